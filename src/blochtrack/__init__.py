@@ -1,0 +1,31 @@
+"""How well can a continuously measured qubit be tracked, and with which estimator?
+
+The names in `__all__` are the Python API. They load on first use, because every cluster job
+imports this package when it reads the Snakefile.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from blochtrack.errors import FitWarning, InputError
+from blochtrack.model import Detector, Setup
+
+if TYPE_CHECKING:
+    from blochtrack.simulation import simulate
+    from blochtrack.theory.windows import window_fidelity
+    from blochtrack.tracking import track
+
+__version__ = "1.0.0"
+__all__ = ["Detector", "FitWarning", "InputError", "Setup", "simulate", "track", "window_fidelity"]
+
+_HOMES = {"simulate": "simulation", "track": "tracking", "window_fidelity": "theory.windows"}
+
+
+def __getattr__(name: str) -> Any:
+    if name in _HOMES:
+        return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+    raise AttributeError(f"module 'blochtrack' has no attribute '{name}'")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,0 +1,83 @@
+"""Conversions that turn a user's argument into a plain value, or say why they cannot."""
+
+import math
+from typing import Any
+
+from blochtrack.errors import InputError
+
+Vector = tuple[float, float, float]
+
+
+def finite(name: str, value: Any) -> float:
+    """A finite float. Text is accepted, because YAML reads `1e-3` as text."""
+    try:
+        if isinstance(value, bool):
+            raise TypeError
+        number = float(value.replace("\N{MINUS SIGN}", "-") if isinstance(value, str) else value)
+    except (TypeError, ValueError, OverflowError):
+        raise InputError(f"{name} must be a number such as 0.5 or 1e-3, not {value!r}.") from None
+    if not math.isfinite(number):
+        raise InputError(f"{name} must be a finite number, not {value!r}.")
+    return number + 0.0  # -0.0 and 0.0 are one value
+
+
+def positive(name: str, value: Any) -> float:
+    number = finite(name, value)
+    if number <= 0:
+        raise InputError(f"{name} must be greater than 0, not {value!r}.")
+    if not 1e-100 < number < 1e100:
+        raise InputError(f"{name} must lie between 1e-100 and 1e100, not {value!r}.")
+    return number
+
+
+def efficiency(name: str, value: Any) -> float:
+    if not 0 < finite(name, value) <= 1:
+        raise InputError(f"{name} must lie in (0, 1], not {value!r}. Write 50 % as 0.5.")
+    return positive(name, value)
+
+
+def whole(name: str, value: Any, least: int = 1) -> int:
+    number = finite(name, value)
+    if number != int(number) or number < least:
+        raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+    try:
+        return int(value)  # keeps every digit of a long seed
+    except ValueError:
+        return int(number)
+
+
+def vector(name: str, value: Any) -> Vector:
+    try:
+        if isinstance(value, str | dict):
+            raise TypeError
+        x, y, z = value
+    except (TypeError, ValueError):
+        raise InputError(f"{name} must be three numbers [x, y, z], not {value!r}.") from None
+    return finite(name, x), finite(name, y), finite(name, z)
+
+
+def bloch_vector(name: str, value: Any) -> Vector:
+    """A point of the Bloch ball. One that rounding has left just outside is put on the sphere."""
+    x, y, z = vector(name, value)
+    length = math.hypot(x, y, z)
+    if length > 1 + 1e-6:
+        raise InputError(
+            f"{name} {[x, y, z]} has length {length:.7g} and lies outside the Bloch ball. "
+            "Divide it by its length for a pure state."
+        )
+    scale = max(length, 1.0)
+    return x / scale, y / scale, z / scale
+
+
+def fits_in_memory(what: str, size: float, remedy: str) -> None:
+    """Refuse an array of `size` bytes before it is allocated."""
+    if size < 1e8:
+        return
+    import psutil
+
+    available = psutil.virtual_memory().available
+    if size > 0.8 * available:
+        raise InputError(
+            f"{what} needs {size / 1e9:.3g} GB, but {available / 1e9:.3g} GB of memory are free. "
+            f"{remedy}"
+        )

@@ -1,0 +1,22 @@
+"""The error and the warning that users are meant to read."""
+
+import difflib
+from collections.abc import Iterable
+
+
+class InputError(ValueError):
+    """A mistake that the user can mend. Commands print it without a traceback."""
+
+
+class FitWarning(UserWarning):
+    """A record does not behave as its setup predicts."""
+
+
+def suggest(word: object, valid: Iterable[str]) -> str:
+    """Name the valid spelling nearest to `word`, or all of them if none is near."""
+    options = list(valid)
+    folded = {option.casefold(): option for option in options}
+    near = difflib.get_close_matches(str(word).casefold(), folded, n=1)
+    if near:
+        return f"Did you mean '{folded[near[0]]}'?"
+    return f"Choose from: {', '.join(options[:30])}." if options else ""

@@ -1,0 +1,44 @@
+"""The compiled core.
+
+Kernels work on many trajectories at once. The last axis of their arrays counts these *lanes*,
+and its length is a multiple of WIDTH. A kernel module loads on first use, as in
+`kernels.step.advance(...)`, so that planning a run never imports numba.
+"""
+
+import math
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+if TYPE_CHECKING:
+    from blochtrack.kernels import bins, optimal, random, scores, step, windows
+
+__all__ = ["bins", "optimal", "random", "scores", "step", "windows"]
+
+WIDTH = 16  # lanes in one vector operation
+LANES = 128  # lanes in a full batch, whose working set fits the first-level cache
+
+
+def __getattr__(name: str) -> Any:
+    if name in __all__:
+        return import_module(f"{__name__}.{name}")
+    raise AttributeError(name)
+
+
+def lanes_for(shots: int) -> int:
+    return min(LANES, -(-shots // WIDTH) * WIDTH)
+
+
+def empty(*shape: int, dtype: type = np.float64) -> np.ndarray:
+    """An array that starts on a cache line, so that no vector straddles two."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    raw = np.empty(size + 64, np.uint8)
+    start = -raw.ctypes.data % 64
+    return raw[start : start + size].view(dtype).reshape(shape)
+
+
+def zeros(*shape: int) -> np.ndarray:
+    array = empty(*shape)
+    array.fill(0)
+    return array

@@ -1,0 +1,116 @@
+"""The exact filter for binned records: build each bin's 4×4 map, then apply the maps in turn.
+
+maps[sample, 4 * row + column, lane] acts on (x, y, z, p). `theory.binned` has the mathematics.
+"""
+
+import math
+
+import numpy as np
+
+from blochtrack.kernels import WIDTH
+from blochtrack.kernels.compiler import inline, kernel
+from blochtrack.kernels.elementary import log, maximum
+from blochtrack.kernels.simd import Pack, full, load, sqrt, store
+from blochtrack.kernels.vectors import Triple, dot, load3, scaled, store3
+
+
+@inline
+def _cubic(table: np.ndarray, i: int, f: float, column: int) -> float:
+    """The Lagrange cubic through the rows i to i + 3, at the position i + f."""
+    a, b, c, d = table[i, column], table[i + 1, column], table[i + 2, column], table[i + 3, column]
+    third = (d - a) / 6 + (b - c) / 2
+    return float(a + f * (b - a + (f - 1) * ((a + c) / 2 - b + (f - 2) * third)))
+
+
+@kernel
+def isotropic_maps(
+    table: np.ndarray,
+    knee: float,
+    decay: float,
+    scale: float,
+    signal: np.ndarray,
+    maps: np.ndarray,
+    evidence: np.ndarray,
+) -> None:
+    """Look the maps up in a `RadialTable`. They have maps[p, p] = 1; `evidence` has the rest."""
+    rows = table.shape[0]
+    for sample in range(signal.shape[0]):
+        for lane in range(signal.shape[2]):
+            v = signal[sample, 0, lane], signal[sample, 1, lane], signal[sample, 2, lane]
+            length = math.sqrt(v[0] * v[0] + v[1] * v[1] + v[2] * v[2] + 1e-280)
+            y, axis = scale * length, scaled(1 / length, v)
+            position = min(rows * y / (y + knee), rows - 1.0)
+            i = min(max(int(position) - 1, 0), rows - 4)
+            f = position - i
+            mixing, along = _cubic(table, i, f, 1), _cubic(table, i, f, 2)
+            across = _cubic(table, i, f, 3)
+            growth = math.sqrt(decay * decay / 4 + y * y) - decay / 2
+            evidence[sample, lane] = _cubic(table, i, f, 0) + growth
+            for row in range(3):
+                for column in range(3):
+                    maps[sample, 4 * row + column, lane] = (along - across) * axis[row] * axis[column]
+                maps[sample, 5 * row, lane] += across
+                maps[sample, 4 * row + 3, lane] = maps[sample, 12 + row, lane] = mixing * axis[row]
+            maps[sample, 15, lane] = 1.0
+
+
+@inline
+def _add_row(
+    total: tuple[Pack, Pack, Pack, Pack], factor: Pack, row: np.ndarray
+) -> tuple[Pack, Pack, Pack, Pack]:
+    a, b, c, d = total
+    return a + factor * row[0], b + factor * row[1], c + factor * row[2], d + factor * row[3]
+
+
+@kernel
+def series_maps(
+    powers: np.ndarray,
+    terms: np.ndarray,
+    scales: np.ndarray,
+    record: np.ndarray,
+    hermite: np.ndarray,
+    maps: np.ndarray,
+) -> None:
+    """Sum a `HermiteSeries`. hermite[detector, order, :] is scratch, and starts as ones."""
+    for sample in range(record.shape[0]):
+        for lane in range(0, record.shape[2], WIDTH):
+            for k in range(record.shape[1]):
+                x = scales[k] * load(record, (sample, k, lane))
+                older, newer = full(0.0), full(1.0)
+                for order in range(1, hermite.shape[1]):
+                    older, newer = newer, x * newer - (order - 1) * older
+                    store(hermite, (k, order, 0), newer)
+            for row in (0, 2):  # two rows at a time fill the registers
+                upper = lower = full(0.0), full(0.0), full(0.0), full(0.0)
+                for i in range(powers.shape[0]):
+                    h = load(hermite, (0, powers[i, 0], 0)) * load(hermite, (1, powers[i, 1], 0))
+                    h = h * load(hermite, (2, powers[i, 2], 0))
+                    upper = _add_row(upper, h, terms[i, row])
+                    lower = _add_row(lower, h, terms[i, row + 1])
+                for column in range(4):
+                    store(maps, (sample, 4 * row + column, lane), upper[column])
+                    store(maps, (sample, 4 * row + 4 + column, lane), lower[column])
+
+
+@inline
+def _row_times(maps: np.ndarray, sample: int, row: int, lane: int, r: Triple) -> Pack:
+    total = load(maps, (sample, 4 * row + 3, lane))
+    total = total + load(maps, (sample, 4 * row, lane)) * r[0]
+    total = total + load(maps, (sample, 4 * row + 1, lane)) * r[1]
+    return total + load(maps, (sample, 4 * row + 2, lane)) * r[2]
+
+
+@kernel
+def apply_maps(memory: np.ndarray, maps: np.ndarray, out: np.ndarray, evidence: np.ndarray) -> None:
+    """Update the state bin by bin, and add the logarithm of each new p to `evidence`."""
+    for sample in range(maps.shape[0]):
+        for lane in range(0, maps.shape[2], WIDTH):
+            r = load3(memory, 0, lane)
+            x, y = _row_times(maps, sample, 0, lane, r), _row_times(maps, sample, 1, lane, r)
+            z, p = _row_times(maps, sample, 2, lane, r), _row_times(maps, sample, 3, lane, r)
+            # The maps are approximate, so an outlier could leave the ball by their error.
+            p = maximum(p, sqrt(dot((x, y, z), (x, y, z)) + 1e-280))
+            r = scaled(1.0 / p, (x, y, z))
+            store3(memory, 0, lane, r)
+            store3(out, sample, lane, r)
+            store(evidence, (sample, lane), load(evidence, (sample, lane)) + log(p))

@@ -1,0 +1,200 @@
+"""A numba type for WIDTH lanes at once, so that a kernel reads like scalar code.
+
+A `Pack` is an LLVM vector. Arithmetic on it is vectorised by construction, for whichever
+instruction set the CPU has, and a scalar operand stands for the same value in every lane.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+
+from blochtrack.kernels import WIDTH
+
+Pack: TypeAlias = Any
+
+
+class PackType(types.Type):
+    def __init__(self, dtype: Any) -> None:
+        self.dtype = dtype
+        super().__init__(name=f"Pack({dtype})")
+
+
+@register_model(PackType)
+class PackModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, pack: PackType) -> None:
+        element = manager.lookup(pack.dtype).get_value_type()
+        super().__init__(manager, pack, ir.VectorType(element, WIDTH))
+
+
+def _spread(context: Any, builder: Any, value: Any, kind: Any, pack: PackType) -> Any:
+    """`value` as a pack, copied to every lane if it is a scalar."""
+    if isinstance(kind, PackType):
+        return value
+    empty = ir.Constant(context.get_value_type(pack), ir.Undefined)
+    scalar = context.cast(builder, value, kind, pack.dtype)
+    first = builder.insert_element(empty, scalar, ir.IntType(32)(0))
+    return builder.shuffle_vector(first, empty, ir.VectorType(ir.IntType(32), WIDTH)(None))
+
+
+def _common_pack(kinds: tuple[Any, ...]) -> PackType | None:
+    packs = {kind for kind in kinds if isinstance(kind, PackType)}
+    return packs.pop() if len(packs) == 1 else None
+
+
+def _operands(context: Any, builder: Any, kinds: Any, values: Any) -> list[Any]:
+    pack = _common_pack(kinds)
+    assert pack is not None
+    return [_spread(context, builder, v, k, pack) for v, k in zip(values, kinds, strict=True)]
+
+
+def _define_operator(function: Any, emit: Callable[..., Any], result: Any = None) -> None:
+    @type_callable(function)
+    def _(context: Any) -> Any:
+        return lambda a, b: (pack := _common_pack((a, b))) and (result or pack)
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return emit(builder, *_operands(context, builder, signature.args, values))
+
+    for kinds in (PackType, PackType), (PackType, types.Number), (types.Number, PackType):
+        lower_builtin(function, *kinds)(lower)
+
+
+def _arithmetic(on_floats: str, on_integers: str) -> Callable[..., Any]:
+    def emit(builder: Any, a: Any, b: Any) -> Any:
+        if isinstance(a.type.element, ir.IntType):
+            return getattr(builder, on_integers)(a, b)
+        # Only float64 may fuse a*b + c where the CPU can. Random numbers are float32, and must
+        # come out the same on every CPU.
+        flags = ("contract",) if isinstance(a.type.element, ir.DoubleType) else ()
+        return getattr(builder, on_floats)(a, b, flags=flags)
+
+    return emit
+
+
+for _name, _on_floats, _on_integers in (
+    ("add", "fadd", "add"),
+    ("sub", "fsub", "sub"),
+    ("mul", "fmul", "mul"),
+    ("truediv", "fdiv", ""),
+    ("and", "", "and_"),
+    ("or", "", "or_"),
+    ("xor", "", "xor"),
+    ("lshift", "", "shl"),
+    ("rshift", "", "lshr"),
+):
+    for _form in f"__{_name}__", f"__i{_name}__":
+        _define_operator(getattr(operator, _form), _arithmetic(_on_floats, _on_integers))
+_define_operator(operator.lt, lambda b, x, y: b.fcmp_ordered("<", x, y), PackType(types.boolean))
+
+
+def _llvm_function(name: str, builder: Any, *operands: Any) -> Any:
+    vector = operands[0].type
+    bits = 64 if isinstance(vector.element, ir.DoubleType) else 32
+    kind = ir.FunctionType(vector, [vector] * len(operands))
+    function = cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.v{WIDTH}f{bits}")
+    return builder.call(function, operands)
+
+
+def _lanewise(name: str, *kinds: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return _llvm_function(name, builder, *_operands(context, builder, signature.args, values))
+
+    pack = _common_pack(kinds)
+    return pack and (pack(*kinds), emit)
+
+
+@intrinsic
+def sqrt(_: Any, x: Any) -> Any:
+    return _lanewise("sqrt", x)
+
+
+@intrinsic
+def absolute(_: Any, x: Any) -> Any:
+    return _lanewise("fabs", x)
+
+
+@intrinsic
+def fma(_: Any, a: Any, b: Any, c: Any) -> Any:
+    """a*b + c, rounded once on every CPU."""
+    return _lanewise("fma", a, b, c)
+
+
+@intrinsic
+def where(_: Any, condition: Any, a: Any, b: Any) -> Any:
+    pack = _common_pack((a, b)) or PackType(types.float64)
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        yes, no = (_spread(context, builder, values[i], signature.args[i], pack) for i in (1, 2))
+        return builder.select(values[0], yes, no)
+
+    return pack(condition, a, b), emit
+
+
+@intrinsic
+def full(_: Any, value: Any) -> Any:
+    pack = PackType(types.float64)
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return _spread(context, builder, values[0], signature.args[0], pack)
+
+    return pack(value), emit
+
+
+def _conversion(instruction: str, dtype: Any) -> Any:
+    def typer(_: Any, x: Any) -> Any:
+        def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            target = context.get_value_type(signature.return_type)
+            return getattr(builder, instruction)(values[0], target)
+
+        return PackType(dtype)(x), emit
+
+    return intrinsic(typer)
+
+
+low_half = _conversion("trunc", types.uint32)
+signed_to_float32 = _conversion("sitofp", types.float32)
+to_float64 = _conversion("fpext", types.float64)
+float32_bits = _conversion("bitcast", types.uint32)
+float32_from_bits = _conversion("bitcast", types.float32)
+float64_bits = _conversion("bitcast", types.uint64)
+float64_from_bits = _conversion("bitcast", types.float64)
+
+
+def _address(context: Any, builder: Any, kinds: Any, values: Any) -> Any:
+    array = context.make_array(kinds[0])(context, builder, values[0])
+    index = [
+        context.cast(builder, value, kind, types.intp)
+        for value, kind in zip(cgutils.unpack_tuple(builder, values[1]), kinds[1], strict=True)
+    ]
+    pointer = cgutils.get_item_pointer(context, builder, kinds[0], array, index)
+    return builder.bitcast(pointer, context.get_value_type(PackType(kinds[0].dtype)).as_pointer())
+
+
+@intrinsic
+def load(_: Any, array: Any, index: Any) -> Any:
+    """The WIDTH elements of a C-ordered array from `index` on. Bounds are not checked."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.load(_address(context, builder, signature.args, values), align=4)
+
+    if array.layout == "C" and array.ndim == len(index):
+        return PackType(array.dtype)(array, index), emit
+    return None
+
+
+@intrinsic
+def store(_: Any, array: Any, index: Any, value: Any) -> Any:
+    """The inverse of `load`."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        builder.store(values[2], _address(context, builder, signature.args, values), align=4)
+        return context.get_dummy_value()
+
+    if array.layout == "C" and array.ndim == len(index) and value == PackType(array.dtype):
+        return types.none(array, index, value), emit
+    return None

@@ -1,0 +1,82 @@
+"""Running sums of a vector signal[sample, axis, lane]. Only their directions matter.
+
+Both kernels write a row of `out` after each `every` samples, counted from the record's start;
+`first` is the number of samples that came before this block.
+"""
+
+import numpy as np
+
+from blochtrack.kernels import WIDTH
+from blochtrack.kernels.compiler import kernel
+from blochtrack.kernels.simd import full, load
+from blochtrack.kernels.vectors import load3, plus, polar, store3
+
+
+@kernel
+def project(record: np.ndarray, weights: np.ndarray, signal: np.ndarray) -> None:
+    """signal = Σ_k record[:, k] weights[k], a vector for each sample."""
+    for sample in range(record.shape[0]):
+        for lane in range(0, record.shape[2], WIDTH):
+            total = full(0.0), full(0.0), full(0.0)
+            for k in range(record.shape[1]):
+                axis = weights[k, 0], weights[k, 1], weights[k, 2]
+                total = plus(total, load(record, (sample, k, lane)), axis)
+            store3(signal, sample, lane, total)
+
+
+@kernel
+def exponential(
+    memory: np.ndarray, decay: float, signal: np.ndarray, first: int, every: int, out: np.ndarray
+) -> None:
+    for lane in range(0, signal.shape[2], WIDTH):
+        total = load3(memory, 0, lane)
+        row, due = 0, every - 1 - first % every
+        for sample in range(signal.shape[0]):
+            total = plus(load3(signal, sample, lane), decay, total)
+            if sample == due:
+                store3(out, row, lane, total)
+                row, due = row + 1, due + every
+        store3(memory, 0, lane, total)
+
+
+@kernel
+def rectangular(
+    memory: np.ndarray,
+    length: int,
+    edge: tuple[float, float],
+    signal: np.ndarray,
+    first: int,
+    every: int,
+    out: np.ndarray,
+) -> None:
+    """The last `length` samples, the oldest weighted by edge[0], and one more by edge[1].
+
+    A window is the cumulative sum now less the sum at its old edge. memory[0] is the cumulative
+    sum, memory[1] the last sample, and the rest a ring of the sums at the edges of open windows.
+    """
+    slots = memory.shape[0] - 2
+    for lane in range(0, signal.shape[2], WIDTH):
+        total, previous = load3(memory, 0, lane), load3(memory, 1, lane)
+        row, due, reading = 0, every - 1 - first % every, first // every % slots
+        ahead = first + length - 1
+        opens, writing = every - 1 - ahead % every, ahead // every % slots
+        for sample in range(signal.shape[0]):
+            newest = load3(signal, sample, lane)
+            total = plus(total, 1.0, newest)
+            if sample == opens:
+                old = plus(plus(total, -edge[0], newest), -edge[1], previous)
+                store3(memory, 2 + writing, lane, old)
+                opens, writing = opens + every, writing + 1 if writing + 1 < slots else 0
+            if sample == due:
+                store3(out, row, lane, plus(total, -1.0, load3(memory, 2 + reading, lane)))
+                row, due, reading = row + 1, due + every, reading + 1 if reading + 1 < slots else 0
+            previous = newest
+        store3(memory, 0, lane, total)
+        store3(memory, 1, lane, previous)
+
+
+@kernel
+def normalise(vectors: np.ndarray) -> None:
+    for sample in range(vectors.shape[0]):
+        for lane in range(0, vectors.shape[2], WIDTH):
+            store3(vectors, sample, lane, polar(load3(vectors, sample, lane))[1])

@@ -1,0 +1,174 @@
+"""A qubit and its detectors, as plain frozen data. All times are in one unit of your choice."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from itertools import combinations
+from typing import Any, Self
+
+from blochtrack import checks
+from blochtrack.errors import InputError
+
+MAX_DETECTORS = 6
+AXES = {"x": (1.0, 0.0, 0.0), "y": (0.0, 1.0, 0.0), "z": (0.0, 0.0, 1.0)}
+
+
+def _unit_axis(axis: Any) -> checks.Vector:
+    if isinstance(axis, str):
+        label = axis.strip().lower()
+        sign, letter = (-1, label[1:]) if label.startswith("-") else (1, label.removeprefix("+"))
+        if letter not in AXES:
+            raise InputError(f"axis must be x, y, z, -x, -y, -z or three numbers, not {axis!r}.")
+        axis = [sign * component for component in AXES[letter]]
+    x, y, z = checks.vector("axis", axis)
+    length = math.hypot(x, y, z)
+    if length == 0:
+        raise InputError("axis is [0, 0, 0], which has no direction. Give one such as [0, 0, 1].")
+    if abs(length - 1) < 1e-15:  # normalising twice must change nothing
+        return x, y, z
+    return x / length, y / length, z / length
+
+
+@dataclass(frozen=True)
+class Detector:
+    """A linear detector of the spin along `axis`, with record u = n·r + √tau_meas ξ.
+
+    Args:
+        axis: "x", "-z" and so on, or three numbers, which are normalised.
+        tau_meas: the time in which the signal-to-noise ratio reaches 1.
+        eta: the efficiency. The ensemble dephases at Γ = 1 / (2 eta tau_meas).
+        phase_backaction: κ = K S / Δu. The state turns about the axis at the rate κ u / tau_meas.
+        name: the detector's column in a record. `Setup` names an unnamed one.
+    """
+
+    axis: Sequence[float] | str
+    tau_meas: float = 1.0
+    eta: float = 1.0
+    phase_backaction: float = 0.0
+    name: str = ""
+
+    def __post_init__(self) -> None:
+        vars(self).update(
+            axis=_unit_axis(self.axis),
+            tau_meas=checks.positive("tau_meas", self.tau_meas),
+            eta=checks.efficiency("eta", self.eta),
+            phase_backaction=checks.finite("phase_backaction", self.phase_backaction),
+            name=str(self.name).strip(),
+        )
+        most = 1 / (1 + self.phase_backaction * self.phase_backaction)
+        if self.eta > most * (1 + 1e-12):
+            raise InputError(
+                f"eta = {self.eta:g} with phase_backaction = {self.phase_backaction:g} needs a "
+                f"negative dephasing gamma. Lower eta to {most:.6g} or less, or lower "
+                "phase_backaction."
+            )
+
+    @classmethod
+    def from_response(
+        cls,
+        axis: Sequence[float] | str,
+        delta_u: float,
+        spectral_density: float,
+        k: float = 0.0,
+        gamma: float = 0.0,
+        name: str = "",
+    ) -> Self:
+        """A detector in the paper's terms: response Δu, one-sided noise S, K and dephasing γ.
+
+        >>> Detector.from_response("z", delta_u=2, spectral_density=2, gamma=0.5).eta
+        0.5
+        """
+        delta_u = checks.positive("delta_u", delta_u)
+        spectral_density = checks.positive("spectral_density", spectral_density)
+        if checks.finite("gamma", gamma) < 0:
+            raise InputError(f"gamma must be 0 or more, not {gamma!r}: it is a dephasing rate.")
+        tau_meas = 2 * spectral_density / delta_u**2
+        kappa = checks.finite("k", k) * spectral_density / delta_u
+        eta = 1 / (1 + kappa * kappa + 2 * float(gamma) * tau_meas)
+        return cls(axis, tau_meas, eta, kappa, name)
+
+    @property
+    def gamma(self) -> float:
+        """The part of the dephasing that leaves no trace in the record."""
+        return max(1 / self.eta - 1 - self.phase_backaction**2, 0.0) / (2 * self.tau_meas)
+
+
+def _named(detectors: Sequence[Detector]) -> tuple[Detector, ...]:
+    """Call an unnamed detector ux, uy or uz after its axis if that is unique, else u1, u2, ..."""
+    by_axis: dict[object, str] = {axis: f"u{letter}" for letter, axis in AXES.items()}
+    wishes = [detector.name or by_axis.get(detector.axis) for detector in detectors]
+    names = [
+        detector.name or (wish if wish and wishes.count(wish) == 1 else f"u{number}")
+        for number, (detector, wish) in enumerate(zip(detectors, wishes, strict=True), 1)
+    ]
+    folded = [name.casefold() for name in names]
+    for name in names:
+        if folded.count(name.casefold()) > 1:
+            raise InputError(f"Two detectors are named '{name}'. Give each its own name.")
+        if name.casefold() in ("t", "time", "shot"):
+            raise InputError(f"'{name}' names another column of a record. Rename the detector.")
+    return tuple(replace(d, name=name) for d, name in zip(detectors, names, strict=True))
+
+
+@dataclass(frozen=True)
+class Setup:
+    """A qubit under up to six detectors.
+
+    Args:
+        detectors: in the order of a record's last axis.
+        rabi: the angular frequency Ω of a drive or detuning, dr/dt = Ω × r.
+        t1: the time of relaxation towards z = -1, or None.
+        t_phi: the time in which pure dephasing damps x and y, or None.
+    """
+
+    detectors: Sequence[Detector] = ()
+    rabi: Sequence[float] = (0.0, 0.0, 0.0)
+    t1: float | None = None
+    t_phi: float | None = None
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.detectors, Sequence) or not all(
+            isinstance(detector, Detector) for detector in self.detectors
+        ):
+            raise InputError(f"detectors must be a list of Detector, not {self.detectors!r}.")
+        if len(self.detectors) > MAX_DETECTORS:
+            raise InputError(
+                f"A setup has at most {MAX_DETECTORS} detectors, not {len(self.detectors)}. "
+                "Merge those on one axis: their rates 1/tau_meas add."
+            )
+        vars(self).update(detectors=_named(self.detectors), rabi=checks.vector("rabi", self.rabi))
+        for name in ("t1", "t_phi"):
+            time = getattr(self, name)
+            vars(self)[name] = None if time in (None, math.inf) else checks.positive(name, time)
+
+    @classmethod
+    def isotropic(cls, eta: float = 1.0, tau_meas: float = 1.0) -> Self:
+        """The paper's setup: identical detectors ux, uy and uz."""
+        return cls([Detector(axis, tau_meas, eta) for axis in AXES])
+
+    @property
+    def names(self) -> list[str]:
+        return [detector.name for detector in self.detectors]
+
+
+def setup_from_dict(fields: dict[str, Any]) -> Setup:
+    """The inverse of `dataclasses.asdict`."""
+    return Setup(**fields | {"detectors": [Detector(**d) for d in fields["detectors"]]})
+
+
+def check_setup(setup: object) -> None:
+    if not isinstance(setup, Setup):
+        raise InputError(f"setup must be a Setup, such as Setup.isotropic(0.5), not {setup!r}.")
+
+
+def is_isotropic(setup: Setup) -> bool:
+    """Whether this is the paper's setup in any orientation, for which exact results exist."""
+    if len(setup.detectors) != 3 or any(setup.rabi) or setup.t1 or setup.t_phi:
+        return False
+    return all(
+        abs(sum(float(p) * float(q) for p, q in zip(a.axis, b.axis, strict=True))) < 1e-12
+        and math.isclose(a.tau_meas, b.tau_meas, rel_tol=1e-12)
+        and math.isclose(a.eta, b.eta, rel_tol=1e-12)
+        and a.phase_backaction == b.phase_backaction == 0
+        for a, b in combinations(setup.detectors, 2)
+    )

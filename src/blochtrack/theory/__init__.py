@@ -1,0 +1,1 @@
+"""Exact results. Nothing here draws a random number."""
