@@ -32,8 +32,7 @@ class Batch:
     ) -> None:
         self.splitting = splitting
         self.steps = 0
-        self.state = kernels.empty(4, lanes)
-        self.state[:3], self.state[3] = np.reshape(initial, (3, -1)), 1
+        self.state = kernels.stepped_state(np.reshape(initial, (3, -1)) + np.zeros(lanes))
         self.generator = seeded_generator(*key, lanes=lanes)
         self.noise = kernels.empty(2, splitting.stages.shape[1] - 1, 2, lanes, dtype=np.float32)
 

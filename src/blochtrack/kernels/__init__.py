@@ -18,6 +18,7 @@ __all__ = ["bins", "optimal", "random", "scores", "step", "windows"]
 
 WIDTH = 16  # lanes in one vector operation
 LANES = 128  # lanes in a full batch, whose working set fits the first-level cache
+P, OUTCOME, EVIDENCE = 3, 4, 5  # the rows of a stepped state after x, y, z; the last two are scratch
 
 
 def __getattr__(name: str) -> Any:
@@ -42,3 +43,10 @@ def zeros(*shape: int) -> np.ndarray:
     array = empty(*shape)
     array.fill(0)
     return array
+
+
+def stepped_state(initial: np.ndarray) -> np.ndarray:
+    """The array that `step` works on, from Bloch vectors (3, lanes)."""
+    state = zeros(EVIDENCE + 1, initial.shape[1])
+    state[:P], state[P] = initial, 1
+    return state

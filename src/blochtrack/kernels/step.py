@@ -3,7 +3,8 @@
 A state is state[(x, y, z, p), lane], and its Bloch vector is (x, y, z) / p. Leaving it
 unnormalised merges the divisions of several steps into one. `blochtrack.splitting` turns a setup
 into `stages[parity, i]` and `maps[parity, i]`: stage i applies its map, if it has one, and then
-measures the component `row` of the state.
+measures the component `row` of the state. Each part of a stage is a short loop of its own,
+because the CPU then overlaps the long chains of dependent operations of several packs.
 """
 
 import math
@@ -11,14 +12,13 @@ from typing import Any
 
 import numpy as np
 
-from blochtrack.kernels import WIDTH
+from blochtrack.kernels import EVIDENCE, OUTCOME, WIDTH, P
 from blochtrack.kernels.compiler import inline, kernel
 from blochtrack.kernels.elementary import PADE_RANGE, cos_sin, log, pade
 from blochtrack.kernels.random import MAX_NORMAL, NORMAL, UNIFORM, refill
-from blochtrack.kernels.simd import Pack, absolute, full, load, store, to_float64, where
+from blochtrack.kernels.simd import absolute, full, load, store, to_float64, where
 from blochtrack.kernels.vectors import Triple, bayes_rule, mapped, scaled, store3
 
-P = 3
 _FLUSH = 1e-100  # adding and subtracting it keeps a decaying component from going subnormal
 
 
@@ -52,69 +52,68 @@ def _normalise(state: np.ndarray) -> None:
 
 
 @inline
-def _store_across(
-    state: np.ndarray, rows: tuple[int, int, int], lane: int, factor: Pack, y: Pack, kappa: float
-) -> None:
-    """Scale the part across the axis, and turn it by the phase back-action."""
-    a, b = load(state, (rows[1], lane)) * factor, load(state, (rows[2], lane)) * factor
-    if kappa != 0:
-        cosine, sine = cos_sin(kappa * y)
-        a, b = cosine * a - sine * b, sine * a + cosine * b
-    store(state, (rows[1], lane), a)
-    store(state, (rows[2], lane), b)
-
-
-@inline
-def _collapse_finely(
-    state: np.ndarray, rows: tuple[int, int, int], lane: int, y: Pack, damping: float, kappa: float
-) -> None:
-    """Eq. 2 without a division, for |y| ≤ PADE_RANGE."""
-    even, odd = pade(y, y * y)
-    grow, shrink = even + odd, even - odd  # their ratio is exp(y)
-    z, p = load(state, (rows[0], lane)), load(state, (P, lane))
-    up, down = (p + z) * (grow * grow), (p - z) * (shrink * shrink)
-    store(state, (rows[0], lane), up - down)
-    store(state, (P, lane), up + down)
-    _store_across(state, rows, lane, grow * shrink * (2 * damping), y, kappa)
-
-
-@inline
-def _collapse(
-    state: np.ndarray, rows: tuple[int, int, int], lane: int, y: Pack, damping: float, kappa: float
-) -> Pack:
-    """Eq. 2 for any y, on a state with p = 1. Returns the evidence of `bayes_rule`."""
-    a, b = load(state, (rows[1], lane)), load(state, (rows[2], lane))
-    z, factor, evidence = bayes_rule(y, load(state, (rows[0], lane)), a * a + b * b)
-    store(state, (rows[0], lane), z)
-    _store_across(state, rows, lane, factor * damping, y, kappa)
-    return evidence
-
-
-@inline
 def _rows(stage: Any) -> tuple[int, int, int]:
     """The row along the detector's axis, then the two across it in right-handed order."""
     return stage.row, (stage.row + 1) % 3, (stage.row + 2) % 3
 
 
 @inline
-def _measure(
+def _draw_outcome(
     state: np.ndarray, stage: Any, noise: np.ndarray, signal: np.ndarray, every: int, adding: bool
 ) -> None:
-    """Draw one detector's outcome y, collapse the state, and put the outcome in `signal`."""
-    rows, strength, damping, kappa = _rows(stage), stage.strength, stage.damping, stage.kappa
+    """Sample y exactly, and put its share of the mean signal in `signal`."""
+    row, strength = stage.row, stage.strength
     spread, weight = math.sqrt(strength), 1 / (strength * every)
-    fine = strength + MAX_NORMAL * spread <= PADE_RANGE
-    if not fine:
-        _normalise(state)
     for lane in range(0, state.shape[1], WIDTH):
-        z, p = load(state, (rows[0], lane)), load(state, (P, lane))
+        z, p = load(state, (row, lane)), load(state, (P, lane))
         upward = to_float64(load(noise, (UNIFORM, lane))) * p < z  # probability (1 + z/p) / 2
         y = where(upward, strength, -strength) + spread * to_float64(load(noise, (NORMAL, lane)))
+        store(state, (OUTCOME, lane), y)
         store(signal, (lane,), load(signal, (lane,)) + weight * y if adding else weight * y)
-        if fine:
-            _collapse_finely(state, rows, lane, y, damping, kappa)
-        else:
-            _collapse(state, rows, lane, y, damping, kappa)
+
+
+@inline
+def _collapse_finely(state: np.ndarray, stage: Any) -> None:
+    """Eq. 2 without a division, for |y| ≤ PADE_RANGE."""
+    (along, a, b), damping = _rows(stage), 2 * stage.damping
+    for lane in range(0, state.shape[1], WIDTH):
+        y = load(state, (OUTCOME, lane))
+        even, odd = pade(y, y * y)
+        grow, shrink = even + odd, even - odd  # their ratio is exp(y)
+        z, p = load(state, (along, lane)), load(state, (P, lane))
+        up, down = (p + z) * (grow * grow), (p - z) * (shrink * shrink)
+        factor = grow * shrink * damping
+        first, second = load(state, (a, lane)), load(state, (b, lane))
+        store(state, (along, lane), up - down)
+        store(state, (P, lane), up + down)
+        store(state, (a, lane), first * factor)
+        store(state, (b, lane), second * factor)
+
+
+@inline
+def _collapse(state: np.ndarray, stage: Any) -> None:
+    """Eq. 2 for any y, on a state with p = 1. Leaves the evidence of `bayes_rule` in its row."""
+    (along, a, b), damping = _rows(stage), stage.damping
+    for lane in range(0, state.shape[1], WIDTH):
+        y, z = load(state, (OUTCOME, lane)), load(state, (along, lane))
+        first, second = load(state, (a, lane)), load(state, (b, lane))
+        z, factor, evidence = bayes_rule(y, z, first * first + second * second)
+        store(state, (along, lane), z)
+        store(state, (a, lane), first * factor * damping)
+        store(state, (b, lane), second * factor * damping)
+        store(state, (EVIDENCE, lane), evidence)
+
+
+@inline
+def _turn(state: np.ndarray, stage: Any) -> None:
+    """The phase back-action: a turn about the axis by κ y."""
+    (_, a, b), kappa = _rows(stage), stage.kappa
+    if kappa != 0:
+        for lane in range(0, state.shape[1], WIDTH):
+            cosine, sine = cos_sin(kappa * load(state, (OUTCOME, lane)))
+            first, second = load(state, (a, lane)), load(state, (b, lane))
+            store(state, (a, lane), cosine * first - sine * second)
+            store(state, (b, lane), sine * first + cosine * second)
 
 
 @kernel
@@ -143,8 +142,15 @@ def advance(
                 if stage.has_map:
                     _apply(state, maps[parity, i])
                 k = stage.detector
-                if k >= 0:
-                    _measure(state, stage, noise[parity, k], record[sample, k], every, within > 0)
+                if k < 0:
+                    continue
+                _draw_outcome(state, stage, noise[parity, k], record[sample, k], every, within > 0)
+                if stage.strength + MAX_NORMAL * math.sqrt(stage.strength) <= PADE_RANGE:
+                    _collapse_finely(state, stage)
+                else:
+                    _normalise(state)
+                    _collapse(state, stage)
+                _turn(state, stage)
             step += 1
             if step & 7 == 0:  # by step number, so that saving cannot change a trajectory
                 _normalise(state)
@@ -173,12 +179,15 @@ def condition(
             stage = stages[parity, i]
             if stage.has_map:
                 _apply(state, maps[parity, i])
-            if stage.detector < 0:
+            k = stage.detector
+            if k < 0:
                 continue
-            rows = _rows(stage)
             for lane in range(0, state.shape[1], WIDTH):
-                y = stage.strength * load(record, (sample, stage.detector, lane))
-                gain = log(_collapse(state, rows, lane, y, stage.damping, stage.kappa))
-                store(evidence, (sample, lane), load(evidence, (sample, lane)) + gain + absolute(y))
+                store(state, (OUTCOME, lane), stage.strength * load(record, (sample, k, lane)))
+            _collapse(state, stage)
+            _turn(state, stage)
+            for lane in range(0, state.shape[1], WIDTH):
+                gain = log(load(state, (EVIDENCE, lane))) + absolute(load(state, (OUTCOME, lane)))
+                store(evidence, (sample, lane), load(evidence, (sample, lane)) + gain)
         for lane in range(0, state.shape[1], WIDTH):
             store3(states, sample, lane, _vector(state, lane))

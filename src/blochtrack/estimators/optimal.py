@@ -1,0 +1,81 @@
+"""The exact Bayesian state given the binned record alone. No estimator on the bins can beat it."""
+
+import math
+from functools import cached_property
+
+import numpy as np
+
+from blochtrack import kernels
+from blochtrack.errors import InputError
+from blochtrack.estimators.base import Estimator, Signal
+from blochtrack.model import Setup, is_isotropic
+from blochtrack.theory import binned
+
+_MOST_OUTLIERS = 200  # in one block; each costs a quadrature of some milliseconds
+
+
+class Optimal(Estimator):
+    is_filter = True
+
+    @classmethod
+    def check(cls, setup: Setup, dt: float) -> None:
+        super().check(setup, dt)
+        if len(setup.detectors) > 3:
+            raise InputError(
+                f"optimal takes up to three detectors, not {len(setup.detectors)}. "
+                "Use bayes_vector."
+            )
+        if is_isotropic(setup):
+            widest = binned.MAX_ISOTROPIC_STRENGTH * setup.detectors[0].tau_meas
+        else:
+            widest = binned.MAX_SERIES_STRENGTH / binned.total_strength(setup, 1.0)
+        if dt > widest * (1 + 1e-9):
+            raise InputError(
+                f"optimal is accurate for bins up to {widest:.6g} wide with this setup, not "
+                f"{dt:g}. Use narrower bins or another algorithm."
+            )
+
+    @classmethod
+    def cost(cls, setup: Setup, dt: float) -> float:
+        if is_isotropic(setup):
+            return 5.0
+        order = binned.series_order(binned.total_strength(setup, dt))
+        return 5 + 0.15 * math.comb(order + len(setup.detectors), order)
+
+    @cached_property
+    def _expansion(self) -> binned.RadialTable | binned.HermiteSeries:
+        if is_isotropic(self.setup):
+            detector = self.setup.detectors[0]
+            return binned.radial_table(self.dt / detector.tau_meas, detector.eta)
+        return binned.hermite_series(self.setup, self.dt)
+
+    def update(self, memory: np.ndarray, signal: Signal, out: np.ndarray) -> np.ndarray:
+        samples, _, lanes = out.shape
+        maps, evidence = kernels.empty(samples, 16, lanes), kernels.zeros(samples, lanes)
+        if isinstance(self._expansion, binned.RadialTable):
+            inputs = *self._expansion, signal.scale, signal.vector
+            kernels.optimal.isotropic_maps(*inputs, maps, evidence)
+        else:
+            self._series_maps(self._expansion, signal.record, maps, evidence)
+        kernels.optimal.apply_maps(memory, maps, out, evidence)
+        return evidence
+
+    def _series_maps(
+        self, series: binned.HermiteSeries, record: np.ndarray, maps: np.ndarray, logs: np.ndarray
+    ) -> None:
+        scales = np.sqrt([self.dt / detector.tau_meas for detector in self.setup.detectors])
+        hermite = kernels.empty(3, series.powers.max() + 1, kernels.WIDTH)
+        hermite[:] = 1
+        kernels.optimal.series_maps(series.powers, series.terms, scales, record, hermite, maps)
+        squares = np.einsum("k,skl,skl->sl", scales**2, record, record)
+        outliers = np.argwhere(squares > series.reach**2)
+        if len(outliers) > _MOST_OUTLIERS:
+            raise InputError(
+                f"{len(outliers)} of {squares.size} samples lie more than 6 standard deviations "
+                "from any signal that this setup can give, which is too many for optimal. "
+                "Check the offset, the gain, dt and tau_meas."
+            )
+        for sample, lane in outliers:
+            x = scales * record[sample, :, lane]
+            matrix, logs[sample, lane] = binned.bin_map(self.setup, self.dt, x)
+            maps[sample, :, lane] = matrix.ravel()

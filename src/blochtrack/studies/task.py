@@ -1,0 +1,39 @@
+"""What a simulation job is told: all that its numbers depend on, and nothing else."""
+
+import math
+from dataclasses import dataclass
+from typing import Any, Self
+
+from blochtrack.model import Setup, setup_from_dict
+from blochtrack.theory.ensemble import rates
+
+
+@dataclass(frozen=True)
+class Task:
+    setup: Setup
+    initial: tuple[float, float, float] = (0.0, 0.0, 0.0)
+    seed: int = 0
+    target_stderr: float = 1e-3
+    dt: float | None = None  # the user's choice of step
+    shards: int = 1
+    shard: int = 0
+
+    @classmethod
+    def from_dict(cls, fields: dict[str, Any]) -> Self:
+        return cls(**fields | {"setup": setup_from_dict(fields["setup"])})
+
+    @property
+    def own_target(self) -> float:
+        """This shard's share. The margin covers shards that stop after unequal work."""
+        return self.target_stderr * (1 if self.shards == 1 else 0.97 * math.sqrt(self.shards))
+
+    def stream(self, *times: float) -> tuple[object, ...]:
+        """A key for random numbers that is the same in any unit of time, and for no other physics."""
+        unit = rates(self.setup).fastest or 1 / times[0]
+        setup = self.setup
+        numbers = [*self.initial, *(time * unit for time in times)]
+        numbers += [rabi / unit for rabi in setup.rabi]
+        numbers += [(time or 0) * unit for time in (setup.t1, setup.t_phi)]
+        for d in setup.detectors:
+            numbers += [*map(float, d.axis), d.tau_meas * unit, d.eta, d.phase_backaction]
+        return self.seed, self.shard, " ".join(f"{number + 0.0:.9g}" for number in numbers)
