@@ -1,7 +1,8 @@
 """The error and the warning that users are meant to read."""
 
 import difflib
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 
 
 class InputError(ValueError):
@@ -20,3 +21,12 @@ def suggest(word: object, valid: Iterable[str]) -> str:
     if near:
         return f"Did you mean '{folded[near[0]]}'?"
     return f"Choose from: {', '.join(options[:30])}." if options else ""
+
+
+@contextmanager
+def located(place: object) -> Iterator[None]:
+    """Put `place` in front of the message of an InputError."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{place}: {error}" if place else str(error)) from None

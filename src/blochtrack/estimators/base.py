@@ -64,17 +64,15 @@ class Estimator(ABC):
     is_filter: ClassVar[bool] = False
 
     def __init__(self, setup: Setup, dt: float) -> None:
-        self.check(setup, dt)
         self.setup, self.dt = setup, dt
+        self.check(setup, dt)
 
-    @classmethod
-    def check(cls, setup: Setup, dt: float) -> None:
+    def check(self, setup: Setup, dt: float) -> None:
         """Raise an InputError if the estimator has no meaning for this setup and sample width."""
         if not setup.detectors:
             raise InputError("the setup has no detector, so there is no signal. Add one.")
 
-    @classmethod
-    def cost(cls, setup: Setup, dt: float) -> float:
+    def cost(self) -> float:
         """The time per sample, in steps of the simulation. It only has to be roughly right."""
         return 2.0
 
@@ -103,6 +101,7 @@ class Window(Estimator):
 
     reach: ClassVar[float]  # the age beyond which g is negligible
     power: ClassVar[float]  # ∫g² ds
+    memory: ClassVar[float]  # the age over which the past fades by 1/e, for the burn-in
 
     def __init__(
         self, setup: Setup, dt: float, tau: float, every: int = 1, continuous: bool = False

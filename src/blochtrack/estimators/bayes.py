@@ -23,8 +23,7 @@ class Bayes(Estimator):
     is_filter = True
     reverse = True
 
-    @classmethod
-    def check(cls, setup: Setup, dt: float) -> None:
+    def check(self, setup: Setup, dt: float) -> None:
         """Without detectors it follows the mean state."""
 
     @cached_property
@@ -81,8 +80,7 @@ class BayesVector(Estimator):
 class Rotation(Estimator):
     """Algorithm 2: turn a pure estimate towards Y by |Y⊥|, between two halves of the drive."""
 
-    @classmethod
-    def check(cls, setup: Setup, dt: float) -> None:
+    def check(self, setup: Setup, dt: float) -> None:
         super().check(setup, dt)
         axis = np.asarray(setup.detectors[0].axis)
         others = [np.asarray(d.axis) for d in setup.detectors] + [np.asarray(setup.rabi)]

@@ -17,8 +17,7 @@ _MOST_OUTLIERS = 200  # in one block; each costs a quadrature of some millisecon
 class Optimal(Estimator):
     is_filter = True
 
-    @classmethod
-    def check(cls, setup: Setup, dt: float) -> None:
+    def check(self, setup: Setup, dt: float) -> None:
         super().check(setup, dt)
         if len(setup.detectors) > 3:
             raise InputError(
@@ -35,12 +34,11 @@ class Optimal(Estimator):
                 f"{dt:g}. Use narrower bins or another algorithm."
             )
 
-    @classmethod
-    def cost(cls, setup: Setup, dt: float) -> float:
-        if is_isotropic(setup):
+    def cost(self) -> float:
+        if is_isotropic(self.setup):
             return 5.0
-        order = binned.series_order(binned.total_strength(setup, dt))
-        return 5 + 0.15 * math.comb(order + len(setup.detectors), order)
+        order = binned.series_order(binned.total_strength(self.setup, self.dt))
+        return 5 + 0.12 * math.comb(order + len(self.setup.detectors), order)
 
     @cached_property
     def _expansion(self) -> binned.RadialTable | binned.HermiteSeries:

@@ -9,7 +9,7 @@ from blochtrack.estimators.base import Estimator, Signal, Window
 
 
 class Exponential(Window):
-    reach, power = 24.0, 0.5
+    reach, power, memory = 24.0, 0.5, 1.0
 
     @staticmethod
     def area(age: np.ndarray) -> np.ndarray:
@@ -25,7 +25,7 @@ class Exponential(Window):
 
 
 class Rectangular(Window):
-    reach, power = 1.0, 1.0
+    reach, power, memory = 1.0, 1.0, 0.1  # a burn-in is over ten memories
 
     @staticmethod
     def area(age: np.ndarray) -> np.ndarray:

@@ -5,7 +5,6 @@ these independent averages. Every estimator has its own burn-in and stops at its
 value does not depend on which others are measured with it.
 """
 
-import math
 from collections.abc import Sequence
 from itertools import count
 from typing import NamedTuple
@@ -17,6 +16,7 @@ from blochtrack.batch import Batch, buffers
 from blochtrack.estimators import Estimator, Signal
 from blochtrack.splitting import split
 from blochtrack.studies.moments import Moments, pool
+from blochtrack.studies.steps import SECONDS_PER_STEP, round_up, samples_needed
 from blochtrack.studies.task import Task
 
 LEAST_STEPS = 2**14  # that a trajectory is averaged over
@@ -37,9 +37,16 @@ def _block_samples(steps: int) -> int:
 def _span(probe: Probe, dt: float, steps: int) -> range:
     """The blocks in which the probe is scored."""
     block = _block_samples(steps) * steps
-    first = math.ceil(round(probe.burn_in / dt / block, 6))
+    first = round_up(probe.burn_in / dt / block)
     length = max(LEAST_STEPS, LENGTH_PER_BURN_IN * probe.burn_in / dt)
-    return range(first, first + math.ceil(round(length / block, 6)))
+    return range(first, first + round_up(length / block))
+
+
+def seconds(task: Task, dt: float, steps: int, probe: Probe, correlation_time: float) -> float:
+    """An estimate of the time that `measure` takes for this probe alone."""
+    least = _span(probe, dt, steps).stop * _block_samples(steps) * steps * kernels.LANES
+    total = max(least, samples_needed(task) * correlation_time / dt)
+    return total * SECONDS_PER_STEP * (1 + (steps > 1) * probe.estimator.cost() / steps)
 
 
 def measure(task: Task, dt: float, steps: int, probes: Sequence[Probe]) -> list[dict[str, float]]:

@@ -1,0 +1,10 @@
+configfile: "config/config.yaml"
+
+
+include: "workflow/Snakefile"
+
+
+rule results:
+    default_target: True
+    input:
+        rules.all.input,

@@ -1,0 +1,172 @@
+"""The kinds of value that a config holds, in the forms that people type them."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from typing import Annotated, Any
+
+from pydantic import (
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    ValidationInfo,
+    model_validator,
+)
+
+from blochtrack import checks
+from blochtrack.errors import InputError, located, suggest
+from blochtrack.model import unit_axis
+
+MAX_POINTS = 100_000
+Check = Callable[[str, Any], Any]
+
+
+def is_null(value: object) -> bool:
+    """`--config` delivers null as text."""
+    return value is None or (isinstance(value, str) and value.lower() in ("null", "none", "~"))
+
+
+def check_keys(given: Any, valid: Iterable[str]) -> None:
+    valid = list(valid)
+    if not isinstance(given, dict):
+        raise InputError(f"expected keys with values, such as '{valid[0]}: ...', not {given!r}.")
+    for key in given:
+        if key not in valid:
+            raise InputError(f"unknown key '{key}'. {suggest(key, valid)}")
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True, validate_default=True)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _known_keys(cls, given: Any) -> Any:
+        """A key without a value keeps its default."""
+        if isinstance(given, cls):
+            return given
+        check_keys(given, cls.model_fields)
+        return {key: value for key, value in given.items() if not is_null(value)}
+
+
+@dataclass(frozen=True, eq=False)
+class Checked:
+    """Annotates a field with a check whose errors name the field, and with its JSON schema."""
+
+    check: Check
+    schema: dict[str, Any]
+
+    def __get_pydantic_core_schema__(self, source: Any, handler: Any) -> Any:
+        def validate(value: Any, info: ValidationInfo) -> Any:
+            return self.check(str(info.field_name), value)
+
+        return BeforeValidator(validate).__get_pydantic_core_schema__(source, handler)
+
+    def __get_pydantic_json_schema__(self, *_: Any) -> dict[str, Any]:
+        return dict(self.schema)
+
+
+def choice(options: Iterable[str]) -> Check:
+    def check(name: str, value: Any) -> str:
+        word = str(value).strip().lower()
+        if word not in options:
+            raise InputError(f"{name} '{value}' is unknown. {suggest(value, options)}")
+        return word
+
+    return check
+
+
+def text(name: str, value: Any) -> str:
+    if isinstance(value, bool | list | dict) or not str(value).strip():
+        raise InputError(f"{name} must be text, not {value!r}. Put it in quotes.")
+    return str(value).strip()
+
+
+def lifetime(name: str, value: Any) -> float | None:
+    """A time, or None for an infinite one."""
+    if is_null(value) or str(value).lower().lstrip(".") in ("inf", "infinity"):
+        return None
+    return checks.positive(name, value)
+
+
+def _range(name: str, given: dict[str, Any], check: Check) -> list[float]:
+    with located(name):
+        check_keys(given, ("start", "stop", "points", "spacing"))
+    for key in "start", "stop", "points":
+        if key not in given:
+            raise InputError(f"{name} lacks '{key}'. A range is {{start: 0.1, stop: 2, points: 20}}.")
+    start, stop = (
+        checks.finite(f"{name}.{key}", check(f"{name}.{key}", given[key]))
+        for key in ("start", "stop")
+    )
+    points = checks.whole(f"{name}.points", given["points"])
+    if points > MAX_POINTS:
+        raise InputError(f"{name}.points is {points}, past the limit of {MAX_POINTS}. Lower it.")
+    if points == 1 and start != stop:
+        raise InputError(f"{name}.points is 1, but start and stop differ. Give one number or more points.")
+    shares = [i / (points - 1) for i in range(1, points - 1)]
+    if choice(("linear", "log"))(f"{name}.spacing", given.get("spacing", "linear")) == "linear":
+        inner = [start + (stop - start) * share for share in shares]
+        inner = [0.0 if abs(value) < 1e-14 * abs(start) else value for value in inner]
+    elif start * stop > 0:
+        inner = [start * (stop / start) ** share for share in shares]
+    else:
+        raise InputError(f"{name} cannot have log spacing from {start:g} to {stop:g}. Use linear.")
+    # Rounding makes 0.30000000000000004 the 0.3 that a user will look for, on every CPU.
+    return [start, *(float(f"{value:.12g}") for value in inner), stop]
+
+
+def axis(check: Check, *, numeric: bool = True) -> Check:
+    """A value, a list or a range. Equal values count once, and numbers are put in order."""
+
+    def check_axis(name: str, given: Any) -> list[Any]:
+        if isinstance(given, dict) and numeric:
+            given = _range(name, given, check)
+        values = given if isinstance(given, list | tuple) else [given]
+        if not values:
+            raise InputError(f"{name} is empty. Give at least one value.")
+        unique = list(dict.fromkeys(check(name, value) for value in values))
+        return sorted(unique, key=lambda v: (v is None, v)) if numeric else unique
+
+    return check_axis
+
+
+_POSITIVE = {"type": ["number", "string"], "exclusiveMinimum": 0}
+_EFFICIENCY = _POSITIVE | {"maximum": 1}
+_NUMBER = {"type": ["number", "string"]}
+_VECTOR = {"type": "array", "items": _NUMBER, "minItems": 3, "maxItems": 3}
+
+
+def _one_or_more(item: dict[str, Any], *others: dict[str, Any]) -> dict[str, Any]:
+    return {"anyOf": [item, {"type": "array", "items": item, "minItems": 1}, *others]}
+
+
+def _axis_schema(item: dict[str, Any]) -> dict[str, Any]:
+    keys = {"points": {"type": "integer", "minimum": 1}, "spacing": {"enum": ["linear", "log"]}}
+    span = {"type": "object", "properties": {"start": item, "stop": item} | keys}
+    span_rules = {"required": ["start", "stop", "points"], "additionalProperties": False}
+    return _one_or_more(item, span | span_rules)
+
+
+def names(options: Iterable[str]) -> Checked:
+    return Checked(axis(choice(options), numeric=False), _one_or_more({"enum": list(options)}))
+
+
+def one_of(options: Iterable[str]) -> Checked:
+    return Checked(choice(options), {"enum": list(options)})
+
+
+def at_least(least: int) -> Checked:
+    schema = {"type": "integer", "minimum": least}
+    return Checked(lambda name, value: checks.whole(name, value, least), schema)
+
+
+Text = Annotated[str, Checked(text, {"type": "string"})]
+Number = Annotated[float, Checked(checks.finite, _NUMBER)]
+Positive = Annotated[float, Checked(checks.positive, _POSITIVE)]
+Efficiency = Annotated[float, Checked(checks.efficiency, _EFFICIENCY)]
+Lifetime = Annotated[float | None, Checked(lifetime, _POSITIVE)]
+Count = Annotated[int, at_least(1)]
+Vector = Annotated[checks.Vector, Checked(checks.vector, _VECTOR)]
+BlochVector = Annotated[checks.Vector, Checked(checks.bloch_vector, _VECTOR)]
+Axis = Annotated[checks.Vector, Checked(unit_axis, {"anyOf": [{"type": "string"}, _VECTOR]})]
+Times = Annotated[list[float], Checked(axis(checks.positive), _axis_schema(_POSITIVE))]
+Efficiencies = Annotated[list[float], Checked(axis(checks.efficiency), _axis_schema(_EFFICIENCY))]

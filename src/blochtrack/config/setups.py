@@ -1,0 +1,176 @@
+"""The config's `setup`, and its `sweep` into cases."""
+
+import math
+from dataclasses import dataclass
+from itertools import product
+from typing import Any, Self
+
+from pydantic import Field, model_validator
+
+from blochtrack import checks
+from blochtrack.config import fields
+from blochtrack.config.fields import (
+    Axis,
+    BlochVector,
+    Efficiency,
+    Lifetime,
+    Number,
+    Positive,
+    Section,
+    Text,
+    Vector,
+)
+from blochtrack.errors import InputError, located, suggest
+from blochtrack.model import AXES, Detector, Setup, unit_axis
+
+_DIRECT = {
+    "tau_meas": checks.positive,
+    "eta": checks.efficiency,
+    "phase_backaction": checks.finite,
+}
+_RESPONSE = {
+    "delta_u": checks.positive,
+    "spectral_density": checks.positive,
+    "k": checks.finite,
+    "gamma": checks.finite,
+}
+
+
+class DetectorConfig(Section):
+    """Give tau_meas, eta and phase_backaction, or the paper's delta_u, spectral_density, k, gamma."""
+
+    axis: Axis = Field(description="x, y, z, -x, ... or three numbers.")
+    name: Text | None = Field(None, description="Its column in a record and its name in a sweep.")
+    tau_meas: Positive | None = Field(None, description="Measurement time; 1 if absent.")
+    eta: Efficiency | None = Field(None, description="Efficiency; 1 if absent.")
+    phase_backaction: Number | None = Field(None, description="κ = K S / Δu; 0 if absent.")
+    delta_u: Positive | None = Field(None, description="Response Δu.")
+    spectral_density: Positive | None = Field(None, description="One-sided noise density S.")
+    k: Number | None = Field(None, description="Classical back-action K; 0 if absent.")
+    gamma: Number | None = Field(None, description="Unmonitored dephasing γ; 0 if absent.")
+
+
+class SetupConfig(Section):
+    detectors: list[DetectorConfig] = Field(
+        [DetectorConfig.model_validate({"axis": axis}) for axis in AXES],
+        description="None to six detectors. If absent, the paper's ux, uy and uz.",
+    )
+    rabi: Vector = Field((0, 0, 0), description="Angular frequency of the drive or detuning.")
+    t1: Lifetime = Field(None, description="Time of relaxation towards z = -1.")
+    t_phi: Lifetime = Field(None, description="Time of pure dephasing.")
+    initial: BlochVector | None = Field(None, description="Bloch vector at t = 0; else the centre.")
+
+    @model_validator(mode="after")
+    def _nameable(self) -> Self:
+        self.names()
+        return self
+
+    def names(self) -> list[str]:
+        return Setup([Detector(d.axis, name=d.name or "") for d in self.detectors]).names
+
+
+@dataclass(frozen=True)
+class Case:
+    """One combination of `eta` and the sweep's axes. `labels` become columns of the tables."""
+
+    labels: dict[str, float | str]
+    setup: Setup
+    initial: checks.Vector
+
+
+def describe(labels: dict[str, Any]) -> str:
+    shown = {key: value for key, value in labels.items() if value == value}  # not NaN
+    return ", ".join(f"{k} = {v if isinstance(v, str) else f'{v:g}'}" for k, v in shown.items())
+
+
+def _sweep_checks(names: list[str]) -> dict[str, fields.Check]:
+    """Every key that a sweep may have, with the check of its axis."""
+
+    def subset(key: str, value: Any) -> tuple[str, ...]:
+        chosen = [str(name) for name in (value if isinstance(value, list | tuple) else [value])]
+        for name in chosen:
+            if name not in names:
+                raise InputError(f"{key} names no detector '{name}'. {suggest(name, names)}")
+        return tuple(name for name in names if name in chosen)
+
+    numbers: dict[str, fields.Check] = {"t1": fields.lifetime, "t_phi": fields.lifetime}
+    vectors: dict[str, fields.Check] = {"rabi": checks.vector, "initial": checks.bloch_vector}
+    for name in names:
+        numbers |= {f"detectors.{name}.{key}": c for key, c in (_DIRECT | _RESPONSE).items()}
+        vectors[f"detectors.{name}.axis"] = unit_axis
+    numbers |= {f"{key}.{letter}": checks.finite for key in vectors for letter in AXES}
+    others = vectors | {"detectors": subset}
+    return {key: fields.axis(check) for key, check in numbers.items()} | {
+        key: fields.axis(check, numeric=False) for key, check in others.items()
+    }
+
+
+def check_sweep(sweep: Any, setup: SetupConfig) -> dict[str, list[Any]]:
+    valid = _sweep_checks(setup.names())
+    with located("sweep"):
+        fields.check_keys(sweep, valid)
+        for key in sweep:
+            if key[-2:] in (".x", ".y", ".z") and key[:-2] in sweep:
+                raise InputError(f"{key} and {key[:-2]} set the same number. Keep one of them.")
+        return {key: valid[key](key, values) for key, values in sweep.items()}
+
+
+def _label(key: str, value: Any) -> float | str:
+    if key == "detectors":
+        return " + ".join(value) or "no detector"
+    if isinstance(value, tuple):
+        return f"[{', '.join(f'{number:.8g}' for number in value)}]"
+    return math.inf if value is None else float(value)
+
+
+def _changed(given: dict[str, Any], prefix: str, changes: dict[str, Any]) -> dict[str, Any]:
+    result = {key: changes.get(prefix + key, value) for key, value in given.items()}
+    for key, value in result.items():
+        if isinstance(value, tuple):
+            parts = zip(AXES, value, strict=True)
+            result[key] = tuple(changes.get(f"{prefix}{key}.{x}", old) for x, old in parts)
+    return {key: value for key, value in result.items() if value is not None}
+
+
+def _detector(given: dict[str, Any], eta: float | None) -> Detector:
+    direct, response = (sorted(given.keys() & keys) for keys in (_DIRECT, _RESPONSE))
+    if direct and response:
+        raise InputError(
+            f"{direct[0]} and {response[0]} belong to different descriptions. Give either "
+            f"{', '.join(_DIRECT)} or {', '.join(_RESPONSE)}."
+        )
+    if response:
+        if missing := {"delta_u", "spectral_density"} - given.keys():
+            raise InputError(f"{response[0]} needs {min(missing)} beside it. Add it.")
+        given = vars(Detector.from_response(**given))
+    return Detector(**given | ({"eta": eta} if eta else {}))
+
+
+def make_case(setup: SetupConfig, eta: float | None, changes: dict[str, Any]) -> Case:
+    """`eta` sets the efficiency of every detector whose own efficiency is not swept."""
+    detectors = []
+    for name, config in zip(names := setup.names(), setup.detectors, strict=True):
+        if name in changes.get("detectors", names):
+            prefix = f"detectors.{name}."
+            own = changes.keys() & {prefix + "eta", prefix + "gamma"}
+            with located(f"detector '{name}'"):
+                given = _changed(dict(config), prefix, changes) | {"name": name}
+                detectors.append(_detector(given, None if own else eta))
+    given = _changed(dict(setup) | {"initial": setup.initial or (0, 0, 0)}, "", changes)
+    built = Setup(detectors, given["rabi"], given.get("t1"), given.get("t_phi"))
+    etas = {detector.eta for detector in detectors}
+    labels: dict[str, float | str] = {"eta": eta or (etas.pop() if len(etas) == 1 else math.nan)}
+    labels |= {key: _label(key, value) for key, value in changes.items()}
+    return Case(labels, built, checks.bloch_vector("initial", given["initial"]))
+
+
+def make_cases(
+    setup: SetupConfig, etas: list[float] | None, sweep: dict[str, list[Any]]
+) -> list[Case]:
+    cases = []
+    for eta, *values in product(etas[::-1] if etas else [None], *sweep.values()):
+        changes = dict(zip(sweep, values, strict=True))
+        place = ({"eta": eta} if eta else {}) | {k: _label(k, v) for k, v in changes.items()}
+        with located(f"setup at {describe(place)}" if place else "setup"):
+            cases.append(make_case(setup, eta, changes))
+    return cases

@@ -1,0 +1,1 @@
+"""Algorithms on binned signals (the paper's Fig. 4)."""

@@ -1,0 +1,83 @@
+"""What the kinds of study share in merging their parts and in stating their answer."""
+
+import json
+import math
+from collections.abc import Iterator
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from blochtrack.config.setups import describe
+from blochtrack.model import Setup, is_isotropic, setup_from_dict
+from blochtrack.studies.jobs import Job
+from blochtrack.studies.moments import Moments, pool
+from blochtrack.studies.parts import Part
+from blochtrack.theory import purity
+
+Results: TypeAlias = list[tuple[Job, Part]]
+Tables: TypeAlias = dict[str, pd.DataFrame]  # by path, relative to the study's folder
+Row: TypeAlias = dict[str, Any]
+
+
+def _pooled(shards: list[Part]) -> Part:
+    """Shards count by their trajectories. Each `x_squares` gives way to `x_stderr`."""
+    part = dict(shards[0])
+    for name in [key.removesuffix("_squares") for key in part if key.endswith("_squares")]:
+        total = pool(Moments(s["trajectories"], s[name], s[f"{name}_squares"]) for s in shards)
+        part |= {name: total.mean, f"{name}_stderr": total.stderr}
+        del part[f"{name}_squares"]
+    for name in part.keys() & {"trajectories", "samples", "histogram"}:
+        part[name] = np.sum([shard[name] for shard in shards], axis=0).astype(np.int64)
+    return part
+
+
+def cases(results: Results) -> Iterator[tuple[Row, Setup, list[Row], Part]]:
+    """For each case: its labels, its setup, its points, and their columns with shards pooled."""
+    grouped: dict[str, dict[str, Results]] = {}
+    for job, part in results:
+        case = json.dumps([job.labels, job.spec["task"]["setup"], job.spec["task"]["initial"]])
+        grouped.setdefault(case, {}).setdefault(json.dumps(job.spec["points"]), []).append((job, part))
+    for blocks in grouped.values():
+        jobs = [shards[0][0] for shards in blocks.values()]
+        parts = [_pooled([part for _, part in shards]) for shards in blocks.values()]
+        columns = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+        points = [point for job in jobs for point in job.spec["points"]]
+        yield jobs[0].labels, setup_from_dict(jobs[0].spec["task"]["setup"]), points, columns
+
+
+def exact_ceiling(setup: Setup) -> float:
+    """The stationary ⟨r⟩, or NaN where it is not known exactly."""
+    if not is_isotropic(setup):
+        return math.nan
+    return float(purity.stationary(setup.detectors[0].eta).length[0])
+
+
+def fidelity_curves(results: Results) -> Iterator[tuple[Row, Setup, pd.DataFrame]]:
+    """For each case of a windows or binned study, its rows of the table."""
+    for labels, setup, points, columns in cases(results):
+        own = {key: [point[key] for point in points] for key in points[0]}
+        leading = {"fidelity": columns.pop("fidelity"), "stderr": columns.pop("fidelity_stderr")}
+        exact = {"length_exact": exact_ceiling(setup)}
+        yield labels, setup, pd.DataFrame(labels | own | leading | columns | exact)
+
+
+def ceiling(rows: pd.DataFrame) -> float:
+    exact = rows["length_exact"].iloc[0]
+    return float(np.average(rows["length"], weights=rows["samples"]) if np.isnan(exact) else exact)
+
+
+def answer(labels: Row, name: str, key: str, time: float, fidelity: float, limit: float) -> Row:
+    """The columns that end a summary: which estimator to build, and what to expect of it."""
+    place = describe(labels)
+    sentence = (
+        f"{f'With {place}, use' if place else 'Use'} {name} at {key} = {time:.4g}: "
+        f"F = {fidelity:.4f} of at most {limit:.4f}."
+    )
+    return {
+        "answer_estimator": name,
+        f"answer_{key}": time,
+        "answer_fidelity": fidelity,
+        "ceiling": limit,
+        "answer": sentence,
+    }

@@ -1,0 +1,64 @@
+"""A job's table. It carries its job and a checksum, so a damaged or foreign one is never merged.
+
+Columns are built from raw buffers, because pyarrow's own conversion imports pandas, which would
+double the time that a job takes to start.
+"""
+
+import hashlib
+from pathlib import Path
+from typing import Any, TypeAlias
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from blochtrack.errors import InputError
+from blochtrack.files import replacing
+from blochtrack.tables import stamp, stamp_of
+
+Part: TypeAlias = dict[str, np.ndarray]  # float columns, shaped (rows,) or (rows, n)
+
+
+def from_rows(rows: list[dict[str, float]]) -> Part:
+    return {name: np.array([row[name] for row in rows]) for name in rows[0]}
+
+
+def _checksum(part: Part) -> str:
+    content = b"".join(name.encode() + part[name].tobytes() for name in sorted(part))
+    return hashlib.sha256(content).hexdigest()
+
+
+def _column(values: np.ndarray) -> pa.Array:
+    flat = pa.Array.from_buffers(pa.float64(), values.size, [None, pa.py_buffer(values)])
+    return flat if values.ndim == 1 else pa.FixedSizeListArray.from_arrays(flat, values.shape[1])
+
+
+def _values(column: pa.Array) -> np.ndarray:
+    if pa.types.is_fixed_size_list(column.type):
+        return np.asarray(column.flatten()).reshape(len(column), -1)
+    return np.asarray(column)
+
+
+def write_part(path: Path, part: Part, spec: dict[str, Any]) -> None:
+    part = {name: np.ascontiguousarray(values, float) for name, values in part.items()}
+    metadata = stamp(job=spec, checksum=_checksum(part))
+    table = pa.Table.from_arrays(list(map(_column, part.values())), list(part), metadata=metadata)
+    with replacing(path) as temporary:
+        pq.write_table(table, temporary)
+
+
+def read_part(path: Path, spec: dict[str, Any]) -> Part:
+    try:
+        table = pq.ParquetFile(path).read(use_threads=False)
+        part = {name: _values(table[name].combine_chunks()) for name in table.column_names}
+        fields = stamp_of(table)
+        fault = "is damaged" if fields["checksum"] != _checksum(part) else ""
+        fault = fault or ("belongs to another job" if fields["job"] != spec else "")
+    except (OSError, pa.ArrowException, KeyError, TypeError, ValueError):
+        fault = "is damaged"
+    if fault:
+        raise InputError(
+            f"the part {path} {fault}, so nothing was merged. Delete that file and run snakemake "
+            "again: only its own job is repeated."
+        )
+    return part

@@ -1,0 +1,1 @@
+"""The purity against time (the paper's Fig. 2)."""

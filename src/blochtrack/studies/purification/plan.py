@@ -1,0 +1,16 @@
+"""A job for each case."""
+
+from collections.abc import Iterator
+
+from blochtrack.config.studies import PurificationStudy
+from blochtrack.studies import steps
+from blochtrack.studies.jobs import Job, Point, sharded, tasks
+
+
+def plan(study: PurificationStudy, seed: int) -> Iterator[Job]:
+    intervals = study.t_points - 1
+    for case, task, _ in tasks(study, seed):
+        each = intervals * (steps.steps_per_interval(task, study.t_max / intervals) + 1)
+        seconds = max(steps.samples_needed(task) / 4, 2048) * each * steps.SECONDS_PER_STEP
+        point = Point({"t_max": study.t_max, "t_points": study.t_points}, seconds, None)
+        yield from sharded("purification", case, task, [point])

@@ -1,0 +1,91 @@
+"""The purity and its distribution against time, and their stationary values."""
+
+import math
+
+import numpy as np
+import pandas as pd
+
+from blochtrack.config.setups import describe
+from blochtrack.config.studies import PurificationStudy
+from blochtrack.model import Setup, is_isotropic
+from blochtrack.studies.merging import Results, Row, Tables, cases
+from blochtrack.studies.parts import Part
+from blochtrack.studies.purification.run import EDGES
+from blochtrack.theory import purity
+from blochtrack.theory.ensemble import rates
+
+_COLUMNS = (
+    "t purity purity_stderr length length_stderr purity_exact length_exact purity_naive "
+    "dt trajectories"
+).split()
+
+
+def _stationary(setup: Setup) -> tuple[float, float, float, np.ndarray]:
+    """The exact ⟨P⟩ and ⟨r⟩, the naive fixed point, and the bins' probabilities."""
+    if not is_isotropic(setup):
+        return math.nan, math.nan, math.nan, np.full(len(EDGES) - 1, np.nan)
+    eta = setup.detectors[0].eta
+    exact = purity.stationary(eta, EDGES)
+    return exact.purity[0], exact.length[0], purity.naive_fixed_point(eta), exact.probability[0]
+
+
+def _distribution(labels: Row, part: Part, stationary: np.ndarray) -> pd.DataFrame:
+    width, times = np.diff(EDGES), len(part["t"])
+    share = part["histogram"] / part["trajectories"][:, None]
+    error = np.sqrt(share * (1 - share) / part["trajectories"][:, None])
+    columns = {
+        "t": np.repeat(part["t"], len(width)),
+        "purity_low": np.tile(EDGES[:-1], times),
+        "purity_high": np.tile(EDGES[1:], times),
+        "density": (share / width).ravel(),
+        "density_stderr": (error / width).ravel(),
+        "density_exact": (part["probability_exact"] / width).ravel(),
+        "density_stationary": np.tile(stationary / width, times),
+    }
+    return pd.DataFrame(labels | columns)
+
+
+def _summary(labels: Row, setup: Setup, part: Part, exact: tuple[float, float, float]) -> Row:
+    t, mean, length = part["t"], part["purity"], part["length"]
+    # Settled: the run has outlasted the slowest rate, and its last third moved within its error.
+    drift = np.ptp(mean[2 * (len(t) - 1) // 3 :])
+    outlasted = not rates(setup).fastest or t[-1] * rates(setup).slowest > 3
+    settled = bool(outlasted and drift <= 6 * part["purity_stderr"].max() + 1e-4)
+    progress = np.maximum.accumulate(np.abs(mean - mean[0]))
+    limit = length[-1] if math.isnan(exact[1]) and settled else exact[1]
+    place = describe(labels)
+    sentence = f"{f'With {place}, the' if place else 'The'} full filter reaches <r> = "
+    sentence += f"{length[-1]:.4f} at t = {t[-1]:g}"
+    sentence += (
+        ", which has not settled: raise t_max to find the ceiling."
+        if math.isnan(limit)
+        else f", and no estimator's stationary F exceeds {limit:.4f}."
+    )
+    return labels | {
+        "t_max": t[-1],
+        "final_purity": mean[-1],
+        "final_purity_stderr": part["purity_stderr"][-1],
+        "final_length": length[-1],
+        "final_length_stderr": part["length_stderr"][-1],
+        "half_time": np.interp(progress[-1] / 2, progress, t) if progress[-1] > 1e-9 else math.nan,
+        "settled": settled,
+        "stationary_purity": exact[0],
+        "stationary_purity_naive": exact[2],
+        "stationary_length": exact[1],
+        "ceiling": limit,
+        "answer": sentence,
+    }
+
+
+def merge(study: PurificationStudy, results: Results) -> Tables:
+    means, distributions, summary = [], [], []
+    for labels, setup, _, part in cases(results):
+        stationary = _stationary(setup)
+        means.append(pd.DataFrame(labels | {name: part[name] for name in _COLUMNS}))
+        distributions.append(_distribution(labels, part, stationary[3]))
+        summary.append(_summary(labels, setup, part, stationary[:3]))
+    return {
+        "purity.parquet": pd.concat(means, ignore_index=True),
+        "distribution.parquet": pd.concat(distributions, ignore_index=True),
+        "summary.csv": pd.DataFrame(summary),
+    }

@@ -1,0 +1,1 @@
+"""Estimators and the likelihood on a measured record."""

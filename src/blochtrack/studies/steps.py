@@ -1,0 +1,80 @@
+"""Choosing the step and the burn-in, and estimating the work that follows from them.
+
+The bias of a mean is c (f dt)², with f the setup's fastest rate. The bounds on c below are
+empirical; `benchmarks/step_bias.py` measures the real bias against them.
+"""
+
+import math
+
+from blochtrack.errors import InputError
+from blochtrack.model import Setup
+from blochtrack.studies.task import Task
+from blochtrack.theory.ensemble import rates
+
+SECONDS_PER_STEP = 6e-9  # of one trajectory, with the estimators' usual share
+LEAST_STEPS_PER_BIN = 8  # with fewer, the simulated truth resembles Algorithm 3
+
+# The least run already reaches about this error, and the bias should stay hidden behind it.
+_LOOSEST_TARGET = 4e-4
+
+
+def round_up(number: float) -> int:
+    """The ceiling, but the same for numbers that differ by the rounding of a change of unit."""
+    return math.ceil(float(f"{number:.9g}"))
+
+
+def allowed_bias(task: Task) -> float:
+    return min(task.target_stderr, _LOOSEST_TARGET) / 2
+
+
+def _longest_step(task: Task, coefficient: float) -> float:
+    """Noisy detectors keep the state short, and the bias shrinks with it."""
+    r = rates(task.setup)
+    if not r.measurement:
+        return math.inf  # the drift alone is exact
+    size = min(1, math.sqrt(r.measurement / r.fastest))
+    return min(math.sqrt(allowed_bias(task) / (coefficient * size)), 0.1) / r.fastest
+
+
+def _even_steps(interval: float, longest: float, least: int) -> int:
+    """The splitting has order 2 after an even number of steps."""
+    return max(2 * round_up(interval / longest / 2), least)
+
+
+def steps_per_interval(task: Task, interval: float) -> int:
+    """For the state alone."""
+    return _even_steps(interval, task.dt or _longest_step(task, 0.1), 2)
+
+
+def steps_per_bin(task: Task, delta_t: float) -> int:
+    coefficient = 0.15 + 0.03 / (rates(task.setup).fastest * delta_t)
+    return _even_steps(delta_t, task.dt or _longest_step(task, coefficient), LEAST_STEPS_PER_BIN)
+
+
+def window_step(task: Task, tau: float) -> float:
+    """A power of two over the fastest rate, so that similar windows can share trajectories."""
+    if task.dt:
+        if task.dt > tau:
+            raise InputError(f"dt = {task.dt:g} is longer than tau = {tau:g}. Lower or remove dt.")
+        return task.dt
+    fastest = rates(task.setup).fastest
+    longest = min(_longest_step(task, 0.08 * max(1, 1.25 / math.sqrt(fastest * tau))), tau / 2)
+    return float(2.0 ** -round_up(-math.log2(longest * fastest)) / fastest)
+
+
+def burn_in(task: Task, memory: float) -> float:
+    """The time after which the start has faded to a tenth of the allowed bias.
+
+    `memory` is the time in which the estimator forgets.
+    """
+    return math.log(10 / allowed_bias(task)) * (1 / rates(task.setup).slowest + memory)
+
+
+def samples_needed(task: Task) -> float:
+    """Roughly how many independent values a mean needs, from the spread of a typical state."""
+    return 0.3 * _typical_purity(task.setup) / task.own_target**2
+
+
+def _typical_purity(setup: Setup) -> float:
+    r = rates(setup)
+    return min(1, 1.3 * r.measurement / (3 * r.slowest)) if r.measurement else 0.0

@@ -1,0 +1,1 @@
+"""Running windows (the paper's Fig. 3)."""

@@ -1,0 +1,61 @@
+"""Result tables on disk. Their Parquet metadata has the key `blochtrack`, which holds JSON."""
+
+import json
+from contextlib import ExitStack
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+import blochtrack
+from blochtrack.errors import InputError
+from blochtrack.files import replacing
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+FORMAT_VERSION = 1
+
+
+def stamp(**fields: Any) -> dict[str, str]:
+    versions = {"format_version": FORMAT_VERSION, "package_version": blochtrack.__version__}
+    return {"blochtrack": json.dumps(versions | fields, sort_keys=True)}
+
+
+def stamp_of(table: pa.Table) -> dict[str, Any]:
+    return dict(json.loads(table.schema.metadata[b"blochtrack"]))
+
+
+def _as_text(value: object) -> object:
+    """Keep a spreadsheet from taking text for a formula."""
+    return f"'{value}" if isinstance(value, str) and value.startswith(tuple("=+-@\t\r")) else value
+
+
+def write_tables(frames: "dict[Path, pd.DataFrame]", **fields: Any) -> None:
+    """Write Parquet or CSV by each path's ending. None is replaced unless all can be written."""
+    with ExitStack() as stack:
+        for path, frame in frames.items():
+            temporary = stack.enter_context(replacing(path))
+            if path.suffix == ".csv":
+                frame.map(_as_text).to_csv(temporary, index=False, float_format="%.8g")
+            else:
+                table = pa.Table.from_pandas(frame, preserve_index=False)
+                pq.write_table(table.replace_schema_metadata(stamp(**fields)), temporary)
+
+
+def read_table(path: Path) -> "pd.DataFrame":
+    """A result table, with its metadata in `attrs`."""
+    try:
+        table = pq.ParquetFile(path).read()
+        fields = stamp_of(table)
+    except (OSError, pa.ArrowException, KeyError, TypeError, ValueError):
+        raise InputError(f"{path} is missing or damaged. Delete it and run again.") from None
+    if fields["format_version"] > FORMAT_VERSION:
+        raise InputError(
+            f"{path} has format version {fields['format_version']}, and this release reads up to "
+            f"{FORMAT_VERSION}. Upgrade blochtrack."
+        )
+    frame = table.to_pandas()
+    frame.attrs = fields
+    return frame

@@ -1,0 +1,83 @@
+# The three steps of every study. The rules of each kind inherit from these, and add their files.
+# Tables and figures are flagged `update`, so that a failed job leaves the earlier ones in place.
+# Snakemake then gives them a new date, so a `.done` file says whether they are current.
+
+
+rule write_plan:
+    output:
+        FOLDER + "/parts/plan-{digest}.json",
+    log:
+        FOLDER + "/logs/plan-{digest}.log",
+    localrule: True
+    conda:
+        RUN.own_environment
+    threads: 1
+    resources:
+        mem_mb=100,
+        runtime=1,
+    params:
+        spec=RUN.description,
+    shell:
+        WITH_SPEC + "write_plan {log:q} {output:q}"
+
+
+rule simulate:
+    output:
+        FOLDER + "/parts/{part}.parquet",
+    log:
+        FOLDER + "/logs/{part}.log",
+    wildcard_constraints:
+        study=RUN.names(None),
+    group:
+        RUN.group
+    conda:
+        RUN.own_environment
+    threads: 1
+    resources:
+        mem_mb=RUN.job_memory,
+        runtime=RUN.job_minutes,
+    params:
+        spec=RUN.spec,
+    shell:
+        WITH_SPEC + "simulate {log:q} {output:q} {input:q}"
+
+
+rule merge:
+    input:
+        plan=RUN.plan_file,
+        parts=RUN.parts,
+    output:
+        FOLDER + "/logs/merge.done",
+    log:
+        FOLDER + "/logs/merge.log",
+    wildcard_constraints:
+        study=RUN.names(None),
+    localrule: True
+    conda:
+        RUN.own_environment
+    threads: 1
+    resources:
+        mem_mb=RUN.table_memory,
+        runtime=RUN.table_minutes,
+    shell:
+        JOB + "merge {log:q} {input.plan:q}"
+
+
+rule plot:
+    output:
+        FOLDER + "/logs/plot.done",
+    log:
+        FOLDER + "/logs/plot.log",
+    wildcard_constraints:
+        study=RUN.names(None),
+    localrule: True
+    conda:
+        RUN.own_environment
+    threads: 1
+    resources:
+        mem_mb=RUN.table_memory,
+        runtime=RUN.table_minutes,
+    params:
+        spec=RUN.plotting,
+    shell:
+        WITH_SPEC + "plot {log:q} {output:q}"

@@ -1,0 +1,54 @@
+rule simulate_example_record:
+    output:
+        FOLDER + "/parts/simulated-{digest}.npz",
+    log:
+        FOLDER + "/logs/simulated-{digest}.log",
+    conda:
+        RUN.own_environment
+    threads: 1
+    resources:
+        mem_mb=RUN.simulation_memory,
+        runtime=RUN.simulation_minutes,
+    params:
+        spec=RUN.simulation,
+    shell:
+        WITH_SPEC + "simulate_record {log:q} {output:q}"
+
+
+use rule simulate as track_record with:
+    input:
+        RUN.record_file,
+    wildcard_constraints:
+        study=RUN.names("record"),
+
+
+use rule merge as merge_record with:
+    output:
+        touch(FOLDER + "/logs/merge.done"),
+        update(FOLDER + "/fidelity.parquet"),
+        update(FOLDER + "/likelihood.parquet"),
+        report(
+            update(FOLDER + "/summary.csv"),
+            caption="../report/summary.rst",
+            category="{study}",
+            labels={"result": "summary"},
+        ),
+    wildcard_constraints:
+        study=RUN.names("record"),
+
+
+use rule plot as plot_record with:
+    input:
+        FOLDER + "/fidelity.parquet",
+        FOLDER + "/likelihood.parquet",
+    output:
+        touch(FOLDER + "/logs/plot.done"),
+        report(
+            update(FOLDER + "/figure.png"),
+            caption="../report/record.rst",
+            category="{study}",
+            labels={"result": "estimators and likelihood"},
+        ),
+        update(FOLDER + "/figure.pdf"),
+    wildcard_constraints:
+        study=RUN.names("record"),
