@@ -21,15 +21,12 @@ def seeded_generator(*key: object, lanes: int = kernels.LANES) -> np.ndarray:
 
 
 class Batch:
-    """Up to LANES trajectories. `initial` is one Bloch vector, or an array (3, lanes)."""
+    """`initial` is one Bloch vector for LANES trajectories, or an array (3, lanes)."""
 
     def __init__(
-        self,
-        splitting: Splitting,
-        initial: Sequence[float] | np.ndarray,
-        key: tuple[object, ...],
-        lanes: int = kernels.LANES,
+        self, splitting: Splitting, initial: Sequence[float] | np.ndarray, key: tuple[object, ...]
     ) -> None:
+        lanes = kernels.LANES if np.ndim(initial) == 1 else np.shape(initial)[1]
         self.splitting = splitting
         self.steps = 0
         self.state = kernels.stepped_state(np.reshape(initial, (3, -1)) + np.zeros(lanes))
@@ -46,6 +43,13 @@ class Batch:
 def buffers(samples: int, detectors: int, lanes: int = kernels.LANES) -> tuple[np.ndarray, ...]:
     """Arrays for `Batch.advance` to fill."""
     return kernels.empty(samples, 3, lanes), kernels.empty(samples, detectors, lanes)
+
+
+def in_lanes(vectors: np.ndarray) -> np.ndarray:
+    """From one batch's vectors (shots, 3) to (3, lanes). Spare lanes hold the centre."""
+    lanes = np.zeros((3, kernels.lanes_for(len(vectors))))
+    lanes[:, : len(vectors)] = vectors.T
+    return lanes
 
 
 def copy_to_shots(block: np.ndarray, target: np.ndarray) -> None:

@@ -3,6 +3,8 @@
 import math
 from typing import Any
 
+import numpy as np
+
 from blochtrack.errors import InputError
 
 Vector = tuple[float, float, float]
@@ -67,6 +69,20 @@ def bloch_vector(name: str, value: Any) -> Vector:
         )
     scale = max(length, 1.0)
     return x / scale, y / scale, z / scale
+
+
+def bloch_vectors(name: str, value: Any, shots: int) -> np.ndarray:
+    """(shots, 3), from one Bloch vector or from one for each shot."""
+    if not isinstance(value, np.ndarray) or value.ndim < 2:
+        return np.broadcast_to(bloch_vector(name, value), (shots, 3))
+    if value.shape != (shots, 3):
+        raise InputError(
+            f"{name} must be one vector or have the shape ({shots}, 3), not {value.shape}."
+        )
+    lengths = np.linalg.norm(value, axis=1, keepdims=True)
+    for shot in np.flatnonzero(~(lengths <= 1 + 1e-6))[:1]:
+        bloch_vector(f"{name}[{shot}]", value[shot].tolist())
+    return np.asarray(value / np.maximum(lengths, 1))
 
 
 def fits_in_memory(what: str, size: float, remedy: str) -> None:

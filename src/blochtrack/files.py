@@ -1,4 +1,4 @@
-"""Writing a file so that it is either complete or not there."""
+"""Finding the shipped files, and writing a file so that it is complete or not there."""
 
 import os
 import uuid
@@ -7,6 +7,12 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from blochtrack.errors import InputError
+
+
+def template() -> Path:
+    """The folder with workflow/, config/ and profiles/: in the wheel, or else the checkout."""
+    package = Path(__file__).parent
+    return package / "template" if (package / "template").is_dir() else package.parents[1]
 
 
 @contextmanager

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from blochtrack import checks, kernels
-from blochtrack.batch import Batch, buffers, copy_to_shots
+from blochtrack.batch import Batch, buffers, copy_to_shots, in_lanes
 from blochtrack.errors import InputError
 from blochtrack.model import Setup, check_setup
 from blochtrack.splitting import split
@@ -46,7 +46,7 @@ def simulate(
     *,
     shots: int = 1,
     seed: int | None = None,
-    initial: Sequence[float] = (0, 0, 0),
+    initial: Sequence[float] | np.ndarray = (0, 0, 0),
     save_every: int = 1,
 ) -> Simulation:
     """Simulate the state and the record u = n·r + √tau_meas ξ of each detector.
@@ -58,7 +58,7 @@ def simulate(
         dt: the step. It should resolve eta * tau_meas and the drive.
         shots: the number of trajectories. Asking for more leaves the first ones unchanged.
         seed: a whole number, or None for a fresh one.
-        initial: the Bloch vector at t = 0.
+        initial: the Bloch vector at t = 0, or an array (shots, 3).
         save_every: the steps between saved states. The final state is always saved.
 
     >>> simulate(Setup.isotropic(eta=0.5), t_max=5, dt=0.01, shots=10, seed=1, save_every=50)
@@ -67,7 +67,6 @@ def simulate(
     check_setup(setup)
     t_max, dt = checks.positive("t_max", t_max), checks.positive("dt", dt)
     shots, every = checks.whole("shots", shots), checks.whole("save_every", save_every)
-    start = checks.bloch_vector("initial", initial)
     seed = checks.whole("seed", np.random.SeedSequence().entropy if seed is None else seed, 0)
 
     ratio = t_max / dt
@@ -86,6 +85,7 @@ def simulate(
             f"{MAX_STEPS:g} steps. Raise dt, or lower shots or t_max."
         )
 
+    start = checks.bloch_vectors("initial", initial, shots)
     times = np.append(np.arange(samples) * float(every) * dt, t_max)
     run = Simulation(times, np.empty((shots, samples + 1, 3)), np.empty((shots, samples, count)))
     run.states[:, 0] = start
@@ -94,7 +94,7 @@ def simulate(
     for first in range(0, shots, kernels.LANES):
         states = run.states[first : first + kernels.LANES, 1:]
         record = run.record[first : first + kernels.LANES]
-        batch = Batch(splitting, start, (seed, first), kernels.lanes_for(len(states)))
+        batch = Batch(splitting, in_lanes(start[first : first + kernels.LANES]), (seed, first))
         regular = whole_steps // every
         _fill(batch, every, states[:, :regular], record[:, :regular])
         if regular < samples:

@@ -27,7 +27,7 @@ def stamp_of(table: pa.Table) -> dict[str, Any]:
     return dict(json.loads(table.schema.metadata[b"blochtrack"]))
 
 
-def _as_text(value: object) -> object:
+def as_text(value: object) -> object:
     """Keep a spreadsheet from taking text for a formula."""
     return f"'{value}" if isinstance(value, str) and value.startswith(tuple("=+-@\t\r")) else value
 
@@ -38,7 +38,7 @@ def write_tables(frames: "dict[Path, pd.DataFrame]", **fields: Any) -> None:
         for path, frame in frames.items():
             temporary = stack.enter_context(replacing(path))
             if path.suffix == ".csv":
-                frame.map(_as_text).to_csv(temporary, index=False, float_format="%.8g")
+                frame.map(as_text).to_csv(temporary, index=False, float_format="%.8g")
             else:
                 table = pa.Table.from_pandas(frame, preserve_index=False)
                 pq.write_table(table.replace_schema_metadata(stamp(**fields)), temporary)

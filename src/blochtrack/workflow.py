@@ -9,8 +9,10 @@ from typing import Any
 
 from blochtrack.config import parse_config, read_yaml
 from blochtrack.errors import InputError
+from blochtrack.files import template
 from blochtrack.studies.planning import StudyPlan, digest, plan_run, source_hash
 
+SNAKEFILE = str(template() / "workflow" / "Snakefile")
 LEAST_ETAS_FOR_MAP = 5
 SHORT_SECONDS = 60  # a job below this is not worth a place of its own in a cluster's queue
 _START_SECONDS = 1.0
@@ -95,8 +97,10 @@ class Run:
     def record_file(self, wildcards: Any) -> str:
         study: Any = self.plans[wildcards.study].study
         if study.record:
-            return str(Path(study.record).expanduser())
-        return f"{self.results}/{study.name}/parts/simulated-{digest(self.simulation(wildcards))}.npz"
+            return str(Path(study.record).expanduser().absolute())
+        return (
+            f"{self.results}/{study.name}/parts/simulated-{digest(self.simulation(wildcards))}.npz"
+        )
 
     def simulation(self, wildcards: Any) -> str:
         """What a record study's simulated record depends on."""

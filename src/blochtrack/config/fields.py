@@ -92,7 +92,9 @@ def _range(name: str, given: dict[str, Any], check: Check) -> list[float]:
         check_keys(given, ("start", "stop", "points", "spacing"))
     for key in "start", "stop", "points":
         if key not in given:
-            raise InputError(f"{name} lacks '{key}'. A range is {{start: 0.1, stop: 2, points: 20}}.")
+            raise InputError(
+                f"{name} lacks '{key}'. A range is {{start: 0.1, stop: 2, points: 20}}."
+            )
     start, stop = (
         checks.finite(f"{name}.{key}", check(f"{name}.{key}", given[key]))
         for key in ("start", "stop")
@@ -101,7 +103,9 @@ def _range(name: str, given: dict[str, Any], check: Check) -> list[float]:
     if points > MAX_POINTS:
         raise InputError(f"{name}.points is {points}, past the limit of {MAX_POINTS}. Lower it.")
     if points == 1 and start != stop:
-        raise InputError(f"{name}.points is 1, but start and stop differ. Give one number or more points.")
+        raise InputError(
+            f"{name}.points is 1, but start and stop differ. Give one number or more points."
+        )
     shares = [i / (points - 1) for i in range(1, points - 1)]
     if choice(("linear", "log"))(f"{name}.spacing", given.get("spacing", "linear")) == "linear":
         inner = [start + (stop - start) * share for share in shares]

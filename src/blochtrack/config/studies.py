@@ -115,7 +115,9 @@ class PurificationStudy(SimulatedStudy):
 
     kind: Literal["purification"]
     t_max: Positive = Field(description="The last time.")
-    t_points: Annotated[int, at_least(2)] = Field(121, le=2001, description="Times from 0 to t_max.")
+    t_points: Annotated[int, at_least(2)] = Field(
+        121, le=2001, description="Times from 0 to t_max."
+    )
 
     def count_points(self) -> int:
         return self.count_cases() * self.t_points

@@ -6,7 +6,6 @@ from pathlib import Path
 import pandas as pd
 from matplotlib.figure import Figure
 
-from blochtrack.errors import InputError
 from blochtrack.figures import claims, fidelity, purification, record, style
 from blochtrack.files import replacing
 from blochtrack.tables import read_table
@@ -35,8 +34,6 @@ def save(figure: Figure, *paths: Path) -> None:
     with ExitStack() as stack:
         for path in paths:
             kind = path.suffix[1:].lower()
-            if kind not in ("png", "pdf", "svg"):
-                raise InputError(f"{path} must end in .png, .pdf or .svg.")
             undated = {"CreationDate": None} if kind == "pdf" else None
             figure.savefig(stack.enter_context(replacing(path)), format=kind, metadata=undated)
 

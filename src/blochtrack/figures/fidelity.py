@@ -95,7 +95,9 @@ def _cell_edges(centres: np.ndarray) -> np.ndarray:
     """On a logarithmic axis."""
     x = np.log(centres)
     steps = np.diff(x) if len(x) > 1 else np.ones(1)
-    return np.exp(np.concatenate([x[:1] - steps[0] / 2, x[:-1] + np.diff(x) / 2, x[-1:] + steps[-1] / 2]))
+    return np.exp(
+        np.concatenate([x[:1] - steps[0] / 2, x[:-1] + np.diff(x) / 2, x[-1:] + steps[-1] / 2])
+    )
 
 
 def window_map(table: pd.DataFrame) -> Figure:
@@ -107,7 +109,13 @@ def window_map(table: pd.DataFrame) -> Figure:
         grid = rows.pivot(index="eta", columns="tau", values="fidelity")
         taus, etas = grid.columns.to_numpy(), grid.index.to_numpy()
         mesh = ax.pcolormesh(
-            _cell_edges(taus), _cell_edges(etas), grid, vmin=0, vmax=1, cmap="viridis", rasterized=True
+            _cell_edges(taus),
+            _cell_edges(etas),
+            grid,
+            vmin=0,
+            vmax=1,
+            cmap="viridis",
+            rasterized=True,
         )
         peaks = rows.groupby("eta")["best_tau"].first()
         at_edge = peaks.isin(taus[[0, -1]])

@@ -26,7 +26,12 @@ EXACT: dict[str, Any] = {"ls": "", "marker": "o", "ms": 3.5, "mfc": "white", "me
 @contextmanager
 def applied() -> Iterator[None]:
     # Without parse_math, a name from a config stays text.
-    own = {"text.parse_math": False, "savefig.dpi": 200, "pdf.fonttype": 42, "legend.frameon": False}
+    own = {
+        "text.parse_math": False,
+        "savefig.dpi": 200,
+        "pdf.fonttype": 42,
+        "legend.frameon": False,
+    }
     settings = {**sns.axes_style("ticks"), **sns.plotting_context("paper", font_scale=1.1), **own}
     settings |= {"axes.spines.top": False, "axes.spines.right": False, "font.family": "DejaVu Sans"}
     with mpl.rc_context(settings), warnings.catch_warnings():
@@ -100,7 +105,9 @@ def band(ax: Axes, x: Any, y: Any, error: Any, colour: Any, line: Any = "-") -> 
 
 def key(text: str, **look: Any) -> Line2D:
     # A leading underscore would hide the entry.
-    return Line2D([], [], label=f" {text}" if text.startswith("_") else text, **{"color": INK} | look)
+    return Line2D(
+        [], [], label=f" {text}" if text.startswith("_") else text, **{"color": INK} | look
+    )
 
 
 def colour_keys(table: pd.DataFrame, column: str | None, palette: dict[Any, Any]) -> list[Line2D]:

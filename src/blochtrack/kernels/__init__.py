@@ -18,7 +18,11 @@ __all__ = ["bins", "optimal", "random", "scores", "step", "windows"]
 
 WIDTH = 16  # lanes in one vector operation
 LANES = 128  # lanes in a full batch, whose working set fits the first-level cache
-P, OUTCOME, EVIDENCE = 3, 4, 5  # the rows of a stepped state after x, y, z; the last two are scratch
+P, OUTCOME, EVIDENCE = (
+    3,
+    4,
+    5,
+)  # the rows of a stepped state after x, y, z; the last two are scratch
 
 
 def __getattr__(name: str) -> Any:

@@ -48,7 +48,9 @@ def isotropic_maps(
             evidence[sample, lane] = _cubic(table, i, f, 0) + growth
             for row in range(3):
                 for column in range(3):
-                    maps[sample, 4 * row + column, lane] = (along - across) * axis[row] * axis[column]
+                    maps[sample, 4 * row + column, lane] = (
+                        (along - across) * axis[row] * axis[column]
+                    )
                 maps[sample, 5 * row, lane] += across
                 maps[sample, 4 * row + 3, lane] = maps[sample, 12 + row, lane] = mixing * axis[row]
             maps[sample, 15, lane] = 1.0

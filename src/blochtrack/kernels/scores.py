@@ -18,7 +18,11 @@ def fidelity(states: np.ndarray, estimates: np.ndarray, every: int, sums: np.nda
             square = dot(r, r)
             length = sqrt(square)
             cosine = dot(r, e) / sqrt(square * dot(e, e) + TINY)
-            overlap, lengths, cosines = overlap + cosine * length, lengths + length, cosines + cosine
+            overlap, lengths, cosines = (
+                overlap + cosine * length,
+                lengths + length,
+                cosines + cosine,
+            )
         store3(sums, 0, lane, (overlap, lengths, cosines))
 
 
@@ -35,7 +39,9 @@ def purity(states: np.ndarray, count: int, moments: np.ndarray, histogram: np.nd
                 new_mean = mean + (value - mean) * (1 / count)
                 squares = load(moments, (sample, which, 1, lane))
                 store(moments, (sample, which, 0, lane), new_mean)
-                store(moments, (sample, which, 1, lane), squares + (value - mean) * (value - new_mean))
+                store(
+                    moments, (sample, which, 1, lane), squares + (value - mean) * (value - new_mean)
+                )
         for lane in range(states.shape[2]):
             x, y, z = states[sample, 0, lane], states[sample, 1, lane], states[sample, 2, lane]
             histogram[sample, min(int((x * x + y * y + z * z) * bins), bins - 1)] += 1

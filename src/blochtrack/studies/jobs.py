@@ -12,7 +12,7 @@ from blochtrack.errors import InputError, located
 from blochtrack.studies.task import Task
 
 MAX_JOBS = 5000  # Snakemake's scheduler has been reported to stall near 6000
-_BLOCK_SECONDS = 30.0  # of estimated work in a job, unless points_per_job is given
+_BLOCK_SECONDS = 10.0  # of estimated work in a job, unless points_per_job is given
 
 
 @dataclass

@@ -37,7 +37,9 @@ def cases(results: Results) -> Iterator[tuple[Row, Setup, list[Row], Part]]:
     grouped: dict[str, dict[str, Results]] = {}
     for job, part in results:
         case = json.dumps([job.labels, job.spec["task"]["setup"], job.spec["task"]["initial"]])
-        grouped.setdefault(case, {}).setdefault(json.dumps(job.spec["points"]), []).append((job, part))
+        grouped.setdefault(case, {}).setdefault(json.dumps(job.spec["points"]), []).append(
+            (job, part)
+        )
     for blocks in grouped.values():
         jobs = [shards[0][0] for shards in blocks.values()]
         parts = [_pooled([part for _, part in shards]) for shards in blocks.values()]

@@ -16,10 +16,10 @@ from blochtrack.errors import InputError
 from blochtrack.files import replacing
 from blochtrack.tables import stamp, stamp_of
 
-Part: TypeAlias = dict[str, np.ndarray]  # float columns, shaped (rows,) or (rows, n)
+Part: TypeAlias = dict[str, np.ndarray]  # floats, shaped (rows,) or (rows, n), or text
 
 
-def from_rows(rows: list[dict[str, float]]) -> Part:
+def from_rows(rows: list[dict[str, Any]]) -> Part:
     return {name: np.array([row[name] for row in rows]) for name in rows[0]}
 
 
@@ -29,18 +29,25 @@ def _checksum(part: Part) -> str:
 
 
 def _column(values: np.ndarray) -> pa.Array:
+    if values.dtype.kind == "U":
+        return pa.array(values.tolist())
     flat = pa.Array.from_buffers(pa.float64(), values.size, [None, pa.py_buffer(values)])
     return flat if values.ndim == 1 else pa.FixedSizeListArray.from_arrays(flat, values.shape[1])
 
 
 def _values(column: pa.Array) -> np.ndarray:
+    if pa.types.is_string(column.type):
+        return np.array(column.to_pylist())
     if pa.types.is_fixed_size_list(column.type):
         return np.asarray(column.flatten()).reshape(len(column), -1)
     return np.asarray(column)
 
 
 def write_part(path: Path, part: Part, spec: dict[str, Any]) -> None:
-    part = {name: np.ascontiguousarray(values, float) for name, values in part.items()}
+    part = {
+        name: v if v.dtype.kind == "U" else np.ascontiguousarray(v, float)
+        for name, v in part.items()
+    }
     metadata = stamp(job=spec, checksum=_checksum(part))
     table = pa.Table.from_arrays(list(map(_column, part.values())), list(part), metadata=metadata)
     with replacing(path) as temporary:

@@ -34,7 +34,11 @@ def source_hash(purpose: str) -> str:
             return "record"
         if path.parts[0] in ("commands", "config", "template", "cli.py", "workflow.py"):
             return ""
-        return "merge" if path.stem in ("summary", "merging", "verdicts") else "simulate"
+        return (
+            "merge"
+            if path.stem in ("summary", "merging", "statements", "verdicts", "intervals")
+            else "simulate"
+        )
 
     paths = sorted(path.relative_to(root) for path in root.rglob("*.py"))
     return digest([(root / p).read_text("utf-8") for p in paths if purpose_of(p) == purpose])

@@ -122,7 +122,9 @@ def hermite_series(setup: Setup, delta_t: float) -> HermiteSeries:
         generator += sparse.kron(sparse.coo_matrix(entries, (len(powers),) * 2), coupling)
     terms = expm_multiply(generator.tocsr(), np.eye(4 * len(powers), 4)).reshape(-1, 4, 4)
     sizes = np.exp([sum(math.lgamma(n + 1) for n in power) / 2 for power in powers])
-    return HermiteSeries(np.array(powers), np.ascontiguousarray(terms / sizes[:, None, None]), reach)
+    return HermiteSeries(
+        np.array(powers), np.ascontiguousarray(terms / sizes[:, None, None]), reach
+    )
 
 
 def bin_map(setup: Setup, delta_t: float, x: np.ndarray) -> tuple[np.ndarray, float]:

@@ -4,15 +4,14 @@ from collections.abc import Iterator
 
 from blochtrack.config.studies import BinnedStudy
 from blochtrack.studies import fidelity
-from blochtrack.studies.binned.probes import probe_for
+from blochtrack.studies.binned.probes import grid_for, probe_for
 from blochtrack.studies.jobs import Job, Point, blocks, sharded, tasks
-from blochtrack.studies.steps import steps_per_bin
 from blochtrack.studies.task import Task
 
 
 def _point(task: Task, algorithm: str, delta_t: float) -> Point:
-    probe, steps = probe_for(task, algorithm, delta_t), steps_per_bin(task, delta_t)
-    seconds = fidelity.seconds(task, delta_t / steps, steps, probe, delta_t)
+    probe = probe_for(task, algorithm, delta_t)
+    seconds = fidelity.seconds(task, grid_for(task, delta_t), probe, delta_t)
     return Point({"algorithm": algorithm, "delta_t": delta_t}, seconds, delta_t)
 
 

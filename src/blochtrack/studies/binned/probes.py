@@ -3,8 +3,16 @@
 from blochtrack.errors import located
 from blochtrack.estimators import ALGORITHMS, Estimator
 from blochtrack.studies import steps
-from blochtrack.studies.fidelity import Probe
+from blochtrack.studies.fidelity import Grid, Probe
 from blochtrack.studies.task import Task
+
+
+def grid_for(task: Task, delta_t: float) -> Grid:
+    """A further phase pays once it comes with 16 more steps to simulate."""
+    count = steps.steps_per_bin(task, delta_t)
+    phases = min(max(count // 16, 1), 6)
+    count = 2 * phases * steps.round_up(count / (2 * phases))
+    return Grid(delta_t / count, count, phases)
 
 
 def probe_for(task: Task, algorithm: str, delta_t: float) -> Probe:

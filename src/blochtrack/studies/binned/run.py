@@ -4,9 +4,8 @@ from itertools import groupby
 from typing import Any
 
 from blochtrack.studies import fidelity
-from blochtrack.studies.binned.probes import probe_for
+from blochtrack.studies.binned.probes import grid_for, probe_for
 from blochtrack.studies.parts import Part, from_rows
-from blochtrack.studies.steps import steps_per_bin
 from blochtrack.studies.task import Task
 
 
@@ -17,7 +16,6 @@ def run(spec: dict[str, Any]) -> Part:
 def simulate(task: Task, points: list[dict[str, Any]]) -> Part:
     rows = []
     for delta_t, group in groupby(points, lambda point: point["delta_t"]):
-        steps = steps_per_bin(task, delta_t)
         probes = [probe_for(task, **point) for point in group]
-        rows += fidelity.measure(task, delta_t / steps, steps, probes)
+        rows += fidelity.measure(task, grid_for(task, delta_t), probes)
     return from_rows(rows)

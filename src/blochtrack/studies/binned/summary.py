@@ -72,6 +72,8 @@ def merge(study: BinnedStudy, results: Results) -> Tables:
         end = answer(labels, top.algorithm, "delta_t", top.delta_t, top.fidelity, ceiling(rows))
         for name, curve in rows.groupby("algorithm", sort=False):
             tables.append(curve)
-            summary.append(labels | _describe(str(name), curve, 0.5 / rates(setup).fastest, spans) | end)
+            summary.append(
+                labels | _describe(str(name), curve, 0.5 / rates(setup).fastest, spans) | end
+            )
     table = pd.concat(tables, ignore_index=True)
     return {"fidelity.parquet": table, "summary.csv": pd.DataFrame(summary)}

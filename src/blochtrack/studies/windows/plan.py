@@ -13,7 +13,7 @@ from blochtrack.theory.ensemble import rates
 def _point(task: Task, window: str, tau: float) -> Point:
     dt, probe = probe_for(task, window, tau)
     correlation_time = min(tau, 1 / rates(task.setup).slowest)
-    seconds = fidelity.seconds(task, dt, 1, probe, correlation_time)
+    seconds = fidelity.seconds(task, fidelity.Grid(dt), probe, correlation_time)
     return Point({"window": window, "tau": tau}, seconds, dt)
 
 

@@ -22,7 +22,13 @@ def simulate(task: Task, points: list[dict[str, Any]]) -> Part:
         sharing.setdefault(dt, {})[i] = probe
     rows: dict[int, dict[str, float]] = {}
     for dt, probes in sharing.items():
-        rows.update(zip(probes, fidelity.measure(task, dt, 1, list(probes.values())), strict=True))
+        rows.update(
+            zip(
+                probes,
+                fidelity.measure(task, fidelity.Grid(dt), list(probes.values())),
+                strict=True,
+            )
+        )
     return from_rows([rows[i] | _exact(task, **point) for i, point in enumerate(points)])
 
 
@@ -30,4 +36,6 @@ def _exact(task: Task, window: str, tau: float) -> dict[str, float]:
     if not is_isotropic(task.setup):
         return {"fidelity_exact": math.nan}
     detector = task.setup.detectors[0]
-    return {"fidelity_exact": window_fidelity(window, tau, detector.eta, tau_meas=detector.tau_meas)}
+    return {
+        "fidelity_exact": window_fidelity(window, tau, detector.eta, tau_meas=detector.tau_meas)
+    }

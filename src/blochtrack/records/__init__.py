@@ -1,0 +1,1 @@
+"""Reading, calibrating and checking measured records."""

@@ -1,0 +1,24 @@
+"""A job for each experiment."""
+
+from collections.abc import Iterator
+
+from blochtrack.config.studies import ClaimsStudy
+from blochtrack.studies.jobs import Job
+
+# Roughly the seconds that each takes at a target of 2e-4.
+EXPERIMENTS = {
+    "ensemble": 4,
+    "equations": 4,
+    "purity": 4,
+    "windows": 4,
+    "algorithms": 6,
+    "signals": 2,
+}
+FINEST_TARGET = 1e-4  # the experiments' fixed steps would show beyond it
+
+
+def plan(study: ClaimsStudy, seed: int) -> Iterator[Job]:
+    target = max(study.target_stderr or 0, FINEST_TARGET)
+    for name, seconds in EXPERIMENTS.items():
+        spec = {"kind": "claims", "experiment": name, "seed": seed, "target_stderr": target}
+        yield Job(name, spec, seconds * (2e-4 / target) ** 2, megabytes=1500)

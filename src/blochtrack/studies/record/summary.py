@@ -1,0 +1,84 @@
+"""The estimators' scores, the likelihood scan, and what they recommend."""
+
+import numpy as np
+import pandas as pd
+from scipy.stats import chi2
+
+from blochtrack.config.studies import RecordStudy
+from blochtrack.studies.merging import Results, Row, Tables
+from blochtrack.studies.record.intervals import intervals
+
+_SCORES = "estimator", "tau", "delta_t", "fidelity", "stderr", "length", "samples"
+_SUMMARY = ["what", "name", "best", "low", "high", "fidelity", "stderr", "at_edge", "coarse_grid", "source", "answer_estimator", "answer_time", "answer_fidelity", "ceiling", "answer"]
+
+
+def _estimators(scores: pd.DataFrame) -> list[Row]:
+    rows = []
+    for name, curve in scores.groupby("estimator", sort=False):
+        key = "tau" if curve["tau"].notna().all() else "delta_t"
+        top = curve.loc[curve["fidelity"].idxmax()]
+        best = {"best": top[key], "at_edge": top[key] in (curve[key].min(), curve[key].max())}
+        rows.append(
+            {"what": key, "name": name} | best | dict(top[["fidelity", "stderr", "length"]])
+        )
+    return rows
+
+
+def _parameters(study: RecordStudy, scan: pd.DataFrame) -> list[Row]:
+    """The scan's rows run through the product of the axes, the last one fastest."""
+    axes = ["eta"] * bool(study.eta) + list(study.sweep)
+    values = {axis: np.asarray(scan[axis].unique()) for axis in axes if scan[axis].nunique() > 1}
+    smooth = [a for a, v in values.items() if v.dtype.kind == "f" and np.isfinite(v).all()]
+    top = scan.loc[scan["log_likelihood"].idxmax()]
+    rows = [{"name": axis, "best": top[axis]} for axis in values if axis not in smooth]
+    if smooth:
+        surface = scan.sort_values(smooth, kind="stable")["log_likelihood"].to_numpy()
+        grids = [np.sort(values[axis]) for axis in smooth]
+        found = intervals(grids, surface.reshape(*map(len, grids), -1))
+        keys = "best", "low", "high", "at_edge", "coarse_grid"
+        for axis, interval in zip(smooth, found, strict=True):
+            rows.append({"name": axis} | dict(zip(keys, interval, strict=True)))
+    return [{"what": "parameter"} | row for row in rows]
+
+
+def _in_words(row: Row) -> str:
+    if "low" not in row:
+        return f"{row['name']} = {row['best']}"
+    doubt = "; widen the grid" * row["at_edge"] + "; refine the grid" * row["coarse_grid"]
+    return f"{row['name']} = {row['best']:.4g} ({row['low']:.4g} to {row['high']:.4g}{doubt})"
+
+
+def merge(study: RecordStudy, results: Results) -> Tables:
+    points: dict[str, list[Row]] = {"check": [], "score": [], "scan": []}
+    for job, part in results:
+        for i, point in enumerate(job.spec["points"]):
+            points[job.spec["action"]].append(point | {key: part[key][i] for key in part})
+    check, source = points["check"][0], "simulated" if study.simulate else "measured"
+    kinds = dict.fromkeys(_SCORES, float) | {"estimator": str, "samples": int}
+    scores = pd.DataFrame(points["score"], columns=_SCORES).astype(kinds)
+    scan = pd.DataFrame([case.labels for case in study.cases()])
+    scan["log_likelihood"] = [point["log_likelihood"] for point in points["scan"]]
+    scan["method"] = str(check["method"])
+
+    estimators, parameters = _estimators(scores), _parameters(study, scan)
+    words, end = [f"The record is {source}."], {"source": source}
+    if estimators:
+        top = max(estimators, key=lambda row: row["fidelity"])
+        end |= {"answer_estimator": top["name"], "answer_time": top["best"]}
+        end |= {"answer_fidelity": top["fidelity"], "ceiling": top["length"]}
+        words.append(
+            f"Use {top['name']} at {top['what']} = {top['best']:.4g}: "
+            f"F = {top['fidelity']:.4f} of at most {top['length']:.4f}."
+        )
+    if parameters:
+        words.append(f"Most likely, with 95 % intervals: {', '.join(map(_in_words, parameters))}.")
+        gap = scan["log_likelihood"].max() - check["log_likelihood"]
+        if estimators and 2 * gap > chi2.isf(1e-3, len(parameters)):
+            words.append("The scores rest on the setup as stated, which is unlikely: update it.")
+    end["answer"] = " ".join([*words, str(check["fit"])]).strip()
+    summary = pd.DataFrame([row | end for row in estimators + parameters or [{}]], columns=_SUMMARY)
+    return {
+        "fidelity.parquet": scores.assign(source=source),
+        "likelihood.parquet": scan.assign(source=source),
+        "summary.csv": summary,
+    }
