@@ -4,5 +4,5 @@ studies:
   - name: efficiency-map
     kind: windows
     target_stderr: 1e-3
-    eta: {start: 0.05, stop: 1, points: 10, spacing: log}
+    eta: {start: 0.1, stop: 1, points: 6, spacing: log}
     tau: {start: 0.02, stop: 3, points: 24, spacing: log}

@@ -17,7 +17,9 @@ def suggest(word: object, valid: Iterable[str]) -> str:
     """Name the valid spelling nearest to `word`, or all of them if none is near."""
     options = list(valid)
     folded = {option.casefold(): option for option in options}
-    near = difflib.get_close_matches(str(word).casefold(), folded, n=1)
+    typed = str(word).casefold()
+    completed = [option for option in folded if len(typed) > 2 and option.startswith(typed)]
+    near = sorted(completed, key=len) or difflib.get_close_matches(typed, folded, n=1)
     if near:
         return f"Did you mean '{folded[near[0]]}'?"
     return f"Choose from: {', '.join(options[:30])}." if options else ""

@@ -96,7 +96,7 @@ def main(action: str, log_file: str, *paths: str) -> int:
     except OSError as error:
         log.warning("cannot write the log %s: %s", log_file, error.strerror)
     try:
-        ACTIONS[action](*map(Path, paths))  # type: ignore[operator]
+        ACTIONS[action](*map(Path, paths))
     except InputError as error:
         log.error("Error: %s", error)
         return 1

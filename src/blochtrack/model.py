@@ -6,6 +6,8 @@ from dataclasses import dataclass, replace
 from itertools import combinations
 from typing import Any, Self
 
+import numpy as np
+
 from blochtrack import checks
 from blochtrack.errors import InputError
 
@@ -153,7 +155,8 @@ class Setup:
 
 def setup_from_dict(fields: dict[str, Any]) -> Setup:
     """The inverse of `dataclasses.asdict`."""
-    return Setup(**fields | {"detectors": [Detector(**d) for d in fields["detectors"]]})
+    fields = fields | {"detectors": [Detector(**d) for d in fields["detectors"]]}
+    return Setup(**fields)
 
 
 def check_setup(setup: object) -> None:
@@ -166,7 +169,7 @@ def is_isotropic(setup: Setup) -> bool:
     if len(setup.detectors) != 3 or any(setup.rabi) or setup.t1 or setup.t_phi:
         return False
     return all(
-        abs(sum(float(p) * float(q) for p, q in zip(a.axis, b.axis, strict=True))) < 1e-12
+        abs(np.asarray(a.axis) @ np.asarray(b.axis)) < 1e-12
         and math.isclose(a.tau_meas, b.tau_meas, rel_tol=1e-12)
         and math.isclose(a.eta, b.eta, rel_tol=1e-12)
         and a.phase_backaction == b.phase_backaction == 0

@@ -32,8 +32,9 @@ class Splitting(NamedTuple):
 def _frame(detector: Detector) -> tuple[np.ndarray, int]:
     """A rotation from the laboratory frame, and the row that then lies along the detector."""
     frame = np.eye(4)
-    if detector.axis in AXES.values():
-        return frame, list(AXES.values()).index(detector.axis)
+    for row, along in enumerate(AXES.values()):
+        if detector.axis == along:
+            return frame, row
     axis = np.asarray(detector.axis)
     first = np.cross(axis, np.eye(3)[np.abs(axis).argmin()])
     first /= np.linalg.norm(first)

@@ -2,7 +2,9 @@
 
 import json
 import math
+import os
 import re
+import sys
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
@@ -37,20 +39,22 @@ class Run:
         except InputError as error:
             # Snakemake would print any other exception with a traceback.
             raise SystemExit(f"Config error: {error}") from None
+        # The rules' commands use this, so that jobs run in this environment whatever PATH says.
+        # As a param, the path would rerun everything once the environment moved.
+        os.environ["BLOCHTRACK_PYTHON"] = sys.executable
         self.results = Path(parsed.results).expanduser().as_posix()
-        self.folder = f"{self.results}/{{study}}"
 
     def overview(self) -> str:
         rows = [
-            (name, plan.study.count_points(), len(plan.jobs), plan.seconds)
+            (name, plan.study.count_points() or len(plan.jobs), len(plan.jobs), plan.seconds)
             for name, plan in self.plans.items()
         ]
-        rows.append(("total", *(sum(row[i] for row in rows) for i in (1, 2, 3))))  # type: ignore[arg-type, misc]
-        width = max(len(row[0]) for row in rows)
+        names, points, jobs, seconds = zip(*rows, strict=True)
+        width = max(map(len, (*names, "study")))
         lines = [f"{'study':{width}}  points   jobs  estimated CPU time"]
-        for name, points, jobs, seconds in rows:
-            time = _duration(seconds + jobs * _START_SECONDS)
-            lines.append(f"{name:{width}}  {points:6}  {jobs:5}  {time}")
+        for row in *rows, ("total", sum(points), sum(jobs), sum(seconds)):
+            time = _duration(row[3] + row[2] * _START_SECONDS)
+            lines.append(f"{row[0]:{width}}  {row[1]:6}  {row[2]:5}  {time}")
         return "\n".join(lines)
 
     def names(self, kind: str | None) -> str:
@@ -91,7 +95,7 @@ class Run:
         return [f"{folder}/{part}.parquet" for part in self.plans[wildcards.study].jobs]
 
     def spec(self, wildcards: Any) -> str:
-        """One JSON string with sorted keys is the only kind of params that Snakemake tracks well."""
+        """One JSON string with sorted keys: the only params that Snakemake tracks well."""
         return json.dumps(self.plans[wildcards.study].jobs[wildcards.part].spec, sort_keys=True)
 
     def record_file(self, wildcards: Any) -> str:

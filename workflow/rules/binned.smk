@@ -5,10 +5,10 @@ use rule simulate as simulate_binned with:
 
 use rule merge as merge_binned with:
     output:
-        touch(FOLDER + "/logs/merge.done"),
-        update(FOLDER + "/fidelity.parquet"),
+        touch(FOLDER / "logs/merge.done"),
+        update(FOLDER / "fidelity.parquet"),
         report(
-            update(FOLDER + "/summary.csv"),
+            update(FOLDER / "summary.csv"),
             caption="../report/summary.rst",
             category="{study}",
             labels={"result": "summary"},
@@ -19,15 +19,15 @@ use rule merge as merge_binned with:
 
 use rule plot as plot_binned with:
     input:
-        FOLDER + "/fidelity.parquet",
+        FOLDER / "fidelity.parquet",
     output:
-        touch(FOLDER + "/logs/plot.done"),
+        touch(FOLDER / "logs/plot.done"),
         report(
-            update(FOLDER + "/figure.png"),
+            update(FOLDER / "figure.png"),
             caption="../report/binned.rst",
             category="{study}",
             labels={"result": "fidelity of binned algorithms"},
         ),
-        update(FOLDER + "/figure.pdf"),
+        update(FOLDER / "figure.pdf"),
     wildcard_constraints:
         study=RUN.names("binned"),

@@ -1,3 +1,6 @@
+CLAIMS = Path(RUN.results, RUN.name_of_claims())
+
+
 use rule simulate as simulate_claims with:
     wildcard_constraints:
         study=RUN.names("claims"),
@@ -5,13 +8,13 @@ use rule simulate as simulate_claims with:
 
 use rule merge as merge_claims with:
     output:
-        touch(FOLDER + "/logs/merge.done"),
-        update(FOLDER + "/claims.parquet"),
-        update(FOLDER + "/trajectory.parquet"),
-        update(FOLDER + "/sphere.parquet"),
-        update(FOLDER + "/correlators.parquet"),
+        touch(FOLDER / "logs/merge.done"),
+        update(FOLDER / "claims.parquet"),
+        update(FOLDER / "trajectory.parquet"),
+        update(FOLDER / "sphere.parquet"),
+        update(FOLDER / "correlators.parquet"),
         report(
-            update(FOLDER + "/summary.csv"),
+            update(FOLDER / "summary.csv"),
             caption="../report/summary.rst",
             category="{study}",
             labels={"result": "summary"},
@@ -22,57 +25,57 @@ use rule merge as merge_claims with:
 
 use rule plot as plot_claims with:
     input:
-        FOLDER + "/claims.parquet",
-        FOLDER + "/trajectory.parquet",
-        FOLDER + "/sphere.parquet",
-        FOLDER + "/correlators.parquet",
+        FOLDER / "claims.parquet",
+        FOLDER / "trajectory.parquet",
+        FOLDER / "sphere.parquet",
+        FOLDER / "correlators.parquet",
     output:
-        touch(FOLDER + "/logs/plot.done"),
+        touch(FOLDER / "logs/plot.done"),
         report(
-            update(FOLDER + "/figure.png"),
+            update(FOLDER / "figure.png"),
             caption="../report/verdicts.rst",
             category="{study}",
             labels={"result": "claims at a glance"},
         ),
-        update(FOLDER + "/figure.pdf"),
+        update(FOLDER / "figure.pdf"),
         report(
-            update(FOLDER + "/trajectory.png"),
+            update(FOLDER / "trajectory.png"),
             caption="../report/trajectory.rst",
             category="{study}",
             labels={"result": "one trajectory"},
         ),
-        update(FOLDER + "/trajectory.pdf"),
+        update(FOLDER / "trajectory.pdf"),
         report(
-            update(FOLDER + "/sphere.png"),
+            update(FOLDER / "sphere.png"),
             caption="../report/sphere.rst",
             category="{study}",
             labels={"result": "diffusion on the sphere"},
         ),
-        update(FOLDER + "/sphere.pdf"),
+        update(FOLDER / "sphere.pdf"),
         report(
-            update(FOLDER + "/correlators.png"),
+            update(FOLDER / "correlators.png"),
             caption="../report/correlators.rst",
             category="{study}",
             labels={"result": "correlators"},
         ),
-        update(FOLDER + "/correlators.pdf"),
+        update(FOLDER / "correlators.pdf"),
     wildcard_constraints:
         study=RUN.names("claims"),
 
 
 rule export_claims:
     input:
-        f"{RUN.results}/{RUN.name_of_claims()}/claims.parquet",
+        CLAIMS / "claims.parquet",
     output:
-        touch(f"{RUN.results}/{RUN.name_of_claims()}/logs/export.done"),
-        report(
-            update(f"{RUN.results}/claims.csv"),
+        touch(CLAIMS / "logs/export.done"),
+        csv=report(
+            update(Path(RUN.results, "claims.csv")),
             caption="../report/claims.rst",
             category=RUN.name_of_claims(),
             labels={"result": "table of claims"},
         ),
     log:
-        f"{RUN.results}/{RUN.name_of_claims()}/logs/export.log",
+        CLAIMS / "logs/export.log",
     localrule: True
     conda:
         RUN.own_environment
@@ -81,4 +84,4 @@ rule export_claims:
         mem_mb=300,
         runtime=2,
     shell:
-        JOB + "export {log:q} {input:q} {output[1]:q}"
+        '"$BLOCHTRACK_PYTHON" -P -m blochtrack.job ' "export {log:q} {input:q} {output.csv:q}"

@@ -5,9 +5,9 @@
 
 rule write_plan:
     output:
-        FOLDER + "/parts/plan-{digest}.json",
+        FOLDER / "parts/plan-{digest}.json",
     log:
-        FOLDER + "/logs/plan-{digest}.log",
+        FOLDER / "logs/plan-{digest}.log",
     localrule: True
     conda:
         RUN.own_environment
@@ -18,14 +18,15 @@ rule write_plan:
     params:
         spec=RUN.description,
     shell:
-        WITH_SPEC + "write_plan {log:q} {output:q}"
+        'printf %s {params.spec:q} | "$BLOCHTRACK_PYTHON" -P -m blochtrack.job '
+        "write_plan {log:q} {output:q}"
 
 
 rule simulate:
     output:
-        FOLDER + "/parts/{part}.parquet",
+        FOLDER / "parts/{part}.parquet",
     log:
-        FOLDER + "/logs/{part}.log",
+        FOLDER / "logs/{part}.log",
     wildcard_constraints:
         study=RUN.names(None),
     group:
@@ -39,7 +40,8 @@ rule simulate:
     params:
         spec=RUN.spec,
     shell:
-        WITH_SPEC + "simulate {log:q} {output:q} {input:q}"
+        'printf %s {params.spec:q} | "$BLOCHTRACK_PYTHON" -P -m blochtrack.job '
+        "simulate {log:q} {output:q} {input:q}"
 
 
 rule merge:
@@ -47,9 +49,9 @@ rule merge:
         plan=RUN.plan_file,
         parts=RUN.parts,
     output:
-        FOLDER + "/logs/merge.done",
+        FOLDER / "logs/merge.done",
     log:
-        FOLDER + "/logs/merge.log",
+        FOLDER / "logs/merge.log",
     wildcard_constraints:
         study=RUN.names(None),
     localrule: True
@@ -60,14 +62,14 @@ rule merge:
         mem_mb=RUN.table_memory,
         runtime=RUN.table_minutes,
     shell:
-        JOB + "merge {log:q} {input.plan:q}"
+        '"$BLOCHTRACK_PYTHON" -P -m blochtrack.job ' "merge {log:q} {input.plan:q}"
 
 
 rule plot:
     output:
-        FOLDER + "/logs/plot.done",
+        FOLDER / "logs/plot.done",
     log:
-        FOLDER + "/logs/plot.log",
+        FOLDER / "logs/plot.log",
     wildcard_constraints:
         study=RUN.names(None),
     localrule: True
@@ -80,4 +82,5 @@ rule plot:
     params:
         spec=RUN.plotting,
     shell:
-        WITH_SPEC + "plot {log:q} {output:q}"
+        'printf %s {params.spec:q} | "$BLOCHTRACK_PYTHON" -P -m blochtrack.job '
+        "plot {log:q} {output:q}"

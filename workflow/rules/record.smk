@@ -1,8 +1,8 @@
 rule simulate_example_record:
     output:
-        FOLDER + "/parts/simulated-{digest}.npz",
+        FOLDER / "parts/simulated-{digest}.npz",
     log:
-        FOLDER + "/logs/simulated-{digest}.log",
+        FOLDER / "logs/simulated-{digest}.log",
     conda:
         RUN.own_environment
     threads: 1
@@ -12,7 +12,8 @@ rule simulate_example_record:
     params:
         spec=RUN.simulation,
     shell:
-        WITH_SPEC + "simulate_record {log:q} {output:q}"
+        'printf %s {params.spec:q} | "$BLOCHTRACK_PYTHON" -P -m blochtrack.job '
+        "simulate_record {log:q} {output:q}"
 
 
 use rule simulate as track_record with:
@@ -24,11 +25,11 @@ use rule simulate as track_record with:
 
 use rule merge as merge_record with:
     output:
-        touch(FOLDER + "/logs/merge.done"),
-        update(FOLDER + "/fidelity.parquet"),
-        update(FOLDER + "/likelihood.parquet"),
+        touch(FOLDER / "logs/merge.done"),
+        update(FOLDER / "fidelity.parquet"),
+        update(FOLDER / "likelihood.parquet"),
         report(
-            update(FOLDER + "/summary.csv"),
+            update(FOLDER / "summary.csv"),
             caption="../report/summary.rst",
             category="{study}",
             labels={"result": "summary"},
@@ -39,16 +40,16 @@ use rule merge as merge_record with:
 
 use rule plot as plot_record with:
     input:
-        FOLDER + "/fidelity.parquet",
-        FOLDER + "/likelihood.parquet",
+        FOLDER / "fidelity.parquet",
+        FOLDER / "likelihood.parquet",
     output:
-        touch(FOLDER + "/logs/plot.done"),
+        touch(FOLDER / "logs/plot.done"),
         report(
-            update(FOLDER + "/figure.png"),
+            update(FOLDER / "figure.png"),
             caption="../report/record.rst",
             category="{study}",
             labels={"result": "estimators and likelihood"},
         ),
-        update(FOLDER + "/figure.pdf"),
+        update(FOLDER / "figure.pdf"),
     wildcard_constraints:
         study=RUN.names("record"),

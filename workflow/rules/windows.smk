@@ -5,10 +5,10 @@ use rule simulate as simulate_windows with:
 
 use rule merge as merge_windows with:
     output:
-        touch(FOLDER + "/logs/merge.done"),
-        update(FOLDER + "/fidelity.parquet"),
+        touch(FOLDER / "logs/merge.done"),
+        update(FOLDER / "fidelity.parquet"),
         report(
-            update(FOLDER + "/summary.csv"),
+            update(FOLDER / "summary.csv"),
             caption="../report/summary.rst",
             category="{study}",
             labels={"result": "summary"},
@@ -19,33 +19,33 @@ use rule merge as merge_windows with:
 
 use rule plot as plot_windows with:
     input:
-        FOLDER + "/fidelity.parquet",
+        FOLDER / "fidelity.parquet",
     output:
-        touch(FOLDER + "/logs/plot.done"),
+        touch(FOLDER / "logs/plot.done"),
         report(
-            update(FOLDER + "/figure.png"),
+            update(FOLDER / "figure.png"),
             caption="../report/windows.rst",
             category="{study}",
             labels={"result": "fidelity of windows"},
         ),
-        update(FOLDER + "/figure.pdf"),
+        update(FOLDER / "figure.pdf"),
     wildcard_constraints:
         study=RUN.names("windows"),
 
 
 use rule plot as plot_map with:
     input:
-        FOLDER + "/fidelity.parquet",
+        FOLDER / "fidelity.parquet",
     output:
-        touch(FOLDER + "/logs/map.done"),
+        touch(FOLDER / "logs/map.done"),
         report(
-            update(FOLDER + "/map.png"),
+            update(FOLDER / "map.png"),
             caption="../report/map.rst",
             category="{study}",
             labels={"result": "map over efficiency and length"},
         ),
-        update(FOLDER + "/map.pdf"),
+        update(FOLDER / "map.pdf"),
     log:
-        FOLDER + "/logs/map.log",
+        FOLDER / "logs/map.log",
     wildcard_constraints:
         study=RUN.names("windows"),

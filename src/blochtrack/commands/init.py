@@ -45,6 +45,4 @@ def initialise(folder: Path) -> None:
             temporary.write_bytes(content)
     if kept:
         print(f"Kept what was already there: {', '.join(kept)}")
-    print(
-        f"Edit config/config.yaml as you like, then run:\n  cd {shlex.quote(str(folder))}\n  snakemake"
-    )
+    print(f"Edit config/config.yaml, then run:\n  cd {shlex.quote(str(folder))}\n  snakemake")

@@ -183,13 +183,10 @@ def track_file(
         if outputs.plot:
             _plot(outputs.plot, record, estimator, case.initial)
 
-    shots = np.count_nonzero(record.lengths)
-    print(
-        f"Tracked {shots} shot{'s' * (shots != 1)}, {total} samples of dt = {record.dt:.8g}, with {method}."
-    )
+    shots = int(np.count_nonzero(record.lengths))
+    amount = f"{shots} shot{'s' * (shots != 1)}, {total} samples of dt = {record.dt:.8g}"
+    print(f"Tracked {amount}, with {method}.")
     if estimator.is_filter:
         print(f"Log-likelihood: {log_likelihood.sum():.10g}")
-    print(
-        f"Fit: {'the model does not fit; see the warning' if findings else 'nothing unusual found'}."
-    )
+    print(f"Fit: {'poor; see the warning' if findings else 'nothing unusual found'}.")
     print(f"Wrote {', '.join(str(path) for path in vars(outputs).values() if path)}.")

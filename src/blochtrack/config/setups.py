@@ -37,7 +37,7 @@ _RESPONSE = {
 
 
 class DetectorConfig(Section):
-    """Give tau_meas, eta and phase_backaction, or the paper's delta_u, spectral_density, k, gamma."""
+    """Give tau_meas, eta, phase_backaction; or the paper's delta_u, spectral_density, k, gamma."""
 
     axis: Axis = Field(description="x, y, z, -x, ... or three numbers.")
     name: Text | None = Field(None, description="Its column in a record and its name in a sweep.")
@@ -143,7 +143,8 @@ def _detector(given: dict[str, Any], eta: float | None) -> Detector:
         if missing := {"delta_u", "spectral_density"} - given.keys():
             raise InputError(f"{response[0]} needs {min(missing)} beside it. Add it.")
         given = vars(Detector.from_response(**given))
-    return Detector(**given | ({"eta": eta} if eta else {}))
+    given = given | {"eta": eta} if eta else given
+    return Detector(**given)
 
 
 def make_case(setup: SetupConfig, eta: float | None, changes: dict[str, Any]) -> Case:
@@ -156,7 +157,8 @@ def make_case(setup: SetupConfig, eta: float | None, changes: dict[str, Any]) ->
             with located(f"detector '{name}'"):
                 given = _changed(dict(config), prefix, changes) | {"name": name}
                 detectors.append(_detector(given, None if own else eta))
-    given = _changed(dict(setup) | {"initial": setup.initial or (0, 0, 0)}, "", changes)
+    qubit = setup.model_dump(exclude={"detectors"}) | {"initial": setup.initial or (0, 0, 0)}
+    given = _changed(qubit, "", changes)
     built = Setup(detectors, given["rabi"], given.get("t1"), given.get("t_phi"))
     etas = {detector.eta for detector in detectors}
     labels: dict[str, float | str] = {"eta": eta or (etas.pop() if len(etas) == 1 else math.nan)}

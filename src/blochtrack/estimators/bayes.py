@@ -17,6 +17,12 @@ def _evidence(out: np.ndarray) -> np.ndarray:
     return kernels.empty(len(out), out.shape[2])
 
 
+def _spread(setup: Setup) -> np.ndarray:
+    """The covariance of the noise in Y, per unit of time."""
+    axes = np.array([detector.axis for detector in setup.detectors])
+    return np.asarray(axes.T / [detector.tau_meas for detector in setup.detectors] @ axes)
+
+
 class Bayes(Estimator):
     """The simulator's own step, with the outcomes taken from the record."""
 
@@ -60,9 +66,7 @@ class BayesVector(Estimator):
 
         Along a direction in which Y has the variance v, the mean is (1 + v) exp(v / 2).
         """
-        axes = np.array([d.axis for d in self.setup.detectors])
-        strengths = np.array([self.dt / d.tau_meas for d in self.setup.detectors])
-        low, middle, high = np.linalg.eigvalsh(axes.T * strengths @ axes)
+        low, middle, high = np.linalg.eigvalsh(self.dt * _spread(self.setup))
         cosine, weights = np.polynomial.legendre.leggauss(128)
         azimuth = (np.arange(64)[:, None] + 0.5) * np.pi / 64
         across = low * np.cos(azimuth) ** 2 + middle * np.sin(azimuth) ** 2
@@ -92,7 +96,14 @@ class Rotation(Estimator):
 
     @cached_property
     def _half(self) -> np.ndarray:
-        return propagator(drift_generator(Setup(rabi=self.setup.rabi)), self.dt / 2)
+        """The drive, and the mean of the term -Y∥ Y⊥ / 2 by which Eq. 2 exceeds the turn.
+
+        That mean vanishes for the paper's detectors. For others, the estimate would miss a pure
+        state without it, however narrow the bins.
+        """
+        generator, spread = drift_generator(Setup(rabi=self.setup.rabi)), _spread(self.setup)
+        generator[:3, :3] -= (spread - np.linalg.eigvalsh(spread)[0] * np.eye(3)) / 2
+        return propagator(generator, self.dt / 2)
 
     def update(self, memory: np.ndarray, signal: Signal, out: np.ndarray) -> None:
         kernels.bins.rotation(memory, self._half, signal.scale, signal.vector, signal.twist, out)

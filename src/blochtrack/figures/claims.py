@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from blochtrack.figures import style
 from blochtrack.figures.style import EXACT, INK, PALETTE, key
 
-_VERDICTS = {"agrees": PALETTE[0], "differs": PALETTE[3], "inconclusive": "0.6"}
+_VERDICTS = {"agrees": PALETTE[0], "differs": PALETTE[4], "inconclusive": "0.6"}
 
 
 def verdicts(claims: pd.DataFrame) -> Figure:
@@ -18,7 +18,7 @@ def verdicts(claims: pd.DataFrame) -> Figure:
     ax.axvspan(-1, 1, color="0.92", lw=0)
     distance = ((claims["computed"] - claims["paper"]) / claims["tolerance"]).clip(-3, 3)
     for i, row in enumerate(claims.itertuples()):
-        marker = {"=": "o", ">": ">"}.get(str(row.relation), "<")
+        marker = {"equal": "o", "greater": ">", "at most": "<"}[str(row.relation)]
         ax.plot(distance.iloc[i], i, marker, color=_VERDICTS[str(row.verdict)], ms=5)
     ax.set_yticks(range(len(claims)), claims["claim"], fontsize="small")
     ax.set_xticks([-3, -1, 0, 1, 3], ["≤ −3", "−1", "0", "1", "≥ 3"])
@@ -43,7 +43,8 @@ def _bloch_sphere(ax: Axes, path: np.ndarray, times: np.ndarray) -> None:
     ax.plot(*(view[:2, :2] @ [np.cos(angle), np.sin(angle)]), color="0.8", lw=0.6)
     for name, end in zip("xyz", view[:2].T, strict=True):
         ax.plot([0, end[0]], [0, end[1]], color="0.6", lw=0.6)
-        ax.text(*(end + 0.1 * end / np.hypot(*end)), name, ha="center", va="center")
+        x, y = end + 0.1 * end / np.hypot(*end)
+        ax.text(x, y, name, ha="center", va="center")
     points = path @ view.T
     segments = np.stack([points[:-1, :2], points[1:, :2]], axis=1)
     faint = np.where(points[1:, 2] < 0, 0.3, 1.0)

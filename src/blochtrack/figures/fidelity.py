@@ -64,7 +64,7 @@ def windows(table: pd.DataFrame) -> Figure:
                 ax.plot(exact[x], exact["fidelity_exact"], color=colour, **EXACT)
         if x == "tau":
             style.log_axis(ax.xaxis, table[x].min(), table[x].max())
-        ax.set_ylim(min(0, table["fidelity"].min()), 1.03)
+        ax.set_ylim(min(0, table["fidelity"].min() - 0.02), 1.03)
     keys = style.colour_keys(table, hue, palette) + [key(w, ls=ls) for w, ls in lines.items()]
     keys += [key("exact", **EXACT)] * bool(table["fidelity_exact"].notna().any())
     style.legend(figure, [*keys, key("⟨r⟩⟨cos φ⟩", ls=":", lw=0.9), key("bound ⟨r⟩", **_BOUND)])
@@ -104,7 +104,7 @@ def window_map(table: pd.DataFrame) -> Figure:
     columns = ["window", *(axis for axis in style.varying(table) if axis != "eta")]
     figure, panels = style.panels(table, columns, style.time_label(table, "τ"), "efficiency η")
     best: dict[str, Any] = {"ls": "", "marker": "o", "ms": 4.5, "mfc": "white", "mec": "black"}
-    edge = best | {"marker": "X", "ms": 6}
+    edge: dict[str, Any] = best | {"marker": "X", "ms": 6}
     for ax, rows in panels:
         grid = rows.pivot(index="eta", columns="tau", values="fidelity")
         taus, etas = grid.columns.to_numpy(), grid.index.to_numpy()

@@ -43,7 +43,7 @@ def distribution(table: pd.DataFrame) -> Figure:
             ax.stairs(
                 rows["density"], [*rows["purity_low"], 1], color=colour, baseline=None, lw=1.2
             )
-            ax.plot(centres[::2], rows["density_exact"][::2], color=colour, **EXACT | {"ms": 2.5})
+            ax.plot(centres[::2], rows["density_exact"][::2], color=colour, **EXACT)
         if rows["density_stationary"].iloc[:-1].sum() > 0:  # at η = 1 it is a δ function
             ax.plot(centres, rows["density_stationary"], ":", color="black")
         # The outermost bins can hold nearly everything, and would flatten the rest.

@@ -53,7 +53,9 @@ def _profile(ax: Axes, scan: pd.DataFrame, axis: str) -> None:
     x = profile.index.to_numpy()
     if x.dtype.kind == "f" and np.isfinite(x).all():
         fine = np.linspace(x[0], x[-1], 200)
-        ax.plot(fine, make_interp_spline(x, profile, k=min(3, len(x) - 1))(fine), color=PALETTE[0])
+        curve = make_interp_spline(x, profile, k=min(3, len(x) - 1))(fine)
+        ax.plot(fine, curve - curve.max(), color=PALETTE[0])
+        profile -= curve.max()
     else:
         x = x.astype(str)
         ax.tick_params("x", labelrotation=30)

@@ -18,7 +18,7 @@ from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
 Item = TypeVar("Item")
 MOST_PANELS, MOST_COLOURS = 12, 8
-PALETTE = [sns.color_palette("colorblind")[i] for i in (0, 1, 2, 3, 4, 9, 5, 7)]
+PALETTE = [sns.color_palette("colorblind")[i] for i in (0, 1, 2, 4, 3, 9, 5, 7)]
 INK = "0.2"
 EXACT: dict[str, Any] = {"ls": "", "marker": "o", "ms": 3.5, "mfc": "white", "mew": 0.8}
 
@@ -105,9 +105,8 @@ def band(ax: Axes, x: Any, y: Any, error: Any, colour: Any, line: Any = "-") -> 
 
 def key(text: str, **look: Any) -> Line2D:
     # A leading underscore would hide the entry.
-    return Line2D(
-        [], [], label=f" {text}" if text.startswith("_") else text, **{"color": INK} | look
-    )
+    look.setdefault("color", INK)
+    return Line2D([], [], label=f" {text}" if text.startswith("_") else text, **look)
 
 
 def colour_keys(table: pd.DataFrame, column: str | None, palette: dict[Any, Any]) -> list[Line2D]:

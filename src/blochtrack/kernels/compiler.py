@@ -26,12 +26,13 @@ from numba.core.registry import cpu_target
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Kernels allocate nothing, so numba's reference counting (_nrt) would only cost time.
-_OPTIONS = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
+_OPTIONS: dict[str, Any] = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
 
 
 def inline(function: Function) -> Function:
     """A helper that is compiled into the kernels that call it."""
-    jit = numba.njit(forceinline=True, no_cpython_wrapper=True, **_OPTIONS)
+    options: dict[str, Any] = _OPTIONS | {"forceinline": True, "no_cpython_wrapper": True}
+    jit = numba.njit(**options)
     return cast(Function, jit(function))
 
 

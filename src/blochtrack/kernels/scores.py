@@ -28,7 +28,7 @@ def fidelity(states: np.ndarray, estimates: np.ndarray, every: int, sums: np.nda
 
 @kernel
 def purity(states: np.ndarray, count: int, moments: np.ndarray, histogram: np.ndarray) -> None:
-    """Welford's update of moments[sample, (P, r), (mean, squares), lane] by its `count`-th state."""
+    """Welford's update of moments[sample, (P, r), (mean, squares), lane] by state `count`."""
     bins = histogram.shape[1]
     for sample in range(states.shape[0]):
         for lane in range(0, states.shape[2], WIDTH):

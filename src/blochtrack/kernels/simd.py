@@ -9,13 +9,14 @@ from collections.abc import Callable
 from typing import Any, TypeAlias
 
 from llvmlite import ir
-from numba import types
+from numba import extending, types
 from numba.core import cgutils
-from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+from numba.extending import lower_builtin, models, register_model, type_callable
 
 from blochtrack.kernels import WIDTH
 
 Pack: TypeAlias = Any
+intrinsic: Any = extending.intrinsic  # callers leave out its first parameter, the typing context
 
 
 class PackType(types.Type):

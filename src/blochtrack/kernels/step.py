@@ -14,10 +14,10 @@ import numpy as np
 
 from blochtrack.kernels import EVIDENCE, OUTCOME, WIDTH, P
 from blochtrack.kernels.compiler import inline, kernel
-from blochtrack.kernels.elementary import PADE_RANGE, cos_sin, log, pade
+from blochtrack.kernels.elementary import PADE_RANGE, cos_sin, log, maximum, pade
 from blochtrack.kernels.random import MAX_NORMAL, NORMAL, UNIFORM, refill
 from blochtrack.kernels.simd import absolute, full, load, store, to_float64, where
-from blochtrack.kernels.vectors import Triple, bayes_rule, mapped, scaled, store3
+from blochtrack.kernels.vectors import Triple, bayes_rule, dot, mapped, scaled, store3
 
 _FLUSH = 1e-100  # adding and subtracting it keeps a decaying component from going subnormal
 
@@ -44,7 +44,9 @@ def _apply(state: np.ndarray, matrix: np.ndarray) -> None:
 @inline
 def _normalise(state: np.ndarray) -> None:
     for lane in range(0, state.shape[1], WIDTH):
-        x, y, z = _bloch_vector(state, lane)
+        r = _bloch_vector(state, lane)
+        # A run of unlikely outcomes magnifies rounding, so take back what has left the ball.
+        x, y, z = scaled(1.5 - 0.5 * maximum(dot(r, r), 1.0), r)
         store(state, (0, lane), x + _FLUSH - _FLUSH)
         store(state, (1, lane), y + _FLUSH - _FLUSH)
         store(state, (2, lane), z + _FLUSH - _FLUSH)

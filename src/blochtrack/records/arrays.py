@@ -53,9 +53,9 @@ def _choose(datasets: Datasets, wanted: Sequence[str], options: ReadingConfig) -
         for name in datasets
         if name.rsplit("/", 1)[-1].casefold() not in _AUXILIARY and name != options.lengths
     ]
-    if not any(found) and not options.channels:
-        if only := _find(datasets, "record") or (others[0] if len(others) == 1 else None):
-            return [only]
+    only = _find(datasets, "record") or (others[0] if len(others) == 1 else None)
+    if only and not any(found) and not options.channels:
+        return [only]
     missing = wanted[found.index(None)]
     raise InputError(
         f"no dataset for '{missing}' among {list(datasets)[:20]}. Name the datasets with "
@@ -201,4 +201,5 @@ class ArraySource(Source):
     def place(self, shot: int, sample: int, detector: int) -> str:
         position = np.unravel_index(shot, self.shot_shape) if self.shot_shape else ()
         index = ", ".join(map(str, self._index(position, sample, detector)))
-        return f"'{self.names[min(detector, len(self.names) - 1)]}'[{index}] (shot {shot}, sample {sample})"
+        name = self.names[min(detector, len(self.names) - 1)]
+        return f"'{name}'[{index}] (shot {shot}, sample {sample})"

@@ -149,8 +149,8 @@ class Finding:
         return f"The model does not fit {', '.join(self.names)}: {self.advice.format(**words)}"
 
 
-def _listed(values: object) -> str:
-    return ", ".join(f"{value:.3g}" for value in np.ravel(values))  # type: ignore[call-overload]
+def _listed(values: np.ndarray) -> str:
+    return ", ".join(f"{value:.3g}" for value in np.ravel(values))
 
 
 def _tau_meas(sample: Sample, chosen: np.ndarray) -> str:
@@ -160,7 +160,7 @@ def _tau_meas(sample: Sample, chosen: np.ndarray) -> str:
 def _bandwidth(sample: Sample, chosen: np.ndarray, names: list[str]) -> Finding:
     seen = f"neighbouring samples of the noise correlate at {_listed(sample.observed[2, chosen])}"
     seen += ". The likely cause is limited bandwidth, which makes the filter too sure of itself"
-    fallback = None
+    fallback: tuple[int, Sample] | None = None
     for factor in (n for n in _REBINS if 2 * n <= sample.lengths.max()):
         if fallback and factor > 2 * fallback[0]:
             break
@@ -170,11 +170,11 @@ def _bandwidth(sample: Sample, chosen: np.ndarray, names: list[str]) -> Finding:
             return Finding(names, f"{seen}. To mend it, {{rebin}}.", factor)
         if not faults[CORRELATION].any():
             fallback = fallback or (factor, coarse)
-        elif not fallback and faults[VARIANCE].any():  # a wrong tau_meas adds correlation too
-            if not coarse.with_tau_meas_fitted(faults[VARIANCE]).faults(0.7)[VARIANCE:].any():
-                fallback = factor, coarse
+        elif not fallback:  # a wrong tau_meas adds correlation too
+            fitted = coarse.with_tau_meas_fitted(faults[VARIANCE])
+            fallback = None if fitted.faults(0.7)[VARIANCE:].any() else (factor, coarse)
     if fallback is None:
-        return Finding(names, f"{seen}. No rebinning mends it; check the drive, t1 and for drifts.")
+        return Finding(names, f"{seen}. No rebinning mends it; check {{gain}}, the drive and t1.")
     everyone = np.ones(len(chosen), bool)
     tau_meas = _tau_meas(fallback[1].with_tau_meas_fitted(everyone), everyone)
     advice = f"{seen}. To mend it, {{rebin}} and set the detectors' tau_meas to {tau_meas}."

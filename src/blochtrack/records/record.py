@@ -165,7 +165,7 @@ class Record:
         size, start = max(CHUNK_SAMPLES // self.rebin, 1), 0
         while start < len(self.lengths):
             longest = np.maximum.accumulate(self.lengths[start : start + 2**15])
-            count = np.count_nonzero(longest * np.arange(1, len(longest) + 1) <= size)
+            count = int(np.sum(longest * np.arange(1, len(longest) + 1) <= size))
             shots = range(start, start + min(max(count, together), len(longest)))
             samples = int(longest[len(shots) - 1])
             stretch = max(size // len(shots), 1)

@@ -74,6 +74,12 @@ def parquet_batches(path: Path, wanted: Sequence[str]) -> tuple[Batches, bool]:
     return batches(), time is not None
 
 
+def _check_labels(labels: np.ndarray, lines: np.ndarray) -> None:
+    if labels.dtype.kind not in "iu":
+        for line in lines[np.isin(labels.astype(str), ("", "None", "nan"))][:1]:
+            raise InputError(f"row {line} has no shot. Give every row its shot.")
+
+
 def _as_whole_numbers(labels: np.ndarray) -> np.ndarray:
     """Labels such as '3' and 3.0 become 3, if all of them can."""
     try:
@@ -96,19 +102,15 @@ class RowSource(Source):
         dt: float | None,
         stack: ExitStack,
     ) -> None:
-        self.names, self.notes, self.order = names, [], None
-        files = [stack.enter_context(tempfile.TemporaryFile()) for _ in range(2)]
+        self.names, self.notes = names, []
+        self.order: np.ndarray | None = None  # of the rows, if shots are interleaved
+        files = [stack.enter_context(tempfile.TemporaryFile()) for _ in range(2)]  # noqa: SIM115
         runs, labels, rows = [np.zeros(1, int)], [], 0  # a run of rows has one label
         for lines, values, shots in batches:
             for file, array in zip(files, (lines.astype(np.int64), values), strict=True):
                 file.write(np.ascontiguousarray(array).data)
             if len(shots := np.asarray(shots)):
-                for i in (
-                    np.flatnonzero((shots != shots) | np.isin(shots.astype(str), ("", "None")))[:1]
-                    if shots.dtype.kind not in "iu"
-                    else ()
-                ):
-                    raise InputError(f"row {lines[i]} has no shot. Give every row its shot.")
+                _check_labels(shots, lines)
                 changes = np.flatnonzero(np.append(True, shots[1:] != shots[:-1]))
                 runs.append(rows + changes)
                 labels.append(shots[changes])

@@ -51,6 +51,7 @@ class TextTable:
         self.encoding = options.encoding or find_encoding(path, tuple(wanted))
         self.notes: list[str] = []
         self.header: list[str] | None = None
+        self.start, self.delimiter = 0, " "  # the data begin after `start` lines
         self._find_start(list(islice(self._lines(), _HEAD_LINES)), {plain(w) for w in wanted})
 
     def _lines(self) -> Iterator[str]:
@@ -113,7 +114,8 @@ class TextTable:
     def _rows(self, columns: Sequence[int]) -> Iterator[tuple[int, list[str]]]:
         width = len(self.header) if self.header else self.width
         needed = max(i for i, name in enumerate(self.header or "x" * width) if name.strip()) + 1
-        started, line, before = False, "\n", []
+        started = False
+        before: list[str] = []  # the last cells of the rows above
         for number, line in islice(enumerate(self._lines(), 1), self.start, None):
             if not line[0].isdigit() and not self._has_data(line):
                 continue
@@ -128,12 +130,12 @@ class TextTable:
                     f"row {number} has {len(cells)} of {needed} values, so the file is truncated "
                     f"or damaged there: {line.strip()[:60]!r}. Export it again or remove the row."
                 )
-            if len(cells) > width and (extra := "".join(cells[width:]).strip()):
-                if not extra.startswith(_COMMENTS):
-                    raise InputError(
-                        f"row {number} has {len(cells)} values for {width} columns. If it has "
-                        "decimal commas, separate the columns by semicolons or tabs."
-                    )
+            extra = "".join(cells[width:]).strip()
+            if extra and not extra.startswith(_COMMENTS):
+                raise InputError(
+                    f"row {number} has {len(cells)} values for {width} columns. If it has "
+                    "decimal commas, separate the columns by semicolons or tabs."
+                )
             if line[-1] != "\n" and len(cells) - 1 in columns:
                 self._check_last(number, cells[-1].strip(), before)
             before = [*before[-11:], cells[-1]]

@@ -69,17 +69,19 @@ def ceiling(rows: pd.DataFrame) -> float:
     return float(np.average(rows["length"], weights=rows["samples"]) if np.isnan(exact) else exact)
 
 
-def answer(labels: Row, name: str, key: str, time: float, fidelity: float, limit: float) -> Row:
+def recommendation(name: str, key: str, time: float, fidelity: float, stderr: float) -> str:
+    return f"{name} at {key} = {time:.4g}: F = {fidelity:.4f} +/- {stderr:.4f}"
+
+
+def answer(labels: Row, name: str, key: str, best: Row, limit: float) -> Row:
     """The columns that end a summary: which estimator to build, and what to expect of it."""
-    place = describe(labels)
-    sentence = (
-        f"{f'With {place}, use' if place else 'Use'} {name} at {key} = {time:.4g}: "
-        f"F = {fidelity:.4f} of at most {limit:.4f}."
-    )
+    time, fidelity, place = best[f"best_{key}"], best["best_fidelity"], describe(labels)
+    advice = recommendation(name, key, time, fidelity, best["stderr"])
+    opening = f"With {place}, use" if place else "Use"
     return {
         "answer_estimator": name,
         f"answer_{key}": time,
         "answer_fidelity": fidelity,
         "ceiling": limit,
-        "answer": sentence,
+        "answer": f"{opening} {advice}. The ceiling is {limit:.4f}.",
     }

@@ -51,7 +51,7 @@ class StudyPlan:
 
     @cached_property
     def jobs(self) -> dict[str, Job]:
-        """By the name of the part. It holds a hash of the job and the code, so it is never stale."""
+        """By their parts' names, which hash the job and the code, so that no part is stale."""
         kind = self.study.kind
         code = [source_hash("simulate"), source_hash("record") if kind == "record" else ""]
         plan, jobs = import_module(f"blochtrack.studies.{kind}.plan").plan, {}

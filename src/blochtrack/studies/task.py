@@ -20,7 +20,8 @@ class Task:
 
     @classmethod
     def from_dict(cls, fields: dict[str, Any]) -> Self:
-        return cls(**fields | {"setup": setup_from_dict(fields["setup"])})
+        fields = fields | {"setup": setup_from_dict(fields["setup"])}
+        return cls(**fields)
 
     @property
     def own_target(self) -> float:
@@ -28,7 +29,7 @@ class Task:
         return self.target_stderr * (1 if self.shards == 1 else 0.97 * math.sqrt(self.shards))
 
     def stream(self, *times: float) -> tuple[object, ...]:
-        """A key for random numbers that is the same in any unit of time, and for no other physics."""
+        """A key for random numbers: the same in any unit of time, and for no other physics."""
         unit = rates(self.setup).fastest or 1 / times[0]
         setup = self.setup
         numbers = [*self.initial, *(time * unit for time in times)]

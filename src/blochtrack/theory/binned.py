@@ -65,7 +65,7 @@ def radial_table(strength: float, eta: float) -> RadialTable:
 
 
 class HermiteSeries(NamedTuple):
-    """K = Σ_i terms[i] Π_k He_powers[i, k](x_k) with x_k = y_k / √s_k, good to 1e-7 for |x| ≤ reach.
+    """K = Σ_i terms[i] Π_k He_powers[i, k](x_k) with x_k = y_k / √s_k, to 1e-7 for |x| ≤ reach.
 
     The terms are the Taylor coefficients of the exponential, because E (x + iz)^n = He_n(x).
     """

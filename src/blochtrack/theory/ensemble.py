@@ -54,9 +54,12 @@ def backaction_generator(detector: Detector) -> np.ndarray:
 
 
 def propagator(generator: np.ndarray, time: float) -> np.ndarray:
+    """For a generator that keeps states in the Bloch ball."""
     from scipy.linalg import expm  # slow to import, and planning never needs it
 
-    return np.asarray(expm(generator * time))
+    matrix = np.asarray(expm(generator * time))
+    matrix[:3] /= max(np.linalg.norm(matrix[:3, :3], 2), 1)  # rounding must not stretch the ball
+    return matrix
 
 
 class Rates(NamedTuple):

@@ -12,6 +12,7 @@ import numpy as np
 from scipy import integrate, interpolate, sparse, special
 
 _CELLS = 600  # of the coarser of two grids, from which Richardson's rule extrapolates
+_PURE = 8.0  # a purer start is moved here, where 1 - P is 5e-7
 _FARTHEST = 16.0  # there 1 - P is 5e-14, and the drift at eta = 1 leads outwards
 
 
@@ -52,11 +53,12 @@ def _solve(
     eta: float, start: float, times: np.ndarray, edges: np.ndarray, cells: int
 ) -> np.ndarray:
     """Finite volumes with Scharfetter–Gummel fluxes, which keep Eq. 7 exactly stationary."""
-    origin = float(min(_rapidity(np.array(start**2)), _FARTHEST - 1))
+    origin = min(float(_rapidity(np.array(start**2))), _PURE)
     reach = min(max(_reach(eta), origin + 4 * math.sqrt(eta)), _FARTHEST)
     finest = min(math.sqrt(times[0]), math.sqrt(eta), 1) / 2  # the grid is densest at the start
-    ends = np.arcsinh((np.array([0, reach]) - origin) / finest)
-    faces = origin + finest * np.sinh(np.linspace(*ends, cells + 1))
+    focus = min(origin, _reach(eta) / 2)  # from further out the state falls in at once
+    first, last = np.arcsinh((np.array([0, reach]) - focus) / finest)
+    faces = focus + finest * np.sinh(np.linspace(first, last, cells + 1))
     faces[0] = 0
     centres, widths = (faces[1:] + faces[:-1]) / 2, np.diff(faces)
     rise, gaps = np.diff(_log_weight(centres, eta)), np.diff(centres)

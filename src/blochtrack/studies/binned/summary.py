@@ -62,18 +62,21 @@ def _describe(name: str, rows: pd.DataFrame, narrow: float, spans: list) -> Row:
 
 
 def merge(study: BinnedStudy, results: Results) -> Tables:
-    tables, summary = [], []
+    tables: list[pd.DataFrame] = []
+    summary = []
     for labels, setup, rows in fidelity_curves(results):
         is_ceiling = rows["algorithm"] == CEILING
         optimal = rows[is_ceiling].set_index("delta_t")["fidelity"]
         rows["loss_to_optimal"] = rows["delta_t"].map(optimal) - rows["fidelity"]
         spans = leads(rows if is_ceiling.all() else rows[~is_ceiling])
-        top = rows.loc[rows["fidelity"].idxmax()]
-        end = answer(labels, top.algorithm, "delta_t", top.delta_t, top.fidelity, ceiling(rows))
-        for name, curve in rows.groupby("algorithm", sort=False):
-            tables.append(curve)
-            summary.append(
-                labels | _describe(str(name), curve, 0.5 / rates(setup).fastest, spans) | end
-            )
+        curves = {str(name): curve for name, curve in rows.groupby("algorithm", sort=False)}
+        narrow = 0.5 / rates(setup).fastest
+        bests = [_describe(name, curve, narrow, spans) for name, curve in curves.items()]
+        best = max(bests, key=lambda row: row["best_fidelity"])
+        end = answer(labels, best["algorithm"], "delta_t", best, ceiling(rows))
+        for name, since, _ in spans[1:]:
+            end["answer"] += f" Of the simple algorithms, {name} leads from delta_t = {since:.3g}."
+        tables += curves.values()
+        summary += [labels | row | end for row in bests]
     table = pd.concat(tables, ignore_index=True)
     return {"fidelity.parquet": table, "summary.csv": pd.DataFrame(summary)}

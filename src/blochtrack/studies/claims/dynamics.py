@@ -50,7 +50,8 @@ def _purification_rate(lab: Lab, setup: Setup, start: np.ndarray) -> Value:
     dt = 1e-5
     run = lab.simulate(setup, dt, dt, initial=start)
     signal = np.array([detector.axis for detector in setup.detectors]) @ start
-    linear = 2 * (1 - start @ start) * ((run.record[:, 0] - signal) * signal).sum(axis=1)
+    noise = (run.record[:, 0] - signal) / [detector.tau_meas for detector in setup.detectors]
+    linear = 2 * (1 - start @ start) * (noise * signal).sum(axis=1)
     return mean((purities(run.states[:, 1]) - start @ start) / dt - linear)
 
 
@@ -60,9 +61,7 @@ def _equation_7(eta: float) -> np.ndarray:
     def density(p: float) -> float:
         return math.sqrt(p) / (1 - p) ** 3 * math.exp(-p * (1 - eta) / ((1 - p) * eta))
 
-    weights = np.array(
-        [quad(density, a, b)[0] for a, b in itertools.pairwise(PURITIES)]
-    )
+    weights = np.array([quad(density, a, b)[0] for a, b in itertools.pairwise(PURITIES)])
     return np.asarray(weights / weights.sum())
 
 

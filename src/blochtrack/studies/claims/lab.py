@@ -38,8 +38,8 @@ class Lab:
         options = {"shots": self.shots, "save_every": 10**9} | options
         return simulate(setup, t_max, dt, seed=self.next_seed(), **options)
 
-    def task(self, eta: float) -> Task:
-        target = 1.5 * self.target_stderr
+    def task(self, eta: float, looseness: float = 1.5) -> Task:
+        target = looseness * self.target_stderr
         return Task(Setup.isotropic(eta), seed=self.next_seed(), target_stderr=target)
 
 

@@ -50,7 +50,10 @@ def windows(lab: Lab) -> None:
 def algorithms(lab: Lab) -> None:
     # Each width has its own trajectories, so their errors are independent.
     points = [{"algorithm": a, "delta_t": width} for width in NARROW for a in ALGORITHMS[:3]]
-    lab.found["narrow"] = _values(binned.simulate(lab.task(1), points), "fidelity")
+    narrow = _values(binned.simulate(lab.task(1), points), "fidelity")
+    # Algorithm 1's slope is judged to its last printed digit, which needs a smaller error.
+    narrow[::3] = _values(binned.simulate(lab.task(1, 0.35), points[::3]), "fidelity")
+    lab.found["narrow"] = narrow
     points = [{"algorithm": a, "delta_t": width} for width in WIDE for a in ALGORITHMS]
     lab.found["wide"] = _values(binned.simulate(lab.task(1), points), "fidelity")
 
@@ -90,9 +93,11 @@ def _correlators(lab: Lab) -> None:
 def _wei_nazarov(lab: Lab) -> None:
     run = lab.simulate(Setup.isotropic(1), 1, 0.02)
     signal, state = run.record[:, 0], run.states[:, 1]
-    cosine = (signal * state).sum(axis=1) / np.sqrt(purities(signal) * purities(state))
-    quartiles = np.array_split(cosine[np.argsort(purities(signal))], 4)
-    lab.found["quartiles"] = [mean(quartile) for quartile in quartiles]
+    overlap = (signal * state).sum(axis=1) / np.sqrt(purities(signal))
+    quartiles = np.array_split(np.argsort(purities(signal)), 4)
+    lab.found["quartiles"] = [mean(overlap[shots]) for shots in quartiles]
+    cosine = overlap / np.sqrt(purities(state))
+    lab.found["quartile_cosines"] = [cosine[shots].mean() for shots in quartiles]
 
 
 def _trajectory(lab: Lab) -> None:

@@ -64,7 +64,11 @@ def _purity(found: Found) -> Iterator[Claim]:
     text = "The stationary mean purity lies above the naive fixed point"
     note = f"At eta = 0.5. Eq. 7 gives {purity.stationary(0.5).purity[0]:.5f}."
     yield _claim(
-        text, purity.naive_fixed_point(0.5), found["stationary_purity"], relation=">", note=note
+        text,
+        purity.naive_fixed_point(0.5),
+        found["stationary_purity"],
+        relation="greater",
+        note=note,
     )
     simulated = dict(zip(SMALL_ETAS, found["length"].reshape(-1, 2), strict=True))
     for eta, printed in (0.5, 0.732), (0.1, 0.348):
@@ -89,7 +93,7 @@ def _windows(found: Found) -> Iterator[Claim]:
         yield Claim(f"The {name} window is best at tau = {tau}", tau, best, digit=0.1, note=note)
     note = f"The largest F - <r> at the best tau, for eta in {SMALL_ETAS}."
     yield _claim(
-        "F does not exceed <r>", 0, found["excess"], relation="≤", resolution=0.01, note=note
+        "F does not exceed <r>", 0, found["excess"], relation="at most", resolution=0.01, note=note
     )
     fidelity, length, cosine = (found[n].reshape(-1, 2) for n in ("fidelity", "length", "cos_phi"))
     note = ", ".join(
@@ -136,7 +140,9 @@ def _algorithms(found: Found) -> Iterator[Claim]:
     yield _claim(f"{text} as a chord to delta_t = 1", 0.14, chord, digit=0.01, note=note)
     note = f"The difference of the slopes at 0, {slopes[1][0]:.3f} and {slopes[0][0]:.3f}."
     faster = difference(slopes[1], slopes[0])
-    yield _claim("Algorithm 2 falls faster than Algorithm 1", 0, faster, relation=">", note=note)
+    yield _claim(
+        "Algorithm 2 falls faster than Algorithm 1", 0, faster, relation="greater", note=note
+    )
     for number, values in enumerate(narrow, 1):
         loss, error = _near_zero(values, range(4))
         text, note = f"Algorithm {number} tends to F = 1", "A cubic through narrow bins, at 0."
@@ -148,7 +154,7 @@ def _algorithms(found: Found) -> Iterator[Claim]:
     lead = min(difference(wide[w][3], other) for w in (1.5, 2.0) for other in wide[w][:3])
     note = "Its least lead over another algorithm, at delta_t = 1.5 and 2."
     yield _claim(
-        "Beyond that, Algorithm 4 is the best of the four", 0, lead, relation=">", note=note
+        "Beyond that, Algorithm 4 is the best of the four", 0, lead, relation="greater", note=note
     )
     note = "The largest change of F after t = 15 if Algorithms 1 to 3 start at the opposite pole."
     yield _claim("The initial estimate does not matter", 0, found["initial"], digit=0.01, note=note)
@@ -157,10 +163,16 @@ def _algorithms(found: Found) -> Iterator[Claim]:
 def _wei_nazarov(found: Found) -> Iterator[Claim]:
     quartiles = found["quartiles"].reshape(-1, 2)
     rise = min(difference(after, before) for before, after in pairwise(quartiles))
-    cosines = ", ".join(f"{cosine:.3f}" for cosine in quartiles[:, 0])
+    overlaps, cosines = (
+        ", ".join(f"{value:.3f}" for value in values)
+        for values in (quartiles[:, 0], found["quartile_cosines"])
+    )
     text = "A larger integrated signal points closer to the state (Wei and Nazarov)"
-    note = f"The least rise of the mean cosine between quartiles of the signal: {cosines}."
-    yield _claim(text, 0, rise, relation=">", note=note)
+    note = (
+        f"The least rise of F between quartiles of the signal over t = 1 from the centre: "
+        f"{overlaps}. The mean cosine of the angle alone is {cosines}."
+    )
+    yield _claim(text, 0, rise, relation="greater", note=note)
 
 
 SECTIONS: tuple[Callable[[Found], Iterator[Claim]], ...] = (

@@ -10,7 +10,7 @@ ROUNDING = 1e-9  # allowed where the paper's statement is exact
 
 @dataclass(frozen=True)
 class Claim:
-    """`relation` says how the computed value should stand to the paper's: =, <, > or ≤.
+    """`relation` is how the computed value should stand to the paper's: equal, greater or at most.
 
     `digit` is the place of the paper's last printed digit, or 0 for an exact statement.
     `resolution` is the least deviation that the test must be able to see, if it is to agree.
@@ -22,7 +22,7 @@ class Claim:
     stderr: float = 0.0
     digit: float = 0.0
     resolution: float = math.inf
-    relation: str = "="
+    relation: str = "equal"
     note: str = ""
 
     @property
@@ -34,12 +34,12 @@ class Claim:
         excess = self.computed - self.paper
         if not math.isfinite(excess + self.tolerance):
             return "inconclusive"
-        against = {"=": abs(excess), ">": -excess}.get(self.relation, excess)
+        against = {"equal": abs(excess), "greater": -excess, "at most": excess}[self.relation]
         if against > self.tolerance:
             return "differs"
-        if self.relation in "<>":
+        if self.relation == "greater":
             return "agrees" if against < -self.tolerance else "inconclusive"
-        sharp = SIGMAS * self.stderr <= (self.digit or self.resolution)
+        sharp = SIGMAS * self.stderr <= (self.digit / 2 or self.resolution)
         return "agrees" if sharp else "inconclusive"
 
     def row(self) -> dict[str, Any]:

@@ -14,7 +14,10 @@ from blochtrack.studies.purification.run import EDGES
 from blochtrack.theory import purity
 from blochtrack.theory.ensemble import rates
 
-_COLUMNS = ["t", "purity", "purity_stderr", "length", "length_stderr", "purity_exact", "length_exact", "purity_naive", "dt", "trajectories"]
+_COLUMNS = (
+    *("t", "purity", "purity_stderr", "length", "length_stderr"),
+    *("purity_exact", "length_exact", "purity_naive", "dt", "trajectories"),
+)
 
 
 def _stationary(setup: Setup) -> tuple[float, float, float, np.ndarray]:

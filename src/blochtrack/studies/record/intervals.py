@@ -29,10 +29,15 @@ def _crossing(x: np.ndarray, profile: np.ndarray, inside: int, outside: int) -> 
     return float(np.interp(-DROP, profile[[outside, inside]], x[[outside, inside]]))
 
 
-def intervals(grids: Sequence[np.ndarray], log_likelihood: np.ndarray) -> list[Interval]:
-    """Profile-likelihood intervals on a cubic spline. Axes beyond `grids` are maximised over."""
+def intervals(
+    grids: Sequence[np.ndarray], log_likelihood: np.ndarray, points: float = 2e6
+) -> list[Interval]:
+    """Profile-likelihood intervals on a cubic spline. Axes beyond `grids` are maximised over.
+
+    The spline is evaluated at about `points` points in each round.
+    """
     spare = log_likelihood.size / np.prod([len(grid) for grid in grids])
-    size = int(np.clip((2e6 / spare) ** (1 / len(grids)), 5, 401))
+    size = int(np.clip((points / spare) ** (1 / len(grids)), 5, 401))
     spans = [(grid[0], grid[-1]) for grid in grids]
     for _ in range(4):  # each round closes in on the peak
         fine = [np.linspace(low, high, size) for low, high in spans]

@@ -19,7 +19,7 @@ _POINTS_PER_JOB = 50
 
 
 def stated_case(study: RecordStudy) -> Case:
-    """The setup before any sweep. A lone `eta` is part of it, and several are an axis of the scan."""
+    """The setup before any sweep. A lone `eta` is part of it; several are scanned."""
     with located("setup"):
         eta = study.eta[0] if study.eta and len(study.eta) == 1 else None
         case = make_case(study.full_setup(), eta, {})
@@ -68,7 +68,8 @@ def plan(study: RecordStudy, seed: int) -> Iterator[Job]:
     ]
     scans = [{"setup": asdict(c.setup), "initial": c.initial} for c in study.cases()]
     size = study.points_per_job or _POINTS_PER_JOB
-    for action, points in ("check", [{}]), ("score", scores), ("scan", scans):
+    work: dict[str, list[dict[str, Any]]] = {"check": [{}], "score": scores, "scan": scans}
+    for action, points in work.items():
         for first in range(0, len(points), size):
             block = points[first : first + size]
             seconds = samples * _SECONDS_PER_SAMPLE * (5 + 4 * len(block))

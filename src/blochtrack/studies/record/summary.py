@@ -5,11 +5,14 @@ import pandas as pd
 from scipy.stats import chi2
 
 from blochtrack.config.studies import RecordStudy
-from blochtrack.studies.merging import Results, Row, Tables
+from blochtrack.studies.merging import Results, Row, Tables, recommendation
 from blochtrack.studies.record.intervals import intervals
 
 _SCORES = "estimator", "tau", "delta_t", "fidelity", "stderr", "length", "samples"
-_SUMMARY = ["what", "name", "best", "low", "high", "fidelity", "stderr", "at_edge", "coarse_grid", "source", "answer_estimator", "answer_time", "answer_fidelity", "ceiling", "answer"]
+_SUMMARY = (
+    *("what", "name", "best", "low", "high", "fidelity", "stderr", "at_edge", "coarse_grid"),
+    *("source", "answer_estimator", "answer_time", "answer_fidelity", "ceiling", "answer"),
+)
 
 
 def _estimators(scores: pd.DataFrame) -> list[Row]:
@@ -41,6 +44,10 @@ def _parameters(study: RecordStudy, scan: pd.DataFrame) -> list[Row]:
     return [{"what": "parameter"} | row for row in rows]
 
 
+def _advice(row: Row) -> str:
+    return recommendation(row["name"], row["what"], row["best"], row["fidelity"], row["stderr"])
+
+
 def _in_words(row: Row) -> str:
     if "low" not in row:
         return f"{row['name']} = {row['best']}"
@@ -66,10 +73,10 @@ def merge(study: RecordStudy, results: Results) -> Tables:
         top = max(estimators, key=lambda row: row["fidelity"])
         end |= {"answer_estimator": top["name"], "answer_time": top["best"]}
         end |= {"answer_fidelity": top["fidelity"], "ceiling": top["length"]}
-        words.append(
-            f"Use {top['name']} at {top['what']} = {top['best']:.4g}: "
-            f"F = {top['fidelity']:.4f} of at most {top['length']:.4f}."
-        )
+        words.append(f"Use {_advice(top)}. The ceiling is {top['length']:.4f}.")
+        if top["what"] != "tau" and (windows := [r for r in estimators if r["what"] == "tau"]):
+            best = max(windows, key=lambda row: row["fidelity"])
+            words.append(f"The best window is {_advice(best)}.")
     if parameters:
         words.append(f"Most likely, with 95 % intervals: {', '.join(map(_in_words, parameters))}.")
         gap = scan["log_likelihood"].max() - check["log_likelihood"]

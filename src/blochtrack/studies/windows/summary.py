@@ -37,7 +37,7 @@ def merge(study: WindowsStudy, results: Results) -> Tables:
     for labels, _, rows in fidelity_curves(results):
         bests = {str(w): _best(curve) for w, curve in rows.groupby("window", sort=False)}
         window, best = max(bests.items(), key=lambda item: item[1]["best_fidelity"])
-        end = answer(labels, window, "tau", best["best_tau"], best["best_fidelity"], ceiling(rows))
+        end = answer(labels, window, "tau", best, ceiling(rows))
         if best["at_edge"]:
             end["answer"] += " That tau is at the edge of the grid, so widen the grid."
         best_taus = {name: row["best_tau"] for name, row in bests.items()}

@@ -1,0 +1,45 @@
+# `make` runs the pipeline. Pass options to Snakemake as in: make ARGS="--configfile my.yaml"
+PYTHON ?= python3
+BIN := .venv/bin
+INSTALL := -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
+
+.PHONY: results report test test-install test-cluster lint benchmark schema
+
+results: .venv/has-base
+	$(BIN)/snakemake $(ARGS)
+
+report: results
+	$(BIN)/snakemake --report report.html $(ARGS)
+
+test: .venv/has-test
+	$(BIN)/pytest --numprocesses 2 --dist loadgroup
+
+test-install: .venv/has-test
+	$(BIN)/pytest --numprocesses 2 -m install
+
+test-cluster: .venv/has-test .venv/has-cluster
+	$(BIN)/pytest -m cluster
+
+lint: .venv/has-test .venv/has-lint
+	$(BIN)/ruff check
+	$(BIN)/ruff format --check
+	$(BIN)/mypy
+	$(BIN)/snakefmt --check Snakefile workflow
+	$(BIN)/snakemake --lint
+
+benchmark: .venv/has-benchmark
+	$(BIN)/python -m benchmarks $(ARGS)
+
+schema: .venv/has-base
+	$(BIN)/python -c "from blochtrack.config import json_schema; print(json_schema(), end='')" \
+		> workflow/schemas/config.schema.json
+
+.venv/has-base: pyproject.toml constraints.txt
+	$(PYTHON) -c "import sys; sys.exit(sys.version_info < (3, 11) and 'Set PYTHON to Python 3.11 or newer.')"
+	$(PYTHON) -m venv .venv
+	$(BIN)/python $(INSTALL) --editable .
+	touch $@
+
+.venv/has-%: .venv/has-base
+	$(BIN)/python $(INSTALL) --editable ".[$*]"
+	touch $@

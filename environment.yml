@@ -1,0 +1,28 @@
+# conda env create --file environment.yml && conda activate blochtrack
+name: blochtrack
+channels:
+  - conda-forge
+  - bioconda
+  - nodefaults
+dependencies:
+  - python>=3.11
+  - charset-normalizer>=3.3
+  - filelock>=3.13
+  - h5py>=3.11
+  - matplotlib>=3.9
+  - numba>=0.68
+  - numpy>=2.0
+  - pandas>=2.2
+  - platformdirs>=4.0
+  - psutil>=5.9
+  - pyarrow>=17
+  - pydantic>=2.9
+  - pyyaml>=6.0
+  - rich>=13.7
+  - scipy>=1.14
+  - seaborn>=0.13.2
+  - snakemake>=9.27
+  - typer>=0.15
+  - pip
+  - pip:
+      - --editable .

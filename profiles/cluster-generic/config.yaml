@@ -1,0 +1,29 @@
+# snakemake --profile profiles/cluster-generic
+executor: cluster-generic
+
+# EDIT: the three commands are written for Slurm. Put your scheduler's own in their place, with
+# your account and queue. The first must print the job's id; the runtime is in minutes.
+cluster-generic-submit-cmd: >-
+  mkdir -p .snakemake/cluster-logs &&
+  sbatch --parsable --output=.snakemake/cluster-logs/%j.log
+  --cpus-per-task={threads} --mem={resources.mem_mb} --time={resources.runtime}
+# Given the id, print success, running or failed. Without this, a killed job is awaited for ever.
+cluster-generic-status-cmd: >-
+  sh -c 'case $(squeue --noheader --states=all --format=%T --jobs="$0") in
+  COMPLETED) echo success;;
+  PENDING|CONFIGURING|RUNNING|COMPLETING|SUSPENDED|REQUEUED) echo running;;
+  *) echo failed;; esac'
+cluster-generic-cancel-cmd: scancel
+
+jobs: 200 # in the queue at once
+local-cores: 2 # for merging and plotting, which stay on this machine
+
+# Twenty short jobs share a place in the queue. Without `cores` they would ask for twenty CPUs.
+group-components:
+  short: 20
+cores: 1
+
+retries: 2 # each with more time and memory
+rerun-incomplete: true
+latency-wait: 60 # for a network file system to show a new file
+scheduler: greedy

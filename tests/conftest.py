@@ -1,0 +1,10 @@
+import os
+
+# Two test processes share the machine.
+for library in "OMP", "OPENBLAS":
+    os.environ.setdefault(f"{library}_NUM_THREADS", "1")
+
+from hypothesis import settings  # noqa: E402
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
+settings.load_profile("seeded")

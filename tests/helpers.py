@@ -1,0 +1,125 @@
+"""What several test modules share."""
+
+import os
+import subprocess
+import sys
+import time
+from importlib import import_module
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import yaml
+
+import blochtrack as bt
+from blochtrack.commands.init import initialise
+from blochtrack.config import parse_config
+from blochtrack.studies.planning import plan_run
+
+ROOT = Path(__file__).parents[1]
+
+# One study of each simulated kind, small enough for a whole run to take seconds.
+SMALL = {
+    "target_stderr": 0.003,
+    "studies": [
+        {"name": "p", "kind": "purification", "eta": 0.5, "t_max": 1, "t_points": 11, "shards": 2},
+        {"name": "w", "kind": "windows", "eta": 0.5, "tau": [0.2, 0.4, 0.8]},
+        {"name": "b", "kind": "binned", "delta_t": [0.5, 1.2]},
+    ],
+}
+TINY = {
+    "target_stderr": 0.003,
+    "studies": [{"name": "w", "kind": "windows", "window": "exponential", "tau": [0.3, 0.6]}],
+}
+
+
+def assert_mean(values, expected, sigmas=4.5, bias=0.0):
+    """The mean over the first axis is `expected`, within `sigmas` standard errors."""
+    stderr = values.std(axis=0, ddof=1) / np.sqrt(len(values))
+    deviation = np.abs(values.mean(axis=0) - expected)
+    assert np.all(deviation <= sigmas * stderr + bias + 1e-12), (deviation / stderr).max()
+
+
+def random_setup(seed, detectors=None):
+    rng = np.random.default_rng(seed)
+    count = rng.integers(1, 7) if detectors is None else detectors
+    kappas = rng.uniform(-1, 1, count)
+    etas = rng.uniform(0.3, 1, count) / (1 + kappas**2)
+    parts = zip(rng.normal(size=(count, 3)), rng.uniform(0.6, 2, count), etas, kappas, strict=True)
+    times = rng.uniform(1, 4, 2)
+    return bt.Setup([bt.Detector(*part) for part in parts], rng.uniform(-2, 2, 3), *times)
+
+
+def run_study(study, seed=1, target=0.003, *inputs):
+    """A study's tables, made in this process by the code that the workflow's jobs call."""
+    config = {"seed": seed, "target_stderr": target, "studies": [{"name": "s"} | study]}
+    plan = plan_run(parse_config(config))["s"]
+    run, summary = (
+        import_module(f"blochtrack.studies.{study['kind']}.{m}") for m in ("run", "summary")
+    )
+    return summary.merge(
+        plan.study, [(job, run.run(job.spec, *inputs)) for job in plan.jobs.values()]
+    )
+
+
+def command(*arguments, ok=True, **options):
+    """Everything that a command prints."""
+    done = subprocess.run(
+        list(map(str, arguments)),
+        text=True,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.STDOUT,
+        **options,
+    )
+    assert (done.returncode == 0) == ok, done.stdout
+    assert "Traceback" not in done.stdout, done.stdout
+    return done.stdout
+
+
+class Folder:
+    """A user's workflow folder."""
+
+    def __init__(self, path, config):
+        self.path, self.results, self.env = path, path / "results", dict(os.environ)
+        initialise(path)
+        self.configure(config)
+
+    def configure(self, config):
+        (self.path / "config/config.yaml").write_text(yaml.safe_dump(config, sort_keys=False))
+
+    def snakemake(self, *arguments, **options):
+        program = sys.executable, "-m", "snakemake"
+        return command(*program, *arguments, cwd=self.path, env=self.env, timeout=400, **options)
+
+    def start(self, *arguments):
+        """Snakemake in the background, in a process group of its own."""
+        with (self.path / "output.txt").open("w") as output:
+            options = {"cwd": self.path, "env": self.env, "stdout": output, "stderr": output}
+            program = sys.executable, "-m", "snakemake"
+            return subprocess.Popen([*program, *arguments], start_new_session=True, **options)
+
+    def pending(self):
+        """The rules that a run would execute, once for each job."""
+        lines = map(str.strip, self.snakemake("--dry-run").splitlines())
+        rules = [line.split()[1][:-1] for line in lines if line.startswith(("rule ", "localrule "))]
+        return sorted(rule for rule in rules if rule != "results")
+
+    def tables(self):
+        files = sorted([*self.results.glob("*/*.parquet"), *self.results.glob("*/*.csv")])
+        read = {".parquet": pd.read_parquet, ".csv": pd.read_csv}
+        return {str(path.relative_to(self.results)): read[path.suffix](path) for path in files}
+
+
+def assert_same_tables(first, second):
+    assert first.keys() == second.keys()
+    assert first
+    for name in first:
+        pd.testing.assert_frame_equal(first[name], second[name], check_exact=True, obj=name)
+
+
+def wait_until(condition, seconds=120):
+    deadline = time.monotonic() + seconds
+    while not (found := condition()):
+        assert time.monotonic() < deadline
+        time.sleep(0.05)
+    return found

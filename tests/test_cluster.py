@@ -1,0 +1,62 @@
+"""Both cluster profiles, as they are shipped, against a real Slurm (`.ci/local-slurm start`)."""
+
+import re
+
+import pytest
+
+from tests.helpers import SMALL, TINY, Folder, assert_same_tables, command, wait_until
+
+pytestmark = pytest.mark.cluster
+POLL = "--seconds-between-status-checks", "1"
+PROFILES = {
+    "slurm": (
+        "--profile",
+        "profiles/slurm",
+        *POLL,
+        "--slurm-init-seconds-before-status-checks",
+        "1",
+    ),
+    "cluster-generic": ("--profile", "profiles/cluster-generic", *POLL),
+}
+CONFIG = SMALL | {"studies": [*SMALL["studies"][:2], SMALL["studies"][2] | {"name": "b c"}]}
+
+
+def queue(states):
+    return command("squeue", "--noheader", f"--states={states}", "--format=%i %C %Z").splitlines()
+
+
+def jobs_of(folder, states="all"):
+    return [line.split()[:2] for line in queue(states) if line.endswith(str(folder.path))]
+
+
+def local_tables(path, config, *flags):
+    folder = Folder(path, config)
+    folder.snakemake(*flags)
+    return folder.tables()
+
+
+@pytest.fixture(scope="module")
+def expected(tmp_path_factory):
+    one, two = (local_tables(tmp_path_factory.mktemp("local"), CONFIG, "--cores", n) for n in "12")
+    assert_same_tables(one, two)
+    return one
+
+
+@pytest.mark.parametrize("profile", PROFILES)
+def test_a_cluster_gives_the_same_tables_as_a_laptop(tmp_path, expected, profile):
+    folder = Folder(tmp_path, CONFIG)
+    output = folder.snakemake(*PROFILES[profile])
+    assert_same_tables(folder.tables(), expected)
+    assert [cpus for _, cpus in jobs_of(folder)] == ["1"]  # five short jobs as one group
+    assert re.search("^localrule merge_windows", output, re.MULTILINE)
+
+
+@pytest.mark.parametrize("profile", PROFILES)
+def test_a_cancelled_job_is_submitted_again(tmp_path, profile):
+    folder = Folder(tmp_path / "cluster", TINY)
+    snakemake = folder.start(*PROFILES[profile])
+    [(job, _)] = wait_until(lambda: jobs_of(folder, "running"))
+    command("scancel", job)
+    assert snakemake.wait(300) == 0, (folder.path / "output.txt").read_text()
+    assert len(jobs_of(folder)) == 2
+    assert_same_tables(folder.tables(), local_tables(tmp_path / "local", TINY))

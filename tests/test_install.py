@@ -1,0 +1,33 @@
+"""A fresh environment outside the checkout, from a wheel and from a git URL."""
+
+import os
+import sys
+
+import pandas as pd
+import pytest
+
+from tests.helpers import ROOT, command
+
+pytestmark = pytest.mark.install
+
+
+@pytest.mark.parametrize("source", ["wheel", "git"])
+def test_init_and_snakemake_run_the_main_job(tmp_path, source):
+    home = tmp_path / "with spaces"
+    command(sys.executable, "-m", "venv", home / "env")
+    programs = home / "env/bin"
+    pip = programs / "python", "-m", "pip", "--quiet"
+    if source == "wheel":
+        command(*pip, "wheel", "--no-deps", "--wheel-dir", tmp_path, ROOT)
+    package = next(tmp_path.glob("*.whl")) if source == "wheel" else f"git+{ROOT.as_uri()}"
+    command(*pip, "install", "--no-compile", "--constraint", ROOT / "constraints.txt", package)
+
+    env = {key: value for key, value in os.environ.items() if not key.startswith("PYTHON")}
+    command(programs / "blochtrack", "init", "my study", cwd=home, env=env)
+    command(
+        programs / "snakemake", "--config", "target_stderr=3e-3", cwd=home / "my study", env=env
+    )
+    table = pd.read_parquet(home / "my study/results/windows/fidelity.parquet")
+    assert len(table) == 240
+    assert ((table["fidelity"] - table["fidelity_exact"]).abs() < 5 * table["stderr"]).all()
+    assert (home / "my study/results/claims.csv").exists()

@@ -1,0 +1,77 @@
+"""The cache of compiled kernels never gives a stale result, a crash or needless work."""
+
+import os
+import shutil
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+
+from tests.helpers import ROOT, command
+
+SCRIPT = """
+import logging, blochtrack as bt
+logging.basicConfig(level=logging.INFO, format="%(message)s")
+print(bt.simulate(bt.Setup.isotropic(0.5), 2, 0.01, shots=50, seed=1).states[:, -1].sum())
+"""
+COMPILED = "compiled kernel advance"
+
+
+@pytest.fixture
+def env(tmp_path):
+    return os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "cache")}
+
+
+def simulate(env):
+    """The result, and whether the kernel was compiled."""
+    output = command(sys.executable, "-c", SCRIPT, env=env)
+    return float(output.split()[-1]), COMPILED in output
+
+
+def test_sixteen_cold_jobs_compile_once_and_a_truncated_file_is_replaced(env, tmp_path):
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True}
+    jobs = [subprocess.Popen([sys.executable, "-c", SCRIPT], env=env, **pipes) for _ in range(16)]
+    outputs = [job.communicate(timeout=300)[0] for job in jobs]
+    assert sum(COMPILED in output for output in outputs) == 1
+    [result] = {float(output.split()[-1]) for output in outputs}
+    for pattern in "*.nbc", "*.nbi":
+        [file] = tmp_path.rglob(pattern)
+        file.write_bytes(file.read_bytes()[:100])
+        assert simulate(env) == (result, True)
+    assert simulate(env) == (result, False)
+
+
+def test_an_edit_to_a_helper_in_another_file_takes_effect(env, tmp_path):
+    shutil.copytree(ROOT / "src", tmp_path / "src")
+    env["PYTHONPATH"] = str(tmp_path / "src")
+    before, _ = simulate(env)
+    helper = tmp_path / "src/blochtrack/kernels/elementary.py"
+    helper.write_text(
+        helper.read_text().replace("return even, odd * y", "return even, odd * y * 0.5")
+    )
+    after, compiled = simulate(env)
+    assert compiled
+    assert abs(after - before) > 1e-3
+
+
+def test_nodes_with_different_cpus_share_a_cache(env):
+    older = env | {"NUMBA_CPU_NAME": "generic", "NUMBA_CPU_FEATURES": ""}
+    (here, _), (there, compiled) = simulate(env), simulate(older)
+    assert compiled
+    np.testing.assert_allclose(there, here, rtol=1e-12)
+    assert (simulate(env), simulate(older)) == ((here, False), (there, False))
+
+
+@pytest.mark.parametrize("has_temporary_folder", [True, False])
+def test_a_read_only_install_and_home(env, tmp_path, has_temporary_folder):
+    # Root ignores permissions, so each place is blocked by a file that stands in its way.
+    shutil.copytree(ROOT / "src", tmp_path / "src", ignore=shutil.ignore_patterns("__pycache__"))
+    (tmp_path / "src/blochtrack/kernels/__pycache__").touch()
+    (tmp_path / "file").touch()
+    if not has_temporary_folder:
+        (tmp_path / "blochtrack-someone").touch()
+    blocked = dict.fromkeys(["HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"], str(tmp_path / "file/x"))
+    own = {"PYTHONPATH": str(tmp_path / "src"), "TMPDIR": str(tmp_path), "LOGNAME": "someone"}
+    assert simulate(env | blocked | own) == (simulate(os.environ)[0], True)
+    assert bool(list(tmp_path.rglob("*.nbc"))) == has_temporary_folder
