@@ -47,6 +47,7 @@ def test_points_per_job_one_gives_a_job_per_point():
         ({"kind": None}, "'kind' is missing"),
         ({"tau": None}, "'tau' is missing"),
         ({"eta": [1, 50]}, r"eta must lie in \(0, 1\], not 50"),
+        ({"eta": "null"}, "eta has no value"),
         ({"eta": 0}, "eta must lie"),
         ({"eta": True}, "eta must be a number"),
         ({"eta": "0,5"}, "eta must be a number"),

@@ -15,6 +15,7 @@ use rule merge as merge_binned with:
         ),
     wildcard_constraints:
         study=RUN.names("binned"),
+    localrule: True
 
 
 use rule plot as plot_binned with:
@@ -31,3 +32,4 @@ use rule plot as plot_binned with:
         update(FOLDER / "figure.pdf"),
     wildcard_constraints:
         study=RUN.names("binned"),
+    localrule: True

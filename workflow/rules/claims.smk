@@ -21,6 +21,7 @@ use rule merge as merge_claims with:
         ),
     wildcard_constraints:
         study=RUN.names("claims"),
+    localrule: True
 
 
 use rule plot as plot_claims with:
@@ -61,6 +62,7 @@ use rule plot as plot_claims with:
         update(FOLDER / "correlators.pdf"),
     wildcard_constraints:
         study=RUN.names("claims"),
+    localrule: True
 
 
 rule export_claims:
@@ -84,4 +86,4 @@ rule export_claims:
         mem_mb=300,
         runtime=2,
     shell:
-        '"$BLOCHTRACK_PYTHON" -P -m blochtrack.job ' "export {log:q} {input:q} {output.csv:q}"
+        '"$BLOCHTRACK_PYTHON" -P -m blochtrack.job export {log:q} {input:q} {output.csv:q}'

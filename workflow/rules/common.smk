@@ -1,4 +1,5 @@
-# The three steps of every study. The rules of each kind inherit from these, and add their files.
+# The three steps of every study. The rules of each kind inherit from these, and add their files
+# and `localrule`, which is not inherited.
 # Tables and figures are flagged `update`, so that a failed job leaves the earlier ones in place.
 # Snakemake then gives them a new date, so a `.done` file says whether they are current.
 
@@ -54,7 +55,6 @@ rule merge:
         FOLDER / "logs/merge.log",
     wildcard_constraints:
         study=RUN.names(None),
-    localrule: True
     conda:
         RUN.own_environment
     threads: 1
@@ -62,7 +62,7 @@ rule merge:
         mem_mb=RUN.table_memory,
         runtime=RUN.table_minutes,
     shell:
-        '"$BLOCHTRACK_PYTHON" -P -m blochtrack.job ' "merge {log:q} {input.plan:q}"
+        '"$BLOCHTRACK_PYTHON" -P -m blochtrack.job merge {log:q} {input.plan:q}'
 
 
 rule plot:
@@ -72,7 +72,6 @@ rule plot:
         FOLDER / "logs/plot.log",
     wildcard_constraints:
         study=RUN.names(None),
-    localrule: True
     conda:
         RUN.own_environment
     threads: 1

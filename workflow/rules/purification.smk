@@ -16,6 +16,7 @@ use rule merge as merge_purification with:
         ),
     wildcard_constraints:
         study=RUN.names("purification"),
+    localrule: True
 
 
 use rule plot as plot_purification with:
@@ -40,3 +41,4 @@ use rule plot as plot_purification with:
         update(FOLDER / "distribution.pdf"),
     wildcard_constraints:
         study=RUN.names("purification"),
+    localrule: True

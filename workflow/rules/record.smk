@@ -36,6 +36,7 @@ use rule merge as merge_record with:
         ),
     wildcard_constraints:
         study=RUN.names("record"),
+    localrule: True
 
 
 use rule plot as plot_record with:
@@ -53,3 +54,4 @@ use rule plot as plot_record with:
         update(FOLDER / "figure.pdf"),
     wildcard_constraints:
         study=RUN.names("record"),
+    localrule: True

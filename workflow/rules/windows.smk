@@ -15,6 +15,7 @@ use rule merge as merge_windows with:
         ),
     wildcard_constraints:
         study=RUN.names("windows"),
+    localrule: True
 
 
 use rule plot as plot_windows with:
@@ -31,6 +32,7 @@ use rule plot as plot_windows with:
         update(FOLDER / "figure.pdf"),
     wildcard_constraints:
         study=RUN.names("windows"),
+    localrule: True
 
 
 use rule plot as plot_map with:
@@ -49,3 +51,4 @@ use rule plot as plot_map with:
         FOLDER / "logs/map.log",
     wildcard_constraints:
         study=RUN.names("windows"),
+    localrule: True

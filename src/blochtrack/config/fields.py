@@ -1,5 +1,6 @@
 """The kinds of value that a config holds, in the forms that people type them."""
 
+import unicodedata
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Annotated, Any
@@ -17,6 +18,7 @@ from blochtrack.errors import InputError, located, suggest
 from blochtrack.model import unit_axis
 
 MAX_POINTS = 100_000
+_NEED_A_VALUE = "eta", "tau_meas", "phase_backaction", "k", "gamma", "detectors"
 Check = Callable[[str, Any], Any]
 
 
@@ -40,10 +42,12 @@ class Section(BaseModel):
     @model_validator(mode="before")
     @classmethod
     def _known_keys(cls, given: Any) -> Any:
-        """A key without a value keeps its default."""
+        """A key without a value keeps its default, unless that would invent a detector."""
         if isinstance(given, cls):
             return given
         check_keys(given, cls.model_fields)
+        for key in (key for key in _NEED_A_VALUE if key in given and is_null(given[key])):
+            raise InputError(f"{key} has no value. Give it one, or remove the key.")
         return {key: value for key, value in given.items() if not is_null(value)}
 
 
@@ -77,7 +81,7 @@ def choice(options: Iterable[str]) -> Check:
 def text(name: str, value: Any) -> str:
     if isinstance(value, bool | list | dict) or not str(value).strip():
         raise InputError(f"{name} must be text, not {value!r}. Put it in quotes.")
-    return str(value).strip()
+    return unicodedata.normalize("NFC", str(value).strip())
 
 
 def lifetime(name: str, value: Any) -> float | None:

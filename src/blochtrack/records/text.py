@@ -2,6 +2,7 @@
 
 import csv
 import re
+import unicodedata
 from collections.abc import Callable, Iterator, Sequence
 from itertools import islice
 from pathlib import Path
@@ -22,6 +23,7 @@ _GROUPED = {mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+([.,]\d*)?")
 
 def plain(name: str) -> str:
     """A column's name without letter case, padding or a unit in brackets."""
+    name = unicodedata.normalize("NFC", name)
     return (_UNIT.sub("", name).strip() or name).strip(" \t\"'\ufeff").casefold()
 
 

@@ -1,0 +1,115 @@
+"""The step against its own parts, a plain scalar loop, and the code that wraps it."""
+
+import math
+import os
+import subprocess
+import sys
+from collections.abc import Callable
+from functools import partial
+
+import llvmlite.binding
+import numba
+import numpy as np
+
+import blochtrack as bt
+from benchmarks.measuring import Ratio, best_seconds, one_core
+from blochtrack import kernels
+from blochtrack.batch import Batch, buffers
+from blochtrack.splitting import split
+from blochtrack.studies.task import Task
+from blochtrack.studies.windows import run as windows
+from blochtrack.theory.purity import stationary
+
+PAPER = bt.Setup.isotropic(0.5)
+TILTED = [bt.Detector(axis, 1, 0.5) for axis in ((1, 0.1, 0.2), (0, 1, 0.3), (0.2, 0, 1))]
+GENERAL = bt.Setup(TILTED, rabi=(0, 1, 0), t1=20, t_phi=30)
+DT, STEPS = 0.025, 4000
+
+
+@numba.njit(error_model="numpy")
+def scalar_loop(generator: np.random.Generator, steps: int, dt: float, eta: float) -> float:
+    """The same scheme as one would first write it. Returns the mean purity."""
+    r, total = np.zeros(3), 0.0
+    spread, damping = math.sqrt(dt), math.exp(-(1 / eta - 1) / 2 * dt)
+    for step in range(steps):
+        for i in range(3):
+            k = 2 - i if step & 1 else i
+            z = r[k]
+            y = (dt if 2 * generator.random() - 1 < z else -dt) + spread * generator.normal()
+            growth = math.exp(y)
+            cosh, sinh = (growth + 1 / growth) / 2, (growth - 1 / growth) / 2
+            scale = 1 / (cosh + z * sinh)
+            for j in range(3):
+                r[j] *= damping * scale
+            r[k] = (sinh + z * cosh) * scale
+        total += r[0] * r[0] + r[1] * r[1] + r[2] * r[2]
+    return total / steps
+
+
+def bare(setup: bt.Setup) -> Callable[[], None]:
+    return partial(Batch(split(setup, DT), (0, 0, 0), (1,)).advance, *buffers(1, 3), STEPS)
+
+
+def step_nanoseconds() -> float:
+    return best_seconds(300, step=bare(PAPER))["step"] / STEPS / kernels.LANES * 1e9
+
+
+def _without_avx512() -> float:
+    features = llvmlite.binding.get_host_cpu_features()
+    kept = ",".join(
+        ("+" if on and "512" not in name else "-") + name for name, on in features.items()
+    )
+    script = "from benchmarks.kernel import step_nanoseconds as f; print(f())"
+    environment = os.environ | {"NUMBA_CPU_FEATURES": kept}
+    return float(subprocess.check_output([sys.executable, "-c", script], env=environment))
+
+
+def _windows_job(window: str) -> float:
+    """The time of a default job over that of the bare steps which it simulates."""
+    task = Task(PAPER, target_stderr=2e-4)
+    points = [{"window": window, "tau": tau} for tau in np.geomspace(0.02, 3, 40)]
+    advance, steps = Batch.advance, [0]
+
+    def counting(batch: Batch, states: np.ndarray, record: np.ndarray, every: int) -> None:
+        steps[0] += len(states) * every
+        advance(batch, states, record, every)
+
+    Batch.advance = counting
+    try:
+        windows.simulate(task, points)
+    finally:
+        Batch.advance = advance
+    step = bare(PAPER)
+    job = partial(windows.simulate, task, points)
+    times = best_seconds(2, job=job, bare=lambda: [step() for _ in range(steps[0] // STEPS)])
+    return times["job"] / times["bare"]
+
+
+def run() -> list[Ratio]:
+    batch, generator = Batch(split(PAPER, DT), (0, 0, 0), (1,)), np.random.default_rng(1)
+    total = STEPS * kernels.LANES
+    with one_core():
+        purity = scalar_loop(generator, 10**7, DT, 0.5)
+        assert abs(purity - stationary(0.5).purity[0]) < 1.5e-3, "the scalar loop is wrong"
+        times = best_seconds(
+            100,
+            step=bare(PAPER),
+            random=lambda: kernels.random.draw(batch.generator, batch.noise, STEPS // 2),
+            general=bare(GENERAL),
+            scalar=lambda: scalar_loop(generator, total, DT, 0.5),
+            simulate=lambda: bt.simulate(PAPER, 1000 * DT, DT, shots=512, seed=1, save_every=100),
+        )
+        nanoseconds = {name: time / total * 1e9 for name, time in times.items()}
+        nanoseconds["step without AVX-512"] = _without_avx512()
+        job = max(map(_windows_job, ("rectangular", "exponential")))
+    for name, value in nanoseconds.items():
+        print(f"  {name:22} {value:6.2f} ns per step and trajectory")
+    ratio = {name: value / nanoseconds["step"] for name, value in nanoseconds.items()}
+    return [
+        Ratio("scalar numba loop / step", ratio["scalar"], at_least=4),
+        Ratio("step / its random numbers", 1 / ratio["random"], at_most=2),
+        Ratio("driven, relaxing, tilted step / the paper's", ratio["general"], at_most=2),
+        Ratio("simulate, saving every 100 steps / bare kernel", ratio["simulate"], at_most=1.3),
+        Ratio("windows job of 40 τ / bare kernel", job, at_most=5),
+        Ratio("step without AVX-512 / with all that this CPU has", ratio["step without AVX-512"]),
+    ]

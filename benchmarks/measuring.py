@@ -1,0 +1,52 @@
+"""Timing on one core, and the table of ratios."""
+
+import os
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import NamedTuple
+
+OUTPUT = Path(__file__).parent / "output"
+
+
+class Ratio(NamedTuple):
+    name: str
+    value: float
+    at_least: float | None = None
+    at_most: float | None = None
+
+    def line(self) -> str:
+        target = ""
+        if self.at_least is not None:
+            target = f"≥ {self.at_least:<6g} {'met' if self.value >= self.at_least else 'MISSED'}"
+        if self.at_most is not None:
+            target = f"≤ {self.at_most:<6g} {'met' if self.value <= self.at_most else 'MISSED'}"
+        value = f"{self.value:.0f}" if self.value >= 100 else f"{self.value:.3g}"
+        return f"{self.name:68} {value:>6}   {target}"
+
+
+@contextmanager
+def one_core() -> Iterator[None]:
+    """Threads and processes that start inside stay on that core. Only Linux can pin them."""
+    if not hasattr(os, "sched_setaffinity"):
+        yield
+        return
+    cores = os.sched_getaffinity(0)
+    os.sched_setaffinity(0, {max(cores)})
+    try:
+        yield
+    finally:
+        os.sched_setaffinity(0, cores)
+
+
+def seconds(function: Callable[[], object]) -> float:
+    start = time.perf_counter()
+    function()
+    return time.perf_counter() - start
+
+
+def best_seconds(rounds: int, **functions: Callable[[], object]) -> dict[str, float]:
+    """The functions take turns, so that a busy spell of the machine hits them all."""
+    times = [[seconds(function) for function in functions.values()] for _ in range(rounds)]
+    return dict(zip(functions, map(min, zip(*times, strict=True)), strict=True))

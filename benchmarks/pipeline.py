@@ -1,0 +1,118 @@
+"""The workflow: two cores against one, a job's start, compiling, and large sweeps."""
+
+import json
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from collections import Counter
+from pathlib import Path
+from typing import Any
+
+import psutil
+import yaml
+
+from benchmarks.measuring import Ratio, best_seconds, seconds
+from blochtrack.config import parse_config
+from blochtrack.studies.planning import plan_run
+
+_BASELINE = """
+import numba, pyarrow.parquet
+@numba.njit(cache=True)
+def double(x):
+    return 2 * x
+double(1.0)
+"""
+
+
+def _python(folder: Path, *arguments: str, **options: Any) -> None:
+    quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
+    subprocess.run([sys.executable, *arguments], cwd=folder, check=True, **quiet, **options)
+
+
+def _folder(path: Path, target: float | None = None, **study: Any) -> Path:
+    """The paper's config, or one windows study."""
+    _python(path.parent, "-m", "blochtrack", "init", path.name)
+    if target:
+        config = {"target_stderr": target, "studies": [{"name": "w", "kind": "windows"} | study]}
+        (path / "config/config.yaml").write_text(yaml.safe_dump(config))
+    return path
+
+
+def _default_run(root: Path) -> Ratio:
+    folder, cold = _folder(root / "paper"), os.environ | {"NUMBA_CACHE_DIR": str(root / "cache")}
+    elapsed = seconds(lambda: _python(folder, "-m", "snakemake", "--cores", "2", env=cold))
+    lines = [
+        line for log in folder.glob("results/*/logs/*.log") for line in log.read_text().splitlines()
+    ]
+    compiles = Counter(line for line in lines if line.startswith("compiled kernel"))
+    print(f"  default run on two cores, compiling {len(compiles)} kernels: {elapsed:.0f} s")
+    return Ratio(
+        "most compiles of one kernel in a cold default run", max(compiles.values()), at_most=1
+    )
+
+
+def _two_cores(root: Path) -> Ratio:
+    study = {"eta": [1, 0.8, 0.6, 0.4], "tau": {"start": 0.05, "stop": 2, "points": 40}}
+    times = []
+    for cores in "12":
+        folder = _folder(root / cores, 8e-5, **study)
+        times.append(seconds(lambda f=folder, n=cores: _python(f, "-m", "snakemake", "--cores", n)))
+    print(f"  sweep: {times[0]:.0f} s on one core, {times[1]:.0f} s on two")
+    return Ratio("sweep on one core / on two", times[0] / times[1], at_least=1.7)
+
+
+def _job_start(root: Path) -> Ratio:
+    study = {"name": "w", "kind": "windows", "tau": 0.5, "target_stderr": 0.01}
+    job = next(iter(plan_run(parse_config({"studies": [study]}))["w"].jobs.values()))
+    (root / "baseline.py").write_text(_BASELINE)
+    arguments = "-m", "blochtrack.job", "simulate", "job.log", "part.parquet"
+    times = best_seconds(
+        10,
+        job=lambda: _python(root, *arguments, input=json.dumps(job.spec).encode()),
+        baseline=lambda: _python(root, "baseline.py"),
+    )
+    print(f"  smallest job {times['job']:.2f} s, baseline {times['baseline']:.2f} s")
+    name = "smallest whole job / importing numba, pyarrow and a cached function"
+    return Ratio(name, times["job"] / times["baseline"], at_most=1.5)
+
+
+def _cost(folder: Path, *arguments: str) -> tuple[float, float]:
+    """Seconds and peak megabytes, sampled while the command runs."""
+    start, peak = time.perf_counter(), 0
+    quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
+    process = psutil.Popen([sys.executable, *arguments], cwd=folder, **quiet)
+    while process.poll() is None:
+        peak = max(peak, process.memory_info().rss)
+        time.sleep(0.01)
+    assert process.returncode == 0
+    return time.perf_counter() - start, peak / 1e6
+
+
+def _large_sweeps(root: Path) -> list[Ratio]:
+    costs: dict[str, list[tuple[float, float]]] = {"planning": [], "merging": []}
+    for etas in 5, 50:
+        span = {"start": 0.2, "stop": 1}
+        folder = _folder(
+            root / f"{etas} etas", 0.01, eta=span | {"points": etas}, tau=span | {"points": 100}
+        )
+        costs["planning"].append(_cost(folder, "-m", "snakemake", "--dry-run"))
+        _python(folder, "-m", "snakemake", "results/w/summary.csv")
+        plan = str(next(folder.glob("results/w/parts/plan-*.json")))
+        costs["merging"].append(_cost(folder, "-m", "blochtrack.job", "merge", "merge.log", plan))
+    ratios = []
+    for step, (small, large) in costs.items():
+        print(f"  {step} 1,000 and 10,000 points: {small[0]:.1f} and {large[0]:.1f} s, ", end="")
+        print(f"{small[1]:.0f} and {large[1]:.0f} MB")
+        for i, what in enumerate(("time", "memory")):
+            ratios.append(
+                Ratio(f"{step} {what}, 10,000 / 1,000 points", large[i] / small[i], at_most=10)
+            )
+    return ratios
+
+
+def run() -> list[Ratio]:
+    with tempfile.TemporaryDirectory() as name:
+        root = Path(name)
+        return [_default_run(root), _job_start(root), _two_cores(root), *_large_sweeps(root)]
