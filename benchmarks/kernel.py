@@ -87,7 +87,7 @@ def _windows_job(window: str) -> float:
 
 def run() -> list[Ratio]:
     batch, generator = Batch(split(PAPER, DT), (0, 0, 0), (1,)), np.random.default_rng(1)
-    total = STEPS * kernels.LANES
+    total, simulate = STEPS * kernels.LANES, partial(bt.simulate, PAPER, seed=1, save_every=100)
     with one_core():
         purity = scalar_loop(generator, 10**7, DT, 0.5)
         assert abs(purity - stationary(0.5).purity[0]) < 1.5e-3, "the scalar loop is wrong"
@@ -97,7 +97,8 @@ def run() -> list[Ratio]:
             random=lambda: kernels.random.draw(batch.generator, batch.noise, STEPS // 2),
             general=bare(GENERAL),
             scalar=lambda: scalar_loop(generator, total, DT, 0.5),
-            simulate=lambda: bt.simulate(PAPER, 1000 * DT, DT, shots=512, seed=1, save_every=100),
+            simulate=partial(simulate, STEPS * DT, DT, shots=kernels.LANES),
+            short_shots=partial(simulate, STEPS * DT / 8, DT, shots=8 * kernels.LANES),
         )
         nanoseconds = {name: time / total * 1e9 for name, time in times.items()}
         nanoseconds["step without AVX-512"] = _without_avx512()
@@ -109,7 +110,8 @@ def run() -> list[Ratio]:
         Ratio("scalar numba loop / step", ratio["scalar"], at_least=4),
         Ratio("step / its random numbers", 1 / ratio["random"], at_most=2),
         Ratio("driven, relaxing, tilted step / the paper's", ratio["general"], at_most=2),
-        Ratio("simulate, saving every 100 steps / bare kernel", ratio["simulate"], at_most=1.3),
+        Ratio("simulate, saving 40 of 4,000 steps / bare kernel", ratio["simulate"], at_most=1.3),
+        Ratio("simulate, saving 5 of 500 steps / bare kernel", ratio["short_shots"]),
         Ratio("windows job of 40 τ / bare kernel", job, at_most=5),
         Ratio("step without AVX-512 / with all that this CPU has", ratio["step without AVX-512"]),
     ]
