@@ -39,7 +39,7 @@ def _speed(solver: Solver) -> tuple[int, float, float]:
             solver.solve(TIMING_DT, TIMING_SAVES, shots, 0)
 
         first, once = seconds(solve), seconds(solve)
-        start_up = first - once if start_up is None else start_up
+        start_up = max(first - once, 0) if start_up is None else start_up
         best = best_seconds(min(math.ceil(1.5 / once) + 2, 200), solve=solve)["solve"]
         found.append((best / (shots * TIMING_SAVES * SAVE / TIMING_DT), shots))
     return min(found)[1], start_up, min(found)[0]

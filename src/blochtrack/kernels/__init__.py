@@ -16,13 +16,10 @@ if TYPE_CHECKING:
 
 __all__ = ["bins", "optimal", "random", "scores", "step", "windows"]
 
-WIDTH = 16  # lanes in one vector operation
+WIDTH = 16  # lanes in the widest `simd.Pack` of any CPU
 LANES = 128  # lanes in a full batch, whose working set fits the first-level cache
-P, OUTCOME, EVIDENCE = (
-    3,
-    4,
-    5,
-)  # the rows of a stepped state after x, y, z; the last two are scratch
+# The rows of a stepped state after x, y, z. The last two are scratch.
+P, OUTCOME, EVIDENCE = 3, 4, 5
 
 
 def __getattr__(name: str) -> Any:

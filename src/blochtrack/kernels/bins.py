@@ -6,10 +6,9 @@ is not empty. `half` is the known evolution over half a bin.
 
 import numpy as np
 
-from blochtrack.kernels import WIDTH
 from blochtrack.kernels.compiler import kernel
 from blochtrack.kernels.elementary import cos_sin, log
-from blochtrack.kernels.simd import store, where
+from blochtrack.kernels.simd import PACK, store, where
 from blochtrack.kernels.vectors import (
     bayes_rule,
     dot,
@@ -35,7 +34,7 @@ def bayes_vector(
 ) -> None:
     """Eq. 2 along Y with y = |Y|. `evidence` becomes log(cosh y + z sinh y)."""
     for sample in range(signal.shape[0]):
-        for lane in range(0, signal.shape[2], WIDTH):
+        for lane in range(0, signal.shape[2], PACK):
             r = mapped(half, load3(memory, 0, lane), 1.0)
             y, axis = polar(scaled(scale, load3(signal, sample, lane)))
             z = dot(r, axis)
@@ -63,7 +62,7 @@ def rotation(
 ) -> None:
     """Turn the estimate towards Y by the angle |Y⊥|. A zero estimate takes the direction of Y."""
     for sample in range(signal.shape[0]):
-        for lane in range(0, signal.shape[2], WIDTH):
+        for lane in range(0, signal.shape[2], PACK):
             e = polar(mapped(half, load3(memory, 0, lane), 0.0))[1]
             y = scaled(scale, load3(signal, sample, lane))
             angle, towards = polar(plus(y, 0.0 - dot(y, e), e))

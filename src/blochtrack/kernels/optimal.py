@@ -7,10 +7,9 @@ import math
 
 import numpy as np
 
-from blochtrack.kernels import WIDTH
 from blochtrack.kernels.compiler import inline, kernel
 from blochtrack.kernels.elementary import log, maximum
-from blochtrack.kernels.simd import Pack, full, load, sqrt, store
+from blochtrack.kernels.simd import PACK, Pack, full, load, sqrt, store
 from blochtrack.kernels.vectors import Triple, dot, load3, scaled, store3
 
 
@@ -75,7 +74,7 @@ def series_maps(
 ) -> None:
     """Sum a `HermiteSeries`. hermite[detector, order, :] is scratch, and starts as ones."""
     for sample in range(record.shape[0]):
-        for lane in range(0, record.shape[2], WIDTH):
+        for lane in range(0, record.shape[2], PACK):
             for k in range(record.shape[1]):
                 x = scales[k] * load(record, (sample, k, lane))
                 older, newer = full(0.0), full(1.0)
@@ -106,7 +105,7 @@ def _row_times(maps: np.ndarray, sample: int, row: int, lane: int, r: Triple) ->
 def apply_maps(memory: np.ndarray, maps: np.ndarray, out: np.ndarray, evidence: np.ndarray) -> None:
     """Update the state bin by bin, and add the logarithm of each new p to `evidence`."""
     for sample in range(maps.shape[0]):
-        for lane in range(0, maps.shape[2], WIDTH):
+        for lane in range(0, maps.shape[2], PACK):
             r = load3(memory, 0, lane)
             x, y = _row_times(maps, sample, 0, lane, r), _row_times(maps, sample, 1, lane, r)
             z, p = _row_times(maps, sample, 2, lane, r), _row_times(maps, sample, 3, lane, r)

@@ -8,9 +8,9 @@ import math
 
 import numpy as np
 
-from blochtrack.kernels import WIDTH
 from blochtrack.kernels.compiler import inline, kernel
 from blochtrack.kernels.simd import (
+    PACK,
     Pack,
     float32_bits,
     float32_from_bits,
@@ -56,12 +56,34 @@ def _symmetric_uniform(bits: Pack) -> Pack:
 
 
 @inline
-def _normal_pair(word: Pack) -> tuple[Pack, Pack]:
-    """The angle covers half a circle, and one spare bit gives the radius a sign."""
-    high = low_half(word >> 32)
-    radius = sqrt(_minus_twice_log(fma(signed_to_float32(high >> 1), 2.0**-31, 2.0**-32)))
-    radius = float32_from_bits(float32_bits(radius) ^ (high << 31))
-    x = _symmetric_uniform(low_half(word))  # the angle in quarter turns
+def _draw_words(generator: np.ndarray, noise: np.ndarray) -> None:
+    """The uniform numbers; and in place of each two normal ones, a radius's bits and an angle."""
+    for lane in range(0, noise.shape[3], PACK):
+        a, b = load(generator, (0, lane)), load(generator, (1, lane))
+        c, d = load(generator, (2, lane)), load(generator, (3, lane))
+        for detector in range(noise.shape[1]):
+            word, a, b, c, d = _xoshiro(a, b, c, d)
+            store(noise, (0, detector, NORMAL, lane), float32_from_bits(low_half(word >> 32)))
+            store(noise, (1, detector, NORMAL, lane), _symmetric_uniform(low_half(word)))
+            word, a, b, c, d = _xoshiro(a, b, c, d)
+            store(noise, (0, detector, UNIFORM, lane), _symmetric_uniform(low_half(word)))
+            store(noise, (1, detector, UNIFORM, lane), _symmetric_uniform(low_half(word >> 32)))
+        store(generator, (0, lane), a)
+        store(generator, (1, lane), b)
+        store(generator, (2, lane), c)
+        store(generator, (3, lane), d)
+
+
+@inline
+def _radius(bits: Pack) -> Pack:
+    """The angle covers half a circle, so one spare bit gives the radius a sign."""
+    radius = sqrt(_minus_twice_log(fma(signed_to_float32(bits >> 1), 2.0**-31, 2.0**-32)))
+    return float32_from_bits(float32_bits(radius) ^ (bits << 31))
+
+
+@inline
+def _normal_pair(radius: Pack, x: Pack) -> tuple[Pack, Pack]:
+    """`x` is the angle in quarter turns."""
     s = x * x
     sine = fma(fma(fma(s, 1.51671704e-4, -4.67414384e-3), s, 0.0796899183), s, -0.64596376)
     cosine = fma(fma(fma(s, 8.58134467e-4, -0.0208105152), s, 0.253650674), s, -1.2336982)
@@ -70,22 +92,20 @@ def _normal_pair(word: Pack) -> tuple[Pack, Pack]:
 
 @inline
 def refill(generator: np.ndarray, noise: np.ndarray) -> None:
-    """Fill noise[parity, detector, NORMAL or UNIFORM, lane] for two steps."""
+    """Fill noise[parity, detector, NORMAL or UNIFORM, lane] for two steps.
+
+    In one loop, the work would not fit the registers of a CPU without AVX-512.
+    """
+    _draw_words(generator, noise)
     for detector in range(noise.shape[1]):
-        for lane in range(0, noise.shape[3], WIDTH):
-            a, b = load(generator, (0, lane)), load(generator, (1, lane))
-            c, d = load(generator, (2, lane)), load(generator, (3, lane))
-            word, a, b, c, d = _xoshiro(a, b, c, d)
-            first, second = _normal_pair(word)
-            store(noise, (0, detector, NORMAL, lane), first)
-            store(noise, (1, detector, NORMAL, lane), second)
-            word, a, b, c, d = _xoshiro(a, b, c, d)
-            store(noise, (0, detector, UNIFORM, lane), _symmetric_uniform(low_half(word)))
-            store(noise, (1, detector, UNIFORM, lane), _symmetric_uniform(low_half(word >> 32)))
-            store(generator, (0, lane), a)
-            store(generator, (1, lane), b)
-            store(generator, (2, lane), c)
-            store(generator, (3, lane), d)
+        for lane in range(0, noise.shape[3], PACK):
+            first = 0, detector, NORMAL, lane
+            store(noise, first, _radius(float32_bits(load(noise, first))))
+        for lane in range(0, noise.shape[3], PACK):
+            first, second = (0, detector, NORMAL, lane), (1, detector, NORMAL, lane)
+            u, v = _normal_pair(load(noise, first), load(noise, second))
+            store(noise, first, u)
+            store(noise, second, v)
 
 
 @kernel

@@ -2,16 +2,15 @@
 
 import numpy as np
 
-from blochtrack.kernels import WIDTH
 from blochtrack.kernels.compiler import kernel
-from blochtrack.kernels.simd import load, sqrt, store
+from blochtrack.kernels.simd import PACK, load, sqrt, store
 from blochtrack.kernels.vectors import TINY, dot, load3, store3
 
 
 @kernel
 def fidelity(states: np.ndarray, estimates: np.ndarray, every: int, sums: np.ndarray) -> None:
     """Add r·e (Eq. 9), |r| and cos φ to sums[0]. An estimate comes after each `every` states."""
-    for lane in range(0, states.shape[2], WIDTH):
+    for lane in range(0, states.shape[2], PACK):
         overlap, lengths, cosines = load3(sums, 0, lane)
         for row in range(estimates.shape[0]):
             r, e = load3(states, (row + 1) * every - 1, lane), load3(estimates, row, lane)
@@ -31,7 +30,7 @@ def purity(states: np.ndarray, count: int, moments: np.ndarray, histogram: np.nd
     """Welford's update of moments[sample, (P, r), (mean, squares), lane] by state `count`."""
     bins = histogram.shape[1]
     for sample in range(states.shape[0]):
-        for lane in range(0, states.shape[2], WIDTH):
+        for lane in range(0, states.shape[2], PACK):
             r = load3(states, sample, lane)
             square = dot(r, r)
             for which, value in enumerate((square, sqrt(square))):

@@ -1,4 +1,4 @@
-"""A numba type for WIDTH lanes at once, so that a kernel reads like scalar code.
+"""A numba type for PACK lanes at once, so that a kernel reads like scalar code.
 
 A `Pack` is an LLVM vector. Arithmetic on it is vectorised by construction, for whichever
 instruction set the CPU has, and a scalar operand stands for the same value in every lane.
@@ -11,9 +11,11 @@ from typing import Any, TypeAlias
 from llvmlite import ir
 from numba import extending, types
 from numba.core import cgutils
+from numba.core.registry import cpu_target
 from numba.extending import lower_builtin, models, register_model, type_callable
 
-from blochtrack.kernels import WIDTH
+# Two registers of float64 hide each other's latency. More would spill a generator's state.
+PACK = 16 if "+avx512f" in cpu_target.target_context.codegen().magic_tuple()[2] else 8
 
 Pack: TypeAlias = Any
 intrinsic: Any = extending.intrinsic  # callers leave out its first parameter, the typing context
@@ -29,7 +31,7 @@ class PackType(types.Type):
 class PackModel(models.PrimitiveModel):
     def __init__(self, manager: Any, pack: PackType) -> None:
         element = manager.lookup(pack.dtype).get_value_type()
-        super().__init__(manager, pack, ir.VectorType(element, WIDTH))
+        super().__init__(manager, pack, ir.VectorType(element, PACK))
 
 
 def _spread(context: Any, builder: Any, value: Any, kind: Any, pack: PackType) -> Any:
@@ -39,7 +41,7 @@ def _spread(context: Any, builder: Any, value: Any, kind: Any, pack: PackType) -
     empty = ir.Constant(context.get_value_type(pack), ir.Undefined)
     scalar = context.cast(builder, value, kind, pack.dtype)
     first = builder.insert_element(empty, scalar, ir.IntType(32)(0))
-    return builder.shuffle_vector(first, empty, ir.VectorType(ir.IntType(32), WIDTH)(None))
+    return builder.shuffle_vector(first, empty, ir.VectorType(ir.IntType(32), PACK)(None))
 
 
 def _common_pack(kinds: tuple[Any, ...]) -> PackType | None:
@@ -97,7 +99,7 @@ def _llvm_function(name: str, builder: Any, *operands: Any) -> Any:
     vector = operands[0].type
     bits = 64 if isinstance(vector.element, ir.DoubleType) else 32
     kind = ir.FunctionType(vector, [vector] * len(operands))
-    function = cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.v{WIDTH}f{bits}")
+    function = cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.v{PACK}f{bits}")
     return builder.call(function, operands)
 
 
@@ -178,7 +180,7 @@ def _address(context: Any, builder: Any, kinds: Any, values: Any) -> Any:
 
 @intrinsic
 def load(_: Any, array: Any, index: Any) -> Any:
-    """The WIDTH elements of a C-ordered array from `index` on. Bounds are not checked."""
+    """The PACK elements of a C-ordered array from `index` on. Bounds are not checked."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         return builder.load(_address(context, builder, signature.args, values), align=4)

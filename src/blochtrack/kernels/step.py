@@ -12,11 +12,11 @@ from typing import Any
 
 import numpy as np
 
-from blochtrack.kernels import EVIDENCE, OUTCOME, WIDTH, P
+from blochtrack.kernels import EVIDENCE, OUTCOME, P
 from blochtrack.kernels.compiler import inline, kernel
 from blochtrack.kernels.elementary import PADE_RANGE, cos_sin, log, maximum, pade
 from blochtrack.kernels.random import MAX_NORMAL, NORMAL, UNIFORM, refill
-from blochtrack.kernels.simd import absolute, full, load, store, to_float64, where
+from blochtrack.kernels.simd import PACK, absolute, full, load, store, to_float64, where
 from blochtrack.kernels.vectors import Triple, bayes_rule, dot, mapped, scaled, store3
 
 _FLUSH = 1e-100  # adding and subtracting it keeps a decaying component from going subnormal
@@ -34,7 +34,7 @@ def _bloch_vector(state: np.ndarray, lane: int) -> Triple:
 
 @inline
 def _apply(state: np.ndarray, matrix: np.ndarray) -> None:
-    for lane in range(0, state.shape[1], WIDTH):
+    for lane in range(0, state.shape[1], PACK):
         x, y, z = mapped(matrix, _vector(state, lane), load(state, (P, lane)))
         store(state, (0, lane), x)
         store(state, (1, lane), y)
@@ -43,7 +43,7 @@ def _apply(state: np.ndarray, matrix: np.ndarray) -> None:
 
 @inline
 def _normalise(state: np.ndarray) -> None:
-    for lane in range(0, state.shape[1], WIDTH):
+    for lane in range(0, state.shape[1], PACK):
         r = _bloch_vector(state, lane)
         # A run of unlikely outcomes magnifies rounding, so take back what has left the ball.
         x, y, z = scaled(1.5 - 0.5 * maximum(dot(r, r), 1.0), r)
@@ -66,7 +66,7 @@ def _draw_outcome(
     """Sample y exactly, and put its share of the mean signal in `signal`."""
     row, strength = stage.row, stage.strength
     spread, weight = math.sqrt(strength), 1 / (strength * every)
-    for lane in range(0, state.shape[1], WIDTH):
+    for lane in range(0, state.shape[1], PACK):
         z, p = load(state, (row, lane)), load(state, (P, lane))
         upward = to_float64(load(noise, (UNIFORM, lane))) * p < z  # probability (1 + z/p) / 2
         y = where(upward, strength, -strength) + spread * to_float64(load(noise, (NORMAL, lane)))
@@ -78,7 +78,7 @@ def _draw_outcome(
 def _collapse_finely(state: np.ndarray, stage: Any) -> None:
     """Eq. 2 without a division, for |y| ≤ PADE_RANGE."""
     (along, a, b), damping = _rows(stage), 2 * stage.damping
-    for lane in range(0, state.shape[1], WIDTH):
+    for lane in range(0, state.shape[1], PACK):
         y = load(state, (OUTCOME, lane))
         even, odd = pade(y, y * y)
         grow, shrink = even + odd, even - odd  # their ratio is exp(y)
@@ -96,7 +96,7 @@ def _collapse_finely(state: np.ndarray, stage: Any) -> None:
 def _collapse(state: np.ndarray, stage: Any) -> None:
     """Eq. 2 for any y, on a state with p = 1. Leaves the evidence of `bayes_rule` in its row."""
     (along, a, b), damping = _rows(stage), stage.damping
-    for lane in range(0, state.shape[1], WIDTH):
+    for lane in range(0, state.shape[1], PACK):
         y, z = load(state, (OUTCOME, lane)), load(state, (along, lane))
         first, second = load(state, (a, lane)), load(state, (b, lane))
         z, factor, evidence = bayes_rule(y, z, first * first + second * second)
@@ -111,7 +111,7 @@ def _turn(state: np.ndarray, stage: Any) -> None:
     """The phase back-action: a turn about the axis by κ y."""
     (_, a, b), kappa = _rows(stage), stage.kappa
     if kappa != 0:
-        for lane in range(0, state.shape[1], WIDTH):
+        for lane in range(0, state.shape[1], PACK):
             cosine, sine = cos_sin(kappa * load(state, (OUTCOME, lane)))
             first, second = load(state, (a, lane)), load(state, (b, lane))
             store(state, (a, lane), cosine * first - sine * second)
@@ -156,7 +156,7 @@ def advance(
             step += 1
             if step & 7 == 0:  # by step number, so that saving cannot change a trajectory
                 _normalise(state)
-        for lane in range(0, state.shape[1], WIDTH):
+        for lane in range(0, state.shape[1], PACK):
             store3(states, sample, lane, _bloch_vector(state, lane))
 
 
@@ -184,12 +184,12 @@ def condition(
             k = stage.detector
             if k < 0:
                 continue
-            for lane in range(0, state.shape[1], WIDTH):
+            for lane in range(0, state.shape[1], PACK):
                 store(state, (OUTCOME, lane), stage.strength * load(record, (sample, k, lane)))
             _collapse(state, stage)
             _turn(state, stage)
-            for lane in range(0, state.shape[1], WIDTH):
+            for lane in range(0, state.shape[1], PACK):
                 gain = log(load(state, (EVIDENCE, lane))) + absolute(load(state, (OUTCOME, lane)))
                 store(evidence, (sample, lane), load(evidence, (sample, lane)) + gain)
-        for lane in range(0, state.shape[1], WIDTH):
+        for lane in range(0, state.shape[1], PACK):
             store3(states, sample, lane, _vector(state, lane))

@@ -6,9 +6,8 @@ Both kernels write a row of `out` after each `every` samples, counted from the r
 
 import numpy as np
 
-from blochtrack.kernels import WIDTH
 from blochtrack.kernels.compiler import kernel
-from blochtrack.kernels.simd import full, load
+from blochtrack.kernels.simd import PACK, full, load
 from blochtrack.kernels.vectors import load3, plus, polar, store3
 
 
@@ -16,7 +15,7 @@ from blochtrack.kernels.vectors import load3, plus, polar, store3
 def project(record: np.ndarray, weights: np.ndarray, signal: np.ndarray) -> None:
     """signal = Σ_k record[:, k] weights[k], a vector for each sample."""
     for sample in range(record.shape[0]):
-        for lane in range(0, record.shape[2], WIDTH):
+        for lane in range(0, record.shape[2], PACK):
             total = full(0.0), full(0.0), full(0.0)
             for k in range(record.shape[1]):
                 axis = weights[k, 0], weights[k, 1], weights[k, 2]
@@ -28,7 +27,7 @@ def project(record: np.ndarray, weights: np.ndarray, signal: np.ndarray) -> None
 def exponential(
     memory: np.ndarray, decay: float, signal: np.ndarray, first: int, every: int, out: np.ndarray
 ) -> None:
-    for lane in range(0, signal.shape[2], WIDTH):
+    for lane in range(0, signal.shape[2], PACK):
         total = load3(memory, 0, lane)
         row, due = 0, every - 1 - first % every
         for sample in range(signal.shape[0]):
@@ -55,7 +54,7 @@ def rectangular(
     sum, memory[1] the last sample, and the rest a ring of the sums at the edges of open windows.
     """
     slots = memory.shape[0] - 2
-    for lane in range(0, signal.shape[2], WIDTH):
+    for lane in range(0, signal.shape[2], PACK):
         total, previous = load3(memory, 0, lane), load3(memory, 1, lane)
         row, due, reading = 0, every - 1 - first % every, first // every % slots
         ahead = first + length - 1
@@ -78,5 +77,5 @@ def rectangular(
 @kernel
 def normalise(vectors: np.ndarray) -> None:
     for sample in range(vectors.shape[0]):
-        for lane in range(0, vectors.shape[2], WIDTH):
+        for lane in range(0, vectors.shape[2], PACK):
             store3(vectors, sample, lane, polar(load3(vectors, sample, lane))[1])
