@@ -1,7 +1,7 @@
 """blochtrack, dynamiqs and QuTiP on the stationary purity, on one core in double precision."""
 
 import math
-from itertools import count
+from itertools import count, groupby
 from typing import NamedTuple
 
 import numpy as np
@@ -81,9 +81,12 @@ def _draw(results: list[Measured]) -> None:
             pd.DataFrame(), [], "CPU time (s)", "bias = standard error"
         )
         keys = []
-        for result, colour in zip(results, style.PALETTE, strict=False):
-            ax.loglog([result.seconds(error) for error in errors], errors, color=colour)
-            keys.append(style.key(f"{result.solver.package} {result.solver.method}", color=colour))
+        packages = groupby(results, lambda result: result.solver.package)
+        for (package, methods), colour in zip(packages, style.PALETTE, strict=False):
+            for result, line in zip(methods, ("-", "--", ":", "-."), strict=False):
+                look = {"color": colour, "ls": line}
+                ax.loglog([result.seconds(error) for error in errors], errors, **look)
+                keys.append(style.key(f"{package} {result.solver.method}", **look))
         style.log_axis(ax.xaxis, *ax.get_xlim())
         style.log_axis(ax.yaxis, *ax.get_ylim())
         ax.set_title("From each method's measured speed and fitted bias", fontsize="medium")

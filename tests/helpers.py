@@ -105,9 +105,13 @@ class Folder:
         return sorted(rule for rule in rules if rule != "results")
 
     def tables(self):
-        files = sorted([*self.results.glob("*/*.parquet"), *self.results.glob("*/*.csv")])
-        read = {".parquet": pd.read_parquet, ".csv": pd.read_csv}
-        return {str(path.relative_to(self.results)): read[path.suffix](path) for path in files}
+        return read_tables(self.results)
+
+
+def read_tables(results):
+    files = sorted([*results.glob("*/*.parquet"), *results.glob("*/*.csv")])
+    read = {".parquet": pd.read_parquet, ".csv": pd.read_csv}
+    return {str(path.relative_to(results)): read[path.suffix](path) for path in files}
 
 
 def assert_same_tables(first, second):

@@ -67,26 +67,6 @@ def test_cores_and_job_size_change_nothing(tmp_path):
     assert_same_tables(one.tables(), two.tables())
 
 
-def test_the_papers_config_with_its_claims_and_report(tmp_path):
-    folder = Folder(tmp_path, yaml.safe_load((ROOT / "config/config.yaml").read_text()))
-    folder.snakemake("--config", "target_stderr=2e-3")
-    folder.snakemake("--report", "report.html", "--config", "target_stderr=2e-3")
-    claims = pd.read_csv(folder.results / "claims.csv")
-    assert list(claims)[:7] == [
-        "claim",
-        "paper",
-        "computed",
-        "stderr",
-        "tolerance",
-        "verdict",
-        "note",
-    ]
-    assert set(claims["verdict"]) <= {"agrees", "differs", "inconclusive"}
-    report = (tmp_path / "report.html").read_text()
-    assert report.count("data:image/png") >= len(list(folder.results.glob("*/*.png"))) == 8
-    assert "claims.csv" in report
-
-
 @pytest.mark.parametrize("path", sorted((ROOT / "config/examples").iterdir()), ids=lambda p: p.stem)
 def test_examples(tmp_path, path):
     config = yaml.safe_load(path.read_text())

@@ -1,0 +1,115 @@
+"""The docs' examples run, and the docs name all that the product offers."""
+
+import os
+import re
+import shutil
+import sys
+from pathlib import Path
+
+import pandas as pd
+import pytest
+import typer
+import yaml
+
+import blochtrack as bt
+from blochtrack.cli import app
+from blochtrack.config import parse_config
+from blochtrack.config.studies import Config
+from blochtrack.estimators import ALGORITHMS, METHODS
+from blochtrack.studies.planning import plan_run
+from tests.helpers import ROOT, Folder, command, read_tables, run_study
+
+pytestmark = pytest.mark.xdist_group("paper")
+PAGES = [ROOT / "README.md", ROOT / "config/README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PROGRAMS = Path(sys.executable).parent
+
+# `make` uses the environment that runs the tests, and `make test` is what is running.
+PRELUDE = """
+make() {
+    [ "$1" = test ] || command make -f "$MAKEFILE" -o .venv/has-base BIN="$PROGRAMS" "$@"
+}
+"""
+
+
+def examples(page):
+    return re.findall(r"^```(\w*)\n(.*?)^```", page.read_text("utf-8"), re.MULTILINE | re.DOTALL)
+
+
+def quoted(page):
+    return set(re.findall(r"`([^`\n]+)`", (ROOT / page).read_text("utf-8")))
+
+
+@pytest.fixture(scope="module")
+def paper(tmp_path_factory):
+    """A run of the paper's config at low precision."""
+    config = yaml.safe_load((ROOT / "config/config.yaml").read_text()) | {"target_stderr": 2e-3}
+    folder = Folder(tmp_path_factory.mktemp("paper"), config)
+    folder.snakemake()
+    return folder
+
+
+def test_the_paper_comes_with_its_claims_and_report(paper):
+    paper.snakemake("--report", "report.html")
+    claims = pd.read_csv(paper.results / "claims.csv")
+    assert " ".join(claims).startswith("claim paper computed stderr tolerance verdict note")
+    assert set(claims["verdict"]) <= {"agrees", "differs", "inconclusive"}
+    report = (paper.path / "report.html").read_text()
+    assert report.count("data:image/png") >= len(list(paper.results.glob("*/*.png"))) == 8
+    assert "claims.csv" in report
+
+
+@pytest.mark.parametrize("page", [*filter(examples, PAGES)], ids=lambda p: str(p.relative_to(ROOT)))
+def test_examples_run(paper, tmp_path, monkeypatch, page):
+    """In the order of the page. A block that starts with `# NAME` is saved as that file."""
+    shutil.copytree(paper.path, tmp_path, dirs_exist_ok=True)
+    monkeypatch.chdir(tmp_path)
+    path = f"{PROGRAMS}{os.pathsep}{os.environ['PATH']}"
+    env = os.environ | {"PATH": path, "PROGRAMS": str(PROGRAMS), "MAKEFILE": str(ROOT / "Makefile")}
+    names = {}
+    for language, code in examples(page):
+        if language == "python":
+            exec(code, names)
+        elif language == "sh":
+            command("bash", "-ec", PRELUDE + code, env=env)
+        else:
+            Path(re.match(r"# (\S+)\n", code)[1]).write_text(code)
+        if language == "yaml" and "studies" in (config := yaml.safe_load(code)):
+            plan_run(parse_config(config))
+            for study in config["studies"]:
+                assert run_study(study | {"name": "s", "target_stderr": 0.01})
+
+
+def test_the_example_estimator_needs_only_its_name_in_the_registry(monkeypatch):
+    names = {}
+    exec(examples(ROOT / "docs/architecture.md")[0][1], names)
+    monkeypatch.setitem(ALGORITHMS, "two_bins", names["TwoBins"])
+    study = {"kind": "binned", "algorithm": "two_bins", "delta_t": 0.4}
+    [row] = run_study(study)["fidelity.parquet"].itertuples()
+    assert abs(row.fidelity - bt.window_fidelity("rectangular", 0.8)) < 4.5 * row.stderr
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda p: str(p.relative_to(ROOT)))
+def test_links_lead_somewhere(page):
+    for file, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
+        target = page.parent / file if file else page
+        assert target.exists()
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", target.read_text("utf-8"), re.MULTILINE)
+            assert anchor in {re.sub(r"[^\w ]", "", h).lower().replace(" ", "-") for h in headings}
+
+
+def test_every_key_flag_name_and_estimator_is_documented():
+    schema = Config.model_json_schema()
+    keys = {key for model in (schema, *schema["$defs"].values()) for key in model["properties"]}
+    assert keys <= quoted("config/README.md")
+    options = typer.main.get_command(app).commands["track"].params
+    assert {o.opts[0] for o in options} - {"record"} <= quoted("docs/records.md")
+    assert set(bt.__all__) <= quoted("docs/python.md")
+    assert set(METHODS) <= quoted("docs/model.md")
+
+
+def test_every_table_and_column_is_documented(paper):
+    stored = read_tables(ROOT / "tests/stored/version-1/results")  # it has a record study
+    for name, table in (stored | paper.tables()).items():
+        swept = {column for column in table if "." in column}
+        assert {Path(name).name, *table} - swept <= quoted("docs/tables.md"), name
