@@ -53,7 +53,7 @@ def random_setup(seed, detectors=None):
 def run_study(study, seed=1, target=0.003, *inputs):
     """A study's tables, made in this process by the code that the workflow's jobs call."""
     config = {"seed": seed, "target_stderr": target, "studies": [{"name": "s"} | study]}
-    plan = plan_run(parse_config(config))["s"]
+    [plan] = plan_run(parse_config(config)).values()
     run, summary = (
         import_module(f"blochtrack.studies.{study['kind']}.{m}") for m in ("run", "summary")
     )

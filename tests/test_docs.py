@@ -76,7 +76,7 @@ def test_examples_run(paper, tmp_path, monkeypatch, page):
         if language == "yaml" and "studies" in (config := yaml.safe_load(code)):
             plan_run(parse_config(config))
             for study in config["studies"]:
-                assert run_study(study | {"name": "s", "target_stderr": 0.01})
+                assert run_study(study | {"target_stderr": 0.01})
 
 
 def test_the_example_estimator_needs_only_its_name_in_the_registry(monkeypatch):

@@ -24,10 +24,11 @@ def test_init_and_snakemake_run_the_main_job(tmp_path, source):
 
     env = {key: value for key, value in os.environ.items() if not key.startswith("PYTHON")}
     command(programs / "blochtrack", "init", "my study", cwd=home, env=env)
-    command(
-        programs / "snakemake", "--config", "target_stderr=3e-3", cwd=home / "my study", env=env
-    )
+    # Both sources give the same package, so one of them stops at the paper's main figure.
+    targets = [] if source == "wheel" else ["results/windows/figure.png"]
+    run = programs / "snakemake", *targets, "--config", "target_stderr=3e-3"
+    command(*run, cwd=home / "my study", env=env)
     table = pd.read_parquet(home / "my study/results/windows/fidelity.parquet")
     assert len(table) == 240
     assert ((table["fidelity"] - table["fidelity_exact"]).abs() < 5 * table["stderr"]).all()
-    assert (home / "my study/results/claims.csv").exists()
+    assert (home / "my study/results/claims.csv").exists() == (source == "wheel")

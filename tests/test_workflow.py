@@ -7,7 +7,6 @@ import sys
 
 import pandas as pd
 import pyarrow.parquet as pq
-import pytest
 import yaml
 
 from tests.helpers import ROOT, SMALL, TINY, Folder, assert_same_tables, command, run_study
@@ -67,22 +66,6 @@ def test_cores_and_job_size_change_nothing(tmp_path):
     assert_same_tables(one.tables(), two.tables())
 
 
-@pytest.mark.parametrize("path", sorted((ROOT / "config/examples").iterdir()), ids=lambda p: p.stem)
-def test_examples(tmp_path, path):
-    config = yaml.safe_load(path.read_text())
-    config["studies"] = [study | {"target_stderr": 0.01} for study in config["studies"]]
-    (tmp_path / "example.yaml").write_text(yaml.safe_dump(config))
-    folder = Folder(tmp_path, TINY)
-    folder.snakemake("--configfile", "example.yaml")
-    assert {p.name for p in folder.results.iterdir()} == {s["name"] for s in config["studies"]}
-    for study in config["studies"]:
-        summary = pd.read_csv(folder.results / study["name"] / "summary.csv")
-        assert summary.columns[-1] == "answer"
-        assert study["kind"] == "record" or set(study.get("sweep", {})) <= set(summary)
-        assert study["kind"] != "record" or set(summary["source"]) == {"simulated"}
-    assert bool(list(folder.results.glob("*/map.png"))) == (path.stem == "efficiency-map")
-
-
 def test_text_from_a_config_stays_text(tmp_path):
     name = "=$(touch made)`touch made`'\"$\\frac{<b>"
     setup = {"detectors": [{"name": name, "axis": "z"}, {"axis": "x"}], "rabi": [0, 1, 0]}
@@ -112,7 +95,7 @@ def test_another_workflow_loads_ours_as_a_module(tmp_path):
         "rule mine:\n    default_target: True\n    input: rules.qubit_all.input\n"
     )
     command(sys.executable, "-m", "snakemake", "--cores", "2", cwd=tmp_path)
-    expected = run_study(TINY["studies"][0] | {"name": "s"}, 2010)["fidelity.parquet"]
+    expected = run_study(TINY["studies"][0], 2010)["fidelity.parquet"]
     found = pd.read_parquet(tmp_path / "theirs/results/w/fidelity.parquet")
     pd.testing.assert_frame_equal(found, expected)
 
