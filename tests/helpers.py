@@ -1,11 +1,13 @@
 """What several test modules share."""
 
+import json
 import os
 import subprocess
 import sys
 import time
 from importlib import import_module
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -13,8 +15,9 @@ import yaml
 
 import blochtrack as bt
 from blochtrack.commands.init import initialise
-from blochtrack.config import parse_config
-from blochtrack.studies.planning import plan_run
+from blochtrack.config import parse_config, parse_study
+from blochtrack.studies.planning import StudyPlan, plan_run
+from blochtrack.workflow import Run
 
 ROOT = Path(__file__).parents[1]
 
@@ -54,11 +57,14 @@ def run_study(study, seed=1, target=0.003, *inputs):
     """A study's tables, made in this process by the code that the workflow's jobs call."""
     config = {"seed": seed, "target_stderr": target, "studies": [{"name": "s"} | study]}
     [plan] = plan_run(parse_config(config)).values()
+    stored = json.loads(Run(config).description(SimpleNamespace(study=plan.study.name)))
+    merging = StudyPlan(parse_study(stored["study"]), stored["seed"])
+    assert merging.jobs == plan.jobs  # the merge plans again, from the plan's file
     run, summary = (
         import_module(f"blochtrack.studies.{study['kind']}.{m}") for m in ("run", "summary")
     )
     return summary.merge(
-        plan.study, [(job, run.run(job.spec, *inputs)) for job in plan.jobs.values()]
+        merging.study, [(job, run.run(job.spec, *inputs)) for job in plan.jobs.values()]
     )
 
 

@@ -61,7 +61,7 @@ def test_following_the_printed_advice_clears_the_warning():
     run = bt.simulate(bt.Setup.isotropic(0.5), 8, 0.004, shots=300, seed=1)
     np.save("c.npy", lfilter([0.3], [1, -0.7], run.record, axis=1))
     flags = "track", "c.npy", "--dt", "0.004", "--eta", "0.5", "--out", "o.parquet"
-    advice = blochtrack(*flags, "--rebin", "2").split("To mend it, use ")[1].split(".\n")[0]
+    advice = blochtrack(*flags, "--rebin", "2").split("To mend it, use ")[1].split(".")[0]
     assert "nothing unusual" in blochtrack(*flags, *advice.split())
 
 

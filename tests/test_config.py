@@ -145,3 +145,17 @@ def test_the_stored_schema_is_current():
     assert (ROOT / "workflow/schemas/config.schema.json").read_text() == json_schema(), (
         "make schema"
     )
+
+
+def test_a_swept_component_replaces_the_number_that_was_typed():
+    setup = {"detectors": [{"name": "a", "axis": [1, 0, 1]}]}
+    study = {"name": "s", "kind": "windows", "tau": 1, "setup": setup}
+    config = parse_config({"studies": [study | {"sweep": {"detectors.a.axis.x": [0.75, 1]}}]})
+    axes = [case.setup.detectors[0].axis for case in config.studies[0].cases()]
+    assert axes == [pytest.approx((0.6, 0, 0.8)), pytest.approx((0.5**0.5, 0, 0.5**0.5))]
+
+
+def test_a_refused_algorithm_comes_with_those_that_work():
+    study = {"name": "s", "kind": "binned", "delta_t": 0.1, "setup": {"detectors": [{"axis": "z"}]}}
+    with pytest.raises(InputError, match=r"\[bayes_vector, bayes_sequential, direction, optimal\]"):
+        plan_run(parse_config({"studies": [study]}))

@@ -86,3 +86,19 @@ def test_an_offset(record):
 
 def test_a_dead_channel(record):
     assert "ux: the samples have no noise" in findings(SETUP, record * [1, 0], DT)
+
+
+def test_a_reversed_sign_under_a_drive():
+    setup = bt.Setup([bt.Detector("z", 0.6, 0.4)], rabi=(0, 2.5, 0))
+    record = bt.simulate(setup, 4, 0.02, shots=500, seed=1, initial=(0, 0, 1)).record
+    bt.track(setup, record, 0.02, initial=(0, 0, 1))
+    with pytest.warns(bt.FitWarning, match="sign reversed"):
+        bt.track(setup, -record, 0.02, initial=(0, 0, 1))
+
+
+def test_no_warning_on_the_simulators_coarse_steps_or_under_a_very_fast_drive():
+    setup = bt.Setup.isotropic()
+    assert findings(setup, bt.simulate(setup, 100, 2, shots=2000, seed=2).record, 2) == ""
+    setup = bt.Setup([bt.Detector("z")], rabi=(0, 1256.6, 0))
+    record = bt.simulate(setup, 50, 1e-4, shots=128, seed=2, save_every=10_000).record
+    assert findings(setup, record, 1) == ""

@@ -1,10 +1,12 @@
+import os
+
 import numpy as np
 import pytest
 
 import blochtrack as bt
 from blochtrack.records import record as records
 from blochtrack.studies.record.intervals import intervals
-from tests.helpers import run_study
+from tests.helpers import Folder, run_study
 
 TRUE = {"eta": 0.5, "tau_meas": 1.0, "rabi": 1.5}
 
@@ -41,7 +43,7 @@ def test_intervals_of_a_correlated_gaussian():
         pytest.approx(0.12608, abs=1e-4),
         pytest.approx(0.1337, abs=3e-4),
         False,
-        True,
+        False,
     )
     assert second.at_edge
 
@@ -74,10 +76,71 @@ def test_the_scan_finds_the_setup_and_doubts_a_wrong_one(study):
     assert summary.loc["eta", "best"] == pytest.approx(
         0.5, abs=summary.loc["eta", "high"] - summary.loc["eta", "low"]
     )
-    assert summary.loc["t1", "best"] == np.inf
+    assert summary.loc["t1", "high"] == np.inf
+    assert summary.loc["t1", "best"] > 1
     assert "update it" in summary["answer"].iloc[0]  # the setup as stated has eta = 1
 
 
 def test_a_bin_is_never_rounded_to_the_samples(study):
     with pytest.raises(bt.InputError, match=r"0\.05 is not a multiple"):
         run_study(study[0] | {"delta_t": 0.05}, *study[1:])
+
+
+@pytest.mark.parametrize("samples", [100, 10_000, 1_000_000])
+@pytest.mark.parametrize(
+    "grid", [np.geomspace(0.1, 10, 5), [0.5, 0.83, 1.33, 2], [0.3, 1.2, 5], np.linspace(0.2, 5, 9)]
+)
+def test_an_interval_on_a_coarse_grid_still_holds_the_peak(grid, samples):
+    """The log-likelihood of a variance of 1 is far from a polynomial."""
+    grid = np.array(grid)
+    [found] = intervals([grid], -samples / 2 * (np.log(grid) + 1 / grid))
+    assert found.low < 1 < found.high
+    assert abs(np.log(found.best)) < 0.7
+
+
+def test_an_infinite_lifetime_is_interpolated_as_a_rate_of_zero():
+    grid = np.array([5, 10, 20, 60, np.inf])
+    [found] = intervals([grid], -((1 / grid - 0.01) ** 2) / (2 * 0.02**2))
+    assert found.best == pytest.approx(100, rel=0.05)
+    assert found[1:] == (pytest.approx(1 / 0.0492, rel=0.01), np.inf, False, False)
+
+
+def shots_of(path, setup, t_max, dt, shots):
+    record = bt.simulate(setup, t_max, dt / 10, shots=shots, seed=1, save_every=10).record
+    np.save(path := path / "r.npy", record)
+    return {"kind": "record", "record": str(path), "dt": dt}, path
+
+
+def test_wider_bins_never_score_higher_in_a_transient(tmp_path):
+    study, path = shots_of(tmp_path, bt.Setup.isotropic(0.5), 1, 0.02, 2000)
+    study |= {"eta": 0.5, "algorithm": "optimal", "delta_t": [0.02, 0.1, 0.2, 0.5]}
+    table = run_study(study, 1, 0.01, path)["fidelity.parquet"]
+    assert table["fidelity"].is_monotonic_decreasing
+    assert table["fidelity"][0] == pytest.approx(table["length"][3], rel=1e-9)
+
+
+def test_an_approximate_filter_on_wide_samples_is_admitted(tmp_path):
+    axes = "x", "y", "z", [1, 1, 1]
+    study, path = shots_of(tmp_path, bt.Setup([bt.Detector(axis) for axis in axes]), 5, 0.5, 20)
+    study["setup"] = {"detectors": [{"axis": axis} for axis in axes]}
+    assert "only approximate" in run_study(study, 1, 0.01, path)["summary.csv"]["answer"][0]
+
+
+def test_a_scan_survives_a_setup_that_is_far_from_the_record(tmp_path):
+    study, path = shots_of(tmp_path, driven(0.5, 1, 2), 4, 0.05, 300)
+    study["setup"] = {"detectors": [{"axis": "z", "eta": 0.5}], "rabi": [0, 2, 0]}
+    study["sweep"] = {"detectors.uz.tau_meas": [0.05, 1, 2]}
+    scan = run_study(study, 1, 0.01, path)["likelihood.parquet"]
+    assert list(scan["method"]) == ["bayes", "optimal", "optimal"]
+    assert scan["log_likelihood"].idxmax() == 1
+
+
+def test_a_record_replaced_by_an_older_file_is_tracked_again_and_its_fault_comes_last(tmp_path):
+    study, path = shots_of(tmp_path, bt.Setup.isotropic(), 1, 0.02, 20)
+    study |= {"name": "r", "sweep": {"t1": [5, 10], "rabi.y": [0, 1]}}  # not alphabetical
+    folder = Folder(tmp_path / "run", {"studies": [study]})
+    folder.snakemake()
+    np.save(path, np.load(path) * np.nan)
+    os.utime(path, (0, 0))
+    ending = folder.snakemake(ok=False).splitlines()[-6:]
+    assert any(line.startswith("study 'r': Error:") and "NaN" in line for line in ending)

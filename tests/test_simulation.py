@@ -154,3 +154,9 @@ def test_memory_does_not_grow_with_simulated_time():
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
     assert peaks[2] < peaks[1] + 10_000
+
+
+@pytest.mark.parametrize("absurd", [{"rabi": (0, 1e18, 0)}, {"t1": 1e-60}])
+def test_a_rate_past_floating_point_is_refused(absurd):
+    with pytest.raises(bt.InputError, match="one unit"):
+        bt.simulate(bt.Setup([bt.Detector("z")], **absurd), 2, 1)

@@ -152,12 +152,10 @@ def test_the_burn_in_waits_for_slow_relaxation():
 
 def test_the_best_tau_is_found_between_grid_points_and_an_edge_is_flagged():
     tau = np.geomspace(0.02, 3, 40)
-    best, fidelity, at_edge = peak(tau, bt.window_fidelity("exponential", tau))
-    assert (best, fidelity, at_edge) == (
-        pytest.approx(0.6154, abs=2e-3),
-        pytest.approx(0.93634, abs=5e-5),
-        False,
-    )
+    top = peak(tau, bt.window_fidelity("exponential", tau))
+    assert top.tau == pytest.approx(0.6154, abs=2e-3)
+    assert top.fidelity == pytest.approx(0.93634, abs=5e-5)
+    assert not top.at_edge and not top.coarse
     summary = run_study({"kind": "windows", "tau": [0.1, 0.2]})["summary.csv"]
     assert summary["at_edge"].all()
     assert "widen the grid" in summary["answer"][0]
@@ -171,3 +169,35 @@ def test_noise_does_not_change_the_lead():
 
     assert spans([0.899, 0.801, 0.699]) == [("a", 1, 3)]
     assert spans([0.6, 0.7, 0.8]) == [("a", 1, pytest.approx(2.5)), ("b", pytest.approx(2.5), 3)]
+
+
+@pytest.mark.parametrize("window", ["rectangular", "exponential"])
+def test_the_best_fidelity_on_any_grid_is_true_within_its_error(window):
+    rng = np.random.default_rng(0)
+    for _ in range(40):
+        tau = 0.05 * np.exp(np.cumsum(rng.uniform(0.1, rng.uniform(0.4, 2), 12)))
+        top = peak(tau, bt.window_fidelity(window, tau))
+        assert abs(top.fidelity - bt.window_fidelity(window, top.tau)) <= 1.5 * top.error + 1e-4
+
+
+def test_a_qubit_at_rest_is_pointed_out_and_its_plateau_stays_below_the_ceiling():
+    setup = {"detectors": [{"axis": "z", "tau_meas": 0.6}], "t1": 2}
+    study = {"kind": "windows", "window": "exponential", "tau": [2, 4, 8, 16, 32], "setup": setup}
+    [row] = run_study(study)["summary.csv"].itertuples()
+    assert 0.9999 < row.best_fidelity <= 1
+    assert "has decayed to z = -1" in row.answer
+
+
+def test_the_burn_in_waits_for_an_estimator_that_is_slower_than_the_qubit():
+    setup = {"detectors": [{"axis": axis, "tau_meas": 300} for axis in "xyz"], "t1": 1}
+    study = {"kind": "binned", "algorithm": "rotation", "delta_t": 2, "setup": setup}
+    study["sweep"] = {"initial": [[0, 0, 1], [0, 0, -1]]}
+    table = run_study(study, target=0.01)["fidelity.parquet"]
+    assert abs(table["fidelity"].diff()[1]) < 4 * np.hypot(*table["stderr"])
+
+
+@pytest.mark.parametrize("setup", [{"t_phi": 0.1}, {"rabi": [0, 1, 0]}])
+def test_a_qubit_without_detectors_settles(setup):
+    setup = setup | {"detectors": [], "initial": [0.6, 0, 0.8]}
+    summary = run_study({"kind": "purification", "t_max": 3, "setup": setup})["summary.csv"]
+    assert summary["ceiling"][0] == pytest.approx(0.8 if "t_phi" in setup else 1)

@@ -22,7 +22,8 @@ def suggest(word: object, valid: Iterable[str]) -> str:
     near = sorted(completed, key=len) or difflib.get_close_matches(typed, folded, n=1)
     if near:
         return f"Did you mean '{folded[near[0]]}'?"
-    return f"Choose from: {', '.join(options[:30])}." if options else ""
+    more = f" and {len(options) - 30} more" if len(options) > 30 else ""
+    return f"Choose from: {', '.join(options[:30])}{more}." if options else ""
 
 
 @contextmanager

@@ -20,7 +20,7 @@ FORMAT_VERSION = 1
 
 def stamp(**fields: Any) -> dict[str, str]:
     versions = {"format_version": FORMAT_VERSION, "package_version": blochtrack.__version__}
-    return {"blochtrack": json.dumps(versions | fields, sort_keys=True)}
+    return {"blochtrack": json.dumps(versions | fields)}
 
 
 def stamp_of(table: pa.Table) -> dict[str, Any]:

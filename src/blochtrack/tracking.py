@@ -47,10 +47,10 @@ def _as_record(given: Any, setup: Setup) -> np.ndarray:
             "record must be one array, but its shots differ in length. Track each length apart, "
             "or use the command `blochtrack track`."
         ) from None
-    if record.dtype.kind not in "iuf" or np.ma.is_masked(given):
-        raise InputError(
-            f"record must hold real numbers and no mask, but it has type {record.dtype}."
-        )
+    if record.dtype.kind not in "iuf":
+        raise InputError(f"record must hold real numbers, not {record.dtype}. Convert it.")
+    if np.ma.is_masked(given):
+        raise InputError("record has masked samples. Cut each shot before its first one.")
     count = len(setup.detectors)
     if record.ndim not in (2, 3) or record.shape[-1] != count:
         raise InputError(

@@ -5,6 +5,7 @@ import math
 import os
 import re
 import sys
+import time
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
@@ -43,6 +44,7 @@ class Run:
         # As a param, the path would rerun everything once the environment moved.
         os.environ["BLOCHTRACK_PYTHON"] = sys.executable
         self.results = Path(parsed.results).expanduser().as_posix()
+        self.started = time.time()
 
     def overview(self) -> str:
         rows = [
@@ -53,9 +55,21 @@ class Run:
         width = max(map(len, (*names, "study")))
         lines = [f"{'study':{width}}  points   jobs  estimated CPU time"]
         for row in *rows, ("total", sum(points), sum(jobs), sum(seconds)):
-            time = _duration(row[3] + row[2] * _START_SECONDS)
-            lines.append(f"{row[0]:{width}}  {row[1]:6}  {row[2]:5}  {time}")
+            work = _duration(row[3] + row[2] * _START_SECONDS)
+            lines.append(f"{row[0]:{width}}  {row[1]:6}  {row[2]:5}  {work}")
         return "\n".join(lines)
+
+    def errors(self) -> str:
+        """What this run's failed jobs said, which Snakemake's own report buries."""
+        messages = [
+            f"study '{name}': {line}"
+            for name in self.plans
+            for log in Path(self.results, name, "logs").glob("*.log")
+            if log.stat().st_mtime >= self.started
+            for line in log.read_text("utf-8", "replace").splitlines()
+            if line.startswith("Error: ")
+        ]
+        return "\n".join(dict.fromkeys(messages))
 
     def names(self, kind: str | None) -> str:
         """A pattern for the wildcard `study` that matches the studies of one kind."""
@@ -81,14 +95,15 @@ class Run:
         return files
 
     def _plan_file(self, plan: StudyPlan) -> str:
-        name = digest(plan.description, list(plan.jobs), source_hash("merge"))
+        name = digest(json.dumps(plan.description), list(plan.jobs), source_hash("merge"))
         return f"{self.results}/{plan.study.name}/parts/plan-{name}.json"
 
     def plan_file(self, wildcards: Any) -> str:
         return self._plan_file(self.plans[wildcards.study])
 
     def description(self, wildcards: Any) -> str:
-        return json.dumps(self.plans[wildcards.study].description, sort_keys=True)
+        """Its keys are not sorted, since the order of a sweep's axes shapes the jobs."""
+        return json.dumps(self.plans[wildcards.study].description)
 
     def parts(self, wildcards: Any) -> list[str]:
         folder = f"{self.results}/{wildcards.study}/parts"

@@ -43,6 +43,7 @@ use rule plot as plot_record with:
     input:
         FOLDER / "fidelity.parquet",
         FOLDER / "likelihood.parquet",
+        FOLDER / "summary.csv",
     output:
         touch(FOLDER / "logs/plot.done"),
         report(

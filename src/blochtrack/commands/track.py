@@ -22,8 +22,10 @@ from blochtrack.errors import InputError, located
 from blochtrack.estimators import Estimator
 from blochtrack.files import replacing
 from blochtrack.model import Setup
+from blochtrack.records.fit import WIDE
 from blochtrack.records.record import Chunk, Record, open_record
 from blochtrack.tables import as_text, stamp
+from blochtrack.theory.ensemble import rates
 from blochtrack.tracker import Tracker, make_estimator
 
 _TABLES, _PICTURES = (".parquet", ".csv"), (".png", ".pdf", ".svg")
@@ -161,6 +163,8 @@ def track_file(
             findings = record.findings(case.setup, case.initial)
         for note in record.source.notes:
             print(f"Note: {note}", file=sys.stderr)
+        if method.lower() == "bayes" and record.dt * rates(case.setup).fastest > WIDE:
+            print("Note: On samples this wide, --method optimal is more accurate.", file=sys.stderr)
         for finding in findings:
             print(f"Warning: {finding.in_words(flags=True)}", file=sys.stderr)
 

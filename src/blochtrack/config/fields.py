@@ -91,6 +91,12 @@ def lifetime(name: str, value: Any) -> float | None:
     return checks.positive(name, value)
 
 
+def _direction(name: str, value: Any) -> checks.Vector:
+    """Numbers stay as they were typed, so that a sweep can replace one of them."""
+    unit = unit_axis(name, value)
+    return unit if isinstance(value, str) else checks.vector(name, value)
+
+
 def _range(name: str, given: dict[str, Any], check: Check) -> list[float]:
     with located(name):
         check_keys(given, ("start", "stop", "points", "spacing"))
@@ -175,6 +181,6 @@ Lifetime = Annotated[float | None, Checked(lifetime, _POSITIVE)]
 Count = Annotated[int, at_least(1)]
 Vector = Annotated[checks.Vector, Checked(checks.vector, _VECTOR)]
 BlochVector = Annotated[checks.Vector, Checked(checks.bloch_vector, _VECTOR)]
-Axis = Annotated[checks.Vector, Checked(unit_axis, {"anyOf": [{"type": "string"}, _VECTOR]})]
+Axis = Annotated[checks.Vector, Checked(_direction, {"anyOf": [{"type": "string"}, _VECTOR]})]
 Times = Annotated[list[float], Checked(axis(checks.positive), _axis_schema(_POSITIVE))]
 Efficiencies = Annotated[list[float], Checked(axis(checks.efficiency), _axis_schema(_EFFICIENCY))]

@@ -76,6 +76,10 @@ class Estimator(ABC):
         """The time per sample, in steps of the simulation. It only has to be roughly right."""
         return 2.0
 
+    def forgetting_time(self) -> float:
+        """How much longer than the qubit the estimate remembers its start."""
+        return self.dt
+
     def start(self, initial: np.ndarray) -> np.ndarray:
         """The memory before the first sample, from Bloch vectors (3, lanes)."""
         memory = kernels.empty(1, *initial.shape)
@@ -108,6 +112,9 @@ class Window(Estimator):
     ) -> None:
         super().__init__(setup, dt)
         self.samples, self.every, self.continuous = tau / dt, every, continuous
+
+    def forgetting_time(self) -> float:
+        return self.memory * self.samples * self.dt
 
     @staticmethod
     @abstractmethod

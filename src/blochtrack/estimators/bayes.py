@@ -1,6 +1,7 @@
 """The full filter, and Algorithms 1 to 3, which approximate it on coarse bins."""
 
 import math
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -10,7 +11,7 @@ from blochtrack.errors import InputError
 from blochtrack.estimators.base import Estimator, Signal
 from blochtrack.model import Setup
 from blochtrack.splitting import Splitting, split
-from blochtrack.theory.ensemble import drift_generator, propagator, unmonitored_generator
+from blochtrack.theory.ensemble import drift_generator, propagator, rates, unmonitored_generator
 
 
 def _evidence(out: np.ndarray) -> np.ndarray:
@@ -93,6 +94,11 @@ class Rotation(Estimator):
                 "every detector and the drive share one axis, and rotation can never turn an "
                 "estimate that lies on it. Use another algorithm."
             )
+
+    def forgetting_time(self) -> float:
+        """It knows no relaxation or inefficiency, so it forgets as an ideal qubit would."""
+        ideal = [replace(d, eta=1 / (1 + d.phase_backaction**2)) for d in self.setup.detectors]
+        return self.dt + 1 / rates(Setup(ideal, self.setup.rabi)).slowest
 
     @cached_property
     def _half(self) -> np.ndarray:

@@ -21,7 +21,9 @@ def _figure(folder: Path, name: str, kind: str) -> Figure:
         ("windows", "figure"): lambda: fidelity.windows(table("fidelity")),
         ("windows", "map"): lambda: fidelity.window_map(table("fidelity")),
         ("binned", "figure"): lambda: fidelity.binned(table("fidelity")),
-        ("record", "figure"): lambda: record.study(table("fidelity"), table("likelihood")),
+        ("record", "figure"): lambda: record.study(
+            table("fidelity"), table("likelihood"), pd.read_csv(folder / "summary.csv")
+        ),
         ("claims", "figure"): lambda: claims.verdicts(table("claims")),
         ("claims", "trajectory"): lambda: claims.trajectory(table(name)),
         ("claims", "sphere"): lambda: claims.sphere(table(name)),

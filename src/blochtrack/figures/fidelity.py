@@ -67,7 +67,7 @@ def windows(table: pd.DataFrame) -> Figure:
         ax.set_ylim(min(0, table["fidelity"].min() - 0.02), 1.03)
     keys = style.colour_keys(table, hue, palette) + [key(w, ls=ls) for w, ls in lines.items()]
     keys += [key("exact", **EXACT)] * bool(table["fidelity_exact"].notna().any())
-    style.legend(figure, [*keys, key("⟨r⟩⟨cos φ⟩", ls=":", lw=0.9), key("bound ⟨r⟩", **_BOUND)])
+    style.legend(figure, [*keys, key("⟨r⟩⟨cos φ⟩", ls=":", lw=0.9), key("ceiling ⟨r⟩", **_BOUND)])
     return figure
 
 
@@ -87,7 +87,7 @@ def binned(table: pd.DataFrame) -> Figure:
             ax.set_xlim(left=0)
         ax.set_ylim(min(0, table["fidelity"].min() - 0.02), 1.03)
     keys = [key(text, color=colour, ls=line) for colour, line, text in looks.values()]
-    style.legend(figure, [*keys, key("bound ⟨r⟩", **_BOUND)])
+    style.legend(figure, [*keys, key("ceiling ⟨r⟩", **_BOUND)])
     return figure
 
 

@@ -1,12 +1,12 @@
 """A record with its tracked state, and a record study's scores and likelihood."""
 
 import math
+from itertools import cycle
 
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from scipy.interpolate import make_interp_spline
 
 from blochtrack.figures import style
 from blochtrack.figures.fidelity import algorithm_looks, window_lines
@@ -35,7 +35,8 @@ def shot(
 def _scores(ax: Axes, rows: pd.DataFrame, time: str) -> None:
     if time == "tau":
         lines = window_lines(rows.rename(columns={"estimator": "window"}))
-        looks = {name: (PALETTE[4], line, name) for name, line in lines.items()}
+        colours = cycle(PALETTE[4:])
+        looks = {name: (next(colours), line, name) for name, line in lines.items()}
         style.log_axis(ax.xaxis, rows[time].min(), rows[time].max())
     else:
         looks = algorithm_looks(rows["estimator"].unique())
@@ -48,23 +49,23 @@ def _scores(ax: Axes, rows: pd.DataFrame, time: str) -> None:
     ax.set_ylabel("F against the full filter")
 
 
-def _profile(ax: Axes, scan: pd.DataFrame, axis: str) -> None:
+def _profile(ax: Axes, scan: pd.DataFrame, axis: str, found: pd.Series) -> None:
     profile = scan.groupby(axis)["log_likelihood"].max() - scan["log_likelihood"].max()
     x = profile.index.to_numpy()
     if x.dtype.kind == "f" and np.isfinite(x).all():
-        fine = np.linspace(x[0], x[-1], 200)
-        curve = make_interp_spline(x, profile, k=min(3, len(x) - 1))(fine)
-        ax.plot(fine, curve - curve.max(), color=PALETTE[0])
-        profile -= curve.max()
+        ax.axvspan(found["low"], found["high"], color=INK, alpha=0.15, lw=0, label="95 % interval")
+        ax.axvline(float(found["best"]), color=INK, ls=":", lw=0.8, label="most likely")
+        ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, fontsize="small")
+        if x[0] > 0 and x[-1] > 20 * x[0]:
+            style.log_axis(ax.xaxis, x[0], x[-1])
     else:
         x = x.astype(str)
         ax.tick_params("x", labelrotation=30)
-    ax.plot(x, profile, "o", color=PALETTE[0], ms=4)
-    ax.axhline(-1.92, color=INK, ls=":", lw=0.8)
-    ax.set(xlabel=style.short(axis), ylabel="log-likelihood less its maximum")
+    ax.plot(x, profile, "o-", color=PALETTE[0], ms=4, lw=0.8)
+    ax.set(xlabel=style.short(axis), ylabel="relative log-likelihood")
 
 
-def study(scores: pd.DataFrame, scan: pd.DataFrame) -> Figure:
+def study(scores: pd.DataFrame, scan: pd.DataFrame, summary: pd.DataFrame) -> Figure:
     times = [time for time in ("tau", "delta_t") if scores[time].notna().any()]
     axes = style.varying(scan)
     count = max(len(times) + len(axes), 1)
@@ -74,7 +75,7 @@ def study(scores: pd.DataFrame, scan: pd.DataFrame) -> Figure:
     for ax, time in zip(panels, times, strict=False):
         _scores(ax, scores[scores[time].notna()], time)
     for ax, axis in zip(panels[len(times) :], axes, strict=False):
-        _profile(ax, scan, axis)
+        _profile(ax, scan, axis, summary[summary["name"] == axis].iloc[0])
     if not times and not axes:
         panels[0].set_axis_off()
         panels[0].text(0.5, 0.5, "Give tau, delta_t or a sweep to see more.", ha="center")

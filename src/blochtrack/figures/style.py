@@ -71,7 +71,7 @@ def time_label(table: pd.DataFrame, symbol: str) -> str:
 
 def log_axis(axis: Any, low: float, high: float) -> None:
     (axis.axes.set_xscale if axis.axis_name == "x" else axis.axes.set_yscale)("log")
-    if high / low > 4:
+    if high / low >= 10:
         axis.set_major_locator(LogLocator(subs=(1, 2, 5) if high / low < 500 else (1,)))
     else:
         axis.set_major_locator(mpl.ticker.MaxNLocator(5))

@@ -21,7 +21,8 @@ from blochtrack.tracker import Tracker, make_estimator
 MOST_SAMPLES = 400_000  # that the check looks at
 MEAN, VARIANCE, CORRELATION = range(3)
 _SIGMAS = 6
-_TWINS, _TWIN_SAMPLES = 48, 20_000
+_TWINS, _TWIN_SAMPLES, _MOST_STEPS = 48, 20_000, 10_000
+WIDE = 0.2  # of dt times the fastest rate; beyond it `optimal` is clearly better than `bayes`
 _REBINS = 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128, 192, 256
 
 
@@ -74,17 +75,27 @@ class Sample:
         spread = np.array([[1 / count], [2 / 9 / count], [1 / max(pairs, 1)]]) ** 0.5 + 0 * white
         if not self._beyond(white, spread, 0.6).any():
             return white, spread
-        samples = min(int(self.lengths.max()), _TWIN_SAMPLES)
+        steps = min(2 * math.ceil(5 * self.dt * rates(self.setup).fastest), _MOST_STEPS)
+        detector = self._of_twins(steps)
+        if steps > 2 and self._beyond(*detector, 1).any():
+            simulator = self._of_twins(1)  # `simulate` may have made it with a step this coarse
+            if not self._beyond(*simulator, 1).any():
+                return simulator
+        return detector
+
+    def _of_twins(self, steps: int) -> tuple[np.ndarray, np.ndarray]:
+        """The mean and spread of the statistics of records simulated in `steps` per sample."""
+        budget = min(_TWIN_SAMPLES, 200 * _MOST_STEPS // steps)
+        samples = min(int(self.lengths.max()), budget)
         order = np.argsort(-self.lengths, kind="stable")
-        shots = order[:: math.ceil(len(order) * samples / _TWIN_SAMPLES)]
+        shots = order[:: math.ceil(len(order) * samples / budget)]
         lengths = np.tile(np.minimum(self.lengths[shots], samples), _TWINS)
         initial = np.tile(self.initial[shots], (_TWINS, 1))
-        steps = min(2 * math.ceil(5 * self.dt * rates(self.setup).fastest), 200)
         step = self.dt / steps
         options = {"shots": len(lengths), "seed": 0, "save_every": steps}
         twins = simulate(self.setup, samples * self.dt, step, initial=initial, **options)
         found = Sample(self.setup, self.dt, twins.record, lengths, initial).statistics(_TWINS)
-        share = lengths.sum() / _TWINS / count
+        share = lengths.sum() / _TWINS / self.lengths.sum()
         return found.mean(axis=1), found.std(axis=1, ddof=1) * math.sqrt(share + 1 / _TWINS)
 
     def _beyond(self, centre: np.ndarray, spread: np.ndarray, strictness: float) -> np.ndarray:
@@ -157,9 +168,15 @@ def _tau_meas(sample: Sample, chosen: np.ndarray) -> str:
     return _listed(np.array([d.tau_meas for d in sample.setup.detectors])[chosen])
 
 
+def _price(coarse: Sample) -> str:
+    if coarse.dt * rates(coarse.setup).fastest <= WIDE:
+        return ""
+    return " Bins that wide miss some of the state's motion, and call for the method optimal."
+
+
 def _bandwidth(sample: Sample, chosen: np.ndarray, names: list[str]) -> Finding:
     seen = f"neighbouring samples of the noise correlate at {_listed(sample.observed[2, chosen])}"
-    seen += ". The likely cause is limited bandwidth, which makes the filter too sure of itself"
+    seen += ". The likely cause is limited bandwidth, which can make the filter too sure of itself"
     fallback: tuple[int, Sample] | None = None
     for factor in (n for n in _REBINS if 2 * n <= sample.lengths.max()):
         if fallback and factor > 2 * fallback[0]:
@@ -167,7 +184,7 @@ def _bandwidth(sample: Sample, chosen: np.ndarray, names: list[str]) -> Finding:
         coarse = sample.rebinned(factor)
         faults = coarse.faults(0.7)
         if not faults[VARIANCE:].any():
-            return Finding(names, f"{seen}. To mend it, {{rebin}}.", factor)
+            return Finding(names, f"{seen}. To mend it, {{rebin}}.{_price(coarse)}", factor)
         if not faults[CORRELATION].any():
             fallback = fallback or (factor, coarse)
         elif not fallback:  # a wrong tau_meas adds correlation too
@@ -178,7 +195,7 @@ def _bandwidth(sample: Sample, chosen: np.ndarray, names: list[str]) -> Finding:
     everyone = np.ones(len(chosen), bool)
     tau_meas = _tau_meas(fallback[1].with_tau_meas_fitted(everyone), everyone)
     advice = f"{seen}. To mend it, {{rebin}} and set the detectors' tau_meas to {tau_meas}."
-    return Finding(names, advice, fallback[0])
+    return Finding(names, advice + _price(fallback[1]), fallback[0])
 
 
 def _noise_level(sample: Sample, chosen: np.ndarray, names: list[str]) -> Finding:
@@ -212,10 +229,33 @@ def _offset(sample: Sample, chosen: np.ndarray, names: list[str]) -> Finding:
     return Finding(names, advice)
 
 
+def _likeliest_signs(sample: Sample) -> np.ndarray:
+    """-1 for a detector that is far likelier reversed, which the innovations can hide.
+
+    A true model is outdone by the factor exp(x) with a probability below exp(-x).
+    """
+    setup, count = sample.setup, len(sample.setup.detectors)
+    if sample.dt * rates(setup).fastest > 1:  # the filter's likelihood is too rough
+        return np.ones(count)
+    some = slice(None, None, math.ceil(4 * sample.lengths.sum() / MOST_SAMPLES))
+    estimator, totals = make_estimator(setup, sample.dt, "bayes"), []
+    choices = np.vstack([np.ones(count), 1 - 2 * np.eye(count), -np.ones(count)])
+    for signs in choices:
+        tracker = Tracker(estimator, sample.initial[some])
+        totals.append(tracker.feed(sample.record[some] * signs, None, sample.lengths[some]).sum())
+    totals[0] += _SIGMAS**2
+    return np.asarray(choices[np.argmax(totals)])
+
+
 def diagnose(sample: Sample) -> Iterator[Finding]:
     if not sample.setup.detectors or sample.lengths.sum() < 8:
         return
     faults, names = sample.faults(), np.array(sample.setup.names)
+    signs = _likeliest_signs(sample)
+    if (signs < 0).any() and not replace(sample, record=sample.record * signs).faults().any():
+        advice = "the record is far likelier with its sign reversed. Check the sign of {gain}, "
+        yield Finding(names[signs < 0].tolist(), advice + "the initial state and the drive.")
+        return
     if faults[MEAN].any():
         yield _offset(sample, faults[MEAN], names[faults[MEAN]].tolist())
     # A wrong noise level or offset misleads the filter, which then adds a correlation of its own.

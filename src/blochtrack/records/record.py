@@ -89,6 +89,7 @@ def _open(path: Path, names: Sequence[str], options: ReadingConfig, stack: ExitS
     if not head.startswith(b"PAR1"):
         table = TextTable(path, wanted, options)
     source: Source
+    has_time = False
     if table and table.header is None:
         matrix = _matrix(table, wanted, options)
         stated = options.model_copy(update={"axes": options.axes or ["time", "detector"]})
@@ -96,9 +97,15 @@ def _open(path: Path, names: Sequence[str], options: ReadingConfig, stack: ExitS
     elif options.axes or options.lengths:
         raise InputError("axes and lengths are for arrays, but this is a table. Leave them out.")
     else:
-        batches = text_batches(table, wanted) if table else parquet_batches(path, wanted)
-        source = RowSource(*batches, wanted, dt, stack)
+        batches, has_time = text_batches(table, wanted) if table else parquet_batches(path, wanted)
+        source = RowSource(batches, has_time, wanted, dt, stack)
     source.notes += table.notes if table else []
+    if table and table.empty_rows and not has_time:
+        source.notes.append(
+            f"Skipped empty rows between samples, first at row {table.empty_rows[0]}. If they "
+            "stand for missing samples or start a new shot, the states after them are wrong: add "
+            "a column t or shot."
+        )
     return source
 
 

@@ -16,6 +16,7 @@ from blochtrack.errors import InputError
 MAX_BYTES = 20e9
 _DELIMITERS = "\t", ";", ",", "|", " "
 _COMMENTS = "#", "//", "%"
+_FILLERS = ' \t\n,;|"\x1a\xa0'  # all that an empty row may hold
 _HEAD_LINES, _BATCH_CELLS = 2000, 250_000
 _UNIT = re.compile(r"\s*[(\[][^()\[\]]*[)\]]")
 _GROUPED = {mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+([.,]\d*)?") for mark in ".,"}
@@ -52,6 +53,7 @@ class TextTable:
         self.stated = options.decimal is not None
         self.encoding = options.encoding or find_encoding(path, tuple(wanted))
         self.notes: list[str] = []
+        self.empty_rows: list[int] = []  # the first of each run of them between samples
         self.header: list[str] | None = None
         self.start, self.delimiter = 0, " "  # the data begin after `start` lines
         self._find_start(list(islice(self._lines(), _HEAD_LINES)), {plain(w) for w in wanted})
@@ -92,7 +94,7 @@ class TextTable:
 
     @staticmethod
     def _has_data(line: str) -> bool:
-        text = line.strip(' \t\n,;|"\x1a\xa0')
+        text = line.strip(_FILLERS)
         return bool(text) and not text.startswith(_COMMENTS)
 
     def _find_matrix(self, head: list[str]) -> None:
@@ -116,15 +118,19 @@ class TextTable:
     def _rows(self, columns: Sequence[int]) -> Iterator[tuple[int, list[str]]]:
         width = len(self.header) if self.header else self.width
         needed = max(i for i, name in enumerate(self.header or "x" * width) if name.strip()) + 1
-        started = False
+        started, empty = False, 0
         before: list[str] = []  # the last cells of the rows above
         for number, line in islice(enumerate(self._lines(), 1), self.start, None):
             if not line[0].isdigit() and not self._has_data(line):
+                if started and not empty and not line.strip(_FILLERS):
+                    empty = number
                 continue
             cells = _split(line, self.delimiter)
             if not started and not any(map(_is_number, cells)):
                 continue  # units under the header
-            started = True
+            if empty:
+                self.empty_rows.append(empty)
+            started, empty = True, 0
             short = len(cells) < (needed if line[-1] != "\n" else max(columns) + 1)
             # With spaces, a missing cell shifts the others.
             if short or (self.delimiter == " " and len(cells) < needed):

@@ -14,6 +14,7 @@ from blochtrack.studies.jobs import Job
 from blochtrack.studies.moments import Moments, pool
 from blochtrack.studies.parts import Part
 from blochtrack.theory import purity
+from blochtrack.theory.ensemble import rates, stationary_mean
 
 Results: TypeAlias = list[tuple[Job, Part]]
 Tables: TypeAlias = dict[str, pd.DataFrame]  # by path, relative to the study's folder
@@ -73,7 +74,21 @@ def recommendation(name: str, key: str, time: float, fidelity: float, stderr: fl
     return f"{name} at {key} = {time:.4g}: F = {fidelity:.4f} +/- {stderr:.4f}"
 
 
-def answer(labels: Row, name: str, key: str, best: Row, limit: float) -> Row:
+def _caveat(setup: Setup) -> str:
+    """Where the stationary qubit is at rest, a user who prepares states would be misled."""
+    if rates(setup).conserved:
+        rest = "has collapsed for good"
+    elif stationary_mean(setup)[2] < -0.95:
+        rest = "has decayed to z = -1"
+    else:
+        return ""
+    return (
+        f" This is the stationary regime, in which the qubit {rest}. For shots from a prepared "
+        "state, use a record study with `simulate`."
+    )
+
+
+def answer(labels: Row, setup: Setup, name: str, key: str, best: Row, limit: float) -> Row:
     """The columns that end a summary: which estimator to build, and what to expect of it."""
     time, fidelity, place = best[f"best_{key}"], best["best_fidelity"], describe(labels)
     advice = recommendation(name, key, time, fidelity, best["stderr"])
@@ -83,5 +98,5 @@ def answer(labels: Row, name: str, key: str, best: Row, limit: float) -> Row:
         f"answer_{key}": time,
         "answer_fidelity": fidelity,
         "ceiling": limit,
-        "answer": f"{opening} {advice}. The ceiling is {limit:.4f}.",
+        "answer": f"{opening} {advice}. The ceiling is {limit:.4f}.{_caveat(setup)}",
     }

@@ -61,6 +61,8 @@ def read_part(path: Path, spec: dict[str, Any]) -> Part:
         fields = stamp_of(table)
         fault = "is damaged" if fields["checksum"] != _checksum(part) else ""
         fault = fault or ("belongs to another job" if fields["job"] != spec else "")
+    except FileNotFoundError:
+        raise InputError(f"the part {path} is missing. Run snakemake again.") from None
     except (OSError, pa.ArrowException, KeyError, TypeError, ValueError):
         fault = "is damaged"
     if fault:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from blochtrack.errors import InputError
 from blochtrack.model import Detector, Setup
 
 
@@ -45,6 +46,12 @@ def ensemble_generator(setup: Setup) -> np.ndarray:
     return matrix
 
 
+def stationary_mean(setup: Setup) -> np.ndarray:
+    """For a setup that conserves no component."""
+    matrix = ensemble_generator(setup)
+    return np.linalg.solve(matrix[:3, :3], -matrix[:3, 3])
+
+
 def backaction_generator(detector: Detector) -> np.ndarray:
     """The change of the unnormalised state per unit of y = ∫u dt / tau_meas."""
     matrix = np.zeros((4, 4))
@@ -57,7 +64,13 @@ def propagator(generator: np.ndarray, time: float) -> np.ndarray:
     """For a generator that keeps states in the Bloch ball."""
     from scipy.linalg import expm  # slow to import, and planning never needs it
 
-    matrix = np.asarray(expm(generator * time))
+    with np.errstate(all="ignore"):
+        matrix = np.asarray(expm(generator * time))
+    if not np.isfinite(matrix).all():
+        raise InputError(
+            f"the setup has a rate of {np.abs(generator).max():.3g}, far too fast for a step of "
+            f"about {time:.3g}. Check that rabi, t1, t_phi and dt are in one unit."
+        )
     matrix[:3] /= max(np.linalg.norm(matrix[:3, :3], 2), 1)  # rounding must not stretch the ball
     return matrix
 
@@ -68,7 +81,7 @@ class Rates(NamedTuple):
     measurement: float  # Σ 1/tau_meas
     dephasing: float  # the fastest decay of the mean state
     rabi: float
-    slowest: float  # at which the initial state is forgotten
+    slowest: float  # at which the initial state is forgotten, or 0 if nothing decays
     conserved: bool  # whether the mean state keeps a component for ever
 
     @property
@@ -85,5 +98,6 @@ def rates(setup: Setup) -> Rates:
     decaying = decays[decays > 1e-13 * np.abs(block).max()]
     conserved = len(decaying) < 3
     # A conserved component is settled by collapse, and 1 - |z| falls as exp(-t / 2 tau_meas).
-    slowest = float(min([*decaying, measurement / 2] if conserved else decaying))
+    collapse = [measurement / 2] if conserved and measurement else []
+    slowest = float(min([*decaying, *collapse], default=0))
     return Rates(measurement, dephasing, math.hypot(*setup.rabi), slowest, conserved)

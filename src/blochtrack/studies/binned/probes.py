@@ -1,7 +1,6 @@
 """How one algorithm is measured at one bin width."""
 
-from blochtrack.errors import located
-from blochtrack.estimators import ALGORITHMS, Estimator
+from blochtrack.estimators import Estimator, make_algorithm
 from blochtrack.studies import steps
 from blochtrack.studies.fidelity import Grid, Probe
 from blochtrack.studies.task import Task
@@ -16,7 +15,6 @@ def grid_for(task: Task, delta_t: float) -> Grid:
 
 
 def probe_for(task: Task, algorithm: str, delta_t: float) -> Probe:
-    with located(f"algorithm {algorithm}"):
-        estimator = ALGORITHMS[algorithm](task.setup, delta_t)
-        Estimator.check(estimator, task.setup, delta_t)  # even a filter needs a signal to score
-    return Probe(estimator, 1, steps.burn_in(task, delta_t))
+    estimator = make_algorithm(algorithm, task.setup, delta_t)
+    Estimator.check(estimator, task.setup, delta_t)  # even a filter needs a signal to score
+    return Probe(estimator, 1, steps.burn_in(task, estimator.forgetting_time()))

@@ -73,7 +73,7 @@ def merge(study: BinnedStudy, results: Results) -> Tables:
         narrow = 0.5 / rates(setup).fastest
         bests = [_describe(name, curve, narrow, spans) for name, curve in curves.items()]
         best = max(bests, key=lambda row: row["best_fidelity"])
-        end = answer(labels, best["algorithm"], "delta_t", best, ceiling(rows))
+        end = answer(labels, setup, best["algorithm"], "delta_t", best, ceiling(rows))
         for name, since, _ in spans[1:]:
             end["answer"] += f" Of the simple algorithms, {name} leads from delta_t = {since:.3g}."
         tables += curves.values()

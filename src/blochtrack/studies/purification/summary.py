@@ -49,7 +49,7 @@ def _summary(labels: Row, setup: Setup, part: Part, exact: tuple[float, float, f
     t, mean, length = part["t"], part["purity"], part["length"]
     # Settled: the run has outlasted the slowest rate, and its last third moved within its error.
     drift = np.ptp(mean[2 * (len(t) - 1) // 3 :])
-    outlasted = not rates(setup).fastest or t[-1] * rates(setup).slowest > 3
+    outlasted = not rates(setup).slowest or t[-1] * rates(setup).slowest > 3
     settled = bool(outlasted and drift <= 6 * part["purity_stderr"].max() + 1e-4)
     progress = np.maximum.accumulate(np.abs(mean - mean[0]))
     limit = length[-1] if math.isnan(exact[1]) and settled else exact[1]
@@ -59,7 +59,7 @@ def _summary(labels: Row, setup: Setup, part: Part, exact: tuple[float, float, f
     sentence += (
         ", which has not settled: raise t_max to find the ceiling."
         if math.isnan(limit)
-        else f", and no estimator's stationary F exceeds {limit:.4f}."
+        else f". The stationary ceiling is {'about ' * math.isnan(exact[1])}{limit:.4f}."
     )
     return labels | {
         "t_max": t[-1],

@@ -1,12 +1,13 @@
 """The most likely parameters and their intervals, from a log-likelihood on a grid."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 from scipy.interpolate import make_interp_spline
 
 DROP = 1.9207  # half the 95 % point of χ² with one degree of freedom
+Map = Callable[[np.ndarray], np.ndarray]
 
 
 class Interval(NamedTuple):
@@ -14,13 +15,23 @@ class Interval(NamedTuple):
     low: float
     high: float
     at_edge: bool  # the interval may go on beyond the grid
-    coarse: bool  # it is much narrower than the grid's step, so it rests on the interpolation
+    coarse: bool  # interpolation cannot be trusted, so the interval reaches to the grid's points
+
+
+def _scale(grid: np.ndarray) -> tuple[Map, Map]:
+    """The rising function in which to interpolate, and its inverse."""
+    if np.isinf(grid[-1]):  # a lifetime, whose rate is finite
+        return (lambda x: -1 / x), (lambda y: 1 / np.abs(y))
+    if grid[0] > 0 and grid[-1] > 3 * grid[0]:
+        linear, log = (np.diff(x) for x in (grid, np.log(grid)))
+        if log.max() / log.min() < linear.max() / linear.min():
+            return np.log, np.exp
+    return np.asarray, np.asarray
 
 
 def _profile(surface: np.ndarray, axis: int) -> np.ndarray:
-    return (
-        np.moveaxis(surface, axis, 0).reshape(surface.shape[axis], -1).max(axis=1) - surface.max()
-    )
+    rows = np.moveaxis(surface, axis, 0).reshape(surface.shape[axis], -1)
+    return np.asarray(rows.max(axis=1) - surface.max())
 
 
 def _crossing(x: np.ndarray, profile: np.ndarray, inside: int, outside: int) -> float:
@@ -29,33 +40,56 @@ def _crossing(x: np.ndarray, profile: np.ndarray, inside: int, outside: int) -> 
     return float(np.interp(-DROP, profile[[outside, inside]], x[[outside, inside]]))
 
 
-def intervals(
-    grids: Sequence[np.ndarray], log_likelihood: np.ndarray, points: float = 2e6
-) -> list[Interval]:
-    """Profile-likelihood intervals on a cubic spline. Axes beyond `grids` are maximised over.
+def _around(x: np.ndarray, inside: np.ndarray, margin: int) -> tuple[float, float]:
+    first, last = np.flatnonzero(inside)[[0, -1]]
+    return x[max(first - margin, 0)], x[min(last + margin, len(x) - 1)]
 
-    The spline is evaluated at about `points` points in each round.
-    """
-    spare = log_likelihood.size / np.prod([len(grid) for grid in grids])
-    size = int(np.clip((points / spare) ** (1 / len(grids)), 5, 401))
+
+def _on_spline(
+    grids: Sequence[np.ndarray], log_likelihood: np.ndarray, degree: int, size: int
+) -> np.ndarray:
+    """[axis, (best, low, high)]"""
     spans = [(grid[0], grid[-1]) for grid in grids]
     for _ in range(4):  # each round closes in on the peak
         fine = [np.linspace(low, high, size) for low, high in spans]
         surface = log_likelihood
         for axis, (grid, x) in enumerate(zip(grids, fine, strict=True)):
-            surface = make_interp_spline(grid, surface, k=min(3, len(grid) - 1), axis=axis)(x)
-        profiles = [_profile(surface, axis) for axis in range(len(grids))]
-        near = [np.flatnonzero(profile > -4 * DROP) for profile in profiles]
-        spans = [
-            (x[max(i[0] - 2, 0)], x[min(i[-1] + 2, size - 1)])
-            for x, i in zip(fine, near, strict=True)
-        ]
+            surface = make_interp_spline(grid, surface, min(degree, len(grid) - 1), axis=axis)(x)
+        curves = [(x, _profile(surface, axis)) for axis, x in enumerate(fine)]
+        spans = [_around(x, profile > -4 * DROP, 2) for x, profile in curves]
     found = []
-    for grid, x, profile in zip(grids, fine, profiles, strict=True):
+    for x, profile in curves:
         first, last = np.flatnonzero(profile >= -DROP)[[0, -1]]
         low, high = _crossing(x, profile, first, first - 1), _crossing(x, profile, last, last + 1)
-        best = float(x[np.argmax(profile)])
-        step = np.diff(grid)[np.clip(np.searchsorted(grid, best) - 1, 0, len(grid) - 2)]
-        coarse = bool(len(grid) < 4 or step > 3 * (high - low))
-        found.append(Interval(best, low, high, bool(low <= grid[0] or high >= grid[-1]), coarse))
+        found.append((x[np.argmax(profile)], low, high))
+    return np.array(found)
+
+
+def intervals(
+    grids: Sequence[np.ndarray], log_likelihood: np.ndarray, points: float = 2e6
+) -> list[Interval]:
+    """Profile-likelihood intervals on a cubic spline. Axes beyond `grids` are maximised over.
+
+    The spline is evaluated at about `points` points in each round. It is trusted where a quadratic
+    one gives much the same interval.
+    """
+    spare = log_likelihood.size / np.prod([len(grid) for grid in grids])
+    size = int(np.clip((points / spare) ** (1 / len(grids)), 5, 401))
+    scales = list(map(_scale, grids))
+    scaled = [forth(grid) for (forth, _), grid in zip(scales, grids, strict=True)]
+    cubic, quadratic = (_on_spline(scaled, log_likelihood, degree, size) for degree in (3, 2))
+    found = []
+    for axis, x in enumerate(scaled):
+        best, low, high = cubic[axis]
+        coarse = len(x) < 4 or np.abs(cubic - quadratic)[axis, 1:].max() > (high - low) / 4
+        if coarse:
+            profile = _profile(log_likelihood, axis)
+            below, above = _around(x, profile >= -DROP, 1)
+            if not below <= best <= above:
+                best = x[np.argmax(profile)]
+            low, high = min(low, below), max(high, above)
+        at_edge = low <= x[0] or (high >= x[-1] and np.isfinite(grids[axis][-1]))
+        with np.errstate(divide="ignore"):
+            best, low, high = scales[axis][1](np.array([best, low, high])).tolist()
+        found.append(Interval(best, low, high, bool(at_edge), bool(coarse)))
     return found

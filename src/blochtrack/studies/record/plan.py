@@ -1,5 +1,6 @@
 """Jobs that check the fit, score blocks of estimators, and scan blocks of setups."""
 
+import hashlib
 from collections.abc import Iterator
 from dataclasses import asdict
 from pathlib import Path
@@ -10,7 +11,7 @@ from blochtrack.config.setups import Case, make_case
 from blochtrack.config.studies import RecordStudy
 from blochtrack.decoding import check_readable
 from blochtrack.errors import InputError, located
-from blochtrack.estimators import ALGORITHMS
+from blochtrack.estimators import make_algorithm
 from blochtrack.studies.jobs import Job
 
 MAX_SIMULATED_SAMPLES = 5e7
@@ -43,18 +44,28 @@ def _samples(study: RecordStudy) -> float:
     return path.stat().st_size / 4
 
 
+def _fingerprint(path: Path) -> str:
+    """Snakemake notices a newer file, but not another one with an older date."""
+    size, content = path.stat().st_size, hashlib.sha256()
+    with path.open("rb") as file:
+        for start in range(0, size, max(size // 32, 1 << 16)):
+            file.seek(start)
+            content.update(file.read(1 << 16))
+    return f"{size}-{content.hexdigest()[:16]}"
+
+
 def plan(study: RecordStudy, seed: int) -> Iterator[Job]:
     if "detectors" in study.sweep:
         raise InputError("sweep: likelihoods of different detectors cannot be compared. Remove it.")
     case, samples = stated_case(study), _samples(study)
     for name in study.algorithm if study.delta_t else []:
-        with located(f"algorithm {name}"):
-            ALGORITHMS[name](case.setup, max(study.delta_t or []))
+        make_algorithm(name, case.setup, max(study.delta_t or []))
     common = {
         "kind": "record",
         "setup": asdict(case.setup),
         "initial": case.initial,
         "record": study.record,
+        "content": study.record and _fingerprint(Path(study.record).expanduser()),
         "simulate": study.simulate and study.simulate.model_dump(),
         "seed": seed if study.simulate else None,
         "reading": study.model_dump(include=set(ReadingConfig.model_fields)),

@@ -21,6 +21,7 @@ from blochtrack.tracker import Tracker, make_estimator
 
 _FINE = 0.02  # of dt times the fastest rate; up to there `bayes` stands in for `optimal`
 _GROUPS = 1024
+Cases = list[tuple[Setup, Any]]  # each with its initial state
 
 
 def run(spec: dict[str, Any], path: Path) -> Part:
@@ -30,14 +31,26 @@ def run(spec: dict[str, Any], path: Path) -> Part:
         method = spec["method"] or _full_filter(setup, record.dt)
         if spec["action"] == "scan":
             cases = [(setup_from_dict(p["setup"]), p["initial"]) for p in spec["points"]]
-            return {"log_likelihood": _log_likelihoods(record, method, cases)}
+            return from_rows(_scan(record, method, cases))
         if spec["action"] == "score":
             return _score(record, make_estimator(setup, record.dt, method), initial, spec["points"])
         findings = [finding.in_words(flags=False) for finding in record.findings(setup, initial)]
+        findings += _too_wide(setup, record.dt, method)
         for text in record.source.notes + findings:
             logging.getLogger(__name__).warning("%s: %s", path.name, text)
-        stated = _log_likelihoods(record, method, [(setup, initial)])[0]
+        [stated] = _log_likelihoods(record, method, [(setup, initial)])
+        if isinstance(stated, InputError):
+            raise stated
         return from_rows([{"log_likelihood": stated, "method": method, "fit": " ".join(findings)}])
+
+
+def _too_wide(setup: Setup, dt: float, method: str) -> list[str]:
+    if method == "optimal" or dt * rates(setup).fastest <= _FINE:
+        return []
+    return [
+        f"The filter {method} is only approximate on samples as wide as {dt:.3g}, and the errors "
+        "and intervals leave that bias out. Use narrower samples, or method optimal if it applies."
+    ]
 
 
 def _full_filter(setup: Setup, dt: float) -> str:
@@ -52,20 +65,44 @@ def _tracker(estimator: Estimator, initial: Sequence[float], chunk: Chunk) -> Tr
     return Tracker(estimator, np.tile(np.array(initial, float), (len(chunk.shots), 1)))
 
 
-def _log_likelihoods(record: Record, method: str, cases: list[tuple[Setup, Any]]) -> np.ndarray:
-    filters = [(make_estimator(setup, record.dt, method), initial) for setup, initial in cases]
-    totals = np.zeros(len(cases))
+def _log_likelihoods(record: Record, method: str, cases: Cases) -> list[float | InputError]:
+    """For each case, the total or the reason why the filter cannot give it."""
+    totals: list[Any] = [0.0] * len(cases)
+    filters, trackers = {}, {}
     for chunk in record.chunks(together=kernels.WIDTH):
-        if chunk.first == 0:
-            trackers = [_tracker(estimator, initial, chunk) for estimator, initial in filters]
-        totals += [tracker.feed(chunk.values, None, chunk.lengths).sum() for tracker in trackers]
+        for i, (setup, initial) in enumerate(cases):
+            if isinstance(totals[i], InputError):
+                continue
+            try:
+                if i not in filters:
+                    filters[i] = make_estimator(setup, record.dt, method)
+                if chunk.first == 0:
+                    trackers[i] = _tracker(filters[i], initial, chunk)
+                totals[i] += trackers[i].feed(chunk.values, None, chunk.lengths).sum()
+            except InputError as error:
+                totals[i] = error
     return totals
+
+
+def _scan(record: Record, method: str, cases: Cases) -> list[dict[str, Any]]:
+    """A scan may reach setups that are too far from the record for `optimal`. They get `bayes`."""
+    totals = _log_likelihoods(record, method, cases)
+    rows = [{"log_likelihood": total, "method": method} for total in totals]
+    if refused := [i for i, total in enumerate(totals) if isinstance(total, InputError)]:
+        again = _log_likelihoods(record, "bayes", [cases[i] for i in refused])
+        for i, total in zip(refused, again, strict=True):
+            if isinstance(total, InputError):
+                raise total
+            rows[i] = {"log_likelihood": total, "method": "bayes"}
+    return rows
 
 
 class _Score:
     """An estimator's overlap with the full filter's state, summed in independent groups.
 
-    The groups are shots. Where there are few, each is cut into stretches of time.
+    The groups are shots. Where there are few, each is cut into stretches of time. Wide bins end
+    later in a shot, when the state is purer. So F is the share of the state's length that the
+    estimator gets at the bins' ends, times the mean length over all samples.
     """
 
     def __init__(self, record: Record, setup: Setup, point: dict[str, Any]) -> None:
@@ -81,7 +118,8 @@ class _Score:
             raise InputError(f"delta_t = {width:g} is longer than every shot. Remove it.")
         self.estimator = make_estimator(setup, width, point["estimator"], point.get("tau"))
         self.stretches = math.ceil(16 / np.count_nonzero(record.lengths))
-        self.sums = np.zeros((3, _GROUPS))  # samples, overlap, length
+        self.sums = np.zeros((4, _GROUPS))  # samples and their length; overlap and length at ends
+        self.estimates = 0
 
     def add(self, chunk: Chunk, reference: np.ndarray, initial: Sequence[float]) -> None:
         values, factor = chunk.values, self.factor
@@ -94,23 +132,30 @@ class _Score:
         estimates = np.empty((*shape[:2], 3))
         self.tracker.feed(values[:, : len(ends) * factor].reshape(shape).mean(axis=2), estimates)
 
-        truth, valid = reference[:, ends], ends < chunk.lengths[:, None]
         sizes = np.sqrt(np.einsum("stx,stx->st", estimates, estimates)) + 1e-300
-        overlap = np.einsum("stx,stx->st", estimates, truth) / sizes
-        length = np.sqrt(np.einsum("stx,stx->st", truth, truth))
-        shots = np.array(chunk.shots)[:, None]
-        stretch = (chunk.first + ends) * self.stretches // np.maximum(self.record.lengths[shots], 1)
-        groups = ((shots * self.stretches + stretch) % _GROUPS)[valid]
-        for row, weights in enumerate((None, overlap[valid], length[valid])):
-            self.sums[row] += np.bincount(groups, weights, _GROUPS)
+        overlap = np.einsum("stx,stx->st", estimates, reference[:, ends]) / sizes
+        length = np.sqrt(np.einsum("stx,stx->st", reference, reference))
+        shots, samples = np.array(chunk.shots)[:, None], np.arange(reference.shape[1])
+        whole = np.maximum(self.record.lengths[shots], 1)
+        stretch = (chunk.first + samples) * self.stretches // whole
+        groups = (shots * self.stretches + stretch) % _GROUPS
+        valid = samples < chunk.lengths[:, None]
+        every: Any = slice(None)
+        terms = (every, valid), (every, length), (ends, overlap), (ends, length[:, ends])
+        for row, (when, weights) in enumerate(terms):
+            kept = (weights * valid[:, when]).ravel()
+            self.sums[row] += np.bincount(groups[:, when].ravel(), kept, _GROUPS)
+        self.estimates += int(valid[:, ends].sum())
 
     def result(self) -> dict[str, float]:
-        counts, overlaps, lengths = self.sums[:, self.sums[0] > 0]
-        mean, groups = overlaps.sum() / counts.sum(), len(counts)
-        spread = np.sum((overlaps - mean * counts) ** 2) * groups / max(groups - 1, 1)
-        stderr = math.sqrt(spread) / counts.sum() if groups > 1 else math.nan
-        length = lengths.sum() / counts.sum()
-        return {"fidelity": mean, "stderr": stderr, "length": length, "samples": counts.sum()}
+        counts, lengths, overlaps, at_ends = self.sums[:, self.sums[0] > 0]
+        length, share = lengths.sum() / counts.sum(), overlaps.sum() / (at_ends.sum() + 1e-300)
+        errors = share * (lengths - length * counts) / counts.sum()
+        errors += length * (overlaps - share * at_ends) / (at_ends.sum() + 1e-300)
+        groups = len(counts)
+        stderr = math.sqrt(errors @ errors * groups / (groups - 1)) if groups > 1 else math.nan
+        row = {"fidelity": length * share, "stderr": stderr, "length": length}
+        return row | {"samples": self.estimates}
 
 
 def _score(record: Record, full: Estimator, initial: Sequence[float], points: list) -> Part:

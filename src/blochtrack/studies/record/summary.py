@@ -31,7 +31,7 @@ def _parameters(study: RecordStudy, scan: pd.DataFrame) -> list[Row]:
     """The scan's rows run through the product of the axes, the last one fastest."""
     axes = ["eta"] * bool(study.eta) + list(study.sweep)
     values = {axis: np.asarray(scan[axis].unique()) for axis in axes if scan[axis].nunique() > 1}
-    smooth = [a for a, v in values.items() if v.dtype.kind == "f" and np.isfinite(v).all()]
+    smooth = [a for a, v in values.items() if v.dtype.kind == "f"]
     top = scan.loc[scan["log_likelihood"].idxmax()]
     rows = [{"name": axis, "best": top[axis]} for axis in values if axis not in smooth]
     if smooth:
@@ -50,7 +50,7 @@ def _advice(row: Row) -> str:
 
 def _in_words(row: Row) -> str:
     if "low" not in row:
-        return f"{row['name']} = {row['best']}"
+        return f"{row['name']} = {row['best']} (the best of those tried, without an interval)"
     doubt = "; widen the grid" * row["at_edge"] + "; refine the grid" * row["coarse_grid"]
     return f"{row['name']} = {row['best']:.4g} ({row['low']:.4g} to {row['high']:.4g}{doubt})"
 
@@ -65,7 +65,7 @@ def merge(study: RecordStudy, results: Results) -> Tables:
     scores = pd.DataFrame(points["score"], columns=_SCORES).astype(kinds)
     scan = pd.DataFrame([case.labels for case in study.cases()])
     scan["log_likelihood"] = [point["log_likelihood"] for point in points["scan"]]
-    scan["method"] = str(check["method"])
+    scan["method"] = [str(point["method"]) for point in points["scan"]]
 
     estimators, parameters = _estimators(scores), _parameters(study, scan)
     words, end = [f"The record is {source}."], {"source": source}
@@ -79,6 +79,8 @@ def merge(study: RecordStudy, results: Results) -> Tables:
             words.append(f"The best window is {_advice(best)}.")
     if parameters:
         words.append(f"Most likely, with 95 % intervals: {', '.join(map(_in_words, parameters))}.")
+        if scan["method"][scan["log_likelihood"].idxmax()] != check["method"]:
+            words.append(f"There {check['method']} does not apply, so these values may be biased.")
         gap = scan["log_likelihood"].max() - check["log_likelihood"]
         if estimators and 2 * gap > chi2.isf(1e-3, len(parameters)):
             words.append("The scores rest on the setup as stated, which is unlikely: update it.")

@@ -16,4 +16,4 @@ def probe_for(task: Task, window: str, tau: float) -> tuple[float, Probe]:
     correlation_time = min(tau, 1 / rates(task.setup).fastest)
     every = min(max(2 ** steps.round_up(math.log2(correlation_time / dt) - 2), 2), BLOCK)
     estimator = WINDOWS[window](task.setup, dt, tau, every, continuous=True)
-    return dt, Probe(estimator, every, steps.burn_in(task, estimator.memory * tau))
+    return dt, Probe(estimator, every, steps.burn_in(task, estimator.forgetting_time()))
