@@ -10,19 +10,14 @@ from blochtrack.kernels.vectors import TINY, dot, load3, store3
 @kernel
 def fidelity(states: np.ndarray, estimates: np.ndarray, every: int, sums: np.ndarray) -> None:
     """Add r·e (Eq. 9), |r| and cos φ to sums[0]. An estimate comes after each `every` states."""
-    for lane in range(0, states.shape[2], PACK):
-        overlap, lengths, cosines = load3(sums, 0, lane)
-        for row in range(estimates.shape[0]):
+    for row in range(estimates.shape[0]):
+        for lane in range(0, states.shape[2], PACK):
             r, e = load3(states, (row + 1) * every - 1, lane), load3(estimates, row, lane)
             square = dot(r, r)
             length = sqrt(square)
             cosine = dot(r, e) / sqrt(square * dot(e, e) + TINY)
-            overlap, lengths, cosines = (
-                overlap + cosine * length,
-                lengths + length,
-                cosines + cosine,
-            )
-        store3(sums, 0, lane, (overlap, lengths, cosines))
+            overlap, lengths, cosines = load3(sums, 0, lane)
+            store3(sums, 0, lane, (overlap + cosine * length, lengths + length, cosines + cosine))
 
 
 @kernel

@@ -6,7 +6,7 @@ Both kernels write a row of `out` after each `every` samples, counted from the r
 
 import numpy as np
 
-from blochtrack.kernels.compiler import kernel
+from blochtrack.kernels.compiler import inline, kernel
 from blochtrack.kernels.simd import PACK, full, load
 from blochtrack.kernels.vectors import load3, plus, polar, store3
 
@@ -23,19 +23,24 @@ def project(record: np.ndarray, weights: np.ndarray, signal: np.ndarray) -> None
             store3(signal, sample, lane, total)
 
 
+@inline
+def _accumulate(memory: np.ndarray, decay: float, signal: np.ndarray, sample: int) -> None:
+    """All lanes take a sample before the next, so that the signal is read in memory's order."""
+    for lane in range(0, signal.shape[2], PACK):
+        store3(memory, 0, lane, plus(load3(signal, sample, lane), decay, load3(memory, 0, lane)))
+
+
 @kernel
 def exponential(
     memory: np.ndarray, decay: float, signal: np.ndarray, first: int, every: int, out: np.ndarray
 ) -> None:
-    for lane in range(0, signal.shape[2], PACK):
-        total = load3(memory, 0, lane)
-        row, due = 0, every - 1 - first % every
-        for sample in range(signal.shape[0]):
-            total = plus(load3(signal, sample, lane), decay, total)
-            if sample == due:
-                store3(out, row, lane, total)
-                row, due = row + 1, due + every
-        store3(memory, 0, lane, total)
+    row, due = 0, every - 1 - first % every
+    for sample in range(signal.shape[0]):
+        _accumulate(memory, decay, signal, sample)
+        if sample == due:
+            for lane in range(0, signal.shape[2], PACK):
+                store3(out, row, lane, load3(memory, 0, lane))
+            row, due = row + 1, due + every
 
 
 @kernel
@@ -54,24 +59,25 @@ def rectangular(
     sum, memory[1] the last sample, and the rest a ring of the sums at the edges of open windows.
     """
     slots = memory.shape[0] - 2
-    for lane in range(0, signal.shape[2], PACK):
-        total, previous = load3(memory, 0, lane), load3(memory, 1, lane)
-        row, due, reading = 0, every - 1 - first % every, first // every % slots
-        ahead = first + length - 1
-        opens, writing = every - 1 - ahead % every, ahead // every % slots
-        for sample in range(signal.shape[0]):
-            newest = load3(signal, sample, lane)
-            total = plus(total, 1.0, newest)
-            if sample == opens:
-                old = plus(plus(total, -edge[0], newest), -edge[1], previous)
-                store3(memory, 2 + writing, lane, old)
-                opens, writing = opens + every, writing + 1 if writing + 1 < slots else 0
-            if sample == due:
-                store3(out, row, lane, plus(total, -1.0, load3(memory, 2 + reading, lane)))
-                row, due, reading = row + 1, due + every, reading + 1 if reading + 1 < slots else 0
-            previous = newest
-        store3(memory, 0, lane, total)
-        store3(memory, 1, lane, previous)
+    row, due, reading = 0, every - 1 - first % every, first // every % slots
+    ahead = first + length - 1
+    opens, writing = every - 1 - ahead % every, ahead // every % slots
+    for sample in range(signal.shape[0]):
+        _accumulate(memory, 1.0, signal, sample)
+        if sample == opens:
+            for lane in range(0, signal.shape[2], PACK):
+                previous = load3(signal, sample - 1, lane) if sample else load3(memory, 1, lane)
+                old = plus(load3(memory, 0, lane), -edge[0], load3(signal, sample, lane))
+                store3(memory, 2 + writing, lane, plus(old, -edge[1], previous))
+            opens, writing = opens + every, writing + 1 if writing + 1 < slots else 0
+        if sample == due:
+            for lane in range(0, signal.shape[2], PACK):
+                old = load3(memory, 2 + reading, lane)
+                store3(out, row, lane, plus(load3(memory, 0, lane), -1.0, old))
+            row, due, reading = row + 1, due + every, reading + 1 if reading + 1 < slots else 0
+    if signal.shape[0]:
+        for lane in range(0, signal.shape[2], PACK):
+            store3(memory, 1, lane, load3(signal, signal.shape[0] - 1, lane))
 
 
 @kernel
