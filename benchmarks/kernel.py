@@ -99,7 +99,9 @@ def run() -> list[Ratio]:
             scalar=lambda: scalar_loop(generator, total, DT, 0.5),
             simulate=partial(simulate, STEPS * DT, DT, shots=kernels.LANES),
             short_shots=partial(simulate, STEPS * DT / 8, DT, shots=8 * kernels.LANES),
+            many_shots=partial(simulate, STEPS * DT, DT, shots=10 * kernels.LANES),
         )
+        times["many_shots"] /= 10
         nanoseconds = {name: time / total * 1e9 for name, time in times.items()}
         nanoseconds["step without AVX-512"] = _without_avx512()
         job = max(map(_windows_job, ("rectangular", "exponential")))
@@ -111,6 +113,7 @@ def run() -> list[Ratio]:
         Ratio("step / its random numbers", 1 / ratio["random"], at_most=2),
         Ratio("driven, relaxing, tilted step / the paper's", ratio["general"], at_most=2),
         Ratio("simulate, saving 40 of 4,000 steps / bare kernel", ratio["simulate"], at_most=1.3),
+        Ratio("the same with 1,280 shots in place of 128", ratio["many_shots"]),
         Ratio("simulate, saving 5 of 500 steps / bare kernel", ratio["short_shots"]),
         Ratio("windows job of 40 τ / bare kernel", job, at_most=5),
         Ratio("step without AVX-512 / with all that this CPU has", ratio["step without AVX-512"]),
