@@ -15,8 +15,8 @@ import yaml
 
 import blochtrack as bt
 from blochtrack.commands.init import initialise
-from blochtrack.config import parse_config, parse_study
-from blochtrack.studies.planning import StudyPlan, plan_run
+from blochtrack.config import parse_study
+from blochtrack.studies.planning import StudyPlan
 from blochtrack.workflow import Run
 
 ROOT = Path(__file__).parents[1]
@@ -56,8 +56,9 @@ def random_setup(seed, detectors=None):
 def run_study(study, seed=1, target=0.003, *inputs):
     """A study's tables, made in this process by the code that the workflow's jobs call."""
     config = {"seed": seed, "target_stderr": target, "studies": [{"name": "s"} | study]}
-    [plan] = plan_run(parse_config(config)).values()
-    stored = json.loads(Run(config).description(SimpleNamespace(study=plan.study.name)))
+    workflow = Run(config)
+    [plan] = workflow.plans.values()
+    stored = json.loads(workflow.description(SimpleNamespace(study=plan.study.name)))
     merging = StudyPlan(parse_study(stored["study"]), stored["seed"])
     assert merging.jobs == plan.jobs  # the merge plans again, from the plan's file
     run, summary = (

@@ -100,9 +100,9 @@ def _open(path: Path, names: Sequence[str], options: ReadingConfig, stack: ExitS
         batches, has_time = text_batches(table, wanted) if table else parquet_batches(path, wanted)
         source = RowSource(batches, has_time, wanted, dt, stack)
     source.notes += table.notes if table else []
-    if table and table.empty_rows and not has_time:
+    if table and table.empty_row and not has_time:
         source.notes.append(
-            f"Skipped empty rows between samples, first at row {table.empty_rows[0]}. If they "
+            f"Skipped empty rows between samples, first at row {table.empty_row}. If they "
             "stand for missing samples or start a new shot, the states after them are wrong: add "
             "a column t or shot."
         )

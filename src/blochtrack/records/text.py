@@ -53,7 +53,7 @@ class TextTable:
         self.stated = options.decimal is not None
         self.encoding = options.encoding or find_encoding(path, tuple(wanted))
         self.notes: list[str] = []
-        self.empty_rows: list[int] = []  # the first of each run of them between samples
+        self.empty_row = 0  # the first that lies between samples, if any
         self.header: list[str] | None = None
         self.start, self.delimiter = 0, " "  # the data begin after `start` lines
         self._find_start(list(islice(self._lines(), _HEAD_LINES)), {plain(w) for w in wanted})
@@ -128,9 +128,7 @@ class TextTable:
             cells = _split(line, self.delimiter)
             if not started and not any(map(_is_number, cells)):
                 continue  # units under the header
-            if empty:
-                self.empty_rows.append(empty)
-            started, empty = True, 0
+            started, self.empty_row = True, empty
             short = len(cells) < (needed if line[-1] != "\n" else max(columns) + 1)
             # With spaces, a missing cell shifts the others.
             if short or (self.delimiter == " " and len(cells) < needed):

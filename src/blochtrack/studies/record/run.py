@@ -121,7 +121,9 @@ class _Score:
         self.sums = np.zeros((4, _GROUPS))  # samples and their length; overlap and length at ends
         self.estimates = 0
 
-    def add(self, chunk: Chunk, reference: np.ndarray, initial: Sequence[float]) -> None:
+    def add(
+        self, chunk: Chunk, reference: np.ndarray, length: np.ndarray, initial: Sequence[float]
+    ) -> None:
         values, factor = chunk.values, self.factor
         if chunk.first == 0:
             self.tracker, self.left = _tracker(self.estimator, initial, chunk), values[:, :0]
@@ -134,7 +136,6 @@ class _Score:
 
         sizes = np.sqrt(np.einsum("stx,stx->st", estimates, estimates)) + 1e-300
         overlap = np.einsum("stx,stx->st", estimates, reference[:, ends]) / sizes
-        length = np.sqrt(np.einsum("stx,stx->st", reference, reference))
         shots, samples = np.array(chunk.shots)[:, None], np.arange(reference.shape[1])
         whole = np.maximum(self.record.lengths[shots], 1)
         stretch = (chunk.first + samples) * self.stretches // whole
@@ -165,6 +166,7 @@ def _score(record: Record, full: Estimator, initial: Sequence[float], points: li
             tracker = _tracker(full, initial, chunk)
         reference = np.empty((*chunk.values.shape[:2], 3))
         tracker.feed(chunk.values, reference)
+        length = np.sqrt(np.einsum("stx,stx->st", reference, reference))
         for score in scores:
-            score.add(chunk, reference, initial)
+            score.add(chunk, reference, length, initial)
     return from_rows([score.result() for score in scores])
