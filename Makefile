@@ -24,6 +24,7 @@ lint: .venv/has-test .venv/has-lint
 	$(BIN)/ruff check
 	$(BIN)/ruff format --check
 	$(BIN)/mypy
+	$(BIN)/lint-imports
 	$(BIN)/snakefmt --check Snakefile workflow
 	$(BIN)/snakemake --lint
 
@@ -31,7 +32,7 @@ benchmark: .venv/has-benchmark
 	$(BIN)/python -m benchmarks $(ARGS)
 
 schema: .venv/has-base
-	$(BIN)/python -c "from blochtrack.config import json_schema; print(json_schema(), end='')" \
+	$(BIN)/python -c "from blochtrack.studies.config import json_schema; print(json_schema(), end='')" \
 		> workflow/schemas/config.schema.json
 
 .venv/has-base: pyproject.toml constraints.txt

@@ -14,10 +14,10 @@ import numpy as np
 import blochtrack as bt
 from benchmarks.measuring import Ratio, best_seconds, one_core
 from blochtrack import kernels
-from blochtrack.batch import Batch, buffers
-from blochtrack.splitting import split
+from blochtrack.simulation.batch import Batch, buffers
+from blochtrack.simulation.splitting import split
+from blochtrack.studies.probes import WindowPoint, measure
 from blochtrack.studies.task import Task
-from blochtrack.studies.windows import run as windows
 from blochtrack.theory.purity import stationary
 
 PAPER = bt.Setup.isotropic(0.5)
@@ -67,7 +67,7 @@ def _without_avx512() -> float:
 def _windows_job(window: str) -> float:
     """The time of a default job over that of the bare steps which it simulates."""
     task = Task(PAPER, target_stderr=2e-4)
-    points = [{"window": window, "tau": tau} for tau in np.geomspace(0.02, 3, 40)]
+    points = [WindowPoint(window, tau) for tau in np.geomspace(0.02, 3, 40)]
     advance, steps = Batch.advance, [0]
 
     def counting(batch: Batch, states: np.ndarray, record: np.ndarray, every: int) -> None:
@@ -76,11 +76,11 @@ def _windows_job(window: str) -> float:
 
     Batch.advance = counting
     try:
-        windows.simulate(task, points)
+        measure(task, points)
     finally:
         Batch.advance = advance
     step = bare(PAPER)
-    job = partial(windows.simulate, task, points)
+    job = partial(measure, task, points)
     times = best_seconds(2, job=job, bare=lambda: [step() for _ in range(steps[0] // STEPS)])
     return times["job"] / times["bare"]
 

@@ -73,24 +73,25 @@ def _measure(solver: Solver) -> Measured:
 def _draw(results: list[Measured]) -> None:
     import pandas as pd
 
-    from blochtrack.figures import save, style
+    from blochtrack.studies import drawing
+    from blochtrack.workflow.style import applied, save
 
     errors = np.geomspace(1e-4, 3e-3, 20)
-    with style.applied():
-        figure, [(ax, _)] = style.panels(
+    with applied():
+        figure, [(ax, _)] = drawing.panels(
             pd.DataFrame(), [], "CPU time (s)", "bias = standard error"
         )
         keys = []
         packages = groupby(results, lambda result: result.solver.package)
-        for (package, methods), colour in zip(packages, style.PALETTE, strict=False):
+        for (package, methods), colour in zip(packages, drawing.PALETTE, strict=False):
             for result, line in zip(methods, ("-", "--", ":", "-."), strict=False):
                 look = {"color": colour, "ls": line}
                 ax.loglog([result.seconds(error) for error in errors], errors, **look)
-                keys.append(style.key(f"{package} {result.solver.method}", **look))
-        style.log_axis(ax.xaxis, *ax.get_xlim())
-        style.log_axis(ax.yaxis, *ax.get_ylim())
+                keys.append(drawing.key(f"{package} {result.solver.method}", **look))
+        drawing.log_axis(ax.xaxis, *ax.get_xlim())
+        drawing.log_axis(ax.yaxis, *ax.get_ylim())
         ax.set_title("From each method's measured speed and fitted bias", fontsize="medium")
-        style.legend(figure, keys)
+        drawing.legend(figure, keys)
         save(figure, OUTPUT / "error-against-time.png")
 
 

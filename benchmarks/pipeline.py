@@ -1,6 +1,5 @@
 """The workflow: two cores against one, a job's start, compiling, and large sweeps."""
 
-import json
 import os
 import subprocess
 import sys
@@ -14,7 +13,7 @@ import psutil
 import yaml
 
 from benchmarks.measuring import Ratio, best_seconds, seconds
-from blochtrack.config import parse_config
+from blochtrack.studies.config import parse_config
 from blochtrack.studies.planning import plan_run
 
 _BASELINE = """
@@ -67,10 +66,17 @@ def _job_start(root: Path) -> Ratio:
     study = {"name": "w", "kind": "windows", "tau": 0.5, "target_stderr": 0.01}
     job = next(iter(plan_run(parse_config({"studies": [study]}))["w"].jobs.values()))
     (root / "baseline.py").write_text(_BASELINE)
-    arguments = "-m", "blochtrack.job", "simulate", "job.log", "part.parquet"
+    arguments = (
+        "-m",
+        "blochtrack.workflow.command",
+        "simulate",
+        "job.log",
+        "windows",
+        "part.parquet",
+    )
     times = best_seconds(
         10,
-        job=lambda: _python(root, *arguments, input=json.dumps(job.spec).encode()),
+        job=lambda: _python(root, *arguments, input=job.spec.to_json().encode()),
         baseline=lambda: _python(root, "baseline.py"),
     )
     print(f"  smallest job {times['job']:.2f} s, baseline {times['baseline']:.2f} s")
@@ -100,7 +106,9 @@ def _large_sweeps(root: Path) -> list[Ratio]:
         costs["planning"].append(_cost(folder, "-m", "snakemake", "--dry-run"))
         _python(folder, "-m", "snakemake", "results/w/summary.csv")
         plan = str(next(folder.glob("results/w/parts/plan-*.json")))
-        costs["merging"].append(_cost(folder, "-m", "blochtrack.job", "merge", "merge.log", plan))
+        costs["merging"].append(
+            _cost(folder, "-m", "blochtrack.workflow.command", "merge", "merge.log", plan)
+        )
     ratios = []
     for step, (small, large) in costs.items():
         print(f"  {step} 1,000 and 10,000 points: {small[0]:.1f} and {large[0]:.1f} s, ", end="")

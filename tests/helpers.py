@@ -4,10 +4,9 @@ import json
 import os
 import subprocess
 import sys
+import tempfile
 import time
-from importlib import import_module
 from pathlib import Path
-from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -15,9 +14,9 @@ import yaml
 
 import blochtrack as bt
 from blochtrack.commands.init import initialise
-from blochtrack.config import parse_study
-from blochtrack.studies.planning import StudyPlan
-from blochtrack.workflow import Run
+from blochtrack.studies.config import parse_config, parse_study
+from blochtrack.studies.kinds import spec_type
+from blochtrack.studies.planning import StudyPlan, plan_run
 
 ROOT = Path(__file__).parents[1]
 
@@ -53,20 +52,31 @@ def random_setup(seed, detectors=None):
     return bt.Setup([bt.Detector(*part) for part in parts], rng.uniform(-2, 2, 3), *times)
 
 
-def run_study(study, seed=1, target=0.003, *inputs):
-    """A study's tables, made in this process by the code that the workflow's jobs call."""
+def plan_of(study, seed=1, target=0.003):
     config = {"seed": seed, "target_stderr": target, "studies": [{"name": "s"} | study]}
-    workflow = Run(config)
-    [plan] = workflow.plans.values()
-    stored = json.loads(workflow.description(SimpleNamespace(study=plan.study.name)))
+    [plan] = plan_run(parse_config(config)).values()
+    return plan
+
+
+def run_study(study, seed=1, target=0.003):
+    """A study's tables, made in this process by the code that the workflow's jobs call."""
+    plan = plan_of(study, seed, target)
+    stored = json.loads(json.dumps(plan.description))
     merging = StudyPlan(parse_study(stored["study"]), stored["seed"])
     assert merging.jobs == plan.jobs  # the merge plans again, from the plan's file
-    run, summary = (
-        import_module(f"blochtrack.studies.{study['kind']}.{m}") for m in ("run", "summary")
-    )
-    return summary.merge(
-        merging.study, [(job, run.run(job.spec, *inputs)) for job in plan.jobs.values()]
-    )
+
+    def call(name, job, *paths):
+        function = plan.kind.offer("run", name)
+        return function(spec_type(function).model_validate(json.loads(job.spec.to_json())), *paths)
+
+    with tempfile.TemporaryDirectory() as folder:
+        for name, job in plan.preparations.items():
+            call("prepare", job, Path(folder, name))
+        results = []
+        for job in plan.jobs.values():
+            prepared = [Path(folder, plan.name_of(job.needs))] if job.needs else []
+            results.append((job, call("run", job, *map(Path, job.inputs), *prepared)))
+    return plan.kind.offer("summary", "merge")(merging.study, results)
 
 
 def command(*arguments, ok=True, **options):

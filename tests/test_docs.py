@@ -12,10 +12,9 @@ import typer
 import yaml
 
 import blochtrack as bt
-from blochtrack.cli import app
-from blochtrack.config import parse_config
-from blochtrack.config.studies import Config
+from blochtrack.commands.app import app
 from blochtrack.estimators import ALGORITHMS, METHODS
+from blochtrack.studies.config import Config, parse_config
 from blochtrack.studies.planning import plan_run
 from tests.helpers import ROOT, Folder, command, read_tables, run_study
 

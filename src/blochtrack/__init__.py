@@ -11,14 +11,18 @@ from blochtrack.errors import FitWarning, InputError
 from blochtrack.model import Detector, Setup
 
 if TYPE_CHECKING:
-    from blochtrack.simulation import simulate
+    from blochtrack.inference.track import track
+    from blochtrack.simulation.simulate import simulate
     from blochtrack.theory.windows import window_fidelity
-    from blochtrack.tracking import track
 
 __version__ = "1.0.0"
 __all__ = ["Detector", "FitWarning", "InputError", "Setup", "simulate", "track", "window_fidelity"]
 
-_HOMES = {"simulate": "simulation", "track": "tracking", "window_fidelity": "theory.windows"}
+_HOMES = {
+    "simulate": "simulation.simulate",
+    "track": "inference.track",
+    "window_fidelity": "theory.windows",
+}
 
 
 def __getattr__(name: str) -> Any:

@@ -1,4 +1,4 @@
-from blochtrack.cli import main
+from blochtrack.commands.app import main
 
 if __name__ == "__main__":
     main()

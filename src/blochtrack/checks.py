@@ -1,13 +1,17 @@
 """Conversions that turn a user's argument into a plain value, or say why they cannot."""
 
 import math
+import unicodedata
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
 
-from blochtrack.errors import InputError
+from blochtrack.errors import InputError, suggest
 
 Vector = tuple[float, float, float]
+Check = Callable[[str, Any], Any]  # takes a name and a value
+LARGEST_VALUE = 1e30  # instruments write 9.9e37 for an overload
 
 
 def finite(name: str, value: Any) -> float:
@@ -48,6 +52,22 @@ def whole(name: str, value: Any, least: int = 1) -> int:
         return int(number)
 
 
+def choice(options: Iterable[str]) -> Check:
+    def check(name: str, value: Any) -> str:
+        word = str(value).strip().lower()
+        if word not in options:
+            raise InputError(f"{name} '{value}' is unknown. {suggest(value, options)}")
+        return word
+
+    return check
+
+
+def text(name: str, value: Any) -> str:
+    if isinstance(value, bool | list | dict) or not str(value).strip():
+        raise InputError(f"{name} must be text, not {value!r}. Put it in quotes.")
+    return unicodedata.normalize("NFC", str(value).strip())
+
+
 def vector(name: str, value: Any) -> Vector:
     try:
         if isinstance(value, str | dict):
@@ -83,6 +103,17 @@ def bloch_vectors(name: str, value: Any, shots: int) -> np.ndarray:
     for shot in np.flatnonzero(~(lengths <= 1 + 1e-6))[:1]:
         bloch_vector(f"{name}[{shot}]", value[shot].tolist())
     return np.asarray(value / np.maximum(lengths, 1))
+
+
+def first_unusable(values: np.ndarray) -> tuple[int, ...] | None:
+    """The index of the first value that is NaN, infinite or an overload."""
+    if (
+        not values.size
+        or -LARGEST_VALUE < float(values.min()) <= float(values.max()) < LARGEST_VALUE
+    ):
+        return None
+    bad = ~(np.abs(values.astype(float)) < LARGEST_VALUE)
+    return tuple(map(int, np.unravel_index(np.argmax(bad), values.shape)))
 
 
 def fits_in_memory(what: str, size: float, remedy: str) -> None:

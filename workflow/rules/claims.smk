@@ -1,4 +1,4 @@
-CLAIMS = Path(RUN.results, RUN.name_of_claims())
+CLAIMS = Path(RUN.results, [*RUN.of_kind("claims"), "claims"][0])
 
 
 use rule simulate as simulate_claims with:
@@ -73,7 +73,7 @@ rule export_claims:
         csv=report(
             update(Path(RUN.results, "claims.csv")),
             caption="../report/claims.rst",
-            category=RUN.name_of_claims(),
+            category=CLAIMS.name,
             labels={"result": "table of claims"},
         ),
     log:
@@ -86,4 +86,4 @@ rule export_claims:
         mem_mb=300,
         runtime=2,
     shell:
-        '"$BLOCHTRACK_PYTHON" -P -m blochtrack.job export {log:q} {input:q} {output.csv:q}'
+        '"$BLOCHTRACK_PYTHON" -P -m blochtrack.workflow.command export {log:q} {input:q} {output.csv:q}'

@@ -17,13 +17,36 @@ rule write_plan:
         mem_mb=100,
         runtime=1,
     params:
-        spec=RUN.description,
+        spec=lambda wildcards: RUN.study(wildcards).description,
     shell:
-        'printf %s {params.spec:q} | "$BLOCHTRACK_PYTHON" -P -m blochtrack.job '
+        'printf %s {params.spec:q} | "$BLOCHTRACK_PYTHON" -P -m blochtrack.workflow.command '
         "write_plan {log:q} {output:q}"
 
 
+rule prepare:
+    output:
+        FOLDER / "parts/{part}.npz",
+    log:
+        FOLDER / "logs/{part}.log",
+    group:
+        RUN.group
+    conda:
+        RUN.own_environment
+    threads: 1
+    resources:
+        mem_mb=RUN.job_memory,
+        runtime=RUN.job_minutes,
+    params:
+        kind=lambda wildcards: RUN.study(wildcards).kind,
+        spec=lambda wildcards: RUN.job(wildcards).spec,
+    shell:
+        'printf %s {params.spec:q} | "$BLOCHTRACK_PYTHON" -P -m blochtrack.workflow.command '
+        "prepare {log:q} {params.kind} {output:q}"
+
+
 rule simulate:
+    input:
+        lambda wildcards: RUN.job(wildcards).inputs,
     output:
         FOLDER / "parts/{part}.parquet",
     log:
@@ -39,15 +62,16 @@ rule simulate:
         mem_mb=RUN.job_memory,
         runtime=RUN.job_minutes,
     params:
-        spec=RUN.spec,
+        kind=lambda wildcards: RUN.study(wildcards).kind,
+        spec=lambda wildcards: RUN.job(wildcards).spec,
     shell:
-        'printf %s {params.spec:q} | "$BLOCHTRACK_PYTHON" -P -m blochtrack.job '
-        "simulate {log:q} {output:q} {input:q}"
+        'printf %s {params.spec:q} | "$BLOCHTRACK_PYTHON" -P -m blochtrack.workflow.command '
+        "simulate {log:q} {params.kind} {output:q} {input:q}"
 
 
 rule merge:
     input:
-        plan=RUN.plan_file,
+        plan=lambda wildcards: RUN.study(wildcards).plan_file,
         parts=RUN.parts,
     output:
         FOLDER / "logs/merge.done",
@@ -62,7 +86,7 @@ rule merge:
         mem_mb=RUN.table_memory,
         runtime=RUN.table_minutes,
     shell:
-        '"$BLOCHTRACK_PYTHON" -P -m blochtrack.job merge {log:q} {input.plan:q}'
+        '"$BLOCHTRACK_PYTHON" -P -m blochtrack.workflow.command merge {log:q} {input.plan:q}'
 
 
 rule plot:
@@ -79,7 +103,7 @@ rule plot:
         mem_mb=RUN.table_memory,
         runtime=RUN.table_minutes,
     params:
-        spec=RUN.plotting,
+        kind=lambda wildcards: RUN.study(wildcards).kind,
+        code=lambda wildcards: RUN.study(wildcards).plot_code,
     shell:
-        'printf %s {params.spec:q} | "$BLOCHTRACK_PYTHON" -P -m blochtrack.job '
-        "plot {log:q} {output:q}"
+        '"$BLOCHTRACK_PYTHON" -P -m blochtrack.workflow.command plot {log:q} {params.kind} {output:q}'

@@ -1,24 +1,4 @@
-rule simulate_example_record:
-    output:
-        FOLDER / "parts/simulated-{digest}.npz",
-    log:
-        FOLDER / "logs/simulated-{digest}.log",
-    conda:
-        RUN.own_environment
-    threads: 1
-    resources:
-        mem_mb=RUN.simulation_memory,
-        runtime=RUN.simulation_minutes,
-    params:
-        spec=RUN.simulation,
-    shell:
-        'printf %s {params.spec:q} | "$BLOCHTRACK_PYTHON" -P -m blochtrack.job '
-        "simulate_record {log:q} {output:q}"
-
-
 use rule simulate as track_record with:
-    input:
-        RUN.record_file,
     wildcard_constraints:
         study=RUN.names("record"),
 

@@ -1,1 +1,1 @@
-"""What the commands do. `cli` only declares their flags."""
+"""The command `blochtrack`: a module for each of its commands, which `app` gathers."""

@@ -15,25 +15,23 @@ from rich.console import Console
 from rich.progress import Progress
 
 from blochtrack import checks
-from blochtrack.config import read_yaml, validate
-from blochtrack.config.reading import ReadingConfig
+from blochtrack.config.fields import validate
+from blochtrack.config.loader import read_yaml
 from blochtrack.config.setups import Case, SetupConfig, make_case
 from blochtrack.errors import InputError, located
 from blochtrack.estimators import Estimator
+from blochtrack.estimators.runner import Runner, make_estimator
 from blochtrack.files import replacing
+from blochtrack.inference import check
+from blochtrack.inference.check import WIDE
 from blochtrack.model import Setup
-from blochtrack.records.fit import WIDE
-from blochtrack.records.record import Chunk, Record, open_record
-from blochtrack.tables import as_text, stamp
-from blochtrack.theory.ensemble import rates
-from blochtrack.tracker import Tracker, make_estimator
+from blochtrack.model.maps import rates
+from blochtrack.records.calibration import Chunk, Record, open_record
+from blochtrack.records.options import Reading
+from blochtrack.workflow.tables import as_text, stamp
 
 _TABLES, _PICTURES = (".parquet", ".csv"), (".png", ".pdf", ".svg")
 _PLOTTED_SAMPLES = 20_000
-
-
-def reading_options(flags: dict[str, Any]) -> ReadingConfig:
-    return validate(ReadingConfig, {key: flags[key] for key in ReadingConfig.model_fields})
 
 
 def load_setup(path: Path | None, eta: Any, tau_meas: Any, initial: str | None) -> Case:
@@ -111,7 +109,7 @@ def _follow(
         states = np.empty((shots, samples + 1, 3))
         states[:, 0] = initial
         if chunk.first == 0:
-            tracker = Tracker(estimator, states[:, 0].copy())
+            tracker = Runner(estimator, states[:, 0].copy())
         ragged = chunk.lengths if chunk.lengths.min() < samples else None
         with located(record.path):
             log_likelihood[chunk.shots] += tracker.feed(chunk.values, states[:, 1:], ragged)
@@ -130,23 +128,24 @@ def _rows(record: Record, chunk: Chunk, states: np.ndarray, every: int) -> list[
 
 
 def _plot(path: Path, record: Record, estimator: Estimator, initial: checks.Vector) -> None:
-    from blochtrack import figures
+    from blochtrack.commands import figures
+    from blochtrack.workflow import style
 
     shot = int(np.argmax(record.lengths > 0))
     samples = min(int(record.lengths[shot]), _PLOTTED_SAMPLES)
     values = record.read(range(shot, shot + 1), 0, samples).values
     states = np.tile(np.array(initial, float), (1, samples + 1, 1))
-    Tracker(estimator, states[:, 0].copy()).feed(values, states[:, 1:])
+    Runner(estimator, states[:, 0].copy()).feed(values, states[:, 1:])
     times = record.starts[shot] + record.dt * np.arange(samples + 1)
     signals = dict(zip(estimator.setup.names, values[0].T, strict=True))
     title = f"{record.path.name}, shot {record.source.labels[shot]}"
-    with figures.style.applied():
-        figures.save(figures.record.shot(times, signals, states[0], title), path)
+    with style.applied():
+        style.save(figures.shot(times, signals, states[0], title), path)
 
 
 def track_file(
     path: Path,
-    reading: ReadingConfig,
+    reading: Reading,
     case: Case,
     method: str,
     tau: float | None,
@@ -156,11 +155,11 @@ def track_file(
     every, console = checks.whole("--save-every", save_every), Console(stderr=True)
     with ExitStack() as stack:
         with console.status("Reading and checking the record"):
-            record = stack.enter_context(open_record(path, case.setup, reading))
+            record = stack.enter_context(open_record(path, case.setup.names, reading))
             estimator = make_estimator(case.setup, record.dt, method, tau)
             if outputs.likelihood and not estimator.is_filter:
                 raise InputError(f"{method} gives no likelihood. Use bayes or optimal for it.")
-            findings = record.findings(case.setup, case.initial)
+            findings = check.findings(record, case.setup, case.initial)
         for note in record.source.notes:
             print(f"Note: {note}", file=sys.stderr)
         if method.lower() == "bayes" and record.dt * rates(case.setup).fastest > WIDE:
@@ -170,7 +169,7 @@ def track_file(
 
         labels, total = record.source.labels, int(record.lengths.sum())
         settings = {"setup": asdict(case.setup), "initial": case.initial, "method": method}
-        metadata = stamp(**settings, tau=tau, reading=reading.model_dump() | {"dt": record.dt})
+        metadata = stamp(**settings, tau=tau, reading=asdict(reading) | {"dt": record.dt})
         write = stack.enter_context(_writing(outputs.out, labels, list("txyz"), metadata))
         log_likelihood, done = np.zeros(len(labels)), 0
         with Progress(console=console, transient=True, disable=not console.is_terminal) as progress:

@@ -1,25 +1,27 @@
 """The kinds of value that a config holds, in the forms that people type them."""
 
-import unicodedata
-from collections.abc import Callable, Iterable
+import re
+from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Annotated, Any
+from typing import Annotated, Any, TypeVar
 
 from pydantic import (
     BaseModel,
     BeforeValidator,
     ConfigDict,
+    ValidationError,
     ValidationInfo,
     model_validator,
 )
 
 from blochtrack import checks
+from blochtrack.checks import Check, choice, text
 from blochtrack.errors import InputError, located, suggest
 from blochtrack.model import unit_axis
 
+Model = TypeVar("Model", bound=BaseModel)
 MAX_POINTS = 100_000
 _NEED_A_VALUE = "eta", "tau_meas", "phase_backaction", "k", "gamma", "detectors"
-Check = Callable[[str, Any], Any]
 
 
 def is_null(value: object) -> bool:
@@ -51,37 +53,50 @@ class Section(BaseModel):
         return {key: value for key, value in given.items() if not is_null(value)}
 
 
+def validate(model: type[Model], given: Any) -> Model:
+    try:
+        return model.model_validate(given)
+    except ValidationError as errors:
+        error = errors.errors()[0]
+    path = [f"entry {part + 1}" if isinstance(part, int) else part for part in error["loc"]]
+    if error["type"] == "missing":
+        message = f"the key '{path.pop()}' is missing. Add it."
+    elif error["type"] == "value_error":
+        message = str(error["ctx"]["error"])
+        if path and message.startswith(path[-1]):
+            path.pop()
+    elif error["type"] == "list_type":
+        message = f"expected a list, each entry starting with '- ', not {error['input']!r}."
+    else:
+        message = f"{error['msg']}, not {error['input']!r}."
+    raise InputError(": ".join([*path, message]))
+
+
 @dataclass(frozen=True, eq=False)
 class Checked:
     """Annotates a field with a check whose errors name the field, and with its JSON schema."""
 
     check: Check
     schema: dict[str, Any]
+    optional: bool = False  # whether None passes
 
     def __get_pydantic_core_schema__(self, source: Any, handler: Any) -> Any:
         def validate(value: Any, info: ValidationInfo) -> Any:
+            if value is None and self.optional:
+                return None
             return self.check(str(info.field_name), value)
 
         return BeforeValidator(validate).__get_pydantic_core_schema__(source, handler)
 
     def __get_pydantic_json_schema__(self, *_: Any) -> dict[str, Any]:
-        return dict(self.schema)
+        return {"anyOf": [self.schema, {"type": "null"}]} if self.optional else dict(self.schema)
 
 
-def choice(options: Iterable[str]) -> Check:
-    def check(name: str, value: Any) -> str:
-        word = str(value).strip().lower()
-        if word not in options:
-            raise InputError(f"{name} '{value}' is unknown. {suggest(value, options)}")
-        return word
-
-    return check
-
-
-def text(name: str, value: Any) -> str:
-    if isinstance(value, bool | list | dict) or not str(value).strip():
-        raise InputError(f"{name} must be text, not {value!r}. Put it in quotes.")
-    return unicodedata.normalize("NFC", str(value).strip())
+def _path(key: str, value: Any) -> str:
+    folder = text(key, value)
+    if re.search(r"[{}\x00-\x1f]", folder):
+        raise InputError(f"{key} {folder!r} has braces or control characters. Choose another path.")
+    return folder
 
 
 def lifetime(name: str, value: Any) -> float | None:
@@ -174,6 +189,7 @@ def at_least(least: int) -> Checked:
 
 
 Text = Annotated[str, Checked(text, {"type": "string"})]
+PathText = Annotated[str, Checked(_path, {"type": "string"})]
 Number = Annotated[float, Checked(checks.finite, _NUMBER)]
 Positive = Annotated[float, Checked(checks.positive, _POSITIVE)]
 Efficiency = Annotated[float, Checked(checks.efficiency, _EFFICIENCY)]

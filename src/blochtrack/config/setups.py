@@ -83,7 +83,7 @@ def describe(labels: dict[str, Any]) -> str:
     return ", ".join(f"{k} = {v if isinstance(v, str) else f'{v:g}'}" for k, v in shown.items())
 
 
-def _sweep_checks(names: list[str]) -> dict[str, fields.Check]:
+def _sweep_checks(names: list[str]) -> dict[str, checks.Check]:
     """Every key that a sweep may have, with the check of its axis."""
 
     def subset(key: str, value: Any) -> tuple[str, ...]:
@@ -93,8 +93,8 @@ def _sweep_checks(names: list[str]) -> dict[str, fields.Check]:
                 raise InputError(f"{key} names no detector '{name}'. {suggest(name, names)}")
         return tuple(name for name in names if name in chosen)
 
-    numbers: dict[str, fields.Check] = {"t1": fields.lifetime, "t_phi": fields.lifetime}
-    vectors: dict[str, fields.Check] = {"rabi": checks.vector, "initial": checks.bloch_vector}
+    numbers: dict[str, checks.Check] = {"t1": fields.lifetime, "t_phi": fields.lifetime}
+    vectors: dict[str, checks.Check] = {"rabi": checks.vector, "initial": checks.bloch_vector}
     for name in names:
         numbers |= {f"detectors.{name}.{key}": c for key, c in (_DIRECT | _RESPONSE).items()}
         vectors[f"detectors.{name}.axis"] = unit_axis

@@ -95,7 +95,7 @@ class Estimator(ABC):
 
 
 class Window(Estimator):
-    """The direction of Y averaged with a weight g(age). Its profile is stated for tau = 1.
+    """The direction of Y averaged with a weight g(age).
 
     Args:
         every: give an estimate only after each `every` samples.
@@ -103,8 +103,6 @@ class Window(Estimator):
             Otherwise each sample simply gets the weight that g has over its interval.
     """
 
-    reach: ClassVar[float]  # the age beyond which g is negligible
-    power: ClassVar[float]  # ∫g² ds
     memory: ClassVar[float]  # the age over which the past fades by 1/e, for the burn-in
 
     def __init__(
@@ -115,8 +113,3 @@ class Window(Estimator):
 
     def forgetting_time(self) -> float:
         return self.memory * self.samples * self.dt
-
-    @staticmethod
-    @abstractmethod
-    def area(age: np.ndarray) -> np.ndarray:
-        """∫g from 0 to `age`."""

@@ -10,8 +10,8 @@ from blochtrack import kernels
 from blochtrack.errors import InputError
 from blochtrack.estimators.base import Estimator, Signal
 from blochtrack.model import Setup
-from blochtrack.splitting import Splitting, split
-from blochtrack.theory.ensemble import drift_generator, propagator, rates, unmonitored_generator
+from blochtrack.model.maps import drift_generator, propagator, rates, unmonitored_generator
+from blochtrack.simulation.splitting import Splitting, split
 
 
 def _evidence(out: np.ndarray) -> np.ndarray:

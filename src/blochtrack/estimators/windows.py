@@ -9,11 +9,7 @@ from blochtrack.estimators.base import Estimator, Signal, Window
 
 
 class Exponential(Window):
-    reach, power, memory = 24.0, 0.5, 1.0
-
-    @staticmethod
-    def area(age: np.ndarray) -> np.ndarray:
-        return np.asarray(-np.expm1(-age))
+    memory = 1.0
 
     def start(self, initial: np.ndarray) -> np.ndarray:
         return kernels.zeros(1, *initial.shape)
@@ -25,11 +21,7 @@ class Exponential(Window):
 
 
 class Rectangular(Window):
-    reach, power, memory = 1.0, 1.0, 0.1  # a burn-in is over ten memories
-
-    @staticmethod
-    def area(age: np.ndarray) -> np.ndarray:
-        return np.asarray(np.minimum(age, 1))
+    memory = 0.1  # a burn-in is over ten memories
 
     def start(self, initial: np.ndarray) -> np.ndarray:
         rows = math.ceil(self.samples / self.every) + 4

@@ -1,7 +1,7 @@
 """The stepping kernel: Eq. 2 for one detector after the other, for any list of detectors.
 
 A state is state[(x, y, z, p), lane], and its Bloch vector is (x, y, z) / p. Leaving it
-unnormalised merges the divisions of several steps into one. `blochtrack.splitting` turns a setup
+unnormalised merges the divisions of several steps into one. `simulation.splitting` turns a setup
 into `stages[parity, i]` and `maps[parity, i]`: stage i applies its map, if it has one, and then
 measures the component `row` of the state. Each part of a stage is a short loop of its own,
 because the CPU then overlaps the long chains of dependent operations of several packs.

@@ -1,1 +1,1 @@
-"""Reading, calibrating and checking measured records."""
+"""Reading and calibrating measured records. Nothing here knows any physics."""

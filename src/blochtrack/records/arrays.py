@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from blochtrack import checks
-from blochtrack.config.reading import ReadingConfig
 from blochtrack.errors import InputError, suggest
 from blochtrack.records.containers import Datasets
+from blochtrack.records.options import Reading
 from blochtrack.records.source import SHOT_NAMES, TIME_NAMES, Source, check_size
 from blochtrack.records.timing import sample_width
 
@@ -44,7 +44,7 @@ def _numeric(datasets: Datasets, name: str) -> Any:
     return array
 
 
-def _choose(datasets: Datasets, wanted: Sequence[str], options: ReadingConfig) -> list[str]:
+def _choose(datasets: Datasets, wanted: Sequence[str], options: Reading) -> list[str]:
     found = [_find(datasets, name) for name in wanted]
     if all(found):
         return [name for name in found if name]
@@ -86,7 +86,7 @@ def _default_axes(shape: tuple[int, ...], detectors: int | None, times: int | No
 
 class ArraySource(Source):
     def __init__(
-        self, datasets: Datasets, names: Sequence[str], options: ReadingConfig, dt: float | None
+        self, datasets: Datasets, names: Sequence[str], options: Reading, dt: float | None
     ) -> None:
         self.names = _choose(datasets, options.channels or names, options)
         self.arrays = [_numeric(datasets, name) for name in self.names]

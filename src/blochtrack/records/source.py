@@ -8,19 +8,7 @@ from blochtrack.errors import InputError
 
 MAX_SHOTS = 50_000_000
 MAX_SAMPLES = 2 * 10**10  # of all shots together
-LARGEST_VALUE = 1e30  # instruments write 9.9e37 for an overload
 TIME_NAMES, SHOT_NAMES = ("t", "time", "times"), ("shot",)
-
-
-def first_unusable(values: np.ndarray) -> tuple[int, ...] | None:
-    """The index of the first value that is NaN, infinite or an overload."""
-    if (
-        not values.size
-        or -LARGEST_VALUE < float(values.min()) <= float(values.max()) < LARGEST_VALUE
-    ):
-        return None
-    bad = ~(np.abs(values.astype(float)) < LARGEST_VALUE)
-    return tuple(map(int, np.unravel_index(np.argmax(bad), values.shape)))
 
 
 def check_size(shots: int, samples: float) -> None:

@@ -9,9 +9,9 @@ from pathlib import Path
 
 import numpy as np
 
-from blochtrack.config.reading import ReadingConfig
-from blochtrack.decoding import find_encoding
 from blochtrack.errors import InputError
+from blochtrack.records.decoding import find_encoding
+from blochtrack.records.options import Reading
 
 MAX_BYTES = 20e9
 _DELIMITERS = "\t", ";", ",", "|", " "
@@ -46,7 +46,7 @@ def _is_number(cell: str) -> bool:
 class TextTable:
     """`header` is None if no line names the `wanted` columns and the file is a bare matrix."""
 
-    def __init__(self, path: Path, wanted: Sequence[str], options: ReadingConfig) -> None:
+    def __init__(self, path: Path, wanted: Sequence[str], options: Reading) -> None:
         if path.stat().st_size > MAX_BYTES:
             raise InputError(f"text files end at {MAX_BYTES / 1e9:g} GB. Convert it to HDF5.")
         self.path, self.decimal = path, options.decimal

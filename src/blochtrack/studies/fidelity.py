@@ -12,9 +12,9 @@ from typing import NamedTuple
 import numpy as np
 
 from blochtrack import kernels
-from blochtrack.batch import Batch, buffers
 from blochtrack.estimators import Estimator, Signal
-from blochtrack.splitting import split
+from blochtrack.simulation.batch import Batch, buffers
+from blochtrack.simulation.splitting import split
 from blochtrack.studies.moments import Moments, pool
 from blochtrack.studies.steps import SECONDS_PER_STEP, round_up, samples_needed
 from blochtrack.studies.task import Task

@@ -9,14 +9,14 @@ import numpy as np
 import pandas as pd
 
 from blochtrack.config.setups import describe
-from blochtrack.model import Setup, is_isotropic, setup_from_dict
-from blochtrack.studies.jobs import Job
+from blochtrack.model import Setup, is_isotropic
+from blochtrack.model.maps import rates, stationary_mean
+from blochtrack.studies.jobs import AnySpec, Job, Part
 from blochtrack.studies.moments import Moments, pool
-from blochtrack.studies.parts import Part
+from blochtrack.studies.task import PointsSpec
 from blochtrack.theory import purity
-from blochtrack.theory.ensemble import rates, stationary_mean
 
-Results: TypeAlias = list[tuple[Job, Part]]
+Results: TypeAlias = list[tuple[Job[AnySpec], Part]]
 Tables: TypeAlias = dict[str, pd.DataFrame]  # by path, relative to the study's folder
 Row: TypeAlias = dict[str, Any]
 
@@ -33,20 +33,18 @@ def _pooled(shards: list[Part]) -> Part:
     return part
 
 
-def cases(results: Results) -> Iterator[tuple[Row, Setup, list[Row], Part]]:
+def cases(results: Results[PointsSpec]) -> Iterator[tuple[Row, Setup, list[Row], Part]]:
     """For each case: its labels, its setup, its points, and their columns with shards pooled."""
-    grouped: dict[str, dict[str, Results]] = {}
+    grouped: dict[object, dict[object, Results[PointsSpec]]] = {}
     for job, part in results:
-        case = json.dumps([job.labels, job.spec["task"]["setup"], job.spec["task"]["initial"]])
-        grouped.setdefault(case, {}).setdefault(json.dumps(job.spec["points"]), []).append(
-            (job, part)
-        )
+        case = json.dumps(job.labels), job.spec.task.setup, job.spec.task.initial
+        grouped.setdefault(case, {}).setdefault(tuple(job.spec.points), []).append((job, part))
     for blocks in grouped.values():
         jobs = [shards[0][0] for shards in blocks.values()]
         parts = [_pooled([part for _, part in shards]) for shards in blocks.values()]
         columns = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
-        points = [point for job in jobs for point in job.spec["points"]]
-        yield jobs[0].labels, setup_from_dict(jobs[0].spec["task"]["setup"]), points, columns
+        points = [vars(point) for job in jobs for point in job.spec.points]
+        yield jobs[0].labels, jobs[0].spec.task.setup, points, columns
 
 
 def exact_ceiling(setup: Setup) -> float:
@@ -56,7 +54,7 @@ def exact_ceiling(setup: Setup) -> float:
     return float(purity.stationary(setup.detectors[0].eta).length[0])
 
 
-def fidelity_curves(results: Results) -> Iterator[tuple[Row, Setup, pd.DataFrame]]:
+def fidelity_curves(results: Results[PointsSpec]) -> Iterator[tuple[Row, Setup, pd.DataFrame]]:
     """For each case of a windows or binned study, its rows of the table."""
     for labels, setup, points, columns in cases(results):
         own = {key: [point[key] for point in points] for key in points[0]}

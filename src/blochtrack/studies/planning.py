@@ -1,70 +1,55 @@
 """From a config to the jobs of a run. The Snakefile imports this, so it must stay light."""
 
-import hashlib
-import json
 import math
 from dataclasses import dataclass
-from functools import cache, cached_property
-from importlib import import_module
-from pathlib import Path
+from functools import cached_property
 from typing import Any
 
-import blochtrack
-from blochtrack.config.studies import AnyStudy, Config
 from blochtrack.errors import InputError, located
+from blochtrack.studies.config import Config
 from blochtrack.studies.jobs import MAX_JOBS, Job, too_many_jobs
+from blochtrack.studies.kinds import KINDS, Kind
+from blochtrack.studies.sources import digest, source_hash
+from blochtrack.studies.study import Study
 
 MAX_JOB_HOURS = 24
 MAX_RUN_POINTS = 200_000
 
 
-def digest(*parts: object) -> str:
-    return hashlib.sha256(json.dumps(parts, sort_keys=True).encode()).hexdigest()[:12]
-
-
-@cache
-def source_hash(purpose: str) -> str:
-    """Of the code that a step depends on, since Snakemake does not notice edits to a package."""
-    root = Path(blochtrack.__file__).parent
-
-    def purpose_of(path: Path) -> str:
-        if path.parts[0] == "figures":
-            return "plot"
-        if path.parts[0] == "records":
-            return "record"
-        if path.parts[0] in ("commands", "config", "template", "cli.py", "workflow.py"):
-            return ""
-        return (
-            "merge"
-            if path.stem in ("summary", "merging", "statements", "verdicts", "intervals")
-            else "simulate"
-        )
-
-    paths = sorted(path.relative_to(root) for path in root.rglob("*.py"))
-    return digest([(root / p).read_text("utf-8") for p in paths if purpose_of(p) == purpose])
-
-
 @dataclass
 class StudyPlan:
-    study: AnyStudy  # with its target_stderr filled in
+    study: Study  # with its target_stderr filled in
     seed: int
+
+    @property
+    def kind(self) -> Kind:
+        return KINDS[self.study.kind]
+
+    def name_of(self, job: Job) -> str:
+        """It hashes the job and the code, so that no file of that name is stale."""
+        code = source_hash(self.kind.module("run"))
+        return f"{job.stem}-{digest(self.kind.name, job.spec.to_json(), job.labels, code)}"
 
     @cached_property
     def jobs(self) -> dict[str, Job]:
-        """By their parts' names, which hash the job and the code, so that no part is stale."""
-        kind = self.study.kind
-        code = [source_hash("simulate"), source_hash("record") if kind == "record" else ""]
-        plan, jobs = import_module(f"blochtrack.studies.{kind}.plan").plan, {}
+        """By their parts' names."""
+        plan, jobs = self.kind.offer("plan", "plan"), {}
         with located(f"study '{self.study.name}'"):
             for count, job in enumerate(plan(self.study, self.seed), 1):
                 if count > MAX_JOBS:
                     raise too_many_jobs(count)
-                jobs[f"{job.stem}-{digest(job.spec, job.labels, code)}"] = job
+                jobs[self.name_of(job)] = job
         return jobs
+
+    @cached_property
+    def preparations(self) -> dict[str, Job]:
+        """The jobs that others need, by their files' names."""
+        needed = {id(job.needs): job.needs for job in self.jobs.values() if job.needs}
+        return {self.name_of(job): job for job in needed.values()}
 
     @property
     def seconds(self) -> float:
-        return sum(job.seconds for job in self.jobs.values())
+        return sum(job.seconds for job in (self.jobs | self.preparations).values())
 
     @cached_property
     def description(self) -> dict[str, Any]:

@@ -8,8 +8,8 @@ import math
 
 from blochtrack.errors import InputError
 from blochtrack.model import Setup
+from blochtrack.model.maps import rates
 from blochtrack.studies.task import Task
-from blochtrack.theory.ensemble import rates
 
 SECONDS_PER_STEP = 6e-9  # of one trajectory, with the estimators' usual share
 LEAST_STEPS_PER_BIN = 8  # with fewer, the simulated truth resembles Algorithm 3

@@ -2,26 +2,23 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Generic, TypeVar
 
-from blochtrack.model import Setup, setup_from_dict
-from blochtrack.theory.ensemble import rates
+from blochtrack.model.maps import rates
+from blochtrack.studies.jobs import SetupField, Spec
+
+Point = TypeVar("Point")
 
 
 @dataclass(frozen=True)
 class Task:
-    setup: Setup
+    setup: SetupField
     initial: tuple[float, float, float] = (0.0, 0.0, 0.0)
     seed: int = 0
     target_stderr: float = 1e-3
     dt: float | None = None  # the user's choice of step
     shards: int = 1
     shard: int = 0
-
-    @classmethod
-    def from_dict(cls, fields: dict[str, Any]) -> Self:
-        fields = fields | {"setup": setup_from_dict(fields["setup"])}
-        return cls(**fields)
 
     @property
     def own_target(self) -> float:
@@ -38,3 +35,8 @@ class Task:
         for d in setup.detectors:
             numbers += [*map(float, d.axis), d.tau_meas * unit, d.eta, d.phase_backaction]
         return self.seed, self.shard, " ".join(f"{number + 0.0:.9g}" for number in numbers)
+
+
+class PointsSpec(Spec, Generic[Point]):
+    task: Task
+    points: list[Point]

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from blochtrack.model import Setup
-from blochtrack.theory.ensemble import backaction_generator, ensemble_generator
+from blochtrack.model.maps import backaction_generator, ensemble_generator
 
 MAX_ISOTROPIC_STRENGTH = 10.0  # of Δ / tau_meas for `radial_table`
 MAX_SERIES_STRENGTH = 6.0  # of `total_strength` for `hermite_series`

@@ -14,7 +14,7 @@ import numpy as np
 
 from blochtrack import checks
 from blochtrack.errors import InputError, suggest
-from blochtrack.estimators import WINDOWS
+from blochtrack.theory.profiles import PROFILES
 
 _SLICES = 96  # of the coarser of two solutions, from which Richardson's rule extrapolates
 
@@ -42,7 +42,7 @@ def _transform(turns: np.ndarray, decays: np.ndarray) -> np.ndarray:
 
 
 def _fidelity(window: str, tau: float, eta: float, slices: int) -> float:
-    profile = WINDOWS[window]
+    profile = PROFILES[window]
     # The slices crowd towards age 0, where q relaxes on the scale eta whatever tau is.
     shortest = min(tau, eta) / 2
     stretch = np.linspace(math.log1p(profile.reach * tau / shortest), 0, slices + 1)
@@ -63,8 +63,8 @@ def window_fidelity(window: str, tau: Any, eta: float = 1.0, *, tau_meas: float 
     0.936
     """
     name = str(window).strip().lower()
-    if name not in WINDOWS:
-        raise InputError(f"window {window!r} is unknown. {suggest(window, WINDOWS)}")
+    if name not in PROFILES:
+        raise InputError(f"window {window!r} is unknown. {suggest(window, PROFILES)}")
     eta, tau_meas = checks.efficiency("eta", eta), checks.positive("tau_meas", tau_meas)
 
     def one(value: object) -> float:

@@ -2,22 +2,24 @@
 
 from collections.abc import Iterator
 
-from blochtrack.config.studies import BinnedStudy
 from blochtrack.studies import fidelity
-from blochtrack.studies.binned.probes import grid_for, probe_for
-from blochtrack.studies.jobs import Job, Point, blocks, sharded, tasks
+from blochtrack.studies.binned.config import BinnedStudy
+from blochtrack.studies.jobs import Job
+from blochtrack.studies.probes import BinPoint
+from blochtrack.studies.sharing import Work, blocks, sharded, tasks
 from blochtrack.studies.task import Task
 
 
-def _point(task: Task, algorithm: str, delta_t: float) -> Point:
-    probe = probe_for(task, algorithm, delta_t)
-    seconds = fidelity.seconds(task, grid_for(task, delta_t), probe, delta_t)
-    return Point({"algorithm": algorithm, "delta_t": delta_t}, seconds, delta_t)
+def _work(task: Task, point: BinPoint) -> Work[BinPoint]:
+    grid, probe = point.probe(task)
+    return Work(point, fidelity.seconds(task, grid, probe, point.delta_t), grid)
 
 
 def plan(study: BinnedStudy, seed: int) -> Iterator[Job]:
     for case, task, place in tasks(study, seed):
         with place:
-            points = [_point(task, a, width) for width in study.delta_t for a in study.algorithm]
+            points = [
+                _work(task, BinPoint(a, width)) for width in study.delta_t for a in study.algorithm
+            ]
         for block in blocks(points, study.points_per_job):
-            yield from sharded("binned", case, task, block, f"bin{block[0].values['delta_t']:.4g}")
+            yield from sharded(case, task, block, f"bin{block[0].point.delta_t:.4g}")

@@ -5,10 +5,11 @@ import math
 import numpy as np
 import pandas as pd
 
-from blochtrack.config.studies import BinnedStudy
 from blochtrack.estimators import ALGORITHMS
+from blochtrack.model.maps import rates
+from blochtrack.studies.binned.config import BinnedStudy
 from blochtrack.studies.merging import Results, Row, Tables, answer, ceiling, fidelity_curves
-from blochtrack.theory.ensemble import rates
+from blochtrack.studies.task import PointsSpec
 
 CEILING = "optimal"
 
@@ -61,7 +62,7 @@ def _describe(name: str, rows: pd.DataFrame, narrow: float, spans: list) -> Row:
     }
 
 
-def merge(study: BinnedStudy, results: Results) -> Tables:
+def merge(study: BinnedStudy, results: Results[PointsSpec]) -> Tables:
     tables: list[pd.DataFrame] = []
     summary = []
     for labels, setup, rows in fidelity_curves(results):

@@ -3,14 +3,13 @@
 import numpy as np
 from scipy.optimize import minimize_scalar
 
+from blochtrack.inference.track import track
 from blochtrack.model import Setup
-from blochtrack.studies.binned import run as binned
 from blochtrack.studies.claims.lab import Lab, decay_rate, difference, mean, purities
+from blochtrack.studies.jobs import Part
 from blochtrack.studies.moments import Moments
-from blochtrack.studies.parts import Part
-from blochtrack.studies.windows import run as windowed
+from blochtrack.studies.probes import BinPoint, WindowPoint, measure
 from blochtrack.theory.windows import window_fidelity
-from blochtrack.tracking import track
 
 ALGORITHMS = "bayes_vector", "rotation", "bayes_sequential", "direction"
 NARROW = 0.025, 0.05, 0.1, 0.15, 0.2, 0.3, 0.4
@@ -35,12 +34,12 @@ def _best_tau(window: str, eta: float) -> float:
 
 def windows(lab: Lab) -> None:
     found, excesses = lab.found, []
-    points = [{"window": "exponential", "tau": 0.6}, {"window": "rectangular", "tau": 0.9}]
-    found["peaks"] = _values(windowed.simulate(lab.task(1), points), "fidelity")
-    found["best_taus"] = [_best_tau(point["window"], 1) for point in points]  # type: ignore[arg-type]
+    points = [WindowPoint("exponential", 0.6), WindowPoint("rectangular", 0.9)]
+    found["peaks"] = _values(measure(lab.task(1), points), "fidelity")
+    found["best_taus"] = [_best_tau(point.window, 1) for point in points]
     for eta in SMALL_ETAS:
-        best = {"window": "exponential", "tau": _best_tau("exponential", eta)}
-        part = windowed.simulate(lab.task(eta), [best])
+        best = WindowPoint("exponential", _best_tau("exponential", eta))
+        part = measure(lab.task(eta), [best])
         for name in "fidelity", "length", "cos_phi":
             found.setdefault(name, []).append(_values(part, name)[0])
         excesses.append(difference(found["fidelity"][-1], found["length"][-1]))
@@ -49,13 +48,13 @@ def windows(lab: Lab) -> None:
 
 def algorithms(lab: Lab) -> None:
     # Each width has its own trajectories, so their errors are independent.
-    points = [{"algorithm": a, "delta_t": width} for width in NARROW for a in ALGORITHMS[:3]]
-    narrow = _values(binned.simulate(lab.task(1), points), "fidelity")
+    points = [BinPoint(a, width) for width in NARROW for a in ALGORITHMS[:3]]
+    narrow = _values(measure(lab.task(1), points), "fidelity")
     # Algorithm 1's slope is judged to its last printed digit, which needs a smaller error.
-    narrow[::3] = _values(binned.simulate(lab.task(1, 0.35), points[::3]), "fidelity")
+    narrow[::3] = _values(measure(lab.task(1, 0.35), points[::3]), "fidelity")
     lab.found["narrow"] = narrow
-    points = [{"algorithm": a, "delta_t": width} for width in WIDE for a in ALGORITHMS]
-    lab.found["wide"] = _values(binned.simulate(lab.task(1), points), "fidelity")
+    points = [BinPoint(a, width) for width in WIDE for a in ALGORITHMS]
+    lab.found["wide"] = _values(measure(lab.task(1), points), "fidelity")
 
     setup, changes = Setup.isotropic(1), []
     run = lab.simulate(setup, 30, 0.025, shots=2000, initial=(0, 0, 1), save_every=8)

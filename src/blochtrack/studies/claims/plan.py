@@ -2,7 +2,8 @@
 
 from collections.abc import Iterator
 
-from blochtrack.config.studies import ClaimsStudy
+from blochtrack.studies.claims.config import ClaimsStudy
+from blochtrack.studies.claims.spec import Experiment
 from blochtrack.studies.jobs import Job
 
 # Roughly the seconds that each takes at a target of 2e-4.
@@ -20,5 +21,5 @@ FINEST_TARGET = 1e-4  # the experiments' fixed steps would show beyond it
 def plan(study: ClaimsStudy, seed: int) -> Iterator[Job]:
     target = max(study.target_stderr or 0, FINEST_TARGET)
     for name, seconds in EXPERIMENTS.items():
-        spec = {"kind": "claims", "experiment": name, "seed": seed, "target_stderr": target}
+        spec = Experiment(name=name, seed=seed, target_stderr=target)
         yield Job(name, spec, seconds * (2e-4 / target) ** 2, megabytes=1500)

@@ -3,9 +3,10 @@
 import numpy as np
 import pandas as pd
 
-from blochtrack.config.studies import ClaimsStudy
+from blochtrack.studies.claims.config import ClaimsStudy
 from blochtrack.studies.claims.dynamics import COSINES, SPHERE_TIMES
 from blochtrack.studies.claims.monitoring import CORRELATOR_ETA, LAGS, SAMPLE, TRAJECTORY_COLUMNS
+from blochtrack.studies.claims.spec import Experiment
 from blochtrack.studies.claims.statements import SECTIONS, Found
 from blochtrack.studies.merging import Results, Tables
 
@@ -33,7 +34,7 @@ def _correlators(found: Found) -> pd.DataFrame:
     )
 
 
-def merge(study: ClaimsStudy, results: Results) -> Tables:
+def merge(study: ClaimsStudy, results: Results[Experiment]) -> Tables:
     found = {name: values[0] for _, part in results for name, values in part.items()}
     claims = pd.DataFrame([claim.row() for section in SECTIONS for claim in section(found)])
     counts = claims["verdict"].value_counts().reindex(["agrees", "differs", "inconclusive"])

@@ -2,9 +2,11 @@
 
 from collections.abc import Iterator
 
-from blochtrack.config.studies import PurificationStudy
 from blochtrack.studies import steps
-from blochtrack.studies.jobs import Job, Point, sharded, tasks
+from blochtrack.studies.jobs import Job
+from blochtrack.studies.purification.config import PurificationStudy
+from blochtrack.studies.purification.spec import Curve
+from blochtrack.studies.sharing import Work, sharded, tasks
 
 
 def plan(study: PurificationStudy, seed: int) -> Iterator[Job]:
@@ -12,5 +14,5 @@ def plan(study: PurificationStudy, seed: int) -> Iterator[Job]:
     for case, task, _ in tasks(study, seed):
         each = intervals * (steps.steps_per_interval(task, study.t_max / intervals) + 1)
         seconds = max(steps.samples_needed(task) / 4, 2048) * each * steps.SECONDS_PER_STEP
-        point = Point({"t_max": study.t_max, "t_points": study.t_points}, seconds, None)
-        yield from sharded("purification", case, task, [point])
+        point = Work(Curve(study.t_max, study.t_points), seconds, None)
+        yield from sharded(case, task, [point])

@@ -2,28 +2,25 @@
 
 import math
 from itertools import count
-from typing import Any
 
 import numpy as np
 
 from blochtrack import kernels
-from blochtrack.batch import Batch, buffers
 from blochtrack.model import is_isotropic
-from blochtrack.splitting import split
+from blochtrack.simulation.batch import Batch, buffers
+from blochtrack.simulation.splitting import split
+from blochtrack.studies.jobs import Part
 from blochtrack.studies.moments import Moments
-from blochtrack.studies.parts import Part
+from blochtrack.studies.purification.spec import Curve
 from blochtrack.studies.steps import steps_per_interval
-from blochtrack.studies.task import Task
+from blochtrack.studies.task import PointsSpec, Task
 
 EDGES = np.arange(51) / 50  # of the histogram of P
 _BATCHES_PER_LOOK = 16
 
 
-def run(spec: dict[str, Any]) -> Part:
-    return simulate(Task.from_dict(spec["task"]), **spec["points"][0])
-
-
-def simulate(task: Task, t_max: float, t_points: int) -> Part:
+def run(spec: PointsSpec[Curve]) -> Part:
+    task, t_max, t_points = spec.task, spec.points[0].t_max, spec.points[0].t_points
     times = np.array([float(f"{t:.15g}") for t in np.linspace(0, t_max, t_points)])
     steps = steps_per_interval(task, t_max / (t_points - 1))
     dt = t_max / (t_points - 1) / steps

@@ -6,13 +6,14 @@ import numpy as np
 import pandas as pd
 
 from blochtrack.config.setups import describe
-from blochtrack.config.studies import PurificationStudy
 from blochtrack.model import Setup, is_isotropic
+from blochtrack.model.maps import rates
+from blochtrack.studies.jobs import Part
 from blochtrack.studies.merging import Results, Row, Tables, cases
-from blochtrack.studies.parts import Part
+from blochtrack.studies.purification.config import PurificationStudy
 from blochtrack.studies.purification.run import EDGES
+from blochtrack.studies.task import PointsSpec
 from blochtrack.theory import purity
-from blochtrack.theory.ensemble import rates
 
 _COLUMNS = (
     *("t", "purity", "purity_stderr", "length", "length_stderr"),
@@ -77,7 +78,7 @@ def _summary(labels: Row, setup: Setup, part: Part, exact: tuple[float, float, f
     }
 
 
-def merge(study: PurificationStudy, results: Results) -> Tables:
+def merge(study: PurificationStudy, results: Results[PointsSpec]) -> Tables:
     means, distributions, summary = [], [], []
     for labels, setup, _, part in cases(results):
         stationary = _stationary(setup)

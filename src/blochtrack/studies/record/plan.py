@@ -2,17 +2,17 @@
 
 import hashlib
 from collections.abc import Iterator
-from dataclasses import asdict
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from blochtrack.config.reading import ReadingConfig
 from blochtrack.config.setups import Case, make_case
-from blochtrack.config.studies import RecordStudy
-from blochtrack.decoding import check_readable
 from blochtrack.errors import InputError, located
 from blochtrack.estimators import make_algorithm
+from blochtrack.records.decoding import check_readable
 from blochtrack.studies.jobs import Job
+from blochtrack.studies.record.config import RecordStudy
+from blochtrack.studies.record.spec import Candidate, Pass, Scored, Simulated
 
 MAX_SIMULATED_SAMPLES = 5e7
 _SECONDS_PER_SAMPLE = 1e-7
@@ -60,29 +60,30 @@ def plan(study: RecordStudy, seed: int) -> Iterator[Job]:
     case, samples = stated_case(study), _samples(study)
     for name in study.algorithm if study.delta_t else []:
         make_algorithm(name, case.setup, max(study.delta_t or []))
-    common = {
-        "kind": "record",
-        "setup": asdict(case.setup),
-        "initial": case.initial,
-        "record": study.record,
-        "content": study.record and _fingerprint(Path(study.record).expanduser()),
-        "simulate": study.simulate and study.simulate.model_dump(),
-        "seed": seed if study.simulate else None,
-        "reading": study.model_dump(include=set(ReadingConfig.model_fields)),
-        "method": study.method,
-    }
-    scores: list[dict[str, Any]] = [
-        {"estimator": name, key: time}
-        for key, names in (("tau", study.window), ("delta_t", study.algorithm))
-        for name in names
-        for time in getattr(study, key) or []
-    ]
-    scans = [{"setup": asdict(c.setup), "initial": c.initial} for c in study.cases()]
+    stated, reading = Candidate(setup=case.setup, initial=case.initial), study.options()
+    needs, inputs = None, []
+    if study.simulate:
+        simulated = Simulated(stated=stated, seed=seed, **study.simulate.model_dump())
+        needs = Job("simulated", simulated, samples * 2e-6, megabytes=int(800 + samples * 1.1e-4))
+        content, reading = simulated.to_json(), replace(reading, axes=["shot", "time", "detector"])
+    else:
+        path = Path(str(study.record)).expanduser()
+        content, inputs = f"{study.record} {_fingerprint(path)}", [str(path.absolute())]
+
+    def job(action: Any, first: int, count: int, **points: Any) -> Job[Pass]:
+        common: dict[str, Any] = {"stated": stated, "content": content, "reading": reading}
+        spec = Pass(action=action, method=study.method, **common, **points)
+        seconds = samples * _SECONDS_PER_SAMPLE * (5 + 4 * count)
+        return Job(f"{action}{first}", spec, seconds, {}, 1500, tuple(inputs), needs)
+
+    scored = [Scored(estimator=name, tau=tau) for name in study.window for tau in study.tau or []]
+    scored += [Scored(estimator=a, delta_t=t) for a in study.algorithm for t in study.delta_t or []]
+    candidates = [Candidate(setup=c.setup, initial=c.initial) for c in study.cases()]
     size = study.points_per_job or _POINTS_PER_JOB
-    work: dict[str, list[dict[str, Any]]] = {"check": [{}], "score": scores, "scan": scans}
-    for action, points in work.items():
-        for first in range(0, len(points), size):
-            block = points[first : first + size]
-            seconds = samples * _SECONDS_PER_SAMPLE * (5 + 4 * len(block))
-            spec = common | {"action": action, "points": block}
-            yield Job(f"{action}{first}", spec, seconds, megabytes=1500)
+    yield job("check", 0, 1)
+    for first in range(0, len(scored), size):
+        block = scored[first : first + size]
+        yield job("score", first, len(block), scored=block)
+    for first in range(0, len(candidates), size):
+        setups = candidates[first : first + size]
+        yield job("scan", first, len(setups), candidates=setups)

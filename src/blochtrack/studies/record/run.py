@@ -10,31 +10,44 @@ from typing import Any
 import numpy as np
 
 from blochtrack import kernels
-from blochtrack.config.reading import ReadingConfig
 from blochtrack.errors import InputError
 from blochtrack.estimators import Estimator
-from blochtrack.model import Setup, setup_from_dict
-from blochtrack.records.record import Chunk, Record, open_record
-from blochtrack.studies.parts import Part, from_rows
-from blochtrack.theory.ensemble import rates
-from blochtrack.tracker import Tracker, make_estimator
+from blochtrack.estimators.runner import Runner, make_estimator
+from blochtrack.files import replacing
+from blochtrack.inference import check
+from blochtrack.model import Setup
+from blochtrack.model.maps import rates
+from blochtrack.records.calibration import Chunk, Record, open_record
+from blochtrack.simulation.simulate import simulate
+from blochtrack.studies.jobs import Part, from_rows
+from blochtrack.studies.record.spec import Pass, Scored, Simulated
+from blochtrack.studies.steps import round_up, steps_per_bin
+from blochtrack.studies.task import Task
 
 _FINE = 0.02  # of dt times the fastest rate; up to there `bayes` stands in for `optimal`
 _GROUPS = 1024
 Cases = list[tuple[Setup, Any]]  # each with its initial state
 
 
-def run(spec: dict[str, Any], path: Path) -> Part:
-    setup, initial = setup_from_dict(spec["setup"]), spec["initial"]
-    reading = spec["reading"] | ({"axes": "shot,time,detector"} if spec["simulate"] else {})
-    with open_record(path, setup, ReadingConfig.model_validate(reading)) as record:
-        method = spec["method"] or _full_filter(setup, record.dt)
-        if spec["action"] == "scan":
-            cases = [(setup_from_dict(p["setup"]), p["initial"]) for p in spec["points"]]
-            return from_rows(_scan(record, method, cases))
-        if spec["action"] == "score":
-            return _score(record, make_estimator(setup, record.dt, method), initial, spec["points"])
-        findings = [finding.in_words(flags=False) for finding in record.findings(setup, initial)]
+def prepare(spec: Simulated, path: Path) -> None:
+    """Each sample is the mean over many steps, as a real detector's would be."""
+    setup, dt = spec.stated.setup, spec.dt
+    steps, samples = steps_per_bin(Task(setup), dt), -round_up(-spec.t_max / dt)
+    options = {"shots": spec.shots, "seed": spec.seed, "save_every": steps}
+    run = simulate(setup, samples * dt, dt / steps, initial=spec.stated.initial, **options)
+    with replacing(path) as temporary, temporary.open("wb") as file:
+        np.savez(file, record=run.record, dt=dt)
+
+
+def run(spec: Pass, path: Path) -> Part:
+    setup, initial = spec.stated.setup, spec.stated.initial
+    with open_record(path, setup.names, spec.reading) as record:
+        method = spec.method or _full_filter(setup, record.dt)
+        if spec.action == "scan":
+            return from_rows(_scan(record, method, [(c.setup, c.initial) for c in spec.candidates]))
+        if spec.action == "score":
+            return _score(record, make_estimator(setup, record.dt, method), initial, spec.scored)
+        findings = [found.in_words(flags=False) for found in check.findings(record, setup, initial)]
         findings += _too_wide(setup, record.dt, method)
         for text in record.source.notes + findings:
             logging.getLogger(__name__).warning("%s: %s", path.name, text)
@@ -61,8 +74,8 @@ def _full_filter(setup: Setup, dt: float) -> str:
     return "bayes"
 
 
-def _tracker(estimator: Estimator, initial: Sequence[float], chunk: Chunk) -> Tracker:
-    return Tracker(estimator, np.tile(np.array(initial, float), (len(chunk.shots), 1)))
+def _tracker(estimator: Estimator, initial: Sequence[float], chunk: Chunk) -> Runner:
+    return Runner(estimator, np.tile(np.array(initial, float), (len(chunk.shots), 1)))
 
 
 def _log_likelihoods(record: Record, method: str, cases: Cases) -> list[float | InputError]:
@@ -105,8 +118,8 @@ class _Score:
     estimator gets at the bins' ends, times the mean length over all samples.
     """
 
-    def __init__(self, record: Record, setup: Setup, point: dict[str, Any]) -> None:
-        self.record, width = record, point.get("delta_t", record.dt)
+    def __init__(self, record: Record, setup: Setup, point: Scored) -> None:
+        self.record, width = record, point.delta_t or record.dt
         self.factor = round(width / record.dt)
         if abs(width / record.dt - self.factor) > 1e-6 * self.factor:
             nearest = max(self.factor, 1) * record.dt
@@ -116,7 +129,7 @@ class _Score:
             )
         if self.factor > record.lengths.max():
             raise InputError(f"delta_t = {width:g} is longer than every shot. Remove it.")
-        self.estimator = make_estimator(setup, width, point["estimator"], point.get("tau"))
+        self.estimator = make_estimator(setup, width, point.estimator, point.tau)
         self.stretches = math.ceil(16 / np.count_nonzero(record.lengths))
         self.sums = np.zeros((4, _GROUPS))  # samples and their length; overlap and length at ends
         self.estimates = 0
@@ -159,7 +172,9 @@ class _Score:
         return row | {"samples": self.estimates}
 
 
-def _score(record: Record, full: Estimator, initial: Sequence[float], points: list) -> Part:
+def _score(
+    record: Record, full: Estimator, initial: Sequence[float], points: Sequence[Scored]
+) -> Part:
     scores = [_Score(record, full.setup, point) for point in points]
     for chunk in record.chunks(together=kernels.WIDTH):
         if chunk.first == 0:

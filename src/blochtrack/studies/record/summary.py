@@ -4,9 +4,10 @@ import numpy as np
 import pandas as pd
 from scipy.stats import chi2
 
-from blochtrack.config.studies import RecordStudy
 from blochtrack.studies.merging import Results, Row, Tables, recommendation
+from blochtrack.studies.record.config import RecordStudy
 from blochtrack.studies.record.intervals import intervals
+from blochtrack.studies.record.spec import Pass
 
 _SCORES = "estimator", "tau", "delta_t", "fidelity", "stderr", "length", "samples"
 _SUMMARY = (
@@ -55,11 +56,12 @@ def _in_words(row: Row) -> str:
     return f"{row['name']} = {row['best']:.4g} ({row['low']:.4g} to {row['high']:.4g}{doubt})"
 
 
-def merge(study: RecordStudy, results: Results) -> Tables:
+def merge(study: RecordStudy, results: Results[Pass]) -> Tables:
     points: dict[str, list[Row]] = {"check": [], "score": [], "scan": []}
     for job, part in results:
-        for i, point in enumerate(job.spec["points"]):
-            points[job.spec["action"]].append(point | {key: part[key][i] for key in part})
+        for i, values in enumerate(zip(*part.values(), strict=True)):
+            own = job.spec.scored[i].model_dump() if job.spec.scored else {}
+            points[job.spec.action].append(own | dict(zip(part, values, strict=True)))
     check, source = points["check"][0], "simulated" if study.simulate else "measured"
     kinds = dict.fromkeys(_SCORES, float) | {"estimator": str, "samples": int}
     scores = pd.DataFrame(points["score"], columns=_SCORES).astype(kinds)

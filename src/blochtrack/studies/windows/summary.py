@@ -5,8 +5,9 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from blochtrack.config.studies import WindowsStudy
 from blochtrack.studies.merging import Results, Row, Tables, answer, ceiling, fidelity_curves
+from blochtrack.studies.task import PointsSpec
+from blochtrack.studies.windows.config import WindowsStudy
 
 _WIDEST_GAP = 0.72  # in log τ, which admits a grid that doubles
 
@@ -48,7 +49,7 @@ def _best(rows: pd.DataFrame) -> Row:
     }
 
 
-def merge(study: WindowsStudy, results: Results) -> Tables:
+def merge(study: WindowsStudy, results: Results[PointsSpec]) -> Tables:
     tables, summary = [], []
     for labels, setup, rows in fidelity_curves(results):
         bests = {str(w): _best(curve) for w, curve in rows.groupby("window", sort=False)}

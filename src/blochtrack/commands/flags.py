@@ -1,0 +1,38 @@
+"""Declaring flags, and the reading options as flags."""
+
+import functools
+import inspect
+from collections.abc import Callable
+from typing import Annotated, Any
+
+import typer
+
+from blochtrack.records.options import DEFAULTS, OPTIONS
+
+
+def flag(text: str, metavar: str) -> Any:
+    return typer.Option(help=text, metavar=metavar, show_default=False)
+
+
+def _parameter(name: str) -> inspect.Parameter:
+    option, default = OPTIONS[name], DEFAULTS[name]
+    text = option.help if default is None else f"{option.help[:-1]} [{default:g}]."
+    annotation = Annotated[str | None, flag(text, option.metavar)]
+    return inspect.Parameter(
+        name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=annotation
+    )
+
+
+def with_reading_flags(command: Callable[..., None]) -> Callable[..., None]:
+    """Give a command a flag for each reading option. It gets those that are used as `flags`."""
+
+    @functools.wraps(command)
+    def call(**arguments: Any) -> None:
+        given = {name: arguments.pop(name) for name in OPTIONS}
+        command(**arguments, flags={k: v for k, v in given.items() if v is not None})
+
+    own = [p for p in inspect.signature(command).parameters.values() if p.name != "flags"]
+    parameters = [*own, *map(_parameter, OPTIONS)]
+    vars(call)["__signature__"] = inspect.Signature(parameters)
+    call.__annotations__ = {p.name: p.annotation for p in parameters}
+    return call

@@ -1,0 +1,1 @@
+"""What a record says of the qubit and of its setup."""

@@ -1,0 +1,91 @@
+"""The detectors that can watch a qubit."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, Self
+
+from blochtrack import checks
+from blochtrack.errors import InputError
+
+AXES = {"x": (1.0, 0.0, 0.0), "y": (0.0, 1.0, 0.0), "z": (0.0, 0.0, 1.0)}
+
+
+def unit_axis(name: str, axis: Any) -> checks.Vector:
+    if isinstance(axis, str):
+        label = axis.strip().lower()
+        sign, letter = (-1, label[1:]) if label.startswith("-") else (1, label.removeprefix("+"))
+        if letter not in AXES:
+            raise InputError(f"{name} must be x, y, z, -x, -y, -z or three numbers, not {axis!r}.")
+        axis = [sign * component for component in AXES[letter]]
+    x, y, z = checks.vector(name, axis)
+    length = math.hypot(x, y, z)
+    if length == 0:
+        raise InputError(f"{name} is [0, 0, 0], which has no direction. Give one, such as z.")
+    if abs(length - 1) < 1e-15:  # normalising twice must change nothing
+        return x, y, z
+    return x / length, y / length, z / length
+
+
+@dataclass(frozen=True)
+class Detector:
+    """A linear detector of the spin along `axis`, with record u = n·r + √tau_meas ξ.
+
+    Args:
+        axis: "x", "-z" and so on, or three numbers, which are normalised.
+        tau_meas: the time in which the signal-to-noise ratio reaches 1.
+        eta: the efficiency. The ensemble dephases at Γ = 1 / (2 eta tau_meas).
+        phase_backaction: κ = K S / Δu. The state turns about the axis at the rate κ u / tau_meas.
+        name: the detector's column in a record. `Setup` names an unnamed one.
+    """
+
+    axis: Sequence[float] | str
+    tau_meas: float = 1.0
+    eta: float = 1.0
+    phase_backaction: float = 0.0
+    name: str = ""
+
+    def __post_init__(self) -> None:
+        vars(self).update(
+            axis=unit_axis("axis", self.axis),
+            tau_meas=checks.positive("tau_meas", self.tau_meas),
+            eta=checks.efficiency("eta", self.eta),
+            phase_backaction=checks.finite("phase_backaction", self.phase_backaction),
+            name=str(self.name).strip(),
+        )
+        most = 1 / (1 + self.phase_backaction * self.phase_backaction)
+        if self.eta > most * (1 + 1e-12):
+            raise InputError(
+                f"eta = {self.eta:g} with phase_backaction = {self.phase_backaction:g} needs a "
+                f"negative dephasing gamma. Lower eta to {most:.6g} or less, or lower "
+                "phase_backaction."
+            )
+
+    @classmethod
+    def from_response(
+        cls,
+        axis: Sequence[float] | str,
+        delta_u: float,
+        spectral_density: float,
+        k: float = 0.0,
+        gamma: float = 0.0,
+        name: str = "",
+    ) -> Self:
+        """A detector in the paper's terms: response Δu, one-sided noise S, K and dephasing γ.
+
+        >>> Detector.from_response("z", delta_u=2, spectral_density=2, gamma=0.5).eta
+        0.5
+        """
+        delta_u = checks.positive("delta_u", delta_u)
+        spectral_density = checks.positive("spectral_density", spectral_density)
+        if checks.finite("gamma", gamma) < 0:
+            raise InputError(f"gamma must be 0 or more, not {gamma!r}: it is a dephasing rate.")
+        tau_meas = 2 * spectral_density / delta_u**2
+        kappa = checks.finite("k", k) * spectral_density / delta_u
+        eta = 1 / (1 + kappa * kappa + 2 * float(gamma) * tau_meas)
+        return cls(axis, tau_meas, eta, kappa, name)
+
+    @property
+    def gamma(self) -> float:
+        """The part of the dephasing that leaves no trace in the record."""
+        return max(1 / self.eta - 1 - self.phase_backaction**2, 0.0) / (2 * self.tau_meas)

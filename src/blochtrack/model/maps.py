@@ -1,0 +1,104 @@
+"""The linear maps of a setup, on 4-vectors (x, y, z, p) whose Bloch vector is (x, y, z) / p."""
+
+import math
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from blochtrack.errors import InputError
+from blochtrack.model.detectors import Detector
+from blochtrack.model.setup import Setup
+
+
+def _cross_matrix(vector: object) -> np.ndarray:
+    x, y, z = np.asarray(vector)
+    return np.array([[0, -z, y], [z, 0, -x], [-y, x, 0]])
+
+
+def _dephasing(axis: object, rate: float) -> np.ndarray:
+    n = np.asarray(axis)
+    return rate * (np.outer(n, n) - np.eye(3))
+
+
+def drift_generator(setup: Setup) -> np.ndarray:
+    """The drive, T1 and T_φ."""
+    decay = 1 / setup.t1 if setup.t1 else 0.0
+    dephasing = decay / 2 + (1 / setup.t_phi if setup.t_phi else 0.0)
+    matrix = np.zeros((4, 4))
+    matrix[:3, :3] = _cross_matrix(setup.rabi) + _dephasing((0, 0, 1), dephasing)
+    matrix[2, 2:] -= decay
+    return matrix
+
+
+def unmonitored_generator(setup: Setup) -> np.ndarray:
+    """All that leaves no trace in the record: the drift and each detector's γ."""
+    matrix = drift_generator(setup)
+    for detector in setup.detectors:
+        matrix[:3, :3] += _dephasing(detector.axis, detector.gamma)
+    return matrix
+
+
+def ensemble_generator(setup: Setup) -> np.ndarray:
+    """The Lindblad generator L of the mean state."""
+    matrix = drift_generator(setup)
+    for detector in setup.detectors:
+        matrix[:3, :3] += _dephasing(detector.axis, 1 / (2 * detector.eta * detector.tau_meas))
+    return matrix
+
+
+def stationary_mean(setup: Setup) -> np.ndarray:
+    """For a setup that conserves no component."""
+    matrix = ensemble_generator(setup)
+    return np.linalg.solve(matrix[:3, :3], -matrix[:3, 3])
+
+
+def backaction_generator(detector: Detector) -> np.ndarray:
+    """The change of the unnormalised state per unit of y = ∫u dt / tau_meas."""
+    matrix = np.zeros((4, 4))
+    matrix[:3, :3] = detector.phase_backaction * _cross_matrix(detector.axis)
+    matrix[:3, 3] = matrix[3, :3] = detector.axis
+    return matrix
+
+
+def propagator(generator: np.ndarray, time: float) -> np.ndarray:
+    """For a generator that keeps states in the Bloch ball."""
+    from scipy.linalg import expm  # slow to import, and planning never needs it
+
+    with np.errstate(all="ignore"):
+        matrix = np.asarray(expm(generator * time))
+    if not np.isfinite(matrix).all():
+        raise InputError(
+            f"the setup has a rate of {np.abs(generator).max():.3g}, far too fast for a step of "
+            f"about {time:.3g}. Check that rabi, t1, t_phi and dt are in one unit."
+        )
+    matrix[:3] /= max(np.linalg.norm(matrix[:3, :3], 2), 1)  # rounding must not stretch the ball
+    return matrix
+
+
+class Rates(NamedTuple):
+    """The inverse time scales of a setup."""
+
+    measurement: float  # Σ 1/tau_meas
+    dephasing: float  # the fastest decay of the mean state
+    rabi: float
+    slowest: float  # at which the initial state is forgotten, or 0 if nothing decays
+    conserved: bool  # whether the mean state keeps a component for ever
+
+    @property
+    def fastest(self) -> float:
+        return max(self.measurement / 3, self.dephasing, self.rabi)
+
+
+@lru_cache(maxsize=256)
+def rates(setup: Setup) -> Rates:
+    block = ensemble_generator(setup)[:3, :3]
+    measurement = sum(1 / detector.tau_meas for detector in setup.detectors)
+    dephasing = float(np.linalg.eigvalsh(-(block + block.T) / 2).max())
+    decays = -np.linalg.eigvals(block).real
+    decaying = decays[decays > 1e-13 * np.abs(block).max()]
+    conserved = len(decaying) < 3
+    # A conserved component is settled by collapse, and 1 - |z| falls as exp(-t / 2 tau_meas).
+    collapse = [measurement / 2] if conserved and measurement else []
+    slowest = float(min([*decaying, *collapse], default=0))
+    return Rates(measurement, dephasing, math.hypot(*setup.rabi), slowest, conserved)

@@ -1,0 +1,1 @@
+"""A setup as the kernel's stages, batches of trajectories, and `simulate`."""

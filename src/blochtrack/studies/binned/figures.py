@@ -1,0 +1,31 @@
+"""The fidelity of algorithms against the bin width (Fig. 4)."""
+
+import pandas as pd
+from matplotlib.figure import Figure
+
+from blochtrack.studies import drawing
+from blochtrack.studies.curves import BOUND, abscissa, algorithm_looks, bound
+from blochtrack.studies.drawing import INK, Drawings, key
+
+
+def curves(table: pd.DataFrame) -> Figure:
+    x, x_label, axes = abscissa(table, "delta_t", "Δt")
+    looks = algorithm_looks(table["algorithm"].unique())
+    figure, panels = drawing.panels(table, axes, x_label, "fidelity F")
+    for ax, rows in panels:
+        rows = rows.sort_values(x)
+        ax.plot(rows[x], bound(rows), color=INK, **BOUND)
+        for name, (colour, line, _) in looks.items():
+            curve = rows[rows["algorithm"] == name]
+            drawing.band(ax, curve[x], curve["fidelity"], curve["stderr"], colour, line)
+        if x == "delta_t" and table[x].max() > 100 * table[x].min():
+            drawing.log_axis(ax.xaxis, table[x].min(), table[x].max())
+        elif x == "delta_t":
+            ax.set_xlim(left=0)
+        ax.set_ylim(min(0, table["fidelity"].min() - 0.02), 1.03)
+    keys = [key(text, color=colour, ls=line) for colour, line, text in looks.values()]
+    drawing.legend(figure, [*keys, key("ceiling ⟨r⟩", **BOUND)])
+    return figure
+
+
+FIGURES: Drawings = {"figure": lambda table: curves(table("fidelity"))}

@@ -1,0 +1,74 @@
+"""A whole config: the top level, and a study of any kind. The JSON schema comes from here."""
+
+import json
+import operator
+from functools import reduce
+from typing import TYPE_CHECKING, Annotated, Any, Self
+
+from pydantic import Field, model_validator
+
+from blochtrack.checks import choice
+from blochtrack.config.fields import PathText, Positive, Section, at_least, validate
+from blochtrack.errors import InputError, located, suggest
+from blochtrack.studies.kinds import KINDS
+from blochtrack.studies.study import Study
+
+STUDIES = {name: kind.config for name, kind in KINDS.items()}
+if TYPE_CHECKING:
+    AnyStudy = Study
+else:
+    AnyStudy = Annotated[reduce(operator.or_, STUDIES.values()), Field(discriminator="kind")]
+
+
+class Config(Section):
+    """A blochtrack run. All times are in one unit of your choice."""
+
+    results: PathText = Field("results", description="The output folder.")
+    seed: Annotated[int, at_least(0)] = Field(2010, description="Fixes every random number.")
+    target_stderr: Positive = Field(2e-4, description="Each point runs until it has this error.")
+    max_cpu_hours: Positive = Field(1000, description="A run estimated to need more is refused.")
+    studies: list[AnyStudy] = Field(min_length=1)
+
+    @model_validator(mode="after")
+    def _distinct(self) -> Self:
+        seen: set[str] = set()
+        for study in self.studies:
+            if study.name.casefold() in seen:  # some file systems ignore case
+                raise InputError(f"study '{study.name}': name is used twice. Rename one study.")
+            seen.add(study.name.casefold())
+        for kind in (kind for kind, model in STUDIES.items() if model.export):
+            if len(names := [study.name for study in self.studies if study.kind == kind]) > 1:
+                raise InputError(f"study '{names[1]}': kind {kind} is used twice. Keep one.")
+        return self
+
+
+def parse_study(given: Any, number: int = 1) -> Study:
+    named = isinstance(given, dict) and given.get("name") is not None
+    with located(f"study '{given['name']}'" if named else f"study {number}"):
+        if not isinstance(given, dict):
+            raise InputError(f"expected keys such as 'name: ...' and 'kind: ...', not {given!r}.")
+        if "kind" not in given:
+            known = {key for model in STUDIES.values() for key in model.model_fields}
+            for key in (key for key in given if key not in known):
+                raise InputError(f"unknown key '{key}'. {suggest(key, sorted(known))}")
+            raise InputError(f"the key 'kind' is missing. Choose from: {', '.join(STUDIES)}.")
+        kind = choice(STUDIES)("kind", given["kind"])
+        study: Study = validate(STUDIES[kind], given | {"kind": kind})
+        if study.name.lower() in (model.export for model in STUDIES.values()):
+            raise InputError(
+                f"name {study.name!r} cannot be a folder inside the results, where a file has "
+                "that name. Choose another."
+            )
+        return study
+
+
+def parse_config(given: Any) -> Config:
+    if isinstance(given, dict) and isinstance(studies := given.get("studies"), list):
+        if not studies:
+            raise InputError("studies is empty. List at least one study.")
+        given = given | {"studies": [parse_study(s, i) for i, s in enumerate(studies, 1)]}
+    return validate(Config, given)
+
+
+def json_schema() -> str:
+    return json.dumps(Config.model_json_schema(), indent=1, ensure_ascii=False) + "\n"

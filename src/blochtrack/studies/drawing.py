@@ -1,0 +1,129 @@
+"""What the kinds' figures share: colours, and their layout over a sweep's axes."""
+
+import math
+import textwrap
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, TypeVar
+
+import matplotlib as mpl
+import numpy as np
+import pandas as pd
+import seaborn as sns
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
+
+Item = TypeVar("Item")
+# For each figure's stem, a function that draws it. That can ask for a table by its stem.
+Drawings = dict[str, Callable[[Callable[[str], pd.DataFrame]], Figure]]
+MOST_PANELS, MOST_COLOURS = 12, 8
+PALETTE = [sns.color_palette("colorblind")[i] for i in (0, 1, 2, 4, 3, 9, 5, 7)]
+INK = "0.2"
+EXACT: dict[str, Any] = {"ls": "", "marker": "o", "ms": 3.5, "mfc": "white", "mew": 0.8}
+
+
+def thinned(items: Sequence[Item], most: int) -> list[Item]:
+    """At most `most` items, evenly spread and with both ends."""
+    picks = np.linspace(0, len(items) - 1, min(most, len(items))).round().astype(int)
+    return [items[i] for i in picks]
+
+
+def varying(table: pd.DataFrame) -> list[str]:
+    """The axes of the setup that have more than one value."""
+    study = table.attrs["study"]
+    order = [c for c in table.columns if c in study.get("sweep", {}) or c in study.keys() & {"eta"}]
+    return [column for column in order if table[column].nunique() > 1]
+
+
+def short(column: str) -> str:
+    return "η" if column == "eta" else column.removeprefix("detectors.")
+
+
+def label(column: str, value: Any) -> str:
+    if column == "detectors":
+        return str(value)
+    return f"{short(column)} = {value if isinstance(value, str) else f'{value:.4g}'}"
+
+
+def time_label(table: pd.DataFrame, symbol: str) -> str:
+    detectors = table.attrs["study"]["setup"]["detectors"]
+    own_unit = any(d.keys() & {"tau_meas", "delta_u"} for d in detectors) or not detectors
+    own_unit |= any(key.endswith("tau_meas") for key in table.attrs["study"].get("sweep", {}))
+    return f"{symbol} (time unit of the config)" if own_unit else f"{symbol} / τₘ"
+
+
+def log_axis(axis: Any, low: float, high: float) -> None:
+    (axis.axes.set_xscale if axis.axis_name == "x" else axis.axes.set_yscale)("log")
+    if high / low >= 10:
+        axis.set_major_locator(LogLocator(subs=(1, 2, 5) if high / low < 500 else (1,)))
+    else:
+        axis.set_major_locator(mpl.ticker.MaxNLocator(5))
+    axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
+    axis.set_minor_formatter(NullFormatter())
+
+
+def colours(table: pd.DataFrame, column: str | None) -> dict[Any, Any]:
+    """A colour for each value of the column that is shown."""
+    values = thinned(list(table[column].unique()), MOST_COLOURS) if column else [None]
+    return dict(zip(values, PALETTE, strict=False))
+
+
+def coloured(
+    rows: pd.DataFrame, column: str | None, palette: dict[Any, Any]
+) -> Iterator[tuple[Any, pd.DataFrame]]:
+    for value, colour in palette.items():
+        chosen = rows[rows[column] == value] if column else rows
+        if len(chosen):
+            yield colour, chosen
+
+
+def band(ax: Axes, x: Any, y: Any, error: Any, colour: Any, line: Any = "-") -> None:
+    """A simulated curve with one standard error around it."""
+    if len(x) < 8:
+        ax.errorbar(x, y, error, color=colour, ls=line, marker=".")
+    else:
+        ax.plot(x, y, color=colour, ls=line)
+        ax.fill_between(x, y - error, y + error, color=colour, alpha=0.25, lw=0)
+
+
+def key(text: str, **look: Any) -> Line2D:
+    # A leading underscore would hide the entry.
+    look.setdefault("color", INK)
+    return Line2D([], [], label=f" {text}" if text.startswith("_") else text, **look)
+
+
+def colour_keys(table: pd.DataFrame, column: str | None, palette: dict[Any, Any]) -> list[Line2D]:
+    if column is None:
+        return []
+    keys = [key(label(column, value), color=c, lw=3) for value, c in palette.items()]
+    if (total := table[column].nunique()) > len(palette):
+        keys.append(key(f"({len(palette)} of {total} values)", ls=""))
+    return keys
+
+
+def panels(
+    table: pd.DataFrame, columns: list[str], x: str, y: str, share_y: bool = True
+) -> tuple[Figure, list[tuple[Axes, pd.DataFrame]]]:
+    """A panel for each combination of the columns, or an even choice if there are too many."""
+    groups = list(table.groupby(columns, sort=False, dropna=False)) if columns else [((), table)]
+    shown = thinned(groups, MOST_PANELS)
+    across = 2 if len(shown) == 4 else min(len(shown), 3)
+    down = math.ceil(len(shown) / across)
+    width, height = (4.9, 3.7) if len(shown) == 1 else (3.2, 2.8)
+    figure = Figure((width * across + 2.1, max(height * down, 3.3)), layout="constrained")
+    axes = figure.subplots(down, across, sharey=share_y, squeeze=False).ravel()
+    for i, (ax, (values, _)) in enumerate(zip(axes, shown, strict=False)):
+        title = ", ".join(label(c, value) for c, value in zip(columns, values, strict=True))
+        ax.set_title(textwrap.fill(title, 36), fontsize="medium")
+        ax.set_xlabel(x if i + across >= len(shown) else "")
+        ax.set_ylabel(y if i % across == 0 else "")
+    for ax in axes[len(shown) :]:
+        ax.remove()
+    if len(shown) < len(groups):
+        figure.suptitle(f"{len(shown)} of {len(groups)} panels; the table has them all")
+    return figure, [(ax, rows) for ax, (_, rows) in zip(axes, shown, strict=False)]
+
+
+def legend(figure: Figure, keys: list[Line2D]) -> None:
+    figure.legend(handles=keys, loc="outside right center", handlelength=2.4)

@@ -1,0 +1,51 @@
+"""What a kind of study must offer, and the registry of kinds.
+
+A kind is a package here and a rule file of the same name. Its modules serve different processes,
+so each is imported only when it is needed:
+
+plan.plan(study, seed)         yields the jobs; the type of `study` is the kind's config
+run.run(spec, *inputs)         turns one job into a part; the type of `spec` is its `Spec`
+run.prepare(spec, path)        writes a file that jobs need, if the plan asks for any
+summary.merge(study, results)  turns the parts into tables
+figures.FIGURES                draws each figure from the tables
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from importlib import import_module
+from typing import TYPE_CHECKING, Any, get_type_hints
+
+if TYPE_CHECKING:
+    from blochtrack.studies.jobs import Spec
+    from blochtrack.studies.study import Study
+
+
+@dataclass(frozen=True)
+class Kind:
+    name: str
+
+    def module(self, name: str) -> str:
+        return f"{__package__}.{self.name}.{name}"
+
+    def offer(self, module: str, name: str) -> Any:
+        return getattr(import_module(self.module(module)), name)
+
+    @property
+    def config(self) -> "type[Study]":
+        model: type[Study] = get_type_hints(self.offer("plan", "plan"))["study"]
+        return model
+
+
+def spec_type(function: Callable[..., Any]) -> "type[Spec]":
+    model: type[Spec] = get_type_hints(function)["spec"]
+    return model
+
+
+_NAMES = (
+    "purification",
+    "windows",
+    "binned",
+    "record",
+    "claims",
+)
+KINDS = {name: Kind(name) for name in _NAMES}

@@ -1,0 +1,56 @@
+"""How one window, or one algorithm at one bin width, is measured."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from blochtrack.estimators import WINDOWS, Estimator, make_algorithm
+from blochtrack.model.maps import rates
+from blochtrack.studies import fidelity, steps
+from blochtrack.studies.fidelity import BLOCK, Grid, Probe
+from blochtrack.studies.jobs import Part, from_rows
+from blochtrack.studies.task import Task
+
+
+@dataclass(frozen=True)
+class WindowPoint:
+    window: str
+    tau: float
+
+    def probe(self, task: Task) -> tuple[Grid, Probe]:
+        """Scoring more often than twice per correlation time gains little."""
+        window, tau = WINDOWS[self.window], self.tau
+        window(task.setup, tau, tau)  # refuses a setup without detectors
+        dt = steps.window_step(task, tau)
+        correlation_time = min(tau, 1 / rates(task.setup).fastest)
+        every = min(max(2 ** steps.round_up(math.log2(correlation_time / dt) - 2), 2), BLOCK)
+        estimator = window(task.setup, dt, tau, every, continuous=True)
+        return Grid(dt), Probe(estimator, every, steps.burn_in(task, estimator.forgetting_time()))
+
+
+@dataclass(frozen=True)
+class BinPoint:
+    algorithm: str
+    delta_t: float
+
+    def probe(self, task: Task) -> tuple[Grid, Probe]:
+        """A further phase pays once it comes with 16 more steps to simulate."""
+        estimator = make_algorithm(self.algorithm, task.setup, self.delta_t)
+        Estimator.check(estimator, task.setup, self.delta_t)  # even a filter needs a signal
+        count = steps.steps_per_bin(task, self.delta_t)
+        phases = min(max(count // 16, 1), 6)
+        count = 2 * phases * steps.round_up(count / (2 * phases))
+        probe = Probe(estimator, 1, steps.burn_in(task, estimator.forgetting_time()))
+        return Grid(self.delta_t / count, count, phases), probe
+
+
+def measure(task: Task, points: Sequence[WindowPoint | BinPoint]) -> Part:
+    """A row for each point. Those on one grid share their trajectories."""
+    sharing: dict[Grid, dict[int, Probe]] = {}
+    for i, point in enumerate(points):
+        grid, probe = point.probe(task)
+        sharing.setdefault(grid, {})[i] = probe
+    rows: dict[int, dict[str, float]] = {}
+    for grid, probes in sharing.items():
+        rows.update(zip(probes, fidelity.measure(task, grid, list(probes.values())), strict=True))
+    return from_rows([rows[i] for i in range(len(points))])

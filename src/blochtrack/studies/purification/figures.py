@@ -1,0 +1,65 @@
+"""The mean purity against time (Fig. 2), and its distribution."""
+
+import numpy as np
+import pandas as pd
+import seaborn as sns
+from matplotlib.figure import Figure
+
+from blochtrack.studies import drawing
+from blochtrack.studies.drawing import EXACT, Drawings, key
+
+
+def means(table: pd.DataFrame) -> Figure:
+    axes = drawing.varying(table)
+    hue = axes[0] if axes else None
+    palette = drawing.colours(table, hue)
+    x_label = drawing.time_label(table, "t")
+    figure, panels = drawing.panels(table, axes[1:], x_label, "purity ⟨P⟩ and length ⟨r⟩")
+    for ax, panel in panels:
+        for colour, rows in drawing.coloured(panel, hue, palette):
+            exact = rows.iloc[drawing.thinned(range(len(rows)), 21)]
+            ax.plot(rows["t"], rows["purity_naive"], ":", color=colour)
+            for name, line in ("purity", "-"), ("length", "--"):
+                drawing.band(ax, rows["t"], rows[name], rows[f"{name}_stderr"], colour, line)
+                ax.plot(exact["t"], exact[f"{name}_exact"], color=colour, **EXACT)
+        ax.set(xlim=(0, None), ylim=(0, 1.03))
+    keys = [*drawing.colour_keys(table, hue, palette), key("⟨P⟩"), key("⟨r⟩", ls="--")]
+    if table["purity_naive"].notna().any():
+        keys += [key("Fokker–Planck", **EXACT), key("naive ⟨P⟩, Eq. 8", ls=":")]
+    drawing.legend(figure, keys)
+    return figure
+
+
+def distribution(table: pd.DataFrame) -> Figure:
+    later = np.sort(table["t"].unique())[1:]
+    picks = np.round(len(later) * np.array([1 / 60, 1 / 15, 1 / 6, 1])).astype(int)
+    times = np.unique(later[np.maximum(picks, 1) - 1])
+    palette = dict(zip(times, sns.color_palette("viridis", len(times))[::-1], strict=True))
+    shown = table[table["t"].isin(times)]
+    figure, panels = drawing.panels(
+        shown, drawing.varying(table), "purity P", "density p(P, t)", False
+    )
+    for ax, panel in panels:
+        for colour, rows in drawing.coloured(panel, "t", palette):
+            centres = (rows["purity_low"] + rows["purity_high"]) / 2
+            ax.stairs(
+                rows["density"], [*rows["purity_low"], 1], color=colour, baseline=None, lw=1.2
+            )
+            ax.plot(centres[::2], rows["density_exact"][::2], color=colour, **EXACT)
+        if rows["density_stationary"].iloc[:-1].sum() > 0:  # at η = 1 it is a δ function
+            ax.plot(centres, rows["density_stationary"], ":", color="black")
+        # The outermost bins can hold nearly everything, and would flatten the rest.
+        inner = panel[(panel["purity_low"] > 0) & (panel["purity_high"] < 1)]
+        ax.set(xlim=(0, 1), ylim=(0, 1.3 * inner["density"].max() or None))
+    unit = " τₘ" if drawing.time_label(table, "t").endswith("τₘ") else ""
+    keys = [key(f"t = {t:.3g}{unit}", color=colour) for t, colour in palette.items()]
+    if table["density_stationary"].notna().any():
+        keys += [key("Fokker–Planck", **EXACT), key("stationary, Eq. 7", ls=":", color="black")]
+    drawing.legend(figure, keys)
+    return figure
+
+
+FIGURES: Drawings = {
+    "figure": lambda table: means(table("purity")),
+    "distribution": lambda table: distribution(table("distribution")),
+}

@@ -1,0 +1,41 @@
+"""What a job is told."""
+
+from collections.abc import Sequence
+from typing import Literal
+
+from blochtrack.checks import Vector
+from blochtrack.records.options import Reading
+from blochtrack.studies.jobs import SetupField, Spec
+
+
+class Candidate(Spec):
+    setup: SetupField
+    initial: Vector
+
+
+class Scored(Spec):
+    """A window of the length `tau`, or an algorithm on bins of the width `delta_t`."""
+
+    estimator: str
+    tau: float | None = None
+    delta_t: float | None = None
+
+
+class Simulated(Spec):
+    stated: Candidate
+    t_max: float
+    dt: float
+    shots: int
+    seed: int
+
+
+class Pass(Spec):
+    """One pass over the record."""
+
+    action: Literal["check", "score", "scan"]
+    stated: Candidate
+    content: str  # changes with the record
+    reading: Reading
+    method: str | None
+    scored: Sequence[Scored] = ()
+    candidates: Sequence[Candidate] = ()

@@ -1,0 +1,71 @@
+"""Sharing out a simulated study's points over jobs."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import Any, Generic, NamedTuple
+
+from blochtrack.config.setups import Case, describe
+from blochtrack.errors import located
+from blochtrack.studies.jobs import MAX_JOBS, Job, too_many_jobs
+from blochtrack.studies.study import SimulatedStudy
+from blochtrack.studies.task import Point, PointsSpec, Task
+
+_BLOCK_SECONDS = 10.0  # of estimated work in a job, unless points_per_job is given
+
+
+class Work(NamedTuple, Generic[Point]):
+    """Points with the same `shared` run on the same trajectories, and cost as the dearest does."""
+
+    point: Point
+    seconds: float
+    shared: object
+
+
+def tasks(study: SimulatedStudy, seed: int) -> Iterator[tuple[Case, Task, Any]]:
+    """Each case, its task, and a context that names the case in an error."""
+    assert study.target_stderr is not None
+    cases = study.cases()
+    if len(cases) * study.shards > MAX_JOBS:
+        raise too_many_jobs(len(cases) * study.shards)
+    for case in cases:
+        task = Task(case.setup, case.initial, seed, study.target_stderr, study.dt, study.shards)
+        yield case, task, located(f"at {describe(case.labels)}" if study.sweep else "")
+
+
+def _seconds(points: Sequence[Work[Point]]) -> float:
+    dearest: dict[object, float] = {}
+    for point in points:
+        dearest[point.shared] = max(dearest.get(point.shared, 0), point.seconds)
+    return sum(dearest.values()) + 0.04 * sum(point.seconds for point in points)
+
+
+def blocks(points: Sequence[Work[Point]], size: int | None) -> Iterator[Sequence[Work[Point]]]:
+    if size:
+        yield from (points[i : i + size] for i in range(0, len(points), size))
+        return
+    start, dearest, spent = 0, 0.0, 0.0
+    for i, point in enumerate(points):
+        if i and point.shared != points[i - 1].shared:
+            spent, dearest = spent + dearest, 0.0
+        if spent > _BLOCK_SECONDS or i - start >= 200:
+            yield points[start:i]
+            start, spent = i, 0.0
+        dearest = max(dearest, point.seconds)
+    yield points[start:]
+
+
+def sharded(case: Case, task: Task, block: Sequence[Work[Point]], *words: str) -> list[Job]:
+    """The jobs that share one block of points."""
+    eta = case.labels["eta"]
+    stem = "_".join([f"eta{eta:g}"] * (eta == eta) + list(words)) or "setup"
+    points, seconds = [work.point for work in block], _seconds(block)
+    model: Any = PointsSpec.__class_getitem__(type(points[0]))
+    return [
+        Job(
+            f"{stem}_shard{shard}" if task.shards > 1 else stem,
+            model(task=replace(task, shard=shard), points=points),
+            seconds,
+            case.labels,
+        )
+        for shard in range(task.shards)
+    ]

@@ -1,0 +1,41 @@
+"""A hash of the code that a step runs, since Snakemake does not notice edits to a package."""
+
+import hashlib
+import json
+import re
+from functools import cache
+from pathlib import Path
+
+_ROOT = Path(__file__).parents[2]
+# Parsing the modules in full would double the time that it takes to read the Snakefile.
+_IMPORT = re.compile(r"^ *from (blochtrack[\w.]*) import (\([^)]*\)|.*)", re.MULTILINE)
+
+
+def digest(*parts: object) -> str:
+    return hashlib.sha256(json.dumps(parts, sort_keys=True).encode()).hexdigest()[:12]
+
+
+@cache
+def _source(module: str) -> str:
+    path = _ROOT.joinpath(*module.split("."))
+    for file in path.with_suffix(".py"), path / "__init__.py":
+        if file.is_file():
+            return file.read_text("utf-8")
+    return ""
+
+
+def imported(*modules: str) -> set[str]:
+    """These modules and all of ours that they import, directly or not."""
+    found, pending = set(), list(modules)
+    while pending:
+        # The root only gathers the API, which would bring in nearly everything.
+        if (module := pending.pop()) not in found and module != "blochtrack" and _source(module):
+            found.add(module)
+            for parent, names in _IMPORT.findall(_source(module)):
+                pending += [parent, *(f"{parent}.{name}" for name in re.findall(r"\w+", names))]
+    return found
+
+
+@cache
+def source_hash(*modules: str) -> str:
+    return digest([_source(module) for module in sorted(imported(*modules))])

@@ -1,0 +1,29 @@
+"""The keys of a `windows` study."""
+
+from typing import Literal
+
+from pydantic import Field
+
+from blochtrack.config.fields import Times
+from blochtrack.estimators import WINDOWS
+from blochtrack.studies.study import SimulatedStudy, Windows
+
+LEAST_ETAS_FOR_MAP = 5
+
+
+class WindowsStudy(SimulatedStudy):
+    """The fidelity of running windows against their length."""
+
+    own_axes = "window", "tau"
+    kind: Literal["windows"]
+    window: Windows = Field(list(WINDOWS), description="Axis: the window's shape.")
+    tau: Times = Field(description="Axis: the window's length.")
+
+    def tables(self) -> list[str]:
+        return ["fidelity"]
+
+    def figures(self) -> list[str]:
+        return ["figure", "map"] if len(self.eta or []) >= LEAST_ETAS_FOR_MAP else ["figure"]
+
+    def steps(self) -> list[str]:
+        return super().steps() + ["map"] * ("map" in self.figures())

@@ -1,0 +1,79 @@
+"""The fidelity of windows against their length (Fig. 3), and its map over η."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+from blochtrack.studies import drawing
+from blochtrack.studies.curves import BOUND, abscissa, bound, window_lines
+from blochtrack.studies.drawing import EXACT, Drawings, key
+
+
+def curves(table: pd.DataFrame) -> Figure:
+    x, x_label, axes = abscissa(table, "tau", "τ")
+    hue = axes[0] if axes else None
+    palette, lines = drawing.colours(table, hue), window_lines(table)
+    figure, panels = drawing.panels(table, axes[1:], x_label, "fidelity F")
+    for ax, panel in panels:
+        for colour, rows in drawing.coloured(panel, hue, palette):
+            rows = rows.sort_values(x)
+            ax.plot(rows[x], bound(rows), color=colour, **BOUND)
+            for window, curve in rows.groupby("window"):
+                drawing.band(
+                    ax, curve[x], curve["fidelity"], curve["stderr"], colour, lines[window]
+                )
+                ax.plot(curve[x], curve["length"] * curve["cos_phi"], ":", color=colour, lw=0.9)
+                exact = curve.iloc[drawing.thinned(range(len(curve)), 14)]
+                ax.plot(exact[x], exact["fidelity_exact"], color=colour, **EXACT)
+        if x == "tau":
+            drawing.log_axis(ax.xaxis, table[x].min(), table[x].max())
+        ax.set_ylim(min(0, table["fidelity"].min() - 0.02), 1.03)
+    keys = drawing.colour_keys(table, hue, palette) + [key(w, ls=ls) for w, ls in lines.items()]
+    keys += [key("exact", **EXACT)] * bool(table["fidelity_exact"].notna().any())
+    drawing.legend(figure, [*keys, key("⟨r⟩⟨cos φ⟩", ls=":", lw=0.9), key("ceiling ⟨r⟩", **BOUND)])
+    return figure
+
+
+def _cell_edges(centres: np.ndarray) -> np.ndarray:
+    """On a logarithmic axis."""
+    x = np.log(centres)
+    steps = np.diff(x) if len(x) > 1 else np.ones(1)
+    return np.exp(
+        np.concatenate([x[:1] - steps[0] / 2, x[:-1] + np.diff(x) / 2, x[-1:] + steps[-1] / 2])
+    )
+
+
+def window_map(table: pd.DataFrame) -> Figure:
+    columns = ["window", *(axis for axis in drawing.varying(table) if axis != "eta")]
+    figure, panels = drawing.panels(table, columns, drawing.time_label(table, "τ"), "efficiency η")
+    best: dict[str, Any] = {"ls": "", "marker": "o", "ms": 4.5, "mfc": "white", "mec": "black"}
+    edge: dict[str, Any] = best | {"marker": "X", "ms": 6}
+    for ax, rows in panels:
+        grid = rows.pivot(index="eta", columns="tau", values="fidelity")
+        taus, etas = grid.columns.to_numpy(), grid.index.to_numpy()
+        mesh = ax.pcolormesh(
+            _cell_edges(taus),
+            _cell_edges(etas),
+            grid,
+            vmin=0,
+            vmax=1,
+            cmap="viridis",
+            rasterized=True,
+        )
+        peaks = rows.groupby("eta")["best_tau"].first()
+        at_edge = peaks.isin(taus[[0, -1]])
+        ax.plot(peaks[~at_edge], peaks.index[~at_edge], **best)
+        ax.plot(peaks[at_edge], peaks.index[at_edge], **edge)
+        drawing.log_axis(ax.xaxis, taus[0], taus[-1])
+        drawing.log_axis(ax.yaxis, etas[0], etas[-1])
+    figure.colorbar(mesh, ax=[ax for ax, _ in panels], label="fidelity F")
+    drawing.legend(figure, [key("best τ", **best), key("best τ at the edge", **edge)])
+    return figure
+
+
+FIGURES: Drawings = {
+    "figure": lambda table: curves(table("fidelity")),
+    "map": lambda table: window_map(table("fidelity")),
+}

@@ -1,0 +1,127 @@
+"""The command behind every rule: `python -m blochtrack.workflow.command ACTION LOG ...`.
+
+A job's parameters come as JSON on standard input. Each action imports only what it needs.
+"""
+
+import json
+import logging
+import os
+import sys
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from blochtrack.errors import InputError
+from blochtrack.studies.kinds import KINDS, spec_type
+
+log = logging.getLogger("blochtrack")
+
+
+def write_plan(file: str) -> None:
+    """Only one plan file is kept, so that going back to an earlier config merges again."""
+    from blochtrack.files import replacing
+
+    with replacing(path := Path(file)) as temporary:
+        temporary.write_text(sys.stdin.read())
+    for other in set(path.parent.glob("plan-*.json")) - {path}:
+        other.unlink()
+
+
+def _call(kind: str, name: str, *paths: Path) -> tuple[Any, Any]:
+    """Give the spec on standard input to a function of the kind's `run`."""
+    function, text = KINDS[kind].offer("run", name), sys.stdin.read()
+    log.info("job %s", text)
+    spec = spec_type(function).model_validate(json.loads(text))
+    return function(spec, *paths), spec
+
+
+def prepare(kind: str, path: str) -> None:
+    _call(kind, "prepare", Path(path))
+
+
+def simulate(kind: str, part: str, *inputs: str) -> None:
+    from blochtrack.workflow.parts import write_part
+
+    write_part(Path(part), *_call(kind, "run", *map(Path, inputs)))
+
+
+def merge(file: str) -> None:
+    from blochtrack.studies.config import parse_study
+    from blochtrack.studies.planning import StudyPlan
+    from blochtrack.workflow.parts import read_part
+    from blochtrack.workflow.tables import write_tables
+
+    plan_file = Path(file)
+    try:
+        description = json.loads(plan_file.read_text())
+    except ValueError:
+        raise InputError(f"{plan_file} is damaged. Delete it and run snakemake again.") from None
+    plan = StudyPlan(parse_study(description["study"]), description["seed"])
+    parts, folder = plan_file.parent, plan_file.parent.parent
+    results = [(j, read_part(parts / f"{name}.parquet", j.spec)) for name, j in plan.jobs.items()]
+    tables = plan.kind.offer("summary", "merge")(plan.study, results)
+    write_tables({folder / name: frame for name, frame in tables.items()}, **description)
+    for stale in folder.glob("map.p[nd][gf]"):  # the new table may have too few η for a map
+        stale.unlink()
+    for answer in list(dict.fromkeys(tables["summary.csv"]["answer"]))[:8]:
+        print(f"{plan.study.name}: {answer}", file=sys.stderr)
+
+
+def export(table: str, csv: str) -> None:
+    from blochtrack.workflow.tables import read_table, write_tables
+
+    write_tables({Path(csv): read_table(Path(table))})
+
+
+def plot(kind: str, *files: str) -> None:
+    """Write each figure as PNG and PDF, from the tables beside it."""
+    import pandas as pd
+
+    from blochtrack.workflow import style
+    from blochtrack.workflow.tables import read_table
+
+    drawings, folder = KINDS[kind].offer("figures", "FIGURES"), Path(files[-1]).parent
+
+    def table(stem: str) -> pd.DataFrame:
+        if stem == "summary":
+            return pd.read_csv(folder / "summary.csv")
+        return read_table(folder / f"{stem}.parquet")
+
+    with style.applied():
+        for png in (Path(file) for file in files if file.endswith(".png")):
+            style.save(drawings[png.stem](table), png, png.with_suffix(".pdf"))
+
+
+_ACTIONS: list[Callable[..., None]] = [write_plan, prepare, simulate, merge, export, plot]
+ACTIONS = {action.__name__: action for action in _ACTIONS}
+
+
+def main(action: str, log_file: str, *arguments: str) -> int:
+    # One thread is what the rules ask for, and it keeps sums in one order on every machine.
+    for library in "OMP", "OPENBLAS", "MKL", "NUMBA":
+        os.environ[f"{library}_NUM_THREADS"] = "1"
+    logging.raiseExceptions = False  # a full disk is reported once, by the write that matters
+    terminal = logging.StreamHandler()
+    terminal.setLevel(logging.WARNING)
+    log.addHandler(terminal)
+    log.setLevel(logging.INFO)
+    started = time.perf_counter()
+    try:
+        log.addHandler(logging.FileHandler(log_file, "w", "utf-8"))
+    except OSError as error:
+        log.warning("cannot write the log %s: %s", log_file, error.strerror)
+    try:
+        ACTIONS[action](*arguments)
+    except InputError as error:
+        log.error("Error: %s", error)
+        return 1
+    except Exception:
+        log.exception("%s failed. This is a fault in blochtrack.", action)
+        return 1
+    log.info("%s took %.2f s", action, time.perf_counter() - started)
+    return 0
+
+
+if __name__ == "__main__":
+    sys.exit(main(*sys.argv[1:]))

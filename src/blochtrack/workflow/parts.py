@@ -1,0 +1,67 @@
+"""A job's table. It carries its job and a checksum, so a damaged or foreign one is never merged.
+
+Columns are built from raw buffers, because pyarrow's own conversion imports pandas, which would
+double the time that a job takes to start.
+"""
+
+import hashlib
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from blochtrack.errors import InputError
+from blochtrack.files import replacing
+from blochtrack.studies.jobs import Part, Spec
+from blochtrack.workflow.tables import stamp, stamp_of
+
+
+def _checksum(part: Part) -> str:
+    content = b"".join(name.encode() + part[name].tobytes() for name in sorted(part))
+    return hashlib.sha256(content).hexdigest()
+
+
+def _column(values: np.ndarray) -> pa.Array:
+    if values.dtype.kind == "U":
+        return pa.array(values.tolist())
+    flat = pa.Array.from_buffers(pa.float64(), values.size, [None, pa.py_buffer(values)])
+    return flat if values.ndim == 1 else pa.FixedSizeListArray.from_arrays(flat, values.shape[1])
+
+
+def _values(column: pa.Array) -> np.ndarray:
+    if pa.types.is_string(column.type):
+        return np.array(column.to_pylist())
+    if pa.types.is_fixed_size_list(column.type):
+        return np.asarray(column.flatten()).reshape(len(column), -1)
+    return np.asarray(column)
+
+
+def write_part(path: Path, part: Part, spec: Spec) -> None:
+    part = {
+        name: v if v.dtype.kind == "U" else np.ascontiguousarray(v, float)
+        for name, v in part.items()
+    }
+    metadata = stamp(job=spec.to_json(), checksum=_checksum(part))
+    table = pa.Table.from_arrays(list(map(_column, part.values())), list(part), metadata=metadata)
+    with replacing(path) as temporary:
+        pq.write_table(table, temporary)
+
+
+def read_part(path: Path, spec: Spec) -> Part:
+    try:
+        table = pq.ParquetFile(path).read(use_threads=False)
+        part = {name: _values(table[name].combine_chunks()) for name in table.column_names}
+        fields = stamp_of(table)
+        fault = "is damaged" if fields["checksum"] != _checksum(part) else ""
+        fault = fault or ("belongs to another job" if fields["job"] != spec.to_json() else "")
+    except FileNotFoundError:
+        raise InputError(f"the part {path} is missing. Run snakemake again.") from None
+    except (OSError, pa.ArrowException, KeyError, TypeError, ValueError):
+        fault = "is damaged"
+    if fault:
+        raise InputError(
+            f"the part {path} {fault}, so nothing was merged. Delete that file and run snakemake "
+            "again: only its own job is repeated."
+        )
+    return part

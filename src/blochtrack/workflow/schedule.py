@@ -1,0 +1,75 @@
+"""A planned run as plain data: all that the rules need to know of its studies and jobs."""
+
+import json
+import os
+from pathlib import Path
+
+from pydantic import BaseModel
+
+from blochtrack.studies.config import Config
+from blochtrack.studies.jobs import Job
+from blochtrack.studies.planning import StudyPlan, plan_run
+from blochtrack.studies.sources import digest, source_hash
+
+
+class Entry(BaseModel):
+    """A job."""
+
+    spec: str  # JSON
+    seconds: float
+    megabytes: int
+    inputs: list[str]
+
+
+class Scheduled(BaseModel):
+    """A study."""
+
+    kind: str
+    points: int
+    rows: int
+    description: str  # JSON
+    plan_file: str
+    plot_code: str
+    targets: list[str]
+    jobs: dict[str, Entry]
+    preparations: dict[str, Entry]
+
+
+class Schedule(BaseModel):
+    results: str
+    studies: dict[str, Scheduled]
+
+
+def _scheduled(plan: StudyPlan, results: str) -> Scheduled:
+    study, folder = plan.study, f"{results}/{plan.study.name}"
+
+    def entry(job: Job) -> Entry:
+        prepared = [f"{folder}/parts/{plan.name_of(job.needs)}.npz"] if job.needs else []
+        return Entry(
+            spec=job.spec.to_json(),
+            seconds=job.seconds,
+            megabytes=job.megabytes,
+            inputs=[*job.inputs, *prepared],
+        )
+
+    description = json.dumps(plan.description)  # not sorted: the order of axes shapes the jobs
+    code = source_hash(plan.kind.module("summary"), "blochtrack.workflow.tables")
+    plan_file = f"{folder}/parts/plan-{digest(description, list(plan.jobs), code)}.json"
+    files = [*study.files(), *(f"logs/{step}.done" for step in study.steps())]
+    return Scheduled(
+        kind=study.kind,
+        points=study.count_points() or len(plan.jobs),
+        rows=study.count_rows(),
+        description=description,
+        plan_file=plan_file,
+        plot_code=source_hash(plan.kind.module("figures"), "blochtrack.workflow.style"),
+        targets=[plan_file, *(f"{results}/{os.path.normpath(Path(study.name, f))}" for f in files)],
+        jobs={name: entry(job) for name, job in plan.jobs.items()},
+        preparations={name: entry(job) for name, job in plan.preparations.items()},
+    )
+
+
+def schedule(config: Config) -> Schedule:
+    results = Path(config.results).expanduser().as_posix()
+    studies = {name: _scheduled(plan, results) for name, plan in plan_run(config).items()}
+    return Schedule(results=results, studies=studies)

@@ -1,0 +1,43 @@
+"""Each shipped example, at low precision."""
+
+import pandas as pd
+import pytest
+import yaml
+
+from blochtrack.studies.config import parse_study
+from blochtrack.studies.planning import StudyPlan
+from blochtrack.workflow.command import plot
+from blochtrack.workflow.tables import write_tables
+from tests.helpers import ROOT, TINY, Folder, run_study
+
+EXAMPLES = sorted((ROOT / "config/examples").iterdir())
+WITH_RULES_OF_THEIR_OWN = "efficiency-map", "simulated-record"
+
+
+def through_snakemake(path, config):
+    (path / "example.yaml").write_text(yaml.safe_dump(config))
+    Folder(path, TINY).snakemake("--configfile", "example.yaml")
+
+
+def in_this_process(path, config):
+    """The same steps, without the time that it takes to start each job."""
+    for study in config["studies"]:
+        folder = path / "results" / study["name"]
+        tables = {folder / name: table for name, table in run_study(study).items()}
+        write_tables(tables, **StudyPlan(parse_study(study), 1).description)
+        plot(study["kind"], str(folder / "figure.png"))
+
+
+@pytest.mark.parametrize("path", EXAMPLES, ids=lambda path: path.stem)
+def test_example(tmp_path, path):
+    config, results = yaml.safe_load(path.read_text()), tmp_path / "results"
+    config["studies"] = [study | {"target_stderr": 0.01} for study in config["studies"]]
+    run = through_snakemake if path.stem in WITH_RULES_OF_THEIR_OWN else in_this_process
+    run(tmp_path, config)
+    assert {p.name for p in results.iterdir()} == {s["name"] for s in config["studies"]}
+    for study in config["studies"]:
+        summary = pd.read_csv(results / study["name"] / "summary.csv")
+        assert summary.columns[-1] == "answer"
+        assert study["kind"] == "record" or set(study.get("sweep", {})) <= set(summary)
+        assert study["kind"] != "record" or set(summary["source"]) == {"simulated"}
+    assert bool(list(results.glob("*/map.png"))) == (path.stem == "efficiency-map")

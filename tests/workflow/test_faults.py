@@ -1,0 +1,135 @@
+"""After each fault, a run ends in the same tables as one that was never disturbed."""
+
+import os
+import shutil
+import signal
+
+import numpy as np
+import psutil
+import pytest
+
+from blochtrack import InputError
+from blochtrack.studies.claims.spec import Experiment
+from blochtrack.workflow.parts import read_part, write_part
+from tests.helpers import TINY, Folder, assert_same_tables, wait_until
+
+pytestmark = pytest.mark.xdist_group("faults")
+RESEEDED = TINY | {"seed": 5}
+
+
+@pytest.fixture(scope="module")
+def undisturbed(tmp_path_factory):
+    folder = Folder(tmp_path_factory.mktemp("undisturbed"), TINY)
+    folder.snakemake()
+    return folder
+
+
+@pytest.fixture
+def finished(undisturbed, tmp_path):
+    shutil.copytree(undisturbed.path, tmp_path, dirs_exist_ok=True)
+    return Folder(tmp_path, TINY)
+
+
+def interfere(folder, action, when, code):
+    """Have the job of one action run `code` just before it calls `os.<when>`."""
+    (hooks := folder.path / "hooks").mkdir()
+    (hooks / "sitecustomize.py").write_text(
+        "import os, signal, sys, time\n"
+        f"if {action!r} in sys.orig_argv and 'blochtrack.workflow.command' in sys.orig_argv:\n"
+        f"    def hook(*_):\n        {code}\n"
+        f"    os.{when} = hook\n"
+    )
+    folder.env["PYTHONPATH"] = str(hooks)
+
+
+def recover(folder):
+    folder.env.pop("PYTHONPATH", None)
+    folder.snakemake()
+    return folder.tables()
+
+
+@pytest.mark.parametrize("action", ["simulate", "merge"])
+def test_a_job_killed_while_it_writes(tmp_path, undisturbed, action):
+    folder = Folder(tmp_path, TINY)
+    interfere(folder, action, "fsync", "os.kill(os.getpid(), signal.SIGKILL)")
+    folder.snakemake(ok=False)
+    assert not folder.tables()
+    assert_same_tables(recover(folder), undisturbed.tables())
+
+
+def test_a_job_cancelled_while_it_runs_is_retried(tmp_path, undisturbed):
+    def job():
+        for process in psutil.Process(snakemake.pid).children(recursive=True):
+            try:
+                if {"blochtrack.workflow.command", "simulate"} <= set(process.cmdline()):
+                    return process
+            except psutil.Error:
+                continue
+        return None
+
+    folder = Folder(tmp_path, TINY)
+    snakemake = folder.start("--retries", "1")
+    wait_until(job).terminate()
+    assert snakemake.wait(200) == 0
+    assert "mem_mb=1600" in (tmp_path / "output.txt").read_text()  # the retry asks for more
+    assert_same_tables(folder.tables(), undisturbed.tables())
+
+
+@pytest.mark.parametrize("action", ["simulate", "merge"])
+def test_snakemake_itself_killed(tmp_path, undisturbed, action):
+    folder = Folder(tmp_path, TINY)
+    interfere(folder, action, "fsync", "open('writing', 'w'); time.sleep(100)")
+    snakemake = folder.start()
+    wait_until((tmp_path / "writing").exists)
+    os.killpg(snakemake.pid, signal.SIGKILL)
+    snakemake.wait()
+    folder.snakemake("--unlock")
+    assert_same_tables(recover(folder), undisturbed.tables())
+
+
+def test_a_full_disk_keeps_the_earlier_results(finished, undisturbed, tmp_path_factory):
+    finished.configure(RESEEDED)
+    interfere(finished, "merge", "fsync", "raise OSError(28, 'full')")
+    output = finished.snakemake(ok=False)
+    assert "No space left on device. Free some space" in output
+    assert_same_tables(finished.tables(), undisturbed.tables())
+    assert (finished.results / "w/figure.png").exists()
+    assert not list(finished.results.rglob("*.tmp"))
+    fresh = Folder(tmp_path_factory.mktemp("fresh"), RESEEDED)
+    assert_same_tables(recover(finished), recover(fresh))
+
+
+def test_parts_of_an_earlier_config_are_never_merged(finished, undisturbed):
+    finished.configure(RESEEDED)
+    assert (
+        recover(finished)["w/fidelity.parquet"].shape
+        == undisturbed.tables()["w/fidelity.parquet"].shape
+    )
+    shutil.rmtree(finished.path / ".snakemake")  # nor does it rest on Snakemake's memory
+    finished.configure(TINY)
+    assert "simulate_windows" not in finished.pending()
+    assert_same_tables(recover(finished), undisturbed.tables())
+
+
+def test_a_damaged_part_is_named_and_not_merged(finished, undisturbed):
+    [part] = finished.results.glob("w/parts/*.parquet")
+    part.write_bytes(part.read_bytes()[:-50])
+    output = finished.snakemake(ok=False)
+    assert f"{part.name} is damaged, so nothing was merged. Delete that file" in output
+    part.unlink()
+    assert_same_tables(recover(finished), undisturbed.tables())
+
+
+def test_no_flipped_bit_or_foreign_job_passes_for_a_part(tmp_path):
+    one, two = (Experiment(name="a", seed=seed, target_stderr=1) for seed in (1, 2))
+    write_part(path := tmp_path / "p.parquet", {"a": np.array([0.1, 0.7])}, one)
+    with pytest.raises(InputError, match="another job"):
+        read_part(path, two)
+    whole, refused = path.read_bytes(), 0
+    for i in range(len(whole)):
+        path.write_bytes(whole[:i] + bytes([whole[i] ^ 4]) + whole[i + 1 :])
+        try:
+            assert read_part(path, one)["a"].tolist() == [0.1, 0.7]
+        except InputError:
+            refused += 1
+    assert refused > 16

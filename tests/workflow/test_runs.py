@@ -1,0 +1,122 @@
+"""Real runs of Snakemake."""
+
+import json
+import re
+import shutil
+import sys
+
+import pandas as pd
+import pyarrow.parquet as pq
+import yaml
+
+from tests.helpers import ROOT, SMALL, TINY, Folder, assert_same_tables, command, run_study
+
+REQUIRED = {
+    "p/purity.parquet": "eta t purity purity_stderr length length_stderr "
+    "purity_exact length_exact purity_naive",
+    "p/distribution.parquet": "eta t purity_low purity_high density density_exact",
+    "w/fidelity.parquet": "eta window tau fidelity stderr length cos_phi fidelity_exact dt samples",
+    "b/fidelity.parquet": "eta algorithm delta_t fidelity stderr dt samples",
+}
+
+
+def test_a_run_and_what_makes_it_run_again(tmp_path):
+    # The package is a copy, so that its code can be edited.
+    shutil.copytree(ROOT / "src", tmp_path / "src")
+    shutil.copytree(ROOT / "workflow", tmp_path / "workflow")
+    folder = Folder(tmp_path / "run", SMALL)
+    folder.env["PYTHONPATH"] = str(tmp_path / "src")
+    output = folder.snakemake()
+    assert re.search(r"total +27 +5 +\d+ s", output)
+    for name, columns in REQUIRED.items():
+        assert set(columns.split()) <= set(pd.read_parquet(folder.results / name))
+        stamp = json.loads(pq.read_schema(folder.results / name).metadata[b"blochtrack"])
+        assert (stamp["format_version"], stamp["study"]["target_stderr"]) == (1, 0.003)
+        for file in "summary.csv", "figure.png", "figure.pdf":
+            assert (folder.results / name).with_name(file).stat().st_size > 200
+    assert "Nothing to be done" in folder.snakemake()
+
+    folder.configure(SMALL | {"seed": 1})
+    assert sum(rule.startswith("simulate") for rule in folder.pending()) == 5
+    purification, windows, binned = SMALL["studies"]
+    folder.configure(SMALL | {"studies": [purification, windows | {"eta": [1, 0.5]}, binned]})
+    expected = [
+        "merge_windows",
+        "plot_windows",
+        "simulate_windows",
+        "simulate_windows",
+        "write_plan",
+    ]
+    assert folder.pending() == expected
+    folder.configure(SMALL)
+    for name, simulations in ("workflow/style.py", 0), ("kernels/elementary.py", 5):
+        with (tmp_path / "src/blochtrack" / name).open("a") as file:
+            file.write("# edited\n")
+        pending = folder.pending()
+        assert sum(rule.startswith("simulate") for rule in pending) == simulations
+        assert sum(rule.startswith("plot") for rule in pending) == 3
+        assert simulations or len(pending) == 3
+
+
+def test_cores_and_job_size_change_nothing(tmp_path):
+    one, two = Folder(tmp_path / "1", TINY), Folder(tmp_path / "2", TINY)
+    two.configure(TINY | {"studies": [TINY["studies"][0] | {"points_per_job": 1}]})
+    one.snakemake("--cores", "1")
+    two.snakemake("--cores", "2")
+    assert_same_tables(one.tables(), two.tables())
+
+
+def test_text_from_a_config_stays_text(tmp_path):
+    name = "=$(touch made)`touch made`'\"$\\frac{<b>"
+    setup = {"detectors": [{"name": name, "axis": "z"}, {"axis": "x"}], "rabi": [0, 1, 0]}
+    study = TINY["studies"][0] | {"name": "a b", "setup": setup}
+    study["sweep"] = {"detectors": [[name], [name, "ux"]]}
+    results = "it's $(touch made) here"
+    Folder(tmp_path, TINY | {"results": results, "studies": [study]}).snakemake()
+    assert not list(tmp_path.rglob("made"))
+    assert pd.read_parquet(tmp_path / results / "a b/fidelity.parquet")["detectors"][0] == name
+    assert pd.read_csv(tmp_path / results / "a b/summary.csv")["detectors"][0] == "'" + name
+
+
+def test_a_config_error_is_one_message_before_any_job(tmp_path):
+    folder = Folder(tmp_path, TINY)
+    (tmp_path / "c.yaml").write_bytes(b"\xef\xbb\xbfseed: 1\r\nseed: 2\r\n")
+    assert "duplicate key 'seed'" in folder.snakemake("--configfile", "c.yaml", ok=False)
+    studies = "studies=[{name: a, kind: binned, delta_t: 1e-1, eta: 2}]"
+    assert "study 'a': eta must lie" in folder.snakemake("--config", studies, ok=False)
+    assert not folder.results.exists()
+
+
+def test_another_workflow_loads_ours_as_a_module(tmp_path):
+    (tmp_path / "Snakefile").write_text(
+        "from blochtrack.workflow import SNAKEFILE\n"
+        f"module qubit:\n    snakefile: SNAKEFILE\n    config: {TINY}\n    prefix: 'theirs'\n"
+        "use rule * from qubit as qubit_*\n"
+        "rule mine:\n    default_target: True\n    input: rules.qubit_all.input\n"
+    )
+    command(sys.executable, "-m", "snakemake", "--cores", "2", cwd=tmp_path)
+    expected = run_study(TINY["studies"][0], 2010)["fidelity.parquet"]
+    found = pd.read_parquet(tmp_path / "theirs/results/w/fidelity.parquet")
+    pd.testing.assert_frame_equal(found, expected)
+
+
+def test_planning_ten_thousand_points_imports_nothing_heavy():
+    span = {"start": 0.1, "stop": 1, "points": 100}
+    study = {"name": "w", "kind": "windows", "eta": span | {"points": 50}, "tau": span}
+    others = yaml.safe_load((ROOT / "config/config.yaml").read_text())["studies"]
+    script = (
+        "import sys; from blochtrack.workflow.run import Run;"
+        f"print(Run({{'studies': {[study, *others]}}}).overview());"
+        "print({'numba', 'pandas', 'matplotlib', 'scipy', 'pyarrow'} & set(sys.modules))"
+    )
+    output = command(sys.executable, "-c", script)
+    assert re.search(r"w +10000 ", output)
+    assert output.endswith("set()\n")
+
+
+def test_the_laptop_profile_yields_to_any_other(tmp_path):
+    folder = Folder(tmp_path, TINY)
+    (tmp_path / "mine").mkdir()
+    (tmp_path / "mine/config.yaml").write_text("cores: 7\n")
+    plan = re.search(r"results/w/parts/plan-\w+.json", folder.snakemake("-n"))[0]
+    assert "Provided cores: 7" in folder.snakemake(plan, "--profile", "mine")

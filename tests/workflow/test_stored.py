@@ -1,0 +1,44 @@
+"""What users stored with any format version keeps opening."""
+
+import shutil
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from blochtrack.config.loader import read_yaml
+from blochtrack.studies.config import parse_config, parse_study
+from blochtrack.workflow.command import plot
+from blochtrack.workflow.tables import FORMAT_VERSION, read_table
+from tests.helpers import ROOT, Folder, read_tables
+
+pytestmark = pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
+
+
+def stored(version):
+    return ROOT / f"tests/stored/version-{version}"
+
+
+def test_tables_open_whole_and_can_be_drawn(tmp_path, version):
+    shutil.copytree(stored(version) / "results", tmp_path, dirs_exist_ok=True)
+    for study in parse_config(read_yaml(stored(version) / "config.yaml")).studies:
+        for path in (tmp_path / study.name).glob("*.parquet"):
+            table = read_table(path)
+            pd.testing.assert_frame_equal(table, pd.read_parquet(path))
+            assert table.attrs["format_version"] == version
+            assert parse_study(table.attrs["study"]).name == study.name
+        plot(study.kind, str(figure := tmp_path / study.name / "figure.png"))
+        assert figure.exists()
+
+
+def test_the_config_still_runs_in_its_folder_and_keeps_its_columns(tmp_path, version):
+    shutil.copytree(stored(version), tmp_path, dirs_exist_ok=True)
+    folder = Folder(tmp_path, read_yaml(tmp_path / "config.yaml"))
+    folder.snakemake()
+    before, now = read_tables(stored(version) / "results"), folder.tables()
+    assert len(before) >= 10
+    for name, old in before.items():
+        assert dict(old.dtypes).items() <= dict(now[name].dtypes).items(), name
+        if name.endswith("fidelity.parquet"):
+            error = np.hypot(old["stderr"], now[name]["stderr"])
+            assert ((old["fidelity"] - now[name]["fidelity"]).abs() < 4.5 * error).all(), name
