@@ -1,4 +1,5 @@
-configfile: "config/config.yaml"
+# Unlike `configfile:`, this is read in any encoding, and is found under --directory.
+BLOCHTRACK_CONFIG = "config/config.yaml"
 
 
 include: "workflow/Snakefile"

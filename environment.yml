@@ -22,7 +22,7 @@ dependencies:
   - scipy>=1.14
   - seaborn>=0.13.2
   - snakemake>=9.27
-  - typer>=0.15
+  - typer>=0.17.5
   - pip
   - pip:
       - --editable .

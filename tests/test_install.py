@@ -2,6 +2,7 @@
 
 import os
 import sys
+import tomllib
 
 import pandas as pd
 import pytest
@@ -20,7 +21,11 @@ def test_init_and_snakemake_run_the_main_job(tmp_path, source):
     if source == "wheel":
         command(*pip, "wheel", "--no-deps", "--wheel-dir", tmp_path, ROOT)
     package = next(tmp_path.glob("*.whl")) if source == "wheel" else f"git+{ROOT.as_uri()}"
-    command(*pip, "install", "--no-compile", "--constraint", ROOT / "constraints.txt", package)
+    pins = ROOT / "constraints.txt"
+    if source == "wheel":  # on the lowest versions that are allowed
+        needs = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["dependencies"]
+        (pins := tmp_path / "lowest.txt").write_text("\n".join(needs).replace(">=", "=="))
+    command(*pip, "install", "--no-compile", "--constraint", pins, package)
 
     env = {key: value for key, value in os.environ.items() if not key.startswith("PYTHON")}
     command(programs / "blochtrack", "init", "my study", cwd=home, env=env)

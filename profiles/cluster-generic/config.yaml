@@ -8,11 +8,15 @@ cluster-generic-submit-cmd: >-
   sbatch --parsable --output=.snakemake/cluster-logs/%j.log
   --cpus-per-task={threads} --mem={resources.mem_mb} --time={resources.runtime}
 # Given the id, print success, running or failed. Without this, a killed job is awaited for ever.
+# Only a final state ends a job, so a scheduler that does not answer is asked again. A job that
+# Slurm has forgotten counts as a success, after which Snakemake judges it by its files.
 cluster-generic-status-cmd: >-
-  sh -c 'case $(squeue --noheader --states=all --format=%T --jobs="$0") in
-  COMPLETED) echo success;;
-  PENDING|CONFIGURING|RUNNING|COMPLETING|SUSPENDED|REQUEUED) echo running;;
-  *) echo failed;; esac'
+  sh -c 'state=$(squeue --noheader --states=all --format=%T --jobs="$0" 2>&1);
+  case "$?:$state" in
+  *"Invalid job id"*|0:|0:*COMPLETED) echo success;;
+  0:*BOOT_FAIL|0:*CANCELLED|0:*DEADLINE|0:*FAILED|0:*NODE_FAIL) echo failed;;
+  0:*OUT_OF_MEMORY|0:*PREEMPTED|0:*TIMEOUT) echo failed;;
+  *) echo running;; esac'
 cluster-generic-cancel-cmd: scancel
 
 jobs: 200 # in the queue at once

@@ -15,11 +15,12 @@ LARGEST_VALUE = 1e30  # instruments write 9.9e37 for an overload
 
 
 def finite(name: str, value: Any) -> float:
-    """A finite float. Text is accepted, because YAML reads `1e-3` as text."""
+    """A finite float. Text is accepted, because configs and flags deliver it."""
     try:
         if isinstance(value, bool):
             raise TypeError
-        number = float(value.replace("\N{MINUS SIGN}", "-") if isinstance(value, str) else value)
+        typed = value.replace("\N{MINUS SIGN}", "-") if isinstance(value, str) else value
+        number = float(int(typed, 0) if str(typed).startswith(("0x", "0o")) else typed)
     except (TypeError, ValueError, OverflowError):
         raise InputError(f"{name} must be a number such as 0.5 or 1e-3, not {value!r}.") from None
     if not math.isfinite(number):
@@ -54,6 +55,8 @@ def whole(name: str, value: Any, least: int = 1) -> int:
 
 def choice(options: Iterable[str]) -> Check:
     def check(name: str, value: Any) -> str:
+        if value is None:
+            raise InputError(f"{name} has no value. Choose from: {', '.join(options)}.")
         word = str(value).strip().lower()
         if word not in options:
             raise InputError(f"{name} '{value}' is unknown. {suggest(value, options)}")
@@ -63,7 +66,7 @@ def choice(options: Iterable[str]) -> Check:
 
 
 def text(name: str, value: Any) -> str:
-    if isinstance(value, bool | list | dict) or not str(value).strip():
+    if isinstance(value, bool | list | dict | None) or not str(value).strip():
         raise InputError(f"{name} must be text, not {value!r}. Put it in quotes.")
     return unicodedata.normalize("NFC", str(value).strip())
 
@@ -125,6 +128,6 @@ def fits_in_memory(what: str, size: float, remedy: str) -> None:
     available = psutil.virtual_memory().available
     if size > 0.8 * available:
         raise InputError(
-            f"{what} needs {size / 1e9:.3g} GB, but {available / 1e9:.3g} GB of memory are free. "
-            f"{remedy}"
+            f"{what} needs {size / 1e9:.3g} GB, more than 80 % of the {available / 1e9:.3g} GB of "
+            f"memory that are free. {remedy}"
         )

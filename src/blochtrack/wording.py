@@ -1,1 +1,65 @@
-"""Numbers in sentences."""
+"""Numbers in sentences, with the digits that they deserve."""
+
+import math
+from decimal import ROUND_FLOOR, Context
+
+
+def rounded(value: float, error: float) -> str:
+    """To the second digit of its error. An error of 0 or NaN gives six digits.
+
+    >>> rounded(0.93634, 0.012), rounded(2500.0, 130), rounded(1.234567e-7, 2e-10)
+    ('0.936', '2500', '1.2346e-07')
+    """
+    if not (0 < error < math.inf and math.isfinite(value)):
+        return f"{value:.6g}"
+    place = math.floor(math.log10(float(f"{error:.2g}"))) - 1
+    size = math.floor(math.log10(max(abs(value), error)))
+    place = max(place, size - 11)  # beyond that lies rounding
+    if -5 <= size < 7:
+        return f"{round(value, -place) + 0.0:.{max(-place, 0)}f}"
+    return f"{value:.{size - place}e}"
+
+
+def with_error(value: float, error: float) -> str:
+    """
+    >>> with_error(0.93634, 0.00012), with_error(0.9999991, 3e-7), with_error(1.0, 0.0)
+    ('0.93634 +/- 0.00012', '0.99999910 +/- 3.0e-07', '1')
+    """
+    if not 0 < error < math.inf:
+        return rounded(value, error)
+    return f"{rounded(value, error)} +/- {rounded(error, error)}"
+
+
+def apart(value: float, limit: float) -> tuple[str, str]:
+    """Both with as many digits as it takes to tell them apart, and at least three.
+
+    >>> apart(5.0001e7, 5e7)
+    ('5.0001e+07', '5e+07')
+    """
+    digits = next((n for n in range(3, 17) if f"{value:.{n}g}" != f"{limit:.{n}g}"), 17)
+    return f"{value:.{digits}g}", f"{limit:.{digits}g}"
+
+
+def past(value: float, unit: str, limit: float) -> str:
+    shown = apart(value, limit)
+    return f"{shown[0]} {unit}, past the limit of {shown[1]}"
+
+
+def at_most(limit: float) -> str:
+    """Rounded down, so that it is accepted when it is typed in.
+
+    >>> at_most(2 / 3)
+    '0.666666'
+    """
+    return f"{float(Context(6, ROUND_FLOOR).create_decimal(limit * (1 + 1e-14))):g}"
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count} {noun}{'s' * (count != 1)}"
+
+
+def duration(seconds: float) -> str:
+    for unit, size in ("h", 3600), ("min", 60):
+        if seconds >= 2 * size:
+            return f"{seconds / size:.0f} {unit}"
+    return f"{seconds:.0f} s"

@@ -87,3 +87,11 @@ def test_init_keeps_a_users_files(tmp_path):
     assert "config/config.yaml" in blochtrack("init", "a b")
     assert config.read_text() == "mine"
     assert profile.exists()
+
+
+@pytest.mark.parametrize(("dt", "advised"), [("0.3", True), ("5", False)])
+def test_optimal_is_advised_only_where_it_works(dt, advised):
+    np.save("r.npy", bt.simulate(SETUP, 20 * float(dt), float(dt), seed=1).record)
+    flags = "track", "r.npy", "--setup", "s.yaml", "--dt", dt, "--out", "o.csv"
+    assert ("optimal" in blochtrack(*flags)) == advised
+    assert not advised or "with optimal" in blochtrack(*flags, "--method", "optimal")

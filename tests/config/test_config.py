@@ -12,6 +12,7 @@ from tests.helpers import ROOT
 
 STUDY = {"name": "mine", "kind": "windows", "tau": 0.5}
 ONE = {"detectors": [{"axis": "z"}]}
+RECORD = {"kind": "record", "simulate": {"t_max": 50000, "dt": 50, "shots": 20000}}
 BINNED = {"kind": "binned", "tau": None, "delta_t": 0.5}
 
 
@@ -80,6 +81,8 @@ def test_points_per_job_one_gives_a_job_per_point():
         (BINNED | {"delta_t": 11}, "optimal is accurate for bins up to 10"),
         (BINNED | {"setup": {"detectors": [{"axis": a} for a in "xyzz"]}}, "up to three"),
         ({"kind": "record", "record": "absent.csv"}, "absent.csv: cannot read"),
+        (RECORD | {"setup": {"detectors": [{"axis": "z", "tau_meas": 1e-6}]}}, r"one unit\?"),
+        (RECORD | {"simulate": {"t_max": 50001, "dt": 1, "shots": 1000}}, r"5\.0001e\+07 samples"),
         ({"kind": "record"}, "either `record`"),
     ],
 )
@@ -160,3 +163,10 @@ def test_a_refused_algorithm_comes_with_those_that_work():
     study = {"name": "s", "kind": "binned", "delta_t": 0.1, "setup": {"detectors": [{"axis": "z"}]}}
     with pytest.raises(InputError, match=r"\[bayes_vector, bayes_sequential, direction, optimal\]"):
         plan_run(parse_config({"studies": [study]}))
+
+
+def test_the_advised_algorithms_work_at_every_width():
+    with pytest.raises(InputError, match=r"algorithm: \[(.*)\]") as refusal:
+        plan(**BINNED | {"delta_t": [0.1, 7], "setup": ONE, "algorithm": "rotation"})
+    advised = refusal.value.args[0].split("[")[-1].strip("]").split(", ")
+    assert plan(**BINNED | {"delta_t": [0.1, 7], "setup": ONE, "algorithm": advised}).jobs

@@ -188,3 +188,13 @@ def test_optimal_is_calibrated(setup, dt):
 def test_bad_arguments(options, words):
     with pytest.raises(bt.InputError, match=words):
         bt.track(bt.Setup.isotropic(), **{"record": np.zeros((4, 3)), "dt": 0.1} | options)
+
+
+@pytest.mark.parametrize("place", [0, 6, 7, 20])
+def test_the_rectangular_window_recovers_once_an_outlier_has_left(place):
+    setup, record = bt.Setup.isotropic(), np.random.default_rng(0).normal(size=(1, 50, 3))
+    clean = track(setup, record, 0.1, "rectangular").states
+    record[0, place, 1] = 1e20
+    states = track(setup, record, 0.1, "rectangular").states
+    np.testing.assert_allclose(states[0, place + 1 : place + 9], [[0, 1, 0]] * 8, atol=1e-15)
+    np.testing.assert_array_equal(states[0, place + 9 :], clean[0, place + 9 :])

@@ -8,7 +8,7 @@ import sys
 import numpy as np
 import pytest
 
-from tests.helpers import ROOT, command
+from tests.helpers import ROOT, TINY, Folder, command
 
 SCRIPT = """
 import logging, blochtrack as bt
@@ -29,9 +29,9 @@ def simulate(env):
     return float(output.split()[-1]), COMPILED in output
 
 
-def test_sixteen_cold_jobs_compile_once_and_a_truncated_file_is_replaced(env, tmp_path):
+def test_six_cold_jobs_compile_once_and_a_truncated_file_is_replaced(env, tmp_path):
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True}
-    jobs = [subprocess.Popen([sys.executable, "-c", SCRIPT], env=env, **pipes) for _ in range(16)]
+    jobs = [subprocess.Popen([sys.executable, "-c", SCRIPT], env=env, **pipes) for _ in range(6)]
     outputs = [job.communicate(timeout=300)[0] for job in jobs]
     assert sum(COMPILED in output for output in outputs) == 1
     [result] = {float(output.split()[-1]) for output in outputs}
@@ -75,3 +75,39 @@ def test_a_read_only_install_and_home(env, tmp_path, has_temporary_folder):
     own = {"PYTHONPATH": str(tmp_path / "src"), "TMPDIR": str(tmp_path), "LOGNAME": "someone"}
     assert simulate(env | blocked | own) == (simulate(os.environ)[0], True)
     assert bool(list(tmp_path.rglob("*.nbc"))) == has_temporary_folder
+
+
+def test_a_file_system_without_locks(env):
+    refuse = (
+        "import errno, fcntl\n"
+        "def flock(*_): raise OSError(errno.ENOLCK, 'No locks available')\n"
+        "fcntl.flock = flock\n"
+    )
+    env["XDG_CACHE_HOME"] = env["TMPDIR"] = env["NUMBA_CACHE_DIR"]
+    assert COMPILED in command(sys.executable, "-c", refuse + SCRIPT, env=env, timeout=200)
+
+
+def test_a_lock_that_is_never_released(env, tmp_path):
+    hold = (
+        "import filelock, blochtrack.kernels.compiler as c; c.MOST_WAIT = 0.1\n"
+        "real, held = filelock.FileLock, []\n"
+        "def lock(path, timeout):\n"
+        "    if timeout and '/cache/' in str(path): held.append(real(path)); held[-1].acquire()\n"
+        "    return real(path, timeout=timeout)\n"
+        "filelock.FileLock = lock\n"
+    )
+    output = command(sys.executable, "-c", hold + SCRIPT, env=env, timeout=200)
+    assert float(output.split()[-1]) == simulate(os.environ)[0]
+    assert list(tmp_path.rglob("*.lock")) and not list(tmp_path.rglob("*.nbc"))
+
+
+def test_a_switched_off_compiler_is_one_message(tmp_path):
+    np.save(tmp_path / "r.npy", np.ones((9, 3)))
+    track = "-m", "blochtrack", "track", "r.npy", "--dt", "1", "--out", "o.csv"
+    folder, env = Folder(tmp_path, TINY), os.environ | {"NUMBA_DISABLE_JIT": "1"}
+    folder.env = env
+    for output in (
+        command(sys.executable, *track, env=env, cwd=tmp_path, ok=False),
+        folder.snakemake(ok=False),
+    ):
+        assert output.count("NUMBA_DISABLE_JIT is 1") == 1

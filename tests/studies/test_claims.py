@@ -19,13 +19,20 @@ def test_only_the_papers_loose_numbers_differ():
     }
     assert "<r> = 0.348 at eta = 0.1" in set(found.index[found == "differs"]) <= loose
     assert (found == "agrees").sum() >= 30
+    assert not found.index.str.contains(r"\b(?:Its?|that,|there)\b").any()  # each stands alone
 
 
 def test_a_wrong_dephasing_rate_turns_the_claims_that_depend_on_it(monkeypatch):
     right = bt.Detector.gamma.fget
     monkeypatch.setattr(bt.Detector, "gamma", property(lambda detector: 2 * right(detector)))
     found = verdicts()
-    for words in "mean state decays", "Ito", "Fokker-Planck equation", "rate is Eq. 8", "It decays":
+    for words in (
+        "mean state decays",
+        "Ito",
+        "Fokker-Planck equation",
+        "rate is Eq. 8",
+        "later z decays",
+    ):
         assert (found.filter(like=words) == "differs").all()
         assert len(found.filter(like=words)) == 1
     assert found["The exponential window has F = 0.94 at tau = 0.6"] == "agrees"  # γ = 0 there

@@ -2,6 +2,7 @@ import os
 
 import numpy as np
 import pytest
+from scipy.optimize import minimize_scalar
 
 import blochtrack as bt
 from blochtrack.records import calibration as records
@@ -143,4 +144,30 @@ def test_a_record_replaced_by_an_older_file_is_tracked_again_and_its_fault_comes
     np.save(path, np.load(path) * np.nan)
     os.utime(path, (0, 0))
     ending = folder.snakemake(ok=False).splitlines()[-6:]
+    assert any(line.startswith("  log: results/r/logs/") for line in ending)
     assert any(line.startswith("study 'r': Error:") and "NaN" in line for line in ending)
+
+
+@pytest.mark.parametrize(
+    ("tau_meas", "t_max", "shots"), [(5, 20, 3000), (1, 8, 300), (20, 40, 200)]
+)
+def test_an_unflagged_interval_holds_the_likelihoods_maximum_on_any_grid(tau_meas, t_max, shots):
+    dt, rabis = 0.1, np.arange(0.5, 4.51, 0.025)
+    options = {"initial": (0, 0, 1), "seed": 1, "shots": shots}
+    record = bt.simulate(driven(0.8, tau_meas, 2.5), t_max, dt, **options).record
+
+    def total(rabi):
+        out = bt.track(driven(0.8, tau_meas, rabi), record, dt, initial=(0, 0, 1), check=False)
+        return out.log_likelihood.sum()
+
+    totals, trusted = np.array(list(map(total, rabis))), 0
+    top = minimize_scalar(lambda rabi: -total(rabi), bounds=(2.45, 2.55)).x
+    for stride in 1, 2, 4, 8, 12, 20, 28:
+        for first in range(stride):
+            for reach in 2.6, 3.6, 100:
+                chosen = np.arange(first, len(rabis), stride)
+                chosen = chosen[np.abs(rabis[chosen] - 2.5) < reach * 0.025 * stride]
+                [found] = intervals([rabis[chosen]], totals[chosen])
+                assert found.coarse or found.low < top < found.high, rabis[chosen]
+                trusted += not found.coarse
+    assert trusted >= 6

@@ -2,9 +2,10 @@
 
 import re
 
+import pandas as pd
 import pytest
 
-from tests.helpers import SMALL, TINY, Folder, assert_same_tables, command, wait_until
+from tests.helpers import SMALL, TINY, Folder, assert_same_tables, command, run_study, wait_until
 
 pytestmark = pytest.mark.cluster
 POLL = "--seconds-between-status-checks", "1"
@@ -45,7 +46,7 @@ def expected(tmp_path_factory):
 @pytest.mark.parametrize("profile", PROFILES)
 def test_a_cluster_gives_the_same_tables_as_a_laptop(tmp_path, expected, profile):
     folder = Folder(tmp_path, CONFIG)
-    output = folder.snakemake(*PROFILES[profile])
+    output = folder.snakemake(*PROFILES[profile], "--printshellcmds")
     assert_same_tables(folder.tables(), expected)
     assert [cpus for _, cpus in jobs_of(folder)] == ["1"]  # five short jobs as one group
     assert re.search("^localrule merge_windows", output, re.MULTILINE)
@@ -60,3 +61,19 @@ def test_a_cancelled_job_is_submitted_again(tmp_path, profile):
     assert snakemake.wait(300) == 0, (folder.path / "output.txt").read_text()
     assert len(jobs_of(folder)) == 2
     assert_same_tables(folder.tables(), local_tables(tmp_path / "local", TINY))
+
+
+@pytest.mark.parametrize("profile", PROFILES)
+def test_queued_jobs_run_what_was_submitted(tmp_path, profile):
+    folder = Folder(tmp_path / "cluster", TINY)
+    command("scontrol", "update", "PartitionName=main", "State=DOWN")  # jobs queue, none starts
+    try:
+        snakemake = folder.start(*PROFILES[profile])
+        wait_until(lambda: jobs_of(folder, "pending"))
+        (folder.path / "config/config.yaml").write_text("studies: [half typed")
+    finally:
+        command("scontrol", "update", "PartitionName=main", "State=UP")
+    assert snakemake.wait(300) == 0, (folder.path / "output.txt").read_text()
+    assert len(jobs_of(folder)) == 1
+    expected = run_study(TINY["studies"][0], 2010)["fidelity.parquet"]
+    pd.testing.assert_frame_equal(folder.tables()["w/fidelity.parquet"], expected)

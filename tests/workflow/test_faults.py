@@ -71,7 +71,7 @@ def test_a_job_cancelled_while_it_runs_is_retried(tmp_path, undisturbed):
     snakemake = folder.start("--retries", "1")
     wait_until(job).terminate()
     assert snakemake.wait(200) == 0
-    assert "mem_mb=1600" in (tmp_path / "output.txt").read_text()  # the retry asks for more
+    assert "mem_mb=1600" in "".join(f.read_text() for f in tmp_path.glob(".snakemake/log/*"))
     assert_same_tables(folder.tables(), undisturbed.tables())
 
 

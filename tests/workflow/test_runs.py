@@ -7,6 +7,7 @@ import sys
 
 import pandas as pd
 import pyarrow.parquet as pq
+import pytest
 import yaml
 
 from tests.helpers import ROOT, SMALL, TINY, Folder, assert_same_tables, command, run_study
@@ -34,7 +35,12 @@ def test_a_run_and_what_makes_it_run_again(tmp_path):
         assert (stamp["format_version"], stamp["study"]["target_stderr"]) == (1, 0.003)
         for file in "summary.csv", "figure.png", "figure.pdf":
             assert (folder.results / name).with_name(file).stat().st_size > 200
-    assert "Nothing to be done" in folder.snakemake()
+    assert len(output.splitlines()) < 30
+    assert re.search(r"\nb: results/b/figure.png\n  With eta = 1, use optimal [^\n]*\n$", output)
+    assert output.count("use exponential") == 1
+    again = folder.snakemake()
+    assert "Nothing to be done" in again
+    assert again.endswith(output[output.index("\np: ") :])
 
     folder.configure(SMALL | {"seed": 1})
     assert sum(rule.startswith("simulate") for rule in folder.pending()) == 5
@@ -61,8 +67,8 @@ def test_a_run_and_what_makes_it_run_again(tmp_path):
 def test_cores_and_job_size_change_nothing(tmp_path):
     one, two = Folder(tmp_path / "1", TINY), Folder(tmp_path / "2", TINY)
     two.configure(TINY | {"studies": [TINY["studies"][0] | {"points_per_job": 1}]})
-    one.snakemake("--cores", "1")
-    two.snakemake("--cores", "2")
+    assert "rule simulate_windows" in one.snakemake("--cores", "1", "--printshellcmds")
+    assert "rule simulate_windows" not in two.snakemake("--cores", "2")
     assert_same_tables(one.tables(), two.tables())
 
 
@@ -105,8 +111,8 @@ def test_planning_ten_thousand_points_imports_nothing_heavy():
     study = {"name": "w", "kind": "windows", "eta": span | {"points": 50}, "tau": span}
     others = yaml.safe_load((ROOT / "config/config.yaml").read_text())["studies"]
     script = (
-        "import sys; from blochtrack.workflow.run import Run;"
-        f"print(Run({{'studies': {[study, *others]}}}).overview());"
+        "import sys; from blochtrack.workflow.run import display, parse_config, schedule;"
+        f"print(display.overview(schedule(parse_config({{'studies': {[study, *others]}}}))));"
         "print({'numba', 'pandas', 'matplotlib', 'scipy', 'pyarrow'} & set(sys.modules))"
     )
     output = command(sys.executable, "-c", script)
@@ -119,4 +125,27 @@ def test_the_laptop_profile_yields_to_any_other(tmp_path):
     (tmp_path / "mine").mkdir()
     (tmp_path / "mine/config.yaml").write_text("cores: 7\n")
     plan = re.search(r"results/w/parts/plan-\w+.json", folder.snakemake("-n"))[0]
-    assert "Provided cores: 7" in folder.snakemake(plan, "--profile", "mine")
+    assert "Provided cores: 7" in folder.snakemake(plan, "--profile", "mine", "-p")
+
+
+@pytest.mark.parametrize("encoding", ["cp1252", "utf-16"])
+def test_the_config_is_read_as_typed_and_in_any_encoding(tmp_path, encoding):
+    folder = Folder(tmp_path, TINY)
+    text = "# in µs\nstudies:\n- {name: 007, kind: windows, tau: 010, window: exponential}\n"
+    (tmp_path / "config/config.yaml").write_bytes(text.encode(encoding))
+    (tmp_path / "other.yaml").write_text(text.replace("007", "2024_01"), "utf-8")
+    flags = ["--configfile", "other.yaml"] * (encoding == "utf-16")
+    output = folder.snakemake("-n", *flags, "--config", "results=1.10")
+    assert f"1.10/{'2024_01' if flags else '007'}/parts/eta1_exponential_tau10-" in output
+
+
+def test_another_directory_and_files_that_no_longer_apply(tmp_path):
+    folder = Folder(tmp_path, {"studies": [SMALL["studies"][0] | {"name": "w", "shards": 1}]})
+    folder.snakemake("--directory", "else where", "--config", "target_stderr=0.01")
+    results = tmp_path / "else where/results/w"
+    for mine in "copy.parquet", "map.png":
+        shutil.copy(results / "purity.parquet", results / mine)
+    folder.configure(TINY)
+    folder.snakemake("--directory", "else where")
+    ours = {"fidelity.parquet", "summary.csv", "figure.png", "figure.pdf", "logs", "parts"}
+    assert {path.name for path in results.iterdir()} == ours | {"copy.parquet", "map.png"}

@@ -33,7 +33,9 @@ def test_tables_open_whole_and_can_be_drawn(tmp_path, version):
 
 def test_the_config_still_runs_in_its_folder_and_keeps_its_columns(tmp_path, version):
     shutil.copytree(stored(version), tmp_path, dirs_exist_ok=True)
-    folder = Folder(tmp_path, read_yaml(tmp_path / "config.yaml"))
+    shutil.copytree(ROOT / f"tests/stored/folder-{version}", tmp_path, dirs_exist_ok=True)
+    folder = Folder(tmp_path, {})  # keeps the Snakefile and the profile of that release's `init`
+    shutil.copy(tmp_path / "config.yaml", tmp_path / "config/config.yaml")
     folder.snakemake()
     before, now = read_tables(stored(version) / "results"), folder.tables()
     assert len(before) >= 10

@@ -9,8 +9,8 @@ from blochtrack.files import replacing, template
 _SNAKEFILE = """\
 from blochtrack.workflow import SNAKEFILE
 
-
-configfile: "config/config.yaml"
+# Unlike `configfile:`, this is read in any encoding, and is found under --directory.
+BLOCHTRACK_CONFIG = "config/config.yaml"
 
 
 # The rules come from the installed package, so an upgrade needs no change here.

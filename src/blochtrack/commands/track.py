@@ -23,9 +23,7 @@ from blochtrack.estimators import Estimator
 from blochtrack.estimators.runner import Runner, make_estimator
 from blochtrack.files import replacing
 from blochtrack.inference import check
-from blochtrack.inference.check import WIDE
 from blochtrack.model import Setup
-from blochtrack.model.maps import rates
 from blochtrack.records.calibration import Chunk, Record, open_record
 from blochtrack.records.options import Reading
 from blochtrack.workflow.tables import as_text, stamp
@@ -158,11 +156,11 @@ def track_file(
             record = stack.enter_context(open_record(path, case.setup.names, reading))
             estimator = make_estimator(case.setup, record.dt, method, tau)
             if outputs.likelihood and not estimator.is_filter:
-                raise InputError(f"{method} gives no likelihood. Use bayes or optimal for it.")
+                raise InputError(f"{method} gives no likelihood. Use bayes for it.")
             findings = check.findings(record, case.setup, case.initial)
         for note in record.source.notes:
             print(f"Note: {note}", file=sys.stderr)
-        if method.lower() == "bayes" and record.dt * rates(case.setup).fastest > WIDE:
+        if method.lower() == "bayes" and check.optimal_is_better(case.setup, record.dt):
             print("Note: On samples this wide, --method optimal is more accurate.", file=sys.stderr)
         for finding in findings:
             print(f"Warning: {finding.in_words(flags=True)}", file=sys.stderr)

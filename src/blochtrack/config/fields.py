@@ -50,7 +50,8 @@ class Section(BaseModel):
         check_keys(given, cls.model_fields)
         for key in (key for key in _NEED_A_VALUE if key in given and is_null(given[key])):
             raise InputError(f"{key} has no value. Give it one, or remove the key.")
-        return {key: value for key, value in given.items() if not is_null(value)}
+        named = {"name": given["name"]} if given.get("name") is not None else {}  # even "none"
+        return {key: value for key, value in given.items() if not is_null(value)} | named
 
 
 def validate(model: type[Model], given: Any) -> Model:
@@ -152,6 +153,11 @@ def axis(check: Check, *, numeric: bool = True) -> Check:
         values = given if isinstance(given, list | tuple) else [given]
         if not values:
             raise InputError(f"{name} is empty. Give at least one value.")
+        for value in (v for v in values if numeric and isinstance(v, str) and ":" in v):
+            raise InputError(
+                f"{name} is {value!r}, which is no number. Write a range as "
+                "{start: 1, stop: 5, points: 9}."
+            )
         unique = list(dict.fromkeys(check(name, value) for value in values))
         return sorted(unique, key=lambda v: (v is None, v)) if numeric else unique
 

@@ -1,6 +1,6 @@
 """The estimators, by name. The config, the studies and `track` all take them from here."""
 
-from contextlib import suppress
+from collections.abc import Sequence
 
 from blochtrack.errors import InputError
 from blochtrack.estimators.base import Estimator, Signal, Window
@@ -9,7 +9,16 @@ from blochtrack.estimators.optimal import Optimal
 from blochtrack.estimators.windows import Direction, Exponential, Rectangular
 from blochtrack.model import Setup
 
-__all__ = ["ALGORITHMS", "METHODS", "WINDOWS", "Estimator", "Signal", "Window", "make_algorithm"]
+__all__ = [
+    "ALGORITHMS",
+    "METHODS",
+    "WINDOWS",
+    "Estimator",
+    "Signal",
+    "Window",
+    "check_algorithms",
+    "refusal",
+]
 
 WINDOWS: dict[str, type[Window]] = {"rectangular": Rectangular, "exponential": Exponential}
 ALGORITHMS: dict[str, type[Estimator]] = {
@@ -22,15 +31,23 @@ ALGORITHMS: dict[str, type[Estimator]] = {
 METHODS: dict[str, type[Estimator]] = {"bayes": Bayes, **ALGORITHMS, **WINDOWS}
 
 
-def make_algorithm(name: str, setup: Setup, delta_t: float) -> Estimator:
-    """A refusal lists the algorithms that would work, since a study takes them all by default."""
+def refusal(method: str, setups: Sequence[Setup], widths: Sequence[float]) -> str:
+    """Why a method other than a window cannot serve all these setups at all these widths."""
     try:
-        return ALGORITHMS[name](setup, delta_t)
+        for setup in setups:
+            for width in {min(widths), max(widths)}:
+                (METHODS | ALGORITHMS)[method](setup, width)
     except InputError as error:
-        others = []
-        for other, algorithm in ALGORITHMS.items():
-            with suppress(InputError):
-                algorithm(setup, delta_t)
-                others.append(other)
-        remedy = f" These work: algorithm: [{', '.join(others)}]" if others else ""
-        raise InputError(f"algorithm {name}: {error}{remedy}") from None
+        return str(error)
+    return ""
+
+
+def check_algorithms(
+    names: Sequence[str], setups: Sequence[Setup], widths: Sequence[float]
+) -> None:
+    """A refusal lists the algorithms that would work for the whole study."""
+    for name in names:
+        if reason := refusal(name, setups, widths):
+            others = [other for other in ALGORITHMS if not refusal(other, setups, widths)]
+            remedy = f" These work: algorithm: [{', '.join(others)}]" if others else ""
+            raise InputError(f"algorithm {name}: {reason}{remedy}")

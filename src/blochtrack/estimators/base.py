@@ -98,7 +98,7 @@ class Window(Estimator):
     """The direction of Y averaged with a weight g(age).
 
     Args:
-        every: give an estimate only after each `every` samples.
+        every: if continuous, give an estimate only after each `every` samples.
         continuous: imitate the window on a continuous signal, by matching both ∫g and ∫g².
             Otherwise each sample simply gets the weight that g has over its interval.
     """

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from blochtrack import kernels
+from blochtrack import kernels, wording
 from blochtrack.errors import InputError
 from blochtrack.estimators.base import Estimator, Signal
 from blochtrack.model import Setup, is_isotropic
@@ -30,8 +30,8 @@ class Optimal(Estimator):
             widest = binned.MAX_SERIES_STRENGTH / binned.total_strength(setup, 1.0)
         if dt > widest * (1 + 1e-9):
             raise InputError(
-                f"optimal is accurate for bins up to {widest:.6g} wide with this setup, not "
-                f"{dt:g}. Use narrower bins or another algorithm."
+                f"optimal is accurate for bins up to {wording.at_most(widest)} wide with this "
+                f"setup, not {dt:.10g}. Use narrower bins or another algorithm."
             )
 
     def cost(self) -> float:

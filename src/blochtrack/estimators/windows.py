@@ -23,8 +23,12 @@ class Exponential(Window):
 class Rectangular(Window):
     memory = 0.1  # a burn-in is over ten memories
 
+    @property
+    def _length(self) -> int:
+        return max(math.floor(self.samples * (1 + 1e-12)), 1)
+
     def start(self, initial: np.ndarray) -> np.ndarray:
-        rows = math.ceil(self.samples / self.every) + 4
+        rows = math.ceil(self.samples / self.every) + 4 if self.continuous else self._length + 1
         checks.fits_in_memory(
             f"A rectangular window of {self.samples:.3g} samples",
             8.0 * rows * initial.size,
@@ -33,14 +37,14 @@ class Rectangular(Window):
         return kernels.zeros(rows, *initial.shape)
 
     def update(self, memory: np.ndarray, signal: Signal, out: np.ndarray) -> None:
-        length = max(math.floor(self.samples * (1 + 1e-12)), 1)
-        part = max(self.samples - length, 0.0)
-        edge = 1.0, part
-        if self.continuous:  # the two oldest weights and their squares both add up to 1 + part
-            spread = math.sqrt(1 - part * part)
-            edge = (1 + part + spread) / 2, (1 + part - spread) / 2
-        vector = signal.vector
-        kernels.windows.rectangular(memory, length, edge, vector, signal.first, self.every, out)
+        part, vector = max(self.samples - self._length, 0.0), signal.vector
+        if not self.continuous:
+            kernels.windows.rectangular(memory, part, vector, signal.first, out)
+            return
+        spread = math.sqrt(1 - part * part)  # the two oldest weights and their squares add up alike
+        edge = (1 + part + spread) / 2, (1 + part - spread) / 2
+        timing = signal.first, self.every
+        kernels.windows.sparse_rectangular(memory, self._length, edge, vector, *timing, out)
 
 
 class Direction(Estimator):

@@ -14,6 +14,7 @@ from typing import Protocol
 
 import numpy as np
 
+from blochtrack.estimators import refusal
 from blochtrack.estimators.runner import Runner, make_estimator
 from blochtrack.model import Setup
 from blochtrack.model.maps import rates
@@ -169,10 +170,15 @@ def _tau_meas(sample: Sample, chosen: np.ndarray) -> str:
     return _listed(np.array([d.tau_meas for d in sample.setup.detectors])[chosen])
 
 
+def optimal_is_better(setup: Setup, dt: float) -> bool:
+    return dt * rates(setup).fastest > WIDE and not refusal("optimal", [setup], [dt])
+
+
 def _price(coarse: Sample) -> str:
     if coarse.dt * rates(coarse.setup).fastest <= WIDE:
         return ""
-    return " Bins that wide miss some of the state's motion, and call for the method optimal."
+    remedy = ", and call for the method optimal" * optimal_is_better(coarse.setup, coarse.dt)
+    return f" Bins that wide miss some of the state's motion{remedy}."
 
 
 def _bandwidth(sample: Sample, chosen: np.ndarray, names: list[str]) -> Finding:

@@ -11,6 +11,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from blochtrack.errors import InputError
+
 if TYPE_CHECKING:
     from blochtrack.kernels import bins, optimal, random, scores, step, windows
 
@@ -26,6 +28,14 @@ def __getattr__(name: str) -> Any:
     if name in __all__:
         return import_module(f"{__name__}.{name}")
     raise AttributeError(name)
+
+
+def require_compiler(disabled: object) -> None:
+    if str(disabled) not in ("0", "None", "", "False"):
+        raise InputError(
+            f"NUMBA_DISABLE_JIT is {disabled}, but blochtrack's kernels only exist as compiled "
+            "code. Unset that variable."
+        )
 
 
 def lanes_for(shots: int) -> int:

@@ -14,6 +14,7 @@ import os
 import shutil
 import sys
 import tempfile
+import uuid
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from pathlib import Path
@@ -23,6 +24,11 @@ import numba
 import platformdirs
 from numba.core.registry import cpu_target
 
+from blochtrack.kernels import require_compiler
+
+require_compiler(vars(numba.config)["DISABLE_JIT"])
+
+MOST_WAIT = 300  # seconds, for another process to compile a kernel
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Kernels allocate nothing, so numba's reference counting (_nrt) would only cost time.
@@ -56,7 +62,7 @@ def _load(function: Callable[..., Any], signature: tuple[Any, ...]) -> Any:
     identity = repr((_environment(), signature, source, source.stat().st_mtime))
     name = f"{function.__name__}-{hashlib.sha256(identity.encode()).hexdigest()[:20]}"
     for root in _cache_roots():
-        with suppress(OSError, NotImplementedError, RuntimeError):  # read-only, full or no locks
+        with suppress(OSError, NotImplementedError, RuntimeError):  # unwritable, or no lock
             return _load_from(root / name, function, signature)
     return _compile(function, signature, None)
 
@@ -66,7 +72,14 @@ def _load_from(folder: Path, function: Callable[..., Any], signature: tuple[Any,
         return _compile(function, signature, folder)
     from filelock import FileLock
 
-    with FileLock(f"{folder}.lock"):
+    # Without flock, as on some Lustre, a lock looks taken for ever. One of our own shows that.
+    probe = Path(f"{folder}.{uuid.uuid4().hex}.lock")
+    try:
+        with FileLock(probe, timeout=0):
+            pass
+    finally:
+        probe.unlink(missing_ok=True)
+    with FileLock(f"{folder}.lock", timeout=MOST_WAIT):
         if _is_sealed(folder):
             return _compile(function, signature, folder)
         shutil.rmtree(folder, ignore_errors=True)

@@ -1,7 +1,7 @@
 """Running sums of a vector signal[sample, axis, lane]. Only their directions matter.
 
-Both kernels write a row of `out` after each `every` samples, counted from the record's start;
-`first` is the number of samples that came before this block.
+A kernel with `every` writes a row of `out` after each `every` samples, counted from the
+record's start; `first` is the number of samples that came before this block.
 """
 
 import numpy as np
@@ -44,7 +44,7 @@ def exponential(
 
 
 @kernel
-def rectangular(
+def sparse_rectangular(
     memory: np.ndarray,
     length: int,
     edge: tuple[float, float],
@@ -55,8 +55,9 @@ def rectangular(
 ) -> None:
     """The last `length` samples, the oldest weighted by edge[0], and one more by edge[1].
 
-    A window is the cumulative sum now less the sum at its old edge. memory[0] is the cumulative
-    sum, memory[1] the last sample, and the rest a ring of the sums at the edges of open windows.
+    This is for simulated signals, which have no outliers. It needs memory only for the windows
+    that are asked for. Each is the cumulative sum now less the sum at its old edge. memory[0] is
+    that sum, memory[1] the last sample, and the rest a ring of the sums at open windows' edges.
     """
     slots = memory.shape[0] - 2
     row, due, reading = 0, every - 1 - first % every, first // every % slots
@@ -78,6 +79,37 @@ def rectangular(
     if signal.shape[0]:
         for lane in range(0, signal.shape[2], PACK):
             store3(memory, 1, lane, load3(signal, signal.shape[0] - 1, lane))
+
+
+@kernel
+def rectangular(
+    memory: np.ndarray, part: float, signal: np.ndarray, first: int, out: np.ndarray
+) -> None:
+    """The last len(memory) - 1 samples, and one more weighted by `part`.
+
+    Nothing is subtracted, so an outlier leaves no trace once it has passed. The record is cut into
+    stretches of the window's length. memory[0] sums the present one. memory[1 + i] holds what the
+    last one adds to the window at its sample i, until that sample takes its place.
+    """
+    length = memory.shape[0] - 1
+    slot = 1 + first % length
+    for sample in range(signal.shape[0]):
+        for lane in range(0, signal.shape[2], PACK):
+            new = load3(signal, sample, lane)
+            total = plus(load3(memory, 0, lane), 1.0, new)
+            store3(out, sample, lane, plus(total, 1.0, load3(memory, slot, lane)))
+            store3(memory, 0, lane, total)
+            store3(memory, slot, lane, new)
+        slot += 1
+        if slot > length:
+            slot = 1
+            for lane in range(0, signal.shape[2], PACK):
+                later = full(0.0), full(0.0), full(0.0)
+                store3(memory, 0, lane, later)
+                for i in range(length, 0, -1):
+                    old = load3(memory, i, lane)
+                    store3(memory, i, lane, plus(later, part, old))
+                    later = plus(later, 1.0, old)
 
 
 @kernel

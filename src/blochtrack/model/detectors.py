@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Self
 
-from blochtrack import checks
+from blochtrack import checks, wording
 from blochtrack.errors import InputError
 
 AXES = {"x": (1.0, 0.0, 0.0), "y": (0.0, 1.0, 0.0), "z": (0.0, 0.0, 1.0)}
@@ -56,8 +56,8 @@ class Detector:
         most = 1 / (1 + self.phase_backaction * self.phase_backaction)
         if self.eta > most * (1 + 1e-12):
             raise InputError(
-                f"eta = {self.eta:g} with phase_backaction = {self.phase_backaction:g} needs a "
-                f"negative dephasing gamma. Lower eta to {most:.6g} or less, or lower "
+                f"eta = {self.eta} with phase_backaction = {self.phase_backaction} needs a "
+                f"negative dephasing gamma. Lower eta to {wording.at_most(most)} or less, or lower "
                 "phase_backaction."
             )
 

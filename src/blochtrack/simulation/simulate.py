@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from blochtrack import checks, kernels
+from blochtrack import checks, kernels, wording
 from blochtrack.errors import InputError
 from blochtrack.model import Setup, check_setup
 from blochtrack.simulation.batch import Batch, buffers, copy_to_shots, in_lanes
@@ -79,10 +79,10 @@ def simulate(
         8.0 * (samples + 1) * (shots * (3 + count) + 1),
         "Raise save_every, or lower shots or t_max.",
     )
-    if ratio * max(shots, kernels.WIDTH) > MAX_STEPS:
+    if (steps := ratio * max(shots, kernels.WIDTH)) > MAX_STEPS:
         raise InputError(
-            f"{shots} shots of t_max / dt = {ratio:.3g} steps are past the limit of "
-            f"{MAX_STEPS:g} steps. Raise dt, or lower shots or t_max."
+            f"{shots} shots of t_max / dt = {ratio:.3g} steps cost as much as "
+            f"{wording.past(steps, 'steps', MAX_STEPS)}. Raise dt, or lower shots or t_max."
         )
 
     start = checks.bloch_vectors("initial", initial, shots)

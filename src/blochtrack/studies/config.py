@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any, Self
 from pydantic import Field, model_validator
 
 from blochtrack.checks import choice
-from blochtrack.config.fields import PathText, Positive, Section, at_least, validate
+from blochtrack.config.fields import PathText, Positive, Section, at_least, is_null, validate
 from blochtrack.errors import InputError, located, suggest
 from blochtrack.studies.kinds import KINDS
 from blochtrack.studies.study import Study
@@ -47,7 +47,7 @@ def parse_study(given: Any, number: int = 1) -> Study:
     with located(f"study '{given['name']}'" if named else f"study {number}"):
         if not isinstance(given, dict):
             raise InputError(f"expected keys such as 'name: ...' and 'kind: ...', not {given!r}.")
-        if "kind" not in given:
+        if is_null(given.get("kind")):
             known = {key for model in STUDIES.values() for key in model.model_fields}
             for key in (key for key in given if key not in known):
                 raise InputError(f"unknown key '{key}'. {suggest(key, sorted(known))}")

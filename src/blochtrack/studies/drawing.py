@@ -17,7 +17,7 @@ from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 Item = TypeVar("Item")
 # For each figure's stem, a function that draws it. That can ask for a table by its stem.
 Drawings = dict[str, Callable[[Callable[[str], pd.DataFrame]], Figure]]
-MOST_PANELS, MOST_COLOURS = 12, 8
+MOST_PANELS, MOST_COLOURS = 48, 8
 PALETTE = [sns.color_palette("colorblind")[i] for i in (0, 1, 2, 4, 3, 9, 5, 7)]
 INK = "0.2"
 EXACT: dict[str, Any] = {"ls": "", "marker": "o", "ms": 3.5, "mfc": "white", "mew": 0.8}
@@ -63,6 +63,28 @@ def log_axis(axis: Any, low: float, high: float) -> None:
     axis.set_minor_formatter(NullFormatter())
 
 
+def is_logarithmic(values: Any) -> bool:
+    """Whether a grid is more evenly spaced in its logarithm."""
+    grid = np.unique(np.asarray(values, float))
+    if len(grid) < 2 or grid[0] <= 0 or not np.isfinite(grid[-1]) or grid[-1] < 3 * grid[0]:
+        return False
+    linear, log = np.diff(grid), np.diff(np.log(grid))
+    return bool(log.max() / log.min() < linear.max() / linear.min() or grid[-1] > 100 * grid[0])
+
+
+def scale_x(ax: Axes, values: pd.Series) -> None:
+    if is_logarithmic(values):
+        log_axis(ax.xaxis, values.min(), values.max())
+
+
+def split_axes(table: pd.DataFrame, axes: list[str]) -> tuple[str | None, list[str]]:
+    """The axis to show by colour, if any has few enough values, and those to show by panels."""
+    few = [axis for axis in axes if table[axis].nunique() <= MOST_COLOURS]
+    crowded = bool(axes) and table.groupby(axes, dropna=False).ngroups > MOST_PANELS
+    hue = few[0] if few else axes[0] if crowded else None
+    return hue, [axis for axis in axes if axis != hue]
+
+
 def colours(table: pd.DataFrame, column: str | None) -> dict[Any, Any]:
     """A colour for each value of the column that is shown."""
     values = thinned(list(table[column].unique()), MOST_COLOURS) if column else [None]
@@ -98,17 +120,17 @@ def colour_keys(table: pd.DataFrame, column: str | None, palette: dict[Any, Any]
         return []
     keys = [key(label(column, value), color=c, lw=3) for value, c in palette.items()]
     if (total := table[column].nunique()) > len(palette):
-        keys.append(key(f"({len(palette)} of {total} values)", ls=""))
+        keys.append(key(f"({total - len(palette)} of {total} values are left out)", ls=""))
     return keys
 
 
 def panels(
-    table: pd.DataFrame, columns: list[str], x: str, y: str, share_y: bool = True
+    table: pd.DataFrame, columns: list[str], x: str, y: str, share_y: bool = False
 ) -> tuple[Figure, list[tuple[Axes, pd.DataFrame]]]:
     """A panel for each combination of the columns, or an even choice if there are too many."""
     groups = list(table.groupby(columns, sort=False, dropna=False)) if columns else [((), table)]
     shown = thinned(groups, MOST_PANELS)
-    across = 2 if len(shown) == 4 else min(len(shown), 3)
+    across = 2 if len(shown) == 4 else min(len(shown), 3 if len(shown) <= 12 else 6)
     down = math.ceil(len(shown) / across)
     width, height = (4.9, 3.7) if len(shown) == 1 else (3.2, 2.8)
     figure = Figure((width * across + 2.1, max(height * down, 3.3)), layout="constrained")
@@ -121,7 +143,8 @@ def panels(
     for ax in axes[len(shown) :]:
         ax.remove()
     if len(shown) < len(groups):
-        figure.suptitle(f"{len(shown)} of {len(groups)} panels; the table has them all")
+        missing = f"{len(groups) - len(shown)} of the {len(groups)} panels are left out"
+        figure.suptitle(f"{missing}; the table has them all", size="xx-large", weight="bold")
     return figure, [(ax, rows) for ax, (_, rows) in zip(axes, shown, strict=False)]
 
 

@@ -8,6 +8,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
+from blochtrack import wording
 from blochtrack.config.setups import describe
 from blochtrack.model import Setup, is_isotropic
 from blochtrack.model.maps import rates, stationary_mean
@@ -69,7 +70,7 @@ def ceiling(rows: pd.DataFrame) -> float:
 
 
 def recommendation(name: str, key: str, time: float, fidelity: float, stderr: float) -> str:
-    return f"{name} at {key} = {time:.4g}: F = {fidelity:.4f} +/- {stderr:.4f}"
+    return f"{name} at {key} = {time:.3g}: F = {wording.with_error(fidelity, stderr)}"
 
 
 def _caveat(setup: Setup) -> str:
@@ -90,11 +91,12 @@ def answer(labels: Row, setup: Setup, name: str, key: str, best: Row, limit: flo
     """The columns that end a summary: which estimator to build, and what to expect of it."""
     time, fidelity, place = best[f"best_{key}"], best["best_fidelity"], describe(labels)
     advice = recommendation(name, key, time, fidelity, best["stderr"])
+    shown = wording.rounded(limit, best["stderr"])
     opening = f"With {place}, use" if place else "Use"
     return {
         "answer_estimator": name,
         f"answer_{key}": time,
         "answer_fidelity": fidelity,
         "ceiling": limit,
-        "answer": f"{opening} {advice}. The ceiling is {limit:.4f}.{_caveat(setup)}",
+        "answer": f"{opening} {advice}. The ceiling is {shown}.{_caveat(setup)}",
     }

@@ -1,10 +1,10 @@
 """From a config to the jobs of a run. The Snakefile imports this, so it must stay light."""
 
-import math
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
+from blochtrack import wording
 from blochtrack.errors import InputError, located
 from blochtrack.studies.config import Config
 from blochtrack.studies.jobs import MAX_JOBS, Job, too_many_jobs
@@ -75,17 +75,16 @@ def plan_run(config: Config) -> dict[str, StudyPlan]:
     if hours > config.max_cpu_hours:
         dearest = max(plans.values(), key=lambda plan: plan.seconds).study
         raise InputError(
-            f"study '{dearest.name}': with target_stderr = {dearest.target_stderr:g} the run needs "
-            f"about {hours:.3g} CPU hours, past the limit of {config.max_cpu_hours:g}. Raise "
-            "target_stderr (half the error costs about six times the work), check that all times "
-            "are in one unit, or raise max_cpu_hours."
+            f"study '{dearest.name}': the run needs about "
+            f"{wording.past(hours, 'CPU hours', config.max_cpu_hours)}. Are all times in one unit? "
+            f"If so, {dearest.how_to_save_work()}, or raise max_cpu_hours."
         )
     for name, plan in plans.items():
-        longest = max(job.seconds for job in plan.jobs.values()) / 3600
+        longest = max(job.seconds for job in (plan.jobs | plan.preparations).values()) / 3600
         if longest > MAX_JOB_HOURS:
-            shards = math.ceil(getattr(plan.study, "shards", 1) * longest / MAX_JOB_HOURS * 1.2)
             raise InputError(
-                f"study '{name}': one job needs about {longest:.3g} hours, past the limit of "
-                f"{MAX_JOB_HOURS}. Set shards to {shards} or more, or raise target_stderr."
+                f"study '{name}': one job needs about "
+                f"{wording.past(longest, 'hours', MAX_JOB_HOURS)}. Are all times in one unit? "
+                f"{plan.study.how_to_split(longest / MAX_JOB_HOURS)}"
             )
     return plans

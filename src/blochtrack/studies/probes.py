@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from blochtrack.estimators import WINDOWS, Estimator, make_algorithm
+from blochtrack.estimators import ALGORITHMS, WINDOWS, Estimator
 from blochtrack.model.maps import rates
 from blochtrack.studies import fidelity, steps
 from blochtrack.studies.fidelity import BLOCK, Grid, Probe
@@ -35,7 +35,7 @@ class BinPoint:
 
     def probe(self, task: Task) -> tuple[Grid, Probe]:
         """A further phase pays once it comes with 16 more steps to simulate."""
-        estimator = make_algorithm(self.algorithm, task.setup, self.delta_t)
+        estimator = ALGORITHMS[self.algorithm](task.setup, self.delta_t)
         Estimator.check(estimator, task.setup, self.delta_t)  # even a filter needs a signal
         count = steps.steps_per_bin(task, self.delta_t)
         phases = min(max(count // 16, 1), 6)

@@ -55,6 +55,16 @@ class Study(Section):
         """Of its largest table."""
         return self.count_points()
 
+    def how_to_save_work(self) -> str:
+        return (
+            f"raise target_stderr from {self.target_stderr:g} (half the error costs about six "
+            "times the work)"
+        )
+
+    def how_to_split(self, factor: float) -> str:
+        """What makes its jobs shorter by that factor."""
+        return f"If so, {self.how_to_save_work()}."
+
     def tables(self) -> list[str]:
         """The stems of its Parquet files."""
         raise NotImplementedError
@@ -119,3 +129,7 @@ class SetupStudy(Study):
 class SimulatedStudy(SetupStudy):
     dt: Positive | None = Field(None, description="The step. Absent: chosen for the target.")
     shards: Count = Field(1, description="The number of jobs that share each point.")
+
+    def how_to_split(self, factor: float) -> str:
+        shards = math.ceil(self.shards * factor * 1.2)
+        return f"Set shards to {shards} or more, or raise target_stderr."

@@ -9,6 +9,7 @@ import os
 import sys
 import time
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -61,11 +62,28 @@ def merge(file: str) -> None:
     parts, folder = plan_file.parent, plan_file.parent.parent
     results = [(j, read_part(parts / f"{name}.parquet", j.spec)) for name, j in plan.jobs.items()]
     tables = plan.kind.offer("summary", "merge")(plan.study, results)
-    write_tables({folder / name: frame for name, frame in tables.items()}, **description)
-    for stale in folder.glob("map.p[nd][gf]"):  # the new table may have too few η for a map
-        stale.unlink()
-    for answer in list(dict.fromkeys(tables["summary.csv"]["answer"]))[:8]:
-        print(f"{plan.study.name}: {answer}", file=sys.stderr)
+    stale = _earlier_files(folder) - set(plan.study.files())
+    frames = {folder / name: frame for name, frame in tables.items()}
+    write_tables(frames, **description, files=plan.study.files())
+    for name in stale:
+        (folder / name).unlink(missing_ok=True)
+
+
+def _earlier_files(folder: Path) -> set[str]:
+    """What the study wrote before, as its tables say. A user's copy of a table is not listed."""
+    from blochtrack.studies.config import STUDIES, parse_study
+    from blochtrack.workflow.tables import stored_stamp
+
+    files: set[str] = set()
+    for table in folder.glob("*.parquet"):
+        stamp = stored_stamp(table)
+        if stamp.get("study", {}).get("name") == folder.name:
+            with suppress(InputError):
+                listed = stamp.get("files") or parse_study(stamp["study"]).files()
+                files.update(listed if table.name in listed else ())
+    exports = {f"../{model.export}" for model in STUDIES.values()}
+    inside = {name for name in files if (folder / name).resolve().is_relative_to(folder.resolve())}
+    return inside | (files & exports)
 
 
 def export(table: str, csv: str) -> None:
@@ -117,7 +135,7 @@ def main(action: str, log_file: str, *arguments: str) -> int:
         log.error("Error: %s", error)
         return 1
     except Exception:
-        log.exception("%s failed. This is a fault in blochtrack.", action)
+        log.exception("Error: %s failed. This is a fault in blochtrack.", action)
         return 1
     log.info("%s took %.2f s", action, time.perf_counter() - started)
     return 0

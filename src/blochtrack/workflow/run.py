@@ -1,76 +1,74 @@
 """What the Snakemake rules ask about a run: its files, parameters and resources."""
 
+import itertools
 import math
 import os
 import re
 import sys
 import time
-from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
-from blochtrack.config.loader import read_yaml
+from blochtrack import kernels
 from blochtrack.errors import InputError
+from blochtrack.files import replacing
 from blochtrack.studies.config import parse_config
-from blochtrack.workflow.schedule import Entry, Scheduled, schedule
+from blochtrack.studies.sources import digest
+from blochtrack.workflow import display
+from blochtrack.workflow.schedule import Entry, Schedule, Scheduled, schedule
+from blochtrack.workflow.settings import typed_config
 
 SHORT_SECONDS = 60  # a job below this is not worth a place of its own in a cluster's queue
-_START_SECONDS = 1.0
+_NUMBERS = itertools.count()  # a workflow may load this one as several modules
 
 
-def _duration(seconds: float) -> str:
-    for unit, size in ("h", 3600), ("min", 60):
-        if seconds >= 2 * size:
-            return f"{seconds / size:.0f} {unit}"
-    return f"{seconds:.0f} s"
+def _submit(planned: Schedule) -> str:
+    """A file that no later run changes."""
+    content = planned.model_dump_json()
+    path = Path(".snakemake", "blochtrack", f"run-{digest(content)}.json").absolute()
+    with replacing(path) as temporary:
+        temporary.write_text(content, "utf-8")
+    return str(path)
 
 
 class Run:
-    """The validated config. Methods that take `wildcards` are the rules' functions."""
+    """The planned run. Methods that take `wildcards` are the rules' functions.
 
-    def __init__(self, config: dict[str, Any], config_files: Iterable[object] = ()) -> None:
+    A cluster job reads the Snakefile again when it starts, by when the config may have changed.
+    So it takes the schedule from the file that the environment variable `variable` names.
+    """
+
+    def __init__(self, config: dict[str, Any], workflow: Any, default: str | None) -> None:
+        self.variable, self.started = f"BLOCHTRACK_SCHEDULE_{next(_NUMBERS)}", time.time()
+        submitted = "" if workflow.is_main_process else os.environ.get(self.variable, "")
         try:
-            for path in config_files:
-                read_yaml(Path(str(path)))  # Snakemake has let duplicate keys pass
-            planned = schedule(parse_config(config))
+            if submitted and Path(submitted).is_file():
+                self.schedule = Schedule.model_validate_json(Path(submitted).read_bytes())
+            else:
+                config.update(typed_config(config, workflow, default))
+                self.schedule = schedule(parse_config(config))
         except InputError as error:
             # Snakemake would print any other exception with a traceback.
             raise SystemExit(f"Config error: {error}") from None
+        self.results, self.studies = self.schedule.results, self.schedule.studies
         # The rules' commands use this, so that jobs run in this environment whatever PATH says.
         # As a param, the path would rerun everything once the environment moved.
         os.environ["BLOCHTRACK_PYTHON"] = sys.executable
-        self.results, self.studies = planned.results, planned.studies
-        self.started = time.time()
+        os.environ[self.variable] = submitted
+        if workflow.is_main_process:
+            self._start(workflow)
 
-    def overview(self) -> str:
-        rows = [
-            (
-                name,
-                s.points,
-                len(s.jobs),
-                sum(j.seconds for j in (s.jobs | s.preparations).values()),
-            )
-            for name, s in self.studies.items()
-        ]
-        names, points, jobs, seconds = zip(*rows, strict=True)
-        width = max(map(len, (*names, "study")))
-        lines = [f"{'study':{width}}  points   jobs  estimated CPU time"]
-        for row in *rows, ("total", sum(points), sum(jobs), sum(seconds)):
-            work = _duration(row[3] + row[2] * _START_SECONDS)
-            lines.append(f"{row[0]:{width}}  {row[1]:6}  {row[2]:5}  {work}")
-        return "\n".join(lines)
+    def _start(self, workflow: Any) -> None:
+        try:
+            if not workflow.output_settings.dryrun:
+                kernels.require_compiler(os.environ.get("NUMBA_DISABLE_JIT"))
+                os.environ[self.variable] = _submit(self.schedule)
+        except InputError as error:
+            raise SystemExit(f"Error: {error}") from None
+        display.attach(self.schedule, workflow)
 
-    def errors(self) -> str:
-        """What this run's failed jobs said, which Snakemake's own report buries."""
-        messages = [
-            f"study '{name}': {line}"
-            for name in self.studies
-            for log in Path(self.results, name, "logs").glob("*.log")
-            if log.stat().st_mtime >= self.started
-            for line in log.read_text("utf-8", "replace").splitlines()
-            if line.startswith("Error: ")
-        ]
-        return "\n".join(dict.fromkeys(messages))
+    def failures(self) -> str:
+        return display.failures(self.schedule, self.started)
 
     def names(self, kind: str | None) -> str:
         """A pattern for the wildcard `study` that matches the studies of one kind."""

@@ -27,6 +27,14 @@ def stamp_of(table: pa.Table) -> dict[str, Any]:
     return dict(json.loads(table.schema.metadata[b"blochtrack"]))
 
 
+def stored_stamp(path: Path) -> dict[str, Any]:
+    """Empty if the file is not one of our tables."""
+    try:
+        return stamp_of(pq.read_schema(path).empty_table())
+    except (OSError, pa.ArrowException, KeyError, TypeError, ValueError):
+        return {}
+
+
 def as_text(value: object) -> object:
     """Keep a spreadsheet from taking text for a formula."""
     return f"'{value}" if isinstance(value, str) and value.startswith(tuple("=+-@\t\r")) else value

@@ -18,11 +18,7 @@ def curves(table: pd.DataFrame) -> Figure:
         for name, (colour, line, _) in looks.items():
             curve = rows[rows["algorithm"] == name]
             drawing.band(ax, curve[x], curve["fidelity"], curve["stderr"], colour, line)
-        if x == "delta_t" and table[x].max() > 100 * table[x].min():
-            drawing.log_axis(ax.xaxis, table[x].min(), table[x].max())
-        elif x == "delta_t":
-            ax.set_xlim(left=0)
-        ax.set_ylim(min(0, table["fidelity"].min() - 0.02), 1.03)
+        drawing.scale_x(ax, table[x])
     keys = [key(text, color=colour, ls=line) for colour, line, text in looks.values()]
     drawing.legend(figure, [*keys, key("ceiling ⟨r⟩", **BOUND)])
     return figure

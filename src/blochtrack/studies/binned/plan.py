@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 
+from blochtrack.estimators import check_algorithms
 from blochtrack.studies import fidelity
 from blochtrack.studies.binned.config import BinnedStudy
 from blochtrack.studies.jobs import Job
@@ -16,6 +17,7 @@ def _work(task: Task, point: BinPoint) -> Work[BinPoint]:
 
 
 def plan(study: BinnedStudy, seed: int) -> Iterator[Job]:
+    check_algorithms(study.algorithm, [case.setup for case in study.cases()], study.delta_t)
     for case, task, place in tasks(study, seed):
         with place:
             points = [

@@ -30,23 +30,41 @@ def _ensemble(found: Found) -> Iterator[Claim]:
         "The mean state decays at the rate 2 Gamma", 2, found["decay"], resolution=0.2, note=note
     )
     text, note = (
-        "The decay is the same along an axis and a diagonal",
+        "The ensemble decays equally fast along an axis and a diagonal",
         "The difference of the rates.",
     )
     yield _claim(text, 0, found["decay_anisotropy"], resolution=0.2, note=note)
     note = "The mean of nx^4 + ny^4 + nz^4 over the states' directions; 1 if they lay on the axes."
     yield _claim(
-        "No direction is preferred", 0.6, found["fourth_moment"], resolution=0.02, note=note
+        "Three identical detectors prefer no direction of the state",
+        0.6,
+        found["fourth_moment"],
+        resolution=0.02,
+        note=note,
     )
-    note = f"Its mean purity less the kernel's {found['kernel'][0]:.4f}, from 0.25, at t = 0.15."
+    note = (
+        f"The equation's mean purity less the simulation's {found['kernel'][0]:.4f}, from 0.25, at "
+        f"t = 0.15."
+    )
     for number, name in (4, "Stratonovich"), (5, "Ito"), (6, "radial"):
-        text = f"The {name} Eq. {number} agrees with the kernel"
+        text = f"The {name} Eq. {number} agrees with the simulation"
         yield _claim(text, 0, found[f"eq{number}"], resolution=0.02, note=note)
     note = "The largest |1 - P| of all trajectories."
     yield _claim("A pure state stays pure at eta = 1", 0, found["impurity"], note=note)
     note = "V / t, from the mean cosine of the angle."
-    yield _claim("It diffuses with V = 2 t", 2, found["variance_rate"], resolution=0.2, note=note)
-    yield _claim("Its angle follows the Legendre series", 1, found["legendre"], note=_CHI)
+    yield _claim(
+        "Under three ideal detectors a pure state diffuses with the variance V = 2 t",
+        2,
+        found["variance_rate"],
+        resolution=0.2,
+        note=note,
+    )
+    yield _claim(
+        "The angle by which a pure state diffuses follows the Legendre series",
+        1,
+        found["legendre"],
+        note=_CHI,
+    )
 
 
 def _purity(found: Found) -> Iterator[Claim]:
@@ -93,31 +111,44 @@ def _windows(found: Found) -> Iterator[Claim]:
         yield Claim(f"The {name} window is best at tau = {tau}", tau, best, digit=0.1, note=note)
     note = f"The largest F - <r> at the best tau, for eta in {SMALL_ETAS}."
     yield _claim(
-        "F does not exceed <r>", 0, found["excess"], relation="at most", resolution=0.01, note=note
+        "A window's fidelity F does not exceed <r>",
+        0,
+        found["excess"],
+        relation="at most",
+        resolution=0.01,
+        note=note,
     )
     fidelity, length, cosine = (found[n].reshape(-1, 2) for n in ("fidelity", "length", "cos_phi"))
     note = ", ".join(
         f"{c:.4f} at eta = {eta}" for c, eta in zip(cosine[:, 0], SMALL_ETAS, strict=True)
     )
-    text = "<cos phi> tends to 1 at the best tau for small eta"
-    yield _claim(text, 1, cosine[-1], digit=0.01, note=f"It is {note}.")
+    text = "The exponential window's <cos phi> tends to 1 at the best tau for small eta"
+    yield _claim(text, 1, cosine[-1], digit=0.01, note=f"<cos phi> is {note}.")
     gap = difference(fidelity[1], (length[1, 0] * cosine[1, 0], length[1, 1]))
-    text, note = "r and phi are practically uncorrelated there", "F - <r><cos phi> at eta = 0.1."
+    text, note = (
+        "The state's length r and the window's error phi are practically uncorrelated at small eta",
+        "F - <r><cos phi> at eta = 0.1.",
+    )
     yield _claim(text, 0, gap, digit=0.01, note=note)
 
 
 def _correlators(found: Found) -> Iterator[Claim]:
     note = (
-        f"Its amplitude is the full 1, not <z^2> = {found['z_squared'][0]:.3f}, because the noise "
-        "is correlated with the later state."
+        f"The correlator's amplitude is the full 1, not <z^2> = {found['z_squared'][0]:.3f}, "
+        f"because the noise is correlated with the later state."
     )
     text = "The correlator of u_z with the later z starts at 1"
     yield _claim(text, 1, found["amplitude"], resolution=0.2, note=note)
-    text, note = "It decays at the rate 1 / eta", f"At eta = {CORRELATOR_ETA}."
+    text, note = (
+        "The correlator of u_z with the later z decays at the rate 1 / eta",
+        f"At eta = {CORRELATOR_ETA}.",
+    )
     yield _claim(text, 1 / CORRELATOR_ETA, found["correlator_rate"], resolution=0.5, note=note)
     for axis, value in zip("xy", found["vanishing"].reshape(-1, 2), strict=True):
         text = f"The correlator of u_z with the later {axis} vanishes"
-        yield _claim(text, 0, value, resolution=0.1, note="Its mean over lags up to 0.5.")
+        yield _claim(
+            text, 0, value, resolution=0.1, note="The correlator's mean over lags up to 0.5."
+        )
 
 
 def _near_zero(values: np.ndarray, powers: range) -> tuple[float, float]:
@@ -141,23 +172,40 @@ def _algorithms(found: Found) -> Iterator[Claim]:
     note = f"The difference of the slopes at 0, {slopes[1][0]:.3f} and {slopes[0][0]:.3f}."
     faster = difference(slopes[1], slopes[0])
     yield _claim(
-        "Algorithm 2 falls faster than Algorithm 1", 0, faster, relation="greater", note=note
+        "Algorithm 2's F falls faster with delta_t than Algorithm 1's",
+        0,
+        faster,
+        relation="greater",
+        note=note,
     )
     for number, values in enumerate(narrow, 1):
         loss, error = _near_zero(values, range(4))
-        text, note = f"Algorithm {number} tends to F = 1", "A cubic through narrow bins, at 0."
+        text, note = (
+            f"Algorithm {number} tends to F = 1 on narrow bins",
+            "A cubic through narrow bins, at 0.",
+        )
         yield Claim(text, 1, 1 - loss, error, resolution=0.01, note=note)
     before, at_one = (difference(wide[width][3], wide[width][0]) for width in (0.9, 1.0))
     crossing = 1 - 0.1 * at_one[0] / (at_one[0] - before[0])
     text, note = "Algorithm 4 meets Algorithm 1 near delta_t = 1", f"They cross at {crossing:.2f}."
-    yield _claim(text, 0, at_one, digit=0.01, note=f"The difference of their F at 1. {note}")
+    yield _claim(text, 0, at_one, digit=0.01, note=f"The difference of the two F at 1. {note}")
     lead = min(difference(wide[w][3], other) for w in (1.5, 2.0) for other in wide[w][:3])
-    note = "Its least lead over another algorithm, at delta_t = 1.5 and 2."
+    note = "Algorithm 4's least lead over another algorithm, at delta_t = 1.5 and 2."
     yield _claim(
-        "Beyond that, Algorithm 4 is the best of the four", 0, lead, relation="greater", note=note
+        "Beyond delta_t = 1, Algorithm 4 is the best of the four algorithms",
+        0,
+        lead,
+        relation="greater",
+        note=note,
     )
     note = "The largest change of F after t = 15 if Algorithms 1 to 3 start at the opposite pole."
-    yield _claim("The initial estimate does not matter", 0, found["initial"], digit=0.01, note=note)
+    yield _claim(
+        "The initial estimate of Algorithms 1 to 3 does not matter",
+        0,
+        found["initial"],
+        digit=0.01,
+        note=note,
+    )
 
 
 def _wei_nazarov(found: Found) -> Iterator[Claim]:

@@ -10,11 +10,10 @@ from blochtrack.studies.drawing import EXACT, Drawings, key
 
 
 def means(table: pd.DataFrame) -> Figure:
-    axes = drawing.varying(table)
-    hue = axes[0] if axes else None
+    hue, columns = drawing.split_axes(table, drawing.varying(table))
     palette = drawing.colours(table, hue)
     x_label = drawing.time_label(table, "t")
-    figure, panels = drawing.panels(table, axes[1:], x_label, "purity ⟨P⟩ and length ⟨r⟩")
+    figure, panels = drawing.panels(table, columns, x_label, "purity ⟨P⟩ and length ⟨r⟩")
     for ax, panel in panels:
         for colour, rows in drawing.coloured(panel, hue, palette):
             exact = rows.iloc[drawing.thinned(range(len(rows)), 21)]
@@ -22,7 +21,7 @@ def means(table: pd.DataFrame) -> Figure:
             for name, line in ("purity", "-"), ("length", "--"):
                 drawing.band(ax, rows["t"], rows[name], rows[f"{name}_stderr"], colour, line)
                 ax.plot(exact["t"], exact[f"{name}_exact"], color=colour, **EXACT)
-        ax.set(xlim=(0, None), ylim=(0, 1.03))
+        ax.set_xlim(left=0)
     keys = [*drawing.colour_keys(table, hue, palette), key("⟨P⟩"), key("⟨r⟩", ls="--")]
     if table["purity_naive"].notna().any():
         keys += [key("Fokker–Planck", **EXACT), key("naive ⟨P⟩, Eq. 8", ls=":")]
@@ -36,9 +35,7 @@ def distribution(table: pd.DataFrame) -> Figure:
     times = np.unique(later[np.maximum(picks, 1) - 1])
     palette = dict(zip(times, sns.color_palette("viridis", len(times))[::-1], strict=True))
     shown = table[table["t"].isin(times)]
-    figure, panels = drawing.panels(
-        shown, drawing.varying(table), "purity P", "density p(P, t)", False
-    )
+    figure, panels = drawing.panels(shown, drawing.varying(table), "purity P", "density p(P, t)")
     for ax, panel in panels:
         for colour, rows in drawing.coloured(panel, "t", palette):
             centres = (rows["purity_low"] + rows["purity_high"]) / 2
@@ -50,7 +47,8 @@ def distribution(table: pd.DataFrame) -> Figure:
             ax.plot(centres, rows["density_stationary"], ":", color="black")
         # The outermost bins can hold nearly everything, and would flatten the rest.
         inner = panel[(panel["purity_low"] > 0) & (panel["purity_high"] < 1)]
-        ax.set(xlim=(0, 1), ylim=(0, 1.3 * inner["density"].max() or None))
+        reach = panel.loc[panel["density"] > 1e-3, "purity_high"].max()
+        ax.set(xlim=(0, reach), ylim=(0, 1.3 * inner["density"].max() or None))
     unit = " τₘ" if drawing.time_label(table, "t").endswith("τₘ") else ""
     keys = [key(f"t = {t:.3g}{unit}", color=colour) for t, colour in palette.items()]
     if table["density_stationary"].notna().any():

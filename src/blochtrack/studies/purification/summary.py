@@ -5,6 +5,7 @@ import math
 import numpy as np
 import pandas as pd
 
+from blochtrack import wording
 from blochtrack.config.setups import describe
 from blochtrack.model import Setup, is_isotropic
 from blochtrack.model.maps import rates
@@ -54,13 +55,14 @@ def _summary(labels: Row, setup: Setup, part: Part, exact: tuple[float, float, f
     settled = bool(outlasted and drift <= 6 * part["purity_stderr"].max() + 1e-4)
     progress = np.maximum.accumulate(np.abs(mean - mean[0]))
     limit = length[-1] if math.isnan(exact[1]) and settled else exact[1]
-    place = describe(labels)
+    place, error = describe(labels), part["length_stderr"][-1]
     sentence = f"{f'With {place}, the' if place else 'The'} full filter reaches <r> = "
-    sentence += f"{length[-1]:.4f} at t = {t[-1]:g}"
+    sentence += f"{wording.with_error(length[-1], error)} at t = {t[-1]:g}"
     sentence += (
         ", which has not settled: raise t_max to find the ceiling."
         if math.isnan(limit)
-        else f". The stationary ceiling is {'about ' * math.isnan(exact[1])}{limit:.4f}."
+        else f". The stationary ceiling is {'about ' * math.isnan(exact[1])}"
+        f"{wording.rounded(limit, error)}."
     )
     return labels | {
         "t_max": t[-1],

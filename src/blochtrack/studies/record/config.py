@@ -45,3 +45,6 @@ class RecordStudy(SetupStudy, ReadingConfig):
 
     def tables(self) -> list[str]:
         return ["fidelity", "likelihood"]
+
+    def how_to_save_work(self) -> str:
+        return "take fewer shots or points, or lower points_per_job"

@@ -21,6 +21,7 @@ def _scores(ax: Axes, rows: pd.DataFrame, time: str) -> None:
         drawing.log_axis(ax.xaxis, rows[time].min(), rows[time].max())
     else:
         looks = algorithm_looks(rows["estimator"].unique())
+        drawing.scale_x(ax, rows[time])
     for name, (colour, line, _) in looks.items():
         curve = rows[rows["estimator"] == name]
         drawing.band(ax, curve[time], curve["fidelity"], curve["stderr"], colour, line)
@@ -37,8 +38,7 @@ def _profile(ax: Axes, scan: pd.DataFrame, axis: str, found: pd.Series) -> None:
         ax.axvspan(found["low"], found["high"], color=INK, alpha=0.15, lw=0, label="95 % interval")
         ax.axvline(float(found["best"]), color=INK, ls=":", lw=0.8, label="most likely")
         ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, fontsize="small")
-        if x[0] > 0 and x[-1] > 20 * x[0]:
-            drawing.log_axis(ax.xaxis, x[0], x[-1])
+        drawing.scale_x(ax, scan[axis])
     else:
         x = x.astype(str)
         ax.tick_params("x", labelrotation=30)

@@ -70,18 +70,27 @@ def intervals(
 ) -> list[Interval]:
     """Profile-likelihood intervals on a cubic spline. Axes beyond `grids` are maximised over.
 
-    The spline is evaluated at about `points` points in each round. It is trusted where a quadratic
-    one gives much the same interval.
+    The spline is evaluated at about `points` points in each round. Its interval is trusted if it
+    stays much the same with a quadratic spline, and without any one of the points around the peak.
+    Splines through the same points can agree on a peak that the grid does not resolve.
     """
     spare = log_likelihood.size / np.prod([len(grid) for grid in grids])
     size = int(np.clip((points / spare) ** (1 / len(grids)), 5, 401))
     scales = list(map(_scale, grids))
     scaled = [forth(grid) for (forth, _), grid in zip(scales, grids, strict=True)]
     cubic, quadratic = (_on_spline(scaled, log_likelihood, degree, size) for degree in (3, 2))
+    shifts = np.abs(cubic - quadratic)[:, 1:].max(axis=1)
+    for axis, x in enumerate(scaled):
+        top = int(np.argmax(_profile(log_likelihood, axis)))
+        for point in range(max(top - 1, 1), min(top + 2, len(x) - 1)):
+            fewer = [np.delete(x, point) if other is x else other for other in scaled]
+            without = _on_spline(fewer, np.delete(log_likelihood, point, axis), 3, min(size, 101))
+            # Where the grid resolves the peak, a missing point errs at least four times as much.
+            shifts = np.maximum(shifts, np.abs(cubic - without)[:, 1:].max(axis=1) / 4)
     found = []
     for axis, x in enumerate(scaled):
         best, low, high = cubic[axis]
-        coarse = len(x) < 4 or np.abs(cubic - quadratic)[axis, 1:].max() > (high - low) / 4
+        coarse = len(x) < 4 or shifts[axis] > (high - low) / 4
         if coarse:
             profile = _profile(log_likelihood, axis)
             below, above = _around(x, profile >= -DROP, 1)

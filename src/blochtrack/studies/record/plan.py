@@ -6,13 +6,18 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from blochtrack import kernels, wording
 from blochtrack.config.setups import Case, make_case
 from blochtrack.errors import InputError, located
-from blochtrack.estimators import make_algorithm
+from blochtrack.estimators import check_algorithms
+from blochtrack.model.maps import rates
 from blochtrack.records.decoding import check_readable
+from blochtrack.simulation.simulate import MAX_STEPS
 from blochtrack.studies.jobs import Job
-from blochtrack.studies.record.config import RecordStudy
+from blochtrack.studies.record.config import RecordStudy, SimulatedRecord
 from blochtrack.studies.record.spec import Candidate, Pass, Scored, Simulated
+from blochtrack.studies.steps import SECONDS_PER_STEP, steps_per_bin
+from blochtrack.studies.task import Task
 
 MAX_SIMULATED_SAMPLES = 5e7
 _SECONDS_PER_SAMPLE = 1e-7
@@ -29,15 +34,33 @@ def stated_case(study: RecordStudy) -> Case:
     return case
 
 
+def _simulation(stated: Candidate, asked: SimulatedRecord, seed: int) -> Job[Simulated]:
+    samples = asked.shots * asked.t_max / asked.dt
+    if asked.t_max < asked.dt:
+        t_max, dt = wording.apart(asked.t_max, asked.dt)
+        raise InputError(f"simulate: t_max = {t_max} is shorter than dt = {dt}. Raise t_max.")
+    if samples > MAX_SIMULATED_SAMPLES:
+        raise InputError(
+            f"simulate asks for {wording.past(samples, 'samples', MAX_SIMULATED_SAMPLES)}. "
+            "Change shots, t_max or dt."
+        )
+    each = steps_per_bin(Task(stated.setup), asked.dt)
+    steps = max(asked.shots, kernels.WIDTH) * asked.t_max / asked.dt * each
+    if steps > MAX_STEPS:
+        raise InputError(
+            f"simulate: dt = {asked.dt:g} spans {asked.dt * rates(stated.setup).fastest:.3g} of "
+            f"the setup's shortest time scales, so the record takes "
+            f"{wording.past(steps, 'steps', MAX_STEPS)}. Are dt, t_max and the setup's times in "
+            f"one unit? If so, lower shots or t_max."
+        )
+    spec = Simulated(stated=stated, seed=seed, **asked.model_dump())
+    seconds = steps * SECONDS_PER_STEP + samples * _SECONDS_PER_SAMPLE
+    return Job("simulated", spec, seconds, megabytes=int(800 + samples * 1.1e-4))
+
+
 def _samples(study: RecordStudy) -> float:
     if study.simulate:
-        samples = study.simulate.shots * study.simulate.t_max / study.simulate.dt
-        if samples > MAX_SIMULATED_SAMPLES or study.simulate.t_max < study.simulate.dt:
-            raise InputError(
-                f"simulate asks for {samples:.3g} samples. A shot needs at least one, and the "
-                f"limit is {MAX_SIMULATED_SAMPLES:g}. Change shots, t_max or dt."
-            )
-        return samples
+        return study.simulate.shots * study.simulate.t_max / study.simulate.dt
     path = Path(str(study.record)).expanduser()
     with located(f"record {path}"):
         check_readable(path)
@@ -58,14 +81,13 @@ def plan(study: RecordStudy, seed: int) -> Iterator[Job]:
     if "detectors" in study.sweep:
         raise InputError("sweep: likelihoods of different detectors cannot be compared. Remove it.")
     case, samples = stated_case(study), _samples(study)
-    for name in study.algorithm if study.delta_t else []:
-        make_algorithm(name, case.setup, max(study.delta_t or []))
+    if study.delta_t:
+        check_algorithms(study.algorithm, [case.setup], study.delta_t)
     stated, reading = Candidate(setup=case.setup, initial=case.initial), study.options()
     needs, inputs = None, []
     if study.simulate:
-        simulated = Simulated(stated=stated, seed=seed, **study.simulate.model_dump())
-        needs = Job("simulated", simulated, samples * 2e-6, megabytes=int(800 + samples * 1.1e-4))
-        content, reading = simulated.to_json(), replace(reading, axes=["shot", "time", "detector"])
+        needs = _simulation(stated, study.simulate, seed)
+        content, reading = needs.spec.to_json(), replace(reading, axes=["shot", "time", "detector"])
     else:
         path = Path(str(study.record)).expanduser()
         content, inputs = f"{study.record} {_fingerprint(path)}", [str(path.absolute())]

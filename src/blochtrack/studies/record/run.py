@@ -1,9 +1,7 @@
 """One pass over a record: to check the fit, to score estimators, or to scan the likelihood."""
 
-import logging
 import math
 from collections.abc import Sequence
-from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +9,7 @@ import numpy as np
 
 from blochtrack import kernels
 from blochtrack.errors import InputError
-from blochtrack.estimators import Estimator
+from blochtrack.estimators import Estimator, refusal
 from blochtrack.estimators.runner import Runner, make_estimator
 from blochtrack.files import replacing
 from blochtrack.inference import check
@@ -49,8 +47,7 @@ def run(spec: Pass, path: Path) -> Part:
             return _score(record, make_estimator(setup, record.dt, method), initial, spec.scored)
         findings = [found.in_words(flags=False) for found in check.findings(record, setup, initial)]
         findings += _too_wide(setup, record.dt, method)
-        for text in record.source.notes + findings:
-            logging.getLogger(__name__).warning("%s: %s", path.name, text)
+        findings += record.source.notes
         [stated] = _log_likelihoods(record, method, [(setup, initial)])
         if isinstance(stated, InputError):
             raise stated
@@ -60,18 +57,16 @@ def run(spec: Pass, path: Path) -> Part:
 def _too_wide(setup: Setup, dt: float, method: str) -> list[str]:
     if method == "optimal" or dt * rates(setup).fastest <= _FINE:
         return []
+    remedy = "" if refusal("optimal", [setup], [dt]) else ", or method optimal"
     return [
         f"The filter {method} is only approximate on samples as wide as {dt:.3g}, and the errors "
-        "and intervals leave that bias out. Use narrower samples, or method optimal if it applies."
+        f"and intervals leave that bias out. Use narrower samples{remedy}."
     ]
 
 
 def _full_filter(setup: Setup, dt: float) -> str:
-    if dt * rates(setup).fastest > _FINE:
-        with suppress(InputError):
-            make_estimator(setup, dt, "optimal")
-            return "optimal"
-    return "bayes"
+    fine = dt * rates(setup).fastest <= _FINE
+    return "bayes" if fine or refusal("optimal", [setup], [dt]) else "optimal"
 
 
 def _tracker(estimator: Estimator, initial: Sequence[float], chunk: Chunk) -> Runner:

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 from scipy.stats import chi2
 
+from blochtrack import wording
 from blochtrack.studies.merging import Results, Row, Tables, recommendation
 from blochtrack.studies.record.config import RecordStudy
 from blochtrack.studies.record.intervals import intervals
@@ -53,7 +54,9 @@ def _in_words(row: Row) -> str:
     if "low" not in row:
         return f"{row['name']} = {row['best']} (the best of those tried, without an interval)"
     doubt = "; widen the grid" * row["at_edge"] + "; refine the grid" * row["coarse_grid"]
-    return f"{row['name']} = {row['best']:.4g} ({row['low']:.4g} to {row['high']:.4g}{doubt})"
+    error = min(row["high"] - row["low"], 4 * abs(row["best"]) or np.inf) / 4
+    best, low, high = (wording.rounded(row[key], error) for key in ("best", "low", "high"))
+    return f"{row['name']} = {best} ({low} to {high}{doubt})"
 
 
 def merge(study: RecordStudy, results: Results[Pass]) -> Tables:
@@ -75,7 +78,8 @@ def merge(study: RecordStudy, results: Results[Pass]) -> Tables:
         top = max(estimators, key=lambda row: row["fidelity"])
         end |= {"answer_estimator": top["name"], "answer_time": top["best"]}
         end |= {"answer_fidelity": top["fidelity"], "ceiling": top["length"]}
-        words.append(f"Use {_advice(top)}. The ceiling is {top['length']:.4f}.")
+        limit = wording.rounded(top["length"], top["stderr"])
+        words.append(f"Use {_advice(top)}. The ceiling is {limit}.")
         if top["what"] != "tau" and (windows := [r for r in estimators if r["what"] == "tau"]):
             best = max(windows, key=lambda row: row["fidelity"])
             words.append(f"The best window is {_advice(best)}.")

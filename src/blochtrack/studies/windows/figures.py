@@ -13,9 +13,9 @@ from blochtrack.studies.drawing import EXACT, Drawings, key
 
 def curves(table: pd.DataFrame) -> Figure:
     x, x_label, axes = abscissa(table, "tau", "τ")
-    hue = axes[0] if axes else None
+    hue, columns = drawing.split_axes(table, axes)
     palette, lines = drawing.colours(table, hue), window_lines(table)
-    figure, panels = drawing.panels(table, axes[1:], x_label, "fidelity F")
+    figure, panels = drawing.panels(table, columns, x_label, "fidelity F")
     for ax, panel in panels:
         for colour, rows in drawing.coloured(panel, hue, palette):
             rows = rows.sort_values(x)
@@ -29,7 +29,8 @@ def curves(table: pd.DataFrame) -> Figure:
                 ax.plot(exact[x], exact["fidelity_exact"], color=colour, **EXACT)
         if x == "tau":
             drawing.log_axis(ax.xaxis, table[x].min(), table[x].max())
-        ax.set_ylim(min(0, table["fidelity"].min() - 0.02), 1.03)
+        else:
+            drawing.scale_x(ax, table[x])
     keys = drawing.colour_keys(table, hue, palette) + [key(w, ls=ls) for w, ls in lines.items()]
     keys += [key("exact", **EXACT)] * bool(table["fidelity_exact"].notna().any())
     drawing.legend(figure, [*keys, key("⟨r⟩⟨cos φ⟩", ls=":", lw=0.9), key("ceiling ⟨r⟩", **BOUND)])
@@ -47,7 +48,9 @@ def _cell_edges(centres: np.ndarray) -> np.ndarray:
 
 def window_map(table: pd.DataFrame) -> Figure:
     columns = ["window", *(axis for axis in drawing.varying(table) if axis != "eta")]
-    figure, panels = drawing.panels(table, columns, drawing.time_label(table, "τ"), "efficiency η")
+    figure, panels = drawing.panels(
+        table, columns, drawing.time_label(table, "τ"), "efficiency η", True
+    )
     best: dict[str, Any] = {"ls": "", "marker": "o", "ms": 4.5, "mfc": "white", "mec": "black"}
     edge: dict[str, Any] = best | {"marker": "X", "ms": 6}
     for ax, rows in panels:
@@ -57,8 +60,8 @@ def window_map(table: pd.DataFrame) -> Figure:
             _cell_edges(taus),
             _cell_edges(etas),
             grid,
-            vmin=0,
-            vmax=1,
+            vmin=table["fidelity"].min(),
+            vmax=table["fidelity"].max(),
             cmap="viridis",
             rasterized=True,
         )

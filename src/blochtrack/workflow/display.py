@@ -1,0 +1,161 @@
+"""What a run shows: its plan, its progress, and each study's answer.
+
+Snakemake's `quiet` also hides failed jobs and has no bar. A logger plugin must be chosen before the
+Snakefile is read, by a profile that users' folders and their own cluster profiles lack. So this is
+a filter on Snakemake's terminal handler. The log file stays complete.
+"""
+
+import atexit
+import csv
+import logging
+import sys
+import time
+from pathlib import Path
+from typing import Any
+
+from blochtrack.wording import duration
+from blochtrack.workflow.schedule import Schedule
+
+_START_SECONDS = 1.0  # of any job
+_MOST_ANSWERS = 8  # of one study
+_LINES, _QUIET_SECONDS = 10, 600  # off a terminal, a line for each tenth or after that long
+_ROUTINE = "workflow_started", "run_info", "resources_info"
+_WORKING = "Assuming unrestricted", "Building DAG", "Using shell", "Conda env", "Group jobs"
+
+
+def overview(schedule: Schedule) -> str:
+    rows = [
+        (name, s.points, len(s.jobs), sum(j.seconds for j in (s.jobs | s.preparations).values()))
+        for name, s in schedule.studies.items()
+    ]
+    names, points, jobs, seconds = zip(*rows, strict=True)
+    width = max(map(len, (*names, "study")))
+    lines = [f"{'study':{width}}  points   jobs  estimated CPU time"]
+    for row in *rows, ("total", sum(points), sum(jobs), sum(seconds)):
+        work = duration(row[3] + row[2] * _START_SECONDS)
+        lines.append(f"{row[0]:{width}}  {row[1]:6}  {row[2]:5}  {work}")
+    return "\n".join(lines)
+
+
+def answers(schedule: Schedule, asked: set[str]) -> str:
+    """Of the studies whose summary is among the files that the run was `asked` for."""
+    lines = []
+    for name in schedule.studies:
+        summary, figure = (Path(schedule.results, name, f) for f in ("summary.csv", "figure.png"))
+        if str(summary) not in asked or not summary.exists():
+            continue
+        with summary.open(encoding="utf-8", newline="") as file:
+            found = list(dict.fromkeys(row.get("answer") or "" for row in csv.DictReader(file)))
+        lines += ["", f"{name}: {figure if str(figure) in asked else summary}"]
+        lines += [f"  {answer}" for answer in found[:_MOST_ANSWERS]]
+        if len(found) > _MOST_ANSWERS:
+            lines.append(f"  {len(found) - _MOST_ANSWERS} more answers are in {summary}.")
+    return "\n".join(lines)
+
+
+def failures(schedule: Schedule, since: float) -> str:
+    """What this run's failed jobs said, which Snakemake's own report buries."""
+    messages = {
+        f"study '{name}': {line}": log
+        for name in schedule.studies
+        for log in Path(schedule.results, name, "logs").glob("*.log")
+        if log.stat().st_mtime >= since
+        for line in log.read_text("utf-8", "replace").splitlines()
+        if line.startswith("Error: ")
+    }
+    return "\n".join(f"{message}\n  log: {log}" for message, log in messages.items())
+
+
+class Display(logging.Filter):
+    """`terse` replaces the messages about each job by the progress of all."""
+
+    def __init__(self, schedule: Schedule, workflow: Any, terse: bool) -> None:
+        super().__init__()
+        self.schedule, self.workflow, self.terse = schedule, workflow, terse
+        self.work: dict[int, float] = {}  # by the job's id
+        self.total = self.done = self.started = self.shown = 0.0
+        self.bar: Any = None
+
+    def filter(self, record: logging.LogRecord) -> bool:
+        event, text = getattr(record, "event", None), str(record.msg)
+        if record.levelno > logging.INFO:
+            self._hide_bar()
+            return True
+        if event == "run_info":
+            self._start()
+        elif event == "job_finished":
+            self._advance(self.work.pop(vars(record)["job_id"], 0))
+        elif text.startswith("Nothing to be done"):
+            self._say(text)
+            self._finish()
+            return False
+        elif event == "progress" and vars(record)["done"] == vars(record)["total"]:
+            self._finish()
+        routine = event in _ROUTINE or text.startswith(_WORKING)
+        return not (self.terse and (routine or self.started))
+
+    def _say(self, text: str) -> None:
+        print(text, file=sys.stdout if self.workflow.output_settings.stdout else sys.stderr)
+
+    def _start(self) -> None:
+        seconds = {
+            part: job.seconds
+            for study in self.schedule.studies.values()
+            for part, job in (study.jobs | study.preparations).items()
+        }
+        for job in self.workflow.dag.needrun_jobs():
+            self.work[job.jobid] = _START_SECONDS + seconds.get(job.wildcards.get("part"), 1)
+        self.total, self.started = sum(self.work.values()), time.monotonic()
+        self.shown = self.started
+        self._advance(0)
+
+    def _advance(self, work: float) -> None:
+        if not (self.terse and self.total):
+            return
+        before, self.done, now = self.done / self.total, self.done + work, time.monotonic()
+        share, left = self.done / self.total, "estimating the time"
+        if share:
+            left = f"about {duration((now - self.started) * (1 / share - 1))} left"
+        status = f"{len(self.work)} jobs to go, {left}"
+        if sys.stderr.isatty():
+            self._show_bar(share, status)
+        elif self.work and (
+            int(_LINES * share) > int(_LINES * before) or now - self.shown > _QUIET_SECONDS
+        ):
+            self._say(f"{share:4.0%} done, {status}")
+            self.shown = now
+
+    def _show_bar(self, share: float, status: str) -> None:
+        from rich.console import Console
+        from rich.progress import BarColumn, Progress, TaskProgressColumn, TimeElapsedColumn
+
+        if self.bar is None:
+            columns = BarColumn(), TaskProgressColumn(), TimeElapsedColumn(), "{task.description}"
+            self.bar = Progress(*columns, console=Console(stderr=True), transient=True)
+            self.bar.add_task(status, total=1)
+            atexit.register(self.bar.stop)  # gives the cursor back after Ctrl-C
+        self.bar.start()
+        self.bar.update(self.bar.task_ids[0], completed=share, description=status)
+
+    def _hide_bar(self) -> None:
+        if self.bar:
+            self.bar.stop()
+
+    def _finish(self) -> None:
+        self._hide_bar()
+        asked = {str(file) for job in self.workflow.dag.jobs for file in job.output}
+        self._say(answers(self.schedule, asked))
+
+
+def attach(schedule: Schedule, workflow: Any) -> None:
+    """Whoever asks Snakemake for more, for less or for another logger gets just that."""
+    settings = workflow.output_settings
+    if "all" in (str(level).lower() for level in settings.quiet or ()):
+        return
+    print(overview(schedule), file=sys.stderr)
+    if settings.dryrun or settings.quiet or not workflow.modifier.is_main_snakefile():
+        return
+    terse = not (settings.printshellcmds or settings.verbose or settings.debug_dag)
+    for handler in logging.getLogger("snakemake.logging").handlers:
+        if handler.name == "DefaultStreamHandler":
+            handler.addFilter(Display(schedule, workflow, terse))
