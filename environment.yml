@@ -9,10 +9,11 @@ dependencies:
   - charset-normalizer>=3.3
   - filelock>=3.13
   - h5py>=3.11
+  - hdf5plugin>=5.0
   - matplotlib>=3.9
   - numba>=0.68
   - numpy>=2.0
-  - pandas>=2.2
+  - pandas>=2.2.2
   - platformdirs>=4.0
   - psutil>=5.9
   - pyarrow>=17

@@ -12,13 +12,24 @@ from blochtrack.model import Detector, Setup
 
 if TYPE_CHECKING:
     from blochtrack.inference.track import track
+    from blochtrack.records.opening import read_record
     from blochtrack.simulation.simulate import simulate
     from blochtrack.theory.windows import window_fidelity
 
 __version__ = "1.0.0"
-__all__ = ["Detector", "FitWarning", "InputError", "Setup", "simulate", "track", "window_fidelity"]
+__all__ = [
+    "Detector",
+    "FitWarning",
+    "InputError",
+    "Setup",
+    "read_record",
+    "simulate",
+    "track",
+    "window_fidelity",
+]
 
 _HOMES = {
+    "read_record": "records.opening",
     "simulate": "simulation.simulate",
     "track": "inference.track",
     "window_fidelity": "theory.windows",

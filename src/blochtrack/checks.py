@@ -11,6 +11,7 @@ from blochtrack.errors import InputError, suggest
 
 Vector = tuple[float, float, float]
 Check = Callable[[str, Any], Any]  # takes a name and a value
+AXES = {"x": (1.0, 0.0, 0.0), "y": (0.0, 1.0, 0.0), "z": (0.0, 0.0, 1.0)}
 LARGEST_VALUE = 1e30  # instruments write 9.9e37 for an overload
 
 
@@ -79,6 +80,22 @@ def vector(name: str, value: Any) -> Vector:
     except (TypeError, ValueError):
         raise InputError(f"{name} must be three numbers [x, y, z], not {value!r}.") from None
     return finite(name, x), finite(name, y), finite(name, z)
+
+
+def unit_axis(name: str, axis: Any) -> Vector:
+    if isinstance(axis, str):
+        label = axis.strip().lower()
+        sign, letter = (-1, label[1:]) if label.startswith("-") else (1, label.removeprefix("+"))
+        if letter not in AXES:
+            raise InputError(f"{name} must be x, y, z, -x, -y, -z or three numbers, not {axis!r}.")
+        axis = [sign * component for component in AXES[letter]]
+    x, y, z = vector(name, axis)
+    length = math.hypot(x, y, z)
+    if length == 0:
+        raise InputError(f"{name} is [0, 0, 0], which has no direction. Give one, such as z.")
+    if abs(length - 1) < 1e-15:  # normalising twice must change nothing
+        return x, y, z
+    return x / length, y / length, z / length
 
 
 def bloch_vector(name: str, value: Any) -> Vector:

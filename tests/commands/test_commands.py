@@ -1,3 +1,4 @@
+import shlex
 import sys
 
 import numpy as np
@@ -95,3 +96,46 @@ def test_optimal_is_advised_only_where_it_works(dt, advised):
     flags = "track", "r.npy", "--setup", "s.yaml", "--dt", dt, "--out", "o.csv"
     assert ("optimal" in blochtrack(*flags)) == advised
     assert not advised or "with optimal" in blochtrack(*flags, "--method", "optimal")
+
+
+@pytest.mark.parametrize(
+    "layout", ["csv", "pair", "wide", "many axes", "interleaved", "labels", "three"]
+)
+def test_inspect_ends_in_a_command_that_works(layout):
+    u, t = RUN.record[:, :, 0], RUN.times[:-1]
+    tables = {
+        "csv": {"Time": t, "CH1": u[0], "CH2": u[1]},
+        "pair": {"us": t, "I": u[0], "Q": u[1]},
+        "wide": dict(enumerate([*u, *u])),
+        "labels": {"rep": np.repeat(range(5), 200), "volts": u.ravel()},
+        "three": {"t": t, "ux": u[0], "uy": u[1], "uz": u[2]},
+    }
+    with open("my file", "wb") as file:  # noqa: PTH123
+        if layout in tables:
+            pd.DataFrame(tables[layout]).to_csv(file, index=False)
+        else:
+            np.savez(file, data=np.stack([u, u], -1 if layout == "interleaved" else 0), times=t)
+    output = blochtrack("inspect", "my file")
+    assert "correlation of neighbours" in output
+    shots = {
+        "wide": "10 shots",
+        "many axes": "10 shots",
+        "interleaved": "5 shots",
+        "labels": "5 shots",
+    }
+    assert f"Tracked {shots.get(layout, '1 shot')}" in blochtrack(
+        *shlex.split(output.splitlines()[-1])[1:]
+    )
+
+
+def test_a_setup_file_says_how_to_read_and_a_flag_overrides_it(tmp_path):
+    np.save("r.npy", 3 * RUN.record)
+    (setup := tmp_path / "s.yaml").write_text(setup.read_text() + "reading: {dt: 0.01, gain: 7}")
+    flags = "track", "r.npy", "--setup", "s.yaml", "--out", "o.csv"
+    blochtrack(*flags, "--gain", "3")
+    np.testing.assert_allclose(pd.read_csv("o.csv")["z"], RUN.states[:, :, 2].ravel(), atol=1e-12)
+    with pytest.raises(bt.InputError, match=r"^--time-scale must be"):
+        blochtrack(*flags, "--time-scale", "0")
+    setup.write_text(setup.read_text().replace("gain: 7", "time_scale: 0"))
+    with pytest.raises(bt.InputError, match=r"s\.yaml: reading: time_scale must be"):
+        blochtrack(*flags)

@@ -7,7 +7,9 @@ import pytest
 
 import blochtrack as bt
 from blochtrack.records import calibration as records
+from blochtrack.records.opening import open_record
 from blochtrack.records.options import Reading
+from tests.records.writers import hdf5
 
 SETUP = bt.Setup([bt.Detector("z"), bt.Detector("x")])
 VALUES = np.random.default_rng(0).normal(0, 5, (6, 20, 2)).round(4)
@@ -22,7 +24,7 @@ HEADER, BODY = CLEAN.split("\n", 1)
 
 def read(path, setup=SETUP, **options):
     """The record, and its shots."""
-    with records.open_record(path, setup.names, Reading(**options)) as record:
+    with open_record(path, setup.names, Reading(**options)) as record:
         shots = [[] for _ in record.lengths]
         for chunk in record.chunks():
             for shot, values, length in zip(chunk.shots, chunk.values, chunk.lengths, strict=True):
@@ -50,13 +52,6 @@ def text(tmp_path):
         return path
 
     return write
-
-
-def hdf5(path, **datasets):
-    with h5py.File(path, "w") as file:
-        for name, values in datasets.items():
-            file[name] = values
-    return path
 
 
 VARIANTS = {
@@ -235,5 +230,5 @@ def test_faults_in_arrays(tmp_path):
 
 def test_empty_rows_between_samples_without_times_get_a_note(text):
     assert "first at row 3" in read(text("uz,ux\n1,2\n,\n,\n3,4\n"), dt=1)[0].source.notes[0]
-    assert not read(text("uz,ux\n\n1,2\n# note\n3,4\n,\n"), dt=1)[0].source.notes
+    assert not read(text("uz,ux\n\n# note\n1,2\n3,4\n,\n"), dt=1)[0].source.notes
     assert not read(text("t,uz,ux\n0,1,2\n,,\n1,3,4\n"))[0].source.notes

@@ -5,6 +5,7 @@ import pytest
 from scipy.optimize import minimize_scalar
 
 import blochtrack as bt
+from blochtrack.model.maps import rates
 from blochtrack.records import calibration as records
 from blochtrack.studies.record.intervals import intervals
 from tests.helpers import Folder, run_study
@@ -160,6 +161,7 @@ def test_an_unflagged_interval_holds_the_likelihoods_maximum_on_any_grid(tau_mea
         out = bt.track(driven(0.8, tau_meas, rabi), record, dt, initial=(0, 0, 1), check=False)
         return out.log_likelihood.sum()
 
+    line = 2 * np.pi / t_max + 2 * rates(driven(0.8, tau_meas, 2.5)).slowest
     totals, trusted = np.array(list(map(total, rabis))), 0
     top = minimize_scalar(lambda rabi: -total(rabi), bounds=(2.45, 2.55)).x
     for stride in 1, 2, 4, 8, 12, 20, 28:
@@ -167,7 +169,7 @@ def test_an_unflagged_interval_holds_the_likelihoods_maximum_on_any_grid(tau_mea
             for reach in 2.6, 3.6, 100:
                 chosen = np.arange(first, len(rabis), stride)
                 chosen = chosen[np.abs(rabis[chosen] - 2.5) < reach * 0.025 * stride]
-                [found] = intervals([rabis[chosen]], totals[chosen])
+                [found] = intervals([rabis[chosen]], totals[chosen], [line])
                 assert found.coarse or found.low < top < found.high, rabis[chosen]
                 trusted += not found.coarse
     assert trusted >= 6

@@ -7,9 +7,8 @@ from typing import Annotated
 import typer
 
 import blochtrack
-from blochtrack.commands.flags import flag, with_reading_flags
-from blochtrack.config.fields import validate
-from blochtrack.config.reading import ReadingConfig
+from blochtrack import progress
+from blochtrack.commands.flags import flag, reading_of, spelling, with_reading_flags
 from blochtrack.errors import InputError
 
 app = typer.Typer(
@@ -18,6 +17,9 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
+
+
+RecordPath = Annotated[Path, typer.Argument(help="A file, a folder, or a pattern in quotes.")]
 
 
 def _show_version(wanted: bool) -> None:
@@ -45,10 +47,20 @@ def init(folder: Annotated[Path, typer.Argument(help="It is created if need be."
 
 @app.command()
 @with_reading_flags
+def inspect(record: RecordPath, *, flags: dict[str, str]) -> None:
+    """Show what a record holds and how it would be read, and a command that tracks it."""
+    from blochtrack.commands.inspect import inspect_file
+
+    with spelling(flags, {}), progress.shown():
+        inspect_file(record, reading_of(flags, {}))
+
+
+@app.command()
+@with_reading_flags
 def track(
-    record: Annotated[Path, typer.Argument(help="Text, Parquet, npy, npz or HDF5.")],
+    record: RecordPath,
     out: Annotated[Path, flag("The states, as .parquet or .csv.", "FILE")],
-    setup: Annotated[Path | None, flag("A YAML file with the config's `setup`.", "FILE")] = None,
+    setup: Annotated[str | None, flag("A setup file, or its content in braces.", "FILE")] = None,
     eta: Annotated[str | None, flag("Efficiency of the paper's ux, uy, uz [1].", "E")] = None,
     tau_meas: Annotated[str | None, flag("Their measurement time [1].", "T")] = None,
     initial: Annotated[str | None, flag("The first Bloch vector [0,0,0].", "X,Y,Z")] = None,
@@ -61,13 +73,24 @@ def track(
     flags: dict[str, str],
 ) -> None:
     """Track the qubit along a measured record, and write the columns shot, t, x, y, z."""
-    from blochtrack.commands import track as command
+    from blochtrack.commands.outputs import PICTURES, TABLES, check_outputs
+    from blochtrack.commands.setups import load_setup
+    from blochtrack.commands.track import Outputs, track_file
 
-    reading = validate(ReadingConfig, flags).options()
-    case = command.load_setup(setup, eta, tau_meas, initial)
-    outputs = command.Outputs(out, likelihood, plot)
-    outputs.check([record, *([setup] if setup else [])])
-    command.track_file(record, reading, case, method, tau, save_every, outputs)
+    case, stored = load_setup(setup, eta, tau_meas, initial)
+    check_outputs(
+        record, setup, out=(out, TABLES), likelihood=(likelihood, TABLES), plot=(plot, PICTURES)
+    )
+    with spelling(flags, stored), progress.shown():
+        track_file(
+            record,
+            reading_of(flags, stored),
+            case,
+            method,
+            tau,
+            save_every,
+            Outputs(out, likelihood, plot),
+        )
 
 
 def main() -> None:

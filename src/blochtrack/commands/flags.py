@@ -3,11 +3,12 @@
 import functools
 import inspect
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from typing import Annotated, Any
 
 import typer
 
-from blochtrack.records.options import DEFAULTS, OPTIONS
+from blochtrack.records.options import DEFAULTS, OPTIONS, Reading, as_flags, flag_of
 
 
 def flag(text: str, metavar: str) -> Any:
@@ -36,3 +37,30 @@ def with_reading_flags(command: Callable[..., None]) -> Callable[..., None]:
     vars(call)["__signature__"] = inspect.Signature(parameters)
     call.__annotations__ = {p.name: p.annotation for p in parameters}
     return call
+
+
+def reading_of(flags: dict[str, str], stored: dict[str, Any]) -> Reading:
+    """Flags override a setup file's options."""
+    options: dict[str, Any] = stored | flags
+    return Reading(**options)
+
+
+def spelling(flags: dict[str, str], stored: dict[str, Any]) -> AbstractContextManager[None]:
+    """Messages name an option as a flag, unless it was typed in the setup file."""
+    return as_flags(OPTIONS.keys() - (stored.keys() - flags.keys()))
+
+
+def as_arguments(options: dict[str, Any]) -> list[str]:
+    """The flags that give these options."""
+
+    def text(value: Any) -> str:
+        if isinstance(value, list):
+            return (";" if value and isinstance(value[0], list) else ",").join(map(text, value))
+        return f"{value:.12g}" if isinstance(value, float) else str(value)
+
+    pairs = [(flag_of(key), text(value)) for key, value in options.items()]
+    return [
+        word
+        for key, value in pairs
+        for word in ([f"{key}={value}"] if value.startswith("-") else [key, value])
+    ]

@@ -17,6 +17,7 @@ from blochtrack.records.decoding import check_readable, read_text
 MAX_BYTES = 4_000_000
 MAX_DEPTH = 40
 MAX_VALUES = 1_000_000  # with every alias written out
+_TOO_DEEP = f"values are nested over {MAX_DEPTH} deep. Check the brackets."
 _NUMBER = re.compile(r"-?\d{1,400}(\.\d+)?(e[-+]\d+)?", re.ASCII)
 _LOADER = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
 
@@ -41,7 +42,7 @@ class _Builder:
     def _spend(self, event: Any, count: int, depth: int) -> None:
         self.count, self.deepest = self.count + count, max(self.deepest, depth)
         if depth > MAX_DEPTH:
-            raise _fault(event, f"values are nested over {MAX_DEPTH} deep. Check the brackets.")
+            raise _fault(event, _TOO_DEEP)
         if self.count > MAX_VALUES:
             raise _fault(
                 event, f"with its aliases, the file has over {MAX_VALUES} values. Use ranges."
@@ -117,6 +118,8 @@ def parse_yaml(content: str) -> Any:
         mark = getattr(error, "problem_mark", None)
         problem = getattr(error, "problem", None) or str(error).splitlines()[0]
         line = f"line {mark.line + 1}: " if mark else ""
+        if "nesting depth" in problem:  # the parser reads ahead, and has a limit of its own
+            raise InputError(line + _TOO_DEEP) from None
         raise InputError(
             f"{line}not valid YAML ({problem}). Indent with spaces, and close every bracket."
         ) from None

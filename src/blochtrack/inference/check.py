@@ -282,10 +282,12 @@ class Stored(Protocol):
     rebin: int
     lengths: np.ndarray
 
-    def excerpt(self, shots: np.ndarray, samples: int) -> tuple[np.ndarray, np.ndarray]: ...
+    def excerpt(self, shots: np.ndarray, samples: int) -> tuple[np.ndarray, ...]: ...
+
+    def initial(self, otherwise: Sequence[float]) -> np.ndarray: ...
 
 
 def findings(record: Stored, setup: Setup, initial: Sequence[float]) -> list[Finding]:
-    values, lengths = record.excerpt(*shots_to_check(record.lengths))
-    sample = Sample(setup, record.dt, values, lengths, np.tile(initial, (len(values), 1)))
+    shots, values, lengths = record.excerpt(*shots_to_check(record.lengths))
+    sample = Sample(setup, record.dt, values, lengths, record.initial(initial)[shots])
     return [replace(found, rebin=found.rebin * record.rebin) for found in diagnose(sample)]

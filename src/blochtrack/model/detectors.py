@@ -1,30 +1,11 @@
 """The detectors that can watch a qubit."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Self
 
 from blochtrack import checks, wording
 from blochtrack.errors import InputError
-
-AXES = {"x": (1.0, 0.0, 0.0), "y": (0.0, 1.0, 0.0), "z": (0.0, 0.0, 1.0)}
-
-
-def unit_axis(name: str, axis: Any) -> checks.Vector:
-    if isinstance(axis, str):
-        label = axis.strip().lower()
-        sign, letter = (-1, label[1:]) if label.startswith("-") else (1, label.removeprefix("+"))
-        if letter not in AXES:
-            raise InputError(f"{name} must be x, y, z, -x, -y, -z or three numbers, not {axis!r}.")
-        axis = [sign * component for component in AXES[letter]]
-    x, y, z = checks.vector(name, axis)
-    length = math.hypot(x, y, z)
-    if length == 0:
-        raise InputError(f"{name} is [0, 0, 0], which has no direction. Give one, such as z.")
-    if abs(length - 1) < 1e-15:  # normalising twice must change nothing
-        return x, y, z
-    return x / length, y / length, z / length
 
 
 @dataclass(frozen=True)
@@ -47,7 +28,7 @@ class Detector:
 
     def __post_init__(self) -> None:
         vars(self).update(
-            axis=unit_axis("axis", self.axis),
+            axis=checks.unit_axis("axis", self.axis),
             tau_meas=checks.positive("tau_meas", self.tau_meas),
             eta=checks.efficiency("eta", self.eta),
             phase_backaction=checks.finite("phase_backaction", self.phase_backaction),

@@ -9,8 +9,9 @@ from typing import Any, Self
 import numpy as np
 
 from blochtrack import checks
+from blochtrack.checks import AXES
 from blochtrack.errors import InputError
-from blochtrack.model.detectors import AXES, Detector
+from blochtrack.model.detectors import Detector
 
 MAX_DETECTORS = 6
 

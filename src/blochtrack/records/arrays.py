@@ -1,205 +1,136 @@
-"""Records that are arrays: a dataset for each detector, or one for all."""
+"""Arrays that stay on disk, and views of them. A read takes a slice for each axis, and copies."""
 
 import math
-from collections.abc import Sequence
-from typing import Any
+import mmap
+import tempfile
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass, replace
+from typing import IO, Any, TypeAlias
 
 import numpy as np
 
-from blochtrack import checks
-from blochtrack.errors import InputError, suggest
-from blochtrack.records.containers import Datasets
-from blochtrack.records.options import Reading
-from blochtrack.records.source import SHOT_NAMES, TIME_NAMES, Source, check_size
-from blochtrack.records.timing import sample_width
+from blochtrack.errors import InputError
 
-_AUXILIARY = (*TIME_NAMES, *SHOT_NAMES, "dt", "lengths")
+Array: TypeAlias = Any  # has shape, dtype and __getitem__, as NumPy's and h5py's do
+Box: TypeAlias = tuple[slice, ...]
+PIECE = 1 << 20  # values
 
 
-def _find(datasets: Datasets, *names: str) -> str | None:
-    """By the whole path, or else by its last part in any letter case."""
-    if names[0].strip("/") in datasets:
-        return names[0].strip("/")
-    wanted = [name.casefold() for name in names]
-    found = [path for path in datasets if path.rsplit("/", 1)[-1].casefold() in wanted]
-    if len(found) > 1:
-        raise InputError(
-            f"both '{found[0]}' and '{found[1]}' fit '{names[0]}'. Give whole paths as channels, "
-            "or keep one in the file."
+@dataclass(frozen=True)
+class Mapped:
+    """A stretch of a file. It is mapped for each read, so that its pages never add up in memory."""
+
+    file: IO[bytes]
+    offset: int
+    dtype: np.dtype
+    shape: tuple[int, ...]
+    fortran: bool = False
+
+    def __getitem__(self, index: Any) -> np.ndarray:
+        if not math.prod(self.shape):
+            return np.empty(self.shape, self.dtype)[index]
+        content = mmap.mmap(self.file.fileno(), 0, access=mmap.ACCESS_READ)
+        order: Any = "F" if self.fortran else "C"
+        return np.array(
+            np.ndarray(self.shape, self.dtype, content, self.offset, order=order)[index]
         )
-    return found[0] if found else None
 
 
-def _numeric(datasets: Datasets, name: str) -> Any:
-    array = datasets[name]()
-    if array.dtype.kind not in "iuf" or array.shape is None:
-        remedy = (
-            "Save the quadrature that carries the signal"
-            if array.dtype.kind == "c"
-            else (
-                "Save a numeric array; pad shots of unequal length with NaN and give lengths as nan"
-            )
-        )
-        raise InputError(f"'{name}' holds {array.dtype}, not real numbers. {remedy}.")
-    return array
+@dataclass(frozen=True)
+class View:
+    shape: tuple[int, ...]
+    dtype: np.dtype
+    read: Callable[[Box], np.ndarray]
+
+    def __getitem__(self, index: Any) -> np.ndarray:
+        box = index if isinstance(index, tuple) else (index,)
+        return self.read(box + (slice(None),) * (len(self.shape) - len(box)))
 
 
-def _choose(datasets: Datasets, wanted: Sequence[str], options: Reading) -> list[str]:
-    found = [_find(datasets, name) for name in wanted]
-    if all(found):
-        return [name for name in found if name]
-    others = [
-        name
-        for name in datasets
-        if name.rsplit("/", 1)[-1].casefold() not in _AUXILIARY and name != options.lengths
-    ]
-    only = _find(datasets, "record") or (others[0] if len(others) == 1 else None)
-    if only and not any(found) and not options.channels:
-        return [only]
-    missing = wanted[found.index(None)]
-    raise InputError(
-        f"no dataset for '{missing}' among {list(datasets)[:20]}. Name the datasets with "
-        f"channels. {suggest(missing, [name for name in others if name not in found])}"
+def converted(array: Array, dtype: Any, function: Callable[[np.ndarray], np.ndarray]) -> View:
+    return View(array.shape, np.dtype(dtype), lambda box: function(np.asarray(array[box])))
+
+
+def transposed(array: Array) -> View:
+    return View(array.shape[::-1], array.dtype, lambda box: np.asarray(array[box[::-1]]).T)
+
+
+def sliced(array: Array, index: Sequence[int | slice]) -> View:
+    """array[index], with an entry for each axis."""
+    picks = [range(size)[entry] for size, entry in zip(array.shape, index, strict=True)]
+
+    def read(box: Box) -> np.ndarray:
+        parts = iter(box)
+        chosen = [pick[next(parts)] if isinstance(pick, range) else pick for pick in picks]
+        rising = [c[::-1] if isinstance(c, range) and c.step < 0 else c for c in chosen]
+        inner = [
+            slice(c.start, max(c.stop, 0), c.step) if isinstance(c, range) else slice(c, c + 1)
+            for c in rising
+        ]
+        outer = [slice(None, None, np.sign(c.step)) if isinstance(c, range) else 0 for c in chosen]
+        return np.asarray(np.asarray(array[tuple(inner)])[tuple(outer)])
+
+    return View(tuple(len(p) for p in picks if isinstance(p, range)), array.dtype, read)
+
+
+def squeezed(array: Array) -> Array:
+    return (
+        sliced(array, [0 if n == 1 else slice(None) for n in array.shape])
+        if len(array.shape) > 1
+        else array
     )
 
 
-def _default_axes(shape: tuple[int, ...], detectors: int | None, times: int | None) -> list[str]:
-    """Shots, then time, then the detectors if they share the array; or what the sizes prove."""
-    axes = ["shot"] * len(shape)
-    if detectors and len(shape) > 1 and (detectors > 1 or shape[-1] == 1):
-        fitting = [i for i, size in enumerate(shape) if size == detectors]
-        if (
-            detectors > 1
-            and fitting != [len(shape) - 1]
-            and not (len(shape) == 2 and fitting == [0])
-        ):
+def side_by_side(columns: Sequence[Array]) -> View:
+    def read(box: Box) -> np.ndarray:
+        return np.column_stack([column[box[0]] for column in columns[box[1]]]).astype(float)
+
+    return View((columns[0].shape[0], len(columns)), np.dtype(float), read)
+
+
+def pieces(array: Array) -> Iterator[np.ndarray]:
+    """All values in C order, some at a time."""
+    inner = math.prod(array.shape[1:])
+    if inner > PIECE:
+        for row in range(array.shape[0]):
+            yield from pieces(sliced(array, [row, *[slice(None)] * (len(array.shape) - 1)]))
+        return
+    step = PIECE // max(inner, 1)
+    for first in range(0, array.shape[0], step):
+        yield np.ravel(array[first : first + step])
+
+
+class Spool:
+    """A temporary file for arrays that are written once."""
+
+    def __init__(self, stack: ExitStack) -> None:
+        self.stack = stack
+        self.file: IO[bytes] | None = None
+
+    def store(self, parts: Iterable[np.ndarray], dtype: Any, inner: tuple[int, ...] = ()) -> Mapped:
+        """An array of the shape (n, *inner)."""
+        file = self.file or self.stack.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
+        self.file, offset, count = None, file.tell(), 0  # `parts` may store arrays of its own
+        for part in parts:
+            file.write(np.ascontiguousarray(part, dtype).reshape(-1).view(np.uint8).data)
+            count += part.size
+        file.flush()
+        self.file = file
+        return Mapped(file, offset, np.dtype(dtype), (count // math.prod(inner), *inner))
+
+    def local(self, array: Array) -> Array:
+        """The same values, in C order and with NumPy's full indexing."""
+        if isinstance(array, np.ndarray) or (isinstance(array, Mapped) and not array.fortran):
+            return array
+        return replace(self.store(pieces(array), array.dtype), shape=array.shape)
+
+    def reshaped(self, array: Array, shape: Sequence[int]) -> Array:
+        size, known = math.prod(array.shape), abs(math.prod(shape))
+        if size % known or (-1 not in shape and size != known):
             raise InputError(
-                f"the axis order of the shape {shape} is ambiguous for {detectors} detectors. "
-                "State it with axes, such as shot,time,detector."
+                f"its {size} values do not fill the shape {tuple(shape)}. Check the shape, and "
+                "that the file is complete."
             )
-        axes[fitting[-1]] = "detector"
-    free = [i for i, axis in enumerate(axes) if axis == "shot"]
-    matching = [i for i in free if times and shape[i] == times]
-    axes[(matching or free)[-1]] = "time"
-    return axes
-
-
-class ArraySource(Source):
-    def __init__(
-        self, datasets: Datasets, names: Sequence[str], options: Reading, dt: float | None
-    ) -> None:
-        self.names = _choose(datasets, options.channels or names, options)
-        self.arrays = [_numeric(datasets, name) for name in self.names]
-        self.shape, self.detectors, self.notes = self.arrays[0].shape, len(names), []
-        for name, array in zip(self.names, self.arrays, strict=True):
-            if array.shape != self.shape or not array.size or not array.ndim:
-                raise InputError(
-                    f"'{name}' has the shape {array.shape} and '{self.names[0]}' {self.shape}. "
-                    "Each detector needs samples, and all the same number."
-                )
-        time_name = _find(datasets, *TIME_NAMES)
-        times = _numeric(datasets, time_name) if time_name else None
-        self._set_axes(options.axes, None if times is None else times.size)
-        shots, samples = math.prod(self.shot_shape), self.shape[self.axes.index("time")]
-        check_size(shots, shots * samples)
-        self.labels, self.starts = np.arange(shots), np.zeros(shots)
-        self.lengths = np.full(shots, samples)
-        self.dt = dt
-        if times is not None:
-            self._set_times(str(time_name), times, samples)
-        elif name := _find(datasets, "dt") or "":
-            stored = checks.positive("the file's dt", np.squeeze(_numeric(datasets, name)[()]))
-            self.dt = sample_width(np.array([0, stored]), np.zeros(1, int), dt, lambda _: "'dt'")
-        self._set_lengths(datasets, options.lengths, samples)
-
-    def _set_axes(self, stated: list[str] | None, times: int | None) -> None:
-        shared = self.detectors if len(self.arrays) == 1 else None
-        self.axes = stated or _default_axes(self.shape, shared, times)
-        if len(self.axes) != len(self.shape):
-            raise InputError(
-                f"axes {','.join(self.axes)} names {len(self.axes)} axes, but '{self.names[0]}' "
-                f"has the shape {self.shape}. Name each axis; shot may be repeated."
-            )
-        sizes = list(zip(self.axes, self.shape, strict=True))
-        if (found := dict(sizes).get("detector", 1) * len(self.arrays)) != self.detectors:
-            raise InputError(
-                f"'{self.names[0]}' with the shape {self.shape} as {','.join(self.axes)} gives "
-                f"{found} detectors, but the setup has {self.detectors}. Check axes and channels."
-            )
-        self.shot_shape = [size for axis, size in sizes if axis == "shot"]
-        if not stated and math.prod(self.shot_shape) > 1:
-            self.notes.append(
-                f"Read the shape {self.shape} as {','.join(self.axes)}. State any other order "
-                "with axes."
-            )
-
-    def _set_times(self, name: str, times: Any, samples: int) -> None:
-        if times.size not in (samples, samples + 1) or times.size != max(times.shape, default=0):
-            raise InputError(
-                f"'{name}' has the shape {times.shape}, but a shot has {samples} samples. "
-                "Check axes, or store one time for each sample."
-            )
-        values = np.ravel(times[()])
-        self.dt = sample_width(values, np.zeros(1, int), self.dt, lambda i: f"'{name}'[{i}]")
-        self.starts += float(values[0])
-
-    def _set_lengths(self, datasets: Datasets, given: str | None, samples: int) -> None:
-        if given and given.lower() == "nan":
-            step = max((1 << 21) // samples, 1)
-            for start in range(0, len(self.lengths), step):
-                shots = range(start, min(start + step, len(self.lengths)))
-                filled = ~np.isnan(self.read(shots, np.zeros(1, int), samples)).all(axis=2)
-                self.lengths[start : shots.stop] = (filled * np.arange(1, samples + 1)).max(axis=1)
-        elif name := _find(datasets, given or "lengths"):
-            lengths = np.ravel(_numeric(datasets, name)[()])
-            wrong = ~((lengths >= 0) & (lengths <= samples) & (lengths == np.round(lengths)))
-            if len(lengths) != len(self.lengths) or wrong.any():
-                raise InputError(
-                    f"'{name}' must hold {len(self.lengths)} whole numbers from 0 to {samples}, "
-                    f"one for each shot, but it has {len(lengths)} from {lengths.min()} to "
-                    f"{lengths.max()}."
-                )
-            self.lengths = lengths.astype(int)
-        elif given:
-            raise InputError(f"lengths names no dataset '{given}'. {suggest(given, datasets)}")
-
-    def _index(self, shot: Sequence[Any], time: Any, detector: Any) -> tuple[Any, ...]:
-        shots = iter(shot)
-        own = {"time": time, "detector": detector}
-        return tuple(own[axis] if axis in own else next(shots) for axis in self.axes)
-
-    def read(self, shots: range, first: np.ndarray, count: int) -> np.ndarray:
-        out = np.zeros((len(shots), count, self.detectors))
-        time = slice(int(first[0]), int(first[0]) + count)
-        order = [
-            i for name in ("shot", "time", "detector") for i, a in enumerate(self.axes) if a == name
-        ]
-        shot = shots.start
-        while shot < shots.stop:  # by the largest boxes of the shot axes that fit
-            box, size = self._box(shot, shots.stop - shot)
-            for k, array in enumerate(self.arrays):
-                values = array[self._index(box, time, slice(None))].transpose(order)
-                values = values.reshape(size, -1, self.detectors // len(self.arrays))
-                target = out[shot - shots.start :][
-                    :size, : values.shape[1], k : k + values.shape[2]
-                ]
-                target[:] = values
-            shot += size
-        return out
-
-    def _box(self, shot: int, most: int) -> tuple[list[slice], int]:
-        position = np.unravel_index(shot, self.shot_shape) if self.shot_shape else ()
-        box, size = [slice(i, i + 1) for i in position], 1
-        for axis in reversed(range(len(box))):
-            taken = min(self.shot_shape[axis] - position[axis], most // size)
-            if taken:
-                box[axis], size = slice(position[axis], position[axis] + taken), size * taken
-            if taken < self.shot_shape[axis]:
-                break
-        return box, int(size)
-
-    def place(self, shot: int, sample: int, detector: int) -> str:
-        position = np.unravel_index(shot, self.shot_shape) if self.shot_shape else ()
-        index = ", ".join(map(str, self._index(position, sample, detector)))
-        name = self.names[min(detector, len(self.names) - 1)]
-        return f"'{name}'[{index}] (shot {shot}, sample {sample})"
+        full, array = tuple(size // known if n < 0 else n for n in shape), self.local(array)
+        return replace(array, shape=full) if isinstance(array, Mapped) else array.reshape(full)

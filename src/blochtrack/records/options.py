@@ -1,12 +1,47 @@
 """How to read a record. Each option is declared here alone, for configs, flags and Python."""
 
+import re
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass, field, fields
 from typing import Any, NamedTuple
+
+import numpy as np
 
 from blochtrack import checks
 from blochtrack.errors import InputError
 
-AXIS_NAMES = "shot", "time", "detector"
+AXIS_NAMES = "shot", "time", "detector", "iq"
+NO, GAPS = "no", "gaps"  # what `time` and `shot` take beside a name
+MAX_ORDER = 256  # of the whitening
+_FLAGS: ContextVar[frozenset[str]] = ContextVar("flags", default=frozenset())
+
+
+def flag_of(name: str) -> str:
+    return f"--{name.replace('_', '-')}"
+
+
+def named(name: str) -> str:
+    """An option as the user would type it."""
+    return flag_of(name) if name in _FLAGS.get() else name
+
+
+@contextmanager
+def as_flags(names: Iterable[str]) -> Iterator[None]:
+    token = _FLAGS.set(frozenset(names))
+    try:
+        yield
+    finally:
+        _FLAGS.reset(token)
+
+
+class Undecided(InputError):
+    """The file can be read in several ways. Each of `choices` has the options that settle one."""
+
+    def __init__(self, message: str, choices: Iterable[dict[str, Any]] = ()) -> None:
+        super().__init__(message)
+        self.choices = list(choices)
 
 
 class Option(NamedTuple):
@@ -18,7 +53,8 @@ class Option(NamedTuple):
 
 def _items(value: Any) -> list[Any]:
     if isinstance(value, str):
-        return value.split(",")
+        return re.split(r",(?![^\[]*\])", value)  # not inside an index
+    value = value.tolist() if isinstance(value, np.ndarray) else value
     return list(value) if isinstance(value, list | tuple) else [value]
 
 
@@ -34,17 +70,68 @@ def _axes(name: str, value: Any) -> list[str]:
     plain = {"t": "time", "shots": "shot", "detectors": "detector"}
     words = [word.lower() for word in _words(name, value)]
     axes = [checks.choice(AXIS_NAMES)(name, plain.get(word, word)) for word in words]
-    if axes.count("time") != 1 or axes.count("detector") > 1:
+    if axes.count("time") != 1 or axes.count("detector") > 1 or axes.count("iq") > 1:
         raise InputError(
-            f"{name} must name time once and detector at most once, as in shot,time,detector, "
-            f"not {','.join(axes)}."
+            f"{name} must name time once and detector and iq at most once, as in "
+            f"shot,time,detector, not {','.join(axes)}."
         )
     return axes
+
+
+def _column(name: str, value: Any) -> str:
+    return NO if value is False else checks.text(name, value)
+
+
+def _shape(name: str, value: Any) -> list[int]:
+    items = _items(value.strip("()[]") if isinstance(value, str) else value)
+    sizes = [checks.whole(name, item, -1) for item in items]
+    if 0 in sizes or sizes.count(-1) > 1 or not 0 < len(sizes) <= 16:
+        raise InputError(
+            f"{name} must be sizes above 0 and at most one -1, as in -1,200, not {value!r}."
+        )
+    return sizes
+
+
+def _dtype(name: str, value: Any) -> str:
+    try:
+        if (kind := np.dtype(value.strip() if isinstance(value, str) else value)).kind in "iufc":
+            return kind.name if kind.isnative else kind.str
+    except (TypeError, ValueError, SyntaxError):
+        pass
+    raise InputError(
+        f"{name} must be a type of number such as int16, float32 or >i2, not {value!r}."
+    )
+
+
+def _whitening(name: str, value: Any) -> list[list[float]]:
+    """A list for each detector, or one list for all."""
+    groups = value.split(";") if isinstance(value, str) else _items(value)
+    if not isinstance(value, str) and not any(
+        np.iterable(g) and not isinstance(g, str) for g in groups
+    ):
+        groups = [groups]
+    lists = [[] if isinstance(g, str) and not g.strip() else _numbers(name, g) for g in groups]
+    for coefficients in lists:
+        if (
+            len(coefficients) > MAX_ORDER
+            or np.abs(np.roots([-1, *coefficients])).max(initial=0) >= 1
+        ):
+            raise InputError(
+                f"{name} {coefficients[:8]} must be up to {MAX_ORDER} coefficients of a stable "
+                "filter, whose sum is below 1. `blochtrack fit` finds them."
+            )
+    return lists
+
+
+def _direction(name: str, value: Any) -> list[float]:
+    items = _items(value)
+    return list(checks.unit_axis(name, items[0] if len(items) == 1 else items))
 
 
 _LIST = {"type": ["array", "string", "number"]}
 _NUMBER, _TEXT = {"type": ["number", "string"]}, {"type": "string"}
 _POSITIVE, _COUNT = _NUMBER | {"exclusiveMinimum": 0}, {"type": "integer", "minimum": 1}
+_NAME = {"type": ["string", "integer", "boolean"]}
 _MARKS = ["point", "comma"]
 
 
@@ -67,7 +154,31 @@ class Reading:
         _words,
         _LIST,
         "A,B",
-        "The columns or datasets, in the detectors' order; or the one array.",
+        "The columns or datasets, in the detectors' order; or the one array. Also data[1,:,0] and "
+        "I+Q.",
+    )
+    time: str | None = _option(
+        None, _column, _NAME, "NAME", "The column or dataset of the samples' times, or no."
+    )
+    shot: str | None = _option(
+        None,
+        _column,
+        _NAME,
+        "NAME",
+        "That of the shots' labels; or no; or gaps, for a shot after each gap.",
+    )
+    shape: list[int] | None = _option(
+        None, _shape, _LIST, "N,N", "Reshape the array first. One size may be -1."
+    )
+    dtype: str | None = _option(
+        None, _dtype, _TEXT, "TYPE", "Read a raw binary file of this type, such as int16."
+    )
+    iq_angle: list[float] | None = _option(
+        None,
+        _numbers,
+        _LIST,
+        "V,V",
+        "value = Re[(I + iQ) exp(-i angle)], in radians, for each detector.",
     )
     offset: list[float] = _option(
         0.0, _numbers, _LIST, "V,V", "u = (value - offset) / gain, for each detector."
@@ -98,15 +209,41 @@ class Reading:
         None, checks.text, _TEXT, "NAME", "Of a text file, where it is ambiguous."
     )
     rebin: int = _option(1, checks.whole, _COUNT, "N", "Average this many samples into one.")
+    whitening: list[list[float]] | None = _option(
+        None, _whitening, _LIST, "A,A;A,A", "Coefficients that undo a low-pass, for each detector."
+    )
+    prepared: str | None = _option(
+        None, checks.text, _TEXT, "NAME", "The column or dataset of each shot's first state."
+    )
+    outcomes: str | None = _option(
+        None, checks.text, _TEXT, "NAME", "That of each shot's final projective result."
+    )
+    outcome_axis: list[float] | None = _option(
+        None, _direction, _LIST, "AXIS", "The axis of that measurement, if it is not z."
+    )
 
     def __post_init__(self) -> None:
         for name, option in OPTIONS.items():
             value = DEFAULTS[name] if getattr(self, name) is None else getattr(self, name)
-            vars(self)[name] = None if value is None else option.check(name, value)
+            vars(self)[name] = None if value is None else option.check(named(name), value)
         if 0 in self.gain:
-            raise InputError("gain is 0. Give half the difference between the states' values.")
+            raise InputError(
+                f"{named('gain')} is 0. Give half the difference between the states' values."
+            )
         if self.t_start is not None and self.t_stop is not None and self.t_start >= self.t_stop:
-            raise InputError(f"t_start {self.t_start:g} is not before t_stop {self.t_stop:g}.")
+            raise InputError(
+                f"{named('t_start')} {self.t_start:g} is not before {named('t_stop')} "
+                f"{self.t_stop:g}."
+            )
+        if self.outcome_axis and not self.outcomes:
+            raise InputError(
+                f"{named('outcome_axis')} needs {named('outcomes')} beside it. Add it."
+            )
+
+    def given(self) -> dict[str, Any]:
+        """The options that differ from their defaults."""
+        usual = vars(Reading())
+        return {name: value for name, value in vars(self).items() if value != usual[name]}
 
 
 OPTIONS: dict[str, Option] = {f.name: f.metadata["option"] for f in fields(Reading)}

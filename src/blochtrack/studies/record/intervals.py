@@ -66,13 +66,17 @@ def _on_spline(
 
 
 def intervals(
-    grids: Sequence[np.ndarray], log_likelihood: np.ndarray, points: float = 2e6
+    grids: Sequence[np.ndarray],
+    log_likelihood: np.ndarray,
+    widest: Sequence[float] = (),
+    points: float = 2e6,
 ) -> list[Interval]:
     """Profile-likelihood intervals on a cubic spline. Axes beyond `grids` are maximised over.
 
     The spline is evaluated at about `points` points in each round. Its interval is trusted if it
     stays much the same with a quadratic spline, and without any one of the points around the peak.
-    Splines through the same points can agree on a peak that the grid does not resolve.
+    Splines through the same points can agree on a peak that the grid does not resolve. A peak
+    can even hide between two points, unless they are closer than `widest` for their axis.
     """
     spare = log_likelihood.size / np.prod([len(grid) for grid in grids])
     size = int(np.clip((points / spare) ** (1 / len(grids)), 5, 401))
@@ -85,12 +89,14 @@ def intervals(
         for point in range(max(top - 1, 1), min(top + 2, len(x) - 1)):
             fewer = [np.delete(x, point) if other is x else other for other in scaled]
             without = _on_spline(fewer, np.delete(log_likelihood, point, axis), 3, min(size, 101))
-            # Where the grid resolves the peak, a missing point errs at least four times as much.
-            shifts = np.maximum(shifts, np.abs(cubic - without)[:, 1:].max(axis=1) / 4)
+            shifts = np.maximum(shifts, np.abs(cubic - without)[:, 1:].max(axis=1))
     found = []
     for axis, x in enumerate(scaled):
         best, low, high = cubic[axis]
         coarse = len(x) < 4 or shifts[axis] > (high - low) / 4
+        if widest:
+            near = int(np.searchsorted(x, best))
+            coarse |= np.diff(grids[axis][max(near - 2, 0) : near + 2]).max() > widest[axis]
         if coarse:
             profile = _profile(log_likelihood, axis)
             below, above = _around(x, profile >= -DROP, 1)

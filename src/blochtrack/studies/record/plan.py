@@ -1,9 +1,7 @@
 """Jobs that check the fit, score blocks of estimators, and scan blocks of setups."""
 
-import hashlib
 from collections.abc import Iterator
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 from blochtrack import kernels, wording
@@ -11,11 +9,12 @@ from blochtrack.config.setups import Case, make_case
 from blochtrack.errors import InputError, located
 from blochtrack.estimators import check_algorithms
 from blochtrack.model.maps import rates
-from blochtrack.records.decoding import check_readable
 from blochtrack.simulation.simulate import MAX_STEPS
+from blochtrack.studies.inputs import fingerprint, record_files
 from blochtrack.studies.jobs import Job
 from blochtrack.studies.record.config import RecordStudy, SimulatedRecord
 from blochtrack.studies.record.spec import Candidate, Pass, Scored, Simulated
+from blochtrack.studies.sources import digest
 from blochtrack.studies.steps import SECONDS_PER_STEP, steps_per_bin
 from blochtrack.studies.task import Task
 
@@ -58,43 +57,28 @@ def _simulation(stated: Candidate, asked: SimulatedRecord, seed: int) -> Job[Sim
     return Job("simulated", spec, seconds, megabytes=int(800 + samples * 1.1e-4))
 
 
-def _samples(study: RecordStudy) -> float:
-    if study.simulate:
-        return study.simulate.shots * study.simulate.t_max / study.simulate.dt
-    path = Path(str(study.record)).expanduser()
-    with located(f"record {path}"):
-        check_readable(path)
-    return path.stat().st_size / 4
-
-
-def _fingerprint(path: Path) -> str:
-    """Snakemake notices a newer file, but not another one with an older date."""
-    size, content = path.stat().st_size, hashlib.sha256()
-    with path.open("rb") as file:
-        for start in range(0, size, max(size // 32, 1 << 16)):
-            file.seek(start)
-            content.update(file.read(1 << 16))
-    return f"{size}-{content.hexdigest()[:16]}"
-
-
 def plan(study: RecordStudy, seed: int) -> Iterator[Job]:
     if "detectors" in study.sweep:
         raise InputError("sweep: likelihoods of different detectors cannot be compared. Remove it.")
-    case, samples = stated_case(study), _samples(study)
+    case = stated_case(study)
     if study.delta_t:
         check_algorithms(study.algorithm, [case.setup], study.delta_t)
     stated, reading = Candidate(setup=case.setup, initial=case.initial), study.options()
-    needs, inputs = None, []
+    needs, inputs, pattern = None, [], None
     if study.simulate:
         needs = _simulation(stated, study.simulate, seed)
+        samples = study.simulate.shots * study.simulate.t_max / study.simulate.dt
         content, reading = needs.spec.to_json(), replace(reading, axes=["shot", "time", "detector"])
     else:
-        path = Path(str(study.record)).expanduser()
-        content, inputs = f"{study.record} {_fingerprint(path)}", [str(path.absolute())]
+        files = record_files(str(study.record))
+        samples = sum(file.stat().st_size for file in files) / 4
+        content = f"{study.record} {digest([(file.name, fingerprint(file)) for file in files])}"
+        # Thousands of files would not fit on a job's command line. `content` covers them all.
+        inputs, pattern = [str(files[0].absolute())], study.record if len(files) > 1 else None
 
     def job(action: Any, first: int, count: int, **points: Any) -> Job[Pass]:
         common: dict[str, Any] = {"stated": stated, "content": content, "reading": reading}
-        spec = Pass(action=action, method=study.method, **common, **points)
+        spec = Pass(action=action, method=study.method, pattern=pattern, **common, **points)
         seconds = samples * _SECONDS_PER_SAMPLE * (5 + 4 * count)
         return Job(f"{action}{first}", spec, seconds, {}, 1500, tuple(inputs), needs)
 

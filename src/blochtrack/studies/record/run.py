@@ -15,7 +15,8 @@ from blochtrack.files import replacing
 from blochtrack.inference import check
 from blochtrack.model import Setup
 from blochtrack.model.maps import rates
-from blochtrack.records.calibration import Chunk, Record, open_record
+from blochtrack.records.calibration import Chunk, Record
+from blochtrack.records.opening import open_record
 from blochtrack.simulation.simulate import simulate
 from blochtrack.studies.jobs import Part, from_rows
 from blochtrack.studies.record.spec import Pass, Scored, Simulated
@@ -37,9 +38,9 @@ def prepare(spec: Simulated, path: Path) -> None:
         np.savez(file, record=run.record, dt=dt)
 
 
-def run(spec: Pass, path: Path) -> Part:
+def run(spec: Pass, *paths: Path) -> Part:
     setup, initial = spec.stated.setup, spec.stated.initial
-    with open_record(path, setup.names, spec.reading) as record:
+    with open_record(spec.pattern or paths[0], setup.names, spec.reading) as record:
         method = spec.method or _full_filter(setup, record.dt)
         if spec.action == "scan":
             return from_rows(_scan(record, method, [(c.setup, c.initial) for c in spec.candidates]))
@@ -51,7 +52,8 @@ def run(spec: Pass, path: Path) -> Part:
         [stated] = _log_likelihoods(record, method, [(setup, initial)])
         if isinstance(stated, InputError):
             raise stated
-        return from_rows([{"log_likelihood": stated, "method": method, "fit": " ".join(findings)}])
+        row = {"log_likelihood": stated, "method": method, "fit": " ".join(findings)}
+        return from_rows([row | {"duration": record.dt * record.lengths.max()}])
 
 
 def _too_wide(setup: Setup, dt: float, method: str) -> list[str]:
@@ -69,8 +71,8 @@ def _full_filter(setup: Setup, dt: float) -> str:
     return "bayes" if fine or refusal("optimal", [setup], [dt]) else "optimal"
 
 
-def _tracker(estimator: Estimator, initial: Sequence[float], chunk: Chunk) -> Runner:
-    return Runner(estimator, np.tile(np.array(initial, float), (len(chunk.shots), 1)))
+def _tracker(estimator: Estimator, initial: np.ndarray, chunk: Chunk) -> Runner:
+    return Runner(estimator, initial[chunk.shots])
 
 
 def _log_likelihoods(record: Record, method: str, cases: Cases) -> list[float | InputError]:
@@ -85,8 +87,9 @@ def _log_likelihoods(record: Record, method: str, cases: Cases) -> list[float | 
                 if i not in filters:
                     filters[i] = make_estimator(setup, record.dt, method)
                 if chunk.first == 0:
-                    trackers[i] = _tracker(filters[i], initial, chunk)
+                    trackers[i] = _tracker(filters[i], record.initial(initial), chunk)
                 totals[i] += trackers[i].feed(chunk.values, None, chunk.lengths).sum()
+                totals[i] += chunk.log_jacobian.sum()
             except InputError as error:
                 totals[i] = error
     return totals
@@ -134,7 +137,10 @@ class _Score:
     ) -> None:
         values, factor = chunk.values, self.factor
         if chunk.first == 0:
-            self.tracker, self.left = _tracker(self.estimator, initial, chunk), values[:, :0]
+            self.tracker, self.left = (
+                _tracker(self.estimator, self.record.initial(initial), chunk),
+                values[:, :0],
+            )
         ends = np.arange(factor - 1 - self.left.shape[1], values.shape[1], factor)
         values = np.concatenate([self.left, values], axis=1)
         self.left = values[:, len(ends) * factor :].copy()
@@ -173,7 +179,7 @@ def _score(
     scores = [_Score(record, full.setup, point) for point in points]
     for chunk in record.chunks(together=kernels.WIDTH):
         if chunk.first == 0:
-            tracker = _tracker(full, initial, chunk)
+            tracker = _tracker(full, record.initial(initial), chunk)
         reference = np.empty((*chunk.values.shape[:2], 3))
         tracker.feed(chunk.values, reference)
         length = np.sqrt(np.einsum("stx,stx->st", reference, reference))

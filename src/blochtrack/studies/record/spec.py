@@ -35,6 +35,7 @@ class Pass(Spec):
     action: Literal["check", "score", "scan"]
     stated: Candidate
     content: str  # changes with the record
+    pattern: str | None = None  # the folder or pattern, if the record has several files
     reading: Reading
     method: str | None
     scored: Sequence[Scored] = ()

@@ -5,6 +5,7 @@ import pandas as pd
 from scipy.stats import chi2
 
 from blochtrack import wording
+from blochtrack.model.maps import rates
 from blochtrack.studies.merging import Results, Row, Tables, recommendation
 from blochtrack.studies.record.config import RecordStudy
 from blochtrack.studies.record.intervals import intervals
@@ -29,7 +30,7 @@ def _estimators(scores: pd.DataFrame) -> list[Row]:
     return rows
 
 
-def _parameters(study: RecordStudy, scan: pd.DataFrame) -> list[Row]:
+def _parameters(study: RecordStudy, scan: pd.DataFrame, duration: float) -> list[Row]:
     """The scan's rows run through the product of the axes, the last one fastest."""
     axes = ["eta"] * bool(study.eta) + list(study.sweep)
     values = {axis: np.asarray(scan[axis].unique()) for axis in axes if scan[axis].nunique() > 1}
@@ -39,7 +40,10 @@ def _parameters(study: RecordStudy, scan: pd.DataFrame) -> list[Row]:
     if smooth:
         surface = scan.sort_values(smooth, kind="stable")["log_likelihood"].to_numpy()
         grids = [np.sort(values[axis]) for axis in smooth]
-        found = intervals(grids, surface.reshape(*map(len, grids), -1))
+        # The likelihood of a drive has side maxima, unless its oscillation dies within a shot.
+        line = 2 * np.pi / duration + 2 * min(rates(case.setup).slowest for case in study.cases())
+        widest = [line if axis.startswith("rabi") else np.inf for axis in smooth]
+        found = intervals(grids, surface.reshape(*map(len, grids), -1), widest)
         keys = "best", "low", "high", "at_edge", "coarse_grid"
         for axis, interval in zip(smooth, found, strict=True):
             rows.append({"name": axis} | dict(zip(keys, interval, strict=True)))
@@ -72,7 +76,7 @@ def merge(study: RecordStudy, results: Results[Pass]) -> Tables:
     scan["log_likelihood"] = [point["log_likelihood"] for point in points["scan"]]
     scan["method"] = [str(point["method"]) for point in points["scan"]]
 
-    estimators, parameters = _estimators(scores), _parameters(study, scan)
+    estimators, parameters = _estimators(scores), _parameters(study, scan, check["duration"])
     words, end = [f"The record is {source}."], {"source": source}
     if estimators:
         top = max(estimators, key=lambda row: row["fidelity"])

@@ -6,8 +6,10 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from blochtrack.errors import InputError
+from blochtrack.records.arrays import Array
+from blochtrack.records.options import GAPS, Undecided, named
 
-_CHUNK = 1 << 20
+_CHUNK = 1 << 16
 _JITTER = 0.01  # of dt, that a clock may have beyond its rounding
 
 
@@ -40,17 +42,44 @@ def _simplest(low: float, high: float, middle: float) -> float:
     return middle
 
 
-def _stretches(times: np.ndarray, offsets: np.ndarray) -> Iterator[tuple[np.ndarray, ...]]:
-    """For all rows but the first of each shot: the row, its number in the shot, and that first."""
-    for start in range(0, len(times), _CHUNK):
-        rows = np.arange(start, min(start + _CHUNK, len(times)))
-        first = offsets[np.searchsorted(offsets, rows, "right") - 1]
-        if (later := rows > first).any():
-            yield rows[later], (rows - first)[later], first[later]
+def _stretches(times: Array, offsets: np.ndarray) -> Iterator[tuple[np.ndarray, ...]]:
+    """For all rows but each shot's first: the row, its number in the shot, its time, the time
+    before it and the shot's first."""
+    origin = previous = 0.0
+    for start in range(0, times.shape[0], _CHUNK):
+        now = np.asarray(times[start : start + _CHUNK], float)
+        low, high = np.searchsorted(offsets, [start, start + len(now)])
+        firsts = offsets[low:high] - start
+        counts = np.diff(firsts, prepend=0, append=len(now))
+        rows = np.arange(start, start + len(now))
+        numbers = rows - np.repeat(np.append(offsets[max(low - 1, 0)], firsts + start), counts)
+        origins = np.repeat(np.append(origin, now[firsts]), counts)
+        before, later = np.append(previous, now[:-1]), numbers > 0
+        origin, previous = origins[-1], now[-1]
+        if later.any():
+            yield rows[later], numbers[later], now[later], before[later], origins[later]
+
+
+def _noise(now: np.ndarray, origin: np.ndarray, usual: float) -> np.ndarray:
+    if np.abs(origin).max() < 1e6 * usual:
+        return np.asarray(1e-13 * (np.abs(now) + np.abs(origin)))
+    return np.asarray(4 * np.spacing(np.abs(now)))
+
+
+def _exact_width(times: Array, offsets: np.ndarray) -> float | None:
+    """The quick way, for times that are even to the last digit."""
+    low, high = 0.0, math.inf
+    for _, numbers, now, _, origin in _stretches(times, offsets):
+        noise, elapsed = _noise(now, origin, abs(now[0] - origin[0]) / numbers[0]), now - origin
+        low = np.maximum(low, ((elapsed - noise) / numbers).max())
+        high = np.minimum(high, ((elapsed + noise) / numbers).min())
+        if not 0 < low <= high:
+            return None
+    return _simplest(low, high, (low + high) / 2) if high < math.inf else None
 
 
 def sample_width(
-    times: np.ndarray,
+    times: Array,
     offsets: np.ndarray,
     given: float | None,
     place: Callable[[int], str],
@@ -59,24 +88,28 @@ def sample_width(
 
     Each row confines the width to a range. Where the ranges stop overlapping, time is uneven.
     """
-    for row in np.flatnonzero(~np.isfinite(times))[:1]:
-        raise InputError(f"{place(row)}: the time is {times[row]}. Mend or remove that row.")
-    some = np.asarray(times[:: max(len(times) // 20_000, 1)], float)
+    exact = _exact_width(times, offsets)
+    if exact and abs((given or exact) / exact - 1) < 1e-3:
+        return given or exact
+    count, some = times.shape[0], []
+    for start in range(0, count, _CHUNK):
+        values = np.asarray(times[start : start + _CHUNK], float)
+        for row in np.flatnonzero(~np.isfinite(values))[:1]:
+            raise InputError(
+                f"{place(start + row)}: the time is {values[row]}. Mend or remove that row."
+            )
+        some.append(values[:: max(count // 20_000, 1)].copy())
+    spread = np.concatenate(some)
     rounding = _rounding(
-        np.append(some, times[:1000]), bool(np.all(some == some.astype(np.float32)))
+        np.append(spread, times[:1000]), bool(np.all(spread == spread.astype(np.float32)))
     )
     ranges = np.array([[0, math.inf]] * 3)  # as stored, as printed, and with jitter
     usual = given
-    for rows, numbers, first in _stretches(times, offsets):
-        now, origin = times[rows].astype(float), times[first].astype(float)
-        steps = now - times[rows - 1]
+    for rows, numbers, now, before, origin in _stretches(times, offsets):
+        steps = now - before
         usual = usual or float(np.median(steps[steps > 0])) if (steps > 0).any() or usual else 0.0
         slack = np.minimum(rounding(now) + rounding(origin), (0.95 if given else 0.45) * usual)
-        noise = (
-            1e-13 * (np.abs(now) + np.abs(origin))
-            if np.abs(origin).max() < 1e6 * usual
-            else 4 * np.spacing(np.abs(now))
-        )
+        noise = _noise(now, origin, usual)
         for i, margin in enumerate((noise, slack + noise, slack + noise + _JITTER * usual)):
             lows = np.maximum.accumulate(np.append(ranges[i, 0], (now - origin - margin) / numbers))
             highs = np.minimum.accumulate(
@@ -88,15 +121,17 @@ def sample_width(
             # A gap in a shot's first rows only shows a little later, so look back for it.
             odd = np.abs(steps - usual) > 0.55 * usual
             i = int(np.argmax(broken | (odd & (not given))))
-            raise InputError(f"{place(rows[i])}: {_fault(now[i] - steps[i], now[i], usual)}")
+            raise Undecided(
+                f"{place(rows[i])}: {_fault(before[i], now[i], usual)}", [{"shot": GAPS}]
+            )
     if not np.isfinite(ranges[2, 1]):
         return given  # no shot has two samples
     low, high = next(pair for pair in ranges if pair[0] <= pair[1])
     found = _simplest(low, high, (low + high) / 2)
     if given and not ranges[2, 0] * (1 - 1e-3) <= given <= ranges[2, 1] * (1 + 1e-3):
         raise InputError(
-            f"the times advance by {found:.8g}, but dt asks for {given:.8g} in the file's unit. "
-            "Leave dt out, or give time_scale to convert the file's unit."
+            f"the times advance by {found:.8g}, but {named('dt')} asks for {given:.8g} in the "
+            f"file's unit. Leave it out, or give {named('time_scale')} to convert the file's unit."
         )
     return given or found
 
@@ -105,15 +140,16 @@ def _fault(before: float, now: float, usual: float) -> str:
     change = f"from {before:.10g} to {now:.10g}"
     if now <= before:
         return (
-            f"time does not advance, going {change}. Sort the rows, add a column `shot` if a new "
-            "shot starts here, or give dt if the times were printed with too few digits."
+            f"time does not advance, going {change}. Sort the rows, name a column with "
+            f"{named('shot')} or give it as gaps if a new shot starts here, or give {named('dt')} "
+            "if the times were printed with too few digits."
         )
     if now - before > 1.5 * usual:
         return (
             f"a gap in time, {change}, where the usual step is {usual:.6g}. Restore the missing "
-            "rows, or start a new shot here."
+            f"rows, or give {named('shot')} as gaps to start a new shot here."
         )
     return (
         f"uneven time, {change}, where the usual step is {usual:.6g}. Resample the record to one "
-        "width, or remove the time column and give dt."
+        f"width, or give {named('time')} as no and state {named('dt')}."
     )

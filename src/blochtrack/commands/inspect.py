@@ -1,0 +1,220 @@
+"""`blochtrack inspect`: what a file holds, how it would be read, and the command that reads it."""
+
+import math
+import shlex
+from collections.abc import Iterator
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from blochtrack.commands.flags import as_arguments
+from blochtrack.errors import InputError
+from blochtrack.inference.check import shots_to_check
+from blochtrack.records import formats
+from blochtrack.records.calibration import Record
+from blochtrack.records.contents import Contents
+from blochtrack.records.formats.packing import USED
+from blochtrack.records.layout.grid import GridSource
+from blochtrack.records.opening import open_record, reading, request_for
+from blochtrack.records.options import Reading, Undecided
+from blochtrack.records.paths import files_of
+from blochtrack.wording import counted
+
+_MOST_LINES, _MOST_READINGS, _DEEPEST = 30, 6, 4
+Options = dict[str, Any]
+
+
+def _table(rows: list[tuple[str, ...]]) -> Iterator[str]:
+    shown = rows[:_MOST_LINES]
+    widths = [max(map(len, column)) for column in zip(*shown, strict=True)]
+    yield from ("  " + "  ".join(map(str.ljust, row, widths)).rstrip() for row in shown)
+    if len(rows) > len(shown):
+        yield f"  and {len(rows) - len(shown)} more"
+
+
+def _listing(contents: Contents, roles: dict[str, str] | None) -> Iterator[str]:
+    def role(name: str, otherwise: str) -> str:
+        return "" if roles is None else roles.get(name, f"ignored: {otherwise}")
+
+    rows: list[tuple[str, ...]] = [
+        (
+            v.name or "(no name)",
+            str(v.shape),
+            "text" if v.is_text else v.dtype.name,
+            role(v.name, "not a channel" if v.is_numeric else "no numbers"),
+        )
+        for v in contents.variables
+    ]
+    yield from _table(sorted(rows, key=lambda row: row[3].startswith("ignored")))
+    attrs = [(key, key, value) for key, value in contents.attrs.items()]
+    attrs += [
+        (f"{v.name}: {key}", key, value)
+        for v in contents.variables
+        for key, value in v.attrs.items()
+    ]
+    if attrs:
+        yield "Metadata:"
+        yield from _table(
+            [
+                (
+                    name,
+                    " ".join(str(value).split())[:40],
+                    "applied" if key in (*USED, "MATLAB_class") else role(key, "no known meaning"),
+                )
+                for name, key, value in attrs
+            ]
+        )
+
+
+def _statistics(record: Record) -> tuple[list[tuple[str, ...]], list[float]]:
+    """A row for each channel or quadrature, and the angle along which each channel spreads most."""
+    shots, samples = shots_to_check(record.lengths)
+    runs = [range(run[0], run[0] + len(run)) for run in np.array_split(shots, min(len(shots), 16))]
+    values = np.concatenate([record.raw(run, 0, samples)[0] for run in runs])
+    valid = np.arange(samples) < np.concatenate([record.lengths[run] for run in runs])[:, None]
+    rows: list[tuple[str, ...]] = [("channel", "mean", "spread", "correlation of neighbours")]
+    angles = []
+    for name, paired, channel in zip(
+        record.names, record.paired, values.transpose(2, 0, 1), strict=True
+    ):
+        centred = (channel - (mean := channel[valid].mean())) * valid
+        for label, part in ((" (I)", np.real), (" (Q)", np.imag)) if paired else (("", np.real),):
+            x, pairs = part(centred), valid[:, 1:].sum()
+            variance = (x * x).sum() / valid.sum()
+            near = (
+                f"{(x[:, 1:] * x[:, :-1]).sum() / pairs / variance:.2f}"
+                if pairs and variance
+                else "none"
+            )
+            rows.append((name + label, f"{part(mean):.4g}", f"{math.sqrt(variance):.4g}", near))
+        sums = np.add.reduceat(centred, np.arange(0, samples, 16), axis=1)
+        angles.append(round(float(np.angle((sums * sums).sum())) / 2, 3))
+    return rows, angles
+
+
+def _slices(record: Record) -> list[Options]:
+    """A short axis among those of the shots may well count detectors."""
+    source = record.source
+    if (
+        not isinstance(source, GridSource)
+        or record.options.axes
+        or len(source.arrays) > 1
+        or "[" in source.channels[0]
+    ):
+        return []
+    name, short = (
+        source.arrays[0].name,
+        [i for i, n in enumerate(source.shape) if source.axes[i] == "shot" and 1 < n <= 3],
+    )
+    if len(source.shape) < 3 or len(source.arrays[0].parts) > 1:
+        return []
+    return [
+        {"channels": [f"{name}[{':,' * i}{k}]"]} for i in short[-1:] for k in range(source.shape[i])
+    ]
+
+
+class _Readings:
+    """The ways in which the file can be read, each as lines to print."""
+
+    def __init__(self, path: Path, stated: Options) -> None:
+        self.path, self.stated = path, stated
+        self.found: list[tuple[list[str], str]] = []  # a description and a command
+        self.doubts: list[str] = []
+        self.roles: dict[str, str] | None = None
+
+    def attempt(self, options: Options, depth: int = 0) -> None:
+        if len(self.found) >= _MOST_READINGS:
+            return
+        try:
+            with open_record(self.path, None, Reading(**options)) as record:
+                self._describe(record, options)
+                choices = _slices(record)
+        except Undecided as doubt:
+            choices = [choice for choice in doubt.choices if not choice.keys() & options.keys()]
+            if not depth and not choices:
+                raise
+            self.doubts += [str(doubt)] * (not self.found)
+        except InputError as error:
+            if not depth:
+                raise
+            choices, self.doubts = [], [*self.doubts, str(error)]
+        for choice in choices if depth < _DEEPEST else ():
+            self.attempt(options | choice, depth + 1)
+
+    def _describe(self, record: Record, options: Options) -> None:
+        rows, angles = _statistics(record)
+        low, high = record.lengths.min(), record.lengths.max()
+        samples = f"{low} to {high} samples" if low < high else counted(int(high), "sample")
+        lines = [
+            f"  {counted(len(record.lengths), 'shot')} of {samples}, of width {record.dt:.8g}",
+            *_table(rows),
+        ]
+        lines += [f"  {note}" for note in record.source.notes]
+        if "dt" in options.keys() - self.stated.keys():
+            lines.append("  Replace --dt 1 by the real sample width.")
+        if any(record.paired) and "iq_angle" not in options:
+            options = options | {"iq_angle": angles}
+            lines.append(
+                "  The IQ angle is where slow changes are largest, and only a first guess."
+            )
+        names = list(
+            dict.fromkeys(n for n, role in record.source.roles.items() if role == "channels")
+        )
+        if (
+            "channels" not in options
+            and record.source.contents.has_header
+            and not options.keys() & {"axes", "shape"}
+            and len(record.source.contents.variables) > 1
+        ):
+            options = {"channels": ["+".join(names)]} | options
+        detectors = ", ".join(
+            f"{{axis: {axis}}}"
+            for axis in ("z" if len(record.names) == 1 else "xyzxyz"[: len(record.names)])
+        )
+        words = [str(self.path), *as_arguments(options), "--setup", f"{{detectors: [{detectors}]}}"]
+        self.found.append(
+            (lines, shlex.join(["blochtrack", "track", *words, "--out", "states.parquet"]))
+        )
+        self.roles = self.roles or record.source.roles
+
+
+def inspect_file(path: Path, options: Reading) -> None:
+    with ExitStack() as stack, reading(path):
+        files = files_of(path)
+        contents = formats.read(request_for(files[0], None, options, stack))
+    readings = _Readings(path, stated := options.given())
+    names = {v.name for v in contents.variables}
+    paper = (
+        {"channels": ["ux", "uy", "uz"]}
+        if {"ux", "uy", "uz"} <= names and "channels" not in stated
+        else {}
+    )
+    try:
+        readings.attempt(paper | stated)
+    finally:
+        others = f", the first of {len(files)} files," if len(files) > 1 else ""
+        print(f"{files[0]}{others} is {contents.format} and holds:")
+        print(*_listing(contents, readings.roles), sep="\n")
+    if not readings.found:
+        raise InputError(readings.doubts[-1])
+    if readings.doubts:
+        print(f"\n{readings.doubts[0]}")
+    several = len(readings.found) > 1
+    for number, (lines, command) in enumerate(readings.found, 1):
+        print(
+            f"\nReading {number} of {len(readings.found)}:"
+            if several
+            else "\nIt would be read as:",
+            *lines,
+            sep="\n",
+        )
+        if several:
+            print(f"  {command}")
+    print(
+        "\nPut your own detectors in --setup, or the name of a setup file. With `fit` in place of "
+        "`track`\nand --out fitted.yaml, the command calibrates them. To "
+        f"track{' reading 1' * several}:\n"
+    )
+    print(readings.found[0][1])

@@ -1,0 +1,131 @@
+"""What a format makes of a file: named arrays, with their attributes."""
+
+import math
+import re
+import unicodedata
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass, field
+from functools import cached_property
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+
+from blochtrack.errors import InputError
+from blochtrack.records.arrays import Array, Spool, View, converted
+from blochtrack.records.options import Reading
+
+MAX_SHOTS = 50_000_000
+MAX_SAMPLES = 2 * 10**10  # of all shots together
+MAX_UNPACKED = 20e9  # bytes of text, and of anything after decompression
+UNIT = re.compile(r"\s*[(\[][^()\[\]]*[)\]]")
+HEADER, COMMENT, EMPTY = range(3)  # the kinds of line that text has between its rows
+
+
+def plain(name: str) -> str:
+    """A name without letter case, padding or a unit in brackets."""
+    name = unicodedata.normalize("NFC", name)
+    return (UNIT.sub("", name).strip() or name).strip(" \t\"'\ufeff").casefold()
+
+
+def check_size(shots: int, samples: float) -> None:
+    if shots > MAX_SHOTS or samples > MAX_SAMPLES:
+        raise InputError(
+            f"{shots} shots with {samples:.3g} samples in all are past the limits of {MAX_SHOTS} "
+            f"shots and {MAX_SAMPLES:.0e} samples. Split the file."
+        )
+
+
+@dataclass(eq=False)
+class Variable:
+    """A column or a dataset. Text is held as numbers that `words` turns back."""
+
+    name: str
+    shape: tuple[int, ...]
+    dtype: np.dtype
+    load: Callable[[], Array]
+    attrs: dict[str, Any] = field(default_factory=dict)
+    dims: tuple[str, ...] = ()
+    words: Callable[[np.ndarray], np.ndarray] | None = None
+    is_text: bool = False
+    # Why the value in a row is NaN, if there is more to say than that it is.
+    why_missing: Callable[[tuple[int, ...]], str] = lambda index: ""
+    same_as: object = None  # links to one dataset share it
+
+    @classmethod
+    def of(cls, name: str, array: Array, **rest: Any) -> Self:
+        return cls(name, array.shape, array.dtype, lambda: array, **rest)
+
+    @cached_property
+    def array(self) -> Array:
+        check_size(1, self.size / 12)
+        return self.load()
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    @property
+    def is_numeric(self) -> bool:
+        return self.dtype.kind in "iufc" and not self.is_text
+
+    def whole(self) -> np.ndarray:
+        return np.asarray(self.array[()])
+
+
+def with_fields(name: str, array: Array, **rest: Any) -> list[Variable]:
+    """A compound type is a complex number, or else a variable for each field."""
+    names = array.dtype.names
+    if not names:
+        return [Variable.of(name, array, **rest)]
+    if [n.lower() for n in names] in (["r", "i"], ["re", "im"], ["real", "imag"]):
+        return [
+            Variable.of(
+                name, converted(array, complex, lambda a: a[names[0]] + 1j * a[names[1]]), **rest
+            )
+        ]
+    found = []
+    for part in names:
+        kind = array.dtype[part]
+
+        def read(box: tuple[slice, ...], part: str = part) -> np.ndarray:
+            return np.asarray(array[box[: len(array.shape)]][part][(..., *box[len(array.shape) :])])
+
+        view = View(array.shape + kind.shape, kind.base, read)
+        found += with_fields(f"{name}/{part}".lstrip("/"), view)
+    return found
+
+
+@dataclass
+class Contents:
+    format: str
+    variables: list[Variable]
+    attrs: dict[str, Any] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)  # what the reader had to assume
+    is_table: bool = False
+    has_header: bool = True
+    above: str = ""  # the last line above a table without a header
+    line: Callable[[int], int] = lambda row: row + 1  # the number that a user sees for a row
+    # [line, (the row that follows it, its kind, its number)] of the lines skipped between rows
+    skipped: np.ndarray = field(default_factory=lambda: np.zeros((0, 3), int))
+    matrix: Callable[[Sequence[Variable]], Array] | None = None  # a faster `side_by_side`
+
+
+@dataclass
+class Request:
+    """What a format is given. What it opens stays open on `stack`."""
+
+    path: Path
+    wanted: Sequence[str]  # names to look for, where the file does not mark its header
+    options: Reading
+    stack: ExitStack
+
+    @cached_property
+    def spool(self) -> Spool:
+        return Spool(self.stack)
+
+    @cached_property
+    def head(self) -> bytes:
+        with self.path.open("rb") as file:
+            return file.read(4096)

@@ -1,0 +1,73 @@
+"""MATLAB 5 to 7, which must be loaded whole. Version 7.3 is HDF5.
+
+scipy's reader can crash on a damaged file. So a process of its own turns the file into an npz.
+"""
+
+import math
+import subprocess
+import sys
+import tempfile
+from collections.abc import Iterator
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from blochtrack.errors import InputError
+from blochtrack.records.contents import Contents, Request
+from blochtrack.records.formats import npz
+
+MAX_BYTES = 2e9  # of the file, and of its arrays as doubles
+_TOO_LARGE = 3  # the converter's exit code
+
+
+def recognises(request: Request) -> bool:
+    return request.head.startswith(b"MATLAB") and request.head[124:128] in (b"\0\1IM", b"\1\0MI")
+
+
+def read(request: Request) -> Contents:
+    target = Path(request.stack.enter_context(tempfile.TemporaryDirectory()), "arrays.npz")
+    command = [sys.executable, "-P", "-m", __name__, str(request.path), str(target)]
+    done = subprocess.run(command, capture_output=True, text=True, check=False)
+    if done.returncode == _TOO_LARGE:
+        raise InputError(
+            "a MATLAB file before 7.3 is loaded whole, and this one is past the limit of "
+            f"{MAX_BYTES / 1e9:g} GB. Save it with -v7.3."
+        )
+    if done.returncode:
+        raise OSError("".join(done.stderr.strip().splitlines()[-1:]) or "scipy cannot read it")
+    return replace(npz.read(replace(request, path=target)), format="MATLAB 5")
+
+
+def _flattened(name: str, value: Any) -> Iterator[tuple[str, np.ndarray]]:
+    """A struct's fields get paths. What is not an array is kept as a word for its type."""
+    if isinstance(value, np.ndarray) and value.dtype.names and value.size == 1:
+        for field in value.dtype.names:
+            yield from _flattened(f"{name}/{field}", value[field].item())
+    elif isinstance(value, np.ndarray) and not value.dtype.hasobject:
+        yield name, value
+    else:
+        yield name, np.array("cells")
+
+
+def _convert(path: str, target: str) -> int:
+    import zipfile
+
+    from scipy.io import loadmat, whosmat
+
+    if (
+        Path(path).stat().st_size > MAX_BYTES
+        or 8 * sum(math.prod(shape) for _, shape, _ in whosmat(path)) > MAX_BYTES
+    ):
+        return _TOO_LARGE
+    with zipfile.ZipFile(target, "w") as archive:
+        for key, value in loadmat(path).items():
+            for name, array in () if key.startswith("__") else _flattened(key, value):
+                with archive.open(f"{name}.npy", "w", force_zip64=True) as file:
+                    np.lib.format.write_array(file, array, allow_pickle=False)
+    return 0
+
+
+if __name__ == "__main__":
+    sys.exit(_convert(*sys.argv[1:]))

@@ -1,0 +1,54 @@
+"""netCDF 3. Version 4 is HDF5."""
+
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from blochtrack.errors import InputError
+from blochtrack.records.arrays import Box, View
+from blochtrack.records.contents import Contents, Request, Variable
+from blochtrack.records.formats.packing import attribute, unpacked
+
+
+def recognises(request: Request) -> bool:
+    return request.head[:4] in (b"CDF\x01", b"CDF\x02", b"CDF\x05")
+
+
+@contextmanager
+def _opened(path: Path) -> Iterator[Any]:
+    """For one read, so that the mapped pages never add up."""
+    from scipy.io import netcdf_file
+
+    with warnings.catch_warnings(), path.open("rb") as file:
+        warnings.filterwarnings(
+            "ignore", "Cannot close a netcdf_file"
+        )  # the map goes with its arrays
+        with netcdf_file(file, mmap=True) as opened:
+            yield opened
+
+
+def _values(path: Path, name: str, box: Box) -> np.ndarray:
+    with _opened(path) as file:
+        return np.array(file.variables[name].data[box])
+
+
+def _attributes(owner: Any) -> dict[str, Any]:
+    return {key: attribute(value) for key, value in owner._attributes.items()}
+
+
+def read(request: Request) -> Contents:
+    if request.head[3] == 5:
+        raise InputError("this is netCDF's CDF-5. Convert it with `nccopy -k netCDF-4`.")
+    with _opened(request.path) as file:
+        variables = []
+        for name, stored in file.variables.items():
+            view = View(stored.data.shape, stored.data.dtype, partial(_values, request.path, name))
+            variables.append(
+                unpacked(Variable.of(name, view, attrs=_attributes(stored), dims=stored.dimensions))
+            )
+        return Contents("netCDF 3", variables, _attributes(file))

@@ -1,0 +1,47 @@
+"""NumPy's file of one array. Nothing is unpickled."""
+
+import math
+import os
+from typing import IO
+
+import numpy as np
+
+from blochtrack.errors import InputError
+from blochtrack.records.arrays import Mapped
+from blochtrack.records.contents import Contents, Request, with_fields
+from blochtrack.records.options import named
+
+
+def recognises(request: Request) -> bool:
+    return request.head.startswith(b"\x93NUMPY")
+
+
+def header(file: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype]:
+    if np.lib.format.read_magic(file) == (1, 0):
+        return np.lib.format.read_array_header_1_0(file)
+    return np.lib.format.read_array_header_2_0(file)
+
+
+def refuse_objects(dtype: np.dtype) -> None:
+    if dtype.hasobject:
+        raise InputError(
+            "it holds Python objects, which are never unpickled. Save a numeric array; pad "
+            f"shots of unequal length with NaN and give {named('lengths')} as nan."
+        )
+
+
+def check_length(shape: tuple[int, ...], dtype: np.dtype, found: int) -> None:
+    if found != (due := math.prod(shape) * dtype.itemsize):
+        raise InputError(
+            f"the array is truncated or damaged, or others follow it: it has {found} of {due} "
+            "bytes. Copy it again, or save one array."
+        )
+
+
+def read(request: Request) -> Contents:
+    file = request.stack.enter_context(request.path.open("rb"))
+    shape, fortran, dtype = header(file)
+    refuse_objects(dtype)
+    check_length(shape, dtype, os.fstat(file.fileno()).st_size - file.tell())
+    array = Mapped(file, file.tell(), dtype, shape, fortran)
+    return Contents("npy", with_fields("" if dtype.names else "array", array))

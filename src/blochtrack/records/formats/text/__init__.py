@@ -1,0 +1,83 @@
+"""Delimited text as people and instruments save it."""
+
+from collections.abc import Sequence
+from functools import partial
+from itertools import chain
+
+import numpy as np
+
+from blochtrack.errors import InputError
+from blochtrack.records.arrays import Array, View
+from blochtrack.records.contents import MAX_UNPACKED, Contents, Request, Variable
+from blochtrack.records.decoding import find_encoding
+from blochtrack.records.formats.text.body import Body, blocks
+from blochtrack.records.formats.text.heading import HEAD_LINES, find_heading
+from blochtrack.records.options import named
+
+
+def recognises(request: Request) -> bool:
+    return True
+
+
+def read(request: Request) -> Contents:
+    if request.path.stat().st_size > MAX_UNPACKED:
+        raise InputError(f"text files end at {MAX_UNPACKED / 1e9:g} GB. Convert it to HDF5.")
+    encoding = request.options.encoding or find_encoding(request.path, tuple(request.wanted))
+    stream, first = blocks(request.path, encoding), b""
+    request.stack.callback(stream.close)
+    while first.count(b"\n") < 8 + HEAD_LINES * (len(first) < 1 << 22) and (
+        block := next(stream, b"")
+    ):
+        first += block
+    head = [line.decode("utf-8", "replace") for line in first.split(b"\n", HEAD_LINES)[:HEAD_LINES]]
+    if any("\0" in line.rstrip("\0") or line.count("\0") > 20 for line in head[:5]):
+        raise InputError(
+            "this is no text, and in no format that is read. If it is raw binary, give "
+            f"{named('dtype')} and {named('shape')}. Otherwise export it as HDF5 or CSV."
+        )
+    heading = find_heading(head, request.wanted, request.options.decimal)
+    body = Body(heading, request.options)
+    rest = b"".join(first.split(b"\n", heading.start)[heading.start :])
+    table = request.spool.store(body.rows(chain([rest], stream)), float, (len(heading.columns),))
+    if not (rows := table.shape[0]):
+        raise InputError("there are no samples below the header. Export the file again.")
+
+    def column(position: int) -> Array:
+        return View((rows,), table.dtype, lambda box: table[box[0], position])
+
+    def why_missing(position: int, index: tuple[int, ...]) -> str:
+        return body.fault(table[index[0], position : position + 1])
+
+    variables = [
+        Variable(
+            heading.names[cell],
+            (rows,),
+            table.dtype,
+            partial(column, i),
+            words=body.words.texts,
+            is_text=cell in heading.texts,
+            why_missing=partial(why_missing, i),
+        )
+        for i, cell in enumerate(heading.columns)
+    ]
+    positions = {variable: i for i, variable in enumerate(variables)}
+
+    def matrix(chosen: Sequence[Variable]) -> Array:
+        picks = np.array([positions[variable] for variable in chosen])
+        return View((rows, len(picks)), table.dtype, lambda box: table[box[0], picks[box[1]]])
+
+    skipped = np.array(body.skipped, int).reshape(-1, 3)
+    return Contents(
+        "text",
+        variables,
+        heading.attrs,
+        heading.notes + body.notes,
+        is_table=True,
+        has_header=heading.has_header,
+        above=heading.above,
+        matrix=matrix,
+        line=lambda row: (
+            heading.start + row + 1 + int(np.searchsorted(skipped[:, 0], row, "right"))
+        ),
+        skipped=skipped[(skipped[:, 0] > 0) & (skipped[:, 0] < rows)],
+    )

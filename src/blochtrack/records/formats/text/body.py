@@ -1,0 +1,264 @@
+"""The rows below the heading, as numbers. Arrow parses what is clean, and Python the rest."""
+
+import codecs
+import re
+from collections.abc import Generator, Iterable, Iterator
+from contextlib import suppress
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.csv
+
+from blochtrack import progress
+from blochtrack.errors import InputError
+from blochtrack.records.contents import COMMENT, EMPTY, HEADER
+from blochtrack.records.formats.arrow import numbers
+from blochtrack.records.formats.text.cells import FILLERS, has_data, is_comment, is_number, split
+from blochtrack.records.formats.text.heading import Heading
+from blochtrack.records.formats.words import Words
+from blochtrack.records.options import Reading, named
+
+BLOCK_BYTES = 1 << 22
+_LONGEST_LINE = 1 << 26
+_GROUPED = {mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+([.,]\d*)?") for mark in ".,"}
+_FAULT = "\0"  # starts a word that is a message
+
+
+def blocks(path: Path, encoding: str) -> Generator[bytes, None, None]:
+    """Whole lines in UTF-8 that end in a line feed, except perhaps the last."""
+    try:
+        decoder = None if encoding == "utf-8" else codecs.getincrementaldecoder(encoding)("replace")
+        with path.open("rb") as file, progress.task("Reading", path.stat().st_size) as advance:
+            left = b""
+            while block := file.read(BLOCK_BYTES):
+                advance(len(block))
+                block = left + (decoder.decode(block).encode() if decoder else block)
+                end = block.rfind(b"\n") + 1 or block.rfind(b"\r", 0, -1) + 1
+                if len(left := block[end:]) > _LONGEST_LINE:
+                    raise InputError(
+                        f"a line is over {_LONGEST_LINE >> 20} MB long. If the file is raw binary, "
+                        f"give {named('dtype')}."
+                    )
+                if end:
+                    yield _line_feeds(block[:end])
+            if left:
+                yield _line_feeds(left)
+    except (LookupError, UnicodeError, TypeError):
+        raise InputError(f"'{encoding}' is not its encoding. Try utf-8 or cp1252.") from None
+
+
+def _line_feeds(block: bytes) -> bytes:
+    return block.replace(b"\r\n", b"\n").replace(b"\r", b"\n") if b"\r" in block else block
+
+
+class Body:
+    def __init__(self, heading: Heading, options: Reading) -> None:
+        self.heading, self.words = heading, Words()
+        self.decimal, self.stated, self.padded = (
+            options.decimal,
+            bool(options.decimal),
+            bool(options.lengths),
+        )
+        self.count = 0  # of rows so far
+        self.skipped: list[tuple[int, int, int]] = []
+        self.notes: list[str] = []
+        self.last_lines: list[str] = []
+
+    def fault(self, value: np.ndarray) -> str:
+        """Why a cell is no number, if it is not just empty."""
+        word = str(self.words.texts(value)[0])
+        if not word or word.startswith(_FAULT):
+            return word[1:]
+        remedy = (
+            "Use one decimal mark throughout." if is_number(word) else "Mend or remove that row."
+        )
+        return f"{word[:40]!r} is not a number here. {remedy}"
+
+    def rows(self, stream: Iterable[bytes]) -> Iterator[np.ndarray]:
+        for block in stream:
+            end = block.rfind(b"\n") + 1
+            if end:
+                yield self._block(block[:end])
+                self.last_lines = (
+                    block[max(end - 4096, 0) : end].decode("utf-8", "replace").split("\n")[-13:-1]
+                )
+            if last := block[end:].decode("utf-8", "replace").rstrip("\x1a\0"):
+                self._check_last(last)
+                yield self._block(last.encode() + b"\n")
+
+    def _line(self, row: int) -> int:
+        return self.heading.start + len(self.skipped) + row + 1
+
+    def _block(self, block: bytes) -> np.ndarray:
+        values = self._by_arrow(block)
+        if values is None or self._repeats_header(block):
+            lines, places = self._sifted(block.decode("utf-8", "replace").split("\n")[:-1])
+            tidy = (
+                [" ".join(line.split()) for line in lines]
+                if self.heading.delimiter == " "
+                else lines
+            )
+            values = self._by_arrow("\n".join([*tidy, ""]).encode())
+            values = self._by_cell(lines, places) if values is None else values
+        self.count += len(values)
+        return values
+
+    def _repeats_header(self, block: bytes) -> bool:
+        """Arrow would take a header of numbers for a row."""
+        lines = (
+            f"\n{line}\n".encode()
+            for line in self.heading.repeats
+            if is_number(line[-1:]) and len(line) > 8
+        )
+        return any(line in b"\n" + block for line in lines)
+
+    def _sifted(self, lines: list[str]) -> tuple[list[str], list[int]]:
+        """The lines that are rows, and their numbers in the file."""
+        kept: list[str] = []
+        places, repeats = (
+            [],
+            {line for line in self.heading.repeats if len(line) > 8 or not is_number(line)},
+        )
+        for line in lines:
+            row = self.count + len(kept)
+            if line.strip().lstrip("\ufeff") in repeats:
+                self.skipped.append((row, HEADER, self._line(row)))
+            elif line[:1].isdigit() or has_data(line):
+                places.append(self._line(row))
+                kept.append(line)
+            else:
+                self.skipped.append(
+                    (row, COMMENT if line.strip(FILLERS) else EMPTY, self._line(row))
+                )
+        return kept, places
+
+    def _by_arrow(self, block: bytes) -> np.ndarray | None:
+        """None unless every line is a full row."""
+        heading, comma = self.heading, self.decimal == "comma"
+        cells = len(split(block[: block.find(b"\n")].decode("utf-8", "replace"), heading.delimiter))
+        if not block or not heading.columns[-1] < cells <= min(len(heading.names) + 1, 2000):
+            return None
+        names = list(map(str, range(cells)))
+        spare = range(len(heading.names), cells)
+        types = {
+            names[i]: pa.string() if i in heading.texts else pa.float64() for i in heading.columns
+        }
+        types |= {names[i]: pa.null() for i in spare}
+        with suppress(pa.ArrowInvalid):
+            table = pyarrow.csv.read_csv(
+                pa.py_buffer(block),
+                pyarrow.csv.ReadOptions(
+                    column_names=names, use_threads=False, block_size=len(block) + 1
+                ),
+                pyarrow.csv.ParseOptions(delimiter=heading.delimiter, ignore_empty_lines=False),
+                pyarrow.csv.ConvertOptions(
+                    column_types=types,
+                    include_columns=list(types),
+                    null_values=[""],
+                    decimal_point="," if comma else ".",
+                ),
+            )
+            if b'"' in block and len(table) != block.count(b"\n"):
+                return None
+            values = np.empty((len(table), len(heading.columns)))
+            for position, i in enumerate(heading.columns):
+                column = table.column(position).chunk(0)
+                if i in heading.texts and not (
+                    i == 0 and any(map(is_comment, column.unique().to_pylist()))
+                ):
+                    values[:, position] = self.words.of_column(column)
+                elif i in heading.texts or column.null_count:
+                    return None
+                else:
+                    values[:, position] = numbers(column)
+            if self.decimal is None and not heading.texts and b"." in block:
+                self.decimal = "point"
+            return values
+        return None
+
+    def _by_cell(self, lines: list[str], places: list[int]) -> np.ndarray:
+        heading = self.heading
+        width, needed = len(heading.names), heading.columns[-1] + 1
+        rows = [split(line, heading.delimiter) for line in lines]
+        for row, line, place in zip(rows, lines, places, strict=True):
+            if (
+                len(row) > width
+                and (extra := "".join(row[width:]).strip())
+                and not is_comment(extra)
+            ):
+                raise InputError(
+                    f"row {place} has {len(row)} values for {width} columns. If it has decimal "
+                    "commas, separate the columns by semicolons or tabs."
+                )
+            if len(row) < needed:
+                if heading.delimiter == " " and not self.padded:  # a missing cell shifts the others
+                    raise InputError(f"row {place} {_short(line, len(row), needed)}")
+                row += [f"{_FAULT}the row {_short(line, len(row), needed)}"] * (needed - len(row))
+        numeric = [i for i in heading.columns if i not in heading.texts]
+        self._find_decimal(
+            [(row[i], place) for row, place in zip(rows, places, strict=True) for i in numeric]
+            if self.decimal is None
+            else []
+        )
+        values = np.empty((len(rows), len(heading.columns)))
+        for position, i in enumerate(heading.columns):
+            convert = (
+                (lambda cell: self.words.code(cell.strip())) if i in heading.texts else self._number
+            )
+            values[:, position] = [convert(row[i]) for row in rows]
+        return values
+
+    def _find_decimal(self, cells: list[tuple[str, int]]) -> None:
+        cells = [cell for cell in cells if is_number(cell[0])]
+        commas, points = ([cell for cell in cells if mark in cell[0]] for mark in ",.")
+        if commas and all(_GROUPED[","].fullmatch(cell.strip()) for cell, _ in commas):
+            raise InputError(
+                f"row {commas[0][1]}: the comma in {commas[0][0]!r} could mark decimals or "
+                f"thousands. Give {named('decimal')} as comma or point."
+            )
+        if commas or points:
+            self.decimal = "comma" if len(commas) > len(points) else "point"
+
+    def _number(self, cell: str) -> float:
+        other = "." if self.decimal == "comma" else ","
+        text = cell.strip().strip("'").replace("−", "-")
+        if other in text and self.stated and _GROUPED[other].fullmatch(text):
+            text = text.replace(other, "")
+        if other not in text and "_" not in text:
+            with suppress(ValueError):
+                return float(text.replace(",", "."))
+        return self.words.code(cell.strip())
+
+    def _check_last(self, line: str) -> None:
+        """A file cut inside its last number looks like one that only lacks the last line break."""
+        delimiter, number = self.heading.delimiter, self._line(self.count)
+        if not has_data(line):
+            return
+        cells, above = (
+            split(line, delimiter),
+            [split(text, delimiter) for text in self.last_lines if has_data(text)],
+        )
+        needed = min(len(above[-1]), self.heading.columns[-1] + 1) if above else 0
+        if len(cells) < needed and not self.padded:
+            raise InputError(f"row {number} {_short(line, len(cells), needed)}")
+        if not is_number(cell := cells[-1].strip()):
+            return
+
+        def decimals(text: str) -> int:
+            return len(re.sub(r"^[^.,]*", "", text.strip()))
+
+        others = [decimals(row[-1]) for row in above]
+        if len(others) >= 12 and decimals(cell) < min(others) - 3 * (min(others) < max(others)):
+            raise InputError(
+                f"row {number} ends in {cell!r}, with fewer digits than the rows above and no "
+                "line break, so the file looks truncated. Remove that row or end it with a break."
+            )
+        self.notes.append(f"The last row, {number}, has no line break. Check that it is complete.")
+
+
+def _short(line: str, found: int, needed: int) -> str:
+    return (
+        f"has {found} of {needed} values, so the file is truncated or damaged there: "
+        f"{line.strip()[:60]!r}. Export it again or remove the row."
+    )

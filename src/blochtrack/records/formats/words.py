@@ -1,0 +1,34 @@
+"""Text in a column of floats. A word is a NaN whose spare bits hold its number."""
+
+from typing import Any
+
+import numpy as np
+
+MAX_WORDS = 2_000_000  # in one file; any more are all called the same
+_NAN = 0x7FFC << 48  # arithmetic never makes this one
+
+
+class Words:
+    def __init__(self) -> None:
+        self.numbers: dict[str, int] = {}
+
+    def code(self, word: str) -> float:
+        if not word:
+            return np.nan
+        known = word in self.numbers or len(self.numbers) < MAX_WORDS
+        number = self.numbers.setdefault(word if known else "(too many words)", len(self.numbers))
+        return float(np.array(_NAN + number, np.uint64).view(float))
+
+    def of_column(self, column: Any) -> np.ndarray:
+        """From Arrow's text."""
+        encoded = column.dictionary_encode()
+        codes = np.array(
+            [*(self.code((word or "").strip()) for word in encoded.dictionary.to_pylist()), np.nan]
+        )
+        return np.asarray(codes[np.asarray(encoded.indices.cast("int64").fill_null(-1))])
+
+    def texts(self, values: np.ndarray) -> np.ndarray:
+        """Each value's word, which is empty where there is none."""
+        bits = np.ascontiguousarray(values, float).view(np.uint64)
+        numbers = np.where(bits >> 48 == _NAN >> 48, bits & 0xFFFFFFFF, len(self.numbers))
+        return np.asarray(np.array([*self.numbers, ""], object)[numbers.astype(int)])

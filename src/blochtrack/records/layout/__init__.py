@@ -1,0 +1,165 @@
+"""From a file's named arrays to its shots."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import replace
+
+from blochtrack.errors import InputError
+from blochtrack.records.contents import Contents, Request, Variable
+from blochtrack.records.layout import metadata, unused
+from blochtrack.records.layout.grid import GridSource
+from blochtrack.records.layout.matrix import as_matrix
+from blochtrack.records.layout.names import Channel, Finder, require_numbers
+from blochtrack.records.layout.rows import RowSource
+from blochtrack.records.layout.source import Source
+from blochtrack.records.options import Undecided, named
+
+_MOST_CHOICES = 6
+
+
+def words(names: Sequence[str]) -> list[str]:
+    """All that the user's names could mean in a header."""
+    return list(
+        dict.fromkeys(
+            [
+                *names,
+                *(
+                    part.strip()
+                    for name in names
+                    for part in re.split(r"[+\[]", name)[:2]
+                    if part.strip() and "]" not in part
+                ),
+            ]
+        )
+    )
+
+
+def _signals(finder: Finder) -> list[Variable]:
+    """The candidates, less a table's clocks and counters."""
+    found = finder.candidates()
+    if not finder.contents.is_table or len(found) > 50:
+        return found
+    return [v for v in found if not v.is_numeric or not unused.is_clock(v.array)] or found
+
+
+def _undecided(finder: Finder, names: Sequence[str] | None, missing: str) -> Undecided:
+    contents, signals = finder.contents, _signals(finder)
+    signals.sort(
+        key=lambda v: (-v.size, len(v.shape) == 1 and v.is_numeric and unused.is_label(v, v.array))
+    )
+    choices: list[dict[str, object]] = [{"channels": [pair]}] if (pair := finder.pair()) else []
+    if contents.is_table and len(signals) > _MOST_CHOICES:
+        choices = [{"axes": ["time", "shot"]}, {"axes": ["shot", "time"]}]
+    else:
+        choices += [{"channels": [v.name]} for v in signals[:_MOST_CHOICES]]
+    listed, how = [v.name for v in contents.variables][:20], f"with {named('channels')}"
+    if names is None:
+        return Undecided(f"several of {listed} could be the signal. Name it {how}.", choices)
+    if contents.is_table and not any(finder.matches(name) for name in words(names)):
+        above = f" The line above the numbers is {contents.above[:80]!r}." if contents.above else ""
+        return Undecided(
+            f"no header names the detectors {', '.join(names)}.{above} Name the columns {how}, "
+            f"from {listed}, or, if they are a bare matrix, state {named('axes')} such as "
+            "time,shot or time,detector.",
+            choices,
+        )
+    what = "column for the detector" if contents.is_table else "dataset for"
+    others = [v for v in signals if v.name not in finder.roles]
+    return Undecided(
+        f"no {what} '{missing}' among {listed}. Name the right ones {how}. "
+        f"{finder.suggestion(missing, others)}",
+        choices,
+    )
+
+
+def _unnamed_columns(finder: Finder, count: int | None) -> list[str] | None:
+    """Without a header: the detectors in their order, perhaps after a clock."""
+    contents = finder.contents
+    columns = [v for v in finder.candidates() if v.is_numeric]
+    if len(columns) > 1 and not finder.options.time and unused.is_clock(columns[0].array):
+        finder.options = replace(finder.options, time=columns.pop(0).name)
+        contents.notes.append("The first column rises evenly, so it was read as the time.")
+    if (contents.above and not contents.attrs) or len(columns) != (count or 1):
+        return None
+    contents.notes.append("There is no header, so the columns were read in the detectors' order.")
+    return [v.name for v in columns]
+
+
+def _channels(finder: Finder, names: Sequence[str] | None) -> list[Channel]:
+    stated, contents = finder.options.channels, finder.contents
+    if (
+        stated
+        and len(stated) > 1
+        and any(v.name.replace(", ", ",") == ",".join(stated) for v in contents.variables)
+    ):
+        stated = [
+            v.name for v in contents.variables if v.name.replace(", ", ",") == ",".join(stated)
+        ][:1]
+    if not stated and not contents.has_header and contents.is_table:
+        stated = _unnamed_columns(finder, len(names) if names else None)
+    others = _signals(finder) if names is None else finder.candidates()
+    lone = others[0] if len(others) == 1 else None
+    wanted = stated or names or []
+    found = [finder.channel(name, lone) for name in wanted]
+    if wanted and all(found):
+        return [channel for channel in found if channel]
+    if not stated and not any(found):
+        only = finder.find("channels", "record") if not contents.is_table else None
+        only = only or (lone if names is None or not contents.is_table else None)
+        text = only.name if only else finder.pair() if len(others) == 2 else None
+        if text is not None and (channel := finder.channel(text, only)):
+            return [channel]
+    raise _undecided(finder, stated or names, wanted[found.index(None)] if wanted else "")
+
+
+def _is_matrix(finder: Finder, names: Sequence[str] | None) -> bool:
+    options = finder.options
+    if not finder.contents.is_table or any(len(v.shape) > 1 for v in finder.contents.variables):
+        return False
+    if options.channels:
+        return all(name.startswith("[") for name in options.channels)
+    has_columns = bool(names) and all(finder.matches(name) for name in names or ())
+    return not has_columns and bool(options.shape or len(options.axes or ()) > 1)
+
+
+def lay_out(contents: Contents, request: Request, names: Sequence[str] | None) -> Source:
+    """`names` are the detectors'. Without them, the file has to leave no doubt."""
+    finder, options = Finder(contents, request), request.options
+    roles = finder.roles
+    if _is_matrix(finder, names):
+        finder = Finder(as_matrix(finder), request)
+    channels = _channels(finder, names)
+    parts = [
+        require_numbers(part, "iufc" if len(c.parts) == 1 else "iuf")
+        for c in channels
+        for part in c.parts
+    ]
+    first, finder.group = parts[0], parts[0].name.partition("[")[0].rpartition("/")[0]
+    for part in parts:
+        if part.shape != first.shape or not part.size or not part.shape:
+            raise InputError(
+                f"'{part.name}' has the shape {part.shape} and '{first.name}' {first.shape}. Each "
+                "detector needs samples, and all the same number."
+            )
+    dt = options.dt and options.dt / options.time_scale
+    is_rows = first.size == max(first.shape) > 1 or len(first.shape) == 1
+    if (
+        contents.is_table
+        and len(first.shape) == 1
+        and options.axes in (["time", "detector"], ["time"])
+    ):
+        is_rows = True
+    elif (
+        options.axes
+        or (options.lengths or "").lower() == "nan"
+        or (finder.matches("lengths") and not options.lengths and not contents.is_table)
+    ):
+        is_rows = is_rows and options.axes == ["time"] and len(first.shape) == 1
+    source = (
+        RowSource(finder, channels, dt)
+        if is_rows
+        else GridSource(finder, channels, len(names) if names else None, dt)
+    )
+    source.notes += [*contents.notes, *metadata.unapplied_scales(finder, first)]
+    source.contents, source.roles = contents, finder.roles | roles
+    return source

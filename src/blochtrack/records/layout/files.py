@@ -1,0 +1,99 @@
+"""A folder or a pattern, whose files follow one another as further shots."""
+
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager
+from pathlib import Path
+
+import numpy as np
+
+from blochtrack import progress
+from blochtrack.errors import InputError
+from blochtrack.records.arrays import PIECE, Spool, sliced
+from blochtrack.records.contents import Variable, check_size
+from blochtrack.records.layout.names import Channel
+from blochtrack.records.layout.rows import gather
+from blochtrack.records.layout.source import Source
+
+Opener = Callable[[Path], AbstractContextManager[Source]]
+
+
+class FilesSource(Source):
+    """The files are copied to the spool one by one, as there may be too many to keep open."""
+
+    def __init__(self, files: list[Path], opener: Opener, spool: Spool) -> None:
+        self.files, self.opener, self.notes = files, opener, []
+        with opener(files[0]) as first:
+            self.channels, self.paired, self.dt = first.channels, first.paired, first.dt
+            self.contents, self.roles = first.contents, first.roles
+            self.notes = [
+                f"Read {len(files)} files, from {files[0].name} to {files[-1].name}.",
+                *first.notes,
+            ]
+        self.parts: list[tuple[np.ndarray, np.ndarray, np.ndarray, dict[str, np.ndarray]]] = []
+        table = spool.store(self._copies(), self.dtype, (len(self.channels),))
+        self.columns = [
+            Channel(name, [Variable.of(name, sliced(table, [slice(None), k]))])
+            for k, name in enumerate(self.channels)
+        ]
+        lengths, starts, labels, extras = zip(*self.parts, strict=True)
+        self.lengths, self.starts, self.labels = map(np.concatenate, (lengths, starts, labels))
+        if len(np.unique(self.labels)) < len(self.labels):
+            self.labels = np.arange(len(self.labels))
+        self.extras = {
+            key: np.concatenate([np.ravel(each[key]) for each in extras]) for key in extras[0]
+        }
+        self.offsets = np.cumsum(self.lengths) - self.lengths
+        self.first_shots = np.cumsum([0, *map(len, lengths)])
+
+    def _copies(self) -> Iterator[np.ndarray]:
+        shots = samples = 0
+        with progress.task("Reading files", len(self.files)) as advance:
+            for file in self.files:
+                with self.opener(file) as source:
+                    self._check_alike(source)
+                    shots, samples = (
+                        shots + len(source.lengths),
+                        samples + int(source.lengths.sum()),
+                    )
+                    check_size(shots, samples)
+                    self.parts.append((source.lengths, source.starts, source.labels, source.extras))
+                    yield from _rows(source)
+                advance(1)
+
+    def _check_alike(self, source: Source) -> None:
+        if source.paired != self.paired:
+            raise InputError(
+                f"its channels {source.channels} are unlike those of {self.files[0].name}. Read "
+                "the files apart."
+            )
+        if (
+            abs((source.dt or 0) - (self.dt or 0)) > 1e-4 * (self.dt or 0)
+            and source.lengths.max() > 1
+        ):
+            raise InputError(
+                f"its sample width is {source.dt}, and that of {self.files[0].name} is {self.dt}. "
+                "Read the files apart."
+            )
+
+    def read(self, shots: range, first: np.ndarray, count: int) -> np.ndarray:
+        return gather(
+            self.columns, self.offsets[shots.start : shots.stop] + first, count, self.dtype
+        )
+
+    def place(self, shot: int, sample: int, channel: int) -> tuple[str, str]:
+        number = int(np.searchsorted(self.first_shots, shot, "right")) - 1
+        with self.opener(self.files[number]) as source:
+            place, why = source.place(shot - int(self.first_shots[number]), sample, channel)
+        return f"{self.files[number].name}: {place}", why
+
+
+def _rows(source: Source) -> Iterator[np.ndarray]:
+    longest = max(int(source.lengths.max()), 1)
+    step, count = max(PIECE // longest, 1), min(longest, PIECE)
+    for start in range(0, len(source.lengths), step):
+        lengths = source.lengths[start : start + step]
+        for first in range(0, int(lengths.max()), count):
+            values = source.read(
+                range(start, start + len(lengths)), np.full(len(lengths), first), count
+            )
+            yield values[first + np.arange(count) < lengths[:, None]]

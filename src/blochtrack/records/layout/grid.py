@@ -1,0 +1,230 @@
+"""Records that are arrays with an axis of time: one for each detector, or one for all."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from blochtrack.errors import InputError
+from blochtrack.records import arrays
+from blochtrack.records.contents import Variable, check_size
+from blochtrack.records.layout import axes, metadata, unused
+from blochtrack.records.layout.names import Channel, Finder, require_numbers
+from blochtrack.records.layout.rows import as_labels, at_rows
+from blochtrack.records.layout.source import Source
+from blochtrack.records.layout.timing import sample_width
+from blochtrack.records.options import AXIS_NAMES, NO, Undecided, named
+
+
+class GridSource(Source):
+    def __init__(
+        self, finder: Finder, channels: list[Channel], detectors: int | None, dt: float | None
+    ) -> None:
+        self.finder, self.arrays, self.notes = finder, channels, []
+        first = channels[0].parts[0]
+        self.shape = first.shape
+        time = finder.helper("time")
+        self._set_axes(first, time, detectors)
+        if not time and not finder.options.time and first.dims:
+            time = finder.picked("time", first.dims[self.axes.index("time")] or "?")
+        shots, samples = math.prod(self.shot_shape), self.shape[self.axes.index("time")]
+        check_size(shots, shots * samples)
+        self.labels, self.starts = np.arange(shots), np.zeros(shots)
+        self.lengths = np.full(shots, samples)
+        if time:
+            self._set_times(require_numbers(time, "iuf"), samples, dt)
+        else:
+            self.dt, start = metadata.clock(finder, first, dt, self.notes)
+            self.starts += start
+        self._set_lengths(first, samples)
+        self._set_labels()
+        self.extras = {
+            key: self._per_shot(v) for key in ("prepared", "outcomes") if (v := finder.helper(key))
+        }
+        if not time and not finder.options.time:
+            self._check_unused(samples)
+
+    def _set_axes(self, first: Variable, time: Variable | None, detectors: int | None) -> None:
+        stated = self.finder.options.axes or axes.from_names(first.dims, self.finder.options.time)
+        shared, paired = len(self.arrays) == 1, self.arrays[0].paired
+        if shared and paired and detectors not in self.shape:
+            detectors = 1  # two detectors may be the quadratures of one channel
+        times = time.size if time else None
+        self.axes = stated or axes.from_sizes(
+            self.shape, (detectors or 1) if shared else None, times, not paired
+        )
+        if len(self.axes) != len(self.shape):
+            raise InputError(
+                f"{named('axes')} {','.join(self.axes)} names {len(self.axes)} axes, but "
+                f"'{first.name}' has the shape {self.shape}. Name each axis; shot may be repeated."
+            )
+        sizes = list(zip(self.axes, self.shape, strict=True))
+        if "iq" in self.axes and (dict(sizes)["iq"] != 2 or any(c.paired for c in self.arrays)):
+            raise InputError(
+                f"the axis iq must have two real values, which '{first.name}' with the shape "
+                f"{self.shape} has not. Check {named('axes')}."
+            )
+        self.each = dict(sizes).get("detector", 1)
+        self.channels = [
+            f"{c.name} {k + 1}" if self.each > 1 else c.name
+            for c in self.arrays
+            for k in range(self.each)
+        ]
+        self.paired = [c.paired or "iq" in self.axes for c in self.arrays for _ in range(self.each)]
+        self.shot_shape = [size for axis, size in sizes if axis == "shot"]
+        if not stated and math.prod(self.shot_shape) > 1:
+            self.notes.append(
+                f"Read the shape {self.shape} as {','.join(self.axes)}. State any other order with "
+                f"{named('axes')}."
+            )
+
+    def _set_times(self, time: Variable, samples: int, dt: float | None) -> None:
+        shots, ticks = (
+            len(self.lengths),
+            metadata.ticks_per_unit(self.finder, self.arrays[0].parts[0]),
+        )
+        array, offsets = time.array, np.zeros(1, int)
+        own = [axis for axis in self.axes if axis in ("shot", "time")]
+        if (
+            shots > 1
+            and list(time.shape)
+            == [n for a, n in zip(self.axes, self.shape, strict=True) if a in own]
+            and (own[-1] == "time" or len(own) == 2)
+        ):
+            array = array if own[-1] == "time" else arrays.transposed(array)
+            array, offsets = self.finder.spool.reshaped(array, [-1]), np.arange(shots) * samples
+        elif (
+            shots > 1
+            and time.shape == (shots * samples,)
+            and self.finder.options.shape
+            and own[-1] == "time"
+        ):
+            offsets = np.arange(shots) * samples
+        elif time.size not in (samples, samples + 1) or time.size != max(time.shape, default=0):
+            raise InputError(
+                f"'{time.name}' has the shape {time.shape}, but a shot has {samples} samples. "
+                f"Check {named('axes')}, store one time for each sample, or give {named('time')} "
+                "as no."
+            )
+        array = arrays.squeezed(array)
+        width = sample_width(array, offsets, dt and dt * ticks, lambda i: f"'{time.name}'[{i}]")
+        self.dt = width and width / ticks
+        self.starts += at_rows(array, offsets) / ticks
+
+    def _set_lengths(self, first: Variable, samples: int) -> None:
+        shots, variable = len(self.lengths), self.finder.helper("lengths")
+        if not variable and self.finder.options.lengths:
+            step = max((1 << 21) // samples, 1)
+            for start in range(0, shots, step):
+                some = range(start, min(start + step, shots))
+                filled = ~np.isnan(self.read(some, np.zeros(1, int), samples)).all(axis=2)
+                self.lengths[start : some.stop] = (filled * np.arange(1, samples + 1)).max(axis=1)
+            return
+        lengths = (
+            require_numbers(variable, "iuf").whole()
+            if variable
+            else metadata.beside(self.finder, first, "_N")
+        )
+        if lengths is None:
+            return
+        lengths = (
+            np.ravel(lengths) if variable or lengths.size > 1 else np.full(shots, lengths.item())
+        )
+        wrong = ~((lengths >= 0) & (lengths <= samples) & (lengths == np.round(lengths)))
+        if len(lengths) != shots or wrong.any():
+            raise InputError(
+                f"'{variable.name if variable else first.name + '_N'}' must hold {shots} whole "
+                f"numbers from 0 to {samples}, one for each shot, but it has {len(lengths)} from "
+                f"{lengths.min()} to {lengths.max()}. Check {named('axes')}."
+            )
+        self.lengths = lengths.astype(int)
+
+    def _set_labels(self) -> None:
+        """Only labels that the user names replace the shots' numbers."""
+        if not self.finder.options.shot or not (variable := self.finder.helper("shot")):
+            return
+        if variable.size == len(self.labels):
+            labels = as_labels(variable, np.ravel(variable.whole()))
+            if len(np.unique(labels)) == len(labels):
+                self.labels = labels
+                return
+        raise InputError(
+            f"'{variable.name}' must hold {len(self.labels)} different labels, one for each shot. "
+            f"Check {named('shot')} and {named('axes')}."
+        )
+
+    def _per_shot(self, variable: Variable) -> np.ndarray:
+        values = variable.whole()
+        return as_labels(variable, values) if variable.is_text and variable.words else values
+
+    def _check_unused(self, samples: int) -> None:
+        for variable in self.finder.contents.variables:
+            is_vector = (
+                variable.size == max(variable.shape, default=0) and variable.size in self.shape
+            )
+            if variable.name in self.finder.roles or not is_vector or not variable.is_numeric:
+                continue
+            if not unused.is_clock(column := arrays.squeezed(variable.array)):
+                continue
+            if variable.size == samples:
+                unused.check_clock(variable, column, np.zeros(1, int))
+                self.finder.roles[variable.name] = "ignored: an even clock"
+            elif not self.finder.options.axes and axes.from_names(
+                (variable.name.rsplit("/")[-1],), None
+            ):
+                raise Undecided(
+                    f"'{variable.name}' looks like a clock, but along another axis than the last. "
+                    f"Give {named('time')} as '{variable.name}', or as no to ignore it.",
+                    [{"time": variable.name}, {"time": NO}],
+                )
+
+    def _index(self, shot: Sequence[Any], **others: Any) -> tuple[Any, ...]:
+        shots = iter(shot)
+        return tuple(others[axis] if axis in others else next(shots) for axis in self.axes)
+
+    def read(self, shots: range, first: np.ndarray, count: int) -> np.ndarray:
+        low, high = int(first.min()), int(first.max())
+        out: np.ndarray = np.zeros((len(shots), count + high - low, len(self.channels)), self.dtype)
+        time, every = slice(max(low, 0), max(high + count, 0)), slice(None)
+        order = [i for name in AXIS_NAMES for i, axis in enumerate(self.axes) if axis == name]
+        shot = shots.start
+        while shot < shots.stop:  # by the largest boxes of the shot axes that fit
+            box, size = self._box(shot, shots.stop - shot)
+            for k, channel in enumerate(self.arrays):
+                values = channel.read(
+                    self._index(box, time=time, detector=every, iq=every)
+                ).transpose(order)
+                values = values[..., 0] + 1j * values[..., 1] if "iq" in self.axes else values
+                values = values.reshape(size, -1, self.each)
+                target = out[shot - shots.start :, time.start - low :, k * self.each :]
+                target[:size, : values.shape[1], : self.each] = values
+            shot += size
+        if high > low:
+            return np.take_along_axis(
+                out, ((first - low)[:, None] + np.arange(count))[:, :, None], 1
+            )
+        return out
+
+    def _box(self, shot: int, most: int) -> tuple[list[slice], int]:
+        position = [int(i) for i in np.unravel_index(shot, self.shot_shape or 1)][
+            : len(self.shot_shape)
+        ]
+        box, size = [slice(i, i + 1) for i in position], 1
+        for axis in reversed(range(len(box))):
+            taken = min(self.shot_shape[axis] - position[axis], most // size)
+            if taken:
+                box[axis], size = slice(position[axis], position[axis] + taken), size * taken
+            if taken < self.shot_shape[axis]:
+                break
+        return box, int(size)
+
+    def place(self, shot: int, sample: int, channel: int) -> tuple[str, str]:
+        position = np.unravel_index(shot, self.shot_shape) if self.shot_shape else ()
+        index = tuple(
+            map(int, self._index(position, time=sample, detector=channel % self.each, iq=0))
+        )
+        array = self.arrays[channel // self.each]
+        return f"'{array.name}'{list(index)} (shot {shot}, sample {sample})", array.why_missing(
+            index
+        )

@@ -1,0 +1,156 @@
+"""What instruments write beside the samples: their width, their start, and the shots."""
+
+import re
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from blochtrack import checks
+from blochtrack.errors import InputError
+from blochtrack.records.contents import Variable
+from blochtrack.records.layout.names import Finder, base
+from blochtrack.records.layout.timing import sample_width
+from blochtrack.records.options import named
+
+WIDTHS = (
+    "dt|deltat|deltax|timestep|(x|wf|time)?inc(rement)?"
+    "|(sampl(e|ing)|horiz(ontal)?)(interval|period)"
+)
+RATES = "fs|sampl(e|ing)(rate|freq(uency)?)"
+STARTS = "start|t0|xorg|xorigin"
+SEGMENTS = "(num)?segments|segmentcount|fastframecount"
+SCALES = "gain|scale|offset|y(inc(rement)?|mult|org|origin|zero)|vertical(gain|offset)"
+_PREFIXES = {
+    "p": 1e-12,
+    "n": 1e-9,
+    "u": 1e-6,
+    "µ": 1e-6,
+    "μ": 1e-6,
+    "m": 1e-3,
+    "": 1,
+    "k": 1e3,
+    "M": 1e6,
+    "G": 1e9,
+}
+_QUANTITY = re.compile(r"([-+]?[\d.,]+(?:[eE][-+]?\d+)?)\s*(?:([pnuµμmkMG]?)(?:s|Hz|Sa?/s|SPS))?")
+
+
+def _quantity(value: Any) -> float | None:
+    """A number, in seconds or hertz if it has a unit."""
+    if isinstance(value, int | float) and not isinstance(value, bool):
+        return float(value)
+    if isinstance(value, str) and (found := _QUANTITY.fullmatch(value.strip())):
+        try:
+            return float(found[1].replace(",", ".")) * _PREFIXES[found[2] or ""]
+        except ValueError:
+            pass
+    return None
+
+
+def entries(finder: Finder, channel: Variable, keys: str) -> Iterator[tuple[str, float]]:
+    """Numbers under these names, the nearest to the channel first."""
+    contents = finder.contents
+
+    def fits(name: str) -> bool:
+        return bool(re.fullmatch(keys, re.sub(r"[\W_]", "", base(name))))
+
+    found = [(key, value) for key, value in channel.attrs.items() if fits(key)]
+    others = [(key, value) for key, value in contents.attrs.items() if fits(key)]
+    if not contents.is_table:
+        scalars = [
+            v for v in contents.variables if v.size == 1 and v.dtype.kind in "iuf" and fits(v.name)
+        ]
+        others = [(v.name, v.whole().item()) for v in scalars] + others
+    near = [
+        pair
+        for pair in others
+        if f"{finder.group}/".startswith(pair[0].rpartition("/")[0] + "/") or "/" not in pair[0]
+    ]
+    found += sorted(near, key=lambda pair: -pair[0].count("/")) or others
+    yield from ((key, number) for key, value in found if (number := _quantity(value)) is not None)
+
+
+def beside(finder: Finder, channel: Variable, ending: str) -> np.ndarray | None:
+    """A dataset that is named after the channel, as in Labber's logs."""
+    for variable in finder.contents.variables:
+        if variable.name == channel.name.partition("[")[0] + ending:
+            finder.roles[variable.name] = "lengths" if ending == "_N" else "time"
+            return np.asarray(variable.whole(), float)
+    return None
+
+
+def clock(
+    finder: Finder, channel: Variable, given: float | None, notes: list[str]
+) -> tuple[float | None, float]:
+    """The width and the first time, for a record without times. `given` is the user's width."""
+    widths = list(entries(finder, channel, WIDTHS))
+    widths += [(key, 1 / rate) for key, rate in entries(finder, channel, RATES) if rate]
+    start = 0.0
+    if (pairs := beside(finder, channel, "_t0dt")) is not None:
+        start = float(pairs.flat[0])
+        widths = [
+            (f"{channel.name}_t0dt", width) for width in np.unique(pairs.reshape(-1, 2)[:, 1])
+        ]
+    if not widths:
+        return given, start
+    key, width = widths[0]
+    width = checks.positive(f"the file's {key}", width)
+    finder.roles[key] = "sample width"
+    if base(key) == "dt":
+        return sample_width(np.array([0, width]), np.zeros(1, int), given, lambda _: "'dt'"), start
+    if given:
+        if abs(given / width - 1) > 1e-3:
+            finder.roles[key] = f"ignored: {named('dt')} is given"
+            notes.append(
+                f"The file's '{key}' gives a width of {width:.6g}, where {named('dt')} and "
+                f"{named('time_scale')} imply {given:.6g}."
+            )
+        return given, start
+    for other, value in widths[1:]:
+        if abs(value / width - 1) > 1e-3:
+            raise InputError(
+                f"'{key}' gives a sample width of {width:.6g}, and '{other}' of {value:.6g}. Give "
+                f"{named('dt')}."
+            )
+    for name, value in list(entries(finder, channel, STARTS))[:1]:
+        if abs(value) < 1e9 * width:  # otherwise it is a date
+            finder.roles[name], start = "first time", value
+    notes.append(f"The sample width, {width:.6g} in the file's unit, is from its '{key}'.")
+    return width, start
+
+
+def ticks_per_unit(finder: Finder, channel: Variable) -> float:
+    """A lock-in counts in ticks of its clock base. A `time_scale` below 1 converts them itself."""
+    for key, rate in entries(finder, channel, "clockbase"):
+        if rate > 0 and finder.options.time and not 0 < finder.options.time_scale < 1:
+            finder.roles[key] = "ticks in a second"
+            return rate
+    return 1.0
+
+
+def segments(finder: Finder, channel: Variable, rows: int) -> np.ndarray | None:
+    """The first rows of a sequence's shots."""
+    for key, count in entries(finder, channel, SEGMENTS):
+        size = next(
+            (value for _, value in entries(finder, channel, "segmentsize")), rows // max(count, 1)
+        )
+        if count > 1 and count * size != rows:
+            raise InputError(
+                f"'{key}' announces {count:g} shots, which its {rows} rows do not fill. Export it "
+                f"again, or give {named('shot')} as no or gaps."
+            )
+        if count > 1:
+            finder.roles[key] = "number of shots"
+            return np.arange(0, rows, int(size))
+    return None
+
+
+def unapplied_scales(finder: Finder, channel: Variable) -> Iterator[str]:
+    if finder.options.gain == [1] and finder.options.offset == [0]:
+        for key, value in entries(finder, channel, SCALES):
+            if value not in (0, 1):
+                yield (
+                    f"The file's '{key}' = {value:g} is not applied. If it should be, give "
+                    f"{named('offset')} and {named('gain')}."
+                )

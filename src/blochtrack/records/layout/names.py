@@ -1,0 +1,218 @@
+"""Finding a file's variables by what the user typed, or by their usual names."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from blochtrack.errors import InputError, located, suggest
+from blochtrack.records import arrays
+from blochtrack.records.contents import Contents, Request, Variable, plain
+from blochtrack.records.options import GAPS, NO, Undecided, named
+
+USUAL = {"time": ("t", "time", "times"), "shot": ("shot",), "lengths": ("lengths",)}
+_INDEXED = re.compile(r"(.*?)\s*\[([-\d\s:,.]+)\]")
+_PAIRS = ("i", "q"), ("re", "im"), ("real", "imag")
+
+
+def base(name: str) -> str:
+    return plain(plain(name).rsplit("/", 1)[-1])
+
+
+class Channel(NamedTuple):
+    name: str
+    parts: list[Variable]  # one, or I and Q
+
+    @property
+    def paired(self) -> bool:
+        return len(self.parts) == 2 or self.parts[0].dtype.kind == "c"
+
+    def read(self, box: arrays.Box) -> np.ndarray:
+        values = [np.asarray(part.array[box]) for part in self.parts]
+        return values[0] if len(values) == 1 else values[0] + 1j * values[1]
+
+    def why_missing(self, index: tuple[int, ...]) -> str:
+        return next(filter(None, (part.why_missing(index) for part in self.parts)), "")
+
+
+def _index(text: str, shape: tuple[int, ...]) -> list[int | slice]:
+    entries = [entry.strip() for entry in text.strip().rstrip(",").split(",")]
+    spare = len(shape) - len(entries) + ("..." in entries)
+    at = entries.index("...") if "..." in entries else len(entries)
+    try:
+        index: list[int | slice] = [
+            slice(*(int(n) if n.strip() else None for n in entry.split(":")))
+            if ":" in entry
+            else int(entry)
+            for entry in entries[:at] + [":"] * spare + entries[at + 1 :]
+        ]
+        if all(range(size)[entry] != range(0) for size, entry in zip(shape, index, strict=True)):
+            return index
+    except (ValueError, IndexError, TypeError):
+        pass
+    raise InputError(
+        f"the index [{text}] picks nothing from the shape {shape}. Use numbers from 0, slices and "
+        "..., at most one for each axis."
+    )
+
+
+class Finder:
+    """It notes the role of each variable that it hands out."""
+
+    def __init__(self, contents: Contents, request: Request) -> None:
+        self.contents, self.options, self.spool = contents, request.options, request.spool
+        self.roles: dict[str, str] = {}
+        self.group = ""  # of the channels, where a time or dt is looked for first
+
+    def matches(self, *names: str) -> list[Variable]:
+        """By the whole name as typed, or else by its last part in any letter case."""
+        variables, loose = self.contents.variables, set(map(plain, names))
+        found = [v for v in variables if v.name.strip() in (names[0], names[0].strip("/"))]
+        if self.group and "/" not in names[0]:
+            found = [
+                v
+                for v in variables
+                if v.name.rpartition("/")[0] == self.group and base(v.name) in loose
+            ] or found
+        found = found or [v for v in variables if plain(v.name) in loose]
+        if not self.contents.is_table:
+            found = found or [
+                v for v in variables if any(plain(v.name).endswith(f"/{name}") for name in loose)
+            ]
+        return distinct(found)
+
+    def find(self, key: str, *names: str) -> Variable | None:
+        if len(found := self.matches(*names)) > 1:
+            remedy = (
+                "Rename one"
+                if found[0].name == found[1].name
+                else f"Give the whole name as {named(key)}"
+            )
+            choices = [{key: v.name} for v in found if key in vars(self.options)]
+            raise Undecided(
+                f"'{found[0].name}' and '{found[1].name}' both fit '{names[0]}'. {remedy}.", choices
+            )
+        return found[0] if found else None
+
+    def candidates(self) -> list[Variable]:
+        """What could hold a signal."""
+        stated = [getattr(self.options, key) for key in (*USUAL, "prepared", "outcomes")]
+        taken = {name for names in USUAL.values() for name in names} | {"dt"}
+        taken |= {base(_INDEXED.sub(r"\1", name)) for name in stated if name}
+        names = {v.name for v in self.contents.variables}
+        others = [
+            v
+            for v in self.contents.variables
+            if base(v.name) not in taken
+            and (v.size > 1 or self.contents.is_table)
+            and v.dims != (v.name,)
+            and not (v.name.endswith(("_N", "_t0dt")) and v.name.rpartition("_")[0] in names)
+        ]
+        return distinct([v for v in others if v.is_numeric] or others)
+
+    def reshaped(self, variable: Variable) -> Variable:
+        if not self.options.shape:
+            return variable
+        with located(f"'{variable.name}' with {named('shape')}"):
+            array = self.spool.reshaped(variable.array, self.options.shape)
+
+        def why_missing(index: tuple[int, ...]) -> str:
+            flat = np.ravel_multi_index(index, array.shape)
+            return variable.why_missing(tuple(map(int, np.unravel_index(flat, variable.shape))))
+
+        return replace(
+            variable, shape=array.shape, load=lambda: array, dims=(), why_missing=why_missing
+        )
+
+    def picked(self, key: str, text: str, lone: Variable | None = None) -> Variable | None:
+        """A name, perhaps with an index. `lone` is what an index without a name applies to."""
+        indexed = _INDEXED.fullmatch(text)
+        exact = any(v.name == text for v in self.contents.variables)
+        name = indexed[1] if indexed and not exact else text
+        if not (variable := self.find(key, name) if name else lone):
+            return None
+        self.roles[variable.name] = key
+        variable = self.reshaped(variable) if key == "channels" else variable
+        if name == text or not indexed:
+            return variable
+        with located(f"{named(key)} {text}"):
+            index = _index(indexed[2], variable.shape)
+        dims = tuple(
+            d for d, entry in zip(variable.dims, index, strict=False) if isinstance(entry, slice)
+        )
+        view, whole = arrays.sliced(variable.array, index), variable
+
+        def why_missing(inner: tuple[int, ...]) -> str:
+            rest = iter(inner)
+            picks = (range(size)[entry] for size, entry in zip(whole.shape, index, strict=True))
+            return whole.why_missing(
+                tuple(p[next(rest)] if isinstance(p, range) else p for p in picks)
+            )
+
+        name = f"{variable.name}[{indexed[2]}]"
+        return replace(
+            variable,
+            name=name,
+            shape=view.shape,
+            load=lambda: view,
+            dims=dims,
+            why_missing=why_missing,
+        )
+
+    def channel(self, text: str, lone: Variable | None = None) -> Channel | None:
+        is_pair = re.search(r"\+", text) and not self.matches(text)
+        for plus in re.finditer(r"\+", text) if is_pair else ():
+            sides = text[: plus.start()].strip(), text[plus.end() :].strip()
+            if (
+                all(sides)
+                and len(
+                    parts := [v for side in sides if (v := self.picked("channels", side, lone))]
+                )
+                == 2
+            ):
+                return Channel(text, parts)
+        variable = self.picked("channels", text, lone)
+        return Channel(variable.name, [variable]) if variable else None
+
+    def pair(self) -> str | None:
+        """Two variables whose names say that they are I and Q."""
+        names = {base(v.name): v.name for v in self.candidates()}
+        return next((f"{names[i]}+{names[q]}" for i, q in _PAIRS if {i, q} <= names.keys()), None)
+
+    def helper(self, key: str) -> Variable | None:
+        """The variable that an option names, or else the one with the usual name."""
+        text = getattr(self.options, key)
+        if text and text.lower() in (NO, GAPS, "nan") and not self.matches(text):
+            return None
+        if text and not (variable := self.picked(key, text)):
+            raise InputError(
+                f"{named(key)} names no column or dataset '{text}'. {self.suggestion(text)}"
+            )
+        if not text and (variable := self.find(key, *USUAL[key]) if key in USUAL else None):
+            if self.roles.get(variable.name) == "channels":
+                return None
+            self.roles[variable.name] = key
+        return variable
+
+    def suggestion(self, text: str, among: Sequence[Variable] = ()) -> str:
+        return suggest(text, [v.name for v in among or self.contents.variables])
+
+
+def distinct(variables: list[Variable]) -> list[Variable]:
+    """Links to one dataset count once."""
+    return list({v.same_as or v: v for v in reversed(variables)}.values())[::-1]
+
+
+def require_numbers(variable: Variable, kinds: str = "iufc") -> Variable:
+    array = variable.array  # some formats have more to say, such as that it is a pickle
+    if variable.is_text and variable.words and (why := variable.why_missing((0,))):
+        raise InputError(f"column '{variable.name}' holds text: {why}")
+    if variable.is_text or array.dtype.kind not in kinds:
+        what = "text" if variable.is_text else array.dtype
+        raise InputError(
+            f"'{variable.name}' holds {what}, not real numbers. Save a numeric array; pad shots of "
+            f"unequal length with NaN and give {named('lengths')} as nan."
+        )
+    return variable

@@ -1,0 +1,268 @@
+"""Records with a row for each sample, whose shots follow one another or are interleaved."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from blochtrack.errors import InputError
+from blochtrack.records import arrays
+from blochtrack.records.arrays import PIECE, Array
+from blochtrack.records.contents import COMMENT, EMPTY, HEADER, Variable, check_size
+from blochtrack.records.layout import metadata, unused
+from blochtrack.records.layout.names import Channel, Finder, require_numbers
+from blochtrack.records.layout.source import Source
+from blochtrack.records.layout.timing import sample_width
+from blochtrack.records.options import GAPS, NO, Undecided, named
+
+MAX_INTERLEAVED_ROWS = 10**8
+
+
+def as_labels(variable: Variable, values: np.ndarray) -> np.ndarray:
+    """Whole numbers if all of them are, such as '3' and 3.0. Otherwise text, empty for none."""
+    if values.dtype.kind == "f":
+        if np.all(values == np.round(values)) and np.abs(values).max() < 2**53:
+            return values.astype(np.int64)
+        words = variable.words(values) if variable.words else np.full(len(values), "")
+        return np.where(np.isnan(values), words, values.astype(str)).astype(str)
+    if values.dtype.kind in "iub":
+        return values.astype(np.int64)
+    return np.array(
+        [v.decode("utf-8", "replace") if isinstance(v, bytes) else str(v) for v in values]
+    )
+
+
+def at_rows(column: Array, rows: np.ndarray) -> np.ndarray:
+    """For rising rows."""
+    found, done = [], 0
+    for piece in arrays.pieces(column):
+        low, high = np.searchsorted(rows, [done, done + len(piece)])
+        found.append(piece[rows[low:high] - done])
+        done += len(piece)
+    return np.concatenate(found)
+
+
+def gather(channels: Sequence[Channel], firsts: np.ndarray, count: int, dtype: type) -> np.ndarray:
+    """[shot, sample, channel], of `count` rows from each of `firsts` on."""
+    rows = channels[0].parts[0].shape[0]
+    out: np.ndarray = np.zeros((len(firsts), count, len(channels)), dtype)
+    low, high = np.clip([firsts.min(), firsts.max() + count], [0, 1], [rows - 1, rows])
+    for k, channel in enumerate(channels):
+        if high - low == len(firsts) * count and (np.diff(firsts) == count).all():
+            out[:, :, k] = channel.read((slice(low, high),)).reshape(-1, count)
+        elif high - low <= max(4 * len(firsts) * count, PIECE):
+            places = (firsts - low)[:, None] + np.arange(count)
+            out[:, :, k] = channel.read((slice(low, high),)).take(places, mode="clip")
+        elif len(firsts) > 1:
+            half = len(firsts) // 2
+            return np.concatenate(
+                [gather(channels, part, count, dtype) for part in (firsts[:half], firsts[half:])]
+            )
+    return out
+
+
+class RowSource(Source):
+    def __init__(self, finder: Finder, channels: list[Channel], dt: float | None) -> None:
+        self.finder, self.notes = finder, []
+        self.order: np.ndarray | None = None  # of the rows, if shots are interleaved
+        self.channels, self.paired = [c.name for c in channels], [c.paired for c in channels]
+        first = channels[0].parts[0]
+        self.rows, self.original = first.size, channels
+        time, shot = finder.helper("time"), finder.helper("shot")
+        if shot and shot.size == 1 < self.rows and not finder.options.shot:
+            shot = None
+        self.labels: np.ndarray = np.zeros(0, int)
+        times = self._column(require_numbers(time, "iuf"), 1) if time else None
+        self.offsets = (
+            self._labelled(shot, times is not None) if shot else self._unlabelled(first, times)
+        )
+        self.labels = self.labels if shot else np.arange(len(self.offsets))
+        self.lengths = np.diff(self.offsets, append=self.rows)
+        check_size(len(self.lengths), self.rows)
+        self.columns = [Channel(c.name, [self._sorted(part) for part in c.parts]) for c in channels]
+        if time and times is not None:
+            times, ticks = self._in_order(times), metadata.ticks_per_unit(finder, first)
+            width = sample_width(times, self.offsets, dt and dt * ticks, self._row)
+            self.dt, self.starts = width and width / ticks, at_rows(times, self.offsets) / ticks
+        else:
+            self.dt, start = metadata.clock(finder, first, dt, self.notes)
+            self.starts = np.full(len(self.offsets), start)
+            self._check_skipped()
+        self.extras = {
+            key: self._per_shot(v) for key in ("prepared", "outcomes") if (v := finder.helper(key))
+        }
+        self._check_unused(time is not None, shot is not None)
+
+    def _column(self, variable: Variable, spare: int = 0) -> Array:
+        if not self.rows <= variable.size <= self.rows + spare or variable.size != max(
+            variable.shape, default=0
+        ):
+            raise InputError(
+                f"'{variable.name}' has the shape {variable.shape}, but there are {self.rows} "
+                f"samples. Store one value for each sample, or check {named('shape')}."
+            )
+        column = arrays.squeezed(variable.array)
+        return arrays.sliced(column, [slice(self.rows)]) if variable.size > self.rows else column
+
+    def _in_order(self, column: Array) -> Array:
+        if self.order is None:
+            return column
+        local, steps = self.finder.spool.local(column), range(0, self.rows, PIECE)
+        return self.finder.spool.store(
+            (local[self.order[i : i + PIECE]] for i in steps), column.dtype
+        )
+
+    def _sorted(self, variable: Variable) -> Variable:
+        column = self._in_order(self._column(variable))
+        return replace(variable, shape=column.shape, load=lambda: column)
+
+    def _labelled(self, variable: Variable, has_time: bool) -> np.ndarray:
+        """The shots' first rows, in the order in which they begin."""
+        offsets, values = unused.runs(self._column(variable))
+        labels = as_labels(variable, values)
+        for row in (
+            offsets[np.isin(labels, ("", "None", "nan"))][:1] if labels.dtype.kind == "U" else ()
+        ):
+            raise InputError(f"{self._row(row)} has no shot. Give every row its shot.")
+        self.labels = labels
+        _, first, which = np.unique(labels, return_index=True, return_inverse=True)
+        if len(first) == len(labels):
+            return offsets
+        if not has_time or self.rows > MAX_INTERLEAVED_ROWS:
+            again = int(np.argmax(first[which] != np.arange(len(which))))
+            raise InputError(
+                f"{self._row(offsets[again])}: shot {labels[again]} appears again after other "
+                "shots. Sort the rows by shot, or give each shot its own label."
+            )
+        rank = np.repeat(first[which], np.diff(offsets, append=self.rows))
+        self.order, self.labels = np.argsort(rank, kind="stable"), labels[np.sort(first)]
+        return np.searchsorted(rank[self.order], np.sort(first))
+
+    def _unlabelled(self, channel: Variable, times: Array | None) -> np.ndarray:
+        """A shot begins where the metadata or the user says, or after a repeated header."""
+        finder, asked = self.finder, (self.finder.options.shot or "").lower()
+        rows, kinds, _ = finder.contents.skipped.T
+        if lengths := finder.helper("lengths") if finder.options.lengths else None:
+            sizes = np.ravel(require_numbers(lengths, "iuf").whole()).astype(int)
+            if sizes.sum() != self.rows or sizes.min() < 1:
+                raise InputError(
+                    f"the lengths in '{lengths.name}' must be above 0 and add up to the "
+                    f"{self.rows} samples, not {sizes.sum()}."
+                )
+            return np.cumsum(sizes) - sizes
+        if asked == NO:
+            return np.zeros(1, int)
+        if not asked and (offsets := metadata.segments(finder, channel, self.rows)) is not None:
+            return offsets
+        marks = rows if asked else rows[kinds == HEADER]
+        if times is not None and (asked or len(rows)) and self.rows > 2:
+            usual = np.median(np.diff(np.asarray(times[:1000], float)))
+            jumps, backs = [np.zeros(0, int)], [np.zeros(0, int)]
+            for start in range(0, self.rows, PIECE):
+                steps = np.diff(np.asarray(times[start : start + PIECE + 1], float))
+                jumps.append(start + 1 + np.flatnonzero((steps < 0) | (steps > 1.6 * usual)))
+                backs.append(start + 1 + np.flatnonzero(steps < 0))
+            jumped = np.concatenate(jumps)
+            unasked = np.union1d(
+                np.intersect1d(marks, jumped), np.intersect1d(rows, np.concatenate(backs))
+            )
+            marks = np.union1d(marks, jumped) if asked else unasked
+        if len(marks) and not asked:
+            self.notes.append(
+                f"A new shot starts at {self._row(marks[0])}, and after each such break."
+            )
+        return np.union1d(0, marks)
+
+    def _check_skipped(self) -> None:
+        """Without times, a skipped line in a shot could hide a sample or a new shot."""
+        if (self.finder.options.shot or "").lower() == NO:
+            return
+        skipped = self.finder.contents.skipped
+        skipped = skipped[~np.isin(skipped[:, 0], self.offsets)]
+        blocks = np.diff(np.unique(skipped[:, 0]), prepend=0, append=self.rows)
+        like_shots = (
+            len(self.offsets) == 1
+            and len(blocks) > 2
+            and blocks.min() >= (2 if np.ptp(blocks) == 0 else 8)
+        )
+        for _, kind, line in skipped[(skipped[:, 1] != EMPTY) | like_shots][:1]:
+            what = {HEADER: "repeats the header", COMMENT: "is a comment", EMPTY: "is empty"}[kind]
+            remedy = (
+                "Remove it, or add a column t."
+                if "shot" in self.finder.roles.values()
+                else (
+                    f"Give {named('shot')} as gaps if a new shot starts there, or as no to read on."
+                )
+            )
+            raise Undecided(
+                f"row {line} {what}, in the midst of samples without times. {remedy}",
+                [{"shot": GAPS}, {"shot": NO}],
+            )
+        if len(skipped):
+            self.notes.append(
+                f"Skipped empty rows between samples, first at row {skipped[0, 2]}. If they stand "
+                "for missing samples or start a new shot, the states after them are wrong: add a "
+                f"column t, or give {named('shot')} as gaps."
+            )
+
+    def _check_unused(self, has_time: bool, has_shot: bool) -> None:
+        finder = self.finder
+        for variable in finder.contents.variables:
+            same = variable.size == self.rows == max(variable.shape, default=0)
+            if variable.name in finder.roles or not same or variable.dtype.kind not in "iufUS":
+                continue
+            column = arrays.squeezed(variable.array)
+            if not has_shot and not finder.options.shot:
+                unused.check_label(variable, column, self.offsets)
+            if not has_time and not finder.options.time and unused.is_clock(column):
+                unused.check_clock(variable, column, self.offsets)
+                finder.roles[variable.name] = "ignored: an even clock"
+
+    def _per_shot(self, variable: Variable) -> np.ndarray:
+        """From a value for each shot, or from a column that is constant or else empty in a shot."""
+        if variable.size != self.rows or self.rows == len(self.offsets):
+            whole = variable.whole()
+            return whole[self.offsets] if len(whole) == self.rows and self.order is None else whole
+        starts, values = unused.runs(self._in_order(self._column(variable)))
+        edges = np.union1d(starts, self.offsets)
+        labels = as_labels(variable, values)[np.searchsorted(starts, edges, "right") - 1]
+        filled = labels != "" if labels.dtype.kind == "U" else np.ones(len(labels), bool)
+        shots, found = (
+            np.searchsorted(self.offsets, edges[filled], "right") - 1,
+            np.zeros(len(self.offsets), labels.dtype),
+        )
+        found[shots] = labels[filled]
+        for row in edges[filled][found[shots] != labels[filled]][:1]:
+            raise InputError(
+                f"{self._row(row)}: '{variable.name}' changes within this shot. Give each shot one "
+                "value."
+            )
+        return (
+            found
+            if variable.is_text or found.dtype.kind != "U"
+            else np.where(found == "", "nan", found).astype(float)
+        )
+
+    def _row(self, index: int) -> str:
+        row = int(index if self.order is None else self.order[index])
+        return (
+            f"row {self.finder.contents.line(row)}"
+            if self.finder.contents.is_table
+            else f"index {row}"
+        )
+
+    def read(self, shots: range, first: np.ndarray, count: int) -> np.ndarray:
+        return gather(
+            self.columns, self.offsets[shots.start : shots.stop] + first, count, self.dtype
+        )
+
+    def place(self, shot: int, sample: int, channel: int) -> tuple[str, str]:
+        index = int(self.offsets[shot] + sample)
+        row, original = (
+            index if self.order is None else int(self.order[index]),
+            self.original[channel],
+        )
+        why = original.why_missing(
+            tuple(row if size > 1 else 0 for size in original.parts[0].shape)
+        )
+        return f"{self._row(index)}, column '{original.name}'", why

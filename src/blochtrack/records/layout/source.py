@@ -1,0 +1,35 @@
+"""What every layout provides: raw values by shot and sample."""
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+
+from blochtrack.records.contents import Contents
+
+
+class Source(ABC):
+    lengths: np.ndarray  # of each shot
+    labels: np.ndarray  # of each shot, for the output's column `shot`
+    starts: np.ndarray  # the file's time of each shot's first sample
+    dt: float | None = None  # in the file's unit, if it has times
+    channels: list[str]
+    paired: list[bool]  # whether each channel has I and Q
+    notes: list[str]  # what the reader had to assume
+    contents: Contents
+    roles: dict[str, str]  # what became of each variable and attribute, by its name
+    extras: dict[str, np.ndarray]  # each shot's values of `prepared` and `outcomes`
+
+    @property
+    def dtype(self) -> type:
+        return complex if any(self.paired) else float
+
+    @abstractmethod
+    def read(self, shots: range, first: np.ndarray, count: int) -> np.ndarray:
+        """A new array [shot, sample, channel] from each shot's sample `first` on.
+
+        Whatever lies before a shot's start or past its end is arbitrary.
+        """
+
+    @abstractmethod
+    def place(self, shot: int, sample: int, channel: int) -> tuple[str, str]:
+        """Where a user finds that value in the file, and why it is missing if the file says."""

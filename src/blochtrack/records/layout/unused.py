@@ -1,0 +1,78 @@
+"""What an unused column says of the samples, so that nothing which matters is ignored."""
+
+import re
+
+import numpy as np
+
+from blochtrack.errors import InputError
+from blochtrack.records.arrays import PIECE, Array, pieces
+from blochtrack.records.contents import MAX_SHOTS, Variable, check_size
+from blochtrack.records.layout.timing import sample_width
+from blochtrack.records.options import NO, Undecided, named
+
+_LABEL = re.compile(r"shot|run|rep|trace|seg|trial|chunk|sweep|frame|(\b|_)id\b", re.IGNORECASE)
+_HEAD = 20_000
+
+
+def runs(column: Array, most: int = 4 * MAX_SHOTS) -> tuple[np.ndarray, np.ndarray]:
+    """The first row and the value of each run of equal values. It stops once it has `most`."""
+    starts, values, done, last = [], [], 0, None
+    for piece in pieces(column):
+        bits = piece.view(f"u{piece.itemsize}") if piece.dtype.kind == "f" else piece  # for words
+        changes = np.flatnonzero(np.append(last is None or bits[0] != last, bits[1:] != bits[:-1]))
+        starts.append(done + changes)
+        values.append(piece[changes])
+        done, last = done + len(piece), bits[-1]
+        if sum(map(len, starts)) >= most:
+            check_size(most // 4 + 1, 0)
+            break
+    return np.concatenate(starts), np.concatenate(values)
+
+
+def is_clock(column: Array) -> bool:
+    """Whether most of its first steps are equal and forward."""
+    if column.dtype.kind not in "iuf" or len(column.shape) != 1 or column.shape[0] < 5:
+        return False
+    steps = np.diff(np.asarray(column[:_HEAD], float))
+    if not np.isfinite(steps).all() or (usual := np.median(steps)) <= 0:
+        return False
+    return bool(np.mean(np.abs(steps / usual - 1) < 0.35) > 0.7 and np.mean(steps > 0) > 0.74)
+
+
+def is_label(variable: Variable, column: Array) -> bool:
+    """Whether it holds for a while and then moves on, as the labels of shots do."""
+    rows = column.shape[0]
+    starts, values = runs(column, min(rows, PIECE * 4))
+    if len(starts) < 2 or 2 * len(starts) > starts[-1] + rows / len(starts):
+        return False
+    if _LABEL.search(variable.name):
+        return True
+    if variable.is_text or values.dtype.kind not in "iuf":
+        bits = values.view(np.uint64) if variable.is_text else values
+        return len(np.unique(bits)) == len(values) and np.diff(starts, append=rows).min() > 1
+    even = (
+        len(starts) > 2 and np.ptp(np.diff(starts)) == 0 and len(np.unique(values)) == len(values)
+    )
+    return bool((np.diff(values.astype(float)) > 0).all() or even)
+
+
+def check_label(variable: Variable, column: Array, offsets: np.ndarray) -> None:
+    if is_label(variable, column) and not np.isin(runs(column)[0], offsets).all():
+        raise Undecided(
+            f"'{variable.name}' changes in steps, as the labels of shots do. Give {named('shot')} "
+            f"as '{variable.name}', or as no if all rows are one shot.",
+            [{"shot": variable.name}, {"shot": NO}],
+        )
+
+
+def check_clock(variable: Variable, column: Array, offsets: np.ndarray) -> None:
+    """An even clock changes nothing. One with a gap or a restart would."""
+    try:
+        sample_width(column, offsets, None, lambda row: f"sample {row + 1}")
+    except InputError as error:
+        fault = str(error).split(". ")[0]
+        raise Undecided(
+            f"'{variable.name}' looks like a clock, and is not even ({fault}). Give "
+            f"{named('time')} as '{variable.name}', or as no to ignore it.",
+            [{"time": variable.name}, {"time": NO}],
+        ) from None

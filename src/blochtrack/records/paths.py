@@ -1,0 +1,44 @@
+"""The files that a path, a folder or a glob pattern stands for."""
+
+import glob
+import re
+from pathlib import Path
+
+from blochtrack.errors import InputError
+
+
+def _natural(path: Path) -> list[object]:
+    return [
+        [
+            int(part) if i % 2 else part
+            for i, part in enumerate(re.split(r"(\d+)", str(path).casefold()))
+        ],
+        path,
+    ]
+
+
+def files_of(path: Path) -> list[Path]:
+    """In natural order, so that 2 comes before 10. Hidden files are left out."""
+    if path.is_dir():
+        files = [file for file in path.iterdir() if not file.name.startswith(".")]
+        if len(
+            endings := sorted(
+                {
+                    "/" if file.is_dir() else re.sub(r"^\.\d+$", "", file.suffix.lower())
+                    for file in files
+                }
+            )
+        ) > 1 or endings == ["/"]:
+            raise InputError(
+                "the folder holds different things "
+                f"({', '.join(e or 'no ending' for e in endings)}). Give a pattern in quotes, such "
+                f"as '{path}/*{endings[-1].replace('/', '/*')}'."
+            )
+    elif path.exists() or not glob.has_magic(str(path)):
+        return [path]
+    else:
+        found = glob.glob(str(path), recursive=True)  # noqa: PTH207
+        files = list(filter(Path.is_file, map(Path, found)))
+    if not files:
+        raise InputError("no file is there. Check the path.")
+    return sorted(files, key=_natural)
