@@ -23,6 +23,7 @@ dependencies:
   - scipy>=1.14
   - seaborn>=0.13.2
   - snakemake>=9.27
+  - threadpoolctl>=3.5
   - typer>=0.17.5
   - pip
   - pip:

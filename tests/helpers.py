@@ -33,6 +33,18 @@ TINY = {
     "target_stderr": 0.003,
     "studies": [{"name": "w", "kind": "windows", "window": "exponential", "tau": [0.3, 0.6]}],
 }
+EVERYTHING = bt.Setup(
+    [
+        bt.Fluorescence((1, 2, 0), 0.3),
+        bt.Detector((1, 0, 2), 0.7, 0.6, 0.5),
+        bt.Fluorescence("y", 0.5),
+    ],
+    rabi=(0.5, 1, 0.3),
+    t1=0.8,
+    t_phi=3,
+    excited_population=0.15,
+    pulses=[bt.Pulse(0.113, 0.371, (0, 4, 0)), bt.Pulse(0.29, 0.577, (3, 0, -1))],
+)
 
 
 def assert_mean(values, expected, sigmas=4.5, bias=0.0):

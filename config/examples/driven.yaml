@@ -15,6 +15,6 @@ studies:
     kind: binned
     setup: *driven
     delta_t: {start: 0.1, stop: 1.5, points: 15}
-    algorithm: [bayes_vector, rotation, direction, optimal]
+    algorithm: [bayes_vector, rotation, direction, optimal, kalman]
     sweep:
       rabi.y: [0.5, 1, 3]

@@ -8,20 +8,26 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from blochtrack.errors import FitWarning, InputError
-from blochtrack.model import Detector, Setup
+from blochtrack.model import Detector, Fluorescence, Pulse, Setup
 
 if TYPE_CHECKING:
+    from blochtrack.inference.fit import fit
     from blochtrack.inference.track import track
     from blochtrack.records.opening import read_record
     from blochtrack.simulation.simulate import simulate
+    from blochtrack.theory.linear import kalman_coefficients
     from blochtrack.theory.windows import window_fidelity
 
 __version__ = "1.0.0"
 __all__ = [
     "Detector",
     "FitWarning",
+    "Fluorescence",
     "InputError",
+    "Pulse",
     "Setup",
+    "fit",
+    "kalman_coefficients",
     "read_record",
     "simulate",
     "track",
@@ -29,6 +35,8 @@ __all__ = [
 ]
 
 _HOMES = {
+    "fit": "inference.fit",
+    "kalman_coefficients": "theory.linear",
     "read_record": "records.opening",
     "simulate": "simulation.simulate",
     "track": "inference.track",

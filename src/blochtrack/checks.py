@@ -44,6 +44,18 @@ def efficiency(name: str, value: Any) -> float:
     return positive(name, value)
 
 
+def not_negative(name: str, value: Any) -> float:
+    if finite(name, value) < 0:
+        raise InputError(f"{name} must be 0 or more, not {value!r}.")
+    return finite(name, value) and positive(name, value)
+
+
+def share(name: str, value: Any) -> float:
+    if not 0 <= (number := finite(name, value)) <= 1:
+        raise InputError(f"{name} must lie between 0 and 1, not {value!r}. Write 2 % as 0.02.")
+    return number
+
+
 def whole(name: str, value: Any, least: int = 1) -> int:
     number = finite(name, value)
     if number != int(number) or number < least:

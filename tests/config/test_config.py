@@ -76,7 +76,7 @@ def test_points_per_job_one_gives_a_job_per_point():
         ({"sweep": {"detectors.ux.tau": [1]}}, "Did you mean 'detectors.ux.tau_meas'"),
         ({"sweep": {"detectors.ux.phase_backaction": [0, 1]}}, "at .*backaction = 1.*negative"),
         ({"sweep": {"rabi": [1, 2, 3]}}, "three numbers"),
-        (BINNED | {"setup": ONE}, "algorithm rotation: every detector"),
+        (BINNED | {"setup": ONE, "algorithm": "rotation"}, "algorithm rotation: every detector"),
         (BINNED | {"setup": {"detectors": []}, "algorithm": "bayes_sequential"}, "no detector"),
         (BINNED | {"delta_t": 11}, "optimal is accurate for bins up to 10"),
         (BINNED | {"setup": {"detectors": [{"axis": a} for a in "xyzz"]}}, "up to three"),

@@ -76,3 +76,11 @@ def test_merged_keys_yield_to_own_ones():
 )
 def test_what_is_dumped_comes_back(value):
     assert parse_yaml(yaml.safe_dump({"key": value})) == {"key": value}
+
+
+def test_a_code_page_that_cannot_be_told_is_refused_outside_comments(tmp_path):
+    (path := tmp_path / "s.yaml").write_bytes("# кубит\nname: q".encode("cp1251"))
+    assert read_yaml(path) == {"name": "q"}
+    path.write_bytes("name: кубит".encode("cp1251"))
+    with pytest.raises(InputError, match=r"line 1: .* Save the file as UTF-8"):
+        read_yaml(path)

@@ -102,3 +102,16 @@ def test_no_warning_on_the_simulators_coarse_steps_or_under_a_very_fast_drive():
     setup = bt.Setup([bt.Detector("z")], rabi=(0, 1256.6, 0))
     record = bt.simulate(setup, 50, 1e-4, shots=128, seed=2, save_every=10_000).record
     assert findings(setup, record, 1) == ""
+
+
+def test_slow_noise_that_neighbours_hide_is_found(record):
+    slow = lfilter([0.14], [1, -0.99], np.random.default_rng(1).normal(size=record.shape), axis=1)
+    message = findings(SETUP, record + 3 * slow, DT)
+    assert "sums of 64 innovations" in message
+    assert "blochtrack fit" in message
+
+
+def test_plain_noise_of_the_right_size_is_no_fit():
+    setup = bt.Setup([bt.Detector("z", 20)])
+    noise = np.random.default_rng(1).normal(0, np.sqrt(20 / 0.05), (2000, 200, 1))
+    assert "plain noise explains the record better" in findings(setup, noise, 0.05)

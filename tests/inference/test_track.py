@@ -143,7 +143,7 @@ def test_optimal_agrees_with_direct_quadrature_also_for_outliers(setup, dt):
     scales = np.sqrt([dt / d.tau_meas for d in setup.detectors])
     direction = np.array([0.6, -0.64, 0.48])[: len(scales)]
     for size in (0.7, 50) if dt > 5 else (0, 0.7, 6, 50):
-        matrix, _ = bin_map(setup, dt, size * direction)
+        matrix, _ = bin_map(((1.0, setup),), dt, size * direction)
         new = matrix @ [*START, 1]
         out = track(setup, [size * direction / scales], dt, "optimal", initial=START)
         np.testing.assert_allclose(out.states[0, 1], new[:3] / new[3], atol=1e-7)

@@ -11,7 +11,7 @@ from blochtrack.workflow.tables import write_tables
 from tests.helpers import ROOT, TINY, Folder, run_study
 
 EXAMPLES = sorted((ROOT / "config/examples").iterdir())
-WITH_RULES_OF_THEIR_OWN = "efficiency-map", "simulated-record"
+WITH_RULES_OF_THEIR_OWN = "efficiency-map", "simulated-record", "real-time"
 
 
 def through_snakemake(path, config):
@@ -40,4 +40,7 @@ def test_example(tmp_path, path):
         assert summary.columns[-1] == "answer"
         assert study["kind"] == "record" or set(study.get("sweep", {})) <= set(summary)
         assert study["kind"] != "record" or set(summary["source"]) == {"simulated"}
+    assert (
+        path.stem != "real-time" or len(pd.read_parquet(results / "real-time/kalman.parquet")) == 10
+    )
     assert bool(list(results.glob("*/map.png"))) == (path.stem == "efficiency-map")

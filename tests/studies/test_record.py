@@ -172,4 +172,4 @@ def test_an_unflagged_interval_holds_the_likelihoods_maximum_on_any_grid(tau_mea
                 [found] = intervals([rabis[chosen]], totals[chosen], [line])
                 assert found.coarse or found.low < top < found.high, rabis[chosen]
                 trusted += not found.coarse
-    assert trusted >= 6
+    assert trusted >= 3  # the finest grid, at each reach

@@ -33,3 +33,24 @@ use rule plot as plot_binned with:
     wildcard_constraints:
         study=RUN.names("binned"),
     localrule: True
+
+
+rule derive_kalman:
+    input:
+        lambda wildcards: RUN.study(wildcards).plan_file,
+    output:
+        touch(FOLDER / "logs/kalman.done"),
+        table=update(FOLDER / "kalman.parquet"),
+    log:
+        FOLDER / "logs/kalman.log",
+    wildcard_constraints:
+        study=RUN.names("binned"),
+    localrule: True
+    conda:
+        RUN.own_environment
+    threads: 1
+    resources:
+        mem_mb=RUN.table_memory,
+        runtime=RUN.table_minutes,
+    shell:
+        '"$BLOCHTRACK_PYTHON" -P -m blochtrack.workflow.command derive {log:q} {input:q} {output.table:q}'

@@ -1,9 +1,11 @@
 """The figures that the commands draw."""
 
 import numpy as np
+import pandas as pd
 from matplotlib.figure import Figure
 
-from blochtrack.studies.drawing import PALETTE, key
+from blochtrack.inference.sample import Sample
+from blochtrack.studies.drawing import INK, PALETTE, key
 
 
 def shot(
@@ -22,4 +24,75 @@ def shot(
     figure.suptitle(title)
     keys = [key(name, color=colour) for name, colour in zip("xyz", PALETTE, strict=False)]
     lower.legend(handles=keys, loc="center left", bbox_to_anchor=(1, 0.5))
+    return figure
+
+
+def validation(table: pd.DataFrame, title: str) -> Figure:
+    figure = Figure((4.4, 4.2), layout="constrained")
+    ax = figure.subplots()
+    ax.plot([0, 1], [0, 1], color=INK, ls=":", lw=0.8, label="an honest filter")
+    ax.errorbar(
+        table["predicted"],
+        table["observed"],
+        table["stderr"],
+        fmt="o",
+        ms=4,
+        color=PALETTE[0],
+        label="groups of shots",
+    )
+    ax.set(xlabel="predicted probability of +1", ylabel="observed frequency of +1", aspect=1)
+    ax.set_title(title, fontsize="medium")
+    ax.legend(loc="upper left")
+    return figure
+
+
+def fit(sample: Sample, title: str) -> Figure:
+    """For each detector: the mean record, and the innovations' spectrum and histogram."""
+    names, samples = sample.setup.names, sample.record.shape[1]
+    figure = Figure((11, 0.6 + 2.7 * len(names)), layout="constrained")
+    valid, innovations = np.arange(samples) < sample.lengths[:, None], sample.filtered[0]
+    starts, length = np.arange(0, samples, -(-samples // 60)), min(samples, 128)
+    counts = np.add.reduceat(valid.sum(axis=0), starts).clip(1)
+    times, model = (starts + np.diff(starts, append=samples) / 2) * sample.dt, sample.mean_signal()
+    whole = valid[:, length - 1 :: length]
+    for k, (name, (mean, spectrum, histogram)) in enumerate(
+        zip(names, figure.subplots(len(names), 3, squeeze=False), strict=True)
+    ):
+        seen, due = (
+            np.add.reduceat((x[:, :, k] * valid).sum(axis=0), starts) / counts
+            for x in (sample.record, model)
+        )
+        mean.plot(times, seen, ".", color=PALETTE[0], label="record")
+        mean.plot(times, due, color=INK, lw=1, label="model")
+        mean.set(xlabel="t (time unit of the setup)", ylabel=f"mean of {name}")
+        pieces = innovations[:, : samples // length * length, k].reshape(len(valid), -1, length)[
+            whole
+        ]
+        power = (np.abs(np.fft.rfft(pieces)) ** 2).mean(axis=0) / length
+        spread = 2 / np.sqrt(len(pieces))
+        spectrum.axhspan(1 - spread, 1 + spread, color=INK, alpha=0.15, lw=0, label="white, 95 %")
+        spectrum.plot(
+            np.fft.rfftfreq(length, sample.dt), power, color=PALETTE[0], lw=1, label="record"
+        )
+        spectrum.set(
+            xlabel="frequency",
+            ylabel="power of the innovations",
+            ylim=(0, 1.5 * max(power.max(), 1)),
+        )
+        edges = np.linspace(-5, 5, 51)
+        histogram.hist(
+            innovations[:, :, k][valid].clip(-5, 5),
+            edges.tolist(),
+            density=True,
+            color=PALETTE[0],
+            log=True,
+            label="record",
+        )
+        histogram.plot(
+            edges, np.exp(-(edges**2) / 2) / np.sqrt(2 * np.pi), color=INK, lw=1, label="normal"
+        )
+        histogram.set(xlabel="innovation", ylabel="density")
+        for ax in (mean, spectrum, histogram) if k == 0 else ():
+            ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, fontsize="small")
+    figure.suptitle(title)
     return figure

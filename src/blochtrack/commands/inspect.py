@@ -11,7 +11,7 @@ import numpy as np
 
 from blochtrack.commands.flags import as_arguments
 from blochtrack.errors import InputError
-from blochtrack.inference.check import shots_to_check
+from blochtrack.inference.sample import shots_to_check
 from blochtrack.records import formats
 from blochtrack.records.calibration import Record
 from blochtrack.records.contents import Contents

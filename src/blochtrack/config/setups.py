@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 from itertools import product
-from typing import Any, Self
+from typing import Annotated, Any, Self
 
 from pydantic import Field, model_validator
 
@@ -17,11 +17,13 @@ from blochtrack.config.fields import (
     Number,
     Positive,
     Section,
+    Share,
     Text,
     Vector,
 )
 from blochtrack.errors import InputError, located, suggest
-from blochtrack.model import AXES, Detector, Setup, unit_axis
+from blochtrack.model import AXES, AnyDetector, Detector, Fluorescence, Pulse, Setup, unit_axis
+from blochtrack.model.detectors import KINDS
 
 _DIRECT = {
     "tau_meas": checks.positive,
@@ -39,6 +41,9 @@ _RESPONSE = {
 class DetectorConfig(Section):
     """Give tau_meas, eta, phase_backaction; or the paper's delta_u, spectral_density, k, gamma."""
 
+    kind: Annotated[str, fields.one_of(KINDS)] | None = Field(
+        None, description="dispersive if absent."
+    )
     axis: Axis = Field(description="x, y, z, -x, ... or three numbers.")
     name: Text | None = Field(None, description="Its column in a record and its name in a sweep.")
     tau_meas: Positive | None = Field(None, description="Measurement time; 1 if absent.")
@@ -50,14 +55,24 @@ class DetectorConfig(Section):
     gamma: Number | None = Field(None, description="Unmonitored dephasing γ; 0 if absent.")
 
 
+class PulseConfig(Section):
+    start: Number = Field(description="Counted from a shot's first tracked sample.")
+    stop: Number = Field(description="The time at which it ends.")
+    rabi: Vector = Field(description="What it adds to the drive.")
+
+
 class SetupConfig(Section):
     detectors: list[DetectorConfig] = Field(
         [DetectorConfig.model_validate({"axis": axis}) for axis in AXES],
         description="None to six detectors. If absent, the paper's ux, uy and uz.",
     )
     rabi: Vector = Field((0, 0, 0), description="Angular frequency of the drive or detuning.")
-    t1: Lifetime = Field(None, description="Time of relaxation towards z = -1.")
+    t1: Lifetime = Field(None, description="Time of relaxation.")
     t_phi: Lifetime = Field(None, description="Time of pure dephasing.")
+    excited_population: Share = Field(
+        0, description="The probability of z = +1 that it relaxes to."
+    )
+    pulses: list[PulseConfig] = Field([], description="Further drives, each for a while.")
     initial: BlochVector | None = Field(None, description="Bloch vector at t = 0; else the centre.")
 
     @model_validator(mode="after")
@@ -83,7 +98,7 @@ def describe(labels: dict[str, Any]) -> str:
     return ", ".join(f"{k} = {v if isinstance(v, str) else f'{v:g}'}" for k, v in shown.items())
 
 
-def _sweep_checks(names: list[str]) -> dict[str, checks.Check]:
+def _sweep_checks(names: list[str], pulses: int) -> dict[str, checks.Check]:
     """Every key that a sweep may have, with the check of its axis."""
 
     def subset(key: str, value: Any) -> tuple[str, ...]:
@@ -95,6 +110,10 @@ def _sweep_checks(names: list[str]) -> dict[str, checks.Check]:
 
     numbers: dict[str, checks.Check] = {"t1": fields.lifetime, "t_phi": fields.lifetime}
     vectors: dict[str, checks.Check] = {"rabi": checks.vector, "initial": checks.bloch_vector}
+    numbers["excited_population"] = checks.share
+    for number in range(pulses):
+        numbers |= {f"pulses.{number}.{key}": checks.finite for key in ("start", "stop")}
+        vectors[f"pulses.{number}.rabi"] = checks.vector
     for name in names:
         numbers |= {f"detectors.{name}.{key}": c for key, c in (_DIRECT | _RESPONSE).items()}
         vectors[f"detectors.{name}.axis"] = unit_axis
@@ -106,7 +125,7 @@ def _sweep_checks(names: list[str]) -> dict[str, checks.Check]:
 
 
 def check_sweep(sweep: Any, setup: SetupConfig) -> dict[str, list[Any]]:
-    valid = _sweep_checks(setup.names())
+    valid = _sweep_checks(setup.names(), len(setup.pulses))
     with located("sweep"):
         fields.check_keys(sweep, valid)
         for key in sweep:
@@ -132,7 +151,15 @@ def _changed(given: dict[str, Any], prefix: str, changes: dict[str, Any]) -> dic
     return {key: value for key, value in result.items() if value is not None}
 
 
-def _detector(given: dict[str, Any], eta: float | None) -> Detector:
+def _detector(given: dict[str, Any], eta: float | None) -> AnyDetector:
+    if given.pop("kind", None) == Fluorescence.kind:
+        for key in sorted(given.keys() - {"axis", "eta", "name"}):
+            raise InputError(
+                f"{key} is for a dispersive detector. Fluorescence has only eta, which with t1 "
+                "gives its tau_meas. Remove it."
+            )
+        given = given | {"eta": eta} if eta else given
+        return Fluorescence(**given)
     direct, response = (sorted(given.keys() & keys) for keys in (_DIRECT, _RESPONSE))
     if direct and response:
         raise InputError(
@@ -157,9 +184,22 @@ def make_case(setup: SetupConfig, eta: float | None, changes: dict[str, Any]) ->
             with located(f"detector '{name}'"):
                 given = _changed(dict(config), prefix, changes) | {"name": name}
                 detectors.append(_detector(given, None if own else eta))
-    qubit = setup.model_dump(exclude={"detectors"}) | {"initial": setup.initial or (0, 0, 0)}
+    qubit = setup.model_dump(exclude={"detectors", "pulses"}) | {
+        "initial": setup.initial or (0, 0, 0)
+    }
     given = _changed(qubit, "", changes)
-    built = Setup(detectors, given["rabi"], given.get("t1"), given.get("t_phi"))
+    pulses = []
+    for number, pulse in enumerate(setup.pulses):
+        with located(f"pulses.{number}"):
+            pulses.append(Pulse(**_changed(dict(pulse), f"pulses.{number}.", changes)))
+    built = Setup(
+        detectors,
+        given["rabi"],
+        given.get("t1"),
+        given.get("t_phi"),
+        given["excited_population"],
+        pulses,
+    )
     etas = {detector.eta for detector in detectors}
     labels: dict[str, float | str] = {"eta": eta or (etas.pop() if len(etas) == 1 else math.nan)}
     labels |= {key: _label(key, value) for key, value in changes.items()}

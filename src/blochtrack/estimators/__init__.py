@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from blochtrack.errors import InputError
 from blochtrack.estimators.base import Estimator, Signal, Window
 from blochtrack.estimators.bayes import Bayes, BayesSequential, BayesVector, Rotation
+from blochtrack.estimators.kalman import Kalman
 from blochtrack.estimators.optimal import Optimal
 from blochtrack.estimators.windows import Direction, Exponential, Rectangular
 from blochtrack.model import Setup
@@ -12,6 +13,7 @@ from blochtrack.model import Setup
 __all__ = [
     "ALGORITHMS",
     "METHODS",
+    "USUAL",
     "WINDOWS",
     "Estimator",
     "Signal",
@@ -27,7 +29,15 @@ ALGORITHMS: dict[str, type[Estimator]] = {
     "bayes_sequential": BayesSequential,
     "direction": Direction,
     "optimal": Optimal,
+    "kalman": Kalman,
 }
+USUAL = (
+    "bayes_vector",
+    "rotation",
+    "bayes_sequential",
+    "direction",
+    "optimal",
+)  # unless a study names any
 METHODS: dict[str, type[Estimator]] = {"bayes": Bayes, **ALGORITHMS, **WINDOWS}
 
 

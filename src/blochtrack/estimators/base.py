@@ -1,14 +1,18 @@
 """What every estimator has in common."""
 
+import math
 from abc import ABC, abstractmethod
 from functools import cached_property
-from typing import ClassVar
+from typing import ClassVar, Self
 
 import numpy as np
 
 from blochtrack import kernels
 from blochtrack.errors import InputError
 from blochtrack.model import AXES, Setup
+from blochtrack.model.timeline import Pieces, alike, pieces
+
+NOTHING = np.empty((0, 3, kernels.WIDTH))  # in place of a block that a kernel may go without
 
 
 class Signal:
@@ -20,7 +24,7 @@ class Signal:
     def __init__(self, setup: Setup, dt: float, record: np.ndarray, first: int) -> None:
         self.setup, self.dt, self.record, self.first = setup, dt, record, first
 
-    def _projected(self, factors: list[float]) -> np.ndarray:
+    def projected(self, factors: list[float]) -> np.ndarray:
         axes = np.reshape([detector.axis for detector in self.setup.detectors], (-1, 3))
         vectors = kernels.empty(len(self.record), 3, self.record.shape[2])
         kernels.windows.project(self.record, axes * np.array(factors)[:, None], vectors)
@@ -28,28 +32,43 @@ class Signal:
 
     @cached_property
     def scale(self) -> float:
-        return self.dt / self.setup.detectors[0].tau_meas
+        return self.dt / self.setup.tau_meas[0]
 
     @cached_property
     def vector(self) -> np.ndarray:
         """Y / scale, where Y = Σ_k n_k ū_k dt / tau_k weights each detector by its strength."""
         detectors = self.setup.detectors
-        factors = [detectors[0].tau_meas / detector.tau_meas for detector in detectors]
+        factors = [self.setup.tau_meas[0] / tau for tau in self.setup.tau_meas]
         if factors == [1, 1, 1] and [d.axis for d in detectors] == list(AXES.values()):
             return self.record
-        return self._projected(factors)
+        return self.projected(factors)
 
     @cached_property
     def twist(self) -> np.ndarray:
         """The rotation Σ_k κ_k y_k n_k by phase back-action. It is empty if there is none."""
-        factors = [d.phase_backaction * self.dt / d.tau_meas for d in self.setup.detectors]
-        return self._projected(factors) if any(factors) else kernels.empty(0, 3, kernels.WIDTH)
+        factors = [
+            d.phase_backaction * self.dt / tau
+            for d, tau in zip(self.setup.detectors, self.setup.tau_meas, strict=True)
+        ]
+        return self.projected(factors) if any(factors) else NOTHING
 
-    def log_likelihood(self, evidence: np.ndarray) -> np.ndarray:
-        """Each sample's log density, from its log ratio `evidence` to that of pure noise."""
-        strengths = np.array([self.dt / detector.tau_meas for detector in self.setup.detectors])
-        squares = np.einsum("k,skl,skl->sl", strengths / 2, self.record, self.record)
-        return np.asarray(evidence - squares + np.log(strengths / (2 * np.pi)).sum() / 2)
+    def add_likelihood(
+        self,
+        evidence: np.ndarray,
+        ends: np.ndarray,
+        totals: np.ndarray,
+        first: int = 0,
+        span: int = 2**62,
+    ) -> None:
+        """Add the log density of the samples from `first` until ends[lane], `span` to a row.
+
+        `evidence` is each sample's log ratio to the density of pure noise.
+        """
+        strengths = [self.dt / tau for tau in self.setup.tau_meas]
+        constant = float(sum(math.log(strength / math.tau) for strength in strengths) / 2)
+        kernels.shots.add_likelihood(
+            evidence, self.record, np.array(strengths) / 2, constant, first, ends, span, totals
+        )
 
 
 class Estimator(ABC):
@@ -62,6 +81,8 @@ class Estimator(ABC):
     # Whether the estimate is a state and the record has a likelihood. Otherwise only the
     # estimate's direction has a meaning.
     is_filter: ClassVar[bool] = False
+    has_model: ClassVar[bool] = True  # of the qubit, with which it can bridge a latency
+    time = 0.0  # of the sample that it is made for, which matters under pulses
 
     def __init__(self, setup: Setup, dt: float) -> None:
         self.setup, self.dt = setup, dt
@@ -71,6 +92,29 @@ class Estimator(ABC):
         """Raise an InputError if the estimator has no meaning for this setup and sample width."""
         if not setup.detectors:
             raise InputError("the setup has no detector, so there is no signal. Add one.")
+
+    def at(self, time: float, dt: float) -> Self:
+        """The same estimator, with the same memory, for a sample at another time or width."""
+        if dt == self.dt and not self.setup.pulses:
+            return self
+        twin = object.__new__(type(self))
+        vars(twin).update({k: v for k, v in vars(self).items() if k[0] != "_"}, time=time, dt=dt)
+        twin.check(self.setup, dt)
+        return twin
+
+    def stretches(self, time: float, count: int) -> list[tuple[range, Self]]:
+        """The next `count` samples, in runs that one estimator serves."""
+        return [
+            (run, self.at(time + run.start * self.dt, self.dt))
+            for run in alike(self.setup, time, self.dt, count)
+        ]
+
+    def halves(self) -> tuple[Pieces, Pieces]:
+        half = self.dt / 2
+        return pieces(self.setup, self.time, half), pieces(self.setup, self.time + half, half)
+
+    def prepare(self) -> None:  # noqa: B027
+        """Do now what could raise an InputError in the first update."""
 
     def cost(self) -> float:
         """The time per sample, in steps of the simulation. It only has to be roughly right."""
@@ -90,8 +134,19 @@ class Estimator(ABC):
     def update(self, memory: np.ndarray, signal: Signal, out: np.ndarray) -> np.ndarray | None:
         """Write the estimate after each sample to out[sample, axis, lane].
 
-        A filter returns evidence[sample, lane] for `Signal.log_likelihood`.
+        A filter returns evidence[sample, lane] for `Signal.add_likelihood`.
         """
+
+    def retrodict(
+        self,
+        memory: np.ndarray,
+        signal: Signal,
+        ends: np.ndarray,
+        final: np.ndarray,
+        out: np.ndarray,
+    ) -> None:
+        """Run backwards, as `kernels.filters.retrodict` does. Only some filters can."""
+        raise NotImplementedError
 
 
 class Window(Estimator):
@@ -103,13 +158,18 @@ class Window(Estimator):
             Otherwise each sample simply gets the weight that g has over its interval.
     """
 
+    has_model = False
     memory: ClassVar[float]  # the age over which the past fades by 1/e, for the burn-in
 
     def __init__(
         self, setup: Setup, dt: float, tau: float, every: int = 1, continuous: bool = False
     ) -> None:
         super().__init__(setup, dt)
+        self.usual = dt  # a sample of another width is weighted by it
         self.samples, self.every, self.continuous = tau / dt, every, continuous
+
+    def weighted(self, signal: Signal) -> np.ndarray:
+        return signal.vector if self.dt == self.usual else signal.vector * (self.dt / self.usual)
 
     def forgetting_time(self) -> float:
         return self.memory * self.samples * self.dt

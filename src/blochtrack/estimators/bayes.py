@@ -1,27 +1,26 @@
 """The full filter, and Algorithms 1 to 3, which approximate it on coarse bins."""
 
 import math
-from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
 from blochtrack import kernels
 from blochtrack.errors import InputError
-from blochtrack.estimators.base import Estimator, Signal
-from blochtrack.model import Setup
-from blochtrack.model.maps import drift_generator, propagator, rates, unmonitored_generator
+from blochtrack.estimators.base import NOTHING, Estimator, Signal
+from blochtrack.model import Detector, Setup
+from blochtrack.model.maps import drive_generator, evolution, rates, unmonitored_generator
 from blochtrack.simulation.splitting import Splitting, split
 
 
-def _evidence(out: np.ndarray) -> np.ndarray:
-    return kernels.empty(len(out), out.shape[2])
+def _evidence(signal: Signal) -> np.ndarray:
+    return kernels.empty(len(signal.record), signal.record.shape[2])
 
 
-def _spread(setup: Setup) -> np.ndarray:
+def _spread(setup: Setup, weights: np.ndarray | float = 1.0) -> np.ndarray:
     """The covariance of the noise in Y, per unit of time."""
     axes = np.array([detector.axis for detector in setup.detectors])
-    return np.asarray(axes.T / [detector.tau_meas for detector in setup.detectors] @ axes)
+    return np.asarray(axes.T * weights / setup.tau_meas @ axes)
 
 
 class Bayes(Estimator):
@@ -35,15 +34,38 @@ class Bayes(Estimator):
 
     @cached_property
     def _splitting(self) -> Splitting:
-        return split(self.setup, self.dt, reverse=self.reverse)
+        return split(self.setup, self.dt, time=self.time, reverse=self.reverse)
+
+    def prepare(self) -> None:
+        _ = self._splitting
 
     def start(self, initial: np.ndarray) -> np.ndarray:
         return kernels.stepped_state(initial)
 
     def update(self, memory: np.ndarray, signal: Signal, out: np.ndarray) -> np.ndarray:
-        evidence = _evidence(out)
-        kernels.step.condition(memory, *self._splitting, signal.first, signal.record, out, evidence)
-        return evidence - self._splitting.stages["strength"][0].sum() / 2
+        evidence = _evidence(signal)
+        kernels.filters.condition(
+            memory, *self._splitting, signal.first, signal.record, out, evidence
+        )
+        evidence -= self._log_norm
+        return evidence
+
+    @cached_property
+    def _log_norm(self) -> float:
+        stages = self._splitting.stages[0]
+        return float(stages["strength"][stages["emitting"] == 0].sum() / 2)
+
+    def retrodict(
+        self,
+        memory: np.ndarray,
+        signal: Signal,
+        ends: np.ndarray,
+        final: np.ndarray,
+        out: np.ndarray,
+    ) -> None:
+        kernels.filters.retrodict(
+            memory, *self._splitting, signal.first, signal.record, ends, final, out
+        )
 
 
 class BayesSequential(Bayes):
@@ -53,13 +75,20 @@ class BayesSequential(Bayes):
 
 
 class BayesVector(Estimator):
-    """Algorithm 1: Eq. 2 along Y, between two halves of the drive, relaxation and γ."""
+    """Algorithm 1: Eq. 2 along Y, between two halves of the drive, relaxation and γ.
+
+    Fluorescence is no projection of the spin, so its quadratures get their own joint update.
+    """
 
     is_filter = True
 
     @cached_property
-    def _half(self) -> np.ndarray:
-        return propagator(unmonitored_generator(self.setup), self.dt / 2)
+    def _halves(self) -> list[np.ndarray]:
+        return [evolution(unmonitored_generator, half, self.dt / 2) for half in self.halves()]
+
+    @cached_property
+    def _dispersive(self) -> np.ndarray:
+        return np.array([isinstance(d, Detector) for d in self.setup.detectors])
 
     @cached_property
     def _log_norm(self) -> float:
@@ -67,7 +96,7 @@ class BayesVector(Estimator):
 
         Along a direction in which Y has the variance v, the mean is (1 + v) exp(v / 2).
         """
-        low, middle, high = np.linalg.eigvalsh(self.dt * _spread(self.setup))
+        low, middle, high = np.linalg.eigvalsh(self.dt * _spread(self.setup, self._dispersive))
         cosine, weights = np.polynomial.legendre.leggauss(128)
         azimuth = (np.arange(64)[:, None] + 0.5) * np.pi / 64
         across = low * np.cos(azimuth) ** 2 + middle * np.sin(azimuth) ** 2
@@ -76,9 +105,20 @@ class BayesVector(Estimator):
         return float(math.log(mean) + high / 2)
 
     def update(self, memory: np.ndarray, signal: Signal, out: np.ndarray) -> np.ndarray:
-        evidence = _evidence(out)
-        inputs = self._half, signal.scale, signal.vector, signal.twist
-        kernels.bins.bayes_vector(memory, *inputs, out, evidence)
+        evidence = _evidence(signal)
+        scale, emitted, keep = signal.scale, NOTHING, 1.0
+        if self._dispersive.all():
+            vector = signal.vector
+        else:
+            strengths = self.dt / np.array(self.setup.tau_meas)
+            scale, vector = 1.0, signal.projected(list(strengths * self._dispersive))
+            total = strengths[~self._dispersive].sum()
+            weights = strengths * ~self._dispersive * math.sqrt(-math.expm1(-total) / total)
+            emitted, keep = signal.projected(list(weights)), math.exp(-total / 2)
+        first, second = self._halves
+        kernels.bins.bayes_vector(
+            memory, first, second, scale, vector, signal.twist, emitted, keep, out, evidence
+        )
         return evidence - self._log_norm
 
 
@@ -88,7 +128,8 @@ class Rotation(Estimator):
     def check(self, setup: Setup, dt: float) -> None:
         super().check(setup, dt)
         axis = np.asarray(setup.detectors[0].axis)
-        others = [np.asarray(d.axis) for d in setup.detectors] + [np.asarray(setup.rabi)]
+        drives = [setup.rabi, *(pulse.rabi for pulse in setup.pulses)]
+        others = [np.asarray(v) for v in (*(d.axis for d in setup.detectors), *drives)]
         if all(np.linalg.norm(np.cross(axis, v)) <= 1e-9 * np.linalg.norm(v) for v in others):
             raise InputError(
                 "every detector and the drive share one axis, and rotation can never turn an "
@@ -97,19 +138,26 @@ class Rotation(Estimator):
 
     def forgetting_time(self) -> float:
         """It knows no relaxation or inefficiency, so it forgets as an ideal qubit would."""
-        ideal = [replace(d, eta=1 / (1 + d.phase_backaction**2)) for d in self.setup.detectors]
+        ideal = [
+            Detector(d.axis, tau, 1 / (1 + d.phase_backaction**2), d.phase_backaction)
+            for d, tau in zip(self.setup.detectors, self.setup.tau_meas, strict=True)
+        ]
         return self.dt + 1 / rates(Setup(ideal, self.setup.rabi)).slowest
 
     @cached_property
-    def _half(self) -> np.ndarray:
+    def _halves(self) -> list[np.ndarray]:
         """The drive, and the mean of the term -Y∥ Y⊥ / 2 by which Eq. 2 exceeds the turn.
 
         That mean vanishes for the paper's detectors. For others, the estimate would miss a pure
         state without it, however narrow the bins.
         """
-        generator, spread = drift_generator(Setup(rabi=self.setup.rabi)), _spread(self.setup)
-        generator[:3, :3] -= (spread - np.linalg.eigvalsh(spread)[0] * np.eye(3)) / 2
-        return propagator(generator, self.dt / 2)
+        spread = _spread(self.setup)
+        excess = np.pad(spread - np.linalg.eigvalsh(spread)[0] * np.eye(3), (0, 1)) / 2
+        return [
+            evolution(lambda setup: drive_generator(setup) - excess, half, self.dt / 2)
+            for half in self.halves()
+        ]
 
     def update(self, memory: np.ndarray, signal: Signal, out: np.ndarray) -> None:
-        kernels.bins.rotation(memory, self._half, signal.scale, signal.vector, signal.twist, out)
+        first, second = self._halves
+        kernels.bins.rotation(memory, first, second, signal.scale, signal.vector, signal.twist, out)

@@ -9,6 +9,7 @@ from blochtrack import kernels, wording
 from blochtrack.errors import InputError
 from blochtrack.estimators.base import Estimator, Signal
 from blochtrack.model import Setup, is_isotropic
+from blochtrack.model.timeline import pieces
 from blochtrack.theory import binned
 
 _MOST_OUTLIERS = 200  # in one block; each costs a quadrature of some milliseconds
@@ -25,7 +26,7 @@ class Optimal(Estimator):
                 "Use bayes_vector."
             )
         if is_isotropic(setup):
-            widest = binned.MAX_ISOTROPIC_STRENGTH * setup.detectors[0].tau_meas
+            widest = binned.MAX_ISOTROPIC_STRENGTH * setup.tau_meas[0]
         else:
             widest = binned.MAX_SERIES_STRENGTH / binned.total_strength(setup, 1.0)
         if dt > widest * (1 + 1e-9):
@@ -43,25 +44,40 @@ class Optimal(Estimator):
     @cached_property
     def _expansion(self) -> binned.RadialTable | binned.HermiteSeries:
         if is_isotropic(self.setup):
-            detector = self.setup.detectors[0]
-            return binned.radial_table(self.dt / detector.tau_meas, detector.eta)
-        return binned.hermite_series(self.setup, self.dt)
+            return binned.radial_table(
+                self.dt / self.setup.tau_meas[0], self.setup.detectors[0].eta
+            )
+        return binned.hermite_series(pieces(self.setup, self.time, self.dt), self.dt)
 
     def update(self, memory: np.ndarray, signal: Signal, out: np.ndarray) -> np.ndarray:
-        samples, _, lanes = out.shape
+        maps, evidence = self._maps(signal)
+        kernels.optimal.apply_maps(memory, maps, out, evidence)
+        return evidence
+
+    def retrodict(
+        self,
+        memory: np.ndarray,
+        signal: Signal,
+        ends: np.ndarray,
+        final: np.ndarray,
+        out: np.ndarray,
+    ) -> None:
+        kernels.optimal.apply_transposed(memory, self._maps(signal)[0], ends, final, out)
+
+    def _maps(self, signal: Signal) -> tuple[np.ndarray, np.ndarray]:
+        samples, _, lanes = signal.record.shape
         maps, evidence = kernels.empty(samples, 16, lanes), kernels.zeros(samples, lanes)
         if isinstance(self._expansion, binned.RadialTable):
             inputs = *self._expansion, signal.scale, signal.vector
             kernels.optimal.isotropic_maps(*inputs, maps, evidence)
         else:
             self._series_maps(self._expansion, signal.record, maps, evidence)
-        kernels.optimal.apply_maps(memory, maps, out, evidence)
-        return evidence
+        return maps, evidence
 
     def _series_maps(
         self, series: binned.HermiteSeries, record: np.ndarray, maps: np.ndarray, logs: np.ndarray
     ) -> None:
-        scales = np.sqrt([self.dt / detector.tau_meas for detector in self.setup.detectors])
+        scales = np.sqrt([self.dt / tau for tau in self.setup.tau_meas])
         hermite = kernels.empty(3, series.powers.max() + 1, kernels.WIDTH)
         hermite[:] = 1
         kernels.optimal.series_maps(series.powers, series.terms, scales, record, hermite, maps)
@@ -75,5 +91,7 @@ class Optimal(Estimator):
             )
         for sample, lane in outliers:
             x = scales * record[sample, :, lane]
-            matrix, logs[sample, lane] = binned.bin_map(self.setup, self.dt, x)
+            matrix, logs[sample, lane] = binned.bin_map(
+                pieces(self.setup, self.time, self.dt), self.dt, x
+            )
             maps[sample, :, lane] = matrix.ravel()

@@ -1,17 +1,21 @@
 """Running one estimator along many shots of a record, a stretch of time after another."""
 
 import copy
+from collections.abc import Iterator
+from itertools import pairwise
 from typing import Self
 
 import numpy as np
 
-from blochtrack import checks, kernels
+from blochtrack import checks, kernels, parallel
 from blochtrack.errors import InputError, located, suggest
 from blochtrack.estimators import METHODS, WINDOWS, Estimator, Signal
 from blochtrack.model import Setup
-from blochtrack.simulation.batch import buffers, copy_to_shots, in_lanes
+from blochtrack.model.timeline import pieces
+from blochtrack.simulation.batch import buffers, in_lanes
+from blochtrack.theory.linear import bin_moments
 
-_BLOCK = 8192  # samples × lanes in one call of a kernel
+_BLOCK = 32768  # samples × lanes in one call of a kernel
 
 
 def make_estimator(setup: Setup, dt: float, method: str, tau: float | None = None) -> Estimator:
@@ -28,64 +32,176 @@ def make_estimator(setup: Setup, dt: float, method: str, tau: float | None = Non
         return METHODS[name](setup, dt)
 
 
+def check_smoothing(estimator: Estimator) -> None:
+    def smooths(kind: type[Estimator]) -> bool:
+        return kind.retrodict is not Estimator.retrodict
+
+    if not smooths(type(estimator)):
+        able = [name for name, kind in METHODS.items() if smooths(kind)]
+        raise InputError(
+            f"smoothing needs a filter that can run backwards. Use the method {' or '.join(able)}."
+        )
+
+
+def _ends(lengths: np.ndarray | None, shots: slice, lanes: int) -> np.ndarray:
+    ends = np.full(lanes, np.inf)
+    if lengths is not None:
+        ends[: len(lengths[shots])] = lengths[shots]
+    return ends
+
+
 class Runner:
     """The estimator's memory for the shots that start in initial[shot]."""
 
-    def __init__(self, estimator: Estimator, initial: np.ndarray) -> None:
-        self.estimator, self.initial = estimator, initial
+    def __init__(self, estimator: Estimator, initial: np.ndarray, threads: int = 1) -> None:
+        self.estimator, self.initial, self.threads = estimator, initial, threads
         self.samples = 0  # seen so far
-        self._memories: dict[int, np.ndarray] = {}
+        self.shift = 0.0  # of the clock, from samples × dt
+        self._memories: dict[int, tuple[np.ndarray, np.ndarray]] = {}  # each with the last estimate
+
+    @property
+    def time(self) -> float:
+        return self.shift + self.samples * self.estimator.dt
 
     def fork(self) -> Self:
         twin = copy.copy(self)
         twin._memories = copy.deepcopy(self._memories)
         return twin
 
+    def _stretches(self, count: int, widths: np.ndarray | None) -> list[tuple[range, Estimator]]:
+        if widths is None:
+            return self.estimator.stretches(self.time, count)
+        found, time = [], self.time
+        for first, stop in pairwise([0, *np.flatnonzero(np.diff(widths)) + 1, count]):
+            estimator = self.estimator.at(time, float(widths[first]))
+            found += [
+                (range(first + run.start, first + run.stop), own)
+                for run, own in estimator.stretches(time, stop - first)
+            ]
+            time += (stop - first) * estimator.dt
+        return found
+
+    def _blocks(
+        self, record: np.ndarray, stretches: list[tuple[range, Estimator]], order: int = 1
+    ) -> Iterator[tuple[slice, Estimator, Signal, np.ndarray]]:
+        """One batch's samples in the kernels' layout, each with an array for the estimates."""
+        lanes = kernels.lanes_for(len(record))
+        size = max(min(_BLOCK // lanes, record.shape[1]), 1)
+        out, block = buffers(size, record.shape[2], lanes)
+        block[:, :, len(record) :] = 0
+        for run, estimator in stretches[::order]:
+            for first in range(run.start, run.stop, size)[::order]:
+                parallel.checkpoint()
+                n = min(size, run.stop - first)
+                values = np.require(record[:, first : first + n], float, "A")
+                if not kernels.shots.to_lanes(values, block):
+                    raise UnusableSample
+                yield (
+                    slice(first, first + n),
+                    estimator,
+                    Signal(estimator.setup, estimator.dt, block[:n], self.samples + first),
+                    out[:n],
+                )
+
     def feed(
-        self, record: np.ndarray, states: np.ndarray | None, lengths: np.ndarray | None = None
-    ) -> np.ndarray:
-        """Follow record[shot, sample, detector] and fill states[shot, sample, axis].
-
-        Returns each shot's log-likelihood of its first `lengths` samples; 0 unless it is a filter.
-        """
-        log_likelihood = np.zeros(len(record))
-        for first in range(0, len(record), kernels.LANES):
-            shots = slice(first, first + kernels.LANES)
-            if first not in self._memories:
-                self._memories[first] = self.estimator.start(in_lanes(self.initial[shots]))
-            log_likelihood[shots] = self._feed_batch(
-                self._memories[first],
-                record[shots],
-                None if states is None else states[shots],
-                None if lengths is None else lengths[shots],
-            )
-        self.samples += record.shape[1]
-        return log_likelihood
-
-    def _feed_batch(
         self,
-        memory: np.ndarray,
         record: np.ndarray,
         states: np.ndarray | None,
-        lengths: np.ndarray | None,
+        lengths: np.ndarray | None = None,
+        *,
+        widths: np.ndarray | None = None,
+        innovations: np.ndarray | None = None,
     ) -> np.ndarray:
-        estimator, (shots, samples, detectors) = self.estimator, record.shape
-        size = max(min(_BLOCK // memory.shape[-1], samples), 1)
-        out, block = buffers(size, detectors, memory.shape[-1])
-        block[:, :, shots:] = 0
-        total = np.zeros(shots)
-        for first in range(0, samples, size):
-            n = min(size, samples - first)
-            block[:n, :, :shots] = record[:, first : first + n].transpose(1, 2, 0)
-            signal = Signal(estimator.setup, estimator.dt, block[:n], self.samples + first)
-            evidence = estimator.update(memory, signal, out[:n])
-            if evidence is None:
-                kernels.windows.normalise(out[:n])
-            else:
-                terms = signal.log_likelihood(evidence)[:, :shots]
-                if lengths is not None:
-                    terms = terms * (np.arange(first, first + n)[:, None] < lengths)
-                total += terms.sum(axis=0)
-            if states is not None:
-                copy_to_shots(out[:n], states[:, first : first + n])
-        return total
+        """Follow record[shot, sample, detector], and fill `states` and `innovations` likewise.
+
+        Returns each shot's log-likelihood of its first `lengths` samples; 0 unless it is a filter.
+        `widths` are the samples', if they are not all the estimator's.
+        """
+        count, log_likelihood = record.shape[1], np.zeros(len(record))
+        stretches = self._stretches(count, widths) if count else []
+
+        def follow(batch: int) -> None:
+            shots = slice(batch, batch + kernels.LANES)
+            if batch not in self._memories:
+                start = in_lanes(self.initial[shots])
+                self._memories[batch] = self.estimator.start(start), start[None]
+            memory, last = self._memories[batch]
+            ends, totals = _ends(lengths, shots, last.shape[2]), np.zeros((1, last.shape[2]))
+            for when, estimator, signal, out in self._blocks(record[shots], stretches):
+                if (evidence := estimator.update(memory, signal, out)) is None:
+                    kernels.windows.normalise(out)
+                else:
+                    signal.add_likelihood(evidence, ends - when.start, totals)
+                if states is not None:
+                    kernels.shots.to_shots(out, states[shots, when])
+                if innovations is not None:
+                    innovate(estimator, last, out, signal.record)
+                    kernels.shots.to_shots(signal.record, innovations[shots, when])
+                last[0] = out[-1]
+            log_likelihood[shots] = totals[0, : len(log_likelihood[shots])]
+
+        parallel.each(follow, range(0, len(record), kernels.LANES), self.threads)
+        self.samples += count
+        self.shift += 0.0 if widths is None else float((widths - self.estimator.dt).sum())
+        return log_likelihood
+
+    def smooth(
+        self,
+        record: np.ndarray,
+        states: np.ndarray | None,
+        final: np.ndarray,
+        lengths: np.ndarray | None = None,
+        widths: np.ndarray | None = None,
+    ) -> tuple[np.ndarray | None, np.ndarray]:
+        """The past states beside `states`, if given, and the effects at the start of `record`.
+
+        `record` is what `feed` would take next, and final[shot] is the effect after it.
+        """
+        count = record.shape[1]
+        stretches = self._stretches(count, widths) if count else []
+        past, effects = None if states is None else np.empty(states.shape), np.empty(final.shape)
+
+        def combine(shots: slice, when: slice, out: np.ndarray) -> None:
+            if states is not None and past is not None:
+                block = kernels.empty(*out.shape)
+                block[:, :, len(past[shots]) :] = 0
+                kernels.shots.to_lanes(states[shots, when], block)
+                kernels.shots.past(block, out)
+                kernels.shots.to_shots(out, past[shots, when])
+
+        def follow(batch: int) -> None:
+            shots = slice(batch, batch + kernels.LANES)
+            end = in_lanes(final[shots])[None]
+            memory, ends, first = (
+                self.estimator.start(end[0]),
+                _ends(lengths, shots, end.shape[2]),
+                end[0],
+            )
+            combine(shots, slice(count, count + 1), end.copy())
+            for when, estimator, signal, out in self._blocks(record[shots], stretches, -1):
+                estimator.retrodict(memory, signal, ends - when.start, end, out)
+                first = out[0].copy()
+                combine(shots, when, out)
+            effects[shots] = first.T[: len(effects[shots])]
+
+        parallel.each(follow, range(0, len(record), kernels.LANES), self.threads)
+        return past, effects
+
+
+class UnusableSample(InputError):
+    def __init__(self) -> None:
+        super().__init__(
+            "a calibrated sample is NaN or beyond 1e30. Check the offset and the gain."
+        )
+
+
+def innovate(
+    estimator: Estimator, before: np.ndarray, states: np.ndarray, record: np.ndarray
+) -> None:
+    """Replace a block of samples by their innovations."""
+    setup, dt = estimator.setup, estimator.dt
+    _, first, second = bin_moments(pieces(setup, estimator.time, dt), dt)
+    moments = np.ascontiguousarray(np.stack([first[:, 3], np.einsum("kkx->kx", second)], axis=1))
+    kernels.filters.innovations(
+        before, states, moments, np.sqrt(dt / np.array(setup.tau_meas)), record, record
+    )

@@ -16,8 +16,12 @@ class Exponential(Window):
 
     def update(self, memory: np.ndarray, signal: Signal, out: np.ndarray) -> None:
         n = self.samples
-        decay = (2 * n - 1) / (2 * n + 1) if self.continuous else math.exp(-1 / n)
-        kernels.windows.exponential(memory, decay, signal.vector, signal.first, self.every, out)
+        decay = (
+            (2 * n - 1) / (2 * n + 1) if self.continuous else math.exp(-self.dt / self.usual / n)
+        )
+        kernels.windows.exponential(
+            memory, decay, self.weighted(signal), signal.first, self.every, out
+        )
 
 
 class Rectangular(Window):
@@ -37,7 +41,7 @@ class Rectangular(Window):
         return kernels.zeros(rows, *initial.shape)
 
     def update(self, memory: np.ndarray, signal: Signal, out: np.ndarray) -> None:
-        part, vector = max(self.samples - self._length, 0.0), signal.vector
+        part, vector = max(self.samples - self._length, 0.0), self.weighted(signal)
         if not self.continuous:
             kernels.windows.rectangular(memory, part, vector, signal.first, out)
             return
@@ -49,6 +53,8 @@ class Rectangular(Window):
 
 class Direction(Estimator):
     """Algorithm 4: the direction of the last bin's Y."""
+
+    has_model = False
 
     def update(self, memory: np.ndarray, signal: Signal, out: np.ndarray) -> None:
         out[:] = signal.vector

@@ -1,7 +1,7 @@
 """The compiled core.
 
 Kernels work on many trajectories at once. The last axis of their arrays counts these *lanes*,
-and its length is a multiple of WIDTH. A kernel module loads on first use, as in
+and its length is a multiple of `simd.PACK`. A kernel module loads on first use, as in
 `kernels.step.advance(...)`, so that planning a run never imports numba.
 """
 
@@ -14,9 +14,33 @@ import numpy as np
 from blochtrack.errors import InputError
 
 if TYPE_CHECKING:
-    from blochtrack.kernels import bins, optimal, random, scores, step, windows
+    from blochtrack.kernels import (
+        bins,
+        filters,
+        fitting,
+        linear,
+        optimal,
+        random,
+        scores,
+        shots,
+        simd,
+        step,
+        windows,
+    )
 
-__all__ = ["bins", "optimal", "random", "scores", "step", "windows"]
+__all__ = [
+    "bins",
+    "filters",
+    "fitting",
+    "linear",
+    "optimal",
+    "random",
+    "scores",
+    "shots",
+    "simd",
+    "step",
+    "windows",
+]
 
 WIDTH = 16  # lanes in the widest `simd.Pack` of any CPU
 LANES = 128  # lanes in a full batch, whose working set fits the first-level cache
@@ -39,7 +63,8 @@ def require_compiler(disabled: object) -> None:
 
 
 def lanes_for(shots: int) -> int:
-    return min(LANES, -(-shots // WIDTH) * WIDTH)
+    pack: int = __getattr__("simd").PACK
+    return -(-shots // pack) * pack
 
 
 def empty(*shape: int, dtype: type = np.float64) -> np.ndarray:

@@ -1,15 +1,17 @@
 """The paper's Algorithms 1 and 2, which treat a bin's signals as one vector Y.
 
 Y is scale * signal[sample], and twist[sample] is the rotation by phase back-action, if `twist`
-is not empty. `half` is the known evolution over half a bin.
+is not empty. `half` and `rest` are the known evolution over the two halves of a bin.
 """
 
 import numpy as np
 
-from blochtrack.kernels.compiler import kernel
-from blochtrack.kernels.elementary import cos_sin, log
-from blochtrack.kernels.simd import PACK, store, where
+from blochtrack.kernels.compiler import inline, kernel
+from blochtrack.kernels.elementary import cos_sin, log, maximum
+from blochtrack.kernels.simd import PACK, Pack, sqrt, store, where
 from blochtrack.kernels.vectors import (
+    TINY,
+    Triple,
     bayes_rule,
     dot,
     load3,
@@ -22,17 +24,31 @@ from blochtrack.kernels.vectors import (
 )
 
 
+@inline
+def _emit(r: Triple, w: Triple, keep: float) -> tuple[Triple, Pack]:
+    """The Kraus operator diag(keep, 1) + w σ₋ of all quadratures together, and the growth of p."""
+    excited = 0.5 * (1.0 + r[2])
+    ground = 1.0 - excited + dot(w, r) + dot(w, w) * excited
+    x, y, _ = scaled(keep, plus(r, 2.0 * excited, w))
+    r = x, y, keep * keep * excited - ground
+    p = maximum(keep * keep * excited + ground, sqrt(dot(r, r) + TINY))
+    return scaled(1.0 / p, r), p
+
+
 @kernel
 def bayes_vector(
     memory: np.ndarray,
     half: np.ndarray,
+    rest: np.ndarray,
     scale: float,
     signal: np.ndarray,
     twist: np.ndarray,
+    emitted: np.ndarray,
+    keep: float,
     out: np.ndarray,
     evidence: np.ndarray,
 ) -> None:
-    """Eq. 2 along Y with y = |Y|. `evidence` becomes log(cosh y + z sinh y)."""
+    """Eq. 2 along Y with y = |Y|, and then any fluorescence. `evidence` is the growth of log p."""
     for sample in range(signal.shape[0]):
         for lane in range(0, signal.shape[2], PACK):
             r = mapped(half, load3(memory, 0, lane), 1.0)
@@ -45,7 +61,10 @@ def bayes_vector(
             r = plus(scaled(factor, across), z, axis)
             if twist.shape[0]:
                 r = turned(r, load3(twist, sample, lane))
-            r = mapped(half, r, 1.0)
+            if emitted.shape[0]:
+                r, growth = _emit(r, load3(emitted, sample, lane), keep)
+                y = y + log(growth)
+            r = mapped(rest, r, 1.0)
             store3(memory, 0, lane, r)
             store3(out, sample, lane, r)
             store(evidence, (sample, lane), log(gain) + y)
@@ -55,6 +74,7 @@ def bayes_vector(
 def rotation(
     memory: np.ndarray,
     half: np.ndarray,
+    rest: np.ndarray,
     scale: float,
     signal: np.ndarray,
     twist: np.ndarray,
@@ -70,6 +90,6 @@ def rotation(
             e = plus(scaled(cosine, e), where(dot(e, e) < 0.5, 1.0, sine), towards)
             if twist.shape[0]:
                 e = turned(e, load3(twist, sample, lane))
-            e = mapped(half, e, 0.0)
+            e = mapped(rest, e, 0.0)
             store3(memory, 0, lane, e)
             store3(out, sample, lane, e)

@@ -14,13 +14,15 @@ import os
 import shutil
 import sys
 import tempfile
+import threading
 import uuid
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from pathlib import Path
-from typing import Any, TypeVar, cast
+from typing import Annotated, Any, TypeAlias, TypeVar, cast
 
 import numba
+import numpy as np
 import platformdirs
 from numba.core.registry import cpu_target
 
@@ -30,6 +32,14 @@ require_compiler(vars(numba.config)["DISABLE_JIT"])
 
 MOST_WAIT = 300  # seconds, for another process to compile a kernel
 Function = TypeVar("Function", bound=Callable[..., Any])
+# A caller's array, with any strides. An Input may be read-only.
+Input: TypeAlias = Annotated[np.ndarray, "input"]
+Output: TypeAlias = Annotated[np.ndarray, "output"]
+_LOADING = threading.RLock()  # loading changes numba's global settings
+if hasattr(os, "register_at_fork"):  # a child must not inherit a half-finished load
+    os.register_at_fork(
+        before=_LOADING.acquire, after_in_parent=_LOADING.release, after_in_child=_LOADING.release
+    )
 
 # Kernels allocate nothing, so numba's reference counting (_nrt) would only cost time.
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
@@ -50,10 +60,19 @@ def kernel(function: Function) -> Function:
     def call(*arguments: Any) -> Any:
         nonlocal compiled
         if compiled is None:
-            compiled = _load(function, tuple(map(numba.typeof, arguments)))
+            with _LOADING:
+                compiled = compiled or _load(function, _signature(function, arguments))
         return compiled(*arguments)
 
     return cast(Function, call)
+
+
+def _signature(function: Callable[..., Any], arguments: tuple[Any, ...]) -> tuple[Any, ...]:
+    hints = (parameter.annotation for parameter in inspect.signature(function).parameters.values())
+    return tuple(
+        kind.copy(layout="A", readonly=hint is Input) if hint is Input or hint is Output else kind
+        for kind, hint in zip(map(numba.typeof, arguments), hints, strict=True)
+    )
 
 
 def _load(function: Callable[..., Any], signature: tuple[Any, ...]) -> Any:

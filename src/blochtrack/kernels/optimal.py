@@ -10,7 +10,7 @@ import numpy as np
 from blochtrack.kernels.compiler import inline, kernel
 from blochtrack.kernels.elementary import log, maximum
 from blochtrack.kernels.simd import PACK, Pack, full, load, sqrt, store
-from blochtrack.kernels.vectors import Triple, dot, load3, scaled, store3
+from blochtrack.kernels.vectors import Triple, chosen, dot, load3, scaled, store3
 
 
 @inline
@@ -115,3 +115,27 @@ def apply_maps(memory: np.ndarray, maps: np.ndarray, out: np.ndarray, evidence: 
             store3(memory, 0, lane, r)
             store3(out, sample, lane, r)
             store(evidence, (sample, lane), load(evidence, (sample, lane)) + log(p))
+
+
+@inline
+def _column_times(maps: np.ndarray, sample: int, column: int, lane: int, e: Triple) -> Pack:
+    total = load(maps, (sample, 12 + column, lane))
+    for row in range(3):
+        total = total + load(maps, (sample, 4 * row + column, lane)) * e[row]
+    return total
+
+
+@kernel
+def apply_transposed(
+    effect: np.ndarray, maps: np.ndarray, ends: np.ndarray, final: np.ndarray, effects: np.ndarray
+) -> None:
+    """What `filters.retrodict` does, with these maps."""
+    for sample in range(maps.shape[0] - 1, -1, -1):
+        for lane in range(0, maps.shape[2], PACK):
+            e = load3(effect, 0, lane)
+            x, y = _column_times(maps, sample, 0, lane, e), _column_times(maps, sample, 1, lane, e)
+            z, p = _column_times(maps, sample, 2, lane, e), _column_times(maps, sample, 3, lane, e)
+            e = scaled(1.0 / maximum(p, sqrt(dot((x, y, z), (x, y, z)) + 1e-280)), (x, y, z))
+            e = chosen(float(sample) < load(ends, (lane,)), e, load3(final, 0, lane))
+            store3(effect, 0, lane, e)
+            store3(effects, sample, lane, e)

@@ -4,7 +4,7 @@ import numpy as np
 
 from blochtrack.kernels.compiler import kernel
 from blochtrack.kernels.simd import PACK, load, sqrt, store
-from blochtrack.kernels.vectors import TINY, dot, load3, store3
+from blochtrack.kernels.vectors import TINY, dot, load3, mapped, store3
 
 
 @kernel
@@ -18,6 +18,55 @@ def fidelity(states: np.ndarray, estimates: np.ndarray, every: int, sums: np.nda
             cosine = dot(r, e) / sqrt(square * dot(e, e) + TINY)
             overlap, lengths, cosines = load3(sums, 0, lane)
             store3(sums, 0, lane, (overlap + cosine * length, lengths + length, cosines + cosine))
+
+
+@kernel
+def delayed_fidelity(
+    states: np.ndarray,
+    estimates: np.ndarray,
+    every: int,
+    forward: np.ndarray,
+    carried: bool,
+    sums: np.ndarray,
+) -> None:
+    """Add r·e, a latency later, to sums[latency].
+
+    That is linear in the later state, so its mean forward[latency] (r, 1) stands in for it. An
+    estimate that is `carried` moves on by the same map.
+    """
+    for row in range(estimates.shape[0]):
+        for lane in range(0, states.shape[2], PACK):
+            r, e = load3(states, (row + 1) * every - 1, lane), load3(estimates, row, lane)
+            scale = 1.0 / sqrt(dot(e, e) + TINY)
+            for i in range(forward.shape[0]):
+                later = mapped(forward[i], e, 1.0) if carried else e
+                if carried:
+                    scale = 1.0 / sqrt(dot(later, later) + TINY)
+                store(
+                    sums,
+                    (i, lane),
+                    load(sums, (i, lane)) + scale * dot(mapped(forward[i], r, 1.0), later),
+                )
+
+
+@kernel
+def by_phase(source: np.ndarray, wide: np.ndarray) -> None:
+    """Deal the rows of `source` out to the copies of the lanes in `wide`.
+
+    Where `source` has rows to spare, each is averaged with that many that follow it.
+    """
+    lanes = source.shape[2]
+    phases = wide.shape[2] // lanes
+    count = source.shape[0] - wide.shape[0] * phases + 1
+    for sample in range(wide.shape[0]):
+        for phase in range(phases):
+            row = sample * phases + phase
+            for k in range(source.shape[1]):
+                for lane in range(0, lanes, PACK):
+                    total = load(source, (row, k, lane))
+                    for later in range(row + 1, row + count):
+                        total = total + load(source, (later, k, lane))
+                    store(wide, (sample, k, phase * lanes + lane), total / float(count))
 
 
 @kernel

@@ -201,3 +201,14 @@ def store(_: Any, array: Any, index: Any, value: Any) -> Any:
     if array.layout == "C" and array.ndim == len(index) and value == PackType(array.dtype):
         return types.none(array, index, value), emit
     return None
+
+
+@intrinsic
+def anywhere(_: Any, condition: Any) -> Any:
+    """Whether it holds in any lane."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        bits = ir.IntType(PACK)
+        return builder.icmp_unsigned("!=", builder.bitcast(values[0], bits), bits(0))
+
+    return types.boolean(condition), emit

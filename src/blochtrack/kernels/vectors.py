@@ -42,6 +42,11 @@ def plus(a: Triple, factor: Pack, b: Triple) -> Triple:
 
 
 @inline
+def chosen(condition: Pack, a: Triple, b: Triple) -> Triple:
+    return where(condition, a[0], b[0]), where(condition, a[1], b[1]), where(condition, a[2], b[2])
+
+
+@inline
 def polar(v: Triple) -> tuple[Pack, Triple]:
     """The length and the direction. The zero vector has the direction zero."""
     length = sqrt(dot(v, v) + TINY)

@@ -1,15 +1,20 @@
 """A qubit and its detectors as frozen data, and their linear maps."""
 
 from blochtrack.checks import AXES, unit_axis
-from blochtrack.model.detectors import Detector
-from blochtrack.model.setup import Setup, check_setup, is_isotropic, setup_from_dict
+from blochtrack.model.detectors import AnyDetector, Detector, Fluorescence
+from blochtrack.model.pulses import Pulse
+from blochtrack.model.setup import Setup, check_setup, is_isotropic, setup_from_dict, setup_to_dict
 
 __all__ = [
     "AXES",
+    "AnyDetector",
     "Detector",
+    "Fluorescence",
+    "Pulse",
     "Setup",
     "check_setup",
     "is_isotropic",
     "setup_from_dict",
+    "setup_to_dict",
     "unit_axis",
 ]

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Self
+from typing import ClassVar, Self
 
 from blochtrack import checks, wording
 from blochtrack.errors import InputError
@@ -19,6 +19,8 @@ class Detector:
         phase_backaction: κ = K S / Δu. The state turns about the axis at the rate κ u / tau_meas.
         name: the detector's column in a record. `Setup` names an unnamed one.
     """
+
+    kind: ClassVar[str] = "dispersive"
 
     axis: Sequence[float] | str
     tau_meas: float = 1.0
@@ -70,3 +72,39 @@ class Detector:
     def gamma(self) -> float:
         """The part of the dephasing that leaves no trace in the record."""
         return max(1 / self.eta - 1 - self.phase_backaction**2, 0.0) / (2 * self.tau_meas)
+
+
+@dataclass(frozen=True)
+class Fluorescence:
+    """A detector of one quadrature of the emitted field, with record u = n·r + √tau_meas ξ.
+
+    Its tau_meas is 1 / (eta γ↓), so it follows from the setup. Heterodyne detection with the
+    efficiency η is two of these, on x and y, with eta = η / 2 each.
+
+    Args:
+        axis: the quadrature, in the xy plane.
+        eta: the share of the emission that it collects.
+        name: the detector's column in a record.
+    """
+
+    kind: ClassVar[str] = "fluorescence"
+    phase_backaction: ClassVar[float] = 0.0
+
+    axis: Sequence[float] | str = "x"
+    eta: float = 1.0
+    name: str = ""
+
+    def __post_init__(self) -> None:
+        x, y, z = checks.unit_axis("axis", self.axis)
+        if abs(z) > 1e-12:
+            raise InputError(
+                f"axis {self.axis!r} is off the equator, but the axis of fluorescence is a "
+                "quadrature. Give x, y or [cos φ, sin φ, 0]."
+            )
+        vars(self).update(
+            axis=(x, y, 0.0), eta=checks.efficiency("eta", self.eta), name=str(self.name).strip()
+        )
+
+
+AnyDetector = Detector | Fluorescence
+KINDS: dict[str, type[AnyDetector]] = {model.kind: model for model in (Detector, Fluorescence)}

@@ -1,14 +1,16 @@
 """The linear maps of a setup, on 4-vectors (x, y, z, p) whose Bloch vector is (x, y, z) / p."""
 
 import math
+from collections.abc import Callable
 from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
 from blochtrack.errors import InputError
-from blochtrack.model.detectors import Detector
+from blochtrack.model.detectors import AnyDetector, Detector
 from blochtrack.model.setup import Setup
+from blochtrack.model.timeline import Pieces, drive, edges
 
 
 def _cross_matrix(vector: object) -> np.ndarray:
@@ -21,28 +23,43 @@ def _dephasing(axis: object, rate: float) -> np.ndarray:
     return rate * (np.outer(n, n) - np.eye(3))
 
 
-def drift_generator(setup: Setup) -> np.ndarray:
+def _emission(rate: float) -> np.ndarray:
+    return rate * np.array([[-0.5, 0, 0, 0], [0, -0.5, 0, 0], [0, 0, -1, -1], [0, 0, 0, 0]])
+
+
+def drive_generator(setup: Setup) -> np.ndarray:
+    matrix = np.zeros((4, 4))
+    matrix[:3, :3] = _cross_matrix(setup.rabi)
+    return matrix
+
+
+def _without_detectors(setup: Setup) -> np.ndarray:
     """The drive, T1 and T_φ."""
     decay = 1 / setup.t1 if setup.t1 else 0.0
-    dephasing = decay / 2 + (1 / setup.t_phi if setup.t_phi else 0.0)
-    matrix = np.zeros((4, 4))
-    matrix[:3, :3] = _cross_matrix(setup.rabi) + _dephasing((0, 0, 1), dephasing)
-    matrix[2, 2:] -= decay
+    matrix = drive_generator(setup)
+    matrix[:3, :3] += _dephasing((0, 0, 1), decay / 2 + (1 / setup.t_phi if setup.t_phi else 0.0))
+    matrix[2, 2:] -= decay, decay * (1 - 2 * setup.excited_population)
     return matrix
+
+
+def drift_generator(setup: Setup) -> np.ndarray:
+    """The drive, T_φ, and T1 less the emission that detectors collect."""
+    collected = sum(d.eta for d in setup.detectors if not isinstance(d, Detector))
+    return _without_detectors(setup) - _emission(min(collected, 1) * setup.decay)
 
 
 def unmonitored_generator(setup: Setup) -> np.ndarray:
     """All that leaves no trace in the record: the drift and each detector's γ."""
     matrix = drift_generator(setup)
-    for detector in setup.detectors:
+    for detector in (d for d in setup.detectors if isinstance(d, Detector)):
         matrix[:3, :3] += _dephasing(detector.axis, detector.gamma)
     return matrix
 
 
 def ensemble_generator(setup: Setup) -> np.ndarray:
     """The Lindblad generator L of the mean state."""
-    matrix = drift_generator(setup)
-    for detector in setup.detectors:
+    matrix = _without_detectors(setup)
+    for detector in (d for d in setup.detectors if isinstance(d, Detector)):
         matrix[:3, :3] += _dephasing(detector.axis, 1 / (2 * detector.eta * detector.tau_meas))
     return matrix
 
@@ -53,11 +70,13 @@ def stationary_mean(setup: Setup) -> np.ndarray:
     return np.linalg.solve(matrix[:3, :3], -matrix[:3, 3])
 
 
-def backaction_generator(detector: Detector) -> np.ndarray:
+def backaction_generator(detector: AnyDetector) -> np.ndarray:
     """The change of the unnormalised state per unit of y = ∫u dt / tau_meas."""
     matrix = np.zeros((4, 4))
     matrix[:3, :3] = detector.phase_backaction * _cross_matrix(detector.axis)
     matrix[:3, 3] = matrix[3, :3] = detector.axis
+    if not isinstance(detector, Detector):
+        matrix[:3, 2], matrix[2, :3] = matrix[:3, 3], -matrix[:3, 3]
     return matrix
 
 
@@ -76,12 +95,21 @@ def propagator(generator: np.ndarray, time: float) -> np.ndarray:
     return matrix
 
 
+def evolution(generator: Callable[[Setup], np.ndarray], pieces: Pieces, time: float) -> np.ndarray:
+    """Under a generator such as `drift_generator`, through the pieces of an interval."""
+    matrix = np.eye(4)
+    for share, setup in pieces:
+        if (rates := generator(setup)).any():
+            matrix = propagator(rates, share * time) @ matrix
+    return matrix
+
+
 class Rates(NamedTuple):
     """The inverse time scales of a setup."""
 
     measurement: float  # Σ 1/tau_meas
     dephasing: float  # the fastest decay of the mean state
-    rabi: float
+    rabi: float  # the strongest drive at any time
     slowest: float  # at which the initial state is forgotten, or 0 if nothing decays
     conserved: bool  # whether the mean state keeps a component for ever
 
@@ -93,7 +121,7 @@ class Rates(NamedTuple):
 @lru_cache(maxsize=256)
 def rates(setup: Setup) -> Rates:
     block = ensemble_generator(setup)[:3, :3]
-    measurement = sum(1 / detector.tau_meas for detector in setup.detectors)
+    measurement = sum(1 / tau for tau in setup.tau_meas)
     dephasing = float(np.linalg.eigvalsh(-(block + block.T) / 2).max())
     decays = -np.linalg.eigvals(block).real
     decaying = decays[decays > 1e-13 * np.abs(block).max()]
@@ -101,4 +129,5 @@ def rates(setup: Setup) -> Rates:
     # A conserved component is settled by collapse, and 1 - |z| falls as exp(-t / 2 tau_meas).
     collapse = [measurement / 2] if conserved and measurement else []
     slowest = float(min([*decaying, *collapse], default=0))
-    return Rates(measurement, dephasing, math.hypot(*setup.rabi), slowest, conserved)
+    rabi = max(math.hypot(*drive(setup, time)) for time in (math.inf, *edges(setup)))
+    return Rates(measurement, dephasing, rabi, slowest, conserved)

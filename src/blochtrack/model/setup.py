@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
+from functools import cached_property
 from itertools import combinations
 from typing import Any, Self
 
@@ -11,12 +12,14 @@ import numpy as np
 from blochtrack import checks
 from blochtrack.checks import AXES
 from blochtrack.errors import InputError
-from blochtrack.model.detectors import Detector
+from blochtrack.model.detectors import KINDS, AnyDetector, Detector, Fluorescence
+from blochtrack.model.pulses import Pulse
 
 MAX_DETECTORS = 6
+MAX_PULSES = 1000
 
 
-def _named(detectors: Sequence[Detector]) -> tuple[Detector, ...]:
+def _named(detectors: Sequence[AnyDetector]) -> tuple[AnyDetector, ...]:
     """Call an unnamed detector ux, uy or uz after its axis if that is unique, else u1, u2, ..."""
     by_axis: dict[object, str] = {axis: f"u{letter}" for letter, axis in AXES.items()}
     wishes = [detector.name or by_axis.get(detector.axis) for detector in detectors]
@@ -40,20 +43,26 @@ class Setup:
     Args:
         detectors: in the order of a record's last axis.
         rabi: the angular frequency Ω of a drive or detuning, dr/dt = Ω × r.
-        t1: the time of relaxation towards z = -1, or None.
+        t1: the time of relaxation towards z = 2 * excited_population - 1, or None.
         t_phi: the time in which pure dephasing damps x and y, or None.
+        excited_population: the probability of z = +1 to which the qubit relaxes.
+        pulses: further drives, which may overlap.
     """
 
-    detectors: Sequence[Detector] = ()
+    detectors: Sequence[AnyDetector] = ()
     rabi: Sequence[float] = (0.0, 0.0, 0.0)
     t1: float | None = None
     t_phi: float | None = None
+    excited_population: float = 0.0
+    pulses: Sequence[Pulse] = ()
 
     def __post_init__(self) -> None:
         if not isinstance(self.detectors, Sequence) or not all(
-            isinstance(detector, Detector) for detector in self.detectors
+            isinstance(detector, AnyDetector) for detector in self.detectors
         ):
-            raise InputError(f"detectors must be a list of Detector, not {self.detectors!r}.")
+            raise InputError(
+                f"detectors must be a list of Detector or Fluorescence, not {self.detectors!r}."
+            )
         if len(self.detectors) > MAX_DETECTORS:
             raise InputError(
                 f"A setup has at most {MAX_DETECTORS} detectors, not {len(self.detectors)}. "
@@ -63,6 +72,32 @@ class Setup:
         for name in ("t1", "t_phi"):
             time = getattr(self, name)
             vars(self)[name] = None if time in (None, math.inf) else checks.positive(name, time)
+        if not isinstance(self.pulses, Sequence) or not all(
+            isinstance(p, Pulse) for p in self.pulses
+        ):
+            raise InputError(f"pulses must be a list of Pulse, not {self.pulses!r}.")
+        if len(self.pulses) > MAX_PULSES:
+            raise InputError(
+                f"A setup has at most {MAX_PULSES} pulses, not {len(self.pulses)}. Merge some."
+            )
+        population = checks.share("excited_population", self.excited_population)
+        vars(self).update(excited_population=population, pulses=tuple(self.pulses))
+        self._check_fluorescence()
+
+    def _check_fluorescence(self) -> None:
+        shares = {d.name: d.eta for d in self.detectors if isinstance(d, Fluorescence)}
+        if shares and not self.decay:
+            remedy = "Lower excited_population below 1." if self.t1 else "Give a finite t1."
+            raise InputError(
+                f"detector '{next(iter(shares))}' collects fluorescence, but the qubit never "
+                f"emits. {remedy}"
+            )
+        if sum(shares.values()) > 1 + 1e-12:
+            raise InputError(
+                f"the shares eta of the fluorescence, {shares}, add up to "
+                f"{sum(shares.values()):.10g}, which is more than 1. For heterodyne detection, "
+                "give each quadrature half the efficiency."
+            )
 
     @classmethod
     def isotropic(cls, eta: float = 1.0, tau_meas: float = 1.0) -> Self:
@@ -73,10 +108,30 @@ class Setup:
     def names(self) -> list[str]:
         return [detector.name for detector in self.detectors]
 
+    @property
+    def decay(self) -> float:
+        """The rate γ↓ of emission."""
+        return (1 - self.excited_population) / self.t1 if self.t1 else 0.0
+
+    @cached_property
+    def tau_meas(self) -> tuple[float, ...]:
+        """Of each detector, whatever its kind."""
+        return tuple(
+            d.tau_meas if isinstance(d, Detector) else 1 / (d.eta * self.decay)
+            for d in self.detectors
+        )
+
+
+def setup_to_dict(setup: Setup) -> dict[str, Any]:
+    """As a setup file has it."""
+    return asdict(setup) | {"detectors": [{"kind": d.kind} | asdict(d) for d in setup.detectors]}
+
 
 def setup_from_dict(fields: dict[str, Any]) -> Setup:
-    """The inverse of `dataclasses.asdict`."""
-    fields = fields | {"detectors": [Detector(**d) for d in fields["detectors"]]}
+    detectors = [
+        KINDS[d["kind"]](**{k: v for k, v in d.items() if k != "kind"}) for d in fields["detectors"]
+    ]
+    fields = fields | {"detectors": detectors, "pulses": [Pulse(**p) for p in fields["pulses"]]}
     return Setup(**fields)
 
 
@@ -87,11 +142,11 @@ def check_setup(setup: object) -> None:
 
 def is_isotropic(setup: Setup) -> bool:
     """Whether this is the paper's setup in any orientation, for which exact results exist."""
-    if len(setup.detectors) != 3 or any(setup.rabi) or setup.t1 or setup.t_phi:
+    if len(setup.detectors) != 3 or any(setup.rabi) or setup.t1 or setup.t_phi or setup.pulses:
         return False
     return all(
         abs(np.asarray(a.axis) @ np.asarray(b.axis)) < 1e-12
-        and math.isclose(a.tau_meas, b.tau_meas, rel_tol=1e-12)
+        and math.isclose(min(setup.tau_meas), max(setup.tau_meas), rel_tol=1e-12)
         and math.isclose(a.eta, b.eta, rel_tol=1e-12)
         and a.phase_backaction == b.phase_backaction == 0
         for a, b in combinations(setup.detectors, 2)

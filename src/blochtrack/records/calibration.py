@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +12,7 @@ from blochtrack.errors import InputError
 from blochtrack.records import labels
 from blochtrack.records.layout.source import Source
 from blochtrack.records.options import Reading, Undecided, named
-from blochtrack.records.whitening import whiten
+from blochtrack.whitening import whiten
 
 CHUNK_SAMPLES = 1 << 20
 
@@ -127,6 +128,10 @@ class Record:
                 f"{(starts + source.lengths * width).max():g}. Check {named('t_start')}, "
                 f"{named('t_stop')} and {named('rebin')}."
             )
+
+    def rebinned(self, factor: int) -> "Record":
+        options = replace(self.options, rebin=self.rebin * factor)
+        return Record(self.name, self.source, self.names, options, self.reading)
 
     def initial(self, otherwise: Sequence[float] | np.ndarray) -> np.ndarray:
         """Each shot's first state."""

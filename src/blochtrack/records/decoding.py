@@ -1,6 +1,7 @@
 """Finding the encoding of a user's text file."""
 
 import codecs
+import re
 from pathlib import Path
 
 from blochtrack.errors import InputError
@@ -46,4 +47,11 @@ def find_encoding(path: Path, expected: tuple[str, ...] = ()) -> str:
 
 
 def read_text(path: Path) -> str:
-    return path.read_text(encoding=find_encoding(path), errors="replace")
+    """Outside comments, a legacy code page is trusted only for a lone letter such as µ or é."""
+    text = path.read_text(encoding=(encoding := find_encoding(path)), errors="replace")
+    for number, line in enumerate(text.splitlines(), 1) if not encoding.startswith("utf") else ():
+        if found := re.search(r"[^\0-\x7f]{2,}", re.sub(r"(^|\s)#.*", "", line)):
+            raise InputError(
+                f"line {number}: {found[0]!r} is in an unknown encoding. Save the file as UTF-8."
+            )
+    return text

@@ -1,5 +1,6 @@
 """A batch of trajectories that the kernel advances together, and its random stream."""
 
+import copy
 import hashlib
 from collections.abc import Sequence
 
@@ -39,6 +40,20 @@ class Batch:
         kernels.step.advance(*source, *self.splitting, self.steps, every, states, record)
         self.steps += every * len(states)
 
+    def continued(self, splitting: Splitting) -> "Batch":
+        """A copy that goes on with these states and random streams."""
+        twin = copy.copy(self)
+        twin.splitting, twin.state, twin.generator = (
+            splitting,
+            self.state.copy(),
+            self.generator.copy(),
+        )
+        twin.noise = self.noise.copy()
+        if (detectors := splitting.stages.shape[1] - 1) != self.noise.shape[1]:
+            twin.noise = kernels.empty(2, detectors, *self.noise.shape[2:], dtype=np.float32)
+            twin.steps += twin.steps % 2  # an even step draws anew
+        return twin
+
 
 def buffers(samples: int, detectors: int, lanes: int = kernels.LANES) -> tuple[np.ndarray, ...]:
     """Arrays for `Batch.advance` to fill."""
@@ -50,8 +65,3 @@ def in_lanes(vectors: np.ndarray) -> np.ndarray:
     lanes = np.zeros((3, kernels.lanes_for(len(vectors))))
     lanes[:, : len(vectors)] = vectors.T
     return lanes
-
-
-def copy_to_shots(block: np.ndarray, target: np.ndarray) -> None:
-    """From the kernels' [sample, component, lane] to the user's [shot, sample, component]."""
-    target[:] = block[:, :, : len(target)].transpose(2, 0, 1)

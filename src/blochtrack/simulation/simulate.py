@@ -6,15 +6,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from blochtrack import checks, kernels, wording
+from blochtrack import checks, kernels, parallel, wording
 from blochtrack.errors import InputError
 from blochtrack.model import Setup, check_setup
-from blochtrack.simulation.batch import Batch, buffers, copy_to_shots, in_lanes
-from blochtrack.simulation.splitting import split
+from blochtrack.simulation.batch import Batch, buffers, in_lanes
+from blochtrack.simulation.course import MOST_STEPS, Course
 
 MAX_STEPS = 1e13  # over all shots: half a day on one core
-_BLOCK_SAMPLES = 64
-_BLOCK_STEPS = 2**20  # a kernel call cannot be interrupted, so it has to end within a second
+_BLOCK_SAMPLES = 256
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -30,12 +29,14 @@ class Simulation:
     times: np.ndarray
     states: np.ndarray
     record: np.ndarray
+    _batches: Sequence[Batch] = ()
+    _seed: int | None = None
 
     def __repr__(self) -> str:
         shots, samples, detectors = self.record.shape
         return (
             f"Simulation({shots} shots, {samples} samples of {detectors} detectors, "
-            f"t = 0 to {self.times[-1]:g})"
+            f"t = {self.times[0]:g} to {self.times[-1]:g})"
         )
 
 
@@ -44,29 +45,41 @@ def simulate(
     t_max: float,
     dt: float,
     *,
-    shots: int = 1,
+    shots: int | None = None,
     seed: int | None = None,
-    initial: Sequence[float] | np.ndarray = (0, 0, 0),
+    initial: Sequence[float] | np.ndarray | Simulation = (0, 0, 0),
     save_every: int = 1,
+    threads: int | None = None,
 ) -> Simulation:
     """Simulate the state and the record u = n·r + √tau_meas ξ of each detector.
 
     The error of any mean is of order dt², and the state stays in the Bloch ball at any dt.
 
     Args:
-        t_max: the end. If dt does not divide it, the last step is shorter.
+        t_max: the duration. If dt does not divide it, the last step is shorter.
         dt: the step. It should resolve eta * tau_meas and the drive.
-        shots: the number of trajectories. Asking for more leaves the first ones unchanged.
+        shots: the number of trajectories, 1 unless given. More leave the first ones unchanged.
         seed: a whole number, or None for a fresh one.
-        initial: the Bloch vector at t = 0, or an array (shots, 3).
+        initial: the Bloch vector at t = 0, or an array (shots, 3). An earlier result goes on
+            for t_max more, with its states, random streams and clock. Another seed branches off.
         save_every: the steps between saved states. The final state is always saved.
+        threads: by default, every core that the process may use. No result depends on it.
 
     >>> simulate(Setup.isotropic(eta=0.5), t_max=5, dt=0.01, shots=10, seed=1, save_every=50)
     Simulation(10 shots, 10 samples of 3 detectors, t = 0 to 5)
     """
     check_setup(setup)
     t_max, dt = checks.positive("t_max", t_max), checks.positive("dt", dt)
-    shots, every = checks.whole("shots", shots), checks.whole("save_every", save_every)
+    earlier = initial if isinstance(initial, Simulation) else None
+    shots = checks.whole(
+        "shots", (len(earlier.states) if earlier else 1) if shots is None else shots
+    )
+    every, threads = checks.whole("save_every", save_every), parallel.count_threads(threads)
+    if earlier and shots != len(earlier.states):
+        raise InputError(
+            f"initial is a run of {len(earlier.states)} shots, not {shots}. Leave shots out."
+        )
+    seed = earlier._seed if earlier and seed is None else seed
     seed = checks.whole("seed", np.random.SeedSequence().entropy if seed is None else seed, 0)
 
     ratio = t_max / dt
@@ -85,38 +98,34 @@ def simulate(
             f"{wording.past(steps, 'steps', MAX_STEPS)}. Raise dt, or lower shots or t_max."
         )
 
-    start = checks.bloch_vectors("initial", initial, shots)
-    times = np.append(np.arange(samples) * float(every) * dt, t_max)
-    run = Simulation(times, np.empty((shots, samples + 1, 3)), np.empty((shots, samples, count)))
-    run.states[:, 0] = start
-    splitting = split(setup, dt)
-    last_step = split(setup, rest) if rest else None
-    for first in range(0, shots, kernels.LANES):
-        states = run.states[first : first + kernels.LANES, 1:]
-        record = run.record[first : first + kernels.LANES]
-        batch = Batch(splitting, in_lanes(start[first : first + kernels.LANES]), (seed, first))
-        regular = whole_steps // every
-        _fill(batch, every, states[:, :regular], record[:, :regular])
-        if regular < samples:
-            states, record = states[:, regular:], record[:, regular:]
-            left = whole_steps % every
-            record[:] = 0
-            if left:
-                _fill(batch, left, states, record)
-            if last_step:
-                batch.splitting, earlier = last_step, record * (left * dt)
-                _fill(batch, 1, states, record)
-                record[:] = (earlier + record * rest) / (left * dt + rest)
-    return run
+    start = checks.bloch_vectors("initial", earlier.states[:, -1] if earlier else initial, shots)
+    origin = float(earlier.times[-1]) if earlier else 0.0
+    times = origin + np.append(np.arange(samples) * float(every) * dt, t_max)
+    states, record = np.empty((shots, samples + 1, 3)), np.empty((shots, samples, count))
+    course = Course(setup, dt, whole_steps, origin, rest)
+
+    def run(first: int) -> Batch:
+        some = slice(first, first + kernels.LANES)
+        if earlier and earlier._batches and seed == earlier._seed:
+            batch = earlier._batches[first // kernels.LANES].continued(course.splitting)
+        else:
+            key = (seed, first, origin) if earlier else (seed, first)
+            batch = Batch(course.splitting, in_lanes(start[some]), key)
+        states[some, 0] = start[some]
+        _fill(course, batch, every, states[some, 1:], record[some])
+        return batch
+
+    batches = parallel.each(run, range(0, shots, kernels.LANES), threads)
+    return Simulation(times, states, record, batches, seed)
 
 
-def _fill(batch: Batch, every: int, states: np.ndarray, record: np.ndarray) -> None:
+def _fill(course: Course, batch: Batch, every: int, states: np.ndarray, record: np.ndarray) -> None:
     """Advance by `every` steps for each sample of states[shot, sample] and record[shot, sample]."""
     samples = states.shape[1]
-    size = max(min(_BLOCK_SAMPLES, _BLOCK_STEPS // every, samples), 1)
+    size = max(min(_BLOCK_SAMPLES, MOST_STEPS // every, samples), 1)
     state_block, record_block = buffers(size, record.shape[2], batch.state.shape[1])
     for first in range(0, samples, size):
         n = min(size, samples - first)
-        batch.advance(state_block[:n], record_block[:n], every)
-        copy_to_shots(state_block[:n], states[:, first : first + n])
-        copy_to_shots(record_block[:n], record[:, first : first + n])
+        course.advance(batch, first * every, state_block[:n], record_block[:n], every)
+        kernels.shots.to_shots(state_block, states[:, first : first + n])
+        kernels.shots.to_shots(record_block, record[:, first : first + n])

@@ -5,20 +5,24 @@ detectors in reverse, which makes two steps a Strang splitting of weak order 2.
 """
 
 import math
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
-from blochtrack.model import AXES, Detector, Setup
-from blochtrack.model.maps import drift_generator, propagator
+from blochtrack.model import AXES, AnyDetector, Detector, Setup
+from blochtrack.model.maps import drift_generator, evolution
+from blochtrack.model.timeline import Pieces, pieces
 
 STAGE = np.dtype(
     [
         ("has_map", np.int64),
         ("detector", np.int64),  # -1 in the last stage, which only returns to the laboratory frame
         ("row", np.int64),
+        ("emitting", np.int64),  # whether the detector collects fluorescence
         ("strength", np.float64),  # dt / tau_meas
-        ("damping", np.float64),  # exp(-γ dt)
+        ("damping", np.float64),  # exp(-γ dt), or √(1 - q) where q of the excitation is emitted
+        ("coupling", np.float64),  # √q
         ("kappa", np.float64),
     ]
 )
@@ -29,33 +33,45 @@ class Splitting(NamedTuple):
     maps: np.ndarray  # (parity, stage, 4, 4)
 
 
-def _frame(detector: Detector) -> tuple[np.ndarray, int]:
+def _frame(detector: AnyDetector) -> tuple[np.ndarray, int]:
     """A rotation from the laboratory frame, and the row that then lies along the detector."""
     frame = np.eye(4)
     for row, along in enumerate(AXES.values()):
         if detector.axis == along:
             return frame, row
     axis = np.asarray(detector.axis)
+    if not isinstance(detector, Detector):  # z has to stay
+        frame[:2, :2] = axis[:2], (-axis[1], axis[0])
+        return frame, 0
     first = np.cross(axis, np.eye(3)[np.abs(axis).argmin()])
     first /= np.linalg.norm(first)
     frame[:3, :3] = first, np.cross(axis, first), axis
     return frame, 2
 
 
-def split(setup: Setup, dt: float, *, reverse: bool = True) -> Splitting:
-    count = len(setup.detectors)
-    drift = drift_generator(setup)
-    half = propagator(drift, dt / 2) if drift.any() else np.eye(4)
+def split(setup: Setup, dt: float, *, time: float = 0.0, reverse: bool = True) -> Splitting:
+    """For the step that starts at `time`."""
+    return _split(pieces(setup, time, dt / 2), pieces(setup, time + dt / 2, dt / 2), dt, reverse)
+
+
+@lru_cache(maxsize=512)
+def _split(early: Pieces, late: Pieces, dt: float, reverse: bool) -> Splitting:
+    setup = early[0][1]
+    count, first = len(setup.detectors), evolution(drift_generator, early, dt / 2)
+    second = first if late == early else evolution(drift_generator, late, dt / 2)
     stages, maps = np.zeros((2, count + 1), STAGE), np.zeros((2, count + 1, 4, 4))
+    frames = list(map(_frame, setup.detectors))
     for parity in 0, 1:
-        pending = half
+        pending = first
         for i, k in enumerate(range(count)[:: -1 if parity and reverse else 1]):
-            detector = setup.detectors[k]
-            frame, row = _frame(detector)
+            detector, strength, (frame, row) = setup.detectors[k], dt / setup.tau_meas[k], frames[k]
             maps[parity, i], pending = frame @ pending, frame.T
-            strength, damping = dt / detector.tau_meas, math.exp(-detector.gamma * dt)
-            stages[parity, i] = 0, k, row, strength, damping, detector.phase_backaction
-        maps[parity, count] = half @ pending
+            if isinstance(detector, Detector):
+                own = 0, strength, math.exp(-detector.gamma * dt), 0.0
+            else:
+                own = 1, strength, math.exp(-strength / 2), math.sqrt(-math.expm1(-strength))
+            stages[parity, i] = 0, k, row, *own, detector.phase_backaction
+        maps[parity, count] = second @ pending
     stages["detector"][:, count] = -1
     stages["has_map"] = (maps != np.eye(4)).any(axis=(2, 3))
     return Splitting(stages, maps)

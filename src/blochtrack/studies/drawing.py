@@ -32,7 +32,8 @@ def thinned(items: Sequence[Item], most: int) -> list[Item]:
 def varying(table: pd.DataFrame) -> list[str]:
     """The axes of the setup that have more than one value."""
     study = table.attrs["study"]
-    order = [c for c in table.columns if c in study.get("sweep", {}) or c in study.keys() & {"eta"}]
+    own = study.keys() & {"eta", "latency", "response_time"}
+    order = [c for c in table.columns if c in study.get("sweep", {}) or c in own]
     return [column for column in order if table[column].nunique() > 1]
 
 
@@ -48,7 +49,12 @@ def label(column: str, value: Any) -> str:
 
 def time_label(table: pd.DataFrame, symbol: str) -> str:
     detectors = table.attrs["study"]["setup"]["detectors"]
-    own_unit = any(d.keys() & {"tau_meas", "delta_u"} for d in detectors) or not detectors
+    own_unit = (
+        any(
+            d.keys() & {"tau_meas", "delta_u"} or d.get("kind") == "fluorescence" for d in detectors
+        )
+        or not detectors
+    )
     own_unit |= any(key.endswith("tau_meas") for key in table.attrs["study"].get("sweep", {}))
     return f"{symbol} (time unit of the config)" if own_unit else f"{symbol} / τₘ"
 

@@ -5,7 +5,9 @@ these independent averages. Every estimator has its own burn-in and stops at its
 value does not depend on which others are measured with it.
 """
 
+import math
 from collections.abc import Iterator, Sequence
+from functools import lru_cache
 from itertools import count
 from typing import NamedTuple
 
@@ -13,6 +15,8 @@ import numpy as np
 
 from blochtrack import kernels
 from blochtrack.estimators import Estimator, Signal
+from blochtrack.model import Setup
+from blochtrack.model.maps import ensemble_generator, propagator
 from blochtrack.simulation.batch import Batch, buffers
 from blochtrack.simulation.splitting import split
 from blochtrack.studies.moments import Moments, pool
@@ -28,6 +32,8 @@ class Probe(NamedTuple):
     estimator: Estimator
     every: int  # samples between estimates; it divides BLOCK
     burn_in: float
+    latency: float = 0.0
+    response_time: float = 0.0
 
 
 class Grid(NamedTuple):
@@ -61,52 +67,126 @@ def seconds(task: Task, grid: Grid, probe: Probe, correlation_time: float) -> fl
     return float(total * SECONDS_PER_STEP * (1 + estimating))
 
 
-def _blocks(batch: Batch, grid: Grid, detectors: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """Blocks of states and record without end. Each phase has a copy of the lanes."""
-    size, phases = grid.block, grid.phases
-    states, record = buffers(size * phases + phases - 1, detectors)
-    record[:] = 0
-    while phases == 1:
-        batch.advance(states, record, grid.steps)
-        yield states, record
-    wide = buffers(size, detectors, phases * kernels.LANES)
+def _fine_blocks(
+    batch: Batch, dt: float, every: int, states: np.ndarray, records: dict[float, np.ndarray]
+) -> Iterator[None]:
+    """Fill the states and each response time's record, with a sample each `every` steps."""
+    while list(records) == [0.0]:
+        batch.advance(states, records[0.0], every)
+        yield
+    detectors, size = next(iter(records.values())).shape[1], max(BLOCK // every, 1)
+    all_states, signal = buffers(size * every, detectors)
+    memories = {time: kernels.zeros(detectors, kernels.LANES) for time in records}
     while True:
-        record[: phases - 1] = record[size * phases :]
-        batch.advance(states[phases - 1 :], record[phases - 1 :], grid.steps // phases)
-        means = np.sum([record[i : i + size * phases] for i in range(phases)], axis=0) / phases
-        for target, source in zip(wide, (states[phases - 1 :], means), strict=True):
-            by_phase = source.reshape(size, phases, -1, kernels.LANES).swapaxes(1, 2)
-            target.reshape(by_phase.shape)[:] = by_phase
-        yield wide[0], wide[1]
+        for first in range(0, len(states), size):
+            steps = every * min(size, len(states) - first)
+            batch.advance(all_states[:steps], signal[:steps])
+            states[first : first + size] = all_states[every - 1 : steps : every]
+            for time, record in records.items():
+                closing = -math.expm1(-dt / time) if time else 1.0
+                kernels.linear.low_pass(
+                    memories[time],
+                    1 - closing,
+                    closing * time / dt,
+                    signal[:steps],
+                    record[first : first + size],
+                )
+        yield
+
+
+def _blocks(
+    batch: Batch, grid: Grid, detectors: int, response_times: set[float]
+) -> Iterator[tuple[np.ndarray, dict[float, np.ndarray]]]:
+    """Blocks of states and records without end. Each phase has a copy of the lanes."""
+    size, phases, lanes = grid.block, grid.phases, kernels.LANES
+    states = kernels.empty(size * phases, 3, lanes)
+    records = {
+        time: kernels.zeros(size * phases + phases - 1, detectors, lanes) for time in response_times
+    }
+    fresh = {time: record[phases - 1 :] for time, record in records.items()}
+    wide_states = kernels.empty(size, 3, phases * lanes)
+    wide = {time: kernels.empty(size, detectors, phases * lanes) for time in records}
+    for _ in _fine_blocks(batch, grid.dt, grid.steps // phases, states, fresh):
+        if phases == 1:
+            yield states, records
+            continue
+        kernels.scores.by_phase(states, wide_states)
+        for time, record in records.items():
+            kernels.scores.by_phase(record, wide[time])
+            record[: phases - 1] = record[size * phases :]
+        yield wide_states, wide
+
+
+class _Watcher:
+    """One estimator on one batch, for the probes that differ only in their latency."""
+
+    def __init__(
+        self, task: Task, grid: Grid, probes: dict[int, Probe], scratch: np.ndarray
+    ) -> None:
+        self.probes, self.probe, self.phases = probes, next(iter(probes.values())), grid.phases
+        self.span, lanes = grid.span(self.probe), scratch.shape[2]
+        self.out = scratch[: grid.block // self.probe.every]
+        self.samples = len(self.span) * len(self.out) * grid.phases  # of a trajectory
+        self.memory = self.probe.estimator.start(np.reshape(task.initial, (3, 1)) + np.zeros(lanes))
+        self.latencies = [probe.latency for probe in probes.values() if probe.latency]
+        self.forward = np.array([_forward(task.setup, latency) for latency in self.latencies])
+        self.sums, self.delayed = (
+            kernels.zeros(1, 3, lanes),
+            kernels.zeros(len(self.latencies), lanes),
+        )
+
+    def watch(self, block: int, states: np.ndarray, signal: Signal) -> None:
+        estimator, every = self.probe.estimator, self.probe.every
+        if block < self.span.stop:
+            estimator.update(self.memory, signal, self.out)
+        if block in self.span:
+            kernels.scores.fidelity(states, self.out, every, self.sums)
+            if self.latencies:
+                kernels.scores.delayed_fidelity(
+                    states, self.out, every, self.forward, estimator.has_model, self.delayed
+                )
+
+    def moments(self) -> Iterator[tuple[int, Moments]]:
+        """Of F, the length and cos φ. Only the first two are known a latency later."""
+        for i, probe in self.probes.items():
+            sums = self.sums[0].copy()
+            if probe.latency:
+                sums[0], sums[2] = self.delayed[self.latencies.index(probe.latency)], np.nan
+            yield i, Moments.of(sums.reshape(3, self.phases, -1).sum(axis=1) / self.samples)
+
+
+@lru_cache(maxsize=256)
+def _forward(setup: Setup, latency: float) -> np.ndarray:
+    return propagator(ensemble_generator(setup), latency)
 
 
 def measure(task: Task, grid: Grid, probes: Sequence[Probe]) -> list[dict[str, float]]:
     """A row for each probe."""
-    width, lanes = grid.dt * grid.steps, grid.phases * kernels.LANES
+    width = grid.dt * grid.steps
     splitting, stream = split(task.setup, grid.dt), task.stream(grid.dt, width)
-    initial = np.reshape(task.initial, (3, 1)) + np.zeros(lanes)
-    spans = [grid.span(probe) for probe in probes]
-    scratch = kernels.empty(grid.block, 3, lanes)
-    outs = [scratch[: grid.block // probe.every] for probe in probes]
-    samples = [len(span) * len(out) * grid.phases for span, out in zip(spans, outs, strict=True)]
+    scratch = kernels.empty(grid.block, 3, grid.phases * kernels.LANES)
     totals: dict[int, Moments] = {}
-    running = list(range(len(probes)))
+    samples, running = {}, list(range(len(probes)))
     for number in count():
-        batch = Batch(splitting, task.initial, (*stream, number))
-        blocks = _blocks(batch, grid, len(task.setup.detectors))
-        memories = {i: probes[i].estimator.start(initial) for i in running}
-        sums = {i: kernels.zeros(1, 3, lanes) for i in running}
-        for block in range(max(spans[i].stop for i in running)):
-            states, record = next(blocks)
-            signal = Signal(task.setup, width, record, block * grid.block)
-            for i in running:
-                if block < spans[i].stop:
-                    probes[i].estimator.update(memories[i], signal, outs[i])
-                if block in spans[i]:
-                    kernels.scores.fidelity(states, outs[i], probes[i].every, sums[i])
+        alike: dict[Probe, dict[int, Probe]] = {}
         for i in running:
-            new = Moments.of(sums[i].reshape(3, grid.phases, -1).sum(axis=1) / samples[i])
-            totals[i] = pool([totals[i], new]) if number else new
+            alike.setdefault(probes[i]._replace(latency=0.0), {})[i] = probes[i]
+        watchers = [_Watcher(task, grid, group, scratch) for group in alike.values()]
+        batch = Batch(splitting, task.initial, (*stream, number))
+        blocks = _blocks(
+            batch, grid, len(task.setup.detectors), {probe.response_time for probe in alike}
+        )
+        for block in range(max(watcher.span.stop for watcher in watchers)):
+            states, records = next(blocks)
+            signals = {
+                time: Signal(task.setup, width, record, block * grid.block)
+                for time, record in records.items()
+            }
+            for watcher in watchers:
+                watcher.watch(block, states, signals[watcher.probe.response_time])
+        for watcher in watchers:
+            for i, new in watcher.moments():
+                totals[i], samples[i] = pool([totals[i], new]) if number else new, watcher.samples
         running = [i for i in running if totals[i].stderr[0] > task.own_target]
         if not running:
             break

@@ -1,7 +1,11 @@
 """The user's files that a study reads."""
 
 import hashlib
+import re
+from collections.abc import Sequence
 from pathlib import Path
+
+import numpy as np
 
 from blochtrack.errors import located
 from blochtrack.records.decoding import check_readable
@@ -25,3 +29,27 @@ def fingerprint(path: Path) -> str:
             file.seek(start)
             content.update(file.read(1 << 16))
     return f"{size}-{content.hexdigest()[:16]}"
+
+
+def count_samples(files: Sequence[Path], detectors: int) -> tuple[float, float]:
+    """Roughly the samples in the files, and the seconds that it takes to open them.
+
+    Planning has to stay light, so this only looks at the first file's beginning.
+    """
+    size = sum(file.stat().st_size for file in files)
+    with files[0].open("rb") as file:
+        head = file.read(1 << 16)
+    if head[:4] == b"PAR1" or head[:6] == b"ARROW1":
+        return size / (2 + 7 * detectors), size * 1e-8
+    if b"\0" not in head and (lines := head.count(b"\n")):
+        values = len(re.findall(rb"\d[\s,;|]", head))
+        return size / len(head) * (
+            lines if values < 12 * lines else values / detectors
+        ), size * 1e-8
+    # The highest byte of a number takes few values, which tells how many bytes a number has.
+    tail = np.frombuffer(head[len(head) // 16 * 8 :][: len(head) // 16 * 8], np.uint8).reshape(
+        -1, 8
+    )
+    variety = [len(np.unique(column)) for column in tail.T]
+    width = 8 // max(sum(count < 64 for count in variety[1::2]), 1) if min(variety) < 64 else 4
+    return size / max(width, 2) / detectors, size * 2e-9

@@ -2,14 +2,14 @@
 
 import json
 import re
-from dataclasses import asdict, dataclass, field
+from dataclasses import dataclass, field
 from typing import Annotated, Any, Generic, TypeAlias, TypeVar
 
 import numpy as np
 from pydantic import BaseModel, ConfigDict, PlainSerializer, PlainValidator
 
 from blochtrack.errors import InputError
-from blochtrack.model import Setup, setup_from_dict
+from blochtrack.model import Setup, setup_from_dict, setup_to_dict
 
 MAX_JOBS = 5000  # Snakemake's scheduler has been reported to stall near 6000
 
@@ -17,7 +17,7 @@ Part: TypeAlias = dict[str, np.ndarray]  # floats, shaped (rows,) or (rows, n), 
 SetupField = Annotated[
     Setup,
     PlainValidator(lambda given: given if isinstance(given, Setup) else setup_from_dict(given)),
-    PlainSerializer(lambda setup: asdict(setup)),
+    PlainSerializer(setup_to_dict),
 ]
 
 

@@ -46,6 +46,7 @@ _NAMES = (
     "windows",
     "binned",
     "record",
+    "fit",
     "claims",
 )
 KINDS = {name: Kind(name) for name in _NAMES}

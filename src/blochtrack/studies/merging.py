@@ -18,8 +18,11 @@ from blochtrack.studies.task import PointsSpec
 from blochtrack.theory import purity
 
 Results: TypeAlias = list[tuple[Job[AnySpec], Part]]
-Tables: TypeAlias = dict[str, pd.DataFrame]  # by path, relative to the study's folder
+Tables: TypeAlias = dict[
+    str, Any
+]  # a DataFrame, or a text file's content, by path, relative to the study's folder
 Row: TypeAlias = dict[str, Any]
+DELAYS = "latency", "response_time"
 
 
 def _pooled(shards: list[Part]) -> Part:
@@ -56,12 +59,19 @@ def exact_ceiling(setup: Setup) -> float:
 
 
 def fidelity_curves(results: Results[PointsSpec]) -> Iterator[tuple[Row, Setup, pd.DataFrame]]:
-    """For each case of a windows or binned study, its rows of the table."""
+    """For each case, latency and response time of a stationary study, its rows of the table."""
     for labels, setup, points, columns in cases(results):
         own = {key: [point[key] for point in points] for key in points[0]}
         leading = {"fidelity": columns.pop("fidelity"), "stderr": columns.pop("fidelity_stderr")}
         exact = {"length_exact": exact_ceiling(setup)}
-        yield labels, setup, pd.DataFrame(labels | own | leading | columns | exact)
+        delays = {key: own.pop(key) for key in DELAYS}
+        table = pd.DataFrame(labels | delays | own | leading | columns | exact)
+        for values, rows in table.groupby(list(DELAYS)):
+            yield (
+                labels | dict(zip(DELAYS, values, strict=True)),
+                setup,
+                rows.reset_index(drop=True),
+            )
 
 
 def ceiling(rows: pd.DataFrame) -> float:
@@ -78,7 +88,7 @@ def _caveat(setup: Setup) -> str:
     if rates(setup).conserved:
         rest = "has collapsed for good"
     elif stationary_mean(setup)[2] < -0.95:
-        rest = "has decayed to z = -1"
+        rest = "has decayed to z = -1, or nearly so"
     else:
         return ""
     return (
@@ -89,7 +99,8 @@ def _caveat(setup: Setup) -> str:
 
 def answer(labels: Row, setup: Setup, name: str, key: str, best: Row, limit: float) -> Row:
     """The columns that end a summary: which estimator to build, and what to expect of it."""
-    time, fidelity, place = best[f"best_{key}"], best["best_fidelity"], describe(labels)
+    time, fidelity = best[f"best_{key}"], best["best_fidelity"]
+    place = describe({name: value for name, value in labels.items() if value or name not in DELAYS})
     advice = recommendation(name, key, time, fidelity, best["stderr"])
     shown = wording.rounded(limit, best["stderr"])
     opening = f"With {place}, use" if place else "Use"

@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cache
 
 from blochtrack.estimators import ALGORITHMS, WINDOWS, Estimator
 from blochtrack.model.maps import rates
@@ -16,6 +17,8 @@ from blochtrack.studies.task import Task
 class WindowPoint:
     window: str
     tau: float
+    latency: float = 0.0
+    response_time: float = 0.0
 
     def probe(self, task: Task) -> tuple[Grid, Probe]:
         """Scoring more often than twice per correlation time gains little."""
@@ -25,13 +28,15 @@ class WindowPoint:
         correlation_time = min(tau, 1 / rates(task.setup).fastest)
         every = min(max(2 ** steps.round_up(math.log2(correlation_time / dt) - 2), 2), BLOCK)
         estimator = window(task.setup, dt, tau, every, continuous=True)
-        return Grid(dt), Probe(estimator, every, steps.burn_in(task, estimator.forgetting_time()))
+        return Grid(dt), _probe(task, estimator, every, self)
 
 
 @dataclass(frozen=True)
 class BinPoint:
     algorithm: str
     delta_t: float
+    latency: float = 0.0
+    response_time: float = 0.0
 
     def probe(self, task: Task) -> tuple[Grid, Probe]:
         """A further phase pays once it comes with 16 more steps to simulate."""
@@ -40,16 +45,22 @@ class BinPoint:
         count = steps.steps_per_bin(task, self.delta_t)
         phases = min(max(count // 16, 1), 6)
         count = 2 * phases * steps.round_up(count / (2 * phases))
-        probe = Probe(estimator, 1, steps.burn_in(task, estimator.forgetting_time()))
+        probe = _probe(task, estimator, 1, self)
         return Grid(self.delta_t / count, count, phases), probe
+
+
+def _probe(task: Task, estimator: Estimator, every: int, point: WindowPoint | BinPoint) -> Probe:
+    burn_in = steps.burn_in(task, estimator.forgetting_time() + point.response_time)
+    return Probe(estimator, every, burn_in, point.latency, point.response_time)
 
 
 def measure(task: Task, points: Sequence[WindowPoint | BinPoint]) -> Part:
     """A row for each point. Those on one grid share their trajectories."""
     sharing: dict[Grid, dict[int, Probe]] = {}
+    prompt = cache(lambda point: point.probe(task))  # all latencies share one estimator
     for i, point in enumerate(points):
-        grid, probe = point.probe(task)
-        sharing.setdefault(grid, {})[i] = probe
+        grid, probe = prompt(replace(point, latency=0.0))
+        sharing.setdefault(grid, {})[i] = probe._replace(latency=point.latency)
     rows: dict[int, dict[str, float]] = {}
     for grid, probes in sharing.items():
         rows.update(zip(probes, fidelity.measure(task, grid, list(probes.values())), strict=True))

@@ -12,16 +12,23 @@ from blochtrack.config.fields import (
     BlochVector,
     Checked,
     Count,
+    Delays,
     Efficiencies,
     Positive,
     Section,
+    is_null,
     names,
 )
+from blochtrack.config.reading import ReadingConfig
+from blochtrack.config.setup_file import parse_setup_file, read_setup_file
 from blochtrack.config.setups import Case, SetupConfig, check_sweep, make_cases
 from blochtrack.errors import InputError
-from blochtrack.estimators import ALGORITHMS, WINDOWS
+from blochtrack.estimators import ALGORITHMS, USUAL, WINDOWS, refusal
+from blochtrack.model import Setup
+from blochtrack.model.maps import rates
 
 MAX_CASES = 5000
+LONGEST_DELAY = 100  # of the setup's slowest time scale
 
 
 def _study_name(key: str, value: Any) -> str:
@@ -33,6 +40,10 @@ def _study_name(key: str, value: Any) -> str:
             "digits, spaces and _ . + -, with a letter or digit first and no dot last."
         )
     return name
+
+
+def _or_a_path(schema: dict[str, Any]) -> None:
+    schema["anyOf"] = [{"$ref": schema.pop("$ref")}, {"type": "string"}]
 
 
 Windows = Annotated[list[str], names(WINDOWS)]
@@ -88,10 +99,28 @@ class SetupStudy(Study):
     own_axes: ClassVar[tuple[str, ...]] = ()
 
     eta: Efficiencies | None = Field(None, description="Axis: sets every detector's efficiency.")
-    setup: SetupConfig = Field(SetupConfig.model_validate({}), description="Absent: the paper's.")
+    setup: SetupConfig = Field(
+        SetupConfig.model_validate({}),
+        description="Or the path of a setup file. Absent: the paper's.",
+        json_schema_extra=_or_a_path,
+    )
     sweep: dict[str, Any] = Field({}, description="Further axes, each a field of the setup.")
     initial: BlochVector | None = Field(None, description="The same as the setup's `initial`.")
     points_per_job: Count | None = Field(None, description="Absent: blocks of similar work.")
+
+    @model_validator(mode="before")
+    @classmethod
+    def _setup_file(cls, given: Any) -> Any:
+        """The study's own keys override the file's reading options."""
+        setup = given.get("setup") if isinstance(given, dict) else None
+        if isinstance(setup, str) and not is_null(setup):
+            setup, reading = read_setup_file(setup)
+        elif isinstance(setup, dict) and "reading" in setup:
+            setup, reading = parse_setup_file(setup)
+        else:
+            return given
+        reads = issubclass(cls, ReadingConfig) and "record" in given
+        return (reading if reads else {}) | given | {"setup": setup}
 
     @field_validator("sweep", mode="before")
     @classmethod
@@ -119,6 +148,12 @@ class SetupStudy(Study):
     def count_points(self) -> int:
         return self.count_cases() * math.prod(len(getattr(self, axis)) for axis in self.own_axes)
 
+    def keep_able_algorithms(self, setups: list[Setup], widths: list[float]) -> None:
+        """Where the user has named none, the usual algorithms that can serve the study run."""
+        if "algorithm" not in self.model_fields_set:
+            able = [name for name in USUAL if not refusal(name, setups, widths)]
+            vars(self)["algorithm"] = able or list(USUAL)
+
     def full_setup(self) -> SetupConfig:
         return self.setup.model_copy(update={"initial": self.initial or self.setup.initial})
 
@@ -133,3 +168,31 @@ class SimulatedStudy(SetupStudy):
     def how_to_split(self, factor: float) -> str:
         shards = math.ceil(self.shards * factor * 1.2)
         return f"Set shards to {shards} or more, or raise target_stderr."
+
+
+class StationaryStudy(SimulatedStudy):
+    """It scores estimators once the start is forgotten."""
+
+    latency: Delays = Field([0.0], description="Axis: how late the estimate comes.")
+    response_time: Delays = Field([0.0], description="Axis: of a low-pass ahead of the estimator.")
+
+    @model_validator(mode="after")
+    def _stationary(self) -> Self:
+        if self.setup.pulses:
+            raise InputError(
+                f"kind {self.kind} scores a stationary state, which a setup with pulses does not "
+                "have. Remove them, or use a record study with `simulate`."
+            )
+        for key in "latency", "response_time":
+            time = max(getattr(self, key))
+            rate = max(rates(case.setup).slowest for case in self.cases()) if time else 0
+            if time * rate > LONGEST_DELAY:
+                raise InputError(
+                    f"{key} = {time:g} is over {LONGEST_DELAY} times the {1 / rate:.3g} in which "
+                    "the qubit forgets its state. Check that all times are in one unit."
+                )
+        return self
+
+    def delays(self) -> list[tuple[float, float]]:
+        """Each latency and response time."""
+        return [(latency, response) for response in self.response_time for latency in self.latency]

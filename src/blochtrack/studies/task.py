@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass
 from typing import Generic, TypeVar
 
+from blochtrack.model import Detector
 from blochtrack.model.maps import rates
 from blochtrack.studies.jobs import SetupField, Spec
 
@@ -19,6 +20,7 @@ class Task:
     dt: float | None = None  # the user's choice of step
     shards: int = 1
     shard: int = 0
+    response_times: tuple[float, ...] = ()  # that its step has to resolve
 
     @property
     def own_target(self) -> float:
@@ -32,8 +34,16 @@ class Task:
         numbers = [*self.initial, *(time * unit for time in times)]
         numbers += [rabi / unit for rabi in setup.rabi]
         numbers += [(time or 0) * unit for time in (setup.t1, setup.t_phi)]
-        for d in setup.detectors:
-            numbers += [*map(float, d.axis), d.tau_meas * unit, d.eta, d.phase_backaction]
+        for d, tau in zip(setup.detectors, setup.tau_meas, strict=True):
+            numbers += [*map(float, d.axis), tau * unit, d.eta, d.phase_backaction]
+            numbers += [] if isinstance(d, Detector) else [math.inf]
+        numbers += [setup.excited_population] if setup.excited_population else []
+        for pulse in setup.pulses:
+            numbers += [
+                pulse.start * unit,
+                pulse.stop * unit,
+                *(rabi / unit for rabi in pulse.rabi),
+            ]
         return self.seed, self.shard, " ".join(f"{number + 0.0:.9g}" for number in numbers)
 
 

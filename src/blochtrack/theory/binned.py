@@ -9,6 +9,7 @@ N(y; 0, s), is the bin's likelihood. See Guilmin, Rouchon and Tilloy, arXiv:2505
 """
 
 import math
+from functools import lru_cache
 from itertools import count, product
 from typing import NamedTuple
 
@@ -16,6 +17,7 @@ import numpy as np
 
 from blochtrack.model import Setup
 from blochtrack.model.maps import backaction_generator, ensemble_generator
+from blochtrack.model.timeline import Pieces
 
 MAX_ISOTROPIC_STRENGTH = 10.0  # of Δ / tau_meas for `radial_table`
 MAX_SERIES_STRENGTH = 6.0  # of `total_strength` for `hermite_series`
@@ -35,6 +37,7 @@ class RadialTable(NamedTuple):
     decay: float  # Δ / (eta tau_meas)
 
 
+@lru_cache(maxsize=64)
 def radial_table(strength: float, eta: float) -> RadialTable:
     decay, knee = strength / eta, 2 + strength
     y = (knee * np.arange(_ROWS) / (_ROWS - np.arange(_ROWS)))[:, None, None]
@@ -76,13 +79,19 @@ class HermiteSeries(NamedTuple):
 
 
 def total_strength(setup: Setup, delta_t: float) -> float:
-    return sum((1 + d.phase_backaction**2) * delta_t / d.tau_meas for d in setup.detectors)
+    return sum(
+        (1 + d.phase_backaction**2) * delta_t / tau
+        for d, tau in zip(setup.detectors, setup.tau_meas, strict=True)
+    )
 
 
-def _couplings(setup: Setup, delta_t: float) -> np.ndarray:
+def couplings_of(setup: Setup, delta_t: float) -> np.ndarray:
     """The generators per unit of x_k."""
     return np.array(
-        [math.sqrt(delta_t / d.tau_meas) * backaction_generator(d) for d in setup.detectors]
+        [
+            math.sqrt(delta_t / tau) * backaction_generator(d)
+            for d, tau in zip(setup.detectors, setup.tau_meas, strict=True)
+        ]
     )
 
 
@@ -102,10 +111,12 @@ def series_order(strength: float) -> int:
     return next(n for n in count(math.ceil(strength) + 2) if log_term(n) < size + math.log(1e-7))
 
 
-def hermite_series(setup: Setup, delta_t: float) -> HermiteSeries:
+@lru_cache(maxsize=64)
+def hermite_series(pieces: Pieces, delta_t: float) -> HermiteSeries:
     from scipy import sparse
     from scipy.sparse.linalg import expm_multiply
 
+    setup = pieces[0][1]
     strength, detectors = total_strength(setup, delta_t), len(setup.detectors)
     reach, order = _reach(strength), series_order(strength)
     ranges = [range(order + 1 if k < detectors else 1) for k in range(3)]
@@ -114,34 +125,43 @@ def hermite_series(setup: Setup, delta_t: float) -> HermiteSeries:
 
     # The coefficients obey a linear equation in which C_k raises the power of x_k. They are
     # scaled by √n!, the size of He_n, so that one tolerance suits them all.
-    generator = sparse.kron(sparse.eye(len(powers)), delta_t * ensemble_generator(setup))
-    for k, coupling in enumerate(_couplings(setup, delta_t)):
+    generator = sparse.csr_matrix((4 * len(powers),) * 2)
+    for k, coupling in enumerate(couplings_of(setup, delta_t)):
         raised = [power for power in powers if power[k]]
         lowered = [place[tuple(n - (j == k) for j, n in enumerate(power))] for power in raised]
         entries = np.sqrt([power[k] for power in raised]), ([place[p] for p in raised], lowered)
         generator += sparse.kron(sparse.coo_matrix(entries, (len(powers),) * 2), coupling)
-    terms = expm_multiply(generator.tocsr(), np.eye(4 * len(powers), 4)).reshape(-1, 4, 4)
+    terms: np.ndarray = np.eye(4 * len(powers), 4)
+    for share, constant in pieces:
+        own = sparse.kron(sparse.eye(len(powers)), delta_t * ensemble_generator(constant))
+        terms = expm_multiply(share * (own + generator).tocsr(), terms)
+    terms = terms.reshape(-1, 4, 4)
     sizes = np.exp([sum(math.lgamma(n + 1) for n in power) / 2 for power in powers])
     return HermiteSeries(
         np.array(powers), np.ascontiguousarray(terms / sizes[:, None, None]), reach
     )
 
 
-def bin_map(setup: Setup, delta_t: float, x: np.ndarray) -> tuple[np.ndarray, float]:
+def bin_map(pieces: Pieces, delta_t: float, x: np.ndarray) -> tuple[np.ndarray, float]:
     """K at one x by Gauss–Hermite quadrature, as a matrix and the logarithm of its scale.
 
     This is slow, and holds for any outlier.
     """
     from scipy.linalg import expm
 
-    couplings = _couplings(setup, delta_t)
-    centre = delta_t * ensemble_generator(setup) + np.tensordot(x, couplings, 1)
-    scale = float(np.linalg.eigvals(centre).real.max())
+    couplings = couplings_of(pieces[0][1], delta_t)
     rules = [
         np.polynomial.hermite_e.hermegauss(math.ceil(7 + 3 * np.linalg.norm(c, 2) ** 2))
         for c in couplings
     ]
     z = np.array(list(product(*(nodes for nodes, _ in rules))))
     weights = np.prod(list(product(*(weights for _, weights in rules))), axis=1)
-    maps = expm(centre - scale * np.eye(4) + 1j * np.tensordot(z, couplings, 1))
+    maps, scale = np.eye(4), 0.0
+    for share, setup in pieces:
+        centre = delta_t * ensemble_generator(setup) + np.tensordot(x, couplings, 1)
+        growth = float(np.linalg.eigvals(centre).real.max())
+        maps = (
+            expm(share * (centre - growth * np.eye(4) + 1j * np.tensordot(z, couplings, 1))) @ maps
+        )
+        scale += share * growth
     return np.tensordot(weights / weights.sum(), maps.real, 1), scale

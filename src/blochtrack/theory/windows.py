@@ -41,12 +41,16 @@ def _transform(turns: np.ndarray, decays: np.ndarray) -> np.ndarray:
     return q
 
 
-def _fidelity(window: str, tau: float, eta: float, slices: int) -> float:
-    profile = PROFILES[window]
+def _fidelity(window: str, tau: float, eta: float, response: float, slices: int) -> float:
+    profile = PROFILES[window](response / tau)
     # The slices crowd towards age 0, where q relaxes on the scale eta whatever tau is.
-    shortest = min(tau, eta) / 2
-    stretch = np.linspace(math.log1p(profile.reach * tau / shortest), 0, slices + 1)
-    ages = shortest * np.expm1(stretch)
+    shortest, ages = (
+        min(tau, eta, max(response, 1e-3 * min(tau, eta)) if response else tau) / 2,
+        np.zeros(1),
+    )
+    for knot in profile.knots:
+        stretch = np.linspace(math.log1p((knot * tau - ages[0]) / shortest), 0, slices + 1)
+        ages = np.append(ages[0] + shortest * np.expm1(stretch), ages[1:])
     weights = -np.diff(profile.area(ages / tau))
     x, quadrature = _nodes()
     k = x / math.sqrt(profile.power / tau)
@@ -54,10 +58,19 @@ def _fidelity(window: str, tau: float, eta: float, slices: int) -> float:
     return float(4 / math.pi * np.sum(quadrature / x * q * np.exp(-(x**2) / 2)))
 
 
-def window_fidelity(window: str, tau: Any, eta: float = 1.0, *, tau_meas: float = 1.0) -> Any:
+def window_fidelity(
+    window: str,
+    tau: Any,
+    eta: float = 1.0,
+    *,
+    tau_meas: float = 1.0,
+    latency: float = 0.0,
+    response_time: float = 0.0,
+) -> Any:
     """The exact stationary fidelity of a window (Eq. 9) for `Setup.isotropic(eta, tau_meas)`.
 
-    `window` is "rectangular" or "exponential", and `tau` a number or an array of them.
+    `window` is "rectangular" or "exponential", and `tau` a number or an array of them. The
+    estimate comes `latency` late, from a signal that has passed a low-pass of `response_time`.
 
     >>> round(window_fidelity("exponential", tau=0.6, eta=1.0), 3)
     0.936
@@ -66,11 +79,13 @@ def window_fidelity(window: str, tau: Any, eta: float = 1.0, *, tau_meas: float 
     if name not in PROFILES:
         raise InputError(f"window {window!r} is unknown. {suggest(window, PROFILES)}")
     eta, tau_meas = checks.efficiency("eta", eta), checks.positive("tau_meas", tau_meas)
+    response = checks.not_negative("response_time", response_time) / tau_meas
+    fading = math.exp(-checks.not_negative("latency", latency) / (eta * tau_meas))
 
     def one(value: object) -> float:
         scaled = checks.positive("tau", value) / tau_meas
-        coarse, fine = (_fidelity(name, scaled, eta, n) for n in (_SLICES, 2 * _SLICES))
-        return (4 * fine - coarse) / 3
+        coarse, fine = (_fidelity(name, scaled, eta, response, n) for n in (_SLICES, 2 * _SLICES))
+        return fading * (4 * fine - coarse) / 3
 
     if np.ndim(tau) == 0:
         return one(tau)

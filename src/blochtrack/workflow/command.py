@@ -14,6 +14,7 @@ from pathlib import Path
 from typing import Any
 
 from blochtrack.errors import InputError
+from blochtrack.parallel import RESERVED
 from blochtrack.studies.kinds import KINDS, spec_type
 
 log = logging.getLogger("blochtrack")
@@ -47,24 +48,37 @@ def simulate(kind: str, part: str, *inputs: str) -> None:
     write_part(Path(part), *_call(kind, "run", *map(Path, inputs)))
 
 
-def merge(file: str) -> None:
+def _plan(file: str) -> tuple[Any, dict[str, Any]]:
     from blochtrack.studies.config import parse_study
     from blochtrack.studies.planning import StudyPlan
+
+    try:
+        description = json.loads(Path(file).read_text())
+    except ValueError:
+        raise InputError(f"{file} is damaged. Delete it and run snakemake again.") from None
+    return StudyPlan(parse_study(description["study"]), description["seed"]), description
+
+
+def derive(file: str, table: str) -> None:
+    """A table that follows from the config alone, by the kind's function of the same name."""
+    from blochtrack.workflow.tables import write_tables
+
+    (plan, description), path = _plan(file), Path(table)
+    write_tables({path: plan.kind.offer("summary", path.stem)(plan.study)}, **description)
+
+
+def merge(file: str) -> None:
     from blochtrack.workflow.parts import read_part
     from blochtrack.workflow.tables import write_tables
 
-    plan_file = Path(file)
-    try:
-        description = json.loads(plan_file.read_text())
-    except ValueError:
-        raise InputError(f"{plan_file} is damaged. Delete it and run snakemake again.") from None
-    plan = StudyPlan(parse_study(description["study"]), description["seed"])
-    parts, folder = plan_file.parent, plan_file.parent.parent
+    plan, description = _plan(file)
+    parts, folder = Path(file).parent, Path(file).parent.parent
     results = [(j, read_part(parts / f"{name}.parquet", j.spec)) for name, j in plan.jobs.items()]
     tables = plan.kind.offer("summary", "merge")(plan.study, results)
-    stale = _earlier_files(folder) - set(plan.study.files())
+    files = list(dict.fromkeys([*plan.study.files(), *tables]))
+    stale = _earlier_files(folder) - set(files)
     frames = {folder / name: frame for name, frame in tables.items()}
-    write_tables(frames, **description, files=plan.study.files())
+    write_tables(frames, **description, files=files)
     for name in stale:
         (folder / name).unlink(missing_ok=True)
 
@@ -111,7 +125,7 @@ def plot(kind: str, *files: str) -> None:
             style.save(drawings[png.stem](table), png, png.with_suffix(".pdf"))
 
 
-_ACTIONS: list[Callable[..., None]] = [write_plan, prepare, simulate, merge, export, plot]
+_ACTIONS: list[Callable[..., None]] = [write_plan, prepare, simulate, merge, derive, export, plot]
 ACTIONS = {action.__name__: action for action in _ACTIONS}
 
 
@@ -119,6 +133,7 @@ def main(action: str, log_file: str, *arguments: str) -> int:
     # One thread is what the rules ask for, and it keeps sums in one order on every machine.
     for library in "OMP", "OPENBLAS", "MKL", "NUMBA":
         os.environ[f"{library}_NUM_THREADS"] = "1"
+    os.environ[RESERVED] = "1"
     logging.raiseExceptions = False  # a full disk is reported once, by the write that matters
     terminal = logging.StreamHandler()
     terminal.setLevel(logging.WARNING)

@@ -40,12 +40,14 @@ def as_text(value: object) -> object:
     return f"'{value}" if isinstance(value, str) and value.startswith(tuple("=+-@\t\r")) else value
 
 
-def write_tables(frames: "dict[Path, pd.DataFrame]", **fields: Any) -> None:
-    """Write Parquet or CSV by each path's ending. None is replaced unless all can be written."""
+def write_tables(frames: "dict[Path, pd.DataFrame | str]", **fields: Any) -> None:
+    """Write text, or Parquet or CSV by the ending. None is replaced unless all can be written."""
     with ExitStack() as stack:
         for path, frame in frames.items():
             temporary = stack.enter_context(replacing(path))
-            if path.suffix == ".csv":
+            if isinstance(frame, str):
+                temporary.write_text(frame, "utf-8")
+            elif path.suffix.lower() == ".csv":
                 frame.map(as_text).to_csv(temporary, index=False, float_format="%.8g")
             else:
                 table = pa.Table.from_pandas(frame, preserve_index=False)

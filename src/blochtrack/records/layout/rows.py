@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -82,7 +83,9 @@ class RowSource(Source):
         self.columns = [Channel(c.name, [self._sorted(part) for part in c.parts]) for c in channels]
         if time and times is not None:
             times, ticks = self._in_order(times), metadata.ticks_per_unit(finder, first)
-            width = sample_width(times, self.offsets, dt and dt * ticks, self._row)
+            width = sample_width(
+                times, self.offsets, dt and dt * ticks, partial(self._time_place, time)
+            )
             self.dt, self.starts = width and width / ticks, at_rows(times, self.offsets) / ticks
         else:
             self.dt, start = metadata.clock(finder, first, dt, self.notes)
@@ -250,6 +253,10 @@ class RowSource(Source):
             if self.finder.contents.is_table
             else f"index {row}"
         )
+
+    def _time_place(self, time: Variable, index: int) -> str:
+        why = time.why_missing((index,)) if self.order is None and len(time.shape) == 1 else ""
+        return self._row(index) + f" ({why.split('. ')[0]})" * bool(why)
 
     def read(self, shots: range, first: np.ndarray, count: int) -> np.ndarray:
         return gather(

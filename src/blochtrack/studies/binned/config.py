@@ -1,21 +1,30 @@
 """The keys of a `binned` study."""
 
-from typing import Literal
+from typing import Literal, Self
 
-from pydantic import Field
+from pydantic import Field, model_validator
 
-from blochtrack.config.fields import Times
-from blochtrack.estimators import ALGORITHMS
-from blochtrack.studies.study import Algorithms, SimulatedStudy
+from blochtrack.config.fields import Share, Times
+from blochtrack.estimators import USUAL
+from blochtrack.studies.study import Algorithms, StationaryStudy
 
 
-class BinnedStudy(SimulatedStudy):
+class BinnedStudy(StationaryStudy):
     """The fidelity of algorithms on binned signals against the bin width."""
 
-    own_axes = "algorithm", "delta_t"
+    own_axes = "algorithm", "delta_t", "latency", "response_time"
     kind: Literal["binned"]
-    algorithm: Algorithms = Field(list(ALGORITHMS), description="Axis: the algorithm.")
+    algorithm: Algorithms = Field(list(USUAL), description="Axis: the algorithm.")
     delta_t: Times = Field(description="Axis: the bin width.")
+    tolerated_loss: Share = Field(0.01, description="Of F, for the widest bin that is good enough.")
+
+    @model_validator(mode="after")
+    def _able(self) -> Self:
+        self.keep_able_algorithms([case.setup for case in self.cases()], self.delta_t)
+        return self
 
     def tables(self) -> list[str]:
-        return ["fidelity"]
+        return ["fidelity", *["kalman"] * ("kalman" in self.algorithm)]
+
+    def steps(self) -> list[str]:
+        return super().steps() + self.tables()[1:]

@@ -18,10 +18,13 @@ def _work(task: Task, point: BinPoint) -> Work[BinPoint]:
 
 def plan(study: BinnedStudy, seed: int) -> Iterator[Job]:
     check_algorithms(study.algorithm, [case.setup for case in study.cases()], study.delta_t)
-    for case, task, place in tasks(study, seed):
+    for case, task, place in tasks(study, seed, study.response_time):
         with place:
             points = [
-                _work(task, BinPoint(a, width)) for width in study.delta_t for a in study.algorithm
+                _work(task, BinPoint(a, width, *delay))
+                for width in study.delta_t
+                for a in study.algorithm
+                for delay in study.delays()
             ]
         for block in blocks(points, study.points_per_job):
             yield from sharded(case, task, block, f"bin{block[0].point.delta_t:.4g}")

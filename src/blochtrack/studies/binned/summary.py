@@ -4,12 +4,14 @@ import math
 
 import numpy as np
 import pandas as pd
+from scipy.interpolate import PchipInterpolator
 
-from blochtrack.estimators import ALGORITHMS
+from blochtrack.estimators import ALGORITHMS, USUAL, refusal
 from blochtrack.model.maps import rates
 from blochtrack.studies.binned.config import BinnedStudy
 from blochtrack.studies.merging import Results, Row, Tables, answer, ceiling, fidelity_curves
 from blochtrack.studies.task import PointsSpec
+from blochtrack.theory.linear import kalman_coefficients
 
 CEILING = "optimal"
 
@@ -40,10 +42,40 @@ def leads(rows: pd.DataFrame) -> list[tuple[str, float, float]]:
     return [*spans, (leader, since, widths[-1])]
 
 
+def widest(delta_t: np.ndarray, fidelity: np.ndarray, least: float) -> Row:
+    """The widest bin with that F or more, found between the grid's points."""
+    good = np.flatnonzero(fidelity >= least)
+    if not len(good) or good[-1] == len(delta_t) - 1:
+        return {
+            "widest_delta_t": delta_t[-1] if len(good) else math.nan,
+            "at_edge": bool(len(good)),
+        }
+    crossings = PchipInterpolator(delta_t, fidelity).solve(least, extrapolate=False)
+    return {"widest_delta_t": np.nanmax([delta_t[good[-1]], *crossings]), "at_edge": False}
+
+
+def _widest_in_words(bests: list[Row], loss: float) -> str:
+    able = [row for row in bests if not math.isnan(row["widest_delta_t"])]
+    top, *others = sorted(
+        able, key=lambda row: (-row["widest_delta_t"], row["mean_loss_to_optimal"])
+    )
+
+    def width(row: Row) -> str:
+        return (
+            f"delta_t = {row['widest_delta_t']:.3g}" + " or more (widen the grid)" * row["at_edge"]
+        )
+
+    words = f" Within {loss:g} of that F, {top['algorithm']} allows the widest bins: {width(top)}."
+    if top["algorithm"] == CEILING and others:
+        words += f" Next is {others[0]['algorithm']}, with {width(others[0])}."
+    return words
+
+
 def _describe(name: str, rows: pd.DataFrame, narrow: float, spans: list) -> Row:
     top = rows.loc[rows["fidelity"].idxmax()]
     # Only an estimator that becomes the full filter on narrow bins has a slope.
     converges = ALGORITHMS[name].is_filter or (name == "rotation" and ceiling(rows) > 1 - 1e-5)
+    converges &= not (rows["latency"].any() or rows["response_time"].any())
     near = rows[(rows["delta_t"] <= narrow * (1 + 1e-9)) & converges]
     loss = (near["length"] - near["fidelity"]).to_numpy()
     fit = slope(near["delta_t"].to_numpy(), loss, near["stderr"].to_numpy())
@@ -74,10 +106,29 @@ def merge(study: BinnedStudy, results: Results[PointsSpec]) -> Tables:
         narrow = 0.5 / rates(setup).fastest
         bests = [_describe(name, curve, narrow, spans) for name, curve in curves.items()]
         best = max(bests, key=lambda row: row["best_fidelity"])
+        for row, curve in zip(bests, curves.values(), strict=True):
+            least = best["best_fidelity"] - study.tolerated_loss
+            row |= widest(curve["delta_t"].to_numpy(), curve["fidelity"].to_numpy(), least)
         end = answer(labels, setup, best["algorithm"], "delta_t", best, ceiling(rows))
+        end["answer"] += _widest_in_words(bests, study.tolerated_loss)
         for name, since, _ in spans[1:]:
             end["answer"] += f" Of the simple algorithms, {name} leads from delta_t = {since:.3g}."
+        if unable := [a for a in USUAL if a not in curves and refusal(a, [setup], study.delta_t)]:
+            end["answer"] += f" This setup and grid rule out {' and '.join(unable)}."
         tables += curves.values()
         summary += [labels | row | end for row in bests]
     table = pd.concat(tables, ignore_index=True)
     return {"fidelity.parquet": table, "summary.csv": pd.DataFrame(summary)}
+
+
+def kalman(study: BinnedStudy) -> pd.DataFrame:
+    """The coefficients of r ← a r + b u + c, for each setup and bin width."""
+    rows = []
+    for case in study.cases():
+        for width in study.delta_t:
+            matrices = {
+                k: m.tolist()
+                for k, m in zip("abc", kalman_coefficients(case.setup, width), strict=True)
+            }
+            rows.append(case.labels | {"delta_t": width, "channels": case.setup.names} | matrices)
+    return pd.DataFrame(rows)

@@ -50,7 +50,7 @@ def _purification_rate(lab: Lab, setup: Setup, start: np.ndarray) -> Value:
     dt = 1e-5
     run = lab.simulate(setup, dt, dt, initial=start)
     signal = np.array([detector.axis for detector in setup.detectors]) @ start
-    noise = (run.record[:, 0] - signal) / [detector.tau_meas for detector in setup.detectors]
+    noise = (run.record[:, 0] - signal) / setup.tau_meas
     linear = 2 * (1 - start @ start) * (noise * signal).sum(axis=1)
     return mean((purities(run.states[:, 1]) - start @ start) / dt - linear)
 

@@ -8,7 +8,7 @@ import numpy as np
 from blochtrack import kernels
 from blochtrack.model import is_isotropic
 from blochtrack.simulation.batch import Batch, buffers
-from blochtrack.simulation.splitting import split
+from blochtrack.simulation.course import Course
 from blochtrack.studies.jobs import Part
 from blochtrack.studies.moments import Moments
 from blochtrack.studies.purification.spec import Curve
@@ -24,13 +24,14 @@ def run(spec: PointsSpec[Curve]) -> Part:
     times = np.array([float(f"{t:.15g}") for t in np.linspace(0, t_max, t_points)])
     steps = steps_per_interval(task, t_max / (t_points - 1))
     dt = t_max / (t_points - 1) / steps
-    splitting, stream = split(task.setup, dt), task.stream(dt)
+    course, stream = Course(task.setup, dt, steps * (t_points - 1)), task.stream(dt)
     states, record = buffers(t_points, len(task.setup.detectors))
     states[0] = np.reshape(task.initial, (3, 1))
     sums = kernels.zeros(t_points, 2, 2, kernels.LANES)
     histogram = np.zeros((t_points, len(EDGES) - 1), np.int64)
     for number in count(1):
-        Batch(splitting, task.initial, (*stream, number)).advance(states[1:], record[1:], steps)
+        batch = Batch(course.splitting, task.initial, (*stream, number))
+        course.advance(batch, 0, states[1:], record[1:], steps)
         kernels.scores.purity(states, number, sums, histogram)
         if number % _BATCHES_PER_LOOK == 0:
             moments = Moments.of_groups(number, sums[:, :, 0], sums[:, :, 1])
@@ -49,10 +50,10 @@ def _exact(task: Task, times: np.ndarray, at_start: np.ndarray) -> Part:
     if is_isotropic(task.setup) and task.shard == 0:
         from blochtrack.theory import purity
 
-        detector, start = task.setup.detectors[0], math.hypot(*task.initial)
-        exact = purity.fokker_planck(detector.eta, start, times[1:] / detector.tau_meas, EDGES)
+        eta, start = task.setup.detectors[0].eta, math.hypot(*task.initial)
+        exact = purity.fokker_planck(eta, start, times[1:] / task.setup.tau_meas[0], EDGES)
         part["purity_exact"] = np.append(start**2, exact.purity)
         part["length_exact"] = np.append(start, exact.length)
-        part["purity_naive"] = purity.naive_purity(detector.eta, start, times / detector.tau_meas)
+        part["purity_naive"] = purity.naive_purity(eta, start, times / task.setup.tau_meas[0])
         part["probability_exact"] = np.vstack([at_start, exact.probability])
     return part

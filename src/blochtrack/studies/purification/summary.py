@@ -9,6 +9,7 @@ from blochtrack import wording
 from blochtrack.config.setups import describe
 from blochtrack.model import Setup, is_isotropic
 from blochtrack.model.maps import rates
+from blochtrack.model.timeline import edges
 from blochtrack.studies.jobs import Part
 from blochtrack.studies.merging import Results, Row, Tables, cases
 from blochtrack.studies.purification.config import PurificationStudy
@@ -51,7 +52,10 @@ def _summary(labels: Row, setup: Setup, part: Part, exact: tuple[float, float, f
     t, mean, length = part["t"], part["purity"], part["length"]
     # Settled: the run has outlasted the slowest rate, and its last third moved within its error.
     drift = np.ptp(mean[2 * (len(t) - 1) // 3 :])
-    outlasted = not rates(setup).slowest or t[-1] * rates(setup).slowest > 3
+    outlasted = (
+        not rates(setup).slowest
+        or (t[-1] - max(edges(setup), default=0)) * rates(setup).slowest > 3
+    )
     settled = bool(outlasted and drift <= 6 * part["purity_stderr"].max() + 1e-4)
     progress = np.maximum.accumulate(np.abs(mean - mean[0]))
     limit = length[-1] if math.isnan(exact[1]) and settled else exact[1]

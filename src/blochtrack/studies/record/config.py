@@ -4,40 +4,42 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
-from blochtrack.config.fields import Count, PathText, Positive, Section, Times, one_of
-from blochtrack.config.reading import ReadingConfig
-from blochtrack.errors import InputError
-from blochtrack.estimators import ALGORITHMS, METHODS, WINDOWS
-from blochtrack.studies.study import Algorithms, SetupStudy, Windows
+from blochtrack.config.fields import Times, one_of
+from blochtrack.config.setups import Case, make_case
+from blochtrack.errors import InputError, located
+from blochtrack.estimators import METHODS, USUAL, WINDOWS
+from blochtrack.studies.reading import ReadingStudy
+from blochtrack.studies.study import Algorithms, Windows
 
 FILTERS = [name for name, method in METHODS.items() if method.is_filter]
 
 
-class SimulatedRecord(Section):
-    t_max: Positive = Field(description="The length of a shot.")
-    dt: Positive = Field(description="The sample width.")
-    shots: Count = Field(description="The number of shots.")
-
-
-class RecordStudy(SetupStudy, ReadingConfig):
+class RecordStudy(ReadingStudy):
     """Scores estimators on a record against the full filter, and scans its likelihood."""
 
     kind: Literal["record"]
-    record: PathText | None = Field(None, description="The file.")
-    simulate: SimulatedRecord | None = Field(None, description="Simulate the record instead.")
     window: Windows = Field(list(WINDOWS), description="Axis: the window's shape.")
     tau: Times | None = Field(None, description="Axis: the window's length.")
-    algorithm: Algorithms = Field(list(ALGORITHMS), description="Axis: the algorithm.")
+    algorithm: Algorithms = Field(list(USUAL), description="Axis: the algorithm.")
     delta_t: Times | None = Field(None, description="Axis: the bin width, a multiple of dt.")
     method: Annotated[str, one_of(FILTERS)] | None = Field(
         None, description="The full filter. Absent: bayes for fine samples, else optimal."
     )
 
     @model_validator(mode="after")
-    def _one_source(self) -> Self:
-        if (self.record is None) == (self.simulate is None):
-            raise InputError("give either `record`, the path of a file, or `simulate`.")
+    def _able(self) -> Self:
+        if self.delta_t:
+            self.keep_able_algorithms([self.stated_case().setup], self.delta_t)
         return self
+
+    def stated_case(self) -> Case:
+        """The setup before any sweep. A lone `eta` is part of it; several are scanned."""
+        with located("setup"):
+            eta = self.eta[0] if self.eta and len(self.eta) == 1 else None
+            case = make_case(self.full_setup(), eta, {})
+            if not case.setup.detectors:
+                raise InputError("there is no detector to read. Add one.")
+        return case
 
     def count_points(self) -> int:
         windows = len(self.window) * len(self.tau or [])

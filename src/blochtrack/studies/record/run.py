@@ -17,11 +17,9 @@ from blochtrack.model import Setup
 from blochtrack.model.maps import rates
 from blochtrack.records.calibration import Chunk, Record
 from blochtrack.records.opening import open_record
-from blochtrack.simulation.simulate import simulate
 from blochtrack.studies.jobs import Part, from_rows
-from blochtrack.studies.record.spec import Pass, Scored, Simulated
-from blochtrack.studies.steps import round_up, steps_per_bin
-from blochtrack.studies.task import Task
+from blochtrack.studies.reading import Simulated
+from blochtrack.studies.record.spec import Pass, Scored
 
 _FINE = 0.02  # of dt times the fastest rate; up to there `bayes` stands in for `optimal`
 _GROUPS = 1024
@@ -29,13 +27,8 @@ Cases = list[tuple[Setup, Any]]  # each with its initial state
 
 
 def prepare(spec: Simulated, path: Path) -> None:
-    """Each sample is the mean over many steps, as a real detector's would be."""
-    setup, dt = spec.stated.setup, spec.dt
-    steps, samples = steps_per_bin(Task(setup), dt), -round_up(-spec.t_max / dt)
-    options = {"shots": spec.shots, "seed": spec.seed, "save_every": steps}
-    run = simulate(setup, samples * dt, dt / steps, initial=spec.stated.initial, **options)
     with replacing(path) as temporary, temporary.open("wb") as file:
-        np.savez(file, record=run.record, dt=dt)
+        np.savez(file, record=spec.run().record, dt=spec.dt)
 
 
 def run(spec: Pass, *paths: Path) -> Part:

@@ -3,14 +3,9 @@
 from collections.abc import Sequence
 from typing import Literal
 
-from blochtrack.checks import Vector
 from blochtrack.records.options import Reading
-from blochtrack.studies.jobs import SetupField, Spec
-
-
-class Candidate(Spec):
-    setup: SetupField
-    initial: Vector
+from blochtrack.studies.jobs import Spec
+from blochtrack.studies.reading import Candidate
 
 
 class Scored(Spec):
@@ -19,14 +14,6 @@ class Scored(Spec):
     estimator: str
     tau: float | None = None
     delta_t: float | None = None
-
-
-class Simulated(Spec):
-    stated: Candidate
-    t_max: float
-    dt: float
-    shots: int
-    seed: int
 
 
 class Pass(Spec):

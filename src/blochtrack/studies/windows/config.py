@@ -6,15 +6,15 @@ from pydantic import Field
 
 from blochtrack.config.fields import Times
 from blochtrack.estimators import WINDOWS
-from blochtrack.studies.study import SimulatedStudy, Windows
+from blochtrack.studies.study import StationaryStudy, Windows
 
 LEAST_ETAS_FOR_MAP = 5
 
 
-class WindowsStudy(SimulatedStudy):
+class WindowsStudy(StationaryStudy):
     """The fidelity of running windows against their length."""
 
-    own_axes = "window", "tau"
+    own_axes = "window", "tau", "latency", "response_time"
     kind: Literal["windows"]
     window: Windows = Field(list(WINDOWS), description="Axis: the window's shape.")
     tau: Times = Field(description="Axis: the window's length.")

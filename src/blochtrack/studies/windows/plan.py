@@ -18,10 +18,15 @@ def _work(task: Task, point: WindowPoint) -> Work[WindowPoint]:
 
 
 def plan(study: WindowsStudy, seed: int) -> Iterator[Job]:
-    for case, task, place in tasks(study, seed):
+    for case, task, place in tasks(study, seed, study.response_time):
         with place:
             curves = {
-                w: [_work(task, WindowPoint(w, tau)) for tau in study.tau] for w in study.window
+                w: [
+                    _work(task, WindowPoint(w, tau, *delay))
+                    for tau in study.tau
+                    for delay in study.delays()
+                ]
+                for w in study.window
             }
         for window, points in curves.items():
             for block in blocks(points, study.points_per_job):

@@ -19,5 +19,6 @@ def run(spec: PointsSpec[WindowPoint]) -> Part:
 def _exact(task: Task, point: WindowPoint) -> float:
     if not is_isotropic(task.setup):
         return math.nan
-    detector = task.setup.detectors[0]
-    return float(window_fidelity(point.window, point.tau, detector.eta, tau_meas=detector.tau_meas))
+    eta, tau_meas = task.setup.detectors[0].eta, task.setup.tau_meas[0]
+    delays = {"latency": point.latency, "response_time": point.response_time}
+    return float(window_fidelity(point.window, point.tau, eta, tau_meas=tau_meas, **delays))

@@ -199,7 +199,7 @@ def _choose_columns(heading: Heading, head: list[str], units: list[str]) -> None
             ].strip()  # a column whose only value stands under its name
         elif name or filled[i]:
             heading.columns.append(i)
-    heading.texts = {i for i in heading.columns if 2 * numeric[i] < filled[i]}
+    heading.texts = {i for i in heading.columns if filled[i] and not numeric[i]}
     if not heading.has_header:
         for number, i in enumerate(heading.columns, 1):
             heading.names[i] = str(number)

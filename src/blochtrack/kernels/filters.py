@@ -1,0 +1,217 @@
+"""The simulator's step with the outcomes read from a record, forwards and backwards."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from blochtrack.kernels import EVIDENCE, OUTCOME, P
+from blochtrack.kernels.compiler import inline, kernel
+from blochtrack.kernels.elementary import log, maximum
+from blochtrack.kernels.simd import PACK, Pack, absolute, anywhere, full, load, sqrt, store
+from blochtrack.kernels.stages import (
+    apply,
+    collapse,
+    collapse_finely,
+    emit,
+    normalise,
+    rows_of,
+    turn,
+    vector,
+)
+from blochtrack.kernels.vectors import TINY, chosen, dot, load3, store3
+
+_MILD = 1.5  # up to this outcome, `collapse_finely` is good to 1e-13
+
+
+@inline
+def _read(state: np.ndarray, factor: float, signal: np.ndarray) -> bool:
+    """Set the outcomes, and tell whether all are mild."""
+    largest = full(0.0)
+    for lane in range(0, state.shape[1], PACK):
+        y = factor * load(signal, (lane,))
+        store(state, (OUTCOME, lane), y)
+        largest = maximum(absolute(y), largest)
+    return not anywhere(_MILD < largest)
+
+
+@inline
+def _settle(state: np.ndarray, evidence: np.ndarray) -> None:
+    """Normalise, and book the likelihood: p over the factor that the row EVIDENCE has gathered."""
+    for lane in range(0, state.shape[1], PACK):
+        gain = log(load(state, (P, lane)) / load(state, (EVIDENCE, lane)))
+        store(evidence, (lane,), load(evidence, (lane,)) + gain)
+        store(state, (EVIDENCE, lane), full(1.0))
+    normalise(state)
+
+
+@inline
+def _enclose(state: np.ndarray) -> None:
+    """An outlier magnifies rounding beyond what `normalise` takes back."""
+    for lane in range(0, state.shape[1], PACK):
+        r = vector(state, lane)
+        store(state, (P, lane), maximum(load(state, (P, lane)), sqrt(dot(r, r) + TINY)))
+
+
+@kernel
+def condition(
+    state: np.ndarray,
+    stages: np.ndarray,
+    maps: np.ndarray,
+    step: int,
+    record: np.ndarray,
+    states: np.ndarray,
+    evidence: np.ndarray,
+) -> None:
+    """Follow record[sample, detector, lane], and fill `states` unless it is empty.
+
+    evidence[sample, lane] becomes the logarithm of the growth of p.
+    """
+    for lane in range(0, state.shape[1], PACK):
+        store(state, (EVIDENCE, lane), full(1.0))
+    for sample in range(record.shape[0]):
+        parity = (step + sample) & 1
+        for lane in range(0, state.shape[1], PACK):
+            store(evidence, (sample, lane), full(0.0))
+        for i in range(stages.shape[1]):
+            stage = stages[parity, i]
+            if stage.has_map:
+                apply(state, maps[parity, i])
+            if stage.detector < 0:
+                continue
+            mild = _read(state, _per_sample(stage), record[sample, stage.detector])
+            if stage.emitting:
+                for lane in range(0, state.shape[1], PACK):
+                    emit(state, stage, lane, load(state, (OUTCOME, lane)))
+                if not mild or stage.coupling > 0.5:
+                    _enclose(state)
+                    _settle(state, evidence[sample])
+            elif mild:
+                rows, damping = rows_of(stage), stage.damping
+                for lane in range(0, state.shape[1], PACK):
+                    half = collapse_finely(state, rows, damping, lane, load(state, (OUTCOME, lane)))
+                    store(state, (EVIDENCE, lane), 2.0 * half * load(state, (EVIDENCE, lane)))
+            else:
+                _settle(state, evidence[sample])
+                collapse(state, stage)
+                for lane in range(0, state.shape[1], PACK):
+                    gain = log(load(state, (EVIDENCE, lane))) + absolute(
+                        load(state, (OUTCOME, lane))
+                    )
+                    store(evidence, (sample, lane), load(evidence, (sample, lane)) + gain)
+                    store(state, (EVIDENCE, lane), full(1.0))
+            turn(state, stage, stage.kappa)
+        _settle(state, evidence[sample])
+        if states.shape[0]:
+            for lane in range(0, state.shape[1], PACK):
+                store3(states, sample, lane, vector(state, lane))
+
+
+@inline
+def _per_sample(stage: Any) -> float:
+    """The outcome, y or w, of a sample of 1."""
+    return float(stage.coupling * math.sqrt(stage.strength) if stage.emitting else stage.strength)
+
+
+@inline
+def _apply_transposed(effect: np.ndarray, matrix: np.ndarray) -> None:
+    for lane in range(0, effect.shape[1], PACK):
+        x, y, z = vector(effect, lane)
+        for column in range(3):
+            store(
+                effect,
+                (column, lane),
+                matrix[0, column] * x + matrix[1, column] * y + matrix[2, column] * z,
+            )
+        shift = matrix[0, 3] * x + matrix[1, 3] * y + matrix[2, 3] * z
+        store(effect, (P, lane), maximum(load(effect, (P, lane)) + shift, 1e-100))
+
+
+@inline
+def _absorb(effect: np.ndarray, stage: Any, lane: int, w: Pack) -> None:
+    """The transpose of `emit`."""
+    along, keep = stage.row, stage.damping
+    a, z, p = load(effect, (along, lane)), load(effect, (2, lane)), load(effect, (P, lane))
+    ground = 0.5 * (p - z)
+    excited = keep * keep * (p - ground) + w * (keep * a + w * ground)
+    store(effect, (along, lane), keep * a + 2.0 * w * ground)
+    store(effect, (1 - along, lane), keep * load(effect, (1 - along, lane)))
+    store(effect, (2, lane), excited - ground)
+    store(effect, (P, lane), excited + ground)
+
+
+@kernel
+def retrodict(
+    effect: np.ndarray,
+    stages: np.ndarray,
+    maps: np.ndarray,
+    step: int,
+    record: np.ndarray,
+    ends: np.ndarray,
+    final: np.ndarray,
+    effects: np.ndarray,
+) -> None:
+    """Run the transposed maps backwards. effects[sample] is the effect at that sample's start.
+
+    From the sample ends[lane] on, a lane keeps its effect final[0].
+    """
+    for sample in range(record.shape[0] - 1, -1, -1):
+        parity = (step + sample) & 1
+        for i in range(stages.shape[1] - 1, -1, -1):
+            stage = stages[parity, i]
+            if stage.detector >= 0:
+                mild = _read(effect, _per_sample(stage), record[sample, stage.detector])
+                turn(effect, stage, -stage.kappa)
+                if stage.emitting:
+                    for lane in range(0, effect.shape[1], PACK):
+                        _absorb(effect, stage, lane, load(effect, (OUTCOME, lane)))
+                    _enclose(effect)
+                    normalise(effect)
+                elif mild:
+                    rows, damping = rows_of(stage), stage.damping
+                    for lane in range(0, effect.shape[1], PACK):
+                        collapse_finely(effect, rows, damping, lane, load(effect, (OUTCOME, lane)))
+                else:
+                    normalise(effect)
+                    collapse(effect, stage)
+            if stage.has_map:
+                _apply_transposed(effect, maps[parity, i])
+        normalise(effect)
+        for lane in range(0, effect.shape[1], PACK):
+            e = chosen(
+                float(sample) < load(ends, (lane,)), vector(effect, lane), load3(final, 0, lane)
+            )
+            store3(effects, sample, lane, e)
+            for axis in range(3):
+                store(effect, (axis, lane), e[axis])
+
+
+@kernel
+def innovations(
+    before: np.ndarray,
+    states: np.ndarray,
+    moments: np.ndarray,
+    scales: np.ndarray,
+    record: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    """Each sample less its prediction, over its predicted spread.
+
+    moments[detector] maps a state to the mean and the mean square of scales[detector] times the
+    sample. `before` is the state ahead of the block, and becomes the last of `states`.
+    """
+    for sample in range(record.shape[0]):
+        for lane in range(0, record.shape[2], PACK):
+            x, y, z = load3(before, 0, lane)
+            for k in range(record.shape[1]):
+                m = moments[k]
+                mean = m[0, 0] * x + m[0, 1] * y + m[0, 2] * z + m[0, 3]
+                variance = maximum(
+                    m[1, 0] * x + m[1, 1] * y + m[1, 2] * z + m[1, 3] - mean * mean, 1e-9
+                )
+                store(
+                    out,
+                    (sample, k, lane),
+                    (scales[k] * load(record, (sample, k, lane)) - mean) / sqrt(variance),
+                )
+            store3(before, 0, lane, load3(states, sample, lane))

@@ -1,0 +1,43 @@
+"""Linear recursions: the Kalman filter, and the low-pass of a signal chain."""
+
+import numpy as np
+
+from blochtrack.kernels.compiler import kernel
+from blochtrack.kernels.simd import PACK, full, load, store
+from blochtrack.kernels.vectors import load3, mapped, plus, store3
+
+
+@kernel
+def recursion(
+    memory: np.ndarray, affine: np.ndarray, gains: np.ndarray, record: np.ndarray, out: np.ndarray
+) -> None:
+    """r ← affine (r, 1) + Σ_k gains[k] u_k"""
+    for sample in range(record.shape[0]):
+        for lane in range(0, record.shape[2], PACK):
+            r = mapped(affine, load3(memory, 0, lane), 1.0)
+            for k in range(record.shape[1]):
+                r = plus(
+                    r, load(record, (sample, k, lane)), (gains[k, 0], gains[k, 1], gains[k, 2])
+                )
+            store3(memory, 0, lane, r)
+            store3(out, sample, lane, r)
+
+
+@kernel
+def low_pass(
+    memory: np.ndarray, decay: float, lag: float, record: np.ndarray, out: np.ndarray
+) -> None:
+    """The mean output of a one-pole filter, over as many steps of `record` as `out` has room for.
+
+    In a step the filter's state closes in on the input by `decay`, and its mean by `lag`.
+    """
+    every = record.shape[0] // out.shape[0]
+    for sample in range(out.shape[0]):
+        for k in range(record.shape[1]):
+            for lane in range(0, record.shape[2], PACK):
+                state, total = load(memory, (k, lane)), full(0.0)
+                for step in range(sample * every, (sample + 1) * every):
+                    u = load(record, (step, k, lane))
+                    state, total = u + decay * (state - u), total + u + lag * (state - u)
+                store(memory, (k, lane), state)
+                store(out, (sample, k, lane), total * (1 / every))

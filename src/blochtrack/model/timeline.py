@@ -1,0 +1,47 @@
+"""A pulsed setup as a succession of constant ones."""
+
+import math
+from dataclasses import replace
+from functools import lru_cache
+from itertools import pairwise
+
+from blochtrack.checks import Vector
+from blochtrack.model.setup import Setup
+
+Pieces = tuple[tuple[float, Setup], ...]  # in order of time, each with its share of an interval
+_SLIVER = 1e-9  # of an interval; an edge this near to its end lies on it
+
+
+def edges(setup: Setup) -> list[float]:
+    return sorted({edge for pulse in setup.pulses for edge in (pulse.start, pulse.stop)})
+
+
+def drive(setup: Setup, time: float) -> Vector:
+    on = [pulse.rabi for pulse in setup.pulses if pulse.start <= time < pulse.stop]
+    x, y, z = map(sum, zip(setup.rabi, *on, strict=True))
+    return x, y, z
+
+
+@lru_cache(maxsize=1024)
+def _constant(setup: Setup, rabi: Vector) -> Setup:
+    return replace(setup, rabi=rabi, pulses=())
+
+
+def pieces(setup: Setup, start: float, width: float) -> Pieces:
+    if not setup.pulses:
+        return ((1.0, setup),)
+    shares = [(edge - start) / width for edge in edges(setup)]
+    cuts = [0.0, *(share for share in shares if _SLIVER < share < 1 - _SLIVER), 1.0]
+    return tuple(
+        (b - a, _constant(setup, drive(setup, start + width * (a + b) / 2)))
+        for a, b in pairwise(cuts)
+    )
+
+
+def alike(setup: Setup, start: float, dt: float, count: int) -> list[range]:
+    """The steps from `start` on, in runs that see one drive. A step around an edge is alone."""
+    cuts = {0, count}
+    for place in ((edge - start) / dt for edge in edges(setup)):
+        if 0 < place < count:
+            cuts |= {math.floor(place + _SLIVER), math.ceil(place - _SLIVER)}
+    return [range(first, stop) for first, stop in pairwise(sorted(cuts))]

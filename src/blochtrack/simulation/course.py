@@ -1,0 +1,57 @@
+"""The steps of a whole run, through its pulses and a shorter last step."""
+
+import numpy as np
+
+from blochtrack import kernels, parallel
+from blochtrack.model import Setup
+from blochtrack.model.timeline import alike
+from blochtrack.simulation.batch import Batch
+from blochtrack.simulation.splitting import split
+
+MOST_STEPS = 2**18  # in a call of the kernel, which cannot be interrupted
+
+
+class Course:
+    """`steps` steps of dt from the time `start`, and then one of `rest` unless that is 0."""
+
+    def __init__(
+        self, setup: Setup, dt: float, steps: int, start: float = 0.0, rest: float = 0.0
+    ) -> None:
+        self.runs = [
+            (run, dt, split(setup, dt, time=start + run.start * dt))
+            for run in alike(setup, start, dt, steps)
+        ]
+        if rest:
+            self.runs.append(
+                (range(steps, steps + 1), rest, split(setup, rest, time=start + steps * dt))
+            )
+        self.splitting = self.runs[0][2]
+
+    def advance(
+        self, batch: Batch, step: int, states: np.ndarray, record: np.ndarray, every: int
+    ) -> None:
+        """As `Batch.advance`, from this course's step number `step` on."""
+        stop, time = step + every * len(states), 0.0  # `time` is that of a sample that is begun
+        for run, dt, splitting in self.runs:
+            batch.splitting, now, end = splitting, max(run.start, step), min(run.stop, stop)
+            while now < end:
+                parallel.checkpoint()
+                sample, within = divmod(now - step, every)
+                if not within and every <= MOST_STEPS and (whole := (end - now) // every):
+                    batch.advance(
+                        states[sample : sample + whole], record[sample : sample + whole], every
+                    )
+                    now += whole * every
+                    continue
+                count, part = (
+                    min(every - within, end - now, MOST_STEPS),
+                    kernels.empty(1, *record.shape[1:]),
+                )
+                batch.advance(states[sample : sample + 1], part, count)
+                time = (time if within else 0.0) + count * dt
+                record[sample] = (
+                    record[sample] + (part[0] - record[sample]) * (count * dt / time)
+                    if within
+                    else part[0]
+                )
+                now += count

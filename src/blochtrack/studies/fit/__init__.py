@@ -1,0 +1,1 @@
+"""A fit of each file or simulated setup."""

@@ -1,0 +1,62 @@
+"""Each parameter with its error, over the files or over a sweep."""
+
+import math
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+from blochtrack.studies import drawing
+from blochtrack.studies.drawing import INK, PALETTE, Drawings, key
+
+
+def parameters(table: pd.DataFrame) -> Figure:
+    axes, records = drawing.varying(table), list(table["record"].unique())
+    swept = (
+        axes[0]
+        if len(axes) == 1 and table[axes[0]].dtype == float and np.isfinite(table[axes[0]]).all()
+        else None
+    )
+    groups = [
+        (name, rows)
+        for name, rows in table.groupby("parameter", sort=False)
+        if not str(name).startswith("whitening") or str(name).endswith(".1")
+    ]
+    across = min(max(len(groups), 1), 2 if len(groups) == 4 else 3)
+    down = math.ceil(max(len(groups), 1) / across)
+    figure = Figure((3.7 * across + 1.4, 2.7 * down + 0.6), layout="constrained")
+    for i, (name, rows) in enumerate(groups):
+        ax, known = figure.add_subplot(down, across, i + 1), np.isfinite(rows["stderr"])
+        x = rows[swept] if swept else rows["record"].map(records.index)
+        ax.errorbar(
+            x[known], rows["value"][known], rows["stderr"][known], fmt="o", ms=3.5, color=PALETTE[0]
+        )
+        ax.plot(
+            x[~known],
+            np.full((~known).sum(), 0.04),
+            "x",
+            color=PALETTE[1],
+            transform=ax.get_xaxis_transform(),
+        )
+        if "true" in rows:
+            ax.plot(x, rows["true"], "_", ms=12, color=INK)
+        ax.set(ylabel=drawing.short(str(name)), xlabel=drawing.short(swept) if swept else "")
+        if swept:
+            drawing.scale_x(ax, table[swept])
+        else:
+            ticks = drawing.thinned(range(len(records)), 6)
+            ax.set_xticks(ticks, [records[tick][-20:] for tick in ticks], rotation=30, ha="right")
+    keys = [key("fitted, with its error", color=PALETTE[0], marker="o", ms=3.5, ls="")]
+    keys += [key("true", marker="_", ms=12, ls="")] * ("true" in table)
+    keys += [key("not determined", color=PALETTE[1], marker="x", ls="")] * (
+        not np.isfinite(table["stderr"]).all()
+    )
+    figure.legend(handles=keys, loc="outside lower center", ncols=3)
+    title = "Simulated records" if "true" in table else f"Records {table.attrs['study']['record']}"
+    if table["parameter"].str.fullmatch(r"whitening\..*\.2").any():
+        title += " (the table has the further coefficients of the whitening)"
+    figure.suptitle(title if groups else "No record could be fitted; the summary says why")
+    return figure
+
+
+FIGURES: Drawings = {"figure": lambda table: parameters(table("fit"))}

@@ -1,0 +1,57 @@
+"""A job for each file, or for each simulated setup."""
+
+import os
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
+
+from blochtrack.errors import InputError, located
+from blochtrack.inference.fitting.names import free_names
+from blochtrack.records.paths import files_of
+from blochtrack.studies import costs
+from blochtrack.studies.fit.config import FitStudy
+from blochtrack.studies.fit.spec import FitSpec
+from blochtrack.studies.inputs import count_samples, fingerprint
+from blochtrack.studies.jobs import MAX_JOBS, Job
+from blochtrack.studies.reading import Candidate, simulation_job
+from blochtrack.studies.sources import digest
+
+
+def _files(study: FitStudy, guess: Candidate, free: list[str]) -> Iterator[Job]:
+    """A file that cannot be read is left to its job, so that the others are fitted."""
+    with located(f"record {study.record}"):
+        files = files_of(Path(str(study.record)).expanduser())
+        if not files[0].exists():
+            raise InputError("no file is there. Check the path.")
+        if len(files) > MAX_JOBS:
+            raise InputError(
+                f"its {len(files)} files are past the limit of {MAX_JOBS} jobs. To fit them as one "
+                "record, use `blochtrack fit`."
+            )
+    root = os.path.commonpath([file.absolute().parent for file in files])
+    for file in files:
+        name, content, samples, reading = file.absolute().relative_to(root).as_posix(), "", 0.0, 0.0
+        with suppress(OSError):
+            content, (samples, reading) = (
+                fingerprint(file),
+                count_samples([file], len(guess.setup.detectors)),
+            )
+        spec = FitSpec(guess=guess, free=free, reading=study.options(), name=name, content=content)
+        seconds = reading + costs.fitting(guess.setup, free, samples)
+        yield Job(file.stem, spec, seconds, {"record": name}, 1500, (str(file.absolute()),))
+
+
+def plan(study: FitStudy, seed: int) -> Iterator[Job]:
+    for number, case in enumerate(study.cases(), 1):
+        guess = Candidate(setup=case.setup, initial=case.initial)
+        free = free_names(case.setup, study.free, study.calibrate)
+        if not study.simulate:
+            yield from _files(study, guess, free)
+            continue
+        name = f"simulated-{number}"
+        record = simulation_job(guess, study.simulate, int(digest(seed, guess.to_json()), 16))
+        spec = FitSpec(
+            guess=guess, free=free, reading=study.options(), name=name, simulated=record.spec
+        )
+        seconds = record.seconds + costs.fitting(case.setup, free, study.simulate.samples)
+        yield Job(name, spec, seconds, case.labels | {"record": name}, record.megabytes + 500)

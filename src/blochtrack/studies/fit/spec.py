@@ -1,0 +1,14 @@
+"""What a job is told."""
+
+from blochtrack.records.options import Reading
+from blochtrack.studies.jobs import Spec
+from blochtrack.studies.reading import Candidate, Simulated
+
+
+class FitSpec(Spec):
+    guess: Candidate
+    free: list[str]
+    reading: Reading
+    name: str  # of the record
+    content: str = ""  # changes with the file
+    simulated: Simulated | None = None

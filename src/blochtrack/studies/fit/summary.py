@@ -1,0 +1,107 @@
+"""The table of fitted values, each fitted setup, and how the parameters vary."""
+
+import re
+from collections import Counter
+
+import numpy as np
+import pandas as pd
+from scipy.stats import chi2
+
+from blochtrack import wording
+from blochtrack.config.setups import describe
+from blochtrack.studies.fit.config import FitStudy
+from blochtrack.studies.fit.spec import FitSpec
+from blochtrack.studies.merging import Results, Row, Tables
+
+_COLUMNS = {"record": str, "parameter": str, "value": float, "stderr": float}
+
+
+def _shown(table: pd.DataFrame) -> pd.DataFrame:
+    """The physical parameters if there are any, and else the calibration."""
+    physical = ~table["parameter"].str.match(r"(offset|gain|iq_angle|whitening)\.")
+    return table[physical] if physical.any() else table
+
+
+def _drift(name: str, rows: pd.DataFrame) -> str:
+    rows = rows[np.isfinite(rows["stderr"]) & (rows["stderr"] > 0)]
+    if rows.empty:
+        return f"{name} is not determined"
+    weights = rows["stderr"] ** -2
+    mean, error = np.average(rows["value"], weights=weights), weights.sum() ** -0.5
+    if (
+        len(rows) > 1
+        and chi2.sf(((rows["value"] - mean) ** 2 * weights).sum(), len(rows) - 1) < 1e-3
+    ):
+        low, high = (
+            wording.rounded(value, rows["stderr"].median())
+            for value in rows["value"].agg(["min", "max"])
+        )
+        return f"{name} drifts between {low} and {high}"
+    return f"{name} = {wording.with_error(mean, error)}" + " in all" * (len(rows) > 1)
+
+
+def _precision(study: FitStudy, labels: Row, rows: pd.DataFrame) -> str:
+    assert study.simulate
+    errors = [
+        f"{name} to +/- {error:.2g}" if np.isfinite(error) else f"not {name}"
+        for name, error in zip(rows["parameter"], rows["stderr"], strict=True)
+    ]
+    place = describe({key: value for key, value in labels.items() if key != "record"})
+    return (
+        f"{f'With {place}, ' if place else ''}{study.simulate.shots} simulated shots determine "
+        f"{', '.join(errors)}."
+    )
+
+
+def _file_names(records: list[str]) -> list[str]:
+    """Without the records' endings, unless two would then be the same."""
+    whole = [re.sub(r"[^\w.+-]+", "_", record) for record in records]
+    stems = [name.rpartition(".")[0] or name for name in whole]
+    counts = Counter(stem.casefold() for stem in stems)
+    return [
+        f"setups/{stem if counts[stem.casefold()] == 1 else f'{n}-{name}'}.yaml"
+        for n, (stem, name) in enumerate(zip(stems, whole, strict=True), 1)
+    ]
+
+
+def merge(study: FitStudy, results: Results[FitSpec]) -> Tables:
+    tables: Tables = {}
+    columns = _COLUMNS | ({"true": float} if study.simulate else {})
+    empty = pd.DataFrame(columns=list(dict.fromkeys([*results[0][0].labels, *columns]))).astype(
+        columns
+    )
+    frames: list[pd.DataFrame] = []
+    summary: list[Row] = []
+    for (job, part), file in zip(
+        results, _file_names([job.spec.name for job, _ in results]), strict=True
+    ):
+        verdict, fitted = str(part["verdict"][0]), bool(part["parameter"][0])
+        row = job.labels | {
+            "fitted": fitted,
+            "verdict": verdict,
+            "warnings": "",
+            "answer": f"{job.spec.name} was not fitted: {verdict}",
+        }
+        if fitted:
+            frames.append(
+                pd.DataFrame(job.labels | {key: part[key] for key in columns if key in part})
+            )
+            tables[file], row["warnings"] = str(part["setup"][0]), str(part["warnings"][0])
+            row["answer"] = (
+                _precision(study, job.labels, _shown(frames[-1])) if study.simulate else ""
+            )
+        summary.append(row)
+    table = pd.concat(frames, ignore_index=True) if frames else empty
+    drifts = "; ".join(
+        _drift(str(name), rows) for name, rows in _shown(table).groupby("parameter", sort=False)
+    )
+    failed = [row["record"] for row in summary if not row["fitted"]]
+    poor = [row["record"] for row in summary if "does not fit" in row["verdict"]]
+    answer = f"Fitted {len(frames)} of {wording.counted(len(results), 'file')}: {drifts}."
+    for what, names in ("Not fitted", failed), ("The model does not fit", poor):
+        answer += f" {what}: {', '.join(names[:10])}{' and more' * (len(names) > 10)}." * bool(
+            names
+        )
+    for row in summary:
+        row["answer"] = row["answer"] or answer
+    return tables | {"fit.parquet": table, "summary.csv": pd.DataFrame(summary)}

@@ -1,0 +1,92 @@
+"""What the kinds that read a record share: a file, or a record that is simulated in its place."""
+
+from typing import Self
+
+from pydantic import Field, model_validator
+
+from blochtrack import kernels, wording
+from blochtrack.checks import Vector
+from blochtrack.config.fields import Count, PathText, Positive, Section
+from blochtrack.config.reading import ReadingConfig
+from blochtrack.errors import InputError
+from blochtrack.model.maps import rates
+from blochtrack.simulation.simulate import MAX_STEPS, Simulation, simulate
+from blochtrack.studies.costs import simulating
+from blochtrack.studies.jobs import Job, SetupField, Spec
+from blochtrack.studies.steps import round_up, steps_per_bin
+from blochtrack.studies.study import SetupStudy
+from blochtrack.studies.task import Task
+
+MAX_SIMULATED_SAMPLES = 5e7
+
+
+class SimulatedRecord(Section):
+    t_max: Positive = Field(description="The length of a shot.")
+    dt: Positive = Field(description="The sample width.")
+    shots: Count = Field(description="The number of shots.")
+
+    @property
+    def samples(self) -> float:
+        return self.shots * self.t_max / self.dt
+
+
+class ReadingStudy(SetupStudy, ReadingConfig):
+    record: PathText | None = Field(None, description="A file, a folder or a glob pattern.")
+    simulate: SimulatedRecord | None = Field(None, description="Simulate the record instead.")
+
+    @model_validator(mode="after")
+    def _one_source(self) -> Self:
+        if (self.record is None) == (self.simulate is None):
+            raise InputError("give either `record`, the path of a file, or `simulate`.")
+        return self
+
+
+class Candidate(Spec):
+    setup: SetupField
+    initial: Vector
+
+
+class Simulated(Spec):
+    stated: Candidate
+    t_max: float
+    dt: float
+    shots: int
+    seed: int
+
+    def run(self) -> Simulation:
+        """Each sample is the mean over many steps, as a real detector's would be."""
+        setup, dt = self.stated.setup, self.dt
+        steps, samples = steps_per_bin(Task(setup), dt), -round_up(-self.t_max / dt)
+        return simulate(
+            setup,
+            samples * dt,
+            dt / steps,
+            shots=self.shots,
+            seed=self.seed,
+            initial=self.stated.initial,
+            save_every=steps,
+        )
+
+
+def simulation_job(stated: Candidate, asked: SimulatedRecord, seed: int) -> Job[Simulated]:
+    samples = asked.samples
+    if asked.t_max < asked.dt:
+        t_max, dt = wording.apart(asked.t_max, asked.dt)
+        raise InputError(f"simulate: t_max = {t_max} is shorter than dt = {dt}. Raise t_max.")
+    if samples > MAX_SIMULATED_SAMPLES:
+        raise InputError(
+            f"simulate asks for {wording.past(samples, 'samples', MAX_SIMULATED_SAMPLES)}. "
+            "Change shots, t_max or dt."
+        )
+    each = steps_per_bin(Task(stated.setup), asked.dt)
+    steps = max(asked.shots, kernels.WIDTH) * asked.t_max / asked.dt * each
+    if steps > MAX_STEPS:
+        raise InputError(
+            f"simulate: dt = {asked.dt:g} spans {asked.dt * rates(stated.setup).fastest:.3g} of "
+            f"the setup's shortest time scales, so the record takes "
+            f"{wording.past(steps, 'steps', MAX_STEPS)}. Are dt, t_max and the setup's times in "
+            f"one unit? If so, lower shots or t_max."
+        )
+    spec = Simulated(stated=stated, seed=seed, **asked.model_dump())
+    seconds = simulating(stated.setup, steps, samples)
+    return Job("simulated", spec, seconds, megabytes=int(800 + samples * 1.1e-4))

@@ -1,0 +1,160 @@
+"""From a file as it was saved to validated states, as a command and as a study."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import yaml
+
+import blochtrack as bt
+from benchmarks.raw_records import CASES, raw_record
+from blochtrack.model import setup_to_dict
+from blochtrack.records import calibration
+from tests.commands.test_commands import blochtrack
+from tests.helpers import EVERYTHING, Folder, run_study
+from tests.records.writers import hdf5
+
+GUESS = "{detectors: [{axis: z}], rabi: [0, 4, 0], initial: [0, 0, 1]}"
+
+
+@pytest.fixture(autouse=True)
+def _folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def test_two_commands_give_honest_states(tmp_path):
+    rng, case = np.random.default_rng(1), CASES["thermal"]
+    raw = raw_record(case, 3, 3000)
+    z = bt.simulate(case.setup, 4, 0.005, shots=3000, seed=3).states[:, -1, 2]
+    hdf5(
+        tmp_path / "r.h5",
+        I=raw.real,
+        Q=raw.imag,
+        t=2e-8 * np.arange(200),
+        end=rng.random(3000) < (1 + z) / 2,
+    )
+    flags = (
+        "--outcomes",
+        "end",
+        "--time-scale",
+        "1e6",
+        "--t-start",
+        "0.1",
+        "--free",
+        "t1,excited_population",
+    )
+    output = blochtrack(
+        "fit",
+        "r.h5",
+        "--setup",
+        "{detectors: [{axis: z}]}",
+        "--out",
+        "f.yaml",
+        *flags,
+        "--table",
+        "t.csv",
+        "--plot",
+        "p.png",
+    )
+    assert "The model fits" in output
+    assert list(pd.read_csv("t.csv")) == ["parameter", "value", "stderr"]
+    for name in "v.csv", "v.png":
+        output = blochtrack(
+            "track", "r.h5", "--setup", "f.yaml", "--out", "s.parquet", "--validation", name
+        )
+    assert "nothing unusual" in output
+    claimed, reached = (
+        float(output.split(word)[1].split()[0].rstrip(",")) for word in ("claimed", "reached")
+    )
+    assert claimed == pytest.approx(reached, abs=0.02)
+    assert reached > 0.85
+    table = pd.read_csv("v.csv")
+    assert ((table["observed"] - table["predicted"]).abs() < 4 * table["stderr"]).all()
+    assert all((tmp_path / name).stat().st_size for name in ("p.png", "v.png"))
+
+
+@pytest.mark.parametrize("chunk", [7, 1000])
+def test_past_states_and_innovations_stream(tmp_path, monkeypatch, chunk):
+    monkeypatch.setattr(calibration, "CHUNK_SAMPLES", chunk)
+    run, lengths, ends = (
+        bt.simulate(EVERYTHING, 0.8, 0.02, shots=4, seed=1),
+        [40, 13, 22, 40],
+        [1, 0, 0, 1],
+    )
+    np.savez("r.npz", record=run.record, dt=0.02, lengths=lengths, end=ends, start=[0, 1, 1, 0])
+    (tmp_path / "s.yaml").write_text(yaml.safe_dump(setup_to_dict(EVERYTHING)))
+    flags = (
+        "--smooth",
+        "--innovations",
+        "--outcomes",
+        "end",
+        "--outcome-axis",
+        "x",
+        "--prepared",
+        "start",
+    )
+    blochtrack("track", "r.npz", "--setup", "s.yaml", "--out", "o.parquet", *flags)
+    for shot, rows in pd.read_parquet("o.parquet").groupby("shot"):
+        options = {
+            "smooth": True,
+            "innovations": True,
+            "outcomes": [ends[shot]],
+            "outcome_axis": "x",
+        }
+        out = bt.track(
+            EVERYTHING,
+            run.record[shot, : lengths[shot]],
+            0.02,
+            initial=(0, 0, 1 - 2 * ends[shot]),
+            **options,
+        )
+        np.testing.assert_allclose(rows.filter(like="_past"), out.past[0], atol=1e-9)
+        np.testing.assert_allclose(
+            rows.filter(like="innovation_")[1:], out.innovations[0], atol=1e-9
+        )
+
+
+def test_a_nights_files_with_one_that_is_unreadable(tmp_path):
+    study = {
+        "name": "drift",
+        "kind": "fit",
+        "record": "data/run-*.h5",
+        "setup": "guess.yaml",
+        "free": ["rabi.y", "eta"],
+    }
+    folder = Folder(tmp_path, {"studies": [study]})
+    (tmp_path / "guess.yaml").write_text(GUESS[:-1] + ", reading: {dt: 0.02}}")
+    (tmp_path / "data").mkdir()
+    for number, rabi in (2, 4.5), (10, 5.5):
+        case = CASES["driven"]._replace(setup=bt.Setup([bt.Detector("z", 0.6, 0.4)], (0, rabi, 0)))
+        hdf5(tmp_path / f"data/run-{number}.h5", uz=raw_record(case, number, 600))
+    (tmp_path / "data/run-3.h5").write_bytes((tmp_path / "data/run-2.h5").read_bytes()[:999])
+    output = folder.snakemake()
+    assert "run-3.h5 was not fitted: the file is truncated" in output
+    assert "rabi.y drifts between" in output
+    table = pd.read_parquet("results/drift/fit.parquet").query("parameter == 'rabi.y'")
+    assert list(table["record"]) == ["run-2.h5", "run-10.h5"]
+    assert ((table["value"] - [4.5, 5.5]).abs() < 4 * table["stderr"]).all()
+    assert "nothing unusual" in blochtrack(
+        "track", "data/run-2.h5", "--setup", "results/drift/setups/run-2.yaml", "--out", "o.csv"
+    )
+    scan = {
+        "kind": "record",
+        "record": "data/run-2.h5",
+        "setup": "results/drift/setups/run-2.yaml",
+        "tau": 0.3,
+    }
+    assert "does not fit" not in run_study(scan)["summary.csv"]["answer"][0]
+    (tmp_path / "data/run-10.h5").unlink()
+    assert "fit_record" not in folder.pending()
+    folder.snakemake()
+    assert [path.name for path in (folder.results / "drift/setups").iterdir()] == ["run-2.yaml"]
+
+
+def test_a_simulated_fit_knows_its_truth():
+    study = {"kind": "fit", "setup": yaml.safe_load(GUESS), "free": "rabi.y", "calibrate": "false"}
+    table = run_study(
+        study | {"simulate": {"t_max": 3, "dt": 0.02, "shots": 300}, "sweep": {"rabi.y": [3, 6]}}
+    )["fit.parquet"]
+    assert list(table)[-5:] == ["record", "parameter", "value", "stderr", "true"]
+    assert list(table["true"]) == [3, 6]
+    assert ((table["value"] - table["true"]).abs() < 4 * table["stderr"]).all()

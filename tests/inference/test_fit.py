@@ -1,0 +1,206 @@
+"""A fit finds the truth within its errors, and says so when it cannot."""
+
+import numpy as np
+import pytest
+from scipy.signal import butter, lfilter
+
+import blochtrack as bt
+from benchmarks.raw_records import CASES, deviations
+from blochtrack.inference.fitting import climbing
+from tests.qutip_model import stochastic
+
+pytestmark = pytest.mark.filterwarnings("ignore::blochtrack.FitWarning")
+BARE = bt.Setup([bt.Detector("z")])
+DRIVEN = bt.Setup([bt.Detector("z", 0.6, 0.4)], rabi=(0, 5, 0))
+UP = {"initial": (0, 0, 1)}
+
+
+def record_of(setup, t_max=4, dt=0.02, shots=1000, steps=4, **options):
+    return bt.simulate(
+        setup, t_max, dt / steps, shots=shots, seed=1, save_every=steps, **options
+    ).record
+
+
+def assert_finds(fitted, truth, sigmas=4):
+    table = fitted.table.set_index("parameter")
+    for name, value in truth.items():
+        assert (
+            abs(table["value"][name] - value) < sigmas * table["stderr"][name] < 0.5 * abs(value)
+        ), fitted
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_errors_cover_on_raw_coloured_records(case):
+    pulls = np.array([list(deviations(case, seed, shots=400).values()) for seed in range(6)])
+    assert np.abs(pulls).max() < 4.5
+    assert 0.65 < np.sqrt(np.mean(pulls**2)) < 1.4
+
+
+@pytest.mark.parametrize(("volts", "unit"), [(-1e-6, 1e-6), (3e4, 1e3)])
+def test_a_bare_guess_suffices_in_any_units(volts, unit):
+    record = record_of(DRIVEN, **UP)
+    fitted = bt.fit(BARE, volts * (record + 700), 0.02 * unit, free=["rabi.y", "eta"], **UP)
+    assert_finds(
+        fitted,
+        {"rabi.y": 5 / unit, "detectors.uz.tau_meas": 0.6 * unit, "eta": 0.4, "gain.uz": volts},
+    )
+    calibrated = bt.read_record(volts * (record + 700), fitted.setup, **fitted.reading)
+    out = bt.track(fitted.setup, calibrated.values, calibrated.dt, **UP)
+    jacobian = -record.size * np.log(abs(fitted.reading["gain"][0]))
+    assert fitted.log_likelihood == pytest.approx(out.log_likelihood.sum() + jacobian)
+    np.testing.assert_allclose(np.diag(fitted.covariance), fitted.table["stderr"] ** 2)
+
+
+def test_a_record_that_qutip_made():
+    setup = bt.Setup([bt.Detector("z", 0.4, 0.7)], rabi=(0, 4, 0), t1=20)
+    record = (
+        stochastic(setup, (0, 0, 1), np.arange(801) * 0.005, 120, 0.005)[1]
+        .reshape(120, -1, 4)
+        .mean(axis=2)
+    )
+    guess = bt.Setup([bt.Detector("z")], rabi=(0, 3, 0), t1=20)
+    fitted = bt.fit(
+        guess, 100 + 7 * lfilter([0.4], [1, -0.6], record), 0.02, free=["rabi.y", "eta"], **UP
+    )
+    assert_finds(
+        fitted,
+        {
+            "rabi.y": 4,
+            "detectors.uz.tau_meas": 0.4,
+            "eta": 0.7,
+            "gain.uz": 7,
+            "whitening.uz.1": 0.6,
+        },
+    )
+
+
+def test_the_error_of_the_drive_approaches_the_quantum_limit():
+    setup = bt.Setup([bt.Detector("z", 0.5)], rabi=(0, 20, 0))
+    record = record_of(setup, 100, 0.005, 40, **UP)
+    fitted = bt.fit(setup, record, 0.005, free=["rabi.y"], calibrate=False, **UP)
+    assert fitted.table["stderr"][0] == pytest.approx((4 * 0.5 * 100 * 40) ** -0.5, rel=0.1)
+
+
+def test_pulses_unequal_shots_and_prepared_states():
+    setup = bt.Setup([bt.Detector("z", 0.3)], pulses=[bt.Pulse(0.51, 0.83, (0, 7, 0))])
+    initial = np.outer([1, -1] * 1000, (0, 0, 1))
+    record = record_of(setup, 2, shots=2000, initial=initial)
+    record[::3, 70:] = np.nan
+    guess = bt.Setup([bt.Detector("z")], pulses=[bt.Pulse(0.51, 0.83, (0, 9, 0))])
+    fitted = bt.fit(guess, -3 * record, 0.02, initial=initial, free=["pulses.0.rabi.y"])
+    assert_finds(fitted, {"pulses.0.rabi.y": 7, "gain.uz": -3, "detectors.uz.tau_meas": 0.3})
+
+
+@pytest.mark.parametrize(
+    "low_pass", [(np.ones(6) / 6, 1), butter(4, 0.1)], ids=["boxcar", "butterworth"]
+)
+def test_an_oversampled_record_gives_honest_confidence(low_pass):
+    rng = np.random.default_rng(1)
+    truth = rng.choice([-1, 1], (3000, 1))
+    raw = lfilter(*low_pass, truth + rng.normal(0, np.sqrt(0.5 / 0.002), (3000, 400)))[:, 80:]
+    fitted = bt.fit(BARE, raw, 0.002)
+    record = bt.read_record(raw, fitted.setup, **fitted.reading)
+    z = bt.track(fitted.setup, record.values, record.dt).states[:, -1, 2]
+    assert fitted.reading["rebin"] > 1
+    assert np.mean(1 + abs(z)) / 2 == pytest.approx(np.mean(z * truth[:, 0] > 0), abs=0.02)
+
+
+def warned(words, *arguments, **options):
+    with pytest.warns(bt.FitWarning, match=words):
+        return bt.fit(*arguments, **options).table.set_index("parameter")["stderr"]
+
+
+def test_what_the_record_cannot_determine_is_named():
+    record = record_of(BARE)
+    assert warned("cannot determine eta", BARE, record, 0.02, free=["eta"])["eta"] == np.inf
+    warned("sign of gain.uz open", BARE, record, 0.02)
+    errors = warned(
+        "t_phi, eta, or only in",
+        DRIVEN,
+        record_of(DRIVEN, **UP),
+        0.02,
+        free=["rabi.y", "eta", "t_phi"],
+        **UP,
+    )
+    assert errors["eta"] == errors["t_phi"] == np.inf > errors["rabi.y"]
+    assert (
+        warned(
+            "t1 .* above about",
+            BARE,
+            record_of(BARE, **UP),
+            0.02,
+            free=["t1"],
+            calibrate=False,
+            **UP,
+        )["t1"]
+        == np.inf
+    )
+
+
+def test_a_value_on_its_bound_is_named():
+    ideal = bt.Setup([bt.Detector("z", 0.6)], rabi=(0, 5, 0))
+    lossy = bt.Setup(ideal.detectors, ideal.rabi, t_phi=2)  # explains more dephasing than there is
+    warned(
+        "eta = 1 lies on its bound",
+        lossy,
+        record_of(ideal, **UP),
+        0.02,
+        free=["eta"],
+        calibrate=False,
+        **UP,
+    )
+
+
+def test_a_search_that_does_not_converge_gives_no_errors(monkeypatch):
+    monkeypatch.setattr(climbing, "ROUNDS", 0)
+    assert (
+        warned(
+            "did not converge",
+            DRIVEN,
+            record_of(DRIVEN, shots=5000, **UP),
+            0.02,
+            free=["rabi.y"],
+            **UP,
+        )
+        .isna()
+        .all()
+    )
+
+
+def test_a_bias_from_coarse_samples_is_named_with_its_size():
+    record = record_of(DRIVEN, 4, 0.2, 20_000, 20, **UP)
+    fitted = bt.fit(DRIVEN, record, 0.2, free=["rabi.y"], calibrate=False, **UP)
+    [message] = [text for text in fitted.warnings if "coarse" in text]
+    bias = float(message.split("rabi.y by about ")[1].split()[0])
+    assert abs(fitted.setup.rabi[1] - 5 - bias) < 4 * fitted.table["stderr"][0] < abs(bias)
+
+
+NOISE = np.random.default_rng(2).normal(size=(600, 150))
+
+
+@pytest.mark.parametrize(
+    "record",
+    [NOISE, lfilter([1], [1, -0.8], NOISE), 0 * NOISE + 3, NOISE + 1j * NOISE[::-1]],
+    ids=["white", "coloured", "constant", "complex"],
+)
+@pytest.mark.parametrize("free", [[], ["rabi.y", "t1"]], ids=str)
+def test_no_qubit_no_setup(record, free):
+    with pytest.raises(bt.InputError, match="no sign of a qubit"):
+        bt.fit(BARE, record, 0.02, free=free)
+
+
+@pytest.mark.parametrize(
+    ("record", "options", "words"),
+    [
+        (NOISE, {"free": ["rabi.w"]}, "no parameter 'rabi.w'"),
+        (NOISE, {"calibrate": False}, "Name something"),
+        (NOISE[:1, :9], {}, "9 samples"),
+        (np.where(NOISE > 4, np.nan, NOISE), {}, r"record\[\d+, \d+, 0\] is nan"),
+        (NOISE.reshape(100, -1, 3), {}, "must have the shape"),
+        ("run.h5", {}, "read_record"),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "",
+)
+def test_bad_input(record, options, words):
+    with pytest.raises(bt.InputError, match=words):
+        bt.fit(BARE, record, 0.02, **options)
