@@ -4,7 +4,7 @@ import os
 import sys
 from importlib import import_module
 
-NAMES = "kernel", "peers", "tracking", "pipeline", "step_bias"
+NAMES = "kernel", "peers", "tracking", "fitting", "reading", "pipeline", "estimates", "step_bias"
 
 
 def main(names: list[str]) -> None:
@@ -15,7 +15,7 @@ def main(names: list[str]) -> None:
     for name in names or NAMES:
         print(f"\n{name}", flush=True)
         ratios += import_module(f"benchmarks.{name}").run()
-    print(f"\n{'ratio':68} {'value':>6}   target")
+    print(f"\n{'ratio':72} {'value':>6}   target")
     print("\n".join(ratio.line() for ratio in ratios))
 
 

@@ -5,6 +5,7 @@ import os
 import subprocess
 import sys
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 
 import llvmlite.binding
@@ -14,15 +15,19 @@ import numpy as np
 import blochtrack as bt
 from benchmarks.measuring import Ratio, best_seconds, one_core
 from blochtrack import kernels
+from blochtrack.estimators import ALGORITHMS
 from blochtrack.simulation.batch import Batch, buffers
 from blochtrack.simulation.splitting import split
-from blochtrack.studies.probes import WindowPoint, measure
+from blochtrack.studies.probes import BinPoint, WindowPoint, measure
 from blochtrack.studies.task import Task
 from blochtrack.theory.purity import stationary
 
 PAPER = bt.Setup.isotropic(0.5)
 TILTED = [bt.Detector(axis, 1, 0.5) for axis in ((1, 0.1, 0.2), (0, 1, 0.3), (0.2, 0, 1))]
 GENERAL = bt.Setup(TILTED, rabi=(0, 1, 0), t1=20, t_phi=30)
+HETERODYNE = bt.Setup(
+    [bt.Fluorescence(axis, 0.3) for axis in "xy"], (0, 1, 0), t1=2, excited_population=0.05
+)
 DT, STEPS = 0.025, 4000
 
 
@@ -47,7 +52,9 @@ def scalar_loop(generator: np.random.Generator, steps: int, dt: float, eta: floa
 
 
 def bare(setup: bt.Setup) -> Callable[[], None]:
-    return partial(Batch(split(setup, DT), (0, 0, 0), (1,)).advance, *buffers(1, 3), STEPS)
+    return partial(
+        Batch(split(setup, DT), (0, 0, 0), (1,)).advance, *buffers(1, len(setup.detectors)), STEPS
+    )
 
 
 def step_nanoseconds() -> float:
@@ -85,6 +92,22 @@ def _windows_job(window: str) -> float:
     return times["job"] / times["bare"]
 
 
+def _latencies() -> float:
+    task, ratios = Task(PAPER, target_stderr=3e-4), []
+    windows = [WindowPoint("exponential", tau) for tau in np.geomspace(0.05, 3, 20)]
+    for points in windows, [BinPoint(name, width) for name in ALGORITHMS for width in (0.1, 0.5)]:
+        five = [
+            replace(point, latency=latency)
+            for point in points
+            for latency in (0, 0.05, 0.1, 0.2, 0.4)
+        ]
+        times = best_seconds(
+            3, one=partial(measure, task, points), five=partial(measure, task, five)
+        )
+        ratios.append(times["five"] / times["one"])
+    return max(ratios)
+
+
 def run() -> list[Ratio]:
     batch, generator = Batch(split(PAPER, DT), (0, 0, 0), (1,)), np.random.default_rng(1)
     total, simulate = STEPS * kernels.LANES, partial(bt.simulate, PAPER, seed=1, save_every=100)
@@ -96,6 +119,7 @@ def run() -> list[Ratio]:
             step=bare(PAPER),
             random=lambda: kernels.random.draw(batch.generator, batch.noise, STEPS // 2),
             general=bare(GENERAL),
+            heterodyne=bare(HETERODYNE),
             scalar=lambda: scalar_loop(generator, total, DT, 0.5),
             simulate=partial(simulate, STEPS * DT, DT, shots=kernels.LANES),
             short_shots=partial(simulate, STEPS * DT / 8, DT, shots=8 * kernels.LANES),
@@ -105,6 +129,7 @@ def run() -> list[Ratio]:
         nanoseconds = {name: time / total * 1e9 for name, time in times.items()}
         nanoseconds["step without AVX-512"] = _without_avx512()
         job = max(map(_windows_job, ("rectangular", "exponential")))
+        latencies = _latencies()
     for name, value in nanoseconds.items():
         print(f"  {name:22} {value:6.2f} ns per step and trajectory")
     ratio = {name: value / nanoseconds["step"] for name, value in nanoseconds.items()}
@@ -112,6 +137,12 @@ def run() -> list[Ratio]:
         Ratio("scalar numba loop / step", ratio["scalar"], at_least=4),
         Ratio("step / its random numbers", 1 / ratio["random"], at_most=2),
         Ratio("driven, relaxing, tilted step / the paper's", ratio["general"], at_most=2),
+        Ratio(
+            "two fluorescence detectors, heat and a drive / the paper's step",
+            ratio["heterodyne"],
+            at_most=2,
+        ),
+        Ratio("five latencies / one, the dearer of windows and binned", latencies, at_most=2),
         Ratio("simulate, saving 40 of 4,000 steps / bare kernel", ratio["simulate"], at_most=1.3),
         Ratio("the same with 1,280 shots in place of 128", ratio["many_shots"]),
         Ratio("simulate, saving 5 of 500 steps / bare kernel", ratio["short_shots"]),

@@ -1,6 +1,8 @@
 """Timing on one core, and the table of ratios."""
 
 import os
+import subprocess
+import sys
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -23,7 +25,7 @@ class Ratio(NamedTuple):
         if self.at_most is not None:
             target = f"≤ {self.at_most:<6g} {'met' if self.value <= self.at_most else 'MISSED'}"
         value = f"{self.value:.0f}" if self.value >= 100 else f"{self.value:.3g}"
-        return f"{self.name:68} {value:>6}   {target}"
+        return f"{self.name:72} {value:>6}   {target}"
 
 
 @contextmanager
@@ -50,3 +52,18 @@ def best_seconds(rounds: int, **functions: Callable[[], object]) -> dict[str, fl
     """The functions take turns, so that a busy spell of the machine hits them all."""
     times = [[seconds(function) for function in functions.values()] for _ in range(rounds)]
     return dict(zip(functions, map(min, zip(*times, strict=True)), strict=True))
+
+
+def command(folder: Path, *arguments: str) -> tuple[float, float, str]:
+    """The seconds, peak gigabytes and output of `blochtrack`."""
+    script = (
+        "import atexit, runpy; atexit.register(lambda: print(open('/proc/self/status').read()));"
+        "runpy.run_module('blochtrack', run_name='__main__')"
+    )
+    start = time.perf_counter()
+    done = subprocess.run(
+        [sys.executable, "-c", script, *arguments], cwd=folder, capture_output=True, text=True
+    )
+    assert not done.returncode, done.stderr
+    peak = int(done.stdout.split("VmHWM:")[1].split()[0]) * 1024 / 1e9
+    return time.perf_counter() - start, peak, done.stdout

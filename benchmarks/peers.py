@@ -6,8 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+import blochtrack as bt
 from benchmarks.measuring import OUTPUT, Ratio, best_seconds, one_core, seconds
 from benchmarks.solvers import ETA, SAVE, SOLVERS, Solver
+from blochtrack import kernels
+from blochtrack.studies.purification import run as purification
+from blochtrack.studies.purification.spec import Curve
+from blochtrack.studies.task import PointsSpec, Task
 from blochtrack.theory.purity import stationary
 
 BIAS = 2e-4
@@ -95,9 +100,28 @@ def _draw(results: list[Measured]) -> None:
         save(figure, OUTPUT / "error-against-time.png")
 
 
+def _study_gain(ours: Measured) -> float:
+    """By how much a `purification` study beats the plain mean over `simulate`, at equal error.
+
+    The study has a control variate, and also keeps a histogram. The variances are those at its
+    last time, which is stationary. The plain mean is charged only for its steps.
+    """
+    dt, intervals = 0.025, 60
+    task = Task(bt.Setup.isotropic(ETA), target_stderr=2e-4, dt=dt, shard=1)
+    spec = PointsSpec[Curve](task=task, points=[Curve(2 * dt * intervals, intervals + 1)])
+    part, time = purification.run(spec), best_seconds(3, job=lambda: purification.run(spec))["job"]
+    shots = part["trajectories"][-1]
+    states = bt.simulate(
+        task.setup, 2 * dt * intervals, dt, shots=10**5, seed=1, save_every=10**6
+    ).states
+    plain = (states[:, -1] ** 2).sum(axis=1).var() * 2 * intervals * ours.per_step
+    return float(plain / (part["purity_squares"][-1] / shots * time / shots))
+
+
 def run() -> list[Ratio]:
     with one_core():
         results = list(map(_measure, SOLVERS))
+        gain = _study_gain(results[0])
     # All solve one equation, so they share the variance, and ours is known best.
     results = [result._replace(variance_time=results[0].variance_time) for result in results]
     print(f"\n  {'':24} start-up (s)  ns per step  dt for {BIAS:g}  CPU time (s)")
@@ -111,9 +135,16 @@ def run() -> list[Ratio]:
     def per_step(package: str) -> float:
         return min(r.per_step for r in peers if r.solver.package == package) / ours.per_step
 
+    wide = kernels.simd.PACK == kernels.WIDTH
     best = min(peer.seconds(BIAS) for peer in peers) / ours.seconds(BIAS)
     return [
-        Ratio("dynamiqs's fastest step / ours", per_step("dynamiqs"), at_least=60),
+        Ratio(
+            f"dynamiqs's fastest step / ours, {'with' if wide else 'without'} AVX-512",
+            per_step("dynamiqs"),
+            at_least=100 if wide else 60,
+        ),
         Ratio("QuTiP's fastest step / ours", per_step("QuTiP"), at_least=1000),
-        Ratio("best peer / ours, at equal bias and standard error", best, at_least=1000),
+        Ratio("best peer / ours, at equal bias and error, both by plain means", best),
+        Ratio("plain mean / a purification study with its control variate", gain),
+        Ratio("best peer / ours, at equal bias and error", best * gain, at_least=3000),
     ]

@@ -16,6 +16,7 @@ from benchmarks.measuring import Ratio, best_seconds, seconds
 from blochtrack.studies.config import parse_config
 from blochtrack.studies.planning import plan_run
 
+FIRST_RELEASE = "18c19db"
 _BASELINE = """
 import numba, pyarrow.parquet
 @numba.njit(cache=True)
@@ -39,24 +40,49 @@ def _folder(path: Path, target: float | None = None, **study: Any) -> Path:
     return path
 
 
-def _default_run(root: Path) -> Ratio:
-    folder, cold = _folder(root / "paper"), os.environ | {"NUMBA_CACHE_DIR": str(root / "cache")}
-    elapsed = seconds(lambda: _python(folder, "-m", "snakemake", "--cores", "2", env=cold))
+def _cold_run(root: Path, name: str, **variables: str) -> float:
+    cold = os.environ | {"NUMBA_CACHE_DIR": str(root / f"{name} cache")} | variables
+    _python(root, "-m", "blochtrack", "init", name, env=cold)
+    return seconds(lambda: _python(root / name, "-m", "snakemake", "--cores", "2", env=cold))
+
+
+def _default_run(root: Path) -> list[Ratio]:
+    """The first release comes from the clone's history."""
+    archive = subprocess.run(
+        ["git", "archive", FIRST_RELEASE],
+        cwd=Path(__file__).parents[1],
+        capture_output=True,
+        check=True,
+    )
+    (root / "release").mkdir()
+    subprocess.run(["tar", "x"], cwd=root / "release", input=archive.stdout, check=True)
+    before, now = (
+        _cold_run(root, "before", PYTHONPATH=str(root / "release/src")),
+        _cold_run(root, "now"),
+    )
     lines = [
-        line for log in folder.glob("results/*/logs/*.log") for line in log.read_text().splitlines()
+        line
+        for log in root.glob("now/results/*/logs/*.log")
+        for line in log.read_text().splitlines()
     ]
     compiles = Counter(line for line in lines if line.startswith("compiled kernel"))
-    print(f"  default run on two cores, compiling {len(compiles)} kernels: {elapsed:.0f} s")
-    return Ratio(
-        "most compiles of one kernel in a cold default run", max(compiles.values()), at_most=1
+    print(
+        f"  default run on two cores, compiling {len(compiles)} kernels: {now:.0f} s; version 1.0: "
+        f"{before:.0f} s"
     )
+    return [
+        Ratio("the default run from a cold cache, version 1.0 / now", before / now, at_least=1.5),
+        Ratio(
+            "most compiles of one kernel in a cold default run", max(compiles.values()), at_most=1
+        ),
+    ]
 
 
 def _two_cores(root: Path) -> Ratio:
     study = {"eta": [1, 0.8, 0.6, 0.4], "tau": {"start": 0.05, "stop": 2, "points": 40}}
     times = []
     for cores in "12":
-        folder = _folder(root / cores, 8e-5, **study)
+        folder = _folder(root / cores, 1.2e-4, **study)
         times.append(seconds(lambda f=folder, n=cores: _python(f, "-m", "snakemake", "--cores", n)))
     print(f"  sweep: {times[0]:.0f} s on one core, {times[1]:.0f} s on two")
     return Ratio("sweep on one core / on two", times[0] / times[1], at_least=1.7)
@@ -123,4 +149,4 @@ def _large_sweeps(root: Path) -> list[Ratio]:
 def run() -> list[Ratio]:
     with tempfile.TemporaryDirectory() as name:
         root = Path(name)
-        return [_default_run(root), _job_start(root), _two_cores(root), *_large_sweeps(root)]
+        return [*_default_run(root), _job_start(root), _two_cores(root), *_large_sweeps(root)]

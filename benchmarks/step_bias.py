@@ -8,7 +8,7 @@ import numpy as np
 
 import blochtrack as bt
 from benchmarks.measuring import Ratio
-from blochtrack.estimators import ALGORITHMS, WINDOWS
+from blochtrack.estimators import USUAL, WINDOWS
 from blochtrack.model.maps import rates
 from blochtrack.studies import fidelity, steps
 from blochtrack.studies.probes import BinPoint
@@ -44,7 +44,7 @@ def _window_bias(task: Task, tau: float) -> float:
 def _binned_bias(task: Task, delta_t: float) -> float:
     fine = steps.steps_per_bin(task, delta_t)
     coarse = 2 * round(fine / 8)
-    probes = [BinPoint(name, delta_t).probe(task)[1] for name in ALGORITHMS if name != "optimal"]
+    probes = [BinPoint(name, delta_t).probe(task)[1] for name in USUAL if name != "optimal"]
     found = [_values(task, fidelity.Grid(delta_t / n, n), probes) for n in (coarse, fine)]
     return float(np.abs(found[0] - found[1]).max() / ((fine / coarse) ** 2 - 1))
 

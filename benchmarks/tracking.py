@@ -1,52 +1,41 @@
-"""Tracking a large HDF5 record, and the filter against QuTiP's."""
+"""The filter against the simulator, a plain loop and QuTiP, and two threads against one."""
 
-import subprocess
-import sys
-import tempfile
-import time
-from pathlib import Path
+import math
+from functools import partial
 
-import h5py
+import numba
 import numpy as np
 import qutip
 
 import blochtrack as bt
+from benchmarks.kernel import STEPS, bare
 from benchmarks.measuring import Ratio, best_seconds, one_core
+from blochtrack.kernels import LANES
 
 SETUP, DT, SAMPLES = bt.Setup.isotropic(0.5), 0.01, 200
-GAIN = 300
+SHOTS = 100_000
 
 
-def _write(path: Path, shots: int, block: int = 15_000) -> None:
-    with h5py.File(path, "w") as file:
-        datasets = [file.create_dataset(name, (shots, SAMPLES), "i2") for name in SETUP.names]
-        for first in range(0, shots, block):
-            record = bt.simulate(SETUP, SAMPLES * DT, DT, shots=block, seed=first).record
-            for k, dataset in enumerate(datasets):
-                dataset[first : first + block] = np.rint(GAIN * record[:, :, k]).astype("i2")
-
-
-def _command(folder: Path, shots: int) -> tuple[float, float]:
-    """Seconds and peak gigabytes. Every sample is tracked, and each tenth state written."""
-    _write(folder / "r.h5", shots)
-    flags = f"track r.h5 --out s.parquet --eta 0.5 --dt {DT} --gain {GAIN} --save-every 10"
-    script = (
-        "import atexit, runpy; atexit.register(lambda: print(open('/proc/self/status').read()));"
-        "runpy.run_module('blochtrack', run_name='__main__')"
-    )
-    start = time.perf_counter()
-    done = subprocess.run(
-        [sys.executable, "-c", script, *flags.split()],
-        cwd=folder,
-        capture_output=True,
-        text=True,
-        check=True,
-    )
-    elapsed = time.perf_counter() - start
-    assert "nothing unusual" in done.stdout, done.stderr
-    peak = int(done.stdout.split("VmHWM:")[1].split()[0]) * 1024 / 1e9
-    print(f"  {shots:9} shots: {elapsed:5.1f} s, {peak:.2f} GB", flush=True)
-    return elapsed, peak
+@numba.njit(error_model="numpy")
+def scalar_loop(record: np.ndarray, dt: float, eta: float) -> tuple[np.ndarray, float]:
+    """The filter for the paper's setup, as one would write it by hand, with its likelihood."""
+    states, r = np.zeros((len(record) + 1, 3)), np.zeros(3)
+    damping, total = math.exp(-(1 / eta - 1) / 2 * dt), 0.0
+    for step in range(len(record)):
+        growth = 1.0
+        for i in range(3):
+            k = 2 - i if step & 1 else i
+            z, rising = r[k], math.exp(record[step, k] * dt)
+            cosh, sinh = (rising + 1 / rising) / 2, (rising - 1 / rising) / 2
+            growth *= cosh + z * sinh
+            scale = 1 / (cosh + z * sinh)
+            for j in range(3):
+                r[j] *= damping * scale
+            r[k] = (sinh + z * cosh) * scale
+        total += math.log(growth)
+        for j in range(3):
+            states[step + 1, j] = r[j]
+    return states, total
 
 
 def _against_qutip() -> float:
@@ -74,12 +63,54 @@ def _against_qutip() -> float:
     return best / ours
 
 
+def _one_long_shot() -> float:
+    record = bt.simulate(SETUP, 10**7 * DT, DT, seed=1).record[0]
+    assert np.allclose(
+        scalar_loop(record[:999], DT, 0.5)[0], bt.track(SETUP, record[:999], DT).states[0]
+    )
+    times = best_seconds(
+        4, ours=lambda: bt.track(SETUP, record, DT), loop=lambda: scalar_loop(record, DT, 0.5)
+    )
+    print(
+        f"  one long shot: track {times['ours'] * 100:.0f} ns per sample, loop "
+        f"{times['loop'] * 100:.0f} ns"
+    )
+    return times["ours"] / times["loop"]
+
+
 def run() -> list[Ratio]:
-    with one_core(), tempfile.TemporaryDirectory() as folder:
-        speed = _against_qutip()
-        (small, _), (large, peak) = (_command(Path(folder), n) for n in (375_000, 1_500_000))
+    simulate = partial(bt.simulate, SETUP, SAMPLES * DT, DT, shots=SHOTS, seed=1)
+    track, step = partial(bt.track, SETUP, simulate().record, DT), bare(SETUP)
+    repeats = SHOTS * SAMPLES // (STEPS * LANES)
+    with one_core():
+        speed, long_shot = _against_qutip(), _one_long_shot()
+        times = best_seconds(
+            5,
+            track=track,
+            smooth=partial(track, smooth=True),
+            step=lambda: [step() for _ in range(repeats)],
+        )
+    print(f"  {SHOTS} shots: track {times['track'] / SHOTS / SAMPLES * 1e9:.1f} ns per sample")
+    calls = {"simulate": simulate, "track": track}
+    threads = best_seconds(
+        8,
+        **{f"{name} {n}": partial(call, threads=n) for name, call in calls.items() for n in (1, 2)},
+    )
     return [
+        *(
+            Ratio(
+                f"{name} on two threads / one",
+                threads[f"{name} 1"] / threads[f"{name} 2"],
+                at_least=1.7,
+            )
+            for name in calls
+        ),
+        Ratio(
+            "a tracked sample of three detectors, with the check / a simulated step",
+            times["track"] / times["step"],
+            at_most=5,
+        ),
+        Ratio("tracking with smoothing / tracking", times["smooth"] / times["track"], at_most=2.5),
+        Ratio("tracking one shot of 10⁷ samples / a scalar numba loop", long_shot, at_most=1.5),
         Ratio("QuTiP's run_from_experiment / track, per sample", speed, at_least=300),
-        Ratio("peak memory for 1.5 million shots of 200 samples / 1 GB", peak, at_most=1),
-        Ratio("time per shot, 1.5 million / 375,000 shots", large / small / 4, at_most=1.2),
     ]

@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from blochtrack.theory.linear import kalman_coefficients
     from blochtrack.theory.windows import window_fidelity
 
-__version__ = "1.0.0"
+__version__ = "1.1.0"
 __all__ = [
     "Detector",
     "FitWarning",

@@ -8,7 +8,7 @@ from scipy.stats import norm
 import blochtrack as bt
 from blochtrack.estimators import METHODS, WINDOWS
 from blochtrack.theory.binned import bin_map
-from tests.helpers import assert_mean, random_setup
+from tests.helpers import EVERYTHING, assert_mean, random_setup
 
 START = (0.3, -0.5, 0.6)
 FILTERS = [name for name, method in METHODS.items() if method.is_filter]
@@ -198,3 +198,17 @@ def test_the_rectangular_window_recovers_once_an_outlier_has_left(place):
     states = track(setup, record, 0.1, "rectangular").states
     np.testing.assert_allclose(states[0, place + 1 : place + 9], [[0, 1, 0]] * 8, atol=1e-15)
     np.testing.assert_array_equal(states[0, place + 9 :], clean[0, place + 9 :])
+
+
+@pytest.mark.parametrize(
+    "setup", [EVERYTHING, random_setup(4, 6), bt.Setup.isotropic()], ids=["all", "six", "pure"]
+)
+@pytest.mark.parametrize("dt", [0.01, 1, 30])
+def test_one_shot_alone_gives_what_it_gives_among_many(setup, dt):
+    record = bt.simulate(setup, 300 * dt, dt, shots=9, seed=1, initial=(0, 1, 0)).record
+    record[:, 100] *= 5
+    alone, among = (
+        bt.track(setup, r, dt, initial=(0, 1, 0), check=False) for r in (record[0], record)
+    )
+    np.testing.assert_allclose(alone.states[0], among.states[0], atol=1e-7)
+    assert alone.log_likelihood[0] == pytest.approx(among.log_likelihood[0], rel=1e-9)

@@ -138,9 +138,7 @@ def test_the_widest_bin_lies_between_the_points_or_is_flagged():
         "tolerated_loss": 0.05,
     }
     summary = run_study(study)["summary.csv"]
-    np.testing.assert_allclose(
-        summary["widest_delta_t"], [0.48, 0.26], atol=0.04
-    )  # slopes 1/8, 1/4
+    np.testing.assert_allclose(summary["widest_delta_t"], [0.48, 0.2], atol=0.02)  # F = 0.938
     assert "bayes_vector allows the widest bins: delta_t = 0.4" in summary["answer"][0]
 
 

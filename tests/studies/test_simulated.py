@@ -1,5 +1,6 @@
 """The studies' numbers. Literal values come from an independent prototype."""
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -11,9 +12,10 @@ import blochtrack as bt
 from blochtrack.studies.binned.summary import leads
 from blochtrack.studies.moments import Moments, pool
 from blochtrack.studies.probes import WindowPoint, measure
+from blochtrack.studies.purification import run as purification
 from blochtrack.studies.task import Task
 from blochtrack.studies.windows.summary import peak
-from tests.helpers import run_study
+from tests.helpers import plan_of, run_study
 
 identical = partial(pd.testing.assert_frame_equal, check_exact=True)
 
@@ -201,3 +203,17 @@ def test_a_qubit_without_detectors_settles(setup):
     setup = setup | {"detectors": [], "initial": [0.6, 0, 0.8]}
     summary = run_study({"kind": "purification", "t_max": 3, "setup": setup})["summary.csv"]
     assert summary["ceiling"][0] == pytest.approx(0.8 if "t_phi" in setup else 1)
+
+
+def test_errors_cover_with_the_control_variate_over_many_seeds():
+    study = {"kind": "purification", "eta": 0.5, "t_max": 1, "t_points": 21, "dt": 0.0125}
+    exact, pulls = run_study(study)["purity.parquet"].iloc[[5, 20]], []
+    for seed in range(150):
+        [job] = plan_of(study, seed).jobs.values()
+        task = replace(job.spec.task, shard=1)  # only the first shard solves for the exact result
+        part = purification.run(job.spec.model_copy(update={"task": task}))
+        for name in "purity", "length":
+            found = Moments(part["trajectories"], part[name], part[f"{name}_squares"])
+            pulls.append((found.mean[[5, 20]] - exact[f"{name}_exact"]) / found.stderr[[5, 20]])
+    assert np.abs(np.mean(pulls, axis=0)).max() < 4 / np.sqrt(150)
+    assert np.std(pulls) == pytest.approx(1, abs=0.15)

@@ -15,6 +15,11 @@ from blochtrack.model.timeline import Pieces, alike, pieces
 NOTHING = np.empty((0, 3, kernels.WIDTH))  # in place of a block that a kernel may go without
 
 
+def log_density_of_zero(setup: Setup, dt: float) -> float:
+    """Of a sample of pure noise."""
+    return float(sum(math.log(dt / tau / math.tau) for tau in setup.tau_meas) / 2)
+
+
 class Signal:
     """A block record[sample, detector, lane] that starts at sample number `first`.
 
@@ -65,7 +70,7 @@ class Signal:
         `evidence` is each sample's log ratio to the density of pure noise.
         """
         strengths = [self.dt / tau for tau in self.setup.tau_meas]
-        constant = float(sum(math.log(strength / math.tau) for strength in strengths) / 2)
+        constant = log_density_of_zero(self.setup, self.dt)
         kernels.shots.add_likelihood(
             evidence, self.record, np.array(strengths) / 2, constant, first, ends, span, totals
         )
@@ -82,6 +87,7 @@ class Estimator(ABC):
     # estimate's direction has a meaning.
     is_filter: ClassVar[bool] = False
     has_model: ClassVar[bool] = True  # of the qubit, with which it can bridge a latency
+    scatter: ClassVar[tuple[float, ...]] = 0.03, 0.05, 0.0, 0.3  # of its F, for `studies.costs`
     time = 0.0  # of the sample that it is made for, which matters under pulses
 
     def __init__(self, setup: Setup, dt: float) -> None:
@@ -117,8 +123,8 @@ class Estimator(ABC):
         """Do now what could raise an InputError in the first update."""
 
     def cost(self) -> float:
-        """The time per sample, in steps of the simulation. It only has to be roughly right."""
-        return 2.0
+        """Nanoseconds per sample. It only has to be roughly right."""
+        return 9.0
 
     def forgetting_time(self) -> float:
         """How much longer than the qubit the estimate remembers its start."""
@@ -159,6 +165,7 @@ class Window(Estimator):
     """
 
     has_model = False
+    scatter = 0.003, 1.25, 6.7, 0.5
     memory: ClassVar[float]  # the age over which the past fades by 1/e, for the burn-in
 
     def __init__(
@@ -167,6 +174,9 @@ class Window(Estimator):
         super().__init__(setup, dt)
         self.usual = dt  # a sample of another width is weighted by it
         self.samples, self.every, self.continuous = tau / dt, every, continuous
+
+    def cost(self) -> float:
+        return 1.0
 
     def weighted(self, signal: Signal) -> np.ndarray:
         return signal.vector if self.dt == self.usual else signal.vector * (self.dt / self.usual)

@@ -7,7 +7,7 @@ import numpy as np
 
 from blochtrack import kernels
 from blochtrack.errors import InputError
-from blochtrack.estimators.base import NOTHING, Estimator, Signal
+from blochtrack.estimators.base import NOTHING, Estimator, Signal, log_density_of_zero
 from blochtrack.model import Detector, Setup
 from blochtrack.model.maps import drive_generator, evolution, rates, unmonitored_generator
 from blochtrack.simulation.splitting import Splitting, split
@@ -49,6 +49,13 @@ class Bayes(Estimator):
         )
         evidence -= self._log_norm
         return evidence
+
+    def follow_one(
+        self, memory: np.ndarray, lane: int, first: int, record: np.ndarray, states: np.ndarray
+    ) -> float:
+        """What `update` does, for one lane in the caller's layout. Gives the log-likelihood."""
+        total = kernels.single.follow(memory, lane, *self._splitting, first, record, states)
+        return total + len(record) * (log_density_of_zero(self.setup, self.dt) - self._log_norm)
 
     @cached_property
     def _log_norm(self) -> float:
@@ -124,6 +131,8 @@ class BayesVector(Estimator):
 
 class Rotation(Estimator):
     """Algorithm 2: turn a pure estimate towards Y by |Y⊥|, between two halves of the drive."""
+
+    scatter = 0.13, 0.43, 0.8, 0.25
 
     def check(self, setup: Setup, dt: float) -> None:
         super().check(setup, dt)

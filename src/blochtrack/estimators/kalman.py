@@ -15,7 +15,7 @@ class Kalman(Estimator):
         check_kalman(setup)
 
     def cost(self) -> float:
-        return 0.5
+        return 1.5
 
     @cached_property
     def _coefficients(self) -> tuple[np.ndarray, np.ndarray]:

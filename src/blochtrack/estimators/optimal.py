@@ -37,9 +37,9 @@ class Optimal(Estimator):
 
     def cost(self) -> float:
         if is_isotropic(self.setup):
-            return 5.0
+            return 45.0
         order = binned.series_order(binned.total_strength(self.setup, self.dt))
-        return 5 + 0.12 * math.comb(order + len(self.setup.detectors), order)
+        return 10 + 0.9 * math.comb(order + len(self.setup.detectors), order)
 
     @cached_property
     def _expansion(self) -> binned.RadialTable | binned.HermiteSeries:

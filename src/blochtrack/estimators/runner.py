@@ -3,19 +3,21 @@
 import copy
 from collections.abc import Iterator
 from itertools import pairwise
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
 from blochtrack import checks, kernels, parallel
 from blochtrack.errors import InputError, located, suggest
 from blochtrack.estimators import METHODS, WINDOWS, Estimator, Signal
+from blochtrack.estimators.bayes import Bayes
 from blochtrack.model import Setup
 from blochtrack.model.timeline import pieces
 from blochtrack.simulation.batch import buffers, in_lanes
 from blochtrack.theory.linear import bin_moments
 
 _BLOCK = 32768  # samples × lanes in one call of a kernel
+_FEW = 4  # shots, up to which each is faster on its own
 
 
 def make_estimator(setup: Setup, dt: float, method: str, tau: float | None = None) -> Estimator:
@@ -103,6 +105,29 @@ class Runner:
                     out[:n],
                 )
 
+    def _alone(
+        self,
+        memory: np.ndarray,
+        lane: int,
+        record: np.ndarray,
+        stretches: list[tuple[range, Any]],
+        states: np.ndarray,
+    ) -> float:
+        total = 0.0
+        for run, estimator in stretches:
+            for first in range(run.start, min(run.stop, len(record)), 32 * _BLOCK):
+                when = slice(first, min(first + 32 * _BLOCK, run.stop))
+                total += estimator.follow_one(
+                    memory,
+                    lane,
+                    self.samples + first,
+                    np.require(record[when], float, "A"),
+                    states[when],
+                )
+        if np.isnan(total):
+            raise UnusableSample
+        return total
+
     def feed(
         self,
         record: np.ndarray,
@@ -126,6 +151,13 @@ class Runner:
                 start = in_lanes(self.initial[shots])
                 self._memories[batch] = self.estimator.start(start), start[None]
             memory, last = self._memories[batch]
+            if len(record) <= _FEW and innovations is None and isinstance(self.estimator, Bayes):
+                for shot, values in enumerate(record):
+                    out = np.empty((count, 3)) if states is None else states[shot]
+                    end = count if lengths is None else int(lengths[shot])
+                    log_likelihood[shot] = self._alone(memory, shot, values[:end], stretches, out)
+                    out[end:] = last[0, :, shot] = memory[:3, shot]
+                return
             ends, totals = _ends(lengths, shots, last.shape[2]), np.zeros((1, last.shape[2]))
             for when, estimator, signal, out in self._blocks(record[shots], stretches):
                 if (evidence := estimator.update(memory, signal, out)) is None:

@@ -55,6 +55,10 @@ class Direction(Estimator):
     """Algorithm 4: the direction of the last bin's Y."""
 
     has_model = False
+    scatter = 0.002, 0.83, 3.1, 0.7
+
+    def cost(self) -> float:
+        return 1.0
 
     def update(self, memory: np.ndarray, signal: Signal, out: np.ndarray) -> None:
         out[:] = signal.vector

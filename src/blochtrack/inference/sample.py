@@ -199,7 +199,7 @@ def shots_to_check(lengths: np.ndarray) -> tuple[np.ndarray, int]:
     filled = np.flatnonzero(lengths)
     if not len(filled):
         return filled, 0
-    samples = min(int(lengths.max()), MOST_SAMPLES // min(len(filled), 16))
+    samples = min(int(lengths.max()), MOST_SAMPLES // min(max(len(filled), 2), 16))
     return filled[:: math.ceil(len(filled) / (MOST_SAMPLES // samples))], samples
 
 

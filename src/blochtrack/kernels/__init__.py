@@ -24,6 +24,7 @@ if TYPE_CHECKING:
         scores,
         shots,
         simd,
+        single,
         step,
         windows,
     )
@@ -38,6 +39,7 @@ __all__ = [
     "scores",
     "shots",
     "simd",
+    "single",
     "step",
     "windows",
 ]

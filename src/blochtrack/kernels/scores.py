@@ -4,7 +4,7 @@ import numpy as np
 
 from blochtrack.kernels.compiler import kernel
 from blochtrack.kernels.simd import PACK, load, sqrt, store
-from blochtrack.kernels.vectors import TINY, dot, load3, mapped, store3
+from blochtrack.kernels.vectors import TINY, dot, load3, mapped, plus, store3
 
 
 @kernel
@@ -70,14 +70,38 @@ def by_phase(source: np.ndarray, wide: np.ndarray) -> None:
 
 
 @kernel
-def purity(states: np.ndarray, count: int, moments: np.ndarray, histogram: np.ndarray) -> None:
-    """Welford's update of moments[sample, (P, r), (mean, squares), lane] by state `count`."""
+def surprises(states: np.ndarray, mean_map: np.ndarray, fading: float, out: np.ndarray) -> None:
+    """out[sample] sums how far each state has overshot its expectation, along that expectation.
+
+    Every term has the mean 0. Earlier ones fade as the purity forgets them.
+    """
+    for sample in range(1, states.shape[0]):
+        for lane in range(0, states.shape[2], PACK):
+            expected = mapped(mean_map, load3(states, sample - 1, lane), 1.0)
+            term = dot(expected, plus(load3(states, sample, lane), -1.0, expected))
+            store(out, (sample, lane), fading * load(out, (sample - 1, lane)) + term)
+
+
+@kernel
+def purity(
+    states: np.ndarray,
+    control: np.ndarray,
+    slopes: np.ndarray,
+    count: int,
+    moments: np.ndarray,
+    histogram: np.ndarray,
+) -> None:
+    """Welford's update of moments[sample, (P, r), (mean, squares), lane] by state `count`.
+
+    Each value is taken less slopes[sample, (P, r)] times the control.
+    """
     bins = histogram.shape[1]
     for sample in range(states.shape[0]):
         for lane in range(0, states.shape[2], PACK):
             r = load3(states, sample, lane)
             square = dot(r, r)
-            for which, value in enumerate((square, sqrt(square))):
+            for which, plain in enumerate((square, sqrt(square))):
+                value = plain - slopes[sample, which] * load(control, (sample, lane))
                 mean = load(moments, (sample, which, 0, lane))
                 new_mean = mean + (value - mean) * (1 / count)
                 squares = load(moments, (sample, which, 1, lane))

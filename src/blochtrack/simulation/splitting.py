@@ -75,3 +75,19 @@ def _split(early: Pieces, late: Pieces, dt: float, reverse: bool) -> Splitting:
     stages["detector"][:, count] = -1
     stages["has_map"] = (maps != np.eye(4)).any(axis=(2, 3))
     return Splitting(stages, maps)
+
+
+def mean_map(splitting: Splitting) -> np.ndarray:
+    """What two steps do to the mean state, exactly, if all detectors are dispersive."""
+    matrix = np.eye(4)
+    for stage, before in zip(
+        splitting.stages.ravel(), splitting.maps.reshape(-1, 4, 4), strict=True
+    ):
+        kept = np.ones(4)
+        if stage["detector"] >= 0:
+            kept[:3] = stage["damping"] * math.exp(
+                -stage["strength"] * (1 + stage["kappa"] ** 2) / 2
+            )
+            kept[stage["row"]] = 1
+        matrix = kept[:, None] * before @ matrix
+    return matrix

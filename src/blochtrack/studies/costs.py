@@ -2,18 +2,57 @@
 
 from collections.abc import Sequence
 
+import numpy as np
+
+from blochtrack.estimators import Estimator
 from blochtrack.model import Detector, Setup
+from blochtrack.model.maps import ensemble_generator, rates, unmonitored_generator
 
 NANOSECOND = 1e-9
 
 
 def step(setup: Setup) -> float:
     """Of one trajectory."""
-    axes = [d.axis for d in setup.detectors]
     maps = 2 * bool(any(setup.rabi) or setup.t1 or setup.t_phi or setup.pulses)
-    maps += sum(max(map(abs, axis)) < 1 for axis in axes)  # type: ignore[arg-type]
-    turns = sum(bool(d.phase_backaction) or not isinstance(d, Detector) for d in setup.detectors)
-    return NANOSECOND * (0.5 + 2.2 * len(axes) + 0.5 * maps + 1.3 * turns)
+    maps += sum(np.max(d.axis) < 1 for d in setup.detectors)
+    slower = sum(bool(d.phase_backaction) or not isinstance(d, Detector) for d in setup.detectors)
+    return float(NANOSECOND * (0.5 + 2.1 * len(setup.detectors) + 0.4 * maps + slower))
+
+
+def _lost_share(setup: Setup) -> float:
+    """Of the dephasing, which leaves no trace in the record."""
+    return float(
+        np.trace(unmonitored_generator(setup)) / (np.trace(ensemble_generator(setup)) or 1)
+    )
+
+
+def variance_time(estimator: Estimator, width: float) -> float:
+    """The variance of a time average of F, times the time. `width` is τ or Δt.
+
+    One part follows the state's length, and one is new in each bin. The estimators' constants were
+    fitted to 17 setups.
+    """
+    (slow, fast, saturation, power), setup = estimator.scatter, estimator.setup
+    r, lost = rates(setup), _lost_share(setup)
+    purity = 1 - 0.9 * lost
+    length = slow * min(1, 4 * lost) * purity**0.5 / r.slowest
+    return float(
+        (length + fast * purity * width / (1 + saturation * width * r.measurement))
+        / len(setup.detectors) ** power
+    )
+
+
+def purifying(setup: Setup, target: float, times: int, steps: int) -> float:
+    """A control variate takes most of the variance, where there is one."""
+    controlled = not setup.pulses and all(isinstance(d, Detector) for d in setup.detectors)
+    variance = (0.03 if controlled else 0.04) / len(setup.detectors) if setup.detectors else 0
+    return max(variance / target**2, 3072) * times * (steps * step(setup) + 10 * NANOSECOND)
+
+
+def filtering(estimator: Estimator, samples: float) -> float:
+    """An estimator with a long series also has to build it."""
+    detectors, own = len(estimator.setup.detectors), estimator.cost()
+    return samples * NANOSECOND * (own + 10 + 3 * detectors) + 2e-4 * own * detectors**2
 
 
 def simulating(setup: Setup, steps: float, samples: float) -> float:
@@ -21,5 +60,7 @@ def simulating(setup: Setup, steps: float, samples: float) -> float:
 
 
 def fitting(setup: Setup, free: Sequence[str], samples: float) -> float:
+    """The search on a part of the shots, and some passes over all for each parameter."""
     detectors = len(setup.detectors)
-    return 2.0 + 0.3 * len(free) + samples * NANOSECOND * 25 * detectors * (len(free) + 2)
+    passes = (len(free) + 2) * (3 * samples + 10 * min(samples, 1e6))
+    return 0.8 * detectors + passes * NANOSECOND * (3 + 6 * detectors)

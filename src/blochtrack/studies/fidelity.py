@@ -19,8 +19,9 @@ from blochtrack.model import Setup
 from blochtrack.model.maps import ensemble_generator, propagator
 from blochtrack.simulation.batch import Batch, buffers
 from blochtrack.simulation.splitting import split
+from blochtrack.studies import costs
 from blochtrack.studies.moments import Moments, pool
-from blochtrack.studies.steps import SECONDS_PER_STEP, round_up, samples_needed
+from blochtrack.studies.steps import round_up
 from blochtrack.studies.task import Task
 
 LEAST_STEPS = 2**14  # that a trajectory is averaged over
@@ -59,12 +60,15 @@ class Grid(NamedTuple):
         return range(first := round_up(burn_in / size), first + round_up(length / size))
 
 
-def seconds(task: Task, grid: Grid, probe: Probe, correlation_time: float) -> float:
-    """An estimate of the time that `measure` takes for this probe alone."""
-    least = grid.span(probe).stop * grid.block * grid.steps * kernels.LANES
-    total = max(least, samples_needed(task) * correlation_time / grid.dt / grid.phases**0.7)
-    estimating = probe.estimator.cost() * grid.phases / grid.steps if grid.steps > 1 else 0
-    return float(total * SECONDS_PER_STEP * (1 + estimating))
+def seconds(task: Task, grid: Grid, probe: Probe, width: float) -> tuple[float, float]:
+    """Estimates of the time for the probe's trajectories, and for its estimator on them."""
+    span = grid.span(probe)
+    variance_time = costs.variance_time(probe.estimator, width)
+    least = len(span) * grid.block * grid.steps * kernels.LANES
+    steps = max(least, variance_time / task.own_target**2 / grid.dt) * span.stop / len(span)
+    each = probe.estimator.cost() + 2.5 / probe.every + 0.5 * bool(probe.response_time) * grid.steps
+    own = steps * each * grid.phases / grid.steps * costs.NANOSECOND * (0.3 if probe.latency else 1)
+    return steps * (costs.step(task.setup) + costs.NANOSECOND), own
 
 
 def _fine_blocks(

@@ -19,6 +19,7 @@ class Work(NamedTuple, Generic[Point]):
     point: Point
     seconds: float
     shared: object
+    own: float = 0.0  # further seconds, which no other point shares
 
 
 def tasks(
@@ -47,7 +48,7 @@ def _seconds(points: Sequence[Work[Point]]) -> float:
     dearest: dict[object, float] = {}
     for point in points:
         dearest[point.shared] = max(dearest.get(point.shared, 0), point.seconds)
-    return sum(dearest.values()) + 0.04 * sum(point.seconds for point in points)
+    return sum(dearest.values()) + sum(point.own for point in points)
 
 
 def blocks(points: Sequence[Work[Point]], size: int | None) -> Iterator[Sequence[Work[Point]]]:
@@ -58,10 +59,10 @@ def blocks(points: Sequence[Work[Point]], size: int | None) -> Iterator[Sequence
     for i, point in enumerate(points):
         if i and point.shared != points[i - 1].shared:
             spent, dearest = spent + dearest, 0.0
-        if spent > _BLOCK_SECONDS or i - start >= 200:
+        if (spent > _BLOCK_SECONDS and not dearest) or i - start >= 400:
             yield points[start:i]
             start, spent = i, 0.0
-        dearest = max(dearest, point.seconds)
+        dearest, spent = max(dearest, point.seconds), spent + point.own
     yield points[start:]
 
 

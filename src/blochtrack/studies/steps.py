@@ -7,11 +7,9 @@ empirical; `benchmarks/step_bias.py` measures the real bias against them.
 import math
 
 from blochtrack.errors import InputError
-from blochtrack.model import Setup
 from blochtrack.model.maps import rates
 from blochtrack.studies.task import Task
 
-SECONDS_PER_STEP = 6e-9  # of one trajectory, with the estimators' usual share
 LEAST_STEPS_PER_BIN = 8  # with fewer, the simulated truth resembles Algorithm 3
 
 # The least run already reaches about this error, and the bias should stay hidden behind it.
@@ -81,13 +79,3 @@ def burn_in(task: Task, memory: float) -> float:
     `memory` is the time in which the estimator forgets.
     """
     return math.log(10 / allowed_bias(task)) * (1 / rates(task.setup).slowest + memory)
-
-
-def samples_needed(task: Task) -> float:
-    """Roughly how many independent values a mean needs, from the spread of a typical state."""
-    return 0.3 * _typical_purity(task.setup) / task.own_target**2
-
-
-def _typical_purity(setup: Setup) -> float:
-    r = rates(setup)
-    return min(1, 1.3 * r.measurement / (3 * r.slowest)) if r.measurement else 0.0

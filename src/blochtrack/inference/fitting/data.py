@@ -16,7 +16,7 @@ from blochtrack.whitening import whiten
 
 MAX_ORDER = 16  # of a fitted whitening
 SPAN = 8  # samples, whose scores are summed for the information
-_LANES, _BLOCK = 256, 1 << 16
+_LANES, _BLOCK = 512, 1 << 17
 
 
 class Raw(Protocol):

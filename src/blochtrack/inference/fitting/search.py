@@ -209,7 +209,8 @@ def search(record: Raw, guess: Trial, free: Sequence[str], threads: int) -> Outc
     errors, trial = Errors(summit, flat), summit.trial
     with progress.shown(False):
         doubts = [*errors.doubts(), *errors.bias(medium, order)]
-    guessed, notes = guess.physical(), []
+    guessed = guess.physical()
+    notes: list[str] = []
     for flip, message in errors.open_signs(
         ties
     ):  # a sign that the guess states is the user's choice

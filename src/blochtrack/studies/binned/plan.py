@@ -13,7 +13,8 @@ from blochtrack.studies.task import Task
 
 def _work(task: Task, point: BinPoint) -> Work[BinPoint]:
     grid, probe = point.probe(task)
-    return Work(point, fidelity.seconds(task, grid, probe, point.delta_t), grid)
+    shared, own = fidelity.seconds(task, grid, probe, point.delta_t)
+    return Work(point, shared, grid, own)
 
 
 def plan(study: BinnedStudy, seed: int) -> Iterator[Job]:

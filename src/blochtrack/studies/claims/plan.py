@@ -8,12 +8,12 @@ from blochtrack.studies.jobs import Job
 
 # Roughly the seconds that each takes at a target of 2e-4.
 EXPERIMENTS = {
-    "ensemble": 4,
-    "equations": 4,
-    "purity": 4,
-    "windows": 4,
-    "algorithms": 6,
-    "signals": 2,
+    "ensemble": 2,
+    "equations": 1.5,
+    "purity": 3,
+    "windows": 2.5,
+    "algorithms": 10,
+    "signals": 1.5,
 }
 FINEST_TARGET = 1e-4  # the experiments' fixed steps would show beyond it
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from blochtrack.studies import steps
+from blochtrack.studies import costs, steps
 from blochtrack.studies.jobs import Job
 from blochtrack.studies.purification.config import PurificationStudy
 from blochtrack.studies.purification.spec import Curve
@@ -12,7 +12,7 @@ from blochtrack.studies.sharing import Work, sharded, tasks
 def plan(study: PurificationStudy, seed: int) -> Iterator[Job]:
     intervals = study.t_points - 1
     for case, task, _ in tasks(study, seed):
-        each = intervals * (steps.steps_per_interval(task, study.t_max / intervals) + 1)
-        seconds = max(steps.samples_needed(task) / 4, 2048) * each * steps.SECONDS_PER_STEP
+        each = steps.steps_per_interval(task, study.t_max / intervals)
+        seconds = costs.purifying(task.setup, task.own_target, intervals, each)
         point = Work(Curve(study.t_max, study.t_points), seconds, None)
         yield from sharded(case, task, [point])

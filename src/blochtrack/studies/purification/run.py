@@ -9,6 +9,7 @@ from blochtrack import kernels
 from blochtrack.model import is_isotropic
 from blochtrack.simulation.batch import Batch, buffers
 from blochtrack.simulation.course import Course
+from blochtrack.simulation.splitting import mean_map
 from blochtrack.studies.jobs import Part
 from blochtrack.studies.moments import Moments
 from blochtrack.studies.purification.spec import Curve
@@ -16,7 +17,26 @@ from blochtrack.studies.steps import steps_per_interval
 from blochtrack.studies.task import PointsSpec, Task
 
 EDGES = np.arange(51) / 50  # of the histogram of P
-_BATCHES_PER_LOOK = 16
+_BATCHES_PER_LOOK, _PILOT_BATCHES = 16, 8
+
+
+def _slopes(purity: np.ndarray, control: np.ndarray) -> np.ndarray:
+    """Of P and r on the control, at each time where it explains at least a third of the variance.
+
+    They come from trajectories of their own, so the control adds no bias.
+    """
+    values = np.stack([purity, np.sqrt(purity)], axis=1)
+    values, control = (
+        values - values.mean(axis=2, keepdims=True),
+        control - control.mean(axis=1, keepdims=True),
+    )
+    shared, spread = (
+        np.einsum("tvl,tl->tv", values, control),
+        (control**2).sum(axis=1, keepdims=True) + 1e-20,
+    )
+    return np.ascontiguousarray(
+        shared / spread * (3 * shared**2 > spread * (values**2).sum(axis=2))
+    )
 
 
 def run(spec: PointsSpec[Curve]) -> Part:
@@ -27,12 +47,26 @@ def run(spec: PointsSpec[Curve]) -> Part:
     course, stream = Course(task.setup, dt, steps * (t_points - 1)), task.stream(dt)
     states, record = buffers(t_points, len(task.setup.detectors))
     states[0] = np.reshape(task.initial, (3, 1))
+    control, slopes = kernels.zeros(t_points, kernels.LANES), np.zeros((t_points, 2))
+    step = np.linalg.matrix_power(mean_map(course.splitting), steps // 2)
+    fading = float(np.linalg.norm(step[:3, :3], 2) ** 2)
+
+    def simulate(number: int) -> None:
+        batch = Batch(course.splitting, task.initial, (*stream, number))
+        course.advance(batch, 0, states[1:], record[1:], steps)
+        kernels.scores.surprises(states, step, fading, control)
+
+    if not task.setup.pulses and not course.splitting.stages["emitting"].any():
+        pilot = []
+        for number in range(-_PILOT_BATCHES, 0):
+            simulate(number)
+            pilot.append((np.einsum("txl,txl->tl", states, states), control.copy()))
+        slopes = _slopes(*np.concatenate(pilot, axis=2))
     sums = kernels.zeros(t_points, 2, 2, kernels.LANES)
     histogram = np.zeros((t_points, len(EDGES) - 1), np.int64)
     for number in count(1):
-        batch = Batch(course.splitting, task.initial, (*stream, number))
-        course.advance(batch, 0, states[1:], record[1:], steps)
-        kernels.scores.purity(states, number, sums, histogram)
+        simulate(number)
+        kernels.scores.purity(states, control, slopes, number, sums, histogram)
         if number % _BATCHES_PER_LOOK == 0:
             moments = Moments.of_groups(number, sums[:, :, 0], sums[:, :, 1])
             if moments.stderr.max() <= task.own_target:

@@ -5,12 +5,14 @@ from dataclasses import replace
 from typing import Any
 
 from blochtrack.errors import InputError
-from blochtrack.estimators import check_algorithms
-from blochtrack.studies.inputs import fingerprint, record_files
+from blochtrack.estimators import METHODS, check_algorithms, refusal
+from blochtrack.model.maps import rates
+from blochtrack.studies import costs
+from blochtrack.studies.inputs import count_samples, fingerprint, record_files
 from blochtrack.studies.jobs import Job
 from blochtrack.studies.reading import Candidate, simulation_job
 from blochtrack.studies.record.config import RecordStudy
-from blochtrack.studies.record.spec import Pass, Scored
+from blochtrack.studies.record.spec import Pass, Scored, full_filter
 from blochtrack.studies.sources import digest
 
 _POINTS_PER_JOB = 50
@@ -26,29 +28,37 @@ def plan(study: RecordStudy, seed: int) -> Iterator[Job]:
     needs, inputs, pattern = None, [], None
     if study.simulate:
         needs = simulation_job(stated, study.simulate, seed)
-        samples = study.simulate.samples
+        samples, opening, dt = study.simulate.samples, 0.0, study.simulate.dt
         content, reading = needs.spec.to_json(), replace(reading, axes=["shot", "time", "detector"])
     else:
         files = record_files(str(study.record))
-        samples = sum(file.stat().st_size for file in files) / 4
+        samples, opening = count_samples(files, len(case.setup.detectors))
+        dt = reading.dt or 0.05 / rates(case.setup).fastest  # otherwise only the file knows it
         content = f"{study.record} {digest([(file.name, fingerprint(file)) for file in files])}"
         # Thousands of files would not fit on a job's command line. `content` covers them all.
         inputs, pattern = [str(files[0].absolute())], study.record if len(files) > 1 else None
 
-    def job(action: Any, first: int, count: int, **points: Any) -> Job[Pass]:
+    method = study.method or full_filter(case.setup, dt * reading.rebin)
+    full = METHODS["bayes" if refusal(method, [case.setup], [dt]) else method](case.setup, dt)
+    filtering, scoring = (
+        costs.filtering(full, samples / reading.rebin),
+        1e-7 * samples / reading.rebin,
+    )
+
+    def job(action: Any, first: int, work: float, **points: Any) -> Job[Pass]:
         common: dict[str, Any] = {"stated": stated, "content": content, "reading": reading}
         spec = Pass(action=action, method=study.method, pattern=pattern, **common, **points)
-        seconds = samples * 1e-7 * (5 + 4 * count)
+        seconds = opening + 1e-8 * samples + work
         return Job(f"{action}{first}", spec, seconds, {}, 1500, tuple(inputs), needs)
 
     scored = [Scored(estimator=name, tau=tau) for name in study.window for tau in study.tau or []]
     scored += [Scored(estimator=a, delta_t=t) for a in study.algorithm for t in study.delta_t or []]
     candidates = [Candidate(setup=c.setup, initial=c.initial) for c in study.cases()]
     size = study.points_per_job or _POINTS_PER_JOB
-    yield job("check", 0, 1)
+    yield job("check", 0, filtering + 0.1)
     for first in range(0, len(scored), size):
         block = scored[first : first + size]
-        yield job("score", first, len(block), scored=block)
+        yield job("score", first, filtering + len(block) * scoring, scored=block)
     for first in range(0, len(candidates), size):
         setups = candidates[first : first + size]
-        yield job("scan", first, len(setups), candidates=setups)
+        yield job("scan", first, len(setups) * filtering, candidates=setups)

@@ -19,9 +19,8 @@ from blochtrack.records.calibration import Chunk, Record
 from blochtrack.records.opening import open_record
 from blochtrack.studies.jobs import Part, from_rows
 from blochtrack.studies.reading import Simulated
-from blochtrack.studies.record.spec import Pass, Scored
+from blochtrack.studies.record.spec import FINE, Pass, Scored, full_filter
 
-_FINE = 0.02  # of dt times the fastest rate; up to there `bayes` stands in for `optimal`
 _GROUPS = 1024
 Cases = list[tuple[Setup, Any]]  # each with its initial state
 
@@ -34,7 +33,7 @@ def prepare(spec: Simulated, path: Path) -> None:
 def run(spec: Pass, *paths: Path) -> Part:
     setup, initial = spec.stated.setup, spec.stated.initial
     with open_record(spec.pattern or paths[0], setup.names, spec.reading) as record:
-        method = spec.method or _full_filter(setup, record.dt)
+        method = spec.method or full_filter(setup, record.dt)
         if spec.action == "scan":
             return from_rows(_scan(record, method, [(c.setup, c.initial) for c in spec.candidates]))
         if spec.action == "score":
@@ -50,18 +49,13 @@ def run(spec: Pass, *paths: Path) -> Part:
 
 
 def _too_wide(setup: Setup, dt: float, method: str) -> list[str]:
-    if method == "optimal" or dt * rates(setup).fastest <= _FINE:
+    if method == "optimal" or dt * rates(setup).fastest <= FINE:
         return []
     remedy = "" if refusal("optimal", [setup], [dt]) else ", or method optimal"
     return [
         f"The filter {method} is only approximate on samples as wide as {dt:.3g}, and the errors "
         f"and intervals leave that bias out. Use narrower samples{remedy}."
     ]
-
-
-def _full_filter(setup: Setup, dt: float) -> str:
-    fine = dt * rates(setup).fastest <= _FINE
-    return "bayes" if fine or refusal("optimal", [setup], [dt]) else "optimal"
 
 
 def _tracker(estimator: Estimator, initial: np.ndarray, chunk: Chunk) -> Runner:

@@ -3,9 +3,14 @@
 from collections.abc import Sequence
 from typing import Literal
 
+from blochtrack.estimators import refusal
+from blochtrack.model import Setup
+from blochtrack.model.maps import rates
 from blochtrack.records.options import Reading
 from blochtrack.studies.jobs import Spec
 from blochtrack.studies.reading import Candidate
+
+FINE = 0.02  # of dt times the fastest rate; up to there `bayes` stands in for `optimal`
 
 
 class Scored(Spec):
@@ -27,3 +32,8 @@ class Pass(Spec):
     method: str | None
     scored: Sequence[Scored] = ()
     candidates: Sequence[Candidate] = ()
+
+
+def full_filter(setup: Setup, dt: float) -> str:
+    fine = dt * rates(setup).fastest <= FINE
+    return "bayes" if fine or refusal("optimal", [setup], [dt]) else "optimal"

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 
-from blochtrack.model.maps import rates
 from blochtrack.studies import fidelity
 from blochtrack.studies.jobs import Job
 from blochtrack.studies.probes import WindowPoint
@@ -13,8 +12,8 @@ from blochtrack.studies.windows.config import WindowsStudy
 
 def _work(task: Task, point: WindowPoint) -> Work[WindowPoint]:
     grid, probe = point.probe(task)
-    correlation_time = min(point.tau, 1 / rates(task.setup).slowest)
-    return Work(point, fidelity.seconds(task, grid, probe, correlation_time), grid)
+    shared, own = fidelity.seconds(task, grid, probe, point.tau)
+    return Work(point, shared, grid, own)
 
 
 def plan(study: WindowsStudy, seed: int) -> Iterator[Job]:
