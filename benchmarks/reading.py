@@ -1,4 +1,4 @@
-"""The time and peak memory of `blochtrack track` on each streamed format, and text against Arrow."""
+"""Time and peak memory of `blochtrack track` on each streamed format, and text against Arrow."""
 
 import gzip
 import shutil
@@ -94,7 +94,8 @@ def _against_arrow(folder: Path) -> float:
 def run() -> list[Ratio]:
     """One block of shots is repeated, which makes no difference to any reader."""
     block, peaks, growths = raw_record(CASES["driven"], 1, BLOCK).round().astype("i2"), {}, []
-    flags = f"--dt {DT} --offset {OFFSET} --gain {GAIN} --whitening 0.7,-0.2 --out s.parquet --save-every 200".split()
+    flags = f"--dt {DT} --offset {OFFSET} --gain {GAIN} --whitening 0.7,-0.2".split()
+    flags += ["--out", "s.parquet", "--save-every", str(SAMPLES)]
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         with one_core():

@@ -14,6 +14,7 @@ import yaml
 import blochtrack as bt
 from blochtrack.commands.app import app
 from blochtrack.estimators import ALGORITHMS, METHODS
+from blochtrack.records.options import OPTIONS
 from blochtrack.studies.config import Config, parse_config
 from blochtrack.studies.planning import plan_run
 from tests.helpers import ROOT, Folder, command, read_tables, run_study
@@ -100,11 +101,21 @@ def test_links_lead_somewhere(page):
 def test_every_key_flag_name_and_estimator_is_documented():
     schema = Config.model_json_schema()
     keys = {key for model in (schema, *schema["$defs"].values()) for key in model["properties"]}
-    assert keys <= quoted("config/README.md")
-    options = typer.main.get_command(app).commands["track"].params
-    assert {o.opts[0] for o in options} - {"record"} <= quoted("docs/records.md")
+    assert keys - OPTIONS.keys() <= quoted("config/README.md")
+    assert OPTIONS.keys() <= quoted("docs/records.md")
+    commands = typer.main.get_command(app).commands
+    flags = {
+        (o.secondary_opts or o.opts)[0]
+        for name in ("track", "fit")
+        for o in commands[name].params
+        if o.name not in OPTIONS
+    }
+    assert flags - {"record"} <= quoted("docs/records.md")
     assert set(bt.__all__) <= quoted("docs/python.md")
-    assert set(METHODS) <= quoted("docs/model.md")
+    assert set(METHODS) <= quoted("docs/estimators.md")
+    assert {path.name for path in (ROOT / "config/examples").iterdir()} <= quoted(
+        "docs/estimators.md"
+    )
 
 
 def test_every_table_and_column_is_documented(paper):

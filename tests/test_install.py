@@ -4,9 +4,11 @@ import os
 import sys
 import tomllib
 
+import numpy as np
 import pandas as pd
 import pytest
 
+from benchmarks.raw_records import CASES, raw_record
 from tests.helpers import ROOT, command
 
 pytestmark = pytest.mark.install
@@ -36,4 +38,12 @@ def test_init_and_snakemake_run_the_main_job(tmp_path, source):
     table = pd.read_parquet(home / "my study/results/windows/fidelity.parquet")
     assert len(table) == 240
     assert ((table["fidelity"] - table["fidelity_exact"]).abs() < 5 * table["stderr"]).all()
+    np.savez(home / "r.npz", uz=raw_record(CASES["driven"], 1, 300), dt=0.02)
+    guess = "--setup", "{detectors: [{axis: z}], initial: [0, 0, 1]}", "--free", "rabi.y,eta"
+    for words, *arguments in (
+        ("300 shots", "inspect", "r.npz"),
+        ("The model fits", "fit", "r.npz", *guess, "--out", "f.yaml", "--plot", "f.png"),
+        ("nothing unusual", "track", "r.npz", "--setup", "f.yaml", "--out", "s.parquet"),
+    ):
+        assert words in command(programs / "blochtrack", *arguments, cwd=home, env=env)
     assert (home / "my study/results/claims.csv").exists() == (source == "wheel")

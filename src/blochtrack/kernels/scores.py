@@ -90,16 +90,18 @@ def purity(
     count: int,
     moments: np.ndarray,
     histogram: np.ndarray,
+    places: np.ndarray,
 ) -> None:
     """Welford's update of moments[sample, (P, r), (mean, squares), lane] by state `count`.
 
-    Each value is taken less slopes[sample, (P, r)] times the control.
+    Each value is taken less slopes[sample, (P, r)] times the control. `places` is scratch.
     """
     bins = histogram.shape[1]
     for sample in range(states.shape[0]):
         for lane in range(0, states.shape[2], PACK):
             r = load3(states, sample, lane)
             square = dot(r, r)
+            store(places, (lane,), square * float(bins))
             for which, plain in enumerate((square, sqrt(square))):
                 value = plain - slopes[sample, which] * load(control, (sample, lane))
                 mean = load(moments, (sample, which, 0, lane))
@@ -110,5 +112,4 @@ def purity(
                     moments, (sample, which, 1, lane), squares + (value - mean) * (value - new_mean)
                 )
         for lane in range(states.shape[2]):
-            x, y, z = states[sample, 0, lane], states[sample, 1, lane], states[sample, 2, lane]
-            histogram[sample, min(int((x * x + y * y + z * z) * bins), bins - 1)] += 1
+            histogram[sample, np.uintp(min(int(places[lane]), bins - 1))] += 1

@@ -51,22 +51,26 @@ def run(spec: PointsSpec[Curve]) -> Part:
     step = np.linalg.matrix_power(mean_map(course.splitting), steps // 2)
     fading = float(np.linalg.norm(step[:3, :3], 2) ** 2)
 
-    def simulate(number: int) -> None:
-        batch = Batch(course.splitting, task.initial, (*stream, number))
+    batch = Batch(course.splitting, task.initial, stream)
+    fresh = batch.state.copy()
+
+    def simulate() -> None:
+        batch.state[:] = fresh  # the random streams go on
         course.advance(batch, 0, states[1:], record[1:], steps)
         kernels.scores.surprises(states, step, fading, control)
 
     if not task.setup.pulses and not course.splitting.stages["emitting"].any():
         pilot = []
-        for number in range(-_PILOT_BATCHES, 0):
-            simulate(number)
+        for _ in range(_PILOT_BATCHES):
+            simulate()
             pilot.append((np.einsum("txl,txl->tl", states, states), control.copy()))
         slopes = _slopes(*np.concatenate(pilot, axis=2))
     sums = kernels.zeros(t_points, 2, 2, kernels.LANES)
     histogram = np.zeros((t_points, len(EDGES) - 1), np.int64)
+    places = kernels.empty(kernels.LANES)
     for number in count(1):
-        simulate(number)
-        kernels.scores.purity(states, control, slopes, number, sums, histogram)
+        simulate()
+        kernels.scores.purity(states, control, slopes, number, sums, histogram, places)
         if number % _BATCHES_PER_LOOK == 0:
             moments = Moments.of_groups(number, sums[:, :, 0], sums[:, :, 1])
             if moments.stderr.max() <= task.own_target:
