@@ -5,7 +5,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from blochtrack.inference.sample import Sample
-from blochtrack.studies.drawing import INK, PALETTE, key
+from blochtrack.studies.drawing import INK, PALETTE, key, log_axis
 
 
 def shot(
@@ -91,6 +91,7 @@ def fit(sample: Sample, title: str) -> Figure:
         histogram.plot(
             edges, np.exp(-(edges**2) / 2) / np.sqrt(2 * np.pi), color=INK, lw=1, label="normal"
         )
+        log_axis(histogram.yaxis, 1e-6, 1)
         histogram.set(xlabel="innovation", ylabel="density")
         for ax in (mean, spectrum, histogram) if k == 0 else ():
             ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, fontsize="small")

@@ -43,7 +43,7 @@ def _listing(contents: Contents, roles: dict[str, str] | None) -> Iterator[str]:
             v.name or "(no name)",
             str(v.shape),
             "text" if v.is_text else v.dtype.name,
-            role(v.name, "not a channel" if v.is_numeric else "no numbers"),
+            role(v.name, "not a channel" if v.is_numeric or v.dtype == bool else "no numbers"),
         )
         for v in contents.variables
     ]

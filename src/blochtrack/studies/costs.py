@@ -45,7 +45,7 @@ def variance_time(estimator: Estimator, width: float) -> float:
 def purifying(setup: Setup, target: float, times: int, steps: int) -> float:
     """A control variate takes most of the variance, where there is one."""
     controlled = not setup.pulses and all(isinstance(d, Detector) for d in setup.detectors)
-    variance = (0.03 if controlled else 0.04) / len(setup.detectors) if setup.detectors else 0
+    variance = (0.05 if controlled else 0.08) / len(setup.detectors) if setup.detectors else 0
     return max(variance / target**2, 3072) * times * (steps * step(setup) + 10 * NANOSECOND)
 
 

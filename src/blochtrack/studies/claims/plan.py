@@ -11,7 +11,7 @@ EXPERIMENTS = {
     "ensemble": 2,
     "equations": 1.5,
     "purity": 3,
-    "windows": 2.5,
+    "windows": 1,
     "algorithms": 10,
     "signals": 1.5,
 }
