@@ -17,7 +17,7 @@ dependencies:
   - platformdirs>=4.0
   - psutil>=5.9
   - pyarrow>=17
-  - pydantic>=2.9
+  - pydantic>=2.11
   - pyyaml>=6.0
   - rich>=13.7
   - scipy>=1.14

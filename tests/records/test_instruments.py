@@ -271,3 +271,69 @@ def test_prepared_states_and_outcomes(path):
     hdf5(path, uz=U, t=T, start=np.eye(3)[[0, 1, 2] * 2], end=np.arange(6))
     np.testing.assert_array_equal(reads(path, prepared="start").prepared[:3], np.eye(3))
     refused(path, "must hold two values", outcomes="end")
+
+
+def test_labber_needs_no_axes(path):
+    hdf5(
+        path, **{"Traces/S": U[:, :5].T[:, None], "Traces/S_N": [5], "Traces/S_t0dt": [[0, 0.125]]}
+    )
+    reads(path, U[:, :5])
+
+
+def test_a_bad_first_row_is_not_lost(path):
+    for first in "OVER", "N/A", '""':
+        refused(saved(path, ["uz", first], U[0]), "row 2", dt=1)
+    rows = [",".join(map(str, shot)) for shot in U]
+    refused(
+        saved(path, [rows[0].replace(str(U[0, 7]), "x")], rows[1:]), "row 1", dt=1, axes="shot,time"
+    )
+
+
+def test_what_stands_beside_a_matrix_is_no_sample(path):
+    wide = pd.DataFrame(U)
+    wide.assign(run=range(100, 106)).to_csv(path, index=False)
+    refused(path, "'run' is unlike", dt=0.125, axes="shot,time")
+    assert reads(path, dt=0.125, axes="shot,time", shot="run").labels[0] == 100
+    pd.concat([pd.Series(T, name="us"), wide.T], axis=1).to_csv(path)
+    reads(path, axes="time,shot")
+    npz(path, data=np.c_[T, U.T])
+    refused(path, "looks like a clock", axes="time,shot", dt=1)
+    reads(path, axes="time,shot", time="data[:,0]", channels="data[:,1:]")
+
+
+def test_labels_of_rows_in_arrays_and_frames(path):
+    npz(path, record=np.c_[U.ravel(), OTHER.ravel()], shot=LONG.shot)
+    reads(path, dt=0.125, axes="time,iq", iq_angle=0)
+    reads(LONG.set_index(["shot", "t"]))
+    reads(pd.Series(U[0]), U[0], dt=0.125)
+    LONG.sort_values(["t", "shot"])[["shot", "uz"]].rename(columns={"shot": "shot_id"}).to_csv(
+        path, index=False
+    )
+    refused(path, "shot_id", dt=1)
+    reads(
+        hdf5(path, dt=0.125, **{f"shot_{5 * n}/uz": u for n, u in enumerate(U)}),
+        channels="shot_*/uz",
+    )
+    npz(path, uz=U.ravel(), lengths=[30] * 6, dt=0.125)
+    reads(path)
+
+
+def test_widths_in_metadata(path):
+    assert (
+        reads(hdf5(path, uz=U, dt=0.125), U[:, 4::2], 0.25, channels="uz[:,4::2]").starts[0] == 0.5
+    )
+    reads(hdf5(path, **{"b/uz": U, "b/dt": 0.125, "a/t": 3 * T}))
+    for line in "dt (ms): 125", "dt = 125 ms", "Sample rate: 8 Hz":
+        reads(saved(path, [f"# {line}", "uz"], U[0]), U[0])
+        assert reads(path, U[0], 7, dt=7).notes
+    reads(saved(path, ["Sample rate: 50,000 Hz", "uz"], U[0]), U[0], 2e-5)
+    reads(saved(path, ["# segments: 2", "# increment: 0", "uz"], U[0]), U[0], dt=0.125)
+
+
+def test_more_exports(path):
+    rows = [f"{t},{v},{u}" for t, v, u in zip(T, OTHER[0], U[0], strict=True)]
+    reads(saved(path, ["x-axis,1,2", "second,Volt,Volt"], rows), U[0], time="x-axis", channels="2")
+    reads(saved(path, ['t,other,"Voltage, V"'], rows), U[0], channels="Voltage, V")
+    refused(saved(path, [f"{u:.3f}".replace(".", ",") for u in U[0]]), "Give decimal", dt=1)
+    pd.DataFrame({"t": T, "uz": U[0], "drive": T > 1, "kelvin": 0.02 + 0.01 * (T > 2)}).to_csv(path)
+    reads(path, U[0])

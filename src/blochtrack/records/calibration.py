@@ -96,7 +96,12 @@ class Record:
 
     def _set_times(self) -> None:
         source, options = self.source, self.options
-        width = options.dt or (source.dt and float(f"{source.dt * options.time_scale:.15g}"))
+        width = source.dt and float(f"{source.dt * options.time_scale:.15g}")
+        width = (
+            options.dt
+            if options.dt and abs((width or options.dt) / options.dt - 1) < 1e-9
+            else width
+        )
         if not width:
             clocks = [name for name, role in source.roles.items() if "clock" in role]
             other = (

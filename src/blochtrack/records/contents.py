@@ -51,6 +51,7 @@ class Variable:
     is_text: bool = False
     # Why the value in a row is NaN, if there is more to say than that it is.
     why_missing: Callable[[tuple[int, ...]], str] = lambda index: ""
+    picks: tuple[range, ...] = ()  # what each axis keeps, if it is a slice of another variable
     same_as: object = None  # links to one dataset share it
 
     @classmethod

@@ -7,14 +7,10 @@ from pathlib import Path
 from blochtrack.errors import InputError
 
 
-def _natural(path: Path) -> list[object]:
-    return [
-        [
-            int(part) if i % 2 else part
-            for i, part in enumerate(re.split(r"(\d+)", str(path).casefold()))
-        ],
-        path,
-    ]
+def natural(name: object) -> tuple[list[object], str]:
+    """A key that sorts 2 before 10."""
+    parts = re.split(r"(\d+)", str(name).casefold())
+    return [int(part) if i % 2 else part for i, part in enumerate(parts)], str(name)
 
 
 def files_of(path: Path) -> list[Path]:
@@ -41,4 +37,4 @@ def files_of(path: Path) -> list[Path]:
         files = list(filter(Path.is_file, map(Path, found)))
     if not files:
         raise InputError("no file is there. Check the path.")
-    return sorted(files, key=_natural)
+    return sorted(files, key=natural)

@@ -1,5 +1,6 @@
 """An array, or named arrays such as a DataFrame, that a caller already has."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -10,14 +11,27 @@ from blochtrack.records.contents import Contents, with_fields
 
 def _array(given: Any) -> np.ndarray:
     try:
-        return np.asarray(np.ma.filled(given * 1.0, np.nan) if np.ma.is_masked(given) else given)
+        array = np.asarray(np.ma.filled(given * 1.0, np.nan) if np.ma.is_masked(given) else given)
     except ValueError:
         raise InputError(
             "the shots differ in length. Pad them with NaN, and give lengths as nan."
         ) from None
+    if array.dtype.kind in "mM":
+        return np.asarray(
+            (array - array.flat[0] if array.dtype.kind == "M" else array) / np.timedelta64(1, "s")
+        )
+    return (
+        array.astype(str)
+        if array.dtype.kind == "O" and array.size and isinstance(array.flat[0], str)
+        else array
+    )
 
 
 def contents(given: Any) -> Contents:
-    arrays = given if hasattr(given, "keys") else {"array": given}
+    """A DataFrame's index counts as columns, unless it only numbers the rows."""
+    is_table = hasattr(given, "columns")
+    if is_table and any(getattr(getattr(given, "index", None), "names", ())):
+        given = given.reset_index()
+    arrays = given if is_table or isinstance(given, Mapping) else {"array": given}
     variables = [v for name in arrays for v in with_fields(str(name), _array(arrays[name]))]
-    return Contents("arrays in memory", variables, is_table=hasattr(given, "columns"))
+    return Contents("arrays in memory", variables, is_table=is_table)

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from blochtrack.errors import InputError
+from blochtrack.records.arrays import sliced
 from blochtrack.records.contents import Contents, Request, Variable
 from blochtrack.records.layout import metadata, unused
 from blochtrack.records.layout.grid import GridSource
@@ -18,28 +19,21 @@ _MOST_CHOICES = 6
 
 
 def words(names: Sequence[str]) -> list[str]:
-    """All that the user's names could mean in a header."""
-    return list(
-        dict.fromkeys(
-            [
-                *names,
-                *(
-                    part.strip()
-                    for name in names
-                    for part in re.split(r"[+\[]", name)[:2]
-                    if part.strip() and "]" not in part
-                ),
-            ]
-        )
+    """All that the user's names could mean in a header, which may have a comma of its own."""
+    parts = (
+        part.strip() for name in names for part in re.split(r"[+\[]", name)[:2] if "]" not in part
     )
+    return list(dict.fromkeys(filter(None, [*names, *parts, ",".join(names), ", ".join(names)])))
 
 
 def _signals(finder: Finder) -> list[Variable]:
-    """The candidates, less a table's clocks and counters."""
+    """The candidates, less clocks and counters."""
     found = finder.candidates()
-    if not finder.contents.is_table or len(found) > 50:
+    if len(found) > 50:
         return found
-    return [v for v in found if not v.is_numeric or not unused.is_clock(v.array)] or found
+    return [
+        v for v in found if not (v.is_numeric and len(v.shape) == 1 and unused.is_clock(v.array))
+    ] or found
 
 
 def _undecided(finder: Finder, names: Sequence[str] | None, missing: str) -> Undecided:
@@ -48,6 +42,12 @@ def _undecided(finder: Finder, names: Sequence[str] | None, missing: str) -> Und
         key=lambda v: (-v.size, len(v.shape) == 1 and v.is_numeric and unused.is_label(v, v.array))
     )
     choices: list[dict[str, object]] = [{"channels": [pair]}] if (pair := finder.pair()) else []
+    if (
+        not contents.is_table
+        and len(signals) > 2
+        and len(patterns := {re.sub(r"\d+", "*", v.name) for v in signals}) == 1
+    ):
+        choices.append({"channels": [min(patterns)]})
     if contents.is_table and len(signals) > _MOST_CHOICES:
         choices = [{"axes": ["time", "shot"]}, {"axes": ["shot", "time"]}]
     else:
@@ -122,6 +122,51 @@ def _is_matrix(finder: Finder, names: Sequence[str] | None) -> bool:
     return not has_columns and bool(options.shape or len(options.axes or ()) > 1)
 
 
+def _by_rows(finder: Finder, channels: list[Channel], detectors: int) -> list[Channel]:
+    """An array (rows, detectors) or (rows, iq) whose rows have labels, column by column."""
+    options, first = finder.options, channels[0].parts[0]
+    if (
+        len(channels) > 1
+        or len(channels[0].parts) > 1
+        or len(first.shape) != 2
+        or "shot" in (options.axes or ())
+    ):
+        return []
+    labels = finder.matches(options.shot or "shot")
+    time = (
+        (options.axes or ["time"]).index("time")
+        if options.axes
+        else int(first.shape[0] == detectors)
+    )
+    is_iq, count = "iq" in (options.axes or ()), first.shape[1 - time]
+    if (
+        [v.size for v in labels] != [first.shape[time]]
+        or count != (2 if is_iq else detectors)
+        or count < 2
+    ):
+        return []
+    indices: list[list[int | slice]] = [
+        [slice(None), k] if time == 0 else [k, slice(None)] for k in range(count)
+    ]
+    columns = [
+        Variable.of(f"{first.name} {k + 1}", sliced(first.array, index), attrs=first.attrs)
+        for k, index in enumerate(indices)
+    ]
+    return [Channel(first.name, columns)] if is_iq else [Channel(v.name, [v]) for v in columns]
+
+
+def _is_rows(finder: Finder, first: Variable) -> bool:
+    options, is_vector = finder.options, first.size == max(first.shape) > 1 or len(first.shape) == 1
+    if len(first.shape) == 1 and (
+        options.axes == ["time"]
+        or (finder.contents.is_table and options.axes == ["time", "detector"])
+    ):
+        return True
+    lengths = [] if finder.contents.is_table else finder.matches(options.lengths or "lengths")
+    is_cut = (options.lengths or "").lower() == "nan" or any(v.size == 1 for v in lengths)
+    return is_vector and not options.axes and not is_cut
+
+
 def lay_out(contents: Contents, request: Request, names: Sequence[str] | None) -> Source:
     """`names` are the detectors'. Without them, the file has to leave no doubt."""
     finder, options = Finder(contents, request), request.options
@@ -141,25 +186,23 @@ def lay_out(contents: Contents, request: Request, names: Sequence[str] | None) -
                 f"'{part.name}' has the shape {part.shape} and '{first.name}' {first.shape}. Each "
                 "detector needs samples, and all the same number."
             )
+        if (
+            part.dims
+            and first.dims
+            and part.dims != first.dims
+            and sorted(part.dims) == sorted(first.dims)
+        ):
+            raise InputError(
+                f"'{part.name}' has the axes {part.dims} and '{first.name}' {first.dims}. Save "
+                "them in one order."
+            )
     dt = options.dt and options.dt / options.time_scale
-    is_rows = first.size == max(first.shape) > 1 or len(first.shape) == 1
-    if (
-        contents.is_table
-        and len(first.shape) == 1
-        and options.axes in (["time", "detector"], ["time"])
-    ):
-        is_rows = True
-    elif (
-        options.axes
-        or (options.lengths or "").lower() == "nan"
-        or (finder.matches("lengths") and not options.lengths and not contents.is_table)
-    ):
-        is_rows = is_rows and options.axes == ["time"] and len(first.shape) == 1
-    source = (
-        RowSource(finder, channels, dt)
-        if is_rows
-        else GridSource(finder, channels, len(names) if names else None, dt)
-    )
+    source: Source
+    columns = _by_rows(finder, channels, len(names) if names else 1)
+    if columns or _is_rows(finder, first):
+        source = RowSource(finder, columns or channels, dt)
+    else:
+        source = GridSource(finder, channels, len(names) if names else None, dt)
     source.notes += [*contents.notes, *metadata.unapplied_scales(finder, first)]
     source.contents, source.roles = contents, finder.roles | roles
     return source

@@ -5,7 +5,7 @@ import re
 from blochtrack.records.options import Undecided, named
 
 _MEANINGS = {
-    "time": r"(t|times?|samples?|timestamps?)([\W_].*)?",
+    "time": r"(t|times?|samples?|timestamps?)([\W_].*)?|.*_time",
     "detector": r"detectors?|channels?",
     "iq": r"iq|quadratures?|complex|ri",
 }

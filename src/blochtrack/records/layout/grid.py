@@ -24,7 +24,7 @@ class GridSource(Source):
         self.finder, self.arrays, self.notes = finder, channels, []
         first = channels[0].parts[0]
         self.shape = first.shape
-        time = finder.helper("time")
+        time = metadata.times(finder, first)
         self._set_axes(first, time, detectors)
         if not time and not finder.options.time and first.dims:
             time = finder.picked("time", first.dims[self.axes.index("time")] or "?")
@@ -35,7 +35,7 @@ class GridSource(Source):
         if time:
             self._set_times(require_numbers(time, "iuf"), samples, dt)
         else:
-            self.dt, start = metadata.clock(finder, first, dt, self.notes)
+            self.dt, start = metadata.clock(finder, first, self.axes.index("time"), dt, self.notes)
             self.starts += start
         self._set_lengths(first, samples)
         self._set_labels()
@@ -44,13 +44,29 @@ class GridSource(Source):
         }
         if not time and not finder.options.time:
             self._check_unused(samples)
+        self._check_first_rows(samples)
 
     def _set_axes(self, first: Variable, time: Variable | None, detectors: int | None) -> None:
         stated = self.finder.options.axes or axes.from_names(first.dims, self.finder.options.time)
+        if (
+            not stated
+            and len(self.shape) == 3
+            and metadata.beside(self.finder, first, "_N") is not None
+        ):
+            stated = ["time", "iq" if self.shape[1] == 2 else "shot", "shot"]  # as in Labber's logs
         shared, paired = len(self.arrays) == 1, self.arrays[0].paired
         if shared and paired and detectors not in self.shape:
             detectors = 1  # two detectors may be the quadratures of one channel
         times = time.size if time else None
+        if (
+            not stated
+            and not time
+            and shared
+            and self.shape[1:] == (2,)
+            and not paired
+            and unused.is_clock(arrays.sliced(first.array, [slice(None), 0]))
+        ):
+            stated = ["time", "shot"]  # `_check_first_rows` says what to do
         self.axes = stated or axes.from_sizes(
             self.shape, (detectors or 1) if shared else None, times, not paired
         )
@@ -82,7 +98,7 @@ class GridSource(Source):
     def _set_times(self, time: Variable, samples: int, dt: float | None) -> None:
         shots, ticks = (
             len(self.lengths),
-            metadata.ticks_per_unit(self.finder, self.arrays[0].parts[0]),
+            metadata.ticks_per_unit(self.finder, self.arrays[0].parts[0], time),
         )
         array, offsets = time.array, np.zeros(1, int)
         own = [axis for axis in self.axes if axis in ("shot", "time")]
@@ -170,14 +186,27 @@ class GridSource(Source):
             if variable.size == samples:
                 unused.check_clock(variable, column, np.zeros(1, int))
                 self.finder.roles[variable.name] = "ignored: an even clock"
-            elif not self.finder.options.axes and axes.from_names(
-                (variable.name.rsplit("/")[-1],), None
-            ):
+            elif not self.finder.options.axes and unused.TIME_LIKE.search(variable.name):
                 raise Undecided(
                     f"'{variable.name}' looks like a clock, but along another axis than the last. "
                     f"Give {named('time')} as '{variable.name}', or as no to ignore it.",
                     [{"time": variable.name}, {"time": NO}],
                 )
+
+    def _check_first_rows(self, samples: int) -> None:
+        """A clock that is stored beside the samples would be tracked as a shot or a detector."""
+        if len(self.shape) != 2 or len(self.arrays) > 1 or any(self.paired) or min(self.shape) < 2:
+            return
+        values = self.read(range(min(len(self.lengths), 2)), np.zeros(1, int), min(samples, 1000))
+        first, second = np.moveaxis(values, 1, 2).reshape(-1, values.shape[1])[:2]
+        if unused.is_clock(first) and not unused.is_clock(second):
+            name, form = self.arrays[0].name, "[:,{}]" if self.axes[0] == "time" else "[{}]"
+            choice = {"time": name + form.format(0), "channels": [name + form.format("1:")]}
+            raise Undecided(
+                f"'{choice['time']}' looks like a clock. Give it as {named('time')}, and "
+                f"'{choice['channels'][0]}' as {named('channels')}.",
+                [choice],
+            )
 
     def _index(self, shot: Sequence[Any], **others: Any) -> tuple[Any, ...]:
         shots = iter(shot)

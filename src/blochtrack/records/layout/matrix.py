@@ -1,6 +1,7 @@
 """A table whose columns together are one array, such as a column for each shot."""
 
 import re
+from collections import Counter
 from contextlib import suppress
 from dataclasses import replace
 
@@ -11,7 +12,7 @@ from blochtrack.records.arrays import side_by_side
 from blochtrack.records.contents import Contents, Variable
 from blochtrack.records.layout import unused
 from blochtrack.records.layout.names import Finder
-from blochtrack.records.options import NO, named
+from blochtrack.records.options import NO, Undecided, named
 
 _INDEX = re.compile(r"|unnamed: 0|index|__index_level_\d+__", re.IGNORECASE)  # as pandas saves it
 
@@ -21,6 +22,67 @@ def _counts_rows(variable: Variable) -> bool:
     return len(head) > 4 and head[0] in (0, 1) and bool((np.diff(head) == 1).all())
 
 
+def _sample_columns(finder: Finder, along: str, kept: list[Variable]) -> list[Variable]:
+    """Those that are neither an index nor a clock. A clock is added to `kept`."""
+    contents, options, columns = finder.contents, finder.options, []
+    others = [v for v in contents.variables if v not in kept and len(v.shape) == 1]
+    outer = {*others[:3], *others[-1:]} if len(others) > 1 else set()
+    for variable in others:
+        is_index = contents.has_header and _INDEX.fullmatch(variable.name)
+        is_clock = (
+            along == "time"
+            and variable in outer
+            and variable.is_numeric
+            and unused.is_clock(variable.array)
+        )
+        if is_clock and not _counts_rows(variable):
+            if not options.time and "time" not in finder.roles.values():
+                kept.append(replace(variable, name="t"))
+                finder.roles[variable.name] = "time"
+                contents.notes.append(
+                    f"Column '{variable.name}' rises evenly, so it was read as the time."
+                )
+            elif options.time != NO:
+                raise InputError(
+                    f"column '{variable.name}' is a second clock. Give {named('time')} as no, "
+                    f"state {named('dt')}, and pick the samples with {named('channels')}, as in "
+                    "[:,::2]."
+                )
+        elif is_index or (variable is others[0] and variable in outer and _counts_rows(variable)):
+            if is_clock and options.time != NO:
+                unused.check_clock(variable, variable.array, np.zeros(1, int))
+            finder.roles[variable.name] = "ignored: it counts the rows"
+        elif variable.is_numeric or (variable not in outer and variable.words):
+            columns.append(variable)
+            finder.roles[variable.name] = "channels"
+    return columns
+
+
+def _check_alike(finder: Finder, columns: list[Variable]) -> None:
+    """A label or a result beside the samples differs from them in its name, or in being whole."""
+
+    def is_whole(variable: Variable) -> bool:
+        head = np.asarray(variable.array[:1000], float)
+        return len(head) > 2 and bool((head == head.round()).all())
+
+    stems = [re.sub(r"[-+\d.,]+(e[-+]?\d+)?", "", v.name) for v in columns]
+    usual, count = Counter(stems).most_common(1)[0]
+    odd = [
+        v
+        for v, stem in zip(columns, stems, strict=True)
+        if stem != usual and count > max(3, 0.6 * len(columns))
+    ]
+    if len(columns) > 4 and not finder.contents.has_header and not any(map(is_whole, columns[1:4])):
+        odd += filter(is_whole, (columns[0], columns[-1]))
+    for variable in odd[:1]:
+        raise Undecided(
+            f"column '{variable.name}' is unlike the others, so it may hold no samples. Name it "
+            f"with {named('shot')}, {named('outcomes')} or {named('prepared')}, or pick the "
+            f"columns with {named('channels')}, as in [:,1:] or [:,:].",
+            [{"shot": variable.name}, {"outcomes": variable.name}],
+        )
+
+
 def as_matrix(finder: Finder) -> Contents:
     """The same contents, with one variable `array` in place of the columns of samples."""
     contents, options = finder.contents, finder.options
@@ -28,34 +90,9 @@ def as_matrix(finder: Finder) -> Contents:
     for key in "time", "shot", "lengths", "prepared", "outcomes":
         finder.helper(key)
     kept = [v for v in contents.variables if v.name in finder.roles]
-    columns = []
-    for variable in (v for v in contents.variables if v not in kept):
-        is_outer = (
-            variable in (contents.variables[0], contents.variables[-1])
-            and len(contents.variables) > 1
-        )
-        if (contents.has_header and _INDEX.fullmatch(variable.name)) or is_outer:
-            if (
-                along == "time"
-                and not options.time
-                and "time" not in finder.roles.values()
-                and unused.is_clock(variable.array)
-                and not _counts_rows(variable)
-            ):
-                kept.append(replace(variable, name="t"))
-                finder.roles[variable.name] = "time"
-                contents.notes.append(
-                    f"Column '{variable.name}' rises evenly, so it was read as the time."
-                )
-                continue
-            if _counts_rows(variable) or (contents.has_header and _INDEX.fullmatch(variable.name)):
-                if along == "time" and options.time != NO and unused.is_clock(variable.array):
-                    unused.check_clock(variable, variable.array, np.zeros(1, int))
-                finder.roles[variable.name] = "ignored: it counts the rows"
-                continue
-        if variable.is_numeric and len(variable.shape) == 1:
-            columns.append(variable)
-            finder.roles[variable.name] = "channels"
+    columns = _sample_columns(finder, along, kept)
+    if columns and not options.channels:
+        _check_alike(finder, columns)
     if not columns:
         raise InputError(
             f"no column of numbers is left for the samples. Check {named('axes')} and "

@@ -9,9 +9,9 @@ import numpy as np
 from blochtrack import checks
 from blochtrack.errors import InputError
 from blochtrack.records.contents import Variable
-from blochtrack.records.layout.names import Finder, base
+from blochtrack.records.layout.names import USUAL, Finder, base, require_numbers
 from blochtrack.records.layout.timing import sample_width
-from blochtrack.records.options import named
+from blochtrack.records.options import NO, Undecided, named
 
 WIDTHS = (
     "dt|deltat|deltax|timestep|(x|wf|time)?inc(rement)?"
@@ -33,16 +33,22 @@ _PREFIXES = {
     "M": 1e6,
     "G": 1e9,
 }
+_THOUSANDS = re.compile(r"[1-9]\d{0,2}(,\d00)(,\d{3})*(\.\d*)?")
 _QUANTITY = re.compile(r"([-+]?[\d.,]+(?:[eE][-+]?\d+)?)\s*(?:([pnuµμmkMG]?)(?:s|Hz|Sa?/s|SPS))?")
 
 
-def _quantity(value: Any) -> float | None:
-    """A number, in seconds or hertz if it has a unit."""
+def _quantity(key: str, value: Any) -> float | None:
+    """A number, in seconds or hertz if it or its key has a unit."""
+    if (unit := re.search(r"[(\[](\S+)[)\]]", key)) and _QUANTITY.fullmatch(f"{value} {unit[1]}"):
+        value = f"{value} {unit[1]}"
     if isinstance(value, int | float) and not isinstance(value, bool):
         return float(value)
     if isinstance(value, str) and (found := _QUANTITY.fullmatch(value.strip())):
         try:
-            return float(found[1].replace(",", ".")) * _PREFIXES[found[2] or ""]
+            return (
+                float(found[1].replace(",", "" if _THOUSANDS.fullmatch(found[1]) else "."))
+                * _PREFIXES[found[2] or ""]
+            )
         except ValueError:
             pass
     return None
@@ -57,6 +63,7 @@ def entries(finder: Finder, channel: Variable, keys: str) -> Iterator[tuple[str,
 
     found = [(key, value) for key, value in channel.attrs.items() if fits(key)]
     others = [(key, value) for key, value in contents.attrs.items() if fits(key)]
+    scalars = []
     if not contents.is_table:
         scalars = [
             v for v in contents.variables if v.size == 1 and v.dtype.kind in "iuf" and fits(v.name)
@@ -67,8 +74,10 @@ def entries(finder: Finder, channel: Variable, keys: str) -> Iterator[tuple[str,
         for pair in others
         if f"{finder.group}/".startswith(pair[0].rpartition("/")[0] + "/") or "/" not in pair[0]
     ]
-    found += sorted(near, key=lambda pair: -pair[0].count("/")) or others
-    yield from ((key, number) for key, value in found if (number := _quantity(value)) is not None)
+    found += sorted(near, key=lambda pair: -pair[0].count("/")) or others[: len(scalars)]
+    yield from (
+        (key, number) for key, value in found if (number := _quantity(key, value)) is not None
+    )
 
 
 def beside(finder: Finder, channel: Variable, ending: str) -> np.ndarray | None:
@@ -80,12 +89,12 @@ def beside(finder: Finder, channel: Variable, ending: str) -> np.ndarray | None:
     return None
 
 
-def clock(
+def _clock(
     finder: Finder, channel: Variable, given: float | None, notes: list[str]
 ) -> tuple[float | None, float]:
     """The width and the first time, for a record without times. `given` is the user's width."""
-    widths = list(entries(finder, channel, WIDTHS))
-    widths += [(key, 1 / rate) for key, rate in entries(finder, channel, RATES) if rate]
+    widths = [pair for pair in entries(finder, channel, WIDTHS) if pair[1] > 0]
+    widths += [(key, 1 / rate) for key, rate in entries(finder, channel, RATES) if rate > 0]
     start = 0.0
     if (pairs := beside(finder, channel, "_t0dt")) is not None:
         start = float(pairs.flat[0])
@@ -97,8 +106,14 @@ def clock(
     key, width = widths[0]
     width = checks.positive(f"the file's {key}", width)
     finder.roles[key] = "sample width"
-    if base(key) == "dt":
-        return sample_width(np.array([0, width]), np.zeros(1, int), given, lambda _: "'dt'"), start
+    if base(key) == "dt" and not finder.contents.is_table and key not in channel.attrs:
+        if given and abs(given / width - 1) > 1e-3:
+            raise InputError(
+                f"the file's '{key}' is {width:.8g}, but {named('dt')} asks for {given:.8g} in the "
+                f"file's unit. Leave it out, or give {named('time_scale')} to convert the file's "
+                "unit."
+            )
+        return given or sample_width(np.array([0, width]), np.zeros(1, int), None, str), start
     if given:
         if abs(given / width - 1) > 1e-3:
             finder.roles[key] = f"ignored: {named('dt')} is given"
@@ -120,10 +135,48 @@ def clock(
     return width, start
 
 
-def ticks_per_unit(finder: Finder, channel: Variable) -> float:
+def clock(
+    finder: Finder, channel: Variable, axis: int, given: float | None, notes: list[str]
+) -> tuple[float | None, float]:
+    """A slice along the time's `axis` keeps the file's clock. `dt` is the width before slicing."""
+    width, start = _clock(finder, channel, given, notes)
+    if not width or not channel.picks:
+        return width, start
+    return width * abs(channel.picks[axis].step), start + width * min(
+        channel.picks[axis][0], channel.picks[axis][-1]
+    )
+
+
+def has_width(finder: Finder, channel: Variable) -> bool:
+    """Whether its own group states one."""
+    return bool(finder.group) and any(
+        key.startswith(f"{finder.group}/") or key in channel.attrs
+        for key, _ in entries(finder, channel, WIDTHS)
+    )
+
+
+def times(finder: Finder, channel: Variable) -> Variable | None:
+    """The variable of the times, unless only the width is in the channel's own group."""
+    if (
+        not finder.options.time
+        and has_width(finder, channel)
+        and not any(v.name.startswith(f"{finder.group}/") for v in finder.matches(*USUAL["time"]))
+    ):
+        return None
+    if (time := finder.helper("time")) and time.is_text:
+        raise Undecided(
+            f"'{time.name}' holds text, not numbers. Give {named('time')} as no and state "
+            f"{named('dt')}.",
+            [{"time": NO}],
+        )
+    return time and require_numbers(time, "iuf")
+
+
+def ticks_per_unit(finder: Finder, channel: Variable, time: Variable) -> float:
     """A lock-in counts in ticks of its clock base. A `time_scale` below 1 converts them itself."""
     for key, rate in entries(finder, channel, "clockbase"):
-        if rate > 0 and finder.options.time and not 0 < finder.options.time_scale < 1:
+        is_ticks = finder.options.time or time.dtype.kind in "iu"
+        if rate > 0 and is_ticks and not 0 < finder.options.time_scale < 1:
             finder.roles[key] = "ticks in a second"
             return rate
     return 1.0
@@ -132,9 +185,8 @@ def ticks_per_unit(finder: Finder, channel: Variable) -> float:
 def segments(finder: Finder, channel: Variable, rows: int) -> np.ndarray | None:
     """The first rows of a sequence's shots."""
     for key, count in entries(finder, channel, SEGMENTS):
-        size = next(
-            (value for _, value in entries(finder, channel, "segmentsize")), rows // max(count, 1)
-        )
+        size = next((value for _, value in entries(finder, channel, "segmentsize|recordlength")), 0)
+        count *= bool(size)  # alone, the word could mean anything
         if count > 1 and count * size != rows:
             raise InputError(
                 f"'{key}' announces {count:g} shots, which its {rows} rows do not fill. Export it "

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Sequence
 from dataclasses import replace
+from fnmatch import fnmatchcase
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +12,7 @@ from blochtrack.errors import InputError, located, suggest
 from blochtrack.records import arrays
 from blochtrack.records.contents import Contents, Request, Variable, plain
 from blochtrack.records.options import GAPS, NO, Undecided, named
+from blochtrack.records.paths import natural
 
 USUAL = {"time": ("t", "time", "times"), "shot": ("shot",), "lengths": ("lengths",)}
 _INDEXED = re.compile(r"(.*?)\s*\[([-\d\s:,.]+)\]")
@@ -91,6 +93,11 @@ class Finder:
                 else f"Give the whole name as {named(key)}"
             )
             choices = [{key: v.name} for v in found if key in vars(self.options)]
+            if key == "channels" and len(
+                patterns := {re.sub(r"\d+", "*", v.name) for v in found}
+            ) == 1 < len({v.name for v in found}):
+                choices.insert(0, {key: min(patterns)})
+                remedy += f", or '{min(patterns)}' for all of them as shots"
             raise Undecided(
                 f"'{found[0].name}' and '{found[1].name}' both fit '{names[0]}'. {remedy}.", choices
             )
@@ -126,12 +133,36 @@ class Finder:
             variable, shape=array.shape, load=lambda: array, dims=(), why_missing=why_missing
         )
 
+    def _stacked(self, pattern: str) -> Variable | None:
+        """The datasets that fit a pattern with *, as the rows of one array."""
+        found = sorted(
+            (v for v in self.contents.variables if "*" in pattern and fnmatchcase(v.name, pattern)),
+            key=lambda v: natural(v.name),
+        )
+        for other in (v for v in found if v.shape != found[0].shape):
+            raise InputError(
+                f"'{found[0].name}' and '{other.name}' differ in shape, so '{pattern}' is no "
+                "array. Narrow the pattern."
+            )
+        if not found:
+            return None
+        self.roles |= dict.fromkeys((v.name for v in found), "channels")
+        dtype = np.result_type(*{require_numbers(v).array.dtype for v in found})
+        view = arrays.View(
+            (len(found), *found[0].shape),
+            dtype,
+            lambda box: np.stack([v.array[box[1:]] for v in found[box[0]]]),
+        )
+        return Variable.of(found[0].name, view, attrs=found[0].attrs)
+
     def picked(self, key: str, text: str, lone: Variable | None = None) -> Variable | None:
         """A name, perhaps with an index. `lone` is what an index without a name applies to."""
         indexed = _INDEXED.fullmatch(text)
         exact = any(v.name == text for v in self.contents.variables)
         name = indexed[1] if indexed and not exact else text
-        if not (variable := self.find(key, name) if name else lone):
+        if not name and not lone and len(self.contents.variables) == 1:
+            lone = self.contents.variables[0]
+        if not (variable := (self.find(key, name) or self._stacked(name)) if name else lone):
             return None
         self.roles[variable.name] = key
         variable = self.reshaped(variable) if key == "channels" else variable
@@ -158,6 +189,9 @@ class Finder:
             shape=view.shape,
             load=lambda: view,
             dims=dims,
+            picks=tuple(
+                range(n)[e] for n, e in zip(whole.shape, index, strict=True) if isinstance(e, slice)
+            ),
             why_missing=why_missing,
         )
 
@@ -210,7 +244,7 @@ def require_numbers(variable: Variable, kinds: str = "iufc") -> Variable:
     if variable.is_text and variable.words and (why := variable.why_missing((0,))):
         raise InputError(f"column '{variable.name}' holds text: {why}")
     if variable.is_text or array.dtype.kind not in kinds:
-        what = "text" if variable.is_text else array.dtype
+        what = "text or cells" if variable.is_text or array.dtype.kind == "U" else array.dtype
         raise InputError(
             f"'{variable.name}' holds {what}, not real numbers. Save a numeric array; pad shots of "
             f"unequal length with NaN and give {named('lengths')} as nan."

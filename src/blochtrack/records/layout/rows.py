@@ -69,11 +69,11 @@ class RowSource(Source):
         self.channels, self.paired = [c.name for c in channels], [c.paired for c in channels]
         first = channels[0].parts[0]
         self.rows, self.original = first.size, channels
-        time, shot = finder.helper("time"), finder.helper("shot")
-        if shot and shot.size == 1 < self.rows and not finder.options.shot:
+        time, shot = metadata.times(finder, first), finder.helper("shot")
+        if shot and shot.size != self.rows and not finder.options.shot:
             shot = None
         self.labels: np.ndarray = np.zeros(0, int)
-        times = self._column(require_numbers(time, "iuf"), 1) if time else None
+        times = self._column(time, 1) if time else None
         self.offsets = (
             self._labelled(shot, times is not None) if shot else self._unlabelled(first, times)
         )
@@ -82,13 +82,15 @@ class RowSource(Source):
         check_size(len(self.lengths), self.rows)
         self.columns = [Channel(c.name, [self._sorted(part) for part in c.parts]) for c in channels]
         if time and times is not None:
-            times, ticks = self._in_order(times), metadata.ticks_per_unit(finder, first)
+            times, ticks = self._in_order(times), metadata.ticks_per_unit(finder, first, time)
             width = sample_width(
                 times, self.offsets, dt and dt * ticks, partial(self._time_place, time)
             )
             self.dt, self.starts = width and width / ticks, at_rows(times, self.offsets) / ticks
         else:
-            self.dt, start = metadata.clock(finder, first, dt, self.notes)
+            self.dt, start = metadata.clock(
+                finder, first, int(np.argmax(first.shape)), dt, self.notes
+            )
             self.starts = np.full(len(self.offsets), start)
             self._check_skipped()
         self.extras = {
@@ -145,7 +147,11 @@ class RowSource(Source):
         """A shot begins where the metadata or the user says, or after a repeated header."""
         finder, asked = self.finder, (self.finder.options.shot or "").lower()
         rows, kinds, _ = finder.contents.skipped.T
-        if lengths := finder.helper("lengths") if finder.options.lengths else None:
+        if (
+            lengths := finder.helper("lengths")
+            if not finder.contents.is_table or finder.options.lengths
+            else None
+        ):
             sizes = np.ravel(require_numbers(lengths, "iuf").whole()).astype(int)
             if sizes.sum() != self.rows or sizes.min() < 1:
                 raise InputError(
@@ -216,7 +222,7 @@ class RowSource(Source):
                 continue
             column = arrays.squeezed(variable.array)
             if not has_shot and not finder.options.shot:
-                unused.check_label(variable, column, self.offsets)
+                unused.check_label(variable, column, self.offsets, has_time)
             if not has_time and not finder.options.time and unused.is_clock(column):
                 unused.check_clock(variable, column, self.offsets)
                 finder.roles[variable.name] = "ignored: an even clock"
@@ -224,7 +230,7 @@ class RowSource(Source):
     def _per_shot(self, variable: Variable) -> np.ndarray:
         """From a value for each shot, or from a column that is constant or else empty in a shot."""
         if variable.size != self.rows or self.rows == len(self.offsets):
-            whole = variable.whole()
+            whole = np.atleast_1d(variable.whole())
             return whole[self.offsets] if len(whole) == self.rows and self.order is None else whole
         starts, values = unused.runs(self._in_order(self._column(variable)))
         edges = np.union1d(starts, self.offsets)

@@ -10,7 +10,10 @@ from blochtrack.records.contents import MAX_SHOTS, Variable, check_size
 from blochtrack.records.layout.timing import sample_width
 from blochtrack.records.options import NO, Undecided, named
 
-_LABEL = re.compile(r"shot|run|rep|trace|seg|trial|chunk|sweep|frame|(\b|_)id\b", re.IGNORECASE)
+_LABEL = re.compile(
+    r"shot|run|rep|trace|seg|trial|chunk|sweep|frame|channel|(\b|_)id\b", re.IGNORECASE
+)
+TIME_LIKE = re.compile(r"time|clock|tick|(^|/)t(list|s|[\W_]|$)", re.IGNORECASE)
 _HEAD = 20_000
 
 
@@ -39,25 +42,37 @@ def is_clock(column: Array) -> bool:
     return bool(np.mean(np.abs(steps / usual - 1) < 0.35) > 0.7 and np.mean(steps > 0) > 0.74)
 
 
-def is_label(variable: Variable, column: Array) -> bool:
-    """Whether it holds for a while and then moves on, as the labels of shots do."""
-    rows = column.shape[0]
+def is_label(variable: Variable, column: Array, has_time: bool = False) -> bool:
+    """Whether it holds for a while and then moves on, as the labels of shots do, or takes turns.
+
+    Where a clock runs on evenly, a quantity that just changes in steps is likelier a setting.
+    """
+    rows, hinted = column.shape[0], bool(_LABEL.search(variable.name))
     starts, values = runs(column, min(rows, PIECE * 4))
+    codes = np.unique(
+        values.view(np.uint64) if variable.words and variable.is_text else values,
+        return_inverse=True,
+    )[1]
     if len(starts) < 2 or 2 * len(starts) > starts[-1] + rows / len(starts):
-        return False
-    if _LABEL.search(variable.name):
+        period = int(codes.max()) + 1
+        return (
+            hinted
+            and 1 < period <= len(codes) // 2
+            and bool((codes[period:] == codes[:-period]).all())
+        )
+    if hinted:
         return True
+    once = codes.max() + 1 == len(codes) and np.diff(starts, append=rows).min() > 1
     if variable.is_text or values.dtype.kind not in "iuf":
-        bits = values.view(np.uint64) if variable.is_text else values
-        return len(np.unique(bits)) == len(values) and np.diff(starts, append=rows).min() > 1
-    even = (
-        len(starts) > 2 and np.ptp(np.diff(starts)) == 0 and len(np.unique(values)) == len(values)
-    )
-    return bool((np.diff(values.astype(float)) > 0).all() or even)
+        return bool(once and len(starts) > 1 + has_time)
+    steps = np.diff(values.astype(float))
+    if (steps == 1).all() or has_time:
+        return bool((steps == 1).all() and len(starts) > 1 + has_time)
+    return len(starts) > 2 and bool((steps > 0).all() or (once and np.ptp(np.diff(starts)) == 0))
 
 
-def check_label(variable: Variable, column: Array, offsets: np.ndarray) -> None:
-    if is_label(variable, column) and not np.isin(runs(column)[0], offsets).all():
+def check_label(variable: Variable, column: Array, offsets: np.ndarray, has_time: bool) -> None:
+    if is_label(variable, column, has_time) and not np.isin(runs(column)[0], offsets).all():
         raise Undecided(
             f"'{variable.name}' changes in steps, as the labels of shots do. Give {named('shot')} "
             f"as '{variable.name}', or as no if all rows are one shot.",
@@ -71,6 +86,8 @@ def check_clock(variable: Variable, column: Array, offsets: np.ndarray) -> None:
         sample_width(column, offsets, None, lambda row: f"sample {row + 1}")
     except InputError as error:
         fault = str(error).split(". ")[0]
+        if "uneven" in fault and not TIME_LIKE.search(variable.name):
+            return  # some other quantity that rises smoothly
         raise Undecided(
             f"'{variable.name}' looks like a clock, and is not even ({fault}). Give "
             f"{named('time')} as '{variable.name}', or as no to ignore it.",

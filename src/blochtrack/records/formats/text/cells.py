@@ -31,7 +31,7 @@ def is_comment(text: str) -> bool:
 
 def has_data(line: str) -> bool:
     text = line.strip(FILLERS)
-    return bool(text) and not is_comment(text)
+    return (bool(text) and not is_comment(text)) or line.strip() == '""'  # pandas' lone NaN
 
 
 def uncommented(line: str) -> str:

@@ -19,11 +19,12 @@ from blochtrack.records.formats.text.cells import (
     split,
     uncommented,
 )
-from blochtrack.records.options import named
+from blochtrack.records.options import Undecided, named
 
 HEAD_LINES = 2000
 MAX_COLUMNS = 200_000
 _UNITS = re.compile(r"[(\[].*|[pnuµμmk]?(s|v|a|hz|sec|volts?|seconds?)|sequence|counts|a\.u\.|-|")
+_MISSING = re.compile(r"#.*|over\w*|ovl|n/?a|null|none|missing|err\w*|-{1,2}|\?+", re.IGNORECASE)
 
 
 @dataclass
@@ -114,7 +115,7 @@ def _named_header(
 
 def _is_ramp(cells: list[str], below: list[list[str]]) -> bool:
     """Whether a line of numbers counts the columns or gives their times, as pandas writes it."""
-    cells = [cell.strip() for cell in cells[0 if is_number(cells[0]) else 1 :] if cell.strip()]
+    cells = [cell.strip() for cell in cells if is_number(cell)]
     if len(cells) >= 5:
         with suppress(ValueError):
             steps = np.diff([float(cell.replace(",", ".")) for cell in cells])
@@ -131,18 +132,41 @@ def _is_ramp(cells: list[str], below: list[list[str]]) -> bool:
 
 def _bare_header(head: list[str], delimiter: str, dense: list[int]) -> tuple[int | None, int]:
     """The header's line, if there is one, and the first row's."""
-    rows = ((n, split(line, delimiter)) for n, line in enumerate(head) if has_data(line))
-    for start, cells in rows:  # noqa: B007
+    lines = [
+        (n, split(line, delimiter))
+        for n, line in enumerate(head[: max(2_000_000 // len(dense), 30)])
+        if has_data(line)
+    ]
+    usual = Counter(len(cells) for _, cells in lines[-20:]).most_common(1)[0][0]
+
+    def is_units(cells: list[str]) -> bool:
+        return len(cells) > dense[-1] and all(
+            _UNITS.fullmatch(cells[i].strip().casefold()) and cells[i].strip() for i in dense
+        )
+
+    def is_row(cells: list[str], after: list[str]) -> bool:
+        """Also one with a bad cell, which must not be lost as preamble."""
         filled = [cells[i] for i in dense if i < len(cells) and cells[i].strip()]
+        numbers = sum(is_number(cell) or bool(_MISSING.fullmatch(cell.strip())) for cell in filled)
         if (
-            len(cells) > dense[0]
-            and filled
-            and 2 * len(filled) >= len(dense)
-            and (
-                all(map(is_number, filled)) or (len(filled) > 2 and all(map(is_number, filled[1:])))
-            )
+            2 * len(filled) < len(dense)
+            or is_units(after)
+            or (len(cells) != usual and not is_number(cells[0]))
         ):
-            break
+            return False
+        return 2 * numbers > len(filled) or (
+            numbers == 1 and len(filled) == 2 and is_number(filled[0])
+        )
+
+    first = next(
+        (
+            i
+            for i, (_, cells) in enumerate(lines)
+            if is_row(cells, lines[i + 1][1] if i + 1 < len(lines) else [])
+        ),
+        len(lines) - 1,
+    )
+    (start, cells), rows, units = lines[first], iter(lines[first + 1 :]), False
     below = [cells for _, cells in islice(rows, 20)]
     if _is_ramp(cells, below) and not (below and _is_ramp(below[0], [])):
         return start, start + 1
@@ -150,10 +174,12 @@ def _bare_header(head: list[str], delimiter: str, dense: list[int]) -> tuple[int
     for number in [n for n in range(start) if head[n].strip(FILLERS)][:-4:-1]:
         names = _header_cells(head[number], delimiter)
         fits = len(names) == len(cells) if delimiter == " " else len(names) > dense[-1]
-        if not fits or (any(is_number(names[i]) for i in dense) and not _is_ramp(names, below)):
+        if not fits or not (
+            units or _is_ramp(names, below) or not any(is_number(names[i]) for i in dense)
+        ):
             break
         header, own = number, [names[i].strip().casefold() for i in dense]
-        if not all(_UNITS.fullmatch(name) for name in own):
+        if not (units := all(_UNITS.fullmatch(name) for name in own)):
             break
     return header, start
 
@@ -227,8 +253,13 @@ def find_heading(head: list[str], wanted: Sequence[str], decimal: str | None) ->
             is_units = not any(map(is_number, cells)) or (
                 not is_number(cells[0]) and all(c and _UNITS.fullmatch(c.casefold()) for c in own)
             )
+            is_bad = (
+                not any(own)
+                or all(_MISSING.fullmatch(cell) for cell in cells)
+                or any(c.startswith("#") for c in own)
+            )
             if has_data(head[start]) and (
-                not is_units or any(cell.startswith("#") for cell in own)
+                not is_units or (is_bad and (any(own) or len(cells) == 1))
             ):
                 break
             start += 1
@@ -240,6 +271,20 @@ def find_heading(head: list[str], wanted: Sequence[str], decimal: str | None) ->
             "found neither a header with the detectors' names nor a row of numbers. The last line "
             f"tried was {last[:80]!r}. Name the columns with {named('channels')}."
         )
+    pairs = [line.strip() for line in head[start : start + 500] if has_data(line)]
+    if header is None and not decimal and all(re.fullmatch(r"-?\d+,\d+", line) for line in pairs):
+        counts = len(pairs) > 4 and all(
+            int(a.split(",")[0]) < int(b.split(",")[0]) for a, b in pairwise(pairs)
+        )
+        if not counts and (
+            sum("," not in word for word in wanted) != 2
+            or any(re.search(r",0\d", line) for line in pairs)
+        ):
+            raise Undecided(
+                f"the comma in {pairs[0]!r} could mark decimals or part two columns. Give "
+                f"{named('decimal')} as comma or point.",
+                [{"decimal": "comma"}, {"decimal": "point"}],
+            )
     if header is None:
         above = next((line.strip() for line in reversed(head[:start]) if has_data(line)), "")
         heading, units = Heading(delimiter, start, [""] * (dense[-1] + 1), False, set(), above), []
@@ -250,6 +295,15 @@ def find_heading(head: list[str], wanted: Sequence[str], decimal: str | None) ->
             delimiter, start, names, True, {line.strip() for line in (head[header], *under)}
         )
         units = split(under[0], delimiter) if under else []
+        for line in under:
+            if not all(
+                is_number(c) or _UNITS.fullmatch(c.strip().casefold())
+                for c in split(line, delimiter)
+            ):
+                heading.notes.append(
+                    f"The line {line.strip()[:40]!r} was taken for a part of the header."
+                )
+        names[0] = names[0] or "index"  # as pandas leaves it
         if all(map(is_number, names)):
             heading.notes.append(f"Row {header + 1} rises evenly, so it was read as the header.")
     heading.attrs = _metadata(
