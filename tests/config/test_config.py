@@ -64,7 +64,7 @@ def test_points_per_job_one_gives_a_job_per_point():
         ({"shards": 0}, "shards must be a whole number"),
         ({"shards": 10**9}, "past the limit of 5000"),
         ({"target_stderr": 1e-9}, "CPU hours"),
-        ({"target_stderr": 2e-6}, "Set shards to"),
+        ({"target_stderr": 1e-6}, "Set shards to"),
         ({"tau": 1e12}, "one unit"),
         ({"setup": {"detectors": [{"axis": [0, 0, 0]}]}}, "detectors: entry 1: axis is"),
         ({"setup": {"detectors": [{"axis": "z", "tau_m": 1}]}}, "Did you mean 'tau_meas'"),
@@ -78,8 +78,12 @@ def test_points_per_job_one_gives_a_job_per_point():
         ({"sweep": {"rabi": [1, 2, 3]}}, "three numbers"),
         (BINNED | {"setup": ONE, "algorithm": "rotation"}, "algorithm rotation: every detector"),
         (BINNED | {"setup": {"detectors": []}, "algorithm": "bayes_sequential"}, "no detector"),
-        (BINNED | {"delta_t": 11}, "optimal is accurate for bins up to 10"),
-        (BINNED | {"setup": {"detectors": [{"axis": a} for a in "xyzz"]}}, "up to three"),
+        (BINNED | {"delta_t": 11, "algorithm": "optimal"}, "optimal is accurate for bins up to 10"),
+        (
+            BINNED
+            | {"setup": {"detectors": [{"axis": a} for a in "xyzz"]}, "algorithm": "optimal"},
+            "up to three",
+        ),
         ({"kind": "record", "record": "absent.csv"}, "absent.csv: cannot read"),
         (RECORD | {"setup": {"detectors": [{"axis": "z", "tau_meas": 1e-6}]}}, r"one unit\?"),
         (RECORD | {"simulate": {"t_max": 50001, "dt": 1, "shots": 1000}}, r"5\.0001e\+07 samples"),
@@ -161,6 +165,7 @@ def test_a_swept_component_replaces_the_number_that_was_typed():
 
 def test_a_refused_algorithm_comes_with_those_that_work():
     study = {"name": "s", "kind": "binned", "delta_t": 0.1, "setup": {"detectors": [{"axis": "z"}]}}
+    study["algorithm"] = "rotation"
     with pytest.raises(InputError, match=r"\[bayes_vector, bayes_sequential, direction, optimal\]"):
         plan_run(parse_config({"studies": [study]}))
 

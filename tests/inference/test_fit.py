@@ -204,3 +204,41 @@ def test_no_qubit_no_setup(record, free):
 def test_bad_input(record, options, words):
     with pytest.raises(bt.InputError, match=words):
         bt.fit(BARE, record, 0.02, **options)
+
+
+def telegraph(shots, samples, tau_meas, t1=np.inf, up=0.5):
+    """A classical qubit on samples of 0.02, which our simulator did not make."""
+    rng = np.random.default_rng(1)
+    jumps = rng.random((shots, samples)) < 0.01 / t1
+    z = np.where(rng.random((shots, 1)) < up, 1, -1) * (-1) ** jumps.cumsum(axis=1)
+    return z + rng.normal(0, np.sqrt(tau_meas / 0.02), z.shape)
+
+
+@pytest.mark.parametrize(("tau_meas", "pole"), [(0.002, 0), (0.05, 0.9), (0.02, 0.7)])
+def test_a_strong_signal_is_not_taken_for_coloured_noise(tau_meas, pole):
+    record = lfilter([1 - pole], [1, -pole], telegraph(500, 200, tau_meas))[:, 100:]
+    assert_finds(bt.fit(BARE, record, 0.02), {"detectors.uz.tau_meas": tau_meas, "gain.uz": 1})
+
+
+def test_physics_that_the_guess_lacks_is_named():
+    warned("far likelier.* t1 = ", BARE, telegraph(2000, 100, 0.1, t1=1), 0.02)
+    warned("far likelier.*initial.z", BARE, telegraph(10_000, 25, 0.2, up=0.1), 0.02)
+    fitted = bt.fit(BARE, telegraph(2000, 100, 0.1, t1=1), 0.02, free=["t1", "excited_population"])
+    assert_finds(fitted, {"detectors.uz.tau_meas": 0.1, "t1": 1})
+    assert not any("likelier" in text for text in fitted.warnings)
+
+
+def test_a_wandering_offset_is_no_qubit():
+    with pytest.raises(bt.InputError, match="no sign of a qubit"):
+        bt.fit(BARE, NOISE + 0.3 * NOISE[::-1, :1], 0.02)
+
+
+def test_two_detectors():
+    setup = bt.Setup([bt.Detector("z", 0.3), bt.Detector("x", 0.8)])
+    record, start = record_of(setup, initial=(0.6, 0, 0.8)), {"initial": (0.6, 0, 0.8)}
+    fitted = bt.fit(setup, record @ [1, 1j] * np.exp(0.5j), 0.02, **start)
+    assert_finds(fitted, {"detectors.uz.tau_meas": 0.3, "detectors.ux.tau_meas": 0.8})
+    assert not any("sign" in text or "correlates" in text for text in fitted.warnings)
+    warned("their noise correlates", setup, record @ [[1, 0.6], [0, 1]], 0.02, **start)
+    record[:, :, 1] = np.random.default_rng(1).normal(size=record.shape[:2])
+    warned("record of ux shows no sign", setup, record, 0.02, **start)

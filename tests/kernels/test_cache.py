@@ -35,7 +35,7 @@ def test_six_cold_jobs_compile_once_and_a_truncated_file_is_replaced(env, tmp_pa
     outputs = [job.communicate(timeout=300)[0] for job in jobs]
     assert sum(COMPILED in output for output in outputs) == 1
     [result] = {float(output.split()[-1]) for output in outputs}
-    for pattern in "*.nbc", "*.nbi":
+    for pattern in "step.advance*.nbc", "step.advance*.nbi":
         [file] = tmp_path.rglob(pattern)
         file.write_bytes(file.read_bytes()[:100])
         assert simulate(env) == (result, True)

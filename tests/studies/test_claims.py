@@ -1,6 +1,7 @@
 import pytest
 
 import blochtrack as bt
+from blochtrack.simulation import splitting
 from blochtrack.studies.claims.verdicts import Claim
 from tests.helpers import run_study
 
@@ -24,6 +25,7 @@ def test_only_the_papers_loose_numbers_differ():
 
 def test_a_wrong_dephasing_rate_turns_the_claims_that_depend_on_it(monkeypatch):
     right = bt.Detector.gamma.fget
+    monkeypatch.setattr(splitting, "_split", splitting._split.__wrapped__)  # without its cache
     monkeypatch.setattr(bt.Detector, "gamma", property(lambda detector: 2 * right(detector)))
     found = verdicts()
     for words in (

@@ -7,18 +7,20 @@ import pandas as pd
 import pytest
 
 from blochtrack.config.loader import read_yaml
+from blochtrack.config.setup_file import read_setup_file
 from blochtrack.studies.config import parse_config, parse_study
 from blochtrack.workflow.command import plot
 from blochtrack.workflow.tables import FORMAT_VERSION, read_table
 from tests.helpers import ROOT, Folder, read_tables
 
-pytestmark = pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
+versions = pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
 
 
 def stored(version):
     return ROOT / f"tests/stored/version-{version}"
 
 
+@versions
 def test_tables_open_whole_and_can_be_drawn(tmp_path, version):
     shutil.copytree(stored(version) / "results", tmp_path, dirs_exist_ok=True)
     for study in parse_config(read_yaml(stored(version) / "config.yaml")).studies:
@@ -31,6 +33,7 @@ def test_tables_open_whole_and_can_be_drawn(tmp_path, version):
         assert figure.exists()
 
 
+@versions
 def test_the_config_still_runs_in_its_folder_and_keeps_its_columns(tmp_path, version):
     shutil.copytree(stored(version), tmp_path, dirs_exist_ok=True)
     shutil.copytree(ROOT / f"tests/stored/folder-{version}", tmp_path, dirs_exist_ok=True)
@@ -44,3 +47,17 @@ def test_the_config_still_runs_in_its_folder_and_keeps_its_columns(tmp_path, ver
         if name.endswith("fidelity.parquet"):
             error = np.hypot(old["stderr"], now[name]["stderr"])
             assert ((old["fidelity"] - now[name]["fidelity"]).abs() < 4.5 * error).all(), name
+
+
+def test_the_tables_and_setup_files_that_release_1_1_added(tmp_path):
+    shutil.copytree(ROOT / "tests/stored/release-1.1", tmp_path, dirs_exist_ok=True)
+    for study in parse_config(read_yaml(tmp_path / "config.yaml")).studies:
+        folder = tmp_path / "results" / study.name
+        for stem in study.tables():
+            assert parse_study(
+                read_table(folder / f"{stem}.parquet").attrs["study"]
+            ) == study.model_copy(update={"target_stderr": 0.003})
+        plot(study.kind, str(folder / "figure.png"))
+    setup, reading = read_setup_file(tmp_path / "results/fit/setups/simulated-1.yaml")
+    assert setup.rabi[1] == pytest.approx(3, abs=0.3)
+    assert reading["dt"] == 0.02

@@ -7,6 +7,7 @@ tried out first.
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from itertools import combinations
 from typing import Protocol
 
 import numpy as np
@@ -159,6 +160,25 @@ def _lead_over_noise(sample: Sample) -> float:
     return float(sample.filtered[1].sum() - noise + 2 * len(mean))
 
 
+def _crosstalk(sample: Sample) -> Finding | None:
+    """Noise that two detectors share would be counted twice."""
+    count, names = int(sample.lengths.sum()), sample.setup.names
+    valid = np.arange(sample.record.shape[1]) < sample.lengths[:, None]
+    for j, k in combinations(range(len(names)), 2):
+        first, second = sample.filtered[0][:, :, j], sample.filtered[0][:, :, k]
+        shared = np.einsum("st,st->", first if valid.all() else first * valid, second) / count
+        # Both see the part of the signal that the filter does not know yet.
+        if abs(shared) > max(0.1, SIGMAS / math.sqrt(count)) + 1 / (
+            sample.noise[j] * sample.noise[k]
+        ):
+            advice = (
+                f"their noise correlates at {shared:.2f}, but the filter takes it to be "
+                "independent. Check the IQ angles, or combine the channels into one."
+            )
+            return Finding([names[j], names[k]], advice)
+    return None
+
+
 def diagnose(sample: Sample) -> Iterator[Finding]:
     if not sample.setup.detectors or sample.lengths.sum() < 8:
         return
@@ -184,11 +204,13 @@ def diagnose(sample: Sample) -> Iterator[Finding]:
             f"states mean nothing. Check the channel, {{gain}} and the IQ angle."
         )
         yield Finding(names.tolist(), advice)
+    elif finding := _crosstalk(sample):
+        yield finding
     elif not faults[MEAN].any() and faults[SLOW].any():
         ratios = ((sample.observed[SLOW] / sample.expected[0][SLOW]) ** 3)[faults[SLOW]]
         advice = (
             f"sums of {sample.span} innovations have {_listed(ratios)} times their expected "
-            "variance, so the filter's confidence is off. Likely causes are slow noise, a wrong "
+            "variance, so the filter's confidence is off. Likely causes are slow noise, "
             f"{{gain}}, and a drive or jumps that the setup lacks."
         )
         yield Finding(names[faults[SLOW]].tolist(), advice)

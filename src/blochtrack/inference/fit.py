@@ -34,7 +34,7 @@ class Fit:
             does not determine, and NaN if the search did not converge.
         covariance: by parameter.
         warnings: what is in doubt, and where the model does not fit.
-        notes: signs that the record leaves open and the guess has settled.
+        notes: signs that the record leaves open and the guess or the outcomes have settled.
         verdict: on the model, in a sentence.
     """
 
@@ -79,7 +79,7 @@ def fit_record(record: Raw, guess: Trial, free: Sequence[str], threads: int) -> 
             "least 2. Give more."
         )
     with threadpool_limits(1):  # sums keep their order, and `threads` is all that runs
-        errors, rebinned, log_likelihood, notes, doubts, misfits, sample = search(
+        errors, rebinned, log_likelihood, notes, unsettled, doubts, misfits, sample = search(
             record, guess, free, threads
         )
     chains = errors.trial.chains
@@ -94,7 +94,7 @@ def fit_record(record: Raw, guess: Trial, free: Sequence[str], threads: int) -> 
     if misfits or np.isnan(errors.stderr).any():
         verdict = "The model does not fit, so neither the values nor the states can be trusted."
     elif doubts:
-        verdict = "The model fits, but see the warnings."
+        verdict = "The model fits, but some of the result is in doubt: see the warnings."
     table = pd.DataFrame(
         {"parameter": errors.names, "value": errors.values, "stderr": errors.stderr}
     )
@@ -106,7 +106,7 @@ def fit_record(record: Raw, guess: Trial, free: Sequence[str], threads: int) -> 
         log_likelihood,
         table,
         covariance,
-        doubts + misfits,
+        misfits + doubts + unsettled,
         notes,
         verdict,
         sample,

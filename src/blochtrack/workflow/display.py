@@ -13,7 +13,7 @@ import time
 from pathlib import Path
 from typing import Any
 
-from blochtrack.wording import duration
+from blochtrack.wording import counted, duration
 from blochtrack.workflow.schedule import Schedule
 
 _START_SECONDS = 1.0  # of any job
@@ -75,6 +75,7 @@ class Display(logging.Filter):
         self.work: dict[int, float] = {}  # by the job's id
         self.total = self.done = self.started = self.shown = 0.0
         self.bar: Any = None
+        self.on_terminal = sys.stderr.isatty()  # once the bar runs, stderr is its proxy
 
     def filter(self, record: logging.LogRecord) -> bool:
         event, text = getattr(record, "event", None), str(record.msg)
@@ -116,8 +117,8 @@ class Display(logging.Filter):
         share, left = self.done / self.total, "estimating the time"
         if share:
             left = f"about {duration((now - self.started) * (1 / share - 1))} left"
-        status = f"{len(self.work)} jobs to go, {left}"
-        if sys.stderr.isatty():
+        status = f"{counted(len(self.work), 'job')} to go, {left}"
+        if self.on_terminal:
             self._show_bar(share, status)
         elif self.work and (
             int(_LINES * share) > int(_LINES * before) or now - self.shown > _QUIET_SECONDS

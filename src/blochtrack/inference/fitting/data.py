@@ -42,11 +42,14 @@ class Block(NamedTuple):
     first: int
     samples: int
     raw: list[np.ndarray]  # for each detector [history and samples, I or Q, lane]
-    known: int  # samples of the history
 
 
 class Data:
-    """About `size` samples, spread over the record. They are kept unless `size` is None."""
+    """About `size` samples, spread over the record. They are kept unless `size` is None.
+
+    What precedes a shot's time range is not used as history. It tells of the state too, and the
+    whitening would grow to exploit that.
+    """
 
     def __init__(
         self, record: Raw, size: int | None, threads: int, history: int = MAX_ORDER
@@ -86,29 +89,25 @@ class Data:
     def duration(self) -> float:
         return self.samples * self.dt
 
-    def _read(self, runs: list[range], first: int, count: int) -> tuple[np.ndarray, np.ndarray]:
+    def _read(self, runs: list[range], first: int, count: int, history: int) -> np.ndarray:
         with self._reading:
-            parts = [self.record.raw(run, first, count, self.history) for run in runs]
-        values, known = (
-            np.concatenate(part) if len(part) > 1 else part[0] for part in zip(*parts, strict=True)
-        )
-        return values, known
+            parts = [self.record.raw(run, first, count, history)[0] for run in runs]
+        return np.concatenate(parts) if len(parts) > 1 else parts[0]
 
     def _blocks(self, batch: int) -> Iterator[Block]:
         lengths = np.minimum(self.record.lengths[self.shots[batch]], self.samples)
         lanes, longest = kernels.lanes_for(len(lengths)), int(lengths.max())
         size = _BLOCK // lanes // SPAN * SPAN
         for first in range(0, longest, size):
-            values, known = self._read(
-                self.batches[batch], first, count := min(size, longest - first)
-            )
+            count = min(size, longest - first)
+            values = self._read(self.batches[batch], first, count, min(first, self.history))
             raw = []
             for k, paired in enumerate(self.record.paired):
                 raw.append(kernels.empty(values.shape[1], 1 + paired, lanes))
                 raw[k][:, :, len(values) :] = 0
                 parts: Any = values[:, :, k, None]
                 kernels.shots.to_lanes(parts.view(float) if paired else parts.real, raw[k])
-            yield Block(first, count, raw, int(known[lengths > first].min()))
+            yield Block(first, count, raw)
 
     def blocks(self, batch: int) -> Iterator[Block]:
         if self._kept is not None and batch not in self._kept:
@@ -122,9 +121,9 @@ class Data:
         return np.tile(trial.initial, (len(shots), 1)) if prepared is None else prepared[shots]
 
     @cached_property
-    def values(self) -> tuple[np.ndarray, np.ndarray]:
-        """[shot, history and samples, detector], and how much of each shot's history is real."""
-        return self._read([run for batch in self.batches for run in batch], 0, self.samples)
+    def values(self) -> np.ndarray:
+        """[shot, sample, detector]"""
+        return self._read([run for batch in self.batches for run in batch], 0, self.samples, 0)
 
     @cached_property
     def valid(self) -> np.ndarray:
@@ -133,11 +132,11 @@ class Data:
     @cached_property
     def moments(self) -> tuple[np.ndarray, np.ndarray]:
         """Each detector's mean, which is complex for I and Q, and spread."""
-        values = self.values[0][:, self.history :][self.valid]
+        values = self.values[self.valid]
         return values.mean(axis=0), values.std(axis=0)
 
     def projected(self, k: int, angle: float) -> np.ndarray:
-        values = self.values[0][:, :, k]
+        values = self.values[:, :, k]
         return np.asarray(
             values.real * math.cos(angle) + values.imag * math.sin(angle) if angle else values.real
         )
@@ -145,11 +144,11 @@ class Data:
     def calibrated(self, trial: Trial) -> Sample:
         record = np.empty((*self.valid.shape, len(trial.chains)))
         for k, chain in enumerate(trial.chains):
-            v = (
-                self.projected(k, chain.angle)[:, self.history - len(chain.whitening) :]
-                - chain.offset
-            ) / chain.gain
-            record[:, :, k] = whiten(v, self.values[1], chain.whitening)[0] * self.valid
+            v = np.pad(
+                (self.projected(k, chain.angle) - chain.offset) / chain.gain,
+                ((0, 0), (len(chain.whitening), 0)),
+            )
+            record[:, :, k] = whiten(v, np.zeros(len(v), int), chain.whitening)[0] * self.valid
         return Sample(
             trial.setup,
             self.dt,

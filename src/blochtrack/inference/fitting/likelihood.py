@@ -28,8 +28,9 @@ class Scorer:
         self.trial, self.estimator = trial, METHODS[method](trial.setup, data.dt)
         self.needs_states = method != "bayes"
         self.estimator.prepare()
+        steady = data.record.prepared is None and not any(trial.initial)
         self.chains = {
-            c: (c.weights(), c.taps()) for c in (*trial.chains, *filter(None, trial.quiet))
+            c: (c.weights(), c.taps(steady)) for c in (*trial.chains, *filter(None, trial.quiet))
         }
         self.log_jacobian = sum(chain.log_jacobian for chain in trial.chains)
         pairs = [(c, quiet) for c, quiet in zip(trial.chains, trial.quiet, strict=True) if quiet]
@@ -59,14 +60,14 @@ class _Batch:
         self, block: Block, scorer: Scorer, chain: Chain, k: int, out: np.ndarray, row: int
     ) -> None:
         weights, taps = scorer.chains[chain]
-        kernels.fitting.calibrate(block.raw[k], weights, taps, block.known, self.scratch, out, row)
+        kernels.fitting.calibrate(block.raw[k], weights, taps, self.scratch, out, row)
 
     def scores(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """For each block: [trial, stretch, lane], and the number of samples in each stretch."""
         lanes = len(self.ends)
         for block in self.data.blocks(self.number):
             # The likelihood is conditioned on samples that lack their history.
-            first, ends = max(self.order - block.known, 0), self.ends - block.first
+            first, ends = max(self.order - block.first, 0), self.ends - block.first
             edges = np.append(np.arange(0, block.samples, SPAN), block.samples).clip(first)
             counts = np.diff(np.minimum(edges[:, None], ends), axis=0)
             terms = kernels.empty(len(self.scorers), len(counts), lanes)

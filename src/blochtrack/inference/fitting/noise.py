@@ -1,4 +1,4 @@
-"""The noise in a record: its colour, its quadratures, and whether it is all that there is."""
+"""The noise in a record: its colour and its quadratures."""
 
 import math
 from collections.abc import Sequence
@@ -8,22 +8,18 @@ from scipy.linalg import eigh
 
 from blochtrack.inference.fitting.climbing import slopes_at
 from blochtrack.inference.fitting.data import MAX_ORDER, Data
-from blochtrack.inference.fitting.likelihood import Scorer, totals
 from blochtrack.inference.fitting.space import Space
 from blochtrack.inference.fitting.trial import Trial
 
 
 def highest_order(data: Data) -> int:
     """Shots must keep most of their samples, and each coefficient needs some hundreds."""
-    known = int(np.median(data.values[1]))
-    return min(
-        MAX_ORDER, int(np.median(data.lengths[data.lengths > 0])) // 4 + known, data.count // 200
-    )
+    return min(MAX_ORDER, int(np.median(data.lengths[data.lengths > 0])) // 4, data.count // 200)
 
 
 def burg(data: Data, k: int, angle: float, most: int) -> list[tuple[tuple[float, ...], float]]:
     """The coefficients and the residual's spread of each order, by Burg's method."""
-    values = data.projected(k, angle)[:, data.history :]
+    values = data.projected(k, angle)
     forward = backward = (values - values[data.valid].mean()) * data.valid
     a, variance = np.zeros(0), float((forward * forward).sum() / data.count)
     found: list[tuple[tuple[float, ...], float]] = [((), math.sqrt(variance))]
@@ -60,7 +56,7 @@ def quadratures(data: Data, k: int) -> tuple[float, float] | tuple[float, None]:
         parts = np.stack([values.real.ravel(), values.imag.ravel()])
         return np.asarray(parts @ parts.T / max(values.size, 1))
 
-    values = (data.values[0][:, data.history :, k] - data.moments[0][k]) / data.moments[1][k]
+    values = (data.values[:, :, k] - data.moments[0][k]) / data.moments[1][k]
     fast = covariance(np.diff(values)[data.valid[:, 1:]])
     sizes, axes = eigh(fast)
     if sizes[0] <= 1e-10 * sizes[1]:
@@ -106,44 +102,3 @@ def with_best_orders(trial: Trial, free: Sequence[str], small: Data, data: Data)
         ]
         orders[k] = int(np.argmin(costs))
     return trial.with_orders(orders)
-
-
-def lead_over_noise(trial: Trial, free: Sequence[str], data: Data) -> float:
-    """The trial's log-likelihood less that of the best Gaussian noise without a qubit.
-
-    That noise may have a few more coefficients than the trial, each at the criterion's price.
-    """
-    coloured = any(name.startswith("whitening") for name in free)
-    most = max(min(trial.order + 4, highest_order(data)), trial.order) if coloured else trial.order
-    bare = Trial(trial.setup, trial.initial, trial.chains, (None,) * len(trial.chains))
-    scorer = Scorer(bare, data)
-    scorer.log_jacobian = sum(chain.log_jacobian for chain in trial.chains)
-    lead = float(totals(data, [scorer], most)[0])
-    known = np.concatenate(
-        [
-            np.full(len(shots), next(data.blocks(i), (0, 0, 0, 0))[3])
-            for i, shots in enumerate(data.shots)
-        ]
-    )
-    scored = data.valid & (np.arange(data.samples) >= most - known[:, None])
-    for k, chain in enumerate(trial.chains):
-        values, count = data.projected(k, chain.angle) - chain.offset, int(scored.sum())
-        gram = np.zeros((most + 2, most + 2))
-        for shots in np.array_split(np.arange(len(values)), min(len(values), count // 100_000 + 1)):
-            lags = [
-                values[shots, data.history - j :][:, : data.samples][scored[shots]]
-                for j in (*range(1, most + 1), 0)
-            ]
-            design = np.stack([np.full(len(lags[0]), data.moments[1][k]), *lags])
-            gram += design @ design.T
-        if (
-            f"offset.{trial.setup.names[k]}" not in free
-        ):  # then the noise has no mean to choose either
-            gram[0, 1:] = gram[1:, 0] = 0
-        factor = np.linalg.cholesky(gram + 1e-13 * np.trace(gram) * np.eye(most + 2))
-        residuals = np.cumsum(factor[-1, ::-1] ** 2)[::-1][1:] / count  # of each order
-        price = (np.arange(most + 1) - len(chain.whitening)) * math.log(count) / 2
-        lead -= (-count / 2 * np.log(math.tau * math.e * residuals) - price)[
-            len(chain.whitening) :
-        ].max()
-    return lead

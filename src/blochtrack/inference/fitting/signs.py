@@ -63,7 +63,7 @@ def ranked(
     return [(total - found[()], flip) for flip, total in found.items() if flip]
 
 
-def _agreement(trial: Trial, data: Data) -> float:
+def agreement(trial: Trial, data: Data) -> float:
     """Of the last states with the outcomes, in standard deviations."""
     if (outcomes := data.record.outcomes) is None:
         return 0.0
@@ -106,7 +106,7 @@ def preferred(
             hand = np.sign(
                 np.cross(first, second)[2] * math.sin(other.chains[1].angle - other.chains[0].angle)
             )
-        agrees = _agreement(other, data) > 3
+        agrees = agreement(other, data) > 3
         return agrees, np.sign(cold), sum(signs), hand, round(sum(gains), 6), positive
 
     return max((flipped(trial, flip, free) for flip in ((), *ties)), key=merit)

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from itertools import product
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy.ndimage import uniform_filter1d
@@ -18,6 +18,9 @@ from blochtrack.inference.fitting.data import Data
 from blochtrack.inference.fitting.trial import Chain, Trial
 from blochtrack.model.timeline import pieces
 from blochtrack.theory.linear import bin_moments
+from blochtrack.whitening import predictors
+
+_FAMILIES = (0,), (1, 2, 3, 4, 5), (6,), (7,)  # white, one pole, two, and as many as stand out
 
 
 class Choice(NamedTuple):
@@ -25,7 +28,7 @@ class Choice(NamedTuple):
 
     values: dict[str, float]
     turns: tuple[float, ...]  # of each detector's angle; π reverses its sign
-    coloured: bool
+    noise: int
 
 
 def with_angles(guess: Trial, free: Sequence[str], data: Data) -> Trial:
@@ -44,7 +47,7 @@ def with_angles(guess: Trial, free: Sequence[str], data: Data) -> Trial:
                 a, spread = noise.burg(data, k, across, most)[-1]
                 quiet[k] = Chain(
                     across,
-                    float(data.projected(k, across)[:, data.history :][data.valid].mean()),
+                    float(data.projected(k, across)[data.valid].mean()),
                     spread / (1 - sum(a)),
                     a,
                 )
@@ -56,26 +59,37 @@ class Starts:
         self.guess, self.free, self.data = guess, free, data
         self.known = {name: value for name, value in guess.physical().items() if name in free}
         self.shared = len(set(data.record.channel_of)) < len(guess.chains)
-        self.noises = [self._noise(k) for k in range(len(guess.chains))]
-        self.order = max(len(pair[1][0]) for pair in self.noises)
-        self.order = max([self.order, *(len(quiet.whitening) for quiet in guess.quiet if quiet)])
+        self.noises = [self._noises(k) for k in range(len(guess.chains))]
+        self.spreads = [
+            noise.burg(data, k, chain.angle, 0)[0][1] for k, chain in enumerate(guess.chains)
+        ]
+        lists = [
+            *(a for own in self.noises for a in own),
+            *(quiet.whitening for quiet in guess.quiet if quiet),
+        ]
+        self.order = max(map(len, lists))
 
     def _is_free(self, key: str, k: int) -> bool:
         return f"{key}.{self.guess.setup.names[k]}" in self.free
 
-    def _noise(self, k: int) -> tuple[Any, Any]:
-        """The coefficients and the residual's spread, as white noise and as coloured."""
+    def _noises(self, k: int) -> list[tuple[float, ...]]:
+        """Whitenings to start from, as `_FAMILIES` counts them.
+
+        An autoregression of the raw values takes the qubit for noise too, the more so the higher
+        its order and the stronger the signal. So weaker ones are tried beside it.
+        """
         chain = self.guess.chains[k]
         if not self._is_free("whitening", k):
-            given = (
-                chain.whitening,
-                noise.burg(self.data, k, chain.angle, len(chain.whitening))[-1][1],
+            return [chain.whitening] * 8
+        orders = [
+            a
+            for a, _ in noise.burg(
+                self.data, k, chain.angle, min(noise.highest_order(self.data), 8)
             )
-            return given, given
-        orders = noise.burg(self.data, k, chain.angle, min(noise.highest_order(self.data), 8))
-        return orders[0], next(
-            (pair for pair in orders[:0:-1] if abs(pair[0][-1]) > 0.08), orders[0]
-        )
+        ]
+        longest = next((a for a in orders[:0:-1] if abs(a[-1]) > 0.08), ())
+        weaker = [(pole,) * (len(orders) > 1) for pole in (0.4, 0.65, 0.8, 0.9)]
+        return [(), *weaker, orders[:2][-1], orders[:3][-1], longest]
 
     def trial(self, choice: Choice) -> Trial:
         trial, data = self.guess.with_values(choice.values), self.data
@@ -88,7 +102,7 @@ class Starts:
         for k, (chain, turn, tau) in enumerate(
             zip(trial.chains, choice.turns, trial.setup.tau_meas, strict=True)
         ):
-            (a, spread), gain, offset = self.noises[k][choice.coloured], chain.gain, chain.offset
+            a, gain, offset = self.noises[k][choice.noise], chain.gain, chain.offset
             angle = (
                 (0 if self.shared else chain.angle) + turn
                 if self._is_free("iq_angle", k)
@@ -96,7 +110,8 @@ class Starts:
             )
             if self._is_free("gain", k):
                 sign = 1 if self._is_free("iq_angle", k) else math.cos(turn)
-                gain = sign * spread / (1 - sum(a)) / math.sqrt(tau / data.dt + (not a))
+                passed = (1 - sum(a)) ** 2 / math.prod(1 - b[-1] ** 2 for b in predictors(a)[1:])
+                gain = sign * self.spreads[k] / math.sqrt(1 + passed * tau / data.dt)
             if self._is_free("offset", k):
                 mean = np.nan_to_num(means[k] * math.sqrt(tau / data.duration)).clip(-1, 1)
                 offset = float((data.moments[0][k] * np.exp(-1j * angle)).real - gain * mean)
@@ -123,7 +138,7 @@ class Starts:
         """Angular frequencies that stand out in the mean's spectrum, or in the mean spectrum."""
         data, found = self.data, []
         for k, chain in enumerate(self.guess.chains):
-            values = data.projected(k, chain.angle)[:, data.history :]
+            values = data.projected(k, chain.angle)
             spectra = np.fft.rfft(
                 (values - values[data.valid].mean()) * data.valid, 2 * data.samples
             )
@@ -165,7 +180,8 @@ class Starts:
             if len(self._turns()) == 1 or not guess:
                 yield from (-sign * size for size in sizes if size)
 
-    def _scan(self, choices: Sequence[Choice]) -> Choice:
+    def _scan(self, choices: Sequence[Choice]) -> list[Choice]:
+        """The likeliest first."""
         made: dict[int, Choice] = {}
 
         def make(choice: Choice) -> Trial:
@@ -179,15 +195,14 @@ class Starts:
                 f"no setup near the guess suits samples of the width {self.data.dt:g}. Check that "
                 "all times are in one unit."
             )
-        return made[id(ranked[0][1])]
+        return [made[id(trial)] for _, trial in ranked]
 
-    def best(self) -> Trial:
-        """Each parameter in turn, twice. A drive is scanned together with the signs."""
-        dt, duration, turns = self.data.dt, self.data.duration, self._turns()
-        taus = [name for name in self.known if name.endswith(".tau_meas")]
+    def _first_choice(self, taus: Sequence[str]) -> Choice:
+        """The guess, where it suits the record's time scales."""
+        dt, duration = self.data.dt, self.data.duration
         usual = 2 * math.sqrt(dt * min(duration, 400 * dt))
         values = self.known | {
-            name: usual for name in taus if not dt / 2 < self.known[name] < 30 * duration
+            name: usual for name in taus if not dt / 20 < self.known[name] < 30 * duration
         }
         if "t1" in values and not dt < values["t1"]:
             values["t1"] = duration
@@ -196,10 +211,24 @@ class Starts:
             for name in values
             if name.startswith("rabi") and abs(values[name]) * dt > math.pi
         }
-        colours = (
-            [False, True] if any(white != coloured for white, coloured in self.noises) else [False]
+        return Choice(values, self._turns()[0], 6)
+
+    def ranked(self) -> list[Trial]:
+        """The best start with each family of noise, the likeliest first.
+
+        Each parameter is scanned in turn, twice, and a drive together with the signs.
+        """
+        dt, turns = self.data.dt, self._turns()
+        taus = [name for name in self.known if name.endswith(".tau_meas")]
+        grid = (
+            np.geomspace(dt / 20, min(2 * self.data.duration, 3000 * dt), 10).tolist()
+            if taus
+            else [0.0]
         )
-        choice = Choice(values, turns[0], colours[-1])
+        noises = list(
+            {tuple(own[i] for own in self.noises): i for i in reversed(range(8))}.values()
+        )
+        choice = self._first_choice(taus)
         for again in False, True:
             for name in (name for name in self.known if name not in taus):
                 numbers = [
@@ -214,21 +243,19 @@ class Starts:
                             for n in numbers
                             for t in signs
                         ]
-                    )
-            choice = self._scan([choice._replace(turns=t) for t in turns])
-            for group in [taus] if not again or len(taus) < 2 else [[name] for name in taus]:
-                grid = (
-                    np.geomspace(dt / 4, min(8 * duration, 3000 * dt), 12).tolist()
-                    if group
-                    else [0.0]
-                )
-                choice = self._scan(
+                    )[0]
+            choice = self._scan([choice._replace(turns=t) for t in turns])[0]
+            if again or len(taus) < len(self.known):
+                some = noises if again else [n for n in noises if n in (0, 6)] or noises
+                found = self._scan(
                     [
-                        choice._replace(
-                            values=choice.values | dict.fromkeys(group, tau), coloured=c
-                        )
+                        choice._replace(values=choice.values | dict.fromkeys(taus, tau), noise=n)
                         for tau in grid
-                        for c in colours
+                        for n in some
                     ]
                 )
-        return self.trial(choice)
+                choice = found[0]
+        firsts = {
+            next((i for i, c in enumerate(found) if c.noise in family), 0) for family in _FAMILIES
+        }
+        return [self.trial(found[i]) for i in sorted(firsts)]

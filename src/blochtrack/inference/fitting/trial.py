@@ -25,13 +25,19 @@ class Chain(NamedTuple):
     def weights(self) -> np.ndarray:
         return np.array([math.cos(self.angle), math.sin(self.angle), -self.offset]) / self.gain
 
-    def taps(self) -> np.ndarray:
-        """[order, lag], for `kernels.fitting.calibrate`."""
-        taps = np.zeros((len(self.whitening) + 1,) * 2)
-        for row, a in zip(taps, predictors(self.whitening), strict=True):
+    def taps(self, steady: bool) -> np.ndarray:
+        """[order, lag], for `kernels.fitting.calibrate`.
+
+        If the signal was `steady` before the shot, its first samples also tell of that time. They
+        are then weighted by their real precision, or the fit would bend tau_meas to make up for it.
+        """
+        taps, precision = np.zeros((len(self.whitening) + 1,) * 2), (1 - sum(self.whitening)) ** -2
+        for row, a in zip(taps[::-1], predictors(self.whitening)[::-1], strict=True):
             if len(a) and not abs(a[-1]) < 1:
                 raise InputError("the whitening is not stable.")
             row[: len(a) + 1] = np.append(1, -a) / (1 - a.sum())
+            row *= (1 - a.sum()) ** 2 * precision if steady else 1
+            precision *= 1 - a[-1:] @ a[-1:]
         return taps
 
     @property
@@ -54,6 +60,11 @@ class Trial:
     @property
     def order(self) -> int:
         return max(len(chain.whitening) for chain in self.chains)
+
+    @property
+    def history(self) -> int:
+        """The earlier samples that a sample needs in order to be scored."""
+        return max([self.order, *(len(quiet.whitening) for quiet in self.quiet if quiet)])
 
     def physical(self) -> dict[str, float]:
         return names.physical_values(self.setup, self.initial)
