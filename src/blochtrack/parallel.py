@@ -52,16 +52,19 @@ def each(function: Callable[[Item], Result], items: Sequence[Item], threads: int
     """The results in the items' order. The calling thread takes part."""
     if min(threads, len(items)) <= 1:
         return [function(item) for item in items]
-    pending, stop = iter(range(len(items))), threading.Event()
+    # Neighbouring items write to the same fresh pages, for which two threads would wait in turn.
+    size = max(len(items) // (16 * threads), 1)
+    pending, stop = iter(range(0, len(items), size)), threading.Event()
     results: dict[int, Result] = {}
     errors: dict[int, BaseException] = {}
 
     def work() -> None:
         outer, _LOCAL.stop, number = getattr(_LOCAL, "stop", None), stop, -1
         try:
-            for number in pending:
-                checkpoint()
-                results[number] = function(items[number])
+            for first in pending:
+                for number in range(first, min(first + size, len(items))):
+                    checkpoint()
+                    results[number] = function(items[number])
         except _Stopped:
             pass
         except BaseException as error:

@@ -169,7 +169,10 @@ def test_a_search_that_does_not_converge_gives_no_errors(monkeypatch):
 
 def test_a_bias_from_coarse_samples_is_named_with_its_size():
     record = record_of(DRIVEN, 4, 0.2, 20_000, 20, **UP)
-    fitted = bt.fit(DRIVEN, record, 0.2, free=["rabi.y"], calibrate=False, **UP)
+    record[::2, 15:] = np.nan
+    fitted = bt.fit(
+        DRIVEN, record[:-3] + 500, 0.2, free=["rabi.y", "offset"], calibrate=False, **UP
+    )
     [message] = [text for text in fitted.warnings if "coarse" in text]
     bias = float(message.split("rabi.y by about ")[1].split()[0])
     assert abs(fitted.setup.rabi[1] - 5 - bias) < 4 * fitted.table["stderr"][0] < abs(bias)

@@ -101,10 +101,14 @@ class Data:
         for first in range(0, longest, size):
             count = min(size, longest - first)
             values = self._read(self.batches[batch], first, count, min(first, self.history))
+            # Zeros past a shot's end or in a spare lane would be outliers once they are calibrated.
+            filler, start = values[lengths.argmax(), -count], values.shape[1] - count - first
+            if lengths.min() < first + count:
+                values[np.arange(values.shape[1]) >= start + lengths[:, None]] = filler
             raw = []
             for k, paired in enumerate(self.record.paired):
                 raw.append(kernels.empty(values.shape[1], 1 + paired, lanes))
-                raw[k][:, :, len(values) :] = 0
+                raw[k][:, :, len(values) :] = [[filler[k].real], [filler[k].imag]][: 1 + paired]
                 parts: Any = values[:, :, k, None]
                 kernels.shots.to_lanes(parts.view(float) if paired else parts.real, raw[k])
             yield Block(first, count, raw)
