@@ -10,6 +10,7 @@ import qutip
 import blochtrack as bt
 from benchmarks.kernel import STEPS, bare
 from benchmarks.measuring import Ratio, best_seconds, one_core
+from blochtrack import parallel
 from blochtrack.kernels import LANES
 
 SETUP, DT, SAMPLES = bt.Setup.isotropic(0.5), 0.01, 200
@@ -78,6 +79,11 @@ def _one_long_shot() -> float:
     return times["ours"] / times["loop"]
 
 
+def _fill(threads: int) -> None:
+    """As much as `simulate` writes, with nothing to compute."""
+    parallel.each(lambda part: part.fill(1), np.split(np.empty(SHOTS * SAMPLES * 6), 32), threads)
+
+
 def run() -> list[Ratio]:
     simulate = partial(bt.simulate, SETUP, SAMPLES * DT, DT, shots=SHOTS, seed=1)
     track, step = partial(bt.track, SETUP, simulate().record, DT), bare(SETUP)
@@ -91,7 +97,15 @@ def run() -> list[Ratio]:
             step=lambda: [step() for _ in range(repeats)],
         )
     print(f"  {SHOTS} shots: track {times['track'] / SHOTS / SAMPLES * 1e9:.1f} ns per sample")
-    calls = {"simulate": simulate, "track": track}
+    sparse = partial(
+        bt.simulate, SETUP, 10 * SAMPLES * DT, DT, shots=SHOTS // 2, seed=1, save_every=100
+    )
+    calls = {
+        "simulate": simulate,
+        "simulate, saving each 100th step,": sparse,
+        "track": track,
+        "filling fresh memory": _fill,
+    }
     threads = best_seconds(
         8,
         **{f"{name} {n}": partial(call, threads=n) for name, call in calls.items() for n in (1, 2)},
@@ -101,7 +115,7 @@ def run() -> list[Ratio]:
             Ratio(
                 f"{name} on two threads / one",
                 threads[f"{name} 1"] / threads[f"{name} 2"],
-                at_least=1.7,
+                at_least=None if calls[name] is _fill else 1.7,
             )
             for name in calls
         ),

@@ -165,7 +165,7 @@ class Window(Estimator):
     """
 
     has_model = False
-    scatter = 0.01, 1.25, 5.0, 0.5
+    scatter = 0.015, 1.25, 4.0, 0.5
     memory: ClassVar[float]  # the age over which the past fades by 1/e, for the burn-in
 
     def __init__(

@@ -1,27 +1,27 @@
 """The formats. Each module has `recognises(request)`, by the content, and `read(request)`."""
 
 from dataclasses import replace
-from importlib import import_module
 
 from blochtrack.errors import InputError
 from blochtrack.records.contents import Contents, Request
 from blochtrack.records.decoding import check_readable
-from blochtrack.records.formats import compressed
+from blochtrack.records.formats import (
+    compressed,
+    feather,
+    hdf5,
+    matlab,
+    netcdf,
+    npy,
+    npz,
+    parquet,
+    raw,
+    refused,
+    text,
+)
 from blochtrack.records.options import named
 
 # In the order in which they are tried.
-FORMATS = (
-    "npy",
-    "npz",
-    "matlab",
-    "hdf5",
-    "netcdf",
-    "parquet",
-    "feather",
-    "refused",
-    "raw",
-    "text",
-)
+FORMATS = npy, npz, matlab, hdf5, netcdf, parquet, feather, refused, raw, text
 
 
 def read(request: Request) -> Contents:
@@ -29,9 +29,8 @@ def read(request: Request) -> Contents:
     if unpacked := compressed.unpack(request):
         check_readable(unpacked)
         request = replace(request, path=unpacked)
-    modules = (import_module(f"{__name__}.{name}") for name in FORMATS)
-    module = next(module for module in modules if module.recognises(request))
-    if request.options.dtype and not module.__name__.endswith(".raw"):
+    module = next(module for module in FORMATS if module.recognises(request))
+    if request.options.dtype and module is not raw:
         raise InputError(
             f"{named('dtype')} is for raw binary files, but this one states its own types. Leave "
             "it out."

@@ -28,7 +28,8 @@ def recognises(request: Request) -> bool:
 
 def read(request: Request) -> Contents:
     target = Path(request.stack.enter_context(tempfile.TemporaryDirectory()), "arrays.npz")
-    command = [sys.executable, "-P", "-m", __name__, str(request.path), str(target)]
+    script = f"import sys, {__name__} as m; sys.exit(m.convert(*sys.argv[1:]))"
+    command = [sys.executable, "-P", "-c", script, str(request.path), str(target)]
     done = subprocess.run(command, capture_output=True, text=True, check=False)
     if done.returncode == _TOO_LARGE:
         raise InputError(
@@ -51,7 +52,7 @@ def _flattened(name: str, value: Any) -> Iterator[tuple[str, np.ndarray]]:
         yield name, np.array("cells")
 
 
-def _convert(path: str, target: str) -> int:
+def convert(path: str, target: str) -> int:
     import zipfile
 
     from scipy.io import loadmat, whosmat
@@ -67,7 +68,3 @@ def _convert(path: str, target: str) -> int:
                 with archive.open(f"{name}.npy", "w", force_zip64=True) as file:
                     np.lib.format.write_array(file, array, allow_pickle=False)
     return 0
-
-
-if __name__ == "__main__":
-    sys.exit(_convert(*sys.argv[1:]))
