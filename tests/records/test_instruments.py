@@ -323,7 +323,13 @@ def test_widths_in_metadata(path):
         reads(hdf5(path, uz=U, dt=0.125), U[:, 4::2], 0.25, channels="uz[:,4::2]").starts[0] == 0.5
     )
     reads(hdf5(path, **{"b/uz": U, "b/dt": 0.125, "a/t": 3 * T}))
-    for line in "dt (ms): 125", "dt = 125 ms", "Sample rate: 8 Hz":
+    for line in (
+        "dt (ms): 125",
+        "dt = 125 ms",
+        "Sample rate: 8 Hz",
+        "fs,0.008,kHz",
+        "a = 1; dt = 125 ms",
+    ):
         reads(saved(path, [f"# {line}", "uz"], U[0]), U[0])
         assert reads(path, U[0], 7, dt=7).notes
     reads(saved(path, ["Sample rate: 50,000 Hz", "uz"], U[0]), U[0], 2e-5)
@@ -331,6 +337,7 @@ def test_widths_in_metadata(path):
 
 
 def test_more_exports(path):
+    reads(saved(path, ["t,uz", "-,-"], (f"{t},{u}" for t, u in zip(T, U[0], strict=True))), U[0])
     rows = [f"{t},{v},{u}" for t, v, u in zip(T, OTHER[0], U[0], strict=True)]
     reads(saved(path, ["x-axis,1,2", "second,Volt,Volt"], rows), U[0], time="x-axis", channels="2")
     reads(saved(path, ['t,other,"Voltage, V"'], rows), U[0], channels="Voltage, V")

@@ -162,12 +162,11 @@ class _Readings:
         names = list(
             dict.fromkeys(n for n, role in record.source.roles.items() if role == "channels")
         )
-        if (
-            "channels" not in options
-            and record.source.contents.has_header
-            and not options.keys() & {"axes", "shape"}
-            and len(record.source.contents.variables) > 1
-        ):
+        contents = record.source.contents
+        is_matrix = contents.is_table and (
+            options.keys() & {"axes", "shape"} or not contents.has_header
+        )
+        if "channels" not in options and not is_matrix and names != ["array"]:
             options = {"channels": ["+".join(names)]} | options
         detectors = ", ".join(
             f"{{axis: {axis}}}"

@@ -188,10 +188,14 @@ def _metadata(lines: Sequence[str], delimiter: str) -> dict[str, str]:
     """Keys with values, written as `key: value`, `key = value` or in neighbouring cells."""
     found: dict[str, str] = {}
     for line in map(uncommented, lines):
-        cells = [
-            cell.strip()
-            for cell in (split(line, delimiter) if delimiter != " " else re.split(r"[,;\t]", line))
-        ]
+        cells = (
+            split(line, delimiter)
+            if delimiter != " " and delimiter in line
+            else re.split(r";|\t|,(?!\d{3}\b)", line)
+        )
+        cells = [cell.strip() for cell in cells]
+        if len(cells) > 2 and is_number(cells[1]) and re.fullmatch(r"\w?(s|Hz|Sa?/s)", cells[2]):
+            cells[1:3] = [" ".join(cells[1:3])]
         for cell, after in pairwise([*cells, ""]):
             if pair := re.fullmatch(r"([^\W\d][^:=]*?)\s*[:=]\s*(.+)", cell):
                 found.setdefault(pair[1], pair[2])
@@ -255,7 +259,9 @@ def find_heading(head: list[str], wanted: Sequence[str], decimal: str | None) ->
             )
             is_bad = (
                 not any(own)
-                or all(_MISSING.fullmatch(cell) for cell in cells)
+                or (
+                    all(map(_MISSING.fullmatch, cells)) and (len(cells) == 1 or set(cells) != {"-"})
+                )
                 or any(c.startswith("#") for c in own)
             )
             if has_data(head[start]) and (
