@@ -17,34 +17,8 @@ import blochtrack as bt
 from blochtrack.records import calibration
 from blochtrack.records.formats import compressed
 from tests.helpers import run_study
+from tests.records.sample import LONG, ONE, OTHER, T, U, reads, refused, saved
 from tests.records.writers import hdf5, matlab_7_3, npz
-
-ONE = bt.Setup([bt.Detector("z")])
-U, OTHER = np.random.default_rng(3).normal(0, 4, (2, 6, 30)).round(4)
-T = np.arange(30) / 8
-LONG = pd.DataFrame({"shot": np.repeat(range(6), 30), "t": np.tile(T, 6), "uz": U.ravel()})
-
-
-@pytest.fixture
-def path(tmp_path):
-    return tmp_path / "record"
-
-
-def reads(path, expected=U, width=0.125, **options):
-    record = bt.read_record(path, ONE, **options)
-    assert record.dt == pytest.approx(width, rel=1e-9)
-    np.testing.assert_allclose(record.values[:, :, 0], np.atleast_2d(expected), atol=1e-9)
-    return record
-
-
-def refused(path, words, **options):
-    with pytest.raises(bt.InputError, match=words):
-        bt.read_record(path, ONE, **options)
-
-
-def saved(path, *groups):
-    path.write_text("".join(f"{line}\n" for group in groups for line in group))
-    return path
 
 
 def test_oscilloscopes(path):

@@ -28,13 +28,31 @@ def npz(path, save=np.savez, **arrays):
         save(file, **arrays)
 
 
+def _matlab_item(group, name, values):
+    values = np.ascontiguousarray(np.atleast_2d(values).T)
+    if values.dtype.names:
+        fields = group.create_group(name)
+        for field in values.dtype.names:
+            _matlab_item(fields, field, values[field].T)
+        return fields.ref
+    if values.dtype.hasobject:
+        store = group.file.require_group("#refs#")
+        cells = [_matlab_item(store, str(len(store)), cell) for cell in values.flat]
+        group[name] = np.array(cells, h5py.ref_dtype).reshape(values.shape)
+    elif not values.size:
+        group[name] = np.array(values.shape, "u8")
+        group[name].attrs["MATLAB_empty"] = np.uint8(1)
+    else:
+        pair = values.dtype.kind == "c"
+        group[name] = values.view([("real", "f8"), ("imag", "f8")]) if pair else values
+    group[name].attrs["MATLAB_class"] = np.bytes_("cell" if values.dtype.hasobject else "double")
+    return group[name].ref
+
+
 def matlab_7_3(path, **arrays):
     with h5py.File(path, "w", userblock_size=512) as file:
         for name, values in arrays.items():
-            values = np.ascontiguousarray(np.atleast_2d(values).T)
-            pair = values.dtype.kind == "c"
-            file[name] = values.view([("real", "f8"), ("imag", "f8")]) if pair else values
-            file[name].attrs["MATLAB_class"] = np.bytes_("double")
+            _matlab_item(file, name, values)
     with path.open("r+b") as file:
         file.write(b"MATLAB 7.3 MAT-file".ljust(124) + b"\0\2IM")
 

@@ -89,6 +89,36 @@ def side_by_side(columns: Sequence[Array]) -> View:
     return View((columns[0].shape[0], len(columns)), np.dtype(float), read)
 
 
+def stacked(items: Sequence[Array]) -> View:
+    """As the rows of one array. They have one shape, except that vectors are padded with NaN."""
+    shape, dtype = max(item.shape for item in items), np.result_type(*{i.dtype for i in items})
+    if all(item.shape == shape for item in items):
+        return View(
+            (len(items), *shape), dtype, lambda box: np.stack([i[box[1:]] for i in items[box[0]]])
+        )
+    return padded(len(items), shape[0], dtype, lambda rows: [item[:] for item in items[rows]])
+
+
+def padded(
+    count: int, longest: int, dtype: np.dtype, vectors: Callable[[slice], Sequence[np.ndarray]]
+) -> View:
+    """`vectors` gives some of the rows, whose ends become NaN."""
+    dtype = np.result_type(dtype, np.float32)
+
+    def read(box: Box) -> np.ndarray:
+        some = vectors(box[0])
+        out = np.full((len(some), longest), np.nan, dtype)
+        for row, vector in zip(out, some, strict=True):
+            row[: len(vector)] = vector
+        return out[:, box[1]]
+
+    return View((count, longest), dtype, read)
+
+
+def can_stack(shapes: Iterable[tuple[int, ...]]) -> bool:
+    return len(different := set(shapes)) == 1 or {len(shape) for shape in different} == {1}
+
+
 def pieces(array: Array) -> Iterator[np.ndarray]:
     """All values in C order, some at a time."""
     inner = math.prod(array.shape[1:])

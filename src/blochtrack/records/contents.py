@@ -29,6 +29,11 @@ def plain(name: str) -> str:
     return (UNIT.sub("", name).strip() or name).strip(" \t\"'\ufeff").casefold()
 
 
+def is_long(number: float) -> bool:
+    """Whether a whole number needs more digits than a float has, as ticks since 1970 do."""
+    return 2**53 < abs(number) < 2**63
+
+
 def check_size(shots: int, samples: float) -> None:
     if shots > MAX_SHOTS or samples > MAX_SAMPLES:
         raise InputError(
@@ -52,6 +57,7 @@ class Variable:
     # Why the value in a row is NaN, if there is more to say than that it is.
     why_missing: Callable[[tuple[int, ...]], str] = lambda index: ""
     picks: tuple[range, ...] = ()  # what each axis keeps, if it is a slice of another variable
+    origin: int = 0  # was subtracted from the values, which were too long
     same_as: object = None  # links to one dataset share it
 
     @classmethod

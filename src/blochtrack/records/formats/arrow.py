@@ -1,6 +1,7 @@
 """The columns of Parquet and Feather. Each is copied to the spool when it is first needed."""
 
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -30,6 +31,13 @@ def numbers(column: Any) -> np.ndarray:
     return np.frombuffer(column.buffers()[1] or b"", float, len(column), 8 * column.offset)
 
 
+def integers(column: Any) -> np.ndarray:
+    """With every digit. A ValueError if one is null or does not fit."""
+    if (column := column.cast(pa.int64())).null_count:
+        raise ValueError("null")
+    return np.frombuffer(column.buffers()[1] or b"", np.int64, len(column), 8 * column.offset)
+
+
 def _variable(
     request: Request, field: Any, rows: int, batches: Callable[[], Iterable[Any]]
 ) -> Variable:
@@ -42,7 +50,7 @@ def _variable(
     is_clock = pa.types.is_timestamp(kind) or pa.types.is_duration(kind)
     is_integer = pa.types.is_integer(kind)
 
-    def parts() -> Iterator[np.ndarray]:
+    def parts(exact: bool) -> Iterator[np.ndarray]:
         origin = None
         with progress.task(f"Reading {field.name}", rows) as advance:
             for column in filter(len, batches()):
@@ -61,18 +69,25 @@ def _variable(
                 if is_text:
                     yield words.of_column(column)
                     continue
-                if is_clock or is_integer:
-                    column = column.cast(pa.int64(), safe=False)
-                    if origin is None:  # ticks since 1970 have more digits than a float
-                        first = column[0].as_py() or 0
-                        origin = first if pa.types.is_timestamp(kind) or abs(first) > 2**53 else 0
+                if is_clock:
+                    column = column.cast(pa.int64())
+                    if origin is None:
+                        origin = pa.types.is_timestamp(kind) and column[0].as_py()
                     column = pa.compute.subtract(column, origin) if origin else column
-                yield numbers(column) / _SECONDS[kind.unit] if is_clock else numbers(column)
+                    yield numbers(column) / _SECONDS[kind.unit]
+                else:
+                    yield integers(column) if exact else numbers(column)
+
+    def store() -> Array:
+        if is_integer and kind.bit_width == 64:
+            with suppress(ValueError):
+                return request.spool.store(parts(True), np.int64, inner)
+        return request.spool.store(parts(False), float, inner)
 
     def load() -> Array:
         import pyarrow.compute  # noqa: F401
 
-        if (array := request.spool.store(parts(), float, inner)).shape[0] != rows:
+        if (array := store()).shape[0] != rows:
             raise OSError(f"column '{field.name}' has {array.shape[0]} of {rows} rows")
         return array
 

@@ -6,14 +6,16 @@ from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from blochtrack.errors import InputError
-from blochtrack.records.arrays import Array, Box, View, transposed
+from blochtrack.records.arrays import Array, Box, View, padded, transposed
 from blochtrack.records.contents import Contents, Request, Variable, check_size, with_fields
+from blochtrack.records.formats import cells
 from blochtrack.records.formats.packing import attribute, unpacked
 
 MAX_DATASETS = 100_000
@@ -122,24 +124,38 @@ def _readable(name: str, dataset: Any) -> Array:
     return View(dataset.shape, np.result_type(dataset.dtype, np.float32), read)
 
 
+def _ragged(dataset: Any, dtype: np.dtype) -> Array:
+    """Vectors of variable length, whose lengths HDF5 only gives with their values."""
+    starts = range(0, len(dataset), 256)
+    longest = max(len(vector) for start in starts for vector in dataset[start : start + 256])
+    return padded(len(dataset), longest, dtype, dataset.__getitem__)
+
+
 def _variables(name: str, dataset: Any) -> list[Variable]:
+    import h5py
+
     attrs = _attributes(dataset)
     if dataset.shape is None or str(attrs.get("NAME")).startswith(_PLACEHOLDER):
         return []
     matlab = attrs.get("MATLAB_class")
+    if attrs.get("MATLAB_empty"):  # the dataset holds the shape
+        return [Variable.of(name, np.empty((0, 0)), attrs=attrs)]
     if dataset.dtype.names:
         return with_fields(
             name,
             transposed(_readable(name, dataset)) if matlab else _readable(name, dataset),
             attrs=attrs,
         )
+    inner = h5py.check_vlen_dtype(dataset.dtype)
+    if isinstance(inner, np.dtype) and inner.kind in "iufc" and dataset.ndim == 1 and dataset.size:
+        return [Variable.of(name, _ragged(dataset, inner), attrs=attrs)]
     dims: tuple[str, ...] = ()
     with suppress(RuntimeError, KeyError, OSError):
         dims = tuple(d[0].name.rsplit("/", 1)[-1] if len(d) else d.label for d in dataset.dims)
     load = partial(_readable, name, dataset)
     variable = Variable(name, dataset.shape, dataset.dtype, load, attrs, dims, same_as=dataset.id)
     if matlab:
-        text = matlab in ("char", "string") or "MATLAB_empty" in attrs
+        text = matlab in ("char", "string")
         variable = replace(
             variable, shape=dataset.shape[::-1], load=lambda: transposed(load()), is_text=text
         )
@@ -168,10 +184,39 @@ def _walk(group: Any, prefix: str, above: list[Any], attrs: dict[str, Any]) -> I
                 raise
             yield _broken(prefix + key, link)
             continue
-        if isinstance(item, h5py.Dataset):
-            yield from _variables(prefix + key, item)
-        elif isinstance(item, h5py.Group) and item.id not in above:
-            yield from _walk(item, f"{prefix}{key}/", [*above, item.id], attrs)
+        yield from _within(item, prefix + key, above, attrs)
+
+
+def _within(item: Any, name: str, above: list[Any], attrs: dict[str, Any]) -> Iterator[Variable]:
+    import h5py
+
+    if item.id in above:
+        return
+    if isinstance(item, h5py.Group):
+        yield from _walk(item, f"{name}/", [*above, item.id], attrs)
+    elif not isinstance(item, h5py.Dataset):
+        return
+    elif h5py.check_ref_dtype(item.dtype) and "#refs#" in item.file:
+        yield from _cells(item, name, [*above, item.id], attrs)
+    else:
+        yield from _variables(name, item)
+
+
+def _cells(dataset: Any, name: str, above: list[Any], attrs: dict[str, Any]) -> Iterator[Variable]:
+    """MATLAB stores cells, and a field of several structs, as references."""
+    if dataset.size > MAX_DATASETS:
+        raise InputError(f"'{name}' has over {MAX_DATASETS} cells. Save the shots as one array.")
+    file = dataset.file
+    found = [
+        list(_within(file[reference], f"{name}/{number}", above, attrs))
+        for number, reference in enumerate(np.ravel(dataset[()]), 1)
+    ]
+    lone = [each[0].array for each in found if len(each) == 1 and each[0].is_numeric]
+    is_flat = all(v.name.rpartition("/")[0] == name for each in found for v in each)
+    if is_flat and len(lone) == len(found) and (array := cells.joined(lone)) is not None:
+        yield Variable.of(name, array)
+    else:
+        yield from chain.from_iterable(found)
 
 
 def read(request: Request) -> Contents:

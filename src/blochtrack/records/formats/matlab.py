@@ -16,7 +16,7 @@ import numpy as np
 
 from blochtrack.errors import InputError
 from blochtrack.records.contents import Contents, Request
-from blochtrack.records.formats import npz
+from blochtrack.records.formats import cells, npz
 
 MAX_BYTES = 2e9  # of the file, and of its arrays as doubles
 _TOO_LARGE = 3  # the converter's exit code
@@ -42,14 +42,22 @@ def read(request: Request) -> Contents:
 
 
 def _flattened(name: str, value: Any) -> Iterator[tuple[str, np.ndarray]]:
-    """A struct's fields get paths. What is not an array is kept as a word for its type."""
-    if isinstance(value, np.ndarray) and value.dtype.names and value.size == 1:
+    """Fields and unlike cells get paths. What is not an array is kept as a word for its type."""
+    if not isinstance(value, np.ndarray):
+        yield name, np.array(type(value).__name__)
+    elif value.dtype.names:
         for field in value.dtype.names:
-            yield from _flattened(f"{name}/{field}", value[field].item())
-    elif isinstance(value, np.ndarray) and not value.dtype.hasobject:
+            inner = value[field].item() if value.size == 1 else value[field]
+            yield from _flattened(f"{name}/{field}", inner)
+    elif not value.dtype.hasobject:
         yield name, value
+    elif (array := cells.joined(items := list(value.ravel("F")))) is not None:
+        if 8 * math.prod(array.shape) > MAX_BYTES:
+            sys.exit(_TOO_LARGE)
+        yield name, array[()]
     else:
-        yield name, np.array("cells")
+        for number, item in enumerate(items, 1):
+            yield from _flattened(f"{name}/{number}", item)
 
 
 def convert(path: str, target: str) -> int:

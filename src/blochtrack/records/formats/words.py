@@ -4,7 +4,8 @@ from typing import Any
 
 import numpy as np
 
-MAX_WORDS = 2_000_000  # in one file; any more are all called the same
+MAX_WORDS = 2_000_000  # in one file
+TOO_MANY = "(too many words)"  # stands for any more
 _NAN = 0x7FFC << 48  # arithmetic never makes this one
 
 
@@ -16,7 +17,7 @@ class Words:
         if not word:
             return np.nan
         known = word in self.numbers or len(self.numbers) < MAX_WORDS
-        number = self.numbers.setdefault(word if known else "(too many words)", len(self.numbers))
+        number = self.numbers.setdefault(word if known else TOO_MANY, len(self.numbers))
         return float(np.array(_NAN + number, np.uint64).view(float))
 
     def of_column(self, column: Any) -> np.ndarray:

@@ -1,7 +1,7 @@
 """Records that are arrays with an axis of time: one for each detector, or one for all."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,7 @@ from blochtrack.errors import InputError
 from blochtrack.records import arrays
 from blochtrack.records.contents import Variable, check_size
 from blochtrack.records.layout import axes, metadata, unused
+from blochtrack.records.layout.dates import kept_origin
 from blochtrack.records.layout.names import Channel, Finder, require_numbers
 from blochtrack.records.layout.rows import as_labels, at_rows
 from blochtrack.records.layout.source import Source
@@ -32,12 +33,12 @@ class GridSource(Source):
         check_size(shots, shots * samples)
         self.labels, self.starts = np.arange(shots), np.zeros(shots)
         self.lengths = np.full(shots, samples)
+        self._set_lengths(first, samples)
         if time:
             self._set_times(require_numbers(time, "iuf"), samples, dt)
         else:
             self.dt, start = metadata.clock(finder, first, self.axes.index("time"), dt, self.notes)
             self.starts += start
-        self._set_lengths(first, samples)
         self._set_labels()
         self.extras = {
             key: self._per_shot(v) for key in ("prepared", "outcomes") if (v := finder.helper(key))
@@ -123,10 +124,29 @@ class GridSource(Source):
                 f"Check {named('axes')}, store one time for each sample, or give {named('time')} "
                 "as no."
             )
-        array = arrays.squeezed(array)
-        width = sample_width(array, offsets, dt and dt * ticks, lambda i: f"'{time.name}'[{i}]")
+        array, timed = arrays.squeezed(array), np.arange(shots)
+        if len(offsets) > 1 and self.lengths.any() and self.lengths.min() < samples:
+            array, timed = self._without_padding(array, samples), np.flatnonzero(self.lengths)
+            offsets = (self.lengths.cumsum() - self.lengths)[timed]
+
+        def place(row: int) -> str:
+            i = np.searchsorted(offsets, row, "right") - 1
+            shot = f" of shot {timed[i]}" if len(offsets) > 1 else ""
+            return f"'{time.name}'[{row - offsets[i]}]{shot}"
+
+        width = sample_width(array, offsets, dt and dt * ticks, place)
         self.dt = width and width / ticks
-        self.starts += at_rows(array, offsets) / ticks
+        origin = kept_origin(time, width, self.notes)
+        self.starts[timed] += (at_rows(array, offsets) + origin) / ticks
+
+    def _without_padding(self, times: arrays.Array, samples: int) -> arrays.Array:
+        def parts() -> Iterator[np.ndarray]:
+            for start in range(0, times.shape[0], arrays.PIECE):
+                values = times[start : start + arrays.PIECE]
+                shot, sample = np.divmod(start + np.arange(len(values)), samples)
+                yield values[sample < self.lengths[shot]]
+
+        return self.finder.spool.store(parts(), times.dtype, ())
 
     def _set_lengths(self, first: Variable, samples: int) -> None:
         shots, variable = len(self.lengths), self.finder.helper("lengths")

@@ -18,7 +18,7 @@ _INDEX = re.compile(r"|unnamed: 0|index|__index_level_\d+__", re.IGNORECASE)  # 
 
 
 def _counts_rows(variable: Variable) -> bool:
-    head = np.asarray(variable.array[:1000], float)
+    head = np.asarray(variable.array[:1000].real, float)
     return len(head) > 4 and head[0] in (0, 1) and bool((np.diff(head) == 1).all())
 
 
@@ -62,7 +62,7 @@ def _check_alike(finder: Finder, columns: list[Variable]) -> None:
     """A label or a result beside the samples differs from them in its name, or in being whole."""
 
     def is_whole(variable: Variable) -> bool:
-        head = np.asarray(variable.array[:1000], float)
+        head = np.asarray(variable.array[:1000].real, float)
         return len(head) > 2 and bool((head == head.round()).all())
 
     stems = [re.sub(r"[-+\d.,]+(e[-+]?\d+)?", "", v.name) for v in columns]

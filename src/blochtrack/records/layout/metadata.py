@@ -9,6 +9,7 @@ import numpy as np
 from blochtrack import checks
 from blochtrack.errors import InputError
 from blochtrack.records.contents import Variable
+from blochtrack.records.layout.dates import from_first
 from blochtrack.records.layout.names import USUAL, Finder, base, require_numbers
 from blochtrack.records.layout.timing import sample_width
 from blochtrack.records.options import NO, Undecided, named
@@ -163,13 +164,15 @@ def times(finder: Finder, channel: Variable) -> Variable | None:
         and not any(v.name.startswith(f"{finder.group}/") for v in finder.matches(*USUAL["time"]))
     ):
         return None
-    if (time := finder.helper("time")) and time.is_text:
+    if not (time := finder.helper("time")):
+        return None
+    if (time := from_first(time)).is_text:
         raise Undecided(
-            f"'{time.name}' holds text, not numbers. Give {named('time')} as no and state "
-            f"{named('dt')}.",
+            f"'{time.name}' holds text that is no time like 2024-01-31T12:00:00.5. Give "
+            f"{named('time')} as no and state {named('dt')}.",
             [{"time": NO}],
         )
-    return time and require_numbers(time, "iuf")
+    return require_numbers(time, "iuf")
 
 
 def ticks_per_unit(finder: Finder, channel: Variable, time: Variable) -> float:

@@ -139,7 +139,7 @@ class Finder:
             (v for v in self.contents.variables if "*" in pattern and fnmatchcase(v.name, pattern)),
             key=lambda v: natural(v.name),
         )
-        for other in (v for v in found if v.shape != found[0].shape):
+        for other in (v for v in found if not arrays.can_stack([v.shape, found[0].shape])):
             raise InputError(
                 f"'{found[0].name}' and '{other.name}' differ in shape, so '{pattern}' is no "
                 "array. Narrow the pattern."
@@ -147,12 +147,7 @@ class Finder:
         if not found:
             return None
         self.roles |= dict.fromkeys((v.name for v in found), "channels")
-        dtype = np.result_type(*{require_numbers(v).array.dtype for v in found})
-        view = arrays.View(
-            (len(found), *found[0].shape),
-            dtype,
-            lambda box: np.stack([v.array[box[1:]] for v in found[box[0]]]),
-        )
+        view = arrays.stacked([require_numbers(v).array for v in found])
         return Variable.of(found[0].name, view, attrs=found[0].attrs)
 
     def picked(self, key: str, text: str, lone: Variable | None = None) -> Variable | None:
@@ -244,7 +239,7 @@ def require_numbers(variable: Variable, kinds: str = "iufc") -> Variable:
     if variable.is_text and variable.words and (why := variable.why_missing((0,))):
         raise InputError(f"column '{variable.name}' holds text: {why}")
     if variable.is_text or array.dtype.kind not in kinds:
-        what = "text or cells" if variable.is_text or array.dtype.kind == "U" else array.dtype
+        what = "text" if variable.is_text or array.dtype.kind == "U" else array.dtype
         raise InputError(
             f"'{variable.name}' holds {what}, not real numbers. Save a numeric array; pad shots of "
             f"unequal length with NaN and give {named('lengths')} as nan."

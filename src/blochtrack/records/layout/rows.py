@@ -1,6 +1,7 @@
 """Records with a row for each sample, whose shots follow one another or are interleaved."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 
@@ -10,7 +11,9 @@ from blochtrack.errors import InputError
 from blochtrack.records import arrays
 from blochtrack.records.arrays import PIECE, Array
 from blochtrack.records.contents import COMMENT, EMPTY, HEADER, Variable, check_size
+from blochtrack.records.formats.words import MAX_WORDS, TOO_MANY
 from blochtrack.records.layout import metadata, unused
+from blochtrack.records.layout.dates import from_first, kept_origin
 from blochtrack.records.layout.names import Channel, Finder, require_numbers
 from blochtrack.records.layout.source import Source
 from blochtrack.records.layout.timing import sample_width
@@ -22,9 +25,16 @@ MAX_INTERLEAVED_ROWS = 10**8
 def as_labels(variable: Variable, values: np.ndarray) -> np.ndarray:
     """Whole numbers if all of them are, such as '3' and 3.0. Otherwise text, empty for none."""
     if values.dtype.kind == "f":
-        if np.all(values == np.round(values)) and np.abs(values).max() < 2**53:
+        if np.all(values == np.round(values)) and np.abs(values).max() < 2**63:
             return values.astype(np.int64)
         words = variable.words(values) if variable.words else np.full(len(values), "")
+        if TOO_MANY in words:
+            raise InputError(
+                f"'{variable.name}' has over {MAX_WORDS} different texts. Number the shots from 0."
+            )
+        if not variable.is_text:
+            with suppress(ValueError, OverflowError):  # long numbers are held as words
+                return words.astype(np.int64)
         return np.where(np.isnan(values), words, values.astype(str)).astype(str)
     if values.dtype.kind in "iub":
         return values.astype(np.int64)
@@ -86,7 +96,8 @@ class RowSource(Source):
             width = sample_width(
                 times, self.offsets, dt and dt * ticks, partial(self._time_place, time)
             )
-            self.dt, self.starts = width and width / ticks, at_rows(times, self.offsets) / ticks
+            starts = at_rows(times, self.offsets) + kept_origin(time, width, self.notes)
+            self.dt, self.starts = width and width / ticks, starts / ticks
         else:
             self.dt, start = metadata.clock(
                 finder, first, int(np.argmax(first.shape)), dt, self.notes
@@ -223,7 +234,9 @@ class RowSource(Source):
             column = arrays.squeezed(variable.array)
             if not has_shot and not finder.options.shot:
                 unused.check_label(variable, column, self.offsets, has_time)
-            if not has_time and not finder.options.time and unused.is_clock(column):
+            if has_time or finder.options.time:
+                continue
+            if unused.is_clock(column := arrays.squeezed(from_first(variable).array)):
                 unused.check_clock(variable, column, self.offsets)
                 finder.roles[variable.name] = "ignored: an even clock"
 

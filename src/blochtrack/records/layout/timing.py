@@ -96,7 +96,8 @@ def sample_width(
         values = np.asarray(times[start : start + _CHUNK], float)
         for row in np.flatnonzero(~np.isfinite(values))[:1]:
             raise InputError(
-                f"{place(start + row)}: the time is {values[row]}. Mend or remove that row."
+                f"{place(start + row)}: the time is {values[row]}. Mend or remove that row. If an "
+                f"array's shots are padded with NaN, give {named('lengths')} as nan."
             )
         some.append(values[:: max(count // 20_000, 1)].copy())
     spread = np.concatenate(some)

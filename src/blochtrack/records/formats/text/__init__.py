@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from functools import partial
 from itertools import chain
+from typing import Any
 
 import numpy as np
 
@@ -38,12 +39,20 @@ def read(request: Request) -> Contents:
     heading = find_heading(head, request.wanted, request.options.decimal)
     body = Body(heading, request.options)
     rest = b"".join(first.split(b"\n", heading.start)[heading.start :])
-    table = request.spool.store(body.rows(chain([rest], stream)), float, (len(heading.columns),))
+    parts = body.rows(chain([rest], stream))
+    table = request.spool.store(parts, body.dtype, (len(heading.columns),))
     if not (rows := table.shape[0]):
         raise InputError("there are no samples below the header. Export the file again.")
 
+    dtypes = [np.dtype(complex if cell in heading.complexes else float) for cell in heading.columns]
+
+    def part(dtype: np.dtype, index: tuple[Any, ...]) -> np.ndarray:
+        return table[index] if dtype.kind == "c" else table[index].real
+
     def column(position: int) -> Array:
-        return View((rows,), table.dtype, lambda box: table[box[0], position])
+        return View(
+            (rows,), dtypes[position], lambda box: part(dtypes[position], (box[0], position))
+        )
 
     def why_missing(position: int, index: tuple[int, ...]) -> str:
         return body.fault(table[index[0], position : position + 1])
@@ -52,11 +61,12 @@ def read(request: Request) -> Contents:
         Variable(
             heading.names[cell],
             (rows,),
-            table.dtype,
+            dtypes[i],
             partial(column, i),
             words=body.words.texts,
             is_text=cell in heading.texts,
             why_missing=partial(why_missing, i),
+            origin=body.origins.get(cell, 0),
         )
         for i, cell in enumerate(heading.columns)
     ]
@@ -64,7 +74,8 @@ def read(request: Request) -> Contents:
 
     def matrix(chosen: Sequence[Variable]) -> Array:
         picks = np.array([positions[variable] for variable in chosen])
-        return View((rows, len(picks)), table.dtype, lambda box: table[box[0], picks[box[1]]])
+        dtype = np.result_type(*{variable.dtype for variable in chosen})
+        return View((rows, len(picks)), dtype, lambda box: part(dtype, (box[0], picks[box[1]])))
 
     skipped = np.array(body.skipped, int).reshape(-1, 3)
     return Contents(

@@ -2,7 +2,7 @@
 
 import codecs
 import re
-from collections.abc import Generator, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator
 from contextlib import suppress
 from pathlib import Path
 
@@ -12,9 +12,16 @@ import pyarrow.csv
 
 from blochtrack import progress
 from blochtrack.errors import InputError
-from blochtrack.records.contents import COMMENT, EMPTY, HEADER
-from blochtrack.records.formats.arrow import numbers
-from blochtrack.records.formats.text.cells import FILLERS, has_data, is_comment, is_number, split
+from blochtrack.records.contents import COMMENT, EMPTY, HEADER, is_long, plain
+from blochtrack.records.formats.arrow import integers, numbers
+from blochtrack.records.formats.text.cells import (
+    COMPLEX,
+    FILLERS,
+    has_data,
+    is_comment,
+    is_number,
+    split,
+)
 from blochtrack.records.formats.text.heading import Heading
 from blochtrack.records.formats.words import Words
 from blochtrack.records.options import Reading, named
@@ -60,6 +67,12 @@ class Body:
             bool(options.decimal),
             bool(options.lengths),
         )
+        self.dtype = complex if heading.complexes else float
+        labels = {
+            i for i in heading.longs if plain(heading.names[i]) == plain(options.shot or "shot")
+        }
+        self.texts = heading.texts | labels
+        self.origins = {i: n for i, n in heading.longs.items() if i not in labels and is_long(n)}
         self.count = 0  # of rows so far
         self.skipped: list[tuple[int, int, int]] = []
         self.notes: list[str] = []
@@ -67,7 +80,7 @@ class Body:
 
     def fault(self, value: np.ndarray) -> str:
         """Why a cell is no number, if it is not just empty."""
-        word = str(self.words.texts(value)[0])
+        word = str(self.words.texts(value.real)[0])
         if not word or word.startswith(_FAULT):
             return word[1:]
         remedy = (
@@ -139,11 +152,14 @@ class Body:
         cells = len(split(block[: block.find(b"\n")].decode("utf-8", "replace"), heading.delimiter))
         if not block or not heading.columns[-1] < cells <= min(len(heading.names) + 1, 2000):
             return None
+        if heading.complexes:
+            return None
         names = list(map(str, range(cells)))
         spare = range(len(heading.names), cells)
         types = {
-            names[i]: pa.string() if i in heading.texts else pa.float64() for i in heading.columns
+            names[i]: pa.string() if i in self.texts else pa.float64() for i in heading.columns
         }
+        types |= {names[i]: pa.int64() for i in self.origins}
         types |= {names[i]: pa.null() for i in spare}
         with suppress(pa.ArrowInvalid):
             table = pyarrow.csv.read_csv(
@@ -164,15 +180,17 @@ class Body:
             values = np.empty((len(table), len(heading.columns)))
             for position, i in enumerate(heading.columns):
                 column = table.column(position).chunk(0)
-                if i in heading.texts and not (
+                if i in self.texts and not (
                     i == 0 and any(map(is_comment, column.unique().to_pylist()))
                 ):
                     values[:, position] = self.words.of_column(column)
-                elif i in heading.texts or column.null_count:
+                elif i in self.texts or column.null_count:
                     return None
+                elif i in self.origins:
+                    values[:, position] = integers(column) - self.origins[i]
                 else:
                     values[:, position] = numbers(column)
-            if self.decimal is None and not heading.texts and b"." in block:
+            if self.decimal is None and not self.texts and b"." in block:
                 self.decimal = "point"
             return values
         return None
@@ -195,19 +213,32 @@ class Body:
                 if heading.delimiter == " " and not self.padded:  # a missing cell shifts the others
                     raise InputError(f"row {place} {_short(line, len(row), needed)}")
                 row += [f"{_FAULT}the row {_short(line, len(row), needed)}"] * (needed - len(row))
-        numeric = [i for i in heading.columns if i not in heading.texts]
+        numeric = [i for i in heading.columns if i not in self.texts]
         self._find_decimal(
             [(row[i], place) for row, place in zip(rows, places, strict=True) for i in numeric]
             if self.decimal is None
             else []
         )
-        values = np.empty((len(rows), len(heading.columns)))
+        values: np.ndarray = np.empty((len(rows), len(heading.columns)), self.dtype)
         for position, i in enumerate(heading.columns):
-            convert = (
-                (lambda cell: self.words.code(cell.strip())) if i in heading.texts else self._number
-            )
-            values[:, position] = [convert(row[i]) for row in rows]
+            convert = self._converter(i)
+            values[:, position] = [convert(row[i].strip()) for row in rows]
         return values
+
+    def _converter(self, i: int) -> Callable[[str], complex]:
+        if i in self.texts:
+            return self.words.code
+        if i in self.heading.complexes:
+            return self._complex
+        if origin := self.origins.get(i):
+            return lambda cell: (int(cell) if cell.isdecimal() else self._number(cell)) - origin
+        return self._number
+
+    def _complex(self, cell: str) -> complex:
+        if COMPLEX.fullmatch(cell):
+            with suppress(ValueError):
+                return complex(re.sub(r"i(?!n)", "j", cell).replace("+-", "-"))
+        return self._number(cell)
 
     def _find_decimal(self, cells: list[tuple[str, int]]) -> None:
         cells = [cell for cell in cells if is_number(cell[0])]

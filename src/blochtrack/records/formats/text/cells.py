@@ -7,6 +7,8 @@ DELIMITERS = "\t", ";", ",", "|", " "
 COMMENTS = "#", "//", "%"
 FILLERS = ' \t\r\n,;|"\x1a\xa0\0'  # all that an empty row may hold
 _NUMBER = re.compile(r"[-+−]?(nan|inf|[\d.,]*\d[.,]?(e[-+−]?\d+)?)", re.IGNORECASE)
+_REAL = r"(?:nan|inf|\d+\.?\d*(?:[eE][-+]?\d+)?)"
+COMPLEX = re.compile(rf"\(?[-+]?{_REAL}(?:[-+]{{1,2}}{_REAL}[ij]|j)\)?")  # as in NumPy or MATLAB
 _ERROR_VALUE = re.compile(r"#(N/?[AVD]|[A-ZÁ¡¿/0]+[!?])($|[\s,;|\"])")  # a spreadsheet's
 
 
@@ -22,7 +24,7 @@ def split(line: str, delimiter: str) -> list[str]:
 
 
 def is_number(cell: str) -> bool:
-    return bool(_NUMBER.fullmatch(cell.strip().strip("'")))
+    return bool(_NUMBER.fullmatch(cell.strip().strip("'")) or COMPLEX.fullmatch(cell.strip()))
 
 
 def is_comment(text: str) -> bool:

@@ -10,8 +10,9 @@ from itertools import islice, pairwise
 import numpy as np
 
 from blochtrack.errors import InputError
-from blochtrack.records.contents import UNIT, plain
+from blochtrack.records.contents import UNIT, is_long, plain
 from blochtrack.records.formats.text.cells import (
+    COMPLEX,
     DELIMITERS,
     FILLERS,
     has_data,
@@ -23,7 +24,10 @@ from blochtrack.records.options import Undecided, named
 
 HEAD_LINES = 2000
 MAX_COLUMNS = 200_000
-_UNITS = re.compile(r"[(\[].*|[pnuµμmk]?(s|v|a|hz|sec|volts?|seconds?)|sequence|counts|a\.u\.|-|")
+_UNITS = re.compile(
+    r"[(\[](?!.*\d[ij]\)).*|[pnuµμmk]?(s|v|a|hz|sec|volts?|seconds?)|sequence|counts|a\.u\.|-|"
+)
+_WHOLE = re.compile(r"-?\d{1,20}")
 _MISSING = re.compile(r"#.*|over\w*|ovl|n/?a|null|none|missing|err\w*|-{1,2}|\?+", re.IGNORECASE)
 
 
@@ -37,6 +41,9 @@ class Heading:
     above: str = ""
     columns: list[int] = field(default_factory=list)  # the cells that are read
     texts: set[int] = field(default_factory=set)  # those of them that hold words
+    complexes: set[int] = field(default_factory=set)
+    # The first value of each column with whole numbers that are too long for a float.
+    longs: dict[int, int] = field(default_factory=dict)
     attrs: dict[str, str] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
 
@@ -50,7 +57,7 @@ def _structure(head: list[str], decimal: str | None) -> tuple[str, list[int]]:
     """The delimiter and the cells that hold numbers, judged by the last lines."""
     tail: list[str] = []
     for line in (line for line in reversed(head) if has_data(line)):
-        if re.search(r"(^|[\s,;|\"'])[-+−.]*\d", line):
+        if re.search(r"(^|[\s,;|\"'])[-+−.]*\d|\dj\)", line):
             tail.append(line)
         elif len(tail) > 1:
             break
@@ -230,6 +237,13 @@ def _choose_columns(heading: Heading, head: list[str], units: list[str]) -> None
         elif name or filled[i]:
             heading.columns.append(i)
     heading.texts = {i for i in heading.columns if filled[i] and not numeric[i]}
+    heading.complexes = {
+        i for row in rows for i, cell in enumerate(row) if COMPLEX.fullmatch(cell.strip())
+    }
+    for i in heading.columns:
+        whole = [int(row[i]) for row in rows if i < len(row) and _WHOLE.fullmatch(row[i].strip())]
+        if any(map(is_long, whole)) and len(whole) == numeric[i]:
+            heading.longs[i] = whole[0]
     if not heading.has_header:
         for number, i in enumerate(heading.columns, 1):
             heading.names[i] = str(number)
