@@ -26,6 +26,16 @@ def test_dates_count_from_the_first_row(path, form):
     reads(hdf5(path, time=np.array(dates, "S"), uz=U))
 
 
+@pytest.mark.parametrize("name", ["parquet", "feather", "npz"])
+def test_types_of_time(path, name):
+    FORMATS[name](path, t=DATES.to_numpy(), uz=U[0])
+    assert reads(path, U[0]).starts == [0]
+    FORMATS[name](path, t=pd.to_timedelta(T + 2, "s").to_numpy(), uz=U[0])
+    assert reads(path, U[0]).starts == [2]
+    FORMATS[name](path, t=DATES.where(T != 1).to_numpy(), uz=U[0])
+    refused(path, "the time is nan")
+
+
 def test_a_fault_among_dates_is_named(path):
     dates = list(DATES.strftime("%Y-%m-%d %H:%M:%S.%f"))
     refused(table(path, "time,uz", [*dates[:20], "later", *dates[21:]]), "row 22")
@@ -52,11 +62,22 @@ def test_ticks_since_1970_keep_every_digit(path, name):
 )
 def test_long_labels_keep_every_digit(path, name, labels):
     FORMATS[name](path, shot=np.repeat(labels, 30), uz=U.ravel())
-    assert reads(path, dt=0.125).labels.tolist() == list(labels)
+    assert reads(path, dt=0.125).labels.astype(int).tolist() == list(labels)
     FORMATS[name](path, stamp=np.repeat(labels, 30), uz=U.ravel())
     if labels[0] == TICKS[0]:  # these count up
         refused(path, "stamp", dt=0.125)
-    assert reads(path, dt=0.125, shot="stamp").labels.tolist() == list(labels)
+    assert reads(path, dt=0.125, shot="stamp").labels.astype(int).tolist() == list(labels)
+
+
+@pytest.mark.parametrize("name", ["csv", "parquet"])
+def test_labels_are_whole_numbers_or_as_typed(path, name):
+    for labels in ["a", "1", "2.50", "03", "4e0", "f"], ["0.50", "1", "2", "3", "4", "5"]:
+        FORMATS[name](path, shot=np.repeat(labels, 30), uz=U.ravel())
+        assert reads(path, dt=0.125).labels.tolist() == labels
+    FORMATS[name](path, shot=np.repeat(["00", "01", "2.0", "3", "4", "5"], 30), uz=U.ravel())
+    assert reads(path, dt=0.125).labels.tolist() == list(range(6))
+    FORMATS[name](path, shot=np.repeat(DATES[:6], 30), uz=U.ravel())
+    assert pd.DatetimeIndex(reads(path, dt=0.125).labels).equals(DATES[:6])
 
 
 def test_too_many_words_do_not_become_one_shot(path, monkeypatch):

@@ -92,3 +92,11 @@ def test_the_padding_of_times_is_not_a_clock(path, filler):
     times[4, 20:] += 1
     npz(path, uz=U, t=times, lengths=LENGTHS)
     refused(path, r"'t'\[20\] of shot 4: a gap")
+
+
+def test_shots_of_one_sample_are_not_joined(path):
+    npz(path, uz=U[:, :1], ux=OTHER[:, :1], t=T[:1])
+    two = bt.Setup([bt.Detector("z"), bt.Detector("x")])
+    assert bt.read_record(path, two, dt=0.125).values.shape == (6, 1, 2)
+    npz(path, record=U[:3, :1, None])
+    reads(path, U[:3, :1], dt=0.125)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -15,7 +16,7 @@ from blochtrack.records.contents import Contents, Request, Variable, check_size
 from blochtrack.records.formats.words import Words
 
 Batches = Callable[[int], Iterable[Any]]  # of the column at a position
-_SECONDS = {"s": 1, "ms": 1e3, "us": 1e6, "ns": 1e9}
+_NOT_A_TIME = -(2**63)  # as in NumPy
 
 
 def _is_list(kind: Any) -> bool:
@@ -51,7 +52,6 @@ def _variable(
     is_integer = pa.types.is_integer(kind)
 
     def parts(exact: bool) -> Iterator[np.ndarray]:
-        origin = None
         with progress.task(f"Reading {field.name}", rows) as advance:
             for column in filter(len, batches()):
                 column.validate(full=True)
@@ -70,15 +70,13 @@ def _variable(
                     yield words.of_column(column)
                     continue
                 if is_clock:
-                    column = column.cast(pa.int64())
-                    if origin is None:
-                        origin = pa.types.is_timestamp(kind) and column[0].as_py()
-                    column = pa.compute.subtract(column, origin) if origin else column
-                    yield numbers(column) / _SECONDS[kind.unit]
+                    yield integers(column.cast(pa.int64()).fill_null(_NOT_A_TIME))
                 else:
                     yield integers(column) if exact else numbers(column)
 
     def store() -> Array:
+        if is_clock:
+            return replace(request.spool.store(parts(True), np.int64, inner), dtype=dtype)
         if is_integer and kind.bit_width == 64:
             with suppress(ValueError):
                 return request.spool.store(parts(True), np.int64, inner)
@@ -93,13 +91,14 @@ def _variable(
 
     known = (
         is_text
-        or is_clock
         or is_integer
         or pa.types.is_floating(kind)
         or pa.types.is_boolean(kind)
         or pa.types.is_decimal(kind)
     )
-    dtype = np.dtype(float if known else object)
+    dtype: np.dtype = np.dtype(float if known else object)
+    if is_clock:
+        dtype = np.dtype(f"{'M' if pa.types.is_timestamp(kind) else 'm'}8[{kind.unit}]")
     return Variable(
         field.name,
         (rows, *inner),

@@ -10,7 +10,7 @@ from blochtrack.records.contents import Contents, Request, Variable
 from blochtrack.records.layout import metadata, unused
 from blochtrack.records.layout.grid import GridSource
 from blochtrack.records.layout.matrix import as_matrix
-from blochtrack.records.layout.names import Channel, Finder, require_numbers
+from blochtrack.records.layout.names import USUAL, Channel, Finder, require_numbers
 from blochtrack.records.layout.rows import RowSource
 from blochtrack.records.layout.source import Source
 from blochtrack.records.options import Undecided, named
@@ -164,7 +164,11 @@ def _is_rows(finder: Finder, first: Variable) -> bool:
         return True
     lengths = [] if finder.contents.is_table else finder.matches(options.lengths or "lengths")
     is_cut = (options.lengths or "").lower() == "nan" or any(v.size == 1 for v in lengths)
-    return is_vector and not options.axes and not is_cut
+    times = [] if finder.contents.is_table else finder.matches(*USUAL["time"])
+    has_short_shots = first.shape[1:] == (1, 1) or (
+        len(first.shape) > 1 and any(v.shape == (1,) for v in times)
+    )
+    return is_vector and not options.axes and not is_cut and not has_short_shots
 
 
 def lay_out(contents: Contents, request: Request, names: Sequence[str] | None) -> Source:

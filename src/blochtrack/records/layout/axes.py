@@ -50,7 +50,8 @@ def from_sizes(
     matching = [i for i in free if times and shape[i] == times] or [
         i for i in free if times and shape[i] == times - 1
     ]
-    time = (matching or [i for i in free if shape[i] > 1] or free)[-1]
+    usual = free[-1:] if axes == ["shot", "shot", "detector"] else []
+    time = (matching or usual or [i for i in free if shape[i] > 1] or free)[-1]
     axes[time] = "time"
     if matching and len(shape) > 2 and axes[-1] == "shot" and 1 < shape[-1] <= 3:
         time, matching = len(shape) - 1, []  # more likely I and Q, or detectors, than shots

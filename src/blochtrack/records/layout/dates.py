@@ -1,4 +1,4 @@
-"""Clocks that a float cannot hold: dates as text, and ticks since 1970."""
+"""Clocks that a float cannot hold: dates, and ticks since 1970."""
 
 import re
 from dataclasses import replace
@@ -42,6 +42,10 @@ def from_first(variable: Variable) -> Variable:
     if variable.is_text or variable.dtype.kind in "US":
         if stamp := _STAMP.fullmatch(_texts(variable, _first(variable))[0]):
             return Variable.of(variable.name, _seconds(variable, "" if stamp[1] else "1970-01-01T"))
+    elif variable.dtype.kind in "Mm":
+        zero = _first(variable)[0] if variable.dtype.kind == "M" else np.timedelta64(0, "s")
+        seconds = converted(variable.array, float, lambda a: (a - zero) / np.timedelta64(1, "s"))
+        return Variable.of(variable.name, seconds)
     elif variable.array.dtype.kind in "iu" and is_long(first := int(_first(variable)[0])):
         ticks = converted(variable.array, np.int64, lambda a: a.astype(np.int64) - first)
         return replace(variable, load=lambda: ticks, origin=first)

@@ -11,8 +11,9 @@ from blochtrack.records import arrays
 from blochtrack.records.contents import Variable, check_size
 from blochtrack.records.layout import axes, metadata, unused
 from blochtrack.records.layout.dates import kept_origin
+from blochtrack.records.layout.labels import as_labels
 from blochtrack.records.layout.names import Channel, Finder, require_numbers
-from blochtrack.records.layout.rows import as_labels, at_rows
+from blochtrack.records.layout.rows import at_rows
 from blochtrack.records.layout.source import Source
 from blochtrack.records.layout.timing import sample_width
 from blochtrack.records.options import AXIS_NAMES, NO, Undecided, named

@@ -1,7 +1,6 @@
 """Records with a row for each sample, whose shots follow one another or are interleaved."""
 
 from collections.abc import Sequence
-from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 
@@ -11,36 +10,15 @@ from blochtrack.errors import InputError
 from blochtrack.records import arrays
 from blochtrack.records.arrays import PIECE, Array
 from blochtrack.records.contents import COMMENT, EMPTY, HEADER, Variable, check_size
-from blochtrack.records.formats.words import MAX_WORDS, TOO_MANY
 from blochtrack.records.layout import metadata, unused
 from blochtrack.records.layout.dates import from_first, kept_origin
+from blochtrack.records.layout.labels import as_labels
 from blochtrack.records.layout.names import Channel, Finder, require_numbers
 from blochtrack.records.layout.source import Source
 from blochtrack.records.layout.timing import sample_width
 from blochtrack.records.options import GAPS, NO, Undecided, named
 
 MAX_INTERLEAVED_ROWS = 10**8
-
-
-def as_labels(variable: Variable, values: np.ndarray) -> np.ndarray:
-    """Whole numbers if all of them are, such as '3' and 3.0. Otherwise text, empty for none."""
-    if values.dtype.kind == "f":
-        if np.all(values == np.round(values)) and np.abs(values).max() < 2**63:
-            return values.astype(np.int64)
-        words = variable.words(values) if variable.words else np.full(len(values), "")
-        if TOO_MANY in words:
-            raise InputError(
-                f"'{variable.name}' has over {MAX_WORDS} different texts. Number the shots from 0."
-            )
-        if not variable.is_text:
-            with suppress(ValueError, OverflowError):  # long numbers are held as words
-                return words.astype(np.int64)
-        return np.where(np.isnan(values), words, values.astype(str)).astype(str)
-    if values.dtype.kind in "iub":
-        return values.astype(np.int64)
-    return np.array(
-        [v.decode("utf-8", "replace") if isinstance(v, bytes) else str(v) for v in values]
-    )
 
 
 def at_rows(column: Array, rows: np.ndarray) -> np.ndarray:
@@ -137,7 +115,9 @@ class RowSource(Source):
         offsets, values = unused.runs(self._column(variable))
         labels = as_labels(variable, values)
         for row in (
-            offsets[np.isin(labels, ("", "None", "nan"))][:1] if labels.dtype.kind == "U" else ()
+            offsets[np.isin(labels, ("", "None", "nan", "NaT"))][:1]
+            if labels.dtype.kind == "U"
+            else ()
         ):
             raise InputError(f"{self._row(row)} has no shot. Give every row its shot.")
         self.labels = labels

@@ -35,7 +35,7 @@ def _rounding(times: np.ndarray, single: bool) -> Callable[[np.ndarray], np.ndar
 
 def _simplest(low: float, high: float, middle: float) -> float:
     """The width in the range, or the inverse of a rate, that has the fewest digits."""
-    for digits in range(1, 16):
+    for digits in range(1, 16) if middle else ():
         for width in float(f"{middle:.{digits}g}"), 1 / float(f"{1 / middle:.{digits}g}"):
             if low <= width <= high:
                 return width

@@ -12,7 +12,7 @@ import pyarrow.csv
 
 from blochtrack import progress
 from blochtrack.errors import InputError
-from blochtrack.records.contents import COMMENT, EMPTY, HEADER, is_long, plain
+from blochtrack.records.contents import COMMENT, EMPTY, HEADER, plain
 from blochtrack.records.formats.arrow import integers, numbers
 from blochtrack.records.formats.text.cells import (
     COMPLEX,
@@ -68,11 +68,10 @@ class Body:
             bool(options.lengths),
         )
         self.dtype = complex if heading.complexes else float
-        labels = {
-            i for i in heading.longs if plain(heading.names[i]) == plain(options.shot or "shot")
-        }
-        self.texts = heading.texts | labels
-        self.origins = {i: n for i, n in heading.longs.items() if i not in labels and is_long(n)}
+        shot = plain(options.shot or "shot")
+        labels = {i for i in heading.columns if plain(heading.names[i]) == shot}
+        self.texts = heading.texts | (labels - heading.counts)  # so that they stay as typed
+        self.origins = {i: n for i, n in heading.origins.items() if i not in labels}
         self.count = 0  # of rows so far
         self.skipped: list[tuple[int, int, int]] = []
         self.notes: list[str] = []

@@ -42,8 +42,8 @@ class Heading:
     columns: list[int] = field(default_factory=list)  # the cells that are read
     texts: set[int] = field(default_factory=set)  # those of them that hold words
     complexes: set[int] = field(default_factory=set)
-    # The first value of each column with whole numbers that are too long for a float.
-    longs: dict[int, int] = field(default_factory=dict)
+    counts: set[int] = field(default_factory=set)  # whole numbers that a float can hold
+    origins: dict[int, int] = field(default_factory=dict)  # the first of those that it cannot
     attrs: dict[str, str] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
 
@@ -242,8 +242,10 @@ def _choose_columns(heading: Heading, head: list[str], units: list[str]) -> None
     }
     for i in heading.columns:
         whole = [int(row[i]) for row in rows if i < len(row) and _WHOLE.fullmatch(row[i].strip())]
-        if any(map(is_long, whole)) and len(whole) == numeric[i]:
-            heading.longs[i] = whole[0]
+        if len(whole) == filled[i] and not any(abs(number) >= 2**53 for number in whole):
+            heading.counts.add(i)
+        elif whole and len(whole) == numeric[i] and is_long(whole[0]):
+            heading.origins[i] = whole[0]
     if not heading.has_header:
         for number, i in enumerate(heading.columns, 1):
             heading.names[i] = str(number)
