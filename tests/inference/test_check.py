@@ -86,6 +86,14 @@ def test_an_offset(record):
 
 def test_a_dead_channel(record):
     assert "ux: the samples have no noise" in findings(SETUP, record * [1, 0], DT)
+    assert "no noise" in findings(bt.Setup.isotropic(), np.ones((3, 20, 3)), 1.0)
+
+
+def test_far_too_little_noise_is_not_blamed_on_tau_meas(record):
+    assert "bandwidth" not in findings(SETUP, 1e-4 * record, DT)
+    message = findings(SETUP, 3e-3 * record, DT)
+    assert "tau_meas is" not in message
+    assert numbers_after("multiplied by", message) == pytest.approx([3e-3, 3e-3], rel=0.05)
 
 
 def test_a_reversed_sign_under_a_drive():

@@ -86,14 +86,16 @@ def _bandwidth(sample: Sample, chosen: np.ndarray, names: list[str]) -> Finding:
     if fallback is None:
         return Finding(names, f"{seen}. No rebinning mends it; check {{gain}}, the drive and t1.")
     everyone = np.ones(len(chosen), bool)
-    tau_meas = _tau_meas(fallback[1].with_tau_meas_fitted(everyone), everyone)
+    if (fitted := fallback[1].with_tau_meas_fitted(everyone)) is fallback[1]:
+        return Finding(names, f"{seen}. The noise is also too weak; check {{gain}}.")
+    tau_meas = _tau_meas(fitted, everyone)
     advice = f"{seen}. To mend it, {{rebin}} and set the detectors' tau_meas to {tau_meas}."
     return Finding(names, advice + _price(fallback[1]), fallback[0])
 
 
 def _noise_level(sample: Sample, chosen: np.ndarray, names: list[str]) -> Finding:
     excess = sample.excess[chosen]
-    if np.any(sample.record.std(axis=(0, 1))[chosen] < 1e-9 * sample.noise[chosen]):
+    if sample.noiseless[chosen].any():
         return Finding(names, "the samples have no noise. Check the channel and {gain}.")
     seen = f"the noise has {_listed(excess)} times the variance that tau_meas / dt predicts. "
     tau_meas = np.array(sample.setup.tau_meas)[chosen]
@@ -110,10 +112,9 @@ def _noise_level(sample: Sample, chosen: np.ndarray, names: list[str]) -> Findin
         return Finding(
             names, f"{seen}Check eta and t1, or multiply {{gain}} by {_listed(excess**0.5)}."
         )
-    fitted = _tau_meas(sample.with_tau_meas_fitted(chosen), chosen)
-    advice = (
-        f"Either tau_meas is {fitted}, or {{gain}} must be multiplied by {_listed(excess**0.5)}"
-    )
+    advice = f"Either {{gain}} must be multiplied by {_listed(excess**0.5)}"
+    if (fitted := sample.with_tau_meas_fitted(chosen)) is not sample:
+        advice = advice.replace("Either", f"Either tau_meas is {_tau_meas(fitted, chosen)}, or")
     return Finding(names, f"{seen}{advice}, or dt is in another unit.")
 
 
@@ -191,10 +192,11 @@ def diagnose(sample: Sample) -> Iterator[Finding]:
     if faults[MEAN].any():
         yield _offset(sample, faults[MEAN], names[faults[MEAN]].tolist())
     # A wrong noise level or offset misleads the filter, which then adds a correlation of its own.
-    coloured = faults[CORRELATION]
-    if coloured.any() and faults[VARIANCE].any() and sample.excess.min() > 1e-20:
-        coloured = coloured & sample.with_tau_meas_fitted(faults[VARIANCE]).faults()[CORRELATION]
-    if coloured.any() and sample.excess.min() > 1e-20:
+    coloured = faults[CORRELATION] & (sample.excess.min() > 1e-20 and not sample.noiseless.any())
+    if coloured.any() and faults[VARIANCE].any():
+        fitted = sample.with_tau_meas_fitted(faults[VARIANCE])
+        coloured = coloured & (fitted is not sample and fitted.faults()[CORRELATION])
+    if coloured.any():
         yield _bandwidth(sample, coloured, names[coloured].tolist())
     elif faults[VARIANCE].any():
         yield _noise_level(sample, faults[VARIANCE], names[faults[VARIANCE]].tolist())

@@ -23,6 +23,7 @@ MOST_SAMPLES = 400_000  # that the check looks at
 MEAN, VARIANCE, CORRELATION, SLOW = range(4)
 SIGMAS = 6
 _LONGEST_SPAN = 64
+_LEAST_NOISE = 0.01  # tau_meas / dt; below it, the signal hides the noise
 _TWINS, _TWIN_SAMPLES, _MOST_STEPS = 48, 20_000, 10_000
 
 
@@ -173,6 +174,10 @@ class Sample:
         """The variance over that of a correct record."""
         return np.asarray((self.observed[VARIANCE] / self.expected[0][VARIANCE]) ** 3)
 
+    @property
+    def noiseless(self) -> np.ndarray:
+        return np.asarray(self.record.std(axis=(0, 1)) < 1e-9 * self.noise)
+
     def rebinned(self, factor: int) -> "Sample":
         shots, samples, detectors = self.record.shape
         bins = self.record[:, : samples // factor * factor].reshape(shots, -1, factor, detectors)
@@ -180,9 +185,12 @@ class Sample:
         return replace(self, dt=self.dt * factor, record=bins.mean(axis=2), lengths=lengths)
 
     def with_tau_meas_fitted(self, chosen: np.ndarray) -> "Sample":
+        """It is `self` if the samples vary so little that no detector could have made them."""
         sample = self
         for _ in range(5):
             factors = np.where(chosen, sample.excess.clip(1e-20, 1e20), 1)
+            if np.any((factors < 0.5) & (factors * sample.noise**2 < _LEAST_NOISE)):
+                return self
             pairs = zip(sample.setup.detectors, factors, strict=True)
             detectors = [
                 replace(d, tau_meas=float(f"{d.tau_meas * f:.3g}"))
