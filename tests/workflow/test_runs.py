@@ -72,6 +72,17 @@ def test_cores_and_job_size_change_nothing(tmp_path):
     assert_same_tables(one.tables(), two.tables())
 
 
+def test_the_longest_jobs_start_first(tmp_path):
+    study = {"kind": "purification", "eta": 1}
+    lengths = {"b": 2, "d": 16, "a": 1, "c": 6}
+    studies = [study | {"name": name, "t_max": t_max} for name, t_max in lengths.items()]
+    folder = Folder(tmp_path, {"target_stderr": 0.02, "studies": studies})
+    tables = [f"results/{name}/purity.parquet" for name in lengths]
+    folder.snakemake(*tables, "--cores", "1")
+    parts = sorted(folder.results.glob("*/parts/*.parquet"), key=lambda p: p.stat().st_mtime_ns)
+    assert [part.parts[-3] for part in parts] == ["d", "c", "b", "a"]
+
+
 def test_text_from_a_config_stays_text(tmp_path):
     name = "=$(touch made)`touch made`'\"$\\frac{<b>"
     setup = {"detectors": [{"name": name, "axis": "z"}, {"axis": "x"}], "rabi": [0, 1, 0]}

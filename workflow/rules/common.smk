@@ -9,6 +9,7 @@ rule write_plan:
         FOLDER / "parts/plan-{digest}.json",
     log:
         FOLDER / "logs/plan-{digest}.log",
+    priority: 1
     localrule: True
     conda:
         RUN.own_environment
@@ -28,6 +29,7 @@ rule prepare:
         FOLDER / "parts/{part}.npz",
     log:
         FOLDER / "logs/{part}.log",
+    priority: 1
     group:
         RUN.group
     conda:
@@ -53,6 +55,7 @@ rule simulate:
         FOLDER / "logs/{part}.log",
     wildcard_constraints:
         study=RUN.names(None),
+    priority: RUN.job_priority
     group:
         RUN.group
     conda:
@@ -79,6 +82,7 @@ rule merge:
         FOLDER / "logs/merge.log",
     wildcard_constraints:
         study=RUN.names(None),
+    priority: 1
     conda:
         RUN.own_environment
     threads: 1
@@ -96,6 +100,7 @@ rule plot:
         FOLDER / "logs/plot.log",
     wildcard_constraints:
         study=RUN.names(None),
+    priority: 1
     conda:
         RUN.own_environment
     threads: 1

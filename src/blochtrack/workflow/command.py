@@ -3,6 +3,8 @@
 A job's parameters come as JSON on standard input. Each action imports only what it needs.
 """
 
+import atexit
+import gc
 import json
 import logging
 import os
@@ -157,4 +159,5 @@ def main(action: str, log_file: str, *arguments: str) -> int:
 
 
 if __name__ == "__main__":
+    atexit.register(gc.freeze)  # or Python spends 0.3 s on collecting numba's objects
     sys.exit(main(*sys.argv[1:]))

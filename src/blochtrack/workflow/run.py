@@ -101,6 +101,11 @@ class Run:
         """Three times the estimate covers slower CPUs, and five minutes a cold compile."""
         return math.ceil(5 + 3 * self.job(wildcards).seconds / 60) * attempt
 
+    def job_priority(self, wildcards: Any) -> float:
+        """The longest first, so that no core waits at the end. Other steps have the priority 1."""
+        seconds = self.job(wildcards).seconds
+        return seconds / (seconds + 60)
+
     def job_memory(self, wildcards: Any, attempt: int) -> int:
         return self.job(wildcards).megabytes * attempt
 
