@@ -6,6 +6,7 @@ import sys
 import tempfile
 import time
 from collections import Counter
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -47,7 +48,7 @@ def _cold_run(root: Path, name: str, **variables: str) -> float:
 
 
 def _default_run(root: Path) -> list[Ratio]:
-    """The first release comes from the clone's history."""
+    """The best of three each, in turns. The first release comes from the clone's history."""
     archive = subprocess.run(
         ["git", "archive", FIRST_RELEASE],
         cwd=Path(__file__).parents[1],
@@ -56,13 +57,14 @@ def _default_run(root: Path) -> list[Ratio]:
     )
     (root / "release").mkdir()
     subprocess.run(["tar", "x"], cwd=root / "release", input=archive.stdout, check=True)
-    before, now = (
-        _cold_run(root, "before", PYTHONPATH=str(root / "release/src")),
-        _cold_run(root, "now"),
-    )
+    release = {"PYTHONPATH": str(root / "release/src")}
+    pairs = [
+        (_cold_run(root, f"before{n}", **release), _cold_run(root, f"now{n}")) for n in range(3)
+    ]
+    before, now = map(min, zip(*pairs, strict=True))
     lines = [
         line
-        for log in root.glob("now/results/*/logs/*.log")
+        for log in root.glob("now0/results/*/logs/*.log")
         for line in log.read_text().splitlines()
     ]
     compiles = Counter(line for line in lines if line.startswith("compiled kernel"))
@@ -80,10 +82,8 @@ def _default_run(root: Path) -> list[Ratio]:
 
 def _two_cores(root: Path) -> Ratio:
     study = {"eta": [1, 0.8, 0.6, 0.4], "tau": {"start": 0.05, "stop": 2, "points": 40}}
-    times = []
-    for cores in "12":
-        folder = _folder(root / cores, 1.2e-4, **study)
-        times.append(seconds(lambda f=folder, n=cores: _python(f, "-m", "snakemake", "--cores", n)))
+    run = partial(_python, _folder(root / "sweep", 1.2e-4, **study), "-m", "snakemake", "-F", "-c")
+    times = list(best_seconds(2, one=partial(run, "1"), two=partial(run, "2")).values())
     print(f"  sweep: {times[0]:.0f} s on one core, {times[1]:.0f} s on two")
     return Ratio("sweep on one core / on two", times[0] / times[1], at_least=1.7)
 

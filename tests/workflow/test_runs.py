@@ -74,7 +74,7 @@ def test_cores_and_job_size_change_nothing(tmp_path):
 
 def test_the_longest_jobs_start_first(tmp_path):
     study = {"kind": "purification", "eta": 1}
-    lengths = {"b": 2, "d": 16, "a": 1, "c": 6}
+    lengths = {"b": 20, "d": 80, "a": 10, "c": 40}
     studies = [study | {"name": name, "t_max": t_max} for name, t_max in lengths.items()]
     folder = Folder(tmp_path, {"target_stderr": 0.02, "studies": studies})
     tables = [f"results/{name}/purity.parquet" for name in lengths]
