@@ -10,6 +10,7 @@ from blochtrack.estimators.base import Estimator, Signal, Window
 
 class Exponential(Window):
     memory = 1.0
+    lasting_scatter = 0.014
 
     def start(self, initial: np.ndarray) -> np.ndarray:
         return kernels.zeros(1, *initial.shape)
@@ -26,6 +27,7 @@ class Exponential(Window):
 
 class Rectangular(Window):
     memory = 0.1  # a burn-in is over ten memories
+    lasting_scatter = 0.05
 
     @property
     def _length(self) -> int:

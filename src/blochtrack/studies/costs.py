@@ -29,17 +29,16 @@ def _lost_share(setup: Setup) -> float:
 def variance_time(estimator: Estimator, width: float) -> float:
     """The variance of a time average of F, times the time. `width` is τ or Δt.
 
-    One part follows the state's length, and one is new in each bin. The estimators' constants were
-    fitted to 17 setups.
+    One part follows the state's length, one is new in each bin, and one lasts as long as a window
+    remembers. The estimators' constants were fitted to 9 or more setups.
     """
     (slow, fast, saturation, power), setup = estimator.scatter, estimator.setup
     r, lost = rates(setup), _lost_share(setup)
     purity = 1 - 0.9 * lost
     length = slow * min(1, 4 * lost) * purity**0.5 / r.slowest
-    return float(
-        (length + fast * purity * width / (1 + saturation * width * r.measurement))
-        / len(setup.detectors) ** power
-    )
+    fresh = fast * purity * width / (1 + saturation * width * r.measurement)
+    lasting = estimator.lasting_scatter * purity**2 * width
+    return float((length + fresh + lasting) / len(setup.detectors) ** power)
 
 
 def purifying(setup: Setup, target: float, times: int, steps: int) -> float:
