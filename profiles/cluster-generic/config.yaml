@@ -10,12 +10,11 @@ cluster-generic-submit-cmd: >-
 # Given the id, print success, running or failed. Without this, a killed job is awaited for ever.
 # Only a final state ends a job, so a scheduler that does not answer is asked again. A job that
 # Slurm has forgotten counts as a success, after which Snakemake judges it by its files.
+# Snakemake first tries each value as a file name, so put a command of over 255 bytes in a script.
 cluster-generic-status-cmd: >-
-  sh -c 'state=$(squeue --noheader --states=all --format=%T --jobs="$0" 2>&1);
-  case "$?:$state" in
-  *"Invalid job id"*|0:|0:*COMPLETED) echo success;;
-  0:*BOOT_FAIL|0:*CANCELLED|0:*DEADLINE|0:*FAILED|0:*NODE_FAIL) echo failed;;
-  0:*OUT_OF_MEMORY|0:*PREEMPTED|0:*TIMEOUT) echo failed;;
+  sh -c 'case $(squeue -h -t all -o %T -j "$0" 2>&1 || echo no answer) in
+  ""|*COMPLETED|*"Invalid job id"*) echo success;;
+  *_FAIL|*FAILED|*CANCELLED|*DEADLINE|*OUT_OF_MEMORY|*PREEMPTED|*TIMEOUT) echo failed;;
   *) echo running;; esac'
 cluster-generic-cancel-cmd: scancel
 
