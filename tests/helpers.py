@@ -11,8 +11,10 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import yaml
+from typer.testing import CliRunner
 
 import blochtrack as bt
+from blochtrack.commands.app import app
 from blochtrack.commands.init import initialise
 from blochtrack.studies.config import parse_config, parse_study
 from blochtrack.studies.kinds import spec_type
@@ -103,6 +105,11 @@ def command(*arguments, ok=True, **options):
     assert (done.returncode == 0) == ok, done.stdout
     assert "Traceback" not in done.stdout, done.stdout
     return done.stdout
+
+
+def blochtrack(*arguments):
+    """Everything that the command prints, when it runs in this process."""
+    return CliRunner().invoke(app, arguments, catch_exceptions=False).output
 
 
 class Folder:

@@ -4,12 +4,10 @@ import sys
 import numpy as np
 import pandas as pd
 import pytest
-from typer.testing import CliRunner
 
 import blochtrack as bt
-from blochtrack.commands.app import app
 from blochtrack.records import calibration as records
-from tests.helpers import command
+from tests.helpers import blochtrack, command
 
 SETUP = bt.Setup([bt.Detector("z", 0.6, 0.4, name="$a^$")], rabi=(0, 2.5, 0))
 RUN = bt.simulate(SETUP, 2, 0.01, shots=5, seed=1, initial=(0, 0, 1))
@@ -24,10 +22,6 @@ def _folder(tmp_path, monkeypatch):
         "detectors: [{name: $a^$, axis: z, tau_meas: 0.6, eta: 4e-1}]\n"
         "rabi: [0, 2.5, 0]\ninitial: [0, 0, 1]\n"
     )
-
-
-def blochtrack(*arguments):
-    return CliRunner().invoke(app, arguments, catch_exceptions=False).output
 
 
 @pytest.mark.parametrize("chunk", [1, 7, 1000])

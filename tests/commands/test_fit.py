@@ -9,8 +9,7 @@ import blochtrack as bt
 from benchmarks.raw_records import CASES, raw_record
 from blochtrack.model import setup_to_dict
 from blochtrack.records import calibration
-from tests.commands.test_commands import blochtrack
-from tests.helpers import EVERYTHING, Folder, run_study
+from tests.helpers import EVERYTHING, Folder, blochtrack, run_study
 from tests.records.writers import hdf5
 
 GUESS = "{detectors: [{axis: z}], rabi: [0, 4, 0], initial: [0, 0, 1]}"

@@ -11,7 +11,7 @@ from blochtrack.config.setup_file import read_setup_file
 from blochtrack.studies.config import parse_config, parse_study
 from blochtrack.workflow.command import plot
 from blochtrack.workflow.tables import FORMAT_VERSION, read_table
-from tests.helpers import ROOT, Folder, read_tables
+from tests.helpers import ROOT, Folder, blochtrack, read_tables
 
 versions = pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
 
@@ -61,3 +61,16 @@ def test_the_tables_and_setup_files_that_release_1_1_added(tmp_path):
     setup, reading = read_setup_file(tmp_path / "results/fit/setups/simulated-1.yaml")
     assert setup.rabi[1] == pytest.approx(3, abs=0.3)
     assert reading["dt"] == 0.02
+
+
+def test_a_setup_that_release_1_1_fitted_gives_the_same_tables(tmp_path):
+    old = ROOT / "tests/stored/setups-1.1"
+    files = {"out": "states.parquet", "likelihood": "likelihood.parquet"}
+    files["validation"] = "validation.csv"
+    flags = [f"--{flag}={tmp_path / name}" for flag, name in files.items()]
+    flags += ["--smooth", "--innovations", "--save-every=40"]
+    blochtrack("track", str(old / "run.npz"), "--setup", str(old / "fitted.yaml"), *flags)
+    for name in files.values():
+        read = pd.read_csv if name.endswith(".csv") else pd.read_parquet
+        pd.testing.assert_frame_equal(read(tmp_path / name), read(old / name), rtol=1e-9)
+    assert list(read_table(old / "table.parquet")) == ["parameter", "value", "stderr"]
