@@ -4,11 +4,13 @@ import hashlib
 import json
 import re
 from functools import cache
+from importlib.util import resolve_name
 from pathlib import Path
 
 _ROOT = Path(__file__).parents[2]
 # Parsing the modules in full would double the time that it takes to read the Snakefile.
-_IMPORT = re.compile(r"^ *from (blochtrack[\w.]*) import (\([^)]*\)|.*)", re.MULTILINE)
+_FROM = re.compile(r"^ *from (blochtrack[\w.]*|\.[\w.]*) import (\([^)]*\)|.*)", re.MULTILINE)
+_IMPORT = re.compile(r"^ *import (blochtrack\.[\w.]+)", re.MULTILINE)
 
 
 def digest(*parts: object) -> str:
@@ -24,6 +26,17 @@ def _source(module: str) -> str:
     return ""
 
 
+def _direct_imports(module: str) -> list[str]:
+    """What a module imports, absolutely or relatively. Names that are no modules do no harm."""
+    is_package = _ROOT.joinpath(*module.split(".")).is_dir()
+    package = module if is_package else module.rpartition(".")[0]
+    found = _IMPORT.findall(_source(module))
+    for written, names in _FROM.findall(_source(module)):
+        parent = resolve_name(written, package)
+        found += [parent, *(f"{parent}.{name}" for name in re.findall(r"\w+", names))]
+    return found
+
+
 def imported(*modules: str) -> set[str]:
     """These modules and all of ours that they import, directly or not."""
     found, pending = set(), list(modules)
@@ -31,8 +44,7 @@ def imported(*modules: str) -> set[str]:
         # The root only gathers the API, which would bring in nearly everything.
         if (module := pending.pop()) not in found and module != "blochtrack" and _source(module):
             found.add(module)
-            for parent, names in _IMPORT.findall(_source(module)):
-                pending += [parent, *(f"{parent}.{name}" for name in re.findall(r"\w+", names))]
+            pending += _direct_imports(module)
     return found
 
 

@@ -1,0 +1,27 @@
+import pytest
+
+from blochtrack.studies import sources
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        "from . import helper",
+        "from .helper import value",
+        "from ..kind.helper import (\n    value,\n)",
+        "import blochtrack.kind.helper",
+        "def f():\n    from blochtrack.kind import helper",
+    ],
+)
+@pytest.mark.parametrize("importer", ["run", "__init__"])
+def test_the_hash_covers_a_module_however_it_is_imported(tmp_path, monkeypatch, line, importer):
+    (package := tmp_path / "blochtrack/kind").mkdir(parents=True)
+    (package / f"{importer}.py").write_text(line)
+    monkeypatch.setattr(sources, "_ROOT", tmp_path)
+    monkeypatch.setattr(sources, "_source", sources._source.__wrapped__)
+    hashes = set()
+    for value in 1, 2:
+        (package / "helper.py").write_text(f"value = {value}")
+        module = f"blochtrack.kind.{importer}".removesuffix(".__init__")
+        hashes.add(sources.source_hash.__wrapped__(module))
+    assert len(hashes) == 2
