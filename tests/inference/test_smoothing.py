@@ -79,3 +79,11 @@ def test_methods_that_cannot_are_refused():
     ):
         with pytest.raises(bt.InputError, match="bayes"):
             bt.track(EVERYTHING, RUN.record, 0.05, **options)
+
+
+def test_the_innovations_of_one_long_sharp_trace_stay_finite():
+    """The lanes that no shot fills must not feed on their own innovations."""
+    setup = bt.Setup([bt.Detector("z", 0.0625)], t1=200, excited_population=0.25)
+    record = bt.simulate(setup, 10**6, 1, seed=1).record
+    e = bt.track(setup, record, 1, innovations=True, check=False).innovations
+    assert e.var() == pytest.approx(1, abs=0.1)

@@ -90,12 +90,12 @@ class Runner:
         lanes = kernels.lanes_for(len(record))
         size = max(min(_BLOCK // lanes, record.shape[1]), 1)
         out, block = buffers(size, record.shape[2], lanes)
-        block[:, :, len(record) :] = 0
         for run, estimator in stretches[::order]:
             for first in range(run.start, run.stop, size)[::order]:
                 parallel.checkpoint()
                 n = min(size, run.stop - first)
                 values = np.require(record[:, first : first + n], float, "A")
+                block[:, :, len(record) :] = 0  # innovations may have overwritten spare lanes
                 if not kernels.shots.to_lanes(values, block):
                     raise UnusableSample
                 yield (
