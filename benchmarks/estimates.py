@@ -10,7 +10,7 @@ import pandas as pd
 import blochtrack as bt
 from benchmarks.measuring import Ratio, one_core, seconds
 from blochtrack.studies.config import parse_config
-from blochtrack.studies.jobs import Job
+from blochtrack.studies.jobs.job import Job
 from blochtrack.studies.planning import StudyPlan, plan_run
 
 DRIVEN = {

@@ -18,8 +18,8 @@ from blochtrack import kernels
 from blochtrack.estimators import ALGORITHMS
 from blochtrack.simulation.batch import Batch, buffers
 from blochtrack.simulation.splitting import split
-from blochtrack.studies.probes import BinPoint, WindowPoint, measure
-from blochtrack.studies.task import Task
+from blochtrack.studies.sampling.points import BinPoint, WindowPoint, measure
+from blochtrack.studies.sampling.task import Task
 from blochtrack.theory.purity import stationary
 
 PAPER = bt.Setup.isotropic(0.5)

@@ -12,7 +12,7 @@ from benchmarks.solvers import ETA, SAVE, SOLVERS, Solver
 from blochtrack import kernels
 from blochtrack.studies.purification import run as purification
 from blochtrack.studies.purification.spec import Curve
-from blochtrack.studies.task import PointsSpec, Task
+from blochtrack.studies.sampling.task import PointsSpec, Task
 from blochtrack.theory.purity import stationary
 
 BIAS = 2e-4
@@ -78,7 +78,7 @@ def _measure(solver: Solver) -> Measured:
 def _draw(results: list[Measured]) -> None:
     import pandas as pd
 
-    from blochtrack.studies import drawing
+    from blochtrack.studies.reporting import drawing
     from blochtrack.workflow.style import applied, save
 
     errors = np.geomspace(1e-4, 3e-3, 20)

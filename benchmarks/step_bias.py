@@ -10,9 +10,9 @@ import blochtrack as bt
 from benchmarks.measuring import Ratio
 from blochtrack.estimators import USUAL, WINDOWS
 from blochtrack.model.maps import rates
-from blochtrack.studies import fidelity, steps
-from blochtrack.studies.probes import BinPoint
-from blochtrack.studies.task import Task
+from blochtrack.studies.sampling import fidelity, steps
+from blochtrack.studies.sampling.points import BinPoint
+from blochtrack.studies.sampling.task import Task
 
 SETUPS = {
     "eta 1": bt.Setup.isotropic(1),

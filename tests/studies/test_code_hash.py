@@ -1,6 +1,6 @@
 import pytest
 
-from blochtrack.studies import sources
+from blochtrack.studies.jobs import code_hash
 
 
 @pytest.mark.parametrize(
@@ -17,11 +17,11 @@ from blochtrack.studies import sources
 def test_the_hash_covers_a_module_however_it_is_imported(tmp_path, monkeypatch, line, importer):
     (package := tmp_path / "blochtrack/kind").mkdir(parents=True)
     (package / f"{importer}.py").write_text(line)
-    monkeypatch.setattr(sources, "_ROOT", tmp_path)
-    monkeypatch.setattr(sources, "_source", sources._source.__wrapped__)
+    monkeypatch.setattr(code_hash, "_ROOT", tmp_path)
+    monkeypatch.setattr(code_hash, "_source", code_hash._source.__wrapped__)
     hashes = set()
     for value in 1, 2:
         (package / "helper.py").write_text(f"value = {value}")
         module = f"blochtrack.kind.{importer}".removesuffix(".__init__")
-        hashes.add(sources.source_hash.__wrapped__(module))
+        hashes.add(code_hash.source_hash.__wrapped__(module))
     assert len(hashes) == 2

@@ -1,7 +1,7 @@
 import pytest
 
-from blochtrack.studies import costs
 from blochtrack.studies.config import parse_config
+from blochtrack.studies.jobs import costs
 from blochtrack.studies.planning import plan_run
 from blochtrack.studies.windows.run import run
 

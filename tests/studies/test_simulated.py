@@ -10,10 +10,10 @@ from scipy.special import erf
 
 import blochtrack as bt
 from blochtrack.studies.binned.summary import leads
-from blochtrack.studies.moments import Moments, pool
-from blochtrack.studies.probes import WindowPoint, measure
 from blochtrack.studies.purification import run as purification
-from blochtrack.studies.task import Task
+from blochtrack.studies.sampling.moments import Moments, pool
+from blochtrack.studies.sampling.points import WindowPoint, measure
+from blochtrack.studies.sampling.task import Task
 from blochtrack.studies.windows.summary import peak
 from tests.helpers import plan_of, run_study
 

@@ -87,7 +87,7 @@ class Estimator(ABC):
     # estimate's direction has a meaning.
     is_filter: ClassVar[bool] = False
     has_model: ClassVar[bool] = True  # of the qubit, with which it can bridge a latency
-    scatter: ClassVar[tuple[float, ...]] = 0.03, 0.05, 0.0, 0.3  # of its F, for `studies.costs`
+    scatter: ClassVar[tuple[float, ...]] = 0.03, 0.05, 0.0, 0.3  # of its F, for `jobs.costs`
     lasting_scatter: ClassVar[float] = 0.0
     time = 0.0  # of the sample that it is made for, which matters under pulses
 

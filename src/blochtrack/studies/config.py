@@ -10,8 +10,8 @@ from pydantic import Field, model_validator
 from blochtrack.checks import choice
 from blochtrack.config.fields import PathText, Positive, Section, at_least, is_null, validate
 from blochtrack.errors import InputError, located, suggest
+from blochtrack.studies.keys.study import Study
 from blochtrack.studies.kinds import KINDS
-from blochtrack.studies.study import Study
 
 STUDIES = {name: kind.config for name, kind in KINDS.items()}
 if TYPE_CHECKING:

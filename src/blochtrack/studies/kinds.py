@@ -16,8 +16,8 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any, get_type_hints
 
 if TYPE_CHECKING:
-    from blochtrack.studies.jobs import Spec
-    from blochtrack.studies.study import Study
+    from blochtrack.studies.jobs.job import Spec
+    from blochtrack.studies.keys.study import Study
 
 
 @dataclass(frozen=True)

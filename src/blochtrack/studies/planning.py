@@ -7,10 +7,10 @@ from typing import Any
 from blochtrack import wording
 from blochtrack.errors import InputError, located
 from blochtrack.studies.config import Config
-from blochtrack.studies.jobs import MAX_JOBS, Job, too_many_jobs
+from blochtrack.studies.jobs.code_hash import digest, source_hash
+from blochtrack.studies.jobs.job import MAX_JOBS, Job, too_many_jobs
+from blochtrack.studies.keys.study import Study
 from blochtrack.studies.kinds import KINDS, Kind
-from blochtrack.studies.sources import digest, source_hash
-from blochtrack.studies.study import Study
 
 MAX_JOB_HOURS = 24
 MAX_RUN_POINTS = 200_000

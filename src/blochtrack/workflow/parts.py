@@ -13,7 +13,7 @@ import pyarrow.parquet as pq
 
 from blochtrack.errors import InputError
 from blochtrack.files import replacing
-from blochtrack.studies.jobs import Part, Spec
+from blochtrack.studies.jobs.job import Part, Spec
 from blochtrack.workflow.tables import stamp, stamp_of
 
 

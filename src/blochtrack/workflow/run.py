@@ -13,7 +13,7 @@ from blochtrack import kernels
 from blochtrack.errors import InputError
 from blochtrack.files import replacing
 from blochtrack.studies.config import parse_config
-from blochtrack.studies.sources import digest
+from blochtrack.studies.jobs.code_hash import digest
 from blochtrack.workflow import display
 from blochtrack.workflow.schedule import Entry, Schedule, Scheduled, schedule
 from blochtrack.workflow.settings import typed_config

@@ -7,9 +7,9 @@ from pathlib import Path
 from pydantic import BaseModel
 
 from blochtrack.studies.config import Config
-from blochtrack.studies.jobs import Job
+from blochtrack.studies.jobs.code_hash import digest, source_hash
+from blochtrack.studies.jobs.job import Job
 from blochtrack.studies.planning import StudyPlan, plan_run
-from blochtrack.studies.sources import digest, source_hash
 
 
 class Entry(BaseModel):

@@ -6,7 +6,7 @@ from pydantic import Field, model_validator
 
 from blochtrack.config.fields import Share, Times
 from blochtrack.estimators import USUAL
-from blochtrack.studies.study import Algorithms, StationaryStudy
+from blochtrack.studies.keys.study import Algorithms, StationaryStudy
 
 
 class BinnedStudy(StationaryStudy):

@@ -3,9 +3,9 @@
 import pandas as pd
 from matplotlib.figure import Figure
 
-from blochtrack.studies import drawing
-from blochtrack.studies.curves import BOUND, abscissa, algorithm_looks, bound
-from blochtrack.studies.drawing import INK, Drawings, key
+from blochtrack.studies.reporting import drawing
+from blochtrack.studies.reporting.curves import BOUND, abscissa, algorithm_looks, bound
+from blochtrack.studies.reporting.drawing import INK, Drawings, key
 
 
 def curves(table: pd.DataFrame) -> Figure:

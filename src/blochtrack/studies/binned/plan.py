@@ -3,12 +3,12 @@
 from collections.abc import Iterator
 
 from blochtrack.estimators import check_algorithms
-from blochtrack.studies import fidelity
 from blochtrack.studies.binned.config import BinnedStudy
-from blochtrack.studies.jobs import Job
-from blochtrack.studies.probes import BinPoint
-from blochtrack.studies.sharing import Work, blocks, sharded, tasks
-from blochtrack.studies.task import Task
+from blochtrack.studies.jobs.job import Job
+from blochtrack.studies.sampling import fidelity
+from blochtrack.studies.sampling.points import BinPoint
+from blochtrack.studies.sampling.sharding import Work, blocks, sharded, tasks
+from blochtrack.studies.sampling.task import Task
 
 
 def _work(task: Task, point: BinPoint) -> Work[BinPoint]:

@@ -1,8 +1,8 @@
 """Simulating a block of algorithms and bin widths."""
 
-from blochtrack.studies.jobs import Part
-from blochtrack.studies.probes import BinPoint, measure
-from blochtrack.studies.task import PointsSpec
+from blochtrack.studies.jobs.job import Part
+from blochtrack.studies.sampling.points import BinPoint, measure
+from blochtrack.studies.sampling.task import PointsSpec
 
 
 def run(spec: PointsSpec[BinPoint]) -> Part:

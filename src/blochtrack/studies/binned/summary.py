@@ -9,8 +9,15 @@ from scipy.interpolate import PchipInterpolator
 from blochtrack.estimators import ALGORITHMS, USUAL, refusal
 from blochtrack.model.maps import rates
 from blochtrack.studies.binned.config import BinnedStudy
-from blochtrack.studies.merging import Results, Row, Tables, answer, ceiling, fidelity_curves
-from blochtrack.studies.task import PointsSpec
+from blochtrack.studies.reporting.merging import (
+    Results,
+    Row,
+    Tables,
+    answer,
+    ceiling,
+    fidelity_curves,
+)
+from blochtrack.studies.sampling.task import PointsSpec
 from blochtrack.theory.linear import kalman_coefficients
 
 CEILING = "optimal"

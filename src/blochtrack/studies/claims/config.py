@@ -2,7 +2,7 @@
 
 from typing import Literal
 
-from blochtrack.studies.study import Study
+from blochtrack.studies.keys.study import Study
 
 
 class ClaimsStudy(Study):

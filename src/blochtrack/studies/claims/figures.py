@@ -6,8 +6,8 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 
-from blochtrack.studies import drawing
-from blochtrack.studies.drawing import EXACT, INK, PALETTE, Drawings, key
+from blochtrack.studies.reporting import drawing
+from blochtrack.studies.reporting.drawing import EXACT, INK, PALETTE, Drawings, key
 
 _VERDICTS = {"agrees": PALETTE[0], "differs": PALETTE[4], "inconclusive": "0.6"}
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from blochtrack.model import Setup
 from blochtrack.simulation.simulate import Simulation, simulate
-from blochtrack.studies.task import Task
+from blochtrack.studies.sampling.task import Task
 
 Value = tuple[float, float]  # a number and its standard error
 

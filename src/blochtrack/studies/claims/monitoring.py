@@ -6,9 +6,9 @@ from scipy.optimize import minimize_scalar
 from blochtrack.inference.track import track
 from blochtrack.model import Setup
 from blochtrack.studies.claims.lab import Lab, decay_rate, difference, mean, purities
-from blochtrack.studies.jobs import Part
-from blochtrack.studies.moments import Moments
-from blochtrack.studies.probes import BinPoint, WindowPoint, measure
+from blochtrack.studies.jobs.job import Part
+from blochtrack.studies.sampling.moments import Moments
+from blochtrack.studies.sampling.points import BinPoint, WindowPoint, measure
 from blochtrack.theory.windows import window_fidelity
 
 ALGORITHMS = "bayes_vector", "rotation", "bayes_sequential", "direction"

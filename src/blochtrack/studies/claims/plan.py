@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 from blochtrack.studies.claims.config import ClaimsStudy
 from blochtrack.studies.claims.spec import Experiment
-from blochtrack.studies.jobs import Job
+from blochtrack.studies.jobs.job import Job
 
 # Roughly the seconds that each takes at a target of 2e-4.
 EXPERIMENTS = {

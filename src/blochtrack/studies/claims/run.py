@@ -7,7 +7,7 @@ from blochtrack.studies.claims.equations import equations
 from blochtrack.studies.claims.lab import Lab
 from blochtrack.studies.claims.monitoring import algorithms, signals, windows
 from blochtrack.studies.claims.spec import Experiment
-from blochtrack.studies.jobs import Part
+from blochtrack.studies.jobs.job import Part
 
 _EXPERIMENTS = {f.__name__: f for f in (ensemble, equations, purity, windows, algorithms, signals)}
 

@@ -1,6 +1,6 @@
 """What a job is told."""
 
-from blochtrack.studies.jobs import Spec
+from blochtrack.studies.jobs.job import Spec
 
 
 class Experiment(Spec):

@@ -8,7 +8,7 @@ from blochtrack.studies.claims.dynamics import COSINES, SPHERE_TIMES
 from blochtrack.studies.claims.monitoring import CORRELATOR_ETA, LAGS, SAMPLE, TRAJECTORY_COLUMNS
 from blochtrack.studies.claims.spec import Experiment
 from blochtrack.studies.claims.statements import SECTIONS, Found
-from blochtrack.studies.merging import Results, Tables
+from blochtrack.studies.reporting.merging import Results, Tables
 
 
 def _sphere(found: Found) -> pd.DataFrame:

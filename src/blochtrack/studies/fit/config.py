@@ -7,7 +7,7 @@ from pydantic import Field, model_validator
 from blochtrack import checks
 from blochtrack.config.fields import Checked
 from blochtrack.errors import InputError
-from blochtrack.studies.reading import ReadingStudy
+from blochtrack.studies.keys.reading import ReadingStudy
 
 
 def _names(key: str, value: Any) -> list[str]:

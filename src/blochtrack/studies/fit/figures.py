@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from blochtrack.studies import drawing
-from blochtrack.studies.drawing import INK, PALETTE, Drawings, key
+from blochtrack.studies.reporting import drawing
+from blochtrack.studies.reporting.drawing import INK, PALETTE, Drawings, key
 
 
 def parameters(table: pd.DataFrame) -> Figure:

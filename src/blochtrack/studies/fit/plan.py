@@ -8,13 +8,13 @@ from pathlib import Path
 from blochtrack.errors import InputError, located
 from blochtrack.inference.fitting.names import free_names
 from blochtrack.records.paths import files_of
-from blochtrack.studies import costs
 from blochtrack.studies.fit.config import FitStudy
 from blochtrack.studies.fit.spec import FitSpec
-from blochtrack.studies.inputs import count_samples, fingerprint
-from blochtrack.studies.jobs import MAX_JOBS, Job
-from blochtrack.studies.reading import Candidate, simulation_job
-from blochtrack.studies.sources import digest
+from blochtrack.studies.jobs import costs
+from blochtrack.studies.jobs.code_hash import digest
+from blochtrack.studies.jobs.inputs import count_samples, fingerprint
+from blochtrack.studies.jobs.job import MAX_JOBS, Job
+from blochtrack.studies.sampling.records import Candidate, simulation_job
 
 
 def _files(study: FitStudy, guess: Candidate, free: list[str]) -> Iterator[Job]:

@@ -11,7 +11,7 @@ from blochtrack.inference.fit import plain_trial
 from blochtrack.records.opening import open_record
 from blochtrack.studies.fit.spec import FitSpec
 from blochtrack.studies.fitted import fit_stored, setup_file
-from blochtrack.studies.jobs import Part, from_rows
+from blochtrack.studies.jobs.job import Part, from_rows
 
 
 def run(spec: FitSpec, *paths: Path) -> Part:

@@ -1,8 +1,8 @@
 """What a job is told."""
 
 from blochtrack.records.options import Reading
-from blochtrack.studies.jobs import Spec
-from blochtrack.studies.reading import Candidate, Simulated
+from blochtrack.studies.jobs.job import Spec
+from blochtrack.studies.sampling.records import Candidate, Simulated
 
 
 class FitSpec(Spec):

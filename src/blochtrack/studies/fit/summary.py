@@ -11,7 +11,7 @@ from blochtrack import wording
 from blochtrack.config.setups import describe
 from blochtrack.studies.fit.config import FitStudy
 from blochtrack.studies.fit.spec import FitSpec
-from blochtrack.studies.merging import Results, Row, Tables
+from blochtrack.studies.reporting.merging import Results, Row, Tables
 
 _COLUMNS = {"record": str, "parameter": str, "value": float, "stderr": float}
 

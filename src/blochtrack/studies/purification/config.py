@@ -5,7 +5,7 @@ from typing import Annotated, Literal
 from pydantic import Field
 
 from blochtrack.config.fields import Positive, at_least
-from blochtrack.studies.study import SimulatedStudy
+from blochtrack.studies.keys.study import SimulatedStudy
 
 
 class PurificationStudy(SimulatedStudy):

@@ -5,8 +5,8 @@ import pandas as pd
 import seaborn as sns
 from matplotlib.figure import Figure
 
-from blochtrack.studies import drawing
-from blochtrack.studies.drawing import EXACT, Drawings, key
+from blochtrack.studies.reporting import drawing
+from blochtrack.studies.reporting.drawing import EXACT, Drawings, key
 
 
 def means(table: pd.DataFrame) -> Figure:

@@ -2,11 +2,12 @@
 
 from collections.abc import Iterator
 
-from blochtrack.studies import costs, steps
-from blochtrack.studies.jobs import Job
+from blochtrack.studies.jobs import costs
+from blochtrack.studies.jobs.job import Job
 from blochtrack.studies.purification.config import PurificationStudy
 from blochtrack.studies.purification.spec import Curve
-from blochtrack.studies.sharing import Work, sharded, tasks
+from blochtrack.studies.sampling import steps
+from blochtrack.studies.sampling.sharding import Work, sharded, tasks
 
 
 def plan(study: PurificationStudy, seed: int) -> Iterator[Job]:

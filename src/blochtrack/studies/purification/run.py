@@ -10,11 +10,11 @@ from blochtrack.model import is_isotropic
 from blochtrack.simulation.batch import Batch, buffers
 from blochtrack.simulation.course import Course
 from blochtrack.simulation.splitting import mean_map
-from blochtrack.studies.jobs import Part
-from blochtrack.studies.moments import Moments
+from blochtrack.studies.jobs.job import Part
 from blochtrack.studies.purification.spec import Curve
-from blochtrack.studies.steps import steps_per_interval
-from blochtrack.studies.task import PointsSpec, Task
+from blochtrack.studies.sampling.moments import Moments
+from blochtrack.studies.sampling.steps import steps_per_interval
+from blochtrack.studies.sampling.task import PointsSpec, Task
 
 EDGES = np.arange(51) / 50  # of the histogram of P
 _BATCHES_PER_LOOK, _PILOT_BATCHES = 16, 8

@@ -10,11 +10,11 @@ from blochtrack.config.setups import describe
 from blochtrack.model import Setup, is_isotropic
 from blochtrack.model.maps import rates
 from blochtrack.model.timeline import edges
-from blochtrack.studies.jobs import Part
-from blochtrack.studies.merging import Results, Row, Tables, cases
+from blochtrack.studies.jobs.job import Part
 from blochtrack.studies.purification.config import PurificationStudy
 from blochtrack.studies.purification.run import EDGES
-from blochtrack.studies.task import PointsSpec
+from blochtrack.studies.reporting.merging import Results, Row, Tables, cases
+from blochtrack.studies.sampling.task import PointsSpec
 from blochtrack.theory import purity
 
 _COLUMNS = (

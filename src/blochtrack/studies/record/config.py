@@ -8,8 +8,8 @@ from blochtrack.config.fields import Times, one_of
 from blochtrack.config.setups import Case, make_case
 from blochtrack.errors import InputError, located
 from blochtrack.estimators import METHODS, USUAL, WINDOWS
-from blochtrack.studies.reading import ReadingStudy
-from blochtrack.studies.study import Algorithms, Windows
+from blochtrack.studies.keys.reading import ReadingStudy
+from blochtrack.studies.keys.study import Algorithms, Windows
 
 FILTERS = [name for name, method in METHODS.items() if method.is_filter]
 

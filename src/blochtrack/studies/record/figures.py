@@ -8,9 +8,9 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from blochtrack.studies import drawing
-from blochtrack.studies.curves import algorithm_looks, window_lines
-from blochtrack.studies.drawing import INK, PALETTE, Drawings, key
+from blochtrack.studies.reporting import drawing
+from blochtrack.studies.reporting.curves import algorithm_looks, window_lines
+from blochtrack.studies.reporting.drawing import INK, PALETTE, Drawings, key
 
 
 def _scores(ax: Axes, rows: pd.DataFrame, time: str) -> None:

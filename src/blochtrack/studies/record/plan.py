@@ -7,13 +7,13 @@ from typing import Any
 from blochtrack.errors import InputError
 from blochtrack.estimators import METHODS, check_algorithms, refusal
 from blochtrack.model.maps import rates
-from blochtrack.studies import costs
-from blochtrack.studies.inputs import count_samples, fingerprint, record_files
-from blochtrack.studies.jobs import Job
-from blochtrack.studies.reading import Candidate, simulation_job
+from blochtrack.studies.jobs import costs
+from blochtrack.studies.jobs.code_hash import digest
+from blochtrack.studies.jobs.inputs import count_samples, fingerprint, record_files
+from blochtrack.studies.jobs.job import Job
 from blochtrack.studies.record.config import RecordStudy
 from blochtrack.studies.record.spec import Pass, Scored, full_filter
-from blochtrack.studies.sources import digest
+from blochtrack.studies.sampling.records import Candidate, simulation_job
 
 _POINTS_PER_JOB = 50
 

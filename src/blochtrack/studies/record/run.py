@@ -17,9 +17,9 @@ from blochtrack.model import Setup
 from blochtrack.model.maps import rates
 from blochtrack.records.calibration import Chunk, Record
 from blochtrack.records.opening import open_record
-from blochtrack.studies.jobs import Part, from_rows
-from blochtrack.studies.reading import Simulated
+from blochtrack.studies.jobs.job import Part, from_rows
 from blochtrack.studies.record.spec import FINE, Pass, Scored, full_filter
+from blochtrack.studies.sampling.records import Simulated
 
 _GROUPS = 1024
 Cases = list[tuple[Setup, Any]]  # each with its initial state

@@ -7,8 +7,8 @@ from blochtrack.estimators import refusal
 from blochtrack.model import Setup
 from blochtrack.model.maps import rates
 from blochtrack.records.options import Reading
-from blochtrack.studies.jobs import Spec
-from blochtrack.studies.reading import Candidate
+from blochtrack.studies.jobs.job import Spec
+from blochtrack.studies.sampling.records import Candidate
 
 FINE = 0.02  # of dt times the fastest rate; up to there `bayes` stands in for `optimal`
 

@@ -6,10 +6,10 @@ from scipy.stats import chi2
 
 from blochtrack import wording
 from blochtrack.model.maps import rates
-from blochtrack.studies.merging import Results, Row, Tables, recommendation
 from blochtrack.studies.record.config import RecordStudy
 from blochtrack.studies.record.intervals import intervals
 from blochtrack.studies.record.spec import Pass
+from blochtrack.studies.reporting.merging import Results, Row, Tables, recommendation
 
 _SCORES = "estimator", "tau", "delta_t", "fidelity", "stderr", "length", "samples"
 _SUMMARY = (

@@ -6,7 +6,7 @@ from pydantic import Field
 
 from blochtrack.config.fields import Times
 from blochtrack.estimators import WINDOWS
-from blochtrack.studies.study import StationaryStudy, Windows
+from blochtrack.studies.keys.study import StationaryStudy, Windows
 
 LEAST_ETAS_FOR_MAP = 5
 

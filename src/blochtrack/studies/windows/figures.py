@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from blochtrack.studies import drawing
-from blochtrack.studies.curves import BOUND, abscissa, bound, window_lines
-from blochtrack.studies.drawing import EXACT, Drawings, key
+from blochtrack.studies.reporting import drawing
+from blochtrack.studies.reporting.curves import BOUND, abscissa, bound, window_lines
+from blochtrack.studies.reporting.drawing import EXACT, Drawings, key
 
 
 def curves(table: pd.DataFrame) -> Figure:

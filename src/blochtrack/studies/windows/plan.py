@@ -2,11 +2,11 @@
 
 from collections.abc import Iterator
 
-from blochtrack.studies import fidelity
-from blochtrack.studies.jobs import Job
-from blochtrack.studies.probes import WindowPoint
-from blochtrack.studies.sharing import Work, blocks, sharded, tasks
-from blochtrack.studies.task import Task
+from blochtrack.studies.jobs.job import Job
+from blochtrack.studies.sampling import fidelity
+from blochtrack.studies.sampling.points import WindowPoint
+from blochtrack.studies.sampling.sharding import Work, blocks, sharded, tasks
+from blochtrack.studies.sampling.task import Task
 from blochtrack.studies.windows.config import WindowsStudy
 
 

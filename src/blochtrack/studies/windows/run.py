@@ -5,9 +5,9 @@ import math
 import numpy as np
 
 from blochtrack.model import is_isotropic
-from blochtrack.studies.jobs import Part
-from blochtrack.studies.probes import WindowPoint, measure
-from blochtrack.studies.task import PointsSpec, Task
+from blochtrack.studies.jobs.job import Part
+from blochtrack.studies.sampling.points import WindowPoint, measure
+from blochtrack.studies.sampling.task import PointsSpec, Task
 from blochtrack.theory.windows import window_fidelity
 
 

@@ -5,8 +5,15 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from blochtrack.studies.merging import Results, Row, Tables, answer, ceiling, fidelity_curves
-from blochtrack.studies.task import PointsSpec
+from blochtrack.studies.reporting.merging import (
+    Results,
+    Row,
+    Tables,
+    answer,
+    ceiling,
+    fidelity_curves,
+)
+from blochtrack.studies.sampling.task import PointsSpec
 from blochtrack.studies.windows.config import WindowsStudy
 
 _WIDEST_GAP = 0.72  # in log τ, which admits a grid that doubles

@@ -6,7 +6,7 @@ from typing import Generic, TypeVar
 
 from blochtrack.model import Detector
 from blochtrack.model.maps import rates
-from blochtrack.studies.jobs import SetupField, Spec
+from blochtrack.studies.jobs.job import SetupField, Spec
 
 Point = TypeVar("Point")
 

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from blochtrack.studies import drawing
-from blochtrack.studies.drawing import INK
+from blochtrack.studies.reporting import drawing
+from blochtrack.studies.reporting.drawing import INK
 
 _PAPER_NUMBERS = {"bayes_vector": 1, "rotation": 2, "bayes_sequential": 3, "direction": 4}
 BOUND: dict[str, Any] = {"ls": (0, (7, 2, 1, 2)), "lw": 0.7}

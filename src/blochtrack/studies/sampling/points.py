@@ -7,10 +7,10 @@ from functools import cache
 
 from blochtrack.estimators import ALGORITHMS, WINDOWS, Estimator
 from blochtrack.model.maps import rates
-from blochtrack.studies import fidelity, steps
-from blochtrack.studies.fidelity import BLOCK, Grid, Probe
-from blochtrack.studies.jobs import Part, from_rows
-from blochtrack.studies.task import Task
+from blochtrack.studies.jobs.job import Part, from_rows
+from blochtrack.studies.sampling import fidelity, steps
+from blochtrack.studies.sampling.fidelity import BLOCK, Grid, Probe
+from blochtrack.studies.sampling.task import Task
 
 
 @dataclass(frozen=True)

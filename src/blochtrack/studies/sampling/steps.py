@@ -8,7 +8,7 @@ import math
 
 from blochtrack.errors import InputError
 from blochtrack.model.maps import rates
-from blochtrack.studies.task import Task
+from blochtrack.studies.sampling.task import Task
 
 LEAST_STEPS_PER_BIN = 8  # with fewer, the simulated truth resembles Algorithm 3
 

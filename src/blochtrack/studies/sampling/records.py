@@ -1,44 +1,17 @@
-"""What the kinds that read a record share: a file, or a record that is simulated in its place."""
-
-from typing import Self
-
-from pydantic import Field, model_validator
+"""A simulated record, which a study reads in place of a measured one."""
 
 from blochtrack import kernels, wording
 from blochtrack.checks import Vector
-from blochtrack.config.fields import Count, PathText, Positive, Section
-from blochtrack.config.reading import ReadingConfig
 from blochtrack.errors import InputError
 from blochtrack.model.maps import rates
 from blochtrack.simulation.simulate import MAX_STEPS, Simulation, simulate
-from blochtrack.studies.costs import simulating
-from blochtrack.studies.jobs import Job, SetupField, Spec
-from blochtrack.studies.steps import round_up, steps_per_bin
-from blochtrack.studies.study import SetupStudy
-from blochtrack.studies.task import Task
+from blochtrack.studies.jobs.costs import simulating
+from blochtrack.studies.jobs.job import Job, SetupField, Spec
+from blochtrack.studies.keys.reading import SimulatedRecord
+from blochtrack.studies.sampling.steps import round_up, steps_per_bin
+from blochtrack.studies.sampling.task import Task
 
 MAX_SIMULATED_SAMPLES = 5e7
-
-
-class SimulatedRecord(Section):
-    t_max: Positive = Field(description="The length of a shot.")
-    dt: Positive = Field(description="The sample width.")
-    shots: Count = Field(description="The number of shots.")
-
-    @property
-    def samples(self) -> float:
-        return self.shots * self.t_max / self.dt
-
-
-class ReadingStudy(SetupStudy, ReadingConfig):
-    record: PathText | None = Field(None, description="A file, a folder or a glob pattern.")
-    simulate: SimulatedRecord | None = Field(None, description="Simulate the record instead.")
-
-    @model_validator(mode="after")
-    def _one_source(self) -> Self:
-        if (self.record is None) == (self.simulate is None):
-            raise InputError("give either `record`, the path of a file, or `simulate`.")
-        return self
 
 
 class Candidate(Spec):

@@ -19,10 +19,10 @@ from blochtrack.model import Setup
 from blochtrack.model.maps import ensemble_generator, propagator
 from blochtrack.simulation.batch import Batch, buffers
 from blochtrack.simulation.splitting import split
-from blochtrack.studies import costs
-from blochtrack.studies.moments import Moments, pool
-from blochtrack.studies.steps import round_up
-from blochtrack.studies.task import Task
+from blochtrack.studies.jobs import costs
+from blochtrack.studies.sampling.moments import Moments, pool
+from blochtrack.studies.sampling.steps import round_up
+from blochtrack.studies.sampling.task import Task
 
 LEAST_STEPS = 2**14  # that a trajectory is averaged over
 LENGTH_PER_BURN_IN = 8

@@ -12,9 +12,9 @@ from blochtrack import wording
 from blochtrack.config.setups import describe
 from blochtrack.model import Setup, is_isotropic
 from blochtrack.model.maps import rates, stationary_mean
-from blochtrack.studies.jobs import AnySpec, Job, Part
-from blochtrack.studies.moments import Moments, pool
-from blochtrack.studies.task import PointsSpec
+from blochtrack.studies.jobs.job import AnySpec, Job, Part
+from blochtrack.studies.sampling.moments import Moments, pool
+from blochtrack.studies.sampling.task import PointsSpec
 from blochtrack.theory import purity
 
 Results: TypeAlias = list[tuple[Job[AnySpec], Part]]

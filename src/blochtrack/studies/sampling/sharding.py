@@ -6,9 +6,9 @@ from typing import Any, Generic, NamedTuple
 
 from blochtrack.config.setups import Case, describe
 from blochtrack.errors import located
-from blochtrack.studies.jobs import MAX_JOBS, Job, too_many_jobs
-from blochtrack.studies.study import SimulatedStudy
-from blochtrack.studies.task import Point, PointsSpec, Task
+from blochtrack.studies.jobs.job import MAX_JOBS, Job, too_many_jobs
+from blochtrack.studies.keys.study import SimulatedStudy
+from blochtrack.studies.sampling.task import Point, PointsSpec, Task
 
 _BLOCK_SECONDS = 10.0  # of estimated work in a job, unless points_per_job is given
 

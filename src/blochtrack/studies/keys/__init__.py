@@ -1,0 +1,1 @@
+"""The config keys that several kinds of study share."""

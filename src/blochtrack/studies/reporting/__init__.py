@@ -1,0 +1,1 @@
+"""From the jobs' parts to tables, answers and figures."""
