@@ -26,9 +26,9 @@ SETUPS = {
 TARGET = 2e-4
 
 
-def _values(task: Task, grid: fidelity.Grid, probes: list[fidelity.Probe]) -> np.ndarray:
+def _values(task: Task, grid: fidelity.Grid, scorings: list[fidelity.Scoring]) -> np.ndarray:
     return np.array(
-        [[row["fidelity"], row["length"]] for row in fidelity.measure(task, grid, probes)]
+        [[row["fidelity"], row["length"]] for row in fidelity.measure(task, grid, scorings)]
     )
 
 
@@ -36,16 +36,16 @@ def _window_bias(task: Task, tau: float) -> float:
     dt, found = steps.window_step(task, tau), []
     for step in 4 * dt, dt:
         windows = [window(task.setup, step, tau, 2, True) for window in WINDOWS.values()]
-        probes = [fidelity.Probe(window, 2, steps.burn_in(task, tau)) for window in windows]
-        found.append(_values(task, fidelity.Grid(step), probes))
+        scorings = [fidelity.Scoring(window, 2, steps.burn_in(task, tau)) for window in windows]
+        found.append(_values(task, fidelity.Grid(step), scorings))
     return float(np.abs(found[0] - found[1]).max() / 15)
 
 
 def _binned_bias(task: Task, delta_t: float) -> float:
     fine = steps.steps_per_bin(task, delta_t)
     coarse = 2 * round(fine / 8)
-    probes = [BinPoint(name, delta_t).probe(task)[1] for name in USUAL if name != "optimal"]
-    found = [_values(task, fidelity.Grid(delta_t / n, n), probes) for n in (coarse, fine)]
+    scorings = [BinPoint(name, delta_t).scoring(task)[1] for name in USUAL if name != "optimal"]
+    found = [_values(task, fidelity.Grid(delta_t / n, n), scorings) for n in (coarse, fine)]
     return float(np.abs(found[0] - found[1]).max() / ((fine / coarse) ** 2 - 1))
 
 

@@ -10,7 +10,7 @@ from blochtrack import checks, kernels, parallel, wording
 from blochtrack.errors import InputError
 from blochtrack.model import Setup, check_setup
 from blochtrack.simulation.batch import Batch, buffers, in_lanes
-from blochtrack.simulation.course import MOST_STEPS, Course
+from blochtrack.simulation.time_grid import MOST_STEPS, TimeGrid
 
 MAX_STEPS = 1e13  # over all shots: half a day on one core
 _BLOCK_SAMPLES = 256
@@ -102,30 +102,30 @@ def simulate(
     origin = float(earlier.times[-1]) if earlier else 0.0
     times = origin + np.append(np.arange(samples) * float(every) * dt, t_max)
     states, record = np.empty((shots, samples + 1, 3)), np.empty((shots, samples, count))
-    course = Course(setup, dt, whole_steps, origin, rest)
+    grid = TimeGrid(setup, dt, whole_steps, origin, rest)
 
     def run(first: int) -> Batch:
         some = slice(first, first + kernels.LANES)
         if earlier and earlier._batches and seed == earlier._seed:
-            batch = earlier._batches[first // kernels.LANES].continued(course.splitting)
+            batch = earlier._batches[first // kernels.LANES].continued(grid.splitting)
         else:
             key = (seed, first, origin) if earlier else (seed, first)
-            batch = Batch(course.splitting, in_lanes(start[some]), key)
+            batch = Batch(grid.splitting, in_lanes(start[some]), key)
         states[some, 0] = start[some]
-        _fill(course, batch, every, states[some, 1:], record[some])
+        _fill(grid, batch, every, states[some, 1:], record[some])
         return batch
 
     batches = parallel.each(run, range(0, shots, kernels.LANES), threads)
     return Simulation(times, states, record, batches, seed)
 
 
-def _fill(course: Course, batch: Batch, every: int, states: np.ndarray, record: np.ndarray) -> None:
+def _fill(grid: TimeGrid, batch: Batch, every: int, states: np.ndarray, record: np.ndarray) -> None:
     """Advance by `every` steps for each sample of states[shot, sample] and record[shot, sample]."""
     samples = states.shape[1]
     size = max(min(_BLOCK_SAMPLES, MOST_STEPS // every, samples), 1)
     state_block, record_block = buffers(size, record.shape[2], batch.state.shape[1])
     for first in range(0, samples, size):
         n = min(size, samples - first)
-        course.advance(batch, first * every, state_block[:n], record_block[:n], every)
+        grid.advance(batch, first * every, state_block[:n], record_block[:n], every)
         kernels.shots.to_shots(state_block, states[:, first : first + n])
         kernels.shots.to_shots(record_block, record[:, first : first + n])

@@ -12,8 +12,8 @@ from blochtrack.studies.sampling.task import Task
 
 
 def _work(task: Task, point: BinPoint) -> Work[BinPoint]:
-    grid, probe = point.probe(task)
-    shared, own = fidelity.seconds(task, grid, probe, point.delta_t)
+    grid, scoring = point.scoring(task)
+    shared, own = fidelity.seconds(task, grid, scoring, point.delta_t)
     return Work(point, shared, grid, own)
 
 

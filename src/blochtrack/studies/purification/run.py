@@ -8,8 +8,8 @@ import numpy as np
 from blochtrack import kernels
 from blochtrack.model import is_isotropic
 from blochtrack.simulation.batch import Batch, buffers
-from blochtrack.simulation.course import Course
 from blochtrack.simulation.splitting import mean_map
+from blochtrack.simulation.time_grid import TimeGrid
 from blochtrack.studies.jobs.job import Part
 from blochtrack.studies.purification.spec import Curve
 from blochtrack.studies.sampling.moments import Moments
@@ -44,22 +44,22 @@ def run(spec: PointsSpec[Curve]) -> Part:
     times = np.array([float(f"{t:.15g}") for t in np.linspace(0, t_max, t_points)])
     steps = steps_per_interval(task, t_max / (t_points - 1))
     dt = t_max / (t_points - 1) / steps
-    course, stream = Course(task.setup, dt, steps * (t_points - 1)), task.stream(dt)
+    grid, stream = TimeGrid(task.setup, dt, steps * (t_points - 1)), task.stream(dt)
     states, record = buffers(t_points, len(task.setup.detectors))
     states[0] = np.reshape(task.initial, (3, 1))
     control, slopes = kernels.zeros(t_points, kernels.LANES), np.zeros((t_points, 2))
-    step = np.linalg.matrix_power(mean_map(course.splitting), steps // 2)
+    step = np.linalg.matrix_power(mean_map(grid.splitting), steps // 2)
     fading = float(np.linalg.norm(step[:3, :3], 2) ** 2)
 
-    batch = Batch(course.splitting, task.initial, stream)
+    batch = Batch(grid.splitting, task.initial, stream)
     fresh = batch.state.copy()
 
     def simulate() -> None:
         batch.state[:] = fresh  # the random streams go on
-        course.advance(batch, 0, states[1:], record[1:], steps)
+        grid.advance(batch, 0, states[1:], record[1:], steps)
         kernels.scores.surprises(states, step, fading, control)
 
-    if not task.setup.pulses and not course.splitting.stages["emitting"].any():
+    if not task.setup.pulses and not grid.splitting.stages["emitting"].any():
         pilot = []
         for _ in range(_PILOT_BATCHES):
             simulate()

@@ -29,7 +29,9 @@ LENGTH_PER_BURN_IN = 8
 BLOCK = 128  # samples in a block, which then stays in the second-level cache
 
 
-class Probe(NamedTuple):
+class Scoring(NamedTuple):
+    """An estimator, and when it is scored against the true state."""
+
     estimator: Estimator
     every: int  # samples between estimates; it divides BLOCK
     burn_in: float
@@ -53,21 +55,27 @@ class Grid(NamedTuple):
         """The samples in a block."""
         return max(min(BLOCK, 2048 // self.steps), 1)
 
-    def span(self, probe: Probe) -> range:
-        """The blocks in which the probe is scored."""
-        burn_in, size = probe.burn_in / self.dt, self.block * self.steps
+    def span(self, scoring: Scoring) -> range:
+        """The blocks in which the estimator is scored."""
+        burn_in, size = scoring.burn_in / self.dt, self.block * self.steps
         length = max(LEAST_STEPS, LENGTH_PER_BURN_IN * burn_in)
         return range(first := round_up(burn_in / size), first + round_up(length / size))
 
 
-def seconds(task: Task, grid: Grid, probe: Probe, width: float) -> tuple[float, float]:
-    """Estimates of the time for the probe's trajectories, and for its estimator on them."""
-    span = grid.span(probe)
-    variance_time = costs.variance_time(probe.estimator, width)
+def seconds(task: Task, grid: Grid, scoring: Scoring, width: float) -> tuple[float, float]:
+    """Estimates of the time for the trajectories, and for the estimator on them."""
+    span = grid.span(scoring)
+    variance_time = costs.variance_time(scoring.estimator, width)
     least = len(span) * grid.block * grid.steps * kernels.LANES
     steps = max(least, variance_time / task.own_target**2 / grid.dt) * span.stop / len(span)
-    each = probe.estimator.cost() + 2.5 / probe.every + 0.5 * bool(probe.response_time) * grid.steps
-    own = steps * each * grid.phases / grid.steps * costs.NANOSECOND * (0.3 if probe.latency else 1)
+    each = (
+        scoring.estimator.cost()
+        + 2.5 / scoring.every
+        + 0.5 * bool(scoring.response_time) * grid.steps
+    )
+    own = (
+        steps * each * grid.phases / grid.steps * costs.NANOSECOND * (0.3 if scoring.latency else 1)
+    )
     return steps * (costs.step(task.setup) + costs.NANOSECOND), own
 
 
@@ -122,17 +130,23 @@ def _blocks(
 
 
 class _Watcher:
-    """One estimator on one batch, for the probes that differ only in their latency."""
+    """One estimator on one batch, for the scorings that differ only in their latency."""
 
     def __init__(
-        self, task: Task, grid: Grid, probes: dict[int, Probe], scratch: np.ndarray
+        self, task: Task, grid: Grid, scorings: dict[int, Scoring], scratch: np.ndarray
     ) -> None:
-        self.probes, self.probe, self.phases = probes, next(iter(probes.values())), grid.phases
-        self.span, lanes = grid.span(self.probe), scratch.shape[2]
-        self.out = scratch[: grid.block // self.probe.every]
+        self.scorings, self.scoring, self.phases = (
+            scorings,
+            next(iter(scorings.values())),
+            grid.phases,
+        )
+        self.span, lanes = grid.span(self.scoring), scratch.shape[2]
+        self.out = scratch[: grid.block // self.scoring.every]
         self.samples = len(self.span) * len(self.out) * grid.phases  # of a trajectory
-        self.memory = self.probe.estimator.start(np.reshape(task.initial, (3, 1)) + np.zeros(lanes))
-        self.latencies = [probe.latency for probe in probes.values() if probe.latency]
+        self.memory = self.scoring.estimator.start(
+            np.reshape(task.initial, (3, 1)) + np.zeros(lanes)
+        )
+        self.latencies = [scoring.latency for scoring in scorings.values() if scoring.latency]
         self.forward = np.array([_forward(task.setup, latency) for latency in self.latencies])
         self.sums, self.delayed = (
             kernels.zeros(1, 3, lanes),
@@ -140,7 +154,7 @@ class _Watcher:
         )
 
     def watch(self, block: int, states: np.ndarray, signal: Signal) -> None:
-        estimator, every = self.probe.estimator, self.probe.every
+        estimator, every = self.scoring.estimator, self.scoring.every
         if block < self.span.stop:
             estimator.update(self.memory, signal, self.out)
         if block in self.span:
@@ -152,10 +166,10 @@ class _Watcher:
 
     def moments(self) -> Iterator[tuple[int, Moments]]:
         """Of F, the length and cos φ. Only the first two are known a latency later."""
-        for i, probe in self.probes.items():
+        for i, scoring in self.scorings.items():
             sums = self.sums[0].copy()
-            if probe.latency:
-                sums[0], sums[2] = self.delayed[self.latencies.index(probe.latency)], np.nan
+            if scoring.latency:
+                sums[0], sums[2] = self.delayed[self.latencies.index(scoring.latency)], np.nan
             yield i, Moments.of(sums.reshape(3, self.phases, -1).sum(axis=1) / self.samples)
 
 
@@ -164,21 +178,21 @@ def _forward(setup: Setup, latency: float) -> np.ndarray:
     return propagator(ensemble_generator(setup), latency)
 
 
-def measure(task: Task, grid: Grid, probes: Sequence[Probe]) -> list[dict[str, float]]:
-    """A row for each probe."""
+def measure(task: Task, grid: Grid, scorings: Sequence[Scoring]) -> list[dict[str, float]]:
+    """A row for each scoring."""
     width = grid.dt * grid.steps
     splitting, stream = split(task.setup, grid.dt), task.stream(grid.dt, width)
     scratch = kernels.empty(grid.block, 3, grid.phases * kernels.LANES)
     totals: dict[int, Moments] = {}
-    samples, running = {}, list(range(len(probes)))
+    samples, running = {}, list(range(len(scorings)))
     for number in count():
-        alike: dict[Probe, dict[int, Probe]] = {}
+        alike: dict[Scoring, dict[int, Scoring]] = {}
         for i in running:
-            alike.setdefault(probes[i]._replace(latency=0.0), {})[i] = probes[i]
+            alike.setdefault(scorings[i]._replace(latency=0.0), {})[i] = scorings[i]
         watchers = [_Watcher(task, grid, group, scratch) for group in alike.values()]
         batch = Batch(splitting, task.initial, (*stream, number))
         blocks = _blocks(
-            batch, grid, len(task.setup.detectors), {probe.response_time for probe in alike}
+            batch, grid, len(task.setup.detectors), {scoring.response_time for scoring in alike}
         )
         for block in range(max(watcher.span.stop for watcher in watchers)):
             states, records = next(blocks)
@@ -187,14 +201,14 @@ def measure(task: Task, grid: Grid, probes: Sequence[Probe]) -> list[dict[str, f
                 for time, record in records.items()
             }
             for watcher in watchers:
-                watcher.watch(block, states, signals[watcher.probe.response_time])
+                watcher.watch(block, states, signals[watcher.scoring.response_time])
         for watcher in watchers:
             for i, new in watcher.moments():
                 totals[i], samples[i] = pool([totals[i], new]) if number else new, watcher.samples
         running = [i for i in running if totals[i].stderr[0] > task.own_target]
         if not running:
             break
-    return [_row(totals[i], grid.dt, samples[i]) for i in range(len(probes))]
+    return [_row(totals[i], grid.dt, samples[i]) for i in range(len(scorings))]
 
 
 def _row(moments: Moments, dt: float, samples_each: int) -> dict[str, float]:

@@ -9,7 +9,7 @@ from blochtrack.estimators import ALGORITHMS, WINDOWS, Estimator
 from blochtrack.model.maps import rates
 from blochtrack.studies.jobs.job import Part, from_rows
 from blochtrack.studies.sampling import fidelity, steps
-from blochtrack.studies.sampling.fidelity import BLOCK, Grid, Probe
+from blochtrack.studies.sampling.fidelity import BLOCK, Grid, Scoring
 from blochtrack.studies.sampling.task import Task
 
 
@@ -20,7 +20,7 @@ class WindowPoint:
     latency: float = 0.0
     response_time: float = 0.0
 
-    def probe(self, task: Task) -> tuple[Grid, Probe]:
+    def scoring(self, task: Task) -> tuple[Grid, Scoring]:
         """Scoring more often than twice per correlation time gains little."""
         window, tau = WINDOWS[self.window], self.tau
         window(task.setup, tau, tau)  # refuses a setup without detectors
@@ -28,7 +28,7 @@ class WindowPoint:
         correlation_time = min(tau, 1 / rates(task.setup).fastest)
         every = min(max(2 ** steps.round_up(math.log2(correlation_time / dt) - 2), 2), BLOCK)
         estimator = window(task.setup, dt, tau, every, continuous=True)
-        return Grid(dt), _probe(task, estimator, every, self)
+        return Grid(dt), _scoring(task, estimator, every, self)
 
 
 @dataclass(frozen=True)
@@ -38,30 +38,34 @@ class BinPoint:
     latency: float = 0.0
     response_time: float = 0.0
 
-    def probe(self, task: Task) -> tuple[Grid, Probe]:
+    def scoring(self, task: Task) -> tuple[Grid, Scoring]:
         """A further phase pays once it comes with 16 more steps to simulate."""
         estimator = ALGORITHMS[self.algorithm](task.setup, self.delta_t)
         Estimator.check(estimator, task.setup, self.delta_t)  # even a filter needs a signal
         count = steps.steps_per_bin(task, self.delta_t)
         phases = min(max(count // 16, 1), 6)
         count = 2 * phases * steps.round_up(count / (2 * phases))
-        probe = _probe(task, estimator, 1, self)
-        return Grid(self.delta_t / count, count, phases), probe
+        scoring = _scoring(task, estimator, 1, self)
+        return Grid(self.delta_t / count, count, phases), scoring
 
 
-def _probe(task: Task, estimator: Estimator, every: int, point: WindowPoint | BinPoint) -> Probe:
+def _scoring(
+    task: Task, estimator: Estimator, every: int, point: WindowPoint | BinPoint
+) -> Scoring:
     burn_in = steps.burn_in(task, estimator.forgetting_time() + point.response_time)
-    return Probe(estimator, every, burn_in, point.latency, point.response_time)
+    return Scoring(estimator, every, burn_in, point.latency, point.response_time)
 
 
 def measure(task: Task, points: Sequence[WindowPoint | BinPoint]) -> Part:
     """A row for each point. Those on one grid share their trajectories."""
-    sharing: dict[Grid, dict[int, Probe]] = {}
-    prompt = cache(lambda point: point.probe(task))  # all latencies share one estimator
+    by_grid: dict[Grid, dict[int, Scoring]] = {}
+    prompt = cache(lambda point: point.scoring(task))  # all latencies share one estimator
     for i, point in enumerate(points):
-        grid, probe = prompt(replace(point, latency=0.0))
-        sharing.setdefault(grid, {})[i] = probe._replace(latency=point.latency)
+        grid, scoring = prompt(replace(point, latency=0.0))
+        by_grid.setdefault(grid, {})[i] = scoring._replace(latency=point.latency)
     rows: dict[int, dict[str, float]] = {}
-    for grid, probes in sharing.items():
-        rows.update(zip(probes, fidelity.measure(task, grid, list(probes.values())), strict=True))
+    for grid, scorings in by_grid.items():
+        rows.update(
+            zip(scorings, fidelity.measure(task, grid, list(scorings.values())), strict=True)
+        )
     return from_rows([rows[i] for i in range(len(points))])

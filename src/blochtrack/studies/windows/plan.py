@@ -11,8 +11,8 @@ from blochtrack.studies.windows.config import WindowsStudy
 
 
 def _work(task: Task, point: WindowPoint) -> Work[WindowPoint]:
-    grid, probe = point.probe(task)
-    shared, own = fidelity.seconds(task, grid, probe, point.tau)
+    grid, scoring = point.scoring(task)
+    shared, own = fidelity.seconds(task, grid, scoring, point.tau)
     return Work(point, shared, grid, own)
 
 

@@ -11,7 +11,7 @@ from blochtrack.simulation.splitting import split
 MOST_STEPS = 2**18  # in a call of the kernel, which cannot be interrupted
 
 
-class Course:
+class TimeGrid:
     """`steps` steps of dt from the time `start`, and then one of `rest` unless that is 0."""
 
     def __init__(
@@ -30,7 +30,7 @@ class Course:
     def advance(
         self, batch: Batch, step: int, states: np.ndarray, record: np.ndarray, every: int
     ) -> None:
-        """As `Batch.advance`, from this course's step number `step` on."""
+        """As `Batch.advance`, from this grid's step number `step` on."""
         stop, time = step + every * len(states), 0.0  # `time` is that of a sample that is begun
         for run, dt, splitting in self.runs:
             batch.splitting, now, end = splitting, max(run.start, step), min(run.stop, stop)
