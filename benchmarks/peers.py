@@ -78,8 +78,8 @@ def _measure(solver: Solver) -> Measured:
 def _draw(results: list[Measured]) -> None:
     import pandas as pd
 
+    from blochtrack.output.style import applied, save
     from blochtrack.studies.reporting import drawing
-    from blochtrack.workflow.style import applied, save
 
     errors = np.geomspace(1e-4, 3e-3, 20)
     with applied():
@@ -88,13 +88,13 @@ def _draw(results: list[Measured]) -> None:
         )
         keys = []
         packages = groupby(results, lambda result: result.solver.package)
-        for (package, methods), colour in zip(packages, drawing.PALETTE, strict=False):
+        for (package, methods), colour in zip(packages, style.PALETTE, strict=False):
             for result, line in zip(methods, ("-", "--", ":", "-."), strict=False):
                 look = {"color": colour, "ls": line}
                 ax.loglog([result.seconds(error) for error in errors], errors, **look)
-                keys.append(drawing.key(f"{package} {result.solver.method}", **look))
-        drawing.log_axis(ax.xaxis, *ax.get_xlim())
-        drawing.log_axis(ax.yaxis, *ax.get_ylim())
+                keys.append(style.key(f"{package} {result.solver.method}", **look))
+        style.log_axis(ax.xaxis, *ax.get_xlim())
+        style.log_axis(ax.yaxis, *ax.get_ylim())
         ax.set_title("From each method's measured speed and fitted bias", fontsize="medium")
         drawing.legend(figure, keys)
         save(figure, OUTPUT / "error-against-time.png")

@@ -4,10 +4,10 @@ import pandas as pd
 import pytest
 import yaml
 
+from blochtrack.output.tables import write_tables
 from blochtrack.studies.config import parse_study
 from blochtrack.studies.planning import StudyPlan
 from blochtrack.workflow.command import plot
-from blochtrack.workflow.tables import write_tables
 from tests.helpers import ROOT, TINY, Folder, run_study
 
 EXAMPLES = sorted((ROOT / "config/examples").iterdir())

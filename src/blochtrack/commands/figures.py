@@ -5,7 +5,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from blochtrack.inference.sample import Sample
-from blochtrack.studies.reporting.drawing import INK, PALETTE, key, log_axis
+from blochtrack.output.style import INK, PALETTE, key, log_axis
 
 
 def shot(

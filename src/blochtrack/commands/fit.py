@@ -7,10 +7,10 @@ from typing import Any
 from blochtrack.config.setups import Case
 from blochtrack.errors import located
 from blochtrack.inference.fitting.names import free_names
+from blochtrack.output.tables import write_tables
 from blochtrack.records.opening import open_record
 from blochtrack.records.options import Reading
 from blochtrack.studies.fitted import fit_stored, setup_file
-from blochtrack.workflow.tables import write_tables
 
 
 def fit_file(
@@ -35,7 +35,7 @@ def fit_file(
     write_tables(files | ({table: fitted.table} if table else {}))
     if plot:
         from blochtrack.commands import figures
-        from blochtrack.workflow import style
+        from blochtrack.output import style
 
         with style.applied():
             style.save(figures.fit(fitted._sample, path.name), plot)

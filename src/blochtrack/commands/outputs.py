@@ -13,8 +13,8 @@ import pyarrow.parquet as pq
 
 from blochtrack.errors import InputError, located
 from blochtrack.files import replacing
+from blochtrack.output.tables import as_text
 from blochtrack.records.paths import files_of
-from blochtrack.workflow.tables import as_text
 
 TABLES, PICTURES = (".parquet", ".csv"), (".png", ".pdf", ".svg")
 

@@ -18,11 +18,11 @@ from blochtrack.estimators.runner import Runner, check_smoothing, make_estimator
 from blochtrack.inference import check
 from blochtrack.inference.validation import Validation
 from blochtrack.model import setup_to_dict
+from blochtrack.output.tables import stamp, write_tables
 from blochtrack.records.calibration import Record
 from blochtrack.records.opening import open_record
 from blochtrack.records.options import Reading
 from blochtrack.wording import counted
-from blochtrack.workflow.tables import stamp, write_tables
 
 _PLOTTED_SAMPLES = 20_000
 
@@ -59,7 +59,7 @@ def _rows(record: Record, followed: Followed, every: int) -> list[np.ndarray]:
 
 def _plot(path: Path, record: Record, estimator: Estimator, initial: checks.Vector) -> None:
     from blochtrack.commands import figures
-    from blochtrack.workflow import style
+    from blochtrack.output import style
 
     shot = int(np.argmax(record.lengths > 0))
     samples = min(int(record.lengths[shot]), _PLOTTED_SAMPLES)
@@ -100,7 +100,7 @@ def _write_validation(path: Path, validation: Validation) -> None:
         write_tables({path: table})
         return
     from blochtrack.commands import figures
-    from blochtrack.workflow import style
+    from blochtrack.output import style
 
     with style.applied():
         style.save(figures.validation(table, validation.in_words(True).split(". ")[0]), path)

@@ -63,15 +63,15 @@ def _plan(file: str) -> tuple[Any, dict[str, Any]]:
 
 def derive(file: str, table: str) -> None:
     """A table that follows from the config alone, by the kind's function of the same name."""
-    from blochtrack.workflow.tables import write_tables
+    from blochtrack.output.tables import write_tables
 
     (plan, description), path = _plan(file), Path(table)
     write_tables({path: plan.kind.offer("summary", path.stem)(plan.study)}, **description)
 
 
 def merge(file: str) -> None:
+    from blochtrack.output.tables import write_tables
     from blochtrack.workflow.parts import read_part
-    from blochtrack.workflow.tables import write_tables
 
     plan, description = _plan(file)
     parts, folder = Path(file).parent, Path(file).parent.parent
@@ -87,8 +87,8 @@ def merge(file: str) -> None:
 
 def _earlier_files(folder: Path) -> set[str]:
     """What the study wrote before, as its tables say. A user's copy of a table is not listed."""
+    from blochtrack.output.tables import stored_stamp
     from blochtrack.studies.config import STUDIES, parse_study
-    from blochtrack.workflow.tables import stored_stamp
 
     files: set[str] = set()
     for table in folder.glob("*.parquet"):
@@ -103,7 +103,7 @@ def _earlier_files(folder: Path) -> set[str]:
 
 
 def export(table: str, csv: str) -> None:
-    from blochtrack.workflow.tables import read_table, write_tables
+    from blochtrack.output.tables import read_table, write_tables
 
     write_tables({Path(csv): read_table(Path(table))})
 
@@ -112,8 +112,8 @@ def plot(kind: str, *files: str) -> None:
     """Write each figure as PNG and PDF, from the tables beside it."""
     import pandas as pd
 
-    from blochtrack.workflow import style
-    from blochtrack.workflow.tables import read_table
+    from blochtrack.output import style
+    from blochtrack.output.tables import read_table
 
     drawings, folder = KINDS[kind].offer("figures", "FIGURES"), Path(files[-1]).parent
 

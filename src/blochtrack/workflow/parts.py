@@ -13,8 +13,8 @@ import pyarrow.parquet as pq
 
 from blochtrack.errors import InputError
 from blochtrack.files import replacing
+from blochtrack.output.tables import stamp, stamp_of
 from blochtrack.studies.jobs.job import Part, Spec
-from blochtrack.workflow.tables import stamp, stamp_of
 
 
 def _checksum(part: Part) -> str:

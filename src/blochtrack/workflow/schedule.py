@@ -53,7 +53,7 @@ def _scheduled(plan: StudyPlan, results: str) -> Scheduled:
         )
 
     description = json.dumps(plan.description)  # not sorted: the order of axes shapes the jobs
-    code = source_hash(plan.kind.module("summary"), "blochtrack.workflow.tables")
+    code = source_hash(plan.kind.module("summary"), "blochtrack.output.tables")
     plan_file = f"{folder}/parts/plan-{digest(description, list(plan.jobs), code)}.json"
     files = [*study.files(), *(f"logs/{step}.done" for step in study.steps())]
     return Scheduled(
@@ -62,7 +62,7 @@ def _scheduled(plan: StudyPlan, results: str) -> Scheduled:
         rows=study.count_rows(),
         description=description,
         plan_file=plan_file,
-        plot_code=source_hash(plan.kind.module("figures"), "blochtrack.workflow.style"),
+        plot_code=source_hash(plan.kind.module("figures"), "blochtrack.output.style"),
         targets=[plan_file, *(f"{results}/{os.path.normpath(Path(study.name, f))}" for f in files)],
         jobs={name: entry(job) for name, job in plan.jobs.items()},
         preparations={name: entry(job) for name, job in plan.preparations.items()},

@@ -3,9 +3,10 @@
 import pandas as pd
 from matplotlib.figure import Figure
 
+from blochtrack.output.style import INK, key
 from blochtrack.studies.reporting import drawing
 from blochtrack.studies.reporting.curves import BOUND, abscissa, algorithm_looks, bound
-from blochtrack.studies.reporting.drawing import INK, Drawings, key
+from blochtrack.studies.reporting.drawing import Drawings
 
 
 def curves(table: pd.DataFrame) -> Figure:

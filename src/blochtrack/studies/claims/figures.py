@@ -6,8 +6,9 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 
+from blochtrack.output.style import INK, PALETTE, key, log_axis
 from blochtrack.studies.reporting import drawing
-from blochtrack.studies.reporting.drawing import EXACT, INK, PALETTE, Drawings, key
+from blochtrack.studies.reporting.drawing import EXACT, Drawings
 
 _VERDICTS = {"agrees": PALETTE[0], "differs": PALETTE[4], "inconclusive": "0.6"}
 
@@ -81,7 +82,7 @@ def sphere(table: pd.DataFrame) -> Figure:
         ax.stairs(rows["density"], [*rows["cosine_low"], 1], color=colour, baseline=None, lw=1.2)
         centres = (rows["cosine_low"] + rows["cosine_high"]) / 2
         ax.plot(centres, rows["density_exact"], color=colour, **EXACT)
-    drawing.log_axis(ax.yaxis, 1e-3, 10)
+    log_axis(ax.yaxis, 1e-3, 10)
     ax.set(xlim=(-1, 1), ylim=(1e-3, 12))
     keys = [key(f"t = {t:g} τₘ", color=colour) for t, colour in palette.items()]
     drawing.legend(figure, [*keys, key("Legendre series", **EXACT)])

@@ -6,8 +6,9 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
+from blochtrack.output.style import INK, PALETTE, key
 from blochtrack.studies.reporting import drawing
-from blochtrack.studies.reporting.drawing import INK, PALETTE, Drawings, key
+from blochtrack.studies.reporting.drawing import Drawings
 
 
 def parameters(table: pd.DataFrame) -> Figure:

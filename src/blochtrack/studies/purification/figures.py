@@ -5,8 +5,9 @@ import pandas as pd
 import seaborn as sns
 from matplotlib.figure import Figure
 
+from blochtrack.output.style import key
 from blochtrack.studies.reporting import drawing
-from blochtrack.studies.reporting.drawing import EXACT, Drawings, key
+from blochtrack.studies.reporting.drawing import EXACT, Drawings
 
 
 def means(table: pd.DataFrame) -> Figure:

@@ -8,9 +8,10 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from blochtrack.output.style import INK, PALETTE, key, log_axis
 from blochtrack.studies.reporting import drawing
 from blochtrack.studies.reporting.curves import algorithm_looks, window_lines
-from blochtrack.studies.reporting.drawing import INK, PALETTE, Drawings, key
+from blochtrack.studies.reporting.drawing import Drawings
 
 
 def _scores(ax: Axes, rows: pd.DataFrame, time: str) -> None:
@@ -18,7 +19,7 @@ def _scores(ax: Axes, rows: pd.DataFrame, time: str) -> None:
         lines = window_lines(rows.rename(columns={"estimator": "window"}))
         colours = cycle(PALETTE[4:])
         looks = {name: (next(colours), line, name) for name, line in lines.items()}
-        drawing.log_axis(ax.xaxis, rows[time].min(), rows[time].max())
+        log_axis(ax.xaxis, rows[time].min(), rows[time].max())
     else:
         looks = algorithm_looks(rows["estimator"].unique())
         drawing.scale_x(ax, rows[time])

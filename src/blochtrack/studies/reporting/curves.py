@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from blochtrack.output.style import INK, PALETTE
 from blochtrack.studies.reporting import drawing
-from blochtrack.studies.reporting.drawing import INK
 
 _PAPER_NUMBERS = {"bayes_vector": 1, "rotation": 2, "bayes_sequential": 3, "direction": 4}
 BOUND: dict[str, Any] = {"ls": (0, (7, 2, 1, 2)), "lw": 0.7}
@@ -21,10 +21,10 @@ def window_lines(table: pd.DataFrame) -> dict[str, Any]:
 
 def algorithm_looks(names: Any) -> dict[str, tuple[Any, Any, str]]:
     """The colour, line and label of each algorithm, the same in every figure."""
-    spare, looks = cycle(drawing.PALETTE[4:]), {}
+    spare, looks = cycle(PALETTE[4:]), {}
     for name in names:
         if number := _PAPER_NUMBERS.get(name):
-            looks[name] = drawing.PALETTE[number - 1], "-", f"{number}: {name}"
+            looks[name] = PALETTE[number - 1], "-", f"{number}: {name}"
         else:
             looks[name] = (INK, "--", name) if name == "optimal" else (next(spare), "-", name)
     return looks

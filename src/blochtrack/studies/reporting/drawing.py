@@ -1,25 +1,22 @@
-"""What the kinds' figures share: colours, and their layout over a sweep's axes."""
+"""What the kinds' figures share: their colours and layout over a sweep's axes."""
 
 import math
 import textwrap
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeVar
 
-import matplotlib as mpl
 import numpy as np
 import pandas as pd
-import seaborn as sns
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
-from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
+
+from blochtrack.output.style import PALETTE, key, log_axis
 
 Item = TypeVar("Item")
 # For each figure's stem, a function that draws it. That can ask for a table by its stem.
 Drawings = dict[str, Callable[[Callable[[str], pd.DataFrame]], Figure]]
 MOST_PANELS, MOST_COLOURS = 48, 8
-PALETTE = [sns.color_palette("colorblind")[i] for i in (0, 1, 2, 4, 3, 9, 5, 7)]
-INK = "0.2"
 EXACT: dict[str, Any] = {"ls": "", "marker": "o", "ms": 3.5, "mfc": "white", "mew": 0.8}
 
 
@@ -57,16 +54,6 @@ def time_label(table: pd.DataFrame, symbol: str) -> str:
     )
     own_unit |= any(key.endswith("tau_meas") for key in table.attrs["study"].get("sweep", {}))
     return f"{symbol} (time unit of the config)" if own_unit else f"{symbol} / τₘ"
-
-
-def log_axis(axis: Any, low: float, high: float) -> None:
-    (axis.axes.set_xscale if axis.axis_name == "x" else axis.axes.set_yscale)("log")
-    if high / low >= 10:
-        axis.set_major_locator(LogLocator(subs=(1, 2, 5) if high / low < 500 else (1,)))
-    else:
-        axis.set_major_locator(mpl.ticker.MaxNLocator(5))
-    axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
-    axis.set_minor_formatter(NullFormatter())
 
 
 def is_logarithmic(values: Any) -> bool:
@@ -113,12 +100,6 @@ def band(ax: Axes, x: Any, y: Any, error: Any, colour: Any, line: Any = "-") -> 
     else:
         ax.plot(x, y, color=colour, ls=line)
         ax.fill_between(x, y - error, y + error, color=colour, alpha=0.25, lw=0)
-
-
-def key(text: str, **look: Any) -> Line2D:
-    # A leading underscore would hide the entry.
-    look.setdefault("color", INK)
-    return Line2D([], [], label=f" {text}" if text.startswith("_") else text, **look)
 
 
 def colour_keys(table: pd.DataFrame, column: str | None, palette: dict[Any, Any]) -> list[Line2D]:

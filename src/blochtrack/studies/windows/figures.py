@@ -6,9 +6,10 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
+from blochtrack.output.style import key, log_axis
 from blochtrack.studies.reporting import drawing
 from blochtrack.studies.reporting.curves import BOUND, abscissa, bound, window_lines
-from blochtrack.studies.reporting.drawing import EXACT, Drawings, key
+from blochtrack.studies.reporting.drawing import EXACT, Drawings
 
 
 def curves(table: pd.DataFrame) -> Figure:
@@ -28,7 +29,7 @@ def curves(table: pd.DataFrame) -> Figure:
                 exact = curve.iloc[drawing.thinned(range(len(curve)), 14)]
                 ax.plot(exact[x], exact["fidelity_exact"], color=colour, **EXACT)
         if x == "tau":
-            drawing.log_axis(ax.xaxis, table[x].min(), table[x].max())
+            log_axis(ax.xaxis, table[x].min(), table[x].max())
         else:
             drawing.scale_x(ax, table[x])
     keys = drawing.colour_keys(table, hue, palette) + [key(w, ls=ls) for w, ls in lines.items()]
@@ -69,8 +70,8 @@ def window_map(table: pd.DataFrame) -> Figure:
         at_edge = peaks.isin(taus[[0, -1]])
         ax.plot(peaks[~at_edge], peaks.index[~at_edge], **best)
         ax.plot(peaks[at_edge], peaks.index[at_edge], **edge)
-        drawing.log_axis(ax.xaxis, taus[0], taus[-1])
-        drawing.log_axis(ax.yaxis, etas[0], etas[-1])
+        log_axis(ax.xaxis, taus[0], taus[-1])
+        log_axis(ax.yaxis, etas[0], etas[-1])
     figure.colorbar(mesh, ax=[ax for ax, _ in panels], label="fidelity F")
     drawing.legend(figure, [key("best τ", **best), key("best τ at the edge", **edge)])
     return figure

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-import blochtrack
+from blochtrack import __version__
 from blochtrack.errors import InputError
 from blochtrack.files import replacing
 
@@ -19,7 +19,7 @@ FORMAT_VERSION = 1
 
 
 def stamp(**fields: Any) -> dict[str, str]:
-    versions = {"format_version": FORMAT_VERSION, "package_version": blochtrack.__version__}
+    versions = {"format_version": FORMAT_VERSION, "package_version": __version__}
     return {"blochtrack": json.dumps(versions | fields)}
 
 

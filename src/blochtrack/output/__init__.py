@@ -1,0 +1,1 @@
+"""What is written for the user: tables with their format version, and the look of figures."""
