@@ -5,6 +5,7 @@ import pytest
 
 import blochtrack as bt
 from blochtrack.records.formats.text import body
+from blochtrack.records.layout.grid import GridSource
 from tests.records.writers import ARRAYS, FORMATS
 
 DT = 0.25
@@ -94,3 +95,14 @@ def test_a_damaged_record_is_refused_or_differs_only_at_the_damage(tmp_path, for
             unchecked = format in ("blosc", "zstd", "zstandard", "parquet", "feather") and not cut
             assert unchecked or changed <= (format not in WITH_CHECKSUMS), options
     assert refusals
+
+
+@pytest.mark.parametrize("error", [IndexError, ValueError, TypeError])
+def test_a_fault_of_our_own_is_not_blamed_on_the_file(path, monkeypatch, error):
+    def broken(*_):
+        raise error("ours")
+
+    FORMATS["hdf5"](path, uz=np.ones((2, 9)))
+    monkeypatch.setattr(GridSource, "read", broken)
+    with pytest.raises(error, match=r"^ours$"):
+        bt.read_record(path, bt.Setup([bt.Detector("z")]), dt=1)

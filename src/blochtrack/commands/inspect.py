@@ -15,9 +15,10 @@ from blochtrack.inference.sample import shots_to_check
 from blochtrack.records import formats
 from blochtrack.records.calibration import Record
 from blochtrack.records.contents import Contents
+from blochtrack.records.faults import reading
 from blochtrack.records.formats.packing import USED
 from blochtrack.records.layout.grid import GridSource
-from blochtrack.records.opening import open_record, reading, request_for
+from blochtrack.records.opening import open_record, request_for
 from blochtrack.records.options import Reading, Undecided
 from blochtrack.records.paths import files_of
 from blochtrack.wording import counted

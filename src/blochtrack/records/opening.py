@@ -1,6 +1,5 @@
 """Opening a record: its format, then its layout, then its calibration."""
 
-import errno
 import os
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
@@ -12,38 +11,18 @@ from typing import Any, Protocol
 import numpy as np
 
 from blochtrack import checks
-from blochtrack.errors import InputError, located, suggest
+from blochtrack.errors import InputError, suggest
 from blochtrack.records import formats
 from blochtrack.records.arrays import Spool
 from blochtrack.records.calibration import Record
 from blochtrack.records.contents import Request
+from blochtrack.records.faults import reading
 from blochtrack.records.formats import memory
 from blochtrack.records.layout import lay_out, words
 from blochtrack.records.layout.files import FilesSource
 from blochtrack.records.layout.source import Source
 from blochtrack.records.options import OPTIONS, Reading
 from blochtrack.records.paths import files_of
-
-
-@contextmanager
-def reading(name: object) -> Iterator[None]:
-    """The libraries raise errors of every kind on a damaged file."""
-    with located(name):
-        try:
-            yield
-        except InputError:
-            raise
-        except Exception as error:
-            if getattr(error, "errno", None) == errno.ENOSPC:
-                raise InputError("no space to unpack it. Point TMPDIR to a larger disk.") from None
-            if isinstance(error, PermissionError):
-                raise InputError(
-                    "it may not be read, or another program holds it open. Check that."
-                ) from None
-            reason = str(error).splitlines()[0][:120] if str(error) else "it ends early"
-            raise InputError(
-                f"the file is truncated or damaged ({reason}). Copy it again."
-            ) from None
 
 
 def request_for(

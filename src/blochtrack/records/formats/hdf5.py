@@ -57,7 +57,7 @@ def _attributes(item: Any) -> dict[str, Any]:
     found = {}
     for key in (key for key in item.attrs if key not in _BOOKKEEPING):
         with suppress(OSError, TypeError):  # a type that NumPy lacks
-            found[key] = attribute(item.attrs[key])
+            found[attribute(key)] = attribute(item.attrs[key])
     return found
 
 
@@ -180,11 +180,11 @@ def _walk(group: Any, prefix: str, above: list[Any], attrs: dict[str, Any]) -> I
         try:
             item = group[key]
         except (KeyError, RuntimeError):
-            if isinstance(link, h5py.HardLink):
+            if not isinstance(link, h5py.SoftLink | h5py.ExternalLink):
                 raise
-            yield _broken(prefix + key, link)
+            yield _broken(prefix + attribute(key), link)
             continue
-        yield from _within(item, prefix + key, above, attrs)
+        yield from _within(item, prefix + attribute(key), above, attrs)
 
 
 def _within(item: Any, name: str, above: list[Any], attrs: dict[str, Any]) -> Iterator[Variable]:
