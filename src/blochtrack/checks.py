@@ -50,6 +50,18 @@ def not_negative(name: str, value: Any) -> float:
     return finite(name, value) and positive(name, value)
 
 
+def is_null(value: object) -> bool:
+    """`--config` delivers null as text."""
+    return value is None or (isinstance(value, str) and value.lower() in ("null", "none", "~"))
+
+
+def lifetime(name: str, value: Any) -> float | None:
+    """A time, or None for an infinite one."""
+    if is_null(value) or str(value).lower().lstrip(".") in ("inf", "infinity"):
+        return None
+    return positive(name, value)
+
+
 def share(name: str, value: Any) -> float:
     if not 0 <= (number := finite(name, value)) <= 1:
         raise InputError(f"{name} must lie between 0 and 1, not {value!r}. Write 2 % as 0.02.")

@@ -15,18 +15,13 @@ from pydantic import (
 )
 
 from blochtrack import checks
-from blochtrack.checks import Check, choice, text
+from blochtrack.checks import Check, choice, is_null, lifetime, text
 from blochtrack.errors import InputError, located, suggest
 from blochtrack.model import unit_axis
 
 Model = TypeVar("Model", bound=BaseModel)
 MAX_POINTS = 100_000
 _NEED_A_VALUE = "eta", "tau_meas", "phase_backaction", "k", "gamma", "detectors"
-
-
-def is_null(value: object) -> bool:
-    """`--config` delivers null as text."""
-    return value is None or (isinstance(value, str) and value.lower() in ("null", "none", "~"))
 
 
 def check_keys(given: Any, valid: Iterable[str]) -> None:
@@ -98,13 +93,6 @@ def _path(key: str, value: Any) -> str:
     if re.search(r"[{}\x00-\x1f]", folder):
         raise InputError(f"{key} {folder!r} has braces or control characters. Choose another path.")
     return folder
-
-
-def lifetime(name: str, value: Any) -> float | None:
-    """A time, or None for an infinite one."""
-    if is_null(value) or str(value).lower().lstrip(".") in ("inf", "infinity"):
-        return None
-    return checks.positive(name, value)
 
 
 def _direction(name: str, value: Any) -> checks.Vector:

@@ -3,7 +3,8 @@
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from blochtrack.config.fields import is_null, validate
+from blochtrack.checks import is_null
+from blochtrack.config.fields import validate
 from blochtrack.config.loader import parse_yaml, read_yaml
 from blochtrack.config.reading import ReadingConfig
 from blochtrack.config.setups import SetupConfig

@@ -22,20 +22,12 @@ from blochtrack.config.fields import (
     Vector,
 )
 from blochtrack.errors import InputError, located, suggest
-from blochtrack.model import AXES, AnyDetector, Detector, Fluorescence, Pulse, Setup, unit_axis
+from blochtrack.model import AXES, AnyDetector, Detector, Fluorescence, Pulse, Setup
 from blochtrack.model.detectors import KINDS
+from blochtrack.parameters import Parameter, Parameters, Part, updated
 
-_DIRECT = {
-    "tau_meas": checks.positive,
-    "eta": checks.efficiency,
-    "phase_backaction": checks.finite,
-}
-_RESPONSE = {
-    "delta_u": checks.positive,
-    "spectral_density": checks.positive,
-    "k": checks.finite,
-    "gamma": checks.finite,
-}
+_DIRECT = "tau_meas", "eta", "phase_backaction"
+_RESPONSE = "delta_u", "spectral_density", "k", "gamma"
 
 
 class DetectorConfig(Section):
@@ -83,6 +75,9 @@ class SetupConfig(Section):
     def names(self) -> list[str]:
         return Setup([Detector(d.axis, name=d.name or "") for d in self.detectors]).names
 
+    def parameters(self) -> Parameters:
+        return Parameters.of_sweep(tuple(self.names()), len(self.pulses))
+
 
 @dataclass(frozen=True)
 class Case:
@@ -98,8 +93,9 @@ def describe(labels: dict[str, Any]) -> str:
     return ", ".join(f"{k} = {v if isinstance(v, str) else f'{v:g}'}" for k, v in shown.items())
 
 
-def _sweep_checks(names: list[str], pulses: int) -> dict[str, checks.Check]:
+def _sweep_checks(setup: SetupConfig) -> dict[str, checks.Check]:
     """Every key that a sweep may have, with the check of its axis."""
+    names = setup.names()
 
     def subset(key: str, value: Any) -> tuple[str, ...]:
         chosen = [str(name) for name in (value if isinstance(value, list | tuple) else [value])]
@@ -108,29 +104,21 @@ def _sweep_checks(names: list[str], pulses: int) -> dict[str, checks.Check]:
                 raise InputError(f"{key} names no detector '{name}'. {suggest(name, names)}")
         return tuple(name for name in names if name in chosen)
 
-    numbers: dict[str, checks.Check] = {"t1": fields.lifetime, "t_phi": fields.lifetime}
-    vectors: dict[str, checks.Check] = {"rabi": checks.vector, "initial": checks.bloch_vector}
-    numbers["excited_population"] = checks.share
-    for number in range(pulses):
-        numbers |= {f"pulses.{number}.{key}": checks.finite for key in ("start", "stop")}
-        vectors[f"pulses.{number}.rabi"] = checks.vector
-    for name in names:
-        numbers |= {f"detectors.{name}.{key}": c for key, c in (_DIRECT | _RESPONSE).items()}
-        vectors[f"detectors.{name}.axis"] = unit_axis
-    numbers |= {f"{key}.{letter}": checks.finite for key in vectors for letter in AXES}
-    others = vectors | {"detectors": subset}
-    return {key: fields.axis(check) for key, check in numbers.items()} | {
-        key: fields.axis(check, numeric=False) for key, check in others.items()
-    }
+    def axis(row: Parameter) -> checks.Check:
+        if row.component is not None:
+            return fields.axis(checks.finite)
+        return fields.axis(row.quantity.check, numeric=not row.quantity.is_vector)
+
+    found = {row.name: axis(row) for row in setup.parameters()}
+    return found | {"detectors": fields.axis(subset, numeric=False)}
 
 
 def check_sweep(sweep: Any, setup: SetupConfig) -> dict[str, list[Any]]:
-    valid = _sweep_checks(setup.names(), len(setup.pulses))
+    valid = _sweep_checks(setup)
     with located("sweep"):
         fields.check_keys(sweep, valid)
-        for key in sweep:
-            if key[-2:] in (".x", ".y", ".z") and key[:-2] in sweep:
-                raise InputError(f"{key} and {key[:-2]} set the same number. Keep one of them.")
+        for row in (row for row in setup.parameters() if row.name in sweep and row.group in sweep):
+            raise InputError(f"{row.name} and {row.group} set the same number. Keep one of them.")
         return {key: valid[key](key, values) for key, values in sweep.items()}
 
 
@@ -142,12 +130,8 @@ def _label(key: str, value: Any) -> float | str:
     return math.inf if value is None else float(value)
 
 
-def _changed(given: dict[str, Any], prefix: str, changes: dict[str, Any]) -> dict[str, Any]:
-    result = {key: changes.get(prefix + key, value) for key, value in given.items()}
-    for key, value in result.items():
-        if isinstance(value, tuple):
-            parts = zip(AXES, value, strict=True)
-            result[key] = tuple(changes.get(f"{prefix}{key}.{x}", old) for x, old in parts)
+def _changed(given: Any, part: Part, index: int, values: dict[Parameter, Any]) -> dict[str, Any]:
+    result = updated(dict(given), part, index, values)
     return {key: value for key, value in result.items() if value is not None}
 
 
@@ -175,23 +159,20 @@ def _detector(given: dict[str, Any], eta: float | None) -> AnyDetector:
 
 
 def make_case(setup: SetupConfig, eta: float | None, changes: dict[str, Any]) -> Case:
-    """`eta` sets the efficiency of every detector whose own efficiency is not swept."""
-    detectors = []
-    for name, config in zip(names := setup.names(), setup.detectors, strict=True):
+    """The setup at one point of a sweep. `eta` is for each detector whose own is not swept."""
+    names, detectors, pulses = setup.names(), [], []
+    table = setup.parameters()
+    values = {table[key]: value for key, value in changes.items() if key != "detectors"}
+    for k, (name, config) in enumerate(zip(names, setup.detectors, strict=True)):
         if name in changes.get("detectors", names):
-            prefix = f"detectors.{name}."
-            own = changes.keys() & {prefix + "eta", prefix + "gamma"}
+            own = any(row.key in ("eta", "gamma") and k in row.indices for row in values)
             with located(f"detector '{name}'"):
-                given = _changed(dict(config), prefix, changes) | {"name": name}
+                given = _changed(config, "detector", k, values) | {"name": name}
                 detectors.append(_detector(given, None if own else eta))
-    qubit = setup.model_dump(exclude={"detectors", "pulses"}) | {
-        "initial": setup.initial or (0, 0, 0)
-    }
-    given = _changed(qubit, "", changes)
-    pulses = []
     for number, pulse in enumerate(setup.pulses):
         with located(f"pulses.{number}"):
-            pulses.append(Pulse(**_changed(dict(pulse), f"pulses.{number}.", changes)))
+            pulses.append(Pulse(**_changed(pulse, "pulse", number, values)))
+    given = _changed(dict(setup) | {"initial": setup.initial or (0, 0, 0)}, "qubit", 0, values)
     built = Setup(
         detectors,
         given["rabi"],

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Annotated, Any, Self
 
 from pydantic import Field, model_validator
 
-from blochtrack.checks import choice
-from blochtrack.config.fields import PathText, Positive, Section, at_least, is_null, validate
+from blochtrack.checks import choice, is_null
+from blochtrack.config.fields import PathText, Positive, Section, at_least, validate
 from blochtrack.errors import InputError, located, suggest
 from blochtrack.studies.keys.study import Study
 from blochtrack.studies.kinds import KINDS

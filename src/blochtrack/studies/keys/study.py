@@ -6,7 +6,7 @@ from typing import Annotated, Any, ClassVar, Self
 
 from pydantic import Field, ValidationInfo, field_validator, model_validator
 
-from blochtrack.checks import text
+from blochtrack.checks import is_null, text
 from blochtrack.config.fields import (
     MAX_POINTS,
     BlochVector,
@@ -16,7 +16,6 @@ from blochtrack.config.fields import (
     Efficiencies,
     Positive,
     Section,
-    is_null,
     names,
 )
 from blochtrack.config.reading import ReadingConfig

@@ -42,7 +42,8 @@ def _parameters(study: RecordStudy, scan: pd.DataFrame, duration: float) -> list
         grids = [np.sort(values[axis]) for axis in smooth]
         # The likelihood of a drive has side maxima, unless its oscillation dies within a shot.
         line = 2 * np.pi / duration + 2 * min(rates(case.setup).slowest for case in study.cases())
-        widest = [line if axis.startswith("rabi") else np.inf for axis in smooth]
+        drives = {row.name for row in study.setup.parameters() if row.group == "rabi"}
+        widest = [line if axis in drives else np.inf for axis in smooth]
         found = intervals(grids, surface.reshape(*map(len, grids), -1), widest)
         keys = "best", "low", "high", "at_edge", "coarse_grid"
         for axis, interval in zip(smooth, found, strict=True):

@@ -1,0 +1,204 @@
+"""The table of parameters. Sweeps and fits look every name up here, and nothing else parses one."""
+
+import math
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import lru_cache
+from typing import Any, Literal, NamedTuple, Self
+
+from blochtrack import checks
+from blochtrack.errors import InputError, suggest
+from blochtrack.model import AXES, Detector, Setup
+
+Part = Literal["qubit", "detector", "pulse", "calibration", "quiet"]
+
+
+class Quantity(NamedTuple):
+    """A kind of number: how a sweep checks it, and how a fit varies it.
+
+    A fit varies value / scale, its logarithm, or the rate scale / value. The scale is 1, the width
+    of a sample, ten such widths, the duration of a short shot, or the inverse of that duration.
+    """
+
+    check: checks.Check = checks.finite  # of a whole vector, if it is one
+    transform: Literal["linear", "log", "rate"] = "linear"
+    scale: Literal["one", "sample", "samples", "shot", "per shot"] = "one"
+    low: float = -math.inf  # the bounds of value / scale
+    high: float = math.inf
+    vague: float = 1.0  # in what the fit varies, a larger error leaves it undetermined
+    mirror: float | None = None  # a record may not tell it from its mirror image about this value
+    is_vector: bool = False
+    is_fitted: bool = True
+
+
+_LIFETIME = Quantity(checks.lifetime, "rate", "shot", vague=math.inf)
+_DRIVE = Quantity(checks.vector, scale="per shot", mirror=0, is_vector=True)
+_EDGE = Quantity(scale="samples")
+_DETECTOR = {
+    "tau_meas": Quantity(checks.positive, "log", "sample", 1e-3, 1e7, vague=0.5),
+    "eta": Quantity(checks.efficiency, "log", low=1e-4, high=1, vague=0.5),
+    "phase_backaction": Quantity(mirror=0),
+    "axis": Quantity(checks.unit_axis, mirror=0, is_vector=True),
+    "delta_u": Quantity(checks.positive, is_fitted=False),
+    "spectral_density": Quantity(checks.positive, is_fitted=False),
+    "k": Quantity(is_fitted=False),
+    "gamma": Quantity(is_fitted=False),
+}
+_QUBIT = {
+    "rabi": _DRIVE,
+    "t1": _LIFETIME,
+    "t_phi": _LIFETIME,
+    "excited_population": Quantity(checks.share, low=0, high=1, vague=0.25, mirror=0.5),
+}
+_PULSE = {"start": _EDGE, "stop": _EDGE, "rabi": _DRIVE}
+_INITIAL = Quantity(checks.bloch_vector, low=-1, high=1, vague=0.5, mirror=0, is_vector=True)
+_CALIBRATION = dict.fromkeys(("iq_angle", "offset", "gain", "whitening"), Quantity(vague=0.5))
+
+
+@dataclass(frozen=True)
+class Parameter:
+    """A row of the table. It lives in the field `key` of one part, or of several that it ties."""
+
+    name: str
+    part: Part = field(compare=False)
+    key: str = field(compare=False)
+    quantity: Quantity = field(default=Quantity(), compare=False, repr=False)
+    indices: tuple[int, ...] = field(default=(0,), compare=False)  # of the detectors or the pulse
+    component: int | None = field(default=None, compare=False)
+    group: str = field(default="", compare=False)  # the name that stands for it with others
+
+    @property
+    def is_physical(self) -> bool:
+        return self.part in ("qubit", "detector", "pulse")
+
+    def element(self, component: int, label: object) -> Self:
+        """The row of one component of this vector."""
+        return replace(self, name=f"{self.name}.{label}", component=component, group=self.name)
+
+
+def _rows(
+    prefix: str, part: Part, index: int, quantities: Mapping[str, Quantity]
+) -> Iterator[Parameter]:
+    for key, quantity in quantities.items():
+        yield (row := Parameter(prefix + key, part, key, quantity, (index,)))
+        if quantity.is_vector:
+            yield from (row.element(i, letter) for i, letter in enumerate(AXES))
+
+
+def _physical_rows(detectors: Sequence[str], pulses: int) -> Iterator[Parameter]:
+    for k, name in enumerate(detectors):
+        yield from _rows(f"detectors.{name}.", "detector", k, _DETECTOR)
+    yield from _rows("", "qubit", 0, _QUBIT)
+    for number in range(pulses):
+        yield from _rows(f"pulses.{number}.", "pulse", number, _PULSE)
+    yield Parameter("eta", "detector", "eta", _DETECTOR["eta"], tuple(range(len(detectors))))
+    yield from _rows("", "qubit", 0, {"initial": _INITIAL})
+
+
+def _can_be_fitted(row: Parameter, setup: Setup) -> bool:
+    if not row.quantity.is_fitted or (row.quantity.is_vector and row.component is None):
+        return False
+    if row.part != "detector" or isinstance(setup.detectors[row.indices[0]], Detector):
+        return True
+    return row.key == "eta" or (row.key == "axis" and row.component != 2)
+
+
+class Parameters:
+    """Rows of the table, in its order."""
+
+    def __init__(self, rows: Iterable[Parameter] = ()) -> None:
+        self.by_name = {row.name: row for row in rows}
+
+    @staticmethod
+    @lru_cache(maxsize=16)
+    def of_sweep(detectors: tuple[str, ...], pulses: int) -> "Parameters":
+        """What a sweep can vary. A study's `eta` is an axis of its own."""
+        return Parameters(row for row in _physical_rows(detectors, pulses) if row.name != "eta")
+
+    @classmethod
+    def of_fit(cls, setup: Setup) -> Self:
+        """What a fit can vary: the setup's numbers, then the calibration's."""
+        if not setup.detectors:
+            raise InputError("the setup has no detector, so there is nothing to fit. Add one.")
+        physical = _physical_rows(setup.names, len(setup.pulses))
+        rows = [row for row in physical if _can_be_fitted(row, setup)]
+        rows += [
+            Parameter(f"{key}.{name}", "calibration", key, quantity, (k,), group=key)
+            for k, name in enumerate(setup.names)
+            for key, quantity in _CALIBRATION.items()
+        ]
+        return cls([*rows, Parameter("rebin", "calibration", "rebin", indices=())])
+
+    def __iter__(self) -> Iterator[Parameter]:
+        return iter(self.by_name.values())
+
+    def __len__(self) -> int:
+        return len(self.by_name)
+
+    def __contains__(self, row: Parameter) -> bool:
+        return row.name in self.by_name
+
+    def __getitem__(self, name: str) -> Parameter:
+        return self.by_name[name]
+
+    def where(self, key: str, index: int | None = None) -> "Parameters":
+        """The rows of one field, of any part or of the one with that index."""
+        return Parameters(row for row in self if row.key == key and index in (None, *row.indices))
+
+    def among(self, rows: Iterable[Parameter]) -> "Parameters":
+        chosen = set(rows)
+        return Parameters(row for row in self if row in chosen)
+
+    def without(self, rows: Iterable[Parameter]) -> "Parameters":
+        return self.among(set(self) - set(rows))
+
+    @property
+    def physical(self) -> "Parameters":
+        return Parameters(row for row in self if row.is_physical)
+
+    def named(self, option: str, typed: Any) -> "Parameters":
+        """The rows that a user's list names, one by one or by their group."""
+        names = [] if typed is None else typed.split(",") if isinstance(typed, str) else typed
+        if not isinstance(names, list | tuple | set):
+            raise InputError(
+                f"{option} must be a list of names, such as [rabi.y, t1], not {typed!r}."
+            )
+        chosen = []
+        for name in (str(name).strip() for name in names):
+            if not (found := [row for row in self if name and name in (row.name, row.group)]):
+                raise InputError(f"{option} names no parameter '{name}'. {self._advice(name)}")
+            chosen += found
+        return self.among(chosen)
+
+    def _advice(self, name: str) -> str:
+        if name.endswith(".tau_meas") and name.replace(".tau_meas", ".eta") in self.by_name:
+            return "For fluorescence it follows from eta and t1, so free those."
+        return suggest(name, [*self.by_name, *_CALIBRATION])
+
+
+def free_parameters(setup: Setup, free: Any, calibrate: bool) -> Parameters:
+    """What a fit varies: what `free` names, and the calibration with each tau_meas."""
+    table = Parameters.of_fit(setup)
+    rows = list(table.named("free", free))
+    if calibrate:
+        rows += [*table.without(table.physical), *table.where("tau_meas")]
+    if all(row.key == "rebin" for row in rows):
+        raise InputError(
+            "without calibration, only what `free` names is fitted. Name something, such as rabi.y."
+        )
+    return table.among(rows)
+
+
+def updated(
+    fields: Mapping[str, Any], part: Part, index: int, values: Mapping[Parameter, Any]
+) -> dict[str, Any]:
+    """The fields of one part, with the values that belong to it. Its own win over a tied one."""
+    result = dict(fields)
+    own = [row for row in values if row.part == part and index in row.indices]
+    for row in sorted(own, key=lambda row: row.name != "eta"):
+        if row.component is None:
+            result[row.key] = values[row]
+        else:
+            old = result[row.key]
+            result[row.key] = (*old[: row.component], values[row], *old[row.component + 1 :])
+    return result
