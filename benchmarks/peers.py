@@ -78,11 +78,11 @@ def _measure(solver: Solver) -> Measured:
 def _draw(results: list[Measured]) -> None:
     import pandas as pd
 
-    from blochtrack.output.style import applied, save
+    from blochtrack.output import style
     from blochtrack.studies.reporting import drawing
 
     errors = np.geomspace(1e-4, 3e-3, 20)
-    with applied():
+    with style.applied():
         figure, [(ax, _)] = drawing.panels(
             pd.DataFrame(), [], "CPU time (s)", "bias = standard error"
         )
@@ -97,7 +97,7 @@ def _draw(results: list[Measured]) -> None:
         style.log_axis(ax.yaxis, *ax.get_ylim())
         ax.set_title("From each method's measured speed and fitted bias", fontsize="medium")
         drawing.legend(figure, keys)
-        save(figure, OUTPUT / "error-against-time.png")
+        style.save(figure, OUTPUT / "error-against-time.png")
 
 
 def _study_gain(ours: Measured) -> float:
