@@ -63,7 +63,7 @@ def raw_record(case: Case, seed: int, shots: int) -> np.ndarray:
     return OFFSET + GAIN * lfilter([1 - sum(WHITENING)], [1, *np.negative(WHITENING)], values)
 
 
-def fitted(case: Case, raw: np.ndarray, threads: int | None = None) -> "bt.inference.fit.Fit":
+def fitted(case: Case, raw: np.ndarray, threads: int | None = None) -> bt.Fit:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", bt.FitWarning)
         return bt.fit(

@@ -11,21 +11,29 @@ from blochtrack.errors import FitWarning, InputError
 from blochtrack.model import Detector, Fluorescence, Pulse, Setup
 
 if TYPE_CHECKING:
-    from blochtrack.inference.fit import fit
-    from blochtrack.inference.track import track
-    from blochtrack.records.opening import read_record
-    from blochtrack.simulation.simulate import simulate
+    from blochtrack.api.fitting import Fit, fit
+    from blochtrack.api.inputs import Measurement
+    from blochtrack.api.reading import read_record
+    from blochtrack.api.tracked import Tracking
+    from blochtrack.api.tracking import track
+    from blochtrack.inference.findings import Finding
+    from blochtrack.simulation.simulate import Simulation, simulate
     from blochtrack.theory.linear import kalman_coefficients
     from blochtrack.theory.windows import window_fidelity
 
 __version__ = "1.1.0"
 __all__ = [
     "Detector",
+    "Finding",
+    "Fit",
     "FitWarning",
     "Fluorescence",
     "InputError",
+    "Measurement",
     "Pulse",
     "Setup",
+    "Simulation",
+    "Tracking",
     "fit",
     "kalman_coefficients",
     "read_record",
@@ -35,11 +43,16 @@ __all__ = [
 ]
 
 _HOMES = {
-    "fit": "inference.fit",
+    "Finding": "inference.findings",
+    "Fit": "api.fitting",
+    "Measurement": "api.inputs",
+    "Simulation": "simulation.simulate",
+    "Tracking": "api.tracked",
+    "fit": "api.fitting",
     "kalman_coefficients": "theory.linear",
-    "read_record": "records.opening",
+    "read_record": "api.reading",
     "simulate": "simulation.simulate",
-    "track": "inference.track",
+    "track": "api.tracking",
     "window_fidelity": "theory.windows",
 }
 

@@ -28,9 +28,10 @@ def suggest(word: object, valid: Iterable[str]) -> str:
 
 @contextmanager
 def located(place: object) -> Iterator[None]:
-    """Put `place` in front of the message of an InputError."""
+    """Put `place` in front of the message of an InputError, unless it stands there."""
     try:
         yield
     except InputError as error:
-        error.args = (f"{place}: {error}" if place else str(error),)
+        if place and not str(error).startswith(f"{place}: "):
+            error.args = (f"{place}: {error}",)
         raise error from None

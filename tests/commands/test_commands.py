@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 import blochtrack as bt
-from blochtrack.records import calibration as records
+from blochtrack.records import record as records
 from tests.helpers import blochtrack, command
 
 SETUP = bt.Setup([bt.Detector("z", 0.6, 0.4, name="$a^$")], rabi=(0, 2.5, 0))

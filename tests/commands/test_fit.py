@@ -4,11 +4,12 @@ import numpy as np
 import pandas as pd
 import pytest
 import yaml
+from matplotlib.image import imread
 
 import blochtrack as bt
 from benchmarks.raw_records import CASES, raw_record
 from blochtrack.model import setup_to_dict
-from blochtrack.records import calibration
+from blochtrack.records import record as records
 from tests.helpers import EVERYTHING, Folder, blochtrack, run_study
 from tests.records.writers import hdf5
 
@@ -68,12 +69,13 @@ def test_two_commands_give_honest_states(tmp_path):
     assert reached > 0.85
     table = pd.read_csv("v.csv")
     assert ((table["observed"] - table["predicted"]).abs() < 4 * table["stderr"]).all()
-    assert all((tmp_path / name).stat().st_size for name in ("p.png", "v.png"))
+    assert len(table) > 5
+    assert all(imread(name).std() > 0.05 for name in ("p.png", "v.png"))  # they are not blank
 
 
 @pytest.mark.parametrize("chunk", [7, 1000])
 def test_past_states_and_innovations_stream(tmp_path, monkeypatch, chunk):
-    monkeypatch.setattr(calibration, "CHUNK_SAMPLES", chunk)
+    monkeypatch.setattr(records, "CHUNK_SAMPLES", chunk)
     run, lengths, ends = (
         bt.simulate(EVERYTHING, 0.8, 0.02, shots=4, seed=1),
         [40, 13, 22, 40],
@@ -92,7 +94,9 @@ def test_past_states_and_innovations_stream(tmp_path, monkeypatch, chunk):
         "start",
     )
     blochtrack("track", "r.npz", "--setup", "s.yaml", "--out", "o.parquet", *flags)
-    for shot, rows in pd.read_parquet("o.parquet").groupby("shot"):
+    shots = pd.read_parquet("o.parquet").groupby("shot")
+    assert list(shots.size() - 1) == lengths
+    for shot, rows in shots:
         options = {
             "smooth": True,
             "innovations": True,
@@ -143,8 +147,12 @@ def test_a_nights_files_with_one_that_is_unreadable(tmp_path):
         "tau": 0.3,
     }
     assert "does not fit" not in run_study(scan)["summary.csv"]["answer"][0]
+    assert "does not fit" in run_study(scan | {"gain": 1})["summary.csv"]["answer"][0]
+    summary = pd.read_csv("results/drift/summary.csv", keep_default_na=False)
+    assert list(summary["status"]) == ["ok", "", "ok"]
+    assert list(summary["findings"]) == [""] * 3
     (tmp_path / "data/run-10.h5").unlink()
-    assert "fit_record" not in folder.pending()
+    assert set(folder.pending()) == {"write_plan", "merge_fit", "plot_fit"}  # and no new fit
     folder.snakemake()
     assert [path.name for path in (folder.results / "drift/setups").iterdir()] == ["run-2.yaml"]
 

@@ -6,7 +6,7 @@ from scipy.signal import butter, lfilter
 
 import blochtrack as bt
 from benchmarks.raw_records import CASES, deviations
-from blochtrack.inference.fitting import climbing
+from blochtrack.inference.fitting import optimiser
 from tests.qutip_model import stochastic
 
 pytestmark = pytest.mark.filterwarnings("ignore::blochtrack.FitWarning")
@@ -152,7 +152,7 @@ def test_a_value_on_its_bound_is_named():
 
 
 def test_a_search_that_does_not_converge_gives_no_errors(monkeypatch):
-    monkeypatch.setattr(climbing, "ROUNDS", 0)
+    monkeypatch.setattr(optimiser, "ROUNDS", 0)
     assert (
         warned(
             "did not converge",
@@ -200,7 +200,7 @@ def test_no_qubit_no_setup(record, free):
         (NOISE[:1, :9], {}, "9 samples"),
         (np.where(NOISE > 4, np.nan, NOISE), {}, r"record\[\d+, \d+, 0\] is nan"),
         (NOISE.reshape(100, -1, 3), {}, "must have the shape"),
-        ("run.h5", {}, "read_record"),
+        ("run.h5", {}, "run.h5: cannot read the file"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )
@@ -245,3 +245,11 @@ def test_two_detectors():
     warned("their noise correlates", setup, record @ [[1, 0.6], [0, 1]], 0.02, **start)
     record[:, :, 1] = np.random.default_rng(1).normal(size=record.shape[:2])
     warned("record of ux shows no sign", setup, record, 0.02, **start)
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_the_outcomes_of_long_shots_settle_the_sign(sign):
+    signal = telegraph(100, 6000, 0.3, t1=10)
+    setup = bt.Setup([bt.Detector("z")], t1=10, excited_population=0.5)
+    outcomes = np.sign(signal[:, -100:].sum(axis=1))
+    assert_finds(bt.fit(setup, 7 * sign * signal, 0.02, outcomes=outcomes), {"gain.uz": 7 * sign})

@@ -6,9 +6,7 @@ import pandas as pd
 import pytest
 
 import blochtrack as bt
-from blochtrack.records import calibration as records
-from blochtrack.records.opening import open_record
-from blochtrack.records.options import Reading
+from blochtrack.records import record as records
 from tests.records.writers import hdf5
 
 SETUP = bt.Setup([bt.Detector("z"), bt.Detector("x")])
@@ -24,12 +22,10 @@ HEADER, BODY = CLEAN.split("\n", 1)
 
 def read(path, setup=SETUP, **options):
     """The record, and its shots."""
-    with open_record(path, setup.names, Reading(**options)) as record:
-        shots = [[] for _ in record.lengths]
-        for chunk in record.chunks():
-            for shot, values, length in zip(chunk.shots, chunk.values, chunk.lengths, strict=True):
-                shots[shot] += values[:length].tolist()
-        return record, shots
+    record = bt.read_record(path, setup, **options)
+    return record, [
+        shot[:n].tolist() for shot, n in zip(record.values, record.lengths, strict=True)
+    ]
 
 
 def assert_reads(path, expected=VALUES, dt=DT, **options):

@@ -14,7 +14,7 @@ import scipy.io
 from scipy.signal import lfilter
 
 import blochtrack as bt
-from blochtrack.records import calibration
+from blochtrack.records import record as records
 from blochtrack.records.formats import compressed
 from tests.helpers import run_study
 from tests.records.sample import LONG, ONE, OTHER, T, U, reads, refused, saved
@@ -224,7 +224,7 @@ def test_formats_that_are_refused_by_name(path, monkeypatch):
 
 @pytest.mark.parametrize("chunk", [7, 1000])
 def test_whitening_undoes_a_low_pass(monkeypatch, chunk):
-    monkeypatch.setattr(calibration, "CHUNK_SAMPLES", chunk)
+    monkeypatch.setattr(records, "CHUNK_SAMPLES", chunk)
     coloured = 5 + 3 * lfilter([0.5], [1, -0.7, 0.2], U)
     options = {"dt": 0.125, "offset": 5, "gain": 3, "whitening": [0.7, -0.2]}
     reads(coloured, U[:, 2:], t_start=0.25, **options)

@@ -34,4 +34,4 @@ def test_axes_follow_the_data():
 def test_a_steps_code_is_what_it_imports():
     code = imported("blochtrack.studies.binned.run")
     assert {"blochtrack.kernels.simd", "blochtrack.theory.binned"} <= code
-    assert not {"blochtrack.studies.reporting.drawing", "blochtrack.records.calibration"} & code
+    assert not {"blochtrack.studies.reporting.drawing", "blochtrack.records.record"} & code

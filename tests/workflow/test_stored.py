@@ -58,7 +58,7 @@ def test_the_tables_and_setup_files_that_release_1_1_added(tmp_path):
                 read_table(folder / f"{stem}.parquet").attrs["study"]
             ) == study.model_copy(update={"target_stderr": 0.003})
         plot(study.kind, str(folder / "figure.png"))
-    setup, reading = read_setup_file(tmp_path / "results/fit/setups/simulated-1.yaml")
+    setup, reading, _ = read_setup_file(tmp_path / "results/fit/setups/simulated-1.yaml")
     assert setup.rabi[1] == pytest.approx(3, abs=0.3)
     assert reading["dt"] == 0.02
 

@@ -3,15 +3,14 @@
 import io
 import sys
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
 import blochtrack
-from blochtrack import progress
-from blochtrack.commands.flags import flag, reading_of, spelling, with_reading_flags
+from blochtrack.commands.flags import flag, initial_of, setup_of, with_reading_flags
 from blochtrack.errors import InputError
-from blochtrack.parallel import count_threads
+from blochtrack.records.options import Reading
 
 app = typer.Typer(
     add_completion=False,
@@ -30,6 +29,15 @@ def _show_version(wanted: bool) -> None:
     if wanted:
         print(blochtrack.__version__)
         raise typer.Exit
+
+
+def _report(result: Any, report: str, *files: Path | None) -> None:
+    for note in result.notes:
+        print(f"Note: {note}", file=sys.stderr)
+    for finding in result.findings:
+        print(f"Warning: {finding.message}", file=sys.stderr)
+    print(report)
+    print(f"Wrote {', '.join(str(file) for file in files if file)}.")
 
 
 @app.callback()
@@ -51,12 +59,11 @@ def init(folder: Annotated[Path, typer.Argument(help="It is created if need be."
 
 @app.command()
 @with_reading_flags
-def inspect(record: RecordPath, *, flags: dict[str, str]) -> None:
+def inspect(record: RecordPath, *, flags: dict[str, Any]) -> None:
     """Show what a record holds and how it would be read, and a command that tracks it."""
     from blochtrack.commands.inspect import inspect_file
 
-    with spelling(flags, {}), progress.shown():
-        inspect_file(record, reading_of(flags, {}))
+    inspect_file(record, Reading(**flags))
 
 
 @app.command()
@@ -78,29 +85,30 @@ def fit(
     ] = None,
     threads: Threads = None,
     *,
-    flags: dict[str, str],
+    flags: dict[str, Any],
 ) -> None:
     """Fit a setup and its calibration to a measured record, by maximum likelihood."""
-    from blochtrack.commands.fit import fit_file
-    from blochtrack.commands.outputs import PICTURES, TABLES, check_outputs
-    from blochtrack.commands.setups import load_setup
+    from blochtrack.api.outputs import PICTURES, TABLES, check_outputs
+    from blochtrack.output.tables import write_tables
 
-    case, stored = load_setup(setup, None, None, initial)
     check_outputs(
         record, setup, out=(out, (".yaml", ".yml")), table=(table, TABLES), plot=(plot, PICTURES)
     )
-    with spelling(flags, stored), progress.shown():
-        fit_file(
-            record,
-            reading_of(flags, stored),
-            case,
-            free,
-            calibrate,
-            count_threads(threads, "--threads"),
-            out,
-            table,
-            plot,
-        )
+    fitted = blochtrack.fit(
+        setup,
+        record,
+        initial=initial_of(initial),
+        free=free,
+        calibrate=calibrate,
+        threads=threads,
+        **flags,
+    )
+    fitted.save(out)
+    if table:
+        write_tables({table: fitted.table})
+    if plot:
+        fitted.plot(plot)
+    _report(fitted, repr(fitted), out, table, plot)
 
 
 @app.command()
@@ -126,33 +134,26 @@ def track(
     ] = None,
     threads: Threads = None,
     *,
-    flags: dict[str, str],
+    flags: dict[str, Any],
 ) -> None:
     """Track the qubit along a measured record, and write the columns shot, t, x, y, z."""
-    from blochtrack.commands.outputs import PICTURES, TABLES, check_outputs
-    from blochtrack.commands.setups import load_setup
-    from blochtrack.commands.track import Outputs, Request, track_file
-
-    case, stored = load_setup(setup, eta, tau_meas, initial)
-    request = Request(
-        method, tau, save_every, smooth, innovations, count_threads(threads, "--threads")
-    )
-    check_outputs(
+    result = blochtrack.track(
+        setup_of(setup, eta, tau_meas),
         record,
-        setup,
-        out=(out, TABLES),
-        likelihood=(likelihood, TABLES),
-        plot=(plot, PICTURES),
-        validation=(validation, TABLES + PICTURES),
+        initial=initial_of(initial),
+        method=method,
+        tau=tau,
+        smooth=smooth,
+        innovations=innovations,
+        out=out,
+        save_every=save_every,
+        likelihood=likelihood,
+        validation=validation,
+        plot=plot,
+        threads=threads,
+        **flags,
     )
-    with spelling(flags, stored), progress.shown():
-        track_file(
-            record,
-            reading_of(flags, stored),
-            case,
-            request,
-            Outputs(out, likelihood, plot, validation),
-        )
+    _report(result, result.report, out, likelihood, plot, validation)
 
 
 def main() -> None:

@@ -2,13 +2,16 @@
 
 import functools
 import inspect
+import warnings
 from collections.abc import Callable
-from contextlib import AbstractContextManager
 from typing import Annotated, Any
 
 import typer
 
-from blochtrack.records.options import DEFAULTS, OPTIONS, Reading, as_flags, flag_of
+from blochtrack import checks, progress
+from blochtrack.errors import FitWarning, InputError
+from blochtrack.model import Setup
+from blochtrack.records.options import DEFAULTS, OPTIONS, as_flags, flag_of
 
 
 def flag(text: str, metavar: str) -> Any:
@@ -30,7 +33,9 @@ def with_reading_flags(command: Callable[..., None]) -> Callable[..., None]:
     @functools.wraps(command)
     def call(**arguments: Any) -> None:
         given = {name: arguments.pop(name) for name in OPTIONS}
-        command(**arguments, flags={k: v for k, v in given.items() if v is not None})
+        with as_flags([*arguments, *OPTIONS]), progress.shown(), warnings.catch_warnings():
+            warnings.simplefilter("ignore", FitWarning)  # the command prints the findings
+            command(**arguments, flags={k: v for k, v in given.items() if v is not None})
 
     own = [p for p in inspect.signature(command).parameters.values() if p.name != "flags"]
     parameters = [*own, *map(_parameter, OPTIONS)]
@@ -39,15 +44,17 @@ def with_reading_flags(command: Callable[..., None]) -> Callable[..., None]:
     return call
 
 
-def reading_of(flags: dict[str, str], stored: dict[str, Any]) -> Reading:
-    """Flags override a setup file's options."""
-    options: dict[str, Any] = stored | flags
-    return Reading(**options)
+def initial_of(text: str | None) -> checks.Vector | None:
+    return checks.bloch_vector("--initial", text.strip("[]()").split(",")) if text else None
 
 
-def spelling(flags: dict[str, str], stored: dict[str, Any]) -> AbstractContextManager[None]:
-    """Messages name an option as a flag, unless it was typed in the setup file."""
-    return as_flags(OPTIONS.keys() - (stored.keys() - flags.keys()))
+def setup_of(path: str | None, eta: str | None, tau_meas: str | None) -> str | Setup:
+    """The setup file, or else the paper's detectors."""
+    if path and (eta or tau_meas):
+        raise InputError("--setup describes the detectors itself. Leave out --eta and --tau-meas.")
+    return path or Setup.isotropic(
+        checks.efficiency("--eta", eta or 1), checks.positive("--tau-meas", tau_meas or 1)
+    )
 
 
 def as_arguments(options: dict[str, Any]) -> list[str]:

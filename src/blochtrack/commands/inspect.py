@@ -11,9 +11,7 @@ import numpy as np
 
 from blochtrack.commands.flags import as_arguments
 from blochtrack.errors import InputError
-from blochtrack.inference.sample import shots_to_check
 from blochtrack.records import formats
-from blochtrack.records.calibration import Record
 from blochtrack.records.contents import Contents
 from blochtrack.records.faults import reading
 from blochtrack.records.formats.packing import USED
@@ -21,9 +19,11 @@ from blochtrack.records.layout.grid import GridSource
 from blochtrack.records.opening import open_record, request_for
 from blochtrack.records.options import Reading, Undecided
 from blochtrack.records.paths import files_of
+from blochtrack.records.record import Record
 from blochtrack.wording import counted
 
 _MOST_LINES, _MOST_READINGS, _DEEPEST = 30, 6, 4
+_SAMPLES = 400_000  # that the statistics are taken from
 Options = dict[str, Any]
 
 
@@ -71,10 +71,11 @@ def _listing(contents: Contents, roles: dict[str, str] | None) -> Iterator[str]:
 
 def _statistics(record: Record) -> tuple[list[tuple[str, ...]], list[float]]:
     """A row for each channel or quadrature, and the angle along which each channel spreads most."""
-    shots, samples = shots_to_check(record.lengths)
-    runs = [range(run[0], run[0] + len(run)) for run in np.array_split(shots, min(len(shots), 16))]
-    values = np.concatenate([record.raw(run, 0, samples)[0] for run in runs])
-    valid = np.arange(samples) < np.concatenate([record.lengths[run] for run in runs])[:, None]
+    spans = record.excerpt(_SAMPLES)
+    values, samples = np.concatenate([record.raw(span)[0] for span in spans]), spans[0].samples
+    valid = (
+        np.arange(samples) < np.concatenate([record.lengths_in(span) for span in spans])[:, None]
+    )
     rows: list[tuple[str, ...]] = [("channel", "mean", "spread", "correlation of neighbours")]
     angles = []
     for name, paired, channel in zip(
@@ -95,12 +96,12 @@ def _statistics(record: Record) -> tuple[list[tuple[str, ...]], list[float]]:
     return rows, angles
 
 
-def _slices(record: Record) -> list[Options]:
+def _slices(record: Record, options: Options) -> list[Options]:
     """A short axis among those of the shots may well count detectors."""
     source = record.source
     if (
         not isinstance(source, GridSource)
-        or record.options.axes
+        or "axes" in options
         or len(source.arrays) > 1
         or "[" in source.channels[0]
     ):
@@ -131,7 +132,7 @@ class _Readings:
         try:
             with open_record(self.path, None, Reading(**options)) as record:
                 self._describe(record, options)
-                choices = _slices(record)
+                choices = _slices(record, options)
         except Undecided as doubt:
             choices = [choice for choice in doubt.choices if not choice.keys() & options.keys()]
             if not depth and not choices:

@@ -95,6 +95,10 @@ def _path(key: str, value: Any) -> str:
     return folder
 
 
+def _switch(key: str, value: Any) -> bool:
+    return choice(("true", "false", "yes", "no"))(key, value) in ("true", "yes")
+
+
 def _direction(name: str, value: Any) -> checks.Vector:
     """Numbers stay as they were typed, so that a sweep can replace one of them."""
     unit = unit_axis(name, value)
@@ -189,6 +193,7 @@ Positive = Annotated[float, Checked(checks.positive, _POSITIVE)]
 Efficiency = Annotated[float, Checked(checks.efficiency, _EFFICIENCY)]
 Share = Annotated[float, Checked(checks.share, _NUMBER | {"minimum": 0, "maximum": 1})]
 Lifetime = Annotated[float | None, Checked(lifetime, _POSITIVE)]
+Switch = Annotated[bool, Checked(_switch, {"type": "boolean"})]
 Count = Annotated[int, at_least(1)]
 Vector = Annotated[checks.Vector, Checked(checks.vector, _VECTOR)]
 BlochVector = Annotated[checks.Vector, Checked(checks.bloch_vector, _VECTOR)]

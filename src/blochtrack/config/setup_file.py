@@ -1,37 +1,84 @@
-"""A setup file: the keys of a config's `setup`, and under `reading` how to read its records."""
+"""A setup file: the keys of a config's `setup`, its `reading`, and the verdict of its `fit`."""
 
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Annotated, Any, NamedTuple
 
-from blochtrack.checks import is_null
-from blochtrack.config.fields import validate
+import yaml
+
+from blochtrack import checks
+from blochtrack.config.fields import Section, Switch, Text, one_of, validate
 from blochtrack.config.loader import parse_yaml, read_yaml
 from blochtrack.config.reading import ReadingConfig
 from blochtrack.config.setups import SetupConfig
 from blochtrack.errors import located
+from blochtrack.inference.findings import STATUSES, Finding, status_of
+from blochtrack.model import Setup, setup_to_dict
+
+
+class FindingConfig(Section):
+    code: Text
+    message: Text
+    misfit: Switch = False
+
+
+class VerdictConfig(Section):
+    """What the fit that made a setup found."""
+
+    status: Annotated[str, one_of(STATUSES)]
+    findings: list[FindingConfig] = []  # noqa: RUF012
+
+    def repeated(self) -> list[Finding]:
+        """The findings. Where the status is misfit and none is marked so, all are."""
+        unmarked = self.status == "misfit" and not any(f.misfit for f in self.findings)
+        return [Finding(f.code, f.message, f.misfit or unmarked) for f in self.findings]
 
 
 class SetupFile(NamedTuple):
     setup: SetupConfig
     reading: dict[str, Any]  # the options that it gives
+    findings: list[Finding]
 
 
 def parse_setup_file(given: Any) -> SetupFile:
-    reading = None
+    sections: dict[str, Any] = {"reading": None, "fit": None}
     for _ in range(2):  # the whole may stand under `setup`, as in a study
-        if isinstance(given, dict) and "reading" in given:
-            reading, given = given["reading"], {k: v for k, v in given.items() if k != "reading"}
-        given = given["setup"] if isinstance(given, dict) and list(given) == ["setup"] else given
+        if isinstance(given, dict):
+            sections |= {key: given[key] for key in sections if key in given}
+            given = {key: value for key, value in given.items() if key not in sections}
+            given = given["setup"] if list(given) == ["setup"] else given
+    reading, verdict = sections.values()
     with located("reading"):
-        options = {} if is_null(reading) else validate(ReadingConfig, reading).options().given()
-    return SetupFile(validate(SetupConfig, given), options)
+        options = (
+            {} if checks.is_null(reading) else validate(ReadingConfig, reading).options().given()
+        )
+    with located("fit"):
+        findings = [] if checks.is_null(verdict) else validate(VerdictConfig, verdict).repeated()
+    return SetupFile(validate(SetupConfig, given), options, findings)
 
 
 def read_setup_file(path: Path | str) -> SetupFile:
-    """Text that starts with a brace is the file's content."""
+    """Read a file, or text that starts with a brace as a file's content."""
     if str(path).lstrip().startswith("{"):
         with located("setup"):
             return parse_setup_file(parse_yaml(str(path)))
     given = read_yaml(Path(path).expanduser())
     with located(path):
         return parse_setup_file(given)
+
+
+def setup_file_text(
+    setup: Setup, initial: checks.Vector, reading: dict[str, Any], findings: Sequence[Finding]
+) -> str:
+    """The content of a fitted setup's file."""
+    fields: dict[str, Any] = setup_to_dict(setup) | {"initial": initial}
+    letters: dict[Any, str] = {axis: letter for letter, axis in checks.AXES.items()}
+    fields["detectors"] = [
+        d | {"axis": letters.get(d["axis"], d["axis"])} for d in fields["detectors"]
+    ]
+    listed = [{key: value for key, value in vars(f).items() if value} for f in findings]
+    content = {key: value for key, value in fields.items() if value}
+    content |= {"reading": reading, "fit": {"status": status_of(findings), "findings": listed}}
+    return yaml.safe_dump(
+        content, sort_keys=False, default_flow_style=None, allow_unicode=True, width=100
+    )

@@ -66,6 +66,7 @@ class Runner:
         return self.shift + self.samples * self.estimator.dt
 
     def fork(self) -> Self:
+        """A copy that goes on from here by itself."""
         twin = copy.copy(self)
         twin._memories = copy.deepcopy(self._memories)
         return twin

@@ -1,5 +1,5 @@
-"""A user's file as calibrated shots, in three stages.
+"""A user's file or array as a `Record` of raw shots.
 
-`formats` gives named arrays with their attributes, `layout` turns those into shots, and
-`calibration` gives u. `opening` joins the three.
+`formats` gives named arrays with their attributes, `layout` finds the shots in them, and `record`
+applies the clock. `opening` joins the three.
 """

@@ -36,6 +36,13 @@ def as_flags(names: Iterable[str]) -> Iterator[None]:
         _FLAGS.reset(token)
 
 
+@contextmanager
+def as_keys(names: Iterable[str]) -> Iterator[None]:
+    """Name these options as the keys that they were typed as, even under a command."""
+    with as_flags(_FLAGS.get() - set(names)):
+        yield
+
+
 class Undecided(InputError):
     """The file can be read in several ways. Each of `choices` has the options that settle one."""
 

@@ -3,14 +3,20 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from blochtrack import checks, kernels, parallel, wording
 from blochtrack.errors import InputError
 from blochtrack.model import Setup, check_setup
+from blochtrack.output.trajectories import Trajectories, by_axis
 from blochtrack.simulation.batch import Batch, buffers, in_lanes
 from blochtrack.simulation.time_grid import MOST_STEPS, TimeGrid
+
+if TYPE_CHECKING:
+    import pandas as pd
+    import xarray as xr
 
 MAX_STEPS = 1e13  # over all shots: half a day on one core
 _BLOCK_SAMPLES = 256
@@ -38,6 +44,19 @@ class Simulation:
             f"Simulation({shots} shots, {samples} samples of {detectors} detectors, "
             f"t = {self.times[0]:g} to {self.times[-1]:g})"
         )
+
+    def _trajectories(self) -> Trajectories:
+        shots, samples, _ = self.record.shape
+        each_shot = np.arange(shots), np.zeros(shots), self.times, np.full(shots, samples)
+        return Trajectories(*each_shot, by_axis(self.states))
+
+    def to_pandas(self) -> "pd.DataFrame":
+        """The states as a table with the columns shot, t, x, y and z."""
+        return self._trajectories().to_pandas()
+
+    def to_xarray(self) -> "xr.Dataset":
+        """The states as a Dataset of x, y and z over shot and t."""
+        return self._trajectories().to_xarray()
 
 
 def simulate(

@@ -1,7 +1,7 @@
-"""The parts of `fit`.
+"""The parts of a fit, which `inference.fit` joins.
 
-`names` says what can be free, a `trial` is one candidate, and its `space` turns it into numbers
-for an optimiser. `data` holds the shots, and `likelihood` scores trials on them. `starts` finds
-starting values, `climbing` the maximum, `noise` the whitening and `level` the rebinning. `rivals`,
-`signs` and `errors` say how well the result is known. `search` joins them.
+A `model` is one candidate, and its `coordinates` are what the `optimiser` varies. `data` holds the
+shots, and `likelihood` evaluates models on them. `starts` finds starting values, `noise` the
+whitening, and `search` the best model on an excerpt. `null_models`, `signs` and `errors` say how
+well the result is known.
 """

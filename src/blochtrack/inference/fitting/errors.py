@@ -1,21 +1,28 @@
 """How well a fit knows its parameters, and which it does not know."""
 
 import math
-from collections.abc import Iterator, Sequence
-from functools import partial
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 
 from blochtrack import wording
 from blochtrack.errors import InputError
-from blochtrack.estimators import refusal
-from blochtrack.inference.check import WIDE
-from blochtrack.inference.fitting.climbing import Summit, best_of, slopes_at
+from blochtrack.inference.checks.diagnostics import WIDE
+from blochtrack.inference.findings import Finding
 from blochtrack.inference.fitting.data import Data
-from blochtrack.inference.fitting.signs import Flip
+from blochtrack.inference.fitting.likelihood import Scores, ranked
+from blochtrack.inference.fitting.model import Model
+from blochtrack.inference.fitting.optimiser import Optimum, scores_at
 from blochtrack.model.maps import rates
+from blochtrack.parameters import Parameter
 
 _RIDGE = 1e-4  # gives a direction that the record says nothing of an error of 100
+_UNBOUNDED = 10  # an error of a rate's coordinate that comes from that ridge alone
+_SHOTS_PER_PARAMETER = 10  # with fewer, the scatter of the shots is too noisy to use
+_PROBE, _FLAT = 1.5, 0.7  # that many errors away, the likelihood falls by less than that share
+_LIMIT = 2  # standard errors, for a one-sided limit of about 98 %
+_VAGUE_GAINS = {"gain": 0.5, "offset": 5}  # errors, in gains, that leave these undetermined
+_CONVERGED = 1  # in log-likelihood, that could still be gained
 _FINE = 0.02  # of dt times the fastest rate; up to there the bias is a few parts in 1e5
 
 
@@ -24,155 +31,144 @@ def _inverse(information: np.ndarray) -> np.ndarray:
     return np.asarray(vectors / (np.maximum(values, 0) + _RIDGE) @ vectors.T)
 
 
-def flatness(summit: Summit, data: Data, order: int) -> dict[str, float]:
+def flatness(optimum: Optimum, data: Data) -> dict[Parameter, float]:
     """For physical parameters whose likelihood is flatter than the scores suggest, by how much.
 
     Outliers do that: they swell the scatter of the scores, which stands in for the curvature.
     """
-    space, covariance, found = summit.space, _inverse(summit.slopes.information), {}
-    for i, coordinate in enumerate(space.physical):
-        step = 1.5 * covariance[i] / math.sqrt(covariance[i, i])
-        points = np.array([summit.x + step, summit.x - step])
-        if np.abs(step).max() < 1 and (space.low <= points).all() and (points <= space.high).all():
-            sides = best_of(data, [partial(space.trial, point) for point in points], order)
-            drop = summit.slopes.log_likelihood - sum(total for total, _ in sides) / 2
-            if len(sides) == 2 and drop < 0.7 * 1.5**2 / 2:
-                found[coordinate.name] = 1.5**2 / 2 / max(drop, 0.1)
+    coordinates, covariance, found = optimum.coordinates, _inverse(optimum.scores.information), {}
+    for i, row in enumerate(coordinates.rows):
+        step = _PROBE * covariance[i] / math.sqrt(covariance[i, i])
+        points = np.array([optimum.x + step, optimum.x - step])
+        inside = (coordinates.low <= points).all() and (points <= coordinates.high).all()
+        if row.is_physical and np.abs(step).max() < 1 and inside:
+            sides = ranked(data, points, coordinates.model, coordinates.base.history)
+            drop = optimum.log_likelihood - sum(total for total, _ in sides) / 2
+            if len(sides) == 2 and drop < _FLAT * _PROBE**2 / 2:
+                found[row] = _PROBE**2 / 2 / max(drop, 0.1)
     return found
 
 
-class Errors:
+def _sandwich(scores: Scores) -> np.ndarray:
+    """The covariance of the coordinates, which also holds if the model is slightly off."""
+    inverse = _inverse(scores.information)
+    if scores.shots < _SHOTS_PER_PARAMETER * len(inverse):
+        return inverse
+    return np.asarray(inverse @ (scores.scatter + _RIDGE * np.eye(len(inverse))) @ inverse)
+
+
+class Estimate:
     """The values, errors and covariance of the parameters in the user's terms."""
 
-    def __init__(self, summit: Summit, flat: dict[str, float]) -> None:
-        self.summit, self.trial, space = summit, summit.trial, summit.space
-        self.names = [name for name in space.names if not name.startswith("quiet ")]
-        self.values = self._values(summit.x)
-        self.inverse, size = _inverse(summit.slopes.information), len(summit.x)
-        inner = self.inverse
-        if summit.slopes.shots >= 10 * size:
-            inner = inner @ (summit.slopes.scatter + _RIDGE * np.eye(size)) @ inner
-        factors = np.array([flat.get(name, 1.0) for name in space.names])
-        inner = inner * np.outer(factors, factors)
-        self.inner = np.sqrt(np.abs(inner.diagonal()))
-        self.jacobian = np.array([self._derivative(i) for i in range(size)]).T
+    def __init__(self, optimum: Optimum, flat: Mapping[Parameter, float]) -> None:
+        self.optimum, self.model, coordinates = optimum, optimum.model, optimum.coordinates
+        self.rows = [row for row in coordinates.rows if row.part != "quiet"]  # they come first
+        self.values = self._values(self.model)
+        factors = [flat.get(row, 1.0) for row in coordinates.rows]
+        inner = _sandwich(optimum.scores) * np.outer(factors, factors)
+        self.spreads = np.sqrt(np.abs(inner.diagonal()))  # of the coordinates
+        self.jacobian = np.array([self._derivative(i) for i in range(len(inner))]).T
         self.covariance = self.jacobian @ inner @ self.jacobian.T
         self.stderr = np.sqrt(np.abs(self.covariance.diagonal()))
-        self.vague = np.array([self._is_vague(name) for name in self.names])
+        self.vague = np.array([self._is_vague(i) for i in range(len(self.rows))], bool)
         self.stderr[self.vague] = np.inf
         self.covariance[self.vague] = self.covariance[:, self.vague] = np.nan
         self.covariance[self.vague, self.vague] = np.inf
+        if optimum.distance > _CONVERGED:
+            self.stderr[:], self.covariance[:] = np.nan, np.nan
 
-    def _values(self, x: np.ndarray) -> np.ndarray:
-        values = self.summit.space.trial(x).values()
-        return np.array([values[name] for name in self.names])
+    def _values(self, model: Model) -> np.ndarray:
+        return np.array([model.value(row) for row in self.rows])
 
     def _derivative(self, i: int) -> np.ndarray:
-        space, x = self.summit.space, self.summit.x
-        for step in (s for s in (1e-7, -1e-7) if space.low[i] <= x[i] + s <= space.high[i]):
-            try:
-                with np.errstate(invalid="ignore"):
-                    change = self._values(x + step * np.eye(len(x))[i]) - self.values
-                return np.asarray(np.nan_to_num(change / step, posinf=0, neginf=0))
-            except InputError:
-                continue
-        return np.zeros(len(self.names))
-
-    def _is_vague(self, name: str) -> bool:
-        i, space = self.summit.space.names.index(name), self.summit.space
-        key, _, detector = name.partition(".")
-        if key in ("gain", "offset"):
-            return bool(
-                self.stderr[self.names.index(name)]
-                > abs(self.trial.values()[f"gain.{detector}"]) * (0.5 if key == "gain" else 5)
-            )
-        if space.coordinates[i].form == "rate":
-            return bool(self.summit.x[i] < 2 * self.inner[i])
-        return bool(self.inner[i] > space.coordinates[i].vague)
-
-    def doubts(self) -> Iterator[str]:
-        space, x, unknown = self.summit.space, self.summit.x, []
-        for name, value, vague in zip(self.names, self.values, self.vague, strict=True):
-            coordinate = space.coordinates[i := space.names.index(name)]
-            if vague and coordinate.form == "rate" and self.inner[i] < 10:
-                least = coordinate.value(x[i] + 2 * self.inner[i])
-                bound = "lies on its bound, infinity" if math.isinf(value) else "is not determined"
-                yield f"{name} {bound}: the record only shows that it is above about {least:.2g}."
-            elif vague:
-                unknown.append(name)
-            elif self.summit.on_bound[i]:
-                yield (
-                    f"{name} = {value:.6g} lies on its bound, so its error holds on one side only. "
-                    "The model may lack something."
-                )
-        if unknown:
-            yield (
-                "The record cannot determine "
-                f"{', '.join(unknown)}{', or only in combination' * (len(unknown) > 1)}. The value "
-                "shown is arbitrary. Fix it from another measurement, or use more shots, a "
-                "prepared state or a drive."
+        step, model = next(
+            self.optimum.coordinates.neighbours(self.optimum.x, i, 1e-7), (1, self.model)
+        )
+        with np.errstate(invalid="ignore"):
+            return np.asarray(
+                np.nan_to_num((self._values(model) - self.values) / step, posinf=0, neginf=0)
             )
 
-    def open_signs(self, ties: Sequence[Flip]) -> Iterator[tuple[Flip, str]]:
-        """The sign of what is zero within its error is no news."""
-        sizes = np.abs(self.values - (np.array(self.names) == "excited_population") / 2)
-        zero = {
-            name
-            for name, size, error in zip(self.names, sizes, self.stderr, strict=True)
-            if size < 3 * error and not name.startswith("gain")
+    def _is_vague(self, i: int) -> bool:
+        row, coordinate = self.rows[i], self.optimum.coordinates.each[i]
+        if row.key in _VAGUE_GAINS:
+            gain = abs(self.model.quadratures[row.indices[0]].gain)
+            return bool(self.stderr[i] > _VAGUE_GAINS[row.key] * gain)
+        if coordinate.is_rate:
+            return bool(self.optimum.x[i] < _LIMIT * self.spreads[i])
+        return bool(self.spreads[i] > coordinate.vague)
+
+    def zeros(self) -> set[Parameter]:
+        """The parameters that equal their mirror image, within three errors."""
+        return {
+            row
+            for row, value, error in zip(self.rows, self.values, self.stderr, strict=True)
+            if row.quantity.mirror is not None and abs(value - row.quantity.mirror) < 3 * error
         }
-        flips = list(
-            dict.fromkeys(tuple(name for name in flip if name not in zero) for flip in ties)
-        )
-        for flip in (
-            flip
-            for flip in flips
-            if flip and not any(other and set(other) < set(flip) for other in flips)
-        ):
-            names = " together with ".join(flip).replace("_population", "_population - 1/2")
-            yield (
-                flip,
-                (
-                    f"The record leaves the sign of {names} open. It was set by the outcomes, if "
-                    "any, or else as in the guess."
-                ),
-            )
 
-    def bias(self, data: Data, order: int) -> Iterator[str]:
-        """The step by which the exact filter for bins would move the maximum, on the same shots."""
-        space, x, setup = self.summit.space, self.summit.x, self.trial.setup
-        if (coarseness := data.dt * rates(setup).fastest) <= _FINE:
-            return
-        remedy = "Use narrower samples."
-        try:
-            if reason := refusal("optimal", [setup], [data.dt]):
-                raise InputError(reason)
-            exact, ours = (
-                slopes_at(space, x, data, order, method) for method in ("optimal", "bayes")
+    def findings(self) -> Iterator[Finding]:
+        """Whether the search converged, what is not determined, and what lies on a bound."""
+        if self.optimum.distance > _CONVERGED:
+            message = (
+                "The search did not converge, so the values are no result and have no errors. "
+                "Give a closer guess, or free fewer parameters."
             )
-        except InputError:
-            if coarseness > WIDE:
-                yield (
-                    f"Samples of the width {data.dt:.3g} are coarse for this setup. That gives a "
-                    f"bias which may exceed the errors. {remedy}"
+            yield Finding("not_converged", message, misfit=True)
+        unknown = []
+        for i, (row, value) in enumerate(zip(self.rows, self.values, strict=True)):
+            coordinate = self.optimum.coordinates.each[i]
+            if self.vague[i] and coordinate.is_rate and self.spreads[i] < _UNBOUNDED:
+                least = coordinate.value(self.optimum.x[i] + _LIMIT * self.spreads[i])
+                state = "lies on its bound, infinity" if math.isinf(value) else "is not determined"
+                message = (
+                    f"{row.name} {state}: the record only shows that it is above about {least:.2g}."
                 )
-            return
-        steps = [found.by_batch @ _inverse(found.information) for found in (exact, ours)]
-        shifts = (steps[0] - steps[1]) @ self.jacobian.T
-        shift, noise = (
-            shifts.sum(axis=0),
-            shifts.std(axis=0) * math.sqrt(len(shifts)) * (not data.is_whole),
-        )
-        biased = [
-            f"{name} by about {wording.rounded(-change, abs(change))} ({abs(change) / error:.2g} "
-            "errors)"
-            for name, change, error, doubt in zip(
-                self.names, shift, self.stderr, noise, strict=True
+                yield Finding("undetermined", message)
+            elif self.vague[i]:
+                unknown.append(row.name)
+            elif self.optimum.bounds[i]:
+                message = (
+                    f"{row.name} = {value:.6g} lies on its bound, so its error holds on one side "
+                    "only. The model may lack something."
+                )
+                yield Finding("on_bound", message)
+        if unknown:
+            message = (
+                f"The record cannot determine {', '.join(unknown)}"
+                f"{', or only in combination' * (len(unknown) > 1)}. The value shown is arbitrary. "
+                "Fix it from another measurement, or use more shots, a prepared state or a drive."
             )
-            if abs(change) > max(error, 3 * doubt)
-        ]
-        if biased:
-            yield (
-                f"Samples of the width {data.dt:.3g} are so coarse that they bias "
-                f"{', '.join(biased)}. {remedy}"
+            yield Finding("undetermined", message)
+
+    def _bias(self, data: Data) -> tuple[np.ndarray, np.ndarray]:
+        """Each value's bias, by the exact filter for bins on the same shots, and its error."""
+        point = self.optimum.coordinates, self.optimum.x, data, self.model.history
+        found = [scores_at(*point, method) for method in ("bayes", "optimal")]
+        ours, exact = (each.by_batch @ _inverse(each.information) for each in found)
+        shifts = (ours - exact) @ self.jacobian.T
+        return shifts.sum(axis=0), shifts.std(axis=0) * math.sqrt(len(shifts)) * (not data.is_whole)
+
+    def coarse_samples(self, data: Data) -> Iterator[Finding]:
+        """Whether the samples are so wide that they bias a value by more than its error."""
+        coarseness, harm = data.dt * rates(self.model.setup).fastest, ""
+        if coarseness <= _FINE:
+            return
+        try:
+            biased = [
+                f"{row.name} by about {wording.rounded(bias, abs(bias))} ({abs(bias) / error:.2g} "
+                "errors)"
+                for row, error, bias, doubt in zip(
+                    self.rows, self.stderr, *self._bias(data), strict=True
+                )
+                if abs(bias) > max(error, 3 * doubt)
+            ]
+            harm = f"so coarse that they bias {', '.join(biased)}" * bool(biased)
+        except InputError:  # the exact filter does not serve this setup
+            harm = "coarse for this setup. That gives a bias which may exceed the errors" * (
+                coarseness > WIDE
+            )
+        if harm:
+            yield Finding(
+                "coarse_samples",
+                f"Samples of the width {data.dt:.3g} are {harm}. Use narrower samples.",
             )

@@ -1,127 +1,113 @@
-"""The log-likelihood of many trials in one pass over the shots, and its gradient by differences.
+"""The log-likelihood of many models in one pass over the shots, and its gradient by differences.
 
 Differences need no backward pass, so they stream shots of any length, serve every parameter and
 filter alike, and give the score of each stretch of samples, from which the errors follow.
 """
 
 import math
-from collections.abc import Callable, Iterator, Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import suppress
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from blochtrack import kernels, parallel, progress
+from blochtrack.errors import InputError
 from blochtrack.estimators import METHODS, Signal
 from blochtrack.estimators.base import NOTHING
-from blochtrack.inference.fitting.data import SPAN, Block, Data
-from blochtrack.inference.fitting.trial import Chain, Trial
+from blochtrack.inference.calibration import Quadrature
+from blochtrack.inference.fitting.data import STRETCH, Block, Data
+from blochtrack.inference.fitting.model import Model
+from blochtrack.records.record import Record
 from blochtrack.simulation.batch import in_lanes
 
+Item = TypeVar("Item")
 _FEW_SHOTS = 200  # with fewer, each block of a shot counts as a shot of its own
-_TRIALS = 16  # in one task of a scan
+_MODELS = 16  # in one task of a scan
 
 
-class Scorer:
-    """A trial, made ready for the kernels. Creating it raises an InputError if it is no model."""
+def skew(model: Model, record: Record) -> float:
+    """The log Jacobian of two quadratures of one channel that are not at right angles."""
+    pairs = [(a, b) for a, b in zip(model.quadratures, model.quiet, strict=True) if b]
+    pairs = [(model.quadratures[0], model.quadratures[1])] if record.shares_channel else pairs
+    return sum(math.log(abs(math.sin(a.iq_angle - b.iq_angle)) + 1e-300) for a, b in pairs)
 
-    def __init__(self, trial: Trial, data: Data, method: str = "bayes") -> None:
-        self.trial, self.estimator = trial, METHODS[method](trial.setup, data.dt)
-        self.needs_states = method != "bayes"
+
+class Likelihood:
+    """A model, made ready for the kernels. Creating it raises an InputError if it is no model."""
+
+    def __init__(self, model: Model, data: Data, method: str = "bayes") -> None:
+        self.model, self.estimator = model, METHODS[method](model.setup, data.dt)
         self.estimator.prepare()
-        steady = data.record.prepared is None and not any(trial.initial)
-        self.chains = {
-            c: (c.weights(), c.taps(steady)) for c in (*trial.chains, *filter(None, trial.quiet))
-        }
-        self.log_jacobian = sum(chain.log_jacobian for chain in trial.chains)
-        pairs = [(c, quiet) for c, quiet in zip(trial.chains, trial.quiet, strict=True) if quiet]
-        self.log_jacobian += sum(quiet.log_jacobian for _, quiet in pairs)
-        if len(set(data.record.channel_of)) < len(trial.chains):
-            pairs = [(trial.chains[0], trial.chains[1])]
-        self.log_jacobian += sum(
-            math.log(abs(math.sin(a.angle - b.angle)) + 1e-300) for a, b in pairs
+        self.needs_states = method != "bayes"
+        self.steady = data.record.prepared is None and not any(model.initial)
+        quadratures = *model.quadratures, *filter(None, model.quiet)
+        self.log_jacobian = sum(q.log_jacobian for q in quadratures) + skew(model, data.record)
+
+
+class _BlockTerms:
+    """Models on one block. The quiet quadratures that several share are computed once."""
+
+    def __init__(self, block: Block, ends: np.ndarray, order: int, dt: float) -> None:
+        self.block, self.dt, lanes = block, dt, len(ends)
+        # The likelihood is conditioned on samples that lack their history.
+        self.first, self.ends = max(order - block.first, 0), ends - block.first
+        edges = np.append(np.arange(0, block.samples, STRETCH), block.samples).clip(self.first)
+        self.counts = np.diff(np.minimum(edges[:, None], self.ends), axis=0)
+        self.u = kernels.empty(block.samples, len(block.raw), lanes)
+        self.noises: dict[tuple[int, Quadrature, bool], np.ndarray] = {}
+
+    def fill(self, likelihood: Likelihood, memory: np.ndarray, terms: np.ndarray) -> None:
+        """Set terms[stretch, lane] to the log density of the raw values."""
+        model, u, first, parts = likelihood.model, self.u, self.block.first, []
+        for k, quadrature in enumerate(model.quadratures):
+            quadrature.apply(self.block.raw[k], u, k, likelihood.steady)
+        for run, estimator in likelihood.estimator.stretches(first * self.dt, len(u)):
+            signal = Signal(model.setup, self.dt, u[run.start : run.stop], first + run.start)
+            out = kernels.empty(len(run), 3, u.shape[2]) if likelihood.needs_states else NOTHING
+            parts.append(np.asarray(estimator.update(memory, signal, out)))
+        evidence = parts[0] if len(parts) == 1 else np.concatenate(parts)
+        np.multiply(self.counts, likelihood.log_jacobian, out=terms)
+        Signal(model.setup, self.dt, u, 0).add_likelihood(
+            evidence, self.ends, terms, self.first, STRETCH
         )
+        for k, quiet in enumerate(model.quiet):
+            terms += self._noise(k, quiet, likelihood.steady) if quiet else 0
+
+    def _noise(self, k: int, quiet: Quadrature, steady: bool) -> np.ndarray:
+        if (key := (k, quiet, steady)) not in self.noises:
+            samples, _, lanes = self.u.shape
+            noise, terms = kernels.empty(samples, 1, lanes), kernels.zeros(*self.counts.shape)
+            quiet.apply(self.block.raw[k], noise, 0, steady)
+            normal = kernels.zeros(samples, lanes), noise, np.full(1, 0.5), -math.log(math.tau) / 2
+            kernels.shots.add_likelihood(*normal, self.first, self.ends, STRETCH, terms)
+            self.noises[key] = terms
+        return self.noises[key]
 
 
-class _Batch:
-    """Trials on one batch of shots. A part that several trials share is computed once."""
-
-    def __init__(self, data: Data, number: int, scorers: Sequence[Scorer], order: int) -> None:
-        self.data, self.number, self.scorers, self.order = data, number, scorers, order
-        shots = data.shots[number]
-        self.ends = np.zeros(kernels.lanes_for(len(shots)))
-        self.ends[: len(shots)] = np.minimum(data.record.lengths[shots], data.samples)
-        starts = {
-            initial: in_lanes(data.initial(trial, shots))
-            for initial, trial in {s.trial.initial: s.trial for s in scorers}.items()
-        }
-        self.memories = [s.estimator.start(starts[s.trial.initial]) for s in scorers]
-
-    def _calibrate(
-        self, block: Block, scorer: Scorer, chain: Chain, k: int, out: np.ndarray, row: int
-    ) -> None:
-        weights, taps = scorer.chains[chain]
-        kernels.fitting.calibrate(block.raw[k], weights, taps, self.scratch, out, row)
-
-    def scores(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """For each block: [trial, stretch, lane], and the number of samples in each stretch."""
-        lanes = len(self.ends)
-        for block in self.data.blocks(self.number):
-            # The likelihood is conditioned on samples that lack their history.
-            first, ends = max(self.order - block.first, 0), self.ends - block.first
-            edges = np.append(np.arange(0, block.samples, SPAN), block.samples).clip(first)
-            counts = np.diff(np.minimum(edges[:, None], ends), axis=0)
-            terms = kernels.empty(len(self.scorers), len(counts), lanes)
-            self.scratch = kernels.empty(len(block.raw[0]), lanes)
-            u, w = (
-                kernels.empty(block.samples, len(block.raw), lanes),
-                kernels.empty(block.samples, 1, lanes),
-            )
-            noise: dict[tuple[int, Chain], np.ndarray] = {}
-            for scorer, memory, total in zip(self.scorers, self.memories, terms, strict=True):
-                np.multiply(counts, scorer.log_jacobian, out=total)
-                for k, chain in enumerate(scorer.trial.chains):
-                    self._calibrate(block, scorer, chain, k, u, k)
-                setup, parts = scorer.trial.setup, []
-                for run, estimator in scorer.estimator.stretches(
-                    block.first * self.data.dt, block.samples
-                ):
-                    signal = Signal(
-                        setup, self.data.dt, u[run.start : run.stop], block.first + run.start
-                    )
-                    parts.append(
-                        estimator.update(
-                            memory,
-                            signal,
-                            kernels.empty(len(run), 3, lanes) if scorer.needs_states else NOTHING,
-                        )
-                    )
-                evidence = parts[0] if len(parts) == 1 else np.concatenate(parts)  # type: ignore[arg-type]
-                Signal(setup, self.data.dt, u, 0).add_likelihood(evidence, ends, total, first, SPAN)  # type: ignore[arg-type]
-                for k, quiet in enumerate(scorer.trial.quiet):
-                    if quiet and (k, quiet) not in noise:
-                        self._calibrate(block, scorer, quiet, k, w, 0)
-                        noise[k, quiet] = kernels.zeros(*counts.shape)
-                        unit = np.full(1, 0.5), -math.log(math.tau) / 2
-                        kernels.shots.add_likelihood(
-                            kernels.zeros(block.samples, lanes),
-                            w,
-                            *unit,
-                            first,
-                            ends,
-                            SPAN,
-                            noise[k, quiet],
-                        )
-                    if quiet:
-                        total += noise[k, quiet]
-            yield terms, counts
+def _terms(
+    data: Data, batch: int, likelihoods: Sequence[Likelihood], order: int
+) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """For each block of a batch: [model, stretch, lane], and the samples in each stretch."""
+    shots = data.shots[batch]
+    ends = np.zeros(kernels.lanes_for(len(shots)))
+    ends[: len(shots)] = np.minimum(data.record.lengths[shots], data.samples)
+    starts = {
+        r: in_lanes(data.record.initial(r)[shots]) for r in {x.model.initial for x in likelihoods}
+    }
+    memories = [x.estimator.start(starts[x.model.initial]) for x in likelihoods]
+    for block in data.blocks(batch):
+        shared = _BlockTerms(block, ends, order, data.dt)
+        terms = kernels.empty(len(likelihoods), *shared.counts.shape)
+        for arguments in zip(likelihoods, memories, terms, strict=True):
+            shared.fill(*arguments)
+        yield terms, shared.counts
 
 
-def _over_batches(
-    data: Data, function: Callable[[int], np.ndarray], tasks: int
-) -> list[np.ndarray]:
+def _in_tasks(data: Data, function: Callable[[int], Item], tasks: int) -> list[Item]:
     with progress.task("A pass over the record", tasks) as advance:
 
-        def counted(task: int) -> np.ndarray:
+        def counted(task: int) -> Item:
             result = function(task)
             advance(1)
             return result
@@ -129,22 +115,35 @@ def _over_batches(
         return parallel.each(counted, range(tasks), data.threads)
 
 
-def totals(data: Data, scorers: Sequence[Scorer], order: int) -> np.ndarray:
-    """`order` is the history that a sample needs in order to count."""
-    groups = [scorers[first : first + _TRIALS] for first in range(0, len(scorers), _TRIALS)]
+def log_likelihoods(data: Data, likelihoods: Sequence[Likelihood], order: int) -> np.ndarray:
+    """The total of each model, over the samples that have `order` earlier ones."""
+    groups = [likelihoods[i : i + _MODELS] for i in range(0, len(likelihoods), _MODELS)]
 
     def run(task: int) -> np.ndarray:
         batch, group = divmod(task, len(groups))
-        scores = _Batch(data, batch, groups[group], order).scores()
-        return sum((terms.sum(axis=(1, 2)) for terms, _ in scores), np.zeros(len(groups[group])))
+        blocks = _terms(data, batch, groups[group], order)
+        return sum((terms.sum(axis=(1, 2)) for terms, _ in blocks), np.zeros(len(groups[group])))
 
-    found = np.concatenate(
-        [np.zeros(0), *_over_batches(data, run, len(data.batches) * len(groups))]
-    )
+    found = np.concatenate([np.zeros(0), *_in_tasks(data, run, len(data.batches) * len(groups))])
     return np.asarray(np.nan_to_num(found.reshape(len(data.batches), -1).sum(axis=0), nan=-np.inf))
 
 
-class Slopes(NamedTuple):
+def ranked(
+    data: Data, items: Iterable[Item], make: Callable[[Item], Model], order: int
+) -> list[tuple[float, Item]]:
+    """The items that make a model at all, each with its log-likelihood, the likeliest first."""
+    valid, likelihoods = [], []
+    for item in items:
+        with suppress(InputError):
+            likelihoods.append(Likelihood(make(item), data))
+            valid.append(item)
+    totals = log_likelihoods(data, likelihoods, order).tolist()
+    return sorted(zip(totals, valid, strict=True), key=lambda pair: -pair[0])
+
+
+class Scores(NamedTuple):
+    """The gradient of the log-likelihood, and its scatter."""
+
     log_likelihood: float
     by_batch: np.ndarray  # [batch, parameter] of the gradient
     information: np.ndarray  # the scatter of short stretches' scores, which estimates the curvature
@@ -156,31 +155,29 @@ class Slopes(NamedTuple):
         return np.asarray(self.by_batch.sum(axis=0))
 
 
-def slopes(data: Data, scorers: Sequence[Scorer], steps: np.ndarray, order: int) -> Slopes:
-    """scorers[1 + i] differs from scorers[0] by steps[i] in the parameter i."""
+def scores(data: Data, likelihoods: Sequence[Likelihood], steps: np.ndarray, order: int) -> Scores:
+    """By differences: likelihoods[1 + i] differs from the first by steps[i] in the parameter i."""
     size, few = len(steps), np.count_nonzero(data.lengths) < _FEW_SHOTS
 
-    def run(batch: int) -> np.ndarray:
-        sums, groups = np.zeros((2 * size + 2, size + 2)), []
-        for terms, counts in _Batch(data, batch, scorers, order).scores():
-            scores = (terms[1:] - terms[0]) / steps[:, None, None]
-            flat = scores.reshape(size, -1)
-            sums[:size, :size] += flat @ flat.T
-            sums[-1, :2] += terms[0].sum(), np.count_nonzero(counts)
-            groups.append(scores.sum(axis=1))
-        shots = (
-            np.concatenate(groups, axis=1) if few and groups else sum(groups, np.zeros((size, 1)))
+    def run(batch: int) -> tuple[Any, ...]:
+        total, squares, stretches, sums = 0.0, np.zeros((size, size)), 0, [np.zeros((size, 1))]
+        for terms, counts in _terms(data, batch, likelihoods, order):
+            each = (terms[1:] - terms[0]) / steps[:, None, None]
+            squares += each.reshape(size, -1) @ each.reshape(size, -1).T
+            total, stretches = total + terms[0].sum(), stretches + int((counts > 0).sum())
+            sums = [*sums, each.sum(axis=1)] if few else [sums[0] + each.sum(axis=1)]
+        shots = np.hstack(sums)
+        return (
+            shots.sum(axis=1),
+            total,
+            squares,
+            stretches,
+            shots @ shots.T,
+            shots.any(axis=0).sum(),
         )
-        sums[size : 2 * size, :size], sums[-2, :size] = shots @ shots.T, shots.sum(axis=1)
-        sums[-1, 2] = np.count_nonzero(shots.any(axis=0))
-        return sums
 
-    parts = np.array(_over_batches(data, run, len(data.batches)))
-    total = parts.sum(axis=0)
-    (log_likelihood, stretches, shots), outer = (
-        total[-1, :3],
-        np.outer(total[-2, :size], total[-2, :size]),
-    )
-    information = total[:size, :size] - outer / max(stretches, 1)
-    scatter = total[size : 2 * size, :size] - outer / max(shots, 1)
-    return Slopes(log_likelihood, parts[:, -2, :size], information, scatter, int(shots))
+    by_batch, *others = map(np.array, zip(*_in_tasks(data, run, len(data.batches)), strict=True))
+    total, squares, stretches, shot_squares, shots = (part.sum(axis=0) for part in others)
+    outer = np.outer(by_batch.sum(axis=0), by_batch.sum(axis=0))
+    information, scatter = squares - outer / max(stretches, 1), shot_squares - outer / max(shots, 1)
+    return Scores(total, by_batch, information, scatter, int(shots))

@@ -1,155 +1,182 @@
-"""The course of a fit. It converges on a small part of the shots before it touches them all."""
+"""The search for the best model on an excerpt of the record, and the choice of the rebinning."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 
-from blochtrack import progress
 from blochtrack.errors import InputError
-from blochtrack.inference.check import diagnose
-from blochtrack.inference.fitting import signs
-from blochtrack.inference.fitting.data import Data, Raw
-from blochtrack.inference.fitting.errors import Errors, flatness
-from blochtrack.inference.fitting.level import LEAST_LEAD, Level, best_level
-from blochtrack.inference.fitting.likelihood import Scorer, totals
-from blochtrack.inference.fitting.rivals import Rivals
-from blochtrack.inference.fitting.trial import Trial
-from blochtrack.inference.sample import Sample
+from blochtrack.inference.checks.moments import SLOW
+from blochtrack.inference.findings import Finding
+from blochtrack.inference.fitting import noise, signs
+from blochtrack.inference.fitting.coordinates import Coordinates
+from blochtrack.inference.fitting.data import MAX_ORDER, Data, Problem
+from blochtrack.inference.fitting.likelihood import Likelihood, log_likelihoods, ranked
+from blochtrack.inference.fitting.model import Model
+from blochtrack.inference.fitting.null_models import LEAST_LEAD, NullModels
+from blochtrack.inference.fitting.optimiser import Optimum, maximise
+from blochtrack.inference.fitting.starts import Starts
 from blochtrack.model import Detector
 from blochtrack.model.maps import rates
+from blochtrack.parameters import Parameters
+
+_SIZES = 50_000, 250_000, 1_000_000  # samples to search on, until they show enough
+_MEDIUM = 500_000  # samples to converge on, before all are read
+_SURE = 100  # a lead over noise that leaves no doubt of a qubit
+_ROUGH = 0.2  # in log-likelihood: the tolerance while starts are compared
+_SIMPLE_NOISE = 2  # coefficients; a longer whitening may be imitating the qubit
+_REBINS = 1, 2, 4, 8, 16, 32, 64, 128, 256
+_MOST_REBINS, _FEWEST_SAMPLES = 4, 8  # to search at, and of a shot after rebinning
+_COARSEST = 0.15  # of dt times the fastest rate; wider bins would miss the qubit's motion
+_WHITE_ENOUGH, _CLEARLY_WHITER = 0.05, 0.03  # in the logarithm of the slow variance
 
 
-class Outcome(NamedTuple):
-    errors: Errors
-    record: Raw  # as it was rebinned
-    log_likelihood: float
-    notes: list[str]
-    unsettled: list[str]  # signs
-    doubts: list[str]
-    misfits: list[str]
-    sample: Sample
+class Search:
+    """The search at one rebinning. It starts on `small`, and ends in `optimum` on `medium`."""
 
-
-def _open_signs(level: Level, trial: Trial, whole: Data) -> tuple[Trial, list[signs.Flip]]:
-    """The trial with the likeliest signs, and the flips that are about as likely."""
-    free, order = level.free, trial.history
-    rivals = [
-        flip
-        for gain, flip in signs.ranked(trial, signs.flips(trial, free), free, level.small, order)
-        if gain > -30
-    ]
-    gains = signs.ranked(trial, rivals[:16], free, whole, order) if rivals else []
-    top = max([0.0, *(gain for gain, _ in gains)])
-    best = [flip for gain, flip in [(0.0, ()), *gains] if gain > top - 0.01]
-    near = [flip for gain, flip in [(0.0, ()), *gains] if gain > top - signs.TIE]
-
-    def from_best(flips: list[signs.Flip]) -> list[signs.Flip]:
-        return [tuple(sorted(set(flip) ^ set(best[0]))) for flip in flips if flip != best[0]]
-
-    return signs.preferred(
-        signs.flipped(trial, best[0], free), from_best(best), level.guess, free, level.small
-    ), from_best(near)
-
-
-def _check_for_a_qubit(level: Level) -> list[str]:
-    """Raise if there is none, and else say what is in doubt."""
-    trial, calibrating = level.summit.trial, any(name.startswith("gain") for name in level.free)
-    remedy = "Check the channel, the time range and the guess, or give more shots."
-    if level.lead < LEAST_LEAD / (1 if calibrating else 3):
-        how = (
-            f"by only {level.lead:.1f} in the log-likelihood" if level.lead > 0.05 else "not at all"
-        )
-        raise InputError(
-            f"the record shows no sign of a qubit: the best fit beats plain noise {how}. "
-            f"{remedy}{' Or calibrate it.' * (not calibrating)}"
-        )
-    rivals, doubts = Rivals(trial, level.free, level.medium), []
-    if calibrating and (lead := rivals.lead_over_wandering()) < signs.TIE:
-        if lead < -LEAST_LEAD:
+    def __init__(self, problem: Problem, small: Data | None = None) -> None:
+        self.problem, self.free = problem, problem.free
+        self.small = self.medium = small or problem.data(_SIZES[0])
+        for k in np.flatnonzero(~(self.small.spreads > 1e-12 * abs(self.small.means))):
             raise InputError(
-                "the record shows no sign of a qubit: noise whose offset wanders from shot to "
-                f"shot explains it better. {remedy} If the qubit jumps, free t1 and "
-                "excited_population."
+                f"the record of {problem.record.names[int(k)]} is constant, so it shows no sign "
+                "of a "
+                "qubit. Check the channel."
             )
-        doubts.append(
-            "Two levels are not resolved: noise whose offset wanders from shot to shot explains "
-            "the record as well as a qubit does."
-        )
-    if len(trial.chains) > 1 and calibrating and (silent := rivals.silent_detectors()):
-        doubts.append(
-            f"The record of {', '.join(silent)} shows no sign of the qubit, so its calibration "
-            "means nothing. Check that channel, or remove its detector."
-        )
-    return doubts
+
+    def is_oversampled(self) -> bool:
+        turned = noise.with_angles(self.problem.guess, self.free, self.small).quadratures
+        return any(noise.is_oversampled(self.small, k, q.iq_angle) for k, q in enumerate(turned))
+
+    def maximise(
+        self, model: Model, data: Data, order: int | None = None, **options: Any
+    ) -> Optimum:
+        return maximise(Coordinates(model, self.free, self.small), data, order, **options)
+
+    def _exchanged(self, model: Model) -> Model:
+        """With the two detectors of one channel exchanged."""
+        taus = list(self.free.where("tau_meas"))
+        values = dict(zip(taus, map(model.value, taus[::-1]), strict=True))
+        return replace(model, quadratures=model.quadratures[::-1]).with_values(values)
+
+    def _other_maxima(self, model: Model, order: int) -> Iterator[Model]:
+        """Starts with other signs, and with the detectors of one channel exchanged."""
+        flips = signs.flips(model, self.free)
+        if self.problem.record.shares_channel and self.free.where("iq_angle"):
+            mirrored = partial(signs.flipped, self._exchanged(model), self.free)
+            found = ranked(self.small, [signs.NO_FLIP, *flips], mirrored, order)
+            yield from (mirrored(flip) for _, flip in found[:1])
+        gains = signs.gains(model, self.free, flips, self.small, order)
+        distinct = {round(gain, 3): flip for flip, gain in gains.items() if abs(gain) > 1e-3}
+        yield from (signs.flipped(model, self.free, flip) for flip in list(distinct.values())[:2])
+
+    def _from(self, start: Model, order: int) -> Optimum:
+        rough = partial(self.maximise, data=self.small, order=order, tolerance=_ROUGH)
+        optima = [rough(start, rounds=3)]
+        optima += [rough(other, rounds=1) for other in self._other_maxima(optima[0].model, order)]
+        return self.with_orders(max(optima, key=lambda o: o.log_likelihood).model, self.small)
+
+    def with_orders(self, model: Model, data: Data) -> Optimum:
+        """Choose the whitening's orders and maximise, in turns."""
+        optimum, seen = None, []
+        for _ in range(3 if self.free.where("whitening") else 0):
+            model = noise.with_best_orders(model, self.free, self.small, data)
+            if (orders := [len(q.whitening) for q in model.quadratures]) in seen:
+                break
+            seen.append(orders)
+            model = (optimum := self.maximise(model, data)).model
+        return optimum or self.maximise(model, data)
+
+    def penalised(self, models: Sequence[Model]) -> np.ndarray:
+        """Each log-likelihood on the small excerpt, less the BIC's price of the whitening."""
+        likelihoods = [Likelihood(model, self.small) for model in models]
+        totals = log_likelihoods(self.small, likelihoods, max(model.history for model in models))
+        sizes = [sum(len(q.whitening) for q in model.quadratures) for model in models]
+        return np.asarray(totals - np.array(sizes) * math.log(self.small.count) / 2)
+
+    def on_small(self) -> None:
+        """Further starts are tried unless the first ends in a clear qubit under simple noise."""
+        guess = noise.with_angles(self.problem.guess, self.free, self.small)
+        if not self.problem.record.shares_channel:  # values on a line leave no angle to refine
+            angles = self.free.where("iq_angle")
+            self.free = self.free.without(row for row in angles if not guess.quiet[row.indices[0]])
+        starts, optima = Starts(guess, self.free, self.small), []
+        for start in starts.best():
+            optima.append(self._from(start, starts.order))
+            self.optimum = optima[np.argmax(self.penalised([o.model for o in optima]))]
+            self.nulls = NullModels(self.optimum.model, self.free, self.small)
+            if self.nulls.lead > _SURE / 2 and self.optimum.model.order <= _SIMPLE_NOISE:
+                break
+
+    def run(self) -> None:
+        for size in _SIZES:
+            self.small = self.medium = self.small if size == _SIZES[0] else self.problem.data(size)
+            self.on_small()
+            if self.nulls.lead > _SURE or self.small.is_whole:
+                break
+        if not self.small.is_whole and size < _MEDIUM:
+            self.medium = self.problem.data(_MEDIUM)
+            self.optimum = self.with_orders(self.optimum.model, self.medium)
+
+    @cached_property
+    def colour(self) -> float:
+        """How far the innovations are from white at low frequency, beyond chance."""
+        moments = self.medium.diagnostics(self.optimum.model).moments
+        chance = 3 * math.sqrt(2 * moments.span / self.medium.count)
+        return float(np.abs(np.log(moments.observed[SLOW] ** 3 + 1e-9)).max() - chance)
+
+    def wants_wider_bins(self) -> bool:
+        model = self.optimum.model
+        is_coarse = self.small.dt * rates(model.setup).fastest > _COARSEST
+        is_strained = model.order > MAX_ORDER // 2 and self.colour > _WHITE_ENOUGH
+        return self.nulls.lead >= LEAST_LEAD and is_strained and not is_coarse
 
 
-def _missing_physics(level: Level) -> list[str]:
+def search(problem: Problem) -> Search:
+    """The search at the finest samples whose noise the whitening can describe."""
+    record = problem.record
+    tried: list[Search] = []
+    widest = np.median(record.lengths[record.lengths > 0]) // _FEWEST_SAMPLES
+    factors = [n for n in _REBINS if n == 1 or (problem.free.where("rebin") and n <= widest)]
+    for factor in factors:
+        found = Search(replace(problem, record=record.rebinned(factor)))
+        if not tried and factor < factors[-1] and found.is_oversampled():
+            continue
+        found.run()
+        tried.append(found)
+        if len(tried) == _MOST_REBINS or not found.wants_wider_bins():
+            break
+    if len(tried) == 1:
+        return tried[0]
+    least = min(s.colour for s in tried if s.nulls.lead >= LEAST_LEAD or s is tried[0])
+    return next(s for s in tried if s.colour < max(least + _CLEARLY_WHITER, _WHITE_ENOUGH))
+
+
+def missing_physics(found: Search) -> Iterator[Finding]:
     """The whitening can hide jumps or a wrong first state, and leave the filter too sure of itself.
 
     That happens under a detector of a conserved component, so there a wider model is tried.
     """
-    trial, record = level.summit.trial, level.record
-    dispersive = all(isinstance(d, Detector) for d in trial.setup.detectors)
-    if trial.setup.pulses or not dispersive or not rates(replace(trial.setup, t1=None)).conserved:
-        return []
-    more = [name for name in ("t1", "excited_population", "initial.z") if name not in level.free]
-    more = more if record.prepared is None else [name for name in more if name != "initial.z"]
-    if not more:
-        return []
-    wider = Level(record, level.guess, [*level.free, *more], level.threads)
-    wider.small = level.small
-    wider.search_small()
-    other = wider.summit.trial
-    narrow = level.climb(trial, level.small).trial
-    order = max(narrow.history, other.history)
-    if (gain := level.merit(other, order) - level.merit(narrow, order)) < LEAST_LEAD:
-        return []
-    values = ", ".join(f"{name} = {other.physical()[name]:.2g}" for name in more)
-    prepared = " Or the preparation often fails." * (record.prepared is not None)
-    return [
-        f"The record is far likelier, by {gain:.0f} in the log-likelihood, with about {values}. "
-        "Without them the values and the states' confidence are off. Free "
-        f"{','.join(more)}.{prepared}"
-    ]
-
-
-def search(record: Raw, guess: Trial, free: Sequence[str], threads: int) -> Outcome:
-    with progress.task("Finding starting values", 1):
-        level = best_level(record, guess, free, threads)
-        doubts, misfits = _check_for_a_qubit(level), _missing_physics(level)
-        medium, order = level.medium, level.summit.trial.history
-        flat = flatness(level.summit, medium, order)
-    whole = medium if medium.is_whole else Data(level.record, None, threads, order)
-    trial, ties = _open_signs(level, level.summit.trial, whole)
-    for k, chain in enumerate(trial.chains):
-        trial = trial.with_chain(k, angle=math.remainder(chain.angle, math.tau))
-    summit = level.climb(trial, whole)
-    errors, trial = Errors(summit, flat), summit.trial
-    with progress.shown(False):
-        doubts += [*errors.doubts(), *errors.bias(medium, order)]
-    if summit.shortfall > 1:
-        doubts.insert(
-            0,
-            "The search did not converge, so the values are no result and have no errors. Give a "
-            "closer guess, or free fewer parameters.",
+    problem, setup = found.problem, found.optimum.model.setup
+    dispersive = all(isinstance(d, Detector) for d in setup.detectors)
+    if setup.pulses or not dispersive or not rates(replace(setup, t1=None)).conserved:
+        return
+    table, prepared = Parameters.of_fit(setup), problem.record.prepared is not None
+    names = ["t1", "excited_population"] + ["initial.z"] * (not prepared)
+    if not (more := table.named("free", names).without(found.free)):
+        return
+    wider = Search(replace(problem, free=table.among([*found.free, *more])), found.small)
+    wider.on_small()
+    models = found.maximise(found.optimum.model, found.small).model, wider.optimum.model
+    if (gain := np.diff(found.penalised(models))[0]) >= LEAST_LEAD:
+        values = ", ".join(f"{row.name} = {models[1].value(row):.2g}" for row in more)
+        message = (
+            f"The record is far likelier, by {gain:.0f} in the log-likelihood, with about "
+            f"{values}. "
+            "Without them the values and the states' confidence are off. Free "
+            f"{','.join(more.by_name)}.{' Or the preparation often fails.' * prepared}"
         )
-        errors.stderr[:], errors.covariance[:] = np.nan, np.nan
-    guessed, agrees = guess.physical(), signs.agreement(trial, level.small) > 3
-    notes: list[str] = []
-    unsettled: list[str] = []
-    for flip, message in errors.open_signs(ties):
-        is_settled = all(
-            guessed.get(name) or (agrees and name.startswith(("gain", "excited"))) for name in flip
-        )
-        (notes if is_settled else unsettled).append(message)
-    total = summit.slopes.log_likelihood
-    if any(trial.quiet):
-        total = totals(
-            whole, [Scorer(replace(trial, quiet=(None,) * len(trial.quiet)), whole)], order
-        )[0]
-    sample = level.data(200_000).calibrated(trial)
-    misfits += [finding.in_words(flags=False, fitted=True) for finding in diagnose(sample)]
-    return Outcome(errors, level.record, float(total), notes, unsettled, doubts, misfits, sample)
+        yield Finding("contradicted", message, misfit=True)

@@ -1,112 +1,130 @@
 """Signs that a record may leave open, such as which of two levels is z = +1."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from functools import partial
 from itertools import combinations
 
 import numpy as np
 
-from blochtrack.inference.fitting.climbing import best_of
-from blochtrack.inference.fitting.data import Data
-from blochtrack.inference.fitting.trial import Trial
+from blochtrack import kernels
+from blochtrack.estimators import METHODS
+from blochtrack.inference.driver import Driver
+from blochtrack.inference.findings import Finding
+from blochtrack.inference.fitting.data import Data, Problem
+from blochtrack.inference.fitting.likelihood import ranked
+from blochtrack.inference.fitting.model import Model
+from blochtrack.parameters import Parameter, Parameters
 
-Flip = tuple[str, ...]  # the parameters that are reversed together
+Flip = frozenset[Parameter]  # the parameters that are reversed together
+NO_FLIP: Flip = frozenset()
 TIE = 4.5  # in log-likelihood, which is three standard errors
+_EQUAL = 0.01  # in log-likelihood; an exact symmetry holds to far less
+_HOPELESS = -30  # on an excerpt; a flip that loses more is not tried on all shots
+_MOST_FLIPS, _MOST_SIGNS = 16, 7  # to try on all shots, and to combine in every way
+_AGREEING = 3  # standard deviations, from which the outcomes settle a sign
+_OUTCOME_SHOTS = 2000  # resolve a correlation of 0.07 with the outcomes
+_CLEARLY_COLD = 0.15  # from a population of 1/2
 
 
-def flips(trial: Trial, free: Sequence[str]) -> list[Flip]:
-    values = trial.physical()
-    signed = [
-        name
-        for name in free
-        if values.get(name)
-        and name.rpartition(".")[2] in ("x", "y", "z", "phase_backaction", "excited_population")
-    ]
-    signed += [
-        f"gain.{name}"
-        for name in trial.setup.names
-        if {f"gain.{name}", f"iq_angle.{name}"} & set(free)
-    ]
-    sizes = range(1, len(signed) + 1) if len(signed) <= 7 else (1, 2, len(signed))
-    return [flip for size in sizes for flip in combinations(signed, size)]
+def flips(model: Model, free: Parameters) -> list[Flip]:
+    """The combinations of signs that are free. A free IQ angle frees the gain's sign too."""
+    signed = [row for row in free if row.quantity.mirror is not None and model.value(row)]
+    gains = Parameters.of_fit(model.setup).where("gain")
+    signed += [row for row in gains if row in free or free.where("iq_angle", *row.indices)]
+    sizes = range(1, len(signed) + 1) if len(signed) <= _MOST_SIGNS else (1, 2, len(signed))
+    return [frozenset(flip) for size in sizes for flip in combinations(signed, size)]
 
 
-def flipped(trial: Trial, flip: Flip, free: Sequence[str]) -> Trial:
-    """The excited population is mirrored at 1/2. A free angle turns by π in place of the gain."""
-    values = trial.physical()
-    trial = trial.with_values(
-        {name: (name == "excited_population") - values[name] for name in flip if name in values}
-    )
-    for k, (name, chain) in enumerate(zip(trial.setup.names, trial.chains, strict=True)):
-        if f"gain.{name}" in flip and f"iq_angle.{name}" in free:
-            trial = trial.with_chain(k, angle=chain.angle + math.pi, offset=-chain.offset)
-        elif f"gain.{name}" in flip:
-            trial = trial.with_chain(k, gain=-chain.gain)
-    return trial
+def flipped(model: Model, free: Parameters, flip: Flip) -> Model:
+    """The model's mirror image. A free angle turns by π in place of the gain."""
+    model = model.with_values({r: 2 * (r.quantity.mirror or 0) - model.value(r) for r in flip})
+    for [k] in (r.indices for r in flip if r.key == "gain" and free.where("iq_angle", *r.indices)):
+        angle, offset, gain, _ = model.quadratures[k]
+        model = model.with_quadrature(k, iq_angle=angle + math.pi, offset=-offset, gain=-gain)
+    return model
 
 
-def ranked(
-    trial: Trial, among: Sequence[Flip], free: Sequence[str], data: Data, order: int
-) -> list[tuple[float, Flip]]:
-    """What each flip adds to the log-likelihood, the best first."""
-    made: dict[int, Flip] = {}
+def gains(
+    model: Model, free: Parameters, among: Iterable[Flip], data: Data, order: int
+) -> dict[Flip, float]:
+    """What each flip adds to the log-likelihood, the best first. Flipping nothing is among them."""
+    found = ranked(data, dict.fromkeys([NO_FLIP, *among]), partial(flipped, model, free), order)
+    totals = {flip: total for total, flip in found}
+    return {flip: total - totals[NO_FLIP] for flip, total in totals.items()}
 
-    def make(flip: Flip) -> Trial:
-        made[id(other := flipped(trial, flip, free))] = flip
-        return other
 
-    found = {
-        made[id(other)]: total
-        for total, other in best_of(data, [partial(make, flip) for flip in ((), *among)], order)
+def agrees_with_outcomes(model: Model, problem: Problem) -> bool:
+    """Whether the last states clearly predict the outcomes, on whole shots."""
+    record, products = problem.record, np.zeros(0)
+    if record.outcomes is None:
+        return False
+    estimator = METHODS["bayes"](model.setup, record.dt)
+    driver = Driver(record, model.calibration, estimator, model.initial, problem.threads)
+    spans = list(record.spans(kernels.WIDTH))
+    groups = list(dict.fromkeys(span.shots for span in spans))
+    chosen = set(groups[:: math.ceil(len(record.lengths) / _OUTCOME_SHOTS)])
+    for tracked in driver.run(span for span in spans if span.shots in chosen):
+        products = np.append(products, np.multiply(*driver.predictions(tracked)))
+    return bool(products.sum() > _AGREEING * np.linalg.norm(products))
+
+
+def _preference(model: Model, problem: Problem) -> tuple[float, ...]:
+    """Orders equally likely models: by the outcomes, else as guessed, else with positive values."""
+    guess, heat = problem.guess, model.setup.excited_population - 0.5
+    cold = np.sign(heat * (guess.setup.excited_population - 0.5)) * (abs(heat) > _CLEARLY_COLD)
+    signed = [row for row in problem.free if row.quantity.mirror == 0]
+    as_guessed = sum(np.sign(model.value(row) * guess.value(row)) for row in signed)
+    hand = 0.0  # Q follows I as the second detector's axis follows the first's
+    if problem.record.shares_channel:
+        first, second = (np.asarray(d.axis) for d in model.setup.detectors)
+        turn = model.quadratures[1].iq_angle - model.quadratures[0].iq_angle
+        hand = np.sign(np.cross(first, second)[2] * math.sin(turn))
+    pairs = zip(model.quadratures, guess.quadratures, strict=True)
+    upright = sum(math.cos(a.iq_angle - b.iq_angle) * np.sign(a.gain * b.gain) for a, b in pairs)
+    positive = sum(model.value(row) > 0 for row in signed)
+    return agrees_with_outcomes(model, problem), cold, as_guessed, hand, round(upright, 6), positive
+
+
+def settled(model: Model, problem: Problem, excerpt: Data, whole: Data) -> tuple[Model, list[Flip]]:
+    """The model with the likeliest signs, and the flips that are about as likely."""
+    free, order = problem.free, model.history
+    found = gains(model, free, flips(model, free), excerpt, order)
+    hopeful = [flip for flip, gain in found.items() if flip and gain > _HOPELESS][:_MOST_FLIPS]
+    found = gains(model, free, hopeful, whole, order) if hopeful else {NO_FLIP: 0.0}
+    top = max(found.values())
+    images = {
+        flip: flipped(model, free, flip) for flip, gain in found.items() if gain > top - _EQUAL
     }
-    return [(total - found[()], flip) for flip, total in found.items() if flip]
-
-
-def agreement(trial: Trial, data: Data) -> float:
-    """Of the last states with the outcomes, in standard deviations."""
-    if (outcomes := data.record.outcomes) is None:
-        return 0.0
-    sample, states = data.calibrated(trial), np.zeros((len(data.lengths), data.samples + 1, 3))
-    sample.runner().feed(sample.record, states[:, 1:])
-    products = (
-        states[np.arange(len(states)), data.lengths]
-        @ data.record.outcome_axis
-        * outcomes[np.concatenate(data.shots)]
+    best = (
+        max(images, key=lambda flip: _preference(images[flip], problem))
+        if len(images) > 1
+        else min(images)
     )
-    return float(products.sum() / (np.linalg.norm(products) + 1e-300))
+    model = images[best]
+    for k, quadrature in enumerate(model.quadratures):
+        model = model.with_quadrature(k, iq_angle=math.remainder(quadrature.iq_angle, math.tau))
+    return model, [flip ^ best for flip, gain in found.items() if flip != best and gain > top - TIE]
 
 
-def preferred(
-    trial: Trial, ties: Sequence[Flip], guess: Trial, free: Sequence[str], data: Data
-) -> Trial:
-    """Of equally likely trials: by the outcomes, else as guessed, else with a positive gain."""
-    guessed = guess.physical()
+def open_signs(
+    ties: Sequence[Flip], zeros: set[Parameter], model: Model, problem: Problem
+) -> tuple[list[Finding], list[str]]:
+    """Findings on the signs that stay open, and notes on those that something has settled.
 
-    def merit(other: Trial) -> tuple[float, ...]:
-        values, population = other.physical(), other.setup.excited_population
-        signs = [
-            math.copysign(1, values[name]) * np.sign(guessed[name])
-            for name in free
-            if name in values and name != "excited_population"
-        ]
-        cold = (
-            (population - 0.5)
-            * (guessed["excited_population"] - 0.5)
-            * (abs(population - 0.5) > 0.15)
+    The sign of what is among the `zeros`, within its error, is no news.
+    """
+    distinct = [flip for flip in dict.fromkeys(flip - zeros for flip in ties) if flip]
+    agrees, findings, notes = bool(distinct) and agrees_with_outcomes(model, problem), [], []
+    for flip in (flip for flip in distinct if not any(other < flip for other in distinct)):
+        names = (row.name + " - 1/2" * bool(row.quantity.mirror) for row in flip)
+        message = (
+            f"The record leaves the sign of {' together with '.join(sorted(names))} open. It was "
+            "set by the outcomes, if any, or else as in the guess."
         )
-        gains = [
-            math.cos(new.angle - old.angle) * np.sign(new.gain * old.gain)
-            for new, old in zip(other.chains, guess.chains, strict=True)
-        ]
-        positive = sum(values[name] > 0 for name in free if name in values)
-        hand = 0.0  # Q follows I as the second detector's axis follows the first's
-        if len(set(data.record.channel_of)) < len(other.chains):
-            first, second = (np.asarray(d.axis) for d in other.setup.detectors)
-            hand = np.sign(
-                np.cross(first, second)[2] * math.sin(other.chains[1].angle - other.chains[0].angle)
-            )
-        agrees = agreement(other, data) > 3
-        return agrees, np.sign(cold), sum(signs), hand, round(sum(gains), 6), positive
-
-    return max((flipped(trial, flip, free) for flip in ((), *ties)), key=merit)
+        by_outcomes = {row for row in flip if agrees and row.key in ("gain", "excited_population")}
+        if all(row.is_physical and problem.guess.value(row) for row in flip - by_outcomes):
+            notes.append(message)
+        else:
+            findings.append(Finding("open_sign", message))
+    return findings, notes

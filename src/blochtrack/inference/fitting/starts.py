@@ -1,9 +1,7 @@
 """Starting values from the record itself, whatever the units of its values and times."""
 
 import math
-from collections.abc import Iterator, Sequence
-from dataclasses import replace
-from functools import partial
+from collections.abc import Iterable
 from itertools import product
 from typing import NamedTuple
 
@@ -12,250 +10,170 @@ from scipy.ndimage import uniform_filter1d
 from scipy.signal import find_peaks
 
 from blochtrack.errors import InputError
-from blochtrack.inference.fitting import noise
-from blochtrack.inference.fitting.climbing import best_of
+from blochtrack.inference.calibration import predictors
 from blochtrack.inference.fitting.data import Data
-from blochtrack.inference.fitting.trial import Chain, Trial
+from blochtrack.inference.fitting.likelihood import ranked
+from blochtrack.inference.fitting.model import Model
+from blochtrack.inference.fitting.noise import burg, highest_order
 from blochtrack.model.timeline import pieces
+from blochtrack.parameters import Parameter, Parameters
 from blochtrack.theory.linear import bin_moments
-from blochtrack.whitening import predictors
 
+_POLES = 0.4, 0.65, 0.8, 0.9  # of the one-pole whitenings that are always tried
 _FAMILIES = (0,), (1, 2, 3, 4, 5), (6,), (7,)  # white, one pole, two, and as many as stand out
+_WHITE, _TWO_POLES, _WHITENINGS = 0, 6, 8
+_STANDS_OUT = 0.08  # a last coefficient that is more than the qubit's own correlation
+_GRIDS = {"excited_population": (0.03, 0.2, 0.5), "eta": (0.03, 0.1, 0.3)}
 
 
-class Choice(NamedTuple):
+class Start(NamedTuple):
     """What the scans vary. The offset and the gain follow from it."""
 
-    values: dict[str, float]
+    values: dict[Parameter, float]
     turns: tuple[float, ...]  # of each detector's angle; π reverses its sign
-    noise: int
+    whitening: int
 
 
-def with_angles(guess: Trial, free: Sequence[str], data: Data) -> Trial:
-    quiet: list[Chain | None] = [None] * len(guess.chains)
-    shared = len(set(data.record.channel_of)) < len(guess.chains)
-    for k, name in enumerate(guess.setup.names):
-        if f"iq_angle.{name}" in free and not shared:
-            angle, across = noise.quadratures(data, k)
-            guess = guess.with_chain(k, angle=angle)
-            if across is not None:
-                most = (
-                    min(noise.highest_order(data), 4)
-                    if f"whitening.{name}" in free
-                    else guess.order
-                )
-                a, spread = noise.burg(data, k, across, most)[-1]
-                quiet[k] = Chain(
-                    across,
-                    float(data.projected(k, across)[data.valid].mean()),
-                    spread / (1 - sum(a)),
-                    a,
-                )
-    return replace(guess, quiet=tuple(quiet))
+def _spectral_peaks(guess: Model, data: Data) -> list[float]:
+    """Angular frequencies that stand out in the mean's spectrum, or in the mean spectrum."""
+    found = []
+    for k, quadrature in enumerate(guess.quadratures):
+        spectra = np.fft.rfft(data.centred(k, quadrature.iq_angle), 2 * data.samples)
+        power = (np.abs(spectra) ** 2).mean(axis=0)
+        level = uniform_filter1d(power, len(power) // 4 + 1, mode="mirror") + 1e-300
+        smooth = uniform_filter1d(power, len(power) // 200 + 1, mode="mirror")
+        for curve in np.abs(spectra.mean(axis=0)) ** 2 / level, power / level, smooth / level:
+            tops = find_peaks(curve)[0]
+            found += list(tops[np.argsort(-curve[tops])[:1]] * math.pi / data.duration)
+    return list(dict.fromkeys(found))
 
 
 class Starts:
-    def __init__(self, guess: Trial, free: Sequence[str], data: Data) -> None:
+    """Scans over each free parameter in turn."""
+
+    def __init__(self, guess: Model, free: Parameters, data: Data) -> None:
         self.guess, self.free, self.data = guess, free, data
-        self.known = {name: value for name, value in guess.physical().items() if name in free}
-        self.shared = len(set(data.record.channel_of)) < len(guess.chains)
-        self.noises = [self._noises(k) for k in range(len(guess.chains))]
-        self.spreads = [
-            noise.burg(data, k, chain.angle, 0)[0][1] for k, chain in enumerate(guess.chains)
-        ]
-        lists = [
-            *(a for own in self.noises for a in own),
-            *(quiet.whitening for quiet in guess.quiet if quiet),
-        ]
-        self.order = max(map(len, lists))
+        self.taus, detectors = list(free.where("tau_meas")), range(len(guess.quadratures))
+        self.spreads = [burg(data, k, guess.quadratures[k].iq_angle, 0)[0].gain for k in detectors]
+        self.whitenings = [self._whitenings(k) for k in detectors]
+        self.order = max(guess.history, *(len(a) for own in self.whitenings for a in own))
+        self.turns = self._turns()
 
-    def _is_free(self, key: str, k: int) -> bool:
-        return f"{key}.{self.guess.setup.names[k]}" in self.free
-
-    def _noises(self, k: int) -> list[tuple[float, ...]]:
-        """Whitenings to start from, as `_FAMILIES` counts them.
+    def _whitenings(self, k: int) -> list[tuple[float, ...]]:
+        """Those to start from, as `_FAMILIES` counts them.
 
         An autoregression of the raw values takes the qubit for noise too, the more so the higher
         its order and the stronger the signal. So weaker ones are tried beside it.
         """
-        chain = self.guess.chains[k]
-        if not self._is_free("whitening", k):
-            return [chain.whitening] * 8
-        orders = [
-            a
-            for a, _ in noise.burg(
-                self.data, k, chain.angle, min(noise.highest_order(self.data), 8)
-            )
-        ]
-        longest = next((a for a in orders[:0:-1] if abs(a[-1]) > 0.08), ())
-        weaker = [(pole,) * (len(orders) > 1) for pole in (0.4, 0.65, 0.8, 0.9)]
+        angle, _, _, whitening = self.guess.quadratures[k]
+        if not self.free.where("whitening", k):
+            return [whitening] * _WHITENINGS
+        orders = [q.whitening for q in burg(self.data, k, angle, min(highest_order(self.data), 8))]
+        longest = next((a for a in orders[:0:-1] if abs(a[-1]) > _STANDS_OUT), ())
+        weaker = [(pole,) * (len(orders) > 1) for pole in _POLES]
         return [(), *weaker, orders[:2][-1], orders[:3][-1], longest]
 
-    def trial(self, choice: Choice) -> Trial:
-        trial, data = self.guess.with_values(choice.values), self.data
-        start = np.append(data.initial(trial, np.concatenate(data.shots)).mean(axis=0), 1)
-        with np.errstate(all="ignore"):
-            means = (
-                bin_moments(pieces(trial.setup, 0.0, data.duration), data.duration).first[:, 3]
-                @ start
-            )
-        for k, (chain, turn, tau) in enumerate(
-            zip(trial.chains, choice.turns, trial.setup.tau_meas, strict=True)
-        ):
-            a, gain, offset = self.noises[k][choice.noise], chain.gain, chain.offset
-            angle = (
-                (0 if self.shared else chain.angle) + turn
-                if self._is_free("iq_angle", k)
-                else chain.angle
-            )
-            if self._is_free("gain", k):
-                sign = 1 if self._is_free("iq_angle", k) else math.cos(turn)
-                passed = (1 - sum(a)) ** 2 / math.prod(1 - b[-1] ** 2 for b in predictors(a)[1:])
-                gain = sign * self.spreads[k] / math.sqrt(1 + passed * tau / data.dt)
-            if self._is_free("offset", k):
-                mean = np.nan_to_num(means[k] * math.sqrt(tau / data.duration)).clip(-1, 1)
-                offset = float((data.moments[0][k] * np.exp(-1j * angle)).real - gain * mean)
-            trial = trial.with_chain(k, angle=angle, offset=offset, gain=gain, whitening=a)
-        return trial
-
     def _turns(self) -> list[tuple[float, ...]]:
-        count = len(self.guess.chains)
-        if self.shared and self._is_free("iq_angle", 0):
+        free, count = self.free, len(self.guess.quadratures)
+        if self.data.record.shares_channel and free.where("iq_angle", 0):
             return [
                 (n * math.pi / 2, (n + hand) * math.pi / 2) for n in range(4) for hand in (1, -1)
             ]
-        each = [
-            (0.0, math.pi) if self._is_free("gain", k) or self._is_free("iq_angle", k) else (0.0,)
-            for k in range(count)
-        ]
-        return [
-            turns
-            for turns in product(*each)
-            if count <= 3 or np.count_nonzero(turns) in (0, 1, count)
-        ]
+        signed = [free.where("gain", k) or free.where("iq_angle", k) for k in range(count)]
+        every = product(*((0.0, math.pi) if rows else (0.0,) for rows in signed))
+        return [turns for turns in every if count <= 3 or np.count_nonzero(turns) in (0, 1, count)]
 
-    def _peaks(self) -> list[float]:
-        """Angular frequencies that stand out in the mean's spectrum, or in the mean spectrum."""
-        data, found = self.data, []
-        for k, chain in enumerate(self.guess.chains):
-            values = data.projected(k, chain.angle)
-            spectra = np.fft.rfft(
-                (values - values[data.valid].mean()) * data.valid, 2 * data.samples
+    def model(self, start: Start) -> Model:
+        """The start's model, with the mean and the variance of the raw values."""
+        model, data, free = self.guess.with_values(start.values), self.data, self.free
+        first = np.append(data.record.initial(model.initial)[data.shots[0]].mean(axis=0), 1)
+        with np.errstate(all="ignore"):
+            moments = bin_moments(pieces(model.setup, 0.0, data.duration), data.duration)
+        for k, (turn, tau) in enumerate(zip(start.turns, model.setup.tau_meas, strict=True)):
+            (angle, offset, gain, _), a = model.quadratures[k], self.whitenings[k][start.whitening]
+            if free.where("iq_angle", k):
+                angle, turn = angle * (not data.record.shares_channel) + turn, 0
+            if free.where("gain", k):
+                passed = (1 - sum(a)) ** 2 / math.prod(1 - b[-1] ** 2 for b in predictors(a)[1:])
+                gain = math.cos(turn) * self.spreads[k] / math.sqrt(1 + passed * tau / data.dt)
+            if free.where("offset", k):
+                mean = moments.first[k, 3] @ first * math.sqrt(tau / data.duration)
+                offset = data.centre(k, angle) - gain * float(np.nan_to_num(mean).clip(-1, 1))
+            model = model.with_quadrature(k, iq_angle=angle, offset=offset, gain=gain, whitening=a)
+        return model
+
+    def _drives(self, row: Parameter, now: float) -> list[float]:
+        """Values for one component of a drive: from the spectrum, on a grid, and near the guess."""
+        dt, duration, guess = self.data.dt, self.data.duration, abs(self.guess.value(row))
+        if row.part == "pulse":
+            pulse = self.guess.setup.pulses[row.indices[0]]
+            duration = max(min(pulse.stop - pulse.start, duration), dt)
+            sizes = list(np.arange(1, 9) * math.pi / 4 / duration)
+        else:
+            others = sum(rabi**2 for rabi in self.guess.setup.rabi) - guess**2
+            peaks = _spectral_peaks(self.guess, self.data)
+            sizes = [math.sqrt(peak**2 - others) for peak in peaks if peak**2 > others]
+            sizes += list(np.geomspace(1 / duration, 1 / dt, 8))
+        if 0 < guess * dt < math.pi:
+            sizes += list(
+                guess * np.linspace(0.5, 1.6, min(math.ceil(0.7 * guess * duration) + 3, 40))
             )
-            power = (np.abs(spectra) ** 2).mean(axis=0)
-            level = uniform_filter1d(power, len(power) // 4 + 1, mode="mirror") + 1e-300
-            smooth = uniform_filter1d(power, len(power) // 200 + 1, mode="mirror")
-            for curve in np.abs(spectra.mean(axis=0)) ** 2, power, smooth:
-                tops = find_peaks(curve / level)[0]
-                found += [
-                    top * math.pi / data.duration
-                    for top in tops[np.argsort(-(curve / level)[tops])[:1]]
-                ]
-        return list(dict.fromkeys(found))
+        signs = (1, -1) if len(self.turns) == 1 or not guess else (1,)
+        return [sign * math.copysign(size, now) for sign in signs for size in sizes]
 
-    def _candidates(self, name: str, now: float) -> Iterator[float]:
-        dt, duration, key = self.data.dt, self.data.duration, name.rpartition(".")[2]
-        if key in ("t1", "t_phi"):
-            yield from np.geomspace(4 * dt, 10 * duration, 6)
-        elif key == "excited_population":
-            yield from (0.03, 0.2, 0.5)
-        elif key == "eta":
-            yield from (0.03, 0.1, 0.3)
-        elif name.rpartition(".")[0].endswith("rabi"):
-            guess = abs(self.known[name])
-            if name.startswith("pulses"):
-                pulse = self.guess.setup.pulses[int(name.split(".")[1])]
-                duration = max(min(pulse.stop - pulse.start, duration), dt)
-                sizes = list(np.arange(1, 9) * math.pi / 4 / duration)
-            else:
-                others = sum(rabi**2 for rabi in self.guess.setup.rabi) - guess**2
-                sizes = [math.sqrt(top**2 - others) for top in self._peaks() if top**2 > others]
-                sizes += list(np.geomspace(1 / duration, 1 / dt, 8))
-            if guess * dt < math.pi:
-                sizes += list(
-                    guess * np.linspace(0.5, 1.6, min(math.ceil(0.7 * guess * duration) + 3, 40))
-                )
-            sign = math.copysign(1, now)
-            yield from (sign * size for size in sizes if size)
-            if len(self._turns()) == 1 or not guess:
-                yield from (-sign * size for size in sizes if size)
+    def _grid(self, row: Parameter, now: float) -> list[float]:
+        if row.quantity.transform == "rate":
+            return list(np.geomspace(4 * self.data.dt, 10 * self.data.duration, 6).tolist())
+        return self._drives(row, now) if row.key == "rabi" else list(_GRIDS.get(row.key, ()))
 
-    def _scan(self, choices: Sequence[Choice]) -> list[Choice]:
+    def _scan(self, starts: Iterable[Start]) -> list[Start]:
         """The likeliest first."""
-        made: dict[int, Choice] = {}
-
-        def make(choice: Choice) -> Trial:
-            made[id(trial := self.trial(choice))] = choice
-            return trial
-
-        if not (
-            ranked := best_of(self.data, [partial(make, choice) for choice in choices], self.order)
-        ):
+        if not (found := ranked(self.data, starts, self.model, self.order)):
             raise InputError(
                 f"no setup near the guess suits samples of the width {self.data.dt:g}. Check that "
                 "all times are in one unit."
             )
-        return [made[id(trial)] for _, trial in ranked]
+        return [start for _, start in found]
 
-    def _first_choice(self, taus: Sequence[str]) -> Choice:
+    def _first(self) -> Start:
         """The guess, where it suits the record's time scales."""
         dt, duration = self.data.dt, self.data.duration
-        usual = 2 * math.sqrt(dt * min(duration, 400 * dt))
-        values = self.known | {
-            name: usual for name in taus if not dt / 20 < self.known[name] < 30 * duration
-        }
-        if "t1" in values and not dt < values["t1"]:
-            values["t1"] = duration
-        values |= {
-            name: 0.0
-            for name in values
-            if name.startswith("rabi") and abs(values[name]) * dt > math.pi
-        }
-        return Choice(values, self._turns()[0], 6)
+        values = {row: self.guess.value(row) for row in self.free.physical}
+        for row, value in values.items():
+            if row.key == "tau_meas" and not dt / 20 < value < 30 * duration:
+                values[row] = 2 * math.sqrt(dt * min(duration, 400 * dt))
+            elif row.key == "t1" and value <= dt:
+                values[row] = duration
+            elif row.group == "rabi" and abs(value) * dt > math.pi:
+                values[row] = 0.0
+        return Start(values, self.turns[0], _TWO_POLES)
 
-    def ranked(self) -> list[Trial]:
-        """The best start with each family of noise, the likeliest first.
+    def _best_values(self, start: Start, with_signs: bool) -> Start:
+        """Scan each parameter but tau_meas, and a drive perhaps together with the signs."""
+        for row in self.free.physical.without(self.taus):
+            if grid := self._grid(row, start.values[row]):
+                turns = self.turns if row.key == "rabi" and with_signs else [start.turns]
+                values = [start.values | {row: value} for value in (start.values[row], *grid)]
+                start = self._scan(Start(v, t, start.whitening) for v in values for t in turns)[0]
+        return self._scan(start._replace(turns=turns) for turns in self.turns)[0]
 
-        Each parameter is scanned in turn, twice, and a drive together with the signs.
-        """
-        dt, turns = self.data.dt, self._turns()
-        taus = [name for name in self.known if name.endswith(".tau_meas")]
-        grid = (
-            np.geomspace(dt / 20, min(2 * self.data.duration, 3000 * dt), 10).tolist()
-            if taus
-            else [0.0]
+    def _scan_noise(self, start: Start, whitenings: Iterable[int]) -> list[Start]:
+        """Scan tau_meas together with the whitening."""
+        dt, distinct = (
+            self.data.dt,
+            {tuple(own[i] for own in self.whitenings): i for i in whitenings},
         )
-        noises = list(
-            {tuple(own[i] for own in self.noises): i for i in reversed(range(8))}.values()
+        grid = np.geomspace(dt / 20, min(2 * self.data.duration, 3000 * dt), 10 if self.taus else 1)
+        values = [start.values | dict.fromkeys(self.taus, tau) for tau in grid.tolist()]
+        return self._scan(Start(v, start.turns, i) for v in values for i in distinct.values())
+
+    def best(self) -> list[Model]:
+        """The best start with each family of whitenings, the likeliest first."""
+        start = self._best_values(self._first(), with_signs=True)
+        if len(self.taus) < len(self.free.physical):
+            start = self._scan_noise(start, (_TWO_POLES, _WHITE))[0]
+        found = self._scan_noise(
+            self._best_values(start, with_signs=False), reversed(range(_WHITENINGS))
         )
-        choice = self._first_choice(taus)
-        for again in False, True:
-            for name in (name for name in self.known if name not in taus):
-                numbers = [
-                    choice.values[name],
-                    *map(float, self._candidates(name, choice.values[name])),
-                ]
-                signs = turns if "rabi" in name and not again else [choice.turns]
-                if len(numbers) > 1:
-                    choice = self._scan(
-                        [
-                            choice._replace(values=choice.values | {name: n}, turns=t)
-                            for n in numbers
-                            for t in signs
-                        ]
-                    )[0]
-            choice = self._scan([choice._replace(turns=t) for t in turns])[0]
-            if again or len(taus) < len(self.known):
-                some = noises if again else [n for n in noises if n in (0, 6)] or noises
-                found = self._scan(
-                    [
-                        choice._replace(values=choice.values | dict.fromkeys(taus, tau), noise=n)
-                        for tau in grid
-                        for n in some
-                    ]
-                )
-                choice = found[0]
-        firsts = {
-            next((i for i, c in enumerate(found) if c.noise in family), 0) for family in _FAMILIES
-        }
-        return [self.trial(found[i]) for i in sorted(firsts)]
+        firsts = {next((i for i, s in enumerate(found) if s.whitening in f), 0) for f in _FAMILIES}
+        return [self.model(found[i]) for i in sorted(firsts)]

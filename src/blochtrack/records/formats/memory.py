@@ -9,13 +9,11 @@ from blochtrack.errors import InputError
 from blochtrack.records.contents import Contents, with_fields
 
 
-def _array(given: Any) -> np.ndarray:
+def as_array(given: Any) -> np.ndarray:
     try:
         array = np.asarray(np.ma.filled(given * 1.0, np.nan) if np.ma.is_masked(given) else given)
     except ValueError:
-        raise InputError(
-            "the shots differ in length. Pad them with NaN, and give lengths as nan."
-        ) from None
+        raise InputError("the shots differ in length. Pad them with NaN.") from None
     if array.dtype.kind in "mM":
         return np.asarray(
             (array - array.flat[0] if array.dtype.kind == "M" else array) / np.timedelta64(1, "s")
@@ -27,11 +25,17 @@ def _array(given: Any) -> np.ndarray:
     )
 
 
+def is_bare(given: Any) -> bool:
+    """Whether it is one array without names."""
+    has_fields = getattr(getattr(given, "dtype", None), "names", None)
+    return not (has_fields or hasattr(given, "columns") or isinstance(given, Mapping))
+
+
 def contents(given: Any) -> Contents:
     """A DataFrame's index counts as columns, unless it only numbers the rows."""
     is_table = hasattr(given, "columns")
     if is_table and any(getattr(getattr(given, "index", None), "names", ())):
         given = given.reset_index()
     arrays = given if is_table or isinstance(given, Mapping) else {"array": given}
-    variables = [v for name in arrays for v in with_fields(str(name), _array(arrays[name]))]
+    variables = [v for name in arrays for v in with_fields(str(name), as_array(arrays[name]))]
     return Contents("arrays in memory", variables, is_table=is_table)

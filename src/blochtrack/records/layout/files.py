@@ -24,7 +24,7 @@ class FilesSource(Source):
         self.files, self.opener, self.notes = files, opener, []
         with opener(files[0]) as first:
             self.channels, self.paired, self.dt = first.channels, first.paired, first.dt
-            self.contents, self.roles = first.contents, first.roles
+            self.contents, self.roles, self.stride = first.contents, first.roles, first.stride
             self.notes = [
                 f"Read {len(files)} files, from {files[0].name} to {files[-1].name}.",
                 *first.notes,

@@ -38,7 +38,8 @@ class GridSource(Source):
         if time:
             self._set_times(require_numbers(time, "iuf"), samples, dt)
         else:
-            self.dt, start = metadata.clock(finder, first, self.axes.index("time"), dt, self.notes)
+            axis = self.axes.index("time")
+            self.dt, start, self.stride = metadata.clock(finder, first, axis, dt, self.notes)
             self.starts += start
         self._set_labels()
         self.extras = {

@@ -138,14 +138,16 @@ def _clock(
 
 def clock(
     finder: Finder, channel: Variable, axis: int, given: float | None, notes: list[str]
-) -> tuple[float | None, float]:
-    """A slice along the time's `axis` keeps the file's clock. `dt` is the width before slicing."""
+) -> tuple[float | None, float, int]:
+    """The width, the first time, and the stride of a slice along the time's `axis`.
+
+    A slice keeps the file's clock, and `given` is the width before slicing.
+    """
     width, start = _clock(finder, channel, given, notes)
     if not width or not channel.picks:
-        return width, start
-    return width * abs(channel.picks[axis].step), start + width * min(
-        channel.picks[axis][0], channel.picks[axis][-1]
-    )
+        return width, start, 1
+    picks = channel.picks[axis]
+    return width * abs(picks.step), start + width * min(picks[0], picks[-1]), abs(picks.step)
 
 
 def has_width(finder: Finder, channel: Variable) -> bool:

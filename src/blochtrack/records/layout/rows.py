@@ -77,9 +77,8 @@ class RowSource(Source):
             starts = at_rows(times, self.offsets) + kept_origin(time, width, self.notes)
             self.dt, self.starts = width and width / ticks, starts / ticks
         else:
-            self.dt, start = metadata.clock(
-                finder, first, int(np.argmax(first.shape)), dt, self.notes
-            )
+            axis = int(np.argmax(first.shape))
+            self.dt, start, self.stride = metadata.clock(finder, first, axis, dt, self.notes)
             self.starts = np.full(len(self.offsets), start)
             self._check_skipped()
         self.extras = {

@@ -5,6 +5,7 @@ from abc import ABC, abstractmethod
 import numpy as np
 
 from blochtrack.records.contents import Contents
+from blochtrack.records.options import named
 
 
 class Source(ABC):
@@ -12,6 +13,7 @@ class Source(ABC):
     labels: np.ndarray  # of each shot, for the output's column `shot`
     starts: np.ndarray  # the file's time of each shot's first sample
     dt: float | None = None  # in the file's unit, if it has times
+    stride = 1  # of a slice along the time, where the option `dt` is the width before it
     channels: list[str]
     paired: list[bool]  # whether each channel has I and Q
     notes: list[str]  # what the reader had to assume
@@ -25,7 +27,7 @@ class Source(ABC):
 
     @abstractmethod
     def read(self, shots: range, first: np.ndarray, count: int) -> np.ndarray:
-        """A new array [shot, sample, channel] from each shot's sample `first` on.
+        """An array [shot, sample, channel] from each shot's sample `first` on.
 
         Whatever lies before a shot's start or past its end is arbitrary.
         """
@@ -33,3 +35,13 @@ class Source(ABC):
     @abstractmethod
     def place(self, shot: int, sample: int, channel: int) -> tuple[str, str]:
         """Where a user finds that value in the file, and why it is missing if the file says."""
+
+    def fault(self, shot: int, sample: int, channel: int, value: complex) -> str:
+        """The message for a value that is no signal."""
+        place, why = self.place(shot, sample, channel)
+        shown = "empty or NaN" if np.isnan(value) else f"{value:g}"
+        advice = (
+            f"the value is {shown}. Mend it, end the shot before it or set {named('t_stop')}. If "
+            f"an array's shots are padded with NaN, give {named('lengths')} as nan."
+        )
+        return f"{place}: {why or advice}"

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.optimize import minimize_scalar
 
-from blochtrack.inference.track import track
+from blochtrack.api.tracking import track
 from blochtrack.model import Setup
 from blochtrack.studies.claims.lab import Lab, decay_rate, difference, mean, purities
 from blochtrack.studies.jobs.job import Part

@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import Field, model_validator
 
 from blochtrack import checks
-from blochtrack.config.fields import Checked
+from blochtrack.config.fields import Checked, Switch
 from blochtrack.errors import InputError
 from blochtrack.studies.keys.reading import ReadingStudy
 
@@ -21,10 +21,6 @@ def _names(key: str, value: Any) -> list[str]:
     return [checks.text(key, item) for item in items]
 
 
-def _switch(key: str, value: Any) -> bool:
-    return checks.choice(("true", "false", "yes", "no"))(key, value) in ("true", "yes")
-
-
 class FitStudy(ReadingStudy):
     """Fits each file, or a simulated record of each setup."""
 
@@ -32,7 +28,7 @@ class FitStudy(ReadingStudy):
     free: Annotated[list[str], Checked(_names, {"type": ["array", "string"]})] = Field(
         [], description="Further parameters to fit, by the names of a sweep."
     )
-    calibrate: Annotated[bool, Checked(_switch, {"type": "boolean"})] = Field(
+    calibrate: Switch = Field(
         True, description="Fit offset, gain, iq_angle, whitening, rebin and tau_meas."
     )
 

@@ -6,7 +6,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from blochtrack.errors import InputError, located
-from blochtrack.inference.fitting.names import free_names
+from blochtrack.parameters import free_parameters
 from blochtrack.records.paths import files_of
 from blochtrack.studies.fit.config import FitStudy
 from blochtrack.studies.fit.spec import FitSpec
@@ -44,7 +44,7 @@ def _files(study: FitStudy, guess: Candidate, free: list[str]) -> Iterator[Job]:
 def plan(study: FitStudy, seed: int) -> Iterator[Job]:
     for number, case in enumerate(study.cases(), 1):
         guess = Candidate(setup=case.setup, initial=case.initial)
-        free = free_names(case.setup, study.free, study.calibrate)
+        free = list(free_parameters(case.setup, study.free, study.calibrate).by_name)
         if not study.simulate:
             yield from _files(study, guess, free)
             continue

@@ -1,40 +1,48 @@
 """One fit. A failure is a result too, so that it does not hold up the others."""
 
+import warnings
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from blochtrack.errors import InputError
-from blochtrack.inference.fit import plain_trial
-from blochtrack.records.opening import open_record
+from blochtrack.api.fitting import fit
+from blochtrack.errors import FitWarning, InputError
+from blochtrack.inference.fitting.model import Model
+from blochtrack.parameters import Parameters
 from blochtrack.studies.fit.spec import FitSpec
-from blochtrack.studies.fitted import fit_stored, setup_file
 from blochtrack.studies.jobs.job import Part, from_rows
 
 
 def run(spec: FitSpec, *paths: Path) -> Part:
-    setup, initial, reading = spec.guess.setup, spec.guess.initial, spec.reading
-    source: Any = spec.simulated.run().record if spec.simulated else paths[0]
-    truth = plain_trial(setup, initial).values()
-    if spec.simulated:
-        reading = replace(reading, dt=spec.simulated.dt)
+    setup, initial, reading = spec.guess.setup, spec.guess.initial, spec.reading.given()
+    record: Any = spec.simulated.run().record if spec.simulated else paths[0]
+    reading |= {"dt": spec.simulated.dt} if spec.simulated else {}
     try:
-        with open_record(source, setup.names, reading) as record:
-            fitted = fit_stored(record, setup, initial, spec.free, threads=1)
+        with warnings.catch_warnings(action="ignore", category=FitWarning):
+            fitted = fit(
+                setup,
+                record,
+                initial=initial,
+                free=spec.free,
+                calibrate=False,
+                threads=1,
+                **reading,
+            )
     except InputError as error:
-        reason = str(error).removeprefix(f"{paths[0] if paths else 'record'}: ")
+        reason = str(error).removeprefix(f"{paths[0]}: " if paths else "")
         return from_rows([{"parameter": "", "verdict": reason}])
+    model = Model.of(setup, initial)
+    truth = {row.name: model.value(row) for row in model.numbers(Parameters.of_fit(setup))}
     own = {
+        "status": fitted.status,
+        "findings": " ".join(dict.fromkeys(finding.code for finding in fitted.findings)),
         "verdict": fitted.verdict,
         "warnings": " ".join(fitted.warnings + fitted.notes),
-        "setup": setup_file(fitted, reading, spec.name),
+        "setup": replace(fitted, _source=spec.name)._text(),
     }
-    rows = fitted.table.to_dict("records")
-    return from_rows(
-        [
-            row | {"true": truth.get(row["parameter"], 0.0) if spec.simulated else np.nan} | own
-            for row in rows
-        ]
-    )
+    true = [
+        truth.get(name, 0.0) if spec.simulated else np.nan for name in fitted.table["parameter"]
+    ]
+    return from_rows(fitted.table.assign(true=true, **own).to_dict("records"))

@@ -16,9 +16,9 @@ from blochtrack.studies.reporting.merging import Results, Row, Tables
 _COLUMNS = {"record": str, "parameter": str, "value": float, "stderr": float}
 
 
-def _shown(table: pd.DataFrame) -> pd.DataFrame:
+def _shown(study: FitStudy, table: pd.DataFrame) -> pd.DataFrame:
     """The physical parameters if there are any, and else the calibration."""
-    physical = ~table["parameter"].str.match(r"(offset|gain|iq_angle|whitening)\.")
+    physical = table["parameter"].isin(["eta", *study.setup.parameters().by_name])
     return table[physical] if physical.any() else table
 
 
@@ -78,6 +78,8 @@ def merge(study: FitStudy, results: Results[FitSpec]) -> Tables:
         verdict, fitted = str(part["verdict"][0]), bool(part["parameter"][0])
         row = job.labels | {
             "fitted": fitted,
+            "status": str(part["status"][0]) if fitted else "",
+            "findings": str(part["findings"][0]) if fitted else "",
             "verdict": verdict,
             "warnings": "",
             "answer": f"{job.spec.name} was not fitted: {verdict}",
@@ -88,15 +90,16 @@ def merge(study: FitStudy, results: Results[FitSpec]) -> Tables:
             )
             tables[file], row["warnings"] = str(part["setup"][0]), str(part["warnings"][0])
             row["answer"] = (
-                _precision(study, job.labels, _shown(frames[-1])) if study.simulate else ""
+                _precision(study, job.labels, _shown(study, frames[-1])) if study.simulate else ""
             )
         summary.append(row)
     table = pd.concat(frames, ignore_index=True) if frames else empty
     drifts = "; ".join(
-        _drift(str(name), rows) for name, rows in _shown(table).groupby("parameter", sort=False)
+        _drift(str(name), rows)
+        for name, rows in _shown(study, table).groupby("parameter", sort=False)
     )
     failed = [row["record"] for row in summary if not row["fitted"]]
-    poor = [row["record"] for row in summary if "does not fit" in row["verdict"]]
+    poor = [row["record"] for row in summary if row["status"] == "misfit"]
     answer = f"Fitted {len(frames)} of {wording.counted(len(results), 'file')}: {drifts}."
     for what, names in ("Not fitted", failed), ("The model does not fit", poor):
         answer += f" {what}: {', '.join(names[:10])}{' and more' * (len(names) > 10)}." * bool(

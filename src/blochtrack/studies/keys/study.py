@@ -113,9 +113,9 @@ class SetupStudy(Study):
         """The study's own keys override the file's reading options."""
         setup = given.get("setup") if isinstance(given, dict) else None
         if isinstance(setup, str) and not is_null(setup):
-            setup, reading = read_setup_file(setup)
-        elif isinstance(setup, dict) and "reading" in setup:
-            setup, reading = parse_setup_file(setup)
+            setup, reading, _ = read_setup_file(setup)
+        elif isinstance(setup, dict) and setup.keys() & {"reading", "fit"}:
+            setup, reading, _ = parse_setup_file(setup)
         else:
             return given
         reads = issubclass(cls, ReadingConfig) and "record" in given

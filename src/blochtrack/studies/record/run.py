@@ -8,15 +8,19 @@ from typing import Any
 import numpy as np
 
 from blochtrack import kernels
-from blochtrack.errors import InputError
-from blochtrack.estimators import Estimator, refusal
+from blochtrack.checks import Vector
+from blochtrack.errors import InputError, located
+from blochtrack.estimators import refusal
 from blochtrack.estimators.runner import Runner, make_estimator
 from blochtrack.files import replacing
-from blochtrack.inference import check
+from blochtrack.inference.calibration import Calibration, Chunk
+from blochtrack.inference.checks import run_checks
+from blochtrack.inference.checks.diagnostics import Diagnostics
+from blochtrack.inference.driver import Driver
 from blochtrack.model import Setup
 from blochtrack.model.maps import rates
-from blochtrack.records.calibration import Chunk, Record
 from blochtrack.records.opening import open_record
+from blochtrack.records.record import Record
 from blochtrack.studies.jobs.job import Part, from_rows
 from blochtrack.studies.record.spec import FINE, Pass, Scored, full_filter
 from blochtrack.studies.sampling.records import Simulated
@@ -33,15 +37,22 @@ def prepare(spec: Simulated, path: Path) -> None:
 def run(spec: Pass, *paths: Path) -> Part:
     setup, initial = spec.stated.setup, spec.stated.initial
     with open_record(spec.pattern or paths[0], setup.names, spec.reading) as record:
+        with located(record.name):
+            calibration = Calibration.of(record, spec.reading)
         method = spec.method or full_filter(setup, record.dt)
         if spec.action == "scan":
-            return from_rows(_scan(record, method, [(c.setup, c.initial) for c in spec.candidates]))
+            return from_rows(
+                _scan(record, calibration, method, [(c.setup, c.initial) for c in spec.candidates])
+            )
         if spec.action == "score":
-            return _score(record, make_estimator(setup, record.dt, method), initial, spec.scored)
-        findings = [found.in_words(flags=False) for found in check.findings(record, setup, initial)]
+            full = make_estimator(setup, record.dt, method)
+            return _score(Driver(record, calibration, full, initial), spec.scored)
+        findings = [
+            f.message for f in run_checks(Diagnostics.of(record, calibration, setup, initial))
+        ]
         findings += _too_wide(setup, record.dt, method)
         findings += record.source.notes
-        [stated] = _log_likelihoods(record, method, [(setup, initial)])
+        [stated] = _log_likelihoods(record, calibration, method, [(setup, initial)])
         if isinstance(stated, InputError):
             raise stated
         row = {"log_likelihood": stated, "method": method, "fit": " ".join(findings)}
@@ -58,36 +69,35 @@ def _too_wide(setup: Setup, dt: float, method: str) -> list[str]:
     ]
 
 
-def _tracker(estimator: Estimator, initial: np.ndarray, chunk: Chunk) -> Runner:
-    return Runner(estimator, initial[chunk.shots])
-
-
-def _log_likelihoods(record: Record, method: str, cases: Cases) -> list[float | InputError]:
+def _log_likelihoods(
+    record: Record, calibration: Calibration, method: str, cases: Cases
+) -> list[float | InputError]:
     """For each case, the total or the reason why the filter cannot give it."""
     totals: list[Any] = [0.0] * len(cases)
-    filters, trackers = {}, {}
-    for chunk in record.chunks(together=kernels.WIDTH):
+    drivers: dict[int, Driver] = {}
+    for span in record.spans(together=kernels.WIDTH):
+        chunk = calibration.read(record, span)
         for i, (setup, initial) in enumerate(cases):
             if isinstance(totals[i], InputError):
                 continue
             try:
-                if i not in filters:
-                    filters[i] = make_estimator(setup, record.dt, method)
-                if chunk.first == 0:
-                    trackers[i] = _tracker(filters[i], record.initial(initial), chunk)
-                totals[i] += trackers[i].feed(chunk.values, None, chunk.lengths).sum()
-                totals[i] += chunk.log_jacobian.sum()
+                if i not in drivers:
+                    estimator = make_estimator(setup, record.dt, method)
+                    drivers[i] = Driver(record, calibration, estimator, initial)
+                totals[i] += drivers[i].log_likelihood(chunk).sum()
             except InputError as error:
                 totals[i] = error
     return totals
 
 
-def _scan(record: Record, method: str, cases: Cases) -> list[dict[str, Any]]:
+def _scan(
+    record: Record, calibration: Calibration, method: str, cases: Cases
+) -> list[dict[str, Any]]:
     """A scan may reach setups that are too far from the record for `optimal`. They get `bayes`."""
-    totals = _log_likelihoods(record, method, cases)
+    totals = _log_likelihoods(record, calibration, method, cases)
     rows = [{"log_likelihood": total, "method": method} for total in totals]
     if refused := [i for i, total in enumerate(totals) if isinstance(total, InputError)]:
-        again = _log_likelihoods(record, "bayes", [cases[i] for i in refused])
+        again = _log_likelihoods(record, calibration, "bayes", [cases[i] for i in refused])
         for i, total in zip(refused, again, strict=True):
             if isinstance(total, InputError):
                 raise total
@@ -119,15 +129,11 @@ class _Score:
         self.sums = np.zeros((4, _GROUPS))  # samples and their length; overlap and length at ends
         self.estimates = 0
 
-    def add(
-        self, chunk: Chunk, reference: np.ndarray, length: np.ndarray, initial: Sequence[float]
-    ) -> None:
+    def add(self, chunk: Chunk, reference: np.ndarray, length: np.ndarray, initial: Vector) -> None:
         values, factor = chunk.values, self.factor
-        if chunk.first == 0:
-            self.tracker, self.left = (
-                _tracker(self.estimator, self.record.initial(initial), chunk),
-                values[:, :0],
-            )
+        if chunk.span.first == 0:
+            self.tracker = Runner(self.estimator, self.record.initial(initial)[chunk.span.rows])
+            self.left = values[:, :0]
         ends = np.arange(factor - 1 - self.left.shape[1], values.shape[1], factor)
         values = np.concatenate([self.left, values], axis=1)
         self.left = values[:, len(ends) * factor :].copy()
@@ -137,9 +143,9 @@ class _Score:
 
         sizes = np.sqrt(np.einsum("stx,stx->st", estimates, estimates)) + 1e-300
         overlap = np.einsum("stx,stx->st", estimates, reference[:, ends]) / sizes
-        shots, samples = np.array(chunk.shots)[:, None], np.arange(reference.shape[1])
+        shots, samples = np.array(chunk.span.shots)[:, None], np.arange(reference.shape[1])
         whole = np.maximum(self.record.lengths[shots], 1)
-        stretch = (chunk.first + samples) * self.stretches // whole
+        stretch = (chunk.span.first + samples) * self.stretches // whole
         groups = (shots * self.stretches + stretch) % _GROUPS
         valid = samples < chunk.lengths[:, None]
         every: Any = slice(None)
@@ -160,16 +166,11 @@ class _Score:
         return row | {"samples": self.estimates}
 
 
-def _score(
-    record: Record, full: Estimator, initial: Sequence[float], points: Sequence[Scored]
-) -> Part:
-    scores = [_Score(record, full.setup, point) for point in points]
-    for chunk in record.chunks(together=kernels.WIDTH):
-        if chunk.first == 0:
-            tracker = _tracker(full, record.initial(initial), chunk)
-        reference = np.empty((*chunk.values.shape[:2], 3))
-        tracker.feed(chunk.values, reference)
+def _score(full: Driver, points: Sequence[Scored]) -> Part:
+    scores = [_Score(full.record, full.estimator.setup, point) for point in points]
+    for tracked in full.run(full.record.spans(together=kernels.WIDTH)):
+        reference = tracked.states[:, 1:]
         length = np.sqrt(np.einsum("stx,stx->st", reference, reference))
         for score in scores:
-            score.add(chunk, reference, length, initial)
+            score.add(tracked.chunk, reference, length, full.initial)
     return from_rows([score.result() for score in scores])

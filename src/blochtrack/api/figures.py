@@ -1,16 +1,16 @@
-"""The figures that the commands draw."""
+"""The figures of a fit and of tracking."""
 
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from blochtrack.inference.sample import Sample
+from blochtrack.api.tracked import Shown
+from blochtrack.inference.checks.diagnostics import Diagnostics
 from blochtrack.output.style import INK, PALETTE, key, log_axis
 
 
-def shot(
-    times: np.ndarray, signals: dict[str, np.ndarray], states: np.ndarray, title: str
-) -> Figure:
+def shot(shown: Shown) -> Figure:
+    title, times, signals, states = shown
     figure = Figure((7.5, 2.2 + 1.0 * len(signals)), layout="constrained")
     heights = [1] * len(signals) + [2.2]
     *upper, lower = figure.subplots(len(heights), sharex=True, height_ratios=heights)
@@ -46,21 +46,21 @@ def validation(table: pd.DataFrame, title: str) -> Figure:
     return figure
 
 
-def fit(sample: Sample, title: str) -> Figure:
+def fit(d: Diagnostics, title: str) -> Figure:
     """For each detector: the mean record, and the innovations' spectrum and histogram."""
-    names, samples = sample.setup.names, sample.record.shape[1]
+    names, samples = d.setup.names, d.values.shape[1]
     figure = Figure((11, 0.6 + 2.7 * len(names)), layout="constrained")
-    valid, innovations = np.arange(samples) < sample.lengths[:, None], sample.filtered[0]
+    valid, innovations = d.valid, d.innovations
     starts, length = np.arange(0, samples, -(-samples // 60)), min(samples, 128)
     counts = np.add.reduceat(valid.sum(axis=0), starts).clip(1)
-    times, model = (starts + np.diff(starts, append=samples) / 2) * sample.dt, sample.mean_signal()
+    times, model = (starts + np.diff(starts, append=samples) / 2) * d.dt, d.mean_signal()
     whole = valid[:, length - 1 :: length]
     for k, (name, (mean, spectrum, histogram)) in enumerate(
         zip(names, figure.subplots(len(names), 3, squeeze=False), strict=True)
     ):
         seen, due = (
             np.add.reduceat((x[:, :, k] * valid).sum(axis=0), starts) / counts
-            for x in (sample.record, model)
+            for x in (d.values, model)
         )
         mean.plot(times, seen, ".", color=PALETTE[0], label="record")
         mean.plot(times, due, color=INK, lw=1, label="model")
@@ -71,9 +71,7 @@ def fit(sample: Sample, title: str) -> Figure:
         power = (np.abs(np.fft.rfft(pieces)) ** 2).mean(axis=0) / length
         spread = 2 / np.sqrt(len(pieces))
         spectrum.axhspan(1 - spread, 1 + spread, color=INK, alpha=0.15, lw=0, label="white, 95 %")
-        spectrum.plot(
-            np.fft.rfftfreq(length, sample.dt), power, color=PALETTE[0], lw=1, label="record"
-        )
+        spectrum.plot(np.fft.rfftfreq(length, d.dt), power, color=PALETTE[0], lw=1, label="record")
         spectrum.set(
             xlabel="frequency",
             ylabel="power of the innovations",

@@ -1,0 +1,1 @@
+"""The public functions that open setup files and records, and their results."""

@@ -1,0 +1,170 @@
+"""`fit`: a setup and a calibration from a record, by maximum likelihood."""
+
+import os
+import textwrap
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from threadpoolctl import threadpool_limits
+
+from blochtrack import parallel, wording
+from blochtrack.api.inputs import Described, Measurement, describe, opened
+from blochtrack.api.outputs import draw
+from blochtrack.config.setup_file import setup_file_text
+from blochtrack.errors import FitWarning, located
+from blochtrack.inference.calibration import Calibration
+from blochtrack.inference.checks.diagnostics import Diagnostics
+from blochtrack.inference.findings import status_of
+from blochtrack.inference.fit import fit_record
+from blochtrack.inference.fitting.data import Problem
+from blochtrack.inference.fitting.model import Model
+from blochtrack.output.tables import write_tables
+from blochtrack.parameters import free_parameters
+from blochtrack.records.options import named
+
+_VERDICTS = {
+    "ok": "The model fits: its innovations are white, also at low frequency.",
+    "doubtful": "The model fits, but some of the result is in doubt: see the findings.",
+    "misfit": "The model does not fit, so neither the values nor the states can be trusted.",
+}
+
+
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class Fit(Described):
+    """The result of `fit`. `track` and `read_record` take it as their setup.
+
+    Attributes:
+        setup, initial: with the fitted values.
+        reading: the options that read and calibrate the record.
+        status: "ok", "doubtful" or "misfit".
+        findings: each `Finding`, of what is in doubt and of where the model does not fit.
+        notes: what was assumed or settled, such as a sign that the guess decided.
+        table: parameter, value and stderr. The error is infinite for a parameter that the record
+            does not determine, and NaN if the search did not converge.
+        covariance: by parameter.
+        log_likelihood: of every raw value, along the IQ angle and after rebinning.
+        verdict, warnings: the status as a sentence, and the findings' messages.
+    """
+
+    notes: list[str] = field(default_factory=list)
+    table: pd.DataFrame
+    covariance: pd.DataFrame
+    log_likelihood: float
+    _settled: list[str]  # the notes that are the fit's own, and not the reader's
+    _source: str
+    _diagnostics: Diagnostics
+
+    @property
+    def status(self) -> str:
+        return status_of(self.findings)
+
+    @property
+    def verdict(self) -> str:
+        return _VERDICTS[self.status]
+
+    @property
+    def warnings(self) -> list[str]:
+        return [finding.message for finding in self.findings]
+
+    def _values(self) -> list[str]:
+        rows = [
+            (name, wording.with_error(value, error) + " (not determined)" * (error == np.inf))
+            for name, value, error in self.table.itertuples(index=False)
+        ]
+        rows += [("rebin", self.reading["rebin"])] * (self.reading["rebin"] > 1)
+        width = max((len(name) for name, _ in rows), default=0)
+        return [f"{name:{width}}  {value}" for name, value in rows]
+
+    def __repr__(self) -> str:
+        return "\n".join([*self._values(), self.verdict])
+
+    def _text(self) -> str:
+        comments = [f"Fitted to {self._source!r}.", *self._values()]
+        comments += [line for note in self._settled for line in textwrap.wrap(note, 98)]
+        content = setup_file_text(self.setup, self.initial, self.reading, self.findings)
+        return "".join(f"# {line}\n" for line in comments) + content
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the setup file, with its reading options and its verdict."""
+        write_tables({Path(path): self._text()})
+
+    def plot(self, path: str | os.PathLike[str]) -> None:
+        """Draw the mean record and the innovations into a .png, .pdf or .svg file."""
+        draw("fit", path, self._diagnostics, self._source)
+
+
+def fit(
+    setup: Any,
+    record: Any,
+    dt: float | None = None,
+    *,
+    initial: Sequence[float] | np.ndarray | None = None,
+    free: Sequence[str] | str | None = (),
+    calibrate: bool = True,
+    threads: int | None = None,
+    **reading: Any,
+) -> Fit:
+    """Fit a setup and a calibration to a record, without labels.
+
+    It warns with `FitWarning` of each finding, and raises `InputError` if the record shows no sign
+    of a qubit.
+
+    Args:
+        setup: the guess, as a `Setup` or the path of a setup file. What is not fitted is kept.
+        record: a path, what `read_record` gave, or raw values (shots, samples, detectors). They
+            are complex for I and Q, and short shots are padded with NaN.
+        dt: the sample width, if nothing else gives it.
+        initial: the Bloch vector at t = 0, or an array (shots, 3). It overrides the setup file's.
+        free: parameters to fit, by the names of a sweep, such as "rabi.y" or "detectors.uz.eta".
+        calibrate: also fit offset, gain, iq_angle, whitening, rebin and each dispersive detector's
+            tau_meas. Otherwise `free` may name any of them.
+        threads: by default, every core that the process may use. No result depends on it.
+        reading: the reading options, such as channels. `outcomes` may also be an array.
+
+    Returns:
+        A `Fit`, which holds the values with their errors, and the verdict.
+
+    >>> from blochtrack import Detector, Setup, simulate
+    >>> setup = Setup([Detector("z", tau_meas=0.5)], rabi=(0, 3, 0))
+    >>> run = simulate(setup, 4, 0.005, shots=500, seed=1, initial=(0, 0, 1), save_every=4)
+    >>> guess = Setup([Detector("z")], rabi=(0, 2, 0))
+    >>> fitted = fit(guess, 2048 - 40 * run.record, 0.02, initial=(0, 0, 1), free=["rabi.y"])
+    >>> fitted.status, round(fitted.setup.rabi[1]), round(fitted.reading["gain"][0], -1)
+    ('ok', 3, -40.0)
+    """
+    guess, threads = describe(setup), parallel.count_threads(threads, named("threads"))
+    parameters = free_parameters(guess.setup, free, calibrate)
+    with opened(guess, record, reading | {"dt": dt}, initial) as (shots, options, start):
+        fixed = [k for k in range(len(shots.names)) if not parameters.where("iq_angle", k)]
+        # With one thread of BLAS, sums keep their order and `threads` is all that runs.
+        with located(shots.name), threadpool_limits(1):
+            calibration = Calibration.of(shots, options, any(shots.paired[k] for k in fixed))
+            fitted = fit_record(
+                Problem(shots, Model.of(guess.setup, start, calibration), parameters, threads)
+            )
+    for finding in fitted.findings:
+        warnings.warn(finding.message, FitWarning, stacklevel=2)
+    estimate, model = fitted.estimate, fitted.estimate.model
+    names = [row.name for row in estimate.rows]
+    return Fit(
+        model.setup,
+        model.initial,
+        options.given() | model.calibration.options(fitted.record),
+        fitted.findings,
+        record._applied if isinstance(record, Measurement) else {},
+        np.asarray(initial).ndim == 2,
+        notes=shots.source.notes + fitted.notes,
+        table=pd.DataFrame(
+            {"parameter": names, "value": estimate.values, "stderr": estimate.stderr}
+        ),
+        covariance=pd.DataFrame(estimate.covariance, names, names),
+        log_likelihood=fitted.log_likelihood,
+        _settled=fitted.notes,
+        _source=Path(shots.name).name or "an array",
+        _diagnostics=fitted.diagnostics,
+    )

@@ -1,0 +1,162 @@
+"""What `fit`, `track` and `read_record` take alike: a setup, a record and the reading options."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from blochtrack import checks
+from blochtrack.config.setup_file import read_setup_file
+from blochtrack.config.setups import make_case
+from blochtrack.errors import InputError, located, suggest
+from blochtrack.inference.findings import Finding
+from blochtrack.model import Setup, check_setup
+from blochtrack.records.opening import open_record
+from blochtrack.records.options import OPTIONS, Reading, as_keys
+from blochtrack.records.record import Record
+
+CALIBRATING = "iq_angle", "offset", "gain", "whitening", "rebin"  # the options that change values
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Measurement:
+    """The result of `read_record`.
+
+    Attributes:
+        values: (shots, samples, detectors), calibrated. It is NaN past a short shot's end.
+        dt: the sample width, after any rebinning.
+        lengths, labels, starts: (shots,), each shot's number of samples, label and first time.
+        prepared: (shots, 3), the first states, or None.
+        outcomes: (shots,), the final results as ±1, or None.
+        notes: what the reader had to assume.
+    """
+
+    values: np.ndarray
+    dt: float
+    lengths: np.ndarray
+    labels: np.ndarray
+    starts: np.ndarray
+    prepared: np.ndarray | None
+    outcomes: np.ndarray | None
+    notes: list[str]
+    _outcome_axis: np.ndarray
+    _unread: np.ndarray  # the time between each shot's last sample and its outcome
+    _log_jacobian: np.ndarray
+    _applied: dict[str, Any]  # the options that calibrated the values
+
+    def __repr__(self) -> str:
+        shots, samples, detectors = self.values.shape
+        return (
+            f"Measurement({shots} shots, {samples} samples of {detectors} detectors, dt = "
+            f"{self.dt:g})"
+        )
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Described:
+    """A setup with what it brings along. `Fit` is one."""
+
+    setup: Setup
+    initial: checks.Vector = (0.0, 0.0, 0.0)
+    reading: dict[str, Any] = field(default_factory=dict)
+    findings: list[Finding] = field(default_factory=list)
+    _applied: dict[str, Any] = field(default_factory=dict)  # to the values that it was fitted on
+    _needs_initial: bool = False  # it was fitted with an array of first states
+
+
+def describe(given: Any) -> Described:
+    """From a `Setup`, a `Fit`, or a setup file's path or its content in braces."""
+    if isinstance(given, Described):
+        return given
+    if not isinstance(given, str | os.PathLike):
+        check_setup(given)
+        return Described(given)
+    file = read_setup_file(os.fspath(given))
+    with located(given):
+        case = make_case(file.setup, None, {})
+    return Described(case.setup, case.initial, file.reading, file.findings)
+
+
+def calibration_in(reading: Reading) -> dict[str, Any]:
+    given = reading.given()
+    given["whitening"] = given.get("whitening") if any(given.get("whitening", ())) else None
+    return {key: given[key] for key in CALIBRATING if given.get(key)}
+
+
+def _still_to_apply(described: Described, measurement: Measurement) -> dict[str, Any]:
+    """The setup's calibration, unless `read_record` has applied it. Its layout is past."""
+    wanted, applied = calibration_in(Reading(**described.reading)), measurement._applied
+    if applied and wanted and applied not in (wanted, described._applied):
+        raise InputError(
+            f"the record was read with {applied}, but the setup brings {wanted}. Give the file "
+            "itself, or read it with this setup."
+        )
+    return ({} if applied == wanted else wanted) | {"dt": measurement.dt}
+
+
+def _restored(record: Record, measurement: Measurement) -> Record:
+    return replace(
+        record,
+        labels=measurement.labels,
+        starts=record.starts + measurement.starts,
+        prepared=measurement.prepared,
+        outcomes=measurement.outcomes,
+        outcome_axis=measurement._outcome_axis,
+        overhang=measurement._unread,
+    )
+
+
+def _with_outcomes(record: Record, outcomes: Any) -> Record:
+    shots = len(record.lengths)
+    if np.shape(outcomes) != (shots,) or not np.isin(outcomes, (-1, 0, 1)).all():
+        raise InputError(
+            f"outcomes must be {shots} results, one for each shot: +1 along the axis, else -1 or 0."
+        )
+    return replace(record, outcomes=np.where(np.asarray(outcomes) > 0, 1.0, -1.0))
+
+
+class Opened(NamedTuple):
+    record: Record
+    reading: Reading
+    initial: checks.Vector  # of the shots that have no first state of their own
+
+
+@contextmanager
+def opened(
+    described: Described,
+    given: Any,
+    keywords: dict[str, Any],
+    initial: Any = None,
+    strict: bool = True,
+) -> Iterator[Opened]:
+    """Open a record for a setup. The keywords override the setup's reading options."""
+    for key in keywords.keys() - OPTIONS.keys():
+        raise InputError(f"unknown option '{key}'. {suggest(key, OPTIONS)}")
+    typed = {key: value for key, value in keywords.items() if value is not None}
+    measurement = given if isinstance(given, Measurement) else None
+    options = (
+        _still_to_apply(described, measurement) if measurement else described.reading
+    ) | typed
+    outcomes = options.pop("outcomes") if np.ndim(options.get("outcomes", "")) else None
+    is_named = "outcomes" in options or (outcomes is None and isinstance(given, str | os.PathLike))
+    axis = None if is_named else options.pop("outcome_axis", None)
+    with as_keys(options.keys() - typed.keys()):
+        reading = Reading(**options)
+        values = measurement.values if measurement else given
+        with open_record(values, described.setup.names, reading, strict) as record:
+            record = _restored(record, measurement) if measurement else record
+            record = record if outcomes is None else _with_outcomes(record, outcomes)
+            if axis is not None:
+                record = replace(
+                    record, outcome_axis=np.array(checks.unit_axis("outcome_axis", axis))
+                )
+            if np.ndim(initial) == 2:
+                states = checks.bloch_vectors("initial", np.asarray(initial), len(record.lengths))
+                record, initial = replace(record, prepared=states), (0, 0, 0)
+            start = checks.bloch_vector(
+                "initial", described.initial if initial is None else initial
+            )
+            yield Opened(record, reading, start)

@@ -1,0 +1,246 @@
+"""`track`: the state of a qubit from its record."""
+
+import warnings
+from collections.abc import Sequence
+from contextlib import ExitStack
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from blochtrack import checks, parallel, progress
+from blochtrack.api import clock
+from blochtrack.api.inputs import Measurement, describe, opened
+from blochtrack.api.outputs import PICTURES, TABLES, File, check_outputs, writing
+from blochtrack.api.tracked import Method, Tracking
+from blochtrack.errors import FitWarning, InputError, located
+from blochtrack.estimators import refusal
+from blochtrack.estimators.bayes import Bayes
+from blochtrack.estimators.runner import Runner, check_smoothing, make_estimator
+from blochtrack.inference.calibration import Calibration
+from blochtrack.inference.checks import run_checks
+from blochtrack.inference.checks.diagnostics import WIDE, Diagnostics
+from blochtrack.inference.driver import Driver
+from blochtrack.inference.findings import Finding
+from blochtrack.model.maps import rates
+from blochtrack.records.options import named
+
+_CLOSED: Any = None
+
+
+def _check_request(driver: Driver, method: str, **wanted: Any) -> None:
+    """Refuse what this method or this record cannot give, before any work is done."""
+    if driver.smooth:
+        check_smoothing(driver.estimator)
+    for what in (what for what in wanted if wanted[what] and not driver.estimator.is_filter):
+        raise InputError(
+            f"{method} gives no {what}. Use a filter, such as bayes, for {named(what)}."
+        )
+    if wanted["validation"] and driver.record.outcomes is None:
+        raise InputError(
+            f"{named('validation')} needs each shot's final projective result. Name its column or "
+            f"dataset with {named('outcomes')}."
+        )
+
+
+def _continued(
+    earlier: Tracking, driver: Driver, method: Method, edges: np.ndarray | None
+) -> Driver:
+    """The driver with the memory that an earlier result left."""
+    before, record = earlier._driver, driver.record
+    if np.ptp(before.record.lengths) or driver.calibration.order or record.rebin > 1:
+        raise InputError(
+            "only shots of one length go on exactly, without whitening or rebin. Track the whole "
+            "record at once, or start anew from the last states."
+        )
+    old, new = ((d.estimator.setup, d.record.dt, type(d.estimator)) for d in (before, driver))
+    if (
+        old != new
+        or earlier._method.tau != method.tau
+        or len(earlier.states) != len(record.lengths)
+    ):
+        raise InputError(
+            "initial is a result with another setup, dt, method, tau or number of shots. "
+            "Use the same, or start anew from initial.states[:, -1]."
+        )
+    if edges is not None and abs(edges[0] - earlier.times[-1]) > 1e-6 * record.dt:
+        raise InputError(
+            f"the times start at {edges[0]:.10g}, but initial ends at {earlier.times[-1]:.10g}. "
+            "Give times that go on from there."
+        )
+    runner = before.runner.fork()
+    runner.threads = driver.threads
+    record = replace(record, starts=before.record.starts, prepared=earlier.states[:, -1])
+    return replace(driver, record=record, resumed=runner)
+
+
+def _on_its_clock(
+    driver: Driver, earlier: Tracking | None, method: Method, edges: np.ndarray | None
+) -> tuple[Driver, np.ndarray]:
+    """The driver for a first or a later piece of a record, and the times of its states."""
+    record, samples = driver.record, np.arange(driver.record.longest + 1)
+    if driver.widths is not None:
+        clock.check_widths(driver.estimator, driver.widths, record.longest)
+    if earlier:
+        driver = _continued(earlier, driver, method, edges)
+    elif edges is not None:
+        runner = Runner(driver.estimator, record.initial(driver.initial), driver.threads)
+        driver = replace(driver, resumed=clock.started_at(float(edges[0]), runner))
+    if edges is not None:
+        return replace(
+            driver, record=replace(driver.record, starts=0 * record.starts)
+        ), edges.astype(float)
+    shift, first = (driver.resumed.shift, driver.resumed.samples) if driver.resumed else (0, 0)
+    return driver, shift + record.dt * (first + samples)
+
+
+def _findings(driver: Driver) -> list[Finding]:
+    """Check the samples up to the first of another width, on the clock of the pulses."""
+    record, setup = driver.record, driver.estimator.setup
+    if driver.widths is not None:
+        even = np.argmax(np.append(driver.widths, 0) != record.dt)
+        record = replace(record, kept=np.minimum(record.kept, even))
+    if driver.resumed and (time := driver.resumed.time):
+        pulses = [replace(p, start=p.start - time, stop=p.stop - time) for p in setup.pulses]
+        setup = replace(setup, pulses=pulses)
+    if not record.longest:
+        return []
+    return run_checks(
+        Diagnostics.of(record, driver.calibration, setup, driver.initial, driver.threads)
+    )
+
+
+def _into_file(driver: Driver, result: Tracking, path: Path) -> None:
+    record, append = driver.record, None
+    if driver.resumed:
+        raise InputError("out takes a whole record of one sample width. Leave it out.")
+    with ExitStack() as stack, progress.task("Tracking", record.lengths.sum()) as advance:
+        for tracked in driver.run(record.spans()):
+            rows = result._add(tracked).rows(result._every)
+            append = append or stack.enter_context(
+                writing(path, record.labels, list(rows)[1:], result._stamp())
+            )
+            append(rows)
+            advance(int(tracked.chunk.lengths.sum()))
+
+
+def _into_memory(driver: Driver, result: Tracking) -> None:
+    record = driver.record
+    numbers = (
+        3 + 3 * driver.smooth + len(record.names) * (driver.innovations + 2 * bool(record.name))
+    )
+    checks.fits_in_memory(
+        f"The output of {len(record.lengths)} shots of {record.longest} samples",
+        8.0 * len(record.lengths) * (record.longest + 1) * numbers,
+        "Track fewer shots at a time, or give `out`, which streams the states into a file.",
+    )
+    result._keep(*driver.run([record.whole()]))
+
+
+def _advice_on_the_method(driver: Driver) -> list[str]:
+    setup, dt = driver.estimator.setup, driver.record.dt
+    is_wide = type(driver.estimator) is Bayes and dt * rates(setup).fastest > WIDE
+    advice = f"On samples this wide, {named('method')} optimal is more accurate."
+    return [advice] if is_wide and not refusal("optimal", [setup], [dt]) else []
+
+
+def track(
+    setup: Any,
+    record: Any,
+    dt: Any = None,
+    *,
+    initial: "Sequence[float] | np.ndarray | Tracking | None" = None,
+    method: str = "bayes",
+    tau: float | None = None,
+    check: bool = True,
+    smooth: bool = False,
+    innovations: bool = False,
+    out: File = None,
+    save_every: int = 1,
+    likelihood: File = None,
+    validation: File = None,
+    plot: File = None,
+    threads: int | None = None,
+    **reading: Any,
+) -> Tracking:
+    """Estimate the Bloch vector along each shot of a record.
+
+    Args:
+        setup: a `Setup`, a `Fit` or the path of a setup file. The last two bring their reading
+            options and their first state.
+        record: a path, what `read_record` gave, or an array (shots, samples, detectors) whose
+            short shots are padded with NaN. Once calibrated, a sample is the mean over dt of
+            u = n·r + √tau_meas ξ, so that the two eigenstates give ±1.
+        dt: the sample width if nothing else gives it, or the n + 1 times of the samples' edges.
+        initial: the Bloch vector at t = 0, or an array (shots, 3). An earlier result continues
+            where it ended, exactly as if both records had been one.
+        method: "bayes", which is the simulator's own step; a binned algorithm ("bayes_vector",
+            "rotation", "bayes_sequential", "direction", "optimal", "kalman"); or a window
+            ("rectangular", "exponential") of length `tau`.
+        check: warn with `FitWarning` if the record does not behave as the setup predicts.
+        smooth, innovations: also give `past` or `innovations`.
+        out: stream the states into this .parquet or .csv file, and keep none in memory.
+        save_every: the table has each Nth state, and each shot's last.
+        likelihood: write each shot's log-likelihood into this table.
+        validation: write the predicted against the observed outcomes, as a table or a picture.
+        plot: draw the first shot's record and state into this .png, .pdf or .svg file.
+        threads: by default, every core that the process may use. No result depends on it.
+        reading: the reading options, such as channels. `outcomes` may also be an array of each
+            shot's final projective result along `outcome_axis`, as ±1.
+
+    Returns:
+        A `Tracking`, which holds the states, their likelihood and the verdict.
+
+    >>> from blochtrack import Setup, simulate
+    >>> setup = Setup.isotropic(eta=0.5)
+    >>> run = simulate(setup, t_max=5, dt=0.01, shots=10, seed=1)
+    >>> np.allclose(track(setup, run.record, dt=0.01).states, run.states)
+    True
+    """
+    described, threads = describe(setup), parallel.count_threads(threads, named("threads"))
+    earlier, edges, widths = initial if isinstance(initial, Tracking) else None, None, None
+    every, chosen = checks.whole(named("save_every"), save_every), Method(method, tau)
+    if earlier:
+        earlier._in_memory()
+    if np.ndim(dt):
+        usual = earlier._driver.record.dt if earlier else None
+        dt, widths = clock.widths_between(edges := np.array(dt), usual)
+    check_outputs(
+        record,
+        setup,
+        out=(out, TABLES),
+        likelihood=(likelihood, TABLES),
+        plot=(plot, PICTURES),
+        validation=(validation, TABLES + PICTURES),
+    )
+    start: Any = None if earlier else initial
+    with opened(described, record, reading | {"dt": dt}, start) as (shots, options, first):
+        with located(shots.name):
+            calibration = Calibration.of(shots, options)
+        estimator = make_estimator(described.setup, shots.dt, method, tau)
+        driver = Driver(shots, calibration, estimator, first, threads, smooth, innovations, widths)
+        _check_request(
+            driver, method, likelihood=likelihood, innovations=innovations, validation=validation
+        )
+        if described._needs_initial and initial is None and shots.prepared is None:
+            raise InputError(
+                "the fit had a first state for each shot. Give those as initial again."
+            )
+        driver, times = _on_its_clock(driver, earlier, chosen, edges)
+        result = Tracking(driver, chosen, times, every, options)
+        result.notes += _advice_on_the_method(driver)
+        if check and (not earlier or estimator.is_filter):
+            result.findings += _findings(driver)
+        if out:
+            _into_file(driver, result, Path(out))
+        else:
+            _into_memory(driver, result)
+    driver.record = replace(driver.record, source=_CLOSED)  # so that the result can be pickled
+    if result.log_likelihood is not None:
+        result.log_likelihood += 0 if earlier is None else np.asarray(earlier.log_likelihood)
+        result.log_likelihood += record._log_jacobian if isinstance(record, Measurement) else 0
+    result._save(likelihood, validation, plot)
+    for finding in result.findings:
+        warnings.warn(finding.message, FitWarning, stacklevel=2)
+    return result

@@ -1,0 +1,194 @@
+"""`Calibration`: from raw values to u."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import lru_cache
+from itertools import pairwise
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from blochtrack import kernels, parallel
+from blochtrack.errors import InputError
+from blochtrack.records.options import Reading, named
+from blochtrack.records.record import Record, Span
+
+_TILE = 1 << 15  # samples × lanes in one call of the kernel, which then stay in the cache
+
+
+def predictors(coefficients: Sequence[float]) -> list[np.ndarray]:
+    """The best predictor of each order from 0 on, by Levinson's recursion in reverse."""
+    found = [np.array(coefficients, float)]
+    while len(a := found[0]):
+        if not abs(a[-1]) < 1:
+            raise InputError("the whitening is not stable.")
+        found.insert(0, (a[:-1] + a[-1] * a[-2::-1][: len(a) - 1]) / (1 - a[-1] ** 2))
+    return found
+
+
+@lru_cache(maxsize=256)
+def _taps(whitening: tuple[float, ...], steady: bool) -> np.ndarray:
+    """[history, lag]. A sample with too little history gets a shorter predictor."""
+    shorter, taps = predictors(whitening), np.zeros((len(whitening) + 1,) * 2)
+    precision = (1 - sum(whitening)) ** -2
+    for row, a in zip(taps[::-1], shorter[::-1], strict=True):
+        row[: len(a) + 1] = np.append(1, -a) / (1 - a.sum())
+        row *= (1 - a.sum()) ** 2 * precision if steady else 1
+        precision *= 1 - a[-1:] @ a[-1:]
+    return taps
+
+
+class Quadrature(NamedTuple):
+    """How one detector's values x become u. The fields are the reading options.
+
+    v = (Re[x exp(-i iq_angle)] - offset) / gain,  u_k = (v_k - Σ a_j v_(k-j)) / (1 - Σ a_j)
+    """
+
+    iq_angle: float = 0.0
+    offset: float = 0.0
+    gain: float = 1.0
+    whitening: tuple[float, ...] = ()
+
+    def apply(self, raw: np.ndarray, out: np.ndarray, row: int, steady: bool = False) -> None:
+        """Fill out[sample, row, lane] from raw[history and samples, I or Q, lane].
+
+        If the signal was `steady` before the shot, its first samples also tell of that time. They
+        are then weighted by their real precision, or a fit would bend tau_meas to make up for it.
+        """
+        weights = np.array([math.cos(self.iq_angle), math.sin(self.iq_angle), -self.offset])
+        taps, scratch = _taps(self.whitening, steady), kernels.empty(len(raw), raw.shape[2])
+        kernels.fitting.calibrate(raw, weights / self.gain, taps, scratch, out, row)
+
+    @property
+    def log_slopes(self) -> np.ndarray:
+        """The logarithm of du/dv, by the number of earlier samples that a sample has."""
+        return np.log(_taps(self.whitening, False)[:, 0])
+
+    @property
+    def log_jacobian(self) -> float:
+        """The logarithm of |du/dx| for a sample that has its whole history."""
+        return float(self.log_slopes[-1] - math.log(abs(self.gain)))
+
+
+class Chunk(NamedTuple):
+    """A span of a record, calibrated."""
+
+    span: Span
+    values: np.ndarray  # u[shot, sample, detector], 0 past a shot's end
+    lengths: np.ndarray  # within the span
+    log_jacobian: np.ndarray  # of the whitening, for each shot
+
+
+def to_lanes(values: np.ndarray) -> np.ndarray:
+    """From one detector's values[shot, sample] to [sample, I or Q, lane]."""
+    parts: Any = values[:, :, None]
+    parts = parts.view(float) if values.dtype.kind == "c" else parts
+    raw = kernels.empty(values.shape[1], parts.shape[2], kernels.lanes_for(len(values)))
+    raw[:, :, len(values) :] = parts[0, :, :, None]  # a zero would be an outlier once calibrated
+    kernels.shots.to_lanes(parts, raw)
+    return raw
+
+
+def _for_each(names: Sequence[str], key: str, values: list[Any]) -> list[Any]:
+    if len(values) not in (1, len(names)):
+        raise InputError(
+            f"{named(key)} has {len(values)} values for the {len(names)} detectors "
+            f"{', '.join(names)}. Give one for all, or one for each."
+        )
+    return values * (len(names) // len(values))
+
+
+def _angles(record: Record, given: list[float] | None, needed: bool) -> list[float]:
+    if given and not any(record.paired):
+        raise InputError(
+            f"{named('iq_angle')} is given, but the values are real. Name a pair such as I+Q "
+            f"in {named('channels')} or an axis iq in {named('axes')}, or leave it out."
+        )
+    if needed and not given and any(record.paired):
+        raise InputError(
+            f"the values are I and Q, not real numbers. Give {named('iq_angle')}, the angle of "
+            "the quadrature that carries the signal, or let a fit find it."
+        )
+    if record.shares_channel and given and len(given) < 2:
+        raise InputError(
+            f"two detectors share one channel, so {named('iq_angle')} needs an angle for each, "
+            "such as 0,1.5708."
+        )
+    angles = _for_each(record.names, "iq_angle", given or [0.0])
+    return [angle if paired else 0.0 for angle, paired in zip(angles, record.paired, strict=True)]
+
+
+@dataclass(frozen=True)
+class Calibration:
+    """A quadrature for each detector."""
+
+    quadratures: tuple[Quadrature, ...]
+
+    @classmethod
+    def of(cls, record: Record, options: Reading, needs_angles: bool = True) -> Self:
+        """As the reading options state it. A fit can find the angles itself."""
+        names, whitening = record.names, options.whitening or [[]]
+        if len(whitening) == 1 < len(whitening[0]) == len(names):
+            raise InputError(
+                f"{named('whitening')} could be one list for all detectors, or one number for "
+                "each. Give a list for each."
+            )
+        fields = (
+            _angles(record, options.iq_angle, needs_angles),
+            _for_each(names, "offset", options.offset),
+            _for_each(names, "gain", options.gain),
+            map(tuple, _for_each(names, "whitening", whitening)),
+        )
+        return cls(tuple(map(Quadrature, *fields)))
+
+    def options(self, record: Record) -> dict[str, Any]:
+        """The reading options that give this calibration of that record."""
+        angles, offsets, gains, whitening = map(list, zip(*self.quadratures, strict=True))
+        found: dict[str, Any] = {"dt": float(f"{record.width / record.source.stride:.15g}")}
+        found |= {"iq_angle": angles} if any(record.paired) else {}
+        found |= {"offset": offsets, "gain": gains, "rebin": record.rebin}
+        return found | {"whitening": list(map(list, whitening))}
+
+    @property
+    def order(self) -> int:
+        return max((len(q.whitening) for q in self.quadratures), default=0)
+
+    def read(self, record: Record, span: Span, threads: int = 1, checked: bool = True) -> Chunk:
+        """Calibrate a span. Values that need no calibration can be left unchecked."""
+        lengths, log_jacobian = record.lengths_in(span), np.zeros(len(span.shots))
+        if not any(record.paired) and all(q == Quadrature() for q in self.quadratures):
+            return Chunk(span, record.raw(span, 0, checked)[0], lengths, log_jacobian)
+        raw, known = record.raw(span, self.order)
+        values = self._apply(raw, known, threads)
+        if (lengths < span.samples).any():
+            values[np.arange(span.samples) >= lengths[:, None]] = 0
+        for slopes in (q.log_slopes for q in self.quadratures if q.whitening):
+            lacking = np.append(0, np.cumsum(slopes - slopes[-1]))  # summed over the first samples
+            first, stop = (np.minimum(n, len(slopes)) for n in (known, known + lengths))
+            log_jacobian += lengths * slopes[-1] + lacking[stop] - lacking[first]
+        return Chunk(span, values, lengths, log_jacobian)
+
+    def _apply(self, raw: np.ndarray, known: np.ndarray, threads: int) -> np.ndarray:
+        """u[shot, sample, detector], tile by tile. The shots of a tile have the same history."""
+        order, samples = self.order, raw.shape[1] - self.order
+        values = np.empty((len(raw), samples, raw.shape[2]))
+        size = max(_TILE // max(samples, 1) // kernels.WIDTH, 1) * kernels.WIDTH
+        edges = np.union1d(
+            [*range(0, len(raw), size), len(raw)], np.flatnonzero(np.diff(known)) + 1
+        )
+
+        def fill(tile: tuple[slice, int]) -> None:
+            shots, first = tile
+            target = values[shots, first : first + _TILE // kernels.WIDTH]
+            history = min(known[shots.start] + first, order)
+            part = raw[shots, order + first - history : order + first + target.shape[1]]
+            out = kernels.empty(*target.shape[1:], kernels.lanes_for(len(part)))
+            for k, quadrature in enumerate(self.quadratures):
+                quadrature.apply(to_lanes(part[:, :, k]), out, k)
+            kernels.shots.to_shots(out, target)
+
+        firsts = range(0, samples, _TILE // kernels.WIDTH)
+        tiles = [(slice(*pair), first) for pair in pairwise(edges.astype(int)) for first in firsts]
+        parallel.each(fill, tiles, threads)
+        return values

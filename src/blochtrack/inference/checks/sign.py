@@ -1,0 +1,33 @@
+"""A reversed sign, which the innovations can hide."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from blochtrack.inference.checks.diagnostics import MOST_SAMPLES, Diagnostics
+from blochtrack.inference.checks.moments import (
+    SIGMAS,
+)
+from blochtrack.inference.findings import Finding
+from blochtrack.records.options import named
+
+_COARSEST = 1  # beyond this coarseness, the filter's likelihood is too rough
+
+
+def check(d: Diagnostics) -> Iterator[Finding]:
+    if d.coarseness > _COARSEST:
+        return
+    count, some = len(d.setup.detectors), slice(None, None, math.ceil(4 * d.count / MOST_SAMPLES))
+    choices = np.unique(np.vstack([1 - 2 * np.eye(count), -np.ones(count)]), axis=0)
+    totals = [d.runner(some).feed(d.values[some] * s, None, d.lengths[some]).sum() for s in choices]
+    signs = choices[np.argmax(totals)]
+    # A true model is outdone by the factor exp(x) with a probability below exp(-x).
+    is_likelier = max(totals) > d.log_likelihoods[some].sum() + SIGMAS**2
+    if is_likelier and not replace(d, values=d.values * signs).moments.faults().any():
+        advice = (
+            "the record is far likelier with its sign reversed. Check the sign of "
+            f"{named('gain')}, the initial state and the drive."
+        )
+        yield d.misfit("sign", signs < 0, advice)

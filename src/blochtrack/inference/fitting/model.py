@@ -1,0 +1,103 @@
+"""One candidate of a fit: a setup, its first state and a calibration."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+from blochtrack import checks
+from blochtrack.inference.calibration import Calibration, Quadrature, predictors
+from blochtrack.model import Setup
+from blochtrack.parameters import Parameter, Parameters, updated
+
+
+@dataclass(frozen=True)
+class Model:
+    """Where the IQ angle is fitted, the `quiet` quadrature without signal counts as plain noise.
+
+    Otherwise the angle would turn to wherever the values spread least.
+    """
+
+    setup: Setup
+    initial: checks.Vector
+    quadratures: tuple[Quadrature, ...]
+    quiet: tuple[Quadrature | None, ...]
+
+    @classmethod
+    def of(
+        cls, setup: Setup, initial: checks.Vector, calibration: Calibration | None = None
+    ) -> Self:
+        count = len(setup.detectors)
+        quadratures = calibration.quadratures if calibration else (Quadrature(),) * count
+        return cls(setup, initial, quadratures, (None,) * count)
+
+    @property
+    def calibration(self) -> Calibration:
+        return Calibration(self.quadratures)
+
+    @property
+    def order(self) -> int:
+        return self.calibration.order
+
+    @property
+    def history(self) -> int:
+        """The earlier samples that a sample needs in order to be scored."""
+        return max([self.order, *(len(quiet.whitening) for quiet in self.quiet if quiet)])
+
+    def value(self, row: Parameter) -> float:
+        """An infinite time has the value inf."""
+        owners: Any = {
+            "qubit": [self if row.key == "initial" else self.setup],
+            "detector": self.setup.detectors,
+            "pulse": self.setup.pulses,
+            "calibration": self.quadratures,
+            "quiet": self.quiet,
+        }
+        value = getattr(owners[row.part][row.indices[0]], row.key)
+        return (
+            math.inf if value is None else value if row.component is None else value[row.component]
+        )
+
+    def with_values(self, values: Mapping[Parameter, float]) -> Self:
+        """Raises an InputError if they are no model."""
+        setup, initial, parts = self.setup, self.initial, {row.part for row in values}
+
+        def changed(part: Any, owners: Sequence[Any]) -> tuple[Any, ...]:
+            if part not in parts:
+                return tuple(owners)
+            fields = (x and (vars(x) if hasattr(x, "__dict__") else x._asdict()) for x in owners)
+            pairs = enumerate(zip(owners, fields, strict=True))
+            return tuple(x and type(x)(**updated(old, part, i, values)) for i, (x, old) in pairs)
+
+        if any(row.is_physical for row in values):
+            qubit = updated({"rabi": setup.rabi, "initial": initial}, "qubit", 0, values)
+            initial = checks.bloch_vector("initial", qubit.pop("initial"))
+            detectors, pulses = changed("detector", setup.detectors), changed("pulse", setup.pulses)
+            setup = replace(setup, detectors=detectors, pulses=pulses, **qubit)
+        return type(self)(
+            setup, initial, changed("calibration", self.quadratures), changed("quiet", self.quiet)
+        )
+
+    def with_quadrature(self, k: int, **changes: Any) -> Self:
+        quadratures = list(self.quadratures)
+        quadratures[k] = quadratures[k]._replace(**changes)
+        return replace(self, quadratures=tuple(quadratures))
+
+    def with_orders(self, orders: Sequence[int]) -> Self:
+        """More coefficients are zeros. Fewer keep as much of the noise's colour as they can."""
+        model = self
+        for k, (quadrature, order) in enumerate(zip(self.quadratures, orders, strict=True)):
+            a = predictors(quadrature.whitening)[: order + 1][-1].tolist()
+            model = model.with_quadrature(k, whitening=(*a, *[0.0] * (order - len(a))))
+        return model
+
+    def numbers(self, free: Parameters) -> list[Parameter]:
+        """A row for each number that is free. A whitening has one for each coefficient."""
+        rows = []
+        for row in free:
+            if row.key == "whitening":
+                order = len(self.quadratures[row.indices[0]].whitening)
+                rows += [row.element(j, j + 1) for j in range(order)]
+            elif row.key != "rebin":
+                rows.append(row)
+        return rows

@@ -1,0 +1,125 @@
+"""From a start to the nearest maximum of the likelihood."""
+
+from contextlib import suppress
+from typing import NamedTuple
+
+import numpy as np
+from scipy.optimize import minimize
+
+from blochtrack.errors import InputError
+from blochtrack.inference.fitting.coordinates import Coordinates
+from blochtrack.inference.fitting.data import Data
+from blochtrack.inference.fitting.likelihood import Likelihood, Scores, ranked, scores
+from blochtrack.inference.fitting.model import Model
+
+ROUNDS, _STEPS = 8, 7  # the curvature is measured anew in each round of that many steps
+_DIFFERENCE = 1e-6
+_TOLERANCE = 0.02  # in log-likelihood, which is a fifth of a standard error
+_ON_BOUND = 1e-7
+
+
+def scores_at(
+    coordinates: Coordinates, x: np.ndarray, data: Data, order: int, method: str = "bayes"
+) -> Scores:
+    """The scores at a point. A coordinate that is hemmed in on both sides has none."""
+    model = coordinates.model(x)
+    pairs = [next(coordinates.neighbours(x, i, _DIFFERENCE), (1.0, model)) for i in range(len(x))]
+    likelihoods = [Likelihood(m, data, method) for m in (model, *(other for _, other in pairs))]
+    return scores(data, likelihoods, np.array([step for step, _ in pairs]), order)
+
+
+class Optimum(NamedTuple):
+    """The best point so far."""
+
+    coordinates: Coordinates
+    x: np.ndarray
+    scores: Scores
+
+    @property
+    def model(self) -> Model:
+        return self.coordinates.model(self.x)
+
+    @property
+    def log_likelihood(self) -> float:
+        return self.scores.log_likelihood
+
+    @property
+    def bounds(self) -> np.ndarray:
+        """For each coordinate, -1 on its lower bound, +1 on its upper one, and else 0."""
+        low, high = self.coordinates.low, self.coordinates.high
+        return np.asarray(1 * (self.x >= high - _ON_BOUND) - 1 * (self.x <= low + _ON_BOUND))
+
+    @property
+    def distance(self) -> float:
+        """The estimated distance to the maximum: how much the log-likelihood could still gain."""
+        inside = self.bounds * self.scores.gradient <= 0
+        gradient = self.scores.gradient[inside]
+        information = self.scores.information[np.ix_(inside, inside)] + np.eye(len(gradient))
+        return float(gradient @ np.linalg.solve(information, gradient) / 2)
+
+
+class _Arrived(Exception):
+    """SLSQP would go on for another pass over the record."""
+
+
+def _round(start: Optimum, data: Data, order: int, tolerance: float) -> Optimum:
+    """SLSQP, in a basis in which the curvature at the start is the identity that it assumes."""
+    coordinates, best = start.coordinates, start
+    values, vectors = np.linalg.eigh(start.scores.information)
+    basis = vectors / np.sqrt(np.maximum(values, 0) + 1)
+
+    def point(z: np.ndarray) -> np.ndarray:
+        return np.asarray(np.clip(start.x + basis @ z, coordinates.low, coordinates.high))
+
+    def loss(z: np.ndarray) -> float:
+        if not z.any():
+            return 0.0
+        found = ranked(data, [point(z)], coordinates.model, order)
+        return min(start.log_likelihood - found[0][0] if found else np.inf, 1e3 * (1 + z @ z))
+
+    def gradient(z: np.ndarray) -> np.ndarray:
+        nonlocal best
+        x = point(z)
+        here = Optimum(coordinates, x, scores_at(coordinates, x, data, order)) if z.any() else start
+        if not np.isfinite(here.scores.information).all():
+            raise _Arrived
+        best = here if here.log_likelihood >= best.log_likelihood else best
+        if best.distance < tolerance:
+            raise _Arrived
+        return np.asarray(-basis.T @ here.scores.gradient)
+
+    room = np.concatenate([start.x - coordinates.low, coordinates.high - start.x])
+    rows, room = np.vstack([basis, -basis])[np.isfinite(room)], room[np.isfinite(room)]
+    limits = (
+        [{"type": "ineq", "fun": lambda z: rows @ z + room, "jac": lambda z: rows}]
+        if len(room)
+        else []
+    )
+    with suppress(_Arrived, InputError):
+        options = {"maxiter": _STEPS, "ftol": tolerance / 20}
+        minimize(
+            loss, 0 * start.x, jac=gradient, method="SLSQP", constraints=limits, options=options
+        )
+    return best
+
+
+def maximise(
+    coordinates: Coordinates,
+    data: Data,
+    order: int | None = None,
+    tolerance: float = _TOLERANCE,
+    rounds: int | None = None,
+) -> Optimum:
+    """The maximum that is nearest to the coordinates' base."""
+    x, order = (
+        coordinates.point(coordinates.base),
+        coordinates.base.history if order is None else order,
+    )
+    optimum = Optimum(coordinates, x, scores_at(coordinates, x, data, order))
+    for _ in range(ROUNDS if rounds is None else rounds):
+        if optimum.distance < tolerance:
+            break
+        before, optimum = optimum, _round(optimum, data, order, tolerance)
+        if optimum.log_likelihood - before.log_likelihood < tolerance / 10:
+            break
+    return optimum

@@ -1,0 +1,197 @@
+"""`Record`: the raw shots in a stream, their clock, and what is known of each shot."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import pairwise
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from blochtrack.checks import LARGEST_VALUE, Vector, first_unusable
+from blochtrack.errors import InputError
+from blochtrack.records import faults, labels
+from blochtrack.records.layout.source import Source
+from blochtrack.records.options import Reading, Undecided, named
+
+CHUNK_SAMPLES = 1 << 20
+_RUNS = 16  # of neighbouring shots in an excerpt; each costs a read
+
+
+class Span(NamedTuple):
+    """A part of a record: whole shots, or one stretch of a few long ones."""
+
+    shots: range
+    first: int  # the number of the first sample
+    samples: int
+
+    @property
+    def rows(self) -> slice:
+        return slice(self.shots.start, self.shots.stop)
+
+
+def _sample_width(source: Source, options: Reading) -> float:
+    width = source.dt and float(f"{source.dt * options.time_scale:.15g}")
+    if options.dt and abs((width or options.dt) / options.dt - 1) < 1e-9:
+        return options.dt
+    if width:
+        return width
+    clocks = [name for name, role in source.roles.items() if "clock" in role]
+    other = f"'{clocks[0]}' as" if clocks else "name the times with"
+    raise Undecided(
+        f"the file does not give the sample width. Give {named('dt')}, or {other} {named('time')}.",
+        [{"time": name} for name in clocks if name] or [{"dt": 1}],
+    )
+
+
+def _time_range(source: Source, options: Reading, width: float) -> tuple[np.ndarray, np.ndarray]:
+    """How many of each shot's samples come before `t_start`, and how many are kept after it."""
+    starts, lengths = source.starts * options.time_scale, source.lengths
+
+    def samples_before(time: float) -> np.ndarray:
+        return np.clip(np.ceil((time - starts) / width - 1e-6), 0, lengths).astype(int)
+
+    skipped = 0 * lengths if options.t_start is None else samples_before(options.t_start)
+    kept = (lengths if options.t_stop is None else samples_before(options.t_stop)) - skipped
+    if lengths.any() and kept.max() < options.rebin:
+        raise InputError(
+            f"no samples are left of shots that run from t = {starts.min():g} to "
+            f"{(starts + lengths * width).max():g}. Check {named('t_start')}, "
+            f"{named('t_stop')} and {named('rebin')}."
+        )
+    return skipped, kept
+
+
+@dataclass(frozen=True, eq=False)
+class Record:
+    """Raw shots. Lengths, times and samples are those after the time range and the rebinning."""
+
+    name: str
+    source: Source
+    names: Sequence[str]  # of the detectors
+    width: float  # of the source's samples
+    rebin: int
+    skipped: np.ndarray  # the source's samples before each shot's time range
+    kept: np.ndarray  # and those within it
+    labels: np.ndarray  # of each shot
+    starts: np.ndarray  # the time of each shot's first sample
+    prepared: np.ndarray | None  # (shots, 3), the first states
+    outcomes: np.ndarray | None  # the final results, as ±1
+    outcome_axis: np.ndarray
+    overhang: np.ndarray | float = 0.0  # how long the shots went on after the source's last samples
+
+    @classmethod
+    def of(cls, name: str, source: Source, names: Sequence[str], options: Reading) -> Self:
+        """The source's shots as the options cut and label them."""
+        count, extras, shots = len(source.channels), source.extras, len(source.lengths)
+        # Two detectors may be the quadratures of one channel.
+        if count != len(names) and not (len(names) == 2 and source.paired == [True]):
+            raise InputError(
+                f"reading {', '.join(source.channels[:6])} gives {count} detectors, but the setup "
+                f"has {len(names)}. Check {named('channels')} and {named('axes')}."
+            )
+        width = _sample_width(source, options)
+        skipped, kept = _time_range(source, options, width)
+        starts = source.starts * options.time_scale + skipped * width
+        prepared = labels.states(extras["prepared"], shots) if options.prepared else None
+        outcomes = labels.signs("outcomes", extras["outcomes"], shots) if options.outcomes else None
+        per_shot = skipped, kept, source.labels, starts, prepared, outcomes
+        axis = np.array(options.outcome_axis or (0.0, 0.0, 1.0))
+        return cls(name, source, names, width, options.rebin, *per_shot, axis)
+
+    @property
+    def dt(self) -> float:
+        return self.width * self.rebin
+
+    @cached_property
+    def lengths(self) -> np.ndarray:
+        return self.kept // self.rebin
+
+    @property
+    def longest(self) -> int:
+        return int(self.lengths.max(initial=0))
+
+    @property
+    def shares_channel(self) -> bool:
+        """Whether two detectors are the quadratures of one channel."""
+        return len(self.source.channels) < len(self.names)
+
+    @property
+    def paired(self) -> list[bool]:
+        """Whether each detector has I and Q."""
+        return self.source.paired * (1 + self.shares_channel)
+
+    def rebinned(self, factor: int) -> Self:
+        return replace(self, rebin=self.rebin * factor)
+
+    def initial(self, otherwise: Vector) -> np.ndarray:
+        """Each shot's first state."""
+        if self.prepared is None:
+            return np.broadcast_to(otherwise, (len(self.lengths), 3))
+        return self.prepared
+
+    @cached_property
+    def unread(self) -> np.ndarray:
+        """The time from each shot's last sample that is kept to its true end."""
+        left = self.source.lengths - self.skipped - self.lengths * self.rebin
+        return np.asarray(left * self.width + self.overhang)
+
+    def lengths_in(self, span: Span) -> np.ndarray:
+        return np.clip(self.lengths[span.rows] - span.first, 0, span.samples)
+
+    def whole(self) -> Span:
+        return Span(range(len(self.lengths)), 0, self.longest)
+
+    def spans(self, together: int = 1) -> Iterator[Span]:
+        """All samples. Long shots come `together` at a time, which is faster but mixes rows."""
+        size, start = max(CHUNK_SAMPLES // self.rebin, 1), 0
+        while start < len(self.lengths):
+            longest = np.maximum.accumulate(self.lengths[start : start + 2**15])
+            count = int(np.sum(longest * np.arange(1, len(longest) + 1) <= size))
+            shots = range(start, start + min(max(count, together), len(longest)))
+            samples, stretch = int(longest[len(shots) - 1]), max(size // len(shots), 1)
+            for first in range(0, samples, stretch):
+                yield Span(shots, first, min(stretch, samples - first))
+            start = shots.stop
+
+    def excerpt(self, size: int) -> list[Span]:
+        """About `size` samples: the beginnings of shots that are spread over the record."""
+        filled = np.flatnonzero(self.lengths)
+        samples = min(self.longest, size // min(len(filled), _RUNS))
+        share = min(size / np.minimum(self.lengths, samples).sum(), 1)
+        runs = min(math.ceil(share * len(filled)), _RUNS)
+        edges = np.linspace(0, len(filled), runs + 1).astype(int)
+        parts = [filled[a : a + math.ceil(share * (b - a))] for a, b in pairwise(edges)]
+        return [Span(range(part[0], part[-1] + 1), 0, samples) for part in parts]
+
+    def raw(
+        self, span: Span, history: int = 0, checked: bool = True
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Read values [shot, sample, detector], which are 0 past a shot's end and not for writing.
+
+        `history` earlier samples come first, and the second result counts those that each shot
+        has. A caller that notices unusable values itself may leave them unchecked.
+        """
+        before, count = history * self.rebin, span.samples * self.rebin
+        origin = self.skipped[span.rows] + span.first * self.rebin
+        ends = self.lengths_in(span) * self.rebin
+        with faults.reading(self.name), np.errstate(invalid="ignore", over="ignore"):
+            values = self.source.read(span.shots, origin - before, before + count)
+            usable = (np.abs(values[:, :before]) < LARGEST_VALUE).all(axis=2)
+            usable &= np.arange(-before, 0) >= -origin[:, None]
+            if (ends < count).any() or not usable.all():
+                kept = np.hstack([usable, np.arange(count) < ends[:, None]])
+                values = np.where(kept[:, :, None], values, 0)
+            if checked:
+                self._check(values[:, before:], span.shots, origin)
+        known = np.cumprod(usable[:, ::-1], axis=1).sum(axis=1) // self.rebin
+        if self.rebin > 1:
+            values = values.reshape(len(values), -1, self.rebin, values.shape[2]).mean(axis=2)
+        return values[:, :, [0, 0]] if self.shares_channel else values, known
+
+    def _check(self, values: np.ndarray, shots: range, origin: np.ndarray) -> None:
+        if index := first_unusable(np.abs(values) if any(self.paired) else values):
+            row, sample, channel = index
+            place = shots[row], int(origin[row] + sample), channel
+            raise InputError(self.source.fault(*place, values[index]))
