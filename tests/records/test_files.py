@@ -225,6 +225,6 @@ def test_faults_in_arrays(tmp_path):
 
 
 def test_empty_rows_between_samples_without_times_get_a_note(text):
-    assert "first at row 3" in read(text("uz,ux\n1,2\n,\n,\n3,4\n"), dt=1)[0].source.notes[0]
-    assert not read(text("uz,ux\n\n# note\n1,2\n3,4\n,\n"), dt=1)[0].source.notes
-    assert not read(text("t,uz,ux\n0,1,2\n,,\n1,3,4\n"))[0].source.notes
+    assert "first at row 3" in read(text("uz,ux\n1,2\n,\n,\n3,4\n"), dt=1)[0].notes[0]
+    assert not read(text("uz,ux\n\n# note\n1,2\n3,4\n,\n"), dt=1)[0].notes
+    assert not read(text("t,uz,ux\n0,1,2\n,,\n1,3,4\n"))[0].notes

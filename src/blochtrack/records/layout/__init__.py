@@ -85,30 +85,38 @@ def _unnamed_columns(finder: Finder, count: int | None) -> list[str] | None:
     return [v.name for v in columns]
 
 
-def _channels(finder: Finder, names: Sequence[str] | None) -> list[Channel]:
+def _stated_channels(finder: Finder, names: Sequence[str] | None) -> list[str] | None:
+    """As the user names them, where a name may hold a comma; or by their place in a bare table."""
     stated, contents = finder.options.channels, finder.contents
-    if (
-        stated
-        and len(stated) > 1
-        and any(v.name.replace(", ", ",") == ",".join(stated) for v in contents.variables)
-    ):
-        stated = [
+    if stated:
+        whole = [
             v.name for v in contents.variables if v.name.replace(", ", ",") == ",".join(stated)
-        ][:1]
-    if not stated and not contents.has_header and contents.is_table:
-        stated = _unnamed_columns(finder, len(names) if names else None)
+        ]
+        return whole[:1] or stated
+    if contents.is_table and not contents.has_header:
+        return _unnamed_columns(finder, len(names) if names else None)
+    return None
+
+
+def _unasked_channel(finder: Finder, others: list[Variable], any_column: bool) -> Channel | None:
+    """A dataset `record`, a lone array, or a pair I and Q."""
+    is_table = finder.contents.is_table
+    only = None if is_table else finder.find("channels", "record")
+    if not only and len(others) == 1 and (any_column or not is_table):
+        only = others[0]
+    text = only.name if only else finder.pair() if len(others) == 2 else None
+    return None if text is None else finder.channel(text, only)
+
+
+def _channels(finder: Finder, names: Sequence[str] | None) -> list[Channel]:
+    stated = _stated_channels(finder, names)
     others = _signals(finder) if names is None else finder.candidates()
-    lone = others[0] if len(others) == 1 else None
     wanted = stated or names or []
-    found = [finder.channel(name, lone) for name in wanted]
+    found = [finder.channel(name, others[0] if len(others) == 1 else None) for name in wanted]
     if wanted and all(found):
-        return [channel for channel in found if channel]
-    if not stated and not any(found):
-        only = finder.find("channels", "record") if not contents.is_table else None
-        only = only or (lone if names is None or not contents.is_table else None)
-        text = only.name if only else finder.pair() if len(others) == 2 else None
-        if text is not None and (channel := finder.channel(text, only)):
-            return [channel]
+        return list(filter(None, found))
+    if not stated and not any(found) and (one := _unasked_channel(finder, others, names is None)):
+        return [one]
     raise _undecided(finder, stated or names, wanted[found.index(None)] if wanted else "")
 
 

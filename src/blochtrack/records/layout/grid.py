@@ -27,7 +27,8 @@ class GridSource(Source):
         first = channels[0].parts[0]
         self.shape = first.shape
         time = metadata.times(finder, first)
-        self._set_axes(first, time, detectors)
+        self.axes = self._stated_axes(first, bool(time)) or self._guessed_axes(time, detectors)
+        self._set_channels(first)
         if not time and not finder.options.time and first.dims:
             time = finder.picked("time", first.dims[self.axes.index("time")] or "?")
         shots, samples = math.prod(self.shot_shape), self.shape[self.axes.index("time")]
@@ -49,30 +50,36 @@ class GridSource(Source):
             self._check_unused(samples)
         self._check_first_rows(samples)
 
-    def _set_axes(self, first: Variable, time: Variable | None, detectors: int | None) -> None:
-        stated = self.finder.options.axes or axes.from_names(first.dims, self.finder.options.time)
+    def _stated_axes(self, first: Variable, has_time: bool) -> list[str] | None:
+        """As the user, the file's names or the file's kind give them."""
+        options = self.finder.options
+        if stated := options.axes or axes.from_names(first.dims, options.time):
+            return stated
+        if len(self.shape) == 3 and metadata.beside(self.finder, first, "_N") is not None:
+            return ["time", "iq" if self.shape[1] == 2 else "shot", "shot"]  # as in Labber's logs
+        is_two_columns = self.shape[1:] == (2,) and [c.paired for c in self.arrays] == [False]
         if (
-            not stated
-            and len(self.shape) == 3
-            and metadata.beside(self.finder, first, "_N") is not None
-        ):
-            stated = ["time", "iq" if self.shape[1] == 2 else "shot", "shot"]  # as in Labber's logs
-        shared, paired = len(self.arrays) == 1, self.arrays[0].paired
-        if shared and paired and detectors not in self.shape:
-            detectors = 1  # two detectors may be the quadratures of one channel
-        times = time.size if time else None
-        if (
-            not stated
-            and not time
-            and shared
-            and self.shape[1:] == (2,)
-            and not paired
+            is_two_columns
+            and not has_time
             and unused.is_clock(arrays.sliced(first.array, [slice(None), 0]))
         ):
-            stated = ["time", "shot"]  # `_check_first_rows` says what to do
-        self.axes = stated or axes.from_sizes(
-            self.shape, (detectors or 1) if shared else None, times, not paired
-        )
+            return ["time", "shot"]  # `_check_first_rows` says what to do
+        return None
+
+    def _guessed_axes(self, time: Variable | None, detectors: int | None) -> list[str]:
+        paired = self.arrays[0].paired
+        if paired and detectors not in self.shape:
+            detectors = 1  # two detectors may be the quadratures of one channel
+        sharing = (detectors or 1) if len(self.arrays) == 1 else None
+        found = axes.from_sizes(self.shape, sharing, time.size if time else None, not paired)
+        if any(axis == "shot" and size > 1 for axis, size in zip(found, self.shape, strict=True)):
+            self.notes.append(
+                f"Read the shape {self.shape} as {','.join(found)}. State any other order with "
+                f"{named('axes')}."
+            )
+        return found
+
+    def _set_channels(self, first: Variable) -> None:
         if len(self.axes) != len(self.shape):
             raise InputError(
                 f"{named('axes')} {','.join(self.axes)} names {len(self.axes)} axes, but "
@@ -92,11 +99,6 @@ class GridSource(Source):
         ]
         self.paired = [c.paired or "iq" in self.axes for c in self.arrays for _ in range(self.each)]
         self.shot_shape = [size for axis, size in sizes if axis == "shot"]
-        if not stated and math.prod(self.shot_shape) > 1:
-            self.notes.append(
-                f"Read the shape {self.shape} as {','.join(self.axes)}. State any other order with "
-                f"{named('axes')}."
-            )
 
     def _set_times(self, time: Variable, samples: int, dt: float | None) -> None:
         shots, ticks = (

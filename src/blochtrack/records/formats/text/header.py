@@ -1,0 +1,187 @@
+"""Finding the delimiter, the header and the first row among a file's first lines."""
+
+import re
+from collections import Counter
+from contextlib import suppress
+from itertools import islice, pairwise
+
+import numpy as np
+
+from blochtrack.records.contents import UNIT, plain
+from blochtrack.records.formats.text.cells import (
+    DELIMITERS,
+    FILLERS,
+    has_data,
+    is_number,
+    split,
+    uncommented,
+)
+
+_UNITS = re.compile(
+    r"[(\[](?!.*\d[ij]\)).*|[pnuµμmk]?(s|v|a|hz|sec|volts?|seconds?)|sequence|counts|a\.u\.|-|"
+)
+_MISSING = re.compile(r"#.*|over\w*|ovl|n/?a|null|none|missing|err\w*|-{1,2}|\?+", re.IGNORECASE)
+
+
+def is_unit(cell: str) -> bool:
+    return bool(_UNITS.fullmatch(cell.strip().casefold()))
+
+
+def header_cells(line: str, delimiter: str) -> list[str]:
+    line = uncommented(line)
+    return split(UNIT.sub("", line) if delimiter == " " else line, delimiter)
+
+
+def _last_rows(head: list[str]) -> list[str]:
+    """The last lines that hold numbers, which are the least likely to be preamble."""
+    tail: list[str] = []
+    for line in (line for line in reversed(head) if has_data(line)):
+        if re.search(r"(^|[\s,;|\"'])[-+−.]*\d|\dj\)", line):
+            tail.append(line)
+        elif len(tail) > 1:
+            break
+        if len(tail) >= 30 or (len(tail) > 2 and len(line) > 10_000):
+            break
+    return tail
+
+
+def _has_decimal_commas(rows: list[str], decimal: str | None) -> bool:
+    spaced = sum(bool(re.search(r"\d,\d+ +[-+]?\d+,\d", line)) for line in rows)
+    return 2 * spaced > len(rows) or (decimal == "comma" and '"' not in "".join(rows))
+
+
+def structure(head: list[str], decimal: str | None) -> tuple[str, list[int]]:
+    """The delimiter, and the cells that hold numbers in most rows."""
+    tail = _last_rows(head)
+    for delimiter in DELIMITERS:
+        if delimiter == "," and _has_decimal_commas(tail, decimal):
+            continue
+        rows = [row for line in tail if len(row := split(line, delimiter)) > 1 or delimiter == " "]
+        counts = Counter(i for row in rows for i, cell in enumerate(row) if is_number(cell))
+        if dense := sorted(i for i, count in counts.items() if 2 * count > len(tail)):
+            return delimiter, dense
+    return ",", []
+
+
+def _all_numbers(cells: list[str], dense: list[int]) -> bool:
+    return bool(dense) and len(cells) > dense[-1] and all(is_number(cells[i]) for i in dense)
+
+
+def named_header(
+    head: list[str], wanted: set[str], delimiter: str, dense: list[int]
+) -> tuple[int, str] | None:
+    """The line that names most of what is wanted; of equals, the first that fits the data below."""
+
+    def fits(cells: list[str], header: list[str]) -> bool:
+        chosen = [cell for cell, name in zip(cells, header, strict=False) if plain(name) in wanted]
+        return bool(chosen) and all(map(is_number, chosen)) and not any(cells[len(header) :])
+
+    best, found, taken = (0, False, 0), None, ""
+    for number, line in enumerate(head):
+        if line == taken or not any(word in line.casefold() for word in wanted):
+            continue
+        if _all_numbers(split(line, delimiter), dense):
+            continue
+        data = list(islice(filter(has_data, head[number + 1 :]), 3))
+        for mark in DELIMITERS:
+            cells = header_cells(line, mark)
+            score = (
+                len(wanted & set(map(plain, cells))),
+                any(fits(split(t, mark), cells) for t in data),
+                len(cells),
+            )
+            between = head[found[0] + 1 : number] if found else []
+            is_later = bool(
+                found
+                and number > found[0]
+                and not any(_all_numbers(split(t, delimiter), dense) for t in between)
+            )
+            if score[0] and (score > best or (score == best and is_later)):
+                best, found, taken = score, (number, mark), line
+    return found
+
+
+def _is_first_row(cells: list[str], chosen: list[int]) -> bool:
+    """Whether a line under the header is a row, even a bad one, and not a line of units."""
+    own = [cells[i].strip() for i in chosen if i < len(cells)]
+    has_units = not is_number(cells[0]) and all(cell and is_unit(cell) for cell in own)
+    if any(map(is_number, cells)) and not has_units:
+        return True
+    if not any(own):
+        return len(cells) == 1
+    is_missing = all(map(_MISSING.fullmatch, cells)) and (len(cells) == 1 or set(cells) != {"-"})
+    return is_missing or any(cell.startswith("#") for cell in own)
+
+
+def first_row(head: list[str], header: int, delimiter: str, wanted: set[str]) -> int:
+    """The first row's line, past any units under the header."""
+    names = header_cells(head[header], delimiter)
+    chosen = [i for i, name in enumerate(names) if plain(name) in wanted]
+    lines = (n for n in range(header + 1, len(head)) if has_data(head[n]))
+    return next((n for n in lines if _is_first_row(split(head[n], delimiter), chosen)), len(head))
+
+
+def _is_ramp(cells: list[str], below: list[list[str]]) -> bool:
+    """Whether a line of numbers counts the columns or gives their times, as pandas writes it."""
+    cells = [cell.strip() for cell in cells if is_number(cell)]
+    if len(cells) >= 5:
+        with suppress(ValueError):
+            steps = np.diff([float(cell.replace(",", ".")) for cell in cells])
+            return bool(steps.min() > 0 and steps.max() < 1.3 * steps.min())
+    if not cells or cells != [str(i) for i in range(len(cells))] or len(below) < 4:
+        return False
+    with suppress(ValueError):
+        if (np.diff([float(row[0]) for row in below]) > 0).all() and len(below[0]) == len(
+            cells
+        ) > 1:
+            return False  # a clock that starts at 0
+    return all(re.search(r"[.,eE]", cell) for row in below for cell in row[-len(cells) :])
+
+
+def _is_row(cells: list[str], after: list[str], dense: list[int], usual: int) -> bool:
+    """Also one with a bad cell, which must not be lost as preamble."""
+    filled = [cells[i] for i in dense if i < len(cells) and cells[i].strip()]
+    numbers = sum(is_number(cell) or bool(_MISSING.fullmatch(cell.strip())) for cell in filled)
+    has_units = len(after) > dense[-1] and all(
+        after[i].strip() and is_unit(after[i]) for i in dense
+    )
+    if (
+        2 * len(filled) < len(dense)
+        or has_units
+        or (len(cells) != usual and not is_number(cells[0]))
+    ):
+        return False
+    return 2 * numbers > len(filled) or (numbers == 1 and len(filled) == 2 and is_number(filled[0]))
+
+
+def _header_above(
+    lines: list[str], delimiter: str, dense: list[int], rows: list[list[str]]
+) -> int | None:
+    """The last of the lines that names the rows' cells, or the one above their units."""
+    header, units = None, False
+    for number in [n for n, line in enumerate(lines) if line.strip(FILLERS)][:-4:-1]:
+        names = header_cells(lines[number], delimiter)
+        fits = len(names) == len(rows[0]) if delimiter == " " else len(names) > dense[-1]
+        if not fits or not (
+            units or _is_ramp(names, rows[1:]) or not any(is_number(names[i]) for i in dense)
+        ):
+            break
+        header = number
+        if not (units := all(is_unit(names[i]) for i in dense)):
+            break
+    return header
+
+
+def bare_header(head: list[str], delimiter: str, dense: list[int]) -> tuple[int | None, int]:
+    """The line of a header that names nothing wanted, if there is one, and the first row's."""
+    numbers = [
+        n for n, line in enumerate(head[: max(2_000_000 // len(dense), 30)]) if has_data(line)
+    ]
+    lines = [split(head[n], delimiter) for n in numbers]
+    usual = Counter(map(len, lines[-20:])).most_common(1)[0][0]
+    pairs = enumerate(pairwise([*lines, []]))
+    first = next((i for i, pair in pairs if _is_row(*pair, dense, usual)), len(lines) - 1)
+    start, rows = numbers[first], lines[first : first + 21]
+    if _is_ramp(rows[0], rows[1:]) and not (rows[1:] and _is_ramp(rows[1], [])):
+        return start, start + 1
+    return _header_above(head[:start], delimiter, dense, rows), start
