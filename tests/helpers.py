@@ -35,6 +35,11 @@ TINY = {
     "target_stderr": 0.003,
     "studies": [{"name": "w", "kind": "windows", "window": "exponential", "tau": [0.3, 0.6]}],
 }
+_COMPARED = [
+    ("fidelity", "stderr", "fidelity_exact"),
+    ("purity", "purity_stderr", "purity_exact"),
+    ("value", "stderr", "true"),
+]
 EVERYTHING = bt.Setup(
     [
         bt.Fluorescence((1, 2, 0), 0.3),
@@ -91,6 +96,18 @@ def run_study(study, seed=1, target=0.003):
             prepared = [Path(folder, plan.name_of(job.needs))] if job.needs else []
             results.append((job, call("run", job, *map(Path, job.inputs), *prepared)))
     return plan.kind.offer("summary", "merge")(merging.study, results)
+
+
+def assert_sound(tables):
+    """A study's tables hold an answer, and numbers that physics allows."""
+    assert tables["summary.csv"]["answer"].str.contains(r"\d").all()
+    for table in (table for name, table in tables.items() if name.endswith(".parquet")):
+        if "fidelity" in table and len(table):
+            assert 0.05 < table["fidelity"].max() <= 1
+            assert (table["fidelity"] <= table["length"] + 5 * table["stderr"]).all()
+        for value, error, exact in _COMPARED:
+            if {value, exact} <= set(table):
+                assert not ((table[value] - table[exact]).abs() > 5 * table[error] + 1e-3).any()
 
 
 def command(*arguments, ok=True, **options):

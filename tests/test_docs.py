@@ -17,7 +17,7 @@ from blochtrack.estimators import ALGORITHMS, METHODS
 from blochtrack.records.options import OPTIONS
 from blochtrack.studies.config import Config, parse_config
 from blochtrack.studies.planning import plan_run
-from tests.helpers import ROOT, Folder, command, read_tables, run_study
+from tests.helpers import ROOT, Folder, assert_sound, command, read_tables, run_study
 
 pytestmark = pytest.mark.xdist_group("paper")
 PAGES = [ROOT / "README.md", ROOT / "config/README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -52,7 +52,10 @@ def test_the_paper_comes_with_its_claims_and_report(paper):
     paper.snakemake("--report", "report.html")
     claims = pd.read_csv(paper.results / "claims.csv")
     assert " ".join(claims).startswith("claim paper computed stderr tolerance verdict note")
-    assert set(claims["verdict"]) <= {"agrees", "differs", "inconclusive"}
+    verdicts = claims["verdict"].value_counts()
+    assert verdicts.sum() == 40
+    assert verdicts["agrees"] >= 30  # at this precision, some are inconclusive
+    assert verdicts["differs"] <= 2
     report = (paper.path / "report.html").read_text()
     assert report.count("data:image/png") >= len(list(paper.results.glob("*/*.png"))) == 8
     assert "claims.csv" in report
@@ -76,7 +79,7 @@ def test_examples_run(paper, tmp_path, monkeypatch, page):
         if language == "yaml" and "studies" in (config := yaml.safe_load(code)):
             plan_run(parse_config(config))
             for study in config["studies"]:
-                assert run_study(study | {"target_stderr": 0.01})
+                assert_sound(run_study(study | {"target_stderr": 0.01}))
 
 
 def test_the_example_estimator_needs_only_its_name_in_the_registry(monkeypatch):
@@ -88,14 +91,19 @@ def test_the_example_estimator_needs_only_its_name_in_the_registry(monkeypatch):
     assert abs(row.fidelity - bt.window_fidelity("rectangular", 0.8)) < 4.5 * row.stderr
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda p: str(p.relative_to(ROOT)))
-def test_links_lead_somewhere(page):
-    for file, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
+def test_links_lead_somewhere_and_to_every_page():
+    pattern, reached = r'(?:\]\(|src=")([^)#"]*)#?([^)"]*)', set()
+    links = [
+        (page, *link) for page in PAGES for link in re.findall(pattern, page.read_text("utf-8"))
+    ]
+    for page, file, anchor in links:
         target = page.parent / file if file else page
-        assert target.exists()
+        assert target.exists(), (page, file)
+        reached.add(target.resolve())
         if anchor:
             headings = re.findall(r"^#+ (.*)", target.read_text("utf-8"), re.MULTILINE)
             assert anchor in {re.sub(r"[^\w ]", "", h).lower().replace(" ", "-") for h in headings}
+    assert reached >= {*PAGES[1:], *(ROOT / "docs").glob("*.png")}
 
 
 def test_every_key_flag_name_and_estimator_is_documented():

@@ -1,19 +1,27 @@
+import numpy as np
 import pytest
 
-from blochtrack.studies.config import parse_config
 from blochtrack.studies.jobs import costs
-from blochtrack.studies.planning import plan_run
 from blochtrack.studies.windows.run import run
+from tests.helpers import plan_of
 
 
-@pytest.mark.parametrize("window", ["exponential", "rectangular"])
-@pytest.mark.parametrize("tau", [2, 20])
-def test_the_scatter_of_a_long_window_is_foreseen(window, tau):
-    study = {"name": "w", "kind": "windows", "eta": 0.8, "window": window, "tau": tau}
-    config = parse_config({"target_stderr": 0.002, "studies": [study]})
-    (job,) = plan_run(config)["w"].jobs.values()
+def variances(window, tau):
+    """The foreseen and the real variance of a time average of F, times the time."""
+    study = {"kind": "windows", "eta": 0.8, "window": window, "tau": tau}
+    [job] = plan_of(study, target=0.002).jobs.values()
     grid, scoring = job.spec.points[0].scoring(job.spec.task)
     part = run(job.spec)
     variance = part["fidelity_squares"][0] / (part["trajectories"][0] - 1)
     duration = len(grid.span(scoring)) * grid.block * grid.steps * grid.dt
-    assert 1 / 3 < costs.variance_time(scoring.estimator, tau) / (variance * duration) < 3
+    return costs.variance_time(scoring.estimator, tau), variance * duration
+
+
+@pytest.mark.parametrize("window", ["exponential", "rectangular"])
+def test_the_scatter_and_its_growth_with_the_window_are_foreseen(window):
+    """Too low an estimate costs a job its time limit, so that side has less room."""
+    foreseen, real = np.array([variances(window, tau) for tau in (0.2, 2, 20)]).T
+    assert (foreseen > real / 1.5).all()
+    assert (foreseen < 4 * real).all()
+    assert real[-1] > 2 * real[0]
+    assert foreseen[-1] > 2 * foreseen[0]

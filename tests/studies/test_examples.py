@@ -1,14 +1,17 @@
 """Each shipped example, at low precision."""
 
+from pathlib import Path
+
 import pandas as pd
 import pytest
 import yaml
+from matplotlib.image import imread
 
 from blochtrack.output.tables import write_tables
 from blochtrack.studies.config import parse_study
 from blochtrack.studies.planning import StudyPlan
 from blochtrack.workflow.command import plot
-from tests.helpers import ROOT, TINY, Folder, run_study
+from tests.helpers import ROOT, TINY, Folder, assert_sound, read_tables, run_study
 
 EXAMPLES = sorted((ROOT / "config/examples").iterdir())
 WITH_RULES_OF_THEIR_OWN = "efficiency-map", "simulated-record", "real-time"
@@ -36,7 +39,14 @@ def test_example(tmp_path, path):
     run(tmp_path, config)
     assert {p.name for p in results.iterdir()} == {s["name"] for s in config["studies"]}
     for study in config["studies"]:
-        summary = pd.read_csv(results / study["name"] / "summary.csv")
+        own = {
+            path: table
+            for path, table in read_tables(results).items()
+            if path.startswith(f"{study['name']}/")
+        }
+        assert_sound(tables := {Path(path).name: table for path, table in own.items()})
+        assert imread(results / study["name"] / "figure.png").std() > 0.05  # it is not blank
+        summary = tables["summary.csv"]
         assert summary.columns[-1] == "answer"
         assert study["kind"] == "record" or set(study.get("sweep", {})) <= set(summary)
         assert study["kind"] != "record" or set(summary["source"]) == {"simulated"}
