@@ -127,6 +127,14 @@ def test_an_outcome_counts_at_the_shots_end_and_not_at_a_cut():
     assert "reached 1" in out.report
 
 
+def test_a_qubit_that_decays_after_a_cut_follows_bayes_rule():
+    setup, survival = bt.Setup([bt.Detector("z", 1e9)], t1=2), np.exp(-1 / 2)
+    options = {"t_stop": 1, "outcomes": [1, -1], "smooth": True, "check": False}
+    out = bt.track(setup, np.zeros((2, 20)), 0.1, **options, **UP)
+    excited = survival * (1 - survival) / (1 - survival**2)  # at the cut, if it ends in the ground
+    np.testing.assert_allclose(out.past[:, -1, 2], [1, 2 * excited - 1], atol=1e-6)
+
+
 def test_likelihoods_can_be_compared_between_orders_of_the_whitening():
     raw, options = lfilter([0.4], [1, -0.6], U), {"free": ["gain"], "calibrate": False} | UP
     short, long = (

@@ -57,3 +57,11 @@ def test_shots_with_unlike_histories_are_whitened_as_each_is_alone(shots):
         np.testing.assert_allclose(found.values[shot, : len(expected), 0], expected, atol=1e-12)
     for shot in np.flatnonzero(starts >= 2):
         assert found.values[shot, 0, 0] == pytest.approx(raw[shot, 0])
+
+
+def test_the_likelihood_of_first_samples_that_lack_their_history_is_a_density():
+    grid = np.linspace(-9, 11, 81)
+    shots = np.stack(np.meshgrid(grid, grid), axis=-1).reshape(-1, 2)
+    setup = bt.Setup([bt.Detector("z", 0.2)])
+    out = bt.track(setup, shots, 0.1, whitening=[A], check=False)
+    assert np.exp(out.log_likelihood).sum() * 0.25**2 == pytest.approx(1, abs=1e-6)

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import blochtrack as bt
+from blochtrack.inference.fitting import signs
 from blochtrack.inference.fitting.coordinates import Coordinates
 from blochtrack.inference.fitting.data import Problem
 from blochtrack.inference.fitting.errors import Estimate, flatness
@@ -79,3 +80,22 @@ def test_the_errors_of_rates_and_logarithms_are_in_the_users_terms():
         runs = [bt.track(with_value(v), u, 0.02, initial=UP, check=False) for v in values]
         low, top, high = (run.log_likelihood.sum() for run in runs)
         assert top - (low + high) / 2 == pytest.approx(0.5, rel=0.2)
+
+
+def test_a_maximum_on_a_bound_counts_as_reached():
+    ideal = replace(DRIVEN, detectors=[bt.Detector("z", 0.6)])
+    u = bt.simulate(ideal, 4, 0.02, shots=500, seed=1, initial=UP).record
+    optimum, _ = optimum_of(replace(ideal, t_phi=1), u, "eta")
+    assert optimum.bounds.tolist() == [1]
+    assert optimum.distance < 0.02 < optimum.scores.gradient[0] / 100
+
+
+@pytest.mark.parametrize("free", ["gain", "iq_angle"])
+def test_a_flip_reverses_the_calibrated_signal(free):
+    model = Model.of(DRIVEN, UP).with_quadrature(0, iq_angle=0.4, offset=3, gain=2)
+    [flip] = signs.flips(model, parameters := free_parameters(DRIVEN, free, False))
+    before, after = (
+        bt.read_record([[1 + 2j, 5j, -3, 7]], DRIVEN, dt=1, **m.quadratures[0]._asdict()).values
+        for m in (model, signs.flipped(model, parameters, flip))
+    )
+    np.testing.assert_allclose(after, -before)
