@@ -27,6 +27,7 @@ class Quantity(NamedTuple):
     high: float = math.inf
     vague: float = 1.0  # in what the fit varies, a larger error leaves it undetermined
     mirror: float | None = None  # a record may not tell it from its mirror image about this value
+    default: float | None = None  # a guess that leaves it at this value says nothing of it
     is_vector: bool = False
     is_fitted: bool = True
 
@@ -36,7 +37,7 @@ _DRIVE = Quantity(checks.vector, scale="per shot", mirror=0, is_vector=True)
 _EDGE = Quantity(scale="samples")
 _DETECTOR = {
     "tau_meas": Quantity(checks.positive, "log", "sample", 1e-3, 1e7, vague=0.5),
-    "eta": Quantity(checks.efficiency, "log", low=1e-4, high=1, vague=0.5),
+    "eta": Quantity(checks.efficiency, "log", low=1e-4, high=1, vague=0.5, default=1),
     "phase_backaction": Quantity(mirror=0),
     "axis": Quantity(checks.unit_axis, mirror=0, is_vector=True),
     "delta_u": Quantity(checks.positive, is_fitted=False),
@@ -46,12 +47,14 @@ _DETECTOR = {
 }
 _QUBIT = {
     "rabi": _DRIVE,
-    "t1": _LIFETIME,
+    "t1": _LIFETIME._replace(default=math.inf),
     "t_phi": _LIFETIME,
-    "excited_population": Quantity(checks.share, low=0, high=1, vague=0.25, mirror=0.5),
+    "excited_population": Quantity(checks.share, low=0, high=1, vague=0.25, mirror=0.5, default=0),
 }
 _PULSE = {"start": _EDGE, "stop": _EDGE, "rabi": _DRIVE}
-_INITIAL = Quantity(checks.bloch_vector, low=-1, high=1, vague=0.5, mirror=0, is_vector=True)
+_INITIAL = Quantity(
+    checks.bloch_vector, low=-1, high=1, vague=0.5, mirror=0, default=0, is_vector=True
+)
 _CALIBRATION = dict.fromkeys(("iq_angle", "offset", "gain", "whitening"), Quantity(vague=0.5))
 
 
@@ -152,6 +155,15 @@ class Parameters:
     def without(self, rows: Iterable[Parameter]) -> "Parameters":
         return self.among(set(self) - set(rows))
 
+    def apart_from(self, others: "Parameters") -> "Parameters":
+        """The rows that no other row sets, by itself or through a tie."""
+        taken = {(row.part, row.key, row.component, i) for row in others for i in row.indices}
+        return Parameters(
+            row
+            for row in self.without(others)
+            if not any((row.part, row.key, row.component, i) in taken for i in row.indices)
+        )
+
     @property
     def physical(self) -> "Parameters":
         return Parameters(row for row in self if row.is_physical)
@@ -176,17 +188,19 @@ class Parameters:
         return suggest(name, [*self.by_name, *_CALIBRATION])
 
 
-def free_parameters(setup: Setup, free: Any, calibrate: bool) -> Parameters:
-    """What a fit varies: what `free` names, and the calibration with each tau_meas."""
+def free_parameters(setup: Setup, free: Any, calibrate: bool, hold: Any = ()) -> Parameters:
+    """What `free` names, and the calibration with each tau_meas, less what `hold` names."""
     table = Parameters.of_fit(setup)
     rows = list(table.named("free", free))
     if calibrate:
         rows += [*table.without(table.physical), *table.where("tau_meas")]
-    if all(row.key == "rebin" for row in rows):
+    chosen = table.among(rows).apart_from(table.named("hold", hold))
+    if all(row.key == "rebin" for row in chosen):
         raise InputError(
-            "without calibration, only what `free` names is fitted. Name something, such as rabi.y."
+            "without calibration, only what `free` names and `hold` does not is fitted. Name "
+            "something, such as rabi.y."
         )
-    return table.among(rows)
+    return chosen
 
 
 def updated(

@@ -8,10 +8,10 @@ import pytest
 import blochtrack as bt
 from blochtrack.inference.fitting import signs
 from blochtrack.inference.fitting.coordinates import Coordinates
-from blochtrack.inference.fitting.data import Problem
 from blochtrack.inference.fitting.errors import Estimate, flatness
 from blochtrack.inference.fitting.model import Model
 from blochtrack.inference.fitting.optimiser import maximise
+from blochtrack.inference.fitting.problem import Problem
 from blochtrack.parameters import free_parameters
 from blochtrack.records.opening import open_record
 from blochtrack.records.options import Reading

@@ -21,6 +21,7 @@ use rule merge as merge_fit with:
 use rule plot as plot_fit with:
     input:
         FOLDER / "fit.parquet",
+        FOLDER / "summary.csv",
     output:
         touch(FOLDER / "logs/plot.done"),
         report(

@@ -1,29 +1,49 @@
 """The figures of a fit and of tracking."""
 
+import math
+from collections.abc import Callable, Sequence
+from functools import partial
+
 import numpy as np
 import pandas as pd
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from blochtrack.api.tracked import Shown
+from blochtrack.inference import spectra
 from blochtrack.inference.checks.diagnostics import Diagnostics
+from blochtrack.inference.jumps import is_qnd
 from blochtrack.output.style import INK, PALETTE, key, log_axis
 
+_TIME = "t (time unit of the setup)"
 
-def shot(shown: Shown) -> Figure:
-    title, times, signals, states = shown
-    figure = Figure((7.5, 2.2 + 1.0 * len(signals)), layout="constrained")
-    heights = [1] * len(signals) + [2.2]
-    *upper, lower = figure.subplots(len(heights), sharex=True, height_ratios=heights)
-    for ax, (name, values) in zip(upper, signals.items(), strict=True):
-        ax.stairs(values, times, baseline=None, color="0.45", lw=0.5)
-        ax.set_ylabel(name)
-    for values, colour in zip(states.T, PALETTE, strict=False):
-        lower.plot(times, values, color=colour, lw=1)
-    lower.set(xlabel="t (time unit of the setup)", ylabel="Bloch vector", ylim=(-1.05, 1.05))
-    lower.set_xlim(times[0], times[-1])
-    figure.suptitle(title)
-    keys = [key(name, color=colour) for name, colour in zip("xyz", PALETTE, strict=False)]
-    lower.legend(handles=keys, loc="center left", bbox_to_anchor=(1, 0.5))
+
+def shots(shown: Sequence[Shown]) -> Figure:
+    """For each shot: its record above its states. The smoothed state is dashed."""
+    count, across = len(shown[0].signals), min(len(shown), 2)
+    down = math.ceil(len(shown) / across)
+    figure = Figure((1.5 + 6 * across, (2.4 + count) * down), layout="constrained")
+    for panel, (title, times, signals, states, past) in zip(
+        figure.subfigures(down, across, squeeze=False).flat, shown, strict=False
+    ):
+        *upper, lower = panel.subplots(count + 1, sharex=True, height_ratios=[1] * count + [2.2])
+        for ax, (name, values) in zip(upper, signals.items(), strict=True):
+            ax.stairs(values, times, baseline=None, color="0.45", lw=0.5)
+            ax.set_ylabel(name)
+        moving = [k for k in range(3) if np.ptp(states[:, k]) > 1e-9] or [2]
+        for k in moving:
+            lower.plot(times, states[:, k], color=PALETTE[k], lw=1)
+            if past is not None:
+                lower.plot(
+                    times, past[:, k], color=PALETTE[k] if len(moving) > 1 else INK, lw=0.8, ls="--"
+                )
+        lower.set(
+            xlabel=_TIME, ylabel="Bloch vector", ylim=(-1.05, 1.05), xlim=(times[0], times[-1])
+        )
+        panel.suptitle(title)
+        keys = [key("xyz"[k], color=PALETTE[k]) for k in moving]
+        keys += [key("smoothed", ls="--", lw=0.8)] * (past is not None)
+        lower.legend(handles=keys, loc="center left", bbox_to_anchor=(1, 0.5))
     return figure
 
 
@@ -46,52 +66,138 @@ def validation(table: pd.DataFrame, title: str) -> Figure:
     return figure
 
 
-def fit(d: Diagnostics, title: str) -> Figure:
-    """For each detector: the mean record, and the innovations' spectrum and histogram."""
-    names, samples = d.setup.names, d.values.shape[1]
-    figure = Figure((11, 0.6 + 2.7 * len(names)), layout="constrained")
-    valid, innovations = d.valid, d.innovations
-    starts, length = np.arange(0, samples, -(-samples // 60)), min(samples, 128)
-    counts = np.add.reduceat(valid.sum(axis=0), starts).clip(1)
-    times, model = (starts + np.diff(starts, append=samples) / 2) * d.dt, d.mean_signal()
-    whole = valid[:, length - 1 :: length]
-    for k, (name, (mean, spectrum, histogram)) in enumerate(
-        zip(names, figure.subplots(len(names), 3, squeeze=False), strict=True)
-    ):
-        seen, due = (
-            np.add.reduceat((x[:, :, k] * valid).sum(axis=0), starts) / counts
-            for x in (d.values, model)
-        )
-        mean.plot(times, seen, ".", color=PALETTE[0], label="record")
-        mean.plot(times, due, color=INK, lw=1, label="model")
-        mean.set(xlabel="t (time unit of the setup)", ylabel=f"mean of {name}")
-        pieces = innovations[:, : samples // length * length, k].reshape(len(valid), -1, length)[
-            whole
-        ]
-        power = (np.abs(np.fft.rfft(pieces)) ** 2).mean(axis=0) / length
-        spread = 2 / np.sqrt(len(pieces))
-        spectrum.axhspan(1 - spread, 1 + spread, color=INK, alpha=0.15, lw=0, label="white, 95 %")
-        spectrum.plot(np.fft.rfftfreq(length, d.dt), power, color=PALETTE[0], lw=1, label="record")
-        spectrum.set(
+def _mean_record(ax: Axes, d: Diagnostics, k: int) -> None:
+    samples = d.values.shape[1]
+    starts = np.arange(0, samples, math.ceil(samples / 60))
+    times = (d.skipped + starts + np.diff(starts, append=samples) / 2) * d.dt
+    counts = np.add.reduceat(d.valid, starts, axis=1, dtype=int)
+    seen, due = (
+        np.add.reduceat(x[:, :, k] * d.valid, starts, axis=1) for x in (d.values, d.mean_signal())
+    )
+    total = counts.sum(axis=0).clip(1)
+    left = seen - due - counts * (seen - due).sum(axis=0) / total
+    error = np.linalg.norm(left, axis=0) / total if len(left) > 4 else d.noise[k] / np.sqrt(total)
+    ax.errorbar(
+        times, seen.sum(axis=0) / total, error, fmt=".", color=PALETTE[0], lw=0.8, label="record"
+    )
+    if not d.bits:
+        ax.plot(times, due.sum(axis=0) / total, color=INK, lw=1, label="model")
+    ax.set(
+        xlabel="time in a shot, or in a segment of a long one", ylabel=f"mean of {d.setup.names[k]}"
+    )
+
+
+def _spectrum(ax: Axes, d: Diagnostics, k: int) -> None:
+    size = int(min(max(d.count // 200, 32), 1024, np.median(d.lengths[d.lengths > 0])))
+    if spectrum := spectra.welch(d.innovations[:, :, k], d.lengths, size):
+        power, spread = spectrum.power[: size // 2], 2 / math.sqrt(spectrum.pieces)
+        ax.axhspan(1 - spread, 1 + spread, color=INK, alpha=0.15, lw=0, label="white, 95 %")
+        ax.plot(np.arange(len(power)) / size / d.dt, power, color=PALETTE[0], lw=1, label="record")
+        ax.set(
             xlabel="frequency",
             ylabel="power of the innovations",
-            ylim=(0, 1.5 * max(power.max(), 1)),
+            ylim=(0, 1.3 * max(power.max(initial=0), 1)),
         )
-        edges = np.linspace(-5, 5, 51)
-        histogram.hist(
-            innovations[:, :, k][valid].clip(-5, 5),
-            edges.tolist(),
-            density=True,
-            color=PALETTE[0],
-            log=True,
-            label="record",
+
+
+def _histogram(ax: Axes, d: Diagnostics, k: int) -> None:
+    """Under QND detectors the two levels' peaks, since jumps give the innovations long tails."""
+    if is_qnd(d.setup):
+        values, width = d.values[:, :, k][d.valid], d.noise[k]
+        centres, label = np.array([-1.0, 1.0]), f"{d.setup.names[k]}, calibrated"
+    else:
+        values, width, centres, label = (
+            d.innovations[:, :, k][d.valid],
+            1.0,
+            np.zeros(2),
+            "innovation",
         )
-        histogram.plot(
-            edges, np.exp(-(edges**2) / 2) / np.sqrt(2 * np.pi), color=INK, lw=1, label="normal"
+    edges = np.linspace(-1, 1, 81) * (centres[1] + 6 * width)
+    ax.hist(
+        values.clip(edges[0], edges[-1]),
+        edges.tolist(),
+        density=True,
+        color=PALETTE[0],
+        log=True,
+        label="record",
+    )
+    up = (1 + d.signal[:, :, k][d.valid].mean()) / 2
+    peaks = np.exp(-(((edges[:, None] - centres) / width) ** 2) / 2) / width / math.sqrt(math.tau)
+    ax.plot(edges, peaks @ [1 - up, up], color=INK, lw=1, label="model")
+    log_axis(ax.yaxis, 1e-6, 1)
+    ax.set(xlabel=label, ylabel="density", ylim=(0.3 / len(values) / (edges[1] - edges[0]), None))
+
+
+def _plane(ax: Axes, d: Diagnostics, k: int) -> None:
+    """In bins just wide enough to show the levels, if the qubit rests that long."""
+    plane = d.planes[k]
+    longest = min(plane.shape[1] // 2, 0.2 / (d.coarseness + 1e-9))
+    span = int(max(min(10 * d.noise[k] ** 2, longest), 1))
+    shape = len(plane), plane.shape[1] // span, span
+    means, valid = (x[:, : shape[1] * span].reshape(shape).mean(axis=2) for x in (plane, d.valid))
+    points = means[valid == 1]
+    centre = 1j * np.median(points.imag)
+    ax.hist2d(points.real, (points - centre).imag, 70, norm="log", cmap="mako_r", rasterized=True)
+    ax.plot([-1, 1], [0, 0], "x", color=PALETTE[1], mew=2, label="fitted levels")
+    ax.set(xlabel="along the IQ angle" + f", in bins of {span}" * (span > 1), ylabel="across it")
+    ax.set_aspect(1, adjustable="datalim")
+
+
+def _dwell_times(ax: Axes, d: Diagnostics, visits: pd.DataFrame) -> None:
+    """The share of visits that last longer than t, after Kaplan and Meier, since shots cut some short."""
+    for z, colour in (1, PALETTE[1]), (-1, PALETTE[0]):
+        own = visits[
+            (visits["z"] == z)
+            & (visits["start"] > visits.groupby("shot")["start"].transform("min"))
+        ]
+        times, ended = (own["stop"] - own["start"]).to_numpy(), own["complete"].to_numpy()
+        if not ended.any():
+            continue
+        order = np.lexsort((~ended, times))
+        survival = np.cumprod(1 - ended[order] / np.arange(len(order), 0, -1))
+        ax.step(
+            np.append(0, times[order]),
+            np.append(1, survival),
+            where="post",
+            color=colour,
+            label=f"z = {z:+d}",
         )
-        log_axis(histogram.yaxis, 1e-6, 1)
-        histogram.set(xlabel="innovation", ylabel="density")
-        for ax in (mean, spectrum, histogram) if k == 0 else ():
-            ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, fontsize="small")
+        rate = (0.5 - z * (d.setup.excited_population - 0.5)) / (d.setup.t1 or math.inf)
+        t = np.linspace(0, times.max())
+        ax.plot(t, np.exp(-rate * t), color=INK, lw=0.8, label="fitted rate" if z < 0 else None)
+    log_axis(ax.yaxis, 1e-3, 1)
+    ax.set(
+        xlabel="dwell time",
+        ylabel="share of longer visits",
+        ylim=(0.5 / max(len(visits) / 2, 2), 1.2),
+    )
+
+
+def fit(d: Diagnostics, visits: pd.DataFrame | None, title: str) -> Figure:
+    """For each detector: the mean record, the innovations' spectrum, a histogram and the IQ plane."""
+    panels: list[Callable[[Axes], None]] = []
+    for k, plane in enumerate(d.planes):
+        own = [
+            _mean_record,
+            _spectrum,
+            *[_histogram] * (not d.bits),
+            *[_plane] * (plane.dtype.kind == "c"),
+        ]
+        panels += [partial(draw, d=d, k=k) for draw in own]
+    if visits is not None and visits["complete"].any():
+        panels.append(partial(_dwell_times, d=d, visits=visits))
+    across = 4 if len(panels) % 4 == 0 else min(len(panels), 3)
+    down = math.ceil(len(panels) / across)
+    figure = Figure((3.6 * across, 0.5 + 3 * down), layout="constrained")
+    for number, draw in enumerate(panels, 1):
+        draw(ax := figure.add_subplot(down, across, number))
+        if ax.get_legend_handles_labels()[0]:
+            ax.legend(
+                loc="lower center",
+                bbox_to_anchor=(0.5, 1),
+                ncols=3,
+                fontsize="small",
+                columnspacing=1,
+            )
     figure.suptitle(title)
     return figure

@@ -4,7 +4,7 @@ import os
 import textwrap
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -19,19 +19,15 @@ from blochtrack.config.setup_file import setup_file_text
 from blochtrack.errors import FitWarning, located
 from blochtrack.inference.calibration import Calibration
 from blochtrack.inference.checks.diagnostics import Diagnostics
-from blochtrack.inference.findings import status_of
+from blochtrack.inference.findings import VERDICTS, in_words, status_of
 from blochtrack.inference.fit import fit_record
-from blochtrack.inference.fitting.data import Problem
 from blochtrack.inference.fitting.model import Model
+from blochtrack.inference.fitting.problem import Problem
 from blochtrack.output.tables import write_tables
 from blochtrack.parameters import free_parameters
 from blochtrack.records.options import named
 
-_VERDICTS = {
-    "ok": "The model fits: its innovations are white, also at low frequency.",
-    "doubtful": "The model fits, but some of the result is in doubt: see the findings.",
-    "misfit": "The model does not fit, so neither the values nor the states can be trusted.",
-}
+_COLUMNS = ["parameter", "value", "stderr"]
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -47,6 +43,7 @@ class Fit(Described):
         table: parameter, value and stderr. The error is infinite for a parameter that the record
             does not determine, and NaN if the search did not converge.
         covariance: by parameter.
+        rates: for quantum jumps, the rows rate_up and rate_down of such a table.
         log_likelihood: of every raw value, along the IQ angle and after rebinning.
         verdict, warnings: the status as a sentence, and the findings' messages.
     """
@@ -54,10 +51,12 @@ class Fit(Described):
     notes: list[str] = field(default_factory=list)
     table: pd.DataFrame
     covariance: pd.DataFrame
+    rates: pd.DataFrame
     log_likelihood: float
     _settled: list[str]  # the notes that are the fit's own, and not the reader's
     _source: str
     _diagnostics: Diagnostics
+    _visits: pd.DataFrame | None
 
     @property
     def status(self) -> str:
@@ -65,7 +64,7 @@ class Fit(Described):
 
     @property
     def verdict(self) -> str:
-        return _VERDICTS[self.status]
+        return VERDICTS[self.status]
 
     @property
     def warnings(self) -> list[str]:
@@ -74,14 +73,15 @@ class Fit(Described):
     def _values(self) -> list[str]:
         rows = [
             (name, wording.with_error(value, error) + " (not determined)" * (error == np.inf))
-            for name, value, error in self.table.itertuples(index=False)
+            for name, value, error in [*self.table.values, *self.rates.values]
         ]
         rows += [("rebin", self.reading["rebin"])] * (self.reading["rebin"] > 1)
         width = max((len(name) for name, _ in rows), default=0)
         return [f"{name:{width}}  {value}" for name, value in rows]
 
     def __repr__(self) -> str:
-        return "\n".join([*self._values(), self.verdict])
+        note = [f"Note: {' '.join(self._settled)}"] * bool(self._settled)
+        return "\n".join([*in_words(self.findings), *self._values(), *note])
 
     def _text(self) -> str:
         comments = [f"Fitted to {self._source!r}.", *self._values()]
@@ -94,8 +94,8 @@ class Fit(Described):
         write_tables({Path(path): self._text()})
 
     def plot(self, path: str | os.PathLike[str]) -> None:
-        """Draw the mean record and the innovations into a .png, .pdf or .svg file."""
-        draw("fit", path, self._diagnostics, self._source)
+        """Draw the record against the model into a .png, .pdf or .svg file."""
+        draw("fit", path, self._diagnostics, self._visits, f"{self._source}: {self.status}")
 
 
 def fit(
@@ -105,6 +105,7 @@ def fit(
     *,
     initial: Sequence[float] | np.ndarray | None = None,
     free: Sequence[str] | str | None = (),
+    hold: Sequence[str] | str | None = (),
     calibrate: bool = True,
     threads: int | None = None,
     **reading: Any,
@@ -121,8 +122,10 @@ def fit(
         dt: the sample width, if nothing else gives it.
         initial: the Bloch vector at t = 0, or an array (shots, 3). It overrides the setup file's.
         free: parameters to fit, by the names of a sweep, such as "rabi.y" or "detectors.uz.eta".
+        hold: parameters that keep their value, whatever else would free them.
         calibrate: also fit offset, gain, iq_angle, whitening, rebin and each dispersive detector's
-            tau_meas. Otherwise `free` may name any of them.
+            tau_meas. If the record asks for it, also free eta, t1, excited_population and initial
+            where they stand at their defaults. Otherwise only what `free` names is fitted.
         threads: by default, every core that the process may use. No result depends on it.
         reading: the reading options, such as channels. `outcomes` may also be an array.
 
@@ -138,15 +141,17 @@ def fit(
     ('ok', 3, -40.0)
     """
     guess, threads = describe(setup), parallel.count_threads(threads, named("threads"))
-    parameters = free_parameters(guess.setup, free, calibrate)
+    parameters = free_parameters(guess.setup, free, calibrate, hold)
     with opened(guess, record, reading | {"dt": dt}, initial) as (shots, options, start):
         fixed = [k for k in range(len(shots.names)) if not parameters.where("iq_angle", k)]
         # With one thread of BLAS, sums keep their order and `threads` is all that runs.
         with located(shots.name), threadpool_limits(1):
             calibration = Calibration.of(shots, options, any(shots.paired[k] for k in fixed))
-            fitted = fit_record(
-                Problem(shots, Model.of(guess.setup, start, calibration), parameters, threads)
-            )
+            problem = Problem(shots, Model.of(guess.setup, start, calibration), parameters, threads)
+            if calibrate:
+                optional = problem.at_defaults().apart_from(problem.table.named("hold", hold))
+                problem = replace(problem, optional=optional)
+            fitted = fit_record(problem)
     for finding in fitted.findings:
         warnings.warn(finding.message, FitWarning, stacklevel=2)
     estimate, model = fitted.estimate, fitted.estimate.model
@@ -163,8 +168,12 @@ def fit(
             {"parameter": names, "value": estimate.values, "stderr": estimate.stderr}
         ),
         covariance=pd.DataFrame(estimate.covariance, names, names),
+        rates=pd.DataFrame(
+            [(name, *pair) for name, pair in estimate.jump_rates().items()], columns=_COLUMNS
+        ),
         log_likelihood=fitted.log_likelihood,
         _settled=fitted.notes,
         _source=Path(shots.name).name or "an array",
-        _diagnostics=fitted.diagnostics,
+        _visits=None if fitted.visits is None else pd.DataFrame(fitted.visits),
+        _diagnostics=replace(fitted.diagnostics, origin=None),
     )

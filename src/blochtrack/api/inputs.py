@@ -77,7 +77,9 @@ def describe(given: Any) -> Described:
     file = read_setup_file(os.fspath(given))
     with located(given):
         case = make_case(file.setup, None, {})
-    return Described(case.setup, case.initial, file.reading, file.findings)
+    return Described(
+        case.setup, case.initial, file.reading, file.verdict.repeated() if file.verdict else []
+    )
 
 
 def calibration_in(reading: Reading) -> dict[str, Any]:

@@ -8,13 +8,16 @@ import numpy as np
 
 from blochtrack.api.outputs import TABLES, File, draw, writing
 from blochtrack.errors import InputError
+from blochtrack.estimators import Estimator
+from blochtrack.estimators.runner import Runner
 from blochtrack.inference.driver import Driver, Tracked
-from blochtrack.inference.findings import Finding, status_of
+from blochtrack.inference.findings import Finding, in_words, status_of
+from blochtrack.inference.jumps import Visits
 from blochtrack.inference.validation import Validation
 from blochtrack.model import setup_to_dict
 from blochtrack.output.tables import stamp, write_tables
 from blochtrack.output.trajectories import Trajectories, by_axis
-from blochtrack.records.options import Reading
+from blochtrack.records.options import Reading, named
 from blochtrack.records.record import Record
 from blochtrack.wording import counted
 
@@ -22,7 +25,7 @@ if TYPE_CHECKING:
     import pandas as pd
     import xarray as xr
 
-_PLOTTED_SAMPLES = 20_000
+_PLOTTED_SAMPLES, _MOST_PLOTTED = 20_000, 8
 
 
 def _trajectories(record: Record, tracked: Tracked, times: np.ndarray) -> Trajectories:
@@ -50,15 +53,52 @@ class Shown(NamedTuple):
     times: np.ndarray
     signals: dict[str, np.ndarray]
     states: np.ndarray
+    past: np.ndarray | None
 
     @classmethod
-    def of(cls, record: Record, tracked: Tracked, times: np.ndarray, shot: int) -> "Shown":
-        row = shot - tracked.chunk.span.shots.start
+    def of(cls, driver: Driver, tracked: Tracked, times: np.ndarray, shot: int) -> "Shown":
+        record, row = driver.record, shot - tracked.chunk.span.shots.start
         samples = min(tracked.chunk.lengths[row], _PLOTTED_SAMPLES)
-        signals = dict(zip(record.names, tracked.chunk.values[row, :samples].T.copy(), strict=True))
+        values, states = (
+            tracked.chunk.values[row, :samples].copy(),
+            tracked.states[row, : samples + 1].copy(),
+        )
+        past = None if tracked.past is None else tracked.past[row, : samples + 1].copy()
+        if (
+            past is None
+            and not driver.resumed
+            and type(driver.estimator).retrodict is not Estimator.retrodict
+        ):
+            smoothed, _ = Runner(driver.estimator, states[:1]).smooth(
+                values[None], states[None], np.zeros((1, 3))
+            )
+            past = np.asarray(smoothed)[0]
         title = f"{Path(record.name).name}, shot {record.labels[shot]}".lstrip(", ")
-        states = tracked.states[row, : samples + 1].copy()
-        return cls(title, record.starts[shot] + times[: samples + 1], signals, states)
+        signals = dict(zip(record.names, values.T, strict=True))
+        return cls(title, record.starts[shot] + times[: samples + 1], signals, states, past)
+
+
+def _shots_labelled(record: Record, labels: Any) -> list[int]:
+    """The numbers of the shots with these labels, or of the first shot if they are None."""
+    filled = np.flatnonzero(record.lengths)
+    if labels is None:
+        return [int(shot) for shot in filled[:1]]
+    wanted = [
+        str(label).strip()
+        for label in (labels.split(",") if isinstance(labels, str) else np.ravel(labels))
+    ]
+    if len(wanted) > _MOST_PLOTTED:
+        raise InputError(
+            f"{named('plot_shots')} names {len(wanted)} shots, and a plot holds {_MOST_PLOTTED}. "
+            "Name fewer."
+        )
+    known = record.labels[filled].astype(str) if wanted else np.zeros(0, str)
+    for label in (label for label in wanted if label not in known):
+        raise InputError(
+            f"{named('plot_shots')} names no shot '{label}'. The labels run from {known[0]} to "
+            f"{known[-1]}."
+        )
+    return [int(filled[np.argmax(known == label)]) for label in dict.fromkeys(wanted)]
 
 
 class Tracking:
@@ -74,6 +114,7 @@ class Tracking:
             measurement at that time, given the whole record. It may lie outside the ball.
         innovations: (shots, n, detectors) with `innovations`: each sample less its prediction, over
             its predicted spread.
+        jumps: with `jumps`, a row for each visit: shot, start, stop, z, and whether it is complete.
         status, findings, notes: as for a `Fit`.
         report: what the command prints.
     """
@@ -91,9 +132,20 @@ class Tracking:
         self.notes = list(record.source.notes)
         self._driver, self._method, self._times, self._every = driver, method, times, every
         self._labels, self._lengths, self._reading = record.labels, record.lengths, reading
-        self._validation = None if record.outcomes is None else Validation()
-        self._shown: list[Shown] = []
+        self.jumps: pd.DataFrame | None = None
+        self._shown: dict[int, Shown | None] = {}
+        self._visits: Visits | None = None
         self._whole: Trajectories | None = None
+
+    @property
+    def _validation(self) -> Validation | None:
+        return self._driver.validation if self._driver.validation.sums.any() else None
+
+    def _choose(self, plotted: Any, visits: Visits | None) -> None:
+        self._shown, self._visits = (
+            dict.fromkeys(_shots_labelled(self._driver.record, plotted)),
+            visits,
+        )
 
     def _add(self, tracked: Tracked) -> Trajectories:
         """Take in what is kept of a chunk, also if its states go to a file."""
@@ -101,11 +153,10 @@ class Tracking:
         times = self._times[span.first : span.first + span.samples + 1]
         if self.log_likelihood is not None:
             self.log_likelihood[span.rows] += tracked.log_likelihood
-        if self._validation:
-            self._validation.add(*self._driver.predictions(tracked))
-        if not self._shown and tracked.chunk.lengths.any():
-            shot = span.shots[int(np.argmax(tracked.chunk.lengths > 0))]
-            self._shown.append(Shown.of(record, tracked, times, shot))
+        if self._visits:
+            self._visits.add(tracked.chunk)
+        for shot in (shot for shot in self._shown if shot in span.shots and span.first == 0):
+            self._shown[shot] = Shown.of(self._driver, tracked, times, shot)
         return _trajectories(record, tracked, times)
 
     def _keep(self, tracked: Tracked) -> None:
@@ -124,7 +175,12 @@ class Tracking:
         setup = {"setup": setup_to_dict(driver.estimator.setup), "initial": driver.initial}
         return stamp(**setup, **self._method._asdict(), reading=reading)
 
-    def _save(self, likelihood: File, validation: File, plot: File) -> None:
+    def _save(self, likelihood: File, validation: File, plot: File, jumps: File) -> None:
+        if self._visits:
+            import pandas as pd
+
+            self.jumps, self._visits = pd.DataFrame(self._visits.table()), None
+            write_tables({Path(jumps): self.jumps} if jumps else {})
         if likelihood and self.log_likelihood is not None:
             filled = self._lengths > 0
             with writing(
@@ -144,7 +200,7 @@ class Tracking:
                     "validation", validation, table, self._validation.in_words(True).split(". ")[0]
                 )
         if plot:
-            draw("shot", plot, *self._shown)
+            draw("shots", plot, list(self._shown.values()))
 
     @property
     def status(self) -> str:
@@ -153,15 +209,15 @@ class Tracking:
     @property
     def report(self) -> str:
         shots, dt = counted(int(np.count_nonzero(self._lengths)), "shot"), self._driver.record.dt
-        lines = [
+        lines = in_words(self.findings, "The checks found nothing unusual." * (not self.findings))
+        lines.append(
             f"Tracked {shots}, {self._lengths.sum()} samples of dt = {dt:.8g}, with "
             f"{self._method.method}."
-        ]
+        )
         if self.log_likelihood is not None:
             lines.append(f"Log-likelihood: {self.log_likelihood.sum():.10g}")
-        lines.append(
-            f"Fit: {'poor; see the warning' if self.findings else 'nothing unusual found'}."
-        )
+        if self.jumps is not None:
+            lines.append(f"The most likely path has {counted(len(self.jumps), 'visit')}.")
         if self._validation:
             lines.append(self._validation.in_words(self.log_likelihood is not None))
         return "\n".join(lines)

@@ -19,11 +19,12 @@ from blochtrack.estimators import refusal
 from blochtrack.estimators.bayes import Bayes
 from blochtrack.estimators.runner import Runner, check_smoothing, make_estimator
 from blochtrack.inference.calibration import Calibration
-from blochtrack.inference.checks import run_checks
-from blochtrack.inference.checks.diagnostics import WIDE, Diagnostics
+from blochtrack.inference.checks import checks_of_a_pass, run_checks
+from blochtrack.inference.checks.diagnostics import WIDE
+from blochtrack.inference.checks.stated import diagnose
 from blochtrack.inference.driver import Driver
-from blochtrack.inference.findings import Finding
-from blochtrack.model.maps import rates
+from blochtrack.inference.findings import Finding, repeated
+from blochtrack.inference.jumps import Visits, coarseness
 from blochtrack.records.options import named
 
 _CLOSED: Any = None
@@ -95,20 +96,24 @@ def _on_its_clock(
     return driver, shift + record.dt * (first + samples)
 
 
-def _findings(driver: Driver) -> list[Finding]:
-    """Check the samples up to the first of another width, on the clock of the pulses."""
-    record, setup = driver.record, driver.estimator.setup
+def _check(driver: Driver) -> list[Finding]:
+    """Run the checks, and have the driver leave glitches out.
+
+    They see the samples up to the first of another width, on the clock of the pulses.
+    """
+    record, estimator = driver.record, driver.estimator
     if driver.widths is not None:
         even = np.argmax(np.append(driver.widths, 0) != record.dt)
         record = replace(record, kept=np.minimum(record.kept, even))
-    if driver.resumed and (time := driver.resumed.time):
-        pulses = [replace(p, start=p.start - time, stop=p.stop - time) for p in setup.pulses]
-        setup = replace(setup, pulses=pulses)
-    if not record.longest:
+    if not (record.longest and record.names):
         return []
-    return run_checks(
-        Diagnostics.of(record, driver.calibration, setup, driver.initial, driver.threads)
-    )
+    time = driver.resumed.time if driver.resumed else 0
+    pulses = [replace(p, start=p.start - time, stop=p.stop - time) for p in estimator.setup.pulses]
+    shifted = Bayes(replace(estimator.setup, pulses=pulses), record.dt)
+    diagnostics = diagnose(replace(driver, record=record, estimator=shifted))
+    if driver.widths is None:
+        driver.calibration = replace(driver.calibration, limits=diagnostics.limits)
+    return run_checks(diagnostics)
 
 
 def _into_file(driver: Driver, result: Tracking, path: Path) -> None:
@@ -140,7 +145,7 @@ def _into_memory(driver: Driver, result: Tracking) -> None:
 
 def _advice_on_the_method(driver: Driver) -> list[str]:
     setup, dt = driver.estimator.setup, driver.record.dt
-    is_wide = type(driver.estimator) is Bayes and dt * rates(setup).fastest > WIDE
+    is_wide = type(driver.estimator) is Bayes and coarseness(setup, dt) > WIDE
     advice = f"On samples this wide, {named('method')} optimal is more accurate."
     return [advice] if is_wide and not refusal("optimal", [setup], [dt]) else []
 
@@ -161,6 +166,8 @@ def track(
     likelihood: File = None,
     validation: File = None,
     plot: File = None,
+    plot_shots: Sequence[Any] | str | None = None,
+    jumps: bool | File = False,
     threads: int | None = None,
     **reading: Any,
 ) -> Tracking:
@@ -178,13 +185,16 @@ def track(
         method: "bayes", which is the simulator's own step; a binned algorithm ("bayes_vector",
             "rotation", "bayes_sequential", "direction", "optimal", "kalman"); or a window
             ("rectangular", "exponential") of length `tau`.
-        check: warn with `FitWarning` if the record does not behave as the setup predicts.
+        check: leave glitches out, and warn with `FitWarning` of each finding on the record and of
+            those that a fitted setup brings.
         smooth, innovations: also give `past` or `innovations`.
         out: stream the states into this .parquet or .csv file, and keep none in memory.
         save_every: the table has each Nth state, and each shot's last.
         likelihood: write each shot's log-likelihood into this table.
         validation: write the predicted against the observed outcomes, as a table or a picture.
-        plot: draw the first shot's record and state into this .png, .pdf or .svg file.
+        plot, plot_shots: draw the record and the states of the shots with these labels, or else
+            of the first, into this .png, .pdf or .svg file.
+        jumps: list the visits of the most likely path as `jumps`. A path also gets that table.
         threads: by default, every core that the process may use. No result depends on it.
         reading: the reading options, such as channels. `outcomes` may also be an array of each
             shot's final projective result along `outcome_axis`, as ±1.
@@ -206,9 +216,16 @@ def track(
     if np.ndim(dt):
         usual = earlier._driver.record.dt if earlier else None
         dt, widths = clock.widths_between(edges := np.array(dt), usual)
+    if (jumps and (earlier or edges is not None)) or (plot_shots is not None and not plot):
+        raise InputError(
+            f"{named('jumps')} needs a whole record of one sample width, and {named('plot_shots')} "
+            f"needs {named('plot')}. Check them."
+        )
+    jumps_file = None if isinstance(jumps, bool | np.bool_) else jumps
     check_outputs(
         record,
         setup,
+        jumps=(jumps_file, TABLES),
         out=(out, TABLES),
         likelihood=(likelihood, TABLES),
         plot=(plot, PICTURES),
@@ -230,17 +247,22 @@ def track(
         driver, times = _on_its_clock(driver, earlier, chosen, edges)
         result = Tracking(driver, chosen, times, every, options)
         result.notes += _advice_on_the_method(driver)
-        if check and (not earlier or estimator.is_filter):
-            result.findings += _findings(driver)
+        result._choose(
+            plot_shots if plot else (), Visits(shots, described.setup, first) if jumps else None
+        )
+        findings = _check(driver) if check and (not earlier or estimator.is_filter) else []
         if out:
             _into_file(driver, result, Path(out))
         else:
             _into_memory(driver, result)
+    result.findings = repeated(
+        findings + (checks_of_a_pass(driver) if check else []), described.findings
+    )
     driver.record = replace(driver.record, source=_CLOSED)  # so that the result can be pickled
     if result.log_likelihood is not None:
         result.log_likelihood += 0 if earlier is None else np.asarray(earlier.log_likelihood)
         result.log_likelihood += record._log_jacobian if isinstance(record, Measurement) else 0
-    result._save(likelihood, validation, plot)
-    for finding in result.findings:
+    result._save(likelihood, validation, plot, jumps_file)
+    for finding in result.findings if check else ():
         warnings.warn(finding.message, FitWarning, stacklevel=2)
     return result

@@ -22,6 +22,8 @@ app = typer.Typer(
 
 RecordPath = Annotated[Path, typer.Argument(help="A file, a folder, or a pattern in quotes.")]
 Initial = Annotated[str | None, flag("The first Bloch vector [0,0,0].", "X,Y,Z")]
+Strict = Annotated[bool, typer.Option("--strict", help="Exit with code 3 unless the status is ok.")]
+_NOT_OK = 3
 Threads = Annotated[int | None, flag("The most threads to use [every allowed core].", "N")]
 
 
@@ -31,13 +33,14 @@ def _show_version(wanted: bool) -> None:
         raise typer.Exit
 
 
-def _report(result: Any, report: str, *files: Path | None) -> None:
-    for note in result.notes:
+def _report(report: str, notes: list[str], strict: bool, status: str, *files: Path | None) -> None:
+    """Print the report, which begins with the status. The exit code comes after all files."""
+    print(report, flush=True)
+    for note in (note for note in notes if note not in report):
         print(f"Note: {note}", file=sys.stderr)
-    for finding in result.findings:
-        print(f"Warning: {finding.message}", file=sys.stderr)
-    print(report)
     print(f"Wrote {', '.join(str(file) for file in files if file)}.")
+    if strict and status != "ok":
+        raise typer.Exit(_NOT_OK)
 
 
 @app.callback()
@@ -75,14 +78,16 @@ def fit(
     free: Annotated[
         str | None, flag("Further parameters to fit, such as rabi.y,t1.", "A,B")
     ] = None,
+    hold: Annotated[str | None, flag("Parameters that keep their value.", "A,B")] = None,
     calibrate: Annotated[
-        bool, typer.Option(help="Fit offset, gain, IQ angle, whitening, rebin and tau_meas.")
+        bool, typer.Option(help="Fit the calibration, tau_meas and what the record asks for.")
     ] = True,
     initial: Initial = None,
     table: Annotated[Path | None, flag("Values and errors, as .csv or .parquet.", "FILE")] = None,
     plot: Annotated[
-        Path | None, flag("The mean record and the innovations, as a picture.", "FILE")
+        Path | None, flag("The record against the model, as a picture.", "FILE")
     ] = None,
+    strict: Strict = False,
     threads: Threads = None,
     *,
     flags: dict[str, Any],
@@ -99,6 +104,7 @@ def fit(
         record,
         initial=initial_of(initial),
         free=free,
+        hold=hold,
         calibrate=calibrate,
         threads=threads,
         **flags,
@@ -108,7 +114,7 @@ def fit(
         write_tables({table: fitted.table})
     if plot:
         fitted.plot(plot)
-    _report(fitted, repr(fitted), out, table, plot)
+    _report(repr(fitted), fitted.notes, strict, fitted.status, out, table, plot)
 
 
 @app.command()
@@ -124,7 +130,9 @@ def track(
     tau: Annotated[float | None, flag("The length of a window.", "T")] = None,
     save_every: Annotated[int, flag("Write each Nth state and the last [1].", "N")] = 1,
     likelihood: Annotated[Path | None, flag("Each shot's log-likelihood.", "FILE")] = None,
-    plot: Annotated[Path | None, flag("The first shot, as .png, .pdf or .svg.", "FILE")] = None,
+    plot: Annotated[Path | None, flag("Record and states, as .png, .pdf or .svg.", "FILE")] = None,
+    plot_shots: Annotated[str | None, flag("The labels of the shots to plot.", "A,B")] = None,
+    jumps: Annotated[Path | None, flag("The visits of the most likely path.", "FILE")] = None,
     smooth: Annotated[bool, typer.Option("--smooth", help="Add the past quantum state.")] = False,
     innovations: Annotated[
         bool, typer.Option("--innovations", help="Add the innovations.")
@@ -132,6 +140,7 @@ def track(
     validation: Annotated[
         Path | None, flag("Predicted against observed outcomes: a table or a picture.", "FILE")
     ] = None,
+    strict: Strict = False,
     threads: Threads = None,
     *,
     flags: dict[str, Any],
@@ -150,10 +159,14 @@ def track(
         likelihood=likelihood,
         validation=validation,
         plot=plot,
+        plot_shots=plot_shots,
+        jumps=jumps or False,
         threads=threads,
         **flags,
     )
-    _report(result, result.report, out, likelihood, plot, validation)
+    _report(
+        result.report, result.notes, strict, result.status, out, likelihood, plot, validation, jumps
+    )
 
 
 def main() -> None:

@@ -37,7 +37,7 @@ class VerdictConfig(Section):
 class SetupFile(NamedTuple):
     setup: SetupConfig
     reading: dict[str, Any]  # the options that it gives
-    findings: list[Finding]
+    verdict: VerdictConfig | None
 
 
 def parse_setup_file(given: Any) -> SetupFile:
@@ -53,8 +53,8 @@ def parse_setup_file(given: Any) -> SetupFile:
             {} if checks.is_null(reading) else validate(ReadingConfig, reading).options().given()
         )
     with located("fit"):
-        findings = [] if checks.is_null(verdict) else validate(VerdictConfig, verdict).repeated()
-    return SetupFile(validate(SetupConfig, given), options, findings)
+        verdict = None if checks.is_null(verdict) else validate(VerdictConfig, verdict)
+    return SetupFile(validate(SetupConfig, given), options, verdict)
 
 
 def read_setup_file(path: Path | str) -> SetupFile:

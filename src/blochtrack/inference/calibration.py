@@ -78,6 +78,8 @@ class Chunk(NamedTuple):
     values: np.ndarray  # u[shot, sample, detector], 0 past a shot's end
     lengths: np.ndarray  # within the span
     log_jacobian: np.ndarray  # of the whitening, for each shot
+    left_out: np.ndarray | int = 0  # each shot's samples that were set to 0, which tells nothing
+    glitches: int = 0  # that they were left out for
 
 
 def to_lanes(values: np.ndarray) -> np.ndarray:
@@ -88,6 +90,13 @@ def to_lanes(values: np.ndarray) -> np.ndarray:
     raw[:, :, len(values) :] = parts[0, :, :, None]  # a zero would be an outlier once calibrated
     kernels.shots.to_lanes(parts, raw)
     return raw
+
+
+def spread_forward(mask: np.ndarray, count: int) -> np.ndarray:
+    """A mask [shot, sample] with the `count` samples after each, which a whitening would spoil."""
+    sums = np.cumsum(mask, axis=1)
+    sums[:, count + 1 :] -= sums[:, : -count - 1].copy()
+    return np.asarray(sums > 0)
 
 
 def _for_each(names: Sequence[str], key: str, values: list[Any]) -> list[Any]:
@@ -121,9 +130,10 @@ def _angles(record: Record, given: list[float] | None, needed: bool) -> list[flo
 
 @dataclass(frozen=True)
 class Calibration:
-    """A quadrature for each detector."""
+    """A quadrature for each detector. A sample whose |u| exceeds its limit is left out."""
 
     quadratures: tuple[Quadrature, ...]
+    limits: tuple[float, ...] = ()
 
     @classmethod
     def of(cls, record: Record, options: Reading, needs_angles: bool = True) -> Self:
@@ -156,21 +166,52 @@ class Calibration:
 
     def read(self, record: Record, span: Span, threads: int = 1, checked: bool = True) -> Chunk:
         """Calibrate a span. Values that need no calibration can be left unchecked."""
-        lengths, log_jacobian = record.lengths_in(span), np.zeros(len(span.shots))
+        lengths = record.lengths_in(span)
         if not any(record.paired) and all(q == Quadrature() for q in self.quadratures):
-            return Chunk(span, record.raw(span, 0, checked)[0], lengths, log_jacobian)
-        raw, known = record.raw(span, self.order)
-        values = self._apply(raw, known, threads)
-        if (lengths < span.samples).any():
-            values[np.arange(span.samples) >= lengths[:, None]] = 0
+            values, known = record.raw(span, 0, checked)
+        else:
+            raw, known = record.raw(span, self.order)
+            values = self.apply(raw, known, threads)
+            if (lengths < span.samples).any():
+                values[np.arange(span.samples) >= lengths[:, None]] = 0
+        log_jacobian = np.zeros(len(span.shots))
         for slopes in (q.log_slopes for q in self.quadratures if q.whitening):
             lacking = np.append(0, np.cumsum(slopes - slopes[-1]))  # summed over the first samples
             first, stop = (np.minimum(n, len(slopes)) for n in (known, known + lengths))
             log_jacobian += lengths * slopes[-1] + lacking[stop] - lacking[first]
-        return Chunk(span, values, lengths, log_jacobian)
+        if (far := self.beyond_limits(values, threads)) is None:
+            return Chunk(span, values, lengths, log_jacobian)
+        record.raw(span)  # an overload is no glitch, and is refused
+        spoilt = spread_forward(far, self.order) & (np.arange(span.samples) < lengths[:, None])
+        log_jacobian -= spoilt.sum(axis=1) * sum(q.log_slopes[-1] for q in self.quadratures)
+        count = int(
+            (far & ~spread_forward(np.pad(far, ((0, 0), (1, 0)))[:, :-1], self.order - 1)).sum()
+            if self.order
+            else far.sum()
+        )
+        return Chunk(
+            span,
+            np.where(spoilt[:, :, None], 0, values),
+            lengths,
+            log_jacobian,
+            spoilt.sum(axis=1),
+            count,
+        )
 
-    def _apply(self, raw: np.ndarray, known: np.ndarray, threads: int) -> np.ndarray:
-        """u[shot, sample, detector], tile by tile. The shots of a tile have the same history."""
+    def beyond_limits(self, values: np.ndarray, threads: int = 1) -> np.ndarray | None:
+        """[shot, sample] of the glitches, or None if there is none."""
+        if not self.limits:
+            return None
+        limits, parts = np.array(self.limits, float), np.array_split(values, threads)
+        if not any(parallel.each(lambda part: kernels.shots.exceeds(part, limits), parts, threads)):
+            return None
+        return np.asarray((np.abs(values) > limits).any(axis=2))
+
+    def apply(self, raw: np.ndarray, known: np.ndarray, threads: int = 1) -> np.ndarray:
+        """u[shot, sample, detector] from raw values, of which the first `order` are history.
+
+        Each shot has the last `known` of those. The work goes in tiles of shots that know alike.
+        """
         order, samples = self.order, raw.shape[1] - self.order
         values = np.empty((len(raw), samples, raw.shape[2]))
         size = max(_TILE // max(samples, 1) // kernels.WIDTH, 1) * kernels.WIDTH

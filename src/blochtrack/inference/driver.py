@@ -9,8 +9,10 @@ import numpy as np
 from blochtrack.checks import Vector
 from blochtrack.errors import located
 from blochtrack.estimators import Estimator
+from blochtrack.estimators.base import log_density_of_zero
 from blochtrack.estimators.runner import Runner, UnusableSample
 from blochtrack.inference.calibration import Calibration, Chunk
+from blochtrack.inference.validation import Validation
 from blochtrack.model.maps import ensemble_generator, evolution
 from blochtrack.model.timeline import pieces
 from blochtrack.records.record import Record, Span
@@ -42,6 +44,8 @@ class Driver:
     runner: Runner = field(init=False)
     _last: np.ndarray = field(init=False)  # the states after the last chunk
     _effects: dict[int, np.ndarray] = field(init=False)
+    validation: Validation = field(init=False, default_factory=Validation)  # of the shots so far
+    glitches: int = field(init=False, default=0)
 
     def run(self, spans: Iterable[Span]) -> Iterator[Tracked]:
         """Read, calibrate and track each span."""
@@ -73,13 +77,28 @@ class Driver:
         if backward:
             final = self._effects[chunk.span.first]
             past, _ = backward.smooth(chunk.values, states, final, chunk.lengths, self.widths)
-        return Tracked(chunk, states, past, innovations, log_likelihood + chunk.log_jacobian)
+        tracked = Tracked(chunk, states, past, innovations, log_likelihood + self._book(chunk))
+        if self.record.outcomes is not None:
+            self.validation.add(*self.predictions(tracked))
+        return tracked
 
     def log_likelihood(self, chunk: Chunk) -> np.ndarray:
         """Each shot's, as `feed` would give it, without the time that it takes to save states."""
+        if self.record.outcomes is not None:
+            return self.feed(chunk).log_likelihood
         if chunk.span.first == 0:
             self._start(chunk.span)
-        return np.asarray(self.runner.feed(chunk.values, None, chunk.lengths) + chunk.log_jacobian)
+        return np.asarray(self.runner.feed(chunk.values, None, chunk.lengths) + self._book(chunk))
+
+    def _book(self, chunk: Chunk) -> np.ndarray:
+        """Count a chunk's glitches, and give what it adds to the filter's log-likelihood.
+
+        That is its Jacobian, less the density of the zeros that stand for what is left out.
+        """
+        setup, dt = self.estimator.setup, self.record.dt
+        self.glitches += chunk.glitches
+        zero = log_density_of_zero(setup, dt) - sum(dt / tau for tau in setup.tau_meas) / 2
+        return np.asarray(chunk.log_jacobian - chunk.left_out * zero)
 
     def _start(self, span: Span) -> None:
         self._last = self.record.initial(self.initial)[span.rows]

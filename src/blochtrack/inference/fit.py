@@ -4,23 +4,35 @@ import math
 from dataclasses import replace
 from typing import NamedTuple
 
+import numpy as np
+
 from blochtrack import kernels, progress
 from blochtrack.errors import InputError
 from blochtrack.estimators import METHODS
-from blochtrack.inference.checks import run_checks
-from blochtrack.inference.checks.diagnostics import MOST_SAMPLES, Diagnostics
+from blochtrack.inference.bits import two_values
+from blochtrack.inference.checks import checks_of_a_pass, run_checks
+from blochtrack.inference.checks.diagnostics import Diagnostics
 from blochtrack.inference.driver import Driver
-from blochtrack.inference.findings import Finding
-from blochtrack.inference.fitting import signs
-from blochtrack.inference.fitting.data import Problem
+from blochtrack.inference.findings import Finding, merged, status_of
+from blochtrack.inference.fitting import presence, signs
+from blochtrack.inference.fitting.coordinates import Coordinates
+from blochtrack.inference.fitting.data import Data
 from blochtrack.inference.fitting.errors import Estimate, flatness
 from blochtrack.inference.fitting.likelihood import skew
 from blochtrack.inference.fitting.model import Model
-from blochtrack.inference.fitting.null_models import NullModels
-from blochtrack.inference.fitting.search import missing_physics, search
+from blochtrack.inference.fitting.optimiser import maximise
+from blochtrack.inference.fitting.problem import Problem
+from blochtrack.inference.fitting.search import Search, search
+from blochtrack.inference.fitting.selection import Selection
+from blochtrack.inference.glitches import Screen
+from blochtrack.inference.jumps import Visits, is_qnd
 from blochtrack.records.record import Record
 
 _FEWEST_SAMPLES = 50
+_FIRST_LOOK = 50_000  # samples, on which zeros and ones and gross glitches are found
+_PLOTTED_SAMPLES = 2_000_000  # whose shots give the dwell times for the plot
+_ETA_MATTERS = 0.02  # in the claimed fidelity
+_VAGUE_ETA = 0.25  # a record that cannot tell this from 1 has not tested eta
 
 
 class Fitted(NamedTuple):
@@ -30,6 +42,7 @@ class Fitted(NamedTuple):
     findings: list[Finding]
     notes: list[str]
     diagnostics: Diagnostics
+    visits: dict[str, np.ndarray] | None  # of the first shots, if the qubit jumps
 
 
 def _well_posed(problem: Problem) -> Problem:
@@ -50,46 +63,174 @@ def _well_posed(problem: Problem) -> Problem:
     return replace(problem, free=free)
 
 
-def _log_likelihood(model: Model, problem: Problem) -> float:
-    """Of every raw sample, as `track` scores them, so that any two models can be compared."""
-    record = problem.record
-    estimator = METHODS["bayes"](model.setup, record.dt)
-    driver = Driver(record, model.calibration, estimator, model.initial, problem.threads)
-    chunks = (
-        model.calibration.read(record, span, problem.threads)
-        for span in record.spans(kernels.LANES)
+def _after_a_first_look(problem: Problem) -> Problem:
+    """With the record's two values or else a screen for glitches, and a wide model to search."""
+    data, free, optional = problem.data(_FIRST_LOOK), problem.free, problem.optional
+    is_one = (
+        problem.is_qnd
+        and len(problem.record.names) == 1
+        and free.where("gain")
+        and free.where("offset")
     )
-    total = sum(driver.log_likelihood(chunk).sum() for chunk in chunks)
+    if (
+        is_one
+        and not problem.guess.order
+        and (bits := two_values(data.values[data.valid].ravel())) is not None
+    ):
+        problem = replace(
+            problem, bits=bits, free=free.without([*free.where("whitening"), *free.where("rebin")])
+        )
+    else:
+        problem = replace(problem, screen=Screen.of_raw(data.values, data.valid))
+    # A search that lacks these would let the whitening or tau_meas imitate them.
+    if not problem.is_qnd:
+        return problem.freeing(optional.where("eta"))
+    first = [row for row in optional.where("initial") if row.component == 2]
+    jumps = problem.guess.setup.t1 or free.where("t1") or optional.where("t1")
+    return problem.freeing(
+        [*first, *optional.where("t1"), *(optional.where("excited_population") if jumps else ())]
+    )
+
+
+def _selected(
+    problem: Problem, model: Model, excerpt: Data, data: Data
+) -> tuple[Selection, list[signs.Flip]]:
+    """The maximum with the likeliest signs and the parameters that the data ask for."""
+    model, ties = signs.settled(model, problem, excerpt, data)
+    selection = Selection(problem, model, excerpt, data)
+    if set(selection.problem.free) != set(problem.free):
+        model, ties = signs.settled(selection.optimum.model, selection.problem, excerpt, data)
+        if model != selection.optimum.model:
+            selection.optimum = maximise(Coordinates(model, selection.problem.free, excerpt), data)
+    return selection, ties
+
+
+def _on_excerpts(found: Search) -> tuple[Selection, list[signs.Flip], list[Finding]]:
+    """Select the model on the medium excerpt. Raises an InputError if it shows no qubit."""
+    problem, model, refusal, findings = (
+        replace(found.problem, free=found.free),
+        found.optimum.model,
+        None,
+        [],
+    )
+    try:
+        presence.require_more_than_noise(found)
+    except InputError as error:
+        findings = presence.beside_lines(found, refusal := error)
+    if problem.bits is None:
+        problem = replace(
+            problem, screen=Diagnostics.of(found.problem, model, found.small).screen()
+        )
+    data = replace(found.medium, screen=problem.screen)
+    selection, ties = _selected(problem, model, found.small, data)
+    if not refusal:
+        try:
+            findings = presence.more_than_drift(selection.problem, selection.optimum.model, data)
+        except InputError as error:
+            refusal = error
+        findings += presence.beside_lines(found, refusal)
+    return selection, ties, findings
+
+
+def _assumptions(selection: Selection, d: Diagnostics) -> tuple[list[Finding], list[str]]:
+    """What was freed, and what the record could not test. An untested eta may matter."""
+    problem, model, findings = selection.problem, selection.optimum.model, []
+    freed = ", ".join(problem.optional.among(problem.free).by_name)
+    untested = problem.table.among(selection.untested)
+    names = {
+        "initial" if row.key == "initial" else row.name: None
+        for row in untested
+        if row.component in (None, 2) and (model.setup.t1 or row.key != "excited_population")
+    }
+    notes = [f"Freed {freed}."] * bool(freed)
+    notes += [f"The record cannot test {', '.join(names)}."] * bool(names)
+    if etas := untested.where("eta"):
+        other = replace(d, setup=model.with_values(dict.fromkeys(etas, _VAGUE_ETA)).setup)
+        if (harm := d.overconfidence(other)) > _ETA_MATTERS:
+            message = (
+                f"The record cannot test {', '.join(etas.by_name)}, which was left at 1. If it "
+                "were "
+                f"{_VAGUE_ETA}, the fidelity would be {harm:.2f} lower than claimed. State it in "
+                "the guess."
+            )
+            findings.append(Finding("undetermined", message))
+    if problem.bits is not None:
+        low, high = model.bits(problem.bits, d.dt).error_rates[
+            :: int(model.setup.detectors[0].axis[2])
+        ]
+        notes.append(
+            f"A readout errs with the chance {low:.3g} at z = -1 and {high:.3g} at z = +1."
+        )
+    return findings, notes
+
+
+def _last_pass(
+    problem: Problem, model: Model, d: Diagnostics
+) -> tuple[float, Driver, Visits | None]:
+    """Track all shots. The log-likelihood counts every raw sample, so that fits compare."""
+    record, total, strength = problem.record, 0.0, d.dt / model.setup.tau_meas[0]
+    calibration = replace(model.calibration, limits=d.limits)
+    driver = Driver(
+        record, calibration, METHODS["bayes"](model.setup, d.dt), model.initial, problem.threads
+    )
     alone = replace(model, quiet=(None,) * len(model.quiet))
-    jacobian = skew(alone, record) - sum(math.log(abs(q.gain)) for q in model.quadratures)
-    return float(total + record.lengths.sum() * jacobian)
+    constant, slope = (
+        skew(alone, record) - sum(math.log(abs(q.gain)) for q in model.quadratures),
+        0.0,
+    )
+    if problem.bits is not None:
+        constant, slope = model.bits(problem.bits, d.dt).correction(strength)
+    last = np.searchsorted(record.lengths.cumsum(), _PLOTTED_SAMPLES)
+    visits = (
+        Visits(record, model.setup, model.initial)
+        if is_qnd(model.setup) and model.setup.t1
+        else None
+    )
+    for chunk in (
+        calibration.read(record, span, problem.threads) for span in record.spans(kernels.LANES)
+    ):
+        if visits and chunk.span.shots.start <= last:
+            visits.add(chunk)
+        total += driver.log_likelihood(chunk).sum() + constant * np.sum(
+            chunk.lengths - chunk.left_out
+        )
+        total += slope and slope * chunk.values.sum()
+    return total, driver, visits
 
 
 def fit_record(problem: Problem) -> Fitted:
     """Fit a model to a record. Raises an InputError if it shows no sign of a qubit."""
     # Start, optimise and select the model, on excerpts.
     with progress.task("Finding starting values", 1):
-        found = search(_well_posed(problem))
-        problem, model = replace(found.problem, free=found.free), found.optimum.model
-        found.nulls.require_a_qubit()
-        findings = list(missing_physics(found))
-        if problem.free.where("gain"):
-            findings += NullModels(model, problem.free, found.medium).findings()
-        flat = flatness(found.optimum, found.medium)
+        found = search(_after_a_first_look(_well_posed(problem)))
+        selection, ties, findings = _on_excerpts(found)
+        problem, model, medium = selection.problem, selection.optimum.model, selection.data
+        flat = flatness(selection.optimum, medium)
 
-    # Optimise on all shots.
-    whole = found.medium if found.medium.is_whole else problem.data(None, model.history)
-    model, ties = signs.settled(model, problem, found.small, whole)
-    optimum = found.maximise(model, whole)
+    # Optimise and select again, on all shots.
+    if not medium.is_whole:
+        selection, ties = _selected(problem, model, found.small, problem.data(None, model))
 
     # Estimate the errors.
-    estimate = Estimate(optimum, flat)
+    problem, estimate = selection.problem, Estimate(selection.optimum, flat)
     open_signs, notes = signs.open_signs(ties, estimate.zeros(), estimate.model, problem)
-    with progress.shown(False):
-        findings += [*estimate.findings(), *estimate.coarse_samples(found.medium), *open_signs]
 
     # Check the model.
-    diagnostics = problem.data(MOST_SAMPLES // 2).diagnostics(estimate.model)
-    findings = sorted(run_checks(diagnostics) + findings, key=lambda finding: not finding.misfit)
-    log_likelihood = _log_likelihood(estimate.model, problem)
-    return Fitted(estimate, problem.record, log_likelihood, findings, notes, diagnostics)
+    with progress.task("Checking the model", 1):
+        diagnostics = Diagnostics.of(problem, estimate.model, is_fitted=True)
+        doubts, assumed = _assumptions(selection, diagnostics)
+        doubts += [*estimate.findings(), *estimate.coarse_samples(medium), *open_signs]
+        log_likelihood, driver, visits = _last_pass(problem, estimate.model, diagnostics)
+        checked = run_checks(diagnostics) + checks_of_a_pass(driver)
+        if status_of(checked + findings) == "misfit":  # doubts of its values would hide the cause
+            doubts = [finding for finding in doubts if finding.misfit]
+        findings = merged(checked, findings + doubts)
+    return Fitted(
+        estimate,
+        problem.record,
+        log_likelihood,
+        findings,
+        assumed + notes,
+        diagnostics,
+        visits.table() if visits else None,
+    )

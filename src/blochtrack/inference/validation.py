@@ -40,19 +40,17 @@ class Validation:
             "stderr": np.sqrt(variance) / shots,
         }
 
-    def in_words(self, is_filter: bool) -> str:
+    def accuracy(self) -> tuple[float, float, float]:
+        """The share of right outcomes that is claimed, the one that is reached, and its error."""
         shots = self.sums[0].sum()
-        claimed, reached = self.claimed / shots, self.right / shots
-        error = math.sqrt(max(reached * (1 - reached), 1 / shots) / shots)
-        words = f"reached {wording.with_error(reached, error)}."
-        if not is_filter:
-            return f"Accuracy: {words}"
-        words = f"Accuracy: claimed {wording.rounded(claimed, error)}, {words}"
-        if reached < 0.5 - 3 * error:
-            return (
-                f"{words} That is worse than chance, so reverse the sign of the gain or of the "
-                "results."
-            )
-        if claimed - reached > max(3 * error, 0.02):
-            return f"{words} The filter is too sure of itself, or the final measurement errs."
-        return words
+        reached = self.right / shots
+        return (
+            self.claimed / shots,
+            reached,
+            math.sqrt(max(reached * (1 - reached), 1 / shots) / shots),
+        )
+
+    def in_words(self, is_filter: bool) -> str:
+        claimed, reached, error = self.accuracy()
+        claim = f"claimed {wording.rounded(claimed, error)}, " * is_filter
+        return f"Accuracy: {claim}reached {wording.with_error(reached, error)}."

@@ -47,6 +47,17 @@ def to_shots(block: np.ndarray, shots: Output) -> None:
 
 
 @kernel
+def exceeds(values: Input, limits: np.ndarray) -> bool:
+    """Whether any |values[shot, sample, k]| exceeds limits[k]."""
+    found = False
+    for shot in range(values.shape[0]):
+        for k in range(values.shape[2]):
+            for sample in range(values.shape[1]):
+                found |= abs(values[shot, sample, k]) > limits[k]
+    return found
+
+
+@kernel
 def past(states: np.ndarray, effects: np.ndarray) -> None:
     """Turn each effect into the expected results of projective measurements along x, y and z."""
     for sample in range(states.shape[0]):

@@ -12,6 +12,7 @@ import numpy as np
 from blochtrack.checks import LARGEST_VALUE, Vector, first_unusable
 from blochtrack.errors import InputError
 from blochtrack.records import faults, labels
+from blochtrack.records.layout.segments import SegmentSource
 from blochtrack.records.layout.source import Source
 from blochtrack.records.options import Reading, Undecided, named
 
@@ -80,6 +81,8 @@ class Record:
     outcomes: np.ndarray | None  # the final results, as ±1
     outcome_axis: np.ndarray
     overhang: np.ndarray | float = 0.0  # how long the shots went on after the source's last samples
+    overlap: int = 0  # of a segment with the one before it, if the shots are segments
+    heads: int = 0  # then this many come first, and begin a real shot
 
     @classmethod
     def of(cls, name: str, source: Source, names: Sequence[str], options: Reading) -> Self:
@@ -125,11 +128,31 @@ class Record:
     def rebinned(self, factor: int) -> Self:
         return replace(self, rebin=self.rebin * factor)
 
+    def segmented(self, length: int, overlap: int) -> Self:
+        """Each shot cut into segments of `length` new samples, after `overlap` repeated ones."""
+        counts = np.maximum(-(-(self.lengths - overlap) // length) - 1, 0)
+        heads = np.arange(len(counts))
+        parents = np.concatenate([heads, np.repeat(heads, counts)])
+        firsts = length * np.concatenate([0 * heads, *(np.arange(1, n + 1) for n in counts)])
+        return replace(
+            self,
+            source=SegmentSource(self.source, parents),
+            skipped=self.skipped[parents] + firsts * self.rebin,
+            kept=np.minimum(self.lengths[parents] - firsts, length + overlap) * self.rebin,
+            prepared=None if self.prepared is None else self.prepared[parents],
+            outcomes=None,
+            overlap=overlap,
+            heads=len(heads),
+        )
+
     def initial(self, otherwise: Vector) -> np.ndarray:
-        """Each shot's first state."""
-        if self.prepared is None:
-            return np.broadcast_to(otherwise, (len(self.lengths), 3))
-        return self.prepared
+        """Each shot's first state. A later segment starts from ignorance."""
+        states = (
+            np.broadcast_to(otherwise, (len(self.lengths), 3))
+            if self.prepared is None
+            else self.prepared
+        )
+        return states * (np.arange(len(states)) < self.heads)[:, None] if self.overlap else states
 
     @cached_property
     def unread(self) -> np.ndarray:

@@ -119,7 +119,7 @@ def plot(kind: str, *files: str) -> None:
 
     def table(stem: str) -> pd.DataFrame:
         if stem == "summary":
-            return pd.read_csv(folder / "summary.csv")
+            return pd.read_csv(folder / "summary.csv", dtype={"record": str})
         return read_table(folder / f"{stem}.parquet")
 
     with style.applied():

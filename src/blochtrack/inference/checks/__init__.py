@@ -3,26 +3,55 @@
 A finding needs a deviation that is both significant and large enough to matter.
 """
 
-from blochtrack.inference.checks import crosstalk, noise, offset, plain_noise, sign, spectrum
+from blochtrack.inference.checks import (
+    carrier,
+    clipping,
+    contradicted,
+    crosstalk,
+    extra_level,
+    inner_jumps,
+    lines,
+    mean_record,
+    mixed_shots,
+    noise,
+    offset,
+    outcomes,
+    outliers,
+    plain_noise,
+    sign,
+    spectrum,
+    unequal_noise,
+)
 from blochtrack.inference.checks.diagnostics import Diagnostics
+from blochtrack.inference.driver import Driver
 from blochtrack.inference.findings import Finding
 
 # A misfit that one row finds would mislead the rows after it, so they are then left out.
 CHECKS = (
+    (carrier, clipping, lines),
+    (extra_level,),
+    (unequal_noise,),
     (sign,),
     (offset, noise),
     (plain_noise,),
     (crosstalk,),
-    (spectrum,),
+    (contradicted, mixed_shots, mean_record),
+    (spectrum, inner_jumps),
 )
+CHECKS_OF_BITS = (contradicted, mixed_shots, mean_record), (spectrum,)  # the others need a noise
+CHECKS_OF_A_PASS = outcomes, outliers  # they take the driver that has tracked all shots
 _FEWEST_SAMPLES = 8
 
 
 def run_checks(diagnostics: Diagnostics) -> list[Finding]:
     findings: list[Finding] = []
     if diagnostics.setup.detectors and diagnostics.count >= _FEWEST_SAMPLES:
-        for row in CHECKS:
+        for row in CHECKS_OF_BITS if diagnostics.bits else CHECKS:
             findings += [finding for module in row for finding in module.check(diagnostics)]
             if any(finding.misfit for finding in findings):
                 break
     return findings
+
+
+def checks_of_a_pass(driver: Driver) -> list[Finding]:
+    return [finding for module in CHECKS_OF_A_PASS for finding in module.check(driver)]

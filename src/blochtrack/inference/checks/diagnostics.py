@@ -3,30 +3,76 @@
 The innovation is a sample less the filter's prediction, over its predicted spread.
 """
 
-from collections.abc import Iterable, Sequence
+import cmath
+import math
+from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from blochtrack.checks import Vector
+from blochtrack.errors import InputError
 from blochtrack.estimators.runner import Runner, make_estimator
-from blochtrack.inference.calibration import Calibration
+from blochtrack.inference import glitches, spectra
+from blochtrack.inference.bits import Bits, two_values
+from blochtrack.inference.calibration import Calibration, Quadrature, spread_forward
 from blochtrack.inference.checks.moments import Moments
+from blochtrack.inference.checks.score_tests import ScoreTests
 from blochtrack.inference.findings import Finding
+from blochtrack.inference.fitting.data import Data
+from blochtrack.inference.fitting.model import Model
+from blochtrack.inference.fitting.problem import Problem
+from blochtrack.inference.glitches import Screen
+from blochtrack.inference.jumps import coarseness, is_qnd, relaxed
 from blochtrack.model import Setup
-from blochtrack.model.maps import rates
 from blochtrack.model.timeline import alike, pieces
-from blochtrack.records.record import Record, Span
 from blochtrack.theory.linear import bin_moments
 
-MOST_SAMPLES = 400_000  # in an excerpt, which resolves deviations well below those that matter
+MOST_SAMPLES = 300_000  # in an excerpt, or twice as many if that is the whole record
+_SURE = 0.98  # of |z| in the past state, on both sides of a sample within a visit
+_FEWEST_BITS = 50
+_FEWEST_SCORED = 2000  # samples; with fewer, a score is far from normal
+_SCORED_IN_TRACKING = 80_000  # samples, so that the tests cost less than tracking a large record
 WIDE = 0.2  # of the coarseness; beyond it `optimal` is clearly better than `bayes`
 
 
 def listed(values: Iterable[float]) -> str:
     return ", ".join(f"{value:.3g}" for value in values)
+
+
+def _plane(raw: np.ndarray, quadrature: Quadrature, paired: bool) -> np.ndarray:
+    if quadrature._replace(whitening=()) == Quadrature():
+        return raw if paired else raw.real
+    turned = raw * cmath.exp(-1j * quadrature.iq_angle) if paired else raw.real
+    return np.asarray((turned - quadrature.offset) / quadrature.gain)
+
+
+class Origin(NamedTuple):
+    """What an excerpt was taken from."""
+
+    problem: Problem
+    model: Model
+    data: Data
+
+
+def _bits(problem: Problem, model: Model, data: Data) -> Problem:
+    """The problem with its two values, if the record has just two and the model reads them."""
+    if (
+        problem.bits is None
+        and is_qnd(model.setup)
+        and len(model.quadratures) == 1
+        and not model.order
+    ):
+        with suppress(InputError):
+            if (
+                data.count > _FEWEST_BITS
+                and (bits := two_values(data.values[data.inside].ravel())) is not None
+            ):
+                model.bits(bits, data.dt)
+                return replace(problem, bits=bits)
+    return problem
 
 
 @dataclass(frozen=True)
@@ -41,22 +87,92 @@ class Diagnostics:
     threads: int = 1
     rebin: int = 1
     is_fitted: bool = False
+    skipped: int = 0  # samples before these, which lacked their history
+    limits: tuple[float, ...] = ()  # of |u|, beyond which a sample is a glitch
+    spoilt: np.ndarray | None = None  # [shot, sample] of what is left out for that
+    bits: Bits | None = None
+    planes: tuple[
+        np.ndarray, ...
+    ] = ()  # each detector's values before the whitening, I + iQ if any
+    origin: Origin | None = None
 
     @classmethod
     def of(
-        cls,
-        record: Record,
-        calibration: Calibration,
-        setup: Setup,
-        initial: Vector,
-        threads: int = 1,
-        spans: Sequence[Span] = (),
+        cls, problem: Problem, model: Model, data: Data | None = None, is_fitted: bool = False
     ) -> Self:
-        chunks = [calibration.read(record, span) for span in spans or record.excerpt(MOST_SAMPLES)]
-        values = np.concatenate([chunk.values for chunk in chunks])
-        lengths = np.concatenate([chunk.lengths for chunk in chunks])
-        starts = np.concatenate([record.initial(initial)[chunk.span.rows] for chunk in chunks])
-        return cls(setup, record.dt, values, lengths, starts, threads, record.rebin)
+        """Of the data, or else of an excerpt of the problem's record."""
+        data = data or problem.data(MOST_SAMPLES, model)
+        problem, record, u = (
+            _bits(problem, model, data),
+            data.record,
+            data.calibrated(model.calibration),
+        )
+        bits = None if problem.bits is None else model.bits(problem.bits, data.dt)
+        pairs = zip(np.moveaxis(u, 2, 0), model.setup.tau_meas, strict=True)
+        limits = (
+            ()
+            if bits
+            else tuple(
+                glitches.limit(x, data.inside, 1, math.sqrt(tau / data.dt)) for x, tau in pairs
+            )
+        )
+        far = replace(model.calibration, limits=limits).beyond_limits(u)
+        spoilt = None if far is None else spread_forward(far, model.order)
+        planes = tuple(
+            _plane(data.values[:, :, k], q, record.paired[k])
+            for k, q in enumerate(model.quadratures)
+        )
+        whole = cls(
+            model.setup,
+            data.dt,
+            u if spoilt is None else u * ~spoilt[:, :, None],
+            data.lengths,
+            record.initial(model.initial)[np.concatenate(data.shots)],
+            problem.threads,
+            record.rebin,
+            is_fitted,
+            0,
+            limits,
+            spoilt,
+            bits,
+            planes,
+            Origin(problem, model, data),
+        )
+        return whole._after(min(max(model.order, record.overlap), data.samples // 2))
+
+    def _after(self, count: int) -> Self:
+        """Without each shot's first samples, from the states that they lead to."""
+        if not count:
+            return self
+        states, time = np.empty((len(self.values), count, 3)), count * self.dt
+        self.runner().feed(self.values[:, :count], states)
+        pulses = [replace(p, start=p.start - time, stop=p.stop - time) for p in self.setup.pulses]
+        return replace(
+            self,
+            setup=replace(self.setup, pulses=pulses),
+            values=self.values[:, count:],
+            lengths=np.maximum(self.lengths - count, 0),
+            initial=states[:, -1],
+            skipped=count,
+            spoilt=None if self.spoilt is None else self.spoilt[:, count:],
+            planes=tuple(plane[:, count:] for plane in self.planes),
+        )
+
+    def screen(self) -> Screen:
+        """For the glitches in the quadratures with the signal, and in the quiet ones."""
+        assert self.origin
+        _, model, data = self.origin
+        detectors, quadratures, limits = (
+            list(range(len(self.limits))),
+            list(model.quadratures),
+            list(self.limits),
+        )
+        for k, quiet in ((k, quiet) for k, quiet in enumerate(model.quiet) if quiet):
+            raw = np.pad(data.values[:, :, k : k + 1], ((0, 0), (len(quiet.whitening), 0), (0, 0)))
+            noise = Calibration((quiet,)).apply(raw, np.zeros(len(raw), int))[:, :, 0]
+            detectors, quadratures = [*detectors, k], [*quadratures, quiet]
+            limits.append(glitches.limit(noise, data.valid, 0, 1))
+        return Screen(tuple(detectors), Calibration(tuple(quadratures), tuple(limits)))
 
     @property
     def count(self) -> int:
@@ -64,7 +180,9 @@ class Diagnostics:
 
     @cached_property
     def valid(self) -> np.ndarray:
-        return np.asarray(np.arange(self.values.shape[1]) < self.lengths[:, None])
+        """[shot, sample] of what lies within a shot, and is not left out."""
+        inside = np.asarray(np.arange(self.values.shape[1]) < self.lengths[:, None])
+        return inside if self.spoilt is None else inside & ~self.spoilt
 
     @property
     def noise(self) -> np.ndarray:
@@ -74,7 +192,12 @@ class Diagnostics:
     @property
     def coarseness(self) -> float:
         """The sample width over the setup's shortest time scale."""
-        return self.dt * rates(self.setup).fastest
+        return coarseness(self.setup, self.dt)
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether the filter is so near to exact that no bootstrap is needed to judge it."""
+        return self.coarseness <= (1 if is_qnd(self.setup) else WIDE)
 
     def runner(self, shots: slice = slice(None)) -> Runner:
         estimator = make_estimator(self.setup, self.dt, "bayes")
@@ -84,7 +207,10 @@ class Diagnostics:
     def _filtered(self) -> tuple[np.ndarray, np.ndarray]:
         innovations = np.empty(self.values.shape)
         totals = self.runner().feed(self.values, None, self.lengths, innovations=innovations)
-        return innovations, totals
+        if self.bits:
+            z = relaxed(self.setup, self.states[:, :, 2:], self.dt / 2)
+            innovations = self.bits.innovations(self.values, z * self.setup.detectors[0].axis[2])
+        return innovations if self.valid.all() else innovations * self.valid[:, :, None], totals
 
     @property
     def innovations(self) -> np.ndarray:
@@ -95,15 +221,68 @@ class Diagnostics:
         return self._filtered[1]
 
     @cached_property
+    def _all_states(self) -> np.ndarray:
+        states = np.empty((len(self.values), self.values.shape[1] + 1, 3))
+        states[:, 0] = self.initial
+        self.runner().feed(self.values, states[:, 1:])
+        return states
+
+    @property
     def states(self) -> np.ndarray:
         """The filter's state before each sample."""
-        states = np.repeat(self.initial[:, None], self.values.shape[1] + 1, axis=1)
-        self.runner().feed(self.values, states[:, 1:])
-        return states[:, :-1]
+        return self._all_states[:, :-1]
+
+    @cached_property
+    def signal(self) -> np.ndarray:
+        """What that state predicts for each detector."""
+        return np.asarray(self.states @ np.transpose([d.axis for d in self.setup.detectors]))
+
+    @cached_property
+    def levels(self) -> np.ndarray:
+        """For a QND setup, z = ±1 of the samples that lie well within a visit, and else 0."""
+        final = np.zeros((len(self.values), 3))
+        past, _ = self.runner().smooth(self.values, self._all_states, final, self.lengths)
+        z = np.pad(np.asarray(past)[:, :, 2], ((0, 0), (1, 1)))
+        sure = np.sign(z) * (np.abs(z) > _SURE)
+        return np.asarray(sure[:, :-3] * (sure[:, :-3] == sure[:, 3:]) * self.valid)
+
+    @cached_property
+    def spectra(self) -> list[spectra.Spectrum | None]:
+        """Of each detector's innovations."""
+        return [spectra.welch(e, self.lengths) for e in np.moveaxis(self.innovations, 2, 0)]
 
     @cached_property
     def moments(self) -> Moments:
         return Moments(self)
+
+    @cached_property
+    def score_tests(self) -> ScoreTests | None:
+        """None where the likelihood is too rough for them, or the record too short."""
+        if not (self.origin and self.is_exact) or self.count < _FEWEST_SCORED:
+            return None
+        problem, model, data = self.origin
+        is_small = self.is_fitted or data.count <= _SCORED_IN_TRACKING
+        data = data if is_small else problem.data(_SCORED_IN_TRACKING, model)
+        return ScoreTests(
+            problem,
+            model,
+            replace(data, screen=None if self.bits else self.screen(), bits=problem.bits),
+        )
+
+    @cached_property
+    def alternative(self) -> "Diagnostics | None":
+        """The same shots under the better model that the score tests find, if they do."""
+        if not (self.origin and self.score_tests and (better := self.score_tests.alternative())):
+            return None
+        return Diagnostics.of(better[0], better[1], self.origin.data, self.is_fitted)
+
+    def overconfidence(self, truer: "Diagnostics") -> float:
+        """The fidelity that the filter claims, less the one that it reaches if `truer` is right."""
+        own, true = self.states[self.valid], truer.states[self.valid]
+        return float(
+            np.mean(np.einsum("sx,sx->s", own, own - true) / (np.linalg.norm(own, axis=1) + 1e-300))
+            / 2
+        )
 
     def mean_signal(self) -> np.ndarray:
         """What the setup predicts for each sample before any is seen."""
@@ -118,13 +297,22 @@ class Diagnostics:
     def rebinned(self, factor: int) -> Self:
         shots, samples, detectors = self.values.shape
         bins = self.values[:, : samples // factor * factor].reshape(shots, -1, factor, detectors)
-        clock: dict[str, Any] = {"dt": self.dt * factor, "rebin": self.rebin * factor}
+        clock: dict[str, Any] = {
+            "spoilt": None,
+            "dt": self.dt * factor,
+            "rebin": self.rebin * factor,
+        }
         return replace(self, values=bins.mean(axis=2), lengths=self.lengths // factor, **clock)
 
+    def names(self, detectors: np.ndarray | list[int]) -> str:
+        """Of the detectors that are given by a mask or by their numbers."""
+        return ", ".join(np.array(self.setup.names)[detectors])
+
     def misfit(self, code: str, detectors: np.ndarray | list[int], advice: str) -> Finding:
-        """A finding on some detectors, which are given by a mask or by their numbers."""
-        names = ", ".join(np.array(self.setup.names)[detectors])
+        """A finding that a calibration would mend."""
         fit = " `blochtrack fit` calibrates the setup from the record itself." * (
             not self.is_fitted
         )
-        return Finding(code, f"The model does not fit {names}: {advice}{fit}", misfit=True)
+        return Finding(
+            code, f"The model does not fit {self.names(detectors)}: {advice}{fit}", misfit=True
+        )

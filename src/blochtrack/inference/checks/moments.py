@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from blochtrack import kernels
+from blochtrack.inference.jumps import is_qnd
 from blochtrack.simulation.simulate import simulate
 
 if TYPE_CHECKING:
@@ -24,6 +25,7 @@ MEAN_MATTERS = 0.05  # of the signal; less hardly moves a state
 VARIANCE_MATTERS = 0.15  # this much changes the confidence by about a hundredth
 CORRELATION_MATTERS = 0.1  # it changes the variance of a sum by a fifth
 _SUSPICIOUS = 0.6  # of those limits, from where the bootstrap is worth its time
+_JUMP_STEPS = 8  # in a sample, so that a jump can fall inside one
 _SPANS = 16, 64  # the fewest and the most samples in a sum
 _REPLICAS, _REPLICA_SAMPLES, _MOST_STEPS = 48, 20_000, 10_000  # they bound the bootstrap's time
 
@@ -69,7 +71,9 @@ class Moments:
         white = np.array([0, 1, 0, 1])[:, None] + zeros, spread[:, None] + zeros
         if not self._beyond(*white, _SUSPICIOUS).any():
             return white
-        steps = min(2 * math.ceil(5 * d.coarseness), _MOST_STEPS)
+        steps = min(
+            max(2 * math.ceil(5 * d.coarseness), _JUMP_STEPS * is_qnd(d.setup)), _MOST_STEPS
+        )
         fine = self._bootstrap(steps)
         if steps > 2 and self._beyond(*fine, 1).any():
             coarse = self._bootstrap(1)  # `simulate` may have made it with a step this coarse
@@ -85,7 +89,7 @@ class Moments:
         initial = np.tile(d.initial[shots], (_REPLICAS, 1))
         options = {"shots": len(lengths), "seed": 0, "save_every": steps, "threads": d.threads}
         run = simulate(d.setup, samples * d.dt, d.dt / steps, initial=initial, **options)
-        replicas = replace(d, values=run.record, lengths=lengths, initial=initial)
+        replicas = replace(d, values=run.record, lengths=lengths, initial=initial, spoilt=None)
         found = _statistics(replicas.innovations, lengths, self.span, _REPLICAS)
         share = lengths.sum() / _REPLICAS / d.count
         return found.mean(axis=1), found.std(axis=1, ddof=1) * math.sqrt(share + 1 / _REPLICAS)

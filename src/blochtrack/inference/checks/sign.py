@@ -19,7 +19,7 @@ _COARSEST = 1  # beyond this coarseness, the filter's likelihood is too rough
 def check(d: Diagnostics) -> Iterator[Finding]:
     if d.coarseness > _COARSEST:
         return
-    count, some = len(d.setup.detectors), slice(None, None, math.ceil(4 * d.count / MOST_SAMPLES))
+    count, some = len(d.setup.detectors), slice(None, None, math.ceil(3 * d.count / MOST_SAMPLES))
     choices = np.unique(np.vstack([1 - 2 * np.eye(count), -np.ones(count)]), axis=0)
     totals = [d.runner(some).feed(d.values[some] * s, None, d.lengths[some]).sum() for s in choices]
     signs = choices[np.argmax(totals)]

@@ -2,7 +2,8 @@
 
 The noise's size is known far better than the gain, tau_meas or the whitening alone. So it takes
 the gain's place. Likewise the offset counts from the record's mean, so that it does not swing
-with the IQ angle.
+with the IQ angle. The free components of the first state fill a cube, which is mapped onto the
+Bloch ball, so that a pure state lies on a bound.
 """
 
 import math
@@ -76,6 +77,11 @@ class Coordinates:
 
     def __init__(self, base: Model, free: Parameters, excerpt: Data) -> None:
         self.base, self.excerpt, self.rows = base, excerpt, base.numbers(free)
+        if excerpt.bits is not None:  # the offset and tau_meas already set both error rates
+            self.rows = [row for row in self.rows if row.key != "gain"]
+        self.first = [i for i, row in enumerate(self.rows) if row.key == "initial"]
+        held = np.delete(base.initial, [self.rows[i].component or 0 for i in self.first])
+        self.room = math.sqrt(max(1 - held @ held, 0))  # the radius that is left for them
         for k in (k for k, quiet in enumerate(base.quiet) if quiet):
             self.rows += [
                 Parameter(f"{key} {k}", "quiet", key, indices=(k,)) for key in ("iq_angle", "gain")
@@ -105,12 +111,17 @@ class Coordinates:
             elif row.key == "offset":
                 value = (value - self._centre(model, k)) / self.excerpt.spreads[k]
             x.append(coordinate.of(value))
-        return np.asarray(np.clip(x, self.low, self.high))
+        point = np.array(x)
+        if (state := point[self.first]).any():
+            point[self.first] *= np.linalg.norm(state) / abs(state).max() / self.room
+        return np.asarray(np.clip(point, self.low, self.high))
 
     def model(self, point: np.ndarray) -> Model:
         """Raises an InputError for a point that is no model."""
-        x = np.clip(point, self.low, self.high).tolist()
-        values = {c.row: c.value(number) for c, number in zip(self.each, x, strict=True)}
+        x = np.clip(point, self.low, self.high)
+        if (cube := x[self.first]).any():
+            x[self.first] *= abs(cube).max() / np.linalg.norm(cube) * self.room
+        values = {c.row: c.value(number) for c, number in zip(self.each, x.tolist(), strict=True)}
         if any(abs(value) > _FARTHEST for row, value in values.items() if not row.is_physical):
             raise InputError("the calibration is out of range.")
         relative = {row: values.pop(row) for row in self.rows if row.key in ("gain", "offset")}

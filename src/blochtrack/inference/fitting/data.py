@@ -4,92 +4,111 @@ import cmath
 import math
 import threading
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from blochtrack import kernels, parallel
-from blochtrack.inference.calibration import to_lanes
-from blochtrack.inference.checks.diagnostics import Diagnostics
-from blochtrack.inference.fitting.model import Model
-from blochtrack.parameters import Parameters
+from blochtrack.inference.calibration import Calibration, Quadrature, spread_forward, to_lanes
+from blochtrack.inference.glitches import Screen
 from blochtrack.records.record import Record, Span
 
 MAX_ORDER = 16  # of a fitted whitening
 STRETCH = 8  # samples, whose scores are summed for the information
 _LANES, _BLOCK = 512, 1 << 17  # shots in a batch, and samples × lanes in a block
-
-
-@dataclass(frozen=True)
-class Problem:
-    """What is to be fitted."""
-
-    record: Record
-    guess: Model
-    free: Parameters
-    threads: int
-
-    def data(self, size: int | None, history: int = MAX_ORDER) -> "Data":
-        return Data(self.record, size, self.threads, max(history, self.guess.order))
+_SEGMENT_LANES, _SEGMENT_BLOCK = 64, 8192  # so that a batch of segments is one read of the file
 
 
 class Block(NamedTuple):
     first: int
     samples: int
     raw: list[np.ndarray]  # for each detector [history and samples, I or Q, lane]
+    left_out: tuple[np.ndarray, ...]  # the samples and the lanes that glitches spoil
 
 
-def _batched(spans: Sequence[Span]) -> list[list[range]]:
-    """The spans' shots, in batches that each fill the lanes."""
-    batches: list[list[range]] = [[]]
-    for shots in (span.shots for span in spans):
-        for part in (shots[i : i + _LANES] for i in range(0, len(shots), _LANES)):
-            if sum(map(len, batches[-1])) + len(part) > _LANES:
-                batches.append([])
-            batches[-1].append(part)
+def _batched(record: Record, spans: Sequence[Span]) -> list[list[range]]:
+    """The spans' shots, in batches that fill the lanes. Later segments have their own."""
+    size, batches = _SEGMENT_LANES if record.overlap else _LANES, []
+    for low, high in (0, record.heads), (record.heads, len(record.lengths)):
+        filled = size
+        for shots in (range(max(s.shots.start, low), min(s.shots.stop, high)) for s in spans):
+            for part in (shots[i : i + size] for i in range(0, len(shots), size)):
+                if filled + len(part) > size:
+                    batches.append([part])
+                    filled = len(part)
+                else:
+                    batches[-1].append(part)
+                    filled += len(part)
     return batches
 
 
+@dataclass(eq=False)
 class Data:
-    """About `size` samples, spread over the record. They are kept unless `size` is None.
+    """Spans of a record.
 
     What precedes a shot's time range is not used as history. It tells of the state too, and the
     whitening would grow to exploit that.
     """
 
-    def __init__(self, record: Record, size: int | None, threads: int, history: int) -> None:
-        self.record, self.dt, self.threads, self.history = record, record.dt, threads, history
-        self.is_whole = size is None or record.lengths.sum() <= 2 * size
-        self.spans = [record.whole()] if size is None or self.is_whole else record.excerpt(size)
-        self.samples, self.batches = self.spans[0].samples, _batched(self.spans)
+    record: Record
+    spans: list[Span]
+    is_whole: bool
+    is_kept: bool  # in memory
+    threads: int
+    history: int  # the most that a whitening may need
+    steady: bool  # whether the signal was on before the shots began
+    screen: Screen | None
+    bits: np.ndarray | None
+
+    def __post_init__(self) -> None:
+        self.dt, self.samples = self.record.dt, self.spans[0].samples
+        self.batches = _batched(self.record, self.spans)
         self.shots = [np.concatenate([np.arange(r.start, r.stop) for r in b]) for b in self.batches]
-        self.lengths = np.minimum(record.lengths[np.concatenate(self.shots)], self.samples)
+        self.lengths = np.minimum(self.record.lengths[np.concatenate(self.shots)], self.samples)
         self.count, self.duration = int(self.lengths.sum()), self.samples * self.dt
-        self._kept: dict[int, list[Block]] | None = {} if size else None
+        self._kept: dict[int, list[Block]] = {}
+        self._left_out: dict[tuple[int, int], tuple[np.ndarray, ...]] = {}
         self._reading = threading.Lock()
+
+    def unscored(self, shots: Any, order: int) -> Any:
+        """The first samples of shots that lack their history, or repeat an earlier segment."""
+        return np.maximum(order, self.record.overlap * (shots >= self.record.heads))
 
     def _read(self, runs: list[range], first: int, count: int, history: int) -> np.ndarray:
         with self._reading:
             parts = [self.record.raw(Span(run, first, count), history)[0] for run in runs]
         return np.concatenate(parts) if len(parts) > 1 else parts[0]
 
+    def _spoilt(self, values: np.ndarray, valid: np.ndarray, history: int) -> np.ndarray:
+        far = self.screen.far(values, history) if self.screen else None
+        return (
+            ~np.ones_like(valid)
+            if far is None
+            else spread_forward(far & valid, self.history) & valid
+        )
+
     def _blocks(self, batch: int) -> Iterator[Block]:
         lengths = np.minimum(self.record.lengths[self.shots[batch]], self.samples)
         size = _BLOCK // kernels.lanes_for(len(lengths)) // STRETCH * STRETCH
+        size = _SEGMENT_BLOCK if self.record.overlap else size
         for first in range(0, lengths.max(), size):
             count, history = min(size, lengths.max() - first), min(first, self.history)
             values = self._read(self.batches[batch], first, count, history)
             if lengths.min() < first + count:  # zeros would be outliers once they are calibrated
                 ended = np.arange(first - history, first + count) >= lengths[:, None]
                 values = np.where(ended[:, :, None], values[lengths.argmax(), history], values)
-            yield Block(first, count, [to_lanes(channel) for channel in np.moveaxis(values, 2, 0)])
+            if (key := (batch, first)) not in self._left_out:
+                valid = np.arange(first, first + count) < lengths[:, None]
+                self._left_out[key] = np.nonzero(self._spoilt(values, valid, history))[::-1]
+            raw = [to_lanes(channel) for channel in np.moveaxis(values, 2, 0)]
+            yield Block(first, count, raw, self._left_out[key])
 
     def blocks(self, batch: int) -> Iterator[Block]:
-        if self._kept is not None and batch not in self._kept:
+        if self.is_kept and batch not in self._kept:
             self._kept[batch] = list(self._blocks(batch))
-        for block in self._blocks(batch) if self._kept is None else self._kept[batch]:
+        for block in self._kept[batch] if self.is_kept else self._blocks(batch):
             parallel.checkpoint()
             yield block
 
@@ -99,8 +118,14 @@ class Data:
         return self._read([span.shots for span in self.spans], 0, self.samples, 0)
 
     @cached_property
-    def valid(self) -> np.ndarray:
+    def inside(self) -> np.ndarray:
+        """[shot, sample] of what lies within a shot."""
         return np.asarray(np.arange(self.samples) < self.lengths[:, None])
+
+    @cached_property
+    def valid(self) -> np.ndarray:
+        """[shot, sample] of what lies within a shot, and is not left out."""
+        return np.asarray(self.inside & ~self._spoilt(self.values, self.inside, 0))
 
     @cached_property
     def means(self) -> np.ndarray:
@@ -122,8 +147,9 @@ class Data:
         )
         return np.asarray((along - self.centre(k, angle)) * self.valid)
 
-    def diagnostics(self, model: Model) -> Diagnostics:
-        described = model.calibration, model.setup, model.initial
-        return replace(
-            Diagnostics.of(self.record, *described, self.threads, self.spans), is_fitted=True
-        )
+    def calibrated(self, calibration: Calibration) -> np.ndarray:
+        """u[shot, sample, detector], which is 0 past a shot's end."""
+        raw = np.pad(self.values, ((0, 0), (calibration.order, 0), (0, 0)))
+        is_plain = all(q == Quadrature() for q in calibration.quadratures) and raw.dtype.kind != "c"
+        u = raw if is_plain else calibration.apply(raw, np.zeros(len(raw), int), self.threads)
+        return u if self.inside.all() else u * self.inside[:, :, None]

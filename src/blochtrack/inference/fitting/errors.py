@@ -13,7 +13,7 @@ from blochtrack.inference.fitting.data import Data
 from blochtrack.inference.fitting.likelihood import Scores, ranked
 from blochtrack.inference.fitting.model import Model
 from blochtrack.inference.fitting.optimiser import Optimum, scores_at
-from blochtrack.model.maps import rates
+from blochtrack.inference.jumps import coarseness, is_qnd
 from blochtrack.parameters import Parameter
 
 _RIDGE = 1e-4  # gives a direction that the record says nothing of an error of 100
@@ -22,6 +22,7 @@ _SHOTS_PER_PARAMETER = 10  # with fewer, the scatter of the shots is too noisy t
 _PROBE, _FLAT = 1.5, 0.7  # that many errors away, the likelihood falls by less than that share
 _LIMIT = 2  # standard errors, for a one-sided limit of about 98 %
 _VAGUE_GAINS = {"gain": 0.5, "offset": 5}  # errors, in gains, that leave these undetermined
+_PUSHING = 3  # standard deviations of a gradient that points past a bound
 _CONVERGED = 1  # in log-likelihood, that could still be gained
 _FINE = 0.02  # of dt times the fastest rate; up to there the bias is a few parts in 1e5
 
@@ -98,6 +99,30 @@ class Estimate:
             return bool(self.optimum.x[i] < _LIMIT * self.spreads[i])
         return bool(self.spreads[i] > coordinate.vague)
 
+    def _pushes_past_its_bound(self, i: int) -> bool:
+        """A value that is truly on its bound, such as a pure first state, is no news."""
+        scores = self.optimum.scores
+        return bool(
+            self.optimum.bounds[i] * scores.gradient[i]
+            > _PUSHING * math.sqrt(abs(scores.information[i, i]))
+            > 0
+        )
+
+    def jump_rates(self) -> dict[str, tuple[float, float]]:
+        """The rates up and down with their errors, where the fit of jumps has found either."""
+        setup, found = self.model.setup, {}
+        own = [i for i, row in enumerate(self.rows) if row.key in ("t1", "excited_population")]
+        if not (own and setup.t1 and is_qnd(setup)):
+            return {}
+        for name, sign in ("rate_up", 1), ("rate_down", -1):
+            rate = (0.5 + sign * (setup.excited_population - 0.5)) / setup.t1
+            slopes = {"t1": -rate / setup.t1, "excited_population": sign / setup.t1}
+            gradient = np.array([slopes[self.rows[i].key] for i in own])
+            with np.errstate(invalid="ignore"):
+                error = np.sqrt(gradient @ self.covariance[np.ix_(own, own)] @ gradient)
+            found[name] = rate, math.inf if self.vague[own].any() else float(error)
+        return found
+
     def zeros(self) -> set[Parameter]:
         """The parameters that equal their mirror image, within three errors."""
         return {
@@ -126,7 +151,7 @@ class Estimate:
                 yield Finding("undetermined", message)
             elif self.vague[i]:
                 unknown.append(row.name)
-            elif self.optimum.bounds[i]:
+            elif self._pushes_past_its_bound(i):
                 message = (
                     f"{row.name} = {value:.6g} lies on its bound, so its error holds on one side "
                     "only. The model may lack something."
@@ -150,8 +175,8 @@ class Estimate:
 
     def coarse_samples(self, data: Data) -> Iterator[Finding]:
         """Whether the samples are so wide that they bias a value by more than its error."""
-        coarseness, harm = data.dt * rates(self.model.setup).fastest, ""
-        if coarseness <= _FINE:
+        width, harm = coarseness(self.model.setup, data.dt), ""
+        if width <= _FINE or is_qnd(self.model.setup):  # the check `inner_jumps` serves those
             return
         try:
             biased = [
@@ -165,7 +190,7 @@ class Estimate:
             harm = f"so coarse that they bias {', '.join(biased)}" * bool(biased)
         except InputError:  # the exact filter does not serve this setup
             harm = "coarse for this setup. That gives a bias which may exceed the errors" * (
-                coarseness > WIDE
+                width > WIDE
             )
         if harm:
             yield Finding(

@@ -7,14 +7,14 @@ filter alike, and give the score of each stretch of samples, from which the erro
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, Self, TypeVar
 
 import numpy as np
 
 from blochtrack import kernels, parallel, progress
 from blochtrack.errors import InputError
 from blochtrack.estimators import METHODS, Signal
-from blochtrack.estimators.base import NOTHING
+from blochtrack.estimators.base import NOTHING, log_density_of_zero
 from blochtrack.inference.calibration import Quadrature
 from blochtrack.inference.fitting.data import STRETCH, Block, Data
 from blochtrack.inference.fitting.model import Model
@@ -40,9 +40,13 @@ class Likelihood:
         self.model, self.estimator = model, METHODS[method](model.setup, data.dt)
         self.estimator.prepare()
         self.needs_states = method != "bayes"
-        self.steady = data.record.prepared is None and not any(model.initial)
+        self.steady = data.steady
         quadratures = *model.quadratures, *filter(None, model.quiet)
         self.log_jacobian = sum(q.log_jacobian for q in quadratures) + skew(model, data.record)
+        self.slope = 0.0  # of a further term in u, which zeros and ones have
+        if data.bits is not None:
+            bits = model.bits(data.bits, data.dt)
+            self.log_jacobian, self.slope = bits.correction(data.dt / model.setup.tau_meas[0])
 
 
 class _BlockTerms:
@@ -54,6 +58,8 @@ class _BlockTerms:
         self.first, self.ends = max(order - block.first, 0), ends - block.first
         edges = np.append(np.arange(0, block.samples, STRETCH), block.samples).clip(self.first)
         self.counts = np.diff(np.minimum(edges[:, None], self.ends), axis=0)
+        samples, spoilt = block.left_out
+        np.subtract.at(self.counts, (samples // STRETCH, spoilt), samples >= self.first)
         self.u = kernels.empty(block.samples, len(block.raw), lanes)
         self.noises: dict[tuple[int, Quadrature, bool], np.ndarray] = {}
 
@@ -62,11 +68,15 @@ class _BlockTerms:
         model, u, first, parts = likelihood.model, self.u, self.block.first, []
         for k, quadrature in enumerate(model.quadratures):
             quadrature.apply(self.block.raw[k], u, k, likelihood.steady)
+        self._leave_out(u)
         for run, estimator in likelihood.estimator.stretches(first * self.dt, len(u)):
             signal = Signal(model.setup, self.dt, u[run.start : run.stop], first + run.start)
             out = kernels.empty(len(run), 3, u.shape[2]) if likelihood.needs_states else NOTHING
             parts.append(np.asarray(estimator.update(memory, signal, out)))
         evidence = parts[0] if len(parts) == 1 else np.concatenate(parts)
+        if likelihood.slope:
+            evidence += likelihood.slope * u[:, 0]
+        evidence[self.block.left_out] = -log_density_of_zero(model.setup, self.dt)
         np.multiply(self.counts, likelihood.log_jacobian, out=terms)
         Signal(model.setup, self.dt, u, 0).add_likelihood(
             evidence, self.ends, terms, self.first, STRETCH
@@ -74,11 +84,17 @@ class _BlockTerms:
         for k, quiet in enumerate(model.quiet):
             terms += self._noise(k, quiet, likelihood.steady) if quiet else 0
 
+    def _leave_out(self, values: np.ndarray) -> None:
+        """A sample of 0 tells the filter nothing."""
+        samples, lanes = self.block.left_out
+        values[samples, :, lanes] = 0
+
     def _noise(self, k: int, quiet: Quadrature, steady: bool) -> np.ndarray:
         if (key := (k, quiet, steady)) not in self.noises:
             samples, _, lanes = self.u.shape
             noise, terms = kernels.empty(samples, 1, lanes), kernels.zeros(*self.counts.shape)
             quiet.apply(self.block.raw[k], noise, 0, steady)
+            self._leave_out(noise)
             normal = kernels.zeros(samples, lanes), noise, np.full(1, 0.5), -math.log(math.tau) / 2
             kernels.shots.add_likelihood(*normal, self.first, self.ends, STRETCH, terms)
             self.noises[key] = terms
@@ -97,7 +113,7 @@ def _terms(
     }
     memories = [x.estimator.start(starts[x.model.initial]) for x in likelihoods]
     for block in data.blocks(batch):
-        shared = _BlockTerms(block, ends, order, data.dt)
+        shared = _BlockTerms(block, ends, int(data.unscored(shots[0], order)), data.dt)
         terms = kernels.empty(len(likelihoods), *shared.counts.shape)
         for arguments in zip(likelihoods, memories, terms, strict=True):
             shared.fill(*arguments)
@@ -149,35 +165,59 @@ class Scores(NamedTuple):
     information: np.ndarray  # the scatter of short stretches' scores, which estimates the curvature
     scatter: np.ndarray  # that of whole shots', which also holds if the model is slightly off
     shots: int
+    by_shot: (
+        np.ndarray
+    )  # [sum or sum of squares, parameter, shot] of the stretches, if they are kept
 
     @property
     def gradient(self) -> np.ndarray:
         return np.asarray(self.by_batch.sum(axis=0))
 
+    def of(self, chosen: list[int]) -> Self:
+        """The scores of some of the parameters."""
+        square = np.ix_(chosen, chosen)
+        matrices = {"information": self.information[square], "scatter": self.scatter[square]}
+        return self._replace(
+            by_batch=self.by_batch[:, chosen], by_shot=self.by_shot[:, chosen], **matrices
+        )
+
+
+def _by_shot(
+    data: Data, batch: int, likelihoods: Sequence[Likelihood], steps: np.ndarray, order: int
+) -> tuple[Any, ...]:
+    """The sums over one batch that `scores` needs."""
+    size, few = len(steps), np.count_nonzero(data.lengths) < _FEW_SHOTS
+    total, squares, stretches, sums, own = 0.0, np.zeros((size, size)), 0, [], 0
+    for terms, counts in _terms(data, batch, likelihoods, order):
+        each = (terms[1:] - terms[0]) / steps[:, None, None]
+        squares += each.reshape(size, -1) @ each.reshape(size, -1).T
+        total, stretches = total + terms[0].sum(), stretches + int((counts > 0).sum())
+        sums.append(each.sum(axis=1))
+        sums = sums if few else [sum(sums)]
+        own = own + np.einsum("psl,psl->pl", each, each) if data.is_kept else 0
+    shots, kept = np.hstack(sums or [np.zeros((size, 1))]), np.zeros((2, size, 0))
+    if data.is_kept and sums:
+        kept = np.stack([sum(sums), own])[:, :, : len(data.shots[batch])]
+    return (
+        kept,
+        shots.sum(axis=1),
+        total,
+        squares,
+        stretches,
+        shots @ shots.T,
+        shots.any(axis=0).sum(),
+    )
+
 
 def scores(data: Data, likelihoods: Sequence[Likelihood], steps: np.ndarray, order: int) -> Scores:
     """By differences: likelihoods[1 + i] differs from the first by steps[i] in the parameter i."""
-    size, few = len(steps), np.count_nonzero(data.lengths) < _FEW_SHOTS
-
-    def run(batch: int) -> tuple[Any, ...]:
-        total, squares, stretches, sums = 0.0, np.zeros((size, size)), 0, [np.zeros((size, 1))]
-        for terms, counts in _terms(data, batch, likelihoods, order):
-            each = (terms[1:] - terms[0]) / steps[:, None, None]
-            squares += each.reshape(size, -1) @ each.reshape(size, -1).T
-            total, stretches = total + terms[0].sum(), stretches + int((counts > 0).sum())
-            sums = [*sums, each.sum(axis=1)] if few else [sums[0] + each.sum(axis=1)]
-        shots = np.hstack(sums)
-        return (
-            shots.sum(axis=1),
-            total,
-            squares,
-            stretches,
-            shots @ shots.T,
-            shots.any(axis=0).sum(),
-        )
-
-    by_batch, *others = map(np.array, zip(*_in_tasks(data, run, len(data.batches)), strict=True))
-    total, squares, stretches, shot_squares, shots = (part.sum(axis=0) for part in others)
-    outer = np.outer(by_batch.sum(axis=0), by_batch.sum(axis=0))
+    parts = _in_tasks(
+        data, lambda batch: _by_shot(data, batch, likelihoods, steps, order), len(data.batches)
+    )
+    kept, by_batch, *others = zip(*parts, strict=True)
+    total, squares, stretches, shot_squares, shots = (np.sum(part, axis=0) for part in others)
+    outer = np.outer(*[np.sum(by_batch, axis=0)] * 2)
     information, scatter = squares - outer / max(stretches, 1), shot_squares - outer / max(shots, 1)
-    return Scores(total, by_batch, information, scatter, int(shots))
+    return Scores(
+        total, np.array(by_batch), information, scatter, int(shots), np.concatenate(kept, axis=2)
+    )

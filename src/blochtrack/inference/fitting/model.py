@@ -5,7 +5,10 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
+import numpy as np
+
 from blochtrack import checks
+from blochtrack.inference.bits import Bits
 from blochtrack.inference.calibration import Calibration, Quadrature, predictors
 from blochtrack.model import Setup
 from blochtrack.parameters import Parameter, Parameters, updated
@@ -90,6 +93,11 @@ class Model:
             a = predictors(quadrature.whitening)[: order + 1][-1].tolist()
             model = model.with_quadrature(k, whitening=(*a, *[0.0] * (order - len(a))))
         return model
+
+    def bits(self, raw: np.ndarray, dt: float) -> Bits:
+        """The readout that the model makes of a record's two raw values."""
+        _, offset, gain, _ = self.quadratures[0]
+        return Bits.of((raw - offset) / gain, dt / self.setup.tau_meas[0])
 
     def numbers(self, free: Parameters) -> list[Parameter]:
         """A row for each number that is free. A whitening has one for each coefficient."""

@@ -17,6 +17,7 @@ _SAMPLES_PER_COEFFICIENT = 200
 _ZIGZAG = 0.02  # of the last coefficient from order to order, where a spectrum has a null
 _FEWEST_MEANS = 20  # from which a covariance is estimated
 _FIRST_QUIET_ORDER = 4
+_FURTHER_ORDERS = 4  # that are tried at a time, once the excerpt has shown the rough order
 
 
 def highest_order(data: Data) -> int:
@@ -60,12 +61,12 @@ def _principal_angles(data: Data, k: int) -> tuple[float, float | None]:
     There is no second if all values lie on a line.
     """
     values = (data.values[:, :, k] - data.means[k]) / data.spreads[k]
-    sizes, axes = eigh(fast := _covariance(np.diff(values)[data.valid[:, 1:]]))
+    sizes, axes = eigh(fast := _covariance(np.diff(values)[data.valid[:, 1:] & data.valid[:, :-1]]))
     if sizes[0] <= 1e-10 * sizes[1]:
         return math.atan2(axes[1, 1], axes[0, 1]), None
     best, valid = 0.0, data.valid
     while values.shape[1] > 1:
-        values, valid = (values[:, :-1:2] + values[:, 1::2]) / 2, valid[:, 1::2]
+        values, valid = (values[:, :-1:2] + values[:, 1::2]) / 2, valid[:, :-1:2] & valid[:, 1::2]
         ratios, vectors = eigh(_covariance(values[valid]), fast)
         contrast = math.log(max(ratios[1], 1e-300) / max(ratios[0], 1e-300)) * math.sqrt(
             valid.sum()
@@ -96,6 +97,7 @@ def with_best_orders(model: Model, free: Parameters, excerpt: Data, data: Data) 
     The quiet quadrature gets as many coefficients as the one with the signal.
     """
     most, quiet = max(highest_order(excerpt), model.order), list(model.quiet)
+    most = most if data is excerpt else min(most, model.order + _FURTHER_ORDERS)
     orders = [len(q.whitening) for q in model.quadratures]
     wide = model.with_orders(
         [most if free.where("whitening", k) else n for k, n in enumerate(orders)]

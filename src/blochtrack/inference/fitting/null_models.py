@@ -1,30 +1,37 @@
 """Explanations of a record that need no qubit, and how far a model leads them in log-likelihood."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
 from scipy.signal import lfilter
+from scipy.special import entr
 
-from blochtrack.errors import InputError
 from blochtrack.inference.calibration import predictors
-from blochtrack.inference.findings import Finding
+from blochtrack.inference.checks.diagnostics import Diagnostics
 from blochtrack.inference.fitting.data import Data
 from blochtrack.inference.fitting.likelihood import Likelihood, log_likelihoods, skew
 from blochtrack.inference.fitting.model import Model
 from blochtrack.inference.fitting.noise import highest_order
-from blochtrack.inference.fitting.signs import TIE
 from blochtrack.parameters import Parameters
 
 LEAST_LEAD = 15  # a search over many starts gains up to about 10 on pure noise
 _SPARE_ORDERS = 4  # that a null model may have beyond the model's, each at the BIC's price
 _ROWS = 100_000  # of a regression at a time
-_REMEDY = "Check the channel, the time range and the guess, or give more shots."
+_SCALES_APART = 4  # the ratio of one running mean's memory to the next
 
 
 def _gaussian(squares: np.ndarray, count: float) -> np.ndarray:
     return np.asarray(-count / 2 * np.log(math.tau * math.e * squares / count + 1e-300))
+
+
+def _running_mean(values: np.ndarray, memory: float) -> np.ndarray:
+    """Of the samples before each, with weights that fade exponentially."""
+    recursion = [0, 1], [1, 1 / memory - 1]
+    return np.asarray(
+        lfilter(*recursion, values) / (1 + lfilter(*recursion, np.ones(values.shape[1])))
+    )
 
 
 class NullModels:
@@ -34,31 +41,59 @@ class NullModels:
             min(model.order + _SPARE_ORDERS, highest_order(data)) if free.where("whitening") else 0
         )
         self.order = max(wanted, model.order)
-        self.scored = data.valid & (np.arange(data.samples) >= self.order)
+        self.scored = data.valid & (
+            np.arange(data.samples)
+            >= data.unscored(np.concatenate(data.shots), self.order)[:, None]
+        )
         self.count = int(self.scored.sum())
         self.price = math.log(self.count) / 2  # of one more coefficient
         alone = replace(model, quiet=(None,) * len(model.quiet))
         [self.own] = log_likelihoods(data, [Likelihood(alone, data)], self.order)
         self.own -= self.count * skew(alone, data.record)
-        self.noises = [self._coloured_noise(k) for k in range(len(model.quadratures))]
+        noise = self._regression if data.bits is None else self._coin
+        self.noises = [noise(k) for k in range(len(model.quadratures))]
 
-    def _coloured_noise(self, k: int) -> float:
-        """The log-likelihood of autoregressive Gaussian noise."""
+    def _coin(self, k: int) -> float:
+        """The log-likelihood of independent zeros and ones."""
+        share = np.mean(self.data.centred(k, 0)[self.scored] > 0)
+        return float(-self.count * (entr(share) + entr(1 - share)))
+
+    def _regression(self, k: int, memories: Sequence[float] = ()) -> float:
+        """The log-likelihood of Gaussian noise whose mean is linear in the earlier samples.
+
+        It is predicted from the last few of them, and from running means with these memories.
+        """
         data, most, (angle, offset, _, whitening) = self.data, self.order, self.model.quadratures[k]
-        values, gram = (
-            data.centred(k, angle) + data.centre(k, angle) - offset,
-            np.zeros((most + 2,) * 2),
+        values = data.centred(k, angle) + (
+            0 if self.free.where("offset", k) else data.centre(k, angle) - offset
         )
+        first, gram = len(memories) + 1, np.zeros((most + len(memories) + 2,) * 2)
         for shots in np.array_split(range(len(values)), min(len(values), self.count // _ROWS + 1)):
-            some, scored = values[shots], self.scored[shots, most:]
-            lags = [some[:, most - j : data.samples - j][scored] for j in (*range(1, most + 1), 0)]
-            design = np.stack([np.full(len(lags[0]), data.spreads[k]), *lags])
-            gram += design @ design.T
+            some, scored = values[shots], self.scored[shots]
+            rows = [
+                np.full(scored.sum(), data.spreads[k]),
+                *(_running_mean(some, n)[scored] for n in memories),
+            ]
+            rows += [
+                some[:, most - j : data.samples - j][scored[:, most:]]
+                for j in (*range(1, most + 1), 0)
+            ]
+            gram += (design := np.stack(rows)) @ design.T
         if not self.free.where("offset", k):  # then it has no mean either
             gram[0, 1:] = gram[1:, 0] = 0
-        factor = np.linalg.cholesky(gram + 1e-13 * np.trace(gram) * np.eye(most + 2))
-        squares = np.cumsum(factor[-1, ::-1] ** 2)[::-1][1 + len(whitening) :]  # of each order
-        return float((_gaussian(squares, self.count) - self.price * np.arange(len(squares))).max())
+        factor = np.linalg.cholesky(gram + 1e-13 * np.trace(gram) * np.eye(len(gram)))
+        squares = np.cumsum(factor[-1, ::-1] ** 2)[::-1][first:]  # of each order
+        sizes = np.arange(len(squares)) + len(memories) / 2 - len(whitening)
+        return float(
+            (_gaussian(squares, self.count) - self.price * sizes)[
+                0 if memories else len(whitening) :
+            ].max()
+        )
+
+    def _slow_noise(self, k: int) -> float:
+        """The log-likelihood of Gaussian noise with a drift on any time scale."""
+        scales = max(math.ceil(math.log(self.data.samples, _SCALES_APART)), 1)
+        return self._regression(k, [_SCALES_APART**n for n in range(1, scales + 1)])
 
     def _wandering_offset(self, k: int) -> float:
         """The log-likelihood of noise with a Gaussian offset for each shot."""
@@ -79,50 +114,20 @@ class NullModels:
     def lead(self) -> float:
         return float(self.own - sum(self.noises))
 
-    def require_a_qubit(self) -> None:
-        """Raise an InputError if plain noise explains the record as well."""
-        calibrating = bool(self.free.where("gain"))
-        if self.lead < LEAST_LEAD / (1 if calibrating else 3):
-            how = (
-                f"by only {self.lead:.1f} in the log-likelihood"
-                if self.lead > 0.05
-                else "not at all"
-            )
-            raise InputError(
-                f"the record shows no sign of a qubit: the best fit beats plain noise {how}. "
-                f"{_REMEDY}{' Or calibrate it.' * (not calibrating)}"
-            )
+    def lead_over_drift(self, within_shots: bool) -> float:
+        """Over an offset that wanders from shot to shot, and perhaps within the shots too."""
+        if self.data.bits is not None:
+            return self.lead
+        drifts = [self._wandering_offset, *[self._slow_noise] * within_shots]
+        return float(
+            self.own - sum(max(drift(k) for drift in drifts) for k in range(len(self.noises)))
+        )
 
-    def findings(self) -> Iterator[Finding]:
-        """Of a fit that found the gain. It raises an InputError if the offset only wanders."""
-        lead = self.own - sum(map(self._wandering_offset, range(len(self.noises))))
-        if lead < -LEAST_LEAD:
-            raise InputError(
-                "the record shows no sign of a qubit: noise whose offset wanders from shot to "
-                f"shot explains it better. {_REMEDY} If the qubit jumps, free t1 and "
-                "excited_population."
-            )
-        if lead < TIE:
-            message = (
-                "Two levels are not resolved: noise whose offset wanders from shot to shot "
-                "explains the record as well as a qubit does."
-            )
-            yield Finding("unresolved", message)
-        if len(self.noises) > 1 and (silent := list(self._silent_detectors())):
-            message = (
-                f"The record of {', '.join(silent)} shows no sign of the qubit, so its calibration "
-                "means nothing. Check that channel, or remove its detector."
-            )
-            yield Finding("silent_detector", message)
-
-    def _silent_detectors(self) -> Iterator[str]:
+    def silent_detectors(self, d: Diagnostics) -> Iterator[str]:
         """Those whose own samples are better predicted as noise."""
-        d = self.data.diagnostics(self.model)
         for k, detector in enumerate(d.setup.detectors):
-            variances = (
-                d.noise[k] ** 2 + 1 - (d.states @ np.asarray(detector.axis))[self.scored] ** 2
-            )
+            variances = d.noise[k] ** 2 + 1 - d.signal[:, :, k][d.valid] ** 2
             jacobian = self.model.quadratures[k].log_jacobian - np.log(variances).mean() / 2
-            squares = (d.innovations[:, :, k][self.scored] ** 2).sum()
-            if _gaussian(squares, self.count) + self.count * jacobian < self.noises[k]:
+            squares = (d.innovations[:, :, k][d.valid] ** 2).mean()
+            if self.count * (_gaussian(squares, 1) + jacobian) < self.noises[k]:
                 yield detector.name

@@ -1,10 +1,9 @@
 """From a start to the nearest maximum of the likelihood."""
 
 from contextlib import suppress
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.optimize import minimize
 
 from blochtrack.errors import InputError
 from blochtrack.inference.fitting.coordinates import Coordinates
@@ -13,7 +12,7 @@ from blochtrack.inference.fitting.likelihood import Likelihood, Scores, ranked, 
 from blochtrack.inference.fitting.model import Model
 
 ROUNDS, _STEPS = 8, 7  # the curvature is measured anew in each round of that many steps
-_DIFFERENCE = 1e-6
+DIFFERENCE = 1e-6
 _TOLERANCE = 0.02  # in log-likelihood, which is a fifth of a standard error
 _ON_BOUND = 1e-7
 
@@ -22,10 +21,16 @@ def scores_at(
     coordinates: Coordinates, x: np.ndarray, data: Data, order: int, method: str = "bayes"
 ) -> Scores:
     """The scores at a point. A coordinate that is hemmed in on both sides has none."""
-    model = coordinates.model(x)
-    pairs = [next(coordinates.neighbours(x, i, _DIFFERENCE), (1.0, model)) for i in range(len(x))]
-    likelihoods = [Likelihood(m, data, method) for m in (model, *(other for _, other in pairs))]
-    return scores(data, likelihoods, np.array([step for step, _ in pairs]), order)
+    centre = Likelihood(coordinates.model(x), data, method)
+
+    def neighbour(i: int) -> tuple[float, Likelihood]:
+        for step, model in coordinates.neighbours(x, i, DIFFERENCE):
+            with suppress(InputError):
+                return step, Likelihood(model, data, method)
+        return 1.0, centre
+
+    steps, others = zip(*map(neighbour, range(len(x))), strict=True)
+    return scores(data, [centre, *others], np.array(steps), order)
 
 
 class Optimum(NamedTuple):
@@ -64,6 +69,8 @@ class _Arrived(Exception):
 
 def _round(start: Optimum, data: Data, order: int, tolerance: float) -> Optimum:
     """SLSQP, in a basis in which the curvature at the start is the identity that it assumes."""
+    from scipy.optimize import minimize  # slow to import, and tracking seldom needs it
+
     coordinates, best = start.coordinates, start
     values, vectors = np.linalg.eigh(start.scores.information)
     basis = vectors / np.sqrt(np.maximum(values, 0) + 1)
@@ -103,19 +110,24 @@ def _round(start: Optimum, data: Data, order: int, tolerance: float) -> Optimum:
     return best
 
 
-def maximise(
-    coordinates: Coordinates,
+def start_of(coordinates: Coordinates, data: Data, order: int | None = None) -> Optimum:
+    """The coordinates' base, with its scores."""
+    x, order = (
+        coordinates.point(coordinates.base),
+        coordinates.base.history if order is None else order,
+    )
+    return Optimum(coordinates, x, scores_at(coordinates, x, data, order))
+
+
+def improve(
+    optimum: Optimum,
     data: Data,
     order: int | None = None,
     tolerance: float = _TOLERANCE,
     rounds: int | None = None,
 ) -> Optimum:
-    """The maximum that is nearest to the coordinates' base."""
-    x, order = (
-        coordinates.point(coordinates.base),
-        coordinates.base.history if order is None else order,
-    )
-    optimum = Optimum(coordinates, x, scores_at(coordinates, x, data, order))
+    """Go on to the nearest maximum."""
+    order = optimum.coordinates.base.history if order is None else order
     for _ in range(ROUNDS if rounds is None else rounds):
         if optimum.distance < tolerance:
             break
@@ -123,3 +135,10 @@ def maximise(
         if optimum.log_likelihood - before.log_likelihood < tolerance / 10:
             break
     return optimum
+
+
+def maximise(
+    coordinates: Coordinates, data: Data, order: int | None = None, **options: Any
+) -> Optimum:
+    """The maximum that is nearest to the coordinates' base."""
+    return improve(start_of(coordinates, data, order), data, order, **options)

@@ -9,24 +9,26 @@ from typing import Any
 import numpy as np
 
 from blochtrack.errors import InputError
-from blochtrack.inference.checks.moments import SLOW
-from blochtrack.inference.findings import Finding
+from blochtrack.inference import spectra
+from blochtrack.inference.checks.diagnostics import Diagnostics
+from blochtrack.inference.checks.moments import CORRELATION, SLOW
 from blochtrack.inference.fitting import noise, signs
 from blochtrack.inference.fitting.coordinates import Coordinates
-from blochtrack.inference.fitting.data import MAX_ORDER, Data, Problem
+from blochtrack.inference.fitting.data import MAX_ORDER, Data
+from blochtrack.inference.fitting.levels import jump_starts
 from blochtrack.inference.fitting.likelihood import Likelihood, log_likelihoods, ranked
 from blochtrack.inference.fitting.model import Model
 from blochtrack.inference.fitting.null_models import LEAST_LEAD, NullModels
 from blochtrack.inference.fitting.optimiser import Optimum, maximise
+from blochtrack.inference.fitting.problem import Problem
 from blochtrack.inference.fitting.starts import Starts
-from blochtrack.model import Detector
-from blochtrack.model.maps import rates
-from blochtrack.parameters import Parameters
+from blochtrack.inference.jumps import SHARP, coarseness
 
 _SIZES = 50_000, 250_000, 1_000_000  # samples to search on, until they show enough
 _MEDIUM = 500_000  # samples to converge on, before all are read
 _SURE = 100  # a lead over noise that leaves no doubt of a qubit
 _ROUGH = 0.2  # in log-likelihood: the tolerance while starts are compared
+_MARGIN = 0.8  # of the checks' limits, within which noise counts as white
 _SIMPLE_NOISE = 2  # coefficients; a longer whitening may be imitating the qubit
 _REBINS = 1, 2, 4, 8, 16, 32, 64, 128, 256
 _MOST_REBINS, _FEWEST_SAMPLES = 4, 8  # to search at, and of a shot after rebinning
@@ -37,9 +39,9 @@ _WHITE_ENOUGH, _CLEARLY_WHITER = 0.05, 0.03  # in the logarithm of the slow vari
 class Search:
     """The search at one rebinning. It starts on `small`, and ends in `optimum` on `medium`."""
 
-    def __init__(self, problem: Problem, small: Data | None = None) -> None:
+    def __init__(self, problem: Problem) -> None:
         self.problem, self.free = problem, problem.free
-        self.small = self.medium = small or problem.data(_SIZES[0])
+        self.small = self.medium = problem.data(_SIZES[0])
         for k in np.flatnonzero(~(self.small.spreads > 1e-12 * abs(self.small.means))):
             raise InputError(
                 f"the record of {problem.record.names[int(k)]} is constant, so it shows no sign "
@@ -50,6 +52,13 @@ class Search:
     def is_oversampled(self) -> bool:
         turned = noise.with_angles(self.problem.guess, self.free, self.small).quadratures
         return any(noise.is_oversampled(self.small, k, q.iq_angle) for k, q in enumerate(turned))
+
+    def turns(self) -> bool:
+        """Whether the signal is on a carrier, which wider bins would pass off as a slow drive."""
+        data = self.small
+        channels = np.moveaxis((data.values - data.means) * data.valid[:, :, None], 2, 0)
+        is_plane = channels.dtype.kind == "c" and not data.record.shares_channel
+        return is_plane and any(spectra.turns(x, data.valid, data.lengths) for x in channels)
 
     def maximise(
         self, model: Model, data: Data, order: int | None = None, **options: Any
@@ -79,9 +88,26 @@ class Search:
         optima += [rough(other, rounds=1) for other in self._other_maxima(optima[0].model, order)]
         return self.with_orders(max(optima, key=lambda o: o.log_likelihood).model, self.small)
 
+    def _sharp_and_white(self, model: Model, data: Data) -> Optimum | None:
+        """The maximum without a whitening, if single samples resolve the jumps and need none.
+
+        Jumps inside the samples would pass for colour, and the first samples would go unscored.
+        """
+        is_sharp = max(model.setup.tau_meas) < SHARP**2 * data.dt
+        if not (is_sharp and self.problem.is_qnd and self.free.where("whitening")):
+            return None
+        white = [
+            q and noise.burg(self.small, k, q.iq_angle, 0)[0] for k, q in enumerate(model.quiet)
+        ]
+        bare = self.maximise(replace(model.with_orders([0] * len(white)), quiet=tuple(white)), data)
+        faults = Diagnostics.of(self.problem, bare.model, self.small).moments.faults(_MARGIN)
+        return None if faults[[CORRELATION, SLOW]].any() else bare
+
     def with_orders(self, model: Model, data: Data) -> Optimum:
         """Choose the whitening's orders and maximise, in turns."""
-        optimum, seen = None, []
+        if optimum := self._sharp_and_white(model, data):
+            return optimum
+        seen = []
         for _ in range(3 if self.free.where("whitening") else 0):
             model = noise.with_best_orders(model, self.free, self.small, data)
             if (orders := [len(q.whitening) for q in model.quadratures]) in seen:
@@ -103,13 +129,22 @@ class Search:
         if not self.problem.record.shares_channel:  # values on a line leave no angle to refine
             angles = self.free.where("iq_angle")
             self.free = self.free.without(row for row in angles if not guess.quiet[row.indices[0]])
-        starts, optima = Starts(guess, self.free, self.small), []
-        for start in starts.best():
-            optima.append(self._from(start, starts.order))
+        optima = []
+        for start, order in self._starts(guess):
+            optima.append(self._from(start, order))
             self.optimum = optima[np.argmax(self.penalised([o.model for o in optima]))]
             self.nulls = NullModels(self.optimum.model, self.free, self.small)
             if self.nulls.lead > _SURE / 2 and self.optimum.model.order <= _SIMPLE_NOISE:
                 break
+
+    def _starts(self, guess: Model) -> Iterator[tuple[Model, int]]:
+        """Each with the order to compare it at. A larger excerpt is costly, and gets the best."""
+        is_first = self.small.count <= 2 * _SIZES[0]
+        jumps = jump_starts(guess, self.free, self.small) if self.problem.is_qnd else []
+        yield from ((start, start.history) for start in jumps[: None if is_first else 1])
+        if not jumps or (is_first and self.small.bits is None):
+            starts = Starts(guess, self.free, self.small)
+            yield from ((start, starts.order) for start in starts.best()[: None if is_first else 2])
 
     def run(self) -> None:
         for size in _SIZES:
@@ -117,20 +152,21 @@ class Search:
             self.on_small()
             if self.nulls.lead > _SURE or self.small.is_whole:
                 break
-        if not self.small.is_whole and size < _MEDIUM:
-            self.medium = self.problem.data(_MEDIUM)
-            self.optimum = self.with_orders(self.optimum.model, self.medium)
+        if self.nulls.lead > 0:
+            self.medium = self.problem.data(max(size, _MEDIUM), model := self.optimum.model)
+            if self.medium.count != self.small.count:
+                self.optimum = self.with_orders(model, self.medium)
 
     @cached_property
     def colour(self) -> float:
         """How far the innovations are from white at low frequency, beyond chance."""
-        moments = self.medium.diagnostics(self.optimum.model).moments
+        moments = Diagnostics.of(self.problem, self.optimum.model, self.medium).moments
         chance = 3 * math.sqrt(2 * moments.span / self.medium.count)
         return float(np.abs(np.log(moments.observed[SLOW] ** 3 + 1e-9)).max() - chance)
 
     def wants_wider_bins(self) -> bool:
         model = self.optimum.model
-        is_coarse = self.small.dt * rates(model.setup).fastest > _COARSEST
+        is_coarse = coarseness(model.setup, self.small.dt) > _COARSEST
         is_strained = model.order > MAX_ORDER // 2 and self.colour > _WHITE_ENOUGH
         return self.nulls.lead >= LEAST_LEAD and is_strained and not is_coarse
 
@@ -143,40 +179,13 @@ def search(problem: Problem) -> Search:
     factors = [n for n in _REBINS if n == 1 or (problem.free.where("rebin") and n <= widest)]
     for factor in factors:
         found = Search(replace(problem, record=record.rebinned(factor)))
-        if not tried and factor < factors[-1] and found.is_oversampled():
+        if not tried and factor < factors[-1] and found.is_oversampled() and not found.turns():
             continue
         found.run()
         tried.append(found)
-        if len(tried) == _MOST_REBINS or not found.wants_wider_bins():
+        if len(tried) == _MOST_REBINS or not found.wants_wider_bins() or found.turns():
             break
     if len(tried) == 1:
         return tried[0]
     least = min(s.colour for s in tried if s.nulls.lead >= LEAST_LEAD or s is tried[0])
     return next(s for s in tried if s.colour < max(least + _CLEARLY_WHITER, _WHITE_ENOUGH))
-
-
-def missing_physics(found: Search) -> Iterator[Finding]:
-    """The whitening can hide jumps or a wrong first state, and leave the filter too sure of itself.
-
-    That happens under a detector of a conserved component, so there a wider model is tried.
-    """
-    problem, setup = found.problem, found.optimum.model.setup
-    dispersive = all(isinstance(d, Detector) for d in setup.detectors)
-    if setup.pulses or not dispersive or not rates(replace(setup, t1=None)).conserved:
-        return
-    table, prepared = Parameters.of_fit(setup), problem.record.prepared is not None
-    names = ["t1", "excited_population"] + ["initial.z"] * (not prepared)
-    if not (more := table.named("free", names).without(found.free)):
-        return
-    wider = Search(replace(problem, free=table.among([*found.free, *more])), found.small)
-    wider.on_small()
-    models = found.maximise(found.optimum.model, found.small).model, wider.optimum.model
-    if (gain := np.diff(found.penalised(models))[0]) >= LEAST_LEAD:
-        values = ", ".join(f"{row.name} = {models[1].value(row):.2g}" for row in more)
-        message = (
-            f"The record is far likelier, by {gain:.0f} in the log-likelihood, with about "
-            f"{values}. "
-            "Without them the values and the states' confidence are off. Free "
-            f"{','.join(more.by_name)}.{' Or the preparation often fails.' * prepared}"
-        )
-        yield Finding("contradicted", message, misfit=True)

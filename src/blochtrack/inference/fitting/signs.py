@@ -11,10 +11,12 @@ from blochtrack import kernels
 from blochtrack.estimators import METHODS
 from blochtrack.inference.driver import Driver
 from blochtrack.inference.findings import Finding
-from blochtrack.inference.fitting.data import Data, Problem
+from blochtrack.inference.fitting.data import Data
 from blochtrack.inference.fitting.likelihood import ranked
 from blochtrack.inference.fitting.model import Model
+from blochtrack.inference.fitting.problem import Problem
 from blochtrack.parameters import Parameter, Parameters
+from blochtrack.records.options import named
 
 Flip = frozenset[Parameter]  # the parameters that are reversed together
 NO_FLIP: Flip = frozenset()
@@ -24,12 +26,11 @@ _HOPELESS = -30  # on an excerpt; a flip that loses more is not tried on all sho
 _MOST_FLIPS, _MOST_SIGNS = 16, 7  # to try on all shots, and to combine in every way
 _AGREEING = 3  # standard deviations, from which the outcomes settle a sign
 _OUTCOME_SHOTS = 2000  # resolve a correlation of 0.07 with the outcomes
-_CLEARLY_COLD = 0.15  # from a population of 1/2
 
 
 def flips(model: Model, free: Parameters) -> list[Flip]:
     """The combinations of signs that are free. A free IQ angle frees the gain's sign too."""
-    signed = [row for row in free if row.quantity.mirror is not None and model.value(row)]
+    signed = [row for row in free.physical if row.quantity.mirror not in (None, model.value(row))]
     gains = Parameters.of_fit(model.setup).where("gain")
     signed += [row for row in gains if row in free or free.where("iq_angle", *row.indices)]
     sizes = range(1, len(signed) + 1) if len(signed) <= _MOST_SIGNS else (1, 2, len(signed))
@@ -70,9 +71,10 @@ def agrees_with_outcomes(model: Model, problem: Problem) -> bool:
 
 
 def _preference(model: Model, problem: Problem) -> tuple[float, ...]:
-    """Orders equally likely models: by the outcomes, else as guessed, else with positive values."""
+    """Orders equally likely models: by the outcomes, as guessed, with the rarer level excited."""
     guess, heat = problem.guess, model.setup.excited_population - 0.5
-    cold = np.sign(heat * (guess.setup.excited_population - 0.5)) * (abs(heat) > _CLEARLY_COLD)
+    cold = np.sign(heat * (guess.setup.excited_population - 0.5))
+    rare = -np.sign(model.initial[2]) * (problem.is_qnd and not any(guess.initial))
     signed = [row for row in problem.free if row.quantity.mirror == 0]
     as_guessed = sum(np.sign(model.value(row) * guess.value(row)) for row in signed)
     hand = 0.0  # Q follows I as the second detector's axis follows the first's
@@ -83,7 +85,15 @@ def _preference(model: Model, problem: Problem) -> tuple[float, ...]:
     pairs = zip(model.quadratures, guess.quadratures, strict=True)
     upright = sum(math.cos(a.iq_angle - b.iq_angle) * np.sign(a.gain * b.gain) for a, b in pairs)
     positive = sum(model.value(row) > 0 for row in signed)
-    return agrees_with_outcomes(model, problem), cold, as_guessed, hand, round(upright, 6), positive
+    return (
+        agrees_with_outcomes(model, problem),
+        as_guessed,
+        cold,
+        rare,
+        hand,
+        round(upright, 6),
+        positive,
+    )
 
 
 def settled(model: Model, problem: Problem, excerpt: Data, whole: Data) -> tuple[Model, list[Flip]]:
@@ -102,9 +112,32 @@ def settled(model: Model, problem: Problem, excerpt: Data, whole: Data) -> tuple
         else min(images)
     )
     model = images[best]
-    for k, quadrature in enumerate(model.quadratures):
-        model = model.with_quadrature(k, iq_angle=math.remainder(quadrature.iq_angle, math.tau))
+    for k, (angle, offset, gain, _) in enumerate(model.quadratures):
+        if (
+            free.where("iq_angle", k)
+            and free.where("gain", k)
+            and free.where("offset", k)
+            and gain < 0
+        ):
+            angle, offset, gain = angle + math.pi, -offset, -gain
+        model = model.with_quadrature(
+            k, iq_angle=math.remainder(angle, math.tau), offset=offset, gain=gain
+        )
     return model, [flip ^ best for flip, gain in found.items() if flip != best and gain > top - TIE]
+
+
+def _settled_by(flip: Flip, names: str, problem: Problem, agrees: bool) -> str:
+    """A note on what has decided a sign that the record leaves open, if anything has."""
+    keys = {row.key for row in flip}
+    if agrees and keys & {"gain", "excited_population"}:
+        return "The outcomes tell which level is which."
+    if any(row.quantity.mirror == 0 and problem.guess.value(row) for row in flip):
+        return f"The guess sets the sign of {names}."
+    if "excited_population" in keys or (problem.is_qnd and "initial" in keys):
+        rarer = problem.guess.setup.excited_population <= 0.5
+        return f"The {'rarer' if rarer else 'commoner'} level is taken as the excited one."
+    is_hand = problem.record.shares_channel and len(flip) == 1 and "gain" in keys
+    return f"The order of I and Q sets the sign of {names}." * is_hand
 
 
 def open_signs(
@@ -112,19 +145,21 @@ def open_signs(
 ) -> tuple[list[Finding], list[str]]:
     """Findings on the signs that stay open, and notes on those that something has settled.
 
-    The sign of what is among the `zeros`, within its error, is no news.
+    The sign of what is held, or is among the `zeros` within its error, is no news.
     """
-    distinct = [flip for flip in dict.fromkeys(flip - zeros for flip in ties) if flip]
+    news = set(problem.table.where("gain")) | (set(problem.free) - zeros)
+    distinct = {flip & news: flip for flip in reversed(ties) if flip & news}
     agrees, findings, notes = bool(distinct) and agrees_with_outcomes(model, problem), [], []
     for flip in (flip for flip in distinct if not any(other < flip for other in distinct)):
-        names = (row.name + " - 1/2" * bool(row.quantity.mirror) for row in flip)
-        message = (
-            f"The record leaves the sign of {' together with '.join(sorted(names))} open. It was "
-            "set by the outcomes, if any, or else as in the guess."
+        names = " together with ".join(
+            sorted(row.name + " - 1/2" * bool(row.quantity.mirror) for row in flip)
         )
-        by_outcomes = {row for row in flip if agrees and row.key in ("gain", "excited_population")}
-        if all(row.is_physical and problem.guess.value(row) for row in flip - by_outcomes):
-            notes.append(message)
+        if note := _settled_by(distinct[flip], names, problem, agrees):
+            notes.append(note)
         else:
+            message = (
+                f"The record leaves the sign of {names} open, so the states may be mirrored. "
+                f"State the first state or the drive, or give {named('outcomes')}."
+            )
             findings.append(Finding("open_sign", message))
-    return findings, notes
+    return findings, list(dict.fromkeys(notes))

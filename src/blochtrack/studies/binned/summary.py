@@ -16,6 +16,7 @@ from blochtrack.studies.reporting.merging import (
     answer,
     ceiling,
     fidelity_curves,
+    summary_table,
 )
 from blochtrack.studies.sampling.task import PointsSpec
 from blochtrack.theory.linear import kalman_coefficients
@@ -125,7 +126,7 @@ def merge(study: BinnedStudy, results: Results[PointsSpec]) -> Tables:
         tables += curves.values()
         summary += [labels | row | end for row in bests]
     table = pd.concat(tables, ignore_index=True)
-    return {"fidelity.parquet": table, "summary.csv": pd.DataFrame(summary)}
+    return {"fidelity.parquet": table, "summary.csv": summary_table(study, summary)}
 
 
 def kalman(study: BinnedStudy) -> pd.DataFrame:

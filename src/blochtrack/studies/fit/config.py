@@ -28,8 +28,11 @@ class FitStudy(ReadingStudy):
     free: Annotated[list[str], Checked(_names, {"type": ["array", "string"]})] = Field(
         [], description="Further parameters to fit, by the names of a sweep."
     )
+    hold: Annotated[list[str], Checked(_names, {"type": ["array", "string"]})] = Field(
+        [], description="Parameters that keep their value."
+    )
     calibrate: Switch = Field(
-        True, description="Fit offset, gain, iq_angle, whitening, rebin and tau_meas."
+        True, description="Fit the calibration, tau_meas and what the record asks for."
     )
 
     @model_validator(mode="after")

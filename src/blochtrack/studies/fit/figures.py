@@ -1,6 +1,7 @@
 """Each parameter with its error, over the files or over a sweep."""
 
 import math
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,13 +11,24 @@ from blochtrack.output.style import INK, PALETTE, key
 from blochtrack.studies.reporting import drawing
 from blochtrack.studies.reporting.drawing import Drawings
 
+_RING: dict[str, Any] = {"ls": "", "ms": 9, "mfc": "none", "mew": 1.3}
+_MARKS = {
+    "doubtful": _RING | {"marker": "o", "color": PALETTE[1]},
+    "misfit": _RING | {"marker": "s", "color": PALETTE[4]},
+}
 
-def parameters(table: pd.DataFrame) -> Figure:
+
+def parameters(table: pd.DataFrame, summary: pd.DataFrame) -> Figure:
     axes, records = drawing.varying(table), list(table["record"].unique())
     swept = (
         axes[0]
         if len(axes) == 1 and table[axes[0]].dtype == float and np.isfinite(table[axes[0]]).all()
         else None
+    )
+    statuses = dict(
+        zip(
+            summary["record"].astype(str), summary.get("status", ["ok"] * len(summary)), strict=True
+        )
     )
     groups = [
         (name, rows)
@@ -39,6 +51,9 @@ def parameters(table: pd.DataFrame) -> Figure:
             color=PALETTE[1],
             transform=ax.get_xaxis_transform(),
         )
+        for status, look in _MARKS.items():
+            marked = known & (rows["record"].map(statuses) == status)
+            ax.plot(x[marked], rows["value"][marked], **look)
         if "true" in rows:
             ax.plot(x, rows["true"], "_", ms=12, color=INK)
         ax.set(ylabel=drawing.short(str(name)), xlabel=drawing.short(swept) if swept else "")
@@ -52,6 +67,7 @@ def parameters(table: pd.DataFrame) -> Figure:
     keys += [key("not determined", color=PALETTE[1], marker="x", ls="")] * (
         not np.isfinite(table["stderr"]).all()
     )
+    keys += [key(status, **look) for status, look in _MARKS.items() if status in statuses.values()]
     figure.legend(handles=keys, loc="outside lower center", ncols=3)
     title = "Simulated records" if "true" in table else f"Records {table.attrs['study']['record']}"
     if table["parameter"].str.fullmatch(r"whitening\..*\.2").any():
@@ -60,4 +76,4 @@ def parameters(table: pd.DataFrame) -> Figure:
     return figure
 
 
-FIGURES: Drawings = {"figure": lambda table: parameters(table("fit"))}
+FIGURES: Drawings = {"figure": lambda table: parameters(table("fit"), table("summary"))}

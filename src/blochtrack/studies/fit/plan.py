@@ -4,6 +4,7 @@ import os
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
 from blochtrack.errors import InputError, located
 from blochtrack.parameters import free_parameters
@@ -15,6 +16,11 @@ from blochtrack.studies.jobs.code_hash import digest
 from blochtrack.studies.jobs.inputs import count_samples, fingerprint
 from blochtrack.studies.jobs.job import MAX_JOBS, Job
 from blochtrack.studies.sampling.records import Candidate, simulation_job
+
+
+def _spec(study: FitStudy, guess: Candidate, **record: Any) -> FitSpec:
+    asked = study.model_dump(include={"free", "hold", "calibrate"})
+    return FitSpec(guess=guess, reading=study.options(), **asked, **record)
 
 
 def _files(study: FitStudy, guess: Candidate, free: list[str]) -> Iterator[Job]:
@@ -36,7 +42,7 @@ def _files(study: FitStudy, guess: Candidate, free: list[str]) -> Iterator[Job]:
                 fingerprint(file),
                 count_samples([file], len(guess.setup.detectors)),
             )
-        spec = FitSpec(guess=guess, free=free, reading=study.options(), name=name, content=content)
+        spec = _spec(study, guess, name=name, content=content)
         seconds = reading + costs.fitting(guess.setup, free, samples)
         yield Job(file.stem, spec, seconds, {"record": name}, 1500, (str(file.absolute()),))
 
@@ -44,14 +50,12 @@ def _files(study: FitStudy, guess: Candidate, free: list[str]) -> Iterator[Job]:
 def plan(study: FitStudy, seed: int) -> Iterator[Job]:
     for number, case in enumerate(study.cases(), 1):
         guess = Candidate(setup=case.setup, initial=case.initial)
-        free = list(free_parameters(case.setup, study.free, study.calibrate).by_name)
+        free = list(free_parameters(case.setup, study.free, study.calibrate, study.hold).by_name)
         if not study.simulate:
             yield from _files(study, guess, free)
             continue
         name = f"simulated-{number}"
         record = simulation_job(guess, study.simulate, int(digest(seed, guess.to_json()), 16))
-        spec = FitSpec(
-            guess=guess, free=free, reading=study.options(), name=name, simulated=record.spec
-        )
+        spec = _spec(study, guess, name=name, simulated=record.spec)
         seconds = record.seconds + costs.fitting(case.setup, free, study.simulate.samples)
         yield Job(name, spec, seconds, case.labels | {"record": name}, record.megabytes + 500)

@@ -9,6 +9,7 @@ import numpy as np
 
 from blochtrack.api.fitting import fit
 from blochtrack.errors import FitWarning, InputError
+from blochtrack.inference.findings import codes_of
 from blochtrack.inference.fitting.model import Model
 from blochtrack.parameters import Parameters
 from blochtrack.studies.fit.spec import FitSpec
@@ -26,7 +27,8 @@ def run(spec: FitSpec, *paths: Path) -> Part:
                 record,
                 initial=initial,
                 free=spec.free,
-                calibrate=False,
+                hold=spec.hold,
+                calibrate=spec.calibrate,
                 threads=1,
                 **reading,
             )
@@ -37,7 +39,7 @@ def run(spec: FitSpec, *paths: Path) -> Part:
     truth = {row.name: model.value(row) for row in model.numbers(Parameters.of_fit(setup))}
     own = {
         "status": fitted.status,
-        "findings": " ".join(dict.fromkeys(finding.code for finding in fitted.findings)),
+        "findings": codes_of(fitted.findings),
         "verdict": fitted.verdict,
         "warnings": " ".join(fitted.warnings + fitted.notes),
         "setup": replace(fitted, _source=spec.name)._text(),

@@ -8,6 +8,8 @@ from blochtrack.studies.sampling.records import Candidate, Simulated
 class FitSpec(Spec):
     guess: Candidate
     free: list[str]
+    hold: list[str]
+    calibrate: bool
     reading: Reading
     name: str  # of the record
     content: str = ""  # changes with the file

@@ -92,16 +92,24 @@ def merge(study: FitStudy, results: Results[FitSpec]) -> Tables:
             row["answer"] = (
                 _precision(study, job.labels, _shown(study, frames[-1])) if study.simulate else ""
             )
+        if study.simulate and row["findings"]:
+            row["answer"] += f" The fit is {row['status']}: {row['findings']}."
         summary.append(row)
     table = pd.concat(frames, ignore_index=True) if frames else empty
+    trusted = [row["record"] for row in summary if row["status"] != "misfit"]
     drifts = "; ".join(
-        _drift(str(name), rows)
+        _drift(str(name), rows[rows["record"].isin(trusted)])
         for name, rows in _shown(study, table).groupby("parameter", sort=False)
     )
     failed = [row["record"] for row in summary if not row["fitted"]]
-    poor = [row["record"] for row in summary if row["status"] == "misfit"]
+    poor = [f"{r['record']} ({r['findings']})" for r in summary if r["status"] == "misfit"]
     answer = f"Fitted {len(frames)} of {wording.counted(len(results), 'file')}: {drifts}."
-    for what, names in ("Not fitted", failed), ("The model does not fit", poor):
+    doubtful = [f"{r['record']} ({r['findings']})" for r in summary if r["status"] == "doubtful"]
+    for what, names in (
+        ("Not fitted", failed),
+        ("The model does not fit", poor),
+        ("In doubt", doubtful),
+    ):
         answer += f" {what}: {', '.join(names[:10])}{' and more' * (len(names) > 10)}." * bool(
             names
         )

@@ -19,7 +19,7 @@ from blochtrack.config.fields import (
     names,
 )
 from blochtrack.config.reading import ReadingConfig
-from blochtrack.config.setup_file import parse_setup_file, read_setup_file
+from blochtrack.config.setup_file import VerdictConfig, parse_setup_file, read_setup_file
 from blochtrack.config.setups import Case, SetupConfig, check_sweep, make_cases
 from blochtrack.errors import InputError
 from blochtrack.estimators import ALGORITHMS, USUAL, WINDOWS, refusal
@@ -105,6 +105,7 @@ class SetupStudy(Study):
     )
     sweep: dict[str, Any] = Field({}, description="Further axes, each a field of the setup.")
     initial: BlochVector | None = Field(None, description="The same as the setup's `initial`.")
+    fit: VerdictConfig | None = Field(None, description="A fitted setup brings this verdict along.")
     points_per_job: Count | None = Field(None, description="Absent: blocks of similar work.")
 
     @model_validator(mode="before")
@@ -113,13 +114,13 @@ class SetupStudy(Study):
         """The study's own keys override the file's reading options."""
         setup = given.get("setup") if isinstance(given, dict) else None
         if isinstance(setup, str) and not is_null(setup):
-            setup, reading, _ = read_setup_file(setup)
+            setup, reading, verdict = read_setup_file(setup)
         elif isinstance(setup, dict) and setup.keys() & {"reading", "fit"}:
-            setup, reading, _ = parse_setup_file(setup)
+            setup, reading, verdict = parse_setup_file(setup)
         else:
             return given
         reads = issubclass(cls, ReadingConfig) and "record" in given
-        return (reading if reads else {}) | given | {"setup": setup}
+        return (reading if reads else {}) | {"fit": verdict} | given | {"setup": setup}
 
     @field_validator("sweep", mode="before")
     @classmethod

@@ -13,7 +13,7 @@ from blochtrack.model.timeline import edges
 from blochtrack.studies.jobs.job import Part
 from blochtrack.studies.purification.config import PurificationStudy
 from blochtrack.studies.purification.run import EDGES
-from blochtrack.studies.reporting.merging import Results, Row, Tables, cases
+from blochtrack.studies.reporting.merging import Results, Row, Tables, cases, summary_table
 from blochtrack.studies.sampling.task import PointsSpec
 from blochtrack.theory import purity
 
@@ -94,5 +94,5 @@ def merge(study: PurificationStudy, results: Results[PointsSpec]) -> Tables:
     return {
         "purity.parquet": pd.concat(means, ignore_index=True),
         "distribution.parquet": pd.concat(distributions, ignore_index=True),
-        "summary.csv": pd.DataFrame(summary),
+        "summary.csv": summary_table(study, summary),
     }

@@ -1,7 +1,9 @@
 """One pass over a record: to check the fit, to score estimators, or to scan the likelihood."""
 
+import json
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -14,11 +16,12 @@ from blochtrack.estimators import refusal
 from blochtrack.estimators.runner import Runner, make_estimator
 from blochtrack.files import replacing
 from blochtrack.inference.calibration import Calibration, Chunk
-from blochtrack.inference.checks import run_checks
+from blochtrack.inference.checks import checks_of_a_pass, run_checks
 from blochtrack.inference.checks.diagnostics import Diagnostics
+from blochtrack.inference.checks.stated import diagnose
 from blochtrack.inference.driver import Driver
+from blochtrack.inference.jumps import coarseness
 from blochtrack.model import Setup
-from blochtrack.model.maps import rates
 from blochtrack.records.opening import open_record
 from blochtrack.records.record import Record
 from blochtrack.studies.jobs.job import Part, from_rows
@@ -39,6 +42,12 @@ def run(spec: Pass, *paths: Path) -> Part:
     with open_record(spec.pattern or paths[0], setup.names, spec.reading) as record:
         with located(record.name):
             calibration = Calibration.of(record, spec.reading)
+        diagnostics = diagnose(
+            Driver(record, calibration, make_estimator(setup, record.dt, "bayes"), initial)
+        )
+        calibration = replace(
+            calibration, limits=diagnostics.limits
+        )  # every job leaves out the same
         method = spec.method or full_filter(setup, record.dt)
         if spec.action == "scan":
             return from_rows(
@@ -47,20 +56,27 @@ def run(spec: Pass, *paths: Path) -> Part:
         if spec.action == "score":
             full = make_estimator(setup, record.dt, method)
             return _score(Driver(record, calibration, full, initial), spec.scored)
-        findings = [
-            f.message for f in run_checks(Diagnostics.of(record, calibration, setup, initial))
-        ]
-        findings += _too_wide(setup, record.dt, method)
-        findings += record.source.notes
-        [stated] = _log_likelihoods(record, calibration, method, [(setup, initial)])
-        if isinstance(stated, InputError):
-            raise stated
-        row = {"log_likelihood": stated, "method": method, "fit": " ".join(findings)}
-        return from_rows([row | {"duration": record.dt * record.lengths.max()}])
+        return _check(
+            Driver(record, calibration, make_estimator(setup, record.dt, method), initial),
+            method,
+            diagnostics,
+        )
+
+
+def _check(driver: Driver, method: str, diagnostics: Diagnostics) -> Part:
+    record = driver.record
+    chunks = (driver.calibration.read(record, span) for span in record.spans(kernels.WIDTH))
+    total = sum(driver.log_likelihood(chunk).sum() for chunk in chunks)
+    findings = run_checks(diagnostics) + checks_of_a_pass(driver)
+    notes = _too_wide(driver.estimator.setup, record.dt, method) + record.source.notes
+    row = {"log_likelihood": total, "method": method, "duration": record.dt * record.longest}
+    return from_rows(
+        [row | {"findings": json.dumps(list(map(vars, findings))), "notes": " ".join(notes)}]
+    )
 
 
 def _too_wide(setup: Setup, dt: float, method: str) -> list[str]:
-    if method == "optimal" or dt * rates(setup).fastest <= FINE:
+    if method == "optimal" or coarseness(setup, dt) <= FINE:
         return []
     remedy = "" if refusal("optimal", [setup], [dt]) else ", or method optimal"
     return [

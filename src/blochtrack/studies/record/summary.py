@@ -1,10 +1,13 @@
 """The estimators' scores, the likelihood scan, and what they recommend."""
 
+import json
+
 import numpy as np
 import pandas as pd
 from scipy.stats import chi2
 
 from blochtrack import wording
+from blochtrack.inference.findings import Finding, codes_of, repeated, status_of
 from blochtrack.model.maps import rates
 from blochtrack.studies.record.config import RecordStudy
 from blochtrack.studies.record.intervals import intervals
@@ -14,7 +17,8 @@ from blochtrack.studies.reporting.merging import Results, Row, Tables, recommend
 _SCORES = "estimator", "tau", "delta_t", "fidelity", "stderr", "length", "samples"
 _SUMMARY = (
     *("what", "name", "best", "low", "high", "fidelity", "stderr", "at_edge", "coarse_grid"),
-    *("source", "answer_estimator", "answer_time", "answer_fidelity", "ceiling", "answer"),
+    *("source", "status", "findings"),
+    *("answer_estimator", "answer_time", "answer_fidelity", "ceiling", "answer"),
 )
 
 
@@ -95,7 +99,10 @@ def merge(study: RecordStudy, results: Results[Pass]) -> Tables:
         gap = scan["log_likelihood"].max() - check["log_likelihood"]
         if estimators and 2 * gap > chi2.isf(1e-3, len(parameters)):
             words.append("The scores rest on the setup as stated, which is unlikely: update it.")
-    end["answer"] = " ".join([*words, str(check["fit"])]).strip()
+    own = [Finding(**fields) for fields in json.loads(check["findings"])]
+    findings = repeated(own, study.fit.repeated() if study.fit else [])
+    end |= {"status": status_of(findings), "findings": codes_of(findings)}
+    end["answer"] = " ".join([*words, *(f.message for f in findings), str(check["notes"])]).strip()
     summary = pd.DataFrame([row | end for row in estimators + parameters or [{}]], columns=_SUMMARY)
     return {
         "fidelity.parquet": scores.assign(source=source),

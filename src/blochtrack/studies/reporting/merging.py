@@ -10,9 +10,11 @@ import pandas as pd
 
 from blochtrack import wording
 from blochtrack.config.setups import describe
+from blochtrack.inference.findings import repeated
 from blochtrack.model import Setup, is_isotropic
 from blochtrack.model.maps import rates, stationary_mean
 from blochtrack.studies.jobs.job import AnySpec, Job, Part
+from blochtrack.studies.keys.study import SetupStudy
 from blochtrack.studies.sampling.moments import Moments, pool
 from blochtrack.studies.sampling.task import PointsSpec
 from blochtrack.theory import purity
@@ -111,3 +113,13 @@ def answer(labels: Row, setup: Setup, name: str, key: str, best: Row, limit: flo
         "ceiling": limit,
         "answer": f"{opening} {advice}. The ceiling is {shown}.{_caveat(setup)}",
     }
+
+
+def summary_table(study: SetupStudy, rows: list[Row]) -> pd.DataFrame:
+    """The summary. Each answer repeats what the fit that made the setup has found."""
+    table = pd.DataFrame(rows)
+    if study.fit and (findings := repeated([], study.fit.repeated())):
+        table["answer"] += f" The setup's status is {study.fit.status}. " + " ".join(
+            f.message for f in findings
+        )
+    return table

@@ -12,6 +12,7 @@ from blochtrack.studies.reporting.merging import (
     answer,
     ceiling,
     fidelity_curves,
+    summary_table,
 )
 from blochtrack.studies.sampling.task import PointsSpec
 from blochtrack.studies.windows.config import WindowsStudy
@@ -70,4 +71,4 @@ def merge(study: WindowsStudy, results: Results[PointsSpec]) -> Tables:
         tables.append(rows.assign(best_tau=rows["window"].map(best_taus)))
         summary += [labels | {"window": name} | row | end for name, row in bests.items()]
     table = pd.concat(tables, ignore_index=True)
-    return {"fidelity.parquet": table, "summary.csv": pd.DataFrame(summary)}
+    return {"fidelity.parquet": table, "summary.csv": summary_table(study, summary)}

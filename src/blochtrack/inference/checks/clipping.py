@@ -1,0 +1,64 @@
+"""Values that pile up at a rail of the digitiser."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+from itertools import product
+
+import numpy as np
+
+from blochtrack.inference.checks.diagnostics import Diagnostics
+from blochtrack.inference.checks.moments import SIGMAS
+from blochtrack.inference.findings import Finding
+
+_MATTERS, _MISFIT = 0.002, 0.03  # shares of the samples
+_FEWEST = 10  # samples on a rail
+_FEWEST_VALUES = 8  # with fewer different ones, the last may simply be the commonest
+_PILE = 1.5  # times the count of the next three values, which the tail of a noise never reaches
+_SAMPLES = 200_000
+
+
+def _on_rail(values: np.ndarray) -> int:
+    """The number of values on the lowest one, if they pile up there."""
+    if (count := int(np.count_nonzero(values == values.min()))) < max(
+        _FEWEST, _MATTERS * len(values)
+    ):
+        return 0
+    counts = np.unique(values, return_counts=True)[1]
+    is_pile = len(counts) >= _FEWEST_VALUES and count > _PILE * counts[
+        1:4
+    ].max() + SIGMAS * math.sqrt(counts[1:4].max())
+    return count * bool(is_pile)
+
+
+def check(d: Diagnostics) -> Iterator[Finding]:
+    if not d.origin:
+        return
+    problem, _, data = d.origin
+    if problem.record.rebin > 1:  # averaging would smear the pile
+        data = replace(problem, record=replace(problem.record, rebin=1)).data(_SAMPLES)
+    raw, rails = (
+        data.values.reshape(-1, len(d.noise)) if data.inside.all() else data.values[data.inside],
+        [],
+    )
+    for k in range(1 if problem.record.shares_channel else len(d.noise)):
+        parts = (
+            {" (I)": raw[:, k].real, " (Q)": raw[:, k].imag}
+            if problem.record.paired[k]
+            else {"": raw[:, k].real}
+        )
+        for (label, values), sign in product(parts.items(), (1, -1)):
+            if count := _on_rail(sign * values):
+                rails.append(
+                    (
+                        count / len(values),
+                        f"{d.names([k])}{label} lie at {sign * (sign * values).min():.6g}",
+                    )
+                )
+    if rails:
+        share, place = max(rails)
+        message = (
+            f"{share:.1%} of the values of {place}, so the signal clips. That biases tau_meas and "
+            "the levels. Lower the amplification, or move the offset into the digitiser's range."
+        )
+        yield Finding("clipping", message, share > _MISFIT)

@@ -1,0 +1,42 @@
+"""A value that the setup states or assumes, and that the record rules out."""
+
+from collections.abc import Iterator
+
+from blochtrack.inference.checks import mean_record, mixed_shots
+from blochtrack.inference.checks.diagnostics import Diagnostics
+from blochtrack.inference.findings import Finding
+from blochtrack.parameters import Parameter
+from blochtrack.records.options import named
+
+_MOVES = 0.05  # of a stated value, or of the Bloch ball's radius
+_MATTERS, _MISFIT = 0.01, 0.02  # changes of the fidelity
+
+
+def _has_moved(row: Parameter, old: float, new: float) -> bool:
+    if row.key == "initial":
+        return abs(new - old) > _MOVES
+    return new != old and not abs(new - old) <= _MOVES * min(abs(old), abs(new))
+
+
+def check(d: Diagnostics) -> Iterator[Finding]:
+    """It stays silent if the better model is a misfit too, since the cause then lies elsewhere."""
+    if not (d.origin and (better := d.alternative) and better.origin):
+        return
+    if any(f.misfit for module in (mean_record, mixed_shots) for f in module.findings(better)):
+        return
+    old, new, harm = d.origin.model, better.origin.model, d.overconfidence(better)
+    freed = better.origin.problem.free.without(d.origin.problem.free)
+    moved = [row for row in freed if _has_moved(row, old.value(row), new.value(row))]
+    is_stated = any(old.value(row) != row.quantity.default for row in moved)
+    if not moved or not (is_stated or abs(harm) > _MATTERS):
+        return
+    values = "; ".join(
+        f"{r.name} = {old.value(r):.4g}, and asks for about {new.value(r):.3g}" for r in moved
+    )
+    effect = f" The filter overstates its fidelity by {harm:.2f}." * (harm > _MATTERS)
+    names = ",".join(row.name for row in moved)
+    message = (
+        f"The record rules out {values}.{effect} Correct the setup, or fit with {named('free')} "
+        f"{names}."
+    )
+    yield Finding("contradicted", message, abs(harm) > _MISFIT)

@@ -1,0 +1,59 @@
+"""Noise whose size depends on the state."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from blochtrack.inference.checks.diagnostics import Diagnostics
+from blochtrack.inference.checks.moments import SIGMAS
+from blochtrack.inference.findings import Finding
+from blochtrack.inference.jumps import is_qnd
+
+_MATTERS, _MISFIT = 1.15, 1.4  # ratios of the two states' spreads
+_WEAK = 1.5  # from this noise on, a sample's innovation is all but its noise
+_APART = 0.3  # of the predicted signal, from where a sample counts for one state
+_FEWEST = 100  # samples of each state
+
+
+def _by_state(d: Diagnostics, k: int) -> Iterator[tuple[np.ndarray, float]]:
+    """For each state: the noise of its samples, and how nearly the qubit is in that state."""
+    if is_qnd(d.setup) and d.noise[k] < _WEAK:  # the innovations would count the jumps as noise
+        yield from (
+            (d.values[:, :, k][d.levels == z], z * float(d.setup.detectors[k].axis[2]))
+            for z in (1, -1)
+        )
+    elif d.is_exact:
+        for sign in 1, -1:
+            chosen = d.valid & (sign * d.signal[:, :, k] > _APART)
+            yield (
+                d.innovations[:, :, k][chosen],
+                float(d.signal[:, :, k].sum(where=chosen) / max(chosen.sum(), 1)),
+            )
+
+
+def check(d: Diagnostics) -> Iterator[Finding]:
+    for k in range(len(d.noise)):
+        groups = list(_by_state(d, k))
+        if not groups or min(len(noise) for noise, _ in groups) < _FEWEST:
+            continue
+        squares, signals = (
+            [(noise - noise.mean()) ** 2 for noise, _ in groups],
+            [s for _, s in groups],
+        )
+        difference = squares[0].mean() - squares[1].mean()
+        if abs(difference) <= SIGMAS * math.sqrt(sum(s.var() / len(s) for s in squares)):
+            continue
+        slope = difference / (signals[0] - signals[1])
+        middle = squares[0].mean() - slope * signals[0]
+        ratio = math.sqrt((middle + abs(slope)) / max(middle - abs(slope), 0.01 * abs(slope)))
+        if ratio > _MATTERS:
+            message = (
+                f"The noise of {d.names([k])} is {ratio:.2g} times as large at u = "
+                f"{np.sign(slope):+.0f} as at "
+                "the other level, so the filter trusts the noisier state too much. Likely causes "
+                "are an "
+                "amplifier that saturates and a signal of counts. Lower the power, or take the "
+                "counts' square root."
+            )
+            yield Finding("unequal_noise", message, ratio > _MISFIT)

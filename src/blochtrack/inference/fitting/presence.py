@@ -1,0 +1,174 @@
+"""Whether a record shows a qubit at all, also when it has hum, a carrier or drift."""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from blochtrack.errors import InputError
+from blochtrack.inference import spectra
+from blochtrack.inference.checks.carrier import carrier_finding
+from blochtrack.inference.checks.diagnostics import Diagnostics
+from blochtrack.inference.checks.lines import LINE_REMEDY
+from blochtrack.inference.findings import Finding
+from blochtrack.inference.fitting.data import Data
+from blochtrack.inference.fitting.model import Model
+from blochtrack.inference.fitting.null_models import LEAST_LEAD, NullModels
+from blochtrack.inference.fitting.problem import Problem
+from blochtrack.inference.fitting.search import Search
+from blochtrack.inference.fitting.signs import TIE, agrees_with_outcomes
+from blochtrack.inference.spectra import Line
+from blochtrack.model import Detector, Setup
+from blochtrack.model.maps import rates
+from blochtrack.parameters import Parameters
+from blochtrack.records.opening import open_record
+from blochtrack.records.options import Reading
+
+_REMEDY = "Check the channel, the time range and the guess, or give more shots."
+_RAW_LINE, _LINE = 3, 1.5  # heights over the level beside it; a few jumps ripple a spectrum by 2
+
+
+def _refusal(reason: str) -> InputError:
+    return InputError(f"the record shows no sign of a qubit: {reason}")
+
+
+def _is_slow(setup: Setup) -> bool:
+    """Whether the signal only moves between two levels, and so could be a drift."""
+    axis = np.asarray(setup.detectors[0].axis)
+    one_axis = all(
+        isinstance(d, Detector) and abs(axis @ np.asarray(d.axis)) > 0.999 for d in setup.detectors
+    )
+    turning = np.linalg.norm(np.cross(axis, setup.rabi))
+    return one_axis and not setup.pulses and bool(turning < rates(setup).dephasing / 2)
+
+
+def require_more_than_noise(found: Search) -> None:
+    """Raise an InputError if coloured noise explains the record as well."""
+    lead, calibrating = found.nulls.lead, bool(found.free.where("gain"))
+    if lead < LEAST_LEAD / (1 if calibrating else 3):
+        how = f"by only {lead:.1f} in the log-likelihood" if lead > 0.05 else "not at all"
+        raise _refusal(
+            f"the best fit beats plain noise {how}. "
+            f"{_REMEDY}{' Or calibrate it.' * (not calibrating)}"
+        )
+
+
+def more_than_drift(problem: Problem, model: Model, data: Data) -> list[Finding]:
+    """Doubts of a fit that found the gain. Raises an InputError if the offset only drifts."""
+    if not problem.free.where("gain"):
+        return []
+    nulls, findings = NullModels(model, problem.free, data), []
+    lead = nulls.lead_over_drift(within_shots=_is_slow(model.setup))
+    # Jumps that nobody has stated need evidence, which the outcomes can give too.
+    unstated = bool(problem.optional.among(problem.free).where("t1")) and _is_slow(model.setup)
+    if lead < (TIE if unstated else -LEAST_LEAD) and not agrees_with_outcomes(model, problem):
+        raise _refusal(
+            f"noise whose offset drifts explains it {'better' if lead < 0 else 'as well'}. "
+            f"{_REMEDY}" + " If the qubit jumps faster than it is measured, state t1." * unstated
+        )
+    if lead < (LEAST_LEAD if unstated else TIE):
+        message = (
+            "Two levels are not resolved: noise whose offset drifts explains the record about as "
+            "well as a qubit does. Measure more strongly or for longer, or give prepared states."
+        )
+        findings.append(Finding("unresolved", message))
+    if len(model.quadratures) > 1 and (
+        silent := list(nulls.silent_detectors(Diagnostics.of(problem, model, data)))
+    ):
+        message = (
+            f"The record of {', '.join(silent)} shows no sign of the qubit, so its calibration "
+            "means nothing. Check that channel, or remove its detector."
+        )
+        findings.append(Finding("silent_detector", message))
+    return findings
+
+
+def _foreign_line(found: Search, refused: bool) -> Line | None:
+    """The strongest line that is not the qubit's own."""
+    model, data, lines = found.optimum.model, found.small, []
+    if data.bits is not None:
+        return None
+    if refused or _is_slow(model.setup):
+        values, lengths, least = (
+            (data.values - data.means) * data.valid[:, :, None],
+            data.lengths,
+            _RAW_LINE,
+        )
+    else:
+        d = Diagnostics.of(found.problem, model, data)
+        values, lengths, least = d.innovations, d.lengths, _LINE
+    for channel in np.moveaxis(values, 2, 0):
+        lines.append((spectrum := spectra.welch(channel, lengths)) and spectrum.line(least))
+    return max(filter(None, lines), key=lambda line: line.height, default=None)
+
+
+def _without_line(data: Data, frequency: float) -> np.ndarray:
+    """The raw values less that line, and less its strongest harmonics or neighbours."""
+    channels = []
+    for values in np.moveaxis((data.values - data.means) * data.valid[:, :, None], 2, 0):
+        line: Any = Line(frequency, 0, 0)
+        for _ in range(4):
+            values = values - spectra.tone(values, data.valid, line.frequency) * data.valid
+            if not (line := (s := spectra.welch(values, data.lengths)) and s.line(_RAW_LINE)):
+                break
+        channels.append(values)
+    return np.stack(channels, axis=2)
+
+
+def _demodulated(data: Data, frequency: float) -> np.ndarray:
+    """What rides on a tone, in each shot's own phase of that tone."""
+    values = (data.values - data.means) * data.valid[:, :, None]
+    turned = values * np.exp(-1j * math.tau * frequency * np.arange(data.samples))[:, None]
+    phases = np.exp(-1j * np.angle(turned.sum(axis=1, keepdims=True)))
+    rest = (
+        _without_line(data, frequency)
+        * np.exp(-1j * math.tau * frequency * np.arange(data.samples))[:, None]
+    )
+    return np.asarray(rest * phases)
+
+
+def _shows_a_qubit(found: Search, values: np.ndarray) -> bool:
+    """Whether a search finds one in other values of the same excerpt."""
+    problem, data = found.problem, found.small
+    angles = problem.table.where("iq_angle") if values.dtype.kind == "c" else Parameters()
+    free = problem.freeing([*angles, *problem.table.where("offset")]).free
+    values = values[:, :, :1] if data.record.shares_channel else values
+    with open_record(values, data.record.names, Reading(dt=data.dt), strict=True) as record:
+        prepared = data.record.prepared
+        prepared = (
+            None if prepared is None else data.record.initial((0, 0, 0))[np.concatenate(data.shots)]
+        )
+        record = replace(record, kept=data.lengths, prepared=prepared)
+        try:
+            other = Search(
+                replace(problem, record=record, free=free.without(free.where("rebin")), screen=None)
+            )
+            other.run()
+            require_more_than_noise(other)
+            more_than_drift(other.problem, other.optimum.model, other.small)
+        except InputError:
+            return False
+    return True
+
+
+def beside_lines(found: Search, refusal: InputError | None) -> list[Finding]:
+    """Raise an InputError unless there is a qubit, apart from any line in the spectrum.
+
+    A line can pass for a qubit, and it can hide one. `refusal` is the verdict with the line in.
+    """
+    if not (line := _foreign_line(found, refusal is not None)):
+        if refusal:
+            raise refusal
+        return []
+    data, frequency = found.small, line.frequency / found.small.dt
+    hidden = f"A line at the frequency {frequency:.4g} hides the qubit."
+    if _shows_a_qubit(found, _without_line(data, line.frequency)):
+        return [Finding("spectrum", f"{hidden} {LINE_REMEDY}", True)] * bool(refusal)
+    if _shows_a_qubit(found, _demodulated(data, line.frequency)):
+        return [carrier_finding(frequency)]
+    raise _refusal(
+        f"apart from a line at the frequency {abs(frequency):.4g}, it is noise. If that is the "
+        f"qubit's oscillation, state rabi, of about {math.tau * abs(frequency):.3g}. If it is a "
+        "carrier, demodulate the record first."
+    )

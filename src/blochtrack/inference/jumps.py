@@ -1,0 +1,86 @@
+"""Quantum jumps: a qubit under QND detectors, which is a chain of two classical states."""
+
+import math
+
+import numpy as np
+
+from blochtrack import checks, kernels
+from blochtrack.errors import InputError
+from blochtrack.inference.calibration import Chunk
+from blochtrack.model import Detector, Setup
+from blochtrack.model.maps import rates
+from blochtrack.records.options import named
+from blochtrack.records.record import Record
+
+SHARP = 0.7  # the noise of a sample below which a jump inside it stands out
+
+
+def is_qnd(setup: Setup) -> bool:
+    """Whether every detector measures z, and nothing but relaxation changes it."""
+    along_z = all(isinstance(d, Detector) and not any(d.axis[:2]) for d in setup.detectors)
+    return bool(setup.detectors) and along_z and not any(setup.rabi[:2]) and not setup.pulses
+
+
+def coarseness(setup: Setup, dt: float) -> float:
+    """The sample width over the shortest time scale that the filter has to resolve.
+
+    QND measurements commute, so the filter is exact for them however strong a sample is.
+    """
+    return dt / (setup.t1 or math.inf) if is_qnd(setup) else dt * rates(setup).fastest
+
+
+def relaxed(setup: Setup, z: np.ndarray, time: float) -> np.ndarray:
+    """The mean z a time later."""
+    final = 2 * setup.excited_population - 1
+    return np.asarray(final + (z - final) * math.exp(-time / (setup.t1 or math.inf)))
+
+
+class Visits:
+    """The stays at one level along the most likely path. It takes a record's chunks in order."""
+
+    def __init__(self, record: Record, setup: Setup, initial: checks.Vector) -> None:
+        if not is_qnd(setup):
+            raise InputError(
+                f"{named('jumps')} needs a qubit that only jumps: detectors along z, without a "
+                f"drive or pulses. For this setup, use {named('smooth')}."
+            )
+        self.record, self.setup, self.initial = record, setup, initial
+        self.weights = (
+            2 * record.dt * np.array([d.axis[2] for d in setup.detectors]) / setup.tau_meas
+        )
+        after = relaxed(setup, np.array([-1.0, 1.0]), record.dt)
+        self.moves = np.log(np.column_stack([1 - after, 1 + after]) / 2 + 1e-300)
+        self.found: list[np.ndarray] = []
+
+    def add(self, chunk: Chunk) -> None:
+        span = chunk.span
+        if span.first == 0:
+            z = relaxed(
+                self.setup, self.record.initial(self.initial)[span.rows, 2], self.record.dt / 2
+            )
+            self.memory = np.zeros((len(z), 3))
+            self.memory[:, 0] = np.log(1 + z + 1e-300) - np.log(1 - z + 1e-300)
+        out, lengths = (
+            np.empty((chunk.lengths.sum(), 3)),
+            self.record.lengths[span.rows].astype(np.int64),
+        )
+        count = kernels.jumps.viterbi(
+            self.memory, self.moves, chunk.values @ self.weights, span.first, lengths, out
+        )
+        self.found.append(out[:count].astype(int) + np.array([span.shots.start, 0, 0]))
+
+    def table(self) -> dict[str, np.ndarray]:
+        """A visit is complete if it both begins and ends in a jump."""
+        rows, record = np.concatenate(self.found), self.record
+        shot, first, z = rows[np.argsort(rows[:, 0], kind="stable")].T
+        is_last = np.diff(shot, append=-1) != 0
+        stop = np.where(is_last, record.lengths[shot], np.roll(first, -1))
+        start, stop = (record.starts[shot] + n * record.dt for n in (first, stop))
+        complete = (first > 0) & ~is_last
+        return {
+            "shot": record.labels[shot],
+            "start": start,
+            "stop": stop,
+            "z": z,
+            "complete": complete,
+        }
