@@ -144,7 +144,7 @@ def _plane(ax: Axes, d: Diagnostics, k: int) -> None:
 
 
 def _dwell_times(ax: Axes, d: Diagnostics, visits: pd.DataFrame) -> None:
-    """The share of visits that last longer than t, after Kaplan and Meier, since shots cut some short."""
+    """The share of visits that outlast t, after Kaplan and Meier, as shots cut some short."""
     for z, colour in (1, PALETTE[1]), (-1, PALETTE[0]):
         own = visits[
             (visits["z"] == z)
@@ -174,7 +174,7 @@ def _dwell_times(ax: Axes, d: Diagnostics, visits: pd.DataFrame) -> None:
 
 
 def fit(d: Diagnostics, visits: pd.DataFrame | None, title: str) -> Figure:
-    """For each detector: the mean record, the innovations' spectrum, a histogram and the IQ plane."""
+    """For each detector: the mean record, the spectrum, a histogram and the IQ plane."""
     panels: list[Callable[[Axes], None]] = []
     for k, plane in enumerate(d.planes):
         own = [

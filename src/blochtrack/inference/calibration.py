@@ -17,26 +17,26 @@ from blochtrack.records.record import Record, Span
 _TILE = 1 << 15  # samples × lanes in one call of the kernel, which then stay in the cache
 
 
-def predictors(coefficients: Sequence[float]) -> list[np.ndarray]:
+def predictors(coefficients: Sequence[float]) -> list[list[float]]:
     """The best predictor of each order from 0 on, by Levinson's recursion in reverse."""
-    found = [np.array(coefficients, float)]
-    while len(a := found[0]):
-        if not abs(a[-1]) < 1:
+    found = [list(coefficients)]
+    while a := found[0]:
+        if not abs(last := a[-1]) < 1:
             raise InputError("the whitening is not stable.")
-        found.insert(0, (a[:-1] + a[-1] * a[-2::-1][: len(a) - 1]) / (1 - a[-1] ** 2))
+        pairs = zip(a[:-1], a[-2::-1], strict=True)
+        found.insert(0, [(x + last * y) / (1 - last**2) for x, y in pairs])
     return found
 
 
 @lru_cache(maxsize=256)
 def _taps(whitening: tuple[float, ...], steady: bool) -> np.ndarray:
     """[history, lag]. A sample with too little history gets a shorter predictor."""
-    shorter, taps = predictors(whitening), np.zeros((len(whitening) + 1,) * 2)
-    precision = (1 - sum(whitening)) ** -2
-    for row, a in zip(taps[::-1], shorter[::-1], strict=True):
-        row[: len(a) + 1] = np.append(1, -a) / (1 - a.sum())
-        row *= (1 - a.sum()) ** 2 * precision if steady else 1
-        precision *= 1 - a[-1:] @ a[-1:]
-    return taps
+    rows, precision = [], 1.0
+    for a in reversed(predictors(whitening)):
+        scale = (1 - sum(a)) * precision / (1 - sum(whitening)) ** 2 if steady else 1 / (1 - sum(a))
+        rows.append([scale, *(-scale * x for x in a), *[0.0] * (len(whitening) - len(a))])
+        precision *= 1 - sum(a[-1:]) ** 2
+    return np.array(rows[::-1])
 
 
 class Quadrature(NamedTuple):

@@ -125,7 +125,9 @@ def _on_excerpts(found: Search) -> tuple[Selection, list[signs.Flip], list[Findi
     selection, ties = _selected(problem, model, found.small, data)
     if not refusal:
         try:
-            findings = presence.more_than_drift(selection.problem, selection.optimum.model, data)
+            findings = presence.more_than_drift(
+                selection.problem, selection.optimum.model, found.small, data
+            )
         except InputError as error:
             refusal = error
         findings += presence.beside_lines(found, refusal)

@@ -6,6 +6,7 @@ import numpy as np
 
 from blochtrack import checks, kernels
 from blochtrack.errors import InputError
+from blochtrack.estimators.base import Estimator, Signal
 from blochtrack.inference.calibration import Chunk
 from blochtrack.model import Detector, Setup
 from blochtrack.model.maps import rates
@@ -35,6 +36,36 @@ def relaxed(setup: Setup, z: np.ndarray, time: float) -> np.ndarray:
     return np.asarray(final + (z - final) * math.exp(-time / (setup.t1 or math.inf)))
 
 
+def _weights(setup: Setup, dt: float) -> np.ndarray:
+    """A sample multiplies the odds of z = +1 by exp(2 Σ weight u)."""
+    return np.asarray(dt * np.array([d.axis[2] for d in setup.detectors]) / setup.tau_meas)
+
+
+def _moves(setup: Setup, dt: float) -> np.ndarray:
+    """[from, to] of the chances over one sample, where 1 is z = +1."""
+    after = relaxed(setup, np.array([-1.0, 1.0]), dt)
+    return np.column_stack([1 - after, 1 + after]) / 2
+
+
+class TwoLevels(Estimator):
+    """The likelihood that `bayes` gives a QND setup, far faster. It gives no states."""
+
+    def start(self, initial: np.ndarray) -> np.ndarray:
+        chances, z = (
+            kernels.empty(2, initial.shape[1]),
+            relaxed(self.setup, initial[2], self.dt / 2),
+        )
+        chances[:] = (1 - z) / 2, (1 + z) / 2
+        return chances
+
+    def update(self, memory: np.ndarray, signal: Signal, out: np.ndarray) -> np.ndarray:
+        evidence = kernels.empty(len(signal.record), signal.record.shape[2])
+        moves, weights = _moves(self.setup, self.dt), _weights(self.setup, self.dt)
+        kernels.jumps.forward(memory, moves, weights, signal.record, evidence)
+        evidence -= np.abs(weights).sum() / 2
+        return evidence
+
+
 class Visits:
     """The stays at one level along the most likely path. It takes a record's chunks in order."""
 
@@ -45,11 +76,8 @@ class Visits:
                 f"drive or pulses. For this setup, use {named('smooth')}."
             )
         self.record, self.setup, self.initial = record, setup, initial
-        self.weights = (
-            2 * record.dt * np.array([d.axis[2] for d in setup.detectors]) / setup.tau_meas
-        )
-        after = relaxed(setup, np.array([-1.0, 1.0]), record.dt)
-        self.moves = np.log(np.column_stack([1 - after, 1 + after]) / 2 + 1e-300)
+        self.weights = 2 * _weights(setup, record.dt)
+        self.moves = np.log(_moves(setup, record.dt) + 1e-300)
         self.found: list[np.ndarray] = []
 
     def add(self, chunk: Chunk) -> None:

@@ -11,7 +11,8 @@ from scipy.special import gammainccinv
 _LONGEST, _SHORTEST = 4096, 32  # samples in a piece of Welch's estimate
 _CHANCE = 1e-10  # that one bin of noise passes for a line
 _MARGIN = 1.3  # for the error of the level beside a line
-_SIGMAS = 6
+_FLANK = 1.3  # a single bin beside a line may be this much above the level, and count for nothing
+_SIDEBANDS, _SIGMAS = 1.02, 6  # the power around a carrier, over that around its mirror image
 _LOBE = 2  # bins on each side of a line, over which Hann's window spreads it
 
 
@@ -42,7 +43,8 @@ class Spectrum(NamedTuple):
         size, level = len(self.power), self.beside()
         around = np.maximum(np.roll(self.power, 1), np.roll(self.power, -1))
         is_peak = (self.power >= around) & (abs(np.fft.fftfreq(size)) * size >= _LOBE) & among
-        heights = self.power / level * is_peak
+        flanks = np.maximum(np.roll(self.power, _LOBE + 1), np.roll(self.power, -_LOBE - 1))
+        heights = self.power / np.maximum(level, flanks / _FLANK) * is_peak
         if heights[top := int(np.argmax(heights))] < max(least, _MARGIN * self.chance_ratio()):
             return None
         lobe = self.power.take(range(top - _LOBE, top + _LOBE + 1), mode="wrap")
@@ -97,6 +99,6 @@ def turns(values: np.ndarray, valid: np.ndarray, lengths: np.ndarray) -> bool:
     for width in 2 * _LOBE, max(size // 16, 2 * _LOBE):
         band = round(line.frequency * size) + np.arange(-width, width + 1)
         ratio = rest.power[band % size].sum() / (rest.power[-band % size].sum() + 1e-300)
-        if ratio > _MARGIN + _SIGMAS * math.sqrt(2 / (rest.pieces * width)):
+        if ratio > _SIDEBANDS + _SIGMAS * math.sqrt(2 / (rest.pieces * width)):
             return True
     return False

@@ -1,14 +1,41 @@
-"""The most likely path of a qubit that only jumps, by Viterbi's algorithm for two states.
-
-With two states, a sample whose odds are high or low enough has its level whatever follows. Any
-other has the level of the next such sample. So no back pointers are kept, and a record can stream.
-"""
+"""A qubit that only jumps is a chain of two states: its likelihood, and its most likely path."""
 
 import numpy as np
 
 from blochtrack.kernels.compiler import Input, kernel
+from blochtrack.kernels.elementary import exp_minus, log
+from blochtrack.kernels.simd import PACK, absolute, full, load, store, where
 
 ODDS, LEVEL, SETTLED = range(3)  # the columns of a shot's memory
+_LEAST = 1e-150  # of a chance, so that no number becomes subnormal
+
+
+@kernel
+def forward(
+    chances: np.ndarray,
+    moves: np.ndarray,
+    weights: np.ndarray,
+    record: np.ndarray,
+    evidence: np.ndarray,
+) -> None:
+    """Follow record[sample, detector, lane] with chances[level, lane] in the middle of a sample.
+
+    moves[a, b] is the probability to go from a to b, where 1 is z = +1.
+    """
+    for sample in range(record.shape[0]):
+        for lane in range(0, record.shape[2], PACK):
+            y = full(0.0)
+            for k in range(len(weights)):
+                y = y + weights[k] * load(record, (sample, k, lane))
+            against = exp_minus(2.0 * absolute(y))
+            down = load(chances, (0, lane)) * where(y < 0.0, 1.0, against) + _LEAST
+            up = load(chances, (1, lane)) * where(y < 0.0, against, 1.0) + _LEAST
+            store(evidence, (sample, lane), log(down + up) + absolute(y))
+            scale = 1.0 / (down + up)
+            for level in range(2):
+                store(
+                    chances, (level, lane), (moves[0, level] * down + moves[1, level] * up) * scale
+                )
 
 
 @kernel
@@ -21,6 +48,9 @@ def viterbi(
     out: np.ndarray,
 ) -> int:
     """Write (shot, first sample, level) of each visit that is found, and count them.
+
+    With two states, a sample whose odds are high or low enough has its level whatever follows. Any
+    other has the level of the next such sample. So no back pointers are kept, and a record streams.
 
     evidence[shot, sample] is the log ratio of a sample's densities at z = +1 and z = -1, and
     moves[a, b] the log probability to go from a to b, where 1 is z = +1.

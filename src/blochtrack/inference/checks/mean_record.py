@@ -24,7 +24,8 @@ def _departure(d: Diagnostics, k: int) -> tuple[float, int, int] | None:
     terms = (
         np.array([e.sum(axis=0), np.maximum(np.einsum("st,st->t", e, e), counts), counts]) * enough
     )
-    sums, best = np.cumsum(np.pad(terms, ((0, 0), (1, 0))), axis=1), (0.0, None)
+    sums = np.cumsum(np.pad(terms, ((0, 0), (1, 0))), axis=1)
+    best: tuple[float, tuple[float, int, int] | None] = 0.0, None
     spread = (
         math.sqrt(d.noise[k] ** 2 + 1 - np.mean(d.signal[:, :, k][d.valid] ** 2))
         if d.noise[k] < 3

@@ -82,13 +82,14 @@ def jump_starts(guess: Model, free: Parameters, data: Data) -> list[Model]:
     """The best start with white noise and the best with coloured noise, the likelier first."""
     if len(guess.quadratures) > 1 or not (free.where("gain") and free.where("offset")):
         return []
-    means, usable, span, models = data.centred(0, guess.quadratures[0].iq_angle), data.valid, 1, []
+    means, usable, span = data.centred(0, guess.quadratures[0].iq_angle), data.valid, 1
+    models: list[Model] = []
     while means.shape[1] and usable.sum() >= _FEWEST_BINS:
         for threshold in set(_thresholds(means[usable])):
             models += _from_path(guess, free, data, means > threshold, usable, span)
         count = means.shape[1] // (step := 4 if means.shape[1] >= 8 else 2)
         means = means[:, : count * step].reshape(len(means), count, step).mean(axis=2)
-        usable = usable[:, : count * step].reshape(len(means), count, step).all(axis=2)
+        usable = np.all(usable[:, : count * step].reshape(len(means), count, step), axis=2)
         span *= step
     found = ranked(
         data, models, lambda model: model, max([guess.history, *(m.order for m in models)])

@@ -18,6 +18,7 @@ from blochtrack.estimators.base import NOTHING, log_density_of_zero
 from blochtrack.inference.calibration import Quadrature
 from blochtrack.inference.fitting.data import STRETCH, Block, Data
 from blochtrack.inference.fitting.model import Model
+from blochtrack.inference.jumps import TwoLevels, is_qnd
 from blochtrack.records.record import Record
 from blochtrack.simulation.batch import in_lanes
 
@@ -37,7 +38,8 @@ class Likelihood:
     """A model, made ready for the kernels. Creating it raises an InputError if it is no model."""
 
     def __init__(self, model: Model, data: Data, method: str = "bayes") -> None:
-        self.model, self.estimator = model, METHODS[method](model.setup, data.dt)
+        kind = TwoLevels if method == "bayes" and is_qnd(model.setup) else METHODS[method]
+        self.model, self.estimator = model, kind(model.setup, data.dt)
         self.estimator.prepare()
         self.needs_states = method != "bayes"
         self.steady = data.steady
@@ -165,9 +167,7 @@ class Scores(NamedTuple):
     information: np.ndarray  # the scatter of short stretches' scores, which estimates the curvature
     scatter: np.ndarray  # that of whole shots', which also holds if the model is slightly off
     shots: int
-    by_shot: (
-        np.ndarray
-    )  # [sum or sum of squares, parameter, shot] of the stretches, if they are kept
+    by_shot: np.ndarray  # [sum or sum of squares, parameter, shot] of an excerpt's stretches
 
     @property
     def gradient(self) -> np.ndarray:
@@ -176,9 +176,11 @@ class Scores(NamedTuple):
     def of(self, chosen: list[int]) -> Self:
         """The scores of some of the parameters."""
         square = np.ix_(chosen, chosen)
-        matrices = {"information": self.information[square], "scatter": self.scatter[square]}
         return self._replace(
-            by_batch=self.by_batch[:, chosen], by_shot=self.by_shot[:, chosen], **matrices
+            by_batch=self.by_batch[:, chosen],
+            information=self.information[square],
+            scatter=self.scatter[square],
+            by_shot=self.by_shot[:, chosen],
         )
 
 

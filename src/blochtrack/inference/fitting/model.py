@@ -90,7 +90,7 @@ class Model:
         """More coefficients are zeros. Fewer keep as much of the noise's colour as they can."""
         model = self
         for k, (quadrature, order) in enumerate(zip(self.quadratures, orders, strict=True)):
-            a = predictors(quadrature.whitening)[: order + 1][-1].tolist()
+            a = predictors(quadrature.whitening)[: order + 1][-1]
             model = model.with_quadrature(k, whitening=(*a, *[0.0] * (order - len(a))))
         return model
 

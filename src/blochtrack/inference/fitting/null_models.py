@@ -102,7 +102,7 @@ class NullModels:
         shares = np.geomspace(1e-2, 1e4, 200)[:, None] / counts[alike].mean()  # of the variance
         log_spreads = np.log1p(counts * shares) @ np.bincount(alike) / 2
         for a in predictors(whitening):
-            residuals = lfilter(np.append(1, -a), 1, self.data.centred(k, angle))
+            residuals = lfilter([1, *(-x for x in a)], 1, self.data.centred(k, angle))
             residuals = (residuals - residuals[self.scored].mean()) * self.scored
             sums = np.bincount(alike, residuals.sum(axis=1) ** 2)
             squares = np.vdot(residuals, residuals) - (shares / (1 + counts * shares)) @ sums

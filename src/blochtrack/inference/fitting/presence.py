@@ -16,7 +16,7 @@ from blochtrack.inference.fitting.data import Data
 from blochtrack.inference.fitting.model import Model
 from blochtrack.inference.fitting.null_models import LEAST_LEAD, NullModels
 from blochtrack.inference.fitting.problem import Problem
-from blochtrack.inference.fitting.search import Search
+from blochtrack.inference.fitting.search import SURE, Search
 from blochtrack.inference.fitting.signs import TIE, agrees_with_outcomes
 from blochtrack.inference.spectra import Line
 from blochtrack.model import Detector, Setup
@@ -26,6 +26,7 @@ from blochtrack.records.opening import open_record
 from blochtrack.records.options import Reading
 
 _REMEDY = "Check the channel, the time range and the guess, or give more shots."
+_RIVAL = 0.5  # of the variance of the fitted signal; a weaker line cannot be its source
 _RAW_LINE, _LINE = 3, 1.5  # heights over the level beside it; a few jumps ripple a spectrum by 2
 
 
@@ -54,12 +55,15 @@ def require_more_than_noise(found: Search) -> None:
         )
 
 
-def more_than_drift(problem: Problem, model: Model, data: Data) -> list[Finding]:
+def more_than_drift(problem: Problem, model: Model, *excerpts: Data) -> list[Finding]:
     """Doubts of a fit that found the gain. Raises an InputError if the offset only drifts."""
     if not problem.free.where("gain"):
         return []
-    nulls, findings = NullModels(model, problem.free, data), []
-    lead = nulls.lead_over_drift(within_shots=_is_slow(model.setup))
+    findings = []
+    for data in excerpts:  # a larger one is costly, and seldom needed
+        nulls = NullModels(model, problem.free, data)
+        if (lead := nulls.lead_over_drift(within_shots=_is_slow(model.setup))) > SURE:
+            break
     # Jumps that nobody has stated need evidence, which the outcomes can give too.
     unstated = bool(problem.optional.among(problem.free).where("t1")) and _is_slow(model.setup)
     if lead < (TIE if unstated else -LEAST_LEAD) and not agrees_with_outcomes(model, problem):
@@ -85,22 +89,19 @@ def more_than_drift(problem: Problem, model: Model, data: Data) -> list[Finding]
 
 
 def _foreign_line(found: Search, refused: bool) -> Line | None:
-    """The strongest line that is not the qubit's own."""
+    """The strongest line that is not the qubit's own, and that could hide one or pass for one."""
     model, data, lines = found.optimum.model, found.small, []
     if data.bits is not None:
         return None
-    if refused or _is_slow(model.setup):
-        values, lengths, least = (
-            (data.values - data.means) * data.valid[:, :, None],
-            data.lengths,
-            _RAW_LINE,
-        )
-    else:
-        d = Diagnostics.of(found.problem, model, data)
-        values, lengths, least = d.innovations, d.lengths, _LINE
-    for channel in np.moveaxis(values, 2, 0):
-        lines.append((spectrum := spectra.welch(channel, lengths)) and spectrum.line(least))
-    return max(filter(None, lines), key=lambda line: line.height, default=None)
+    d = Diagnostics.of(found.problem, model, data)
+    is_raw = refused or _is_slow(model.setup)
+    values = (data.values - data.means) * data.valid[:, :, None] if is_raw else d.innovations
+    for k, channel in enumerate(np.moveaxis(values, 2, 0)):
+        spectrum = spectra.welch(channel, data.lengths if is_raw else d.lengths)
+        if spectrum and (line := spectrum.line(_RAW_LINE if is_raw else _LINE)):
+            signal = model.quadratures[k].gain ** 2 * d.signal[:, :, k][d.valid].var()
+            lines += [line] * bool(refused or not is_raw or 2 * line.power > _RIVAL * signal)
+    return max(lines, key=lambda line: line.height, default=None)
 
 
 def _without_line(data: Data, frequency: float) -> np.ndarray:

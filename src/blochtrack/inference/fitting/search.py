@@ -26,7 +26,7 @@ from blochtrack.inference.jumps import SHARP, coarseness
 
 _SIZES = 50_000, 250_000, 1_000_000  # samples to search on, until they show enough
 _MEDIUM = 500_000  # samples to converge on, before all are read
-_SURE = 100  # a lead over noise that leaves no doubt of a qubit
+SURE = 100  # a lead over noise that leaves no doubt of a qubit
 _ROUGH = 0.2  # in log-likelihood: the tolerance while starts are compared
 _MARGIN = 0.8  # of the checks' limits, within which noise counts as white
 _SIMPLE_NOISE = 2  # coefficients; a longer whitening may be imitating the qubit
@@ -79,7 +79,11 @@ class Search:
             found = ranked(self.small, [signs.NO_FLIP, *flips], mirrored, order)
             yield from (mirrored(flip) for _, flip in found[:1])
         gains = signs.gains(model, self.free, flips, self.small, order)
-        distinct = {round(gain, 3): flip for flip, gain in gains.items() if abs(gain) > 1e-3}
+        distinct = {
+            round(gain, 3): flip
+            for flip, gain in gains.items()
+            if (gain if self.problem.is_qnd else abs(gain)) > 1e-3
+        }
         yield from (signs.flipped(model, self.free, flip) for flip in list(distinct.values())[:2])
 
     def _from(self, start: Model, order: int) -> Optimum:
@@ -134,7 +138,7 @@ class Search:
             optima.append(self._from(start, order))
             self.optimum = optima[np.argmax(self.penalised([o.model for o in optima]))]
             self.nulls = NullModels(self.optimum.model, self.free, self.small)
-            if self.nulls.lead > _SURE / 2 and self.optimum.model.order <= _SIMPLE_NOISE:
+            if self.nulls.lead > SURE / 2 and self.optimum.model.order <= _SIMPLE_NOISE:
                 break
 
     def _starts(self, guess: Model) -> Iterator[tuple[Model, int]]:
@@ -150,7 +154,7 @@ class Search:
         for size in _SIZES:
             self.small = self.medium = self.small if size == _SIZES[0] else self.problem.data(size)
             self.on_small()
-            if self.nulls.lead > _SURE or self.small.is_whole:
+            if self.nulls.lead > SURE or self.small.is_whole:
                 break
         if self.nulls.lead > 0:
             self.medium = self.problem.data(max(size, _MEDIUM), model := self.optimum.model)

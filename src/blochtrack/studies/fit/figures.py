@@ -12,7 +12,7 @@ from blochtrack.studies.reporting import drawing
 from blochtrack.studies.reporting.drawing import Drawings
 
 _RING: dict[str, Any] = {"ls": "", "ms": 9, "mfc": "none", "mew": 1.3}
-_MARKS = {
+_MARKS: dict[str, dict[str, Any]] = {
     "doubtful": _RING | {"marker": "o", "color": PALETTE[1]},
     "misfit": _RING | {"marker": "s", "color": PALETTE[4]},
 }

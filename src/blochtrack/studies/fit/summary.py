@@ -2,6 +2,7 @@
 
 import re
 from collections import Counter
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -76,7 +77,7 @@ def merge(study: FitStudy, results: Results[FitSpec]) -> Tables:
         results, _file_names([job.spec.name for job, _ in results]), strict=True
     ):
         verdict, fitted = str(part["verdict"][0]), bool(part["parameter"][0])
-        row = job.labels | {
+        row: dict[str, Any] = job.labels | {
             "fitted": fitted,
             "status": str(part["status"][0]) if fitted else "",
             "findings": str(part["findings"][0]) if fitted else "",

@@ -99,8 +99,8 @@ def merge(study: RecordStudy, results: Results[Pass]) -> Tables:
         gap = scan["log_likelihood"].max() - check["log_likelihood"]
         if estimators and 2 * gap > chi2.isf(1e-3, len(parameters)):
             words.append("The scores rest on the setup as stated, which is unlikely: update it.")
-    own = [Finding(**fields) for fields in json.loads(check["findings"])]
-    findings = repeated(own, study.fit.repeated() if study.fit else [])
+    found = [Finding(**fields) for fields in json.loads(check["findings"])]
+    findings = repeated(found, study.fit.repeated() if study.fit else [])
     end |= {"status": status_of(findings), "findings": codes_of(findings)}
     end["answer"] = " ".join([*words, *(f.message for f in findings), str(check["notes"])]).strip()
     summary = pd.DataFrame([row | end for row in estimators + parameters or [{}]], columns=_SUMMARY)
