@@ -16,6 +16,7 @@ from blochtrack.inference.jumps import is_qnd
 from blochtrack.output.style import INK, PALETTE, key, log_axis
 
 _TIME = "t (time unit of the setup)"
+_OF_SINGLE_SAMPLES = {"clipping", "outliers"}  # findings whose cause bins would hide
 
 
 def shots(shown: Sequence[Shown]) -> Figure:
@@ -61,6 +62,7 @@ def validation(table: pd.DataFrame, title: str) -> Figure:
         label="groups of shots",
     )
     ax.set(xlabel="predicted probability of +1", ylabel="observed frequency of +1", aspect=1)
+    ax.set_ylim(-0.05, 1.05)
     ax.set_title(title, fontsize="medium")
     ax.legend(loc="upper left")
     return figure
@@ -82,9 +84,7 @@ def _mean_record(ax: Axes, d: Diagnostics, k: int) -> None:
     )
     if not d.bits:
         ax.plot(times, due.sum(axis=0) / total, color=INK, lw=1, label="model")
-    ax.set(
-        xlabel="time in a shot, or in a segment of a long one", ylabel=f"mean of {d.setup.names[k]}"
-    )
+    ax.set(xlabel="time in a shot or segment", ylabel=f"mean of {d.setup.names[k]}")
 
 
 def _spectrum(ax: Axes, d: Diagnostics, k: int) -> None:
@@ -128,13 +128,14 @@ def _histogram(ax: Axes, d: Diagnostics, k: int) -> None:
     ax.set(xlabel=label, ylabel="density", ylim=(0.3 / len(values) / (edges[1] - edges[0]), None))
 
 
-def _plane(ax: Axes, d: Diagnostics, k: int) -> None:
-    """In bins just wide enough to show the levels, if the qubit rests that long."""
+def _plane(ax: Axes, d: Diagnostics, k: int, single: bool) -> None:
+    """Single samples, or bins just wide enough to show the levels if the qubit rests that long."""
     plane = d.planes[k]
     longest = min(plane.shape[1] // 2, 0.2 / (d.coarseness + 1e-9))
-    span = int(max(min(10 * d.noise[k] ** 2, longest), 1))
+    span = 1 if single else int(max(min(10 * d.noise[k] ** 2, longest), 1))
+    inside = np.arange(plane.shape[1]) < d.lengths[:, None]
     shape = len(plane), plane.shape[1] // span, span
-    means, valid = (x[:, : shape[1] * span].reshape(shape).mean(axis=2) for x in (plane, d.valid))
+    means, valid = (x[:, : shape[1] * span].reshape(shape).mean(axis=2) for x in (plane, inside))
     points = means[valid == 1]
     centre = 1j * np.median(points.imag)
     ax.hist2d(points.real, (points - centre).imag, 70, norm="log", cmap="mako_r", rasterized=True)
@@ -173,15 +174,15 @@ def _dwell_times(ax: Axes, d: Diagnostics, visits: pd.DataFrame) -> None:
     )
 
 
-def fit(d: Diagnostics, visits: pd.DataFrame | None, title: str) -> Figure:
+def fit(d: Diagnostics, visits: pd.DataFrame | None, title: str, codes: set[str]) -> Figure:
     """For each detector: the mean record, the spectrum, a histogram and the IQ plane."""
     panels: list[Callable[[Axes], None]] = []
     for k, plane in enumerate(d.planes):
-        own = [
+        own: list[Callable[..., None]] = [
             _mean_record,
             _spectrum,
             *[_histogram] * (not d.bits),
-            *[_plane] * (plane.dtype.kind == "c"),
+            *[partial(_plane, single=bool(codes & _OF_SINGLE_SAMPLES))] * (plane.dtype.kind == "c"),
         ]
         panels += [partial(draw, d=d, k=k) for draw in own]
     if visits is not None and visits["complete"].any():

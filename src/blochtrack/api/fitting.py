@@ -95,7 +95,9 @@ class Fit(Described):
 
     def plot(self, path: str | os.PathLike[str]) -> None:
         """Draw the record against the model into a .png, .pdf or .svg file."""
-        draw("fit", path, self._diagnostics, self._visits, f"{self._source}: {self.status}")
+        codes = {finding.code for finding in self.findings}
+        title = f"{self._source}: {self.status}" + f" ({', '.join(sorted(codes))})" * bool(codes)
+        draw("fit", path, self._diagnostics, self._visits, title, codes)
 
 
 def fit(

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from blochtrack.inference.checks import mean_record, mixed_shots
+from blochtrack.inference.checks import mean_record, mixed_shots, spectrum
 from blochtrack.inference.checks.diagnostics import Diagnostics
 from blochtrack.inference.findings import Finding
 from blochtrack.parameters import Parameter
@@ -22,7 +22,8 @@ def check(d: Diagnostics) -> Iterator[Finding]:
     """It stays silent if the better model is a misfit too, since the cause then lies elsewhere."""
     if not (d.origin and (better := d.alternative) and better.origin):
         return
-    if any(f.misfit for module in (mean_record, mixed_shots) for f in module.findings(better)):
+    others = mean_record.findings, mixed_shots.findings, spectrum.check
+    if any(finding.misfit for other in others for finding in other(better)):
         return
     old, new, harm = d.origin.model, better.origin.model, d.overconfidence(better)
     freed = better.origin.problem.free.without(d.origin.problem.free)

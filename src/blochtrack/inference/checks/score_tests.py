@@ -6,8 +6,15 @@ from blochtrack.inference.fitting.model import Model
 from blochtrack.inference.fitting.optimiser import Optimum, maximise, start_of
 from blochtrack.inference.fitting.problem import Problem
 from blochtrack.inference.fitting.selection import CONTRADICTING, promises, with_freed
+from blochtrack.parameters import Parameter
 
 _MOST_FREED = 3  # one after the other
+_DOUBT_OF_ETA = 4.5  # three errors, since a wrong eta does the most harm for the least evidence
+
+
+def _needed(row: Parameter) -> float:
+    """The gain in log-likelihood that rules out a stated value."""
+    return _DOUBT_OF_ETA if row.key == "eta" else CONTRADICTING
 
 
 class ScoreTests:
@@ -27,8 +34,8 @@ class ScoreTests:
         problem, wide, optimum = self.problem, self.wide, None
         for _ in range(_MOST_FREED):
             found = promises(wide, stated := problem.stated())
-            best = max(found, key=lambda row: found[row].gain, default=None)
-            if best is None or found[best].gain < CONTRADICTING:
+            best = max(found, key=lambda row: found[row].gain / _needed(row), default=None)
+            if best is None or found[best].gain < _needed(best):
                 break
             optimum = optimum or maximise(
                 Coordinates(self.model, problem.free, self.data), self.data
@@ -37,7 +44,7 @@ class ScoreTests:
             if best.key == "t1" and not problem.guess.setup.t1:
                 rows += stated.where("excited_population")
             other = with_freed(problem, optimum.model, rows, self.data, self.data)
-            if other.log_likelihood - optimum.log_likelihood < CONTRADICTING:
+            if other.log_likelihood - optimum.log_likelihood < _needed(best):
                 break
             problem, optimum = problem.freeing(rows), other
             wide = self._scores(problem, other.model)

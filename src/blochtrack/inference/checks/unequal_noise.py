@@ -14,11 +14,28 @@ _MATTERS, _MISFIT = 1.15, 1.4  # ratios of the two states' spreads
 _WEAK = 1.5  # from this noise on, a sample's innovation is all but its noise
 _APART = 0.3  # of the predicted signal, from where a sample counts for one state
 _FEWEST = 100  # samples of each state
+_STRAINED = 8  # coefficients of a whitening that may have taken over the jumps
+_BIN, _EXTREME = 16, 0.1  # samples in a bin, and the share of the bins that stand for a level
+
+
+def _by_raw_level(d: Diagnostics, k: int) -> Iterator[tuple[np.ndarray, float]]:
+    """The steps between samples amid the highest and the lowest bins. It needs no model."""
+    shape = len(d.values), d.values.shape[1] // _BIN, _BIN
+    bins, valid = (x[:, : shape[1] * _BIN].reshape(shape) for x in (d.planes[k].real, d.valid))
+    means, valid = bins.mean(axis=2), valid.all(axis=2)
+    usable = valid[:, :-2] & valid[:, 1:-1] & valid[:, 2:]
+    steps = np.diff(bins[:, 1:-1])[usable]
+    for sign in (1, -1) if steps.size else ():
+        around = np.minimum(sign * means[:, :-2], sign * means[:, 2:])[usable]
+        own = steps[around >= np.quantile(around, 1 - _EXTREME)].ravel()
+        yield own[np.abs(own) < 5 * np.median(np.abs(own))], sign  # without the jumps
 
 
 def _by_state(d: Diagnostics, k: int) -> Iterator[tuple[np.ndarray, float]]:
     """For each state: the noise of its samples, and how nearly the qubit is in that state."""
-    if is_qnd(d.setup) and d.noise[k] < _WEAK:  # the innovations would count the jumps as noise
+    if is_qnd(d.setup) and d.origin and d.origin.model.order > _STRAINED:
+        yield from _by_raw_level(d, k)
+    elif is_qnd(d.setup) and d.noise[k] < _WEAK:  # the innovations would count the jumps as noise
         yield from (
             (d.values[:, :, k][d.levels == z], z * float(d.setup.detectors[k].axis[2]))
             for z in (1, -1)
@@ -52,8 +69,7 @@ def check(d: Diagnostics) -> Iterator[Finding]:
                 f"The noise of {d.names([k])} is {ratio:.2g} times as large at u = "
                 f"{np.sign(slope):+.0f} as at "
                 "the other level, so the filter trusts the noisier state too much. Likely causes "
-                "are an "
-                "amplifier that saturates and a signal of counts. Lower the power, or take the "
-                "counts' square root."
+                "are an amplifier that saturates and a signal of counts. Lower the power, or take "
+                "the counts' square root."
             )
             yield Finding("unequal_noise", message, ratio > _MISFIT)

@@ -30,7 +30,8 @@ class Block(NamedTuple):
 
 def _batched(record: Record, spans: Sequence[Span]) -> list[list[range]]:
     """The spans' shots, in batches that fill the lanes. Later segments have their own."""
-    size, batches = _SEGMENT_LANES if record.overlap else _LANES, []
+    fitting = _BLOCK // (spans[0].samples + STRETCH) // _LANES  # short shots fill a block together
+    size, batches = _SEGMENT_LANES if record.overlap else _LANES * max(fitting, 1), []
     for low, high in (0, record.heads), (record.heads, len(record.lengths)):
         filled = size
         for shots in (range(max(s.shots.start, low), min(s.shots.stop, high)) for s in spans):

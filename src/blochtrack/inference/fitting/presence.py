@@ -120,13 +120,11 @@ def _without_line(data: Data, frequency: float) -> np.ndarray:
 def _demodulated(data: Data, frequency: float) -> np.ndarray:
     """What rides on a tone, in each shot's own phase of that tone."""
     values = (data.values - data.means) * data.valid[:, :, None]
-    turned = values * np.exp(-1j * math.tau * frequency * np.arange(data.samples))[:, None]
-    phases = np.exp(-1j * np.angle(turned.sum(axis=1, keepdims=True)))
-    rest = (
-        _without_line(data, frequency)
-        * np.exp(-1j * math.tau * frequency * np.arange(data.samples))[:, None]
-    )
-    return np.asarray(rest * phases)
+    wave = np.exp(1j * math.tau * frequency * np.arange(data.samples))[:, None]
+    tone = wave * np.exp(1j * np.angle((values / wave).sum(axis=1, keepdims=True)))
+    # A cosine would modulate real noise, which a fit could take for two levels.
+    mixer = tone.conj() if values.dtype.kind == "c" else np.sign(tone.real)
+    return np.asarray(_without_line(data, frequency) * mixer)
 
 
 def _shows_a_qubit(found: Search, values: np.ndarray) -> bool:

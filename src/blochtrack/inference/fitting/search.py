@@ -28,6 +28,7 @@ _SIZES = 50_000, 250_000, 1_000_000  # samples to search on, until they show eno
 _MEDIUM = 500_000  # samples to converge on, before all are read
 SURE = 100  # a lead over noise that leaves no doubt of a qubit
 _ROUGH = 0.2  # in log-likelihood: the tolerance while starts are compared
+_SAME = 1  # in log-likelihood: two starts have ended in one maximum
 _MARGIN = 0.8  # of the checks' limits, within which noise counts as white
 _SIMPLE_NOISE = 2  # coefficients; a longer whitening may be imitating the qubit
 _REBINS = 1, 2, 4, 8, 16, 32, 64, 128, 256
@@ -40,13 +41,12 @@ class Search:
     """The search at one rebinning. It starts on `small`, and ends in `optimum` on `medium`."""
 
     def __init__(self, problem: Problem) -> None:
-        self.problem, self.free = problem, problem.free
+        self.problem, self.free, self.drifts = problem, problem.free, False
         self.small = self.medium = problem.data(_SIZES[0])
         for k in np.flatnonzero(~(self.small.spreads > 1e-12 * abs(self.small.means))):
             raise InputError(
                 f"the record of {problem.record.names[int(k)]} is constant, so it shows no sign "
-                "of a "
-                "qubit. Check the channel."
+                "of a qubit. Check the channel."
             )
 
     def is_oversampled(self) -> bool:
@@ -128,7 +128,7 @@ class Search:
         return np.asarray(totals - np.array(sizes) * math.log(self.small.count) / 2)
 
     def on_small(self) -> None:
-        """Further starts are tried unless the first ends in a clear qubit under simple noise."""
+        """Try starts until one ends in a clear qubit under simple noise, or the best recurs."""
         guess = noise.with_angles(self.problem.guess, self.free, self.small)
         if not self.problem.record.shares_channel:  # values on a line leave no angle to refine
             angles = self.free.where("iq_angle")
@@ -136,9 +136,12 @@ class Search:
         optima = []
         for start, order in self._starts(guess):
             optima.append(self._from(start, order))
-            self.optimum = optima[np.argmax(self.penalised([o.model for o in optima]))]
+            totals = self.penalised([o.model for o in optima])
+            self.optimum = optima[np.argmax(totals)]
             self.nulls = NullModels(self.optimum.model, self.free, self.small)
-            if self.nulls.lead > SURE / 2 and self.optimum.model.order <= _SIMPLE_NOISE:
+            order, recurrences = self.optimum.model.order, np.sum(totals > totals.max() - _SAME)
+            is_clear = self.nulls.lead > SURE / 2 and order <= _SIMPLE_NOISE
+            if is_clear or recurrences >= (2 if order > MAX_ORDER // 2 else 3):  # it is costly
                 break
 
     def _starts(self, guess: Model) -> Iterator[tuple[Model, int]]:
@@ -150,13 +153,19 @@ class Search:
             starts = Starts(guess, self.free, self.small)
             yield from ((start, starts.order) for start in starts.best()[: None if is_first else 2])
 
+    def _only_drifts(self) -> bool:
+        """Whether a long whitening chases a drift, which more samples or wider bins cannot mend."""
+        is_strained = self.problem.is_qnd and self.optimum.model.order > MAX_ORDER // 2
+        return is_strained and self.nulls.lead_over_drift(within_shots=True) < -LEAST_LEAD
+
     def run(self) -> None:
         for size in _SIZES:
             self.small = self.medium = self.small if size == _SIZES[0] else self.problem.data(size)
             self.on_small()
-            if self.nulls.lead > SURE or self.small.is_whole:
+            self.drifts = self._only_drifts()
+            if self.nulls.lead > SURE or self.small.is_whole or self.drifts:
                 break
-        if self.nulls.lead > 0:
+        if self.nulls.lead > 0 and not self.drifts:
             self.medium = self.problem.data(max(size, _MEDIUM), model := self.optimum.model)
             if self.medium.count != self.small.count:
                 self.optimum = self.with_orders(model, self.medium)
@@ -172,7 +181,7 @@ class Search:
         model = self.optimum.model
         is_coarse = coarseness(model.setup, self.small.dt) > _COARSEST
         is_strained = model.order > MAX_ORDER // 2 and self.colour > _WHITE_ENOUGH
-        return self.nulls.lead >= LEAST_LEAD and is_strained and not is_coarse
+        return self.nulls.lead >= LEAST_LEAD and is_strained and not (is_coarse or self.drifts)
 
 
 def search(problem: Problem) -> Search:
