@@ -4,7 +4,19 @@ import os
 import sys
 from importlib import import_module
 
-NAMES = "kernel", "peers", "tracking", "fitting", "reading", "pipeline", "estimates", "step_bias"
+NAMES = (
+    "kernel",
+    "peers",
+    "tracking",
+    "fitting",
+    "verdict",
+    "jumps",
+    "reading",
+    "pipeline",
+    "estimates",
+    "step_bias",
+    "pictures",
+)
 
 
 def main(names: list[str]) -> None:

@@ -1,39 +1,14 @@
-"""Whether a fit's errors cover, and its time against tracking and against JAX."""
+"""A fit's time against tracking and against JAX."""
 
-from concurrent.futures import ProcessPoolExecutor
 from functools import partial
-from multiprocessing import get_context
-
-import pandas as pd
 
 import blochtrack as bt
 from benchmarks import jax_fit
 from benchmarks.measuring import Ratio, best_seconds, one_core, seconds
-from benchmarks.raw_records import CASES, DT, GAIN, OFFSET, deviations, fitted, raw_record
-
-RECORDS, SHOTS = 100, 1000
-
-
-def _coverage() -> list[Ratio]:
-    ratios = []
-    with ProcessPoolExecutor(2, get_context("spawn")) as pool:
-        for name in CASES:
-            pulls = pd.DataFrame(pool.map(partial(deviations, name, shots=SHOTS), range(RECORDS)))
-            rms = (pulls**2).mean() ** 0.5
-            print(
-                f"  {name}: {', '.join(f'{key} {value:.2f}' for key, value in rms.items())}",
-                flush=True,
-            )
-            what = f"{name}: rms of deviation / stated error,"
-            ratios += [
-                Ratio(f"{what} least", rms.min(), at_least=0.8),
-                Ratio(f"{what} most", rms.max(), at_most=1.25),
-            ]
-    return ratios
+from benchmarks.raw_records import CASES, DT, GAIN, OFFSET, fitted, raw_record
 
 
 def run() -> list[Ratio]:
-    ratios = _coverage()
     case = CASES["driven"]._replace(truth=CASES["driven"].truth | {"t1": 60})
     raw = raw_record(case, 1, 100_000)
     u = bt.read_record(
@@ -56,7 +31,6 @@ def run() -> list[Ratio]:
             f"JAX finds another {name}: {value}"
         )
     return [
-        *ratios,
         Ratio("fit on two threads / one", threads["one"] / threads["two"], at_least=1.7),
         Ratio(
             "a whole fit of 100,000 shots of 200 samples / one track of them",

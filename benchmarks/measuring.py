@@ -19,11 +19,12 @@ class Ratio(NamedTuple):
     at_most: float | None = None
 
     def line(self) -> str:
-        target = ""
-        if self.at_least is not None:
-            target = f"≥ {self.at_least:<6g} {'met' if self.value >= self.at_least else 'MISSED'}"
-        if self.at_most is not None:
-            target = f"≤ {self.at_most:<6g} {'met' if self.value <= self.at_most else 'MISSED'}"
+        low, high = self.at_least, self.at_most
+        target = ", ".join(
+            f"{sign} {x:g}" for sign, x in (("≥", low), ("≤", high)) if x is not None
+        )
+        is_met = (low is None or self.value >= low) and (high is None or self.value <= high)
+        target = target and f"{target:8} {'met' if is_met else 'MISSED'}"
         value = f"{self.value:.0f}" if self.value >= 100 else f"{self.value:.3g}"
         return f"{self.name:72} {value:>6}   {target}"
 

@@ -71,9 +71,8 @@ def fitted(case: Case, raw: np.ndarray, threads: int | None = None) -> bt.Fit:
         )
 
 
-def deviations(name: str, seed: int, shots: int) -> dict[str, float]:
+def deviations(case: Case, fit: bt.Fit) -> dict[str, float]:
     """Of each parameter from its truth, in stated errors."""
-    case = CASES[name]
     truth = dict(case.truth)
     for k, detector in enumerate(case.setup.detectors):
         own = {"gain": GAIN, "offset": OFFSET * math.cos(case.angles[k] if case.angles else 0)}
@@ -82,7 +81,7 @@ def deviations(name: str, seed: int, shots: int) -> dict[str, float]:
         truth |= {f"whitening.{detector.name}.{j}": a for j, a in enumerate(WHITENING, 1)}
         if isinstance(detector, bt.Detector):
             truth[f"detectors.{detector.name}.tau_meas"] = detector.tau_meas
-    table = fitted(case, raw_record(case, seed, shots), 1).table.set_index("parameter")
+    table = fit.table.set_index("parameter")
     assert np.isfinite(table["stderr"]).all(), table
     return {
         key: (table["value"][key] - value) / table["stderr"][key] for key, value in truth.items()
