@@ -103,7 +103,7 @@ def test_links_lead_somewhere_and_to_every_page():
         if anchor:
             headings = re.findall(r"^#+ (.*)", target.read_text("utf-8"), re.MULTILINE)
             assert anchor in {re.sub(r"[^\w ]", "", h).lower().replace(" ", "-") for h in headings}
-    assert reached >= {*PAGES[1:], *(ROOT / "docs").glob("*.png")}
+    assert reached >= {*PAGES[1:], *(ROOT / "docs").rglob("*.png")}
 
 
 def test_every_key_flag_name_and_estimator_is_documented():
@@ -132,3 +132,10 @@ def test_every_table_and_column_is_documented(paper):
     for name, table in (stored | paper.tables()).items():
         swept = {column for column in table if "." in column}
         assert {Path(name).name, *table} - swept <= quoted("docs/tables.md"), name
+
+
+def test_every_finding_is_documented():
+    source = "".join(path.read_text("utf-8") for path in (ROOT / "src").rglob("*.py"))
+    codes = set(re.findall(r'(?:Finding|\.misfit)\(\s*"(\w+)"', source))
+    assert len(codes) > 20
+    assert codes <= quoted("docs/findings.md")

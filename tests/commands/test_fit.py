@@ -147,7 +147,10 @@ def test_a_nights_files_with_one_that_is_unreadable(tmp_path):
         "tau": 0.3,
     }
     assert "does not fit" not in run_study(scan)["summary.csv"]["answer"][0]
-    assert "does not fit" in run_study(scan | {"gain": 1})["summary.csv"]["answer"][0]
+    assert (
+        "does not fit"
+        in run_study(scan | {"gain": 1, "method": "bayes"})["summary.csv"]["answer"][0]
+    )
     summary = pd.read_csv("results/drift/summary.csv", keep_default_na=False)
     assert list(summary["status"]) == ["ok", "", "ok"]
     assert list(summary["findings"]) == [""] * 3

@@ -25,8 +25,12 @@ def numbers_after(words, message):
 
 
 def with_tau_meas(values):
-    pairs = zip(SETUP.detectors, values, strict=True)
-    return replace(SETUP, detectors=[replace(d, tau_meas=value) for d, value in pairs])
+    """More noise leaves the dephasing as it is."""
+    detectors = [
+        replace(d, tau_meas=value, eta=min(d.eta * d.tau_meas / value, d.eta))
+        for d, value in zip(SETUP.detectors, values, strict=True)
+    ]
+    return replace(SETUP, detectors=detectors)
 
 
 @pytest.fixture(scope="module")

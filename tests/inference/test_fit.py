@@ -5,7 +5,8 @@ import pytest
 from scipy.signal import butter, lfilter
 
 import blochtrack as bt
-from benchmarks.raw_records import CASES, deviations
+from benchmarks.raw_records import CASES, deviations, raw_record
+from benchmarks.raw_records import fitted as fit_of
 from blochtrack.inference.fitting import optimiser
 from tests.qutip_model import stochastic
 
@@ -29,9 +30,11 @@ def assert_finds(fitted, truth, sigmas=4):
         ), fitted
 
 
-@pytest.mark.parametrize("case", CASES)
+@pytest.mark.parametrize("case", CASES.values(), ids=CASES)
 def test_errors_cover_on_raw_coloured_records(case):
-    pulls = np.array([list(deviations(case, seed, shots=400).values()) for seed in range(6)])
+    fits = [fit_of(case, raw_record(case, seed, 400), 1) for seed in range(6)]
+    assert [fit.status for fit in fits] == ["ok"] * 6
+    pulls = np.array([list(deviations(case, fit).values()) for fit in fits])
     assert np.abs(pulls).max() < 4.5
     assert 0.65 < np.sqrt(np.mean(pulls**2)) < 1.4
 
@@ -139,16 +142,9 @@ def test_what_the_record_cannot_determine_is_named():
 
 def test_a_value_on_its_bound_is_named():
     ideal = bt.Setup([bt.Detector("z", 0.6)], rabi=(0, 5, 0))
-    lossy = bt.Setup(ideal.detectors, ideal.rabi, t_phi=2)  # explains more dephasing than there is
-    warned(
-        "eta = 1 lies on its bound",
-        lossy,
-        record_of(ideal, **UP),
-        0.02,
-        free=["eta"],
-        calibrate=False,
-        **UP,
-    )
+    lossy = bt.Setup(ideal.detectors, ideal.rabi, t_phi=15)  # more dephasing than there is
+    record, options = record_of(ideal, shots=10_000, **UP), {"calibrate": False, **UP}
+    warned("eta = 1 lies on its bound", lossy, record, 0.02, free=["eta"], **options)
 
 
 def test_a_search_that_does_not_converge_gives_no_errors(monkeypatch):
@@ -223,12 +219,10 @@ def test_a_strong_signal_is_not_taken_for_coloured_noise(tau_meas, pole):
     assert_finds(bt.fit(BARE, record, 0.02), {"detectors.uz.tau_meas": tau_meas, "gain.uz": 1})
 
 
-def test_physics_that_the_guess_lacks_is_named():
-    warned("far likelier.* t1 = ", BARE, telegraph(2000, 100, 0.1, t1=1), 0.02)
-    warned("far likelier.*initial.z", BARE, telegraph(10_000, 25, 0.2, up=0.1), 0.02)
-    fitted = bt.fit(BARE, telegraph(2000, 100, 0.1, t1=1), 0.02, free=["t1", "excited_population"])
-    assert_finds(fitted, {"detectors.uz.tau_meas": 0.1, "t1": 1})
-    assert not any("likelier" in text for text in fitted.warnings)
+def test_physics_that_the_guess_lacks_is_freed():
+    fitted = bt.fit(BARE, telegraph(2000, 100, 0.1, t1=1), 0.02)
+    assert_finds(fitted, {"detectors.uz.tau_meas": 0.1, "t1": 1, "excited_population": 0.5})
+    assert_finds(bt.fit(BARE, telegraph(10_000, 25, 0.2, up=0.1), 0.02), {"initial.z": -0.8})
 
 
 def test_a_wandering_offset_is_no_qubit():

@@ -1,0 +1,110 @@
+"""The answer is right, or the verdict names the cause."""
+
+import numpy as np
+import pytest
+import yaml
+from typer.testing import CliRunner
+
+import blochtrack as bt
+from benchmarks import faults
+from benchmarks.faults import SHORTEST
+from blochtrack.commands.app import app
+from tests.helpers import run_study
+from tests.inference.test_fit import assert_finds
+
+pytestmark = pytest.mark.filterwarnings("ignore::blochtrack.FitWarning")
+
+
+def rng():
+    return np.random.default_rng(7)
+
+
+def codes(result):
+    return [finding.code for finding in result.findings]
+
+
+def fitted_names(fit):
+    return set(fit.table["parameter"])
+
+
+@pytest.mark.parametrize(
+    "make", [make for make in faults.SIZES if make is not faults.drift], ids=lambda f: f.__name__
+)
+def test_each_fault_is_named(make):
+    assert make.__name__ in codes(make(rng(), faults.SIZES[make][-1]).fit())
+
+
+def test_eta_is_freed_unless_it_is_held():
+    made = faults.driven(rng(), shots=500)
+    fit = made.fit()
+    assert fit.status == "ok"
+    assert_finds(fit, {"detectors.uz.eta": 0.4, "rabi.y": 5})
+    assert "Freed detectors.uz.eta." in fit.notes
+    assert "t1" not in fitted_names(fit)
+    assert abs(made.harm(fit)) < 0.015
+    assert repr(fit).startswith("Status: ok.")
+    held = made.fit(hold="eta")
+    assert held.setup.detectors[0].eta == 1
+    assert held.status == "misfit"
+
+
+def test_without_calibrating_only_what_is_named_is_freed():
+    made = faults.driven(rng(), guess=bt.Setup([bt.Detector("z", 0.5)], (0, 5, 0)), shots=200)
+    assert fitted_names(made._replace(raw=made.raw.real).fit(calibrate=False)) == {"rabi.y"}
+
+
+def test_cutting_off_a_ring_up_as_advised_gives_the_right_t1():
+    made = faults.mean_record(rng(), 4)
+    [message] = [f.message for f in made.fit().findings if f.code == "mean_record"]
+    fit = made.fit(t_start=float(message.split("t_start ")[1].split()[0]))
+    assert fit.status == "ok"
+    assert_finds(fit, {"detectors.uz.tau_meas": 9})
+    assert (fit.setup.t1 or np.inf) > 200
+
+
+def test_glitches_are_left_out_and_counted():
+    clean = faults.jumps(rng(), 0.6, 20_000)
+    spoilt = clean._replace(raw=clean.raw.copy())
+    spoilt.raw[0, [100, 5000, 12_345]] += 4000
+    fit = spoilt.fit()
+    assert fit.status == "doubtful"
+    assert fit.warnings[0].startswith("3 of the 20000 samples")
+    assert fit.setup.t1 == pytest.approx(clean.fit().setup.t1, rel=0.02)
+    with_glitches, without = (bt.track(fit, made.raw).states for made in (spoilt, clean))
+    assert np.abs(with_glitches - without)[0, [101, 5001, 12_346]].max() < 0.2
+
+
+@pytest.mark.parametrize("extra", ["hum", "drift"])
+def test_hum_or_drift_is_no_qubit(extra):
+    t, noise = np.arange(20_000), rng().normal(size=(2, 20_000))
+    record = noise[0] + (np.sin(0.05 * t) if extra == "hum" else 0.02 * noise[1].cumsum())
+    with pytest.raises(bt.InputError, match="no sign of a qubit"):
+        bt.fit(SHORTEST, record, 1)
+
+
+def test_the_verdict_travels(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    clean = faults.jumps(rng(), 1.5, 20_000).raw.real
+    np.savez("clean.npz", uz=clean, dt=1)
+    np.savez("clipped.npz", uz=np.maximum(clean, np.quantile(clean, 0.01)), dt=1)
+
+    def run(line):
+        return CliRunner().invoke(app, line.split(), catch_exceptions=False)
+
+    (tmp_path / "guess.yaml").write_text("detectors: [{axis: z}]")
+    done = run("fit clipped.npz --setup guess.yaml --out fitted.yaml --strict")
+    assert (done.exit_code, done.stdout[:17]) == (3, "Status: doubtful.")
+    stored = yaml.safe_load((tmp_path / "fitted.yaml").read_text("utf-8"))["fit"]
+    assert (stored["status"], stored["findings"][0]["code"]) == ("doubtful", "clipping")
+    done = run("track clean.npz --setup fitted.yaml --out states.csv --strict")
+    assert done.exit_code == 3
+    assert "clipping: When the setup was fitted" in done.stdout
+    assert "nothing unusual" not in done.stdout
+    assert (tmp_path / "states.csv").exists()
+    assert run("track clean.npz --setup fitted.yaml --out states.csv").exit_code == 0
+    study = {"kind": "record", "record": "clean.npz", "setup": "fitted.yaml", "tau": 5}
+    assert "clips" in run_study(study | {"method": "bayes"})["summary.csv"]["answer"][0]
+    study = {"kind": "fit", "record": "cl*.npz", "setup": "guess.yaml"}
+    summary = run_study(study)["summary.csv"]
+    assert list(summary["status"]) == ["ok", "doubtful"]
+    assert list(summary["findings"]) == ["", "clipping"]
