@@ -8,6 +8,7 @@ from blochtrack.inference.findings import Finding
 
 _HEIGHT = 2  # over the level beside it; less is a broad excess
 _MATTERS, _MISFIT = 0.1, 0.25  # amplitudes, in units of the signal
+_MISCALIBRATED = 2  # a factor in the variance beside the line, which another finding names
 LINE_REMEDY = (
     "If it is hum or a spur, remove it at its source or with a notch filter. If it is the qubit's "
     "oscillation, state or free rabi."
@@ -17,7 +18,9 @@ LINE_REMEDY = (
 def check(d: Diagnostics) -> Iterator[Finding]:
     for k, spectrum in enumerate(d.spectra if d.is_exact else ()):
         if spectrum and (line := spectrum.line(_HEIGHT)):
-            # A setup with the wrong gain has another finding, so the innovations' own size counts.
+            rest = spectrum.power.mean() - 2 * line.power
+            if not d.is_fitted and not 1 / _MISCALIBRATED < rest < _MISCALIBRATED:
+                continue  # the filter cannot follow even the qubit's own line
             amplitude = 2 * math.sqrt(line.power / spectrum.power.mean()) * d.noise[k]
             if amplitude > _MATTERS:
                 message = (

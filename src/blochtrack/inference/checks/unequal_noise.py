@@ -22,7 +22,7 @@ def _by_raw_level(d: Diagnostics, k: int) -> Iterator[tuple[np.ndarray, float]]:
     """The steps between samples amid the highest and the lowest bins. It needs no model."""
     shape = len(d.values), d.values.shape[1] // _BIN, _BIN
     bins, valid = (x[:, : shape[1] * _BIN].reshape(shape) for x in (d.planes[k].real, d.valid))
-    means, valid = bins.mean(axis=2), valid.all(axis=2)
+    means, valid = bins.mean(axis=2), np.all(valid, axis=2)
     usable = valid[:, :-2] & valid[:, 1:-1] & valid[:, 2:]
     steps = np.diff(bins[:, 1:-1])[usable]
     for sign in (1, -1) if steps.size else ():
