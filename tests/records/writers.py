@@ -12,8 +12,11 @@ import pandas as pd
 import pyarrow as pa
 import scipy.io
 
+from blochtrack.records.formats.hdf5 import register_filters
+
 
 def hdf5(path, options=None, **datasets):
+    register_filters()
     with h5py.File(path, "w") as file:
         for name, values in datasets.items():
             if options and np.ndim(values):

@@ -1,8 +1,9 @@
 """`blochtrack inspect`: what a file holds, how it would be read, and the command that reads it."""
 
 import math
+import re
 import shlex
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
@@ -16,6 +17,7 @@ from blochtrack.records.contents import Contents
 from blochtrack.records.faults import reading
 from blochtrack.records.formats.packing import USED
 from blochtrack.records.layout.grid import GridSource
+from blochtrack.records.layout.names import base
 from blochtrack.records.opening import open_record, request_for
 from blochtrack.records.options import Reading, Undecided
 from blochtrack.records.paths import files_of
@@ -62,7 +64,9 @@ def _listing(contents: Contents, roles: dict[str, str] | None) -> Iterator[str]:
                 (
                     name,
                     " ".join(str(value).split())[:40],
-                    "applied" if key in (*USED, "MATLAB_class") else role(key, "no known meaning"),
+                    "applied"
+                    if key in (*USED, "MATLAB_class", "decoded")
+                    else role(key, "no known meaning"),
                 )
                 for name, key, value in attrs
             ]
@@ -115,6 +119,17 @@ def _slices(record: Record, options: Options) -> list[Options]:
     return [
         {"channels": [f"{name}[{':,' * i}{k}]"]} for i in short[-1:] for k in range(source.shape[i])
     ]
+
+
+def _setup(channels: Sequence[str]) -> str:
+    """A detector for each channel, on the axis that its name tells, as ux does."""
+    told = [
+        re.fullmatch(r"(?:u|sigma)_?([xyz])", base(name.partition("[")[0])) for name in channels
+    ]
+    axes = [found[1] for found in told if found]
+    if len(set(axes)) < len(channels):
+        axes = list("z" if len(channels) == 1 else "xyzxyz"[: len(channels)])
+    return f"{{detectors: [{', '.join(f'{{axis: {axis}}}' for axis in axes)}]}}"
 
 
 class _Readings:
@@ -170,11 +185,8 @@ class _Readings:
         )
         if "channels" not in options and not is_matrix and names != ["array"]:
             options = {"channels": ["+".join(names)]} | options
-        detectors = ", ".join(
-            f"{{axis: {axis}}}"
-            for axis in ("z" if len(record.names) == 1 else "xyzxyz"[: len(record.names)])
-        )
-        words = [str(self.path), *as_arguments(options), "--setup", f"{{detectors: [{detectors}]}}"]
+        path = f"./{self.path}" if str(self.path).startswith("-") else str(self.path)
+        words = [path, *as_arguments(options), "--setup", _setup(record.names)]
         self.found.append(
             (lines, shlex.join(["blochtrack", "track", *words, "--out", "states.parquet"]))
         )
@@ -186,14 +198,8 @@ def inspect_file(path: Path, options: Reading) -> None:
         files = files_of(path)
         contents = formats.read(request_for(files[0], None, options, stack))
     readings = _Readings(path, stated := options.given())
-    names = {v.name for v in contents.variables}
-    paper = (
-        {"channels": ["ux", "uy", "uz"]}
-        if {"ux", "uy", "uz"} <= names and "channels" not in stated
-        else {}
-    )
     try:
-        readings.attempt(paper | stated)
+        readings.attempt(stated)
     finally:
         others = f", the first of {len(files)} files," if len(files) > 1 else ""
         print(f"{files[0]}{others} is {contents.format} and holds:")

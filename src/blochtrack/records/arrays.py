@@ -53,7 +53,26 @@ def converted(array: Array, dtype: Any, function: Callable[[np.ndarray], np.ndar
 
 
 def transposed(array: Array) -> View:
-    return View(array.shape[::-1], array.dtype, lambda box: np.asarray(array[box[::-1]]).T)
+    return permuted(array, range(len(array.shape))[::-1])
+
+
+def permuted(array: Array, order: Sequence[int]) -> View:
+    """As `numpy.transpose` with these axes."""
+
+    def read(box: Box) -> np.ndarray:
+        return np.asarray(array[tuple(box[i] for i in np.argsort(order))]).transpose(order)
+
+    return View(tuple(array.shape[i] for i in order), array.dtype, read)
+
+
+def taken(array: Array, axis: int, positions: Sequence[int]) -> View:
+    """As `numpy.take` along a short axis."""
+
+    def read(box: Box) -> np.ndarray:
+        whole = np.asarray(array[(*box[:axis], slice(None), *box[axis + 1 :])])
+        return whole.take(positions[box[axis]], axis)
+
+    return View((*array.shape[:axis], len(positions), *array.shape[axis + 1 :]), array.dtype, read)
 
 
 def sliced(array: Array, index: Sequence[int | slice]) -> View:

@@ -5,7 +5,7 @@ import re
 import unicodedata
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any, Self
@@ -20,7 +20,9 @@ MAX_SHOTS = 50_000_000
 MAX_SAMPLES = 2 * 10**10  # of all shots together
 MAX_UNPACKED = 20e9  # bytes of text, and of anything after decompression
 UNIT = re.compile(r"\s*[(\[][^()\[\]]*[)\]]")
-HEADER, COMMENT, EMPTY = range(3)  # the kinds of line that text has between its rows
+# The kinds of line that text has between its rows. A mark is a comment that may stand for a sample
+# or begin a shot.
+HEADER, COMMENT, MARK, EMPTY = range(4)
 
 
 def plain(name: str) -> str:
@@ -57,12 +59,18 @@ class Variable:
     # Why the value in a row is NaN, if there is more to say than that it is.
     why_missing: Callable[[tuple[int, ...]], str] = lambda index: ""
     picks: tuple[range, ...] = ()  # what each axis keeps, if it is a slice of another variable
-    origin: int = 0  # was subtracted from the values, which were too long
+    whole_shape: tuple[int, ...] = ()  # the sizes of those axes before the slice
+    blanks: tuple[float, ...] = (0.0,)  # what is read where nothing was written
+    origin: float = 0  # was subtracted from the values, which were too long
     same_as: object = None  # links to one dataset share it
 
     @classmethod
     def of(cls, name: str, array: Array, **rest: Any) -> Self:
         return cls(name, array.shape, array.dtype, lambda: array, **rest)
+
+    def viewed(self, array: Array, **changes: Any) -> Self:
+        """The same variable with other values."""
+        return replace(self, shape=array.shape, load=lambda: array, **changes)
 
     @cached_property
     def array(self) -> Array:

@@ -1,7 +1,7 @@
 """Opening a record: its format, then its layout, then its clock."""
 
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from functools import partial
@@ -20,7 +20,8 @@ from blochtrack.records.layout import lay_out, words
 from blochtrack.records.layout.array import ArraySource
 from blochtrack.records.layout.files import FilesSource
 from blochtrack.records.layout.source import Source
-from blochtrack.records.options import Reading
+from blochtrack.records.layout.stopped import check_finished
+from blochtrack.records.options import NO, Reading
 from blochtrack.records.paths import files_of
 from blochtrack.records.record import Record
 
@@ -33,11 +34,18 @@ def request_for(
     return Request(path, words(options.channels or names or []), options, stack)
 
 
+def _one_file(
+    path: Path, names: Sequence[str] | None, options: Reading, stack: ExitStack
+) -> Source:
+    request = request_for(path, names, options, stack)
+    check_finished(source := lay_out(formats.read(request), request, names), options)
+    return source
+
+
 @contextmanager
 def _file(names: Sequence[str] | None, options: Reading, path: Path) -> Iterator[Source]:
     with ExitStack() as stack, reading(path.name):
-        request = request_for(path, names, options, stack)
-        yield lay_out(formats.read(request), request, names)
+        yield _one_file(path, names, options, stack)
 
 
 def _in_memory(
@@ -47,20 +55,25 @@ def _in_memory(
     if memory.is_bare(given):
         given = memory.as_array(given)
         is_usual = strict or (given.ndim == 3 and given.shape[2] == len(names))
-        if is_usual and not options.given().keys() & _OF_THE_LAYOUT:
+        stated = {key for key, value in options.given().items() if value != NO}
+        if is_usual and not stated & _OF_THE_LAYOUT:
             return ArraySource(given, names, options.dt and options.dt / options.time_scale)
         if given.ndim == 3 and is_usual and not (options.channels or options.shape):
             options = replace(options, axes=options.axes or ["shot", "time", "detector"])
         if given.dtype.kind in "fc" and np.isnan(given).any():
             options = replace(options, lengths=options.lengths or "nan")
+    if memory.is_labelled(given) and not isinstance(given, Mapping):
+        # A stated width needs no times, and NaN pads the shots as in any array.
+        time = options.time or (NO if options.dt else None)
+        lengths = options.lengths or ("nan" if given.isnull().any() else None)
+        options = replace(options, time=time, lengths=lengths)
     return lay_out(memory.contents(given), request_for(Path(), names, options, stack), names)
 
 
 def _on_disk(path: Path, names: Sequence[str] | None, options: Reading, stack: ExitStack) -> Source:
     if len(files := files_of(path)) > 1:
         return FilesSource(files, partial(_file, names, options), Spool(stack))
-    request = request_for(files[0], names, options, stack)
-    return lay_out(formats.read(request), request, names)
+    return _one_file(files[0], names, options, stack)
 
 
 @contextmanager

@@ -9,6 +9,7 @@ from blochtrack.records.formats import (
     compressed,
     feather,
     hdf5,
+    labone,
     matlab,
     netcdf,
     npy,
@@ -21,7 +22,7 @@ from blochtrack.records.formats import (
 from blochtrack.records.options import named
 
 # In the order in which they are tried.
-FORMATS = npy, npz, matlab, hdf5, netcdf, parquet, feather, refused, raw, text
+FORMATS = npy, npz, matlab, hdf5, netcdf, parquet, feather, refused, raw, labone, text
 
 
 def read(request: Request) -> Contents:

@@ -11,7 +11,7 @@ import pyarrow as pa
 
 from blochtrack import progress
 from blochtrack.errors import InputError
-from blochtrack.records.arrays import Array
+from blochtrack.records.arrays import Array, permuted
 from blochtrack.records.contents import Contents, Request, Variable, check_size
 from blochtrack.records.formats.words import Words
 
@@ -20,9 +20,7 @@ _NOT_A_TIME = -(2**63)  # as in NumPy
 
 
 def _is_list(kind: Any) -> bool:
-    return bool(
-        pa.types.is_list(kind) or pa.types.is_large_list(kind) or pa.types.is_fixed_size_list(kind)
-    )
+    return str(kind).startswith(("list", "large_list", "fixed_size_list"))
 
 
 def numbers(column: Any) -> np.ndarray:
@@ -39,80 +37,127 @@ def integers(column: Any) -> np.ndarray:
     return np.frombuffer(column.buffers()[1] or b"", np.int64, len(column), 8 * column.offset)
 
 
+def _stored(column: Any) -> Any:
+    """Without the extension type that may be wrapped around it."""
+    return column.storage if isinstance(column.type, pa.BaseExtensionType) else column
+
+
+def _list_sizes(column: Any) -> np.ndarray:
+    import pyarrow.compute
+
+    return integers(pyarrow.compute.list_value_length(column).fill_null(0))
+
+
+def _nesting(kind: Any, batches: Callable[[], Iterable[Any]]) -> tuple[Any, tuple[int, ...]]:
+    """The type within the lists, and the longest list at each depth."""
+    sizes: list[int] = []
+    while _is_list(kind := getattr(kind, "storage_type", kind)):
+        longest = getattr(kind, "list_size", 0)
+        for column in () if longest else batches():
+            for _ in sizes:
+                column = _stored(column).flatten()
+            longest = max(longest, int(_list_sizes(_stored(column)).max(initial=0)))
+        kind, sizes = kind.value_type, [*sizes, longest]
+    return kind.value_type if pa.types.is_dictionary(kind) else kind, tuple(sizes)
+
+
+def _padded(column: Any, inner: tuple[int, ...], flat: Callable[[Any], np.ndarray]) -> np.ndarray:
+    """Nested lists as an array. What a short list or a null lacks is NaN, or no time."""
+    if not inner:
+        return flat(_stored(column))
+    sizes = _list_sizes(column := _stored(column))
+    values = _padded(column.flatten(), inner[1:], flat)
+    if (sizes == inner[0]).all():
+        return values.reshape(len(sizes), *inner)
+    if values.dtype.kind == "i":
+        raise ValueError("null")
+    out = np.full(
+        (len(sizes), *inner), "NaT" if values.dtype.kind in "Mm" else np.nan, values.dtype
+    )
+    out[np.arange(inner[0]) < sizes[:, None]] = values
+    return out
+
+
+def _dtype(kind: Any) -> np.dtype:
+    """A time of day counts as a date, from its first row."""
+    if pa.types.is_date(kind):
+        return np.dtype("M8[D]" if kind.bit_width == 32 else "M8[ms]")
+    if pa.types.is_timestamp(kind) or pa.types.is_time(kind) or pa.types.is_duration(kind):
+        return np.dtype(f"{'m' if pa.types.is_duration(kind) else 'M'}8[{kind.unit}]")
+    tests = pa.types.is_integer, pa.types.is_floating, pa.types.is_boolean, pa.types.is_decimal
+    return np.dtype(float if any(test(kind) for test in tests) else object)
+
+
+def _as_tensor(variable: Variable, kind: Any) -> Variable:
+    """A column of tensors, each of which is stored as one flat list."""
+    order = [0, *(1 + i for i in kind.permutation or range(len(kind.shape)))]
+    stored, names = (variable.shape[0], *kind.shape), ["", *(kind.dim_names or ())]
+    return replace(
+        variable,
+        shape=tuple(stored[i] for i in order),
+        load=lambda: permuted(replace(variable.array, shape=stored), order),
+        dims=tuple(names[i] for i in order) if kind.dim_names else (),
+    )
+
+
 def _variable(
     request: Request, field: Any, rows: int, batches: Callable[[], Iterable[Any]]
 ) -> Variable:
-    kind, words = field.type, Words()
-    inner = (len(next(iter(batches()))[0]),) if _is_list(kind) and rows else ()
-    kind = kind.value_type if inner or pa.types.is_dictionary(kind) else kind
-    is_text = (
-        pa.types.is_string(kind) or pa.types.is_large_string(kind) or str(kind) == "string_view"
-    )
-    is_clock = pa.types.is_timestamp(kind) or pa.types.is_duration(kind)
-    is_integer = pa.types.is_integer(kind)
+    (kind, inner), words = _nesting(field.type, batches), Words()
+    is_text = str(kind) in ("string", "large_string", "string_view")
+    dtype = np.dtype(float) if is_text else _dtype(kind)
 
-    def parts(exact: bool) -> Iterator[np.ndarray]:
-        with progress.task(f"Reading {field.name}", rows) as advance:
-            for column in filter(len, batches()):
-                column.validate(full=True)
-                advance(len(column))
-                if inner:
-                    if (
-                        column.null_count
-                        or (numbers(pa.compute.list_value_length(column)) != inner[0]).any()
-                    ):
-                        raise InputError(
-                            f"the lists in column '{field.name}' differ in length. Pad them with "
-                            "NaN, or save a row for each sample."
-                        )
-                    column = column.flatten()
-                if is_text:
-                    yield words.of_column(column)
-                    continue
-                if is_clock:
-                    yield integers(column.cast(pa.int64()).fill_null(_NOT_A_TIME))
-                else:
-                    yield integers(column) if exact else numbers(column)
+    def ticks(column: Any) -> np.ndarray:
+        whole = column.cast(f"int{kind.bit_width}").cast(pa.int64())
+        return integers(whole.fill_null(_NOT_A_TIME)).view(dtype)
 
-    def store() -> Array:
-        if is_clock:
-            return replace(request.spool.store(parts(True), np.int64, inner), dtype=dtype)
-        if is_integer and kind.bit_width == 64:
-            with suppress(ValueError):
-                return request.spool.store(parts(True), np.int64, inner)
-        return request.spool.store(parts(False), float, inner)
+    def store(flat: Callable[[Any], np.ndarray], stored: Any) -> Array:
+        def parts() -> Iterator[np.ndarray]:
+            with progress.task(f"Reading {field.name}", rows) as advance:
+                for column in filter(len, batches()):
+                    column.validate(full=True)
+                    advance(len(column))
+                    yield _padded(column, inner, flat)
 
-    def load() -> Array:
-        import pyarrow.compute  # noqa: F401
-
-        if (array := store()).shape[0] != rows:
+        if (array := request.spool.store(parts(), stored, inner)).shape[0] != rows:
             raise OSError(f"column '{field.name}' has {array.shape[0]} of {rows} rows")
         return array
 
-    known = (
-        is_text
-        or is_integer
-        or pa.types.is_floating(kind)
-        or pa.types.is_boolean(kind)
-        or pa.types.is_decimal(kind)
-    )
-    dtype: np.dtype = np.dtype(float if known else object)
-    if is_clock:
-        dtype = np.dtype(f"{'M' if pa.types.is_timestamp(kind) else 'm'}8[{kind.unit}]")
-    return Variable(
-        field.name,
-        (rows, *inner),
-        dtype,
-        load,
-        words=words.texts if is_text else None,
-        is_text=is_text,
-    )
+    def load() -> Array:
+        if dtype.hasobject or 0 in inner:
+            raise InputError(
+                f"column '{field.name}' holds {field.type}, and no numbers. Save numbers or lists "
+                "of them."
+            )
+        if dtype.kind in "Mm":
+            return store(ticks, dtype)
+        if pa.types.is_integer(kind) and kind.bit_width == 64:
+            with suppress(ValueError):
+                return store(integers, np.int64)
+        return store(words.of_column if is_text else numbers, float)
+
+    texts = words.texts if is_text else None
+    variable = Variable(field.name, (rows, *inner), dtype, load, words=texts, is_text=is_text)
+    is_tensor = isinstance(field.type, pa.FixedShapeTensorType)
+    return _as_tensor(variable, field.type) if is_tensor else variable
+
+
+def _fields(field: Any, batches: Callable[[], Iterable[Any]]) -> Iterator[tuple[Any, Any]]:
+    """A column, or each field of a column of structs."""
+    if not pa.types.is_struct(field.type):
+        yield field, batches
+        return
+    for k, inner in enumerate(field.flatten()):
+        own = partial(lambda k: (column.flatten()[k] for column in batches()), k)
+        yield from _fields(inner, own)
 
 
 def table(name: str, request: Request, schema: Any, rows: int, batches: Batches) -> Contents:
     check_size(1, rows)
     variables = [
-        _variable(request, field, rows, partial(batches, i)) for i, field in enumerate(schema)
+        _variable(request, field, rows, own)
+        for i, column in enumerate(schema)
+        for field, own in _fields(column, partial(batches, i))
     ]
     pairs = (schema.metadata or {}).items()
     attrs = {

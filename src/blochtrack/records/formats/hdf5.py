@@ -2,10 +2,11 @@
 
 import errno
 import math
+import sys
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 from itertools import chain
 from pathlib import Path
 from typing import Any
@@ -15,8 +16,8 @@ import numpy as np
 from blochtrack.errors import InputError
 from blochtrack.records.arrays import Array, Box, View, padded, transposed
 from blochtrack.records.contents import Contents, Request, Variable, check_size, with_fields
-from blochtrack.records.formats import cells
-from blochtrack.records.formats.packing import attribute, unpacked
+from blochtrack.records.formats import cells, frames
+from blochtrack.records.formats.packing import attribute, decoded
 
 MAX_DATASETS = 100_000
 _PLACEHOLDER = "This is a netCDF dimension but not a netCDF variable"
@@ -33,6 +34,14 @@ def recognises(request: Request) -> bool:
         return any(
             file.seek(start) >= 0 and file.read(8) == b"\x89HDF\r\n\x1a\n" for start in starts
         )
+
+
+@cache
+def register_filters() -> None:
+    """Blosc, Zstd and others. Once netCDF4 is imported, its own would be found, and would fail."""
+    import hdf5plugin
+
+    hdf5plugin.register(force="netCDF4" in sys.modules)
 
 
 def _open(path: Path) -> Any:
@@ -92,8 +101,6 @@ def _check_sources(name: str, dataset: Any) -> None:
 
 def _readable(name: str, dataset: Any) -> Array:
     """What was never written reads as NaN, not as the zeros that HDF5 would make up."""
-    import hdf5plugin  # noqa: F401  (registers Blosc, Zstd and other filters)
-
     if dataset.is_virtual:
         _check_sources(name, dataset)
         return dataset
@@ -152,6 +159,7 @@ def _variables(name: str, dataset: Any) -> list[Variable]:
     dims: tuple[str, ...] = ()
     with suppress(RuntimeError, KeyError, OSError):
         dims = tuple(d[0].name.rsplit("/", 1)[-1] if len(d) else d.label for d in dataset.dims)
+        dims = (name.rsplit("/", 1)[-1],) if dims == ("",) and dataset.is_scale else dims
     load = partial(_readable, name, dataset)
     variable = Variable(name, dataset.shape, dataset.dtype, load, attrs, dims, same_as=dataset.id)
     if matlab:
@@ -159,7 +167,7 @@ def _variables(name: str, dataset: Any) -> list[Variable]:
         variable = replace(
             variable, shape=dataset.shape[::-1], load=lambda: transposed(load()), is_text=text
         )
-    return [unpacked(variable)]
+    return [decoded(variable)]
 
 
 def _broken(name: str, link: Any) -> Variable:
@@ -170,8 +178,10 @@ def _broken(name: str, link: Any) -> Variable:
     return Variable(name, (2,), np.dtype(float), load, {"broken link": link.path})
 
 
-def _walk(group: Any, prefix: str, above: list[Any], attrs: dict[str, Any]) -> Iterator[Variable]:
-    """`visititems` would skip soft and external links."""
+def _walk(
+    group: Any, prefix: str, above: list[Any], attrs: dict[str, Any], raw: bool = False
+) -> Iterator[Variable]:
+    """`visititems` would skip soft and external links. `raw` keeps pandas' datasets as they are."""
     import h5py
 
     attrs |= {prefix + key: value for key, value in _attributes(group).items()}
@@ -184,16 +194,20 @@ def _walk(group: Any, prefix: str, above: list[Any], attrs: dict[str, Any]) -> I
                 raise
             yield _broken(prefix + attribute(key), link)
             continue
-        yield from _within(item, prefix + attribute(key), above, attrs)
+        yield from _within(item, prefix + attribute(key), above, attrs, raw)
 
 
-def _within(item: Any, name: str, above: list[Any], attrs: dict[str, Any]) -> Iterator[Variable]:
+def _within(
+    item: Any, name: str, above: list[Any], attrs: dict[str, Any], raw: bool = False
+) -> Iterator[Variable]:
     import h5py
 
     if item.id in above:
         return
-    if isinstance(item, h5py.Group):
-        yield from _walk(item, f"{name}/", [*above, item.id], attrs)
+    if isinstance(item, h5py.Group) and "pandas_type" in item.attrs and not raw:
+        yield from frames.columns(name, item)
+    elif isinstance(item, h5py.Group):
+        yield from _walk(item, f"{name}/", [*above, item.id], attrs, raw)
     elif not isinstance(item, h5py.Dataset):
         return
     elif h5py.check_ref_dtype(item.dtype) and "#refs#" in item.file:
@@ -220,10 +234,12 @@ def _cells(dataset: Any, name: str, above: list[Any], attrs: dict[str, Any]) -> 
 
 
 def read(request: Request) -> Contents:
+    register_filters()
     file = request.stack.enter_context(_open(request.path))
     contents = Contents("MATLAB 7.3" if request.head.startswith(b"MATLAB") else "HDF5", [])
-    for variable in _walk(file, "", [file["/"].id], contents.attrs):
+    is_raw = any(map(frames.is_internal, request.wanted))
+    for variable in _walk(file, "", [file["/"].id], contents.attrs, is_raw):
         contents.variables.append(variable)
         if len(contents.variables) > MAX_DATASETS:
             raise InputError(f"it has over {MAX_DATASETS} datasets. Save the shots as one array.")
-    return contents
+    return contents if is_raw else frames.as_table(contents)

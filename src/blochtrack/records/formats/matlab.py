@@ -1,9 +1,11 @@
-"""MATLAB 5 to 7, which must be loaded whole. Version 7.3 is HDF5.
+"""MATLAB 4 to 7, which must be loaded whole. Version 7.3 is HDF5.
 
 scipy's reader can crash on a damaged file. So a process of its own turns the file into an npz.
 """
 
 import math
+import re
+import struct
 import subprocess
 import sys
 import tempfile
@@ -22,8 +24,20 @@ MAX_BYTES = 2e9  # of the file, and of its arrays as doubles
 _TOO_LARGE = 3  # the converter's exit code
 
 
+def _is_version_4(head: bytes) -> bool:
+    """It has no signature, but starts with a matrix's type, size, complexity and name."""
+    for machine, order in enumerate("<>"):
+        kind, rows, columns, is_complex, size = struct.unpack(f"{order}5i", head[:20].ljust(20))
+        is_type = kind // 100 == 10 * machine and kind % 100 // 10 < 6 and kind % 10 < 3
+        is_named = size > 1 and re.fullmatch(rb"[A-Za-z]\w*\0", head[20 : 20 + size])
+        if is_type and min(rows, columns) >= 0 and is_complex in (0, 1) and is_named:
+            return True
+    return False
+
+
 def recognises(request: Request) -> bool:
-    return request.head.startswith(b"MATLAB") and request.head[124:128] in (b"\0\1IM", b"\1\0MI")
+    is_5 = request.head.startswith(b"MATLAB") and request.head[124:128] in (b"\0\1IM", b"\1\0MI")
+    return is_5 or (not request.options.dtype and _is_version_4(request.head))
 
 
 def read(request: Request) -> Contents:
@@ -38,7 +52,10 @@ def read(request: Request) -> Contents:
         )
     if done.returncode:
         raise OSError("".join(done.stderr.strip().splitlines()[-1:]) or "scipy cannot read it")
-    return replace(npz.read(replace(request, path=target)), format="MATLAB 5")
+    return replace(
+        npz.read(replace(request, path=target)),
+        format=f"MATLAB {4 if _is_version_4(request.head) else 5}",
+    )
 
 
 def _flattened(name: str, value: Any) -> Iterator[tuple[str, np.ndarray]]:

@@ -12,7 +12,7 @@ import numpy as np
 from blochtrack.errors import InputError
 from blochtrack.records.arrays import Box, View
 from blochtrack.records.contents import Contents, Request, Variable
-from blochtrack.records.formats.packing import attribute, unpacked
+from blochtrack.records.formats.packing import attribute, decoded
 
 
 def recognises(request: Request) -> bool:
@@ -34,11 +34,18 @@ def _opened(path: Path) -> Iterator[Any]:
 
 def _values(path: Path, name: str, box: Box) -> np.ndarray:
     with _opened(path) as file:
-        return np.array(file.variables[name].data[box])
+        return np.array(file.variables[name].data[box], order="C")
 
 
 def _attributes(owner: Any) -> dict[str, Any]:
     return {key: attribute(value) for key, value in owner._attributes.items()}
+
+
+def _as_words(letters: Variable) -> Variable:
+    """The format has no strings, so the letters of each lie along a last axis."""
+    dtype = np.dtype(f"S{max(letters.shape[-1], 1)}")
+    view = View(letters.shape[:-1], dtype, lambda box: letters.array[box].view(dtype)[..., 0])
+    return letters.viewed(view, dtype=dtype, dims=letters.dims[:-1])
 
 
 def read(request: Request) -> Contents:
@@ -48,7 +55,7 @@ def read(request: Request) -> Contents:
         variables = []
         for name, stored in file.variables.items():
             view = View(stored.data.shape, stored.data.dtype, partial(_values, request.path, name))
-            variables.append(
-                unpacked(Variable.of(name, view, attrs=_attributes(stored), dims=stored.dimensions))
-            )
+            variable = Variable.of(name, view, attrs=_attributes(stored), dims=stored.dimensions)
+            is_text = view.dtype == "S1" and len(view.shape) > 1
+            variables.append(_as_words(variable) if is_text else decoded(variable))
         return Contents("netCDF 3", variables, _attributes(file))

@@ -1,15 +1,27 @@
-"""netCDF's conventions for packed and missing values, which HDF5 files follow too."""
+"""netCDF's conventions for packed values, missing values and times, which HDF5 files follow too."""
 
+import re
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from blochtrack import checks
-from blochtrack.records.arrays import Array, converted
-from blochtrack.records.contents import Variable
+from blochtrack.records.arrays import Array, converted, pieces
+from blochtrack.records.contents import Variable, is_long
 
-USED = "scale_factor", "add_offset", "_FillValue", "missing_value", "_Unsigned"
+_FILLS, _LIMITS = ("_FillValue", "missing_value"), ("valid_range", "valid_min", "valid_max")
+USED = "scale_factor", "add_offset", "_Unsigned", *_FILLS, *_LIMITS
+_DEFAULT_FILLS = {  # what netCDF leaves where nothing was written
+    **{f"i{size}": 1 + size // 8 - 2 ** (8 * size - 1) for size in (1, 2, 4, 8)},
+    **{f"u{size}": 2 ** (8 * size) - 1 - size // 8 for size in (1, 2, 4, 8)},
+    **dict.fromkeys(("f4", "f8"), 15 * 2.0**119),
+}
+_WORDS = "picosecond", "nanosecond", "microsecond", "millisecond", "second", "minute", "hour", "day"
+_CODES = "ps", "ns", "us", "ms", "s", "m", "h", "D"
+_UNITS = dict(zip(_WORDS, _CODES, strict=True)) | {"sec": "s", "min": "m", "h": "h", "d": "D"}
+_UNITS |= {code: code for code in _CODES[:5]}
 
 
 def attribute(value: Any) -> Any:
@@ -19,28 +31,145 @@ def attribute(value: Any) -> Any:
     return value.decode("utf-8", "replace") if isinstance(value, bytes) else value
 
 
-def unpacked(variable: Variable) -> Variable:
-    attrs = variable.attrs
-    if variable.dtype.kind not in "iuf" or not attrs.keys() & USED:
-        return variable
-    fills = [x for key in USED[2:4] for x in np.ravel(attrs.get(key, [])) if not isinstance(x, str)]
+def _numbers(attrs: dict[str, Any], *keys: str) -> list[Any]:
+    return [x for key in keys for x in np.ravel(attrs.get(key, [])) if not isinstance(x, str)]
 
-    def load() -> Array:
-        scale = checks.finite("scale_factor", attrs.get("scale_factor", 1))
-        offset = checks.finite("add_offset", attrs.get("add_offset", 0))
 
-        def unpack(values: np.ndarray) -> np.ndarray:
-            missing = np.isin(values, np.array(fills).astype(values.dtype))
-            if str(attrs.get("_Unsigned")).lower() == "true" and values.dtype.kind == "i":
-                values = values.astype(f"u{values.itemsize}")
-            return np.where(missing, np.nan, values.astype(float) * scale + offset)
+class _Packing:
+    """How a variable's stored numbers become its values."""
 
-        return converted(variable.array, float, unpack)
+    def __init__(self, variable: Variable) -> None:
+        self.variable, self.attrs = variable, (attrs := variable.attrs)
+        self.fills = _numbers(attrs, *_FILLS)
+        self.is_unsigned = str(attrs.get("_Unsigned")).lower() == "true"
+        self.is_scaled = bool(attrs.keys() & {"scale_factor", "add_offset"})
+        both = _numbers(attrs, "valid_range")
+        both = both if len(both) == 2 else []
+        lows, highs = (
+            both[:1] or _numbers(attrs, "valid_min"),
+            both[1:] or _numbers(attrs, "valid_max"),
+        )
+        self.limits = [*((-1, x) for x in lows[:1]), *((1, x) for x in highs[:1])]
 
-    why = f"the value is missing: the file has its fill value {fills[0]:g} there." if fills else ""
+    def _counts(self, stored: Any) -> np.ndarray:
+        stored, size = np.asarray(stored), self.variable.dtype.itemsize
+        return (
+            stored.astype(f"u{size}") if self.is_unsigned and stored.dtype.kind == "i" else stored
+        )
+
+    def scaled(self, stored: Any) -> np.ndarray:
+        scale = checks.finite("scale_factor", self.attrs.get("scale_factor", 1))
+        offset = checks.finite("add_offset", self.attrs.get("add_offset", 0))
+        return np.asarray(self._counts(stored).astype(float) * scale + offset)
+
+    def _is_fill(self, stored: np.ndarray) -> np.ndarray:
+        with np.errstate(invalid="ignore", over="ignore"):
+            return np.isin(stored, np.array(self.fills).astype(stored.dtype))
+
+    def missing(self, stored: np.ndarray) -> np.ndarray:
+        """A limit is in stored units, unless it is a float beside packed integers."""
+        missing = self._is_fill(stored)
+        for side, limit in self.limits:
+            is_scaled = isinstance(limit, np.floating) and self.variable.dtype.kind != "f"
+            values = self.scaled(stored) if is_scaled else self._counts(stored)
+            missing |= (np.greater if side > 0 else np.less)(values, self._counts(limit))
+        return missing
+
+    def why_missing(self, index: tuple[int, ...]) -> str:
+        stored = np.asarray(self.variable.array[tuple(slice(i, i + 1) for i in index)])
+        if self._is_fill(stored).any():
+            return f"the value is missing: the file has its fill value {stored.item():g} there."
+        if self.missing(stored).any():
+            limits = ", ".join(f"{key} {self.attrs[key]}" for key in _LIMITS if key in self.attrs)
+            return (
+                f"the stored value {stored.item():g} lies outside the file's {limits}. Pick the "
+                "part before it, or correct that attribute."
+            )
+        return self.variable.why_missing(index)
+
+    def load(self, result: Variable) -> Array:
+        """Long ticks keep every digit: as integers, or else as floats from the first one on."""
+        stored, first = self.variable.array, 0
+        if (
+            stored.dtype.kind in "iu"
+            and stored.dtype.itemsize == 8
+            and stored.shape
+            and result.size
+        ):
+            if not self.is_scaled and not any(self.missing(part).any() for part in pieces(stored)):
+                return stored
+            head = next(pieces(stored))
+            first = next((int(n) for n in head[~self.missing(head)][:1] if is_long(int(n))), 0)
+            result.origin = first and float(self.scaled(first))
+        zero = self.scaled(0) if first else 0
+
+        def values(part: np.ndarray) -> np.ndarray:
+            counts = part.astype(np.int64) - first if first else part
+            return np.where(self.missing(part), np.nan, self.scaled(counts) - zero)
+
+        return converted(stored, float, values)
+
+
+def _time_unit(attrs: dict[str, Any]) -> tuple[str, str] | None:
+    """NumPy's unit of dates or durations, and the dates' origin. Plain `units` encode nothing."""
+    word, since, origin = str(attrs.get("units", "")).strip().partition(" since ")
+    unit = _UNITS.get(word := word.strip().lower()) or _UNITS.get(word.removesuffix("s"))
+    is_encoded = since or str(attrs.get("dtype", "")).startswith("timedelta64")
+    return (unit, origin.strip()) if unit and is_encoded else None
+
+
+def _as_time(variable: Variable, packing: _Packing, unit: Any, origin: str) -> Variable:
+    """Whole ticks stay exact. Any others become seconds, for dates from the first one on."""
+    attrs = {key: value for key, value in variable.attrs.items() if key != "units"}
+    attrs["decoded"] = variable.attrs["units"]
+    if variable.dtype.kind == "f" or packing.is_scaled:
+        values, second = (
+            _unpacked(variable, packing),
+            np.timedelta64(1, unit) / np.timedelta64(1, "s"),
+        )
+
+        def seconds() -> Array:
+            first = (
+                np.ravel(values.array[(slice(1),) * len(values.shape)])[:1].sum() if origin else 0
+            )
+            return converted(values.array, float, lambda part: (part - first) * second)
+
+        return replace(values, load=seconds, attrs=attrs)
+    dtype, start = np.dtype(f"{'M' if origin else 'm'}8[{unit}]"), 0
+    with suppress(ValueError, OverflowError):  # it only matters where dates label the shots
+        day = re.sub(r"(Z|\s*UTC|\+\d\d:?\d\d)$", "", origin or "1970")
+        start = int(np.datetime64(day, unit).astype(np.int64)) * bool(origin)
+
+    def times(part: np.ndarray) -> np.ndarray:
+        ticks, none = part.astype(np.int64), np.iinfo(np.int64).min
+        return np.where(packing.missing(part) | (ticks == none), none, ticks + start).view(dtype)
+
     return replace(
+        variable, dtype=dtype, load=lambda: converted(variable.array, dtype, times), attrs=attrs
+    )
+
+
+def _unpacked(variable: Variable, packing: _Packing) -> Variable:
+    if not variable.attrs.keys() & USED:
+        return variable
+    result: Variable = replace(
         variable,
         dtype=np.dtype(float),
-        load=load,
-        why_missing=lambda index: variable.why_missing(index) or why,
+        load=lambda: packing.load(result),
+        why_missing=packing.why_missing,
     )
+    return result
+
+
+def decoded(variable: Variable) -> Variable:
+    """The variable as its attributes say that it is meant."""
+    if variable.dtype.kind not in "iuf":
+        return variable
+    packing, blanks = _Packing(variable), [0]
+    if time := _time_unit(variable.attrs):
+        return _as_time(variable, packing, *time)
+    if any(variable.dims):  # only netCDF names them
+        blanks.append(_DEFAULT_FILLS.get(variable.dtype.str[1:], 0))
+    with suppress(ValueError):  # a bad scale is reported if the variable is used
+        variable.blanks = tuple(packing.scaled(np.array(blanks, variable.dtype)).tolist())
+    return _unpacked(variable, packing)

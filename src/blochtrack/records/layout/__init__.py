@@ -7,10 +7,10 @@ from dataclasses import replace
 from blochtrack.errors import InputError
 from blochtrack.records.arrays import sliced
 from blochtrack.records.contents import Contents, Request, Variable
-from blochtrack.records.layout import metadata, unused
-from blochtrack.records.layout.grid import GridSource
+from blochtrack.records.layout import labelled, metadata, unused
+from blochtrack.records.layout.grid import ClockAmongSamples, GridSource
 from blochtrack.records.layout.matrix import as_matrix
-from blochtrack.records.layout.names import USUAL, Channel, Finder, require_numbers
+from blochtrack.records.layout.names import USUAL, Channel, Finder, base, require_numbers
 from blochtrack.records.layout.rows import RowSource
 from blochtrack.records.layout.source import Source
 from blochtrack.records.options import Undecided, named
@@ -27,21 +27,19 @@ def words(names: Sequence[str]) -> list[str]:
 
 
 def _signals(finder: Finder) -> list[Variable]:
-    """The candidates, less clocks and counters."""
+    """The candidates, less clocks, counters and constants."""
     found = finder.candidates()
-    if len(found) > 50:
-        return found
-    return [
-        v for v in found if not (v.is_numeric and len(v.shape) == 1 and unused.is_clock(v.array))
-    ] or found
+    return found if not 1 < len(found) <= 50 else [v for v in found if not unused.is_no_signal(v)]
 
 
 def _undecided(finder: Finder, names: Sequence[str] | None, missing: str) -> Undecided:
-    contents, signals = finder.contents, _signals(finder)
+    contents, signals, pairs = finder.contents, _signals(finder), finder.pairs()
     signals.sort(
         key=lambda v: (-v.size, len(v.shape) == 1 and v.is_numeric and unused.is_label(v, v.array))
     )
-    choices: list[dict[str, object]] = [{"channels": [pair]}] if (pair := finder.pair()) else []
+    choices: list[dict[str, object]] = [{"channels": ["+".join(pair)]} for pair in pairs]
+    if len(usual := [v.name for v in signals if re.fullmatch("u[xyz]", base(v.name))]) > 1:
+        choices.insert(0, {"channels": usual})
     if (
         not contents.is_table
         and len(signals) > 2
@@ -51,10 +49,17 @@ def _undecided(finder: Finder, names: Sequence[str] | None, missing: str) -> Und
     if contents.is_table and len(signals) > _MOST_CHOICES:
         choices = [{"axes": ["time", "shot"]}, {"axes": ["shot", "time"]}]
     else:
-        choices += [{"channels": [v.name]} for v in signals[:_MOST_CHOICES]]
+        choices += [
+            {"channels": [v.name]}
+            for v in signals[:_MOST_CHOICES]
+            if not any(v.name in pair for pair in [*pairs, usual * (len(usual) > 1)])
+        ]
     listed, how = [v.name for v in contents.variables][:20], f"with {named('channels')}"
     if names is None:
-        return Undecided(f"several of {listed} could be the signal. Name it {how}.", choices)
+        return Undecided(
+            f"{'several' if signals else 'none'} of {listed} could be the signal. Name it {how}.",
+            choices,
+        )
     if contents.is_table and not any(finder.matches(name) for name in words(names)):
         above = f" The line above the numbers is {contents.above[:80]!r}." if contents.above else ""
         return Undecided(
@@ -76,9 +81,14 @@ def _unnamed_columns(finder: Finder, count: int | None) -> list[str] | None:
     """Without a header: the detectors in their order, perhaps after a clock."""
     contents = finder.contents
     columns = [v for v in finder.candidates() if v.is_numeric]
-    if len(columns) > 1 and not finder.options.time and unused.is_clock(columns[0].array):
-        finder.options = replace(finder.options, time=columns.pop(0).name)
-        contents.notes.append("The first column rises evenly, so it was read as the time.")
+    if len(columns) > 1 and unused.is_clock(columns[0].array):
+        is_index = unused.counts_rows(columns[0].array) and (count is None or finder.options.dt)
+        if finder.declines("time") or (is_index and not finder.options.time):
+            finder.roles[columns[0].name] = unused.role_of_clock(columns[0].array)
+            columns = columns[len(columns) > (count or 1) :]
+        elif not finder.options.time:
+            finder.options = replace(finder.options, time=columns.pop(0).name)
+            contents.notes.append("The first column rises evenly, so it was read as the time.")
     if (contents.above and not contents.attrs) or len(columns) != (count or 1):
         return None
     contents.notes.append("There is no header, so the columns were read in the detectors' order.")
@@ -100,23 +110,28 @@ def _stated_channels(finder: Finder, names: Sequence[str] | None) -> list[str] |
 
 def _unasked_channel(finder: Finder, others: list[Variable], any_column: bool) -> Channel | None:
     """A dataset `record`, a lone array, or a pair I and Q."""
-    is_table = finder.contents.is_table
+    is_table = finder.contents.is_table and all(len(v.shape) == 1 for v in others)
     only = None if is_table else finder.find("channels", "record")
     if not only and len(others) == 1 and (any_column or not is_table):
         only = others[0]
-    text = only.name if only else finder.pair() if len(others) == 2 else None
-    return None if text is None else finder.channel(text, only)
+    texts = [only.name] if only else ["+".join(pair) for pair in finder.pairs() if len(others) == 2]
+    return finder.channel(texts[0], only) if texts else None
 
 
-def _channels(finder: Finder, names: Sequence[str] | None) -> list[Channel]:
+def _channels(
+    finder: Finder, names: Sequence[str] | None
+) -> tuple[list[Channel], Sequence[str] | None]:
+    """The channels, and the names to look for among the labels of their axes."""
     stated = _stated_channels(finder, names)
     others = _signals(finder) if names is None else finder.candidates()
     wanted = stated or names or []
     found = [finder.channel(name, others[0] if len(others) == 1 else None) for name in wanted]
     if wanted and all(found):
-        return list(filter(None, found))
+        return list(filter(None, found)), names
+    if wanted and not any(found) and (array := labelled.with_labels(finder, wanted)):
+        return [*filter(None, [finder.channel(array.name)])], names if "+" in wanted[0] else wanted
     if not stated and not any(found) and (one := _unasked_channel(finder, others, names is None)):
-        return [one]
+        return [one], names
     raise _undecided(finder, stated or names, wanted[found.index(None)] if wanted else "")
 
 
@@ -172,7 +187,11 @@ def _is_rows(finder: Finder, first: Variable) -> bool:
         return True
     lengths = [] if finder.contents.is_table else finder.matches(options.lengths or "lengths")
     is_cut = (options.lengths or "").lower() == "nan" or any(v.size == 1 for v in lengths)
-    times = [] if finder.contents.is_table else finder.matches(*USUAL["time"])
+    times = (
+        []
+        if finder.contents.is_table or finder.declines("time")
+        else finder.matches(*USUAL["time"])
+    )
     has_short_shots = first.shape[1:] == (1, 1) or (
         len(first.shape) > 1 and any(v.shape == (1,) for v in times)
     )
@@ -185,7 +204,8 @@ def lay_out(contents: Contents, request: Request, names: Sequence[str] | None) -
     roles = finder.roles
     if _is_matrix(finder, names):
         finder = Finder(as_matrix(finder), request)
-    channels = _channels(finder, names)
+    arranged = labelled.arranged(finder, *_channels(finder, names))
+    channels = arranged.channels
     parts = [
         require_numbers(part, "iufc" if len(c.parts) == 1 else "iuf")
         for c in channels
@@ -198,12 +218,7 @@ def lay_out(contents: Contents, request: Request, names: Sequence[str] | None) -
                 f"'{part.name}' has the shape {part.shape} and '{first.name}' {first.shape}. Each "
                 "detector needs samples, and all the same number."
             )
-        if (
-            part.dims
-            and first.dims
-            and part.dims != first.dims
-            and sorted(part.dims) == sorted(first.dims)
-        ):
+        if part.dims != first.dims and sorted(part.dims) == sorted(first.dims):
             raise InputError(
                 f"'{part.name}' has the axes {part.dims} and '{first.name}' {first.dims}. Save "
                 "them in one order."
@@ -211,10 +226,17 @@ def lay_out(contents: Contents, request: Request, names: Sequence[str] | None) -
     dt = options.dt and options.dt / options.time_scale
     source: Source
     columns = _by_rows(finder, channels, len(names) if names else 1)
-    if columns or _is_rows(finder, first):
+    is_grid = len(first.shape) > 1 and "time" in arranged.kinds.values()
+    if columns or (_is_rows(finder, first) and not is_grid):
         source = RowSource(finder, columns or channels, dt)
     else:
-        source = GridSource(finder, channels, len(names) if names else None, dt)
+        try:
+            source = GridSource(finder, arranged, len(names) if names else None, dt)
+        except ClockAmongSamples as doubt:
+            if not finder.declines("time") or options.channels or contents.is_table:
+                raise
+            rest = replace(options, channels=doubt.choices[0]["channels"])
+            return lay_out(contents, replace(request, options=rest), names)
     source.notes += [*contents.notes, *metadata.unapplied_scales(finder, first)]
     source.contents, source.roles = contents, finder.roles | roles
     return source

@@ -1,32 +1,14 @@
 """Which axis of an array is which, where the user has not said."""
 
-import re
+import math
 
+import numpy as np
+
+from blochtrack.records.contents import Variable
 from blochtrack.records.options import Undecided, named
 
 _SHORT = 3  # an axis this short is as likely I and Q, or detectors, as shots or time
-_MEANINGS = {
-    "time": r"(t|times?|samples?|timestamps?)([\W_].*)?|.*_time",
-    "detector": r"detectors?|channels?",
-    "iq": r"iq|quadratures?|complex|ri",
-}
-
-
-def from_names(dims: tuple[str, ...], time: str | None) -> list[str] | None:
-    """By a file's names of the dimensions, if one of them is the time."""
-    axes = [
-        "time"
-        if dim == time
-        else next(
-            (axis for axis, words in _MEANINGS.items() if re.fullmatch(words, dim.lower())), "shot"
-        )
-        for dim in dims
-    ]
-    return (
-        axes
-        if axes.count("time") == 1 and all(axes.count(axis) <= 1 for axis in _MEANINGS)
-        else None
-    )
+_SIGMAS = 5  # from which the values are said to contradict a reading
 
 
 def _detector_axis(shape: tuple[int, ...], detectors: int | None) -> int | None:
@@ -49,19 +31,57 @@ def _axis_of_times(shape: tuple[int, ...], free: list[int], times: int | None) -
     return next((i for size in sizes for i in free[::-1] if shape[i] == size), None)
 
 
-def _short_end(shape: tuple[int, ...], axes: list[str], position: int, real: bool) -> Undecided:
-    kinds = ["iq"] * (shape[position] == 2 and real) + ["detector"] * ("detector" not in axes)
-    return Undecided(
-        f"the shape {shape} has an axis of only {shape[position]} values at its end. State its "
-        f"order with {named('axes')}, such as shot,time,iq, or pick a slice with "
-        f"{named('channels')}.",
-        [*({"axes": _with(shape, position, kind)} for kind in kinds), {"axes": axes}],
+def _suggests_more(values: np.ndarray, is_time: bool) -> bool:
+    """Whether values[..., long axis, short axis] are unlike shots of a few samples, or a few shots.
+
+    Shots are independent of their neighbours, and alike.
+    """
+    centred = values - (means := values.mean(axis=tuple(range(values.ndim - 1))))
+    spreads, count = (
+        np.sqrt((abs(centred) ** 2).reshape(-1, len(means)).mean(axis=0)),
+        values[..., 0].size,
     )
+    if is_time:
+        near = (centred[..., 1:, :] * centred[..., :-1, :].conj()).real.mean() / (
+            spreads @ spreads + 1e-300
+        )
+        return values.ndim > 2 and abs(near) * len(means) > max(_SIGMAS / math.sqrt(count), 0.1)
+    apart = max(np.ptp(spreads), abs(means - means[0]).max()) / (spreads.max() + 1e-300)
+    return bool(apart > max(_SIGMAS / math.sqrt(count), 0.2))
 
 
-def from_sizes(
-    shape: tuple[int, ...], detectors: int | None, times: int | None, real: bool
-) -> list[str]:
+def check_short_end(array: Variable, axes: list[str], real: bool, is_doubted: bool) -> list[str]:
+    """A note on a short last axis, or an error if it is likelier I and Q, or detectors."""
+    shape = array.shape
+    position = max(
+        i for i, axis in enumerate(axes) if axis == "time" or (axis == "shot" and shape[i] > 1)
+    )
+    is_time = axes[position] == "time"
+    if shape[position] > _SHORT or max(shape) <= _SHORT or not (is_time or len(shape) > 2):
+        return []
+    kinds = ["iq"] * (shape[position] == 2 and real) + ["detector"] * ("detector" not in axes)
+    if position and shape[position] > 1 and not is_doubted:
+        box = (
+            *[slice(16)] * (position - 1),
+            slice(4096),
+            slice(None),
+            *[slice(1)] * (len(shape) - position - 1),
+        )
+        values = np.asarray(array.array[box])
+        is_doubted = _suggests_more(values.reshape(values.shape[: position + 1]), is_time)
+    if kinds and is_doubted:
+        raise Undecided(
+            f"the shape {shape} has an axis of only {shape[position]} values at its end. State its "
+            f"order with {named('axes')}, such as shot,time,iq, or pick a slice with "
+            f"{named('channels')}.",
+            [*({"axes": _with(shape, position, kind)} for kind in kinds), {"axes": axes}],
+        )
+    return [
+        f"Its last axis has only {shape[position]} values. If they are I and Q, name that axis iq."
+    ] * ("iq" in kinds)
+
+
+def from_sizes(shape: tuple[int, ...], detectors: int | None, times: int | None) -> list[str]:
     """Shots, then time, then the detectors if they share the array; or what the sizes prove."""
     detector = _detector_axis(shape, detectors)
     axes = ["detector" if i == detector else "shot" for i in range(len(shape))]
@@ -70,11 +90,6 @@ def from_sizes(
     proven = _axis_of_times(shape, free, times)
     time = (long or free)[-1] if proven is None else proven
     axes[time] = "time"
-    if max(shape[i] for i in free) > _SHORT:
-        if proven is None and shape[time] <= _SHORT:
-            raise _short_end(shape, axes, time, real)
-        if len(shape) > 2 and axes[-1] == "shot" and 1 < shape[-1] <= _SHORT:
-            raise _short_end(shape, axes, len(shape) - 1, real)
     return axes
 
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from blochtrack.records.arrays import Array, converted
 from blochtrack.records.contents import Variable, is_long
+from blochtrack.records.formats.packing import attribute
 
 _STAMP = re.compile(r"(\d{4}-\d\d-\d\d[T ])?\d\d:\d\d:\d\d.*")
 
@@ -16,8 +17,8 @@ def _first(variable: Variable) -> np.ndarray:
 
 
 def _texts(variable: Variable, values: np.ndarray) -> np.ndarray:
-    if values.dtype.kind == "S":
-        return np.char.decode(values, "utf-8", "replace")
+    if values.dtype.kind in "SO":
+        return np.array([attribute(value) for value in values.tolist()], str)
     return (variable.words(values) if variable.words else values).astype(str)
 
 
@@ -39,13 +40,17 @@ def from_first(variable: Variable) -> Variable:
     """Such a clock counted from its first value, dates in seconds. Anything else stays as it is."""
     if not variable.size or not variable.shape:
         return variable
-    if variable.is_text or variable.dtype.kind in "US":
+    if variable.is_text or variable.dtype.kind in "USO":
         if stamp := _STAMP.fullmatch(_texts(variable, _first(variable))[0]):
-            return Variable.of(variable.name, _seconds(variable, "" if stamp[1] else "1970-01-01T"))
+            return Variable.of(
+                variable.name,
+                _seconds(variable, "" if stamp[1] else "1970-01-01T"),
+                dims=variable.dims,
+            )
     elif variable.dtype.kind in "Mm":
         zero = _first(variable)[0] if variable.dtype.kind == "M" else np.timedelta64(0, "s")
         seconds = converted(variable.array, float, lambda a: (a - zero) / np.timedelta64(1, "s"))
-        return Variable.of(variable.name, seconds)
+        return Variable.of(variable.name, seconds, dims=variable.dims)
     elif variable.array.dtype.kind in "iu" and is_long(first := int(_first(variable)[0])):
         ticks = converted(variable.array, np.int64, lambda a: a.astype(np.int64) - first)
         return replace(variable, load=lambda: ticks, origin=first)

@@ -11,26 +11,35 @@ from blochtrack.records import arrays
 from blochtrack.records.contents import Variable, check_size
 from blochtrack.records.layout import axes, metadata, unused
 from blochtrack.records.layout.dates import kept_origin
+from blochtrack.records.layout.labelled import Arranged
 from blochtrack.records.layout.labels import as_labels
-from blochtrack.records.layout.names import Channel, Finder, require_numbers
+from blochtrack.records.layout.names import USUAL, Finder, require_numbers, sliced_alike
 from blochtrack.records.layout.rows import at_rows
 from blochtrack.records.layout.source import Source
 from blochtrack.records.layout.timing import sample_width
 from blochtrack.records.options import AXIS_NAMES, NO, Undecided, named
 
 
+class ClockAmongSamples(Undecided):
+    """Its one choice names the clock and the rest of the array."""
+
+
 class GridSource(Source):
     def __init__(
-        self, finder: Finder, channels: list[Channel], detectors: int | None, dt: float | None
+        self, finder: Finder, arranged: Arranged, detectors: int | None, dt: float | None
     ) -> None:
-        self.finder, self.arrays, self.notes = finder, channels, []
-        first = channels[0].parts[0]
-        self.shape = first.shape
-        time = metadata.times(finder, first)
-        self.axes = self._stated_axes(first, bool(time)) or self._guessed_axes(time, detectors)
-        self._set_channels(first)
-        if not time and not finder.options.time and first.dims:
-            time = finder.picked("time", first.dims[self.axes.index("time")] or "?")
+        self.finder, self.arrays, self.notes = finder, arranged.channels, []
+        first = self.arrays[0].parts[0]
+        self.shape, self.blanks = first.shape, first.blanks
+        time = self._times(first, arranged.kinds)
+        stated = self._stated_axes(first, arranged.kinds, bool(time))
+        self.axes = stated or self._guessed_axes(arranged.kinds, time, detectors)
+        self._set_channels(first, arranged.detectors)
+        time = (
+            sliced_alike(time, first, self.axes.index("time"), rising=True)
+            if time and len(time.shape) == 1
+            else time
+        )
         shots, samples = math.prod(self.shot_shape), self.shape[self.axes.index("time")]
         check_size(shots, shots * samples)
         self.labels, self.starts = np.arange(shots), np.zeros(shots)
@@ -46,41 +55,74 @@ class GridSource(Source):
         self.extras = {
             key: self._per_shot(v) for key in ("prepared", "outcomes") if (v := finder.helper(key))
         }
-        if not time and not finder.options.time:
+        if not time and not finder.options.time and metadata.beside(finder, first, "_t0dt") is None:
             self._check_unused(samples)
         self._check_first_rows(samples)
 
-    def _stated_axes(self, first: Variable, has_time: bool) -> list[str] | None:
+    def _times(self, first: Variable, kinds: dict[int, str]) -> Variable | None:
+        """Where the time has a named dimension, its times are a coordinate of that one."""
+        finder, axis = self.finder, next((i for i in kinds if kinds[i] == "time"), None)
+        dim = "" if axis is None or finder.options.time else first.dims[axis]
+        usual = finder.matches(*USUAL["time"])
+        if not dim or any(dim in v.dims or not any(v.dims) for v in usual):
+            return metadata.times(finder, first)
+        along = [v for v in finder.contents.variables if v.dims == (dim,)]
+        own = [v for v in along if v.dtype.kind in "Mm" or "decoded" in v.attrs][:1]
+        for time in own or finder.matches(dim)[:1]:
+            finder.roles[time.name] = "time"
+            return metadata.as_times(finder, time)
+        return None
+
+    def _stated_axes(
+        self, first: Variable, kinds: dict[int, str], has_time: bool
+    ) -> list[str] | None:
         """As the user, the file's names or the file's kind give them."""
-        options = self.finder.options
-        if stated := options.axes or axes.from_names(first.dims, options.time):
-            return stated
+        if self.finder.options.axes:
+            return self.finder.options.axes
+        if "time" in kinds.values():
+            return [kinds.get(i, "shot") for i in range(len(self.shape))]
         if len(self.shape) == 3 and metadata.beside(self.finder, first, "_N") is not None:
             return ["time", "iq" if self.shape[1] == 2 else "shot", "shot"]  # as in Labber's logs
         is_two_columns = self.shape[1:] == (2,) and [c.paired for c in self.arrays] == [False]
         if (
             is_two_columns
             and not has_time
+            and not kinds
             and unused.is_clock(arrays.sliced(first.array, [slice(None), 0]))
         ):
             return ["time", "shot"]  # `_check_first_rows` says what to do
         return None
 
-    def _guessed_axes(self, time: Variable | None, detectors: int | None) -> list[str]:
-        paired = self.arrays[0].paired
-        if paired and detectors not in self.shape:
+    def _guessed_axes(
+        self, kinds: dict[int, str], time: Variable | None, detectors: int | None
+    ) -> list[str]:
+        """By the sizes of the axes that the file does not explain."""
+        first, paired = self.arrays[0].parts[0], self.arrays[0].paired or "iq" in kinds.values()
+        others = tuple(size for i, size in enumerate(self.shape) if i not in kinds)
+        is_doubted = detectors is None or bool(self.finder.options.iq_angle and not paired)
+        if paired and detectors not in others:
             detectors = 1  # two detectors may be the quadratures of one channel
-        sharing = (detectors or 1) if len(self.arrays) == 1 else None
-        found = axes.from_sizes(self.shape, sharing, time.size if time else None, not paired)
+        is_shared = len(self.arrays) == 1 and "detector" not in kinds.values()
+        guessed = iter(
+            axes.from_sizes(
+                others or (1,), (detectors or 1) if is_shared else None, time.size if time else None
+            )
+        )
+        found = [kinds.get(i) or next(guessed) for i in range(len(self.shape))]
+        is_proven = time and found[-1] == "time" and self.shape[-1] in (time.size, time.size - 1)
+        ends = (
+            [] if kinds or is_proven else axes.check_short_end(first, found, not paired, is_doubted)
+        )
         if any(axis == "shot" and size > 1 for axis, size in zip(found, self.shape, strict=True)):
             self.notes.append(
                 f"Read the shape {self.shape} as {','.join(found)}. State any other order with "
                 f"{named('axes')}."
             )
+        self.notes += ends
         return found
 
-    def _set_channels(self, first: Variable) -> None:
-        if len(self.axes) != len(self.shape):
+    def _set_channels(self, first: Variable, labels: list[str]) -> None:
+        if len(self.axes) != len(self.shape) or "time" not in self.axes:
             raise InputError(
                 f"{named('axes')} {','.join(self.axes)} names {len(self.axes)} axes, but "
                 f"'{first.name}' has the shape {self.shape}. Name each axis; shot may be repeated."
@@ -92,7 +134,7 @@ class GridSource(Source):
                 f"{self.shape} has not. Check {named('axes')}."
             )
         self.each = dict(sizes).get("detector", 1)
-        self.channels = [
+        self.channels = labels or [
             f"{c.name} {k + 1}" if self.each > 1 else c.name
             for c in self.arrays
             for k in range(self.each)
@@ -105,8 +147,15 @@ class GridSource(Source):
             len(self.lengths),
             metadata.ticks_per_unit(self.finder, self.arrays[0].parts[0], time),
         )
-        array, offsets = time.array, np.zeros(1, int)
         own = [axis for axis in self.axes if axis in ("shot", "time")]
+        dims = [
+            d for d, a in zip(self.arrays[0].parts[0].dims, self.axes, strict=False) if a in own
+        ]
+        if len(time.dims) > 1 and sorted(time.dims) == sorted(set(dims)):
+            time = time.viewed(
+                arrays.permuted(time.array, [time.dims.index(d) for d in dims]), origin=time.origin
+            )
+        array, offsets = time.array, np.zeros(1, int)
         if (
             shots > 1
             and list(time.shape)
@@ -195,7 +244,22 @@ class GridSource(Source):
         )
 
     def _per_shot(self, variable: Variable) -> np.ndarray:
-        values = variable.whole()
+        """In the order of the shots, also if it has other dimensions or the channel is a slice."""
+        first = self.arrays[0].parts[0]
+        own = [i for i, axis in enumerate(self.axes) if axis == "shot"]
+        values = (sliced_alike(variable, first, own[0]) if len(own) == 1 else variable).whole()
+        dims = [first.dims[i] for i in own] if first.dims and not first.picks else []
+        if (
+            len(set(dims)) == len(dims) > 1
+            and all(variable.dims)
+            and set(variable.dims) & set(dims)
+        ):
+            order = [*dims, *(dim for dim in variable.dims if dim not in dims)]
+            values = values.transpose([variable.dims.index(d) for d in order if d in variable.dims])
+            values = np.expand_dims(
+                values, [i for i, d in enumerate(dims) if d not in variable.dims]
+            )
+            values = np.broadcast_to(values, (*self.shot_shape, *values.shape[len(dims) :]))
         return as_labels(variable, values) if variable.is_text and variable.words else values
 
     def _check_unused(self, samples: int) -> None:
@@ -209,8 +273,12 @@ class GridSource(Source):
                 continue
             if variable.size == samples:
                 unused.check_clock(variable, column, np.zeros(1, int))
-                self.finder.roles[variable.name] = "ignored: an even clock"
-            elif not self.finder.options.axes and unused.TIME_LIKE.search(variable.name):
+                self.finder.roles[variable.name] = unused.role_of_clock(column)
+            elif self.dt and "stamp" in variable.name.lower():
+                self.finder.roles[variable.name] = "ignored: it dates the shots"
+            elif not (self.finder.options.axes or any(variable.dims)) and unused.TIME_LIKE.search(
+                variable.name
+            ):
                 raise Undecided(
                     f"'{variable.name}' looks like a clock, but along another axis than the last. "
                     f"Give {named('time')} as '{variable.name}', or as no to ignore it.",
@@ -226,11 +294,27 @@ class GridSource(Source):
         if unused.is_clock(first) and not unused.is_clock(second):
             name, form = self.arrays[0].name, "[:,{}]" if self.axes[0] == "time" else "[{}]"
             choice = {"time": name + form.format(0), "channels": [name + form.format("1:")]}
-            raise Undecided(
+            raise ClockAmongSamples(
                 f"'{choice['time']}' looks like a clock. Give it as {named('time')}, and "
                 f"'{choice['channels'][0]}' as {named('channels')}.",
                 [choice],
             )
+
+    def slice_before(self, unfinished: np.ndarray) -> tuple[str, int]:
+        """The channels that leave out the shots of this mask, and the number of shots that stay."""
+        firsts = np.argwhere(unfinished.reshape(self.shot_shape)).min(axis=0)
+        best = int(np.argmax(firsts / self.shot_shape))
+        axis = [i for i, name in enumerate(self.axes) if name == "shot"][best]
+        index, kept = (
+            f"[{':,' * axis}:{firsts[best]}]",
+            len(unfinished) // self.shot_shape[best] * firsts[best],
+        )
+        if self.arrays[0].parts[0].picks or self.finder.options.shape:
+            return f"a slice that ends before index {firsts[best]} along axis {axis}", int(kept)
+        if self.finder.contents.matrix or "*" in "".join(self.finder.options.channels or ()):
+            return f"'{''.join(self.finder.options.channels or ())}{index}'", int(kept)
+        sliced = ("+".join(part.name + index for part in c.parts) for c in self.arrays)
+        return f"'{','.join(sliced)}'", int(kept)
 
     def _index(self, shot: Sequence[Any], **others: Any) -> tuple[Any, ...]:
         shots = iter(shot)

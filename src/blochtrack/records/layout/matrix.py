@@ -9,17 +9,13 @@ import numpy as np
 
 from blochtrack.errors import InputError
 from blochtrack.records.arrays import side_by_side
-from blochtrack.records.contents import Contents, Variable
+from blochtrack.records.contents import Contents, Variable, plain
 from blochtrack.records.layout import unused
-from blochtrack.records.layout.names import Finder
-from blochtrack.records.options import NO, Undecided, named
+from blochtrack.records.layout.breaks import check_skipped
+from blochtrack.records.layout.names import USUAL, Finder
+from blochtrack.records.options import Undecided, named
 
 _INDEX = re.compile(r"|unnamed: 0|index|__index_level_\d+__", re.IGNORECASE)  # as pandas saves it
-
-
-def _counts_rows(variable: Variable) -> bool:
-    head = np.asarray(variable.array[:1000].real, float)
-    return len(head) > 4 and head[0] in (0, 1) and bool((np.diff(head) == 1).all())
 
 
 def _sample_columns(finder: Finder, along: str, kept: list[Variable]) -> list[Variable]:
@@ -35,21 +31,25 @@ def _sample_columns(finder: Finder, along: str, kept: list[Variable]) -> list[Va
             and variable.is_numeric
             and unused.is_clock(variable.array)
         )
-        if is_clock and not _counts_rows(variable):
+        if finder.declines("time") and plain(variable.name) in USUAL["time"]:
+            finder.roles[variable.name] = f"ignored: {named('time')} is no"
+        elif is_clock and not unused.counts_rows(variable.array):
             if not options.time and "time" not in finder.roles.values():
                 kept.append(replace(variable, name="t"))
                 finder.roles[variable.name] = "time"
                 contents.notes.append(
                     f"Column '{variable.name}' rises evenly, so it was read as the time."
                 )
-            elif options.time != NO:
+            elif not finder.declines("time"):
                 raise InputError(
                     f"column '{variable.name}' is a second clock. Give {named('time')} as no, "
                     f"state {named('dt')}, and pick the samples with {named('channels')}, as in "
                     "[:,::2]."
                 )
-        elif is_index or (variable is others[0] and variable in outer and _counts_rows(variable)):
-            if is_clock and options.time != NO:
+        elif is_index or (
+            variable is others[0] and variable in outer and unused.counts_rows(variable.array)
+        ):
+            if is_clock and not finder.declines("time"):
                 unused.check_clock(variable, variable.array, np.zeros(1, int))
             finder.roles[variable.name] = "ignored: it counts the rows"
         elif variable.is_numeric or (variable not in outer and variable.words):
@@ -98,18 +98,14 @@ def as_matrix(finder: Finder) -> Contents:
             f"no column of numbers is left for the samples. Check {named('axes')} and "
             f"{named('channels')}."
         )
-    if along == "time" and options.shot != NO:
+    if along == "time" and not finder.declines("shot"):
         for variable in (v for v in kept if finder.roles.get(v.name) == "shot"):
             raise InputError(
                 f"'{variable.name}' labels the rows, so they are no matrix. Leave {named('axes')} "
                 f"out, and name the columns with {named('channels')}."
             )
-    if along == "time" and "time" not in finder.roles.values() and options.shot != NO:
-        for _, _, line in contents.skipped[:1]:
-            raise InputError(
-                f"row {line} is skipped, in the midst of samples without times. Remove it, or give "
-                f"{named('shot')} as no to read on."
-            )
+    if along == "time" and "time" not in finder.roles.values():
+        contents.notes += check_skipped(finder, np.zeros(1, int), columns[0].size)
     if along == "shot" and contents.has_header and not options.time:
         with suppress(ValueError):
             times = np.array([float(v.name.replace(",", ".")) for v in columns])

@@ -15,7 +15,7 @@ from blochtrack.records.layout.timing import sample_width
 from blochtrack.records.options import NO, Undecided, named
 
 WIDTHS = (
-    "dt|deltat|deltax|timestep|(x|wf|time)?inc(rement)?"
+    "dt|deltat|deltax|timestep|(x|t|wf|time)?inc(rement)?"
     "|(sampl(e|ing)|horiz(ontal)?)(interval|period)"
 )
 RATES = "fs|sampl(e|ing)(rate|freq(uency)?)"
@@ -107,7 +107,8 @@ def _clock(
     key, width = widths[0]
     width = checks.positive(f"the file's {key}", width)
     finder.roles[key] = "sample width"
-    if base(key) == "dt" and not finder.contents.is_table and key not in channel.attrs:
+    is_binding = not (finder.contents.is_table or key in channel.attrs or finder.declines("time"))
+    if base(key) == "dt" and is_binding:
         if given and abs(given / width - 1) > 1e-3:
             raise InputError(
                 f"the file's '{key}' is {width:.8g}, but {named('dt')} asks for {given:.8g} in the "
@@ -166,8 +167,17 @@ def times(finder: Finder, channel: Variable) -> Variable | None:
         and not any(v.name.startswith(f"{finder.group}/") for v in finder.matches(*USUAL["time"]))
     ):
         return None
-    if not (time := finder.helper("time")):
-        return None
+    return (time := finder.helper("time")) and as_times(finder, time)
+
+
+def as_times(finder: Finder, time: Variable) -> Variable:
+    """As numbers, with a note on their unit."""
+    if unit := time.attrs.get("decoded"):
+        finder.contents.notes.append(f"'{time.name}' is in {unit}, and was converted to seconds.")
+    elif unit := time.attrs.get("units") or time.attrs.get("unit"):
+        finder.contents.notes.append(
+            f"'{time.name}' has the unit '{unit}', which only {named('time_scale')} converts."
+        )
     if (time := from_first(time)).is_text:
         raise Undecided(
             f"'{time.name}' holds text that is no time like 2024-01-31T12:00:00.5. Give "
@@ -180,7 +190,7 @@ def times(finder: Finder, channel: Variable) -> Variable | None:
 def ticks_per_unit(finder: Finder, channel: Variable, time: Variable) -> float:
     """A lock-in counts in ticks of its clock base. A `time_scale` below 1 converts them itself."""
     for key, rate in entries(finder, channel, "clockbase"):
-        is_ticks = finder.options.time or time.dtype.kind in "iu"
+        is_ticks = finder.options.time or time.array.dtype.kind in "iu"
         if rate > 0 and is_ticks and not 0 < finder.options.time_scale < 1:
             finder.roles[key] = "ticks in a second"
             return rate

@@ -16,7 +16,7 @@ from blochtrack.records.paths import natural
 
 USUAL = {"time": ("t", "time", "times"), "shot": ("shot",), "lengths": ("lengths",)}
 _INDEXED = re.compile(r"(.*?)\s*\[([-\d\s:,.]+)\]")
-_PAIRS = ("i", "q"), ("re", "im"), ("real", "imag")
+PAIRS = {"i": "q", "re": "im", "real": "imag"}
 
 
 def base(name: str) -> str:
@@ -109,10 +109,17 @@ class Finder:
         taken = {name for names in USUAL.values() for name in names} | {"dt"}
         taken |= {base(_INDEXED.sub(r"\1", name)) for name in stated if name}
         names = {v.name for v in self.contents.variables}
+        coordinates = {
+            name
+            for v in self.contents.variables
+            for name in str(v.attrs.get("coordinates", "")).split()
+        }
+        traces = [v for v in self.contents.variables if f"{v.name}_t0dt" in names]  # of Labber
         others = [
             v
-            for v in self.contents.variables
+            for v in traces or self.contents.variables
             if base(v.name) not in taken
+            and v.name not in coordinates
             and (v.size > 1 or self.contents.is_table)
             and v.dims != (v.name,)
             and not (v.name.endswith(("_N", "_t0dt")) and v.name.rpartition("_")[0] in names)
@@ -187,6 +194,9 @@ class Finder:
             picks=tuple(
                 range(n)[e] for n, e in zip(whole.shape, index, strict=True) if isinstance(e, slice)
             ),
+            whole_shape=tuple(
+                n for n, e in zip(whole.shape, index, strict=True) if isinstance(e, slice)
+            ),
             why_missing=why_missing,
         )
 
@@ -205,15 +215,28 @@ class Finder:
         variable = self.picked("channels", text, lone)
         return Channel(variable.name, [variable]) if variable else None
 
-    def pair(self) -> str | None:
-        """Two variables whose names say that they are I and Q."""
-        names = {base(v.name): v.name for v in self.candidates()}
-        return next((f"{names[i]}+{names[q]}" for i, q in _PAIRS if {i, q} <= names.keys()), None)
+    def pairs(self) -> list[tuple[str, str]]:
+        """The variables whose names say that they are I and Q, such as I_g and Q_g."""
+        words = {tuple(re.findall(r"[^\W\d_]+|.", plain(v.name))): v for v in self.candidates()}
+        return [
+            (variable.name, other.name)
+            for name, variable in words.items()
+            for k, word in enumerate(name)
+            if (other := words.get((*name[:k], PAIRS.get(word, ""), *name[k + 1 :])))
+            and other.shape == variable.shape
+        ]
+
+    def declines(self, key: str) -> bool:
+        """Whether the option is `no`, and that is not the name of a variable."""
+        text = getattr(self.options, key) or ""
+        return text.lower() == NO and all(v.name != text for v in self.contents.variables)
 
     def helper(self, key: str) -> Variable | None:
         """The variable that an option names, or else the one with the usual name."""
         text = getattr(self.options, key)
-        if text and text.lower() in (NO, GAPS, "nan") and not self.matches(text):
+        if self.declines(key) or (
+            text and text.lower() in (GAPS, "nan") and not self.matches(text)
+        ):
             return None
         if text and not (variable := self.picked(key, text)):
             raise InputError(
@@ -227,6 +250,24 @@ class Finder:
 
     def suggestion(self, text: str, among: Sequence[Variable] = ()) -> str:
         return suggest(text, [v.name for v in among or self.contents.variables])
+
+
+def sliced_alike(
+    variable: Variable, channel: Variable, axis: int, rising: bool = False
+) -> Variable:
+    """What has a row for each place along an axis of the channel, cut as the channel was.
+
+    Times stay `rising`, since a slice that reverses the samples says that they were stored so.
+    """
+    if not channel.picks or variable.picks or variable.shape[:1] != (channel.whole_shape[axis],):
+        return variable
+    picks = channel.picks[axis]
+    picks = picks[::-1] if rising and picks.step < 0 else picks
+    index = slice(picks.start, picks.stop if picks.stop >= 0 else None, picks.step)
+    return variable.viewed(
+        arrays.sliced(variable.array, [index, *[slice(None)] * (len(variable.shape) - 1)]),
+        origin=variable.origin,
+    )
 
 
 def distinct(variables: list[Variable]) -> list[Variable]:

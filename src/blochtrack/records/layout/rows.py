@@ -1,7 +1,6 @@
 """Records with a row for each sample, whose shots follow one another or are interleaved."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -9,14 +8,15 @@ import numpy as np
 from blochtrack.errors import InputError
 from blochtrack.records import arrays
 from blochtrack.records.arrays import PIECE, Array
-from blochtrack.records.contents import COMMENT, EMPTY, HEADER, Variable, check_size
+from blochtrack.records.contents import HEADER, Variable, check_size
 from blochtrack.records.layout import metadata, unused
+from blochtrack.records.layout.breaks import check_skipped
 from blochtrack.records.layout.dates import from_first, kept_origin
 from blochtrack.records.layout.labels import as_labels
-from blochtrack.records.layout.names import Channel, Finder, require_numbers
+from blochtrack.records.layout.names import Channel, Finder, require_numbers, sliced_alike
 from blochtrack.records.layout.source import Source
 from blochtrack.records.layout.timing import sample_width
-from blochtrack.records.options import GAPS, NO, Undecided, named
+from blochtrack.records.options import NO, named
 
 MAX_INTERLEAVED_ROWS = 10**8
 
@@ -56,12 +56,16 @@ class RowSource(Source):
         self.order: np.ndarray | None = None  # of the rows, if shots are interleaved
         self.channels, self.paired = [c.name for c in channels], [c.paired for c in channels]
         first = channels[0].parts[0]
-        self.rows, self.original = first.size, channels
+        self.rows, self.original, self.blanks = first.size, channels, first.blanks
         time, shot = metadata.times(finder, first), finder.helper("shot")
         if shot and shot.size != self.rows and not finder.options.shot:
             shot = None
         self.labels: np.ndarray = np.zeros(0, int)
-        times = self._column(time, 1) if time else None
+        times = (
+            self._column(sliced_alike(time, first, int(np.argmax(first.shape)), True), 1)
+            if time
+            else None
+        )
         self.offsets = (
             self._labelled(shot, times is not None) if shot else self._unlabelled(first, times)
         )
@@ -80,7 +84,7 @@ class RowSource(Source):
             axis = int(np.argmax(first.shape))
             self.dt, start, self.stride = metadata.clock(finder, first, axis, dt, self.notes)
             self.starts = np.full(len(self.offsets), start)
-            self._check_skipped()
+            self.notes += check_skipped(finder, self.offsets, self.rows)
         self.extras = {
             key: self._per_shot(v) for key in ("prepared", "outcomes") if (v := finder.helper(key))
         }
@@ -106,8 +110,7 @@ class RowSource(Source):
         )
 
     def _sorted(self, variable: Variable) -> Variable:
-        column = self._in_order(self._column(variable))
-        return replace(variable, shape=column.shape, load=lambda: column)
+        return variable.viewed(self._in_order(self._column(variable)))
 
     def _labelled(self, variable: Variable, has_time: bool) -> np.ndarray:
         """The shots' first rows, in the order in which they begin."""
@@ -172,42 +175,12 @@ class RowSource(Source):
             )
         return np.union1d(0, marks)
 
-    def _check_skipped(self) -> None:
-        """Without times, a skipped line in a shot could hide a sample or a new shot."""
-        if (self.finder.options.shot or "").lower() == NO:
-            return
-        skipped = self.finder.contents.skipped
-        skipped = skipped[~np.isin(skipped[:, 0], self.offsets)]
-        blocks = np.diff(np.unique(skipped[:, 0]), prepend=0, append=self.rows)
-        like_shots = (
-            len(self.offsets) == 1
-            and len(blocks) > 2
-            and blocks.min() >= (2 if np.ptp(blocks) == 0 else 8)
-        )
-        for _, kind, line in skipped[(skipped[:, 1] != EMPTY) | like_shots][:1]:
-            what = {HEADER: "repeats the header", COMMENT: "is a comment", EMPTY: "is empty"}[kind]
-            remedy = (
-                "Remove it, or add a column t."
-                if "shot" in self.finder.roles.values()
-                else (
-                    f"Give {named('shot')} as gaps if a new shot starts there, or as no to read on."
-                )
-            )
-            raise Undecided(
-                f"row {line} {what}, in the midst of samples without times. {remedy}",
-                [{"shot": GAPS}, {"shot": NO}],
-            )
-        if len(skipped):
-            self.notes.append(
-                f"Skipped empty rows between samples, first at row {skipped[0, 2]}. If they stand "
-                "for missing samples or start a new shot, the states after them are wrong: add a "
-                f"column t, or give {named('shot')} as gaps."
-            )
-
     def _check_unused(self, has_time: bool, has_shot: bool) -> None:
         finder = self.finder
         for variable in finder.contents.variables:
             same = variable.size == self.rows == max(variable.shape, default=0)
+            if same and variable.dtype.kind in "Mm" and not has_time:
+                finder.roles.setdefault(variable.name, "ignored: a clock")
             if variable.name in finder.roles or not same or variable.dtype.kind not in "iufUS":
                 continue
             column = arrays.squeezed(variable.array)
@@ -217,7 +190,7 @@ class RowSource(Source):
                 continue
             if unused.is_clock(column := arrays.squeezed(from_first(variable).array)):
                 unused.check_clock(variable, column, self.offsets)
-                finder.roles[variable.name] = "ignored: an even clock"
+                finder.roles[variable.name] = unused.role_of_clock(column)
 
     def _per_shot(self, variable: Variable) -> np.ndarray:
         """From a value for each shot, or from a column that is constant or else empty in a shot."""

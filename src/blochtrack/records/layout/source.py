@@ -14,6 +14,7 @@ class Source(ABC):
     starts: np.ndarray  # the file's time of each shot's first sample
     dt: float | None = None  # in the file's unit, if it has times
     stride = 1  # of a slice along the time, where the option `dt` is the width before it
+    blanks: tuple[float, ...] = ()  # what is read where nothing was written
     channels: list[str]
     paired: list[bool]  # whether each channel has I and Q
     notes: list[str]  # what the reader had to assume

@@ -42,6 +42,31 @@ def is_clock(column: Array) -> bool:
     return bool(np.mean(np.abs(steps / usual - 1) < 0.35) > 0.7 and np.mean(steps > 0) > 0.74)
 
 
+def counts_rows(column: Array) -> bool:
+    head = np.asarray(column[:1000].real, float)
+    return len(head) > 4 and head[0] in (0, 1) and bool((np.diff(head) == 1).all())
+
+
+def role_of_clock(column: Array) -> str:
+    return "ignored: it counts the rows" if counts_rows(column) else "ignored: an even clock"
+
+
+def is_no_signal(variable: Variable) -> bool:
+    """Whether its first values are all equal, or only ever rise, as clocks and counters do."""
+    if not variable.is_numeric or not variable.shape or not variable.size:
+        return True
+    if variable.size > 64 * PIECE:  # not worth unpacking
+        return False
+    head = next(pieces(variable.array))[:_HEAD]
+    if len(head := head[~np.isnan(head)]) < 5:
+        return not len(head)
+    is_vector = variable.size == max(variable.shape) and head.dtype.kind != "c"
+    rises = is_vector and (
+        is_clock(head) or (len(head) > 8 and bool((head[1:] >= head[:-1]).all()))
+    )
+    return rises or bool((head == head[0]).all())
+
+
 def is_label(variable: Variable, column: Array, has_time: bool = False) -> bool:
     """Whether it holds for a while and then moves on, as the labels of shots do, or takes turns.
 
@@ -91,5 +116,5 @@ def check_clock(variable: Variable, column: Array, offsets: np.ndarray) -> None:
         raise Undecided(
             f"'{variable.name}' looks like a clock, and is not even ({fault}). Give "
             f"{named('time')} as '{variable.name}', or as no to ignore it.",
-            [{"time": variable.name}, {"time": NO}],
+            [*[{"time": variable.name}] * (not counts_rows(column[:5])), {"time": NO}],
         ) from None

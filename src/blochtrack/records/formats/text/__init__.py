@@ -1,6 +1,7 @@
 """Delimited text as people and instruments save it."""
 
-from collections.abc import Sequence
+import io
+from collections.abc import Iterator, Sequence
 from functools import partial
 from itertools import chain
 from typing import Any
@@ -11,26 +12,44 @@ from blochtrack.errors import InputError
 from blochtrack.records.arrays import Array, View
 from blochtrack.records.contents import MAX_UNPACKED, Contents, Request, Variable
 from blochtrack.records.decoding import find_encoding
-from blochtrack.records.formats.text.body import Body, blocks
-from blochtrack.records.formats.text.heading import HEAD_LINES, find_heading
+from blochtrack.records.formats.text.body import BLOCK_BYTES, Body, blocks
+from blochtrack.records.formats.text.heading import find_heading
 from blochtrack.records.options import named
+
+_HEAD_LINES = 2000 + 100  # of preamble, and then a header and some rows
+_LONGEST_HEAD = 1 << 26  # bytes
 
 
 def recognises(request: Request) -> bool:
     return True
 
 
+def _head(stream: Iterator[bytes]) -> tuple[bytes, list[str]]:
+    """The first blocks, and their lines up to some rows past the longest preamble.
+
+    Lines that start with # do not count, since a sequence has one for each of its shots.
+    """
+    first = b""
+    for block in stream:
+        first += block
+        lines = first.count(b"\n") - first.count(b"\n#")
+        if lines >= 8 + _HEAD_LINES * (len(first) < BLOCK_BYTES) or len(first) > _LONGEST_HEAD:
+            break
+    head, left = [], _HEAD_LINES
+    for line in io.BytesIO(first):
+        head.append(line.rstrip(b"\n").decode("utf-8", "replace"))
+        if not (left := left - (line[:1] != b"#")):
+            break
+    return first, head
+
+
 def read(request: Request) -> Contents:
     if request.path.stat().st_size > MAX_UNPACKED:
         raise InputError(f"text files end at {MAX_UNPACKED / 1e9:g} GB. Convert it to HDF5.")
     encoding = request.options.encoding or find_encoding(request.path, tuple(request.wanted))
-    stream, first = blocks(request.path, encoding), b""
+    stream = blocks(request.path, encoding)
     request.stack.callback(stream.close)
-    while first.count(b"\n") < 8 + HEAD_LINES * (len(first) < 1 << 22) and (
-        block := next(stream, b"")
-    ):
-        first += block
-    head = [line.decode("utf-8", "replace") for line in first.split(b"\n", HEAD_LINES)[:HEAD_LINES]]
+    first, head = _head(stream)
     if any("\0" in line.rstrip("\0") or line.count("\0") > 20 for line in head[:5]):
         raise InputError(
             "this is no text, and in no format that is read. If it is raw binary, give "

@@ -12,7 +12,7 @@ import pyarrow.csv
 
 from blochtrack import progress
 from blochtrack.errors import InputError
-from blochtrack.records.contents import COMMENT, EMPTY, HEADER, plain
+from blochtrack.records.contents import COMMENT, EMPTY, HEADER, MARK, plain
 from blochtrack.records.formats.arrow import integers, numbers
 from blochtrack.records.formats.text.cells import (
     COMPLEX,
@@ -21,7 +21,9 @@ from blochtrack.records.formats.text.cells import (
     is_comment,
     is_number,
     split,
+    uncommented,
 )
+from blochtrack.records.formats.text.header import MISSING
 from blochtrack.records.formats.text.heading import Heading
 from blochtrack.records.formats.words import Words
 from blochtrack.records.options import Reading, named
@@ -29,6 +31,10 @@ from blochtrack.records.options import Reading, named
 BLOCK_BYTES = 1 << 22
 _LONGEST_LINE = 1 << 26
 _GROUPED = {mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+([.,]\d*)?") for mark in ".,"}
+_MARK = re.compile(  # a comment that is a row, or that speaks of a shot
+    r"[-+\d.][-+\d.eE,;|\s]*$|.*\b(shot|run|rep|trace|segment|trial|sweep|frame|gap|missing)",
+    re.IGNORECASE,
+)
 _FAULT = "\0"  # starts a word that is a message
 
 
@@ -87,8 +93,41 @@ class Body:
         )
         return f"{word[:40]!r} is not a number here. {remedy}"
 
-    def rows(self, stream: Iterable[bytes]) -> Iterator[np.ndarray]:
+    def _may_be_a_title(self, line: str) -> bool:
+        """Whether it has a word where a row has its first number, and not one for a bad value."""
+        first = next((i for i in self.heading.columns if i not in self.heading.texts), 0)
+        cell = "".join(split(line, self.heading.delimiter)[first : first + 1] or [line]).strip()
+        return bool(cell) and not is_number(cell) and not MISSING.fullmatch(cell)
+
+    def _with_whole_titles(self, stream: Iterable[bytes]) -> Iterator[bytes]:
+        """The same text in blocks that do not part a title from the header below it."""
+        left = b""
         for block in stream:
+            block, end = left + block, len(left) + len(block)
+            while end and len(block) - end < BLOCK_BYTES + len(left):
+                start = block.rfind(b"\n", 0, end - 1) + 1
+                line = block[start:end].decode("utf-8", "replace")
+                if has_data(line) and not self._may_be_a_title(line):
+                    break
+                end = start
+            yield block[:end]
+            left = block[end:]
+        yield left
+
+    def _titles(self, lines: list[str], repeats: set[str]) -> set[int]:
+        """The places of the lines of text that stand right above a repeated header."""
+        found, allowed = set(), 0
+        for i in reversed(range(len(lines))) if self.heading.titles else ():
+            if lines[i].strip().lstrip("\ufeff") in repeats:
+                allowed = self.heading.titles
+            elif allowed and has_data(lines[i]):
+                allowed = allowed if self._may_be_a_title(lines[i]) else 0
+                found |= {i} if allowed else set()
+                allowed -= bool(allowed)
+        return found
+
+    def rows(self, stream: Iterable[bytes]) -> Iterator[np.ndarray]:
+        for block in self._with_whole_titles(stream) if self.heading.titles else stream:
             end = block.rfind(b"\n") + 1
             if end:
                 yield self._block(block[:end])
@@ -132,17 +171,17 @@ class Body:
             [],
             {line for line in self.heading.repeats if len(line) > 8 or not is_number(line)},
         )
-        for line in lines:
+        titles = self._titles(lines, repeats)
+        for i, line in enumerate(lines):
             row = self.count + len(kept)
-            if line.strip().lstrip("\ufeff") in repeats:
+            if i in titles or line.strip().lstrip("\ufeff") in repeats:
                 self.skipped.append((row, HEADER, self._line(row)))
             elif line[:1].isdigit() or has_data(line):
                 places.append(self._line(row))
                 kept.append(line)
             else:
-                self.skipped.append(
-                    (row, COMMENT if line.strip(FILLERS) else EMPTY, self._line(row))
-                )
+                kind = MARK if _MARK.match(uncommented(line.strip())) else COMMENT
+                self.skipped.append((row, kind if line.strip(FILLERS) else EMPTY, self._line(row)))
         return kept, places
 
     def _by_arrow(self, block: bytes) -> np.ndarray | None:

@@ -2,6 +2,7 @@
 
 import re
 from collections import Counter
+from collections.abc import Sequence
 from contextlib import suppress
 from itertools import islice, pairwise
 
@@ -20,7 +21,8 @@ from blochtrack.records.formats.text.cells import (
 _UNITS = re.compile(
     r"[(\[](?!.*\d[ij]\)).*|[pnuµμmk]?(s|v|a|hz|sec|volts?|seconds?)|sequence|counts|a\.u\.|-|"
 )
-_MISSING = re.compile(r"#.*|over\w*|ovl|n/?a|null|none|missing|err\w*|-{1,2}|\?+", re.IGNORECASE)
+_USUAL = "t", "time", "shot", "ux", "uy", "uz"  # names that tell a header from a title
+MISSING = re.compile(r"#.*|over\w*|ovl|n/?a|null|none|missing|err\w*|-{1,2}|\?+", re.IGNORECASE)
 
 
 def is_unit(cell: str) -> bool:
@@ -67,6 +69,27 @@ def _all_numbers(cells: list[str], dense: list[int]) -> bool:
     return bool(dense) and len(cells) > dense[-1] and all(is_number(cells[i]) for i in dense)
 
 
+def with_the_rows_delimiter(
+    head: list[str], wanted: Sequence[str], decimal: str | None
+) -> list[str]:
+    """The lines, in which a header such as `t, uz` above rows with spaces is parted like them."""
+    delimiter, dense = structure(head, decimal)
+    rows = (
+        n for n, x in enumerate(head) if has_data(x) and _all_numbers(split(x, delimiter), dense)
+    )
+    row = next(rows, 0)
+    if (above := next((n for n in reversed(range(row)) if head[n].strip()), None)) is None:
+        return head
+    count, known = len(split(head[row], delimiter)), {*map(plain, wanted), *_USUAL}
+    for mark in delimiter, *DELIMITERS:
+        names = [name.strip() for name in header_cells(head[above], mark)]
+        is_clean = all(name and name[-1] not in ",;" and not is_number(name) for name in names)
+        if len(names) == count > 1 and is_clean and known & set(map(plain, names)):
+            line = head[above] if mark == delimiter else delimiter.join(f'"{x}"' for x in names)
+            return [*head[:above], line, *head[above + 1 :]]
+    return head
+
+
 def named_header(
     head: list[str], wanted: set[str], delimiter: str, dense: list[int]
 ) -> tuple[int, str] | None:
@@ -109,7 +132,7 @@ def _is_first_row(cells: list[str], chosen: list[int]) -> bool:
         return True
     if not any(own):
         return len(cells) == 1
-    is_missing = all(map(_MISSING.fullmatch, cells)) and (len(cells) == 1 or set(cells) != {"-"})
+    is_missing = all(map(MISSING.fullmatch, cells)) and (len(cells) == 1 or set(cells) != {"-"})
     return is_missing or any(cell.startswith("#") for cell in own)
 
 
@@ -141,12 +164,21 @@ def _is_ramp(cells: list[str], below: list[list[str]]) -> bool:
 def _is_row(cells: list[str], after: list[str], dense: list[int], usual: int) -> bool:
     """Also one with a bad cell, which must not be lost as preamble."""
     filled = [cells[i] for i in dense if i < len(cells) and cells[i].strip()]
-    numbers = sum(is_number(cell) or bool(_MISSING.fullmatch(cell.strip())) for cell in filled)
+    numbers = sum(is_number(cell) or bool(MISSING.fullmatch(cell.strip())) for cell in filled)
     has_units = len(after) > dense[-1] and all(
         after[i].strip() and is_unit(after[i]) for i in dense
     )
+    words = [cell for cell in cells if re.match(r"\s*[^\W\d]", cell) and not is_number(cell)]
+    is_title = (  # such as "5 shots" above numbers that are not whole
+        any(not MISSING.fullmatch(word.strip()) and word not in after for word in words)
+        and len(after) == len(dense)
+        and cells[0].isdecimal()
+        and not after[0].strip().lstrip("-").isdecimal()
+        and len(words) == len(cells) - 1
+    )
     if (
         2 * len(filled) < len(dense)
+        or is_title
         or has_units
         or (len(cells) != usual and not is_number(cells[0]))
     ):

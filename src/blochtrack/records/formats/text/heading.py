@@ -22,11 +22,13 @@ from blochtrack.records.formats.text.header import (
     is_unit,
     named_header,
     structure,
+    with_the_rows_delimiter,
 )
 from blochtrack.records.options import Undecided, named
 
-HEAD_LINES = 2000
 MAX_COLUMNS = 200_000
+_MOST_NOTES = 2100  # lines of a preamble that are searched for metadata
+_SETTING = re.compile(r"([^\W\d][^:=]*?)\s*[:=]\s*(.+)")
 _WHOLE = re.compile(r"-?\d{1,20}")
 
 
@@ -38,6 +40,7 @@ class Heading:
     has_header: bool
     repeats: set[str]  # the header and its units, which may come again
     above: str = ""
+    titles: int = 0  # lines of text above the header, which may come again with it
     columns: list[int] = field(default_factory=list)  # the cells that are read
     texts: set[int] = field(default_factory=set)  # those of them that hold words
     complexes: set[int] = field(default_factory=set)
@@ -60,7 +63,7 @@ def _metadata(lines: Sequence[str], delimiter: str) -> dict[str, str]:
         if len(cells) > 2 and is_number(cells[1]) and re.fullmatch(r"\w?(s|Hz|Sa?/s)", cells[2]):
             cells[1:3] = [" ".join(cells[1:3])]
         for cell, after in pairwise([*cells, ""]):
-            if pair := re.fullmatch(r"([^\W\d][^:=]*?)\s*[:=]\s*(.+)", cell):
+            if pair := _SETTING.fullmatch(cell):
                 found.setdefault(pair[1], pair[2])
             elif cell and after and not is_number(cell) and (cell is cells[0] or is_number(after)):
                 found.setdefault(cell.rstrip(":= "), after)
@@ -103,6 +106,8 @@ def _choose_columns(heading: Heading, head: list[str], units: list[str]) -> None
     for i, name in enumerate(heading.names):
         if name and i not in columns and i < len(units) and is_number(units[i]):
             heading.attrs[name] = units[i].strip()  # its only value stands under its name
+        elif columns and i not in columns and (pair := _SETTING.fullmatch(name)):
+            heading.attrs[pair[1]] = pair[2]
         elif name or (i in columns and heading.has_header):
             heading.columns.append(i)
             _classify(heading, i, columns.get(i, []))
@@ -164,9 +169,12 @@ def find_heading(head: list[str], wanted: Sequence[str], decimal: str | None) ->
         raise InputError(
             f"text ends at {MAX_COLUMNS} columns. Save a row for each shot, or use HDF5."
         )
+    typed, head = head, with_the_rows_delimiter(head, wanted, decimal)
     delimiter, header, start = _locate(head, wanted, decimal)
     if header is not None:
         heading, units = _with_header(head, delimiter, header, start)
+        heading.repeats.add(typed[header].strip())
+        heading.titles = sum(map(has_data, head[:header]))
     else:
         if not decimal:
             _check_lone_commas(
@@ -178,6 +186,6 @@ def find_heading(head: list[str], wanted: Sequence[str], decimal: str | None) ->
             [],
         )
     preamble = [line for line in head[:start] if line.strip() not in heading.repeats]
-    heading.attrs = _metadata(preamble, delimiter)
+    heading.attrs = _metadata(preamble[:_MOST_NOTES], delimiter)
     _choose_columns(heading, head, units)
     return heading

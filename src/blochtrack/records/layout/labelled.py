@@ -1,0 +1,178 @@
+"""What a file's names and labels say of an array's axes."""
+
+import re
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from typing import NamedTuple
+
+import numpy as np
+
+from blochtrack.errors import InputError
+from blochtrack.records import arrays
+from blochtrack.records.contents import Variable, plain
+from blochtrack.records.formats.packing import attribute
+from blochtrack.records.layout.names import USUAL, Channel, Finder, base, sliced_alike
+from blochtrack.records.options import named
+
+_MOST_LABELS = 64
+_MEANINGS = {
+    "time": r"(t|times?|samples?|timestamps?)([\W_].*)?|.*_time",
+    "detector": r"detectors?|channels?",
+    "iq": r"i_?q|quad(ratures?)?|complex|ri|re_?im|real_?imag",
+}
+_SHOTS = r"(shot|rep|run|trace|trial|acq).*"
+_IN_PHASE, _QUADRATURE = r"i|r|re|real|in.?phase", r"q|i|im|imag(inary)?|quadrature"
+_DETECTOR = re.compile(r"u_?[xyz]")  # a label that names one, if no setup does
+
+
+class Arranged(NamedTuple):
+    channels: list[Channel]  # with I before Q, and the detectors in the setup's order
+    kinds: dict[int, str]  # of the axes that the file explains
+    detectors: list[str]  # the labels along their axis, if it has any
+
+
+def _words(values: object) -> list[str]:
+    items = values.split(",") if isinstance(values, str) else np.ravel(np.asarray(values, object))
+    words = [attribute(item) for item in items]
+    return [plain(word) for word in words] if all(isinstance(w, str) for w in words) else []
+
+
+def _label_lists(finder: Finder, array: Variable, axis: int) -> Iterator[list[str]]:
+    """Text along the axis: by the dimension's name, or else by a size that no other axis has."""
+    sizes, dim = array.whole_shape or array.shape, array.dims[axis] if array.dims else ""
+    if sizes[axis] > _MOST_LABELS:
+        return
+    group, is_alone = array.name.partition("[")[0].rpartition("/")[0], sizes.count(sizes[axis]) == 1
+    for v in sorted(finder.contents.variables, key=lambda v: not v.name.startswith(f"{group}/")):
+        is_along = v.dims == (dim,) if dim and any(v.dims) else is_alone
+        is_text = v.dtype.kind in "USO" and not finder.contents.is_table
+        if is_along and is_text and v.shape == (sizes[axis],):
+            with suppress(InputError):  # a pickle
+                yield _words(sliced_alike(v, array, axis).whole())
+    for value in (array.attrs | finder.contents.attrs).values() if is_alone else ():
+        if (
+            isinstance(value, str | list | np.ndarray)
+            and len(words := _words(value)) == sizes[axis] > 1
+        ):
+            yield [words[i] for i in array.picks[axis]] if array.picks else words
+
+
+def _iq_order(labels: list[str]) -> list[int] | None:
+    for order in ([0, 1], [1, 0]) if len(set(labels)) == len(labels) == 2 else ():
+        if re.fullmatch(_IN_PHASE, labels[order[0]]) and re.fullmatch(
+            _QUADRATURE, labels[order[1]]
+        ):
+            return order
+    return None
+
+
+def _places(labels: list[str], names: Sequence[str]) -> list[int | None]:
+    """Where each name stands among the labels. `z` stands for uz."""
+    return [
+        next((labels.index(x) for x in (name, name.removeprefix("u")) if x in labels), None)
+        for name in map(plain, names)
+    ]
+
+
+def with_labels(finder: Finder, names: Sequence[str]) -> Variable | None:
+    """The one array that has all these names as the labels of an axis."""
+    words = [word for name in names for word in name.split("+")]
+    found = [
+        v
+        for v in finder.candidates()[:_MOST_LABELS]
+        if any(
+            None not in _places(labels, words)
+            for axis in range(len(v.shape))
+            for labels in _label_lists(finder, v, axis)
+        )
+    ]
+    return found[0] if len(found) == 1 else None
+
+
+def _by_labels(
+    finder: Finder, array: Variable, axis: int, names: Sequence[str] | None
+) -> tuple[str, list[int], list[str]] | None:
+    """The kind of a labelled axis, the positions to take along it, and their labels."""
+    for labels in filter(None, _label_lists(finder, array, axis)):
+        wanted = [x for x in labels if _DETECTOR.fullmatch(x)] if names is None else names
+        places = _places(labels, wanted)
+        if places and None not in places:
+            positions = [place or 0 for place in places]
+            return "detector", positions, [labels[i] for i in positions]
+        if order := _iq_order(labels):
+            return "iq", order, []
+        if names and (set(places) != {None} or all(map(_DETECTOR.fullmatch, labels))):
+            raise InputError(
+                f"an axis of '{array.name}' has the labels {', '.join(labels)}, but the detectors "
+                f"are {', '.join(names)}. Name the labels to read with {named('channels')}."
+            )
+        if array.dims:
+            finder.contents.notes.append(
+                f"The labels {', '.join(labels[:6])} of '{array.dims[axis]}' name no detector, so "
+                "that axis was read in its own order."
+            )
+    return None
+
+
+def _by_names(finder: Finder, array: Variable) -> dict[int, str]:
+    """By the dimensions' names. Failing those, the time runs along its coordinate or a clock."""
+    kinds: dict[int, str] = {}
+    for kind, words in _MEANINGS.items():
+        fitting = [i for i, dim in enumerate(array.dims) if re.fullmatch(words, dim.lower())]
+        is_possible = len(fitting) == 1 and (kind != "iq" or array.shape[fitting[0]] == 2)
+        kinds |= {fitting[0]: kind} if is_possible else {}
+    along = [v for v in finder.contents.variables if len(v.dims) == 1 and v.dims[0] in array.dims]
+    stated = [v.dims[0] for v in along if v.name == finder.options.time]
+    stated += [dim for dim in array.dims if dim == finder.options.time]
+    clocks = {
+        v.dims[0]
+        for v in along
+        if (base(v.name) in USUAL["time"] or v.dtype.kind == "m")
+        and not re.fullmatch(_SHOTS, v.dims[0].lower())
+    }
+    for dim in filter(
+        None, stated[:1] or (clocks if len(clocks) == 1 and "time" not in kinds.values() else ())
+    ):
+        kinds = {i: kind for i, kind in kinds.items() if kind != "time"}
+        kinds[array.dims.index(dim)] = "time"
+    return kinds
+
+
+def _like(part: Variable, first: Variable) -> Variable:
+    """With its named dimensions in the order of the first's."""
+    if part.dims == first.dims or sorted(part.dims) != sorted(set(first.dims)) or part.picks:
+        return part
+    order = [part.dims.index(dim) for dim in first.dims]
+    return part.viewed(
+        arrays.permuted(part.array, order),
+        dims=first.dims,
+        why_missing=lambda index: part.why_missing(tuple(index[i] for i in np.argsort(order))),
+    )
+
+
+def _taken(part: Variable, axis: int, positions: list[int]) -> Variable:
+    def why_missing(index: tuple[int, ...]) -> str:
+        return part.why_missing((*index[:axis], positions[index[axis]], *index[axis + 1 :]))
+
+    return part.viewed(arrays.taken(part.array, axis, positions), why_missing=why_missing)
+
+
+def arranged(finder: Finder, channels: list[Channel], names: Sequence[str] | None) -> Arranged:
+    """Labels decide what an axis is, unless the user has stated it to be something else."""
+    first, stated = channels[0].parts[0], finder.options.axes
+    parts = [[_like(part, first) for part in channel.parts] for channel in channels]
+    kinds = _by_names(finder, first)
+    detectors: list[str] = []
+    if len(first.shape) > 1 and all(p.shape == first.shape for own in parts for p in own):
+        for axis in (i for i in range(len(first.shape)) if kinds.get(i) != "time"):
+            said = stated[axis] if stated and len(stated) == len(first.shape) else ""
+            shared = names if len(channels) == 1 else []
+            found = None if said in ("shot", "time") else _by_labels(finder, first, axis, shared)
+            if found and said in ("", found[0]):
+                kinds = {i: kind for i, kind in kinds.items() if kind != found[0]} | {
+                    axis: found[0]
+                }
+                parts = [[_taken(part, axis, found[1]) for part in own] for own in parts]
+                detectors = found[2] or detectors
+    own = [Channel(channel.name, each) for channel, each in zip(channels, parts, strict=True)]
+    return Arranged(own, kinds, detectors)

@@ -1,0 +1,107 @@
+"""A run that was stopped, and left the end of a preallocated array as it was."""
+
+from itertools import product
+
+import numpy as np
+
+from blochtrack.errors import InputError
+from blochtrack.records.arrays import PIECE
+from blochtrack.records.layout.grid import GridSource
+from blochtrack.records.layout.source import Source
+from blochtrack.records.options import Reading, named
+
+_FEWEST, _ENOUGH = 3, 8  # blank samples at the end: of a very short shot, and of any other
+_HEAD = 1 << 16  # samples that show how often the blank value occurs by itself
+_COMMON = 0.25  # a share of the samples at which it is a value like any other, as among counts
+_LONGER = 10  # times the longest run of it among those samples
+
+
+def _is_blank(values: np.ndarray, blank: float) -> np.ndarray:
+    if np.isnan(blank):
+        return np.asarray(np.isnan(values))
+    is_pair = values.dtype.kind == "c"
+    return np.asarray((values.real == blank) & (not is_pair or np.isin(values.imag, (0, blank))))
+
+
+def _filled(source: Source, channel: int, blank: float) -> np.ndarray:
+    """The samples of each shot up to its last that is not blank."""
+    filled, longest = 0 * source.lengths, int(source.lengths.max())
+    step, count = max(PIECE // longest, 1), min(longest, PIECE)
+    for start in range(0, len(filled), step):
+        shots, own = range(start, min(start + step, len(filled))), slice(start, start + step)
+        for first in range(0, longest, count):
+            values, ends = (
+                source.read(shots, np.full(len(shots), first), count),
+                first + 1 + np.arange(count),
+            )
+            written = ~_is_blank(values[:, :, channel], blank) & (ends <= source.lengths[own, None])
+            filled[own] = np.maximum(filled[own], (written * ends).max(axis=1))
+    return filled
+
+
+def _longest_by_chance(source: Source, channel: int, blank: float) -> int | None:
+    """The run of blanks that the first samples make plausible, or None if any run is."""
+    count = min(int(source.lengths.max()), _HEAD)
+    shots = range(min(_HEAD // count, len(source.lengths)))
+    values = source.read(shots, np.zeros(len(shots), int), count)[:, :, channel]
+    blanks = _is_blank(values, blank) | (np.arange(count) >= source.lengths[: len(shots), None])
+    inner = ~np.logical_and.accumulate(blanks[:, ::-1], axis=1)[:, ::-1]
+    if not inner.any() or (
+        blank == 0 and (blanks[inner].mean() > _COMMON or len(np.unique(values)) < 4)
+    ):
+        return None
+    return _LONGER * int(np.diff(np.flatnonzero(np.append(True, ~blanks[inner]))).max() - 1)
+
+
+def _remedy(source: Source, options: Reading, filled: np.ndarray, unfinished: np.ndarray) -> str:
+    """Whichever keeps more: fewer shots, or an earlier end of each."""
+    shot, samples = int(np.argmax(unfinished)), int(filled[unfinished].min())
+    remedy, kept = "Remove that shot and the later ones.", shot
+    if isinstance(source, GridSource) and len(filled) > 1:
+        channels, kept = source.slice_before(unfinished)
+        remedy = f"To read the rest, give {named('channels')} as {channels}."
+    if samples * len(filled) > kept * source.lengths.max():
+        time = (source.starts[shot] + samples * (source.dt or 0)) * options.time_scale
+        return f"To read the rest, give {named('t_stop')}{f' {time:.12g}' * bool(source.dt)}."
+    return remedy
+
+
+def check_finished(source: Source, options: Reading) -> None:
+    """Raise an InputError if the last shot ends in what a file holds before it is written."""
+    last, size = len(source.lengths) - 1, int(source.lengths[-1])
+    if (count := min(size, _ENOUGH)) < _FEWEST:
+        return
+    [end] = source.read(range(last, last + 1), np.array([size - count]), count)
+    for channel, blank in product(range(end.shape[1]), (*source.blanks, np.nan)):
+        if not _is_blank(end[:, channel], blank).all():
+            continue
+        if (chance := _longest_by_chance(source, channel, blank)) is None and not np.isnan(blank):
+            continue
+        filled, needed = _filled(source, channel, blank), source.lengths
+        if options.t_stop is not None and source.dt:
+            before = np.ceil(
+                (options.t_stop / options.time_scale - source.starts) / source.dt - 1e-6
+            )
+            needed = np.minimum(needed, before)
+        tails = source.lengths - filled
+        unfinished = (filled < needed) & (
+            tails >= np.minimum(max(chance or 0, _ENOUGH), source.lengths)
+        )
+        is_padding = np.isnan(blank) and (
+            filled[-1] or (tails * (filled > 0) > 0).sum() > 1 or not filled.any()
+        )
+        if unfinished[-1] and tails[unfinished].sum() > (chance or 0) and not is_padding:
+            shot = int(np.argmax(unfinished))
+            what = (
+                "nothing"
+                if np.isnan(blank)
+                else f"only the fill value {blank:g}"
+                if blank
+                else "only zeros"
+            )
+            raise InputError(
+                f"{source.place(shot, int(filled[shot]), channel)[0]}: from here on, shot {shot} "
+                f"holds {what}, as when a run is stopped early. "
+                f"{_remedy(source, options, filled, unfinished)} If the shots are padded, give "
+                f"{named('lengths')}{' as nan' * bool(np.isnan(blank))}."
+            )
