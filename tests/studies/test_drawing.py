@@ -1,7 +1,12 @@
 import numpy as np
 import pandas as pd
 import pytest
+from fontTools.fontBuilder import FontBuilder
+from fontTools.pens.ttGlyphPen import TTGlyphPen
+from matplotlib import font_manager
+from matplotlib.figure import Figure
 
+from blochtrack.output import style
 from blochtrack.studies.binned.figures import curves
 from blochtrack.studies.jobs.code_hash import imported
 
@@ -35,3 +40,29 @@ def test_a_steps_code_is_what_it_imports():
     code = imported("blochtrack.studies.binned.run")
     assert {"blochtrack.kernels.simd", "blochtrack.theory.binned"} <= code
     assert not {"blochtrack.studies.reporting.drawing", "blochtrack.records.record"} & code
+
+
+def test_letters_that_our_font_lacks(tmp_path, monkeypatch, caplog):
+    pen, font = TTGlyphPen(None), FontBuilder(1000)
+    pen.moveTo((0, 0)), pen.lineTo((900, 0)), pen.lineTo((0, 900)), pen.closePath()
+    font.setupGlyphOrder([".notdef", "wedge"])
+    font.setupCharacterMap({ord("量"): "wedge"})
+    font.setupGlyf(dict.fromkeys([".notdef", "wedge"], pen.glyph()))
+    font.setupHorizontalMetrics(dict.fromkeys([".notdef", "wedge"], (1000, 0)))
+    font.setupHorizontalHeader(ascent=900, descent=0)
+    font.setupNameTable({"familyName": "Wedge", "styleName": "Regular"})
+    font.setupOS2(), font.setupPost()
+    font.save(file := str(tmp_path / "wedge.ttf"))
+
+    def picture(*installed):
+        monkeypatch.setattr(font_manager, "findSystemFonts", lambda: installed)
+        with style.applied():
+            figure = Figure((2, 2), layout="constrained")
+            figure.subplots().set_xticks([0.5], ["量"])
+            style.save(figure, tmp_path / "a.png", tmp_path / "a.pdf")
+        return (tmp_path / "a.png").read_bytes()
+
+    with_font = picture(file)
+    assert "no installed font" not in caplog.text
+    assert with_font != picture() == picture()
+    assert caplog.text.count("no installed font") == 1

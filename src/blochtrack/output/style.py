@@ -8,14 +8,18 @@ from typing import Any
 
 import matplotlib as mpl
 import seaborn as sns
+from matplotlib import font_manager
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
+from matplotlib.text import Text
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
 from blochtrack.files import replacing
+from blochtrack.output.fonts import families_for
 
 PALETTE = [sns.color_palette("colorblind")[i] for i in (0, 1, 2, 4, 3, 9, 5, 7)]
 INK = "0.2"
+_FONT = "DejaVu Sans"
 
 
 @contextmanager
@@ -28,14 +32,26 @@ def applied() -> Iterator[None]:
         "legend.frameon": False,
     }
     settings = {**sns.axes_style("ticks"), **sns.plotting_context("paper", font_scale=1.1), **own}
-    settings |= {"axes.spines.top": False, "axes.spines.right": False, "font.family": "DejaVu Sans"}
+    settings |= {"axes.spines.top": False, "axes.spines.right": False, "font.family": _FONT}
     with mpl.rc_context(settings), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing")
+        warnings.filterwarnings("ignore", "Glyph .* missing")  # `save` sees to that
         yield
 
 
+def _with_fallback_fonts(figure: Figure) -> Any:
+    """Give the texts further fonts if ours lacks a letter. Returns the settings that those need."""
+    texts, own = figure.findobj(Text), font_manager.get_font(font_manager.findfont(_FONT))
+    codes = {ord(letter) for text in texts for letter in text.get_text() if letter.isprintable()}
+    missing = {code for code in codes if not own.get_char_index(code)}
+    if not missing or not (families := families_for(missing)):
+        return {}
+    for text in texts:
+        text.set_fontfamily([_FONT, *families])
+    return {"font.family": [_FONT, *families], "pdf.fonttype": 3}  # 42 takes TrueType alone
+
+
 def save(figure: Figure, *paths: Path) -> None:
-    with ExitStack() as stack:
+    with ExitStack() as stack, mpl.rc_context(_with_fallback_fonts(figure)):
         for path in paths:
             kind = path.suffix[1:].lower()
             undated = {"CreationDate": None} if kind == "pdf" else None
