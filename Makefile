@@ -15,7 +15,7 @@ test: .venv/has-test
 	$(BIN)/pytest --numprocesses 2 --dist loadgroup
 
 test-install: .venv/has-test
-	$(BIN)/pytest -m install
+	$(BIN)/pytest -m install -rs # says what was skipped, and why
 
 test-cluster: .venv/has-test .venv/has-cluster
 	$(BIN)/pytest -m cluster

@@ -2,7 +2,6 @@
 name: blochtrack
 channels:
   - conda-forge
-  - bioconda
   - nodefaults
 dependencies:
   - python>=3.11
@@ -22,9 +21,9 @@ dependencies:
   - rich>=13.7
   - scipy>=1.14
   - seaborn>=0.13.2
-  - snakemake>=9.27
   - threadpoolctl>=3.5
   - typer>=0.17.5
   - pip
   - pip:
+      - snakemake>=9.27,<10
       - --editable .

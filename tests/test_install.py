@@ -1,15 +1,18 @@
-"""A fresh environment outside the checkout, from a wheel and from a git URL."""
+"""A fresh environment outside the checkout, from a wheel, a git URL and conda-forge."""
 
 import os
+import shutil
 import sys
 import tomllib
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
+import yaml
 
 from benchmarks.raw_records import CASES, raw_record
-from tests.helpers import ROOT, command
+from tests.helpers import ROOT, TINY, assert_sound, command, read_tables
 
 pytestmark = pytest.mark.install
 
@@ -47,3 +50,15 @@ def test_init_and_snakemake_run_the_main_job(tmp_path, source):
     ):
         assert words in command(programs / "blochtrack", *arguments, cwd=home, env=env)
     assert (home / "my study/results/claims.csv").exists() == (source == "wheel")
+
+
+@pytest.mark.skipif(not shutil.which("micromamba"), reason="environment.yml needs micromamba")
+def test_the_conda_environment_runs_a_sweep(tmp_path):
+    command("git", "clone", "--quiet", ROOT, clone := tmp_path / "clone")
+    shutil.copy(ROOT / "environment.yml", clone)
+    env = {key: value for key, value in os.environ.items() if not key.startswith("PYTHON")}
+    create = "micromamba", "create", "--yes", "--quiet", "--prefix", tmp_path / "env"
+    command(*create, "--file", "environment.yml", cwd=clone, env=env)
+    (clone / "tiny.yaml").write_text(yaml.safe_dump(TINY))
+    command(tmp_path / "env/bin/snakemake", "--configfile", "tiny.yaml", cwd=clone, env=env)
+    assert_sound({Path(name).name: table for name, table in read_tables(clone / "results").items()})

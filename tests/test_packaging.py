@@ -13,9 +13,11 @@ PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
 
 
 def test_the_conda_environment_is_in_step():
-    found = yaml.safe_load((ROOT / "environment.yml").read_text())["dependencies"]
-    python, itself = f"python{PROJECT['requires-python']}", {"pip": ["--editable ."]}
-    assert found == [python, *PROJECT["dependencies"], "pip", itself]
+    found = yaml.safe_load((ROOT / "environment.yml").read_text())
+    python, others = f"python{PROJECT['requires-python']}", list(PROJECT["dependencies"])
+    others.remove(snakemake := next(text for text in others if text.startswith("snakemake")))
+    assert found["dependencies"] == [python, *others, "pip", {"pip": [snakemake, "--editable ."]}]
+    assert found["channels"] == ["conda-forge", "nodefaults"]
 
 
 def test_every_dependency_has_a_pin_that_satisfies_it():
