@@ -49,18 +49,25 @@ def test_a_cluster_gives_the_same_tables_as_a_laptop(tmp_path, expected, profile
     output = folder.snakemake(*PROFILES[profile], "--printshellcmds")
     assert_same_tables(folder.tables(), expected)
     assert [cpus for _, cpus in jobs_of(folder)] == ["1"]  # five short jobs as one group
+    [[job, _]] = jobs_of(folder)
+    assert command("squeue", "-h", "-t", "all", "-j", job, "-o", "%l").strip() == "10:00"
     assert re.search("^localrule merge_windows", output, re.MULTILINE)
 
 
-@pytest.mark.parametrize("profile", PROFILES)
-def test_a_cancelled_job_is_submitted_again(tmp_path, profile):
+@pytest.mark.parametrize(
+    ("profile", "how"), [*((p, "cancel") for p in PROFILES), ("slurm", "preempt")]
+)
+def test_a_job_that_is_ended_is_submitted_again(tmp_path, profile, how):
     folder = Folder(tmp_path / "cluster", TINY)
     snakemake = folder.start(*PROFILES[profile])
     [(job, _)] = wait_until(lambda: jobs_of(folder, "running"))
-    command("scancel", job)
+    urgent = "sbatch", "--partition=urgent", "--exclusive", "--output=/dev/null", "--wrap=true"
+    command(*(("scancel", job) if how == "cancel" else urgent))
     assert snakemake.wait(300) == 0, (folder.path / "output.txt").read_text()
     assert len(jobs_of(folder)) == 2
-    assert_same_tables(folder.tables(), local_tables(tmp_path / "local", TINY))
+    assert how == "cancel" or [job, "1"] in jobs_of(folder, "preempted")
+    expected = run_study(TINY["studies"][0], 2010)["fidelity.parquet"]
+    pd.testing.assert_frame_equal(folder.tables()["w/fidelity.parquet"], expected)
 
 
 @pytest.mark.parametrize("profile", PROFILES)

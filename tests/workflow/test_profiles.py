@@ -1,8 +1,10 @@
 import os
+from types import SimpleNamespace
 
 import pytest
 from snakemake.profiles import ProfileConfigFileParser
 
+from blochtrack.workflow import slurm
 from tests.helpers import ROOT, command
 
 
@@ -23,6 +25,8 @@ def test_snakemake_loads_a_cluster_profile(profile):
         ("echo 'a warning' >&2; echo COMPLETED", "success"),
         ("echo 'slurm_load_jobs error: Invalid job id specified' >&2; exit 1", "success"),
         ("true", "success"),
+        ('case "$*" in *--all*) echo RUNNING; esac', "running"),
+        ("echo COMPLETED; echo REVOKED", "success"),
         ("exit 1", "running"),
         ("echo 'Socket timed out, send FAILED' >&2; exit 1", "running"),
         *((f"echo {s}", "running") for s in ("PENDING", "STAGE_OUT", "REQUEUE_HOLD", "SIGNALING")),
@@ -36,3 +40,26 @@ def test_only_a_final_state_ends_a_job(tmp_path, squeue, status):
     env = os.environ | {"PATH": f"{tmp_path}{os.pathsep}{os.environ['PATH']}"}
     line = load("cluster-generic")["cluster-generic-status-cmd"] + " '7'"
     assert command("sh", "-c", line, env=env) == status + "\n"
+
+
+def test_a_federations_id_loses_its_cluster(tmp_path):
+    (mock := tmp_path / "sbatch").write_text("#!/bin/sh\necho '7;north'; test $6 = job\n")
+    mock.chmod(0o755)
+    env = os.environ | {"PATH": f"{tmp_path}{os.pathsep}{os.environ['PATH']}"}
+    resources = SimpleNamespace(mem_mb=1, runtime=1)
+    line = load("cluster-generic")["cluster-generic-submit-cmd"].format(
+        threads=1, resources=resources
+    )
+    assert command("sh", "-c", f"{line} job", env=env, cwd=tmp_path) == "7\n"
+    command("sh", "-c", f"{line} refused", env=env, cwd=tmp_path, ok=False)
+
+
+def test_the_plugin_sees_hidden_jobs_and_the_end_of_preempted_ones(tmp_path, monkeypatch):
+    script = '#!/bin/sh\n[ "$1" = --all ] && printf "1|PREEMPTED\\n2|RUNNING\\n2|REVOKED\\n"\n'
+    (mock := tmp_path / "squeue").write_text(script)
+    mock.chmod(0o755)
+    monkeypatch.setenv("PATH", f"{tmp_path}{os.pathsep}{os.environ['PATH']}")
+    monkeypatch.setattr(slurm, "find_spec", lambda name: True)
+    for _ in range(2):  # a workflow may load ours twice
+        slurm.wrap_squeue(tmp_path / "own folder")
+    assert command("squeue") == "1|FAILED\n2|RUNNING\n"
