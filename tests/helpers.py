@@ -2,6 +2,7 @@
 
 import json
 import os
+import signal
 import subprocess
 import sys
 import tempfile
@@ -129,6 +130,11 @@ def blochtrack(*arguments):
     return CliRunner().invoke(app, arguments, catch_exceptions=False).output
 
 
+def _heed_ctrl_c():
+    """A shell's background jobs inherit that it is ignored."""
+    signal.signal(signal.SIGINT, signal.SIG_DFL)
+
+
 class Folder:
     """A user's workflow folder."""
 
@@ -149,7 +155,9 @@ class Folder:
         with (self.path / "output.txt").open("w") as output:
             options = {"cwd": self.path, "env": self.env, "stdout": output, "stderr": output}
             program = sys.executable, "-m", "snakemake"
-            return subprocess.Popen([*program, *arguments], start_new_session=True, **options)
+            return subprocess.Popen(
+                [*program, *arguments], start_new_session=True, preexec_fn=_heed_ctrl_c, **options
+            )
 
     def pending(self):
         """The rules that a run would execute, once for each job."""

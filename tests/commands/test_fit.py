@@ -10,9 +10,12 @@ import blochtrack as bt
 from benchmarks.raw_records import CASES, raw_record
 from blochtrack.model import setup_to_dict
 from blochtrack.records import record as records
+from blochtrack.studies.config import parse_config
+from blochtrack.workflow.schedule import schedule
 from tests.helpers import EVERYTHING, Folder, blochtrack, run_study
 from tests.records.writers import hdf5
 
+DATA = "{3} <results> {wildcards.x}"  # a path is text
 GUESS = "{detectors: [{axis: z}], rabi: [0, 4, 0], initial: [0, 0, 1]}"
 
 
@@ -120,29 +123,30 @@ def test_a_nights_files_with_one_that_is_unreadable(tmp_path):
     study = {
         "name": "drift",
         "kind": "fit",
-        "record": "data/run-*.h5",
+        "record": f"{DATA}/run-*.h5",
         "setup": "guess.yaml",
         "free": ["rabi.y", "eta"],
     }
     folder = Folder(tmp_path, {"studies": [study]})
     (tmp_path / "guess.yaml").write_text(GUESS[:-1] + ", reading: {dt: 0.02}}")
-    (tmp_path / "data").mkdir()
+    (tmp_path / DATA).mkdir()
     for number, rabi in (2, 4.5), (10, 5.5):
         case = CASES["driven"]._replace(setup=bt.Setup([bt.Detector("z", 0.6, 0.4)], (0, rabi, 0)))
-        hdf5(tmp_path / f"data/run-{number}.h5", uz=raw_record(case, number, 600))
-    (tmp_path / "data/run-3.h5").write_bytes((tmp_path / "data/run-2.h5").read_bytes()[:999])
+        hdf5(tmp_path / f"{DATA}/run-{number}.h5", uz=raw_record(case, number, 600))
+    (tmp_path / f"{DATA}/run-3.h5").write_bytes((tmp_path / f"{DATA}/run-2.h5").read_bytes()[:999])
     output = folder.snakemake()
+    assert "Skipped 1 file." in output
     assert "run-3.h5 was not fitted: the file is truncated" in output
     assert "rabi.y drifts between" in output
     table = pd.read_parquet("results/drift/fit.parquet").query("parameter == 'rabi.y'")
     assert list(table["record"]) == ["run-2.h5", "run-10.h5"]
     assert ((table["value"] - [4.5, 5.5]).abs() < 4 * table["stderr"]).all()
     assert "nothing unusual" in blochtrack(
-        "track", "data/run-2.h5", "--setup", "results/drift/setups/run-2.yaml", "--out", "o.csv"
+        "track", f"{DATA}/run-2.h5", "--setup", "results/drift/setups/run-2.yaml", "--out", "o.csv"
     )
     scan = {
         "kind": "record",
-        "record": "data/run-2.h5",
+        "record": f"{DATA}/run-2.h5",
         "setup": "results/drift/setups/run-2.yaml",
         "tau": 0.3,
     }
@@ -154,7 +158,7 @@ def test_a_nights_files_with_one_that_is_unreadable(tmp_path):
     summary = pd.read_csv("results/drift/summary.csv", keep_default_na=False)
     assert list(summary["status"]) == ["ok", "", "ok"]
     assert list(summary["findings"]) == [""] * 3
-    (tmp_path / "data/run-10.h5").unlink()
+    (tmp_path / f"{DATA}/run-10.h5").unlink()
     assert set(folder.pending()) == {"write_plan", "merge_fit", "plot_fit"}  # and no new fit
     folder.snakemake()
     assert [path.name for path in (folder.results / "drift/setups").iterdir()] == ["run-2.yaml"]
@@ -168,3 +172,16 @@ def test_a_simulated_fit_knows_its_truth():
     assert list(table)[-5:] == ["record", "parameter", "value", "stderr", "true"]
     assert list(table["true"]) == [3, 6]
     assert ((table["value"] - table["true"]).abs() < 4 * table["stderr"]).all()
+
+
+def test_a_file_that_cannot_be_opened_is_left_to_its_job(tmp_path):
+    (tmp_path / "data").mkdir()
+    (tmp_path / "data/a.h5").symlink_to("gone.h5")  # even root cannot read this one
+    (tmp_path / "data/b.h5").write_text("damaged")
+    study = {"name": "s", "kind": "fit", "record": "data", "setup": yaml.safe_load(GUESS)}
+    jobs = schedule(parse_config({"studies": [study]})).studies["s"].jobs.values()
+    assert [(len(job.inputs), len(job.paths)) for job in jobs] == [(0, 1), (1, 1)]
+    with pytest.raises(
+        bt.InputError, match=r"none of the 2 records could be fitted\. a\.h5 was not"
+    ):
+        run_study(study)

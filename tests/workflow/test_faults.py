@@ -1,5 +1,6 @@
 """After each fault, a run ends in the same tables as one that was never disturbed."""
 
+import logging
 import os
 import shutil
 import signal
@@ -10,7 +11,9 @@ import pytest
 
 from blochtrack import InputError
 from blochtrack.studies.claims.spec import Experiment
+from blochtrack.workflow.display import Display, attach
 from blochtrack.workflow.parts import read_part, write_part
+from blochtrack.workflow.schedule import Schedule
 from tests.helpers import TINY, Folder, assert_same_tables, wait_until
 
 pytestmark = pytest.mark.xdist_group("faults")
@@ -133,3 +136,27 @@ def test_no_flipped_bit_or_foreign_job_passes_for_a_part(tmp_path):
         except InputError:
             refused += 1
     assert refused > 16
+
+
+def test_ctrl_c_says_what_is_kept_and_how_to_go_on(tmp_path, undisturbed):
+    folder = Folder(tmp_path, TINY)
+    interfere(folder, "merge", "fsync", "open('writing', 'w'); time.sleep(100)")
+    snakemake = folder.start()
+    wait_until((tmp_path / "writing").exists)
+    before = (tmp_path / "output.txt").read_text()
+    os.killpg(snakemake.pid, signal.SIGINT)
+    assert snakemake.wait(60)
+    kept, how = (tmp_path / "output.txt").read_text().removeprefix(before).splitlines()
+    assert "kept in results" in kept
+    assert "same command" in how
+    assert_same_tables(recover(folder), undisturbed.tables())
+
+
+def test_the_display_steps_aside_for_a_changed_snakemake():
+    display = Display(Schedule(results="results", studies={}), object(), terse=True)
+    records = [
+        logging.makeLogRecord({"levelno": logging.INFO, "event": e})
+        for e in ("job_finished", "run_info")
+    ]
+    assert all(map(display.filter, records))
+    attach(display.schedule, object())

@@ -67,9 +67,11 @@ rule simulate:
     params:
         kind=lambda wildcards: RUN.study(wildcards).kind,
         spec=lambda wildcards: RUN.job(wildcards).spec,
+        files=RUN.files,
+        dates=lambda wildcards: RUN.job(wildcards).dates,
     shell:
         'printf %s {params.spec:q} | "$BLOCHTRACK_PYTHON" -P -m blochtrack.workflow.command '
-        "simulate {log:q} {params.kind} {output:q} {input:q}"
+        "simulate {log:q} {params.kind} {output:q} {params.files:q}"
 
 
 rule merge:

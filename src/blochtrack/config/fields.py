@@ -90,9 +90,18 @@ class Checked:
 
 def _path(key: str, value: Any) -> str:
     folder = text(key, value)
-    if re.search(r"[{}\x00-\x1f]", folder):
-        raise InputError(f"{key} {folder!r} has braces or control characters. Choose another path.")
+    if re.search(r"[{}\x00-\x1f]|<[a-z]\w*>", folder):
+        raise InputError(
+            f"{key} {folder!r} has braces, a <name> or control characters, which Snakemake would "
+            "not take as text. Choose another path."
+        )
     return folder
+
+
+def _record(key: str, value: Any) -> str:
+    if "\0" in (path := text(key, value)):
+        raise InputError(f"{key} {path!r} has a null character, which no path can have. Remove it.")
+    return path
 
 
 def _switch(key: str, value: Any) -> bool:
@@ -188,6 +197,7 @@ def at_least(least: int) -> Checked:
 
 Text = Annotated[str, Checked(text, {"type": "string"})]
 PathText = Annotated[str, Checked(_path, {"type": "string"})]
+RecordPath = Annotated[str, Checked(_record, {"type": "string"})]
 Number = Annotated[float, Checked(checks.finite, _NUMBER)]
 Positive = Annotated[float, Checked(checks.positive, _POSITIVE)]
 Efficiency = Annotated[float, Checked(checks.efficiency, _EFFICIENCY)]

@@ -8,6 +8,7 @@ import gc
 import json
 import logging
 import os
+import signal
 import sys
 import time
 from collections.abc import Callable
@@ -135,7 +136,7 @@ def main(action: str, log_file: str, *arguments: str) -> int:
     # One thread is what the rules ask for, and it keeps sums in one order on every machine.
     for library in "OMP", "OPENBLAS", "MKL", "NUMBA":
         os.environ[f"{library}_NUM_THREADS"] = "1"
-    os.environ[RESERVED] = "1"
+    os.environ[RESERVED] = os.environ["VECLIB_MAXIMUM_THREADS"] = "1"  # the latter is Apple's
     logging.raiseExceptions = False  # a full disk is reported once, by the write that matters
     terminal = logging.StreamHandler()
     terminal.setLevel(logging.WARNING)
@@ -151,6 +152,8 @@ def main(action: str, log_file: str, *arguments: str) -> int:
     except InputError as error:
         log.error("Error: %s", error)
         return 1
+    except KeyboardInterrupt:
+        return 128 + signal.SIGINT  # the run says what is kept
     except Exception:
         log.exception("Error: %s failed. This is a fault in blochtrack.", action)
         return 1

@@ -2,14 +2,17 @@
 
 Snakemake's `quiet` also hides failed jobs and has no bar. A logger plugin must be chosen before the
 Snakefile is read, by a profile that users' folders and their own cluster profiles lack. So this is
-a filter on Snakemake's terminal handler. The log file stays complete.
+a filter on Snakemake's terminal handler. The log file stays complete. It reads Snakemake's
+internals, and steps aside for Snakemake's own output if they have changed.
 """
 
 import atexit
 import csv
 import logging
+import signal
 import sys
 import time
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -21,6 +24,10 @@ _MOST_ANSWERS = 8  # of one study
 _LINES, _QUIET_SECONDS = 10, 600  # off a terminal, a line for each tenth or after that long
 _ROUTINE = "workflow_started", "run_info", "resources_info"
 _WORKING = "Assuming unrestricted", "Building DAG", "Using shell", "Conda env", "Group jobs"
+_CHANGED = AttributeError, LookupError, TypeError  # what a Snakemake with other internals raises
+_INTERRUPTED = """\
+Stopped. The jobs that have finished are kept in {}.
+Run the same command again to go on from there."""
 
 
 def overview(schedule: Schedule) -> str:
@@ -75,9 +82,28 @@ class Display(logging.Filter):
         self.work: dict[int, float] = {}  # by the job's id
         self.total = self.done = self.started = self.shown = 0.0
         self.bar: Any = None
+        self.is_interrupted = self.is_broken = False
         self.on_terminal = sys.stderr.isatty()  # once the bar runs, stderr is its proxy
 
     def filter(self, record: logging.LogRecord) -> bool:
+        if self.is_interrupted or self.is_broken:
+            return self.is_broken
+        try:
+            return self._passes(record)
+        except _CHANGED:
+            self.is_broken = True
+            self._hide_bar()
+            return True
+
+    def interrupt(self, number: int, frame: Any) -> None:
+        """On Ctrl-C. What Snakemake then says of the jobs that it stops is no news."""
+        if self.terse and not self.is_interrupted:
+            self.is_interrupted = True
+            self._hide_bar()
+            print(_INTERRUPTED.format(self.schedule.results), file=sys.stderr, flush=True)
+        signal.default_int_handler(number, frame)
+
+    def _passes(self, record: logging.LogRecord) -> bool:
         event, text = getattr(record, "event", None), str(record.msg)
         if record.levelno > logging.INFO:
             self._hide_bar()
@@ -149,6 +175,11 @@ class Display(logging.Filter):
 
 
 def attach(schedule: Schedule, workflow: Any) -> None:
+    with suppress(*_CHANGED):
+        _attach(schedule, workflow)
+
+
+def _attach(schedule: Schedule, workflow: Any) -> None:
     """Whoever asks Snakemake for more, for less or for another logger gets just that."""
     settings = workflow.output_settings
     if "all" in (str(level).lower() for level in settings.quiet or ()):
@@ -159,4 +190,7 @@ def attach(schedule: Schedule, workflow: Any) -> None:
     terse = not (settings.printshellcmds or settings.verbose or settings.debug_dag)
     for handler in logging.getLogger("snakemake.logging").handlers:
         if handler.name == "DefaultStreamHandler":
-            handler.addFilter(Display(schedule, workflow, terse))
+            handler.addFilter(display := Display(schedule, workflow, terse))
+            if signal.getsignal(signal.SIGINT) is signal.default_int_handler:
+                with suppress(ValueError):  # only the main thread may
+                    signal.signal(signal.SIGINT, display.interrupt)

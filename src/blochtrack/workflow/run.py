@@ -6,6 +6,7 @@ import os
 import re
 import sys
 import time
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -14,11 +15,12 @@ from blochtrack.errors import InputError
 from blochtrack.files import replacing
 from blochtrack.studies.config import parse_config
 from blochtrack.studies.jobs.code_hash import digest
-from blochtrack.workflow import display
+from blochtrack.workflow import display, slurm
 from blochtrack.workflow.schedule import Entry, Schedule, Scheduled, schedule
 from blochtrack.workflow.settings import typed_config
 
 SHORT_SECONDS = 60  # a job below this is not worth a place of its own in a cluster's queue
+_GROUP_SIZE = 20
 _NUMBERS = itertools.count()  # a workflow may load this one as several modules
 
 
@@ -63,12 +65,14 @@ class Run:
             if not workflow.output_settings.dryrun:
                 kernels.require_compiler(os.environ.get("NUMBA_DISABLE_JIT"))
                 os.environ[self.variable] = _submit(self.schedule)
+                slurm.wrap_squeue(Path(".snakemake", "blochtrack").absolute())
         except InputError as error:
             raise SystemExit(f"Error: {error}") from None
         display.attach(self.schedule, workflow)
 
-    def failures(self) -> str:
-        return display.failures(self.schedule, self.started)
+    def report_failures(self) -> None:
+        if text := display.failures(self.schedule, self.started):
+            print(text, file=sys.stderr)
 
     def names(self, kind: str | None) -> str:
         """A pattern for the wildcard `study` that matches the studies of one kind."""
@@ -87,6 +91,12 @@ class Run:
         study = self.study(wildcards)
         return study.jobs.get(wildcards.part) or study.preparations[wildcards.part]
 
+    def files(self, wildcards: Any, input: list[str]) -> list[str]:
+        """What the job reads. A watched file is named as Snakemake does, with a module's prefix."""
+        job = self.job(wildcards)
+        watched = dict(zip(job.inputs, input, strict=True))
+        return [watched.get(path, path) for path in job.paths]
+
     def parts(self, wildcards: Any) -> list[str]:
         folder = f"{self.results}/{wildcards.study}/parts"
         return [f"{folder}/{part}.parquet" for part in self.study(wildcards).jobs]
@@ -98,8 +108,23 @@ class Run:
         return "short" if self.job(wildcards).seconds < SHORT_SECONDS else None
 
     def job_minutes(self, wildcards: Any, attempt: int) -> int:
-        """Three times the estimate covers slower CPUs, and five minutes a cold compile."""
-        return math.ceil(5 + 3 * self.job(wildcards).seconds / 60) * attempt
+        """Three times the estimate covers slower CPUs, and five minutes a cold compile.
+
+        A group's times add up, so its members share those minutes. A second attempt has its own.
+        """
+        sharing = self._group_size if self.group(wildcards) and attempt == 1 else 1
+        return math.ceil(5 / sharing + 3 * self.job(wildcards).seconds / 60) * attempt
+
+    @cached_property
+    def _group_size(self) -> int:
+        """The short jobs that are still to run, up to what the profiles put into one group."""
+        pending = (
+            job.seconds < SHORT_SECONDS
+            and not Path(self.results, name, "parts", f"{part}.parquet").exists()
+            for name, study in self.studies.items()
+            for part, job in study.jobs.items()
+        )
+        return min(max(sum(pending), 1), _GROUP_SIZE)
 
     def job_priority(self, wildcards: Any) -> float:
         """The longest first, so that no core waits at the end. Other steps have the priority 1."""

@@ -18,7 +18,9 @@ class Entry(BaseModel):
     spec: str  # JSON
     seconds: float
     megabytes: int
-    inputs: list[str]
+    inputs: list[str]  # for Snakemake to watch
+    paths: list[str]  # all files that it reads
+    dates: list[int]  # of those that Snakemake cannot watch
 
 
 class Scheduled(BaseModel):
@@ -40,6 +42,18 @@ class Schedule(BaseModel):
     studies: dict[str, Scheduled]
 
 
+def _can_be_watched(path: str) -> bool:
+    """Snakemake expands {wildcards} and <variables> in an input, and stops if it cannot read it."""
+    return not set(path) & set("{}<") and os.access(path, os.R_OK)
+
+
+def _date(path: str) -> int:
+    try:
+        return Path(path).stat().st_mtime_ns
+    except OSError:
+        return 0
+
+
 def _scheduled(plan: StudyPlan, results: str) -> Scheduled:
     study, folder = plan.study, f"{results}/{plan.study.name}"
 
@@ -49,7 +63,9 @@ def _scheduled(plan: StudyPlan, results: str) -> Scheduled:
             spec=job.spec.to_json(),
             seconds=job.seconds,
             megabytes=job.megabytes,
-            inputs=[*job.inputs, *prepared],
+            inputs=[*filter(_can_be_watched, job.inputs), *prepared],
+            paths=[*job.inputs, *prepared],
+            dates=[_date(path) for path in job.inputs if not _can_be_watched(path)],
         )
 
     description = json.dumps(plan.description)  # not sorted: the order of axes shapes the jobs

@@ -35,8 +35,8 @@ def parameters(table: pd.DataFrame, summary: pd.DataFrame) -> Figure:
         for name, rows in table.groupby("parameter", sort=False)
         if not str(name).startswith("whitening") or str(name).endswith(".1")
     ]
-    across = min(max(len(groups), 1), 2 if len(groups) == 4 else 3)
-    down = math.ceil(max(len(groups), 1) / across)
+    across = min(len(groups), 2 if len(groups) == 4 else 3)
+    down = math.ceil(len(groups) / across)
     figure = Figure((3.7 * across + 1.4, 2.7 * down + 0.6), layout="constrained")
     for i, (name, rows) in enumerate(groups):
         ax, known = figure.add_subplot(down, across, i + 1), np.isfinite(rows["stderr"])
@@ -72,7 +72,7 @@ def parameters(table: pd.DataFrame, summary: pd.DataFrame) -> Figure:
     title = "Simulated records" if "true" in table else f"Records {table.attrs['study']['record']}"
     if table["parameter"].str.fullmatch(r"whitening\..*\.2").any():
         title += " (the table has the further coefficients of the whitening)"
-    figure.suptitle(title if groups else "No record could be fitted; the summary says why")
+    figure.suptitle(title)
     return figure
 
 

@@ -27,7 +27,7 @@ def _files(study: FitStudy, guess: Candidate, free: list[str]) -> Iterator[Job]:
     """A file that cannot be read is left to its job, so that the others are fitted."""
     with located(f"record {study.record}"):
         files = files_of(Path(str(study.record)).expanduser())
-        if not files[0].exists():
+        if len(files) == 1 and not os.path.lexists(files[0]):
             raise InputError("no file is there. Check the path.")
         if len(files) > MAX_JOBS:
             raise InputError(

@@ -10,10 +10,12 @@ from scipy.stats import chi2
 
 from blochtrack import wording
 from blochtrack.config.setups import describe
+from blochtrack.errors import InputError
 from blochtrack.studies.fit.config import FitStudy
 from blochtrack.studies.fit.spec import FitSpec
 from blochtrack.studies.reporting.merging import Results, Row, Tables
 
+_MOST_REASONS = 3  # in the answer
 _COLUMNS = {"record": str, "parameter": str, "value": float, "stderr": float}
 
 
@@ -68,9 +70,6 @@ def _file_names(records: list[str]) -> list[str]:
 def merge(study: FitStudy, results: Results[FitSpec]) -> Tables:
     tables: Tables = {}
     columns = _COLUMNS | ({"true": float} if study.simulate else {})
-    empty = pd.DataFrame(columns=list(dict.fromkeys([*results[0][0].labels, *columns]))).astype(
-        columns
-    )
     frames: list[pd.DataFrame] = []
     summary: list[Row] = []
     for (job, part), file in zip(
@@ -96,24 +95,31 @@ def merge(study: FitStudy, results: Results[FitSpec]) -> Tables:
         if study.simulate and row["findings"]:
             row["answer"] += f" The fit is {row['status']}: {row['findings']}."
         summary.append(row)
-    table = pd.concat(frames, ignore_index=True) if frames else empty
+    failed = [row["answer"] for row in summary if not row["fitted"]]
+    reasons = " ".join(failed[:_MOST_REASONS]) + " The summary has the others." * (
+        len(failed) > _MOST_REASONS and bool(frames)
+    )
+    if not frames:
+        raise InputError(
+            f"none of the {wording.counted(len(failed), 'record')} could be fitted. {reasons}"
+        )
+    table = pd.concat(frames, ignore_index=True)
     trusted = [row["record"] for row in summary if row["status"] != "misfit"]
     drifts = "; ".join(
         _drift(str(name), rows[rows["record"].isin(trusted)])
         for name, rows in _shown(study, table).groupby("parameter", sort=False)
     )
-    failed = [row["record"] for row in summary if not row["fitted"]]
     poor = [f"{r['record']} ({r['findings']})" for r in summary if r["status"] == "misfit"]
     answer = f"Fitted {len(frames)} of {wording.counted(len(results), 'file')}: {drifts}."
     doubtful = [f"{r['record']} ({r['findings']})" for r in summary if r["status"] == "doubtful"]
     for what, names in (
-        ("Not fitted", failed),
         ("The model does not fit", poor),
         ("In doubt", doubtful),
     ):
         answer += f" {what}: {', '.join(names[:10])}{' and more' * (len(names) > 10)}." * bool(
             names
         )
-    for row in summary:
-        row["answer"] = row["answer"] or answer
+    answer += f" Skipped {wording.counted(len(failed), 'file')}. {reasons}" * bool(failed)
+    for row in () if study.simulate else summary:
+        row["answer"] = answer
     return tables | {"fit.parquet": table, "summary.csv": pd.DataFrame(summary)}

@@ -4,7 +4,7 @@ from typing import Self
 
 from pydantic import Field, model_validator
 
-from blochtrack.config.fields import Count, PathText, Positive, Section
+from blochtrack.config.fields import Count, Positive, RecordPath, Section
 from blochtrack.config.reading import ReadingConfig
 from blochtrack.errors import InputError
 from blochtrack.studies.keys.study import SetupStudy
@@ -21,7 +21,7 @@ class SimulatedRecord(Section):
 
 
 class ReadingStudy(SetupStudy, ReadingConfig):
-    record: PathText | None = Field(None, description="A file, a folder or a glob pattern.")
+    record: RecordPath | None = Field(None, description="A file, a folder or a glob pattern.")
     simulate: SimulatedRecord | None = Field(None, description="Simulate the record instead.")
 
     @model_validator(mode="after")
