@@ -1,7 +1,7 @@
 """Explanations of a record that need no qubit, and how far a model leads them in log-likelihood."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -9,7 +9,6 @@ from scipy.signal import lfilter
 from scipy.special import entr
 
 from blochtrack.inference.calibration import predictors
-from blochtrack.inference.checks.diagnostics import Diagnostics
 from blochtrack.inference.fitting.data import Data
 from blochtrack.inference.fitting.likelihood import Likelihood, log_likelihoods, skew
 from blochtrack.inference.fitting.model import Model
@@ -122,12 +121,3 @@ class NullModels:
         return float(
             self.own - sum(max(drift(k) for drift in drifts) for k in range(len(self.noises)))
         )
-
-    def silent_detectors(self, d: Diagnostics) -> Iterator[str]:
-        """Those whose own samples are better predicted as noise."""
-        for k, detector in enumerate(d.setup.detectors):
-            variances = d.noise[k] ** 2 + 1 - d.signal[:, :, k][d.valid] ** 2
-            jacobian = self.model.quadratures[k].log_jacobian - np.log(variances).mean() / 2
-            squares = (d.innovations[:, :, k][d.valid] ** 2).mean()
-            if self.count * (_gaussian(squares, 1) + jacobian) < self.noises[k]:
-                yield detector.name

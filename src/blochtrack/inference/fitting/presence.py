@@ -1,6 +1,7 @@
 """Whether a record shows a qubit at all, also when it has hum, a carrier or drift."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -27,6 +28,7 @@ from blochtrack.records.options import Reading
 
 _REMEDY = "Check the channel, the time range and the guess, or give more shots."
 _RIVAL = 0.5  # of the variance of the fitted signal; a weaker line cannot be its source
+_SEEN = 4.5  # standard deviations, as far as a fit can go on pure noise
 _RAW_LINE, _LINE = 3, 1.5  # heights over the level beside it; a few jumps ripple a spectrum by 2
 
 
@@ -55,6 +57,21 @@ def require_more_than_noise(found: Search) -> None:
         )
 
 
+def _silent(problem: Problem, model: Model, data: Data) -> Iterator[str]:
+    """The detectors whose samples do not follow what the filter predicts for them.
+
+    If the setup fixes a detector's tau_meas, its noise calibrates it, however weak its signal is.
+    """
+    d = Diagnostics.of(problem, model, data)
+    for k, name in enumerate(d.setup.names):
+        signal, values = (x[:, :, k][d.valid] for x in (d.signal, d.values))
+        signal = signal - signal.mean()
+        due = np.linalg.norm(signal) / d.noise[k]
+        seen = signal @ values / (np.linalg.norm(signal) * d.noise[k] + 1e-300)
+        if seen < _SEEN and (problem.free.where("tau_meas", k) or due - seen > _SEEN):
+            yield name
+
+
 def more_than_drift(problem: Problem, model: Model, *excerpts: Data) -> list[Finding]:
     """Doubts of a fit that found the gain. Raises an InputError if the offset only drifts."""
     if not problem.free.where("gain"):
@@ -77,9 +94,7 @@ def more_than_drift(problem: Problem, model: Model, *excerpts: Data) -> list[Fin
             "well as a qubit does. Measure more strongly or for longer, or give prepared states."
         )
         findings.append(Finding("unresolved", message))
-    if len(model.quadratures) > 1 and (
-        silent := list(nulls.silent_detectors(Diagnostics.of(problem, model, data)))
-    ):
+    if len(model.quadratures) > 1 and (silent := list(_silent(problem, model, data))):
         message = (
             f"The record of {', '.join(silent)} shows no sign of the qubit, so its calibration "
             "means nothing. Check that channel, or remove its detector."
