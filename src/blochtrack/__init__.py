@@ -8,7 +8,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from blochtrack.errors import FitWarning, InputError
-from blochtrack.model import Detector, Fluorescence, Pulse, Setup
+from blochtrack.model import Cavity, Detector, Fluorescence, Pulse, Setup
 
 if TYPE_CHECKING:
     from blochtrack.api.fitting import Fit, fit
@@ -23,6 +23,7 @@ if TYPE_CHECKING:
 
 __version__ = "1.1.0"
 __all__ = [
+    "Cavity",
     "Detector",
     "Finding",
     "Fit",

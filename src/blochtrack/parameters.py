@@ -8,9 +8,9 @@ from typing import Any, Literal, NamedTuple, Self
 
 from blochtrack import checks
 from blochtrack.errors import InputError, suggest
-from blochtrack.model import AXES, Detector, Setup
+from blochtrack.model import AXES, AnyDetector, Detector, Setup
 
-Part = Literal["qubit", "detector", "pulse", "calibration", "quiet"]
+Part = Literal["qubit", "detector", "cavity", "pulse", "calibration", "quiet", "ring_up", "delay"]
 
 
 class Quantity(NamedTuple):
@@ -45,6 +45,11 @@ _DETECTOR = {
     "k": Quantity(is_fitted=False),
     "gamma": Quantity(is_fitted=False),
 }
+_CAVITY = {
+    "linewidth": Quantity(checks.positive, "log", "per shot", 0.1, vague=0.5),
+    "chi": Quantity(scale="per shot", mirror=0),
+    "start": _EDGE,
+}
 _QUBIT = {
     "rabi": _DRIVE,
     "t1": _LIFETIME._replace(default=math.inf),
@@ -56,6 +61,13 @@ _INITIAL = Quantity(
     checks.bloch_vector, low=-1, high=1, vague=0.5, mirror=0, default=0, is_vector=True
 )
 _CALIBRATION = dict.fromkeys(("iq_angle", "offset", "gain", "whitening"), Quantity(vague=0.5))
+_TERM = Quantity(vague=math.inf)  # only the sum of the terms has a meaning
+_CHAIN: dict[str, tuple[Part, Quantity]] = {  # what calibrating leaves alone
+    "envelope": ("ring_up", _TERM),
+    "baseline": ("ring_up", _TERM),
+    "delay": ("delay", Quantity(scale="sample")),
+}
+RING_UP_TIME = Quantity(transform="log", scale="sample", low=0.3, vague=math.inf)
 
 
 @dataclass(frozen=True)
@@ -72,7 +84,12 @@ class Parameter:
 
     @property
     def is_physical(self) -> bool:
-        return self.part in ("qubit", "detector", "pulse")
+        return self.part in ("qubit", "detector", "cavity", "pulse")
+
+    @property
+    def is_shown(self) -> bool:
+        """Whether a user gets its value. The others describe a quadrature without signal."""
+        return self.part != "quiet" and self.key != "across"
 
     def element(self, component: int, label: object) -> Self:
         """The row of one component of this vector."""
@@ -88,14 +105,25 @@ def _rows(
             yield from (row.element(i, letter) for i, letter in enumerate(AXES))
 
 
-def _physical_rows(detectors: Sequence[str], pulses: int) -> Iterator[Parameter]:
+def _physical_rows(
+    detectors: Sequence[str], cavities: Sequence[bool], pulses: Sequence[int]
+) -> Iterator[Parameter]:
+    """`pulses` counts the factors of each pulse's shape."""
     for k, name in enumerate(detectors):
         yield from _rows(f"detectors.{name}.", "detector", k, _DETECTOR)
+        yield from _rows(f"detectors.{name}.cavity.", "cavity", k, _CAVITY if cavities[k] else {})
     yield from _rows("", "qubit", 0, _QUBIT)
-    for number in range(pulses):
+    for number, parts in enumerate(pulses):
         yield from _rows(f"pulses.{number}.", "pulse", number, _PULSE)
+        shape = Parameter(f"pulses.{number}.shape", "pulse", "shape", Quantity(), (number,))
+        yield from (shape.element(j, j) for j in range(parts))
     yield Parameter("eta", "detector", "eta", _DETECTOR["eta"], tuple(range(len(detectors))))
     yield from _rows("", "qubit", 0, {"initial": _INITIAL})
+
+
+def can_ring_up(detector: AnyDetector) -> bool:
+    """Whether it can have an envelope. A cavity rings up by itself."""
+    return isinstance(detector, Detector) and not detector.cavity
 
 
 def _can_be_fitted(row: Parameter, setup: Setup) -> bool:
@@ -114,21 +142,35 @@ class Parameters:
 
     @staticmethod
     @lru_cache(maxsize=16)
-    def of_sweep(detectors: tuple[str, ...], pulses: int) -> "Parameters":
+    def of_sweep(
+        detectors: tuple[str, ...], cavities: tuple[bool, ...], pulses: tuple[int, ...]
+    ) -> "Parameters":
         """What a sweep can vary. A study's `eta` is an axis of its own."""
-        return Parameters(row for row in _physical_rows(detectors, pulses) if row.name != "eta")
+        return Parameters(
+            row for row in _physical_rows(detectors, cavities, pulses) if row.name != "eta"
+        )
 
     @classmethod
     def of_fit(cls, setup: Setup) -> Self:
         """What a fit can vary: the setup's numbers, then the calibration's."""
         if not setup.detectors:
             raise InputError("the setup has no detector, so there is nothing to fit. Add one.")
-        physical = _physical_rows(setup.names, len(setup.pulses))
+        physical = _physical_rows(
+            setup.names,
+            [bool(d.cavity) for d in setup.detectors],
+            [len(p.shape) for p in setup.pulses],
+        )
         rows = [row for row in physical if _can_be_fitted(row, setup)]
         rows += [
             Parameter(f"{key}.{name}", "calibration", key, quantity, (k,), group=key)
             for k, name in enumerate(setup.names)
             for key, quantity in _CALIBRATION.items()
+        ]
+        rows += [
+            Parameter(f"{key}.{name}", part, key, quantity, (k,), group=key)
+            for k, name in enumerate(setup.names)
+            for key, (part, quantity) in _CHAIN.items()
+            if key != "envelope" or can_ring_up(setup.detectors[k])
         ]
         return cls([*rows, Parameter("rebin", "calibration", "rebin", indices=())])
 
@@ -147,6 +189,9 @@ class Parameters:
     def where(self, key: str, index: int | None = None) -> "Parameters":
         """The rows of one field, of any part or of the one with that index."""
         return Parameters(row for row in self if row.key == key and index in (None, *row.indices))
+
+    def of_parts(self, *parts: Part) -> "Parameters":
+        return Parameters(row for row in self if row.part in parts)
 
     def among(self, rows: Iterable[Parameter]) -> "Parameters":
         chosen = set(rows)
@@ -185,15 +230,25 @@ class Parameters:
     def _advice(self, name: str) -> str:
         if name.endswith(".tau_meas") and name.replace(".tau_meas", ".eta") in self.by_name:
             return "For fluorescence it follows from eta and t1, so free those."
-        return suggest(name, [*self.by_name, *_CALIBRATION])
+        if name.startswith("envelope") and not self.where("envelope"):
+            return "Only a dispersive detector without a cavity has one. Free baseline instead."
+        if ".cavity." in name and not self.of_parts("cavity"):
+            return "Give that detector a cavity first, as in cavity: {linewidth: 10}."
+        return suggest(name, [*self.by_name, *_CALIBRATION, *_CHAIN])
 
 
 def free_parameters(setup: Setup, free: Any, calibrate: bool, hold: Any = ()) -> Parameters:
     """What `free` names, and the calibration with each tau_meas, less what `hold` names."""
     table = Parameters.of_fit(setup)
     rows = list(table.named("free", free))
+    rows += [
+        other
+        for row in rows
+        if row.key == "envelope"
+        for other in table.where("baseline", *row.indices)
+    ]
     if calibrate:
-        rows += [*table.without(table.physical), *table.where("tau_meas")]
+        rows += [*table.of_parts("calibration"), *table.where("tau_meas")]
     chosen = table.among(rows).apart_from(table.named("hold", hold))
     if all(row.key == "rebin" for row in chosen):
         raise InputError(

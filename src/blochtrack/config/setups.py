@@ -22,12 +22,19 @@ from blochtrack.config.fields import (
     Vector,
 )
 from blochtrack.errors import InputError, located, suggest
-from blochtrack.model import AXES, AnyDetector, Detector, Fluorescence, Pulse, Setup
+from blochtrack.model import AXES, AnyDetector, Cavity, Detector, Fluorescence, Pulse, Setup
 from blochtrack.model.detectors import KINDS
+from blochtrack.model.pulses import check_shape
 from blochtrack.parameters import Parameter, Parameters, Part, updated
 
 _DIRECT = "tau_meas", "eta", "phase_backaction"
 _RESPONSE = "delta_u", "spectral_density", "k", "gamma"
+
+
+class CavityConfig(Section):
+    linewidth: Positive = Field(description="κ, the angular rate at which it loses energy.")
+    chi: Number = Field(0, description="The dispersive shift.")
+    start: Number = Field(0, description="When the tone comes on.")
 
 
 class DetectorConfig(Section):
@@ -45,12 +52,16 @@ class DetectorConfig(Section):
     spectral_density: Positive | None = Field(None, description="One-sided noise density S.")
     k: Number | None = Field(None, description="Classical back-action K; 0 if absent.")
     gamma: Number | None = Field(None, description="Unmonitored dephasing γ; 0 if absent.")
+    cavity: CavityConfig | None = Field(None, description="Infinitely fast if absent.")
 
 
 class PulseConfig(Section):
     start: Number = Field(description="Counted from a shot's first tracked sample.")
     stop: Number = Field(description="The time at which it ends.")
     rabi: Vector = Field(description="What it adds to the drive.")
+    shape: Annotated[tuple[float, ...], fields.Checked(check_shape, {"type": "array"})] = Field(
+        (), description="Factors for equal parts of it."
+    )
 
 
 class SetupConfig(Section):
@@ -76,7 +87,11 @@ class SetupConfig(Section):
         return Setup([Detector(d.axis, name=d.name or "") for d in self.detectors]).names
 
     def parameters(self) -> Parameters:
-        return Parameters.of_sweep(tuple(self.names()), len(self.pulses))
+        return Parameters.of_sweep(
+            tuple(self.names()),
+            tuple(bool(d.cavity) for d in self.detectors),
+            tuple(len(p.shape) for p in self.pulses),
+        )
 
 
 @dataclass(frozen=True)
@@ -153,7 +168,8 @@ def _detector(given: dict[str, Any], eta: float | None) -> AnyDetector:
     if response:
         if missing := {"delta_u", "spectral_density"} - given.keys():
             raise InputError(f"{response[0]} needs {min(missing)} beside it. Add it.")
-        given = vars(Detector.from_response(**given))
+        cavity = given.pop("cavity", None)
+        given = vars(Detector.from_response(**given)) | {"cavity": cavity}
     given = given | {"eta": eta} if eta else given
     return Detector(**given)
 
@@ -168,6 +184,8 @@ def make_case(setup: SetupConfig, eta: float | None, changes: dict[str, Any]) ->
             own = any(row.key in ("eta", "gamma") and k in row.indices for row in values)
             with located(f"detector '{name}'"):
                 given = _changed(config, "detector", k, values) | {"name": name}
+                if config.cavity:
+                    given["cavity"] = Cavity(**_changed(config.cavity, "cavity", k, values))
                 detectors.append(_detector(given, None if own else eta))
     for number, pulse in enumerate(setup.pulses):
         with located(f"pulses.{number}"):

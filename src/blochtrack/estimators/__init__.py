@@ -5,10 +5,12 @@ from collections.abc import Sequence
 from blochtrack.errors import InputError
 from blochtrack.estimators.base import Estimator, Signal, Window
 from blochtrack.estimators.bayes import Bayes, BayesSequential, BayesVector, Rotation
+from blochtrack.estimators.general import General
 from blochtrack.estimators.kalman import Kalman
 from blochtrack.estimators.optimal import Optimal
 from blochtrack.estimators.windows import Direction, Exponential, Rectangular
 from blochtrack.model import Setup
+from blochtrack.simulation.modulation import has_envelope, needs_engine, scaled_rows
 
 __all__ = [
     "ALGORITHMS",
@@ -18,6 +20,7 @@ __all__ = [
     "Estimator",
     "Signal",
     "Window",
+    "build",
     "check_algorithms",
     "refusal",
 ]
@@ -41,12 +44,21 @@ USUAL = (
 METHODS: dict[str, type[Estimator]] = {"bayes": Bayes, **ALGORITHMS, **WINDOWS}
 
 
+def build(method: str, setup: Setup, dt: float) -> Estimator:
+    """A method other than a window. All but `bayes` take a cavity to be infinitely fast."""
+    if method == "bayes" and needs_engine(setup):
+        return General(setup, dt)
+    if (has_envelope(setup) or scaled_rows(setup)) and (METHODS | ALGORITHMS)[method].has_model:
+        raise InputError("it knows neither envelope nor scale_by. Use bayes.")
+    return (METHODS | ALGORITHMS)[method](setup, dt)
+
+
 def refusal(method: str, setups: Sequence[Setup], widths: Sequence[float]) -> str:
     """Why a method other than a window cannot serve all these setups at all these widths."""
     try:
         for setup in setups:
             for width in {min(widths), max(widths)}:
-                (METHODS | ALGORITHMS)[method](setup, width)
+                build(method, setup, width)
     except InputError as error:
         return str(error)
     return ""

@@ -3,7 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from functools import cached_property
-from typing import ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
@@ -86,6 +86,7 @@ class Estimator(ABC):
     # Whether the estimate is a state and the record has a likelihood. Otherwise only the
     # estimate's direction has a meaning.
     is_filter: ClassVar[bool] = False
+    smooths: ClassVar[bool] = False
     has_model: ClassVar[bool] = True  # of the qubit, with which it can bridge a latency
     scatter: ClassVar[tuple[float, ...]] = 0.03, 0.05, 0.0, 0.3  # of its F, for `jobs.costs`
     lasting_scatter: ClassVar[float] = 0.0
@@ -136,6 +137,10 @@ class Estimator(ABC):
         memory = kernels.empty(1, *initial.shape)
         memory[0] = initial
         return memory
+
+    def start_shots(self, initial: np.ndarray, factors: np.ndarray | None, time: float) -> Any:
+        """The same for shots that start at that time, and have factors[shot] for `scale_by`."""
+        return self.start(initial)
 
     @abstractmethod
     def update(self, memory: np.ndarray, signal: Signal, out: np.ndarray) -> np.ndarray | None:

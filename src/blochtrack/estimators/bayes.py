@@ -26,7 +26,7 @@ def _spread(setup: Setup, weights: np.ndarray | float = 1.0) -> np.ndarray:
 class Bayes(Estimator):
     """The simulator's own step, with the outcomes taken from the record."""
 
-    is_filter = True
+    is_filter = smooths = True
     reverse = True
 
     def check(self, setup: Setup, dt: float) -> None:

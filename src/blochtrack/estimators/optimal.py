@@ -16,7 +16,7 @@ _MOST_OUTLIERS = 200  # in one block; each costs a quadrature of some millisecon
 
 
 class Optimal(Estimator):
-    is_filter = True
+    is_filter = smooths = True
 
     def check(self, setup: Setup, dt: float) -> None:
         super().check(setup, dt)

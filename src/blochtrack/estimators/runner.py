@@ -2,15 +2,19 @@
 
 import copy
 from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
 from itertools import pairwise
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import numpy as np
 
 from blochtrack import checks, kernels, parallel
 from blochtrack.errors import InputError, located, suggest
-from blochtrack.estimators import METHODS, WINDOWS, Estimator, Signal
+from blochtrack.estimators import METHODS, WINDOWS, Estimator, Signal, build
+from blochtrack.estimators.base import NOTHING
 from blochtrack.estimators.bayes import Bayes
+from blochtrack.estimators.general import General
 from blochtrack.model import Setup
 from blochtrack.model.timeline import pieces
 from blochtrack.simulation.batch import buffers, in_lanes
@@ -31,15 +35,12 @@ def make_estimator(setup: Setup, dt: float, method: str, tau: float | None = Non
     with located(f"method {name}"):
         if name in WINDOWS:
             return WINDOWS[name](setup, dt, checks.positive("tau", tau))
-        return METHODS[name](setup, dt)
+        return build(name, setup, dt)
 
 
 def check_smoothing(estimator: Estimator) -> None:
-    def smooths(kind: type[Estimator]) -> bool:
-        return kind.retrodict is not Estimator.retrodict
-
-    if not smooths(type(estimator)):
-        able = [name for name, kind in METHODS.items() if smooths(kind)]
+    if not estimator.smooths:
+        able = [name for name, kind in METHODS.items() if kind.smooths]
         raise InputError(
             f"smoothing needs a filter that can run backwards. Use the method {' or '.join(able)}."
         )
@@ -55,11 +56,18 @@ def _ends(lengths: np.ndarray | None, shots: slice, lanes: int) -> np.ndarray:
 class Runner:
     """The estimator's memory for the shots that start in initial[shot]."""
 
-    def __init__(self, estimator: Estimator, initial: np.ndarray, threads: int = 1) -> None:
+    def __init__(
+        self,
+        estimator: Estimator,
+        initial: np.ndarray,
+        threads: int = 1,
+        factors: np.ndarray | None = None,
+    ) -> None:
         self.estimator, self.initial, self.threads = estimator, initial, threads
+        self.factors = factors  # [shot, factor] for `scale_by`
         self.samples = 0  # seen so far
         self.shift = 0.0  # of the clock, from samples × dt
-        self._memories: dict[int, tuple[np.ndarray, np.ndarray]] = {}  # each with the last estimate
+        self._memories: dict[int, tuple[Any, np.ndarray]] = {}  # each with the last estimate
 
     @property
     def time(self) -> float:
@@ -70,6 +78,16 @@ class Runner:
         twin = copy.copy(self)
         twin._memories = copy.deepcopy(self._memories)
         return twin
+
+    def _factors(self, batch: int) -> np.ndarray | None:
+        return None if self.factors is None else self.factors[batch : batch + kernels.LANES]
+
+    def _memory(self, batch: int) -> tuple[Any, np.ndarray]:
+        if batch not in self._memories:
+            start = in_lanes(self.initial[batch : batch + kernels.LANES])
+            memory = self.estimator.start_shots(start, self._factors(batch), self.time)
+            self._memories[batch] = memory, start[None]
+        return self._memories[batch]
 
     def _stretches(self, count: int, widths: np.ndarray | None) -> list[tuple[range, Estimator]]:
         if widths is None:
@@ -91,12 +109,12 @@ class Runner:
         lanes = kernels.lanes_for(len(record))
         size = max(min(_BLOCK // lanes, record.shape[1]), 1)
         out, block = buffers(size, record.shape[2], lanes)
+        block[:, :, len(record) :] = 0
         for run, estimator in stretches[::order]:
             for first in range(run.start, run.stop, size)[::order]:
                 parallel.checkpoint()
                 n = min(size, run.stop - first)
                 values = np.require(record[:, first : first + n], float, "A")
-                block[:, :, len(record) :] = 0  # innovations may have overwritten spare lanes
                 if not kernels.shots.to_lanes(values, block):
                     raise UnusableSample
                 yield (
@@ -148,10 +166,7 @@ class Runner:
 
         def follow(batch: int) -> None:
             shots = slice(batch, batch + kernels.LANES)
-            if batch not in self._memories:
-                start = in_lanes(self.initial[shots])
-                self._memories[batch] = self.estimator.start(start), start[None]
-            memory, last = self._memories[batch]
+            memory, last = self._memory(batch)
             if len(record) <= _FEW and innovations is None and isinstance(self.estimator, Bayes):
                 for shot, values in enumerate(record):
                     out = np.empty((count, 3)) if states is None else states[shot]
@@ -161,15 +176,17 @@ class Runner:
                 return
             ends, totals = _ends(lengths, shots, last.shape[2]), np.zeros((1, last.shape[2]))
             for when, estimator, signal, out in self._blocks(record[shots], stretches):
-                if (evidence := estimator.update(memory, signal, out)) is None:
+                evidence, surprises = _update(
+                    estimator, memory, signal, last, out, innovations is not None
+                )
+                if evidence is None:
                     kernels.windows.normalise(out)
                 else:
                     signal.add_likelihood(evidence, ends - when.start, totals)
                 if states is not None:
                     kernels.shots.to_shots(out, states[shots, when])
                 if innovations is not None:
-                    innovate(estimator, last, out, signal.record)
-                    kernels.shots.to_shots(signal.record, innovations[shots, when])
+                    kernels.shots.to_shots(surprises, innovations[shots, when])
                 last[0] = out[-1]
             log_likelihood[shots] = totals[0, : len(log_likelihood[shots])]
 
@@ -217,8 +234,48 @@ class Runner:
                 combine(shots, when, out)
             effects[shots] = first.T[: len(effects[shots])]
 
+        if isinstance(self.estimator, General):
+            effects = np.empty((len(final), self.estimator.engine.size))
+            follow = partial(self._smooth_jointly, record, stretches, lengths, final, past, effects)
         parallel.each(follow, range(0, len(record), kernels.LANES), self.threads)
         return past, effects
+
+    def _smooth_jointly(
+        self,
+        record: np.ndarray,
+        stretches: list[tuple[range, Any]],
+        lengths: np.ndarray | None,
+        final: np.ndarray,
+        past: np.ndarray | None,
+        effects: np.ndarray,
+        batch: int,
+    ) -> None:
+        """One batch on the engine, whose past needs the whole states, block by block."""
+        shots, general = slice(batch, batch + kernels.LANES), cast(General, self.estimator)
+        lanes, count = kernels.lanes_for(len(record[shots])), len(record[shots])
+        given = (
+            final[shots]
+            if final.shape[1] > 3
+            else np.c_[final[shots], np.ones(count)] @ general.engine.qubit
+        )
+        effect = general.engine.memory(
+            np.pad(given.T, ((0, 0), (0, lanes - count)), "edge"), self._factors(batch)
+        )
+        ends, memory, befores = _ends(lengths, shots, lanes), self._memory(batch)[0], {}
+        if past is not None:
+            memory = replace(memory, state=memory.state.copy())
+            for when, estimator, signal, out in self._blocks(record[shots], stretches):
+                befores[when.start] = replace(memory, state=memory.state.copy())
+                estimator.update(memory, signal, out)
+            last = general.past(memory.state[None, :, :lanes], effect.state[None, :, :lanes])
+            kernels.shots.to_shots(last, past[shots, -1:])
+        for when, own, signal, _ in self._blocks(record[shots], stretches, -1):
+            found = cast(General, own).smoothing(
+                befores.get(when.start), effect, signal, ends - when.start
+            )
+            if past is not None and found is not None:
+                kernels.shots.to_shots(found, past[shots, when])
+        effects[shots] = effect.state[:, :count].T
 
 
 class UnusableSample(InputError):
@@ -228,13 +285,22 @@ class UnusableSample(InputError):
         )
 
 
-def innovate(
-    estimator: Estimator, before: np.ndarray, states: np.ndarray, record: np.ndarray
-) -> None:
-    """Replace a block of samples by their innovations."""
-    setup, dt = estimator.setup, estimator.dt
+def _update(
+    estimator: Estimator,
+    memory: Any,
+    signal: Signal,
+    before: np.ndarray,
+    out: np.ndarray,
+    innovations: bool,
+) -> tuple[np.ndarray | None, np.ndarray]:
+    """A block's evidence, and its innovations if they are wanted."""
+    if innovations and isinstance(estimator, General):
+        return estimator.predicting(memory, signal, out)
+    evidence, setup, dt = estimator.update(memory, signal, out), estimator.setup, estimator.dt
+    if not innovations:
+        return evidence, NOTHING
     _, first, second = bin_moments(pieces(setup, estimator.time, dt), dt)
     moments = np.ascontiguousarray(np.stack([first[:, 3], np.einsum("kkx->kx", second)], axis=1))
-    kernels.filters.innovations(
-        before, states, moments, np.sqrt(dt / np.array(setup.tau_meas)), record, record
-    )
+    scales, found = np.sqrt(dt / np.array(setup.tau_meas)), kernels.empty(*signal.record.shape)
+    kernels.filters.innovations(before, out, moments, scales, signal.record, found)
+    return evidence, found

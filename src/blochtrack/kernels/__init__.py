@@ -16,6 +16,7 @@ from blochtrack.errors import InputError
 if TYPE_CHECKING:
     from blochtrack.kernels import (
         bins,
+        engine,
         filters,
         fitting,
         jumps,
@@ -32,6 +33,7 @@ if TYPE_CHECKING:
 
 __all__ = [
     "bins",
+    "engine",
     "filters",
     "fitting",
     "jumps",

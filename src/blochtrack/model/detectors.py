@@ -6,6 +6,7 @@ from typing import ClassVar, Self
 
 from blochtrack import checks, wording
 from blochtrack.errors import InputError
+from blochtrack.model.cavity import Cavity
 
 
 @dataclass(frozen=True)
@@ -18,6 +19,7 @@ class Detector:
         eta: the efficiency. The ensemble dephases at Γ = 1 / (2 eta tau_meas).
         phase_backaction: κ = K S / Δu. The state turns about the axis at the rate κ u / tau_meas.
         name: the detector's column in a record. `Setup` names an unnamed one.
+        cavity: a `Cavity` between the qubit and the record, unless that is fast enough to ignore.
     """
 
     kind: ClassVar[str] = "dispersive"
@@ -27,6 +29,7 @@ class Detector:
     eta: float = 1.0
     phase_backaction: float = 0.0
     name: str = ""
+    cavity: Cavity | None = None
 
     def __post_init__(self) -> None:
         vars(self).update(
@@ -36,6 +39,15 @@ class Detector:
             phase_backaction=checks.finite("phase_backaction", self.phase_backaction),
             name=str(self.name).strip(),
         )
+        if not isinstance(self.cavity, Cavity | None):
+            raise InputError(
+                f"cavity must be a Cavity, such as Cavity(10, 1.5), not {self.cavity!r}."
+            )
+        if self.cavity and self.phase_backaction:
+            raise InputError(
+                f"phase_backaction = {self.phase_backaction:g} does not go with a cavity, which is "
+                "read in the quadrature of its signal. Remove one of them."
+            )
         most = 1 / (1 + self.phase_backaction * self.phase_backaction)
         if self.eta > most * (1 + 1e-12):
             raise InputError(
@@ -89,6 +101,7 @@ class Fluorescence:
 
     kind: ClassVar[str] = "fluorescence"
     phase_backaction: ClassVar[float] = 0.0
+    cavity: ClassVar[None] = None
 
     axis: Sequence[float] | str = "x"
     eta: float = 1.0

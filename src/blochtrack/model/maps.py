@@ -13,7 +13,7 @@ from blochtrack.model.setup import Setup
 from blochtrack.model.timeline import Pieces, drive, edges
 
 
-def _cross_matrix(vector: object) -> np.ndarray:
+def cross_matrix(vector: object) -> np.ndarray:
     x, y, z = np.asarray(vector)
     return np.array([[0, -z, y], [z, 0, -x], [-y, x, 0]])
 
@@ -29,7 +29,7 @@ def _emission(rate: float) -> np.ndarray:
 
 def drive_generator(setup: Setup) -> np.ndarray:
     matrix = np.zeros((4, 4))
-    matrix[:3, :3] = _cross_matrix(setup.rabi)
+    matrix[:3, :3] = cross_matrix(setup.rabi)
     return matrix
 
 
@@ -73,7 +73,7 @@ def stationary_mean(setup: Setup) -> np.ndarray:
 def backaction_generator(detector: AnyDetector) -> np.ndarray:
     """The change of the unnormalised state per unit of y = ∫u dt / tau_meas."""
     matrix = np.zeros((4, 4))
-    matrix[:3, :3] = detector.phase_backaction * _cross_matrix(detector.axis)
+    matrix[:3, :3] = detector.phase_backaction * cross_matrix(detector.axis)
     matrix[:3, 3] = matrix[3, :3] = detector.axis
     if not isinstance(detector, Detector):
         matrix[:3, 2], matrix[2, :3] = matrix[:3, 3], -matrix[:3, 3]
@@ -112,10 +112,15 @@ class Rates(NamedTuple):
     rabi: float  # the strongest drive at any time
     slowest: float  # at which the initial state is forgotten, or 0 if nothing decays
     conserved: bool  # whether the mean state keeps a component for ever
+    cavity: float = 0.0  # that a step has to resolve as finely as the others
+
+    @property
+    def of_the_qubit(self) -> float:
+        return max(self.measurement / 3, self.dephasing, self.rabi)
 
     @property
     def fastest(self) -> float:
-        return max(self.measurement / 3, self.dephasing, self.rabi)
+        return max(self.of_the_qubit, self.cavity)
 
 
 @lru_cache(maxsize=256)
@@ -130,4 +135,11 @@ def rates(setup: Setup) -> Rates:
     collapse = [measurement / 2] if conserved and measurement else []
     slowest = float(min([*decaying, *collapse], default=0))
     rabi = max(math.hypot(*drive(setup, time)) for time in (math.inf, *edges(setup)))
-    return Rates(measurement, dephasing, rabi, slowest, conserved)
+    if not (cavity := setup.cavity):
+        return Rates(measurement, dephasing, rabi, slowest, conserved)
+    # A cavity passes a signal at the drive's frequency less, so the qubit forgets more slowly.
+    passed = 1 / (1 + (2 * (rabi + abs(cavity.chi)) / cavity.linewidth) ** 2)
+    slowest = min(slowest * passed, cavity.linewidth / 4)
+    return Rates(
+        measurement, dephasing, rabi, slowest, conserved, max(cavity.linewidth / 4, abs(cavity.chi))
+    )

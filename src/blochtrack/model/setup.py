@@ -1,5 +1,6 @@
 """A qubit and its detectors, as plain frozen data. All times are in one unit of your choice."""
 
+import dataclasses
 import math
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, replace
@@ -12,6 +13,7 @@ import numpy as np
 from blochtrack import checks
 from blochtrack.checks import AXES
 from blochtrack.errors import InputError
+from blochtrack.model.cavity import Cavity
 from blochtrack.model.detectors import KINDS, AnyDetector, Detector, Fluorescence
 from blochtrack.model.pulses import Pulse
 
@@ -83,6 +85,11 @@ class Setup:
         population = checks.share("excited_population", self.excited_population)
         vars(self).update(excited_population=population, pulses=tuple(self.pulses))
         self._check_fluorescence()
+        if len(names := [d.name for d in self.detectors if d.cavity]) > 1:
+            raise InputError(
+                f"the detectors {' and '.join(names)} each have a cavity, and the limit is one. "
+                "Keep the slowest, and remove the others."
+            )
 
     def _check_fluorescence(self) -> None:
         shares = {d.name: d.eta for d in self.detectors if isinstance(d, Fluorescence)}
@@ -109,6 +116,30 @@ class Setup:
         return [detector.name for detector in self.detectors]
 
     @property
+    def cavity(self) -> Cavity | None:
+        return next((d.cavity for d in self.detectors if d.cavity), None)
+
+    def without_cavity(self) -> Self:
+        """As if it were infinitely fast."""
+        return replace(
+            self,
+            detectors=[
+                replace(d, cavity=None) if isinstance(d, Detector) else d for d in self.detectors
+            ],
+        )
+
+    def later(self, time: float) -> Self:
+        """The same experiment, on a clock that starts that much later."""
+        pulses = [replace(p, start=p.start - time, stop=p.stop - time) for p in self.pulses]
+        detectors = [
+            replace(d, cavity=replace(d.cavity, start=d.cavity.start - time))
+            if isinstance(d, Detector) and d.cavity
+            else d
+            for d in self.detectors
+        ]
+        return replace(self, detectors=detectors, pulses=pulses)
+
+    @property
     def decay(self) -> float:
         """The rate γ↓ of emission."""
         return (1 - self.excited_population) / self.t1 if self.t1 else 0.0
@@ -124,13 +155,20 @@ class Setup:
 
 def setup_to_dict(setup: Setup) -> dict[str, Any]:
     """As a setup file has it."""
-    return asdict(setup) | {"detectors": [{"kind": d.kind} | asdict(d) for d in setup.detectors]}
+
+    def given(part: Any) -> dict[str, Any]:
+        return {k: v for k, v in asdict(part).items() if v or k not in ("cavity", "shape")}
+
+    own = {field.name: getattr(setup, field.name) for field in dataclasses.fields(Setup)}
+    detectors = [{"kind": d.kind} | given(d) for d in setup.detectors]
+    return own | {"detectors": detectors, "pulses": tuple(map(given, setup.pulses))}
 
 
 def setup_from_dict(fields: dict[str, Any]) -> Setup:
-    detectors = [
-        KINDS[d["kind"]](**{k: v for k, v in d.items() if k != "kind"}) for d in fields["detectors"]
-    ]
+    detectors = []
+    for given in map(dict, fields["detectors"]):
+        given |= {"cavity": Cavity(**given["cavity"])} if "cavity" in given else {}
+        detectors.append(KINDS[given.pop("kind")](**given))
     fields = fields | {"detectors": detectors, "pulses": [Pulse(**p) for p in fields["pulses"]]}
     return Setup(**fields)
 
@@ -144,7 +182,7 @@ def is_isotropic(setup: Setup) -> bool:
     """Whether this is the paper's setup in any orientation, for which exact results exist."""
     if len(setup.detectors) != 3 or any(setup.rabi) or setup.t1 or setup.t_phi or setup.pulses:
         return False
-    return all(
+    return not setup.cavity and all(
         abs(np.asarray(a.axis) @ np.asarray(b.axis)) < 1e-12
         and math.isclose(min(setup.tau_meas), max(setup.tau_meas), rel_tol=1e-12)
         and math.isclose(a.eta, b.eta, rel_tol=1e-12)

@@ -1,6 +1,7 @@
 """A pulsed setup as a succession of constant ones."""
 
 import math
+from bisect import bisect
 from dataclasses import replace
 from functools import lru_cache
 from itertools import pairwise
@@ -12,12 +13,13 @@ Pieces = tuple[tuple[float, Setup], ...]  # in order of time, each with its shar
 _SLIVER = 1e-9  # of an interval; an edge this near to its end lies on it
 
 
+@lru_cache(maxsize=64)
 def edges(setup: Setup) -> list[float]:
-    return sorted({edge for pulse in setup.pulses for edge in (pulse.start, pulse.stop)})
+    return sorted({edge for pulse in setup.pulses for edge in pulse.edges()})
 
 
 def drive(setup: Setup, time: float) -> Vector:
-    on = [pulse.rabi for pulse in setup.pulses if pulse.start <= time < pulse.stop]
+    on = [[factor * x for x in p.rabi] for p in setup.pulses if (factor := p.factor(time))]
     x, y, z = map(sum, zip(setup.rabi, *on, strict=True))
     return x, y, z
 
@@ -30,7 +32,9 @@ def _constant(setup: Setup, rabi: Vector) -> Setup:
 def pieces(setup: Setup, start: float, width: float) -> Pieces:
     if not setup.pulses:
         return ((1.0, setup),)
-    shares = [(edge - start) / width for edge in edges(setup)]
+    times = edges(setup)
+    inner = times[bisect(times, start) : bisect(times, start + width)]
+    shares = [(edge - start) / width for edge in inner]
     cuts = [0.0, *(share for share in shares if _SLIVER < share < 1 - _SLIVER), 1.0]
     return tuple(
         (b - a, _constant(setup, drive(setup, start + width * (a + b) / 2)))

@@ -3,11 +3,16 @@
 import copy
 import hashlib
 from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, Self
 
 import numpy as np
 
 from blochtrack import kernels
-from blochtrack.simulation.splitting import Splitting
+from blochtrack.model import Setup
+from blochtrack.simulation.engine import Engine, engine_for
+from blochtrack.simulation.modulation import needs_engine
+from blochtrack.simulation.splitting import Splitting, split
 
 
 def seeded_generator(*key: object, lanes: int = kernels.LANES) -> np.ndarray:
@@ -21,38 +26,92 @@ def seeded_generator(*key: object, lanes: int = kernels.LANES) -> np.ndarray:
     return generator
 
 
+def _count_detectors(maps: Splitting | Engine) -> int:
+    return len(maps.setup.detectors) if isinstance(maps, Engine) else maps.stages.shape[1] - 1
+
+
 class Batch:
     """`initial` is one Bloch vector for LANES trajectories, or an array (3, lanes)."""
 
     def __init__(
-        self, splitting: Splitting, initial: Sequence[float] | np.ndarray, key: tuple[object, ...]
+        self, splitting: Any, initial: Sequence[float] | np.ndarray, key: tuple[object, ...]
     ) -> None:
         lanes = kernels.LANES if np.ndim(initial) == 1 else np.shape(initial)[1]
         self.splitting = splitting
         self.steps = 0
         self.state = kernels.stepped_state(np.reshape(initial, (3, -1)) + np.zeros(lanes))
         self.generator = seeded_generator(*key, lanes=lanes)
-        self.noise = kernels.empty(2, splitting.stages.shape[1] - 1, 2, lanes, dtype=np.float32)
+        self.noise = kernels.empty(2, _count_detectors(splitting), 2, lanes, dtype=np.float32)
 
     def advance(self, states: np.ndarray, record: np.ndarray, every: int = 1) -> None:
         """Fill states[sample, axis, lane] and record[sample, detector, lane]."""
-        source = self.state, self.generator, self.noise
-        kernels.step.advance(*source, *self.splitting, self.steps, every, states, record)
+        source, (stages, maps) = (self.state, self.generator, self.noise), self.splitting
+        kernels.step.advance(*source, stages, maps, self.steps, every, states, record)
         self.steps += every * len(states)
 
-    def continued(self, splitting: Splitting) -> "Batch":
+    def aim(self, splitting: Any, time: float) -> None:
+        """Take the next steps, which start at that time, with these maps."""
+        self.splitting = splitting
+
+    def suits(self, splitting: Splitting | Engine) -> bool:
+        """Whether its states can go on under those maps."""
+        return isinstance(splitting, Splitting)
+
+    def continued(self, splitting: Splitting | Engine) -> Self:
         """A copy that goes on with these states and random streams."""
         twin = copy.copy(self)
-        twin.splitting, twin.state, twin.generator = (
-            splitting,
+        twin.state, twin.generator, twin.noise = (
             self.state.copy(),
             self.generator.copy(),
+            self.noise.copy(),
         )
-        twin.noise = self.noise.copy()
-        if (detectors := splitting.stages.shape[1] - 1) != self.noise.shape[1]:
+        if (detectors := _count_detectors(splitting)) != self.noise.shape[1]:
             twin.noise = kernels.empty(2, detectors, *self.noise.shape[2:], dtype=np.float32)
             twin.steps += twin.steps % 2  # an even step draws anew
         return twin
+
+
+class EngineBatch(Batch):
+    """The same for the general engine, whose maps depend on the time."""
+
+    def __init__(self, engine: Engine, initial: Any, key: tuple[object, ...], time: float) -> None:
+        super().__init__(engine, initial, key)
+        self.time = time
+        self.memory = engine.memory(engine.states_of(self.state[:3], time))
+        self.state = self.memory.state
+
+    def advance(self, states: np.ndarray, record: np.ndarray, every: int = 1) -> None:
+        engine, random = self.splitting, (self.generator, self.noise)
+        memory = replace(self.memory, state=self.state, setups=[engine.setup])
+        engine.run(memory, record, self.time, self.steps, every=every, random=random, states=states)
+        self.steps += every * engine.repeats * len(states)
+        self.time += every * engine.dt * len(states)
+
+    def aim(self, splitting: Any, time: float) -> None:
+        self.splitting, self.time = splitting, time
+
+    def suits(self, splitting: Splitting | Engine) -> bool:
+        own = self.splitting
+        return (
+            isinstance(splitting, Engine)
+            and splitting.size == own.size
+            and bool((splitting.frame == own.frame).all())
+        )
+
+
+def maps_for(setup: Setup, dt: float, time: float = 0.0) -> Splitting | Engine:
+    """Of the step that starts at that time: for the fast kernel, wherever that can serve."""
+    return engine_for(setup, dt) if needs_engine(setup) else split(setup, dt, time=time)
+
+
+def new_batch(
+    maps: Splitting | Engine, initial: Any, key: tuple[object, ...], time: float = 0.0
+) -> Batch:
+    return (
+        EngineBatch(maps, initial, key, time)
+        if isinstance(maps, Engine)
+        else Batch(maps, initial, key)
+    )
 
 
 def buffers(samples: int, detectors: int, lanes: int = kernels.LANES) -> tuple[np.ndarray, ...]:

@@ -11,7 +11,7 @@ from blochtrack import checks, kernels, parallel, wording
 from blochtrack.errors import InputError
 from blochtrack.model import Setup, check_setup
 from blochtrack.output.trajectories import Trajectories, by_axis
-from blochtrack.simulation.batch import Batch, buffers, in_lanes
+from blochtrack.simulation.batch import Batch, buffers, in_lanes, new_batch
 from blochtrack.simulation.time_grid import MOST_STEPS, TimeGrid
 
 if TYPE_CHECKING:
@@ -125,11 +125,15 @@ def simulate(
 
     def run(first: int) -> Batch:
         some = slice(first, first + kernels.LANES)
-        if earlier and earlier._batches and seed == earlier._seed:
-            batch = earlier._batches[first // kernels.LANES].continued(grid.splitting)
+        before = earlier._batches[first // kernels.LANES] if earlier and earlier._batches else None
+        before = before if before and before.suits(grid.splitting) else None
+        if before and earlier and seed == earlier._seed:
+            batch = before.continued(grid.splitting)
         else:
             key = (seed, first, origin) if earlier else (seed, first)
-            batch = Batch(grid.splitting, in_lanes(start[some]), key)
+            batch = new_batch(grid.splitting, in_lanes(start[some]), key, origin)
+            if before and setup.cavity:  # the Bloch vectors lack the cavity's state
+                batch.state[:] = before.state
         states[some, 0] = start[some]
         _fill(grid, batch, every, states[some, 1:], record[some])
         return batch
@@ -142,7 +146,7 @@ def _fill(grid: TimeGrid, batch: Batch, every: int, states: np.ndarray, record: 
     """Advance by `every` steps for each sample of states[shot, sample] and record[shot, sample]."""
     samples = states.shape[1]
     size = max(min(_BLOCK_SAMPLES, MOST_STEPS // every, samples), 1)
-    state_block, record_block = buffers(size, record.shape[2], batch.state.shape[1])
+    state_block, record_block = buffers(size, record.shape[2], batch.generator.shape[1])
     for first in range(0, samples, size):
         n = min(size, samples - first)
         grid.advance(batch, first * every, state_block[:n], record_block[:n], every)

@@ -5,8 +5,7 @@ import numpy as np
 from blochtrack import kernels, parallel
 from blochtrack.model import Setup
 from blochtrack.model.timeline import alike
-from blochtrack.simulation.batch import Batch
-from blochtrack.simulation.splitting import split
+from blochtrack.simulation.batch import Batch, maps_for
 
 MOST_STEPS = 2**18  # in a call of the kernel, which cannot be interrupted
 
@@ -18,14 +17,14 @@ class TimeGrid:
         self, setup: Setup, dt: float, steps: int, start: float = 0.0, rest: float = 0.0
     ) -> None:
         self.runs = [
-            (run, dt, split(setup, dt, time=start + run.start * dt))
+            (run, dt, maps_for(setup, dt, start + run.start * dt))
             for run in alike(setup, start, dt, steps)
         ]
         if rest:
             self.runs.append(
-                (range(steps, steps + 1), rest, split(setup, rest, time=start + steps * dt))
+                (range(steps, steps + 1), rest, maps_for(setup, rest, start + steps * dt))
             )
-        self.splitting = self.runs[0][2]
+        self.splitting, self.start, self.dt = self.runs[0][2], start, dt
 
     def advance(
         self, batch: Batch, step: int, states: np.ndarray, record: np.ndarray, every: int
@@ -33,7 +32,8 @@ class TimeGrid:
         """As `Batch.advance`, from this grid's step number `step` on."""
         stop, time = step + every * len(states), 0.0  # `time` is that of a sample that is begun
         for run, dt, splitting in self.runs:
-            batch.splitting, now, end = splitting, max(run.start, step), min(run.stop, stop)
+            now, end = max(run.start, step), min(run.stop, stop)
+            batch.aim(splitting, self.start + now * self.dt)
             while now < end:
                 parallel.checkpoint()
                 sample, within = divmod(now - step, every)

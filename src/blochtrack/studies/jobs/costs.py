@@ -6,6 +6,7 @@ import numpy as np
 
 from blochtrack.estimators import Estimator
 from blochtrack.model import Detector, Setup
+from blochtrack.model.joint import coupling_of
 from blochtrack.model.maps import ensemble_generator, rates, unmonitored_generator
 
 NANOSECOND = 1e-9
@@ -13,6 +14,10 @@ NANOSECOND = 1e-9
 
 def step(setup: Setup) -> float:
     """Of one trajectory."""
+    if coupling := coupling_of(setup):
+        return float(
+            NANOSECOND * (coupling.levels**4 + 10 * len(setup.detectors) * coupling.levels**2)
+        )
     maps = 2 * bool(any(setup.rabi) or setup.t1 or setup.t_phi or setup.pulses)
     maps += sum(np.max(d.axis) < 1 for d in setup.detectors)
     slower = sum(bool(d.phase_backaction) or not isinstance(d, Detector) for d in setup.detectors)
@@ -41,10 +46,18 @@ def variance_time(estimator: Estimator, width: float) -> float:
     return float((length + fresh + lasting) / len(setup.detectors) ** power)
 
 
+def has_control(setup: Setup) -> bool:
+    """Whether the mean of the state after a step is known exactly, for a control variate."""
+    return not (setup.pulses or setup.cavity) and all(
+        isinstance(d, Detector) for d in setup.detectors
+    )
+
+
 def purifying(setup: Setup, target: float, times: int, steps: int) -> float:
     """A control variate takes most of the variance, where there is one."""
-    controlled = not setup.pulses and all(isinstance(d, Detector) for d in setup.detectors)
-    variance = (0.05 if controlled else 0.08) / len(setup.detectors) if setup.detectors else 0
+    variance = (
+        (0.05 if has_control(setup) else 0.08) / len(setup.detectors) if setup.detectors else 0
+    )
     return max(variance / target**2, 3072) * times * (steps * step(setup) + 10 * NANOSECOND)
 
 
@@ -62,4 +75,4 @@ def fitting(setup: Setup, free: Sequence[str], samples: float) -> float:
     """The search on a part of the shots, and some passes over all for each parameter."""
     detectors = len(setup.detectors)
     passes = (len(free) + 2) * (3 * samples + 10 * min(samples, 1e6))
-    return 0.8 * detectors + passes * NANOSECOND * (3 + 6 * detectors)
+    return 0.8 * detectors + passes * NANOSECOND * (3 + 6 * detectors + 300 * bool(setup.cavity))

@@ -183,6 +183,11 @@ class StationaryStudy(SimulatedStudy):
                 f"kind {self.kind} scores a stationary state, which a setup with pulses does not "
                 "have. Remove them, or use a record study with `simulate`."
             )
+        if max(self.latency) and any(d.cavity for d in self.setup.detectors):
+            raise InputError(
+                "latency needs the mean evolution of the qubit alone, which a cavity does not "
+                "allow. Remove one of them."
+            )
         for key in "latency", "response_time":
             time = max(getattr(self, key))
             rate = max(rates(case.setup).slowest for case in self.cases()) if time else 0

@@ -7,9 +7,10 @@ import numpy as np
 
 from blochtrack import kernels
 from blochtrack.model import is_isotropic
-from blochtrack.simulation.batch import Batch, buffers
-from blochtrack.simulation.splitting import mean_map
+from blochtrack.simulation.batch import buffers, new_batch
+from blochtrack.simulation.splitting import mean_map, split
 from blochtrack.simulation.time_grid import TimeGrid
+from blochtrack.studies.jobs.costs import has_control
 from blochtrack.studies.jobs.job import Part
 from blochtrack.studies.purification.spec import Curve
 from blochtrack.studies.sampling.moments import Moments
@@ -48,10 +49,12 @@ def run(spec: PointsSpec[Curve]) -> Part:
     states, record = buffers(t_points, len(task.setup.detectors))
     states[0] = np.reshape(task.initial, (3, 1))
     control, slopes = kernels.zeros(t_points, kernels.LANES), np.zeros((t_points, 2))
-    step = np.linalg.matrix_power(mean_map(grid.splitting), steps // 2)
+    is_controlled, step = has_control(task.setup), np.eye(4)
+    if is_controlled:
+        step = np.linalg.matrix_power(mean_map(split(task.setup, dt)), steps // 2)
     fading = float(np.linalg.norm(step[:3, :3], 2) ** 2)
 
-    batch = Batch(grid.splitting, task.initial, stream)
+    batch = new_batch(grid.splitting, task.initial, stream)
     fresh = batch.state.copy()
 
     def simulate() -> None:
@@ -59,7 +62,7 @@ def run(spec: PointsSpec[Curve]) -> Part:
         grid.advance(batch, 0, states[1:], record[1:], steps)
         kernels.scores.surprises(states, step, fading, control)
 
-    if not task.setup.pulses and not grid.splitting.stages["emitting"].any():
+    if is_controlled:
         pilot = []
         for _ in range(_PILOT_BATCHES):
             simulate()

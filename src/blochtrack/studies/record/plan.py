@@ -5,7 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 from blochtrack.errors import InputError
-from blochtrack.estimators import METHODS, check_algorithms, refusal
+from blochtrack.estimators import build, check_algorithms, refusal
 from blochtrack.model.maps import rates
 from blochtrack.studies.jobs import costs
 from blochtrack.studies.jobs.code_hash import digest
@@ -39,7 +39,7 @@ def plan(study: RecordStudy, seed: int) -> Iterator[Job]:
         inputs, pattern = [str(files[0].absolute())], study.record if len(files) > 1 else None
 
     method = study.method or full_filter(case.setup, dt * reading.rebin)
-    full = METHODS["bayes" if refusal(method, [case.setup], [dt]) else method](case.setup, dt)
+    full = build("bayes" if refusal(method, [case.setup], [dt]) else method, case.setup, dt)
     filtering, scoring = (
         costs.filtering(full, samples / reading.rebin),
         1e-7 * samples / reading.rebin,

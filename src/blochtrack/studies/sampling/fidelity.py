@@ -17,8 +17,7 @@ from blochtrack import kernels
 from blochtrack.estimators import Estimator, Signal
 from blochtrack.model import Setup
 from blochtrack.model.maps import ensemble_generator, propagator
-from blochtrack.simulation.batch import Batch, buffers
-from blochtrack.simulation.splitting import split
+from blochtrack.simulation.batch import Batch, buffers, maps_for, new_batch
 from blochtrack.studies.jobs import costs
 from blochtrack.studies.sampling.moments import Moments, pool
 from blochtrack.studies.sampling.steps import round_up
@@ -181,7 +180,7 @@ def _forward(setup: Setup, latency: float) -> np.ndarray:
 def measure(task: Task, grid: Grid, scorings: Sequence[Scoring]) -> list[dict[str, float]]:
     """A row for each scoring."""
     width = grid.dt * grid.steps
-    splitting, stream = split(task.setup, grid.dt), task.stream(grid.dt, width)
+    splitting, stream = maps_for(task.setup, grid.dt), task.stream(grid.dt, width)
     scratch = kernels.empty(grid.block, 3, grid.phases * kernels.LANES)
     totals: dict[int, Moments] = {}
     samples, running = {}, list(range(len(scorings)))
@@ -190,7 +189,7 @@ def measure(task: Task, grid: Grid, scorings: Sequence[Scoring]) -> list[dict[st
         for i in running:
             alike.setdefault(scorings[i]._replace(latency=0.0), {})[i] = scorings[i]
         watchers = [_Watcher(task, grid, group, scratch) for group in alike.values()]
-        batch = Batch(splitting, task.initial, (*stream, number))
+        batch = new_batch(splitting, task.initial, (*stream, number))
         blocks = _blocks(
             batch, grid, len(task.setup.detectors), {scoring.response_time for scoring in alike}
         )

@@ -78,4 +78,5 @@ def burn_in(task: Task, memory: float) -> float:
 
     `memory` is the time in which the estimator forgets.
     """
-    return math.log(10 / allowed_bias(task)) * (1 / rates(task.setup).slowest + memory)
+    dark = max(task.setup.cavity.start, 0) if task.setup.cavity else 0
+    return dark + math.log(10 / allowed_bias(task)) * (1 / rates(task.setup).slowest + memory)

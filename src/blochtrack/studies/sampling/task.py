@@ -43,7 +43,10 @@ class Task:
                 pulse.start * unit,
                 pulse.stop * unit,
                 *(rabi / unit for rabi in pulse.rabi),
+                *pulse.shape,
             ]
+        if cavity := setup.cavity:
+            numbers += [cavity.linewidth / unit, cavity.chi / unit, cavity.start * unit]
         return self.seed, self.shard, " ".join(f"{number + 0.0:.9g}" for number in numbers)
 
 

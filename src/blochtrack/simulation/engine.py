@@ -1,0 +1,310 @@
+"""A setup as the maps of `kernels.engine`, for what the fast kernel cannot serve."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cache, cached_property, lru_cache
+from itertools import pairwise
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from blochtrack import kernels, wording
+from blochtrack.errors import InputError
+from blochtrack.model import AnyDetector, Detector, Setup, joint
+from blochtrack.model.maps import cross_matrix, drift_generator, evolution
+from blochtrack.model.timeline import Pieces, alike, pieces
+from blochtrack.simulation.modulation import envelope_at, of_a_shot
+
+STAGE = np.dtype(
+    [
+        ("powers", np.int64),  # the number of terms if they go with powers of the outcome, else 0
+        ("strength", np.float64),  # step / tau_meas
+        ("outcome", np.float64),  # of a sample of 1
+        ("dephasing", np.float64),  # γ step
+        ("kappa", np.float64),
+    ]
+)
+ENTRY = np.dtype([("column", np.int32), ("term", np.int32), ("value", np.float64)])
+# Of a step times the cavity's rates; the signal is then right to 0.2 %. It is no round number, so
+# that a fit from a round guess does not take its differences across a change of the step.
+_FINE = 0.4137
+_MOST_STEPS = 512  # in a sample
+_NODES = (1 - np.cos(np.linspace(0, np.pi, 5))) / 2  # fillings, between which maps are interpolated
+_MIXING = 1e-13  # in a half step, so that rounding cannot make a population negative
+_PAD = 8  # spare lanes, which keep a state's rows out of each other's way in the cache
+
+
+def projector(axis: Any) -> np.ndarray:
+    """What finding the spin along that axis does to (x, y, z, p)."""
+    return np.outer([*axis, 1], [*axis, 1]) / 2
+
+
+def _dispersive(
+    detector: Detector, step: float
+) -> tuple[tuple[Any, ...], list[np.ndarray], np.ndarray]:
+    """Its stage, its terms, and the rows that give the mean and the mean square of its signal."""
+    n, strength = np.asarray(detector.axis), step / detector.tau_meas
+    across = [np.pad(matrix, (0, 1)) for matrix in (np.eye(3) - np.outer(n, n), cross_matrix(n))]
+    stage = 0, strength, strength, detector.gamma * step, detector.phase_backaction
+    return stage, [projector(n), projector(-n), *across], np.array([[*n, 0], [0, 0, 0, 1]])
+
+
+def _emitting(
+    detector: AnyDetector, strength: float
+) -> tuple[tuple[Any, ...], list[np.ndarray], np.ndarray]:
+    """Likewise for the Kraus operator diag(√(1 - q), 1) + w σ₋."""
+    q, along = -math.expm1(-strength), np.array([*detector.axis, 0], float)
+    excited, ground, keep = np.array([0, 0, 1, 1]), np.array([0, 0, -1, 1]), math.sqrt(1 - q)
+    terms = [
+        np.diag([keep, keep, 0, 0])
+        + ((1 - q) * np.outer(excited, excited) + np.outer(ground, ground)) / 2,
+        keep * np.outer(along, excited) + np.outer(ground, along),
+        np.outer(ground, excited) / 2,
+    ]
+    probes = np.array([along * math.sqrt(q / strength), excited * q / strength])
+    return (3, strength, math.sqrt(q * strength), 0, 0), terms, probes
+
+
+class _Sparse(NamedTuple):
+    """A sum of terms, entry by entry."""
+
+    terms: np.ndarray
+    rows: np.ndarray
+    columns: np.ndarray
+    values: np.ndarray
+
+
+def _sparse(matrices: Sequence[np.ndarray] | np.ndarray, copies: int = 1) -> _Sparse:
+    """Of the Kronecker products with an identity of that size."""
+    dense = np.asarray(matrices)
+    terms, rows, columns = (x[:, None] for x in np.nonzero(np.abs(dense) > 1e-15))
+    parts = (
+        terms,
+        rows * copies + np.arange(copies),
+        columns * copies + np.arange(copies),
+        dense[terms, rows, columns],
+    )
+    return _Sparse(*(x.ravel() for x in np.broadcast_arrays(*parts)))
+
+
+@cache
+def _seen(levels: int) -> _Sparse:
+    """exp(w C), which is a polynomial since C only lowers."""
+    seen, terms = joint.generators(levels).seen, [np.eye(4 * levels**2)]
+    for power in range(1, 2 * levels - 1):
+        terms.append(terms[-1] @ seen / power)
+    return _sparse(terms)
+
+
+def _by_rows(rows: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
+    """The order of the entries by row, and where each row starts in it."""
+    order = np.argsort(rows, kind="stable")
+    return order, np.searchsorted(rows[order], np.arange(size + 1))
+
+
+@lru_cache(maxsize=4096)
+def _drift(pieces: Pieces, time: float) -> np.ndarray:
+    return evolution(drift_generator, pieces, time) * np.c_[[1 - _MIXING] * 3 + [1]]
+
+
+@dataclass
+class Memory:
+    """The state of a batch. `groups[lane]` says which of the shots' `setups` a lane has."""
+
+    state: np.ndarray
+    setups: list[Setup]
+    groups: np.ndarray
+
+
+class Outputs(NamedTuple):
+    """What a run fills. Only the evidence is always needed."""
+
+    states: np.ndarray  # [sample, axis, lane]
+    evidence: np.ndarray  # [sample, lane], the logarithm of the growth of the trace
+    predicted: np.ndarray  # [sample, detector, mean or variance without the noise, lane]
+    history: np.ndarray  # [sample, component, lane], the whole state after each sample
+
+
+class Engine:
+    """The maps for samples of the width dt. Creating it raises an InputError if there are none."""
+
+    def __init__(self, setup: Setup, dt: float) -> None:
+        self.setup, self.dt, self.coupling = setup, dt, joint.coupling_of(setup)
+        self.levels, self.repeats = 1, 1
+        axis: Any = 0, 0, 1
+        if self.coupling:
+            detector, cavity, g, self.levels = self.coupling
+            span, axis = dt * max(cavity.linewidth, 2 * abs(cavity.chi), 2 * g), detector.axis
+            if span > _FINE * _MOST_STEPS:
+                raise InputError(
+                    f"a sample of {dt:g} lasts {wording.past(span, 'times', _FINE * _MOST_STEPS)} "
+                    "as long as the cavity takes to respond. Check the units, or leave out a "
+                    "cavity that is so fast."
+                )
+            self.repeats = math.ceil(span / _FINE * (1 - 1e-9))
+        self.step, self.size = dt / self.repeats, 4 * self.levels**2
+        self.frame = joint.frame_of(axis)
+        self.to_lab = np.linalg.inv(self.frame)
+        self.qubit = np.kron(self.to_lab, joint.trace_of(self.levels))  # gives (x, y, z, p)
+
+    def _detectors(self) -> Iterator[tuple[tuple[Any, ...], _Sparse, np.ndarray]]:
+        for d, tau in zip(self.setup.detectors, self.setup.tau_meas, strict=True):
+            if d.cavity:
+                seen = joint.generators(self.levels).seen * (
+                    rate := math.sqrt(d.eta * d.cavity.linewidth * tau)
+                )
+                stage = 2 * self.levels - 1, self.step / tau, rate * self.step / tau, 0, 0
+                yield (
+                    stage,
+                    _seen(self.levels),
+                    np.array([self.qubit[3] @ seen, self.qubit[3] @ seen @ seen]),
+                )
+                continue
+            own, terms, probes = (
+                _dispersive(d, self.step)
+                if isinstance(d, Detector)
+                else _emitting(d, self.step / tau)
+            )
+            yield (
+                own,
+                _sparse(self.frame @ np.array(terms) @ self.to_lab, self.levels**2),
+                probes @ self.qubit,
+            )
+
+    @cached_property
+    def _own(self) -> np.ndarray:
+        """[node] of the cavity's half step, exp((L - C²/2) step / 2)."""
+        from scipy.linalg import expm
+
+        if not self.coupling:
+            return np.zeros((0, 4, 4))
+        (detector, cavity, g, levels), half = self.coupling, self.step / 2
+        drive, shift, loss, seen = joint.generators(levels)
+        fixed = cavity.chi * shift + cavity.linewidth * (loss - detector.eta * seen @ seen / 2)
+        maps = np.zeros((len(_NODES), self.size, self.size))
+        for first, stop in pairwise(np.array([0, 1, 2, 4]) * levels**2):
+            block = slice(first, stop), slice(first, stop)
+            maps[:, *block] = expm(half * (fixed[block] + g * _NODES[:, None, None] * drive[block]))
+        return maps
+
+    def _maps(self, backward: bool) -> tuple[Any, ...]:
+        """The kernel's arguments from `stages` to `probes`."""
+        detectors = list(self._detectors())
+        starts, entries = [], [np.empty(0, ENTRY)]
+        for terms, rows, columns, values in (sparse for _, sparse, _ in detectors):
+            rows, columns = (columns, rows) if backward else (rows, columns)
+            order, bounds = _by_rows(rows, self.size)
+            starts.append(bounds + sum(map(len, entries)))
+            entries.append(np.rec.fromarrays([columns[order], terms[order], values[order]], ENTRY))
+        maps = self._own.swapaxes(1, 2) if backward else self._own
+        rows, columns = np.nonzero((np.abs(maps) > 1e-15).any(axis=0))
+        own = (
+            _NODES[: len(maps)],
+            _by_rows(rows, self.size)[1],
+            columns.copy(),
+            np.pad(maps[:, rows, columns], ((0, 0), (0, -len(rows) % kernels.WIDTH))).copy(),
+        )
+        probes = np.vstack([self.qubit, *(np.vstack([p, self.qubit[3]]) for _, _, p in detectors)])
+        rows, columns = np.nonzero(np.abs(probes) > 1e-15)
+        return (
+            np.array([stage for stage, _, _ in detectors], STAGE),
+            np.array(starts),
+            np.asarray(np.concatenate(entries), ENTRY).view(ENTRY),
+            own,
+            (_by_rows(rows, len(probes))[1], columns.copy(), probes[rows, columns]),
+        )
+
+    @cached_property
+    def forward(self) -> tuple[Any, ...]:
+        return self._maps(False)
+
+    @cached_property
+    def backward(self) -> tuple[Any, ...]:
+        return self._maps(True)
+
+    def memory(self, vectors: np.ndarray, factors: np.ndarray | None = None) -> Memory:
+        """For whole states or effects [component, lane], and the shots' factors [shot, factor]."""
+        lanes = vectors.shape[1]
+        state, groups = kernels.zeros(self.size, lanes + _PAD), np.zeros(lanes, np.int64)
+        state[:, :lanes], rows = vectors, np.ones((1, len(getattr(self.setup, "scaled", ()))))
+        if factors is not None and rows.size:
+            rows, groups[: len(factors)] = np.unique(factors, axis=0, return_inverse=True)
+        return Memory(state, [of_a_shot(self.setup, row) for row in rows.tolist()], groups)
+
+    def states_of(self, initial: np.ndarray, time: float) -> np.ndarray:
+        """The whole states that go with Bloch vectors [axis, lane] at that time."""
+        qubit = self.frame @ np.vstack([initial, np.ones(initial.shape[1])])
+        return joint.joined(self.coupling, qubit, time) if self.coupling else qubit
+
+    def _drifts(
+        self, setups: list[Setup], time: float, halves: int
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The number of each half step's drift, and the drifts [number, setup, 16]."""
+        half = self.step / 2
+        firsts = sorted({run.start for setup in setups for run in alike(setup, time, half, halves)})
+        drifts = np.array(
+            [[_drift(pieces(s, time + n * half, half), half) for s in setups] for n in firsts]
+        )
+        turns = np.repeat(np.arange(len(firsts)), np.diff(firsts, append=halves))
+        return turns, (self.frame @ drifts @ self.to_lab).reshape(len(firsts), len(setups), 16)
+
+    def run(
+        self,
+        memory: Memory,
+        record: np.ndarray,
+        time: float,
+        step: int,
+        *,
+        every: int = 1,
+        random: tuple[np.ndarray, np.ndarray] | None = None,
+        ends: np.ndarray | None = None,
+        **wanted: np.ndarray,
+    ) -> Outputs:
+        """Follow record[sample, detector, lane], whose first step has that time and number.
+
+        With `random`, a batch's generator and noise, it draws each sample over `every` times dt.
+        With each lane's `ends`, it takes effects backwards, and the outputs are in reverse.
+        """
+        samples, count, lanes = record.shape
+        shape = samples, every * self.repeats, 2
+        turns, drifts = self._drifts(memory.setups, time, math.prod(shape))
+        times = time + (np.arange(len(turns)) + 0.5) * self.step / 2
+        fillings = joint.filling(self.coupling.cavity, times).round(8) if self.coupling else times
+        sizes = envelope_at(self.setup, time + (np.arange(samples) + 0.5) * every * self.dt)
+        waiting = np.zeros(lanes)
+        if ends is not None:
+            record, fillings, turns, sizes = (
+                x[::-1].copy() for x in (record, fillings, turns, sizes)
+            )
+            drifts = drifts[:, :, np.arange(16).reshape(4, 4).T.ravel()].copy()
+            waiting, step = samples - ends, step + len(turns) // 2
+        empty = {
+            "states": (0, 3),
+            "evidence": (samples,),
+            "predicted": (0, count, 2),
+            "history": (0, self.size),
+        }
+        out = Outputs(**{key: kernels.empty(*size, lanes) for key, size in empty.items()} | wanted)
+        stages, starts, entries, own, probes = self.forward if ends is None else self.backward
+        kernels.engine.advance(
+            memory.state,
+            kernels.empty(2, *memory.state.shape),
+            kernels.zeros(25 + 2 * self.levels, lanes + _PAD),
+            stages,
+            starts,
+            entries,
+            (*own, np.empty(own[-1].shape[1])),
+            probes,
+            (fillings.reshape(shape), turns.reshape(shape), drifts, memory.groups, sizes, waiting),
+            step,
+            *(random or (np.empty((4, 0), np.uint64), np.empty((2, count, 2, 0), np.float32))),
+            record,
+            tuple(out),
+        )
+        return out
+
+
+@lru_cache(maxsize=32)
+def engine_for(setup: Setup, dt: float) -> Engine:
+    return Engine(setup, dt)
