@@ -13,6 +13,7 @@ from blochtrack.api.tracked import Shown
 from blochtrack.inference import spectra
 from blochtrack.inference.checks.diagnostics import Diagnostics
 from blochtrack.inference.jumps import is_qnd
+from blochtrack.inference.validation import BASES
 from blochtrack.output.style import INK, PALETTE, key, log_axis
 
 _TIME = "t (time unit of the setup)"
@@ -52,15 +53,19 @@ def validation(table: pd.DataFrame, title: str) -> Figure:
     figure = Figure((4.4, 4.2), layout="constrained")
     ax = figure.subplots()
     ax.plot([0, 1], [0, 1], color=INK, ls=":", lw=0.8, label="an honest filter")
-    ax.errorbar(
-        table["predicted"],
-        table["observed"],
-        table["stderr"],
-        fmt="o",
-        ms=4,
-        color=PALETTE[0],
-        label="groups of shots",
-    )
+    groups = table.groupby("axis") if "axis" in table else [("", table)]
+    for axis, rows in groups:
+        label = f"along {axis}" if axis else "groups of shots"
+        colour = PALETTE[BASES.index(str(axis or "x"))]
+        ax.errorbar(
+            rows["predicted"],
+            rows["observed"],
+            rows["stderr"],
+            fmt="o",
+            ms=4,
+            color=colour,
+            label=label,
+        )
     ax.set(xlabel="predicted probability of +1", ylabel="observed frequency of +1", aspect=1)
     ax.set_ylim(-0.05, 1.05)
     ax.set_title(title, fontsize="medium")

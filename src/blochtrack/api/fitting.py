@@ -26,7 +26,9 @@ from blochtrack.inference.fitting.problem import Problem
 from blochtrack.output.tables import write_tables
 from blochtrack.parameters import free_parameters
 from blochtrack.records.options import named
+from blochtrack.simulation.modulation import envelopes_of, plain
 
+_SETTLED = 1e-3  # of the signal
 _COLUMNS = ["parameter", "value", "stderr"]
 
 
@@ -100,6 +102,21 @@ class Fit(Described):
         draw("fit", path, self._diagnostics, self._visits, title, codes)
 
 
+def _curves(model: Model) -> dict[str, list[list[float]]]:
+    """The fitted envelopes and baselines as reading options, each until it has settled."""
+
+    def trimmed(curve: tuple[float, ...], final: float) -> list[float]:
+        end = np.flatnonzero(abs(np.subtract(curve, final)) > _SETTLED).max(initial=-1) + 1
+        return [round(value, 5) for value in curve[:end]]
+
+    curves = {"envelope": (envelopes_of(model.setup), 1), "baseline": (model.baselines, 0)}
+    return {
+        key: [trimmed(curve, final) for curve in each]
+        for key, (each, final) in curves.items()
+        if model.ring_ups and any(each)
+    }
+
+
 def fit(
     setup: Any,
     record: Any,
@@ -144,12 +161,12 @@ def fit(
     """
     guess, threads = describe(setup), parallel.count_threads(threads, named("threads"))
     parameters = free_parameters(guess.setup, free, calibrate, hold)
-    with opened(guess, record, reading | {"dt": dt}, initial) as (shots, options, start):
+    with opened(guess, record, reading | {"dt": dt}, initial) as (shots, options, start, whole):
         fixed = [k for k in range(len(shots.names)) if not parameters.where("iq_angle", k)]
         # With one thread of BLAS, sums keep their order and `threads` is all that runs.
         with located(shots.name), threadpool_limits(1):
             calibration = Calibration.of(shots, options, any(shots.paired[k] for k in fixed))
-            problem = Problem(shots, Model.of(guess.setup, start, calibration), parameters, threads)
+            problem = Problem(shots, Model.of(whole, start, calibration), parameters, threads)
             if calibrate:
                 optional = problem.at_defaults().apart_from(problem.table.named("hold", hold))
                 problem = replace(problem, optional=optional)
@@ -159,9 +176,9 @@ def fit(
     estimate, model = fitted.estimate, fitted.estimate.model
     names = [row.name for row in estimate.rows]
     return Fit(
-        model.setup,
+        plain(model.setup),
         model.initial,
-        options.given() | model.calibration.options(fitted.record),
+        options.given() | model.calibration.options(fitted.record) | _curves(model),
         fitted.findings,
         record._applied if isinstance(record, Measurement) else {},
         np.asarray(initial).ndim == 2,

@@ -12,13 +12,17 @@ from blochtrack import checks
 from blochtrack.config.setup_file import read_setup_file
 from blochtrack.config.setups import make_case
 from blochtrack.errors import InputError, located, suggest
+from blochtrack.inference.driver import modulated
 from blochtrack.inference.findings import Finding
 from blochtrack.model import Setup, check_setup
+from blochtrack.records import labels
 from blochtrack.records.opening import open_record
 from blochtrack.records.options import OPTIONS, Reading, as_keys
 from blochtrack.records.record import Record
 
-CALIBRATING = "iq_angle", "offset", "gain", "whitening", "rebin"  # the options that change values
+# The options that change the values, and those that say what the values mean.
+CALIBRATING = "demodulate", "delay", "iq_angle", "offset", "gain", "whitening", "rebin", "baseline"
+_DESCRIBING = "envelope", "scale_by", "outcome_error"
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -46,6 +50,8 @@ class Measurement:
     _unread: np.ndarray  # the time between each shot's last sample and its outcome
     _log_jacobian: np.ndarray
     _applied: dict[str, Any]  # the options that calibrated the values
+    _factors: np.ndarray | None = None
+    _reading: dict[str, Any] = field(default_factory=dict)  # all that it was read with
 
     def __repr__(self) -> str:
         shots, samples, detectors = self.values.shape
@@ -84,7 +90,7 @@ def describe(given: Any) -> Described:
 
 def calibration_in(reading: Reading) -> dict[str, Any]:
     given = reading.given()
-    given["whitening"] = given.get("whitening") if any(given.get("whitening", ())) else None
+    given |= {key: None for key in ("whitening", "baseline") if not any(given.get(key, ()))}
     return {key: given[key] for key in CALIBRATING if given.get(key)}
 
 
@@ -96,7 +102,12 @@ def _still_to_apply(described: Described, measurement: Measurement) -> dict[str,
             f"the record was read with {applied}, but the setup brings {wanted}. Give the file "
             "itself, or read it with this setup."
         )
-    return ({} if applied == wanted else wanted) | {"dt": measurement.dt}
+    known = described.reading | measurement._reading
+    options = {key: known[key] for key in _DESCRIBING if key in known}
+    if measurement._factors is not None:
+        names = Reading(scale_by=options["scale_by"]).scaled
+        options["scale_by"] = dict(zip(names, measurement._factors.T, strict=True))
+    return ({} if applied == wanted else wanted) | options | {"dt": measurement.dt}
 
 
 def _restored(record: Record, measurement: Measurement) -> Record:
@@ -111,19 +122,46 @@ def _restored(record: Record, measurement: Measurement) -> Record:
     )
 
 
-def _with_outcomes(record: Record, outcomes: Any) -> Record:
+def _taken_arrays(options: dict[str, Any], is_file: bool) -> dict[str, Any]:
+    """Remove the options that hold each shot's values themselves, and not their name."""
+    keys = ["outcomes"] * bool(np.ndim(options.get("outcomes", "")))
+    axis, factors = options.get("outcome_axis"), options.get("scale_by")
+    is_named = "outcomes" not in keys and ("outcomes" in options or is_file)
+    keys += ["outcome_axis"] * (axis is not None and (not is_named or np.ndim(axis) == 2))
+    keys += ["scale_by"] * (isinstance(factors, dict) and any(map(np.ndim, factors.values())))
+    return {key: options.pop(key) for key in keys}
+
+
+def _with_arrays(record: Record, arrays: dict[str, Any]) -> Record:
     shots = len(record.lengths)
-    if np.shape(outcomes) != (shots,) or not np.isin(outcomes, (-1, 0, 1)).all():
-        raise InputError(
-            f"outcomes must be {shots} results, one for each shot: +1 along the axis, else -1 or 0."
+    if (outcomes := arrays.get("outcomes")) is not None:
+        if np.shape(outcomes) != (shots,) or not np.isin(outcomes, (-1, 0, 1)).all():
+            raise InputError(
+                f"outcomes must be {shots} results, one for each shot: +1 along the axis, else -1 "
+                "or 0."
+            )
+        record = replace(record, outcomes=np.where(np.asarray(outcomes) > 0, 1.0, -1.0))
+    if (axis := arrays.get("outcome_axis")) is not None:
+        is_one = np.ndim(axis) == 0 or (
+            np.shape(axis) == (3,) and np.asarray(axis).dtype.kind != "U"
         )
-    return replace(record, outcomes=np.where(np.asarray(outcomes) > 0, 1.0, -1.0))
+        axes = (
+            checks.unit_axis("outcome_axis", axis)
+            if is_one
+            else labels.axes(np.asarray(axis), shots)
+        )
+        record = replace(record, outcome_axis=np.broadcast_to(axes, (shots, 3)))
+    if factors := arrays.get("scale_by"):
+        columns = [labels.numbers("scale_by", np.asarray(x), shots) for x in factors.values()]
+        record = replace(record, factors=np.column_stack(columns))
+    return record
 
 
 class Opened(NamedTuple):
     record: Record
     reading: Reading
     initial: checks.Vector  # of the shots that have no first state of their own
+    setup: Setup  # with its envelopes and what is scaled
 
 
 @contextmanager
@@ -142,18 +180,16 @@ def opened(
     options = (
         _still_to_apply(described, measurement) if measurement else described.reading
     ) | typed
-    outcomes = options.pop("outcomes") if np.ndim(options.get("outcomes", "")) else None
-    is_named = "outcomes" in options or (outcomes is None and isinstance(given, str | os.PathLike))
-    axis = None if is_named else options.pop("outcome_axis", None)
+    arrays = _taken_arrays(options, isinstance(given, str | os.PathLike))
     with as_keys(options.keys() - typed.keys()):
         reading = Reading(**options)
         values = measurement.values if measurement else given
         with open_record(values, described.setup.names, reading, strict) as record:
             record = _restored(record, measurement) if measurement else record
-            record = record if outcomes is None else _with_outcomes(record, outcomes)
-            if axis is not None:
-                record = replace(
-                    record, outcome_axis=np.array(checks.unit_axis("outcome_axis", axis))
+            record = _with_arrays(record, arrays)
+            if "scale_by" in arrays:  # a record that lacks them is then refused
+                reading = replace(
+                    reading, scale_by=[f"{key}=factors" for key in arrays["scale_by"]]
                 )
             if np.ndim(initial) == 2:
                 states = checks.bloch_vectors("initial", np.asarray(initial), len(record.lengths))
@@ -161,4 +197,4 @@ def opened(
             start = checks.bloch_vector(
                 "initial", described.initial if initial is None else initial
             )
-            yield Opened(record, reading, start)
+            yield Opened(record, reading, start, modulated(described.setup, record, reading))

@@ -27,7 +27,7 @@ def read_record(record: Any, setup: Any, **options: Any) -> Measurement:
     >>> read_record([[90, 110, 130]], setup, dt=0.1, offset=100, gain=10).values.ravel()
     array([-1.,  1.,  3.])
     """
-    with opened(describe(setup), record, options, strict=False) as (shots, reading, _):
+    with opened(describe(setup), record, options, strict=False) as (shots, reading, _, _):
         with located(shots.name):
             calibration = Calibration.of(shots, reading)
         shape = len(shots.lengths), shots.longest, len(shots.names)
@@ -45,4 +45,12 @@ def read_record(record: Any, setup: Any, **options: Any) -> Measurement:
             values[np.arange(shots.longest) >= shots.lengths[:, None]] = np.nan
         each_shot = shots.lengths, shots.labels, shots.starts, shots.prepared, shots.outcomes
         unseen = shots.outcome_axis, shots.unread, log_jacobian, calibration_in(reading)
-        return Measurement(values, shots.dt, *each_shot, shots.source.notes, *unseen)
+        return Measurement(
+            values,
+            shots.dt,
+            *each_shot,
+            shots.source.notes,
+            *unseen,
+            shots.factors,
+            reading.given(),
+        )

@@ -8,7 +8,6 @@ import numpy as np
 
 from blochtrack.api.outputs import TABLES, File, draw, writing
 from blochtrack.errors import InputError
-from blochtrack.estimators import Estimator
 from blochtrack.estimators.runner import Runner
 from blochtrack.inference.driver import Driver, Tracked
 from blochtrack.inference.findings import Finding, in_words, status_of
@@ -64,12 +63,8 @@ class Shown(NamedTuple):
             tracked.states[row, : samples + 1].copy(),
         )
         past = None if tracked.past is None else tracked.past[row, : samples + 1].copy()
-        if (
-            past is None
-            and not driver.resumed
-            and type(driver.estimator).retrodict is not Estimator.retrodict
-        ):
-            smoothed, _ = Runner(driver.estimator, states[:1]).smooth(
+        if past is None and not driver.resumed and driver.estimator.smooths:
+            smoothed, _ = Runner(driver.estimator, states[:1], 1, record.factors_of([shot])).smooth(
                 values[None], states[None], np.zeros((1, 3))
             )
             past = np.asarray(smoothed)[0]
@@ -197,7 +192,7 @@ class Tracking:
                 write_tables({Path(validation): table})
             else:
                 draw(
-                    "validation", validation, table, self._validation.in_words(True).split(". ")[0]
+                    "validation", validation, table, self._validation.in_words(True).split("\n")[0]
                 )
         if plot:
             draw("shots", plot, list(self._shown.values()))

@@ -15,8 +15,9 @@ from blochtrack.api.inputs import Measurement, describe, opened
 from blochtrack.api.outputs import PICTURES, TABLES, File, check_outputs, writing
 from blochtrack.api.tracked import Method, Tracking
 from blochtrack.errors import FitWarning, InputError, located
-from blochtrack.estimators import refusal
+from blochtrack.estimators import build, refusal
 from blochtrack.estimators.bayes import Bayes
+from blochtrack.estimators.general import General
 from blochtrack.estimators.runner import Runner, check_smoothing, make_estimator
 from blochtrack.inference.calibration import Calibration
 from blochtrack.inference.checks import checks_of_a_pass, run_checks
@@ -50,10 +51,11 @@ def _continued(
 ) -> Driver:
     """The driver with the memory that an earlier result left."""
     before, record = earlier._driver, driver.record
-    if np.ptp(before.record.lengths) or driver.calibration.order or record.rebin > 1:
+    is_processed = driver.calibration.order or driver.calibration.baselines or record.rebin > 1
+    if np.ptp(before.record.lengths) or is_processed or record.frequencies or record.delays:
         raise InputError(
-            "only shots of one length go on exactly, without whitening or rebin. Track the whole "
-            "record at once, or start anew from the last states."
+            "only shots of one length go on exactly, without whitening, rebin, baseline, delay or "
+            "demodulate. Track the whole record at once, or start anew from the last states."
         )
     old, new = ((d.estimator.setup, d.record.dt, type(d.estimator)) for d in (before, driver))
     if (
@@ -86,7 +88,9 @@ def _on_its_clock(
     if earlier:
         driver = _continued(earlier, driver, method, edges)
     elif edges is not None:
-        runner = Runner(driver.estimator, record.initial(driver.initial), driver.threads)
+        runner = Runner(
+            driver.estimator, record.initial(driver.initial), driver.threads, record.factors
+        )
         driver = replace(driver, resumed=clock.started_at(float(edges[0]), runner))
     if edges is not None:
         return replace(
@@ -108,8 +112,7 @@ def _check(driver: Driver) -> list[Finding]:
     if not (record.longest and record.names):
         return []
     time = driver.resumed.time if driver.resumed else 0
-    pulses = [replace(p, start=p.start - time, stop=p.stop - time) for p in estimator.setup.pulses]
-    shifted = Bayes(replace(estimator.setup, pulses=pulses), record.dt)
+    shifted = build("bayes", estimator.setup.later(time), record.dt)
     diagnostics = diagnose(replace(driver, record=record, estimator=shifted))
     if driver.widths is None:
         driver.calibration = replace(driver.calibration, limits=diagnostics.limits)
@@ -145,6 +148,10 @@ def _into_memory(driver: Driver, result: Tracking) -> None:
 
 def _advice_on_the_method(driver: Driver) -> list[str]:
     setup, dt = driver.estimator.setup, driver.record.dt
+    if setup.cavity and not isinstance(driver.estimator, General):
+        return [
+            f"This {named('method')} takes the cavity to be infinitely fast. Only bayes knows it."
+        ]
     is_wide = type(driver.estimator) is Bayes and coarseness(setup, dt) > WIDE
     advice = f"On samples this wide, {named('method')} optimal is more accurate."
     return [advice] if is_wide and not refusal("optimal", [setup], [dt]) else []
@@ -232,10 +239,10 @@ def track(
         validation=(validation, TABLES + PICTURES),
     )
     start: Any = None if earlier else initial
-    with opened(described, record, reading | {"dt": dt}, start) as (shots, options, first):
+    with opened(described, record, reading | {"dt": dt}, start) as (shots, options, first, whole):
         with located(shots.name):
             calibration = Calibration.of(shots, options)
-        estimator = make_estimator(described.setup, shots.dt, method, tau)
+        estimator = make_estimator(whole, shots.dt, method, tau)
         driver = Driver(shots, calibration, estimator, first, threads, smooth, innovations, widths)
         _check_request(
             driver, method, likelihood=likelihood, innovations=innovations, validation=validation
@@ -247,9 +254,7 @@ def track(
         driver, times = _on_its_clock(driver, earlier, chosen, edges)
         result = Tracking(driver, chosen, times, every, options)
         result.notes += _advice_on_the_method(driver)
-        result._choose(
-            plot_shots if plot else (), Visits(shots, described.setup, first) if jumps else None
-        )
+        result._choose(plot_shots if plot else (), Visits(shots, whole, first) if jumps else None)
         findings = _check(driver) if check and (not earlier or estimator.is_filter) else []
         if out:
             _into_file(driver, result, Path(out))

@@ -11,7 +11,7 @@ import numpy as np
 
 from blochtrack import kernels, parallel
 from blochtrack.errors import InputError
-from blochtrack.records.options import Reading, named
+from blochtrack.records.options import Reading, for_each, named
 from blochtrack.records.record import Record, Span
 
 _TILE = 1 << 15  # samples × lanes in one call of the kernel, which then stay in the cache
@@ -92,20 +92,17 @@ def to_lanes(values: np.ndarray) -> np.ndarray:
     return raw
 
 
+def subtract(values: np.ndarray, baseline: Sequence[float], start: int) -> None:
+    """From values[sample, shot], which begin at the sample `start`."""
+    if part := baseline[start : start + len(values)]:
+        values[: len(part)] -= np.array(part)[:, None]
+
+
 def spread_forward(mask: np.ndarray, count: int) -> np.ndarray:
     """A mask [shot, sample] with the `count` samples after each, which a whitening would spoil."""
     sums = np.cumsum(mask, axis=1)
     sums[:, count + 1 :] -= sums[:, : -count - 1].copy()
     return np.asarray(sums > 0)
-
-
-def _for_each(names: Sequence[str], key: str, values: list[Any]) -> list[Any]:
-    if len(values) not in (1, len(names)):
-        raise InputError(
-            f"{named(key)} has {len(values)} values for the {len(names)} detectors "
-            f"{', '.join(names)}. Give one for all, or one for each."
-        )
-    return values * (len(names) // len(values))
 
 
 def _angles(record: Record, given: list[float] | None, needed: bool) -> list[float]:
@@ -124,7 +121,7 @@ def _angles(record: Record, given: list[float] | None, needed: bool) -> list[flo
             f"two detectors share one channel, so {named('iq_angle')} needs an angle for each, "
             "such as 0,1.5708."
         )
-    angles = _for_each(record.names, "iq_angle", given or [0.0])
+    angles = for_each(record.names, "iq_angle", given or [0.0])
     return [angle if paired else 0.0 for angle, paired in zip(angles, record.paired, strict=True)]
 
 
@@ -134,6 +131,7 @@ class Calibration:
 
     quadratures: tuple[Quadrature, ...]
     limits: tuple[float, ...] = ()
+    baselines: tuple[tuple[float, ...], ...] = ()  # taken from each detector's first samples of u
 
     @classmethod
     def of(cls, record: Record, options: Reading, needs_angles: bool = True) -> Self:
@@ -146,11 +144,12 @@ class Calibration:
             )
         fields = (
             _angles(record, options.iq_angle, needs_angles),
-            _for_each(names, "offset", options.offset),
-            _for_each(names, "gain", options.gain),
-            map(tuple, _for_each(names, "whitening", whitening)),
+            for_each(names, "offset", options.offset),
+            for_each(names, "gain", options.gain),
+            map(tuple, for_each(names, "whitening", whitening)),
         )
-        return cls(tuple(map(Quadrature, *fields)))
+        baselines = tuple(map(tuple, for_each(names, "baseline", options.baseline or [[]])))
+        return cls(tuple(map(Quadrature, *fields)), (), baselines * any(baselines))
 
     def options(self, record: Record) -> dict[str, Any]:
         """The reading options that give this calibration of that record."""
@@ -158,7 +157,14 @@ class Calibration:
         found: dict[str, Any] = {"dt": float(f"{record.width / record.source.stride:.15g}")}
         found |= {"iq_angle": angles} if any(record.paired) else {}
         found |= {"offset": offsets, "gain": gains, "rebin": record.rebin}
+        found |= {"delay": list(record.delays)} if record.delays else {}
+        found |= {"baseline": list(map(list, self.baselines))} if self.baselines else {}
         return found | {"whitening": list(map(list, whitening))}
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether it leaves real values as they are."""
+        return not self.baselines and all(q == Quadrature() for q in self.quadratures)
 
     @property
     def order(self) -> int:
@@ -167,11 +173,11 @@ class Calibration:
     def read(self, record: Record, span: Span, threads: int = 1, checked: bool = True) -> Chunk:
         """Calibrate a span. Values that need no calibration can be left unchecked."""
         lengths = record.lengths_in(span)
-        if not any(record.paired) and all(q == Quadrature() for q in self.quadratures):
+        if not any(record.paired) and self.is_plain:
             values, known = record.raw(span, 0, checked)
         else:
             raw, known = record.raw(span, self.order)
-            values = self.apply(raw, known, threads)
+            values = self.apply(raw, known, threads, span.first)
             if (lengths < span.samples).any():
                 values[np.arange(span.samples) >= lengths[:, None]] = 0
         log_jacobian = np.zeros(len(span.shots))
@@ -207,10 +213,13 @@ class Calibration:
             return None
         return np.asarray((np.abs(values) > limits).any(axis=2))
 
-    def apply(self, raw: np.ndarray, known: np.ndarray, threads: int = 1) -> np.ndarray:
+    def apply(
+        self, raw: np.ndarray, known: np.ndarray, threads: int = 1, start: int = 0
+    ) -> np.ndarray:
         """u[shot, sample, detector] from raw values, of which the first `order` are history.
 
-        Each shot has the last `known` of those. The work goes in tiles of shots that know alike.
+        Each shot has the last `known` of those, and u begins at its sample `start`. The work goes
+        in tiles of shots that know alike.
         """
         order, samples = self.order, raw.shape[1] - self.order
         values = np.empty((len(raw), samples, raw.shape[2]))
@@ -232,4 +241,6 @@ class Calibration:
         firsts = range(0, samples, _TILE // kernels.WIDTH)
         tiles = [(slice(*pair), first) for pair in pairwise(edges.astype(int)) for first in firsts]
         parallel.each(fill, tiles, threads)
+        for k, baseline in enumerate(self.baselines):
+            subtract(values[:, :, k].T, baseline, start)
         return values

@@ -13,9 +13,22 @@ from blochtrack.estimators.base import log_density_of_zero
 from blochtrack.estimators.runner import Runner, UnusableSample
 from blochtrack.inference.calibration import Calibration, Chunk
 from blochtrack.inference.validation import Validation
+from blochtrack.model import Setup
 from blochtrack.model.maps import ensemble_generator, evolution
 from blochtrack.model.timeline import pieces
+from blochtrack.records.options import Reading, for_each, named
 from blochtrack.records.record import Record, Span
+from blochtrack.simulation.modulation import of_a_shot, with_envelopes, with_scaled
+
+
+def modulated(setup: Setup, record: Record, options: Reading) -> Setup:
+    """The setup with what the options `envelope` and `scale_by` say of it."""
+    if options.envelope:
+        envelopes = for_each(setup.names, "envelope", options.envelope)
+        setup = with_envelopes(setup, list(map(tuple, envelopes)), record.dt)
+    if record.factors is None:
+        return setup
+    return with_scaled(setup, options.scaled, record.factors, named("scale_by"))
 
 
 class Tracked(NamedTuple):
@@ -102,7 +115,8 @@ class Driver:
 
     def _start(self, span: Span) -> None:
         self._last = self.record.initial(self.initial)[span.rows]
-        self.runner = self.resumed or Runner(self.estimator, self._last, self.threads)
+        factors = self.record.factors_of(span.rows)
+        self.runner = self.resumed or Runner(self.estimator, self._last, self.threads, factors)
         self._effects = self._later_effects(span) if self.smooth else {}
 
     def _later_effects(self, span: Span) -> dict[int, np.ndarray]:
@@ -126,21 +140,30 @@ class Driver:
 
         If a shot goes on past the time range, the qubit evolves unwatched until it is measured.
         """
-        setup, axis = self.estimator.setup, self.record.outcome_axis
-        unread = self.record.unread[span.rows]
-        stops = self.record.lengths[span.rows] * self.record.dt * bool(setup.pulses)
-        rows = np.tile(np.append(axis, 0), (len(unread), 1))
-        for stop, time in set(zip(stops[unread > 0], unread[unread > 0], strict=True)):
-            matrix = evolution(ensemble_generator, pieces(setup, stop, time), time)
-            rows[(stops == stop) & (unread == time)] = axis @ matrix[:3]
-        return rows
+        setup, record, shots = self.estimator.setup, self.record, len(span.shots)
+        rows, unread = (
+            np.c_[record.outcome_axis[span.rows], np.zeros(shots)],
+            record.unread[span.rows],
+        )
+        if (late := np.flatnonzero(unread > 0)).size:
+            stops = record.lengths[span.rows] * record.dt * bool(setup.pulses)
+            factors = np.zeros((shots, 0)) if record.factors is None else record.factors[span.rows]
+            kinds, which = np.unique(
+                np.c_[stops, unread, factors][late], axis=0, return_inverse=True
+            )
+            maps = [
+                evolution(ensemble_generator, pieces(of_a_shot(setup, own), stop, time), time)
+                for stop, time, *own in kinds.tolist()
+            ]
+            rows[late] = np.einsum("sx,sxy->sy", rows[late], np.array(maps)[which])
+        up, down = record.outcome_error[0], record.outcome_error[-1]
+        return np.asarray((1 - up - down) * rows + [0, 0, 0, down - up])
 
-    def predictions(self, tracked: Tracked) -> tuple[np.ndarray, np.ndarray]:
-        """The expected and the real outcomes of the shots that end in this chunk."""
-        span, lengths = tracked.chunk.span, tracked.chunk.lengths
-        if self.record.outcomes is None:
-            return np.zeros(0), np.zeros(0)
-        ends = (lengths > 0) & (self.record.lengths[span.rows] == span.first + lengths)
+    def predictions(self, tracked: Tracked) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The expected outcome, the real one and its axis, of each shot that ends in this chunk."""
+        span, lengths, record = tracked.chunk.span, tracked.chunk.lengths, self.record
+        assert record.outcomes is not None
+        ends = (lengths > 0) & (record.lengths[span.rows] == span.first + lengths)
         rows, states = self._observable(span)[ends], tracked.states[ends, lengths[ends]]
         expected = np.einsum("sx,sx->s", rows[:, :3], states) + rows[:, 3]
-        return expected, self.record.outcomes[span.rows][ends]
+        return expected, record.outcomes[span.rows][ends], record.outcome_axis[span.rows][ends]

@@ -8,13 +8,13 @@ import numpy as np
 
 from blochtrack import kernels, progress
 from blochtrack.errors import InputError
-from blochtrack.estimators import METHODS
+from blochtrack.estimators import build
 from blochtrack.inference.bits import two_values
 from blochtrack.inference.checks import checks_of_a_pass, run_checks
 from blochtrack.inference.checks.diagnostics import Diagnostics
 from blochtrack.inference.driver import Driver
 from blochtrack.inference.findings import Finding, merged, status_of
-from blochtrack.inference.fitting import presence, signs
+from blochtrack.inference.fitting import chain, presence, ring_terms, signs
 from blochtrack.inference.fitting.coordinates import Coordinates
 from blochtrack.inference.fitting.data import Data
 from blochtrack.inference.fitting.errors import Estimate, flatness
@@ -26,7 +26,9 @@ from blochtrack.inference.fitting.search import Search, search
 from blochtrack.inference.fitting.selection import Selection
 from blochtrack.inference.glitches import Screen
 from blochtrack.inference.jumps import Visits, is_qnd
+from blochtrack.parameters import Parameters
 from blochtrack.records.record import Record
+from blochtrack.simulation.modulation import scaled_rows
 
 _FEWEST_SAMPLES = 50
 _FIRST_LOOK = 50_000  # samples, on which zeros and ones and gross glitches are found
@@ -60,7 +62,13 @@ def _well_posed(problem: Problem) -> Problem:
             f"the record has {count} samples, and a fit needs {_FEWEST_SAMPLES} in shots of at "
             "least 2. Give more."
         )
-    return replace(problem, free=free)
+    if record.shares_channel and free.of_parts("delay"):
+        raise InputError("the delay of two detectors on one channel cannot be fitted. State it.")
+    if replace(problem, free=Parameters()).rings_up:  # as stated, for samples of this width
+        free = free.without(free.where("rebin"))
+    if record.frequencies and record.rebin == 1 and free.where("rebin"):
+        record = record.rebinned(chain.carrier_rebin(problem, problem.data(_FIRST_LOOK)))
+    return replace(problem, record=record, free=free)
 
 
 def _after_a_first_look(problem: Problem) -> Problem:
@@ -96,6 +104,9 @@ def _selected(
     problem: Problem, model: Model, excerpt: Data, data: Data
 ) -> tuple[Selection, list[signs.Flip]]:
     """The maximum with the likeliest signs and the parameters that the data ask for."""
+    if model.ring_ups:
+        optimum = maximise(Coordinates(model, problem.free, excerpt), data)
+        model = ring_terms.selected(optimum, problem.free, excerpt, data).model
     model, ties = signs.settled(model, problem, excerpt, data)
     selection = Selection(problem, model, excerpt, data)
     if set(selection.problem.free) != set(problem.free):
@@ -132,6 +143,27 @@ def _on_excerpts(found: Search) -> tuple[Selection, list[signs.Flip], list[Findi
             refusal = error
         findings += presence.beside_lines(found, refusal)
     return selection, ties, findings
+
+
+def _searched(problem: Problem) -> tuple[Data, Selection, list[signs.Flip], list[Finding]]:
+    """The small excerpt, and the model as it is selected on the medium one."""
+    if not chain.is_involved(problem):
+        found = search(_after_a_first_look(problem))
+        return found.small, *_on_excerpts(found)
+    for cut in chain.CUTS:
+        try:
+            simple = search(_after_a_first_look(chain.simplified(problem, cut)))
+            *_, findings = _on_excerpts(simple)
+            break
+        except InputError:
+            if cut == chain.CUTS[-1] or not problem.free.of_parts("ring_up"):
+                raise
+    found = chain.completed(problem, simple)
+    return (
+        found.small,
+        *_selected(found.problem, found.optimum.model, found.small, found.medium),
+        findings,
+    )
 
 
 def _assumptions(selection: Selection, d: Diagnostics) -> tuple[list[Finding], list[str]]:
@@ -173,7 +205,7 @@ def _last_pass(
     record, total, strength = problem.record, 0.0, d.dt / model.setup.tau_meas[0]
     calibration = replace(model.calibration, limits=d.limits)
     driver = Driver(
-        record, calibration, METHODS["bayes"](model.setup, d.dt), model.initial, problem.threads
+        record, calibration, build("bayes", model.setup, d.dt), model.initial, problem.threads
     )
     alone = replace(model, quiet=(None,) * len(model.quiet))
     constant, slope = (
@@ -185,7 +217,7 @@ def _last_pass(
     last = np.searchsorted(record.lengths.cumsum(), _PLOTTED_SAMPLES)
     visits = (
         Visits(record, model.setup, model.initial)
-        if is_qnd(model.setup) and model.setup.t1
+        if is_qnd(model.setup) and model.setup.t1 and not scaled_rows(model.setup)
         else None
     )
     for chunk in (
@@ -204,17 +236,17 @@ def fit_record(problem: Problem) -> Fitted:
     """Fit a model to a record. Raises an InputError if it shows no sign of a qubit."""
     # Start, optimise and select the model, on excerpts.
     with progress.task("Finding starting values", 1):
-        found = search(_after_a_first_look(_well_posed(problem)))
-        selection, ties, findings = _on_excerpts(found)
+        small, selection, ties, findings = _searched(_well_posed(problem))
         problem, model, medium = selection.problem, selection.optimum.model, selection.data
         flat = flatness(selection.optimum, medium)
 
     # Optimise and select again, on all shots.
     if not medium.is_whole:
-        selection, ties = _selected(problem, model, found.small, problem.data(None, model))
+        selection, ties = _selected(problem, model, small, problem.data(None, model))
 
     # Estimate the errors.
     problem, estimate = selection.problem, Estimate(selection.optimum, flat)
+    problem = chain.aligned(problem, estimate.model)
     open_signs, notes = signs.open_signs(ties, estimate.zeros(), estimate.model, problem)
 
     # Check the model.

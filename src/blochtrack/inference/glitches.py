@@ -61,8 +61,8 @@ class Screen(NamedTuple):
             tuple(detectors), Calibration(tuple(quadratures), (_RAW_LIMIT,) * len(detectors))
         )
 
-    def far(self, values: np.ndarray, history: int = 0) -> np.ndarray | None:
-        """[shot, sample] of the glitches in raw values, after `history` earlier samples."""
+    def far(self, values: np.ndarray, history: int = 0, start: int = 0) -> np.ndarray | None:
+        """[shot, sample] of the glitches in raw values from `start` on, after their `history`."""
         if not self.detectors:
             return None
         order = self.calibration.order
@@ -71,5 +71,5 @@ class Screen(NamedTuple):
             ((0, 0), (max(order - history, 0), 0), (0, 0)),
         )
         return self.calibration.beyond_limits(
-            self.calibration.apply(raw, np.full(len(raw), min(history, order)))
+            self.calibration.apply(raw, np.full(len(raw), min(history, order)), 1, start)
         )

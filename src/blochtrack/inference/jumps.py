@@ -12,6 +12,7 @@ from blochtrack.model import Detector, Setup
 from blochtrack.model.maps import rates
 from blochtrack.records.options import named
 from blochtrack.records.record import Record
+from blochtrack.simulation.modulation import envelope_at, has_envelope, scaled_rows, strongest
 
 SHARP = 0.7  # the noise of a sample below which a jump inside it stands out
 
@@ -19,7 +20,8 @@ SHARP = 0.7  # the noise of a sample below which a jump inside it stands out
 def is_qnd(setup: Setup) -> bool:
     """Whether every detector measures z, and nothing but relaxation changes it."""
     along_z = all(isinstance(d, Detector) and not any(d.axis[:2]) for d in setup.detectors)
-    return bool(setup.detectors) and along_z and not any(setup.rabi[:2]) and not setup.pulses
+    is_free = not (any(setup.rabi[:2]) or setup.pulses or setup.cavity)
+    return bool(setup.detectors) and along_z and is_free
 
 
 def coarseness(setup: Setup, dt: float) -> float:
@@ -27,7 +29,8 @@ def coarseness(setup: Setup, dt: float) -> float:
 
     QND measurements commute, so the filter is exact for them however strong a sample is.
     """
-    return dt / (setup.t1 or math.inf) if is_qnd(setup) else dt * rates(setup).fastest
+    setup = strongest(setup)
+    return dt / (setup.t1 or math.inf) if is_qnd(setup) else dt * rates(setup).of_the_qubit
 
 
 def relaxed(setup: Setup, z: np.ndarray, time: float) -> np.ndarray:
@@ -70,10 +73,11 @@ class Visits:
     """The stays at one level along the most likely path. It takes a record's chunks in order."""
 
     def __init__(self, record: Record, setup: Setup, initial: checks.Vector) -> None:
-        if not is_qnd(setup):
+        if not is_qnd(setup) or scaled_rows(setup):
             raise InputError(
                 f"{named('jumps')} needs a qubit that only jumps: detectors along z, without a "
-                f"drive or pulses. For this setup, use {named('smooth')}."
+                f"drive, pulses, a cavity or {named('scale_by')}. For this setup, use "
+                f"{named('smooth')}."
             )
         self.record, self.setup, self.initial = record, setup, initial
         self.weights = 2 * _weights(setup, record.dt)
@@ -92,8 +96,12 @@ class Visits:
             np.empty((chunk.lengths.sum(), 3)),
             self.record.lengths[span.rows].astype(np.int64),
         )
+        values = chunk.values
+        if has_envelope(self.setup):
+            times = (span.first + np.arange(span.samples) + 0.5) * self.record.dt
+            values = values * envelope_at(self.setup, times)
         count = kernels.jumps.viterbi(
-            self.memory, self.moves, chunk.values @ self.weights, span.first, lengths, out
+            self.memory, self.moves, values @ self.weights, span.first, lengths, out
         )
         self.found.append(out[:count].astype(int) + np.array([span.shots.start, 0, 0]))
 

@@ -1,4 +1,4 @@
-"""What is known of each shot beside its samples: the prepared state and the final outcome."""
+"""What is known of each shot beside its samples: its first state, its factors and its outcome."""
 
 import numpy as np
 
@@ -7,8 +7,8 @@ from blochtrack.errors import InputError
 from blochtrack.records.options import named
 
 
-def signs(key: str, values: np.ndarray, shots: int) -> np.ndarray:
-    """+1 for the larger of two values, and -1 for the other."""
+def numbers(key: str, values: np.ndarray, shots: int) -> np.ndarray:
+    """A finite number for each shot."""
     if values.size != shots:
         raise InputError(
             f"{named(key)} has the shape {values.shape}, but there are {shots} shots. Give one "
@@ -29,18 +29,59 @@ def signs(key: str, values: np.ndarray, shots: int) -> np.ndarray:
         raise InputError(
             f"{named(key)} has no value for shot number {shot}. Give it one, or remove the shot."
         )
-    levels = np.unique(values)
+    return values
+
+
+def signs(key: str, values: np.ndarray, shots: int) -> np.ndarray:
+    """+1 for the larger of two values, and -1 for the other."""
+    levels = np.unique(values := numbers(key, values, shots))
+    remedy = f"List their states as {named('prepared_states')}." * (key == "prepared")
     if len(levels) > 2 or (len(levels) == 1 and levels[0] not in (-1, 0, 1)):
         raise InputError(
-            f"{named(key)} must hold two values, such as 0 and 1, not {levels[:6].tolist()}. Apply "
-            "a threshold first."
+            f"{named(key)} must hold two values, such as 0 and 1, not {levels[:6].tolist()}. "
+            f"{remedy or 'Apply a threshold first.'}"
         )
     return np.where(values > (levels[0] if len(levels) == 2 else 0), 1.0, -1.0)
 
 
-def states(values: np.ndarray, shots: int) -> np.ndarray:
-    """(shots, 3)"""
+def _vectors(values: np.ndarray, shots: int) -> np.ndarray | None:
     if values.size != 3 * shots or values.dtype.kind not in "iuf":
-        return np.outer(signs("prepared", values, shots), (0, 0, 1))
+        return None
     vectors = values.T if values.shape == (3, shots) != (3, 3) else values.reshape(shots, 3)
-    return checks.bloch_vectors(named("prepared"), vectors.astype(float), shots)
+    return vectors.astype(float)
+
+
+def _listed(key: str, values: np.ndarray, shots: int, rows: np.ndarray, remedy: str) -> np.ndarray:
+    """The rows that whole numbers from 0 stand for."""
+    values = numbers(key, values, shots)
+    for shot in np.flatnonzero(~np.isin(values, range(len(rows))))[:1]:
+        raise InputError(
+            f"{named(key)} is {values[shot]:g} for shot number {shot}, and must be a whole number "
+            f"from 0 to {len(rows) - 1}. {remedy}"
+        )
+    return np.asarray(rows[values.astype(int)])
+
+
+def states(values: np.ndarray, shots: int, listed: list[list[float]] | None) -> np.ndarray:
+    """(shots, 3)"""
+    if listed:
+        remedy = f"Give {named('prepared_states')} a state for each number."
+        return _listed("prepared", values, shots, np.array(listed), remedy)
+    if (vectors := _vectors(values, shots)) is None:
+        return np.outer(signs("prepared", values, shots), (0, 0, 1))
+    return checks.bloch_vectors(named("prepared"), vectors, shots)
+
+
+def axes(values: np.ndarray, shots: int) -> np.ndarray:
+    """(shots, 3), from vectors, from letters, or from 0, 1 and 2 for x, y and z."""
+    key = named("outcome_axis")
+    if values.dtype.kind in "USO" and values.size == shots:
+        words, which = np.unique(np.ravel(values).astype(str), return_inverse=True)
+        return np.array([checks.unit_axis(key, word) for word in words.tolist()])[which]
+    if (vectors := _vectors(values, shots)) is None:
+        remedy = "Those stand for x, y and z. Or store letters, or three numbers for each shot."
+        return _listed("outcome_axis", values, shots, np.eye(3), remedy)
+    sizes = np.linalg.norm(vectors, axis=1, keepdims=True)
+    for shot in np.flatnonzero(~((sizes > 0) & np.isfinite(sizes)))[:1]:
+        checks.unit_axis(f"{key} of shot number {shot}", vectors[shot].tolist())
+    return np.asarray(vectors / sizes)

@@ -25,7 +25,7 @@ from blochtrack.records.options import NO, Reading
 from blochtrack.records.paths import files_of
 from blochtrack.records.record import Record
 
-_OF_THE_LAYOUT = {"axes", "channels", "time", "shot", "shape", "lengths", "prepared", "outcomes"}
+_OF_THE_LAYOUT = {"axes", "channels", "time", "shot", "shape", "lengths"}
 
 
 def request_for(
@@ -56,7 +56,7 @@ def _in_memory(
         given = memory.as_array(given)
         is_usual = strict or (given.ndim == 3 and given.shape[2] == len(names))
         stated = {key for key, value in options.given().items() if value != NO}
-        if is_usual and not stated & _OF_THE_LAYOUT:
+        if is_usual and not stated & _OF_THE_LAYOUT and not options.per_shot():
             return ArraySource(given, names, options.dt and options.dt / options.time_scale)
         if given.ndim == 3 and is_usual and not (options.channels or options.shape):
             options = replace(options, axes=options.axes or ["shot", "time", "detector"])

@@ -1,7 +1,7 @@
 """How to read a record. Each option is declared here alone, for configs, flags and Python."""
 
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, field, fields
@@ -15,6 +15,7 @@ from blochtrack.errors import InputError
 AXIS_NAMES = "shot", "time", "detector", "iq"
 NO, GAPS = "no", "gaps"  # what `time` and `shot` take beside a name
 MAX_ORDER = 256  # of the whitening
+MAX_ENVELOPE = 100
 _FLAGS: ContextVar[frozenset[str]] = ContextVar("flags", default=frozenset())
 
 
@@ -110,14 +111,18 @@ def _dtype(name: str, value: Any) -> str:
     )
 
 
-def _whitening(name: str, value: Any) -> list[list[float]]:
+def _lists(name: str, value: Any) -> list[list[float]]:
     """A list for each detector, or one list for all."""
     groups = value.split(";") if isinstance(value, str) else _items(value)
     if not isinstance(value, str) and not any(
         np.iterable(g) and not isinstance(g, str) for g in groups
     ):
         groups = [groups]
-    lists = [[] if isinstance(g, str) and not g.strip() else _numbers(name, g) for g in groups]
+    return [[] if isinstance(g, str) and not g.strip() else _numbers(name, g) for g in groups]
+
+
+def _whitening(name: str, value: Any) -> list[list[float]]:
+    lists = _lists(name, value)
     for coefficients in lists:
         if (
             len(coefficients) > MAX_ORDER
@@ -130,9 +135,58 @@ def _whitening(name: str, value: Any) -> list[list[float]]:
     return lists
 
 
-def _direction(name: str, value: Any) -> list[float]:
+def _envelope(name: str, value: Any) -> list[list[float]]:
+    lists = _lists(name, value)
+    for size in (size for own in lists for size in own if abs(size) > MAX_ENVELOPE):
+        raise InputError(
+            f"{name} holds {size:g}, but it is the signal over its settled size, and at most "
+            f"{MAX_ENVELOPE}. Divide it by that size, or let a fit find it."
+        )
+    return lists
+
+
+def _is_letter(value: Any) -> bool:
+    return isinstance(value, str) and bool(re.fullmatch(r"\s*[-+]?[xyzXYZ]\s*", value))
+
+
+def _direction(name: str, value: Any) -> list[float] | str:
+    """An axis, or else the name of what holds each shot's."""
     items = _items(value)
+    if len(items) == 1 and isinstance(value, str) and not _is_letter(value):
+        return checks.text(name, value)
     return list(checks.unit_axis(name, items[0] if len(items) == 1 else items))
+
+
+def _states(name: str, value: Any) -> list[list[float]]:
+    """Bloch vectors, each as three numbers or as an axis's letter."""
+    states = value.split(";") if isinstance(value, str) else _items(value)
+    if all(map(_is_letter, letters := _items(value))):
+        states = letters
+    return [
+        list(checks.unit_axis(name, s) if _is_letter(s) else checks.bloch_vector(name, _items(s)))
+        for s in states
+    ]
+
+
+def _chances(name: str, value: Any) -> list[float]:
+    chances = [checks.share(name, item) for item in _items(value)]
+    if len(chances) not in (1, 2) or sum(chances) >= len(chances) / 2:
+        raise InputError(
+            f"{name} must be one chance below 0.5, or those for a true +1 and a true -1 with a sum "
+            f"below 1, not {value!r}."
+        )
+    return chances
+
+
+def _scalings(name: str, value: Any) -> list[str]:
+    items = [f"{k}={v}" for k, v in value.items()] if isinstance(value, dict) else _items(value)
+    pairs = [[part.strip() for part in checks.text(name, item).partition("=")] for item in items]
+    if not all(map(all, pairs)) or len({pair[0] for pair in pairs}) < len(pairs):
+        raise InputError(
+            f"{name} must pair each parameter once with a column or dataset, as in "
+            f"rabi.y=amplitude, not {str(value)[:60]!r}."
+        )
+    return ["".join(pair) for pair in pairs]
 
 
 _LIST = {"type": ["array", "string", "number"]}
@@ -219,14 +273,43 @@ class Reading:
     whitening: list[list[float]] | None = _option(
         None, _whitening, _LIST, "A,A;A,A", "Coefficients that undo a low-pass, for each detector."
     )
+    demodulate: list[float] | None = _option(
+        None, _numbers, _LIST, "F", "Multiply the values by exp(-2πi f t), with f in cycles."
+    )
+    delay: list[float] | None = _option(
+        None, _numbers, _LIST, "T,T", "How late each detector's samples are."
+    )
+    envelope: list[list[float]] | None = _option(
+        None, _envelope, _LIST, "E,E;E,E", "The signal's size in each detector's first samples."
+    )
+    baseline: list[list[float]] | None = _option(
+        None, _lists, _LIST, "B,B;B,B", "What is added to u in each detector's first samples."
+    )
+    scale_by: list[str] | None = _option(
+        None,
+        _scalings,
+        {"type": ["array", "string", "object"]},
+        "P=NAME",
+        "In each shot, multiply a parameter by a column or dataset, as in rabi.y=amplitude.",
+    )
     prepared: str | None = _option(
         None, checks.text, _TEXT, "NAME", "The column or dataset of each shot's first state."
     )
-    outcomes: str | None = _option(
-        None, checks.text, _TEXT, "NAME", "That of each shot's final projective result."
+    prepared_states: list[list[float]] | None = _option(
+        None, _states, _LIST, "R;R", "The Bloch vectors that its numbers 0, 1, ... stand for."
     )
-    outcome_axis: list[float] | None = _option(
-        None, _direction, _LIST, "AXIS", "The axis of that measurement, if it is not z."
+    outcomes: str | None = _option(
+        None, checks.text, _TEXT, "NAME", "The column or dataset of each shot's final result."
+    )
+    outcome_axis: list[float] | str | None = _option(
+        None,
+        _direction,
+        _LIST,
+        "AXIS",
+        "The axis of that measurement if it is not z, or the column or dataset of each shot's.",
+    )
+    outcome_error: list[float] | None = _option(
+        None, _chances, _LIST, "P,P", "The chance of a wrong result, or those for a true +1 and -1."
     )
 
     def __post_init__(self) -> None:
@@ -242,10 +325,20 @@ class Reading:
                 f"{named('t_start')} {self.t_start:g} is not before {named('t_stop')} "
                 f"{self.t_stop:g}."
             )
-        if self.outcome_axis and not self.outcomes:
-            raise InputError(
-                f"{named('outcome_axis')} needs {named('outcomes')} beside it. Add it."
-            )
+        for key, needed in ("outcome_axis", "outcomes"), ("prepared_states", "prepared"):
+            if getattr(self, key) and not getattr(self, needed):
+                raise InputError(f"{named(key)} needs {named(needed)} beside it. Add it.")
+
+    @property
+    def scaled(self) -> list[str]:
+        """The parameters that `scale_by` names."""
+        return [item.partition("=")[0] for item in self.scale_by or ()]
+
+    def per_shot(self) -> list[tuple[str, str]]:
+        """Each option that names a value for each shot, with that name."""
+        found = [(key, getattr(self, key)) for key in ("prepared", "outcomes", "outcome_axis")]
+        found += [("scale_by", item.partition("=")[2]) for item in self.scale_by or ()]
+        return [(key, name) for key, name in found if isinstance(name, str)]
 
     def given(self) -> dict[str, Any]:
         """The options that differ from their defaults."""
@@ -255,3 +348,13 @@ class Reading:
 
 OPTIONS: dict[str, Option] = {f.name: f.metadata["option"] for f in fields(Reading)}
 DEFAULTS = {f.name: f.default for f in fields(Reading)}
+
+
+def for_each(names: Sequence[str], key: str, values: list[Any]) -> list[Any]:
+    """An option's value for each detector."""
+    if len(values) not in (1, len(names)):
+        raise InputError(
+            f"{named(key)} has {len(values)} values for the {len(names)} detectors "
+            f"{', '.join(names)}. Give one for all, or one for each."
+        )
+    return values * (len(names) // len(values))

@@ -5,16 +5,16 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from blochtrack.checks import LARGEST_VALUE, Vector, first_unusable
 from blochtrack.errors import InputError
-from blochtrack.records import faults, labels
+from blochtrack.records import chain, faults, labels
 from blochtrack.records.layout.segments import SegmentSource
 from blochtrack.records.layout.source import Source
-from blochtrack.records.options import Reading, Undecided, named
+from blochtrack.records.options import Reading, Undecided, for_each, named
 
 CHUNK_SAMPLES = 1 << 20
 _RUNS = 16  # of neighbouring shots in an excerpt; each costs a read
@@ -79,7 +79,11 @@ class Record:
     starts: np.ndarray  # the time of each shot's first sample
     prepared: np.ndarray | None  # (shots, 3), the first states
     outcomes: np.ndarray | None  # the final results, as ±1
-    outcome_axis: np.ndarray
+    outcome_axis: np.ndarray  # (shots, 3)
+    outcome_error: tuple[float, ...] = (0.0,)  # for a true +1 first, and a true -1 last
+    factors: np.ndarray | None = None  # (shots, parameters) of `scale_by`
+    frequencies: tuple[float, ...] = ()  # of each channel's carrier
+    delays: tuple[float, ...] = ()  # of each channel
     overhang: np.ndarray | float = 0.0  # how long the shots went on after the source's last samples
     overlap: int = 0  # of a segment with the one before it, if the shots are segments
     heads: int = 0  # then this many come first, and begin a real shot
@@ -89,7 +93,8 @@ class Record:
         """The source's shots as the options cut and label them."""
         count, extras, shots = len(source.channels), source.extras, len(source.lengths)
         # Two detectors may be the quadratures of one channel.
-        if count != len(names) and not (len(names) == 2 and source.paired == [True]):
+        is_plane = count == 1 and bool(source.paired[0] or options.demodulate)
+        if count != len(names) and not (len(names) == 2 and is_plane):
             raise InputError(
                 f"reading {', '.join(source.channels[:6])} gives {count} detectors, but the setup "
                 f"has {len(names)}. Check {named('channels')} and {named('axes')}."
@@ -97,11 +102,55 @@ class Record:
         width = _sample_width(source, options)
         skipped, kept = _time_range(source, options, width)
         starts = source.starts * options.time_scale + skipped * width
-        prepared = labels.states(extras["prepared"], shots) if options.prepared else None
-        outcomes = labels.signs("outcomes", extras["outcomes"], shots) if options.outcomes else None
-        per_shot = skipped, kept, source.labels, starts, prepared, outcomes
-        axis = np.array(options.outcome_axis or (0.0, 0.0, 1.0))
-        return cls(name, source, names, width, options.rebin, *per_shot, axis)
+        prepared, outcomes, axis, factors = None, None, options.outcome_axis or (0, 0, 1.0), None
+        if options.prepared:
+            prepared = labels.states(extras[options.prepared], shots, options.prepared_states)
+        if options.outcomes:
+            outcomes = labels.signs("outcomes", extras[options.outcomes], shots)
+        axes = labels.axes(extras[axis], shots) if isinstance(axis, str) else np.array(axis)
+        if own := [extras[name] for key, name in options.per_shot() if key == "scale_by"]:
+            factors = np.column_stack([labels.numbers("scale_by", x, shots) for x in own])
+        carriers = options.demodulate and for_each(names[:count], "demodulate", options.demodulate)
+        record = cls(
+            *(name, source, names, width, options.rebin),
+            *(skipped, kept, source.labels, starts),
+            prepared=prepared,
+            outcomes=outcomes,
+            outcome_axis=np.broadcast_to(axes, (shots, 3)),
+            outcome_error=tuple(options.outcome_error or [0.0]),
+            factors=factors,
+            frequencies=tuple(carriers or ()),
+        )
+        return record.delayed(for_each(names, "delay", options.delay)) if options.delay else record
+
+    def delayed(self, delays: Sequence[float]) -> Self:
+        """With these delays of the detectors. Shots end where the latest channel does."""
+        if self.shares_channel and len(set(delays)) > 1:
+            raise InputError(
+                f"two detectors share one channel, so they have one {named('delay')}, not "
+                f"{list(delays)}. Give one."
+            )
+        record = replace(self, delays=tuple(delays[: len(self.source.channels)]))
+        if min(delays) < self.earliest:
+            raise InputError(
+                f"a {named('delay')} of {min(delays):.4g} for "
+                f"{self.names[delays.index(min(delays))]} "
+                "needs "
+                "samples from before the shots begin. Delay the other detectors instead, or raise "
+                f"{named('t_start')}."
+            )
+        if self.longest and not record.longest:
+            raise InputError(
+                f"{named('delay')} {max(delays):g} is longer than every shot, so no sample is "
+                "left. "
+                "Give it in the setup's unit of time."
+            )
+        return record
+
+    @property
+    def earliest(self) -> float:
+        """The lowest delay that leaves at most one sample missing."""
+        return float(-(self.skipped[self.kept > 0].min(initial=2**62) + 1) * self.width)
 
     @property
     def dt(self) -> float:
@@ -109,7 +158,9 @@ class Record:
 
     @cached_property
     def lengths(self) -> np.ndarray:
-        return self.kept // self.rebin
+        if not (lost := max((chain.reach(d / self.width) for d in self.delays), default=0)) > 0:
+            return self.kept // self.rebin
+        return np.clip(self.source.lengths - self.skipped - lost, 0, self.kept) // self.rebin
 
     @property
     def longest(self) -> int:
@@ -123,10 +174,22 @@ class Record:
     @property
     def paired(self) -> list[bool]:
         """Whether each detector has I and Q."""
-        return self.source.paired * (1 + self.shares_channel)
+        own = [paired or bool(self.frequencies) for paired in self.source.paired]
+        return own * (1 + self.shares_channel)
 
     def rebinned(self, factor: int) -> Self:
         return replace(self, rebin=self.rebin * factor)
+
+    def after(self, samples: int) -> Self:
+        """Without each shot's first samples, and so without its first state."""
+        cut = np.minimum(samples * self.rebin, self.kept)
+        return replace(
+            self,
+            skipped=self.skipped + cut,
+            kept=self.kept - cut,
+            starts=self.starts + cut * self.width,
+            prepared=None,
+        )
 
     def segmented(self, length: int, overlap: int) -> Self:
         """Each shot cut into segments of `length` new samples, after `overlap` repeated ones."""
@@ -141,6 +204,7 @@ class Record:
             kept=np.minimum(self.lengths[parents] - firsts, length + overlap) * self.rebin,
             prepared=None if self.prepared is None else self.prepared[parents],
             outcomes=None,
+            factors=None if self.factors is None else self.factors[parents],
             overlap=overlap,
             heads=len(heads),
         )
@@ -159,6 +223,9 @@ class Record:
         """The time from each shot's last sample that is kept to its true end."""
         left = self.source.lengths - self.skipped - self.lengths * self.rebin
         return np.asarray(left * self.width + self.overhang)
+
+    def factors_of(self, shots: Any) -> np.ndarray | None:
+        return None if self.factors is None else self.factors[shots]
 
     def lengths_in(self, span: Span) -> np.ndarray:
         return np.clip(self.lengths[span.rows] - span.first, 0, span.samples)
@@ -200,7 +267,11 @@ class Record:
         origin = self.skipped[span.rows] + span.first * self.rebin
         ends = self.lengths_in(span) * self.rebin
         with faults.reading(self.name), np.errstate(invalid="ignore", over="ignore"):
-            values = self.source.read(span.shots, origin - before, before + count)
+            values = chain.aligned(
+                *(self.source, span.shots, origin - before, before + count),
+                cycles=[frequency * self.width for frequency in self.frequencies],
+                delays=[delay / self.width for delay in self.delays],
+            )
             usable = (np.abs(values[:, :before]) < LARGEST_VALUE).all(axis=2)
             usable &= np.arange(-before, 0) >= -origin[:, None]
             if (ends < count).any() or not usable.all():
@@ -216,5 +287,6 @@ class Record:
     def _check(self, values: np.ndarray, shots: range, origin: np.ndarray) -> None:
         if index := first_unusable(np.abs(values) if any(self.paired) else values):
             row, sample, channel = index
-            place = shots[row], int(origin[row] + sample), channel
+            ahead = chain.reach(self.delays[channel] / self.width) if self.delays else 0
+            place = shots[row], max(int(origin[row] + sample) + ahead, 0), channel
             raise InputError(self.source.fault(*place, values[index]))

@@ -40,6 +40,7 @@ CHECKS = (
 )
 CHECKS_OF_BITS = (contradicted, mixed_shots, mean_record), (spectrum,)  # the others need a noise
 CHECKS_OF_A_PASS = outcomes, outliers  # they take the driver that has tracked all shots
+_OF_LEVELS = carrier, extra_level, unequal_noise, inner_jumps  # they wait for a ring-up to end
 _FEWEST_SAMPLES = 8
 
 
@@ -47,7 +48,10 @@ def run_checks(diagnostics: Diagnostics) -> list[Finding]:
     findings: list[Finding] = []
     if diagnostics.setup.detectors and diagnostics.count >= _FEWEST_SAMPLES:
         for row in CHECKS_OF_BITS if diagnostics.bits else CHECKS:
-            findings += [finding for module in row for finding in module.check(diagnostics)]
+            for module in row:
+                findings += module.check(
+                    diagnostics.settled if module in _OF_LEVELS else diagnostics
+                )
             if any(finding.misfit for finding in findings):
                 break
     return findings

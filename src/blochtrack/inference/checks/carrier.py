@@ -9,20 +9,42 @@ from blochtrack.inference import spectra
 from blochtrack.inference.checks.diagnostics import Diagnostics
 from blochtrack.inference.checks.moments import SIGMAS
 from blochtrack.inference.findings import Finding
+from blochtrack.inference.fitting.data import Data
+from blochtrack.records.options import named
 
 _MATTERS, _MISFIT = 0.2, 0.5  # amplitudes of what turns, in units of the signal
 _TONE = 1.5  # amplitude of a line in real values, which no state could cause
 _RAW_LINE = 3  # its height over the level beside it
 _SLOW_TURNS = np.arange(-50, 51) / 20  # in a shot; a spectrum cannot tell so few from none
 _ARC = 0.25  # of the mean record's variance, which a steady turn may leave unexplained
-_FEWEST_SHOTS = 30
+_FEWEST_SHOTS, _FEW_TURNS = 30, 3
 
 
-def carrier_finding(frequency: float, misfit: bool = True) -> Finding:
+def _refined(data: Data, frequency: float) -> float:
+    """Where the mean record has its peak near a frequency, if all shots start in one phase."""
+    mean, t = ((data.values - data.means) * data.valid).mean(axis=0), np.arange(data.samples)
+    if len(data.values) < _FEWEST_SHOTS or abs(frequency) * data.duration < _FEW_TURNS:
+        return frequency
+    window = np.sin(np.pi * (t + 0.5) / len(t)) ** 2
+    grid = frequency + np.linspace(-1, 1, 401) / data.duration
+    power = [np.linalg.norm(window * np.exp(-1j * math.tau * f * data.dt * t) @ mean) for f in grid]
+    chance = np.linalg.norm(data.spreads) * np.linalg.norm(window) / math.sqrt(len(data.values))
+    return float(grid[np.argmax(power)]) if max(power) > SIGMAS * chance else frequency
+
+
+def carrier_finding(data: Data, frequency: float, misfit: bool = True) -> Finding:
+    """The frequency is the one that is left after any `demodulate`."""
+    frequency, applied = _refined(data, frequency), (*data.record.frequencies, 0.0)[0]
+    remedy = f"Give {named('demodulate')} {applied + frequency:.6g}."
+    if applied and min(abs(frequency + n * applied) for n in (1, 2)) * data.duration < 1:
+        remedy = (
+            "Demodulating leaves that of a constant offset, or of real values. Subtract the "
+            "offset, "
+            f"or give a {named('rebin')} that spans whole periods of the carrier."
+        )
     message = (
         "The signal turns in the IQ plane, or rides on a tone, at a frequency of about f = "
-        f"{frequency:.4g}. "
-        "Remove any constant offset, multiply the values by exp(-2πi f t), and fit those."
+        f"{frequency:.4g}. {remedy}"
     )
     return Finding("carrier", message, misfit)
 
@@ -47,20 +69,20 @@ def _slow_turn(d: Diagnostics, plane: np.ndarray) -> float | None:
 
 def check(d: Diagnostics) -> Iterator[Finding]:
     """The two quadratures of a shared channel may well turn, as a detuned qubit does."""
-    if d.origin and d.origin.problem.record.shares_channel:
+    if not d.origin or (data := d.origin.data).record.shares_channel:
         return
     for k, plane in enumerate(d.planes):
         if plane.dtype.kind == "c":
             centred = (plane - plane[d.valid].mean()) * d.valid
             line = spectra.one_sided_line(centred, d.lengths)
             if line and (amplitude := math.sqrt(line.power)) > _MATTERS:
-                yield carrier_finding(line.frequency / d.dt, amplitude > _MISFIT)
+                yield carrier_finding(data, line.frequency / d.dt, amplitude > _MISFIT)
                 return
             if frequency := _slow_turn(d, plane):
-                yield carrier_finding(frequency / d.dt)
+                yield carrier_finding(data, frequency / d.dt)
                 return
         elif d.is_fitted and (own := d.spectra[k]):
             line = own.line(_RAW_LINE)
             if line and 2 * math.sqrt(line.power) * d.noise[k] > _TONE:
-                yield carrier_finding(abs(line.frequency) / d.dt)
+                yield carrier_finding(data, abs(line.frequency) / d.dt)
                 return

@@ -26,8 +26,9 @@ from blochtrack.inference.fitting.model import Model
 from blochtrack.inference.fitting.problem import Problem
 from blochtrack.inference.glitches import Screen
 from blochtrack.inference.jumps import coarseness, is_qnd, relaxed
-from blochtrack.model import Setup
+from blochtrack.model import Detector, Setup
 from blochtrack.model.timeline import alike, pieces
+from blochtrack.simulation.modulation import envelope_at, envelopes_of, needs_engine
 from blochtrack.theory.linear import bin_moments
 
 MOST_SAMPLES = 300_000  # in an excerpt, or twice as many if that is the whole record
@@ -35,6 +36,8 @@ _SURE = 0.98  # of |z| in the past state, on both sides of a sample within a vis
 _FEWEST_BITS = 50
 _FEWEST_SCORED = 2000  # samples; with fewer, a score is far from normal
 _SCORED_IN_TRACKING = 80_000  # samples, so that the tests cost less than tracking a large record
+_SETTLED = 0.05  # of the signal, which is what may be left of a ring-up
+_FAINT = 1e-9  # of the efficiency, at which the filter follows the mean state
 WIDE = 0.2  # of the coarseness; beyond it `optimal` is clearly better than `bayes`
 
 
@@ -95,6 +98,7 @@ class Diagnostics:
         np.ndarray, ...
     ] = ()  # each detector's values before the whitening, I + iQ if any
     origin: Origin | None = None
+    factors: np.ndarray | None = None  # of each shot, for `scale_by`
 
     @classmethod
     def of(
@@ -108,12 +112,17 @@ class Diagnostics:
             data.calibrated(model.calibration),
         )
         bits = None if problem.bits is None else model.bits(problem.bits, data.dt)
-        pairs = zip(np.moveaxis(u, 2, 0), model.setup.tau_meas, strict=True)
+        pairs = zip(
+            np.moveaxis(u, 2, 0), model.setup.tau_meas, envelopes_of(model.setup), strict=True
+        )
         limits = (
             ()
             if bits
             else tuple(
-                glitches.limit(x, data.inside, 1, math.sqrt(tau / data.dt)) for x, tau in pairs
+                glitches.limit(
+                    x, data.inside, max([1, *map(abs, envelope)]), math.sqrt(tau / data.dt)
+                )
+                for x, tau, envelope in pairs
             )
         )
         far = replace(model.calibration, limits=limits).beyond_limits(u)
@@ -137,6 +146,7 @@ class Diagnostics:
             bits,
             planes,
             Origin(problem, model, data),
+            record.factors_of(np.concatenate(data.shots)),
         )
         return whole._after(min(max(model.order, record.overlap), data.samples // 2))
 
@@ -146,17 +156,24 @@ class Diagnostics:
             return self
         states, time = np.empty((len(self.values), count, 3)), count * self.dt
         self.runner().feed(self.values[:, :count], states)
-        pulses = [replace(p, start=p.start - time, stop=p.stop - time) for p in self.setup.pulses]
         return replace(
             self,
-            setup=replace(self.setup, pulses=pulses),
+            setup=self.setup.later(time),
             values=self.values[:, count:],
             lengths=np.maximum(self.lengths - count, 0),
             initial=states[:, -1],
-            skipped=count,
+            skipped=self.skipped + count,
             spoilt=None if self.spoilt is None else self.spoilt[:, count:],
             planes=tuple(plane[:, count:] for plane in self.planes),
         )
+
+    @cached_property
+    def settled(self) -> Self:
+        """Without the ring-up, during which the levels move."""
+        curves = [np.subtract(envelope, 1) for envelope in envelopes_of(self.setup)]
+        curves += map(np.array, self.origin.model.baselines if self.origin else ())
+        end = max(np.flatnonzero(abs(curve) > _SETTLED).max(initial=-1) + 1 for curve in curves)
+        return self._after(int(np.clip(end - self.skipped, 0, 0.7 * self.values.shape[1])))
 
     def screen(self) -> Screen:
         """For the glitches in the quadratures with the signal, and in the quiet ones."""
@@ -167,12 +184,15 @@ class Diagnostics:
             list(model.quadratures),
             list(self.limits),
         )
+        baselines = list(model.baselines or [()] * len(quadratures))
         for k, quiet in ((k, quiet) for k, quiet in enumerate(model.quiet) if quiet):
+            own = model.ring_ups[k] if model.ring_ups else None
+            baselines.append(own.curve("across") if own else ())
             raw = np.pad(data.values[:, :, k : k + 1], ((0, 0), (len(quiet.whitening), 0), (0, 0)))
-            noise = Calibration((quiet,)).apply(raw, np.zeros(len(raw), int))[:, :, 0]
+            noise = Calibration((quiet,), (), (baselines[-1],)).apply(raw, np.zeros(len(raw), int))
             detectors, quadratures = [*detectors, k], [*quadratures, quiet]
-            limits.append(glitches.limit(noise, data.valid, 0, 1))
-        return Screen(tuple(detectors), Calibration(tuple(quadratures), tuple(limits)))
+            limits.append(glitches.limit(noise[:, :, 0], data.valid, 0, 1))
+        return Screen(tuple(detectors), Calibration(*map(tuple, (quadratures, limits, baselines))))  # type: ignore[arg-type]
 
     @property
     def count(self) -> int:
@@ -201,7 +221,8 @@ class Diagnostics:
 
     def runner(self, shots: slice = slice(None)) -> Runner:
         estimator = make_estimator(self.setup, self.dt, "bayes")
-        return Runner(estimator, self.initial[shots], self.threads)
+        factors = None if self.factors is None else self.factors[shots]
+        return Runner(estimator, self.initial[shots], self.threads, factors)
 
     @cached_property
     def _filtered(self) -> tuple[np.ndarray, np.ndarray]:
@@ -235,7 +256,10 @@ class Diagnostics:
     @cached_property
     def signal(self) -> np.ndarray:
         """What that state predicts for each detector."""
-        return np.asarray(self.states @ np.transpose([d.axis for d in self.setup.detectors]))
+        sizes = envelope_at(self.setup, (np.arange(self.values.shape[1]) + 0.5) * self.dt)
+        return np.asarray(
+            self.states @ np.transpose([d.axis for d in self.setup.detectors]) * sizes
+        )
 
     @cached_property
     def levels(self) -> np.ndarray:
@@ -287,6 +311,16 @@ class Diagnostics:
     def mean_signal(self) -> np.ndarray:
         """What the setup predicts for each sample before any is seen."""
         signal: np.ndarray = np.empty(self.values.shape)
+        if needs_engine(self.setup):
+            detectors = [
+                replace(d, eta=d.eta * _FAINT, tau_meas=d.tau_meas / _FAINT)
+                if isinstance(d, Detector)
+                else replace(d, eta=d.eta * _FAINT)
+                for d in self.setup.detectors
+            ]
+            blind = replace(self, setup=replace(self.setup, detectors=detectors))
+            blind.runner().feed(0 * self.values, None, innovations=signal)
+            return np.asarray(-signal * blind.noise)
         states = np.column_stack([self.initial, np.ones(len(self.initial))])
         for run in alike(self.setup, 0.0, self.dt, signal.shape[1]):
             step, first, _ = bin_moments(pieces(self.setup, run.start * self.dt, self.dt), self.dt)

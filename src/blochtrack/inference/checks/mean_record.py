@@ -8,6 +8,7 @@ import numpy as np
 from blochtrack.inference.checks.diagnostics import Diagnostics
 from blochtrack.inference.findings import Finding
 from blochtrack.inference.jumps import is_qnd
+from blochtrack.parameters import can_ring_up
 from blochtrack.records.options import named
 
 _FEWEST_SHOTS = 30  # from which a mean is nearly normal
@@ -51,8 +52,8 @@ def _departure(d: Diagnostics, k: int) -> tuple[float, int, int] | None:
     return best[1]
 
 
-def _ring_up_time(d: Diagnostics, k: int) -> float | None:
-    """When a transient has died down, if an exponential one explains much of the mean."""
+def _ring_up_time(d: Diagnostics, k: int) -> tuple[float, float] | None:
+    """A transient's time and end in samples, if an exponential one explains much of the mean."""
     counts, t = d.valid.sum(axis=0), np.arange(d.valid.shape[1]) + 0.5
     values = d.planes[k] if is_qnd(d.setup) else d.values[:, :, k] - d.mean_signal()[:, :, k]
     mean, weights = (values * d.valid).sum(axis=0) / counts.clip(1), np.sqrt(counts)
@@ -67,7 +68,27 @@ def _ring_up_time(d: Diagnostics, k: int) -> float | None:
     )
     end = time * math.log(max(size / _SETTLED, math.e))
     explains = fitted()[0] - squares > _SIGMAS**2 * values[d.valid].var()
-    return min(end, _LATEST * len(t)) if explains else None
+    return (time, min(end, _LATEST * len(t))) if explains else None
+
+
+def _advice(d: Diagnostics, k: int, start: float) -> str:
+    assert d.origin
+    detector, usual = d.setup.detectors[k], "Check the first state, the drive and the pulses"
+    if detector.cavity and not d.origin.problem.rings_up:
+        return f"{usual}, free the cavity's numbers, or add {named('free')} baseline for its field."
+    if d.bits or d.origin.problem.rings_up or not (found := _ring_up_time(d, k)):
+        return f"{usual}, or free them."
+    time, end = found[0] * d.dt, start + math.ceil(found[1]) * d.dt
+    remedy = f"Fit that with {named('free')} {'envelope' if can_ring_up(detector) else 'baseline'}"
+    if can_ring_up(detector) and not (is_qnd(d.setup) or d.setup.cavity):
+        remedy = (
+            f"If it is a cavity, give {detector.name} cavity: {{linewidth: {2 / time:.2g}}} and "
+            f"free detectors.{detector.name}.cavity.linewidth. Otherwise f{remedy[1:]}"
+        )
+    return (
+        f"It looks like a signal that rings up in about {time:.2g}. {remedy}, or give "
+        f"{named('t_start')} {end:.4g} to cut it off and leave the first state unstated."
+    )
 
 
 def findings(d: Diagnostics) -> Iterator[Finding]:
@@ -78,15 +99,7 @@ def findings(d: Diagnostics) -> Iterator[Finding]:
         if found := _departure(d, k):
             start = record.starts[record.lengths > 0][0] + d.skipped * d.dt
             size, first, stop = found
-            advice = "Check the first state, the drive and the pulses, or free them."
-            if not d.bits and (end := _ring_up_time(d, k)):
-                advice = (
-                    f"It looks like a signal that rings up. Give {named('t_start')} "
-                    f"{start + math.ceil(end) * d.dt:.4g} to "
-                    "cut that off, and leave the first state unstated."
-                    + " If a cavity is not much faster than the drive, drive more slowly."
-                    * (not is_qnd(d.setup))
-                )
+            advice = _advice(d, k, start)
             message = (
                 f"The mean of {d.names([k])} departs from the model's, by {size:.2f} of the signal "
                 "from "

@@ -15,6 +15,7 @@ from blochtrack.inference.checks.score_tests import ScoreTests
 from blochtrack.inference.findings import Finding
 from blochtrack.parameters import Parameter
 from blochtrack.records.options import named
+from blochtrack.records.record import Record
 
 _SIGMAS = 5
 _FEWEST = 60  # shots or groups; the statistic cannot reach its limit with fewer
@@ -53,6 +54,18 @@ def _spreads(tests: ScoreTests) -> Iterator[tuple[Parameter, float]]:
             yield row, spread / (1 if row.key == "gain" else abs(wide.x[i]) + 1e-300)
 
 
+def _swept_by(record: Record) -> str:
+    """The file's only unused dataset with a number for each shot, or else a placeholder."""
+    source = record.source
+    variables = source.contents.variables if hasattr(source, "contents") else []
+    unused = [
+        v.name
+        for v in variables
+        if v.name not in source.roles and v.size == len(record.lengths) and v.is_numeric
+    ]
+    return unused[0] if len(unused) == 1 else "NAME"
+
+
 def findings(d: Diagnostics) -> Iterator[Finding]:
     if not (tests := d.score_tests) or np.count_nonzero(tests.data.lengths) < _FEWEST:
         return
@@ -62,11 +75,17 @@ def findings(d: Diagnostics) -> Iterator[Finding]:
     row = max(found, key=lambda row: found[row] / _SPREADS[row.key][0])
     what = _WORDS[row.key].format(d.names(list(row.indices))) if row.key in _WORDS else row.name
     size = f"{found[row]:.2f} of the signal" if row.key == "offset" else f"{found[row]:.0%}"
+    remedy = "If it was swept or has drifted, fit"
+    if row.is_physical and d.factors is None:
+        remedy = (
+            f"If it was swept, give {named('scale_by')} "
+            f"{row.name}={_swept_by(tests.problem.record)}"
+            ", which names each shot's factor. If it has drifted, fit"
+        )
     message = (
         f"The shots do not follow one model: {what} varies by about {size} from one "
-        f"{'stretch of time' if tests.data.record.overlap else 'shot'} to another. If it was "
-        "swept or "
-        f"has drifted, fit the parts one by one, as with a slice in {named('channels')}."
+        f"{'stretch of time' if tests.data.record.overlap else 'shot'} to another. {remedy} the "
+        f"parts one by one, as with a slice in {named('channels')}."
     )
     yield Finding("mixed_shots", message, found[row] > _SPREADS[row.key][1])
 

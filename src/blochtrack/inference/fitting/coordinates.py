@@ -15,12 +15,16 @@ from typing import NamedTuple
 import numpy as np
 
 from blochtrack.errors import InputError
+from blochtrack.inference.calibration import Quadrature
 from blochtrack.inference.fitting.data import Data
 from blochtrack.inference.fitting.model import Model
 from blochtrack.model import Fluorescence
 from blochtrack.parameters import Parameter, Parameters
+from blochtrack.simulation.modulation import largest_factor
 
 _SHORT_SHOT = 200  # samples; a longer shot does not sharpen the scale of a rate
+_FASTEST_CAVITY = 8  # its linewidth times dt; the samples cannot show a faster one
+RING_UPS = 3  # of their times in a shot, at least, or they could not be told from the gain
 _FARTHEST = 200  # of a calibration's coordinate, whose exponential must stay finite
 
 
@@ -61,6 +65,13 @@ def _coordinate(row: Parameter, model: Model, data: Data) -> Coordinate:
     if row.key == "eta":
         turning = max(1 + model.setup.detectors[k].phase_backaction ** 2 for k in row.indices)
         high /= max(turning, sum(emitting[k] for k in row.indices))
+    scale, factor = scales[quantity.scale], largest_factor(model.setup, row)
+    if row.key == "linewidth":
+        high = _FASTEST_CAVITY * shot / dt
+    elif row.part == "ring_up" and row.key == "time":
+        high = max(data.duration / dt / RING_UPS, 1)
+    elif row.part == "delay":
+        vague = shot / dt / 4
     if quantity.transform == "log":
         low, high = math.log(low), math.log(high)
     elif quantity.transform == "rate":  # up to ten in a sample, and fluorescence needs some decay
@@ -68,8 +79,9 @@ def _coordinate(row: Parameter, model: Model, data: Data) -> Coordinate:
     elif quantity.scale == "samples":
         vague = shot / scales["samples"]
     elif quantity.scale == "per shot":
-        vague = max(vague, shot * abs(model.value(row)) / 2)
-    return Coordinate(row, scales[quantity.scale], low, high, vague)
+        scale /= factor
+        vague = max(vague, abs(model.value(row)) / scale / 2)
+    return Coordinate(row, scale, low, high, vague)
 
 
 class Coordinates:
@@ -86,6 +98,9 @@ class Coordinates:
             self.rows += [
                 Parameter(f"{key} {k}", "quiet", key, indices=(k,)) for key in ("iq_angle", "gain")
             ]
+            own = base.ring_ups[k] if base.ring_ups else None
+            across = Parameter(f"across {k}", "ring_up", "across", indices=(k,))
+            self.rows += [across.element(j, j) for j in range(len(own.across) if own else 0)]
         self.each = [_coordinate(row, base, excerpt) for row in self.rows]
         self.low, self.high = np.array([(c.low, c.high) for c in self.each]).reshape(-1, 2).T
 
@@ -101,6 +116,13 @@ class Coordinates:
 
     def _centre(self, model: Model, k: int) -> float:
         return self.excerpt.centre(k, model.quadratures[k].iq_angle)
+
+    def _quiet_offset(self, model: Model, k: int, quiet: Quadrature) -> float:
+        """The record's mean, less the share that a ring-up has in it."""
+        own, data = model.ring_ups[k] if model.ring_ups else None, self.excerpt
+        curve = own.curve("across")[: data.samples] if own else ()
+        mean = data.shares[: len(curve)] @ curve if curve else 0.0
+        return data.centre(k, quiet.iq_angle) - quiet.gain * float(mean)
 
     def point(self, model: Model) -> np.ndarray:
         x = []
@@ -122,7 +144,9 @@ class Coordinates:
         if (cube := x[self.first]).any():
             x[self.first] *= abs(cube).max() / np.linalg.norm(cube) * self.room
         values = {c.row: c.value(number) for c, number in zip(self.each, x.tolist(), strict=True)}
-        if any(abs(value) > _FARTHEST for row, value in values.items() if not row.is_physical):
+        if any(
+            abs(values[row]) > _FARTHEST for row in values if row.part in ("calibration", "quiet")
+        ):
             raise InputError("the calibration is out of range.")
         relative = {row: values.pop(row) for row in self.rows if row.key in ("gain", "offset")}
         model = self.base.with_values(values)
@@ -134,7 +158,7 @@ class Coordinates:
                 relative[row] = self._centre(model, k) + float(self.excerpt.spreads[k]) * value
         model = model.with_values(relative)
         quiet = [
-            q and q._replace(offset=self.excerpt.centre(k, q.iq_angle))
+            q and q._replace(offset=self._quiet_offset(model, k, q))
             for k, q in enumerate(model.quiet)
         ]
         return replace(model, quiet=tuple(quiet))

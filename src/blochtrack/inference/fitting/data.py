@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from blochtrack import kernels, parallel
-from blochtrack.inference.calibration import Calibration, Quadrature, spread_forward, to_lanes
+from blochtrack.inference.calibration import Calibration, spread_forward, to_lanes
 from blochtrack.inference.glitches import Screen
 from blochtrack.records.record import Record, Span
 
@@ -82,8 +82,8 @@ class Data:
             parts = [self.record.raw(Span(run, first, count), history)[0] for run in runs]
         return np.concatenate(parts) if len(parts) > 1 else parts[0]
 
-    def _spoilt(self, values: np.ndarray, valid: np.ndarray, history: int) -> np.ndarray:
-        far = self.screen.far(values, history) if self.screen else None
+    def _spoilt(self, values: np.ndarray, valid: np.ndarray, first: int) -> np.ndarray:
+        far = self.screen.far(values, min(first, self.history), first) if self.screen else None
         return (
             ~np.ones_like(valid)
             if far is None
@@ -102,7 +102,7 @@ class Data:
                 values = np.where(ended[:, :, None], values[lengths.argmax(), history], values)
             if (key := (batch, first)) not in self._left_out:
                 valid = np.arange(first, first + count) < lengths[:, None]
-                self._left_out[key] = np.nonzero(self._spoilt(values, valid, history))[::-1]
+                self._left_out[key] = np.nonzero(self._spoilt(values, valid, first))[::-1]
             raw = [to_lanes(channel) for channel in np.moveaxis(values, 2, 0)]
             yield Block(first, count, raw, self._left_out[key])
 
@@ -129,6 +129,11 @@ class Data:
         return np.asarray(self.inside & ~self._spoilt(self.values, self.inside, 0))
 
     @cached_property
+    def shares(self) -> np.ndarray:
+        """Of each sample's number in all that is valid."""
+        return np.asarray(self.valid.sum(axis=0) / self.valid.sum())
+
+    @cached_property
     def means(self) -> np.ndarray:
         """Of each detector's raw values. It is complex for I and Q."""
         return np.asarray(self.values[self.valid].mean(axis=0))
@@ -151,6 +156,6 @@ class Data:
     def calibrated(self, calibration: Calibration) -> np.ndarray:
         """u[shot, sample, detector], which is 0 past a shot's end."""
         raw = np.pad(self.values, ((0, 0), (calibration.order, 0), (0, 0)))
-        is_plain = all(q == Quadrature() for q in calibration.quadratures) and raw.dtype.kind != "c"
+        is_plain = calibration.is_plain and raw.dtype.kind != "c"
         u = raw if is_plain else calibration.apply(raw, np.zeros(len(raw), int), self.threads)
         return u if self.inside.all() else u * self.inside[:, :, None]

@@ -63,7 +63,7 @@ class Estimate:
 
     def __init__(self, optimum: Optimum, flat: Mapping[Parameter, float]) -> None:
         self.optimum, self.model, coordinates = optimum, optimum.model, optimum.coordinates
-        self.rows = [row for row in coordinates.rows if row.part != "quiet"]  # they come first
+        self.rows = [row for row in coordinates.rows if row.is_shown]  # they come first
         self.values = self._values(self.model)
         factors = [flat.get(row, 1.0) for row in coordinates.rows]
         inner = _sandwich(optimum.scores) * np.outer(factors, factors)

@@ -10,20 +10,23 @@ from contextlib import suppress
 from typing import Any, NamedTuple, Self, TypeVar
 
 import numpy as np
+from scipy.fft import irfft, rfft
 
 from blochtrack import kernels, parallel, progress
 from blochtrack.errors import InputError
-from blochtrack.estimators import METHODS, Signal
+from blochtrack.estimators import Signal, build
 from blochtrack.estimators.base import NOTHING, log_density_of_zero
-from blochtrack.inference.calibration import Quadrature
+from blochtrack.inference.calibration import Quadrature, subtract
 from blochtrack.inference.fitting.data import STRETCH, Block, Data
 from blochtrack.inference.fitting.model import Model
 from blochtrack.inference.jumps import TwoLevels, is_qnd
 from blochtrack.records.record import Record
 from blochtrack.simulation.batch import in_lanes
+from blochtrack.simulation.modulation import needs_engine
 
 Item = TypeVar("Item")
 _FEW_SHOTS = 200  # with fewer, each block of a shot counts as a shot of its own
+_SHOTS_PER_DELAY = 5  # and parameter, from which their scatter can stand for the curvature
 _MODELS = 16  # in one task of a scan
 
 
@@ -38,8 +41,18 @@ class Likelihood:
     """A model, made ready for the kernels. Creating it raises an InputError if it is no model."""
 
     def __init__(self, model: Model, data: Data, method: str = "bayes") -> None:
-        kind = TwoLevels if method == "bayes" and is_qnd(model.setup) else METHODS[method]
-        self.model, self.estimator = model, kind(model.setup, data.dt)
+        self.model, setup = model, model.setup
+        if method != "bayes" and setup.cavity:
+            raise InputError("it knows no cavity.")
+        is_classical = method == "bayes" and is_qnd(setup) and not needs_engine(setup)
+        self.estimator = (
+            TwoLevels(setup, data.dt) if is_classical else build(method, setup, data.dt)
+        )
+        applied = data.record.delays or [0.0] * len(model.delays)
+        self.shifts = [
+            (new - old) / data.dt for new, old in zip(model.delays, applied, strict=False)
+        ]
+        self.across = [own.curve("across") if own else () for own in model.ring_ups]
         self.estimator.prepare()
         self.needs_states = method != "bayes"
         self.steady = data.steady
@@ -63,16 +76,19 @@ class _BlockTerms:
         samples, spoilt = block.left_out
         np.subtract.at(self.counts, (samples // STRETCH, spoilt), samples >= self.first)
         self.u = kernels.empty(block.samples, len(block.raw), lanes)
-        self.noises: dict[tuple[int, Quadrature, bool], np.ndarray] = {}
+        self.noises: dict[tuple[Any, ...], np.ndarray] = {}
 
     def fill(self, likelihood: Likelihood, memory: np.ndarray, terms: np.ndarray) -> None:
         """Set terms[stretch, lane] to the log density of the raw values."""
         model, u, first, parts = likelihood.model, self.u, self.block.first, []
         for k, quadrature in enumerate(model.quadratures):
             quadrature.apply(self.block.raw[k], u, k, likelihood.steady)
+        for k, baseline in enumerate(model.baselines):
+            subtract(u[:, k], baseline, first)
         self._leave_out(u)
+        seen = self._shifted(likelihood.shifts) if any(likelihood.shifts) else u
         for run, estimator in likelihood.estimator.stretches(first * self.dt, len(u)):
-            signal = Signal(model.setup, self.dt, u[run.start : run.stop], first + run.start)
+            signal = Signal(model.setup, self.dt, seen[run.start : run.stop], first + run.start)
             out = kernels.empty(len(run), 3, u.shape[2]) if likelihood.needs_states else NOTHING
             parts.append(np.asarray(estimator.update(memory, signal, out)))
         evidence = parts[0] if len(parts) == 1 else np.concatenate(parts)
@@ -84,18 +100,38 @@ class _BlockTerms:
             evidence, self.ends, terms, self.first, STRETCH
         )
         for k, quiet in enumerate(model.quiet):
-            terms += self._noise(k, quiet, likelihood.steady) if quiet else 0
+            across = likelihood.across[k] if likelihood.across else ()
+            terms += self._noise(k, quiet, likelihood.steady, across) if quiet else 0
+
+    def _shifted(self, shifts: Sequence[float]) -> np.ndarray:
+        """u with each detector moved earlier by so many samples, around a circle.
+
+        That keeps the density of pure noise, so that the likelihoods compare.
+        """
+        samples = len(u := self.u)
+        moved, inside = kernels.empty(*u.shape), np.arange(samples)[:, None] < self.ends
+        moved[:] = u
+        cycles = np.fft.rfftfreq(samples) % 0.5  # the highest frequency cannot turn
+        for k, shift in ((k, shift) for k, shift in enumerate(shifts) if shift):
+            turned = (
+                rfft(u[:, k] * inside, axis=0) * np.exp(1j * math.tau * shift * cycles)[:, None]
+            )
+            moved[:, k] = irfft(turned, samples, axis=0)
+        return moved
 
     def _leave_out(self, values: np.ndarray) -> None:
         """A sample of 0 tells the filter nothing."""
         samples, lanes = self.block.left_out
         values[samples, :, lanes] = 0
 
-    def _noise(self, k: int, quiet: Quadrature, steady: bool) -> np.ndarray:
-        if (key := (k, quiet, steady)) not in self.noises:
+    def _noise(
+        self, k: int, quiet: Quadrature, steady: bool, baseline: tuple[float, ...]
+    ) -> np.ndarray:
+        if (key := (k, quiet, steady, baseline)) not in self.noises:
             samples, _, lanes = self.u.shape
             noise, terms = kernels.empty(samples, 1, lanes), kernels.zeros(*self.counts.shape)
             quiet.apply(self.block.raw[k], noise, 0, steady)
+            subtract(noise[:, 0], baseline, self.block.first)
             self._leave_out(noise)
             normal = kernels.zeros(samples, lanes), noise, np.full(1, 0.5), -math.log(math.tau) / 2
             kernels.shots.add_likelihood(*normal, self.first, self.ends, STRETCH, terms)
@@ -113,7 +149,8 @@ def _terms(
     starts = {
         r: in_lanes(data.record.initial(r)[shots]) for r in {x.model.initial for x in likelihoods}
     }
-    memories = [x.estimator.start(starts[x.model.initial]) for x in likelihoods]
+    factors = data.record.factors_of(shots)
+    memories = [x.estimator.start_shots(starts[x.model.initial], factors, 0.0) for x in likelihoods]
     for block in data.blocks(batch):
         shared = _BlockTerms(block, ends, int(data.unscored(shots[0], order)), data.dt)
         terms = kernels.empty(len(likelihoods), *shared.counts.shape)
@@ -220,6 +257,8 @@ def scores(data: Data, likelihoods: Sequence[Likelihood], steps: np.ndarray, ord
     total, squares, stretches, shot_squares, shots = (np.sum(part, axis=0) for part in others)
     outer = np.outer(*[np.sum(by_batch, axis=0)] * 2)
     information, scatter = squares - outer / max(stretches, 1), shot_squares - outer / max(shots, 1)
+    if likelihoods[0].shifts and shots > _SHOTS_PER_DELAY * len(steps):
+        information = scatter  # a shift moves the scores from one stretch into the next
     return Scores(
         total, np.array(by_batch), information, scatter, int(shots), np.concatenate(kept, axis=2)
     )

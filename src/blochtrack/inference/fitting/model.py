@@ -10,8 +10,10 @@ import numpy as np
 from blochtrack import checks
 from blochtrack.inference.bits import Bits
 from blochtrack.inference.calibration import Calibration, Quadrature, predictors
+from blochtrack.inference.fitting.ring_up import RingUp
 from blochtrack.model import Setup
-from blochtrack.parameters import Parameter, Parameters, updated
+from blochtrack.parameters import RING_UP_TIME, Parameter, Parameters, updated
+from blochtrack.simulation.modulation import envelopes_of, with_envelopes
 
 
 @dataclass(frozen=True)
@@ -25,6 +27,9 @@ class Model:
     initial: checks.Vector
     quadratures: tuple[Quadrature, ...]
     quiet: tuple[Quadrature | None, ...]
+    baselines: tuple[tuple[float, ...], ...] = ()
+    ring_ups: tuple[RingUp | None, ...] = ()  # where they are fitted, they set those and envelopes
+    delays: tuple[float, ...] = ()  # where they are fitted; the record has applied most of each
 
     @classmethod
     def of(
@@ -32,11 +37,17 @@ class Model:
     ) -> Self:
         count = len(setup.detectors)
         quadratures = calibration.quadratures if calibration else (Quadrature(),) * count
-        return cls(setup, initial, quadratures, (None,) * count)
+        return cls(
+            setup,
+            initial,
+            quadratures,
+            (None,) * count,
+            calibration.baselines if calibration else (),
+        )
 
     @property
     def calibration(self) -> Calibration:
-        return Calibration(self.quadratures)
+        return Calibration(self.quadratures, (), self.baselines)
 
     @property
     def order(self) -> int:
@@ -49,9 +60,13 @@ class Model:
 
     def value(self, row: Parameter) -> float:
         """An infinite time has the value inf."""
+        if row.part == "delay":
+            return self.delays[row.indices[0]]
         owners: Any = {
             "qubit": [self if row.key == "initial" else self.setup],
             "detector": self.setup.detectors,
+            "cavity": [d.cavity for d in self.setup.detectors],
+            "ring_up": self.ring_ups,
             "pulse": self.setup.pulses,
             "calibration": self.quadratures,
             "quiet": self.quiet,
@@ -76,10 +91,37 @@ class Model:
             qubit = updated({"rabi": setup.rabi, "initial": initial}, "qubit", 0, values)
             initial = checks.bloch_vector("initial", qubit.pop("initial"))
             detectors, pulses = changed("detector", setup.detectors), changed("pulse", setup.pulses)
+            cavities = changed("cavity", [d.cavity for d in detectors])
+            pairs = zip(detectors, cavities, strict=True)
+            detectors = tuple(replace(d, cavity=cavity) if cavity else d for d, cavity in pairs)
             setup = replace(setup, detectors=detectors, pulses=pulses, **qubit)
-        return type(self)(
-            setup, initial, changed("calibration", self.quadratures), changed("quiet", self.quiet)
+        delays = {row.indices[0]: value for row, value in values.items() if row.part == "delay"}
+        model = replace(
+            self,
+            setup=setup,
+            initial=initial,
+            quadratures=changed("calibration", self.quadratures),
+            quiet=changed("quiet", self.quiet),
+            delays=tuple(delays.get(k, old) for k, old in enumerate(self.delays)),
         )
+        return model.ringing(changed("ring_up", self.ring_ups)) if "ring_up" in parts else model
+
+    def ringing(self, ring_ups: Sequence[RingUp | None]) -> Self:
+        """With the envelopes and the baselines that these give."""
+        setup, envelopes = self.setup, list(envelopes_of(self.setup))
+        baselines = list(self.baselines or [()] * len(ring_ups))
+        for k, own in ((k, own) for k, own in enumerate(ring_ups) if own):
+            envelopes[k] = own.curve("envelope") or envelopes[k]
+            baselines[k] = own.curve("baseline") or baselines[k]
+            setup = with_envelopes(setup, envelopes, own.dt)
+        return replace(self, setup=setup, baselines=tuple(baselines), ring_ups=tuple(ring_ups))
+
+    def reversed(self, k: int) -> Self:
+        """With the baseline that a detector has once its sign is reversed."""
+        if not (self.ring_ups and (own := self.ring_ups[k])):
+            return self
+        own = own._replace(baseline=tuple(-term for term in own.baseline))
+        return self.ringing([own if j == k else other for j, other in enumerate(self.ring_ups)])
 
     def with_quadrature(self, k: int, **changes: Any) -> Self:
         quadratures = list(self.quadratures)
@@ -100,12 +142,24 @@ class Model:
         return Bits.of((raw - offset) / gain, dt / self.setup.tau_meas[0])
 
     def numbers(self, free: Parameters) -> list[Parameter]:
-        """A row for each number that is free. A whitening has one for each coefficient."""
+        """A row for each number that is free. A whitening or a ring-up has one for each term."""
         rows = []
         for row in free:
             if row.key == "whitening":
                 order = len(self.quadratures[row.indices[0]].whitening)
                 rows += [row.element(j, j + 1) for j in range(order)]
-            elif row.key != "rebin":
+            elif row.part == "ring_up":
+                rows += self._terms(row, free)
+            elif row.key != "rebin" and (row.part != "delay" or self.delays):
                 rows.append(row)
+        return rows
+
+    def _terms(self, row: Parameter, free: Parameters) -> list[Parameter]:
+        if not (self.ring_ups and (own := self.ring_ups[row.indices[0]])):
+            return []
+        rows = [row.element(j, j + 1) for j in range(len(getattr(own, row.key)))]
+        if row.key == "envelope" or not free.where("envelope", row.indices[0]):
+            rows.insert(
+                0, Parameter(f"{row.name}.time", "ring_up", "time", RING_UP_TIME, row.indices)
+            )
         return rows

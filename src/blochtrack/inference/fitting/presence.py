@@ -18,13 +18,13 @@ from blochtrack.inference.fitting.model import Model
 from blochtrack.inference.fitting.null_models import LEAST_LEAD, NullModels
 from blochtrack.inference.fitting.problem import Problem
 from blochtrack.inference.fitting.search import SURE, Search
-from blochtrack.inference.fitting.signs import TIE, agrees_with_outcomes
+from blochtrack.inference.fitting.signs import AGREEING, TIE, agreement
 from blochtrack.inference.spectra import Line
 from blochtrack.model import Detector, Setup
 from blochtrack.model.maps import rates
 from blochtrack.parameters import Parameters
 from blochtrack.records.opening import open_record
-from blochtrack.records.options import Reading
+from blochtrack.records.options import Reading, named
 
 _REMEDY = "Check the channel, the time range and the guess, or give more shots."
 _RIVAL = 0.5  # of the variance of the fitted signal; a weaker line cannot be its source
@@ -83,7 +83,7 @@ def more_than_drift(problem: Problem, model: Model, *excerpts: Data) -> list[Fin
             break
     # Jumps that nobody has stated need evidence, which the outcomes can give too.
     unstated = bool(problem.optional.among(problem.free).where("t1")) and _is_slow(model.setup)
-    if lead < (TIE if unstated else -LEAST_LEAD) and not agrees_with_outcomes(model, problem):
+    if lead < (TIE if unstated else -LEAST_LEAD) and agreement(model, problem) <= AGREEING:
         raise _refusal(
             f"noise whose offset drifts explains it {'better' if lead < 0 else 'as well'}. "
             f"{_REMEDY}" + " If the qubit jumps faster than it is measured, state t1." * unstated
@@ -153,7 +153,8 @@ def _shows_a_qubit(found: Search, values: np.ndarray) -> bool:
         prepared = (
             None if prepared is None else data.record.initial((0, 0, 0))[np.concatenate(data.shots)]
         )
-        record = replace(record, kept=data.lengths, prepared=prepared)
+        factors = data.record.factors_of(np.concatenate(data.shots))
+        record = replace(record, kept=data.lengths, prepared=prepared, factors=factors)
         try:
             other = Search(
                 replace(problem, record=record, free=free.without(free.where("rebin")), screen=None)
@@ -180,9 +181,9 @@ def beside_lines(found: Search, refusal: InputError | None) -> list[Finding]:
     if _shows_a_qubit(found, _without_line(data, line.frequency)):
         return [Finding("spectrum", f"{hidden} {LINE_REMEDY}", True)] * bool(refusal)
     if _shows_a_qubit(found, _demodulated(data, line.frequency)):
-        return [carrier_finding(frequency)]
+        return [carrier_finding(data, frequency)]
     raise _refusal(
         f"apart from a line at the frequency {abs(frequency):.4g}, it is noise. If that is the "
         f"qubit's oscillation, state rabi, of about {math.tau * abs(frequency):.3g}. If it is a "
-        "carrier, demodulate the record first."
+        f"carrier, give it as {named('demodulate')}."
     )

@@ -15,13 +15,14 @@ from blochtrack.inference.jumps import is_qnd
 from blochtrack.model.maps import rates
 from blochtrack.parameters import Parameter, Parameters
 from blochtrack.records.record import Record
+from blochtrack.simulation.modulation import has_envelope
 
 _FEW_SHOTS = 32  # fewer leave lanes idle, so long ones are cut into segments
 _FIRST_OVERLAP, _FIRST_SEGMENTS = 64, 48  # before the filter's memory is known
 _MEMORIES, _LEAST_OVERLAP = 10, 32  # after that many memories, the filter has forgotten its start
 _OVERLAPS, _LEAST_LENGTH = 16, 2048  # in a segment, so that the overlap costs little
-_ALWAYS_TESTED = "tau_meas", "eta", "t1", "excited_population", "initial"
-_TESTED_IF_STATED = "rabi", "t_phi", "phase_backaction"
+_ALWAYS_TESTED = "tau_meas", "eta", "t1", "excited_population", "initial", "linewidth"
+_TESTED_IF_STATED = "rabi", "t_phi", "phase_backaction", "chi"
 
 
 @dataclass(frozen=True)
@@ -43,6 +44,11 @@ class Problem:
         """Whether every model that it allows is one of quantum jumps."""
         turning = [*self.free.where("rabi"), *self.free.where("axis")]
         return is_qnd(self.guess.setup) and all(row.component == 2 for row in turning)
+
+    @property
+    def rings_up(self) -> bool:
+        stated = self.guess.baselines or has_envelope(self.guess.setup)
+        return bool(stated or self.free.of_parts("ring_up"))
 
     def freeing(self, rows: Iterable[Parameter]) -> Self:
         return replace(self, free=self.table.among([*self.free, *rows]))
@@ -73,6 +79,8 @@ class Problem:
         overlap, length = _FIRST_OVERLAP, (size or 0) // _FIRST_SEGMENTS
         if model:
             memory = min(2 * max(setup.tau_meas), 1 / (rates(setup).slowest or 1e-300)) / record.dt
+            if cavity := setup.cavity:  # it fills anew in each segment
+                memory += (2 / cavity.linewidth + max(cavity.start, 0) / _MEMORIES) / record.dt
             overlap = math.ceil(
                 np.clip(_MEMORIES * memory, _LEAST_OVERLAP, record.longest + _LEAST_OVERLAP)
             )
@@ -83,7 +91,7 @@ class Problem:
         )
         return (
             record.segmented(length, max(overlap, self.guess.order))
-            if is_long and not setup.pulses
+            if is_long and not (setup.pulses or self.rings_up)
             else record
         )
 
@@ -93,6 +101,6 @@ class Problem:
         record = self._segmented(size, model)
         spans = [record.whole()] if size is None or is_whole else record.excerpt(size)
         history = model.history if model and size is None else max(MAX_ORDER, self.guess.order)
-        steady = self.record.prepared is None and not any(self.guess.initial)
+        steady = self.record.prepared is None and not (any(self.guess.initial) or self.rings_up)
         kept, bits = size is not None, self.bits
         return Data(record, spans, is_whole, kept, self.threads, history, steady, self.screen, bits)

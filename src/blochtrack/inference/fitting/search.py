@@ -40,9 +40,9 @@ _WHITE_ENOUGH, _CLEARLY_WHITER = 0.05, 0.03  # in the logarithm of the slow vari
 class Search:
     """The search at one rebinning. It starts on `small`, and ends in `optimum` on `medium`."""
 
-    def __init__(self, problem: Problem) -> None:
-        self.problem, self.free, self.drifts = problem, problem.free, False
-        self.small = self.medium = problem.data(_SIZES[0])
+    def __init__(self, problem: Problem, size: int = _SIZES[0]) -> None:
+        self.problem, self.free, self.drifts, self.size = problem, problem.free, False, size
+        self.small = self.medium = problem.data(size)
         for k in np.flatnonzero(~(self.small.spreads > 1e-12 * abs(self.small.means))):
             raise InputError(
                 f"the record of {problem.record.names[int(k)]} is constant, so it shows no sign "
@@ -86,7 +86,7 @@ class Search:
         }
         yield from (signs.flipped(model, self.free, flip) for flip in list(distinct.values())[:2])
 
-    def _from(self, start: Model, order: int) -> Optimum:
+    def from_start(self, start: Model, order: int) -> Optimum:
         rough = partial(self.maximise, data=self.small, order=order, tolerance=_ROUGH)
         optima = [rough(start, rounds=3)]
         optima += [rough(other, rounds=1) for other in self._other_maxima(optima[0].model, order)]
@@ -135,7 +135,7 @@ class Search:
             self.free = self.free.without(row for row in angles if not guess.quiet[row.indices[0]])
         optima = []
         for start, order in self._starts(guess):
-            optima.append(self._from(start, order))
+            optima.append(self.from_start(start, order))
             totals = self.penalised([o.model for o in optima])
             self.optimum = optima[np.argmax(totals)]
             self.nulls = NullModels(self.optimum.model, self.free, self.small)
@@ -160,15 +160,19 @@ class Search:
 
     def run(self) -> None:
         for size in _SIZES:
-            self.small = self.medium = self.small if size == _SIZES[0] else self.problem.data(size)
+            self.small = self.medium = self.small if size == self.size else self.problem.data(size)
+            self.size = size
             self.on_small()
             self.drifts = self._only_drifts()
             if self.nulls.lead > SURE or self.small.is_whole or self.drifts:
                 break
         if self.nulls.lead > 0 and not self.drifts:
-            self.medium = self.problem.data(max(size, _MEDIUM), model := self.optimum.model)
-            if self.medium.count != self.small.count:
-                self.optimum = self.with_orders(model, self.medium)
+            self.on_medium(self.optimum.model)
+
+    def on_medium(self, model: Model) -> None:
+        self.medium = self.problem.data(max(self.size, _MEDIUM), model)
+        if self.medium.count != self.small.count or model != self.optimum.model:
+            self.optimum = self.with_orders(model, self.medium)
 
     @cached_property
     def colour(self) -> float:

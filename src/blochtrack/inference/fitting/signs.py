@@ -8,7 +8,7 @@ from itertools import combinations
 import numpy as np
 
 from blochtrack import kernels
-from blochtrack.estimators import METHODS
+from blochtrack.estimators import build
 from blochtrack.inference.driver import Driver
 from blochtrack.inference.findings import Finding
 from blochtrack.inference.fitting.data import Data
@@ -24,7 +24,7 @@ TIE = 4.5  # in log-likelihood, which is three standard errors
 _EQUAL = 0.01  # in log-likelihood; an exact symmetry holds to far less
 _HOPELESS = -30  # on an excerpt; a flip that loses more is not tried on all shots
 _MOST_FLIPS, _MOST_SIGNS = 16, 7  # to try on all shots, and to combine in every way
-_AGREEING = 3  # standard deviations, from which the outcomes settle a sign
+AGREEING = 3  # standard deviations, from which the outcomes settle a sign
 _OUTCOME_SHOTS = 2000  # resolve a correlation of 0.07 with the outcomes
 
 
@@ -40,6 +40,8 @@ def flips(model: Model, free: Parameters) -> list[Flip]:
 def flipped(model: Model, free: Parameters, flip: Flip) -> Model:
     """The model's mirror image. A free angle turns by π in place of the gain."""
     model = model.with_values({r: 2 * (r.quantity.mirror or 0) - model.value(r) for r in flip})
+    for [k] in (r.indices for r in flip if r.key == "gain"):
+        model = model.reversed(k)
     for [k] in (r.indices for r in flip if r.key == "gain" and free.where("iq_angle", *r.indices)):
         angle, offset, gain, _ = model.quadratures[k]
         model = model.with_quadrature(k, iq_angle=angle + math.pi, offset=-offset, gain=-gain)
@@ -55,23 +57,23 @@ def gains(
     return {flip: total - totals[NO_FLIP] for flip, total in totals.items()}
 
 
-def agrees_with_outcomes(model: Model, problem: Problem) -> bool:
-    """Whether the last states clearly predict the outcomes, on whole shots."""
+def agreement(model: Model, problem: Problem) -> float:
+    """By how many standard deviations the last states predict the outcomes, on whole shots."""
     record, products = problem.record, np.zeros(0)
     if record.outcomes is None:
-        return False
-    estimator = METHODS["bayes"](model.setup, record.dt)
+        return 0.0
+    estimator = build("bayes", model.setup, record.dt)
     driver = Driver(record, model.calibration, estimator, model.initial, problem.threads)
     spans = list(record.spans(kernels.WIDTH))
     groups = list(dict.fromkeys(span.shots for span in spans))
     chosen = set(groups[:: math.ceil(len(record.lengths) / _OUTCOME_SHOTS)])
     for tracked in driver.run(span for span in spans if span.shots in chosen):
-        products = np.append(products, np.multiply(*driver.predictions(tracked)))
-    return bool(products.sum() > _AGREEING * np.linalg.norm(products))
+        products = np.append(products, np.multiply(*driver.predictions(tracked)[:2]))
+    return float(products.sum() / (np.linalg.norm(products) + 1e-300))
 
 
 def _preference(model: Model, problem: Problem) -> tuple[float, ...]:
-    """Orders equally likely models: by the outcomes, as guessed, with the rarer level excited."""
+    """Orders equally likely models: as guessed, and with the rarer level excited."""
     guess, heat = problem.guess, model.setup.excited_population - 0.5
     cold = np.sign(heat * (guess.setup.excited_population - 0.5))
     rare = -np.sign(model.initial[2]) * (problem.is_qnd and not any(guess.initial))
@@ -85,15 +87,7 @@ def _preference(model: Model, problem: Problem) -> tuple[float, ...]:
     pairs = zip(model.quadratures, guess.quadratures, strict=True)
     upright = sum(math.cos(a.iq_angle - b.iq_angle) * np.sign(a.gain * b.gain) for a, b in pairs)
     positive = sum(model.value(row) > 0 for row in signed)
-    return (
-        agrees_with_outcomes(model, problem),
-        as_guessed,
-        cold,
-        rare,
-        hand,
-        round(upright, 6),
-        positive,
-    )
+    return as_guessed, cold, rare, hand, round(upright, 6), positive
 
 
 def settled(model: Model, problem: Problem, excerpt: Data, whole: Data) -> tuple[Model, list[Flip]]:
@@ -106,11 +100,11 @@ def settled(model: Model, problem: Problem, excerpt: Data, whole: Data) -> tuple
     images = {
         flip: flipped(model, free, flip) for flip, gain in found.items() if gain > top - _EQUAL
     }
-    best = (
-        max(images, key=lambda flip: _preference(images[flip], problem))
-        if len(images) > 1
-        else min(images)
-    )
+    if len(images) > 1:
+        agreements = {flip: agreement(image, problem) for flip, image in images.items()}
+        if (most := max(agreements.values())) > AGREEING:
+            images = {f: images[f] for f in images if agreements[f] > max(most - AGREEING, 0)}
+    best = max(images, key=lambda flip: _preference(images[flip], problem))
     model = images[best]
     for k, (angle, offset, gain, _) in enumerate(model.quadratures):
         if (
@@ -126,11 +120,14 @@ def settled(model: Model, problem: Problem, excerpt: Data, whole: Data) -> tuple
     return model, [flip ^ best for flip, gain in found.items() if flip != best and gain > top - TIE]
 
 
-def _settled_by(flip: Flip, names: str, problem: Problem, agrees: bool) -> str:
+def _settled_by(flip: Flip, names: str, problem: Problem, model: Model, agrees: float) -> str:
     """A note on what has decided a sign that the record leaves open, if anything has."""
     keys = {row.key for row in flip}
-    if agrees and keys & {"gain", "excited_population"}:
-        return "The outcomes tell which level is which."
+    if agrees - AGREEING > max(0, agreement(flipped(model, problem.free, flip), problem)):
+        is_level = keys & {"gain", "excited_population"}
+        return (
+            f"The outcomes tell {'which level is which' if is_level else f'the sign of {names}'}."
+        )
     if any(row.quantity.mirror == 0 and problem.guess.value(row) for row in flip):
         return f"The guess sets the sign of {names}."
     if "excited_population" in keys or (problem.is_qnd and "initial" in keys):
@@ -149,12 +146,12 @@ def open_signs(
     """
     news = set(problem.table.where("gain")) | (set(problem.free) - zeros)
     distinct = {flip & news: flip for flip in reversed(ties) if flip & news}
-    agrees, findings, notes = bool(distinct) and agrees_with_outcomes(model, problem), [], []
+    agrees, findings, notes = agreement(model, problem) if distinct else 0.0, [], []
     for flip in (flip for flip in distinct if not any(other < flip for other in distinct)):
         names = " together with ".join(
             sorted(row.name + " - 1/2" * bool(row.quantity.mirror) for row in flip)
         )
-        if note := _settled_by(distinct[flip], names, problem, agrees):
+        if note := _settled_by(distinct[flip], names, problem, model, agrees):
             notes.append(note)
         else:
             message = (

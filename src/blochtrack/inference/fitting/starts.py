@@ -17,6 +17,7 @@ from blochtrack.inference.fitting.model import Model
 from blochtrack.inference.fitting.noise import burg, highest_order
 from blochtrack.model.timeline import pieces
 from blochtrack.parameters import Parameter, Parameters
+from blochtrack.simulation.modulation import largest_factor, strongest
 from blochtrack.theory.linear import bin_moments
 
 _POLES = 0.4, 0.65, 0.8, 0.9  # of the one-pole whitenings that are always tried
@@ -88,7 +89,7 @@ class Starts:
         model, data, free = self.guess.with_values(start.values), self.data, self.free
         first = np.append(data.record.initial(model.initial)[data.shots[0]].mean(axis=0), 1)
         with np.errstate(all="ignore"):
-            moments = bin_moments(pieces(model.setup, 0.0, data.duration), data.duration)
+            moments = bin_moments(pieces(strongest(model.setup), 0.0, data.duration), data.duration)
         for k, (turn, tau) in enumerate(zip(start.turns, model.setup.tau_meas, strict=True)):
             (angle, offset, gain, _), a = model.quadratures[k], self.whitenings[k][start.whitening]
             if free.where("iq_angle", k):
@@ -104,7 +105,12 @@ class Starts:
 
     def _drives(self, row: Parameter, now: float) -> list[float]:
         """Values for one component of a drive: from the spectrum, on a grid, and near the guess."""
-        dt, duration, guess = self.data.dt, self.data.duration, abs(self.guess.value(row))
+        dt, duration, factor = (
+            self.data.dt,
+            self.data.duration,
+            largest_factor(self.guess.setup, row),
+        )
+        guess = abs(self.guess.value(row)) * factor
         if row.part == "pulse":
             pulse = self.guess.setup.pulses[row.indices[0]]
             duration = max(min(pulse.stop - pulse.start, duration), dt)
@@ -118,8 +124,10 @@ class Starts:
             sizes += list(
                 guess * np.linspace(0.5, 1.6, min(math.ceil(0.7 * guess * duration) + 3, 40))
             )
+        elif factor != 1:  # a sweep has no one peak
+            sizes += list(np.geomspace(1 / duration, 1 / dt, 24))
         signs = (1, -1) if len(self.turns) == 1 or not guess else (1,)
-        return [sign * math.copysign(size, now) for sign in signs for size in sizes]
+        return [sign * math.copysign(size, now) / factor for sign in signs for size in sizes]
 
     def _grid(self, row: Parameter, now: float) -> list[float]:
         if row.quantity.transform == "rate":
@@ -144,7 +152,10 @@ class Starts:
                 values[row] = 2 * math.sqrt(dt * min(duration, 400 * dt))
             elif row.key == "t1" and value <= dt:
                 values[row] = duration
-            elif row.group == "rabi" and abs(value) * dt > math.pi:
+            elif (
+                row.group == "rabi"
+                and abs(value) * largest_factor(self.guess.setup, row) * dt > math.pi
+            ):
                 values[row] = 0.0
         return Start(values, self.turns[0], _TWO_POLES)
 

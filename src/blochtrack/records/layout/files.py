@@ -40,7 +40,8 @@ class FilesSource(Source):
         if len(np.unique(self.labels)) < len(self.labels):
             self.labels = np.arange(len(self.labels))
         self.extras = {
-            key: np.concatenate([np.ravel(each[key]) for each in extras]) for key in extras[0]
+            key: np.concatenate([_by_shot(e[key], n) for e, n in zip(extras, lengths, strict=True)])
+            for key in extras[0]
         }
         self.offsets = np.cumsum(self.lengths) - self.lengths
         self.first_shots = np.cumsum([0, *map(len, lengths)])
@@ -85,6 +86,11 @@ class FilesSource(Source):
         with self.opener(self.files[number]) as source:
             place, why = source.place(shot - int(self.first_shots[number]), sample, channel)
         return f"{self.files[number].name}: {place}", why
+
+
+def _by_shot(values: np.ndarray, lengths: np.ndarray) -> np.ndarray:
+    """Flat, with each shot's vector in one piece."""
+    return np.ravel(values.T if values.shape == (3, len(lengths)) != (3, 3) else values)
 
 
 def _rows(source: Source) -> Iterator[np.ndarray]:

@@ -52,9 +52,7 @@ class GridSource(Source):
             self.dt, start, self.stride = metadata.clock(finder, first, axis, dt, self.notes)
             self.starts += start
         self._set_labels()
-        self.extras = {
-            key: self._per_shot(v) for key in ("prepared", "outcomes") if (v := finder.helper(key))
-        }
+        self.extras = {name: self._per_shot(v) for name, v in finder.per_shot().items()}
         if not time and not finder.options.time and metadata.beside(finder, first, "_t0dt") is None:
             self._check_unused(samples)
         self._check_first_rows(samples)

@@ -87,8 +87,9 @@ def as_matrix(finder: Finder) -> Contents:
     """The same contents, with one variable `array` in place of the columns of samples."""
     contents, options = finder.contents, finder.options
     along = options.axes[0] if options.axes and not options.shape else ""
-    for key in "time", "shot", "lengths", "prepared", "outcomes":
+    for key in "time", "shot", "lengths":
         finder.helper(key)
+    finder.per_shot()
     kept = [v for v in contents.variables if v.name in finder.roles]
     columns = _sample_columns(finder, along, kept)
     if columns and not options.channels:

@@ -105,7 +105,8 @@ class Finder:
 
     def candidates(self) -> list[Variable]:
         """What could hold a signal."""
-        stated = [getattr(self.options, key) for key in (*USUAL, "prepared", "outcomes")]
+        stated = [getattr(self.options, key) for key in USUAL]
+        stated += [name for _, name in self.options.per_shot()]
         taken = {name for names in USUAL.values() for name in names} | {"dt"}
         taken |= {base(_INDEXED.sub(r"\1", name)) for name in stated if name}
         names = {v.name for v in self.contents.variables}
@@ -231,6 +232,17 @@ class Finder:
         text = getattr(self.options, key) or ""
         return text.lower() == NO and all(v.name != text for v in self.contents.variables)
 
+    def _stated(self, key: str, text: str) -> Variable:
+        if not (variable := self.picked(key, text)):
+            raise InputError(
+                f"{named(key)} names no column or dataset '{text}'. {self.suggestion(text)}"
+            )
+        return variable
+
+    def per_shot(self) -> dict[str, Variable]:
+        """The variables that the options name for each shot, by those names."""
+        return {text: self._stated(key, text) for key, text in self.options.per_shot()}
+
     def helper(self, key: str) -> Variable | None:
         """The variable that an option names, or else the one with the usual name."""
         text = getattr(self.options, key)
@@ -238,11 +250,9 @@ class Finder:
             text and text.lower() in (GAPS, "nan") and not self.matches(text)
         ):
             return None
-        if text and not (variable := self.picked(key, text)):
-            raise InputError(
-                f"{named(key)} names no column or dataset '{text}'. {self.suggestion(text)}"
-            )
-        if not text and (variable := self.find(key, *USUAL[key]) if key in USUAL else None):
+        if text:
+            return self._stated(key, text)
+        if variable := self.find(key, *USUAL[key]):
             if self.roles.get(variable.name) == "channels":
                 return None
             self.roles[variable.name] = key

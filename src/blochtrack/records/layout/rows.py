@@ -85,9 +85,7 @@ class RowSource(Source):
             self.dt, start, self.stride = metadata.clock(finder, first, axis, dt, self.notes)
             self.starts = np.full(len(self.offsets), start)
             self.notes += check_skipped(finder, self.offsets, self.rows)
-        self.extras = {
-            key: self._per_shot(v) for key in ("prepared", "outcomes") if (v := finder.helper(key))
-        }
+        self.extras = {name: self._per_shot(v) for name, v in finder.per_shot().items()}
         self._check_unused(time is not None, shot is not None)
 
     def _column(self, variable: Variable, spare: int = 0) -> Array:

@@ -20,7 +20,7 @@ class Source(ABC):
     notes: list[str]  # what the reader had to assume
     contents: Contents
     roles: dict[str, str]  # what became of each variable and attribute, by its name
-    extras: dict[str, np.ndarray]  # each shot's values of `prepared` and `outcomes`
+    extras: dict[str, np.ndarray]  # each shot's values of `prepared` and the like, by their names
 
     @property
     def dtype(self) -> type:

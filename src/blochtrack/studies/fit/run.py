@@ -45,6 +45,7 @@ def run(spec: FitSpec, *paths: Path) -> Part:
         "setup": replace(fitted, _source=spec.name)._text(),
     }
     true = [
-        truth.get(name, 0.0) if spec.simulated else np.nan for name in fitted.table["parameter"]
+        truth.get(name, 0.0) if spec.simulated and not name.endswith(".time") else np.nan
+        for name in fitted.table["parameter"]
     ]
     return from_rows(fitted.table.assign(true=true, **own).to_dict("records"))

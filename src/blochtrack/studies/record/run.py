@@ -4,6 +4,7 @@ import json
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -19,11 +20,12 @@ from blochtrack.inference.calibration import Calibration, Chunk
 from blochtrack.inference.checks import checks_of_a_pass, run_checks
 from blochtrack.inference.checks.diagnostics import Diagnostics
 from blochtrack.inference.checks.stated import diagnose
-from blochtrack.inference.driver import Driver
+from blochtrack.inference.driver import Driver, modulated
 from blochtrack.inference.jumps import coarseness
 from blochtrack.model import Setup
 from blochtrack.records.opening import open_record
 from blochtrack.records.record import Record
+from blochtrack.simulation.modulation import needs_engine, plain
 from blochtrack.studies.jobs.job import Part, from_rows
 from blochtrack.studies.record.spec import FINE, Pass, Scored, full_filter
 from blochtrack.studies.sampling.records import Simulated
@@ -42,6 +44,8 @@ def run(spec: Pass, *paths: Path) -> Part:
     with open_record(spec.pattern or paths[0], setup.names, spec.reading) as record:
         with located(record.name):
             calibration = Calibration.of(record, spec.reading)
+        whole = partial(modulated, record=record, options=spec.reading)
+        setup = whole(setup)
         diagnostics = diagnose(
             Driver(record, calibration, make_estimator(setup, record.dt, "bayes"), initial)
         )
@@ -51,7 +55,12 @@ def run(spec: Pass, *paths: Path) -> Part:
         method = spec.method or full_filter(setup, record.dt)
         if spec.action == "scan":
             return from_rows(
-                _scan(record, calibration, method, [(c.setup, c.initial) for c in spec.candidates])
+                _scan(
+                    record,
+                    calibration,
+                    method,
+                    [(whole(c.setup), c.initial) for c in spec.candidates],
+                )
             )
         if spec.action == "score":
             full = make_estimator(setup, record.dt, method)
@@ -78,7 +87,9 @@ def _check(driver: Driver, method: str, diagnostics: Diagnostics) -> Part:
 def _too_wide(setup: Setup, dt: float, method: str) -> list[str]:
     if method == "optimal" or coarseness(setup, dt) <= FINE:
         return []
-    remedy = "" if refusal("optimal", [setup], [dt]) else ", or method optimal"
+    remedy = (
+        "" if needs_engine(setup) or refusal("optimal", [setup], [dt]) else ", or method optimal"
+    )
     return [
         f"The filter {method} is only approximate on samples as wide as {dt:.3g}, and the errors "
         f"and intervals leave that bias out. Use narrower samples{remedy}."
@@ -183,7 +194,7 @@ class _Score:
 
 
 def _score(full: Driver, points: Sequence[Scored]) -> Part:
-    scores = [_Score(full.record, full.estimator.setup, point) for point in points]
+    scores = [_Score(full.record, plain(full.estimator.setup), point) for point in points]
     for tracked in full.run(full.record.spans(together=kernels.WIDTH)):
         reference = tracked.states[:, 1:]
         length = np.sqrt(np.einsum("stx,stx->st", reference, reference))

@@ -7,6 +7,7 @@ from blochtrack.estimators import refusal
 from blochtrack.model import Setup
 from blochtrack.model.maps import rates
 from blochtrack.records.options import Reading
+from blochtrack.simulation.modulation import needs_engine
 from blochtrack.studies.jobs.job import Spec
 from blochtrack.studies.sampling.records import Candidate
 
@@ -35,5 +36,5 @@ class Pass(Spec):
 
 
 def full_filter(setup: Setup, dt: float) -> str:
-    fine = dt * rates(setup).fastest <= FINE
+    fine = needs_engine(setup) or dt * rates(setup).fastest <= FINE
     return "bayes" if fine or refusal("optimal", [setup], [dt]) else "optimal"

@@ -1,0 +1,59 @@
+"""Undoing the signal's way to the digitiser: its carrier, and the delay of each channel."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from blochtrack.records.layout.source import Source
+
+_TAPS = 16  # of the all-pass filter; the last is below 1e-7
+_WHOLE = 1e-6  # of a sample, within which a delay is a whole number of them
+
+
+def reach(delay: float) -> int:
+    """How many samples ahead a channel is read, for a delay in samples."""
+    return round(delay) if abs(delay - round(delay)) < _WHOLE else math.ceil(delay + 0.5)
+
+
+def _taps(delay: float) -> np.ndarray:
+    """Thiran's first-order all-pass, which unlike an interpolation keeps white noise white."""
+    if abs(back := reach(delay) - delay) < _WHOLE:
+        return np.ones(1)
+    a = (1 - back) / (1 + back)
+    return np.append(a, (1 - a * a) * (-a) ** np.arange(_TAPS - 1))
+
+
+def demodulated(
+    source: Source, shots: range, first: np.ndarray, count: int, cycles: Sequence[float]
+) -> np.ndarray:
+    """As `Source.read`, times exp(-2πi cycles n) for the sample number n in the file."""
+    values = source.read(shots, first, count)
+    if not cycles:
+        return values
+    turns = np.multiply.outer(first, cycles)[:, None] % 1, np.outer(np.arange(count), cycles)
+    start, onward = (np.exp(-1j * math.tau * x) for x in turns)
+    return np.asarray(values * onward * start)
+
+
+def aligned(
+    source: Source,
+    shots: range,
+    first: np.ndarray,
+    count: int,
+    cycles: Sequence[float],
+    delays: Sequence[float],
+) -> np.ndarray:
+    """The same, with each channel moved earlier by its delay in samples."""
+    if not any(delays):
+        return demodulated(source, shots, first, count, cycles)
+    low, high = min(map(reach, delays)) - _TAPS, max(map(reach, delays))
+    wide = demodulated(source, shots, first + low, count + high - low, cycles)
+    if (missing := -(first + low)).max() > 0:  # a shot's first sample stands in for earlier ones
+        places = np.maximum(np.arange(wide.shape[1]), missing[:, None]).clip(max=wide.shape[1] - 1)
+        wide = np.take_along_axis(wide, places[:, :, None], 1)
+    values = np.zeros((len(shots), count, len(delays)), wide.dtype)
+    for k, delay in enumerate(delays):
+        for lag, tap in enumerate(_taps(delay)):
+            values[:, :, k] += tap * wide[:, reach(delay) - low - lag :, k][:, :count]
+    return values
