@@ -4,6 +4,9 @@ A step is half the cavity's own map, half the qubit's drift, each detector in tu
 halves. All are sparse. A detector is a sum of terms, Σ_j c_j M_j, whose coefficients differ
 from lane to lane. The same loop simulates and filters. Given the transposed
 maps and the samples in reverse, it smooths.
+
+The cavity's own map is the dearest. So the half that ends a step is `owed`, and is applied as one
+map with the half that begins the next. In between, only its four rows for the qubit are.
 """
 
 import math
@@ -14,7 +17,7 @@ import numpy as np
 from blochtrack.kernels.compiler import inline, kernel
 from blochtrack.kernels.elementary import cos_sin, exp_minus, log, maximum
 from blochtrack.kernels.random import NORMAL, UNIFORM, refill
-from blochtrack.kernels.simd import PACK, Pack, absolute, full, load, sqrt, store, to_float64, where
+from blochtrack.kernels.simd import PACK, absolute, full, load, sqrt, store, to_float64, where
 from blochtrack.kernels.vectors import TINY, dot, scaled, store3
 
 _LEAST = 1e-100  # of a factor, so that no number becomes subnormal
@@ -51,11 +54,6 @@ def _apply(
 
 
 @inline
-def _term(entry: Any, factors: np.ndarray, x: np.ndarray, lane: int) -> Pack:
-    return entry.value * load(factors, (entry.term, lane)) * load(x, (entry.column, lane))
-
-
-@inline
 def _apply_terms(
     starts: np.ndarray,
     entries: np.ndarray,
@@ -64,24 +62,39 @@ def _apply_terms(
     out: np.ndarray,
     lanes: int,
 ) -> None:
-    """out = Σ_j factors[j] M_j x, in the same way."""
-    wide = lanes - lanes % (4 * PACK)
-    for lane in range(0, wide, 4 * PACK):
-        for row in range(len(starts) - 1):
+    """out = Σ_j factors[j] M_j x"""
+    for lane in range(0, lanes, PACK):
+        for row in range(x.shape[0]):
+            total = full(0.0)
+            for i in range(starts[row], starts[row + 1]):
+                entry = entries[np.uintp(i)]
+                value = entry.value * load(factors, (entry.term, lane))
+                total = total + value * load(x, (entry.column, lane))
+            store(out, (row, lane), total)
+
+
+@inline
+def _apply_to_cavity(
+    starts: np.ndarray,
+    entries: np.ndarray,
+    factors: np.ndarray,
+    x: np.ndarray,
+    out: np.ndarray,
+    lanes: int,
+) -> None:
+    """The same for terms that act alike on the four blocks, and are given for the first."""
+    size = x.shape[0] // 4
+    for lane in range(0, lanes, PACK):
+        for row in range(size):
             a = b = c = d = full(0.0)
             for i in range(starts[row], starts[row + 1]):
                 entry = entries[np.uintp(i)]
-                a, b = a + _term(entry, factors, x, lane), b + _term(entry, factors, x, lane + PACK)
-                c = c + _term(entry, factors, x, lane + 2 * PACK)
-                d = d + _term(entry, factors, x, lane + 3 * PACK)
+                value, j = entry.value * load(factors, (entry.term, lane)), entry.column
+                a, b = a + value * load(x, (j, lane)), b + value * load(x, (j + size, lane))
+                c = c + value * load(x, (j + 2 * size, lane))
+                d = d + value * load(x, (j + 3 * size, lane))
             for k, total in enumerate((a, b, c, d)):
-                store(out, (row, lane + k * PACK), total)
-    for lane in range(wide, lanes, PACK):
-        for row in range(len(starts) - 1):
-            a = full(0.0)
-            for i in range(starts[row], starts[row + 1]):
-                a = a + _term(entries[np.uintp(i)], factors, x, lane)
-            store(out, (row, lane), a)
+                store(out, (row + k * size, lane), total)
 
 
 @inline
@@ -229,7 +242,7 @@ def advance(  # noqa: C901
     entries: np.ndarray,
     own: tuple[np.ndarray, ...],
     probes: tuple[np.ndarray, ...],
-    schedule: tuple[np.ndarray, ...],
+    schedule: tuple[Any, ...],
     step: int,
     generator: np.ndarray,
     noise: np.ndarray,
@@ -242,10 +255,11 @@ def advance(  # noqa: C901
     """
     nodes, own_starts, own_columns, own_values, mixed = own
     probe_starts, probe_columns, probe_values = probes
-    fillings, turns, drifts, groups, sizes, waiting = schedule
+    fillings, turns, drifts, groups, sizes, waiting, may_owe = schedule
     states, evidence, predicted, history = out
     lanes, count, repeats = record.shape[2], len(stages), fillings.shape[1]
-    x, y, filled, turn = scratch[0], scratch[1], -1.0, -1
+    x, y, filled, turn, owed = scratch[0], scratch[1], -1.0, -1, False
+    rows = len(state)
     for sample in range(record.shape[0]):
         evidence[sample] = 0.0
         _copy(state, x, lanes)
@@ -258,10 +272,16 @@ def advance(  # noqa: C901
                 if part == 0 or part == count + 3:
                     if not len(nodes):
                         continue
-                    if fillings[sample, within, half] != filled:
-                        filled = fillings[sample, within, half]
-                        _interpolate(nodes, own_values, filled, mixed)
-                    _apply(own_starts, own_columns, mixed, x, y, lanes)
+                    if half or not owed:
+                        is_last = sample == len(record) - 1 and within == repeats - 1
+                        filling = fillings[sample, within, half]
+                        owed = bool(half and may_owe and filling > 0 and not is_last)
+                        if filling + 2 * owed != filled:
+                            filled = filling + 2 * owed
+                            _interpolate(nodes, own_values[int(owed)], filling, mixed)
+                        if owed:
+                            continue
+                    _apply(own_starts[: rows + 1], own_columns, mixed, x, y, lanes)
                 elif part == 1 or part == count + 2:
                     if turns[sample, within, half] != turn:
                         turn = turns[sample, within, half]
@@ -287,13 +307,19 @@ def advance(  # noqa: C901
                         stages[k], size, work, noise[parity, k], record[sample, k], within, repeats
                     )
                     _coefficients(stages[k], size, work, evidence[sample], lanes)
-                    _apply_terms(starts[k], entries, work[_TERMS:], x, y, lanes)
+                    if stages[k].of_cavity:
+                        _apply_to_cavity(starts[k], entries, work[_TERMS:], x, y, lanes)
+                    else:
+                        _apply_terms(starts[k], entries, work[_TERMS:], x, y, lanes)
                 x, y = y, x
             step += 1
             if within % 16 == 15:  # a long sample must not overflow
                 _apply(probe_starts[:5], probe_columns, probe_values, x, work, lanes)
                 _settle(x, work, x, waiting, 2**62, evidence[sample])
-        _apply(probe_starts[:5], probe_columns, probe_values, x, work, lanes)
+        if owed:
+            _apply(own_starts[rows:], own_columns, mixed, x, work, lanes)
+        else:
+            _apply(probe_starts[:5], probe_columns, probe_values, x, work, lanes)
         _settle(x, work, state, waiting, sample, evidence[sample])
         if len(states):
             _save(work, states, sample)

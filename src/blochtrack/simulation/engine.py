@@ -23,6 +23,7 @@ STAGE = np.dtype(
         ("outcome", np.float64),  # of a sample of 1
         ("dephasing", np.float64),  # γ step
         ("kappa", np.float64),
+        ("of_cavity", np.int64),
     ]
 )
 ENTRY = np.dtype([("column", np.int32), ("term", np.int32), ("value", np.float64)])
@@ -46,7 +47,7 @@ def _dispersive(
     """Its stage, its terms, and the rows that give the mean and the mean square of its signal."""
     n, strength = np.asarray(detector.axis), step / detector.tau_meas
     across = [np.pad(matrix, (0, 1)) for matrix in (np.eye(3) - np.outer(n, n), cross_matrix(n))]
-    stage = 0, strength, strength, detector.gamma * step, detector.phase_backaction
+    stage = 0, strength, strength, detector.gamma * step, detector.phase_backaction, 0
     return stage, [projector(n), projector(-n), *across], np.array([[*n, 0], [0, 0, 0, 1]])
 
 
@@ -63,7 +64,7 @@ def _emitting(
         np.outer(ground, excited) / 2,
     ]
     probes = np.array([along * math.sqrt(q / strength), excited * q / strength])
-    return (3, strength, math.sqrt(q * strength), 0, 0), terms, probes
+    return (3, strength, math.sqrt(q * strength), 0, 0, 0), terms, probes
 
 
 class _Sparse(NamedTuple):
@@ -90,8 +91,8 @@ def _sparse(matrices: Sequence[np.ndarray] | np.ndarray, copies: int = 1) -> _Sp
 
 @cache
 def _seen(levels: int) -> _Sparse:
-    """exp(w C), which is a polynomial since C only lowers."""
-    seen, terms = joint.generators(levels).seen, [np.eye(4 * levels**2)]
+    """exp(w C) on the cavity alone. It is a polynomial, since C only lowers."""
+    seen, terms = joint.generators(levels).seen[: levels**2, : levels**2], [np.eye(levels**2)]
     for power in range(1, 2 * levels - 1):
         terms.append(terms[-1] @ seen / power)
     return _sparse(terms)
@@ -154,7 +155,7 @@ class Engine:
                 seen = joint.generators(self.levels).seen * (
                     rate := math.sqrt(d.eta * d.cavity.linewidth * tau)
                 )
-                stage = 2 * self.levels - 1, self.step / tau, rate * self.step / tau, 0, 0
+                stage = 2 * self.levels - 1, self.step / tau, rate * self.step / tau, 0, 0, 1
                 yield (
                     stage,
                     _seen(self.levels),
@@ -174,18 +175,24 @@ class Engine:
 
     @cached_property
     def _own(self) -> np.ndarray:
-        """[node] of the cavity's half step, exp((L - C²/2) step / 2)."""
+        """[half or whole, node] of the cavity's map, and below it the half's rows for the qubit.
+
+        The half is exp((L - C²/2) step / 2). The whole is a half and the one that follows it.
+        """
         from scipy.linalg import expm
 
         if not self.coupling:
-            return np.zeros((0, 4, 4))
+            return np.zeros((2, 0, 8, 4))
         (detector, cavity, g, levels), half = self.coupling, self.step / 2
         drive, shift, loss, seen = joint.generators(levels)
         fixed = cavity.chi * shift + cavity.linewidth * (loss - detector.eta * seen @ seen / 2)
-        maps = np.zeros((len(_NODES), self.size, self.size))
+        fillings = np.stack([_NODES, 1 - (1 - _NODES) * math.exp(-cavity.linewidth / 2 * half)])
+        maps = np.zeros((*fillings.shape, self.size + 4, self.size))
         for first, stop in pairwise(np.array([0, 1, 2, 4]) * levels**2):
             block = slice(first, stop), slice(first, stop)
-            maps[:, *block] = expm(half * (fixed[block] + g * _NODES[:, None, None] * drive[block]))
+            now, later = expm(half * (fixed[block] + g * fillings[..., None, None] * drive[block]))
+            maps[:, :, *block] = now, later @ now
+        maps[:, :, self.size :] = self.qubit @ maps[0, :, : self.size]
         return maps
 
     def _maps(self, backward: bool) -> tuple[Any, ...]:
@@ -197,13 +204,14 @@ class Engine:
             order, bounds = _by_rows(rows, self.size)
             starts.append(bounds + sum(map(len, entries)))
             entries.append(np.rec.fromarrays([columns[order], terms[order], values[order]], ENTRY))
-        maps = self._own.swapaxes(1, 2) if backward else self._own
-        rows, columns = np.nonzero((np.abs(maps) > 1e-15).any(axis=0))
+        maps = self._own[:, :, : self.size].swapaxes(2, 3) if backward else self._own
+        rows, columns = np.nonzero((np.abs(maps) > 1e-15).any(axis=(0, 1)))
+        values = np.pad(maps[..., rows, columns], ((0, 0), (0, 0), (0, -len(rows) % kernels.WIDTH)))
         own = (
-            _NODES[: len(maps)],
-            _by_rows(rows, self.size)[1],
+            _NODES[: maps.shape[1]],
+            _by_rows(rows, self.size + 4)[1],
             columns.copy(),
-            np.pad(maps[:, rows, columns], ((0, 0), (0, -len(rows) % kernels.WIDTH))).copy(),
+            values.copy(),
         )
         probes = np.vstack([self.qubit, *(np.vstack([p, self.qubit[3]]) for _, _, p in detectors)])
         rows, columns = np.nonzero(np.abs(probes) > 1e-15)
@@ -270,7 +278,7 @@ class Engine:
         shape = samples, every * self.repeats, 2
         turns, drifts = self._drifts(memory.setups, time, math.prod(shape))
         times = time + (np.arange(len(turns)) + 0.5) * self.step / 2
-        fillings = joint.filling(self.coupling.cavity, times).round(8) if self.coupling else times
+        fillings = joint.filling(self.coupling.cavity, times) if self.coupling else times
         sizes = envelope_at(self.setup, time + (np.arange(samples) + 0.5) * every * self.dt)
         waiting = np.zeros(lanes)
         if ends is not None:
@@ -294,9 +302,17 @@ class Engine:
             stages,
             starts,
             entries,
-            (*own, np.empty(own[-1].shape[1])),
+            (*own, np.empty(own[-1].shape[2])),
             probes,
-            (fillings.reshape(shape), turns.reshape(shape), drifts, memory.groups, sizes, waiting),
+            (
+                fillings.reshape(shape),
+                turns.reshape(shape),
+                drifts,
+                memory.groups,
+                sizes,
+                waiting,
+                ends is None and not len(out.history),
+            ),
             step,
             *(random or (np.empty((4, 0), np.uint64), np.empty((2, count, 2, 0), np.float32))),
             record,
