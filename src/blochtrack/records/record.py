@@ -177,6 +177,14 @@ class Record:
         own = [paired or bool(self.frequencies) for paired in self.source.paired]
         return own * (1 + self.shares_channel)
 
+    @property
+    def is_mixed(self) -> bool:
+        """Whether its values are turned or averaged, which hides the digitiser's levels."""
+        return self.rebin > 1 or bool(self.frequencies) or any(self.delays)
+
+    def as_stored(self) -> Self:
+        return replace(self, rebin=1, frequencies=(), delays=())
+
     def rebinned(self, factor: int) -> Self:
         return replace(self, rebin=self.rebin * factor)
 

@@ -22,7 +22,10 @@ _FEWEST_SHOTS, _FEW_TURNS = 30, 3
 
 def _refined(data: Data, frequency: float) -> float:
     """Where the mean record has its peak near a frequency, if all shots start in one phase."""
-    mean, t = ((data.values - data.means) * data.valid).mean(axis=0), np.arange(data.samples)
+    mean, t = (
+        ((data.values - data.means) * data.valid[:, :, None]).mean(axis=0),
+        np.arange(data.samples),
+    )
     if len(data.values) < _FEWEST_SHOTS or abs(frequency) * data.duration < _FEW_TURNS:
         return frequency
     window = np.sin(np.pi * (t + 0.5) / len(t)) ** 2

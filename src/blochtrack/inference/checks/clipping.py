@@ -35,16 +35,16 @@ def check(d: Diagnostics) -> Iterator[Finding]:
     if not d.origin:
         return
     problem, _, data = d.origin
-    if problem.record.rebin > 1:  # averaging would smear the pile
-        data = replace(problem, record=replace(problem.record, rebin=1)).data(_SAMPLES)
+    if (record := problem.record).is_mixed:
+        data = replace(problem, record=(record := record.as_stored())).data(_SAMPLES)
     raw, rails = (
         data.values.reshape(-1, len(d.noise)) if data.inside.all() else data.values[data.inside],
         [],
     )
-    for k in range(1 if problem.record.shares_channel else len(d.noise)):
+    for k in range(1 if record.shares_channel else len(d.noise)):
         parts = (
             {" (I)": raw[:, k].real, " (Q)": raw[:, k].imag}
-            if problem.record.paired[k]
+            if record.paired[k]
             else {"": raw[:, k].real}
         )
         for (label, values), sign in product(parts.items(), (1, -1)):

@@ -23,6 +23,7 @@ _PROBE, _FLAT = 1.5, 0.7  # that many errors away, the likelihood falls by less 
 _LIMIT = 2  # standard errors, for a one-sided limit of about 98 %
 _VAGUE_GAINS = {"gain": 0.5, "offset": 5}  # errors, in gains, that leave these undetermined
 _PUSHING = 3  # standard deviations of a gradient that points past a bound
+_BETWEEN_SAMPLES = 0.4  # of a delay's fraction of a sample, which comes out up to that much short
 _CONVERGED = 1  # in log-likelihood, that could still be gained
 _FINE = 0.02  # of dt times the fastest rate; up to there the bias is a few parts in 1e5
 
@@ -67,6 +68,10 @@ class Estimate:
         self.values = self._values(self.model)
         factors = [flat.get(row, 1.0) for row in coordinates.rows]
         inner = _sandwich(optimum.scores) * np.outer(factors, factors)
+        applied = coordinates.excerpt.record
+        for i, row in ((i, row) for i, row in enumerate(self.rows) if row.part == "delay"):
+            fraction = math.remainder(self.model.value(row) / applied.dt, 1)
+            inner[i, i] += (_BETWEEN_SAMPLES * fraction) ** 2
         self.spreads = np.sqrt(np.abs(inner.diagonal()))  # of the coordinates
         self.jacobian = np.array([self._derivative(i) for i in range(len(inner))]).T
         self.covariance = self.jacobian @ inner @ self.jacobian.T

@@ -27,6 +27,7 @@ from blochtrack.simulation.modulation import needs_engine
 Item = TypeVar("Item")
 _FEW_SHOTS = 200  # with fewer, each block of a shot counts as a shot of its own
 _SHOTS_PER_DELAY = 5  # and parameter, from which their scatter can stand for the curvature
+_FADING = 6  # samples
 _MODELS = 16  # in one task of a scan
 
 
@@ -104,19 +105,20 @@ class _BlockTerms:
             terms += self._noise(k, quiet, likelihood.steady, across) if quiet else 0
 
     def _shifted(self, shifts: Sequence[float]) -> np.ndarray:
-        """u with each detector moved earlier by so many samples, around a circle.
+        """u with each detector moved earlier by so many samples.
 
-        That keeps the density of pure noise, so that the likelihoods compare.
+        A shift of the phases keeps white noise white, so that the likelihoods compare. It fades out
+        towards a shot's ends, where it would wrap around.
         """
         samples = len(u := self.u)
-        moved, inside = kernels.empty(*u.shape), np.arange(samples)[:, None] < self.ends
-        moved[:] = u
-        cycles = np.fft.rfftfreq(samples) % 0.5  # the highest frequency cannot turn
+        moved, t = kernels.empty(*u.shape), np.arange(samples)[:, None] + 0.5
+        moved[:], ends = u, self.ends.clip(1, samples)
+        inside = (np.minimum(t, ends - t) / np.minimum(_FADING, ends / 4)).clip(0, 1)
+        window = np.sin(np.pi / 2 * inside)
+        cycles = np.fft.rfftfreq(samples)[:, None] % 0.5  # the highest frequency cannot turn
         for k, shift in ((k, shift) for k, shift in enumerate(shifts) if shift):
-            turned = (
-                rfft(u[:, k] * inside, axis=0) * np.exp(1j * math.tau * shift * cycles)[:, None]
-            )
-            moved[:, k] = irfft(turned, samples, axis=0)
+            change = rfft(window * u[:, k], axis=0) * np.expm1(1j * math.tau * shift * cycles)
+            moved[:, k] += window * irfft(change, samples, axis=0)
         return moved
 
     def _leave_out(self, values: np.ndarray) -> None:
