@@ -11,6 +11,7 @@ NAMES = (
     "fitting",
     "verdict",
     "jumps",
+    "signal_chain",
     "reading",
     "pipeline",
     "estimates",
