@@ -6,6 +6,8 @@ from blochtrack import checks
 from blochtrack.errors import InputError
 from blochtrack.records.options import named
 
+_WORDS = ("false", "true"), ("g", "e"), ("ground", "excited")  # for 0 and 1
+
 
 def numbers(key: str, values: np.ndarray, shots: int) -> np.ndarray:
     """A finite number for each shot."""
@@ -14,11 +16,10 @@ def numbers(key: str, values: np.ndarray, shots: int) -> np.ndarray:
             f"{named(key)} has the shape {values.shape}, but there are {shots} shots. Give one "
             "value for each."
         )
-    if values.dtype.kind in "US" and set(np.char.lower(values.astype(str)).flat) <= {
-        "true",
-        "false",
-    }:
-        values = np.char.lower(values.astype(str)) == "true"
+    if values.dtype.kind in "US":
+        words = np.char.lower(values.astype(str))
+        for pair in (pair for pair in _WORDS if np.isin(words, pair).all()):
+            values = words == pair[1]
     if values.dtype.kind not in "biuf":
         raise InputError(
             f"{named(key)} must hold numbers, such as 0 and 1, not '{values.flat[0]}'. Convert "

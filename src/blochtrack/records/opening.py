@@ -49,15 +49,15 @@ def _file(names: Sequence[str] | None, options: Reading, path: Path) -> Iterator
 
 
 def _in_memory(
-    given: Any, names: Sequence[str], options: Reading, strict: bool, stack: ExitStack
+    given: Any, names: Sequence[str] | None, options: Reading, strict: bool, stack: ExitStack
 ) -> Source:
     """A bare array is shots, samples and detectors. Unless `strict`, it may be any file's."""
     if memory.is_bare(given):
         given = memory.as_array(given)
-        is_usual = strict or (given.ndim == 3 and given.shape[2] == len(names))
+        is_usual = strict or (given.ndim == 3 and given.shape[2] == len(names or ()))
         stated = {key for key, value in options.given().items() if value != NO}
         if is_usual and not stated & _OF_THE_LAYOUT and not options.per_shot():
-            return ArraySource(given, names, options.dt and options.dt / options.time_scale)
+            return ArraySource(given, names or [], options.dt and options.dt / options.time_scale)
         if given.ndim == 3 and is_usual and not (options.channels or options.shape):
             options = replace(options, axes=options.axes or ["shot", "time", "detector"])
         if given.dtype.kind in "fc" and np.isnan(given).any():
@@ -89,6 +89,6 @@ def open_record(
             if path:
                 source = _on_disk(path, names, options, stack)
             else:
-                source = _in_memory(given, names or [], options, strict, stack)
+                source = _in_memory(given, names, options, strict, stack)
             record = Record.of(name, source, source.channels if names is None else names, options)
         yield record

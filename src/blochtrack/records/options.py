@@ -78,9 +78,9 @@ def _axes(name: str, value: Any) -> list[str]:
     plain = {"t": "time", "shots": "shot", "detectors": "detector"}
     words = [word.lower() for word in _words(name, value)]
     axes = [checks.choice(AXIS_NAMES)(name, plain.get(word, word)) for word in words]
-    if axes.count("time") != 1 or axes.count("detector") > 1 or axes.count("iq") > 1:
+    if any(axes.count(axis) > 1 for axis in AXIS_NAMES[1:]) or not {"shot", "time"} & set(axes):
         raise InputError(
-            f"{name} must name time once and detector and iq at most once, as in "
+            f"{name} must name shot or time, and time, detector and iq at most once, as in "
             f"shot,time,detector, not {','.join(axes)}."
         )
     return axes
@@ -208,7 +208,11 @@ class Reading:
         None, checks.positive, _POSITIVE, "T", "The sample width, if the file has no times."
     )
     axes: list[str] | None = _option(
-        None, _axes, _LIST, "A,B", "The array's axes, such as shot,time,detector."
+        None,
+        _axes,
+        _LIST,
+        "A,B",
+        "The array's axes, such as shot,time,detector; or shot, for one value in each.",
     )
     channels: list[str] | None = _option(
         None,

@@ -13,7 +13,7 @@ from blochtrack.records.layout.matrix import as_matrix
 from blochtrack.records.layout.names import USUAL, Channel, Finder, base, require_numbers
 from blochtrack.records.layout.rows import RowSource
 from blochtrack.records.layout.source import Source
-from blochtrack.records.options import Undecided, named
+from blochtrack.records.options import NO, Undecided, named
 
 _MOST_CHOICES = 6
 
@@ -198,6 +198,29 @@ def _is_rows(finder: Finder, first: Variable) -> bool:
     return is_vector and not options.axes and not is_cut and not has_short_shots
 
 
+def _with_one_sample(finder: Finder, arranged: labelled.Arranged) -> labelled.Arranged:
+    """Integrated points, as shots of one sample. The finder's options get that axis too."""
+    axes, first = finder.options.axes or [], arranged.channels[0].parts[0]
+    if len(axes) != len(first.shape):
+        raise InputError(
+            f"{named('axes')} {','.join(axes)} names {len(axes)} axes, but '{first.name}' has the "
+            f"shape {first.shape}. Name each axis; shot may be repeated."
+        )
+    finder.options = replace(finder.options, axes=[*axes, "time"], time=NO)
+
+    def longer(part: Variable) -> Variable:
+        return part.viewed(
+            finder.spool.reshaped(part.array, [*part.shape, 1]),
+            dims=part.dims and (*part.dims, ""),
+            picks=part.picks and (*part.picks, range(1)),
+            whole_shape=part.whole_shape and (*part.whole_shape, 1),
+            why_missing=lambda index: part.why_missing(index[:-1]),
+        )
+
+    channels = [Channel(c.name, list(map(longer, c.parts))) for c in arranged.channels]
+    return arranged._replace(channels=channels, kinds={})
+
+
 def lay_out(contents: Contents, request: Request, names: Sequence[str] | None) -> Source:
     """`names` are the detectors'. Without them, the file has to leave no doubt."""
     finder, options = Finder(contents, request), request.options
@@ -227,7 +250,9 @@ def lay_out(contents: Contents, request: Request, names: Sequence[str] | None) -
     source: Source
     columns = _by_rows(finder, channels, len(names) if names else 1)
     is_grid = len(first.shape) > 1 and "time" in arranged.kinds.values()
-    if columns or (_is_rows(finder, first) and not is_grid):
+    if "time" not in (options.axes or ["time"]):
+        source = GridSource(finder, _with_one_sample(finder, arranged), None, dt)
+    elif columns or (_is_rows(finder, first) and not is_grid):
         source = RowSource(finder, columns or channels, dt)
     else:
         try:
