@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from blochtrack.api.fitting import Fit, fit
     from blochtrack.api.inputs import Measurement
     from blochtrack.api.reading import read_record
+    from blochtrack.api.readout import Readout, readout
     from blochtrack.api.tracked import Tracking
     from blochtrack.api.tracking import track
     from blochtrack.inference.findings import Finding
@@ -32,12 +33,14 @@ __all__ = [
     "InputError",
     "Measurement",
     "Pulse",
+    "Readout",
     "Setup",
     "Simulation",
     "Tracking",
     "fit",
     "kalman_coefficients",
     "read_record",
+    "readout",
     "simulate",
     "track",
     "window_fidelity",
@@ -47,11 +50,13 @@ _HOMES = {
     "Finding": "inference.findings",
     "Fit": "api.fitting",
     "Measurement": "api.inputs",
+    "Readout": "api.readout",
     "Simulation": "simulation.simulate",
     "Tracking": "api.tracked",
     "fit": "api.fitting",
     "kalman_coefficients": "theory.linear",
     "read_record": "api.reading",
+    "readout": "api.readout",
     "simulate": "simulation.simulate",
     "track": "api.tracking",
     "window_fidelity": "theory.windows",

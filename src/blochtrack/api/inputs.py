@@ -157,6 +157,13 @@ def _with_arrays(record: Record, arrays: dict[str, Any]) -> Record:
     return record
 
 
+def check_options(keywords: dict[str, Any]) -> dict[str, Any]:
+    """The reading options that have a value."""
+    for key in keywords.keys() - OPTIONS.keys():
+        raise InputError(f"unknown option '{key}'. {suggest(key, OPTIONS)}")
+    return {key: value for key, value in keywords.items() if value is not None}
+
+
 class Opened(NamedTuple):
     record: Record
     reading: Reading
@@ -173,9 +180,7 @@ def opened(
     strict: bool = True,
 ) -> Iterator[Opened]:
     """Open a record for a setup. The keywords override the setup's reading options."""
-    for key in keywords.keys() - OPTIONS.keys():
-        raise InputError(f"unknown option '{key}'. {suggest(key, OPTIONS)}")
-    typed = {key: value for key, value in keywords.items() if value is not None}
+    typed = check_options(keywords)
     measurement = given if isinstance(given, Measurement) else None
     options = (
         _still_to_apply(described, measurement) if measurement else described.reading

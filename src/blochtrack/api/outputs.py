@@ -1,4 +1,4 @@
-"""The files that `fit` and `track` write."""
+"""The files that `fit`, `track` and `readout` write."""
 
 import os
 from collections.abc import Callable, Iterator

@@ -169,6 +169,36 @@ def track(
     )
 
 
+@app.command()
+@with_reading_flags
+def readout(
+    record: RecordPath,
+    out: Annotated[Path, flag("The method, its threshold and its error, as .yaml.", "FILE")],
+    ground: Annotated[str | None, flag("The ground state's channel, such as I_g+Q_g.", "A")] = None,
+    excited: Annotated[str | None, flag("The excited state's channel.", "A")] = None,
+    table: Annotated[Path | None, flag("The error by method and duration.", "FILE")] = None,
+    weights: Annotated[Path | None, flag("The weights, as .csv or .parquet.", "FILE")] = None,
+    plot: Annotated[Path | None, flag("Traces, weights, histograms and errors.", "FILE")] = None,
+    strict: Strict = False,
+    *,
+    flags: dict[str, Any],
+) -> None:
+    """Find the weights, the duration and the threshold that tell two prepared states apart."""
+    from blochtrack.api.outputs import PICTURES, TABLES, check_outputs
+    from blochtrack.output.tables import write_tables
+
+    files = {"table": (table, TABLES), "weights": (weights, TABLES), "plot": (plot, PICTURES)}
+    check_outputs(record, None, out=(out, (".yaml", ".yml")), **files)
+    best = blochtrack.readout(record, ground=ground, excited=excited, **flags)
+    best.save(out)
+    write_tables(
+        {file: rows for file, rows in ((table, best.table), (weights, best.weights)) if file}
+    )
+    if plot:
+        best.plot(plot)
+    _report(repr(best), best.notes, strict, best.status, out, table, weights, plot)
+
+
 def main() -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")

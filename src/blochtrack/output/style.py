@@ -74,3 +74,15 @@ def key(text: str, **look: Any) -> Line2D:
     # A leading underscore would hide the entry.
     look.setdefault("color", INK)
     return Line2D([], [], label=f" {text}" if text.startswith("_") else text, **look)
+
+
+READOUT_COLOURS = {"boxcar": PALETTE[1], "matched": PALETTE[2], "bayes": PALETTE[3]}
+
+
+def error_curves(ax: Any, table: Any) -> None:
+    """A readout's error against the duration, for each method."""
+    for method, rows in table.groupby("method", sort=False):
+        look = {"color": READOUT_COLOURS[method], "marker": ".", "elinewidth": 0.6}
+        ax.errorbar(rows["duration"], rows["error"], rows["stderr"], label=method, **look)
+    if (low := table["error"].min()) > 0:
+        log_axis(ax.yaxis, low, 2 * table["error"].max())

@@ -57,3 +57,12 @@ def aligned(
         for lag, tap in enumerate(_taps(delay)):
             values[:, :, k] += tap * wide[:, reach(delay) - low - lag :, k][:, :count]
     return values
+
+
+def spread(weights: np.ndarray, first: int, count: int, delay: float) -> np.ndarray:
+    """The weights of a shot's `count` samples that act as these do on `aligned` ones."""
+    total = np.zeros(count, weights.dtype)
+    for lag, tap in enumerate(_taps(delay)):
+        places = first + reach(delay) - lag + np.arange(len(weights))
+        np.add.at(total, places.clip(0, count - 1), tap * weights)
+    return total

@@ -16,8 +16,11 @@ def numbers(key: str, values: np.ndarray, shots: int) -> np.ndarray:
             f"{named(key)} has the shape {values.shape}, but there are {shots} shots. Give one "
             "value for each."
         )
-    if values.dtype.kind in "US":
-        words = np.char.lower(values.astype(str))
+    if values.dtype.kind in "USO":
+        texts = [
+            x.decode(errors="replace") if isinstance(x, bytes) else str(x) for x in values.flat
+        ]
+        words = np.char.lower(values := np.array(texts))
         for pair in (pair for pair in _WORDS if np.isin(words, pair).all()):
             values = words == pair[1]
     if values.dtype.kind not in "biuf":

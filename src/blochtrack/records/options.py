@@ -212,7 +212,7 @@ class Reading:
         _axes,
         _LIST,
         "A,B",
-        "The array's axes, such as shot,time,detector; or shot, for one value in each.",
+        "The array's axes, such as shot,time,detector; or shot alone.",
     )
     channels: list[str] | None = _option(
         None,

@@ -32,6 +32,10 @@ class Span(NamedTuple):
         return slice(self.shots.start, self.shots.stop)
 
 
+class NoSampleWidth(Undecided):
+    """Neither the file nor an option gives it."""
+
+
 def _sample_width(source: Source, options: Reading) -> float:
     width = source.dt and float(f"{source.dt * options.time_scale:.15g}")
     if options.dt and abs((width or options.dt) / options.dt - 1) < 1e-9:
@@ -40,7 +44,7 @@ def _sample_width(source: Source, options: Reading) -> float:
         return width
     clocks = [name for name, role in source.roles.items() if "clock" in role]
     other = f"'{clocks[0]}' as" if clocks else "name the times with"
-    raise Undecided(
+    raise NoSampleWidth(
         f"the file does not give the sample width. Give {named('dt')}, or {other} {named('time')}.",
         [{"time": name} for name in clocks if name] or [{"dt": 1}],
     )

@@ -1,7 +1,7 @@
 """Values that pile up at a rail of the digitiser."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from itertools import product
 
@@ -31,34 +31,36 @@ def _on_rail(values: np.ndarray) -> int:
     return count * bool(is_pile)
 
 
+def fullest_rail(
+    raw: np.ndarray, names: Sequence[str], paired: Sequence[bool]
+) -> tuple[float, str] | None:
+    """The share of raw[sample, channel] that lies on it, and its place in words."""
+    rails = []
+    for k, name in enumerate(names):
+        own = raw[:, k]
+        parts = {" (I)": own.real, " (Q)": own.imag} if paired[k] else {"": own.real}
+        for (label, values), sign in product(parts.items(), (1, -1)):
+            if count := _on_rail(sign * values):
+                level = sign * (sign * values).min()
+                rails.append((count / len(values), f"{name}{label} lie at {level:.6g}"))
+    return max(rails, default=None)
+
+
+def finding(share: float, place: str, harm: str, misfit: float = _MISFIT) -> Finding:
+    message = (
+        f"{share:.1%} of the values of {place}, so the signal clips. {harm}. Lower the "
+        "amplification, or move the offset into the digitiser's range."
+    )
+    return Finding("clipping", message, share > misfit)
+
+
 def check(d: Diagnostics) -> Iterator[Finding]:
     if not d.origin:
         return
     problem, _, data = d.origin
     if (record := problem.record).is_mixed:
         data = replace(problem, record=(record := record.as_stored())).data(_SAMPLES)
-    raw, rails = (
-        data.values.reshape(-1, len(d.noise)) if data.inside.all() else data.values[data.inside],
-        [],
-    )
-    for k in range(1 if record.shares_channel else len(d.noise)):
-        parts = (
-            {" (I)": raw[:, k].real, " (Q)": raw[:, k].imag}
-            if record.paired[k]
-            else {"": raw[:, k].real}
-        )
-        for (label, values), sign in product(parts.items(), (1, -1)):
-            if count := _on_rail(sign * values):
-                rails.append(
-                    (
-                        count / len(values),
-                        f"{d.names([k])}{label} lie at {sign * (sign * values).min():.6g}",
-                    )
-                )
-    if rails:
-        share, place = max(rails)
-        message = (
-            f"{share:.1%} of the values of {place}, so the signal clips. That biases tau_meas and "
-            "the levels. Lower the amplification, or move the offset into the digitiser's range."
-        )
-        yield Finding("clipping", message, share > _MISFIT)
+    raw = data.values.reshape(-1, len(d.noise)) if data.inside.all() else data.values[data.inside]
+    names = d.setup.names[: 1 if record.shares_channel else None]
+    if found := fullest_rail(raw, names, record.paired):
+        yield finding(*found, "That biases tau_meas and the levels")

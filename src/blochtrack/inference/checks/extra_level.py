@@ -65,6 +65,13 @@ def _are_resolved(clusters: list[np.ndarray], noise: float) -> bool:
     return True
 
 
+def rarest_cluster(points: np.ndarray, count: int, noise: float) -> float | None:
+    """The share of the rarest of `count` clusters in the plane, if so many are resolved."""
+    if len(points) >= _FEWEST_BINS and _are_resolved(clusters := _clusters(points, count), noise):
+        return min(map(len, clusters)) / len(points)
+    return None
+
+
 def _rarest(values: np.ndarray, valid: np.ndarray, count: int, widest: float) -> float | None:
     """The share of the rarest of `count` levels, if so many are resolved."""
     for before, span in pairwise((1, 1, *(span for span in _SPANS if span <= widest))):
@@ -76,10 +83,8 @@ def _rarest(values: np.ndarray, valid: np.ndarray, count: int, widest: float) ->
         )
         valid = np.all(valid[:, : bins * step].reshape(len(values), bins, step), axis=2)
         points, noise = _resting(values, valid)
-        if len(points) >= _FEWEST_BINS and _are_resolved(
-            clusters := _clusters(points, count), noise
-        ):
-            return min(map(len, clusters)) / len(points)
+        if share := rarest_cluster(points, count, noise):
+            return share
     return None
 
 

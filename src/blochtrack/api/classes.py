@@ -1,0 +1,148 @@
+"""Opening the shots of two prepared states."""
+
+from contextlib import ExitStack
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from blochtrack import wording
+from blochtrack.api.inputs import Measurement, check_options
+from blochtrack.errors import InputError, located
+from blochtrack.inference.readout.shots import EXCITED, GROUND, NEITHER, Shots
+from blochtrack.records import labels
+from blochtrack.records.formats import memory
+from blochtrack.records.layout.names import USUAL, base
+from blochtrack.records.opening import open_record
+from blochtrack.records.options import Reading, Undecided, named
+from blochtrack.records.record import NoSampleWidth, Record
+
+FEWEST = 5  # shots of each state
+_OF_TRACES = {name for names in USUAL.values() for name in names}
+_UNNEEDED = "offset", "gain", "whitening", "envelope", "baseline"
+
+
+def _timed(given: Any, reading: Reading, stack: ExitStack) -> Record:
+    try:
+        return stack.enter_context(open_record(given, None, reading))
+    except NoSampleWidth:
+        if reading.demodulate or reading.delay or {"t_start", "t_stop"} & reading.given().keys():
+            raise
+    record = stack.enter_context(open_record(given, None, replace(reading, dt=1)))
+    if record.longest > 1:
+        record.source.notes.append(f"Times count samples, since there is no {named('dt')}.")
+    return record
+
+
+def _as_points(given: Any, reading: Reading, stack: ExitStack) -> Record | None:
+    """With one value for each shot, unless the file or an option speaks of traces."""
+    if reading.axes or reading.time or reading.shot or reading.lengths or reading.shape:
+        return None
+    try:
+        record = _timed(given, replace(reading, axes=["shot"]), stack)
+    except InputError:
+        return None
+    if any(base(v.name) in _OF_TRACES for v in record.source.contents.variables):
+        return None
+    record.source.notes.append("Each value was read as one shot.")
+    return record
+
+
+def _record(given: Any, reading: Reading, stack: ExitStack) -> Record:
+    """As traces, or as points where that fails or gives next to no shots."""
+    try:
+        record = _timed(given, reading, stack)
+    except InputError:
+        if not (points := _as_points(given, reading, stack)):
+            raise
+        record = points
+    if len(record.lengths) < FEWEST:
+        record = _as_points(given, reading, stack) or record
+    if len(record.names) > 1:
+        with located(record.name):
+            raise Undecided(
+                f"it has the channels {', '.join(record.names[:6])}, and a readout takes one. Name "
+                f"it with {named('channels')}, as I+Q if they are its quadratures."
+            )
+    return record
+
+
+def _classes(record: Record, prepared: Any) -> np.ndarray:
+    """Shots that were prepared away from the poles belong to neither class."""
+    with located(record.name):
+        states = record.prepared
+        if states is None:
+            states = labels.states(memory.as_array(prepared), len(record.lengths), None)
+    return np.select([states[:, 2] < -0.99, states[:, 2] > 0.99], [GROUND, EXCITED], NEITHER)
+
+
+def _sources(
+    record: Any, ground: Any, excited: Any, options: dict[str, Any], stack: ExitStack
+) -> tuple[list[Record], list[np.ndarray], Reading]:
+    if isinstance(record, Measurement):
+        options = {"dt": record.dt, "prepared": record.prepared} | options
+        record = record.values[:, :, 0] if record.values.shape[2] == 1 else record.values
+    prepared = options.pop("prepared") if np.ndim(options.get("prepared", "")) else None
+    reading = Reading(**options)
+    is_labelled = prepared is not None or bool(reading.prepared)
+    if [ground is None, excited is None] != [is_labelled] * 2:
+        raise InputError(
+            f"say which shots are which: give either {named('prepared')}, the name of their "
+            f"labels, or both {named('ground')} and {named('excited')}, each written like "
+            f"{named('channels')}."
+        )
+    if is_labelled:
+        one = _record(record, reading, stack)
+        return [one], [_classes(one, prepared)], reading
+    if reading.channels and record is not None:
+        raise InputError(
+            f"{named('ground')} and {named('excited')} take the place of {named('channels')}. "
+            "Leave it out."
+        )
+    records = []
+    for key, part in ("ground", ground), ("excited", excited):
+        with located(f"{named(key)} {part}" if isinstance(part, str) else key):
+            own = reading if record is None else replace(reading, channels=part)
+            records.append(_record(part if record is None else record, own, stack))
+    first, second = records
+    if first.paired != second.paired or abs(first.dt / second.dt - 1) > 1e-6:
+        raise InputError(
+            f"{named('ground')} and {named('excited')} differ in their sample width ({first.dt:g} "
+            f"and {second.dt:g}) or in having both I and Q. Give two that were taken alike."
+        )
+    return records, [np.full(len(r.lengths), c) for c, r in enumerate(records)], reading
+
+
+def open_shots(
+    record: Any, ground: Any, excited: Any, keywords: dict[str, Any], stack: ExitStack
+) -> tuple[Shots, list[str]]:
+    """The shots, and notes on how they were read."""
+    records, classes, reading = _sources(record, ground, excited, check_options(keywords), stack)
+    notes = list(dict.fromkeys(note for own in records for note in own.source.notes))
+    classes = [np.where(r.lengths > 0, c, NEITHER) for r, c in zip(records, classes, strict=True)]
+    every = np.concatenate(classes)
+    lengths = np.concatenate([r.lengths for r in records])[every != NEITHER]
+    counts = [int(np.sum(every == label)) for label in (GROUND, EXCITED)]
+    with located(records[0].name):
+        if min(counts) < FEWEST:
+            raise InputError(
+                f"it has {wording.counted(counts[0], 'shot')} of the ground state and {counts[1]} "
+                f"of the excited state, and a readout needs at least {FEWEST} of each. Check the "
+                f"labels, and give {named('axes')} as shot if each value is one shot."
+            )
+        if reading.iq_angle and (len(reading.iq_angle) > 1 or not records[0].paired[0]):
+            raise InputError(
+                f"{named('iq_angle')} picks one quadrature of I and Q. Give one angle and a pair "
+                "such as I+Q, or leave it out."
+            )
+    if left_out := len(every) - sum(counts):
+        notes.append(f"Left out {wording.counted(left_out, 'shot')}: empty, or of a third state.")
+    if lengths.min() < lengths.max():
+        notes.append(
+            f"The shots have {lengths.min()} to {lengths.max()} samples. All were cut to the "
+            "shortest."
+        )
+    if unneeded := [named(key) for key in _UNNEEDED if key in reading.given()]:
+        notes.append(f"The weights act on raw values, so they need no {' or '.join(unneeded)}.")
+    angle = reading.iq_angle[0] if reading.iq_angle else None
+    return Shots(records, classes, int(lengths.min()), angle), notes

@@ -1,0 +1,1 @@
+"""Telling two prepared states apart: the weights, the duration, the threshold and the error."""

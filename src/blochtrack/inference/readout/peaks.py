@@ -1,0 +1,45 @@
+"""How much of the error the noise explains, by two Gaussian peaks fitted to the scores."""
+
+import math
+
+import numpy as np
+from scipy.optimize import minimize
+from scipy.special import expit, ndtr
+
+from blochtrack.inference.readout.selection import CELLS, EDGES, REACH
+
+_CENTRES = EDGES[1:] - REACH / CELLS
+_STRAY = 1e-7  # the chance of any cell, so that a far outlier does not widen the peaks
+_NEEDED = 4.5  # of the log-likelihood, for the three shares of shots outside their own peak
+
+
+def _cost(x: np.ndarray, histograms: np.ndarray) -> float:
+    """x has the two centres, the log of the width, and then perhaps the logits of three shares.
+
+    Those are the shots of each class in the other peak, and the excited ones that decay midway.
+    """
+    below = ndtr((EDGES - x[:2, None]) / math.exp(x[2]))
+    ground, excited = np.diff(below)
+    between = np.abs(np.diff(below, axis=0)[0])
+    between = (between[1:] + between[:-1] + 1e-300) / (2 * between.sum() + 1e-297)
+    heated, cold, decayed = expit(x[3:]) / 2 if len(x) > 3 else (0, 0, 0)
+    chances = (
+        ground + heated * (excited - ground),
+        excited + cold * (ground - excited) + decayed * (between - excited),
+    )
+    return float(-(histograms * np.log(np.array(chances) + _STRAY)).sum())
+
+
+def overlap(histograms: np.ndarray) -> float:
+    """The error at the threshold 0 if every shot lay in its own peak. histograms[class, cell]"""
+    shares = histograms / histograms.sum(axis=1, keepdims=True)
+    low, middle, high = (
+        _CENTRES[(shares.cumsum(axis=1) < q).sum(axis=1)] for q in (0.25, 0.5, 0.75)
+    )
+    narrowest = math.log(REACH / CELLS / 4)
+    start = [*middle, math.log(np.min(high - low) / 1.35 + REACH / CELLS)]
+    bounds = [(-REACH, REACH)] * 2 + [(narrowest, 2)] + [(-15, 3)] * 3
+    pure = minimize(_cost, start, histograms, bounds=bounds[:3])
+    mixed = minimize(_cost, [*start, -3, -3, -2], histograms, bounds=bounds)
+    ground, excited, log_width = (mixed if mixed.fun < pure.fun - _NEEDED else pure).x[:3]
+    return float(ndtr(np.array([ground, -excited]) / math.exp(log_width)).mean())
