@@ -12,6 +12,7 @@ NAMES = (
     "verdict",
     "jumps",
     "signal_chain",
+    "readout",
     "reading",
     "pipeline",
     "estimates",

@@ -47,6 +47,7 @@ _NAMES = (
     "binned",
     "record",
     "fit",
+    "readout",
     "claims",
 )
 KINDS = {name: Kind(name) for name in _NAMES}

@@ -76,3 +76,8 @@ def fitting(setup: Setup, free: Sequence[str], samples: float) -> float:
     detectors = len(setup.detectors)
     passes = (len(free) + 2) * (3 * samples + 10 * min(samples, 1e6))
     return 0.8 * detectors + passes * NANOSECOND * (3 + 6 * detectors + 300 * bool(setup.cavity))
+
+
+def reading_out(samples: float) -> float:
+    """The weights and the smoother's model, and three passes over the samples."""
+    return 1.0 + min(samples * 2e-6, 3.0) + samples * 200 * NANOSECOND

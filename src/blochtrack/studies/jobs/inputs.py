@@ -1,15 +1,19 @@
 """The user's files that a study reads."""
 
 import hashlib
+import os
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
-from blochtrack.errors import located
+from blochtrack.errors import InputError, located
 from blochtrack.records.decoding import check_readable
 from blochtrack.records.paths import files_of
+from blochtrack.studies.jobs.job import MAX_JOBS, Job, Spec
 
 
 def record_files(record: str) -> list[Path]:
@@ -53,3 +57,36 @@ def count_samples(files: Sequence[Path], detectors: int) -> tuple[float, float]:
     variety = [len(np.unique(column)) for column in tail.T]
     width = 8 // max(sum(count < 64 for count in variety[1::2]), 1) if min(variety) < 64 else 4
     return size / max(width, 2) / detectors, size * 2e-9
+
+
+class File(NamedTuple):
+    """One of a study's files, each of which has a job of its own."""
+
+    path: Path
+    name: str  # within the folder that all share
+    content: str  # changes with the file
+    samples: float
+    seconds: float  # that it takes to open it
+
+    def job(self, spec: Spec, seconds: float) -> Job:
+        labels, inputs = {"record": self.name}, (str(self.path.absolute()),)
+        return Job(self.path.stem, spec, self.seconds + seconds, labels, 1500, inputs)
+
+
+def each_file(record: str, detectors: int, command: str) -> Iterator[File]:
+    """A file that cannot be read is left to its job, so that the others get their results."""
+    with located(f"record {record}"):
+        files = files_of(Path(record).expanduser())
+        if len(files) == 1 and not os.path.lexists(files[0]):
+            raise InputError("no file is there. Check the path.")
+        if len(files) > MAX_JOBS:
+            raise InputError(
+                f"its {len(files)} files are past the limit of {MAX_JOBS} jobs. To take them as "
+                f"one record, use `blochtrack {command}`."
+            )
+    root = os.path.commonpath([file.absolute().parent for file in files])
+    for file in files:
+        content, size = "", (0.0, 0.0)
+        with suppress(OSError):
+            content, size = fingerprint(file), count_samples([file], detectors)
+        yield File(file, file.absolute().relative_to(root).as_posix(), content, *size)

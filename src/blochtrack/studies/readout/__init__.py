@@ -1,0 +1,1 @@
+"""The best readout of each file or simulated setup."""

@@ -1,0 +1,29 @@
+"""A job for each file, or for each simulated setup."""
+
+from collections.abc import Iterator
+
+from blochtrack.studies.jobs import costs
+from blochtrack.studies.jobs.code_hash import digest
+from blochtrack.studies.jobs.inputs import each_file
+from blochtrack.studies.jobs.job import Job
+from blochtrack.studies.readout.config import ReadoutStudy
+from blochtrack.studies.readout.spec import ReadoutSpec
+from blochtrack.studies.sampling.records import Candidate, simulation_job
+
+
+def plan(study: ReadoutStudy, seed: int) -> Iterator[Job]:
+    asked = study.model_dump(include={"ground", "excited"})
+    asked["reading"] = study.options()
+    if not study.simulate:
+        for file in each_file(str(study.record), 1, "readout"):
+            spec = ReadoutSpec(name=file.name, content=file.content, **asked)
+            yield file.job(spec, costs.reading_out(file.samples))
+        return
+    half = study.simulate.model_copy(update={"shots": study.simulate.shots // 2})
+    for number, case in enumerate(study.cases(), 1):
+        starts = [Candidate(setup=case.setup, initial=(0, 0, z)) for z in (-1, 1)]
+        parts = [simulation_job(s, half, int(digest(seed, s.to_json()), 16)) for s in starts]
+        name = f"simulated-{number}"
+        spec = ReadoutSpec(name=name, simulated=tuple(part.spec for part in parts), **asked)
+        seconds = 2 * parts[0].seconds + costs.reading_out(study.simulate.samples)
+        yield Job(name, spec, seconds, case.labels | {"record": name}, 2 * parts[0].megabytes)

@@ -1,0 +1,14 @@
+"""What a job is told."""
+
+from blochtrack.records.options import Reading
+from blochtrack.studies.jobs.job import Spec
+from blochtrack.studies.sampling.records import Simulated
+
+
+class ReadoutSpec(Spec):
+    reading: Reading
+    name: str  # of the record
+    ground: str | None = None
+    excited: str | None = None
+    content: str = ""  # changes with the file
+    simulated: tuple[Simulated, ...] = ()  # from the ground state, and from the excited one

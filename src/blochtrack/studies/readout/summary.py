@@ -1,0 +1,59 @@
+"""The errors and the weights of all records, and which record is best."""
+
+import json
+
+import pandas as pd
+
+from blochtrack import wording
+from blochtrack.config.setups import describe
+from blochtrack.errors import InputError
+from blochtrack.studies.readout.config import ReadoutStudy
+from blochtrack.studies.readout.spec import ReadoutSpec
+from blochtrack.studies.reporting.merging import Results, Row, Tables
+
+_MOST_NAMED = 3  # of the records in doubt, and of those that failed
+
+
+def _over_the_files(done: list[Row], failed: list[Row]) -> str:
+    best, worst = (pick(done, key=lambda row: row["error"]) for pick in (min, max))
+    answer = (
+        f"The best of {wording.counted(len(done), 'file')} is {best['record']}. {best['answer']}"
+    )
+    if len(done) > 1:
+        error = wording.with_error(worst["error"], worst["stderr"])
+        answer += f" The worst is {worst['record']}, with {error}."
+    if doubtful := [f"{row['record']} ({row['findings']})" for row in done if row["findings"]]:
+        more = " and more" * (len(doubtful) > _MOST_NAMED)
+        answer += f" In doubt: {', '.join(doubtful[:_MOST_NAMED])}{more}."
+    return answer + f" Skipped {wording.counted(len(failed), 'file')}. {_reasons(failed)}" * bool(
+        failed
+    )
+
+
+def _reasons(failed: list[Row]) -> str:
+    return " ".join(f"{row['record']}: {row['warnings']}" for row in failed[:_MOST_NAMED])
+
+
+def merge(study: ReadoutStudy, results: Results[ReadoutSpec]) -> Tables:
+    rows = [job.labels | json.loads(part["summary"][0]) for job, part in results]
+    done, failed = ([row for row in rows if ("error" in row) == has] for has in (True, False))
+    if not done:
+        count = wording.counted(len(rows), "record")
+        raise InputError(f"none of the {count} could be read out. {_reasons(failed)}")
+    answer = _over_the_files(done, failed)
+    for (job, _), row in zip(results, rows, strict=True):
+        place = describe({key: value for key, value in job.labels.items() if key != "record"})
+        own = f"With {place}: " * bool(place) + row.get("answer", row["warnings"])
+        row["answer"] = own if study.simulate else answer
+    tables: Tables = {
+        f"{stem}.parquet": pd.concat(
+            [
+                pd.DataFrame(job.labels | json.loads(part[stem][0]))
+                for job, part in results
+                if stem in part
+            ],
+            ignore_index=True,
+        )
+        for stem in study.tables()
+    }
+    return tables | {"summary.csv": pd.DataFrame(rows, columns=list(done[0]))}
