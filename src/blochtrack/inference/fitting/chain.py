@@ -19,7 +19,7 @@ from blochtrack.inference.fitting.data import Data
 from blochtrack.inference.fitting.likelihood import ranked
 from blochtrack.inference.fitting.model import Model
 from blochtrack.inference.fitting.problem import Problem
-from blochtrack.inference.fitting.search import Search
+from blochtrack.inference.fitting.search import MEDIUM, Search
 from blochtrack.inference.jumps import coarseness, is_qnd
 from blochtrack.parameters import Parameters
 from blochtrack.simulation.modulation import without_envelopes
@@ -30,6 +30,8 @@ _MOST_REBIN, _FEWEST_SAMPLES = 256, 8
 _COARSEST = 0.5  # of bins that cancel an offset; wider ones would cost more than the offset does
 _SHORTER = 1, 0.7, 0.5, 0.35  # a cavity that is left out makes tau_meas come out too long
 _RECENTRINGS = 3  # of the record on the delays that are found
+_ON_A_SAMPLE = 0.1  # a fitted fraction of a sample, below which the next sample cannot be nearer
+_FINALISTS = 32
 _MOST_SHIFT = 200  # samples, over which a delay is scanned
 
 
@@ -110,8 +112,11 @@ def _best(models: list[Model], data: Data) -> Model:
     return found[0][1]
 
 
-def _scanned_delays(model: Model, free: Parameters, data: Data) -> Model:
-    """Each by whole samples, with either sign of its detector."""
+def _scanned_delays(model: Model, free: Parameters, data: Data, larger: Data) -> Model:
+    """Each by whole samples, with either sign of its detector.
+
+    A delay shows only faintly, so the best few on the small excerpt compete on the larger one.
+    """
     most = min(data.samples // 2, _MOST_SHIFT)
     for row in free.of_parts("delay"):
         flips = [flip for flip in signs.flips(model, free) if len(flip) == 1]
@@ -123,7 +128,9 @@ def _scanned_delays(model: Model, free: Parameters, data: Data) -> Model:
         images = map(partial(signs.flipped, model, free), [signs.NO_FLIP, *own])
         shifts = sorted(range(-most, most + 1), key=abs)
         delays = [{row: model.value(row) + shift * data.dt} for shift in shifts]
-        model = _best([image.with_values(delay) for image in images for delay in delays], data)
+        models = [image.with_values(delay) for image in images for delay in delays]
+        found = ranked(data, models, lambda model: model, model.history)[:_FINALISTS]
+        model = _best([finalist for _, finalist in found] or models, larger)
     return model
 
 
@@ -136,6 +143,34 @@ def aligned(problem: Problem, model: Model, whole: bool = False) -> Problem:
     for [k] in (row.indices for row in problem.free.of_parts("delay") if whole):
         delays[k] = round(delays[k] / dt) * dt
     return replace(problem, record=problem.record.delayed(delays)) if delays else problem
+
+
+def _centred(problem: Problem, model: Model, size: int) -> Search:
+    """The fit on the record that is aligned on the whole samples nearest to its delays.
+
+    A fitted delay falls short, towards the sample on which the record is aligned. So rounding it
+    cannot tell the nearest sample: the next one is tried, and kept if it leaves a smaller fraction.
+    """
+    dt, rows = problem.record.dt, problem.free.of_parts("delay")
+
+    def fitted(start: Model) -> tuple[Search, np.ndarray]:
+        search = Search(aligned(problem, start, whole=True), size)
+        search.optimum = search.from_start(start, start.history)
+        values = [search.optimum.model.value(row) / dt for row in rows]
+        return search, values - np.round([start.value(row) / dt for row in rows])
+
+    found, fractions = fitted(model)
+    for k, row in list(enumerate(rows)) * _RECENTRINGS:
+        if abs(fractions[k]) < _ON_A_SAMPLE:
+            continue
+        model = found.optimum.model
+        beyond = math.copysign(max(1, round(abs(fractions[k]))), fractions[k]) - fractions[k]
+        other, left = fitted(model.with_values({row: model.value(row) + beyond * dt}))
+        if abs(left[k]) < abs(fractions[k]):
+            found, fractions = other, left
+        else:
+            fractions[k] = 0  # it is settled
+    return found
 
 
 def completed(problem: Problem, simple: Search) -> Search:
@@ -155,12 +190,10 @@ def completed(problem: Problem, simple: Search) -> Search:
     problem = replace(problem, screen=data.screen)
     if model.setup.cavity:
         model = _best(list(_cavities(model, free, data)), data)
-    model = _scanned_delays(model, free, data)
-    for _ in range(_RECENTRINGS):
-        found = Search(aligned(problem, model, whole=True), simple.size)
-        found.optimum = found.from_start(model, model.history)
-        model = found.optimum.model
-        if aligned(problem, model, whole=True).record.delays == found.problem.record.delays:
-            break
+    size = simple.size
+    if free.of_parts("delay"):
+        size = max(size, MEDIUM)
+        model = _scanned_delays(model, free, data, problem.data(size))
+    found = _centred(problem, model, size)
     found.on_medium(found.optimum.model)
     return found

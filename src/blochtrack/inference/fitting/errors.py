@@ -23,7 +23,9 @@ _PROBE, _FLAT = 1.5, 0.7  # that many errors away, the likelihood falls by less 
 _LIMIT = 2  # standard errors, for a one-sided limit of about 98 %
 _VAGUE_GAINS = {"gain": 0.5, "offset": 5}  # errors, in gains, that leave these undetermined
 _PUSHING = 3  # standard deviations of a gradient that points past a bound
-_BETWEEN_SAMPLES = 0.4  # of a delay's fraction of a sample, which comes out up to that much short
+# Of a sample. A fitted delay is drawn towards a whole sample, and its likelihood is rougher than
+# the scores show. On simulated records, the two together left an rms error of 0.17 samples.
+_BETWEEN_SAMPLES = 0.2
 _CONVERGED = 1  # in log-likelihood, that could still be gained
 _FINE = 0.02  # of dt times the fastest rate; up to there the bias is a few parts in 1e5
 
@@ -68,10 +70,8 @@ class Estimate:
         self.values = self._values(self.model)
         factors = [flat.get(row, 1.0) for row in coordinates.rows]
         inner = _sandwich(optimum.scores) * np.outer(factors, factors)
-        applied = coordinates.excerpt.record
-        for i, row in ((i, row) for i, row in enumerate(self.rows) if row.part == "delay"):
-            fraction = math.remainder(self.model.value(row) / applied.dt, 1)
-            inner[i, i] += (_BETWEEN_SAMPLES * fraction) ** 2
+        for i in (i for i, row in enumerate(self.rows) if row.part == "delay"):
+            inner[i, i] += _BETWEEN_SAMPLES**2
         self.spreads = np.sqrt(np.abs(inner.diagonal()))  # of the coordinates
         self.jacobian = np.array([self._derivative(i) for i in range(len(inner))]).T
         self.covariance = self.jacobian @ inner @ self.jacobian.T

@@ -25,7 +25,7 @@ from blochtrack.inference.fitting.starts import Starts
 from blochtrack.inference.jumps import SHARP, coarseness
 
 _SIZES = 50_000, 250_000, 1_000_000  # samples to search on, until they show enough
-_MEDIUM = 500_000  # samples to converge on, before all are read
+MEDIUM = 500_000  # samples to converge on, before all are read
 SURE = 100  # a lead over noise that leaves no doubt of a qubit
 _ROUGH = 0.2  # in log-likelihood: the tolerance while starts are compared
 _SAME = 1  # in log-likelihood: two starts have ended in one maximum
@@ -170,7 +170,7 @@ class Search:
             self.on_medium(self.optimum.model)
 
     def on_medium(self, model: Model) -> None:
-        self.medium = self.problem.data(max(self.size, _MEDIUM), model)
+        self.medium = self.problem.data(max(self.size, MEDIUM), model)
         if self.medium.count != self.small.count or model != self.optimum.model:
             self.optimum = self.with_orders(model, self.medium)
 
