@@ -15,13 +15,15 @@ class Exponential(Window):
     def start(self, initial: np.ndarray) -> np.ndarray:
         return kernels.zeros(1, *initial.shape)
 
-    def update(self, memory: np.ndarray, signal: Signal, out: np.ndarray) -> None:
+    @property
+    def decay(self) -> float:
+        """Of the memory, in a sample."""
         n = self.samples
-        decay = (
-            (2 * n - 1) / (2 * n + 1) if self.continuous else math.exp(-self.dt / self.usual / n)
-        )
+        return (2 * n - 1) / (2 * n + 1) if self.continuous else math.exp(-self.dt / self.usual / n)
+
+    def update(self, memory: np.ndarray, signal: Signal, out: np.ndarray) -> None:
         kernels.windows.exponential(
-            memory, decay, self.weighted(signal), signal.first, self.every, out
+            memory, self.decay, self.weighted(signal), signal.first, self.every, out
         )
 
 
@@ -30,11 +32,20 @@ class Rectangular(Window):
     lasting_scatter = 0.05
 
     @property
-    def _length(self) -> int:
+    def length(self) -> int:
         return max(math.floor(self.samples * (1 + 1e-12)), 1)
 
+    @property
+    def edge(self) -> tuple[float, float]:
+        """The weights of the oldest whole sample, and of the one before it."""
+        part = max(self.samples - self.length, 0.0)
+        if not self.continuous:
+            return 1.0, part
+        spread = math.sqrt(1 - part * part)  # the two weights and their squares add up alike
+        return (1 + part + spread) / 2, (1 + part - spread) / 2
+
     def start(self, initial: np.ndarray) -> np.ndarray:
-        rows = math.ceil(self.samples / self.every) + 4 if self.continuous else self._length + 1
+        rows = math.ceil(self.samples / self.every) + 4 if self.continuous else self.length + 1
         checks.fits_in_memory(
             f"A rectangular window of {self.samples:.3g} samples",
             8.0 * rows * initial.size,
@@ -43,14 +54,11 @@ class Rectangular(Window):
         return kernels.zeros(rows, *initial.shape)
 
     def update(self, memory: np.ndarray, signal: Signal, out: np.ndarray) -> None:
-        part, vector = max(self.samples - self._length, 0.0), self.weighted(signal)
-        if not self.continuous:
-            kernels.windows.rectangular(memory, part, vector, signal.first, out)
-            return
-        spread = math.sqrt(1 - part * part)  # the two oldest weights and their squares add up alike
-        edge = (1 + part + spread) / 2, (1 + part - spread) / 2
-        timing = signal.first, self.every
-        kernels.windows.sparse_rectangular(memory, self._length, edge, vector, *timing, out)
+        vector, timing = self.weighted(signal), (signal.first, self.every)
+        if self.continuous:
+            kernels.windows.sparse_rectangular(memory, self.length, self.edge, vector, *timing, out)
+        else:
+            kernels.windows.rectangular(memory, self.edge[1], vector, signal.first, out)
 
 
 class Direction(Estimator):

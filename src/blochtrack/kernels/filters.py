@@ -53,6 +53,47 @@ def _enclose(state: np.ndarray) -> None:
         store(state, (P, lane), maximum(load(state, (P, lane)), sqrt(dot(r, r) + TINY)))
 
 
+@inline
+def take_sample(
+    state: np.ndarray,
+    stages: np.ndarray,
+    maps: np.ndarray,
+    signal: np.ndarray,
+    evidence: np.ndarray,
+) -> None:
+    """The stages of one parity, for signal[detector, lane]. The state ends with p = 1."""
+    for lane in range(0, state.shape[1], PACK):
+        store(state, (EVIDENCE, lane), full(1.0))
+        store(evidence, (lane,), full(0.0))
+    for i in range(len(stages)):
+        stage = stages[i]
+        if stage.has_map:
+            apply(state, maps[i])
+        if stage.detector < 0:
+            continue
+        mild = _read(state, _per_sample(stage), signal[stage.detector])
+        if stage.emitting:
+            for lane in range(0, state.shape[1], PACK):
+                emit(state, stage, lane, load(state, (OUTCOME, lane)))
+            if not mild or stage.coupling > 0.5:
+                _enclose(state)
+                _settle(state, evidence)
+        elif mild:
+            rows, damping = rows_of(stage), stage.damping
+            for lane in range(0, state.shape[1], PACK):
+                half = collapse_finely(state, rows, damping, lane, load(state, (OUTCOME, lane)))
+                store(state, (EVIDENCE, lane), 2.0 * half * load(state, (EVIDENCE, lane)))
+        else:
+            _settle(state, evidence)
+            collapse(state, stage)
+            for lane in range(0, state.shape[1], PACK):
+                gain = log(load(state, (EVIDENCE, lane))) + absolute(load(state, (OUTCOME, lane)))
+                store(evidence, (lane,), load(evidence, (lane,)) + gain)
+                store(state, (EVIDENCE, lane), full(1.0))
+        turn(state, stage, stage.kappa)
+    _settle(state, evidence)
+
+
 @kernel
 def condition(
     state: np.ndarray,
@@ -67,41 +108,9 @@ def condition(
 
     evidence[sample, lane] becomes the logarithm of the growth of p.
     """
-    for lane in range(0, state.shape[1], PACK):
-        store(state, (EVIDENCE, lane), full(1.0))
     for sample in range(record.shape[0]):
         parity = (step + sample) & 1
-        for lane in range(0, state.shape[1], PACK):
-            store(evidence, (sample, lane), full(0.0))
-        for i in range(stages.shape[1]):
-            stage = stages[parity, i]
-            if stage.has_map:
-                apply(state, maps[parity, i])
-            if stage.detector < 0:
-                continue
-            mild = _read(state, _per_sample(stage), record[sample, stage.detector])
-            if stage.emitting:
-                for lane in range(0, state.shape[1], PACK):
-                    emit(state, stage, lane, load(state, (OUTCOME, lane)))
-                if not mild or stage.coupling > 0.5:
-                    _enclose(state)
-                    _settle(state, evidence[sample])
-            elif mild:
-                rows, damping = rows_of(stage), stage.damping
-                for lane in range(0, state.shape[1], PACK):
-                    half = collapse_finely(state, rows, damping, lane, load(state, (OUTCOME, lane)))
-                    store(state, (EVIDENCE, lane), 2.0 * half * load(state, (EVIDENCE, lane)))
-            else:
-                _settle(state, evidence[sample])
-                collapse(state, stage)
-                for lane in range(0, state.shape[1], PACK):
-                    gain = log(load(state, (EVIDENCE, lane))) + absolute(
-                        load(state, (OUTCOME, lane))
-                    )
-                    store(evidence, (sample, lane), load(evidence, (sample, lane)) + gain)
-                    store(state, (EVIDENCE, lane), full(1.0))
-            turn(state, stage, stage.kappa)
-        _settle(state, evidence[sample])
+        take_sample(state, stages[parity], maps[parity], record[sample], evidence[sample])
         if states.shape[0]:
             for lane in range(0, state.shape[1], PACK):
                 store3(states, sample, lane, vector(state, lane))

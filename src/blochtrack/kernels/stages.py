@@ -26,6 +26,13 @@ def vector(state: np.ndarray, lane: int) -> Triple:
 
 
 @inline
+def store_vector(state: np.ndarray, lane: int, v: Triple) -> None:
+    store(state, (0, lane), v[0])
+    store(state, (1, lane), v[1])
+    store(state, (2, lane), v[2])
+
+
+@inline
 def bloch_vector(state: np.ndarray, lane: int) -> Triple:
     return scaled(1.0 / load(state, (P, lane)), vector(state, lane))
 
@@ -33,10 +40,7 @@ def bloch_vector(state: np.ndarray, lane: int) -> Triple:
 @inline
 def apply(state: np.ndarray, matrix: np.ndarray) -> None:
     for lane in range(0, state.shape[1], PACK):
-        x, y, z = mapped(matrix, vector(state, lane), load(state, (P, lane)))
-        store(state, (0, lane), x)
-        store(state, (1, lane), y)
-        store(state, (2, lane), z)
+        store_vector(state, lane, mapped(matrix, vector(state, lane), load(state, (P, lane))))
 
 
 @inline

@@ -57,6 +57,38 @@ def _fluoresce(
         emit(state, stage, lane, load(state, (OUTCOME, lane)))
 
 
+@inline
+def take_step(
+    state: np.ndarray,
+    stages: np.ndarray,
+    maps: np.ndarray,
+    noise: np.ndarray,
+    signal: np.ndarray,
+    every: int,
+    adding: bool,
+) -> None:
+    """The stages of one parity. signal[detector] gets their share of a mean over `every` steps."""
+    for i in range(len(stages)):
+        stage = stages[i]
+        if stage.has_map:
+            apply(state, maps[i])
+        k = stage.detector
+        if k < 0:
+            continue
+        if stage.emitting:
+            _fluoresce(state, stage, noise[k], signal[k], every, adding)
+            continue
+        _draw_outcome(state, stage, noise[k], signal[k], every, adding)
+        if stage.strength + MAX_NORMAL * math.sqrt(stage.strength) <= PADE_RANGE:
+            rows, damping = rows_of(stage), stage.damping
+            for lane in range(0, state.shape[1], PACK):
+                collapse_finely(state, rows, damping, lane, load(state, (OUTCOME, lane)))
+        else:
+            normalise(state)
+            collapse(state, stage)
+        turn(state, stage, stage.kappa)
+
+
 @kernel
 def advance(
     state: np.ndarray,
@@ -75,28 +107,10 @@ def advance(
     """
     for sample in range(states.shape[0]):
         for within in range(every):
-            parity = step & 1
-            if parity == 0:
+            odd = step & 1
+            if not odd:
                 refill(generator, noise)
-            for i in range(stages.shape[1]):
-                stage = stages[parity, i]
-                if stage.has_map:
-                    apply(state, maps[parity, i])
-                k = stage.detector
-                if k < 0:
-                    continue
-                if stage.emitting:
-                    _fluoresce(state, stage, noise[parity, k], record[sample, k], every, within > 0)
-                    continue
-                _draw_outcome(state, stage, noise[parity, k], record[sample, k], every, within > 0)
-                if stage.strength + MAX_NORMAL * math.sqrt(stage.strength) <= PADE_RANGE:
-                    rows, damping = rows_of(stage), stage.damping
-                    for lane in range(0, state.shape[1], PACK):
-                        collapse_finely(state, rows, damping, lane, load(state, (OUTCOME, lane)))
-                else:
-                    normalise(state)
-                    collapse(state, stage)
-                turn(state, stage, stage.kappa)
+            take_step(state, stages[odd], maps[odd], noise[odd], record[sample], every, within > 0)
             step += 1
             if step & 7 == 0:  # by step number, so that saving cannot change a trajectory
                 normalise(state)

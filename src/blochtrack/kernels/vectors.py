@@ -31,6 +31,11 @@ def dot(a: Triple, b: Triple) -> Pack:
 
 
 @inline
+def cross(a: Triple, b: Triple) -> Triple:
+    return a[1] * b[2] - a[2] * b[1], a[2] * b[0] - a[0] * b[2], a[0] * b[1] - a[1] * b[0]
+
+
+@inline
 def scaled(factor: Pack, v: Triple) -> Triple:
     return factor * v[0], factor * v[1], factor * v[2]
 
@@ -69,8 +74,7 @@ def turned(v: Triple, rotation: Triple) -> Triple:
     """v turned right-handedly about `rotation`, by its length."""
     angle, n = polar(rotation)
     cosine, sine = cos_sin(angle)
-    cross = n[1] * v[2] - n[2] * v[1], n[2] * v[0] - n[0] * v[2], n[0] * v[1] - n[1] * v[0]
-    return plus(plus(scaled(cosine, v), sine, cross), (1.0 - cosine) * dot(n, v), n)
+    return plus(plus(scaled(cosine, v), sine, cross(n, v)), (1.0 - cosine) * dot(n, v), n)
 
 
 @inline
