@@ -17,15 +17,17 @@ if TYPE_CHECKING:
     from blochtrack.api.readout import Readout, readout
     from blochtrack.api.tracked import Tracking
     from blochtrack.api.tracking import track
+    from blochtrack.feedback.controller import Feedback
     from blochtrack.inference.findings import Finding
-    from blochtrack.simulation.simulate import Simulation, simulate
+    from blochtrack.simulator import Simulation, simulate
     from blochtrack.theory.linear import kalman_coefficients
     from blochtrack.theory.windows import window_fidelity
 
-__version__ = "1.1.0"
+__version__ = "1.2.0"
 __all__ = [
     "Cavity",
     "Detector",
+    "Feedback",
     "Finding",
     "Fit",
     "FitWarning",
@@ -47,17 +49,18 @@ __all__ = [
 ]
 
 _HOMES = {
+    "Feedback": "feedback.controller",
     "Finding": "inference.findings",
     "Fit": "api.fitting",
     "Measurement": "api.inputs",
     "Readout": "api.readout",
-    "Simulation": "simulation.simulate",
+    "Simulation": "simulator",
     "Tracking": "api.tracked",
     "fit": "api.fitting",
     "kalman_coefficients": "theory.linear",
     "read_record": "api.reading",
     "readout": "api.readout",
-    "simulate": "simulation.simulate",
+    "simulate": "simulator",
     "track": "api.tracking",
     "window_fidelity": "theory.windows",
 }

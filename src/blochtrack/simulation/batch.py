@@ -4,7 +4,7 @@ import copy
 import hashlib
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 
@@ -33,6 +33,12 @@ def _count_detectors(maps: Splitting | Engine) -> int:
 class Batch:
     """`initial` is one Bloch vector for LANES trajectories, or an array (3, lanes)."""
 
+    splitting: Any
+    steps: int
+    state: np.ndarray
+    generator: np.ndarray
+    noise: np.ndarray
+
     def __init__(
         self, splitting: Any, initial: Sequence[float] | np.ndarray, key: tuple[object, ...]
     ) -> None:
@@ -57,7 +63,7 @@ class Batch:
         """Whether its states can go on under those maps."""
         return isinstance(splitting, Splitting)
 
-    def continued(self, splitting: Splitting | Engine) -> Self:
+    def continued(self, splitting: Splitting | Engine) -> "Batch":
         """A copy that goes on with these states and random streams."""
         twin = copy.copy(self)
         twin.state, twin.generator, twin.noise = (

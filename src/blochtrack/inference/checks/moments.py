@@ -8,13 +8,13 @@ simulated from the setup: a parametric bootstrap.
 import math
 from dataclasses import replace
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from blochtrack import kernels
 from blochtrack.inference.jumps import is_qnd
-from blochtrack.simulation.simulate import simulate
+from blochtrack.simulator import simulate
 
 if TYPE_CHECKING:
     from blochtrack.inference.checks.diagnostics import Diagnostics
@@ -87,7 +87,12 @@ class Moments:
         shots = order[:: math.ceil(len(order) * samples / budget)]
         lengths = np.tile(np.minimum(d.lengths[shots], samples), _REPLICAS)
         initial = np.tile(d.initial[shots], (_REPLICAS, 1))
-        options = {"shots": len(lengths), "seed": 0, "save_every": steps, "threads": d.threads}
+        options: dict[str, Any] = {
+            "shots": len(lengths),
+            "seed": 0,
+            "save_every": steps,
+            "threads": d.threads,
+        }
         run = simulate(d.setup, samples * d.dt, d.dt / steps, initial=initial, **options)
         replicas = replace(d, values=run.record, lengths=lengths, initial=initial, spoilt=None)
         found = _statistics(replicas.innovations, lengths, self.span, _REPLICAS)

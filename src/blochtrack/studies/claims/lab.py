@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from blochtrack.model import Setup
-from blochtrack.simulation.simulate import Simulation, simulate
+from blochtrack.simulator import Simulation, simulate
 from blochtrack.studies.sampling.task import Task
 
 Value = tuple[float, float]  # a number and its standard error

@@ -4,7 +4,7 @@ from blochtrack import kernels, wording
 from blochtrack.checks import Vector
 from blochtrack.errors import InputError
 from blochtrack.model.maps import rates
-from blochtrack.simulation.simulate import MAX_STEPS, Simulation, simulate
+from blochtrack.simulator import MAX_STEPS, Simulation, simulate
 from blochtrack.studies.jobs.costs import simulating
 from blochtrack.studies.jobs.job import Job, SetupField, Spec
 from blochtrack.studies.keys.reading import SimulatedRecord

@@ -9,6 +9,8 @@ import numpy as np
 
 from blochtrack import checks, kernels, parallel, wording
 from blochtrack.errors import InputError
+from blochtrack.feedback.controller import Feedback, law_for
+from blochtrack.feedback.loop import Loop, LoopBatch, check_memory, on_steps, whole_steps
 from blochtrack.model import Setup, check_setup
 from blochtrack.output.trajectories import Trajectories, by_axis
 from blochtrack.simulation.batch import Batch, buffers, in_lanes, new_batch
@@ -30,6 +32,7 @@ class Simulation:
         times: (n + 1,)
         states: (shots, n + 1, 3), the Bloch vectors at `times`.
         record: (shots, n, detectors), the mean signal between saved times.
+        drive: (shots, n, 3), the mean Ω that the feedback applied between saved times, or None.
     """
 
     times: np.ndarray
@@ -37,6 +40,7 @@ class Simulation:
     record: np.ndarray
     _batches: Sequence[Batch] = ()
     _seed: int | None = None
+    drive: np.ndarray | None = None
 
     def __repr__(self) -> str:
         shots, samples, detectors = self.record.shape
@@ -69,6 +73,7 @@ def simulate(
     initial: Sequence[float] | np.ndarray | Simulation = (0, 0, 0),
     save_every: int = 1,
     threads: int | None = None,
+    feedback: Feedback | None = None,
 ) -> Simulation:
     """Simulate the state and the record u = n·r + √tau_meas ξ of each detector.
 
@@ -83,6 +88,9 @@ def simulate(
             for t_max more, with its states, random streams and clock. Another seed branches off.
         save_every: the steps between saved states. The final state is always saved.
         threads: by default, every core that the process may use. No result depends on it.
+        feedback: a controller that closes the loop. Its delta_t and latency, and t_max, must be
+            whole numbers of steps. At delta_t = 0 it acts after every step, and means then err
+            by the order dt.
 
     >>> simulate(Setup.isotropic(eta=0.5), t_max=5, dt=0.01, shots=10, seed=1, save_every=50)
     Simulation(10 shots, 10 samples of 3 detectors, t = 0 to 5)
@@ -101,11 +109,12 @@ def simulate(
     seed = earlier._seed if earlier and seed is None else seed
     seed = checks.whole("seed", np.random.SeedSequence().entropy if seed is None else seed, 0)
 
-    ratio = t_max / dt
-    whole_steps = math.floor(ratio * (1 + 1e-12))
-    rest = t_max - whole_steps * dt if ratio - whole_steps > 1e-12 * ratio else 0.0
-    samples = -(-(whole_steps + (rest > 0)) // every)
-    count = len(setup.detectors)
+    loop = None if feedback is None else _loop(setup, feedback, dt)
+    ratio = whole_steps("t_max", t_max, dt) if loop else t_max / dt
+    whole = math.floor(ratio * (1 + 1e-12))
+    rest = t_max - whole * dt if ratio - whole > 1e-12 * ratio else 0.0
+    samples = -(-(whole + (rest > 0)) // every)
+    count = len(setup.detectors) + 3 * bool(loop)
     checks.fits_in_memory(
         f"The output of {shots} shots with {samples + 1:.6g} saved times",
         8.0 * (samples + 1) * (shots * (3 + count) + 1),
@@ -121,7 +130,7 @@ def simulate(
     origin = float(earlier.times[-1]) if earlier else 0.0
     times = origin + np.append(np.arange(samples) * float(every) * dt, t_max)
     states, record = np.empty((shots, samples + 1, 3)), np.empty((shots, samples, count))
-    grid = TimeGrid(setup, dt, whole_steps, origin, rest)
+    grid = TimeGrid(setup, dt, whole, origin, rest)
 
     def run(first: int) -> Batch:
         some = slice(first, first + kernels.LANES)
@@ -134,12 +143,26 @@ def simulate(
             batch = new_batch(grid.splitting, in_lanes(start[some]), key, origin)
             if before and setup.cavity:  # the Bloch vectors lack the cavity's state
                 batch.state[:] = before.state
+        batch = LoopBatch(batch, loop, origin, before) if loop else batch
         states[some, 0] = start[some]
         _fill(grid, batch, every, states[some, 1:], record[some])
         return batch
 
     batches = parallel.each(run, range(0, shots, kernels.LANES), threads)
-    return Simulation(times, states, record, batches, seed)
+    if not loop:
+        return Simulation(times, states, record, batches, seed)
+    return Simulation(times, states, record[..., :-3], batches, seed, record[..., -3:])
+
+
+def _loop(setup: Setup, feedback: object, dt: float) -> Loop:
+    if not isinstance(feedback, Feedback):
+        raise InputError(
+            f"feedback must be a Feedback, such as Feedback('z', 'direct', 1), not {feedback!r}."
+        )
+    law_for(setup, feedback)
+    timing = on_steps(feedback, dt)
+    check_memory(feedback, timing)
+    return Loop(setup, feedback, timing)
 
 
 def _fill(grid: TimeGrid, batch: Batch, every: int, states: np.ndarray, record: np.ndarray) -> None:

@@ -1,0 +1,1 @@
+"""Closed loops: what a controller is, its laws, and running it with the simulator."""

@@ -1,0 +1,87 @@
+"""The exact fidelity of a feedback loop, where its mean state obeys a closed equation."""
+
+import math
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from blochtrack.model import Setup
+from blochtrack.model.maps import (
+    backaction_generator,
+    cross_matrix,
+    drive_generator,
+    ensemble_generator,
+    propagator,
+)
+
+_CONSERVED = 1e-11  # of the fastest rate; a slower one counts as 0
+
+
+def direct_generator(setup: Setup, gain: float, target: np.ndarray) -> np.ndarray:
+    """Of the mean state under Ω = g Σ (n × t)(u - g n·t / 2) / tau_meas, without any delay.
+
+    This is the equation of Wiseman and Milburn. Each detector adds the turn that follows from its
+    own back-action, the dephasing by its noise, and the constant part of the drive.
+    """
+    matrix = ensemble_generator(setup)
+    for detector, tau in zip(setup.detectors, setup.tau_meas, strict=True):
+        axis = np.asarray(detector.axis)
+        turn = gain * np.pad(cross_matrix(np.cross(axis, target)), (0, 1))
+        constant = gain * (axis @ target) / 2 * np.eye(4)
+        matrix += turn @ (backaction_generator(detector) + turn / 2 - constant) / tau
+    return matrix
+
+
+def _lasting(change: np.ndarray, initial: Sequence[float]) -> np.ndarray:
+    """The part of the first state that `change` leaves alone, which is the mean over all time."""
+    left, sizes, right = np.linalg.svd(change)
+    still = sizes <= _CONSERVED * sizes[0]
+    left, right = left[:, still].T, right[still].T
+    return np.asarray(right @ np.linalg.solve(left @ right, left @ [*initial, 1]))
+
+
+def _periodic(
+    generator: Callable[[np.ndarray], np.ndarray], setup: Setup, target: np.ndarray
+) -> np.ndarray:
+    """The map of one Rabi period, and in a fifth row the mean of t·r over it."""
+    from scipy.integrate import solve_ivp
+
+    period = math.tau / math.hypot(*setup.rabi)
+
+    def rates(phase: float) -> np.ndarray:
+        now = propagator(drive_generator(setup), phase * period)[:3, :3] @ target
+        return np.pad(np.vstack([period * generator(now), [*now, 0]]), ((0, 0), (0, 1)))
+
+    solution = solve_ivp(
+        lambda phase, flat: (rates(phase) @ flat.reshape(5, 4)).ravel(),
+        (0, 1),
+        np.eye(5, 4).ravel(),
+        "LSODA",
+        jac=lambda phase, _: np.kron(rates(phase), np.eye(4)),
+        rtol=1e-10,
+        atol=1e-12,
+    )
+    return np.asarray(solution.y[:, -1].reshape(5, 4))
+
+
+def direct_fidelity(
+    setup: Setup, gain: float, target: Sequence[float], initial: Sequence[float], follows: bool
+) -> float:
+    """The stationary mean of t·r. A gain of 0 gives the open loop.
+
+    The first state matters only if a component is conserved. A target that `follows` the setup's
+    drive makes the equation periodic.
+    """
+    aim = np.asarray(target, float)
+    if not (follows and any(setup.rabi)):
+        return float(aim @ _lasting(direct_generator(setup, gain, aim), initial)[:3])
+    period = _periodic(lambda now: direct_generator(setup, gain, now), setup, aim)
+    return float(period[4] @ _lasting(period[:4] - np.eye(4), initial))
+
+
+def steered_fidelity(gain: float) -> float:
+    """For the paper's setup at eta = 1, with the gain in units of 1 / tau_meas.
+
+    The pure state diffuses on the sphere, and has the density exp(2 G t·r).
+    """
+    return 2 * gain / 3 if gain < 1e-4 else 1 / math.tanh(2 * gain) - 1 / (2 * gain)
