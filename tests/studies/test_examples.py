@@ -14,7 +14,7 @@ from blochtrack.workflow.command import plot
 from tests.helpers import ROOT, TINY, Folder, assert_sound, read_tables, run_study
 
 EXAMPLES = sorted((ROOT / "config/examples").iterdir())
-WITH_RULES_OF_THEIR_OWN = "efficiency-map", "simulated-record", "real-time", "readout"
+WITH_RULES_OF_THEIR_OWN = "efficiency-map", "simulated-record", "real-time", "readout", "reset"
 
 
 def through_snakemake(path, config):

@@ -114,6 +114,15 @@ def _direction(name: str, value: Any) -> checks.Vector:
     return unit if isinstance(value, str) else checks.vector(name, value)
 
 
+def _directions(name: str, given: Any) -> list[checks.Vector]:
+    """One direction or a list of them. A list that starts with a number is one direction."""
+    first = given[0] if isinstance(given, list | tuple) and given else ""
+    is_number = not isinstance(first, list | tuple) and not re.fullmatch(
+        r"\W*[a-zA-Z]*", str(first)
+    )
+    return list(axis(unit_axis, numeric=False)(name, [given] if is_number else given))
+
+
 def _range(name: str, given: dict[str, Any], check: Check) -> list[float]:
     with located(name):
         check_keys(given, ("start", "stop", "points", "spacing"))
@@ -169,6 +178,8 @@ _POSITIVE = {"type": ["number", "string"], "exclusiveMinimum": 0}
 _EFFICIENCY = _POSITIVE | {"maximum": 1}
 _NUMBER = {"type": ["number", "string"]}
 _VECTOR = {"type": "array", "items": _NUMBER, "minItems": 3, "maxItems": 3}
+_DIRECTION = {"anyOf": [{"type": "string"}, _VECTOR]}
+_LIMIT = _POSITIVE | {"type": ["number", "string", "null"]}
 
 
 def _one_or_more(item: dict[str, Any], *others: dict[str, Any]) -> dict[str, Any]:
@@ -184,6 +195,10 @@ def _axis_schema(item: dict[str, Any]) -> dict[str, Any]:
 
 def names(options: Iterable[str]) -> Checked:
     return Checked(axis(choice(options), numeric=False), _one_or_more({"enum": list(options)}))
+
+
+def numbers(check: Check) -> Checked:
+    return Checked(axis(check), _axis_schema(_NUMBER))
 
 
 def one_of(options: Iterable[str]) -> Checked:
@@ -207,7 +222,9 @@ Switch = Annotated[bool, Checked(_switch, {"type": "boolean"})]
 Count = Annotated[int, at_least(1)]
 Vector = Annotated[checks.Vector, Checked(checks.vector, _VECTOR)]
 BlochVector = Annotated[checks.Vector, Checked(checks.bloch_vector, _VECTOR)]
-Axis = Annotated[checks.Vector, Checked(_direction, {"anyOf": [{"type": "string"}, _VECTOR]})]
+Axis = Annotated[checks.Vector, Checked(_direction, _DIRECTION)]
 Times = Annotated[list[float], Checked(axis(checks.positive), _axis_schema(_POSITIVE))]
 Delays = Annotated[list[float], Checked(axis(checks.not_negative), _axis_schema(_NUMBER))]
 Efficiencies = Annotated[list[float], Checked(axis(checks.efficiency), _axis_schema(_EFFICIENCY))]
+Limits = Annotated[list[float | None], Checked(axis(lifetime), _axis_schema(_LIMIT))]
+Directions = Annotated[list[checks.Vector], Checked(_directions, _one_or_more(_DIRECTION))]

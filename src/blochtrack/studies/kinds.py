@@ -45,6 +45,7 @@ _NAMES = (
     "purification",
     "windows",
     "binned",
+    "feedback",
     "record",
     "fit",
     "readout",

@@ -4,7 +4,6 @@ import math
 
 import numpy as np
 import pandas as pd
-from scipy.interpolate import PchipInterpolator
 
 from blochtrack.estimators import ALGORITHMS, USUAL, refusal
 from blochtrack.model.maps import rates
@@ -16,6 +15,7 @@ from blochtrack.studies.reporting.merging import (
     answer,
     ceiling,
     fidelity_curves,
+    longest,
     summary_table,
 )
 from blochtrack.studies.sampling.task import PointsSpec
@@ -48,18 +48,6 @@ def leads(rows: pd.DataFrame) -> list[tuple[str, float, float]]:
             spans.append((leader, since, crossing))
             leader, since = best, crossing
     return [*spans, (leader, since, widths[-1])]
-
-
-def widest(delta_t: np.ndarray, fidelity: np.ndarray, least: float) -> Row:
-    """The widest bin with that F or more, found between the grid's points."""
-    good = np.flatnonzero(fidelity >= least)
-    if not len(good) or good[-1] == len(delta_t) - 1:
-        return {
-            "widest_delta_t": delta_t[-1] if len(good) else math.nan,
-            "at_edge": bool(len(good)),
-        }
-    crossings = PchipInterpolator(delta_t, fidelity).solve(least, extrapolate=False)
-    return {"widest_delta_t": np.nanmax([delta_t[good[-1]], *crossings]), "at_edge": False}
 
 
 def _widest_in_words(bests: list[Row], loss: float) -> str:
@@ -116,7 +104,9 @@ def merge(study: BinnedStudy, results: Results[PointsSpec]) -> Tables:
         best = max(bests, key=lambda row: row["best_fidelity"])
         for row, curve in zip(bests, curves.values(), strict=True):
             least = best["best_fidelity"] - study.tolerated_loss
-            row |= widest(curve["delta_t"].to_numpy(), curve["fidelity"].to_numpy(), least)
+            row["widest_delta_t"], row["at_edge"] = longest(
+                curve["delta_t"], curve["fidelity"], least
+            )
         end = answer(labels, setup, best["algorithm"], "delta_t", best, ceiling(rows))
         end["answer"] += _widest_in_words(bests, study.tolerated_loss)
         for name, since, _ in spans[1:]:

@@ -39,7 +39,7 @@ def short(column: str) -> str:
 
 
 def label(column: str, value: Any) -> str:
-    if column == "detectors":
+    if column in ("detectors", "loop"):
         return str(value)
     return f"{short(column)} = {value if isinstance(value, str) else f'{value:.4g}'}"
 

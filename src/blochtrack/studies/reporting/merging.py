@@ -7,6 +7,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
+from scipy.interpolate import PchipInterpolator
 
 from blochtrack import wording
 from blochtrack.config.setups import describe
@@ -79,6 +80,15 @@ def fidelity_curves(results: Results[PointsSpec]) -> Iterator[tuple[Row, Setup, 
 def ceiling(rows: pd.DataFrame) -> float:
     exact = rows["length_exact"].iloc[0]
     return float(np.average(rows["length"], weights=rows["samples"]) if np.isnan(exact) else exact)
+
+
+def longest(times: pd.Series, fidelity: pd.Series, least: float) -> tuple[float, bool]:
+    """The longest time with that F or more, interpolated, and whether it is the grid's last."""
+    grid, good = times.to_numpy(), np.flatnonzero(fidelity >= least)
+    if not len(good) or good[-1] == len(grid) - 1:
+        return (grid[-1], True) if len(good) else (math.nan, False)
+    crossings = PchipInterpolator(grid, fidelity).solve(least, extrapolate=False)
+    return np.nanmax([grid[good[-1]], *crossings]), False
 
 
 def recommendation(name: str, key: str, time: float, fidelity: float, stderr: float) -> str:

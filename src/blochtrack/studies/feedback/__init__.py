@@ -1,0 +1,1 @@
+"""How well a feedback loop holds the qubit at a target."""

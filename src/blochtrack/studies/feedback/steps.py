@@ -1,0 +1,90 @@
+"""Choosing a loop's steps and burn-in, and estimating the work that follows from them.
+
+With bins, the simulator has the order 2 as it has without feedback. The limit of narrow bins acts
+after every step, and so has the order 1. It is run with the steps dt and 2 dt on the same noise,
+and 2 F(dt) - F(2 dt) has the order 2 again. `benchmarks/feedback.py` measures the bias.
+"""
+
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+from blochtrack import kernels
+from blochtrack.errors import InputError
+from blochtrack.estimators import WINDOWS
+from blochtrack.feedback.controller import Feedback, law_for
+from blochtrack.feedback.loop import Timing, check_memory
+from blochtrack.model.maps import rates
+from blochtrack.studies.jobs import costs
+from blochtrack.studies.sampling import steps
+from blochtrack.studies.sampling.fidelity import LEAST_STEPS
+from blochtrack.studies.sampling.task import Task
+
+# The bias is at most this times dt² and two rates whose effects do not commute: the qubit's and
+# the controller's.
+_OF_THE_LIMIT, _OF_THE_DRIVE = 0.5, 0.1
+_COARSEST = 0.1  # of dt times the controller's rate, up to which that holds
+_LENGTH_PER_BURN_IN = 3
+_VARIANCE = 0.1  # of a time average of t·r, over one of the loop's slowest time scales
+_STEP, _BIN = 4.0, 12.0  # ns that a loop adds to each of the simulator's steps, and for each bin
+
+
+class Schedule(NamedTuple):
+    timing: Timing
+    burn_in: int  # bins
+    length: int  # bins that are averaged
+    extrapolates: bool
+
+
+def _limit(task: Task, feedback: Feedback, speed: float) -> Timing:
+    """Two steps divide the latency, so that the coarse run has the same one."""
+    own = rates(task.setup).fastest
+    both = own + speed + sum(1 / time for time in (feedback.tau, feedback.response_time) if time)
+    longest = math.sqrt(steps.allowed_bias(task) / (_OF_THE_LIMIT * own * both))
+    dt = task.dt or min(longest, _COARSEST / both)
+    if feedback.tau and 2 * dt > feedback.tau:
+        raise InputError(f"dt = {dt:g} is over half of tau = {feedback.tau:g}. Lower or remove dt.")
+    waiting = 2 * steps.round_up(feedback.latency / dt / 2)
+    dt = feedback.latency / waiting if waiting else dt
+    return Timing((0, 1), (dt, dt), waiting)
+
+
+def _binned(task: Task, feedback: Feedback, speed: float) -> Timing:
+    width = feedback.delta_t
+    task = replace(task, response_times=(feedback.response_time,))
+    longest = width / steps.steps_per_bin(task, width)
+    if speed and not task.dt:
+        rate = math.sqrt(speed * rates(task.setup).dephasing)
+        longest = min(
+            longest, math.sqrt(steps.allowed_bias(task) / _OF_THE_DRIVE) / rate, 1 / speed
+        )
+    bins = -steps.round_up(-feedback.latency / width)
+    early = feedback.latency - bins * width
+    early *= early > 1e-8 * max(width, feedback.latency)
+    first, second = (2 * steps.round_up(time / longest / 2) for time in (early, width - early))
+    late = (width - early) / second
+    return Timing((first, second), (early / first if first else late, late), bins)
+
+
+def schedule(task: Task, feedback: Feedback) -> Schedule:
+    law = law_for(task.setup, feedback)
+    timing = (_binned if feedback.delta_t else _limit)(task, feedback, law.speed(feedback.delta_t))
+    check_memory(feedback, timing)
+    memory = feedback.delta_t + feedback.latency + feedback.response_time
+    memory += WINDOWS[str(feedback.estimator)].memory * feedback.tau if feedback.tau else 0
+    memory += 1 / law.slowest() - 1 / rates(task.setup).slowest
+    burn_in = steps.burn_in(task, memory) / timing.width
+    length = max(LEAST_STEPS / sum(timing.counts), _LENGTH_PER_BURN_IN * burn_in)
+    evenly = (8 * steps.round_up(bins / 8) for bins in (burn_in, length))  # a coarse run has half
+    return Schedule(timing, next(evenly), next(evenly), not feedback.delta_t)
+
+
+def seconds(task: Task, feedback: Feedback) -> float:
+    timing, burn_in, length, extrapolates = schedule(task, feedback)
+    own = rates(task.setup)
+    memory = 1 / max(law_for(task.setup, feedback).slowest(), own.measurement / 10)
+    needed = _VARIANCE * memory / task.own_target**2 / timing.width
+    bins = max(needed, length * kernels.LANES) * (1 + burn_in / length)
+    each = sum(timing.counts) * (costs.step(task.setup) + _STEP * costs.NANOSECOND)
+    each += _BIN * costs.NANOSECOND * (1 if feedback.estimator else 0.3)
+    return bins * each * (1.6 if extrapolates else 1)
