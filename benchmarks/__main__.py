@@ -13,6 +13,7 @@ NAMES = (
     "jumps",
     "signal_chain",
     "readout",
+    "feedback",
     "reading",
     "pipeline",
     "estimates",
