@@ -129,6 +129,7 @@ def test_every_key_flag_name_and_estimator_is_documented():
 def test_every_table_and_column_is_documented(paper):
     stored = read_tables(ROOT / "tests/stored/version-1/results")  # it has a record study
     stored |= read_tables(ROOT / "tests/stored/release-1.1/results")
+    stored |= read_tables(ROOT / "tests/stored/release-1.2/results")
     for name, table in (stored | paper.tables()).items():
         swept = {column for column in table if "." in column}
         assert {Path(name).name, *table} - swept <= quoted("docs/tables.md"), name

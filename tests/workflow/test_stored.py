@@ -49,8 +49,9 @@ def test_the_config_still_runs_in_its_folder_and_keeps_its_columns(tmp_path, ver
             assert ((old["fidelity"] - now[name]["fidelity"]).abs() < 4.5 * error).all(), name
 
 
-def test_the_tables_and_setup_files_that_release_1_1_added(tmp_path):
-    shutil.copytree(ROOT / "tests/stored/release-1.1", tmp_path, dirs_exist_ok=True)
+@pytest.mark.parametrize("release", ["1.1", "1.2"])
+def test_the_tables_that_a_release_added(tmp_path, release):
+    shutil.copytree(ROOT / f"tests/stored/release-{release}", tmp_path, dirs_exist_ok=True)
     for study in parse_config(read_yaml(tmp_path / "config.yaml")).studies:
         folder = tmp_path / "results" / study.name
         for stem in study.tables():
@@ -58,7 +59,11 @@ def test_the_tables_and_setup_files_that_release_1_1_added(tmp_path):
                 read_table(folder / f"{stem}.parquet").attrs["study"]
             ) == study.model_copy(update={"target_stderr": 0.003})
         plot(study.kind, str(folder / "figure.png"))
-    setup, reading, _ = read_setup_file(tmp_path / "results/fit/setups/simulated-1.yaml")
+
+
+def test_the_setup_file_of_a_fit_study_of_release_1_1():
+    folder = ROOT / "tests/stored/release-1.1/results/fit/setups"
+    setup, reading, _ = read_setup_file(folder / "simulated-1.yaml")
     assert setup.rabi[1] == pytest.approx(3, abs=0.3)
     assert reading["dt"] == 0.02
 
