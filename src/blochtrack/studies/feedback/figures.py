@@ -12,6 +12,7 @@ from blochtrack.studies.reporting import drawing
 from blochtrack.studies.reporting.curves import BOUND
 from blochtrack.studies.reporting.drawing import EXACT, Drawings
 
+_EXACT: dict[str, Any] = EXACT | {"ms": 5, "zorder": 3}
 _OPEN: dict[str, Any] = {"ls": ":", "lw": 1.0}
 
 
@@ -29,7 +30,7 @@ def _views(table: pd.DataFrame, axes: list[str]) -> pd.DataFrame:
 
 def _draw(ax: Axes, curve: pd.DataFrame, colour: Any, shared: Any) -> None:
     drawing.band(ax, curve["x"], curve["fidelity"], curve["stderr"], colour)
-    ax.plot(curve["x"], curve["fidelity_exact"], color=colour, zorder=3, **EXACT | {"ms": 5})
+    ax.plot(curve["x"], curve["fidelity_exact"], color=colour, **_EXACT)
     ax.plot(curve["x"], curve["fidelity_open"], color=shared, **_OPEN)
     is_own = (curve["bound"] == curve["length"]).all()  # it is the length under this very loop
     ax.plot(curve["x"], curve["bound"], color=colour if is_own else shared, **BOUND)
