@@ -32,7 +32,7 @@ def _rotate(word: Pack, bits: int) -> Pack:
 
 
 @inline
-def _xoshiro(a: Pack, b: Pack, c: Pack, d: Pack) -> tuple[Pack, Pack, Pack, Pack, Pack]:
+def xoshiro(a: Pack, b: Pack, c: Pack, d: Pack) -> tuple[Pack, Pack, Pack, Pack, Pack]:
     """The next word and the next state (Blackman and Vigna, 2021)."""
     word = _rotate(a + d, 23) + a
     c, d = c ^ a, d ^ b
@@ -62,10 +62,10 @@ def _draw_words(generator: np.ndarray, noise: np.ndarray) -> None:
         a, b = load(generator, (0, lane)), load(generator, (1, lane))
         c, d = load(generator, (2, lane)), load(generator, (3, lane))
         for detector in range(noise.shape[1]):
-            word, a, b, c, d = _xoshiro(a, b, c, d)
+            word, a, b, c, d = xoshiro(a, b, c, d)
             store(noise, (0, detector, NORMAL, lane), float32_from_bits(low_half(word >> 32)))
             store(noise, (1, detector, NORMAL, lane), _symmetric_uniform(low_half(word)))
-            word, a, b, c, d = _xoshiro(a, b, c, d)
+            word, a, b, c, d = xoshiro(a, b, c, d)
             store(noise, (0, detector, UNIFORM, lane), _symmetric_uniform(low_half(word)))
             store(noise, (1, detector, UNIFORM, lane), _symmetric_uniform(low_half(word >> 32)))
         store(generator, (0, lane), a)

@@ -2,6 +2,7 @@
 
 import copy
 import hashlib
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -54,6 +55,11 @@ class Batch:
         source, (stages, maps) = (self.state, self.generator, self.noise), self.splitting
         kernels.step.advance(*source, stages, maps, self.steps, every, states, record)
         self.steps += every * len(states)
+
+    @staticmethod
+    def outcome_means(strength: float, kappa: float) -> tuple[float, float]:
+        """What `splitting.mean_maps` needs to know of its step."""
+        return math.exp(-strength * (1 + kappa**2) / 2), 1.0
 
     def aim(self, splitting: Any, time: float) -> None:
         """Take the next steps, which start at that time, with these maps."""

@@ -5,6 +5,7 @@ detectors in reverse, which makes two steps a Strang splitting of weak order 2.
 """
 
 import math
+from collections.abc import Callable
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -77,17 +78,24 @@ def _split(early: Pieces, late: Pieces, dt: float, reverse: bool) -> Splitting:
     return Splitting(stages, maps)
 
 
-def mean_map(splitting: Splitting) -> np.ndarray:
-    """What two steps do to the mean state, exactly, if all detectors are dispersive."""
-    matrix = np.eye(4)
+def mean_maps(
+    splitting: Splitting, steps: int, means: Callable[[float, float], tuple[float, float]]
+) -> tuple[np.ndarray, np.ndarray]:
+    """From a state to the mean state after an even number of steps, and to their mean signals.
+
+    Both are exact for the steps as they are taken, if all detectors are dispersive. For a
+    detector's strength and κ, `means` gives the mean factor of the part of r across its axis, and
+    the mean signal of an eigenstate.
+    """
+    detectors = splitting.stages.shape[1] - 1
+    total = np.eye(4 + detectors)  # the further rows add up the signals
     for stage, before in zip(
         splitting.stages.ravel(), splitting.maps.reshape(-1, 4, 4), strict=True
     ):
-        kept = np.ones(4)
-        if stage["detector"] >= 0:
-            kept[:3] = stage["damping"] * math.exp(
-                -stage["strength"] * (1 + stage["kappa"] ** 2) / 2
-            )
-            kept[stage["row"]] = 1
-        matrix = kept[:, None] * before @ matrix
-    return matrix
+        total[:4] = before @ total[:4]
+        if (k := stage["detector"]) >= 0:
+            coherence, signal = means(stage["strength"], stage["kappa"])
+            total[4 + k] += signal / steps * total[stage["row"]]
+            total[:3][np.arange(3) != stage["row"]] *= stage["damping"] * coherence
+    total = np.linalg.matrix_power(total, steps // 2)[:, :4]
+    return total[:4].copy(), total[4:].copy()

@@ -8,7 +8,8 @@ import numpy as np
 from blochtrack import kernels
 from blochtrack.model import is_isotropic
 from blochtrack.simulation.batch import buffers, new_batch
-from blochtrack.simulation.splitting import mean_map, split
+from blochtrack.simulation.lattice import LatticeBatch, can_serve
+from blochtrack.simulation.splitting import mean_maps, split
 from blochtrack.simulation.time_grid import TimeGrid
 from blochtrack.studies.jobs.costs import has_control
 from blochtrack.studies.jobs.job import Part
@@ -19,6 +20,7 @@ from blochtrack.studies.sampling.task import PointsSpec, Task
 
 EDGES = np.arange(51) / 50  # of the histogram of P
 _BATCHES_PER_LOOK, _PILOT_BATCHES = 16, 8
+_GAUSSIAN_STEPS = 16  # come first, and smooth the cheaper step's lattice out of the histogram
 
 
 def _slopes(purity: np.ndarray, control: np.ndarray) -> np.ndarray:
@@ -49,18 +51,22 @@ def run(spec: PointsSpec[Curve]) -> Part:
     states, record = buffers(t_points, len(task.setup.detectors))
     states[0] = np.reshape(task.initial, (3, 1))
     control, slopes = kernels.zeros(t_points, kernels.LANES), np.zeros((t_points, 2))
-    is_controlled, step = has_control(task.setup), np.eye(4)
-    if is_controlled:
-        step = np.linalg.matrix_power(mean_map(split(task.setup, dt)), steps // 2)
-    fading = float(np.linalg.norm(step[:3, :3], 2) ** 2)
-
-    batch = new_batch(grid.splitting, task.initial, stream)
-    fresh = batch.state.copy()
+    is_controlled, batch = has_control(task.setup), new_batch(grid.splitting, task.initial, stream)
+    cut = -(-_GAUSSIAN_STEPS // steps) if can_serve(task.setup, dt) else t_points
+    fresh, stretches = batch.state.copy(), [(batch, slice(0, cut + 1))]
+    stretches += [(LatticeBatch(batch), slice(cut, None))] if cut < t_points - 1 else []
+    forward = [
+        mean_maps(split(task.setup, dt), steps, stepper.outcome_means)[0]
+        for stepper, _ in stretches
+    ]
+    fading = float(np.linalg.norm(forward[0][:3, :3], 2) ** 2)
 
     def simulate() -> None:
         batch.state[:] = fresh  # the random streams go on
-        grid.advance(batch, 0, states[1:], record[1:], steps)
-        kernels.scores.surprises(states, step, fading, control)
+        for (stepper, span), mean in zip(stretches, forward, strict=True):
+            grid.advance(stepper, span.start * steps, states[span][1:], record[span][1:], steps)
+            if is_controlled:
+                kernels.scores.surprises(states[span], mean, fading, control[span])
 
     if is_controlled:
         pilot = []

@@ -18,6 +18,7 @@ from blochtrack.estimators import Estimator, Signal
 from blochtrack.model import Setup
 from blochtrack.model.maps import ensemble_generator, propagator
 from blochtrack.simulation.batch import Batch, buffers, maps_for, new_batch
+from blochtrack.simulation.lattice import LatticeBatch
 from blochtrack.studies.jobs import costs
 from blochtrack.studies.sampling.moments import Moments, pool
 from blochtrack.studies.sampling.steps import round_up
@@ -48,6 +49,7 @@ class Grid(NamedTuple):
     dt: float
     steps: int = 1
     phases: int = 1
+    lattice: bool = False  # whether it takes the cheaper step
 
     @property
     def block(self) -> int:
@@ -190,6 +192,7 @@ def measure(task: Task, grid: Grid, scorings: Sequence[Scoring]) -> list[dict[st
             alike.setdefault(scorings[i]._replace(latency=0.0), {})[i] = scorings[i]
         watchers = [_Watcher(task, grid, group, scratch) for group in alike.values()]
         batch = new_batch(splitting, task.initial, (*stream, number))
+        batch = LatticeBatch(batch) if grid.lattice else batch
         blocks = _blocks(
             batch, grid, len(task.setup.detectors), {scoring.response_time for scoring in alike}
         )

@@ -28,7 +28,8 @@ class WindowPoint:
         correlation_time = min(tau, 1 / rates(task.setup).fastest)
         every = min(max(2 ** steps.round_up(math.log2(correlation_time / dt) - 2), 2), BLOCK)
         estimator = window(task.setup, dt, tau, every, continuous=True)
-        return Grid(dt), _scoring(task, estimator, every, self)
+        grid = Grid(dt, lattice=steps.window_suits_lattice(task, tau, dt))
+        return grid, _scoring(task, estimator, every, self)
 
 
 @dataclass(frozen=True)
@@ -42,11 +43,12 @@ class BinPoint:
         """A further phase pays once it comes with 16 more steps to simulate."""
         estimator = ALGORITHMS[self.algorithm](task.setup, self.delta_t)
         Estimator.check(estimator, task.setup, self.delta_t)  # even a filter needs a signal
-        count = steps.steps_per_bin(task, self.delta_t)
+        cheap = steps.lattice_steps_per_bin(task, self.delta_t)
+        count = cheap or steps.steps_per_bin(task, self.delta_t)
         phases = min(max(count // 16, 1), 6)
         count = 2 * phases * steps.round_up(count / (2 * phases))
         scoring = _scoring(task, estimator, 1, self)
-        return Grid(self.delta_t / count, count, phases), scoring
+        return Grid(self.delta_t / count, count, phases, bool(cheap)), scoring
 
 
 def _scoring(

@@ -6,14 +6,19 @@ empirical; `benchmarks/step_bias.py` measures the real bias against them.
 
 import math
 
+import numpy as np
+
 from blochtrack.errors import InputError
 from blochtrack.model.maps import rates
+from blochtrack.simulation.lattice import can_serve
 from blochtrack.studies.sampling.task import Task
 
 LEAST_STEPS_PER_BIN = 8  # with fewer, the simulated truth resembles Algorithm 3
 
 # The least run already reaches about this error, and the bias should stay hidden behind it.
 _LOOSEST_TARGET = 4e-4
+_KINK = {1: 0.26, 2: 0.165, 3: 0.115}  # from the exact mean length of a sum of 8 or more outcomes
+_CHEAPER = 2.5  # the steps with three outcomes that cost as much as a Gaussian one
 
 
 def round_up(number: float) -> int:
@@ -55,10 +60,13 @@ def steps_per_interval(task: Task, interval: float) -> int:
     return _even_steps(interval, task.dt or _longest_step(task, 0.1), 2)
 
 
-def steps_per_bin(task: Task, delta_t: float) -> int:
+def _longest_in_bin(task: Task, delta_t: float) -> float:
     coefficient = 0.15 + 0.03 / (rates(task.setup).fastest * delta_t)
-    longest = min(_longest_step(task, coefficient), _step_for_responses(task, delta_t))
-    return _even_steps(delta_t, task.dt or longest, LEAST_STEPS_PER_BIN)
+    return min(_longest_step(task, coefficient), _step_for_responses(task, delta_t))
+
+
+def steps_per_bin(task: Task, delta_t: float) -> int:
+    return _even_steps(delta_t, task.dt or _longest_in_bin(task, delta_t), LEAST_STEPS_PER_BIN)
 
 
 def window_step(task: Task, tau: float) -> float:
@@ -71,6 +79,39 @@ def window_step(task: Task, tau: float) -> float:
     longest = min(_longest_step(task, 0.08 * max(1, 1.25 / math.sqrt(fastest * tau))), tau / 2)
     longest = min(longest, _step_for_responses(task, tau / 2))
     return float(2.0 ** -round_up(-math.log2(longest * fastest)) / fastest)
+
+
+def _lattice_share(task: Task, width: float, steps: float) -> float:
+    """Of the allowed bias, what the cheaper step adds to an estimate from a sum of that many steps.
+
+    Such a sum lies on a lattice, and its direction has a kink at 0. In d dimensions, that lowers
+    F by the share c / steps^((d + 1) / 2). Only detectors of a similar strength add a dimension.
+    """
+    setup = task.setup
+    if not can_serve(setup, width / steps):
+        return math.inf
+    axes = np.array([detector.axis for detector in setup.detectors])
+    strengths = np.linalg.eigvalsh(axes.T / setup.tau_meas @ axes)
+    d = int((strengths > 0.4 * strengths[-1]).sum())
+    fidelity = min(math.sqrt(width * rates(setup).measurement), 0.7)  # a bound, where 0 is likely
+    return float(_KINK[d] * fidelity / steps ** ((d + 1) / 2) / allowed_bias(task))
+
+
+def lattice_steps_per_bin(task: Task, delta_t: float) -> int:
+    """As many as the cheaper step needs for the same bias, or 0 if it would not be cheaper."""
+    usual = steps_per_bin(task, delta_t)
+    for count in range(
+        usual, usual + 1 if task.dt else int(_CHEAPER * usual), 2 + usual // 100 * 2
+    ):
+        own = 0.5 if task.dt else (delta_t / count / _longest_in_bin(task, delta_t)) ** 2
+        if own + _lattice_share(task, delta_t, count) <= 1:
+            return count
+    return 0
+
+
+def window_suits_lattice(task: Task, tau: float, dt: float) -> bool:
+    """The step's own bias stays within the other half, on windows that are long enough for this."""
+    return _lattice_share(task, tau, tau / dt) <= 0.5
 
 
 def burn_in(task: Task, memory: float) -> float:
