@@ -10,12 +10,14 @@ from scipy.special import erf
 
 import blochtrack as bt
 from blochtrack.studies.binned.summary import leads
+from blochtrack.studies.jobs import costs
 from blochtrack.studies.purification import run as purification
+from blochtrack.studies.sampling.controls import Controlled
 from blochtrack.studies.sampling.moments import Moments, pool
-from blochtrack.studies.sampling.points import WindowPoint, measure
+from blochtrack.studies.sampling.points import BinPoint, WindowPoint, measure
 from blochtrack.studies.sampling.task import Task
 from blochtrack.studies.windows.summary import peak
-from tests.helpers import plan_of, run_study
+from tests.helpers import plan_of, random_setup, run_study
 
 identical = partial(pd.testing.assert_frame_equal, check_exact=True)
 
@@ -217,3 +219,29 @@ def test_errors_cover_with_the_control_variate_over_many_seeds():
             pulls.append((found.mean[[5, 20]] - exact[f"{name}_exact"]) / found.stderr[[5, 20]])
     assert np.abs(np.mean(pulls, axis=0)).max() < 4 / np.sqrt(150)
     assert np.std(pulls) == pytest.approx(1, abs=0.15)
+
+
+def test_controls_cancel_their_share_of_the_noise_and_add_no_bias():
+    rng, z = np.random.default_rng(1), []
+    for _ in range(400):
+        total = Controlled()
+        for _ in range(2):
+            control, noise = rng.exponential(size=(2, 128)) - 1
+            rounding = 1e-17 + 1e-20 * noise
+            total.add(np.array([5 + 3 * control + noise]), np.array([control, rounding]))
+        z.append([*(total.moments().mean - 5), *total.moments().stderr])
+    errors, stated = np.transpose(z)
+    assert abs(errors.mean()) < 4 * errors.std() / 20
+    assert errors.std() == pytest.approx(stated.mean(), rel=0.13)
+    assert stated.mean() == pytest.approx(1 / 16, rel=0.03)
+
+
+@pytest.mark.parametrize("point", [WindowPoint("exponential", 0.3), BinPoint("rotation", 0.15)])
+def test_controls_keep_the_plain_mean_on_any_setup_and_lower_its_variance(monkeypatch, point):
+    task, rows = Task(random_setup(2, 3), target_stderr=3e-4), []
+    for has_control in True, False:
+        monkeypatch.setattr(costs, "has_control", lambda _, answer=has_control: answer)
+        rows.append(measure(task, [point]))
+    assert abs(rows[0]["fidelity"] - rows[1]["fidelity"]) < 4 * 2**0.5 * 3e-4
+    controlled, plain = (row["fidelity_squares"] / row["trajectories"] for row in rows)
+    assert controlled < plain / 1.3

@@ -2,14 +2,14 @@
 
 import math
 from abc import ABC, abstractmethod
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any, ClassVar, Self
 
 import numpy as np
 
 from blochtrack import kernels
 from blochtrack.errors import InputError
-from blochtrack.model import AXES, Setup
+from blochtrack.model import Setup
 from blochtrack.model.timeline import Pieces, alike, pieces
 
 NOTHING = np.empty((0, 3, kernels.WIDTH))  # in place of a block that a kernel may go without
@@ -18,6 +18,13 @@ NOTHING = np.empty((0, 3, kernels.WIDTH))  # in place of a block that a kernel m
 def log_density_of_zero(setup: Setup, dt: float) -> float:
     """Of a sample of pure noise."""
     return float(sum(math.log(dt / tau / math.tau) for tau in setup.tau_meas) / 2)
+
+
+@lru_cache(maxsize=256)
+def signal_weights(setup: Setup) -> np.ndarray:
+    """What a signal of 1 from each detector adds to `Signal.vector`."""
+    axes = np.reshape([detector.axis for detector in setup.detectors], (-1, 3))
+    return np.asarray(axes * setup.tau_meas[0] / np.array(setup.tau_meas)[:, None])
 
 
 class Signal:
@@ -31,8 +38,11 @@ class Signal:
 
     def projected(self, factors: list[float]) -> np.ndarray:
         axes = np.reshape([detector.axis for detector in self.setup.detectors], (-1, 3))
+        return self._weighted(axes * np.array(factors)[:, None])
+
+    def _weighted(self, weights: np.ndarray) -> np.ndarray:
         vectors = kernels.empty(len(self.record), 3, self.record.shape[2])
-        kernels.windows.project(self.record, axes * np.array(factors)[:, None], vectors)
+        kernels.windows.project(self.record, weights, vectors)
         return vectors
 
     @cached_property
@@ -42,11 +52,8 @@ class Signal:
     @cached_property
     def vector(self) -> np.ndarray:
         """Y / scale, where Y = Σ_k n_k ū_k dt / tau_k weights each detector by its strength."""
-        detectors = self.setup.detectors
-        factors = [self.setup.tau_meas[0] / tau for tau in self.setup.tau_meas]
-        if factors == [1, 1, 1] and [d.axis for d in detectors] == list(AXES.values()):
-            return self.record
-        return self.projected(factors)
+        weights = signal_weights(self.setup)
+        return self.record if np.array_equal(weights, np.eye(3)) else self._weighted(weights)
 
     @cached_property
     def twist(self) -> np.ndarray:

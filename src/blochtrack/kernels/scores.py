@@ -2,22 +2,70 @@
 
 import numpy as np
 
-from blochtrack.kernels.compiler import kernel
-from blochtrack.kernels.simd import PACK, load, sqrt, store
-from blochtrack.kernels.vectors import TINY, dot, load3, mapped, plus, store3
+from blochtrack.kernels.compiler import inline, kernel
+from blochtrack.kernels.simd import PACK, Pack, load, sqrt, store
+from blochtrack.kernels.vectors import TINY, dot, load3, mapped, plus, polar, scaled, store3
+
+
+@inline
+def _add(sums: np.ndarray, row: int, column: int, lane: int, value: Pack) -> None:
+    store(sums, (row, column, lane), load(sums, (row, column, lane)) + value)
 
 
 @kernel
-def fidelity(states: np.ndarray, estimates: np.ndarray, every: int, sums: np.ndarray) -> None:
-    """Add r·e (Eq. 9), |r| and cos φ to sums[0]. An estimate comes after each `every` states."""
-    for row in range(estimates.shape[0]):
+def deviations(
+    before: np.ndarray,
+    states: np.ndarray,
+    signal: np.ndarray,
+    forward: np.ndarray,
+    expected: np.ndarray,
+    out: np.ndarray,
+    totals: np.ndarray,
+) -> None:
+    """What all estimators share that are scored after the same samples.
+
+    out[4 * row] is the state then. The next two rows say by how much it, and the mean signal since
+    the last scoring, differ from their means given the state r at that last scoring. The fourth
+    starts with 1 / |r|. totals[0] sums the length, and r times each of the two deviations.
+    """
+    every = len(states) // (len(out) // 4)
+    for row in range(len(out) // 4):
         for lane in range(0, states.shape[2], PACK):
-            r, e = load3(states, (row + 1) * every - 1, lane), load3(estimates, row, lane)
-            square = dot(r, r)
-            length = sqrt(square)
-            cosine = dot(r, e) / sqrt(square * dot(e, e) + TINY)
-            overlap, lengths, cosines = load3(sums, 0, lane)
-            store3(sums, 0, lane, (overlap + cosine * length, lengths + length, cosines + cosine))
+            last = load3(states, row * every - 1, lane) if row else load3(before, 0, lane)
+            r, total = load3(states, (row + 1) * every - 1, lane), load3(signal, row * every, lane)
+            for sample in range(row * every + 1, (row + 1) * every):
+                total = plus(total, 1.0, load3(signal, sample, lane))
+            of_state = plus(r, -1.0, mapped(forward, last, 1.0))
+            of_signal = plus(scaled(1 / every, total), -1.0, mapped(expected, last, 1.0))
+            length = sqrt(dot(r, r) + TINY)
+            store3(out, 4 * row, lane, r)
+            store3(out, 4 * row + 1, lane, of_state)
+            store3(out, 4 * row + 2, lane, of_signal)
+            store(out, (4 * row + 3, 0, lane), 1.0 / length)
+            new = length, dot(last, of_state), dot(last, of_signal)
+            store3(totals, 0, lane, plus(load3(totals, 0, lane), 1.0, new) if row else new)
+
+
+@kernel
+def fidelity(
+    shared: np.ndarray, totals: np.ndarray, estimates: np.ndarray, sums: np.ndarray
+) -> None:
+    """Add to the rows of `sums`, from what `deviations` gave.
+
+    They are r·e (Eq. 9) and cos φ; then `totals`; and then the last direction e times each of the
+    two deviations. The last row keeps that direction.
+    """
+    for lane in range(0, estimates.shape[2], PACK):
+        store3(sums, 1, lane, plus(load3(sums, 1, lane), 1.0, load3(totals, 0, lane)))
+    for row in range(len(estimates)):
+        for lane in range(0, estimates.shape[2], PACK):
+            last, e = load3(sums, 3, lane), polar(load3(estimates, row, lane))[1]
+            overlap = dot(load3(shared, 4 * row, lane), e)
+            _add(sums, 0, 0, lane, overlap)
+            _add(sums, 0, 1, lane, overlap * load(shared, (4 * row + 3, 0, lane)))
+            _add(sums, 2, 0, lane, dot(last, load3(shared, 4 * row + 1, lane)))
+            _add(sums, 2, 1, lane, dot(last, load3(shared, 4 * row + 2, lane)))
+            store3(sums, 3, lane, e)
 
 
 @kernel

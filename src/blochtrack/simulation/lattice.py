@@ -59,7 +59,8 @@ class LatticeBatch(Batch):
         self.noise = kernels.empty(words, self.state.shape[1], dtype=np.uint64)
 
     def advance(self, states: np.ndarray, record: np.ndarray, every: int = 1) -> None:
-        source, numbers = (self.state, self.generator, self.noise), (*self.splitting, self.outcomes)
+        source, (stages, maps) = (self.state, self.generator, self.noise), self.splitting
+        numbers = stages, maps, self.outcomes
         kernels.lattice.advance(*source, *numbers, self.steps, every, states, record)
         self.steps += every * len(states)
 

@@ -12,8 +12,8 @@ from blochtrack.model.maps import ensemble_generator, rates, unmonitored_generat
 NANOSECOND = 1e-9
 
 
-def step(setup: Setup) -> float:
-    """Of one trajectory."""
+def step(setup: Setup, lattice: bool = False) -> float:
+    """Of one trajectory, with Gaussian outcomes or with the three of the cheaper step."""
     if coupling := coupling_of(setup):
         return float(
             NANOSECOND * (coupling.levels**4 + 10 * len(setup.detectors) * coupling.levels**2)
@@ -21,7 +21,8 @@ def step(setup: Setup) -> float:
     maps = 2 * bool(any(setup.rabi) or setup.t1 or setup.t_phi or setup.pulses)
     maps += sum(np.max(d.axis) < 1 for d in setup.detectors)
     slower = sum(bool(d.phase_backaction) or not isinstance(d, Detector) for d in setup.detectors)
-    return float(NANOSECOND * (0.5 + 2.1 * len(setup.detectors) + 0.4 * maps + slower))
+    outcomes = (2.1 * len(setup.detectors) + slower) * (0.3 if lattice else 1)
+    return float(NANOSECOND * (0.5 + outcomes + 0.4 * maps))
 
 
 def _lost_share(setup: Setup) -> float:
@@ -43,7 +44,9 @@ def variance_time(estimator: Estimator, width: float) -> float:
     length = slow * min(1, 4 * lost) * purity**0.5 / r.slowest
     fresh = fast * purity * width / (1 + saturation * width * r.measurement)
     lasting = estimator.lasting_scatter * purity**2 * width
-    return float((length + fresh + lasting) / len(setup.detectors) ** power)
+    # The control variates gain most where the estimator is scored often within its memory.
+    gain = 1 + 2 * has_control(setup) / (1 + (2 * estimator.dt * r.fastest) ** 2)
+    return float((length + fresh + lasting) / len(setup.detectors) ** power / gain)
 
 
 def has_control(setup: Setup) -> bool:

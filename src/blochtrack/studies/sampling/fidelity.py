@@ -3,24 +3,32 @@
 Each trajectory is burnt in and then averaged over time, and the error comes from the spread of
 these independent averages. Every estimator has its own burn-in and stops at its own batch, so its
 value does not depend on which others are measured with it.
+
+Much of an average's noise is cancelled by four control variates. Between two scorings, the state
+and the mean signal deviate from what the earlier state leads one to expect. These deviations have
+the mean 0, also when they are projected on the earlier state or estimate. That is a property of the
+simulator's own step, and owes nothing to an exact fidelity.
 """
 
 import math
 from collections.abc import Iterator, Sequence
 from functools import lru_cache
 from itertools import count
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from blochtrack import kernels
 from blochtrack.estimators import Estimator, Signal
+from blochtrack.estimators.base import signal_weights
 from blochtrack.model import Setup
 from blochtrack.model.maps import ensemble_generator, propagator
 from blochtrack.simulation.batch import Batch, buffers, maps_for, new_batch
 from blochtrack.simulation.lattice import LatticeBatch
+from blochtrack.simulation.splitting import mean_maps, split
 from blochtrack.studies.jobs import costs
-from blochtrack.studies.sampling.moments import Moments, pool
+from blochtrack.studies.sampling.controls import Controlled
+from blochtrack.studies.sampling.moments import Moments
 from blochtrack.studies.sampling.steps import round_up
 from blochtrack.studies.sampling.task import Task
 
@@ -77,7 +85,7 @@ def seconds(task: Task, grid: Grid, scoring: Scoring, width: float) -> tuple[flo
     own = (
         steps * each * grid.phases / grid.steps * costs.NANOSECOND * (0.3 if scoring.latency else 1)
     )
-    return steps * (costs.step(task.setup) + costs.NANOSECOND), own
+    return steps * (costs.step(task.setup, grid.lattice) + costs.NANOSECOND / 2), own
 
 
 def _fine_blocks(
@@ -130,6 +138,24 @@ def _blocks(
         yield wide_states, wide
 
 
+class _Deviations:
+    """What the estimators share that are scored after each `every` samples of one signal."""
+
+    def __init__(self, task: Task, grid: Grid, every: int) -> None:
+        step, lanes = LatticeBatch if grid.lattice else Batch, grid.phases * kernels.LANES
+        splitting = split(task.setup, grid.dt)
+        self.forward, signals = mean_maps(splitting, every * grid.steps, step.outcome_means)
+        self.expected = signal_weights(task.setup).T @ signals
+        self.rows = kernels.empty(4 * (grid.block // every), 3, lanes)
+        self.totals, self.first = kernels.empty(1, 3, lanes), -1
+
+    def of(self, before: np.ndarray, states: np.ndarray, signal: Signal) -> tuple[Any, Any]:
+        if signal.first != self.first:
+            maps, self.first = (self.forward, self.expected), signal.first
+            kernels.scores.deviations(before, states, signal.vector, *maps, self.rows, self.totals)
+        return self.rows, self.totals
+
+
 class _Watcher:
     """One estimator on one batch, for the scorings that differ only in their latency."""
 
@@ -149,29 +175,40 @@ class _Watcher:
         )
         self.latencies = [scoring.latency for scoring in scorings.values() if scoring.latency]
         self.forward = np.array([_forward(task.setup, latency) for latency in self.latencies])
-        self.sums, self.delayed = (
-            kernels.zeros(1, 3, lanes),
-            kernels.zeros(len(self.latencies), lanes),
-        )
+        self.sums = kernels.zeros(4, 3, lanes)
+        self.delayed = kernels.zeros(len(self.latencies), lanes)
+        self.has_control = costs.has_control(task.setup)
 
-    def watch(self, block: int, states: np.ndarray, signal: Signal) -> None:
+    def watch(
+        self,
+        block: int,
+        before: np.ndarray,
+        states: np.ndarray,
+        signal: Signal,
+        shared: _Deviations,
+    ) -> None:
         estimator, every = self.scoring.estimator, self.scoring.every
         if block < self.span.stop:
             estimator.update(self.memory, signal, self.out)
         if block in self.span:
-            kernels.scores.fidelity(states, self.out, every, self.sums)
+            kernels.scores.fidelity(*shared.of(before, states, signal), self.out, self.sums)
             if self.latencies:
                 kernels.scores.delayed_fidelity(
                     states, self.out, every, self.forward, estimator.has_model, self.delayed
                 )
 
-    def moments(self) -> Iterator[tuple[int, Moments]]:
-        """Of F, the length and cos φ. Only the first two are known a latency later."""
+    def _mean(self, sums: Any) -> np.ndarray:
+        return np.asarray(np.reshape(sums, (-1, self.phases, kernels.LANES)).sum(1) / self.samples)
+
+    def averages(self) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
+        """For each scoring, the trajectories' F, length and cos φ, and their controls."""
+        (overlap, cosine, _), (length, *of_state), of_estimate, _ = self.sums
+        known = self.has_control * (1 if self.scoring.response_time else 2)  # the signal may lag
+        controls = self._mean([*of_state[:known], *of_estimate[:known]])
         for i, scoring in self.scorings.items():
-            sums = self.sums[0].copy()
-            if scoring.latency:
-                sums[0], sums[2] = self.delayed[self.latencies.index(scoring.latency)], np.nan
-            yield i, Moments.of(sums.reshape(3, self.phases, -1).sum(axis=1) / self.samples)
+            late = scoring.latency
+            own = self.delayed[self.latencies.index(late)] if late else overlap
+            yield i, self._mean([own, length, cosine]), controls
 
 
 @lru_cache(maxsize=256)
@@ -184,8 +221,10 @@ def measure(task: Task, grid: Grid, scorings: Sequence[Scoring]) -> list[dict[st
     width = grid.dt * grid.steps
     splitting, stream = maps_for(task.setup, grid.dt), task.stream(grid.dt, width)
     scratch = kernels.empty(grid.block, 3, grid.phases * kernels.LANES)
-    totals: dict[int, Moments] = {}
+    totals = [Controlled() for _ in scorings]
     samples, running = {}, list(range(len(scorings)))
+    keys = {(scoring.every, scoring.response_time) for scoring in scorings}
+    shared = {key: _Deviations(task, grid, key[0]) for key in keys}
     for number in count():
         alike: dict[Scoring, dict[int, Scoring]] = {}
         for i in running:
@@ -196,6 +235,9 @@ def measure(task: Task, grid: Grid, scorings: Sequence[Scoring]) -> list[dict[st
         blocks = _blocks(
             batch, grid, len(task.setup.detectors), {scoring.response_time for scoring in alike}
         )
+        before = kernels.zeros(1, *scratch.shape[1:])  # the first block is never scored
+        for deviations in shared.values():
+            deviations.first = -1
         for block in range(max(watcher.span.stop for watcher in watchers)):
             states, records = next(blocks)
             signals = {
@@ -203,19 +245,25 @@ def measure(task: Task, grid: Grid, scorings: Sequence[Scoring]) -> list[dict[st
                 for time, record in records.items()
             }
             for watcher in watchers:
-                watcher.watch(block, states, signals[watcher.scoring.response_time])
+                every, time = watcher.scoring.every, watcher.scoring.response_time
+                watcher.watch(block, before, states, signals[time], shared[every, time])
+            before[0] = states[-1]
         for watcher in watchers:
-            for i, new in watcher.moments():
-                totals[i], samples[i] = pool([totals[i], new]) if number else new, watcher.samples
-        running = [i for i in running if totals[i].stderr[0] > task.own_target]
+            for i, values, controls in watcher.averages():
+                totals[i].add(values, controls)
+                samples[i] = watcher.samples
+        running = [i for i in running if totals[i].moments().stderr[0] > task.own_target]
         if not running:
             break
-    return [_row(totals[i], grid.dt, samples[i]) for i in range(len(scorings))]
+    return [
+        _row(totals[i].moments(), grid.dt, samples[i], s.latency) for i, s in enumerate(scorings)
+    ]
 
 
-def _row(moments: Moments, dt: float, samples_each: int) -> dict[str, float]:
+def _row(moments: Moments, dt: float, samples_each: int, latency: float) -> dict[str, float]:
+    """cos φ is not known a latency later."""
     row = {"dt": dt, "trajectories": moments.trajectories[0]}
     row["samples"] = row["trajectories"] * samples_each
     for i, name in enumerate(("fidelity", "length", "cos_phi")):
         row |= {name: moments.mean[i], f"{name}_squares": moments.squares[i]}
-    return row
+    return row | dict.fromkeys(("cos_phi", "cos_phi_squares") if latency else (), math.nan)
