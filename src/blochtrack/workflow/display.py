@@ -11,15 +11,18 @@ import csv
 import logging
 import signal
 import sys
+import threading
 import time
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 from blochtrack.wording import counted, duration
+from blochtrack.workflow.forecast import Forecast
 from blochtrack.workflow.schedule import Schedule
 
 _START_SECONDS = 1.0  # of any job
+_TICK_SECONDS = 1.0
 _MOST_ANSWERS = 8  # of one study
 _LINES, _QUIET_SECONDS = 10, 600  # off a terminal, a line for each tenth or after that long
 _ROUTINE = "workflow_started", "run_info", "resources_info"
@@ -79,17 +82,19 @@ class Display(logging.Filter):
     def __init__(self, schedule: Schedule, workflow: Any, terse: bool) -> None:
         super().__init__()
         self.schedule, self.workflow, self.terse = schedule, workflow, terse
-        self.work: dict[int, float] = {}  # by the job's id
-        self.total = self.done = self.started = self.shown = 0.0
+        self.forecast = Forecast({})
+        self.started = self.shown = self.share = 0.0
         self.bar: Any = None
-        self.is_interrupted = self.is_broken = False
+        self.is_interrupted = self.is_broken = self.is_ticking = False
+        self.lock = threading.RLock()  # Snakemake's threads and the ticker all draw
         self.on_terminal = sys.stderr.isatty()  # once the bar runs, stderr is its proxy
 
     def filter(self, record: logging.LogRecord) -> bool:
         if self.is_interrupted or self.is_broken:
             return self.is_broken
         try:
-            return self._passes(record)
+            with self.lock:
+                return self._passes(record)
         except _CHANGED:
             self.is_broken = True
             self._hide_bar()
@@ -110,8 +115,12 @@ class Display(logging.Filter):
             return True
         if event == "run_info":
             self._start()
+        elif event == "job_info":
+            self.forecast.begin(vars(record)["jobid"], time.monotonic())
+            self.is_ticking = True
         elif event == "job_finished":
-            self._advance(self.work.pop(vars(record)["job_id"], 0))
+            self.forecast.finish(vars(record)["job_id"], time.monotonic())
+            self._show()
         elif text.startswith("Nothing to be done"):
             self._say(text)
             self._finish()
@@ -130,26 +139,32 @@ class Display(logging.Filter):
             for study in self.schedule.studies.values()
             for part, job in (study.jobs | study.preparations).items()
         }
-        for job in self.workflow.dag.needrun_jobs():
-            self.work[job.jobid] = _START_SECONDS + seconds.get(job.wildcards.get("part"), 1)
-        self.total, self.started = sum(self.work.values()), time.monotonic()
+        work = {
+            job.jobid: _START_SECONDS + seconds.get(job.wildcards.get("part"), 1)
+            for job in self.workflow.dag.needrun_jobs()
+        }
+        self.forecast, self.started = Forecast(work), time.monotonic()
         self.shown = self.started
-        self._advance(0)
+        threading.Thread(target=self._tick, daemon=True).start()
 
-    def _advance(self, work: float) -> None:
-        if not (self.terse and self.total):
+    def _tick(self) -> None:
+        while self.terse and self.forecast.work:
+            time.sleep(_TICK_SECONDS)
+            with self.lock:
+                if self.is_ticking and not (self.is_interrupted or self.is_broken):
+                    self._show()
+
+    def _show(self) -> None:
+        if not (self.terse and self.forecast.work):
             return
-        before, self.done, now = self.done / self.total, self.done + work, time.monotonic()
-        share, left = self.done / self.total, "estimating the time"
-        if share:
-            left = f"about {duration((now - self.started) * (1 / share - 1))} left"
-        status = f"{counted(len(self.work), 'job')} to go, {left}"
+        now, before, self.is_ticking = time.monotonic(), self.share, True
+        share, left = self.forecast.at(now)
+        self.share = max(share, before)
+        status = f"{counted(len(self.forecast.work), 'job')} to go, about {duration(left)} left"
         if self.on_terminal:
-            self._show_bar(share, status)
-        elif self.work and (
-            int(_LINES * share) > int(_LINES * before) or now - self.shown > _QUIET_SECONDS
-        ):
-            self._say(f"{share:4.0%} done, {status}")
+            self._show_bar(self.share, status)
+        elif int(_LINES * share) > int(_LINES * before) or now - self.shown > _QUIET_SECONDS:
+            self._say(f"{self.share:4.0%} done, {status}")
             self.shown = now
 
     def _show_bar(self, share: float, status: str) -> None:
@@ -165,8 +180,10 @@ class Display(logging.Filter):
         self.bar.update(self.bar.task_ids[0], completed=share, description=status)
 
     def _hide_bar(self) -> None:
-        if self.bar:
-            self.bar.stop()
+        with self.lock:
+            self.is_ticking = False
+            if self.bar:
+                self.bar.stop()
 
     def _finish(self) -> None:
         self._hide_bar()

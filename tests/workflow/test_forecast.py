@@ -1,0 +1,27 @@
+"""The time that is left."""
+
+import re
+
+import pytest
+
+from blochtrack.workflow.forecast import Forecast
+from tests.helpers import Folder
+
+
+def test_it_falls_while_jobs_run_and_learns_their_pace():
+    forecast = Forecast(dict.fromkeys(range(4), 1000))
+    for job in 0, 1:
+        forecast.begin(job, 0)
+    assert forecast.at(0) == (0, 2000)
+    assert forecast.at(500) == (0.25, 1500)
+    assert forecast.at(3000)[0] < 0.5  # overdue jobs are not done
+    for job in 0, 1:
+        forecast.finish(job, 3000)
+    assert forecast.at(3000) == (0.5, pytest.approx(3000, rel=0.01))
+
+
+def test_a_run_reports_progress_while_its_only_job_runs(tmp_path):
+    study = {"name": "w", "kind": "windows", "window": "exponential", "tau": 0.1}
+    said = Folder(tmp_path, {"target_stderr": 2.5e-5, "studies": [study]}).snakemake()
+    shares = re.findall(r"(\d+)% done, 4 jobs to go", said)  # then come merge, plot and all
+    assert len(set(shares)) >= 2, said
