@@ -80,6 +80,7 @@ def simulate(
     The error of any mean is of order dt², and the state stays in the Bloch ball at any dt.
 
     Args:
+        setup: the qubit and its detectors.
         t_max: the duration. If dt does not divide it, the last step is shorter.
         dt: the step. It should resolve eta * tau_meas and the drive.
         shots: the number of trajectories, 1 unless given. More leave the first ones unchanged.
@@ -92,8 +93,12 @@ def simulate(
             whole numbers of steps. At delta_t = 0 it acts after every step, and means then err
             by the order dt.
 
-    >>> simulate(Setup.isotropic(eta=0.5), t_max=5, dt=0.01, shots=10, seed=1, save_every=50)
-    Simulation(10 shots, 10 samples of 3 detectors, t = 0 to 5)
+    Returns:
+        A `Simulation`, which holds the times, the states and the record.
+
+    Example:
+        >>> simulate(Setup.isotropic(eta=0.5), t_max=5, dt=0.01, shots=10, seed=1, save_every=50)
+        Simulation(10 shots, 10 samples of 3 detectors, t = 0 to 5)
     """
     check_setup(setup)
     t_max, dt = checks.positive("t_max", t_max), checks.positive("dt", dt)

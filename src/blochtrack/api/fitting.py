@@ -151,13 +151,14 @@ def fit(
     Returns:
         A `Fit`, which holds the values with their errors, and the verdict.
 
-    >>> from blochtrack import Detector, Setup, simulate
-    >>> setup = Setup([Detector("z", tau_meas=0.5)], rabi=(0, 3, 0))
-    >>> run = simulate(setup, 4, 0.005, shots=500, seed=1, initial=(0, 0, 1), save_every=4)
-    >>> guess = Setup([Detector("z")], rabi=(0, 2, 0))
-    >>> fitted = fit(guess, 2048 - 40 * run.record, 0.02, initial=(0, 0, 1), free=["rabi.y"])
-    >>> fitted.status, round(fitted.setup.rabi[1]), round(fitted.reading["gain"][0], -1)
-    ('ok', 3, -40.0)
+    Example:
+        >>> from blochtrack import Detector, Setup, simulate
+        >>> setup = Setup([Detector("z", tau_meas=0.5)], rabi=(0, 3, 0))
+        >>> run = simulate(setup, 4, 0.005, shots=500, seed=1, initial=(0, 0, 1), save_every=4)
+        >>> guess = Setup([Detector("z")], rabi=(0, 2, 0))
+        >>> fitted = fit(guess, 2048 - 40 * run.record, 0.02, initial=(0, 0, 1), free=["rabi.y"])
+        >>> fitted.status, round(fitted.setup.rabi[1]), round(fitted.reading["gain"][0], -1)
+        ('ok', 3, -40.0)
     """
     guess, threads = describe(setup), parallel.count_threads(threads, named("threads"))
     parameters = free_parameters(guess.setup, free, calibrate, hold)

@@ -22,10 +22,11 @@ def read_record(record: Any, setup: Any, **options: Any) -> Measurement:
     Returns:
         A `Measurement`, which `fit` and `track` take as their record.
 
-    >>> from blochtrack import Detector, Setup
-    >>> setup = Setup([Detector("z")])
-    >>> read_record([[90, 110, 130]], setup, dt=0.1, offset=100, gain=10).values.ravel()
-    array([-1.,  1.,  3.])
+    Example:
+        >>> from blochtrack import Detector, Setup
+        >>> setup = Setup([Detector("z")])
+        >>> read_record([[90, 110, 130]], setup, dt=0.1, offset=100, gain=10).values.ravel()
+        array([-1.,  1.,  3.])
     """
     with opened(describe(setup), record, options, strict=False) as (shots, reading, _, _):
         with located(shots.name):

@@ -146,12 +146,13 @@ def readout(
     Returns:
         A `Readout`.
 
-    >>> rng = np.random.default_rng(1)
-    >>> state = np.arange(4000) % 2
-    >>> traces = 2 * state[:, None] + rng.normal(0, 5, (4000, 40))
-    >>> best = readout(traces, prepared=state, dt=0.025)
-    >>> best.method, round(best.duration), round(best.error, 1)
-    ('boxcar', 1, 0.1)
+    Example:
+        >>> rng = np.random.default_rng(1)
+        >>> state = np.arange(4000) % 2
+        >>> traces = 2 * state[:, None] + rng.normal(0, 5, (4000, 40))
+        >>> best = readout(traces, prepared=state, dt=0.025)
+        >>> best.method, round(best.duration), round(best.error, 1)
+        ('boxcar', 1, 0.1)
     """
     with ExitStack() as stack, threadpool_limits(1):  # so that sums keep their order
         shots, notes = open_shots(record, ground, excited, reading, stack)

@@ -209,11 +209,12 @@ def track(
     Returns:
         A `Tracking`, which holds the states, their likelihood and the verdict.
 
-    >>> from blochtrack import Setup, simulate
-    >>> setup = Setup.isotropic(eta=0.5)
-    >>> run = simulate(setup, t_max=5, dt=0.01, shots=10, seed=1)
-    >>> np.allclose(track(setup, run.record, dt=0.01).states, run.states)
-    True
+    Example:
+        >>> from blochtrack import Setup, simulate
+        >>> setup = Setup.isotropic(eta=0.5)
+        >>> run = simulate(setup, t_max=5, dt=0.01, shots=10, seed=1)
+        >>> np.allclose(track(setup, run.record, dt=0.01).states, run.states)
+        True
     """
     described, threads = describe(setup), parallel.count_threads(threads, named("threads"))
     earlier, edges, widths = initial if isinstance(initial, Tracking) else None, None, None

@@ -124,7 +124,7 @@ def track(
     out: Annotated[Path, flag("The states, as .parquet or .csv.", "FILE")],
     setup: Annotated[str | None, flag("A setup file, or its content in braces.", "FILE")] = None,
     eta: Annotated[str | None, flag("Efficiency of the paper's ux, uy, uz [1].", "E")] = None,
-    tau_meas: Annotated[str | None, flag("Their measurement time [1].", "T")] = None,
+    tau_meas: Annotated[str | None, flag("The measurement time of those three [1].", "T")] = None,
     initial: Initial = None,
     method: Annotated[str, flag("bayes, a binned algorithm or a window [bayes].", "M")] = "bayes",
     tau: Annotated[float | None, flag("The length of a window.", "T")] = None,

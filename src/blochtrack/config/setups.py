@@ -41,42 +41,58 @@ class DetectorConfig(Section):
     """Give tau_meas, eta, phase_backaction; or the paper's delta_u, spectral_density, k, gamma."""
 
     kind: Annotated[str, fields.one_of(KINDS)] | None = Field(
-        None, description="dispersive if absent."
+        None, description="The kind of detector. Absent: `dispersive`."
     )
     axis: Axis = Field(description="x, y, z, -x, ... or three numbers.")
     name: Text | None = Field(None, description="Its column in a record and its name in a sweep.")
-    tau_meas: Positive | None = Field(None, description="Measurement time; 1 if absent.")
-    eta: Efficiency | None = Field(None, description="Efficiency; 1 if absent.")
-    phase_backaction: Number | None = Field(None, description="κ = K S / Δu; 0 if absent.")
-    delta_u: Positive | None = Field(None, description="Response Δu.")
-    spectral_density: Positive | None = Field(None, description="One-sided noise density S.")
-    k: Number | None = Field(None, description="Classical back-action K; 0 if absent.")
-    gamma: Number | None = Field(None, description="Unmonitored dephasing γ; 0 if absent.")
-    cavity: CavityConfig | None = Field(None, description="Infinitely fast if absent.")
+    tau_meas: Positive | None = Field(
+        None, description="The time in which the signal-to-noise ratio reaches 1. Absent: 1."
+    )
+    eta: Efficiency | None = Field(
+        None, description="The efficiency, at most 1/(1 + κ²). Absent: 1."
+    )
+    phase_backaction: Number | None = Field(
+        None, description="The phase back-action κ = K S / Δu. Absent: 0."
+    )
+    delta_u: Positive | None = Field(None, description="The paper's response Δu.")
+    spectral_density: Positive | None = Field(
+        None, description="The paper's one-sided noise density S."
+    )
+    k: Number | None = Field(None, description="The paper's classical back-action K. Absent: 0.")
+    gamma: Number | None = Field(
+        None, description="The paper's unmonitored dephasing γ. Absent: 0."
+    )
+    cavity: CavityConfig | None = Field(
+        None, description="A readout cavity. Absent: it is infinitely fast."
+    )
 
 
 class PulseConfig(Section):
-    start: Number = Field(description="Counted from a shot's first tracked sample.")
+    start: Number = Field(description="When it begins, after a shot's first tracked sample.")
     stop: Number = Field(description="The time at which it ends.")
     rabi: Vector = Field(description="What it adds to the drive.")
     shape: Annotated[tuple[float, ...], fields.Checked(check_shape, {"type": "array"})] = Field(
-        (), description="Factors for equal parts of it."
+        (), description="A factor for each of its equal parts."
     )
 
 
 class SetupConfig(Section):
     detectors: list[DetectorConfig] = Field(
         [DetectorConfig.model_validate({"axis": axis}) for axis in AXES],
-        description="None to six detectors. If absent, the paper's ux, uy and uz.",
+        description="None to six detectors. Absent: the paper's ux, uy and uz.",
     )
-    rabi: Vector = Field((0, 0, 0), description="Angular frequency of the drive or detuning.")
-    t1: Lifetime = Field(None, description="Time of relaxation.")
-    t_phi: Lifetime = Field(None, description="Time of pure dephasing.")
+    rabi: Vector = Field(
+        (0, 0, 0), description="The angular frequency Ω of a drive: dr/dt = Ω × r."
+    )
+    t1: Lifetime = Field(None, description="The time of relaxation. Absent: infinite.")
+    t_phi: Lifetime = Field(None, description="The time of pure dephasing. Absent: infinite.")
     excited_population: Share = Field(
         0, description="The probability of z = +1 that it relaxes to."
     )
     pulses: list[PulseConfig] = Field([], description="Further drives, each for a while.")
-    initial: BlochVector | None = Field(None, description="Bloch vector at t = 0; else the centre.")
+    initial: BlochVector | None = Field(
+        None, description="The Bloch vector at t = 0. Absent: the centre."
+    )
 
     @model_validator(mode="after")
     def _nameable(self) -> Self:

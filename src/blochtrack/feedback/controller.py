@@ -45,7 +45,7 @@ class Feedback:
         delta_t: the width of a bin. 0 is the limit of narrow bins.
         latency: the time from a bin's end until its drive begins.
         response_time: of a first-order low-pass between the detectors and the controller.
-        max_rabi: the largest |Ω| that the controller can apply, or None.
+        max_rabi: the largest length of Ω that the controller can apply, or None.
         follow_drive: whether the target turns with the setup's `rabi`, from t = 0 on.
 
     Example:

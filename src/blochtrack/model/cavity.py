@@ -16,8 +16,9 @@ class Cavity:
         chi: the dispersive shift. The cavity's frequency is ±chi for the two states.
         start: when the tone comes on, counted from a shot's first tracked sample.
 
-    >>> Cavity(linewidth=10, chi=1.5)
-    Cavity(linewidth=10.0, chi=1.5, start=0.0)
+    Example:
+        >>> Cavity(linewidth=10, chi=1.5)
+        Cavity(linewidth=10.0, chi=1.5, start=0.0)
     """
 
     linewidth: float

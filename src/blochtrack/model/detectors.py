@@ -20,6 +20,10 @@ class Detector:
         phase_backaction: κ = K S / Δu. The state turns about the axis at the rate κ u / tau_meas.
         name: the detector's column in a record. `Setup` names an unnamed one.
         cavity: a `Cavity` between the qubit and the record, unless that is fast enough to ignore.
+
+    Example:
+        >>> Detector("z", tau_meas=0.5, eta=0.5).gamma
+        1.0
     """
 
     kind: ClassVar[str] = "dispersive"
@@ -68,8 +72,20 @@ class Detector:
     ) -> Self:
         """A detector in the paper's terms: response Δu, one-sided noise S, K and dephasing γ.
 
-        >>> Detector.from_response("z", delta_u=2, spectral_density=2, gamma=0.5).eta
-        0.5
+        Args:
+            axis: as for a `Detector`.
+            delta_u: the difference Δu between the signals of the two states.
+            spectral_density: the one-sided density S of the noise.
+            k: the classical back-action K.
+            gamma: the rate γ of the dephasing that leaves no trace in the record.
+            name: the detector's column in a record.
+
+        Returns:
+            The `Detector` with the same physics.
+
+        Example:
+            >>> Detector.from_response("z", delta_u=2, spectral_density=2, gamma=0.5).eta
+            0.5
         """
         delta_u = checks.positive("delta_u", delta_u)
         spectral_density = checks.positive("spectral_density", spectral_density)
@@ -97,6 +113,10 @@ class Fluorescence:
         axis: the quadrature, in the xy plane.
         eta: the share of the emission that it collects.
         name: the detector's column in a record.
+
+    Example:
+        >>> Fluorescence("y", eta=0.2).axis
+        (0.0, 1.0, 0.0)
     """
 
     kind: ClassVar[str] = "fluorescence"

@@ -23,13 +23,19 @@ def check_shape(name: str, value: Any) -> tuple[float, ...]:
 
 @dataclass(frozen=True)
 class Pulse:
-    """It adds `rabi` to the setup's drive from `start` until `stop`.
+    """A drive that is on for a while.
 
-    Times count from a shot's first tracked sample, and need not fall on samples. `shape` holds a
-    factor for each of as many equal parts of the pulse.
+    Times count from a shot's first tracked sample, and need not fall on samples.
 
-    >>> Pulse(start=0, stop=0.3, rabi=(0, 10, 0), shape=[0.5, 1, 0.5]).factor(0.05)
-    0.5
+    Args:
+        start: when it comes on.
+        stop: when it goes off.
+        rabi: the angular frequency Ω that it adds to the setup's drive.
+        shape: a factor for each of as many equal parts of the pulse, unless it is rectangular.
+
+    Example:
+        >>> Pulse(start=0, stop=0.3, rabi=(0, 10, 0), shape=[0.5, 1, 0.5]).factor(0.05)
+        0.5
     """
 
     start: float

@@ -49,6 +49,10 @@ class Setup:
         t_phi: the time in which pure dephasing damps x and y, or None.
         excited_population: the probability of z = +1 to which the qubit relaxes.
         pulses: further drives, which may overlap.
+
+    Example:
+        >>> Setup([Detector("z", tau_meas=0.6, eta=0.4)], rabi=(0, 5, 0), t1=60).names
+        ['uz']
     """
 
     detectors: Sequence[AnyDetector] = ()
@@ -108,7 +112,19 @@ class Setup:
 
     @classmethod
     def isotropic(cls, eta: float = 1.0, tau_meas: float = 1.0) -> Self:
-        """The paper's setup: identical detectors ux, uy and uz."""
+        """The paper's setup: identical detectors ux, uy and uz.
+
+        Args:
+            eta: the efficiency of each.
+            tau_meas: the measurement time of each.
+
+        Returns:
+            A `Setup` without drive or relaxation.
+
+        Example:
+            >>> Setup.isotropic(eta=0.5).names
+            ['ux', 'uy', 'uz']
+        """
         return cls([Detector(axis, tau_meas, eta) for axis in AXES])
 
     @property

@@ -230,7 +230,7 @@ class Reading:
         _column,
         _NAME,
         "NAME",
-        "That of the shots' labels; or no; or gaps, for a shot after each gap.",
+        "The column of the shots' labels; or no; or gaps, for a shot after each gap.",
     )
     shape: list[int] | None = _option(
         None, _shape, _LIST, "N,N", "Reshape the array first. One size may be -1."
@@ -271,7 +271,7 @@ class Reading:
         "The decimal mark of a text file, where it is ambiguous.",
     )
     encoding: str | None = _option(
-        None, checks.text, _TEXT, "NAME", "Of a text file, where it is ambiguous."
+        None, checks.text, _TEXT, "NAME", "The encoding of a text file, where it is ambiguous."
     )
     rebin: int = _option(1, checks.whole, _COUNT, "N", "Average this many samples into one.")
     whitening: list[list[float]] | None = _option(
@@ -300,7 +300,11 @@ class Reading:
         None, checks.text, _TEXT, "NAME", "The column or dataset of each shot's first state."
     )
     prepared_states: list[list[float]] | None = _option(
-        None, _states, _LIST, "R;R", "The Bloch vectors that its numbers 0, 1, ... stand for."
+        None,
+        _states,
+        _LIST,
+        "R;R",
+        "The Bloch vectors that the labels 0, 1, ... of the first state stand for.",
     )
     outcomes: str | None = _option(
         None, checks.text, _TEXT, "NAME", "The column or dataset of each shot's final result."

@@ -71,14 +71,21 @@ def check_kalman(setup: Setup) -> None:
 
 
 def kalman_coefficients(setup: Setup, dt: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The best linear filter on bins of the width dt: r ← a @ r + b @ u + c.
+    """Compute the best linear filter on bins: r ← a @ r + b @ u + c.
 
-    u holds a bin's mean signals, and r then estimates the Bloch vector at that bin's end. The
-    shapes are (3, 3), (3, detectors) and (3,).
+    u holds a bin's mean signals, and r then estimates the Bloch vector at that bin's end.
 
-    >>> a, b, c = kalman_coefficients(Setup.isotropic(eta=1), dt=0.05)
-    >>> print(a.diagonal().round(3), b.diagonal().round(3))
-    [0.917 0.917 0.917] [0.035 0.035 0.035]
+    Args:
+        setup: the qubit and its detectors. It must be stationary, so it can have no pulses.
+        dt: the width of a bin.
+
+    Returns:
+        The arrays a, b and c, of the shapes (3, 3), (3, detectors) and (3,).
+
+    Example:
+        >>> a, b, c = kalman_coefficients(Setup.isotropic(eta=1), dt=0.05)
+        >>> print(a.diagonal().round(3), b.diagonal().round(3))
+        [0.917 0.917 0.917] [0.035 0.035 0.035]
     """
     from scipy.linalg import solve_discrete_are
 

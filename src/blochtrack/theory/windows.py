@@ -67,13 +67,22 @@ def window_fidelity(
     latency: float = 0.0,
     response_time: float = 0.0,
 ) -> Any:
-    """The exact stationary fidelity of a window (Eq. 9) for `Setup.isotropic(eta, tau_meas)`.
+    """Compute the exact stationary fidelity of a window (Eq. 9), for the paper's setup.
 
-    `window` is "rectangular" or "exponential", and `tau` a number or an array of them. The
-    estimate comes `latency` late, from a signal that has passed a low-pass of `response_time`.
+    Args:
+        window: "rectangular" or "exponential".
+        tau: the window's length, as a number or an array.
+        eta: the efficiency of each of the three detectors.
+        tau_meas: their measurement time.
+        latency: how late the estimate comes.
+        response_time: of a low-pass between the detectors and the window.
 
-    >>> round(window_fidelity("exponential", tau=0.6, eta=1.0), 3)
-    0.936
+    Returns:
+        The mean component of the Bloch vector along the estimate, in the shape of `tau`.
+
+    Example:
+        >>> round(window_fidelity("exponential", tau=0.6, eta=1.0), 3)
+        0.936
     """
     name = str(window).strip().lower()
     if name not in PROFILES:

@@ -16,7 +16,9 @@ class BinnedStudy(StationaryStudy):
     kind: Literal["binned"]
     algorithm: Algorithms = Field(list(USUAL), description="Axis: the algorithm.")
     delta_t: Times = Field(description="Axis: the bin width.")
-    tolerated_loss: Share = Field(0.01, description="Of F, for the widest bin that is good enough.")
+    tolerated_loss: Share = Field(
+        0.01, description="The loss of F that still counts as good enough."
+    )
 
     @model_validator(mode="after")
     def _able(self) -> Self:

@@ -49,7 +49,9 @@ class FeedbackStudy(StationaryStudy):
     latency: Delays = Field([0.0], description="Axis: from a bin's end until its drive begins.")
     max_rabi: Limits = Field([None], description="Axis: the largest drive. Absent: no limit.")
     follow_drive: Switch = Field(False, description="Whether the target turns with `rabi`.")
-    tolerated_loss: Share = Field(0.01, description="Of F, for the longest latency that will do.")
+    tolerated_loss: Share = Field(
+        0.01, description="The loss of F that still counts as good enough."
+    )
 
     @model_validator(mode="after")
     def _all_are_used(self) -> Self:

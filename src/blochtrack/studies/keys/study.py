@@ -53,10 +53,12 @@ class Study(Section):
     export: ClassVar[str | None] = None  # a file that it writes beside the studies' folders
 
     name: Annotated[str, Checked(_study_name, {"type": "string"})] = Field(
-        description="The study's folder in the results."
+        description="The study's folder: letters, digits, spaces and `_ . + -`."
     )
     kind: str
-    target_stderr: Positive | None = Field(None, description="Overrides the config's.")
+    target_stderr: Positive | None = Field(
+        None, description="Overrides the top level's, for this study."
+    )
 
     def count_points(self) -> int:
         return 0
@@ -100,13 +102,15 @@ class SetupStudy(Study):
     eta: Efficiencies | None = Field(None, description="Axis: sets every detector's efficiency.")
     setup: SetupConfig = Field(
         SetupConfig.model_validate({}),
-        description="Or the path of a setup file. Absent: the paper's.",
+        description="The qubit and its detectors, or a setup file. Absent: the paper's.",
         json_schema_extra=_or_a_path,
     )
     sweep: dict[str, Any] = Field({}, description="Further axes, each a field of the setup.")
-    initial: BlochVector | None = Field(None, description="The same as the setup's `initial`.")
+    initial: BlochVector | None = Field(None, description="A shorthand for the setup's `initial`.")
     fit: VerdictConfig | None = Field(None, description="A fitted setup brings this verdict along.")
-    points_per_job: Count | None = Field(None, description="Absent: blocks of similar work.")
+    points_per_job: Count | None = Field(
+        None, description="1 gives each point its own job. Absent: jobs of about 10 s."
+    )
 
     @model_validator(mode="before")
     @classmethod
@@ -174,7 +178,9 @@ class StationaryStudy(SimulatedStudy):
     """It scores estimators once the start is forgotten."""
 
     latency: Delays = Field([0.0], description="Axis: how late the estimate comes.")
-    response_time: Delays = Field([0.0], description="Axis: of a low-pass ahead of the estimator.")
+    response_time: Delays = Field(
+        [0.0], description="Axis: the time constant of a low-pass on the signal."
+    )
 
     @model_validator(mode="after")
     def _stationary(self) -> Self:

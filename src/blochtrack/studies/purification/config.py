@@ -14,7 +14,7 @@ class PurificationStudy(SimulatedStudy):
     kind: Literal["purification"]
     t_max: Positive = Field(description="The last time.")
     t_points: Annotated[int, at_least(2)] = Field(
-        121, le=2001, description="Times from 0 to t_max."
+        121, le=2001, description="The number of times from 0 to `t_max`, at most 2001."
     )
 
     def count_points(self) -> int:
