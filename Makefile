@@ -3,7 +3,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
 
-.PHONY: results report test test-install test-cluster lint benchmark schema
+.PHONY: results report test test-install test-cluster lint docs benchmark schema
 
 results: .venv/has-base
 	$(BIN)/snakemake $(ARGS)
@@ -12,6 +12,7 @@ report: results
 	$(BIN)/snakemake --report report.html $(ARGS)
 
 test: .venv/has-test
+	$(BIN)/python -m compileall -q src # once, and not in each of some hundred jobs
 	$(BIN)/pytest --numprocesses 2 --dist loadgroup
 
 test-install: .venv/has-test
@@ -28,12 +29,16 @@ lint: .venv/has-test .venv/has-lint
 	$(BIN)/snakefmt --check Snakefile workflow
 	$(BIN)/snakemake --lint
 
+docs: .venv/has-docs
+	$(BIN)/sphinx-build --quiet --fresh-env --fail-on-warning --nitpicky docs site
+
 benchmark: .venv/has-benchmark
 	$(BIN)/python -m benchmarks $(ARGS)
 
 schema: .venv/has-base
 	$(BIN)/python -c "from blochtrack.studies.config import json_schema; print(json_schema(), end='')" \
 		> workflow/schemas/config.schema.json
+	$(BIN)/python docs/declared.py
 
 .venv/has-base: pyproject.toml constraints.txt
 	$(PYTHON) -c "import sys; sys.exit(sys.version_info < (3, 11) and 'Set PYTHON to Python 3.11 or newer.')"

@@ -1,5 +1,6 @@
 """The docs' examples run, and the docs name all that the product offers."""
 
+import inspect
 import os
 import re
 import shutil
@@ -17,6 +18,7 @@ from blochtrack.estimators import ALGORITHMS, METHODS
 from blochtrack.records.options import OPTIONS
 from blochtrack.studies.config import Config, parse_config
 from blochtrack.studies.planning import plan_run
+from docs import declared
 from tests.helpers import ROOT, Folder, assert_sound, command, read_tables, run_study
 
 pytestmark = pytest.mark.xdist_group("paper")
@@ -111,19 +113,28 @@ def test_every_key_flag_name_and_estimator_is_documented():
     keys = {key for model in (schema, *schema["$defs"].values()) for key in model["properties"]}
     assert keys - OPTIONS.keys() <= quoted("config/README.md")
     assert OPTIONS.keys() <= quoted("docs/records.md")
-    commands = typer.main.get_command(app).commands
-    flags = {
-        (o.secondary_opts or o.opts)[0]
-        for name in ("track", "fit")
-        for o in commands[name].params
-        if o.name not in OPTIONS
-    }
-    assert flags - {"record"} <= quoted("docs/records.md")
-    assert set(bt.__all__) <= quoted("docs/python.md")
+    commands = typer.main.get_command(app).commands.values()
+    flags = {name for c in commands for o in c.params for name in o.opts if name.startswith("--")}
+    assert flags <= quoted("docs/commands.md")
+    assert set(bt.__all__) == set(re.findall(r"\| `(\w+)` \|", (ROOT / "docs/api.md").read_text()))
     assert set(METHODS) <= quoted("docs/estimators.md")
     assert {path.name for path in (ROOT / "config/examples").iterdir()} <= quoted(
         "docs/estimators.md"
     )
+
+
+@pytest.mark.parametrize("page", declared.PAGES, ids=lambda page: page.name)
+def test_the_tables_of_keys_and_flags_are_current(page):
+    assert page.read_text("utf-8") == declared.filled(page), "Run `make schema`."
+
+
+@pytest.mark.parametrize("name", [n for n in bt.__all__ if inspect.isfunction(getattr(bt, n))])
+def test_a_public_function_documents_its_arguments_its_result_and_an_example(name):
+    text = inspect.getdoc(function := getattr(bt, name))
+    arguments, rest = text.split("\nArgs:\n")[1].split("\nReturns:\n")
+    named = ", ".join(re.findall(r"^    (\w[\w, ]*):", arguments, re.MULTILINE)).split(", ")
+    assert set(named) == set(inspect.signature(function).parameters)
+    assert "\nExample:\n    >>> " in rest
 
 
 def test_every_table_and_column_is_documented(paper):
