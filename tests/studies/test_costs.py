@@ -20,7 +20,7 @@ def variances(window, tau):
 @pytest.mark.parametrize("window", ["exponential", "rectangular"])
 def test_the_scatter_and_its_growth_with_the_window_are_foreseen(window):
     """Too low an estimate costs a job its time limit, so that side has less room."""
-    foreseen, real = np.array([variances(window, tau) for tau in (0.2, 2, 20)]).T
+    foreseen, real = np.array([variances(window, tau) for tau in (0.05, 2, 20)]).T
     assert (foreseen > real / 1.5).all()
     assert (foreseen < 4 * real).all()
     assert real[-1] > 2 * real[0]

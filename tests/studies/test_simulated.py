@@ -115,9 +115,9 @@ def test_a_point_depends_only_on_itself_and_the_seed(study, alone):
 def test_shards_pool_independent_streams_to_the_target():
     study = {"kind": "windows", "window": "rectangular", "tau": 0.7}
     one, five = (
-        run_study(study | {"shards": n}, target=2e-4)["fidelity.parquet"].iloc[0] for n in (1, 5)
+        run_study(study | {"shards": n}, target=1e-4)["fidelity.parquet"].iloc[0] for n in (1, 5)
     )
-    assert five["stderr"] <= 2e-4
+    assert five["stderr"] <= 1e-4
     assert five["samples"] == pytest.approx(one["samples"], rel=0.35)
     assert abs(five["fidelity"] - five["fidelity_exact"]) < 4 * five["stderr"]
 

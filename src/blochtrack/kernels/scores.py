@@ -4,7 +4,9 @@ import numpy as np
 
 from blochtrack.kernels.compiler import inline, kernel
 from blochtrack.kernels.simd import PACK, Pack, load, sqrt, store
-from blochtrack.kernels.vectors import TINY, dot, load3, mapped, plus, polar, scaled, store3
+from blochtrack.kernels.vectors import TINY, dot, load3, mapped, plus, scaled, store3
+
+_ROUNDING = 1e-18  # a squared length; a sum of lattice outcomes can be 0, and then has no direction
 
 
 @inline
@@ -59,7 +61,8 @@ def fidelity(
         store3(sums, 1, lane, plus(load3(sums, 1, lane), 1.0, load3(totals, 0, lane)))
     for row in range(len(estimates)):
         for lane in range(0, estimates.shape[2], PACK):
-            last, e = load3(sums, 3, lane), polar(load3(estimates, row, lane))[1]
+            last, e = load3(sums, 3, lane), load3(estimates, row, lane)
+            e = scaled(1.0 / sqrt(dot(e, e) + _ROUNDING), e)
             overlap = dot(load3(shared, 4 * row, lane), e)
             _add(sums, 0, 0, lane, overlap)
             _add(sums, 0, 1, lane, overlap * load(shared, (4 * row + 3, 0, lane)))
@@ -85,7 +88,7 @@ def delayed_fidelity(
     for row in range(estimates.shape[0]):
         for lane in range(0, states.shape[2], PACK):
             r, e = load3(states, (row + 1) * every - 1, lane), load3(estimates, row, lane)
-            scale = 1.0 / sqrt(dot(e, e) + TINY)
+            scale = 1.0 / sqrt(dot(e, e) + _ROUNDING)
             for i in range(forward.shape[0]):
                 later = mapped(forward[i], e, 1.0) if carried else e
                 if carried:

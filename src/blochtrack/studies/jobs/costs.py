@@ -45,7 +45,7 @@ def variance_time(estimator: Estimator, width: float) -> float:
     fresh = fast * purity * width / (1 + saturation * width * r.measurement)
     lasting = estimator.lasting_scatter * purity**2 * width
     # The control variates gain most where the estimator is scored often within its memory.
-    gain = 1 + 2 * has_control(setup) / (1 + (2 * estimator.dt * r.fastest) ** 2)
+    gain = 1 + 5 * has_control(setup) / (1 + (8 * estimator.dt * r.fastest) ** 2)
     return float((length + fresh + lasting) / len(setup.detectors) ** power / gain)
 
 
