@@ -1,5 +1,7 @@
 """The command `blochtrack`."""
 
+import atexit
+import gc
 import io
 import sys
 from pathlib import Path
@@ -200,6 +202,8 @@ def readout(
 
 
 def main() -> None:
+    gc.set_threshold(100_000)  # imports make many objects and little garbage
+    atexit.register(gc.freeze)  # or Python spends 0.3 s on collecting numba's objects
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     try:

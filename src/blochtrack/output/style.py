@@ -56,6 +56,7 @@ def save(figure: Figure, *paths: Path) -> None:
             kind = path.suffix[1:].lower()
             undated = {"CreationDate": None} if kind == "pdf" else None
             figure.savefig(stack.enter_context(replacing(path)), format=kind, metadata=undated)
+            figure.set_layout_engine("none")  # the next file keeps this layout
 
 
 def log_axis(axis: Any, low: float, high: float) -> None:

@@ -162,5 +162,6 @@ def main(action: str, log_file: str, *arguments: str) -> int:
 
 
 if __name__ == "__main__":
+    gc.set_threshold(100_000)  # imports make many objects and little garbage
     atexit.register(gc.freeze)  # or Python spends 0.3 s on collecting numba's objects
     sys.exit(main(*sys.argv[1:]))
