@@ -1,4 +1,7 @@
+import gc
 import os
+
+gc.set_threshold(100_000)  # or it keeps walking through the objects of numba and pandas
 
 # Two test processes share the machine.
 for library in "OMP", "OPENBLAS":

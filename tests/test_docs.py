@@ -70,7 +70,7 @@ def test_examples_run(paper, tmp_path, monkeypatch, page):
     monkeypatch.chdir(tmp_path)
     path = f"{PROGRAMS}{os.pathsep}{os.environ['PATH']}"
     env = os.environ | {"PATH": path, "PROGRAMS": str(PROGRAMS), "MAKEFILE": str(ROOT / "Makefile")}
-    names = {}
+    names, configs = {}, []
     for language, code in examples(page):
         if language == "python":
             exec(code, names)
@@ -79,9 +79,13 @@ def test_examples_run(paper, tmp_path, monkeypatch, page):
         else:
             Path(re.match(r"# (\S+)\n", code)[1]).write_text(code)
         if language == "yaml" and "studies" in (config := yaml.safe_load(code)):
-            plan_run(parse_config(config))
-            for study in config["studies"]:
-                assert_sound(run_study(study | {"target_stderr": 0.01}))
+            configs.append(config)
+    for config in configs:
+        plan_run(parse_config(config))
+        made = read_tables(Path(config.get("results", "results")))
+        for study in config["studies"]:  # the page may have run it already
+            own = {Path(k).name: v for k, v in made.items() if k.startswith(f"{study['name']}/")}
+            assert_sound(own or run_study(study | {"target_stderr": 0.01}))
 
 
 def test_the_example_estimator_needs_only_its_name_in_the_registry(monkeypatch):

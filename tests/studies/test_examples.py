@@ -8,16 +8,22 @@ import yaml
 from matplotlib.image import imread
 
 from blochtrack.output.tables import write_tables
-from blochtrack.studies.config import parse_study
-from blochtrack.studies.planning import StudyPlan
+from blochtrack.studies.config import parse_config, parse_study
+from blochtrack.studies.planning import StudyPlan, plan_run
 from blochtrack.workflow.command import plot
 from tests.helpers import ROOT, TINY, Folder, assert_sound, read_tables, run_study
 
 EXAMPLES = sorted((ROOT / "config/examples").iterdir())
-WITH_RULES_OF_THEIR_OWN = "efficiency-map", "simulated-record", "real-time", "readout", "reset"
+WITH_RULES_OF_THEIR_OWN = "efficiency-map", "simulated-record", "real-time", "readout"
 
 
 def through_snakemake(path, config):
+    """Each setup starts a job, so a few of them stand for the whole sweep."""
+    plan_run(parse_config(config))
+    for study in (study for study in config["studies"] if study["kind"] == "readout"):
+        study["sweep"] = {key: values[-1:] for key, values in study["sweep"].items()}
+    for study in (study for study in config["studies"] if study["kind"] == "windows"):
+        study |= {"eta": study["eta"] | {"points": 5}, "window": "exponential"}
     (path / "example.yaml").write_text(yaml.safe_dump(config))
     Folder(path, TINY).snakemake("--configfile", "example.yaml")
 

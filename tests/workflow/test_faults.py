@@ -47,7 +47,7 @@ def interfere(folder, action, when, code):
 
 def recover(folder):
     folder.env.pop("PYTHONPATH", None)
-    folder.snakemake()
+    folder.snakemake("results/w/summary.csv")  # drawing again would only take time
     return folder.tables()
 
 

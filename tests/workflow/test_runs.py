@@ -55,7 +55,7 @@ def test_a_run_and_what_makes_it_run_again(tmp_path):
     ]
     assert folder.pending() == expected
     folder.configure(SMALL)
-    for name, simulations in ("workflow/style.py", 0), ("kernels/elementary.py", 5):
+    for name, simulations in ("output/style.py", 0), ("kernels/elementary.py", 5):
         with (tmp_path / "src/blochtrack" / name).open("a") as file:
             file.write("# edited\n")
         pending = folder.pending()

@@ -191,7 +191,8 @@ def track(
             where it ended, exactly as if both records had been one.
         method: "bayes", which is the simulator's own step; a binned algorithm ("bayes_vector",
             "rotation", "bayes_sequential", "direction", "optimal", "kalman"); or a window
-            ("rectangular", "exponential") of length `tau`.
+            ("rectangular", "exponential").
+        tau: the length of a window.
         check: leave glitches out, and warn with `FitWarning` of each finding on the record and of
             those that a fitted setup brings.
         smooth, innovations: also give `past` or `innovations`.
