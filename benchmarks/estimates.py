@@ -72,6 +72,14 @@ def _studies(folder: Path) -> dict[str, dict[str, Any]]:
         }
         studies[f"narrow bins {name}"] = setup | {"kind": "binned", "delta_t": [0.05, 0.15]}
         studies[f"wide bins {name}"] = setup | {"kind": "binned", "delta_t": 1}
+        studies[f"feedback {name}"] = setup | {
+            "kind": "feedback",
+            "target": [1, 1, -1],
+            "law": ["direct", "steer"],
+            "gain": [0.5, 2],
+            "delta_t": [0, 0.1],
+            "target_stderr": 5e-4,
+        }
     simulated = {"simulate": {"t_max": 8, "dt": 0.02, "shots": 6000}}
     for name in "paper", "heterodyne":
         studies[f"record {name}"] = SETUPS[name] | scores | simulated

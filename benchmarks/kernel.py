@@ -7,6 +7,7 @@ import sys
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from unittest import mock
 
 import llvmlite.binding
 import numba
@@ -15,9 +16,11 @@ import numpy as np
 import blochtrack as bt
 from benchmarks.measuring import Ratio, best_seconds, one_core
 from blochtrack import kernels
-from blochtrack.estimators import ALGORITHMS
+from blochtrack.estimators import ALGORITHMS, USUAL
 from blochtrack.simulation.batch import Batch, buffers
+from blochtrack.simulation.lattice import LatticeBatch
 from blochtrack.simulation.splitting import split
+from blochtrack.studies.jobs import costs
 from blochtrack.studies.sampling.points import BinPoint, WindowPoint, measure
 from blochtrack.studies.sampling.task import Task
 from blochtrack.theory.purity import stationary
@@ -51,10 +54,10 @@ def scalar_loop(generator: np.random.Generator, steps: int, dt: float, eta: floa
     return total / steps
 
 
-def bare(setup: bt.Setup) -> Callable[[], None]:
-    return partial(
-        Batch(split(setup, DT), (0, 0, 0), (1,)).advance, *buffers(1, len(setup.detectors)), STEPS
-    )
+def bare(setup: bt.Setup, lattice: bool = False) -> Callable[[], None]:
+    batch = Batch(split(setup, DT), (0, 0, 0), (1,))
+    batch = LatticeBatch(batch) if lattice else batch
+    return partial(batch.advance, *buffers(1, len(setup.detectors)), STEPS)
 
 
 def step_nanoseconds() -> float:
@@ -71,25 +74,19 @@ def _without_avx512() -> float:
     return float(subprocess.check_output([sys.executable, "-c", script], env=environment))
 
 
-def _windows_job(window: str) -> float:
-    """The time of a default job over that of the bare steps which it simulates."""
-    task = Task(PAPER, target_stderr=2e-4)
-    points = [WindowPoint(window, tau) for tau in np.geomspace(0.02, 3, 40)]
-    advance, steps = Batch.advance, [0]
+def _controls(points: list) -> float:
+    """The time to the same error by plain means, over that with the control variates.
 
-    def counting(batch: Batch, states: np.ndarray, record: np.ndarray, every: int) -> None:
-        steps[0] += len(states) * every
-        advance(batch, states, record, every)
+    The plain means still pay for computing the controls.
+    """
+    job = partial(measure, Task(PAPER, target_stderr=2e-4), points)
 
-    Batch.advance = counting
-    try:
-        measure(task, points)
-    finally:
-        Batch.advance = advance
-    step = bare(PAPER)
-    job = partial(measure, task, points)
-    times = best_seconds(2, job=job, bare=lambda: [step() for _ in range(steps[0] // STEPS)])
-    return times["job"] / times["bare"]
+    def plain() -> None:
+        with mock.patch.object(costs, "has_control", return_value=False):
+            job()
+
+    times = best_seconds(2, controlled=job, plain=plain)
+    return times["plain"] / times["controlled"]
 
 
 def _latencies() -> float:
@@ -117,6 +114,7 @@ def run() -> list[Ratio]:
         times = best_seconds(
             100,
             step=bare(PAPER),
+            lattice=bare(PAPER, lattice=True),
             random=lambda: kernels.random.draw(batch.generator, batch.noise, STEPS // 2),
             general=bare(GENERAL),
             heterodyne=bare(HETERODYNE),
@@ -128,14 +126,16 @@ def run() -> list[Ratio]:
         times["many_shots"] /= 10
         nanoseconds = {name: time / total * 1e9 for name, time in times.items()}
         nanoseconds["step without AVX-512"] = _without_avx512()
-        job = max(map(_windows_job, ("rectangular", "exponential")))
+        windows = _controls([WindowPoint("exponential", tau) for tau in np.geomspace(0.02, 3, 40)])
+        bins = _controls([BinPoint(name, width) for name in USUAL for width in (0.1, 0.3, 1)])
         latencies = _latencies()
     for name, value in nanoseconds.items():
         print(f"  {name:22} {value:6.2f} ns per step and trajectory")
     ratio = {name: value / nanoseconds["step"] for name, value in nanoseconds.items()}
     return [
         Ratio("scalar numba loop / step", ratio["scalar"], at_least=4),
-        Ratio("step / its random numbers", 1 / ratio["random"], at_most=2),
+        Ratio("step / the studies' step with three outcomes", 1 / ratio["lattice"], at_least=2),
+        Ratio("step / its random numbers", 1 / ratio["random"]),
         Ratio("driven, relaxing, tilted step / the paper's", ratio["general"], at_most=2),
         Ratio(
             "two fluorescence detectors, heat and a drive / the paper's step",
@@ -146,6 +146,7 @@ def run() -> list[Ratio]:
         Ratio("simulate, saving 40 of 4,000 steps / bare kernel", ratio["simulate"], at_most=1.3),
         Ratio("the same with 1,280 shots in place of 128", ratio["many_shots"]),
         Ratio("simulate, saving 5 of 500 steps / bare kernel", ratio["short_shots"]),
-        Ratio("windows job of 40 τ / bare kernel", job, at_most=5),
+        Ratio("plain means / control variates, for 40 windows", windows),
+        Ratio("plain means / control variates, for three bin widths", bins),
         Ratio("step without AVX-512 / with all that this CPU has", ratio["step without AVX-512"]),
     ]

@@ -1,4 +1,4 @@
-"""blochtrack, dynamiqs and QuTiP on the stationary purity, on one core in double precision."""
+"""blochtrack, JAX, dynamiqs and QuTiP on the stationary purity, on one core in double precision."""
 
 import math
 from itertools import count, groupby
@@ -6,13 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-import blochtrack as bt
 from benchmarks.measuring import OUTPUT, Ratio, best_seconds, one_core, seconds
 from benchmarks.solvers import ETA, SAVE, SOLVERS, Solver
-from blochtrack import kernels
-from blochtrack.studies.purification import run as purification
-from blochtrack.studies.purification.spec import Curve
-from blochtrack.studies.sampling.task import PointsSpec, Task
 from blochtrack.theory.purity import stationary
 
 BIAS = 2e-4
@@ -100,28 +95,9 @@ def _draw(results: list[Measured]) -> None:
         style.save(figure, OUTPUT / "error-against-time.png")
 
 
-def _study_gain(ours: Measured) -> float:
-    """By how much a `purification` study beats the plain mean over `simulate`, at equal error.
-
-    The study has a control variate, and also keeps a histogram. The variances are those at its
-    last time, which is stationary. The plain mean is charged only for its steps.
-    """
-    dt, intervals = 0.025, 60
-    task = Task(bt.Setup.isotropic(ETA), target_stderr=2e-4, dt=dt, shard=1)
-    spec = PointsSpec[Curve](task=task, points=[Curve(2 * dt * intervals, intervals + 1)])
-    part, time = purification.run(spec), best_seconds(3, job=lambda: purification.run(spec))["job"]
-    shots = part["trajectories"][-1]
-    states = bt.simulate(
-        task.setup, 2 * dt * intervals, dt, shots=10**5, seed=1, save_every=10**6
-    ).states
-    plain = (states[:, -1] ** 2).sum(axis=1).var() * 2 * intervals * ours.per_step
-    return float(plain / (part["purity_squares"][-1] / shots * time / shots))
-
-
 def run() -> list[Ratio]:
     with one_core():
         results = list(map(_measure, SOLVERS))
-        gain = _study_gain(results[0])
     # All solve one equation, so they share the variance, and ours is known best.
     results = [result._replace(variance_time=results[0].variance_time) for result in results]
     print(f"\n  {'':24} start-up (s)  ns per step  dt for {BIAS:g}  CPU time (s)")
@@ -130,21 +106,20 @@ def run() -> list[Ratio]:
         numbers = f"{r.start_up:12.1f} {r.per_step * 1e9:12.1f} {r.step(BIAS):14.5f}"
         print(f"  {name:24} {numbers} {r.seconds(BIAS):13.3f}")
     _draw(results)
-    ours, *peers = results
+    study, simulate, *peers = results
 
-    def per_step(package: str) -> float:
+    def per_step(package: str, ours: Measured) -> float:
         return min(r.per_step for r in peers if r.solver.package == package) / ours.per_step
 
-    wide = kernels.simd.PACK == kernels.WIDTH
-    best = min(peer.seconds(BIAS) for peer in peers) / ours.seconds(BIAS)
+    best = min(peer.seconds(BIAS) for peer in peers if peer.solver.package != "JAX")
     return [
+        Ratio("dynamiqs's fastest step / a study's", per_step("dynamiqs", study), at_least=120),
+        Ratio("the hand-written JAX step / a study's", per_step("JAX", study), at_least=25),
+        Ratio("QuTiP's fastest step / a study's", per_step("QuTiP", study), at_least=1000),
         Ratio(
-            f"dynamiqs's fastest step / ours, {'with' if wide else 'without'} AVX-512",
-            per_step("dynamiqs"),
-            at_least=100 if wide else 60,
+            "best library / a study, at equal error by plain means",
+            best / study.seconds(BIAS),
+            3500,
         ),
-        Ratio("QuTiP's fastest step / ours", per_step("QuTiP"), at_least=1000),
-        Ratio("best peer / ours, at equal bias and error, both by plain means", best),
-        Ratio("plain mean / a purification study with its control variate", gain),
-        Ratio("best peer / ours, at equal bias and error", best * gain, at_least=3000),
+        Ratio("best library / simulate, likewise", best / simulate.seconds(BIAS), 1000),
     ]

@@ -17,7 +17,7 @@ from benchmarks.measuring import Ratio, best_seconds, seconds
 from blochtrack.studies.config import parse_config
 from blochtrack.studies.planning import plan_run
 
-FIRST_RELEASE = "18c19db"
+RELEASE = "4f3e52d"  # version 1.1
 _BASELINE = """
 import numba, pyarrow.parquet
 @numba.njit(cache=True)
@@ -48,9 +48,9 @@ def _cold_run(root: Path, name: str, **variables: str) -> float:
 
 
 def _default_run(root: Path) -> list[Ratio]:
-    """The best of three each, in turns. The first release comes from the clone's history."""
+    """The best of three each, in turns. The earlier release comes from the clone's history."""
     archive = subprocess.run(
-        ["git", "archive", FIRST_RELEASE],
+        ["git", "archive", RELEASE],
         cwd=Path(__file__).parents[1],
         capture_output=True,
         check=True,
@@ -69,23 +69,25 @@ def _default_run(root: Path) -> list[Ratio]:
     ]
     compiles = Counter(line for line in lines if line.startswith("compiled kernel"))
     print(
-        f"  default run on two cores, compiling {len(compiles)} kernels: {now:.0f} s; version 1.0: "
+        f"  default run on two cores, compiling {len(compiles)} kernels: {now:.0f} s; version 1.1: "
         f"{before:.0f} s"
     )
     return [
-        Ratio("the default run from a cold cache, version 1.0 / now", before / now, at_least=1.5),
+        Ratio("the default run from a cold cache, version 1.1 / now", before / now, at_least=1.5),
         Ratio(
             "most compiles of one kernel in a cold default run", max(compiles.values()), at_most=1
         ),
     ]
 
 
-def _two_cores(root: Path) -> Ratio:
+def _two_cores(root: Path, target: float) -> Ratio:
+    """Starting, merging and drawing are serial, so a longer sweep gains more."""
     study = {"eta": [1, 0.8, 0.6, 0.4], "tau": {"start": 0.05, "stop": 2, "points": 40}}
-    run = partial(_python, _folder(root / "sweep", 1.2e-4, **study), "-m", "snakemake", "-F", "-c")
+    folder = _folder(root / f"sweep {target}", target, **study)
+    run = partial(_python, folder, "-m", "snakemake", "-F", "-c")
     times = list(best_seconds(2, one=partial(run, "1"), two=partial(run, "2")).values())
-    print(f"  sweep: {times[0]:.0f} s on one core, {times[1]:.0f} s on two")
-    return Ratio("sweep on one core / on two", times[0] / times[1], at_least=1.7)
+    print(f"  sweep to {target:g}: {times[0]:.0f} s on one core, {times[1]:.0f} s on two")
+    return Ratio(f"sweep to an error of {target:g} on one core / on two", times[0] / times[1], 1.7)
 
 
 def _job_start(root: Path) -> Ratio:
@@ -149,4 +151,5 @@ def _large_sweeps(root: Path) -> list[Ratio]:
 def run() -> list[Ratio]:
     with tempfile.TemporaryDirectory() as name:
         root = Path(name)
-        return [*_default_run(root), _job_start(root), _two_cores(root), *_large_sweeps(root)]
+        sweeps = [_two_cores(root, target) for target in (1.2e-4, 7e-5)]
+        return [*_default_run(root), _job_start(root), *sweeps, *_large_sweeps(root)]

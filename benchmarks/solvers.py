@@ -1,12 +1,17 @@
 """The contenders. Each gives purity[shot, time] of the paper's setup, saved every SAVE."""
 
+import math
 from collections.abc import Callable
-from functools import partial
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
 
 import blochtrack as bt
+from blochtrack.kernels import LANES
+from blochtrack.simulation.batch import Batch, buffers
+from blochtrack.simulation.lattice import LatticeBatch
+from blochtrack.simulation.splitting import split
 
 ETA, SAVE = 0.5, 0.2
 
@@ -25,6 +30,55 @@ def _blochtrack(dt: float, saves: int, shots: int, seed: int) -> np.ndarray:
     options = {"shots": shots, "seed": seed, "save_every": round(SAVE / dt)}
     states = bt.simulate(bt.Setup.isotropic(ETA), saves * SAVE, dt, **options).states
     return np.einsum("stx,stx->st", states, states)
+
+
+def _study(dt: float, saves: int, shots: int, seed: int) -> np.ndarray:
+    """The step with three outcomes, as the studies take it."""
+    splitting, purities = split(bt.Setup.isotropic(ETA), dt), np.zeros((shots, saves + 1))
+    states, record = buffers(saves, 3)
+    for first in range(0, shots, LANES):
+        batch = LatticeBatch(Batch(splitting, (0, 0, 0), (seed, first)))
+        batch.advance(states, record, round(SAVE / dt))
+        purities[first : first + LANES, 1:] = np.einsum("txs,txs->st", states, states)
+    return purities
+
+
+@cache
+def _scan(dt: float, saves: int, shots: int) -> Callable:
+    """The Gaussian scheme of `simulate`, as one would write it in JAX."""
+    import jax
+    import jax.numpy as jnp
+
+    jax.config.update("jax_enable_x64", True)
+    damping = math.exp(-(1 / ETA - 1) / 2 * dt)
+
+    def two_steps(r, key):  # noqa: ANN001, ANN202
+        keys = jax.random.split(key)
+        uniform = jax.random.uniform(keys[0], (6, shots), jnp.float32, -1, 1)
+        normal = jax.random.normal(keys[1], (6, shots), jnp.float32)
+        for i, k in enumerate((0, 1, 2, 2, 1, 0)):
+            growth = jnp.exp(
+                jnp.where(uniform[i] < r[k], dt, -dt) + dt**0.5 * normal[i].astype(float)
+            )
+            cosh, sinh = (growth + 1 / growth) / 2, (growth - 1 / growth) / 2
+            scale = 1 / (cosh + r[k] * sinh)
+            r = [
+                (sinh + r[k] * cosh) * scale if j == k else r[j] * damping * scale for j in range(3)
+            ]
+        return r, None
+
+    def interval(r, key):  # noqa: ANN001, ANN202
+        r, _ = jax.lax.scan(two_steps, r, jax.random.split(key, round(SAVE / dt / 2)))
+        return r, sum(x * x for x in r)
+
+    start = [jnp.zeros(shots)] * 3
+    return jax.jit(lambda key: jax.lax.scan(interval, start, jax.random.split(key, saves))[1])
+
+
+def _jax(dt: float, saves: int, shots: int, seed: int) -> np.ndarray:
+    import jax
+
+    return np.pad(np.asarray(_scan(dt, saves, shots)(jax.random.key(seed))).T, ((0, 0), (1, 0)))
 
 
 def _dynamiqs(method: str, dt: float, saves: int, shots: int, seed: int) -> np.ndarray:
@@ -72,7 +126,9 @@ def _peer(package: str, method: str, order: int, steps: tuple[float, ...]) -> So
 
 
 SOLVERS = [
-    Solver("blochtrack", "splitting", _blochtrack, 2, (0.1, 0.05, 0.025), (128, 1024), 2e-5),
+    Solver("blochtrack", "study", _study, 2, (0.1, 0.05, 0.025), (128, 1024), 2e-5),
+    Solver("blochtrack", "simulate", _blochtrack, 2, (0.1, 0.05, 0.025), (128, 1024), 2e-5),
+    Solver("JAX", "by hand", _jax, 2, (0.1, 0.05), (128, 1024, 4096), 5e-5),
     _peer("dynamiqs", "EulerMaruyama", 1, (0.02, 0.01)),
     _peer("dynamiqs", "Rouchon1", 1, (0.04, 0.02)),
     _peer("QuTiP", "euler", 1, (0.02, 0.01)),

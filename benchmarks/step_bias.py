@@ -1,7 +1,7 @@
-"""The bias at the step that the studies choose, over the bias that they allow.
+"""The bias at the step that the studies choose, and the honesty of their errors.
 
-That bias is too small to measure directly. It is measured at 4 times the step, against a run at
-the step itself, and scaled down as dt².
+The bias is too small to measure directly on most setups. It is measured at 4 times the step,
+against a run at the step itself, and scaled down as dt², as that of a three-dimensional lattice is.
 """
 
 import numpy as np
@@ -11,13 +11,17 @@ from benchmarks.measuring import Ratio
 from blochtrack.estimators import USUAL, WINDOWS
 from blochtrack.model.maps import rates
 from blochtrack.studies.sampling import fidelity, steps
-from blochtrack.studies.sampling.points import BinPoint
+from blochtrack.studies.sampling.moments import Moments
+from blochtrack.studies.sampling.points import BinPoint, WindowPoint, measure
 from blochtrack.studies.sampling.task import Task
 
 SETUPS = {
     "eta 1": bt.Setup.isotropic(1),
     "eta 0.5": bt.Setup.isotropic(0.5),
     "eta 0.1": bt.Setup.isotropic(0.1),
+    "unequal": bt.Setup(
+        [bt.Detector("x", 1, 0.5), bt.Detector((0, 4, 1), 1.5), bt.Detector("z", 0.8)]
+    ),
     "driven": bt.Setup([bt.Detector("z")], rabi=(0, 1, 0)),
     "tilted": bt.Setup(
         [bt.Detector("z", 1, 0.5, 1), bt.Detector((1, 0, 1), 0.5, 0.8)], (1, 1, 0), t1=2, t_phi=3
@@ -33,29 +37,65 @@ def _values(task: Task, grid: fidelity.Grid, scorings: list[fidelity.Scoring]) -
 
 
 def _window_bias(task: Task, tau: float) -> float:
-    dt, found = steps.window_step(task, tau), []
+    grid, found = WindowPoint("rectangular", tau).scoring(task)[0], []
+    dt = grid.dt
     for step in 4 * dt, dt:
         windows = [window(task.setup, step, tau, 2, True) for window in WINDOWS.values()]
         scorings = [fidelity.Scoring(window, 2, steps.burn_in(task, tau)) for window in windows]
-        found.append(_values(task, fidelity.Grid(step), scorings))
+        found.append(_values(task, grid._replace(dt=step), scorings))
     return float(np.abs(found[0] - found[1]).max() / 15)
 
 
 def _binned_bias(task: Task, delta_t: float) -> float:
-    fine = steps.steps_per_bin(task, delta_t)
+    grid = BinPoint("direction", delta_t).scoring(task)[0]
+    fine = grid.steps
     coarse = 2 * round(fine / 8)
     scorings = [BinPoint(name, delta_t).scoring(task)[1] for name in USUAL if name != "optimal"]
-    found = [_values(task, fidelity.Grid(delta_t / n, n), scorings) for n in (coarse, fine)]
+    found = [
+        _values(task, fidelity.Grid(delta_t / n, n, 1, grid.lattice), scorings)
+        for n in (coarse, fine)
+    ]
     return float(np.abs(found[0] - found[1]).max() / ((fine / coarse) ** 2 - 1))
+
+
+def _coverage() -> list[Ratio]:
+    """Deviations from the exact F over the stated errors. One bin's direction is a window's too."""
+    points = [WindowPoint(window, tau) for window in WINDOWS for tau in (0.02, 0.1, 0.7, 3)]
+    points += [BinPoint("direction", width) for width in (0.02, 0.1, 0.4, 1.5)]
+    windows = [
+        (p.window, p.tau) if isinstance(p, WindowPoint) else ("rectangular", p.delta_t)
+        for p in points
+    ]
+    scores = []
+    for eta in 1, 0.3:
+        exact = [bt.window_fidelity(*window, eta) for window in windows]
+        for seed in range(100):
+            part = measure(Task(bt.Setup.isotropic(eta), seed=seed, target_stderr=4e-4), points)
+            found = Moments(part["trajectories"], part["fidelity"], part["fidelity_squares"])
+            scores.append((found.mean - exact) / found.stderr)
+    by_point = np.reshape(scores, (2, 100, -1))
+    print(f"  means {by_point.mean(axis=1).round(2)}\n  spreads {by_point.std(axis=1).round(2)}")
+    return [
+        Ratio(
+            "rms of the deviation from the exact F / stderr",
+            np.sqrt((by_point**2).mean()),
+            0.9,
+            1.15,
+        ),
+        Ratio("share of points within two errors of the exact F", np.mean(abs(by_point) < 2), 0.92),
+    ]
 
 
 def run() -> list[Ratio]:
     worst = 0.0
     for name, setup in SETUPS.items():
         task, unit = Task(setup, target_stderr=TARGET), 1 / rates(setup).fastest
-        windows = [_window_bias(task, tau * unit) for tau in (0.07, 0.6, 2.3)]
-        bins = [_binned_bias(task, width * unit) for width in (0.05, 0.3, 1.2)]
+        windows = [_window_bias(task, tau * unit) for tau in (0.07, 0.3, 0.7, 1.3, 2.3)]
+        bins = [_binned_bias(task, width * unit) for width in (0.05, 0.2, 0.5, 1.2)]
         shares = np.array(windows + bins) / steps.allowed_bias(task)
         print(f"  {name:8} windows {shares[:3].round(2)}, bins {shares[3:].round(2)}", flush=True)
         worst = max(worst, shares.max())
-    return [Ratio("largest bias of the chosen step / half the target", worst, at_most=1)]
+    return [
+        Ratio("largest bias of the chosen step / half the target", worst, at_most=1),
+        *_coverage(),
+    ]
