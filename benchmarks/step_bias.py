@@ -93,7 +93,7 @@ def run() -> list[Ratio]:
         windows = [_window_bias(task, tau * unit) for tau in (0.07, 0.3, 0.7, 1.3, 2.3)]
         bins = [_binned_bias(task, width * unit) for width in (0.05, 0.2, 0.5, 1.2)]
         shares = np.array(windows + bins) / steps.allowed_bias(task)
-        print(f"  {name:8} windows {shares[:3].round(2)}, bins {shares[3:].round(2)}", flush=True)
+        print(f"  {name:8} windows {shares[:5].round(2)}, bins {shares[5:].round(2)}", flush=True)
         worst = max(worst, shares.max())
     return [
         Ratio("largest bias of the chosen step / half the target", worst, at_most=1),

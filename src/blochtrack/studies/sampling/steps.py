@@ -76,7 +76,7 @@ def window_step(task: Task, tau: float) -> float:
             raise InputError(f"dt = {task.dt:g} is longer than tau = {tau:g}. Lower or remove dt.")
         return task.dt
     fastest = rates(task.setup).fastest
-    longest = min(_longest_step(task, 0.08 * max(1, 1.25 / math.sqrt(fastest * tau))), tau / 2)
+    longest = min(_longest_step(task, 0.08 * max(1, 1.7 / math.sqrt(fastest * tau))), tau / 2)
     longest = min(longest, _step_for_responses(task, tau / 2))
     return float(2.0 ** -round_up(-math.log2(longest * fastest)) / fastest)
 
