@@ -12,7 +12,7 @@ EXPERIMENTS = {
     "equations": 1.5,
     "purity": 3,
     "windows": 1,
-    "algorithms": 10,
+    "algorithms": 6,
     "signals": 1.5,
 }
 FINEST_TARGET = 1e-4  # the experiments' fixed steps would show beyond it

@@ -25,7 +25,7 @@ from blochtrack.studies.sampling.task import Task
 _OF_THE_LIMIT, _OF_THE_DRIVE = 0.5, 0.1
 _COARSEST = 0.1  # of dt times the controller's rate, up to which that holds
 _LENGTH_PER_BURN_IN = 3
-_VARIANCE = 0.1  # of a time average of t·r, over one of the loop's slowest time scales
+_VARIANCE = 0.15  # of a time average of t·r, over one of the loop's slowest time scales
 _STEP, _BIN = 4.0, 12.0  # ns that a loop adds to each of the simulator's steps, and for each bin
 
 

@@ -44,8 +44,9 @@ def variance_time(estimator: Estimator, width: float) -> float:
     length = slow * min(1, 4 * lost) * purity**0.5 / r.slowest
     fresh = fast * purity * width / (1 + saturation * width * r.measurement)
     lasting = estimator.lasting_scatter * purity**2 * width
-    # The control variates gain most where the estimator is scored often within its memory.
-    gain = 1 + 5 * has_control(setup) / (1 + (8 * estimator.dt * r.fastest) ** 2)
+    # The control variates gain most on frequent scorings, and where the estimate turns smoothly.
+    most = (0.3, 1.0, 5.0)[min(len(setup.detectors), 3) - 1] * has_control(setup)
+    gain = 1 + most / (1 + (8 * estimator.dt * r.fastest) ** 2)
     return float((length + fresh + lasting) / len(setup.detectors) ** power / gain)
 
 
