@@ -13,6 +13,7 @@ import sys
 import time
 from collections.abc import Callable
 from contextlib import suppress
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
@@ -109,8 +110,20 @@ def export(table: str, csv: str) -> None:
     write_tables({Path(csv): read_table(Path(table))})
 
 
+def _import_seaborn() -> None:
+    """It works without SciPy, and half of a figure's time would go into importing that for it."""
+    unneeded = {"scipy.stats", "scipy.cluster"} - sys.modules.keys()
+    sys.modules.update(dict.fromkeys(unneeded))  # type: ignore[arg-type]  # None blocks an import
+    try:
+        import_module("seaborn")
+    finally:
+        for name in unneeded:
+            del sys.modules[name]
+
+
 def plot(kind: str, *files: str) -> None:
     """Write each figure as PNG and PDF, from the tables beside it."""
+    _import_seaborn()
     import pandas as pd
 
     from blochtrack.output import style
