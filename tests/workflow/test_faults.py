@@ -17,6 +17,7 @@ from blochtrack.workflow.schedule import Schedule
 from tests.helpers import TINY, Folder, assert_same_tables, wait_until
 
 pytestmark = pytest.mark.xdist_group("faults")
+MERGED = "results/w/logs/merge.done"  # where drawing again would only take time
 RESEEDED = TINY | {"seed": 5}
 
 
@@ -45,9 +46,9 @@ def interfere(folder, action, when, code):
     folder.env["PYTHONPATH"] = str(hooks)
 
 
-def recover(folder):
+def recover(folder, *targets):
     folder.env.pop("PYTHONPATH", None)
-    folder.snakemake("results/w/summary.csv")  # drawing again would only take time
+    folder.snakemake(*targets)
     return folder.tables()
 
 
@@ -57,7 +58,7 @@ def test_a_job_killed_while_it_writes(tmp_path, undisturbed, action):
     interfere(folder, action, "fsync", "os.kill(os.getpid(), signal.SIGKILL)")
     folder.snakemake(ok=False)
     assert not folder.tables()
-    assert_same_tables(recover(folder), undisturbed.tables())
+    assert_same_tables(recover(folder, MERGED), undisturbed.tables())
 
 
 def test_a_job_cancelled_while_it_runs_is_retried(tmp_path, undisturbed):
@@ -87,7 +88,7 @@ def test_snakemake_itself_killed(tmp_path, undisturbed, action):
     os.killpg(snakemake.pid, signal.SIGKILL)
     snakemake.wait()
     folder.snakemake("--unlock")
-    assert_same_tables(recover(folder), undisturbed.tables())
+    assert_same_tables(recover(folder, MERGED), undisturbed.tables())
 
 
 def test_a_full_disk_keeps_the_earlier_results(finished, undisturbed, tmp_path_factory):
@@ -99,7 +100,7 @@ def test_a_full_disk_keeps_the_earlier_results(finished, undisturbed, tmp_path_f
     assert (finished.results / "w/figure.png").exists()
     assert not list(finished.results.rglob("*.tmp"))
     fresh = Folder(tmp_path_factory.mktemp("fresh"), RESEEDED)
-    assert_same_tables(recover(finished), recover(fresh))
+    assert_same_tables(recover(finished), recover(fresh, MERGED))
 
 
 def test_parts_of_an_earlier_config_are_never_merged(finished, undisturbed):
@@ -149,7 +150,7 @@ def test_ctrl_c_says_what_is_kept_and_how_to_go_on(tmp_path, undisturbed):
     kept, how = (tmp_path / "output.txt").read_text().removeprefix(before).splitlines()
     assert "kept in results" in kept
     assert "same command" in how
-    assert_same_tables(recover(folder), undisturbed.tables())
+    assert_same_tables(recover(folder, MERGED), undisturbed.tables())
 
 
 def test_the_display_steps_aside_for_a_changed_snakemake():

@@ -22,6 +22,6 @@ def test_it_falls_while_jobs_run_and_learns_their_pace():
 
 def test_a_run_reports_progress_while_its_only_job_runs(tmp_path):
     study = {"name": "w", "kind": "windows", "window": "exponential", "tau": 0.1}
-    folder = Folder(tmp_path, {"target_stderr": 4e-5, "studies": [study]})
+    folder = Folder(tmp_path, {"target_stderr": 6e-5, "studies": [study]})
     said = folder.snakemake("results/w/summary.csv")
     assert len(set(re.findall(r"(\d+)% done, 2 jobs to go", said))) >= 2, said  # the other merges

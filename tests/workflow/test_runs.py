@@ -22,11 +22,7 @@ REQUIRED = {
 
 
 def test_a_run_and_what_makes_it_run_again(tmp_path):
-    # The package is a copy, so that its code can be edited.
-    shutil.copytree(ROOT / "src", tmp_path / "src")
-    shutil.copytree(ROOT / "workflow", tmp_path / "workflow")
     folder = Folder(tmp_path / "run", SMALL)
-    folder.env["PYTHONPATH"] = str(tmp_path / "src")
     output = folder.snakemake()
     assert re.search(r"total +27 +5 +\d+ s", output)
     for name, columns in REQUIRED.items():
@@ -55,6 +51,9 @@ def test_a_run_and_what_makes_it_run_again(tmp_path):
     ]
     assert folder.pending() == expected
     folder.configure(SMALL)
+    for part in "src", "workflow":  # from here on the package is a copy, so that it can be edited
+        shutil.copytree(ROOT / part, tmp_path / part)
+    folder.env["PYTHONPATH"] = str(tmp_path / "src")
     for name, simulations in ("output/style.py", 0), ("kernels/elementary.py", 5):
         with (tmp_path / "src/blochtrack" / name).open("a") as file:
             file.write("# edited\n")
@@ -67,13 +66,14 @@ def test_a_run_and_what_makes_it_run_again(tmp_path):
 def test_cores_and_job_size_change_nothing(tmp_path):
     one, two = Folder(tmp_path / "1", TINY), Folder(tmp_path / "2", TINY)
     two.configure(TINY | {"studies": [TINY["studies"][0] | {"points_per_job": 1}]})
-    assert "rule simulate_windows" in one.snakemake("--cores", "1", "--printshellcmds")
-    assert "rule simulate_windows" not in two.snakemake("--cores", "2")
+    table = "results/w/fidelity.parquet"
+    assert "rule simulate_windows" in one.snakemake(table, "--cores", "1", "--printshellcmds")
+    assert "rule simulate_windows" not in two.snakemake(table, "--cores", "2")
     assert_same_tables(one.tables(), two.tables())
 
 
 def test_the_longest_jobs_start_first(tmp_path):
-    study = {"kind": "purification", "eta": 1}
+    study = {"kind": "purification", "setup": {"t1": 5}, "t_points": 3}
     lengths = {"b": 20, "d": 80, "a": 10, "c": 40}
     studies = [study | {"name": name, "t_max": t_max} for name, t_max in lengths.items()]
     folder = Folder(tmp_path, {"target_stderr": 0.02, "studies": studies})
