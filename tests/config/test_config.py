@@ -139,10 +139,17 @@ def test_a_sweep_changes_the_setup_and_becomes_columns():
     assert (other.eta, other.tau_meas, other.phase_backaction) == (0.6, 0.5, 0.5)
 
 
+@pytest.fixture(scope="module")
+def validator():
+    kind = jsonschema.validators.validator_for(schema := json.loads(json_schema()))
+    kind.check_schema(schema)
+    return kind(schema)
+
+
 @pytest.mark.parametrize("path", sorted((ROOT / "config").rglob("*.yaml")), ids=lambda p: p.stem)
-def test_shipped_configs_meet_the_schema_and_survive_the_plan_file(path):
+def test_shipped_configs_meet_the_schema_and_survive_the_plan_file(validator, path):
     given = yaml.safe_load(path.read_text())
-    jsonschema.validate(given, json.loads(json_schema()))
+    validator.validate(given)
     for first in plan_run(parse_config(given)).values():
         stored = json.loads(json.dumps(first.description))
         again = plan_run(parse_config({"seed": stored["seed"], "studies": [stored["study"]]}))

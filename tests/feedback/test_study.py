@@ -33,7 +33,7 @@ def assert_meets(table, exact):
 
 
 def test_direct_on_the_papers_setup():
-    table, summary = study(eta=[0.5, 1], target=["z", [1, 2, -2]], gain=[0, 0.5, 2**0.5, 3])
+    table, summary = study(eta=[0.5, 1], target=[1, 2, -2], gain=[0, 0.5, 2**0.5, 3])
     exact = 2 * table["gain"] / (1 / table["eta"] + table["gain"] ** 2)
     np.testing.assert_allclose(table["fidelity_exact"], exact, atol=1e-12)
     assert_meets(table, exact)
@@ -87,7 +87,12 @@ def test_steering_hard_reaches_a_windows_own_fidelity():
 def test_monitoring_bounds_control_and_the_summary_finds_the_longest_latency():
     axes = {"gain": [1, 4, 12], "latency": [0, 0.02, 0.13], "estimator": ["bayes", "kalman"]}
     table, summary = study(
-        eta=0.5, law=["direct", "steer", "flip"], delta_t=0.05, tolerated_loss=0.05, **axes
+        eta=0.5,
+        law=["direct", "steer", "flip"],
+        delta_t=0.05,
+        tolerated_loss=0.05,
+        target_stderr=0.002,
+        **axes,
     )
     assert len(table) == 3 * (3 + 6 + 2)
     np.testing.assert_allclose(table["bound"], 0.7323 * np.exp(-2 * table["latency"]), atol=1e-3)

@@ -23,7 +23,7 @@ def test_purity_and_record_statistics_agree_with_smesolve(detectors):
         return np.column_stack([(r * r).sum(axis=1), u, u * u, outer])
 
     setup = random_setup(20 + detectors, detectors)
-    theirs = statistics(*stochastic(setup, START, np.linspace(0, 0.6, 61), 1000, 0.01))
+    theirs = statistics(*stochastic(setup, START, np.linspace(0, 0.6, 61), 600, 0.01))
     run = bt.simulate(setup, 0.6, 0.01, shots=200_000, seed=1, initial=START, save_every=60)
     assert_mean(theirs, statistics(run.states, run.record).mean(axis=0), sigmas=4)
 

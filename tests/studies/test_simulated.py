@@ -33,14 +33,14 @@ def test_unequal_parts_pool_to_the_mean_and_error_of_the_whole():
 @pytest.mark.parametrize(("eta", "tau"), [(0.1, 0.02), (1, 3), (1, 0.05), (0.5, 0.43)])
 def test_errors_are_honest_over_many_seeds(window, eta, tau):
     z, exact = [], bt.window_fidelity(window, tau, eta)
-    for seed in range(80):
+    for seed in range(40):  # benchmarks/step_bias.py takes more
         task = Task(bt.Setup.isotropic(eta), seed=seed, target_stderr=1e-3)
         part = measure(task, [WindowPoint(window, tau)])
         stderr = Moments(part["trajectories"], part["fidelity"], part["fidelity_squares"]).stderr
         assert stderr <= 1e-3
         z.append((part["fidelity"] - exact) / stderr)
-    assert abs(np.mean(z)) < 0.5
-    assert 0.72 < np.std(z) < 1.28  # 3.5 standard errors
+    assert abs(np.mean(z)) < 4.5 / np.sqrt(len(z))
+    assert abs(np.std(z) - 1) < 3.5 / np.sqrt(2 * len(z))
 
 
 def test_binned_fidelities():
