@@ -42,7 +42,8 @@ def test_init_and_snakemake_run_the_main_job(tmp_path, source):
     assert len(table) == 240
     assert ((table["fidelity"] - table["fidelity_exact"]).abs() < 5 * table["stderr"]).all()
     np.savez(home / "r.npz", uz=raw_record(CASES["driven"], 1, 300), dt=0.02)
-    guess = "--setup", "{detectors: [{axis: z}], initial: [0, 0, 1]}", "--free", "rabi.y,eta"
+    setup = "{detectors: [{axis: z}], rabi: [0, 3, 0], initial: [0, 0, 1]}"
+    guess = "--setup", setup, "--free", "rabi.y,eta"
     for words, *arguments in (
         ("300 shots", "inspect", "r.npz"),
         ("The model fits", "fit", "r.npz", *guess, "--out", "f.yaml", "--plot", "f.png"),
