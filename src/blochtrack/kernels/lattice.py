@@ -81,7 +81,7 @@ def _detect(
 
 
 @kernel
-def advance(
+def advance_cheaply(
     state: np.ndarray,
     generator: np.ndarray,
     words: np.ndarray,

@@ -61,7 +61,7 @@ class LatticeBatch(Batch):
     def advance(self, states: np.ndarray, record: np.ndarray, every: int = 1) -> None:
         source, (stages, maps) = (self.state, self.generator, self.noise), self.splitting
         numbers = stages, maps, self.outcomes
-        kernels.lattice.advance(*source, *numbers, self.steps, every, states, record)
+        kernels.lattice.advance_cheaply(*source, *numbers, self.steps, every, states, record)
         self.steps += every * len(states)
 
     @staticmethod
