@@ -33,15 +33,16 @@ def measure(task: Task, feedback: Feedback, plan: Schedule) -> Moments:
     (dt, _), waiting = plan.timing.steps, plan.timing.whole_bins
     fine = Loop(task.setup, feedback, plan.timing)
     coarse = Loop(task.setup, feedback, Timing((0, 1), (2 * dt, 2 * dt), waiting // 2, True))
-    parts = []
+    earlier: list[Moments] = []
     for number in count():
         key = *task.stream(dt), number
         values = _averages(task, fine, key, plan)
         if plan.extrapolates:
             values = 2 * values - _averages(task, coarse, key, plan)
-        parts.append(Moments.of(values))
-        if (total := pool(parts)).stderr[0] <= task.own_target:
+        total = pool([*earlier, Moments.of(values)])
+        if total.stderr[0] <= task.own_target:
             break
+        earlier = [total]
     return total
 
 
