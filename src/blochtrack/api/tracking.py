@@ -82,7 +82,7 @@ def _on_its_clock(
     driver: Driver, earlier: Tracking | None, method: Method, edges: np.ndarray | None
 ) -> tuple[Driver, np.ndarray]:
     """The driver for a first or a later piece of a record, and the times of its states."""
-    record, samples = driver.record, np.arange(driver.record.longest + 1)
+    record = driver.record
     if driver.widths is not None:
         clock.check_widths(driver.estimator, driver.widths, record.longest)
     if earlier:
@@ -97,7 +97,10 @@ def _on_its_clock(
             driver, record=replace(driver.record, starts=0 * record.starts)
         ), edges.astype(float)
     shift, first = (driver.resumed.shift, driver.resumed.samples) if driver.resumed else (0, 0)
-    return driver, shift + record.dt * (first + samples)
+    times = np.arange(first, first + record.longest + 1, dtype=float)
+    times *= record.dt  # in place, since a long shot has many
+    times += shift
+    return driver, times
 
 
 def _check(driver: Driver) -> list[Finding]:

@@ -209,7 +209,8 @@ class Calibration:
         if not self.limits:
             return None
         limits, parts = np.array(self.limits, float), np.array_split(values, threads)
-        if not any(parallel.each(lambda part: kernels.shots.exceeds(part, limits), parts, threads)):
+        tiled = np.tile(limits, kernels.WIDTH)
+        if not any(parallel.each(lambda part: kernels.shots.exceeds(part, tiled), parts, threads)):
             return None
         return np.asarray((np.abs(values) > limits).any(axis=2))
 

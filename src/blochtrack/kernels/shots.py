@@ -1,21 +1,51 @@
 """Between a caller's [shot, sample, component] and the kernels' [sample, component, lane].
 
-Eight shots go together, so that each side is walked in whole cache lines.
+Eight shots go together, so that each side is walked in whole cache lines. Where a shot's values are
+contiguous, they move in squares.
 """
 
 import numpy as np
 
 from blochtrack.checks import LARGEST_VALUE
-from blochtrack.kernels.compiler import Input, Output, kernel
-from blochtrack.kernels.simd import PACK, absolute, anywhere, load, store, where
+from blochtrack.kernels.compiler import Input, Output, inline, kernel
+from blochtrack.kernels.simd import (
+    PACK,
+    TILE,
+    absolute,
+    anywhere,
+    load,
+    load_contiguous,
+    store,
+    transpose,
+    where,
+)
+
+
+@inline
+def _is_contiguous(shots: np.ndarray) -> bool:
+    """Whether each shot's values follow one another in memory."""
+    count = shots.shape[2]
+    return bool((count == 1 or shots.strides[2] == 8) and shots.strides[1] == 8 * count)
+
+
+@inline
+def _in_squares(shots: np.ndarray, block: np.ndarray) -> int:
+    """How many samples of each shot can move in squares."""
+    is_alike = _is_contiguous(shots) and block.shape[1] == shots.shape[2]
+    return int(shots.shape[1] // TILE * TILE if is_alike else 0)
 
 
 @kernel
 def to_lanes(shots: Input, block: np.ndarray) -> bool:
     """Spare lanes keep their values. Returns whether all values are usable."""
-    count = shots.shape[0]
+    count, done = shots.shape[0], _in_squares(shots, block)
+    apart, width = shots.strides[0], 8 * block.shape[2]
     for first in range(0, count - 7, 8):
-        for sample in range(shots.shape[1]):
+        for row in range(0, done * shots.shape[2], TILE):
+            for lane in first, first + TILE:
+                origin, place = lane * apart + 8 * row, row * width + 8 * lane
+                transpose(shots, (origin, apart), block, (place, width))
+        for sample in range(done, shots.shape[1]):
             for k in range(shots.shape[2]):
                 for lane in range(first, first + 8):
                     block[sample, k, np.uintp(lane)] = shots[np.uintp(lane), sample, k]
@@ -34,9 +64,14 @@ def to_lanes(shots: Input, block: np.ndarray) -> bool:
 
 @kernel
 def to_shots(block: np.ndarray, shots: Output) -> None:
-    count = shots.shape[0]
+    count, done = shots.shape[0], _in_squares(shots, block)
+    apart, width = shots.strides[0], 8 * block.shape[2]
     for first in range(0, count - 7, 8):
-        for sample in range(shots.shape[1]):
+        for row in range(0, done * shots.shape[2], TILE):
+            for lane in first, first + TILE:
+                origin, place = row * width + 8 * lane, lane * apart + 8 * row
+                transpose(block, (origin, width), shots, (place, apart))
+        for sample in range(done, shots.shape[1]):
             for k in range(shots.shape[2]):
                 for lane in range(first, first + 8):
                     shots[np.uintp(lane), sample, k] = block[sample, k, np.uintp(lane)]
@@ -48,11 +83,15 @@ def to_shots(block: np.ndarray, shots: Output) -> None:
 
 @kernel
 def exceeds(values: Input, limits: np.ndarray) -> bool:
-    """Whether any |values[shot, sample, k]| exceeds limits[k]."""
-    found = False
+    """Whether any |values[shot, sample, k]| exceeds limits[k]. They are repeated WIDTH times."""
+    found, done = False, values.shape[1] // PACK * PACK if _is_contiguous(values) else 0
     for shot in range(values.shape[0]):
+        for sample in range(0, done, PACK):
+            for first in range(0, PACK * values.shape[2], PACK):
+                sizes = absolute(load_contiguous(values, (shot, sample, first)))
+                found |= anywhere(load(limits, (first,)) < sizes)
         for k in range(values.shape[2]):
-            for sample in range(values.shape[1]):
+            for sample in range(done, values.shape[1]):
                 found |= abs(values[shot, sample, k]) > limits[k]
     return found
 

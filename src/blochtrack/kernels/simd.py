@@ -178,16 +178,22 @@ def _address(context: Any, builder: Any, kinds: Any, values: Any) -> Any:
     return builder.bitcast(pointer, context.get_value_type(PackType(kinds[0].dtype)).as_pointer())
 
 
+def _load(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    return builder.load(_address(context, builder, signature.args, values), align=4)
+
+
 @intrinsic
 def load(_: Any, array: Any, index: Any) -> Any:
     """The PACK elements of a C-ordered array from `index` on. Bounds are not checked."""
-
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return builder.load(_address(context, builder, signature.args, values), align=4)
-
     if array.layout == "C" and array.ndim == len(index):
-        return PackType(array.dtype)(array, index), emit
+        return PackType(array.dtype)(array, index), _load
     return None
+
+
+@intrinsic
+def load_contiguous(_: Any, array: Any, index: Any) -> Any:
+    """As `load`, from an array of any layout. The caller has checked its strides."""
+    return PackType(array.dtype)(array, index), _load
 
 
 @intrinsic
@@ -212,3 +218,38 @@ def anywhere(_: Any, condition: Any) -> Any:
         return builder.icmp_unsigned("!=", builder.bitcast(values[0], bits), bits(0))
 
     return types.boolean(condition), emit
+
+
+TILE = 4  # rows and columns of what `transpose` moves
+
+
+@intrinsic
+def transpose(_: Any, source: Any, origin: Any, target: Any, place: Any) -> Any:
+    """Copy a square of float64 between two arrays, and turn its rows into columns.
+
+    `origin` and `place` each give the bytes before the first row, and those from row to row. A row
+    must be contiguous. Bounds are not checked.
+    """
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        def rows(i: int) -> list[Any]:
+            data = context.make_array(signature.args[i])(context, builder, values[i]).data
+            first, stride = cgutils.unpack_tuple(builder, values[i + 1])
+            offsets = (builder.add(first, builder.mul(stride, stride.type(n))) for n in range(TILE))
+            kind = ir.VectorType(ir.DoubleType(), TILE).as_pointer()
+            return [cgutils.pointer_add(builder, data, offset, kind) for offset in offsets]
+
+        def mixed(a: Any, b: Any, *order: int) -> Any:
+            return builder.shuffle_vector(a, b, ir.VectorType(ir.IntType(32), TILE)(order))
+
+        a, b, c, d = (builder.load(row, align=8) for row in rows(0))
+        even = mixed(a, b, 0, 4, 2, 6), mixed(c, d, 0, 4, 2, 6)
+        odd = mixed(a, b, 1, 5, 3, 7), mixed(c, d, 1, 5, 3, 7)
+        columns = [mixed(*pair, n, n + 1, n + 4, n + 5) for n in (0, 2) for pair in (even, odd)]
+        for column, row in zip(columns, rows(2), strict=True):
+            builder.store(column, row, align=8)
+        return context.get_dummy_value()
+
+    if source.dtype == target.dtype == types.float64:
+        return types.none(source, origin, target, place), emit
+    return None
