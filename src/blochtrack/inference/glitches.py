@@ -13,6 +13,10 @@ _HEAVY = 0.25  # of what passes the near limit goes a spread further; a Gaussian
 _FEWEST_HEAVY = 8  # samples, from which that share is judged
 _MOST = 0.02  # of all samples; more of them mean a wrong calibration
 _FEWEST_SAMPLES = 200  # with fewer, nothing can be called rare
+_STEPS, _FIRST = (
+    50_000,
+    2048,
+)  # the spread is that of so many steps, among each shot's first samples
 _RAW_LIMIT = 4  # half-widths of the values' bulk, which is 8 spreads of pure noise
 _MAD = 0.6745  # the median of |x| for a standard normal x
 
@@ -26,16 +30,20 @@ def _is_a_level(u: np.ndarray, far: np.ndarray, spread: float) -> bool:
 
 def limit(u: np.ndarray, valid: np.ndarray, reach: float, noise: float) -> float:
     """The limit of |u[shot, sample]| whose signal goes up to `reach`. It is inf if none applies."""
-    steps = np.abs(np.diff(u[:, :2048])[valid[:, 1:2048]][:50_000])
-    if valid.sum() < _FEWEST_SAMPLES or not len(steps):
+    paired = valid[:, 1:_FIRST]
+    shots = np.searchsorted(np.count_nonzero(paired, axis=1).cumsum(), _STEPS) + 1
+    steps = np.abs(np.diff(u[:shots, :_FIRST])[paired[:shots]][:_STEPS])
+    if (count := np.count_nonzero(valid)) < _FEWEST_SAMPLES or not len(steps):
         return math.inf
     spread = max(noise, float(np.median(steps)) / _MAD / math.sqrt(2))  # the setup may be wrong
-    sizes = np.abs(u) * valid
-    tail = sizes[sizes > reach + _NEAR * spread]
+    sizes = np.abs(u)
+    tail = sizes[valid & (sizes > reach + _NEAR * spread)]
     is_heavy = (tail > reach + (_NEAR + 1) * spread).sum() >= max(_HEAVY * len(tail), _FEWEST_HEAVY)
     found = reach + (_NEAR if is_heavy else _FAR) * spread
-    far = sizes > found
-    return math.inf if far.sum() > _MOST * valid.sum() or _is_a_level(u, far, spread) else found
+    if not (far := np.count_nonzero(tail > found)):
+        return found
+    is_signal = far > _MOST * count or _is_a_level(u, valid & (sizes > found), spread)
+    return math.inf if is_signal else found
 
 
 class Screen(NamedTuple):

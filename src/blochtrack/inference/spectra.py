@@ -4,7 +4,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy.fft import fft
+from scipy.fft import fft, rfft
 from scipy.ndimage import median_filter
 from scipy.special import gammainccinv
 
@@ -65,8 +65,11 @@ def welch(values: np.ndarray, lengths: np.ndarray, longest: int = _LONGEST) -> S
     whole = np.arange(1, count + 1) * size <= lengths[:, None]
     parts = values[:, : count * size].reshape(len(values), count, size)[whole]
     window = np.sin(np.pi * (np.arange(size) + 0.5) / size) ** 2
-    transforms = fft((parts - parts.mean()) * window)
-    power = np.einsum("pf,pf->f", transforms, transforms.conj()).real
+    is_complex, centred = np.iscomplexobj(parts), parts - parts.mean()
+    centred *= window
+    pairs = (fft if is_complex else rfft)(centred).view(centred.real.dtype)
+    power = np.einsum("pf,pf->f", pairs, pairs).reshape(-1, 2).sum(axis=1)
+    power = power if is_complex else np.append(power, power[(size - 1) // 2 : 0 : -1])
     return Spectrum(power / (len(parts) * window @ window), len(parts))
 
 

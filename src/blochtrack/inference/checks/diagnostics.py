@@ -60,6 +60,12 @@ class Origin(NamedTuple):
     data: Data
 
 
+class _Filtered(NamedTuple):
+    states: np.ndarray  # before each sample, and after the last
+    innovations: np.ndarray
+    log_likelihoods: np.ndarray
+
+
 def _bits(problem: Problem, model: Model, data: Data) -> Problem:
     """The problem with its two values, if the record has just two and the model reads them."""
     if (
@@ -225,47 +231,46 @@ class Diagnostics:
         return Runner(estimator, self.initial[shots], self.threads, factors)
 
     @cached_property
-    def _filtered(self) -> tuple[np.ndarray, np.ndarray]:
+    def _filtered(self) -> _Filtered:
         innovations = np.empty(self.values.shape)
-        totals = self.runner().feed(self.values, None, self.lengths, innovations=innovations)
+        states = np.empty((len(self.values), self.values.shape[1] + 1, 3))
+        states[:, 0] = self.initial
+        totals = self.runner().feed(
+            self.values, states[:, 1:], self.lengths, innovations=innovations
+        )
         if self.bits:
-            z = relaxed(self.setup, self.states[:, :, 2:], self.dt / 2)
+            z = relaxed(self.setup, states[:, :-1, 2:], self.dt / 2)
             innovations = self.bits.innovations(self.values, z * self.setup.detectors[0].axis[2])
-        return innovations if self.valid.all() else innovations * self.valid[:, :, None], totals
+        if not self.valid.all():
+            innovations = innovations * self.valid[:, :, None]
+        return _Filtered(states, innovations, totals)
 
     @property
     def innovations(self) -> np.ndarray:
-        return self._filtered[0]
+        return self._filtered.innovations
 
     @property
     def log_likelihoods(self) -> np.ndarray:
-        return self._filtered[1]
-
-    @cached_property
-    def _all_states(self) -> np.ndarray:
-        states = np.empty((len(self.values), self.values.shape[1] + 1, 3))
-        states[:, 0] = self.initial
-        self.runner().feed(self.values, states[:, 1:])
-        return states
+        return self._filtered.log_likelihoods
 
     @property
     def states(self) -> np.ndarray:
         """The filter's state before each sample."""
-        return self._all_states[:, :-1]
+        return self._filtered.states[:, :-1]
 
     @cached_property
     def signal(self) -> np.ndarray:
         """What that state predicts for each detector."""
         sizes = envelope_at(self.setup, (np.arange(self.values.shape[1]) + 0.5) * self.dt)
-        return np.asarray(
-            self.states @ np.transpose([d.axis for d in self.setup.detectors]) * sizes
-        )
+        states, axes = self._filtered.states, np.array([d.axis for d in self.setup.detectors])
+        along = (axes @ states.reshape(-1, 3).T).reshape(len(axes), len(states), -1)
+        return np.moveaxis(along[:, :, :-1] * np.transpose(sizes)[:, None], 0, 2)
 
     @cached_property
     def levels(self) -> np.ndarray:
         """For a QND setup, z = ±1 of the samples that lie well within a visit, and else 0."""
         final = np.zeros((len(self.values), 3))
-        past, _ = self.runner().smooth(self.values, self._all_states, final, self.lengths)
+        past, _ = self.runner().smooth(self.values, self._filtered.states, final, self.lengths)
         z = np.pad(np.asarray(past)[:, :, 2], ((0, 0), (1, 1)))
         sure = np.sign(z) * (np.abs(z) > _SURE)
         return np.asarray(sure[:, :-3] * (sure[:, :-3] == sure[:, 3:]) * self.valid)

@@ -21,7 +21,8 @@ def check(d: Diagnostics) -> Iterator[Finding]:
         return
     count, some = len(d.setup.detectors), slice(None, None, math.ceil(3 * d.count / MOST_SAMPLES))
     choices = np.unique(np.vstack([1 - 2 * np.eye(count), -np.ones(count)]), axis=0)
-    totals = [d.runner(some).feed(d.values[some] * s, None, d.lengths[some]).sum() for s in choices]
+    values, rows = d.values[some], np.tile(choices[:, None], (d.values.shape[1], 1))
+    totals = [d.runner(some).feed(values * row, None, d.lengths[some]).sum() for row in rows]
     signs = choices[np.argmax(totals)]
     # A true model is outdone by the factor exp(x) with a probability below exp(-x).
     is_likelier = max(totals) > d.log_likelihoods[some].sum() + SIGMAS**2

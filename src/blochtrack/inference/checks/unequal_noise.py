@@ -41,12 +41,10 @@ def _by_state(d: Diagnostics, k: int) -> Iterator[tuple[np.ndarray, float]]:
             for z in (1, -1)
         )
     elif d.is_exact:
-        for sign in 1, -1:
-            chosen = d.valid & (sign * d.signal[:, :, k] > _APART)
-            yield (
-                d.innovations[:, :, k][chosen],
-                float(d.signal[:, :, k].sum(where=chosen) / max(chosen.sum(), 1)),
-            )
+        signal, innovations = d.signal[:, :, k], d.innovations.reshape(-1, len(d.noise))[:, k]
+        for is_there in signal > _APART, signal < -_APART:
+            chosen = np.flatnonzero(d.valid & is_there)
+            yield innovations[chosen], float(signal.take(chosen).sum() / max(len(chosen), 1))
 
 
 def check(d: Diagnostics) -> Iterator[Finding]:

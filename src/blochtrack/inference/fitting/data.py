@@ -133,14 +133,17 @@ class Data:
         """Of each sample's number in all that is valid."""
         return np.asarray(self.valid.sum(axis=0) / self.valid.sum())
 
+    def _by_detector(self) -> Iterator[np.ndarray]:
+        return (values[self.valid] for values in np.moveaxis(self.values, 2, 0))
+
     @cached_property
     def means(self) -> np.ndarray:
         """Of each detector's raw values. It is complex for I and Q."""
-        return np.asarray(self.values[self.valid].mean(axis=0))
+        return np.array([values.mean() for values in self._by_detector()])
 
     @cached_property
     def spreads(self) -> np.ndarray:
-        return np.asarray(self.values[self.valid].std(axis=0))
+        return np.array([values.std() for values in self._by_detector()])
 
     def centre(self, k: int, angle: float) -> float:
         return float((self.means[k] * cmath.exp(-1j * angle)).real)
@@ -155,7 +158,8 @@ class Data:
 
     def calibrated(self, calibration: Calibration) -> np.ndarray:
         """u[shot, sample, detector], which is 0 past a shot's end."""
-        raw = np.pad(self.values, ((0, 0), (calibration.order, 0), (0, 0)))
-        is_plain = calibration.is_plain and raw.dtype.kind != "c"
-        u = raw if is_plain else calibration.apply(raw, np.zeros(len(raw), int), self.threads)
+        u = self.values
+        if not calibration.is_plain or u.dtype.kind == "c":
+            raw = np.pad(u, ((0, 0), (calibration.order, 0), (0, 0)))
+            u = calibration.apply(raw, np.zeros(len(raw), int), self.threads)
         return u if self.inside.all() else u * self.inside[:, :, None]
