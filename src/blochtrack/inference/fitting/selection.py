@@ -15,7 +15,7 @@ from blochtrack.inference.fitting.data import Data
 from blochtrack.inference.fitting.model import Model
 from blochtrack.inference.fitting.optimiser import DIFFERENCE, Optimum, improve, maximise, start_of
 from blochtrack.inference.fitting.problem import Problem
-from blochtrack.parameters import Parameter
+from blochtrack.parameters import Parameter, Parameters
 
 DECISIVE = 8  # in log-likelihood, which is four errors; a fit makes about five such tests
 _DOUBT_OF_ETA = 2  # two errors; keeping eta = 1 wrongly is the costlier mistake
@@ -107,17 +107,21 @@ class Selection:
         if (optimum.x[i] - coordinate.of(problem.guess.value(row))) ** 2 > 8 * DECISIVE * variance:
             return  # so far from its default that no trial is needed
         rows = [row, *problem.optional.where("excited_population")] if row.key == "t1" else [row]
-        free, other = problem.free.without(rows), self._holding(rows)
+        other = self._holding(rows, free := problem.free.without(rows))
         if optimum.log_likelihood - other.log_likelihood < _threshold(row):
             self.problem, self.optimum = replace(problem, free=free), improve(other, self.data)
             self.untested += [row] * bool(variance > min(coordinate.vague, 0.5) ** 2)
 
     def _drop_imitation(self) -> None:
-        """Relaxation can make up for a wrong stated value, which would then go unreported."""
+        """Relaxation can make up for a wrong stated value, which would then go unreported.
+
+        It may have taken the place of eta too, so that is free again without it.
+        """
         problem, stated = self.problem, self.problem.stated()
-        freed = problem.optional.among(problem.free)
+        freed, etas = problem.optional.among(problem.free), problem.optional.where("eta")
         rows = [*freed.where("t1"), *freed.where("excited_population")]
-        without, other = replace(problem, free=problem.free.without(rows)), self._holding(rows)
+        without = replace(problem, free=problem.freeing(etas).free.without(rows))
+        other = self._holding(rows, without.free)
         coordinates = Coordinates(other.model, without.freeing(stated).free, self.excerpt)
         found = promises(start_of(coordinates, self.data), stated)
         best = max(stated, key=lambda row: found[row].gain, default=None)
@@ -128,9 +132,10 @@ class Selection:
             rows
         ):
             self.problem, self.optimum = without, improve(other, self.data)
+            for row in etas:
+                self._drop(row)
 
-    def _holding(self, rows: Sequence[Parameter]) -> Optimum:
+    def _holding(self, rows: Sequence[Parameter], free: Parameters) -> Optimum:
         """Near the maximum with these at their defaults."""
         model = self.optimum.model.with_values({row: self.problem.guess.value(row) for row in rows})
-        coordinates = Coordinates(model, self.problem.free.without(rows), self.excerpt)
-        return maximise(coordinates, self.data, rounds=_ROUNDS)
+        return maximise(Coordinates(model, free, self.excerpt), self.data, rounds=_ROUNDS)
