@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -50,11 +51,10 @@ def require_more_than_noise(found: Search) -> None:
     """Raise an InputError if coloured noise explains the record as well."""
     lead, calibrating = found.nulls.lead, bool(found.free.where("gain"))
     if lead < LEAST_LEAD / (1 if calibrating else 3):
-        how = f"by only {lead:.1f} in the log-likelihood" if lead > 0.05 else "not at all"
-        raise _refusal(
-            f"the best fit beats plain noise {how}. "
-            f"{_REMEDY}{' Or calibrate it.' * (not calibrating)}"
-        )
+        how = "is no better than plain noise"
+        if lead > 0.05:
+            how = f"beats plain noise by only {lead:.1f} in the log-likelihood"
+        raise _refusal(f"the best fit {how}. {_REMEDY}{' Or calibrate it.' * (not calibrating)}")
 
 
 def _silent(problem: Problem, model: Model, data: Data) -> Iterator[str]:
@@ -167,6 +167,29 @@ def _shows_a_qubit(found: Search, values: np.ndarray) -> bool:
     return True
 
 
+def _of_the_drive(found: Search) -> InputError | None:
+    """The refusal of a guess whose drive is all that keeps the qubit from being seen."""
+    problem = replace(found.problem, free=found.free.without(found.problem.optional))
+    setup = problem.guess.setup
+    if problem.free.where("rabi") or setup.pulses or problem.bits is not None:
+        return None
+    across = np.abs([detector.axis for detector in setup.detectors]).sum(axis=0).argmin()
+    stated = [row for row in problem.table.where("rabi") if problem.guess.value(row)]
+    rows = stated or [row for row in problem.table.where("rabi") if row.component == across]
+    with suppress(InputError):  # that only the best start is tried keeps a refusal quick
+        other = Search(problem.freeing([*rows, *problem.optional.where("eta")]), found.size)
+        other.on_small(most=1)
+        model = other.optimum.model
+        if other.nulls.lead >= LEAST_LEAD and not _is_slow(model.setup):
+            more_than_drift(other.problem, model, other.small)
+            return InputError(
+                "the guess does not describe the record, which shows a qubit that is driven at "
+                f"the angular frequency {math.hypot(*model.setup.rabi):.3g}. Correct rabi, or fit "
+                f"with {named('free')} {','.join(row.name for row in rows)}."
+            )
+    return None
+
+
 def beside_lines(found: Search, refusal: InputError | None) -> list[Finding]:
     """Raise an InputError unless there is a qubit, apart from any line in the spectrum.
 
@@ -174,7 +197,7 @@ def beside_lines(found: Search, refusal: InputError | None) -> list[Finding]:
     """
     if not (line := _foreign_line(found, refusal is not None)):
         if refusal:
-            raise refusal
+            raise _of_the_drive(found) or refusal
         return []
     data, frequency = found.small, line.frequency / found.small.dt
     hidden = f"A line at the frequency {frequency:.4g} hides the qubit."

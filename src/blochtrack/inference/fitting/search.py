@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -127,14 +128,14 @@ class Search:
         sizes = [sum(len(q.whitening) for q in model.quadratures) for model in models]
         return np.asarray(totals - np.array(sizes) * math.log(self.small.count) / 2)
 
-    def on_small(self) -> None:
+    def on_small(self, most: int | None = None) -> None:
         """Try starts until one ends in a clear qubit under simple noise, or the best recurs."""
         guess = noise.with_angles(self.problem.guess, self.free, self.small)
         if not self.problem.record.shares_channel:  # values on a line leave no angle to refine
             angles = self.free.where("iq_angle")
             self.free = self.free.without(row for row in angles if not guess.quiet[row.indices[0]])
         optima = []
-        for start, order in self._starts(guess):
+        for start, order in islice(self._starts(guess), most):
             optima.append(self.from_start(start, order))
             totals = self.penalised([o.model for o in optima])
             self.optimum = optima[np.argmax(totals)]
