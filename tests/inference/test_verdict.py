@@ -108,3 +108,35 @@ def test_the_verdict_travels(tmp_path, monkeypatch):
     summary = run_study(study)["summary.csv"]
     assert list(summary["status"]) == ["ok", "doubtful"]
     assert list(summary["findings"]) == ["", "clipping"]
+
+
+@pytest.fixture(scope="module")
+def rabi_counts():
+    """Samples of a quarter radian each, at the angular frequency 7.5."""
+    setup = bt.Setup([bt.Detector("z", 0.5, 0.35)], (7.5, 0, 0))
+    run = bt.simulate(setup, 4.8, 0.004, shots=1200, seed=1, initial=(0, 0, -1), save_every=8)
+    return np.round(85 * run.record - 310)
+
+
+@pytest.mark.parametrize(("stated", "rebin"), [(6.6, 1), (8.4, 1), (8.8, 3)])
+def test_a_wrong_drive_is_named_on_wide_samples_and_not_imitated(rabi_counts, stated, rebin):
+    guess = bt.Setup([bt.Detector("z")], (stated, 0, 0))
+    fit = bt.fit(guess, rabi_counts, 0.032, initial=(0, 0, -1), rebin=rebin, threads=1)
+    [message] = [f.message for f in fit.findings if f.code == "contradicted"]
+    assert f"rabi.x = {stated}, and asks for about 7." in message
+    assert "t1" not in fitted_names(fit)
+    assert any("too wide" in note for note in fit.notes) == (rebin == 3)
+
+
+@pytest.mark.parametrize("rebin", [2, 4])
+def test_a_right_setup_is_not_contradicted_on_wide_samples(rabi_counts, rebin):
+    setup = bt.Setup([bt.Detector("z", 0.5, 0.35)], (7.5, 0, 0))
+    options = {"initial": (0, 0, -1), "offset": -310, "gain": 85, "rebin": rebin}
+    assert not bt.track(setup, rabi_counts, 0.032, **options).findings
+
+
+@pytest.mark.parametrize("stated", [0, 1.2])
+def test_a_refusal_names_the_drive_that_the_guess_lacks(rabi_counts, stated):
+    guess = bt.Setup([bt.Detector("z")], (stated, 0, 0))
+    with pytest.raises(bt.InputError, match=r"angular frequency 7\.[3-7].* free rabi.x"):
+        bt.fit(guess, rabi_counts[:600], 0.032, threads=1)

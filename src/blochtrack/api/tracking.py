@@ -103,8 +103,8 @@ def _on_its_clock(
     return driver, times
 
 
-def _check(driver: Driver) -> list[Finding]:
-    """Run the checks, and have the driver leave glitches out.
+def _check(driver: Driver, notes: list[str]) -> list[Finding]:
+    """Run the checks, note what they skip, and have the driver leave glitches out.
 
     They see the samples up to the first of another width, on the clock of the pulses.
     """
@@ -119,6 +119,7 @@ def _check(driver: Driver) -> list[Finding]:
     diagnostics = diagnose(replace(driver, record=record, estimator=shifted))
     if driver.widths is None:
         driver.calibration = replace(driver.calibration, limits=diagnostics.limits)
+    notes += diagnostics.notes
     return run_checks(diagnostics)
 
 
@@ -260,7 +261,8 @@ def track(
         result = Tracking(driver, chosen, times, every, options)
         result.notes += _advice_on_the_method(driver)
         result._choose(plot_shots if plot else (), Visits(shots, whole, first) if jumps else None)
-        findings = _check(driver) if check and (not earlier or estimator.is_filter) else []
+        is_checked = check and (not earlier or estimator.is_filter)
+        findings = _check(driver, result.notes) if is_checked else []
         if out:
             _into_file(driver, result, Path(out))
         else:

@@ -264,7 +264,7 @@ def fit_record(problem: Problem) -> Fitted:
         problem.record,
         log_likelihood,
         findings,
-        assumed + notes,
+        assumed + notes + diagnostics.notes,
         diagnostics,
         visits.table() if visits else None,
     )

@@ -9,25 +9,29 @@ from blochtrack.parameters import Parameter
 from blochtrack.records.options import named
 
 _MOVES = 0.05  # of a stated value, or of the Bloch ball's radius
+# Bounds of the bias on correct records, in those units, over the square of the coarseness.
+_BIAS, _BIASES = 0.5, {"rabi": 0.15, "initial": 1.5}
 _MATTERS, _MISFIT = 0.01, 0.02  # changes of the fidelity
 
 
-def _has_moved(row: Parameter, old: float, new: float) -> bool:
+def _has_moved(row: Parameter, old: float, new: float, d: Diagnostics) -> bool:
+    """Further than the width of the samples could bias it."""
+    least = max(_MOVES, _BIASES.get(row.key, _BIAS) * d.coarseness**2)
     if row.key == "initial":
-        return abs(new - old) > _MOVES
-    return new != old and not abs(new - old) <= _MOVES * min(abs(old), abs(new))
+        return abs(new - old) > least
+    return new != old and not abs(new - old) <= least * min(abs(old), abs(new))
 
 
 def check(d: Diagnostics) -> Iterator[Finding]:
     """It stays silent if the better model is a misfit too, since the cause then lies elsewhere."""
-    if not (d.origin and (better := d.alternative) and better.origin):
+    if not (d.origin and d.score_tests and (better := d.alternative) and better.origin):
         return
     others = mean_record.findings, mixed_shots.findings, spectrum.check
     if any(finding.misfit for other in others for finding in other(better)):
         return
     old, new, harm = d.origin.model, better.origin.model, d.overconfidence(better)
-    freed = better.origin.problem.free.without(d.origin.problem.free)
-    moved = [row for row in freed if _has_moved(row, old.value(row), new.value(row))]
+    freed = better.origin.problem.free.without(d.score_tests.problem.free)
+    moved = [row for row in freed if _has_moved(row, old.value(row), new.value(row), d)]
     is_stated = any(old.value(row) != row.quantity.default for row in moved)
     if not moved or not (is_stated or abs(harm) > _MATTERS):
         return

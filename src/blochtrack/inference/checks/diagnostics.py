@@ -39,6 +39,9 @@ _SCORED_IN_TRACKING = 80_000  # samples, so that the tests cost less than tracki
 _SETTLED = 0.05  # of the signal, which is what may be left of a ring-up
 _FAINT = 1e-9  # of the efficiency, at which the filter follows the mean state
 WIDE = 0.2  # of the coarseness; beyond it `optimal` is clearly better than `bayes`
+# With several detectors, the order in which the filter takes them adds to its error.
+_WIDE_FOR_ONE = 0.6
+_WIDE_FOR_A_DRIVE = 1  # the frequency of an oscillation is the last thing to be biased
 
 
 def listed(values: Iterable[float]) -> str:
@@ -223,7 +226,15 @@ class Diagnostics:
     @property
     def is_exact(self) -> bool:
         """Whether the filter is so near to exact that no bootstrap is needed to judge it."""
-        return self.coarseness <= (1 if is_qnd(self.setup) else WIDE)
+        widest = 1 if is_qnd(self.setup) else _WIDE_FOR_ONE if len(self.noise) == 1 else WIDE
+        return self.coarseness <= widest
+
+    @property
+    def notes(self) -> list[str]:
+        """What the checks had to leave out."""
+        but = " but the drive" * (self.coarseness <= _WIDE_FOR_A_DRIVE)
+        note = f"The samples are too wide to look for hum, or to test any stated value{but}."
+        return [note] * (not self.is_exact)
 
     def runner(self, shots: slice = slice(None)) -> Runner:
         estimator = make_estimator(self.setup, self.dt, "bayes")
@@ -287,9 +298,14 @@ class Diagnostics:
     @cached_property
     def score_tests(self) -> ScoreTests | None:
         """None where the likelihood is too rough for them, or the record too short."""
-        if not (self.origin and self.is_exact) or self.count < _FEWEST_SCORED:
+        if not self.origin or self.count < _FEWEST_SCORED:
             return None
         problem, model, data = self.origin
+        if not self.is_exact:
+            stated = problem.stated()
+            if self.coarseness > _WIDE_FOR_A_DRIVE or not stated.where("rabi"):
+                return None
+            problem = problem.freeing(stated.without(stated.where("rabi")))
         is_small = self.is_fitted or data.count <= _SCORED_IN_TRACKING
         data = data if is_small else problem.data(_SCORED_IN_TRACKING, model)
         return ScoreTests(
