@@ -137,7 +137,7 @@ class _Readings:
 
     def __init__(self, path: Path, stated: Options) -> None:
         self.path, self.stated = path, stated
-        self.found: list[tuple[list[str], str]] = []  # a description and a command
+        self.found: list[tuple[list[str], str]] = []  # a description and a command's arguments
         self.doubts: list[str] = []
         self.roles: dict[str, str] | None = None
 
@@ -176,6 +176,11 @@ class _Readings:
             lines.append(
                 "  The IQ angle is where slow changes are largest, and only a first guess."
             )
+        if unused := record.unused_of_each_shot:
+            lines += [
+                f"  Unused, with a value for each shot: {', '.join(unused[:_MOST_READINGS])}.",
+                "  Give final results as --outcomes, and first states to `readout` as --prepared.",
+            ]
         names = list(
             dict.fromkeys(n for n, role in record.source.roles.items() if role == "channels")
         )
@@ -187,9 +192,7 @@ class _Readings:
             options = {"channels": ["+".join(names)]} | options
         path = f"./{self.path}" if str(self.path).startswith("-") else str(self.path)
         words = [path, *as_arguments(options), "--setup", _setup(record.names)]
-        self.found.append(
-            (lines, shlex.join(["blochtrack", "track", *words, "--out", "states.parquet"]))
-        )
+        self.found.append((lines, shlex.join(words)))
         self.roles = self.roles or record.source.roles
 
 
@@ -209,7 +212,7 @@ def inspect_file(path: Path, options: Reading) -> None:
     if readings.doubts:
         print(f"\n{readings.doubts[0]}")
     several = len(readings.found) > 1
-    for number, (lines, command) in enumerate(readings.found, 1):
+    for number, (lines, arguments) in enumerate(readings.found, 1):
         print(
             f"\nReading {number} of {len(readings.found)}:"
             if several
@@ -218,10 +221,13 @@ def inspect_file(path: Path, options: Reading) -> None:
             sep="\n",
         )
         if several:
-            print(f"  {command}")
+            print(f"  blochtrack track {arguments} --out states.parquet")
+    arguments, which = readings.found[0][1], " reading 1" * several
     print(
-        "\nPut your own detectors in --setup, or the name of a setup file. With `fit` in place of "
-        "`track`\nand --out fitted.yaml, the command calibrates them. To "
-        f"track{' reading 1' * several}:\n"
+        "\nPut your own detectors in --setup, or the name of a setup file.",
+        f"To calibrate{which}, as raw counts or volts need:\n",
+        f"blochtrack fit {arguments} --out fitted.yaml\n",
+        f"To track{which}, if its two levels are already at +1 and -1:\n",
+        f"blochtrack track {arguments} --out states.parquet",
+        sep="\n",
     )
-    print(readings.found[0][1])

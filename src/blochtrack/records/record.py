@@ -267,6 +267,17 @@ class Record:
         parts = [filled[a : a + math.ceil(share * (b - a))] for a, b in pairwise(edges)]
         return [Span(range(part[0], part[-1] + 1), 0, samples) for part in parts]
 
+    @property
+    def unused_of_each_shot(self) -> list[str]:
+        """The file's datasets that have a number for each shot, and play no role."""
+        source, count = self.source, len(self.lengths)
+        variables = source.contents.variables if hasattr(source, "contents") else []
+        return [
+            v.name
+            for v in variables
+            if v.name not in source.roles and v.size == count > 1 and v.is_numeric
+        ]
+
     def raw(
         self, span: Span, history: int = 0, checked: bool = True
     ) -> tuple[np.ndarray, np.ndarray]:

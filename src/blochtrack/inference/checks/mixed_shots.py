@@ -56,13 +56,7 @@ def _spreads(tests: ScoreTests) -> Iterator[tuple[Parameter, float]]:
 
 def _swept_by(record: Record) -> str:
     """The file's only unused dataset with a number for each shot, or else a placeholder."""
-    source = record.source
-    variables = source.contents.variables if hasattr(source, "contents") else []
-    unused = [
-        v.name
-        for v in variables
-        if v.name not in source.roles and v.size == len(record.lengths) and v.is_numeric
-    ]
+    unused = record.unused_of_each_shot
     return unused[0] if len(unused) == 1 else "NAME"
 
 

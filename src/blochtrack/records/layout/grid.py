@@ -113,7 +113,7 @@ class GridSource(Source):
         )
         if any(axis == "shot" and size > 1 for axis, size in zip(found, self.shape, strict=True)):
             self.notes.append(
-                f"Read the shape {self.shape} as {','.join(found)}. State any other order with "
+                f"The shape {self.shape} is read as {','.join(found)}. State any other order with "
                 f"{named('axes')}."
             )
         self.notes += ends
