@@ -50,6 +50,12 @@ def leads(rows: pd.DataFrame) -> list[tuple[str, float, float]]:
     return [*spans, (leader, since, widths[-1])]
 
 
+def _ties_in_words(bests: list[Row], best: Row) -> str:
+    least = best["best_fidelity"] - best["stderr"]
+    ties = [row["algorithm"] for row in bests if row is not best and row["best_fidelity"] >= least]
+    return f" Within its error, that F is also reached by {' and '.join(ties)}." * bool(ties)
+
+
 def _widest_in_words(bests: list[Row], loss: float) -> str:
     able = [row for row in bests if not math.isnan(row["widest_delta_t"])]
     top, *others = sorted(
@@ -108,7 +114,7 @@ def merge(study: BinnedStudy, results: Results[PointsSpec]) -> Tables:
                 curve["delta_t"], curve["fidelity"], least
             )
         end = answer(labels, setup, best["algorithm"], "delta_t", best, ceiling(rows))
-        end["answer"] += _widest_in_words(bests, study.tolerated_loss)
+        end["answer"] += _ties_in_words(bests, best) + _widest_in_words(bests, study.tolerated_loss)
         for name, since, _ in spans[1:]:
             end["answer"] += f" Of the simple algorithms, {name} leads from delta_t = {since:.3g}."
         if unable := [a for a in USUAL if a not in curves and refusal(a, [setup], study.delta_t)]:

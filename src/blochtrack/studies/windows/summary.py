@@ -28,6 +28,9 @@ class Peak(NamedTuple):
     coarse: bool = False
 
 
+_FAR_BELOW = 0.8  # of the ceiling
+
+
 def peak(tau: np.ndarray, fidelity: np.ndarray) -> Peak:
     """From a cubic in log τ around the best point, or that point if its neighbours are far."""
     best = int(np.argmax(fidelity))
@@ -67,6 +70,8 @@ def merge(study: WindowsStudy, results: Results[PointsSpec]) -> Tables:
             end["answer"] += " That tau is at the edge of the grid, so widen the grid."
         if best["coarse_grid"]:
             end["answer"] += " The neighbours of that tau are far from it, so refine the grid."
+        if any(setup.rabi) and best["best_fidelity"] < _FAR_BELOW * ceiling(rows):
+            end["answer"] += " A window ignores the drive, so try a study of the kind binned."
         best_taus = {name: row["best_tau"] for name, row in bests.items()}
         tables.append(rows.assign(best_tau=rows["window"].map(best_taus)))
         summary += [labels | {"window": name} | row | end for name, row in bests.items()]
