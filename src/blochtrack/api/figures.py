@@ -241,7 +241,7 @@ def readout(best: Readout) -> Figure:
     peaks.set_xlim(edges[max(filled[0] - 1, 0)], edges[min(filled[-1] + 2, len(edges) - 1)])
     error_curves(errors, best.table)
     errors.plot(best.duration, best.error, "*", ms=11, color=INK, label="chosen")
-    errors.set(xlabel="duration (time unit of the record)", ylabel="error")
+    errors.set(xlabel="duration", ylabel="error")
     for ax in figure.axes:
         ax.legend(loc="center left", bbox_to_anchor=(1, 0.5))
     figure.suptitle(f"{best._source}: error {wording.with_error(best.error, best.stderr)}")

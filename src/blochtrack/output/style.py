@@ -62,7 +62,7 @@ def save(figure: Figure, *paths: Path) -> None:
 def log_axis(axis: Any, low: float, high: float) -> None:
     """Make an axis logarithmic, with its ticks in plain digits."""
     (axis.axes.set_xscale if axis.axis_name == "x" else axis.axes.set_yscale)("log")
-    if high / low >= 10:
+    if high / low >= 5:
         axis.set_major_locator(LogLocator(subs=(1, 2, 5) if high / low < 500 else (1,)))
     else:
         axis.set_major_locator(mpl.ticker.MaxNLocator(5))
