@@ -154,9 +154,12 @@ def open_signs(
         if note := _settled_by(distinct[flip], names, problem, model, agrees):
             notes.append(note)
         else:
+            remedy = "State the first state or the drive"
+            if any(row.key == "rabi" for row in flip):
+                remedy = "State the drive roughly, with its sign"
             message = (
                 f"The record leaves the sign of {names} open, so the states may be mirrored. "
-                f"State the first state or the drive, or give {named('outcomes')}."
+                f"{remedy}, or give {named('outcomes')}."
             )
             findings.append(Finding("open_sign", message))
     return findings, list(dict.fromkeys(notes))
