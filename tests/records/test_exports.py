@@ -93,7 +93,10 @@ def test_a_line_of_text_above_a_bare_matrix(path, title, delimiter, shots):
 def test_arrays_that_end_in_a_short_axis(path):
     for values in U.T[:, :2], U.T[:, :3], U.T.reshape(3, 30, 2):
         npz(path, uz=values, dt=0.125)
-        assert "is read as shot,time" in reads(path, values.reshape(-1, values.shape[-1])).notes[0]
+        assert (
+            "shot,time. State any other order"
+            in reads(path, values.reshape(-1, values.shape[-1])).notes[0]
+        )
     refused(path, "axis of only 2 values", iq_angle=0)
     npz(path, uz=np.stack([U, 9 + OTHER], -1), t=T)
     refused(path, "axis of only 2 values")
