@@ -7,7 +7,6 @@ from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
-from scipy.interpolate import PchipInterpolator
 
 from blochtrack import wording
 from blochtrack.config.setups import describe
@@ -87,6 +86,8 @@ def longest(times: pd.Series, fidelity: pd.Series, least: float) -> tuple[float,
     grid, good = times.to_numpy(), np.flatnonzero(fidelity >= least)
     if not len(good) or good[-1] == len(grid) - 1:
         return (grid[-1], True) if len(good) else (math.nan, False)
+    from scipy.interpolate import PchipInterpolator  # a third of a merge's time, so only if needed
+
     crossings = PchipInterpolator(grid, fidelity).solve(least, extrapolate=False)
     return np.nanmax([grid[good[-1]], *crossings]), False
 
