@@ -10,12 +10,20 @@ import pytest
 
 from tests.helpers import ROOT, TINY, Folder, command
 
-SCRIPT = """
-import logging, blochtrack as bt
+LOGGING = """
+import logging, numpy as np, blochtrack as bt, blochtrack.kernels
 logging.basicConfig(level=logging.INFO, format="%(message)s")
+"""
+# The cache treats all kernels alike, so one that compiles quickly stands for them.
+SCRIPT = f"""{LOGGING}
+states, effects = np.full((2, 1, 3, bt.kernels.WIDTH), 0.3)
+bt.kernels.shots.past(states, effects)
+print(effects.sum())
+"""
+SIMULATION = f"""{LOGGING}
 print(bt.simulate(bt.Setup.isotropic(0.5), 2, 0.01, shots=50, seed=1).states[:, -1].sum())
 """
-COMPILED = "compiled kernel advance"
+COMPILED = "compiled kernel"
 
 
 @pytest.fixture
@@ -23,9 +31,9 @@ def env(tmp_path):
     return os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "cache")}
 
 
-def simulate(env):
+def run(env, script=SCRIPT):
     """The result, and whether the kernel was compiled."""
-    output = command(sys.executable, "-c", SCRIPT, env=env)
+    output = command(sys.executable, "-c", script, env=env)
     return float(output.split()[-1]), COMPILED in output
 
 
@@ -35,32 +43,31 @@ def test_six_cold_jobs_compile_once_and_a_truncated_file_is_replaced(env, tmp_pa
     outputs = [job.communicate(timeout=300)[0] for job in jobs]
     assert sum(COMPILED in output for output in outputs) == 1
     [result] = {float(output.split()[-1]) for output in outputs}
-    for pattern in "step.advance*.nbc", "step.advance*.nbi":
+    for pattern in "shots.past*.nbc", "shots.past*.nbi":
         [file] = tmp_path.rglob(pattern)
         file.write_bytes(file.read_bytes()[:100])
-        assert simulate(env) == (result, True)
-    assert simulate(env) == (result, False)
+        assert run(env) == (result, True)
+    assert run(env) == (result, False)
 
 
 def test_an_edit_to_a_helper_in_another_file_takes_effect(env, tmp_path):
     shutil.copytree(ROOT / "src", tmp_path / "src")
     env["PYTHONPATH"] = str(tmp_path / "src")
-    before, _ = simulate(env)
-    helper = tmp_path / "src/blochtrack/kernels/elementary.py"
-    helper.write_text(
-        helper.read_text().replace("return even, odd * y", "return even, odd * y * 0.5")
-    )
-    after, compiled = simulate(env)
+    before, _ = run(env)
+    helper = tmp_path / "src/blochtrack/kernels/simd.py"
+    helper.write_text(helper.read_text().replace('_lanewise("fabs", x)', '_lanewise("sqrt", x)'))
+    after, compiled = run(env)
     assert compiled
     assert abs(after - before) > 1e-3
 
 
 def test_nodes_with_different_cpus_share_a_cache(env):
     older = env | {"NUMBA_CPU_NAME": "generic", "NUMBA_CPU_FEATURES": ""}
-    (here, _), (there, compiled) = simulate(env), simulate(older)
+    (here, _), (there, compiled) = run(env, SIMULATION), run(older, SIMULATION)
     assert compiled
     np.testing.assert_allclose(there, here, rtol=1e-12)
-    assert (simulate(env), simulate(older)) == ((here, False), (there, False))
+    assert run(env, SIMULATION) == (here, False)
+    assert run(older, SIMULATION) == (there, False)
 
 
 @pytest.mark.parametrize("has_temporary_folder", [True, False])
@@ -73,7 +80,7 @@ def test_a_read_only_install_and_home(env, tmp_path, has_temporary_folder):
         (tmp_path / "blochtrack-someone").touch()
     blocked = dict.fromkeys(["HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"], str(tmp_path / "file/x"))
     own = {"PYTHONPATH": str(tmp_path / "src"), "TMPDIR": str(tmp_path), "LOGNAME": "someone"}
-    assert simulate(env | blocked | own) == (simulate(os.environ)[0], True)
+    assert run(env | blocked | own) == (run(os.environ)[0], True)
     assert bool(list(tmp_path.rglob("*.nbc"))) == has_temporary_folder
 
 
@@ -97,7 +104,7 @@ def test_a_lock_that_is_never_released(env, tmp_path):
         "filelock.FileLock = lock\n"
     )
     output = command(sys.executable, "-c", hold + SCRIPT, env=env, timeout=200)
-    assert float(output.split()[-1]) == simulate(os.environ)[0]
+    assert float(output.split()[-1]) == run(os.environ)[0]
     assert list(tmp_path.rglob("*.lock")) and not list(tmp_path.rglob("*.nbc"))
 
 
