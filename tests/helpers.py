@@ -20,6 +20,7 @@ from blochtrack.commands.init import initialise
 from blochtrack.studies.config import parse_config, parse_study
 from blochtrack.studies.kinds import spec_type
 from blochtrack.studies.planning import StudyPlan, plan_run
+from tests import forked
 
 ROOT = Path(__file__).parents[1]
 
@@ -111,6 +112,12 @@ def assert_sound(tables):
                 assert not ((table[value] - table[exact]).abs() > 5 * table[error] + 1e-3).any()
 
 
+def _judged(code, output, ok):
+    assert (code == 0) == ok, output
+    assert "Traceback" not in output, output
+    return output
+
+
 def command(*arguments, ok=True, **options):
     """Everything that a command prints."""
     done = subprocess.run(
@@ -120,9 +127,7 @@ def command(*arguments, ok=True, **options):
         stderr=subprocess.STDOUT,
         **options,
     )
-    assert (done.returncode == 0) == ok, done.stdout
-    assert "Traceback" not in done.stdout, done.stdout
-    return done.stdout
+    return _judged(done.returncode, done.stdout, ok)
 
 
 def blochtrack(*arguments):
@@ -146,9 +151,8 @@ class Folder:
     def configure(self, config):
         (self.path / "config/config.yaml").write_text(yaml.safe_dump(config, sort_keys=False))
 
-    def snakemake(self, *arguments, **options):
-        program = sys.executable, "-m", "snakemake"
-        return command(*program, *arguments, cwd=self.path, env=self.env, timeout=400, **options)
+    def snakemake(self, *arguments, ok=True):
+        return _judged(*forked.snakemake(list(map(str, arguments)), self.path, self.env, 400), ok)
 
     def start(self, *arguments):
         """Snakemake in the background, in a process group of its own."""
