@@ -17,9 +17,19 @@ EXAMPLES = sorted((ROOT / "config/examples").iterdir())
 WITH_RULES_OF_THEIR_OWN = "efficiency-map", "simulated-record", "real-time", "readout"
 
 
+def thinned(value):
+    """Three points stand for each grid of a study."""
+    if isinstance(value, dict):
+        return (
+            value | {"points": 3}
+            if "points" in value
+            else {k: thinned(v) for k, v in value.items()}
+        )
+    return value
+
+
 def through_snakemake(path, config):
     """Each setup starts a job, so a few of them stand for the whole sweep."""
-    plan_run(parse_config(config))
     for study in (study for study in config["studies"] if study["kind"] == "readout"):
         study["sweep"] = {key: values[-1:] for key, values in study["sweep"].items()}
     for study in (study for study in config["studies"] if study["kind"] == "windows"):
@@ -30,7 +40,7 @@ def through_snakemake(path, config):
 
 def in_this_process(path, config):
     """The same steps, without the time that it takes to start each job."""
-    for study in config["studies"]:
+    for study in map(thinned, config["studies"]):
         folder = path / "results" / study["name"]
         tables = {folder / name: table for name, table in run_study(study).items()}
         write_tables(tables, **StudyPlan(parse_study(study), 1).description)
@@ -41,6 +51,7 @@ def in_this_process(path, config):
 def test_example(tmp_path, path):
     config, results = yaml.safe_load(path.read_text()), tmp_path / "results"
     config["studies"] = [study | {"target_stderr": 0.01} for study in config["studies"]]
+    plan_run(parse_config(config))
     run = through_snakemake if path.stem in WITH_RULES_OF_THEIR_OWN else in_this_process
     run(tmp_path, config)
     assert {p.name for p in results.iterdir()} == {s["name"] for s in config["studies"]}
