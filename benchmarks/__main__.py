@@ -26,12 +26,10 @@ def main(names: list[str]) -> None:
     if unknown := set(names) - set(NAMES):
         sys.exit(f"Unknown benchmark {min(unknown)}. Choose from: {', '.join(NAMES)}.")
     os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
-    ratios = []
     for name in names or NAMES:
         print(f"\n{name}", flush=True)
-        ratios += import_module(f"benchmarks.{name}").run()
-    print(f"\n{'ratio':72} {'value':>6}   target")
-    print("\n".join(ratio.line() for ratio in ratios))
+        for ratio in import_module(f"benchmarks.{name}").run():
+            print(ratio.line(), flush=True)
 
 
 main(sys.argv[1:])
