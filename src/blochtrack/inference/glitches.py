@@ -13,10 +13,8 @@ _HEAVY = 0.25  # of what passes the near limit goes a spread further; a Gaussian
 _FEWEST_HEAVY = 8  # samples, from which that share is judged
 _MOST = 0.02  # of all samples; more of them mean a wrong calibration
 _FEWEST_SAMPLES = 200  # with fewer, nothing can be called rare
-_STEPS, _FIRST = (
-    50_000,
-    2048,
-)  # the spread is that of so many steps, among each shot's first samples
+_STEPS = 50_000  # between neighbouring samples, from which the spread is taken
+_FIRST = 2048  # samples of each shot, among which those steps lie
 _RAW_LIMIT = 4  # half-widths of the values' bulk, which is 8 spreads of pure noise
 _MAD = 0.6745  # the median of |x| for a standard normal x
 

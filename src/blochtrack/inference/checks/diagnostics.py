@@ -39,8 +39,7 @@ _SCORED_IN_TRACKING = 80_000  # samples, so that the tests cost less than tracki
 _SETTLED = 0.05  # of the signal, which is what may be left of a ring-up
 _FAINT = 1e-9  # of the efficiency, at which the filter follows the mean state
 WIDE = 0.2  # of the coarseness; beyond it `optimal` is clearly better than `bayes`
-# With several detectors, the order in which the filter takes them adds to its error.
-_WIDE_FOR_ONE = 0.6
+_WIDE_FOR_ONE = 0.6  # detector; with several, the order in which they are taken adds an error
 _WIDE_FOR_A_DRIVE = 1  # the frequency of an oscillation is the last thing to be biased
 
 
