@@ -18,6 +18,7 @@ from blochtrack.studies.sampling.task import PointsSpec
 from blochtrack.studies.windows.config import WindowsStudy
 
 _WIDEST_GAP = 0.72  # in log τ, which admits a grid that doubles
+_FAR_BELOW = 0.8  # of the ceiling
 
 
 class Peak(NamedTuple):
@@ -26,9 +27,6 @@ class Peak(NamedTuple):
     error: float = 0.0  # of the interpolation
     at_edge: bool = False
     coarse: bool = False
-
-
-_FAR_BELOW = 0.8  # of the ceiling
 
 
 def peak(tau: np.ndarray, fidelity: np.ndarray) -> Peak:
