@@ -27,14 +27,25 @@ def signal_weights(setup: Setup) -> np.ndarray:
     return np.asarray(axes * setup.tau_meas[0] / np.array(setup.tau_meas)[:, None])
 
 
+def due_before(edges: np.ndarray, samples: int) -> np.ndarray:
+    """A `Signal.due` with which the evidence can be cut ahead of each of these samples."""
+    due = np.zeros(samples + 2, bool)
+    due[edges.clip(0, samples + 1).astype(int)] = True
+    return due[1:-1]
+
+
 class Signal:
     """A block record[sample, detector, lane] that starts at sample number `first`.
 
-    Several estimators may read one block, and share what is derived from it.
+    Several estimators may read one block, and share what is derived from it. A filter may put off
+    a sample's evidence until the next sample that is `due`, or the last. That saves logarithms.
     """
 
-    def __init__(self, setup: Setup, dt: float, record: np.ndarray, first: int) -> None:
+    def __init__(
+        self, setup: Setup, dt: float, record: np.ndarray, first: int, due: np.ndarray | None = None
+    ) -> None:
         self.setup, self.dt, self.record, self.first = setup, dt, record, first
+        self.due = np.ones(len(record), bool) if due is None else due
 
     def projected(self, factors: list[float]) -> np.ndarray:
         axes = np.reshape([detector.axis for detector in self.setup.detectors], (-1, 3))

@@ -43,12 +43,18 @@ class Bayes(Estimator):
         return kernels.stepped_state(initial)
 
     def update(self, memory: np.ndarray, signal: Signal, out: np.ndarray) -> np.ndarray:
-        evidence = _evidence(signal)
+        evidence, (stages, maps) = _evidence(signal), self._splitting
+        samples = signal.first, signal.record, signal.due
         kernels.filters.condition(
-            memory, *self._splitting, signal.first, signal.record, out, evidence
+            memory, stages, maps, self._joined, *samples, -self._log_norm, out, evidence
         )
-        evidence -= self._log_norm
         return evidence
+
+    @cached_property
+    def _joined(self) -> np.ndarray:
+        """For each parity, the map from the sample before to the first detector."""
+        maps = self._splitting.maps
+        return np.asarray(maps[:, 0] @ maps[::-1, -1])
 
     def follow_one(
         self, memory: np.ndarray, lane: int, first: int, record: np.ndarray, states: np.ndarray

@@ -12,7 +12,7 @@ import numpy as np
 from blochtrack import checks, kernels, parallel
 from blochtrack.errors import InputError, located, suggest
 from blochtrack.estimators import METHODS, WINDOWS, Estimator, Signal, build
-from blochtrack.estimators.base import NOTHING
+from blochtrack.estimators.base import NOTHING, due_before
 from blochtrack.estimators.bayes import Bayes
 from blochtrack.estimators.general import General
 from blochtrack.model import Setup
@@ -176,13 +176,15 @@ class Runner:
                 return
             ends, totals = _ends(lengths, shots, last.shape[2]), np.zeros((1, last.shape[2]))
             for when, estimator, signal, out in self._blocks(record[shots], stretches):
+                left = ends - when.start
+                signal.due = due_before(left, len(out))
                 evidence, surprises = _update(
                     estimator, memory, signal, last, out, innovations is not None
                 )
                 if evidence is None:
                     kernels.windows.normalise(out)
                 else:
-                    signal.add_likelihood(evidence, ends - when.start, totals)
+                    signal.add_likelihood(evidence, left, totals)
                 if states is not None:
                     kernels.shots.to_shots(out, states[shots, when])
                 if innovations is not None:

@@ -166,7 +166,7 @@ class Loop:
             "state": kernels.stepped_state(initial),
             "ring": kernels.zeros(1, 3, lanes),
             "turns": turns,
-            "evidence": kernels.empty(lanes),
+            "evidence": kernels.zeros(lanes),
         }
         return kernels.loop_estimates.Tracker(**shared | self._estimator(initial))
 

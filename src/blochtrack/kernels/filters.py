@@ -15,6 +15,7 @@ from blochtrack.kernels.stages import (
     collapse_finely,
     emit,
     normalise,
+    normalise_by,
     rows_of,
     turn,
     vector,
@@ -22,17 +23,18 @@ from blochtrack.kernels.stages import (
 from blochtrack.kernels.vectors import TINY, chosen, dot, load3, store3
 
 _MILD = 1.5  # up to this outcome, `collapse_finely` is good to 1e-13
+_MOST_PULL = 6.0  # the sum of |outcome| between two normalisations; rounding grows as exp(2 × it)
 
 
 @inline
-def _read(state: np.ndarray, factor: float, signal: np.ndarray) -> bool:
-    """Set the outcomes, and tell whether all are mild."""
+def _read(state: np.ndarray, factor: float, signal: np.ndarray) -> Pack:
+    """Set the outcomes, and give their largest sizes."""
     largest = full(0.0)
     for lane in range(0, state.shape[1], PACK):
         y = factor * load(signal, (lane,))
         store(state, (OUTCOME, lane), y)
         largest = maximum(absolute(y), largest)
-    return not anywhere(_MILD < largest)
+    return largest
 
 
 @inline
@@ -54,44 +56,55 @@ def _enclose(state: np.ndarray) -> None:
 
 
 @inline
+def _observe(
+    state: np.ndarray, stage: Any, signal: np.ndarray, evidence: np.ndarray, pull: Pack
+) -> Pack:
+    """One detector's update. `pull` sums the outcomes' sizes since the state was normalised."""
+    largest = _read(state, _per_sample(stage), signal[stage.detector])
+    mild, pull = not anywhere(_MILD < largest), pull + largest
+    if not mild or anywhere(_MOST_PULL < pull):
+        _settle(state, evidence)
+        pull = largest
+    if stage.emitting:
+        for lane in range(0, state.shape[1], PACK):
+            emit(state, stage, lane, load(state, (OUTCOME, lane)))
+        if not mild or stage.coupling > 0.5:
+            _enclose(state)
+            pull = full(math.inf)
+    elif mild:
+        rows, damping = rows_of(stage), stage.damping
+        for lane in range(0, state.shape[1], PACK):
+            half = collapse_finely(state, rows, damping, lane, load(state, (OUTCOME, lane)))
+            store(state, (EVIDENCE, lane), 2.0 * half * load(state, (EVIDENCE, lane)))
+    else:
+        collapse(state, stage)
+        for lane in range(0, state.shape[1], PACK):
+            size = absolute(load(state, (OUTCOME, lane)))
+            store(evidence, (lane,), load(evidence, (lane,)) + size)
+            store(state, (EVIDENCE, lane), 1.0 / load(state, (EVIDENCE, lane)))
+        pull = full(math.inf)
+    turn(state, stage, stage.kappa)
+    return pull
+
+
+@inline
 def take_sample(
     state: np.ndarray,
     stages: np.ndarray,
     maps: np.ndarray,
     signal: np.ndarray,
-    evidence: np.ndarray,
+    scratch: np.ndarray,
 ) -> None:
     """The stages of one parity, for signal[detector, lane]. The state ends with p = 1."""
+    pull = full(0.0)
     for lane in range(0, state.shape[1], PACK):
         store(state, (EVIDENCE, lane), full(1.0))
-        store(evidence, (lane,), full(0.0))
     for i in range(len(stages)):
-        stage = stages[i]
-        if stage.has_map:
+        if stages[i].has_map:
             apply(state, maps[i])
-        if stage.detector < 0:
-            continue
-        mild = _read(state, _per_sample(stage), signal[stage.detector])
-        if stage.emitting:
-            for lane in range(0, state.shape[1], PACK):
-                emit(state, stage, lane, load(state, (OUTCOME, lane)))
-            if not mild or stage.coupling > 0.5:
-                _enclose(state)
-                _settle(state, evidence)
-        elif mild:
-            rows, damping = rows_of(stage), stage.damping
-            for lane in range(0, state.shape[1], PACK):
-                half = collapse_finely(state, rows, damping, lane, load(state, (OUTCOME, lane)))
-                store(state, (EVIDENCE, lane), 2.0 * half * load(state, (EVIDENCE, lane)))
-        else:
-            _settle(state, evidence)
-            collapse(state, stage)
-            for lane in range(0, state.shape[1], PACK):
-                gain = log(load(state, (EVIDENCE, lane))) + absolute(load(state, (OUTCOME, lane)))
-                store(evidence, (lane,), load(evidence, (lane,)) + gain)
-                store(state, (EVIDENCE, lane), full(1.0))
-        turn(state, stage, stage.kappa)
-    _settle(state, evidence)
+        if stages[i].detector >= 0:
+            pull = _observe(state, stages[i], signal, scratch, pull)
+    normalise(state)
 
 
 @kernel
@@ -99,19 +112,44 @@ def condition(
     state: np.ndarray,
     stages: np.ndarray,
     maps: np.ndarray,
+    joined: np.ndarray,
     step: int,
     record: np.ndarray,
+    due: np.ndarray,
+    constant: float,
     states: np.ndarray,
     evidence: np.ndarray,
 ) -> None:
     """Follow record[sample, detector, lane], and fill `states` unless it is empty.
 
-    evidence[sample, lane] becomes the logarithm of the growth of p.
+    Summed up to the last sample or one that is `due`, evidence[sample, lane] is the logarithm of
+    the growth of p, plus a constant for each sample. Without states, joined[parity] takes the place
+    of a sample's last map and the next one's first.
     """
-    for sample in range(record.shape[0]):
-        parity = (step + sample) & 1
-        take_sample(state, stages[parity], maps[parity], record[sample], evidence[sample])
-        if states.shape[0]:
+    last, count, pull = len(record) - 1, stages.shape[1], full(0.0)
+    for lane in range(0, state.shape[1], PACK):
+        store(state, (EVIDENCE, lane), full(1.0))
+    for sample in range(len(record)):
+        parity, own = (step + sample) & 1, evidence[sample]
+        is_joined = sample > 0 and not len(states)
+        for lane in range(0, state.shape[1], PACK):
+            store(own, (lane,), full(constant))
+        for i in range(count if len(states) or sample == last else count - 1):
+            stage, joins = stages[parity, i], is_joined and i == 0
+            if stage.has_map or (joins and stages[1 - parity, count - 1].has_map):
+                apply(state, joined[parity] if joins else maps[parity, i])
+            if stage.detector >= 0:
+                pull = _observe(state, stage, record[sample], own, pull)
+        if due[sample] or sample == last or sample & 7 == 7 or anywhere(_MOST_PULL < pull):
+            _settle(state, own)
+            pull = full(0.0)
+        elif len(states):
+            for lane in range(0, state.shape[1], PACK):
+                scale = 1.0 / load(state, (P, lane))
+                store(state, (EVIDENCE, lane), scale * load(state, (EVIDENCE, lane)))
+                normalise_by(state, lane, scale)
+            pull = full(0.0)
+        if len(states):
             for lane in range(0, state.shape[1], PACK):
                 store3(states, sample, lane, vector(state, lane))
 
@@ -169,14 +207,14 @@ def retrodict(
         for i in range(stages.shape[1] - 1, -1, -1):
             stage = stages[parity, i]
             if stage.detector >= 0:
-                mild = _read(effect, _per_sample(stage), record[sample, stage.detector])
+                largest = _read(effect, _per_sample(stage), record[sample, stage.detector])
                 turn(effect, stage, -stage.kappa)
                 if stage.emitting:
                     for lane in range(0, effect.shape[1], PACK):
                         _absorb(effect, stage, lane, load(effect, (OUTCOME, lane)))
                     _enclose(effect)
                     normalise(effect)
-                elif mild:
+                elif not anywhere(_MILD < largest):
                     rows, damping = rows_of(stage), stage.damping
                     for lane in range(0, effect.shape[1], PACK):
                         collapse_finely(effect, rows, damping, lane, load(effect, (OUTCOME, lane)))

@@ -44,15 +44,21 @@ def apply(state: np.ndarray, matrix: np.ndarray) -> None:
 
 
 @inline
+def normalise_by(state: np.ndarray, lane: int, scale: Pack) -> None:
+    """One pack, whose p is 1 / scale."""
+    r = scaled(scale, vector(state, lane))
+    # A run of unlikely outcomes magnifies rounding, so take back what has left the ball.
+    x, y, z = scaled(1.5 - 0.5 * maximum(dot(r, r), 1.0), r)
+    store(state, (0, lane), x + _FLUSH - _FLUSH)
+    store(state, (1, lane), y + _FLUSH - _FLUSH)
+    store(state, (2, lane), z + _FLUSH - _FLUSH)
+    store(state, (P, lane), full(1.0))
+
+
+@inline
 def normalise(state: np.ndarray) -> None:
     for lane in range(0, state.shape[1], PACK):
-        r = bloch_vector(state, lane)
-        # A run of unlikely outcomes magnifies rounding, so take back what has left the ball.
-        x, y, z = scaled(1.5 - 0.5 * maximum(dot(r, r), 1.0), r)
-        store(state, (0, lane), x + _FLUSH - _FLUSH)
-        store(state, (1, lane), y + _FLUSH - _FLUSH)
-        store(state, (2, lane), z + _FLUSH - _FLUSH)
-        store(state, (P, lane), full(1.0))
+        normalise_by(state, lane, 1.0 / load(state, (P, lane)))
 
 
 @inline

@@ -15,7 +15,7 @@ from scipy.fft import irfft, rfft
 from blochtrack import kernels, parallel, progress
 from blochtrack.errors import InputError
 from blochtrack.estimators import Signal, build
-from blochtrack.estimators.base import NOTHING, log_density_of_zero
+from blochtrack.estimators.base import NOTHING, due_before, log_density_of_zero
 from blochtrack.inference.calibration import Quadrature, subtract
 from blochtrack.inference.fitting.data import STRETCH, Block, Data
 from blochtrack.inference.fitting.model import Model
@@ -76,6 +76,8 @@ class _BlockTerms:
         self.counts = np.diff(np.minimum(edges[:, None], self.ends), axis=0)
         samples, spoilt = block.left_out
         np.subtract.at(self.counts, (samples // STRETCH, spoilt), samples >= self.first)
+        cuts = np.concatenate([edges, self.ends, samples, samples + 1])
+        self.due = due_before(cuts, block.samples)
         self.u = kernels.empty(block.samples, len(block.raw), lanes)
         self.noises: dict[tuple[Any, ...], np.ndarray] = {}
 
@@ -89,7 +91,8 @@ class _BlockTerms:
         self._leave_out(u)
         seen = self._shifted(likelihood.shifts) if any(likelihood.shifts) else u
         for run, estimator in likelihood.estimator.stretches(first * self.dt, len(u)):
-            signal = Signal(model.setup, self.dt, seen[run.start : run.stop], first + run.start)
+            when = slice(run.start, run.stop)
+            signal = Signal(model.setup, self.dt, seen[when], first + run.start, self.due[when])
             out = kernels.empty(len(run), 3, u.shape[2]) if likelihood.needs_states else NOTHING
             parts.append(np.asarray(estimator.update(memory, signal, out)))
         evidence = parts[0] if len(parts) == 1 else np.concatenate(parts)
