@@ -5,6 +5,7 @@ and its length is a multiple of `simd.PACK`. A kernel module loads on first use,
 `kernels.step.advance(...)`, so that planning a run never imports numba.
 """
 
+import ctypes
 import math
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
@@ -83,8 +84,9 @@ def empty(*shape: int, dtype: type = np.float64) -> np.ndarray:
     """An array that starts on a cache line, so that no vector straddles two."""
     size = math.prod(shape) * np.dtype(dtype).itemsize
     raw = np.empty(size + 64, np.uint8)
-    start = -raw.ctypes.data % 64
-    return raw[start : start + size].view(dtype).reshape(shape)
+    return np.ndarray(
+        shape, dtype, raw, -ctypes.addressof(ctypes.c_char.from_buffer(raw.data)) % 64
+    )
 
 
 def zeros(*shape: int) -> np.ndarray:
