@@ -57,8 +57,9 @@ class Quadrature(NamedTuple):
         are then weighted by their real precision, or a fit would bend tau_meas to make up for it.
         """
         weights = np.array([math.cos(self.iq_angle), math.sin(self.iq_angle), -self.offset])
-        taps, scratch = _taps(self.whitening, steady), kernels.empty(len(raw), raw.shape[2])
-        kernels.fitting.calibrate(raw, weights / self.gain, taps, scratch, out, row)
+        taps = _taps(self.whitening, steady)
+        ring = kernels.empty(1 << len(self.whitening).bit_length(), raw.shape[2])
+        kernels.fitting.calibrate(raw, weights / self.gain, taps, ring, out, row)
 
     @property
     def log_slopes(self) -> np.ndarray:
