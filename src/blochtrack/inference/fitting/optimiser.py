@@ -8,7 +8,7 @@ import numpy as np
 from blochtrack.errors import InputError
 from blochtrack.inference.fitting.coordinates import Coordinates
 from blochtrack.inference.fitting.data import Data
-from blochtrack.inference.fitting.likelihood import Likelihood, Scores, ranked, scores
+from blochtrack.inference.fitting.likelihood import Likelihood, Scores, log_likelihoods, scores
 from blochtrack.inference.fitting.model import Model
 
 ROUNDS, _STEPS = 8, 7  # the curvature is measured anew in each round of that many steps
@@ -71,23 +71,37 @@ def _round(start: Optimum, data: Data, order: int, tolerance: float) -> Optimum:
     """SLSQP, in a basis in which the curvature at the start is the identity that it assumes."""
     from scipy.optimize import minimize  # slow to import, and tracking seldom needs it
 
-    coordinates, best = start.coordinates, start
+    coordinates, best, latest, is_first_try = start.coordinates, start, start, True
     values, vectors = np.linalg.eigh(start.scores.information)
     basis = vectors / np.sqrt(np.maximum(values, 0) + 1)
 
     def point(z: np.ndarray) -> np.ndarray:
         return np.asarray(np.clip(start.x + basis @ z, coordinates.low, coordinates.high))
 
+    def scored(z: np.ndarray) -> Optimum:
+        nonlocal latest
+        if not np.array_equal(x := point(z), latest.x):
+            latest = Optimum(coordinates, x, scores_at(coordinates, x, data, order))
+        return latest
+
     def loss(z: np.ndarray) -> float:
+        nonlocal is_first_try
         if not z.any():
             return 0.0
-        found = ranked(data, [point(z)], coordinates.model, order)
-        return min(start.log_likelihood - found[0][0] if found else np.inf, 1e3 * (1 + z @ z))
+        found = -np.inf
+        with suppress(InputError):
+            if is_first_try and not data.is_kept:  # it nearly always stands, and reading is dear
+                found = np.nan_to_num(scored(z).log_likelihood, nan=-np.inf)
+            else:
+                [found] = log_likelihoods(
+                    data, [Likelihood(coordinates.model(point(z)), data)], order
+                )
+        is_first_try = False
+        return float(min(start.log_likelihood - found, 1e3 * (1 + z @ z)))
 
     def gradient(z: np.ndarray) -> np.ndarray:
-        nonlocal best
-        x = point(z)
-        here = Optimum(coordinates, x, scores_at(coordinates, x, data, order)) if z.any() else start
+        nonlocal best, is_first_try
+        here, is_first_try = scored(z) if z.any() else start, True
         if not np.isfinite(here.scores.information).all():
             raise _Arrived
         best = here if here.log_likelihood >= best.log_likelihood else best
