@@ -77,9 +77,11 @@ class Data:
         """The first samples of shots that lack their history, or repeat an earlier segment."""
         return np.maximum(order, self.record.overlap * (shots >= self.record.heads))
 
-    def _read(self, runs: list[range], first: int, count: int, history: int) -> np.ndarray:
+    def _read(
+        self, runs: list[range], first: int, count: int, history: int, checked: bool = True
+    ) -> np.ndarray:
         with self._reading:
-            parts = [self.record.raw(Span(run, first, count), history)[0] for run in runs]
+            parts = [self.record.raw(Span(run, first, count), history, checked)[0] for run in runs]
         return np.concatenate(parts) if len(parts) > 1 else parts[0]
 
     def _spoilt(self, values: np.ndarray, valid: np.ndarray, first: int) -> np.ndarray:
@@ -96,13 +98,16 @@ class Data:
         size = _SEGMENT_BLOCK if self.record.overlap else size
         for first in range(0, lengths.max(), size):
             count, history = min(size, lengths.max() - first), min(first, self.history)
-            values = self._read(self.batches[batch], first, count, history)
+            is_new = (key := (batch, first)) not in self._left_out
+            values = self._read(self.batches[batch], first, count, history, is_new)
             if lengths.min() < first + count:  # zeros would be outliers once they are calibrated
                 ended = np.arange(first - history, first + count) >= lengths[:, None]
                 values = np.where(ended[:, :, None], values[lengths.argmax(), history], values)
-            if (key := (batch, first)) not in self._left_out:
+            if is_new:
                 valid = np.arange(first, first + count) < lengths[:, None]
-                self._left_out[key] = np.nonzero(self._spoilt(values, valid, first))[::-1]
+                self._left_out[key] = np.divmod(
+                    np.flatnonzero(self._spoilt(values, valid, first)), count
+                )[::-1]
             raw = [to_lanes(channel) for channel in np.moveaxis(values, 2, 0)]
             yield Block(first, count, raw, self._left_out[key])
 
