@@ -82,13 +82,14 @@ class Signal:
         totals: np.ndarray,
         first: int = 0,
         span: int = 2**62,
+        log_jacobian: float = 0.0,
     ) -> None:
         """Add the log density of the samples from `first` until ends[lane], `span` to a row.
 
         `evidence` is each sample's log ratio to the density of pure noise.
         """
         strengths = [self.dt / tau for tau in self.setup.tau_meas]
-        constant = log_density_of_zero(self.setup, self.dt)
+        constant = log_density_of_zero(self.setup, self.dt) + log_jacobian
         kernels.shots.add_likelihood(
             evidence, self.record, np.array(strengths) / 2, constant, first, ends, span, totals
         )

@@ -7,6 +7,7 @@ filter alike, and give the score of each stretch of samples, from which the erro
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
+from itertools import zip_longest
 from typing import Any, NamedTuple, Self, TypeVar
 
 import numpy as np
@@ -66,7 +67,7 @@ class Likelihood:
 
 
 class _BlockTerms:
-    """Models on one block. The quiet quadratures that several share are computed once."""
+    """Models on one block. What a model shares with the one before it is not computed again."""
 
     def __init__(self, block: Block, ends: np.ndarray, order: int, dt: float) -> None:
         self.block, self.dt, lanes = block, dt, len(ends)
@@ -79,16 +80,16 @@ class _BlockTerms:
         cuts = np.concatenate([edges, self.ends, samples, samples + 1])
         self.due = due_before(cuts, block.samples)
         self.u = kernels.empty(block.samples, len(block.raw), lanes)
+        self.calibrations: dict[int, Any] = {}  # that each detector's u has at present
         self.noises: dict[tuple[Any, ...], np.ndarray] = {}
 
     def fill(self, likelihood: Likelihood, memory: np.ndarray, terms: np.ndarray) -> None:
-        """Set terms[stretch, lane] to the log density of the raw values."""
+        """Add the log density of the raw values to terms[stretch, lane]."""
         model, u, first, parts = likelihood.model, self.u, self.block.first, []
-        for k, quadrature in enumerate(model.quadratures):
-            quadrature.apply(self.block.raw[k], u, k, likelihood.steady)
-        for k, baseline in enumerate(model.baselines):
-            subtract(u[:, k], baseline, first)
-        self._leave_out(u)
+        for k, own in enumerate(zip_longest(model.quadratures, model.baselines, fillvalue=())):
+            if own != self.calibrations.get(k):
+                self._calibrate(k, *own, likelihood.steady, u, k)
+                self.calibrations[k] = own
         seen = self._shifted(likelihood.shifts) if any(likelihood.shifts) else u
         for run, estimator in likelihood.estimator.stretches(first * self.dt, len(u)):
             when = slice(run.start, run.stop)
@@ -98,14 +99,15 @@ class _BlockTerms:
         evidence = parts[0] if len(parts) == 1 else np.concatenate(parts)
         if likelihood.slope:
             evidence += likelihood.slope * u[:, 0]
-        evidence[self.block.left_out] = -log_density_of_zero(model.setup, self.dt)
-        np.multiply(self.counts, likelihood.log_jacobian, out=terms)
-        Signal(model.setup, self.dt, u, 0).add_likelihood(
-            evidence, self.ends, terms, self.first, STRETCH
+        constant = likelihood.log_jacobian
+        evidence[self.block.left_out] = -log_density_of_zero(model.setup, self.dt) - constant
+        Signal(model.setup, self.dt, u, 0, self.due).add_likelihood(
+            evidence, self.ends, terms, self.first, STRETCH, constant
         )
         for k, quiet in enumerate(model.quiet):
-            across = likelihood.across[k] if likelihood.across else ()
-            terms += self._noise(k, quiet, likelihood.steady, across) if quiet else 0
+            if quiet:
+                across = likelihood.across[k] if likelihood.across else ()
+                terms += self._noise(k, quiet, likelihood.steady, across)
 
     def _shifted(self, shifts: Sequence[float]) -> np.ndarray:
         """u with each detector moved earlier by so many samples.
@@ -124,10 +126,13 @@ class _BlockTerms:
             moved[:, k] += window * irfft(change, samples, axis=0)
         return moved
 
-    def _leave_out(self, values: np.ndarray) -> None:
-        """A sample of 0 tells the filter nothing."""
-        samples, lanes = self.block.left_out
-        values[samples, :, lanes] = 0
+    def _calibrate(
+        self, k: int, own: Any, baseline: Sequence[float], steady: bool, out: np.ndarray, row: int
+    ) -> None:
+        """Fill a row with a quadrature of one detector. A sample of 0 tells the filter nothing."""
+        own.apply(self.block.raw[k], out, row, steady)
+        subtract(out[:, row], baseline, self.block.first)
+        out[:, row][self.block.left_out] = 0
 
     def _noise(
         self, k: int, quiet: Quadrature, steady: bool, baseline: tuple[float, ...]
@@ -135,9 +140,7 @@ class _BlockTerms:
         if (key := (k, quiet, steady, baseline)) not in self.noises:
             samples, _, lanes = self.u.shape
             noise, terms = kernels.empty(samples, 1, lanes), kernels.zeros(*self.counts.shape)
-            quiet.apply(self.block.raw[k], noise, 0, steady)
-            subtract(noise[:, 0], baseline, self.block.first)
-            self._leave_out(noise)
+            self._calibrate(k, quiet, baseline, steady, noise, 0)
             normal = kernels.zeros(samples, lanes), noise, np.full(1, 0.5), -math.log(math.tau) / 2
             kernels.shots.add_likelihood(*normal, self.first, self.ends, STRETCH, terms)
             self.noises[key] = terms
@@ -158,7 +161,7 @@ def _terms(
     memories = [x.estimator.start_shots(starts[x.model.initial], factors, 0.0) for x in likelihoods]
     for block in data.blocks(batch):
         shared = _BlockTerms(block, ends, int(data.unscored(shots[0], order)), data.dt)
-        terms = kernels.empty(len(likelihoods), *shared.counts.shape)
+        terms = kernels.zeros(len(likelihoods), *shared.counts.shape)
         for arguments in zip(likelihoods, memories, terms, strict=True):
             shared.fill(*arguments)
         yield terms, shared.counts
@@ -233,7 +236,9 @@ def _by_shot(
     size, few = len(steps), np.count_nonzero(data.lengths) < _FEW_SHOTS
     total, squares, stretches, sums, own = 0.0, np.zeros((size, size)), 0, [], 0
     for terms, counts in _terms(data, batch, likelihoods, order):
-        each = (terms[1:] - terms[0]) / steps[:, None, None]
+        each = terms[1:]
+        each -= terms[0]
+        each *= 1 / steps[:, None, None]
         squares += each.reshape(size, -1) @ each.reshape(size, -1).T
         total, stretches = total + terms[0].sum(), stretches + int((counts > 0).sum())
         sums.append(each.sum(axis=1))
