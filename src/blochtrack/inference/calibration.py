@@ -215,6 +215,17 @@ class Calibration:
             return None
         return np.asarray((np.abs(values) > limits).any(axis=2))
 
+    def of_array(
+        self, values: np.ndarray, history: int = 0, threads: int = 1, start: int = 0
+    ) -> np.ndarray:
+        """u from raw values[shot, sample, detector], less the `history` that they begin with."""
+        if self.is_plain and values.dtype.kind != "c":
+            return values[:, history:]
+        raw = values[:, max(history - self.order, 0) :]
+        if history < self.order:
+            raw = np.pad(raw, ((0, 0), (self.order - history, 0), (0, 0)))
+        return self.apply(raw, np.full(len(raw), min(history, self.order)), threads, start)
+
     def apply(
         self, raw: np.ndarray, known: np.ndarray, threads: int = 1, start: int = 0
     ) -> np.ndarray:

@@ -33,7 +33,8 @@ def limit(u: np.ndarray, valid: np.ndarray, reach: float, noise: float) -> float
     steps = np.abs(np.diff(u[:shots, :_FIRST])[paired[:shots]][:_STEPS])
     if (count := np.count_nonzero(valid)) < _FEWEST_SAMPLES or not len(steps):
         return math.inf
-    spread = max(noise, float(np.median(steps)) / _MAD / math.sqrt(2))  # the setup may be wrong
+    median = float(np.partition(steps, len(steps) // 2)[len(steps) // 2])
+    spread = max(noise, median / _MAD / math.sqrt(2))  # the setup may be wrong
     sizes = np.abs(u)
     tail = sizes[valid & (sizes > reach + _NEAR * spread)]
     is_heavy = (tail > reach + (_NEAR + 1) * spread).sum() >= max(_HEAVY * len(tail), _FEWEST_HEAVY)
@@ -71,11 +72,6 @@ class Screen(NamedTuple):
         """[shot, sample] of the glitches in raw values from `start` on, after their `history`."""
         if not self.detectors:
             return None
-        order = self.calibration.order
-        raw = np.pad(
-            values[:, max(history - order, 0) :, self.detectors],
-            ((0, 0), (max(order - history, 0), 0), (0, 0)),
-        )
-        return self.calibration.beyond_limits(
-            self.calibration.apply(raw, np.full(len(raw), min(history, order)), 1, start)
-        )
+        is_all = self.detectors == tuple(range(values.shape[2]))
+        raw = values if is_all else values[:, :, self.detectors]
+        return self.calibration.beyond_limits(self.calibration.of_array(raw, history, 1, start))

@@ -163,8 +163,5 @@ class Data:
 
     def calibrated(self, calibration: Calibration) -> np.ndarray:
         """u[shot, sample, detector], which is 0 past a shot's end."""
-        u = self.values
-        if not calibration.is_plain or u.dtype.kind == "c":
-            raw = np.pad(u, ((0, 0), (calibration.order, 0), (0, 0)))
-            u = calibration.apply(raw, np.zeros(len(raw), int), self.threads)
+        u = calibration.of_array(self.values, 0, self.threads)
         return u if self.inside.all() else u * self.inside[:, :, None]
