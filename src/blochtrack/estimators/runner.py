@@ -163,11 +163,12 @@ class Runner:
         """
         count, log_likelihood = record.shape[1], np.zeros(len(record))
         stretches = self._stretches(count, widths) if count else []
+        is_plain = innovations is None and isinstance(self.estimator, Bayes)
 
         def follow(batch: int) -> None:
             shots = slice(batch, batch + kernels.LANES)
             memory, last = self._memory(batch)
-            if len(record) <= _FEW and innovations is None and isinstance(self.estimator, Bayes):
+            if len(record) <= _FEW and is_plain:
                 for shot, values in enumerate(record):
                     out = np.empty((count, 3)) if states is None else states[shot]
                     end = count if lengths is None else int(lengths[shot])
@@ -178,8 +179,9 @@ class Runner:
             for when, estimator, signal, out in self._blocks(record[shots], stretches):
                 left = ends - when.start
                 signal.due = due_before(left, len(out))
+                saved = NOTHING if is_plain and states is None else out
                 evidence, surprises = _update(
-                    estimator, memory, signal, last, out, innovations is not None
+                    estimator, memory, signal, last, saved, innovations is not None
                 )
                 if evidence is None:
                     kernels.windows.normalise(out)
@@ -189,7 +191,7 @@ class Runner:
                     kernels.shots.to_shots(out, states[shots, when])
                 if innovations is not None:
                     kernels.shots.to_shots(surprises, innovations[shots, when])
-                last[0] = out[-1]
+                last[0] = memory[:3] if is_plain else out[-1]
             log_likelihood[shots] = totals[0, : len(log_likelihood[shots])]
 
         parallel.each(follow, range(0, len(record), kernels.LANES), self.threads)

@@ -7,6 +7,7 @@ and its length is a multiple of `simd.PACK`. A kernel module loads on first use,
 
 import ctypes
 import math
+from functools import cache
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
@@ -75,9 +76,13 @@ def require_compiler(disabled: object) -> None:
         )
 
 
+@cache
+def _pack() -> int:
+    return int(__getattr__("simd").PACK)
+
+
 def lanes_for(shots: int) -> int:
-    pack: int = __getattr__("simd").PACK
-    return -(-shots // pack) * pack
+    return -(-shots // _pack()) * _pack()
 
 
 def empty(*shape: int, dtype: type = np.float64) -> np.ndarray:
