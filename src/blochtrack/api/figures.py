@@ -129,7 +129,7 @@ def _histogram(ax: Axes, d: Diagnostics, k: int) -> None:
         log=True,
         label="record",
     )
-    up = (1 + d.signal[:, :, k][d.valid].mean()) / 2
+    up = (1 + d.signal(k)[d.valid].mean()) / 2
     peaks = np.exp(-(((edges[:, None] - centres) / width) ** 2) / 2) / width / math.sqrt(math.tau)
     ax.plot(edges, peaks @ [1 - up, up], color=INK, lw=1, label="model")
     log_axis(ax.yaxis, 1e-6, 1)

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from itertools import product
 
 import numpy as np
 
@@ -18,13 +17,11 @@ _PILE = 1.5  # times the count of the next three values, which the tail of a noi
 _SAMPLES = 200_000
 
 
-def _on_rail(values: np.ndarray) -> int:
-    """The number of values on the lowest one, if they pile up there."""
-    if (count := int(np.count_nonzero(values == values.min()))) < max(
-        _FEWEST, _MATTERS * len(values)
-    ):
+def _on_rail(values: np.ndarray, level: float) -> int:
+    """The number of values on their lowest or highest level, if they pile up there."""
+    if (count := int(np.count_nonzero(values == level))) < max(_FEWEST, _MATTERS * len(values)):
         return 0
-    counts = np.unique(values, return_counts=True)[1]
+    counts = np.unique(np.abs(values.astype(float) - level), return_counts=True)[1]
     is_pile = len(counts) >= _FEWEST_VALUES and count > _PILE * counts[
         1:4
     ].max() + SIGMAS * math.sqrt(counts[1:4].max())
@@ -39,10 +36,13 @@ def fullest_rail(
     for k, name in enumerate(names):
         own = raw[:, k]
         parts = {" (I)": own.real, " (Q)": own.imag} if paired[k] else {"": own.real}
-        for (label, values), sign in product(parts.items(), (1, -1)):
-            if count := _on_rail(sign * values):
-                level = sign * (sign * values).min()
-                rails.append((count / len(values), f"{name}{label} lie at {level:.6g}"))
+        for label, part in parts.items():
+            values = np.ascontiguousarray(part)
+            rails += [
+                (count / len(values), f"{name}{label} lie at {level:.6g}")
+                for level in (values.min(), values.max())
+                if (count := _on_rail(values, level))
+            ]
     return max(rails, default=None)
 
 

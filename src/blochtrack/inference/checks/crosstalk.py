@@ -18,7 +18,7 @@ def check(d: Diagnostics) -> Iterator[Finding]:
     limit = max(CORRELATION_MATTERS, SIGMAS / math.sqrt(d.count))
     for j, k in combinations(range(len(d.noise)), 2):
         first, second = d.innovations[:, :, j], d.innovations[:, :, k]
-        shared = np.einsum("st,st,st->", first, second, d.valid) / d.count
+        shared = np.einsum("st,st->", first, second) / d.count
         # Both see the part of the signal that the filter does not know yet.
         if abs(shared) > limit + 1 / (d.noise[j] * d.noise[k]):
             advice = (

@@ -196,8 +196,9 @@ class Diagnostics:
         for k, quiet in ((k, quiet) for k, quiet in enumerate(model.quiet) if quiet):
             own = model.ring_ups[k] if model.ring_ups else None
             baselines.append(own.curve("across") if own else ())
-            raw = np.pad(data.values[:, :, k : k + 1], ((0, 0), (len(quiet.whitening), 0), (0, 0)))
-            noise = Calibration((quiet,), (), (baselines[-1],)).apply(raw, np.zeros(len(raw), int))
+            noise = Calibration((quiet,), (), (baselines[-1],)).of_array(
+                data.values[:, :, k : k + 1]
+            )
             detectors, quadratures = [*detectors, k], [*quadratures, quiet]
             limits.append(glitches.limit(noise[:, :, 0], data.valid, 0, 1))
         return Screen(tuple(detectors), Calibration(*map(tuple, (quadratures, limits, baselines))))  # type: ignore[arg-type]
@@ -242,8 +243,9 @@ class Diagnostics:
 
     @cached_property
     def _filtered(self) -> _Filtered:
-        innovations = np.empty(self.values.shape)
-        states = np.empty((len(self.values), self.values.shape[1] + 1, 3))
+        shots, samples, detectors = self.values.shape
+        innovations = np.moveaxis(np.empty((detectors, shots, samples)), 0, 2)  # each is read alone
+        states = np.empty((shots, samples + 1, 3))
         states[:, 0] = self.initial
         totals = self.runner().feed(
             self.values, states[:, 1:], self.lengths, innovations=innovations
@@ -268,13 +270,12 @@ class Diagnostics:
         """The filter's state before each sample."""
         return self._filtered.states[:, :-1]
 
-    @cached_property
-    def signal(self) -> np.ndarray:
-        """What that state predicts for each detector."""
+    def signal(self, k: int) -> np.ndarray:
+        """What that state predicts for one detector."""
         sizes = envelope_at(self.setup, (np.arange(self.values.shape[1]) + 0.5) * self.dt)
-        states, axes = self._filtered.states, np.array([d.axis for d in self.setup.detectors])
-        along = (axes @ states.reshape(-1, 3).T).reshape(len(axes), len(states), -1)
-        return np.moveaxis(along[:, :, :-1] * np.transpose(sizes)[:, None], 0, 2)
+        along = self.states @ self.setup.detectors[k].axis
+        along *= np.transpose(sizes)[k]
+        return np.asarray(along)
 
     @cached_property
     def levels(self) -> np.ndarray:

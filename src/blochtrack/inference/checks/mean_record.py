@@ -28,7 +28,7 @@ def _departure(d: Diagnostics, k: int) -> tuple[float, int, int] | None:
     sums = np.cumsum(np.pad(terms, ((0, 0), (1, 0))), axis=1)
     best: tuple[float, tuple[float, int, int] | None] = 0.0, None
     spread = (
-        math.sqrt(d.noise[k] ** 2 + 1 - np.mean(d.signal[:, :, k][d.valid] ** 2))
+        math.sqrt(d.noise[k] ** 2 + 1 - np.mean(d.signal(k)[d.valid] ** 2))
         if d.noise[k] < 3
         else d.noise[k]
     )

@@ -18,8 +18,9 @@ _COARSEST = 2 * WIDE  # beyond it, the filter's likelihood is too rough
 def check(d: Diagnostics) -> Iterator[Finding]:
     if d.coarseness > _COARSEST:
         return
-    mean = np.einsum("stk->k", d.values) / d.count
-    variance = np.maximum(np.einsum("stk,stk->k", d.values, d.values) / d.count - mean**2, 1e-300)
+    mean = d.values.sum(axis=0).sum(axis=0) / d.count
+    squares = np.einsum("stk,stk->tk", d.values, d.values).sum(axis=0)
+    variance = np.maximum(squares / d.count - mean**2, 1e-300)
     noise = -d.count / 2 * np.log(math.tau * math.e * variance).sum()
     lead = noise - d.log_likelihoods.sum() - 2 * len(mean)  # the noise pays for its two numbers
     if lead > SIGMAS**2 / 2:

@@ -41,7 +41,7 @@ def _by_state(d: Diagnostics, k: int) -> Iterator[tuple[np.ndarray, float]]:
             for z in (1, -1)
         )
     elif d.is_exact:
-        signal, innovations = d.signal[:, :, k], d.innovations.reshape(-1, len(d.noise))[:, k]
+        signal, innovations = d.signal(k), d.innovations[:, :, k].ravel()
         for is_there in signal > _APART, signal < -_APART:
             chosen = np.flatnonzero(d.valid & is_there)
             yield innovations[chosen], float(signal.take(chosen).sum() / max(len(chosen), 1))

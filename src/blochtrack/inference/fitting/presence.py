@@ -64,7 +64,7 @@ def _silent(problem: Problem, model: Model, data: Data) -> Iterator[str]:
     """
     d = Diagnostics.of(problem, model, data)
     for k, name in enumerate(d.setup.names):
-        signal, values = (x[:, :, k][d.valid] for x in (d.signal, d.values))
+        signal, values = d.signal(k)[d.valid], d.values[:, :, k][d.valid]
         signal = signal - signal.mean()
         due = np.linalg.norm(signal) / d.noise[k]
         seen = signal @ values / (np.linalg.norm(signal) * d.noise[k] + 1e-300)
@@ -114,7 +114,7 @@ def _foreign_line(found: Search, refused: bool) -> Line | None:
     for k, channel in enumerate(np.moveaxis(values, 2, 0)):
         spectrum = spectra.welch(channel, data.lengths if is_raw else d.lengths)
         if spectrum and (line := spectrum.line(_RAW_LINE if is_raw else _LINE)):
-            signal = model.quadratures[k].gain ** 2 * d.signal[:, :, k][d.valid].var()
+            signal = model.quadratures[k].gain ** 2 * d.signal(k)[d.valid].var()
             lines += [line] * bool(refused or not is_raw or 2 * line.power > _RIVAL * signal)
     return max(lines, key=lambda line: line.height, default=None)
 
