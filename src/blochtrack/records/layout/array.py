@@ -36,7 +36,7 @@ class ArraySource(Source):
         self.notes, self.roles, self.extras = [], {}, {}
         self.lengths = np.full(shots, samples)
         if self.values.size:
-            short = np.flatnonzero(np.isnan(self.values[:, -1]).all(axis=1))
+            short = np.flatnonzero(np.isnan(self.values[:, -1, 0]))
             padding = np.isnan(self.values[short, ::-1]).all(axis=2)
             self.lengths[short] -= np.logical_and.accumulate(padding, axis=1).sum(axis=1)
             if not self.lengths.any():
