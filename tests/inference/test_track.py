@@ -212,3 +212,12 @@ def test_one_shot_alone_gives_what_it_gives_among_many(setup, dt):
     )
     np.testing.assert_allclose(alone.states[0], among.states[0], atol=1e-7)
     assert alone.log_likelihood[0] == pytest.approx(among.log_likelihood[0], rel=1e-9)
+
+
+def test_a_shot_among_thousands_gives_what_it_gives_among_a_few():
+    record = bt.simulate(EVERYTHING, 0.4, 0.02, shots=4500, seed=1).record
+    record[::7, 13:] = np.nan
+    some = slice(None, None, 45)
+    many, few = (track(EVERYTHING, x, 0.02, "bayes", smooth=True) for x in (record, record[some]))
+    for name in "states", "past", "log_likelihood":
+        np.testing.assert_allclose(getattr(many, name)[some], getattr(few, name), atol=1e-11)

@@ -21,6 +21,9 @@ from blochtrack.simulation.batch import buffers, in_lanes
 from blochtrack.theory.linear import bin_moments
 
 _BLOCK = 32768  # samples × lanes in one call of a kernel
+# From many shots on, a batch of the fast filter is that much wider. It then spends less of its time
+# in the interpreter, and its state still fits the first-level cache.
+_MANY, _WIDER = 4096, 3
 _FEW = 4  # shots, up to which each is faster on its own
 
 
@@ -65,6 +68,8 @@ class Runner:
     ) -> None:
         self.estimator, self.initial, self.threads = estimator, initial, threads
         self.factors = factors  # [shot, factor] for `scale_by`
+        self.widening = _WIDER if isinstance(estimator, Bayes) and len(initial) >= _MANY else 1
+        self.lanes = kernels.LANES * self.widening  # of a batch
         self.samples = 0  # seen so far
         self.shift = 0.0  # of the clock, from samples × dt
         self._memories: dict[int, tuple[Any, np.ndarray]] = {}  # each with the last estimate
@@ -80,11 +85,11 @@ class Runner:
         return twin
 
     def _factors(self, batch: int) -> np.ndarray | None:
-        return None if self.factors is None else self.factors[batch : batch + kernels.LANES]
+        return None if self.factors is None else self.factors[batch : batch + self.lanes]
 
     def _memory(self, batch: int) -> tuple[Any, np.ndarray]:
         if batch not in self._memories:
-            start = in_lanes(self.initial[batch : batch + kernels.LANES])
+            start = in_lanes(self.initial[batch : batch + self.lanes])
             memory = self.estimator.start_shots(start, self._factors(batch), self.time)
             self._memories[batch] = memory, start[None]
         return self._memories[batch]
@@ -107,7 +112,7 @@ class Runner:
     ) -> Iterator[tuple[slice, Estimator, Signal, np.ndarray]]:
         """One batch's samples in the kernels' layout, each with an array for the estimates."""
         lanes = kernels.lanes_for(len(record))
-        size = max(min(_BLOCK // lanes, record.shape[1]), 1)
+        size = max(min(_BLOCK * self.widening // lanes, record.shape[1]), 1)
         out, block = buffers(size, record.shape[2], lanes)
         block[:, :, len(record) :] = 0
         for run, estimator in stretches[::order]:
@@ -166,7 +171,7 @@ class Runner:
         is_plain = innovations is None and isinstance(self.estimator, Bayes)
 
         def follow(batch: int) -> None:
-            shots = slice(batch, batch + kernels.LANES)
+            shots = slice(batch, batch + self.lanes)
             memory, last = self._memory(batch)
             if len(record) <= _FEW and is_plain:
                 for shot, values in enumerate(record):
@@ -194,7 +199,7 @@ class Runner:
                 last[0] = memory[:3] if is_plain else out[-1]
             log_likelihood[shots] = totals[0, : len(log_likelihood[shots])]
 
-        parallel.each(follow, range(0, len(record), kernels.LANES), self.threads)
+        parallel.each(follow, range(0, len(record), self.lanes), self.threads)
         self.samples += count
         self.shift += 0.0 if widths is None else float((widths - self.estimator.dt).sum())
         return log_likelihood
@@ -224,7 +229,7 @@ class Runner:
                 kernels.shots.to_shots(out, past[shots, when])
 
         def follow(batch: int) -> None:
-            shots = slice(batch, batch + kernels.LANES)
+            shots = slice(batch, batch + self.lanes)
             end = in_lanes(final[shots])[None]
             memory, ends, first = (
                 self.estimator.start(end[0]),
@@ -241,7 +246,7 @@ class Runner:
         if isinstance(self.estimator, General):
             effects = np.empty((len(final), self.estimator.engine.size))
             follow = partial(self._smooth_jointly, record, stretches, lengths, final, past, effects)
-        parallel.each(follow, range(0, len(record), kernels.LANES), self.threads)
+        parallel.each(follow, range(0, len(record), self.lanes), self.threads)
         return past, effects
 
     def _smooth_jointly(
@@ -255,7 +260,7 @@ class Runner:
         batch: int,
     ) -> None:
         """One batch on the engine, whose past needs the whole states, block by block."""
-        shots, general = slice(batch, batch + kernels.LANES), cast(General, self.estimator)
+        shots, general = slice(batch, batch + self.lanes), cast(General, self.estimator)
         lanes, count = kernels.lanes_for(len(record[shots])), len(record[shots])
         given = (
             final[shots]
