@@ -32,6 +32,8 @@ from blochtrack.simulation.modulation import scaled_rows
 
 _FEWEST_SAMPLES = 50
 _FIRST_LOOK = 50_000  # samples, on which zeros and ones and gross glitches are found
+_GROWTH = 8  # from one excerpt to the next; each parameter then has about half of it left to gain
+_NEAR = 0.5  # in log-likelihood, which adds no more to that than one parameter does
 _PLOTTED_SAMPLES = 2_000_000  # whose shots give the dwell times for the plot
 _ETA_MATTERS = 0.02  # in the claimed fidelity
 _VAGUE_ETA = 0.25  # a record that cannot tell this from 1 has not tested eta
@@ -166,6 +168,17 @@ def _searched(problem: Problem) -> tuple[Data, Selection, list[signs.Flip], list
     )
 
 
+def _approached(problem: Problem, model: Model, small: Data, medium: Data) -> Model:
+    """Near the maximum of ever larger excerpts, from where all shots need only one step."""
+    sizes = [int(problem.record.lengths.sum())]
+    while sizes[-1] // _GROWTH > 2 * medium.count:
+        sizes.append(sizes[-1] // _GROWTH)
+    for size in sizes[:0:-1]:
+        data = problem.data(size, model, kept=False)
+        model = maximise(Coordinates(model, problem.free, small), data, tolerance=_NEAR).model
+    return model
+
+
 def _assumptions(selection: Selection, d: Diagnostics) -> tuple[list[Finding], list[str]]:
     """What was freed, and what the record could not test. An untested eta may matter."""
     problem, model, findings = selection.problem, selection.optimum.model, []
@@ -242,6 +255,7 @@ def fit_record(problem: Problem) -> Fitted:
 
     # Optimise and select again, on all shots.
     if not medium.is_whole:
+        model = _approached(problem, model, small, medium)
         selection, ties = _selected(problem, model, small, problem.data(None, model))
 
     # Estimate the errors.

@@ -95,12 +95,16 @@ class Problem:
             else record
         )
 
-    def data(self, size: int | None, model: Model | None = None) -> Data:
-        """An excerpt of about that size, or all shots. A model tells how long shots can be cut."""
+    def data(self, size: int | None, model: Model | None = None, kept: bool = True) -> Data:
+        """An excerpt of about that size, or all shots. A model tells how long shots can be cut.
+
+        Only an excerpt can be `kept` in memory.
+        """
+        kept = kept and size is not None
         is_whole = size is None or self.record.lengths.sum() <= 2 * size
         record = self._segmented(size, model)
         spans = [record.whole()] if size is None or is_whole else record.excerpt(size)
-        history = model.history if model and size is None else max(MAX_ORDER, self.guess.order)
+        history = model.history if model and not kept else max(MAX_ORDER, self.guess.order)
         steady = self.record.prepared is None and not (any(self.guess.initial) or self.rings_up)
-        kept, bits = size is not None, self.bits
-        return Data(record, spans, is_whole, kept, self.threads, history, steady, self.screen, bits)
+        screen, bits = self.screen, self.bits
+        return Data(record, spans, is_whole, kept, self.threads, history, steady, screen, bits)
