@@ -62,7 +62,7 @@ def _swept_by(record: Record) -> str:
 
 def findings(d: Diagnostics) -> Iterator[Finding]:
     tests = d.score_tests if d.is_exact else None
-    if not tests or np.count_nonzero(tests.data.lengths) < _FEWEST:
+    if not tests or tests.data.filled < _FEWEST:
         return
     found = {row: size for row, size in _spreads(tests) if size > _SPREADS[row.key][0]}
     if not found:

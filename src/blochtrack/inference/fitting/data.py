@@ -69,6 +69,7 @@ class Data:
         self.shots = [np.concatenate([np.arange(r.start, r.stop) for r in b]) for b in self.batches]
         self.lengths = np.minimum(self.record.lengths[np.concatenate(self.shots)], self.samples)
         self.count, self.duration = int(self.lengths.sum()), self.samples * self.dt
+        self.filled = np.count_nonzero(self.lengths)  # the shots that have a sample
         self._kept: dict[int, list[Block]] = {}
         self._left_out: dict[tuple[int, int], tuple[np.ndarray, ...]] = {}
         self._reading = threading.Lock()

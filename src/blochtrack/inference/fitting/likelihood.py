@@ -233,7 +233,7 @@ def _by_shot(
     data: Data, batch: int, likelihoods: Sequence[Likelihood], steps: np.ndarray, order: int
 ) -> tuple[Any, ...]:
     """The sums over one batch that `scores` needs."""
-    size, few = len(steps), np.count_nonzero(data.lengths) < _FEW_SHOTS
+    size, few = len(steps), data.filled < _FEW_SHOTS
     total, squares, stretches, sums, own = 0.0, np.zeros((size, size)), 0, [], 0
     for terms, counts in _terms(data, batch, likelihoods, order):
         each = terms[1:]
