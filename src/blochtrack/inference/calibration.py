@@ -177,8 +177,9 @@ class Calibration:
         if not any(record.paired) and self.is_plain:
             values, known = record.raw(span, 0, checked)
         else:
-            raw, known = record.raw(span, self.order)
-            values = self.apply(raw, known, threads, span.first)
+            earlier = span.first + int(record.skipped[span.rows].max(initial=0)) // record.rebin
+            raw, known = record.raw(span, history := min(self.order, earlier))
+            values = self.apply(raw, history, threads, span.first, known)
             if (lengths < span.samples).any():
                 values[np.arange(span.samples) >= lengths[:, None]] = 0
         log_jacobian = np.zeros(len(span.shots))
@@ -215,37 +216,36 @@ class Calibration:
             return None
         return np.asarray((np.abs(values) > limits).any(axis=2))
 
-    def of_array(
-        self, values: np.ndarray, history: int = 0, threads: int = 1, start: int = 0
-    ) -> np.ndarray:
-        """u from raw values[shot, sample, detector], less the `history` that they begin with."""
-        if self.is_plain and values.dtype.kind != "c":
-            return values[:, history:]
-        raw = values[:, max(history - self.order, 0) :]
-        if history < self.order:
-            raw = np.pad(raw, ((0, 0), (self.order - history, 0), (0, 0)))
-        return self.apply(raw, np.full(len(raw), min(history, self.order)), threads, start)
-
     def apply(
-        self, raw: np.ndarray, known: np.ndarray, threads: int = 1, start: int = 0
+        self,
+        raw: np.ndarray,
+        history: int = 0,
+        threads: int = 1,
+        start: int = 0,
+        known: np.ndarray | None = None,
     ) -> np.ndarray:
-        """u[shot, sample, detector] from raw values, of which the first `order` are history.
+        """u[shot, sample, detector] from raw values, of which the first are `history`.
 
-        Each shot has the last `known` of those, and u begins at its sample `start`. The work goes
-        in tiles of shots that know alike.
+        Each shot has the last `known` of those, or all, and u begins at its sample `start`. The
+        work goes in tiles of shots that know alike.
         """
-        order, samples = self.order, raw.shape[1] - self.order
+        if self.is_plain and raw.dtype.kind != "c":
+            return raw[:, history:]
+        samples, counts = (
+            raw.shape[1] - history,
+            np.full(len(raw), history) if known is None else known,
+        )
         values = np.empty((len(raw), samples, raw.shape[2]))
         size = max(_TILE // max(samples, 1) // kernels.WIDTH, 1) * kernels.WIDTH
         edges = np.union1d(
-            [*range(0, len(raw), size), len(raw)], np.flatnonzero(np.diff(known)) + 1
+            [*range(0, len(raw), size), len(raw)], np.flatnonzero(np.diff(counts)) + 1
         )
 
         def fill(tile: tuple[slice, int]) -> None:
             shots, first = tile
             target = values[shots, first : first + _TILE // kernels.WIDTH]
-            history = min(known[shots.start] + first, order)
-            part = raw[shots, order + first - history : order + first + target.shape[1]]
+            used = min(counts[shots.start] + first, self.order)
+            part = raw[shots, history + first - used : history + first + target.shape[1]]
             out = kernels.empty(*target.shape[1:], kernels.lanes_for(len(part)))
             for k, quadrature in enumerate(self.quadratures):
                 quadrature.apply(to_lanes(part[:, :, k]), out, k)

@@ -74,4 +74,4 @@ class Screen(NamedTuple):
             return None
         is_all = self.detectors == tuple(range(values.shape[2]))
         raw = values if is_all else values[:, :, self.detectors]
-        return self.calibration.beyond_limits(self.calibration.of_array(raw, history, 1, start))
+        return self.calibration.beyond_limits(self.calibration.apply(raw, history, 1, start))

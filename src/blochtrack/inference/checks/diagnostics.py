@@ -196,9 +196,7 @@ class Diagnostics:
         for k, quiet in ((k, quiet) for k, quiet in enumerate(model.quiet) if quiet):
             own = model.ring_ups[k] if model.ring_ups else None
             baselines.append(own.curve("across") if own else ())
-            noise = Calibration((quiet,), (), (baselines[-1],)).of_array(
-                data.values[:, :, k : k + 1]
-            )
+            noise = Calibration((quiet,), (), (baselines[-1],)).apply(data.values[:, :, k : k + 1])
             detectors, quadratures = [*detectors, k], [*quadratures, quiet]
             limits.append(glitches.limit(noise[:, :, 0], data.valid, 0, 1))
         return Screen(tuple(detectors), Calibration(*map(tuple, (quadratures, limits, baselines))))  # type: ignore[arg-type]

@@ -164,5 +164,5 @@ class Data:
 
     def calibrated(self, calibration: Calibration) -> np.ndarray:
         """u[shot, sample, detector], which is 0 past a shot's end."""
-        u = calibration.of_array(self.values, 0, self.threads)
+        u = calibration.apply(self.values, 0, self.threads)
         return u if self.inside.all() else u * self.inside[:, :, None]

@@ -21,7 +21,7 @@ _ROUNDS = 5
 
 def _mean(data: Data, k: int, quadrature: Quadrature) -> tuple[np.ndarray, float]:
     """The mean record of one quadrature, and the variance of its samples."""
-    u = Calibration((quadrature,)).of_array(data.values[:, :, k : k + 1])[:, :, 0] * data.valid
+    u = Calibration((quadrature,)).apply(data.values[:, :, k : k + 1])[:, :, 0] * data.valid
     mean = u.sum(axis=0) / data.valid.sum(axis=0).clip(1)
     return mean, float((u - mean)[data.valid].var()) + 1e-300
 

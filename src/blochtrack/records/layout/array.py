@@ -43,10 +43,9 @@ class ArraySource(Source):
                 raise InputError("record is NaN throughout. Give samples.")
 
     def read(self, shots: range, first: np.ndarray, count: int) -> np.ndarray:
-        values, start = self.values[shots.start : shots.stop], int(first.max(initial=1 - count))
+        values, start = self.values[shots.start : shots.stop], int(first.max(initial=0))
         if (first == start).all() and start + count <= values.shape[1]:
-            part: np.ndarray = np.asarray(values[:, max(start, 0) : start + count], self.dtype)
-            return part if start >= 0 else np.pad(part, ((0, 0), (-start, 0), (0, 0)), "edge")
+            return np.asarray(values[:, start : start + count], self.dtype)
         samples = np.clip(first[:, None] + np.arange(count), 0, values.shape[1] - 1)
         return np.asarray(values[np.arange(len(values))[:, None], samples], self.dtype)
 
