@@ -57,8 +57,12 @@ def _time_range(source: Source, options: Reading, width: float) -> tuple[np.ndar
     def samples_before(time: float) -> np.ndarray:
         return np.clip(np.ceil((time - starts) / width - 1e-6), 0, lengths).astype(int)
 
-    skipped = 0 * lengths if options.t_start is None else samples_before(options.t_start)
-    kept = (lengths if options.t_stop is None else samples_before(options.t_stop)) - skipped
+    # Millions of shots make each such array count, so whole shots share the source's.
+    kept = lengths if options.t_stop is None else samples_before(options.t_stop)
+    skipped = np.broadcast_to(0, len(lengths))
+    if options.t_start is not None:
+        skipped = samples_before(options.t_start)
+        kept = kept - skipped
     if lengths.any() and kept.max() < options.rebin:
         raise InputError(
             f"no samples are left of shots that run from t = {starts.min():g} to "
@@ -105,7 +109,8 @@ class Record:
             )
         width = _sample_width(source, options)
         skipped, kept = _time_range(source, options, width)
-        starts = source.starts * options.time_scale + skipped * width
+        is_moved = options.time_scale != 1 or skipped.any()
+        starts = source.starts * options.time_scale + skipped * width if is_moved else source.starts
         prepared, outcomes, axis, factors = None, None, options.outcome_axis or (0, 0, 1.0), None
         if options.prepared:
             prepared = labels.states(extras[options.prepared], shots, options.prepared_states)
@@ -163,7 +168,7 @@ class Record:
     @cached_property
     def lengths(self) -> np.ndarray:
         if not (lost := max((chain.reach(d / self.width) for d in self.delays), default=0)) > 0:
-            return self.kept // self.rebin
+            return self.kept // self.rebin if self.rebin > 1 else self.kept
         return np.clip(self.source.lengths - self.skipped - lost, 0, self.kept) // self.rebin
 
     @property

@@ -83,7 +83,7 @@ class RowSource(Source):
         else:
             axis = int(np.argmax(first.shape))
             self.dt, start, self.stride = metadata.clock(finder, first, axis, dt, self.notes)
-            self.starts = np.full(len(self.offsets), start)
+            self.starts = np.full(len(self.offsets), start, float)
             self.notes += check_skipped(finder, self.offsets, self.rows)
         self.extras = {name: self._per_shot(v) for name, v in finder.per_shot().items()}
         self._check_unused(time is not None, shot is not None)
