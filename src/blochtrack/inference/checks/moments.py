@@ -55,7 +55,8 @@ class Moments:
     """Its arrays are [statistic, detector]."""
 
     def __init__(self, diagnostics: "Diagnostics") -> None:
-        self.d = d = diagnostics
+        d = diagnostics
+        self.d = replace(d)  # which lacks these moments; a cycle would keep the excerpt in memory
         # A sum spans about tau_meas, over which the filter makes up its mind.
         span = np.clip(round(min(d.setup.tau_meas) / d.dt), *_SPANS)
         self.span = int(max(min(span, d.lengths.max() // 2), 1))
