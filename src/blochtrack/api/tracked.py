@@ -118,7 +118,8 @@ class Tracking:
         self, driver: Driver, method: Method, times: np.ndarray, every: int, reading: Reading
     ) -> None:
         record, estimator = driver.record, driver.estimator
-        self.times = times + (record.starts[0] if len(np.unique(record.starts)) == 1 else 0)
+        start = record.starts[0] if len(np.unique(record.starts)) == 1 else 0
+        self.times = times + start if start else times  # a long shot has many
         self.states: Any = None
         self.past: np.ndarray | None = None
         self.innovations: np.ndarray | None = None
