@@ -7,7 +7,8 @@ from scipy.signal import butter, lfilter
 import blochtrack as bt
 from benchmarks.raw_records import CASES, deviations, raw_record
 from benchmarks.raw_records import fitted as fit_of
-from blochtrack.inference.fitting import optimiser
+from blochtrack.inference.fitting import optimiser, search
+from blochtrack.inference.fitting.problem import Problem
 from tests.qutip_model import stochastic
 
 pytestmark = pytest.mark.filterwarnings("ignore::blochtrack.FitWarning")
@@ -247,3 +248,28 @@ def test_the_outcomes_of_long_shots_settle_the_sign(sign):
     setup = bt.Setup([bt.Detector("z")], t1=10, excited_population=0.5)
     outcomes = np.sign(signal[:, -100:].sum(axis=1))
     assert_finds(bt.fit(setup, 7 * sign * signal, 0.02, outcomes=outcomes), {"gain.uz": 7 * sign})
+
+
+@pytest.mark.parametrize("shots", [1, 4900])
+def test_growing_excerpts_lead_to_the_maximum_of_all_shots(shots, monkeypatch):
+    setup = bt.Setup([bt.Detector("z", 0.6, 0.4)], rabi=(0, 5, 0))
+    u = bt.simulate(setup, 4900 * 4 / shots, 0.02, shots=shots, seed=1).record[:, :, 0]
+    raw = 2048 + 40 * lfilter([0.5], [1, -0.5], u)
+    raw.flat[1234::50_021] += 1e4
+    at_once = bt.fit(setup, raw, 0.02, free="rabi.y").table
+    sizes, data = [], Problem.data
+
+    def noted(problem, size, *model, **options):
+        sizes.append(size)
+        return data(problem, size, *model, **options)
+
+    monkeypatch.setattr(Problem, "data", noted)
+    monkeypatch.setattr(search, "MEDIUM", 50_000)
+    monkeypatch.setattr("blochtrack.inference.fit._GROWTH", 4)
+    streamed = bt.fit(setup, raw, 0.02, free="rabi.y").table
+    assert raw.size // 4 in sizes
+    assert list(streamed["parameter"]) == list(at_once["parameter"])
+    assert (abs(streamed["value"] - at_once["value"]) < 0.4 * at_once["stderr"]).all()
+    # One shot is cut anew into some 130 segments, whose scatter gives each error to 6 %.
+    spread = 0.01 if shots > 1 else 3 * 0.06 * 2**0.5
+    np.testing.assert_allclose(streamed["stderr"], at_once["stderr"], rtol=spread)
