@@ -49,7 +49,7 @@ def test_short_steady_shots_behind_a_low_pass_give_the_right_tau_meas():
 @pytest.mark.parametrize("shots", [1, 5, 700])
 def test_shots_with_unlike_histories_are_whitened_as_each_is_alone(shots):
     rng = np.random.default_rng(shots)
-    raw, starts = rng.normal(size=(shots, 3000 if shots < 9 else 20)), rng.integers(0, 4, shots)
+    raw, starts = rng.normal(size=(shots, 9000 if shots < 9 else 20)), rng.integers(0, 4, shots)
     record = {"uz": raw, "t": starts[:, None] + np.arange(raw.shape[1])}
     found = bt.read_record(record, bt.Setup([bt.Detector("z")]), whitening=[A], t_start=2)
     for shot in np.flatnonzero(starts == 0):

@@ -14,7 +14,7 @@ from blochtrack.errors import InputError
 from blochtrack.records.options import Reading, for_each, named
 from blochtrack.records.record import Record, Span
 
-_TILE = 1 << 15  # samples × lanes in one call of the kernel, which then stay in the cache
+_TILE = 1 << 17  # samples × lanes in one call of the kernel; fewer leave threads waiting in turn
 
 
 def predictors(coefficients: Sequence[float]) -> list[list[float]]:
