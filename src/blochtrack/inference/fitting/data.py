@@ -17,7 +17,8 @@ from blochtrack.records.record import Record, Span
 
 MAX_ORDER = 16  # of a fitted whitening
 STRETCH = 8  # samples, whose scores are summed for the information
-_LANES, _BLOCK = 512, 1 << 17  # shots in a batch, and samples × lanes in a block
+_LANES, _SAMPLES = 512, 256  # shots in a batch, and samples in a block of a full one
+_MANY, _WIDE = 8192, 752  # from so many shots on, wider batches let threads wait less for the GIL
 _SEGMENT_LANES, _SEGMENT_BLOCK = 64, 8192  # so that a batch of segments is one read of the file
 
 
@@ -28,10 +29,10 @@ class Block(NamedTuple):
     left_out: tuple[np.ndarray, ...]  # the samples and the lanes that glitches spoil
 
 
-def _batched(record: Record, spans: Sequence[Span]) -> list[list[range]]:
+def _batched(record: Record, spans: Sequence[Span], lanes: int) -> list[list[range]]:
     """The spans' shots, in batches that fill the lanes. Later segments have their own."""
-    fitting = _BLOCK // (spans[0].samples + STRETCH) // _LANES  # short shots fill a block together
-    size, batches = _SEGMENT_LANES if record.overlap else _LANES * max(fitting, 1), []
+    fitting = _SAMPLES // (spans[0].samples + STRETCH)  # short shots fill a block together
+    size, batches = _SEGMENT_LANES if record.overlap else lanes * max(fitting, 1), []
     for low, high in (0, record.heads), (record.heads, len(record.lengths)):
         filled = size
         for shots in (range(max(s.shots.start, low), min(s.shots.stop, high)) for s in spans):
@@ -65,7 +66,9 @@ class Data:
 
     def __post_init__(self) -> None:
         self.dt, self.samples = self.record.dt, self.spans[0].samples
-        self.batches = _batched(self.record, self.spans)
+        is_wide = not self.is_kept and sum(len(span.shots) for span in self.spans) >= _MANY
+        self.lanes = _WIDE if is_wide else _LANES
+        self.batches = _batched(self.record, self.spans, self.lanes)
         self.shots = [np.concatenate([np.arange(r.start, r.stop) for r in b]) for b in self.batches]
         self.lengths = np.minimum(self.record.lengths[np.concatenate(self.shots)], self.samples)
         self.count, self.duration = int(self.lengths.sum()), self.samples * self.dt
@@ -95,7 +98,7 @@ class Data:
 
     def _blocks(self, batch: int) -> Iterator[Block]:
         lengths = np.minimum(self.record.lengths[self.shots[batch]], self.samples)
-        size = _BLOCK // kernels.lanes_for(len(lengths)) // STRETCH * STRETCH
+        size = self.lanes * _SAMPLES // kernels.lanes_for(len(lengths)) // STRETCH * STRETCH
         size = _SEGMENT_BLOCK if self.record.overlap else size
         for first in range(0, lengths.max(), size):
             count, history = min(size, lengths.max() - first), min(first, self.history)
