@@ -8,7 +8,7 @@ import numpy as np
 from blochtrack.errors import InputError
 from blochtrack.inference.fitting.coordinates import Coordinates
 from blochtrack.inference.fitting.data import Data
-from blochtrack.inference.fitting.likelihood import Likelihood, Scores, log_likelihoods, scores
+from blochtrack.inference.fitting.likelihood import Likelihood, Scores, ranked, scores
 from blochtrack.inference.fitting.model import Model
 
 ROUNDS, _STEPS = 8, 7  # the curvature is measured anew in each round of that many steps
@@ -89,13 +89,11 @@ def _round(start: Optimum, data: Data, order: int, tolerance: float) -> Optimum:
         if not z.any():
             return 0.0
         found = -np.inf
-        with suppress(InputError):
-            if is_first_try and not data.is_kept:  # it nearly always stands, and reading is dear
+        if is_first_try and not data.is_kept:  # it nearly always stands, and reading is dear
+            with suppress(InputError):
                 found = np.nan_to_num(scored(z).log_likelihood, nan=-np.inf)
-            else:
-                [found] = log_likelihoods(
-                    data, [Likelihood(coordinates.model(point(z)), data)], order
-                )
+        elif valid := ranked(data, [point(z)], coordinates.model, order):
+            found = valid[0][0]
         is_first_try = False
         return float(min(start.log_likelihood - found, 1e3 * (1 + z @ z)))
 
