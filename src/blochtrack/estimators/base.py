@@ -30,7 +30,7 @@ def signal_weights(setup: Setup) -> np.ndarray:
 def due_before(edges: np.ndarray, samples: int) -> np.ndarray:
     """A `Signal.due` with which the evidence can be cut ahead of each of these samples."""
     due = np.zeros(samples + 2, bool)
-    due[np.minimum(np.maximum(edges, 0), samples + 1).astype(int)] = True
+    due[edges.clip(0, samples + 1).astype(int)] = True
     return due[1:-1]
 
 

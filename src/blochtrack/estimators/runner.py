@@ -20,7 +20,8 @@ from blochtrack.model.timeline import pieces
 from blochtrack.simulation.batch import buffers, in_lanes
 from blochtrack.theory.linear import bin_moments
 
-_BLOCK = 32768  # samples × lanes in one call of a kernel
+_SAMPLES = 256  # of a full batch in one call of a kernel
+_ALONE = 1 << 20  # samples of a single shot in one call
 # From many shots on, a batch of the fast filter is that much wider. It then spends less of its time
 # in the interpreter, and its state still fits the first-level cache.
 _MANY, _WIDER = 4096, 3
@@ -68,8 +69,8 @@ class Runner:
     ) -> None:
         self.estimator, self.initial, self.threads = estimator, initial, threads
         self.factors = factors  # [shot, factor] for `scale_by`
-        self.widening = _WIDER if isinstance(estimator, Bayes) and len(initial) >= _MANY else 1
-        self.lanes = kernels.LANES * self.widening  # of a batch
+        is_wide = isinstance(estimator, Bayes) and len(initial) >= _MANY
+        self.lanes = kernels.LANES * (_WIDER if is_wide else 1)  # of a batch
         self.samples = 0  # seen so far
         self.shift = 0.0  # of the clock, from samples × dt
         self._memories: dict[int, tuple[Any, np.ndarray]] = {}  # each with the last estimate
@@ -112,7 +113,7 @@ class Runner:
     ) -> Iterator[tuple[slice, Estimator, Signal, np.ndarray]]:
         """One batch's samples in the kernels' layout, each with an array for the estimates."""
         lanes = kernels.lanes_for(len(record))
-        size = max(min(_BLOCK * self.widening // lanes, record.shape[1]), 1)
+        size = max(min(_SAMPLES * self.lanes // lanes, record.shape[1]), 1)
         out, block = buffers(size, record.shape[2], lanes)
         block[:, :, len(record) :] = 0
         for run, estimator in stretches[::order]:
@@ -139,8 +140,8 @@ class Runner:
     ) -> float:
         total = 0.0
         for run, estimator in stretches:
-            for first in range(run.start, min(run.stop, len(record)), 32 * _BLOCK):
-                when = slice(first, min(first + 32 * _BLOCK, run.stop))
+            for first in range(run.start, min(run.stop, len(record)), _ALONE):
+                when = slice(first, min(first + _ALONE, run.stop))
                 total += estimator.follow_one(
                     memory,
                     lane,
