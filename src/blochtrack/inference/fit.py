@@ -32,8 +32,8 @@ from blochtrack.simulation.modulation import scaled_rows
 
 _FEWEST_SAMPLES = 50
 _FIRST_LOOK = 50_000  # samples, on which zeros and ones and gross glitches are found
-_GROWTH = 8  # from one excerpt to the next; each parameter then has about half of it left to gain
-_NEAR = 0.5  # in log-likelihood, which adds no more to that than one parameter does
+_GROWTH = 8  # from one excerpt to the next, whose maximum is then about three of its errors away
+_NEAR = 0.5  # in log-likelihood, which is one error; an excerpt's own maximum is no surer
 _PLOTTED_SAMPLES = 2_000_000  # whose shots give the dwell times for the plot
 _ETA_MATTERS = 0.02  # in the claimed fidelity
 _VAGUE_ETA = 0.25  # a record that cannot tell this from 1 has not tested eta
