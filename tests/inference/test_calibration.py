@@ -65,3 +65,10 @@ def test_the_likelihood_of_first_samples_that_lack_their_history_is_a_density():
     setup = bt.Setup([bt.Detector("z", 0.2)])
     out = bt.track(setup, shots, 0.1, whitening=[A], check=False)
     assert np.exp(out.log_likelihood).sum() * 0.25**2 == pytest.approx(1, abs=1e-6)
+
+
+def test_a_long_shot_is_whitened_across_its_tiles():
+    raw = np.random.default_rng(1).normal(size=20_000)
+    found = bt.read_record(raw, bt.Setup([bt.Detector("z")]), dt=1, whitening=[A]).values[0, :, 0]
+    expected = lfilter([1, *np.negative(A)], 1 - sum(A), raw)
+    np.testing.assert_allclose(found[len(A) :], expected[len(A) :], atol=1e-12)
