@@ -79,3 +79,16 @@ def test_a_setup_that_release_1_1_fitted_gives_the_same_tables(tmp_path):
         read = pd.read_csv if name.endswith(".csv") else pd.read_parquet
         pd.testing.assert_frame_equal(read(tmp_path / name), read(old / name), rtol=1e-9)
     assert list(read_table(old / "table.parquet")) == ["parameter", "value", "stderr"]
+
+
+def test_a_cavity_and_an_envelope_that_release_1_2_fitted_give_the_same_states(tmp_path):
+    old = ROOT / "tests/stored/setups-1.2"
+    setup, reading, _ = read_setup_file(old / "fitted.yaml")
+    assert setup.detectors[0].cavity and reading["envelope"][1]
+    files = {"out": "states.parquet", "likelihood": "likelihood.parquet"}
+    flags = [f"--{flag}={tmp_path / name}" for flag, name in files.items()]
+    flags += ["--smooth", "--save-every=20"]
+    blochtrack("track", str(old / "run.npz"), "--setup", str(old / "fitted.yaml"), *flags)
+    for name in files.values():
+        now, then = (pd.read_parquet(folder / name) for folder in (tmp_path, old))
+        pd.testing.assert_frame_equal(now, then, rtol=1e-9, atol=1e-10)
