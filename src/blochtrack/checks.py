@@ -1,6 +1,7 @@
 """Conversions that turn a user's argument into a plain value, or say why they cannot."""
 
 import math
+import re
 import unicodedata
 from collections.abc import Callable, Iterable
 from typing import Any
@@ -27,6 +28,24 @@ def finite(name: str, value: Any) -> float:
     if not math.isfinite(number):
         raise InputError(f"{name} must be a finite number, not {value!r}.")
     return number + 0.0  # -0.0 and 0.0 are one value
+
+
+def angle(name: str, value: Any) -> float:
+    """Convert an angle in radians, which may be typed as a multiple of pi.
+
+    >>> angle("theta", "-3*pi/4") == -0.75 * math.pi
+    True
+    """
+    pattern = r"(-?)(?:(\d+\.?\d*)\*?)?(?:pi|π)(?:/([1-9]\d*))?"
+    if found := re.fullmatch(pattern, str(value).replace(" ", "").lower()):
+        sign, factor, divisor = found.groups()
+        return float(sign + (factor or "1")) * math.pi / float(divisor or 1)
+    try:
+        return finite(name, value)
+    except InputError:
+        raise InputError(
+            f"{name} must be an angle in radians, such as 0.5 or pi/4, not {value!r}."
+        ) from None
 
 
 def positive(name: str, value: Any) -> float:

@@ -40,6 +40,7 @@ _DETECTOR = {
     "eta": Quantity(checks.efficiency, "log", low=1e-4, high=1, vague=0.5, default=1),
     "phase_backaction": Quantity(mirror=0),
     "axis": Quantity(checks.unit_axis, mirror=0, is_vector=True),
+    "dephasing": Quantity(checks.positive, is_fitted=False),
     "delta_u": Quantity(checks.positive, is_fitted=False),
     "spectral_density": Quantity(checks.positive, is_fitted=False),
     "k": Quantity(is_fitted=False),
@@ -81,6 +82,12 @@ class Parameter:
     indices: tuple[int, ...] = field(default=(0,), compare=False)  # of the detectors or the pulse
     component: int | None = field(default=None, compare=False)
     group: str = field(default="", compare=False)  # the name that stands for it with others
+    angle: str = field(default="", compare=False)  # theta or phi, if it turns a vector
+
+    @property
+    def is_common(self) -> bool:
+        """Whether it ties several detectors, as `eta` does."""
+        return self.part == "detector" and self.name == self.key
 
     @property
     def is_physical(self) -> bool:
@@ -103,6 +110,8 @@ def _rows(
         yield (row := Parameter(prefix + key, part, key, quantity, (index,)))
         if quantity.is_vector:
             yield from (row.element(i, letter) for i, letter in enumerate(AXES))
+            for angle in "theta", "phi":
+                yield replace(row, name=f"{row.name}.{angle}", group=row.name, angle=angle)
 
 
 def _physical_rows(
@@ -117,7 +126,8 @@ def _physical_rows(
         yield from _rows(f"pulses.{number}.", "pulse", number, _PULSE)
         shape = Parameter(f"pulses.{number}.shape", "pulse", "shape", Quantity(), (number,))
         yield from (shape.element(j, j) for j in range(parts))
-    yield Parameter("eta", "detector", "eta", _DETECTOR["eta"], tuple(range(len(detectors))))
+    for key in "eta", "tau_meas", "dephasing":
+        yield Parameter(key, "detector", key, _DETECTOR[key], tuple(range(len(detectors))))
     yield from _rows("", "qubit", 0, {"initial": _INITIAL})
 
 
@@ -126,7 +136,17 @@ def can_ring_up(detector: AnyDetector) -> bool:
     return isinstance(detector, Detector) and not detector.cavity
 
 
+def _of_dispersive_detectors(row: Parameter, setup: Setup) -> Parameter:
+    """Leave fluorescence out of the common tau_meas, since its own follows from t1."""
+    if row.name != "tau_meas":
+        return row
+    kept = tuple(k for k in row.indices if isinstance(setup.detectors[k], Detector))
+    return replace(row, indices=kept)
+
+
 def _can_be_fitted(row: Parameter, setup: Setup) -> bool:
+    if not row.indices:
+        return False
     if not row.quantity.is_fitted or (row.quantity.is_vector and row.component is None):
         return False
     if row.part != "detector" or isinstance(setup.detectors[row.indices[0]], Detector):
@@ -160,7 +180,8 @@ class Parameters:
             [bool(d.cavity) for d in setup.detectors],
             [len(p.shape) for p in setup.pulses],
         )
-        rows = [row for row in physical if _can_be_fitted(row, setup)]
+        rows = [_of_dispersive_detectors(row, setup) for row in physical]
+        rows = [row for row in rows if _can_be_fitted(row, setup)]
         rows += [
             Parameter(f"{key}.{name}", "calibration", key, quantity, (k,), group=key)
             for k, name in enumerate(setup.names)
@@ -213,6 +234,11 @@ class Parameters:
     def physical(self) -> "Parameters":
         return Parameters(row for row in self if row.is_physical)
 
+    @property
+    def separate(self) -> "Parameters":
+        """The rows that tie no detectors."""
+        return Parameters(row for row in self if not row.is_common)
+
     def named(self, option: str, typed: Any) -> "Parameters":
         """The rows that a user's list names, one by one or by their group."""
         names = [] if typed is None else typed.split(",") if isinstance(typed, str) else typed
@@ -228,8 +254,12 @@ class Parameters:
         return self.among(chosen)
 
     def _advice(self, name: str) -> str:
-        if name.endswith(".tau_meas") and name.replace(".tau_meas", ".eta") in self.by_name:
+        if name.endswith("tau_meas") and name.replace("tau_meas", "eta") in self.by_name:
             return "For fluorescence it follows from eta and t1, so free those."
+        if name.endswith("dephasing"):
+            return "It follows from eta and tau_meas, so name those."
+        if name.endswith((".theta", ".phi")):
+            return "A fit varies a vector's components, so name those, as in rabi.y."
         if name.startswith("envelope") and not self.where("envelope"):
             return "Only a dispersive detector without a cavity has one. Free baseline instead."
         if ".cavity." in name and not self.of_parts("cavity"):
@@ -248,7 +278,8 @@ def free_parameters(setup: Setup, free: Any, calibrate: bool, hold: Any = ()) ->
         for other in table.where("baseline", *row.indices)
     ]
     if calibrate:
-        rows += [*table.of_parts("calibration"), *table.where("tau_meas")]
+        times = table.separate.where("tau_meas").apart_from(Parameters(rows))
+        rows += [*table.of_parts("calibration"), *times]
     chosen = table.among(rows).apart_from(table.named("hold", hold))
     if all(row.key == "rebin" for row in chosen):
         raise InputError(
@@ -258,14 +289,29 @@ def free_parameters(setup: Setup, free: Any, calibrate: bool, hold: Any = ()) ->
     return chosen
 
 
+def _turned(name: str, vector: Sequence[float], angle: str, value: float) -> checks.Vector:
+    """Set a vector's polar or azimuthal angle, and keep its length and its other angle."""
+    x, y, z = vector
+    length = math.hypot(x, y, z) or float(name.startswith("initial"))  # the centre turns pure
+    if not length:
+        raise InputError(f"{name} turns a vector that is 0. Give it a length in the setup.")
+    angles = {"theta": math.atan2(math.hypot(x, y), z), "phi": math.atan2(y, x), angle: value}
+    theta, phi = angles["theta"], angles["phi"]
+    unit = math.sin(theta) * math.cos(phi), math.sin(theta) * math.sin(phi), math.cos(theta)
+    x, y, z = (length * part if abs(part) > 1e-11 else 0.0 for part in unit)  # cos(π/2) is 0
+    return x, y, z
+
+
 def updated(
     fields: Mapping[str, Any], part: Part, index: int, values: Mapping[Parameter, Any]
 ) -> dict[str, Any]:
     """The fields of one part, with the values that belong to it. Its own win over a tied one."""
     result = dict(fields)
     own = [row for row in values if row.part == part and index in row.indices]
-    for row in sorted(own, key=lambda row: row.name != "eta"):
-        if row.component is None:
+    for row in sorted(own, key=lambda row: (not row.is_common, row.angle == "phi")):
+        if row.angle:
+            result[row.key] = _turned(row.name, result[row.key], row.angle, values[row])
+        elif row.component is None:
             result[row.key] = values[row]
         else:
             old = result[row.key]

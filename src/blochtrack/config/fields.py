@@ -21,7 +21,7 @@ from blochtrack.model import unit_axis
 
 Model = TypeVar("Model", bound=BaseModel)
 MAX_POINTS = 100_000
-_NEED_A_VALUE = "eta", "tau_meas", "phase_backaction", "k", "gamma", "detectors"
+_NEED_A_VALUE = "eta", "tau_meas", "dephasing", "phase_backaction", "k", "gamma", "detectors"
 
 
 def check_keys(given: Any, valid: Iterable[str]) -> None:

@@ -1,8 +1,7 @@
-"""The config's `setup`, and its `sweep` into cases."""
+"""The config's `setup`, and the case that it gives at one point of a sweep."""
 
 import math
 from dataclasses import dataclass
-from itertools import product
 from typing import Annotated, Any, Self
 
 from pydantic import Field, model_validator
@@ -21,13 +20,14 @@ from blochtrack.config.fields import (
     Text,
     Vector,
 )
-from blochtrack.errors import InputError, located, suggest
+from blochtrack.errors import InputError, located
 from blochtrack.model import AXES, AnyDetector, Cavity, Detector, Fluorescence, Pulse, Setup
 from blochtrack.model.detectors import KINDS
 from blochtrack.model.pulses import check_shape
 from blochtrack.parameters import Parameter, Parameters, Part, updated
 
-_DIRECT = "tau_meas", "eta", "phase_backaction"
+_DIRECT = "tau_meas", "dephasing", "eta", "phase_backaction"
+_STRENGTHS = "tau_meas", "dephasing"  # either says how strong a detector is
 _RESPONSE = "delta_u", "spectral_density", "k", "gamma"
 
 
@@ -47,6 +47,9 @@ class DetectorConfig(Section):
     name: Text | None = Field(None, description="Its column in a record and its name in a sweep.")
     tau_meas: Positive | None = Field(
         None, description="The time in which the signal-to-noise ratio reaches 1. Absent: 1."
+    )
+    dephasing: Positive | None = Field(
+        None, description="The rate Γ = 1/(2 eta tau_meas), in place of `tau_meas`."
     )
     eta: Efficiency | None = Field(
         None, description="The efficiency, at most 1/(1 + κ²). Absent: 1."
@@ -124,36 +127,7 @@ def describe(labels: dict[str, Any]) -> str:
     return ", ".join(f"{k} = {v if isinstance(v, str) else f'{v:g}'}" for k, v in shown.items())
 
 
-def _sweep_checks(setup: SetupConfig) -> dict[str, checks.Check]:
-    """Every key that a sweep may have, with the check of its axis."""
-    names = setup.names()
-
-    def subset(key: str, value: Any) -> tuple[str, ...]:
-        chosen = [str(name) for name in (value if isinstance(value, list | tuple) else [value])]
-        for name in chosen:
-            if name not in names:
-                raise InputError(f"{key} names no detector '{name}'. {suggest(name, names)}")
-        return tuple(name for name in names if name in chosen)
-
-    def axis(row: Parameter) -> checks.Check:
-        if row.component is not None:
-            return fields.axis(checks.finite)
-        return fields.axis(row.quantity.check, numeric=not row.quantity.is_vector)
-
-    found = {row.name: axis(row) for row in setup.parameters()}
-    return found | {"detectors": fields.axis(subset, numeric=False)}
-
-
-def check_sweep(sweep: Any, setup: SetupConfig) -> dict[str, list[Any]]:
-    valid = _sweep_checks(setup)
-    with located("sweep"):
-        fields.check_keys(sweep, valid)
-        for row in (row for row in setup.parameters() if row.name in sweep and row.group in sweep):
-            raise InputError(f"{row.name} and {row.group} set the same number. Keep one of them.")
-        return {key: valid[key](key, values) for key, values in sweep.items()}
-
-
-def _label(key: str, value: Any) -> float | str:
+def label_of(key: str, value: Any) -> float | str:
     if key == "detectors":
         return " + ".join(value) or "no detector"
     if isinstance(value, tuple):
@@ -164,6 +138,18 @@ def _label(key: str, value: Any) -> float | str:
 def _changed(given: Any, part: Part, index: int, values: dict[Parameter, Any]) -> dict[str, Any]:
     result = updated(dict(given), part, index, values)
     return {key: value for key, value in result.items() if value is not None}
+
+
+def _of_a_detector(config: DetectorConfig, k: int, values: dict[Parameter, Any]) -> dict[str, Any]:
+    """Give its fields at one point. A swept tau_meas or dephasing replaces the stated other."""
+    if config.kind == Fluorescence.kind:
+        values = {row: value for row, value in values.items() if not row.is_common}
+    given = _changed(config, "detector", k, values)
+    strengths = [row for row in values if row.key in _STRENGTHS and k in row.indices]
+    if strengths:
+        winner = min(strengths, key=lambda row: row.is_common)
+        given = {key: v for key, v in given.items() if key == winner.key or key not in _STRENGTHS}
+    return given
 
 
 def _detector(given: dict[str, Any], eta: float | None) -> AnyDetector:
@@ -187,6 +173,10 @@ def _detector(given: dict[str, Any], eta: float | None) -> AnyDetector:
         cavity = given.pop("cavity", None)
         given = vars(Detector.from_response(**given)) | {"cavity": cavity}
     given = given | {"eta": eta} if eta else given
+    if "dephasing" in given:
+        if "tau_meas" in given:
+            raise InputError("tau_meas and dephasing set the same number. Keep one of them.")
+        given["tau_meas"] = 1 / (2 * given.get("eta", 1) * given.pop("dephasing"))
     return Detector(**given)
 
 
@@ -199,7 +189,7 @@ def make_case(setup: SetupConfig, eta: float | None, changes: dict[str, Any]) ->
         if name in changes.get("detectors", names):
             own = any(row.key in ("eta", "gamma") and k in row.indices for row in values)
             with located(f"detector '{name}'"):
-                given = _changed(config, "detector", k, values) | {"name": name}
+                given = _of_a_detector(config, k, values) | {"name": name}
                 if config.cavity:
                     given["cavity"] = Cavity(**_changed(config.cavity, "cavity", k, values))
                 detectors.append(_detector(given, None if own else eta))
@@ -217,17 +207,5 @@ def make_case(setup: SetupConfig, eta: float | None, changes: dict[str, Any]) ->
     )
     etas = {detector.eta for detector in detectors}
     labels: dict[str, float | str] = {"eta": eta or (etas.pop() if len(etas) == 1 else math.nan)}
-    labels |= {key: _label(key, value) for key, value in changes.items()}
+    labels |= {key: label_of(key, value) for key, value in changes.items()}
     return Case(labels, built, checks.bloch_vector("initial", given["initial"]))
-
-
-def make_cases(
-    setup: SetupConfig, etas: list[float] | None, sweep: dict[str, list[Any]]
-) -> list[Case]:
-    cases = []
-    for eta, *values in product(etas[::-1] if etas else [None], *sweep.values()):
-        changes = dict(zip(sweep, values, strict=True))
-        place = ({"eta": eta} if eta else {}) | {k: _label(k, v) for k, v in changes.items()}
-        with located(f"setup at {describe(place)}" if place else "setup"):
-            cases.append(make_case(setup, eta, changes))
-    return cases

@@ -62,7 +62,7 @@ def with_scaled(setup: Setup, names: Sequence[str], factors: np.ndarray, option:
     )
     emits = not all(isinstance(d, Detector) for d in setup.detectors)
     keys = "rabi", "start", "stop", "t_phi", *["t1"] * (not emits)
-    able = Parameters(row for row in table if row.key in keys)
+    able = Parameters(row for row in table if row.key in keys and not row.angle)
     for name in (name for name in names if name not in able.by_name):
         raise InputError(
             f"{option} cannot scale '{name}'. It scales a drive, a pulse's times, t1 or t_phi: "

@@ -14,7 +14,8 @@ def diagnose(driver: Driver) -> Diagnostics:
     """
     model = Model.of(driver.estimator.setup, driver.initial, driver.calibration)
     problem = Problem(driver.record, model, Parameters(), driver.threads)
-    following = [row for key in ("offset", "gain", "tau_meas") for row in problem.table.where(key)]
+    table = problem.table.separate
+    following = [row for key in ("offset", "gain", "tau_meas") for row in table.where(key)]
     return Diagnostics.of(
         problem.freeing([*following, *problem.at_defaults().where("initial")]), model
     )

@@ -77,7 +77,7 @@ def simplified(problem: Problem, cut: float) -> Problem:
         if is_qnd(setup):
             optional = table.among([*optional, table["initial.z"]])
     if not free.without([*free.where("rebin"), *free.where("whitening")]):
-        free = table.among([*free, *(table.where("tau_meas") or table.where("eta", 0))])
+        free = table.among([*free, *(table.separate.where("tau_meas") or table.where("eta", 0))])
     return replace(
         problem, record=record, guess=replace(guess, setup=setup), free=free, optional=optional
     )

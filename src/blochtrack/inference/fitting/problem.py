@@ -55,7 +55,7 @@ class Problem:
 
     def _held(self) -> Parameters:
         """The setup's own numbers that are not free, each detector's by itself."""
-        rows = self.table.physical.without([self.table["eta"]]).apart_from(self.free)
+        rows = self.table.physical.separate.apart_from(self.free)
         return rows if self.record.prepared is None else rows.without(rows.where("initial"))
 
     def at_defaults(self) -> Parameters:

@@ -20,7 +20,8 @@ from blochtrack.config.fields import (
 )
 from blochtrack.config.reading import ReadingConfig
 from blochtrack.config.setup_file import VerdictConfig, parse_setup_file, read_setup_file
-from blochtrack.config.setups import Case, SetupConfig, check_sweep, make_cases
+from blochtrack.config.setups import Case, SetupConfig
+from blochtrack.config.sweeps import check_sweep, count_settings, make_cases
 from blochtrack.errors import InputError
 from blochtrack.estimators import ALGORITHMS, USUAL, WINDOWS, refusal
 from blochtrack.model import Setup
@@ -105,7 +106,9 @@ class SetupStudy(Study):
         description="The qubit and its detectors, or a setup file. Absent: the paper's.",
         json_schema_extra=_or_a_path,
     )
-    sweep: dict[str, Any] = Field({}, description="Further axes, each a field of the setup.")
+    sweep: dict[str, Any] | list[dict[str, Any]] = Field(
+        {}, description="Further axes, each a field of the setup, or a list of such grids."
+    )
     initial: BlochVector | None = Field(None, description="A shorthand for the setup's `initial`.")
     fit: VerdictConfig | None = Field(None, description="A fitted setup brings this verdict along.")
     points_per_job: Count | None = Field(
@@ -147,7 +150,7 @@ class SetupStudy(Study):
         return self
 
     def count_cases(self) -> int:
-        return len(self.eta or [None]) * math.prod(map(len, self.sweep.values()))
+        return len(self.eta or [None]) * count_settings(self.sweep)
 
     def count_points(self) -> int:
         return self.count_cases() * math.prod(len(getattr(self, axis)) for axis in self.own_axes)

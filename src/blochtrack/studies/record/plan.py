@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
+from blochtrack.config.sweeps import swept_keys
 from blochtrack.errors import InputError
 from blochtrack.estimators import build, check_algorithms, refusal
 from blochtrack.model.maps import rates
@@ -19,7 +20,7 @@ _POINTS_PER_JOB = 50
 
 
 def plan(study: RecordStudy, seed: int) -> Iterator[Job]:
-    if "detectors" in study.sweep:
+    if "detectors" in swept_keys(study.sweep):
         raise InputError("sweep: likelihoods of different detectors cannot be compared. Remove it.")
     case = study.stated_case()
     if study.delta_t:

@@ -1,12 +1,14 @@
 """The estimators' scores, the likelihood scan, and what they recommend."""
 
 import json
+import math
 
 import numpy as np
 import pandas as pd
 from scipy.stats import chi2
 
 from blochtrack import wording
+from blochtrack.config.sweeps import swept_keys
 from blochtrack.inference.findings import Finding, codes_of, repeated, status_of
 from blochtrack.model.maps import rates
 from blochtrack.studies.record.config import RecordStudy
@@ -35,18 +37,27 @@ def _estimators(scores: pd.DataFrame) -> list[Row]:
 
 
 def _parameters(study: RecordStudy, scan: pd.DataFrame, duration: float) -> list[Row]:
-    """The scan's rows run through the product of the axes, the last one fastest."""
-    axes = ["eta"] * bool(study.eta) + list(study.sweep)
+    """Find the most likely value of each axis, with an interval where the scan is one grid."""
+    axes = ["eta"] * bool(study.eta) + swept_keys(study.sweep)
     values = {axis: np.asarray(scan[axis].unique()) for axis in axes if scan[axis].nunique() > 1}
     smooth = [a for a, v in values.items() if v.dtype.kind == "f"]
+    combinations = math.prod(map(len, values.values()))
+    if (
+        not combinations
+        == len(scan)
+        == len(scan.dropna(subset=smooth).drop_duplicates(axes or None))
+    ):
+        smooth = []  # a list of grids leaves holes, across which nothing can be interpolated
     top = scan.loc[scan["log_likelihood"].idxmax()]
     rows = [{"name": axis, "best": top[axis]} for axis in values if axis not in smooth]
     if smooth:
-        surface = scan.sort_values(smooth, kind="stable")["log_likelihood"].to_numpy()
+        surface = scan.sort_values([*smooth, *(a for a in values if a not in smooth)])[
+            "log_likelihood"
+        ].to_numpy()
         grids = [np.sort(values[axis]) for axis in smooth]
         # The likelihood of a drive has side maxima, unless its oscillation dies within a shot.
         line = 2 * np.pi / duration + 2 * min(rates(case.setup).slowest for case in study.cases())
-        drives = {row.name for row in study.setup.parameters() if row.group == "rabi"}
+        drives = {f"rabi.{letter}" for letter in "xyz"}
         widest = [line if axis in drives else np.inf for axis in smooth]
         found = intervals(grids, surface.reshape(*map(len, grids), -1), widest)
         keys = "best", "low", "high", "at_edge", "coarse_grid"

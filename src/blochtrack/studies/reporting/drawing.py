@@ -11,6 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
+from blochtrack.config.sweeps import swept_keys
 from blochtrack.output.style import PALETTE, key, log_axis
 
 Item = TypeVar("Item")
@@ -30,7 +31,7 @@ def varying(table: pd.DataFrame) -> list[str]:
     """The axes of the setup that have more than one value."""
     study = table.attrs["study"]
     own = study.keys() & {"eta", "latency", "response_time"}
-    order = [c for c in table.columns if c in study.get("sweep", {}) or c in own]
+    order = [c for c in table.columns if c in swept_keys(study.get("sweep", {})) or c in own]
     return [column for column in order if table[column].nunique() > 1]
 
 
@@ -48,11 +49,13 @@ def time_label(table: pd.DataFrame, symbol: str) -> str:
     detectors = table.attrs["study"]["setup"]["detectors"]
     own_unit = (
         any(
-            d.keys() & {"tau_meas", "delta_u"} or d.get("kind") == "fluorescence" for d in detectors
+            d.keys() & {"tau_meas", "dephasing", "delta_u"} or d.get("kind") == "fluorescence"
+            for d in detectors
         )
         or not detectors
     )
-    own_unit |= any(key.endswith("tau_meas") for key in table.attrs["study"].get("sweep", {}))
+    swept = swept_keys(table.attrs["study"].get("sweep", {}))
+    own_unit |= any(key.endswith(("tau_meas", "dephasing")) for key in swept)
     return f"{symbol} (time unit of the config)" if own_unit else f"{symbol} / τₘ"
 
 
