@@ -1,7 +1,14 @@
 """Numbers in sentences, with the digits that they deserve."""
 
 import math
+import re
 from decimal import ROUND_FLOOR, Context
+
+_TIMES = (
+    *("t", "t_max", "dt", "tau", "delta_t", "latency", "response_time", "duration"),
+    *("t1", "t_phi", "tau_meas", "start", "stop"),
+)
+_RATES = "rabi", "max_rabi", "dephasing", "gamma", "linewidth", "chi"
 
 
 def rounded(value: float, error: float) -> str:
@@ -63,3 +70,21 @@ def duration(seconds: float) -> str:
         if seconds >= 2 * size:
             return f"{seconds / size:.0f} {unit}"
     return f"{seconds:.0f} s"
+
+
+def unit_of(key: str, time_unit: str | None) -> str:
+    """Give the unit of a config's key, or nothing if it has none or the time unit is not known.
+
+    >>> unit_of("detectors.uz.tau_meas", "µs"), unit_of("rabi.y", "µs"), unit_of("rabi.phi", "µs")
+    ('µs', '/µs', '')
+    """
+    last = re.sub(r"\.[xyz]$", "", key).rpartition(".")[2]
+    if not time_unit or key.startswith("parameters."):
+        return ""
+    if last in _TIMES:
+        return time_unit
+    return f"/{time_unit}" if last in _RATES else ""
+
+
+def with_unit(number: str, key: str, time_unit: str | None) -> str:
+    return f"{number} {unit_of(key, time_unit)}".rstrip()

@@ -92,3 +92,23 @@ def test_a_fit_ties_the_detectors_tau_meas():
     assert abs(value - 0.6) < 4 * error < 0.15
     assert np.ptp(fitted.setup.tau_meas) == 0
     assert not fitted.table["parameter"].str.endswith(".tau_meas").any()
+
+
+@pytest.mark.parametrize(
+    ("detector", "more", "is_idle"),
+    [({"tau_meas": 1}, {}, True), ({"dephasing": 1}, {}, False), ({}, {"rabi": [0, 1, 0]}, False)],
+)
+def test_an_eta_that_changes_nothing_is_pointed_out(detector, more, is_idle):
+    setup = {"detectors": [{"axis": "z"} | detector], "t1": 10, "excited_population": 0.5} | more
+    study = {"kind": "windows", "window": "exponential", "tau": 2, "eta": [0.1, 0.9]}
+    tables = run_study(study | {"setup": setup})
+    table = tables["fidelity.parquet"]
+    assert (np.ptp(table["fidelity"]) < 4.5 * np.hypot(*table["stderr"])) == is_idle
+    assert ("dephasing" in tables["summary.csv"]["answer"][0]) == is_idle
+
+
+def test_the_time_unit_reaches_the_answers():
+    study = {"kind": "binned", "delta_t": 0.5, "sweep": {"t1": 20, "rabi.y": 1}, "time_unit": "µs"}
+    answer = run_study(study)["summary.csv"]["answer"][0]
+    assert "t1 = 20 µs, rabi.y = 1 /µs" in answer
+    assert "delta_t = 0.5 µs" in answer

@@ -6,7 +6,7 @@ from typing import Annotated, Any, Self
 
 from pydantic import Field, model_validator
 
-from blochtrack import checks
+from blochtrack import checks, wording
 from blochtrack.config import fields
 from blochtrack.config.fields import (
     Axis,
@@ -122,9 +122,13 @@ class Case:
     initial: checks.Vector
 
 
-def describe(labels: dict[str, Any]) -> str:
-    shown = {key: value for key, value in labels.items() if value == value}  # not NaN
-    return ", ".join(f"{k} = {v if isinstance(v, str) else f'{v:g}'}" for k, v in shown.items())
+def describe(labels: dict[str, Any], time_unit: str | None = None) -> str:
+    shown = {
+        key: f"{value:g}" if isinstance(value, int | float) else str(value)
+        for key, value in labels.items()
+        if value is not None and value == value  # not NaN
+    }
+    return ", ".join(f"{k} = {wording.with_unit(v, k, time_unit)}" for k, v in shown.items())
 
 
 def label_of(key: str, value: Any) -> float | str:

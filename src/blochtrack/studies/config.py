@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any, Self
 from pydantic import Field, model_validator
 
 from blochtrack.checks import choice, is_null
-from blochtrack.config.fields import PathText, Positive, Section, at_least, validate
+from blochtrack.config.fields import PathText, Positive, Section, Text, at_least, validate
 from blochtrack.errors import InputError, located, suggest
 from blochtrack.studies.keys.study import Study
 from blochtrack.studies.kinds import KINDS
@@ -27,6 +27,7 @@ class Config(Section):
     seed: Annotated[int, at_least(0)] = Field(2010, description="Fixes every random number.")
     target_stderr: Positive = Field(2e-4, description="Each point runs until it has this error.")
     max_cpu_hours: Positive = Field(1000, description="A run estimated to need more is refused.")
+    time_unit: Text | None = Field(None, description="Such as `µs`, for figures and answers.")
     studies: list[AnyStudy] = Field(min_length=1)
 
     @model_validator(mode="after")

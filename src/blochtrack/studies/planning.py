@@ -14,11 +14,12 @@ from blochtrack.studies.kinds import KINDS, Kind
 
 MAX_JOB_HOURS = 24
 MAX_RUN_POINTS = 200_000
+_OVERRIDDEN = "target_stderr", "time_unit"  # the top level's, unless a study has its own
 
 
 @dataclass
 class StudyPlan:
-    study: Study  # with its target_stderr filled in
+    study: Study  # with the top level's keys filled in
     seed: int
 
     @property
@@ -67,8 +68,8 @@ def plan_run(config: Config) -> dict[str, StudyPlan]:
         )
     plans: dict[str, StudyPlan] = {}
     for study in config.studies:
-        target = {"target_stderr": study.target_stderr or config.target_stderr}
-        plans[study.name] = StudyPlan(study.model_copy(update=target), config.seed)
+        shared = {key: getattr(study, key) or getattr(config, key) for key in _OVERRIDDEN}
+        plans[study.name] = StudyPlan(study.model_copy(update=shared), config.seed)
         if (jobs := sum(len(plan.jobs) for plan in plans.values())) > MAX_JOBS:
             raise too_many_jobs(jobs)
     hours = sum(plan.seconds for plan in plans.values()) / 3600

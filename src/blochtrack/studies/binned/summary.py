@@ -16,6 +16,7 @@ from blochtrack.studies.reporting.merging import (
     ceiling,
     fidelity_curves,
     longest,
+    setting,
     summary_table,
 )
 from blochtrack.studies.sampling.task import PointsSpec
@@ -56,17 +57,17 @@ def _ties_in_words(bests: list[Row], best: Row) -> str:
     return f" Within its error, that F is also reached by {' and '.join(ties)}." * bool(ties)
 
 
-def _widest_in_words(bests: list[Row], loss: float) -> str:
+def _widest_in_words(bests: list[Row], study: BinnedStudy) -> str:
     able = [row for row in bests if not math.isnan(row["widest_delta_t"])]
     top, *others = sorted(
         able, key=lambda row: (-row["widest_delta_t"], row["mean_loss_to_optimal"])
     )
 
     def width(row: Row) -> str:
-        return (
-            f"delta_t = {row['widest_delta_t']:.3g}" + " or more (widen the grid)" * row["at_edge"]
-        )
+        widest = setting("delta_t", row["widest_delta_t"], study.time_unit)
+        return f"{widest} or more (widen the grid)" if row["at_edge"] else widest
 
+    loss = study.tolerated_loss
     words = f" Within {loss:g} of that F, {top['algorithm']} allows the widest bins: {width(top)}."
     if top["algorithm"] == CEILING and others:
         words += f" Next is {others[0]['algorithm']}, with {width(others[0])}."
@@ -113,10 +114,11 @@ def merge(study: BinnedStudy, results: Results[PointsSpec]) -> Tables:
             row["widest_delta_t"], row["at_edge"] = longest(
                 curve["delta_t"], curve["fidelity"], least
             )
-        end = answer(labels, setup, best["algorithm"], "delta_t", best, ceiling(rows))
-        end["answer"] += _ties_in_words(bests, best) + _widest_in_words(bests, study.tolerated_loss)
+        end = answer(study, labels, setup, best["algorithm"], "delta_t", best, ceiling(rows))
+        end["answer"] += _ties_in_words(bests, best) + _widest_in_words(bests, study)
         for name, since, _ in spans[1:]:
-            end["answer"] += f" Of the simple algorithms, {name} leads from delta_t = {since:.3g}."
+            place = setting("delta_t", since, study.time_unit)
+            end["answer"] += f" Of the simple algorithms, {name} leads from {place}."
         if unable := [a for a in USUAL if a not in curves and refusal(a, [setup], study.delta_t)]:
             end["answer"] += f" This setup and grid rule out {' and '.join(unable)}."
         tables += curves.values()

@@ -45,12 +45,13 @@ def curves(table: pd.DataFrame) -> Figure:
     views, palette = _views(table, axes), drawing.colours(table, hue)
     if others:  # the panels of one setup lie side by side
         views = table[others].drop_duplicates().merge(views, on=others)
+    views.attrs = table.attrs
     figure, panels = drawing.panels(views, [*others, "against"], "", "fidelity F")
     for ax, rows in panels:
         for colour, curve in drawing.coloured(rows, hue, palette):
             _draw(ax, curve, colour, INK if hue == "loop" else colour)
         x = rows["against"].iloc[0]
-        place = [drawing.label(axis, rows[axis].iloc[0]) for axis in others]
+        place = [drawing.label(table, axis, rows[axis].iloc[0]) for axis in others]
         tuning = "at the best setting" if x == "latency" else f"latency = {rows['latency'].min():g}"
         ax.set_title("\n".join([*place, tuning]), fontsize="medium")
         ax.set_xlabel(drawing.time_label(table, x) if x == "latency" else x)

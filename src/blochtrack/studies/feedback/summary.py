@@ -18,6 +18,7 @@ from blochtrack.studies.reporting.merging import (
     Tables,
     cases,
     exact_ceiling,
+    held_tau_meas,
     longest,
     summary_table,
 )
@@ -68,24 +69,27 @@ def _best(rows: pd.DataFrame, least: float) -> Row:
     }
 
 
-def _in_words(place: Row, best: Row, rows: pd.DataFrame, loss: float) -> str:
+def _in_words(place: Row, best: Row, rows: pd.DataFrame, study: FeedbackStudy) -> str:
+    loss, unit = study.tolerated_loss, study.time_unit
     knob, error = LAWS[best["law"]].knob, best["stderr"]
     design = best["law"] + f" on {best['estimator']}" * LAWS[best["law"]].estimates
     settings = {key: float(f"{best[f'best_{key}']:.3g}") for key in (knob, "tau")}
     words = (
-        f"With {describe(place)}, use {design} at {describe(settings)}: "
+        f"With {describe(place, unit)}, use {design} at {describe(settings, unit)}: "
         f"F = {wording.with_error(best['best_fidelity'], error)}, against "
         f"{wording.rounded(best['fidelity_open'], error)} without feedback. "
     )
     if math.isfinite(best["rms_rabi"]):
-        words += f"It needs a drive of {best['rms_rabi']:.3g} rms."
+        drive = wording.with_unit(f"{best['rms_rabi']:.3g}", "rabi", unit)
+        words += f"It needs a drive of {drive} rms."
     else:
         words += "Its drive has no bound on narrow bins, so give delta_t to learn its size."
     if rows["latency"].nunique() == 1:
         words += " Sweep latency to learn how late it may act."
     else:
         words += f" Retuned, it stays within {loss:g} of that F up to a latency of "
-        words += f"{best['longest_latency']:.3g}{' or more (widen the grid)' * best['at_edge']}."
+        words += wording.with_unit(f"{best['longest_latency']:.3g}", "latency", unit)
+        words += " or more (widen the grid)." if best["at_edge"] else "."
     if best["knob_at_edge"]:
         words += f" That {knob} is the largest that was tried, so a larger one may do better."
     if unsettled := int(rows["burn_in"].isna().sum()):
@@ -93,7 +97,8 @@ def _in_words(place: Row, best: Row, rows: pd.DataFrame, loss: float) -> str:
     return words
 
 
-def _summary(labels: Row, rows: pd.DataFrame, loss: float) -> list[Row]:
+def _summary(labels: Row, setup: Setup, rows: pd.DataFrame, study: FeedbackStudy) -> list[Row]:
+    loss = study.tolerated_loss
     prompt = rows[rows["latency"] == rows["latency"].min()]
     designs = rows.groupby(["law", "estimator"], sort=False)
     bests = [_best(own, prompt["fidelity"].max() - loss) for _, own in designs]
@@ -106,7 +111,9 @@ def _summary(labels: Row, rows: pd.DataFrame, loss: float) -> list[Row]:
     end |= {
         f"answer_{key}": best[f"best_{key}"] for key in ("gain", "threshold", "tau", "fidelity")
     }
-    end["answer"] = _in_words(labels | felt, best, rows, loss)
+    end["answer"] = _in_words(labels | felt, best, rows, study)
+    if study.law == ["flip"]:  # the other laws turn the part across the axis into view
+        end["answer"] += held_tau_meas(study, setup)
     return [labels | stated | row | end for row in bests]
 
 
@@ -115,7 +122,7 @@ def merge(study: FeedbackStudy, results: Results[PointsSpec]) -> Tables:
     for labels, setup, points, columns in cases(results):
         tables.append(table := _table(labels, setup, points, columns))
         for _, rows in table.groupby(CONDITIONS, sort=False):
-            summary += _summary(labels, rows, study.tolerated_loss)
+            summary += _summary(labels, setup, rows, study)
     return {
         "fidelity.parquet": pd.concat(tables, ignore_index=True),
         "summary.csv": summary_table(study, summary).drop(columns="knob_at_edge"),

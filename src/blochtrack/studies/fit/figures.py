@@ -56,7 +56,8 @@ def parameters(table: pd.DataFrame, summary: pd.DataFrame) -> Figure:
             ax.plot(x[marked], rows["value"][marked], **look)
         if "true" in rows:
             ax.plot(x, rows["true"], "_", ms=12, color=INK)
-        ax.set(ylabel=drawing.short(str(name)), xlabel=drawing.short(swept) if swept else "")
+        ax.set_ylabel(drawing.axis_label(table, str(name)))
+        ax.set_xlabel(drawing.axis_label(table, swept) if swept else "")
         if swept:
             drawing.scale_x(ax, table[swept])
         else:

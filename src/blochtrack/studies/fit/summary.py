@@ -25,7 +25,7 @@ def _shown(study: FitStudy, table: pd.DataFrame) -> pd.DataFrame:
     return table[physical] if physical.any() else table
 
 
-def _drift(name: str, rows: pd.DataFrame) -> str:
+def _drift(name: str, rows: pd.DataFrame, time_unit: str | None) -> str:
     rows = rows[np.isfinite(rows["stderr"]) & (rows["stderr"] > 0)]
     if rows.empty:
         return f"{name} is not determined"
@@ -39,17 +39,22 @@ def _drift(name: str, rows: pd.DataFrame) -> str:
             wording.rounded(value, rows["stderr"].median())
             for value in rows["value"].agg(["min", "max"])
         )
-        return f"{name} drifts between {low} and {high}"
-    return f"{name} = {wording.with_error(mean, error)}" + " in all" * (len(rows) > 1)
+        return f"{name} drifts between {low} and {wording.with_unit(high, name, time_unit)}"
+    value = wording.with_unit(wording.with_error(mean, error), name, time_unit)
+    return f"{name} = {value} in all" if len(rows) > 1 else f"{name} = {value}"
 
 
 def _precision(study: FitStudy, labels: Row, rows: pd.DataFrame) -> str:
     assert study.simulate
     errors = [
-        f"{name} to +/- {error:.2g}" if np.isfinite(error) else f"not {name}"
+        f"{name} to +/- {wording.with_unit(f'{error:.2g}', name, study.time_unit)}"
+        if np.isfinite(error)
+        else f"not {name}"
         for name, error in zip(rows["parameter"], rows["stderr"], strict=True)
     ]
-    place = describe({key: value for key, value in labels.items() if key != "record"})
+    place = describe(
+        {key: value for key, value in labels.items() if key != "record"}, study.time_unit
+    )
     return (
         f"{f'With {place}, ' if place else ''}{study.simulate.shots} simulated shots determine "
         f"{', '.join(errors)}."
@@ -106,7 +111,7 @@ def merge(study: FitStudy, results: Results[FitSpec]) -> Tables:
     table = pd.concat(frames, ignore_index=True)
     trusted = [row["record"] for row in summary if row["status"] != "misfit"]
     drifts = "; ".join(
-        _drift(str(name), rows[rows["record"].isin(trusted)])
+        _drift(str(name), rows[rows["record"].isin(trusted)], study.time_unit)
         for name, rows in _shown(study, table).groupby("parameter", sort=False)
     )
     poor = [f"{r['record']} ({r['findings']})" for r in summary if r["status"] == "misfit"]

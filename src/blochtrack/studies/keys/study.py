@@ -16,6 +16,7 @@ from blochtrack.config.fields import (
     Efficiencies,
     Positive,
     Section,
+    Text,
     names,
 )
 from blochtrack.config.reading import ReadingConfig
@@ -60,6 +61,7 @@ class Study(Section):
     target_stderr: Positive | None = Field(
         None, description="Overrides the top level's, for this study."
     )
+    time_unit: Text | None = Field(None, description="Overrides the top level's, for this study.")
 
     def count_points(self) -> int:
         return 0

@@ -51,7 +51,10 @@ def distribution(table: pd.DataFrame) -> Figure:
         reach = panel.loc[panel["density"] > 1e-3, "purity_high"].max()
         ax.set(xlim=(0, reach), ylim=(0, 1.3 * inner["density"].max() or None))
     unit = " τₘ" if drawing.time_label(table, "t").endswith("τₘ") else ""
-    keys = [key(f"t = {t:.3g}{unit}", color=colour) for t, colour in palette.items()]
+    keys = [
+        key(drawing.label(table, "t", float(f"{t:.3g}")) + unit, color=colour)
+        for t, colour in palette.items()
+    ]
     if table["density_stationary"].notna().any():
         keys += [key("Fokker–Planck", **EXACT), key("stationary, Eq. 7", ls=":", color="black")]
     drawing.legend(figure, keys)

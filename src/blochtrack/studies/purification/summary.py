@@ -48,7 +48,9 @@ def _distribution(labels: Row, part: Part, stationary: np.ndarray) -> pd.DataFra
     return pd.DataFrame(labels | columns)
 
 
-def _summary(labels: Row, setup: Setup, part: Part, exact: tuple[float, float, float]) -> Row:
+def _summary(
+    labels: Row, setup: Setup, part: Part, exact: tuple[float, float, float], unit: str | None
+) -> Row:
     t, mean, length = part["t"], part["purity"], part["length"]
     # Settled: the run has outlasted the slowest rate, and its last third moved within its error.
     drift = np.ptp(mean[2 * (len(t) - 1) // 3 :])
@@ -59,9 +61,9 @@ def _summary(labels: Row, setup: Setup, part: Part, exact: tuple[float, float, f
     settled = bool(outlasted and drift <= 6 * part["purity_stderr"].max() + 1e-4)
     progress = np.maximum.accumulate(np.abs(mean - mean[0]))
     limit = length[-1] if math.isnan(exact[1]) and settled else exact[1]
-    place, error = describe(labels), part["length_stderr"][-1]
+    place, error = describe(labels, unit), part["length_stderr"][-1]
     sentence = f"{f'With {place}, the' if place else 'The'} full filter reaches <r> = "
-    sentence += f"{wording.with_error(length[-1], error)} at t = {t[-1]:g}"
+    sentence += f"{wording.with_error(length[-1], error)} at {describe({'t': t[-1]}, unit)}"
     sentence += (
         ", which has not settled: raise t_max to find the ceiling."
         if math.isnan(limit)
@@ -90,7 +92,7 @@ def merge(study: PurificationStudy, results: Results[PointsSpec]) -> Tables:
         stationary = _stationary(setup)
         means.append(pd.DataFrame(labels | {name: part[name] for name in _COLUMNS}))
         distributions.append(_distribution(labels, part, stationary[3]))
-        summary.append(_summary(labels, setup, part, stationary[:3]))
+        summary.append(_summary(labels, setup, part, stationary[:3], study.time_unit))
     return {
         "purity.parquet": pd.concat(means, ignore_index=True),
         "distribution.parquet": pd.concat(distributions, ignore_index=True),

@@ -22,14 +22,14 @@ def errors(table: pd.DataFrame, summary: pd.DataFrame) -> Figure:
     others = [axis for axis in axes if axis != x]
     rows["number"] = range(len(rows))
     rows["curve"] = [
-        ", ".join(drawing.label(a, row[a]) for a in others) for _, row in rows.iterrows()
+        ", ".join(drawing.label(table, a, row[a]) for a in others) for _, row in rows.iterrows()
     ]
     palette = drawing.colours(rows, "curve")
     for colour, own in drawing.coloured(rows, "curve", palette):
         look = {"color": colour, "marker": "o", "ms": 3.5, "label": own["curve"].iloc[0]}
         overall.errorbar(own[x], own["error"], own["stderr"], ls="-" if numbers else "", **look)
     if numbers:
-        overall.set_xlabel(drawing.short(x))
+        overall.set_xlabel(drawing.axis_label(table, x))
         drawing.scale_x(overall, rows[x])
     else:
         ticks = drawing.thinned(range(len(rows)), 6)
@@ -42,8 +42,9 @@ def errors(table: pd.DataFrame, summary: pd.DataFrame) -> Figure:
         overall.legend(title=shown if len(palette) < rows["curve"].nunique() else None)
     best = rows.loc[rows["error"].idxmin()]
     error_curves(curves, table[table["record"] == best["record"]])
-    title = ", ".join(drawing.label(axis, best[axis]) for axis in axes) or best["record"]
-    curves.set(xlabel="duration (time unit of the config)", ylabel="error", title=title)
+    title = ", ".join(drawing.label(table, axis, best[axis]) for axis in axes) or best["record"]
+    unit = table.attrs["study"].get("time_unit", "time unit of the config")
+    curves.set(xlabel=f"duration ({unit})", ylabel="error", title=title)
     curves.legend()
     return figure
 

@@ -42,7 +42,9 @@ def merge(study: ReadoutStudy, results: Results[ReadoutSpec]) -> Tables:
         raise InputError(f"none of the {count} could be read out. {_reasons(failed)}")
     answer = _over_the_files(done, failed)
     for (job, _), row in zip(results, rows, strict=True):
-        place = describe({key: value for key, value in job.labels.items() if key != "record"})
+        place = describe(
+            {key: value for key, value in job.labels.items() if key != "record"}, study.time_unit
+        )
         own = f"With {place}: " * bool(place) + row.get("answer", row["warnings"])
         row["answer"] = own if study.simulate else answer
     tables: Tables = {

@@ -44,7 +44,7 @@ def _profile(ax: Axes, scan: pd.DataFrame, axis: str, found: pd.Series) -> None:
         x = x.astype(str)
         ax.tick_params("x", labelrotation=30)
     ax.plot(x, profile, "o-", color=PALETTE[0], ms=4, lw=0.8)
-    ax.set(xlabel=drawing.short(axis), ylabel="relative log-likelihood")
+    ax.set(xlabel=drawing.axis_label(scan, axis), ylabel="relative log-likelihood")
 
 
 def study(scores: pd.DataFrame, scan: pd.DataFrame, summary: pd.DataFrame) -> Figure:

@@ -14,7 +14,7 @@ from blochtrack.model.maps import rates
 from blochtrack.studies.record.config import RecordStudy
 from blochtrack.studies.record.intervals import intervals
 from blochtrack.studies.record.spec import Pass
-from blochtrack.studies.reporting.merging import Results, Row, Tables, recommendation
+from blochtrack.studies.reporting.merging import Results, Row, Tables, recommendation, setting
 
 _SCORES = "estimator", "tau", "delta_t", "fidelity", "stderr", "length", "samples"
 _SUMMARY = (
@@ -66,16 +66,18 @@ def _parameters(study: RecordStudy, scan: pd.DataFrame, duration: float) -> list
     return [{"what": "parameter"} | row for row in rows]
 
 
-def _advice(row: Row) -> str:
-    return recommendation(row["name"], row["what"], row["best"], row["fidelity"], row["stderr"])
+def _advice(row: Row, time_unit: str | None) -> str:
+    place = setting(row["what"], row["best"], time_unit)
+    return recommendation(row["name"], place, row["fidelity"], row["stderr"])
 
 
-def _in_words(row: Row) -> str:
+def _in_words(row: Row, time_unit: str | None) -> str:
     if "low" not in row:
         return f"{row['name']} = {row['best']} (the best of those tried, without an interval)"
     doubt = "; widen the grid" * row["at_edge"] + "; refine the grid" * row["coarse_grid"]
     error = min(row["high"] - row["low"], 4 * abs(row["best"]) or np.inf) / 4
     best, low, high = (wording.rounded(row[key], error) for key in ("best", "low", "high"))
+    best = wording.with_unit(best, row["name"], time_unit)
     return f"{row['name']} = {best} ({low} to {high}{doubt})"
 
 
@@ -99,12 +101,13 @@ def merge(study: RecordStudy, results: Results[Pass]) -> Tables:
         end |= {"answer_estimator": top["name"], "answer_time": top["best"]}
         end |= {"answer_fidelity": top["fidelity"], "ceiling": top["length"]}
         limit = wording.rounded(top["length"], top["stderr"])
-        words.append(f"Use {_advice(top)}. The ceiling is {limit}.")
+        words.append(f"Use {_advice(top, study.time_unit)}. The ceiling is {limit}.")
         if top["what"] != "tau" and (windows := [r for r in estimators if r["what"] == "tau"]):
             best = max(windows, key=lambda row: row["fidelity"])
-            words.append(f"The best window is {_advice(best)}.")
+            words.append(f"The best window is {_advice(best, study.time_unit)}.")
     if parameters:
-        words.append(f"Most likely, with 95 % intervals: {', '.join(map(_in_words, parameters))}.")
+        likeliest = ", ".join(_in_words(row, study.time_unit) for row in parameters)
+        words.append(f"Most likely, with 95 % intervals: {likeliest}.")
         if scan["method"][scan["log_likelihood"].idxmax()] != check["method"]:
             words.append(f"There {check['method']} does not apply, so these values may be biased.")
         gap = scan["log_likelihood"].max() - check["log_likelihood"]

@@ -35,7 +35,8 @@ def abscissa(table: pd.DataFrame, time: str, symbol: str) -> tuple[str, str, lis
     axes = drawing.varying(table)
     numbers = [a for a in axes if table[a].dtype == float and np.isfinite(table[a]).all()]
     if table[time].nunique() == 1 and numbers:
-        text = f"{drawing.short(numbers[-1])}, at {symbol} = {table[time].iloc[0]:g}"
+        text = drawing.label(table, time, table[time].iloc[0]).replace(time, symbol)
+        text = f"{drawing.axis_label(table, numbers[-1])}, at {text}"
         return numbers[-1], text, [axis for axis in axes if axis != numbers[-1]]
     return time, drawing.time_label(table, symbol), axes
 

@@ -11,6 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
+from blochtrack import wording
 from blochtrack.config.sweeps import swept_keys
 from blochtrack.output.style import PALETTE, key, log_axis
 
@@ -39,13 +40,28 @@ def short(column: str) -> str:
     return "η" if column == "eta" else column.removeprefix("detectors.")
 
 
-def label(column: str, value: Any) -> str:
+def _time_unit(table: pd.DataFrame) -> str | None:
+    unit: str | None = table.attrs["study"].get("time_unit")
+    return unit
+
+
+def axis_label(table: pd.DataFrame, column: str) -> str:
+    unit = wording.unit_of(column, _time_unit(table))
+    if column.endswith((".theta", ".phi")) and not column.startswith("parameters."):
+        unit = "rad"
+    return f"{short(column)} ({'1' + unit if unit[0] == '/' else unit})" if unit else short(column)
+
+
+def label(table: pd.DataFrame, column: str, value: Any) -> str:
     if column in ("detectors", "loop"):
         return str(value)
-    return f"{short(column)} = {value if isinstance(value, str) else f'{value:.4g}'}"
+    shown = f"{value:.4g}" if isinstance(value, float) else str(value)
+    return f"{short(column)} = {wording.with_unit(shown, column, _time_unit(table))}"
 
 
 def time_label(table: pd.DataFrame, symbol: str) -> str:
+    if unit := _time_unit(table):
+        return f"{symbol} ({unit})"
     detectors = table.attrs["study"]["setup"]["detectors"]
     own_unit = (
         any(
@@ -108,7 +124,7 @@ def band(ax: Axes, x: Any, y: Any, error: Any, colour: Any, line: Any = "-") -> 
 def colour_keys(table: pd.DataFrame, column: str | None, palette: dict[Any, Any]) -> list[Line2D]:
     if column is None:
         return []
-    keys = [key(label(column, value), color=c, lw=3) for value, c in palette.items()]
+    keys = [key(label(table, column, value), color=c, lw=3) for value, c in palette.items()]
     if (total := table[column].nunique()) > len(palette):
         keys.append(key(f"({total - len(palette)} of {total} values are left out)", ls=""))
     return keys
@@ -126,7 +142,7 @@ def panels(
     figure = Figure((width * across + 2.1, max(height * down, 3.3)), layout="constrained")
     axes = figure.subplots(down, across, sharey=share_y, squeeze=False).ravel()
     for i, (ax, (values, _)) in enumerate(zip(axes, shown, strict=False)):
-        title = ", ".join(label(c, value) for c, value in zip(columns, values, strict=True))
+        title = ", ".join(label(table, c, value) for c, value in zip(columns, values, strict=True))
         ax.set_title(textwrap.fill(title, 36), fontsize="medium")
         ax.set_xlabel(x if i + across >= len(shown) else "")
         ax.set_ylabel(y if i % across == 0 else "")

@@ -10,9 +10,10 @@ import pandas as pd
 
 from blochtrack import wording
 from blochtrack.config.setups import describe
+from blochtrack.config.sweeps import swept_keys
 from blochtrack.inference.findings import repeated
-from blochtrack.model import Setup, is_isotropic
-from blochtrack.model.maps import rates, stationary_mean
+from blochtrack.model import Detector, Setup, is_isotropic
+from blochtrack.model.maps import ensemble_generator, rates, stationary_mean
 from blochtrack.studies.jobs.job import AnySpec, Job, Part
 from blochtrack.studies.keys.study import SetupStudy
 from blochtrack.studies.sampling.moments import Moments, pool
@@ -92,8 +93,12 @@ def longest(times: pd.Series, fidelity: pd.Series, least: float) -> tuple[float,
     return np.nanmax([grid[good[-1]], *crossings]), False
 
 
-def recommendation(name: str, key: str, time: float, fidelity: float, stderr: float) -> str:
-    return f"{name} at {key} = {time:.3g}: F = {wording.with_error(fidelity, stderr)}"
+def setting(key: str, value: float, time_unit: str | None) -> str:
+    return f"{key} = {wording.with_unit(f'{value:.3g}', key, time_unit)}"
+
+
+def recommendation(name: str, place: str, fidelity: float, stderr: float) -> str:
+    return f"{name} at {place}: F = {wording.with_error(fidelity, stderr)}"
 
 
 def _caveat(setup: Setup) -> str:
@@ -110,11 +115,41 @@ def _caveat(setup: Setup) -> str:
     )
 
 
-def answer(labels: Row, setup: Setup, name: str, key: str, best: Row, limit: float) -> Row:
+def _hides_dephasing(setup: Setup) -> bool:
+    """Whether all detectors see one component, whose motion the others do not enter."""
+    if setup.cavity or not all(isinstance(d, Detector) for d in setup.detectors):
+        return False
+    axes = np.array([detector.axis for detector in setup.detectors])
+    motion = axes[0] @ ensemble_generator(setup)[:3, :3]
+    across = np.linalg.norm(np.cross([*axes, motion / rates(setup).fastest], axes[0]), axis=1)
+    return bool(across.max() < 1e-9)
+
+
+def held_tau_meas(study: SetupStudy, setup: Setup) -> str:
+    """Say so if the study sweeps an efficiency that cannot change F."""
+    swept = swept_keys(study.sweep)
+    if len(study.eta or []) < 2 and not any(key.endswith(".eta") for key in swept):
+        return ""
+    holds_dephasing = any(key.endswith("dephasing") for key in swept) or any(
+        detector.dephasing for detector in study.setup.detectors
+    )
+    if holds_dephasing or not _hides_dephasing(setup):
+        return ""
+    return (
+        " Here eta does not change F, because tau_meas is held. For a worse amplifier, give the "
+        "detector its dephasing in place of tau_meas."
+    )
+
+
+def answer(
+    study: SetupStudy, labels: Row, setup: Setup, name: str, key: str, best: Row, limit: float
+) -> Row:
     """The columns that end a summary: which estimator to build, and what to expect of it."""
     time, fidelity = best[f"best_{key}"], best["best_fidelity"]
-    place = describe({name: value for name, value in labels.items() if value or name not in DELAYS})
-    advice = recommendation(name, key, time, fidelity, best["stderr"])
+    felt = {name: value for name, value in labels.items() if value or name not in DELAYS}
+    place = describe(felt, study.time_unit)
+    advice = recommendation(name, setting(key, time, study.time_unit), fidelity, best["stderr"])
+    caveats = _caveat(setup) + held_tau_meas(study, setup)
     shown = wording.rounded(limit, best["stderr"])
     opening = f"With {place}, use" if place else "Use"
     return {
@@ -122,7 +157,7 @@ def answer(labels: Row, setup: Setup, name: str, key: str, best: Row, limit: flo
         f"answer_{key}": time,
         "answer_fidelity": fidelity,
         "ceiling": limit,
-        "answer": f"{opening} {advice}. The ceiling is {shown}.{_caveat(setup)}",
+        "answer": f"{opening} {advice}. The ceiling is {shown}.{caveats}",
     }
 
 

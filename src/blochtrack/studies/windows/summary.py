@@ -63,7 +63,7 @@ def merge(study: WindowsStudy, results: Results[PointsSpec]) -> Tables:
     for labels, setup, rows in fidelity_curves(results):
         bests = {str(w): _best(curve) for w, curve in rows.groupby("window", sort=False)}
         window, best = max(bests.items(), key=lambda item: item[1]["best_fidelity"])
-        end = answer(labels, setup, window, "tau", best, ceiling(rows))
+        end = answer(study, labels, setup, window, "tau", best, ceiling(rows))
         if best["at_edge"]:
             end["answer"] += " That tau is at the edge of the grid, so widen the grid."
         if best["coarse_grid"]:
