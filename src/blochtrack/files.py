@@ -1,5 +1,6 @@
-"""Finding the shipped files, and writing a file so that it is complete or not there."""
+"""Finding the shipped files, telling files apart, and writing one completely or not at all."""
 
+import hashlib
 import os
 import uuid
 from collections.abc import Iterator
@@ -34,3 +35,13 @@ def replacing(path: Path) -> Iterator[Path]:
     finally:
         with suppress(OSError):
             temporary.unlink()
+
+
+def fingerprint(path: Path, whole: bool = False) -> str:
+    """Hash a file or, for speed, 32 pieces of it. A date would miss a file that is older."""
+    size, content, piece = path.stat().st_size, hashlib.sha256(), 1 << 16
+    with path.open("rb") as file:
+        for start in range(0, size, piece if whole else max(size // 32, piece)):
+            file.seek(start)
+            content.update(file.read(piece))
+    return f"{size}-{content.hexdigest()[:16]}"

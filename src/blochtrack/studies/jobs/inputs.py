@@ -1,6 +1,5 @@
 """The user's files that a study reads."""
 
-import hashlib
 import os
 import re
 from collections.abc import Iterator, Sequence
@@ -11,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from blochtrack.errors import InputError, located
+from blochtrack.files import fingerprint
 from blochtrack.records.decoding import check_readable
 from blochtrack.records.paths import files_of
 from blochtrack.studies.jobs.job import MAX_JOBS, Job, Spec
@@ -23,16 +23,6 @@ def record_files(record: str) -> list[Path]:
             with located(file.name if len(files) > 1 else ""):
                 check_readable(file)
     return files
-
-
-def fingerprint(path: Path) -> str:
-    """Snakemake notices a newer file, but not another one with an older date."""
-    size, content = path.stat().st_size, hashlib.sha256()
-    with path.open("rb") as file:
-        for start in range(0, size, max(size // 32, 1 << 16)):
-            file.seek(start)
-            content.update(file.read(1 << 16))
-    return f"{size}-{content.hexdigest()[:16]}"
 
 
 def count_samples(files: Sequence[Path], detectors: int) -> tuple[float, float]:

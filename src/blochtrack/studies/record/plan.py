@@ -7,10 +7,11 @@ from typing import Any
 from blochtrack.config.sweeps import swept_keys
 from blochtrack.errors import InputError
 from blochtrack.estimators import build, check_algorithms, refusal
+from blochtrack.files import fingerprint
 from blochtrack.model.maps import rates
 from blochtrack.studies.jobs import costs
 from blochtrack.studies.jobs.code_hash import digest
-from blochtrack.studies.jobs.inputs import count_samples, fingerprint, record_files
+from blochtrack.studies.jobs.inputs import count_samples, record_files
 from blochtrack.studies.jobs.job import Job
 from blochtrack.studies.record.config import RecordStudy
 from blochtrack.studies.record.spec import Pass, Scored, full_filter

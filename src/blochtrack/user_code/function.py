@@ -1,0 +1,216 @@
+"""A user's function: its identity, how it is called, and what is said when it fails."""
+
+import functools
+import inspect
+import re
+import sysconfig
+import threading
+import traceback
+import uuid
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from blochtrack.errors import InputError, located, suggest
+from blochtrack.user_code.modules import Modules
+from blochtrack.user_code.sources import Sources, data_files, read_snapshot, read_sources
+
+_ONE_AT_A_TIME = threading.RLock()  # nobody promised that a user's code is safe in threads
+_LIBRARIES = (
+    str(Path(__file__).parents[1]),
+    *(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")),
+    "<frozen",
+)
+_MOST_FRAMES = 8
+_POSITIONAL = inspect.Parameter.POSITIONAL_ONLY, inspect.Parameter.POSITIONAL_OR_KEYWORD
+
+
+class Traits(NamedTuple):
+    """What trying a function has shown. Each kind of function has only some of these."""
+
+    takes: tuple[str, ...] = ()  # the study's parameters that it has as arguments
+    nanoseconds: float = 10.0  # for each sample of each shot
+    memory: float = 0.0  # the time in which it forgets; for a window, in units of tau
+    scale: float = 1.0  # of a window's detail in units of tau, or of an estimate's length
+    is_smooth: bool = False  # whether an estimator may see the cheaper step's lattice
+    variance: float = 0.0  # the largest among a statistic's values
+
+
+@dataclass(frozen=True)
+class UserFunction:
+    """Two are equal if they give the same results, whatever else their files hold."""
+
+    label: str  # as it was typed
+    digest: str
+    arguments: tuple[tuple[str, Any], ...] = ()
+    data: tuple[str, ...] = ()  # fingerprints of the files that the arguments name
+    origin: Sources | Callable[..., Any] | None = field(default=None, compare=False, repr=False)
+    traits: Traits = field(default=Traits(), compare=False, repr=False)
+
+    def __str__(self) -> str:
+        if not self.arguments:
+            return self.label
+        return f"{self.label} ({', '.join(f'{key} = {value}' for key, value in self.arguments)})"
+
+    def given(self, arguments: Mapping[str, Any]) -> Self:
+        data = tuple(data_files(arguments.values()))
+        return replace(self, arguments=tuple(arguments.items()), data=data)
+
+    def knowing(self, **traits: Any) -> Self:
+        return replace(self, traits=self.traits._replace(**traits))
+
+    @contextmanager
+    def _running(self, files: dict[str, str], moment: str = "") -> Iterator[None]:
+        try:
+            with _ONE_AT_A_TIME, np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+                yield
+        except (Exception, SystemExit) as error:
+            raise InputError(f"{self}: {moment}{_what_went_wrong(error, files)}") from None
+
+    def _loaded(self) -> tuple[Callable[..., Any], dict[str, str]]:
+        """Give the function, and the names to show for its files."""
+        if callable(self.origin):
+            return self.origin, {}
+        with _ONE_AT_A_TIME:
+            modules = _MODULES.get(self.digest)
+            if not modules or self.origin not in (None, modules.sources):
+                with located(self.label):
+                    modules = Modules(self.origin or read_snapshot(self.digest))
+                with self._running(modules.files, "while its file was loaded, "):
+                    modules.run()
+                _MODULES[self.digest] = modules
+        module, file, name = modules.first, modules.sources.file, modules.sources.name
+        if not hasattr(module, name):
+            defined = [key for key, value in vars(module).items() if inspect.isfunction(value)]
+            raise InputError(f"{self.label}: {file} defines no '{name}'. {suggest(name, defined)}")
+        if not callable(function := getattr(module, name)):
+            raise InputError(
+                f"{self.label}: {name} is of the type {type(function).__name__}. Name a function."
+            )
+        return function, modules.files
+
+    def signature(self) -> list[inspect.Parameter]:
+        function = self._loaded()[0]
+        try:
+            return list(inspect.signature(function).parameters.values())
+        except (TypeError, ValueError):  # a compiled function may not tell
+            return [inspect.Parameter("first", inspect.Parameter.POSITIONAL_ONLY)]
+
+    def takes(self, name: str) -> bool:
+        """Whether it has such an argument after its first."""
+        return any(
+            p.name == name or p.kind is p.VAR_KEYWORD
+            for p in self.signature()[1:]
+            if p.kind is not p.VAR_POSITIONAL
+        )
+
+    def count_needed(self) -> int:
+        """Count the positional arguments that neither a default nor a parameter fills."""
+        given = dict(self.arguments)
+        return sum(
+            2 if p.kind is p.VAR_POSITIONAL else p.kind in _POSITIONAL and p.default is p.empty
+            for p in self.signature()
+            if p.name not in given
+        )
+
+    def _bound(self, usual: dict[str, Any]) -> tuple[list[Any], dict[str, Any]]:
+        """Match the usual arguments by name or else by place. Those that it lacks are left out."""
+        declared, names = self.signature(), list(usual)
+        if not declared or declared[0].kind not in (*_POSITIONAL, inspect.Parameter.VAR_POSITIONAL):
+            raise InputError(f"{self.label} must take the arguments ({', '.join(usual)}).")
+        positional, keywords = [], dict(self.arguments)
+        unclaimed = set(names) - {p.name for p in declared}
+        for place, p in enumerate(declared):
+            if p.kind is p.VAR_POSITIONAL:
+                positional += [usual[name] for name in names[place:]]
+                continue
+            if not place:
+                value = usual[names[0]]
+            elif p.name in keywords or p.name in usual:
+                value = (usual | keywords)[p.name]
+            elif p.default is not p.empty or p.kind is p.VAR_KEYWORD:
+                continue
+            elif place < len(names) and names[place] in unclaimed and p.kind in _POSITIONAL:
+                value = usual[names[place]]
+            else:
+                raise InputError(
+                    f"{self.label} needs the argument '{p.name}'. Give it under parameters, as in "
+                    f"parameters: {{{p.name}: 1}}, or give it a default."
+                )
+            if p.kind in _POSITIONAL and len(positional) == place:
+                positional.append(value)
+                keywords.pop(p.name, None)
+            else:
+                keywords[p.name] = value
+        return positional, keywords
+
+    def __call__(self, **usual: Any) -> Any:
+        """Call it with what every function of its kind is given, and with its own arguments."""
+        (function, files), (positional, keywords) = self._loaded(), self._bound(usual)
+        with self._running(files):
+            return function(*positional, **keywords)
+
+    def real_array(self, value: Any, what: str) -> np.ndarray:
+        """Convert what it returned, or say why that is no array of real numbers."""
+        if value is None:
+            raise InputError(f"{self} gave None for {what}. Does it end in a return?")
+        try:
+            array = np.asanyarray(value)
+            if array.dtype.kind in "biufO":
+                return np.ma.filled(array.astype(float, copy=False), np.nan)
+            found = "complex numbers" if array.dtype.kind == "c" else "text"
+        except (TypeError, ValueError, RuntimeError):
+            found = f"a {type(value).__name__} that is no regular array"
+        raise InputError(f"{self} gave {found} for {what}. Return an array of real numbers.")
+
+
+_MODULES: dict[str, Modules] = {}  # by the digest
+
+
+def _what_went_wrong(error: BaseException, files: dict[str, str]) -> str:
+    """Describe an exception, with the lines of the user's own code that led to it."""
+    frames = [
+        frame
+        for frame in traceback.extract_tb(error.__traceback__)
+        if frame.filename in files or not frame.filename.startswith(_LIBRARIES)
+    ]
+    reason, *further = str(error).strip().splitlines() or [""]
+    lines = [f"it raised {type(error).__name__}: {reason}".removesuffix(": ")]
+    lines += [f"  {line}" for line in further[:_MOST_FRAMES] if line.strip()]
+    for frame in frames[-_MOST_FRAMES:]:
+        file = files.get(frame.filename, frame.filename)
+        lines.append(f'  File "{file}", line {frame.lineno}, in {frame.name}')
+        lines += [f"    {frame.line}"] if frame.line else []
+    return "\n".join(lines)
+
+
+def is_named(value: object) -> bool:
+    """Whether it is meant as a user's function, and not as a built-in name."""
+    return callable(value) or bool(re.search(r":|\.py\b", str(value)))
+
+
+def _name_of(function: Any) -> str:
+    while isinstance(function, functools.partial):
+        function = function.func
+    return str(getattr(function, "__name__", type(function).__name__)).strip("<>")
+
+
+def user_function(value: Any) -> UserFunction:
+    """Take a function, or read the one that FILE.py:NAME names. Nothing is run."""
+    if isinstance(value, UserFunction):
+        return value
+    if callable(value):  # it may depend on anything in the notebook, so no two are alike
+        return UserFunction(_name_of(value), uuid.uuid4().hex, origin=value)
+    label = str(value).strip()
+    file, _, name = (part.strip() for part in label.rpartition(":"))
+    if not (isinstance(value, str) and file.endswith(".py") and name.isidentifier()):
+        raise InputError(
+            f"{value!r} names no function. Write FILE.py:NAME without a space, as in mine.py:ramp."
+        )
+    with located(label):
+        sources, digest = read_sources(Path(file).expanduser(), name)
+    return UserFunction(label, digest, origin=sources)
