@@ -8,7 +8,7 @@ import numpy as np
 
 import blochtrack as bt
 from benchmarks.measuring import Ratio
-from blochtrack.estimators import USUAL, WINDOWS
+from blochtrack.estimators import PAPER_WINDOWS, USUAL
 from blochtrack.model.maps import rates
 from blochtrack.studies.sampling import fidelity, steps
 from blochtrack.studies.sampling.moments import Moments
@@ -40,7 +40,7 @@ def _window_bias(task: Task, tau: float) -> float:
     grid, found = WindowPoint("rectangular", tau).scoring(task)[0], []
     dt = grid.dt
     for step in 4 * dt, dt:
-        windows = [window(task.setup, step, tau, 2, True) for window in WINDOWS.values()]
+        windows = [window(task.setup, step, tau, 2, True) for window in PAPER_WINDOWS.values()]
         scorings = [fidelity.Scoring(window, 2, steps.burn_in(task, tau)) for window in windows]
         found.append(_values(task, grid._replace(dt=step), scorings))
     return float(np.abs(found[0] - found[1]).max() / 15)
@@ -60,7 +60,7 @@ def _binned_bias(task: Task, delta_t: float) -> float:
 
 def _coverage() -> list[Ratio]:
     """Deviations from the exact F over the stated errors. One bin's direction is a window's too."""
-    points = [WindowPoint(window, tau) for window in WINDOWS for tau in (0.02, 0.1, 0.7, 3)]
+    points = [WindowPoint(window, tau) for window in PAPER_WINDOWS for tau in (0.02, 0.1, 0.7, 3)]
     points += [BinPoint("direction", width) for width in (0.02, 0.1, 0.4, 1.5)]
     windows = [
         (p.window, p.tau) if isinstance(p, WindowPoint) else ("rectangular", p.delta_t)

@@ -11,17 +11,17 @@ from blochtrack.errors import FitWarning, InputError
 from blochtrack.model import Cavity, Detector, Fluorescence, Pulse, Setup
 
 if TYPE_CHECKING:
+    from blochtrack.api.exact import kalman_coefficients, window_fidelity
     from blochtrack.api.fitting import Fit, fit
     from blochtrack.api.inputs import Measurement
     from blochtrack.api.reading import read_record
     from blochtrack.api.readout import Readout, readout
+    from blochtrack.api.simulating import simulate
     from blochtrack.api.tracked import Tracking
     from blochtrack.api.tracking import track
     from blochtrack.feedback.controller import Feedback
     from blochtrack.inference.findings import Finding
-    from blochtrack.simulator import Simulation, simulate
-    from blochtrack.theory.linear import kalman_coefficients
-    from blochtrack.theory.windows import window_fidelity
+    from blochtrack.simulator import Simulation
 
 __version__ = "1.2.0"
 __all__ = [
@@ -57,12 +57,12 @@ _HOMES = {
     "Simulation": "simulator",
     "Tracking": "api.tracked",
     "fit": "api.fitting",
-    "kalman_coefficients": "theory.linear",
+    "kalman_coefficients": "api.exact",
     "read_record": "api.reading",
     "readout": "api.readout",
-    "simulate": "simulator",
+    "simulate": "api.simulating",
     "track": "api.tracking",
-    "window_fidelity": "theory.windows",
+    "window_fidelity": "api.exact",
 }
 
 

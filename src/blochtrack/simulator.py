@@ -1,4 +1,4 @@
-"""`simulate`: trajectories and their records."""
+"""Trajectories and their records."""
 
 import math
 from collections.abc import Sequence
@@ -11,7 +11,7 @@ from blochtrack import checks, kernels, parallel, wording
 from blochtrack.errors import InputError
 from blochtrack.feedback.controller import Feedback, law_for
 from blochtrack.feedback.loop import Loop, LoopBatch, check_memory, on_steps, whole_steps
-from blochtrack.model import Setup, check_setup
+from blochtrack.model import Setup
 from blochtrack.output.trajectories import Trajectories, by_axis
 from blochtrack.simulation.batch import Batch, buffers, in_lanes, new_batch
 from blochtrack.simulation.time_grid import MOST_STEPS, TimeGrid
@@ -75,32 +75,7 @@ def simulate(
     threads: int | None = None,
     feedback: Feedback | None = None,
 ) -> Simulation:
-    """Simulate the state and the record u = n·r + √tau_meas ξ of each detector.
-
-    The error of any mean is of order dt², and the state stays in the Bloch ball at any dt.
-
-    Args:
-        setup: the qubit and its detectors.
-        t_max: the duration. If dt does not divide it, the last step is shorter.
-        dt: the step. It should resolve eta * tau_meas and the drive.
-        shots: the number of trajectories, 1 unless given. More leave the first ones unchanged.
-        seed: a whole number, or None for a fresh one.
-        initial: the Bloch vector at t = 0, or an array (shots, 3). An earlier result goes on
-            for t_max more, with its states, random streams and clock. Another seed branches off.
-        save_every: the steps between saved states. The final state is always saved.
-        threads: by default, every core that the process may use. No result depends on it.
-        feedback: a controller that closes the loop. Its delta_t and latency, and t_max, must be
-            whole numbers of steps. At delta_t = 0 it acts after every step, and means then err
-            by the order dt.
-
-    Returns:
-        A `Simulation`, which holds the times, the states and the record.
-
-    Example:
-        >>> simulate(Setup.isotropic(eta=0.5), t_max=5, dt=0.01, shots=10, seed=1, save_every=50)
-        Simulation(10 shots, 10 samples of 3 detectors, t = 0 to 5)
-    """
-    check_setup(setup)
+    """Run trajectories. `api.simulating` describes the arguments."""
     t_max, dt = checks.positive("t_max", t_max), checks.positive("dt", dt)
     earlier = initial if isinstance(initial, Simulation) else None
     shots = checks.whole(

@@ -5,6 +5,7 @@ import numpy as np
 from blochtrack.errors import InputError
 from blochtrack.estimators import Estimator, Window
 from blochtrack.estimators.runner import Runner
+from blochtrack.estimators.shaped import Shaped
 from blochtrack.estimators.windows import Rectangular
 
 
@@ -43,7 +44,7 @@ def check_widths(estimator: Estimator, widths: np.ndarray, samples: int) -> None
             f"dt must be a number, or the {samples + 1} times of the samples' edges, not "
             f"{len(widths) + 1} times."
         )
-    if isinstance(estimator, Rectangular) and (widths[:-1] != estimator.dt).any():
+    if isinstance(estimator, Rectangular | Shaped) and (widths[:-1] != estimator.dt).any():
         raise InputError(
-            "method rectangular needs samples of one width, except for the last. Use exponential."
+            "this window needs samples of one width, except for the last. Use exponential."
         )

@@ -13,8 +13,9 @@ import pandas as pd
 from threadpoolctl import threadpool_limits
 
 from blochtrack import parallel, wording
-from blochtrack.api.inputs import Described, Measurement, describe, opened
+from blochtrack.api.inputs import Measurement, opened
 from blochtrack.api.outputs import draw
+from blochtrack.api.setups import Described, describe
 from blochtrack.config.setup_file import setup_file_text
 from blochtrack.errors import FitWarning, located
 from blochtrack.inference.calibration import Calibration

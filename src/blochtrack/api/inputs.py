@@ -9,12 +9,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from blochtrack import checks
-from blochtrack.config.setup_file import read_setup_file
-from blochtrack.config.setups import make_case
-from blochtrack.errors import InputError, located, suggest
+from blochtrack.api.setups import Described
+from blochtrack.errors import InputError, suggest
 from blochtrack.inference.driver import modulated
-from blochtrack.inference.findings import Finding
-from blochtrack.model import Setup, check_setup
+from blochtrack.model import Setup
 from blochtrack.records import labels
 from blochtrack.records.opening import open_record
 from blochtrack.records.options import OPTIONS, Reading, as_keys
@@ -59,33 +57,6 @@ class Measurement:
             f"Measurement({shots} shots, {samples} samples of {detectors} detectors, dt = "
             f"{self.dt:g})"
         )
-
-
-@dataclass(frozen=True, repr=False, eq=False)
-class Described:
-    """A setup with what it brings along. `Fit` is one."""
-
-    setup: Setup
-    initial: checks.Vector = (0.0, 0.0, 0.0)
-    reading: dict[str, Any] = field(default_factory=dict)
-    findings: list[Finding] = field(default_factory=list)
-    _applied: dict[str, Any] = field(default_factory=dict)  # to the values that it was fitted on
-    _needs_initial: bool = False  # it was fitted with an array of first states
-
-
-def describe(given: Any) -> Described:
-    """From a `Setup`, a `Fit`, or a setup file's path or its content in braces."""
-    if isinstance(given, Described):
-        return given
-    if not isinstance(given, str | os.PathLike):
-        check_setup(given)
-        return Described(given)
-    file = read_setup_file(os.fspath(given))
-    with located(given):
-        case = make_case(file.setup, None, {})
-    return Described(
-        case.setup, case.initial, file.reading, file.verdict.repeated() if file.verdict else []
-    )
 
 
 def calibration_in(reading: Reading) -> dict[str, Any]:

@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 
 from blochtrack import checks
-from blochtrack.api.inputs import Measurement, calibration_in, describe, opened
+from blochtrack.api.inputs import Measurement, calibration_in, opened
+from blochtrack.api.setups import describe
 from blochtrack.errors import located
 from blochtrack.inference.calibration import Calibration
 

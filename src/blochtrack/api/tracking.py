@@ -11,8 +11,9 @@ import numpy as np
 
 from blochtrack import checks, parallel, progress
 from blochtrack.api import clock
-from blochtrack.api.inputs import Measurement, describe, opened
+from blochtrack.api.inputs import Measurement, opened
 from blochtrack.api.outputs import PICTURES, TABLES, File, check_outputs, writing
+from blochtrack.api.setups import describe
 from blochtrack.api.tracked import Method, Tracking
 from blochtrack.errors import FitWarning, InputError, located
 from blochtrack.estimators import build, refusal

@@ -8,24 +8,31 @@ from blochtrack.estimators.bayes import Bayes, BayesSequential, BayesVector, Rot
 from blochtrack.estimators.general import General
 from blochtrack.estimators.kalman import Kalman
 from blochtrack.estimators.optimal import Optimal
+from blochtrack.estimators.shaped import Shaped
 from blochtrack.estimators.windows import Direction, Exponential, Rectangular
 from blochtrack.model import Setup
 from blochtrack.simulation.modulation import has_envelope, needs_engine, scaled_rows
+from blochtrack.theory.profiles import SHAPES
+from blochtrack.user_code import UserFunction
 
 __all__ = [
     "ALGORITHMS",
     "METHODS",
+    "PAPER_WINDOWS",
     "USUAL",
     "WINDOWS",
     "Estimator",
     "Signal",
     "Window",
     "build",
+    "build_window",
     "check_algorithms",
     "refusal",
 ]
 
-WINDOWS: dict[str, type[Window]] = {"rectangular": Rectangular, "exponential": Exponential}
+# These two have recursions of their own. They are also what a study takes unless it names any.
+PAPER_WINDOWS: dict[str, type[Window]] = {"rectangular": Rectangular, "exponential": Exponential}
+WINDOWS: dict[str, type[Window]] = dict.fromkeys(SHAPES, Shaped) | PAPER_WINDOWS
 ALGORITHMS: dict[str, type[Estimator]] = {
     "bayes_vector": BayesVector,
     "rotation": Rotation,
@@ -42,6 +49,20 @@ USUAL = (
     "optimal",
 )  # unless a study names any
 METHODS: dict[str, type[Estimator]] = {"bayes": Bayes, **ALGORITHMS, **WINDOWS}
+
+
+def build_window(
+    shape: str | UserFunction,
+    setup: Setup,
+    dt: float,
+    tau: float,
+    every: int = 1,
+    continuous: bool = False,
+    most_lost: float = 0.0,
+) -> Window:
+    if isinstance(shape, str) and shape in PAPER_WINDOWS:
+        return PAPER_WINDOWS[shape](setup, dt, tau, every, continuous)
+    return Shaped(shape, setup, dt, tau, every, continuous, most_lost)
 
 
 def build(method: str, setup: Setup, dt: float) -> Estimator:

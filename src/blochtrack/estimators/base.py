@@ -147,6 +147,10 @@ class Estimator(ABC):
         """Nanoseconds per sample. It only has to be roughly right."""
         return 9.0
 
+    def bytes_per_lane(self) -> float:
+        """Roughly the size of its memory, where that can be large."""
+        return 0.0
+
     def forgetting_time(self) -> float:
         """How much longer than the qubit the estimate remembers its start."""
         return self.dt

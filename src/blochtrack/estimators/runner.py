@@ -11,7 +11,7 @@ import numpy as np
 
 from blochtrack import checks, kernels, parallel
 from blochtrack.errors import InputError, located, suggest
-from blochtrack.estimators import METHODS, WINDOWS, Estimator, Signal, build
+from blochtrack.estimators import METHODS, WINDOWS, Estimator, Signal, build, build_window
 from blochtrack.estimators.base import NOTHING, due_before
 from blochtrack.estimators.bayes import Bayes
 from blochtrack.estimators.general import General
@@ -38,7 +38,7 @@ def make_estimator(setup: Setup, dt: float, method: str, tau: float | None = Non
         raise InputError(f"tau = {tau} is the length of a window, and {name} is none. Remove it.")
     with located(f"method {name}"):
         if name in WINDOWS:
-            return WINDOWS[name](setup, dt, checks.positive("tau", tau))
+            return build_window(name, setup, dt, checks.positive("tau", tau))
         return build(name, setup, dt)
 
 

@@ -7,14 +7,14 @@ from typing import Any
 
 from blochtrack import checks
 from blochtrack.errors import InputError, located
-from blochtrack.estimators import WINDOWS
+from blochtrack.estimators import PAPER_WINDOWS
 from blochtrack.feedback.laws import LAWS, Law
 from blochtrack.model import Setup
 from blochtrack.simulation.modulation import needs_engine
 from blochtrack.theory.feedback import direct_fidelity
 from blochtrack.theory.linear import check_kalman
 
-ESTIMATORS = "bayes", "kalman", *WINDOWS
+ESTIMATORS = "bayes", "kalman", *PAPER_WINDOWS
 
 
 def check_threshold(name: str, value: Any) -> float:
@@ -80,7 +80,7 @@ class Feedback:
         self._take("threshold", law.knob == "threshold", check_threshold, 0.0, user)
         self._take("estimator", law.estimates, checks.choice(ESTIMATORS), "bayes", user)
         user = f"estimator {self.estimator}" if law.estimates else user
-        self._take("tau", self.estimator in WINDOWS, checks.positive, None, user)
+        self._take("tau", self.estimator in PAPER_WINDOWS, checks.positive, None, user)
 
     def _take(self, name: str, is_used: bool, check: checks.Check, usual: Any, user: str) -> None:
         value = getattr(self, name)

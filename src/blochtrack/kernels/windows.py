@@ -113,6 +113,44 @@ def rectangular(
 
 
 @kernel
+def shaped(
+    memory: np.ndarray,
+    keep: float,
+    lags: np.ndarray,
+    weights: np.ndarray,
+    signal: np.ndarray,
+    first: int,
+    every: int,
+    out: np.ndarray,
+) -> None:
+    """Σ_j weights[j] x(now - lags[j]), for rising lags.
+
+    `memory` is a ring of x, and need not be filled at the start. With keep = 0, x is the signal.
+    With keep = 1 it is the cumulative sum, so that a stretch of equal weights needs only its ends.
+    """
+    rows, taps = len(memory), 0
+    row, due, slot = 0, every - 1 - first % every, first % rows
+    for sample in range(signal.shape[0]):
+        earlier = slot - 1 if slot else rows - 1
+        for lane in range(0, signal.shape[2], PACK):
+            x = load3(signal, sample, lane)
+            if first + sample:
+                x = plus(x, keep, load3(memory, earlier, lane))
+            store3(memory, slot, lane, x)
+        if sample == due:
+            while taps < len(lags) and lags[taps] <= first + sample:
+                taps += 1
+            for lane in range(0, signal.shape[2], PACK):
+                total = full(0.0), full(0.0), full(0.0)
+                for j in range(taps):
+                    old = slot - lags[j] if lags[j] <= slot else slot - lags[j] + rows
+                    total = plus(total, weights[j], load3(memory, old, lane))
+                store3(out, row, lane, total)
+            row, due = row + 1, due + every
+        slot = slot + 1 if slot + 1 < rows else 0
+
+
+@kernel
 def normalise(vectors: np.ndarray) -> None:
     for sample in range(vectors.shape[0]):
         for lane in range(0, vectors.shape[2], PACK):

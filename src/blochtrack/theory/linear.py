@@ -14,7 +14,7 @@ import numpy as np
 
 from blochtrack import checks
 from blochtrack.errors import InputError
-from blochtrack.model import Setup, check_setup
+from blochtrack.model import Setup
 from blochtrack.model.maps import backaction_generator, ensemble_generator, rates, stationary_mean
 from blochtrack.model.timeline import Pieces
 from blochtrack.theory.binned import couplings_of
@@ -71,25 +71,9 @@ def check_kalman(setup: Setup) -> None:
 
 
 def kalman_coefficients(setup: Setup, dt: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Compute the best linear filter on bins: r ← a @ r + b @ u + c.
-
-    u holds a bin's mean signals, and r then estimates the Bloch vector at that bin's end.
-
-    Args:
-        setup: the qubit and its detectors. It must be stationary, so it can have no pulses.
-        dt: the width of a bin.
-
-    Returns:
-        The arrays a, b and c, of the shapes (3, 3), (3, detectors) and (3,).
-
-    Example:
-        >>> a, b, c = kalman_coefficients(Setup.isotropic(eta=1), dt=0.05)
-        >>> print(a.diagonal().round(3), b.diagonal().round(3))
-        [0.917 0.917 0.917] [0.035 0.035 0.035]
-    """
+    """Compute a, b and c of the best linear filter on bins, r ← a @ r + b @ u + c."""
     from scipy.linalg import solve_discrete_are
 
-    check_setup(setup)
     check_kalman(setup)
     dt, mean = checks.positive("dt", dt), np.append(stationary_mean(setup), 1)
     with np.errstate(all="ignore"):

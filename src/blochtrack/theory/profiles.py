@@ -1,46 +1,197 @@
-"""The weight g that a running window gives to a signal of some age, for a length of 1.
-
-`response` is the time constant of a low-pass ahead of the window, with which g is convolved.
-"""
+"""The weight g that a running window gives to a signal of some age, for a length of 1."""
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from functools import cache, cached_property, lru_cache
+from itertools import accumulate
+from typing import TypeAlias
 
 import numpy as np
 
+from blochtrack.errors import InputError
+from blochtrack.user_code import UserFunction
 
-class Profile(NamedTuple):
-    area: Callable[[np.ndarray], np.ndarray]  # ∫g from 0 to an age
-    knots: tuple[float, ...]  # the ages between which g is smooth; beyond the last it is negligible
-    power: float  # ∫g² ds
+Weight: TypeAlias = Callable[[np.ndarray], np.ndarray]
+SHAPES: dict[str, Weight] = {
+    "rectangular": lambda age: 1.0 * (age < 1),
+    "exponential": lambda age: np.exp(-age),
+    "triangular": lambda age: np.clip(1 - age, 0, None),
+    "gaussian": lambda age: np.exp(-(age**2) / 2),
+    "two_pole": lambda age: age * np.exp(-age),
+}
+# Lobatto's rule on five nodes, and Simpson's on three of them. Both see a cell's ends.
+_NODES = (1 + np.array([-1, -math.sqrt(3 / 7), 0, math.sqrt(3 / 7), 1])) / 2
+_LOBATTO, _SIMPSON = np.array([9, 49, 64, 49, 9]) / 180, np.array([1, 0, 4, 0, 1]) / 6
+_YOUNGEST, _OLDEST = 1e-7, 1e6  # of the ages that are looked at
+_MOST_CELLS = 200_000
+# A window ends where this share of ∫|g| is left. A long tail is cut off at a thousand times the
+# median age, or at _LONGEST, and may then lose up to _MOST_LOST.
+_NEGLIGIBLE, _MOST_LOST, _LONGEST = 1e-8, 2e-3, 1e4
+_BURNT_IN = 1e-5  # of ∫|g|, what a usual burn-in leaves
 
 
-def _rectangular(response: float) -> Profile:
-    if not response:
-        return Profile(lambda age: np.minimum(age, 1), (1.0,), 1.0)
+class Profile:
+    """A weight that is tabulated in cells, which are narrowest around its jumps."""
 
-    def ramp(age: np.ndarray) -> np.ndarray:
-        return np.asarray(age + response * np.expm1(-age / response))
+    def __init__(self, weight: Weight, name: str = "") -> None:
+        self.weight, self.name = weight, name
+        self.edges, self.values = self._tabulated()
+        self.reach = self._reach()
 
-    power = 1 + response * math.expm1(-1 / response)
-    return Profile(
-        lambda age: ramp(age) - ramp(np.maximum(age - 1, 0)), (1.0, 1 + 24 * response), power
-    )
+    def _at_nodes(self, starts: np.ndarray, widths: np.ndarray) -> np.ndarray:
+        ages = np.maximum(starts[:, None] + widths[:, None] * _NODES, _YOUNGEST**2)
+        return self.weight(ages.ravel()).reshape(ages.shape)
 
+    def _tabulated(self) -> tuple[np.ndarray, np.ndarray]:
+        """Halve the cells until each is integrated well. Gives their edges and g[cell, node]."""
+        edges = np.append(0, np.geomspace(_YOUNGEST, _OLDEST, 3000))
+        starts, widths, done = edges[:-1], np.diff(edges), []
+        values = self._at_nodes(starts, widths)
+        if not (size := widths @ np.abs(values) @ _LOBATTO):
+            raise InputError(
+                f"{self.name} is 0 at every age, so it sees no signal. Give it weight."
+            )
+        while len(starts):
+            is_rough = widths * np.abs(values @ (_LOBATTO - _SIMPSON)) > 1e-11 * size
+            is_rough &= (widths > 1e-12 * starts) & (starts > 0) & (len(starts) < _MOST_CELLS)
+            done.append((starts[~is_rough], values[~is_rough]))
+            halves = widths[is_rough] / 2
+            starts, widths = np.r_[starts[is_rough], starts[is_rough] + halves], np.tile(halves, 2)
+            values = self._at_nodes(starts, widths) if len(starts) else values
+        starts, values = (np.concatenate(column) for column in zip(*done, strict=True))
+        order = np.argsort(starts)
+        return np.append(starts[order], _OLDEST), values[order]
 
-def _exponential(response: float) -> Profile:
-    if not response:
-        return Profile(lambda age: -np.expm1(-age), (24.0,), 0.5)
-    slow, fast = max(1, response), min(1, response)
-    gap = 1 / fast - 1 / slow + 1e-100
+    def _summed(self, values: np.ndarray) -> np.ndarray:
+        """Integrate from 0 to each edge."""
+        return np.append(0, np.cumsum(np.diff(self.edges) * (values @ _LOBATTO)))
 
-    def area(age: np.ndarray) -> np.ndarray:
-        return np.asarray(
-            -np.expm1(-age / slow) + np.exp(-age / slow) * np.expm1(-gap * age) / (gap * slow)
+    @cached_property
+    def _sizes(self) -> np.ndarray:
+        return self._summed(np.abs(self.values))
+
+    @cached_property
+    def _areas(self) -> np.ndarray:
+        return self._summed(self.values)
+
+    def _age_that_leaves(self, share: float) -> float:
+        """Find the age beyond which that share of ∫|g| lies."""
+        return float(self.edges[np.searchsorted(self._sizes, (1 - share) * self._sizes[-1])])
+
+    def _reach(self) -> float:
+        longest = min(1000 * self._age_that_leaves(0.5), _LONGEST)
+        if self._age_that_leaves(_MOST_LOST) > longest:
+            lost = 1 - np.interp(longest, self.edges, self._sizes) / self._sizes[-1]
+            raise InputError(
+                f"{self.name} never decays, or too slowly: {lost:.1%} of its weight lies beyond "
+                f"the age {longest:.3g}. Ages are in units of tau. Let it fall to 0, as "
+                "np.exp(-age) does."
+            )
+        squares = self._summed(self.values**2)
+        if squares[1] > 1e-2 * squares[-1]:
+            raise InputError(
+                f"{self.name} has its weight at ages below {_YOUNGEST:g}, or diverges at 0. Ages "
+                "are in units of tau, so give it a width near 1."
+            )
+        last = self.edges[np.flatnonzero(self.values.any(axis=1))[-1] + 1]
+        negligible = self._age_that_leaves(_NEGLIGIBLE)
+        return float(min(last if last < 1.1 * negligible else negligible, longest))
+
+    def area(self, ages: np.ndarray) -> np.ndarray:
+        """Integrate g from 0 to each age."""
+        ages = np.minimum(ages, self.reach)
+        cells = np.searchsorted(self.edges, ages, "right") - 1
+        starts = self.edges[cells]
+        rest = (ages - starts) * (self._at_nodes(starts, ages - starts) @ _LOBATTO)
+        return np.asarray(self._areas[cells] + rest)
+
+    @cached_property
+    def power(self) -> float:
+        """∫g²"""
+        return float(np.interp(self.reach, self.edges, self._summed(self.values**2)))
+
+    @cached_property
+    def knots(self) -> list[float]:
+        """The ages at which g jumps, and its reach."""
+        change = np.abs(self.values[:, -1] - self.values[:, 0]) / np.abs(self.values).max()
+        jumps = self.edges[1:][(change > 1e-2) & (np.diff(self.edges) < 1e-6 * self.edges[1:])]
+        return [*jumps[jumps < self.reach * (1 - 1e-5)].tolist(), self.reach]
+
+    @property
+    def memory(self) -> float:
+        """The length of an exponential window that needs as long a burn-in."""
+        return min(self._age_that_leaves(_BURNT_IN), self.reach) / -math.log(_BURNT_IN)
+
+    @cached_property
+    def scale(self) -> float:
+        """The length of an exponential window that has as little noise, or as fine a detail.
+
+        That window loses 2 % of ∫g² when it is averaged over steps of half its length.
+        """
+        scale = float(f"{np.interp(self.reach, self.edges, self._sizes) ** 2 / self.power / 2:.3g}")
+        while 2 * self.reach / scale < _MOST_CELLS:
+            steps = np.diff(self.area(np.arange(0, self.reach + scale / 2, scale / 2)))
+            if 2 * steps @ steps / scale > 0.975 * self.power:
+                break
+            scale /= 2
+        return scale
+
+    def behind_low_pass(self, response: float) -> "Profile":
+        """Convolve it with a first-order low-pass that has this time constant."""
+        edges = np.unique(np.r_[self.edges[self.edges < self.reach], self.reach])
+        edges = np.interp(np.arange(4 * len(edges) - 3) / 4, np.arange(len(edges)), edges)
+        means = np.diff(self.area(edges)) / np.diff(edges)
+        cells = zip(means.tolist(), np.exp(-np.diff(edges) / response).tolist(), strict=True)
+        at_edges = np.array(
+            [*accumulate(cells, lambda h, c: c[0] + (h - c[0]) * c[1], initial=0.0)]
         )
+        means = np.append(means, 0)
 
-    return Profile(area, (24 * (1 + response),), 0.5 / (1 + response))
+        def weight(ages: np.ndarray) -> np.ndarray:
+            i = np.searchsorted(edges, ages, "right") - 1
+            fading = np.exp((edges[i] - ages) / response)
+            return np.asarray(means[i] + (at_edges[i] - means[i]) * fading)
+
+        filtered = Profile(weight, f"{self.name} behind the response_time")
+        inner = [knot for knot in self.knots if knot < filtered.reach * (1 - 1e-5)]
+        filtered.knots = [*inner, filtered.reach]
+        return filtered
 
 
-PROFILES = {"rectangular": _rectangular, "exponential": _exponential}
+def _checked(function: UserFunction) -> Weight:
+    def weight(ages: np.ndarray) -> np.ndarray:
+        values = function.real_array(function(age=ages.copy()), "the weights")
+        if values.shape != ages.shape:
+            raise InputError(
+                f"{function} gave the shape {values.shape} for ages of the shape {ages.shape}. "
+                "A window returns one weight for each age."
+            )
+        if not np.isfinite(values).all():
+            first = np.argmin(np.where(np.isfinite(values), np.inf, ages))
+            raise InputError(
+                f"{function} gave {values[first]} at the age {ages[first]:.3g}. Return a finite "
+                f"weight at every age up to {_OLDEST:g}, and 0 where the window has ended."
+            )
+        return values
+
+    return weight
+
+
+@cache
+def _built_in(name: str) -> Profile:
+    return Profile(SHAPES[name], name)
+
+
+@lru_cache(maxsize=64)
+def _own(function: UserFunction) -> Profile:
+    return Profile(_checked(function), str(function))
+
+
+def profile_of(window: str | UserFunction) -> Profile:
+    return _built_in(window) if isinstance(window, str) else _own(window)
+
+
+@lru_cache(maxsize=64)
+def filtered_profile(window: str | UserFunction, response: float) -> Profile:
+    """Give a window's profile behind a low-pass, whose time constant is in units of tau."""
+    return profile_of(window).behind_low_pass(response) if response else profile_of(window)

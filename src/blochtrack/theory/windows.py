@@ -8,13 +8,11 @@ over the windowed signal. With a window g of age s and tau_meas = 1, from the ol
 
 import math
 from functools import cache
-from typing import Any
 
 import numpy as np
 
-from blochtrack import checks
-from blochtrack.errors import InputError, suggest
-from blochtrack.theory.profiles import PROFILES
+from blochtrack.theory.profiles import filtered_profile
+from blochtrack.user_code import UserFunction
 
 _SLICES = 96  # of the coarser of two solutions, from which Richardson's rule extrapolates
 
@@ -41,8 +39,10 @@ def _transform(turns: np.ndarray, decays: np.ndarray) -> np.ndarray:
     return q
 
 
-def _fidelity(window: str, tau: float, eta: float, response: float, slices: int) -> float:
-    profile = PROFILES[window](response / tau)
+def _fidelity(
+    window: str | UserFunction, tau: float, eta: float, response: float, slices: int
+) -> float:
+    profile = filtered_profile(window, response / tau)
     # The slices crowd towards age 0, where q relaxes on the scale eta whatever tau is.
     shortest, ages = (
         min(tau, eta, max(response, 1e-3 * min(tau, eta)) if response else tau) / 2,
@@ -58,44 +58,9 @@ def _fidelity(window: str, tau: float, eta: float, response: float, slices: int)
     return float(4 / math.pi * np.sum(quadrature / x * q * np.exp(-(x**2) / 2)))
 
 
-def window_fidelity(
-    window: str,
-    tau: Any,
-    eta: float = 1.0,
-    *,
-    tau_meas: float = 1.0,
-    latency: float = 0.0,
-    response_time: float = 0.0,
-) -> Any:
-    """Compute the exact stationary fidelity of a window (Eq. 9), for the paper's setup.
-
-    Args:
-        window: "rectangular" or "exponential".
-        tau: the window's length, as a number or an array.
-        eta: the efficiency of each of the three detectors.
-        tau_meas: their measurement time.
-        latency: how late the estimate comes.
-        response_time: of a low-pass between the detectors and the window.
-
-    Returns:
-        The mean component of the Bloch vector along the estimate, in the shape of `tau`.
-
-    Example:
-        >>> round(window_fidelity("exponential", tau=0.6, eta=1.0), 3)
-        0.936
-    """
-    name = str(window).strip().lower()
-    if name not in PROFILES:
-        raise InputError(f"window {window!r} is unknown. {suggest(window, PROFILES)}")
-    eta, tau_meas = checks.efficiency("eta", eta), checks.positive("tau_meas", tau_meas)
-    response = checks.not_negative("response_time", response_time) / tau_meas
-    fading = math.exp(-checks.not_negative("latency", latency) / (eta * tau_meas))
-
-    def one(value: object) -> float:
-        scaled = checks.positive("tau", value) / tau_meas
-        coarse, fine = (_fidelity(name, scaled, eta, response, n) for n in (_SLICES, 2 * _SLICES))
-        return fading * (4 * fine - coarse) / 3
-
-    if np.ndim(tau) == 0:
-        return one(tau)
-    return np.reshape([one(value) for value in np.ravel(tau)], np.shape(tau))
+def isotropic_fidelity(
+    window: str | UserFunction, tau: float, eta: float, response: float
+) -> float:
+    """Compute F, with tau and the response time in units of tau_meas."""
+    coarse, fine = (_fidelity(window, tau, eta, response, n) for n in (_SLICES, 2 * _SLICES))
+    return (4 * fine - coarse) / 3

@@ -40,7 +40,7 @@ class Traits(NamedTuple):
     variance: float = 0.0  # the largest among a statistic's values
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class UserFunction:
     """Two are equal if they give the same results, whatever else their files hold."""
 
@@ -48,13 +48,23 @@ class UserFunction:
     digest: str
     arguments: tuple[tuple[str, Any], ...] = ()
     data: tuple[str, ...] = ()  # fingerprints of the files that the arguments name
-    origin: Sources | Callable[..., Any] | None = field(default=None, compare=False, repr=False)
-    traits: Traits = field(default=Traits(), compare=False, repr=False)
+    origin: Sources | Callable[..., Any] | None = field(default=None, repr=False)
+    traits: Traits = field(default=Traits(), repr=False)
 
     def __str__(self) -> str:
         if not self.arguments:
             return self.label
         return f"{self.label} ({', '.join(f'{key} = {value}' for key, value in self.arguments)})"
+
+    def __hash__(self) -> int:
+        return hash(repr(self._identity()))  # an argument may be an array
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, UserFunction) and self._identity() == other._identity()
+
+    def _identity(self) -> tuple[Any, ...]:
+        plain = [(key, np.asarray(value, object).tolist()) for key, value in self.arguments]
+        return self.label, self.digest, plain, self.data
 
     def given(self, arguments: Mapping[str, Any]) -> Self:
         data = tuple(data_files(arguments.values()))

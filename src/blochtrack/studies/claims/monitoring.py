@@ -3,13 +3,13 @@
 import numpy as np
 from scipy.optimize import minimize_scalar
 
+from blochtrack.api.exact import window_fidelity
 from blochtrack.api.tracking import track
 from blochtrack.model import Setup
 from blochtrack.studies.claims.lab import Lab, decay_rate, difference, mean, purities
 from blochtrack.studies.jobs.job import Part
 from blochtrack.studies.sampling.moments import Moments
 from blochtrack.studies.sampling.points import BinPoint, WindowPoint, measure
-from blochtrack.theory.windows import window_fidelity
 
 ALGORITHMS = "bayes_vector", "rotation", "bayes_sequential", "direction"
 NARROW = 0.025, 0.05, 0.1, 0.15, 0.2, 0.3, 0.4

@@ -18,7 +18,7 @@ from blochtrack.config.fields import (
     numbers,
 )
 from blochtrack.errors import InputError
-from blochtrack.estimators import WINDOWS
+from blochtrack.estimators import PAPER_WINDOWS
 from blochtrack.feedback.controller import ESTIMATORS, Feedback, check_threshold
 from blochtrack.feedback.laws import LAWS
 from blochtrack.studies.keys.study import StationaryStudy
@@ -76,7 +76,7 @@ class FeedbackStudy(StationaryStudy):
             law = LAWS[name]
             own = {"law": [name], law.knob: getattr(self, law.knob) or _UNSTATED}
             for estimator in (self.estimator or ["bayes"]) if law.estimates else []:
-                window = {"tau": self.tau or _UNSTATED} if estimator in WINDOWS else {}
+                window = {"tau": self.tau or _UNSTATED} if estimator in PAPER_WINDOWS else {}
                 found.append({"estimator": [estimator]} | window | own)
             found += [] if law.estimates else [own]
         return found

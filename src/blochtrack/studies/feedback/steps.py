@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 from blochtrack import kernels
 from blochtrack.errors import InputError
-from blochtrack.estimators import WINDOWS
+from blochtrack.estimators import PAPER_WINDOWS
 from blochtrack.feedback.controller import Feedback, law_for
 from blochtrack.feedback.loop import Timing, check_memory
 from blochtrack.model.maps import rates
@@ -71,7 +71,7 @@ def schedule(task: Task, feedback: Feedback) -> Schedule:
     timing = (_binned if feedback.delta_t else _limit)(task, feedback, law.speed(feedback.delta_t))
     check_memory(feedback, timing)
     memory = feedback.delta_t + feedback.latency + feedback.response_time
-    memory += WINDOWS[str(feedback.estimator)].memory * feedback.tau if feedback.tau else 0
+    memory += PAPER_WINDOWS[str(feedback.estimator)].memory * feedback.tau if feedback.tau else 0
     memory += 1 / law.slowest() - 1 / rates(task.setup).slowest
     burn_in = steps.burn_in(task, memory) / timing.width
     length = max(LEAST_STEPS / sum(timing.counts), _LENGTH_PER_BURN_IN * burn_in)

@@ -7,7 +7,7 @@ from pydantic import Field, model_validator
 from blochtrack.config.fields import Times, one_of
 from blochtrack.config.setups import Case, make_case
 from blochtrack.errors import InputError, located
-from blochtrack.estimators import METHODS, USUAL, WINDOWS
+from blochtrack.estimators import METHODS, PAPER_WINDOWS, USUAL
 from blochtrack.studies.keys.reading import ReadingStudy
 from blochtrack.studies.keys.study import Algorithms, Windows
 
@@ -18,7 +18,7 @@ class RecordStudy(ReadingStudy):
     """Scores estimators on a record against the full filter, and scans its likelihood."""
 
     kind: Literal["record"]
-    window: Windows = Field(list(WINDOWS), description="Axis: the window's shape.")
+    window: Windows = Field(list(PAPER_WINDOWS), description="Axis: the window's shape.")
     tau: Times | None = Field(None, description="Axis: the window's length.")
     algorithm: Algorithms = Field(list(USUAL), description="Axis: the algorithm.")
     delta_t: Times | None = Field(None, description="Axis: the bin width, a multiple of dt.")

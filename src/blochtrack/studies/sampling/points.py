@@ -5,12 +5,15 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cache
 
-from blochtrack.estimators import ALGORITHMS, WINDOWS, Estimator
+from blochtrack.errors import InputError
+from blochtrack.estimators import ALGORITHMS, PAPER_WINDOWS, Estimator, build_window
+from blochtrack.estimators.shaped import traits_of
 from blochtrack.model.maps import rates
 from blochtrack.studies.jobs.job import Part, from_rows
 from blochtrack.studies.sampling import fidelity, steps
 from blochtrack.studies.sampling.fidelity import BLOCK, Grid, Scoring
 from blochtrack.studies.sampling.task import Task
+from blochtrack.user_code import UserFunction
 
 
 @dataclass(frozen=True)
@@ -20,15 +23,25 @@ class WindowPoint:
     latency: float = 0.0
     response_time: float = 0.0
 
+    def _scale(self) -> float:
+        if isinstance(self.window, UserFunction):
+            return self.window.traits.scale
+        return 1.0 if self.window in PAPER_WINDOWS else traits_of(self.window).scale
+
     def scoring(self, task: Task) -> tuple[Grid, Scoring]:
         """Scoring more often than twice per correlation time gains little."""
-        window, tau = WINDOWS[self.window], self.tau
-        window(task.setup, tau, tau)  # refuses a setup without detectors
-        dt = steps.window_step(task, tau)
-        correlation_time = min(tau, 1 / rates(task.setup).fastest)
+        build_window(self.window, task.setup, 1, 1)  # refuses a setup without detectors
+        if task.dt and task.dt > self.tau:
+            raise InputError(
+                f"dt = {task.dt:g} is longer than tau = {self.tau:g}. Lower or remove dt."
+            )
+        detail = self.tau * self._scale()
+        dt = steps.window_step(task, detail)
+        correlation_time = min(detail, 1 / rates(task.setup).fastest)
         every = min(max(2 ** steps.round_up(math.log2(correlation_time / dt) - 2), 2), BLOCK)
-        estimator = window(task.setup, dt, tau, every, continuous=True)
-        grid = Grid(dt, lattice=steps.window_suits_lattice(task, tau, dt))
+        most_lost = steps.allowed_bias(task) / 4
+        estimator = build_window(self.window, task.setup, dt, self.tau, every, True, most_lost)
+        grid = Grid(dt, lattice=steps.window_suits_lattice(task, detail, dt))
         return grid, _scoring(task, estimator, every, self)
 
 

@@ -8,7 +8,6 @@ import math
 
 import numpy as np
 
-from blochtrack.errors import InputError
 from blochtrack.model.maps import rates
 from blochtrack.simulation.lattice import can_serve
 from blochtrack.studies.sampling.task import Task
@@ -72,8 +71,6 @@ def steps_per_bin(task: Task, delta_t: float) -> int:
 def window_step(task: Task, tau: float) -> float:
     """A power of two over the fastest rate, so that similar windows can share trajectories."""
     if task.dt:
-        if task.dt > tau:
-            raise InputError(f"dt = {task.dt:g} is longer than tau = {tau:g}. Lower or remove dt.")
         return task.dt
     fastest = rates(task.setup).fastest
     longest = min(_longest_step(task, 0.08 * max(1, 1.7 / math.sqrt(fastest * tau))), tau / 2)

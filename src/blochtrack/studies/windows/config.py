@@ -5,7 +5,7 @@ from typing import Literal
 from pydantic import Field
 
 from blochtrack.config.fields import Times
-from blochtrack.estimators import WINDOWS
+from blochtrack.estimators import PAPER_WINDOWS
 from blochtrack.studies.keys.study import StationaryStudy, Windows
 
 LEAST_ETAS_FOR_MAP = 5
@@ -16,7 +16,7 @@ class WindowsStudy(StationaryStudy):
 
     own_axes = "window", "tau", "latency", "response_time"
     kind: Literal["windows"]
-    window: Windows = Field(list(WINDOWS), description="Axis: the window's shape.")
+    window: Windows = Field(list(PAPER_WINDOWS), description="Axis: the window's shape.")
     tau: Times = Field(description="Axis: the window's length.")
 
     def tables(self) -> list[str]:

@@ -8,7 +8,7 @@ from blochtrack.model import is_isotropic
 from blochtrack.studies.jobs.job import Part
 from blochtrack.studies.sampling.points import WindowPoint, measure
 from blochtrack.studies.sampling.task import PointsSpec, Task
-from blochtrack.theory.windows import window_fidelity
+from blochtrack.theory.windows import isotropic_fidelity
 
 
 def run(spec: PointsSpec[WindowPoint]) -> Part:
@@ -20,5 +20,6 @@ def _exact(task: Task, point: WindowPoint) -> float:
     if not is_isotropic(task.setup):
         return math.nan
     eta, tau_meas = task.setup.detectors[0].eta, task.setup.tau_meas[0]
-    delays = {"latency": point.latency, "response_time": point.response_time}
-    return float(window_fidelity(point.window, point.tau, eta, tau_meas=tau_meas, **delays))
+    fading = math.exp(-point.latency / (eta * tau_meas))
+    tau, response = point.tau / tau_meas, point.response_time / tau_meas
+    return fading * isotropic_fidelity(point.window, tau, eta, response)

@@ -1,0 +1,96 @@
+"""The exact results that the API offers."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from blochtrack import checks
+from blochtrack.api.setups import describe
+from blochtrack.errors import InputError
+from blochtrack.model import Setup, is_isotropic
+from blochtrack.theory import linear
+from blochtrack.theory.profiles import SHAPES
+from blochtrack.theory.windows import isotropic_fidelity
+from blochtrack.user_code.parameters import built_in_or_own, with_parameters
+
+
+def kalman_coefficients(setup: Any, dt: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Compute the best linear filter on bins: r ← a @ r + b @ u + c.
+
+    u holds a bin's mean signals, and r then estimates the Bloch vector at that bin's end.
+
+    Args:
+        setup: a `Setup`, a `Fit` or the path of a setup file. It must be stationary, so it can
+            have no pulses.
+        dt: the width of a bin.
+
+    Returns:
+        The arrays a, b and c, of the shapes (3, 3), (3, detectors) and (3,).
+
+    Example:
+        >>> from blochtrack import Setup
+        >>> a, b, c = kalman_coefficients(Setup.isotropic(eta=1), dt=0.05)
+        >>> print(a.diagonal().round(3), b.diagonal().round(3))
+        [0.917 0.917 0.917] [0.035 0.035 0.035]
+    """
+    return linear.kalman_coefficients(describe(setup).setup, dt)
+
+
+def _setup_of(setup: Any, eta: Any, tau_meas: Any) -> Setup:
+    if setup is None:
+        eta = 1 if eta is None else checks.efficiency("eta", eta)
+        return Setup.isotropic(eta, 1 if tau_meas is None else tau_meas)
+    if eta is not None or tau_meas is not None:
+        raise InputError("setup describes the detectors itself. Leave out eta and tau_meas.")
+    return describe(setup).setup
+
+
+def window_fidelity(
+    window: Any,
+    tau: Any,
+    eta: float | None = None,
+    *,
+    tau_meas: float | None = None,
+    latency: float = 0.0,
+    response_time: float = 0.0,
+    setup: Any = None,
+    parameters: Mapping[str, Any] | None = None,
+) -> Any:
+    """Compute the exact stationary fidelity of a window (Eq. 9).
+
+    Args:
+        window: "rectangular", "exponential", "triangular", "gaussian" or "two_pole"; or a function
+            that gives the weight at each age in units of tau, itself or as "FILE.py:NAME".
+        tau: the window's length, as a number or an array.
+        eta, tau_meas: of each of the paper's three detectors. Both are 1 unless given.
+        latency: how late the estimate comes.
+        response_time: of a low-pass between the detectors and the window.
+        setup: in place of the paper's, as a `Setup`, a `Fit` or the path of a setup file.
+        parameters: further arguments of the function.
+
+    Returns:
+        The mean component of the Bloch vector along the estimate, in the shape of `tau`.
+
+    Example:
+        >>> round(window_fidelity("exponential", tau=0.6, eta=1.0), 3)
+        0.936
+        >>> round(window_fidelity(lambda age: np.clip(1 - age, 0, None), tau=1.4), 3)
+        0.926
+    """
+    shape = with_parameters(built_in_or_own(SHAPES)("window", window), parameters)
+    qubit = _setup_of(setup, eta, tau_meas)
+    if not is_isotropic(qubit):
+        raise InputError("setup must have three identical orthogonal detectors, and nothing else.")
+    efficiency, unit = qubit.detectors[0].eta, qubit.tau_meas[0]
+    response = checks.not_negative("response_time", response_time) / unit
+    fading = math.exp(-checks.not_negative("latency", latency) / (efficiency * unit))
+
+    def one(value: object) -> float:
+        scaled = checks.positive("tau", value) / unit
+        return fading * isotropic_fidelity(shape, scaled, efficiency, response)
+
+    if np.ndim(tau) == 0:
+        return one(tau)
+    return np.reshape([one(value) for value in np.ravel(tau)], np.shape(tau))
