@@ -17,9 +17,10 @@ from typer.testing import CliRunner
 import blochtrack as bt
 from blochtrack.commands.app import app
 from blochtrack.commands.init import initialise
-from blochtrack.studies.config import parse_config, parse_study
+from blochtrack.studies.config import parse_config
 from blochtrack.studies.kinds import spec_type
 from blochtrack.studies.planning import StudyPlan, plan_run
+from blochtrack.user_code.sources import write_snapshot
 from tests import forked
 
 ROOT = Path(__file__).parents[1]
@@ -83,8 +84,11 @@ def run_study(study, seed=1, target=0.003):
     """A study's tables, made in this process by the code that the workflow's jobs call."""
     plan = plan_of(study, seed, target)
     stored = json.loads(json.dumps(plan.description))
-    merging = StudyPlan(parse_study(stored["study"]), stored["seed"])
+    merging = StudyPlan.described(stored)
     assert merging.jobs == plan.jobs  # the merge plans again, from the plan's file
+
+    for function in plan.functions:
+        write_snapshot(function.origin, function.digest)
 
     def call(name, job, *paths):
         function = plan.kind.offer("run", name)

@@ -4,6 +4,7 @@ import numpy as np
 
 from blochtrack.errors import InputError
 from blochtrack.estimators import Estimator, Window
+from blochtrack.estimators.own import Own
 from blochtrack.estimators.runner import Runner
 from blochtrack.estimators.shaped import Shaped
 from blochtrack.estimators.windows import Rectangular
@@ -43,6 +44,11 @@ def check_widths(estimator: Estimator, widths: np.ndarray, samples: int) -> None
         raise InputError(
             f"dt must be a number, or the {samples + 1} times of the samples' edges, not "
             f"{len(widths) + 1} times."
+        )
+    if isinstance(estimator, Own) and (widths != estimator.dt).any():
+        raise InputError(
+            f"{estimator.function} is given one dt, but the samples differ in width. Leave out "
+            "those of another width."
         )
     if isinstance(estimator, Rectangular | Shaped) and (widths[:-1] != estimator.dt).any():
         raise InputError(

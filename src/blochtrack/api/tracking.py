@@ -1,7 +1,7 @@
 """`track`: the state of a qubit from its record."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
@@ -18,8 +18,10 @@ from blochtrack.api.tracked import Method, Tracking
 from blochtrack.errors import FitWarning, InputError, located
 from blochtrack.estimators import build, refusal
 from blochtrack.estimators.bayes import Bayes
+from blochtrack.estimators.choosing import check_smoothing, chosen_method, make_estimator
 from blochtrack.estimators.general import General
-from blochtrack.estimators.runner import Runner, check_smoothing, make_estimator
+from blochtrack.estimators.own import Own
+from blochtrack.estimators.runner import Runner
 from blochtrack.inference.calibration import Calibration
 from blochtrack.inference.checks import checks_of_a_pass, run_checks
 from blochtrack.inference.checks.diagnostics import WIDE
@@ -59,11 +61,7 @@ def _continued(
             "demodulate. Track the whole record at once, or start anew from the last states."
         )
     old, new = ((d.estimator.setup, d.record.dt, type(d.estimator)) for d in (before, driver))
-    if (
-        old != new
-        or earlier._method.tau != method.tau
-        or len(earlier.states) != len(record.lengths)
-    ):
+    if old != new or earlier._method != method or len(earlier.states) != len(record.lengths):
         raise InputError(
             "initial is a result with another setup, dt, method, tau or number of shots. "
             "Use the same, or start anew from initial.states[:, -1]."
@@ -129,7 +127,7 @@ def _into_file(driver: Driver, result: Tracking, path: Path) -> None:
     if driver.resumed:
         raise InputError("out takes a whole record of one sample width. Leave it out.")
     with ExitStack() as stack, progress.task("Tracking", record.lengths.sum()) as advance:
-        for tracked in driver.run(record.spans()):
+        for tracked in driver.run(record.spans(uncut=isinstance(driver.estimator, Own))):
             rows = result._add(tracked).rows(result._every)
             append = append or stack.enter_context(
                 writing(path, record.labels, list(rows)[1:], result._stamp())
@@ -153,7 +151,7 @@ def _into_memory(driver: Driver, result: Tracking) -> None:
 
 def _advice_on_the_method(driver: Driver) -> list[str]:
     setup, dt = driver.estimator.setup, driver.record.dt
-    if setup.cavity and not isinstance(driver.estimator, General):
+    if setup.cavity and not isinstance(driver.estimator, General | Own):
         return [
             f"This {named('method')} takes the cavity to be infinitely fast. Only bayes knows it."
         ]
@@ -168,8 +166,9 @@ def track(
     dt: Any = None,
     *,
     initial: "Sequence[float] | np.ndarray | Tracking | None" = None,
-    method: str = "bayes",
+    method: Any = "bayes",
     tau: float | None = None,
+    parameters: Mapping[str, Any] | str | None = None,
     check: bool = True,
     smooth: bool = False,
     innovations: bool = False,
@@ -195,9 +194,11 @@ def track(
         initial: the Bloch vector at t = 0, or an array (shots, 3). An earlier result continues
             where it ended, exactly as if both records had been one.
         method: "bayes", which is the simulator's own step; a binned algorithm ("bayes_vector",
-            "rotation", "bayes_sequential", "direction", "optimal", "kalman"); or a window
-            ("rectangular", "exponential").
-        tau: the length of a window.
+            "rotation", "bayes_sequential", "direction", "optimal", "kalman"); a window
+            ("rectangular", "exponential", "triangular", "gaussian", "two_pole"); or your own window
+            or estimator, as a function or as "FILE.py:NAME".
+        tau: the length of a window. Your own estimator gets it if it has such an argument.
+        parameters: further arguments of your own function.
         check: leave glitches out, and warn with `FitWarning` of each finding on the record and of
             those that a fitted setup brings.
         smooth, innovations: also give `past` or `innovations`.
@@ -224,7 +225,9 @@ def track(
     """
     described, threads = describe(setup), parallel.count_threads(threads, named("threads"))
     earlier, edges, widths = initial if isinstance(initial, Tracking) else None, None, None
-    every, chosen = checks.whole(named("save_every"), save_every), Method(method, tau)
+    every = checks.whole(named("save_every"), save_every)
+    method, tau = chosen_method(method, tau, parameters)
+    chosen = Method(str(method), tau)
     if earlier:
         earlier._in_memory()
     if np.ndim(dt):
@@ -252,7 +255,11 @@ def track(
         estimator = make_estimator(whole, shots.dt, method, tau)
         driver = Driver(shots, calibration, estimator, first, threads, smooth, innovations, widths)
         _check_request(
-            driver, method, likelihood=likelihood, innovations=innovations, validation=validation
+            driver,
+            str(method),
+            likelihood=likelihood,
+            innovations=innovations,
+            validation=validation,
         )
         if described._needs_initial and initial is None and shots.prepared is None:
             raise InputError(

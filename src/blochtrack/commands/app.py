@@ -128,8 +128,13 @@ def track(
     eta: Annotated[str | None, flag("Efficiency of the paper's ux, uy, uz [1].", "E")] = None,
     tau_meas: Annotated[str | None, flag("The measurement time of those three [1].", "T")] = None,
     initial: Initial = None,
-    method: Annotated[str, flag("bayes, a binned algorithm or a window [bayes].", "M")] = "bayes",
+    method: Annotated[
+        str, flag("bayes, a binned algorithm, a window or FILE.py:NAME [bayes].", "M")
+    ] = "bayes",
     tau: Annotated[float | None, flag("The length of a window.", "T")] = None,
+    parameters: Annotated[
+        str | None, flag("Further arguments of your own method.", "A=1,B=2")
+    ] = None,
     save_every: Annotated[int, flag("Write each Nth state and the last [1].", "N")] = 1,
     likelihood: Annotated[Path | None, flag("Each shot's log-likelihood.", "FILE")] = None,
     plot: Annotated[Path | None, flag("Record and states, as .png, .pdf or .svg.", "FILE")] = None,
@@ -154,6 +159,7 @@ def track(
         initial=initial_of(initial),
         method=method,
         tau=tau,
+        parameters=parameters,
         smooth=smooth,
         innovations=innovations,
         out=out,

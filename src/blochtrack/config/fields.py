@@ -34,7 +34,9 @@ def check_keys(given: Any, valid: Iterable[str]) -> None:
 
 
 class Section(BaseModel):
-    model_config = ConfigDict(extra="forbid", frozen=True, validate_default=True)
+    model_config = ConfigDict(
+        extra="forbid", frozen=True, validate_default=True, ser_json_inf_nan="constants"
+    )
 
     @model_validator(mode="before")
     @classmethod
@@ -182,7 +184,7 @@ _DIRECTION = {"anyOf": [{"type": "string"}, _VECTOR]}
 _LIMIT = _POSITIVE | {"type": ["number", "string", "null"]}
 
 
-def _one_or_more(item: dict[str, Any], *others: dict[str, Any]) -> dict[str, Any]:
+def one_or_more(item: dict[str, Any], *others: dict[str, Any]) -> dict[str, Any]:
     return {"anyOf": [item, {"type": "array", "items": item, "minItems": 1}, *others]}
 
 
@@ -190,11 +192,11 @@ def _axis_schema(item: dict[str, Any]) -> dict[str, Any]:
     keys = {"points": {"type": "integer", "minimum": 1}, "spacing": {"enum": ["linear", "log"]}}
     span = {"type": "object", "properties": {"start": item, "stop": item} | keys}
     span_rules = {"required": ["start", "stop", "points"], "additionalProperties": False}
-    return _one_or_more(item, span | span_rules)
+    return one_or_more(item, span | span_rules)
 
 
 def names(options: Iterable[str]) -> Checked:
-    return Checked(axis(choice(options), numeric=False), _one_or_more({"enum": list(options)}))
+    return Checked(axis(choice(options), numeric=False), one_or_more({"enum": list(options)}))
 
 
 def numbers(check: Check) -> Checked:
@@ -227,4 +229,4 @@ Times = Annotated[list[float], Checked(axis(checks.positive), _axis_schema(_POSI
 Delays = Annotated[list[float], Checked(axis(checks.not_negative), _axis_schema(_NUMBER))]
 Efficiencies = Annotated[list[float], Checked(axis(checks.efficiency), _axis_schema(_EFFICIENCY))]
 Limits = Annotated[list[float | None], Checked(axis(lifetime), _axis_schema(_LIMIT))]
-Directions = Annotated[list[checks.Vector], Checked(_directions, _one_or_more(_DIRECTION))]
+Directions = Annotated[list[checks.Vector], Checked(_directions, one_or_more(_DIRECTION))]

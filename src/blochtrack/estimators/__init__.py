@@ -8,6 +8,7 @@ from blochtrack.estimators.bayes import Bayes, BayesSequential, BayesVector, Rot
 from blochtrack.estimators.general import General
 from blochtrack.estimators.kalman import Kalman
 from blochtrack.estimators.optimal import Optimal
+from blochtrack.estimators.own import Own
 from blochtrack.estimators.shaped import Shaped
 from blochtrack.estimators.windows import Direction, Exponential, Rectangular
 from blochtrack.model import Setup
@@ -65,8 +66,10 @@ def build_window(
     return Shaped(shape, setup, dt, tau, every, continuous, most_lost)
 
 
-def build(method: str, setup: Setup, dt: float) -> Estimator:
+def build(method: str | UserFunction, setup: Setup, dt: float) -> Estimator:
     """A method other than a window. All but `bayes` take a cavity to be infinitely fast."""
+    if isinstance(method, UserFunction):
+        return Own(method, setup, dt)
     if method == "bayes" and needs_engine(setup):
         return General(setup, dt)
     if (has_envelope(setup) or scaled_rows(setup)) and (METHODS | ALGORITHMS)[method].has_model:
@@ -74,7 +77,7 @@ def build(method: str, setup: Setup, dt: float) -> Estimator:
     return (METHODS | ALGORITHMS)[method](setup, dt)
 
 
-def refusal(method: str, setups: Sequence[Setup], widths: Sequence[float]) -> str:
+def refusal(method: str | UserFunction, setups: Sequence[Setup], widths: Sequence[float]) -> str:
     """Why a method other than a window cannot serve all these setups at all these widths."""
     try:
         for setup in setups:
@@ -86,7 +89,7 @@ def refusal(method: str, setups: Sequence[Setup], widths: Sequence[float]) -> st
 
 
 def check_algorithms(
-    names: Sequence[str], setups: Sequence[Setup], widths: Sequence[float]
+    names: Sequence[str | UserFunction], setups: Sequence[Setup], widths: Sequence[float]
 ) -> None:
     """A refusal lists the algorithms that would work for the whole study."""
     for name in names:

@@ -10,12 +10,12 @@ from typing import Any, Self, cast
 import numpy as np
 
 from blochtrack import checks, kernels, parallel
-from blochtrack.errors import InputError, located, suggest
-from blochtrack.estimators import METHODS, WINDOWS, Estimator, Signal, build, build_window
+from blochtrack.errors import InputError
+from blochtrack.estimators import Estimator, Signal
 from blochtrack.estimators.base import NOTHING, due_before
 from blochtrack.estimators.bayes import Bayes
 from blochtrack.estimators.general import General
-from blochtrack.model import Setup
+from blochtrack.estimators.own import Own, directions
 from blochtrack.model.timeline import pieces
 from blochtrack.simulation.batch import buffers, in_lanes
 from blochtrack.theory.linear import bin_moments
@@ -25,29 +25,8 @@ _ALONE = 1 << 20  # samples of a single shot in one call
 # From many shots on, a batch of the fast filter is that much wider. It then spends less of its time
 # in the interpreter, and its state still fits the first-level cache.
 _MANY, _WIDER = 4096, 3
+_CHECKED = 4096  # samples of a few shots, on which a user's estimator must not look ahead
 _FEW = 4  # shots, up to which each is faster on its own
-
-
-def make_estimator(setup: Setup, dt: float, method: str, tau: float | None = None) -> Estimator:
-    name = str(method).strip().lower()
-    if name not in METHODS:
-        raise InputError(f"method {method!r} is unknown. {suggest(method, METHODS)}")
-    if name in WINDOWS and tau is None:
-        raise InputError(f"method {name} needs tau, the length of the window. Give it.")
-    if name not in WINDOWS and tau is not None:
-        raise InputError(f"tau = {tau} is the length of a window, and {name} is none. Remove it.")
-    with located(f"method {name}"):
-        if name in WINDOWS:
-            return build_window(name, setup, dt, checks.positive("tau", tau))
-        return build(name, setup, dt)
-
-
-def check_smoothing(estimator: Estimator) -> None:
-    if not estimator.smooths:
-        able = [name for name, kind in METHODS.items() if kind.smooths]
-        raise InputError(
-            f"smoothing needs a filter that can run backwards. Use the method {' or '.join(able)}."
-        )
 
 
 def _ends(lengths: np.ndarray | None, shots: slice, lanes: int) -> np.ndarray:
@@ -73,6 +52,7 @@ class Runner:
         self.lanes = kernels.LANES * (_WIDER if is_wide else 1)  # of a batch
         self.samples = 0  # seen so far
         self.shift = 0.0  # of the clock, from samples × dt
+        self._past: np.ndarray | None = None  # all samples so far, for a user's estimator
         self._memories: dict[int, tuple[Any, np.ndarray]] = {}  # each with the last estimate
 
     @property
@@ -153,6 +133,23 @@ class Runner:
             raise UnusableSample
         return total
 
+    def _call(
+        self, own: Own, record: np.ndarray, states: np.ndarray | None, lengths: np.ndarray | None
+    ) -> None:
+        """Give a user's estimator each shot from its beginning, and keep the new estimates."""
+        if not record.size or states is None:
+            return
+        ends = np.full(len(record), record.shape[1]) if lengths is None else lengths
+        new = np.where(np.arange(record.shape[1])[:, None] < ends[:, None, None], record, 1.0)
+        if checks.first_unusable(new):
+            raise UnusableSample
+        seen = 0 if self._past is None else self._past.shape[1]
+        self._past = new if self._past is None else np.concatenate([self._past, new], axis=1)
+        if seen < _CHECKED:
+            own.check_causality(self._past[:_FEW, :_CHECKED])
+        states[:] = directions(own.estimates(self._past.copy(), seen + ends)[:, seen:])
+        self.samples += record.shape[1]
+
     def feed(
         self,
         record: np.ndarray,
@@ -168,6 +165,9 @@ class Runner:
         `widths` are the samples', if they are not all the estimator's.
         """
         count, log_likelihood = record.shape[1], np.zeros(len(record))
+        if isinstance(self.estimator, Own):
+            self._call(self.estimator, record, states, lengths)
+            return log_likelihood
         stretches = self._stretches(count, widths) if count else []
         is_plain = innovations is None and isinstance(self.estimator, Bayes)
 

@@ -250,14 +250,18 @@ class Record:
     def whole(self) -> Span:
         return Span(range(len(self.lengths)), 0, self.longest)
 
-    def spans(self, together: int = 1) -> Iterator[Span]:
-        """All samples. Long shots come `together` at a time, which is faster but mixes rows."""
+    def spans(self, together: int = 1, uncut: bool = False) -> Iterator[Span]:
+        """All samples. Long shots come `together` at a time, which is faster but mixes rows.
+
+        They come in stretches, unless they are to stay `uncut`.
+        """
         size, start = max(CHUNK_SAMPLES // self.rebin, 1), 0
         while start < len(self.lengths):
             longest = np.maximum.accumulate(self.lengths[start : start + 2**15])
             count = int(np.sum(longest * np.arange(1, len(longest) + 1) <= size))
             shots = range(start, start + min(max(count, together), len(longest)))
             samples, stretch = int(longest[len(shots) - 1]), max(size // len(shots), 1)
+            stretch = max(samples, 1) if uncut else stretch
             for first in range(0, samples, stretch):
                 yield Span(shots, first, min(stretch, samples - first))
             start = shots.stop

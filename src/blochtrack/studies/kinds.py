@@ -6,6 +6,7 @@ so each is imported only when it is needed:
 plan.plan(study, seed)         yields the jobs; the type of `study` is the kind's config
 run.run(spec, *inputs)         turns one job into a part; the type of `spec` is its `Spec`
 run.prepare(spec, path)        writes a file that jobs need, if the plan asks for any
+trial.try_out(study, function) tries a user's function, if the kind takes any
 summary.merge(study, results)  turns the parts into tables
 figures.FIGURES                draws each figure from the tables
 """

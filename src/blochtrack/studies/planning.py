@@ -1,17 +1,23 @@
 """From a config to the jobs of a run. The Snakefile imports this, so it must stay light."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, Self, TypeAlias
 
 from blochtrack import wording
 from blochtrack.errors import InputError, located
-from blochtrack.studies.config import Config
+from blochtrack.studies.config import STUDIES, Config, parse_study
 from blochtrack.studies.jobs.code_hash import digest, source_hash
 from blochtrack.studies.jobs.job import MAX_JOBS, Job, too_many_jobs
+from blochtrack.studies.keys.own import OwnCodeStudy
 from blochtrack.studies.keys.study import Study
 from blochtrack.studies.kinds import KINDS, Kind
+from blochtrack.studies.trials import try_functions
+from blochtrack.user_code import Traits, UserFunction
+from blochtrack.user_code.parameters import check_all_taken
 
+Trial: TypeAlias = Callable[[OwnCodeStudy], dict[str, Traits]]
 MAX_JOB_HOURS = 24
 MAX_RUN_POINTS = 200_000
 _OVERRIDDEN = "target_stderr", "time_unit"  # the top level's, unless a study has its own
@@ -56,20 +62,55 @@ class StudyPlan:
     def description(self) -> dict[str, Any]:
         """What merging needs to make this plan again, and what the tables record."""
         study = self.study.model_dump(mode="json", exclude_none=True)
-        return {"study": study, "seed": self.seed}
+        code = {
+            function.label: {"digest": function.digest, "takes": function.traits.takes}
+            for function in self.functions
+        }
+        return {"study": study, "seed": self.seed} | ({"code": code} if code else {})
+
+    @property
+    def functions(self) -> list[UserFunction]:
+        return self.study.functions() if isinstance(self.study, OwnCodeStudy) else []
+
+    @classmethod
+    def described(cls, description: dict[str, Any]) -> Self:
+        """Make the plan again, with the code that was submitted. No user's file is read."""
+        pinned = {
+            label: UserFunction(label, code["digest"], traits=Traits(tuple(code["takes"])))
+            for label, code in description.get("code", {}).items()
+        }
+        given = dict(description["study"])
+        for key in getattr(STUDIES.get(given.get("kind", "")), "function_keys", ()):
+            if isinstance(given[key], list):
+                given[key] = [pinned.get(label, label) for label in given[key]]
+            else:
+                given[key] = pinned[given[key]]
+        return cls(parse_study(given), description["seed"])
 
 
-def plan_run(config: Config) -> dict[str, StudyPlan]:
+def _completed(study: Study, config: Config, trial: Trial) -> Study:
+    shared = {key: getattr(study, key) or getattr(config, key) for key in _OVERRIDDEN}
+    study = study.model_copy(update=shared)
+    if not isinstance(study, OwnCodeStudy):
+        return study
+    if not study.functions():
+        with located(f"study '{study.name}'"):
+            check_all_taken(study.parameters, [])
+        return study
+    return study.knowing(trial(study))
+
+
+def plan_run(config: Config, trial: Trial = try_functions) -> dict[str, StudyPlan]:
     """The plan of each study, by name. A run past a limit is refused."""
-    if (points := sum(study.count_points() for study in config.studies)) > MAX_RUN_POINTS:
+    studies = [_completed(study, config, trial) for study in config.studies]
+    if (points := sum(study.count_points() for study in studies)) > MAX_RUN_POINTS:
         raise InputError(
             f"the studies have {points} points, past the limit of {MAX_RUN_POINTS}. "
             "Split them over several runs."
         )
     plans: dict[str, StudyPlan] = {}
-    for study in config.studies:
-        shared = {key: getattr(study, key) or getattr(config, key) for key in _OVERRIDDEN}
-        plans[study.name] = StudyPlan(study.model_copy(update=shared), config.seed)
+    for study in studies:
+        plans[study.name] = StudyPlan(study, config.seed)
         if (jobs := sum(len(plan.jobs) for plan in plans.values())) > MAX_JOBS:
             raise too_many_jobs(jobs)
     hours = sum(plan.seconds for plan in plans.values()) / 3600

@@ -34,6 +34,21 @@ def write_plan(file: str) -> None:
         other.unlink()
 
 
+def try_out(file: str) -> None:
+    """Write what is found of the functions of the study on standard input, or why one fails."""
+    from blochtrack.files import replacing
+    from blochtrack.studies.planning import StudyPlan
+    from blochtrack.studies.trials import try_functions
+
+    study: Any = StudyPlan.described(json.load(sys.stdin)).study
+    try:
+        found: object = try_functions(study)
+    except InputError as error:
+        found = str(error)
+    with replacing(Path(file)) as temporary:
+        temporary.write_text(json.dumps(found))
+
+
 def _call(kind: str, name: str, *paths: Path) -> tuple[Any, Any]:
     """Give the spec on standard input to a function of the kind's `run`."""
     function, text = KINDS[kind].offer("run", name), sys.stdin.read()
@@ -53,14 +68,13 @@ def simulate(kind: str, part: str, *inputs: str) -> None:
 
 
 def _plan(file: str) -> tuple[Any, dict[str, Any]]:
-    from blochtrack.studies.config import parse_study
     from blochtrack.studies.planning import StudyPlan
 
     try:
         description = json.loads(Path(file).read_text())
     except ValueError:
         raise InputError(f"{file} is damaged. Delete it and run snakemake again.") from None
-    return StudyPlan(parse_study(description["study"]), description["seed"]), description
+    return StudyPlan.described(description), description
 
 
 def derive(file: str, table: str) -> None:
@@ -141,7 +155,16 @@ def plot(kind: str, *files: str) -> None:
             style.save(drawings[png.stem](table), png, png.with_suffix(".pdf"))
 
 
-_ACTIONS: list[Callable[..., None]] = [write_plan, prepare, simulate, merge, derive, export, plot]
+_ACTIONS: list[Callable[..., None]] = [
+    write_plan,
+    try_out,
+    prepare,
+    simulate,
+    merge,
+    derive,
+    export,
+    plot,
+]
 ACTIONS = {action.__name__: action for action in _ACTIONS}
 
 

@@ -9,6 +9,7 @@ internals, and steps aside for Snakemake's own output if they have changed.
 import atexit
 import csv
 import logging
+import re
 import signal
 import sys
 import threading
@@ -28,6 +29,7 @@ _LINES, _QUIET_SECONDS = 10, 600  # off a terminal, a line for each tenth or aft
 _ROUTINE = "workflow_started", "run_info", "resources_info"
 _WORKING = "Assuming unrestricted", "Building DAG", "Using shell", "Conda env", "Group jobs"
 _CHANGED = AttributeError, LookupError, TypeError  # what a Snakemake with other internals raises
+_ERROR = re.compile(r"^Error: .*(?:\n  .*)*", re.MULTILINE)  # with the lines of a user's code
 _INTERRUPTED = """\
 Stopped. The jobs that have finished are kept in {}.
 Run the same command again to go on from there."""
@@ -70,8 +72,7 @@ def failures(schedule: Schedule, since: float) -> str:
         for name in schedule.studies
         for log in Path(schedule.results, name, "logs").glob("*.log")
         if log.stat().st_mtime >= since
-        for line in log.read_text("utf-8", "replace").splitlines()
-        if line.startswith("Error: ")
+        for line in _ERROR.findall(log.read_text("utf-8", "replace"))
     }
     return "\n".join(f"{message}\n  log: {log}" for message, log in messages.items())
 

@@ -10,6 +10,7 @@ from blochtrack.studies.config import Config
 from blochtrack.studies.jobs.code_hash import digest, source_hash
 from blochtrack.studies.jobs.job import Job
 from blochtrack.studies.planning import StudyPlan, plan_run
+from blochtrack.workflow.trials import try_apart
 
 
 class Entry(BaseModel):
@@ -87,5 +88,7 @@ def _scheduled(plan: StudyPlan, results: str) -> Scheduled:
 
 def schedule(config: Config) -> Schedule:
     results = Path(config.results).expanduser().as_posix()
-    studies = {name: _scheduled(plan, results) for name, plan in plan_run(config).items()}
+    studies = {
+        name: _scheduled(plan, results) for name, plan in plan_run(config, try_apart).items()
+    }
     return Schedule(results=results, studies=studies)

@@ -14,7 +14,8 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from blochtrack.errors import InputError
-from blochtrack.estimators.runner import Runner, make_estimator
+from blochtrack.estimators.choosing import make_estimator
+from blochtrack.estimators.runner import Runner
 from blochtrack.inference import glitches, spectra
 from blochtrack.inference.bits import Bits, two_values
 from blochtrack.inference.calibration import Calibration, Quadrature, spread_forward

@@ -6,15 +6,19 @@ from pydantic import Field, model_validator
 
 from blochtrack.config.fields import Share, Times
 from blochtrack.estimators import USUAL
-from blochtrack.studies.keys.study import Algorithms, StationaryStudy
+from blochtrack.studies.keys.own import Algorithms, OwnCodeStudy
+from blochtrack.studies.keys.study import StationaryStudy
 
 
-class BinnedStudy(StationaryStudy):
+class BinnedStudy(OwnCodeStudy, StationaryStudy):
     """The fidelity of algorithms on binned signals against the bin width."""
 
     own_axes = "algorithm", "delta_t", "latency", "response_time"
+    function_keys = ("algorithm",)
     kind: Literal["binned"]
-    algorithm: Algorithms = Field(list(USUAL), description="Axis: the algorithm.")
+    algorithm: Algorithms = Field(
+        list(USUAL), description="Axis: the algorithm, or your own as `FILE.py:NAME`."
+    )
     delta_t: Times = Field(description="Axis: the bin width.")
     tolerated_loss: Share = Field(
         0.01, description="The loss of F that still counts as good enough."

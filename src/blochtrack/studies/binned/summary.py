@@ -19,6 +19,7 @@ from blochtrack.studies.reporting.merging import (
     setting,
     summary_table,
 )
+from blochtrack.studies.reporting.variants import with_parameters
 from blochtrack.studies.sampling.task import PointsSpec
 from blochtrack.theory.linear import kalman_coefficients
 
@@ -77,7 +78,8 @@ def _widest_in_words(bests: list[Row], study: BinnedStudy) -> str:
 def _describe(name: str, rows: pd.DataFrame, narrow: float, spans: list) -> Row:
     top = rows.loc[rows["fidelity"].idxmax()]
     # Only an estimator that becomes the full filter on narrow bins has a slope.
-    converges = ALGORITHMS[name].is_filter or (name == "rotation" and ceiling(rows) > 1 - 1e-5)
+    is_filter = name in ALGORITHMS and ALGORITHMS[name].is_filter
+    converges = is_filter or (name == "rotation" and ceiling(rows) > 1 - 1e-5)
     converges &= not (rows["latency"].any() or rows["response_time"].any())
     near = rows[(rows["delta_t"] <= narrow * (1 + 1e-9)) & converges]
     loss = (near["length"] - near["fidelity"]).to_numpy()
@@ -123,8 +125,11 @@ def merge(study: BinnedStudy, results: Results[PointsSpec]) -> Tables:
             end["answer"] += f" This setup and grid rule out {' and '.join(unable)}."
         tables += curves.values()
         summary += [labels | row | end for row in bests]
-    table = pd.concat(tables, ignore_index=True)
-    return {"fidelity.parquet": table, "summary.csv": summary_table(study, summary)}
+    table, ends = pd.concat(tables, ignore_index=True), summary_table(study, summary)
+    return {
+        "fidelity.parquet": with_parameters(table, study, "algorithm"),
+        "summary.csv": with_parameters(ends, study, "algorithm", "answer_estimator"),
+    }
 
 
 def kalman(study: BinnedStudy) -> pd.DataFrame:

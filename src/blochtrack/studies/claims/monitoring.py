@@ -10,6 +10,7 @@ from blochtrack.studies.claims.lab import Lab, decay_rate, difference, mean, pur
 from blochtrack.studies.jobs.job import Part
 from blochtrack.studies.sampling.moments import Moments
 from blochtrack.studies.sampling.points import BinPoint, WindowPoint, measure
+from blochtrack.user_code import UserFunction
 
 ALGORITHMS = "bayes_vector", "rotation", "bayes_sequential", "direction"
 NARROW = 0.025, 0.05, 0.1, 0.15, 0.2, 0.3, 0.4
@@ -25,7 +26,7 @@ def _values(part: Part, name: str) -> np.ndarray:
     return np.column_stack([moments.mean, moments.stderr])
 
 
-def _best_tau(window: str, eta: float) -> float:
+def _best_tau(window: str | UserFunction, eta: float) -> float:
     def loss(tau: float) -> float:
         return -float(window_fidelity(window, tau, eta))
 

@@ -10,6 +10,7 @@ from pydantic import BaseModel, ConfigDict, PlainSerializer, PlainValidator
 
 from blochtrack.errors import InputError
 from blochtrack.model import Setup, setup_from_dict, setup_to_dict
+from blochtrack.user_code import UserFunction
 
 MAX_JOBS = 5000  # Snakemake's scheduler has been reported to stall near 6000
 
@@ -21,10 +22,35 @@ SetupField = Annotated[
 ]
 
 
+def _method_from_json(given: Any) -> str | UserFunction:
+    if isinstance(given, str | UserFunction):
+        return given
+    arguments = tuple((name, _as_tuples(value)) for name, value in given["arguments"])
+    return UserFunction(given["label"], given["digest"], arguments, tuple(given["data"]))
+
+
+def _as_tuples(value: Any) -> Any:
+    return tuple(map(_as_tuples, value)) if isinstance(value, list) else value
+
+
+def _method_to_json(method: str | UserFunction) -> Any:
+    """Name a function by its digest. Its text would rerun the job after any edit of its file."""
+    if isinstance(method, str):
+        return method
+    return {key: getattr(method, key) for key in ("label", "digest", "arguments", "data")}
+
+
+_FROM_JSON, _TO_JSON = PlainValidator(_method_from_json), PlainSerializer(_method_to_json)
+MethodField = Annotated[str | UserFunction, _FROM_JSON, _TO_JSON]
+FunctionField = Annotated[UserFunction, _FROM_JSON, _TO_JSON]
+
+
 class Spec(BaseModel):
     """All that a job's numbers depend on, and nothing else."""
 
-    model_config = ConfigDict(extra="forbid", frozen=True, defer_build=True)
+    model_config = ConfigDict(
+        extra="forbid", frozen=True, defer_build=True, ser_json_inf_nan="constants"
+    )
 
     def to_json(self) -> str:
         """One string with sorted keys: the only params that Snakemake tracks well."""
@@ -38,9 +64,9 @@ AnySpec = TypeVar("AnySpec", bound=Spec, covariant=True)
 class Job(Generic[AnySpec]):
     stem: str  # of its file's name
     spec: AnySpec
-    seconds: float  # estimated
+    seconds: float = field(compare=False)  # estimated
     labels: dict[str, Any] = field(default_factory=dict)  # the columns that its rows are given
-    megabytes: int = 800
+    megabytes: int = field(default=800, compare=False)
     inputs: tuple[str, ...] = ()  # the user's files that it reads
     needs: "Job[Spec] | None" = None  # prepares a further input, which jobs may share
 

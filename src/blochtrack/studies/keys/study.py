@@ -17,14 +17,13 @@ from blochtrack.config.fields import (
     Positive,
     Section,
     Text,
-    names,
 )
 from blochtrack.config.reading import ReadingConfig
 from blochtrack.config.setup_file import VerdictConfig, parse_setup_file, read_setup_file
 from blochtrack.config.setups import Case, SetupConfig
 from blochtrack.config.sweeps import check_sweep, count_settings, make_cases
 from blochtrack.errors import InputError
-from blochtrack.estimators import ALGORITHMS, USUAL, WINDOWS, refusal
+from blochtrack.estimators import USUAL, refusal
 from blochtrack.model import Setup
 from blochtrack.model.maps import rates
 
@@ -45,10 +44,6 @@ def _study_name(key: str, value: Any) -> str:
 
 def _or_a_path(schema: dict[str, Any]) -> None:
     schema["anyOf"] = [{"$ref": schema.pop("$ref")}, {"type": "string"}]
-
-
-Windows = Annotated[list[str], names(WINDOWS)]
-Algorithms = Annotated[list[str], names(ALGORITHMS)]
 
 
 class Study(Section):
@@ -154,8 +149,11 @@ class SetupStudy(Study):
     def count_cases(self) -> int:
         return len(self.eta or [None]) * count_settings(self.sweep)
 
+    def count_values(self, axis: str) -> int:
+        return len(getattr(self, axis))
+
     def count_points(self) -> int:
-        return self.count_cases() * math.prod(len(getattr(self, axis)) for axis in self.own_axes)
+        return self.count_cases() * math.prod(map(self.count_values, self.own_axes))
 
     def keep_able_algorithms(self, setups: list[Setup], widths: list[float]) -> None:
         """Where the user has named none, the usual algorithms that can serve the study run."""

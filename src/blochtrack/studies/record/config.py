@@ -8,19 +8,24 @@ from blochtrack.config.fields import Times, one_of
 from blochtrack.config.setups import Case, make_case
 from blochtrack.errors import InputError, located
 from blochtrack.estimators import METHODS, PAPER_WINDOWS, USUAL
+from blochtrack.studies.keys.own import Algorithms, OwnCodeStudy, Windows
 from blochtrack.studies.keys.reading import ReadingStudy
-from blochtrack.studies.keys.study import Algorithms, Windows
 
 FILTERS = [name for name, method in METHODS.items() if method.is_filter]
 
 
-class RecordStudy(ReadingStudy):
+class RecordStudy(OwnCodeStudy, ReadingStudy):
     """Scores estimators on a record against the full filter, and scans its likelihood."""
 
+    function_keys = "window", "algorithm"
     kind: Literal["record"]
-    window: Windows = Field(list(PAPER_WINDOWS), description="Axis: the window's shape.")
+    window: Windows = Field(
+        list(PAPER_WINDOWS), description="Axis: the window's shape, or your own as `FILE.py:NAME`."
+    )
     tau: Times | None = Field(None, description="Axis: the window's length.")
-    algorithm: Algorithms = Field(list(USUAL), description="Axis: the algorithm.")
+    algorithm: Algorithms = Field(
+        list(USUAL), description="Axis: the algorithm, or your own as `FILE.py:NAME`."
+    )
     delta_t: Times | None = Field(None, description="Axis: the bin width, a multiple of dt.")
     method: Annotated[str, one_of(FILTERS)] | None = Field(
         None, description="The full filter. Absent: bayes for fine samples, else optimal."
@@ -28,6 +33,10 @@ class RecordStudy(ReadingStudy):
 
     @model_validator(mode="after")
     def _able(self) -> Self:
+        for key, time in ("window", "tau"), ("algorithm", "delta_t"):
+            own = [method for method in getattr(self, key) if not isinstance(method, str)]
+            if own and not getattr(self, time):
+                raise InputError(f"{key} {own[0]} is scored at each {time}, and none is given.")
         if self.delta_t:
             self.keep_able_algorithms([self.stated_case().setup], self.delta_t)
         return self
@@ -42,8 +51,10 @@ class RecordStudy(ReadingStudy):
         return case
 
     def count_points(self) -> int:
-        windows = len(self.window) * len(self.tau or [])
-        return self.count_cases() + windows + len(self.algorithm) * len(self.delta_t or [])
+        windows = self.count_values("window") * len(self.tau or [])
+        return (
+            self.count_cases() + windows + self.count_values("algorithm") * len(self.delta_t or [])
+        )
 
     def tables(self) -> list[str]:
         return ["fidelity", "likelihood"]

@@ -1,7 +1,6 @@
 """The estimators' scores and the likelihood."""
 
 import math
-from itertools import cycle
 
 import numpy as np
 import pandas as pd
@@ -10,24 +9,25 @@ from matplotlib.figure import Figure
 
 from blochtrack.output.style import INK, PALETTE, key, log_axis
 from blochtrack.studies.reporting import drawing
-from blochtrack.studies.reporting.curves import algorithm_looks, window_lines
+from blochtrack.studies.reporting.curves import algorithm_looks, named_curves, window_looks
 from blochtrack.studies.reporting.drawing import Drawings
 
 
 def _scores(ax: Axes, rows: pd.DataFrame, time: str) -> None:
+    rows, notes = named_curves(rows, "estimator", time)
     if time == "tau":
-        lines = window_lines(rows.rename(columns={"estimator": "window"}))
-        colours = cycle(PALETTE[4:])
-        looks = {name: (next(colours), line, name) for name, line in lines.items()}
+        looks = window_looks(rows["curve"].unique())
         log_axis(ax.xaxis, rows[time].min(), rows[time].max())
     else:
-        looks = algorithm_looks(rows["estimator"].unique())
+        looks = algorithm_looks(rows["curve"].unique())
         drawing.scale_x(ax, rows[time])
     for name, (colour, line, _) in looks.items():
-        curve = rows[rows["estimator"] == name]
+        curve = rows[rows["curve"] == name]
         drawing.band(ax, curve[time], curve["fidelity"], curve["stderr"], colour, line)
     keys = [key(text, color=colour, ls=line) for colour, line, text in looks.values()]
-    ax.legend(handles=keys, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, fontsize="small")
+    ax.legend(
+        handles=keys + notes, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, fontsize="small"
+    )
     ax.set_xlabel(drawing.time_label(rows, "τ" if time == "tau" else "Δt"))
     ax.set_ylabel("F against the full filter")
 

@@ -13,11 +13,20 @@ from blochtrack.studies.jobs import costs
 from blochtrack.studies.jobs.code_hash import digest
 from blochtrack.studies.jobs.inputs import count_samples, record_files
 from blochtrack.studies.jobs.job import Job
+from blochtrack.studies.keys.own import label_of
 from blochtrack.studies.record.config import RecordStudy
 from blochtrack.studies.record.spec import Pass, Scored, full_filter
 from blochtrack.studies.sampling.records import Candidate, simulation_job
+from blochtrack.studies.sampling.sharding import Work, blocks_by_code
 
 _POINTS_PER_JOB = 50
+
+
+def _own_seconds(point: Scored, dt: float) -> float:
+    """Estimate what a user's estimator takes for each sample of the record."""
+    if isinstance(point.estimator, str) or not point.delta_t:
+        return 0.0
+    return point.estimator.traits.nanoseconds * costs.NANOSECOND * min(dt / point.delta_t, 1)
 
 
 def plan(study: RecordStudy, seed: int) -> Iterator[Job]:
@@ -47,20 +56,22 @@ def plan(study: RecordStudy, seed: int) -> Iterator[Job]:
         1e-7 * samples / reading.rebin,
     )
 
-    def job(action: Any, first: int, work: float, **points: Any) -> Job[Pass]:
+    def job(action: Any, first: object, work: float, **points: Any) -> Job[Pass]:
         common: dict[str, Any] = {"stated": stated, "content": content, "reading": reading}
         spec = Pass(action=action, method=study.method, pattern=pattern, **common, **points)
         seconds = opening + 1e-8 * samples + work
-        return Job(f"{action}{first}", spec, seconds, {}, 1500, tuple(inputs), needs)
+        return Job(f"{action}_{first}", spec, seconds, {}, 1500, tuple(inputs), needs)
 
-    scored = [Scored(estimator=name, tau=tau) for name in study.window for tau in study.tau or []]
-    scored += [Scored(estimator=a, delta_t=t) for a in study.algorithm for t in study.delta_t or []]
+    windows, algorithms = study.variants("window"), study.variants("algorithm")
+    scored = [Scored(estimator=name, tau=tau) for name in windows for tau in study.tau or []]
+    scored += [Scored(estimator=a, delta_t=t) for a in algorithms for t in study.delta_t or []]
+    works = [Work(point, scoring + samples * _own_seconds(point, dt), None) for point in scored]
     candidates = [Candidate(setup=c.setup, initial=c.initial) for c in study.cases()]
     size = study.points_per_job or _POINTS_PER_JOB
     yield job("check", 0, filtering + 0.1)
-    for first in range(0, len(scored), size):
-        block = scored[first : first + size]
-        yield job("score", first, filtering + len(block) * scoring, scored=block)
+    for block in blocks_by_code(works, "estimator", size):
+        seconds, points = sum(work.seconds for work in block), [work.point for work in block]
+        yield job("score", label_of(points[0].estimator), filtering + seconds, scored=points)
     for first in range(0, len(candidates), size):
         setups = candidates[first : first + size]
         yield job("scan", first, len(setups) * filtering, candidates=setups)

@@ -14,7 +14,9 @@ from blochtrack import kernels
 from blochtrack.checks import Vector
 from blochtrack.errors import InputError, located
 from blochtrack.estimators import refusal
-from blochtrack.estimators.runner import Runner, make_estimator
+from blochtrack.estimators.choosing import make_estimator
+from blochtrack.estimators.own import Own
+from blochtrack.estimators.runner import Runner
 from blochtrack.files import replacing
 from blochtrack.inference.calibration import Calibration, Chunk
 from blochtrack.inference.checks import checks_of_a_pass, run_checks
@@ -166,7 +168,8 @@ class _Score:
         self.left = values[:, len(ends) * factor :].copy()
         shape = len(values), len(ends), factor, values.shape[2]
         estimates = np.empty((*shape[:2], 3))
-        self.tracker.feed(values[:, : len(ends) * factor].reshape(shape).mean(axis=2), estimates)
+        bins = values[:, : len(ends) * factor].reshape(shape).mean(axis=2)
+        self.tracker.feed(bins, estimates, np.searchsorted(ends, chunk.lengths))
 
         sizes = np.sqrt(np.einsum("stx,stx->st", estimates, estimates)) + 1e-300
         overlap = np.einsum("stx,stx->st", estimates, reference[:, ends]) / sizes
@@ -195,7 +198,8 @@ class _Score:
 
 def _score(full: Driver, points: Sequence[Scored]) -> Part:
     scores = [_Score(full.record, plain(full.estimator.setup), point) for point in points]
-    for tracked in full.run(full.record.spans(together=kernels.WIDTH)):
+    uncut = any(isinstance(score.estimator, Own) for score in scores)
+    for tracked in full.run(full.record.spans(1 if uncut else kernels.WIDTH, uncut)):
         reference = tracked.states[:, 1:]
         length = np.sqrt(np.einsum("stx,stx->st", reference, reference))
         for score in scores:

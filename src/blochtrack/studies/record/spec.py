@@ -8,7 +8,7 @@ from blochtrack.model import Setup
 from blochtrack.model.maps import rates
 from blochtrack.records.options import Reading
 from blochtrack.simulation.modulation import needs_engine
-from blochtrack.studies.jobs.job import Spec
+from blochtrack.studies.jobs.job import MethodField, Spec
 from blochtrack.studies.sampling.records import Candidate
 
 FINE = 0.02  # of dt times the fastest rate; up to there `bayes` stands in for `optimal`
@@ -17,7 +17,7 @@ FINE = 0.02  # of dt times the fastest rate; up to there `bayes` stands in for `
 class Scored(Spec):
     """A window of the length `tau`, or an algorithm on bins of the width `delta_t`."""
 
-    estimator: str
+    estimator: MethodField
     tau: float | None = None
     delta_t: float | None = None
 

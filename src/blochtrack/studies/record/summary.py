@@ -15,6 +15,7 @@ from blochtrack.studies.record.config import RecordStudy
 from blochtrack.studies.record.intervals import intervals
 from blochtrack.studies.record.spec import Pass
 from blochtrack.studies.reporting.merging import Results, Row, Tables, recommendation, setting
+from blochtrack.studies.reporting.variants import with_parameters
 
 _SCORES = "estimator", "tau", "delta_t", "fidelity", "stderr", "length", "samples"
 _SUMMARY = (
@@ -26,8 +27,8 @@ _SUMMARY = (
 
 def _estimators(scores: pd.DataFrame) -> list[Row]:
     rows = []
-    for name, curve in scores.groupby("estimator", sort=False):
-        key = "tau" if curve["tau"].notna().all() else "delta_t"
+    times = np.where(scores["tau"].notna(), "tau", "delta_t")
+    for (name, key), curve in scores.groupby(["estimator", times], sort=False):
         top = curve.loc[curve["fidelity"].idxmax()]
         best = {"best": top[key], "at_edge": top[key] in (curve[key].min(), curve[key].max())}
         rows.append(
@@ -85,7 +86,8 @@ def merge(study: RecordStudy, results: Results[Pass]) -> Tables:
     points: dict[str, list[Row]] = {"check": [], "score": [], "scan": []}
     for job, part in results:
         for i, values in enumerate(zip(*part.values(), strict=True)):
-            own = job.spec.scored[i].model_dump() if job.spec.scored else {}
+            own = dict(job.spec.scored[i]) if job.spec.scored else {}
+            own |= {"estimator": str(own["estimator"])} if own else {}
             points[job.spec.action].append(own | dict(zip(part, values, strict=True)))
     check, source = points["check"][0], "simulated" if study.simulate else "measured"
     kinds = dict.fromkeys(_SCORES, float) | {"estimator": str, "samples": int}
@@ -119,7 +121,7 @@ def merge(study: RecordStudy, results: Results[Pass]) -> Tables:
     end["answer"] = " ".join([*words, *(f.message for f in findings), str(check["notes"])]).strip()
     summary = pd.DataFrame([row | end for row in estimators + parameters or [{}]], columns=_SUMMARY)
     return {
-        "fidelity.parquet": scores.assign(source=source),
+        "fidelity.parquet": with_parameters(scores, study, "estimator").assign(source=source),
         "likelihood.parquet": scan.assign(source=source),
-        "summary.csv": summary,
+        "summary.csv": with_parameters(summary, study, "name", "answer_estimator"),
     }

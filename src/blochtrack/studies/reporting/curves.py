@@ -1,48 +1,103 @@
 """How a curve of the fidelity looks, for each estimator and in every figure."""
 
 from itertools import cycle
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
 
-from blochtrack.output.style import INK, PALETTE
+from blochtrack.output.style import INK, PALETTE, key
 from blochtrack.studies.reporting import drawing
+from blochtrack.studies.reporting.variants import parameter_columns, variant_names
 
 _PAPER_NUMBERS = {"bayes_vector": 1, "rotation": 2, "bayes_sequential": 3, "direction": 4}
+_PAPER_LINES = {"rectangular": "-", "exponential": "--"}
+_FURTHER_LINES = (
+    *((0, (4, 1, 1, 1, 1, 1)), (0, (1.5, 1.5)), (0, (9, 2))),
+    *((0, (4, 1, 4, 1, 1, 1)), (0, (3, 4)), (0, (1, 1, 1, 4))),
+)
+_MOST_CURVES = 8
 BOUND: dict[str, Any] = {"ls": (0, (7, 2, 1, 2)), "lw": 0.7}
 
 
-def window_lines(table: pd.DataFrame) -> dict[str, Any]:
-    """The paper's line styles, and further ones for other windows."""
-    known, spare = {"rectangular": "-", "exponential": "--"}, cycle([(0, (4, 1, 1, 1, 1, 1))])
-    return {window: known.get(window) or next(spare) for window in table["window"].unique()}
+class Look(NamedTuple):
+    colour: Any
+    line: Any
+    text: str
 
 
-def algorithm_looks(names: Any) -> dict[str, tuple[Any, Any, str]]:
-    """The colour, line and label of each algorithm, the same in every figure."""
-    spare, looks = cycle(PALETTE[4:]), {}
+class Abscissa(NamedTuple):
+    column: str
+    text: str
+    others: list[str]  # the setup's further axes
+
+
+def window_looks(names: Any) -> dict[str, Look]:
+    """Give each window a colour, and the paper's line style or a further one."""
+    free = [line for name, line in _PAPER_LINES.items() if name not in names]
+    spare = cycle([*free, *_FURTHER_LINES])
+    return {
+        name: Look(colour, _PAPER_LINES.get(name) or next(spare), name)
+        for name, colour in zip(names, cycle(PALETTE))
+    }
+
+
+def algorithm_looks(names: Any) -> dict[str, Look]:
+    """Give each algorithm its look. The paper's have the same in every figure."""
+    unused = [PALETTE[number - 1] for name, number in _PAPER_NUMBERS.items() if name not in names]
+    spare, looks = cycle([*unused, *PALETTE[4:]]), {}
     for name in names:
         if number := _PAPER_NUMBERS.get(name):
-            looks[name] = PALETTE[number - 1], "-", f"{number}: {name}"
+            looks[name] = Look(PALETTE[number - 1], "-", f"{number}: {name}")
+        elif name == "optimal":
+            looks[name] = Look(INK, "--", name)
         else:
-            looks[name] = (INK, "--", name) if name == "optimal" else (next(spare), "-", name)
+            looks[name] = Look(next(spare), "-", name)
     return looks
 
 
-def abscissa(table: pd.DataFrame, time: str, symbol: str) -> tuple[str, str, list[str]]:
-    """The time, or a swept number if there is only one time; its label; and the other axes."""
+def abscissa(table: pd.DataFrame, time: str, symbol: str) -> Abscissa:
+    """Choose the time or, if there is only one, the number that has the most values."""
     axes = drawing.varying(table)
     numbers = [a for a in axes if table[a].dtype == float and np.isfinite(table[a]).all()]
-    if table[time].nunique() == 1 and numbers:
-        text = drawing.label(table, time, table[time].iloc[0]).replace(time, symbol)
-        text = f"{drawing.axis_label(table, numbers[-1])}, at {text}"
-        return numbers[-1], text, [axis for axis in axes if axis != numbers[-1]]
-    return time, drawing.time_label(table, symbol), axes
+    numbers += [column for column in parameter_columns(table) if table[column].dtype == float]
+    if table[time].nunique() > 1 or not numbers:
+        return Abscissa(time, drawing.time_label(table, symbol), axes)
+    column = max(numbers[::-1], key=lambda axis: table[axis].nunique())
+    place = drawing.label(table, time, table[time].iloc[0]).replace(time, symbol)
+    text = f"{drawing.axis_label(table, column)}, at {place}"
+    return Abscissa(column, text, [axis for axis in axes if axis != column])
 
 
-def bound(rows: pd.DataFrame) -> pd.Series:
-    simulated = rows["length"]
-    if rows.filter(["tau", "delta_t"]).nunique().max() > 1:
-        simulated = np.average(simulated, weights=rows["samples"])
+def named_curves(table: pd.DataFrame, method: str, x: str) -> tuple[pd.DataFrame, list[Line2D]]:
+    """Name each row's curve. Where there are too many, the best of each method are kept.
+
+    It also gives the legend's note on those that are left out.
+    """
+    table = table.assign(curve=variant_names(table, method, x))
+    tops = table.groupby([method, "curve"], sort=False)["fidelity"].max()
+    ranks = tops.groupby(level=0).rank(method="first", ascending=False).sort_values(kind="stable")
+    kept = ranks.index.get_level_values("curve")[: max(_MOST_CURVES, table[method].nunique())]
+    if len(kept) == len(tops):
+        return table, []
+    note = key(f"(the best {len(kept)} of {len(tops)} curves)", ls="")
+    return table[table["curve"].isin(kept)], [note]
+
+
+def draw_curve(ax: Axes, curve: pd.DataFrame, x: str, colour: Any, line: Any) -> None:
+    """Draw F with its error. A method that lacks the parameter x gives a level line."""
+    if curve[x].notna().any():
+        drawing.band(ax, curve[x], curve["fidelity"], curve["stderr"], colour, line)
+    elif len(curve):
+        ax.axhline(curve["fidelity"].iloc[0], color=colour, ls=line)
+
+
+def bound(rows: pd.DataFrame, x: str) -> pd.Series:
+    """Give the ceiling at each x, from all the rows that share a setup."""
+    is_of_the_setup = x in drawing.varying(rows)
+    groups = rows[x] if is_of_the_setup else np.zeros(len(rows))
+    sums = rows.assign(length=rows["length"] * rows["samples"]).groupby(groups)
+    simulated = sums["length"].transform("sum") / sums["samples"].transform("sum")
     return rows["length_exact"].fillna(simulated)

@@ -37,7 +37,7 @@ def varying(table: pd.DataFrame) -> list[str]:
 
 
 def short(column: str) -> str:
-    return "η" if column == "eta" else column.removeprefix("detectors.")
+    return "η" if column == "eta" else column.removeprefix("detectors.").removeprefix("parameters.")
 
 
 def _time_unit(table: pd.DataFrame) -> str | None:
@@ -53,7 +53,7 @@ def axis_label(table: pd.DataFrame, column: str) -> str:
 
 
 def label(table: pd.DataFrame, column: str, value: Any) -> str:
-    if column in ("detectors", "loop"):
+    if column in ("detectors", "loop", "window"):
         return str(value)
     shown = f"{value:.4g}" if isinstance(value, float) else str(value)
     return f"{short(column)} = {wording.with_unit(shown, column, _time_unit(table))}"

@@ -65,6 +65,8 @@ def fidelity_curves(results: Results[PointsSpec]) -> Iterator[tuple[Row, Setup, 
     """For each case, latency and response time of a stationary study, its rows of the table."""
     for labels, setup, points, columns in cases(results):
         own = {key: [point[key] for point in points] for key in points[0]}
+        method = next(iter(own))
+        own[method] = list(map(str, own[method]))
         leading = {"fidelity": columns.pop("fidelity"), "stderr": columns.pop("fidelity_stderr")}
         exact = {"length_exact": exact_ceiling(setup)}
         delays = {key: own.pop(key) for key in DELAYS}

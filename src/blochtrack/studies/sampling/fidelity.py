@@ -18,9 +18,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from blochtrack import kernels
+from blochtrack import kernels, parallel
 from blochtrack.estimators import Estimator, Signal
 from blochtrack.estimators.base import signal_weights
+from blochtrack.estimators.own import Own
 from blochtrack.model import Setup
 from blochtrack.model.maps import ensemble_generator, propagator
 from blochtrack.simulation.batch import Batch, buffers, maps_for, new_batch
@@ -34,6 +35,7 @@ from blochtrack.studies.sampling.task import Task
 
 LEAST_STEPS = 2**14  # that a trajectory is averaged over
 LENGTH_PER_BURN_IN = 8
+_AHEAD = 2**20  # samples over all lanes
 BLOCK = 128  # samples in a block, which then stays in the second-level cache
 
 
@@ -58,11 +60,19 @@ class Grid(NamedTuple):
     steps: int = 1
     phases: int = 1
     lattice: bool = False  # whether it takes the cheaper step
+    ahead: int = 0  # blocks that are simulated at once, for a user's estimator
 
     @property
     def block(self) -> int:
         """The samples in a block."""
         return max(min(BLOCK, 2048 // self.steps), 1)
+
+    def ahead_for(self, own: Own) -> "Grid":
+        """Let it simulate as many blocks at once as fit, and far more than `own` remembers."""
+        blocks = max(_AHEAD // (self.block * self.phases * kernels.LANES), 1)
+        while blocks * self.block < own.overlap:
+            blocks *= 2
+        return self._replace(ahead=blocks)
 
     def span(self, scoring: Scoring) -> range:
         """The blocks in which the estimator is scored."""
@@ -86,6 +96,12 @@ def seconds(task: Task, grid: Grid, scoring: Scoring, width: float) -> tuple[flo
         steps * each * grid.phases / grid.steps * costs.NANOSECOND * (0.3 if scoring.latency else 1)
     )
     return steps * (costs.step(task.setup, grid.lattice) + costs.NANOSECOND / 2), own
+
+
+def megabytes(grid: Grid, scoring: Scoring) -> float:
+    """Estimate what an estimator's memory, and the blocks that it needs at once, add to a job."""
+    ahead = 8 * 24 * grid.ahead * grid.block  # the states, the record, and a function's own arrays
+    return (scoring.estimator.bytes_per_lane() + ahead) * grid.phases * kernels.LANES / 1e6
 
 
 def _fine_blocks(
@@ -138,6 +154,34 @@ def _blocks(
         yield wide_states, wide
 
 
+class _Block(NamedTuple):
+    number: int
+    before: np.ndarray  # the states ahead of it
+    states: np.ndarray
+    signals: dict[float, Signal]  # by the response time
+
+
+def _stretches(
+    task: Task, grid: Grid, batch: Batch, response_times: set[float], stop: int
+) -> Iterator[list[_Block]]:
+    """Yield one block at a time, or copies of as many as the grid simulates ahead."""
+    blocks = _blocks(batch, grid, len(task.setup.detectors), response_times)
+    before = kernels.zeros(1, 3, grid.phases * kernels.LANES)  # the first block is never scored
+    keep, width = np.copy if grid.ahead else np.asarray, grid.dt * grid.steps
+    stretch = []
+    for number, (states, records) in zip(range(stop), blocks, strict=False):
+        signals = {
+            time: Signal(task.setup, width, keep(record), number * grid.block)
+            for time, record in records.items()
+        }
+        stretch.append(_Block(number, keep(before), keep(states), signals))
+        if len(stretch) >= grid.ahead or number == stop - 1:
+            parallel.checkpoint()
+            yield stretch
+            stretch = []
+        before[0] = states[-1]
+
+
 class _Deviations:
     """What the estimators share that are scored after each `every` samples of one signal."""
 
@@ -179,18 +223,19 @@ class _Watcher:
         self.delayed = kernels.zeros(len(self.latencies), lanes)
         self.has_control = costs.has_control(task.setup)
 
-    def watch(
-        self,
-        block: int,
-        before: np.ndarray,
-        states: np.ndarray,
-        signal: Signal,
-        shared: _Deviations,
-    ) -> None:
+    def watch(self, stretch: list[_Block], shared: _Deviations) -> None:
         estimator, every = self.scoring.estimator, self.scoring.every
-        if block < self.span.stop:
-            estimator.update(self.memory, signal, self.out)
-        if block in self.span:
+        blocks = stretch[: max(self.span.stop - stretch[0].number, 0)]
+        signals = [block.signals[self.scoring.response_time] for block in blocks]
+        memories = [self.memory] * len(blocks)
+        if isinstance(estimator, Own) and blocks:
+            memories, self.memory = estimator.ahead(self.memory, signals)
+        for (number, before, states, _), signal, memory in zip(
+            blocks, signals, memories, strict=True
+        ):
+            estimator.update(memory, signal, self.out)
+            if number not in self.span:
+                continue
             kernels.scores.fidelity(*shared.of(before, states, signal), self.out, self.sums)
             if self.latencies:
                 kernels.scores.delayed_fidelity(
@@ -232,22 +277,12 @@ def measure(task: Task, grid: Grid, scorings: Sequence[Scoring]) -> list[dict[st
         watchers = [_Watcher(task, grid, group, scratch) for group in alike.values()]
         batch = new_batch(splitting, task.initial, (*stream, number))
         batch = LatticeBatch(batch) if grid.lattice else batch
-        blocks = _blocks(
-            batch, grid, len(task.setup.detectors), {scoring.response_time for scoring in alike}
-        )
-        before = kernels.zeros(1, *scratch.shape[1:])  # the first block is never scored
         for deviations in shared.values():
             deviations.first = -1
-        for block in range(max(watcher.span.stop for watcher in watchers)):
-            states, records = next(blocks)
-            signals = {
-                time: Signal(task.setup, width, record, block * grid.block)
-                for time, record in records.items()
-            }
+        stop = max(watcher.span.stop for watcher in watchers)
+        for stretch in _stretches(task, grid, batch, {s.response_time for s in alike}, stop):
             for watcher in watchers:
-                every, time = watcher.scoring.every, watcher.scoring.response_time
-                watcher.watch(block, before, states, signals[time], shared[every, time])
-            before[0] = states[-1]
+                watcher.watch(stretch, shared[watcher.scoring.every, watcher.scoring.response_time])
         for watcher in watchers:
             for i, values, controls in watcher.averages():
                 totals[i].add(values, controls)

@@ -4,24 +4,35 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cache
+from typing import Self
 
 from blochtrack.errors import InputError
-from blochtrack.estimators import ALGORITHMS, PAPER_WINDOWS, Estimator, build_window
+from blochtrack.estimators import PAPER_WINDOWS, Estimator, build, build_window
+from blochtrack.estimators.own import Own
 from blochtrack.estimators.shaped import traits_of
+from blochtrack.kernels import LANES
 from blochtrack.model.maps import rates
-from blochtrack.studies.jobs.job import Part, from_rows
-from blochtrack.studies.sampling import fidelity, steps
+from blochtrack.studies.jobs.job import MethodField, Part, from_rows
+from blochtrack.studies.sampling import fidelity, probing, steps
 from blochtrack.studies.sampling.fidelity import BLOCK, Grid, Scoring
 from blochtrack.studies.sampling.task import Task
 from blochtrack.user_code import UserFunction
 
+_MOST_BYTES = 3e8  # in the memories of the estimators that run side by side
+
 
 @dataclass(frozen=True)
 class WindowPoint:
-    window: str
+    window: MethodField
     tau: float
     latency: float = 0.0
     response_time: float = 0.0
+
+    def examined(self, task: Task) -> Self:
+        """Copy it with what a user's function turns out to need."""
+        if isinstance(self.window, str):
+            return self
+        return replace(self, window=replace(self.window, traits=traits_of(self.window)))
 
     def _scale(self) -> float:
         if isinstance(self.window, UserFunction):
@@ -47,21 +58,30 @@ class WindowPoint:
 
 @dataclass(frozen=True)
 class BinPoint:
-    algorithm: str
+    algorithm: MethodField
     delta_t: float
     latency: float = 0.0
     response_time: float = 0.0
 
+    def examined(self, task: Task) -> Self:
+        """Copy it with what a user's function turns out to need."""
+        if isinstance(self.algorithm, str):
+            return self
+        traits = probing.traits_of(task, Own(self.algorithm, task.setup, self.delta_t))
+        return replace(self, algorithm=replace(self.algorithm, traits=traits))
+
     def scoring(self, task: Task) -> tuple[Grid, Scoring]:
         """A further phase pays once it comes with 16 more steps to simulate."""
-        estimator = ALGORITHMS[self.algorithm](task.setup, self.delta_t)
+        estimator = build(self.algorithm, task.setup, self.delta_t)
         Estimator.check(estimator, task.setup, self.delta_t)  # even a filter needs a signal
-        cheap = steps.lattice_steps_per_bin(task, self.delta_t)
+        is_smooth = isinstance(self.algorithm, str) or self.algorithm.traits.is_smooth
+        cheap = steps.lattice_steps_per_bin(task, self.delta_t) if is_smooth else 0
         count = cheap or steps.steps_per_bin(task, self.delta_t)
         phases = min(max(count // 16, 1), 6)
         count = 2 * phases * steps.round_up(count / (2 * phases))
         scoring = _scoring(task, estimator, 1, self)
-        return Grid(self.delta_t / count, count, phases, bool(cheap)), scoring
+        grid = Grid(self.delta_t / count, count, phases, bool(cheap))
+        return (grid.ahead_for(estimator) if isinstance(estimator, Own) else grid), scoring
 
 
 def _scoring(
@@ -71,16 +91,28 @@ def _scoring(
     return Scoring(estimator, every, burn_in, point.latency, point.response_time)
 
 
+def _fitting_in_memory(scorings: dict[int, Scoring]) -> list[list[int]]:
+    groups: list[list[int]] = []
+    size = math.inf
+    for i, scoring in scorings.items():
+        own = scoring.estimator.bytes_per_lane() * LANES
+        if (size := size + own) > _MOST_BYTES:
+            groups.append([])
+            size = own
+        groups[-1].append(i)
+    return groups
+
+
 def measure(task: Task, points: Sequence[WindowPoint | BinPoint]) -> Part:
     """A row for each point. Those on one grid share their trajectories."""
     by_grid: dict[Grid, dict[int, Scoring]] = {}
-    prompt = cache(lambda point: point.scoring(task))  # all latencies share one estimator
+    prompt = cache(lambda point: point.examined(task).scoring(task))  # for all latencies
     for i, point in enumerate(points):
         grid, scoring = prompt(replace(point, latency=0.0))
         by_grid.setdefault(grid, {})[i] = scoring._replace(latency=point.latency)
     rows: dict[int, dict[str, float]] = {}
     for grid, scorings in by_grid.items():
-        rows.update(
-            zip(scorings, fidelity.measure(task, grid, list(scorings.values())), strict=True)
-        )
+        for group in _fitting_in_memory(scorings):
+            measured = fidelity.measure(task, grid, [scorings[i] for i in group])
+            rows.update(zip(group, measured, strict=True))
     return from_rows([rows[i] for i in range(len(points))])

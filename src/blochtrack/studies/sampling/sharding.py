@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any, Generic, NamedTuple
 
 from blochtrack.config.setups import Case, describe
@@ -11,6 +12,7 @@ from blochtrack.studies.keys.study import SimulatedStudy
 from blochtrack.studies.sampling.task import Point, PointsSpec, Task
 
 _BLOCK_SECONDS = 10.0  # of estimated work in a job, unless points_per_job is given
+_OWN_POINTS = 12  # in a job of a user's function
 
 
 class Work(NamedTuple, Generic[Point]):
@@ -20,12 +22,13 @@ class Work(NamedTuple, Generic[Point]):
     seconds: float
     shared: object
     own: float = 0.0  # further seconds, which no other point shares
+    megabytes: float = 0.0  # beyond what any job needs
 
 
 def tasks(
     study: SimulatedStudy, seed: int, response_times: Sequence[float] = ()
 ) -> Iterator[tuple[Case, Task, Any]]:
-    """Each case, its task, and a context that names the case in an error."""
+    """Each case, its task, and what makes a context that names the case in an error."""
     assert study.target_stderr is not None
     cases = study.cases()
     if len(cases) * study.shards > MAX_JOBS:
@@ -41,7 +44,7 @@ def tasks(
             0,
             tuple(response_times),
         )
-        yield case, task, located(f"at {describe(case.labels)}" if study.sweep else "")
+        yield case, task, partial(located, f"at {describe(case.labels)}" if study.sweep else "")
 
 
 def _seconds(points: Sequence[Work[Point]]) -> float:
@@ -66,6 +69,21 @@ def blocks(points: Sequence[Work[Point]], size: int | None) -> Iterator[Sequence
     yield points[start:]
 
 
+def blocks_by_code(
+    points: Sequence[Work[Point]], key: str, size: int | None
+) -> Iterator[Sequence[Work[Point]]]:
+    """Give each function in the points' field `key` blocks of its own, which its edit reruns.
+
+    Their size is fixed, so that no job's name depends on a measured time.
+    """
+    by_code: dict[str, list[Work[Point]]] = {}
+    for work in points:
+        method = getattr(work.point, key)
+        by_code.setdefault("" if isinstance(method, str) else method.digest, []).append(work)
+    for code, own in by_code.items():
+        yield from blocks(own, size or (_OWN_POINTS if code else None))
+
+
 def sharded(case: Case, task: Task, block: Sequence[Work[Point]], *words: str) -> list[Job]:
     """The jobs that share one block of points."""
     eta = case.labels["eta"]
@@ -78,6 +96,7 @@ def sharded(case: Case, task: Task, block: Sequence[Work[Point]], *words: str) -
             model(task=replace(task, shard=shard), points=points),
             seconds,
             case.labels,
+            800 + round(max(work.megabytes for work in block)),
         )
         for shard in range(task.shards)
     ]

@@ -6,17 +6,21 @@ from pydantic import Field
 
 from blochtrack.config.fields import Times
 from blochtrack.estimators import PAPER_WINDOWS
-from blochtrack.studies.keys.study import StationaryStudy, Windows
+from blochtrack.studies.keys.own import OwnCodeStudy, Windows
+from blochtrack.studies.keys.study import StationaryStudy
 
 LEAST_ETAS_FOR_MAP = 5
 
 
-class WindowsStudy(StationaryStudy):
+class WindowsStudy(OwnCodeStudy, StationaryStudy):
     """The fidelity of running windows against their length."""
 
     own_axes = "window", "tau", "latency", "response_time"
+    function_keys = ("window",)
     kind: Literal["windows"]
-    window: Windows = Field(list(PAPER_WINDOWS), description="Axis: the window's shape.")
+    window: Windows = Field(
+        list(PAPER_WINDOWS), description="Axis: the window's shape, or your own as `FILE.py:NAME`."
+    )
     tau: Times = Field(description="Axis: the window's length.")
 
     def tables(self) -> list[str]:

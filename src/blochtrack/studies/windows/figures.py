@@ -6,34 +6,45 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from blochtrack.output.style import key, log_axis
+from blochtrack.output.style import INK, key, log_axis
 from blochtrack.studies.reporting import drawing
-from blochtrack.studies.reporting.curves import BOUND, abscissa, bound, window_lines
+from blochtrack.studies.reporting.curves import (
+    BOUND,
+    abscissa,
+    bound,
+    draw_curve,
+    named_curves,
+    window_looks,
+)
 from blochtrack.studies.reporting.drawing import EXACT, Drawings
+from blochtrack.studies.reporting.variants import variant_names
 
 
 def curves(table: pd.DataFrame) -> Figure:
     x, x_label, axes = abscissa(table, "tau", "τ")
+    table, notes = named_curves(table, "window", x)
     hue, columns = drawing.split_axes(table, axes)
-    palette, lines = drawing.colours(table, hue), window_lines(table)
+    palette, looks = drawing.colours(table, hue), window_looks(table["curve"].unique())
     figure, panels = drawing.panels(table, columns, x_label, "fidelity F")
     for ax, panel in panels:
-        for colour, rows in drawing.coloured(panel, hue, palette):
+        for shade, rows in drawing.coloured(panel, hue, palette):
             rows = rows.sort_values(x)
-            ax.plot(rows[x], bound(rows), color=colour, **BOUND)
-            for window, curve in rows.groupby("window"):
-                drawing.band(
-                    ax, curve[x], curve["fidelity"], curve["stderr"], colour, lines[window]
-                )
+            ax.plot(rows[x], bound(rows, x), color=shade if hue else INK, **BOUND)
+            for name, curve in rows.groupby("curve"):
+                colour = shade if hue else looks[name].colour
+                draw_curve(ax, curve, x, colour, looks[name].line)
                 ax.plot(curve[x], curve["length"] * curve["cos_phi"], ":", color=colour, lw=0.9)
                 exact = curve.iloc[drawing.thinned(range(len(curve)), 14)]
                 ax.plot(exact[x], exact["fidelity_exact"], color=colour, **EXACT)
         if x == "tau":
             log_axis(ax.xaxis, table[x].min(), table[x].max())
         else:
-            drawing.scale_x(ax, table[x])
-    keys = drawing.colour_keys(table, hue, palette) + [key(w, ls=ls) for w, ls in lines.items()]
-    keys += [key("exact", **EXACT)] * bool(table["fidelity_exact"].notna().any())
+            drawing.scale_x(ax, table[x].dropna())
+    keys = drawing.colour_keys(table, hue, palette)
+    keys += [
+        key(text, ls=line, color=INK if hue else colour) for colour, line, text in looks.values()
+    ]
+    keys += notes + [key("exact", **EXACT)] * bool(table["fidelity_exact"].notna().any())
     drawing.legend(figure, [*keys, key("⟨r⟩⟨cos φ⟩", ls=":", lw=0.9), key("ceiling ⟨r⟩", **BOUND)])
     return figure
 
@@ -48,6 +59,7 @@ def _cell_edges(centres: np.ndarray) -> np.ndarray:
 
 
 def window_map(table: pd.DataFrame) -> Figure:
+    table = table.assign(window=variant_names(table, "window"))
     columns = ["window", *(axis for axis in drawing.varying(table) if axis != "eta")]
     figure, panels = drawing.panels(
         table, columns, drawing.time_label(table, "τ"), "efficiency η", True

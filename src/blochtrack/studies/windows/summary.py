@@ -14,6 +14,7 @@ from blochtrack.studies.reporting.merging import (
     fidelity_curves,
     summary_table,
 )
+from blochtrack.studies.reporting.variants import with_parameters
 from blochtrack.studies.sampling.task import PointsSpec
 from blochtrack.studies.windows.config import WindowsStudy
 
@@ -73,5 +74,8 @@ def merge(study: WindowsStudy, results: Results[PointsSpec]) -> Tables:
         best_taus = {name: row["best_tau"] for name, row in bests.items()}
         tables.append(rows.assign(best_tau=rows["window"].map(best_taus)))
         summary += [labels | {"window": name} | row | end for name, row in bests.items()]
-    table = pd.concat(tables, ignore_index=True)
-    return {"fidelity.parquet": table, "summary.csv": summary_table(study, summary)}
+    table, ends = pd.concat(tables, ignore_index=True), summary_table(study, summary)
+    return {
+        "fidelity.parquet": with_parameters(table, study, "window"),
+        "summary.csv": with_parameters(ends, study, "window", "answer_estimator"),
+    }

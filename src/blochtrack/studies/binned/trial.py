@@ -1,0 +1,19 @@
+"""Trying a user's estimator."""
+
+from collections.abc import Iterator
+
+from blochtrack.estimators.own import Own
+from blochtrack.studies.binned.config import BinnedStudy
+from blochtrack.studies.sampling import probing
+from blochtrack.studies.sampling.sharding import tasks
+from blochtrack.studies.trials import ends
+from blochtrack.user_code import Traits, UserFunction
+
+
+def try_out(study: BinnedStudy, function: UserFunction) -> Iterator[Traits]:
+    for _, task, place in ends(list(tasks(study, 0, study.response_time))):
+        for width in ends(study.delta_t):
+            with place():
+                own = Own(function, task.setup, width)
+                traits = probing.traits_of(task, own)
+                yield traits._replace(nanoseconds=probing.nanoseconds(task, own))

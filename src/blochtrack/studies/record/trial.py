@@ -1,0 +1,23 @@
+"""Trying a user's window or estimator, on simulated shots."""
+
+from collections.abc import Iterator
+
+from blochtrack.estimators.own import Own
+from blochtrack.estimators.shaped import traits_of
+from blochtrack.studies.record.config import RecordStudy
+from blochtrack.studies.sampling import probing
+from blochtrack.studies.sampling.task import Task
+from blochtrack.studies.trials import ends
+from blochtrack.user_code import Traits, UserFunction
+
+
+def try_out(study: RecordStudy, function: UserFunction) -> Iterator[Traits]:
+    if function.given({}) in study.window:
+        yield traits_of(function)
+    if function.given({}) in study.algorithm:
+        case = study.stated_case()
+        task = Task(case.setup, case.initial)
+        for width in ends(study.delta_t or []):
+            own = Own(function, case.setup, width)
+            own.check_causality(probing.record_of(task, width))
+            yield function.traits._replace(nanoseconds=probing.nanoseconds(task, own))

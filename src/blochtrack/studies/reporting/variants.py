@@ -1,0 +1,52 @@
+"""A method with its parameters is one name while a study is merged, and columns in its tables."""
+
+import math
+from typing import Any
+
+import pandas as pd
+
+from blochtrack.studies.keys.own import OwnCodeStudy, label_of
+
+PREFIX = "parameters."
+
+
+def _cell(value: Any, axis: list[Any]) -> Any:
+    """Make a column hold numbers if all its axis does, and else text."""
+    if all(isinstance(x, int | float) and not isinstance(x, bool) for x in axis):
+        return float(value)
+    return str(list(value) if isinstance(value, tuple) else value)
+
+
+def with_parameters(table: pd.DataFrame, study: OwnCodeStudy, *columns: str) -> pd.DataFrame:
+    """Put plain names into these columns, and the first one's parameters after it."""
+    methods = {str(m): m for key in study.function_keys for m in study.variants(key)}
+    labels, table = {name: label_of(method) for name, method in methods.items()}, table.copy()
+    for place, (name, axis) in enumerate(study.parameters.items(), 1):
+        given = {key: dict(getattr(method, "arguments", ())) for key, method in methods.items()}
+        cells = {key: _cell(own[name], axis) for key, own in given.items() if name in own}
+        values = [cells.get(key, math.nan) for key in table[columns[0]]]
+        table.insert(table.columns.get_loc(columns[0]) + place, PREFIX + name, values)
+    for column in columns:
+        table[column] = table[column].replace(labels)
+    return table
+
+
+def parameter_columns(table: pd.DataFrame) -> list[str]:
+    """List the parameters that have more than one value."""
+    return [c for c in table.columns if c.startswith(PREFIX) and table[c].nunique() > 1]
+
+
+def variant_names(table: pd.DataFrame, column: str, besides: str = "") -> pd.Series:
+    """Name each row's method with its parameters, but for the one that a figure has as its axis."""
+    shown = [c for c in parameter_columns(table) if c != besides]
+
+    def name(method: str, *values: Any) -> str:
+        own = [
+            f"{c.removeprefix(PREFIX)} = {f'{v:.4g}' if isinstance(v, float) else v}"
+            for c, v in zip(shown, values, strict=True)
+            if not pd.isna(v)
+        ]
+        return f"{method} ({', '.join(own)})" if own else method
+
+    rows = table[[column, *shown]].itertuples(index=False)
+    return pd.Series([name(*row) for row in rows], table.index, dtype=object)
