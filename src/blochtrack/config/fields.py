@@ -106,7 +106,7 @@ def _record(key: str, value: Any) -> str:
     return path
 
 
-def _switch(key: str, value: Any) -> bool:
+def switch(key: str, value: Any) -> bool:
     return choice(("true", "false", "yes", "no"))(key, value) in ("true", "yes")
 
 
@@ -116,7 +116,7 @@ def _direction(name: str, value: Any) -> checks.Vector:
     return unit if isinstance(value, str) else checks.vector(name, value)
 
 
-def _directions(name: str, given: Any) -> list[checks.Vector]:
+def directions(name: str, given: Any) -> list[checks.Vector]:
     """One direction or a list of them. A list that starts with a number is one direction."""
     first = given[0] if isinstance(given, list | tuple) and given else ""
     is_number = not isinstance(first, list | tuple) and not re.fullmatch(
@@ -220,7 +220,7 @@ Positive = Annotated[float, Checked(checks.positive, _POSITIVE)]
 Efficiency = Annotated[float, Checked(checks.efficiency, _EFFICIENCY)]
 Share = Annotated[float, Checked(checks.share, _NUMBER | {"minimum": 0, "maximum": 1})]
 Lifetime = Annotated[float | None, Checked(lifetime, _POSITIVE)]
-Switch = Annotated[bool, Checked(_switch, {"type": "boolean"})]
+Switch = Annotated[bool, Checked(switch, {"type": "boolean"})]
 Count = Annotated[int, at_least(1)]
 Vector = Annotated[checks.Vector, Checked(checks.vector, _VECTOR)]
 BlochVector = Annotated[checks.Vector, Checked(checks.bloch_vector, _VECTOR)]
@@ -229,4 +229,4 @@ Times = Annotated[list[float], Checked(axis(checks.positive), _axis_schema(_POSI
 Delays = Annotated[list[float], Checked(axis(checks.not_negative), _axis_schema(_NUMBER))]
 Efficiencies = Annotated[list[float], Checked(axis(checks.efficiency), _axis_schema(_EFFICIENCY))]
 Limits = Annotated[list[float | None], Checked(axis(lifetime), _axis_schema(_LIMIT))]
-Directions = Annotated[list[checks.Vector], Checked(_directions, one_or_more(_DIRECTION))]
+Directions = Annotated[list[checks.Vector], Checked(directions, one_or_more(_DIRECTION))]

@@ -47,6 +47,7 @@ _NAMES = (
     "windows",
     "binned",
     "feedback",
+    "statistic",
     "record",
     "fit",
     "readout",

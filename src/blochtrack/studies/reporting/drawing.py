@@ -53,7 +53,7 @@ def axis_label(table: pd.DataFrame, column: str) -> str:
 
 
 def label(table: pd.DataFrame, column: str, value: Any) -> str:
-    if column in ("detectors", "loop", "window"):
+    if column in ("detectors", "loop", "window", "curve"):
         return str(value)
     shown = f"{value:.4g}" if isinstance(value, float) else str(value)
     return f"{short(column)} = {wording.with_unit(shown, column, _time_unit(table))}"

@@ -5,7 +5,7 @@ from typing import Any
 
 import pandas as pd
 
-from blochtrack.studies.keys.own import OwnCodeStudy, label_of
+from blochtrack.studies.keys.own import Method, OwnCodeStudy, label_of
 
 PREFIX = "parameters."
 
@@ -17,17 +17,25 @@ def _cell(value: Any, axis: list[Any]) -> Any:
     return str(list(value) if isinstance(value, tuple) else value)
 
 
+def parameters_of(study: OwnCodeStudy, method: Method) -> dict[str, Any]:
+    """Give a method's value in each column of parameters, which is NaN if it lacks that one."""
+    own = {} if isinstance(method, str) else dict(method.arguments)
+    return {
+        PREFIX + name: _cell(own[name], axis) if name in own else math.nan
+        for name, axis in study.parameters.items()
+    }
+
+
 def with_parameters(table: pd.DataFrame, study: OwnCodeStudy, *columns: str) -> pd.DataFrame:
     """Put plain names into these columns, and the first one's parameters after it."""
     methods = {str(m): m for key in study.function_keys for m in study.variants(key)}
-    labels, table = {name: label_of(method) for name, method in methods.items()}, table.copy()
-    for place, (name, axis) in enumerate(study.parameters.items(), 1):
-        given = {key: dict(getattr(method, "arguments", ())) for key, method in methods.items()}
-        cells = {key: _cell(own[name], axis) for key, own in given.items() if name in own}
-        values = [cells.get(key, math.nan) for key in table[columns[0]]]
-        table.insert(table.columns.get_loc(columns[0]) + place, PREFIX + name, values)
+    cells = {name: parameters_of(study, method) for name, method in methods.items()}
+    table, first = table.copy(), table.columns.get_loc(columns[0]) + 1
+    for place, column in enumerate((PREFIX + name for name in study.parameters), first):
+        values = [cells.get(name, {}).get(column, math.nan) for name in table[columns[0]]]
+        table.insert(place, column, values)
     for column in columns:
-        table[column] = table[column].replace(labels)
+        table[column] = table[column].replace({k: label_of(m) for k, m in methods.items()})
     return table
 
 

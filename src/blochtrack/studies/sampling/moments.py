@@ -34,5 +34,5 @@ def pool(parts: Iterable[Moments]) -> Moments:
     """What `Moments.of` would give for all the values together."""
     counts, means, squares = (np.array(field) for field in zip(*parts, strict=True))
     total = counts.sum(axis=0)
-    mean = (counts * means).sum(axis=0) / total
+    mean = (counts * means).sum(axis=0) / np.maximum(total, 1)
     return Moments(total, mean, (squares + counts * (means - mean) ** 2).sum(axis=0))

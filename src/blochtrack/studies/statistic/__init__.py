@@ -1,0 +1,1 @@
+"""The mean of a user's function of simulated shots."""
