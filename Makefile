@@ -3,7 +3,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
 
-.PHONY: results report test test-install test-cluster lint docs benchmark schema
+.PHONY: results report test test-slow test-install test-cluster lint docs benchmark schema
 
 results: .venv/has-base
 	$(BIN)/snakemake $(ARGS)
@@ -14,6 +14,9 @@ report: results
 test: .venv/has-test
 	$(BIN)/python -m compileall -q src # once, and not in each of some hundred jobs
 	$(BIN)/pytest --numprocesses 2 --dist loadgroup
+
+test-slow: .venv/has-test
+	$(BIN)/pytest -m slow --numprocesses 2 --dist loadgroup
 
 test-install: .venv/has-test
 	$(BIN)/pytest -m install -rs # says what was skipped, and why
