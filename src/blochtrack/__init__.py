@@ -22,6 +22,8 @@ if TYPE_CHECKING:
     from blochtrack.feedback.controller import Feedback
     from blochtrack.inference.findings import Finding
     from blochtrack.simulator import Simulation
+    from blochtrack.studies.result import StudyResult, read_study
+    from blochtrack.studies.running import run_study
 
 __version__ = "1.2.0"
 __all__ = [
@@ -38,11 +40,14 @@ __all__ = [
     "Readout",
     "Setup",
     "Simulation",
+    "StudyResult",
     "Tracking",
     "fit",
     "kalman_coefficients",
     "read_record",
+    "read_study",
     "readout",
+    "run_study",
     "simulate",
     "track",
     "window_fidelity",
@@ -55,11 +60,14 @@ _HOMES = {
     "Measurement": "api.inputs",
     "Readout": "api.readout",
     "Simulation": "simulator",
+    "StudyResult": "studies.result",
     "Tracking": "api.tracked",
     "fit": "api.fitting",
     "kalman_coefficients": "api.exact",
     "read_record": "api.reading",
+    "read_study": "studies.result",
     "readout": "api.readout",
+    "run_study": "studies.running",
     "simulate": "api.simulating",
     "track": "api.tracking",
     "window_fidelity": "api.exact",

@@ -3,7 +3,7 @@
 import json
 from contextlib import ExitStack
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import IO, TYPE_CHECKING, Any
 
 import pyarrow as pa
 import pyarrow.parquet as pq
@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 FORMAT_VERSION = 1
+_FORMULAS = tuple("=+-@\t\r")  # what a spreadsheet's formula may begin with
 
 
 def stamp(**fields: Any) -> dict[str, str]:
@@ -37,7 +38,30 @@ def stored_stamp(path: Path) -> dict[str, Any]:
 
 def as_text(value: object) -> object:
     """Keep a spreadsheet from taking text for a formula."""
-    return f"'{value}" if isinstance(value, str) and value.startswith(tuple("=+-@\t\r")) else value
+    return f"'{value}" if isinstance(value, str) and value.startswith(_FORMULAS) else value
+
+
+def from_text(value: object) -> object:
+    """Undo `as_text`."""
+    is_marked = isinstance(value, str) and value[:1] == "'" and value[1:].startswith(_FORMULAS)
+    return str(value)[1:] if is_marked else value
+
+
+def write_csv(frame: "pd.DataFrame", file: Path | IO[str]) -> None:
+    frame.map(as_text).to_csv(file, index=False, float_format="%.8g")
+
+
+def arrow_table(frame: "pd.DataFrame", **fields: Any) -> pa.Table:
+    return pa.Table.from_pandas(frame, preserve_index=False).replace_schema_metadata(
+        stamp(**fields)
+    )
+
+
+def frame_of(table: pa.Table) -> "pd.DataFrame":
+    """Convert one of our tables, with its metadata in `attrs`."""
+    frame = table.to_pandas()
+    frame.attrs = stamp_of(table)
+    return frame
 
 
 def write_tables(frames: "dict[Path, pd.DataFrame | str]", **fields: Any) -> None:
@@ -48,10 +72,9 @@ def write_tables(frames: "dict[Path, pd.DataFrame | str]", **fields: Any) -> Non
             if isinstance(frame, str):
                 temporary.write_text(frame, "utf-8")
             elif path.suffix.lower() == ".csv":
-                frame.map(as_text).to_csv(temporary, index=False, float_format="%.8g")
+                write_csv(frame, temporary)
             else:
-                table = pa.Table.from_pandas(frame, preserve_index=False)
-                pq.write_table(table.replace_schema_metadata(stamp(**fields)), temporary)
+                pq.write_table(arrow_table(frame, **fields), temporary)
 
 
 def read_table(path: Path) -> "pd.DataFrame":
@@ -66,6 +89,4 @@ def read_table(path: Path) -> "pd.DataFrame":
             f"{path} has format version {fields['format_version']}, and this release reads up to "
             f"{FORMAT_VERSION}. Upgrade blochtrack."
         )
-    frame = table.to_pandas()
-    frame.attrs = fields
-    return frame
+    return frame_of(table)

@@ -12,7 +12,6 @@ import signal
 import sys
 import time
 from collections.abc import Callable
-from contextlib import suppress
 from importlib import import_module
 from pathlib import Path
 from typing import Any
@@ -67,55 +66,33 @@ def simulate(kind: str, part: str, *inputs: str) -> None:
     write_part(Path(part), *_call(kind, "run", *map(Path, inputs)))
 
 
-def _plan(file: str) -> tuple[Any, dict[str, Any]]:
+def _plan(file: str) -> Any:
     from blochtrack.studies.planning import StudyPlan
 
     try:
         description = json.loads(Path(file).read_text())
     except ValueError:
         raise InputError(f"{file} is damaged. Delete it and run snakemake again.") from None
-    return StudyPlan.described(description), description
+    return StudyPlan.described(description)
 
 
 def derive(file: str, table: str) -> None:
     """A table that follows from the config alone, by the kind's function of the same name."""
     from blochtrack.output.tables import write_tables
 
-    (plan, description), path = _plan(file), Path(table)
-    write_tables({path: plan.kind.offer("summary", path.stem)(plan.study)}, **description)
+    plan, path = _plan(file), Path(table)
+    write_tables({path: plan.kind.offer("summary", path.stem)(plan.study)}, **plan.description)
 
 
 def merge(file: str) -> None:
-    from blochtrack.output.tables import write_tables
+    from blochtrack.studies.folder import write_merged
     from blochtrack.workflow.parts import read_part
 
-    plan, description = _plan(file)
+    plan = _plan(file)
     parts, folder = Path(file).parent, Path(file).parent.parent
     results = [(j, read_part(parts / f"{name}.parquet", j.spec)) for name, j in plan.jobs.items()]
     tables = plan.kind.offer("summary", "merge")(plan.study, results)
-    files = list(dict.fromkeys([*plan.study.files(), *tables]))
-    stale = _earlier_files(folder) - set(files)
-    frames = {folder / name: frame for name, frame in tables.items()}
-    write_tables(frames, **description, files=files)
-    for name in stale:
-        (folder / name).unlink(missing_ok=True)
-
-
-def _earlier_files(folder: Path) -> set[str]:
-    """What the study wrote before, as its tables say. A user's copy of a table is not listed."""
-    from blochtrack.output.tables import stored_stamp
-    from blochtrack.studies.config import STUDIES, parse_study
-
-    files: set[str] = set()
-    for table in folder.glob("*.parquet"):
-        stamp = stored_stamp(table)
-        if stamp.get("study", {}).get("name") == folder.name:
-            with suppress(InputError):
-                listed = stamp.get("files") or parse_study(stamp["study"]).files()
-                files.update(listed if table.name in listed else ())
-    exports = {f"../{model.export}" for model in STUDIES.values()}
-    inside = {name for name in files if (folder / name).resolve().is_relative_to(folder.resolve())}
-    return inside | (files & exports)
+    write_merged(plan, tables, folder)
 
 
 def export(table: str, csv: str) -> None:
@@ -142,12 +119,13 @@ def plot(kind: str, *files: str) -> None:
 
     from blochtrack.output import style
     from blochtrack.output.tables import read_table
+    from blochtrack.studies.folder import read_summary
 
     drawings, folder = KINDS[kind].offer("figures", "FIGURES"), Path(files[-1]).parent
 
     def table(stem: str) -> pd.DataFrame:
         if stem == "summary":
-            return pd.read_csv(folder / "summary.csv", dtype={"record": str})
+            return read_summary(folder / "summary.csv")
         return read_table(folder / f"{stem}.parquet")
 
     with style.applied():

@@ -14,7 +14,7 @@ import pyarrow.parquet as pq
 from blochtrack.errors import InputError
 from blochtrack.files import replacing
 from blochtrack.output.tables import stamp, stamp_of
-from blochtrack.studies.jobs.job import Part, Spec
+from blochtrack.studies.jobs.job import Part, Spec, as_stored
 
 
 def _checksum(part: Part) -> str:
@@ -38,10 +38,7 @@ def _values(column: pa.Array) -> np.ndarray:
 
 
 def write_part(path: Path, part: Part, spec: Spec) -> None:
-    part = {
-        name: v if v.dtype.kind == "U" else np.ascontiguousarray(v, float)
-        for name, v in part.items()
-    }
+    part = as_stored(part)
     metadata = stamp(job=spec.to_json(), checksum=_checksum(part))
     table = pa.Table.from_arrays(list(map(_column, part.values())), list(part), metadata=metadata)
     with replacing(path) as temporary:

@@ -83,3 +83,10 @@ def too_many_jobs(count: int) -> InputError:
 
 def from_rows(rows: list[dict[str, Any]]) -> Part:
     return {name: np.array([row[name] for row in rows]) for name in rows[0]}
+
+
+def as_stored(part: Part) -> Part:
+    """Make all numbers floats, as a part's file holds them."""
+    return {
+        k: v if v.dtype.kind == "U" else np.ascontiguousarray(v, float) for k, v in part.items()
+    }
