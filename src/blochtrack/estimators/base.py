@@ -27,6 +27,11 @@ def signal_weights(setup: Setup) -> np.ndarray:
     return np.asarray(axes * setup.tau_meas[0] / np.array(setup.tau_meas)[:, None])
 
 
+@lru_cache(maxsize=256)
+def _has_unit_weights(setup: Setup) -> bool:
+    return np.array_equal(signal_weights(setup), np.eye(3))
+
+
 def due_before(edges: np.ndarray, samples: int) -> np.ndarray:
     """A `Signal.due` with which the evidence can be cut ahead of each of these samples."""
     due = np.zeros(samples + 2, bool)
@@ -63,8 +68,9 @@ class Signal:
     @cached_property
     def vector(self) -> np.ndarray:
         """Y / scale, where Y = Σ_k n_k ū_k dt / tau_k weights each detector by its strength."""
-        weights = signal_weights(self.setup)
-        return self.record if np.array_equal(weights, np.eye(3)) else self._weighted(weights)
+        if _has_unit_weights(self.setup):
+            return self.record
+        return self._weighted(signal_weights(self.setup))
 
     @cached_property
     def twist(self) -> np.ndarray:

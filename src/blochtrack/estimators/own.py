@@ -34,7 +34,7 @@ class Own(Estimator):
 
     def __init__(self, function: UserFunction, setup: Setup, dt: float) -> None:
         super().__init__(setup, dt)
-        self.function = function
+        self.function, self.shown = function, plain(setup)
 
     def cost(self) -> float:
         return self.function.traits.nanoseconds + 8
@@ -46,14 +46,15 @@ class Own(Estimator):
     def estimates(self, u: np.ndarray, lengths: np.ndarray | None = None) -> np.ndarray:
         """Call the function, which may overwrite u. What lies past a shot's end is not checked."""
         function, expected = self.function, (*u.shape[:2], 3)
-        given = function(u=u, dt=self.dt, setup=plain(self.setup))
+        given = function(u=u, dt=self.dt, setup=self.shown)
         estimates = function.real_array(given, "the estimates")
         if estimates.shape != expected:
             raise InputError(
                 f"{function} gave the shape {estimates.shape} for a record of the shape {u.shape}. "
                 f"It must give {expected}: for each shot, x, y and z after each sample."
             )
-        if not np.isfinite(estimates.sum()):
+        flat = estimates.ravel("K")
+        if not np.isfinite(np.vdot(flat, flat)):  # the fastest way to look at them all
             is_bad = ~np.isfinite(estimates).all(axis=2)
             if lengths is not None:
                 is_bad &= np.arange(expected[1]) < lengths[:, None]

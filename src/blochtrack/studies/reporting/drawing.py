@@ -155,4 +155,7 @@ def panels(
 
 
 def legend(figure: Figure, keys: list[Line2D]) -> None:
+    """Put it beside the panels. Long names widen the figure, so that the panels keep their size."""
+    letters = max(len(str(entry.get_label())) for entry in keys)
+    figure.set_figwidth(figure.get_figwidth() + 0.068 * max(letters - 22, 0))
     figure.legend(handles=keys, loc="outside right center", handlelength=2.4)
