@@ -16,6 +16,7 @@ NAMES = (
     "feedback",
     "reading",
     "pipeline",
+    "own_code",
     "estimates",
     "step_bias",
     "pictures",
