@@ -1,0 +1,44 @@
+"""The statistics of spectral-peak.yaml, first-passage.yaml and wrong-eta.yaml."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+from scipy import fft
+
+import blochtrack as bt
+
+
+def spectrum(run: bt.Simulation, setup: bt.Setup, longest_lag: float = 30) -> dict:
+    """The height of the record's spectrum above its noise floor, in units of that floor."""
+    u, dt, rabi = run.record[:, :, 0], run.times[1], np.linalg.norm(setup.rabi)
+    lags = np.arange(round(longest_lag / dt))
+    power = np.abs(fft.rfft(u, fft.next_fast_len(u.shape[1] + len(lags), real=True))) ** 2
+    correlator = fft.irfft(power)[:, : len(lags)] / (u.shape[1] - lags)
+    frequencies = rabi * np.linspace(0, 2, 41)
+    cosines = np.where(lags, 2, 1)[:, None] * np.cos(np.outer(lags * dt, frequencies))
+    height = dt * correlator @ cosines / setup.tau_meas[0] - 1
+    height /= np.sinc(frequencies * dt / (2 * np.pi)) ** 2  # a sample is a mean over dt
+    return {"peak": height[:, 20], "spectrum": pd.DataFrame(height, columns=frequencies)}
+
+
+def first_passage(run: bt.Simulation, setup: bt.Setup, purity: float) -> dict:
+    """The time at which the purity r² first reaches a value. It is NaN if it never does.
+
+    A path can cross between two steps and come back unseen. In artanh r the state diffuses evenly,
+    and lowering the threshold by 0.5826 steps of that diffusion makes up for it.
+    """
+    step = np.sqrt(run.times[1] / setup.tau_meas[0])
+    threshold = np.tanh(np.arctanh(np.sqrt(purity)) - 0.5826 * step) ** 2
+    reached = np.einsum("stx,stx->st", run.states, run.states) >= threshold
+    return {"time": np.where(reached.any(axis=1), run.times[reached.argmax(axis=1)], np.nan)}
+
+
+def wrong_eta(run: bt.Simulation, setup: bt.Setup, assumed: float) -> dict:
+    """The fidelity that a filter claims, and the one that it reaches, if it assumes another η."""
+    believed = replace(setup, detectors=[replace(d, eta=assumed) for d in setup.detectors])
+    estimates = bt.track(believed, run.record, run.times[1], check=False).states
+    late = run.times > run.times[-1] / 4  # by then it has forgotten its start
+    length = np.linalg.norm(estimates[:, late], axis=2)
+    overlap = np.sum(estimates[:, late] * run.states[:, late], axis=2) / length
+    return {"claimed": length.mean(axis=1), "reached": overlap.mean(axis=1)}
