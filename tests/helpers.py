@@ -38,6 +38,15 @@ TINY = {
     "target_stderr": 0.003,
     "studies": [{"name": "w", "kind": "windows", "window": "exponential", "tau": [0.3, 0.6]}],
 }
+# These need tests/user_code/code.py as mine.py.
+OWN = {
+    "studies": [
+        {"name": "e", "kind": "binned", "algorithm": "mine.py:one_pole", "delta_t": 0.1}
+        | {"parameters": {"tau": [0.3, 0.6]}, "target_stderr": 0.003},
+        {"name": "s", "kind": "statistic", "function": "mine.py:passage"}
+        | {"parameters": {"purity": 0.5}, "simulate": {"t_max": 3, "shots": 500}},
+    ]
+}
 _COMPARED = [
     ("fidelity", "stderr", "fidelity_exact"),
     ("purity", "purity_stderr", "purity_exact"),

@@ -12,7 +12,7 @@ import pytest
 import yaml
 
 from benchmarks.raw_records import CASES, raw_record
-from tests.helpers import ROOT, TINY, assert_sound, command, read_tables
+from tests.helpers import OWN, ROOT, TINY, assert_sound, command, read_tables
 
 pytestmark = pytest.mark.install
 
@@ -41,6 +41,13 @@ def test_init_and_snakemake_run_the_main_job(tmp_path, source):
     table = pd.read_parquet(home / "my study/results/windows/fidelity.parquet")
     assert len(table) == 240
     assert ((table["fidelity"] - table["fidelity_exact"]).abs() < 5 * table["stderr"]).all()
+    shutil.copy(ROOT / "tests/user_code/code.py", home / "my study/mine.py")
+    (home / "my study/own.yaml").write_text(yaml.safe_dump(OWN))
+    output = command(
+        programs / "snakemake", "--configfile", "own.yaml", cwd=home / "my study", env=env
+    )
+    assert "use mine.py:one_pole (tau = 0.6)" in output
+    assert "purity = 0.5: time = 0." in output
     np.savez(home / "r.npz", uz=raw_record(CASES["driven"], 1, 300), dt=0.02)
     setup = "{detectors: [{axis: z}], rabi: [0, 3, 0], initial: [0, 0, 1]}"
     guess = "--setup", setup, "--free", "rabi.y,eta"

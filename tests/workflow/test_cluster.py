@@ -1,11 +1,24 @@
 """Both cluster profiles, as they are shipped, against a real Slurm (`.ci/local-slurm start`)."""
 
 import re
+import shutil
+from pathlib import Path
 
 import pandas as pd
 import pytest
 
-from tests.helpers import SMALL, TINY, Folder, assert_same_tables, command, run_study, wait_until
+import blochtrack as bt
+from tests.helpers import (
+    OWN,
+    ROOT,
+    SMALL,
+    TINY,
+    Folder,
+    assert_same_tables,
+    command,
+    run_study,
+    wait_until,
+)
 
 pytestmark = pytest.mark.cluster
 POLL = "--seconds-between-status-checks", "1"
@@ -71,16 +84,23 @@ def test_a_job_that_is_ended_is_submitted_again(tmp_path, profile, how):
 
 
 @pytest.mark.parametrize("profile", PROFILES)
-def test_queued_jobs_run_what_was_submitted(tmp_path, profile):
-    folder = Folder(tmp_path / "cluster", TINY)
+def test_queued_jobs_run_the_config_and_the_code_that_were_submitted(
+    tmp_path, monkeypatch, profile
+):
+    folder = Folder(tmp_path / "cluster", OWN)
+    monkeypatch.chdir(folder.path)
+    mine = Path(shutil.copy(ROOT / "tests/user_code/code.py", "mine.py"))
+    expected = [bt.run_study(**study).table for study in OWN["studies"]]
     command("scontrol", "update", "PartitionName=main", "State=DOWN")  # jobs queue, none starts
     try:
         snakemake = folder.start(*PROFILES[profile])
         wait_until(lambda: jobs_of(folder, "pending"))
         (folder.path / "config/config.yaml").write_text("studies: [half typed")
+        mine.write_text("def half(typed")
     finally:
         command("scontrol", "update", "PartitionName=main", "State=UP")
     assert snakemake.wait(300) == 0, (folder.path / "output.txt").read_text()
     assert len(jobs_of(folder)) == 1
-    expected = run_study(TINY["studies"][0], 2010)["fidelity.parquet"]
-    pd.testing.assert_frame_equal(folder.tables()["w/fidelity.parquet"], expected)
+    for study, table in zip(OWN["studies"], expected, strict=True):
+        found = bt.read_study(folder.results / study["name"]).table
+        pd.testing.assert_frame_equal(found, table, check_exact=True)
