@@ -37,7 +37,8 @@ def _key(name: str, field: dict[str, Any], is_required: bool) -> tuple[str, ...]
     choices = ", ".join(f"`{choice}`" for choice in _choices(field))
     said, *absent = field["description"].split(" Absent: ")
     shown = absent[0].removesuffix(".") if absent else shown
-    meaning = said + f" One of {choices}." * bool(choices)
+    lead = "Built in are" if "FILE.py" in said else "One of"
+    meaning = f"{said} {lead} {choices}." if choices else said
     return f"`{name}`", "required" if is_required else shown, meaning
 
 

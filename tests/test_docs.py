@@ -122,9 +122,8 @@ def test_every_key_flag_name_and_estimator_is_documented():
     assert flags <= quoted("docs/commands.md")
     assert set(bt.__all__) == set(re.findall(r"\| `(\w+)` \|", (ROOT / "docs/api.md").read_text()))
     assert set(METHODS) <= quoted("docs/estimators.md")
-    assert {path.name for path in (ROOT / "config/examples").iterdir()} <= quoted(
-        "docs/estimators.md"
-    )
+    examples = {path.name for path in (ROOT / "config/examples").glob("*.yaml")}
+    assert examples <= quoted("docs/estimators.md")
 
 
 @pytest.mark.parametrize("page", declared.PAGES, ids=lambda page: page.name)
@@ -145,6 +144,8 @@ def test_every_table_and_column_is_documented(paper):
     stored = read_tables(ROOT / "tests/stored/version-1/results")  # it has a record study
     stored |= read_tables(ROOT / "tests/stored/release-1.1/results")
     stored |= read_tables(ROOT / "tests/stored/release-1.2/results")
+    keys = {"function": lambda run: run.states[:, -1, 2], "simulate": {"t_max": 1, "shots": 9}}
+    stored["statistic.parquet"] = bt.run_study(kind="statistic", **keys).table
     for name, table in (stored | paper.tables()).items():
         swept = {column for column in table if "." in column}
         assert {Path(name).name, *table} - swept <= quoted("docs/tables.md"), name
