@@ -140,7 +140,7 @@ def test_one_undriven_detector_gives_the_collapsed_state():
     study = {"kind": "windows", "window": "rectangular", "tau": [0.37, 3], "setup": setup}
     table = run_study(study, target=1e-3)["fidelity.parquet"]
     assert np.all(np.abs(table["fidelity"] - erf(np.sqrt(table["tau"] / 4))) < 4 * table["stderr"])
-    assert table["fidelity_exact"].isna().all()
+    np.testing.assert_allclose(table["fidelity_exact"], erf(np.sqrt(table["tau"] / 4)))
 
 
 def test_the_burn_in_waits_for_slow_relaxation():

@@ -1,6 +1,5 @@
 """The exact results that the API offers."""
 
-import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -9,10 +8,11 @@ import numpy as np
 from blochtrack import checks
 from blochtrack.api.setups import describe
 from blochtrack.errors import InputError
-from blochtrack.model import Setup, is_isotropic
+from blochtrack.exact.fidelity import linear_fidelity
+from blochtrack.exact.weights import of_window
+from blochtrack.model import AXES, Detector, Setup
 from blochtrack.theory import linear
 from blochtrack.theory.profiles import SHAPES
-from blochtrack.theory.windows import isotropic_fidelity
 from blochtrack.user_code.parameters import built_in_or_own, with_parameters
 
 
@@ -38,13 +38,22 @@ def kalman_coefficients(setup: Any, dt: float) -> tuple[np.ndarray, np.ndarray, 
     return linear.kalman_coefficients(describe(setup).setup, dt)
 
 
-def _setup_of(setup: Any, eta: Any, tau_meas: Any) -> Setup:
+def _setup_of(setup: Any, eta: Any, tau_meas: Any) -> tuple[Setup, checks.Vector]:
     if setup is None:
-        eta = 1 if eta is None else checks.efficiency("eta", eta)
-        return Setup.isotropic(eta, 1 if tau_meas is None else tau_meas)
+        tau_meas, eta = (1 if number is None else number for number in (tau_meas, eta))
+        return Setup([Detector(axis, tau_meas, eta) for axis in AXES]), (0.0, 0.0, 0.0)
     if eta is not None or tau_meas is not None:
         raise InputError("setup describes the detectors itself. Leave out eta and tau_meas.")
-    return describe(setup).setup
+    described = describe(setup)
+    if not described.setup.detectors:
+        raise InputError("the setup has no detector, so there is no signal. Add one.")
+    if described.setup.pulses:
+        raise InputError("a setup with pulses has no stationary fidelity. Remove them.")
+    if described.setup.cavity:
+        raise InputError(
+            "there is no exact fidelity behind a cavity. Run a windows study, or remove it."
+        )
+    return described.setup, described.initial
 
 
 def window_fidelity(
@@ -67,11 +76,13 @@ def window_fidelity(
         eta, tau_meas: of each of the paper's three detectors. Both are 1 unless given.
         latency: how late the estimate comes.
         response_time: of a low-pass between the detectors and the window.
-        setup: in place of the paper's, as a `Setup`, a `Fit` or the path of a setup file.
+        setup: in place of the paper's, as a `Setup`, a `Fit` or the path of a setup file. It may
+            have neither pulses nor a cavity.
         parameters: further arguments of the function.
 
     Returns:
-        The mean component of the Bloch vector along the estimate, in the shape of `tau`.
+        The mean component of the Bloch vector along the estimate, in the shape of `tau`. It is
+        right to 2e-5, and NaN in the rare case that this cannot be reached.
 
     Example:
         >>> round(window_fidelity("exponential", tau=0.6, eta=1.0), 3)
@@ -80,16 +91,13 @@ def window_fidelity(
         0.926
     """
     shape = with_parameters(built_in_or_own(SHAPES)("window", window), parameters)
-    qubit = _setup_of(setup, eta, tau_meas)
-    if not is_isotropic(qubit):
-        raise InputError("setup must have three identical orthogonal detectors, and nothing else.")
-    efficiency, unit = qubit.detectors[0].eta, qubit.tau_meas[0]
-    response = checks.not_negative("response_time", response_time) / unit
-    fading = math.exp(-checks.not_negative("latency", latency) / (efficiency * unit))
+    qubit, initial = _setup_of(setup, eta, tau_meas)
+    latency = checks.not_negative("latency", latency)
+    response_time = checks.not_negative("response_time", response_time)
 
     def one(value: object) -> float:
-        scaled = checks.positive("tau", value) / unit
-        return fading * isotropic_fidelity(shape, scaled, efficiency, response)
+        weights = of_window(qubit, shape, checks.positive("tau", value))
+        return linear_fidelity(qubit, initial, weights, latency, response_time)
 
     if np.ndim(tau) == 0:
         return one(tau)

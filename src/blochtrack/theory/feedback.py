@@ -13,8 +13,7 @@ from blochtrack.model.maps import (
     ensemble_generator,
     propagator,
 )
-
-_CONSERVED = 1e-11  # of the fastest rate; a slower one counts as 0
+from blochtrack.theory.mean import lasting
 
 
 def direct_generator(setup: Setup, gain: float, target: np.ndarray) -> np.ndarray:
@@ -30,14 +29,6 @@ def direct_generator(setup: Setup, gain: float, target: np.ndarray) -> np.ndarra
         constant = gain * (axis @ target) / 2 * np.eye(4)
         matrix += turn @ (backaction_generator(detector) + turn / 2 - constant) / tau
     return matrix
-
-
-def _lasting(change: np.ndarray, initial: Sequence[float]) -> np.ndarray:
-    """The part of the first state that `change` leaves alone, which is the mean over all time."""
-    left, sizes, right = np.linalg.svd(change)
-    still = sizes <= _CONSERVED * sizes[0]
-    left, right = left[:, still].T, right[still].T
-    return np.asarray(right @ np.linalg.solve(left @ right, left @ [*initial, 1]))
 
 
 def _periodic(
@@ -74,9 +65,9 @@ def direct_fidelity(
     """
     aim = np.asarray(target, float)
     if not (follows and any(setup.rabi)):
-        return float(aim @ _lasting(direct_generator(setup, gain, aim), initial)[:3])
+        return float(aim @ lasting(direct_generator(setup, gain, aim), [*initial, 1])[:3])
     period = _periodic(lambda now: direct_generator(setup, gain, now), setup, aim)
-    return float(period[4] @ _lasting(period[:4] - np.eye(4), initial))
+    return float(period[4] @ lasting(period[:4] - np.eye(4), [*initial, 1]))
 
 
 def steered_fidelity(gain: float) -> float:

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable
 from functools import cache, cached_property, lru_cache
-from itertools import accumulate
 from typing import TypeAlias
 
 import numpy as np
@@ -105,17 +104,14 @@ class Profile:
         rest = (ages - starts) * (self._at_nodes(starts, ages - starts) @ _LOBATTO)
         return np.asarray(self._areas[cells] + rest)
 
+    def means(self, edges: np.ndarray) -> np.ndarray:
+        """Average g between edges that include the table's own."""
+        return np.asarray(self._at_nodes(edges[:-1], np.diff(edges)) @ _LOBATTO)
+
     @cached_property
     def power(self) -> float:
         """∫g²"""
         return float(np.interp(self.reach, self.edges, self._summed(self.values**2)))
-
-    @cached_property
-    def knots(self) -> list[float]:
-        """The ages at which g jumps, and its reach."""
-        change = np.abs(self.values[:, -1] - self.values[:, 0]) / np.abs(self.values).max()
-        jumps = self.edges[1:][(change > 1e-2) & (np.diff(self.edges) < 1e-6 * self.edges[1:])]
-        return [*jumps[jumps < self.reach * (1 - 1e-5)].tolist(), self.reach]
 
     @property
     def memory(self) -> float:
@@ -135,27 +131,6 @@ class Profile:
                 break
             scale /= 2
         return scale
-
-    def behind_low_pass(self, response: float) -> "Profile":
-        """Convolve it with a first-order low-pass that has this time constant."""
-        edges = np.unique(np.r_[self.edges[self.edges < self.reach], self.reach])
-        edges = np.interp(np.arange(4 * len(edges) - 3) / 4, np.arange(len(edges)), edges)
-        means = np.diff(self.area(edges)) / np.diff(edges)
-        cells = zip(means.tolist(), np.exp(-np.diff(edges) / response).tolist(), strict=True)
-        at_edges = np.array(
-            [*accumulate(cells, lambda h, c: c[0] + (h - c[0]) * c[1], initial=0.0)]
-        )
-        means = np.append(means, 0)
-
-        def weight(ages: np.ndarray) -> np.ndarray:
-            i = np.searchsorted(edges, ages, "right") - 1
-            fading = np.exp((edges[i] - ages) / response)
-            return np.asarray(means[i] + (at_edges[i] - means[i]) * fading)
-
-        filtered = Profile(weight, f"{self.name} behind the response_time")
-        inner = [knot for knot in self.knots if knot < filtered.reach * (1 - 1e-5)]
-        filtered.knots = [*inner, filtered.reach]
-        return filtered
 
 
 def _checked(function: UserFunction) -> Weight:
@@ -189,9 +164,3 @@ def _own(function: UserFunction) -> Profile:
 
 def profile_of(window: str | UserFunction) -> Profile:
     return _built_in(window) if isinstance(window, str) else _own(window)
-
-
-@lru_cache(maxsize=64)
-def filtered_profile(window: str | UserFunction, response: float) -> Profile:
-    """Give a window's profile behind a low-pass, whose time constant is in units of tau."""
-    return profile_of(window).behind_low_pass(response) if response else profile_of(window)

@@ -6,10 +6,14 @@ from dataclasses import dataclass, replace
 from functools import cache
 from typing import Self
 
+import numpy as np
+
 from blochtrack.errors import InputError
 from blochtrack.estimators import PAPER_WINDOWS, Estimator, build, build_window
 from blochtrack.estimators.own import Own
 from blochtrack.estimators.shaped import traits_of
+from blochtrack.exact.fidelity import linear_fidelity
+from blochtrack.exact.weights import of_algorithm, of_window
 from blochtrack.kernels import LANES
 from blochtrack.model.maps import rates
 from blochtrack.studies.jobs.job import MethodField, Part, from_rows
@@ -33,6 +37,10 @@ class WindowPoint:
         if isinstance(self.window, str):
             return self
         return replace(self, window=replace(self.window, traits=traits_of(self.window)))
+
+    def exact(self, task: Task) -> float:
+        weights = of_window(task.setup, self.window, self.tau)
+        return linear_fidelity(task.setup, task.initial, weights, self.latency, self.response_time)
 
     def _scale(self) -> float:
         if isinstance(self.window, UserFunction):
@@ -69,6 +77,10 @@ class BinPoint:
             return self
         traits = probing.traits_of(task, Own(self.algorithm, task.setup, self.delta_t))
         return replace(self, algorithm=replace(self.algorithm, traits=traits))
+
+    def exact(self, task: Task) -> float:
+        weights = of_algorithm(task.setup, self.algorithm, self.delta_t)
+        return linear_fidelity(task.setup, task.initial, weights, self.latency, self.response_time)
 
     def scoring(self, task: Task) -> tuple[Grid, Scoring]:
         """A further phase pays once it comes with 16 more steps to simulate."""
@@ -116,3 +128,9 @@ def measure(task: Task, points: Sequence[WindowPoint | BinPoint]) -> Part:
             measured = fidelity.measure(task, grid, [scorings[i] for i in group])
             rows.update(zip(group, measured, strict=True))
     return from_rows([rows[i] for i in range(len(points))])
+
+
+def exact_values(task: Task, points: Sequence[WindowPoint | BinPoint]) -> Part:
+    """Only the first shard computes them."""
+    values = [math.nan if task.shard else point.exact(task) for point in points]
+    return {"fidelity_exact": np.array(values)}

@@ -1,0 +1,1 @@
+"""The exact fidelity of a linear estimator on a stationary setup. No simulation uses it."""
