@@ -17,6 +17,8 @@ NAMES = (
     "reading",
     "pipeline",
     "own_code",
+    "exact",
+    "intervals",
     "estimates",
     "step_bias",
     "pictures",
