@@ -52,9 +52,10 @@ def write_csv(frame: "pd.DataFrame", file: Path | IO[str]) -> None:
 
 
 def arrow_table(frame: "pd.DataFrame", **fields: Any) -> pa.Table:
-    return pa.Table.from_pandas(frame, preserve_index=False).replace_schema_metadata(
-        stamp(**fields)
-    )
+    """Convert and stamp a table. `pd.read_parquet` finds the same stamp as its `attrs`."""
+    metadata = stamp(**fields)
+    metadata["PANDAS_ATTRS"] = metadata["blochtrack"]
+    return pa.Table.from_pandas(frame, preserve_index=False).replace_schema_metadata(metadata)
 
 
 def frame_of(table: pa.Table) -> "pd.DataFrame":
