@@ -25,3 +25,11 @@ def test_a_run_reports_progress_while_its_only_job_runs(tmp_path):
     folder = Folder(tmp_path, {"target_stderr": 6e-5, "studies": [study]})
     said = folder.snakemake("results/w/summary.csv")
     assert len(set(re.findall(r"(\d+)% done, 2 jobs to go", said))) >= 2, said  # the other merges
+
+
+def test_a_job_that_is_far_past_its_estimate_is_pointed_out():
+    forecast = Forecast({0: 2, 1: 100})
+    for job in 0, 1:
+        forecast.begin(job, 0)
+    assert forecast.overrun(5) == 0
+    assert forecast.overrun(50) == 25

@@ -1,6 +1,7 @@
 """The time that a run has left, from its jobs' estimates and from how the finished ones went."""
 
 _TRUST = 10.0  # seconds of work that count as having gone as estimated
+_FAR = 2  # times its estimate, and _TRUST more, after which that says nothing of a job's end
 _OVERDUE = 0.1  # of the time that a job has run, the least that it is thought to need still
 
 
@@ -22,6 +23,16 @@ class Forecast:
         if job in self.running:
             self.estimated += work
             self.taken += now - self.running.pop(job)
+
+    def overrun(self, now: float) -> float:
+        """Give the factor by which a job has outlasted its estimate, or 0 unless it is far."""
+        pace = self.taken / self.estimated
+        factors = [
+            (now - since) / self.work[job]
+            for job, since in self.running.items()
+            if now - since > _FAR * max(pace, 1) * self.work[job] + _TRUST
+        ]
+        return max(factors, default=0.0)
 
     def at(self, now: float) -> tuple[float, float]:
         """The share of the work that is done, and the seconds that are left."""
