@@ -14,7 +14,7 @@ from scipy.optimize import brentq, minimize_scalar
 
 import blochtrack as bt
 from benchmarks.measuring import Ratio
-from blochtrack.studies.answers.curve import Curve, Value
+from blochtrack.studies.answers.curve import Curve
 from blochtrack.studies.answers.intervals import Interval, crossing, peak
 
 Shape = Callable[[np.ndarray], np.ndarray]
@@ -76,9 +76,9 @@ def _truth(question: Question, first: float) -> float:
     return float(minimize_scalar(lambda x: -shape(x), bounds=grid[[top - 1, top + 1]]).x)
 
 
-def _answer(
+def _curve(
     question: Question, x: np.ndarray, error: float, alike: float, rng: np.random.Generator
-) -> Interval:
+) -> Curve:
     """Each point has 32 groups of trajectories, and shares `alike` of its variance with all."""
     groups = alike**0.5 * rng.normal(size=32) + (1 - alike) ** 0.5 * rng.normal(size=(len(x), 32))
     y, shared = (
@@ -86,9 +86,12 @@ def _answer(
         groups - groups.mean(1)[:, None],
     )
     shared *= error / np.linalg.norm(shared, axis=1, keepdims=True)
-    curve = Curve(x, y, shared, np.full(len(x), error / 20))
+    return Curve(x, y, shared, np.full(len(x), error / 20))
+
+
+def _answer(question: Question, curve: Curve) -> Interval:
     if question.loss:
-        return crossing(curve, Value(y[0] - question.loss, shared[0], error / 20))
+        return crossing(curve, curve.at(0)._replace(mean=curve.y[0] - question.loss))
     return peak(curve, is_share=question.high < 1).place
 
 
@@ -104,11 +107,38 @@ def _grid(question: Question, rng: np.random.Generator) -> np.ndarray:
     return np.append(0, x[1:]) if question.low == 0 else x
 
 
+def _noise(rng: np.random.Generator) -> tuple[float, float]:
+    return 10 ** rng.uniform(-4, -2.7), rng.choice([0, 0.9])
+
+
+def quoted_fidelities(kind: Callable[..., Question], grids: int, seed: int = 0) -> float:
+    """The share of the recommended points whose F is within two of the errors that are given."""
+    rng, held = np.random.default_rng(seed), 0
+    for _ in range(grids):
+        x = _grid(question := kind(rng), rng)
+        place, value, error = peak(_curve(question, x, *_noise(rng), rng), question.high < 1)
+        error = np.linalg.norm([*value.shared, value.own, error])
+        held += abs(value.mean - question.shape(place.best)) <= 2 * error
+    return held / grids
+
+
+def simulated_gains(grids: int) -> float:
+    """The share of real studies whose interval holds the best gain of a long run."""
+    rng, keys = np.random.default_rng(0), {"kind": "feedback", "eta": 0.5, "delta_t": 0.05}
+    long_run = bt.run_study(**keys, gain=np.linspace(1, 1.7, 11), target_stderr=1e-4)
+    truth, held = long_run.summary["best_gain"][0], 0
+    for seed in range(grids):
+        gains = np.geomspace(rng.uniform(0.2, 0.9), rng.uniform(1.8, 5), rng.integers(3, 12))
+        [row] = bt.run_study(**keys, gain=gains, target_stderr=2e-3, seed=seed).summary.itertuples()
+        held += not (truth < row.best_gain_low or truth > row.best_gain_high)
+    return held / grids
+
+
 def coverage(kind: Callable[..., Question], grids: int, seed: int = 0) -> float:
     rng, held = np.random.default_rng(seed), 0
     for _ in range(grids):
         x = _grid(question := kind(rng), rng)
-        found = _answer(question, x, 10 ** rng.uniform(-4, -2.7), rng.choice([0, 0.9]), rng)
+        found = _answer(question, _curve(question, x, *_noise(rng), rng))
         truth = _truth(question, x[0])
         held += not (truth < found.low or truth > found.high or np.isnan(found.best))
     return held / grids
@@ -124,7 +154,9 @@ def width(kind: Callable[..., Question], grids: int, seed: int = 0) -> float:
             x = np.append(question.low, np.linspace(0.2, 2.5, 24) * truth)
         else:
             x = np.geomspace(truth / 3, min(3 * truth, question.high), 25)
-        found = np.array([_answer(question, x, 5e-4, alike, rng)[:3] for _ in range(40)])
+        found = np.array(
+            [_answer(question, _curve(question, x, 5e-4, alike, rng))[:3] for _ in range(40)]
+        )
         scatter = np.sqrt(np.mean((found[:, 0] - truth) ** 2))
         ratios.append(
             np.median(np.nan_to_num(found[:, 2] - found[:, 1], nan=np.inf)) / 3.92 / scatter
@@ -133,11 +165,11 @@ def width(kind: Callable[..., Question], grids: int, seed: int = 0) -> float:
 
 
 def run() -> list[Ratio]:
-    return [
-        ratio
-        for kind in KINDS
-        for ratio in (
-            Ratio(f"{kind.__name__}: share of 2,000 grids held", coverage(kind, 2000), 0.9),
-            Ratio(f"{kind.__name__}: width / scatter on fine grids", width(kind, 20), at_most=3),
-        )
-    ]
+    ratios = []
+    for kind in KINDS:
+        name = kind.__name__
+        ratios.append(Ratio(f"{name}: share of 2,000 grids held", coverage(kind, 2000), 0.9))
+        ratios.append(Ratio(f"{name}: width / scatter on fine grids", width(kind, 20), at_most=3))
+        if name.startswith("best"):
+            ratios.append(Ratio(f"{name}: F within two errors", quoted_fidelities(kind, 2000), 0.9))
+    return [*ratios, Ratio("best_gain: share of 200 real studies held", simulated_gains(200), 0.9)]

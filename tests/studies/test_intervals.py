@@ -3,7 +3,7 @@ import math
 import numpy as np
 import pytest
 
-from benchmarks.intervals import KINDS, coverage, width
+from benchmarks.intervals import KINDS, coverage, quoted_fidelities, width
 from blochtrack.studies.answers.curve import Curve, Value
 from blochtrack.studies.answers.intervals import crossing, further_points, peak
 
@@ -24,6 +24,18 @@ def test_an_interval_holds_the_truth_and_is_not_much_wider_than_the_scatter(kind
     assert width(kind, 3, seed=1) <= 3
 
 
+@pytest.mark.parametrize("kind", KINDS[:3])
+def test_the_fidelity_of_the_recommended_point_is_true_within_its_error(kind):
+    assert quoted_fidelities(kind, 200, seed=1) >= 0.9
+
+
+def test_rivals_that_agree_by_symmetry_do_not_hide_the_error():
+    x = np.array([0.5, 1, 2, 4])
+    place, value, error = peak(curve(x, 2 * x / (2 + x**2)))
+    assert place.low < 2**0.5 < place.high
+    assert 0.003 < 0.5**0.5 - value.mean < 2 * error
+
+
 def test_a_wide_gap_is_not_bridged_by_a_line():
     found = crossing(curve([0, 2], [1, 0.02]), level(0.99))
     assert (found.low, found.high, found.is_coarse) == (0, 2, True)
@@ -31,7 +43,7 @@ def test_a_wide_gap_is_not_bridged_by_a_line():
     assert (steep.low, steep.high, steep.is_coarse) == (0, 2, True)
     x = np.array([0.1, 0.2, 0.3, 0.4, 0.5])
     smooth = crossing(curve(x, 1 - x**2), level(1 - 0.33**2))
-    assert smooth.low < 0.33 < smooth.high < smooth.low + 0.002
+    assert smooth.low < 0.33 < smooth.high < smooth.low + np.diff(x)[0] / 10
 
 
 def test_open_ends_and_lone_values():

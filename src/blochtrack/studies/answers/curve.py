@@ -43,6 +43,11 @@ class Curve(NamedTuple):
         shared = np.c_[self.shared - value.shared, np.full(len(self.x), value.own)]
         return Curve(self.x, self.y - value.mean, shared, self.own)
 
+    def minus(self, other: "Curve") -> "Curve":
+        """Subtract a curve on the same grid."""
+        own = np.hypot(self.own, other.own)
+        return Curve(self.x, self.y - other.y, self.shared - other.shared, own)
+
     def error_of_step(self, first: int, second: int) -> float:
         shared = np.linalg.norm(self.shared[first] - self.shared[second])
         return math.hypot(shared, self.own[first], self.own[second])
@@ -53,6 +58,7 @@ class Fit:
 
     def __init__(self, curve: Curve, t: np.ndarray, points: slice, degree: int) -> None:
         self.curve, t = curve.part(points), t[points]
+        self.nodes = t
         self.centre, self.scale = (t[0] + t[-1]) / 2, (t[-1] - t[0]) / 2
         self.design = np.vander((t - self.centre) / self.scale, degree + 1, increasing=True)
         errors = self.curve.errors()

@@ -14,6 +14,9 @@ from blochtrack.studies.answers.curve import Curve, Fit, Value, Z, local_fits
 
 _WIDEST_RATIO, _WIDEST_GAP = 2.1, 0.26  # around a maximum: in x, or for an x between 0 and 1
 _SLOPES, _SLOPES_AT_AN_END = 2.5, 1.4  # the ratio up to which neighbouring gaps count as alike
+# Rivals can agree by chance. So a cubic through four points is also taken to miss a fourth
+# derivative of this many times the second, as sech(log x) has: in log x, or for a share.
+_QUARTIC, _QUARTIC_OF_A_SHARE = 5.0, 50.0
 _RIVALS = 1.5  # times their distance is taken as the error of an interpolation
 
 
@@ -102,9 +105,14 @@ def peak(curve: Curve, is_share: bool = False) -> Peak:
     bounds = t[max(first - skipped - 1, 0)], t[min(last - skipped + 1, len(t) - 1)]
     if not (found := _located(fits, 1, bounds, t[top], (t[top + 1] - t[top - 1]) / 2)):
         return Peak(bracket._replace(is_coarse=bool(last - first < 2)), rest.at(top))
-    heights = [fit.polynomial(found[0]) for fit in fits]
-    error = _RIVALS * float(np.abs(np.subtract(heights, heights[0])).max())
-    return Peak(_narrowed(bracket, x, found, not is_share), fits[0].value(found[0]), error)
+    (best, noise, apart), fit = found, fits[0]
+    error = _RIVALS * max(abs(rival.polynomial(best) - fit.polynomial(best)) for rival in fits)
+    if len(fit.nodes) == 4:
+        missed = Polynomial.fromroots(fit.nodes - best) / 24
+        missed *= _QUARTIC_OF_A_SHARE if is_share else _QUARTIC
+        error = max(error, abs(missed(0) * fit.value(best, 2).mean))
+        apart = max(apart, _RIVALS * abs(missed.deriv()(0)))
+    return Peak(_narrowed(bracket, x, (best, noise, apart), not is_share), fit.value(best), error)
 
 
 def _unevenness(curve: Curve, t: np.ndarray, gap: int) -> float:
@@ -146,7 +154,10 @@ def crossing(curve: Curve, level: Value) -> Interval:
         fits = local_fits(above, t, slice(gap, gap + 2))
         bounds = t[sure[-1] if len(sure) else 0], t[min(last + 1, len(t) - 1)]
         if found := _located(fits, 0, bounds, straight, t[gap + 1] - t[gap]):
-            narrowed = _narrowed(bracket, x, found, is_log)
+            best, noise, apart = found
+            if len(fits[0].nodes) <= 4:  # rivals can agree by chance, so a line is one more
+                apart = max(apart, abs(best - straight) / 2)
+            narrowed = _narrowed(bracket, x, (best, noise, apart), is_log)
             return narrowed._replace(at_edge=math.isnan(narrowed.high))
     best = float(x[gap] + share * (x[gap + 1] - x[gap]))
     return bracket._replace(best=best, is_coarse=unevenness[is_log] > 0)
