@@ -18,7 +18,8 @@ import blochtrack as bt
 from blochtrack.commands.app import app
 from blochtrack.commands.init import initialise
 from blochtrack.studies.config import parse_config
-from blochtrack.studies.kinds import spec_type
+from blochtrack.studies.jobs.parts import write_part
+from blochtrack.studies.kinds import FURTHER, spec_type
 from blochtrack.studies.planning import StudyPlan, plan_run
 from blochtrack.user_code.sources import write_snapshot
 from tests import forked
@@ -99,18 +100,22 @@ def run_study(study, seed=1, target=0.003):
     for function in plan.functions:
         write_snapshot(function.origin, function.digest)
 
-    def call(name, job, *paths):
-        function = plan.kind.offer("run", name)
+    def call(kind, name, job, *paths):
+        function = kind.offer("run", name)
         return function(spec_type(function).model_validate(json.loads(job.spec.to_json())), *paths)
 
     with tempfile.TemporaryDirectory() as folder:
         for name, job in plan.preparations.items():
-            call("prepare", job, Path(folder, name))
-        results = []
-        for job in plan.jobs.values():
-            prepared = [Path(folder, plan.name_of(job.needs))] if job.needs else []
-            results.append((job, call("run", job, *map(Path, job.inputs), *prepared)))
-    return plan.kind.offer("summary", "merge")(merging.study, results)
+            call(plan.kind, "prepare", job, Path(folder, name))
+        results = {}
+        for name, job in plan.jobs.items():
+            paths = [*job.inputs, *([Path(folder, plan.name_of(job.needs))] if job.needs else [])]
+            for other in job.after:
+                write_part(path := Path(folder, other), results[other][1], results[other][0].spec)
+                paths.append(path)
+            part = call(FURTHER if job.after else plan.kind, "run", job, *map(Path, paths))
+            results[name] = job, part
+    return plan.kind.offer("summary", "merge")(merging.study, list(results.values()))
 
 
 def assert_sound(tables):

@@ -61,6 +61,9 @@ def test_the_paper_comes_with_its_claims_and_report(paper):
     report = (paper.path / "report.html").read_text()
     assert report.count("data:image/png") >= len(list(paper.results.glob("*/*.png"))) == 8
     assert "claims.csv" in report
+    made_with = re.findall(r"package_version.{1,20}?(\d[\d.]+).*?seed.{1,20}?(\d{4})", report)
+    assert set(made_with) == {(bt.__version__, "2010")}
+    assert len(made_with) >= 4  # for each study
 
 
 @pytest.mark.parametrize("page", [*filter(examples, PAGES)], ids=lambda p: str(p.relative_to(ROOT)))

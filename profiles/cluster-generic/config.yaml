@@ -27,6 +27,7 @@ local-cores: 2 # for merging and plotting, which stay on this machine
 # Twenty short jobs share a place in the queue. Without `cores` they would ask for twenty CPUs.
 group-components:
   short: 20
+  further: 10 # the jobs of `refine` and `solve`
 cores: 1
 
 retries: 2 # each with more time and memory

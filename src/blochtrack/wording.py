@@ -2,7 +2,7 @@
 
 import math
 import re
-from decimal import ROUND_FLOOR, Context
+from decimal import ROUND_CEILING, ROUND_FLOOR, Context
 
 _TIMES = (
     *("t", "t_max", "dt", "tau", "delta_t", "latency", "response_time", "duration"),
@@ -35,6 +35,35 @@ def with_error(value: float, error: float) -> str:
     if not 0 < error < math.inf:
         return rounded(value, error)
     return f"{rounded(value, error)} +/- {rounded(error, error)}"
+
+
+def supported(value: float, low: float, high: float) -> str:
+    """Give a value with the digits that its interval supports, and at most three.
+
+    >>> supported(0.61539, 0.6150, 0.6158), supported(0.61539, 0.55, 0.70)
+    ('0.615', '0.62')
+    """
+    half = (high - low) / 2
+    if not (value and half > 0):
+        return f"{value:.3g}"
+    digits = math.floor(math.log10(abs(value))) - math.floor(math.log10(half / 2)) + 1
+    return f"{float(f'{value:.{min(max(digits, 1), 3)}g}'):g}"
+
+
+def outwards(low: float, high: float) -> tuple[str, str]:
+    """Round an interval's ends outwards, to a tenth of its width or so. An open end stays NaN.
+
+    >>> outwards(0.61503, 0.61577), outwards(0.001, 100), outwards(2.0, math.nan)
+    (('0.615', '0.6158'), ('0.001', '100'), ('2', 'nan'))
+    """
+    ends = []
+    for end, rounding in (low, ROUND_FLOOR), (high, ROUND_CEILING):
+        digits = 3
+        if end and high > low:
+            digits = math.floor(math.log10(abs(end))) - math.floor(math.log10((high - low) / 3)) + 1
+        context = Context(min(max(digits, 2), 6), rounding)
+        ends.append(f"{float(context.create_decimal(f'{end:.12g}')):g}")
+    return ends[0], ends[1]
 
 
 def apart(value: float, limit: float) -> tuple[str, str]:

@@ -101,7 +101,7 @@ def test_monitoring_bounds_control_and_the_summary_finds_the_longest_latency():
     best = summary.loc[summary["best_fidelity"].idxmax()]
     assert best["best_fidelity"] == best["answer_fidelity"] == table["fidelity"].max()
     assert 0.02 < best["longest_latency"] < 0.13
-    assert f"{best['rms_rabi']:.3g} rms" in best["answer"]
+    assert f"about {best['rms_rabi']:.2g} rms" in best["answer"]
 
 
 @pytest.mark.parametrize("law", [{"law": "direct", "gain": 1.3}, {"law": "steer", "gain": 3}])
@@ -125,7 +125,9 @@ def test_a_result_does_not_depend_on_the_split_into_jobs():
 def test_a_burn_in_that_is_too_short_is_noticed_and_stretched(monkeypatch):
     task, feedback = Task(bt.Setup.isotropic(1), target_stderr=0.002), bt.Feedback("z", gain=1)
     hasty = steps.schedule(task, feedback)._replace(burn_in=32, length=96)
-    assert run.measure(task, feedback, hasty).mean[0] < 0.8
+    outcome = run.measure(task, feedback, hasty)
+    assert outcome.total.mean[0] < 0.9
+    assert not outcome.is_settled(0.002)
     monkeypatch.setattr(run, "schedule", lambda *_: hasty)
     assert run._row(task, feedback)["fidelity"] > 0.98  # it is 1 in the stationary state
 

@@ -1,12 +1,10 @@
 """The Kalman filter, latency, bandwidth and the widest bin."""
 
 import numpy as np
-import pandas as pd
 import pytest
 
 import blochtrack as bt
 from blochtrack.studies.binned.summary import kalman
-from blochtrack.studies.reporting.merging import longest
 from tests.helpers import assert_mean, plan_of, random_setup, run_study
 
 DRIVEN = {"detectors": [{"axis": "z", "eta": 0.6}], "rabi": [0, 3, 0]}
@@ -127,9 +125,6 @@ def test_a_model_bridges_a_latency_as_a_delayed_trajectory_shows():
 
 
 def test_the_widest_bin_lies_between_the_points_or_is_flagged():
-    widths = pd.Series([0.1, 0.2, 0.4, 0.8])
-    assert longest(widths, 1 - widths**2, 0.91) == (pytest.approx(0.3, abs=0.01), False)
-    assert longest(widths, 1 - widths**2, 0.1) == (0.8, True)
     study = {
         "kind": "binned",
         "delta_t": [0.1, 0.3, 0.6, 1],

@@ -18,13 +18,18 @@ DRIVEN = {
 }
 STUDIES = {
     "purification": {"eta": 0.5, "t_max": 1, "t_points": 5, "shards": 2},
-    "windows": {"window": ["gaussian", "mine.py:exponential"], "tau": [0.3, 0.6], "setup": DRIVEN},
+    "windows": {
+        "window": ["gaussian", "mine.py:exponential"],
+        "tau": [0.3, 0.6],
+        "setup": DRIVEN,
+        "solve": {"fidelity": 0.45, "for": "tau"},
+    },
     "binned": {
         "algorithm": ["kalman", "mine.py:one_pole"],
         "delta_t": 0.2,
         "parameters": {"tau": 1},
     },
-    "feedback": {"gain": [0.5, 1], "delta_t": 0.1, "time_unit": "µs"},
+    "feedback": {"gain": [0.5, 1], "delta_t": 0.1, "time_unit": "µs", "refine": 0.1},
     "statistic": {"function": "mine.py:passage", "parameters": {"purity": 0.3}, "simulate": SHOTS},
     "record": {"simulate": SHOTS, "tau": 0.5, "eta": [0.6, 0.8, 1]},
     "fit": {"simulate": SHOTS, "setup": DRIVEN, "free": "rabi.y", "calibrate": False},
@@ -37,7 +42,7 @@ def assert_same(first, second):
     assert list(first.tables) == list(second.tables)
     for stem, table in first.tables.items():
         pd.testing.assert_frame_equal(table, second.tables[stem], check_exact=True)
-        assert table.attrs["study"] == second.tables[stem].attrs["study"]
+        assert table.attrs.get("study") == second.tables[stem].attrs.get("study")
     pd.testing.assert_frame_equal(first.summary, second.summary, check_exact=True)
 
 

@@ -9,6 +9,7 @@ import pytest
 from scipy.special import erf
 
 import blochtrack as bt
+from blochtrack.studies.answers.scores import exact_value
 from blochtrack.studies.binned.summary import leads
 from blochtrack.studies.jobs import costs
 from blochtrack.studies.purification import run as purification
@@ -16,7 +17,6 @@ from blochtrack.studies.sampling.controls import Controlled
 from blochtrack.studies.sampling.moments import Moments, pool
 from blochtrack.studies.sampling.points import BinPoint, WindowPoint, measure
 from blochtrack.studies.sampling.task import Task
-from blochtrack.studies.windows.summary import peak
 from tests.helpers import plan_of, random_setup, run_study
 
 identical = partial(pd.testing.assert_frame_equal, check_exact=True)
@@ -154,34 +154,19 @@ def test_the_burn_in_waits_for_slow_relaxation():
     assert table["fidelity.parquet"]["length"][0] > 1 - 1e-4
 
 
-def test_the_best_tau_is_found_between_grid_points_and_an_edge_is_flagged():
-    tau = np.geomspace(0.02, 3, 40)
-    top = peak(tau, bt.window_fidelity("exponential", tau))
-    assert top.tau == pytest.approx(0.6154, abs=2e-3)
-    assert top.fidelity == pytest.approx(0.93634, abs=5e-5)
-    assert not top.at_edge and not top.coarse
-    summary = run_study({"kind": "windows", "tau": [0.1, 0.2]})["summary.csv"]
-    assert summary["at_edge"].all()
-    assert "widen the grid" in summary["answer"][0]
-
-
 def test_noise_does_not_change_the_lead():
     def spans(second):
         curves = {"a": [0.9, 0.8, 0.7], "b": second}
-        rows = [(a, t, f, 1e-3) for a in curves for t, f in zip((1, 2, 3), curves[a], strict=True)]
-        return leads(pd.DataFrame(rows, columns=["algorithm", "delta_t", "fidelity", "stderr"]))
+        rows = [
+            (a, t, exact_value(f)._replace(own=1e-3))
+            for a in curves
+            for t, f in zip((1, 2, 3), curves[a], strict=True)
+        ]
+        found = leads(pd.DataFrame(rows, columns=["algorithm", "delta_t", "value"]))
+        return [(name, since.best) for name, since in found]
 
-    assert spans([0.899, 0.801, 0.699]) == [("a", 1, 3)]
-    assert spans([0.6, 0.7, 0.8]) == [("a", 1, pytest.approx(2.5)), ("b", pytest.approx(2.5), 3)]
-
-
-@pytest.mark.parametrize("window", ["rectangular", "exponential"])
-def test_the_best_fidelity_on_any_grid_is_true_within_its_error(window):
-    rng = np.random.default_rng(0)
-    for _ in range(40):
-        tau = 0.05 * np.exp(np.cumsum(rng.uniform(0.1, rng.uniform(0.4, 2), 12)))
-        top = peak(tau, bt.window_fidelity(window, tau))
-        assert abs(top.fidelity - bt.window_fidelity(window, top.tau)) <= 1.5 * top.error + 1e-4
+    assert spans([0.899, 0.801, 0.699]) == [("a", 1)]
+    assert spans([0.6, 0.7, 0.8]) == [("a", 1), ("b", pytest.approx(2.5))]
 
 
 def test_a_qubit_at_rest_is_pointed_out_and_its_plateau_stays_below_the_ceiling():

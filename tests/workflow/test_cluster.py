@@ -67,6 +67,21 @@ def test_a_cluster_gives_the_same_tables_as_a_laptop(tmp_path, expected, profile
     assert re.search("^localrule merge_windows", output, re.MULTILINE)
 
 
+def test_the_jobs_of_refine_and_solve_wait_for_the_others_in_the_queue(tmp_path):
+    study = {"name": "b", "kind": "binned", "algorithm": "bayes_vector", "eta": [0.5, 1]}
+    study |= {"delta_t": [0.02, 1], "refine": 0.1, "solve": {"fidelity": 0.9, "for": "eta"}}
+    folder = Folder(tmp_path, {"target_stderr": 0.002, "studies": [study]})
+    assert "F = 0.9 needs eta = 0.8" in folder.snakemake(*PROFILES["slurm"])
+    assert len(jobs_of(folder)) == 2
+    found, expected = (
+        bt.read_study(folder.results / "b"),
+        bt.run_study(**study, target_stderr=0.002),
+    )
+    assert found.table["refined"].any()
+    for name, table in expected.tables.items():
+        pd.testing.assert_frame_equal(found.tables[name], table, check_exact=True)
+
+
 @pytest.mark.parametrize(
     ("profile", "how"), [*((p, "cancel") for p in PROFILES), ("slurm", "preempt")]
 )

@@ -11,8 +11,8 @@ import pytest
 
 from blochtrack import InputError
 from blochtrack.studies.claims.spec import Experiment
+from blochtrack.studies.jobs.parts import read_part, write_part
 from blochtrack.workflow.display import Display, attach
-from blochtrack.workflow.parts import read_part, write_part
 from blochtrack.workflow.schedule import Schedule
 from tests.helpers import TINY, Folder, assert_same_tables, wait_until
 

@@ -28,6 +28,7 @@ def test_a_run_and_what_makes_it_run_again(tmp_path):
     for name, columns in REQUIRED.items():
         assert set(columns.split()) <= set(pd.read_parquet(folder.results / name))
         stamp = json.loads(pq.read_schema(folder.results / name).metadata[b"blochtrack"])
+        assert pd.read_parquet(folder.results / name).attrs == stamp
         assert (stamp["format_version"], stamp["study"]["target_stderr"]) == (1, 0.003)
         for file in "summary.csv", "figure.png", "figure.pdf":
             assert (folder.results / name).with_name(file).stat().st_size > 200

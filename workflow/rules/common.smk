@@ -65,7 +65,7 @@ rule simulate:
         mem_mb=RUN.job_memory,
         runtime=RUN.job_minutes,
     params:
-        kind=lambda wildcards: RUN.study(wildcards).kind,
+        kind=lambda wildcards: RUN.job(wildcards).runner,
         spec=lambda wildcards: RUN.job(wildcards).spec,
         files=RUN.files,
         dates=lambda wildcards: RUN.job(wildcards).dates,
@@ -91,8 +91,36 @@ rule merge:
     resources:
         mem_mb=RUN.table_memory,
         runtime=RUN.table_minutes,
+    params:
+        provenance=RUN.provenance,
     shell:
         '"$BLOCHTRACK_PYTHON" -P -m blochtrack.workflow.command merge {log:q} {input.plan:q}'
+
+
+rule collect_solution:
+    input:
+        plan=lambda wildcards: RUN.study(wildcards).plan_file,
+        parts=RUN.parts,
+    output:
+        touch(FOLDER / "logs/solution.done"),
+        table=report(
+            update(FOLDER / "solution.csv"),
+            caption="../report/solution.rst",
+            category="{study}",
+            labels={"result": "solution"},
+        ),
+    log:
+        FOLDER / "logs/solution.log",
+    priority: 1
+    localrule: True
+    conda:
+        RUN.own_environment
+    threads: 1
+    resources:
+        mem_mb=RUN.table_memory,
+        runtime=RUN.table_minutes,
+    shell:
+        '"$BLOCHTRACK_PYTHON" -P -m blochtrack.workflow.command collect {log:q} {input.plan:q} {output.table:q}'
 
 
 rule plot:

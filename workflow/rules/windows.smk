@@ -21,6 +21,7 @@ use rule merge as merge_windows with:
 use rule plot as plot_windows with:
     input:
         FOLDER / "fidelity.parquet",
+        FOLDER / "summary.csv",
     output:
         touch(FOLDER / "logs/plot.done"),
         report(

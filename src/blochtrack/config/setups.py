@@ -1,7 +1,7 @@
 """The config's `setup`, and the case that it gives at one point of a sweep."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Annotated, Any, Self
 
 from pydantic import Field, model_validator
@@ -120,6 +120,7 @@ class Case:
     labels: dict[str, float | str]
     setup: Setup
     initial: checks.Vector
+    changes: dict[str, Any] = field(default_factory=dict, compare=False)  # with the study's eta
 
 
 def describe(labels: dict[str, Any], time_unit: str | None = None) -> str:
@@ -212,4 +213,5 @@ def make_case(setup: SetupConfig, eta: float | None, changes: dict[str, Any]) ->
     etas = {detector.eta for detector in detectors}
     labels: dict[str, float | str] = {"eta": eta or (etas.pop() if len(etas) == 1 else math.nan)}
     labels |= {key: label_of(key, value) for key, value in changes.items()}
-    return Case(labels, built, checks.bloch_vector("initial", given["initial"]))
+    initial = checks.bloch_vector("initial", given["initial"])
+    return Case(labels, built, initial, changes | {"eta": eta})

@@ -143,7 +143,12 @@ class Steer(Law):
         return min(self.gain, self.most)
 
     def slowest(self) -> float:
-        return self._against_zeno(self.speed(0) / 2)
+        """An estimate that lies near the target's axis is turned only by the sine of its tilt."""
+        seen = self._can_see()
+        seen = seen[seen.any(axis=1)]
+        sines = np.linalg.norm(np.cross(seen[:, None], self.targets()), axis=2)
+        sine = (sines.T / np.linalg.norm(seen, axis=1)).max()
+        return self._against_zeno(min(self.gain * sine, self.most) / 2)
 
     def exact(self, initial: Sequence[float]) -> float:
         first = self.setup.detectors[0]

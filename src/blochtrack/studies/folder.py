@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from blochtrack.studies.planning import StudyPlan
     from blochtrack.studies.reporting.merging import Tables
 
-_TEXT = "record", "name", "status", "findings", "warnings", "verdict", "answer"
+_TEXT = "record", "name", "status", "findings", "warning", "warnings", "verdict", "answer"
 
 
 def _listed(folder: Path, table: Path) -> list[str]:

@@ -54,3 +54,4 @@ _NAMES = (
     "claims",
 )
 KINDS = {name: Kind(name) for name in _NAMES}
+FURTHER = Kind("further")  # no kind of study, but it has jobs and so a module `run`

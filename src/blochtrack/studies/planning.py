@@ -8,11 +8,12 @@ from typing import Any, Self, TypeAlias
 from blochtrack import wording
 from blochtrack.errors import InputError, located
 from blochtrack.studies.config import STUDIES, Config, parse_study
+from blochtrack.studies.further.plan import further_jobs
 from blochtrack.studies.jobs.code_hash import digest, source_hash
 from blochtrack.studies.jobs.job import MAX_JOBS, Job, too_many_jobs
 from blochtrack.studies.keys.own import OwnCodeStudy
-from blochtrack.studies.keys.study import Study
-from blochtrack.studies.kinds import KINDS, Kind
+from blochtrack.studies.keys.study import StationaryStudy, Study
+from blochtrack.studies.kinds import FURTHER, KINDS, Kind
 from blochtrack.studies.trials import try_functions
 from blochtrack.user_code import Traits, UserFunction
 from blochtrack.user_code.parameters import check_all_taken
@@ -34,7 +35,10 @@ class StudyPlan:
 
     def name_of(self, job: Job) -> str:
         """It hashes the job and the code, so that no file of that name is stale."""
-        code = source_hash(self.kind.module("run"))
+        modules = [self.kind.module("run")]
+        if job.after:
+            modules += [FURTHER.module("run"), self.kind.module("summary")]
+        code = source_hash(*modules)
         return f"{job.stem}-{digest(self.kind.name, job.spec.to_json(), job.labels, code)}"
 
     @cached_property
@@ -46,6 +50,9 @@ class StudyPlan:
                 if count > MAX_JOBS:
                     raise too_many_jobs(count)
                 jobs[self.name_of(job)] = job
+        if isinstance(self.study, StationaryStudy):
+            further = list(further_jobs(self.study, self.description, jobs))
+            jobs |= {self.name_of(job): job for job in further}
         return jobs
 
     @cached_property

@@ -12,6 +12,7 @@ import pandas as pd
 from blochtrack.api.outputs import PICTURES, File, check_outputs
 from blochtrack.errors import InputError, suggest
 from blochtrack.output.tables import read_table, stored_stamp
+from blochtrack.studies.closing import closing
 from blochtrack.studies.folder import read_summary
 from blochtrack.studies.kinds import KINDS
 
@@ -30,7 +31,8 @@ class StudyResult:
 
     Attributes:
         table: the main table, with a row for each point. Its `attrs` hold the study and the seed.
-        tables: every table, by the name of its Parquet file without the ending.
+        tables: every table, by the name of its file without the ending. A study with `solve` has
+            its `solution` here.
         summary: what `summary.csv` holds. Its last column is the `answer`.
     """
 
@@ -42,7 +44,9 @@ class StudyResult:
         return next(iter(self.tables.values()))
 
     def __repr__(self) -> str:
-        return "\n".join(self.summary["answer"].dropna().unique())
+        solution = self.tables["solution"].to_dict("records") if "solution" in self.tables else []
+        rows = self.summary.to_dict("records")
+        return "\n".join(closing(self.table.attrs["study"], rows, solution))
 
     def plot(self, path: File = None, *, name: str = "figure") -> "Figure":
         """Draw the study's figure, or another such as "map". A path also gets it as a file."""
@@ -90,6 +94,8 @@ def read_study(folder: str | os.PathLike[str]) -> StudyResult:
             stems = KINDS[study["kind"]].config.model_construct(**study).tables()
             if file.stem in stems:
                 tables = {stem: read_table(path / f"{stem}.parquet") for stem in stems}
+                if study.get("solve"):
+                    tables["solution"] = read_summary(path / "solution.csv")
                 return StudyResult(tables, read_summary(path / "summary.csv"))
     raise InputError(
         f"{folder} has a summary, but its tables are missing or damaged. Run it again."

@@ -8,9 +8,10 @@ import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import asdict
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
+import pandas as pd
 from threadpoolctl import threadpool_limits
 
 from blochtrack import parallel, progress
@@ -23,7 +24,12 @@ from blochtrack.model import Setup, setup_to_dict
 from blochtrack.output.tables import arrow_table, frame_of, write_csv, write_tables
 from blochtrack.studies.config import Config, parse_config
 from blochtrack.studies.folder import files_of, read_summary, write_merged
-from blochtrack.studies.jobs.job import Job, Part, as_stored
+from blochtrack.studies.further.parts import solutions
+from blochtrack.studies.further.plan import Further
+from blochtrack.studies.further.run import follow
+from blochtrack.studies.further.solving import solution_table
+from blochtrack.studies.jobs.job import Part, as_stored
+from blochtrack.studies.keys.study import StationaryStudy
 from blochtrack.studies.planning import StudyPlan, plan_run
 from blochtrack.studies.reporting.merging import Results, Tables
 from blochtrack.studies.result import StudyResult
@@ -64,25 +70,27 @@ def _plan(keys: dict[str, Any]) -> tuple[Config, StudyPlan]:
 def _run_jobs(plan: StudyPlan, threads: int, advance: Callable[[float], None]) -> Results:
     """Run the longest jobs first, so that no thread waits at the end."""
     lock = threading.Lock()
-
-    def call(name: str, job: Job, *paths: Path) -> Any:
-        result = plan.kind.offer("run", name)(job.spec, *paths)
-        with lock:
-            advance(job.seconds)
-        return result
-
+    parts: dict[str, Part] = {}
     with tempfile.TemporaryDirectory() as folder:
+
+        def run(name: str) -> None:
+            job, paths = plan.jobs[name], list(map(Path, plan.jobs[name].inputs))
+            paths += [Path(folder, f"{plan.name_of(job.needs)}.npz")] if job.needs else []
+            if isinstance(job.spec, Further):
+                inputs = [(plan.jobs[other].spec, parts[other]) for other in job.after]
+                part = follow(cast(StationaryStudy, plan.study), job.spec, inputs)
+            else:
+                part = plan.kind.offer("run", "run")(job.spec, *paths)
+            with lock:
+                parts[name] = as_stored(part)
+                advance(job.seconds)
+
         for name, job in plan.preparations.items():
-            call("prepare", job, Path(folder, f"{name}.npz"))
-
-        def run(job: Job) -> Part:
-            prepared = [Path(folder, f"{plan.name_of(job.needs)}.npz")] if job.needs else []
-            return as_stored(call("run", job, *map(Path, job.inputs), *prepared))
-
+            plan.kind.offer("run", "prepare")(job.spec, Path(folder, f"{name}.npz"))
+            advance(job.seconds)
         names = sorted(plan.jobs, key=lambda name: -plan.jobs[name].seconds)
-        parts = dict(
-            zip(names, parallel.each(run, [plan.jobs[n] for n in names], threads), strict=True)
-        )
+        for waits in False, True:
+            parallel.each(run, [n for n in names if bool(plan.jobs[n].after) == waits], threads)
     return [(job, parts[name]) for name, job in plan.jobs.items()]
 
 
@@ -93,9 +101,11 @@ def _result(plan: StudyPlan, tables: Tables) -> StudyResult:
         stem: frame_of(arrow_table(tables[f"{stem}.parquet"], **fields))
         for stem in plan.study.tables()
     }
-    write_csv(tables["summary.csv"], text := io.StringIO())
-    text.seek(0)
-    return StudyResult(frames, read_summary(text))
+    for name in (name for name in tables if name.endswith(".csv")):
+        write_csv(tables[name], text := io.StringIO())
+        frames[name.removesuffix(".csv")] = read_summary(io.StringIO(text.getvalue()))
+    summary = frames.pop("summary")
+    return StudyResult(frames, summary)
 
 
 def _write(plan: StudyPlan, tables: Tables, result: StudyResult, folder: Path) -> None:
@@ -136,13 +146,18 @@ def run_study(*, threads: int | None = None, **keys: Any) -> StudyResult:
         config, plan = _plan(keys)
         name = plan.study.name
         with located(f"study '{name}'"):
-            with progress.shown(), progress.task(name, plan.seconds) as advance:
+            with progress.shown(), progress.task(name, plan.seconds or 1) as advance:
                 results = _run_jobs(plan, threads, advance)
             tables = plan.kind.offer("summary", "merge")(plan.study, results)
             for stem in plan.study.tables():
                 if f"{stem}.parquet" not in tables:
                     tables[f"{stem}.parquet"] = plan.kind.offer("summary", stem)(plan.study)
+    if isinstance(plan.study, StationaryStudy) and plan.study.solve:
+        tables["solution.csv"] = solution_table(plan.study, solutions(results))
     result = _result(plan, tables)
+    for note in result.summary.get("warning", pd.Series()).dropna().unique():
+        if "Warning: " in note:
+            warnings.warn(note.partition("Warning: ")[2], stacklevel=2)
     if keys.get("results") and keys.get("name"):
         _write(plan, tables, result, Path(config.results).expanduser() / name)
     return result

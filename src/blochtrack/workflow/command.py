@@ -18,7 +18,7 @@ from typing import Any
 
 from blochtrack.errors import InputError
 from blochtrack.parallel import RESERVED
-from blochtrack.studies.kinds import KINDS, spec_type
+from blochtrack.studies.kinds import KINDS, Kind, spec_type
 
 log = logging.getLogger("blochtrack")
 
@@ -50,7 +50,7 @@ def try_out(file: str) -> None:
 
 def _call(kind: str, name: str, *paths: Path) -> tuple[Any, Any]:
     """Give the spec on standard input to a function of the kind's `run`."""
-    function, text = KINDS[kind].offer("run", name), sys.stdin.read()
+    function, text = Kind(kind).offer("run", name), sys.stdin.read()
     log.info("job %s", text)
     spec = spec_type(function).model_validate(json.loads(text))
     return function(spec, *paths), spec
@@ -61,7 +61,7 @@ def prepare(kind: str, path: str) -> None:
 
 
 def simulate(kind: str, part: str, *inputs: str) -> None:
-    from blochtrack.workflow.parts import write_part
+    from blochtrack.studies.jobs.parts import write_part
 
     write_part(Path(part), *_call(kind, "run", *map(Path, inputs)))
 
@@ -86,13 +86,26 @@ def derive(file: str, table: str) -> None:
 
 def merge(file: str) -> None:
     from blochtrack.studies.folder import write_merged
-    from blochtrack.workflow.parts import read_part
+    from blochtrack.studies.jobs.parts import read_part
 
     plan = _plan(file)
     parts, folder = Path(file).parent, Path(file).parent.parent
     results = [(j, read_part(parts / f"{name}.parquet", j.spec)) for name, j in plan.jobs.items()]
     tables = plan.kind.offer("summary", "merge")(plan.study, results)
     write_merged(plan, tables, folder)
+
+
+def collect(file: str, table: str) -> None:
+    """Write the solutions that the jobs of `solve` have found."""
+    from blochtrack.output.tables import write_tables
+    from blochtrack.studies.further.parts import solutions
+    from blochtrack.studies.further.solving import solution_table
+    from blochtrack.studies.jobs.parts import read_part
+
+    plan, parts = _plan(file), Path(file).parent
+    further = {name: job for name, job in plan.jobs.items() if job.after}
+    results = [(j, read_part(parts / f"{name}.parquet", j.spec)) for name, j in further.items()]
+    write_tables({Path(table): solution_table(plan.study, solutions(results))})
 
 
 def export(table: str, csv: str) -> None:
@@ -140,6 +153,7 @@ _ACTIONS: list[Callable[..., None]] = [
     simulate,
     merge,
     derive,
+    collect,
     export,
     plot,
 ]

@@ -8,6 +8,7 @@ internals, and steps aside for Snakemake's own output if they have changed.
 
 import atexit
 import csv
+import json
 import logging
 import re
 import signal
@@ -18,13 +19,13 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+from blochtrack.studies.closing import closing
 from blochtrack.wording import counted, duration
 from blochtrack.workflow.forecast import Forecast
 from blochtrack.workflow.schedule import Schedule
 
 _START_SECONDS = 1.0  # of any job
 _TICK_SECONDS = 1.0
-_MOST_ANSWERS = 8  # of one study
 _LINES, _QUIET_SECONDS = 10, 600  # off a terminal, a line for each tenth or after that long
 _ROUTINE = "workflow_started", "run_info", "resources_info"
 _WORKING = "Assuming unrestricted", "Building DAG", "Using shell", "Conda env", "Group jobs"
@@ -49,19 +50,26 @@ def overview(schedule: Schedule) -> str:
     return "\n".join(lines)
 
 
+def _rows(path: Path, asked: set[str]) -> list[Any]:
+    if str(path) not in asked or not path.exists():
+        return []
+    with path.open(encoding="utf-8", newline="") as file:
+        return list(csv.DictReader(file))
+
+
 def answers(schedule: Schedule, asked: set[str]) -> str:
     """Of the studies whose summary is among the files that the run was `asked` for."""
     lines = []
-    for name in schedule.studies:
-        summary, figure = (Path(schedule.results, name, f) for f in ("summary.csv", "figure.png"))
-        if str(summary) not in asked or not summary.exists():
-            continue
-        with summary.open(encoding="utf-8", newline="") as file:
-            found = list(dict.fromkeys(row.get("answer") or "" for row in csv.DictReader(file)))
-        lines += ["", f"{name}: {figure if str(figure) in asked else summary}"]
-        lines += [f"  {answer}" for answer in found[:_MOST_ANSWERS]]
-        if len(found) > _MOST_ANSWERS:
-            lines.append(f"  {len(found) - _MOST_ANSWERS} more answers are in {summary}.")
+    for name, study in schedule.studies.items():
+        folder = Path(schedule.results, name)
+        summary, figure = folder / "summary.csv", folder / "figure.png"
+        if rows := _rows(summary, asked):
+            keys, solution = (
+                json.loads(study.description)["study"],
+                _rows(folder / "solution.csv", asked),
+            )
+            lines += ["", f"{name}: {figure if str(figure) in asked else summary}"]
+            lines += [f"  {line}" for line in closing(keys, rows, solution)]
     return "\n".join(lines)
 
 
@@ -84,7 +92,7 @@ class Display(logging.Filter):
         super().__init__()
         self.schedule, self.workflow, self.terse = schedule, workflow, terse
         self.forecast = Forecast({})
-        self.started = self.shown = self.share = 0.0
+        self.started = self.shown = self.share = self.overrun = 0.0
         self.bar: Any = None
         self.is_interrupted = self.is_broken = self.is_ticking = False
         self.lock = threading.RLock()  # Snakemake's threads and the ticker all draw
@@ -161,12 +169,20 @@ class Display(logging.Filter):
         now, before, self.is_ticking = time.monotonic(), self.share, True
         share, left = self.forecast.at(now)
         self.share = max(share, before)
-        status = f"{counted(len(self.forecast.work), 'job')} to go, about {duration(left)} left"
+        status, overrun = (
+            f"{counted(len(self.forecast.work), 'job')} to go",
+            self.forecast.overrun(now),
+        )
+        if overrun:
+            status += f"; one has run {overrun:.0f} times its estimate, so the time left is unknown"
+        else:
+            status += f", about {duration(left)} left"
+        is_news = int(_LINES * share) > int(_LINES * before) or overrun > 2 * self.overrun
         if self.on_terminal:
             self._show_bar(self.share, status)
-        elif int(_LINES * share) > int(_LINES * before) or now - self.shown > _QUIET_SECONDS:
+        elif is_news or now - self.shown > _QUIET_SECONDS:
             self._say(f"{self.share:4.0%} done, {status}")
-            self.shown = now
+            self.shown, self.overrun = now, overrun
 
     def _show_bar(self, share: float, status: str) -> None:
         from rich.console import Console

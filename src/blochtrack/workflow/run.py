@@ -1,6 +1,7 @@
 """What the Snakemake rules ask about a run: its files, parameters and resources."""
 
 import itertools
+import json
 import math
 import os
 import re
@@ -10,11 +11,12 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from blochtrack import kernels
+from blochtrack import __version__, kernels
 from blochtrack.errors import InputError
 from blochtrack.files import replacing
 from blochtrack.studies.config import parse_config
 from blochtrack.studies.jobs.code_hash import digest
+from blochtrack.studies.kinds import FURTHER
 from blochtrack.workflow import display, slurm
 from blochtrack.workflow.schedule import Entry, Schedule, Scheduled, schedule
 from blochtrack.workflow.settings import typed_config
@@ -101,18 +103,27 @@ class Run:
         folder = f"{self.results}/{wildcards.study}/parts"
         return [f"{folder}/{part}.parquet" for part in self.study(wildcards).jobs]
 
+    def provenance(self, wildcards: Any) -> str:
+        """Say, for the report, what a study's results were made from."""
+        description = json.loads(self.study(wildcards).description)
+        return json.dumps({"package_version": __version__} | description, ensure_ascii=False)
+
     def own_environment(self, wildcards: Any) -> None:
         """No rule has one. Planning imports blochtrack, so jobs must run the very same code."""
 
     def group(self, wildcards: Any) -> str | None:
-        return "short" if self.job(wildcards).seconds < SHORT_SECONDS else None
+        """Further jobs wait for others, so sharing their group could make a cycle."""
+        job = self.job(wildcards)
+        if job.seconds >= SHORT_SECONDS:
+            return None
+        return FURTHER.name if job.runner == FURTHER.name else "short"
 
     def job_minutes(self, wildcards: Any, attempt: int) -> int:
         """Three times the estimate covers slower CPUs, and five minutes a cold compile.
 
         A group's times add up, so its members share those minutes. A second attempt has its own.
         """
-        sharing = self._group_size if self.group(wildcards) and attempt == 1 else 1
+        sharing = self._group_size if self.group(wildcards) == "short" and attempt == 1 else 1
         return math.ceil(5 / sharing + 3 * self.job(wildcards).seconds / 60) * attempt
 
     @cached_property
@@ -120,6 +131,7 @@ class Run:
         """The short jobs that are still to run, up to what the profiles put into one group."""
         pending = (
             job.seconds < SHORT_SECONDS
+            and job.runner != FURTHER.name
             and not Path(self.results, name, "parts", f"{part}.parquet").exists()
             for name, study in self.studies.items()
             for part, job in study.jobs.items()

@@ -9,6 +9,7 @@ from pydantic import BaseModel
 from blochtrack.studies.config import Config
 from blochtrack.studies.jobs.code_hash import digest, source_hash
 from blochtrack.studies.jobs.job import Job
+from blochtrack.studies.kinds import FURTHER
 from blochtrack.studies.planning import StudyPlan, plan_run
 from blochtrack.workflow.trials import try_apart
 
@@ -16,6 +17,7 @@ from blochtrack.workflow.trials import try_apart
 class Entry(BaseModel):
     """A job."""
 
+    runner: str  # the package in `studies` whose `run` it calls
     spec: str  # JSON
     seconds: float
     megabytes: int
@@ -60,7 +62,9 @@ def _scheduled(plan: StudyPlan, results: str) -> Scheduled:
 
     def entry(job: Job) -> Entry:
         prepared = [f"{folder}/parts/{plan.name_of(job.needs)}.npz"] if job.needs else []
+        prepared += [f"{folder}/parts/{name}.parquet" for name in job.after]
         return Entry(
+            runner=FURTHER.name if job.after else study.kind,
             spec=job.spec.to_json(),
             seconds=job.seconds,
             megabytes=job.megabytes,
@@ -70,7 +74,11 @@ def _scheduled(plan: StudyPlan, results: str) -> Scheduled:
         )
 
     description = json.dumps(plan.description)  # not sorted: the order of axes shapes the jobs
-    code = source_hash(plan.kind.module("summary"), "blochtrack.output.tables")
+    code = source_hash(
+        plan.kind.module("summary"),
+        "blochtrack.studies.further.solving",
+        "blochtrack.output.tables",
+    )
     plan_file = f"{folder}/parts/plan-{digest(description, list(plan.jobs), code)}.json"
     files = [*study.files(), *(f"logs/{step}.done" for step in study.steps())]
     return Scheduled(

@@ -29,6 +29,9 @@ class BinnedStudy(OwnCodeStudy, StationaryStudy):
         self.keep_able_algorithms([case.setup for case in self.cases()], self.delta_t)
         return self
 
+    def count_refined(self) -> int:
+        return len(self.delta_t)
+
     def tables(self) -> list[str]:
         return ["fidelity", *["kalman"] * ("kalman" in self.algorithm)]
 

@@ -1,26 +1,30 @@
 """The table of fidelities, each algorithm's slope and loss, and where the lead changes."""
 
 import math
+from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
 
 from blochtrack.estimators import ALGORITHMS, USUAL, refusal
 from blochtrack.model.maps import rates
-from blochtrack.studies.binned.config import BinnedStudy
-from blochtrack.studies.reporting.merging import (
-    Results,
-    Row,
-    Tables,
-    answer,
-    ceiling,
-    fidelity_curves,
-    longest,
-    setting,
-    summary_table,
+from blochtrack.studies.answers import sentences, tracking
+from blochtrack.studies.answers.designs import chosen_cases, in_order, table_and_summary
+from blochtrack.studies.answers.intervals import Interval, crossing
+from blochtrack.studies.answers.scores import (
+    Best,
+    Choice,
+    Scored,
+    best_point,
+    curve_of,
+    exact_value,
+    interval_columns,
+    wanted_points,
 )
+from blochtrack.studies.answers.tracking import DELAYS, NONE, answer, by_delays, ceiling
+from blochtrack.studies.binned.config import BinnedStudy
+from blochtrack.studies.reporting.merging import Measured, Results, Row, Tables
 from blochtrack.studies.reporting.variants import with_parameters
-from blochtrack.studies.sampling.task import PointsSpec
 from blochtrack.theory.linear import kalman_coefficients
 
 CEILING = "optimal"
@@ -36,99 +40,148 @@ def slope(delta_t: np.ndarray, loss: np.ndarray, stderr: np.ndarray) -> tuple[fl
     return float(solver @ (loss / np.maximum(stderr, 1e-12))), float(np.linalg.norm(solver))
 
 
-def leads(rows: pd.DataFrame) -> list[tuple[str, float, float]]:
-    """Which algorithm is best from which Δt to which. A lead changes only beyond 3 errors."""
-    fidelity = rows.pivot(index="delta_t", columns="algorithm", values="fidelity")
-    noise = 3 * math.sqrt(2) * rows.groupby("delta_t")["stderr"].max().to_numpy()
-    widths = fidelity.index.to_numpy()
-    leader, since, spans = str(fidelity.iloc[0].idxmax()), widths[0], []
-    for i, best in enumerate(fidelity.idxmax(axis=1)):
-        gap = (fidelity[best] - fidelity[leader]).to_numpy()
-        if gap[i] > noise[i]:
-            j = np.flatnonzero(gap[:i] <= 0)[-1] if (gap[:i] <= 0).any() else 0
-            crossing = max(np.interp(0, gap[j : j + 2], widths[j : j + 2]), since)
-            spans.append((leader, since, crossing))
-            leader, since = best, crossing
-    return [*spans, (leader, since, widths[-1])]
+def leads(rows: pd.DataFrame) -> list[tuple[str, Interval]]:
+    """Find which algorithm is best from which Δt on. A lead changes only beyond 3 errors."""
+    curves = {name: curve_of(own, "delta_t") for name, own in rows.groupby("algorithm", sort=False)}
+    fidelity, widths = np.array([curve.y for curve in curves.values()]), np.unique(rows["delta_t"])
+    bests = np.array(list(curves))[fidelity.argmax(axis=0)].tolist()
+    spans = [(bests[0], Interval(widths[0]))]
+    for i, best in enumerate(bests):
+        (leader, since), rival = spans[-1], curves[best]
+        lead = curves[leader].minus(rival).part(slice(0, i + 2))
+        if lead.y[i] < -3 * lead.errors()[i] and leader != best:
+            ended = lead if lead.y[-1] < 0 else lead.part(slice(0, i + 1))
+            change = crossing(ended, exact_value(0.0))
+            spans.append((best, change if change.best >= since.best else since))
+    return spans
 
 
-def _ties_in_words(bests: list[Row], best: Row) -> str:
-    least = best["best_fidelity"] - best["stderr"]
-    ties = [row["algorithm"] for row in bests if row is not best and row["best_fidelity"] >= least]
-    return f" Within its error, that F is also reached by {' and '.join(ties)}." * bool(ties)
+def _ties_in_words(bests: dict[str, Best], chosen: str) -> str:
+    least = bests[chosen].value.mean - bests[chosen].error
+    ties = [name for name, best in bests.items() if name != chosen and best.value.mean >= least]
+    return f" Within its error, that F is also reached by {' and '.join(ties)}." if ties else ""
 
 
-def _widest_in_words(bests: list[Row], study: BinnedStudy) -> str:
-    able = [row for row in bests if not math.isnan(row["widest_delta_t"])]
+def _own_in_words(study: BinnedStudy, bests: dict[str, Best], chosen: str) -> str:
+    own = {name: best for name, best in bests.items() if name not in ALGORITHMS}
+    if not own or chosen in own:
+        return ""
+    name, best = max(own.items(), key=lambda item: item[1].value.mean)
+    place = sentences.setting("delta_t", best.place, study.time_unit)
+    return f" The best of your own is {name} at {place}: {sentences.fidelity(best)}."
+
+
+def _widest_in_words(
+    study: BinnedStudy, widest: dict[str, Interval], bests: dict[str, Best]
+) -> str:
+    """Rank them by the width that is sure to do, then by the likeliest, and then by F."""
+    able = [name for name, place in widest.items() if not math.isnan(place.best)]
     top, *others = sorted(
-        able, key=lambda row: (-row["widest_delta_t"], row["mean_loss_to_optimal"])
+        able, key=lambda a: (-np.nan_to_num(widest[a].low), -widest[a].best, -bests[a].value.mean)
     )
-
-    def width(row: Row) -> str:
-        widest = setting("delta_t", row["widest_delta_t"], study.time_unit)
-        return f"{widest} or more (widen the grid)" if row["at_edge"] else widest
-
-    loss = study.tolerated_loss
-    words = f" Within {loss:g} of that F, {top['algorithm']} allows the widest bins: {width(top)}."
-    if top["algorithm"] == CEILING and others:
-        words += f" Next is {others[0]['algorithm']}, with {width(others[0])}."
+    spans = {name: sentences.longest("delta_t", widest[name], study.time_unit) for name in able}
+    words = f" Within {study.tolerated_loss:g} of that F, {top} allows"
+    is_clear = all(widest[name].high < widest[top].low for name in others)
+    words += f" the widest bins: {spans[top]}." if is_clear else f" bins up to {spans[top]}."
+    if top == CEILING and others:
+        words += f" Of the others, {others[0]} allows bins up to {spans[others[0]]}."
     return words
 
 
-def _describe(name: str, rows: pd.DataFrame, narrow: float, spans: list) -> Row:
-    top = rows.loc[rows["fidelity"].idxmax()]
+def _describe(name: str, rows: pd.DataFrame, best: Best, narrow: float) -> Row:
     # Only an estimator that becomes the full filter on narrow bins has a slope.
     is_filter = name in ALGORITHMS and ALGORITHMS[name].is_filter
-    converges = is_filter or (name == "rotation" and ceiling(rows) > 1 - 1e-5)
+    converges = is_filter or (name == "rotation" and ceiling(rows)[0] > 1 - 1e-5)
     converges &= not (rows["latency"].any() or rows["response_time"].any())
     near = rows[(rows["delta_t"] <= narrow * (1 + 1e-9)) & converges]
     loss = (near["length"] - near["fidelity"]).to_numpy()
     fit = slope(near["delta_t"].to_numpy(), loss, near["stderr"].to_numpy())
-    own = [(start, stop) for leader, start, stop in spans if leader == name]
     return {
         "algorithm": name,
-        "best_delta_t": top["delta_t"],
-        "best_fidelity": top["fidelity"],
-        "stderr": top["stderr"],
+        "best_delta_t": best.place.best,
+        "best_fidelity": best.value.mean,
+        "stderr": best.stderr,
         "slope": fit[0],
         "slope_stderr": fit[1],
-        "leads_from": own[0][0] if own else math.nan,
-        "leads_to": own[-1][1] if own else math.nan,
         "mean_loss_to_optimal": rows["loss_to_optimal"].mean(),
         "max_loss_to_optimal": rows["loss_to_optimal"].max(),
     }
 
 
-def merge(study: BinnedStudy, results: Results[PointsSpec]) -> Tables:
-    tables: list[pd.DataFrame] = []
-    summary = []
-    for labels, setup, rows in fidelity_curves(results):
-        is_ceiling = rows["algorithm"] == CEILING
-        optimal = rows[is_ceiling].set_index("delta_t")["fidelity"]
-        rows["loss_to_optimal"] = rows["delta_t"].map(optimal) - rows["fidelity"]
-        spans = leads(rows if is_ceiling.all() else rows[~is_ceiling])
-        curves = {str(name): curve for name, curve in rows.groupby("algorithm", sort=False)}
-        narrow = 0.5 / rates(setup).fastest
-        bests = [_describe(name, curve, narrow, spans) for name, curve in curves.items()]
-        best = max(bests, key=lambda row: row["best_fidelity"])
-        for row, curve in zip(bests, curves.values(), strict=True):
-            least = best["best_fidelity"] - study.tolerated_loss
-            row["widest_delta_t"], row["at_edge"] = longest(
-                curve["delta_t"], curve["fidelity"], least
-            )
-        end = answer(study, labels, setup, best["algorithm"], "delta_t", best, ceiling(rows))
-        end["answer"] += _ties_in_words(bests, best) + _widest_in_words(bests, study)
-        for name, since, _ in spans[1:]:
-            place = setting("delta_t", since, study.time_unit)
-            end["answer"] += f" Of the simple algorithms, {name} leads from {place}."
-        if unable := [a for a in USUAL if a not in curves and refusal(a, [setup], study.delta_t)]:
-            end["answer"] += f" This setup and grid rule out {' and '.join(unable)}."
-        tables += curves.values()
-        summary += [labels | row | end for row in bests]
-    table, ends = pd.concat(tables, ignore_index=True), summary_table(study, summary)
+def _lead_of(name: str, spans: list[tuple[str, Interval]], last: float) -> Row:
+    stops = [since.best for _, since in spans[1:]] + [last]
+    own = [
+        (since.best, stop)
+        for (leader, since), stop in zip(spans, stops, strict=True)
+        if leader == name
+    ]
+    return {
+        "leads_from": own[0][0] if own else math.nan,
+        "leads_to": own[-1][1] if own else math.nan,
+    }
+
+
+def _best(rows: pd.DataFrame) -> Best:
+    return best_point(rows)._replace(place=Interval(rows["delta_t"][rows["score"].idxmax()]))
+
+
+def _choice(study: BinnedStudy, case: Scored, labels: Row, rows: pd.DataFrame) -> Choice:
+    setup, unit = case.task.setup, study.time_unit
+    curves = {str(name): curve for name, curve in rows.groupby("algorithm", sort=False)}
+    bests = {name: _best(curve) for name, curve in curves.items()}
+    name, best = max(bests.items(), key=lambda item: item[1].value.mean)
+    level = best.value._replace(mean=best.value.mean - study.tolerated_loss)
+    widest = {a: crossing(curve_of(curve, "delta_t"), level) for a, curve in curves.items()}
+    planned = rows[~rows["refined"]]
+    spans = leads(
+        planned if list(curves) == [CEILING] else planned[planned["algorithm"] != CEILING]
+    )
+
+    end = answer(study, case, labels, rows, name, "delta_t", best)
+    if end["answer_estimator"] != NONE:
+        end["answer"] += _ties_in_words(bests, name) + _own_in_words(study, bests, name)
+        end["answer"] += (
+            _widest_in_words(study, widest, bests) if rows["delta_t"].nunique() > 1 else ""
+        )
+        for leader, since in spans[1:]:
+            if span := sentences.between("delta_t", since, unit):
+                end["answer"] += f" Of the simple algorithms, {leader} leads from a delta_t {span}."
+    end["answer"] += sentences.at_rest(setup)
+    if unable := [a for a in USUAL if a not in curves and refusal(a, [setup], study.delta_t)]:
+        end["answer"] += f" This setup and grid rule out {' and '.join(unable)}."
+
+    summary, wanted, narrow = [], [], 0.5 / rates(setup).fastest
+    for a, curve in curves.items():
+        row = _describe(a, curve, bests[a], narrow) | _lead_of(a, spans, planned["delta_t"].max())
+        row |= interval_columns("widest_delta_t", widest[a])
+        row |= {"at_edge": widest[a].at_edge, "coarse_grid": widest[a].is_coarse}
+        summary.append(labels | row | end)
+        wanted += wanted_points(curve, "delta_t", widest[a], study.refine)
+    return Choice(labels, {"algorithm": name, "delta_t": best.place.best}, best, summary, wanted)
+
+
+def rows_of(case: Measured) -> pd.DataFrame:
+    rows, keys = tracking.rows_of(case), [*DELAYS, "delta_t"]
+    optimal = rows.loc[rows["algorithm"] == CEILING, [*keys, "fidelity"]]
+    best = rows[keys].merge(optimal, "left")["fidelity"]
+    return rows.assign(loss_to_optimal=best - rows["fidelity"])
+
+
+def choices(study: BinnedStudy, case: Scored) -> Iterator[Choice]:
+    return (_choice(study, case, labels, rows) for labels, rows in by_delays(case))
+
+
+def merge(study: BinnedStudy, results: Results) -> Tables:
+    tables, found = [], []
+    order = {str(method): i for i, method in enumerate(study.variants("algorithm"))}
+    for case, own in chosen_cases(study, results):
+        rows = case.rows.sort_values("algorithm", key=lambda names: names.map(order), kind="stable")
+        tables.append(in_order(rows, *DELAYS, "algorithm", "delta_t"))
+        found += own
+    table, summary = table_and_summary(study, tables, found)
     return {
         "fidelity.parquet": with_parameters(table, study, "algorithm"),
-        "summary.csv": with_parameters(ends, study, "algorithm", "answer_estimator"),
+        "summary.csv": with_parameters(summary, study, "algorithm", "answer_estimator"),
     }
 
 

@@ -23,6 +23,7 @@ from blochtrack.feedback.controller import ESTIMATORS, Feedback, check_threshold
 from blochtrack.feedback.laws import LAWS
 from blochtrack.studies.keys.study import StationaryStudy
 
+CONDITIONS = ["target", "delta_t", "response_time", "max_rabi"]  # that the hardware dictates
 _UNSTATED: list[Any] = [None]  # a controller then takes its default, or asks for a value
 
 
@@ -103,6 +104,9 @@ class FeedbackStudy(StationaryStudy):
             for values in conditions
             for design in designs
         ]
+
+    def count_refined(self) -> int:
+        return 2  # each further latency takes every setting, and each setting is refined
 
     def tables(self) -> list[str]:
         return ["fidelity"]

@@ -12,7 +12,7 @@ from typing import NamedTuple
 from blochtrack import kernels
 from blochtrack.errors import InputError
 from blochtrack.estimators import PAPER_WINDOWS
-from blochtrack.feedback.controller import Feedback, law_for
+from blochtrack.feedback.controller import Feedback, exact_fidelity, law_for
 from blochtrack.feedback.loop import Timing, check_memory
 from blochtrack.model.maps import rates
 from blochtrack.studies.jobs import costs
@@ -26,6 +26,9 @@ _OF_THE_LIMIT, _OF_THE_DRIVE = 0.5, 0.1
 _COARSEST = 0.1  # of dt times the controller's rate, up to which that holds
 _LENGTH_PER_BURN_IN = 3
 _VARIANCE = 0.15  # of a time average of t·r, over one of the loop's slowest time scales
+# Steps over all lanes, which are about half a minute. A point that cannot reach its target stops
+# after these. One that can may take _OVERRUN times its estimate.
+PATIENCE, _OVERRUN = 3e9, 30
 _STEP, _BIN = 4.0, 12.0  # ns that a loop adds to each of the simulator's steps, and for each bin
 
 
@@ -34,6 +37,15 @@ class Schedule(NamedTuple):
     burn_in: int  # bins
     length: int  # bins that are averaged
     extrapolates: bool
+    is_cut: bool = False  # whether the loop forgets its start too slowly for this burn-in
+
+    @property
+    def work(self) -> float:
+        """The steps of one batch, over all its lanes."""
+        return float((self.burn_in + self.length) * sum(self.timing.counts) * kernels.LANES)
+
+    def stretched(self, factor: int) -> "Schedule":
+        return self._replace(burn_in=factor * self.burn_in, length=factor * self.length)
 
 
 def _limit(task: Task, feedback: Feedback, speed: float) -> Timing:
@@ -72,19 +84,41 @@ def schedule(task: Task, feedback: Feedback) -> Schedule:
     check_memory(feedback, timing)
     memory = feedback.delta_t + feedback.latency + feedback.response_time
     memory += PAPER_WINDOWS[str(feedback.estimator)].memory * feedback.tau if feedback.tau else 0
-    memory += 1 / law.slowest() - 1 / rates(task.setup).slowest
-    burn_in = steps.burn_in(task, memory) / timing.width
+    slower = 1 / law.slowest() - 1 / rates(task.setup).slowest
+    needed, unlooped = (steps.burn_in(task, memory + x) / timing.width for x in (slower, 0))
+    affordable = PATIENCE / 2 / (1 + _LENGTH_PER_BURN_IN) / kernels.LANES / sum(timing.counts)
+    burn_in = min(needed, max(unlooped, affordable))
     length = max(LEAST_STEPS / sum(timing.counts), _LENGTH_PER_BURN_IN * burn_in)
     evenly = (8 * steps.round_up(bins / 8) for bins in (burn_in, length))  # a coarse run has half
-    return Schedule(timing, next(evenly), next(evenly), not feedback.delta_t)
+    return Schedule(timing, next(evenly), next(evenly), not feedback.delta_t, burn_in < needed)
+
+
+def _work(task: Task, feedback: Feedback, plan: Schedule) -> float:
+    """Estimate the steps that reach the target, over all lanes."""
+    own = rates(task.setup)
+    memory = 1 / max(law_for(task.setup, feedback).slowest(), own.measurement / 10)
+    needed = _VARIANCE * memory / task.own_target**2 / plan.timing.width
+    return plan.work * max(needed / (plan.length * kernels.LANES), 1)
+
+
+def most_work(task: Task, feedback: Feedback, plan: Schedule) -> float:
+    """Limit a point's steps. No clock enters, so its value stays the same on every machine."""
+    if plan.is_cut:
+        return max(PATIENCE, plan.work)
+    return max(PATIENCE, _OVERRUN * _work(task, feedback, plan))
+
+
+def is_left_out(task: Task, feedback: Feedback, plan: Schedule) -> bool:
+    """Whether it has an exact F that a simulation could not reach."""
+    is_stuck = plan.is_cut or (feedback.gain == 0 and rates(task.setup).conserved)
+    return is_stuck and not math.isnan(exact_fidelity(task.setup, feedback, task.initial))
 
 
 def seconds(task: Task, feedback: Feedback) -> float:
-    timing, burn_in, length, extrapolates = schedule(task, feedback)
-    own = rates(task.setup)
-    memory = 1 / max(law_for(task.setup, feedback).slowest(), own.measurement / 10)
-    needed = _VARIANCE * memory / task.own_target**2 / timing.width
-    bins = max(needed, length * kernels.LANES) * (1 + burn_in / length)
-    each = sum(timing.counts) * (costs.step(task.setup) + _STEP * costs.NANOSECOND)
-    each += _BIN * costs.NANOSECOND * (1 if feedback.estimator else 0.3)
-    return bins * each * (1.6 if extrapolates else 1)
+    plan = schedule(task, feedback)
+    if is_left_out(task, feedback, plan):
+        return 0.0
+    work = max(PATIENCE, plan.work) if plan.is_cut else _work(task, feedback, plan)
+    each = costs.step(task.setup) + _STEP * costs.NANOSECOND
+    each += _BIN * costs.NANOSECOND * (1 if feedback.estimator else 0.3) / sum(plan.timing.counts)
+    return work * each * (1.6 if plan.extrapolates else 1)

@@ -1,129 +1,244 @@
-"""The table of fidelities, and for each setup the loop to build."""
+"""The table of fidelities, and for each setup and latency the loop to build."""
 
 import math
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from blochtrack import wording
-from blochtrack.config.setups import describe
-from blochtrack.feedback.controller import Feedback
+from blochtrack.feedback.controller import Feedback, exact_fidelity
 from blochtrack.feedback.laws import LAWS
-from blochtrack.model import Setup, is_isotropic
-from blochtrack.studies.feedback.config import FeedbackStudy
-from blochtrack.studies.jobs.job import Part
-from blochtrack.studies.reporting.merging import (
-    Results,
-    Row,
-    Tables,
-    cases,
-    exact_ceiling,
-    held_tau_meas,
-    longest,
-    summary_table,
+from blochtrack.model import is_isotropic
+from blochtrack.studies.answers import sentences
+from blochtrack.studies.answers.curve import Curve
+from blochtrack.studies.answers.designs import chosen_cases, in_order, table_and_summary
+from blochtrack.studies.answers.intervals import Interval, crossing, further_points
+from blochtrack.studies.answers.scores import (
+    Best,
+    Choice,
+    Scored,
+    best_along,
+    interval_columns,
+    with_scores,
 )
-from blochtrack.studies.sampling.task import PointsSpec
+from blochtrack.studies.answers.tracking import NONE, exact_ceiling
+from blochtrack.studies.feedback.config import CONDITIONS, FeedbackStudy
+from blochtrack.studies.reporting.merging import Measured, Results, Row, Tables
+from blochtrack.studies.sampling.task import Task
+from blochtrack.theory.mean import blind_fidelity
 
-CONDITIONS = ["target", "delta_t", "response_time", "max_rabi"]  # that the hardware dictates
 _DESIGN = ["law", "estimator", "gain", "threshold", "tau"]
-_BEST = ["fidelity", "stderr", "fidelity_open", "rms_rabi", "bound"]
+_SETTINGS = _DESIGN[2:]
+_SHORTEST = 0.1  # of a step, for a further latency; a shorter one needs too many of its own steps
+_MISSED = 1.5  # times the target, from where a point's error is pointed out
 
 
-def _axes(point: Row) -> Row:
-    labels = {"target": Feedback(**point).target_label, "max_rabi": point["max_rabi"] or math.inf}
-    given = point | labels | {"estimator": point["estimator"] or "signal"}
+def _axes(point: Feedback) -> Row:
+    labels = {"target": point.target_label, "max_rabi": point.max_rabi or math.inf}
+    given = vars(point) | labels | {"estimator": point.estimator or "signal"}
     keys = [*CONDITIONS, "latency", *_DESIGN]
     return {key: math.nan if given[key] is None else given[key] for key in keys}
 
 
-def _table(labels: Row, setup: Setup, points: list[Row], columns: Part) -> pd.DataFrame:
-    table = pd.DataFrame([labels | _axes(point) for point in points])
+def rows_of(case: Measured) -> pd.DataFrame:
+    setup, columns = case.task.setup, case.columns
+    table = pd.DataFrame([case.labels | _axes(point) for point in case.points])
     power = np.where(columns["is_unbounded"], math.inf, columns["power"].clip(0))
     bound = columns["length"]  # a drive cannot lengthen the state
     if is_isotropic(setup):  # and what is known of it fades while the drive is on its way
         fading = table["latency"].to_numpy() / (setup.detectors[0].eta * setup.tau_meas[0])
         bound = exact_ceiling(setup) * np.exp(-fading)
-    return table.assign(
+    table = table.assign(
         fidelity=columns["fidelity"],
         stderr=columns["fidelity_stderr"],
         **{key: columns[key] for key in ("fidelity_exact", "fidelity_open")},
+        fidelity_blind=blind_fidelity(setup, case.task.initial),
         rms_rabi=np.sqrt(power),
         bound=bound,
-        **{key: columns[key] for key in ("length", "dt", "burn_in", "trajectories")},
+        **{key: columns[key] for key in ("length", "dt", "step_bias", "burn_in", "trajectories")},
+    )
+    return with_scores(table, case)
+
+
+class Tuned(NamedTuple):
+    """One law and estimator at one latency, at its best setting."""
+
+    best: Best
+    places: dict[str, Interval]  # of its knob, and of tau if it has one
+    near: pd.Series  # the best row
+    rms_rabi: float
+
+    @property
+    def point(self) -> Any:
+        rounded = {key: float(f"{place.best:.3g}") for key, place in self.places.items()}
+        return replace(self.near["point"], **rounded)
+
+
+def _tuned(task: Task, rows: pd.DataFrame, tolerance: float | None) -> Tuned:
+    """Interpolate along the knob and along tau, each through the best row."""
+    top = rows.loc[rows["score"].idxmax()]
+    knob = LAWS[top["law"]].knob
+    along = rows if math.isnan(top["tau"]) else rows[rows["tau"] == top["tau"]]
+    along = along.sort_values(knob)
+    best = best_along(
+        along, knob, tolerance, lambda point: exact_fidelity(task.setup, point, task.initial)
+    )
+    places, drives = {knob: best.place}, along["rms_rabi"]
+    if not math.isnan(top["tau"]):
+        window = best_along(rows[rows[knob] == top[knob]], "tau", tolerance)
+        places["tau"] = window.place._replace(best=top["tau"])  # at which F was interpolated
+        best = best._replace(wanted=best.wanted + window.wanted)
+    is_finite = np.isfinite(drives).all()
+    drive = np.interp(best.place.best, along[knob], drives) if is_finite else top["rms_rabi"]
+    return Tuned(best, places, top, float(drive))
+
+
+def _columns(tuned: Tuned, longest: Interval) -> Row:
+    row = dict(tuned.near[["law", "estimator"]])
+    for key in _SETTINGS:
+        row |= interval_columns(f"best_{key}", tuned.places.get(key, Interval(math.nan)))
+    row |= {"best_fidelity": tuned.best.value.mean, "stderr": tuned.best.stderr}
+    row |= dict(tuned.near[["fidelity_open", "fidelity_blind"]])
+    row |= {"rms_rabi": tuned.rms_rabi, "bound": tuned.near["bound"]}
+    places = [longest, *tuned.places.values()]
+    return (
+        row
+        | interval_columns("longest_latency", longest)
+        | {
+            "at_edge": any(place.at_edge for place in places),
+            "coarse_grid": any(place.is_coarse for place in places),
+        }
     )
 
 
-def _best(rows: pd.DataFrame, least: float) -> Row:
-    """One law and estimator at the shortest latency, and how long a latency it can bear."""
-    tuned = rows.loc[rows.groupby("latency")["fidelity"].idxmax()]
-    top = tuned.iloc[0]
-    latency, at_edge = longest(tuned["latency"], tuned["fidelity"], least)
-    knob = rows[LAWS[top["law"]].knob]
-    return {
-        **top[["latency", "law", "estimator"]],
-        **{f"best_{key}": top[key] for key in ("gain", "threshold", "tau", "fidelity")},
-        **top[_BEST[1:]],
-        "longest_latency": latency,
-        "at_edge": at_edge,
-        "knob_at_edge": knob.nunique() > 1 and top[knob.name] == knob.max(),
-    }
-
-
-def _in_words(place: Row, best: Row, rows: pd.DataFrame, study: FeedbackStudy) -> str:
-    loss, unit = study.tolerated_loss, study.time_unit
-    knob, error = LAWS[best["law"]].knob, best["stderr"]
-    design = best["law"] + f" on {best['estimator']}" * LAWS[best["law"]].estimates
-    settings = {key: float(f"{best[f'best_{key}']:.3g}") for key in (knob, "tau")}
-    words = (
-        f"With {describe(place, unit)}, use {design} at {describe(settings, unit)}: "
-        f"F = {wording.with_error(best['best_fidelity'], error)}, against "
-        f"{wording.rounded(best['fidelity_open'], error)} without feedback. "
-    )
-    if math.isfinite(best["rms_rabi"]):
-        drive = wording.with_unit(f"{best['rms_rabi']:.3g}", "rabi", unit)
-        words += f"It needs a drive of {drive} rms."
-    else:
-        words += "Its drive has no bound on narrow bins, so give delta_t to learn its size."
-    if rows["latency"].nunique() == 1:
-        words += " Sweep latency to learn how late it may act."
-    else:
-        words += f" Retuned, it stays within {loss:g} of that F up to a latency of "
-        words += wording.with_unit(f"{best['longest_latency']:.3g}", "latency", unit)
-        words += " or more (widen the grid)." if best["at_edge"] else "."
-    if best["knob_at_edge"]:
-        words += f" That {knob} is the largest that was tried, so a larger one may do better."
-    if unsettled := int(rows["burn_in"].isna().sum()):
-        words += f" F was still changing at {wording.counted(unsettled, 'point')}, without burn_in."
+def _shortfalls(task: Task, rows: pd.DataFrame) -> str:
+    words, unsettled = "", rows["burn_in"].isna()
+    if unsettled.any():
+        words += (
+            f" Warning: {wording.counted(int(unsettled.sum()), 'point')} had not settled within "
+            "the limit on the work: opposite starts still disagreed, or F still drifted. The error "
+            f"of up to {rows['stderr'][unsettled].max():.2g} allows for that."
+        )
+    if (missed := ~unsettled & (rows["stderr"] > _MISSED * task.target_stderr)).any():
+        words += (
+            f" Warning: {wording.counted(int(missed.sum()), 'point')} could not reach "
+            f"target_stderr within the limit on the work, and ended with an error of up to "
+            f"{rows['stderr'][missed].max():.2g}. More shards would lower it."
+        )
     return words
 
 
-def _summary(labels: Row, setup: Setup, rows: pd.DataFrame, study: FeedbackStudy) -> list[Row]:
-    loss = study.tolerated_loss
-    prompt = rows[rows["latency"] == rows["latency"].min()]
-    designs = rows.groupby(["law", "estimator"], sort=False)
-    bests = [_best(own, prompt["fidelity"].max() - loss) for _, own in designs]
-    best = max(bests, key=lambda row: row["best_fidelity"])
-    stated = {key: rows[key].iloc[0] for key in CONDITIONS}
-    felt = {
-        k: v for k, v in (stated | {"latency": best["latency"]}).items() if v not in (0, math.inf)
-    }
-    end = {f"answer_{key}": best[key] for key in ("law", "estimator")}
+def _answer(study: FeedbackStudy, labels: Row, tuned: Tuned) -> Row:
+    best, near, unit = tuned.best, tuned.near, study.time_unit
+    name = near["law"] + (f" on {near['estimator']}" if LAWS[near["law"]].estimates else "")
+    settings = ", ".join(sentences.setting(key, x, unit) for key, x in tuned.places.items())
+    design, without = f"{name} at {settings}", wording.rounded(near["fidelity_open"], best.error)
+    if not best.beats(near["fidelity_open"]):
+        words = (
+            f"no loop that was tried clearly beats having none, which gives {without}. The best, "
+            f"{design}, has {sentences.fidelity(best)}."
+        )
+        end: Row = {f"answer_{key}": NONE for key in _DESIGN[:2]}
+        end |= {f"answer_{key}": math.nan for key in _SETTINGS}
+        end |= {"answer_fidelity": near["fidelity_open"], "answer_error": 0.0}
+        return end | {"answer_design": "no loop", "answer": sentences.opening(labels, unit, words)}
+    words = f"use {design}: {sentences.fidelity(best)}, against {without} without feedback."
+    words += "".join(sentences.where_the_best_lies(k, x, unit) for k, x in tuned.places.items())
+    if math.isfinite(tuned.rms_rabi):
+        drive = wording.with_unit(f"{float(f'{tuned.rms_rabi:.2g}'):g}", "rabi", unit)
+        words += f" It needs a drive of about {drive} rms."
+    elif math.isinf(tuned.rms_rabi):
+        words += " Its drive has no bound on narrow bins, so give delta_t to learn its size."
+    end = {f"answer_{key}": near[key] for key in _DESIGN[:2]}
     end |= {
-        f"answer_{key}": best[f"best_{key}"] for key in ("gain", "threshold", "tau", "fidelity")
+        f"answer_{k}": tuned.places[k].best if k in tuned.places else math.nan for k in _SETTINGS
     }
-    end["answer"] = _in_words(labels | felt, best, rows, study)
-    if study.law == ["flip"]:  # the other laws turn the part across the axis into view
-        end["answer"] += held_tau_meas(study, setup)
-    return [labels | stated | row | end for row in bests]
+    end |= {"answer_fidelity": best.value.mean, "answer_error": best.error}
+    return end | {"answer_design": design, "answer": sentences.opening(labels, unit, words)}
 
 
-def merge(study: FeedbackStudy, results: Results[PointsSpec]) -> Tables:
-    tables, summary = [], []
-    for labels, setup, points, columns in cases(results):
-        tables.append(table := _table(labels, setup, points, columns))
-        for _, rows in table.groupby(CONDITIONS, sort=False):
-            summary += _summary(labels, setup, rows, study)
-    return {
-        "fidelity.parquet": pd.concat(tables, ignore_index=True),
-        "summary.csv": summary_table(study, summary).drop(columns="knob_at_edge"),
+def _later_points(
+    rows: pd.DataFrame, tuned: dict[float, Tuned], longest: Interval, tolerance: float | None
+) -> list[Any]:
+    """Ask for the latencies that would narrow the longest one, once the others are well tuned.
+
+    Each gets the planned settings, and those that are best at the latencies beside it.
+    """
+    if not tolerance or any(one.best.wanted for one in tuned.values()):
+        return []
+    latencies, points = np.array(list(tuned)), []
+    planned = rows[~rows["refined"] & (rows["latency"] == latencies[0])]
+    for latency in further_points(latencies, longest, tolerance):
+        if latency < _SHORTEST * planned["dt"].min():
+            continue
+        after = int(np.searchsorted(latencies, latency))
+        beside = [tuned[other].point for other in latencies[after - 1 : after + 1]]
+        points += [replace(point, latency=latency) for point in [*planned["point"], *beside]]
+    return points
+
+
+def _choices(
+    study: FeedbackStudy, case: Scored, labels: Row, rows: pd.DataFrame
+) -> Iterator[Choice]:
+    designs = dict(iter(rows.groupby(["law", "estimator"], sort=False)))
+    tuned = {
+        design: {
+            late: _tuned(case.task, own, study.refine) for late, own in all_rows.groupby("latency")
+        }
+        for design, all_rows in designs.items()
     }
+    latencies = np.unique(rows["latency"][~rows["refined"]]).tolist()
+    winners = [max(tuned, key=lambda d: tuned[d][late].best.value.mean) for late in latencies]
+    prompt = tuned[winners[0]][latencies[0]].best.value
+    level, longest, wanted = prompt._replace(mean=prompt.mean - study.tolerated_loss), {}, []
+    for design, own in tuned.items():
+        curve = Curve.of(np.array(list(own)), [one.best.value for one in own.values()])
+        longest[design] = crossing(curve, level)
+        wanted += [point for one in own.values() for point in one.best.wanted]
+        wanted += _later_points(designs[design], own, longest[design], study.refine)
+    for latency, winner in zip(latencies, winners, strict=True):
+        chosen, place = tuned[winner][latency], labels | {"latency": latency}
+        end = _answer(study, place, chosen)
+        if latency == latencies[0] and end["answer_law"] != NONE:
+            end["answer"] += _latency_in_words(study, longest[winner], len(latencies))
+        is_own = (rows["latency"] == latency) | (latency == latencies[0]) & ~rows["latency"].isin(
+            latencies
+        )
+        notes = _shortfalls(case.task, rows[is_own]) + sentences.disagreement(
+            case.task, rows[is_own]
+        )
+        if study.law == ["flip"]:  # the other laws turn the part across the axis into view
+            notes += sentences.held_tau_meas(study, case.task.setup)
+        end["warning"] = notes.strip()
+        summary = [place | _columns(tuned[d][latency], longest[d]) | end for d in designs]
+        design = dict(chosen.near[_DESIGN]) | {key: x.best for key, x in chosen.places.items()}
+        yield Choice(place, design, chosen.best, summary, wanted if latency == latencies[0] else [])
+
+
+def _latency_in_words(study: FeedbackStudy, longest: Interval, latencies: int) -> str:
+    if latencies == 1:
+        return " Sweep latency to learn how late it may act."
+    span = sentences.longest("latency", longest, study.time_unit)
+    return (
+        f" Retuned on this grid, it stays within {study.tolerated_loss:g} of that F up to {span}."
+    )
+
+
+def choices(study: FeedbackStudy, case: Scored) -> Iterator[Choice]:
+    for values, rows in case.rows.groupby(CONDITIONS, sort=False):
+        yield from _choices(
+            study, case, case.labels | dict(zip(CONDITIONS, values, strict=True)), rows
+        )
+
+
+def merge(study: FeedbackStudy, results: Results) -> Tables:
+    tables, found = [], []
+    for case, own in chosen_cases(study, results):
+        keys = *CONDITIONS, "latency", "law", "estimator", "tau", "gain", "threshold"
+        tables.append(in_order(case.rows, *keys) if study.refine else case.rows)
+        found += own
+    table, summary = table_and_summary(study, tables, found)
+    return {"fidelity.parquet": table, "summary.csv": summary}

@@ -69,6 +69,7 @@ class Job(Generic[AnySpec]):
     megabytes: int = field(default=800, compare=False)
     inputs: tuple[str, ...] = ()  # the user's files that it reads
     needs: "Job[Spec] | None" = None  # prepares a further input, which jobs may share
+    after: tuple[str, ...] = ()  # the parts that it reads, by their names
 
     def __post_init__(self) -> None:
         vars(self)["stem"] = re.sub(r"[^A-Za-z0-9.+_-]+", "_", self.stem)[:80]

@@ -108,6 +108,15 @@ class OwnCodeStudy(SetupStudy):
             found += [method] if isinstance(method, str) else self.variants_of(method)
         return found
 
+    def numeric_axes(self) -> dict[str, list[Any]]:
+        """A whole number stands for a real one, unless all are whole, as a filter's orders are."""
+        own = {
+            f"parameters.{name}": [float(x) if type(x) is int else x for x in values]
+            for name, values in self.parameters.items()
+            if any(isinstance(x, float) for x in values)
+        }
+        return super().numeric_axes() | own
+
     def count_values(self, axis: str) -> int:
         is_of_methods = axis in self.function_keys
         return len(self.variants(axis)) if is_of_methods else super().count_values(axis)

@@ -6,7 +6,7 @@ from typing import Annotated, Any, ClassVar, Self
 
 from pydantic import Field, ValidationInfo, field_validator, model_validator
 
-from blochtrack.checks import is_null, text
+from blochtrack.checks import finite, is_null, text
 from blochtrack.config.fields import (
     MAX_POINTS,
     BlochVector,
@@ -17,12 +17,13 @@ from blochtrack.config.fields import (
     Positive,
     Section,
     Text,
+    check_keys,
 )
 from blochtrack.config.reading import ReadingConfig
 from blochtrack.config.setup_file import VerdictConfig, parse_setup_file, read_setup_file
 from blochtrack.config.setups import Case, SetupConfig
-from blochtrack.config.sweeps import check_sweep, count_settings, make_cases
-from blochtrack.errors import InputError
+from blochtrack.config.sweeps import check_sweep, count_settings, grids_of, make_cases
+from blochtrack.errors import InputError, located, suggest
 from blochtrack.estimators import USUAL, refusal
 from blochtrack.model import Setup
 from blochtrack.model.maps import rates
@@ -40,6 +41,25 @@ def _study_name(key: str, value: Any) -> str:
             "digits, spaces and _ . + -, with a letter or digit first and no dot last."
         )
     return name
+
+
+def _tolerance(key: str, value: Any) -> float:
+    if not 1e-4 <= (share := finite(key, value)) < 1:
+        raise InputError(f"{key} must be from 0.0001 to below 1, not {value!r}. Write 2 % as 0.02.")
+    return share
+
+
+_QUESTION = {"type": "object", "required": ["fidelity", "for"]}
+
+
+def _question(key: str, given: Any) -> dict[str, Any]:
+    with located(key):
+        check_keys(given, _QUESTION["required"])
+        if len(given) < 2:
+            raise InputError("give both keys, as in {fidelity: 0.9, for: eta}.")
+        if not -1 < (level := finite("fidelity", given["fidelity"])) < 1:
+            raise InputError(f"fidelity must be below 1, not {level:g}. Write 90 % as 0.9.")
+        return {"fidelity": level, "for": text("for", given["for"])}
 
 
 def _or_a_path(schema: dict[str, Any]) -> None:
@@ -155,6 +175,14 @@ class SetupStudy(Study):
     def count_points(self) -> int:
         return self.count_cases() * math.prod(map(self.count_values, self.own_axes))
 
+    def numeric_axes(self) -> dict[str, list[Any]]:
+        """List the values of each axis that may be a number, by its column."""
+        keys = "eta", "latency", "response_time", "tau", "delta_t", "gain", "threshold", "max_rabi"
+        axes = {key: getattr(self, key) for key in keys if key in type(self).model_fields}
+        for grid in grids_of(self.sweep):
+            axes |= {key: [*axes.get(key, ()), *values] for key, values in grid.items()}
+        return axes
+
     def keep_able_algorithms(self, setups: list[Setup], widths: list[float]) -> None:
         """Where the user has named none, the usual algorithms that can serve the study run."""
         if "algorithm" not in self.model_fields_set:
@@ -184,6 +212,12 @@ class StationaryStudy(SimulatedStudy):
     response_time: Delays = Field(
         [0.0], description="Axis: the time constant of a low-pass on the signal."
     )
+    refine: Annotated[float, Checked(_tolerance, {"type": ["number", "string"]})] | None = Field(
+        None, description="Add points until each interval is within ± this share, such as 0.02."
+    )
+    solve: Annotated[dict[str, Any], Checked(_question, _QUESTION)] | None = Field(
+        None, description="Find where an axis reaches an F, as in `{fidelity: 0.9, for: eta}`."
+    )
 
     @model_validator(mode="after")
     def _stationary(self) -> Self:
@@ -206,6 +240,33 @@ class StationaryStudy(SimulatedStudy):
                     "the qubit forgets its state. Check that all times are in one unit."
                 )
         return self
+
+    @model_validator(mode="after")
+    def _solvable(self) -> Self:
+        if not self.solve:
+            return self
+        name, axes = self.solve["for"], self.numeric_axes()
+        if name not in axes:
+            raise InputError(f"solve: '{name}' is no numeric axis here. {suggest(name, axes)}")
+        values = axes[name] or []
+        if len(set(values)) < 2 or not all(
+            isinstance(x, float) and math.isfinite(x) for x in values
+        ):
+            raise InputError(
+                f"solve: {name} needs a range to search. Give it two or more finite numbers, as in "
+                "[0.1, 1.0]."
+            )
+        return self
+
+    def count_refined(self) -> int:
+        """Count the planned points on one of the curves that `refine` adds to."""
+        raise NotImplementedError
+
+    def steps(self) -> list[str]:
+        return super().steps() + (["solution"] if self.solve else [])
+
+    def files(self) -> list[str]:
+        return super().files() + (["solution.csv"] if self.solve else [])
 
     def delays(self) -> list[tuple[float, float]]:
         """Each latency and response time."""

@@ -1,6 +1,7 @@
 """The purity and its distribution against time, and their stationary values."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -10,11 +11,13 @@ from blochtrack.config.setups import describe
 from blochtrack.model import Setup, is_isotropic
 from blochtrack.model.maps import rates
 from blochtrack.model.timeline import edges
+from blochtrack.studies.answers.sentences import disagreement
 from blochtrack.studies.jobs.job import Part
 from blochtrack.studies.purification.config import PurificationStudy
 from blochtrack.studies.purification.run import EDGES
 from blochtrack.studies.reporting.merging import Results, Row, Tables, cases, summary_table
-from blochtrack.studies.sampling.task import PointsSpec
+from blochtrack.studies.sampling.steps import bias_bound, steps_per_interval
+from blochtrack.studies.sampling.task import PointsSpec, Task
 from blochtrack.theory import purity
 
 _COLUMNS = (
@@ -48,10 +51,17 @@ def _distribution(labels: Row, part: Part, stationary: np.ndarray) -> pd.DataFra
     return pd.DataFrame(labels | columns)
 
 
+def _disagreement(task: Task, part: Part) -> str:
+    """The exact curve is itself only right to 3e-4, which is allowed for as an error."""
+    rows = {"fidelity": part["length"], "fidelity_exact": part["length_exact"]}
+    rows["stderr"] = np.hypot(part["length_stderr"], 3e-4 / 5)
+    return disagreement(task, pd.DataFrame(rows), "<r>").strip()
+
+
 def _summary(
-    labels: Row, setup: Setup, part: Part, exact: tuple[float, float, float], unit: str | None
+    labels: Row, task: Task, part: Part, exact: tuple[float, float, float], unit: str | None
 ) -> Row:
-    t, mean, length = part["t"], part["purity"], part["length"]
+    setup, t, mean, length = task.setup, part["t"], part["purity"], part["length"]
     # Settled: the run has outlasted the slowest rate, and its last third moved within its error.
     drift = np.ptp(mean[2 * (len(t) - 1) // 3 :])
     outlasted = (
@@ -61,7 +71,9 @@ def _summary(
     settled = bool(outlasted and drift <= 6 * part["purity_stderr"].max() + 1e-4)
     progress = np.maximum.accumulate(np.abs(mean - mean[0]))
     limit = length[-1] if math.isnan(exact[1]) and settled else exact[1]
-    place, error = describe(labels, unit), part["length_stderr"][-1]
+    chosen = t[1] / steps_per_interval(replace(task, dt=None), t[1])
+    bias = bias_bound(task, part["dt"][0], chosen) if setup.detectors else 0.0
+    place, error = describe(labels, unit), part["length_stderr"][-1] + bias
     sentence = f"{f'With {place}, the' if place else 'The'} full filter reaches <r> = "
     sentence += f"{wording.with_error(length[-1], error)} at {describe({'t': t[-1]}, unit)}"
     sentence += (
@@ -82,17 +94,20 @@ def _summary(
         "stationary_purity_naive": exact[2],
         "stationary_length": exact[1],
         "ceiling": limit,
+        "answer_error": error,
+        "warning": _disagreement(task, part),
         "answer": sentence,
     }
 
 
 def merge(study: PurificationStudy, results: Results[PointsSpec]) -> Tables:
     means, distributions, summary = [], [], []
-    for labels, setup, _, part in cases(results):
+    for labels, task, _, part in cases(results):
+        setup = task.setup
         stationary = _stationary(setup)
         means.append(pd.DataFrame(labels | {name: part[name] for name in _COLUMNS}))
         distributions.append(_distribution(labels, part, stationary[3]))
-        summary.append(_summary(labels, setup, part, stationary[:3], study.time_unit))
+        summary.append(_summary(labels, task, part, stationary[:3], study.time_unit))
     return {
         "purity.parquet": pd.concat(means, ignore_index=True),
         "distribution.parquet": pd.concat(distributions, ignore_index=True),

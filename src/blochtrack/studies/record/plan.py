@@ -71,7 +71,7 @@ def plan(study: RecordStudy, seed: int) -> Iterator[Job]:
     yield job("check", 0, filtering + 0.1)
     for block in blocks_by_code(works, "estimator", size):
         seconds, points = sum(work.seconds for work in block), [work.point for work in block]
-        yield job("score", label_of(points[0].estimator), filtering + seconds, scored=points)
+        yield job("score", label_of(points[0].estimator), 2 * filtering + seconds, scored=points)
     for first in range(0, len(candidates), size):
         setups = candidates[first : first + size]
         yield job("scan", first, len(setups) * filtering, candidates=setups)

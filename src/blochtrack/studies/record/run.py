@@ -24,7 +24,7 @@ from blochtrack.inference.checks.diagnostics import Diagnostics
 from blochtrack.inference.checks.stated import diagnose
 from blochtrack.inference.driver import Driver, modulated
 from blochtrack.inference.jumps import coarseness
-from blochtrack.model import Setup
+from blochtrack.model import Detector, Setup
 from blochtrack.records.opening import open_record
 from blochtrack.records.record import Record
 from blochtrack.simulation.modulation import needs_engine, plain
@@ -33,6 +33,7 @@ from blochtrack.studies.record.spec import FINE, Pass, Scored, full_filter
 from blochtrack.studies.sampling.records import Simulated
 
 _GROUPS = 1024
+_DEAF = 1e-18  # of the efficiency
 Cases = list[tuple[Setup, Any]]  # each with its initial state
 
 
@@ -196,12 +197,28 @@ class _Score:
         return row | {"samples": self.estimates}
 
 
+def _deaf(setup: Setup) -> Setup:
+    """Let the detectors dephase the qubit as before and tell nothing, so that the mean remains."""
+    detectors = [
+        replace(d, eta=d.eta * _DEAF, tau_meas=d.tau_meas / _DEAF)
+        if isinstance(d, Detector)
+        else replace(d, eta=d.eta * _DEAF)
+        for d in setup.detectors
+    ]
+    return replace(setup, detectors=detectors)
+
+
 def _score(full: Driver, points: Sequence[Scored]) -> Part:
     scores = [_Score(full.record, plain(full.estimator.setup), point) for point in points]
+    deaf = make_estimator(_deaf(full.estimator.setup), full.record.dt, "bayes")
+    blind, lengths = Driver(full.record, full.calibration, deaf, full.initial), 0.0
     uncut = any(isinstance(score.estimator, Own) for score in scores)
     for tracked in full.run(full.record.spans(1 if uncut else kernels.WIDTH, uncut)):
         reference = tracked.states[:, 1:]
         length = np.sqrt(np.einsum("stx,stx->st", reference, reference))
         for score in scores:
             score.add(tracked.chunk, reference, length, full.initial)
-    return from_rows([score.result() for score in scores])
+        means = np.linalg.norm(blind.feed(tracked.chunk).states[:, 1:], axis=2)
+        lengths += means[np.arange(means.shape[1]) < tracked.chunk.lengths[:, None]].sum()
+    without = {"fidelity_blind": round(lengths / full.record.lengths.sum(), 7)}
+    return from_rows([score.result() | without for score in scores])

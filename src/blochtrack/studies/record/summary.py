@@ -11,17 +11,21 @@ from blochtrack import wording
 from blochtrack.config.sweeps import swept_keys
 from blochtrack.inference.findings import Finding, codes_of, repeated, status_of
 from blochtrack.model.maps import rates
+from blochtrack.studies.answers import sentences
+from blochtrack.studies.answers.curve import Curve
+from blochtrack.studies.answers.intervals import Interval, peak
+from blochtrack.studies.answers.tracking import NONE
 from blochtrack.studies.record.config import RecordStudy
 from blochtrack.studies.record.intervals import intervals
 from blochtrack.studies.record.spec import Pass
-from blochtrack.studies.reporting.merging import Results, Row, Tables, recommendation, setting
+from blochtrack.studies.reporting.merging import Results, Row, Tables
 from blochtrack.studies.reporting.variants import with_parameters
 
-_SCORES = "estimator", "tau", "delta_t", "fidelity", "stderr", "length", "samples"
+_SCORES = "estimator", "tau", "delta_t", "fidelity", "stderr", "length", "samples", "fidelity_blind"
 _SUMMARY = (
     *("what", "name", "best", "low", "high", "fidelity", "stderr", "at_edge", "coarse_grid"),
     *("source", "status", "findings"),
-    *("answer_estimator", "answer_time", "answer_fidelity", "ceiling", "answer"),
+    *("answer_estimator", "answer_time", "answer_fidelity", "fidelity_blind", "ceiling", "answer"),
 )
 
 
@@ -30,10 +34,17 @@ def _estimators(scores: pd.DataFrame) -> list[Row]:
     times = np.where(scores["tau"].notna(), "tau", "delta_t")
     for (name, key), curve in scores.groupby(["estimator", times], sort=False):
         top = curve.loc[curve["fidelity"].idxmax()]
-        best = {"best": top[key], "at_edge": top[key] in (curve[key].min(), curve[key].max())}
-        rows.append(
-            {"what": key, "name": name} | best | dict(top[["fidelity", "stderr", "length"]])
-        )
+        x, y, errors = curve.sort_values(key)[[key, "fidelity", "stderr"]].to_numpy().T
+        # Its points share one record, so taking their errors as independent is on the safe side.
+        place = peak(Curve(x, y, np.zeros((len(x), 0)), np.nan_to_num(errors, nan=1) + 1e-9)).place
+        best = {
+            "best": top[key],
+            "low": min(place.low, top[key]),
+            "high": max(place.high, top[key]),
+        }
+        best |= {"at_edge": place.at_edge, "coarse_grid": place.is_coarse}
+        numbers = dict(top[["fidelity", "stderr", "length", "fidelity_blind"]])
+        rows.append({"what": key, "name": name} | best | numbers)
     return rows
 
 
@@ -68,8 +79,36 @@ def _parameters(study: RecordStudy, scan: pd.DataFrame, duration: float) -> list
 
 
 def _advice(row: Row, time_unit: str | None) -> str:
-    place = setting(row["what"], row["best"], time_unit)
-    return recommendation(row["name"], place, row["fidelity"], row["stderr"])
+    place = sentences.setting(row["what"], Interval(row["best"]), time_unit)
+    return f"{row['name']} at {place}: F = {wording.with_error(row['fidelity'], row['stderr'])}"
+
+
+def _recommendation(estimators: list[Row], unit: str | None) -> tuple[Row, list[str]]:
+    top = max(estimators, key=lambda row: row["fidelity"])
+    blind, error = top["fidelity_blind"], np.nan_to_num(top["stderr"])
+    end = {"answer_estimator": top["name"], "answer_time": top["best"]}
+    end |= {"answer_fidelity": top["fidelity"], "ceiling": top["length"]}
+    limit, without = (wording.rounded(value, error) for value in (top["length"], blind))
+    if top["fidelity"] - blind <= 3 * error:
+        words = [
+            f"Nothing that was tried clearly beats ignoring the record, which gives {without}.",
+            f"The best is {_advice(top, unit)}. The ceiling is {limit}.",
+        ]
+        return end | {
+            "answer_estimator": NONE,
+            "answer_time": np.nan,
+            "answer_fidelity": blind,
+        }, words
+    words = [
+        f"Use {_advice(top, unit)}. Ignoring the record gives {without}. The ceiling is {limit}."
+    ]
+    if windows := [row for row in estimators if row["what"] == "tau"]:
+        best = max(windows, key=lambda row: row["fidelity"])
+        if top["what"] != "tau":
+            words.append(f"The best window is {_advice(best, unit)}.")
+        place = Interval(*(best[key] for key in ("best", "low", "high", "at_edge", "coarse_grid")))
+        words[-1] += sentences.where_the_best_lies("tau", place, unit)
+    return end, words
 
 
 def _in_words(row: Row, time_unit: str | None) -> str:
@@ -99,14 +138,8 @@ def merge(study: RecordStudy, results: Results[Pass]) -> Tables:
     estimators, parameters = _estimators(scores), _parameters(study, scan, check["duration"])
     words, end = [f"The record is {source}."], {"source": source}
     if estimators:
-        top = max(estimators, key=lambda row: row["fidelity"])
-        end |= {"answer_estimator": top["name"], "answer_time": top["best"]}
-        end |= {"answer_fidelity": top["fidelity"], "ceiling": top["length"]}
-        limit = wording.rounded(top["length"], top["stderr"])
-        words.append(f"Use {_advice(top, study.time_unit)}. The ceiling is {limit}.")
-        if top["what"] != "tau" and (windows := [r for r in estimators if r["what"] == "tau"]):
-            best = max(windows, key=lambda row: row["fidelity"])
-            words.append(f"The best window is {_advice(best, study.time_unit)}.")
+        recommended, advice = _recommendation(estimators, study.time_unit)
+        end, words = end | recommended, words + advice
     if parameters:
         likeliest = ", ".join(_in_words(row, study.time_unit) for row in parameters)
         words.append(f"Most likely, with 95 % intervals: {likeliest}.")

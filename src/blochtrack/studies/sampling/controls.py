@@ -1,8 +1,10 @@
 """Control variates: quantities with the mean 0, which are subtracted to cancel noise."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
-from blochtrack.studies.sampling.moments import Moments, pool
+from blochtrack.studies.sampling.moments import GROUPS, Moments, group_sums, pool
 
 _LEAST_SPREAD = 1e-7  # of a control; below that it is rounding, whose mean need not be 0
 
@@ -16,6 +18,7 @@ class Controlled:
 
     def __init__(self) -> None:
         self.origin = self.products = np.empty(0)
+        self.sums = np.zeros((1, GROUPS))
 
     def add(self, values: np.ndarray, controls: np.ndarray) -> None:
         """Both have a column for each new trajectory."""
@@ -24,17 +27,27 @@ class Controlled:
         rows = np.vstack([np.ones(values.shape[1]), values - self.origin[:, None], controls])
         new = np.array([half @ half.T for half in (rows[:, ::2], rows[:, 1::2])])
         self.products = self.products + new if self.products.size else new
+        self.sums = self.sums + group_sums(rows)
 
-    def moments(self) -> Moments:
+    def _halves(self) -> Iterator[tuple[np.ndarray, Moments]]:
+        """Yield each half's weights of the values and the controls, and its moments."""
         count, n = self.products[0, 0, 0], len(self.origin)
         means = self.products[:, 0, 1:] / count
         scatter = self.products[:, 1:, 1:] - count * means[:, :, None] * means[:, None]
-        halves = []
         for own, other in (0, 1), (1, 0):
             used = n + np.flatnonzero(scatter[other].diagonal()[n:] > count * _LEAST_SPREAD**2)
             mixing = np.eye(n, means.shape[1])
-            among, shared = scatter[other][np.ix_(used, used)], scatter[other][used, :n]
+            among, shared = scatter[other][used][:, used], scatter[other][used, :n]
             mixing[:, used] = -np.linalg.lstsq(among, shared, rcond=1e-10)[0].T
             squares = np.einsum("vi,ij,vj->v", mixing, scatter[own], mixing).clip(0)
-            halves.append(Moments(np.full(n, count), self.origin + mixing @ means[own], squares))
-        return pool(halves)
+            yield mixing, Moments(np.full(n, count), self.origin + mixing @ means[own], squares)
+
+    def moments(self) -> Moments:
+        return pool(moments for _, moments in self._halves())
+
+    def groups(self) -> np.ndarray:
+        """Give the first value's mean in each group of trajectories."""
+        means = np.empty(GROUPS)
+        for half, (mixing, _) in enumerate(self._halves()):
+            means[half::2] = mixing[0] @ self.sums[1:, half::2] / self.sums[0, half::2]
+        return np.asarray(self.origin[0] + means)

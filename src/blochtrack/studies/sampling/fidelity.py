@@ -29,7 +29,6 @@ from blochtrack.simulation.lattice import LatticeBatch
 from blochtrack.simulation.splitting import mean_maps, split
 from blochtrack.studies.jobs import costs
 from blochtrack.studies.sampling.controls import Controlled
-from blochtrack.studies.sampling.moments import Moments
 from blochtrack.studies.sampling.steps import round_up
 from blochtrack.studies.sampling.task import Task
 
@@ -261,7 +260,7 @@ def _forward(setup: Setup, latency: float) -> np.ndarray:
     return propagator(ensemble_generator(setup), latency)
 
 
-def measure(task: Task, grid: Grid, scorings: Sequence[Scoring]) -> list[dict[str, float]]:
+def measure(task: Task, grid: Grid, scorings: Sequence[Scoring]) -> list[dict[str, Any]]:
     """A row for each scoring."""
     width = grid.dt * grid.steps
     splitting, stream = maps_for(task.setup, grid.dt), task.stream(grid.dt, width)
@@ -290,14 +289,13 @@ def measure(task: Task, grid: Grid, scorings: Sequence[Scoring]) -> list[dict[st
         running = [i for i in running if totals[i].moments().stderr[0] > task.own_target]
         if not running:
             break
-    return [
-        _row(totals[i].moments(), grid.dt, samples[i], s.latency) for i, s in enumerate(scorings)
-    ]
+    return [_row(totals[i], grid.dt, samples[i], s.latency) for i, s in enumerate(scorings)]
 
 
-def _row(moments: Moments, dt: float, samples_each: int, latency: float) -> dict[str, float]:
+def _row(total: Controlled, dt: float, samples_each: int, latency: float) -> dict[str, Any]:
     """cos φ is not known a latency later."""
-    row = {"dt": dt, "trajectories": moments.trajectories[0]}
+    moments = total.moments()
+    row = {"dt": dt, "trajectories": moments.trajectories[0], "groups": total.groups()}
     row["samples"] = row["trajectories"] * samples_each
     for i, name in enumerate(("fidelity", "length", "cos_phi")):
         row |= {name: moments.mean[i], f"{name}_squares": moments.squares[i]}

@@ -5,6 +5,13 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
+GROUPS = 32  # of trajectories, whose means show how the errors of two points go together
+
+
+def group_sums(values: np.ndarray) -> np.ndarray:
+    """Add up values[..., lane] over the lanes of each group. Even lanes are in even groups."""
+    return np.asarray(values.reshape(*values.shape[:-1], -1, GROUPS).sum(axis=-2))
+
 
 class Moments(NamedTuple):
     """Of `trajectories` independent values. `squares` is the sum of their squared deviations."""

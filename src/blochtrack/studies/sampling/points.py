@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cache
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -118,16 +118,25 @@ def _fitting_in_memory(scorings: dict[int, Scoring]) -> list[list[int]]:
 def measure(task: Task, points: Sequence[WindowPoint | BinPoint]) -> Part:
     """A row for each point. Those on one grid share their trajectories."""
     by_grid: dict[Grid, dict[int, Scoring]] = {}
-    prompt = cache(lambda point: point.examined(task).scoring(task))  # for all latencies
+    biases = []
+
+    @cache  # all latencies share one estimator
+    def prompt(point: WindowPoint | BinPoint) -> tuple[Grid, Scoring, float]:
+        point = point.examined(task)
+        grid, scoring = point.scoring(task)
+        chosen = point.scoring(replace(task, dt=None))[0] if task.dt else grid
+        return grid, scoring, steps.bias_bound(task, grid.dt, chosen.dt)
+
     for i, point in enumerate(points):
-        grid, scoring = prompt(replace(point, latency=0.0))
+        grid, scoring, bias = prompt(replace(point, latency=0.0))
+        biases.append(bias)
         by_grid.setdefault(grid, {})[i] = scoring._replace(latency=point.latency)
-    rows: dict[int, dict[str, float]] = {}
+    rows: dict[int, dict[str, Any]] = {}
     for grid, scorings in by_grid.items():
         for group in _fitting_in_memory(scorings):
             measured = fidelity.measure(task, grid, [scorings[i] for i in group])
             rows.update(zip(group, measured, strict=True))
-    return from_rows([rows[i] for i in range(len(points))])
+    return from_rows([rows[i] | {"step_bias": bias} for i, bias in enumerate(biases)])
 
 
 def exact_values(task: Task, points: Sequence[WindowPoint | BinPoint]) -> Part:

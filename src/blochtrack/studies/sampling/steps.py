@@ -29,6 +29,11 @@ def allowed_bias(task: Task) -> float:
     return min(task.target_stderr, _LOOSEST_TARGET) / 2
 
 
+def bias_bound(task: Task, dt: float, chosen: float) -> float:
+    """Bound the bias of a step, from the one that would have been chosen for the target."""
+    return min(allowed_bias(task) * max(dt / chosen, 1) ** 2, 2)
+
+
 def _longest_step(task: Task, coefficient: float) -> float:
     """Noisy detectors keep the state short, and the bias shrinks with it."""
     r = rates(task.setup)

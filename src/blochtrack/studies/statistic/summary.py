@@ -67,12 +67,14 @@ def _summary(study: StatisticStudy, labels: Row, rows: pd.DataFrame) -> list[Row
     step = describe({"dt": float(f"{rows['dt'].iloc[0]:.3g}")}, study.time_unit)
     answer += f"{'; '.join(words)}. The errors leave out any bias of the step, {step}."
     assert study.target_stderr
+    warning = ""
     if not study.simulate.shots and (worst := rows["stderr"].max()) > 1.2 * study.target_stderr:
-        answer += (
-            f" The largest error stays at {worst:.2g}, above target_stderr, since the variance "
-            "kept growing. The values may have heavy tails, and then the errors are too small."
+        warning = (
+            f"Warning: the largest error stays at {worst:.2g}, above target_stderr, since the "
+            "variance kept growing. The values may have heavy tails, and then the errors are too "
+            "small."
         )
-    return [labels | top | {"answer": answer} for top in tops]
+    return [labels | top | {"warning": warning, "answer": answer} for top in tops]
 
 
 def _with_one_index(table: pd.DataFrame) -> pd.DataFrame:

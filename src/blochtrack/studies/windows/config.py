@@ -23,6 +23,9 @@ class WindowsStudy(OwnCodeStudy, StationaryStudy):
     )
     tau: Times = Field(description="Axis: the window's length.")
 
+    def count_refined(self) -> int:
+        return len(self.tau)
+
     def tables(self) -> list[str]:
         return ["fidelity"]
 

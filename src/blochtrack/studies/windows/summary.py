@@ -1,81 +1,62 @@
 """The table of fidelities, and the best window for each setup."""
 
-from typing import NamedTuple
+from collections.abc import Iterator
 
-import numpy as np
 import pandas as pd
 
-from blochtrack.studies.reporting.merging import (
-    Results,
-    Row,
-    Tables,
-    answer,
-    ceiling,
-    fidelity_curves,
-    summary_table,
-)
+from blochtrack.studies.answers import sentences
+from blochtrack.studies.answers.designs import chosen_cases, in_order, table_and_summary
+from blochtrack.studies.answers.scores import Best, Choice, Scored, best_along, interval_columns
+from blochtrack.studies.answers.tracking import DELAYS, answer, by_delays, ceiling, rows_of
+from blochtrack.studies.reporting.merging import Results, Row, Tables
 from blochtrack.studies.reporting.variants import with_parameters
-from blochtrack.studies.sampling.task import PointsSpec
 from blochtrack.studies.windows.config import WindowsStudy
 
-_WIDEST_GAP = 0.72  # in log τ, which admits a grid that doubles
+__all__ = ["choices", "merge", "rows_of"]
 _FAR_BELOW = 0.8  # of the ceiling
 
 
-class Peak(NamedTuple):
-    tau: float
-    fidelity: float
-    error: float = 0.0  # of the interpolation
-    at_edge: bool = False
-    coarse: bool = False
-
-
-def peak(tau: np.ndarray, fidelity: np.ndarray) -> Peak:
-    """From a cubic in log τ around the best point, or that point if its neighbours are far."""
-    best = int(np.argmax(fidelity))
-    if best in (0, len(tau) - 1):
-        return Peak(tau[best], fidelity[best], at_edge=True)
-    x = np.log(tau / tau[best])
-    if (gap := max(-x[best - 1], x[best + 1])) > _WIDEST_GAP:
-        return Peak(tau[best], fidelity[best], coarse=True)
-    near = (np.abs(x) < 0.45) | (np.abs(np.arange(len(x)) - best) <= 1)
-    curve = np.polynomial.Polynomial.fit(x[near], fidelity[near], min(3, int(near.sum()) - 1))
-    fine = np.linspace(x[near][0], x[near][-1], 2001)
-    top = fine[np.argmax(curve(fine))]
-    error = 0.04 * abs(curve.deriv(2)(top)) * gap**3  # about the worst on the exact curves
-    return Peak(tau[best] * np.exp(top), curve(top), error)
-
-
-def _best(rows: pd.DataFrame) -> Row:
-    top = peak(rows["tau"].to_numpy(), rows["fidelity"].to_numpy())
+def _describe(best: Best, rows: pd.DataFrame) -> Row:
     deviation = (rows["fidelity"] - rows["fidelity_exact"]).abs() / rows["stderr"]
-    return {
-        "best_tau": top.tau,
-        "best_fidelity": min(top.fidelity, rows["length"].max()),
-        "stderr": np.hypot(np.interp(top.tau, rows["tau"], rows["stderr"]), top.error),
-        "at_edge": top.at_edge,
-        "coarse_grid": top.coarse,
+    return interval_columns("best_tau", best.place) | {
+        "best_fidelity": best.value.mean,
+        "stderr": best.stderr,
+        "at_edge": best.place.at_edge,
+        "coarse_grid": best.place.is_coarse,
         "stderrs_from_exact": deviation.max(),
     }
 
 
-def merge(study: WindowsStudy, results: Results[PointsSpec]) -> Tables:
-    tables, summary = [], []
-    for labels, setup, rows in fidelity_curves(results):
-        bests = {str(w): _best(curve) for w, curve in rows.groupby("window", sort=False)}
-        window, best = max(bests.items(), key=lambda item: item[1]["best_fidelity"])
-        end = answer(study, labels, setup, window, "tau", best, ceiling(rows))
-        if best["at_edge"]:
-            end["answer"] += " That tau is at the edge of the grid, so widen the grid."
-        if best["coarse_grid"]:
-            end["answer"] += " The neighbours of that tau are far from it, so refine the grid."
-        if any(setup.rabi) and best["best_fidelity"] < _FAR_BELOW * ceiling(rows):
+def choices(study: WindowsStudy, case: Scored) -> Iterator[Choice]:
+    setup = case.task.setup
+    for labels, rows in by_delays(case):
+        curves = dict(iter(rows.groupby("window", sort=False)))
+        bests = {
+            name: best_along(curve, "tau", study.refine, lambda point: point.exact(case.task))
+            for name, curve in curves.items()
+        }
+        window, best = max(bests.items(), key=lambda item: item[1].value.mean)
+        end = answer(study, case, labels, rows, window, "tau", best)
+        end["answer"] += sentences.where_the_best_lies("tau", best.place, study.time_unit)
+        end["answer"] += sentences.at_rest(setup)
+        if any(setup.rabi) and best.value.mean < _FAR_BELOW * ceiling(rows)[0]:
             end["answer"] += " A window ignores the drive, so try a study of the kind binned."
-        best_taus = {name: row["best_tau"] for name, row in bests.items()}
-        tables.append(rows.assign(best_tau=rows["window"].map(best_taus)))
-        summary += [labels | {"window": name} | row | end for name, row in bests.items()]
-    table, ends = pd.concat(tables, ignore_index=True), summary_table(study, summary)
+        summary = [
+            labels | {"window": name} | _describe(bests[name], curve) | end
+            for name, curve in curves.items()
+        ]
+        wanted = [point for one in bests.values() for point in one.wanted]
+        yield Choice(labels, {"window": window, "tau": best.place.best}, best, summary, wanted)
+
+
+def merge(study: WindowsStudy, results: Results) -> Tables:
+    tables, found, keys = [], [], [*DELAYS, "window"]
+    for case, own in chosen_cases(study, results):
+        bests = pd.DataFrame([row for choice in own for row in choice.summary])
+        tables.append(in_order(case.rows, *keys, "tau").merge(bests[[*keys, "best_tau"]], "left"))
+        found += own
+    table, summary = table_and_summary(study, tables, found)
     return {
         "fidelity.parquet": with_parameters(table, study, "window"),
-        "summary.csv": with_parameters(ends, study, "window", "answer_estimator"),
+        "summary.csv": with_parameters(summary, study, "window", "answer_estimator"),
     }

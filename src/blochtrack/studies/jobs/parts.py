@@ -46,19 +46,29 @@ def write_part(path: Path, part: Part, spec: Spec) -> None:
 
 
 def read_part(path: Path, spec: Spec) -> Part:
+    part, job = read_with_job(path)
+    if job != spec.to_json():
+        raise _unusable(path, "belongs to another job")
+    return part
+
+
+def read_with_job(path: Path) -> tuple[Part, str]:
+    """Give a part, and the spec of the job that wrote it."""
     try:
         table = pq.ParquetFile(path).read(use_threads=False)
         part = {name: _values(table[name].combine_chunks()) for name in table.column_names}
         fields = stamp_of(table)
-        fault = "is damaged" if fields["checksum"] != _checksum(part) else ""
-        fault = fault or ("belongs to another job" if fields["job"] != spec.to_json() else "")
+        if fields["checksum"] == _checksum(part):
+            return part, fields["job"]
     except FileNotFoundError:
         raise InputError(f"the part {path} is missing. Run snakemake again.") from None
     except (OSError, pa.ArrowException, KeyError, TypeError, ValueError):
-        fault = "is damaged"
-    if fault:
-        raise InputError(
-            f"the part {path} {fault}, so nothing was merged. Delete that file and run snakemake "
-            "again: only its own job is repeated."
-        )
-    return part
+        pass
+    raise _unusable(path, "is damaged")
+
+
+def _unusable(path: Path, fault: str) -> InputError:
+    return InputError(
+        f"the part {path} {fault}, so nothing was merged. Delete that file and run snakemake "
+        "again: only its own job is repeated."
+    )

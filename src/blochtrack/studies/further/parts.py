@@ -1,0 +1,50 @@
+"""What the further jobs write, and how a merge takes it in."""
+
+import json
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from blochtrack.studies.further.plan import Further
+from blochtrack.studies.jobs.job import Part
+from blochtrack.studies.keys.study import StationaryStudy
+from blochtrack.studies.kinds import KINDS, spec_type
+from blochtrack.studies.reporting.merging import Measured, Results, cases
+from blochtrack.studies.sampling.task import PointsSpec
+
+
+def points_spec(study: StationaryStudy) -> Any:
+    return spec_type(KINDS[study.kind].offer("run", "run"))
+
+
+def as_part(content: Any) -> Part:
+    return {"content": np.array([json.dumps(content)])}
+
+
+def refinement_part(study: StationaryStudy, case: Measured, planned: int) -> Part:
+    spec = points_spec(study)(task=case.task, points=case.points[planned:])
+    columns = {key: values[planned:].tolist() for key, values in case.columns.items()}
+    return as_part({"spec": spec.to_json(), "columns": columns})
+
+
+def _contents(results: Results, action: str) -> Iterator[Any]:
+    for job, part in results:
+        if isinstance(job.spec, Further) and job.spec.action == action:
+            yield json.loads(part["content"][0])
+
+
+def with_refinements(study: StationaryStudy, results: Results) -> Iterator[tuple[Measured, int]]:
+    """Yield each case with its further points, and the number of its planned ones."""
+    refinements = _contents(results, "refine")  # there is one for each case, in their order
+    for case in cases([(job, part) for job, part in results if isinstance(job.spec, PointsSpec)]):
+        planned = len(case.points)
+        if content := next(refinements, None):
+            points = points_spec(study).model_validate(json.loads(content["spec"])).points
+            columns = {key: np.array(values) for key, values in content["columns"].items()}
+            case = case.joined(points, columns) if points else case
+        yield case, planned
+
+
+def solutions(results: Results) -> list[dict[str, Any]]:
+    return [row for rows in _contents(results, "solve") for row in rows]

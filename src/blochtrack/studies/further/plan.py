@@ -1,0 +1,68 @@
+"""A job that refines each case, and one that solves each line of cases along an axis."""
+
+import json
+from collections.abc import Iterator
+from typing import Any, Literal
+
+from blochtrack.studies.jobs.code_hash import digest
+from blochtrack.studies.jobs.job import Job, Spec
+from blochtrack.studies.keys.study import StationaryStudy
+
+_POINTS = 6  # that one interval or solution usually takes
+
+
+class Further(Spec):
+    action: Literal["refine", "solve"]
+    description: str  # of the study, as JSON
+    cases: list[int]  # the number of each input's case
+    inputs: str  # changes with them
+
+
+def _key(labels: dict[str, Any], *more: object) -> str:
+    return json.dumps([labels, *map(repr, more)])
+
+
+def _job(action: Any, description: str, parts: list[tuple[int, str, Job]], share: float) -> Job:
+    cases, names, jobs = zip(*parts, strict=True)
+    spec = Further(action=action, description=description, cases=list(cases), inputs=digest(names))
+    seconds, megabytes = (
+        share * sum(job.seconds for job in jobs),
+        max(job.megabytes for job in jobs),
+    )
+    labels = jobs[0].labels if action == "refine" else {}
+    return Job(action, spec, seconds, labels, megabytes + 200, after=names)
+
+
+def further_jobs(
+    study: StationaryStudy, description: dict[str, Any], planned: dict[str, Job]
+) -> Iterator[Job]:
+    if not (study.refine or study.solve):
+        return
+    numbers = {_key(c.labels, c.setup, c.initial): n for n, c in enumerate(study.cases())}
+    parts = [
+        (numbers[_key(job.labels, job.spec.task.setup, job.spec.task.initial)], name, job)
+        for name, job in planned.items()
+    ]
+
+    def described(**changes: Any) -> str:
+        """What no number depends on is left out, so that changing it reruns nothing."""
+        own = description["study"] | {"name": "further", "time_unit": None} | changes
+        return json.dumps(description | {"study": own})
+
+    if study.refine:
+        by_case: dict[int, list[tuple[int, str, Job]]] = {}
+        for part in parts:
+            by_case.setdefault(part[0], []).append(part)
+        for own in by_case.values():
+            yield _job("refine", described(solve=None), own, _POINTS / study.count_refined())
+    if study.solve:
+        axis = study.solve["for"]
+        lines: dict[str, list[tuple[int, str, Job]]] = {}
+        for part in parts:
+            others = {key: value for key, value in part[2].labels.items() if key != axis}
+            if not study.eta:  # the column then only follows the detectors
+                others.pop("eta", None)
+            lines.setdefault(_key(others), []).append(part)
+        share = _POINTS / len(set(study.numeric_axes()[axis]))
+        for own in lines.values():
+            yield _job("solve", described(), own, share)

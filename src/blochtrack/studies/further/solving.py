@@ -1,0 +1,199 @@
+"""Finding the value of an axis at which a study's best design reaches a fidelity."""
+
+import json
+import math
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from blochtrack import wording
+from blochtrack.config.setups import Case, describe, make_case
+from blochtrack.errors import located
+from blochtrack.studies.answers import sentences
+from blochtrack.studies.answers.curve import Curve
+from blochtrack.studies.answers.designs import choices, scored
+from blochtrack.studies.answers.intervals import Interval, crossing, further_points
+from blochtrack.studies.answers.scores import Choice, exact_value
+from blochtrack.studies.further.measuring import measure
+from blochtrack.studies.keys.own import OwnCodeStudy, label_of
+from blochtrack.studies.keys.study import StationaryStudy
+from blochtrack.studies.reporting.merging import Measured, Row
+from blochtrack.studies.reporting.variants import PREFIX, parameters_of
+
+_TOLERANCE, _MOST_ROUNDS = 0.002, 20  # unless the study has a `refine`
+_CONDITIONS = "target", "delta_t", "response_time", "max_rabi", "latency"
+
+
+def _value_of(point: Any, axis: str) -> Any:
+    """Give a point's value on an axis, or None if it has no such axis."""
+    if not axis.startswith(PREFIX):
+        return getattr(point, axis, None)
+    method = next(iter(vars(point).values()))
+    return dict(getattr(method, "arguments", ())).get(axis.removeprefix(PREFIX))
+
+
+def _moved(point: Any, axis: str, value: float) -> Any:
+    if not axis.startswith(PREFIX):
+        return replace(point, **{axis: value})
+    key, method = next(iter(vars(point).items()))
+    arguments = dict(method.arguments) | {axis.removeprefix(PREFIX): value}
+    return replace(point, **{key: method.given(arguments)})
+
+
+def _some(case: Measured, chosen: list[int]) -> Measured:
+    columns = {key: values[chosen] for key, values in case.columns.items()}
+    return case._replace(points=[case.points[i] for i in chosen], columns=columns)
+
+
+def _along(cases: list[Measured], axis: str) -> dict[float, Measured]:
+    """Sort the planned points by their value on the axis."""
+    if axis in cases[0].labels:
+        return {case.labels[axis]: case for case in cases}
+    [case] = cases
+    by_value: dict[float, list[int]] = {}
+    for i, point in enumerate(case.points):
+        if (value := _value_of(point, axis)) is not None:
+            by_value.setdefault(float(value), []).append(i)
+    return {value: _some(case, chosen) for value, chosen in by_value.items()}
+
+
+def _conditions(choice: Choice, axis: str) -> str:
+    return json.dumps({k: v for k, v in choice.labels.items() if k in _CONDITIONS and k != axis})
+
+
+def _reaching(curve: Curve, level: float) -> Interval:
+    """Locate where a curve passes a level, upwards or downwards. It is NaN if it never does."""
+    if curve.y[0] >= level:
+        falling = curve.part(slice(0, int(curve.y.argmin()) + 1))
+        return (
+            crossing(falling, exact_value(level)) if falling.y[-1] < level else Interval(math.nan)
+        )
+    rising = curve.part(slice(0, int(curve.y.argmax()) + 1))
+    if rising.y[-1] < level:
+        return Interval(math.nan)
+    mirrored = rising._replace(y=2 * level - rising.y, shared=-rising.shared)
+    return crossing(mirrored, exact_value(level))
+
+
+class _Line:
+    """The best design at each value of the axis, under one set of the other conditions."""
+
+    def __init__(
+        self, study: StationaryStudy, case: Case, like: Measured, points: list[Any]
+    ) -> None:
+        assert study.solve
+        self.study, self.case, self.like, self.points = study, case, like, points
+        self.axis, self.level = study.solve["for"], study.solve["fidelity"]
+        self.found: dict[float, Choice] = {}
+        self.planned: list[Any] = []  # the points at all planned values
+
+    def add(self, value: float) -> None:
+        labels, task, points = self.like.labels, self.like.task, self.points
+        if self.axis in labels:
+            changes = self.case.changes | {self.axis: value}
+            with located(f"solve: at {describe({self.axis: value})}"):
+                case = make_case(self.study.full_setup(), changes.pop("eta"), changes)
+            labels, task = (
+                labels | case.labels,
+                replace(task, setup=case.setup, initial=case.initial),
+            )
+        else:
+            points = [_moved(point, self.axis, value) for point in points]
+        measured = Measured(labels, task, points, measure(self.study, task, points))
+        [self.found[value]] = choices(self.study, scored(self.study, measured))
+
+    def _interval(self) -> tuple[np.ndarray, Interval]:
+        values = [choice.best.value for choice in self.found.values()]
+        curve = Curve.of(np.array(list(self.found)), values)
+        return curve.x, _reaching(curve, self.level)
+
+    def _with_parameters(self, study: OwnCodeStudy, design: Row, at: float) -> Row:
+        """Split the name of a user's function into its label and its parameters."""
+        [key], is_moved = study.function_keys, self.axis.startswith(PREFIX)
+        points = [_moved(p, self.axis, at) if is_moved else p for p in self.points]
+        methods = [getattr(point, key) for point in [*points, *self.planned]]
+        method = next(method for method in methods if str(method) == design[key])
+        columns = {k: v for k, v in parameters_of(study, method).items() if k != self.axis}
+        return {key: label_of(method)} | columns | {k: v for k, v in design.items() if k != key}
+
+    def solved(self, tolerance: float) -> Row:
+        for _ in range(_MOST_ROUNDS):
+            x, place = self._interval()
+            if not (further := further_points(x, place, tolerance)):
+                break
+            for value in further:
+                self.add(value)
+        place, first = self._interval()[1], next(iter(self.found.values()))
+        if math.isnan(place.best):  # then the value that comes nearest is of interest
+            at = min(self.found, key=lambda x: abs(self.found[x].best.value.mean - self.level))
+        elif (at := float(f"{place.best:.6g}")) not in self.found:
+            self.add(at)
+        choice = self.found[at]
+        labels = {
+            key: value
+            for key, value in first.labels.items()
+            if key != self.axis and len({repr(c.labels[key]) for c in self.found.values()}) == 1
+        }
+        numbers = {"value": place.best, "low": place.low, "high": place.high}
+        reached = {"at": at, "fidelity": choice.best.value.mean, "error": choice.best.error}
+        design = {key: value for key, value in choice.design.items() if key != self.axis}
+        if isinstance(self.study, OwnCodeStudy):
+            design = self._with_parameters(self.study, design, at)
+        is_rising = self.found[min(self.found)].best.value.mean < self.level
+        return {
+            "labels": labels,
+            "numbers": numbers,
+            "design": design,
+            "rises": is_rising,
+        } | reached
+
+
+def solve(study: StationaryStudy, cases: list[Case], measured: list[Measured]) -> list[Row]:
+    """Give a row for each set of conditions, from cases that differ only in the axis."""
+    assert study.solve
+    axis = study.solve["for"]
+    lines: dict[str, _Line] = {}
+    plain = study.model_copy(update={"refine": None})
+    for value, case in _along(measured, axis).items():
+        own = scored(plain, case)
+        for choice in choices(plain, own):
+            if (key := _conditions(choice, axis)) not in lines:
+                rows = own.rows
+                for name, condition in json.loads(key).items():
+                    rows = rows[rows[name] == condition]
+                lines[key] = _Line(plain, cases[0], case, list(rows["point"]))
+            lines[key].found[value] = choice
+            lines[key].planned += case.points
+    return [line.solved(study.refine or _TOLERANCE) for line in lines.values()]
+
+
+def _in_words(study: StationaryStudy, row: Row) -> str:
+    assert study.solve
+    axis, level, unit = study.solve["for"], study.solve["fidelity"], study.time_unit
+    place = Interval(*row["numbers"].values())
+    shown = {k: float(f"{v:.3g}") if isinstance(v, float) else v for k, v in row["design"].items()}
+    design = describe(shown, unit)
+    if math.isnan(place.best):
+        side = "below" if row["rises"] else "above"
+        words = (
+            f"the best design stays {side} F = {level:g} over the whole range of {axis}. It comes "
+            f"nearest at {describe({axis: row['at']}, unit)}, where {design} gives F = "
+            f"{wording.with_error(row['fidelity'], row['error'])}."
+        )
+    else:
+        span = sentences.between(axis, place, unit) or "anywhere in its range"
+        words = (
+            f"F = {level:g} needs {sentences.setting(axis, place, unit)} or "
+            f"{'more' if row['rises'] else 'less'} (95 % {span}). There the best design is "
+            f"{design}."
+        )
+    return sentences.opening(row["labels"], unit, words)
+
+
+def solution_table(study: StationaryStudy, rows: list[Row]) -> pd.DataFrame:
+    return pd.DataFrame(
+        row["labels"] | row["numbers"] | row["design"] | {"answer": _in_words(study, row)}
+        for row in rows
+    )
