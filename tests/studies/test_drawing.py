@@ -29,9 +29,10 @@ def test_every_setup_is_drawn_or_said_to_be_left_out(setups, panels):
     assert ("12 of the 60 panels are left out" in drawn.get_suptitle()) == (setups > panels)
 
 
-def test_axes_follow_the_data():
+def test_axes_follow_the_data_and_the_panels_share_them():
     low, high = figure([0.001, 1], np.geomspace(0.05, 2, 7)).axes
-    assert low.get_ylim()[1] < 0.04 < 1 < high.get_ylim()[1]
+    assert low.get_ylim() == high.get_ylim()
+    assert figure([0.001], [0.1, 0.2]).axes[0].get_ylim()[1] < 0.04 < 1 < high.get_ylim()[1]
     assert low.get_xscale() == "log"
     assert figure([1], np.linspace(0.05, 2, 7)).axes[0].get_xscale() == "linear"
 

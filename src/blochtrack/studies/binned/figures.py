@@ -1,35 +1,49 @@
 """The fidelity of algorithms against the bin width (Fig. 4)."""
 
 import pandas as pd
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from blochtrack.output.style import INK, key
 from blochtrack.studies.reporting import drawing
 from blochtrack.studies.reporting.curves import (
-    BOUND,
     abscissa,
     algorithm_looks,
-    bound,
     draw_curve,
+    draw_exact,
+    draw_limits,
+    limit_keys,
     named_curves,
 )
 from blochtrack.studies.reporting.drawing import Drawings
+from blochtrack.studies.reporting.marks import BEST, LIMIT, mark, mark_keys, recommended
 
 
-def curves(table: pd.DataFrame) -> Figure:
+def _mark(ax: Axes, rows: pd.DataFrame, x: str, row: pd.Series) -> None:
+    mark(ax, row, "best_delta_t" if x == "delta_t" else x, row["best_fidelity"], rows[x], BEST)
+    if x == "delta_t" and rows[x].nunique() > 1 and not row["at_edge"]:
+        level = row["best_fidelity"] - rows.attrs["study"]["tolerated_loss"]
+        mark(ax, row, "widest_delta_t", level, rows[x], LIMIT)
+
+
+def curves(table: pd.DataFrame, summary: pd.DataFrame | None = None) -> Figure:
     x, x_label, axes = abscissa(table, "delta_t", "Δt")
     table, notes = named_curves(table, "algorithm", x)
     looks = algorithm_looks(table["curve"].unique())
-    figure, panels = drawing.panels(table, axes, x_label, "fidelity F")
+    figure, panels = drawing.panels(table, axes, x_label, "fidelity F", share_y=True)
     for ax, rows in panels:
         rows = rows.sort_values(x)
-        ax.plot(rows[x], bound(rows, x), color=INK, **BOUND)
+        draw_limits(ax, rows, x, INK)
         for name, (colour, line, _) in looks.items():
-            draw_curve(ax, rows[rows["curve"] == name], x, colour, line)
+            draw_curve(ax, curve := rows[rows["curve"] == name], x, colour, line)
+            draw_exact(ax, curve, x, colour)
+        if (row := recommended(summary, rows, drawing.varying(table))) is not None:
+            _mark(ax, rows, x, row)
         drawing.scale_x(ax, table[x].dropna())
     keys = [key(text, color=colour, ls=line) for colour, line, text in looks.values()]
-    drawing.legend(figure, [*keys, *notes, key("ceiling ⟨r⟩", **BOUND)])
+    marks = mark_keys(figure.axes, best="best", limit="its widest bin, 95 %")
+    drawing.legend(figure, [*keys, *notes, *limit_keys(table), *marks])
     return figure
 
 
-FIGURES: Drawings = {"figure": lambda table: curves(table("fidelity"))}
+FIGURES: Drawings = {"figure": lambda table: curves(table("fidelity"), table("summary"))}

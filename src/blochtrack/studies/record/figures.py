@@ -9,7 +9,13 @@ from matplotlib.figure import Figure
 
 from blochtrack.output.style import INK, PALETTE, key, log_axis
 from blochtrack.studies.reporting import drawing
-from blochtrack.studies.reporting.curves import algorithm_looks, named_curves, window_looks
+from blochtrack.studies.reporting.curves import (
+    BLIND,
+    algorithm_looks,
+    has_blind,
+    named_curves,
+    window_looks,
+)
 from blochtrack.studies.reporting.drawing import Drawings
 
 
@@ -25,6 +31,9 @@ def _scores(ax: Axes, rows: pd.DataFrame, time: str) -> None:
         curve = rows[rows["curve"] == name]
         drawing.band(ax, curve[time], curve["fidelity"], curve["stderr"], colour, line)
     keys = [key(text, color=colour, ls=line) for colour, line, text in looks.values()]
+    if has_blind(rows):
+        ax.axhline(rows["fidelity_blind"].iloc[0], color=INK, **BLIND)
+        notes.append(key("ignoring the record", **BLIND))
     ax.legend(
         handles=keys + notes, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, fontsize="small"
     )

@@ -20,6 +20,7 @@ _FURTHER_LINES = (
 )
 _MOST_CURVES = 8
 BOUND: dict[str, Any] = {"ls": (0, (7, 2, 1, 2)), "lw": 0.7}
+BLIND: dict[str, Any] = {"ls": (0, (1, 2.5)), "lw": 1.6}
 
 
 class Look(NamedTuple):
@@ -101,3 +102,27 @@ def bound(rows: pd.DataFrame, x: str) -> pd.Series:
     sums = rows.assign(length=rows["length"] * rows["samples"]).groupby(groups)
     simulated = sums["length"].transform("sum") / sums["samples"].transform("sum")
     return rows["length_exact"].fillna(simulated)
+
+
+def draw_limits(ax: Axes, rows: pd.DataFrame, x: str, colour: Any) -> None:
+    """Draw the ceiling and, unless it is 0, what ignoring the record gives."""
+    ax.plot(rows[x], bound(rows, x), color=colour, **BOUND)
+    if has_blind(rows):
+        ax.plot(rows[x], rows["fidelity_blind"], color=colour, **BLIND)
+
+
+def draw_exact(ax: Axes, curve: pd.DataFrame, x: str, colour: Any) -> None:
+    if "fidelity_exact" in curve:
+        planned = curve.iloc[drawing.thinned(range(len(curve)), 14)]
+        ax.plot(planned[x], planned["fidelity_exact"], color=colour, **drawing.EXACT)
+
+
+def has_blind(table: pd.DataFrame) -> bool:
+    return "fidelity_blind" in table and bool((table["fidelity_blind"] > 0).any())
+
+
+def limit_keys(table: pd.DataFrame) -> list[Line2D]:
+    keys = [key("ceiling ⟨r⟩", **BOUND)]
+    if "fidelity_exact" in table and table["fidelity_exact"].notna().any():
+        keys.insert(0, key("exact", **drawing.EXACT))
+    return [*keys, key("ignoring the record", **BLIND)] if has_blind(table) else keys

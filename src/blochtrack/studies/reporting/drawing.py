@@ -19,7 +19,14 @@ Item = TypeVar("Item")
 # For each figure's stem, a function that draws it. That can ask for a table by its stem.
 Drawings = dict[str, Callable[[Callable[[str], pd.DataFrame]], Figure]]
 MOST_PANELS, MOST_COLOURS = 48, 8
-EXACT: dict[str, Any] = {"ls": "", "marker": "o", "ms": 3.5, "mfc": "white", "mew": 0.8}
+EXACT: dict[str, Any] = {
+    "ls": "",
+    "marker": "o",
+    "ms": 3.5,
+    "mfc": "white",
+    "mew": 0.8,
+    "zorder": 3,
+}
 
 
 def thinned(items: Sequence[Item], most: int) -> list[Item]:

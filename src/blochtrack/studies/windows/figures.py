@@ -6,36 +6,45 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
+from blochtrack.estimators import PAPER_WINDOWS
 from blochtrack.output.style import INK, key, log_axis
 from blochtrack.studies.reporting import drawing
 from blochtrack.studies.reporting.curves import (
-    BOUND,
     abscissa,
-    bound,
     draw_curve,
+    draw_exact,
+    draw_limits,
+    limit_keys,
     named_curves,
     window_looks,
 )
-from blochtrack.studies.reporting.drawing import EXACT, Drawings
+from blochtrack.studies.reporting.drawing import Drawings
+from blochtrack.studies.reporting.marks import BEST, mark, mark_keys, recommended
 from blochtrack.studies.reporting.variants import variant_names
 
+_PRODUCT: dict[str, Any] = {"ls": ":", "lw": 0.9}
 
-def curves(table: pd.DataFrame) -> Figure:
+
+def curves(table: pd.DataFrame, summary: pd.DataFrame | None = None) -> Figure:
     x, x_label, axes = abscissa(table, "tau", "τ")
     table, notes = named_curves(table, "window", x)
+    # The paper compares F with this product, for its own setup and windows.
+    is_papers = table["length_exact"].notna() & table["window"].isin(PAPER_WINDOWS)
+    table = table.assign(product=(table["length"] * table["cos_phi"]).where(is_papers))
     hue, columns = drawing.split_axes(table, axes)
     palette, looks = drawing.colours(table, hue), window_looks(table["curve"].unique())
-    figure, panels = drawing.panels(table, columns, x_label, "fidelity F")
+    figure, panels = drawing.panels(table, columns, x_label, "fidelity F", share_y=True)
     for ax, panel in panels:
         for shade, rows in drawing.coloured(panel, hue, palette):
             rows = rows.sort_values(x)
-            ax.plot(rows[x], bound(rows, x), color=shade if hue else INK, **BOUND)
+            draw_limits(ax, rows, x, shade if hue else INK)
             for name, curve in rows.groupby("curve"):
                 colour = shade if hue else looks[name].colour
                 draw_curve(ax, curve, x, colour, looks[name].line)
-                ax.plot(curve[x], curve["length"] * curve["cos_phi"], ":", color=colour, lw=0.9)
-                exact = curve.iloc[drawing.thinned(range(len(curve)), 14)]
-                ax.plot(exact[x], exact["fidelity_exact"], color=colour, **EXACT)
+                ax.plot(curve[x], curve["product"], color=colour, **_PRODUCT)
+                draw_exact(ax, curve, x, colour)
+            if (row := recommended(summary, rows, drawing.varying(table))) is not None:
+                mark(ax, row, "best_tau" if x == "tau" else x, row["best_fidelity"], rows[x], BEST)
         if x == "tau":
             log_axis(ax.xaxis, table[x].min(), table[x].max())
         else:
@@ -44,8 +53,10 @@ def curves(table: pd.DataFrame) -> Figure:
     keys += [
         key(text, ls=line, color=INK if hue else colour) for colour, line, text in looks.values()
     ]
-    keys += notes + [key("exact", **EXACT)] * bool(table["fidelity_exact"].notna().any())
-    drawing.legend(figure, [*keys, key("⟨r⟩⟨cos φ⟩", ls=":", lw=0.9), key("ceiling ⟨r⟩", **BOUND)])
+    if table["product"].notna().any():
+        notes.append(key("⟨r⟩⟨cos φ⟩", **_PRODUCT))
+    marks = mark_keys(figure.axes, best="best, 95 %" if x == "tau" else "best")
+    drawing.legend(figure, [*keys, *notes, *limit_keys(table), *marks])
     return figure
 
 
@@ -59,6 +70,7 @@ def _cell_edges(centres: np.ndarray) -> np.ndarray:
 
 
 def window_map(table: pd.DataFrame) -> Figure:
+    table = table[~table["refined"]] if "refined" in table else table
     table = table.assign(window=variant_names(table, "window"))
     columns = ["window", *(axis for axis in drawing.varying(table) if axis != "eta")]
     figure, panels = drawing.panels(
@@ -90,6 +102,6 @@ def window_map(table: pd.DataFrame) -> Figure:
 
 
 FIGURES: Drawings = {
-    "figure": lambda table: curves(table("fidelity")),
+    "figure": lambda table: curves(table("fidelity"), table("summary")),
     "map": lambda table: window_map(table("fidelity")),
 }

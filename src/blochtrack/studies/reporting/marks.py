@@ -1,0 +1,55 @@
+"""The point that a summary recommends, with its interval, in a panel of a figure."""
+
+import math
+from typing import Any
+
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
+
+from blochtrack.output.style import key
+
+_LOOK: dict[str, Any] = {"color": "black", "ls": "", "mew": 0.6, "zorder": 4}
+BEST = _LOOK | {"marker": "*", "ms": 9, "mfc": "gold"}
+LIMIT = _LOOK | {"marker": "D", "ms": 4.5, "mfc": "gold"}
+
+
+def _printed(values: pd.Series) -> pd.Series:
+    """Format values as a summary's file has them."""
+    return values.map(lambda x: f"{x:.8g}" if isinstance(x, float | int) else str(x))
+
+
+def recommended(summary: pd.DataFrame | None, rows: pd.DataFrame, axes: list[str]) -> Any:
+    """Find the summary's best row among those that lie on these rows of the table, or None.
+
+    A summary of version 1.2 or earlier has no intervals, and gets no marks.
+    """
+    if summary is None or "answer_design" not in summary:
+        return None
+    for axis in (axis for axis in axes if axis in summary):
+        summary = summary[_printed(summary[axis]).isin(_printed(rows[axis].drop_duplicates()))]
+    summary = summary[summary["best_fidelity"] == summary["answer_fidelity"]]
+    return None if summary.empty else summary.loc[summary["best_fidelity"].idxmax()]
+
+
+def mark(ax: Axes, row: pd.Series, name: str, fidelity: float, grid: pd.Series, look: Any) -> None:
+    """Mark the value in the column `name`. An open end of its interval goes to the grid's edge."""
+    if pd.isna(x := row[name]):
+        return
+    ends = [row.get(f"{name}_{end}", x) for end in ("low", "high")]
+    if not all(map(math.isnan, ends)):
+        low, high = (
+            edge if math.isnan(end) else end
+            for end, edge in zip(ends, grid.agg(["min", "max"]), strict=True)
+        )
+        ax.plot([low, high], [fidelity] * 2, color="black", lw=0.9, marker="|", ms=5, zorder=4)
+    ax.plot(x, fidelity, **look)
+
+
+def mark_keys(axes: list[Axes], **texts: str) -> list[Line2D]:
+    """Explain those of the marks `best` and `limit` that some panel shows."""
+    shown = {line.get_marker() for ax in axes for line in ax.lines}
+    looks = {"best": BEST, "limit": LIMIT}
+    return [
+        key(text, **looks[name]) for name, text in texts.items() if looks[name]["marker"] in shown
+    ]
