@@ -31,7 +31,7 @@ def run() -> list[Ratio]:
             print(f"  {name}: {times['exact'] / len(points) * 1e3:.1f} ms for each exact value")
             share = times["exact"] / times["simulated"]
             ratios.append(Ratio(f"exact values / simulation, on {name}", share, at_most=0.2))
-        task, point = Task(SETUPS["two tilted detectors"], target_stderr=1e-5), [points[30]]
+        task, point = Task(SETUPS["the paper's setup"], target_stderr=1e-5), [points[30]]
         exact = best_seconds(3, exact=partial(exact_values, task, point))["exact"]
         simulated = best_seconds(1, simulated=partial(measure, task, point))["simulated"]
     print(f"  one point to 1e-5: {simulated:.0f} s simulated, {exact * 1e3:.1f} ms exact")
