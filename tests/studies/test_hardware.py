@@ -87,7 +87,7 @@ def test_windows_with_latency_and_response_time_agree_with_the_exact_result():
     assert len(table) == 48
     assert len(tables["summary.csv"]) == 16
     assert ((table["fidelity"] - table["fidelity_exact"]).abs() < 4.5 * table["stderr"]).all()
-    assert table.groupby(["window", "tau"])["dt"].nunique().max() == 1
+    assert table.groupby(["window", "tau", "response_time"])["dt"].nunique().max() == 1
 
 
 def test_bins_with_latency_and_response_time_agree_with_the_exact_result():

@@ -20,7 +20,7 @@ def _work(task: Task, point: BinPoint) -> Work[BinPoint]:
 def plan(study: BinnedStudy, seed: int) -> Iterator[Job]:
     check_algorithms(study.algorithm, [case.setup for case in study.cases()], study.delta_t)
     algorithms = study.variants("algorithm")
-    for case, task, place in tasks(study, seed, study.response_time):
+    for case, task, place in tasks(study, seed):
         with place():
             points = [
                 _work(task, BinPoint(a, width, *delay))

@@ -11,7 +11,7 @@ from blochtrack.user_code import Traits, UserFunction
 
 
 def try_out(study: BinnedStudy, function: UserFunction) -> Iterator[Traits]:
-    for _, task, place in ends(list(tasks(study, 0, study.response_time))):
+    for _, task, place in ends(list(tasks(study, 0))):
         for width in ends(study.delta_t):
             with place():
                 own = Own(function, task.setup, width)

@@ -63,7 +63,7 @@ def _limit(task: Task, feedback: Feedback, speed: float) -> Timing:
 
 def _binned(task: Task, feedback: Feedback, speed: float) -> Timing:
     width = feedback.delta_t
-    task = replace(task, response_times=(feedback.response_time,))
+    task = replace(task, response_time=feedback.response_time)
     longest = width / steps.steps_per_bin(task, width)
     if speed and not task.dt:
         rate = math.sqrt(speed * rates(task.setup).dephasing)

@@ -54,7 +54,7 @@ class WindowPoint:
             raise InputError(
                 f"dt = {task.dt:g} is longer than tau = {self.tau:g}. Lower or remove dt."
             )
-        detail = self.tau * self._scale()
+        task, detail = replace(task, response_time=self.response_time), self.tau * self._scale()
         dt = steps.window_step(task, detail)
         correlation_time = min(detail, 1 / rates(task.setup).fastest)
         every = min(max(2 ** steps.round_up(math.log2(correlation_time / dt) - 2), 2), BLOCK)
@@ -84,6 +84,7 @@ class BinPoint:
 
     def scoring(self, task: Task) -> tuple[Grid, Scoring]:
         """A further phase pays once it comes with 16 more steps to simulate."""
+        task = replace(task, response_time=self.response_time)
         estimator = build(self.algorithm, task.setup, self.delta_t)
         Estimator.check(estimator, task.setup, self.delta_t)  # even a filter needs a signal
         is_smooth = isinstance(self.algorithm, str) or self.algorithm.traits.is_smooth

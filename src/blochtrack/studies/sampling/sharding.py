@@ -25,25 +25,14 @@ class Work(NamedTuple, Generic[Point]):
     megabytes: float = 0.0  # beyond what any job needs
 
 
-def tasks(
-    study: SimulatedStudy, seed: int, response_times: Sequence[float] = ()
-) -> Iterator[tuple[Case, Task, Any]]:
+def tasks(study: SimulatedStudy, seed: int) -> Iterator[tuple[Case, Task, Any]]:
     """Each case, its task, and what makes a context that names the case in an error."""
     assert study.target_stderr is not None
     cases = study.cases()
     if len(cases) * study.shards > MAX_JOBS:
         raise too_many_jobs(len(cases) * study.shards)
     for case in cases:
-        task = Task(
-            case.setup,
-            case.initial,
-            seed,
-            study.target_stderr,
-            study.dt,
-            study.shards,
-            0,
-            tuple(response_times),
-        )
+        task = Task(case.setup, case.initial, seed, study.target_stderr, study.dt, study.shards)
         yield case, task, partial(located, f"at {describe(case.labels)}" if study.sweep else "")
 
 

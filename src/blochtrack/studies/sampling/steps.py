@@ -43,15 +43,14 @@ def _longest_step(task: Task, coefficient: float) -> float:
     return min(math.sqrt(allowed_bias(task) / (coefficient * size)), 0.1) / r.fastest
 
 
-def _step_for_responses(task: Task, width: float) -> float:
+def _step_for_response(task: Task, width: float) -> float:
     """A low-pass of the time T sees the noise as constant within a step.
 
     Of the variance in a sum over `width`, that misses the share dt² / (24 T width), and never more
     than T / width. F follows a variance by about a third.
     """
-    bias = allowed_bias(task)
-    felt = [time for time in task.response_times if time > 3 * bias * width]
-    return math.sqrt(36 * bias * min(felt) * width) if felt else math.inf
+    bias, time = allowed_bias(task), task.response_time
+    return math.sqrt(36 * bias * time * width) if time > 3 * bias * width else math.inf
 
 
 def _even_steps(interval: float, longest: float, least: int) -> int:
@@ -66,7 +65,7 @@ def steps_per_interval(task: Task, interval: float) -> int:
 
 def _longest_in_bin(task: Task, delta_t: float) -> float:
     coefficient = 0.15 + 0.03 / (rates(task.setup).fastest * delta_t)
-    return min(_longest_step(task, coefficient), _step_for_responses(task, delta_t))
+    return min(_longest_step(task, coefficient), _step_for_response(task, delta_t))
 
 
 def steps_per_bin(task: Task, delta_t: float) -> int:
@@ -79,7 +78,7 @@ def window_step(task: Task, tau: float) -> float:
         return task.dt
     fastest = rates(task.setup).fastest
     longest = min(_longest_step(task, 0.08 * max(1, 1.7 / math.sqrt(fastest * tau))), tau / 2)
-    longest = min(longest, _step_for_responses(task, tau / 2))
+    longest = min(longest, _step_for_response(task, tau / 2))
     return float(2.0 ** -round_up(-math.log2(longest * fastest)) / fastest)
 
 

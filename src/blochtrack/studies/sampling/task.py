@@ -20,7 +20,7 @@ class Task:
     dt: float | None = None  # the user's choice of step
     shards: int = 1
     shard: int = 0
-    response_times: tuple[float, ...] = ()  # that its step has to resolve
+    response_time: float = 0.0  # that its step has to resolve; each point fills in its own
 
     @property
     def own_target(self) -> float:

@@ -21,7 +21,7 @@ def plan(study: WindowsStudy, seed: int) -> Iterator[Job]:
     curves: dict[str, list[Method]] = {}
     for window in study.variants("window"):
         curves.setdefault(label_of(window), []).append(window)
-    for case, task, place in tasks(study, seed, study.response_time):
+    for case, task, place in tasks(study, seed):
         for label, windows in curves.items():
             with place():
                 points = [
