@@ -17,14 +17,15 @@ def template() -> Path:
 
 
 @contextmanager
-def replacing(path: Path) -> Iterator[Path]:
+def replacing(path: Path, sync: bool = True) -> Iterator[Path]:
     """Yield a temporary path, which takes the place of `path` if the block succeeds."""
     temporary = path.with_name(f".{path.name[:100]}.{uuid.uuid4().hex[:8]}.tmp")
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         yield temporary
-        with temporary.open("r+b") as file:
-            os.fsync(file.fileno())  # a full network disk may only report here
+        if sync:
+            with temporary.open("r+b") as file:
+                os.fsync(file.fileno())  # a full network disk may only report here
         temporary.replace(path)
     except OSError as error:
         reason = os.strerror(error.errno) if error.errno else error

@@ -39,6 +39,26 @@ def _earlier_files(folder: Path) -> set[str]:
     return inside | (files & exports)
 
 
+def replaced(plan: "StudyPlan", folder: Path) -> str:
+    """Say so if the folder holds the results of another kind of study, or of another setup."""
+    from blochtrack.studies.config import parse_study
+
+    study = plan.study
+    for stamp in map(stored_stamp, folder.glob("*.parquet")):
+        if stamp.get("study", {}).get("name") != folder.name:
+            continue
+        with suppress(InputError):
+            earlier = parse_study(stamp["study"])
+            other = f"the kind {earlier.kind}" if earlier.kind != study.kind else "another setup"
+            setups = [getattr(one, "setup", None) for one in (earlier, study)]
+            if earlier.kind != study.kind or setups[0] != setups[1]:
+                return (
+                    f"study '{study.name}' replaces the results of a study with {other} in "
+                    f"{folder}. To have both, give them different names."
+                )
+    return ""
+
+
 def files_of(plan: "StudyPlan", tables: Iterable[str]) -> list[str]:
     return list(dict.fromkeys([*plan.study.files(), *tables]))
 

@@ -5,6 +5,7 @@ so each is imported only when it is needed:
 
 plan.plan(study, seed)         yields the jobs; the type of `study` is the kind's config
 run.run(spec, *inputs)         turns one job into a part; the type of `spec` is its `Spec`
+run.shared(point)              tells which points gain from running together; by default all
 run.prepare(spec, path)        writes a file that jobs need, if the plan asks for any
 trial.try_out(study, function) tries a user's function, if the kind takes any
 summary.merge(study, results)  turns the parts into tables
@@ -28,8 +29,8 @@ class Kind:
     def module(self, name: str) -> str:
         return f"{__package__}.{self.name}.{name}"
 
-    def offer(self, module: str, name: str) -> Any:
-        return getattr(import_module(self.module(module)), name)
+    def offer(self, module: str, name: str, *default: Any) -> Any:
+        return getattr(import_module(self.module(module)), name, *default)
 
     @property
     def config(self) -> "type[Study]":

@@ -23,16 +23,19 @@ from blochtrack.feedback.controller import Feedback
 from blochtrack.model import Setup, setup_to_dict
 from blochtrack.output.tables import arrow_table, frame_of, write_csv, write_tables
 from blochtrack.studies.config import Config, parse_config
-from blochtrack.studies.folder import files_of, read_summary, write_merged
+from blochtrack.studies.folder import files_of, read_summary, replaced, write_merged
 from blochtrack.studies.further.parts import solutions
 from blochtrack.studies.further.plan import Further
 from blochtrack.studies.further.run import follow
 from blochtrack.studies.further.solving import solution_table
 from blochtrack.studies.jobs.job import Part, as_stored
+from blochtrack.studies.kept import InMemory, Kept, OnDisk
 from blochtrack.studies.keys.study import StationaryStudy
 from blochtrack.studies.planning import StudyPlan, plan_run
 from blochtrack.studies.reporting.merging import Results, Tables
 from blochtrack.studies.result import StudyResult
+
+IN_THIS_PROCESS = InMemory()  # the points of earlier calls
 
 
 def _plain(value: Any) -> Any:
@@ -67,7 +70,9 @@ def _plan(keys: dict[str, Any]) -> tuple[Config, StudyPlan]:
     return config, plan
 
 
-def _run_jobs(plan: StudyPlan, threads: int, advance: Callable[[float], None]) -> Results:
+def _run_jobs(
+    plan: StudyPlan, kept: Kept, threads: int, advance: Callable[[float], None]
+) -> Results:
     """Run the longest jobs first, so that no thread waits at the end."""
     lock = threading.Lock()
     parts: dict[str, Part] = {}
@@ -78,9 +83,9 @@ def _run_jobs(plan: StudyPlan, threads: int, advance: Callable[[float], None]) -
             paths += [Path(folder, f"{plan.name_of(job.needs)}.npz")] if job.needs else []
             if isinstance(job.spec, Further):
                 inputs = [(plan.jobs[other].spec, parts[other]) for other in job.after]
-                part = follow(cast(StationaryStudy, plan.study), job.spec, inputs)
+                part = follow(cast(StationaryStudy, plan.study), kept, job.spec, inputs)
             else:
-                part = plan.kind.offer("run", "run")(job.spec, *paths)
+                part = kept.run(job.spec, *paths)
             with lock:
                 parts[name] = as_stored(part)
                 advance(job.seconds)
@@ -122,6 +127,8 @@ def _write(plan: StudyPlan, tables: Tables, result: StudyResult, folder: Path) -
 def run_study(*, threads: int | None = None, **keys: Any) -> StudyResult:
     """Run one study in this process. It gives the same numbers as the pipeline.
 
+    It does not compute a point again that an earlier call has computed, or that `results` keeps.
+
     Args:
         keys: those of a study in a config, and the top level's, such as seed. An axis may be an
             array, a setup may come in any form that `track` takes, and a function may stand in
@@ -144,10 +151,14 @@ def run_study(*, threads: int | None = None, **keys: Any) -> StudyResult:
     # As in a job, one thread of BLAS keeps sums in one order.
     with threadpool_limits(1), warnings.catch_warnings(action="ignore", category=FitWarning):
         config, plan = _plan(keys)
-        name = plan.study.name
+        name, folder = plan.study.name, Path(config.results).expanduser()
+        writes = bool(keys.get("results") and keys.get("name"))
+        kept = Kept(plan.kind, *[OnDisk(folder)] * writes, IN_THIS_PROCESS)
+        if writes and (notice := replaced(plan, folder / name)):
+            warnings.warn(notice, stacklevel=2)
         with located(f"study '{name}'"):
             with progress.shown(), progress.task(name, plan.seconds or 1) as advance:
-                results = _run_jobs(plan, threads, advance)
+                results = _run_jobs(plan, kept, threads, advance)
             tables = plan.kind.offer("summary", "merge")(plan.study, results)
             for stem in plan.study.tables():
                 if f"{stem}.parquet" not in tables:
@@ -158,6 +169,6 @@ def run_study(*, threads: int | None = None, **keys: Any) -> StudyResult:
     for note in result.summary.get("warning", pd.Series()).dropna().unique():
         if "Warning: " in note:
             warnings.warn(note.partition("Warning: ")[2], stacklevel=2)
-    if keys.get("results") and keys.get("name"):
-        _write(plan, tables, result, Path(config.results).expanduser() / name)
+    if writes:
+        _write(plan, tables, result, folder / name)
     return result

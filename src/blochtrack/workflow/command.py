@@ -48,22 +48,23 @@ def try_out(file: str) -> None:
         temporary.write_text(json.dumps(found))
 
 
-def _call(kind: str, name: str, *paths: Path) -> tuple[Any, Any]:
-    """Give the spec on standard input to a function of the kind's `run`."""
-    function, text = Kind(kind).offer("run", name), sys.stdin.read()
-    log.info("job %s", text)
-    spec = spec_type(function).model_validate(json.loads(text))
-    return function(spec, *paths), spec
+def _spec(function: Callable[..., Any]) -> Any:
+    """Read the spec for a function of a kind's `run` from standard input."""
+    log.info("job %s", text := sys.stdin.read())
+    return spec_type(function).model_validate(json.loads(text))
 
 
 def prepare(kind: str, path: str) -> None:
-    _call(kind, "prepare", Path(path))
+    function = KINDS[kind].offer("run", "prepare")
+    function(_spec(function), Path(path))
 
 
 def simulate(kind: str, part: str, *inputs: str) -> None:
     from blochtrack.studies.jobs.parts import write_part
+    from blochtrack.studies.kept import kept_beside
 
-    write_part(Path(part), *_call(kind, "run", *map(Path, inputs)))
+    spec, path = _spec(Kind(kind).offer("run", "run")), Path(part)
+    write_part(path, kept_beside(Kind(kind), path).run(spec, *map(Path, inputs)), spec)
 
 
 def _plan(file: str) -> Any:

@@ -22,7 +22,7 @@ from typing import Any
 from blochtrack.studies.closing import closing
 from blochtrack.wording import counted, duration
 from blochtrack.workflow.forecast import Forecast
-from blochtrack.workflow.schedule import Schedule
+from blochtrack.workflow.schedule import Schedule, Scheduled
 
 _START_SECONDS = 1.0  # of any job
 _TICK_SECONDS = 1.0
@@ -36,18 +36,26 @@ Stopped. The jobs that have finished are kept in {}.
 Run the same command again to go on from there."""
 
 
+def _work(study: Scheduled) -> tuple[float, ...]:
+    """Give the points, jobs and seconds in all, and then those that are left."""
+    left = [job for job in (study.jobs | study.preparations).values() if not job.is_done]
+    jobs, seconds = len(study.jobs | study.preparations), sum(job.seconds for job in left)
+    return study.points, jobs, study.seconds, study.points_left, len(left), seconds
+
+
 def overview(schedule: Schedule) -> str:
-    rows = [
-        (name, s.points, len(s.jobs), sum(j.seconds for j in (s.jobs | s.preparations).values()))
-        for name, s in schedule.studies.items()
-    ]
-    names, points, jobs, seconds = zip(*rows, strict=True)
-    width = max(map(len, (*names, "study")))
-    lines = [f"{'study':{width}}  points   jobs  estimated CPU time"]
-    for row in *rows, ("total", sum(points), sum(jobs), sum(seconds)):
-        work = duration(row[3] + row[2] * _START_SECONDS)
-        lines.append(f"{row[0]:{width}}  {row[1]:6}  {row[2]:5}  {work}")
-    return "\n".join(lines)
+    work = {name: _work(study) for name, study in schedule.studies.items()}
+    total = tuple(map(sum, zip(*work.values(), strict=True)))
+    width = max(map(len, (*work, "study")))
+
+    def cells(points: float, jobs: float, seconds: float) -> str:
+        return f"{points:6}  {jobs:5}  {duration(seconds + jobs * _START_SECONDS):>8}"
+
+    lines = [f"{'study':{width}}  points   jobs  CPU time  |  left: points   jobs  CPU time"]
+    for name, row in *work.items(), ("total", total):
+        lines.append(f"{name:{width}}  {cells(*row[:3])}  |        {cells(*row[3:])}")
+    notices = [f"Note: {study.notice}" for study in schedule.studies.values() if study.notice]
+    return "\n".join(lines + notices)
 
 
 def _rows(path: Path, asked: set[str]) -> list[Any]:

@@ -16,6 +16,7 @@ from blochtrack.errors import InputError
 from blochtrack.files import replacing
 from blochtrack.studies.config import parse_config
 from blochtrack.studies.jobs.code_hash import digest
+from blochtrack.studies.kept import ANEW
 from blochtrack.studies.kinds import FURTHER
 from blochtrack.workflow import display, slurm
 from blochtrack.workflow.schedule import Entry, Schedule, Scheduled, schedule
@@ -35,6 +36,12 @@ def _submit(planned: Schedule) -> str:
     return str(path)
 
 
+def _is_forced(workflow: Any) -> bool:
+    """Whether the user asks to run all jobs again, or the rules that compute points."""
+    settings = workflow.dag_settings
+    return bool(settings and (settings.forceall or "simulate" in str(settings.forcerun)))
+
+
 class Run:
     """The planned run. Methods that take `wildcards` are the rules' functions.
 
@@ -50,7 +57,7 @@ class Run:
                 self.schedule = Schedule.model_validate_json(Path(submitted).read_bytes())
             else:
                 config.update(typed_config(config, workflow, default))
-                self.schedule = schedule(parse_config(config))
+                self.schedule = schedule(parse_config(config), _is_forced(workflow))
         except InputError as error:
             # Snakemake would print any other exception with a traceback.
             raise SystemExit(f"Config error: {error}") from None
@@ -58,6 +65,7 @@ class Run:
         # The rules' commands use this, so that jobs run in this environment whatever PATH says.
         # As a param, the path would rerun everything once the environment moved.
         os.environ["BLOCHTRACK_PYTHON"] = sys.executable
+        os.environ[ANEW] = "1" * self.schedule.is_anew
         os.environ[self.variable] = submitted
         if workflow.is_main_process:
             self._start(workflow)
@@ -130,11 +138,9 @@ class Run:
     def _group_size(self) -> int:
         """The short jobs that are still to run, up to what the profiles put into one group."""
         pending = (
-            job.seconds < SHORT_SECONDS
-            and job.runner != FURTHER.name
-            and not Path(self.results, name, "parts", f"{part}.parquet").exists()
-            for name, study in self.studies.items()
-            for part, job in study.jobs.items()
+            job.seconds < SHORT_SECONDS and job.runner != FURTHER.name and not job.is_done
+            for study in self.studies.values()
+            for job in study.jobs.values()
         )
         return min(max(sum(pending), 1), _GROUP_SIZE)
 

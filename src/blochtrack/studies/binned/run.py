@@ -7,3 +7,7 @@ from blochtrack.studies.sampling.task import PointsSpec
 
 def run(spec: PointsSpec[BinPoint]) -> Part:
     return measure(spec.task, spec.points) | exact_values(spec.task, spec.points)
+
+
+def shared(point: BinPoint) -> object:
+    return point.delta_t

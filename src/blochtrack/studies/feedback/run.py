@@ -19,8 +19,8 @@ from blochtrack.simulation.splitting import split
 from blochtrack.studies.feedback.steps import PATIENCE, Schedule, is_left_out, most_work, schedule
 from blochtrack.studies.jobs.job import Part, from_rows
 from blochtrack.studies.sampling.moments import GROUPS, Moments, group_sums, pool
-from blochtrack.studies.sampling.steps import bias_bound
-from blochtrack.studies.sampling.task import PointsSpec, Task
+from blochtrack.studies.sampling.steps import allowed_bias, bias_bound
+from blochtrack.studies.sampling.task import STOPS, PointsSpec, Task, stops
 
 _UNSETTLED = 4.0  # standard errors of a difference that call for a longer run
 _STRETCH = 4
@@ -31,18 +31,18 @@ _DRIFT, _EARLY = 3, 4  # the others
 class Outcome(NamedTuple):
     starts: Moments  # [row of `_averages`, start]
     groups: np.ndarray  # the mean F of each group of trajectories
-    batches: int
+    errors: list[float]  # after each batch
 
     @property
     def total(self) -> Moments:
         return pool(Moments(*(field[:, start] for field in self.starts)) for start in (0, 1))
 
-    def is_settled(self, target: float) -> bool:
+    def is_settled(self, task: Task) -> bool:
         """Whether the starts agree, also in the average's first quarter, and that with the rest."""
         rows, total = [0, _EARLY], self.total
         gaps = [*np.diff(self.starts.mean[rows])[:, 0], total.mean[_DRIFT]]
         errors = [*np.hypot(*self.starts.stderr[rows].T), total.stderr[_DRIFT]]
-        return bool((np.abs(gaps) <= _UNSETTLED * np.array(errors) + target / 10).all())
+        return bool((np.abs(gaps) <= _UNSETTLED * np.array(errors) + allowed_bias(task) / 5).all())
 
 
 def _averages(task: Task, loop: Loop, key: tuple[object, ...], plan: Schedule) -> np.ndarray:
@@ -64,7 +64,7 @@ def measure(task: Task, feedback: Feedback, plan: Schedule, most: float = math.i
     fine = Loop(task.setup, feedback, plan.timing)
     coarse = Loop(task.setup, feedback, Timing((0, 1), (2 * dt, 2 * dt), waiting // 2, True))
     earlier: list[Moments] = []
-    sums = np.zeros(GROUPS)
+    sums, errors = np.zeros(GROUPS), list[float]()
     for batches in count(1):
         key = *task.stream(dt), batches - 1
         values = _averages(task, fine, key, plan)
@@ -72,21 +72,22 @@ def measure(task: Task, feedback: Feedback, plan: Schedule, most: float = math.i
             values = 2 * values - _averages(task, coarse, key, plan)
         earlier = [pool([*earlier, Moments.of(values.reshape(len(values), 2, -1))])]
         sums += group_sums(values[0])
-        outcome = Outcome(earlier[0], sums * GROUPS / (batches * kernels.LANES), batches)
-        spent, missed = batches * plan.work, outcome.total.stderr[0] / task.own_target
+        outcome = Outcome(earlier[0], sums * GROUPS / (batches * kernels.LANES), errors)
+        errors.append(outcome.total.stderr[0])
+        spent, missed = batches * plan.work, errors[-1] / task.own_target
         is_hopeless = spent * missed**2 > most and spent + plan.work > min(PATIENCE, most)
         is_looked_at = batches & (batches - 1) == 0  # each look is a chance of a false alarm
-        if missed <= 1 or is_hopeless or (is_looked_at and not outcome.is_settled(task.own_target)):
+        if missed <= 1 or is_hopeless or (is_looked_at and not outcome.is_settled(task)):
             break
     return outcome
 
 
 def _simulated(task: Task, feedback: Feedback, plan: Schedule) -> dict[str, Any]:
-    left = most_work(task, feedback, plan)
+    left, first = most_work(task, feedback, plan), plan
     while True:
         outcome = measure(task, feedback, plan, left)
-        left -= outcome.batches * plan.work
-        is_settled = outcome.is_settled(task.own_target)
+        left -= len(outcome.errors) * plan.work
+        is_settled = outcome.is_settled(task)
         if is_settled or _STRETCH * plan.work > left:
             break
         plan = plan.stretched(_STRETCH)
@@ -97,6 +98,8 @@ def _simulated(task: Task, feedback: Feedback, plan: Schedule) -> dict[str, Any]
     row: dict[str, Any] = {"trajectories": counts[0], "groups": outcome.groups}
     for i, name in enumerate(_NAMES):
         row |= {name: means[i], f"{name}_squares": squares[i]}
+    is_plain = is_settled and plan is first and (len(outcome.errors) + 1) * plan.work <= PATIENCE
+    row |= stops(outcome.errors) if is_plain else dict.fromkeys(STOPS, math.nan)
     chosen = schedule(replace(task, dt=None), feedback) if task.dt else plan
     return row | {
         "dt": plan.timing.steps[1],
@@ -111,7 +114,7 @@ def _unsimulated(feedback: Feedback, exact: float) -> dict[str, Any]:
     row: dict[str, Any] = {"trajectories": 0, "groups": np.full(GROUPS, exact)}
     for name, value in zip(_NAMES, (exact, length, power), strict=True):
         row |= {name: value, f"{name}_squares": 0.0}
-    return row | {"dt": math.nan, "step_bias": 0.0, "burn_in": 0.0}
+    return row | stops([0.0]) | {"dt": math.nan, "step_bias": 0.0, "burn_in": 0.0}
 
 
 def _row(task: Task, feedback: Feedback) -> dict[str, Any]:
@@ -129,3 +132,7 @@ def _row(task: Task, feedback: Feedback) -> dict[str, Any]:
 
 def run(spec: PointsSpec[Feedback]) -> Part:
     return from_rows([_row(spec.task, feedback) for feedback in spec.points])
+
+
+def shared(point: Feedback) -> object:
+    return point

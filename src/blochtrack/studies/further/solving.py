@@ -17,6 +17,7 @@ from blochtrack.studies.answers.designs import choices, scored
 from blochtrack.studies.answers.intervals import Interval, crossing, further_points
 from blochtrack.studies.answers.scores import Choice, exact_value
 from blochtrack.studies.further.measuring import measure
+from blochtrack.studies.kept import Kept
 from blochtrack.studies.keys.own import OwnCodeStudy, label_of
 from blochtrack.studies.keys.study import StationaryStudy
 from blochtrack.studies.reporting.merging import Measured, Row
@@ -81,11 +82,11 @@ class _Line:
     """The best design at each value of the axis, under one set of the other conditions."""
 
     def __init__(
-        self, study: StationaryStudy, case: Case, like: Measured, points: list[Any]
+        self, study: StationaryStudy, kept: Kept, case: Case, like: Measured, points: list[Any]
     ) -> None:
         assert study.solve
         self.study, self.case, self.like, self.points = study, case, like, points
-        self.axis, self.level = study.solve["for"], study.solve["fidelity"]
+        self.axis, self.level, self.kept = study.solve["for"], study.solve["fidelity"], kept
         self.found: dict[float, Choice] = {}
         self.planned: list[Any] = []  # the points at all planned values
 
@@ -101,7 +102,7 @@ class _Line:
             )
         else:
             points = [_moved(point, self.axis, value) for point in points]
-        measured = Measured(labels, task, points, measure(self.study, task, points))
+        measured = Measured(labels, task, points, measure(self.study, self.kept, task, points))
         [self.found[value]] = choices(self.study, scored(self.study, measured))
 
     def _interval(self) -> tuple[np.ndarray, Interval]:
@@ -150,7 +151,9 @@ class _Line:
         } | reached
 
 
-def solve(study: StationaryStudy, cases: list[Case], measured: list[Measured]) -> list[Row]:
+def solve(
+    study: StationaryStudy, kept: Kept, cases: list[Case], measured: list[Measured]
+) -> list[Row]:
     """Give a row for each set of conditions, from cases that differ only in the axis."""
     assert study.solve
     axis = study.solve["for"]
@@ -163,7 +166,7 @@ def solve(study: StationaryStudy, cases: list[Case], measured: list[Measured]) -
                 rows = own.rows
                 for name, condition in json.loads(key).items():
                     rows = rows[rows[name] == condition]
-                lines[key] = _Line(plain, cases[0], case, list(rows["point"]))
+                lines[key] = _Line(plain, kept, cases[0], case, list(rows["point"]))
             lines[key].found[value] = choice
             lines[key].planned += case.points
     return [line.solved(study.refine or _TOLERANCE) for line in lines.values()]

@@ -13,8 +13,8 @@ _FROM = re.compile(r"^ *from (blochtrack[\w.]*|\.[\w.]*) import (\([^)]*\)|.*)",
 _IMPORT = re.compile(r"^ *import (blochtrack\.[\w.]+)", re.MULTILINE)
 
 
-def digest(*parts: object) -> str:
-    return hashlib.sha256(json.dumps(parts, sort_keys=True).encode()).hexdigest()[:12]
+def digest(*parts: object, length: int = 12) -> str:
+    return hashlib.sha256(json.dumps(parts, sort_keys=True).encode()).hexdigest()[:length]
 
 
 @cache

@@ -2,6 +2,7 @@
 
 import json
 import re
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Annotated, Any, Generic, TypeAlias, TypeVar
 
@@ -57,6 +58,18 @@ class Spec(BaseModel):
         return json.dumps(self.model_dump(mode="json"), sort_keys=True)
 
 
+Point = TypeVar("Point")
+
+
+class Points(Spec, Generic[Point]):
+    """Of a job with several points, none of which depends on the others.
+
+    Its part has a row for each point, or else a column `point` that says whose each row is.
+    """
+
+    points: list[Point]
+
+
 AnySpec = TypeVar("AnySpec", bound=Spec, covariant=True)
 
 
@@ -70,6 +83,8 @@ class Job(Generic[AnySpec]):
     inputs: tuple[str, ...] = ()  # the user's files that it reads
     needs: "Job[Spec] | None" = None  # prepares a further input, which jobs may share
     after: tuple[str, ...] = ()  # the parts that it reads, by their names
+    # Estimates the seconds for some of its points, which are given by their numbers.
+    seconds_for: Callable[[list[int]], float] | None = field(default=None, compare=False)
 
     def __post_init__(self) -> None:
         vars(self)["stem"] = re.sub(r"[^A-Za-z0-9.+_-]+", "_", self.stem)[:80]
@@ -91,3 +106,12 @@ def as_stored(part: Part) -> Part:
     return {
         k: v if v.dtype.kind == "U" else np.ascontiguousarray(v, float) for k, v in part.items()
     }
+
+
+def part_to_json(part: Part) -> str:
+    """Every digit is kept."""
+    return json.dumps({name: values.tolist() for name, values in as_stored(part).items()})
+
+
+def part_from_json(text: str) -> Part:
+    return {name: np.array(values) for name, values in json.loads(text).items()}

@@ -16,7 +16,7 @@ from blochtrack.studies.jobs.job import Part
 from blochtrack.studies.purification.spec import Curve
 from blochtrack.studies.sampling.moments import Moments
 from blochtrack.studies.sampling.steps import steps_per_interval
-from blochtrack.studies.sampling.task import PointsSpec, Task
+from blochtrack.studies.sampling.task import PointsSpec, Task, stops
 
 EDGES = np.arange(51) / 50  # of the histogram of P
 _BATCHES_PER_LOOK, _PILOT_BATCHES = 16, 8
@@ -76,17 +76,19 @@ def run(spec: PointsSpec[Curve]) -> Part:
         slopes = _slopes(*np.concatenate(pilot, axis=2))
     sums = kernels.zeros(t_points, 2, 2, kernels.LANES)
     histogram = np.zeros((t_points, len(EDGES) - 1), np.int64)
-    places = kernels.empty(kernels.LANES)
+    places, errors = kernels.empty(kernels.LANES), []
     for number in count(1):
         simulate()
         kernels.scores.purity(states, control, slopes, number, sums, histogram, places)
         if number % _BATCHES_PER_LOOK == 0:
             moments = Moments.of_groups(number, sums[:, :, 0], sums[:, :, 1])
-            if moments.stderr.max() <= task.own_target:
+            errors.append(moments.stderr.max())
+            if errors[-1] <= task.own_target:
                 break
     part = {"t": times, "dt": np.full(t_points, dt), "trajectories": moments.trajectories[:, 0]}
     for i, name in enumerate(("purity", "length")):
         part |= {name: moments.mean[:, i], f"{name}_squares": moments.squares[:, i]}
+    part |= {name: np.full(t_points, value) for name, value in stops(errors).items()}
     return part | {"histogram": histogram} | _exact(task, times, histogram[0] / histogram[0].sum())
 
 

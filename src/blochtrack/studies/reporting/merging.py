@@ -11,7 +11,7 @@ from blochtrack.inference.findings import repeated
 from blochtrack.studies.jobs.job import AnySpec, Job, Part
 from blochtrack.studies.keys.study import SetupStudy
 from blochtrack.studies.sampling.moments import Moments, pool
-from blochtrack.studies.sampling.task import PointsSpec, Task
+from blochtrack.studies.sampling.task import STOPS, PointsSpec, Task
 
 Results: TypeAlias = list[tuple[Job[AnySpec], Part]]
 # A DataFrame or a text file's content, by its path within the study's folder.
@@ -36,6 +36,7 @@ class Measured(NamedTuple):
 def pooled(shards: list[Part]) -> Part:
     """Shards count by their trajectories. Each `x_squares` gives way to `x_stderr`."""
     part, counts = dict(shards[0]), np.array([shard["trajectories"] for shard in shards])
+    part = {name: values for name, values in part.items() if name not in STOPS}
     is_simulated = counts.any(axis=0)
     for name in [key.removesuffix("_squares") for key in part if key.endswith("_squares")]:
         total = pool(Moments(s["trajectories"], s[name], s[f"{name}_squares"]) for s in shards)

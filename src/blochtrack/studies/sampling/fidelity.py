@@ -30,7 +30,7 @@ from blochtrack.simulation.splitting import mean_maps, split
 from blochtrack.studies.jobs import costs
 from blochtrack.studies.sampling.controls import Controlled
 from blochtrack.studies.sampling.steps import round_up
-from blochtrack.studies.sampling.task import Task
+from blochtrack.studies.sampling.task import Task, stops
 
 LEAST_STEPS = 2**14  # that a trajectory is averaged over
 LENGTH_PER_BURN_IN = 8
@@ -266,6 +266,7 @@ def measure(task: Task, grid: Grid, scorings: Sequence[Scoring]) -> list[dict[st
     splitting, stream = maps_for(task.setup, grid.dt), task.stream(grid.dt, width)
     scratch = kernels.empty(grid.block, 3, grid.phases * kernels.LANES)
     totals = [Controlled() for _ in scorings]
+    errors: list[list[float]] = [[] for _ in scorings]
     samples, running = {}, list(range(len(scorings)))
     keys = {(scoring.every, scoring.response_time) for scoring in scorings}
     shared = {key: _Deviations(task, grid, key[0]) for key in keys}
@@ -286,10 +287,15 @@ def measure(task: Task, grid: Grid, scorings: Sequence[Scoring]) -> list[dict[st
             for i, values, controls in watcher.averages():
                 totals[i].add(values, controls)
                 samples[i] = watcher.samples
-        running = [i for i in running if totals[i].moments().stderr[0] > task.own_target]
+        for i in running:
+            errors[i].append(totals[i].moments().stderr[0])
+        running = [i for i in running if errors[i][-1] > task.own_target]
         if not running:
             break
-    return [_row(totals[i], grid.dt, samples[i], s.latency) for i, s in enumerate(scorings)]
+    return [
+        _row(totals[i], grid.dt, samples[i], s.latency) | stops(errors[i])
+        for i, s in enumerate(scorings)
+    ]
 
 
 def _row(total: Controlled, dt: float, samples_each: int, latency: float) -> dict[str, Any]:

@@ -7,9 +7,9 @@ from typing import Any, Generic, NamedTuple
 
 from blochtrack.config.setups import Case, describe
 from blochtrack.errors import located
-from blochtrack.studies.jobs.job import MAX_JOBS, Job, too_many_jobs
+from blochtrack.studies.jobs.job import MAX_JOBS, Job, Point, too_many_jobs
 from blochtrack.studies.keys.study import SimulatedStudy
-from blochtrack.studies.sampling.task import Point, PointsSpec, Task
+from blochtrack.studies.sampling.task import PointsSpec, Task
 
 _BLOCK_SECONDS = 10.0  # of estimated work in a job, unless points_per_job is given
 _OWN_POINTS = 12  # in a job of a user's function
@@ -86,6 +86,7 @@ def sharded(case: Case, task: Task, block: Sequence[Work[Point]], *words: str) -
             seconds,
             case.labels,
             800 + round(max(work.megabytes for work in block)),
+            seconds_for=lambda chosen: _seconds([block[i] for i in chosen]),
         )
         for shard in range(task.shards)
     ]

@@ -2,13 +2,15 @@
 
 import math
 from dataclasses import dataclass
-from typing import Generic, TypeVar
+from typing import Generic
 
 from blochtrack.model import Detector
 from blochtrack.model.maps import rates
-from blochtrack.studies.jobs.job import SetupField, Spec
+from blochtrack.studies.jobs.job import Point, Points, SetupField
 
-Point = TypeVar("Point")
+# Two columns of a part, if it has them. Any `own_target` from the first to below the second would
+# have stopped the point at the same batch.
+STOPS = "same_from", "same_below"
 
 
 @dataclass(frozen=True)
@@ -50,6 +52,10 @@ class Task:
         return self.seed, self.shard, " ".join(f"{number + 0.0:.9g}" for number in numbers)
 
 
-class PointsSpec(Spec, Generic[Point]):
+class PointsSpec(Points[Point], Generic[Point]):
     task: Task
-    points: list[Point]
+
+
+def stops(errors: list[float]) -> dict[str, float]:
+    """Give those two columns, from the error at each look until the target was met."""
+    return dict(zip(STOPS, (errors[-1], min(errors[:-1], default=math.inf)), strict=True))
