@@ -20,7 +20,7 @@ from blochtrack.studies.kept import ANEW
 from blochtrack.studies.kinds import FURTHER
 from blochtrack.workflow import display, slurm
 from blochtrack.workflow.schedule import Entry, Schedule, Scheduled, schedule
-from blochtrack.workflow.settings import typed_config
+from blochtrack.workflow.settings import is_forced, typed_config
 
 SHORT_SECONDS = 60  # a job below this is not worth a place of its own in a cluster's queue
 _GROUP_SIZE = 20
@@ -34,12 +34,6 @@ def _submit(planned: Schedule) -> str:
     with replacing(path) as temporary:
         temporary.write_text(content, "utf-8")
     return str(path)
-
-
-def _is_forced(workflow: Any) -> bool:
-    """Whether the user asks to run all jobs again, or the rules that compute points."""
-    settings = workflow.dag_settings
-    return bool(settings and (settings.forceall or "simulate" in str(settings.forcerun)))
 
 
 class Run:
@@ -57,7 +51,7 @@ class Run:
                 self.schedule = Schedule.model_validate_json(Path(submitted).read_bytes())
             else:
                 config.update(typed_config(config, workflow, default))
-                self.schedule = schedule(parse_config(config), _is_forced(workflow))
+                self.schedule = schedule(parse_config(config), is_forced())
         except InputError as error:
             # Snakemake would print any other exception with a traceback.
             raise SystemExit(f"Config error: {error}") from None

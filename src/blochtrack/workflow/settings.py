@@ -4,6 +4,7 @@ Snakemake reads YAML 1.1, in which `007` is a number and `1:5` is 65. So the fil
 """
 
 import copy
+import re
 import sys
 from pathlib import Path
 from typing import Any
@@ -57,3 +58,13 @@ def typed_config(config: dict[str, Any], workflow: Any, default: str | None) -> 
         raise InputError(f"{default or USUAL} is missing. Restore it, or give --configfile.")
     update_config(merged := copy.deepcopy(merged), config)
     return merged
+
+
+def is_forced() -> bool:
+    """Whether the user asks to run all jobs again, or a rule that computes points.
+
+    Snakemake only tells the workflow of that once the Snakefile has been read.
+    """
+    line = " ".join(sys.argv[1:])
+    forcing = r"--forceall|-[npqk]*F[npqk]*|(-R|--forcerun)( [^- ]\S*)*[ =]\w*simulate\w*"
+    return bool(re.search(rf"(^| )({forcing})( |$)", line))
