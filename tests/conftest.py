@@ -7,7 +7,16 @@ gc.set_threshold(100_000)  # or it keeps walking through the objects of numba an
 for library in "OMP", "OPENBLAS":
     os.environ.setdefault(f"{library}_NUM_THREADS", "1")
 
+import pytest  # noqa: E402
 from hypothesis import settings  # noqa: E402
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True)
+def _no_points_of_other_tests():
+    """Two calls that are compared must both compute, unless a test is about keeping points."""
+    from blochtrack.studies import running
+
+    running.IN_THIS_PROCESS.__init__(most_bytes=0)

@@ -23,7 +23,7 @@ from blochtrack.studies.kinds import Kind
 from blochtrack.studies.sampling.steps import allowed_bias
 from blochtrack.studies.sampling.task import STOPS, PointsSpec
 
-FOLDER = ".points"  # in the results; no study can have that name
+FOLDER = ".points"  # no study can have that name
 ANEW = "BLOCHTRACK_ANEW"  # this variable is set for the jobs of a run that was forced
 
 
@@ -38,12 +38,14 @@ class Shelf(Protocol):
 class OnDisk:
     """A fault of the disk only means that a point is not kept."""
 
-    def __init__(self, results: Path, is_anew: bool = False) -> None:
-        self.folder, self.is_anew = results / FOLDER, is_anew
+    def __init__(self, study: Path, reads_files: bool = False, is_anew: bool = False) -> None:
+        """Studies share their points, except those of files, which may link to other files."""
+        self.folder = (study / "parts" if reads_files else study.parent) / FOLDER
+        self.is_anew = is_anew
 
     def names(self, case: str) -> list[str]:
         with suppress(OSError):
-            return [] if self.is_anew else os.listdir(self.folder / case)
+            return [] if self.is_anew else [file.name for file in (self.folder / case).iterdir()]
         return []
 
     def read(self, case: str, name: str) -> str:
@@ -178,6 +180,6 @@ class Kept:
         return _joined([found[number] for number in range(len(places.points))])
 
 
-def kept_beside(kind: Kind, part: Path) -> Kept:
+def kept_beside(kind: Kind, part: Path, reads_files: bool = False) -> Kept:
     """For a job of the workflow, from the path of a part in its results."""
-    return Kept(kind, OnDisk(part.parents[2], bool(os.environ.get(ANEW))))
+    return Kept(kind, OnDisk(part.parents[1], reads_files, bool(os.environ.get(ANEW))))

@@ -62,6 +62,10 @@ class StudyPlan:
         return {self.name_of(job): job for job in needed.values()}
 
     @property
+    def reads_files(self) -> bool:
+        return any(job.inputs for job in self.jobs.values())
+
+    @property
     def seconds(self) -> float:
         return sum(job.seconds for job in (self.jobs | self.preparations).values())
 

@@ -153,7 +153,8 @@ def run_study(*, threads: int | None = None, **keys: Any) -> StudyResult:
         config, plan = _plan(keys)
         name, folder = plan.study.name, Path(config.results).expanduser()
         writes = bool(keys.get("results") and keys.get("name"))
-        kept = Kept(plan.kind, *[OnDisk(folder)] * writes, IN_THIS_PROCESS)
+        on_disk = [OnDisk(folder / name, plan.reads_files)] if writes else []
+        kept = Kept(plan.kind, *on_disk, *([] if plan.reads_files else [IN_THIS_PROCESS]))
         if writes and (notice := replaced(plan, folder / name)):
             warnings.warn(notice, stacklevel=2)
         with located(f"study '{name}'"):

@@ -64,7 +64,9 @@ def simulate(kind: str, part: str, *inputs: str) -> None:
     from blochtrack.studies.kept import kept_beside
 
     spec, path = _spec(Kind(kind).offer("run", "run")), Path(part)
-    write_part(path, kept_beside(Kind(kind), path).run(spec, *map(Path, inputs)), spec)
+    write_part(
+        path, kept_beside(Kind(kind), path, bool(inputs)).run(spec, *map(Path, inputs)), spec
+    )
 
 
 def _plan(file: str) -> Any:

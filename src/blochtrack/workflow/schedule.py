@@ -49,8 +49,8 @@ class Scheduled(BaseModel):
 
 class Schedule(BaseModel):
     results: str
-    is_anew: bool  # whether kept points are computed again
     studies: dict[str, Scheduled]
+    is_anew: bool = False  # whether kept points are computed again
 
 
 def _can_be_watched(path: str) -> bool:
@@ -86,7 +86,7 @@ def _notice(plan: StudyPlan, folder: Path) -> str:
 
 def _scheduled(plan: StudyPlan, results: str, is_anew: bool) -> Scheduled:
     study, folder = plan.study, f"{results}/{plan.study.name}"
-    kept = Kept(plan.kind, OnDisk(Path(results), is_anew))
+    kept = Kept(plan.kind, OnDisk(Path(folder), plan.reads_files, is_anew))
 
     def entry(job: Job, file: str) -> Entry:
         prepared = [f"{folder}/parts/{plan.name_of(job.needs)}.npz"] if job.needs else []

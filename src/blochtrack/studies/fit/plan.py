@@ -1,4 +1,4 @@
-"""A job for each file, or for each simulated setup."""
+"""Jobs that share out the files, or one for each simulated setup."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -9,7 +9,8 @@ from blochtrack.studies.fit.spec import FitSpec
 from blochtrack.studies.jobs import costs
 from blochtrack.studies.jobs.code_hash import digest
 from blochtrack.studies.jobs.inputs import each_file
-from blochtrack.studies.jobs.job import Job
+from blochtrack.studies.jobs.job import Job, Spec
+from blochtrack.studies.sampling.bundles import bundle, file_jobs
 from blochtrack.studies.sampling.records import Candidate, simulation_job
 
 
@@ -19,9 +20,11 @@ def _spec(study: FitStudy, guess: Candidate, **record: Any) -> FitSpec:
 
 
 def _files(study: FitStudy, guess: Candidate, free: list[str]) -> Iterator[Job]:
+    files = []
     for file in each_file(str(study.record), len(guess.setup.detectors), "fit"):
-        spec = _spec(study, guess, name=file.name, content=file.content)
-        yield file.job(spec, costs.fitting(guess.setup, free, file.samples))
+        spec: Spec = _spec(study, guess, name=file.name, content=file.content)
+        files.append((file, spec, costs.fitting(guess.setup, free, file.samples)))
+    return file_jobs(files, study.points_per_job)
 
 
 def plan(study: FitStudy, seed: int) -> Iterator[Job]:
@@ -35,4 +38,4 @@ def plan(study: FitStudy, seed: int) -> Iterator[Job]:
         record = simulation_job(guess, study.simulate, int(digest(seed, guess.to_json()), 16))
         spec = _spec(study, guess, name=name, simulated=record.spec)
         seconds = record.seconds + costs.fitting(case.setup, free, study.simulate.samples)
-        yield Job(name, spec, seconds, case.labels | {"record": name}, record.megabytes + 500)
+        yield Job(name, bundle(spec), seconds, case.labels, record.megabytes + 500)

@@ -13,10 +13,11 @@ from blochtrack.inference.findings import codes_of
 from blochtrack.inference.fitting.model import Model
 from blochtrack.parameters import Parameters
 from blochtrack.studies.fit.spec import FitSpec
-from blochtrack.studies.jobs.job import Part, from_rows
+from blochtrack.studies.jobs.job import Part, Points, from_rows
+from blochtrack.studies.sampling.bundles import run_each
 
 
-def run(spec: FitSpec, *paths: Path) -> Part:
+def _one(spec: FitSpec, *paths: Path) -> Part:
     setup, initial, reading = spec.guess.setup, spec.guess.initial, spec.reading.given()
     record: Any = spec.simulated.run().record if spec.simulated else paths[0]
     reading |= {"dt": spec.simulated.dt} if spec.simulated else {}
@@ -49,3 +50,11 @@ def run(spec: FitSpec, *paths: Path) -> Part:
         for name in fitted.table["parameter"]
     ]
     return from_rows(fitted.table.assign(true=true, **own).to_dict("records"))
+
+
+def run(spec: Points[FitSpec], *paths: Path) -> Part:
+    return run_each(_one, spec, paths)
+
+
+def shared(point: FitSpec) -> object:
+    return point.name

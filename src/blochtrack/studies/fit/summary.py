@@ -13,7 +13,9 @@ from blochtrack.config.setups import describe
 from blochtrack.errors import InputError
 from blochtrack.studies.fit.config import FitStudy
 from blochtrack.studies.fit.spec import FitSpec
+from blochtrack.studies.jobs.job import Points
 from blochtrack.studies.reporting.merging import Results, Row, Tables
+from blochtrack.studies.sampling.bundles import unbundled
 
 _MOST_REASONS = 3  # in the answer
 _COLUMNS = {"record": str, "parameter": str, "value": float, "stderr": float}
@@ -72,7 +74,8 @@ def _file_names(records: list[str]) -> list[str]:
     ]
 
 
-def merge(study: FitStudy, results: Results[FitSpec]) -> Tables:
+def merge(study: FitStudy, bundles: Results[Points[FitSpec]]) -> Tables:
+    results = unbundled(bundles)
     tables: Tables = {}
     columns = _COLUMNS | ({"true": float} if study.simulate else {})
     frames: list[pd.DataFrame] = []

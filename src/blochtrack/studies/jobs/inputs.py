@@ -13,7 +13,7 @@ from blochtrack.errors import InputError, located
 from blochtrack.files import fingerprint
 from blochtrack.records.decoding import check_readable
 from blochtrack.records.paths import files_of
-from blochtrack.studies.jobs.job import MAX_JOBS, Job, Spec
+from blochtrack.studies.jobs.job import MAX_JOBS
 
 
 def record_files(record: str) -> list[Path]:
@@ -50,17 +50,13 @@ def count_samples(files: Sequence[Path], detectors: int) -> tuple[float, float]:
 
 
 class File(NamedTuple):
-    """One of a study's files, each of which has a job of its own."""
+    """One of a study's files, each of which has a result of its own."""
 
     path: Path
     name: str  # within the folder that all share
     content: str  # changes with the file
     samples: float
     seconds: float  # that it takes to open it
-
-    def job(self, spec: Spec, seconds: float) -> Job:
-        labels, inputs = {"record": self.name}, (str(self.path.absolute()),)
-        return Job(self.path.stem, spec, self.seconds + seconds, labels, 1500, inputs)
 
 
 def each_file(record: str, detectors: int, command: str) -> Iterator[File]:
@@ -71,7 +67,7 @@ def each_file(record: str, detectors: int, command: str) -> Iterator[File]:
             raise InputError("no file is there. Check the path.")
         if len(files) > MAX_JOBS:
             raise InputError(
-                f"its {len(files)} files are past the limit of {MAX_JOBS} jobs. To take them as "
+                f"its {len(files)} files are past the limit of {MAX_JOBS}. To take them as "
                 f"one record, use `blochtrack {command}`."
             )
     root = os.path.commonpath([file.absolute().parent for file in files])

@@ -1,13 +1,14 @@
-"""A job for each file, or for each simulated setup."""
+"""Jobs that share out the files, or one for each simulated setup."""
 
 from collections.abc import Iterator
 
 from blochtrack.studies.jobs import costs
 from blochtrack.studies.jobs.code_hash import digest
 from blochtrack.studies.jobs.inputs import each_file
-from blochtrack.studies.jobs.job import Job
+from blochtrack.studies.jobs.job import Job, Spec
 from blochtrack.studies.readout.config import ReadoutStudy
 from blochtrack.studies.readout.spec import ReadoutSpec
+from blochtrack.studies.sampling.bundles import bundle, file_jobs
 from blochtrack.studies.sampling.records import Candidate, simulation_job
 
 
@@ -15,9 +16,11 @@ def plan(study: ReadoutStudy, seed: int) -> Iterator[Job]:
     asked = study.model_dump(include={"ground", "excited"})
     asked["reading"] = study.options()
     if not study.simulate:
+        files = []
         for file in each_file(str(study.record), 1, "readout"):
-            spec = ReadoutSpec(name=file.name, content=file.content, **asked)
-            yield file.job(spec, costs.reading_out(file.samples))
+            spec: Spec = ReadoutSpec(name=file.name, content=file.content, **asked)
+            files.append((file, spec, costs.reading_out(file.samples)))
+        yield from file_jobs(files, study.points_per_job)
         return
     half = study.simulate.model_copy(update={"shots": study.simulate.shots // 2})
     for number, case in enumerate(study.cases(), 1):
@@ -26,4 +29,4 @@ def plan(study: ReadoutStudy, seed: int) -> Iterator[Job]:
         name = f"simulated-{number}"
         spec = ReadoutSpec(name=name, simulated=tuple(part.spec for part in parts), **asked)
         seconds = 2 * parts[0].seconds + costs.reading_out(study.simulate.samples)
-        yield Job(name, spec, seconds, case.labels | {"record": name}, 2 * parts[0].megabytes)
+        yield Job(name, bundle(spec), seconds, case.labels, 2 * parts[0].megabytes)

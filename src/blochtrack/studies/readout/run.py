@@ -8,11 +8,12 @@ from typing import Any
 from blochtrack.api.readout import readout
 from blochtrack.errors import FitWarning, InputError
 from blochtrack.inference.findings import codes_of
-from blochtrack.studies.jobs.job import Part, from_rows
+from blochtrack.studies.jobs.job import Part, Points, from_rows
 from blochtrack.studies.readout.spec import ReadoutSpec
+from blochtrack.studies.sampling.bundles import run_each
 
 
-def run(spec: ReadoutSpec, *paths: Path) -> Part:
+def _one(spec: ReadoutSpec, *paths: Path) -> Part:
     """One row: the summary's columns and the two tables, each as JSON."""
     given: dict[str, Any] = spec.reading.given() | {"ground": spec.ground, "excited": spec.excited}
     for key, part in zip(("ground", "excited"), spec.simulated, strict=False):
@@ -33,3 +34,11 @@ def run(spec: ReadoutSpec, *paths: Path) -> Part:
     }
     tables = {"readout": best.table.to_dict("list"), "weights": best.weights.to_dict("list")}
     return from_rows([{k: json.dumps(v) for k, v in ({"summary": summary} | tables).items()}])
+
+
+def run(spec: Points[ReadoutSpec], *paths: Path) -> Part:
+    return run_each(_one, spec, paths)
+
+
+def shared(point: ReadoutSpec) -> object:
+    return point.name

@@ -1,4 +1,4 @@
-"""What a job is told."""
+"""What a job is told of each record."""
 
 from blochtrack.records.options import Reading
 from blochtrack.studies.jobs.job import Spec

@@ -7,9 +7,11 @@ import pandas as pd
 from blochtrack import wording
 from blochtrack.config.setups import describe
 from blochtrack.errors import InputError
+from blochtrack.studies.jobs.job import Points
 from blochtrack.studies.readout.config import ReadoutStudy
 from blochtrack.studies.readout.spec import ReadoutSpec
 from blochtrack.studies.reporting.merging import Results, Row, Tables
+from blochtrack.studies.sampling.bundles import unbundled
 
 _MOST_NAMED = 3  # of the records in doubt, and of those that failed
 
@@ -34,7 +36,8 @@ def _reasons(failed: list[Row]) -> str:
     return " ".join(f"{row['record']}: {row['warnings']}" for row in failed[:_MOST_NAMED])
 
 
-def merge(study: ReadoutStudy, results: Results[ReadoutSpec]) -> Tables:
+def merge(study: ReadoutStudy, bundles: Results[Points[ReadoutSpec]]) -> Tables:
+    results = unbundled(bundles)
     rows = [job.labels | json.loads(part["summary"][0]) for job, part in results]
     done, failed = ([row for row in rows if ("error" in row) == has] for has in (True, False))
     if not done:
