@@ -43,7 +43,8 @@ def test_the_config_still_runs_in_its_folder_and_keeps_its_columns(tmp_path, ver
     before, now = read_tables(stored(version) / "results"), folder.tables()
     assert len(before) >= 10
     for name, old in before.items():
-        assert dict(old.dtypes).items() <= dict(now[name].dtypes).items(), name
+        for column, kind in old.dtypes.items():  # a column of booleans may have lost its nulls
+            assert now[name][column].dtype in (kind, bool if kind == "object" else kind), name
         if name.endswith("fidelity.parquet"):
             error = np.hypot(old["stderr"], now[name]["stderr"])
             assert ((old["fidelity"] - now[name]["fidelity"]).abs() < 4.5 * error).all(), name

@@ -102,7 +102,10 @@ def best_along(
         if top.place.best not in x:
             there = exact(replace(rows["point"].iloc[0], **{key: top.place.best}))
             top = top if math.isnan(there) else top._replace(value=exact_value(there), error=0.0)
-        return Best(top.place, top.value, ERROR + top.error, ERROR + top.error, [])
+        best, low, high = top.place[:3]  # the errors of the values need not be quite independent
+        low, high = np.minimum(low, best / (1 + _SHARP)), np.maximum(high, best * (1 + _SHARP))
+        place = top.place._replace(low=float(low), high=float(high))
+        return Best(place, top.value, ERROR + top.error, ERROR + top.error, [])
     near = rows.iloc[int(np.abs(rows[key] - top.place.best).to_numpy().argmin())]
     stderr = math.hypot(np.linalg.norm(top.value.shared[:GROUPS]), top.value.own, top.error)
     value = top.value._replace(mean=min(top.value.mean, max(rows["length"].max(), near["score"])))
