@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 from blochtrack import wording
 from blochtrack.config.sweeps import swept_keys
 
-_MOST_ROWS, _MOST_SENTENCES = 12, 8
+_MOST_ROWS, _MOST_SENTENCES = 16, 8
 _CONDITIONS = "eta", "target", "delta_t", "response_time", "max_rabi", "latency"
 Row = Mapping[str, Any]
 
@@ -64,6 +64,7 @@ def _table(study: Row, rows: list[Row], ranking: Ranking, best: Row | None) -> l
     ]
     stride = math.ceil(len(rows) / _MOST_ROWS)
     shown = [row for i, row in enumerate(rows) if i % stride == 0 or row is best]
+    shown = shown if best else rows[:_MOST_ROWS]  # a stride could skip every row of one name
     cells = [[*(column.removeprefix("answer_") for column in columns), ranking.title]]
     for row in shown:
         merit = wording.with_error(_number(row[ranking.merit]), _number(row[ranking.error]))
