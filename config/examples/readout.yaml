@@ -12,7 +12,7 @@ studies:
     sweep:
       detectors.uz.tau_meas: [0.05, 0.1, 0.2]
       t1: [5, 20]
-  - name: cavity
+  - name: cavity-readout
     kind: readout
     setup:
       detectors:
