@@ -6,7 +6,7 @@ import pytest
 import blochtrack as bt
 from blochtrack.model.maps import ensemble_generator, propagator
 from blochtrack.simulation.batch import Batch, buffers
-from blochtrack.simulation.lattice import LatticeBatch
+from blochtrack.simulation.lattice import LatticeBatch, single_precision_bias
 from blochtrack.simulation.splitting import mean_maps, split
 from blochtrack.studies.sampling import fidelity, steps
 from blochtrack.studies.sampling.points import BinPoint, WindowPoint
@@ -39,15 +39,45 @@ def test_each_step_is_the_bayes_update_for_its_outcome(seed):
     np.testing.assert_allclose(tracked.states[:, 1:], states.transpose(2, 0, 1), atol=1e-10)
 
 
+def single(batch):
+    return LatticeBatch(batch, is_single=True)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_single_precision_stays_within_its_bound(seed):
+    """Both draw the same numbers, so all but a few trajectories take the same outcomes."""
+    setup = random_setup(seed) if seed > 1 else bt.Setup.isotropic((1, 0.5)[seed])
+    dt = (0.003, 0.03)[seed % 2]
+    (exact, signal), (rounded, same) = (
+        run(setup, dt, 5, round(2 / dt), step=step) for step in (LatticeBatch, single)
+    )
+    alike = (signal == same).all(axis=(0, 1))
+    assert alike.mean() > 0.5
+    lengths = [np.linalg.norm(states[-1][:, alike], axis=0) for states in (exact, rounded)]
+    assert 0 < abs(np.mean(lengths[0] - lengths[1])) < single_precision_bias(setup, dt)
+
+
+def test_single_precision_is_left_for_rare_jumps_and_small_steps_or_targets():
+    def takes_it(setup, dt, target=2e-4):
+        return steps.suits_single_precision(Task(setup, target_stderr=target), dt)
+
+    paper = bt.Setup.isotropic(1)
+    assert takes_it(paper, 0.02)
+    assert not takes_it(paper, 1e-3)
+    assert not takes_it(paper, 0.02, target=1e-5)
+    assert not takes_it(bt.Setup([bt.Detector("z")], t1=100, excited_population=0.3), 0.02)
+    assert not takes_it(bt.Setup([bt.Detector("z")] * 6), 1)  # p could overflow
+
+
 def test_a_pure_state_stays_pure():
     states, _ = run(bt.Setup.isotropic(1), 0.1, 10, 1001, 128)
     np.testing.assert_allclose((states**2).sum(axis=1), 1, atol=1e-12)
 
 
-@pytest.mark.parametrize("step", [LatticeBatch, None])
+@pytest.mark.parametrize("step", [LatticeBatch, single, None])
 @pytest.mark.parametrize("seed", range(3))
 def test_the_means_of_a_coarse_step_are_known_exactly(seed, step):
-    setup, means = random_setup(seed), (step or Batch).outcome_means
+    setup, means = random_setup(seed), (LatticeBatch if step else Batch).outcome_means
     states, record = run(setup, 0.2, 1, 4, 2**19, step or (lambda batch: batch))
     forward, signals = mean_maps(split(setup, 0.2), 4, means)
     assert_mean(states[0].T, (forward @ [*START, 1])[:3])

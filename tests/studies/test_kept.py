@@ -61,7 +61,9 @@ def computed(monkeypatch, tmp_path):
 
 
 def kept(study, name="a", **keys):
-    return bt.run_study(**{"target_stderr": 0.003} | study | keys | {"name": name}, results="results")
+    return bt.run_study(
+        **{"target_stderr": 0.003} | study | keys | {"name": name}, results="results"
+    )
 
 
 def assert_fresh(result, study, **keys):

@@ -1,7 +1,10 @@
 """The studies' step, in which a detector has the three outcomes y = 0 and ±a.
 
 `simulation.lattice` has the method. Eq. 2 is divided by the factor of the part across the axis, so
-that only the component along it and p change. One random word serves three detectors.
+that only the component along it and p change. Two random words of 32 bits serve three detectors.
+
+The step works in the precision of the array `work`, and gives double precision in either case. A
+signal is summed as a count of clicks, which single precision holds exactly.
 """
 
 from typing import Any
@@ -10,14 +13,24 @@ import numpy as np
 
 from blochtrack.kernels import P
 from blochtrack.kernels.compiler import inline, kernel
+from blochtrack.kernels.elementary import maximum
 from blochtrack.kernels.random import xoshiro
-from blochtrack.kernels.simd import PACK, Pack, absolute, float64_from_bits, load, store, where
-from blochtrack.kernels.stages import apply, bloch_vector, normalise, rows_of
-from blochtrack.kernels.vectors import store3
+from blochtrack.kernels.simd import (
+    PACK,
+    Pack,
+    absolute,
+    cast,
+    fma,
+    load,
+    signed_to_float32,
+    store,
+    where,
+)
+from blochtrack.kernels.stages import apply, rows_of, store_vector, vector
+from blochtrack.kernels.vectors import dot, scaled
 
-_BITS = 21  # for each outcome
-_TOP = (2**_BITS - 1) << (52 - _BITS)  # of a mantissa
-_ONE = 0x3FF0000000000000 | 1 << (51 - _BITS)  # and half a step, for a symmetric grid
+_COUNTS = P + 1  # the row of `work` with the first detector's count
+_FLUSH = 1e-25  # adding and subtracting it keeps a decaying component from going subnormal
 
 
 @inline
@@ -35,56 +48,87 @@ def _refill(generator: np.ndarray, words: np.ndarray) -> None:
 
 
 @inline
-def _measure(
-    state: np.ndarray, row: int, rule: Any, words: np.ndarray, third: int, lane: int
-) -> tuple[Pack, Pack]:
-    """Draw an outcome and update the state. Returns whether y ≠ 0, and its factor of p in z."""
-    spread, edge, odd, even, quiet = rule
-    word = load(words, (lane,))
-    bits = word >> 12 if third == 0 else word << (9 if third == 1 else 30)
-    level = float64_from_bits(bits & _TOP | _ONE) * spread - 1.5 * spread
-    z, p = load(state, (row, lane)), load(state, (P, lane))
-    clicks = absolute(level) < edge
-    odd = where(clicks, where(level * p < z, odd, -odd), 0.0)
-    even = where(clicks, even, quiet)
-    store(state, (row, lane), even * z + odd * p)
-    store(state, (P, lane), even * p + odd * z)
-    return clicks, odd
+def _drawn(halves: np.ndarray, third: int, lane: int) -> Pack:
+    """Draw evenly from ±2³¹. The third detector gets the lowest 11 bits of the other two."""
+    if third < 2:
+        return signed_to_float32(load(halves, (third, lane)))
+    first, second = load(halves, (0, lane)), load(halves, (1, lane))
+    return signed_to_float32(first << 21 | second << 21 >> 11 | 512)
 
 
 @inline
-def _detect(
-    state: np.ndarray,
-    stage: Any,
-    own: Any,
-    words: np.ndarray,
-    third: int,
-    signal: np.ndarray,
-    every: int,
-    adding: bool,
-) -> None:
-    rule, row = (own.spread, own.edge, own.odd, own.even, own.quiet), stage.row
-    weight = own.signal / every
+def _measure(
+    work: np.ndarray, row: int, count: int, rule: Any, drawn: Pack, lane: int
+) -> tuple[Pack, Pack]:
+    """Update the state by an outcome. Returns whether y ≠ 0, and its sign."""
+    spread, edge, odd, even, quiet, one = rule
+    level = cast(drawn, work) * spread
+    z, p = load(work, (row, lane)), load(work, (P, lane))
+    clicks = absolute(level) < edge
+    sign = where(clicks, where(level * p < z, one, -one), one - one)
+    odd, even = sign * odd, where(clicks, even, quiet)
+    store(work, (row, lane), fma(even, z, odd * p))
+    store(work, (P, lane), fma(even, p, odd * z))
+    store(work, (count, lane), load(work, (count, lane)) + sign)
+    return clicks, sign
+
+
+@inline
+def _detect(work: np.ndarray, stage: Any, own: Any, halves: np.ndarray, third: int) -> None:
+    rule = own.spread, own.edge, own.odd, own.even, own.quiet, own.one
+    (row, a, b), count = rows_of(stage), _COUNTS + stage.detector
     if stage.kappa == 0:
-        for lane in range(0, state.shape[1], PACK):
-            u = weight * _measure(state, row, rule, words, third, lane)[1]
-            store(signal, (lane,), load(signal, (lane,)) + u if adding else u)
+        for lane in range(0, work.shape[1], PACK):
+            _measure(work, row, count, rule, _drawn(halves, third, lane), lane)
         return
-    _, a, b = rows_of(stage)
-    for lane in range(0, state.shape[1], PACK):
-        clicks, odd = _measure(state, row, rule, words, third, lane)
-        store(signal, (lane,), load(signal, (lane,)) + weight * odd if adding else weight * odd)
-        cosine, sine = where(clicks, own.cosine, 1.0), own.sine * odd
-        first, second = load(state, (a, lane)), load(state, (b, lane))
-        store(state, (a, lane), cosine * first - sine * second)
-        store(state, (b, lane), sine * first + cosine * second)
+    for lane in range(0, work.shape[1], PACK):
+        clicks, sign = _measure(work, row, count, rule, _drawn(halves, third, lane), lane)
+        cosine, sine = where(clicks, own.cosine, own.one), own.sine * sign
+        first, second = load(work, (a, lane)), load(work, (b, lane))
+        store(work, (a, lane), cosine * first - sine * second)
+        store(work, (b, lane), sine * first + cosine * second)
 
 
-@kernel
-def advance_cheaply(
+@inline
+def _normalise(work: np.ndarray) -> None:
+    for lane in range(0, work.shape[1], PACK):
+        p = load(work, (P, lane))
+        r = scaled(1.0 / p, vector(work, lane))
+        # A run of unlikely outcomes magnifies rounding, so take back what has left the ball.
+        x, y, z = scaled(1.5 - 0.5 * maximum(dot(r, r), 1.0), r)
+        store_vector(work, lane, (x + _FLUSH - _FLUSH, y + _FLUSH - _FLUSH, z + _FLUSH - _FLUSH))
+        store(work, (P, lane), p - p + 1.0)
+
+
+@inline
+def _copy_state(source: np.ndarray, target: np.ndarray) -> None:
+    for row in range(P + 1):
+        for lane in range(0, source.shape[1], PACK):
+            store(target, (row, lane), cast(load(source, (row, lane)), target))
+
+
+@inline
+def _save(
+    work: np.ndarray, outcomes: np.ndarray, every: int, state: np.ndarray, signal: np.ndarray
+) -> None:
+    """Give the Bloch vector and the mean signal, and begin to count anew."""
+    for lane in range(0, work.shape[1], PACK):
+        x, y, z = scaled(1.0 / load(work, (P, lane)), vector(work, lane))
+        store_vector(state, lane, (cast(x, state), cast(y, state), cast(z, state)))
+    for k in range(len(outcomes)):
+        weight = outcomes[k].signal / every
+        for lane in range(0, work.shape[1], PACK):
+            count = load(work, (_COUNTS + k, lane))
+            store(signal, (k, lane), weight * cast(count, signal))
+            store(work, (_COUNTS + k, lane), count - count)
+
+
+def _advance(
     state: np.ndarray,
     generator: np.ndarray,
     words: np.ndarray,
+    halves: np.ndarray,
+    work: np.ndarray,
     stages: np.ndarray,
     maps: np.ndarray,
     outcomes: np.ndarray,
@@ -93,28 +137,35 @@ def advance_cheaply(
     states: np.ndarray,
     record: np.ndarray,
 ) -> None:
-    """What `step.advance` does. `words` has room for the random words of eight steps."""
+    """What `step.advance` does.
+
+    `words` has room for the random words of eight steps, and `halves` is the same memory.
+    """
+    _copy_state(state, work)
     for sample in range(states.shape[0]):
-        for within in range(every):
-            parity, adding = step & 1, within > 0
+        for _ in range(every):
+            parity = step & 1
             if step & 7 == 0:
                 _refill(generator, words)
             for i in range(stages.shape[1]):
                 stage = stages[parity, i]
                 if stage.has_map:
-                    apply(state, maps[parity, i])
+                    apply(work, maps[parity, i])
                 k = stage.detector
                 if k < 0:
                     continue
-                own, drawn, signal = outcomes[k], words[k // 3 * 8 + (step & 7)], record[sample, k]
-                if k % 3 == 0:  # as a constant, the third is a single shift
-                    _detect(state, stage, own, drawn, 0, signal, every, adding)
+                own, drawn = outcomes[k], halves[k // 3 * 8 + (step & 7)]
+                if k % 3 == 0:  # as a constant, the third leaves no branch in the loop
+                    _detect(work, stage, own, drawn, 0)
                 elif k % 3 == 1:
-                    _detect(state, stage, own, drawn, 1, signal, every, adding)
+                    _detect(work, stage, own, drawn, 1)
                 else:
-                    _detect(state, stage, own, drawn, 2, signal, every, adding)
+                    _detect(work, stage, own, drawn, 2)
             step += 1
             if step & 7 == 0:
-                normalise(state)
-        for lane in range(0, state.shape[1], PACK):
-            store3(states, sample, lane, bloch_vector(state, lane))
+                _normalise(work)
+        _save(work, outcomes, every, states[sample], record[sample])
+    _copy_state(work, state)
+
+
+advance_in_single, advance_in_double = kernel(_advance), kernel(_advance)

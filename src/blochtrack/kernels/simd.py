@@ -129,7 +129,7 @@ def fma(_: Any, a: Any, b: Any, c: Any) -> Any:
 
 @intrinsic
 def where(_: Any, condition: Any, a: Any, b: Any) -> Any:
-    pack = _common_pack((a, b)) or PackType(types.float64)
+    pack = _common_pack((a, b)) or PackType(a if a == b == types.float32 else types.float64)
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         yes, no = (_spread(context, builder, values[i], signature.args[i], pack) for i in (1, 2))
@@ -166,6 +166,19 @@ float32_bits = _conversion("bitcast", types.uint32)
 float32_from_bits = _conversion("bitcast", types.float32)
 float64_bits = _conversion("bitcast", types.uint64)
 float64_from_bits = _conversion("bitcast", types.float64)
+
+
+@intrinsic
+def cast(_: Any, x: Any, array: Any) -> Any:
+    """Give floats the precision of an array."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        if x.dtype == array.dtype:
+            return values[0]
+        convert = builder.fpext if array.dtype == types.float64 else builder.fptrunc
+        return convert(values[0], context.get_value_type(signature.return_type))
+
+    return PackType(array.dtype)(x, array), emit
 
 
 def _address(context: Any, builder: Any, kinds: Any, values: Any) -> Any:

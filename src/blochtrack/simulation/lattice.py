@@ -16,18 +16,16 @@ import numpy as np
 
 from blochtrack import kernels
 from blochtrack.model import Detector, Setup
+from blochtrack.model.maps import rates
 from blochtrack.simulation.batch import Batch
 from blochtrack.simulation.modulation import needs_engine
 
-# A level is drawn evenly from ±spread / 2. Within ±edge the detector clicks, upwards if the level
+# A level is drawn evenly from ±2³¹ spread. Within ±edge the detector clicks, upwards if the level
 # is below z. Then (z, p) is mixed by `even` and ±`odd`, and else it is scaled by `quiet`. The
-# signal and the sine of the phase back-action are multiples of ±odd.
-_OUTCOMES = np.dtype(
-    [
-        (name, float)
-        for name in ("spread", "edge", "odd", "even", "quiet", "signal", "cosine", "sine")
-    ]
-)
+# signal and the sine of the phase back-action take the click's sign.
+_RULE = "spread", "edge", "odd", "even", "quiet", "cosine", "sine", "one"
+_ROUNDING = 6e-8  # what single precision can do to a step's factors, and in each step alike
+_MOST_GROWTH = 60  # of log p in the eight steps until it is normalised; single precision has 88
 
 
 def can_serve(setup: Setup, dt: float) -> bool:
@@ -37,31 +35,49 @@ def can_serve(setup: Setup, dt: float) -> bool:
     )
 
 
-def _outcomes(stages: np.ndarray) -> np.ndarray:
-    table = np.zeros(len(stages) - 1, _OUTCOMES)
+def single_precision_bias(setup: Setup, dt: float) -> float:
+    """Bound what single precision does to a mean.
+
+    The state forgets a rounding error as it forgets its start. So the errors add up over the
+    slowest time scale, which under rare jumps or for a short step is too many steps.
+    """
+    strengths = [(dt / d.tau_meas, d.eta) for d in setup.detectors if isinstance(d, Detector)]
+    growth = 8 * sum(math.sqrt(3 * s) + s / eta / 2 for s, eta in strengths)
+    forgotten = rates(setup).slowest * dt
+    return _ROUNDING / forgotten if forgotten and growth < _MOST_GROWTH else math.inf
+
+
+def _outcomes(stages: np.ndarray, precision: type) -> np.ndarray:
+    fields = [*((name, precision) for name in _RULE), ("signal", float)]
+    table = np.zeros(len(stages) - 1, fields)
     for k, strength, damping, kappa in stages[:-1][["detector", "strength", "damping", "kappa"]]:
         a = math.sqrt(3 * strength)
         cosh, sinh = math.cosh(a), math.sinh(a)
-        odd = sinh / damping
-        drawing = 2 * (2 + cosh) / sinh, cosh / sinh
-        turn = math.cos(kappa * a), math.sin(kappa * a) / odd
-        table[k] = *drawing, odd, cosh / damping, 1 / damping, a / strength / odd, *turn
+        drawing = (2 + cosh) / sinh / 2**31, cosh / sinh
+        mixing = sinh / damping, cosh / damping, 1 / damping
+        table[k] = *drawing, *mixing, math.cos(kappa * a), math.sin(kappa * a), 1, a / strength
     return table
 
 
 class LatticeBatch(Batch):
     """A batch that takes this step on the states and random streams of `batch`."""
 
-    def __init__(self, batch: Batch) -> None:
+    def __init__(self, batch: Batch, is_single: bool = False) -> None:
         vars(self).update(vars(batch), steps=0)
-        self.outcomes = _outcomes(self.splitting.stages[0])
+        precision, lanes = np.float32 if is_single else np.float64, self.state.shape[1]
+        self.outcomes = _outcomes(self.splitting.stages[0], precision)
         words = 8 * math.ceil(len(self.outcomes) / 3)
-        self.noise = kernels.empty(words, self.state.shape[1], dtype=np.uint64)
+        self.noise = kernels.empty(words, lanes, dtype=np.uint64)
+        self.halves = self.noise.view(np.uint32).reshape(words, 2, lanes)
+        self.work = kernels.empty(kernels.P + 1 + len(self.outcomes), lanes, dtype=precision)
+        self.work.fill(0)
 
     def advance(self, states: np.ndarray, record: np.ndarray, every: int = 1) -> None:
-        source, (stages, maps) = (self.state, self.generator, self.noise), self.splitting
-        numbers = stages, maps, self.outcomes
-        kernels.lattice.advance_cheaply(*source, *numbers, self.steps, every, states, record)
+        (stages, maps), own = self.splitting, kernels.lattice
+        step = own.advance_in_single if self.work.dtype == np.float32 else own.advance_in_double
+        source = self.state, self.generator, self.noise, self.halves, self.work
+        numbers = stages, maps.astype(self.work.dtype, copy=False), self.outcomes
+        step(*source, *numbers, self.steps, every, states, record)
         self.steps += every * len(states)
 
     @staticmethod

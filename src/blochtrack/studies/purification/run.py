@@ -15,7 +15,7 @@ from blochtrack.studies.jobs.costs import has_control
 from blochtrack.studies.jobs.job import Part
 from blochtrack.studies.purification.spec import Curve
 from blochtrack.studies.sampling.moments import Moments
-from blochtrack.studies.sampling.steps import steps_per_interval
+from blochtrack.studies.sampling.steps import steps_per_interval, suits_single_precision
 from blochtrack.studies.sampling.task import PointsSpec, Task, stops
 
 EDGES = np.arange(51) / 50  # of the histogram of P
@@ -54,7 +54,8 @@ def run(spec: PointsSpec[Curve]) -> Part:
     is_controlled, batch = has_control(task.setup), new_batch(grid.splitting, task.initial, stream)
     cut = -(-_GAUSSIAN_STEPS // steps) if can_serve(task.setup, dt) else t_points
     fresh, stretches = batch.state.copy(), [(batch, slice(0, cut + 1))]
-    stretches += [(LatticeBatch(batch), slice(cut, None))] if cut < t_points - 1 else []
+    if cut < t_points - 1:
+        stretches.append((LatticeBatch(batch, suits_single_precision(task, dt)), slice(cut, None)))
     forward = [
         mean_maps(split(task.setup, dt), steps, stepper.outcome_means)[0]
         for stepper, _ in stretches

@@ -29,7 +29,7 @@ from blochtrack.simulation.lattice import LatticeBatch
 from blochtrack.simulation.splitting import mean_maps, split
 from blochtrack.studies.jobs import costs
 from blochtrack.studies.sampling.controls import Controlled
-from blochtrack.studies.sampling.steps import round_up
+from blochtrack.studies.sampling.steps import round_up, suits_single_precision
 from blochtrack.studies.sampling.task import Task, stops
 
 LEAST_STEPS = 2**14  # that a trajectory is averaged over
@@ -276,7 +276,9 @@ def measure(task: Task, grid: Grid, scorings: Sequence[Scoring]) -> list[dict[st
             alike.setdefault(scorings[i]._replace(latency=0.0), {})[i] = scorings[i]
         watchers = [_Watcher(task, grid, group, scratch) for group in alike.values()]
         batch = new_batch(splitting, task.initial, (*stream, number))
-        batch = LatticeBatch(batch) if grid.lattice else batch
+        batch = (
+            LatticeBatch(batch, suits_single_precision(task, grid.dt)) if grid.lattice else batch
+        )
         for deviations in shared.values():
             deviations.first = -1
         stop = max(watcher.span.stop for watcher in watchers)

@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from blochtrack.model.maps import rates
-from blochtrack.simulation.lattice import can_serve
+from blochtrack.simulation.lattice import can_serve, single_precision_bias
 from blochtrack.studies.sampling.task import Task
 
 LEAST_STEPS_PER_BIN = 8  # with fewer, the simulated truth resembles Algorithm 3
@@ -122,3 +122,8 @@ def burn_in(task: Task, memory: float) -> float:
     """
     dark = max(task.setup.cavity.start, 0) if task.setup.cavity else 0
     return dark + math.log(10 / allowed_bias(task)) * (1 / rates(task.setup).slowest + memory)
+
+
+def suits_single_precision(task: Task, dt: float) -> bool:
+    """Whether the cheaper step's rounding then stays below an eighth of the allowed bias."""
+    return single_precision_bias(task.setup, dt) < allowed_bias(task) / 8
