@@ -9,7 +9,6 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy import integrate, interpolate, sparse, special
 
 _CELLS = 600  # of the coarser of two grids, from which Richardson's rule extrapolates
 _PURE = 8.0  # a purer start is moved here, where 1 - P is 5e-7
@@ -37,14 +36,18 @@ def _rapidity(purity: np.ndarray) -> np.ndarray:
 
 def stationary(eta: float, edges: np.ndarray | None = None) -> Evolution:
     """Eq. 7, as an `Evolution` with one time."""
-    edges = np.array([0.0, 1.0]) if edges is None else edges
     if eta == 1:
-        return Evolution(np.ones(1), np.ones(1), np.diff(edges >= 1)[None].astype(float))
+        probability = np.ones(1) if edges is None else np.diff(edges >= 1).astype(float)
+        return Evolution(np.ones(1), np.ones(1), probability[None])
     rho = np.linspace(0, _reach(eta), 4001)[1:]
     log_weight = _log_weight(rho, eta)
     rho, weight = np.append(0, rho), np.append(0, np.exp(log_weight - log_weight.max()))
-    below = interpolate.CubicSpline(rho, weight).antiderivative()
     purity, length = (np.average(np.tanh(rho) ** n, weights=weight, keepdims=True) for n in (2, 1))
+    if edges is None:
+        return Evolution(purity, length, np.ones((1, 1)))
+    from scipy.interpolate import CubicSpline  # slow to import, and most merges never need it
+
+    below = CubicSpline(rho, weight).antiderivative()
     probability = np.diff(below(np.minimum(_rapidity(edges), rho[-1]))) / below(rho[-1])
     return Evolution(purity, length, probability[None])
 
@@ -53,6 +56,8 @@ def _solve(
     eta: float, start: float, times: np.ndarray, edges: np.ndarray, cells: int
 ) -> np.ndarray:
     """Finite volumes with Scharfetter–Gummel fluxes, which keep Eq. 7 exactly stationary."""
+    from scipy import integrate, interpolate, sparse, special
+
     origin = min(float(_rapidity(np.array(start**2))), _PURE)
     reach = min(max(_reach(eta), origin + 4 * math.sqrt(eta)), _FARTHEST)
     finest = min(math.sqrt(times[0]), math.sqrt(eta), 1) / 2  # the grid is densest at the start
