@@ -21,6 +21,7 @@ from typing import Any
 
 from blochtrack.studies.closing import closing
 from blochtrack.wording import counted, duration
+from blochtrack.workflow import shortcuts
 from blochtrack.workflow.forecast import Forecast
 from blochtrack.workflow.schedule import Schedule, Scheduled
 
@@ -214,6 +215,7 @@ class Display(logging.Filter):
         self._hide_bar()
         asked = {str(file) for job in self.workflow.dag.jobs for file in job.output}
         self._say(answers(self.schedule, asked))
+        shortcuts.end_timers()
 
 
 def attach(schedule: Schedule, workflow: Any) -> None:

@@ -18,7 +18,7 @@ from blochtrack.studies.config import parse_config
 from blochtrack.studies.jobs.code_hash import digest
 from blochtrack.studies.kept import ANEW
 from blochtrack.studies.kinds import FURTHER
-from blochtrack.workflow import display, slurm
+from blochtrack.workflow import display, shortcuts, slurm
 from blochtrack.workflow.schedule import Entry, Schedule, Scheduled, schedule
 from blochtrack.workflow.settings import is_forced, typed_config
 
@@ -72,6 +72,7 @@ class Run:
                 slurm.wrap_squeue(Path(".snakemake", "blochtrack").absolute())
         except InputError as error:
             raise SystemExit(f"Error: {error}") from None
+        shortcuts.spare_pandas()
         display.attach(self.schedule, workflow)
 
     def report_failures(self) -> None:
