@@ -1,9 +1,9 @@
-"""Jobs for each case, window and block of τ."""
+"""Jobs for each case and block of τ. Built-in windows share a job, as they share trajectories."""
 
 from collections.abc import Iterator
 
 from blochtrack.studies.jobs.job import Job
-from blochtrack.studies.keys.own import Method, label_of
+from blochtrack.studies.keys.own import label_of
 from blochtrack.studies.sampling import fidelity
 from blochtrack.studies.sampling.points import WindowPoint
 from blochtrack.studies.sampling.sharding import Work, blocks_by_code, sharded, tasks
@@ -18,17 +18,15 @@ def _work(task: Task, point: WindowPoint) -> Work[WindowPoint]:
 
 
 def plan(study: WindowsStudy, seed: int) -> Iterator[Job]:
-    curves: dict[str, list[Method]] = {}
-    for window in study.variants("window"):
-        curves.setdefault(label_of(window), []).append(window)
+    windows = study.variants("window")
     for case, task, place in tasks(study, seed):
-        for label, windows in curves.items():
-            with place():
-                points = [
-                    _work(task, WindowPoint(window, tau, *delay))
-                    for tau in study.tau
-                    for window in windows
-                    for delay in study.delays()
-                ]
-            for block in blocks_by_code(points, "window", study.points_per_job):
-                yield from sharded(case, task, block, label, f"tau{block[0].point.tau:.4g}")
+        with place():
+            points = [
+                _work(task, WindowPoint(window, tau, *delay))
+                for tau in study.tau
+                for window in windows
+                for delay in study.delays()
+            ]
+        for block in blocks_by_code(points, "window", study.points_per_job):
+            first = block[0].point
+            yield from sharded(case, task, block, label_of(first.window), f"tau{first.tau:.4g}")

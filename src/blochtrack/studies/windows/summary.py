@@ -51,9 +51,11 @@ def choices(study: WindowsStudy, case: Scored) -> Iterator[Choice]:
 
 def merge(study: WindowsStudy, results: Results) -> Tables:
     tables, found, keys = [], [], [*DELAYS, "window"]
+    order = {str(method): i for i, method in enumerate(study.variants("window"))}
     for case, own in chosen_cases(study, results):
+        rows = case.rows.sort_values("window", key=lambda names: names.map(order), kind="stable")
         bests = pd.DataFrame([row for choice in own for row in choice.summary])
-        tables.append(in_order(case.rows, *keys, "tau").merge(bests[[*keys, "best_tau"]], "left"))
+        tables.append(in_order(rows, *keys, "tau").merge(bests[[*keys, "best_tau"]], "left"))
         found += own
     table, summary = table_and_summary(study, tables, found)
     return {
