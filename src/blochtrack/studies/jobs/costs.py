@@ -21,7 +21,7 @@ def step(setup: Setup, lattice: bool = False) -> float:
     maps = 2 * bool(any(setup.rabi) or setup.t1 or setup.t_phi or setup.pulses)
     maps += sum(np.max(d.axis) < 1 for d in setup.detectors)
     slower = sum(bool(d.phase_backaction) or not isinstance(d, Detector) for d in setup.detectors)
-    outcomes = (2.1 * len(setup.detectors) + slower) * (0.3 if lattice else 1)
+    outcomes = (2.1 * len(setup.detectors) + slower) * (0.17 if lattice else 1)
     return float(NANOSECOND * (0.5 + outcomes + 0.4 * maps))
 
 

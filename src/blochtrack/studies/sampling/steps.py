@@ -17,7 +17,7 @@ LEAST_STEPS_PER_BIN = 8  # with fewer, the simulated truth resembles Algorithm 3
 # The least run already reaches about this error, and the bias should stay hidden behind it.
 _LOOSEST_TARGET = 4e-4
 _KINK = {1: 0.26, 2: 0.165, 3: 0.115}  # from the exact mean length of a sum of 8 or more outcomes
-_CHEAPER = 2.5  # the steps with three outcomes that cost as much as a Gaussian one
+_CHEAPER = 4.0  # the steps with three outcomes that cost as much as a Gaussian one
 
 
 def round_up(number: float) -> int:
