@@ -23,7 +23,7 @@ from blochtrack.workflow.schedule import Entry, Schedule, Scheduled, schedule
 from blochtrack.workflow.settings import is_forced, typed_config
 
 SHORT_SECONDS = 60  # a job below this is not worth a place of its own in a cluster's queue
-_GROUP_SIZE = 20
+_GROUP_SIZE, _FIGURE_SECONDS = 20, 2
 _NUMBERS = itertools.count()  # a workflow may load this one as several modules
 
 
@@ -140,8 +140,12 @@ class Run:
         return min(max(sum(pending), 1), _GROUP_SIZE)
 
     def job_priority(self, wildcards: Any) -> float:
-        """The longest first, so that no core waits at the end. Other steps have the priority 1."""
-        seconds = self.job(wildcards).seconds
+        """The longest first, so that no core waits at the end. Other steps have the priority 1.
+
+        The figures that wait for a job count too, so that they are drawn while others simulate.
+        """
+        figures = sum(file.endswith(".png") for file in self.study(wildcards).targets)
+        seconds = self.job(wildcards).seconds + _FIGURE_SECONDS * figures
         return seconds / (seconds + 60)
 
     def job_memory(self, wildcards: Any, attempt: int) -> int:
