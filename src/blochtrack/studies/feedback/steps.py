@@ -7,13 +7,16 @@ and 2 F(dt) - F(2 dt) has the order 2 again. `benchmarks/feedback.py` measures t
 
 import math
 from dataclasses import replace
+from functools import lru_cache
 from typing import NamedTuple
 
 from blochtrack import kernels
 from blochtrack.errors import InputError
 from blochtrack.estimators import PAPER_WINDOWS
 from blochtrack.feedback.controller import Feedback, exact_fidelity, law_for
+from blochtrack.feedback.laws import Law
 from blochtrack.feedback.loop import Timing, check_memory
+from blochtrack.model import Setup
 from blochtrack.model.maps import rates
 from blochtrack.studies.jobs import costs
 from blochtrack.studies.sampling import steps
@@ -78,13 +81,21 @@ def _binned(task: Task, feedback: Feedback, speed: float) -> Timing:
     return Timing((first, second), (early / first if first else late, late), bins)
 
 
+@lru_cache(maxsize=4096)
+def _prompt_law(setup: Setup, feedback: Feedback) -> tuple[Law, float]:
+    """Give the law and its slowest rate, which all latencies share."""
+    if feedback.latency:
+        return _prompt_law(setup, replace(feedback, latency=0.0))
+    return (law := law_for(setup, feedback)), law.slowest()
+
+
 def schedule(task: Task, feedback: Feedback) -> Schedule:
-    law = law_for(task.setup, feedback)
+    law, slowest = _prompt_law(task.setup, feedback)
     timing = (_binned if feedback.delta_t else _limit)(task, feedback, law.speed(feedback.delta_t))
     check_memory(feedback, timing)
     memory = feedback.delta_t + feedback.latency + feedback.response_time
     memory += PAPER_WINDOWS[str(feedback.estimator)].memory * feedback.tau if feedback.tau else 0
-    slower = 1 / law.slowest() - 1 / rates(task.setup).slowest
+    slower = 1 / slowest - 1 / rates(task.setup).slowest
     needed, unlooped = (steps.burn_in(task, memory + x) / timing.width for x in (slower, 0))
     affordable = PATIENCE / 2 / (1 + _LENGTH_PER_BURN_IN) / kernels.LANES / sum(timing.counts)
     burn_in = min(needed, max(unlooped, affordable))
@@ -96,7 +107,7 @@ def schedule(task: Task, feedback: Feedback) -> Schedule:
 def _work(task: Task, feedback: Feedback, plan: Schedule) -> float:
     """Estimate the steps that reach the target, over all lanes."""
     own = rates(task.setup)
-    memory = 1 / max(law_for(task.setup, feedback).slowest(), own.measurement / 10)
+    memory = 1 / max(_prompt_law(task.setup, feedback)[1], own.measurement / 10)
     needed = _VARIANCE * memory / task.own_target**2 / plan.timing.width
     return plan.work * max(needed / (plan.length * kernels.LANES), 1)
 
