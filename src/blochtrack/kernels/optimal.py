@@ -3,22 +3,31 @@
 maps[sample, 4 * row + column, lane] acts on (x, y, z, p). `theory.binned` has the mathematics.
 """
 
-import math
-
 import numpy as np
 
 from blochtrack.kernels.compiler import inline, kernel
 from blochtrack.kernels.elementary import log, maximum
-from blochtrack.kernels.simd import PACK, Pack, full, load, sqrt, store
-from blochtrack.kernels.vectors import Triple, chosen, dot, load3, scaled, store3
+from blochtrack.kernels.simd import PACK, Pack, full, load, sqrt, store, where
+from blochtrack.kernels.vectors import Triple, chosen, dot, load3, polar, scaled, store3
 
 
 @inline
-def _cubic(table: np.ndarray, i: int, f: float, column: int) -> float:
-    """The Lagrange cubic through the rows i to i + 3, at the position i + f."""
-    a, b, c, d = table[i, column], table[i + 1, column], table[i + 2, column], table[i + 3, column]
-    third = (d - a) / 6 + (b - c) / 2
-    return float(a + f * (b - a + (f - 1) * ((a + c) / 2 - b + (f - 2) * third)))
+def _lagrange(f: float) -> tuple[float, float, float, float]:
+    """The weights of the cubic through the positions 0 to 3, at the position f."""
+    early, late = f * (f - 1), (f - 2) * (f - 3)
+    return (
+        (1 - f) * late * (1 / 6),
+        f * late * 0.5,
+        (3 - f) * early * 0.5,
+        (f - 2) * early * (1 / 6),
+    )
+
+
+@inline
+def _weighted(table: np.ndarray, i: int, column: int, weights: tuple[float, ...]) -> float:
+    a, b, c, d = weights
+    total = a * table[i, column] + b * table[i + 1, column]
+    return float(total + c * table[i + 2, column] + d * table[i + 3, column])
 
 
 @kernel
@@ -34,25 +43,27 @@ def isotropic_maps(
     """Look the maps up in a `RadialTable`. They have maps[p, p] = 1; `evidence` has the rest."""
     rows = table.shape[0]
     for sample in range(signal.shape[0]):
-        for lane in range(signal.shape[2]):
-            v = signal[sample, 0, lane], signal[sample, 1, lane], signal[sample, 2, lane]
-            length = math.sqrt(v[0] * v[0] + v[1] * v[1] + v[2] * v[2] + 1e-280)
-            y, axis = scale * length, scaled(1 / length, v)
-            position = min(rows * y / (y + knee), rows - 1.0)
-            i = min(max(int(position) - 1, 0), rows - 4)
-            f = position - i
-            mixing, along = _cubic(table, i, f, 1), _cubic(table, i, f, 2)
-            across = _cubic(table, i, f, 3)
-            growth = math.sqrt(decay * decay / 4 + y * y) - decay / 2
-            evidence[sample, lane] = _cubic(table, i, f, 0) + growth
+        for lane in range(0, signal.shape[2], PACK):
+            length, axis = polar(load3(signal, sample, lane))
+            y = scale * length
+            position = float(rows) * y / (y + knee)
+            store(maps, (sample, 0, lane), where(position < rows - 1.0, position, rows - 1.0))
+            for one in range(lane, lane + PACK):  # only the look-up goes lane by lane
+                i = min(max(int(maps[sample, 0, one]) - 1, 0), rows - 4)
+                weights = _lagrange(maps[sample, 0, one] - i)
+                for column in range(4):
+                    maps[sample, column, one] = _weighted(table, i, column, weights)
+            log_p, mixing = load(maps, (sample, 0, lane)), load(maps, (sample, 1, lane))
+            along, across = load(maps, (sample, 2, lane)), load(maps, (sample, 3, lane))
+            store(evidence, (sample, lane), log_p + sqrt(decay * decay / 4 + y * y) - decay / 2)
             for row in range(3):
                 for column in range(3):
-                    maps[sample, 4 * row + column, lane] = (
-                        (along - across) * axis[row] * axis[column]
-                    )
-                maps[sample, 5 * row, lane] += across
-                maps[sample, 4 * row + 3, lane] = maps[sample, 12 + row, lane] = mixing * axis[row]
-            maps[sample, 15, lane] = 1.0
+                    entry = (along - across) * axis[row] * axis[column]
+                    entry = entry + across if row == column else entry
+                    store(maps, (sample, 4 * row + column, lane), entry)
+                store(maps, (sample, 4 * row + 3, lane), mixing * axis[row])
+                store(maps, (sample, 12 + row, lane), mixing * axis[row])
+            store(maps, (sample, 15, lane), full(1.0))
 
 
 @inline

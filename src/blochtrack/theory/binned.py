@@ -43,6 +43,7 @@ def radial_table(strength: float, eta: float) -> RadialTable:
     y = (knee * np.arange(_ROWS) / (_ROWS - np.arange(_ROWS)))[:, None, None]
     nodes = 2 * math.ceil(6 + 2 * strength)
     z, z_weights = np.polynomial.hermite_e.hermegauss(nodes)
+    z, z_weights = z[nodes // 2 :], 2 * z_weights[nodes // 2 :]  # -z gives the conjugate
     half_square, radial_weights = np.polynomial.laguerre.laggauss(nodes // 2)
     weights = np.outer(z_weights, radial_weights) / math.sqrt(2 * math.pi)
 
