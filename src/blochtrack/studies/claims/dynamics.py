@@ -4,7 +4,6 @@ import itertools
 import math
 
 import numpy as np
-from scipy.integrate import quad
 
 from blochtrack.model import Detector, Setup
 from blochtrack.studies.claims.lab import (
@@ -57,6 +56,7 @@ def _purification_rate(lab: Lab, setup: Setup, start: np.ndarray) -> Value:
 
 def _equation_7(eta: float) -> np.ndarray:
     """The probability of each bin, from the formula as the paper prints it."""
+    from scipy.integrate import quad  # slow to import, and only one experiment needs it
 
     def density(p: float) -> float:
         return math.sqrt(p) / (1 - p) ** 3 * math.exp(-p * (1 - eta) / ((1 - p) * eta))

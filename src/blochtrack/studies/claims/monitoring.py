@@ -1,7 +1,6 @@
 """Experiments on estimating the state from the signals."""
 
 import numpy as np
-from scipy.optimize import minimize_scalar
 
 from blochtrack.api.exact import window_fidelity
 from blochtrack.api.tracking import track
@@ -27,6 +26,8 @@ def _values(part: Part, name: str) -> np.ndarray:
 
 
 def _best_tau(window: str | UserFunction, eta: float) -> float:
+    from scipy.optimize import minimize_scalar  # slow to import, and only one experiment needs it
+
     def loss(tau: float) -> float:
         return -float(window_fidelity(window, tau, eta))
 
