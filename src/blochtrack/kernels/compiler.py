@@ -140,7 +140,7 @@ def _compile(function: Callable[..., Any], signature: tuple[Any, ...], folder: P
         dispatcher.compile(signature)
     dispatcher.disable_compile()
     if dispatcher.stats.cache_misses:
-        logging.getLogger(__name__).info("compiled kernel %s", function.__name__)
+        logging.getLogger(__name__).info("compiled kernel %s", folder.name if folder else function)
     return dispatcher
 
 

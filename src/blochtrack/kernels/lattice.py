@@ -168,4 +168,5 @@ def _advance(
     _copy_state(work, state)
 
 
+# A kernel is compiled for the types of its first call.
 advance_in_single, advance_in_double = kernel(_advance), kernel(_advance)
