@@ -56,7 +56,7 @@ def scalar_loop(generator: np.random.Generator, steps: int, dt: float, eta: floa
 
 def bare(setup: bt.Setup, lattice: bool = False) -> Callable[[], None]:
     batch = Batch(split(setup, DT), (0, 0, 0), (1,))
-    batch = LatticeBatch(batch) if lattice else batch
+    batch = LatticeBatch(batch, is_single=True) if lattice else batch
     return partial(batch.advance, *buffers(1, len(setup.detectors)), STEPS)
 
 

@@ -1,6 +1,7 @@
-"""blochtrack, JAX, dynamiqs and QuTiP on the stationary purity, on one core in double precision."""
+"""blochtrack, JAX, dynamiqs and QuTiP on the stationary purity, on one core."""
 
 import math
+from functools import partial
 from itertools import count, groupby
 from typing import NamedTuple
 
@@ -13,6 +14,7 @@ from blochtrack.theory.purity import stationary
 BIAS = 2e-4
 SAVES, BURN_IN = 200, 10
 TIMING_DT, TIMING_SAVES = 0.002, 20
+_SINGLE = ", single"
 
 
 class Measured(NamedTuple):
@@ -30,19 +32,26 @@ class Measured(NamedTuple):
         return self.variance_time / error**2 / self.step(error) * self.per_step
 
 
-def _speed(solver: Solver) -> tuple[int, float, float]:
-    """The best batch size, the start-up time, and the time per step and trajectory."""
+def _best_batch(solver: Solver) -> tuple[int, float]:
+    """The best batch size, and the start-up time."""
     found, start_up = [], None
     for shots in solver.batches:
-
-        def solve(shots: int = shots) -> None:
-            solver.solve(TIMING_DT, TIMING_SAVES, shots, 0)
-
+        solve = partial(solver.solve, TIMING_DT, TIMING_SAVES, shots, 0)
         first, once = seconds(solve), seconds(solve)
         start_up = max(first - once, 0) if start_up is None else start_up
-        best = best_seconds(min(math.ceil(1.5 / once) + 2, 200), solve=solve)["solve"]
-        found.append((best / (shots * TIMING_SAVES * SAVE / TIMING_DT), shots))
-    return min(found)[1], start_up, min(found)[0]
+        best = best_seconds(min(math.ceil(0.5 / once), 50), solve=solve)["solve"]
+        found.append((min(best, once) / shots, shots))
+    return min(found)[1], start_up
+
+
+def _per_step(solvers: list[Solver], batches: list[int]) -> list[float]:
+    """The time for a step of one trajectory, with all solvers taking turns."""
+    runs = {
+        str(i): partial(solver.solve, TIMING_DT, TIMING_SAVES, shots, 0)
+        for i, (solver, shots) in enumerate(zip(solvers, batches, strict=True))
+    }
+    times = np.array(list(best_seconds(6, **runs).values()))
+    return list(times / batches / (TIMING_SAVES * SAVE / TIMING_DT))
 
 
 def _bias(solver: Solver, dt: float, shots: int) -> tuple[float, float, float]:
@@ -61,13 +70,32 @@ def _bias(solver: Solver, dt: float, shots: int) -> tuple[float, float, float]:
     return bias, stderr, means.var(ddof=1) * (SAVES - BURN_IN) * SAVE
 
 
-def _measure(solver: Solver) -> Measured:
+def _coefficient(solver: Solver, shots: int) -> tuple[float, float]:
+    """Of the bias, and the variance time."""
     print(f"  {solver.package} {solver.method}", flush=True)
-    shots, start_up, per_step = _speed(solver)
     bias, _, variance_time = np.array([_bias(solver, dt, shots) for dt in solver.steps]).T
     powers = np.array(solver.steps) ** solver.order
-    coefficient = abs(powers @ bias / (powers @ powers))
-    return Measured(solver, start_up, per_step, coefficient, variance_time[-1])
+    return abs(powers @ bias / (powers @ powers)), variance_time[-1]
+
+
+def _measure() -> list[Measured]:
+    """A peer in single precision is granted the bias that it has in double precision."""
+    pairs = [(solver, solver) for solver in SOLVERS]
+    pairs += [
+        (s._replace(method=f"{s.method}{_SINGLE}", solve=s.in_single), s)
+        for s in SOLVERS
+        if s.in_single
+    ]
+    solvers = [solver for solver, _ in pairs]
+    batches, start_ups = zip(*map(_best_batch, solvers), strict=True)
+    per_step = _per_step(solvers, batches)
+    print("  all are timed", flush=True)
+    biases = {s: _coefficient(s, shots) for s, shots in zip(SOLVERS, batches, strict=False)}
+    variance_time = biases[SOLVERS[0]][1]  # all solve one equation, and ours is known best
+    return [
+        Measured(solver, start_up, speed, biases[double][0], variance_time)
+        for (solver, double), start_up, speed in zip(pairs, start_ups, per_step, strict=True)
+    ]
 
 
 def _draw(results: list[Measured]) -> None:
@@ -97,29 +125,29 @@ def _draw(results: list[Measured]) -> None:
 
 def run() -> list[Ratio]:
     with one_core():
-        results = list(map(_measure, SOLVERS))
-    # All solve one equation, so they share the variance, and ours is known best.
-    results = [result._replace(variance_time=results[0].variance_time) for result in results]
-    print(f"\n  {'':24} start-up (s)  ns per step  dt for {BIAS:g}  CPU time (s)")
+        results = _measure()
+    print(f"\n  {'':32} start-up (s)  ns per step  dt for {BIAS:g}  CPU time (s)")
     for r in results:
         name = f"{r.solver.package} {r.solver.method}"
         numbers = f"{r.start_up:12.1f} {r.per_step * 1e9:12.1f} {r.step(BIAS):14.5f}"
-        print(f"  {name:24} {numbers} {r.seconds(BIAS):13.3f}")
-    _draw(results)
+        print(f"  {name:32} {numbers} {r.seconds(BIAS):13.3f}")
+    _draw(sorted(results, key=lambda result: result.solver.package.lower()))
     study, simulate, *peers = results
+    doubles = [peer for peer in peers if not peer.solver.method.endswith(_SINGLE)]
 
-    def per_step(package: str, ours: Measured) -> float:
-        return min(r.per_step for r in peers if r.solver.package == package) / ours.per_step
+    def per_step(package: str, among: list[Measured]) -> float:
+        return min(r.per_step for r in among if r.solver.package == package) / study.per_step
 
-    best = min(peer.seconds(BIAS) for peer in peers if peer.solver.package != "JAX")
+    def lead(ours: Measured, among: list[Measured]) -> float:
+        return min(r.seconds(BIAS) for r in among if r.solver.package != "JAX") / ours.seconds(BIAS)
+
     return [
-        Ratio("dynamiqs's fastest step / a study's", per_step("dynamiqs", study), at_least=120),
-        Ratio("the hand-written JAX step / a study's", per_step("JAX", study), at_least=25),
-        Ratio("QuTiP's fastest step / a study's", per_step("QuTiP", study), at_least=1000),
-        Ratio(
-            "best library / a study, at equal error by plain means",
-            best / study.seconds(BIAS),
-            3500,
-        ),
-        Ratio("best library / simulate, likewise", best / simulate.seconds(BIAS), 1000),
+        Ratio("dynamiqs's fastest step in double / a study's", per_step("dynamiqs", doubles), 220),
+        Ratio("the hand-written JAX step in double / a study's", per_step("JAX", doubles), 40),
+        Ratio("QuTiP's fastest step / a study's", per_step("QuTiP", peers), 1000),
+        Ratio("best library in double / a study, at equal error", lead(study, doubles), 6500),
+        Ratio("dynamiqs's fastest step in either / a study's", per_step("dynamiqs", peers)),
+        Ratio("the hand-written JAX step in either / a study's", per_step("JAX", peers)),
+        Ratio("best library in either / a study, at equal error", lead(study, peers)),
+        Ratio("best library in either / simulate, at equal error", lead(simulate, peers), 1000),
     ]

@@ -1,23 +1,27 @@
 """The workflow: two cores against one, a job's start, compiling, and large sweeps."""
 
 import os
+import re
 import subprocess
 import sys
 import tempfile
 import time
-from collections import Counter
 from functools import partial
+from itertools import count
 from pathlib import Path
 from typing import Any
 
 import psutil
 import yaml
 
+import blochtrack as bt
 from benchmarks.measuring import Ratio, best_seconds, seconds
 from blochtrack.studies.config import parse_config
+from blochtrack.studies.kept import ANEW
 from blochtrack.studies.planning import plan_run
 
-RELEASE = "4f3e52d"  # version 1.1
+RELEASE = "03c0ee5"  # version 1.2
+_TINY = {"name": "w", "kind": "windows", "window": "exponential", "tau": [0.3, 0.6, 1.2]}
 _BASELINE = """
 import numba, pyarrow.parquet
 @numba.njit(cache=True)
@@ -41,43 +45,68 @@ def _folder(path: Path, target: float | None = None, **study: Any) -> Path:
     return path
 
 
-def _cold_run(root: Path, name: str, **variables: str) -> float:
-    cold = os.environ | {"NUMBA_CACHE_DIR": str(root / f"{name} cache")} | variables
-    _python(root, "-m", "blochtrack", "init", name, env=cold)
-    return seconds(lambda: _python(root / name, "-m", "snakemake", "--cores", "2", env=cold))
-
-
-def _default_run(root: Path) -> list[Ratio]:
-    """The best of three each, in turns. The earlier release comes from the clone's history."""
-    archive = subprocess.run(
-        ["git", "archive", RELEASE],
-        cwd=Path(__file__).parents[1],
-        capture_output=True,
-        check=True,
-    )
+def _release(root: Path) -> dict[str, str]:
+    """The environment that runs the earlier release, from the clone's history."""
+    here = Path(__file__).parents[1]
+    archive = subprocess.run(["git", "archive", RELEASE], cwd=here, capture_output=True, check=True)
     (root / "release").mkdir()
     subprocess.run(["tar", "x"], cwd=root / "release", input=archive.stdout, check=True)
-    release = {"PYTHONPATH": str(root / "release/src")}
-    pairs = [
-        (_cold_run(root, f"before{n}", **release), _cold_run(root, f"now{n}")) for n in range(3)
-    ]
-    before, now = map(min, zip(*pairs, strict=True))
-    lines = [
-        line
-        for log in root.glob("now0/results/*/logs/*.log")
-        for line in log.read_text().splitlines()
-    ]
-    compiles = Counter(line for line in lines if line.startswith("compiled kernel"))
-    print(
-        f"  default run on two cores, compiling {len(compiles)} kernels: {now:.0f} s; version 1.1: "
-        f"{before:.0f} s"
+    for folder in root / "release", here:
+        _python(folder, "-m", "compileall", "src")
+    return os.environ | {"PYTHONPATH": str(root / "release/src")}
+
+
+def _whole_run(root: Path, env: dict[str, str], is_cold: bool, study: Any = None) -> float:
+    """Time the default run, or that of one study, in a new folder."""
+    folder = Path(tempfile.mkdtemp(dir=root))
+    env = env | {"NUMBA_CACHE_DIR": str((folder if is_cold else root) / "cache")}
+    _python(folder, "-m", "blochtrack", "init", ".", env=env)
+    if study:
+        (folder / "config/config.yaml").write_text(yaml.safe_dump({"studies": [study]}))
+    taken = seconds(lambda: _python(folder, "-m", "snakemake", "--cores", "2", env=env))
+    logs = "\n".join(log.read_text() for log in folder.glob("results/*/logs/*.log"))
+    compiled = re.findall("compiled kernel .*", logs)
+    assert len(compiled) == len(set(compiled)), "a kernel was compiled twice"
+    return taken
+
+
+def _against_the_release(root: Path) -> list[Ratio]:
+    """The best of several each, in turns. A warm run's first round fills the cache."""
+    sides, ratios = (_release(root), dict(os.environ)), []
+    for name, study, rounds in ("the default run", None, 3), ("a study of three points", _TINY, 6):
+        for is_cold in True, False:
+            pairs = [
+                [_whole_run(root, env, is_cold, study) for env in sides] for _ in range(rounds)
+            ]
+            before, now = map(min, zip(*pairs, strict=True))
+            what = f"{name}, {'compiling' if is_cold else 'compiled'}"
+            print(f"  {what}: {now:.1f} s; version 1.2: {before:.1f} s", flush=True)
+            ratios.append(Ratio(f"{what}: 1.2 / now", before / now, None if is_cold else 1.5))
+    seeds = count(1)
+    call = best_seconds(5, call=lambda: bt.run_study(**_TINY, seed=next(seeds)))["call"]
+    print(f"  that study by a repeated run_study: {call:.2f} s")
+    return [*ratios, Ratio("that study by snakemake in 1.2 / by run_study", before / call, 10)]
+
+
+def _eleventh_point() -> Ratio:
+    """The new width lies in the middle of the others."""
+    times, widths = [], [round(0.1 * n, 1) for n in range(1, 11)]
+    for seed in range(3):
+        study = partial(bt.run_study, kind="binned", seed=seed, threads=1)
+        times.append([seconds(partial(study, delta_t=w)) for w in (widths, [*widths, 0.55])])
+    first, more = map(min, zip(*times, strict=True))
+    print(f"  ten bin widths: {first:.2f} s; an eleventh: {more:.2f} s")
+    return Ratio("a study with an eleventh point / the first ten", more / first, at_most=0.2)
+
+
+def _planning_feedback() -> Ratio:
+    study = {"name": "f", "kind": "feedback", "gain": [0.1 * n for n in range(1, 31)]}
+    study |= {"latency": [0.01 * n for n in range(10)], "target_stderr": 0.01}
+    etas = (0.5 + 0.01 * n for n in count())  # so that nothing is remembered
+    taken = best_seconds(
+        5, plan=lambda: plan_run(parse_config({"studies": [study | {"eta": next(etas)}]}))
     )
-    return [
-        Ratio("the default run from a cold cache, version 1.1 / now", before / now, at_least=1.5),
-        Ratio(
-            "most compiles of one kernel in a cold default run", max(compiles.values()), at_most=1
-        ),
-    ]
+    return Ratio("ms to plan a point of feedback", taken["plan"] / 300 * 1e3, at_most=1)
 
 
 def _two_cores(root: Path, target: float) -> Ratio:
@@ -100,11 +129,12 @@ def _job_start(root: Path) -> Ratio:
         "simulate",
         "job.log",
         "windows",
-        "part.parquet",
+        "results/w/parts/part.parquet",
     )
+    anew = os.environ | {ANEW: "1"}
     times = best_seconds(
         10,
-        job=lambda: _python(root, *arguments, input=job.spec.to_json().encode()),
+        job=lambda: _python(root, *arguments, input=job.spec.to_json().encode(), env=anew),
         baseline=lambda: _python(root, "baseline.py"),
     )
     print(f"  smallest job {times['job']:.2f} s, baseline {times['baseline']:.2f} s")
@@ -152,4 +182,5 @@ def run() -> list[Ratio]:
     with tempfile.TemporaryDirectory() as name:
         root = Path(name)
         sweeps = [_two_cores(root, target) for target in (1.2e-4, 7e-5)]
-        return [*_default_run(root), _job_start(root), *sweeps, *_large_sweeps(root)]
+        small = _eleventh_point(), _planning_feedback(), _job_start(root)
+        return [*_against_the_release(root), *small, *sweeps, *_large_sweeps(root)]

@@ -24,6 +24,9 @@ class Solver(NamedTuple):
     steps: tuple[float, ...]  # at which the bias is measured
     batches: tuple[int, ...]  # to choose from
     stderr: float  # that the bias is measured to
+    in_single: Callable[[float, int, int, int], np.ndarray] | None = (
+        None  # a peer's other precision
+    )
 
 
 def _blochtrack(dt: float, saves: int, shots: int, seed: int) -> np.ndarray:
@@ -33,23 +36,22 @@ def _blochtrack(dt: float, saves: int, shots: int, seed: int) -> np.ndarray:
 
 
 def _study(dt: float, saves: int, shots: int, seed: int) -> np.ndarray:
-    """The step with three outcomes, as the studies take it."""
+    """The step with three outcomes, as the studies take it at this error."""
     splitting, purities = split(bt.Setup.isotropic(ETA), dt), np.zeros((shots, saves + 1))
     states, record = buffers(saves, 3)
     for first in range(0, shots, LANES):
-        batch = LatticeBatch(Batch(splitting, (0, 0, 0), (seed, first)))
+        batch = LatticeBatch(Batch(splitting, (0, 0, 0), (seed, first)), is_single=True)
         batch.advance(states, record, round(SAVE / dt))
         purities[first : first + LANES, 1:] = np.einsum("txs,txs->st", states, states)
     return purities
 
 
 @cache
-def _scan(dt: float, saves: int, shots: int) -> Callable:
+def _scan(precision: str, dt: float, saves: int, shots: int) -> Callable:
     """The Gaussian scheme of `simulate`, as one would write it in JAX."""
     import jax
     import jax.numpy as jnp
 
-    jax.config.update("jax_enable_x64", True)
     damping = math.exp(-(1 / ETA - 1) / 2 * dt)
 
     def two_steps(r, key):  # noqa: ANN001, ANN202
@@ -75,17 +77,22 @@ def _scan(dt: float, saves: int, shots: int) -> Callable:
     return jax.jit(lambda key: jax.lax.scan(interval, start, jax.random.split(key, saves))[1])
 
 
-def _jax(dt: float, saves: int, shots: int, seed: int) -> np.ndarray:
+def _jax(precision: str, dt: float, saves: int, shots: int, seed: int) -> np.ndarray:
     import jax
 
-    return np.pad(np.asarray(_scan(dt, saves, shots)(jax.random.key(seed))).T, ((0, 0), (1, 0)))
+    jax.config.update("jax_enable_x64", precision == "double")
+    purity = np.asarray(_scan(precision, dt, saves, shots)(jax.random.key(seed)))
+    assert purity.itemsize == {"single": 4, "double": 8}[precision]
+    return np.pad(purity.T, ((0, 0), (1, 0)))
 
 
-def _dynamiqs(method: str, dt: float, saves: int, shots: int, seed: int) -> np.ndarray:
+def _dynamiqs(
+    method: str, precision: str, dt: float, saves: int, shots: int, seed: int
+) -> np.ndarray:
     import dynamiqs as dq
     import jax
 
-    dq.set_precision("double")
+    dq.set_precision(precision)
     pauli = [matrix().asdense() for matrix in (dq.sigmax, dq.sigmay, dq.sigmaz)]
     result = dq.dsmesolve(
         0 * pauli[0],
@@ -119,16 +126,24 @@ def _qutip(method: str, dt: float, saves: int, shots: int, seed: int) -> np.ndar
 
 def _peer(package: str, method: str, order: int, steps: tuple[float, ...]) -> Solver:
     if package == "dynamiqs":
-        return Solver(
-            package, method, partial(_dynamiqs, method), order, steps, (16, 64, 256, 1024), 2.5e-4
-        )
+        double, single = (partial(_dynamiqs, method, one) for one in ("double", "single"))
+        return Solver(package, method, double, order, steps, (16, 64, 256, 1024), 2.5e-4, single)
     return Solver(package, method, partial(_qutip, method), order, steps, (8,), 8e-4)
 
 
 SOLVERS = [
     Solver("blochtrack", "study", _study, 2, (0.1, 0.05, 0.025), (128, 1024), 2e-5),
     Solver("blochtrack", "simulate", _blochtrack, 2, (0.1, 0.05, 0.025), (128, 1024), 2e-5),
-    Solver("JAX", "by hand", _jax, 2, (0.1, 0.05), (128, 1024, 4096), 5e-5),
+    Solver(
+        "JAX",
+        "by hand",
+        partial(_jax, "double"),
+        2,
+        (0.1, 0.05),
+        (128, 1024, 4096),
+        5e-5,
+        partial(_jax, "single"),
+    ),
     _peer("dynamiqs", "EulerMaruyama", 1, (0.02, 0.01)),
     _peer("dynamiqs", "Rouchon1", 1, (0.04, 0.02)),
     _peer("QuTiP", "euler", 1, (0.02, 0.01)),

@@ -4,6 +4,8 @@ The bias is too small to measure directly on most setups. It is measured at 4 ti
 against a run at the step itself, and scaled down as dt², as that of a three-dimensional lattice is.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 import blochtrack as bt
@@ -12,7 +14,7 @@ from blochtrack.estimators import PAPER_WINDOWS, USUAL
 from blochtrack.model.maps import rates
 from blochtrack.studies.sampling import fidelity, steps
 from blochtrack.studies.sampling.moments import Moments
-from blochtrack.studies.sampling.points import BinPoint, WindowPoint, measure
+from blochtrack.studies.sampling.points import BinPoint, WindowPoint, exact_values, measure
 from blochtrack.studies.sampling.task import Task
 
 SETUPS = {
@@ -86,6 +88,37 @@ def _coverage() -> list[Ratio]:
     ]
 
 
+def _extremes() -> list[Ratio]:
+    """Compare with the exact F where double precision is kept, and near the limit of single."""
+    jumps = bt.Setup([bt.Detector("z", 0.5, 0.6)], t1=200, excited_population=0.3)
+    driven = bt.Setup([bt.Detector("z", 0.5, 0.6)], (0, 0.1, 0))
+    windows = [WindowPoint(window, tau) for window in PAPER_WINDOWS for tau in (0.7, 1.2)]
+    cases = {
+        "rare jumps": (jumps, 1e-3, 30),
+        "jumps under a weak drive": (driven, 1e-3, 30),
+        "eta 1": (SETUPS["eta 1"], 1.2e-4, 100),
+        "eta 1 at a target of 1e-5": (SETUPS["eta 1"], 1e-5, 1),
+    }
+    ratios = []
+    for name, (setup, target, seeds) in cases.items():
+        task = Task(setup, target_stderr=target)
+        points = windows if seeds > 1 else windows[2:]
+        exact, gaps, errors = exact_values(task, points)["fidelity_exact"], [], []
+        for seed in range(seeds):
+            part = measure(replace(task, seed=seed), points)
+            found = Moments(part["trajectories"], part["fidelity"], part["fidelity_squares"])
+            gaps.append(found.mean - exact)
+            errors.append(found.stderr)
+        bias, error = np.mean(gaps, axis=0), np.mean(errors, axis=0) / seeds**0.5
+        allowed = steps.allowed_bias(task)
+        print(
+            f"  {name}: bias / allowed {(bias / allowed).round(2)} ± {(error / allowed).round(2)}"
+        )
+        covered = np.mean(np.abs(gaps) < 2 * np.array(errors) + allowed)
+        ratios.append(Ratio(f"{name}: share within two errors and the bound", covered, 0.9))
+    return ratios
+
+
 def run() -> list[Ratio]:
     worst = 0.0
     for name, setup in SETUPS.items():
@@ -98,4 +131,5 @@ def run() -> list[Ratio]:
     return [
         Ratio("largest bias of the chosen step / half the target", worst, at_most=1),
         *_coverage(),
+        *_extremes(),
     ]
