@@ -73,7 +73,7 @@ def _whole_run(root: Path, env: dict[str, str], is_cold: bool, study: Any = None
 def _against_the_release(root: Path) -> list[Ratio]:
     """The best of several each, in turns. A warm run's first round fills the cache."""
     sides, ratios = (_release(root), dict(os.environ)), []
-    for name, study, rounds in ("the default run", None, 3), ("a study of three points", _TINY, 6):
+    for name, study, rounds in ("the default run", None, 2), ("a study of three points", _TINY, 4):
         for is_cold in True, False:
             pairs = [
                 [_whole_run(root, env, is_cold, study) for env in sides] for _ in range(rounds)

@@ -191,6 +191,12 @@ class Folder:
         return read_tables(self.results)
 
 
+def left(output):
+    """The points and jobs that a run's plan has left."""
+    [total] = [line for line in output.splitlines() if line.startswith("total ") and "|" in line]
+    return [int(number) for number in total.partition("|")[2].split()[:2]]
+
+
 def read_tables(results):
     files = sorted([*results.glob("*/*.parquet"), *results.glob("*/*.csv")])
     read = {".parquet": pd.read_parquet, ".csv": pd.read_csv}

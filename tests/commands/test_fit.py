@@ -12,7 +12,7 @@ from blochtrack.model import setup_to_dict
 from blochtrack.records import record as records
 from blochtrack.studies.config import parse_config
 from blochtrack.workflow.schedule import schedule
-from tests.helpers import EVERYTHING, Folder, blochtrack, run_study
+from tests.helpers import EVERYTHING, Folder, blochtrack, left, run_study
 from tests.records.writers import hdf5
 
 DATA = "{3} <results> {wildcards.x}"  # a path is text
@@ -159,7 +159,7 @@ def test_a_nights_files_with_one_that_is_unreadable(tmp_path):
     assert list(summary["status"]) == ["ok", "", "ok"]
     assert list(summary["findings"]) == [""] * 3
     (tmp_path / f"{DATA}/run-10.h5").unlink()
-    assert set(folder.pending()) == {"write_plan", "merge_fit", "plot_fit"}  # and no new fit
+    assert left(folder.snakemake("--dry-run"))[0] == 0  # no new fit
     folder.snakemake()
     assert [path.name for path in (folder.results / "drift/setups").iterdir()] == ["run-2.yaml"]
 
@@ -180,7 +180,7 @@ def test_a_file_that_cannot_be_opened_is_left_to_its_job(tmp_path):
     (tmp_path / "data/b.h5").write_text("damaged")
     study = {"name": "s", "kind": "fit", "record": "data", "setup": yaml.safe_load(GUESS)}
     jobs = schedule(parse_config({"studies": [study]})).studies["s"].jobs.values()
-    assert [(len(job.inputs), len(job.paths)) for job in jobs] == [(0, 1), (1, 1)]
+    assert [(len(job.inputs), len(job.paths)) for job in jobs] == [(1, 2)]
     with pytest.raises(
         bt.InputError, match=r"none of the 2 records could be fitted\. a\.h5 was not"
     ):

@@ -33,7 +33,7 @@ def test_the_forms_that_people_type_give_the_same_jobs():
         dt="null",
     )
     assert typed.jobs == clean.jobs
-    assert len(plan(eta=[0.1234561, 0.1234562]).jobs) == 4
+    assert len(plan(eta=[0.1234561, 0.1234562]).jobs) == 2
 
 
 def test_points_per_job_one_gives_a_job_per_point():

@@ -127,7 +127,7 @@ def test_a_burn_in_that_is_too_short_is_noticed_and_stretched(monkeypatch):
     hasty = steps.schedule(task, feedback)._replace(burn_in=32, length=96)
     outcome = run.measure(task, feedback, hasty)
     assert outcome.total.mean[0] < 0.9
-    assert not outcome.is_settled(0.002)
+    assert not outcome.is_settled(task)
     monkeypatch.setattr(run, "schedule", lambda *_: hasty)
     assert run._row(task, feedback)["fidelity"] > 0.98  # it is 1 in the stationary state
 

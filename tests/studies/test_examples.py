@@ -57,7 +57,7 @@ def test_example(tmp_path, monkeypatch, path):
     plan_run(parse_config(config))
     run = through_snakemake if path.stem in WITH_RULES_OF_THEIR_OWN else in_this_process
     run(tmp_path, config)
-    assert {p.name for p in results.iterdir()} == {s["name"] for s in config["studies"]}
+    assert {p.name for p in results.glob("[!.]*")} == {s["name"] for s in config["studies"]}
     for study in config["studies"]:
         own = {
             path: table

@@ -1,6 +1,8 @@
 """A point is computed once, and a table is the same whichever way it was reached."""
 
+import os
 import shutil
+import signal
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -11,7 +13,7 @@ import blochtrack as bt
 from blochtrack.studies import running
 from blochtrack.studies.kept import InMemory
 from blochtrack.studies.kinds import KINDS
-from tests.helpers import ROOT, Folder, assert_same_tables, plan_of
+from tests.helpers import ROOT, Folder, assert_same_tables, left, plan_of, wait_until
 
 BINS = {"kind": "binned", "eta": 0.5, "algorithm": ["optimal", "direction"]}
 LOOP = {"kind": "feedback", "eta": 0.5, "delta_t": 0.1}
@@ -168,12 +170,6 @@ def test_replacing_another_study_is_pointed_out(computed):
         kept(GROWING["binned"][0])
 
 
-def left(output):
-    """The points and jobs that the plan has left."""
-    [total] = [line for line in output.splitlines() if line.startswith("total ") and "|" in line]
-    return [int(number) for number in total.partition("|")[2].split()[:2]]
-
-
 def test_the_pipeline_shows_what_is_left_and_shares_its_points(tmp_path, computed):
     first, _, grown = ({"name": "b", "target_stderr": 0.003} | s for s in GROWING["binned"])
     folder = Folder(tmp_path, {"studies": [first]})
@@ -213,3 +209,15 @@ def test_small_files_share_a_job_and_only_a_changed_one_is_read_again(tmp_path, 
     assert list(after["record"][after["error"] != before["error"]]) == ["q07.npz"]
     alone = bt.run_study(**study, points_per_job=1).summary
     pd.testing.assert_series_equal(alone["error"], after["error"])
+
+
+def test_a_killed_job_keeps_the_points_that_it_has_finished(tmp_path):
+    study = LOOP | {"name": "f", "gain": np.linspace(0.2, 3, 30).tolist(), "points_per_job": 30}
+    folder = Folder(tmp_path, {"studies": [study | {"target_stderr": 0.003}]})
+    process = folder.start()
+    wait_until(lambda: any(tmp_path.glob("results/.points/*/[!.]*.json")))
+    os.killpg(process.pid, signal.SIGKILL)
+    process.wait()
+    folder.snakemake("--unlock")
+    assert 0 < left(folder.snakemake())[0] < 30
+    assert_fresh(bt.read_study(folder.results / "f"), study)

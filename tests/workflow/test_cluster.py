@@ -16,6 +16,7 @@ from tests.helpers import (
     Folder,
     assert_same_tables,
     command,
+    left,
     run_study,
     wait_until,
 )
@@ -61,10 +62,20 @@ def test_a_cluster_gives_the_same_tables_as_a_laptop(tmp_path, expected, profile
     folder = Folder(tmp_path, CONFIG)
     output = folder.snakemake(*PROFILES[profile], "--printshellcmds")
     assert_same_tables(folder.tables(), expected)
-    assert [cpus for _, cpus in jobs_of(folder)] == ["1"]  # five short jobs as one group
+    assert [cpus for _, cpus in jobs_of(folder)] == ["1"]  # four short jobs as one group
     [[job, _]] = jobs_of(folder)
     assert command("squeue", "-h", "-t", "all", "-j", job, "-o", "%l").strip() == "10:00"
     assert re.search("^localrule merge_windows", output, re.MULTILINE)
+
+
+def test_a_grid_that_grew_on_the_cluster_is_the_grid_at_once(tmp_path):
+    study = {"name": "b", "kind": "binned", "target_stderr": 0.003, "points_per_job": 7}
+    folder = Folder(tmp_path, {})
+    for widths, new in ([0.4], 5), ([0.2, 0.4], 5), ([0.2, 0.3, 0.4, 0.8], 10):
+        folder.configure({"studies": [study | {"delta_t": widths}]})
+        assert left(folder.snakemake(*PROFILES["cluster-generic"]))[0] == new
+    at_once = bt.run_study(**study, delta_t=widths).table
+    pd.testing.assert_frame_equal(folder.tables()["b/fidelity.parquet"], at_once, check_exact=True)
 
 
 def test_the_jobs_of_refine_and_solve_wait_for_the_others_in_the_queue(tmp_path):

@@ -24,7 +24,7 @@ REQUIRED = {
 def test_a_run_and_what_makes_it_run_again(tmp_path):
     folder = Folder(tmp_path / "run", SMALL)
     output = folder.snakemake()
-    assert re.search(r"total +27 +5 +\d+ s", output)
+    assert re.search(r"total +27 +4 +\d+ s", output)
     for name, columns in REQUIRED.items():
         assert set(columns.split()) <= set(pd.read_parquet(folder.results / name))
         stamp = json.loads(pq.read_schema(folder.results / name).metadata[b"blochtrack"])
@@ -40,13 +40,12 @@ def test_a_run_and_what_makes_it_run_again(tmp_path):
     assert again.endswith(output[output.index("\np: ") :])
 
     folder.configure(SMALL | {"seed": 1})
-    assert sum(rule.startswith("simulate") for rule in folder.pending()) == 5
+    assert sum(rule.startswith("simulate") for rule in folder.pending()) == 4
     purification, windows, binned = SMALL["studies"]
     folder.configure(SMALL | {"studies": [purification, windows | {"eta": [1, 0.5]}, binned]})
     expected = [
         "merge_windows",
         "plot_windows",
-        "simulate_windows",
         "simulate_windows",
         "write_plan",
     ]
@@ -55,7 +54,7 @@ def test_a_run_and_what_makes_it_run_again(tmp_path):
     for part in "src", "workflow":  # from here on the package is a copy, so that it can be edited
         shutil.copytree(ROOT / part, tmp_path / part)
     folder.env["PYTHONPATH"] = str(tmp_path / "src")
-    for name, simulations in ("output/style.py", 0), ("kernels/elementary.py", 5):
+    for name, simulations in ("output/style.py", 0), ("kernels/elementary.py", 4):
         with (tmp_path / "src/blochtrack" / name).open("a") as file:
             file.write("# edited\n")
         pending = folder.pending()
