@@ -110,7 +110,8 @@ def test_it_is_used_only_where_the_lattice_does_not_show():
         assert not takes_it(one, point)
         assert not takes_it(bt.Setup(EVERYTHING.detectors, t1=1), point)
     assert not takes_it(paper, WindowPoint("rectangular", 0.1))
-    assert not takes_it(paper, BinPoint("direction", 0.02))
+    task = Task(paper, target_stderr=2e-4)  # a narrow bin takes it only with more steps
+    assert steps.lattice_steps_per_bin(task, 0.05) > 1.5 * steps.steps_per_bin(task, 0.05)
 
 
 def test_the_lattices_bias_is_the_estimated_one():

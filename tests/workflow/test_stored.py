@@ -62,6 +62,20 @@ def test_the_tables_that_a_release_added(tmp_path, release):
         plot(study.kind, str(folder / "figure.png"))
 
 
+@pytest.mark.parametrize("release", ["1.1", "1.2"])
+def test_a_plain_run_brings_the_results_of_a_release_up_to_date(tmp_path, release):
+    shutil.copytree(ROOT / f"tests/stored/release-{release}", tmp_path, dirs_exist_ok=True)
+    folder = Folder(tmp_path, {})
+    shutil.copy(tmp_path / "config.yaml", tmp_path / "config/config.yaml")
+    before = folder.tables()
+    assert "replaces" not in folder.snakemake()
+    now = folder.tables()
+    for name, old in before.items():
+        assert set(old) <= set(now[name]), name
+        assert name.endswith(".csv") or now[name].attrs["package_version"] == bt.__version__
+    assert "Nothing to be done" in folder.snakemake()
+
+
 def test_the_setup_file_of_a_fit_study_of_release_1_1():
     folder = ROOT / "tests/stored/release-1.1/results/fit/setups"
     setup, reading, _ = read_setup_file(folder / "simulated-1.yaml")
