@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+import blochtrack as bt
 from blochtrack.config.loader import read_yaml
 from blochtrack.config.setup_file import read_setup_file
 from blochtrack.output.tables import FORMAT_VERSION, read_table
