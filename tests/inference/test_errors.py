@@ -6,12 +6,12 @@ import numpy as np
 import pytest
 
 import blochtrack as bt
-from blochtrack.inference.fitting import signs
-from blochtrack.inference.fitting.coordinates import Coordinates
-from blochtrack.inference.fitting.errors import Estimate, flatness
-from blochtrack.inference.fitting.model import Model
-from blochtrack.inference.fitting.optimiser import maximise
-from blochtrack.inference.fitting.problem import Problem
+from blochtrack.inference.estimation import signs
+from blochtrack.inference.estimation.coordinates import Coordinates
+from blochtrack.inference.estimation.errors import Estimate, flatness
+from blochtrack.inference.estimation.optimiser import maximise
+from blochtrack.inference.estimation.problem import Problem
+from blochtrack.inference.likelihood.model import Model
 from blochtrack.parameters import free_parameters
 from blochtrack.records.opening import open_record
 from blochtrack.records.options import Reading

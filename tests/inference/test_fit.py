@@ -7,8 +7,8 @@ from scipy.signal import butter, lfilter
 import blochtrack as bt
 from benchmarks.raw_records import CASES, deviations, raw_record
 from benchmarks.raw_records import fitted as fit_of
-from blochtrack.inference.fitting import optimiser, search
-from blochtrack.inference.fitting.problem import Problem
+from blochtrack.inference.estimation import optimiser, search
+from blochtrack.inference.estimation.problem import Problem
 from tests.qutip_model import stochastic
 
 pytestmark = pytest.mark.filterwarnings("ignore::blochtrack.FitWarning")

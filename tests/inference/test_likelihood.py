@@ -9,11 +9,11 @@ from scipy.stats import norm
 import blochtrack as bt
 from blochtrack.estimators import build
 from blochtrack.estimators.runner import Runner
-from blochtrack.inference.calibration import Calibration, Quadrature
-from blochtrack.inference.fitting.likelihood import Likelihood, log_likelihoods
-from blochtrack.inference.fitting.model import Model
-from blochtrack.inference.fitting.problem import Problem
-from blochtrack.inference.glitches import Screen
+from blochtrack.inference.estimation.problem import Problem
+from blochtrack.inference.likelihood.calibration import Calibration, Quadrature
+from blochtrack.inference.likelihood.evaluation import Likelihood, log_likelihoods
+from blochtrack.inference.likelihood.glitches import Screen
+from blochtrack.inference.likelihood.model import Model
 from blochtrack.parameters import Parameters
 from blochtrack.records.opening import open_record
 from blochtrack.records.options import Reading

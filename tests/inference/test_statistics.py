@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from blochtrack.inference.checks.clipping import fullest_rail
+from blochtrack.inference.diagnosis.clipping import fullest_rail
 from blochtrack.inference.spectra import welch
 
 

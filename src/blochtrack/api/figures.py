@@ -14,8 +14,8 @@ from blochtrack import wording
 from blochtrack.api.readout import Readout
 from blochtrack.api.tracked import Shown
 from blochtrack.inference import spectra
-from blochtrack.inference.checks.diagnostics import Diagnostics
-from blochtrack.inference.jumps import is_qnd
+from blochtrack.inference.diagnosis.diagnostics import Diagnostics
+from blochtrack.inference.likelihood.jumps import is_qnd
 from blochtrack.inference.validation import BASES
 from blochtrack.output.style import INK, PALETTE, error_curves, key, log_axis
 

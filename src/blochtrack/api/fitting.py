@@ -18,12 +18,12 @@ from blochtrack.api.outputs import draw
 from blochtrack.api.setups import Described, describe
 from blochtrack.config.setup_file import setup_file_text
 from blochtrack.errors import FitWarning, located
-from blochtrack.inference.calibration import Calibration
-from blochtrack.inference.checks.diagnostics import Diagnostics
+from blochtrack.inference.diagnosis.diagnostics import Diagnostics
+from blochtrack.inference.estimation.problem import Problem
 from blochtrack.inference.findings import VERDICTS, in_words, status_of
 from blochtrack.inference.fit import fit_record
-from blochtrack.inference.fitting.model import Model
-from blochtrack.inference.fitting.problem import Problem
+from blochtrack.inference.likelihood.calibration import Calibration
+from blochtrack.inference.likelihood.model import Model
 from blochtrack.output.tables import write_tables
 from blochtrack.parameters import free_parameters
 from blochtrack.records.options import named

@@ -8,7 +8,7 @@ from blochtrack import checks
 from blochtrack.api.inputs import Measurement, calibration_in, opened
 from blochtrack.api.setups import describe
 from blochtrack.errors import located
-from blochtrack.inference.calibration import Calibration
+from blochtrack.inference.likelihood.calibration import Calibration
 
 
 def read_record(record: Any, setup: Any, **options: Any) -> Measurement:

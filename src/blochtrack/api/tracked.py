@@ -9,9 +9,9 @@ import numpy as np
 from blochtrack.api.outputs import TABLES, File, draw, writing
 from blochtrack.errors import InputError
 from blochtrack.estimators.runner import Runner
-from blochtrack.inference.driver import Driver, Tracked
 from blochtrack.inference.findings import Finding, in_words, status_of
-from blochtrack.inference.jumps import Visits
+from blochtrack.inference.likelihood.driver import Driver, Tracked
+from blochtrack.inference.likelihood.jumps import Visits
 from blochtrack.inference.validation import Validation
 from blochtrack.model import setup_to_dict
 from blochtrack.output.tables import stamp, write_tables

@@ -22,13 +22,13 @@ from blochtrack.estimators.choosing import check_smoothing, chosen_method, make_
 from blochtrack.estimators.general import General
 from blochtrack.estimators.own import Own
 from blochtrack.estimators.runner import Runner
-from blochtrack.inference.calibration import Calibration
-from blochtrack.inference.checks import checks_of_a_pass, run_checks
-from blochtrack.inference.checks.diagnostics import WIDE
-from blochtrack.inference.checks.stated import diagnose
-from blochtrack.inference.driver import Driver
+from blochtrack.inference.diagnosis import checks_of_a_pass, run_checks
+from blochtrack.inference.diagnosis.stated import diagnose
+from blochtrack.inference.estimation.residuals import WIDE
 from blochtrack.inference.findings import Finding, repeated
-from blochtrack.inference.jumps import Visits, coarseness
+from blochtrack.inference.likelihood.calibration import Calibration
+from blochtrack.inference.likelihood.driver import Driver
+from blochtrack.inference.likelihood.jumps import Visits, coarseness
 from blochtrack.records.options import named
 
 _CLOSED: Any = None

@@ -9,23 +9,23 @@ import numpy as np
 from blochtrack import kernels, progress
 from blochtrack.errors import InputError
 from blochtrack.estimators import build
-from blochtrack.inference.bits import two_values
-from blochtrack.inference.checks import checks_of_a_pass, run_checks
-from blochtrack.inference.checks.diagnostics import Diagnostics
-from blochtrack.inference.driver import Driver
+from blochtrack.inference.diagnosis import checks_of_a_pass, presence, run_checks
+from blochtrack.inference.diagnosis.diagnostics import Diagnostics
+from blochtrack.inference.estimation import ring_terms, signal_chain, signs
+from blochtrack.inference.estimation.coordinates import Coordinates
+from blochtrack.inference.estimation.errors import Estimate, flatness
+from blochtrack.inference.estimation.optimiser import maximise
+from blochtrack.inference.estimation.problem import Problem
+from blochtrack.inference.estimation.search import Search, search
+from blochtrack.inference.estimation.selection import Selection
 from blochtrack.inference.findings import Finding, merged, status_of
-from blochtrack.inference.fitting import chain, presence, ring_terms, signs
-from blochtrack.inference.fitting.coordinates import Coordinates
-from blochtrack.inference.fitting.data import Data
-from blochtrack.inference.fitting.errors import Estimate, flatness
-from blochtrack.inference.fitting.likelihood import skew
-from blochtrack.inference.fitting.model import Model
-from blochtrack.inference.fitting.optimiser import maximise
-from blochtrack.inference.fitting.problem import Problem
-from blochtrack.inference.fitting.search import Search, search
-from blochtrack.inference.fitting.selection import Selection
-from blochtrack.inference.glitches import Screen
-from blochtrack.inference.jumps import Visits, is_qnd
+from blochtrack.inference.likelihood.bits import two_values
+from blochtrack.inference.likelihood.data import Data
+from blochtrack.inference.likelihood.driver import Driver
+from blochtrack.inference.likelihood.evaluation import skew
+from blochtrack.inference.likelihood.glitches import Screen
+from blochtrack.inference.likelihood.jumps import Visits, is_qnd
+from blochtrack.inference.likelihood.model import Model
 from blochtrack.parameters import Parameters
 from blochtrack.records.record import Record
 from blochtrack.simulation.modulation import scaled_rows
@@ -69,7 +69,7 @@ def _well_posed(problem: Problem) -> Problem:
     if replace(problem, free=Parameters()).rings_up:  # as stated, for samples of this width
         free = free.without(free.where("rebin"))
     if record.frequencies and record.rebin == 1 and free.where("rebin"):
-        record = record.rebinned(chain.carrier_rebin(problem, problem.data(_FIRST_LOOK)))
+        record = record.rebinned(signal_chain.carrier_rebin(problem, problem.data(_FIRST_LOOK)))
     return replace(problem, record=record, free=free)
 
 
@@ -149,18 +149,18 @@ def _on_excerpts(found: Search) -> tuple[Selection, list[signs.Flip], list[Findi
 
 def _searched(problem: Problem) -> tuple[Data, Selection, list[signs.Flip], list[Finding]]:
     """The small excerpt, and the model as it is selected on the medium one."""
-    if not chain.is_involved(problem):
+    if not signal_chain.is_involved(problem):
         found = search(_after_a_first_look(problem))
         return found.small, *_on_excerpts(found)
-    for cut in chain.CUTS:
+    for cut in signal_chain.CUTS:
         try:
-            simple = search(_after_a_first_look(chain.simplified(problem, cut)))
+            simple = search(_after_a_first_look(signal_chain.simplified(problem, cut)))
             *_, findings = _on_excerpts(simple)
             break
         except InputError:
-            if cut == chain.CUTS[-1] or not problem.free.of_parts("ring_up"):
+            if cut == signal_chain.CUTS[-1] or not problem.free.of_parts("ring_up"):
                 raise
-    found = chain.completed(problem, simple)
+    found = signal_chain.completed(problem, simple)
     return (
         found.small,
         *_selected(found.problem, found.optimum.model, found.small, found.medium),
@@ -260,7 +260,7 @@ def fit_record(problem: Problem) -> Fitted:
 
     # Estimate the errors.
     problem, estimate = selection.problem, Estimate(selection.optimum, flat)
-    problem = chain.aligned(problem, estimate.model)
+    problem = signal_chain.aligned(problem, estimate.model)
     open_signs, notes = signs.open_signs(ties, estimate.zeros(), estimate.model, problem)
 
     # Check the model.

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.stats import chi2
 
-from blochtrack.inference.checks import clipping, extra_level
+from blochtrack.inference.diagnosis import clipping, extra_level
 from blochtrack.inference.findings import Finding
 from blochtrack.inference.readout.shots import Shots
 from blochtrack.records.options import named

@@ -10,7 +10,7 @@ import numpy as np
 from blochtrack.api.fitting import fit
 from blochtrack.errors import FitWarning, InputError
 from blochtrack.inference.findings import codes_of
-from blochtrack.inference.fitting.model import Model
+from blochtrack.inference.likelihood.model import Model
 from blochtrack.parameters import Parameters
 from blochtrack.studies.fit.spec import FitSpec
 from blochtrack.studies.jobs.job import Part, Points, from_rows

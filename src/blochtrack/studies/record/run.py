@@ -18,12 +18,12 @@ from blochtrack.estimators.choosing import make_estimator
 from blochtrack.estimators.own import Own
 from blochtrack.estimators.runner import Runner
 from blochtrack.files import replacing
-from blochtrack.inference.calibration import Calibration, Chunk
-from blochtrack.inference.checks import checks_of_a_pass, run_checks
-from blochtrack.inference.checks.diagnostics import Diagnostics
-from blochtrack.inference.checks.stated import diagnose
-from blochtrack.inference.driver import Driver, modulated
-from blochtrack.inference.jumps import coarseness
+from blochtrack.inference.diagnosis import checks_of_a_pass, run_checks
+from blochtrack.inference.diagnosis.diagnostics import Diagnostics
+from blochtrack.inference.diagnosis.stated import diagnose
+from blochtrack.inference.likelihood.calibration import Calibration, Chunk
+from blochtrack.inference.likelihood.driver import Driver, modulated
+from blochtrack.inference.likelihood.jumps import coarseness
 from blochtrack.model import Detector, Setup
 from blochtrack.records.opening import open_record
 from blochtrack.records.record import Record

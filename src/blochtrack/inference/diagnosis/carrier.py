@@ -1,0 +1,91 @@
+"""A signal that turns in the IQ plane, or that rides on a tone."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from blochtrack.inference import spectra
+from blochtrack.inference.diagnosis.diagnostics import Diagnostics
+from blochtrack.inference.estimation.moments import SIGMAS
+from blochtrack.inference.findings import Finding
+from blochtrack.inference.likelihood.data import Data
+from blochtrack.records.options import named
+
+_MATTERS, _MISFIT = 0.2, 0.5  # amplitudes of what turns, in units of the signal
+_TONE = 1.5  # amplitude of a line in real values, which no state could cause
+_RAW_LINE = 3  # its height over the level beside it
+_SLOW_TURNS = np.arange(-50, 51) / 20  # in a shot; a spectrum cannot tell so few from none
+_ARC = 0.25  # of the mean record's variance, which a steady turn may leave unexplained
+_FEWEST_SHOTS, _FEW_TURNS = 30, 3
+
+
+def _refined(data: Data, frequency: float) -> float:
+    """Where the mean record has its peak near a frequency, if all shots start in one phase."""
+    mean, t = (
+        ((data.values - data.means) * data.valid[:, :, None]).mean(axis=0),
+        np.arange(data.samples),
+    )
+    if len(data.values) < _FEWEST_SHOTS or abs(frequency) * data.duration < _FEW_TURNS:
+        return frequency
+    window = np.sin(np.pi * (t + 0.5) / len(t)) ** 2
+    grid = frequency + np.linspace(-1, 1, 401) / data.duration
+    power = [np.linalg.norm(window * np.exp(-1j * math.tau * f * data.dt * t) @ mean) for f in grid]
+    chance = np.linalg.norm(data.spreads) * np.linalg.norm(window) / math.sqrt(len(data.values))
+    return float(grid[np.argmax(power)]) if max(power) > SIGMAS * chance else frequency
+
+
+def carrier_finding(data: Data, frequency: float, misfit: bool = True) -> Finding:
+    """The frequency is the one that is left after any `demodulate`."""
+    frequency, applied = _refined(data, frequency), (*data.record.frequencies, 0.0)[0]
+    remedy = f"Give {named('demodulate')} {applied + frequency:.6g}."
+    if applied and min(abs(frequency + n * applied) for n in (1, 2)) * data.duration < 1:
+        remedy = (
+            "Demodulating leaves that of a constant offset, or of real values. Subtract the "
+            "offset, "
+            f"or give a {named('rebin')} that spans whole periods of the carrier."
+        )
+    message = (
+        "The signal turns in the IQ plane, or rides on a tone, at a frequency of about f = "
+        f"{frequency:.4g}. {remedy}"
+    )
+    return Finding("carrier", message, misfit)
+
+
+def _slow_turn(d: Diagnostics, plane: np.ndarray) -> float | None:
+    """The cycles per sample at which the mean record runs along a circle, and not along a line."""
+    counts = d.valid.sum(axis=0)
+    if (size := int((counts >= _FEWEST_SHOTS).sum())) < _FEWEST_SHOTS:
+        return None
+    mean = (plane * d.valid).sum(axis=0)[:size] / counts[:size].clip(1)
+    mean -= mean.mean()
+    variance, noise = mean.var(), np.mean(np.abs(np.diff(mean)) ** 2) / 2
+    across = (variance - abs(np.mean(mean**2)) - noise) / 2  # the variance off the best line
+    if across < max(_MATTERS**2, SIGMAS * noise / math.sqrt(size)):
+        return None
+    waves = np.exp(1j * math.tau * np.outer(_SLOW_TURNS, np.arange(size) / size))
+    explained = np.abs(waves.conj() @ mean / size) ** 2 / (waves.var(axis=1) + 1e-9)
+    left = variance - noise - explained.max()
+    is_arc = left < min(across, _ARC * (variance - noise))
+    return float(_SLOW_TURNS[explained.argmax()] / size) if is_arc else None
+
+
+def check(d: Diagnostics) -> Iterator[Finding]:
+    """The two quadratures of a shared channel may well turn, as a detuned qubit does."""
+    if not d.origin or (data := d.origin.data).record.shares_channel:
+        return
+    for k, plane in enumerate(d.planes):
+        if plane.dtype.kind == "c":
+            centred = (plane - plane[d.valid].mean()) * d.valid
+            line = spectra.one_sided_line(centred, d.lengths)
+            if line and (amplitude := math.sqrt(line.power)) > _MATTERS:
+                yield carrier_finding(data, line.frequency / d.dt, amplitude > _MISFIT)
+                return
+            if frequency := _slow_turn(d, plane):
+                yield carrier_finding(data, frequency / d.dt)
+                return
+        elif d.is_fitted and (own := d.spectra[k]):
+            line = own.line(_RAW_LINE)
+            if line and 2 * math.sqrt(line.power) * d.noise[k] > _TONE:
+                yield carrier_finding(data, abs(line.frequency) / d.dt)
+                return

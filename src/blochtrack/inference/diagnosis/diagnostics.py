@@ -1,0 +1,67 @@
+"""What the checks look at: the residuals of a model, and a better model if the scores find one."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from blochtrack.inference.diagnosis.score_tests import ScoreTests
+from blochtrack.inference.estimation.residuals import Residuals
+from blochtrack.inference.findings import Finding
+
+_WIDE_FOR_A_DRIVE = 1  # the frequency of an oscillation is the last thing to be biased
+_SCORED_IN_TRACKING = 80_000  # samples, so that the tests cost less than tracking a large record
+_FEWEST_SCORED = 2000  # samples; with fewer, a score is far from normal
+
+
+def listed(values: Iterable[float]) -> str:
+    return ", ".join(f"{value:.3g}" for value in values)
+
+
+class Diagnostics(Residuals):
+    @property
+    def notes(self) -> list[str]:
+        """What the checks had to leave out."""
+        but = " but the drive" * (self.coarseness <= _WIDE_FOR_A_DRIVE)
+        note = f"The samples are too wide to look for hum, or to test any stated value{but}."
+        return [note] * (not self.is_exact)
+
+    @cached_property
+    def score_tests(self) -> ScoreTests | None:
+        """None where the likelihood is too rough for them, or the record too short."""
+        if not self.origin or self.count < _FEWEST_SCORED:
+            return None
+        problem, model, data = self.origin
+        if not self.is_exact:
+            stated = problem.stated()
+            if self.coarseness > _WIDE_FOR_A_DRIVE or not stated.where("rabi"):
+                return None
+            problem = problem.freeing(stated.without(stated.where("rabi")))
+        is_small = self.is_fitted or data.count <= _SCORED_IN_TRACKING
+        data = data if is_small else problem.data(_SCORED_IN_TRACKING, model)
+        return ScoreTests(
+            problem,
+            model,
+            replace(data, screen=None if self.bits else self.screen(), bits=problem.bits),
+        )
+
+    @cached_property
+    def alternative(self) -> "Diagnostics | None":
+        """The same shots under the better model that the score tests find, if they do."""
+        if not (self.origin and self.score_tests and (better := self.score_tests.alternative())):
+            return None
+        return Diagnostics.of(better[0], better[1], self.origin.data, self.is_fitted)
+
+    def names(self, detectors: np.ndarray | list[int]) -> str:
+        """Of the detectors that are given by a mask or by their numbers."""
+        return ", ".join(np.array(self.setup.names)[detectors])
+
+    def misfit(self, code: str, detectors: np.ndarray | list[int], advice: str) -> Finding:
+        """A finding that a calibration would mend."""
+        fit = " `blochtrack fit` calibrates the setup from the record itself." * (
+            not self.is_fitted
+        )
+        return Finding(
+            code, f"The model does not fit {self.names(detectors)}: {advice}{fit}", misfit=True
+        )

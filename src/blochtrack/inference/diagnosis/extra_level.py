@@ -1,0 +1,106 @@
+"""A third level, such as a state above the qubit's two.
+
+It is looked for in the raw values, before the whitening can absorb it, as a cluster of bins in
+which the signal rests. A jump within a bin passes between the levels, but does not rest there.
+"""
+
+import math
+from collections.abc import Iterator
+from itertools import combinations, pairwise
+
+import numpy as np
+
+from blochtrack.inference.diagnosis.diagnostics import Diagnostics
+from blochtrack.inference.findings import Finding
+from blochtrack.inference.likelihood.jumps import is_qnd
+
+_SPANS = 4, 16, 64, 256  # samples in a bin
+_MOST_BINS, _FEWEST_BINS = 12_000, 200
+_RESTING = 1.5  # spreads of a step, within which a bin agrees with its neighbours
+_RESOLVED = 4.5  # spreads between two clusters; the halves of one smear are at most 4.1 apart
+_MATTERS, _MISFIT = 0.002, 0.01  # shares of the time
+_FEWEST_MEMBERS = 15
+_BINS_PER_T1 = 4  # at least, or most bins would hold a jump
+_ROUNDS = 6  # of k-means
+
+
+def _resting(means: np.ndarray, valid: np.ndarray) -> tuple[np.ndarray, float]:
+    """The bins that agree with both neighbours, and the spread of a bin's noise along one axis."""
+    steps, both = np.abs(np.diff(means)), valid[:, 1:] & valid[:, :-1]
+    if both.sum() < _FEWEST_BINS:
+        return np.zeros(0), 0.0
+    some = steps[both][:: both.sum() // _MOST_BINS + 1]
+    size = math.sqrt(np.mean(np.minimum(some, np.quantile(some, 0.9)) ** 2))
+    small = both & (steps <= _RESTING * size)
+    points = means[:, 1:-1][small[:, 1:] & small[:, :-1]]
+    return points[:: len(points) // _MOST_BINS + 1], size / (
+        2 if means.dtype.kind == "c" else math.sqrt(2)
+    )
+
+
+def _clusters(points: np.ndarray, count: int) -> list[np.ndarray]:
+    """By k-means, which starts from points that are far from each other."""
+    centres = [np.median(points.real) + 1j * np.median(points.imag)]
+    while len(centres) < count:
+        distances = np.abs(points - np.array(centres)[:, None]).min(axis=0)
+        rank = len(points) - max(round(_MATTERS * len(points) / 2), 5)
+        centres.append(points[np.argpartition(distances, rank)[rank]])
+    for _ in range(_ROUNDS):
+        nearest = np.abs(points - np.array(centres)[:, None]).argmin(axis=0)
+        clusters = [points[nearest == i] for i in range(count)]
+        centres = [c.mean() if len(c) else old for c, old in zip(clusters, centres, strict=True)]
+    return clusters
+
+
+def _are_resolved(clusters: list[np.ndarray], noise: float) -> bool:
+    if min(map(len, clusters)) < max(_FEWEST_MEMBERS, _MATTERS * sum(map(len, clusters))):
+        return False
+    for first, second in combinations(clusters, 2):
+        apart = first.mean() - second.mean()
+        spreads = [
+            (cluster * np.exp(-1j * np.angle(apart))).real.std() for cluster in (first, second)
+        ]
+        if abs(apart) < _RESOLVED * max(*spreads, noise):
+            return False
+    return True
+
+
+def rarest_cluster(points: np.ndarray, count: int, noise: float) -> float | None:
+    """The share of the rarest of `count` clusters in the plane, if so many are resolved."""
+    if len(points) >= _FEWEST_BINS and _are_resolved(clusters := _clusters(points, count), noise):
+        return min(map(len, clusters)) / len(points)
+    return None
+
+
+def _rarest(values: np.ndarray, valid: np.ndarray, count: int, widest: float) -> float | None:
+    """The share of the rarest of `count` levels, if so many are resolved."""
+    for before, span in pairwise((1, 1, *(span for span in _SPANS if span <= widest))):
+        bins, step = values.shape[1] // (span // before), span // before
+        values = (
+            values[:, : bins * step].reshape(len(values), bins, step).mean(axis=2)
+            if step > 1
+            else values
+        )
+        valid = np.all(valid[:, : bins * step].reshape(len(values), bins, step), axis=2)
+        points, noise = _resting(values, valid)
+        if share := rarest_cluster(points, count, noise):
+            return share
+    return None
+
+
+def check(d: Diagnostics) -> Iterator[Finding]:
+    """A qubit that is driven has no resting levels, but its other quadrature rests at one."""
+    if d.origin and d.origin.problem.record.shares_channel:
+        return
+    for k, plane in enumerate(d.planes):
+        if is_qnd(d.setup):
+            found = _rarest(plane, d.valid, 3, (d.setup.t1 or math.inf) / d.dt / _BINS_PER_T1)
+        else:
+            found = _rarest(plane.imag, d.valid, 2, math.inf) if plane.dtype.kind == "c" else None
+        if found:
+            message = (
+                f"{d.names([k])} has more than two levels, and rests at the rarest for about "
+                f"{found:.1%} of the time. The likely cause is a state above the qubit's. Leave "
+                "out the shots that reach it, or lower the power of the readout."
+            )
+            yield Finding("extra_level", message, found > _MISFIT)

@@ -1,0 +1,51 @@
+"""The scores of a model on an excerpt, and the better model that they may point to."""
+
+from blochtrack.inference.estimation.coordinates import Coordinates
+from blochtrack.inference.estimation.optimiser import Optimum, maximise, start_of
+from blochtrack.inference.estimation.problem import Problem
+from blochtrack.inference.estimation.selection import CONTRADICTING, promises, with_freed
+from blochtrack.inference.likelihood.data import Data
+from blochtrack.inference.likelihood.model import Model
+from blochtrack.parameters import Parameter
+
+_MOST_FREED = 3  # one after the other
+_DOUBT_OF_ETA = 4.5  # three errors, since a wrong eta does the most harm for the least evidence
+
+
+def _needed(row: Parameter) -> float:
+    """The gain in log-likelihood that rules out a stated value."""
+    return _DOUBT_OF_ETA if row.key == "eta" else CONTRADICTING
+
+
+class ScoreTests:
+    """`wide` has the scores of what is free and of what is stated."""
+
+    def __init__(self, problem: Problem, model: Model, data: Data) -> None:
+        self.problem, self.model, self.data = problem, model, data
+        self.wide = self._scores(problem, model)
+
+    def _scores(self, problem: Problem, model: Model) -> Optimum:
+        return start_of(
+            Coordinates(model, problem.freeing(problem.stated()).free, self.data), self.data
+        )
+
+    def alternative(self) -> tuple[Problem, Model] | None:
+        """A far likelier model in which stated values are free too, with its problem."""
+        problem, wide, optimum = self.problem, self.wide, None
+        for _ in range(_MOST_FREED):
+            found = promises(wide, stated := problem.stated())
+            best = max(found, key=lambda row: found[row].gain / _needed(row), default=None)
+            if best is None or found[best].gain < _needed(best):
+                break
+            optimum = optimum or maximise(
+                Coordinates(self.model, problem.free, self.data), self.data
+            )
+            rows = list(stated.where("initial")) if best.key == "initial" else [best]
+            if best.key == "t1" and not problem.guess.setup.t1:
+                rows += stated.where("excited_population")
+            other = with_freed(problem, optimum.model, rows, self.data, self.data)
+            if other.log_likelihood - optimum.log_likelihood < _needed(best):
+                break
+            problem, optimum = problem.freeing(rows), other
+            wide = self._scores(problem, other.model)
+        return (problem, optimum.model) if optimum and problem is not self.problem else None

@@ -1,0 +1,204 @@
+"""How well a fit knows its parameters, and which it does not know."""
+
+import math
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+
+from blochtrack import wording
+from blochtrack.errors import InputError
+from blochtrack.inference.estimation.optimiser import Optimum, scores_at
+from blochtrack.inference.estimation.residuals import WIDE
+from blochtrack.inference.findings import Finding
+from blochtrack.inference.likelihood.data import Data
+from blochtrack.inference.likelihood.evaluation import Scores, ranked
+from blochtrack.inference.likelihood.jumps import coarseness, is_qnd
+from blochtrack.inference.likelihood.model import Model
+from blochtrack.parameters import Parameter
+
+_RIDGE = 1e-4  # gives a direction that the record says nothing of an error of 100
+_UNBOUNDED = 10  # an error of a rate's coordinate that comes from that ridge alone
+_SHOTS_PER_PARAMETER = 10  # with fewer, the scatter of the shots is too noisy to use
+_PROBE, _FLAT = 1.5, 0.7  # that many errors away, the likelihood falls by less than that share
+_LIMIT = 2  # standard errors, for a one-sided limit of about 98 %
+_VAGUE_GAINS = {"gain": 0.5, "offset": 5}  # errors, in gains, that leave these undetermined
+_PUSHING = 3  # standard deviations of a gradient that points past a bound
+# Of a sample. A fitted delay is drawn towards a whole sample, and its likelihood is rougher than
+# the scores show. On simulated records, the two together left an rms error of 0.17 samples.
+_BETWEEN_SAMPLES = 0.2
+_CONVERGED = 1  # in log-likelihood, that could still be gained
+_FINE = 0.02  # of dt times the fastest rate; up to there the bias is a few parts in 1e5
+
+
+def _inverse(information: np.ndarray) -> np.ndarray:
+    values, vectors = np.linalg.eigh(information)
+    return np.asarray(vectors / (np.maximum(values, 0) + _RIDGE) @ vectors.T)
+
+
+def flatness(optimum: Optimum, data: Data) -> dict[Parameter, float]:
+    """For physical parameters whose likelihood is flatter than the scores suggest, by how much.
+
+    Outliers do that: they swell the scatter of the scores, which stands in for the curvature.
+    """
+    coordinates, covariance, found = optimum.coordinates, _inverse(optimum.scores.information), {}
+    for i, row in enumerate(coordinates.rows):
+        step = _PROBE * covariance[i] / math.sqrt(covariance[i, i])
+        points = np.array([optimum.x + step, optimum.x - step])
+        inside = (coordinates.low <= points).all() and (points <= coordinates.high).all()
+        if row.is_physical and np.abs(step).max() < 1 and inside:
+            sides = ranked(data, points, coordinates.model, coordinates.base.history)
+            drop = optimum.log_likelihood - sum(total for total, _ in sides) / 2
+            if len(sides) == 2 and drop < _FLAT * _PROBE**2 / 2:
+                found[row] = _PROBE**2 / 2 / max(drop, 0.1)
+    return found
+
+
+def _sandwich(scores: Scores) -> np.ndarray:
+    """The covariance of the coordinates, which also holds if the model is slightly off."""
+    inverse = _inverse(scores.information)
+    if scores.shots < _SHOTS_PER_PARAMETER * len(inverse):
+        return inverse
+    return np.asarray(inverse @ (scores.scatter + _RIDGE * np.eye(len(inverse))) @ inverse)
+
+
+class Estimate:
+    """The values, errors and covariance of the parameters in the user's terms."""
+
+    def __init__(self, optimum: Optimum, flat: Mapping[Parameter, float]) -> None:
+        self.optimum, self.model, coordinates = optimum, optimum.model, optimum.coordinates
+        self.rows = [row for row in coordinates.rows if row.is_shown]  # they come first
+        self.values = self._values(self.model)
+        factors = [flat.get(row, 1.0) for row in coordinates.rows]
+        inner = _sandwich(optimum.scores) * np.outer(factors, factors)
+        for i in (i for i, row in enumerate(self.rows) if row.part == "delay"):
+            inner[i, i] += _BETWEEN_SAMPLES**2
+        self.spreads = np.sqrt(np.abs(inner.diagonal()))  # of the coordinates
+        self.jacobian = np.array([self._derivative(i) for i in range(len(inner))]).T
+        self.covariance = self.jacobian @ inner @ self.jacobian.T
+        self.stderr = np.sqrt(np.abs(self.covariance.diagonal()))
+        self.vague = np.array([self._is_vague(i) for i in range(len(self.rows))], bool)
+        self.stderr[self.vague] = np.inf
+        self.covariance[self.vague] = self.covariance[:, self.vague] = np.nan
+        self.covariance[self.vague, self.vague] = np.inf
+        if optimum.distance > _CONVERGED:
+            self.stderr[:], self.covariance[:] = np.nan, np.nan
+
+    def _values(self, model: Model) -> np.ndarray:
+        return np.array([model.value(row) for row in self.rows])
+
+    def _derivative(self, i: int) -> np.ndarray:
+        step, model = next(
+            self.optimum.coordinates.neighbours(self.optimum.x, i, 1e-7), (1, self.model)
+        )
+        with np.errstate(invalid="ignore"):
+            return np.asarray(
+                np.nan_to_num((self._values(model) - self.values) / step, posinf=0, neginf=0)
+            )
+
+    def _is_vague(self, i: int) -> bool:
+        row, coordinate = self.rows[i], self.optimum.coordinates.each[i]
+        if row.key in _VAGUE_GAINS:
+            gain = abs(self.model.quadratures[row.indices[0]].gain)
+            return bool(self.stderr[i] > _VAGUE_GAINS[row.key] * gain)
+        if coordinate.is_rate:
+            return bool(self.optimum.x[i] < _LIMIT * self.spreads[i])
+        return bool(self.spreads[i] > coordinate.vague)
+
+    def _pushes_past_its_bound(self, i: int) -> bool:
+        """A value that is truly on its bound, such as a pure first state, is no news."""
+        scores = self.optimum.scores
+        return bool(
+            self.optimum.bounds[i] * scores.gradient[i]
+            > _PUSHING * math.sqrt(abs(scores.information[i, i]))
+            > 0
+        )
+
+    def jump_rates(self) -> dict[str, tuple[float, float]]:
+        """The rates up and down with their errors, where the fit of jumps has found either."""
+        setup, found = self.model.setup, {}
+        own = [i for i, row in enumerate(self.rows) if row.key in ("t1", "excited_population")]
+        if not (own and setup.t1 and is_qnd(setup)):
+            return {}
+        for name, sign in ("rate_up", 1), ("rate_down", -1):
+            rate = (0.5 + sign * (setup.excited_population - 0.5)) / setup.t1
+            slopes = {"t1": -rate / setup.t1, "excited_population": sign / setup.t1}
+            gradient = np.array([slopes[self.rows[i].key] for i in own])
+            with np.errstate(invalid="ignore"):
+                error = np.sqrt(gradient @ self.covariance[np.ix_(own, own)] @ gradient)
+            found[name] = rate, math.inf if self.vague[own].any() else float(error)
+        return found
+
+    def zeros(self) -> set[Parameter]:
+        """The parameters that equal their mirror image, within three errors."""
+        return {
+            row
+            for row, value, error in zip(self.rows, self.values, self.stderr, strict=True)
+            if row.quantity.mirror is not None and abs(value - row.quantity.mirror) < 3 * error
+        }
+
+    def findings(self) -> Iterator[Finding]:
+        """Whether the search converged, what is not determined, and what lies on a bound."""
+        if self.optimum.distance > _CONVERGED:
+            message = (
+                "The search did not converge, so the values are no result and have no errors. "
+                "Give a closer guess, or free fewer parameters."
+            )
+            yield Finding("not_converged", message, misfit=True)
+        unknown = []
+        for i, (row, value) in enumerate(zip(self.rows, self.values, strict=True)):
+            coordinate = self.optimum.coordinates.each[i]
+            if self.vague[i] and coordinate.is_rate and self.spreads[i] < _UNBOUNDED:
+                least = coordinate.value(self.optimum.x[i] + _LIMIT * self.spreads[i])
+                state = "lies on its bound, infinity" if math.isinf(value) else "is not determined"
+                message = (
+                    f"{row.name} {state}: the record only shows that it is above about {least:.2g}."
+                )
+                yield Finding("undetermined", message)
+            elif self.vague[i]:
+                unknown.append(row.name)
+            elif self._pushes_past_its_bound(i):
+                message = (
+                    f"{row.name} = {value:.6g} lies on its bound, so its error holds on one side "
+                    "only. The model may lack something."
+                )
+                yield Finding("on_bound", message)
+        if unknown:
+            message = (
+                f"The record cannot determine {', '.join(unknown)}"
+                f"{', or only in combination' * (len(unknown) > 1)}. The value shown is arbitrary. "
+                "Fix it from another measurement, or use more shots, a prepared state or a drive."
+            )
+            yield Finding("undetermined", message)
+
+    def _bias(self, data: Data) -> tuple[np.ndarray, np.ndarray]:
+        """Each value's bias, by the exact filter for bins on the same shots, and its error."""
+        point = self.optimum.coordinates, self.optimum.x, data, self.model.history
+        found = [scores_at(*point, method) for method in ("bayes", "optimal")]
+        ours, exact = (each.by_batch @ _inverse(each.information) for each in found)
+        shifts = (ours - exact) @ self.jacobian.T
+        return shifts.sum(axis=0), shifts.std(axis=0) * math.sqrt(len(shifts)) * (not data.is_whole)
+
+    def coarse_samples(self, data: Data) -> Iterator[Finding]:
+        """Whether the samples are so wide that they bias a value by more than its error."""
+        width, harm = coarseness(self.model.setup, data.dt), ""
+        if width <= _FINE or is_qnd(self.model.setup):  # the check `inner_jumps` serves those
+            return
+        try:
+            biased = [
+                f"{row.name} by about {wording.rounded(bias, abs(bias))} ({abs(bias) / error:.2g} "
+                "errors)"
+                for row, error, bias, doubt in zip(
+                    self.rows, self.stderr, *self._bias(data), strict=True
+                )
+                if abs(bias) > max(error, 3 * doubt)
+            ]
+            harm = f"so coarse that they bias {', '.join(biased)}" * bool(biased)
+        except InputError:  # the exact filter does not serve this setup
+            harm = "coarse for this setup. That gives a bias which may exceed the errors" * (
+                width > WIDE
+            )
+        if harm:
+            yield Finding(
+                "coarse_samples",
+                f"Samples of the width {data.dt:.3g} are {harm}. Use narrower samples.",
+            )

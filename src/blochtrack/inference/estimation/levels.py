@@ -1,0 +1,102 @@
+"""Starting values for quantum jumps, from two levels that a threshold finds in the record.
+
+An autoregression would take the jumps for slow noise, so the noise is judged within the visits.
+"""
+
+import math
+from collections.abc import Iterator
+from contextlib import suppress
+
+import numpy as np
+from scipy.linalg import toeplitz
+
+from blochtrack.errors import InputError
+from blochtrack.inference.estimation.noise import highest_order
+from blochtrack.inference.likelihood.data import Data
+from blochtrack.inference.likelihood.evaluation import ranked
+from blochtrack.inference.likelihood.model import Model
+from blochtrack.parameters import Parameters
+
+_ROUNDS = 8  # of moving the threshold to the middle of the two levels
+_FEWEST_BINS = 20
+_RARE = 2e-4  # the share of the bins that one of the thresholds starts out to isolate
+
+
+def _thresholds(means: np.ndarray) -> Iterator[float]:
+    """Between the two clusters: from the mean, and from the middle of the range."""
+    for threshold in means.mean(), np.quantile(means, [_RARE, 1 - _RARE]).mean():
+        for _ in range(_ROUNDS):
+            if (above := means > threshold).any() and not above.all():
+                threshold = (means[above].mean() + means[~above].mean()) / 2
+        if means.min() <= threshold < means.max():
+            yield float(threshold)
+
+
+def _noises(
+    residuals: np.ndarray, valid: np.ndarray, most: int
+) -> Iterator[tuple[tuple[float, ...], float]]:
+    """A whitening of each order, with the variance of the white noise behind it."""
+    lags = [
+        np.vdot(residuals[:, : residuals.shape[1] - j], residuals[:, j:]) / valid[:, j:].sum()
+        for j in range(most + 1)
+    ]
+    for order in range(most + 1):
+        a = np.linalg.solve(toeplitz(lags[:order]) + 1e-12 * np.eye(order), lags[1 : order + 1])
+        yield tuple(a.tolist()), float((lags[0] - a @ lags[1 : order + 1]) / (1 - a.sum()) ** 2)
+
+
+def _from_path(
+    guess: Model, free: Parameters, data: Data, above: np.ndarray, usable: np.ndarray, span: int
+) -> Iterator[Model]:
+    """The models whose levels and rates are those of a path above[shot, bin]."""
+    angle = guess.quadratures[0].iq_angle
+    values = data.centred(0, angle)[:, : above.shape[1] * span]
+    path, valid = (np.repeat(mask, span, axis=1) for mask in (above, usable))
+    low, high = values[valid & ~path].mean(), values[valid & path].mean()
+    sign = 1 if (share := above[usable].mean()) <= 0.5 else -1  # the rarer level is the excited one
+    pairs = usable[:, 1:] & usable[:, :-1]
+    jumps = ((above[:, 1:] != above[:, :-1]) & pairs).sum() + 0.5
+    known = {
+        "t1": 2 * share * (1 - share) * max(pairs.sum(), 1) * span * data.dt / jumps,
+        "excited_population": min(share, 1 - share),
+        "initial": 0.9 * sign * (2 * above[:, 0].mean() - 1),
+    }
+    found = {r: known[r.key] for r in free if r.key in known and r.component in (None, 2)}
+    gain, most = (
+        sign * (high - low) / 2,
+        min(highest_order(data), 2) if free.where("whitening") else 0,
+    )
+    for a, variance in _noises((values - np.where(path, high, low)) * valid, valid, most):
+        offset = data.centre(0, angle) + (high + low) / 2
+        if data.bits is not None:
+            gain, offset = sign * np.ptp(data.bits) / 2, data.bits.mean()
+        noise = dict.fromkeys(free.where("tau_meas"), max(variance / gain**2, 0.01) * data.dt)
+        model = guess.with_quadrature(0, offset=float(offset), gain=float(gain))
+        with suppress(InputError):
+            yield (
+                model.with_quadrature(0, whitening=a) if free.where("whitening") else model
+            ).with_values(found | noise)
+
+
+def jump_starts(guess: Model, free: Parameters, data: Data) -> list[Model]:
+    """The best start with white noise and the best with coloured noise, the likelier first."""
+    if len(guess.quadratures) > 1 or not (free.where("gain") and free.where("offset")):
+        return []
+    means, usable, span = data.centred(0, guess.quadratures[0].iq_angle), data.valid, 1
+    models: list[Model] = []
+    while means.shape[1] and usable.sum() >= _FEWEST_BINS:
+        for threshold in set(_thresholds(means[usable])):
+            models += _from_path(guess, free, data, means > threshold, usable, span)
+        count = means.shape[1] // (step := 4 if means.shape[1] >= 8 else 2)
+        means = means[:, : count * step].reshape(len(means), count, step).mean(axis=2)
+        usable = np.all(usable[:, : count * step].reshape(len(means), count, step), axis=2)
+        span *= step
+    found = ranked(
+        data, models, lambda model: model, max([guess.history, *(m.order for m in models)])
+    )
+    price = math.log(data.count) / 2
+    found.sort(key=lambda pair: price * pair[1].order - pair[0])
+    firsts: dict[bool, Model] = {}
+    for _, model in found:
+        firsts.setdefault(model.order > 0, model)
+    return list(firsts.values())

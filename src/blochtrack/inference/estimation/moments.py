@@ -1,0 +1,116 @@
+"""Four statistics of the innovations, and how they compare with those of a correct record.
+
+On fine samples of a correct record, the innovations are white, with mean 0 and variance 1. On
+coarse samples they are not quite, so whatever looks suspicious is compared with records that are
+simulated from the setup: a parametric bootstrap.
+"""
+
+import math
+from dataclasses import replace
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from blochtrack import kernels
+from blochtrack.inference.likelihood.jumps import is_qnd
+from blochtrack.simulator import simulate
+
+if TYPE_CHECKING:
+    from blochtrack.inference.estimation.residuals import Residuals
+
+MEAN, VARIANCE, CORRELATION, SLOW = range(4)
+SIGMAS = 6  # many statistics are tested, and a correct record must pass them all
+MEAN_MATTERS = 0.05  # of the signal; less hardly moves a state
+VARIANCE_MATTERS = 0.15  # this much changes the confidence by about a hundredth
+CORRELATION_MATTERS = 0.1  # it changes the variance of a sum by a fifth
+_SUSPICIOUS = 0.6  # of those limits, from where the bootstrap is worth its time
+_JUMP_STEPS = 8  # in a sample, so that a jump can fall inside one
+_SPANS = 16, 64  # the fewest and the most samples in a sum
+_REPLICAS, _REPLICA_SAMPLES, _MOST_STEPS = 48, 20_000, 10_000  # they bound the bootstrap's time
+
+
+def _statistics(innovations: np.ndarray, lengths: np.ndarray, span: int, groups: int) -> np.ndarray:
+    """[statistic, group of shots, detector]
+
+    SLOW is the variance of sums of `span`, over what white innovations would give. Variances are
+    given by their cube roots, which are nearly normal even for few samples.
+    """
+    sums = np.empty((len(innovations), innovations.shape[2], 5))
+    kernels.shots.sums(innovations, lengths.astype(np.int64), span, sums)
+    grouped = sums.reshape(groups, -1, *sums.shape[1:]).sum(axis=1)
+    total, squares, products, runs, run_squares = np.moveaxis(grouped, 2, 0)
+    lengths = lengths.reshape(groups, -1, 1)
+    sizes = lengths, np.maximum(lengths - 1, 0), lengths // span
+    count, pairs, spans = (np.maximum(size.sum(axis=1), 1) for size in sizes)
+    mean = total / count
+    variance = np.maximum(squares - total * mean, 0) / np.maximum(count - 1, 1) + 1e-300
+    slow = np.maximum(run_squares - runs * runs / spans, 0) / np.maximum(spans - 1, 1) / span
+    slow = np.minimum(slow, 1e9 * variance) / variance
+    correlation = np.clip(products / pairs - mean * mean, -variance, variance) / variance
+    return np.array([mean, np.cbrt(variance), correlation, np.cbrt(slow)])
+
+
+class Moments:
+    """Its arrays are [statistic, detector]."""
+
+    def __init__(self, residuals: "Residuals") -> None:
+        d = residuals
+        self.d = replace(d)  # which lacks these moments; a cycle would keep the excerpt in memory
+        # A sum spans about tau_meas, over which the filter makes up its mind.
+        span = np.clip(round(min(d.setup.tau_meas) / d.dt), *_SPANS)
+        self.span = int(max(min(span, d.lengths.max() // 2), 1))
+        self.observed = _statistics(d.innovations, d.lengths, self.span, 1)[:, 0]
+
+    @cached_property
+    def expected(self) -> tuple[np.ndarray, np.ndarray]:
+        """The statistics of a correct record, and their spread."""
+        d, zeros = self.d, 0 * self.observed
+        pairs = max(np.maximum(d.lengths - 1, 0).sum(), 1)
+        sums = max((d.lengths // self.span).sum() - 1, 0.1)
+        spread = np.sqrt([1 / d.count, 2 / 9 / d.count, 1 / pairs, 2 / 9 / sums])
+        white = np.array([0, 1, 0, 1])[:, None] + zeros, spread[:, None] + zeros
+        if d.factors is not None or not self._beyond(*white, _SUSPICIOUS).any():
+            return white
+        steps = min(
+            max(2 * math.ceil(5 * d.coarseness), _JUMP_STEPS * is_qnd(d.setup)), _MOST_STEPS
+        )
+        fine = self._bootstrap(steps)
+        if steps > 2 and self._beyond(*fine, 1).any():
+            coarse = self._bootstrap(1)  # `simulate` may have made it with a step this coarse
+            return fine if self._beyond(*coarse, 1).any() else coarse
+        return fine
+
+    def _bootstrap(self, steps: int) -> tuple[np.ndarray, np.ndarray]:
+        """The mean and spread of the statistics of records simulated in `steps` per sample."""
+        d, budget = self.d, min(_REPLICA_SAMPLES, 200 * _MOST_STEPS // steps)
+        samples, order = min(int(d.lengths.max()), budget), np.argsort(-d.lengths, kind="stable")
+        shots = order[:: math.ceil(len(order) * samples / budget)]
+        lengths = np.tile(np.minimum(d.lengths[shots], samples), _REPLICAS)
+        initial = np.tile(d.initial[shots], (_REPLICAS, 1))
+        options: dict[str, Any] = {
+            "shots": len(lengths),
+            "seed": 0,
+            "save_every": steps,
+            "threads": d.threads,
+        }
+        run = simulate(d.setup, samples * d.dt, d.dt / steps, initial=initial, **options)
+        replicas = replace(d, values=run.record, lengths=lengths, initial=initial, spoilt=None)
+        found = _statistics(replicas.innovations, lengths, self.span, _REPLICAS)
+        share = lengths.sum() / _REPLICAS / d.count
+        return found.mean(axis=1), found.std(axis=1, ddof=1) * math.sqrt(share + 1 / _REPLICAS)
+
+    def _beyond(self, centre: np.ndarray, spread: np.ndarray, strictness: float) -> np.ndarray:
+        matters = (np.cbrt(1 + VARIANCE_MATTERS) - 1) * centre
+        matters[MEAN], matters[CORRELATION] = MEAN_MATTERS / self.d.noise, CORRELATION_MATTERS
+        spread = spread.copy()
+        spread[MEAN] *= np.maximum(self.observed[VARIANCE] / centre[VARIANCE].clip(1e-9), 1) ** 1.5
+        return np.abs(self.observed - centre) > strictness * np.maximum(matters, SIGMAS * spread)
+
+    def faults(self, strictness: float = 1.0) -> np.ndarray:
+        """Which are off. Advice has to pass with a margin, so it is tried at a strictness < 1."""
+        return self._beyond(*self.expected, strictness)
+
+    def excess(self, statistic: int) -> np.ndarray:
+        """A variance over that of a correct record."""
+        return np.asarray((self.observed[statistic] / self.expected[0][statistic]) ** 3)

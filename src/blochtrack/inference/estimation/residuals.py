@@ -1,0 +1,319 @@
+"""An excerpt of a record, and the filter's innovations on it.
+
+The innovation is a sample less the filter's prediction, over its predicted spread.
+"""
+
+import cmath
+import math
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from blochtrack.errors import InputError
+from blochtrack.estimators.choosing import make_estimator
+from blochtrack.estimators.runner import Runner
+from blochtrack.inference import spectra
+from blochtrack.inference.estimation.moments import Moments
+from blochtrack.inference.estimation.problem import Problem
+from blochtrack.inference.likelihood import glitches
+from blochtrack.inference.likelihood.bits import Bits, two_values
+from blochtrack.inference.likelihood.calibration import Calibration, Quadrature, spread_forward
+from blochtrack.inference.likelihood.data import Data
+from blochtrack.inference.likelihood.glitches import Screen
+from blochtrack.inference.likelihood.jumps import coarseness, is_qnd, relaxed
+from blochtrack.inference.likelihood.model import Model
+from blochtrack.model import Detector, Setup
+from blochtrack.model.timeline import alike, pieces
+from blochtrack.simulation.modulation import envelope_at, envelopes_of, needs_engine
+from blochtrack.theory.linear import bin_moments
+
+MOST_SAMPLES = 300_000  # in an excerpt, or twice as many if that is the whole record
+_SURE = 0.98  # of |z| in the past state, on both sides of a sample within a visit
+_FEWEST_BITS = 50
+
+
+_SETTLED = 0.05  # of the signal, which is what may be left of a ring-up
+_FAINT = 1e-9  # of the efficiency, at which the filter follows the mean state
+WIDE = 0.2  # of the coarseness; beyond it `optimal` is clearly better than `bayes`
+_WIDE_FOR_ONE = 0.6  # detector; with several, the order in which they are taken adds an error
+
+
+def _plane(raw: np.ndarray, quadrature: Quadrature, paired: bool) -> np.ndarray:
+    if quadrature._replace(whitening=()) == Quadrature():
+        return raw if paired else raw.real
+    turned = raw * cmath.exp(-1j * quadrature.iq_angle) if paired else raw.real
+    return np.asarray((turned - quadrature.offset) / quadrature.gain)
+
+
+class Origin(NamedTuple):
+    """What an excerpt was taken from."""
+
+    problem: Problem
+    model: Model
+    data: Data
+
+
+class _Filtered(NamedTuple):
+    states: np.ndarray  # before each sample, and after the last
+    innovations: np.ndarray
+    log_likelihoods: np.ndarray
+
+
+def _bits(problem: Problem, model: Model, data: Data) -> Problem:
+    """The problem with its two values, if the record has just two and the model reads them."""
+    if (
+        problem.bits is None
+        and is_qnd(model.setup)
+        and len(model.quadratures) == 1
+        and not model.order
+    ):
+        with suppress(InputError):
+            if (
+                data.count > _FEWEST_BITS
+                and (bits := two_values(data.values[data.inside].ravel())) is not None
+            ):
+                model.bits(bits, data.dt)
+                return replace(problem, bits=bits)
+    return problem
+
+
+@dataclass(frozen=True)
+class Residuals:
+    """Calibrated shots under a setup. A shot has its first `lengths` samples."""
+
+    setup: Setup
+    dt: float
+    values: np.ndarray  # u[shot, sample, detector]
+    lengths: np.ndarray
+    initial: np.ndarray
+    threads: int = 1
+    rebin: int = 1
+    is_fitted: bool = False
+    skipped: int = 0  # samples before these, which lacked their history
+    limits: tuple[float, ...] = ()  # of |u|, beyond which a sample is a glitch
+    spoilt: np.ndarray | None = None  # [shot, sample] of what is left out for that
+    bits: Bits | None = None
+    planes: tuple[
+        np.ndarray, ...
+    ] = ()  # each detector's values before the whitening, I + iQ if any
+    origin: Origin | None = None
+    factors: np.ndarray | None = None  # of each shot, for `scale_by`
+
+    @classmethod
+    def of(
+        cls, problem: Problem, model: Model, data: Data | None = None, is_fitted: bool = False
+    ) -> Self:
+        """Of the data, or else of an excerpt of the problem's record."""
+        data = data or problem.data(MOST_SAMPLES, model)
+        problem, record, u = (
+            _bits(problem, model, data),
+            data.record,
+            data.calibrated(model.calibration),
+        )
+        bits = None if problem.bits is None else model.bits(problem.bits, data.dt)
+        pairs = zip(
+            np.moveaxis(u, 2, 0), model.setup.tau_meas, envelopes_of(model.setup), strict=True
+        )
+        limits = (
+            ()
+            if bits
+            else tuple(
+                glitches.limit(
+                    x, data.inside, max([1, *map(abs, envelope)]), math.sqrt(tau / data.dt)
+                )
+                for x, tau, envelope in pairs
+            )
+        )
+        far = replace(model.calibration, limits=limits).beyond_limits(u)
+        spoilt = None if far is None else spread_forward(far, model.order)
+        planes = tuple(
+            _plane(data.values[:, :, k], q, record.paired[k])
+            for k, q in enumerate(model.quadratures)
+        )
+        whole = cls(
+            model.setup,
+            data.dt,
+            u if spoilt is None else u * ~spoilt[:, :, None],
+            data.lengths,
+            record.initial(model.initial)[np.concatenate(data.shots)],
+            problem.threads,
+            record.rebin,
+            is_fitted,
+            0,
+            limits,
+            spoilt,
+            bits,
+            planes,
+            Origin(problem, model, data),
+            record.factors_of(np.concatenate(data.shots)),
+        )
+        return whole._after(min(max(model.order, record.overlap), data.samples // 2))
+
+    def _after(self, count: int) -> Self:
+        """Without each shot's first samples, from the states that they lead to."""
+        if not count:
+            return self
+        states, time = np.empty((len(self.values), count, 3)), count * self.dt
+        self.runner().feed(self.values[:, :count], states)
+        return replace(
+            self,
+            setup=self.setup.later(time),
+            values=self.values[:, count:],
+            lengths=np.maximum(self.lengths - count, 0),
+            initial=states[:, -1],
+            skipped=self.skipped + count,
+            spoilt=None if self.spoilt is None else self.spoilt[:, count:],
+            planes=tuple(plane[:, count:] for plane in self.planes),
+        )
+
+    @cached_property
+    def settled(self) -> Self:
+        """Without the ring-up, during which the levels move."""
+        curves = [np.subtract(envelope, 1) for envelope in envelopes_of(self.setup)]
+        curves += map(np.array, self.origin.model.baselines if self.origin else ())
+        end = max(np.flatnonzero(abs(curve) > _SETTLED).max(initial=-1) + 1 for curve in curves)
+        return self._after(int(np.clip(end - self.skipped, 0, 0.7 * self.values.shape[1])))
+
+    def screen(self) -> Screen:
+        """For the glitches in the quadratures with the signal, and in the quiet ones."""
+        assert self.origin
+        _, model, data = self.origin
+        detectors, quadratures, limits = (
+            list(range(len(self.limits))),
+            list(model.quadratures),
+            list(self.limits),
+        )
+        baselines = list(model.baselines or [()] * len(quadratures))
+        for k, quiet in ((k, quiet) for k, quiet in enumerate(model.quiet) if quiet):
+            own = model.ring_ups[k] if model.ring_ups else None
+            baselines.append(own.curve("across") if own else ())
+            noise = Calibration((quiet,), (), (baselines[-1],)).apply(data.values[:, :, k : k + 1])
+            detectors, quadratures = [*detectors, k], [*quadratures, quiet]
+            limits.append(glitches.limit(noise[:, :, 0], data.valid, 0, 1))
+        return Screen(tuple(detectors), Calibration(*map(tuple, (quadratures, limits, baselines))))  # type: ignore[arg-type]
+
+    @property
+    def count(self) -> int:
+        return int(self.lengths.sum())
+
+    @cached_property
+    def valid(self) -> np.ndarray:
+        """[shot, sample] of what lies within a shot, and is not left out."""
+        inside = np.asarray(np.arange(self.values.shape[1]) < self.lengths[:, None])
+        return inside if self.spoilt is None else inside & ~self.spoilt
+
+    @property
+    def noise(self) -> np.ndarray:
+        """The spread of each detector's noise."""
+        return np.sqrt(np.array(self.setup.tau_meas) / self.dt)
+
+    @property
+    def coarseness(self) -> float:
+        """The sample width over the setup's shortest time scale."""
+        return coarseness(self.setup, self.dt)
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether the filter is so near to exact that no bootstrap is needed to judge it."""
+        widest = 1 if is_qnd(self.setup) else _WIDE_FOR_ONE if len(self.noise) == 1 else WIDE
+        return self.coarseness <= widest
+
+    def runner(self, shots: slice = slice(None)) -> Runner:
+        estimator = make_estimator(self.setup, self.dt, "bayes")
+        factors = None if self.factors is None else self.factors[shots]
+        return Runner(estimator, self.initial[shots], self.threads, factors)
+
+    @cached_property
+    def _filtered(self) -> _Filtered:
+        shots, samples, detectors = self.values.shape
+        innovations = np.moveaxis(np.empty((detectors, shots, samples)), 0, 2)  # each is read alone
+        states = np.empty((shots, samples + 1, 3))
+        states[:, 0] = self.initial
+        totals = self.runner().feed(
+            self.values, states[:, 1:], self.lengths, innovations=innovations
+        )
+        if self.bits:
+            z = relaxed(self.setup, states[:, :-1, 2:], self.dt / 2)
+            innovations = self.bits.innovations(self.values, z * self.setup.detectors[0].axis[2])
+        if not self.valid.all():
+            innovations = innovations * self.valid[:, :, None]
+        return _Filtered(states, innovations, totals)
+
+    @property
+    def innovations(self) -> np.ndarray:
+        return self._filtered.innovations
+
+    @property
+    def log_likelihoods(self) -> np.ndarray:
+        return self._filtered.log_likelihoods
+
+    @property
+    def states(self) -> np.ndarray:
+        """The filter's state before each sample."""
+        return self._filtered.states[:, :-1]
+
+    def signal(self, k: int) -> np.ndarray:
+        """What that state predicts for one detector."""
+        sizes = envelope_at(self.setup, (np.arange(self.values.shape[1]) + 0.5) * self.dt)
+        along = self.states @ self.setup.detectors[k].axis
+        along *= np.transpose(sizes)[k]
+        return np.asarray(along)
+
+    @cached_property
+    def levels(self) -> np.ndarray:
+        """For a QND setup, z = ±1 of the samples that lie well within a visit, and else 0."""
+        final = np.zeros((len(self.values), 3))
+        past, _ = self.runner().smooth(self.values, self._filtered.states, final, self.lengths)
+        z = np.pad(np.asarray(past)[:, :, 2], ((0, 0), (1, 1)))
+        sure = np.sign(z) * (np.abs(z) > _SURE)
+        return np.asarray(sure[:, :-3] * (sure[:, :-3] == sure[:, 3:]) * self.valid)
+
+    @cached_property
+    def spectra(self) -> list[spectra.Spectrum | None]:
+        """Of each detector's innovations."""
+        return [spectra.welch(e, self.lengths) for e in np.moveaxis(self.innovations, 2, 0)]
+
+    @cached_property
+    def moments(self) -> Moments:
+        return Moments(self)
+
+    def overconfidence(self, truer: "Residuals") -> float:
+        """The fidelity that the filter claims, less the one that it reaches if `truer` is right."""
+        own, true = self.states[self.valid], truer.states[self.valid]
+        return float(
+            np.mean(np.einsum("sx,sx->s", own, own - true) / (np.linalg.norm(own, axis=1) + 1e-300))
+            / 2
+        )
+
+    def mean_signal(self) -> np.ndarray:
+        """What the setup predicts for each sample before any is seen."""
+        signal: np.ndarray = np.empty(self.values.shape)
+        if needs_engine(self.setup):
+            detectors = [
+                replace(d, eta=d.eta * _FAINT, tau_meas=d.tau_meas / _FAINT)
+                if isinstance(d, Detector)
+                else replace(d, eta=d.eta * _FAINT)
+                for d in self.setup.detectors
+            ]
+            blind = replace(self, setup=replace(self.setup, detectors=detectors))
+            blind.runner().feed(0 * self.values, None, innovations=signal)
+            return np.asarray(-signal * blind.noise)
+        states = np.column_stack([self.initial, np.ones(len(self.initial))])
+        for run in alike(self.setup, 0.0, self.dt, signal.shape[1]):
+            step, first, _ = bin_moments(pieces(self.setup, run.start * self.dt, self.dt), self.dt)
+            for sample in run:
+                signal[:, sample], states = states @ first[:, 3].T, states @ step.T
+        return np.asarray(signal * self.noise)
+
+    def rebinned(self, factor: int) -> Self:
+        shots, samples, detectors = self.values.shape
+        bins = self.values[:, : samples // factor * factor].reshape(shots, -1, factor, detectors)
+        clock: dict[str, Any] = {
+            "spoilt": None,
+            "dt": self.dt * factor,
+            "rebin": self.rebin * factor,
+        }
+        return replace(self, values=bins.mean(axis=2), lengths=self.lengths // factor, **clock)

@@ -1,0 +1,209 @@
+"""The search for the best model on an excerpt of the record, and the choice of the rebinning."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from functools import cached_property, partial
+from itertools import islice
+from typing import Any
+
+import numpy as np
+
+from blochtrack.errors import InputError
+from blochtrack.inference import spectra
+from blochtrack.inference.estimation import noise, signs
+from blochtrack.inference.estimation.coordinates import Coordinates
+from blochtrack.inference.estimation.levels import jump_starts
+from blochtrack.inference.estimation.moments import CORRELATION, SLOW
+from blochtrack.inference.estimation.null_models import LEAST_LEAD, NullModels
+from blochtrack.inference.estimation.optimiser import Optimum, maximise
+from blochtrack.inference.estimation.problem import Problem
+from blochtrack.inference.estimation.residuals import Residuals
+from blochtrack.inference.estimation.starts import Starts
+from blochtrack.inference.likelihood.data import MAX_ORDER, Data
+from blochtrack.inference.likelihood.evaluation import Likelihood, log_likelihoods, ranked
+from blochtrack.inference.likelihood.jumps import SHARP, coarseness
+from blochtrack.inference.likelihood.model import Model
+
+_SIZES = 50_000, 250_000, 1_000_000  # samples to search on, until they show enough
+MEDIUM = 500_000  # samples to converge on, before all are read
+SURE = 100  # a lead over noise that leaves no doubt of a qubit
+_ROUGH = 0.2  # in log-likelihood: the tolerance while starts are compared
+_SAME = 1  # in log-likelihood: two starts have ended in one maximum
+_MARGIN = 0.8  # of the checks' limits, within which noise counts as white
+_SIMPLE_NOISE = 2  # coefficients; a longer whitening may be imitating the qubit
+_REBINS = 1, 2, 4, 8, 16, 32, 64, 128, 256
+_MOST_REBINS, _FEWEST_SAMPLES = 4, 8  # to search at, and of a shot after rebinning
+_COARSEST = 0.15  # of dt times the fastest rate; wider bins would miss the qubit's motion
+_WHITE_ENOUGH, _CLEARLY_WHITER = 0.05, 0.03  # in the logarithm of the slow variance
+
+
+class Search:
+    """The search at one rebinning. It starts on `small`, and ends in `optimum` on `medium`."""
+
+    def __init__(self, problem: Problem, size: int = _SIZES[0]) -> None:
+        self.problem, self.free, self.drifts, self.size = problem, problem.free, False, size
+        self.small = self.medium = problem.data(size)
+        for k in np.flatnonzero(~(self.small.spreads > 1e-12 * abs(self.small.means))):
+            raise InputError(
+                f"the record of {problem.record.names[int(k)]} is constant, so it shows no sign "
+                "of a qubit. Check the channel."
+            )
+
+    def is_oversampled(self) -> bool:
+        turned = noise.with_angles(self.problem.guess, self.free, self.small).quadratures
+        return any(noise.is_oversampled(self.small, k, q.iq_angle) for k, q in enumerate(turned))
+
+    def turns(self) -> bool:
+        """Whether the signal is on a carrier, which wider bins would pass off as a slow drive."""
+        data = self.small
+        channels = np.moveaxis((data.values - data.means) * data.valid[:, :, None], 2, 0)
+        is_plane = channels.dtype.kind == "c" and not data.record.shares_channel
+        return is_plane and any(spectra.turns(x, data.valid, data.lengths) for x in channels)
+
+    def maximise(
+        self, model: Model, data: Data, order: int | None = None, **options: Any
+    ) -> Optimum:
+        return maximise(Coordinates(model, self.free, self.small), data, order, **options)
+
+    def _exchanged(self, model: Model) -> Model:
+        """With the two detectors of one channel exchanged."""
+        taus = list(self.free.where("tau_meas"))
+        values = dict(zip(taus, map(model.value, taus[::-1]), strict=True))
+        return replace(model, quadratures=model.quadratures[::-1]).with_values(values)
+
+    def _other_maxima(self, model: Model, order: int) -> Iterator[Model]:
+        """Starts with other signs, and with the detectors of one channel exchanged."""
+        flips = signs.flips(model, self.free)
+        if self.problem.record.shares_channel and self.free.where("iq_angle"):
+            mirrored = partial(signs.flipped, self._exchanged(model), self.free)
+            found = ranked(self.small, [signs.NO_FLIP, *flips], mirrored, order)
+            yield from (mirrored(flip) for _, flip in found[:1])
+        gains = signs.gains(model, self.free, flips, self.small, order)
+        distinct = {
+            round(gain, 3): flip
+            for flip, gain in gains.items()
+            if (gain if self.problem.is_qnd else abs(gain)) > 1e-3
+        }
+        yield from (signs.flipped(model, self.free, flip) for flip in list(distinct.values())[:2])
+
+    def from_start(self, start: Model, order: int) -> Optimum:
+        rough = partial(self.maximise, data=self.small, order=order, tolerance=_ROUGH)
+        optima = [rough(start, rounds=3)]
+        optima += [rough(other, rounds=1) for other in self._other_maxima(optima[0].model, order)]
+        return self.with_orders(max(optima, key=lambda o: o.log_likelihood).model, self.small)
+
+    def _sharp_and_white(self, model: Model, data: Data) -> Optimum | None:
+        """The maximum without a whitening, if single samples resolve the jumps and need none.
+
+        Jumps inside the samples would pass for colour, and the first samples would go unscored.
+        """
+        is_sharp = max(model.setup.tau_meas) < SHARP**2 * data.dt
+        if not (is_sharp and self.problem.is_qnd and self.free.where("whitening")):
+            return None
+        white = [
+            q and noise.burg(self.small, k, q.iq_angle, 0)[0] for k, q in enumerate(model.quiet)
+        ]
+        bare = self.maximise(replace(model.with_orders([0] * len(white)), quiet=tuple(white)), data)
+        faults = Residuals.of(self.problem, bare.model, self.small).moments.faults(_MARGIN)
+        return None if faults[[CORRELATION, SLOW]].any() else bare
+
+    def with_orders(self, model: Model, data: Data) -> Optimum:
+        """Choose the whitening's orders and maximise, in turns."""
+        if optimum := self._sharp_and_white(model, data):
+            return optimum
+        seen = []
+        for _ in range(3 if self.free.where("whitening") else 0):
+            model = noise.with_best_orders(model, self.free, self.small, data)
+            if (orders := [len(q.whitening) for q in model.quadratures]) in seen:
+                break
+            seen.append(orders)
+            model = (optimum := self.maximise(model, data)).model
+        return optimum or self.maximise(model, data)
+
+    def penalised(self, models: Sequence[Model]) -> np.ndarray:
+        """Each log-likelihood on the small excerpt, less the BIC's price of the whitening."""
+        likelihoods = [Likelihood(model, self.small) for model in models]
+        totals = log_likelihoods(self.small, likelihoods, max(model.history for model in models))
+        sizes = [sum(len(q.whitening) for q in model.quadratures) for model in models]
+        return np.asarray(totals - np.array(sizes) * math.log(self.small.count) / 2)
+
+    def on_small(self, most: int | None = None) -> None:
+        """Try starts until one ends in a clear qubit under simple noise, or the best recurs."""
+        guess = noise.with_angles(self.problem.guess, self.free, self.small)
+        if not self.problem.record.shares_channel:  # values on a line leave no angle to refine
+            angles = self.free.where("iq_angle")
+            self.free = self.free.without(row for row in angles if not guess.quiet[row.indices[0]])
+        optima = []
+        for start, order in islice(self._starts(guess), most):
+            optima.append(self.from_start(start, order))
+            totals = self.penalised([o.model for o in optima])
+            self.optimum = optima[np.argmax(totals)]
+            self.nulls = NullModels(self.optimum.model, self.free, self.small)
+            order, recurrences = self.optimum.model.order, np.sum(totals > totals.max() - _SAME)
+            is_clear = self.nulls.lead > SURE / 2 and order <= _SIMPLE_NOISE
+            if is_clear or recurrences >= (2 if order > MAX_ORDER // 2 else 3):  # it is costly
+                break
+
+    def _starts(self, guess: Model) -> Iterator[tuple[Model, int]]:
+        """Each with the order to compare it at. A larger excerpt is costly, and gets the best."""
+        is_first = self.small.count <= 2 * _SIZES[0]
+        jumps = jump_starts(guess, self.free, self.small) if self.problem.is_qnd else []
+        yield from ((start, start.history) for start in jumps[: None if is_first else 1])
+        if not jumps or (is_first and self.small.bits is None):
+            starts = Starts(guess, self.free, self.small)
+            yield from ((start, starts.order) for start in starts.best()[: None if is_first else 2])
+
+    def _only_drifts(self) -> bool:
+        """Whether a long whitening chases a drift, which more samples or wider bins cannot mend."""
+        is_strained = self.problem.is_qnd and self.optimum.model.order > MAX_ORDER // 2
+        return is_strained and self.nulls.lead_over_drift(within_shots=True) < -LEAST_LEAD
+
+    def run(self) -> None:
+        for size in _SIZES:
+            self.small = self.medium = self.small if size == self.size else self.problem.data(size)
+            self.size = size
+            self.on_small()
+            self.drifts = self._only_drifts()
+            if self.nulls.lead > SURE or self.small.is_whole or self.drifts:
+                break
+        if self.nulls.lead > 0 and not self.drifts:
+            self.on_medium(self.optimum.model)
+
+    def on_medium(self, model: Model) -> None:
+        self.medium = self.problem.data(max(self.size, MEDIUM), model)
+        if self.medium.count != self.small.count or model != self.optimum.model:
+            self.optimum = self.with_orders(model, self.medium)
+
+    @cached_property
+    def colour(self) -> float:
+        """How far the innovations are from white at low frequency, beyond chance."""
+        moments = Residuals.of(self.problem, self.optimum.model, self.medium).moments
+        chance = 3 * math.sqrt(2 * moments.span / self.medium.count)
+        return float(np.abs(np.log(moments.observed[SLOW] ** 3 + 1e-9)).max() - chance)
+
+    def wants_wider_bins(self) -> bool:
+        model = self.optimum.model
+        is_coarse = coarseness(model.setup, self.small.dt) > _COARSEST
+        is_strained = model.order > MAX_ORDER // 2 and self.colour > _WHITE_ENOUGH
+        return self.nulls.lead >= LEAST_LEAD and is_strained and not (is_coarse or self.drifts)
+
+
+def search(problem: Problem) -> Search:
+    """The search at the finest samples whose noise the whitening can describe."""
+    record = problem.record
+    tried: list[Search] = []
+    widest = np.median(record.lengths[record.lengths > 0]) // _FEWEST_SAMPLES
+    factors = [n for n in _REBINS if n == 1 or (problem.free.where("rebin") and n <= widest)]
+    for factor in factors:
+        found = Search(replace(problem, record=record.rebinned(factor)))
+        if not tried and factor < factors[-1] and found.is_oversampled() and not found.turns():
+            continue
+        found.run()
+        tried.append(found)
+        if len(tried) == _MOST_REBINS or not found.wants_wider_bins() or found.turns():
+            break
+    if len(tried) == 1:
+        return tried[0]
+    least = min(s.colour for s in tried if s.nulls.lead >= LEAST_LEAD or s is tried[0])
+    return next(s for s in tried if s.colour < max(least + _CLEARLY_WHITER, _WHITE_ENOUGH))

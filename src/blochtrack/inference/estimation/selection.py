@@ -1,0 +1,147 @@
+"""Which of the values that a guess leaves at their defaults the record asks for.
+
+The score test ranks all that are held in one pass. The likelihood ratio then decides.
+"""
+
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from blochtrack.inference.estimation.coordinates import Coordinates
+from blochtrack.inference.estimation.optimiser import (
+    DIFFERENCE,
+    Optimum,
+    improve,
+    maximise,
+    start_of,
+)
+from blochtrack.inference.estimation.problem import Problem
+from blochtrack.inference.likelihood.data import Data
+from blochtrack.inference.likelihood.model import Model
+from blochtrack.parameters import Parameter, Parameters
+
+DECISIVE = 8  # in log-likelihood, which is four errors; a fit makes about five such tests
+_DOUBT_OF_ETA = 2  # two errors; keeping eta = 1 wrongly is the costlier mistake
+CONTRADICTING = 12.5  # five errors, for a stated value; a dozen of them may be tested
+_ROUNDS = 3  # of a trial that may well be hopeless
+
+
+def _threshold(row: Parameter) -> float:
+    return _DOUBT_OF_ETA if row.key == "eta" else DECISIVE
+
+
+class Promise(NamedTuple):
+    """What freeing a parameter would bring, by the score test."""
+
+    gain: float  # in log-likelihood
+    error: float  # of its coordinate, over the error that leaves it undetermined
+
+
+def promises(wide: Optimum, held: Iterable[Parameter]) -> dict[Parameter, Promise]:
+    """For each held parameter of these coordinates, while the others that are free follow it."""
+    rows, found, held = wide.coordinates.rows, {}, list(held)
+    gradient, information = wide.scores.gradient, wide.scores.information
+    others = [i for i, row in enumerate(rows) if row not in held and not wide.bounds[i]]
+    inverse = np.linalg.inv(information[np.ix_(others, others)] + np.eye(len(others)))
+    for row in held:
+        i = rows.index(row)
+        follow = inverse @ information[others, i]
+        score = gradient[i] - follow @ gradient[others]
+        curvature = max(information[i, i] - follow @ information[others, i], 0) + 1
+        # A jump that the model forbids gains much within the very first step.
+        gain = max(score**2 / curvature / 2, abs(gradient[i]) * DIFFERENCE)
+        vague = min(wide.coordinates.each[i].vague, 0.5)
+        found[row] = Promise(gain * (wide.bounds[i] * score <= 0), curvature**-0.5 / vague)
+    return found
+
+
+def with_freed(
+    problem: Problem, model: Model, rows: Sequence[Parameter], excerpt: Data, data: Data
+) -> Optimum:
+    """The maximum with further parameters. A rate of 0 starts from one event in the data."""
+    starts = {row: data.count * data.dt for row in rows if math.isinf(model.value(row))}
+    return maximise(
+        Coordinates(model.with_values(starts), problem.freeing(rows).free, excerpt), data
+    )
+
+
+class Selection:
+    """Frees the optional parameters that the data ask for, and holds the others."""
+
+    def __init__(self, problem: Problem, model: Model, excerpt: Data, data: Data) -> None:
+        self.problem, self.excerpt, self.data = problem, excerpt, data
+        self.untested: list[Parameter] = []
+        self._add(model)
+        for row in reversed(list(self.problem.optional.among(self.problem.free))):
+            self._drop(row)
+        if not self.problem.is_qnd and self.problem.optional.among(self.problem.free).where("t1"):
+            self._drop_imitation()
+
+    def _add(self, model: Model) -> None:
+        refused: list[Parameter] = []
+        while True:
+            held = self.problem.optional.without([*self.problem.free, *refused])
+            wide = start_of(
+                Coordinates(model, self.problem.freeing(held).free, self.excerpt), self.data
+            )
+            narrow = Coordinates(model, self.problem.free, self.excerpt)
+            own = [wide.coordinates.rows.index(row) for row in narrow.rows]
+            self.optimum = improve(Optimum(narrow, wide.x[own], wide.scores.of(own)), self.data)
+            found = promises(wide, held)
+            self.untested = [row for row, promise in found.items() if promise.error > 1]
+            best = max(held, key=lambda row: found[row].gain / _threshold(row), default=None)
+            if best is None or found[best].gain < _threshold(best):
+                return
+            other = with_freed(
+                self.problem, model := self.optimum.model, [best], self.excerpt, self.data
+            )
+            if other.log_likelihood - self.optimum.log_likelihood > _threshold(best):
+                self.problem, model = self.problem.freeing([best]), other.model
+            else:
+                refused.append(best)
+
+    def _drop(self, row: Parameter) -> None:
+        optimum, problem = self.optimum, self.problem
+        if row not in problem.free:
+            return
+        i = optimum.coordinates.rows.index(row)
+        variance = np.linalg.inv(optimum.scores.information + np.eye(len(optimum.x)))[i, i]
+        coordinate = optimum.coordinates.each[i]
+        if (optimum.x[i] - coordinate.of(problem.guess.value(row))) ** 2 > 8 * DECISIVE * variance:
+            return  # so far from its default that no trial is needed
+        rows = [row, *problem.optional.where("excited_population")] if row.key == "t1" else [row]
+        other = self._holding(rows, free := problem.free.without(rows))
+        if optimum.log_likelihood - other.log_likelihood < _threshold(row):
+            self.problem, self.optimum = replace(problem, free=free), improve(other, self.data)
+            self.untested += [row] * bool(variance > min(coordinate.vague, 0.5) ** 2)
+
+    def _drop_imitation(self) -> None:
+        """Relaxation can make up for a wrong stated value, which would then go unreported.
+
+        It may have taken the place of eta too, so that is free again without it.
+        """
+        problem, stated = self.problem, self.problem.stated()
+        freed, etas = problem.optional.among(problem.free), problem.optional.where("eta")
+        rows = [*freed.where("t1"), *freed.where("excited_population")]
+        without = replace(problem, free=problem.freeing(etas).free.without(rows))
+        other = self._holding(rows, without.free)
+        coordinates = Coordinates(other.model, without.freeing(stated).free, self.excerpt)
+        found = promises(start_of(coordinates, self.data), stated)
+        best = max(stated, key=lambda row: found[row].gain, default=None)
+        if best is None or found[best].gain < CONTRADICTING:
+            return
+        rival = with_freed(without, other.model, [best], self.excerpt, self.data)
+        if rival.log_likelihood - CONTRADICTING > self.optimum.log_likelihood - DECISIVE * len(
+            rows
+        ):
+            self.problem, self.optimum = without, improve(other, self.data)
+            for row in etas:
+                self._drop(row)
+
+    def _holding(self, rows: Sequence[Parameter], free: Parameters) -> Optimum:
+        """Near the maximum with these at their defaults."""
+        model = self.optimum.model.with_values({row: self.problem.guess.value(row) for row in rows})
+        return maximise(Coordinates(model, free, self.excerpt), self.data, rounds=_ROUNDS)

@@ -1,0 +1,165 @@
+"""Signs that a record may leave open, such as which of two levels is z = +1."""
+
+import math
+from collections.abc import Iterable, Sequence
+from functools import partial
+from itertools import combinations
+
+import numpy as np
+
+from blochtrack import kernels
+from blochtrack.estimators import build
+from blochtrack.inference.estimation.problem import Problem
+from blochtrack.inference.findings import Finding
+from blochtrack.inference.likelihood.data import Data
+from blochtrack.inference.likelihood.driver import Driver
+from blochtrack.inference.likelihood.evaluation import ranked
+from blochtrack.inference.likelihood.model import Model
+from blochtrack.parameters import Parameter, Parameters
+from blochtrack.records.options import named
+
+Flip = frozenset[Parameter]  # the parameters that are reversed together
+NO_FLIP: Flip = frozenset()
+TIE = 4.5  # in log-likelihood, which is three standard errors
+_EQUAL = 0.01  # in log-likelihood; an exact symmetry holds to far less
+_HOPELESS = -30  # on an excerpt; a flip that loses more is not tried on all shots
+_MOST_FLIPS, _MOST_SIGNS = 16, 7  # to try on all shots, and to combine in every way
+AGREEING = 3  # standard deviations, from which the outcomes settle a sign
+_OUTCOME_SHOTS = 2000  # resolve a correlation of 0.07 with the outcomes
+
+
+def flips(model: Model, free: Parameters) -> list[Flip]:
+    """The combinations of signs that are free. A free IQ angle frees the gain's sign too."""
+    signed = [row for row in free.physical if row.quantity.mirror not in (None, model.value(row))]
+    gains = Parameters.of_fit(model.setup).where("gain")
+    signed += [row for row in gains if row in free or free.where("iq_angle", *row.indices)]
+    sizes = range(1, len(signed) + 1) if len(signed) <= _MOST_SIGNS else (1, 2, len(signed))
+    return [frozenset(flip) for size in sizes for flip in combinations(signed, size)]
+
+
+def flipped(model: Model, free: Parameters, flip: Flip) -> Model:
+    """The model's mirror image. A free angle turns by π in place of the gain."""
+    model = model.with_values({r: 2 * (r.quantity.mirror or 0) - model.value(r) for r in flip})
+    for [k] in (r.indices for r in flip if r.key == "gain"):
+        model = model.reversed(k)
+    for [k] in (r.indices for r in flip if r.key == "gain" and free.where("iq_angle", *r.indices)):
+        angle, offset, gain, _ = model.quadratures[k]
+        model = model.with_quadrature(k, iq_angle=angle + math.pi, offset=-offset, gain=-gain)
+    return model
+
+
+def gains(
+    model: Model, free: Parameters, among: Iterable[Flip], data: Data, order: int
+) -> dict[Flip, float]:
+    """What each flip adds to the log-likelihood, the best first. Flipping nothing is among them."""
+    found = ranked(data, dict.fromkeys([NO_FLIP, *among]), partial(flipped, model, free), order)
+    totals = {flip: total for total, flip in found}
+    return {flip: total - totals[NO_FLIP] for flip, total in totals.items()}
+
+
+def agreement(model: Model, problem: Problem) -> float:
+    """By how many standard deviations the last states predict the outcomes, on whole shots."""
+    record, products = problem.record, np.zeros(0)
+    if record.outcomes is None:
+        return 0.0
+    estimator = build("bayes", model.setup, record.dt)
+    driver = Driver(record, model.calibration, estimator, model.initial, problem.threads)
+    spans = list(record.spans(kernels.WIDTH))
+    groups = list(dict.fromkeys(span.shots for span in spans))
+    chosen = set(groups[:: math.ceil(len(record.lengths) / _OUTCOME_SHOTS)])
+    for tracked in driver.run(span for span in spans if span.shots in chosen):
+        products = np.append(products, np.multiply(*driver.predictions(tracked)[:2]))
+    return float(products.sum() / (np.linalg.norm(products) + 1e-300))
+
+
+def _preference(model: Model, problem: Problem) -> tuple[float, ...]:
+    """Orders equally likely models: as guessed, and with the rarer level excited."""
+    guess, heat = problem.guess, model.setup.excited_population - 0.5
+    cold = np.sign(heat * (guess.setup.excited_population - 0.5))
+    rare = -np.sign(model.initial[2]) * (problem.is_qnd and not any(guess.initial))
+    signed = [row for row in problem.free if row.quantity.mirror == 0]
+    as_guessed = sum(np.sign(model.value(row) * guess.value(row)) for row in signed)
+    hand = 0.0  # Q follows I as the second detector's axis follows the first's
+    if problem.record.shares_channel:
+        first, second = (np.asarray(d.axis) for d in model.setup.detectors)
+        turn = model.quadratures[1].iq_angle - model.quadratures[0].iq_angle
+        hand = np.sign(np.cross(first, second)[2] * math.sin(turn))
+    pairs = zip(model.quadratures, guess.quadratures, strict=True)
+    upright = sum(math.cos(a.iq_angle - b.iq_angle) * np.sign(a.gain * b.gain) for a, b in pairs)
+    positive = sum(model.value(row) > 0 for row in signed)
+    return as_guessed, cold, rare, hand, round(upright, 6), positive
+
+
+def settled(model: Model, problem: Problem, excerpt: Data, whole: Data) -> tuple[Model, list[Flip]]:
+    """The model with the likeliest signs, and the flips that are about as likely."""
+    free, order = problem.free, model.history
+    found = gains(model, free, flips(model, free), excerpt, order)
+    hopeful = [flip for flip, gain in found.items() if flip and gain > _HOPELESS][:_MOST_FLIPS]
+    found = gains(model, free, hopeful, whole, order) if hopeful else {NO_FLIP: 0.0}
+    top = max(found.values())
+    images = {
+        flip: flipped(model, free, flip) for flip, gain in found.items() if gain > top - _EQUAL
+    }
+    if len(images) > 1:
+        agreements = {flip: agreement(image, problem) for flip, image in images.items()}
+        if (most := max(agreements.values())) > AGREEING:
+            images = {f: images[f] for f in images if agreements[f] > max(most - AGREEING, 0)}
+    best = max(images, key=lambda flip: _preference(images[flip], problem))
+    model = images[best]
+    for k, (angle, offset, gain, _) in enumerate(model.quadratures):
+        if (
+            free.where("iq_angle", k)
+            and free.where("gain", k)
+            and free.where("offset", k)
+            and gain < 0
+        ):
+            angle, offset, gain = angle + math.pi, -offset, -gain
+        model = model.with_quadrature(
+            k, iq_angle=math.remainder(angle, math.tau), offset=offset, gain=gain
+        )
+    return model, [flip ^ best for flip, gain in found.items() if flip != best and gain > top - TIE]
+
+
+def _settled_by(flip: Flip, names: str, problem: Problem, model: Model, agrees: float) -> str:
+    """A note on what has decided a sign that the record leaves open, if anything has."""
+    keys = {row.key for row in flip}
+    if agrees - AGREEING > max(0, agreement(flipped(model, problem.free, flip), problem)):
+        is_level = keys & {"gain", "excited_population"}
+        return (
+            f"The outcomes tell {'which level is which' if is_level else f'the sign of {names}'}."
+        )
+    if any(row.quantity.mirror == 0 and problem.guess.value(row) for row in flip):
+        return f"The guess sets the sign of {names}."
+    if "excited_population" in keys or (problem.is_qnd and "initial" in keys):
+        rarer = problem.guess.setup.excited_population <= 0.5
+        return f"The {'rarer' if rarer else 'commoner'} level is taken as the excited one."
+    is_hand = problem.record.shares_channel and len(flip) == 1 and "gain" in keys
+    return f"The order of I and Q sets the sign of {names}." * is_hand
+
+
+def open_signs(
+    ties: Sequence[Flip], zeros: set[Parameter], model: Model, problem: Problem
+) -> tuple[list[Finding], list[str]]:
+    """Findings on the signs that stay open, and notes on those that something has settled.
+
+    The sign of what is held, or is among the `zeros` within its error, is no news.
+    """
+    news = set(problem.table.where("gain")) | (set(problem.free) - zeros)
+    distinct = {flip & news: flip for flip in reversed(ties) if flip & news}
+    agrees, findings, notes = agreement(model, problem) if distinct else 0.0, [], []
+    for flip in (flip for flip in distinct if not any(other < flip for other in distinct)):
+        names = " together with ".join(
+            sorted(row.name + " - 1/2" * bool(row.quantity.mirror) for row in flip)
+        )
+        if note := _settled_by(distinct[flip], names, problem, model, agrees):
+            notes.append(note)
+        else:
+            remedy = "State the first state or the drive"
+            if any(row.key == "rabi" for row in flip):
+                remedy = "State the drive roughly, with its sign"
+            message = (
+                f"The record leaves the sign of {names} open, so the states may be mirrored. "
+                f"{remedy}, or give {named('outcomes')}."
+            )
+            findings.append(Finding("open_sign", message))
+    return findings, list(dict.fromkeys(notes))

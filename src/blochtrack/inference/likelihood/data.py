@@ -1,0 +1,171 @@
+"""The shots that a fit reads: all of them in a stream, or an excerpt that is kept in memory."""
+
+import cmath
+import math
+import threading
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from blochtrack import kernels, parallel
+from blochtrack.inference.likelihood.calibration import Calibration, spread_forward, to_lanes
+from blochtrack.inference.likelihood.glitches import Screen
+from blochtrack.records.record import Record, Span
+
+MAX_ORDER = 16  # of a fitted whitening
+STRETCH = 8  # samples, whose scores are summed for the information
+_LANES, _SAMPLES = 512, 256  # shots in a batch, and samples in a block of a full one
+_MANY, _WIDE = 8192, 752  # from so many shots on, wider batches let threads wait less for the GIL
+_SEGMENT_LANES, _SEGMENT_BLOCK = 64, 8192  # so that a batch of segments is one read of the file
+
+
+class Block(NamedTuple):
+    first: int
+    samples: int
+    raw: list[np.ndarray]  # for each detector [history and samples, I or Q, lane]
+    left_out: tuple[np.ndarray, ...]  # the samples and the lanes that glitches spoil
+
+
+def _batched(record: Record, spans: Sequence[Span], lanes: int) -> list[list[range]]:
+    """The spans' shots, in batches that fill the lanes. Later segments have their own."""
+    fitting = _SAMPLES // (spans[0].samples + STRETCH)  # short shots fill a block together
+    size, batches = _SEGMENT_LANES if record.overlap else lanes * max(fitting, 1), []
+    for low, high in (0, record.heads), (record.heads, len(record.lengths)):
+        filled = size
+        for shots in (range(max(s.shots.start, low), min(s.shots.stop, high)) for s in spans):
+            for part in (shots[i : i + size] for i in range(0, len(shots), size)):
+                if filled + len(part) > size:
+                    batches.append([part])
+                    filled = len(part)
+                else:
+                    batches[-1].append(part)
+                    filled += len(part)
+    return batches
+
+
+@dataclass(eq=False)
+class Data:
+    """Spans of a record.
+
+    What precedes a shot's time range is not used as history. It tells of the state too, and the
+    whitening would grow to exploit that.
+    """
+
+    record: Record
+    spans: list[Span]
+    is_whole: bool
+    is_kept: bool  # in memory
+    threads: int
+    history: int  # the most that a whitening may need
+    steady: bool  # whether the signal was on before the shots began
+    screen: Screen | None
+    bits: np.ndarray | None
+
+    def __post_init__(self) -> None:
+        self.dt, self.samples = self.record.dt, self.spans[0].samples
+        is_wide = not self.is_kept and sum(len(span.shots) for span in self.spans) >= _MANY
+        self.lanes = _WIDE if is_wide else _LANES
+        self.batches = _batched(self.record, self.spans, self.lanes)
+        self.shots = [np.concatenate([np.arange(r.start, r.stop) for r in b]) for b in self.batches]
+        self.lengths = np.minimum(self.record.lengths[np.concatenate(self.shots)], self.samples)
+        self.count, self.duration = int(self.lengths.sum()), self.samples * self.dt
+        self.filled = np.count_nonzero(self.lengths)  # the shots that have a sample
+        self._kept: dict[int, list[Block]] = {}
+        self._left_out: dict[tuple[int, int], tuple[np.ndarray, ...]] = {}
+        self._reading = threading.Lock()
+
+    def unscored(self, shots: Any, order: int) -> Any:
+        """The first samples of shots that lack their history, or repeat an earlier segment."""
+        return np.maximum(order, self.record.overlap * (shots >= self.record.heads))
+
+    def _read(
+        self, runs: list[range], first: int, count: int, history: int, checked: bool = True
+    ) -> np.ndarray:
+        with self._reading:
+            parts = [self.record.raw(Span(run, first, count), history, checked)[0] for run in runs]
+        return np.concatenate(parts) if len(parts) > 1 else parts[0]
+
+    def _spoilt(self, values: np.ndarray, valid: np.ndarray, first: int) -> np.ndarray:
+        far = self.screen.far(values, min(first, self.history), first) if self.screen else None
+        return (
+            ~np.ones_like(valid)
+            if far is None
+            else spread_forward(far & valid, self.history) & valid
+        )
+
+    def _blocks(self, batch: int) -> Iterator[Block]:
+        lengths = np.minimum(self.record.lengths[self.shots[batch]], self.samples)
+        size = self.lanes * _SAMPLES // kernels.lanes_for(len(lengths)) // STRETCH * STRETCH
+        size = _SEGMENT_BLOCK if self.record.overlap else size
+        for first in range(0, lengths.max(), size):
+            count, history = min(size, lengths.max() - first), min(first, self.history)
+            is_new = (key := (batch, first)) not in self._left_out
+            values = self._read(self.batches[batch], first, count, history, is_new)
+            if lengths.min() < first + count:  # zeros would be outliers once they are calibrated
+                ended = np.arange(first - history, first + count) >= lengths[:, None]
+                values = np.where(ended[:, :, None], values[lengths.argmax(), history], values)
+            if is_new:
+                valid = np.arange(first, first + count) < lengths[:, None]
+                self._left_out[key] = np.divmod(
+                    np.flatnonzero(self._spoilt(values, valid, first)), count
+                )[::-1]
+            raw = [to_lanes(channel) for channel in np.moveaxis(values, 2, 0)]
+            yield Block(first, count, raw, self._left_out[key])
+
+    def blocks(self, batch: int) -> Iterator[Block]:
+        if self.is_kept and batch not in self._kept:
+            self._kept[batch] = list(self._blocks(batch))
+        for block in self._kept[batch] if self.is_kept else self._blocks(batch):
+            parallel.checkpoint()
+            yield block
+
+    @cached_property
+    def values(self) -> np.ndarray:
+        """The raw values [shot, sample, detector]."""
+        return self._read([span.shots for span in self.spans], 0, self.samples, 0)
+
+    @cached_property
+    def inside(self) -> np.ndarray:
+        """[shot, sample] of what lies within a shot."""
+        return np.asarray(np.arange(self.samples) < self.lengths[:, None])
+
+    @cached_property
+    def valid(self) -> np.ndarray:
+        """[shot, sample] of what lies within a shot, and is not left out."""
+        return np.asarray(self.inside & ~self._spoilt(self.values, self.inside, 0))
+
+    @cached_property
+    def shares(self) -> np.ndarray:
+        """Of each sample's number in all that is valid."""
+        return np.asarray(self.valid.sum(axis=0) / self.valid.sum())
+
+    def _by_detector(self) -> Iterator[np.ndarray]:
+        return (values[self.valid] for values in np.moveaxis(self.values, 2, 0))
+
+    @cached_property
+    def means(self) -> np.ndarray:
+        """Of each detector's raw values. It is complex for I and Q."""
+        return np.array([values.mean() for values in self._by_detector()])
+
+    @cached_property
+    def spreads(self) -> np.ndarray:
+        return np.array([values.std() for values in self._by_detector()])
+
+    def centre(self, k: int, angle: float) -> float:
+        return float((self.means[k] * cmath.exp(-1j * angle)).real)
+
+    def centred(self, k: int, angle: float) -> np.ndarray:
+        """One quadrature of a detector less its mean, and 0 past a shot's end."""
+        values = self.values[:, :, k]
+        along = (
+            values.real * math.cos(angle) + values.imag * math.sin(angle) if angle else values.real
+        )
+        return np.asarray((along - self.centre(k, angle)) * self.valid)
+
+    def calibrated(self, calibration: Calibration) -> np.ndarray:
+        """u[shot, sample, detector], which is 0 past a shot's end."""
+        u = calibration.apply(self.values, 0, self.threads)
+        return u if self.inside.all() else u * self.inside[:, :, None]
