@@ -10,7 +10,18 @@ from blochtrack import checks
 from blochtrack.errors import InputError, suggest
 from blochtrack.model import AXES, AnyDetector, Detector, Setup
 
-Part = Literal["qubit", "detector", "cavity", "pulse", "calibration", "quiet", "ring_up", "delay"]
+Part = Literal[
+    "qubit",
+    "detector",
+    "cavity",
+    "pulse",
+    "labels",
+    "emission",
+    "calibration",
+    "quiet",
+    "ring_up",
+    "delay",
+]
 
 
 class Quantity(NamedTuple):
@@ -61,6 +72,13 @@ _PULSE = {"start": _EDGE, "stop": _EDGE, "rabi": _DRIVE}
 _INITIAL = Quantity(
     checks.bloch_vector, low=-1, high=1, vague=0.5, mirror=0, default=0, is_vector=True
 )
+# At 0.5 a label or a sample would say nothing, and no longer tell a sign from its opposite.
+_CHANCE = Quantity(checks.share, low=0, high=0.45, vague=0.1, default=0)
+_LABELS = {"preparation_error": _CHANCE, "outcome_error": _CHANCE}
+_EMISSION = {
+    "mapping_error": _CHANCE,
+    "noise_ratio": Quantity(checks.positive, "log", low=0.02, high=50, vague=0.5, default=1),
+}
 _CALIBRATION = dict.fromkeys(("iq_angle", "offset", "gain", "whitening"), Quantity(vague=0.5))
 _TERM = Quantity(vague=math.inf)  # only the sum of the terms has a meaning
 _CHAIN: dict[str, tuple[Part, Quantity]] = {  # what calibrating leaves alone
@@ -182,6 +200,7 @@ class Parameters:
         )
         rows = [_of_dispersive_detectors(row, setup) for row in physical]
         rows = [row for row in rows if _can_be_fitted(row, setup)]
+        rows += [*_rows("", "labels", 0, _LABELS), *_rows("", "emission", 0, _EMISSION)]
         rows += [
             Parameter(f"{key}.{name}", "calibration", key, quantity, (k,), group=key)
             for k, name in enumerate(setup.names)

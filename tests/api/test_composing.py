@@ -51,7 +51,9 @@ def test_python_gives_what_the_commands_give(tmp_path, fitted):
     pd.testing.assert_frame_equal(dataset.to_dataframe().reset_index(), out.to_pandas())
 
 
-def test_a_fit_gives_the_values_that_release_1_1_gave(fitted):
+def test_a_fit_gives_the_values_that_release_1_1_gave():
+    """That release left the outcomes out of the likelihood."""
+    fitted = bt.fit(GUESS, RECORD, free=["rabi.y", "eta"], **READING | {"outcomes": None})
     old, new = (
         t.set_index("parameter") for t in (pd.read_parquet(OLD / "table.parquet"), fitted.table)
     )

@@ -19,7 +19,7 @@ from blochtrack.records.record import NoSampleWidth, Record
 
 FEWEST = 5  # shots of each state
 _OF_TRACES = {name for names in USUAL.values() for name in names}
-_UNNEEDED = "offset", "gain", "whitening", "envelope", "baseline"
+_UNNEEDED = "offset", "gain", "whitening", "envelope", "baseline", "emission", "noise_ratio"
 
 
 def _timed(given: Any, reading: Reading, stack: ExitStack) -> Record:
@@ -84,6 +84,11 @@ def _sources(
         record = record.values[:, :, 0] if record.values.shape[2] == 1 else record.values
     prepared = options.pop("prepared") if np.ndim(options.get("prepared", "")) else None
     reading = Reading(**options)
+    if reading.missing == "skip":
+        raise InputError(
+            f"weights need every sample, so a readout takes no {named('missing')} skip. Remove "
+            "the shots that lack one."
+        )
     is_labelled = prepared is not None or bool(reading.prepared)
     if [ground is None, excited is None] != [is_labelled] * 2:
         raise InputError(

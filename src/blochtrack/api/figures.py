@@ -90,7 +90,7 @@ def _mean_record(ax: Axes, d: Diagnostics, k: int) -> None:
     ax.errorbar(
         times, seen.sum(axis=0) / total, error, fmt=".", color=PALETTE[0], lw=0.8, label="record"
     )
-    if not d.bits:
+    if not d.is_discrete:
         ax.plot(times, due.sum(axis=0) / total, color=INK, lw=1, label="model")
     ax.set(xlabel="time in a shot or segment", ylabel=f"mean of {d.setup.names[k]}")
 
@@ -131,6 +131,9 @@ def _histogram(ax: Axes, d: Diagnostics, k: int) -> None:
     )
     up = (1 + d.signal(k)[d.valid].mean()) / 2
     peaks = np.exp(-(((edges[:, None] - centres) / width) ** 2) / 2) / width / math.sqrt(math.tau)
+    if d.calibration and is_qnd(d.setup):
+        scale = d.calibration.scale(d.setup, d.dt)
+        peaks = np.exp(np.column_stack(d.calibration.emission.log_densities(edges, scale)))
     ax.plot(edges, peaks @ [1 - up, up], color=INK, lw=1, label="model")
     log_axis(ax.yaxis, 1e-6, 1)
     ax.set(xlabel=label, ylabel="density", ylim=(0.3 / len(values) / (edges[1] - edges[0]), None))
@@ -189,7 +192,7 @@ def fit(d: Diagnostics, visits: pd.DataFrame | None, title: str, codes: set[str]
         own: list[Callable[..., None]] = [
             _mean_record,
             _spectrum,
-            *[_histogram] * (not d.bits),
+            *[_histogram] * (not d.is_discrete),
             *[partial(_plane, single=bool(codes & _OF_SINGLE_SAMPLES))] * (plane.dtype.kind == "c"),
         ]
         panels += [partial(draw, d=d, k=k) for draw in own]

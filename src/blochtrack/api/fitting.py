@@ -16,7 +16,6 @@ from blochtrack import parallel, wording
 from blochtrack.api.inputs import Measurement, opened
 from blochtrack.api.outputs import draw
 from blochtrack.api.setups import Described, describe
-from blochtrack.config.setup_file import setup_file_text
 from blochtrack.errors import FitWarning, located
 from blochtrack.inference.diagnosis.diagnostics import Diagnostics
 from blochtrack.inference.estimation.problem import Problem
@@ -27,6 +26,7 @@ from blochtrack.inference.likelihood.model import Model
 from blochtrack.output.tables import write_tables
 from blochtrack.parameters import free_parameters
 from blochtrack.records.options import named
+from blochtrack.records.record import Record
 from blochtrack.simulation.modulation import envelopes_of, plain
 
 _SETTLED = 1e-3  # of the signal
@@ -89,8 +89,7 @@ class Fit(Described):
     def _text(self) -> str:
         comments = [f"Fitted to {self._source!r}.", *self._values()]
         comments += [line for note in self._settled for line in textwrap.wrap(note, 98)]
-        content = setup_file_text(self.setup, self.initial, self.reading, self.findings)
-        return "".join(f"# {line}\n" for line in comments) + content
+        return "".join(f"# {line}\n" for line in comments) + self._file_content()
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the setup file, with its reading options and its verdict."""
@@ -116,6 +115,16 @@ def _curves(model: Model) -> dict[str, list[list[float]]]:
         for key, (each, final) in curves.items()
         if model.ring_ups and any(each)
     }
+
+
+def _chances(record: Record) -> dict[str, Any]:
+    """Give the errors of the labels and of the outcomes as reading options, unless they are 0."""
+    chances: dict[str, Any] = {}
+    if record.preparation_error:
+        chances["preparation_error"] = record.preparation_error
+    if any(record.outcome_error):
+        chances["outcome_error"] = list(record.outcome_error)
+    return chances
 
 
 def fit(
@@ -145,7 +154,8 @@ def fit(
         hold: parameters that keep their value, whatever else would free them.
         calibrate: also fit offset, gain, iq_angle, whitening, rebin and each dispersive detector's
             tau_meas. If the record asks for it, also free eta, t1, excited_population and initial
-            where they stand at their defaults. Otherwise only what `free` names is fitted.
+            where they stand at their defaults, and the errors of labels and outcomes.
+            Otherwise only what `free` names is fitted.
         threads: by default, every core that the process may use. No result depends on it.
         reading: the reading options, such as channels. `outcomes` may also be an array.
 
@@ -168,7 +178,10 @@ def fit(
         # With one thread of BLAS, sums keep their order and `threads` is all that runs.
         with located(shots.name), threadpool_limits(1):
             calibration = Calibration.of(shots, options, any(shots.paired[k] for k in fixed))
-            problem = Problem(shots, Model.of(whole, start, calibration), parameters, threads)
+            model = Model.of(whole, start, calibration, shots)
+            problem = Problem(
+                shots, model, parameters, threads, finds_emission=not options.emission
+            )
             if calibrate:
                 optional = problem.at_defaults().apart_from(problem.table.named("hold", hold))
                 problem = replace(problem, optional=optional)
@@ -180,9 +193,12 @@ def fit(
     return Fit(
         plain(model.setup),
         model.initial,
-        options.given() | model.calibration.options(fitted.record) | _curves(model),
+        options.given()
+        | model.calibration.options(fitted.record)
+        | _curves(model)
+        | _chances(fitted.record),
         fitted.findings,
-        record._applied if isinstance(record, Measurement) else {},
+        record._reading if isinstance(record, Measurement) else None,
         np.asarray(initial).ndim == 2,
         notes=shots.source.notes + fitted.notes,
         table=pd.DataFrame(

@@ -3,7 +3,7 @@
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,7 +20,10 @@ from blochtrack.records.record import Record
 
 # The options that change the values, and those that say what the values mean.
 CALIBRATING = "demodulate", "delay", "iq_angle", "offset", "gain", "whitening", "rebin", "baseline"
-_DESCRIBING = "envelope", "scale_by", "outcome_error"
+_DESCRIBING = (
+    *("envelope", "scale_by", "outcome_error", "preparation_error"),
+    *("mapping_error", "noise_ratio", "emission", "missing"),
+)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -44,12 +47,13 @@ class Measurement:
     prepared: np.ndarray | None
     outcomes: np.ndarray | None
     notes: list[str]
-    _outcome_axis: np.ndarray
-    _unread: np.ndarray  # the time between each shot's last sample and its outcome
+    _record: Record  # that it is a view of, with its file closed
     _log_jacobian: np.ndarray
-    _applied: dict[str, Any]  # the options that calibrated the values
-    _factors: np.ndarray | None = None
-    _reading: dict[str, Any] = field(default_factory=dict)  # all that it was read with
+    _reading: dict[str, Any]  # all that it was read with
+
+    @property
+    def _applied(self) -> dict[str, Any]:
+        return calibration_in(Reading(**self._reading))
 
     def __repr__(self) -> str:
         shots, samples, detectors = self.values.shape
@@ -68,28 +72,35 @@ def calibration_in(reading: Reading) -> dict[str, Any]:
 def _still_to_apply(described: Described, measurement: Measurement) -> dict[str, Any]:
     """The setup's calibration, unless `read_record` has applied it. Its layout is past."""
     wanted, applied = calibration_in(Reading(**described.reading)), measurement._applied
-    if applied and wanted and applied not in (wanted, described._applied):
+    fitted_on = calibration_in(Reading(**(described._read or {})))
+    if applied and wanted and applied not in (wanted, fitted_on):
         raise InputError(
             f"the record was read with {applied}, but the setup brings {wanted}. Give the file "
             "itself, or read it with this setup."
         )
     known = described.reading | measurement._reading
     options = {key: known[key] for key in _DESCRIBING if key in known}
-    if measurement._factors is not None:
+    if (factors := measurement._record.factors) is not None:
         names = Reading(scale_by=options["scale_by"]).scaled
-        options["scale_by"] = dict(zip(names, measurement._factors.T, strict=True))
+        options["scale_by"] = dict(zip(names, factors.T, strict=True))
     return ({} if applied == wanted else wanted) | options | {"dt": measurement.dt}
+
+
+def _as_counts(measurement: Measurement, options: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
+    """Undo the calibration, since the noise of counts follows from their raw size."""
+    applied = Reading(**measurement._applied)
+    offset, gain = (applied.rebin * np.array(x) for x in (applied.offset, applied.gain))
+    return offset + gain * measurement.values, options | {"offset": offset, "gain": gain}
 
 
 def _restored(record: Record, measurement: Measurement) -> Record:
     return replace(
         record,
         labels=measurement.labels,
-        starts=record.starts + measurement.starts,
         prepared=measurement.prepared,
         outcomes=measurement.outcomes,
-        outcome_axis=measurement._outcome_axis,
-        overhang=measurement._unread,
+        outcome_axis=measurement._record.outcome_axis,
+        overhang=measurement._record.unread,
     )
 
 
@@ -153,14 +164,17 @@ def opened(
     """Open a record for a setup. The keywords override the setup's reading options."""
     typed = check_options(keywords)
     measurement = given if isinstance(given, Measurement) else None
-    options = (
-        _still_to_apply(described, measurement) if measurement else described.reading
-    ) | typed
-    arrays = _taken_arrays(options, isinstance(given, str | os.PathLike))
+    is_file, values, starts = isinstance(given, str | os.PathLike), given, None
+    options = (described._reading_of_the_file() if is_file else described.reading) | typed
+    if measurement:
+        values, starts = measurement.values, measurement.starts
+        options = _still_to_apply(described, measurement) | typed
+        if options.get("emission") == "counts" and not options.keys() & {"offset", "gain"}:
+            values, options = _as_counts(measurement, options)
+    arrays = _taken_arrays(options, is_file)
     with as_keys(options.keys() - typed.keys()):
         reading = Reading(**options)
-        values = measurement.values if measurement else given
-        with open_record(values, described.setup.names, reading, strict) as record:
+        with open_record(values, described.setup.names, reading, strict, starts) as record:
             record = _restored(record, measurement) if measurement else record
             record = _with_arrays(record, arrays)
             if "scale_by" in arrays:  # a record that lacks them is then refused

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from blochtrack import checks
-from blochtrack.api.inputs import Measurement, calibration_in, opened
+from blochtrack.api.inputs import Measurement, opened
 from blochtrack.api.setups import describe
 from blochtrack.errors import located
 from blochtrack.inference.likelihood.calibration import Calibration
@@ -42,17 +42,13 @@ def read_record(record: Any, setup: Any, **options: Any) -> Measurement:
         for span in shots.spans():
             chunk = calibration.read(shots, span)
             values[span.rows, span.first : span.first + span.samples] = chunk.values
+            if chunk.spoilt is not None:
+                values[span.rows, span.first : span.first + span.samples][chunk.spoilt] = np.nan
             log_jacobian[span.rows] += chunk.log_jacobian
         if (shots.lengths < shots.longest).any():
             values[np.arange(shots.longest) >= shots.lengths[:, None]] = np.nan
         each_shot = shots.lengths, shots.labels, shots.starts, shots.prepared, shots.outcomes
-        unseen = shots.outcome_axis, shots.unread, log_jacobian, calibration_in(reading)
+        notes = shots.source.notes
         return Measurement(
-            values,
-            shots.dt,
-            *each_shot,
-            shots.source.notes,
-            *unseen,
-            shots.factors,
-            reading.given(),
+            values, shots.dt, *each_shot, notes, shots.closed(), log_jacobian, reading.given()
         )

@@ -5,7 +5,8 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from blochtrack import checks
-from blochtrack.config.setup_file import parse_setup_file, read_setup_file
+from blochtrack.api.recalibration import combined
+from blochtrack.config.setup_file import parse_setup_file, read_setup_file, setup_file_text
 from blochtrack.config.setups import make_case
 from blochtrack.errors import located
 from blochtrack.inference.findings import Finding
@@ -20,8 +21,20 @@ class Described:
     initial: checks.Vector = (0.0, 0.0, 0.0)
     reading: dict[str, Any] = field(default_factory=dict)
     findings: list[Finding] = field(default_factory=list)
-    _applied: dict[str, Any] = field(default_factory=dict)  # to the values that it was fitted on
+    _read: dict[str, Any] | None = None  # the options of the `read_record` that it was fitted on
     _needs_initial: bool = False  # it was fitted with an array of first states
+
+    def _reading_of_the_file(self) -> dict[str, Any]:
+        """Give the reading options that start from the raw values."""
+        if self._read is None:
+            return self.reading
+        return combined(self.setup.names, self._read, self.reading)
+
+    def _file_content(self) -> str:
+        reading = self._reading_of_the_file()
+        return setup_file_text(
+            self.setup, self.initial, reading, self.findings, self._needs_initial
+        )
 
 
 def describe(given: Any) -> Described:
@@ -38,6 +51,7 @@ def describe(given: Any) -> Described:
         file = read_setup_file(os.fspath(given))
     with located("setup" if isinstance(given, dict) else given):
         case = make_case(file.setup, None, {})
-    return Described(
-        case.setup, case.initial, file.reading, file.verdict.repeated() if file.verdict else []
-    )
+    if not (verdict := file.verdict):
+        return Described(case.setup, case.initial, file.reading)
+    findings = verdict.repeated()
+    return Described(case.setup, case.initial, file.reading, findings, None, verdict.needs_initial)

@@ -65,7 +65,7 @@ class Shown(NamedTuple):
         past = None if tracked.past is None else tracked.past[row, : samples + 1].copy()
         if past is None and not driver.resumed and driver.estimator.smooths:
             smoothed, _ = Runner(driver.estimator, states[:1], 1, record.factors_of([shot])).smooth(
-                values[None], states[None], np.zeros((1, 3))
+                tracked.seen[row : row + 1, :samples], states[None], np.zeros((1, 3))
             )
             past = np.asarray(smoothed)[0]
         title = f"{Path(record.name).name}, shot {record.labels[shot]}".lstrip(", ")
@@ -150,7 +150,7 @@ class Tracking:
         if self.log_likelihood is not None:
             self.log_likelihood[span.rows] += tracked.log_likelihood
         if self._visits:
-            self._visits.add(tracked.chunk)
+            self._visits.add(tracked.chunk, tracked.seen)
         for shot in (shot for shot in self._shown if shot in span.shots and span.first == 0):
             self._shown[shot] = Shown.of(self._driver, tracked, times, shot)
         return _trajectories(record, tracked, times)

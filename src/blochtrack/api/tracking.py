@@ -26,12 +26,9 @@ from blochtrack.inference.diagnosis import checks_of_a_pass, run_checks
 from blochtrack.inference.diagnosis.stated import diagnose
 from blochtrack.inference.estimation.residuals import WIDE
 from blochtrack.inference.findings import Finding, repeated
-from blochtrack.inference.likelihood.calibration import Calibration
-from blochtrack.inference.likelihood.driver import Driver
+from blochtrack.inference.likelihood.driver import Driver, check_scaled, stated_calibration
 from blochtrack.inference.likelihood.jumps import Visits, coarseness
 from blochtrack.records.options import named
-
-_CLOSED: Any = None
 
 
 def _check_request(driver: Driver, method: str, **wanted: Any) -> None:
@@ -73,7 +70,9 @@ def _continued(
         )
     runner = before.runner.fork()
     runner.threads = driver.threads
-    record = replace(record, starts=before.record.starts, prepared=earlier.states[:, -1])
+    record = replace(
+        record, starts=before.record.starts, prepared=earlier.states[:, -1], preparation_error=0.0
+    )
     return replace(driver, record=record, resumed=runner)
 
 
@@ -250,8 +249,9 @@ def track(
     )
     start: Any = None if earlier else initial
     with opened(described, record, reading | {"dt": dt}, start) as (shots, options, first, whole):
+        check_scaled(whole)
         with located(shots.name):
-            calibration = Calibration.of(shots, options)
+            calibration = stated_calibration(shots, whole, options)
         estimator = make_estimator(whole, shots.dt, method, tau)
         driver = Driver(shots, calibration, estimator, first, threads, smooth, innovations, widths)
         _check_request(
@@ -263,7 +263,8 @@ def track(
         )
         if described._needs_initial and initial is None and shots.prepared is None:
             raise InputError(
-                "the fit had a first state for each shot. Give those as initial again."
+                "the fit had a first state for each shot. Give those as initial again, or name "
+                f"their column with {named('prepared')}."
             )
         driver, times = _on_its_clock(driver, earlier, chosen, edges)
         result = Tracking(driver, chosen, times, every, options)
@@ -278,7 +279,7 @@ def track(
     result.findings = repeated(
         findings + (checks_of_a_pass(driver) if check else []), described.findings
     )
-    driver.record = replace(driver.record, source=_CLOSED)  # so that the result can be pickled
+    driver.record = driver.record.closed()  # so that the result can be pickled
     if result.log_likelihood is not None:
         result.log_likelihood += 0 if earlier is None else np.asarray(earlier.log_likelihood)
         result.log_likelihood += record._log_jacobian if isinstance(record, Measurement) else 0

@@ -27,6 +27,7 @@ class VerdictConfig(Section):
 
     status: Annotated[str, one_of(STATUSES)]
     findings: list[FindingConfig] = []  # noqa: RUF012
+    needs_initial: Switch = False  # it had a first state for each shot, which the file cannot hold
 
     def repeated(self) -> list[Finding]:
         """The findings. Where the status is misfit and none is marked so, all are."""
@@ -68,7 +69,11 @@ def read_setup_file(path: Path | str) -> SetupFile:
 
 
 def setup_file_text(
-    setup: Setup, initial: checks.Vector, reading: dict[str, Any], findings: Sequence[Finding]
+    setup: Setup,
+    initial: checks.Vector,
+    reading: dict[str, Any],
+    findings: Sequence[Finding],
+    needs_initial: bool = False,
 ) -> str:
     """The content of a fitted setup's file."""
     fields: dict[str, Any] = setup_to_dict(setup) | {"initial": initial}
@@ -79,6 +84,8 @@ def setup_file_text(
     listed = [{key: value for key, value in vars(f).items() if value} for f in findings]
     content = {key: value for key, value in fields.items() if value}
     content |= {"reading": reading, "fit": {"status": status_of(findings), "findings": listed}}
+    if needs_initial:
+        content["fit"]["needs_initial"] = True
     return yaml.safe_dump(
         content, sort_keys=False, default_flow_style=None, allow_unicode=True, width=100
     )

@@ -13,28 +13,33 @@ from blochtrack.inference.diagnosis import checks_of_a_pass, presence, run_check
 from blochtrack.inference.diagnosis.diagnostics import Diagnostics
 from blochtrack.inference.estimation import ring_terms, signal_chain, signs
 from blochtrack.inference.estimation.coordinates import Coordinates
-from blochtrack.inference.estimation.errors import Estimate, flatness
+from blochtrack.inference.estimation.delays import balanced_delays
+from blochtrack.inference.estimation.errors import Estimate, flatness, upper_limits
+from blochtrack.inference.estimation.levels import shows_slow_jumps
+from blochtrack.inference.estimation.noise import with_angles
 from blochtrack.inference.estimation.optimiser import maximise
 from blochtrack.inference.estimation.problem import Problem
 from blochtrack.inference.estimation.search import Search, search
-from blochtrack.inference.estimation.selection import Selection
+from blochtrack.inference.estimation.selection import FIRST_CHANCE, Selection
 from blochtrack.inference.findings import Finding, merged, status_of
-from blochtrack.inference.likelihood.bits import two_values
 from blochtrack.inference.likelihood.data import Data
-from blochtrack.inference.likelihood.driver import Driver
+from blochtrack.inference.likelihood.driver import Driver, check_emission, check_scaled
+from blochtrack.inference.likelihood.emissions import Bits, Counts, Gaussian, find_bits, find_counts
 from blochtrack.inference.likelihood.evaluation import skew
 from blochtrack.inference.likelihood.glitches import Screen
-from blochtrack.inference.likelihood.jumps import Visits, is_qnd
+from blochtrack.inference.likelihood.jumps import Visits, is_qnd, watches_z
 from blochtrack.inference.likelihood.model import Model
 from blochtrack.parameters import Parameters
+from blochtrack.records.options import named
 from blochtrack.records.record import Record
-from blochtrack.simulation.modulation import scaled_rows
+from blochtrack.simulation.modulation import needs_engine, scaled_rows
 
 _FEWEST_SAMPLES = 50
 _FIRST_LOOK = 50_000  # samples, on which zeros and ones and gross glitches are found
 _GROWTH = 8  # from one excerpt to the next, whose maximum is then about three of its errors away
 _NEAR = 0.5  # in log-likelihood, which is one error; an excerpt's own maximum is no surer
 _PLOTTED_SAMPLES = 2_000_000  # whose shots give the dwell times for the plot
+_RARELY_WRONG = 0.1  # of the labels or the outcomes; more of them point to another fault
 _ETA_MATTERS = 0.02  # in the claimed fidelity
 _VAGUE_ETA = 0.25  # a record that cannot tell this from 1 has not tested eta
 
@@ -47,6 +52,26 @@ class Fitted(NamedTuple):
     notes: list[str]
     diagnostics: Diagnostics
     visits: dict[str, np.ndarray] | None  # of the first shots, if the qubit jumps
+
+
+def _check_nuisances(problem: Problem) -> None:
+    """Refuse to free the error of a label that the record lacks, or noise that it cannot have."""
+    record, guess, free = problem.record, problem.guess, problem.free
+    if free.where("outcome_error") and record.outcomes is None:
+        raise InputError(f"outcome_error needs each shot's final result. Give {named('outcomes')}.")
+    if free.where("preparation_error") and record.prepared is None and not any(guess.initial):
+        raise InputError(
+            f"preparation_error needs labels. Give {named('prepared')}, or state initial."
+        )
+    calibration = guess.calibration
+    if free.of_parts("emission") and calibration.emission.is_plain:
+        calibration = replace(calibration, emission=Gaussian(mapping_error=FIRST_CHANCE))
+    check_emission(calibration, guess.setup, record)
+    if free.of_parts("ring_up") and not calibration.emission.is_plain:
+        raise InputError(
+            "a ring-up needs Gaussian noise of one size. Cut it off with "
+            f"{named('t_start')}, or leave out mapping_error, noise_ratio and counts."
+        )
 
 
 def _well_posed(problem: Problem) -> Problem:
@@ -64,6 +89,8 @@ def _well_posed(problem: Problem) -> Problem:
             f"the record has {count} samples, and a fit needs {_FEWEST_SAMPLES} in shots of at "
             "least 2. Give more."
         )
+    _check_nuisances(problem)
+    check_scaled(problem.guess.setup, [*free, *problem.optional])
     if record.shares_channel and free.of_parts("delay"):
         raise InputError("the delay of two detectors on one channel cannot be fitted. State it.")
     if replace(problem, free=Parameters()).rings_up:  # as stated, for samples of this width
@@ -73,33 +100,66 @@ def _well_posed(problem: Problem) -> Problem:
     return replace(problem, record=record, free=free)
 
 
-def _after_a_first_look(problem: Problem) -> Problem:
-    """With the record's two values or else a screen for glitches, and a wide model to search."""
-    data, free, optional = problem.data(_FIRST_LOOK), problem.free, problem.optional
-    is_one = (
-        problem.is_qnd
-        and len(problem.record.names) == 1
-        and free.where("gain")
-        and free.where("offset")
-    )
+def _with_emission(problem: Problem, data: Data) -> Problem:
+    """Find zeros and ones or counts, where one detector along z is calibrated by the fit."""
+    guess, free, record = problem.guess, problem.free, problem.record
+    is_one = len(record.names) == 1 and watches_z(guess.setup) and not needs_engine(guess.setup)
+    is_free = free.where("gain") and free.where("offset") and not free.where("noise_ratio")
+    is_plain = guess.emission == Gaussian(mapping_error=guess.emission.mapping_error)
     if (
-        is_one
-        and not problem.guess.order
-        and (bits := two_values(data.values[data.valid].ravel())) is not None
+        problem.finds_emission
+        and is_one
+        and is_free
+        and is_plain
+        and not (guess.order or any(record.paired))
     ):
-        problem = replace(
-            problem, bits=bits, free=free.without([*free.where("whitening"), *free.where("rebin")])
+        raw, error = data.values[:, :, 0][data.valid], guess.emission.mapping_error
+        found = find_bits(raw, error) if problem.is_qnd else None
+        guess = replace(
+            guess, emission=found or find_counts(raw, record.rebin, error) or guess.emission
         )
-    else:
-        problem = replace(problem, screen=Screen.of_raw(data.values, data.valid))
-    # A search that lacks these would let the whitening or tau_meas imitate them.
-    if not problem.is_qnd:
-        return problem.freeing(optional.where("eta"))
-    first = [row for row in optional.where("initial") if row.component == 2]
-    jumps = problem.guess.setup.t1 or free.where("t1") or optional.where("t1")
-    return problem.freeing(
-        [*first, *optional.where("t1"), *(optional.where("excited_population") if jumps else ())]
+    if not guess.emission.is_discrete:
+        return problem
+    if isinstance(guess.emission, Bits) and free.where("mapping_error"):
+        raise InputError(
+            "zeros and ones cannot tell a mapping_error from the readout's two error rates, which "
+            "the fit gives. Leave it out."
+        )
+    free = free.without(
+        [*free.where("whitening"), *free.where("rebin"), *free.where("noise_ratio")]
     )
+    return replace(problem, guess=guess, free=free)
+
+
+def _with_wide_model(problem: Problem) -> Problem:
+    """Free for the search what the whitening or tau_meas would otherwise imitate."""
+    free, optional = problem.free, problem.optional
+    wanted = list(
+        optional.of_parts("labels") if problem.is_qnd else optional.where("outcome_error")
+    )
+    if problem.sees_phase or not problem.is_qnd:
+        wanted += optional.where("eta")
+    if problem.sees_phase and problem.is_qnd:
+        wanted += optional.where("rabi")
+    if problem.is_qnd or (problem.is_slow and not free.where("rabi")):
+        wanted += [row for row in optional.where("initial") if row.component == 2]
+        wanted += optional.where("t1")
+        if problem.guess.setup.t1 or free.where("t1") or optional.where("t1"):
+            wanted += optional.where("excited_population")
+    return problem.freeing(wanted)
+
+
+def _after_a_first_look(problem: Problem) -> Problem:
+    """Prepare the search: find the emission, gross glitches, and whether the qubit only jumps."""
+    problem = _with_emission(problem, data := problem.data(_FIRST_LOOK))
+    if not isinstance(emission := problem.guess.emission, Bits):
+        screen = Screen.of_raw(data.values, data.valid, emission.is_discrete)
+        problem = replace(problem, screen=screen)
+    if watches_z(problem.guess.setup) and not problem.is_qnd and data.spreads.all():
+        free = problem.freeing([problem.table["t1"], problem.table["excited_population"]]).free
+        guess = with_angles(problem.guess, free, data := problem.data(_FIRST_LOOK))
+        problem = replace(problem, is_slow=shows_slow_jumps(guess, free, data))
+    return _with_wide_model(problem)
 
 
 def _selected(
@@ -130,10 +190,7 @@ def _on_excerpts(found: Search) -> tuple[Selection, list[signs.Flip], list[Findi
         presence.require_more_than_noise(found)
     except InputError as error:
         findings = presence.beside_lines(found, refusal := error)
-    if problem.bits is None:
-        problem = replace(
-            problem, screen=Diagnostics.of(found.problem, model, found.small).screen()
-        )
+    problem = replace(problem, screen=Diagnostics.of(found.problem, model, found.small).screen())
     data = replace(found.medium, screen=problem.screen)
     selection, ties = _selected(problem, model, found.small, data)
     if not refusal:
@@ -201,48 +258,58 @@ def _assumptions(selection: Selection, d: Diagnostics) -> tuple[list[Finding], l
                 "the guess."
             )
             findings.append(Finding("undetermined", message))
-    if problem.bits is not None:
-        low, high = model.bits(problem.bits, d.dt).error_rates[
-            :: int(model.setup.detectors[0].axis[2])
-        ]
+    if isinstance(model.emission, Bits):
+        wrong = np.exp(model.emission.log_chances(model.scale(d.dt))[[1, 0], [0, 1]])
+        low, high = wrong[:: round(float(model.setup.detectors[0].axis[2]))]
         notes.append(
             f"A readout errs with the chance {low:.3g} at z = -1 and {high:.3g} at z = +1."
         )
+    if isinstance(model.emission, Counts):
+        low, high = model.emission.means(model.scale(d.dt))[
+            :: round(float(model.setup.detectors[0].axis[2]))
+        ]
+        notes.append(
+            f"The values are counts, with the means {low:.3g} at z = -1 and {high:.3g} at z = +1."
+        )
+    for row in problem.optional.among(problem.free).of_parts("labels"):
+        if (chance := model.value(row)) > _RARELY_WRONG:
+            message = (
+                f"The fit needs {row.name} = {chance:.2g}, which is high for a label. Check the "
+                "labels and their axis, or state that error if you know it."
+            )
+            findings.append(
+                Finding("outcomes" if row.key == "outcome_error" else "contradicted", message)
+            )
     return findings, notes
 
 
-def _last_pass(
-    problem: Problem, model: Model, d: Diagnostics
-) -> tuple[float, Driver, Visits | None]:
-    """Track all shots. The log-likelihood counts every raw sample, so that fits compare."""
-    record, total, strength = problem.record, 0.0, d.dt / model.setup.tau_meas[0]
+class _Pass(NamedTuple):
+    log_likelihood: float  # of every raw sample, so that fits compare
+    driver: Driver
+    visits: Visits | None
+
+
+def _last_pass(problem: Problem, model: Model, d: Diagnostics) -> _Pass:
+    """Track all shots, just as `track` would."""
+    record, setup = model.labels.applied_to(problem.record), model.setup
     calibration = replace(model.calibration, limits=d.limits)
     driver = Driver(
-        record, calibration, build("bayes", model.setup, d.dt), model.initial, problem.threads
+        record, calibration, build("bayes", setup, d.dt), model.initial, problem.threads
     )
-    alone = replace(model, quiet=(None,) * len(model.quiet))
-    constant, slope = (
-        skew(alone, record) - sum(math.log(abs(q.gain)) for q in model.quadratures),
-        0.0,
-    )
-    if problem.bits is not None:
-        constant, slope = model.bits(problem.bits, d.dt).correction(strength)
-    last = np.searchsorted(record.lengths.cumsum(), _PLOTTED_SAMPLES)
-    visits = (
-        Visits(record, model.setup, model.initial)
-        if is_qnd(model.setup) and model.setup.t1 and not scaled_rows(model.setup)
-        else None
-    )
-    for chunk in (
-        calibration.read(record, span, problem.threads) for span in record.spans(kernels.LANES)
-    ):
-        if visits and chunk.span.shots.start <= last:
-            visits.add(chunk)
-        total += driver.log_likelihood(chunk).sum() + constant * np.sum(
-            chunk.lengths - chunk.left_out
-        )
-        total += slope and slope * chunk.values.sum()
-    return total, driver, visits
+    log_jacobian = 0.0  # from the raw values to (value - offset) / gain
+    if not model.emission.is_discrete:
+        alone = replace(model, quiet=(None,) * len(model.quiet))
+        log_jacobian = skew(alone, record) - sum(math.log(abs(q.gain)) for q in model.quadratures)
+    total, visits, last = 0.0, None, np.searchsorted(record.lengths.cumsum(), _PLOTTED_SAMPLES)
+    if is_qnd(setup) and setup.t1 and not scaled_rows(setup):
+        visits = Visits(record, setup, model.initial)
+    for span in record.spans(kernels.LANES):
+        chunk = calibration.read(record, span, problem.threads)
+        if visits and span.shots.start <= last:
+            visits.add(chunk, driver.as_gaussian(chunk)[0])
+        total += driver.log_likelihood(chunk).sum()
+        total += log_jacobian * np.sum(chunk.lengths - chunk.left_out)
+    return _Pass(total, driver, visits)
 
 
 def fit_record(problem: Problem) -> Fitted:
@@ -259,9 +326,11 @@ def fit_record(problem: Problem) -> Fitted:
         selection, ties = _selected(problem, model, small, problem.data(None, model))
 
     # Estimate the errors.
-    problem, estimate = selection.problem, Estimate(selection.optimum, flat)
+    problem, optimum = selection.problem, selection.optimum
+    limits, delays = upper_limits(optimum, selection.data), balanced_delays(problem, optimum.model)
+    estimate = Estimate(optimum, flat, limits, delays)
     problem = signal_chain.aligned(problem, estimate.model)
-    open_signs, notes = signs.open_signs(ties, estimate.zeros(), estimate.model, problem)
+    open_signs, notes = signs.open_signs(ties, estimate.zeros(), problem)
 
     # Check the model.
     with progress.task("Checking the model", 1):
@@ -275,7 +344,7 @@ def fit_record(problem: Problem) -> Fitted:
         findings = merged(checked, findings + doubts)
     return Fitted(
         estimate,
-        problem.record,
+        driver.record,
         log_likelihood,
         findings,
         assumed + notes + diagnostics.notes,

@@ -78,9 +78,16 @@ def _on_disk(path: Path, names: Sequence[str] | None, options: Reading, stack: E
 
 @contextmanager
 def open_record(
-    given: Any, names: Sequence[str] | None, options: Reading, strict: bool = False
+    given: Any,
+    names: Sequence[str] | None,
+    options: Reading,
+    strict: bool = False,
+    starts: np.ndarray | None = None,
 ) -> Iterator[Record]:
-    """Open a path or arrays. Without `names`, each channel of a file counts as a detector."""
+    """Open a path or arrays. Without `names`, each channel of a file counts as a detector.
+
+    `starts` gives the time of each shot's first sample, for arrays that have no clock.
+    """
     path = Path(given).expanduser() if isinstance(given, str | os.PathLike) else None
     with ExitStack() as stack:
         with reading(name := str(path or "")):
@@ -90,5 +97,7 @@ def open_record(
                 source = _on_disk(path, names, options, stack)
             else:
                 source = _in_memory(given, names, options, strict, stack)
+            if starts is not None:
+                source.starts = starts / options.time_scale
             record = Record.of(name, source, source.channels if names is None else names, options)
         yield record

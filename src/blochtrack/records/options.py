@@ -178,6 +178,12 @@ def _chances(name: str, value: Any) -> list[float]:
     return chances
 
 
+def _chance(name: str, value: Any) -> float:
+    if (chance := checks.share(name, value)) >= 0.5:
+        raise InputError(f"{name} must be a chance below 0.5, not {value!r}. Write 2 % as 0.02.")
+    return chance
+
+
 def _scalings(name: str, value: Any) -> list[str]:
     items = [f"{k}={v}" for k, v in value.items()] if isinstance(value, dict) else _items(value)
     pairs = [[part.strip() for part in checks.text(name, item).partition("=")] for item in items]
@@ -194,6 +200,7 @@ _NUMBER, _TEXT = {"type": ["number", "string"]}, {"type": "string"}
 _POSITIVE, _COUNT = _NUMBER | {"exclusiveMinimum": 0}, {"type": "integer", "minimum": 1}
 _NAME = {"type": ["string", "integer", "boolean"]}
 _MARKS = ["point", "comma"]
+_MISSING, _EMISSIONS = ["refuse", "skip"], ["gaussian", "counts"]
 
 
 def _option(default: Any, *declaration: Any) -> Any:
@@ -318,6 +325,29 @@ class Reading:
     )
     outcome_error: list[float] | None = _option(
         None, _chances, _LIST, "P,P", "The chance of a wrong result, or those for a true +1 and -1."
+    )
+    preparation_error: float = _option(
+        0.0, _chance, _NUMBER, "P", "The chance that a shot began opposite to its label."
+    )
+    mapping_error: float = _option(
+        0.0, _chance, _NUMBER, "P", "The chance that one sample shows the other level."
+    )
+    noise_ratio: float = _option(
+        1.0, checks.positive, _POSITIVE, "F", "The noise's spread at u = +1 over that at u = -1."
+    )
+    emission: str | None = _option(
+        None,
+        checks.choice(_EMISSIONS),
+        {"enum": _EMISSIONS},
+        "KIND",
+        "Whether the noise is gaussian or that of counts. A fit finds that itself.",
+    )
+    missing: str | None = _option(
+        None,
+        checks.choice(_MISSING),
+        {"enum": _MISSING},
+        "WHAT",
+        "With skip, NaN and fill values count as samples that were not seen.",
     )
 
     def __post_init__(self) -> None:

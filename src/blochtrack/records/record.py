@@ -18,6 +18,7 @@ from blochtrack.records.options import Reading, Undecided, for_each, named
 
 CHUNK_SAMPLES = 1 << 20
 _RUNS = 16  # of neighbouring shots in an excerpt; each costs a read
+_GOLDEN = (math.sqrt(5) - 1) / 2  # its multiples spread evenly, and fall in step with no period
 
 
 class Span(NamedTuple):
@@ -86,9 +87,11 @@ class Record:
     labels: np.ndarray  # of each shot
     starts: np.ndarray  # the time of each shot's first sample
     prepared: np.ndarray | None  # (shots, 3), the first states
-    outcomes: np.ndarray | None  # the final results, as ±1
+    outcomes: np.ndarray | None  # the final results, as ±1; 0 for a segment that ends no shot
     outcome_axis: np.ndarray  # (shots, 3)
     outcome_error: tuple[float, ...] = (0.0,)  # for a true +1 first, and a true -1 last
+    preparation_error: float = 0.0
+    skips_missing: bool = False  # then `raw` gives NaN for a sample that was not seen
     factors: np.ndarray | None = None  # (shots, parameters) of `scale_by`
     frequencies: tuple[float, ...] = ()  # of each channel's carrier
     delays: tuple[float, ...] = ()  # of each channel
@@ -127,6 +130,8 @@ class Record:
             outcomes=outcomes,
             outcome_axis=np.broadcast_to(axes, (shots, 3)),
             outcome_error=tuple(options.outcome_error or [0.0]),
+            preparation_error=options.preparation_error,
+            skips_missing=options.missing == "skip",
             factors=factors,
             frequencies=tuple(carriers or ()),
         )
@@ -191,6 +196,13 @@ class Record:
         """Whether its values are turned or averaged, which hides the digitiser's levels."""
         return self.rebin > 1 or bool(self.frequencies) or any(self.delays)
 
+    def closed(self) -> Self:
+        """Give a copy that knows all but its samples, and so outlives its file."""
+        source: Any = None
+        twin = replace(self, source=source)
+        vars(twin).update(lengths=self.lengths, unread=self.unread)
+        return twin
+
     def as_stored(self) -> Self:
         return replace(self, rebin=1, frequencies=(), delays=())
 
@@ -214,25 +226,33 @@ class Record:
         heads = np.arange(len(counts))
         parents = np.concatenate([heads, np.repeat(heads, counts)])
         firsts = length * np.concatenate([0 * heads, *(np.arange(1, n + 1) for n in counts)])
+        outcomes = None
+        if self.outcomes is not None:
+            outcomes = self.outcomes[parents] * (firsts == length * counts[parents])
         return replace(
             self,
             source=SegmentSource(self.source, parents),
             skipped=self.skipped[parents] + firsts * self.rebin,
             kept=np.minimum(self.lengths[parents] - firsts, length + overlap) * self.rebin,
             prepared=None if self.prepared is None else self.prepared[parents],
-            outcomes=None,
+            outcomes=outcomes,
+            outcome_axis=self.outcome_axis[parents],
+            overhang=np.broadcast_to(self.overhang, len(heads))[parents],
             factors=None if self.factors is None else self.factors[parents],
             overlap=overlap,
             heads=len(heads),
         )
 
-    def initial(self, otherwise: Vector) -> np.ndarray:
-        """Each shot's first state. A later segment starts from ignorance."""
-        states = (
-            np.broadcast_to(otherwise, (len(self.lengths), 3))
-            if self.prepared is None
-            else self.prepared
-        )
+    def initial(self, otherwise: Vector, error: float | None = None) -> np.ndarray:
+        """Give each shot's first state, under the record's preparation error or under that one.
+
+        A later segment starts from ignorance.
+        """
+        states = self.prepared
+        if states is None:
+            states = np.broadcast_to(otherwise, (len(self.lengths), 3))
+        if error := self.preparation_error if error is None else error:
+            states = (1 - 2 * error) * states
         return states * (np.arange(len(states)) < self.heads)[:, None] if self.overlap else states
 
     @cached_property
@@ -266,15 +286,29 @@ class Record:
                 yield Span(shots, first, min(stretch, samples - first))
             start = shots.stop
 
-    def excerpt(self, size: int) -> list[Span]:
-        """About `size` samples: the beginnings of shots that are spread over the record."""
+    def cuts_shots(self, size: int) -> bool:
+        """Tell whether an excerpt of that size would hold only the beginnings of its shots."""
+        return self.longest * min(int(np.count_nonzero(self.lengths)), _RUNS) > size
+
+    def excerpt(self, size: int, runs: int = _RUNS) -> list[Span]:
+        """Pick about `size` samples, in runs of neighbouring shots that are spread over the record.
+
+        Shots that are too long for that are cut short. Segments of long shots follow each other
+        in time, so each run of them begins at another place within its part of the record.
+        """
         filled = np.flatnonzero(self.lengths)
-        samples = min(self.longest, size // min(len(filled), _RUNS))
+        samples = min(self.longest, size // min(len(filled), runs))
         share = min(size / np.minimum(self.lengths, samples).sum(), 1)
-        runs = min(math.ceil(share * len(filled)), _RUNS)
-        edges = np.linspace(0, len(filled), runs + 1).astype(int)
-        parts = [filled[a : a + math.ceil(share * (b - a))] for a, b in pairwise(edges)]
-        return [Span(range(part[0], part[-1] + 1), 0, samples) for part in parts]
+        runs = min(math.ceil(share * len(filled)), runs)
+        spans = []
+        for run, (low, high) in enumerate(
+            pairwise(np.linspace(0, len(filled), runs + 1, dtype=int))
+        ):
+            count = math.ceil(share * (high - low))
+            if self.overlap:
+                low += int(run * _GOLDEN % 1 * (high - low - count + 1))
+            spans.append(Span(range(filled[low], filled[low + count - 1] + 1), 0, samples))
+        return spans
 
     @property
     def unused_of_each_shot(self) -> list[str]:
@@ -305,16 +339,24 @@ class Record:
                 delays=[delay / self.width for delay in self.delays],
             )
             usable = (np.abs(values[:, :before]) < LARGEST_VALUE).all(axis=2)
+            if self.skips_missing:
+                values, usable = self._with_missing_as_nan(values), np.ones_like(usable)
             usable &= np.arange(-before, 0) >= -origin[:, None]
             if (ends < count).any() or not usable.all():
                 kept = np.hstack([usable, np.arange(count) < ends[:, None]])
                 values = np.where(kept[:, :, None], values, 0)
-            if checked:
+            if checked and not self.skips_missing:
                 self._check(values[:, before:], span.shots, origin)
         known = np.cumprod(usable[:, ::-1], axis=1).sum(axis=1) // self.rebin
         if self.rebin > 1:
             values = values.reshape(len(values), -1, self.rebin, values.shape[2]).mean(axis=2)
         return values[:, :, [0, 0]] if self.shares_channel else values, known
+
+    def _with_missing_as_nan(self, values: np.ndarray) -> np.ndarray:
+        is_missing = ~(np.abs(values) < LARGEST_VALUE)
+        for fill in filter(None, self.source.blanks):  # 0 is a value like any other
+            is_missing |= (values.real == fill) | (values.imag == fill)
+        return np.where(is_missing, np.nan, values)
 
     def _check(self, values: np.ndarray, shots: range, origin: np.ndarray) -> None:
         if index := first_unusable(np.abs(values) if any(self.paired) else values):

@@ -17,7 +17,6 @@ from threadpoolctl import threadpool_limits
 from blochtrack import parallel, progress
 from blochtrack.api.setups import Described
 from blochtrack.config.loader import parse_yaml
-from blochtrack.config.setup_file import setup_file_text
 from blochtrack.errors import FitWarning, InputError, located
 from blochtrack.feedback.controller import Feedback
 from blochtrack.model import Setup, setup_to_dict
@@ -41,8 +40,7 @@ IN_THIS_PROCESS = InMemory()  # the points of earlier calls
 def _plain(value: Any) -> Any:
     """Turn arrays, paths and the API's objects into what a config file would hold."""
     if isinstance(value, Described):
-        text = setup_file_text(value.setup, value.initial, value.reading, value.findings)
-        return parse_yaml(text)
+        return parse_yaml(value._file_content())
     if isinstance(value, Setup):
         return _plain(setup_to_dict(value))
     if isinstance(value, Feedback):

@@ -3,6 +3,8 @@
 A finding needs a deviation that is both significant and large enough to matter.
 """
 
+from types import ModuleType
+
 from blochtrack.inference.diagnosis import (
     carrier,
     clipping,
@@ -10,6 +12,7 @@ from blochtrack.inference.diagnosis import (
     crosstalk,
     extra_level,
     inner_jumps,
+    innovations,
     lines,
     mean_record,
     mixed_shots,
@@ -38,16 +41,25 @@ CHECKS = (
     (contradicted, mixed_shots, mean_record),
     (spectrum, inner_jumps),
 )
-CHECKS_OF_BITS = (contradicted, mixed_shots, mean_record), (spectrum,)  # the others need a noise
+# The others judge Gaussian noise of one size.
+CHECKS_OF_ANY_EMISSION = (innovations,), (contradicted, mixed_shots, mean_record), (spectrum,)
 CHECKS_OF_A_PASS = outcomes, outliers  # they take the driver that has tracked all shots
 _OF_LEVELS = carrier, extra_level, unequal_noise, inner_jumps  # they wait for a ring-up to end
 _FEWEST_SAMPLES = 8
 
 
+def _rows_for(diagnostics: Diagnostics) -> tuple[tuple[ModuleType, ...], ...]:
+    if not diagnostics.calibration:
+        return CHECKS
+    if diagnostics.is_discrete:
+        return CHECKS_OF_ANY_EMISSION
+    return *CHECKS[:2], (offset,), *CHECKS_OF_ANY_EMISSION
+
+
 def run_checks(diagnostics: Diagnostics) -> list[Finding]:
     findings: list[Finding] = []
     if diagnostics.setup.detectors and diagnostics.count >= _FEWEST_SAMPLES:
-        for row in CHECKS_OF_BITS if diagnostics.bits else CHECKS:
+        for row in _rows_for(diagnostics):
             for module in row:
                 findings += module.check(
                     diagnostics.settled if module in _OF_LEVELS else diagnostics

@@ -43,7 +43,7 @@ class Diagnostics(Residuals):
         return ScoreTests(
             problem,
             model,
-            replace(data, screen=None if self.bits else self.screen(), bits=problem.bits),
+            replace(data, screen=self.screen()),
         )
 
     @cached_property

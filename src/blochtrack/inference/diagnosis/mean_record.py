@@ -76,7 +76,7 @@ def _advice(d: Diagnostics, k: int, start: float) -> str:
     detector, usual = d.setup.detectors[k], "Check the first state, the drive and the pulses"
     if detector.cavity and not d.origin.problem.rings_up:
         return f"{usual}, free the cavity's numbers, or add {named('free')} baseline for its field."
-    if d.bits or d.origin.problem.rings_up or not (found := _ring_up_time(d, k)):
+    if d.is_discrete or d.origin.problem.rings_up or not (found := _ring_up_time(d, k)):
         return f"{usual}, or free them."
     time, end = found[0] * d.dt, start + math.ceil(found[1]) * d.dt
     remedy = f"Fit that with {named('free')} {'envelope' if can_ring_up(detector) else 'baseline'}"

@@ -41,7 +41,7 @@ def _spreads(tests: ScoreTests) -> Iterator[tuple[Parameter, float]]:
         if (
             row.key not in _SPREADS
             or row.part == "quiet"
-            or (tests.data.bits is not None and not row.is_physical)
+            or (tests.model.emission.is_discrete and not row.is_physical)
         ):
             continue
         spread = max(

@@ -11,6 +11,7 @@ from blochtrack.inference.estimation.moments import (
 )
 from blochtrack.inference.estimation.residuals import WIDE
 from blochtrack.inference.findings import Finding
+from blochtrack.inference.likelihood.driver import log_density_of_unseen
 from blochtrack.records.options import named
 
 _COARSEST = 2 * WIDE  # beyond it, the filter's likelihood is too rough
@@ -19,11 +20,13 @@ _COARSEST = 2 * WIDE  # beyond it, the filter's likelihood is too rough
 def check(d: Diagnostics) -> Iterator[Finding]:
     if d.coarseness > _COARSEST:
         return
-    mean = d.values.sum(axis=0).sum(axis=0) / d.count
+    count = max(int(d.valid.sum()), 1)
+    mean = d.values.sum(axis=0).sum(axis=0) / count
     squares = np.einsum("stk,stk->tk", d.values, d.values).sum(axis=0)
-    variance = np.maximum(squares / d.count - mean**2, 1e-300)
-    noise = -d.count / 2 * np.log(math.tau * math.e * variance).sum()
-    lead = noise - d.log_likelihoods.sum() - 2 * len(mean)  # the noise pays for its two numbers
+    variance = np.maximum(squares / count - mean**2, 1e-300)
+    noise = -count / 2 * np.log(math.tau * math.e * variance).sum()
+    own = d.log_likelihoods.sum() - (d.count - count) * log_density_of_unseen(d.setup, d.dt)
+    lead = noise - own - 2 * len(mean)  # the noise pays for its two numbers
     if lead > SIGMAS**2 / 2:
         advice = (
             f"plain noise explains the record better, by {lead:.3g} in the log-likelihood, so the "

@@ -16,7 +16,7 @@ from blochtrack.inference.diagnosis.lines import LINE_REMEDY
 from blochtrack.inference.estimation.null_models import LEAST_LEAD, NullModels
 from blochtrack.inference.estimation.problem import Problem
 from blochtrack.inference.estimation.search import SURE, Search
-from blochtrack.inference.estimation.signs import AGREEING, TIE, agreement
+from blochtrack.inference.estimation.signs import TIE
 from blochtrack.inference.findings import Finding
 from blochtrack.inference.likelihood.data import Data
 from blochtrack.inference.likelihood.model import Model
@@ -83,7 +83,7 @@ def more_than_drift(problem: Problem, model: Model, *excerpts: Data) -> list[Fin
             break
     # Jumps that nobody has stated need evidence, which the outcomes can give too.
     unstated = bool(problem.optional.among(problem.free).where("t1")) and _is_slow(model.setup)
-    if lead < (TIE if unstated else -LEAST_LEAD) and agreement(model, problem) <= AGREEING:
+    if lead < (TIE if unstated else -LEAST_LEAD):
         raise _refusal(
             f"noise whose offset drifts explains it {'better' if lead < 0 else 'as well'}. "
             f"{_REMEDY}" + " If the qubit jumps faster than it is measured, state t1." * unstated
@@ -106,7 +106,7 @@ def more_than_drift(problem: Problem, model: Model, *excerpts: Data) -> list[Fin
 def _foreign_line(found: Search, refused: bool) -> Line | None:
     """The strongest line that is not the qubit's own, and that could hide one or pass for one."""
     model, data, lines = found.optimum.model, found.small, []
-    if data.bits is not None:
+    if model.emission.is_discrete:
         return None
     d = Diagnostics.of(found.problem, model, data)
     is_raw = refused or _is_slow(model.setup)
@@ -155,6 +155,7 @@ def _shows_a_qubit(found: Search, values: np.ndarray) -> bool:
         )
         factors = data.record.factors_of(np.concatenate(data.shots))
         record = replace(record, kept=data.lengths, prepared=prepared, factors=factors)
+        free = free.without(free.where("outcome_error"))
         try:
             other = Search(
                 replace(problem, record=record, free=free.without(free.where("rebin")), screen=None)
@@ -167,11 +168,11 @@ def _shows_a_qubit(found: Search, values: np.ndarray) -> bool:
     return True
 
 
-def _of_the_drive(found: Search) -> InputError | None:
+def _missing_drive(found: Search) -> InputError | None:
     """The refusal of a guess whose drive is all that keeps the qubit from being seen."""
     problem = replace(found.problem, free=found.free.without(found.problem.optional))
     setup = problem.guess.setup
-    if problem.free.where("rabi") or setup.pulses or problem.bits is not None:
+    if problem.free.where("rabi") or setup.pulses or problem.guess.emission.is_discrete:
         return None
     across = np.abs([detector.axis for detector in setup.detectors]).sum(axis=0).argmin()
     stated = [row for row in problem.table.where("rabi") if problem.guess.value(row)]
@@ -197,7 +198,7 @@ def beside_lines(found: Search, refusal: InputError | None) -> list[Finding]:
     """
     if not (line := _foreign_line(found, refusal is not None)):
         if refusal:
-            raise _of_the_drive(found) or refusal
+            raise _missing_drive(found) or refusal
         return []
     data, frequency = found.small, line.frequency / found.small.dt
     hidden = f"A line at the frequency {frequency:.4g} hides the qubit."

@@ -33,7 +33,7 @@ def _worst_band(spectrum: spectra.Spectrum) -> tuple[float, float, float] | None
 
 
 def check(d: Diagnostics) -> Iterator[Finding]:
-    if not d.bits and (slow := d.moments.faults()[SLOW]).any():
+    if not d.calibration and (slow := d.moments.faults()[SLOW]).any():
         advice = (
             f"sums of {d.moments.span} innovations have {listed(d.moments.excess(SLOW)[slow])} "
             f"times their expected variance, so the filter's confidence is off. {_REMEDY}"

@@ -1,5 +1,7 @@
 """The diagnostics of a setup that is stated, and not fitted here."""
 
+from dataclasses import replace
+
 from blochtrack.inference.diagnosis.diagnostics import Diagnostics
 from blochtrack.inference.estimation.problem import Problem
 from blochtrack.inference.likelihood.driver import Driver
@@ -10,12 +12,11 @@ from blochtrack.parameters import Parameters
 def diagnose(driver: Driver) -> Diagnostics:
     """Other checks judge the calibration, so it may follow while the setup's values are tested.
 
-    So may a first state at the centre, which states nothing.
+    So may a first state at the centre, which states nothing. The validation judges the outcomes.
     """
-    model = Model.of(driver.estimator.setup, driver.initial, driver.calibration)
-    problem = Problem(driver.record, model, Parameters(), driver.threads)
+    model = Model.of(driver.estimator.setup, driver.initial, driver.calibration, driver.record)
+    problem = Problem(replace(driver.record, outcomes=None), model, Parameters(), driver.threads)
     table = problem.table.separate
     following = [row for key in ("offset", "gain", "tau_meas") for row in table.where(key)]
-    return Diagnostics.of(
-        problem.freeing([*following, *problem.at_defaults().where("initial")]), model
-    )
+    following += problem.at_defaults().where("initial")
+    return Diagnostics.of(problem.freeing(following), model)

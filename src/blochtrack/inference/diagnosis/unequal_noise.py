@@ -8,7 +8,9 @@ import numpy as np
 from blochtrack.inference.diagnosis.diagnostics import Diagnostics
 from blochtrack.inference.estimation.moments import SIGMAS
 from blochtrack.inference.findings import Finding
-from blochtrack.inference.likelihood.jumps import is_qnd
+from blochtrack.inference.likelihood.jumps import is_qnd, watches_z
+from blochtrack.records.options import named
+from blochtrack.simulation.modulation import needs_engine
 
 _MATTERS, _MISFIT = 1.15, 1.4  # ratios of the two states' spreads
 _WEAK = 1.5  # from this noise on, a sample's innovation is all but its noise
@@ -47,6 +49,12 @@ def _by_state(d: Diagnostics, k: int) -> Iterator[tuple[np.ndarray, float]]:
             yield innovations[chosen], float(signal.take(chosen).sum() / max(len(chosen), 1))
 
 
+def _remedy(d: Diagnostics) -> str:
+    if len(d.noise) == 1 and watches_z(d.setup) and not needs_engine(d.setup):
+        return f"Fit that with {named('free')} noise_ratio."
+    return "Lower the power, or take the counts' square root."
+
+
 def check(d: Diagnostics) -> Iterator[Finding]:
     for k in range(len(d.noise)):
         groups = list(_by_state(d, k))
@@ -67,7 +75,6 @@ def check(d: Diagnostics) -> Iterator[Finding]:
                 f"The noise of {d.names([k])} is {ratio:.2g} times as large at u = "
                 f"{np.sign(slope):+.0f} as at "
                 "the other level, so the filter trusts the noisier state too much. Likely causes "
-                "are an amplifier that saturates and a signal of counts. Lower the power, or take "
-                "the counts' square root."
+                f"are an amplifier that saturates and a signal of counts. {_remedy(d)}"
             )
             yield Finding("unequal_noise", message, ratio > _MISFIT)

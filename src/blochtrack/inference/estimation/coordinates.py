@@ -3,7 +3,7 @@
 The noise's size is known far better than the gain, tau_meas or the whitening alone. So it takes
 the gain's place. Likewise the offset counts from the record's mean, so that it does not swing
 with the IQ angle. The free components of the first state fill a cube, which is mapped onto the
-Bloch ball, so that a pure state lies on a bound.
+Bloch ball, so that a pure state lies on a bound. Counts take the logarithms of their two means.
 """
 
 import math
@@ -17,6 +17,7 @@ import numpy as np
 from blochtrack.errors import InputError
 from blochtrack.inference.likelihood.calibration import Quadrature
 from blochtrack.inference.likelihood.data import Data
+from blochtrack.inference.likelihood.emissions import Bits, Counts
 from blochtrack.inference.likelihood.model import Model
 from blochtrack.model import Fluorescence
 from blochtrack.parameters import Parameter, Parameters
@@ -26,6 +27,7 @@ _SHORT_SHOT = 200  # samples; a longer shot does not sharpen the scale of a rate
 _FASTEST_CAVITY = 8  # its linewidth times dt; the samples cannot show a faster one
 RING_UPS = 3  # of their times in a shot, at least, or they could not be told from the gain
 _FARTHEST = 200  # of a calibration's coordinate, whose exponential must stay finite
+_DARKEST = -12.0  # the logarithm of a level's mean count, over the mean of all
 
 
 class Coordinate(NamedTuple):
@@ -89,8 +91,13 @@ class Coordinates:
 
     def __init__(self, base: Model, free: Parameters, excerpt: Data) -> None:
         self.base, self.excerpt, self.rows = base, excerpt, base.numbers(free)
-        if excerpt.bits is not None:  # the offset and tau_meas already set both error rates
+        if isinstance(base.emission, Bits):  # the offset and tau_meas already set both error rates
             self.rows = [row for row in self.rows if row.key != "gain"]
+        self.means: list[int] = []  # the coordinates of the dark and the bright mean of counts
+        if isinstance(base.emission, Counts):
+            self.rows = [row for row in self.rows if row.key != "tau_meas"]
+            if free.where("offset") and free.where("gain"):
+                self.means = [i for i, row in enumerate(self.rows) if row.key in ("offset", "gain")]
         self.first = [i for i, row in enumerate(self.rows) if row.key == "initial"]
         held = np.delete(base.initial, [self.rows[i].component or 0 for i in self.first])
         self.room = math.sqrt(max(1 - held @ held, 0))  # the radius that is left for them
@@ -103,6 +110,7 @@ class Coordinates:
             self.rows += [across.element(j, j) for j in range(len(own.across) if own else 0)]
         self.each = [_coordinate(row, base, excerpt) for row in self.rows]
         self.low, self.high = np.array([(c.low, c.high) for c in self.each]).reshape(-1, 2).T
+        self.low[self.means] = _DARKEST
 
     def _unit_gain(self, model: Model, row: Parameter) -> float:
         """The gain at which the whitened noise is as large as the raw values' spread."""
@@ -134,6 +142,10 @@ class Coordinates:
                 value = (value - self._centre(model, k)) / self.excerpt.spreads[k]
             x.append(coordinate.of(value))
         point = np.array(x)
+        if self.means:
+            _, offset, gain, _ = model.quadratures[0]
+            means = np.array([offset - abs(gain), offset + abs(gain)])
+            point[self.means] = np.log(np.maximum(means / self._centre(model, 0), 1e-300))
         if (state := point[self.first]).any():
             point[self.first] *= np.linalg.norm(state) / abs(state).max() / self.room
         return np.asarray(np.clip(point, self.low, self.high))
@@ -156,7 +168,11 @@ class Coordinates:
             else:
                 [k] = row.indices
                 relative[row] = self._centre(model, k) + float(self.excerpt.spreads[k]) * value
-        model = model.with_values(relative)
+        if self.means:
+            dark, bright = (self._centre(model, 0) * np.exp(x[self.means])).tolist()
+            gain = math.copysign(1, model.quadratures[0].gain) * (bright - dark) / 2
+            relative = dict(zip(relative, ((bright + dark) / 2, gain), strict=True))
+        model = model.with_values(relative).with_noise_of_counts(self.excerpt.dt)
         quiet = [
             q and q._replace(offset=self._quiet_offset(model, k, q))
             for k, q in enumerate(model.quiet)

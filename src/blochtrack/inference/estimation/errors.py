@@ -7,13 +7,15 @@ import numpy as np
 
 from blochtrack import wording
 from blochtrack.errors import InputError
+from blochtrack.inference.estimation.delays import Delay
 from blochtrack.inference.estimation.optimiser import Optimum, scores_at
 from blochtrack.inference.estimation.residuals import WIDE
 from blochtrack.inference.findings import Finding
 from blochtrack.inference.likelihood.data import Data
-from blochtrack.inference.likelihood.evaluation import Scores, ranked
+from blochtrack.inference.likelihood.evaluation import ranked
 from blochtrack.inference.likelihood.jumps import coarseness, is_qnd
 from blochtrack.inference.likelihood.model import Model
+from blochtrack.inference.likelihood.scores import Scores
 from blochtrack.parameters import Parameter
 
 _RIDGE = 1e-4  # gives a direction that the record says nothing of an error of 100
@@ -23,9 +25,6 @@ _PROBE, _FLAT = 1.5, 0.7  # that many errors away, the likelihood falls by less 
 _LIMIT = 2  # standard errors, for a one-sided limit of about 98 %
 _VAGUE_GAINS = {"gain": 0.5, "offset": 5}  # errors, in gains, that leave these undetermined
 _PUSHING = 3  # standard deviations of a gradient that points past a bound
-# Of a sample. A fitted delay is drawn towards a whole sample, and its likelihood is rougher than
-# the scores show. On simulated records, the two together left an rms error of 0.17 samples.
-_BETWEEN_SAMPLES = 0.2
 _CONVERGED = 1  # in log-likelihood, that could still be gained
 _FINE = 0.02  # of dt times the fastest rate; up to there the bias is a few parts in 1e5
 
@@ -53,6 +52,25 @@ def flatness(optimum: Optimum, data: Data) -> dict[Parameter, float]:
     return found
 
 
+def upper_limits(optimum: Optimum, data: Data) -> dict[Parameter, float]:
+    """Find the lifetimes that may be far shorter than a sample, each with its upper limit.
+
+    A sample then hardly remembers the last one, and the scores miss how flat the likelihood is.
+    """
+    model, limits = optimum.model, {}
+    for coordinate in optimum.coordinates.each:
+        row = coordinate.row
+        if coordinate.is_rate and model.value(row) < data.dt:
+            times = np.geomspace(coordinate.value(coordinate.high), 3 * data.dt, 25).tolist()
+            trials = [{row: time} for time in (model.value(row), *times)]
+            found = ranked(data, trials, model.with_values, model.history)
+            drops = {trial[row]: found[0][0] - total for total, trial in found}
+            if drops.get(times[0], math.inf) < _PUSHING**2 / 2:
+                allowed = max(time for time, drop in drops.items() if drop < _LIMIT**2 / 2)
+                limits[row] = min((time for time in times if time > allowed), default=times[-1])
+    return limits
+
+
 def _sandwich(scores: Scores) -> np.ndarray:
     """The covariance of the coordinates, which also holds if the model is slightly off."""
     inverse = _inverse(scores.information)
@@ -64,16 +82,26 @@ def _sandwich(scores: Scores) -> np.ndarray:
 class Estimate:
     """The values, errors and covariance of the parameters in the user's terms."""
 
-    def __init__(self, optimum: Optimum, flat: Mapping[Parameter, float]) -> None:
+    def __init__(
+        self,
+        optimum: Optimum,
+        flat: Mapping[Parameter, float],
+        limits: Mapping[Parameter, float] | None = None,
+        delays: Mapping[Parameter, Delay] | None = None,
+    ) -> None:
         self.optimum, self.model, coordinates = optimum, optimum.model, optimum.coordinates
+        self.limits, delays = limits or {}, delays or {}
         self.rows = [row for row in coordinates.rows if row.is_shown]  # they come first
         self.values = self._values(self.model)
         factors = [flat.get(row, 1.0) for row in coordinates.rows]
         inner = _sandwich(optimum.scores) * np.outer(factors, factors)
-        for i in (i for i, row in enumerate(self.rows) if row.part == "delay"):
-            inner[i, i] += _BETWEEN_SAMPLES**2
+        for row, delay in delays.items():
+            i = self.rows.index(row)
+            inner[i, i] = max(inner[i, i], min(delay.stderr / coordinates.each[i].scale, 1e6) ** 2)
         self.spreads = np.sqrt(np.abs(inner.diagonal()))  # of the coordinates
         self.jacobian = np.array([self._derivative(i) for i in range(len(inner))]).T
+        self.model = self.model.with_values({row: delay.value for row, delay in delays.items()})
+        self.values = self._values(self.model)
         self.covariance = self.jacobian @ inner @ self.jacobian.T
         self.stderr = np.sqrt(np.abs(self.covariance.diagonal()))
         self.vague = np.array([self._is_vague(i) for i in range(len(self.rows))], bool)
@@ -101,7 +129,7 @@ class Estimate:
             gain = abs(self.model.quadratures[row.indices[0]].gain)
             return bool(self.stderr[i] > _VAGUE_GAINS[row.key] * gain)
         if coordinate.is_rate:
-            return bool(self.optimum.x[i] < _LIMIT * self.spreads[i])
+            return row in self.limits or bool(self.optimum.x[i] < _LIMIT * self.spreads[i])
         return bool(self.spreads[i] > coordinate.vague)
 
     def _pushes_past_its_bound(self, i: int) -> bool:
@@ -147,7 +175,13 @@ class Estimate:
         unknown = []
         for i, (row, value) in enumerate(zip(self.rows, self.values, strict=True)):
             coordinate = self.optimum.coordinates.each[i]
-            if self.vague[i] and coordinate.is_rate and self.spreads[i] < _UNBOUNDED:
+            if row in self.limits:
+                message = (
+                    f"{row.name} is not determined: the samples have no memory, so the record only "
+                    f"shows that it is below about {self.limits[row]:.2g}. Use narrower samples."
+                )
+                yield Finding("undetermined", message)
+            elif self.vague[i] and coordinate.is_rate and self.spreads[i] < _UNBOUNDED:
                 least = coordinate.value(self.optimum.x[i] + _LIMIT * self.spreads[i])
                 state = "lies on its bound, infinity" if math.isinf(value) else "is not determined"
                 message = (

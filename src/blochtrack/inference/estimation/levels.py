@@ -13,12 +13,17 @@ from scipy.linalg import toeplitz
 from blochtrack.errors import InputError
 from blochtrack.inference.estimation.noise import highest_order
 from blochtrack.inference.likelihood.data import Data
+from blochtrack.inference.likelihood.emissions import Bits, Counts
 from blochtrack.inference.likelihood.evaluation import ranked
 from blochtrack.inference.likelihood.model import Model
+from blochtrack.model.maps import rates
 from blochtrack.parameters import Parameters
+from blochtrack.simulation.modulation import strongest
 
 _ROUNDS = 8  # of moving the threshold to the middle of the two levels
 _FEWEST_BINS = 20
+_DARKEST = 0.95  # of the gain of counts, over their offset
+_FEWEST_RESTING = 6  # samples or measurement times in a visit
 _RARE = 2e-4  # the share of the bins that one of the thresholds starts out to isolate
 
 
@@ -45,6 +50,16 @@ def _noises(
         yield tuple(a.tolist()), float((lags[0] - a @ lags[1 : order + 1]) / (1 - a.sum()) ** 2)
 
 
+def _driven(model: Model, free: Parameters, t1: float) -> Model:
+    """Let a free drive cause the jumps, unless t1 is free to. Its rate is Ω² / Γ."""
+    drives = [row for row in free.where("rabi") if row.component != 2]
+    if free.where("t1") or not drives:
+        return model
+    rate = max(1 / t1 - 1 / (model.setup.t1 or math.inf), 0.1 / t1)
+    size = math.sqrt(rate * rates(model.setup).dephasing)
+    return model.with_values({drives[0]: math.copysign(size, model.value(drives[0]))})
+
+
 def _from_path(
     guess: Model, free: Parameters, data: Data, above: np.ndarray, usable: np.ndarray, span: int
 ) -> Iterator[Model]:
@@ -68,14 +83,16 @@ def _from_path(
     )
     for a, variance in _noises((values - np.where(path, high, low)) * valid, valid, most):
         offset = data.centre(0, angle) + (high + low) / 2
-        if data.bits is not None:
-            gain, offset = sign * np.ptp(data.bits) / 2, data.bits.mean()
+        if isinstance(emission := guess.emission, Bits):
+            gain, offset = sign * np.ptp(emission.values) / 2, float(np.mean(emission.values))
+        elif isinstance(emission, Counts):  # a threshold can leave the dark level without a count
+            gain = sign * min(abs(gain), _DARKEST * offset)
         noise = dict.fromkeys(free.where("tau_meas"), max(variance / gain**2, 0.01) * data.dt)
         model = guess.with_quadrature(0, offset=float(offset), gain=float(gain))
+        if free.where("whitening"):
+            model = model.with_quadrature(0, whitening=a)
         with suppress(InputError):
-            yield (
-                model.with_quadrature(0, whitening=a) if free.where("whitening") else model
-            ).with_values(found | noise)
+            yield _driven(model.with_values(found | noise), free, known["t1"])
 
 
 def jump_starts(guess: Model, free: Parameters, data: Data) -> list[Model]:
@@ -100,3 +117,16 @@ def jump_starts(guess: Model, free: Parameters, data: Data) -> list[Model]:
     for _, model in found:
         firsts.setdefault(model.order > 0, model)
     return list(firsts.values())
+
+
+def shows_slow_jumps(guess: Model, free: Parameters, data: Data) -> bool:
+    """Tell whether the record rests at two levels, and the guess's drive is too weak to blur them.
+
+    `free` holds t1, so that the visits can have any length.
+    """
+    if not (starts := jump_starts(guess, free, data)):
+        return False
+    setup = starts[0].setup
+    dephasing = rates(setup).measurement / 2
+    is_resting = (setup.t1 or math.inf) > _FEWEST_RESTING * max(data.dt, 1 / dephasing / 2)
+    return is_resting and math.hypot(*strongest(setup).rabi[:2]) < dephasing / 2

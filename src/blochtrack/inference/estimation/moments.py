@@ -70,7 +70,8 @@ class Moments:
         sums = max((d.lengths // self.span).sum() - 1, 0.1)
         spread = np.sqrt([1 / d.count, 2 / 9 / d.count, 1 / pairs, 2 / 9 / sums])
         white = np.array([0, 1, 0, 1])[:, None] + zeros, spread[:, None] + zeros
-        if d.factors is not None or not self._beyond(*white, _SUSPICIOUS).any():
+        cannot_simulate = d.factors is not None or d.calibration is not None
+        if cannot_simulate or not self._beyond(*white, _SUSPICIOUS).any():
             return white
         steps = min(
             max(2 * math.ceil(5 * d.coarseness), _JUMP_STEPS * is_qnd(d.setup)), _MOST_STEPS

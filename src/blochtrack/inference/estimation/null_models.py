@@ -1,16 +1,17 @@
 """Explanations of a record that need no qubit, and how far a model leads them in log-likelihood."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
 from scipy.signal import lfilter
-from scipy.special import entr
+from scipy.special import entr, gammaln
 
 from blochtrack.inference.estimation.noise import highest_order
 from blochtrack.inference.likelihood.calibration import predictors
 from blochtrack.inference.likelihood.data import Data
+from blochtrack.inference.likelihood.emissions import Bits
 from blochtrack.inference.likelihood.evaluation import Likelihood, log_likelihoods, skew
 from blochtrack.inference.likelihood.model import Model
 from blochtrack.parameters import Parameters
@@ -40,17 +41,47 @@ class NullModels:
             min(model.order + _SPARE_ORDERS, highest_order(data)) if free.where("whitening") else 0
         )
         self.order = max(wanted, model.order)
-        self.scored = data.valid & (
-            np.arange(data.samples)
-            >= data.unscored(np.concatenate(data.shots), self.order)[:, None]
+        self.scored = (
+            data.valid
+            & ~data.unseen(self.order)
+            & (
+                np.arange(data.samples)
+                >= data.unscored(np.concatenate(data.shots), self.order)[:, None]
+            )
         )
         self.count = int(self.scored.sum())
         self.price = math.log(self.count) / 2  # of one more coefficient
         alone = replace(model, quiet=(None,) * len(model.quiet))
         [self.own] = log_likelihoods(data, [Likelihood(alone, data)], self.order)
         self.own -= self.count * skew(alone, data.record)
-        noise = self._regression if data.bits is None else self._coin
+        self.own -= self._outcomes()
+        noise: Callable[[int], float] = self._regression
+        if model.emission.is_discrete:
+            noise = self._coin if isinstance(model.emission, Bits) else self._poisson
         self.noises = [noise(k) for k in range(len(model.quadratures))]
+
+    def _outcomes(self) -> float:
+        """Give the log-likelihood of outcomes that follow the labels, but not the record."""
+        record, shots = self.data.record, np.concatenate(self.data.shots)
+        if record.outcomes is None:
+            return 0.0
+        lengths = record.lengths[shots]
+        shots = shots[
+            (record.outcomes[shots] != 0) & (lengths > 0) & (lengths <= self.data.samples)
+        ]
+        columns = [record.outcome_axis, record.prepared, record.factors, record.unread[:, None]]
+        labels = np.hstack([column[shots] for column in columns if column is not None])
+        groups = np.unique(labels, axis=0, return_inverse=True)[1]
+        counts = np.bincount(groups)
+        shares = np.bincount(groups, record.outcomes[shots] > 0) / counts
+        return float(-counts @ (entr(shares) + entr(1 - shares)))
+
+    def _poisson(self, k: int) -> float:
+        """Give the log-likelihood of independent counts with one mean."""
+        counts = np.rint(self.data.record.rebin * self.data.values[:, :, k][self.scored])
+        return float(
+            self.count * (-entr(counts.mean()) - counts.mean()) - gammaln(counts + 1).sum()
+        )
 
     def _coin(self, k: int) -> float:
         """The log-likelihood of independent zeros and ones."""
@@ -115,7 +146,7 @@ class NullModels:
 
     def lead_over_drift(self, within_shots: bool) -> float:
         """Over an offset that wanders from shot to shot, and perhaps within the shots too."""
-        if self.data.bits is not None:
+        if self.model.emission.is_discrete:
             return self.lead
         drifts = [self._wandering_offset, *[self._slow_noise] * within_shots]
         return float(

@@ -8,8 +8,9 @@ import numpy as np
 from blochtrack.errors import InputError
 from blochtrack.inference.estimation.coordinates import Coordinates
 from blochtrack.inference.likelihood.data import Data
-from blochtrack.inference.likelihood.evaluation import Likelihood, Scores, ranked, scores
+from blochtrack.inference.likelihood.evaluation import Likelihood, ranked
 from blochtrack.inference.likelihood.model import Model
+from blochtrack.inference.likelihood.scores import Scores, scores
 
 ROUNDS, _STEPS = 8, 7  # the curvature is measured anew in each round of that many steps
 DIFFERENCE = 1e-6

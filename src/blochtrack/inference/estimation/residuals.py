@@ -5,25 +5,24 @@ The innovation is a sample less the filter's prediction, over its predicted spre
 
 import cmath
 import math
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from blochtrack.errors import InputError
 from blochtrack.estimators.choosing import make_estimator
 from blochtrack.estimators.runner import Runner
 from blochtrack.inference import spectra
 from blochtrack.inference.estimation.moments import Moments
 from blochtrack.inference.estimation.problem import Problem
 from blochtrack.inference.likelihood import glitches
-from blochtrack.inference.likelihood.bits import Bits, two_values
 from blochtrack.inference.likelihood.calibration import Calibration, Quadrature, spread_forward
 from blochtrack.inference.likelihood.data import Data
+from blochtrack.inference.likelihood.driver import innovations_of
+from blochtrack.inference.likelihood.emissions import Counts, Gaussian
 from blochtrack.inference.likelihood.glitches import Screen
-from blochtrack.inference.likelihood.jumps import coarseness, is_qnd, relaxed
+from blochtrack.inference.likelihood.jumps import coarseness, is_qnd
 from blochtrack.inference.likelihood.model import Model
 from blochtrack.model import Detector, Setup
 from blochtrack.model.timeline import alike, pieces
@@ -32,7 +31,6 @@ from blochtrack.theory.linear import bin_moments
 
 MOST_SAMPLES = 300_000  # in an excerpt, or twice as many if that is the whole record
 _SURE = 0.98  # of |z| in the past state, on both sides of a sample within a visit
-_FEWEST_BITS = 50
 
 
 _SETTLED = 0.05  # of the signal, which is what may be left of a ring-up
@@ -62,22 +60,17 @@ class _Filtered(NamedTuple):
     log_likelihoods: np.ndarray
 
 
-def _bits(problem: Problem, model: Model, data: Data) -> Problem:
-    """The problem with its two values, if the record has just two and the model reads them."""
-    if (
-        problem.bits is None
-        and is_qnd(model.setup)
-        and len(model.quadratures) == 1
-        and not model.order
-    ):
-        with suppress(InputError):
-            if (
-                data.count > _FEWEST_BITS
-                and (bits := two_values(data.values[data.inside].ravel())) is not None
-            ):
-                model.bits(bits, data.dt)
-                return replace(problem, bits=bits)
-    return problem
+def _glitch_limits(model: Model, u: np.ndarray, seen: np.ndarray, dt: float) -> tuple[float, ...]:
+    """Find each detector's limit of |u|. Zeros and ones need none."""
+    if isinstance(emission := model.emission, Counts):
+        return (emission.glitch_limit(model.scale(dt)),)
+    if not isinstance(emission, Gaussian):
+        return ()
+    wider, limits = max(emission.noise_ratio, 1 / emission.noise_ratio), []
+    for k, envelope in enumerate(envelopes_of(model.setup)):
+        noise = math.sqrt(wider * model.setup.tau_meas[k] / dt)
+        limits.append(glitches.limit(u[:, :, k], seen, max([1, *map(abs, envelope)]), noise))
+    return tuple(limits)
 
 
 @dataclass(frozen=True)
@@ -95,7 +88,7 @@ class Residuals:
     skipped: int = 0  # samples before these, which lacked their history
     limits: tuple[float, ...] = ()  # of |u|, beyond which a sample is a glitch
     spoilt: np.ndarray | None = None  # [shot, sample] of what is left out for that
-    bits: Bits | None = None
+    calibration: Calibration | None = None  # where its emission is not the plain one
     planes: tuple[
         np.ndarray, ...
     ] = ()  # each detector's values before the whitening, I + iQ if any
@@ -108,27 +101,14 @@ class Residuals:
     ) -> Self:
         """Of the data, or else of an excerpt of the problem's record."""
         data = data or problem.data(MOST_SAMPLES, model)
-        problem, record, u = (
-            _bits(problem, model, data),
-            data.record,
-            data.calibrated(model.calibration),
-        )
-        bits = None if problem.bits is None else model.bits(problem.bits, data.dt)
-        pairs = zip(
-            np.moveaxis(u, 2, 0), model.setup.tau_meas, envelopes_of(model.setup), strict=True
-        )
-        limits = (
-            ()
-            if bits
-            else tuple(
-                glitches.limit(
-                    x, data.inside, max([1, *map(abs, envelope)]), math.sqrt(tau / data.dt)
-                )
-                for x, tau, envelope in pairs
-            )
-        )
-        far = replace(model.calibration, limits=limits).beyond_limits(u)
-        spoilt = None if far is None else spread_forward(far, model.order)
+        record, u = model.labels.applied_to(data.record), data.calibrated(model.calibration)
+        unseen = data.unseen(model.order)
+        limits = _glitch_limits(model, u, data.inside & ~unseen, data.dt)
+        calibration, spoilt = replace(model.calibration, limits=limits), None
+        if (far := calibration.glitches(data.values, u)) is not None:
+            spoilt = spread_forward(far & data.inside & ~unseen, model.order)
+        if record.skips_missing:
+            spoilt = unseen if spoilt is None else spoilt | unseen
         planes = tuple(
             _plane(data.values[:, :, k], q, record.paired[k])
             for k, q in enumerate(model.quadratures)
@@ -145,7 +125,7 @@ class Residuals:
             0,
             limits,
             spoilt,
-            bits,
+            None if model.emission.is_plain else calibration,
             planes,
             Origin(problem, model, data),
             record.factors_of(np.concatenate(data.shots)),
@@ -157,7 +137,7 @@ class Residuals:
         if not count:
             return self
         states, time = np.empty((len(self.values), count, 3)), count * self.dt
-        self.runner().feed(self.values[:, :count], states)
+        self.runner().feed(self.seen[:, :count], states)
         return replace(
             self,
             setup=self.setup.later(time),
@@ -206,6 +186,19 @@ class Residuals:
         return inside if self.spoilt is None else inside & ~self.spoilt
 
     @property
+    def is_discrete(self) -> bool:
+        return bool(self.calibration and self.calibration.emission.is_discrete)
+
+    @cached_property
+    def seen(self) -> np.ndarray:
+        """Give the values as the filter takes them."""
+        if not self.calibration:
+            return self.values
+        scale = self.calibration.scale(self.setup, self.dt)
+        seen, _ = self.calibration.emission.as_gaussian(self.values, scale)
+        return np.asarray(seen * self.valid[:, :, None])
+
+    @property
     def noise(self) -> np.ndarray:
         """The spread of each detector's noise."""
         return np.sqrt(np.array(self.setup.tau_meas) / self.dt)
@@ -232,14 +225,12 @@ class Residuals:
         innovations = np.moveaxis(np.empty((detectors, shots, samples)), 0, 2)  # each is read alone
         states = np.empty((shots, samples + 1, 3))
         states[:, 0] = self.initial
-        totals = self.runner().feed(
-            self.values, states[:, 1:], self.lengths, innovations=innovations
-        )
-        if self.bits:
-            z = relaxed(self.setup, states[:, :-1, 2:], self.dt / 2)
-            innovations = self.bits.innovations(self.values, z * self.setup.detectors[0].axis[2])
-        if not self.valid.all():
-            innovations = innovations * self.valid[:, :, None]
+        totals = self.runner().feed(self.seen, states[:, 1:], self.lengths, innovations=innovations)
+        if self.calibration:
+            innovations = innovations_of(self.calibration, self.setup, self.dt, self.values, states)
+        if not self.valid.all():  # the others make up for the variance of what is left out
+            share = max(int(self.valid.sum()), 1) / max(self.count, 1)
+            innovations = innovations * (self.valid / math.sqrt(share))[:, :, None]
         return _Filtered(states, innovations, totals)
 
     @property
@@ -266,7 +257,7 @@ class Residuals:
     def levels(self) -> np.ndarray:
         """For a QND setup, z = ±1 of the samples that lie well within a visit, and else 0."""
         final = np.zeros((len(self.values), 3))
-        past, _ = self.runner().smooth(self.values, self._filtered.states, final, self.lengths)
+        past, _ = self.runner().smooth(self.seen, self._filtered.states, final, self.lengths)
         z = np.pad(np.asarray(past)[:, :, 2], ((0, 0), (1, 1)))
         sure = np.sign(z) * (np.abs(z) > _SURE)
         return np.asarray(sure[:, :-3] * (sure[:, :-3] == sure[:, 3:]) * self.valid)

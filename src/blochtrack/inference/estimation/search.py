@@ -3,9 +3,9 @@
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import cache, cached_property, partial
 from itertools import islice
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,16 +14,19 @@ from blochtrack.inference import spectra
 from blochtrack.inference.estimation import noise, signs
 from blochtrack.inference.estimation.coordinates import Coordinates
 from blochtrack.inference.estimation.levels import jump_starts
+from blochtrack.inference.estimation.moment_starts import moment_start
 from blochtrack.inference.estimation.moments import CORRELATION, SLOW
 from blochtrack.inference.estimation.null_models import LEAST_LEAD, NullModels
 from blochtrack.inference.estimation.optimiser import Optimum, maximise
 from blochtrack.inference.estimation.problem import Problem
 from blochtrack.inference.estimation.residuals import Residuals
+from blochtrack.inference.estimation.selection import FIRST_CHANCE
 from blochtrack.inference.estimation.starts import Starts
 from blochtrack.inference.likelihood.data import MAX_ORDER, Data
 from blochtrack.inference.likelihood.evaluation import Likelihood, log_likelihoods, ranked
 from blochtrack.inference.likelihood.jumps import SHARP, coarseness
 from blochtrack.inference.likelihood.model import Model
+from blochtrack.parameters import Parameters
 
 _SIZES = 50_000, 250_000, 1_000_000  # samples to search on, until they show enough
 MEDIUM = 500_000  # samples to converge on, before all are read
@@ -36,6 +39,18 @@ _REBINS = 1, 2, 4, 8, 16, 32, 64, 128, 256
 _MOST_REBINS, _FEWEST_SAMPLES = 4, 8  # to search at, and of a shot after rebinning
 _COARSEST = 0.15  # of dt times the fastest rate; wider bins would miss the qubit's motion
 _WHITE_ENOUGH, _CLEARLY_WHITER = 0.05, 0.03  # in the logarithm of the slow variance
+
+
+class _Start(NamedTuple):
+    model: Model
+    order: int  # of the whitening at which it is compared
+    may_end: bool = True  # the search, if it leads to a clear qubit
+
+
+def _with_chances(guess: Model, free: Parameters) -> Model:
+    """Start each free chance of an error above 0, where one wrong label would be impossible."""
+    chances = [row for row in free.of_parts("labels", "emission") if not guess.value(row)]
+    return guess.with_values(dict.fromkeys(chances, FIRST_CHANCE))
 
 
 class Search:
@@ -99,7 +114,11 @@ class Search:
         Jumps inside the samples would pass for colour, and the first samples would go unscored.
         """
         is_sharp = max(model.setup.tau_meas) < SHARP**2 * data.dt
-        if not (is_sharp and self.problem.is_qnd and self.free.where("whitening")):
+        if not (
+            is_sharp
+            and (self.problem.is_qnd or self.problem.is_slow)
+            and self.free.where("whitening")
+        ):
             return None
         white = [
             q and noise.burg(self.small, k, q.iq_angle, 0)[0] for k, q in enumerate(model.quiet)
@@ -135,24 +154,35 @@ class Search:
             angles = self.free.where("iq_angle")
             self.free = self.free.without(row for row in angles if not guess.quiet[row.indices[0]])
         optima = []
-        for start, order in islice(self._starts(guess), most):
-            optima.append(self.from_start(start, order))
+        for start in islice(self._starts(_with_chances(guess, self.free)), most):
+            optima.append(self.from_start(start.model, start.order))
             totals = self.penalised([o.model for o in optima])
             self.optimum = optima[np.argmax(totals)]
             self.nulls = NullModels(self.optimum.model, self.free, self.small)
             order, recurrences = self.optimum.model.order, np.sum(totals > totals.max() - _SAME)
             is_clear = self.nulls.lead > SURE / 2 and order <= _SIMPLE_NOISE
-            if is_clear or recurrences >= (2 if order > MAX_ORDER // 2 else 3):  # it is costly
+            has_recurred = recurrences >= (2 if order > MAX_ORDER // 2 else 3)  # it is costly
+            if start.may_end and (is_clear or has_recurred):
                 break
 
-    def _starts(self, guess: Model) -> Iterator[tuple[Model, int]]:
-        """Each with the order to compare it at. A larger excerpt is costly, and gets the best."""
-        is_first = self.small.count <= 2 * _SIZES[0]
-        jumps = jump_starts(guess, self.free, self.small) if self.problem.is_qnd else []
-        yield from ((start, start.history) for start in jumps[: None if is_first else 1])
-        if not jumps or (is_first and self.small.bits is None):
-            starts = Starts(guess, self.free, self.small)
-            yield from ((start, starts.order) for start in starts.best()[: None if is_first else 2])
+    def _starts(self, guess: Model) -> Iterator[_Start]:
+        """Yield the starts, from levels, a scan and the moments. A larger excerpt gets the best."""
+        problem, is_first = self.problem, self.small.count <= 2 * _SIZES[0]
+        scan = cache(partial(Starts, guess, self.free, self.small))
+        jumps = (
+            jump_starts(guess, self.free, self.small) if problem.is_qnd or problem.is_slow else []
+        )
+        for model in jumps if is_first else jumps[:1]:
+            model = scan().from_outcomes(model) if problem.sees_phase else model
+            yield _Start(model, model.history, problem.is_qnd or model.emission.is_discrete)
+        if jumps and (guess.emission.is_discrete or (problem.is_qnd and not is_first)):
+            return
+        best, *others = scan().best()
+        yield _Start(best, scan().order)
+        if not problem.is_qnd and (weak := moment_start(problem, guess, self.free, self.small)):
+            yield _Start(weak, max(weak.history, scan().order))
+        for model in others if is_first else others[:1]:
+            yield _Start(model, scan().order)
 
     def _only_drifts(self) -> bool:
         """Whether a long whitening chases a drift, which more samples or wider bins cannot mend."""

@@ -26,6 +26,7 @@ from blochtrack.parameters import Parameter, Parameters
 DECISIVE = 8  # in log-likelihood, which is four errors; a fit makes about five such tests
 _DOUBT_OF_ETA = 2  # two errors; keeping eta = 1 wrongly is the costlier mistake
 CONTRADICTING = 12.5  # five errors, for a stated value; a dozen of them may be tested
+FIRST_CHANCE = 0.02  # of an error, from which it starts once it is free
 _ROUNDS = 3  # of a trial that may well be hopeless
 
 
@@ -63,6 +64,7 @@ def with_freed(
 ) -> Optimum:
     """The maximum with further parameters. A rate of 0 starts from one event in the data."""
     starts = {row: data.count * data.dt for row in rows if math.isinf(model.value(row))}
+    starts |= {row: FIRST_CHANCE for row in rows if row.part == "labels" and not model.value(row)}
     return maximise(
         Coordinates(model.with_values(starts), problem.freeing(rows).free, excerpt), data
     )

@@ -73,7 +73,8 @@ def simplified(problem: Problem, cut: float) -> Problem:
         first = int(cut * np.median(record.lengths[record.lengths > 0]))
         setup, record = without_envelopes(setup.later(first * record.dt)), record.after(first)
         guess = replace(guess, initial=(0.0, 0.0, 0.0), baselines=())
-        free, optional = (rows.without(rows.where("initial")) for rows in (free, optional))
+        first_states = [*table.where("initial"), table["preparation_error"]]
+        free, optional = free.without(first_states), optional.without(first_states)
         if is_qnd(setup):
             optional = table.among([*optional, table["initial.z"]])
     if not free.without([*free.where("rebin"), *free.where("whitening")]):
@@ -85,7 +86,8 @@ def simplified(problem: Problem, cut: float) -> Problem:
 
 def _seed(problem: Problem, simple: Search) -> Model:
     """The guess with what the simpler problem has shown."""
-    found, rows = simple.optimum.model, problem.free.physical.among(simple.free)
+    found, free = simple.optimum.model, problem.free
+    rows = Parameters([*free.physical, *free.of_parts("labels", "emission")]).among(simple.free)
     rows = rows.without([*rows.where("start"), *rows.where("stop")] * problem.rings_up)
     model = problem.guess.with_values({row: found.value(row) for row in rows})
     delays = problem.record.delays or (0.0,) * len(model.quadratures)
@@ -142,7 +144,11 @@ def aligned(problem: Problem, model: Model, whole: bool = False) -> Problem:
     delays, dt = list(model.delays), problem.record.dt
     for [k] in (row.indices for row in problem.free.of_parts("delay") if whole):
         delays[k] = round(delays[k] / dt) * dt
-    return replace(problem, record=problem.record.delayed(delays)) if delays else problem
+    return (
+        replace(problem, record=problem.record.delayed(delays), is_aligned=True)
+        if delays
+        else problem
+    )
 
 
 def _centred(problem: Problem, model: Model, size: int) -> Search:
@@ -175,8 +181,10 @@ def _centred(problem: Problem, model: Model, size: int) -> Search:
 
 def completed(problem: Problem, simple: Search) -> Search:
     """The search of the whole problem, which starts where that of the simpler one has ended."""
-    if simple.problem.bits is not None:
-        raise InputError("a record of zeros and ones shows no signal chain. Leave that out.")
+    if simple.problem.guess.emission.is_discrete:
+        raise InputError(
+            "a record of zeros and ones or of counts shows no signal chain. Leave that out."
+        )
     free = problem.freeing(problem.optional.among(simple.free)).free
     problem = replace(
         problem,

@@ -2,17 +2,15 @@
 
 import math
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from functools import partial
 from itertools import combinations
 
 import numpy as np
 
-from blochtrack import kernels
-from blochtrack.estimators import build
 from blochtrack.inference.estimation.problem import Problem
 from blochtrack.inference.findings import Finding
 from blochtrack.inference.likelihood.data import Data
-from blochtrack.inference.likelihood.driver import Driver
 from blochtrack.inference.likelihood.evaluation import ranked
 from blochtrack.inference.likelihood.model import Model
 from blochtrack.parameters import Parameter, Parameters
@@ -24,8 +22,6 @@ TIE = 4.5  # in log-likelihood, which is three standard errors
 _EQUAL = 0.01  # in log-likelihood; an exact symmetry holds to far less
 _HOPELESS = -30  # on an excerpt; a flip that loses more is not tried on all shots
 _MOST_FLIPS, _MOST_SIGNS = 16, 7  # to try on all shots, and to combine in every way
-AGREEING = 3  # standard deviations, from which the outcomes settle a sign
-_OUTCOME_SHOTS = 2000  # resolve a correlation of 0.07 with the outcomes
 
 
 def flips(model: Model, free: Parameters) -> list[Flip]:
@@ -42,6 +38,8 @@ def flipped(model: Model, free: Parameters, flip: Flip) -> Model:
     model = model.with_values({r: 2 * (r.quantity.mirror or 0) - model.value(r) for r in flip})
     for [k] in (r.indices for r in flip if r.key == "gain"):
         model = model.reversed(k)
+        if free.where("noise_ratio"):
+            model = replace(model, emission=model.emission.mirrored())
     for [k] in (r.indices for r in flip if r.key == "gain" and free.where("iq_angle", *r.indices)):
         angle, offset, gain, _ = model.quadratures[k]
         model = model.with_quadrature(k, iq_angle=angle + math.pi, offset=-offset, gain=-gain)
@@ -55,21 +53,6 @@ def gains(
     found = ranked(data, dict.fromkeys([NO_FLIP, *among]), partial(flipped, model, free), order)
     totals = {flip: total for total, flip in found}
     return {flip: total - totals[NO_FLIP] for flip, total in totals.items()}
-
-
-def agreement(model: Model, problem: Problem) -> float:
-    """By how many standard deviations the last states predict the outcomes, on whole shots."""
-    record, products = problem.record, np.zeros(0)
-    if record.outcomes is None:
-        return 0.0
-    estimator = build("bayes", model.setup, record.dt)
-    driver = Driver(record, model.calibration, estimator, model.initial, problem.threads)
-    spans = list(record.spans(kernels.WIDTH))
-    groups = list(dict.fromkeys(span.shots for span in spans))
-    chosen = set(groups[:: math.ceil(len(record.lengths) / _OUTCOME_SHOTS)])
-    for tracked in driver.run(span for span in spans if span.shots in chosen):
-        products = np.append(products, np.multiply(*driver.predictions(tracked)[:2]))
-    return float(products.sum() / (np.linalg.norm(products) + 1e-300))
 
 
 def _preference(model: Model, problem: Problem) -> tuple[float, ...]:
@@ -100,10 +83,6 @@ def settled(model: Model, problem: Problem, excerpt: Data, whole: Data) -> tuple
     images = {
         flip: flipped(model, free, flip) for flip, gain in found.items() if gain > top - _EQUAL
     }
-    if len(images) > 1:
-        agreements = {flip: agreement(image, problem) for flip, image in images.items()}
-        if (most := max(agreements.values())) > AGREEING:
-            images = {f: images[f] for f in images if agreements[f] > max(most - AGREEING, 0)}
     best = max(images, key=lambda flip: _preference(images[flip], problem))
     model = images[best]
     for k, (angle, offset, gain, _) in enumerate(model.quadratures):
@@ -120,14 +99,9 @@ def settled(model: Model, problem: Problem, excerpt: Data, whole: Data) -> tuple
     return model, [flip ^ best for flip, gain in found.items() if flip != best and gain > top - TIE]
 
 
-def _settled_by(flip: Flip, names: str, problem: Problem, model: Model, agrees: float) -> str:
+def _settled_by(flip: Flip, names: str, problem: Problem) -> str:
     """A note on what has decided a sign that the record leaves open, if anything has."""
     keys = {row.key for row in flip}
-    if agrees - AGREEING > max(0, agreement(flipped(model, problem.free, flip), problem)):
-        is_level = keys & {"gain", "excited_population"}
-        return (
-            f"The outcomes tell {'which level is which' if is_level else f'the sign of {names}'}."
-        )
     if any(row.quantity.mirror == 0 and problem.guess.value(row) for row in flip):
         return f"The guess sets the sign of {names}."
     if "excited_population" in keys or (problem.is_qnd and "initial" in keys):
@@ -138,7 +112,7 @@ def _settled_by(flip: Flip, names: str, problem: Problem, model: Model, agrees: 
 
 
 def open_signs(
-    ties: Sequence[Flip], zeros: set[Parameter], model: Model, problem: Problem
+    ties: Sequence[Flip], zeros: set[Parameter], problem: Problem
 ) -> tuple[list[Finding], list[str]]:
     """Findings on the signs that stay open, and notes on those that something has settled.
 
@@ -146,12 +120,12 @@ def open_signs(
     """
     news = set(problem.table.where("gain")) | (set(problem.free) - zeros)
     distinct = {flip & news: flip for flip in reversed(ties) if flip & news}
-    agrees, findings, notes = agreement(model, problem) if distinct else 0.0, [], []
+    findings, notes = [], []
     for flip in (flip for flip in distinct if not any(other < flip for other in distinct)):
         names = " together with ".join(
             sorted(row.name + " - 1/2" * bool(row.quantity.mirror) for row in flip)
         )
-        if note := _settled_by(distinct[flip], names, problem, model, agrees):
+        if note := _settled_by(distinct[flip], names, problem):
             notes.append(note)
         else:
             remedy = "State the first state or the drive"

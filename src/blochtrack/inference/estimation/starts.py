@@ -24,6 +24,8 @@ _POLES = 0.4, 0.65, 0.8, 0.9  # of the one-pole whitenings that are always tried
 _FAMILIES = (0,), (1, 2, 3, 4, 5), (6,), (7,)  # white, one pole, two, and as many as stand out
 _WHITE, _TWO_POLES, _WHITENINGS = 0, 6, 8
 _STANDS_OUT = 0.08  # a last coefficient that is more than the qubit's own correlation
+_PHASES = 4  # eighths of a turn to each side, beyond which one duration cannot tell a phase
+_ALIAS = 2  # in log-likelihood; of values that do as well as that, the nearest to the guess stands
 _GRIDS = {"excited_population": (0.03, 0.2, 0.5), "eta": (0.03, 0.1, 0.3)}
 
 
@@ -177,6 +179,25 @@ class Starts:
         grid = np.geomspace(dt / 20, min(2 * self.data.duration, 3000 * dt), 10 if self.taus else 1)
         values = [start.values | dict.fromkeys(self.taus, tau) for tau in grid.tolist()]
         return self._scan(Start(v, start.turns, i) for v in values for i in distinct.values())
+
+    def from_outcomes(self, model: Model) -> Model:
+        """Scan what a record of jumps cannot show and its outcomes can, such as a detuning."""
+        if self.data.record.outcomes is None:
+            return model
+        rows = [r for r in self.free.physical if r.key in ("rabi", "eta", "t_phi")]
+        for row in sorted(rows, key=lambda row: row.key != "rabi"):
+            if row.key != "rabi":
+                grid = [model.value(row), *self._grid(row, 1.0)]
+            elif row.component == 2:
+                eighths = sorted(range(-_PHASES, _PHASES + 1), key=abs)
+                grid = [model.value(row) + n * math.pi / 4 / self.data.duration for n in eighths]
+            else:
+                continue
+            trials = [{row: value} for value in grid]
+            found = ranked(self.data, trials, model.with_values, model.history)
+            likely = [trial for total, trial in found if total > found[0][0] - _ALIAS]
+            model = model.with_values(min(likely, key=trials.index))
+        return model
 
     def best(self) -> list[Model]:
         """The best start with each family of whitenings, the likeliest first."""

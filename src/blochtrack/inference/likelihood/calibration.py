@@ -11,10 +11,13 @@ import numpy as np
 
 from blochtrack import kernels, parallel
 from blochtrack.errors import InputError
+from blochtrack.inference.likelihood.emissions import Emission, Gaussian, Scale, stated_emission
+from blochtrack.model import Setup
 from blochtrack.records.options import Reading, for_each, named
 from blochtrack.records.record import Record, Span
 
 _TILE = 1 << 17  # samples × lanes in one call of the kernel; fewer leave threads waiting in turn
+_PLAIN = Gaussian()
 
 
 def predictors(coefficients: Sequence[float]) -> list[list[float]]:
@@ -81,6 +84,8 @@ class Chunk(NamedTuple):
     log_jacobian: np.ndarray  # of the whitening, for each shot
     left_out: np.ndarray | int = 0  # each shot's samples that were set to 0, which tells nothing
     glitches: int = 0  # that they were left out for
+    missing: int = 0  # likewise, the samples that were not seen
+    spoilt: np.ndarray | None = None  # [shot, sample] of what is left out
 
 
 def to_lanes(values: np.ndarray) -> np.ndarray:
@@ -104,6 +109,13 @@ def spread_forward(mask: np.ndarray, count: int) -> np.ndarray:
     sums = np.cumsum(mask, axis=1)
     sums[:, count + 1 :] -= sums[:, : -count - 1].copy()
     return np.asarray(sums > 0)
+
+
+def without_missing(raw: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Put the mean in place of each NaN of raw[shot, sample, detector], and mark [shot, sample]."""
+    is_nan = np.isnan(raw)
+    means = np.where(is_nan, 0, raw).sum(axis=(0, 1)) / (~is_nan).sum(axis=(0, 1)).clip(1)
+    return np.where(is_nan, means, raw), np.asarray(is_nan.any(axis=2))
 
 
 def _angles(record: Record, given: list[float] | None, needed: bool) -> list[float]:
@@ -133,6 +145,7 @@ class Calibration:
     quadratures: tuple[Quadrature, ...]
     limits: tuple[float, ...] = ()
     baselines: tuple[tuple[float, ...], ...] = ()  # taken from each detector's first samples of u
+    emission: Emission = _PLAIN
 
     @classmethod
     def of(cls, record: Record, options: Reading, needs_angles: bool = True) -> Self:
@@ -150,7 +163,8 @@ class Calibration:
             map(tuple, for_each(names, "whitening", whitening)),
         )
         baselines = tuple(map(tuple, for_each(names, "baseline", options.baseline or [[]])))
-        return cls(tuple(map(Quadrature, *fields)), (), baselines * any(baselines))
+        baselines = baselines if any(baselines) else ()
+        return cls(tuple(map(Quadrature, *fields)), (), baselines, stated_emission(options))
 
     def options(self, record: Record) -> dict[str, Any]:
         """The reading options that give this calibration of that record."""
@@ -160,7 +174,12 @@ class Calibration:
         found |= {"offset": offsets, "gain": gains, "rebin": record.rebin}
         found |= {"delay": list(record.delays)} if record.delays else {}
         found |= {"baseline": list(map(list, self.baselines))} if self.baselines else {}
-        return found | {"whitening": list(map(list, whitening))}
+        return found | {"whitening": list(map(list, whitening))} | self.emission.options()
+
+    def scale(self, setup: Setup, dt: float) -> Scale:
+        """Give what the emission needs to know of the one detector that it can have."""
+        _, offset, gain, _ = self.quadratures[0]
+        return Scale(offset, gain, dt / setup.tau_meas[0])
 
     @property
     def is_plain(self) -> bool:
@@ -174,36 +193,56 @@ class Calibration:
     def read(self, record: Record, span: Span, threads: int = 1, checked: bool = True) -> Chunk:
         """Calibrate a span. Values that need no calibration can be left unchecked."""
         lengths = record.lengths_in(span)
-        if not any(record.paired) and self.is_plain:
-            values, known = record.raw(span, 0, checked)
-        else:
-            earlier = span.first + int(record.skipped[span.rows].max(initial=0)) // record.rebin
-            raw, known = record.raw(span, history := min(self.order, earlier))
-            values = self.apply(raw, history, threads, span.first, known)
-            if (lengths < span.samples).any():
-                values[np.arange(span.samples) >= lengths[:, None]] = 0
+        is_copied = any(record.paired) or not self.is_plain
+        earlier = span.first + int(record.skipped[span.rows].max(initial=0)) // record.rebin
+        history = min(self.order, earlier)
+        raw, known = record.raw(span, history, checked or is_copied or not self.emission.is_plain)
+        raw, missing = without_missing(raw) if record.skips_missing else (raw, None)
+        values = self.apply(raw, history, threads, span.first, known)
+        if is_copied and (lengths < span.samples).any():
+            values[np.arange(span.samples) >= lengths[:, None]] = 0
         log_jacobian = np.zeros(len(span.shots))
         for slopes in (q.log_slopes for q in self.quadratures if q.whitening):
             lacking = np.append(0, np.cumsum(slopes - slopes[-1]))  # summed over the first samples
             first, stop = (np.minimum(n, len(slopes)) for n in (known, known + lengths))
             log_jacobian += lengths * slopes[-1] + lacking[stop] - lacking[first]
-        if (far := self.beyond_limits(values, threads)) is None:
-            return Chunk(span, values, lengths, log_jacobian)
+        chunk, far = Chunk(span, values, lengths, log_jacobian), self.glitches(raw, values, threads)
+        if far is None and missing is None:
+            return chunk
         record.raw(span)  # an overload is no glitch, and is refused
-        spoilt = spread_forward(far, self.order) & (np.arange(span.samples) < lengths[:, None])
-        log_jacobian -= spoilt.sum(axis=1) * sum(q.log_slopes[-1] for q in self.quadratures)
-        count = int(
-            (far & ~spread_forward(np.pad(far, ((0, 0), (1, 0)))[:, :-1], self.order - 1)).sum()
-            if self.order
-            else far.sum()
-        )
-        return Chunk(
-            span,
-            np.where(spoilt[:, :, None], 0, values),
-            lengths,
-            log_jacobian,
-            spoilt.sum(axis=1),
-            count,
+        return self._leaving_out(chunk, far, missing)
+
+    def glitches(self, raw: np.ndarray, values: np.ndarray, threads: int = 1) -> np.ndarray | None:
+        """Mark [shot, sample] of what is beyond a limit or impossible, or give None."""
+        far, strays = self.beyond_limits(values, threads), self.emission.strays(raw[:, :, 0])
+        if strays is None:
+            return far
+        return strays if far is None else far | strays
+
+    def _leaving_out(
+        self, chunk: Chunk, far: np.ndarray | None, missing: np.ndarray | None
+    ) -> Chunk:
+        """Set glitches and missing samples to 0, with those that the whitening takes from them."""
+        samples = chunk.span.samples
+        inside = np.arange(samples) < chunk.lengths[:, None]
+        spoilt, unseen, glitches = np.zeros_like(inside), 0, 0
+        if missing is not None:
+            spoilt = spread_forward(missing, self.order)[:, -samples:] & inside
+            unseen = int((missing[:, -samples:] & inside).sum())
+        if far is not None:
+            far = far & inside & ~spoilt
+            echoes = np.pad(spread_forward(far, max(self.order - 1, 0)), ((0, 0), (1, 0)))[:, :-1]
+            glitches = int((far & ~echoes).sum() if self.order else far.sum())
+            spoilt = spoilt | spread_forward(far, self.order) & inside
+        left_out = spoilt.sum(axis=1)
+        return chunk._replace(
+            values=np.where(spoilt[:, :, None], 0, chunk.values),
+            log_jacobian=chunk.log_jacobian
+            - left_out * sum(q.log_slopes[-1] for q in self.quadratures),
+            left_out=left_out,
+            glitches=glitches,
+            missing=unseen,
+            spoilt=spoilt,
         )
 
     def beyond_limits(self, values: np.ndarray, threads: int = 1) -> np.ndarray | None:

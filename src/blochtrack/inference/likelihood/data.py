@@ -11,7 +11,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from blochtrack import kernels, parallel
-from blochtrack.inference.likelihood.calibration import Calibration, spread_forward, to_lanes
+from blochtrack.inference.likelihood.calibration import (
+    Calibration,
+    spread_forward,
+    to_lanes,
+    without_missing,
+)
+from blochtrack.inference.likelihood.emissions import Emission
 from blochtrack.inference.likelihood.glitches import Screen
 from blochtrack.records.record import Record, Span
 
@@ -26,7 +32,16 @@ class Block(NamedTuple):
     first: int
     samples: int
     raw: list[np.ndarray]  # for each detector [history and samples, I or Q, lane]
-    left_out: tuple[np.ndarray, ...]  # the samples and the lanes that glitches spoil
+    glitches: tuple[np.ndarray, ...]  # the samples and the lanes that they spoil
+    missing: np.ndarray | None  # [shot, history and samples] of what was not seen
+
+    def left_out(self, order: int) -> tuple[np.ndarray, ...]:
+        """List the samples and the lanes that a whitening of that order cannot use."""
+        if self.missing is None:
+            return self.glitches
+        spoilt = spread_forward(self.missing, order)[:, -self.samples :]
+        spoilt[self.glitches[::-1]] = True
+        return np.nonzero(spoilt)[::-1]
 
 
 def _batched(record: Record, spans: Sequence[Span], lanes: int) -> list[list[range]]:
@@ -62,7 +77,8 @@ class Data:
     history: int  # the most that a whitening may need
     steady: bool  # whether the signal was on before the shots began
     screen: Screen | None
-    bits: np.ndarray | None
+    emission: Emission  # whose strays are left out
+    is_aligned: bool  # whether the record has applied all but a fraction of each fitted delay
 
     def __post_init__(self) -> None:
         self.dt, self.samples = self.record.dt, self.spans[0].samples
@@ -83,18 +99,22 @@ class Data:
 
     def _read(
         self, runs: list[range], first: int, count: int, history: int, checked: bool = True
-    ) -> np.ndarray:
+    ) -> tuple[np.ndarray, np.ndarray | None]:
+        """Read raw values, and mark those that are missing if any may be."""
         with self._reading:
             parts = [self.record.raw(Span(run, first, count), history, checked)[0] for run in runs]
-        return np.concatenate(parts) if len(parts) > 1 else parts[0]
+        values = np.concatenate(parts) if len(parts) > 1 else parts[0]
+        return without_missing(values) if self.record.skips_missing else (values, None)
 
     def _spoilt(self, values: np.ndarray, valid: np.ndarray, first: int) -> np.ndarray:
+        """Mark [shot, sample] of the strays, and of the glitches with what they may spoil."""
         far = self.screen.far(values, min(first, self.history), first) if self.screen else None
-        return (
-            ~np.ones_like(valid)
-            if far is None
-            else spread_forward(far & valid, self.history) & valid
-        )
+        spoilt = np.zeros_like(valid)
+        if far is not None:
+            spoilt = spread_forward(far & valid, 0 if self.emission.is_discrete else self.history)
+        if (strays := self.emission.strays(values[:, -valid.shape[1] :, 0])) is not None:
+            spoilt = spoilt | strays
+        return np.asarray(spoilt & valid)
 
     def _blocks(self, batch: int) -> Iterator[Block]:
         lengths = np.minimum(self.record.lengths[self.shots[batch]], self.samples)
@@ -103,9 +123,10 @@ class Data:
         for first in range(0, lengths.max(), size):
             count, history = min(size, lengths.max() - first), min(first, self.history)
             is_new = (key := (batch, first)) not in self._left_out
-            values = self._read(self.batches[batch], first, count, history, is_new)
+            values, missing = self._read(self.batches[batch], first, count, history, is_new)
             if lengths.min() < first + count:  # zeros would be outliers once they are calibrated
                 ended = np.arange(first - history, first + count) >= lengths[:, None]
+                missing = None if missing is None else missing & ~ended
                 values = np.where(ended[:, :, None], values[lengths.argmax(), history], values)
             if is_new:
                 valid = np.arange(first, first + count) < lengths[:, None]
@@ -113,7 +134,7 @@ class Data:
                     np.flatnonzero(self._spoilt(values, valid, first)), count
                 )[::-1]
             raw = [to_lanes(channel) for channel in np.moveaxis(values, 2, 0)]
-            yield Block(first, count, raw, self._left_out[key])
+            yield Block(first, count, raw, self._left_out[key], missing)
 
     def blocks(self, batch: int) -> Iterator[Block]:
         if self.is_kept and batch not in self._kept:
@@ -123,9 +144,19 @@ class Data:
             yield block
 
     @cached_property
-    def values(self) -> np.ndarray:
-        """The raw values [shot, sample, detector]."""
+    def _all(self) -> tuple[np.ndarray, np.ndarray | None]:
         return self._read([span.shots for span in self.spans], 0, self.samples, 0)
+
+    @property
+    def values(self) -> np.ndarray:
+        """Give the raw values [shot, sample, detector]."""
+        return self._all[0]
+
+    def unseen(self, order: int = 0) -> np.ndarray:
+        """Mark [shot, sample] of what is missing, or needs that for a whitening of this order."""
+        if (missing := self._all[1]) is None:
+            return np.zeros_like(self.inside)
+        return np.asarray(spread_forward(missing, order) & self.inside)
 
     @cached_property
     def inside(self) -> np.ndarray:
@@ -135,7 +166,7 @@ class Data:
     @cached_property
     def valid(self) -> np.ndarray:
         """[shot, sample] of what lies within a shot, and is not left out."""
-        return np.asarray(self.inside & ~self._spoilt(self.values, self.inside, 0))
+        return np.asarray(self.inside & ~self._spoilt(self.values, self.inside, 0) & ~self.unseen())
 
     @cached_property
     def shares(self) -> np.ndarray:

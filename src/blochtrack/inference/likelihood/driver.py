@@ -1,24 +1,30 @@
 """The one driver, which streams a record through an estimator."""
 
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, field
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from blochtrack.checks import Vector
-from blochtrack.errors import located
+from blochtrack.errors import InputError, located
 from blochtrack.estimators import Estimator
 from blochtrack.estimators.base import log_density_of_zero
 from blochtrack.estimators.runner import Runner, UnusableSample
 from blochtrack.inference.likelihood.calibration import Calibration, Chunk
+from blochtrack.inference.likelihood.emissions import find_bits
+from blochtrack.inference.likelihood.jumps import is_qnd, relaxed, watches_z
+from blochtrack.inference.likelihood.model import Model
+from blochtrack.inference.likelihood.outcomes import expected_outcomes, observables
 from blochtrack.inference.validation import Validation
 from blochtrack.model import Setup
-from blochtrack.model.maps import ensemble_generator, evolution
-from blochtrack.model.timeline import pieces
+from blochtrack.parameters import Parameter
 from blochtrack.records.options import Reading, for_each, named
 from blochtrack.records.record import Record, Span
-from blochtrack.simulation.modulation import of_a_shot, with_envelopes, with_scaled
+from blochtrack.simulation.modulation import needs_engine, scaled_rows, with_envelopes, with_scaled
+
+_FIRST_LOOK, _FEW = 50_000, 64  # samples, on which zeros and ones are found or ruled out
 
 
 def modulated(setup: Setup, record: Record, options: Reading) -> Setup:
@@ -31,10 +37,79 @@ def modulated(setup: Setup, record: Record, options: Reading) -> Setup:
     return with_scaled(setup, options.scaled, record.factors, named("scale_by"))
 
 
+def check_scaled(setup: Setup, free: Iterable[Parameter] = ()) -> None:
+    """Refuse a `scale_by` of a value that no factor can change, unless a fit frees that value."""
+    freed, model = (
+        {name for row in free for name in (row.name, row.group)},
+        Model.of(setup, (0, 0, 0)),
+    )
+    for row in scaled_rows(setup):
+        if row.name not in freed and np.isin(model.value(row), (0, np.inf)).all():
+            raise InputError(
+                f"{named('scale_by')} multiplies {row.name}, which is {model.value(row)}, so it "
+                f"would do nothing. State its value for a factor of 1, or {named('free')} it."
+            )
+
+
+def check_emission(calibration: Calibration, setup: Setup, record: Record) -> None:
+    """Raise an InputError unless the setup can have that emission."""
+    emission = calibration.emission
+    if emission.is_plain:
+        return
+    if len(setup.detectors) > 1 or not watches_z(setup) or needs_engine(setup):
+        raise InputError(
+            f"counts, {named('mapping_error')} and {named('noise_ratio')} describe the two levels "
+            "of one detector along z, without pulses, a cavity, an envelope or scaling. Leave them "
+            "out for this setup."
+        )
+    if emission.is_discrete and any(record.paired):
+        raise InputError(
+            f"counts are real numbers, but these are I and Q. Check {named('channels')}."
+        )
+
+
+def stated_calibration(record: Record, setup: Setup, options: Reading) -> Calibration:
+    """Build the calibration for tracking. Zeros and ones need no option to be known as such."""
+    calibration = Calibration.of(record, options)
+    check_emission(calibration, setup, record)
+    if not calibration.emission.is_plain:
+        calibration.emission.check(calibration.scale(setup, record.dt))
+    can_be_bits = len(setup.detectors) == 1 and is_qnd(setup) and not needs_engine(setup)
+    is_open = not options.emission and options.noise_ratio == 1 and not calibration.order
+    if not (can_be_bits and is_open and record.longest) or any(record.paired):
+        return calibration
+    parts = []
+    for span in record.excerpt(_FIRST_LOOK):
+        inside = np.arange(span.samples) < record.lengths_in(span)[:, None]
+        parts.append(record.raw(span, checked=False)[0][inside][:, 0])
+        if len(np.unique(parts[0][:_FEW])) > _FEW // 2:  # as nearly always
+            return calibration
+    raw = np.concatenate(parts)
+    if bits := find_bits(raw[~np.isnan(raw)], options.mapping_error):
+        with suppress(InputError):  # else the checks will say what is wrong
+            bits.check(calibration.scale(setup, record.dt))
+            return replace(calibration, emission=bits)
+    return calibration
+
+
+def log_density_of_unseen(setup: Setup, dt: float) -> float:
+    """Give what a filter counts for the 0 that stands for a sample which is left out."""
+    return log_density_of_zero(setup, dt) - sum(dt / tau for tau in setup.tau_meas) / 2
+
+
+def innovations_of(
+    calibration: Calibration, setup: Setup, dt: float, values: np.ndarray, states: np.ndarray
+) -> np.ndarray:
+    """Standardise the samples of any emission, from the states before each and after the last."""
+    signal = relaxed(setup, states[:, :-1, 2:], dt / 2) * setup.detectors[0].axis[2]
+    return calibration.emission.innovations(values, signal, calibration.scale(setup, dt))
+
+
 class Tracked(NamedTuple):
     """An estimator's results on a chunk. The first row of each array precedes its first sample."""
 
     chunk: Chunk
+    seen: np.ndarray  # the values as the estimator got them
     states: np.ndarray
     past: np.ndarray | None
     innovations: np.ndarray | None
@@ -59,6 +134,7 @@ class Driver:
     _effects: dict[int, np.ndarray] = field(init=False)
     validation: Validation = field(init=False, default_factory=Validation)  # of the shots so far
     glitches: int = field(init=False, default=0)
+    missing: int = field(init=False, default=0)
 
     def run(self, spans: Iterable[Span]) -> Iterator[Tracked]:
         """Read, calibrate and track each span."""
@@ -79,18 +155,24 @@ class Driver:
         if self.innovations:
             innovations = np.full((shots, samples + 1, detectors), np.nan)
         backward = self.runner.fork() if self.smooth else None
-        log_likelihood = self.runner.feed(
-            chunk.values,
+        seen, correction = self.as_gaussian(chunk)
+        log_likelihood = correction + self.runner.feed(
+            seen,
             states[:, 1:],
             chunk.lengths,
             widths=self.widths,
             innovations=None if innovations is None else innovations[:, 1:],
         )
         states[:, 0], self._last = self._last, states[:, -1].copy()
+        if innovations is not None and not self.calibration.emission.is_plain:
+            setup, dt = self.estimator.setup, self.record.dt
+            innovations[:, 1:] = innovations_of(self.calibration, setup, dt, chunk.values, states)
         if backward:
             final = self._effects[chunk.span.first]
-            past, _ = backward.smooth(chunk.values, states, final, chunk.lengths, self.widths)
-        tracked = Tracked(chunk, states, past, innovations, log_likelihood + self._book(chunk))
+            past, _ = backward.smooth(seen, states, final, chunk.lengths, self.widths)
+        tracked = Tracked(
+            chunk, seen, states, past, innovations, log_likelihood + self._book(chunk)
+        )
         if self.record.outcomes is not None:
             self.validation.add(*self.predictions(tracked))
         return tracked
@@ -101,7 +183,21 @@ class Driver:
             return self.feed(chunk).log_likelihood
         if chunk.span.first == 0:
             self._start(chunk.span)
-        return np.asarray(self.runner.feed(chunk.values, None, chunk.lengths) + self._book(chunk))
+        seen, correction = self.as_gaussian(chunk)
+        return np.asarray(
+            self.runner.feed(seen, None, chunk.lengths) + correction + self._book(chunk)
+        )
+
+    def as_gaussian(self, chunk: Chunk) -> tuple[np.ndarray, np.ndarray | float]:
+        """Give the samples as the estimator takes them, and what that adds to each shot's total."""
+        if (emission := self.calibration.emission).is_plain:
+            return chunk.values, 0.0
+        scale = self.calibration.scale(self.estimator.setup, self.record.dt)
+        seen, correction = emission.as_gaussian(chunk.values[:, :, 0], scale)
+        counted = np.arange(seen.shape[1]) < chunk.lengths[:, None]
+        if chunk.spoilt is not None:
+            counted &= ~chunk.spoilt
+        return (seen * counted)[:, :, None], np.asarray((correction * counted).sum(axis=1))
 
     def _book(self, chunk: Chunk) -> np.ndarray:
         """Count a chunk's glitches, and give what it adds to the filter's log-likelihood.
@@ -109,9 +205,8 @@ class Driver:
         That is its Jacobian, less the density of the zeros that stand for what is left out.
         """
         setup, dt = self.estimator.setup, self.record.dt
-        self.glitches += chunk.glitches
-        zero = log_density_of_zero(setup, dt) - sum(dt / tau for tau in setup.tau_meas) / 2
-        return np.asarray(chunk.log_jacobian - chunk.left_out * zero)
+        self.glitches, self.missing = self.glitches + chunk.glitches, self.missing + chunk.missing
+        return np.asarray(chunk.log_jacobian - chunk.left_out * log_density_of_unseen(setup, dt))
 
     def _start(self, span: Span) -> None:
         self._last = self.record.initial(self.initial)[span.rows]
@@ -123,7 +218,9 @@ class Driver:
         """The effects after each stretch, by its first sample. Long shots are read twice."""
         effect = np.zeros((len(span.shots), 3))
         if self.record.outcomes is not None:
-            result = self.record.outcomes[span.rows, None] * self._observable(span)
+            result = self.record.outcomes[span.rows, None] * observables(
+                self.estimator.setup, self.record, span.rows
+            )
             effect = result[:, :3] / np.maximum(1 + result[:, 3:], 1e-300)
         longest = int(self.record.lengths[span.rows].max(initial=0))
         firsts = range(0, max(longest, 1), max(span.samples, 1))
@@ -131,39 +228,15 @@ class Driver:
         for first in firsts[:0:-1]:
             later = self.calibration.read(self.record, span._replace(first=first))
             backward.samples = first
-            _, effect = backward.smooth(later.values, None, effect, later.lengths)
+            _, effect = backward.smooth(self.as_gaussian(later)[0], None, effect, later.lengths)
             effects[first - span.samples] = effect
         return effects
-
-    def _observable(self, span: Span) -> np.ndarray:
-        """For each shot, the row that maps its last state (r, 1) to the mean of its outcome.
-
-        If a shot goes on past the time range, the qubit evolves unwatched until it is measured.
-        """
-        setup, record, shots = self.estimator.setup, self.record, len(span.shots)
-        rows, unread = (
-            np.c_[record.outcome_axis[span.rows], np.zeros(shots)],
-            record.unread[span.rows],
-        )
-        if (late := np.flatnonzero(unread > 0)).size:
-            stops = record.lengths[span.rows] * record.dt * bool(setup.pulses)
-            factors = np.zeros((shots, 0)) if record.factors is None else record.factors[span.rows]
-            kinds, which = np.unique(
-                np.c_[stops, unread, factors][late], axis=0, return_inverse=True
-            )
-            maps = [
-                evolution(ensemble_generator, pieces(of_a_shot(setup, own), stop, time), time)
-                for stop, time, *own in kinds.tolist()
-            ]
-            rows[late] = np.einsum("sx,sxy->sy", rows[late], np.array(maps)[which])
-        up, down = record.outcome_error[0], record.outcome_error[-1]
-        return np.asarray((1 - up - down) * rows + [0, 0, 0, down - up])
 
     def predictions(self, tracked: Tracked) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The expected outcome, the real one and its axis, of each shot that ends in this chunk."""
         span, lengths, record = tracked.chunk.span, tracked.chunk.lengths, self.record
         assert record.outcomes is not None
         ends = (lengths > 0) & (record.lengths[span.rows] == span.first + lengths)
-        rows, states = self._observable(span)[ends], tracked.states[ends, lengths[ends]]
-        expected = np.einsum("sx,sx->s", rows[:, :3], states) + rows[:, 3]
+        rows = observables(self.estimator.setup, record, span.rows)[ends]
+        expected = expected_outcomes(rows, tracked.states[ends, lengths[ends]])
         return expected, record.outcomes[span.rows][ends], record.outcome_axis[span.rows][ends]

@@ -1,33 +1,34 @@
-"""The log-likelihood of many models in one pass over the shots, and its gradient by differences.
-
-Differences need no backward pass, so they stream shots of any length, serve every parameter and
-filter alike, and give the score of each stretch of samples, from which the errors follow.
-"""
+"""The log-likelihood of many models, in one pass over the shots."""
 
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
+from functools import cache
 from itertools import zip_longest
-from typing import Any, NamedTuple, Self, TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 from scipy.fft import irfft, rfft
 
 from blochtrack import kernels, parallel, progress
+from blochtrack.checks import Vector
 from blochtrack.errors import InputError
-from blochtrack.estimators import Signal, build
+from blochtrack.estimators import Estimator, Signal, build
 from blochtrack.estimators.base import NOTHING, due_before, log_density_of_zero
+from blochtrack.inference.likelihood import outcomes
 from blochtrack.inference.likelihood.calibration import Quadrature, subtract
 from blochtrack.inference.likelihood.data import STRETCH, Block, Data
-from blochtrack.inference.likelihood.jumps import TwoLevels, is_qnd
+from blochtrack.inference.likelihood.jumps import turning_rate, watches_z
+from blochtrack.inference.likelihood.markov import TwoLevels
 from blochtrack.inference.likelihood.model import Model
+from blochtrack.model import Setup
+from blochtrack.model.maps import drive_generator, ensemble_generator, evolution, propagator
+from blochtrack.model.timeline import pieces
 from blochtrack.records.record import Record
 from blochtrack.simulation.batch import in_lanes
 from blochtrack.simulation.modulation import needs_engine
 
 Item = TypeVar("Item")
-_FEW_SHOTS = 200  # with fewer, each block of a shot counts as a shot of its own
-_SHOTS_PER_DELAY = 5  # and parameter, from which their scatter can stand for the curvature
 _FADING = 6  # samples
 _MODELS = 16  # in one task of a scan
 
@@ -39,6 +40,13 @@ def skew(model: Model, record: Record) -> float:
     return sum(math.log(abs(math.sin(a.iq_angle - b.iq_angle)) + 1e-300) for a, b in pairs)
 
 
+def _unwatched(setup: Setup, time: float) -> np.ndarray:
+    """Give the map of the mean state over that time. Backwards, only the drive can be undone."""
+    if time > 0:
+        return evolution(ensemble_generator, pieces(setup, 0.0, time), time)
+    return propagator(drive_generator(setup), time)
+
+
 class Likelihood:
     """A model, made ready for the kernels. Creating it raises an InputError if it is no model."""
 
@@ -46,42 +54,59 @@ class Likelihood:
         self.model, setup = model, model.setup
         if method != "bayes" and setup.cavity:
             raise InputError("it knows no cavity.")
-        is_classical = method == "bayes" and is_qnd(setup) and not needs_engine(setup)
-        self.estimator = (
-            TwoLevels(setup, data.dt) if is_classical else build(method, setup, data.dt)
-        )
         applied = data.record.delays or [0.0] * len(model.delays)
         self.shifts = [
             (new - old) / data.dt for new, old in zip(model.delays, applied, strict=False)
         ]
+        self.lead: np.ndarray | None = None  # maps the first state to that at the first sample
+        if len(self.shifts) == 1 and data.is_aligned and not needs_engine(setup):
+            time = -self.shifts.pop() * data.dt  # for a lone detector, moving the clock is exact
+            self.lead, setup = _unwatched(setup, time), setup.later(time)
+        self.record = model.labels.applied_to(data.record)
+        self.has_outcomes = self.record.outcomes is not None
+        is_chain = watches_z(setup) and not (turning_rate(setup) or needs_engine(setup))
+        self.estimator: Estimator
+        if method == "bayes" and is_chain and not self.has_outcomes:
+            self.estimator = TwoLevels(setup, data.dt)
+        else:
+            self.estimator = build(method, setup, data.dt)
         self.across = [own.curve("across") if own else () for own in model.ring_ups]
         self.estimator.prepare()
         self.needs_states = method != "bayes"
         self.steady = data.steady
         quadratures = *model.quadratures, *filter(None, model.quiet)
         self.log_jacobian = sum(q.log_jacobian for q in quadratures) + skew(model, data.record)
-        self.slope = 0.0  # of a further term in u, which zeros and ones have
-        if data.bits is not None:
-            bits = model.bits(data.bits, data.dt)
-            self.log_jacobian, self.slope = bits.correction(data.dt / model.setup.tau_meas[0])
+        if model.emission.is_discrete:
+            self.log_jacobian = 0.0
+        if not model.emission.is_plain:
+            model.emission.check(model.scale(data.dt))
 
 
 class _BlockTerms:
     """Models on one block. What a model shares with the one before it is not computed again."""
 
-    def __init__(self, block: Block, ends: np.ndarray, order: int, dt: float) -> None:
-        self.block, self.dt, lanes = block, dt, len(ends)
+    def __init__(
+        self, data: Data, shots: np.ndarray, block: Block, ends: np.ndarray, order: int
+    ) -> None:
+        self.block, self.dt, lanes = block, data.dt, len(ends)
+        self.left_out, unscored = block.left_out(order), int(data.unscored(shots[0], order))
         # The likelihood is conditioned on samples that lack their history.
-        self.first, self.ends = max(order - block.first, 0), ends - block.first
+        self.first, self.ends = max(unscored - block.first, 0), ends - block.first
         edges = np.append(np.arange(0, block.samples, STRETCH), block.samples).clip(self.first)
         self.counts = np.diff(np.minimum(edges[:, None], self.ends), axis=0)
-        samples, spoilt = block.left_out
+        samples, spoilt = self.left_out
         np.subtract.at(self.counts, (samples // STRETCH, spoilt), samples >= self.first)
         cuts = np.concatenate([edges, self.ends, samples, samples + 1])
         self.due = due_before(cuts, block.samples)
         self.u = kernels.empty(block.samples, len(block.raw), lanes)
         self.calibrations: dict[int, Any] = {}  # that each detector's u has at present
         self.noises: dict[tuple[Any, ...], np.ndarray] = {}
+        self.measured = np.zeros(0, int)  # the lanes whose shots end here, in an outcome
+        if (results := data.record.outcomes) is not None:
+            last = data.record.lengths[shots] - 1 - block.first
+            is_here = (last >= 0) & (last < np.minimum(self.ends[: len(shots)], block.samples))
+            self.measured = np.flatnonzero(is_here & (results[shots] != 0))
+            self.shots, self.last = shots[self.measured], last[self.measured]
 
     def fill(self, likelihood: Likelihood, memory: np.ndarray, terms: np.ndarray) -> None:
         """Add the log density of the raw values to terms[stretch, lane]."""
@@ -90,24 +115,41 @@ class _BlockTerms:
             if own != self.calibrations.get(k):
                 self._calibrate(k, *own, likelihood.steady, u, k)
                 self.calibrations[k] = own
-        seen = self._shifted(likelihood.shifts) if any(likelihood.shifts) else u
+        seen, correction = self._shifted(likelihood.shifts) if any(likelihood.shifts) else u, None
+        if not model.emission.is_plain:
+            u = seen = kernels.empty(*u.shape)
+            seen[:, 0], correction = model.emission.as_gaussian(self.u[:, 0], model.scale(self.dt))
+            seen[:, 0][self.left_out] = 0
+        states = None
+        if likelihood.needs_states or len(self.measured):
+            states = kernels.empty(len(u), 3, u.shape[2])
         for run, estimator in likelihood.estimator.stretches(first * self.dt, len(u)):
             when = slice(run.start, run.stop)
             signal = Signal(model.setup, self.dt, seen[when], first + run.start, self.due[when])
-            out = kernels.empty(len(run), 3, u.shape[2]) if likelihood.needs_states else NOTHING
+            out = NOTHING if states is None else states[when]
             parts.append(np.asarray(estimator.update(memory, signal, out)))
         evidence = parts[0] if len(parts) == 1 else np.concatenate(parts)
-        if likelihood.slope:
-            evidence += likelihood.slope * u[:, 0]
+        if correction is not None:
+            evidence += correction
         constant = likelihood.log_jacobian
-        evidence[self.block.left_out] = -log_density_of_zero(model.setup, self.dt) - constant
+        evidence[self.left_out] = -log_density_of_zero(model.setup, self.dt) - constant
         Signal(model.setup, self.dt, u, 0, self.due).add_likelihood(
             evidence, self.ends, terms, self.first, STRETCH, constant
         )
+        if states is not None and len(self.measured):
+            terms[self.last // STRETCH, self.measured] += self._outcomes(likelihood, states)
         for k, quiet in enumerate(model.quiet):
             if quiet:
                 across = likelihood.across[k] if likelihood.across else ()
                 terms += self._noise(k, quiet, likelihood.steady, across)
+
+    def _outcomes(self, likelihood: Likelihood, states: np.ndarray) -> np.ndarray:
+        """Give the log chance of each outcome that follows a sample of this block."""
+        record = likelihood.record
+        assert record.outcomes is not None
+        rows = outcomes.observables(likelihood.model.setup, record, self.shots)
+        expected = outcomes.expected_outcomes(rows, states[self.last, :, self.measured])
+        return outcomes.log_chances(record.outcomes[self.shots], expected)
 
     def _shifted(self, shifts: Sequence[float]) -> np.ndarray:
         """u with each detector moved earlier by so many samples.
@@ -132,7 +174,7 @@ class _BlockTerms:
         """Fill a row with a quadrature of one detector. A sample of 0 tells the filter nothing."""
         own.apply(self.block.raw[k], out, row, steady)
         subtract(out[:, row], baseline, self.block.first)
-        out[:, row][self.block.left_out] = 0
+        out[:, row][self.left_out] = 0
 
     def _noise(
         self, k: int, quiet: Quadrature, steady: bool, baseline: tuple[float, ...]
@@ -147,27 +189,34 @@ class _BlockTerms:
         return self.noises[key]
 
 
-def _terms(
+def log_density_terms(
     data: Data, batch: int, likelihoods: Sequence[Likelihood], order: int
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """For each block of a batch: [model, stretch, lane], and the samples in each stretch."""
     shots = data.shots[batch]
     ends = np.zeros(kernels.lanes_for(len(shots)))
     ends[: len(shots)] = np.minimum(data.record.lengths[shots], data.samples)
-    starts = {
-        r: in_lanes(data.record.initial(r)[shots]) for r in {x.model.initial for x in likelihoods}
-    }
     factors = data.record.factors_of(shots)
-    memories = [x.estimator.start_shots(starts[x.model.initial], factors, 0.0) for x in likelihoods]
+
+    @cache
+    def first_states(initial: Vector, error: float) -> np.ndarray:
+        return (1 - 2 * error) * in_lanes(data.record.initial(initial, 0.0)[shots])
+
+    memories = []
+    for x in likelihoods:
+        start = first_states(x.model.initial, x.model.labels.preparation_error)
+        if x.lead is not None:
+            start = x.lead[:3, :3] @ start + x.lead[:3, 3:]
+        memories.append(x.estimator.start_shots(start, factors, 0.0))
     for block in data.blocks(batch):
-        shared = _BlockTerms(block, ends, int(data.unscored(shots[0], order)), data.dt)
+        shared = _BlockTerms(data, shots, block, ends, order)
         terms = kernels.zeros(len(likelihoods), *shared.counts.shape)
         for arguments in zip(likelihoods, memories, terms, strict=True):
             shared.fill(*arguments)
         yield terms, shared.counts
 
 
-def _in_tasks(data: Data, function: Callable[[int], Item], tasks: int) -> list[Item]:
+def in_tasks(data: Data, function: Callable[[int], Item], tasks: int) -> list[Item]:
     with progress.task("A pass over the record", tasks) as advance:
 
         def counted(task: int) -> Item:
@@ -184,10 +233,10 @@ def log_likelihoods(data: Data, likelihoods: Sequence[Likelihood], order: int) -
 
     def run(task: int) -> np.ndarray:
         batch, group = divmod(task, len(groups))
-        blocks = _terms(data, batch, groups[group], order)
+        blocks = log_density_terms(data, batch, groups[group], order)
         return sum((terms.sum(axis=(1, 2)) for terms, _ in blocks), np.zeros(len(groups[group])))
 
-    found = np.concatenate([np.zeros(0), *_in_tasks(data, run, len(data.batches) * len(groups))])
+    found = np.concatenate([np.zeros(0), *in_tasks(data, run, len(data.batches) * len(groups))])
     return np.asarray(np.nan_to_num(found.reshape(len(data.batches), -1).sum(axis=0), nan=-np.inf))
 
 
@@ -202,73 +251,3 @@ def ranked(
             valid.append(item)
     totals = log_likelihoods(data, likelihoods, order).tolist()
     return sorted(zip(totals, valid, strict=True), key=lambda pair: -pair[0])
-
-
-class Scores(NamedTuple):
-    """The gradient of the log-likelihood, and its scatter."""
-
-    log_likelihood: float
-    by_batch: np.ndarray  # [batch, parameter] of the gradient
-    information: np.ndarray  # the scatter of short stretches' scores, which estimates the curvature
-    scatter: np.ndarray  # that of whole shots', which also holds if the model is slightly off
-    shots: int
-    by_shot: np.ndarray  # [sum or sum of squares, parameter, shot] of an excerpt's stretches
-
-    @property
-    def gradient(self) -> np.ndarray:
-        return np.asarray(self.by_batch.sum(axis=0))
-
-    def of(self, chosen: list[int]) -> Self:
-        """The scores of some of the parameters."""
-        square = np.ix_(chosen, chosen)
-        return self._replace(
-            by_batch=self.by_batch[:, chosen],
-            information=self.information[square],
-            scatter=self.scatter[square],
-            by_shot=self.by_shot[:, chosen],
-        )
-
-
-def _by_shot(
-    data: Data, batch: int, likelihoods: Sequence[Likelihood], steps: np.ndarray, order: int
-) -> tuple[Any, ...]:
-    """The sums over one batch that `scores` needs."""
-    size, few = len(steps), data.filled < _FEW_SHOTS
-    total, squares, stretches, sums, own = 0.0, np.zeros((size, size)), 0, [], 0
-    for terms, counts in _terms(data, batch, likelihoods, order):
-        each = terms[1:]
-        each -= terms[0]
-        each *= 1 / steps[:, None, None]
-        squares += each.reshape(size, -1) @ each.reshape(size, -1).T
-        total, stretches = total + terms[0].sum(), stretches + int((counts > 0).sum())
-        sums.append(each.sum(axis=1))
-        sums = sums if few else [sum(sums)]
-        own = own + np.einsum("psl,psl->pl", each, each) if data.is_kept else 0
-    shots, kept = np.hstack(sums or [np.zeros((size, 1))]), np.zeros((2, size, 0))
-    if data.is_kept and sums:
-        kept = np.stack([sum(sums), own])[:, :, : len(data.shots[batch])]
-    return (
-        kept,
-        shots.sum(axis=1),
-        total,
-        squares,
-        stretches,
-        shots @ shots.T,
-        shots.any(axis=0).sum(),
-    )
-
-
-def scores(data: Data, likelihoods: Sequence[Likelihood], steps: np.ndarray, order: int) -> Scores:
-    """By differences: likelihoods[1 + i] differs from the first by steps[i] in the parameter i."""
-    parts = _in_tasks(
-        data, lambda batch: _by_shot(data, batch, likelihoods, steps, order), len(data.batches)
-    )
-    kept, by_batch, *others = zip(*parts, strict=True)
-    total, squares, stretches, shot_squares, shots = (np.sum(part, axis=0) for part in others)
-    outer = np.outer(*[np.sum(by_batch, axis=0)] * 2)
-    information, scatter = squares - outer / max(stretches, 1), shot_squares - outer / max(shots, 1)
-    if likelihoods[0].shifts and shots > _SHOTS_PER_DELAY * len(steps):
-        information = scatter  # a shift moves the scores from one stretch into the next
-    return Scores(
-        total, np.array(by_batch), information, scatter, int(shots), np.concatenate(kept, axis=2)
-    )

@@ -16,6 +16,7 @@ _FEWEST_SAMPLES = 200  # with fewer, nothing can be called rare
 _STEPS = 50_000  # between neighbouring samples, from which the spread is taken
 _FIRST = 2048  # samples of each shot, among which those steps lie
 _RAW_LIMIT = 4  # half-widths of the values' bulk, which is 8 spreads of pure noise
+_RARE_COUNTS, _TAIL_OF_COUNTS = 1e-3, 3  # their bright level may be rare, and has a long tail
 _MAD = 0.6745  # the median of |x| for a standard normal x
 
 
@@ -52,13 +53,14 @@ class Screen(NamedTuple):
     calibration: Calibration
 
     @classmethod
-    def of_raw(cls, values: np.ndarray, valid: np.ndarray) -> Self:
+    def of_raw(cls, values: np.ndarray, valid: np.ndarray, are_counts: bool = False) -> Self:
         """Before anything is fitted: whatever lies far outside the bulk of I or of Q."""
-        detectors, quadratures = [], []
+        detectors, quadratures, rare = [], [], _RARE_COUNTS if are_counts else _MOST
         angles = (0.0, math.pi / 2)[: 1 + (values.dtype.kind == "c")]
         for k, angle in product(range(values.shape[2]), angles):
             x = values[:, :, k].imag if angle else values[:, :, k].real
-            low, high = np.quantile(x[valid], [_MOST, 1 - _MOST]).tolist()
+            low, high = np.quantile(x[valid], [rare, 1 - rare]).tolist()
+            high += _TAIL_OF_COUNTS if are_counts else 0
             centre, width = (high + low) / 2, (high - low) / 2
             far = valid & (np.abs(x - centre) > _RAW_LIMIT * width)
             if width and not _is_a_level(x, far, width):

@@ -6,7 +6,6 @@ import numpy as np
 
 from blochtrack import checks, kernels
 from blochtrack.errors import InputError
-from blochtrack.estimators.base import Estimator, Signal
 from blochtrack.inference.likelihood.calibration import Chunk
 from blochtrack.model import Detector, Setup
 from blochtrack.model.maps import rates
@@ -15,13 +14,39 @@ from blochtrack.records.record import Record
 from blochtrack.simulation.modulation import envelope_at, has_envelope, scaled_rows, strongest
 
 SHARP = 0.7  # the noise of a sample below which a jump inside it stands out
+_NEAR_Z = 0.999
+_NEGLIGIBLE = 1e-3  # of the jumps, which a drive or a tilt may cause under a QND measurement
+_FOR_EVER = 1e11  # dephasing times, which stand in for a t1 that is infinite
+
+
+def watches_z(setup: Setup) -> bool:
+    """Tell whether all detectors are dispersive and near z, without pulses or a cavity."""
+    is_along_z = all(
+        isinstance(d, Detector) and abs(float(d.axis[2])) > _NEAR_Z for d in setup.detectors
+    )
+    return bool(setup.detectors) and is_along_z and not (setup.pulses or setup.cavity)
+
+
+def turning_rate(setup: Setup) -> float:
+    """Estimate the rate at which a weak drive or a tilt flips a qubit that `watches_z`."""
+    tilt = max(math.hypot(*d.axis[:2]) for d in setup.detectors)
+    if not (tilt or any(setup.rabi[:2])):
+        return 0.0
+    rabi, dephasing = strongest(setup).rabi, _dephasing(setup)
+    return float((math.hypot(*rabi[:2]) + tilt * math.hypot(rabi[2], dephasing)) ** 2 / dephasing)
+
+
+def _dephasing(setup: Setup) -> float:
+    return sum(
+        1 / (2 * d.eta * tau) for d, tau in zip(setup.detectors, setup.tau_meas, strict=True)
+    )
 
 
 def is_qnd(setup: Setup) -> bool:
-    """Whether every detector measures z, and nothing but relaxation changes it."""
-    along_z = all(isinstance(d, Detector) and not any(d.axis[:2]) for d in setup.detectors)
-    is_free = not (any(setup.rabi[:2]) or setup.pulses or setup.cavity)
-    return bool(setup.detectors) and along_z and is_free
+    """Tell whether every detector measures z, and next to nothing but relaxation changes it."""
+    if not watches_z(setup):
+        return False
+    return turning_rate(setup) * (setup.t1 or _FOR_EVER / _dephasing(setup)) <= _NEGLIGIBLE
 
 
 def coarseness(setup: Setup, dt: float) -> float:
@@ -39,34 +64,15 @@ def relaxed(setup: Setup, z: np.ndarray, time: float) -> np.ndarray:
     return np.asarray(final + (z - final) * math.exp(-time / (setup.t1 or math.inf)))
 
 
-def _weights(setup: Setup, dt: float) -> np.ndarray:
+def log_odds_weights(setup: Setup, dt: float) -> np.ndarray:
     """A sample multiplies the odds of z = +1 by exp(2 Σ weight u)."""
     return np.asarray(dt * np.array([d.axis[2] for d in setup.detectors]) / setup.tau_meas)
 
 
-def _moves(setup: Setup, dt: float) -> np.ndarray:
+def moves_of(setup: Setup, dt: float) -> np.ndarray:
     """[from, to] of the chances over one sample, where 1 is z = +1."""
     after = relaxed(setup, np.array([-1.0, 1.0]), dt)
     return np.column_stack([1 - after, 1 + after]) / 2
-
-
-class TwoLevels(Estimator):
-    """The likelihood that `bayes` gives a QND setup, far faster. It gives no states."""
-
-    def start(self, initial: np.ndarray) -> np.ndarray:
-        chances, z = (
-            kernels.empty(2, initial.shape[1]),
-            relaxed(self.setup, initial[2], self.dt / 2),
-        )
-        chances[:] = (1 - z) / 2, (1 + z) / 2
-        return chances
-
-    def update(self, memory: np.ndarray, signal: Signal, out: np.ndarray) -> np.ndarray:
-        evidence = kernels.empty(len(signal.record), signal.record.shape[2])
-        moves, weights = _moves(self.setup, self.dt), _weights(self.setup, self.dt)
-        kernels.jumps.forward(memory, moves, weights, signal.record, evidence)
-        evidence -= np.abs(weights).sum() / 2
-        return evidence
 
 
 class Visits:
@@ -80,11 +86,12 @@ class Visits:
                 f"{named('smooth')}."
             )
         self.record, self.setup, self.initial = record, setup, initial
-        self.weights = 2 * _weights(setup, record.dt)
-        self.moves = np.log(_moves(setup, record.dt) + 1e-300)
+        self.weights = 2 * log_odds_weights(setup, record.dt)
+        self.moves = np.log(moves_of(setup, record.dt) + 1e-300)
         self.found: list[np.ndarray] = []
 
-    def add(self, chunk: Chunk) -> None:
+    def add(self, chunk: Chunk, values: np.ndarray) -> None:
+        """Take in a chunk, with its values as the filter sees them."""
         span = chunk.span
         if span.first == 0:
             z = relaxed(
@@ -96,7 +103,6 @@ class Visits:
             np.empty((chunk.lengths.sum(), 3)),
             self.record.lengths[span.rows].astype(np.int64),
         )
-        values = chunk.values
         if has_envelope(self.setup):
             times = (span.first + np.arange(span.samples) + 0.5) * self.record.dt
             values = values * envelope_at(self.setup, times)

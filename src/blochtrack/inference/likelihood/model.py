@@ -1,19 +1,47 @@
-"""One candidate of a fit: a setup, its first state and a calibration."""
+"""A model of a record: the qubit's dynamics, the emission, and nuisance terms."""
 
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from blochtrack import checks
-from blochtrack.inference.likelihood.bits import Bits
 from blochtrack.inference.likelihood.calibration import Calibration, Quadrature, predictors
+from blochtrack.inference.likelihood.emissions import Counts, Emission, Gaussian, Scale
 from blochtrack.inference.likelihood.ring_up import RingUp
 from blochtrack.model import Setup
 from blochtrack.parameters import RING_UP_TIME, Parameter, Parameters, updated
+from blochtrack.records.record import Record
 from blochtrack.simulation.modulation import envelopes_of, with_envelopes
+
+
+class Labels(NamedTuple):
+    """The chances that what is known of a shot's two ends is wrong."""
+
+    preparation_error: float = 0.0
+    outcome_error: float = 0.0  # the mean of those for a true +1 and a true -1
+
+    @classmethod
+    def of(cls, record: Record) -> Self:
+        return cls(record.preparation_error, float(np.mean(record.outcome_error)))
+
+    def applied_to(self, record: Record) -> Record:
+        """Give the record these chances. Two of an outcome keep their ratio."""
+        stated = Labels.of(record)
+        if self == stated:
+            return record
+        chances: tuple[float, ...] = (self.outcome_error,)
+        if stated.outcome_error:
+            chances = tuple(
+                x * self.outcome_error / stated.outcome_error for x in record.outcome_error
+            )
+        return replace(record, preparation_error=self.preparation_error, outcome_error=chances)
+
+
+_PLAIN, _RIGHT = Gaussian(), Labels()
+_TAU_MEAS = Parameter("tau_meas", "detector", "tau_meas")  # of the only detector
 
 
 @dataclass(frozen=True)
@@ -30,24 +58,33 @@ class Model:
     baselines: tuple[tuple[float, ...], ...] = ()
     ring_ups: tuple[RingUp | None, ...] = ()  # where they are fitted, they set those and envelopes
     delays: tuple[float, ...] = ()  # where they are fitted; the record has applied most of each
+    emission: Emission = _PLAIN
+    labels: Labels = _RIGHT
 
     @classmethod
     def of(
-        cls, setup: Setup, initial: checks.Vector, calibration: Calibration | None = None
+        cls,
+        setup: Setup,
+        initial: checks.Vector,
+        calibration: Calibration | None = None,
+        record: Record | None = None,
     ) -> Self:
+        """Build the model that a setup, its calibration and its record state."""
         count = len(setup.detectors)
-        quadratures = calibration.quadratures if calibration else (Quadrature(),) * count
+        calibration = calibration or Calibration((Quadrature(),) * count)
         return cls(
             setup,
             initial,
-            quadratures,
+            calibration.quadratures,
             (None,) * count,
-            calibration.baselines if calibration else (),
+            calibration.baselines,
+            emission=calibration.emission,
+            labels=Labels.of(record) if record else _RIGHT,
         )
 
     @property
     def calibration(self) -> Calibration:
-        return Calibration(self.quadratures, (), self.baselines)
+        return Calibration(self.quadratures, (), self.baselines, self.emission)
 
     @property
     def order(self) -> int:
@@ -68,6 +105,8 @@ class Model:
             "cavity": [d.cavity for d in self.setup.detectors],
             "ring_up": self.ring_ups,
             "pulse": self.setup.pulses,
+            "labels": [self.labels],
+            "emission": [self.emission],
             "calibration": self.quadratures,
             "quiet": self.quiet,
         }
@@ -102,6 +141,8 @@ class Model:
             initial=initial,
             quadratures=changed("calibration", self.quadratures),
             quiet=changed("quiet", self.quiet),
+            emission=changed("emission", [self.emission])[0],
+            labels=changed("labels", [self.labels])[0],
             delays=tuple(delays.get(k, old) for k, old in enumerate(self.delays)),
         )
         return model.ringing(changed("ring_up", self.ring_ups)) if "ring_up" in parts else model
@@ -117,7 +158,7 @@ class Model:
         return replace(self, setup=setup, baselines=tuple(baselines), ring_ups=tuple(ring_ups))
 
     def reversed(self, k: int) -> Self:
-        """With the baseline that a detector has once its sign is reversed."""
+        """Give it the baseline that a detector has once its sign is reversed."""
         if not (self.ring_ups and (own := self.ring_ups[k])):
             return self
         own = own._replace(baseline=tuple(-term for term in own.baseline))
@@ -136,10 +177,16 @@ class Model:
             model = model.with_quadrature(k, whitening=(*a, *[0.0] * (order - len(a))))
         return model
 
-    def bits(self, raw: np.ndarray, dt: float) -> Bits:
-        """The readout that the model makes of a record's two raw values."""
-        _, offset, gain, _ = self.quadratures[0]
-        return Bits.of((raw - offset) / gain, dt / self.setup.tau_meas[0])
+    def scale(self, dt: float) -> Scale:
+        return self.calibration.scale(self.setup, dt)
+
+    def with_noise_of_counts(self, dt: float) -> Self:
+        """Give counts the tau_meas of Gaussian noise with their mean variance."""
+        if not isinstance(self.emission, Counts):
+            return self
+        scale = self.scale(dt)
+        variance = self.emission.means(scale).mean() / (self.emission.rebin * scale.gain) ** 2
+        return self.with_values({_TAU_MEAS: float(variance * dt)})
 
     def numbers(self, free: Parameters) -> list[Parameter]:
         """A row for each number that is free. A whitening or a ring-up has one for each term."""

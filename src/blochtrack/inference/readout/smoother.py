@@ -11,6 +11,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import eigh_tridiagonal, sqrtm
 
+from blochtrack.inference.likelihood.markov import MarkovChain
+
 _MOST_LAGS = 6
 _ROUNDS = 14
 _LARGEST_RATIO = 30.0  # of one bin's log-likelihoods
@@ -26,27 +28,23 @@ class Chain(NamedTuple):
     fall: float
     prepared: np.ndarray  # the chance that a shot of each class starts in the excited state
 
-    def ratios(self, bins: np.ndarray) -> np.ndarray:
-        """[bin, shot]"""
+    def densities(self, bins: np.ndarray) -> np.ndarray:
+        """Give [bin, level, shot], over the ground state's."""
         logs = self.taps.T @ bins.T + self.constants[:, None]
-        return np.asarray(np.exp(logs.clip(-_LARGEST_RATIO, _LARGEST_RATIO)))
+        ratios = np.exp(logs.clip(-_LARGEST_RATIO, _LARGEST_RATIO))
+        return np.stack([np.ones_like(ratios), ratios], axis=1)
 
     def moved(self, chance: np.ndarray) -> np.ndarray:
         return self.rise + (1 - self.rise - self.fall) * chance
 
-    def filtered(self, ratios: np.ndarray, chance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The chance of the excited state after each bin, and the growth of the likelihood."""
-        after, growth = np.empty_like(ratios), np.empty_like(ratios)
-        for t, ratio in enumerate(ratios):
-            growth[t] = (excited := chance * ratio) + (1 - chance)
-            after[t] = excited / growth[t]
-            chance = self.moved(after[t])
-        return after, growth
+    @property
+    def levels(self) -> MarkovChain:
+        return MarkovChain(np.array([[1 - self.rise, self.rise], [self.fall, 1 - self.fall]]))
 
     def excited(self, bins: np.ndarray, ends: np.ndarray) -> np.ndarray:
-        """[shot, duration], the chance that the shot was prepared as excited."""
-        ratios = self.ratios(bins)
-        down, up = (self.filtered(ratios, np.full(len(bins), z))[1] for z in (0.0, 1.0))
+        """Give [shot, duration], the chance that the shot was prepared as excited."""
+        densities = self.densities(bins)
+        down, up = (self.levels.filtered(densities, start[:, None])[1] for start in np.eye(2))
         contrast = np.tanh(np.log(up / down).cumsum(axis=0)[ends - 1].T / 2)
         ground, excited = (1 + (2 * chance - 1) * contrast for chance in self.prepared)
         return np.asarray(excited / (ground + excited))
@@ -103,9 +101,12 @@ def _evidence(
     return taps, (share - 0.5) * (signal**2).sum(axis=1)
 
 
-def _past(chain: Chain, ratios: np.ndarray, labels: np.ndarray) -> tuple[np.ndarray, float, float]:
+def _past(
+    chain: Chain, densities: np.ndarray, labels: np.ndarray
+) -> tuple[np.ndarray, float, float]:
     """The chances of the excited state given whole shots, and the rates that they imply."""
-    states, _ = chain.filtered(ratios, chain.prepared[labels])
+    first = chain.prepared[labels]
+    states = chain.levels.filtered(densities, np.array([1 - first, first]))[0][:, 1]
     rises = falls = 0.0
     for t in range(len(states) - 2, -1, -1):
         expected, later = chain.moved(states[t]), states[t + 1]
@@ -125,7 +126,7 @@ def fit_chain(bins: np.ndarray, labels: np.ndarray, count: int) -> Chain:
     for _ in range(_ROUNDS):
         taps, constants = _evidence(centred, gram, states)
         chain = Chain(taps, constants - mean @ taps, rates[0], rates[1], prepared)
-        states, *found = _past(chain, chain.ratios(bins), labels)
+        states, *found = _past(chain, chain.densities(bins), labels)
         rates = np.clip(found, _RAREST, 0.4)
         prepared = (np.bincount(labels, states[0]) / np.bincount(labels)).clip(_RAREST, 1 - _RAREST)
     return chain

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from blochtrack.errors import InputError
-from blochtrack.records.layout.source import Source
+from blochtrack.records.layout.source import Source, to_skip
 
 
 def _with_three_axes(values: np.ndarray, names: Sequence[str]) -> np.ndarray:
@@ -54,4 +54,4 @@ class ArraySource(Source):
 
     def fault(self, shot: int, sample: int, channel: int, value: complex) -> str:
         place, _ = self.place(shot, sample, channel)
-        return f"{place} is {value}, which is no signal. Cut the shot before it."
+        return f"{place} is {value}, which is no signal. Cut the shot before it. {to_skip()}"

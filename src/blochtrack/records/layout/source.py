@@ -8,6 +8,10 @@ from blochtrack.records.contents import Contents
 from blochtrack.records.options import named
 
 
+def to_skip() -> str:
+    return f"To count such samples as not seen, give {named('missing')} skip."
+
+
 class Source(ABC):
     lengths: np.ndarray  # of each shot
     labels: np.ndarray  # of each shot, for the output's column `shot`
@@ -45,4 +49,4 @@ class Source(ABC):
             f"the value is {shown}. Mend it, end the shot before it or set {named('t_stop')}. If "
             f"an array's shots are padded with NaN, give {named('lengths')} as nan."
         )
-        return f"{place}: {why or advice}"
+        return f"{place}: {why or advice} {to_skip()}"

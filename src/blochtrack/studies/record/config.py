@@ -37,6 +37,10 @@ class RecordStudy(OwnCodeStudy, ReadingStudy):
             own = [method for method in getattr(self, key) if not isinstance(method, str)]
             if own and not getattr(self, time):
                 raise InputError(f"{key} {own[0]} is scored at each {time}, and none is given.")
+        if self.fit and self.fit.needs_initial and self.record and not self.options().prepared:
+            raise InputError(
+                "the setup was fitted with a first state for each shot. Name them with prepared."
+            )
         if self.delta_t:
             self.keep_able_algorithms([self.stated_case().setup], self.delta_t)
         return self

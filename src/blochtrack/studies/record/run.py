@@ -22,7 +22,12 @@ from blochtrack.inference.diagnosis import checks_of_a_pass, run_checks
 from blochtrack.inference.diagnosis.diagnostics import Diagnostics
 from blochtrack.inference.diagnosis.stated import diagnose
 from blochtrack.inference.likelihood.calibration import Calibration, Chunk
-from blochtrack.inference.likelihood.driver import Driver, modulated
+from blochtrack.inference.likelihood.driver import (
+    Driver,
+    check_scaled,
+    modulated,
+    stated_calibration,
+)
 from blochtrack.inference.likelihood.jumps import coarseness
 from blochtrack.model import Detector, Setup
 from blochtrack.records.opening import open_record
@@ -45,10 +50,11 @@ def prepare(spec: Simulated, path: Path) -> None:
 def run(spec: Pass, *paths: Path) -> Part:
     setup, initial = spec.stated.setup, spec.stated.initial
     with open_record(spec.pattern or paths[0], setup.names, spec.reading) as record:
-        with located(record.name):
-            calibration = Calibration.of(record, spec.reading)
         whole = partial(modulated, record=record, options=spec.reading)
         setup = whole(setup)
+        check_scaled(setup)
+        with located(record.name):
+            calibration = stated_calibration(record, setup, spec.reading)
         diagnostics = diagnose(
             Driver(record, calibration, make_estimator(setup, record.dt, "bayes"), initial)
         )
@@ -217,7 +223,7 @@ def _score(full: Driver, points: Sequence[Scored]) -> Part:
         reference = tracked.states[:, 1:]
         length = np.sqrt(np.einsum("stx,stx->st", reference, reference))
         for score in scores:
-            score.add(tracked.chunk, reference, length, full.initial)
+            score.add(tracked.chunk._replace(values=tracked.seen), reference, length, full.initial)
         means = np.linalg.norm(blind.feed(tracked.chunk).states[:, 1:], axis=2)
         lengths += means[np.arange(means.shape[1]) < tracked.chunk.lengths[:, None]].sum()
     without = {"fidelity_blind": round(lengths / full.record.lengths.sum(), 7)}

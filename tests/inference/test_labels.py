@@ -1,0 +1,69 @@
+"""What only the labels and the outcomes can tell."""
+
+import numpy as np
+import pytest
+
+import blochtrack as bt
+from tests.inference.laboratory import calibration, ramsey
+from tests.inference.test_fit import assert_finds
+
+pytestmark = pytest.mark.filterwarnings("ignore::blochtrack.FitWarning")
+Z = bt.Setup([bt.Detector("z")])
+TOMOGRAPHY = {"outcomes": "result", "outcome_axis": "basis", "initial": (1, 0, 0), "channels": "uz"}
+
+
+def saved(tmp_path, arrays):
+    np.savez(tmp_path / "run.npz", **arrays)
+    return tmp_path / "run.npz"
+
+
+@pytest.mark.parametrize(
+    ("shift", "error", "free"), [(2, 0, "eta,rabi.z"), (-5, 0.03, "eta,rabi.z"), (1.5, 0.04, "")]
+)
+def test_a_ramsey_sequence_gives_eta_the_stark_shift_and_the_outcomes_error(
+    tmp_path, shift, error, free
+):
+    file = saved(tmp_path, ramsey(np.random.default_rng(1), 30_000, 0.4, 0.35, shift, error))
+    fit = bt.fit(Z, file, free=free or None, **TOMOGRAPHY)
+    assert fit.status == "ok"
+    eta = "eta" if free else "detectors.uz.eta"
+    assert_finds(fit, {eta: 0.35, "rabi.z": shift} | ({"outcome_error": error} if error else {}))
+    assert fit.table.set_index("parameter")["stderr"][eta] < 0.03
+    assert ("outcome_error" in fit.reading) == bool(error)
+    assert bt.track(fit, file).status == "ok"
+
+
+def test_the_qubit_goes_on_unwatched_between_the_time_range_and_its_outcome(tmp_path):
+    file = saved(tmp_path, ramsey(np.random.default_rng(2), 30_000, 0.4, 0.5, 2))
+    fit = bt.fit(Z, file, free="eta,rabi.z", t_stop=0.3, **TOMOGRAPHY)
+    assert_finds(fit, {"eta": 0.5, "rabi.z": 2})
+
+
+def test_outcomes_that_say_nothing_are_pointed_out(tmp_path):
+    arrays = calibration(rng := np.random.default_rng(1), 4000, 300, 0)
+    file = saved(tmp_path, arrays | {"result": rng.integers(2, size=4000)})
+    fit = bt.fit(Z, file, prepared="state", outcomes="result")
+    assert "outcomes" in [finding.code for finding in fit.findings]
+    assert_finds(fit, {"t1": 300})
+
+
+@pytest.mark.parametrize("wrong", [0, 0.02])
+def test_wrong_labels_are_no_short_lifetime(tmp_path, wrong):
+    file = saved(tmp_path, calibration(np.random.default_rng(1), 8000, 1000, wrong))
+    fit = bt.fit(Z, file, prepared="state")
+    assert fit.status == "ok"
+    assert_finds(fit, {"t1": 1000} | ({"preparation_error": wrong} if wrong else {}))
+    assert ("preparation_error" in fit.reading) == bool(wrong)
+    fit.save(tmp_path / "fitted.yaml")
+    tracked = bt.track(tmp_path / "fitted.yaml", file)
+    assert tracked.status == "ok"
+    assert abs(tracked.states[:, 0, 2]) == pytest.approx(1 - 2 * wrong, abs=0.015)
+    if wrong:
+        codes = [f.code for f in bt.track(fit, file, preparation_error=0).findings]
+        assert "contradicted" in codes
+
+
+@pytest.mark.parametrize("name", ["outcome_error", "preparation_error"])
+def test_an_error_needs_its_labels(name):
+    with pytest.raises(bt.InputError, match=f"{name} needs"):
+        bt.fit(Z, np.random.default_rng(1).normal(size=(20, 30)), 1, free=name)
