@@ -11,6 +11,7 @@ NAMES = (
     "fitting",
     "verdict",
     "jumps",
+    "laboratory",
     "signal_chain",
     "readout",
     "feedback",

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import blochtrack as bt
-from tests.inference.laboratory import calibration, levels
+from benchmarks.laboratory import calibration, levels
 from tests.inference.test_fit import assert_finds
 
 pytestmark = pytest.mark.filterwarnings("ignore::blochtrack.FitWarning")

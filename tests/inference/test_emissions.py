@@ -17,7 +17,7 @@ from blochtrack.parameters import Parameters
 from blochtrack.records.opening import open_record
 from blochtrack.records.options import Reading
 from tests.helpers import blochtrack
-from tests.inference.laboratory import counts, levels
+from benchmarks.laboratory import counts, levels
 from tests.inference.test_fit import assert_finds
 
 pytestmark = pytest.mark.filterwarnings("ignore::blochtrack.FitWarning")

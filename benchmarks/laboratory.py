@@ -1,0 +1,105 @@
+"""Whether the errors hold for outcomes, wrong labels and counts.
+
+The records come from a few lines of NumPy that share no code with the package. The tests use them
+too.
+"""
+
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.random import Generator
+
+import blochtrack as bt
+from benchmarks.measuring import Ratio
+
+Z = bt.Setup([bt.Detector("z")])
+Trial = tuple[Any, dict[str, Any], dict[str, float]]  # the record, the fit's keywords, the truth
+
+
+def levels(
+    rng: Generator, t1: float, hot: float, samples: int, shots: int = 1, first: Any = None
+) -> np.ndarray:
+    """Draw z[shot, sample] of a qubit that jumps between the samples, with t1 in samples."""
+    fresh = rng.random((shots, samples)) < -np.expm1(-1 / t1)
+    drawn = rng.random((shots, samples)) < hot
+    fresh[:, 0] = True
+    if first is not None:
+        drawn[:, 0] = first
+    last = np.maximum.accumulate(fresh * np.arange(samples), axis=1)
+    return 2.0 * np.take_along_axis(drawn, last, axis=1) - 1
+
+
+def ramsey(
+    rng: Generator, shots: int, tau: float, eta: float, shift: float, error: float = 0.0
+) -> dict[str, Any]:
+    """Measure z of the state +x weakly and end in tomography, by the closed form for QND."""
+    samples, dt = 25, 0.02
+    z = rng.choice([-1.0, 1.0], (shots, 1))
+    u = z + rng.normal(0, np.sqrt(tau / dt), (shots, samples))
+    time, y = samples * dt, u.sum(axis=1) * dt / tau
+    across = np.exp(-time * (1 / eta - 1) / (2 * tau)) / np.cosh(y)
+    final = np.c_[across * np.cos(shift * time), across * np.sin(shift * time), np.tanh(y)]
+    basis = rng.integers(3, size=shots)
+    result = rng.random(shots) < (1 + final[np.arange(shots), basis]) / 2
+    result ^= rng.random(shots) < error
+    return {"uz": 300 + 40 * u, "dt": dt, "basis": basis, "result": result}
+
+
+def calibration(rng: Generator, shots: int, t1: float, wrong: float) -> dict[str, Any]:
+    """Draw shots of the two states, of which some began opposite to their label."""
+    label = np.arange(shots) % 2
+    first = label ^ (rng.random(shots) < wrong)
+    first &= rng.random(shots) < np.exp(-0.5 / t1)  # the first level is that after half a sample
+    z = levels(rng, t1, 0, 60, shots, first)
+    return {"uz": 10 + 3 * (z + rng.normal(0, 2, z.shape)), "dt": 1, "state": label}
+
+
+def counts(
+    rng: Generator, t1: float, hot: float, dark: float, bright: float, samples: int
+) -> np.ndarray:
+    return rng.poisson(np.where(levels(rng, t1, hot, samples) > 0, bright, dark))
+
+
+def ramsey_sequence(rng: Generator) -> Trial:
+    tau, eta, shift, error = rng.uniform([0.35, 0.3, -2.5, 0.01], [0.7, 0.6, 2.5, 0.05])
+    arrays = ramsey(rng, 12_000, tau, eta, shift, error)
+    keywords = {"outcomes": arrays["result"], "outcome_axis": arrays["basis"], "dt": arrays["dt"]}
+    keywords |= {"outcome_error": error, "initial": (1, 0, 0), "free": "eta,rabi.z"}
+    return arrays["uz"], keywords, {"eta": eta, "rabi.z": shift, "detectors.uz.tau_meas": tau}
+
+
+def wrong_labels(rng: Generator) -> Trial:
+    t1, wrong = rng.uniform([400, 0.015], [1500, 0.05])
+    arrays = calibration(rng, 6000, t1, wrong)
+    keywords = {"initial": np.outer(2 * arrays["state"] - 1, (0, 0, 1)), "dt": 1}
+    return arrays["uz"], keywords, {"t1": t1, "preparation_error": wrong}
+
+
+def photon_counts(rng: Generator) -> Trial:
+    t1, hot, bright = rng.uniform([100, 0.15, 0.4], [300, 0.35, 4])
+    truth = {"t1": t1, "excited_population": hot, "gain.uz": 0.47 * bright}
+    return counts(rng, t1, hot, 0.06 * bright, bright, 100_000), {"dt": 1}, truth
+
+
+def _deviations(trial: Callable[[Generator], Trial], records: int) -> list[Ratio]:
+    scores, sound = [], 0
+    for seed in range(records):
+        record, keywords, truth = trial(np.random.default_rng(seed))
+        with warnings.catch_warnings(action="ignore"):
+            fit = bt.fit(Z, record, **keywords)
+        found = fit.table.set_index("parameter").reindex(list(truth))
+        scores.append((found["value"] - list(truth.values())) / found["stderr"])
+        sound += fit.status == "ok"
+    print(f"  {trial.__name__}: {sound} of {records} are ok", flush=True)
+    sizes = np.sqrt(np.mean(np.square(scores), axis=0))
+    return [
+        Ratio(f"{trial.__name__}: rms of the deviation of {name} / its error", size, 0.75, 1.3)
+        for name, size in zip(truth, sizes, strict=True)
+    ]
+
+
+def run() -> list[Ratio]:
+    trials = ramsey_sequence, wrong_labels, photon_counts
+    return [ratio for trial in trials for ratio in _deviations(trial, 50)]
