@@ -4,6 +4,7 @@ The bias is too small to measure directly on most setups. It is measured at 4 ti
 against a run at the step itself, and scaled down as dt², as that of a three-dimensional lattice is.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -38,17 +39,17 @@ def _values(task: Task, grid: fidelity.Grid, scorings: list[fidelity.Scoring]) -
     )
 
 
-def _window_bias(task: Task, tau: float) -> float:
+def _window_bias(task: Task, tau: float) -> np.ndarray:
     grid, found = WindowPoint("rectangular", tau).scoring(task)[0], []
     dt = grid.dt
     for step in 4 * dt, dt:
         windows = [window(task.setup, step, tau, 2, True) for window in PAPER_WINDOWS.values()]
         scorings = [fidelity.Scoring(window, 2, steps.burn_in(task, tau)) for window in windows]
         found.append(_values(task, grid._replace(dt=step), scorings))
-    return float(np.abs(found[0] - found[1]).max() / 15)
+    return (found[0] - found[1]) / 15
 
 
-def _binned_bias(task: Task, delta_t: float) -> float:
+def _binned_bias(task: Task, delta_t: float) -> np.ndarray:
     grid = BinPoint("direction", delta_t).scoring(task)[0]
     fine = grid.steps
     coarse = 2 * round(fine / 8)
@@ -57,7 +58,15 @@ def _binned_bias(task: Task, delta_t: float) -> float:
         _values(task, fidelity.Grid(delta_t / n, n, 1, grid.lattice), scorings)
         for n in (coarse, fine)
     ]
-    return float(np.abs(found[0] - found[1]).max() / ((fine / coarse) ** 2 - 1))
+    return (found[0] - found[1]) / ((fine / coarse) ** 2 - 1)
+
+
+def _largest(bias: Callable[[Task, float], np.ndarray], task: Task, time: float) -> float:
+    """One run has a noise of a fifth of the allowed bias, so a large value gets sixteen more."""
+    if (once := np.abs(bias(task, time)).max()) < 0.6 * steps.allowed_bias(task):
+        return float(once)
+    again = [bias(replace(task, seed=seed), time) for seed in range(1, 17)]
+    return float(np.abs(np.mean(again, axis=0)).max())
 
 
 def _coverage() -> list[Ratio]:
@@ -123,8 +132,8 @@ def run() -> list[Ratio]:
     worst = 0.0
     for name, setup in SETUPS.items():
         task, unit = Task(setup, target_stderr=TARGET), 1 / rates(setup).fastest
-        windows = [_window_bias(task, tau * unit) for tau in (0.07, 0.3, 0.7, 1.3, 2.3)]
-        bins = [_binned_bias(task, width * unit) for width in (0.05, 0.2, 0.5, 1.2)]
+        windows = [_largest(_window_bias, task, tau * unit) for tau in (0.07, 0.3, 0.7, 1.3, 2.3)]
+        bins = [_largest(_binned_bias, task, width * unit) for width in (0.05, 0.2, 0.5, 1.2)]
         shares = np.array(windows + bins) / steps.allowed_bias(task)
         print(f"  {name:8} windows {shares[:5].round(2)}, bins {shares[5:].round(2)}", flush=True)
         worst = max(worst, shares.max())
