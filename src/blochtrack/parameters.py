@@ -36,19 +36,19 @@ class Quantity(NamedTuple):
     scale: Literal["one", "sample", "samples", "shot", "per shot"] = "one"
     low: float = -math.inf  # the bounds of value / scale
     high: float = math.inf
-    vague: float = 1.0  # in what the fit varies, a larger error leaves it undetermined
+    max_stderr: float = 1.0  # in what the fit varies, a larger error leaves it undetermined
     mirror: float | None = None  # a record may not tell it from its mirror image about this value
     default: float | None = None  # a guess that leaves it at this value says nothing of it
     is_vector: bool = False
     is_fitted: bool = True
 
 
-_LIFETIME = Quantity(checks.lifetime, "rate", "shot", vague=math.inf)
+_LIFETIME = Quantity(checks.lifetime, "rate", "shot", max_stderr=math.inf)
 _DRIVE = Quantity(checks.vector, scale="per shot", mirror=0, is_vector=True)
 _EDGE = Quantity(scale="samples")
 _DETECTOR = {
-    "tau_meas": Quantity(checks.positive, "log", "sample", 1e-3, 1e7, vague=0.5),
-    "eta": Quantity(checks.efficiency, "log", low=1e-4, high=1, vague=0.5, default=1),
+    "tau_meas": Quantity(checks.positive, "log", "sample", 1e-3, 1e7, max_stderr=0.5),
+    "eta": Quantity(checks.efficiency, "log", low=1e-4, high=1, max_stderr=0.5, default=1),
     "phase_backaction": Quantity(mirror=0),
     "axis": Quantity(checks.unit_axis, mirror=0, is_vector=True),
     "dephasing": Quantity(checks.positive, is_fitted=False),
@@ -58,7 +58,7 @@ _DETECTOR = {
     "gamma": Quantity(is_fitted=False),
 }
 _CAVITY = {
-    "linewidth": Quantity(checks.positive, "log", "per shot", 0.1, vague=0.5),
+    "linewidth": Quantity(checks.positive, "log", "per shot", 0.1, max_stderr=0.5),
     "chi": Quantity(scale="per shot", mirror=0),
     "start": _EDGE,
 }
@@ -66,27 +66,29 @@ _QUBIT = {
     "rabi": _DRIVE,
     "t1": _LIFETIME._replace(default=math.inf),
     "t_phi": _LIFETIME,
-    "excited_population": Quantity(checks.share, low=0, high=1, vague=0.25, mirror=0.5, default=0),
+    "excited_population": Quantity(
+        checks.share, low=0, high=1, max_stderr=0.25, mirror=0.5, default=0
+    ),
 }
 _PULSE = {"start": _EDGE, "stop": _EDGE, "rabi": _DRIVE}
 _INITIAL = Quantity(
-    checks.bloch_vector, low=-1, high=1, vague=0.5, mirror=0, default=0, is_vector=True
+    checks.bloch_vector, low=-1, high=1, max_stderr=0.5, mirror=0, default=0, is_vector=True
 )
 # At 0.5 a label or a sample would say nothing, and no longer tell a sign from its opposite.
-_CHANCE = Quantity(checks.share, low=0, high=0.45, vague=0.1, default=0)
+_CHANCE = Quantity(checks.share, low=0, high=0.45, max_stderr=0.1, default=0)
 _LABELS = {"preparation_error": _CHANCE, "outcome_error": _CHANCE}
 _EMISSION = {
     "mapping_error": _CHANCE,
-    "noise_ratio": Quantity(checks.positive, "log", low=0.02, high=50, vague=0.5, default=1),
+    "noise_ratio": Quantity(checks.positive, "log", low=0.02, high=50, max_stderr=0.5, default=1),
 }
-_CALIBRATION = dict.fromkeys(("iq_angle", "offset", "gain", "whitening"), Quantity(vague=0.5))
-_TERM = Quantity(vague=math.inf)  # only the sum of the terms has a meaning
+_CALIBRATION = dict.fromkeys(("iq_angle", "offset", "gain", "whitening"), Quantity(max_stderr=0.5))
+_TERM = Quantity(max_stderr=math.inf)  # only the sum of the terms has a meaning
 _CHAIN: dict[str, tuple[Part, Quantity]] = {  # what calibrating leaves alone
     "envelope": ("ring_up", _TERM),
     "baseline": ("ring_up", _TERM),
     "delay": ("delay", Quantity(scale="sample")),
 }
-RING_UP_TIME = Quantity(transform="log", scale="sample", low=0.3, vague=math.inf)
+RING_UP_TIME = Quantity(transform="log", scale="sample", low=0.3, max_stderr=math.inf)
 
 
 @dataclass(frozen=True)

@@ -8,16 +8,16 @@ from hmmlearn import hmm
 from scipy.stats import norm
 
 import blochtrack as bt
+from benchmarks.laboratory import counts, levels
 from blochtrack.inference.estimation.problem import Problem
-from blochtrack.inference.likelihood.driver import stated_calibration
 from blochtrack.inference.likelihood.evaluation import Likelihood, log_likelihoods
 from blochtrack.inference.likelihood.markov import MarkovChain
 from blochtrack.inference.likelihood.model import Model
+from blochtrack.inference.likelihood.stating import stated_calibration
 from blochtrack.parameters import Parameters
 from blochtrack.records.opening import open_record
 from blochtrack.records.options import Reading
 from tests.helpers import blochtrack
-from benchmarks.laboratory import counts, levels
 from tests.inference.test_fit import assert_finds
 
 pytestmark = pytest.mark.filterwarnings("ignore::blochtrack.FitWarning")

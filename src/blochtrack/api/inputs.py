@@ -11,7 +11,7 @@ import numpy as np
 from blochtrack import checks
 from blochtrack.api.setups import Described
 from blochtrack.errors import InputError, suggest
-from blochtrack.inference.likelihood.driver import modulated
+from blochtrack.inference.likelihood.stating import modulated
 from blochtrack.model import Setup
 from blochtrack.records import labels
 from blochtrack.records.opening import open_record

@@ -26,8 +26,9 @@ from blochtrack.inference.diagnosis import checks_of_a_pass, run_checks
 from blochtrack.inference.diagnosis.stated import diagnose
 from blochtrack.inference.estimation.residuals import WIDE
 from blochtrack.inference.findings import Finding, repeated
-from blochtrack.inference.likelihood.driver import Driver, check_scaled, stated_calibration
+from blochtrack.inference.likelihood.driver import Driver
 from blochtrack.inference.likelihood.jumps import Visits, coarseness
+from blochtrack.inference.likelihood.stating import check_scaled, stated_calibration
 from blochtrack.records.options import named
 
 

@@ -15,27 +15,21 @@ from blochtrack.inference.estimation import ring_terms, signal_chain, signs
 from blochtrack.inference.estimation.coordinates import Coordinates
 from blochtrack.inference.estimation.delays import balanced_delays
 from blochtrack.inference.estimation.errors import Estimate, flatness, upper_limits
-from blochtrack.inference.estimation.levels import shows_slow_jumps
-from blochtrack.inference.estimation.noise import with_angles
 from blochtrack.inference.estimation.optimiser import maximise
+from blochtrack.inference.estimation.preparing import after_a_first_look, validated
 from blochtrack.inference.estimation.problem import Problem
 from blochtrack.inference.estimation.search import Search, search
-from blochtrack.inference.estimation.selection import FIRST_CHANCE, Selection
+from blochtrack.inference.estimation.selection import Selection
 from blochtrack.inference.findings import Finding, merged, status_of
 from blochtrack.inference.likelihood.data import Data
-from blochtrack.inference.likelihood.driver import Driver, check_emission, check_scaled
-from blochtrack.inference.likelihood.emissions import Bits, Counts, Gaussian, find_bits, find_counts
+from blochtrack.inference.likelihood.driver import Driver
+from blochtrack.inference.likelihood.emissions import Bits, Counts
 from blochtrack.inference.likelihood.evaluation import skew
-from blochtrack.inference.likelihood.glitches import Screen
-from blochtrack.inference.likelihood.jumps import Visits, is_qnd, watches_z
+from blochtrack.inference.likelihood.jumps import Visits, is_qnd
 from blochtrack.inference.likelihood.model import Model
-from blochtrack.parameters import Parameters
-from blochtrack.records.options import named
 from blochtrack.records.record import Record
-from blochtrack.simulation.modulation import needs_engine, scaled_rows
+from blochtrack.simulation.modulation import scaled_rows
 
-_FEWEST_SAMPLES = 50
-_FIRST_LOOK = 50_000  # samples, on which zeros and ones and gross glitches are found
 _GROWTH = 8  # from one excerpt to the next, whose maximum is then about three of its errors away
 _NEAR = 0.5  # in log-likelihood, which is one error; an excerpt's own maximum is no surer
 _PLOTTED_SAMPLES = 2_000_000  # whose shots give the dwell times for the plot
@@ -54,118 +48,10 @@ class Fitted(NamedTuple):
     visits: dict[str, np.ndarray] | None  # of the first shots, if the qubit jumps
 
 
-def _check_nuisances(problem: Problem) -> None:
-    """Refuse to free the error of a label that the record lacks, or noise that it cannot have."""
-    record, guess, free = problem.record, problem.guess, problem.free
-    if free.where("outcome_error") and record.outcomes is None:
-        raise InputError(f"outcome_error needs each shot's final result. Give {named('outcomes')}.")
-    if free.where("preparation_error") and record.prepared is None and not any(guess.initial):
-        raise InputError(
-            f"preparation_error needs labels. Give {named('prepared')}, or state initial."
-        )
-    calibration = guess.calibration
-    if free.of_parts("emission") and calibration.emission.is_plain:
-        calibration = replace(calibration, emission=Gaussian(mapping_error=FIRST_CHANCE))
-    check_emission(calibration, guess.setup, record)
-    if free.of_parts("ring_up") and not calibration.emission.is_plain:
-        raise InputError(
-            "a ring-up needs Gaussian noise of one size. Cut it off with "
-            f"{named('t_start')}, or leave out mapping_error, noise_ratio and counts."
-        )
-
-
-def _well_posed(problem: Problem) -> Problem:
-    """Without the angles of real values. Raises an InputError if it cannot be fitted."""
-    record, angles = problem.record, problem.free.where("iq_angle")
-    free = problem.free.without(row for row in angles if not record.paired[row.indices[0]])
-    if not free.without(free.where("rebin")):
-        raise InputError("iq_angle cannot be fitted, as the values are real. Free something else.")
-    if record.prepared is not None and free.where("initial"):
-        raise InputError(
-            "initial cannot be free, as each shot has its own first state. Leave it out."
-        )
-    if (count := record.lengths.sum()) < _FEWEST_SAMPLES or record.longest < 2:
-        raise InputError(
-            f"the record has {count} samples, and a fit needs {_FEWEST_SAMPLES} in shots of at "
-            "least 2. Give more."
-        )
-    _check_nuisances(problem)
-    check_scaled(problem.guess.setup, [*free, *problem.optional])
-    if record.shares_channel and free.of_parts("delay"):
-        raise InputError("the delay of two detectors on one channel cannot be fitted. State it.")
-    if replace(problem, free=Parameters()).rings_up:  # as stated, for samples of this width
-        free = free.without(free.where("rebin"))
-    if record.frequencies and record.rebin == 1 and free.where("rebin"):
-        record = record.rebinned(signal_chain.carrier_rebin(problem, problem.data(_FIRST_LOOK)))
-    return replace(problem, record=record, free=free)
-
-
-def _with_emission(problem: Problem, data: Data) -> Problem:
-    """Find zeros and ones or counts, where one detector along z is calibrated by the fit."""
-    guess, free, record = problem.guess, problem.free, problem.record
-    is_one = len(record.names) == 1 and watches_z(guess.setup) and not needs_engine(guess.setup)
-    is_free = free.where("gain") and free.where("offset") and not free.where("noise_ratio")
-    is_plain = guess.emission == Gaussian(mapping_error=guess.emission.mapping_error)
-    if (
-        problem.finds_emission
-        and is_one
-        and is_free
-        and is_plain
-        and not (guess.order or any(record.paired))
-    ):
-        raw, error = data.values[:, :, 0][data.valid], guess.emission.mapping_error
-        found = find_bits(raw, error) if problem.is_qnd else None
-        guess = replace(
-            guess, emission=found or find_counts(raw, record.rebin, error) or guess.emission
-        )
-    if not guess.emission.is_discrete:
-        return problem
-    if isinstance(guess.emission, Bits) and free.where("mapping_error"):
-        raise InputError(
-            "zeros and ones cannot tell a mapping_error from the readout's two error rates, which "
-            "the fit gives. Leave it out."
-        )
-    free = free.without(
-        [*free.where("whitening"), *free.where("rebin"), *free.where("noise_ratio")]
-    )
-    return replace(problem, guess=guess, free=free)
-
-
-def _with_wide_model(problem: Problem) -> Problem:
-    """Free for the search what the whitening or tau_meas would otherwise imitate."""
-    free, optional = problem.free, problem.optional
-    wanted = list(
-        optional.of_parts("labels") if problem.is_qnd else optional.where("outcome_error")
-    )
-    if problem.sees_phase or not problem.is_qnd:
-        wanted += optional.where("eta")
-    if problem.sees_phase and problem.is_qnd:
-        wanted += optional.where("rabi")
-    if problem.is_qnd or (problem.is_slow and not free.where("rabi")):
-        wanted += [row for row in optional.where("initial") if row.component == 2]
-        wanted += optional.where("t1")
-        if problem.guess.setup.t1 or free.where("t1") or optional.where("t1"):
-            wanted += optional.where("excited_population")
-    return problem.freeing(wanted)
-
-
-def _after_a_first_look(problem: Problem) -> Problem:
-    """Prepare the search: find the emission, gross glitches, and whether the qubit only jumps."""
-    problem = _with_emission(problem, data := problem.data(_FIRST_LOOK))
-    if not isinstance(emission := problem.guess.emission, Bits):
-        screen = Screen.of_raw(data.values, data.valid, emission.is_discrete)
-        problem = replace(problem, screen=screen)
-    if watches_z(problem.guess.setup) and not problem.is_qnd and data.spreads.all():
-        free = problem.freeing([problem.table["t1"], problem.table["excited_population"]]).free
-        guess = with_angles(problem.guess, free, data := problem.data(_FIRST_LOOK))
-        problem = replace(problem, is_slow=shows_slow_jumps(guess, free, data))
-    return _with_wide_model(problem)
-
-
 def _selected(
     problem: Problem, model: Model, excerpt: Data, data: Data
 ) -> tuple[Selection, list[signs.Flip]]:
-    """The maximum with the likeliest signs and the parameters that the data ask for."""
+    """Give the maximum with the likeliest signs and the parameters that the data ask for."""
     if model.ring_ups:
         optimum = maximise(Coordinates(model, problem.free, excerpt), data)
         model = ring_terms.selected(optimum, problem.free, excerpt, data).model
@@ -205,13 +91,13 @@ def _on_excerpts(found: Search) -> tuple[Selection, list[signs.Flip], list[Findi
 
 
 def _searched(problem: Problem) -> tuple[Data, Selection, list[signs.Flip], list[Finding]]:
-    """The small excerpt, and the model as it is selected on the medium one."""
+    """Give the small excerpt, and the model as it is selected on the medium one."""
     if not signal_chain.is_involved(problem):
-        found = search(_after_a_first_look(problem))
+        found = search(after_a_first_look(problem))
         return found.small, *_on_excerpts(found)
     for cut in signal_chain.CUTS:
         try:
-            simple = search(_after_a_first_look(signal_chain.simplified(problem, cut)))
+            simple = search(after_a_first_look(signal_chain.simplified(problem, cut)))
             *_, findings = _on_excerpts(simple)
             break
         except InputError:
@@ -225,8 +111,8 @@ def _searched(problem: Problem) -> tuple[Data, Selection, list[signs.Flip], list
     )
 
 
-def _approached(problem: Problem, model: Model, small: Data, medium: Data) -> Model:
-    """Near the maximum of ever larger excerpts, from where all shots need only one step."""
+def _approach_maximum(problem: Problem, model: Model, small: Data, medium: Data) -> Model:
+    """Go near the maximum of ever larger excerpts, from where all shots need only one step."""
     sizes = [int(problem.record.lengths.sum())]
     while sizes[-1] // _GROWTH > 2 * medium.count:
         sizes.append(sizes[-1] // _GROWTH)
@@ -237,7 +123,7 @@ def _approached(problem: Problem, model: Model, small: Data, medium: Data) -> Mo
 
 
 def _assumptions(selection: Selection, d: Diagnostics) -> tuple[list[Finding], list[str]]:
-    """What was freed, and what the record could not test. An untested eta may matter."""
+    """Report what was freed, and what the record could not test. An untested eta may matter."""
     problem, model, findings = selection.problem, selection.optimum.model, []
     freed = ", ".join(problem.optional.among(problem.free).by_name)
     untested = problem.table.among(selection.untested)
@@ -246,8 +132,9 @@ def _assumptions(selection: Selection, d: Diagnostics) -> tuple[list[Finding], l
         for row in untested
         if row.component in (None, 2) and (model.setup.t1 or row.key != "excited_population")
     }
-    notes = [f"Freed {freed}."] * bool(freed)
-    notes += [f"The record cannot test {', '.join(names)}."] * bool(names)
+    notes = [f"Freed {freed}."] if freed else []
+    if names:
+        notes.append(f"The record cannot test {', '.join(names)}.")
     if etas := untested.where("eta"):
         other = replace(d, setup=model.with_values(dict.fromkeys(etas, _VAGUE_ETA)).setup)
         if (harm := d.overconfidence(other)) > _ETA_MATTERS:
@@ -316,13 +203,13 @@ def fit_record(problem: Problem) -> Fitted:
     """Fit a model to a record. Raises an InputError if it shows no sign of a qubit."""
     # Start, optimise and select the model, on excerpts.
     with progress.task("Finding starting values", 1):
-        small, selection, ties, findings = _searched(_well_posed(problem))
+        small, selection, ties, findings = _searched(validated(problem))
         problem, model, medium = selection.problem, selection.optimum.model, selection.data
         flat = flatness(selection.optimum, medium)
 
     # Optimise and select again, on all shots.
     if not medium.is_whole:
-        model = _approached(problem, model, small, medium)
+        model = _approach_maximum(problem, model, small, medium)
         selection, ties = _selected(problem, model, small, problem.data(None, model))
 
     # Estimate the errors.

@@ -49,6 +49,7 @@ _FEWEST_SAMPLES = 8
 
 
 def _rows_for(diagnostics: Diagnostics) -> tuple[tuple[ModuleType, ...], ...]:
+    """Choose the checks that suit the emission."""
     if not diagnostics.calibration:
         return CHECKS
     if diagnostics.is_discrete:
@@ -57,6 +58,7 @@ def _rows_for(diagnostics: Diagnostics) -> tuple[tuple[ModuleType, ...], ...]:
 
 
 def run_checks(diagnostics: Diagnostics) -> list[Finding]:
+    """Run the checks row by row, until one finds a misfit."""
     findings: list[Finding] = []
     if diagnostics.setup.detectors and diagnostics.count >= _FEWEST_SAMPLES:
         for row in _rows_for(diagnostics):
@@ -70,4 +72,5 @@ def run_checks(diagnostics: Diagnostics) -> list[Finding]:
 
 
 def checks_of_a_pass(driver: Driver) -> list[Finding]:
+    """Run the checks that need all shots to have been tracked."""
     return [finding for module in CHECKS_OF_A_PASS for finding in module.check(driver)]

@@ -21,7 +21,7 @@ _FEWEST_SHOTS, _FEW_TURNS = 30, 3
 
 
 def _refined(data: Data, frequency: float) -> float:
-    """Where the mean record has its peak near a frequency, if all shots start in one phase."""
+    """Move a frequency to the mean record's peak, if all shots start in one phase."""
     mean, t = (
         ((data.values - data.means) * data.valid[:, :, None]).mean(axis=0),
         np.arange(data.samples),
@@ -36,7 +36,7 @@ def _refined(data: Data, frequency: float) -> float:
 
 
 def carrier_finding(data: Data, frequency: float, misfit: bool = True) -> Finding:
-    """The frequency is the one that is left after any `demodulate`."""
+    """Report a carrier, at the frequency that is left after any `demodulate`."""
     frequency, applied = _refined(data, frequency), (*data.record.frequencies, 0.0)[0]
     remedy = f"Give {named('demodulate')} {applied + frequency:.6g}."
     if applied and min(abs(frequency + n * applied) for n in (1, 2)) * data.duration < 1:
@@ -53,7 +53,7 @@ def carrier_finding(data: Data, frequency: float, misfit: bool = True) -> Findin
 
 
 def _slow_turn(d: Diagnostics, plane: np.ndarray) -> float | None:
-    """The cycles per sample at which the mean record runs along a circle, and not along a line."""
+    """Find the cycles per sample at which the mean record runs along a circle, if it does."""
     counts = d.valid.sum(axis=0)
     if (size := int((counts >= _FEWEST_SHOTS).sum())) < _FEWEST_SHOTS:
         return None
@@ -71,7 +71,7 @@ def _slow_turn(d: Diagnostics, plane: np.ndarray) -> float | None:
 
 
 def check(d: Diagnostics) -> Iterator[Finding]:
-    """The two quadratures of a shared channel may well turn, as a detuned qubit does."""
+    """Look for a carrier. A shared channel may well turn, as a detuned qubit does."""
     if not d.origin or (data := d.origin.data).record.shares_channel:
         return
     for k, plane in enumerate(d.planes):

@@ -18,20 +18,20 @@ _SAMPLES = 200_000
 
 
 def _on_rail(values: np.ndarray, level: float) -> int:
-    """The number of values on their lowest or highest level, if they pile up there."""
+    """Give the number of values on their lowest or highest level, if they pile up there."""
     if (count := int(np.count_nonzero(values == level))) < max(_FEWEST, _MATTERS * len(values)):
         return 0
     counts = np.unique(np.abs(values.astype(float) - level), return_counts=True)[1]
     is_pile = len(counts) >= _FEWEST_VALUES and count > _PILE * counts[
         1:4
     ].max() + SIGMAS * math.sqrt(counts[1:4].max())
-    return count * bool(is_pile)
+    return count if is_pile else 0
 
 
 def fullest_rail(
     raw: np.ndarray, names: Sequence[str], paired: Sequence[bool]
 ) -> tuple[float, str] | None:
-    """The share of raw[sample, channel] that lies on it, and its place in words."""
+    """Give the share of raw[sample, channel] that lies on it, and its place in words."""
     rails = []
     for k, name in enumerate(names):
         own = raw[:, k]
@@ -47,6 +47,7 @@ def fullest_rail(
 
 
 def finding(share: float, place: str, harm: str, misfit: float = _MISFIT) -> Finding:
+    """Report a rail, with its share of the values and the harm."""
     message = (
         f"{share:.1%} of the values of {place}, so the signal clips. {harm}. Lower the "
         "amplification, or move the offset into the digitiser's range."
@@ -55,6 +56,7 @@ def finding(share: float, place: str, harm: str, misfit: float = _MISFIT) -> Fin
 
 
 def check(d: Diagnostics) -> Iterator[Finding]:
+    """Look for a rail in the values as they were stored."""
     if not d.origin:
         return
     problem, _, data = d.origin

@@ -15,7 +15,7 @@ _MATTERS, _MISFIT = 0.01, 0.02  # changes of the fidelity
 
 
 def _has_moved(row: Parameter, old: float, new: float, d: Diagnostics) -> bool:
-    """Further than the width of the samples could bias it."""
+    """Tell whether a value has moved further than the width of the samples could bias it."""
     least = max(_MOVES, _BIASES.get(row.key, _BIAS) * d.coarseness**2)
     if row.key == "initial":
         return abs(new - old) > least
@@ -23,7 +23,7 @@ def _has_moved(row: Parameter, old: float, new: float, d: Diagnostics) -> bool:
 
 
 def check(d: Diagnostics) -> Iterator[Finding]:
-    """It stays silent if the better model is a misfit too, since the cause then lies elsewhere."""
+    """Report stated values that the record rules out, unless the better model is a misfit too."""
     if not (d.origin and d.score_tests and (better := d.alternative) and better.origin):
         return
     others = mean_record.findings, mixed_shots.findings, spectrum.check
@@ -38,7 +38,7 @@ def check(d: Diagnostics) -> Iterator[Finding]:
     values = "; ".join(
         f"{r.name} = {old.value(r):.4g}, and asks for about {new.value(r):.3g}" for r in moved
     )
-    effect = f" The filter overstates its fidelity by {harm:.2f}." * (harm > _MATTERS)
+    effect = f" The filter overstates its fidelity by {harm:.2f}." if harm > _MATTERS else ""
     names = ",".join(row.name for row in moved)
     message = (
         f"The record rules out {values}.{effect} Correct the setup, or fit with {named('free')} "

@@ -15,6 +15,7 @@ from blochtrack.inference.findings import Finding
 
 
 def check(d: Diagnostics) -> Iterator[Finding]:
+    """Look for innovations that correlate between two detectors."""
     limit = max(CORRELATION_MATTERS, SIGMAS / math.sqrt(d.count))
     for j, k in combinations(range(len(d.noise)), 2):
         first, second = d.innovations[:, :, j], d.innovations[:, :, k]

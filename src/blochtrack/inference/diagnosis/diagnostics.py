@@ -16,20 +16,22 @@ _FEWEST_SCORED = 2000  # samples; with fewer, a score is far from normal
 
 
 def listed(values: Iterable[float]) -> str:
+    """Write numbers as a list."""
     return ", ".join(f"{value:.3g}" for value in values)
 
 
 class Diagnostics(Residuals):
     @property
     def notes(self) -> list[str]:
-        """What the checks had to leave out."""
-        but = " but the drive" * (self.coarseness <= _WIDE_FOR_A_DRIVE)
-        note = f"The samples are too wide to look for hum, or to test any stated value{but}."
-        return [note] * (not self.is_exact)
+        """Give what the checks had to leave out."""
+        if self.is_exact:
+            return []
+        but = " but the drive" if self.coarseness <= _WIDE_FOR_A_DRIVE else ""
+        return [f"The samples are too wide to look for hum, or to test any stated value{but}."]
 
     @cached_property
     def score_tests(self) -> ScoreTests | None:
-        """None where the likelihood is too rough for them, or the record too short."""
+        """Score the stated values, unless the likelihood is too rough or the record too short."""
         if not self.origin or self.count < _FEWEST_SCORED:
             return None
         problem, model, data = self.origin
@@ -48,20 +50,19 @@ class Diagnostics(Residuals):
 
     @cached_property
     def alternative(self) -> "Diagnostics | None":
-        """The same shots under the better model that the score tests find, if they do."""
+        """Give the same shots under the better model that the score tests find, if they do."""
         if not (self.origin and self.score_tests and (better := self.score_tests.alternative())):
             return None
         return Diagnostics.of(better[0], better[1], self.origin.data, self.is_fitted)
 
     def names(self, detectors: np.ndarray | list[int]) -> str:
-        """Of the detectors that are given by a mask or by their numbers."""
+        """Name the detectors that are given by a mask or by their numbers."""
         return ", ".join(np.array(self.setup.names)[detectors])
 
     def misfit(self, code: str, detectors: np.ndarray | list[int], advice: str) -> Finding:
-        """A finding that a calibration would mend."""
-        fit = " `blochtrack fit` calibrates the setup from the record itself." * (
-            not self.is_fitted
-        )
+        """Give a finding that a calibration would mend."""
+        if not self.is_fitted:
+            advice += " `blochtrack fit` calibrates the setup from the record itself."
         return Finding(
-            code, f"The model does not fit {self.names(detectors)}: {advice}{fit}", misfit=True
+            code, f"The model does not fit {self.names(detectors)}: {advice}", misfit=True
         )

@@ -25,7 +25,7 @@ _ROUNDS = 6  # of k-means
 
 
 def _resting(means: np.ndarray, valid: np.ndarray) -> tuple[np.ndarray, float]:
-    """The bins that agree with both neighbours, and the spread of a bin's noise along one axis."""
+    """Pick the bins that agree with both neighbours, and give a bin's noise along one axis."""
     steps, both = np.abs(np.diff(means)), valid[:, 1:] & valid[:, :-1]
     if both.sum() < _FEWEST_BINS:
         return np.zeros(0), 0.0
@@ -39,7 +39,7 @@ def _resting(means: np.ndarray, valid: np.ndarray) -> tuple[np.ndarray, float]:
 
 
 def _clusters(points: np.ndarray, count: int) -> list[np.ndarray]:
-    """By k-means, which starts from points that are far from each other."""
+    """Cluster by k-means, which starts from points that are far from each other."""
     centres = [np.median(points.real) + 1j * np.median(points.imag)]
     while len(centres) < count:
         distances = np.abs(points - np.array(centres)[:, None]).min(axis=0)
@@ -53,6 +53,7 @@ def _clusters(points: np.ndarray, count: int) -> list[np.ndarray]:
 
 
 def _are_resolved(clusters: list[np.ndarray], noise: float) -> bool:
+    """Tell whether all clusters are large enough, and well apart."""
     if min(map(len, clusters)) < max(_FEWEST_MEMBERS, _MATTERS * sum(map(len, clusters))):
         return False
     for first, second in combinations(clusters, 2):
@@ -66,14 +67,14 @@ def _are_resolved(clusters: list[np.ndarray], noise: float) -> bool:
 
 
 def rarest_cluster(points: np.ndarray, count: int, noise: float) -> float | None:
-    """The share of the rarest of `count` clusters in the plane, if so many are resolved."""
+    """Give the share of the rarest of `count` clusters in the plane, if so many are resolved."""
     if len(points) >= _FEWEST_BINS and _are_resolved(clusters := _clusters(points, count), noise):
         return min(map(len, clusters)) / len(points)
     return None
 
 
 def _rarest(values: np.ndarray, valid: np.ndarray, count: int, widest: float) -> float | None:
-    """The share of the rarest of `count` levels, if so many are resolved."""
+    """Give the share of the rarest of `count` levels, if so many are resolved."""
     for before, span in pairwise((1, 1, *(span for span in _SPANS if span <= widest))):
         bins, step = values.shape[1] // (span // before), span // before
         values = (
@@ -89,7 +90,7 @@ def _rarest(values: np.ndarray, valid: np.ndarray, count: int, widest: float) ->
 
 
 def check(d: Diagnostics) -> Iterator[Finding]:
-    """A qubit that is driven has no resting levels, but its other quadrature rests at one."""
+    """Look for a third level. Of a driven qubit, only the other quadrature rests at one."""
     if d.origin and d.origin.problem.record.shares_channel:
         return
     for k, plane in enumerate(d.planes):

@@ -16,6 +16,7 @@ LINE_REMEDY = (
 
 
 def check(d: Diagnostics) -> Iterator[Finding]:
+    """Look for a line in each detector's innovations."""
     for k, spectrum in enumerate(d.spectra if d.is_exact else ()):
         if spectrum and (line := spectrum.line(_HEIGHT)):
             rest = spectrum.power.mean() - 2 * line.power

@@ -19,7 +19,7 @@ _LATEST = 0.7  # of a shot; a transient that lasts longer cannot be cut off
 
 
 def _departure(d: Diagnostics, k: int) -> tuple[float, int, int] | None:
-    """The size of the most significant departure, and the samples from and to which it lasts."""
+    """Find the most significant departure's size, and the samples between which it lasts."""
     e, counts = d.innovations[:, :, k], d.valid.sum(axis=0)
     enough = counts >= _FEWEST_SHOTS
     terms = (
@@ -53,7 +53,7 @@ def _departure(d: Diagnostics, k: int) -> tuple[float, int, int] | None:
 
 
 def _ring_up_time(d: Diagnostics, k: int) -> tuple[float, float] | None:
-    """A transient's time and end in samples, if an exponential one explains much of the mean."""
+    """Fit an exponential transient, and give its time and end in samples if it explains much."""
     counts, t = d.valid.sum(axis=0), np.arange(d.valid.shape[1]) + 0.5
     values = d.planes[k] if is_qnd(d.setup) else d.values[:, :, k] - d.mean_signal()[:, :, k]
     mean, weights = (values * d.valid).sum(axis=0) / counts.clip(1), np.sqrt(counts)
@@ -72,6 +72,7 @@ def _ring_up_time(d: Diagnostics, k: int) -> tuple[float, float] | None:
 
 
 def _advice(d: Diagnostics, k: int, start: float) -> str:
+    """Word the remedy, which may be a ring-up or a cavity."""
     assert d.origin
     detector, usual = d.setup.detectors[k], "Check the first state, the drive and the pulses"
     if detector.cavity and not d.origin.problem.rings_up:
@@ -92,6 +93,7 @@ def _advice(d: Diagnostics, k: int, start: float) -> str:
 
 
 def findings(d: Diagnostics) -> Iterator[Finding]:
+    """Report the first detector whose mean departs from the model's."""
     if not (d.origin and d.is_exact) or d.origin.data.record.overlap:
         return
     record = d.origin.problem.record
@@ -110,7 +112,7 @@ def findings(d: Diagnostics) -> Iterator[Finding]:
 
 
 def check(d: Diagnostics) -> Iterator[Finding]:
-    """What a better value explains is left to `contradicted`. A first state explains too much.
+    """Test the mean, unless a better value explains it. A first state explains too much.
 
     To start a filter from the centre is honest ignorance, and its mean then has to depart.
     """

@@ -26,7 +26,7 @@ _WORDS = {"gain": "the noise of {}", "offset": "the offset of {}"}
 
 
 def _spread(sums: np.ndarray, squares: np.ndarray) -> float:
-    """Of a coordinate over the groups, or 0 unless it is significant."""
+    """Estimate a coordinate's spread over the groups, or give 0 unless it is significant."""
     excess = (sums - squares * sums.sum() / (squares.sum() + 1e-300)) ** 2 - squares
     error = math.sqrt(max(len(excess) * excess.var(), 2 * squares @ squares))
     return (
@@ -35,6 +35,7 @@ def _spread(sums: np.ndarray, squares: np.ndarray) -> float:
 
 
 def _spreads(tests: ScoreTests) -> Iterator[tuple[Parameter, float]]:
+    """Yield each parameter's relative spread over the shots."""
     wide, shots = tests.wide, tests.wide.scores.by_shot.shape[2]
     starts = [np.arange(shots), np.arange(0, shots, max(shots // _GROUPS, 1))]
     for i, row in enumerate(wide.coordinates.rows):
@@ -55,12 +56,13 @@ def _spreads(tests: ScoreTests) -> Iterator[tuple[Parameter, float]]:
 
 
 def _swept_by(record: Record) -> str:
-    """The file's only unused dataset with a number for each shot, or else a placeholder."""
+    """Give the file's only unused dataset with a number for each shot, or else a placeholder."""
     unused = record.unused_of_each_shot
     return unused[0] if len(unused) == 1 else "NAME"
 
 
 def findings(d: Diagnostics) -> Iterator[Finding]:
+    """Report the parameter that varies most over the shots."""
     tests = d.score_tests if d.is_exact else None
     if not tests or tests.data.filled < _FEWEST:
         return
@@ -86,5 +88,5 @@ def findings(d: Diagnostics) -> Iterator[Finding]:
 
 
 def check(d: Diagnostics) -> Iterator[Finding]:
-    """A wrong value scatters the scores too, so the better model is judged if there is one."""
+    """Judge the better model if there is one, since a wrong value scatters the scores too."""
     return findings(d.alternative or d)

@@ -25,7 +25,7 @@ _INCREMENTS = {0: "u dt", 0.5: "u dt / √tau_meas", 1: "u dt / tau_meas"}  # by
 
 
 def _with_tau_meas_fitted(d: Diagnostics, chosen: np.ndarray) -> Diagnostics | None:
-    """None if the samples vary so little that no detector could have made them."""
+    """Fit tau_meas to the variance, or give None if no detector could have so little."""
     for _ in range(5):
         factors = np.where(chosen, d.moments.excess(VARIANCE).clip(1e-20, 1e20), 1)
         if np.any((factors < 0.5) & (factors * d.noise**2 < _LEAST_NOISE)):
@@ -39,11 +39,12 @@ def _with_tau_meas_fitted(d: Diagnostics, chosen: np.ndarray) -> Diagnostics | N
 
 
 def _is_white(d: Diagnostics | None) -> bool:
+    """Tell whether the innovations have the right variance and no correlation."""
     return d is not None and not d.moments.faults(_MARGIN)[VARIANCE:SLOW].any()
 
 
 def _mended_by_rebinning(d: Diagnostics) -> Diagnostics | None:
-    """The narrowest bins that are white, if need be with another tau_meas."""
+    """Give the narrowest bins that are white, if need be with another tau_meas."""
     fallback = None
     for coarse in (d.rebinned(n) for n in _REBINS if 2 * n <= d.lengths.max()):
         if fallback and coarse.rebin > 2 * fallback.rebin:
@@ -60,6 +61,7 @@ def _mended_by_rebinning(d: Diagnostics) -> Diagnostics | None:
 
 
 def _bandwidth_advice(d: Diagnostics) -> str:
+    """Word a rebinning that has been tried."""
     if not (coarse := _mended_by_rebinning(d)):
         return f"No rebinning mends it; check {named('gain')}, the drive and t1."
     advice = f"To mend it, use {named('rebin')} {coarse.rebin}"
@@ -69,13 +71,13 @@ def _bandwidth_advice(d: Diagnostics) -> str:
         advice += f" and set the detectors' tau_meas to {listed(fitted.setup.tau_meas)}"
     if coarse.coarseness > WIDE:
         advice += ". Bins that wide miss some of the state's motion"
-        advice += ", and call for the method optimal" * (
-            not refusal("optimal", [d.setup], [coarse.dt])
-        )
+        if not refusal("optimal", [d.setup], [coarse.dt]):
+            advice += ", and call for the method optimal"
     return f"{advice}."
 
 
 def _level_advice(d: Diagnostics, chosen: np.ndarray) -> str:
+    """Word what would give the noise its expected size."""
     excess, gain = d.moments.excess(VARIANCE)[chosen], named("gain")
     for power, what in _INCREMENTS.items():
         factor = d.dt / np.array(d.setup.tau_meas)[chosen] ** power
@@ -93,6 +95,7 @@ def _level_advice(d: Diagnostics, chosen: np.ndarray) -> str:
 
 
 def check(d: Diagnostics) -> Iterator[Finding]:
+    """Test the variance and the correlation of the innovations."""
     _, wrong, coloured, _ = d.moments.faults()
     if not (wrong | coloured).any():
         return

@@ -16,6 +16,7 @@ _ROUNDS = 8  # the filter takes part of an offset for signal, so one look falls 
 
 
 def check(d: Diagnostics) -> Iterator[Finding]:
+    """Test the mean of the innovations, and find the offset that mends it."""
     if not (off := d.moments.faults()[MEAN]).any():
         return
     shift, centre = np.zeros(len(off)), d.moments.expected[0][MEAN]

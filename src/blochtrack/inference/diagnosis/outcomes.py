@@ -14,6 +14,7 @@ _MISFIT = 0.1  # a final measurement seldom errs this often
 
 
 def _judged(validation: Validation, basis: str) -> Iterator[Finding]:
+    """Compare the claimed accuracy with the reached one, in one basis or in all."""
     claimed, reached, error = validation.accuracy(basis)
     gap = claimed - reached
     error = max(error, math.sqrt(claimed * (1 - claimed) / validation.shots(basis)))
@@ -30,13 +31,13 @@ def _judged(validation: Validation, basis: str) -> Iterator[Finding]:
         advice = f"That is worse than chance, so reverse the sign of {what}."
     message = (
         f"The filter claims to predict {claimed:.1%} of the outcomes"
-        f"{f' along {basis}' * bool(basis)}, and predicts {reached:.1%}. {advice}"
+        f"{f' along {basis}' if basis else ''}, and predicts {reached:.1%}. {advice}"
     )
     yield Finding("outcomes", message, gap > _MISFIT)
 
 
 def check(driver: Driver) -> Iterator[Finding]:
-    """A fault of one basis is named as such."""
+    """Judge the outcomes, and name the basis if only some are at fault."""
     if driver.estimator.is_filter and (validation := driver.validation).sums.any():
         each = [finding for basis in validation.bases for finding in _judged(validation, basis)]
         overall = list(_judged(validation, ""))

@@ -10,6 +10,7 @@ _MATTERS, _MISFIT = 0.01, 0.1  # shares of missing samples, where the qubit has 
 
 
 def check(driver: Driver) -> Iterator[Finding]:
+    """Report what was left out."""
     if count := driver.glitches:
         message = (
             f"{count} of the {driver.record.lengths.sum()} samples "

@@ -18,6 +18,7 @@ _COARSEST = 2 * WIDE  # beyond it, the filter's likelihood is too rough
 
 
 def check(d: Diagnostics) -> Iterator[Finding]:
+    """Compare the setup's likelihood with that of white noise."""
     if d.coarseness > _COARSEST:
         return
     count = max(int(d.valid.sum()), 1)

@@ -34,11 +34,12 @@ _RAW_LINE, _LINE = 3, 1.5  # heights over the level beside it; a few jumps rippl
 
 
 def _refusal(reason: str) -> InputError:
+    """Build the error for a record without a qubit."""
     return InputError(f"the record shows no sign of a qubit: {reason}")
 
 
 def _is_slow(setup: Setup) -> bool:
-    """Whether the signal only moves between two levels, and so could be a drift."""
+    """Tell whether the signal only moves between two levels, and so could be a drift."""
     axis = np.asarray(setup.detectors[0].axis)
     one_axis = all(
         isinstance(d, Detector) and abs(axis @ np.asarray(d.axis)) > 0.999 for d in setup.detectors
@@ -54,11 +55,12 @@ def require_more_than_noise(found: Search) -> None:
         how = "is no better than plain noise"
         if lead > 0.05:
             how = f"beats plain noise by only {lead:.1f} in the log-likelihood"
-        raise _refusal(f"the best fit {how}. {_REMEDY}{' Or calibrate it.' * (not calibrating)}")
+        remedy = _REMEDY if calibrating else f"{_REMEDY} Or calibrate it."
+        raise _refusal(f"the best fit {how}. {remedy}")
 
 
 def _silent(problem: Problem, model: Model, data: Data) -> Iterator[str]:
-    """The detectors whose samples do not follow what the filter predicts for them.
+    """Give the detectors whose samples do not follow what the filter predicts for them.
 
     If the setup fixes a detector's tau_meas, its noise calibrates it, however weak its signal is.
     """
@@ -73,7 +75,7 @@ def _silent(problem: Problem, model: Model, data: Data) -> Iterator[str]:
 
 
 def more_than_drift(problem: Problem, model: Model, *excerpts: Data) -> list[Finding]:
-    """Doubts of a fit that found the gain. Raises an InputError if the offset only drifts."""
+    """List the doubts of a fit that found the gain, or raise an InputError for mere drift."""
     if not problem.free.where("gain"):
         return []
     findings = []
@@ -84,9 +86,10 @@ def more_than_drift(problem: Problem, model: Model, *excerpts: Data) -> list[Fin
     # Jumps that nobody has stated need evidence, which the outcomes can give too.
     unstated = bool(problem.optional.among(problem.free).where("t1")) and _is_slow(model.setup)
     if lead < (TIE if unstated else -LEAST_LEAD):
+        faster = " If the qubit jumps faster than it is measured, state t1." if unstated else ""
         raise _refusal(
             f"noise whose offset drifts explains it {'better' if lead < 0 else 'as well'}. "
-            f"{_REMEDY}" + " If the qubit jumps faster than it is measured, state t1." * unstated
+            f"{_REMEDY}{faster}"
         )
     if lead < (LEAST_LEAD if unstated else TIE):
         message = (
@@ -104,7 +107,7 @@ def more_than_drift(problem: Problem, model: Model, *excerpts: Data) -> list[Fin
 
 
 def _foreign_line(found: Search, refused: bool) -> Line | None:
-    """The strongest line that is not the qubit's own, and that could hide one or pass for one."""
+    """Find the strongest line that is not the qubit's, and could hide one or pass for one."""
     model, data, lines = found.optimum.model, found.small, []
     if model.emission.is_discrete:
         return None
@@ -115,12 +118,13 @@ def _foreign_line(found: Search, refused: bool) -> Line | None:
         spectrum = spectra.welch(channel, data.lengths if is_raw else d.lengths)
         if spectrum and (line := spectrum.line(_RAW_LINE if is_raw else _LINE)):
             signal = model.quadratures[k].gain ** 2 * d.signal(k)[d.valid].var()
-            lines += [line] * bool(refused or not is_raw or 2 * line.power > _RIVAL * signal)
+            if refused or not is_raw or 2 * line.power > _RIVAL * signal:
+                lines.append(line)
     return max(lines, key=lambda line: line.height, default=None)
 
 
 def _without_line(data: Data, frequency: float) -> np.ndarray:
-    """The raw values less that line, and less its strongest harmonics or neighbours."""
+    """Give the raw values less that line, and less its strongest harmonics or neighbours."""
     channels = []
     for values in np.moveaxis((data.values - data.means) * data.valid[:, :, None], 2, 0):
         line: Any = Line(frequency, 0, 0)
@@ -133,7 +137,7 @@ def _without_line(data: Data, frequency: float) -> np.ndarray:
 
 
 def _demodulated(data: Data, frequency: float) -> np.ndarray:
-    """What rides on a tone, in each shot's own phase of that tone."""
+    """Recover what rides on a tone, in each shot's own phase of that tone."""
     values = (data.values - data.means) * data.valid[:, :, None]
     wave = np.exp(1j * math.tau * frequency * np.arange(data.samples))[:, None]
     tone = wave * np.exp(1j * np.angle((values / wave).sum(axis=1, keepdims=True)))
@@ -143,7 +147,7 @@ def _demodulated(data: Data, frequency: float) -> np.ndarray:
 
 
 def _shows_a_qubit(found: Search, values: np.ndarray) -> bool:
-    """Whether a search finds one in other values of the same excerpt."""
+    """Tell whether a search finds one in other values of the same excerpt."""
     problem, data = found.problem, found.small
     angles = problem.table.where("iq_angle") if values.dtype.kind == "c" else Parameters()
     free = problem.freeing([*angles, *problem.table.where("offset")]).free
@@ -169,7 +173,7 @@ def _shows_a_qubit(found: Search, values: np.ndarray) -> bool:
 
 
 def _missing_drive(found: Search) -> InputError | None:
-    """The refusal of a guess whose drive is all that keeps the qubit from being seen."""
+    """Give the refusal of a guess whose drive is all that keeps the qubit from being seen."""
     problem = replace(found.problem, free=found.free.without(found.problem.optional))
     setup = problem.guess.setup
     if problem.free.where("rabi") or setup.pulses or problem.guess.emission.is_discrete:
@@ -203,7 +207,7 @@ def beside_lines(found: Search, refusal: InputError | None) -> list[Finding]:
     data, frequency = found.small, line.frequency / found.small.dt
     hidden = f"A line at the frequency {frequency:.4g} hides the qubit."
     if _shows_a_qubit(found, _without_line(data, line.frequency)):
-        return [Finding("spectrum", f"{hidden} {LINE_REMEDY}", True)] * bool(refusal)
+        return [Finding("spectrum", f"{hidden} {LINE_REMEDY}", True)] if refusal else []
     if _shows_a_qubit(found, _demodulated(data, line.frequency)):
         return [carrier_finding(data, frequency)]
     raise _refusal(

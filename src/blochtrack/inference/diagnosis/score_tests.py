@@ -3,7 +3,7 @@
 from blochtrack.inference.estimation.coordinates import Coordinates
 from blochtrack.inference.estimation.optimiser import Optimum, maximise, start_of
 from blochtrack.inference.estimation.problem import Problem
-from blochtrack.inference.estimation.selection import CONTRADICTING, promises, with_freed
+from blochtrack.inference.estimation.selection import CONTRADICTING, score_statistics, with_freed
 from blochtrack.inference.likelihood.data import Data
 from blochtrack.inference.likelihood.model import Model
 from blochtrack.parameters import Parameter
@@ -13,7 +13,7 @@ _DOUBT_OF_ETA = 4.5  # three errors, since a wrong eta does the most harm for th
 
 
 def _needed(row: Parameter) -> float:
-    """The gain in log-likelihood that rules out a stated value."""
+    """Give the gain in log-likelihood that rules out a stated value."""
     return _DOUBT_OF_ETA if row.key == "eta" else CONTRADICTING
 
 
@@ -25,15 +25,16 @@ class ScoreTests:
         self.wide = self._scores(problem, model)
 
     def _scores(self, problem: Problem, model: Model) -> Optimum:
+        """Score what is free and what is stated."""
         return start_of(
             Coordinates(model, problem.freeing(problem.stated()).free, self.data), self.data
         )
 
     def alternative(self) -> tuple[Problem, Model] | None:
-        """A far likelier model in which stated values are free too, with its problem."""
+        """Give a far likelier model in which stated values are free too, with its problem."""
         problem, wide, optimum = self.problem, self.wide, None
         for _ in range(_MOST_FREED):
-            found = promises(wide, stated := problem.stated())
+            found = score_statistics(wide, stated := problem.stated())
             best = max(found, key=lambda row: found[row].gain / _needed(row), default=None)
             if best is None or found[best].gain < _needed(best):
                 break

@@ -18,6 +18,7 @@ _COARSEST = 1  # beyond this coarseness, the filter's likelihood is too rough
 
 
 def check(d: Diagnostics) -> Iterator[Finding]:
+    """Try the record with each detector's sign reversed, and with all."""
     if d.coarseness > _COARSEST:
         return
     count, some = len(d.setup.detectors), slice(None, None, math.ceil(3 * d.count / MOST_SAMPLES))

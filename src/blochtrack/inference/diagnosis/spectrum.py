@@ -21,7 +21,7 @@ _REMEDY = (
 
 
 def _worst_band(spectrum: spectra.Spectrum) -> tuple[float, float, float] | None:
-    """The ratio of the octave that departs most, and its edges in cycles per sample."""
+    """Give the ratio of the octave that departs most, and its edges in cycles per sample."""
     size, found = len(spectrum.power), []
     edges = [0, *(2**n for n in range(1, (size // 2).bit_length())), size // 2 + 1]
     for low, high in pairwise(edges):
@@ -33,6 +33,7 @@ def _worst_band(spectrum: spectra.Spectrum) -> tuple[float, float, float] | None
 
 
 def check(d: Diagnostics) -> Iterator[Finding]:
+    """Look for an excess of slow noise, or of any octave."""
     if not d.calibration and (slow := d.moments.faults()[SLOW]).any():
         advice = (
             f"sums of {d.moments.span} innovations have {listed(d.moments.excess(SLOW)[slow])} "

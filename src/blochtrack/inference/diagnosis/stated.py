@@ -10,7 +10,7 @@ from blochtrack.parameters import Parameters
 
 
 def diagnose(driver: Driver) -> Diagnostics:
-    """Other checks judge the calibration, so it may follow while the setup's values are tested.
+    """Prepare the checks. The calibration may follow while the setup's values are tested.
 
     So may a first state at the centre, which states nothing. The validation judges the outcomes.
     """

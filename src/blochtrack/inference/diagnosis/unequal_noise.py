@@ -21,7 +21,7 @@ _BIN, _EXTREME = 16, 0.1  # samples in a bin, and the share of the bins that sta
 
 
 def _by_raw_level(d: Diagnostics, k: int) -> Iterator[tuple[np.ndarray, float]]:
-    """The steps between samples amid the highest and the lowest bins. It needs no model."""
+    """Give the steps between samples amid the highest and the lowest bins. It needs no model."""
     shape = len(d.values), d.values.shape[1] // _BIN, _BIN
     bins, valid = (x[:, : shape[1] * _BIN].reshape(shape) for x in (d.planes[k].real, d.valid))
     means, valid = bins.mean(axis=2), np.all(valid, axis=2)
@@ -34,7 +34,7 @@ def _by_raw_level(d: Diagnostics, k: int) -> Iterator[tuple[np.ndarray, float]]:
 
 
 def _by_state(d: Diagnostics, k: int) -> Iterator[tuple[np.ndarray, float]]:
-    """For each state: the noise of its samples, and how nearly the qubit is in that state."""
+    """Yield for each state the noise of its samples, and how nearly the qubit is in it."""
     if is_qnd(d.setup) and d.origin and d.origin.model.order > _STRAINED:
         yield from _by_raw_level(d, k)
     elif is_qnd(d.setup) and d.noise[k] < _WEAK:  # the innovations would count the jumps as noise
@@ -50,12 +50,14 @@ def _by_state(d: Diagnostics, k: int) -> Iterator[tuple[np.ndarray, float]]:
 
 
 def _remedy(d: Diagnostics) -> str:
+    """Advise the emission that fits it, where the setup can have one."""
     if len(d.noise) == 1 and watches_z(d.setup) and not needs_engine(d.setup):
         return f"Fit that with {named('free')} noise_ratio."
     return "Lower the power, or take the counts' square root."
 
 
 def check(d: Diagnostics) -> Iterator[Finding]:
+    """Compare the noise at the two levels."""
     for k in range(len(d.noise)):
         groups = list(_by_state(d, k))
         if not groups or min(len(noise) for noise, _ in groups) < _FEWEST:

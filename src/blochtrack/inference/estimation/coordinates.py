@@ -31,19 +31,21 @@ _DARKEST = -12.0  # the logarithm of a level's mean count, over the mean of all
 
 
 class Coordinate(NamedTuple):
-    """How one parameter is varied. The bounds and `vague` are those of the coordinate."""
+    """How one parameter is varied. The bounds and `max_stderr` are those of the coordinate."""
 
     row: Parameter
     scale: float
     low: float
     high: float
-    vague: float
+    max_stderr: float
 
     @property
     def is_rate(self) -> bool:
+        """Tell whether the inverse of a time is varied."""
         return self.row.quantity.transform == "rate"
 
     def of(self, value: float) -> float:
+        """Convert a value to the coordinate."""
         if self.is_rate:
             return self.scale / value
         return (
@@ -53,16 +55,17 @@ class Coordinate(NamedTuple):
         )
 
     def value(self, x: float) -> float:
+        """Convert the coordinate to a value."""
         if self.is_rate:
             return self.scale / x if x > 1e-12 else math.inf
         return self.scale * (math.exp(x) if self.row.quantity.transform == "log" else x)
 
 
 def _coordinate(row: Parameter, model: Model, data: Data) -> Coordinate:
-    """The table's row, with the limits that this setup and this record add."""
+    """Give the table's row, with the limits that this setup and this record add."""
     quantity, dt, shot = row.quantity, data.dt, min(data.duration, _SHORT_SHOT * data.dt)
     scales = {"one": 1, "sample": dt, "samples": 10 * dt, "shot": shot, "per shot": 1 / shot}
-    low, high, vague = quantity.low, quantity.high, quantity.vague
+    low, high, max_stderr = quantity.low, quantity.high, quantity.max_stderr
     emitting = [isinstance(d, Fluorescence) for d in model.setup.detectors]
     if row.key == "eta":
         turning = max(1 + model.setup.detectors[k].phase_backaction ** 2 for k in row.indices)
@@ -73,17 +76,17 @@ def _coordinate(row: Parameter, model: Model, data: Data) -> Coordinate:
     elif row.part == "ring_up" and row.key == "time":
         high = max(data.duration / dt / RING_UPS, 1)
     elif row.part == "delay":
-        vague = shot / dt / 4
+        max_stderr = shot / dt / 4
     if quantity.transform == "log":
         low, high = math.log(low), math.log(high)
     elif quantity.transform == "rate":  # up to ten in a sample, and fluorescence needs some decay
-        low, high = 1e-4 * (row.key == "t1" and any(emitting)), 10 * shot / dt
+        low, high = 1e-4 if row.key == "t1" and any(emitting) else 0.0, 10 * shot / dt
     elif quantity.scale == "samples":
-        vague = shot / scales["samples"]
+        max_stderr = shot / scales["samples"]
     elif quantity.scale == "per shot":
         scale /= factor
-        vague = max(vague, abs(model.value(row)) / scale / 2)
-    return Coordinate(row, scale, low, high, vague)
+        max_stderr = max(max_stderr, abs(model.value(row)) / scale / 2)
+    return Coordinate(row, scale, low, high, max_stderr)
 
 
 class Coordinates:
@@ -113,7 +116,7 @@ class Coordinates:
         self.low[self.means] = _DARKEST
 
     def _unit_gain(self, model: Model, row: Parameter) -> float:
-        """The gain at which the whitened noise is as large as the raw values' spread."""
+        """Give the gain at which the whitened noise is as large as the raw values' spread."""
         [k] = row.indices
         if row.part == "quiet":
             return float(self.excerpt.spreads[k])
@@ -123,16 +126,18 @@ class Coordinates:
         return math.copysign(self.excerpt.spreads[k] / share / noise, model.quadratures[k].gain)
 
     def _centre(self, model: Model, k: int) -> float:
+        """Give the mean of a detector's raw values along the model's angle."""
         return self.excerpt.centre(k, model.quadratures[k].iq_angle)
 
     def _quiet_offset(self, model: Model, k: int, quiet: Quadrature) -> float:
-        """The record's mean, less the share that a ring-up has in it."""
+        """Give the record's mean, less the share that a ring-up has in it."""
         own, data = model.ring_ups[k] if model.ring_ups else None, self.excerpt
         curve = own.curve("across")[: data.samples] if own else ()
-        mean = data.shares[: len(curve)] @ curve if curve else 0.0
+        mean = data.valid_fractions[: len(curve)] @ curve if curve else 0.0
         return data.centre(k, quiet.iq_angle) - quiet.gain * float(mean)
 
     def point(self, model: Model) -> np.ndarray:
+        """Convert a model to coordinates, within their bounds."""
         x = []
         for coordinate, row in zip(self.each, self.rows, strict=True):
             value, k = model.value(row), row.indices[0]
@@ -151,7 +156,7 @@ class Coordinates:
         return np.asarray(np.clip(point, self.low, self.high))
 
     def model(self, point: np.ndarray) -> Model:
-        """Raises an InputError for a point that is no model."""
+        """Convert coordinates to a model, or raise an InputError if they are none."""
         x = np.clip(point, self.low, self.high)
         if (cube := x[self.first]).any():
             x[self.first] *= abs(cube).max() / np.linalg.norm(cube) * self.room
@@ -180,7 +185,7 @@ class Coordinates:
         return replace(model, quiet=tuple(quiet))
 
     def neighbours(self, x: np.ndarray, i: int, size: float) -> Iterator[tuple[float, Model]]:
-        """A small step forwards and one backwards along a coordinate, as far as they are models."""
+        """Step forwards and backwards along a coordinate, as far as that gives models."""
         for step in (step for step in (size, -size) if self.low[i] <= x[i] + step <= self.high[i]):
             with suppress(InputError):
                 yield step, self.model(x + step * np.eye(len(x))[i])

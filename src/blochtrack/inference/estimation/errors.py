@@ -30,12 +30,13 @@ _FINE = 0.02  # of dt times the fastest rate; up to there the bias is a few part
 
 
 def _inverse(information: np.ndarray) -> np.ndarray:
+    """Invert the information, with a ridge for what the record says nothing of."""
     values, vectors = np.linalg.eigh(information)
     return np.asarray(vectors / (np.maximum(values, 0) + _RIDGE) @ vectors.T)
 
 
 def flatness(optimum: Optimum, data: Data) -> dict[Parameter, float]:
-    """For physical parameters whose likelihood is flatter than the scores suggest, by how much.
+    """Measure how much flatter the likelihood is than the scores suggest, where it is.
 
     Outliers do that: they swell the scatter of the scores, which stands in for the curvature.
     """
@@ -72,7 +73,7 @@ def upper_limits(optimum: Optimum, data: Data) -> dict[Parameter, float]:
 
 
 def _sandwich(scores: Scores) -> np.ndarray:
-    """The covariance of the coordinates, which also holds if the model is slightly off."""
+    """Give the covariance of the coordinates, which also holds if the model is slightly off."""
     inverse = _inverse(scores.information)
     if scores.shots < _SHOTS_PER_PARAMETER * len(inverse):
         return inverse
@@ -112,9 +113,11 @@ class Estimate:
             self.stderr[:], self.covariance[:] = np.nan, np.nan
 
     def _values(self, model: Model) -> np.ndarray:
+        """Read the shown parameters off a model."""
         return np.array([model.value(row) for row in self.rows])
 
     def _derivative(self, i: int) -> np.ndarray:
+        """Differentiate the values along one coordinate."""
         step, model = next(
             self.optimum.coordinates.neighbours(self.optimum.x, i, 1e-7), (1, self.model)
         )
@@ -124,16 +127,17 @@ class Estimate:
             )
 
     def _is_vague(self, i: int) -> bool:
+        """Tell whether the record leaves a parameter undetermined."""
         row, coordinate = self.rows[i], self.optimum.coordinates.each[i]
         if row.key in _VAGUE_GAINS:
             gain = abs(self.model.quadratures[row.indices[0]].gain)
             return bool(self.stderr[i] > _VAGUE_GAINS[row.key] * gain)
         if coordinate.is_rate:
             return row in self.limits or bool(self.optimum.x[i] < _LIMIT * self.spreads[i])
-        return bool(self.spreads[i] > coordinate.vague)
+        return bool(self.spreads[i] > coordinate.max_stderr)
 
     def _pushes_past_its_bound(self, i: int) -> bool:
-        """A value that is truly on its bound, such as a pure first state, is no news."""
+        """Tell whether the record asks for more than a bound allows. A pure state is no news."""
         scores = self.optimum.scores
         return bool(
             self.optimum.bounds[i] * scores.gradient[i]
@@ -142,7 +146,7 @@ class Estimate:
         )
 
     def jump_rates(self) -> dict[str, tuple[float, float]]:
-        """The rates up and down with their errors, where the fit of jumps has found either."""
+        """Give the rates up and down with their errors, where the fit of jumps has found either."""
         setup, found = self.model.setup, {}
         own = [i for i, row in enumerate(self.rows) if row.key in ("t1", "excited_population")]
         if not (own and setup.t1 and is_qnd(setup)):
@@ -157,7 +161,7 @@ class Estimate:
         return found
 
     def zeros(self) -> set[Parameter]:
-        """The parameters that equal their mirror image, within three errors."""
+        """Give the parameters that equal their mirror image, within three errors."""
         return {
             row
             for row, value, error in zip(self.rows, self.values, self.stderr, strict=True)
@@ -165,7 +169,7 @@ class Estimate:
         }
 
     def findings(self) -> Iterator[Finding]:
-        """Whether the search converged, what is not determined, and what lies on a bound."""
+        """Report a search that did not converge, and what is undetermined or on a bound."""
         if self.optimum.distance > _CONVERGED:
             message = (
                 "The search did not converge, so the values are no result and have no errors. "
@@ -197,23 +201,26 @@ class Estimate:
                 )
                 yield Finding("on_bound", message)
         if unknown:
+            combined = ", or only in combination" if len(unknown) > 1 else ""
             message = (
                 f"The record cannot determine {', '.join(unknown)}"
-                f"{', or only in combination' * (len(unknown) > 1)}. The value shown is arbitrary. "
+                f"{combined}. The value shown is arbitrary. "
                 "Fix it from another measurement, or use more shots, a prepared state or a drive."
             )
             yield Finding("undetermined", message)
 
     def _bias(self, data: Data) -> tuple[np.ndarray, np.ndarray]:
-        """Each value's bias, by the exact filter for bins on the same shots, and its error."""
+        """Give each value's bias, by the exact filter for bins on the same shots, and its error."""
         point = self.optimum.coordinates, self.optimum.x, data, self.model.history
         found = [scores_at(*point, method) for method in ("bayes", "optimal")]
         ours, exact = (each.by_batch @ _inverse(each.information) for each in found)
         shifts = (ours - exact) @ self.jacobian.T
-        return shifts.sum(axis=0), shifts.std(axis=0) * math.sqrt(len(shifts)) * (not data.is_whole)
+        if data.is_whole:
+            return shifts.sum(axis=0), np.zeros(shifts.shape[1])
+        return shifts.sum(axis=0), shifts.std(axis=0) * math.sqrt(len(shifts))
 
     def coarse_samples(self, data: Data) -> Iterator[Finding]:
-        """Whether the samples are so wide that they bias a value by more than its error."""
+        """Report samples so wide that they bias a value by more than its error."""
         width, harm = coarseness(self.model.setup, data.dt), ""
         if width <= _FINE or is_qnd(self.model.setup):  # the check `inner_jumps` serves those
             return
@@ -226,11 +233,11 @@ class Estimate:
                 )
                 if abs(bias) > max(error, 3 * doubt)
             ]
-            harm = f"so coarse that they bias {', '.join(biased)}" * bool(biased)
+            if biased:
+                harm = f"so coarse that they bias {', '.join(biased)}"
         except InputError:  # the exact filter does not serve this setup
-            harm = "coarse for this setup. That gives a bias which may exceed the errors" * (
-                width > WIDE
-            )
+            if width > WIDE:
+                harm = "coarse for this setup. That gives a bias which may exceed the errors"
         if harm:
             yield Finding(
                 "coarse_samples",

@@ -28,7 +28,7 @@ _RARE = 2e-4  # the share of the bins that one of the thresholds starts out to i
 
 
 def _thresholds(means: np.ndarray) -> Iterator[float]:
-    """Between the two clusters: from the mean, and from the middle of the range."""
+    """Yield thresholds between two clusters, from the mean and from the middle of the range."""
     for threshold in means.mean(), np.quantile(means, [_RARE, 1 - _RARE]).mean():
         for _ in range(_ROUNDS):
             if (above := means > threshold).any() and not above.all():
@@ -40,7 +40,7 @@ def _thresholds(means: np.ndarray) -> Iterator[float]:
 def _noises(
     residuals: np.ndarray, valid: np.ndarray, most: int
 ) -> Iterator[tuple[tuple[float, ...], float]]:
-    """A whitening of each order, with the variance of the white noise behind it."""
+    """Give a whitening of each order, with the variance of the white noise behind it."""
     lags = [
         np.vdot(residuals[:, : residuals.shape[1] - j], residuals[:, j:]) / valid[:, j:].sum()
         for j in range(most + 1)
@@ -63,7 +63,7 @@ def _driven(model: Model, free: Parameters, t1: float) -> Model:
 def _from_path(
     guess: Model, free: Parameters, data: Data, above: np.ndarray, usable: np.ndarray, span: int
 ) -> Iterator[Model]:
-    """The models whose levels and rates are those of a path above[shot, bin]."""
+    """Give the models whose levels and rates are those of a path above[shot, bin]."""
     angle = guess.quadratures[0].iq_angle
     values = data.centred(0, angle)[:, : above.shape[1] * span]
     path, valid = (np.repeat(mask, span, axis=1) for mask in (above, usable))
@@ -96,7 +96,7 @@ def _from_path(
 
 
 def jump_starts(guess: Model, free: Parameters, data: Data) -> list[Model]:
-    """The best start with white noise and the best with coloured noise, the likelier first."""
+    """Give the best start with white noise and the best with coloured noise, the likelier first."""
     if len(guess.quadratures) > 1 or not (free.where("gain") and free.where("offset")):
         return []
     means, usable, span = data.centred(0, guess.quadratures[0].iq_angle), data.valid, 1

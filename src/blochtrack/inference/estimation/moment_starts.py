@@ -41,6 +41,7 @@ class SecondMoments(NamedTuple):
 
 
 def _summed(problem: Problem, noises: tuple[Quadrature, ...], initial: np.ndarray) -> SecondMoments:
+    """Sum the mean record and the autocovariance over the shots."""
     record, calibration = problem.record, Calibration(noises)
     size = min(record.longest, _LONGEST)
     counts, pairs = np.zeros((2, size))
@@ -113,6 +114,7 @@ def _dephased(guess: Model, taus: Parameters, rate: float) -> Model:
 
 
 def _trials(guess: Model, free: Parameters, dt: float, size: int) -> list[Model]:
+    """List the models of the scan, over the first free drive and the dephasing."""
     duration = size * dt
     decays = np.geomspace(0.5 / duration, 0.2 / dt, _DECAYS).tolist()
     drives: list[dict] = [{}]

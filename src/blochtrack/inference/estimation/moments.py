@@ -31,7 +31,7 @@ _REPLICAS, _REPLICA_SAMPLES, _MOST_STEPS = 48, 20_000, 10_000  # they bound the 
 
 
 def _statistics(innovations: np.ndarray, lengths: np.ndarray, span: int, groups: int) -> np.ndarray:
-    """[statistic, group of shots, detector]
+    """Compute [statistic, group of shots, detector].
 
     SLOW is the variance of sums of `span`, over what white innovations would give. Variances are
     given by their cube roots, which are nearly normal even for few samples.
@@ -64,7 +64,7 @@ class Moments:
 
     @cached_property
     def expected(self) -> tuple[np.ndarray, np.ndarray]:
-        """The statistics of a correct record, and their spread."""
+        """Give the statistics of a correct record, and their spread."""
         d, zeros = self.d, 0 * self.observed
         pairs = max(np.maximum(d.lengths - 1, 0).sum(), 1)
         sums = max((d.lengths // self.span).sum() - 1, 0.1)
@@ -74,7 +74,7 @@ class Moments:
         if cannot_simulate or not self._beyond(*white, _SUSPICIOUS).any():
             return white
         steps = min(
-            max(2 * math.ceil(5 * d.coarseness), _JUMP_STEPS * is_qnd(d.setup)), _MOST_STEPS
+            max(2 * math.ceil(5 * d.coarseness), _JUMP_STEPS if is_qnd(d.setup) else 0), _MOST_STEPS
         )
         fine = self._bootstrap(steps)
         if steps > 2 and self._beyond(*fine, 1).any():
@@ -83,7 +83,7 @@ class Moments:
         return fine
 
     def _bootstrap(self, steps: int) -> tuple[np.ndarray, np.ndarray]:
-        """The mean and spread of the statistics of records simulated in `steps` per sample."""
+        """Give the mean and spread of the statistics of records simulated in `steps` per sample."""
         d, budget = self.d, min(_REPLICA_SAMPLES, 200 * _MOST_STEPS // steps)
         samples, order = min(int(d.lengths.max()), budget), np.argsort(-d.lengths, kind="stable")
         shots = order[:: math.ceil(len(order) * samples / budget)]
@@ -102,6 +102,7 @@ class Moments:
         return found.mean(axis=1), found.std(axis=1, ddof=1) * math.sqrt(share + 1 / _REPLICAS)
 
     def _beyond(self, centre: np.ndarray, spread: np.ndarray, strictness: float) -> np.ndarray:
+        """Mark the statistics that are off both significantly and by enough to matter."""
         matters = (np.cbrt(1 + VARIANCE_MATTERS) - 1) * centre
         matters[MEAN], matters[CORRELATION] = MEAN_MATTERS / self.d.noise, CORRELATION_MATTERS
         spread = spread.copy()
@@ -109,9 +110,9 @@ class Moments:
         return np.abs(self.observed - centre) > strictness * np.maximum(matters, SIGMAS * spread)
 
     def faults(self, strictness: float = 1.0) -> np.ndarray:
-        """Which are off. Advice has to pass with a margin, so it is tried at a strictness < 1."""
+        """Mark those that are off. Advice has to pass with a margin, at a strictness below 1."""
         return self._beyond(*self.expected, strictness)
 
     def excess(self, statistic: int) -> np.ndarray:
-        """A variance over that of a correct record."""
+        """Give a variance over that of a correct record."""
         return np.asarray((self.observed[statistic] / self.expected[0][statistic]) ** 3)

@@ -21,13 +21,13 @@ _FURTHER_ORDERS = 4  # that are tried at a time, once the excerpt has shown the 
 
 
 def highest_order(data: Data) -> int:
-    """The longest whitening that the data can bear. Shots must keep most of their samples."""
+    """Give the longest whitening that the data can bear. Shots must keep most of their samples."""
     usual = int(np.median(data.lengths[data.lengths > 0]))
     return min(MAX_ORDER, usual // 4, data.count // _SAMPLES_PER_COEFFICIENT)
 
 
 def burg(data: Data, k: int, angle: float, most: int) -> list[Quadrature]:
-    """For each order, the quadrature that turns the values into unit white noise, after Burg."""
+    """Fit for each order the quadrature that gives unit white noise, after Burg."""
     forward = backward = data.centred(k, angle)
     a, variance = np.zeros(0), float(np.vdot(forward, forward) / data.count)
     found = [Quadrature(angle, data.centre(k, angle), math.sqrt(variance))]
@@ -44,19 +44,20 @@ def burg(data: Data, k: int, angle: float, most: int) -> list[Quadrature]:
 
 
 def is_oversampled(data: Data, k: int, angle: float) -> bool:
-    """Whether the spectrum has a null, which makes the last coefficient zigzag without end."""
+    """Tell whether the spectrum has a null, which makes the last coefficient zigzag without end."""
     last = [q.whitening[-1] for q in burg(data, k, angle, min(32, data.samples // 2))[6:]]
     limit = max(_ZIGZAG, 4 / math.sqrt(data.count))
     return len(last) >= 4 and math.sqrt(np.mean(np.diff(last) ** 2)) > limit
 
 
 def _covariance(values: np.ndarray) -> np.ndarray:
+    """Compute the covariance of I and Q about 0."""
     parts = np.stack([values.real.ravel(), values.imag.ravel()])
     return np.asarray(parts @ parts.T / max(values.size, 1))
 
 
 def _principal_angles(data: Data, k: int) -> tuple[float, float | None]:
-    """The angles along which slow changes stand out most and least from fast ones.
+    """Give the angles along which slow changes stand out most and least from fast ones.
 
     There is no second if all values lie on a line.
     """
@@ -77,7 +78,7 @@ def _principal_angles(data: Data, k: int) -> tuple[float, float | None]:
 
 
 def with_angles(guess: Model, free: Parameters, data: Data) -> Model:
-    """The guess with a start for each free IQ angle, and with its quiet quadrature."""
+    """Give the guess with a start for each free IQ angle, and with its quiet quadrature."""
     quiet = list(guess.quiet)
     for [k] in (row.indices for row in free.where("iq_angle") if not data.record.shares_channel):
         angle, across = _principal_angles(data, k)

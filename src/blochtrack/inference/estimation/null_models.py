@@ -23,11 +23,12 @@ _SCALES_APART = 4  # the ratio of one running mean's memory to the next
 
 
 def _gaussian(squares: np.ndarray, count: float) -> np.ndarray:
+    """Give the log-likelihood of Gaussian noise with that sum of squares."""
     return np.asarray(-count / 2 * np.log(math.tau * math.e * squares / count + 1e-300))
 
 
 def _running_mean(values: np.ndarray, memory: float) -> np.ndarray:
-    """Of the samples before each, with weights that fade exponentially."""
+    """Average the samples before each, with weights that fade exponentially."""
     recursion = [0, 1], [1, 1 / memory - 1]
     return np.asarray(
         lfilter(*recursion, values) / (1 + lfilter(*recursion, np.ones(values.shape[1])))
@@ -84,12 +85,12 @@ class NullModels:
         )
 
     def _coin(self, k: int) -> float:
-        """The log-likelihood of independent zeros and ones."""
+        """Give the log-likelihood of independent zeros and ones."""
         share = np.mean(self.data.centred(k, 0)[self.scored] > 0)
         return float(-self.count * (entr(share) + entr(1 - share)))
 
     def _regression(self, k: int, memories: Sequence[float] = ()) -> float:
-        """The log-likelihood of Gaussian noise whose mean is linear in the earlier samples.
+        """Give the log-likelihood of Gaussian noise whose mean is linear in the earlier samples.
 
         It is predicted from the last few of them, and from running means with these memories.
         """
@@ -121,12 +122,12 @@ class NullModels:
         )
 
     def _slow_noise(self, k: int) -> float:
-        """The log-likelihood of Gaussian noise with a drift on any time scale."""
+        """Give the log-likelihood of Gaussian noise with a drift on any time scale."""
         scales = max(math.ceil(math.log(self.data.samples, _SCALES_APART)), 1)
         return self._regression(k, [_SCALES_APART**n for n in range(1, scales + 1)])
 
     def _wandering_offset(self, k: int) -> float:
-        """The log-likelihood of noise with a Gaussian offset for each shot."""
+        """Give the log-likelihood of noise with a Gaussian offset for each shot."""
         found, (angle, _, _, whitening) = [], self.model.quadratures[k]
         counts, alike = np.unique(self.scored.sum(axis=1), return_inverse=True)
         shares = np.geomspace(1e-2, 1e4, 200)[:, None] / counts[alike].mean()  # of the variance
@@ -142,13 +143,16 @@ class NullModels:
 
     @property
     def lead(self) -> float:
+        """Give the model's lead over noise without a qubit."""
         return float(self.own - sum(self.noises))
 
     def lead_over_drift(self, within_shots: bool) -> float:
-        """Over an offset that wanders from shot to shot, and perhaps within the shots too."""
+        """Give its lead over an offset that wanders between the shots, and perhaps within them."""
         if self.model.emission.is_discrete:
             return self.lead
-        drifts = [self._wandering_offset, *[self._slow_noise] * within_shots]
+        drifts = [self._wandering_offset]
+        if within_shots:
+            drifts.append(self._slow_noise)
         return float(
             self.own - sum(max(drift(k) for drift in drifts) for k in range(len(self.noises)))
         )

@@ -21,7 +21,7 @@ _ON_BOUND = 1e-7
 def scores_at(
     coordinates: Coordinates, x: np.ndarray, data: Data, order: int, method: str = "bayes"
 ) -> Scores:
-    """The scores at a point. A coordinate that is hemmed in on both sides has none."""
+    """Give the scores at a point. A coordinate that is hemmed in on both sides has none."""
     centre = Likelihood(coordinates.model(x), data, method)
 
     def neighbour(i: int) -> tuple[float, Likelihood]:
@@ -43,21 +43,23 @@ class Optimum(NamedTuple):
 
     @property
     def model(self) -> Model:
+        """Give the model at this point."""
         return self.coordinates.model(self.x)
 
     @property
     def log_likelihood(self) -> float:
+        """Give the log-likelihood at this point."""
         return self.scores.log_likelihood
 
     @property
     def bounds(self) -> np.ndarray:
-        """For each coordinate, -1 on its lower bound, +1 on its upper one, and else 0."""
+        """Mark each coordinate by -1 on its lower bound, +1 on its upper one, and else 0."""
         low, high = self.coordinates.low, self.coordinates.high
         return np.asarray(1 * (self.x >= high - _ON_BOUND) - 1 * (self.x <= low + _ON_BOUND))
 
     @property
     def distance(self) -> float:
-        """The estimated distance to the maximum: how much the log-likelihood could still gain."""
+        """Estimate how much the log-likelihood could still gain."""
         inside = self.bounds * self.scores.gradient <= 0
         gradient = self.scores.gradient[inside]
         information = self.scores.information[np.ix_(inside, inside)] + np.eye(len(gradient))
@@ -69,7 +71,7 @@ class _Arrived(Exception):
 
 
 def _round(start: Optimum, data: Data, order: int, tolerance: float) -> Optimum:
-    """SLSQP, in a basis in which the curvature at the start is the identity that it assumes."""
+    """Run SLSQP in a basis in which the first curvature is the identity that it assumes."""
     from scipy.optimize import minimize  # slow to import, and tracking seldom needs it
 
     coordinates, best, latest, is_first_try = start.coordinates, start, start, True
@@ -124,7 +126,7 @@ def _round(start: Optimum, data: Data, order: int, tolerance: float) -> Optimum:
 
 
 def start_of(coordinates: Coordinates, data: Data, order: int | None = None) -> Optimum:
-    """The coordinates' base, with its scores."""
+    """Give the coordinates' base, with its scores."""
     x, order = (
         coordinates.point(coordinates.base),
         coordinates.base.history if order is None else order,
@@ -153,5 +155,5 @@ def improve(
 def maximise(
     coordinates: Coordinates, data: Data, order: int | None = None, **options: Any
 ) -> Optimum:
-    """The maximum that is nearest to the coordinates' base."""
+    """Find the maximum that is nearest to the coordinates' base."""
     return improve(start_of(coordinates, data, order), data, order, **options)

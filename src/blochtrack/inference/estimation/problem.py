@@ -43,20 +43,23 @@ class Problem:
 
     @cached_property
     def table(self) -> Parameters:
+        """List all parameters that a fit of this setup can vary."""
         return Parameters.of_fit(self.guess.setup)
 
     @property
     def is_qnd(self) -> bool:
-        """Whether every model that it allows is one of quantum jumps."""
+        """Tell whether every model that it allows is one of quantum jumps."""
         turning = [*self.free.where("rabi"), *self.free.where("axis")]
         return is_qnd(self.guess.setup) and all(row.component == 2 for row in turning)
 
     @property
     def rings_up(self) -> bool:
+        """Tell whether a ring-up is stated or fitted."""
         stated = self.guess.baselines or has_envelope(self.guess.setup)
         return bool(stated or self.free.of_parts("ring_up"))
 
     def freeing(self, rows: Iterable[Parameter]) -> Self:
+        """Give the same problem with these parameters free too."""
         return replace(self, free=self.table.among([*self.free, *rows]))
 
     def _held(self) -> Parameters:
@@ -75,7 +78,7 @@ class Problem:
         return self.record.outcomes is not None and bool(self.record.outcome_axis[:, :2].any())
 
     def at_defaults(self) -> Parameters:
-        """What the guess says nothing of. A first state is stated as a whole."""
+        """Give what the guess says nothing of. A first state is stated as a whole."""
         rows = Parameters(
             row
             for row in self._held()
@@ -85,7 +88,7 @@ class Problem:
         return rows.without(rows.where("initial")) if any(self.guess.initial) else rows
 
     def stated(self) -> Parameters:
-        """What is neither free nor optional, and can be tested against the record."""
+        """Give what is neither free nor optional, and can be tested against the record."""
         return Parameters(
             row
             for row in self._held().without(self.optional)
@@ -94,7 +97,7 @@ class Problem:
         )
 
     def data(self, size: int | None, model: Model | None = None, kept: bool = True) -> Data:
-        """An excerpt of about that size, or all shots. A model tells how long shots can be cut.
+        """Take an excerpt of about that size, or all shots. A model tells how shots can be cut.
 
         Only an excerpt can be `kept` in memory.
         """

@@ -40,6 +40,7 @@ _WIDE_FOR_ONE = 0.6  # detector; with several, the order in which they are taken
 
 
 def _plane(raw: np.ndarray, quadrature: Quadrature, paired: bool) -> np.ndarray:
+    """Calibrate one detector's values without the whitening, and keep both quadratures."""
     if quadrature._replace(whitening=()) == Quadrature():
         return raw if paired else raw.real
     turned = raw * cmath.exp(-1j * quadrature.iq_angle) if paired else raw.real
@@ -99,7 +100,7 @@ class Residuals:
     def of(
         cls, problem: Problem, model: Model, data: Data | None = None, is_fitted: bool = False
     ) -> Self:
-        """Of the data, or else of an excerpt of the problem's record."""
+        """Filter the data, or else an excerpt of the problem's record."""
         data = data or problem.data(MOST_SAMPLES, model)
         record, u = model.labels.applied_to(data.record), data.calibrated(model.calibration)
         unseen = data.unseen(model.order)
@@ -133,7 +134,7 @@ class Residuals:
         return whole._after(min(max(model.order, record.overlap), data.samples // 2))
 
     def _after(self, count: int) -> Self:
-        """Without each shot's first samples, from the states that they lead to."""
+        """Drop each shot's first samples, and start from the states that they lead to."""
         if not count:
             return self
         states, time = np.empty((len(self.values), count, 3)), count * self.dt
@@ -151,14 +152,14 @@ class Residuals:
 
     @cached_property
     def settled(self) -> Self:
-        """Without the ring-up, during which the levels move."""
+        """Drop the ring-up, during which the levels move."""
         curves = [np.subtract(envelope, 1) for envelope in envelopes_of(self.setup)]
         curves += map(np.array, self.origin.model.baselines if self.origin else ())
         end = max(np.flatnonzero(abs(curve) > _SETTLED).max(initial=-1) + 1 for curve in curves)
         return self._after(int(np.clip(end - self.skipped, 0, 0.7 * self.values.shape[1])))
 
     def screen(self) -> Screen:
-        """For the glitches in the quadratures with the signal, and in the quiet ones."""
+        """Build the screen for glitches in the quadratures with the signal and the quiet ones."""
         assert self.origin
         _, model, data = self.origin
         detectors, quadratures, limits = (
@@ -177,16 +178,18 @@ class Residuals:
 
     @property
     def count(self) -> int:
+        """Count the samples."""
         return int(self.lengths.sum())
 
     @cached_property
     def valid(self) -> np.ndarray:
-        """[shot, sample] of what lies within a shot, and is not left out."""
+        """Mark [shot, sample] of what lies within a shot, and is not left out."""
         inside = np.asarray(np.arange(self.values.shape[1]) < self.lengths[:, None])
         return inside if self.spoilt is None else inside & ~self.spoilt
 
     @property
     def is_discrete(self) -> bool:
+        """Tell whether the values are counts, or zeros and ones."""
         return bool(self.calibration and self.calibration.emission.is_discrete)
 
     @cached_property
@@ -200,27 +203,29 @@ class Residuals:
 
     @property
     def noise(self) -> np.ndarray:
-        """The spread of each detector's noise."""
+        """Give the spread of each detector's noise."""
         return np.sqrt(np.array(self.setup.tau_meas) / self.dt)
 
     @property
     def coarseness(self) -> float:
-        """The sample width over the setup's shortest time scale."""
+        """Give the sample width over the setup's shortest time scale."""
         return coarseness(self.setup, self.dt)
 
     @property
     def is_exact(self) -> bool:
-        """Whether the filter is so near to exact that no bootstrap is needed to judge it."""
+        """Tell whether the filter is so near to exact that no bootstrap is needed to judge it."""
         widest = 1 if is_qnd(self.setup) else _WIDE_FOR_ONE if len(self.noise) == 1 else WIDE
         return self.coarseness <= widest
 
     def runner(self, shots: slice = slice(None)) -> Runner:
+        """Start the filter on some of the shots."""
         estimator = make_estimator(self.setup, self.dt, "bayes")
         factors = None if self.factors is None else self.factors[shots]
         return Runner(estimator, self.initial[shots], self.threads, factors)
 
     @cached_property
     def _filtered(self) -> _Filtered:
+        """Run the filter over all shots."""
         shots, samples, detectors = self.values.shape
         innovations = np.moveaxis(np.empty((detectors, shots, samples)), 0, 2)  # each is read alone
         states = np.empty((shots, samples + 1, 3))
@@ -235,19 +240,21 @@ class Residuals:
 
     @property
     def innovations(self) -> np.ndarray:
+        """Give [shot, sample, detector], which is 0 where a sample is left out."""
         return self._filtered.innovations
 
     @property
     def log_likelihoods(self) -> np.ndarray:
+        """Give each shot's, as the filter counts it."""
         return self._filtered.log_likelihoods
 
     @property
     def states(self) -> np.ndarray:
-        """The filter's state before each sample."""
+        """Give the filter's state before each sample."""
         return self._filtered.states[:, :-1]
 
     def signal(self, k: int) -> np.ndarray:
-        """What that state predicts for one detector."""
+        """Give what that state predicts for one detector."""
         sizes = envelope_at(self.setup, (np.arange(self.values.shape[1]) + 0.5) * self.dt)
         along = self.states @ self.setup.detectors[k].axis
         along *= np.transpose(sizes)[k]
@@ -255,7 +262,7 @@ class Residuals:
 
     @cached_property
     def levels(self) -> np.ndarray:
-        """For a QND setup, z = ±1 of the samples that lie well within a visit, and else 0."""
+        """Mark the samples well within a visit of a QND setup by z = ±1, and the others by 0."""
         final = np.zeros((len(self.values), 3))
         past, _ = self.runner().smooth(self.seen, self._filtered.states, final, self.lengths)
         z = np.pad(np.asarray(past)[:, :, 2], ((0, 0), (1, 1)))
@@ -264,15 +271,16 @@ class Residuals:
 
     @cached_property
     def spectra(self) -> list[spectra.Spectrum | None]:
-        """Of each detector's innovations."""
+        """Estimate the spectrum of each detector's innovations."""
         return [spectra.welch(e, self.lengths) for e in np.moveaxis(self.innovations, 2, 0)]
 
     @cached_property
     def moments(self) -> Moments:
+        """Compute the statistics of the innovations."""
         return Moments(self)
 
     def overconfidence(self, truer: "Residuals") -> float:
-        """The fidelity that the filter claims, less the one that it reaches if `truer` is right."""
+        """Give the claimed fidelity, less the one that is reached if `truer` is right."""
         own, true = self.states[self.valid], truer.states[self.valid]
         return float(
             np.mean(np.einsum("sx,sx->s", own, own - true) / (np.linalg.norm(own, axis=1) + 1e-300))
@@ -280,7 +288,7 @@ class Residuals:
         )
 
     def mean_signal(self) -> np.ndarray:
-        """What the setup predicts for each sample before any is seen."""
+        """Give what the setup predicts for each sample before any is seen."""
         signal: np.ndarray = np.empty(self.values.shape)
         if needs_engine(self.setup):
             detectors = [
@@ -300,6 +308,7 @@ class Residuals:
         return np.asarray(signal * self.noise)
 
     def rebinned(self, factor: int) -> Self:
+        """Average that many samples into one."""
         shots, samples, detectors = self.values.shape
         bins = self.values[:, : samples // factor * factor].reshape(shots, -1, factor, detectors)
         clock: dict[str, Any] = {

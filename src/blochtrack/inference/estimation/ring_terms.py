@@ -20,14 +20,14 @@ _ROUNDS = 5
 
 
 def _mean(data: Data, k: int, quadrature: Quadrature) -> tuple[np.ndarray, float]:
-    """The mean record of one quadrature, and the variance of its samples."""
+    """Give the mean record of one quadrature, and the variance of its samples."""
     u = Calibration((quadrature,)).apply(data.values[:, :, k : k + 1])[:, :, 0] * data.valid
     mean = u.sum(axis=0) / data.valid.sum(axis=0).clip(1)
     return mean, float((u - mean)[data.valid].var()) + 1e-300
 
 
 def _regressed(data: Data, k: int, model: Model, samples: int) -> RingUp:
-    """The time and the terms that describe the mean record best, by the BIC."""
+    """Give the time and the terms that describe the mean record best, by the BIC."""
     means = [_mean(data, k, q) for q in (model.quadratures[k], model.quiet[k]) if q]
     first, found = model.history, []
     weights = np.sqrt(data.valid.sum(axis=0))[first:]
@@ -49,7 +49,7 @@ def _regressed(data: Data, k: int, model: Model, samples: int) -> RingUp:
 
 
 def starts(model: Model, free: Parameters, data: Data) -> Iterator[Model]:
-    """With each sign that is free, and with a signal that starts at nothing or in full."""
+    """Yield starts with each free sign, and with a signal that begins at nothing or in full."""
     model = replace(
         model,
         baselines=tuple(
@@ -66,8 +66,8 @@ def starts(model: Model, free: Parameters, data: Data) -> Iterator[Model]:
         own = [
             x
             and x._replace(
-                envelope=(missing,) * bool(free.where("envelope", k)),
-                baseline=x.baseline * bool(free.where("baseline", k)),
+                envelope=(missing,) if free.where("envelope", k) else (),
+                baseline=x.baseline if free.where("baseline", k) else (),
             )
             for k, x in enumerate(ring_ups)
         ]
@@ -78,19 +78,21 @@ def starts(model: Model, free: Parameters, data: Data) -> Iterator[Model]:
 
 
 def _sizes(model: Model) -> list[dict[str, int]]:
+    """Count the terms of each detector's curves."""
     return [
         {key: len(getattr(own, key)) for key in CURVES} if own else {} for own in model.ring_ups
     ]
 
 
 def _resized(model: Model, sizes: list[dict[str, int]]) -> Model:
+    """Give the curves those numbers of terms."""
     return model.ringing(
         [x and x.with_sizes(n) for x, n in zip(model.ring_ups, sizes, strict=True)]
     )
 
 
 def _supported(model: Model, free: Parameters, excerpt: Data, data: Data) -> list[dict[str, int]]:
-    """The number of each curve's terms by the BIC, on a quadratic model of the likelihood."""
+    """Give the number of each curve's terms by the BIC, on a quadratic model of the likelihood."""
     most = int(np.clip(data.samples // 4, 1, _MOST_TERMS))
     sizes = [
         {key: n and min(n + _FURTHER, max(most, n)) for key, n in own.items()}

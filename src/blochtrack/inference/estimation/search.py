@@ -59,18 +59,20 @@ class Search:
     def __init__(self, problem: Problem, size: int = _SIZES[0]) -> None:
         self.problem, self.free, self.drifts, self.size = problem, problem.free, False, size
         self.small = self.medium = problem.data(size)
-        for k in np.flatnonzero(~(self.small.spreads > 1e-12 * abs(self.small.means))):
+        if not (varies := self.small.spreads > 1e-12 * abs(self.small.means)).all():
+            name = problem.record.names[int(varies.argmin())]
             raise InputError(
-                f"the record of {problem.record.names[int(k)]} is constant, so it shows no sign "
-                "of a qubit. Check the channel."
+                f"the record of {name} is constant, so it shows no "
+                "sign of a qubit. Check the channel."
             )
 
     def is_oversampled(self) -> bool:
+        """Tell whether any detector's spectrum has a null."""
         turned = noise.with_angles(self.problem.guess, self.free, self.small).quadratures
         return any(noise.is_oversampled(self.small, k, q.iq_angle) for k, q in enumerate(turned))
 
     def turns(self) -> bool:
-        """Whether the signal is on a carrier, which wider bins would pass off as a slow drive."""
+        """Tell whether there is a carrier, which wider bins would pass off as a slow drive."""
         data = self.small
         channels = np.moveaxis((data.values - data.means) * data.valid[:, :, None], 2, 0)
         is_plane = channels.dtype.kind == "c" and not data.record.shares_channel
@@ -79,16 +81,17 @@ class Search:
     def maximise(
         self, model: Model, data: Data, order: int | None = None, **options: Any
     ) -> Optimum:
+        """Maximise over what is free in this search."""
         return maximise(Coordinates(model, self.free, self.small), data, order, **options)
 
     def _exchanged(self, model: Model) -> Model:
-        """With the two detectors of one channel exchanged."""
+        """Exchange the two detectors of one channel."""
         taus = list(self.free.where("tau_meas"))
         values = dict(zip(taus, map(model.value, taus[::-1]), strict=True))
         return replace(model, quadratures=model.quadratures[::-1]).with_values(values)
 
     def _other_maxima(self, model: Model, order: int) -> Iterator[Model]:
-        """Starts with other signs, and with the detectors of one channel exchanged."""
+        """Yield starts with other signs, and with the detectors of one channel exchanged."""
         flips = signs.flips(model, self.free)
         if self.problem.record.shares_channel and self.free.where("iq_angle"):
             mirrored = partial(signs.flipped, self._exchanged(model), self.free)
@@ -103,13 +106,14 @@ class Search:
         yield from (signs.flipped(model, self.free, flip) for flip in list(distinct.values())[:2])
 
     def from_start(self, start: Model, order: int) -> Optimum:
+        """Go from a start to the best maximum near it or near its mirror images."""
         rough = partial(self.maximise, data=self.small, order=order, tolerance=_ROUGH)
         optima = [rough(start, rounds=3)]
         optima += [rough(other, rounds=1) for other in self._other_maxima(optima[0].model, order)]
         return self.with_orders(max(optima, key=lambda o: o.log_likelihood).model, self.small)
 
     def _sharp_and_white(self, model: Model, data: Data) -> Optimum | None:
-        """The maximum without a whitening, if single samples resolve the jumps and need none.
+        """Give the maximum without a whitening, if single samples resolve the jumps and need none.
 
         Jumps inside the samples would pass for colour, and the first samples would go unscored.
         """
@@ -141,7 +145,7 @@ class Search:
         return optimum or self.maximise(model, data)
 
     def penalised(self, models: Sequence[Model]) -> np.ndarray:
-        """Each log-likelihood on the small excerpt, less the BIC's price of the whitening."""
+        """Give each log-likelihood on the small excerpt, less the BIC's price of the whitening."""
         likelihoods = [Likelihood(model, self.small) for model in models]
         totals = log_likelihoods(self.small, likelihoods, max(model.history for model in models))
         sizes = [sum(len(q.whitening) for q in model.quadratures) for model in models]
@@ -185,11 +189,12 @@ class Search:
             yield _Start(model, scan().order)
 
     def _only_drifts(self) -> bool:
-        """Whether a long whitening chases a drift, which more samples or wider bins cannot mend."""
+        """Tell whether a long whitening chases a drift, which no larger excerpt can mend."""
         is_strained = self.problem.is_qnd and self.optimum.model.order > MAX_ORDER // 2
         return is_strained and self.nulls.lead_over_drift(within_shots=True) < -LEAST_LEAD
 
     def run(self) -> None:
+        """Search on growing excerpts until one shows a qubit, and converge on the medium one."""
         for size in _SIZES:
             self.small = self.medium = self.small if size == self.size else self.problem.data(size)
             self.size = size
@@ -201,18 +206,20 @@ class Search:
             self.on_medium(self.optimum.model)
 
     def on_medium(self, model: Model) -> None:
+        """Converge on the medium excerpt."""
         self.medium = self.problem.data(max(self.size, MEDIUM), model)
         if self.medium.count != self.small.count or model != self.optimum.model:
             self.optimum = self.with_orders(model, self.medium)
 
     @cached_property
     def colour(self) -> float:
-        """How far the innovations are from white at low frequency, beyond chance."""
+        """Measure how far the innovations are from white at low frequency, beyond chance."""
         moments = Residuals.of(self.problem, self.optimum.model, self.medium).moments
         chance = 3 * math.sqrt(2 * moments.span / self.medium.count)
         return float(np.abs(np.log(moments.observed[SLOW] ** 3 + 1e-9)).max() - chance)
 
     def wants_wider_bins(self) -> bool:
+        """Tell whether a long whitening leaves colour that rebinning could remove."""
         model = self.optimum.model
         is_coarse = coarseness(model.setup, self.small.dt) > _COARSEST
         is_strained = model.order > MAX_ORDER // 2 and self.colour > _WHITE_ENOUGH
@@ -220,7 +227,7 @@ class Search:
 
 
 def search(problem: Problem) -> Search:
-    """The search at the finest samples whose noise the whitening can describe."""
+    """Search at the finest samples whose noise the whitening can describe."""
     record = problem.record
     tried: list[Search] = []
     widest = np.median(record.lengths[record.lengths > 0]) // _FEWEST_SAMPLES

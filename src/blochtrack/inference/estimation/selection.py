@@ -31,18 +31,19 @@ _ROUNDS = 3  # of a trial that may well be hopeless
 
 
 def _threshold(row: Parameter) -> float:
+    """Give the gain in log-likelihood that frees a parameter."""
     return _DOUBT_OF_ETA if row.key == "eta" else DECISIVE
 
 
-class Promise(NamedTuple):
+class ScoreStatistic(NamedTuple):
     """What freeing a parameter would bring, by the score test."""
 
     gain: float  # in log-likelihood
     error: float  # of its coordinate, over the error that leaves it undetermined
 
 
-def promises(wide: Optimum, held: Iterable[Parameter]) -> dict[Parameter, Promise]:
-    """For each held parameter of these coordinates, while the others that are free follow it."""
+def score_statistics(wide: Optimum, held: Iterable[Parameter]) -> dict[Parameter, ScoreStatistic]:
+    """Run the score test of each held parameter, while those that are free follow it."""
     rows, found, held = wide.coordinates.rows, {}, list(held)
     gradient, information = wide.scores.gradient, wide.scores.information
     others = [i for i, row in enumerate(rows) if row not in held and not wide.bounds[i]]
@@ -54,15 +55,17 @@ def promises(wide: Optimum, held: Iterable[Parameter]) -> dict[Parameter, Promis
         curvature = max(information[i, i] - follow @ information[others, i], 0) + 1
         # A jump that the model forbids gains much within the very first step.
         gain = max(score**2 / curvature / 2, abs(gradient[i]) * DIFFERENCE)
-        vague = min(wide.coordinates.each[i].vague, 0.5)
-        found[row] = Promise(gain * (wide.bounds[i] * score <= 0), curvature**-0.5 / vague)
+        max_stderr = min(wide.coordinates.each[i].max_stderr, 0.5)
+        found[row] = ScoreStatistic(
+            0.0 if wide.bounds[i] * score > 0 else gain, curvature**-0.5 / max_stderr
+        )
     return found
 
 
 def with_freed(
     problem: Problem, model: Model, rows: Sequence[Parameter], excerpt: Data, data: Data
 ) -> Optimum:
-    """The maximum with further parameters. A rate of 0 starts from one event in the data."""
+    """Maximise with further parameters. A rate of 0 starts from one event in the data."""
     starts = {row: data.count * data.dt for row in rows if math.isinf(model.value(row))}
     starts |= {row: FIRST_CHANCE for row in rows if row.part == "labels" and not model.value(row)}
     return maximise(
@@ -83,6 +86,7 @@ class Selection:
             self._drop_imitation()
 
     def _add(self, model: Model) -> None:
+        """Free the most promising parameter, until none gains enough."""
         refused: list[Parameter] = []
         while True:
             held = self.problem.optional.without([*self.problem.free, *refused])
@@ -92,8 +96,8 @@ class Selection:
             narrow = Coordinates(model, self.problem.free, self.excerpt)
             own = [wide.coordinates.rows.index(row) for row in narrow.rows]
             self.optimum = improve(Optimum(narrow, wide.x[own], wide.scores.of(own)), self.data)
-            found = promises(wide, held)
-            self.untested = [row for row, promise in found.items() if promise.error > 1]
+            found = score_statistics(wide, held)
+            self.untested = [row for row, statistic in found.items() if statistic.error > 1]
             best = max(held, key=lambda row: found[row].gain / _threshold(row), default=None)
             if best is None or found[best].gain < _threshold(best):
                 return
@@ -106,6 +110,7 @@ class Selection:
                 refused.append(best)
 
     def _drop(self, row: Parameter) -> None:
+        """Hold a parameter at its default again, if that loses too little."""
         optimum, problem = self.optimum, self.problem
         if row not in problem.free:
             return
@@ -118,10 +123,11 @@ class Selection:
         other = self._holding(rows, free := problem.free.without(rows))
         if optimum.log_likelihood - other.log_likelihood < _threshold(row):
             self.problem, self.optimum = replace(problem, free=free), improve(other, self.data)
-            self.untested += [row] * bool(variance > min(coordinate.vague, 0.5) ** 2)
+            if variance > min(coordinate.max_stderr, 0.5) ** 2:
+                self.untested.append(row)
 
     def _drop_imitation(self) -> None:
-        """Relaxation can make up for a wrong stated value, which would then go unreported.
+        """Drop a relaxation that only makes up for a wrong stated value.
 
         It may have taken the place of eta too, so that is free again without it.
         """
@@ -131,7 +137,7 @@ class Selection:
         without = replace(problem, free=problem.freeing(etas).free.without(rows))
         other = self._holding(rows, without.free)
         coordinates = Coordinates(other.model, without.freeing(stated).free, self.excerpt)
-        found = promises(start_of(coordinates, self.data), stated)
+        found = score_statistics(start_of(coordinates, self.data), stated)
         best = max(stated, key=lambda row: found[row].gain, default=None)
         if best is None or found[best].gain < CONTRADICTING:
             return
@@ -144,6 +150,6 @@ class Selection:
                 self._drop(row)
 
     def _holding(self, rows: Sequence[Parameter], free: Parameters) -> Optimum:
-        """Near the maximum with these at their defaults."""
+        """Go near the maximum with these at their defaults."""
         model = self.optimum.model.with_values({row: self.problem.guess.value(row) for row in rows})
         return maximise(Coordinates(model, free, self.excerpt), self.data, rounds=_ROUNDS)

@@ -36,11 +36,12 @@ _MOST_SHIFT = 200  # samples, over which a delay is scanned
 
 
 def is_involved(problem: Problem) -> bool:
+    """Tell whether the problem has a cavity, or frees a ring-up or a delay."""
     return bool(problem.guess.setup.cavity or problem.free.of_parts("ring_up", "delay"))
 
 
 def carrier_rebin(problem: Problem, data: Data) -> int:
-    """The fewest samples whose mean cancels the tones that demodulating leaves.
+    """Give the fewest samples whose mean cancels the tones that demodulating leaves.
 
     Real values leave their image at twice the frequency, and a constant offset becomes a tone.
     """
@@ -54,7 +55,8 @@ def carrier_rebin(problem: Problem, data: Data) -> int:
         return np.asarray(abs(wave.cumsum()) / counts * (abs(wave[0] - 1) > 1e-9))
 
     for k, frequency in enumerate(record.frequencies):
-        image = np.maximum(image, leak(2 * frequency) * (not record.source.paired[k]))
+        if not record.source.paired[k]:
+            image = np.maximum(image, leak(2 * frequency))
         size = abs(plain.means[k]) / plain.spreads[k] * np.sqrt(counts)
         offset = np.maximum(offset, leak(frequency) * size)
     is_fine = counts * coarseness(problem.guess.setup, record.dt) <= _COARSEST
@@ -65,7 +67,7 @@ def carrier_rebin(problem: Problem, data: Data) -> int:
 
 
 def simplified(problem: Problem, cut: float) -> Problem:
-    """Without the cavity, with the delays held, and after that share of a shot if it rings up."""
+    """Remove the cavity, hold the delays, and cut that share off a shot if it rings up."""
     record, guess, table = problem.record, problem.guess, problem.table
     free = problem.free.without(problem.free.of_parts("cavity", "ring_up", "delay"))
     setup, optional = guess.setup.without_cavity(), problem.optional
@@ -85,17 +87,20 @@ def simplified(problem: Problem, cut: float) -> Problem:
 
 
 def _seed(problem: Problem, simple: Search) -> Model:
-    """The guess with what the simpler problem has shown."""
+    """Give the guess with what the simpler problem has shown."""
     found, free = simple.optimum.model, problem.free
     rows = Parameters([*free.physical, *free.of_parts("labels", "emission")]).among(simple.free)
-    rows = rows.without([*rows.where("start"), *rows.where("stop")] * problem.rings_up)
+    if problem.rings_up:
+        rows = rows.without([*rows.where("start"), *rows.where("stop")])
     model = problem.guess.with_values({row: found.value(row) for row in rows})
-    delays = problem.record.delays or (0.0,) * len(model.quadratures)
-    delays *= bool(problem.free.of_parts("delay"))
+    delays: tuple[float, ...] = ()
+    if free.of_parts("delay"):
+        delays = problem.record.delays or (0.0,) * len(model.quadratures)
     return replace(model, quadratures=found.quadratures, quiet=found.quiet, delays=delays)
 
 
 def _cavities(model: Model, free: Parameters, data: Data) -> Iterator[Model]:
+    """Yield starts over the linewidth and tau_meas."""
     [k] = (k for k, d in enumerate(model.setup.detectors) if d.cavity)
     widths = [
         {row: w} for row in free.where("linewidth") for w in np.geomspace(0.03, 1, 5) / data.dt
@@ -108,6 +113,7 @@ def _cavities(model: Model, free: Parameters, data: Data) -> Iterator[Model]:
 
 
 def _best(models: list[Model], data: Data) -> Model:
+    """Pick the likeliest model, or raise an InputError if none suits the record."""
     if not (found := ranked(data, models, lambda model: model, models[0].history)):
         build("bayes", models[0].setup, data.dt)  # it says why
         raise InputError("no setup near the guess suits the record. Check the guess.")
@@ -115,7 +121,7 @@ def _best(models: list[Model], data: Data) -> Model:
 
 
 def _scanned_delays(model: Model, free: Parameters, data: Data, larger: Data) -> Model:
-    """Each by whole samples, with either sign of its detector.
+    """Scan each delay by whole samples, with either sign of its detector.
 
     A delay shows only faintly, so the best few on the small excerpt compete on the larger one.
     """
@@ -137,7 +143,7 @@ def _scanned_delays(model: Model, free: Parameters, data: Data, larger: Data) ->
 
 
 def aligned(problem: Problem, model: Model, whole: bool = False) -> Problem:
-    """With the model's delays applied to the record, or only their `whole` samples.
+    """Apply the model's delays to the record, or only their `whole` samples.
 
     The likelihood shifts by the rest itself, and more exactly than a filter on a stream can.
     """
@@ -152,7 +158,7 @@ def aligned(problem: Problem, model: Model, whole: bool = False) -> Problem:
 
 
 def _centred(problem: Problem, model: Model, size: int) -> Search:
-    """The fit on the record that is aligned on the whole samples nearest to its delays.
+    """Fit on the record that is aligned on the whole samples nearest to its delays.
 
     A fitted delay falls short, towards the sample on which the record is aligned. So rounding it
     cannot tell the nearest sample: the next one is tried, and kept if it leaves a smaller fraction.
@@ -180,7 +186,7 @@ def _centred(problem: Problem, model: Model, size: int) -> Search:
 
 
 def completed(problem: Problem, simple: Search) -> Search:
-    """The search of the whole problem, which starts where that of the simpler one has ended."""
+    """Search the whole problem, from where the search of the simpler one has ended."""
     if simple.problem.guess.emission.is_discrete:
         raise InputError(
             "a record of zeros and ones or of counts shows no signal chain. Leave that out."

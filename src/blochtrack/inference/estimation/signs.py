@@ -25,7 +25,7 @@ _MOST_FLIPS, _MOST_SIGNS = 16, 7  # to try on all shots, and to combine in every
 
 
 def flips(model: Model, free: Parameters) -> list[Flip]:
-    """The combinations of signs that are free. A free IQ angle frees the gain's sign too."""
+    """Give the combinations of signs that are free. A free IQ angle frees the gain's sign too."""
     signed = [row for row in free.physical if row.quantity.mirror not in (None, model.value(row))]
     gains = Parameters.of_fit(model.setup).where("gain")
     signed += [row for row in gains if row in free or free.where("iq_angle", *row.indices)]
@@ -34,7 +34,7 @@ def flips(model: Model, free: Parameters) -> list[Flip]:
 
 
 def flipped(model: Model, free: Parameters, flip: Flip) -> Model:
-    """The model's mirror image. A free angle turns by π in place of the gain."""
+    """Give the model's mirror image. A free angle turns by π in place of the gain."""
     model = model.with_values({r: 2 * (r.quantity.mirror or 0) - model.value(r) for r in flip})
     for [k] in (r.indices for r in flip if r.key == "gain"):
         model = model.reversed(k)
@@ -49,17 +49,17 @@ def flipped(model: Model, free: Parameters, flip: Flip) -> Model:
 def gains(
     model: Model, free: Parameters, among: Iterable[Flip], data: Data, order: int
 ) -> dict[Flip, float]:
-    """What each flip adds to the log-likelihood, the best first. Flipping nothing is among them."""
+    """Measure what each flip, and `NO_FLIP`, adds to the log-likelihood. The best comes first."""
     found = ranked(data, dict.fromkeys([NO_FLIP, *among]), partial(flipped, model, free), order)
     totals = {flip: total for total, flip in found}
     return {flip: total - totals[NO_FLIP] for flip, total in totals.items()}
 
 
 def _preference(model: Model, problem: Problem) -> tuple[float, ...]:
-    """Orders equally likely models: as guessed, and with the rarer level excited."""
+    """Rank equally likely models: as guessed, and with the rarer level excited."""
     guess, heat = problem.guess, model.setup.excited_population - 0.5
     cold = np.sign(heat * (guess.setup.excited_population - 0.5))
-    rare = -np.sign(model.initial[2]) * (problem.is_qnd and not any(guess.initial))
+    rare = -np.sign(model.initial[2]) if problem.is_qnd and not any(guess.initial) else 0
     signed = [row for row in problem.free if row.quantity.mirror == 0]
     as_guessed = sum(np.sign(model.value(row) * guess.value(row)) for row in signed)
     hand = 0.0  # Q follows I as the second detector's axis follows the first's
@@ -74,7 +74,7 @@ def _preference(model: Model, problem: Problem) -> tuple[float, ...]:
 
 
 def settled(model: Model, problem: Problem, excerpt: Data, whole: Data) -> tuple[Model, list[Flip]]:
-    """The model with the likeliest signs, and the flips that are about as likely."""
+    """Give the model with the likeliest signs, and the flips that are about as likely."""
     free, order = problem.free, model.history
     found = gains(model, free, flips(model, free), excerpt, order)
     hopeful = [flip for flip, gain in found.items() if flip and gain > _HOPELESS][:_MOST_FLIPS]
@@ -100,7 +100,7 @@ def settled(model: Model, problem: Problem, excerpt: Data, whole: Data) -> tuple
 
 
 def _settled_by(flip: Flip, names: str, problem: Problem) -> str:
-    """A note on what has decided a sign that the record leaves open, if anything has."""
+    """Give a note on what has decided a sign that the record leaves open, if anything has."""
     keys = {row.key for row in flip}
     if any(row.quantity.mirror == 0 and problem.guess.value(row) for row in flip):
         return f"The guess sets the sign of {names}."
@@ -108,13 +108,13 @@ def _settled_by(flip: Flip, names: str, problem: Problem) -> str:
         rarer = problem.guess.setup.excited_population <= 0.5
         return f"The {'rarer' if rarer else 'commoner'} level is taken as the excited one."
     is_hand = problem.record.shares_channel and len(flip) == 1 and "gain" in keys
-    return f"The order of I and Q sets the sign of {names}." * is_hand
+    return f"The order of I and Q sets the sign of {names}." if is_hand else ""
 
 
 def open_signs(
     ties: Sequence[Flip], zeros: set[Parameter], problem: Problem
 ) -> tuple[list[Finding], list[str]]:
-    """Findings on the signs that stay open, and notes on those that something has settled.
+    """Report the signs that stay open, and note those that something has settled.
 
     The sign of what is held, or is among the `zeros` within its error, is no news.
     """
@@ -123,7 +123,7 @@ def open_signs(
     findings, notes = [], []
     for flip in (flip for flip in distinct if not any(other < flip for other in distinct)):
         names = " together with ".join(
-            sorted(row.name + " - 1/2" * bool(row.quantity.mirror) for row in flip)
+            sorted(f"{row.name} - 1/2" if row.quantity.mirror else row.name for row in flip)
         )
         if note := _settled_by(distinct[flip], names, problem):
             notes.append(note)

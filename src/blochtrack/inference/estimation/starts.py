@@ -38,7 +38,7 @@ class Start(NamedTuple):
 
 
 def _spectral_peaks(guess: Model, data: Data) -> list[float]:
-    """Angular frequencies that stand out in the mean's spectrum, or in the mean spectrum."""
+    """Find the angular frequencies that stand out in the mean's spectrum or the mean spectrum."""
     found = []
     for k, quadrature in enumerate(guess.quadratures):
         spectra = np.fft.rfft(data.centred(k, quadrature.iq_angle), 2 * data.samples)
@@ -63,7 +63,7 @@ class Starts:
         self.turns = self._turns()
 
     def _whitenings(self, k: int) -> list[tuple[float, ...]]:
-        """Those to start from, as `_FAMILIES` counts them.
+        """List the whitenings to start from, as `_FAMILIES` counts them.
 
         An autoregression of the raw values takes the qubit for noise too, the more so the higher
         its order and the stronger the signal. So weaker ones are tried beside it.
@@ -73,10 +73,11 @@ class Starts:
             return [whitening] * _WHITENINGS
         orders = [q.whitening for q in burg(self.data, k, angle, min(highest_order(self.data), 8))]
         longest = next((a for a in orders[:0:-1] if abs(a[-1]) > _STANDS_OUT), ())
-        weaker = [(pole,) * (len(orders) > 1) for pole in _POLES]
+        weaker = [(pole,) if len(orders) > 1 else () for pole in _POLES]
         return [(), *weaker, orders[:2][-1], orders[:3][-1], longest]
 
     def _turns(self) -> list[tuple[float, ...]]:
+        """List the combinations of the detectors' signs or angles to try."""
         free, count = self.free, len(self.guess.quadratures)
         if self.data.record.shares_channel and free.where("iq_angle", 0):
             return [
@@ -87,7 +88,7 @@ class Starts:
         return [turns for turns in every if count <= 3 or np.count_nonzero(turns) in (0, 1, count)]
 
     def model(self, start: Start) -> Model:
-        """The start's model, with the mean and the variance of the raw values."""
+        """Give the start's model, with the mean and the variance of the raw values."""
         model, data, free = self.guess.with_values(start.values), self.data, self.free
         first = np.append(data.record.initial(model.initial)[data.shots[0]].mean(axis=0), 1)
         with np.errstate(all="ignore"):
@@ -95,7 +96,7 @@ class Starts:
         for k, (turn, tau) in enumerate(zip(start.turns, model.setup.tau_meas, strict=True)):
             (angle, offset, gain, _), a = model.quadratures[k], self.whitenings[k][start.whitening]
             if free.where("iq_angle", k):
-                angle, turn = angle * (not data.record.shares_channel) + turn, 0
+                angle, turn = turn if data.record.shares_channel else angle + turn, 0
             if free.where("gain", k):
                 passed = (1 - sum(a)) ** 2 / math.prod(1 - b[-1] ** 2 for b in predictors(a)[1:])
                 gain = math.cos(turn) * self.spreads[k] / math.sqrt(1 + passed * tau / data.dt)
@@ -106,7 +107,7 @@ class Starts:
         return model
 
     def _drives(self, row: Parameter, now: float) -> list[float]:
-        """Values for one component of a drive: from the spectrum, on a grid, and near the guess."""
+        """List values for a drive's component: from the spectrum, on a grid, and near the guess."""
         dt, duration, factor = (
             self.data.dt,
             self.data.duration,
@@ -132,12 +133,13 @@ class Starts:
         return [sign * math.copysign(size, now) / factor for sign in signs for size in sizes]
 
     def _grid(self, row: Parameter, now: float) -> list[float]:
+        """List the values to try for one parameter."""
         if row.quantity.transform == "rate":
             return list(np.geomspace(4 * self.data.dt, 10 * self.data.duration, 6).tolist())
         return self._drives(row, now) if row.key == "rabi" else list(_GRIDS.get(row.key, ()))
 
     def _scan(self, starts: Iterable[Start]) -> list[Start]:
-        """The likeliest first."""
+        """Sort starts by their likelihood, the likeliest first."""
         if not (found := ranked(self.data, starts, self.model, self.order)):
             raise InputError(
                 f"no setup near the guess suits samples of the width {self.data.dt:g}. Check that "
@@ -146,7 +148,7 @@ class Starts:
         return [start for _, start in found]
 
     def _first(self) -> Start:
-        """The guess, where it suits the record's time scales."""
+        """Give the guess, where it suits the record's time scales."""
         dt, duration = self.data.dt, self.data.duration
         values = {row: self.guess.value(row) for row in self.free.physical}
         for row, value in values.items():
@@ -200,7 +202,7 @@ class Starts:
         return model
 
     def best(self) -> list[Model]:
-        """The best start with each family of whitenings, the likeliest first."""
+        """Give the best start with each family of whitenings, the likeliest first."""
         start = self._best_values(self._first(), with_signs=True)
         if len(self.taus) < len(self.free.physical):
             start = self._scan_noise(start, (_TWO_POLES, _WHITE))[0]

@@ -21,7 +21,7 @@ _PLAIN = Gaussian()
 
 
 def predictors(coefficients: Sequence[float]) -> list[list[float]]:
-    """The best predictor of each order from 0 on, by Levinson's recursion in reverse."""
+    """Give the best predictor of each order from 0 on, by Levinson's recursion in reverse."""
     found = [list(coefficients)]
     while a := found[0]:
         if not abs(last := a[-1]) < 1:
@@ -33,7 +33,7 @@ def predictors(coefficients: Sequence[float]) -> list[list[float]]:
 
 @lru_cache(maxsize=256)
 def _taps(whitening: tuple[float, ...], steady: bool) -> np.ndarray:
-    """[history, lag]. A sample with too little history gets a shorter predictor."""
+    """Give the filter [history, lag]. A sample with too little history gets a shorter one."""
     rows, precision = [], 1.0
     for a in reversed(predictors(whitening)):
         scale = (1 - sum(a)) * precision / (1 - sum(whitening)) ** 2 if steady else 1 / (1 - sum(a))
@@ -66,12 +66,12 @@ class Quadrature(NamedTuple):
 
     @property
     def log_slopes(self) -> np.ndarray:
-        """The logarithm of du/dv, by the number of earlier samples that a sample has."""
+        """Give the logarithm of du/dv, by the number of earlier samples that a sample has."""
         return np.log(_taps(self.whitening, False)[:, 0])
 
     @property
     def log_jacobian(self) -> float:
-        """The logarithm of |du/dx| for a sample that has its whole history."""
+        """Give the logarithm of |du/dx| for a sample that has its whole history."""
         return float(self.log_slopes[-1] - math.log(abs(self.gain)))
 
 
@@ -89,7 +89,7 @@ class Chunk(NamedTuple):
 
 
 def to_lanes(values: np.ndarray) -> np.ndarray:
-    """From one detector's values[shot, sample] to [sample, I or Q, lane]."""
+    """Convert one detector's values[shot, sample] to [sample, I or Q, lane]."""
     parts: Any = values[:, :, None]
     parts = parts.view(float) if values.dtype.kind == "c" else parts
     raw = kernels.empty(values.shape[1], parts.shape[2], kernels.lanes_for(len(values)))
@@ -99,13 +99,13 @@ def to_lanes(values: np.ndarray) -> np.ndarray:
 
 
 def subtract(values: np.ndarray, baseline: Sequence[float], start: int) -> None:
-    """From values[sample, shot], which begin at the sample `start`."""
+    """Subtract a baseline from values[sample, shot], which begin at the sample `start`."""
     if part := baseline[start : start + len(values)]:
         values[: len(part)] -= np.array(part)[:, None]
 
 
 def spread_forward(mask: np.ndarray, count: int) -> np.ndarray:
-    """A mask [shot, sample] with the `count` samples after each, which a whitening would spoil."""
+    """Extend a mask [shot, sample] over the `count` samples after each marked one."""
     sums = np.cumsum(mask, axis=1)
     sums[:, count + 1 :] -= sums[:, : -count - 1].copy()
     return np.asarray(sums > 0)
@@ -119,6 +119,7 @@ def without_missing(raw: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _angles(record: Record, given: list[float] | None, needed: bool) -> list[float]:
+    """Give each detector's IQ angle, or raise an InputError if one is missing or needless."""
     if given and not any(record.paired):
         raise InputError(
             f"{named('iq_angle')} is given, but the values are real. Name a pair such as I+Q "
@@ -149,7 +150,7 @@ class Calibration:
 
     @classmethod
     def of(cls, record: Record, options: Reading, needs_angles: bool = True) -> Self:
-        """As the reading options state it. A fit can find the angles itself."""
+        """Build it as the reading options state it. A fit can find the angles itself."""
         names, whitening = record.names, options.whitening or [[]]
         if len(whitening) == 1 < len(whitening[0]) == len(names):
             raise InputError(
@@ -167,7 +168,7 @@ class Calibration:
         return cls(tuple(map(Quadrature, *fields)), (), baselines, stated_emission(options))
 
     def options(self, record: Record) -> dict[str, Any]:
-        """The reading options that give this calibration of that record."""
+        """Give the reading options that give this calibration of that record."""
         angles, offsets, gains, whitening = map(list, zip(*self.quadratures, strict=True))
         found: dict[str, Any] = {"dt": float(f"{record.width / record.source.stride:.15g}")}
         found |= {"iq_angle": angles} if any(record.paired) else {}
@@ -183,11 +184,12 @@ class Calibration:
 
     @property
     def is_plain(self) -> bool:
-        """Whether it leaves real values as they are."""
+        """Tell whether it leaves real values as they are."""
         return not self.baselines and all(q == Quadrature() for q in self.quadratures)
 
     @property
     def order(self) -> int:
+        """Give the longest whitening's number of coefficients."""
         return max((len(q.whitening) for q in self.quadratures), default=0)
 
     def read(self, record: Record, span: Span, threads: int = 1, checked: bool = True) -> Chunk:
@@ -246,7 +248,7 @@ class Calibration:
         )
 
     def beyond_limits(self, values: np.ndarray, threads: int = 1) -> np.ndarray | None:
-        """[shot, sample] of the glitches, or None if there is none."""
+        """Mark [shot, sample] of the glitches, or None if there is none."""
         if not self.limits:
             return None
         limits, parts = np.array(self.limits, float), np.array_split(values, threads)
@@ -263,7 +265,7 @@ class Calibration:
         start: int = 0,
         known: np.ndarray | None = None,
     ) -> np.ndarray:
-        """u[shot, sample, detector] from raw values, of which the first are `history`.
+        """Compute u[shot, sample, detector] from raw values, of which the first are `history`.
 
         Each shot has the last `known` of those, or all, and u begins at its sample `start`. The
         work goes in tiles of shots that know alike.

@@ -45,7 +45,7 @@ class Block(NamedTuple):
 
 
 def _batched(record: Record, spans: Sequence[Span], lanes: int) -> list[list[range]]:
-    """The spans' shots, in batches that fill the lanes. Later segments have their own."""
+    """Give the spans' shots, in batches that fill the lanes. Later segments have their own."""
     fitting = _SAMPLES // (spans[0].samples + STRETCH)  # short shots fill a block together
     size, batches = _SEGMENT_LANES if record.overlap else lanes * max(fitting, 1), []
     for low, high in (0, record.heads), (record.heads, len(record.lengths)):
@@ -94,7 +94,7 @@ class Data:
         self._reading = threading.Lock()
 
     def unscored(self, shots: Any, order: int) -> Any:
-        """The first samples of shots that lack their history, or repeat an earlier segment."""
+        """Give the first samples of shots that lack their history, or repeat an earlier segment."""
         return np.maximum(order, self.record.overlap * (shots >= self.record.heads))
 
     def _read(
@@ -117,6 +117,7 @@ class Data:
         return np.asarray(spoilt & valid)
 
     def _blocks(self, batch: int) -> Iterator[Block]:
+        """Read a batch of shots block by block, in the kernels' layout."""
         lengths = np.minimum(self.record.lengths[self.shots[batch]], self.samples)
         size = self.lanes * _SAMPLES // kernels.lanes_for(len(lengths)) // STRETCH * STRETCH
         size = _SEGMENT_BLOCK if self.record.overlap else size
@@ -137,6 +138,7 @@ class Data:
             yield Block(first, count, raw, self._left_out[key], missing)
 
     def blocks(self, batch: int) -> Iterator[Block]:
+        """Yield a batch's blocks, from memory if they are kept."""
         if self.is_kept and batch not in self._kept:
             self._kept[batch] = list(self._blocks(batch))
         for block in self._kept[batch] if self.is_kept else self._blocks(batch):
@@ -145,6 +147,7 @@ class Data:
 
     @cached_property
     def _all(self) -> tuple[np.ndarray, np.ndarray | None]:
+        """Read all the values, and mark the missing ones."""
         return self._read([span.shots for span in self.spans], 0, self.samples, 0)
 
     @property
@@ -160,36 +163,39 @@ class Data:
 
     @cached_property
     def inside(self) -> np.ndarray:
-        """[shot, sample] of what lies within a shot."""
+        """Mark [shot, sample] of what lies within a shot."""
         return np.asarray(np.arange(self.samples) < self.lengths[:, None])
 
     @cached_property
     def valid(self) -> np.ndarray:
-        """[shot, sample] of what lies within a shot, and is not left out."""
+        """Mark [shot, sample] of what lies within a shot, and is not left out."""
         return np.asarray(self.inside & ~self._spoilt(self.values, self.inside, 0) & ~self.unseen())
 
     @cached_property
-    def shares(self) -> np.ndarray:
-        """Of each sample's number in all that is valid."""
+    def valid_fractions(self) -> np.ndarray:
+        """Give each sample number's share of all that is valid."""
         return np.asarray(self.valid.sum(axis=0) / self.valid.sum())
 
     def _by_detector(self) -> Iterator[np.ndarray]:
+        """Yield each detector's valid raw values."""
         return (values[self.valid] for values in np.moveaxis(self.values, 2, 0))
 
     @cached_property
     def means(self) -> np.ndarray:
-        """Of each detector's raw values. It is complex for I and Q."""
+        """Give the mean of each detector's raw values. It is complex for I and Q."""
         return np.array([values.mean() for values in self._by_detector()])
 
     @cached_property
     def spreads(self) -> np.ndarray:
+        """Give the standard deviation of each detector's raw values."""
         return np.array([values.std() for values in self._by_detector()])
 
     def centre(self, k: int, angle: float) -> float:
+        """Give the mean of one quadrature of a detector."""
         return float((self.means[k] * cmath.exp(-1j * angle)).real)
 
     def centred(self, k: int, angle: float) -> np.ndarray:
-        """One quadrature of a detector less its mean, and 0 past a shot's end."""
+        """Give one quadrature of a detector less its mean, and 0 past a shot's end."""
         values = self.values[:, :, k]
         along = (
             values.real * math.cos(angle) + values.imag * math.sin(angle) if angle else values.real
@@ -197,6 +203,6 @@ class Data:
         return np.asarray((along - self.centre(k, angle)) * self.valid)
 
     def calibrated(self, calibration: Calibration) -> np.ndarray:
-        """u[shot, sample, detector], which is 0 past a shot's end."""
+        """Compute u[shot, sample, detector], which is 0 past a shot's end."""
         u = calibration.apply(self.values, 0, self.threads)
         return u if self.inside.all() else u * self.inside[:, :, None]

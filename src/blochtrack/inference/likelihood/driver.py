@@ -1,95 +1,22 @@
 """The one driver, which streams a record through an estimator."""
 
 from collections.abc import Iterable, Iterator
-from contextlib import suppress
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
 
 from blochtrack.checks import Vector
-from blochtrack.errors import InputError, located
+from blochtrack.errors import located
 from blochtrack.estimators import Estimator
 from blochtrack.estimators.base import log_density_of_zero
 from blochtrack.estimators.runner import Runner, UnusableSample
 from blochtrack.inference.likelihood.calibration import Calibration, Chunk
-from blochtrack.inference.likelihood.emissions import find_bits
-from blochtrack.inference.likelihood.jumps import is_qnd, relaxed, watches_z
-from blochtrack.inference.likelihood.model import Model
+from blochtrack.inference.likelihood.jumps import relaxed
 from blochtrack.inference.likelihood.outcomes import expected_outcomes, observables
 from blochtrack.inference.validation import Validation
 from blochtrack.model import Setup
-from blochtrack.parameters import Parameter
-from blochtrack.records.options import Reading, for_each, named
 from blochtrack.records.record import Record, Span
-from blochtrack.simulation.modulation import needs_engine, scaled_rows, with_envelopes, with_scaled
-
-_FIRST_LOOK, _FEW = 50_000, 64  # samples, on which zeros and ones are found or ruled out
-
-
-def modulated(setup: Setup, record: Record, options: Reading) -> Setup:
-    """The setup with what the options `envelope` and `scale_by` say of it."""
-    if options.envelope:
-        envelopes = for_each(setup.names, "envelope", options.envelope)
-        setup = with_envelopes(setup, list(map(tuple, envelopes)), record.dt)
-    if record.factors is None:
-        return setup
-    return with_scaled(setup, options.scaled, record.factors, named("scale_by"))
-
-
-def check_scaled(setup: Setup, free: Iterable[Parameter] = ()) -> None:
-    """Refuse a `scale_by` of a value that no factor can change, unless a fit frees that value."""
-    freed, model = (
-        {name for row in free for name in (row.name, row.group)},
-        Model.of(setup, (0, 0, 0)),
-    )
-    for row in scaled_rows(setup):
-        if row.name not in freed and np.isin(model.value(row), (0, np.inf)).all():
-            raise InputError(
-                f"{named('scale_by')} multiplies {row.name}, which is {model.value(row)}, so it "
-                f"would do nothing. State its value for a factor of 1, or {named('free')} it."
-            )
-
-
-def check_emission(calibration: Calibration, setup: Setup, record: Record) -> None:
-    """Raise an InputError unless the setup can have that emission."""
-    emission = calibration.emission
-    if emission.is_plain:
-        return
-    if len(setup.detectors) > 1 or not watches_z(setup) or needs_engine(setup):
-        raise InputError(
-            f"counts, {named('mapping_error')} and {named('noise_ratio')} describe the two levels "
-            "of one detector along z, without pulses, a cavity, an envelope or scaling. Leave them "
-            "out for this setup."
-        )
-    if emission.is_discrete and any(record.paired):
-        raise InputError(
-            f"counts are real numbers, but these are I and Q. Check {named('channels')}."
-        )
-
-
-def stated_calibration(record: Record, setup: Setup, options: Reading) -> Calibration:
-    """Build the calibration for tracking. Zeros and ones need no option to be known as such."""
-    calibration = Calibration.of(record, options)
-    check_emission(calibration, setup, record)
-    if not calibration.emission.is_plain:
-        calibration.emission.check(calibration.scale(setup, record.dt))
-    can_be_bits = len(setup.detectors) == 1 and is_qnd(setup) and not needs_engine(setup)
-    is_open = not options.emission and options.noise_ratio == 1 and not calibration.order
-    if not (can_be_bits and is_open and record.longest) or any(record.paired):
-        return calibration
-    parts = []
-    for span in record.excerpt(_FIRST_LOOK):
-        inside = np.arange(span.samples) < record.lengths_in(span)[:, None]
-        parts.append(record.raw(span, checked=False)[0][inside][:, 0])
-        if len(np.unique(parts[0][:_FEW])) > _FEW // 2:  # as nearly always
-            return calibration
-    raw = np.concatenate(parts)
-    if bits := find_bits(raw[~np.isnan(raw)], options.mapping_error):
-        with suppress(InputError):  # else the checks will say what is wrong
-            bits.check(calibration.scale(setup, record.dt))
-            return replace(calibration, emission=bits)
-    return calibration
 
 
 def log_density_of_unseen(setup: Setup, dt: float) -> float:
@@ -171,21 +98,21 @@ class Driver:
             final = self._effects[chunk.span.first]
             past, _ = backward.smooth(seen, states, final, chunk.lengths, self.widths)
         tracked = Tracked(
-            chunk, seen, states, past, innovations, log_likelihood + self._book(chunk)
+            chunk, seen, states, past, innovations, log_likelihood + self._count_left_out(chunk)
         )
         if self.record.outcomes is not None:
             self.validation.add(*self.predictions(tracked))
         return tracked
 
     def log_likelihood(self, chunk: Chunk) -> np.ndarray:
-        """Each shot's, as `feed` would give it, without the time that it takes to save states."""
+        """Compute each shot's as `feed` does, without the time that it takes to save states."""
         if self.record.outcomes is not None:
             return self.feed(chunk).log_likelihood
         if chunk.span.first == 0:
             self._start(chunk.span)
         seen, correction = self.as_gaussian(chunk)
         return np.asarray(
-            self.runner.feed(seen, None, chunk.lengths) + correction + self._book(chunk)
+            self.runner.feed(seen, None, chunk.lengths) + correction + self._count_left_out(chunk)
         )
 
     def as_gaussian(self, chunk: Chunk) -> tuple[np.ndarray, np.ndarray | float]:
@@ -199,7 +126,7 @@ class Driver:
             counted &= ~chunk.spoilt
         return (seen * counted)[:, :, None], np.asarray((correction * counted).sum(axis=1))
 
-    def _book(self, chunk: Chunk) -> np.ndarray:
+    def _count_left_out(self, chunk: Chunk) -> np.ndarray:
         """Count a chunk's glitches, and give what it adds to the filter's log-likelihood.
 
         That is its Jacobian, less the density of the zeros that stand for what is left out.
@@ -209,13 +136,14 @@ class Driver:
         return np.asarray(chunk.log_jacobian - chunk.left_out * log_density_of_unseen(setup, dt))
 
     def _start(self, span: Span) -> None:
+        """Begin the shots of a span."""
         self._last = self.record.initial(self.initial)[span.rows]
         factors = self.record.factors_of(span.rows)
         self.runner = self.resumed or Runner(self.estimator, self._last, self.threads, factors)
         self._effects = self._later_effects(span) if self.smooth else {}
 
     def _later_effects(self, span: Span) -> dict[int, np.ndarray]:
-        """The effects after each stretch, by its first sample. Long shots are read twice."""
+        """Give the effects after each stretch, by its first sample. Long shots are read twice."""
         effect = np.zeros((len(span.shots), 3))
         if self.record.outcomes is not None:
             result = self.record.outcomes[span.rows, None] * observables(
@@ -233,7 +161,7 @@ class Driver:
         return effects
 
     def predictions(self, tracked: Tracked) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The expected outcome, the real one and its axis, of each shot that ends in this chunk."""
+        """Give the expected outcome, the real one and its axis, of each shot that ends here."""
         span, lengths, record = tracked.chunk.span, tracked.chunk.lengths, self.record
         assert record.outcomes is not None
         ends = (lengths > 0) & (record.lengths[span.rows] == span.first + lengths)

@@ -99,12 +99,15 @@ class Gaussian(Emission):
 
     @property
     def is_plain(self) -> bool:
+        """Tell whether both levels have one spread, and no sample is mapped wrongly."""
         return self.noise_ratio == 1 and not self.mapping_error
 
     def _moments(self, scale: Scale) -> tuple[np.ndarray, np.ndarray]:
+        """Give the levels ±1 and their variances."""
         return _LEVELS, self.noise_ratio**_LEVELS / scale.strength
 
     def _log_densities(self, u: np.ndarray, scale: Scale) -> tuple[Any, Any]:
+        """Give the two normal densities."""
         down, up = (
             -((u - mean) ** 2 / variance + math.log(math.tau * variance)) / 2
             for mean, variance in zip(*self._moments(scale), strict=True)
@@ -112,9 +115,11 @@ class Gaussian(Emission):
         return down, up
 
     def mirrored(self) -> Self:
+        """Exchange the two spreads."""
         return replace(self, noise_ratio=1 / self.noise_ratio)
 
     def options(self) -> dict[str, Any]:
+        """Add the ratio of the spreads, unless it is 1."""
         own = {} if self.noise_ratio == 1 else {"noise_ratio": self.noise_ratio}
         return super().options() | own
 
@@ -126,6 +131,7 @@ class Bits(Emission):
     values: tuple[float, float]  # raw
 
     def _in_u(self, scale: Scale) -> np.ndarray:
+        """Calibrate the two values, the lower first."""
         return np.sort((np.array(self.values) - scale.offset) / scale.gain)
 
     def log_chances(self, scale: Scale) -> np.ndarray:
@@ -138,14 +144,17 @@ class Bits(Emission):
         return np.array([[right - low, right], [wrong, wrong + high]])
 
     def _log_densities(self, u: np.ndarray, scale: Scale) -> tuple[Any, Any]:
+        """Look each sample's two chances up."""
         down, up = (np.where(u > 0, high, low) for low, high in self.log_chances(scale).T)
         return down, up
 
     def _moments(self, scale: Scale) -> tuple[np.ndarray, np.ndarray]:
+        """Give the moments of a choice between the two values."""
         (low, high), chances = self._in_u(scale), np.exp(self.log_chances(scale)[1])
         return low + chances * (high - low), chances * (1 - chances) * (high - low) ** 2
 
     def strays(self, raw: np.ndarray) -> np.ndarray:
+        """Mark what is neither of the two values."""
         return np.asarray((raw != self.values[0]) & (raw != self.values[1]))
 
 
@@ -156,6 +165,7 @@ class Counts(Emission):
     rebin: int = 1  # a raw value is the mean of so many counts
 
     def means(self, scale: Scale) -> np.ndarray:
+        """Give the mean count at each level, or raise an InputError unless both are above 0."""
         if not scale.offset > abs(scale.gain):
             raise InputError(
                 f"counts have the means {named('offset')} ± {named('gain')}, which must be above "
@@ -165,9 +175,11 @@ class Counts(Emission):
         return self.rebin * (scale.offset + scale.gain * _LEVELS)
 
     def _moments(self, scale: Scale) -> tuple[np.ndarray, np.ndarray]:
+        """Give the levels ±1 and Poisson's variances."""
         return _LEVELS, self.means(scale) / (self.rebin * scale.gain) ** 2
 
     def _log_densities(self, u: np.ndarray, scale: Scale) -> tuple[Any, Any]:
+        """Give Poisson's two probabilities."""
         from scipy.special import gammaln
 
         counts = np.rint(self.rebin * (scale.offset + scale.gain * u)).clip(0)
@@ -176,6 +188,7 @@ class Counts(Emission):
         return down, up
 
     def strays(self, raw: np.ndarray) -> np.ndarray:
+        """Mark what is no whole number from 0 on."""
         counts = self.rebin * raw
         return np.asarray(np.abs(counts - np.rint(counts).clip(0)) > 1e-6)
 
@@ -185,6 +198,7 @@ class Counts(Emission):
         return 1 + _TAIL * (math.sqrt(bright) + 1) / abs(self.rebin * scale.gain)
 
     def options(self) -> dict[str, Any]:
+        """Add that the values are counts."""
         return super().options() | {"emission": "counts"}
 
 

@@ -34,7 +34,7 @@ _MODELS = 16  # in one task of a scan
 
 
 def skew(model: Model, record: Record) -> float:
-    """The log Jacobian of two quadratures of one channel that are not at right angles."""
+    """Give the log Jacobian of two quadratures of one channel that are not at right angles."""
     pairs = [(a, b) for a, b in zip(model.quadratures, model.quiet, strict=True) if b]
     pairs = [(model.quadratures[0], model.quadratures[1])] if record.shares_channel else pairs
     return sum(math.log(abs(math.sin(a.iq_angle - b.iq_angle)) + 1e-300) for a, b in pairs)
@@ -152,7 +152,7 @@ class _BlockTerms:
         return outcomes.log_chances(record.outcomes[self.shots], expected)
 
     def _shifted(self, shifts: Sequence[float]) -> np.ndarray:
-        """u with each detector moved earlier by so many samples.
+        """Move each detector of u earlier by so many samples.
 
         A shift of the phases keeps white noise white, so that the likelihoods compare. It fades out
         towards a shot's ends, where it would wrap around.
@@ -179,6 +179,7 @@ class _BlockTerms:
     def _noise(
         self, k: int, quiet: Quadrature, steady: bool, baseline: tuple[float, ...]
     ) -> np.ndarray:
+        """Give the log density of a quadrature without signal."""
         if (key := (k, quiet, steady, baseline)) not in self.noises:
             samples, _, lanes = self.u.shape
             noise, terms = kernels.empty(samples, 1, lanes), kernels.zeros(*self.counts.shape)
@@ -192,7 +193,7 @@ class _BlockTerms:
 def log_density_terms(
     data: Data, batch: int, likelihoods: Sequence[Likelihood], order: int
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """For each block of a batch: [model, stretch, lane], and the samples in each stretch."""
+    """Yield for each block of a batch [model, stretch, lane], and each stretch's samples."""
     shots = data.shots[batch]
     ends = np.zeros(kernels.lanes_for(len(shots)))
     ends[: len(shots)] = np.minimum(data.record.lengths[shots], data.samples)
@@ -217,6 +218,7 @@ def log_density_terms(
 
 
 def in_tasks(data: Data, function: Callable[[int], Item], tasks: int) -> list[Item]:
+    """Run tasks on the threads, and show their progress."""
     with progress.task("A pass over the record", tasks) as advance:
 
         def counted(task: int) -> Item:
@@ -228,7 +230,7 @@ def in_tasks(data: Data, function: Callable[[int], Item], tasks: int) -> list[It
 
 
 def log_likelihoods(data: Data, likelihoods: Sequence[Likelihood], order: int) -> np.ndarray:
-    """The total of each model, over the samples that have `order` earlier ones."""
+    """Give the total of each model, over the samples that have `order` earlier ones."""
     groups = [likelihoods[i : i + _MODELS] for i in range(0, len(likelihoods), _MODELS)]
 
     def run(task: int) -> np.ndarray:
@@ -243,7 +245,7 @@ def log_likelihoods(data: Data, likelihoods: Sequence[Likelihood], order: int) -
 def ranked(
     data: Data, items: Iterable[Item], make: Callable[[Item], Model], order: int
 ) -> list[tuple[float, Item]]:
-    """The items that make a model at all, each with its log-likelihood, the likeliest first."""
+    """Rank the items that make a model at all by their log-likelihood, the likeliest first."""
     valid, likelihoods = [], []
     for item in items:
         with suppress(InputError):

@@ -21,14 +21,17 @@ _MAD = 0.6745  # the median of |x| for a standard normal x
 
 
 def _is_a_level(u: np.ndarray, far: np.ndarray, spread: float) -> bool:
-    """Whether the far samples stay at one value for a while, as a rare state does."""
+    """Tell whether the far samples stay at one value for a while, as a rare state does."""
     values = u[far]
     lasts = len(values) and 2 * (far[:, 1:] & far[:, :-1]).sum() > len(values)
     return bool(lasts and np.median(abs(values - np.median(values))) < 2 * spread)
 
 
 def limit(u: np.ndarray, valid: np.ndarray, reach: float, noise: float) -> float:
-    """The limit of |u[shot, sample]| whose signal goes up to `reach`. It is inf if none applies."""
+    """Give the limit of |u[shot, sample]| whose signal goes up to `reach`.
+
+    It is inf if none applies.
+    """
     paired = valid[:, 1:_FIRST]
     shots = np.searchsorted(np.count_nonzero(paired, axis=1).cumsum(), _STEPS) + 1
     steps = np.abs(np.diff(u[:shots, :_FIRST])[paired[:shots]][:_STEPS])
@@ -54,7 +57,7 @@ class Screen(NamedTuple):
 
     @classmethod
     def of_raw(cls, values: np.ndarray, valid: np.ndarray, are_counts: bool = False) -> Self:
-        """Before anything is fitted: whatever lies far outside the bulk of I or of Q."""
+        """Screen what lies far outside the bulk of I or of Q, before anything is fitted."""
         detectors, quadratures, rare = [], [], _RARE_COUNTS if are_counts else _MOST
         angles = (0.0, math.pi / 2)[: 1 + (values.dtype.kind == "c")]
         for k, angle in product(range(values.shape[2]), angles):
@@ -71,7 +74,7 @@ class Screen(NamedTuple):
         )
 
     def far(self, values: np.ndarray, history: int = 0, start: int = 0) -> np.ndarray | None:
-        """[shot, sample] of the glitches in raw values from `start` on, after their `history`."""
+        """Mark [shot, sample] of the glitches in raw values from `start` on, after `history`."""
         if not self.detectors:
             return None
         is_all = self.detectors == tuple(range(values.shape[2]))

@@ -37,6 +37,7 @@ def turning_rate(setup: Setup) -> float:
 
 
 def _dephasing(setup: Setup) -> float:
+    """Give the rate at which the detectors dephase the qubit."""
     return sum(
         1 / (2 * d.eta * tau) for d, tau in zip(setup.detectors, setup.tau_meas, strict=True)
     )
@@ -50,7 +51,7 @@ def is_qnd(setup: Setup) -> bool:
 
 
 def coarseness(setup: Setup, dt: float) -> float:
-    """The sample width over the shortest time scale that the filter has to resolve.
+    """Give the sample width over the shortest time scale that the filter has to resolve.
 
     QND measurements commute, so the filter is exact for them however strong a sample is.
     """
@@ -59,18 +60,18 @@ def coarseness(setup: Setup, dt: float) -> float:
 
 
 def relaxed(setup: Setup, z: np.ndarray, time: float) -> np.ndarray:
-    """The mean z a time later."""
+    """Give the mean z a time later."""
     final = 2 * setup.excited_population - 1
     return np.asarray(final + (z - final) * math.exp(-time / (setup.t1 or math.inf)))
 
 
 def log_odds_weights(setup: Setup, dt: float) -> np.ndarray:
-    """A sample multiplies the odds of z = +1 by exp(2 Σ weight u)."""
+    """Give the weights with which a sample multiplies the odds of z = +1 by exp(2 Σ weight u)."""
     return np.asarray(dt * np.array([d.axis[2] for d in setup.detectors]) / setup.tau_meas)
 
 
 def moves_of(setup: Setup, dt: float) -> np.ndarray:
-    """[from, to] of the chances over one sample, where 1 is z = +1."""
+    """Give [from, to] of the chances over one sample, where 1 is z = +1."""
     after = relaxed(setup, np.array([-1.0, 1.0]), dt)
     return np.column_stack([1 - after, 1 + after]) / 2
 
@@ -112,7 +113,7 @@ class Visits:
         self.found.append(out[:count].astype(int) + np.array([span.shots.start, 0, 0]))
 
     def table(self) -> dict[str, np.ndarray]:
-        """A visit is complete if it both begins and ends in a jump."""
+        """List the visits. One is complete if it both begins and ends in a jump."""
         rows, record = np.concatenate(self.found), self.record
         shot, first, z = rows[np.argsort(rows[:, 0], kind="stable")].T
         is_last = np.diff(shot, append=-1) != 0

@@ -42,12 +42,14 @@ class TwoLevels(Estimator):
     """The likelihood that `bayes` gives a QND setup, far faster. It gives no states."""
 
     def start(self, initial: np.ndarray) -> np.ndarray:
+        """Give the two levels' chances in the middle of the first sample."""
         chances = kernels.empty(2, initial.shape[1])
         z = relaxed(self.setup, initial[2], self.dt / 2)
         chances[:] = (1 - z) / 2, (1 + z) / 2
         return chances
 
     def update(self, memory: np.ndarray, signal: Signal, out: np.ndarray) -> np.ndarray:
+        """Advance the chances over a block, and give its evidence."""
         weights = log_odds_weights(self.setup, self.dt)
         chain = MarkovChain(moves_of(self.setup, self.dt))
         evidence = chain.evidence(memory, weights, signal.record)

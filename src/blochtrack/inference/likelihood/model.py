@@ -25,6 +25,7 @@ class Labels(NamedTuple):
 
     @classmethod
     def of(cls, record: Record) -> Self:
+        """Read the chances that a record states."""
         return cls(record.preparation_error, float(np.mean(record.outcome_error)))
 
     def applied_to(self, record: Record) -> Record:
@@ -84,19 +85,21 @@ class Model:
 
     @property
     def calibration(self) -> Calibration:
+        """Give what turns raw values into u, with the emission."""
         return Calibration(self.quadratures, (), self.baselines, self.emission)
 
     @property
     def order(self) -> int:
+        """Give the longest whitening's number of coefficients."""
         return self.calibration.order
 
     @property
     def history(self) -> int:
-        """The earlier samples that a sample needs in order to be scored."""
+        """Give the earlier samples that a sample needs in order to be scored."""
         return max([self.order, *(len(quiet.whitening) for quiet in self.quiet if quiet)])
 
     def value(self, row: Parameter) -> float:
-        """An infinite time has the value inf."""
+        """Look a parameter up. An infinite time has the value inf."""
         if row.part == "delay":
             return self.delays[row.indices[0]]
         owners: Any = {
@@ -116,7 +119,7 @@ class Model:
         )
 
     def with_values(self, values: Mapping[Parameter, float]) -> Self:
-        """Raises an InputError if they are no model."""
+        """Set parameters, or raise an InputError if they make no model."""
         setup, initial, parts = self.setup, self.initial, {row.part for row in values}
 
         def changed(part: Any, owners: Sequence[Any]) -> tuple[Any, ...]:
@@ -148,7 +151,7 @@ class Model:
         return model.ringing(changed("ring_up", self.ring_ups)) if "ring_up" in parts else model
 
     def ringing(self, ring_ups: Sequence[RingUp | None]) -> Self:
-        """With the envelopes and the baselines that these give."""
+        """Give it the envelopes and the baselines of these ring-ups."""
         setup, envelopes = self.setup, list(envelopes_of(self.setup))
         baselines = list(self.baselines or [()] * len(ring_ups))
         for k, own in ((k, own) for k, own in enumerate(ring_ups) if own):
@@ -165,12 +168,16 @@ class Model:
         return self.ringing([own if j == k else other for j, other in enumerate(self.ring_ups)])
 
     def with_quadrature(self, k: int, **changes: Any) -> Self:
+        """Change one detector's calibration."""
         quadratures = list(self.quadratures)
         quadratures[k] = quadratures[k]._replace(**changes)
         return replace(self, quadratures=tuple(quadratures))
 
     def with_orders(self, orders: Sequence[int]) -> Self:
-        """More coefficients are zeros. Fewer keep as much of the noise's colour as they can."""
+        """Resize the whitenings.
+
+        More coefficients are zeros, and fewer keep what colour they can.
+        """
         model = self
         for k, (quadrature, order) in enumerate(zip(self.quadratures, orders, strict=True)):
             a = predictors(quadrature.whitening)[: order + 1][-1]
@@ -178,6 +185,7 @@ class Model:
         return model
 
     def scale(self, dt: float) -> Scale:
+        """Give what the emission needs to know of the calibration."""
         return self.calibration.scale(self.setup, dt)
 
     def with_noise_of_counts(self, dt: float) -> Self:
@@ -189,7 +197,10 @@ class Model:
         return self.with_values({_TAU_MEAS: float(variance * dt)})
 
     def numbers(self, free: Parameters) -> list[Parameter]:
-        """A row for each number that is free. A whitening or a ring-up has one for each term."""
+        """Give a row for each number that is free.
+
+        A whitening or a ring-up has one for each term.
+        """
         rows = []
         for row in free:
             if row.key == "whitening":
@@ -202,6 +213,7 @@ class Model:
         return rows
 
     def _terms(self, row: Parameter, free: Parameters) -> list[Parameter]:
+        """List the rows of one curve of a ring-up, with its time."""
         if not (self.ring_ups and (own := self.ring_ups[row.indices[0]])):
             return []
         rows = [row.element(j, j + 1) for j in range(len(getattr(own, row.key)))]

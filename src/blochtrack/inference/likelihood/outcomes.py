@@ -32,8 +32,10 @@ def observables(setup: Setup, record: Record, shots: slice | np.ndarray) -> np.n
 
 
 def expected_outcomes(rows: np.ndarray, states: np.ndarray) -> np.ndarray:
+    """Apply each shot's row to its last state."""
     return np.asarray(np.einsum("sx,sx->s", rows[:, :3], states) + rows[:, 3])
 
 
 def log_chances(outcomes: np.ndarray, expected: np.ndarray) -> np.ndarray:
+    """Give the log chance of each outcome, from its expected value."""
     return np.asarray(np.log((1 + outcomes * expected).clip(0) / 2 + _RAREST))

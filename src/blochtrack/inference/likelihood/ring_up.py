@@ -12,7 +12,7 @@ _LONGEST = 20_000  # samples that a ring-up may last
 
 @lru_cache(maxsize=64)
 def basis(time: float, count: int, samples: int) -> np.ndarray:
-    """[sample, term], for a time in samples."""
+    """Give the Laguerre functions [sample, term], for a time in samples."""
     t = (np.arange(min(samples, _LONGEST)) + 0.5) / time
     return np.asarray(np.exp(-t)[:, None] * lagvander(2 * t, count)[:, :count])
 
@@ -28,13 +28,13 @@ class RingUp(NamedTuple):
     across: tuple[float, ...] = ()
 
     def curve(self, key: str) -> tuple[float, ...]:
-        """Its value for each sample, or nothing if it has no terms."""
+        """Evaluate a curve at each sample, or give nothing if it has no terms."""
         if not (terms := getattr(self, key)):
             return ()
         values = basis(self.time / self.dt, len(terms), self.samples) @ terms
         return tuple((1 - values if key == "envelope" else values).tolist())
 
     def with_sizes(self, sizes: dict[str, int]) -> Self:
-        """Further terms are zeros."""
+        """Resize the curves. Further terms are zeros."""
         padded = {key: (*getattr(self, key), *[0.0] * size)[:size] for key, size in sizes.items()}
         return self._replace(**padded)  # type: ignore[arg-type]

@@ -28,10 +28,11 @@ class Scores(NamedTuple):
 
     @property
     def gradient(self) -> np.ndarray:
+        """Sum the gradient over the batches."""
         return np.asarray(self.by_batch.sum(axis=0))
 
     def of(self, chosen: list[int]) -> Self:
-        """The scores of some of the parameters."""
+        """Give the scores of some of the parameters."""
         square = np.ix_(chosen, chosen)
         return self._replace(
             by_batch=self.by_batch[:, chosen],
@@ -56,6 +57,7 @@ class _Sums(NamedTuple):
 def _sum_batch(
     data: Data, batch: int, likelihoods: Sequence[Likelihood], steps: np.ndarray, order: int
 ) -> _Sums:
+    """Sum the scores of one batch of shots."""
     size, total, stretches = len(steps), 0.0, 0
     products, squares = np.zeros((size, size)), np.zeros((size, 1))
     sums: list[np.ndarray] = []  # [parameter, lane], of the whole shots or of each block

@@ -22,13 +22,9 @@ from blochtrack.inference.diagnosis import checks_of_a_pass, run_checks
 from blochtrack.inference.diagnosis.diagnostics import Diagnostics
 from blochtrack.inference.diagnosis.stated import diagnose
 from blochtrack.inference.likelihood.calibration import Calibration, Chunk
-from blochtrack.inference.likelihood.driver import (
-    Driver,
-    check_scaled,
-    modulated,
-    stated_calibration,
-)
+from blochtrack.inference.likelihood.driver import Driver
 from blochtrack.inference.likelihood.jumps import coarseness
+from blochtrack.inference.likelihood.stating import check_scaled, modulated, stated_calibration
 from blochtrack.model import Detector, Setup
 from blochtrack.records.opening import open_record
 from blochtrack.records.record import Record
