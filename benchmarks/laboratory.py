@@ -4,18 +4,34 @@ The records come from a few lines of NumPy that share no code with the package. 
 too.
 """
 
+import json
+import os
+import subprocess
+import sys
+import tempfile
 import warnings
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.random import Generator
 
 import blochtrack as bt
-from benchmarks.measuring import Ratio
+from benchmarks.measuring import Ratio, one_core
+from benchmarks.pipeline import release
 
 Z = bt.Setup([bt.Detector("z")])
 Trial = tuple[Any, dict[str, Any], dict[str, float]]  # the record, the fit's keywords, the truth
+_TIMED = """
+import timeit, blochtrack as bt
+paper, z = bt.Setup.isotropic(0.5), bt.Setup([bt.Detector("z")])
+shots = bt.simulate(paper, 2, 0.01, shots=20_000, seed=1).record
+jumping = bt.Setup([bt.Detector("z", 1)], t1=200, excited_population=0.2)
+trace = 5 + 2 * bt.simulate(jumping, 1e6, 0.5, seed=1, save_every=2, initial=(0, 0, -1)).record
+calls = lambda: bt.track(paper, shots, 0.01), lambda: bt.fit(z, trace, 1)
+print([min(timeit.repeat(call, number=1, repeat=3)) for call in calls])
+"""
 
 
 def levels(
@@ -100,6 +116,24 @@ def _deviations(trial: Callable[[Generator], Trial], records: int) -> list[Ratio
     ]
 
 
+def _against_the_release() -> list[Ratio]:
+    """Time `track` and a fit of jumps in turns with the earlier release, each at its best."""
+    with tempfile.TemporaryDirectory() as folder, one_core():
+        sides = release(Path(folder)), dict(os.environ)
+        command = [sys.executable, "-c", _TIMED]
+        times = [
+            [json.loads(subprocess.check_output(command, env=env, cwd=folder)) for env in sides]
+            for _ in range(3)
+        ]
+    before, now = np.min(times, axis=0)
+    print(f"  track and the fit of jumps: {now.round(2)} s; version 1.2: {before.round(2)} s")
+    names = "track on 20,000 shots", "a fit of 10⁶ samples of jumps"
+    return [
+        Ratio(f"{n}: now / 1.2", x, at_most=1.25) for n, x in zip(names, now / before, strict=True)
+    ]
+
+
 def run() -> list[Ratio]:
     trials = ramsey_sequence, wrong_labels, photon_counts
-    return [ratio for trial in trials for ratio in _deviations(trial, 50)]
+    ratios = [ratio for trial in trials for ratio in _deviations(trial, 50)]
+    return [*ratios, *_against_the_release()]

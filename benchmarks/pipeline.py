@@ -45,7 +45,7 @@ def _folder(path: Path, target: float | None = None, **study: Any) -> Path:
     return path
 
 
-def _release(root: Path) -> dict[str, str]:
+def release(root: Path) -> dict[str, str]:
     """The environment that runs the earlier release, from the clone's history."""
     here = Path(__file__).parents[1]
     archive = subprocess.run(["git", "archive", RELEASE], cwd=here, capture_output=True, check=True)
@@ -72,7 +72,7 @@ def _whole_run(root: Path, env: dict[str, str], is_cold: bool, study: Any = None
 
 def _against_the_release(root: Path) -> list[Ratio]:
     """The best of several each, in turns. A warm run's first round fills the cache."""
-    sides, ratios = (_release(root), dict(os.environ)), []
+    sides, ratios = (release(root), dict(os.environ)), []
     for name, study, rounds in ("the default run", None, 2), ("a study of three points", _TINY, 4):
         for is_cold in True, False:
             pairs = [
