@@ -33,6 +33,16 @@ def test_a_ramsey_sequence_gives_eta_the_stark_shift_and_the_outcomes_error(
     assert bt.track(fit, file).status == "ok"
 
 
+def test_a_few_wrong_outcomes_are_not_taken_for_relaxation(tmp_path):
+    arrays = ramsey(rng := np.random.default_rng(3), 10_000, 0.5, 0.4, 1.5)
+    for _ in range(8):
+        wrong = rng.random(10_000) < 0.025
+        file = saved(tmp_path, arrays | {"result": arrays["result"] ^ wrong})
+        fit = bt.fit(Z, file, free="eta,rabi.z", **TOMOGRAPHY)
+        assert fit.setup.t1 is None
+        assert_finds(fit, {"eta": 0.4})
+
+
 def test_the_qubit_goes_on_unwatched_between_the_time_range_and_its_outcome(tmp_path):
     file = saved(tmp_path, ramsey(np.random.default_rng(2), 30_000, 0.4, 0.5, 2))
     fit = bt.fit(Z, file, free="eta,rabi.z", t_stop=0.3, **TOMOGRAPHY)

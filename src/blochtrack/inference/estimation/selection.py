@@ -80,7 +80,10 @@ class Selection:
         self.problem, self.excerpt, self.data = problem, excerpt, data
         self.untested: list[Parameter] = []
         self._add(model)
-        for row in reversed(list(self.problem.optional.among(self.problem.free))):
+        freed = self.problem.optional.among(self.problem.free)
+        labels = freed.of_parts("labels")
+        # Relaxation can imitate wrong labels, so it has to hold its place while those are free.
+        for row in [*reversed(list(freed.without(labels))), *labels]:
             self._drop(row)
         if not self.problem.is_qnd and self.problem.optional.among(self.problem.free).where("t1"):
             self._drop_imitation()
