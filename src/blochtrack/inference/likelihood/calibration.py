@@ -216,7 +216,8 @@ class Calibration:
 
     def glitches(self, raw: np.ndarray, values: np.ndarray, threads: int = 1) -> np.ndarray | None:
         """Mark [shot, sample] of what is beyond a limit or impossible, or give None."""
-        far, strays = self.beyond_limits(values, threads), self.emission.strays(raw[:, :, 0])
+        far = self.beyond_limits(values, threads)
+        strays = self.emission.strays(raw[:, :, 0]) if self.emission.is_discrete else None
         if strays is None:
             return far
         return strays if far is None else far | strays
