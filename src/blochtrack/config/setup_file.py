@@ -16,10 +16,15 @@ from blochtrack.inference.findings import STATUSES, Finding, status_of
 from blochtrack.model import Setup, setup_to_dict
 
 
+class RemedyConfig(Section):
+    free: list[Text] = []  # noqa: RUF012
+
+
 class FindingConfig(Section):
     code: Text
     message: Text
     misfit: Switch = False
+    remedy: RemedyConfig = RemedyConfig()
 
 
 class VerdictConfig(Section):
@@ -32,7 +37,12 @@ class VerdictConfig(Section):
     def repeated(self) -> list[Finding]:
         """The findings. Where the status is misfit and none is marked so, all are."""
         unmarked = self.status == "misfit" and not any(f.misfit for f in self.findings)
-        return [Finding(f.code, f.message, f.misfit or unmarked) for f in self.findings]
+        return [
+            Finding(
+                f.code, f.message, f.misfit or unmarked, f.remedy.model_dump(exclude_unset=True)
+            )
+            for f in self.findings
+        ]
 
 
 class SetupFile(NamedTuple):

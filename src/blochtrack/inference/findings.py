@@ -3,7 +3,8 @@
 import sys
 import textwrap
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 VERDICTS = {
     "ok": "The model fits, so the values and the states can be used.",
@@ -21,11 +22,14 @@ class Finding:
         code: a word for programs to test, such as "offset".
         message: the cause, its size and the remedy.
         misfit: whether the values and the states cannot be trusted because of it.
+        remedy: the keywords that mend it, to be added to the call. Its `free` adds to what is free
+            already. It is empty unless the fit has tried them.
     """
 
     code: str
     message: str
     misfit: bool = False
+    remedy: dict[str, Any] = field(default_factory=dict, hash=False)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "misfit", bool(self.misfit))  # NumPy's booleans cannot be stored
