@@ -43,13 +43,13 @@ class Quantity(NamedTuple):
     is_fitted: bool = True
 
 
-_LIFETIME = Quantity(checks.lifetime, "rate", "shot", max_stderr=math.inf)
+_LIFETIME = Quantity(checks.lifetime, "rate", "shot", max_stderr=math.inf, default=math.inf)
 _DRIVE = Quantity(checks.vector, scale="per shot", mirror=0, is_vector=True)
 _EDGE = Quantity(scale="samples")
 _DETECTOR = {
     "tau_meas": Quantity(checks.positive, "log", "sample", 1e-3, 1e7, max_stderr=0.5),
     "eta": Quantity(checks.efficiency, "log", low=1e-4, high=1, max_stderr=0.5, default=1),
-    "phase_backaction": Quantity(mirror=0),
+    "phase_backaction": Quantity(mirror=0, default=0),
     "axis": Quantity(checks.unit_axis, mirror=0, is_vector=True),
     "dephasing": Quantity(checks.positive, is_fitted=False),
     "delta_u": Quantity(checks.positive, is_fitted=False),
@@ -63,8 +63,8 @@ _CAVITY = {
     "start": _EDGE,
 }
 _QUBIT = {
-    "rabi": _DRIVE,
-    "t1": _LIFETIME._replace(default=math.inf),
+    "rabi": _DRIVE._replace(default=0),
+    "t1": _LIFETIME,
     "t_phi": _LIFETIME,
     "excited_population": Quantity(
         checks.share, low=0, high=1, max_stderr=0.25, mirror=0.5, default=0

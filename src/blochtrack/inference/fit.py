@@ -135,6 +135,11 @@ def _assumptions(selection: Selection, d: Diagnostics) -> tuple[list[Finding], l
     notes = [f"Freed {freed}."] if freed else []
     if names:
         notes.append(f"The record cannot test {', '.join(names)}.")
+    if "rabi.z" in names and not problem.is_qnd and (fitted := problem.free.where("eta")):
+        notes.append(
+            f"The error of {', '.join(fitted.by_name)} holds only for a drive on resonance. If you "
+            "are not sure of that, free rabi.z."
+        )
     if etas := untested.where("eta"):
         other = replace(d, setup=model.with_values(dict.fromkeys(etas, _VAGUE_ETA)).setup)
         if (harm := d.overconfidence(other)) > _ETA_MATTERS:
@@ -210,7 +215,9 @@ def fit_record(problem: Problem) -> Fitted:
     # Optimise and select again, on all shots.
     if not medium.is_whole:
         model = _approach_maximum(problem, model, small, medium)
+        untested = selection.untested
         selection, ties = _selected(problem, model, small, problem.data(None, model))
+        selection.untested = [row for row in selection.untested if row in untested]
 
     # Estimate the errors.
     problem, optimum = selection.problem, selection.optimum

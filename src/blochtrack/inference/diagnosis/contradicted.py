@@ -17,7 +17,7 @@ _MATTERS, _MISFIT = 0.01, 0.02  # changes of the fidelity
 def _has_moved(row: Parameter, old: float, new: float, d: Diagnostics) -> bool:
     """Tell whether a value has moved further than the width of the samples could bias it."""
     least = max(_MOVES, _BIASES.get(row.key, _BIAS) * d.coarseness**2)
-    if row.key == "initial":
+    if row.key in ("initial", "axis"):
         return abs(new - old) > least
     return new != old and not abs(new - old) <= least * min(abs(old), abs(new))
 
@@ -44,4 +44,5 @@ def check(d: Diagnostics) -> Iterator[Finding]:
         f"The record rules out {values}.{effect} Correct the setup, or fit with {named('free')} "
         f"{names}."
     )
-    yield Finding("contradicted", message, abs(harm) > _MISFIT)
+    remedy = {"free": [row.name for row in moved]} if d.is_fitted else {}
+    yield Finding("contradicted", message, abs(harm) > _MISFIT, remedy)

@@ -57,7 +57,7 @@ def validated(problem: Problem) -> Problem:
             "least 2. Give more."
         )
     _check_nuisances(problem)
-    check_scaled(problem.guess.setup, [*free, *problem.optional])
+    check_scaled(problem.guess.setup, [*free, *problem.optional.where("t1")])
     if record.shares_channel and free.of_parts("delay"):
         raise InputError("the delay of two detectors on one channel cannot be fitted. State it.")
     if replace(problem, free=Parameters()).rings_up:  # as stated, for samples of this width

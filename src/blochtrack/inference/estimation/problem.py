@@ -25,6 +25,7 @@ _ALWAYS_TESTED = (
     "preparation_error",
 )
 _TESTED_IF_STATED = "rabi", "t_phi", "phase_backaction", "chi"
+_ALONG_Z = 0.9  # of an axis
 
 
 @dataclass(frozen=True)
@@ -77,15 +78,36 @@ class Problem:
         """Tell whether some outcomes were taken across z, where they show a turn about z."""
         return self.record.outcomes is not None and bool(self.record.outcome_axis[:, :2].any())
 
+    def _is_open(self, row: Parameter) -> bool:
+        """Tell whether a value at its default is a question that this experiment can ask."""
+        setup = self.guess.setup
+        if row.key == "initial":  # it is stated as a whole
+            return not any(self.guess.initial)
+        if row.key == "t_phi":  # the eta of a detector along z is the same dephasing
+            return not any(abs(float(d.axis[2])) > _ALONG_Z for d in setup.detectors)
+        if row.key not in ("rabi", "phase_backaction"):
+            return True
+        if row.part == "detector" and setup.detectors[row.indices[0]].cavity:
+            return False
+        if self.is_qnd:  # a turn about z shows only in the outcomes
+            return self.sees_phase and row.component in (None, 2)
+        is_driven = any(setup.rabi) or self.free.where("rabi")
+        return row.key == "phase_backaction" or bool(is_driven)
+
     def at_defaults(self) -> Parameters:
-        """Give what the guess says nothing of. A first state is stated as a whole."""
-        rows = Parameters(
+        """Give what the guess says nothing of."""
+        return Parameters(
             row
             for row in self._held()
-            if self.guess.value(row) == row.quantity.default
-            or (row.name == "rabi.z" and self.sees_phase and not self.guess.value(row))
+            if self.guess.value(row) == row.quantity.default and self._is_open(row)
         )
-        return rows.without(rows.where("initial")) if any(self.guess.initial) else rows
+
+    def _is_a_tilt(self, row: Parameter) -> bool:
+        """Tell whether a fit can test this component of an axis, against the other detectors."""
+        if row.key != "axis" or self.is_qnd or not self.free or len(self.guess.quadratures) < 2:
+            return False
+        sizes = [abs(float(part)) for part in self.guess.setup.detectors[row.indices[0]].axis]
+        return row.component != sizes.index(max(sizes))
 
     def stated(self) -> Parameters:
         """Give what is neither free nor optional, and can be tested against the record."""
@@ -94,6 +116,7 @@ class Problem:
             for row in self._held().without(self.optional)
             if row.key in _ALWAYS_TESTED
             or (row.key in _TESTED_IF_STATED and 0 < abs(self.guess.value(row)) < math.inf)
+            or self._is_a_tilt(row)
         )
 
     def data(self, size: int | None, model: Model | None = None, kept: bool = True) -> Data:

@@ -5,11 +5,13 @@ The score test ranks all that are held in one pass. The likelihood ratio then de
 
 import math
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
+from blochtrack.errors import InputError
 from blochtrack.inference.estimation.coordinates import Coordinates
 from blochtrack.inference.estimation.optimiser import (
     DIFFERENCE,
@@ -25,13 +27,17 @@ from blochtrack.parameters import Parameter, Parameters
 
 DECISIVE = 8  # in log-likelihood, which is four errors; a fit makes about five such tests
 _DOUBT_OF_ETA = 2  # two errors; keeping eta = 1 wrongly is the costlier mistake
+_DOUBT_OF_A_TURN = 4.5  # three errors; one that is left out moves eta by many of its own
 CONTRADICTING = 12.5  # five errors, for a stated value; a dozen of them may be tested
 FIRST_CHANCE = 0.02  # of an error, from which it starts once it is free
 _ROUNDS = 3  # of a trial that may well be hopeless
+_STEPS = {"rabi": 0.25, "phase_backaction": 0.5}  # away from a symmetry; a drive's is a share
 
 
 def _threshold(row: Parameter) -> float:
     """Give the gain in log-likelihood that frees a parameter."""
+    if row.key in _STEPS:
+        return _DOUBT_OF_A_TURN
     return _DOUBT_OF_ETA if row.key == "eta" else DECISIVE
 
 
@@ -73,6 +79,16 @@ def with_freed(
     )
 
 
+def _stepped(model: Model, row: Parameter, free: Parameters) -> Model:
+    """Move a parameter away from 0. A drive turns, so that it keeps its frequency."""
+    step = _STEPS[row.key]
+    if row.key != "rabi":
+        return model.with_values({row: step})
+    others = free.of_parts("qubit").where("rabi")
+    values = {other: math.sqrt(1 - step**2) * model.value(other) for other in others}
+    return model.with_values(values | {row: step * math.hypot(*model.setup.rabi)})
+
+
 class Selection:
     """Frees the optional parameters that the data ask for, and holds the others."""
 
@@ -99,18 +115,72 @@ class Selection:
             narrow = Coordinates(model, self.problem.free, self.excerpt)
             own = [wide.coordinates.rows.index(row) for row in narrow.rows]
             self.optimum = improve(Optimum(narrow, wide.x[own], wide.scores.of(own)), self.data)
-            found = score_statistics(wide, held)
+            found, model = score_statistics(wide, held), self.optimum.model
             self.untested = [row for row, statistic in found.items() if statistic.error > 1]
             best = max(held, key=lambda row: found[row].gain / _threshold(row), default=None)
-            if best is None or found[best].gain < _threshold(best):
+            if best and found[best].gain >= _threshold(best):
+                other = with_freed(self.problem, model, [best], self.excerpt, self.data)
+            elif promising := self._beside_a_symmetry():
+                best, other = promising
+            else:
                 return
-            other = with_freed(
-                self.problem, model := self.optimum.model, [best], self.excerpt, self.data
-            )
-            if other.log_likelihood - self.optimum.log_likelihood > _threshold(best):
+            gain = other.log_likelihood - self.optimum.log_likelihood
+            if gain > _threshold(best) and not self._imitates(best, other):
                 self.problem, model = self.problem.freeing([best]), other.model
             else:
                 refused.append(best)
+
+    def _beside_a_symmetry(self) -> tuple[Parameter, Optimum] | None:
+        """Take a finite step in what the likelihood is even in, since its score at 0 vanishes.
+
+        Give the parameter that promises most, with its maximum. An excerpt suffices for this.
+        """
+        trials = {}
+        for row in self.untested if self.data.is_kept else ():
+            if row.key in _STEPS:
+                with suppress(InputError):
+                    model = _stepped(self.optimum.model, row, self.problem.free)
+                    free = self.problem.freeing([row]).free
+                    trials[row] = start_of(Coordinates(model, free, self.excerpt), self.data)
+        seen = [row for row in trials if score_statistics(trials[row], [row])[row].error < 1]
+        self.untested = [row for row in self.untested if row not in seen]
+        promises = {row: trial.log_likelihood + trial.distance for row, trial in trials.items()}
+        best = max(promises, key=promises.__getitem__, default=None)
+        if best is None or promises[best] < self.optimum.log_likelihood + _threshold(best):
+            return None
+        return best, improve(trials[best], self.data)
+
+    def _imitates(self, row: Parameter, wider: Optimum) -> bool:
+        """Tell whether a turn or a dephasing only makes up for a wrong stated value."""
+        if row.key not in (*_STEPS, "t_phi"):
+            return False
+        if not (found := self._rival(self.problem, self.optimum.model)):
+            return False
+        suspect, rival = found
+        if rival.log_likelihood < self.optimum.log_likelihood + CONTRADICTING:
+            return False
+        both = with_freed(self.problem, wider.model, [row, suspect], self.excerpt, self.data)
+        return max(both.log_likelihood, wider.log_likelihood) < rival.log_likelihood + DECISIVE
+
+    def _rival(self, problem: Problem, model: Model) -> tuple[Parameter, Optimum] | None:
+        """Free the stated value that the record speaks against most, if it speaks against one.
+
+        At eta = 1 the states are pure, and the score can point the wrong way. So a step is taken.
+        """
+        stated = self.problem.stated()
+        coordinates = Coordinates(model, problem.freeing(stated).free, self.excerpt)
+        found = score_statistics(start_of(coordinates, self.data), stated)
+        starts = {
+            r: model.with_values({r: 0.5}) for r in stated.where("eta") if model.value(r) == 1
+        }
+        best = max(stated, key=lambda row: found[row].gain, default=None)
+        if best and found[best].gain >= CONTRADICTING:
+            starts.setdefault(best, model)
+        rivals = [
+            (row, with_freed(problem, start, [row], self.excerpt, self.data))
+            for row, start in starts.items()
+        ]
+        return max(rivals, key=lambda rival: rival[1].log_likelihood, default=None)
 
     def _drop(self, row: Parameter) -> None:
         """Hold a parameter at its default again, if that loses too little."""
@@ -134,17 +204,14 @@ class Selection:
 
         It may have taken the place of eta too, so that is free again without it.
         """
-        problem, stated = self.problem, self.problem.stated()
+        problem = self.problem
         freed, etas = problem.optional.among(problem.free), problem.optional.where("eta")
         rows = [*freed.where("t1"), *freed.where("excited_population")]
         without = replace(problem, free=problem.freeing(etas).free.without(rows))
         other = self._holding(rows, without.free)
-        coordinates = Coordinates(other.model, without.freeing(stated).free, self.excerpt)
-        found = score_statistics(start_of(coordinates, self.data), stated)
-        best = max(stated, key=lambda row: found[row].gain, default=None)
-        if best is None or found[best].gain < CONTRADICTING:
+        if not (found := self._rival(without, other.model)):
             return
-        rival = with_freed(without, other.model, [best], self.excerpt, self.data)
+        rival = found[1]
         if rival.log_likelihood - CONTRADICTING > self.optimum.log_likelihood - DECISIVE * len(
             rows
         ):

@@ -1,0 +1,71 @@
+"""A value at its default says nothing, so the record decides. A stated one is only reported."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+import blochtrack as bt
+from tests.inference.test_fit import assert_finds
+
+pytestmark = pytest.mark.filterwarnings("ignore::blochtrack.FitWarning")
+UP = (0, 0, 1)
+TRUTH = bt.Setup([bt.Detector("z", 0.4, 0.4)], rabi=(5, 0, 0))
+GUESS = bt.Setup([bt.Detector("z")], rabi=(4, 0, 0))
+
+
+def raw(setup, initial=UP, shots=2500):
+    run = bt.simulate(setup, 3, 0.005, shots=shots, seed=1, initial=initial, save_every=4)
+    return 100 + 30 * run.record
+
+
+def test_a_detuning_is_found_although_the_likelihood_is_even_in_it():
+    fit = bt.fit(
+        GUESS, raw(replace(TRUTH, rabi=(5, 0, 2)), shots=8000), 0.02, initial=UP, free="rabi.x"
+    )
+    detuning = np.copysign(2, fit.setup.rabi[2])
+    assert_finds(fit, {"rabi.x": 5, "rabi.z": detuning, "detectors.uz.eta": 0.4})
+
+
+def test_a_pump_phase_that_is_off_is_found():
+    truth = replace(TRUTH, detectors=[bt.Detector("z", 0.4, 0.4, phase_backaction=0.9)])
+    fit = bt.fit(GUESS, raw(truth), 0.02, initial=UP, free="rabi.x")
+    kappa = np.copysign(0.9, fit.setup.detectors[0].phase_backaction)
+    assert_finds(fit, {"detectors.uz.phase_backaction": kappa, "detectors.uz.eta": 0.4})
+
+
+def test_a_sound_record_frees_neither():
+    fit = bt.fit(GUESS, raw(TRUTH), 0.02, initial=UP, free="rabi.x")
+    assert fit.status == "ok"
+    assert fit.setup.rabi[1:] == (0, 0)
+    assert not fit.setup.detectors[0].phase_backaction
+    assert "only for a drive on resonance" in repr(fit)
+
+
+def test_a_further_component_does_not_make_up_for_a_drive_that_is_stated_too_small():
+    fit = bt.fit(replace(GUESS, rabi=(4.5, 0, 0)), raw(TRUTH), 0.02, initial=UP)
+    assert fit.setup.rabi == (4.5, 0, 0)
+    assert [f.remedy for f in fit.findings if f.code == "contradicted"] == [{"free": ["rabi.x"]}]
+
+
+def test_the_dephasing_under_fluorescence_is_found():
+    detectors = [bt.Fluorescence("x", 0.4), bt.Fluorescence("y", 0.4)]
+    guess = bt.Setup(detectors, t1=1)
+    record = raw(replace(guess, t_phi=1.5), (1, 0, 0), 6000)
+    assert_finds(bt.fit(guess, record, 0.02, initial=(1, 0, 0)), {"t_phi": 1.5})
+
+
+def test_a_tilted_detector_is_reported_and_its_remedy_mends_it(tmp_path):
+    first, tilted = (0.6, 0, 0.8), (1, 0, 0.35)
+    record = raw(bt.Setup([bt.Detector("z", 0.4, 0.5), bt.Detector(tilted, 0.4, 0.5)]), first)
+    guess = bt.Setup([bt.Detector("z"), bt.Detector("x")])
+    fit = bt.fit(guess, record, 0.02, initial=first)
+    [finding] = fit.findings
+    assert finding.code == "contradicted"
+    fit.save(tmp_path / "fitted.yaml")
+    repeated = bt.track(tmp_path / "fitted.yaml", record, check=False).findings
+    assert [f.remedy for f in repeated] == [finding.remedy]
+    mended = bt.fit(guess, record, 0.02, initial=first, **finding.remedy)
+    assert mended.status == "ok"
+    overlap = np.dot(*(d.axis for d in mended.setup.detectors))
+    assert overlap == pytest.approx(0.35 / np.hypot(1, 0.35), abs=0.04)
