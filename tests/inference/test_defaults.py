@@ -1,5 +1,6 @@
 """A value at its default says nothing, so the record decides. A stated one is only reported."""
 
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -69,3 +70,18 @@ def test_a_tilted_detector_is_reported_and_its_remedy_mends_it(tmp_path):
     assert mended.status == "ok"
     overlap = np.dot(*(d.axis for d in mended.setup.detectors))
     assert overlap == pytest.approx(0.35 / np.hypot(1, 0.35), abs=0.04)
+
+
+def test_a_sign_that_only_mirrors_the_states_is_a_note():
+    fit = bt.fit(bt.Setup([bt.Detector("z")]), raw(TRUTH, shots=1000), 0.02, free="rabi.x")
+    assert fit.status == "ok"
+    assert re.search("cannot tell the sign of .*rabi.x.* only mirrors", " ".join(fit.notes))
+
+
+def test_a_sign_that_too_few_outcomes_leave_open_is_a_finding():
+    record = raw(TRUTH, shots=1000)
+    along_y = np.where(np.arange(1000)[:, None] < 3, (0, 1, 0), (1, 0, 0))
+    outcomes = np.random.default_rng(1).integers(2, size=1000)
+    known = {"initial": UP, "outcomes": outcomes, "outcome_axis": along_y}
+    fit = bt.fit(bt.Setup([bt.Detector("z")]), record, 0.02, free="rabi.x", **known)
+    assert [finding.code for finding in fit.findings] == ["open_sign"]

@@ -50,7 +50,7 @@ class Fitted(NamedTuple):
 
 def _selected(
     problem: Problem, model: Model, excerpt: Data, data: Data
-) -> tuple[Selection, list[signs.Flip]]:
+) -> tuple[Selection, signs.Ties]:
     """Give the maximum with the likeliest signs and the parameters that the data ask for."""
     if model.ring_ups:
         optimum = maximise(Coordinates(model, problem.free, excerpt), data)
@@ -64,7 +64,7 @@ def _selected(
     return selection, ties
 
 
-def _on_excerpts(found: Search) -> tuple[Selection, list[signs.Flip], list[Finding]]:
+def _on_excerpts(found: Search) -> tuple[Selection, signs.Ties, list[Finding]]:
     """Select the model on the medium excerpt. Raises an InputError if it shows no qubit."""
     problem, model, refusal, findings = (
         replace(found.problem, free=found.free),
@@ -90,7 +90,7 @@ def _on_excerpts(found: Search) -> tuple[Selection, list[signs.Flip], list[Findi
     return selection, ties, findings
 
 
-def _searched(problem: Problem) -> tuple[Data, Selection, list[signs.Flip], list[Finding]]:
+def _searched(problem: Problem) -> tuple[Data, Selection, signs.Ties, list[Finding]]:
     """Give the small excerpt, and the model as it is selected on the medium one."""
     if not signal_chain.is_involved(problem):
         found = search(after_a_first_look(problem))

@@ -1,7 +1,7 @@
 """Signs that a record may leave open, such as which of two levels is z = +1."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from dataclasses import replace
 from functools import partial
 from itertools import combinations
@@ -17,6 +17,7 @@ from blochtrack.parameters import Parameter, Parameters
 from blochtrack.records.options import named
 
 Flip = frozenset[Parameter]  # the parameters that are reversed together
+Ties = dict[Flip, float]  # flips that are about as likely, each with the log-likelihood it loses
 NO_FLIP: Flip = frozenset()
 TIE = 4.5  # in log-likelihood, which is three standard errors
 _EQUAL = 0.01  # in log-likelihood; an exact symmetry holds to far less
@@ -73,7 +74,7 @@ def _preference(model: Model, problem: Problem) -> tuple[float, ...]:
     return as_guessed, cold, rare, hand, round(upright, 6), positive
 
 
-def settled(model: Model, problem: Problem, excerpt: Data, whole: Data) -> tuple[Model, list[Flip]]:
+def settled(model: Model, problem: Problem, excerpt: Data, whole: Data) -> tuple[Model, Ties]:
     """Give the model with the likeliest signs, and the flips that are about as likely."""
     free, order = problem.free, model.history
     found = gains(model, free, flips(model, free), excerpt, order)
@@ -96,7 +97,8 @@ def settled(model: Model, problem: Problem, excerpt: Data, whole: Data) -> tuple
         model = model.with_quadrature(
             k, iq_angle=math.remainder(angle, math.tau), offset=offset, gain=gain
         )
-    return model, [flip ^ best for flip, gain in found.items() if flip != best and gain > top - TIE]
+    others = {flip ^ best: top - gain for flip, gain in found.items() if flip != best}
+    return model, {flip: loss for flip, loss in others.items() if loss < TIE}
 
 
 def _settled_by(flip: Flip, names: str, problem: Problem) -> str:
@@ -112,21 +114,23 @@ def _settled_by(flip: Flip, names: str, problem: Problem) -> str:
 
 
 def open_signs(
-    ties: Sequence[Flip], zeros: set[Parameter], problem: Problem
+    ties: Ties, zeros: set[Parameter], problem: Problem
 ) -> tuple[list[Finding], list[str]]:
-    """Report the signs that stay open, and note those that something has settled.
+    """Note the signs that a symmetry leaves open or something has settled, and report other ties.
 
     The sign of what is held, or is among the `zeros` within its error, is no news.
     """
     news = set(problem.table.where("gain")) | (set(problem.free) - zeros)
     distinct = {flip & news: flip for flip in reversed(ties) if flip & news}
-    findings, notes = [], []
+    findings, notes, mirrored = [], [], []
     for flip in (flip for flip in distinct if not any(other < flip for other in distinct)):
         names = " together with ".join(
             sorted(f"{row.name} - 1/2" if row.quantity.mirror else row.name for row in flip)
         )
         if note := _settled_by(distinct[flip], names, problem):
             notes.append(note)
+        elif ties[distinct[flip]] < _EQUAL:
+            mirrored.append(names)
         else:
             remedy = "State the first state or the drive"
             if any(row.key == "rabi" for row in flip):
@@ -136,4 +140,9 @@ def open_signs(
                 f"{remedy}, or give {named('outcomes')}."
             )
             findings.append(Finding("open_sign", message))
+    if mirrored:
+        notes.append(
+            f"The record cannot tell the sign of {', nor of '.join(sorted(mirrored))}. That only "
+            "mirrors the states. A guess with those signs settles it."
+        )
     return findings, list(dict.fromkeys(notes))
