@@ -37,6 +37,20 @@ def with_error(value: float, error: float) -> str:
     return f"{rounded(value, error)} +/- {rounded(error, error)}"
 
 
+def measured(value: float, error: float) -> str:
+    """Give a value with its error, and one power of ten for both if they are tiny or huge.
+
+    >>> measured(3.34e-5, 3.2e-6), measured(-2.5e7, 1.1e5), measured(0.0334, 0.0032)
+    ('(3.34 +/- 0.32)e-5', '(-2.500 +/- 0.011)e7', '0.0334 +/- 0.0032')
+    """
+    if not (0 < error < math.inf and math.isfinite(value)):
+        return with_error(value, error)
+    power = math.floor(math.log10(max(abs(value), error)))
+    if -3 <= power < 6:
+        return with_error(value, error)
+    return f"({with_error(value / 10**power, error / 10**power)})e{power}"
+
+
 def supported(value: float, low: float, high: float) -> str:
     """Give a value with the digits that its interval supports, and at most three.
 

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from scipy.signal import lfilter
 
 import blochtrack as bt
 from tests.inference.test_fit import assert_finds
@@ -85,3 +86,13 @@ def test_a_sign_that_too_few_outcomes_leave_open_is_a_finding():
     known = {"initial": UP, "outcomes": outcomes, "outcome_axis": along_y}
     fit = bt.fit(bt.Setup([bt.Detector("z")]), record, 0.02, free="rabi.x", **known)
     assert [finding.code for finding in fit.findings] == ["open_sign"]
+
+
+def test_the_report_gives_a_drive_in_cycles_and_the_whitening_in_one_line():
+    record = lfilter([1], [1, -0.7, 0.2], raw(TRUTH, shots=1000), axis=1)
+    fit = bt.fit(GUESS, record, 0.02, initial=UP, free="rabi.x")
+    cycles = float(re.search(r"which is (\S+) .* cycles", repr(fit))[1])
+    assert cycles == pytest.approx(fit.setup.rabi[0] / (2 * np.pi), abs=0.001)
+    [line] = [line for line in repr(fit).splitlines() if line.startswith("whitening")]
+    shown = [float(number) for number in line.split(maxsplit=1)[1].split(",")]
+    assert shown == pytest.approx(fit.reading["whitening"][0], abs=1e-3)

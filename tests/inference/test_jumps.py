@@ -1,5 +1,6 @@
 """Quantum jumps: rates, visits, repeated readouts, and zeros and ones."""
 
+import re
 from itertools import product
 
 import numpy as np
@@ -69,3 +70,11 @@ def test_zeros_and_ones_have_two_error_rates():
 def test_a_driven_qubit_has_no_visits():
     with pytest.raises(bt.InputError, match="needs a qubit that only jumps"):
         bt.track(bt.Setup(WARM.detectors, (0, 1, 0)), np.zeros((2, 9)), 1, jumps=True)
+
+
+def test_the_report_gives_the_rates_before_the_calibration_with_one_power_of_ten():
+    qubit = bt.Setup([bt.Detector("z", 1e-6)], t1=2e-4, excited_population=0.3)
+    run = bt.simulate(qubit, 0.05, 5e-7, seed=1, save_every=2, initial=(0, 0, -1))
+    report = repr(bt.fit(bt.Setup([bt.Detector("z")]), 5 + 2 * run.record, 1e-6))
+    assert re.search(r"\nt1 +\([12]\.\d+ \+/- 0\.\d+\)e-4\n", report)
+    assert report.index("rate_down") < report.index("offset.uz")

@@ -1,8 +1,10 @@
 """`fit`: a setup and a calibration from a record, by maximum likelihood."""
 
+import math
 import os
 import textwrap
 import warnings
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -31,6 +33,7 @@ from blochtrack.simulation.modulation import envelopes_of, plain
 
 _SETTLED = 1e-3  # of the signal
 _COLUMNS = ["parameter", "value", "stderr"]
+_CALIBRATION = "iq_angle", "offset", "gain", "envelope", "baseline", "delay"
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -74,13 +77,26 @@ class Fit(Described):
         return [finding.message for finding in self.findings]
 
     def _values(self) -> list[str]:
-        rows = [
-            (name, wording.with_error(value, error) + " (not determined)" * (error == np.inf))
-            for name, value, error in [*self.table.values, *self.rates.values]
-        ]
-        rows += [("rebin", self.reading["rebin"])] * (self.reading["rebin"] > 1)
-        width = max((len(name) for name, _ in rows), default=0)
-        return [f"{name:{width}}  {value}" for name, value in rows]
+        """List the physics, and then the calibration with each whitening in one line."""
+        physics, calibration, whitenings = {}, {}, defaultdict(list)
+        for name, value, error in [*self.table.values, *self.rates.values]:
+            key, text = name.partition(".")[0], wording.measured(value, error)
+            if error == np.inf:
+                text += " (not determined)"
+            elif "rabi" in name.split(".")[-2:-1]:
+                text += f", which is {wording.measured(value / math.tau, error / math.tau)} cycles"
+                text += " per unit of time"
+            if key == "whitening":
+                whitenings[name.rpartition(".")[0]].append(wording.rounded(value, error))
+            elif key in _CALIBRATION:
+                calibration[name] = text
+            else:
+                physics[name] = text
+        rows = physics | calibration | {name: ", ".join(a) for name, a in whitenings.items()}
+        if self.reading["rebin"] > 1:
+            rows["rebin"] = str(self.reading["rebin"])
+        width = max(map(len, rows), default=0)
+        return [f"{name:{width}}  {text}" for name, text in rows.items()]
 
     def __repr__(self) -> str:
         note = [f"Note: {' '.join(self._settled)}"] * bool(self._settled)
