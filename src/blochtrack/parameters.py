@@ -8,7 +8,7 @@ from typing import Any, Literal, NamedTuple, Self
 
 from blochtrack import checks
 from blochtrack.errors import InputError, suggest
-from blochtrack.model import AXES, AnyDetector, Detector, Setup
+from blochtrack.model import AXES, AnyDetector, Cavity, Detector, Setup
 
 Part = Literal[
     "qubit",
@@ -60,7 +60,7 @@ _DETECTOR = {
 _CAVITY = {
     "linewidth": Quantity(checks.positive, "log", "per shot", 0.1, max_stderr=0.5),
     "chi": Quantity(scale="per shot", mirror=0),
-    "start": _EDGE,
+    "start": _EDGE._replace(default=0),
 }
 _QUBIT = {
     "rabi": _DRIVE._replace(default=0),
@@ -284,8 +284,32 @@ class Parameters:
         if name.startswith("envelope") and not self.where("envelope"):
             return "Only a dispersive detector without a cavity has one. Free baseline instead."
         if ".cavity." in name and not self.of_parts("cavity"):
-            return "Give that detector a cavity first, as in cavity: {linewidth: 10}."
+            return "Free cavity, or give that detector one first, as in cavity: {linewidth: 10}."
         return suggest(name, [*self.by_name, *_CALIBRATION, *_CHAIN])
+
+
+def with_free_cavity(setup: Setup, free: Any) -> tuple[Setup, Any]:
+    """Turn `cavity` among the free names into a linewidth, and add a cavity if there is none."""
+    names = free.split(",") if isinstance(free, str) else free
+    if not isinstance(names, list | tuple | set):
+        return setup, free
+    others = [name for name in names if str(name).strip() != "cavity"]
+    if len(others) == len(names):
+        return setup, free
+    if not setup.cavity:
+        dispersive = [d for d in setup.detectors if isinstance(d, Detector)]
+        if len(dispersive) != 1:
+            raise InputError(
+                f"free names cavity, which needs one dispersive detector, and the setup has "
+                f"{len(dispersive)}. Give the detector in question one, as in "
+                "cavity: {linewidth: 10}."
+            )
+        [bare] = dispersive
+        # The fit scans the linewidth. At this one, the qubit displaces the field only a little.
+        dressed = replace(bare, cavity=Cavity(10 / (bare.eta * bare.tau_meas)))
+        setup = replace(setup, detectors=[dressed if d is bare else d for d in setup.detectors])
+    [name] = (d.name for d in setup.detectors if d.cavity)
+    return setup, [*others, f"detectors.{name}.cavity.linewidth"]
 
 
 def free_parameters(setup: Setup, free: Any, calibrate: bool, hold: Any = ()) -> Parameters:

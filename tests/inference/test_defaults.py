@@ -96,3 +96,19 @@ def test_the_report_gives_a_drive_in_cycles_and_the_whitening_in_one_line():
     [line] = [line for line in repr(fit).splitlines() if line.startswith("whitening")]
     shown = [float(number) for number in line.split(maxsplit=1)[1].split(",")]
     assert shown == pytest.approx(fit.reading["whitening"][0], abs=1e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("start", [0, -3])
+def test_free_cavity_adds_one_whether_or_not_the_tone_was_on_before(start):
+    detector = bt.Detector("z", 0.5, 0.4, cavity=bt.Cavity(15, 1, start))
+    record = raw(replace(TRUTH, detectors=[detector]), shots=1500)
+    fit = bt.fit(GUESS, record, 0.02, initial=UP, free="rabi.x,cavity")
+    assert fit.status != "misfit"
+    assert_finds(fit, {"detectors.uz.cavity.linewidth": 15, "detectors.uz.eta": 0.4, "rabi.x": 5})
+    assert (fit.setup.cavity.start < 0) == (start < 0)
+
+
+def test_free_cavity_does_not_guess_the_detector():
+    with pytest.raises(bt.InputError, match="one dispersive detector, and the setup has 3"):
+        bt.fit(bt.Setup.isotropic(), np.zeros((5, 50, 3)), 0.02, free="cavity")

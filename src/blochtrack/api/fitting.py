@@ -26,7 +26,7 @@ from blochtrack.inference.fit import fit_record
 from blochtrack.inference.likelihood.calibration import Calibration
 from blochtrack.inference.likelihood.model import Model
 from blochtrack.output.tables import write_tables
-from blochtrack.parameters import free_parameters
+from blochtrack.parameters import free_parameters, with_free_cavity
 from blochtrack.records.options import named
 from blochtrack.records.record import Record
 from blochtrack.simulation.modulation import envelopes_of, plain
@@ -167,10 +167,11 @@ def fit(
         dt: the sample width, if nothing else gives it.
         initial: the Bloch vector at t = 0, or an array (shots, 3). It overrides the setup file's.
         free: parameters to fit, by the names of a sweep, such as "rabi.y" or "detectors.uz.eta".
+            "cavity" gives the dispersive detector one if it has none, and fits its linewidth.
         hold: parameters that keep their value, whatever else would free them.
         calibrate: also fit offset, gain, iq_angle, whitening, rebin and each dispersive detector's
-            tau_meas. If the record asks for it, also free eta, t1, excited_population and initial
-            where they stand at their defaults, and the errors of labels and outcomes.
+            tau_meas. If the record asks for it, also free what stands at its default, such as
+            eta, t1, initial, a detuning, or the errors of labels and outcomes.
             Otherwise only what `free` names is fitted.
         threads: by default, every core that the process may use. No result depends on it.
         reading: the reading options, such as channels. `outcomes` may also be an array.
@@ -188,6 +189,8 @@ def fit(
         ('ok', 3, -40.0)
     """
     guess, threads = describe(setup), parallel.count_threads(threads, named("threads"))
+    dressed, free = with_free_cavity(guess.setup, free)
+    guess = replace(guess, setup=dressed)
     parameters = free_parameters(guess.setup, free, calibrate, hold)
     with opened(guess, record, reading | {"dt": dt}, initial) as (shots, options, start, whole):
         fixed = [k for k in range(len(shots.names)) if not parameters.where("iq_angle", k)]

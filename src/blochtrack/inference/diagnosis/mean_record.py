@@ -83,8 +83,8 @@ def _advice(d: Diagnostics, k: int, start: float) -> str:
     remedy = f"Fit that with {named('free')} {'envelope' if can_ring_up(detector) else 'baseline'}"
     if can_ring_up(detector) and not (is_qnd(d.setup) or d.setup.cavity):
         remedy = (
-            f"If it is a cavity, give {detector.name} cavity: {{linewidth: {2 / time:.2g}}} and "
-            f"free detectors.{detector.name}.cavity.linewidth. Otherwise f{remedy[1:]}"
+            f"If it is a cavity, whose linewidth is then about {2 / time:.2g}, fit it with "
+            f"{named('free')} cavity. Otherwise f{remedy[1:]}"
         )
     return (
         f"It looks like a signal that rings up in about {time:.2g}. {remedy}, or give "

@@ -70,7 +70,8 @@ def simplified(problem: Problem, cut: float) -> Problem:
     """Remove the cavity, hold the delays, and cut that share off a shot if it rings up."""
     record, guess, table = problem.record, problem.guess, problem.table
     free = problem.free.without(problem.free.of_parts("cavity", "ring_up", "delay"))
-    setup, optional = guess.setup.without_cavity(), problem.optional
+    setup = guess.setup.without_cavity()
+    optional = problem.optional.without(problem.optional.of_parts("cavity"))
     if problem.free.of_parts("ring_up"):
         first = int(cut * np.median(record.lengths[record.lengths > 0]))
         setup, record = without_envelopes(setup.later(first * record.dt)), record.after(first)

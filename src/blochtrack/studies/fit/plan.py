@@ -3,7 +3,8 @@
 from collections.abc import Iterator
 from typing import Any
 
-from blochtrack.parameters import free_parameters
+from blochtrack.model import Setup
+from blochtrack.parameters import free_parameters, with_free_cavity
 from blochtrack.studies.fit.config import FitStudy
 from blochtrack.studies.fit.spec import FitSpec
 from blochtrack.studies.jobs import costs
@@ -19,23 +20,24 @@ def _spec(study: FitStudy, guess: Candidate, **record: Any) -> FitSpec:
     return FitSpec(guess=guess, reading=study.options(), **asked, **record)
 
 
-def _files(study: FitStudy, guess: Candidate, free: list[str]) -> Iterator[Job]:
+def _files(study: FitStudy, guess: Candidate, fitted: Setup, free: list[str]) -> Iterator[Job]:
     files = []
     for file in each_file(str(study.record), len(guess.setup.detectors), "fit"):
         spec: Spec = _spec(study, guess, name=file.name, content=file.content)
-        files.append((file, spec, costs.fitting(guess.setup, free, file.samples)))
+        files.append((file, spec, costs.fitting(fitted, free, file.samples)))
     return file_jobs(files, study.points_per_job)
 
 
 def plan(study: FitStudy, seed: int) -> Iterator[Job]:
     for number, case in enumerate(study.cases(), 1):
         guess = Candidate(setup=case.setup, initial=case.initial)
-        free = list(free_parameters(case.setup, study.free, study.calibrate, study.hold).by_name)
+        fitted, names = with_free_cavity(case.setup, study.free)
+        free = list(free_parameters(fitted, names, study.calibrate, study.hold).by_name)
         if not study.simulate:
-            yield from _files(study, guess, free)
+            yield from _files(study, guess, fitted, free)
             continue
         name = f"simulated-{number}"
         record = simulation_job(guess, study.simulate, int(digest(seed, guess.to_json()), 16))
         spec = _spec(study, guess, name=name, simulated=record.spec)
-        seconds = record.seconds + costs.fitting(case.setup, free, study.simulate.samples)
+        seconds = record.seconds + costs.fitting(fitted, free, study.simulate.samples)
         yield Job(name, bundle(spec), seconds, case.labels, record.megabytes + 500)
