@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import blochtrack as bt
-from benchmarks.laboratory import calibration, ramsey
+from benchmarks.laboratory import calibration, levels, ramsey
 from tests.inference.test_fit import assert_finds
 
 pytestmark = pytest.mark.filterwarnings("ignore::blochtrack.FitWarning")
@@ -77,3 +77,16 @@ def test_wrong_labels_are_no_short_lifetime(tmp_path, wrong):
 def test_an_error_needs_its_labels(name):
     with pytest.raises(bt.InputError, match=f"{name} needs"):
         bt.fit(Z, np.random.default_rng(1).normal(size=(20, 30)), 1, free=name)
+
+
+@pytest.mark.parametrize("ring_up", [2, 8])
+def test_a_ring_up_is_seen_although_it_cancels_between_the_preparations(ring_up):
+    rng, first = np.random.default_rng(1), np.arange(6000) % 2
+    z = levels(rng, 800, 0, 60, 6000, first) * -np.expm1(-(np.arange(60) + 0.5) / ring_up)
+    record, initial = z + rng.normal(0, 2, z.shape), np.outer(2 * first - 1, (0, 0, 1))
+    [finding] = bt.fit(Z, record, 1, initial=initial).findings
+    assert finding.code == "mean_record"
+    assert "free envelope" in finding.message
+    mended = bt.fit(Z, record, 1, initial=initial, free="envelope")
+    assert mended.status == "ok"
+    assert_finds(mended, {"t1": 800, "detectors.uz.tau_meas": 4})

@@ -18,9 +18,15 @@ _SETTLED = 0.03  # of the signal, which is what may be left of a ring-up
 _LATEST = 0.7  # of a shot; a transient that lasts longer cannot be cut off
 
 
-def _departure(d: Diagnostics, k: int) -> tuple[float, int, int] | None:
+def _poolings(d: Diagnostics, k: int) -> list[np.ndarray]:
+    """Give the shots' signs in each mean. A ring-up cancels in the sum of two preparations."""
+    sides = np.sign(d.initial @ np.asarray(d.setup.detectors[k].axis))[:, None]
+    return [np.ones_like(sides), sides] if sides.min() < 0 < sides.max() else [np.ones_like(sides)]
+
+
+def _departure(d: Diagnostics, k: int, signs: np.ndarray) -> tuple[float, int, int] | None:
     """Find the most significant departure's size, and the samples between which it lasts."""
-    e, counts = d.innovations[:, :, k], d.valid.sum(axis=0)
+    e, counts = signs * d.innovations[:, :, k], (d.valid & (signs != 0)).sum(axis=0)
     enough = counts >= _FEWEST_SHOTS
     terms = (
         np.array([e.sum(axis=0), np.maximum(np.einsum("st,st->t", e, e), counts), counts]) * enough
@@ -52,11 +58,11 @@ def _departure(d: Diagnostics, k: int) -> tuple[float, int, int] | None:
     return best[1]
 
 
-def _ring_up_time(d: Diagnostics, k: int) -> tuple[float, float] | None:
+def _ring_up_time(d: Diagnostics, k: int, signs: np.ndarray) -> tuple[float, float] | None:
     """Fit an exponential transient, and give its time and end in samples if it explains much."""
     counts, t = d.valid.sum(axis=0), np.arange(d.valid.shape[1]) + 0.5
     values = d.planes[k] if is_qnd(d.setup) else d.values[:, :, k] - d.mean_signal()[:, :, k]
-    mean, weights = (values * d.valid).sum(axis=0) / counts.clip(1), np.sqrt(counts)
+    mean, weights = (signs * values * d.valid).sum(axis=0) / counts.clip(1), np.sqrt(counts)
 
     def fitted(*columns: np.ndarray) -> tuple[float, float]:
         design = np.column_stack([*columns, t**0, t]) * weights[:, None]
@@ -71,13 +77,13 @@ def _ring_up_time(d: Diagnostics, k: int) -> tuple[float, float] | None:
     return (time, min(end, _LATEST * len(t))) if explains else None
 
 
-def _advice(d: Diagnostics, k: int, start: float) -> str:
+def _advice(d: Diagnostics, k: int, signs: np.ndarray, start: float) -> str:
     """Word the remedy, which may be a ring-up or a cavity."""
     assert d.origin
     detector, usual = d.setup.detectors[k], "Check the first state, the drive and the pulses"
     if detector.cavity and not d.origin.problem.rings_up:
         return f"{usual}, free the cavity's numbers, or add {named('free')} baseline for its field."
-    if d.is_discrete or d.origin.problem.rings_up or not (found := _ring_up_time(d, k)):
+    if d.is_discrete or d.origin.problem.rings_up or not (found := _ring_up_time(d, k, signs)):
         return f"{usual}, or free them."
     time, end = found[0] * d.dt, start + math.ceil(found[1]) * d.dt
     remedy = f"Fit that with {named('free')} {'envelope' if can_ring_up(detector) else 'baseline'}"
@@ -97,15 +103,16 @@ def findings(d: Diagnostics) -> Iterator[Finding]:
     if not (d.origin and d.is_exact) or d.origin.data.record.overlap:
         return
     record = d.origin.problem.record
-    for k in range(len(d.noise)):
-        if found := _departure(d, k):
+    means = [(k, signs) for k in range(len(d.noise)) for signs in _poolings(d, k)]
+    for k, signs in means:
+        if found := _departure(d, k, signs):
             start = record.starts[record.lengths > 0][0] + d.skipped * d.dt
             size, first, stop = found
-            advice = _advice(d, k, start)
+            advice = _advice(d, k, signs, start)
+            what = "difference of the preparations in" if signs.min() < 0 else "mean of"
             message = (
-                f"The mean of {d.names([k])} departs from the model's, by {size:.2f} of the signal "
-                "from "
-                f"t = {start + first * d.dt:.4g} to {start + stop * d.dt:.4g}. {advice}"
+                f"The {what} {d.names([k])} departs from the model's, by {size:.2f} of the signal "
+                f"from t = {start + first * d.dt:.4g} to {start + stop * d.dt:.4g}. {advice}"
             )
             yield Finding("mean_record", message, abs(size) > _MISFIT)
             return
