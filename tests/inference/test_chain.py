@@ -194,13 +194,10 @@ def test_a_factor_of_a_pulses_shape_is_fitted():
 def test_the_advice_on_a_cavity_mends_it():
     setup = replace(DRIVEN, detectors=[bt.Detector("z", 0.5, 0.7, cavity=bt.Cavity(9))])
     run = simulated(setup, 1500, 100)
-    messages = {
-        f.code: f.message for f in bt.fit(GUESS, run.record, DT, free="rabi.y,eta").findings
-    }
-    cavity, name = re.search(r"(cavity: {.*}) and free (\S+)\.", messages["mean_record"]).groups()
-    guess = GUESS.replace("axis: z", f"axis: z, {cavity}")
-    fit = bt.fit(guess, run.record, DT, free=["rabi.y", "eta", name])
-    assert_found(fit, {name: 9, "rabi.y": 5})
+    findings = bt.fit(GUESS, run.record, DT, free="rabi.y,eta").findings
+    assert [f.remedy for f in findings if f.code == "mean_record"] == [{"free": ["cavity"]}]
+    fit = bt.fit(GUESS, run.record, DT, free="rabi.y,eta,cavity")
+    assert_found(fit, {"detectors.uz.cavity.linewidth": 9, "rabi.y": 5})
     assert_honest(bt.track(fit, run.record, check=False).states, run.states)
 
 

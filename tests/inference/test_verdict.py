@@ -55,7 +55,8 @@ def test_without_calibrating_only_what_is_named_is_freed():
 
 def test_cutting_off_a_ring_up_as_advised_gives_the_right_t1():
     made = faults.mean_record(rng(), 4)
-    [message] = [f.message for f in made.fit().findings if f.code == "mean_record"]
+    tracked = bt.track(made.fit(), made.raw)
+    [message] = [f.message for f in tracked.findings if f.code == "mean_record"]
     fit = made.fit(t_start=float(message.split("t_start ")[1].split()[0]))
     assert fit.status == "ok"
     assert_finds(fit, {"detectors.uz.tau_meas": 9})

@@ -19,6 +19,7 @@ from blochtrack.api.inputs import Measurement, opened
 from blochtrack.api.outputs import draw
 from blochtrack.api.setups import Described, describe
 from blochtrack.errors import FitWarning, located
+from blochtrack.inference.advice import advised
 from blochtrack.inference.diagnosis.diagnostics import Diagnostics
 from blochtrack.inference.estimation.problem import Problem
 from blochtrack.inference.findings import VERDICTS, in_words, status_of
@@ -205,6 +206,7 @@ def fit(
                 optional = problem.at_defaults().apart_from(problem.table.named("hold", hold))
                 problem = replace(problem, optional=optional)
             fitted = fit_record(problem)
+            fitted = fitted._replace(findings=advised(problem, fitted))
     for finding in fitted.findings:
         warnings.warn(finding.message, FitWarning, stacklevel=2)
     estimate, model = fitted.estimate, fitted.estimate.model

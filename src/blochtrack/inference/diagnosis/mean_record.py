@@ -77,6 +77,12 @@ def _ring_up_time(d: Diagnostics, k: int, signs: np.ndarray) -> tuple[float, flo
     return (time, min(end, _LATEST * len(t))) if explains else None
 
 
+def has_transient(d: Diagnostics) -> bool:
+    """Tell whether some detector's mean begins with something like a ring-up."""
+    means = [(k, signs) for k in range(len(d.noise)) for signs in _poolings(d, k)]
+    return not d.is_discrete and any(_ring_up_time(d, k, signs) for k, signs in means)
+
+
 def _advice(d: Diagnostics, k: int, signs: np.ndarray, start: float) -> str:
     """Word the remedy, which may be a ring-up or a cavity."""
     assert d.origin
@@ -86,16 +92,13 @@ def _advice(d: Diagnostics, k: int, signs: np.ndarray, start: float) -> str:
     if d.is_discrete or d.origin.problem.rings_up or not (found := _ring_up_time(d, k, signs)):
         return f"{usual}, or free them."
     time, end = found[0] * d.dt, start + math.ceil(found[1]) * d.dt
-    remedy = f"Fit that with {named('free')} {'envelope' if can_ring_up(detector) else 'baseline'}"
-    if can_ring_up(detector) and not (is_qnd(d.setup) or d.setup.cavity):
-        remedy = (
-            f"If it is a cavity, whose linewidth is then about {2 / time:.2g}, fit it with "
-            f"{named('free')} cavity. Otherwise f{remedy[1:]}"
-        )
-    return (
-        f"It looks like a signal that rings up in about {time:.2g}. {remedy}, or give "
-        f"{named('t_start')} {end:.4g} to cut it off and leave the first state unstated."
-    )
+    cut = f"{named('t_start')} {end:.4g} to cut it off and leave the first state unstated."
+    seen = f"It looks like a signal that rings up in about {time:.2g}."
+    if not can_ring_up(detector):
+        return f"{seen} Fit that with {named('free')} baseline, or give {cut}"
+    if d.is_fitted:  # a fit goes on to try an envelope and a cavity
+        return f"{seen} Give {cut}"
+    return f"{seen} Let `blochtrack fit` find its cause, or give {cut}"
 
 
 def findings(d: Diagnostics) -> Iterator[Finding]:

@@ -50,8 +50,8 @@ def _by_state(d: Diagnostics, k: int) -> Iterator[tuple[np.ndarray, float]]:
 
 
 def _remedy(d: Diagnostics) -> str:
-    """Advise the emission that fits it, where the setup can have one."""
-    if len(d.noise) == 1 and watches_z(d.setup) and not needs_engine(d.setup):
+    """Advise the emission that fits it, where the setup can have one. A fit tries it itself."""
+    if not d.is_fitted and len(d.noise) == 1 and watches_z(d.setup) and not needs_engine(d.setup):
         return f"Fit that with {named('free')} noise_ratio."
     return "Lower the power, or take the counts' square root."
 
