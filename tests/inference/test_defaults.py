@@ -112,3 +112,13 @@ def test_free_cavity_adds_one_whether_or_not_the_tone_was_on_before(start):
 def test_free_cavity_does_not_guess_the_detector():
     with pytest.raises(bt.InputError, match="one dispersive detector, and the setup has 3"):
         bt.fit(bt.Setup.isotropic(), np.zeros((5, 50, 3)), 0.02, free="cavity")
+
+
+def test_heterodyne_fluorescence_needs_no_efficiency_in_its_guess():
+    truth = bt.Setup([bt.Fluorescence("x", 0.25), bt.Fluorescence("y", 0.25)], t1=1)
+    record = raw(truth, (1, 0, 0), 6000)
+    field = (record[:, :, 0] + 1j * record[:, :, 1]) * np.exp(0.5j)
+    detectors = [{"kind": "fluorescence", "axis": axis} for axis in "xy"]
+    fit = bt.fit({"detectors": detectors, "t1": 1, "initial": [1, 0, 0]}, field, 0.02)
+    assert fit.status == "ok"
+    assert_finds(fit, {"detectors.ux.eta": 0.25, "detectors.uy.eta": 0.25, "iq_angle.ux": 0.5})

@@ -52,7 +52,8 @@ class DetectorConfig(Section):
         None, description="The rate Γ = 1/(2 eta tau_meas), in place of `tau_meas`."
     )
     eta: Efficiency | None = Field(
-        None, description="The efficiency, at most 1/(1 + κ²). Absent: 1."
+        None,
+        description="The efficiency, at most 1/(1 + κ²). Absent: 1, which fluorescence detectors share.",
     )
     phase_backaction: Number | None = Field(
         None, description="The phase back-action κ = K S / Δu. Absent: 0."
@@ -190,11 +191,14 @@ def make_case(setup: SetupConfig, eta: float | None, changes: dict[str, Any]) ->
     names, detectors, pulses = setup.names(), [], []
     table = setup.parameters()
     values = {table[key]: value for key, value in changes.items() if key != "detectors"}
+    emitting = [d for d in setup.detectors if d.kind == Fluorescence.kind]
     for k, (name, config) in enumerate(zip(names, setup.detectors, strict=True)):
         if name in changes.get("detectors", names):
             own = any(row.key in ("eta", "gamma") and k in row.indices for row in values)
             with located(f"detector '{name}'"):
                 given = _of_a_detector(config, k, values) | {"name": name}
+                if config.kind == Fluorescence.kind and not any(d.eta for d in emitting):
+                    given.setdefault("eta", 1 / len(emitting))
                 if config.cavity:
                     given["cavity"] = Cavity(**_changed(config.cavity, "cavity", k, values))
                 detectors.append(_detector(given, None if own else eta))

@@ -11,6 +11,7 @@ from blochtrack.inference.likelihood.excerpts import take_excerpt
 from blochtrack.inference.likelihood.glitches import Screen
 from blochtrack.inference.likelihood.jumps import is_qnd
 from blochtrack.inference.likelihood.model import Model
+from blochtrack.model import Fluorescence
 from blochtrack.parameters import Parameter, Parameters
 from blochtrack.records.record import Record
 from blochtrack.simulation.modulation import has_envelope
@@ -78,6 +79,13 @@ class Problem:
         """Tell whether some outcomes were taken across z, where they show a turn about z."""
         return self.record.outcomes is not None and bool(self.record.outcome_axis[:, :2].any())
 
+    def _default(self, row: Parameter) -> float | None:
+        """Give the value that says nothing. Fluorescence detectors share an efficiency of 1."""
+        emitting = [isinstance(d, Fluorescence) for d in self.guess.setup.detectors]
+        if row.key == "eta" and emitting[row.indices[0]]:
+            return 1 / sum(emitting)
+        return row.quantity.default
+
     def _is_open(self, row: Parameter) -> bool:
         """Tell whether a value at its default is a question that this experiment can ask."""
         setup = self.guess.setup
@@ -99,7 +107,7 @@ class Problem:
         return Parameters(
             row
             for row in self._held()
-            if self.guess.value(row) == row.quantity.default and self._is_open(row)
+            if self.guess.value(row) == self._default(row) and self._is_open(row)
         )
 
     def _is_a_tilt(self, row: Parameter) -> bool:
