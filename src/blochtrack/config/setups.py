@@ -53,7 +53,7 @@ class DetectorConfig(Section):
     )
     eta: Efficiency | None = Field(
         None,
-        description="The efficiency, at most 1/(1 + κ²). Absent: 1, which fluorescence detectors share.",
+        description="The efficiency, at most 1/(1 + κ²). Absent: 1, shared by fluorescence.",
     )
     phase_backaction: Number | None = Field(
         None, description="The phase back-action κ = K S / Δu. Absent: 0."
