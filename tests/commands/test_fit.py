@@ -158,6 +158,9 @@ def test_a_nights_files_with_one_that_is_unreadable(tmp_path):
     summary = pd.read_csv("results/drift/summary.csv", keep_default_na=False)
     assert list(summary["status"]) == ["ok", "", "ok"]
     assert list(summary["findings"]) == [""] * 3
+    ax = bt.read_study("results/drift").plot().axes[0]
+    assert [label.get_text() for label in ax.get_xticklabels()] == list(summary["record"])
+    assert [line.get_xdata()[0] for line in ax.lines if line.get_linestyle() == ":"] == [1]
     (tmp_path / f"{DATA}/run-10.h5").unlink()
     assert left(folder.snakemake("--dry-run"))[0] == 0  # no new fit
     folder.snakemake()

@@ -12,6 +12,7 @@ from blochtrack.studies.reporting import drawing
 from blochtrack.studies.reporting.drawing import Drawings
 
 _RING: dict[str, Any] = {"ls": "", "ms": 9, "mfc": "none", "mew": 1.3}
+_SKIPPED: dict[str, Any] = {"color": "0.6", "ls": ":"}
 _MARKS: dict[str, dict[str, Any]] = {
     "doubtful": _RING | {"marker": "o", "color": PALETTE[1]},
     "misfit": _RING | {"marker": "s", "color": PALETTE[4]},
@@ -19,17 +20,19 @@ _MARKS: dict[str, dict[str, Any]] = {
 
 
 def parameters(table: pd.DataFrame, summary: pd.DataFrame) -> Figure:
-    axes, records = drawing.varying(table), list(table["record"].unique())
+    axes, fitted = drawing.varying(table), iter(table["record"].unique())
+    is_fitted = summary["fitted"].to_numpy(bool)
+    records = [
+        next(fitted) if was else str(name)
+        for name, was in zip(summary["record"], is_fitted, strict=True)
+    ]
     swept = (
         axes[0]
         if len(axes) == 1 and table[axes[0]].dtype == float and np.isfinite(table[axes[0]]).all()
         else None
     )
-    statuses = dict(
-        zip(
-            summary["record"].astype(str), summary.get("status", ["ok"] * len(summary)), strict=True
-        )
-    )
+    statuses = dict(zip(records, summary.get("status", ["ok"] * len(summary)), strict=True))
+    skipped = [] if swept else np.flatnonzero(~is_fitted).tolist()
     groups = [
         (name, rows)
         for name, rows in table.groupby("parameter", sort=False)
@@ -54,6 +57,8 @@ def parameters(table: pd.DataFrame, summary: pd.DataFrame) -> Figure:
         for status, look in _MARKS.items():
             marked = known & (rows["record"].map(statuses) == status)
             ax.plot(x[marked], rows["value"][marked], **look)
+        for place in skipped:
+            ax.axvline(place, **_SKIPPED)
         if "true" in rows:
             ax.plot(x, rows["true"], "_", ms=12, color=INK)
         ax.set_ylabel(drawing.axis_label(table, str(name)))
@@ -69,6 +74,7 @@ def parameters(table: pd.DataFrame, summary: pd.DataFrame) -> Figure:
         not np.isfinite(table["stderr"]).all()
     )
     keys += [key(status, **look) for status, look in _MARKS.items() if status in statuses.values()]
+    keys += [key("skipped", **_SKIPPED)] * bool(skipped)
     figure.legend(handles=keys, loc="outside lower center", ncols=3)
     title = "Simulated records" if "true" in table else f"Records {table.attrs['study']['record']}"
     if table["parameter"].str.fullmatch(r"whitening\..*\.2").any():
