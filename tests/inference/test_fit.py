@@ -117,7 +117,7 @@ def warned(words, *arguments, **options):
 def test_what_the_record_cannot_determine_is_named():
     record = record_of(BARE)
     assert warned("cannot determine eta", BARE, record, 0.02, free=["eta"])["eta"] == np.inf
-    warned("sign of gain.uz open", BARE, record, 0.02)
+    assert "cannot tell the sign of gain.uz" in " ".join(bt.fit(BARE, record, 0.02).notes)
     errors = warned(
         "t_phi, eta, or only in",
         DRIVEN,
