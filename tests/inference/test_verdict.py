@@ -48,6 +48,13 @@ def test_eta_is_freed_unless_it_is_held():
     assert held.status == "misfit"
 
 
+@pytest.mark.parametrize("stated", [0.48, 0.65])
+def test_a_detuning_does_not_hide_an_eta_that_is_stated_too_high(stated):
+    fit = faults.contradicted(np.random.default_rng(1), stated).fit()
+    assert [finding.remedy for finding in fit.findings] == [{"free": ["detectors.uz.eta"]}]
+    assert not fit.setup.rabi[2]
+
+
 def test_without_calibrating_only_what_is_named_is_freed():
     made = faults.driven(rng(), guess=bt.Setup([bt.Detector("z", 0.5)], (0, 5, 0)), shots=200)
     assert fitted_names(made._replace(raw=made.raw.real).fit(calibrate=False)) == {"rabi.y"}

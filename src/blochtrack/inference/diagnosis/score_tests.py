@@ -3,18 +3,11 @@
 from blochtrack.inference.estimation.coordinates import Coordinates
 from blochtrack.inference.estimation.optimiser import Optimum, maximise, start_of
 from blochtrack.inference.estimation.problem import Problem
-from blochtrack.inference.estimation.selection import CONTRADICTING, score_statistics, with_freed
+from blochtrack.inference.estimation.selection import contradicting, score_statistics, with_freed
 from blochtrack.inference.likelihood.data import Data
 from blochtrack.inference.likelihood.model import Model
-from blochtrack.parameters import Parameter
 
 _MOST_FREED = 3  # one after the other
-_DOUBT_OF_ETA = 4.5  # three errors, since a wrong eta does the most harm for the least evidence
-
-
-def _needed(row: Parameter) -> float:
-    """Give the gain in log-likelihood that rules out a stated value."""
-    return _DOUBT_OF_ETA if row.key == "eta" else CONTRADICTING
 
 
 class ScoreTests:
@@ -35,8 +28,8 @@ class ScoreTests:
         problem, wide, optimum = self.problem, self.wide, None
         for _ in range(_MOST_FREED):
             found = score_statistics(wide, stated := problem.stated())
-            best = max(found, key=lambda row: found[row].gain / _needed(row), default=None)
-            if best is None or found[best].gain < _needed(best):
+            best = max(found, key=lambda row: found[row].gain / contradicting(row), default=None)
+            if best is None or found[best].gain < contradicting(best):
                 break
             optimum = optimum or maximise(
                 Coordinates(self.model, problem.free, self.data), self.data
@@ -45,7 +38,7 @@ class ScoreTests:
             if best.key == "t1" and not problem.guess.setup.t1:
                 rows += stated.where("excited_population")
             other = with_freed(problem, optimum.model, rows, self.data, self.data)
-            if other.log_likelihood - optimum.log_likelihood < _needed(best):
+            if other.log_likelihood - optimum.log_likelihood < contradicting(best):
                 break
             problem, optimum = problem.freeing(rows), other
             wide = self._scores(problem, other.model)

@@ -29,6 +29,7 @@ DECISIVE = 8  # in log-likelihood, which is four errors; a fit makes about five 
 _DOUBT_OF_ETA = 2  # two errors; keeping eta = 1 wrongly is the costlier mistake
 _DOUBT_OF_A_TURN = 4.5  # three errors; one that is left out moves eta by many of its own
 CONTRADICTING = 12.5  # five errors, for a stated value; a dozen of them may be tested
+_CONTRADICTING_ETA = 4.5  # three errors; a wrong eta does the most harm for the least evidence
 FIRST_CHANCE = 0.02  # of an error, from which it starts once it is free
 _ROUNDS = 3  # of a trial that may well be hopeless
 _STEPS = {"rabi": 0.25, "phase_backaction": 0.5}  # away from a symmetry; a drive's is a share
@@ -39,6 +40,11 @@ def _threshold(row: Parameter) -> float:
     if row.key in _STEPS:
         return _DOUBT_OF_A_TURN
     return _DOUBT_OF_ETA if row.key == "eta" else DECISIVE
+
+
+def contradicting(row: Parameter) -> float:
+    """Give the gain in log-likelihood that rules out a stated value."""
+    return _CONTRADICTING_ETA if row.key == "eta" else CONTRADICTING
 
 
 class ScoreStatistic(NamedTuple):
@@ -157,7 +163,7 @@ class Selection:
         if not (found := self._rival(self.problem, self.optimum.model)):
             return False
         suspect, rival = found
-        if rival.log_likelihood < self.optimum.log_likelihood + CONTRADICTING:
+        if rival.log_likelihood < self.optimum.log_likelihood + contradicting(suspect):
             return False
         both = with_freed(self.problem, wider.model, [row, suspect], self.excerpt, self.data)
         return max(both.log_likelihood, wider.log_likelihood) < rival.log_likelihood + DECISIVE
@@ -173,8 +179,8 @@ class Selection:
         starts = {
             r: model.with_values({r: 0.5}) for r in stated.where("eta") if model.value(r) == 1
         }
-        best = max(stated, key=lambda row: found[row].gain, default=None)
-        if best and found[best].gain >= CONTRADICTING:
+        best = max(stated, key=lambda row: found[row].gain / contradicting(row), default=None)
+        if best and found[best].gain >= contradicting(best):
             starts.setdefault(best, model)
         rivals = [
             (row, with_freed(problem, start, [row], self.excerpt, self.data))
