@@ -5,16 +5,9 @@ from collections.abc import Iterator
 from blochtrack.estimators import check_algorithms
 from blochtrack.studies.binned.config import BinnedStudy
 from blochtrack.studies.jobs.job import Job
-from blochtrack.studies.sampling import fidelity
 from blochtrack.studies.sampling.points import BinPoint
-from blochtrack.studies.sampling.sharding import Work, blocks_by_code, sharded, tasks
-from blochtrack.studies.sampling.task import Task
-
-
-def _work(task: Task, point: BinPoint) -> Work[BinPoint]:
-    grid, scoring = point.scoring(task)
-    shared, own = fidelity.seconds(task, grid, scoring, point.delta_t)
-    return Work(point, shared, grid, own, fidelity.megabytes(grid, scoring))
+from blochtrack.studies.sampling.sharding import blocks_by_code, sharded, tasks
+from blochtrack.studies.sampling.work import tracking_work
 
 
 def plan(study: BinnedStudy, seed: int) -> Iterator[Job]:
@@ -23,7 +16,7 @@ def plan(study: BinnedStudy, seed: int) -> Iterator[Job]:
     for case, task, place in tasks(study, seed):
         with place():
             points = [
-                _work(task, BinPoint(a, width, *delay))
+                tracking_work(task, BinPoint(a, width, *delay), width)
                 for width in study.delta_t
                 for a in algorithms
                 for delay in study.delays()

@@ -4,17 +4,10 @@ from collections.abc import Iterator
 
 from blochtrack.studies.jobs.job import Job
 from blochtrack.studies.keys.own import label_of
-from blochtrack.studies.sampling import fidelity
 from blochtrack.studies.sampling.points import WindowPoint
-from blochtrack.studies.sampling.sharding import Work, blocks_by_code, sharded, tasks
-from blochtrack.studies.sampling.task import Task
+from blochtrack.studies.sampling.sharding import blocks_by_code, sharded, tasks
+from blochtrack.studies.sampling.work import tracking_work
 from blochtrack.studies.windows.config import WindowsStudy
-
-
-def _work(task: Task, point: WindowPoint) -> Work[WindowPoint]:
-    grid, scoring = point.scoring(task)
-    shared, own = fidelity.seconds(task, grid, scoring, point.tau)
-    return Work(point, shared, grid, own, fidelity.megabytes(grid, scoring))
 
 
 def plan(study: WindowsStudy, seed: int) -> Iterator[Job]:
@@ -22,7 +15,7 @@ def plan(study: WindowsStudy, seed: int) -> Iterator[Job]:
     for case, task, place in tasks(study, seed):
         with place():
             points = [
-                _work(task, WindowPoint(window, tau, *delay))
+                tracking_work(task, WindowPoint(window, tau, *delay), tau)
                 for tau in study.tau
                 for window in windows
                 for delay in study.delays()
