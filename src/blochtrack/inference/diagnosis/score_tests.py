@@ -3,7 +3,7 @@
 from blochtrack.inference.estimation.coordinates import Coordinates
 from blochtrack.inference.estimation.optimiser import Optimum, maximise, start_of
 from blochtrack.inference.estimation.problem import Problem
-from blochtrack.inference.estimation.selection import contradicting, score_statistics, with_freed
+from blochtrack.inference.estimation.selection import contradicting, most_doubted, with_freed
 from blochtrack.inference.likelihood.data import Data
 from blochtrack.inference.likelihood.model import Model
 
@@ -27,9 +27,8 @@ class ScoreTests:
         """Give a far likelier model in which stated values are free too, with its problem."""
         problem, wide, optimum = self.problem, self.wide, None
         for _ in range(_MOST_FREED):
-            found = score_statistics(wide, stated := problem.stated())
-            best = max(found, key=lambda row: found[row].gain / contradicting(row), default=None)
-            if best is None or found[best].gain < contradicting(best):
+            stated = problem.stated()
+            if not (best := most_doubted(wide, stated)):
                 break
             optimum = optimum or maximise(
                 Coordinates(self.model, problem.free, self.data), self.data

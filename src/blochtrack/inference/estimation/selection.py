@@ -74,6 +74,13 @@ def score_statistics(wide: Optimum, held: Iterable[Parameter]) -> dict[Parameter
     return found
 
 
+def most_doubted(wide: Optimum, stated: Parameters) -> Parameter | None:
+    """Give the stated value that the score test speaks against most, if it rules one out."""
+    found = score_statistics(wide, stated)
+    best = max(stated, key=lambda row: found[row].gain / contradicting(row), default=None)
+    return best if best and found[best].gain >= contradicting(best) else None
+
+
 def with_freed(
     problem: Problem, model: Model, rows: Sequence[Parameter], excerpt: Data, data: Data
 ) -> Optimum:
@@ -175,12 +182,10 @@ class Selection:
         """
         stated = self.problem.stated()
         coordinates = Coordinates(model, problem.freeing(stated).free, self.excerpt)
-        found = score_statistics(start_of(coordinates, self.data), stated)
         starts = {
             r: model.with_values({r: 0.5}) for r in stated.where("eta") if model.value(r) == 1
         }
-        best = max(stated, key=lambda row: found[row].gain / contradicting(row), default=None)
-        if best and found[best].gain >= contradicting(best):
+        if best := most_doubted(start_of(coordinates, self.data), stated):
             starts.setdefault(best, model)
         rivals = [
             (row, with_freed(problem, start, [row], self.excerpt, self.data))
