@@ -17,6 +17,7 @@ from blochtrack.inference.estimation.noise import burg, highest_order
 from blochtrack.inference.estimation.problem import Problem
 from blochtrack.inference.likelihood.calibration import Calibration, Quadrature
 from blochtrack.inference.likelihood.data import Data
+from blochtrack.inference.likelihood.jumps import measured_dephasing
 from blochtrack.inference.likelihood.model import Model
 from blochtrack.model import Detector
 from blochtrack.model.maps import backaction_generator, ensemble_generator, propagator
@@ -107,9 +108,7 @@ def _match(model: Model, moments: SecondMoments, dt: float) -> _Match:
 
 def _dephased(guess: Model, taus: Parameters, rate: float) -> Model:
     """Scale all tau_meas alike, so that the detectors dephase the qubit at that rate together."""
-    setup = guess.setup
-    pairs = zip(setup.detectors, setup.tau_meas, strict=True)
-    factor = sum(1 / (2 * d.eta * tau) for d, tau in pairs) / rate
+    factor = measured_dephasing(guess.setup) / rate
     return guess.with_values({row: guess.value(row) * factor for row in taus})
 
 

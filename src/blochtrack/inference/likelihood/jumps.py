@@ -32,11 +32,11 @@ def turning_rate(setup: Setup) -> float:
     tilt = max(math.hypot(*d.axis[:2]) for d in setup.detectors)
     if not (tilt or any(setup.rabi[:2])):
         return 0.0
-    rabi, dephasing = strongest(setup).rabi, _dephasing(setup)
+    rabi, dephasing = strongest(setup).rabi, measured_dephasing(setup)
     return float((math.hypot(*rabi[:2]) + tilt * math.hypot(rabi[2], dephasing)) ** 2 / dephasing)
 
 
-def _dephasing(setup: Setup) -> float:
+def measured_dephasing(setup: Setup) -> float:
     """Give the rate at which the detectors dephase the qubit."""
     return sum(
         1 / (2 * d.eta * tau) for d, tau in zip(setup.detectors, setup.tau_meas, strict=True)
@@ -47,7 +47,7 @@ def is_qnd(setup: Setup) -> bool:
     """Tell whether every detector measures z, and next to nothing but relaxation changes it."""
     if not watches_z(setup):
         return False
-    return turning_rate(setup) * (setup.t1 or _FOR_EVER / _dephasing(setup)) <= _NEGLIGIBLE
+    return turning_rate(setup) * (setup.t1 or _FOR_EVER / measured_dephasing(setup)) <= _NEGLIGIBLE
 
 
 def coarseness(setup: Setup, dt: float) -> float:
