@@ -18,10 +18,13 @@ _SETTLED = 0.03  # of the signal, which is what may be left of a ring-up
 _LATEST = 0.7  # of a shot; a transient that lasts longer cannot be cut off
 
 
-def _poolings(d: Diagnostics, k: int) -> list[np.ndarray]:
-    """Give the shots' signs in each mean. A ring-up cancels in the sum of two preparations."""
-    sides = np.sign(d.initial @ np.asarray(d.setup.detectors[k].axis))[:, None]
-    return [np.ones_like(sides), sides] if sides.min() < 0 < sides.max() else [np.ones_like(sides)]
+def _poolings(d: Diagnostics) -> Iterator[tuple[int, np.ndarray]]:
+    """Yield each mean's detector and its shots' signs. A ring-up cancels between preparations."""
+    for k, detector in enumerate(d.setup.detectors):
+        sides = np.sign(d.initial @ np.asarray(detector.axis))[:, None]
+        yield k, np.ones_like(sides)
+        if sides.min() < 0 < sides.max():
+            yield k, sides
 
 
 def _departure(d: Diagnostics, k: int, signs: np.ndarray) -> tuple[float, int, int] | None:
@@ -79,12 +82,11 @@ def _ring_up_time(d: Diagnostics, k: int, signs: np.ndarray) -> tuple[float, flo
 
 def has_transient(d: Diagnostics) -> bool:
     """Tell whether some detector's mean begins with something like a ring-up."""
-    means = [(k, signs) for k in range(len(d.noise)) for signs in _poolings(d, k)]
-    return not d.is_discrete and any(_ring_up_time(d, k, signs) for k, signs in means)
+    return not d.is_discrete and any(_ring_up_time(d, k, signs) for k, signs in _poolings(d))
 
 
 def _advice(d: Diagnostics, k: int, signs: np.ndarray, start: float) -> str:
-    """Word the remedy, which may be a ring-up or a cavity."""
+    """Word the likely cause, and what to do about it."""
     assert d.origin
     detector, usual = d.setup.detectors[k], "Check the first state, the drive and the pulses"
     if detector.cavity and not d.origin.problem.rings_up:
@@ -106,8 +108,7 @@ def findings(d: Diagnostics) -> Iterator[Finding]:
     if not (d.origin and d.is_exact) or d.origin.data.record.overlap:
         return
     record = d.origin.problem.record
-    means = [(k, signs) for k in range(len(d.noise)) for signs in _poolings(d, k)]
-    for k, signs in means:
+    for k, signs in _poolings(d):
         if found := _departure(d, k, signs):
             start = record.starts[record.lengths > 0][0] + d.skipped * d.dt
             size, first, stop = found
