@@ -57,7 +57,7 @@ EXTENSIONS = (
 
 
 def _shortened(record: Record) -> Record:
-    """Keep evenly spread shots of a large record, or the beginnings of a few long ones."""
+    """Keep a random share of the shots of a large record, or the beginnings of a few long ones."""
     stride = math.ceil(record.lengths.sum() / _MOST_SAMPLES)
     if len(record.kept) < _FEWEST_SHOTS * stride:
         return replace(record, kept=record.kept // stride)
