@@ -10,6 +10,7 @@ NAMES = (
     "tracking",
     "fitting",
     "verdict",
+    "advice",
     "jumps",
     "laboratory",
     "signal_chain",
