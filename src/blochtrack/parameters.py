@@ -21,6 +21,7 @@ Part = Literal[
     "quiet",
     "ring_up",
     "delay",
+    "drift",
 ]
 
 
@@ -214,6 +215,7 @@ class Parameters:
             for key, (part, quantity) in _CHAIN.items()
             if key != "envelope" or can_ring_up(setup.detectors[k])
         ]
+        rows.append(Parameter("drift", "drift", "drift", indices=()))
         return cls([*rows, Parameter("rebin", "calibration", "rebin", indices=())])
 
     def __iter__(self) -> Iterator[Parameter]:
@@ -326,7 +328,7 @@ def free_parameters(setup: Setup, free: Any, calibrate: bool, hold: Any = ()) ->
         times = table.separate.where("tau_meas").apart_from(Parameters(rows))
         rows += [*table.of_parts("calibration"), *times]
     chosen = table.among(rows).apart_from(table.named("hold", hold))
-    if all(row.key == "rebin" for row in chosen):
+    if all(row.key in ("rebin", "drift") for row in chosen):
         raise InputError(
             "without calibration, only what `free` names and `hold` does not is fitted. Name "
             "something, such as rabi.y."

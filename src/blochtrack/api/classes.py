@@ -19,7 +19,10 @@ from blochtrack.records.record import NoSampleWidth, Record
 
 FEWEST = 5  # shots of each state
 _OF_TRACES = {name for names in USUAL.values() for name in names}
-_UNNEEDED = "offset", "gain", "whitening", "envelope", "baseline", "emission", "noise_ratio"
+_UNNEEDED = (
+    *("offset", "gain", "whitening", "envelope", "baseline"),
+    *("emission", "noise_ratio", "drift"),
+)
 
 
 def _timed(given: Any, reading: Reading, stack: ExitStack) -> Record:

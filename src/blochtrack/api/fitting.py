@@ -96,6 +96,8 @@ class Fit(Described):
         rows = physics | calibration | {name: ", ".join(a) for name, a in whitenings.items()}
         if self.reading["rebin"] > 1:
             rows["rebin"] = str(self.reading["rebin"])
+        if "drift" in self.reading:
+            rows["drift"] = f"followed over a time of {self.reading['drift']:g}"
         width = max(map(len, rows), default=0)
         return [f"{name:{width}}  {text}" for name, text in rows.items()]
 
@@ -169,6 +171,7 @@ def fit(
         initial: the Bloch vector at t = 0, or an array (shots, 3). It overrides the setup file's.
         free: parameters to fit, by the names of a sweep, such as "rabi.y" or "detectors.uz.eta".
             "cavity" gives the dispersive detector one if it has none, and fits its linewidth.
+            "drift" follows a drifting offset, over the time that predicts it best.
         hold: parameters that keep their value, whatever else would free them.
         calibrate: also fit offset, gain, iq_angle, whitening, rebin and each dispersive detector's
             tau_meas. If the record asks for it, also free what stands at its default, such as
@@ -200,7 +203,12 @@ def fit(
             calibration = Calibration.of(shots, options, any(shots.paired[k] for k in fixed))
             model = Model.of(whole, start, calibration, shots)
             problem = Problem(
-                shots, model, parameters, threads, finds_emission=not options.emission
+                shots,
+                model,
+                parameters,
+                threads,
+                drift=options.drift,
+                finds_emission=not options.emission,
             )
             if calibrate:
                 optional = problem.at_defaults().apart_from(problem.table.named("hold", hold))

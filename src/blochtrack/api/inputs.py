@@ -22,7 +22,7 @@ from blochtrack.records.record import Record
 CALIBRATING = "demodulate", "delay", "iq_angle", "offset", "gain", "whitening", "rebin", "baseline"
 _DESCRIBING = (
     *("envelope", "scale_by", "outcome_error", "preparation_error"),
-    *("mapping_error", "noise_ratio", "emission", "missing"),
+    *("mapping_error", "noise_ratio", "emission", "missing", "drift"),
 )
 
 

@@ -26,6 +26,7 @@ from blochtrack.inference.diagnosis import checks_of_a_pass, run_checks
 from blochtrack.inference.diagnosis.stated import diagnose
 from blochtrack.inference.estimation.residuals import WIDE
 from blochtrack.inference.findings import Finding, repeated
+from blochtrack.inference.likelihood.drift import followed
 from blochtrack.inference.likelihood.driver import Driver
 from blochtrack.inference.likelihood.jumps import Visits, coarseness
 from blochtrack.inference.likelihood.stating import check_scaled, stated_calibration
@@ -253,6 +254,12 @@ def track(
         check_scaled(whole)
         with located(shots.name):
             calibration = stated_calibration(shots, whole, options)
+            if options.drift and (earlier or edges is not None):
+                raise InputError(
+                    f"{named('drift')} needs a whole record of one sample width. Leave it out."
+                )
+            if options.drift:
+                shots = followed(shots, calibration, whole, first, options.drift, threads)
         estimator = make_estimator(whole, shots.dt, method, tau)
         driver = Driver(shots, calibration, estimator, first, threads, smooth, innovations, widths)
         _check_request(

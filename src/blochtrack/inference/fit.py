@@ -22,6 +22,7 @@ from blochtrack.inference.estimation.search import Search, search
 from blochtrack.inference.estimation.selection import Selection
 from blochtrack.inference.findings import Finding, merged, status_of
 from blochtrack.inference.likelihood.data import Data
+from blochtrack.inference.likelihood.drift import followed, levelled
 from blochtrack.inference.likelihood.driver import Driver
 from blochtrack.inference.likelihood.emissions import Bits, Counts
 from blochtrack.inference.likelihood.evaluation import skew
@@ -33,6 +34,7 @@ from blochtrack.simulation.modulation import scaled_rows
 _GROWTH = 8  # from one excerpt to the next, whose maximum is then about three of its errors away
 _NEAR = 0.5  # in log-likelihood, which is one error; an excerpt's own maximum is no surer
 _PLOTTED_SAMPLES = 2_000_000  # whose shots give the dwell times for the plot
+_DRIFT_ROUNDS, _SETTLED = 4, 0.03  # at most, and the change of tau_meas that ends them
 _RARELY_WRONG = 0.1  # of the labels or the outcomes; more of them point to another fault
 _ETA_MATTERS = 0.02  # in the claimed fidelity
 _VAGUE_ETA = 0.25  # a record that cannot tell this from 1 has not tested eta
@@ -109,6 +111,28 @@ def _searched(problem: Problem) -> tuple[Data, Selection, signs.Ties, list[Findi
         *_selected(found.problem, found.optimum.model, found.small, found.medium),
         findings,
     )
+
+
+def _searched_under_drift(
+    problem: Problem,
+) -> tuple[Data, Selection, signs.Ties, list[Finding]]:
+    """Search and follow the offset in turns, until that no longer changes it."""
+    drifts = problem.free.where("drift")
+    time, problem = None if drifts else problem.drift, replace(problem, drift=None)
+    problem = replace(problem, free=problem.free.without(drifts))
+    try:
+        found = _searched(problem)
+    except InputError:  # the drift may hide the qubit
+        found = _searched(replace(problem, record=levelled(problem.record)))
+    for _ in range(_DRIFT_ROUNDS):
+        model, own = found[1].optimum.model, found[1].problem
+        record = model.labels.applied_to(signal_chain.aligned(own, model).record)
+        now = followed(record, model.calibration, model.setup, model.initial, time, own.threads)
+        found = _searched(replace(problem, record=replace(problem.record, drift=now.drift)))
+        before, model = model, found[1].optimum.model
+        if np.allclose(model.setup.tau_meas, before.setup.tau_meas, rtol=_SETTLED, atol=0):
+            break
+    return found
 
 
 def _approach_maximum(problem: Problem, model: Model, small: Data, medium: Data) -> Model:
@@ -207,8 +231,9 @@ def _last_pass(problem: Problem, model: Model, d: Diagnostics) -> _Pass:
 def fit_record(problem: Problem) -> Fitted:
     """Fit a model to a record. Raises an InputError if it shows no sign of a qubit."""
     # Start, optimise and select the model, on excerpts.
+    searched = _searched_under_drift if problem.drift or problem.free.where("drift") else _searched
     with progress.task("Finding starting values", 1):
-        small, selection, ties, findings = _searched(validated(problem))
+        small, selection, ties, findings = searched(validated(problem))
         problem, model, medium = selection.problem, selection.optimum.model, selection.data
         flat = flatness(selection.optimum, medium)
 

@@ -296,6 +296,9 @@ class Reading:
     baseline: list[list[float]] | None = _option(
         None, _lists, _LIST, "B,B;B,B", "What is added to u in each detector's first samples."
     )
+    drift: float | None = _option(
+        None, checks.positive, _POSITIVE, "T", "Follow a drifting offset over this time."
+    )
     scale_by: list[str] | None = _option(
         None,
         _scalings,

@@ -12,6 +12,7 @@ import numpy as np
 from blochtrack.checks import LARGEST_VALUE, Vector, first_unusable
 from blochtrack.errors import InputError
 from blochtrack.records import chain, faults, labels
+from blochtrack.records.drift import Drift
 from blochtrack.records.layout.segments import SegmentSource
 from blochtrack.records.layout.source import Source
 from blochtrack.records.options import Reading, Undecided, for_each, named
@@ -95,6 +96,7 @@ class Record:
     factors: np.ndarray | None = None  # (shots, parameters) of `scale_by`
     frequencies: tuple[float, ...] = ()  # of each channel's carrier
     delays: tuple[float, ...] = ()  # of each channel
+    drift: Drift | None = None  # is taken from the values
     overhang: np.ndarray | float = 0.0  # how long the shots went on after the source's last samples
     overlap: int = 0  # of a segment with the one before it, if the shots are segments
     heads: int = 0  # then this many come first, and begin a real shot
@@ -194,7 +196,7 @@ class Record:
     @property
     def is_mixed(self) -> bool:
         """Whether its values are turned or averaged, which hides the digitiser's levels."""
-        return self.rebin > 1 or bool(self.frequencies) or any(self.delays)
+        return self.rebin > 1 or bool(self.frequencies) or any(self.delays) or bool(self.drift)
 
     def closed(self) -> Self:
         """Give a copy that knows all but its samples, and so outlives its file."""
@@ -204,7 +206,7 @@ class Record:
         return twin
 
     def as_stored(self) -> Self:
-        return replace(self, rebin=1, frequencies=(), delays=())
+        return replace(self, rebin=1, frequencies=(), delays=(), drift=None)
 
     def rebinned(self, factor: int) -> Self:
         return replace(self, rebin=self.rebin * factor)
@@ -239,6 +241,7 @@ class Record:
             outcome_axis=self.outcome_axis[parents],
             overhang=np.broadcast_to(self.overhang, len(heads))[parents],
             factors=None if self.factors is None else self.factors[parents],
+            drift=self.drift and self.drift._replace(places=self.drift.places[parents]),
             overlap=overlap,
             heads=len(heads),
         )
@@ -341,6 +344,8 @@ class Record:
             usable = (np.abs(values[:, :before]) < LARGEST_VALUE).all(axis=2)
             if self.skips_missing:
                 values, usable = self._with_missing_as_nan(values), np.ones_like(usable)
+            if self.drift:
+                values = values - self.drift.at(span.rows, origin - before, before + count)
             usable &= np.arange(-before, 0) >= -origin[:, None]
             if (ends < count).any() or not usable.all():
                 kept = np.hstack([usable, np.arange(count) < ends[:, None]])

@@ -37,6 +37,7 @@ class Problem:
     threads: int
     optional: Parameters = field(default_factory=Parameters)  # freed if the record asks for it
     screen: Screen | None = None  # finds the glitches
+    drift: float | None = None  # the time over which the offset is followed, if that is stated
     finds_emission: bool = True  # unless one is stated
     is_aligned: bool = False  # on the fitted delays, to within about a sample
     is_slow: bool = (

@@ -174,6 +174,7 @@ class Calibration:
         found |= {"iq_angle": angles} if any(record.paired) else {}
         found |= {"offset": offsets, "gain": gains, "rebin": record.rebin}
         found |= {"delay": list(record.delays)} if record.delays else {}
+        found |= {"drift": record.drift.time} if record.drift else {}
         found |= {"baseline": list(map(list, self.baselines))} if self.baselines else {}
         return found | {"whitening": list(map(list, whitening))} | self.emission.options()
 

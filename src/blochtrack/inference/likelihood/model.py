@@ -208,7 +208,7 @@ class Model:
                 rows += [row.element(j, j + 1) for j in range(order)]
             elif row.part == "ring_up":
                 rows += self._terms(row, free)
-            elif row.key != "rebin" and (row.part != "delay" or self.delays):
+            elif row.key not in ("rebin", "drift") and (row.part != "delay" or self.delays):
                 rows.append(row)
         return rows
 

@@ -22,6 +22,7 @@ from blochtrack.inference.diagnosis import checks_of_a_pass, run_checks
 from blochtrack.inference.diagnosis.diagnostics import Diagnostics
 from blochtrack.inference.diagnosis.stated import diagnose
 from blochtrack.inference.likelihood.calibration import Calibration, Chunk
+from blochtrack.inference.likelihood.drift import followed
 from blochtrack.inference.likelihood.driver import Driver
 from blochtrack.inference.likelihood.jumps import coarseness
 from blochtrack.inference.likelihood.stating import check_scaled, modulated, stated_calibration
@@ -51,6 +52,8 @@ def run(spec: Pass, *paths: Path) -> Part:
         check_scaled(setup)
         with located(record.name):
             calibration = stated_calibration(record, setup, spec.reading)
+            if spec.reading.drift:
+                record = followed(record, calibration, setup, initial, spec.reading.drift)
         diagnostics = diagnose(
             Driver(record, calibration, make_estimator(setup, record.dt, "bayes"), initial)
         )
