@@ -27,7 +27,7 @@ FAULTS = {
     "glitches": Fault(4, 40, ("outliers",)),
     "third level": Fault(0.002, 0.08, ("extra_level",)),
     "unequal noise": Fault(0.03, 1, ("unequal_noise",)),
-    "flipped readouts": Fault(0.001, 0.08, ("bandwidth",)),
+    "flipped readouts": Fault(0.001, 0.08, ("mapping_error", "bandwidth")),
     "ring-up": Fault(0.3, 8, ("mean_record",)),
     "wrong labels": Fault(0.002, 0.06, ("contradicted",)),
     "detuning": Fault(0.03, 0.6, ("contradicted",)),
@@ -37,7 +37,7 @@ FAULTS = {
     "wrong stated eta": Fault(0.03, 1, ("contradicted",)),
     "turns of a carrier": Fault(0.02, 20, ("carrier",)),
     "tilt": Fault(0.03, 0.5, ("contradicted",)),
-    "delay": Fault(1, 12, ("crosstalk",)),
+    "delay": Fault(1, 12, ("delay",)),
 }
 _OF_ANY = "hum", "drift", "clipping", "glitches"
 

@@ -157,6 +157,22 @@ def drift(rng: Generator, size: float) -> Experiment:
     return jumps(rng, 2, spoil=lambda u, _: u + size * slow)
 
 
+def mapping_error(rng: Generator, chance: float) -> Experiment:
+    """The share of the samples that show the other level"""
+    return jumps(rng, 0.4, spoil=lambda u, z: u - 2 * z * (rng.random(z.shape) < chance))
+
+
+def delay(rng: Generator, samples: float) -> Experiment:
+    """The samples by which the second of two detectors is late"""
+    setup, first = bt.Setup([bt.Detector(axis, 0.3, 0.5) for axis in "zx"]), (0.6, 0, 0.8)
+    options = {"shots": 600, "seed": int(rng.integers(2**31)), "initial": first, "threads": 1}
+    run = bt.simulate(setup, 3, DT / SUBSTEPS, save_every=SUBSTEPS, **options)
+    early = rng.normal(0, np.sqrt(0.3 / DT), (600, int(samples)))
+    run.record[:, :, 1] = np.hstack([early, run.record[:, : -int(samples), 1]])
+    guess = bt.Setup([bt.Detector(axis) for axis in "zx"])
+    return Experiment(run.record, run.states[:, 1:], guess, {"dt": DT, "initial": first})
+
+
 SIZES: dict[Callable[[Generator, float], Experiment], tuple[float, ...]] = {
     contradicted: (0.44, 0.46, 0.48, 0.55, 0.65, 0.9),
     mean_record: (0.3, 0.5, 1, 2, 8),
@@ -168,5 +184,7 @@ SIZES: dict[Callable[[Generator, float], Experiment], tuple[float, ...]] = {
     clipping: (0.001, 0.003, 0.01, 0.03, 0.1),
     outliers: (3, 5, 7, 10, 30),
     outcomes: (0.01, 0.02, 0.04, 0.08, 0.2),
-    drift: (0.05, 0.1, 0.2, 0.4, 0.8),
+    drift: (0.05, 0.1, 0.2, 0.4, 0.6),
+    mapping_error: (0.0001, 0.001, 0.01),
+    delay: (1, 3, 10),
 }

@@ -156,6 +156,6 @@ def test_every_table_and_column_is_documented(paper):
 
 def test_every_finding_is_documented():
     source = "".join(path.read_text("utf-8") for path in (ROOT / "src").rglob("*.py"))
-    codes = set(re.findall(r'(?:Finding|\.misfit)\(\s*"(\w+)"', source))
+    codes = set(re.findall(r'(?:Finding|Extension|\.misfit)\(\s*"(\w+)"', source))
     assert len(codes) > 20
     assert codes <= quoted("docs/findings.md")

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import blochtrack as bt
+from benchmarks import faults
 from benchmarks.laboratory import Z, levels
 from blochtrack.inference import advice
 from tests.inference.test_emissions import record_of
@@ -34,11 +35,34 @@ def test_a_ring_up_gets_an_envelope(monkeypatch, most):
     assert remedies(bt.fit(Z, record, 1, **known)) == [{"free": ["envelope"]}]
 
 
-def test_a_wider_model_that_does_not_mend_the_fault_is_not_advised():
+def test_what_a_remedy_leaves_has_an_unknown_cause_and_no_remedy():
     rng = np.random.default_rng(1)
     z = levels(rng, 800, 0.3, 60, 3000)
     late = np.sin(np.arange(60) / 1.5) * (np.arange(60) > 40)  # no ring-up lasts that long
     record = z * -np.expm1(-(np.arange(60) + 0.5) / 4) + late + rng.normal(0, 2, z.shape)
-    fit = bt.fit(Z, record, 1)
+    fit = bt.fit(Z, record, 1, free="envelope")
     assert "mean_record" in [finding.code for finding in fit.findings]
     assert not remedies(fit)
+
+
+def test_two_faults_get_a_remedy_each():
+    rng = np.random.default_rng(1)
+    z = levels(rng, 150, 0.3, 60_000)
+    flipped = z * np.where(rng.random(z.shape) < 0.005, -1, 1)
+    record = flipped + 0.4 * 1.6 ** (flipped / 2) * rng.normal(size=z.shape)
+    free = {name for remedy in remedies(bt.fit(Z, record, 1)) for name in remedy["free"]}
+    assert free == {"mapping_error", "noise_ratio"}
+    assert bt.fit(Z, record, 1, free=free).status == "ok"
+
+
+def test_a_carrier_gets_its_frequency(tmp_path):
+    made = faults.carrier(np.random.default_rng(1), 12)
+    made.fit().save(tmp_path / "fitted.yaml")
+    [finding] = bt.track(tmp_path / "fitted.yaml", made.raw, check=False).findings
+    assert finding.remedy == {"demodulate": pytest.approx(3, abs=0.01)}
+    assert made.fit(**finding.remedy).status == "ok"
+
+
+def test_a_drift_that_hides_the_qubit_is_named_and_not_refused():
+    made = faults.drift(np.random.default_rng(1), 0.6)
+    assert {"free": ["drift"]} in remedies(made.fit())

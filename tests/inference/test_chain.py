@@ -147,11 +147,9 @@ def swept(tmp_path_factory):
 
 def test_the_advice_on_a_sweep_mends_it(swept):
     file, u, states, sizes = swept
-    messages = {
-        f.code: f.message for f in bt.fit(GUESS, file, free="rabi.y", channels="uz").findings
-    }
-    option = re.search(r"scale_by (\S+),", messages["mixed_shots"])[1]
-    fit = bt.fit(GUESS, file, free="rabi.y,eta", scale_by=option)
+    [finding] = bt.fit(GUESS, file, free="rabi.y", channels="uz").findings
+    assert finding.code == "mixed_shots"
+    fit = bt.fit(GUESS, file, free="rabi.y,eta", scale_by=finding.remedy["scale_by"])
     assert_found(fit, {"rabi.y": 5, "eta": 0.5})
     out = bt.track(fit, file)
     assert (fit.status, out.status) == ("ok", "ok")

@@ -52,5 +52,5 @@ def test_a_study_follows_it_too(tmp_path):
 
 
 def test_a_time_that_would_eat_the_signal_is_refused():
-    with pytest.raises(bt.InputError, match=r"drift 20 is so short.*at least 1.2e"):
+    with pytest.raises(bt.InputError, match=r"drift 20 is so short.*at least 6e"):
         bt.track(JUMPS, trace(0)[0], 1, drift=20)

@@ -27,11 +27,49 @@ def fitted_names(fit):
     return set(fit.table["parameter"])
 
 
-@pytest.mark.parametrize(
-    "make", [make for make in faults.SIZES if make is not faults.drift], ids=lambda f: f.__name__
-)
-def test_each_fault_is_named(make):
-    assert make.__name__ in codes(make(rng(), faults.SIZES[make][-1]).fit())
+SMALL = {
+    faults.contradicted: 0.55,
+    faults.mean_record: 1,
+    faults.spectrum: 0.2,
+    faults.carrier: 3,
+    faults.mixed_shots: 0.15,
+    faults.extra_level: 0.01,
+    faults.unequal_noise: 1.2,
+    faults.clipping: 0.003,
+    faults.outliers: 10,
+    faults.outcomes: 0.15,
+    faults.drift: 0.3,
+    faults.mapping_error: 0.001,
+    faults.delay: 3,
+}
+
+
+@pytest.mark.parametrize("is_small", [True, False])
+@pytest.mark.parametrize("make", faults.SIZES, ids=lambda f: f.__name__)
+def test_each_fault_is_named(make, is_small):
+    fit = make(rng(), SMALL[make] if is_small else faults.SIZES[make][-1]).fit()
+    assert ("spectrum" if make is faults.drift else make.__name__) in codes(fit)
+
+
+def test_a_drift_that_moves_nothing_is_a_note():
+    fit = faults.drift(rng(), 0.1).fit()
+    assert fit.status == "ok"
+    assert any("drifts" in note for note in fit.notes)
+
+
+@pytest.mark.parametrize("is_complex", [True, False])
+def test_a_third_level_is_not_taken_for_unequal_noise(is_complex):
+    random = rng()
+    z, _ = faults.telegraph(random, 200, 0.3, 1, 60_000)
+    leaked = faults.telegraph(random, 15, 0.05, 1, 60_000)[0] > 0
+    values = np.where(leaked, 1 + 2j if is_complex else 3, z) + faults.noise(random, 1.3, z)
+    assert codes(bt.fit(SHORTEST, values if is_complex else values.real, 1)) == ["extra_level"]
+
+
+def test_an_offset_across_the_signal_that_drifts_is_no_level():
+    made = faults.driven(rng())
+    slow = np.convolve(rng().normal(size=1019), np.ones(20), "valid") / 20**0.5
+    assert "extra_level" not in codes(made._replace(raw=made.raw + 1j * slow[:, None]).fit())
 
 
 def test_eta_is_freed_unless_it_is_held():

@@ -19,11 +19,10 @@ from blochtrack.api.inputs import Measurement, opened
 from blochtrack.api.outputs import draw
 from blochtrack.api.setups import Described, describe
 from blochtrack.errors import FitWarning, located
-from blochtrack.inference.advice import advised
+from blochtrack.inference.advice import fit_and_judge
 from blochtrack.inference.diagnosis.diagnostics import Diagnostics
 from blochtrack.inference.estimation.problem import Problem
 from blochtrack.inference.findings import VERDICTS, in_words, status_of
-from blochtrack.inference.fit import fit_record
 from blochtrack.inference.likelihood.calibration import Calibration
 from blochtrack.inference.likelihood.model import Model
 from blochtrack.output.tables import write_tables
@@ -213,8 +212,7 @@ def fit(
             if calibrate:
                 optional = problem.at_defaults().apart_from(problem.table.named("hold", hold))
                 problem = replace(problem, optional=optional)
-            fitted = fit_record(problem)
-            fitted = fitted._replace(findings=advised(problem, fitted))
+            fitted = fit_and_judge(problem)
     for finding in fitted.findings:
         warnings.warn(finding.message, FitWarning, stacklevel=2)
     estimate, model = fitted.estimate, fitted.estimate.model

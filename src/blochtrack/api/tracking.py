@@ -22,7 +22,7 @@ from blochtrack.estimators.choosing import check_smoothing, chosen_method, make_
 from blochtrack.estimators.general import General
 from blochtrack.estimators.own import Own
 from blochtrack.estimators.runner import Runner
-from blochtrack.inference.diagnosis import checks_of_a_pass, run_checks
+from blochtrack.inference.diagnosis.comparison import judge, judge_a_pass
 from blochtrack.inference.diagnosis.stated import diagnose
 from blochtrack.inference.estimation.residuals import WIDE
 from blochtrack.inference.findings import Finding, repeated
@@ -119,8 +119,9 @@ def _check(driver: Driver, notes: list[str]) -> list[Finding]:
     diagnostics = diagnose(replace(driver, record=record, estimator=shifted))
     if driver.widths is None:
         driver.calibration = replace(driver.calibration, limits=diagnostics.limits)
-    notes += diagnostics.notes
-    return run_checks(diagnostics)
+    verdict = judge(diagnostics)
+    notes += diagnostics.notes + verdict.notes
+    return verdict.findings
 
 
 def _into_file(driver: Driver, result: Tracking, path: Path) -> None:
@@ -285,7 +286,7 @@ def track(
         else:
             _into_memory(driver, result)
     result.findings = repeated(
-        findings + (checks_of_a_pass(driver) if check else []), described.findings
+        findings + (judge_a_pass(driver) if check else []), described.findings
     )
     driver.record = driver.record.closed()  # so that the result can be pickled
     if result.log_likelihood is not None:

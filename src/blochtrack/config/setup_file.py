@@ -7,7 +7,7 @@ from typing import Annotated, Any, NamedTuple
 import yaml
 
 from blochtrack import checks
-from blochtrack.config.fields import Section, Switch, Text, one_of, validate
+from blochtrack.config.fields import Number, Section, Switch, Text, one_of, validate
 from blochtrack.config.loader import parse_yaml, read_yaml
 from blochtrack.config.reading import ReadingConfig
 from blochtrack.config.setups import SetupConfig
@@ -18,6 +18,8 @@ from blochtrack.model import Setup, setup_to_dict
 
 class RemedyConfig(Section):
     free: list[Text] = []  # noqa: RUF012
+    demodulate: Number | None = None
+    scale_by: Text | None = None
 
 
 class FindingConfig(Section):

@@ -1,135 +1,225 @@
-"""Advice that has been tried. A finding suggests wider models, and the likelihood picks one."""
+"""The verdict on a fit. Each remedy is fitted before it is advised."""
 
 import math
-from collections import defaultdict
-from collections.abc import Callable
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from blochtrack import progress
+from blochtrack import kernels, progress
 from blochtrack.errors import InputError
+from blochtrack.estimators import build
+from blochtrack.inference.diagnosis import harm
+from blochtrack.inference.diagnosis.comparison import judge
 from blochtrack.inference.diagnosis.diagnostics import Diagnostics
-from blochtrack.inference.diagnosis.mean_record import has_transient
+from blochtrack.inference.diagnosis.extensions import carrier, delay, line
+from blochtrack.inference.diagnosis.extensions.extension import Extension, Remedy
+from blochtrack.inference.diagnosis.presence import OnlyDrift
 from blochtrack.inference.estimation.problem import Problem
-from blochtrack.inference.estimation.search import MEDIUM
-from blochtrack.inference.findings import Finding
+from blochtrack.inference.estimation.residuals import MOST_SAMPLES, Origin
+from blochtrack.inference.estimation.significance import SIGNIFICANT, charge
+from blochtrack.inference.findings import merged, status_of
 from blochtrack.inference.fit import Fitted, fit_record
-from blochtrack.parameters import free_parameters, with_free_cavity
-from blochtrack.records.options import named
+from blochtrack.inference.likelihood.driver import Driver
+from blochtrack.inference.likelihood.evaluation import Likelihood, log_density_terms
+from blochtrack.parameters import Parameter, free_parameters, with_free_cavity
+from blochtrack.records import labels
 from blochtrack.records.record import Record
+from blochtrack.simulation.modulation import with_scaled
 
-_MOST_SAMPLES = 2 * MEDIUM  # of a trial
+_MOST_SAMPLES = 2 * MOST_SAMPLES  # of a trial
 _FEWEST_SHOTS = 100  # that a trial keeps; with fewer, it shortens the shots instead
+_KEPT = 0.5  # of the gain that a quick test promised; a remedy that makes less is not the cause
 
 
-class Extension(NamedTuple):
-    """A way in which a model can be too narrow."""
-
-    name: str  # as `free` takes it
-    cause: str
-    code: str  # of the finding that it may be behind
-    suits: Callable[[Problem, Diagnostics], bool]
-
-
-def _lacks_an_envelope(problem: Problem, d: Diagnostics) -> bool:
-    """Tell whether the record begins with a transient that the model has no term for."""
-    return not problem.rings_up and has_transient(d)
-
-
-def _lacks_a_cavity(problem: Problem, d: Diagnostics) -> bool:
-    """Tell whether such a transient may be a cavity's. For quantum jumps that is an envelope."""
-    return not (problem.is_qnd or problem.guess.setup.cavity) and _lacks_an_envelope(problem, d)
-
-
-def _has_two_levels(problem: Problem, d: Diagnostics) -> bool:
-    """Tell whether the record is one of jumps, whose noise an emission could describe."""
-    return problem.is_qnd and len(d.setup.detectors) == 1 and not d.is_discrete
-
-
-EXTENSIONS = (
-    Extension("envelope", "a signal that rings up", "mean_record", _lacks_an_envelope),
-    Extension("cavity", "a readout cavity", "mean_record", _lacks_a_cavity),
-    Extension("noise_ratio", "a noise of its own at each level", "unequal_noise", _has_two_levels),
-    Extension("mapping_error", "samples that show the wrong level", "bandwidth", _has_two_levels),
-)
-
-
-def _shortened(record: Record) -> Record:
+def _shortened(problem: Problem) -> Problem:
     """Keep a random share of the shots of a large record, or the beginnings of a few long ones."""
+    record = problem.record
     stride = math.ceil(record.lengths.sum() / _MOST_SAMPLES)
-    if len(record.kept) < _FEWEST_SHOTS * stride:
-        return replace(record, kept=record.kept // stride)
-    # Drawn at random, since the preparations may take turns.
-    is_kept = np.random.default_rng(0).integers(stride, size=len(record.kept)) == 0
-    return replace(record, kept=record.kept * is_kept)
+    kept = record.kept // stride
+    if len(kept) >= _FEWEST_SHOTS * stride:  # at random, since the preparations may take turns
+        kept = record.kept * (np.random.default_rng(0).integers(stride, size=len(kept)) == 0)
+    return replace(problem, record=replace(record, kept=kept))
 
 
-def _widened(problem: Problem, extension: Extension) -> Problem:
-    """Give the problem that `free` with the extension's name would pose."""
-    setup, names = with_free_cavity(problem.guess.setup, [extension.name])
-    wide = replace(problem, guess=replace(problem.guess, setup=setup))
-    wide = wide.freeing(free_parameters(setup, names, calibrate=False))
+def _widened(problem: Problem, keywords: dict[str, Any]) -> Problem:
+    """Give the problem that these further keywords of `fit` would pose."""
+    record, (setup, names) = (
+        problem.record,
+        with_free_cavity(problem.guess.setup, keywords.get("free")),
+    )
+    if frequency := keywords.get("demodulate"):
+        record = replace(record, frequencies=(frequency,) * len(record.source.channels))
+    if scaling := keywords.get("scale_by"):
+        name, _, dataset = scaling.partition("=")
+        [own] = (v for v in record.source.contents.variables if v.name == dataset)
+        factors = labels.numbers("scale_by", own.whole(), len(record.lengths))[:, None]
+        record, setup = replace(record, factors=factors), with_scaled(setup, [name], factors, "")
+    wide = replace(problem, record=record, guess=replace(problem.guess, setup=setup))
+    wide = wide.freeing(free_parameters(setup, [*problem.free.by_name, *(names or ())], False))
     if not problem.optional:
         return wide
     defaults = wide.at_defaults()
     return replace(wide, optional=defaults.among([*problem.optional, *defaults.of_parts("cavity")]))
 
 
-def _evidence(fitted: Fitted) -> float:
-    """Give the log-likelihood, less what the Bayesian information criterion charges."""
-    charge = math.log(fitted.record.lengths.sum()) / 2
-    return fitted.log_likelihood - charge * len(fitted.estimate.rows)
+def _evidence(origin: Origin, narrow: Origin, order: int) -> float:
+    """Give the log-likelihood for each sample of the narrow fit's record, less the BIC's charge.
+
+    A drift pays 1 for each stretch that it is free in, as it would on samples that it has not seen.
+    """
+    own, model, _ = origin
+    record = replace(own.record, delays=narrow.problem.record.delays)
+    data = replace(own, record=record, screen=narrow.problem.screen).data(None, model)
+    likelihoods, total, count = [Likelihood(model, data)], 0.0, 0
+    for batch in range(len(data.batches)):
+        for terms, counts in log_density_terms(data, batch, likelihoods, order):
+            total, count = total + terms.sum(), count + counts.sum()
+    if drift := record.drift:
+        total -= count * record.dt / drift.time * drift.knots[:1].view(float).size
+    return float(total - charge(count, len(model.numbers(own.free)))) / count
 
 
-def _winner(problem: Problem, narrow: Fitted, suspects: list[Extension]) -> Extension | None:
-    """Fit each extension that may be behind a finding, and give the best of those that mend it."""
-    found = {}
-    for extension in suspects:
-        try:
-            wide = _widened(problem, extension)
-            fitted = fit_record(wide) if set(wide.free) != set(problem.free) else narrow
-        except InputError:  # this setup cannot have it
-            continue
-        is_mended = not any(f.code == extension.code or f.misfit for f in fitted.findings)
-        if is_mended and _evidence(fitted) > _evidence(narrow):
-            found[extension] = _evidence(fitted)
-    return max(found, key=found.__getitem__, default=None)
-
-
-def _with_remedy(finding: Finding, extension: Extension) -> Finding:
-    """Keep what the finding saw, and put the tried remedy in the place of its guesses."""
-    seen = finding.message.partition(". ")[0]
-    message = (
-        f"{seen}. A model with {extension.cause} was tried, and it fits. Use it with "
-        f"{named('free')} {extension.name}."
+def _states(origin: Origin, lengths: np.ndarray) -> np.ndarray:
+    """Track that many samples of each shot, and give [sample, axis]."""
+    problem, model, _ = origin
+    record = model.labels.applied_to(problem.record)
+    record = replace(record, kept=lengths * record.rebin, outcomes=None)
+    estimator = build("bayes", model.setup, record.dt)
+    driver = Driver(record, model.calibration, estimator, model.initial, problem.threads)
+    return np.concatenate(
+        [
+            states[:, 1:][np.arange(chunk.span.samples) < chunk.lengths[:, None]]
+            for chunk, _, states, *_ in driver.run(record.spans(kernels.LANES))
+        ]
     )
-    return replace(finding, message=message, remedy={"free": [extension.name]})
 
 
-def advised(problem: Problem, fitted: Fitted) -> list[Finding]:
-    """Give a fit's findings, each with the remedy that mends it, if one is found."""
-    codes, suspects = {finding.code for finding in fitted.findings}, defaultdict(list)
-    for extension in EXTENSIONS:
-        if extension.code in codes and extension.suits(problem, fitted.diagnostics):
-            suspects[extension.code].append(extension)
-    if not suspects:
-        return fitted.findings
-    record = replace(problem.record, rebin=fitted.record.rebin)  # so that likelihoods compare
-    problem = replace(
-        problem, record=record, free=problem.free.without(problem.free.where("rebin"))
-    )
-    with progress.task("Trying wider models", 1):
-        narrow = fitted
-        if record.lengths.sum() > _MOST_SAMPLES:
-            problem = replace(problem, record=_shortened(record))
+def _errors(fitted: Fitted) -> dict[Parameter, float]:
+    """Give the error of each fitted value."""
+    return dict(zip(fitted.estimate.rows, fitted.estimate.stderr.tolist(), strict=True))
+
+
+class _Tried(NamedTuple):
+    gain: float
+    remedy: Remedy
+    wider: Diagnostics
+
+
+class _Trials:
+    """Fits the remedies that the comparison asks for, on a part of the record if it is large."""
+
+    def __init__(self, problem: Problem, fitted: Fitted) -> None:
+        self.problem, self.errors = problem, _errors(fitted)
+        self.narrow: dict[int, Origin] = {}  # by the number of the earlier winners
+
+    def _posed(self, winners: list[Extension], record: Record | None = None) -> Problem:
+        """Apply the winners' remedies. With the rebinning of a record, likelihoods compare."""
+        problem = self.problem
+        for winner in winners:
+            problem = _widened(problem, winner.remedy) if winner.remedy else problem
+        if record:
+            free = problem.free.without(problem.free.where("rebin"))
+            problem = replace(
+                problem, record=replace(problem.record, rebin=record.rebin), free=free
+            )
+        return _shortened(problem)
+
+    def _on_other_samples(self, extension: Extension, winners: list[Extension]) -> Extension:
+        """Keep the remedy if the fault is gone under it, and no gross line has come."""
+        [remedy] = extension.remedies
+        wide = fit_record(_widened(self._posed(winners), remedy.keywords))
+        left = [x for module in (carrier, delay, line) for x in module.propose(wide.diagnostics)]
+        if wide.lines or any(x.code == extension.code or x.is_misfit for x in left):
+            return extension
+        self.errors = _errors(wide)
+        return _advising(extension, [_Tried(extension.gain, remedy, wide.diagnostics)], 0)
+
+    def _compared(
+        self, extension: Extension, d: Diagnostics, winners: list[Extension]
+    ) -> Extension:
+        """Fit each remedy, and measure the harm against the likeliest."""
+        assert d.origin
+        problem, narrow, found = self._posed(winners, d.origin.problem.record), d.origin, []
+        if narrow.problem.record.kept.sum() != problem.record.kept.sum():
+            if len(winners) not in self.narrow:
+                fitted = fit_record(problem)
+                self.narrow[len(winners)], self.errors = (
+                    _origin(fitted.diagnostics),
+                    _errors(fitted),
+                )
+            narrow = self.narrow[len(winners)]
+        for remedy in extension.remedies:
             try:
-                narrow = fit_record(problem)
-            except InputError:  # the qubit is too faint for a part of the record
-                return fitted.findings
-        winners = {code: _winner(problem, narrow, own) for code, own in suspects.items()}
-    return [
-        _with_remedy(finding, winner) if (winner := winners.get(finding.code)) else finding
-        for finding in fitted.findings
-    ]
+                wide = fit_record(_widened(problem, remedy.keywords))
+            except InputError:  # this setup cannot have it
+                continue
+            order = max(narrow.model.history, wide.estimate.model.history)
+            gain = _evidence(_origin(wide.diagnostics), narrow, order) - _evidence(
+                narrow, narrow, order
+            )
+            if (
+                gain > max(_KEPT * extension.gain, SIGNIFICANT / d.count)
+                and status_of(wide.doubts) != "misfit"
+            ):
+                found.append(_Tried(gain, remedy, wide.diagnostics))
+        if not found:
+            return extension
+        found.sort(key=lambda tried: -tried.gain)
+        true = _origin(found[0].wider)
+        lengths = np.minimum(narrow.problem.record.lengths, true.problem.record.lengths)
+        of_states = harm.of_states(_states(narrow, lengths), _states(true, lengths))
+        moved = max(of_states, harm.of_values(narrow.model, true.model, self.errors))
+        return replace(_advising(extension, found, SIGNIFICANT / d.count), harm=moved)
+
+    def __call__(self, extension: Extension, d: Diagnostics, winners: list[Extension]) -> Extension:
+        try:
+            if extension.has_other_samples:
+                extension = self._on_other_samples(extension, winners)
+            else:
+                extension = self._compared(extension, d, winners)
+        except InputError:  # the qubit is too faint for a part of the record
+            pass
+        return replace(extension, remedies=())
+
+
+def _origin(d: Diagnostics) -> Origin:
+    """Give the problem and the model of a fit's diagnostics."""
+    assert d.origin
+    return d.origin
+
+
+def _advising(extension: Extension, found: list[_Tried], tie: float) -> Extension:
+    """Put the best remedy in the place of the advice, and name any that is about as likely."""
+    (gain, remedy, wider), *others = found
+    advice = f"A model with {remedy.cause} was tried, and fits better. Use {remedy.typed()}."
+    for other in (other.remedy for other in others if other.gain > gain - tie):
+        advice += f" One with {other.cause} fits about as well: {other.typed()}."
+    return replace(extension, advice=advice, gain=gain, remedy=remedy.keywords, wider=wider)
+
+
+def _fit_or_refuse(problem: Problem) -> Fitted:
+    """Fit the record. If it is refused as mere drift, try whether that hides a qubit."""
+    try:
+        return fit_record(problem)
+    except OnlyDrift as refusal:
+        if problem.drift or problem.free.where("drift"):
+            raise
+        try:
+            doubts = fit_record(_widened(_shortened(problem), {"free": ["drift"]})).findings
+        except InputError:
+            raise refusal from None
+        if any(finding.code == "unresolved" for finding in doubts):
+            raise
+        return fit_record(replace(problem, has_a_qubit=True))
+
+
+def fit_and_judge(problem: Problem) -> Fitted:
+    """Fit a record, and give it all findings."""
+    fitted = _fit_or_refuse(problem)
+    with progress.task("Comparing wider models", 1):
+        findings, notes = judge(fitted.diagnostics, _Trials(problem, fitted), fitted.lines)
+    findings, doubts = merged(findings, fitted.findings), fitted.doubts
+    if status_of(findings) == "misfit":  # doubts of its values would hide the cause
+        doubts = [finding for finding in doubts if finding.misfit]
+    return fitted._replace(findings=merged(findings, doubts), notes=fitted.notes + notes)

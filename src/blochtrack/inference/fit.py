@@ -9,8 +9,10 @@ import numpy as np
 from blochtrack import kernels, progress
 from blochtrack.errors import InputError
 from blochtrack.estimators import build
-from blochtrack.inference.diagnosis import checks_of_a_pass, presence, run_checks
+from blochtrack.inference.diagnosis import presence
+from blochtrack.inference.diagnosis.comparison import judge_a_pass
 from blochtrack.inference.diagnosis.diagnostics import Diagnostics
+from blochtrack.inference.diagnosis.extensions.extension import Extension
 from blochtrack.inference.estimation import ring_terms, signal_chain, signs
 from blochtrack.inference.estimation.coordinates import Coordinates
 from blochtrack.inference.estimation.delays import balanced_delays
@@ -20,7 +22,7 @@ from blochtrack.inference.estimation.preparing import after_a_first_look, valida
 from blochtrack.inference.estimation.problem import Problem
 from blochtrack.inference.estimation.search import Search, search
 from blochtrack.inference.estimation.selection import Selection
-from blochtrack.inference.findings import Finding, merged, status_of
+from blochtrack.inference.findings import Finding
 from blochtrack.inference.likelihood.data import Data
 from blochtrack.inference.likelihood.drift import followed, levelled
 from blochtrack.inference.likelihood.driver import Driver
@@ -44,10 +46,19 @@ class Fitted(NamedTuple):
     estimate: Estimate
     record: Record  # as it was rebinned
     log_likelihood: float
-    findings: list[Finding]
+    findings: list[Finding]  # of the search and of the last pass
+    doubts: list[Finding]  # of its values, which a misfit makes moot
+    lines: list[Extension]  # that the search had to set aside
     notes: list[str]
     diagnostics: Diagnostics
     visits: dict[str, np.ndarray] | None  # of the first shots, if the qubit jumps
+
+
+class _Presence(NamedTuple):
+    """What the comparison with models that lack a qubit has left open."""
+
+    doubts: list[Finding]
+    lines: list[Extension]
 
 
 def _selected(
@@ -66,33 +77,29 @@ def _selected(
     return selection, ties
 
 
-def _on_excerpts(found: Search) -> tuple[Selection, signs.Ties, list[Finding]]:
+def _on_excerpts(found: Search) -> tuple[Selection, signs.Ties, _Presence]:
     """Select the model on the medium excerpt. Raises an InputError if it shows no qubit."""
-    problem, model, refusal, findings = (
-        replace(found.problem, free=found.free),
-        found.optimum.model,
-        None,
-        [],
-    )
+    problem, model = replace(found.problem, free=found.free), found.optimum.model
+    refusal, doubts, lines = None, [], []
     try:
         presence.require_more_than_noise(found)
     except InputError as error:
-        findings = presence.beside_lines(found, refusal := error)
+        lines = presence.beside_lines(found, refusal := error)
     problem = replace(problem, screen=Diagnostics.of(found.problem, model, found.small).screen())
     data = replace(found.medium, screen=problem.screen)
     selection, ties = _selected(problem, model, found.small, data)
     if not refusal:
         try:
-            findings = presence.more_than_drift(
+            doubts = presence.more_than_drift(
                 selection.problem, selection.optimum.model, found.small, data
             )
         except InputError as error:
             refusal = error
-        findings += presence.beside_lines(found, refusal)
-    return selection, ties, findings
+        lines = presence.beside_lines(found, refusal)
+    return selection, ties, _Presence(doubts, lines)
 
 
-def _searched(problem: Problem) -> tuple[Data, Selection, signs.Ties, list[Finding]]:
+def _searched(problem: Problem) -> tuple[Data, Selection, signs.Ties, _Presence]:
     """Give the small excerpt, and the model as it is selected on the medium one."""
     if not signal_chain.is_involved(problem):
         found = search(after_a_first_look(problem))
@@ -100,7 +107,7 @@ def _searched(problem: Problem) -> tuple[Data, Selection, signs.Ties, list[Findi
     for cut in signal_chain.CUTS:
         try:
             simple = search(after_a_first_look(signal_chain.simplified(problem, cut)))
-            *_, findings = _on_excerpts(simple)
+            *_, present = _on_excerpts(simple)
             break
         except InputError:
             if cut == signal_chain.CUTS[-1] or not problem.free.of_parts("ring_up"):
@@ -109,30 +116,37 @@ def _searched(problem: Problem) -> tuple[Data, Selection, signs.Ties, list[Findi
     return (
         found.small,
         *_selected(found.problem, found.optimum.model, found.small, found.medium),
-        findings,
+        present,
     )
 
 
 def _searched_under_drift(
     problem: Problem,
-) -> tuple[Data, Selection, signs.Ties, list[Finding]]:
+) -> tuple[Data, Selection, signs.Ties, _Presence]:
     """Search and follow the offset in turns, until that no longer changes it."""
     drifts = problem.free.where("drift")
     time, problem = None if drifts else problem.drift, replace(problem, drift=None)
     problem = replace(problem, free=problem.free.without(drifts))
+    hopeful = replace(problem, has_a_qubit=True)  # that is judged once the drift is gone
     try:
         found = _searched(problem)
-    except InputError:  # the drift may hide the qubit
-        found = _searched(replace(problem, record=levelled(problem.record)))
+    except InputError:
+        found = _searched(replace(hopeful, record=levelled(problem.record)))
     for _ in range(_DRIFT_ROUNDS):
         model, own = found[1].optimum.model, found[1].problem
         record = model.labels.applied_to(signal_chain.aligned(own, model).record)
         now = followed(record, model.calibration, model.setup, model.initial, time, own.threads)
-        found = _searched(replace(problem, record=replace(problem.record, drift=now.drift)))
+        found = _searched(replace(hopeful, record=replace(problem.record, drift=now.drift)))
         before, model = model, found[1].optimum.model
         if np.allclose(model.setup.tau_meas, before.setup.tau_meas, rtol=_SETTLED, atol=0):
             break
-    return found
+    small, selection, ties, present = found
+    if not signal_chain.is_involved(problem):
+        judged = replace(selection.problem, has_a_qubit=False)
+        present = present._replace(
+            doubts=presence.more_than_drift(judged, model, small, selection.data)
+        )
+    return small, selection, ties, present
 
 
 def _approach_maximum(problem: Problem, model: Model, small: Data, medium: Data) -> Model:
@@ -233,7 +247,7 @@ def fit_record(problem: Problem) -> Fitted:
     # Start, optimise and select the model, on excerpts.
     searched = _searched_under_drift if problem.drift or problem.free.where("drift") else _searched
     with progress.task("Finding starting values", 1):
-        small, selection, ties, findings = searched(validated(problem))
+        small, selection, ties, present = searched(validated(problem))
         problem, model, medium = selection.problem, selection.optimum.model, selection.data
         flat = flatness(selection.optimum, medium)
 
@@ -251,21 +265,19 @@ def fit_record(problem: Problem) -> Fitted:
     problem = signal_chain.aligned(problem, estimate.model)
     open_signs, notes = signs.open_signs(ties, estimate.zeros(), problem)
 
-    # Check the model.
+    # Look at what was assumed, and track all shots.
     with progress.task("Checking the model", 1):
         diagnostics = Diagnostics.of(problem, estimate.model, is_fitted=True)
         doubts, assumed = _assumptions(selection, diagnostics)
         doubts += [*estimate.findings(), *estimate.coarse_samples(medium), *open_signs]
         log_likelihood, driver, visits = _last_pass(problem, estimate.model, diagnostics)
-        checked = run_checks(diagnostics) + checks_of_a_pass(driver)
-        if status_of(checked + findings) == "misfit":  # doubts of its values would hide the cause
-            doubts = [finding for finding in doubts if finding.misfit]
-        findings = merged(checked, findings + doubts)
     return Fitted(
         estimate,
         driver.record,
         log_likelihood,
-        findings,
+        judge_a_pass(driver) + present.doubts,
+        doubts,
+        present.lines,
         assumed + notes + diagnostics.notes,
         diagnostics,
         visits.table() if visits else None,

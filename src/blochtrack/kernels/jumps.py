@@ -1,5 +1,7 @@
 """A qubit that only jumps is a chain of two states: its likelihood, and its most likely path."""
 
+import math
+
 import numpy as np
 
 from blochtrack.kernels.compiler import Input, kernel
@@ -36,6 +38,54 @@ def forward(
                 store(
                     chances, (level, lane), (moves[0, level] * down + moves[1, level] * up) * scale
                 )
+
+
+@kernel
+def smooth_levels(
+    densities: Input,
+    begins: Input,
+    first: np.ndarray,
+    moves: np.ndarray,
+    chances: np.ndarray,
+    counts: np.ndarray,
+    ratios: np.ndarray,
+) -> float:
+    """Run the forward and the backward pass of a chain of any levels, and give its log-likelihood.
+
+    densities[sample, level] are of shots laid end to end, and `begins` is 1 where one starts from
+    the chances `first`. It fills chances[sample, level], and adds the moves to counts[from, to].
+    ratios[level] is scratch.
+    """
+    samples, levels = densities.shape
+    total, product = 0.0, 1.0
+    for sample in range(samples):
+        likelihood = 0.0
+        for b in range(levels):
+            expected = first[b]
+            if not begins[sample]:
+                expected = 0.0
+                for a in range(levels):
+                    expected += chances[sample - 1, a] * moves[a, b]
+            chances[sample, b] = expected * densities[sample, b] + 1e-100
+            likelihood += chances[sample, b]
+        for b in range(levels):
+            chances[sample, b] /= likelihood
+        product *= likelihood
+        if product < _LEAST:
+            total, product = total + math.log(product), 1.0
+    for sample in range(samples - 2, -1, -1):
+        if not begins[sample + 1]:
+            for b in range(levels):
+                expected = _LEAST
+                for a in range(levels):
+                    expected += chances[sample, a] * moves[a, b]
+                ratios[b] = chances[sample + 1, b] / expected
+            for a in range(levels):
+                before, chances[sample, a] = chances[sample, a], 0.0
+                for b in range(levels):
+                    counts[a, b] += before * moves[a, b] * ratios[b]
+                    chances[sample, a] += before * moves[a, b] * ratios[b]
+    return total + math.log(product)
 
 
 @kernel

@@ -57,7 +57,7 @@ def finding(share: float, place: str, harm: str, misfit: float = _MISFIT) -> Fin
 
 def check(d: Diagnostics) -> Iterator[Finding]:
     """Look for a rail in the values as they were stored."""
-    if not d.origin:
+    if not d.origin or d.is_discrete:
         return
     problem, _, data = d.origin
     if (record := problem.record).is_mixed:

@@ -6,9 +6,12 @@ from functools import cached_property
 
 import numpy as np
 
-from blochtrack.inference.diagnosis.score_tests import ScoreTests
 from blochtrack.inference.estimation.residuals import Residuals
+from blochtrack.inference.estimation.score_tests import ScoreTests
 from blochtrack.inference.findings import Finding
+from blochtrack.inference.likelihood.jumps import is_qnd
+from blochtrack.model import Detector
+from blochtrack.simulation.modulation import needs_engine
 
 _WIDE_FOR_A_DRIVE = 1  # the frequency of an oscillation is the last thing to be biased
 _SCORED_IN_TRACKING = 80_000  # samples, so that the tests cost less than tracking a large record
@@ -54,6 +57,26 @@ class Diagnostics(Residuals):
         if not (self.origin and self.score_tests and (better := self.score_tests.alternative())):
             return None
         return Diagnostics.of(better[0], better[1], self.origin.data, self.is_fitted)
+
+    def noisier(self, k: int, factor: float) -> "Diagnostics":
+        """Give the same shots under a detector whose noise has that many times the variance."""
+        detectors = list(self.setup.detectors)
+        own = replace(detectors[k], eta=detectors[k].eta / factor)
+        detectors[k] = (
+            replace(own, tau_meas=own.tau_meas * factor) if isinstance(own, Detector) else own
+        )
+        return replace(self, setup=replace(self.setup, detectors=detectors))
+
+    def can_free(self, key: str, k: int | None = None) -> bool:
+        """Tell whether this is a fit that has such a parameter, and has not freed it yet."""
+        problem = self.origin.problem if self.origin and self.is_fitted else None
+        return bool(problem and problem.table.where(key, k) and not problem.free.where(key, k))
+
+    @property
+    def can_have_other_noise(self) -> bool:
+        """Tell whether these are jumps under one detector, which an emission can describe."""
+        is_plain = not (needs_engine(self.setup) or self.is_discrete)
+        return len(self.noise) == 1 and is_qnd(self.setup) and is_plain
 
     def names(self, detectors: np.ndarray | list[int]) -> str:
         """Name the detectors that are given by a mask or by their numbers."""

@@ -16,7 +16,7 @@ _FEWEST = 200
 
 def check(d: Diagnostics) -> Iterator[Finding]:
     """Compare the fitted noise with that within the visits."""
-    if not (d.is_fitted and is_qnd(d.setup) and d.setup.t1):
+    if d.calibration or not (d.is_fitted and is_qnd(d.setup) and d.setup.t1):
         return
     for k in np.flatnonzero(d.noise < SHARP).tolist():
         groups = [group for z in (1, -1) if len(group := d.values[:, :, k][d.levels == z])]

@@ -10,9 +10,10 @@ import numpy as np
 
 from blochtrack.errors import InputError
 from blochtrack.inference import spectra
-from blochtrack.inference.diagnosis.carrier import carrier_finding
 from blochtrack.inference.diagnosis.diagnostics import Diagnostics
-from blochtrack.inference.diagnosis.lines import LINE_REMEDY
+from blochtrack.inference.diagnosis.extensions import carrier
+from blochtrack.inference.diagnosis.extensions.extension import Extension
+from blochtrack.inference.diagnosis.extensions.line import LINE_REMEDY
 from blochtrack.inference.estimation.null_models import LEAST_LEAD, NullModels
 from blochtrack.inference.estimation.problem import Problem
 from blochtrack.inference.estimation.search import SURE, Search
@@ -33,9 +34,13 @@ _SEEN = 4.5  # standard deviations, as far as a fit can go on pure noise
 _RAW_LINE, _LINE = 3, 1.5  # heights over the level beside it; a few jumps ripple a spectrum by 2
 
 
-def _refusal(reason: str) -> InputError:
+class OnlyDrift(InputError):
+    """Noise whose offset drifts explains the record as well as a qubit does."""
+
+
+def _refusal(reason: str, kind: type[InputError] = InputError) -> InputError:
     """Build the error for a record without a qubit."""
-    return InputError(f"the record shows no sign of a qubit: {reason}")
+    return kind(f"the record shows no sign of a qubit: {reason}")
 
 
 def _is_slow(setup: Setup) -> bool:
@@ -85,13 +90,14 @@ def more_than_drift(problem: Problem, model: Model, *excerpts: Data) -> list[Fin
             break
     # Jumps that nobody has stated need evidence, which the outcomes can give too.
     unstated = bool(problem.optional.among(problem.free).where("t1")) and _is_slow(model.setup)
-    if lead < (TIE if unstated else -LEAST_LEAD):
+    if lead < (TIE if unstated else -LEAST_LEAD) and not problem.has_a_qubit:
         faster = " If the qubit jumps faster than it is measured, state t1." if unstated else ""
         raise _refusal(
             f"noise whose offset drifts explains it {'better' if lead < 0 else 'as well'}. "
-            f"{_REMEDY}{faster}"
+            f"{_REMEDY}{faster}",
+            OnlyDrift,
         )
-    if lead < (LEAST_LEAD if unstated else TIE):
+    if lead < (LEAST_LEAD if unstated else TIE) and not problem.has_a_qubit:
         message = (
             "Two levels are not resolved: noise whose offset drifts explains the record about as "
             "well as a qubit does. Measure more strongly or for longer, or give prepared states."
@@ -195,7 +201,7 @@ def _missing_drive(found: Search) -> InputError | None:
     return None
 
 
-def beside_lines(found: Search, refusal: InputError | None) -> list[Finding]:
+def beside_lines(found: Search, refusal: InputError | None) -> list[Extension]:
     """Raise an InputError unless there is a qubit, apart from any line in the spectrum.
 
     A line can pass for a qubit, and it can hide one. `refusal` is the verdict with the line in.
@@ -207,9 +213,9 @@ def beside_lines(found: Search, refusal: InputError | None) -> list[Finding]:
     data, frequency = found.small, line.frequency / found.small.dt
     hidden = f"A line at the frequency {frequency:.4g} hides the qubit."
     if _shows_a_qubit(found, _without_line(data, line.frequency)):
-        return [Finding("spectrum", f"{hidden} {LINE_REMEDY}", True)] if refusal else []
+        return [Extension("spectrum", hidden, LINE_REMEDY, math.inf, math.inf)] if refusal else []
     if _shows_a_qubit(found, _demodulated(data, line.frequency)):
-        return [carrier_finding(data, frequency)]
+        return [carrier.at_frequency(data, frequency)]
     raise _refusal(
         f"apart from a line at the frequency {abs(frequency):.4g}, it is noise. If that is the "
         f"qubit's oscillation, state rabi, of about {math.tau * abs(frequency):.3g}. If it is a "

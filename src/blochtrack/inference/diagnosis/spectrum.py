@@ -1,4 +1,4 @@
-"""Innovations with a broad excess or lack of power, most often at low frequency."""
+"""Innovations with a broad excess of power that no wider model explains."""
 
 import math
 from collections.abc import Iterator
@@ -7,17 +7,15 @@ from itertools import pairwise
 import numpy as np
 
 from blochtrack.inference import spectra
+from blochtrack.inference.diagnosis import harm
 from blochtrack.inference.diagnosis.diagnostics import Diagnostics, listed
 from blochtrack.inference.estimation.moments import SIGMAS, SLOW
 from blochtrack.inference.findings import Finding
 
 _MATTERS = 1.25  # the power of a band over the mean, which changes a confidence by about 0.01
-_MISFIT = 1.5
 _NEIGHBOURS = 2  # Hann's window makes about that many bins count as one
-_REMEDY = (
-    "Likely causes are slow noise, and a drive or jumps that the setup lacks. Subtract the drift, "
-    "or state or free rabi and t1."
-)
+_FIT = "Let `blochtrack fit` look for the cause."
+_UNKNOWN = "The cause is unknown. Look at the spectrum in the plot of a fit."
 
 
 def _worst_band(spectrum: spectra.Spectrum) -> tuple[float, float, float] | None:
@@ -32,20 +30,34 @@ def _worst_band(spectrum: spectra.Spectrum) -> tuple[float, float, float] | None
     return max(found, default=None)
 
 
+def _is_misfit(d: Diagnostics, k: int) -> bool:
+    """Judge the states against those under the noise on the filter's own time scale."""
+    excess = float(d.moments.excess(SLOW)[k].clip(1e-3))
+    truer = d.noisier(k, factor := max(excess, 1 / excess))
+    return (
+        factor > harm.MISFIT
+        or harm.of_states(d.states[d.valid], truer.states[d.valid]) >= harm.MISFIT
+    )
+
+
 def check(d: Diagnostics) -> Iterator[Finding]:
     """Look for an excess of slow noise, or of any octave."""
+    advice = _UNKNOWN if d.is_fitted else _FIT
     if not d.calibration and (slow := d.moments.faults()[SLOW]).any():
-        advice = (
-            f"sums of {d.moments.span} innovations have {listed(d.moments.excess(SLOW)[slow])} "
-            f"times their expected variance, so the filter's confidence is off. {_REMEDY}"
+        message = (
+            f"In {d.names(slow)}, sums of {d.moments.span} innovations have "
+            f"{listed(d.moments.excess(SLOW)[slow])} times their expected variance, so the "
+            f"filter's confidence is off. {advice}"
         )
-        yield d.misfit("spectrum", slow, advice)
+        yield Finding(
+            "spectrum", message, any(_is_misfit(d, k) for k in np.flatnonzero(slow).tolist())
+        )
         return
     for k, spectrum in enumerate(d.spectra if d.is_exact else ()):
         if spectrum and not spectrum.line(2) and (band := _worst_band(spectrum)):
             ratio, low, high = band
             message = (
                 f"The innovations of {d.names([k])} have {ratio:.2g} times their mean power at "
-                f"frequencies from {low / d.dt:.3g} to {high / d.dt:.3g}. {_REMEDY}"
+                f"frequencies from {low / d.dt:.3g} to {high / d.dt:.3g}. {advice}"
             )
-            yield Finding("spectrum", message, ratio > _MISFIT)
+            yield Finding("spectrum", message, _is_misfit(d, k))

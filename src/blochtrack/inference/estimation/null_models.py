@@ -27,7 +27,7 @@ def _gaussian(squares: np.ndarray, count: float) -> np.ndarray:
     return np.asarray(-count / 2 * np.log(math.tau * math.e * squares / count + 1e-300))
 
 
-def _running_mean(values: np.ndarray, memory: float) -> np.ndarray:
+def running_mean(values: np.ndarray, memory: float) -> np.ndarray:
     """Average the samples before each, with weights that fade exponentially."""
     recursion = [0, 1], [1, 1 / memory - 1]
     return np.asarray(
@@ -103,7 +103,7 @@ class NullModels:
             some, scored = values[shots], self.scored[shots]
             rows = [
                 np.full(scored.sum(), data.spreads[k]),
-                *(_running_mean(some, n)[scored] for n in memories),
+                *(running_mean(some, n)[scored] for n in memories),
             ]
             rows += [
                 some[:, most - j : data.samples - j][scored[:, most:]]

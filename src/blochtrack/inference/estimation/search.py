@@ -28,7 +28,8 @@ from blochtrack.inference.likelihood.jumps import SHARP, coarseness
 from blochtrack.inference.likelihood.model import Model
 from blochtrack.parameters import Parameters
 
-_SIZES = 50_000, 250_000, 1_000_000  # samples to search on, until they show enough
+SMALL = 50_000  # samples to search on
+_SIZES = SMALL, 250_000, 1_000_000  # in turn, until they show enough
 MEDIUM = 500_000  # samples to converge on, before all are read
 SURE = 100  # a lead over noise that leaves no doubt of a qubit
 _ROUGH = 0.2  # in log-likelihood: the tolerance while starts are compared
@@ -56,7 +57,7 @@ def _with_chances(guess: Model, free: Parameters) -> Model:
 class Search:
     """The search at one rebinning. It starts on `small`, and ends in `optimum` on `medium`."""
 
-    def __init__(self, problem: Problem, size: int = _SIZES[0]) -> None:
+    def __init__(self, problem: Problem, size: int = SMALL) -> None:
         self.problem, self.free, self.drifts, self.size = problem, problem.free, False, size
         self.small = self.medium = problem.data(size)
         if not (varies := self.small.spreads > 1e-12 * abs(self.small.means)).all():
@@ -171,7 +172,7 @@ class Search:
 
     def _starts(self, guess: Model) -> Iterator[_Start]:
         """Yield the starts, from levels, a scan and the moments. A larger excerpt gets the best."""
-        problem, is_first = self.problem, self.small.count <= 2 * _SIZES[0]
+        problem, is_first = self.problem, self.small.count <= 2 * SMALL
         scan = cache(partial(Starts, guess, self.free, self.small))
         jumps = (
             jump_starts(guess, self.free, self.small) if problem.is_qnd or problem.is_slow else []

@@ -92,6 +92,11 @@ def with_freed(
     )
 
 
+def inside_the_ball(model: Model, row: Parameter) -> Model:
+    """Step away from an eta of 1, where the states are pure and the score can mislead."""
+    return model.with_values({row: 0.5}) if row.key == "eta" and model.value(row) == 1 else model
+
+
 def _stepped(model: Model, row: Parameter, free: Parameters) -> Model:
     """Move a parameter away from 0. A drive turns, so that it keeps its frequency."""
     step = _STEPS[row.key]
@@ -176,15 +181,10 @@ class Selection:
         return max(both.log_likelihood, wider.log_likelihood) < rival.log_likelihood + DECISIVE
 
     def _rival(self, problem: Problem, model: Model) -> tuple[Parameter, Optimum] | None:
-        """Free the stated value that the record speaks against most, if it speaks against one.
-
-        At eta = 1 the states are pure, and the score can point the wrong way. So a step is taken.
-        """
+        """Free the stated value that the record speaks against most, if it speaks against one."""
         stated = self.problem.stated()
         coordinates = Coordinates(model, problem.freeing(stated).free, self.excerpt)
-        starts = {
-            r: model.with_values({r: 0.5}) for r in stated.where("eta") if model.value(r) == 1
-        }
+        starts = {r: inside_the_ball(model, r) for r in stated.where("eta") if model.value(r) == 1}
         if best := most_doubted(start_of(coordinates, self.data), stated):
             starts.setdefault(best, model)
         rivals = [

@@ -12,24 +12,25 @@ from blochtrack.checks import Vector
 from blochtrack.errors import InputError
 from blochtrack.estimators import build
 from blochtrack.inference.likelihood.calibration import Calibration
-from blochtrack.inference.likelihood.driver import Driver
+from blochtrack.inference.likelihood.driver import Driver, Tracked
 from blochtrack.inference.likelihood.jumps import is_qnd
 from blochtrack.model import Setup
 from blochtrack.records.drift import Drift
 from blochtrack.records.options import named
 from blochtrack.records.record import Record, Span
+from blochtrack.simulation.modulation import envelope_at
 
 KNOTS = 5  # within the time of a drift
 _MOST_KNOTS = 200_000
 _STRETCHES = 30  # of a record, whose means give a first guess
 _FIRST_ROUNDS = 4, 2, 1  # multiples of that time; a long window cannot settle on the wrong level
-_LAST_ROUNDS = 2
+_LAST_ROUNDS = 3
 
 
 def shortest_time(setup: Setup, record: Record) -> float:
     """Give the time below which following the offset would eat the qubit's own signal."""
     visit = min(setup.t1 or 0, record.longest * record.dt) if is_qnd(setup) else 0
-    return max(32 * min(setup.tau_meas), 64 * record.dt, 8 * visit)
+    return max(32 * min(setup.tau_meas), 64 * record.dt, 4 * visit)
 
 
 def _flat(record: Record, time: float) -> Drift:
@@ -51,20 +52,31 @@ def _knots_of(record: Record, drift: Drift, span: Span) -> np.ndarray:
     return np.asarray(((drift.places + record.skipped)[span.rows, None] + samples) // drift.step)
 
 
+def _departures(driver: Driver, tracked: Tracked) -> np.ndarray:
+    """Give u less its expected value. That of jumps is given all samples, or they would count."""
+    setup, dt, span = driver.estimator.setup, driver.record.dt, tracked.chunk.span
+    noise = np.sqrt(np.array(setup.tau_meas) / dt)
+    if tracked.past is None:
+        assert tracked.innovations is not None
+        found = tracked.innovations[:, 1:] * noise
+    else:
+        z = (tracked.past[:, :-1, 2:] + tracked.past[:, 1:, 2:]) / 2
+        sizes = envelope_at(setup, (span.first + np.arange(span.samples) + 0.5) * dt)
+        found = tracked.chunk.values - z * sizes * [d.axis[2] for d in setup.detectors]
+    return np.asarray(found.clip(-3 * noise - 1, 3 * noise + 1))  # a glitch counts for little
+
+
 def _residuals(driver: Driver, drift: Drift) -> tuple[np.ndarray, np.ndarray]:
     """Sum the samples less their predictions at each knot, in raw values, and count them."""
     record, quadratures = replace(driver.record, drift=drift), driver.calibration.quadratures
     sums, counts = np.zeros_like(drift.knots, complex), np.zeros(len(drift.knots))
-    noise = np.sqrt(np.array(driver.estimator.setup.tau_meas) / record.dt)
     for tracked in replace(driver, record=record).run(record.spans(kernels.LANES)):
-        assert tracked.innovations is not None
         chunk, span = tracked.chunk, tracked.chunk.span
         seen = np.arange(span.samples) < chunk.lengths[:, None]
         if chunk.spoilt is not None:
             seen &= ~chunk.spoilt
         knots = _knots_of(record, drift, span)[seen]
-        reach = 3 * noise + 1  # so that a glitch or a jump counts for little
-        along = (tracked.innovations[:, 1:][seen] * noise).clip(-reach, reach)
+        along = _departures(driver, tracked)[seen]
         counts += np.bincount(knots, minlength=len(counts))
         for k, own in enumerate(quadratures):
             turn, channel = cmath.exp(1j * own.iq_angle), min(k, sums.shape[1] - 1)
@@ -135,7 +147,9 @@ def followed(
         )
     drift = _flat(record, time or shortest)
     estimator, unlabelled = build("bayes", setup, record.dt), replace(record, outcomes=None)
-    driver = Driver(unlabelled, calibration, estimator, initial, threads, innovations=True)
+    driver = Driver(
+        unlabelled, calibration, estimator, initial, threads, is_qnd(setup), not is_qnd(setup)
+    )
     width = round(drift.time / record.width / drift.step) or 1
     for number, multiple in enumerate([*_FIRST_ROUNDS, *[1] * _LAST_ROUNDS]):
         sums, counts = _residuals(driver, drift)

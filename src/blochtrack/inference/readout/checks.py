@@ -6,8 +6,9 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.stats import chi2
 
-from blochtrack.inference.diagnosis import clipping, extra_level
+from blochtrack.inference.diagnosis import clipping
 from blochtrack.inference.findings import Finding
+from blochtrack.inference.readout import clusters
 from blochtrack.inference.readout.shots import Shots
 from blochtrack.records.options import named
 
@@ -43,7 +44,7 @@ def _aside(points: np.ndarray, labels: np.ndarray) -> float:
 def third_cloud(points: np.ndarray, labels: np.ndarray) -> Iterator[Finding]:
     """`points` are the integrated shots, with the states at -1 and +1."""
     some = np.random.default_rng(0).permutation(len(points))[:_MOST_POINTS]
-    share = extra_level.rarest_cluster(points[some], 3, 0) or _aside(points, labels)
+    share = clusters.rarest_cluster(points[some], 3, 0) or _aside(points, labels)
     if share > _CLOUD:
         yield Finding(
             "extra_level",

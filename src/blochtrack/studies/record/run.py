@@ -18,7 +18,7 @@ from blochtrack.estimators.choosing import make_estimator
 from blochtrack.estimators.own import Own
 from blochtrack.estimators.runner import Runner
 from blochtrack.files import replacing
-from blochtrack.inference.diagnosis import checks_of_a_pass, run_checks
+from blochtrack.inference.diagnosis.comparison import judge, judge_a_pass
 from blochtrack.inference.diagnosis.diagnostics import Diagnostics
 from blochtrack.inference.diagnosis.stated import diagnose
 from blochtrack.inference.likelihood.calibration import Calibration, Chunk
@@ -84,7 +84,7 @@ def _check(driver: Driver, method: str, diagnostics: Diagnostics) -> Part:
     record = driver.record
     chunks = (driver.calibration.read(record, span) for span in record.spans(kernels.WIDTH))
     total = sum(driver.log_likelihood(chunk).sum() for chunk in chunks)
-    findings = run_checks(diagnostics) + checks_of_a_pass(driver)
+    findings = judge(diagnostics).findings + judge_a_pass(driver)
     notes = _too_wide(driver.estimator.setup, record.dt, method) + record.source.notes
     row = {"log_likelihood": total, "method": method, "duration": record.dt * record.longest}
     return from_rows(

@@ -6,13 +6,14 @@ from collections.abc import Iterator
 import numpy as np
 
 from blochtrack.inference import spectra
+from blochtrack.inference.diagnosis import harm
 from blochtrack.inference.diagnosis.diagnostics import Diagnostics
+from blochtrack.inference.diagnosis.extensions.extension import Extension, Remedy
 from blochtrack.inference.estimation.moments import SIGMAS
-from blochtrack.inference.findings import Finding
 from blochtrack.inference.likelihood.data import Data
 from blochtrack.records.options import named
 
-_MATTERS, _MISFIT = 0.2, 0.5  # amplitudes of what turns, in units of the signal
+_MATTERS = 0.2  # the amplitude of what turns, in units of the signal
 _TONE = 1.5  # amplitude of a line in real values, which no state could cause
 _RAW_LINE = 3  # its height over the level beside it
 _SLOW_TURNS = np.arange(-50, 51) / 20  # in a shot; a spectrum cannot tell so few from none
@@ -35,21 +36,27 @@ def _refined(data: Data, frequency: float) -> float:
     return float(grid[np.argmax(power)]) if max(power) > SIGMAS * chance else frequency
 
 
-def carrier_finding(data: Data, frequency: float, misfit: bool = True) -> Finding:
-    """Report a carrier, at the frequency that is left after any `demodulate`."""
+def at_frequency(data: Data, frequency: float, size: float = math.inf) -> Extension:
+    """Propose a carrier of that size, at the frequency that is left after any `demodulate`.
+
+    It spoils every other model, so it is taken first.
+    """
     frequency, applied = _refined(data, frequency), (*data.record.frequencies, 0.0)[0]
-    remedy = f"Give {named('demodulate')} {applied + frequency:.6g}."
-    if applied and min(abs(frequency + n * applied) for n in (1, 2)) * data.duration < 1:
-        remedy = (
-            "Demodulating leaves that of a constant offset, or of real values. Subtract the "
-            "offset, "
-            f"or give a {named('rebin')} that spans whole periods of the carrier."
-        )
-    message = (
+    seen = (
         "The signal turns in the IQ plane, or rides on a tone, at a frequency of about f = "
-        f"{frequency:.4g}. {remedy}"
+        f"{frequency:.4g}."
     )
-    return Finding("carrier", message, misfit)
+    whole = float(f"{applied + frequency:.6g}")
+    advice = f"Subtract any constant offset, and give {named('demodulate')} {whole:g}."
+    remedies: tuple[Remedy, ...] = (Remedy("that carrier", {"demodulate": whole}),)
+    if applied and min(abs(frequency + n * applied) for n in (1, 2)) * data.duration < 1:
+        remedies = ()
+        advice = (
+            "Demodulating leaves that of a constant offset, or of real values. Subtract the "
+            f"offset, or give a {named('rebin')} that spans whole periods of the carrier."
+        )
+    damage = harm.of_a_departure(size / 2)
+    return Extension("carrier", seen, advice, math.inf, damage, remedies, has_other_samples=True)
 
 
 def _slow_turn(d: Diagnostics, plane: np.ndarray) -> float | None:
@@ -70,22 +77,23 @@ def _slow_turn(d: Diagnostics, plane: np.ndarray) -> float | None:
     return float(_SLOW_TURNS[explained.argmax()] / size) if is_arc else None
 
 
-def check(d: Diagnostics) -> Iterator[Finding]:
+def propose(d: Diagnostics) -> Iterator[Extension]:
     """Look for a carrier. A shared channel may well turn, as a detuned qubit does."""
-    if not d.origin or (data := d.origin.data).record.shares_channel:
+    if not d.origin or d.is_discrete or (data := d.origin.data).record.shares_channel:
         return
+    d = d.settled
     for k, plane in enumerate(d.planes):
         if plane.dtype.kind == "c":
             centred = (plane - plane[d.valid].mean()) * d.valid
             line = spectra.one_sided_line(centred, d.lengths)
             if line and (amplitude := math.sqrt(line.power)) > _MATTERS:
-                yield carrier_finding(data, line.frequency / d.dt, amplitude > _MISFIT)
+                yield at_frequency(data, line.frequency / d.dt, amplitude)
                 return
             if frequency := _slow_turn(d, plane):
-                yield carrier_finding(data, frequency / d.dt)
+                yield at_frequency(data, frequency / d.dt)
                 return
         elif d.is_fitted and (own := d.spectra[k]):
             line = own.line(_RAW_LINE)
             if line and 2 * math.sqrt(line.power) * d.noise[k] > _TONE:
-                yield carrier_finding(data, abs(line.frequency) / d.dt)
+                yield at_frequency(data, abs(line.frequency) / d.dt)
                 return

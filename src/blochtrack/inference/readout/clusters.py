@@ -5,14 +5,9 @@ which the signal rests. A jump within a bin passes between the levels, but does 
 """
 
 import math
-from collections.abc import Iterator
-from itertools import combinations, pairwise
+from itertools import combinations
 
 import numpy as np
-
-from blochtrack.inference.diagnosis.diagnostics import Diagnostics
-from blochtrack.inference.findings import Finding
-from blochtrack.inference.likelihood.jumps import is_qnd
 
 _SPANS = 4, 16, 64, 256  # samples in a bin
 _MOST_BINS, _FEWEST_BINS = 12_000, 200
@@ -71,37 +66,3 @@ def rarest_cluster(points: np.ndarray, count: int, noise: float) -> float | None
     if len(points) >= _FEWEST_BINS and _are_resolved(clusters := _clusters(points, count), noise):
         return min(map(len, clusters)) / len(points)
     return None
-
-
-def _rarest(values: np.ndarray, valid: np.ndarray, count: int, widest: float) -> float | None:
-    """Give the share of the rarest of `count` levels, if so many are resolved."""
-    for before, span in pairwise((1, 1, *(span for span in _SPANS if span <= widest))):
-        bins, step = values.shape[1] // (span // before), span // before
-        values = (
-            values[:, : bins * step].reshape(len(values), bins, step).mean(axis=2)
-            if step > 1
-            else values
-        )
-        valid = np.all(valid[:, : bins * step].reshape(len(values), bins, step), axis=2)
-        points, noise = _resting(values, valid)
-        if share := rarest_cluster(points, count, noise):
-            return share
-    return None
-
-
-def check(d: Diagnostics) -> Iterator[Finding]:
-    """Look for a third level. Of a driven qubit, only the other quadrature rests at one."""
-    if d.origin and d.origin.problem.record.shares_channel:
-        return
-    for k, plane in enumerate(d.planes):
-        if is_qnd(d.setup):
-            found = _rarest(plane, d.valid, 3, (d.setup.t1 or math.inf) / d.dt / _BINS_PER_T1)
-        else:
-            found = _rarest(plane.imag, d.valid, 2, math.inf) if plane.dtype.kind == "c" else None
-        if found:
-            message = (
-                f"{d.names([k])} has more than two levels, and rests at the rarest for about "
-                f"{found:.1%} of the time. The likely cause is a state above the qubit's. Leave "
-                "out the shots that reach it, or lower the power of the readout."
-            )
-            yield Finding("extra_level", message, found > _MISFIT)

@@ -1,11 +1,20 @@
 """The scores of a model on an excerpt, and the better model that they may point to."""
 
+from functools import partial
+
 from blochtrack.inference.estimation.coordinates import Coordinates
 from blochtrack.inference.estimation.optimiser import Optimum, maximise, start_of
 from blochtrack.inference.estimation.problem import Problem
-from blochtrack.inference.estimation.selection import contradicting, most_doubted, with_freed
+from blochtrack.inference.estimation.selection import (
+    contradicting,
+    inside_the_ball,
+    most_doubted,
+    with_freed,
+)
 from blochtrack.inference.likelihood.data import Data
+from blochtrack.inference.likelihood.evaluation import ranked
 from blochtrack.inference.likelihood.model import Model
+from blochtrack.parameters import Parameter, Parameters
 
 _MOST_FREED = 3  # one after the other
 
@@ -15,7 +24,7 @@ class ScoreTests:
 
     def __init__(self, problem: Problem, model: Model, data: Data) -> None:
         self.problem, self.model, self.data = problem, model, data
-        self.wide = self._scores(problem, model)
+        self.wide, self.gain = self._scores(problem, model), 0.0  # that the alternative has made
 
     def _scores(self, problem: Problem, model: Model) -> Optimum:
         """Score what is free and what is stated."""
@@ -23,12 +32,20 @@ class ScoreTests:
             Coordinates(model, problem.freeing(problem.stated()).free, self.data), self.data
         )
 
+    def _too_pure(self, wide: Optimum, stated: Parameters) -> Parameter | None:
+        """Give an eta of 1 that a finite step speaks against."""
+        pure = [row for row in stated.where("eta") if wide.model.value(row) == 1]
+        found = ranked(self.data, pure, partial(inside_the_ball, wide.model), wide.model.history)
+        return next(
+            (r for total, r in found if total > wide.log_likelihood + contradicting(r)), None
+        )
+
     def alternative(self) -> tuple[Problem, Model] | None:
         """Give a far likelier model in which stated values are free too, with its problem."""
         problem, wide, optimum = self.problem, self.wide, None
         for _ in range(_MOST_FREED):
             stated = problem.stated()
-            if not (best := most_doubted(wide, stated)):
+            if not (best := most_doubted(wide, stated) or self._too_pure(wide, stated)):
                 break
             optimum = optimum or maximise(
                 Coordinates(self.model, problem.free, self.data), self.data
@@ -36,9 +53,11 @@ class ScoreTests:
             rows = list(stated.where("initial")) if best.key == "initial" else [best]
             if best.key == "t1" and not problem.guess.setup.t1:
                 rows += stated.where("excited_population")
-            other = with_freed(problem, optimum.model, rows, self.data, self.data)
+            start = inside_the_ball(optimum.model, best)
+            other = with_freed(problem, start, rows, self.data, self.data)
             if other.log_likelihood - optimum.log_likelihood < contradicting(best):
                 break
+            self.gain += other.log_likelihood - optimum.log_likelihood
             problem, optimum = problem.freeing(rows), other
             wide = self._scores(problem, other.model)
         return (problem, optimum.model) if optimum and problem is not self.problem else None

@@ -1,0 +1,23 @@
+"""The ways in which a model can be too narrow. Each is a module with `propose(diagnostics)`.
+
+That yields an `Extension` for each wider model which a quick test finds significant.
+"""
+
+from blochtrack.inference.diagnosis.extensions import (
+    carrier,
+    delay,
+    drift,
+    extra_level,
+    line,
+    mapping_error,
+    mean_record,
+    spread,
+    stated_value,
+    unequal_noise,
+)
+
+EXTENSIONS = (
+    *(carrier, line, extra_level, unequal_noise, mapping_error),
+    *(stated_value, mean_record, delay, drift, spread),
+)
+UNDER_ANY_CALIBRATION = EXTENSIONS[:4]  # a wrong offset, gain or tau_meas would mislead the others

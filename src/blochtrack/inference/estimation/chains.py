@@ -1,0 +1,95 @@
+"""A Markov chain of any number of levels in Gaussian noise, by Baum and Welch's iteration."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from blochtrack import kernels
+
+_TOLERANCE = 0.3  # in log-likelihood
+_RAREST = 1e-9  # of a move
+
+
+@dataclass(frozen=True, eq=False)
+class Series:
+    """Shots laid end to end. A sample is its level's mean, a linear term, and noise."""
+
+    values: np.ndarray  # [sample, quadrature]
+    regressors: np.ndarray  # [sample, term], made from earlier samples
+    begins: np.ndarray  # 1.0 at each shot's first sample
+
+    @cached_property
+    def columns(self) -> np.ndarray:
+        """Give the regressors and then the values."""
+        return np.hstack([self.regressors, self.values])
+
+    @cached_property
+    def gram(self) -> np.ndarray:
+        """Give the sums of the products of the columns."""
+        return np.asarray(self.columns.T @ self.columns)
+
+
+class Chain(NamedTuple):
+    """The levels' chances[sample, level] given all samples, and what belongs to them."""
+
+    chances: np.ndarray
+    counts: np.ndarray  # [from, to] of the moves
+    log_likelihood: float = -math.inf
+
+    @classmethod
+    def along(cls, series: Series, path: np.ndarray, levels: int) -> "Chain":
+        """Start from a level for each sample."""
+        pairs = (levels * path[:-1] + path[1:])[series.begins[1:] == 0]
+        counts = np.bincount(pairs, minlength=levels**2).reshape(levels, levels)
+        return cls(np.eye(levels)[path], counts + 0.5)
+
+    @property
+    def moves(self) -> np.ndarray:
+        """Give [from, to] of the chances over one sample."""
+        counts = self.counts + _RAREST
+        return np.asarray(counts / counts.sum(axis=1, keepdims=True))
+
+    @property
+    def shares(self) -> np.ndarray:
+        """Give each level's share of the time."""
+        return np.asarray(np.ones(len(self.chances)) @ self.chances / len(self.chances))
+
+    def means(self, values: np.ndarray) -> np.ndarray:
+        """Average values[..., sample] within each level."""
+        return np.asarray(values @ self.chances / (self.shares * len(self.chances) + 1e-300))
+
+
+def _step(series: Series, chain: Chain) -> Chain:
+    """Fit the means, the linear term and the noise by least squares, and find the levels anew."""
+    (count, levels), size = chain.chances.shape, series.values.shape[1]
+    shared = chain.chances.T @ series.columns
+    gram = np.block([[np.diag(chain.shares * count), shared], [shared.T, series.gram]])
+    ridge = 1e-9 * np.diag(gram.diagonal() + 1e-9)
+    weights = np.linalg.solve((gram + ridge)[:-size, :-size], gram[:-size, -size:])
+    covariance = ((gram + ridge)[-size:, -size:] - gram[-size:, :-size] @ weights) / count
+    whitener = np.linalg.inv(np.linalg.cholesky(covariance)).T
+    white = series.columns @ (np.vstack([-weights[levels:], np.eye(size)]) @ whitener)
+    means = weights[:levels] @ whitener
+    logs = means @ white.T - (means**2).sum(axis=1)[:, None] / 2
+    top = logs.max(axis=0)
+    densities = np.ascontiguousarray(np.exp(logs - top).T)
+    first = series.begins @ chain.chances + 0.1
+    chances, counts = np.empty_like(densities), np.zeros((levels, levels))
+    total = kernels.jumps.smooth_levels(
+        densities, series.begins, first / first.sum(), chain.moves, chances, counts, np.empty(levels)
+    )
+    total += top.sum() - np.vdot(white, white) / 2 + count * np.linalg.slogdet(whitener)[1]
+    return Chain(chances, counts, float(total))
+
+
+def improved(series: Series, chain: Chain, rounds: int) -> Chain:
+    """Iterate at most that often, or until it gains next to nothing."""
+    chain = chain._replace(log_likelihood=-math.inf)
+    for _ in range(rounds):
+        before, chain = chain, _step(series, chain)
+        if chain.log_likelihood - before.log_likelihood < _TOLERANCE:
+            break
+    return chain

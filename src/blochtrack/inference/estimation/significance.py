@@ -1,0 +1,19 @@
+"""The one rule of significance, by which a wider model is preferred to a narrower one."""
+
+import math
+
+SIGNIFICANT = 4.5  # in log-likelihood, beyond the charge
+
+
+def charge(samples: float, parameters: float = 1, starts: float = 1) -> float:
+    """Give what the Bayesian information criterion charges, and a search over so many starts."""
+    return parameters * math.log(max(samples, 2)) / 2 + math.log(starts)
+
+
+def net_gain(gain: float, samples: float, parameters: float = 1, starts: float = 1) -> float:
+    """Give a gain in log-likelihood less its charge, for each sample, or 0 if it may be chance.
+
+    For one parameter and 100,000 samples, that asks for 4.5 standard errors.
+    """
+    net = gain - charge(samples, parameters, starts)
+    return float(net / samples) if net > SIGNIFICANT else 0.0
