@@ -6,6 +6,8 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Self
 
+import numpy as np
+
 from blochtrack.inference.likelihood.data import MAX_ORDER, Data
 from blochtrack.inference.likelihood.excerpts import take_excerpt
 from blochtrack.inference.likelihood.glitches import Screen
@@ -16,16 +18,7 @@ from blochtrack.parameters import Parameter, Parameters
 from blochtrack.records.record import Record
 from blochtrack.simulation.modulation import has_envelope
 
-_ALWAYS_TESTED = (
-    "tau_meas",
-    "eta",
-    "t1",
-    "excited_population",
-    "initial",
-    "linewidth",
-    "preparation_error",
-)
-_TESTED_IF_STATED = "rabi", "t_phi", "phase_backaction", "chi"
+_UNSTATED = "rabi", "t_phi", "phase_backaction", "chi"  # at 0 or infinity, `at_defaults` decides
 _ALONG_Z = 0.9  # of an axis
 
 
@@ -39,6 +32,7 @@ class Problem:
     screen: Screen | None = None  # finds the glitches
     drift: float | None = None  # the time over which the offset is followed, if that is stated
     finds_emission: bool = True  # unless one is stated
+    has_a_qubit: bool = False  # as a wider model has shown, although a drift explains more
     is_aligned: bool = False  # on the fitted delays, to within about a sample
     is_slow: bool = (
         False  # whether the record shows jumps, although the model has a drive or a tilt
@@ -111,22 +105,21 @@ class Problem:
             if self.guess.value(row) == self._default(row) and self._is_open(row)
         )
 
-    def _is_a_tilt(self, row: Parameter) -> bool:
-        """Tell whether a fit can test this component of an axis, against the other detectors."""
-        if row.key != "axis" or self.is_qnd or not self.free or len(self.guess.quadratures) < 2:
-            return False
-        sizes = [abs(float(part)) for part in self.guess.setup.detectors[row.indices[0]].axis]
-        return row.component != sizes.index(max(sizes))
+    def _can_be_tested(self, row: Parameter) -> bool:
+        """Tell whether a held value says something. An axis does so against the other detectors."""
+        if row.key == "axis":
+            sizes = [abs(float(part)) for part in self.guess.setup.detectors[row.indices[0]].axis]
+            is_fit_of_several = bool(self.free) and len(self.guess.quadratures) > 1
+            return is_fit_of_several and not self.is_qnd and row.component != np.argmax(sizes)
+        if row.key in _UNSTATED:
+            return 0 < abs(self.guess.value(row)) < math.inf
+        return row.part != "emission" or self.guess.value(row) != row.quantity.default
 
     def stated(self) -> Parameters:
         """Give what is neither free nor optional, and can be tested against the record."""
-        return Parameters(
-            row
-            for row in self._held().without(self.optional)
-            if row.key in _ALWAYS_TESTED
-            or (row.key in _TESTED_IF_STATED and 0 < abs(self.guess.value(row)) < math.inf)
-            or self._is_a_tilt(row)
-        )
+        rows = list(self._held().without(self.optional))
+        rows += self.table.of_parts("emission") if not self.guess.emission.is_discrete else ()
+        return Parameters(filter(self._can_be_tested, rows)).without(self.free)
 
     def data(self, size: int | None, model: Model | None = None, kept: bool = True) -> Data:
         """Take an excerpt of about that size, or all shots. A model tells how shots can be cut.
