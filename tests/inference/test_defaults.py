@@ -122,3 +122,19 @@ def test_heterodyne_fluorescence_needs_no_efficiency_in_its_guess():
     fit = bt.fit({"detectors": detectors, "t1": 1, "initial": [1, 0, 0]}, field, 0.02)
     assert fit.status == "ok"
     assert_finds(fit, {"detectors.ux.eta": 0.25, "detectors.uy.eta": 0.25, "iq_angle.ux": 0.5})
+
+
+@pytest.mark.parametrize("phase", [0, 0.5, -2.2])
+def test_two_channels_of_heterodyne_fluorescence_may_have_any_phase(phase, tmp_path):
+    truth = bt.Setup([bt.Fluorescence("x", 0.3), bt.Fluorescence("y", 0.3)], (0, 3, 0), t1=1)
+    record = raw(truth, UP, 3000)
+    turned = ((record @ [1, 1j]) * np.exp(1j * phase))[:, :, None].view(float)
+    detectors = [{"kind": "fluorescence", "axis": axis} for axis in "xy"]
+    fit = bt.fit({"detectors": detectors, "t1": 1, "rabi": [0, 3, 0]}, turned, 0.02, initial=UP)
+    assert (fit.status, "iq_angle" in fit.reading) == ("ok", bool(phase))
+    fit.save(tmp_path / "fitted.yaml")
+    true = bt.track(truth, record, 0.02, initial=UP, offset=100, gain=30).states
+    assert (
+        np.abs(np.abs(bt.track(tmp_path / "fitted.yaml", turned).states) - np.abs(true)).mean()
+        < 0.03
+    )

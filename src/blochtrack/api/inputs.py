@@ -11,7 +11,7 @@ import numpy as np
 from blochtrack import checks
 from blochtrack.api.setups import Described
 from blochtrack.errors import InputError, suggest
-from blochtrack.inference.likelihood.stating import modulated
+from blochtrack.inference.likelihood.stating import as_stated, modulated
 from blochtrack.model import Setup
 from blochtrack.records import labels
 from blochtrack.records.opening import open_record
@@ -176,7 +176,7 @@ def opened(
         reading = Reading(**options)
         with open_record(values, described.setup.names, reading, strict, starts) as record:
             record = _restored(record, measurement) if measurement else record
-            record = _with_arrays(record, arrays)
+            record = as_stated(_with_arrays(record, arrays), described.setup, reading)
             if "scale_by" in arrays:  # a record that lacks them is then refused
                 reading = replace(
                     reading, scale_by=[f"{key}=factors" for key in arrays["scale_by"]]

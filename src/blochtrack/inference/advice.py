@@ -22,6 +22,7 @@ from blochtrack.inference.findings import merged, status_of
 from blochtrack.inference.fit import Fitted, fit_record
 from blochtrack.inference.likelihood.driver import Driver
 from blochtrack.inference.likelihood.evaluation import Likelihood, log_density_terms
+from blochtrack.inference.likelihood.stating import can_be_joined, joined
 from blochtrack.parameters import Parameter, free_parameters, with_free_cavity
 from blochtrack.records import labels
 from blochtrack.records.record import Record
@@ -214,9 +215,29 @@ def _fit_or_refuse(problem: Problem) -> Fitted:
         return fit_record(replace(problem, has_a_qubit=True))
 
 
+def _with_a_phase(problem: Problem) -> tuple[Problem, Fitted] | None:
+    """Fit two channels of heterodyne fluorescence as I and Q, if the record shows them turned."""
+    if len(problem.free.where("iq_angle")) < 2 or not can_be_joined(
+        problem.record, problem.guess.setup
+    ):
+        return None
+    guess = problem.guess.with_quadrature(1, iq_angle=math.pi / 2)
+    problem = replace(problem, record=joined(problem.record), guess=guess)
+    try:
+        fitted = fit_record(problem)
+    except InputError:
+        return None
+    turns = [
+        math.remainder(fitted.estimate.model.value(row) - guess.value(row), math.pi) / error
+        for row, error in _errors(fitted).items()
+        if row.key == "iq_angle"
+    ]
+    return (problem, fitted) if any(turn**2 / 2 > SIGNIFICANT for turn in turns) else None
+
+
 def fit_and_judge(problem: Problem) -> Fitted:
     """Fit a record, and give it all findings."""
-    fitted = _fit_or_refuse(problem)
+    problem, fitted = _with_a_phase(problem) or (problem, _fit_or_refuse(problem))
     with progress.task("Comparing wider models", 1):
         findings, notes = judge(fitted.diagnostics, _Trials(problem, fitted), fitted.lines)
     findings, doubts = merged(findings, fitted.findings), fitted.doubts

@@ -79,7 +79,13 @@ def _step(series: Series, chain: Chain) -> Chain:
     first = series.begins @ chain.chances + 0.1
     chances, counts = np.empty_like(densities), np.zeros((levels, levels))
     total = kernels.jumps.smooth_levels(
-        densities, series.begins, first / first.sum(), chain.moves, chances, counts, np.empty(levels)
+        densities,
+        series.begins,
+        first / first.sum(),
+        chain.moves,
+        chances,
+        counts,
+        np.empty(levels),
     )
     total += top.sum() - np.vdot(white, white) / 2 + count * np.linalg.slogdet(whitener)[1]
     return Chain(chances, counts, float(total))

@@ -11,8 +11,9 @@ from blochtrack.inference.likelihood.calibration import Calibration
 from blochtrack.inference.likelihood.emissions import find_bits
 from blochtrack.inference.likelihood.jumps import is_qnd, watches_z
 from blochtrack.inference.likelihood.model import Model
-from blochtrack.model import Setup
+from blochtrack.model import Fluorescence, Setup
 from blochtrack.parameters import Parameter
+from blochtrack.records.layout.quadratures import QuadratureSource
 from blochtrack.records.options import Reading, for_each, named
 from blochtrack.records.record import Record
 from blochtrack.simulation.modulation import needs_engine, scaled_rows, with_envelopes, with_scaled
@@ -28,6 +29,22 @@ def modulated(setup: Setup, record: Record, options: Reading) -> Setup:
     if record.factors is None:
         return setup
     return with_scaled(setup, options.scaled, record.factors, named("scale_by"))
+
+
+def can_be_joined(record: Record, setup: Setup) -> bool:
+    """Tell whether these are two real channels of heterodyne fluorescence."""
+    is_heterodyne = [isinstance(d, Fluorescence) for d in setup.detectors] == [True, True]
+    return is_heterodyne and not any(record.paired) and not record.delays
+
+
+def joined(record: Record) -> Record:
+    """Read two real channels as I and Q."""
+    return replace(record, source=QuadratureSource(record.source))
+
+
+def as_stated(record: Record, setup: Setup, options: Reading) -> Record:
+    """Join the two channels of heterodyne fluorescence, if they have been given angles."""
+    return joined(record) if options.iq_angle and can_be_joined(record, setup) else record
 
 
 def check_scaled(setup: Setup, free: Iterable[Parameter] = ()) -> None:

@@ -25,7 +25,12 @@ from blochtrack.inference.likelihood.calibration import Calibration, Chunk
 from blochtrack.inference.likelihood.drift import followed
 from blochtrack.inference.likelihood.driver import Driver
 from blochtrack.inference.likelihood.jumps import coarseness
-from blochtrack.inference.likelihood.stating import check_scaled, modulated, stated_calibration
+from blochtrack.inference.likelihood.stating import (
+    as_stated,
+    check_scaled,
+    modulated,
+    stated_calibration,
+)
 from blochtrack.model import Detector, Setup
 from blochtrack.records.opening import open_record
 from blochtrack.records.record import Record
@@ -46,7 +51,8 @@ def prepare(spec: Simulated, path: Path) -> None:
 
 def run(spec: Pass, *paths: Path) -> Part:
     setup, initial = spec.stated.setup, spec.stated.initial
-    with open_record(spec.pattern or paths[0], setup.names, spec.reading) as record:
+    with open_record(spec.pattern or paths[0], setup.names, spec.reading) as stored:
+        record = as_stated(stored, setup, spec.reading)
         whole = partial(modulated, record=record, options=spec.reading)
         setup = whole(setup)
         check_scaled(setup)
