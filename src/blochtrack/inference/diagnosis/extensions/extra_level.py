@@ -36,6 +36,8 @@ def _width(d: Diagnostics, k: int) -> int:
 
 def _binned(d: Diagnostics, k: int) -> tuple[Series, np.ndarray, np.ndarray, np.ndarray]:
     """Give the series, with its bins' unwhitened values, their residuals and their predictions."""
+    if is_qnd(d.setup):  # a first state would tell the regressors what the chains cannot know
+        d = replace(d, initial=0 * d.initial)
     width = _width(d, k)
     bins = min(d.values.shape[1] // width, 2 * SMALL)
     shots = slice(None, None, math.ceil(len(d.values) * bins / (2 * SMALL)))
