@@ -18,7 +18,7 @@ from blochtrack.inference.estimation.chains import Chain, Series, improved
 from blochtrack.inference.estimation.null_models import running_mean
 from blochtrack.inference.estimation.search import SMALL
 from blochtrack.inference.estimation.significance import net_gain
-from blochtrack.inference.likelihood.jumps import is_qnd
+from blochtrack.inference.likelihood.jumps import is_qnd, moves_of
 
 _MEMORIES = 1, 4, 16, 64, 512  # of the noise, in bins; the first two are an amplifier's
 _SPANS = 3, 12, 48  # bins, over which a first visit is looked for
@@ -34,8 +34,8 @@ def _width(d: Diagnostics, k: int) -> int:
     return int(np.clip(d.noise[k] ** 2 / 2, 1, max(d.values.shape[1] // 16, 1)))
 
 
-def _binned(d: Diagnostics, k: int) -> tuple[Series, np.ndarray, np.ndarray, np.ndarray]:
-    """Give the series, with its bins' unwhitened values, their residuals and their predictions."""
+def _binned(d: Diagnostics, k: int) -> tuple[Series, np.ndarray, np.ndarray]:
+    """Give the series, with its bins' unwhitened values and their residuals."""
     if is_qnd(d.setup):  # a first state would tell the regressors what the chains cannot know
         d = replace(d, initial=0 * d.initial)
     width = _width(d, k)
@@ -57,7 +57,17 @@ def _binned(d: Diagnostics, k: int) -> tuple[Series, np.ndarray, np.ndarray, np.
     values[:, 0] += signal[valid] if is_qnd(d.setup) else 0
     begins = (valid & (valid.cumsum(axis=1) == 1))[valid].astype(float)
     series = Series(values, np.reshape(earlier, (len(earlier), len(values))).T, begins)
-    return series, plane[valid], residuals[:, valid].T, signal[valid]
+    return series, plane[valid], residuals[:, valid].T
+
+
+def _narrow_chain(d: Diagnostics, k: int, series: Series) -> Chain:
+    """Fit the chain of the model's own levels. It starts from its rates, which settle slowly."""
+    if not is_qnd(d.setup):
+        return improved(series, Chain.along(series, np.zeros(len(series.values), int), 1), 1)
+    chain = Chain.along(series, 1 * (uniform_filter1d(series.values[:, 0], _SPANS[1]) > 0), 2)
+    order = slice(None, None, round(float(d.setup.detectors[k].axis[2])))
+    counts = moves_of(d.setup, d.dt * _width(d, k))[order, order] * len(series.values) + 0.5
+    return improved(series, chain._replace(counts=counts), 20)
 
 
 def _starts(series: Series, narrow: Chain, residuals: np.ndarray) -> Iterator[Chain]:
@@ -100,17 +110,17 @@ def _harm_to_the_rates(narrow: Chain, wide: Chain) -> float:
 
 def _of_one_detector(d: Diagnostics, k: int) -> Extension | None:
     """Fit both chains, and give the extension if the wider one wins."""
-    series, plane, residuals, signal = _binned(d, k)
+    series, plane, residuals = _binned(d, k)
     if (count := len(plane)) < _FEWEST or not series.values.std(axis=0).all():
         return None
-    levels = 2 if is_qnd(d.setup) else 1
-    narrow = improved(series, Chain.along(series, (signal > 0) * (levels - 1), levels), 12)
+    narrow = _narrow_chain(d, k, series)
+    levels = len(narrow.counts)
     starts = [improved(series, start, 2) for start in _starts(series, narrow, residuals)]
     wide, parameters = max(starts, key=lambda chain: chain.log_likelihood), 2 * levels + 2
     wide = improved(series, wide, 3)
     if wide.log_likelihood < narrow.log_likelihood + parameters:
         return None
-    wide = improved(series, wide, 30)
+    wide, narrow = improved(series, wide, 30), improved(series, narrow, 30)
     own = wide.log_likelihood - narrow.log_likelihood
     places = wide.means(plane if levels == 2 else plane.imag)
     noise = float(np.std(plane - (wide.chances @ places) * (1 if levels == 2 else 1j)))
