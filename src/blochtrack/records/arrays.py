@@ -75,6 +75,19 @@ def taken(array: Array, axis: int, positions: Sequence[int]) -> View:
     return View((*array.shape[:axis], len(positions), *array.shape[axis + 1 :]), array.dtype, read)
 
 
+def gathered(array: Array, axis: int, positions: np.ndarray) -> View:
+    """As `numpy.take` with rising positions, along an axis of any length."""
+
+    def read(box: Box) -> np.ndarray:
+        some = positions[box[axis]]
+        low, high = (int(some[0]), int(some[-1]) + 1) if len(some) else (0, 0)
+        return np.asarray(array[(*box[:axis], slice(low, high), *box[axis + 1 :])]).take(
+            some - low, axis
+        )
+
+    return View((*array.shape[:axis], len(positions), *array.shape[axis + 1 :]), array.dtype, read)
+
+
 def sliced(array: Array, index: Sequence[int | slice]) -> View:
     """array[index], with an entry for each axis."""
     picks = [range(size)[entry] for size, entry in zip(array.shape, index, strict=True)]

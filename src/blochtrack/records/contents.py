@@ -60,6 +60,7 @@ class Variable:
     why_missing: Callable[[tuple[int, ...]], str] = lambda index: ""
     picks: tuple[range, ...] = ()  # what each axis keeps, if it is a slice of another variable
     whole_shape: tuple[int, ...] = ()  # the sizes of those axes before the slice
+    cut: "tuple[Variable, list[int | slice]] | None" = None  # that variable, and the index
     blanks: tuple[float, ...] = (0.0,)  # what is read where nothing was written
     origin: float = 0  # was subtracted from the values, which were too long
     same_as: object = None  # links to one dataset share it

@@ -6,7 +6,11 @@ from blochtrack import checks
 from blochtrack.errors import InputError
 from blochtrack.records.options import named
 
-_WORDS = ("false", "true"), ("g", "e"), ("ground", "excited")  # for 0 and 1
+_WORDS = ("false", "true"), ("g", "e", "f"), ("ground", "excited")  # for 0, 1 and 2
+
+
+class ThreeStates(InputError):
+    """The labels are 0, 1 and 2, which only a readout understands unasked."""
 
 
 def numbers(key: str, values: np.ndarray, shots: int) -> np.ndarray:
@@ -21,8 +25,8 @@ def numbers(key: str, values: np.ndarray, shots: int) -> np.ndarray:
             x.decode(errors="replace") if isinstance(x, bytes) else str(x) for x in values.flat
         ]
         words = np.char.lower(values := np.array(texts))
-        for pair in (pair for pair in _WORDS if np.isin(words, pair).all()):
-            values = words == pair[1]
+        for known in (known for known in _WORDS if np.isin(words, known).all()):
+            values = (words[:, None] == np.array(known)).argmax(axis=1)
     if values.dtype.kind not in "biuf":
         raise InputError(
             f"{named(key)} must hold numbers, such as 0 and 1, not '{values.flat[0]}'. Convert "
@@ -41,7 +45,8 @@ def signs(key: str, values: np.ndarray, shots: int) -> np.ndarray:
     levels = np.unique(values := numbers(key, values, shots))
     remedy = f"List their states as {named('prepared_states')}." * (key == "prepared")
     if len(levels) > 2 or (len(levels) == 1 and levels[0] not in (-1, 0, 1)):
-        raise InputError(
+        kind = ThreeStates if key == "prepared" and levels.tolist() == [0, 1, 2] else InputError
+        raise kind(
             f"{named(key)} must hold two values, such as 0 and 1, not {levels[:6].tolist()}. "
             f"{remedy or 'Apply a threshold first.'}"
         )

@@ -6,17 +6,17 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from blochtrack.errors import InputError
 from blochtrack.records import formats
 from blochtrack.records.arrays import Spool
-from blochtrack.records.contents import Request
+from blochtrack.records.contents import Contents, Request
 from blochtrack.records.faults import reading
 from blochtrack.records.formats import memory
-from blochtrack.records.layout import lay_out, words
+from blochtrack.records.layout import lay_out, selecting, words
 from blochtrack.records.layout.array import ArraySource
 from blochtrack.records.layout.files import FilesSource
 from blochtrack.records.layout.source import Source
@@ -25,7 +25,7 @@ from blochtrack.records.options import NO, Reading
 from blochtrack.records.paths import files_of
 from blochtrack.records.record import Record
 
-_OF_THE_LAYOUT = {"axes", "channels", "time", "shot", "shape", "lengths"}
+_OF_THE_LAYOUT = {"axes", "channels", "time", "shot", "shape", "lengths", "select"}
 
 
 def request_for(
@@ -76,6 +76,39 @@ def _on_disk(path: Path, names: Sequence[str] | None, options: Reading, stack: E
     return _one_file(files[0], names, options, stack)
 
 
+class Held(NamedTuple):
+    """A file that has been read once, so that many parts of it can be opened."""
+
+    path: Path
+    contents: Contents
+
+
+def hold(given: Any, names: Sequence[str], options: Reading, stack: ExitStack) -> Any:
+    """Read a lone file, and look for these names in it. Anything else stays as it is."""
+    if not isinstance(given, str | os.PathLike):
+        return given
+    with reading(path := Path(given).expanduser()):
+        if len(files := files_of(path)) > 1:
+            return given
+        return Held(path, formats.read(Request(files[0], words(names), options, stack)))
+
+
+def labels_of(given: Any, names: Sequence[str], options: Reading) -> list[dict[str, Any]]:
+    """List the combinations of labels that a record has under these names, in any of its files."""
+    if isinstance(given, Held):
+        with reading(given.path):
+            return selecting.combinations(given.contents, options, names)
+    if not isinstance(given, str | os.PathLike):
+        return selecting.combinations(memory.contents(given), options, names)
+    found = []
+    with reading(path := Path(given).expanduser()):
+        for file in files_of(path):
+            with ExitStack() as stack:
+                held = hold(file, [*(options.channels or ()), *names], options, stack)
+                found += labels_of(held, names, options)
+    return list({tuple(labels.items()): labels for labels in found}.values())
+
+
 @contextmanager
 def open_record(
     given: Any,
@@ -89,11 +122,15 @@ def open_record(
     `starts` gives the time of each shot's first sample, for arrays that have no clock.
     """
     path = Path(given).expanduser() if isinstance(given, str | os.PathLike) else None
+    path = given.path if isinstance(given, Held) else path
     with ExitStack() as stack:
         with reading(name := str(path or "")):
             if names == [] and (path or not memory.is_bare(given)):
                 raise InputError("the setup has no detector to read. Add one.")
-            if path:
+            if isinstance(given, Held):
+                request = request_for(given.path, names, options, stack)
+                check_finished(source := lay_out(given.contents, request, names), options)
+            elif path:
                 source = _on_disk(path, names, options, stack)
             else:
                 source = _in_memory(given, names, options, strict, stack)

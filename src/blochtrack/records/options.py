@@ -5,6 +5,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, field, fields
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -76,11 +77,13 @@ def _words(name: str, value: Any) -> list[str]:
 
 def _axes(name: str, value: Any) -> list[str]:
     plain = {"t": "time", "shots": "shot", "detectors": "detector"}
-    words = [word.lower() for word in _words(name, value)]
-    axes = [checks.choice(AXIS_NAMES)(name, plain.get(word, word)) for word in words]
-    if any(axes.count(axis) > 1 for axis in AXIS_NAMES[1:]) or not {"shot", "time"} & set(axes):
+    plain |= {axis: axis for axis in AXIS_NAMES}
+    axes = [plain.get(word.lower(), word) for word in _words(name, value)]  # others are swept
+    if any(axes.count(axis) > 1 for axis in axes if axis != "shot") or not {"shot", "time"} & set(
+        axes
+    ):
         raise InputError(
-            f"{name} must name shot or time, and time, detector and iq at most once, as in "
+            f"{name} must name shot or time, and each other axis at most once, as in "
             f"shot,time,detector, not {','.join(axes)}."
         )
     return axes
@@ -184,14 +187,11 @@ def _chance(name: str, value: Any) -> float:
     return chance
 
 
-def _scalings(name: str, value: Any) -> list[str]:
+def _pairs(wanted: str, name: str, value: Any) -> list[str]:
     items = [f"{k}={v}" for k, v in value.items()] if isinstance(value, dict) else _items(value)
     pairs = [[part.strip() for part in checks.text(name, item).partition("=")] for item in items]
     if not all(map(all, pairs)) or len({pair[0] for pair in pairs}) < len(pairs):
-        raise InputError(
-            f"{name} must pair each parameter once with a column or dataset, as in "
-            f"rabi.y=amplitude, not {str(value)[:60]!r}."
-        )
+        raise InputError(f"{name} must pair each {wanted}, not {str(value)[:60]!r}.")
     return ["".join(pair) for pair in pairs]
 
 
@@ -219,7 +219,7 @@ class Reading:
         _axes,
         _LIST,
         "A,B",
-        "The array's axes, such as shot,time,detector; or shot alone.",
+        "The array's axes, such as shot,time,detector; or shot alone. Any other word is swept.",
     )
     channels: list[str] | None = _option(
         None,
@@ -228,6 +228,13 @@ class Reading:
         "A,B",
         "The columns or datasets, in the detectors' order; or the one array. Also data[1,:,0] and "
         "I+Q.",
+    )
+    select: list[str] | None = _option(
+        None,
+        partial(_pairs, "name once with a label, as in qubit=q2"),
+        {"type": ["array", "string", "object"]},
+        "NAME=LABEL",
+        "Keep what has this label in a dimension or a column, as in qubit=q2.",
     )
     time: str | None = _option(
         None, _column, _NAME, "NAME", "The column or dataset of the samples' times, or no."
@@ -301,7 +308,7 @@ class Reading:
     )
     scale_by: list[str] | None = _option(
         None,
-        _scalings,
+        partial(_pairs, "parameter once with a column or dataset, as in rabi.y=amplitude"),
         {"type": ["array", "string", "object"]},
         "P=NAME",
         "In each shot, multiply a parameter by a column or dataset, as in rabi.y=amplitude.",

@@ -7,7 +7,7 @@ from dataclasses import replace
 from blochtrack.errors import InputError
 from blochtrack.records.arrays import sliced
 from blochtrack.records.contents import Contents, Request, Variable
-from blochtrack.records.layout import labelled, metadata, unused
+from blochtrack.records.layout import labelled, metadata, selecting, unused
 from blochtrack.records.layout.grid import ClockAmongSamples, GridSource
 from blochtrack.records.layout.matrix import as_matrix
 from blochtrack.records.layout.names import USUAL, Channel, Finder, base, require_numbers
@@ -223,7 +223,9 @@ def _with_one_sample(finder: Finder, arranged: labelled.Arranged) -> labelled.Ar
 
 def lay_out(contents: Contents, request: Request, names: Sequence[str] | None) -> Source:
     """`names` are the detectors'. Without them, the file has to leave no doubt."""
-    finder, options = Finder(contents, request), request.options
+    contents, options = selecting.selected(contents, request.options)
+    selecting.check_nothing_is_swept(options)
+    finder = Finder(contents, request := replace(request, options=options))
     roles = finder.roles
     if _is_matrix(finder, names):
         finder = Finder(as_matrix(finder), request)

@@ -25,6 +25,7 @@ class FilesSource(Source):
         with opener(files[0]) as first:
             self.channels, self.paired, self.dt = first.channels, first.paired, first.dt
             self.contents, self.roles, self.stride = first.contents, first.roles, first.stride
+            self.swept, self.is_along_shots = first.swept, first.is_along_shots
             self.notes = [
                 f"Read {len(files)} files, from {files[0].name} to {files[-1].name}.",
                 *first.notes,

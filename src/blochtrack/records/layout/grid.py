@@ -9,11 +9,11 @@ import numpy as np
 from blochtrack.errors import InputError
 from blochtrack.records import arrays
 from blochtrack.records.contents import Variable, check_size
-from blochtrack.records.layout import axes, metadata, unused
+from blochtrack.records.layout import axes, metadata, sweeps, unused
 from blochtrack.records.layout.dates import kept_origin
 from blochtrack.records.layout.labelled import Arranged
 from blochtrack.records.layout.labels import as_labels
-from blochtrack.records.layout.names import USUAL, Finder, require_numbers, sliced_alike
+from blochtrack.records.layout.names import USUAL, Finder, cut_alike, require_numbers, sliced_alike
 from blochtrack.records.layout.rows import at_rows
 from blochtrack.records.layout.source import Source
 from blochtrack.records.layout.timing import sample_width
@@ -56,6 +56,7 @@ class GridSource(Source):
         if not time and not finder.options.time and metadata.beside(finder, first, "_t0dt") is None:
             self._check_unused(samples)
         self._check_first_rows(samples)
+        self._note_sweeps(first, arranged.kinds, is_timed=bool(time))
 
     def _times(self, first: Variable, kinds: dict[int, str]) -> Variable | None:
         """Where the time has a named dimension, its times are a coordinate of that one."""
@@ -245,8 +246,9 @@ class GridSource(Source):
         """In the order of the shots, also if it has other dimensions or the channel is a slice."""
         first = self.arrays[0].parts[0]
         own = [i for i, axis in enumerate(self.axes) if axis == "shot"]
+        variable = cut_alike(variable, first)
         values = (sliced_alike(variable, first, own[0]) if len(own) == 1 else variable).whole()
-        dims = [first.dims[i] for i in own] if first.dims and not first.picks else []
+        dims = [first.dims[i] for i in own] if first.dims else []
         if (
             len(set(dims)) == len(dims) > 1
             and all(variable.dims)
@@ -259,6 +261,22 @@ class GridSource(Source):
             )
             values = np.broadcast_to(values, (*self.shot_shape, *values.shape[len(dims) :]))
         return as_labels(variable, values) if variable.is_text and variable.words else values
+
+    def _note_sweeps(self, first: Variable, kinds: dict[int, str], is_timed: bool) -> None:
+        """Name each labelled axis that was taken for shots or for the time without being told."""
+        finder, time = self.finder, self.axes.index("time")
+        if finder.options.axes:
+            return
+        used = {name for name, role in finder.roles.items() if not role.startswith("ignored")}
+        for axis, kind in enumerate(self.axes):
+            is_open = kind == "shot" or (axis == time and not is_timed and axis not in kinds)
+            if is_open and (found := sweeps.swept(finder.contents, first, axis, used)):
+                self.swept += (found.name,) if found.is_sure else ()
+                self.notes.append(
+                    f"The axis of '{found.name}' was read as {kind}. If it is a sweep, pick one of "
+                    f"its labels with {named('select')}."
+                )
+        self.is_along_shots = bool(first.dims and sweeps.SHOTS.fullmatch(first.dims[time]))
 
     def _check_unused(self, samples: int) -> None:
         for variable in self.finder.contents.variables:

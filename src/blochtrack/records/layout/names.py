@@ -199,6 +199,7 @@ class Finder:
                 n for n, e in zip(whole.shape, index, strict=True) if isinstance(e, slice)
             ),
             why_missing=why_missing,
+            cut=(whole, index),
         )
 
     def channel(self, text: str, lone: Variable | None = None) -> Channel | None:
@@ -260,6 +261,25 @@ class Finder:
 
     def suggestion(self, text: str, among: Sequence[Variable] = ()) -> str:
         return suggest(text, [v.name for v in among or self.contents.variables])
+
+
+def cut_alike(variable: Variable, channel: Variable) -> Variable:
+    """Apply a channel's index to what shares its named dimensions, or else its first axes."""
+    if not channel.cut or variable.picks:
+        return variable
+    (whole, index), count = channel.cut, len(variable.shape)
+    if variable.dims and all(variable.dims) and set(variable.dims) & set(whole.dims):
+        entries = dict(zip(whole.dims, index, strict=True))
+        index = [entries.get(dim, slice(None)) for dim in variable.dims]
+    elif count > 1 and variable.shape == whole.shape[:count]:
+        index = index[:count]
+    else:
+        return variable
+    view = arrays.sliced(variable.array, index)
+    dims = tuple(
+        d for d, entry in zip(variable.dims, index, strict=False) if isinstance(entry, slice)
+    )
+    return variable.viewed(view, dims=dims, picks=tuple(map(range, view.shape)))
 
 
 def sliced_alike(

@@ -19,6 +19,8 @@ class Source(ABC):
     dt: float | None = None  # in the file's unit, if it has times
     stride = 1  # of a slice along the time, where the option `dt` is the width before it
     blanks: tuple[float, ...] = ()  # what is read where nothing was written
+    swept: tuple[str, ...] = ()  # the axes that are sweeps, and were taken for shots or the time
+    is_along_shots = False  # whether the axis that was taken for the time is named as shots are
     channels: list[str]
     paired: list[bool]  # whether each channel has I and Q
     notes: list[str]  # what the reader had to assume

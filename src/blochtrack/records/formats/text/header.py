@@ -19,7 +19,7 @@ from blochtrack.records.formats.text.cells import (
 )
 
 _UNITS = re.compile(
-    r"[(\[](?!.*\d[ij]\)).*|[pnuµμmk]?(s|v|a|hz|sec|volts?|seconds?)|sequence|counts|a\.u\.|-|"
+    r"[(\[](?!.*\d[ij]\)).*|[pnuµμmk]?(s|v|a|hz|sec|volts?|seconds?)|units?|sequence|counts|a\.u\.|-|"
 )
 _USUAL = "t", "time", "shot", "ux", "uy", "uz"  # names that tell a header from a title
 MISSING = re.compile(r"#.*|over\w*|ovl|n/?a|null|none|missing|err\w*|-{1,2}|\?+", re.IGNORECASE)

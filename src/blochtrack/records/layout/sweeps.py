@@ -1,0 +1,58 @@
+"""Axes whose names or labels say that they are a sweep, and neither shots nor time."""
+
+import re
+from typing import NamedTuple
+
+import numpy as np
+
+from blochtrack.errors import InputError
+from blochtrack.records.contents import Contents, Variable
+from blochtrack.records.layout import unused
+from blochtrack.records.layout.names import base
+
+SHOTS = re.compile(r"(n_?|num_?)?(shot|rep|run|trace|trial|acq|av(era)?g|iter).*|n", re.IGNORECASE)
+_COUNTERS = re.compile(r"(.*_)?(i|id|idx|index|number|dim_?\d*|samples?)", re.IGNORECASE)
+_SWEPT = re.compile(r"qubit|qudit|amp|power|freq|detun|flux|bias|gain|atten", re.IGNORECASE)
+_MOST_LABELS = 1000
+
+
+class Swept(NamedTuple):
+    """An axis that looks swept."""
+
+    name: str  # of its dimension, or of its labels
+    is_sure: bool  # it has text for labels, or is named as sweeps are
+
+
+def _is_labels(variable: Variable) -> bool:
+    """Tell whether it is text or numbers in order, which differ from each other."""
+    if variable.dtype.kind not in "iufUSO" or unused.TIME_LIKE.search(variable.name):
+        return False
+    try:
+        values = np.ravel(variable.whole())
+    except InputError:  # a pickle
+        return False
+    if variable.dtype.kind in "USO":
+        return len(set(values.tolist())) == len(values)
+    steps = np.diff(values.astype(float))
+    return bool((steps > 0).all() or (steps < 0).all())
+
+
+def swept(contents: Contents, array: Variable, axis: int, used: set[str]) -> Swept | None:
+    """Tell whether an axis of the array looks swept. The `used` names have another role."""
+    size, dim = array.shape[axis], array.dims[axis] if array.dims else ""
+    if not 1 < size <= _MOST_LABELS or dim in used:
+        return None
+    if _SWEPT.search(dim):
+        return Swept(dim, True)
+    along = [
+        v
+        for v in contents.variables
+        if (v.dims == (dim,) if dim else v.size == size == max(v.shape, default=0))
+    ]
+    if SHOTS.fullmatch(dim) or any(v.name in used for v in along):
+        return None
+    for v in along:
+        is_counter = SHOTS.fullmatch(base(v.name)) or _COUNTERS.fullmatch(base(v.name))
+        if not is_counter and _is_labels(v):
+            return Swept(v.name, v.dtype.kind in "USO" or bool(_SWEPT.search(v.name)))
+    return None
