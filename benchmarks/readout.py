@@ -84,7 +84,7 @@ def against_scikit_learn() -> Iterator[Ratio]:
 
         def linear(values: np.ndarray = values, state: np.ndarray = state) -> None:
             with ExitStack() as stack:
-                opened, _ = open_shots(values, None, None, {"prepared": state, "dt": 1}, stack)
+                opened, _ = open_shots(values, {}, {"prepared": state, "dt": 1}, stack)
                 select(opened, survey(opened).sums)
 
         curve = partial(_discriminant, values, state, ours["duration"].to_numpy(int))

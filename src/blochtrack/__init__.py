@@ -15,7 +15,8 @@ if TYPE_CHECKING:
     from blochtrack.api.fitting import Fit, fit
     from blochtrack.api.inputs import Measurement
     from blochtrack.api.reading import read_record
-    from blochtrack.api.readout import Readout, readout
+    from blochtrack.api.readout import readout
+    from blochtrack.api.readout_result import Readout
     from blochtrack.api.simulating import simulate
     from blochtrack.api.tracked import Tracking
     from blochtrack.api.tracking import track
@@ -58,7 +59,7 @@ _HOMES = {
     "Finding": "inference.findings",
     "Fit": "api.fitting",
     "Measurement": "api.inputs",
-    "Readout": "api.readout",
+    "Readout": "api.readout_result",
     "Simulation": "simulator",
     "StudyResult": "studies.result",
     "Tracking": "api.tracked",

@@ -1,4 +1,4 @@
-"""Opening the shots of two prepared states."""
+"""Opening the shots of two or three prepared states."""
 
 from contextlib import ExitStack
 from dataclasses import replace
@@ -9,7 +9,8 @@ import numpy as np
 from blochtrack import wording
 from blochtrack.api.inputs import Measurement, check_options
 from blochtrack.errors import InputError, located
-from blochtrack.inference.readout.shots import EXCITED, GROUND, NEITHER, Shots
+from blochtrack.inference.findings import Finding
+from blochtrack.inference.readout.shots import EXCITED, GROUND, NEITHER, SECOND, STATES, Shots
 from blochtrack.records import labels
 from blochtrack.records.formats import memory
 from blochtrack.records.layout.names import USUAL, base
@@ -17,6 +18,8 @@ from blochtrack.records.opening import open_record
 from blochtrack.records.options import Reading, Undecided, named
 from blochtrack.records.record import NoSampleWidth, Record
 
+_THREE = [[0.0, 0.0, -1.0], [0.0, 0.0, 1.0], [1.0, 0.0, 0.0]]  # stand for the labels 0, 1 and 2
+_MOST_AXES = 3  # of points
 FEWEST = 5  # shots of each state
 _OF_TRACES = {name for names in USUAL.values() for name in names}
 _UNNEEDED = (
@@ -41,26 +44,31 @@ def _as_points(given: Any, reading: Reading, stack: ExitStack) -> Record | None:
     """With one value for each shot, unless the file or an option speaks of traces."""
     if reading.axes or reading.time or reading.shot or reading.lengths or reading.shape:
         return None
-    try:
-        record = _timed(given, replace(reading, axes=["shot"]), stack)
-    except InputError:
-        return None
-    if any(base(v.name) in _OF_TRACES for v in record.source.contents.variables):
-        return None
-    record.source.notes.append("Each value was read as one shot.")
-    return record
+    for count in range(1, _MOST_AXES + 1):
+        try:
+            record = _timed(given, replace(reading, axes=["shot"] * count), stack)
+        except labels.ThreeStates:
+            raise
+        except InputError:
+            continue
+        if any(base(v.name) in _OF_TRACES for v in record.source.contents.variables):
+            return None
+        record.source.notes.append("Each value was read as one shot.")
+        return record
+    return None
 
 
 def _record(given: Any, reading: Reading, stack: ExitStack) -> Record:
-    """As traces, or as points where that fails or gives next to no shots."""
+    """As traces, or as points where that fails, gives next to no shots, or defies the names."""
     try:
         record = _timed(given, reading, stack)
     except InputError:
         if not (points := _as_points(given, reading, stack)):
             raise
         record = points
-    if len(record.lengths) < FEWEST:
-        record = _as_points(given, reading, stack) or record
+    too_few = len(record.lengths) < FEWEST * (2 if reading.prepared else 1)
+    if (too_few or record.source.is_along_shots) and (points := _as_points(given, reading, stack)):
+        points.source.swept, record = record.source.swept, points
     if len(record.names) > 1:
         with located(record.name):
             raise Undecided(
@@ -70,17 +78,36 @@ def _record(given: Any, reading: Reading, stack: ExitStack) -> Record:
     return record
 
 
-def _classes(record: Record, prepared: Any) -> np.ndarray:
-    """Shots that were prepared away from the poles belong to neither class."""
-    with located(record.name):
-        states = record.prepared
-        if states is None:
-            states = labels.states(memory.as_array(prepared), len(record.lengths), None)
-    return np.select([states[:, 2] < -0.99, states[:, 2] > 0.99], [GROUND, EXCITED], NEITHER)
+def _classes(states: np.ndarray, has_three: bool) -> np.ndarray:
+    """Shots that were prepared away from the poles belong to no class, unless there are three."""
+    poles = [states[:, 2] < -0.99, states[:, 2] > 0.99]
+    return np.select(poles, [GROUND, EXCITED], SECOND if has_three else NEITHER)
+
+
+def _labelled(
+    given: Any, reading: Reading, prepared: Any, stack: ExitStack
+) -> tuple[Record, np.ndarray]:
+    """Open a record whose shots have labels, which are named in it or come as an array."""
+
+    def opened(three: list[list[float]] | None) -> tuple[Record, np.ndarray]:
+        if reading.prepared:
+            listed = reading.prepared_states or three
+            record = _record(given, replace(reading, prepared_states=listed), stack)
+            assert record.prepared is not None
+            return record, _classes(record.prepared, bool(three))
+        record = _record(given, reading, stack)
+        with located(record.name):
+            states = labels.states(memory.as_array(prepared), len(record.lengths), three)
+        return record, _classes(states, bool(three))
+
+    try:
+        return opened(None)
+    except labels.ThreeStates:
+        return opened(_THREE)
 
 
 def _sources(
-    record: Any, ground: Any, excited: Any, options: dict[str, Any], stack: ExitStack
+    record: Any, channels: dict[str, Any], options: dict[str, Any], stack: ExitStack
 ) -> tuple[list[Record], list[np.ndarray], Reading]:
     if isinstance(record, Measurement):
         options = {"dt": record.dt, "prepared": record.prepared} | options
@@ -93,49 +120,66 @@ def _sources(
             "the shots that lack one."
         )
     is_labelled = prepared is not None or bool(reading.prepared)
-    if [ground is None, excited is None] != [is_labelled] * 2:
+    parts = {key: part for key, part in channels.items() if part is not None}
+    if bool(parts) if is_labelled else not parts.keys() >= {"ground", "excited"}:
         raise InputError(
             f"say which shots are which: give either {named('prepared')}, the name of their "
             f"labels, or both {named('ground')} and {named('excited')}, each written like "
             f"{named('channels')}."
         )
     if is_labelled:
-        one = _record(record, reading, stack)
-        return [one], [_classes(one, prepared)], reading
+        one, classes = _labelled(record, reading, prepared, stack)
+        return [one], [classes], reading
     if reading.channels and record is not None:
         raise InputError(
             f"{named('ground')} and {named('excited')} take the place of {named('channels')}. "
             "Leave it out."
         )
     records = []
-    for key, part in ("ground", ground), ("excited", excited):
+    for key, part in parts.items():
         with located(f"{named(key)} {part}" if isinstance(part, str) else key):
             own = reading if record is None else replace(reading, channels=part)
             records.append(_record(part if record is None else record, own, stack))
-    first, second = records
-    if first.paired != second.paired or abs(first.dt / second.dt - 1) > 1e-6:
-        raise InputError(
-            f"{named('ground')} and {named('excited')} differ in their sample width ({first.dt:g} "
-            f"and {second.dt:g}) or in having both I and Q. Give two that were taken alike."
-        )
+    for key, other in zip(parts, records, strict=True):
+        if other.paired != records[0].paired or abs(records[0].dt / other.dt - 1) > 1e-6:
+            raise InputError(
+                f"{named('ground')} and {named(key)} differ in their sample width "
+                f"({records[0].dt:g} and {other.dt:g}) or in having both I and Q. Give two that "
+                "were taken alike."
+            )
     return records, [np.full(len(r.lengths), c) for c, r in enumerate(records)], reading
 
 
+def unselected_sweeps(shots: Shots) -> list[Finding]:
+    """Report a sweep that was read as shots or as time."""
+    names = list(dict.fromkeys(name for own in shots.records for name in own.source.swept))
+    message = (
+        f"The file sweeps {' and '.join(names)}, and all of it was read as one readout. Give "
+        f"{named('by')} {','.join(names)} for a result for each label, or {named('select')} one. "
+        f"If it is no sweep, state {named('axes')}."
+    )
+    return [Finding("mixed_shots", message, misfit=True)] if names else []
+
+
 def open_shots(
-    record: Any, ground: Any, excited: Any, keywords: dict[str, Any], stack: ExitStack
+    record: Any, channels: dict[str, Any], keywords: dict[str, Any], stack: ExitStack
 ) -> tuple[Shots, list[str]]:
-    """The shots, and notes on how they were read."""
-    records, classes, reading = _sources(record, ground, excited, check_options(keywords), stack)
+    """Give the shots, and notes on how they were read. `channels` has those of each state."""
+    records, classes, reading = _sources(record, channels, check_options(keywords), stack)
     notes = list(dict.fromkeys(note for own in records for note in own.source.notes))
     classes = [np.where(r.lengths > 0, c, NEITHER) for r, c in zip(records, classes, strict=True)]
     every = np.concatenate(classes)
     lengths = np.concatenate([r.lengths for r in records])[every != NEITHER]
-    counts = [int(np.sum(every == label)) for label in (GROUND, EXCITED)]
+    counts = np.bincount(every[every != NEITHER], minlength=max(len(records), 2)).tolist()
     with located(records[0].name):
         if min(counts) < FEWEST:
+            others = (
+                f" and {n} of the {name} state"
+                for n, name in zip(counts[1:], STATES[1:], strict=False)
+            )
             raise InputError(
-                f"it has {wording.counted(counts[0], 'shot')} of the ground state and {counts[1]} "
-                f"of the excited state, and a readout needs at least {FEWEST} of each. Check the "
+                f"it has {wording.counted(counts[0], 'shot')} of the ground state{''.join(others)}"
+                f", and a readout needs at least {FEWEST} of each. Check the "
                 f"labels, and give {named('axes')} as shot if each value is one shot."
             )
         if reading.iq_angle and (len(reading.iq_angle) > 1 or not records[0].paired[0]):

@@ -3,21 +3,18 @@
 import math
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from blochtrack import wording
-from blochtrack.api.readout import Readout
 from blochtrack.api.tracked import Shown
 from blochtrack.inference import spectra
 from blochtrack.inference.diagnosis.diagnostics import Diagnostics
 from blochtrack.inference.likelihood.jumps import is_qnd
 from blochtrack.inference.validation import BASES
-from blochtrack.output.style import INK, PALETTE, error_curves, key, log_axis
+from blochtrack.output.style import INK, PALETTE, key, log_axis
 
 _TIME = "t (time unit of the setup)"
 _OF_SINGLE_SAMPLES = {"clipping", "outliers"}  # findings whose cause bins would hide
@@ -212,40 +209,4 @@ def fit(d: Diagnostics, visits: pd.DataFrame | None, title: str, codes: set[str]
                 columnspacing=1,
             )
     figure.suptitle(title)
-    return figure
-
-
-def readout(best: Readout) -> Figure:
-    """The mean traces, the weights, the histograms, and the error against the duration."""
-    figure = Figure((10, 6.6), layout="constrained")
-    (traces, peaks), (weights, errors) = figure.subplots(2, 2)
-    weights.sharex(traces)
-    colours, lines = {"ground": PALETTE[0], "excited": PALETTE[4]}, {"i": "-", "q": "--"}
-    dots: dict[str, Any] = {"marker": "o"} if len(best._traces) < 8 else {}
-    for (name, part), values in best._traces.items():
-        traces.plot(
-            values, color=colours[name], ls=lines[part.lower()], label=f"{name}, {part}", **dots
-        )
-    traces.set(xlabel="t (time unit of the record)", ylabel="mean signal")
-    for name in best.weights.columns[-2:]:
-        look = {"color": INK, "ls": lines[name[0]], "label": name.replace("_", ", ")}
-        weights.plot(best.weights["t"], best.weights[name], drawstyle="steps-post", **look, **dots)
-    weights.set(xlabel="t (time unit of the record)", ylabel=f"{best.method} weights")
-    counts, edges = best._histograms
-    joined = 4 if counts.sum() < 20_000 else 1
-    counts, edges = counts.reshape(2, -1, joined).sum(axis=2), edges[::joined]
-    for (name, colour), own in zip(colours.items(), counts, strict=True):
-        peaks.stairs(own, edges, color=colour, label=name)
-    peaks.axvline(best.threshold, color=INK, ls=":", label="threshold")
-    filled = np.flatnonzero(counts.any(axis=0))
-    peaks.set(xlabel="weighted sum", ylabel="shots")
-    log_axis(peaks.yaxis, 0.7, 10 * counts.max())
-    peaks.set_ylim(0.7, None)
-    peaks.set_xlim(edges[max(filled[0] - 1, 0)], edges[min(filled[-1] + 2, len(edges) - 1)])
-    error_curves(errors, best.table)
-    errors.plot(best.duration, best.error, "*", ms=11, color=INK, label="chosen")
-    errors.set(xlabel="duration", ylabel="error")
-    for ax in figure.axes:
-        ax.legend(loc="center left", bbox_to_anchor=(1, 0.5))
-    figure.suptitle(f"{best._source}: error {wording.with_error(best.error, best.stderr)}")
     return figure

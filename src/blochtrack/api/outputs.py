@@ -57,10 +57,11 @@ def check_outputs(record: Any, setup: Any, **outputs: tuple[File, tuple[str, ...
 
 
 def draw(figure: str, path: str | os.PathLike[str], *arguments: Any) -> None:
-    """Save one of `api.figures`. It is imported by name, so that no job's code hash covers it."""
+    """Save a figure. Its module is imported by name, so that no job's code hash covers it."""
     if Path(path).suffix.lower() not in PICTURES:
         raise InputError(f"{path} must be a file that ends in {' or '.join(PICTURES)}.")
-    style, figures = map(import_module, ("blochtrack.output.style", "blochtrack.api.figures"))
+    home = "readout_figures" if figure.startswith("readout") else "figures"
+    style, figures = map(import_module, ("blochtrack.output.style", f"blochtrack.api.{home}"))
     with style.applied():
         style.save(getattr(figures, figure)(*arguments), Path(path))
 

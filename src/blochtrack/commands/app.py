@@ -65,7 +65,7 @@ def init(folder: Annotated[Path, typer.Argument(help="It is created if need be."
 @app.command()
 @with_reading_flags
 def inspect(record: RecordPath, *, flags: dict[str, Any]) -> None:
-    """Show what a record holds and how it would be read, and a command that tracks it."""
+    """Show what a record holds and how it would be read, and the commands that take it."""
     from blochtrack.commands.inspect import inspect_file
 
     inspect_file(record, Reading(**flags))
@@ -184,6 +184,8 @@ def readout(
     out: Annotated[Path, flag("The method, its threshold and its error, as .yaml.", "FILE")],
     ground: Annotated[str | None, flag("The ground state's channel, such as I_g+Q_g.", "A")] = None,
     excited: Annotated[str | None, flag("The excited state's channel.", "A")] = None,
+    second_excited: Annotated[str | None, flag("A third state's channel.", "A")] = None,
+    by: Annotated[str | None, flag("Give a result for each label of these.", "A,B")] = None,
     table: Annotated[Path | None, flag("The error by method and duration.", "FILE")] = None,
     weights: Annotated[Path | None, flag("The weights, as .csv or .parquet.", "FILE")] = None,
     plot: Annotated[Path | None, flag("Traces, weights, histograms and errors.", "FILE")] = None,
@@ -191,13 +193,15 @@ def readout(
     *,
     flags: dict[str, Any],
 ) -> None:
-    """Find the weights, the duration and the threshold that tell two prepared states apart."""
+    """Find the weights, the duration and the threshold that tell prepared states apart."""
     from blochtrack.api.outputs import PICTURES, TABLES, check_outputs
     from blochtrack.output.tables import write_tables
 
     files = {"table": (table, TABLES), "weights": (weights, TABLES), "plot": (plot, PICTURES)}
     check_outputs(record, None, out=(out, (".yaml", ".yml")), **files)
-    best = blochtrack.readout(record, ground=ground, excited=excited, **flags)
+    best = blochtrack.readout(
+        record, ground=ground, excited=excited, second_excited=second_excited, by=by, **flags
+    )
     best.save(out)
     write_tables(
         {file: rows for file, rows in ((table, best.table), (weights, best.weights)) if file}

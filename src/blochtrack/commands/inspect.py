@@ -11,9 +11,10 @@ from typing import Any
 import numpy as np
 
 from blochtrack.commands.flags import as_arguments
+from blochtrack.commands.readout_offer import readout_options
 from blochtrack.errors import InputError
 from blochtrack.records import formats
-from blochtrack.records.contents import Contents
+from blochtrack.records.contents import Contents, Variable
 from blochtrack.records.faults import reading
 from blochtrack.records.formats.packing import USED
 from blochtrack.records.layout.grid import GridSource
@@ -37,6 +38,13 @@ def _table(rows: list[tuple[str, ...]]) -> Iterator[str]:
         yield f"  and {len(rows) - len(shown)} more"
 
 
+def _shape(variable: Variable) -> str:
+    if not any(variable.dims):
+        return str(variable.shape)
+    sizes = zip(variable.dims, variable.shape, strict=False)
+    return f"({', '.join(f'{dim}: {size}' if dim else str(size) for dim, size in sizes)})"
+
+
 def _listing(contents: Contents, roles: dict[str, str] | None) -> Iterator[str]:
     def role(name: str, otherwise: str) -> str:
         return "" if roles is None else roles.get(name, f"ignored: {otherwise}")
@@ -44,7 +52,7 @@ def _listing(contents: Contents, roles: dict[str, str] | None) -> Iterator[str]:
     rows: list[tuple[str, ...]] = [
         (
             v.name or "(no name)",
-            str(v.shape),
+            _shape(v),
             "text" if v.is_text else v.dtype.name,
             role(v.name, "not a channel" if v.is_numeric or v.dtype == bool else "no numbers"),
         )
@@ -132,6 +140,10 @@ def _setup(channels: Sequence[str]) -> str:
     return f"{{detectors: [{', '.join(f'{{axis: {axis}}}' for axis in axes)}]}}"
 
 
+def _typed(path: Path) -> str:
+    return f"./{path}" if str(path).startswith("-") else str(path)
+
+
 class _Readings:
     """The ways in which the file can be read, each as lines to print."""
 
@@ -190,8 +202,7 @@ class _Readings:
         )
         if "channels" not in options and not is_matrix and names != ["array"]:
             options = {"channels": ["+".join(names)]} | options
-        path = f"./{self.path}" if str(self.path).startswith("-") else str(self.path)
-        words = [path, *as_arguments(options), "--setup", _setup(record.names)]
+        words = [_typed(self.path), *as_arguments(options), "--setup", _setup(record.names)]
         self.found.append((lines, shlex.join(words)))
         self.roles = self.roles or record.source.roles
 
@@ -200,15 +211,28 @@ def inspect_file(path: Path, options: Reading) -> None:
     with ExitStack() as stack, reading(path):
         files = files_of(path)
         contents = formats.read(request_for(files[0], None, options, stack))
+        offer = readout_options(files[0], contents, options.given())
     readings = _Readings(path, stated := options.given())
     try:
         readings.attempt(stated)
+    except InputError:
+        if not offer:
+            raise
     finally:
         others = f", the first of {len(files)} files," if len(files) > 1 else ""
         print(f"{files[0]}{others} is {contents.format} and holds:")
-        print(*_listing(contents, readings.roles), sep="\n")
-    if not readings.found:
+        print(*_listing(contents, None if offer and "by" in offer else readings.roles), sep="\n")
+    if not (readings.found or offer):
         raise InputError(readings.doubts[-1])
+    if readings.found and not (offer and "by" in offer):  # a sweep is no record to track
+        _offer_to_track(readings)
+    if offer:
+        arguments = shlex.join([_typed(path), *as_arguments(offer)])
+        print("\nTo find the readout that best tells the prepared states apart:\n")
+        print(f"blochtrack readout {arguments} --out readout.yaml")
+
+
+def _offer_to_track(readings: _Readings) -> None:
     if readings.doubts:
         print(f"\n{readings.doubts[0]}")
     several = len(readings.found) > 1

@@ -89,6 +89,14 @@ def _axes(name: str, value: Any) -> list[str]:
     return axes
 
 
+def swept_names(name: str, value: Any) -> list[str]:
+    """Check the names that `by` takes."""
+    names = _words(name, value)
+    if not names or len(set(names)) < len(names):
+        raise InputError(f"{name} must name dimensions or columns once each, not {value!r}.")
+    return names
+
+
 def _column(name: str, value: Any) -> str:
     return NO if value is False else checks.text(name, value)
 

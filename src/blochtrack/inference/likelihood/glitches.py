@@ -73,6 +73,17 @@ class Screen(NamedTuple):
             tuple(detectors), Calibration(tuple(quadratures), (_RAW_LIMIT,) * len(detectors))
         )
 
+    def beyond(self, values: np.ndarray) -> np.ndarray:
+        """Mark [shot] of those with a glitch in values[shot, sample, I or Q], without a kernel."""
+        found = np.zeros(len(values), bool)
+        for own, most in zip(self.calibration.quadratures, self.calibration.limits, strict=True):
+            part = values[:, :, int(own.iq_angle > 0)]
+            found |= (
+                np.maximum(part.max(axis=1) - own.offset, own.offset - part.min(axis=1))
+                > most * own.gain
+            )
+        return found
+
     def far(self, values: np.ndarray, history: int = 0, start: int = 0) -> np.ndarray | None:
         """Mark [shot, sample] of the glitches in raw values from `start` on, after `history`."""
         if not self.detectors:

@@ -1,4 +1,4 @@
-"""The whole analysis of a readout, as three passes over the shots."""
+"""The whole analysis of a readout, in a few passes over the shots."""
 
 import math
 from typing import NamedTuple
@@ -6,16 +6,22 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from blochtrack.inference.findings import Finding, codes_of
-from blochtrack.inference.readout import checks, peaks
+from blochtrack import wording
+from blochtrack.inference.estimation.significance import SIGNIFICANT
+from blochtrack.inference.findings import Finding, codes_of, merged
+from blochtrack.inference.readout import checks, further_cloud, nonlinear
+from blochtrack.inference.readout.peaks import fit_peaks
 from blochtrack.inference.readout.selection import CELLS, METHODS, Selection, cells_of, select
-from blochtrack.inference.readout.shots import Shots
+from blochtrack.inference.readout.shots import EXCITED, GROUND, SECOND, Shots
 from blochtrack.inference.readout.smoother import Chain, fit_chain
 from blochtrack.inference.readout.weights import Sums
 
+PAIRS = {"ge": (GROUND, EXCITED), "gf": (GROUND, SECOND), "ef": (EXCITED, SECOND)}
+_NONLINEAR_SHOTS = 20_000  # of each class, at most
 _TRAINING_VALUES = 2_000_000  # for the smoother's model
 _FEWEST_FOR_BAYES = 30  # shots of each class
 _HALVES = 8000  # shots, from which half of them train the smoother as well as all would
+_BREAK_THE_MODEL = "clipping", "carrier", "extra_level"
 _CLEARLY, _MATTERS = 4, 0.2  # standard errors, and the share of the error
 
 
@@ -26,24 +32,71 @@ class Survey(NamedTuple):
     bins: np.ndarray  # of those
 
 
-class Assigned(NamedTuple):
-    """What the shots get from the choices that were made without them."""
+class Rule(NamedTuple):
+    """A shot is in the higher of two states if its weighted sum exceeds the threshold."""
 
-    scores: np.ndarray
-    points: np.ndarray  # their sums I + iQ over the best duration, with the states at ±1
-    bayes: np.ndarray  # the smoother's [wrong or expected to be wrong, duration, class]
-
-
-class Analysis(NamedTuple):
-    table: pd.DataFrame
     method: str
     duration: float
     weights: np.ndarray  # of the bins
     threshold: float
-    wrong: np.ndarray  # of each class, under the whole selection
+
+
+class Comparison(NamedTuple):
+    """Two states, with what is chosen without each fold and then with all."""
+
+    shots: Shots
+    survey: Survey
+    selections: list[Selection]
+    wrong: np.ndarray  # [method and duration, class]
+
+    @classmethod
+    def of(cls, shots: Shots) -> "Comparison":
+        found = survey(shots)
+        return cls(shots, found, *select(shots, found.sums))
+
+    @property
+    def rule(self) -> Rule:
+        linear, best = self.selections[-1]
+        method, duration = divmod(best, len(self.shots.ends))
+        weights = linear.weights[:, best]
+        threshold = math.fsum(self.survey.sums.origin * weights) + linear.offsets[best]
+        return Rule(METHODS[method], float(self.shots.durations[duration]), weights, threshold)
+
+    @property
+    def end(self) -> int:
+        """Give the bins in the chosen duration."""
+        return int(self.shots.ends[self.selections[-1].best % len(self.shots.ends)])
+
+    def scores(self, bins: np.ndarray, folds: np.ndarray) -> np.ndarray:
+        """Score each shot by the choices that were made without it."""
+        scores, centred = np.empty(len(bins)), bins - self.survey.sums.origin
+        for fold, (linear, best) in enumerate(self.selections[:-1]):
+            scores[folds == fold] = linear.columns(np.array(best)).scores(centred[folds == fold])
+        return scores
+
+    def table(self) -> pd.DataFrame:
+        curves = zip(METHODS, np.split(self.wrong, 2), strict=True)
+        return pd.concat([_rows(self.shots, *curve, self.shots.counts) for curve in curves])
+
+
+class Assigned(NamedTuple):
+    """What the shots get from the choices that were made without them."""
+
+    scores: np.ndarray  # [comparison, shot]
+    points: np.ndarray  # their sums I + iQ over the chosen duration
+    bayes: np.ndarray  # the smoother's [wrong or expected to be wrong, duration, class]
+
+
+class Analysis(NamedTuple):
+    shots: Shots  # without those that had a glitch
+    table: pd.DataFrame
+    rules: list[Rule]  # for each of `PAIRS` that there is
+    assigned: np.ndarray  # the shots [prepared, assigned]
     overlap: float
-    histograms: np.ndarray  # [class, cell] of the scores less the threshold
+    excited_population: float
+    histograms: np.ndarray  # [class, cell] of the first rule's scores less its threshold
     traces: np.ndarray
+    points: np.ndarray
     findings: list[Finding]
     notes: list[str]
 
@@ -51,13 +104,13 @@ class Analysis(NamedTuple):
 def error_of(wrong: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The error and its standard error from wrong[..., class]. None wrong is still uncertain."""
     cautious = (wrong + 1) / (counts + 2)
-    variance = (cautious * (1 - cautious) / counts).sum(axis=-1) / 4
+    variance = (cautious * (1 - cautious) / counts).sum(axis=-1) / len(counts) ** 2
     return (wrong / counts).mean(axis=-1), np.sqrt(variance)
 
 
-def _rows(shots: Shots, method: str, wrong: np.ndarray) -> pd.DataFrame:
-    error, stderr = error_of(wrong, shots.counts)
-    ground, excited = (wrong / shots.counts).T
+def _rows(shots: Shots, method: str, wrong: np.ndarray, counts: np.ndarray) -> pd.DataFrame:
+    error, stderr = error_of(wrong, counts)
+    ground, excited = (wrong / counts).T
     return pd.DataFrame(
         {"method": method, "duration": shots.durations, "error": error, "stderr": stderr}
         | {"error_ground": ground, "error_excited": excited}
@@ -82,35 +135,39 @@ def _chains(shots: Shots, found: Survey) -> tuple[list[Chain], np.ndarray]:
     return [fit_chain(found.bins[rest], labels[rest], shots.bins) for rest in others], groups
 
 
-def _assign(shots: Shots, found: Survey, selections: list[Selection], smooth: bool) -> Assigned:
-    chains, groups = _chains(shots, found) if smooth else ([], shots.folds)
-    scores, points = np.empty(len(shots.labels)), np.empty(len(shots.labels), complex)
-    bayes, end = (
-        np.zeros((2, len(shots.ends), 2)),
-        shots.ends[selections[-1].best % len(shots.ends)],
+def _assign(shots: Shots, comparisons: list[Comparison], smooth: bool) -> Assigned:
+    chains, groups = _chains(shots, comparisons[0].survey) if smooth else ([], shots.folds)
+    scores, points = (
+        np.empty((len(comparisons), len(shots.labels))),
+        np.empty(len(shots.labels), complex),
     )
+    bayes, end = np.zeros((2, len(shots.ends), 2)), max(own.end for own in comparisons)
     plane = np.tile(np.array([1, 1j])[: shots.quadratures], end)
     for block in shots.blocks("Assigning the shots"):
-        centred, labels = block.bins - found.sums.origin, shots.labels[block.rows]
-        points[block.rows] = centred[:, : len(plane)] @ plane.real
-        points[block.rows] += 1j * (centred[:, : len(plane)] @ plane.imag)
-        for fold, (linear, best) in enumerate(selections[:-1]):
-            inside = shots.folds[block.rows] == fold
-            scores[block.rows][inside] = linear.columns(np.array(best)).scores(centred[inside])
+        early, labels = block.bins[:, : len(plane)], shots.labels[block.rows]
+        points[block.rows] = early @ plane.real + 1j * (early @ plane.imag)
+        scores[:, block.rows] = [
+            own.scores(block.bins, shots.folds[block.rows]) for own in comparisons
+        ]
         for group, chain in enumerate(chains):
             inside = groups[block.rows] == group
             excited, own = chain.excited(block.bins[inside], shots.ends), labels[inside]
             outcomes = (excited > 0.5) != own[:, None], np.minimum(excited, 1 - excited)
             bayes += np.array([x.T @ np.eye(2)[own] for x in outcomes])
-    ground, excited_point = (
-        np.median(own.real) + 1j * np.median(own.imag)
-        for own in (points[shots.labels == label] for label in (0, 1))
-    )
-    half = (excited_point - ground) / 2 or 1
-    return Assigned(scores, (points - ground - half) / half, bayes)
+    return Assigned(scores, points, bayes)
+
+
+def states_of(scores: np.ndarray) -> np.ndarray:
+    """Assign shots by scores[comparison, ...]. A third state challenges the winner of the first."""
+    first = 1 * (scores[0] > 0)
+    if len(scores) == 1:
+        return np.asarray(first)
+    return np.where(np.where(first, scores[2], scores[1]) > 0, SECOND, first)
 
 
 def _cannot_smooth(shots: Shots) -> str:
+    if len(shots.counts) > 2:
+        return "its model has two states"
     if shots.bins < 2:
         return "one value for each shot shows no decay"
     if shots.counts.min() < _FEWEST_FOR_BAYES:
@@ -120,7 +177,7 @@ def _cannot_smooth(shots: Shots) -> str:
 
 def _misfit(shots: Shots, bayes: np.ndarray, linear: np.ndarray, findings: list[Finding]) -> str:
     """Under its model the smoother knows its own error, and no linear method beats it."""
-    if broken := [finding for finding in findings if finding.code != "mixed_shots"]:
+    if broken := [finding for finding in findings if finding.code in _BREAK_THE_MODEL]:
         return f"its model of two levels in Gaussian noise does not fit ({codes_of(broken)})"
     (reached, claimed), (stderr, _) = error_of(bayes[:, -1], shots.counts)
     best = error_of(linear, shots.counts)[0].min()
@@ -132,39 +189,84 @@ def _misfit(shots: Shots, bayes: np.ndarray, linear: np.ndarray, findings: list[
     return ""
 
 
-def analyse(shots: Shots) -> Analysis:
-    found, labels = survey(shots), shots.labels
-    selections, wrong = select(shots, found.sums)
-    reason = _cannot_smooth(shots)
-    assigned = _assign(shots, found, selections, not reason)
-    is_wrong = (assigned.scores > 0) != labels
-    total = np.bincount(labels, is_wrong, 2)
-    error, stderr = error_of(total, shots.counts)
-    has_signal = error + _CLEARLY * stderr < 0.5
-    findings = [*checks.rails(shots), *checks.carrier(shots, found.traces)]
-    if has_signal:
-        findings += checks.third_cloud(assigned.points, labels)
-        findings += checks.drift(assigned.points, is_wrong, labels)
-    reason = reason or _misfit(shots, assigned.bayes, wrong, findings)
-    curves = dict(zip(METHODS, np.split(wrong, 2), strict=True))
-    curves |= {} if reason else {"bayes": assigned.bayes[0]}
-    notes = [f"bayes is left out: {reason}."] * bool(reason)
-    notes += ["The error is not clearly below one half. Check the labels and the channels."] * (
-        not has_signal
+def _nonlinear(shots: Shots, found: Survey) -> list[nonlinear.Nonlinear]:
+    """Try the rules that are not linear, on the shots that are in memory."""
+    some = shots.ranks[found.kept] < _NONLINEAR_SHOTS
+    bins = found.bins[some].reshape(some.sum(), shots.bins, -1)
+    sample = nonlinear.Sample(bins, shots.labels[found.kept][some], shots.folds[found.kept][some])
+    return list(filter(None, [nonlinear.quadratic(shots, sample), nonlinear.peak(shots, sample)]))
+
+
+def _better_rule(others: list[nonlinear.Nonlinear], error: float, stderr: float) -> list[Finding]:
+    """Report the best of those rules, if it clearly beats the weights."""
+    for best in sorted(others, key=lambda other: error_of(other.chosen, other.counts)[0])[:1]:
+        own, doubt = map(float, error_of(best.chosen, best.counts))
+        if error - own > max(
+            math.sqrt(2 * SIGNIFICANT) * math.hypot(stderr, doubt), _MATTERS * error
+        ):
+            message = (
+                f"The method {best.method} errs by only {wording.with_error(own, doubt)}, which no "
+                f"weights reach. By its rule, {best.rule}."
+            )
+            return [Finding("nonlinear", message)]
+    return []
+
+
+def _chance(assigned: np.ndarray) -> list[Finding]:
+    """Report weights that do no better than a guess."""
+    counts = assigned.sum(axis=1)
+    error, stderr = error_of(counts - assigned.diagonal(), counts)
+    if error + _CLEARLY * stderr < 1 - 1 / len(counts):
+        return []
+    message = (
+        "The error is not clearly below that of a guess. Check the labels and the channels, or "
+        "take more shots."
     )
-    histograms = np.bincount(cells_of(assigned.scores) + CELLS * labels, minlength=2 * CELLS)
-    linear, best = selections[-1]
-    method, duration = divmod(best, len(shots.ends))
+    return [Finding("unresolved", message, misfit=True)]
+
+
+def analyse(shots: Shots) -> Analysis:
+    spoilt = checks.glitches(shots)
+    shots = shots.without(spoilt) if spoilt.any() else shots
+    labels, size, reason = shots.labels, len(shots.counts), _cannot_smooth(shots)
+    parts = [shots] if size == 2 else [shots.of_pair(*pair) for pair in PAIRS.values()]
+    comparisons = list(map(Comparison.of, parts))
+    scores, points, bayes = _assign(shots, comparisons, not reason)
+    states, first = states_of(scores), comparisons[0]
+    assigned = np.bincount(size * labels + states, minlength=size**2).reshape(size, size)
+    error, stderr = map(float, error_of(shots.counts - assigned.diagonal(), shots.counts))
+    traces = np.array([*first.survey.traces, *(own.survey.traces[1] for own in comparisons[2:])])
+    others = _nonlinear(shots, first.survey) if size == 2 else []
+
+    findings = [*checks.rails(shots), *checks.outliers(spoilt), *checks.carrier(shots, traces)]
+    findings += _better_rule(others, error, stderr)
+    findings += _chance(assigned) or [
+        *further_cloud.check(points, labels),
+        *checks.drift(points, states != labels, labels),
+    ]
+
+    tables = [own.table() for own in comparisons]
+    if size > 2:
+        tables = [own.assign(pair=name) for own, name in zip(tables, PAIRS, strict=True)]
+    if not (reason := reason or _misfit(shots, bayes, first.wrong, findings)):
+        tables.append(_rows(shots, "bayes", bayes[0], shots.counts))
+    tables += [_rows(shots, other.method, other.wrong, other.counts) for other in others]
+
+    histograms = [
+        np.array([np.bincount(cells_of(own[labels == c]), minlength=CELLS) for c in part.pair])
+        for own, part in zip(scores, parts, strict=True)
+    ]
+    peaks = list(map(fit_peaks, histograms))
     return Analysis(
-        pd.concat([_rows(shots, *curve) for curve in curves.items()], ignore_index=True),
-        METHODS[method],
-        float(shots.durations[duration]),
-        linear.weights[:, best],
-        math.fsum(found.sums.origin * linear.weights[:, best]) + linear.offsets[best],
-        total,
-        min(peaks.overlap(histograms.reshape(2, CELLS)), float(error)),
-        histograms.reshape(2, CELLS),
-        found.traces,
-        findings,
-        notes,
+        shots,
+        pd.concat(tables, ignore_index=True),
+        [own.rule for own in comparisons],
+        assigned,
+        min(sum(own.overlap for own in peaks) * 2 / size, error),
+        peaks[0].excited_population,
+        histograms[0],
+        traces,
+        points,
+        merged(findings, []),
+        [f"bayes is left out: {reason}."] if reason else [],
     )

@@ -1,20 +1,21 @@
 """What can be wrong with a readout although its error is honest."""
 
-import math
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 from scipy.stats import chi2
 
+from blochtrack import wording
 from blochtrack.inference.diagnosis import clipping
 from blochtrack.inference.findings import Finding
-from blochtrack.inference.readout import clusters
-from blochtrack.inference.readout.shots import Shots
+from blochtrack.inference.likelihood.glitches import Screen
+from blochtrack.inference.readout.shots import NEITHER, Shots
 from blochtrack.records.options import named
 
-_RAW_VALUES, _MOST_POINTS = 200_000, 20_000
-_SIGMAS, _CHANCE = 5, 1e-6  # of a false alarm
-_ASIDE, _CLOUD = 3.5, 0.003  # spreads off the line of the two states, and the share that matters
+_RAW_VALUES = 200_000
+_FEWEST_VALUES, _FEWEST_IN_A_CLOUD = 200, 10  # with fewer values, none can be called rare
+_CHANCE = 1e-6  # of a false alarm
 _GROUPS, _FEWEST = 10, 40  # of neighbouring shots in a class, and the shots in one
 _MOVES = 0.15  # of half the distance between the states
 _CHANGES = 0.01  # of the error
@@ -32,25 +33,43 @@ def rails(shots: Shots) -> Iterator[Finding]:
         yield clipping.finding(*found, "That hides a part of it", 1.0)
 
 
-def _aside(points: np.ndarray, labels: np.ndarray) -> float:
-    """The share of the shots that lie far to one side of the line through both states."""
-    across = points.imag - np.median(points.imag)
-    spread = max(np.median(abs(across[labels == label])) for label in (0, 1)) / 0.6745
-    left, right = (np.count_nonzero(sign * across > _ASIDE * spread) for sign in (1, -1))
-    is_real = spread > 0 and abs(left - right) > _SIGMAS * math.sqrt(left + right)
-    return abs(left - right) / len(points) * bool(is_real)
+def glitches(shots: Shots) -> np.ndarray:
+    """Mark the shots with a sample that lies far outside the bulk of all values, as in a fit."""
+    some = np.concatenate(
+        [
+            record.raw(span._replace(samples=shots.samples))[0][shots_used[span.rows]]
+            for record, shots_used in zip(
+                shots.records, (c != NEITHER for c in shots.classes), strict=True
+            )
+            for span in record.excerpt(max(_RAW_VALUES, _FEWEST * shots.samples))
+        ]
+    )
+    if some.size < _FEWEST_VALUES:
+        return np.zeros(len(shots.labels), bool)
+    screen, plain = (
+        Screen.of_raw(some, np.ones(some.shape[:2], bool)),
+        replace(shots, iq_angle=None),
+    )
+    marks, far = [], []
+    for block in plain.blocks("Looking for glitches"):
+        marks.append(screen.beyond(block.samples))
+        far.append(block.samples[marks[-1], 0])
+    found, points = np.concatenate(marks), np.concatenate(far)
+    if shots.samples == 1 and len(points) >= _FEWEST_IN_A_CLOUD:
+        width = max(own.gain for own in screen.calibration.quadratures)
+        if 0 < np.median(np.abs(points - np.median(points, axis=0)).max(axis=1)) < width:
+            found[:] = False  # they are a state
+    left = np.bincount(shots.labels[~found], minlength=len(shots.counts))
+    return found & (2 * left > shots.counts).all()
 
 
-def third_cloud(points: np.ndarray, labels: np.ndarray) -> Iterator[Finding]:
-    """`points` are the integrated shots, with the states at -1 and +1."""
-    some = np.random.default_rng(0).permutation(len(points))[:_MOST_POINTS]
-    share = clusters.rarest_cluster(points[some], 3, 0) or _aside(points, labels)
-    if share > _CLOUD:
+def outliers(found: np.ndarray) -> Iterator[Finding]:
+    if count := int(found.sum()):
         yield Finding(
-            "extra_level",
-            f"About {share:.1%} of the shots lie in a third cloud. The likely cause is a state "
-            "above the qubit's, which one threshold counts as either of the two. Lower the power "
-            "of the readout, or leave those shots out.",
+            "outliers",
+            f"Left out {wording.counted(count, 'shot')} of {len(found)} for a sample that lies far "
+            f"from all others. Such shots can add up to {found.mean():.2g} to the error. Look for "
+            "their source, such as a digitiser that drops samples.",
         )
 
 
@@ -65,8 +84,13 @@ def _range_over_the_run(values: np.ndarray) -> float:
 
 
 def drift(points: np.ndarray, wrong: np.ndarray, labels: np.ndarray) -> Iterator[Finding]:
-    moves = changes = 0.0
-    for label in 0, 1:
+    """Look at each state's summed shots and at its errors, in the order of the run."""
+    ground, excited = (
+        np.median(points[labels == c].real) + 1j * np.median(points[labels == c].imag)
+        for c in (0, 1)
+    )
+    points, moves, changes = (points - ground) / ((excited - ground) / 2 or 1), 0.0, 0.0
+    for label in range(labels.max() + 1):
         for part in points[labels == label].real, points[labels == label].imag:
             moves = max(moves, _range_over_the_run(part.clip(*np.quantile(part, [0.1, 0.9]))))
         changes = max(changes, _range_over_the_run(wrong[labels == label].astype(float)))
@@ -85,9 +109,13 @@ def carrier(shots: Shots, traces: np.ndarray) -> Iterator[Finding]:
     """A difference of the mean traces[class, sample, quadrature] that turns."""
     if shots.samples < 8 * _TURNS:
         return
-    signal = (traces[1] - traces[0]) @ np.array([1, 1j])[: shots.quadratures]
+    signal = (traces[-1] - traces[0]) @ np.array([1, 1j])[: shots.quadratures]
     power = np.abs(np.fft.fft(signal, size := 16 * len(signal))) ** 2
-    peak, record = int(power.argmax()), shots.records[0]
+    record = shots.records[0]
+    if record.frequencies and not record.source.paired[0]:  # a real tone keeps its mirror image
+        turns = (np.fft.fftfreq(size) + 2 * record.frequencies[0] * record.dt + 0.5) % 1 - 0.5
+        power = np.where(np.abs(turns) * len(signal) < 2 * _TURNS, np.median(power), power)
+    peak = int(power.argmax())
     frequency = np.fft.fftfreq(size, record.dt)[peak]
     frequency = frequency if shots.quadratures > 1 else abs(frequency)
     around = np.roll(power, -peak)[np.r_[-160:-32, 32:160] % size]

@@ -1,6 +1,7 @@
 """How much of the error the noise explains, by two Gaussian peaks fitted to the scores."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import minimize
@@ -30,8 +31,13 @@ def _cost(x: np.ndarray, histograms: np.ndarray) -> float:
     return float(-(histograms * np.log(np.array(chances) + _STRAY)).sum())
 
 
-def overlap(histograms: np.ndarray) -> float:
-    """The error at the threshold 0 if every shot lay in its own peak. histograms[class, cell]"""
+class Peaks(NamedTuple):
+    overlap: float  # the error at the threshold 0 if every shot lay in its own peak
+    excited_population: float  # the share of the ground state's shots in the excited peak
+
+
+def fit_peaks(histograms: np.ndarray) -> Peaks:
+    """Fit histograms[class, cell] of the scores."""
     shares = histograms / histograms.sum(axis=1, keepdims=True)
     low, middle, high = (
         _CENTRES[(shares.cumsum(axis=1) < q).sum(axis=1)] for q in (0.25, 0.5, 0.75)
@@ -42,4 +48,5 @@ def overlap(histograms: np.ndarray) -> float:
     pure = minimize(_cost, start, histograms, bounds=bounds[:3])
     mixed = minimize(_cost, [*start, -3, -3, -2], histograms, bounds=bounds)
     ground, excited, log_width = (mixed if mixed.fun < pure.fun - _NEEDED else pure).x[:3]
-    return float(ndtr(np.array([ground, -excited]) / math.exp(log_width)).mean())
+    overlap = ndtr(np.array([ground, -excited]) / math.exp(log_width)).mean()
+    return Peaks(float(overlap), float(expit(mixed.x[3]) / 2))

@@ -1,7 +1,7 @@
-"""The shots of two prepared states, in bins of one width and dealt out to folds."""
+"""The shots of two or three prepared states, in bins of one width and dealt out to folds."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -11,7 +11,8 @@ from blochtrack import progress
 from blochtrack.records import chain
 from blochtrack.records.record import CHUNK_SAMPLES, Record, Span
 
-GROUND, EXCITED, NEITHER = 0, 1, -1
+GROUND, EXCITED, SECOND, NEITHER = 0, 1, 2, -1
+STATES = "ground", "excited", "second excited"
 _MANY = 1000  # shots; with fewer, each counts for the training, and fine weights are mostly noise
 _FOLDS, _VALUES = (10, 5), (128, 400)  # for few shots and for many; the values are a shot's
 _EVEN, _EARLY = 24, 8  # durations that are spaced evenly, and by a factor
@@ -25,12 +26,14 @@ class Block(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Shots:
-    """One record with both classes, or a record for each. All have one channel."""
+    """One record with all classes, or a record for each. All have one channel."""
 
     records: Sequence[Record]
     classes: Sequence[np.ndarray]  # of each record's shots
     samples: int  # that every shot has
     iq_angle: float | None = None  # of the only quadrature to use
+    whole: "Shots | None" = None  # if these are two of its classes, they have its folds and bins
+    pair: tuple[int, int] = (GROUND, EXCITED)  # those two
 
     @cached_property
     def labels(self) -> np.ndarray:
@@ -41,13 +44,32 @@ class Shots:
     def counts(self) -> np.ndarray:
         return np.bincount(self.labels, minlength=2)
 
+    def of_pair(self, low: int, high: int) -> "Shots":
+        """Give two of the classes, as the ground state and the excited one."""
+        classes = [
+            np.select([c == low, c == high], [GROUND, EXCITED], NEITHER) for c in self.classes
+        ]
+        return replace(self, classes=classes, whole=self, pair=(low, high))
+
+    def without(self, left_out: np.ndarray) -> "Shots":
+        """Leave out the shots of this mask over those that are used."""
+        every = np.concatenate(self.classes)
+        every[np.flatnonzero(every != NEITHER)[left_out]] = NEITHER
+        return replace(self, classes=np.split(every, np.cumsum(list(map(len, self.classes)))[:-1]))
+
+    @property
+    def are_many(self) -> bool:
+        return len((self.whole or self).labels) >= _MANY
+
     @property
     def fold_count(self) -> int:
-        return min(_FOLDS[len(self.labels) >= _MANY], int(self.counts.min()))
+        return min(_FOLDS[self.are_many], int((self.whole or self).counts.min()))
 
     @cached_property
     def ranks(self) -> np.ndarray:
         """A fixed shuffle within each class, so that no pattern of the run can line up with it."""
+        if self.whole:
+            return self.whole.ranks[np.isin(self.whole.labels, self.pair)]
         ranks, rng = np.empty_like(self.labels), np.random.default_rng(0)
         for label, count in enumerate(self.counts):
             ranks[self.labels == label] = rng.permutation(count)
@@ -64,7 +86,7 @@ class Shots:
     @property
     def width(self) -> int:
         """The samples in a bin."""
-        return -(-self.samples * self.quadratures // _VALUES[len(self.labels) >= _MANY])
+        return -(-self.samples * self.quadratures // _VALUES[self.are_many])
 
     @property
     def bins(self) -> int:

@@ -1,6 +1,7 @@
 """`select`: the part of a file that has one label in a dimension, a swept axis or a column."""
 
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -85,15 +86,11 @@ def distinct_labels(sweep: Sweep) -> list[Any]:
 
 
 def _places(sweep: Sweep, name: str, label: str) -> np.ndarray:
-    found = (
-        sweep.labels.astype(str) == label if sweep.labels.dtype.kind == "U" else np.zeros(1, bool)
-    )
+    found = sweep.labels == label if sweep.labels.dtype.kind == "U" else np.zeros(1, bool)
     if sweep.labels.dtype.kind != "U":
-        try:
+        with suppress(ValueError):  # it is no number
             distances = np.abs(sweep.labels - float(label))
             found = (distances == distances.min()) & (distances <= 1e-6 * abs(float(label)))
-        except ValueError:
-            pass
     if not found.any():
         labels = [str(own) for own in distinct_labels(sweep)]
         more = f" and {len(labels) - _SHOWN} more" if len(labels) > _SHOWN else ""

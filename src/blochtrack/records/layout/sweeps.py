@@ -37,6 +37,15 @@ def _is_labels(variable: Variable) -> bool:
     return bool((steps > 0).all() or (steps < 0).all())
 
 
+def is_a_setting(column: Variable) -> bool:
+    """Tell whether a column is named as sweeps are, and has a few values that recur."""
+    if not _SWEPT.search(column.name):
+        return False
+    values = np.ravel(column.whole())
+    count = len(np.unique(values.view(np.uint64) if values.dtype == float else values))
+    return 1 < count <= min(_MOST_LABELS, len(values) // 10)
+
+
 def swept(contents: Contents, array: Variable, axis: int, used: set[str]) -> Swept | None:
     """Tell whether an axis of the array looks swept. The `used` names have another role."""
     size, dim = array.shape[axis], array.dims[axis] if array.dims else ""

@@ -1,0 +1,121 @@
+"""The pictures of `readout`."""
+
+from itertools import product
+from typing import Any
+
+import numpy as np
+import seaborn as sns
+from matplotlib.figure import Figure
+
+from blochtrack import wording
+from blochtrack.api.readout_result import Readout
+from blochtrack.api.readout_sweep import Readouts, as_columns, in_words
+from blochtrack.inference.readout.analysis import states_of
+from blochtrack.output.style import INK, PALETTE, error_curves, log_axis
+
+_COLOURS = {"ground": PALETTE[0], "excited": PALETTE[4], "second excited": PALETTE[2]}
+_PAIRS = {"": INK, "_gf": PALETTE[1], "_ef": PALETTE[3]}
+_MOST_CURVES, _MOST_TICKS = 24, 25
+
+
+def _plane(ax: Any, best: Readout) -> None:
+    """Draw each state's summed shots. For points, the rule's boundaries lie in that plane too."""
+    for (name, colour), own in zip(_COLOURS.items(), best._points, strict=False):
+        ax.plot(own.real, own.imag, ".", ms=2, alpha=0.5, mew=0, color=colour, rasterized=True)
+        ax.plot([], [], "o", ms=4, color=colour, label=name)
+    if len(best.weights) == 1:
+        i, q = np.meshgrid(*(np.linspace(a, b, 500) for a, b in (ax.get_xlim(), ax.get_ylim())))
+        row = best.weights.iloc[0]
+        pairs = zip(_PAIRS, best.thresholds.values(), strict=False)
+        states = states_of(np.array([row[f"i{x}"] * i + row[f"q{x}"] * q - at for x, at in pairs]))
+        for state in np.unique(states)[1:]:
+            ax.contour(i, q, states == state, [0.5], colors=INK, linewidths=0.8)
+    summed = "summed " if len(best._traces) > 1 else ""
+    ax.set(xlabel=f"{summed}I", ylabel=f"{summed}Q")
+
+
+def readout(best: Readout) -> Figure:
+    """Draw the mean traces or the plane, the weights, the histograms and the errors."""
+    figure = Figure((10, 6.6), layout="constrained")
+    (traces, peaks), (weights, errors) = figure.subplots(2, 2)
+    lines = {"i": "-", "q": "--"}
+    dots: dict[str, Any] = {"marker": "o"} if len(best._traces) < 8 else {}
+    if len(best._traces) == 1 or len(best.confusion) > 2:
+        _plane(traces, best)
+    else:
+        weights.sharex(traces)
+        for (name, part), values in best._traces.items():
+            look = {"color": _COLOURS[name], "ls": lines[part.lower()], "label": f"{name}, {part}"}
+            traces.plot(values, **look, **dots)
+        traces.set(xlabel="t (time unit of the record)", ylabel="mean signal")
+    kind = "_demodulated" if "i_demodulated" in best.weights else ""
+    pairs = {"": INK} if len(best.thresholds) == 1 else _PAIRS
+    for (pair, colour), part in product(pairs.items(), "iq"):
+        name = f"{part}{kind}{pair}"
+        look = {"color": colour, "ls": lines[name[0]], "label": name.replace("_", ", ")}
+        weights.plot(best.weights["t"], best.weights[name], drawstyle="steps-post", **look, **dots)
+    weights.set(xlabel="t (time unit of the record)", ylabel=f"{best.method} weights")
+    counts, edges = best._histograms
+    joined = 4 if counts.sum() < 20_000 else 1
+    counts, edges = counts.reshape(2, -1, joined).sum(axis=2), edges[::joined]
+    for (name, colour), own in zip(_COLOURS.items(), counts, strict=False):
+        peaks.stairs(own, edges, color=colour, label=name)
+    peaks.axvline(best.threshold, color=INK, ls=":", label="threshold")
+    filled = np.flatnonzero(counts.any(axis=0))
+    peaks.set(xlabel="weighted sum", ylabel="shots")
+    log_axis(peaks.yaxis, 0.7, 10 * counts.max())
+    peaks.set_ylim(0.7, None)
+    peaks.set_xlim(edges[max(filled[0] - 1, 0)], edges[min(filled[-1] + 2, len(edges) - 1)])
+    if "pair" in best.table:
+        chosen = best.table[best.table["method"] == best.method]
+        for (pair, rows), colour in zip(
+            chosen.groupby("pair", sort=False), _PAIRS.values(), strict=True
+        ):
+            errors.errorbar(
+                rows["duration"],
+                rows["error"],
+                rows["stderr"],
+                color=colour,
+                marker=".",
+                label=pair,
+            )
+    else:
+        error_curves(errors, best.table)
+    errors.plot(best.duration, best.error, "*", ms=11, color=INK, label="chosen")
+    errors.set(xlabel="duration", ylabel="error")
+    for ax in figure.axes:
+        ax.legend(loc="center left", bbox_to_anchor=(1, 0.5))
+    figure.suptitle(f"{best._source}: error {wording.with_error(best.error, best.stderr)}")
+    return figure
+
+
+def readouts(found: Readouts) -> Figure:
+    """Draw the error over the last label, with a curve for each value of the others."""
+    figure, summary = Figure((7.5, 4.2), layout="constrained"), found.summary
+    ax, (*outer, x) = figure.subplots(), as_columns(found.labels[0])
+    is_number, ticks = summary[x].dtype.kind == "f", list(dict.fromkeys(summary[x]))
+    summary["place"] = summary[x] if is_number else summary[x].map(ticks.index)
+    groups = list(summary.groupby(outer, sort=False)) if outer else [((), summary)]
+    palette = PALETTE if len(groups) <= len(PALETTE) else sns.color_palette("viridis", len(groups))
+    for (labels, rows), colour in zip(groups, palette, strict=False):
+        name = (
+            in_words(dict(zip(outer, labels, strict=True))) if len(groups) <= _MOST_CURVES else ""
+        )
+        rows = rows.sort_values("place")
+        look: dict[str, Any] = {"marker": "o", "ms": 3.5, "ls": "-" if is_number else ""}
+        ax.errorbar(rows["place"], rows["error"], rows["stderr"], color=colour, label=name, **look)
+    for status, marker in ("doubtful", "o"), ("misfit", "s"):
+        if len(rows := summary[(summary["status"] == status) & summary["error"].notna()]):
+            ax.plot(rows["place"], rows["error"], marker, ms=9, mfc="none", color=INK, label=status)
+    if len(rows := summary[summary["error"].isna()]):
+        look = {"colors": "0.6", "linestyles": ":", "transform": ax.get_xaxis_transform()}
+        ax.vlines(rows["place"], 0, 1, label="skipped", **look)
+    if not is_number:
+        places = range(0, len(ticks), len(ticks) // _MOST_TICKS + 1)
+        ax.set_xticks(places, [str(ticks[i]) for i in places], rotation=45 if len(ticks) > 8 else 0)
+    if 0 < 10 * (low := summary["error"].min()) < (high := summary["error"].max()):
+        log_axis(ax.yaxis, low, high)
+    ax.set(xlabel=x, ylabel="error", title=found._source)
+    if names := ax.get_legend_handles_labels()[1]:
+        ax.legend(loc="center left", bbox_to_anchor=(1, 0.5), ncols=1 + len(names) // 14)
+    return figure

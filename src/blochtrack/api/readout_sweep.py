@@ -1,0 +1,149 @@
+"""`Readouts`: a result for each label, such as each qubit at each power."""
+
+import math
+import os
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+
+from blochtrack import wording
+from blochtrack.api.outputs import draw
+from blochtrack.api.readout_result import Readout, save_yaml
+from blochtrack.inference.findings import STATUSES, codes_of
+
+Labels = dict[str, Any]
+_TAKEN = {
+    *("method", "duration", "threshold", "thresholds", "error", "stderr", "overlap", "confusion"),
+    *("excited_population", "iq_angle", "rotated_threshold", "status", "findings", "reason"),
+    *("t", "i", "q", "pair", "record", "parameter", "value", "answer", "warnings"),
+}
+_TIE = 2  # standard errors of a difference
+
+
+def as_columns(labels: Labels) -> Labels:
+    """Rename a label that has the name of one of the results."""
+    return {f"{name}_label" if name in _TAKEN else name: own for name, own in labels.items()}
+
+
+def in_words(labels: Labels) -> str:
+    return ", ".join(f"{name} = {label}" for name, label in labels.items())
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Readouts:
+    """The result of `readout` with `by`.
+
+    Attributes:
+        labels: those of each result, as a dict.
+        results: each `Readout`, or the reason why there is none.
+        summary: a row for each, with its labels, its numbers and its status.
+        table, weights: those of all results, with a column for each label.
+        status: the worst one. A result that is missing counts as a misfit.
+        notes: what any of them had to assume.
+    """
+
+    labels: list[Labels]
+    results: list[Readout | str]
+
+    @property
+    def _done(self) -> list[tuple[Labels, Readout]]:
+        pairs = zip(self.labels, self.results, strict=True)
+        return [(labels, own) for labels, own in pairs if isinstance(own, Readout)]
+
+    def _stacked(self, key: str) -> pd.DataFrame:
+        frames = [
+            pd.DataFrame(as_columns(labels) | dict(getattr(own, key))) for labels, own in self._done
+        ]
+        return pd.concat(frames, ignore_index=True)
+
+    @property
+    def table(self) -> pd.DataFrame:
+        return self._stacked("table")
+
+    @property
+    def weights(self) -> pd.DataFrame:
+        return self._stacked("weights")
+
+    @property
+    def summary(self) -> pd.DataFrame:
+        rows = [
+            {"status": "misfit", "reason": own}
+            if isinstance(own, str)
+            else own._numbers() | {"status": own.status, "findings": codes_of(own.findings)}
+            for own in self.results
+        ]
+        return pd.DataFrame([as_columns(x) | row for x, row in zip(self.labels, rows, strict=True)])
+
+    @property
+    def status(self) -> str:
+        each = ("misfit" if isinstance(own, str) else own.status for own in self.results)
+        return max(each, key=STATUSES.index)
+
+    @property
+    def notes(self) -> list[str]:
+        return list(dict.fromkeys(note for _, own in self._done for note in own.notes))
+
+    @property
+    def _source(self) -> str:
+        return self._done[0][1]._source
+
+    def _usable(self, **fixed: Any) -> list[tuple[Labels, Readout]]:
+        """Give the results with these labels that are no misfit, the best first."""
+        found = [pair for pair in self._done if fixed.items() <= pair[0].items()]
+        return sorted((x for x in found if x[1].status != "misfit"), key=lambda x: x[1].error)
+
+    def _best(self, **fixed: Any) -> str:
+        """Word the best result with these labels, and how many others may be as good."""
+        if not (found := self._usable(**fixed)):
+            return "none can be used"
+        (labels, best), *others = found
+        ties = sum(
+            x.error - best.error < _TIE * math.hypot(x.stderr, best.stderr) for _, x in others
+        )
+        place = in_words({name: own for name, own in labels.items() if name not in fixed})
+        tied = f" ({ties} more within two standard errors)" if ties else ""
+        return f"{place}, with an error of {wording.with_error(best.error, best.stderr)}{tied}"
+
+    def __repr__(self) -> str:
+        rows, remarks = [[*self.labels[0], "error", "threshold", "status"]], []
+        for labels, own in zip(self.labels, self.results, strict=True):
+            if isinstance(own, str):
+                cells, said = ["", "", "skipped"], [own]
+            else:
+                cells = [
+                    wording.with_error(own.error, own.stderr),
+                    f"{own.threshold:.6g}",
+                    own.status,
+                ]
+                said = [f"{finding.code}: {finding.message}" for finding in own.findings]
+            rows.append([*map(str, labels.values()), *cells])
+            remarks += [f"  {in_words(labels)}: {text}" for text in said]
+        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+        good, first = sum(own.status == "ok" for _, own in self._done), next(iter(self.labels[0]))
+        outer = dict.fromkeys(own[first] for own in self.labels) if len(self.labels[0]) > 1 else ()
+        return "\n".join(
+            [
+                f"Status: {self.status}. Of {wording.counted(len(self.results), 'result')}, {good} "
+                f"{'is' if good == 1 else 'are'} ok.",
+                *remarks,
+                *(f"Note: {note}" for note in self.notes),
+                *("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows),
+                *(f"Best for {first} = {own}: {self._best(**{first: own})}." for own in outer),
+                f"Best: {self._best()}.",
+            ]
+        )
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the list `results` as YAML, each with its labels, and the labels of the best."""
+        results = [
+            as_columns(labels)
+            | ({"status": "misfit", "reason": own} if isinstance(own, str) else own._content())
+            for labels, own in zip(self.labels, self.results, strict=True)
+        ]
+        best = next((as_columns(labels) for labels, _ in self._usable()), None)
+        save_yaml(path, self._source, {"status": self.status, "best": best, "results": results})
+
+    def plot(self, path: str | os.PathLike[str]) -> None:
+        """Draw the error over the labels as .png, .pdf or .svg."""
+        draw("readouts", path, self)
