@@ -16,7 +16,7 @@ from blochtrack.records.formats import memory
 from blochtrack.records.layout.names import USUAL, base
 from blochtrack.records.opening import open_record
 from blochtrack.records.options import Reading, Undecided, named
-from blochtrack.records.record import NoSampleWidth, Record
+from blochtrack.records.record import Record
 
 _THREE = [[0.0, 0.0, -1.0], [0.0, 0.0, 1.0], [1.0, 0.0, 0.0]]  # stand for the labels 0, 1 and 2
 _MOST_AXES = 3  # of points
@@ -29,15 +29,8 @@ _UNNEEDED = (
 
 
 def _timed(given: Any, reading: Reading, stack: ExitStack) -> Record:
-    try:
-        return stack.enter_context(open_record(given, None, reading))
-    except NoSampleWidth:
-        if reading.demodulate or reading.delay or {"t_start", "t_stop"} & reading.given().keys():
-            raise
-    record = stack.enter_context(open_record(given, None, replace(reading, dt=1)))
-    if record.longest > 1:
-        record.source.notes.append(f"Times count samples, since there is no {named('dt')}.")
-    return record
+    needs_times = reading.given().keys() & {"demodulate", "delay", "t_start", "t_stop"}
+    return stack.enter_context(open_record(given, None, reading, counts_samples=not needs_times))
 
 
 def _as_points(given: Any, reading: Reading, stack: ExitStack) -> Record | None:

@@ -21,7 +21,7 @@ from blochtrack.records.layout.array import ArraySource
 from blochtrack.records.layout.files import FilesSource
 from blochtrack.records.layout.source import Source
 from blochtrack.records.layout.stopped import check_finished
-from blochtrack.records.options import NO, Reading
+from blochtrack.records.options import NO, Reading, named
 from blochtrack.records.paths import files_of
 from blochtrack.records.record import Record
 
@@ -116,10 +116,12 @@ def open_record(
     options: Reading,
     strict: bool = False,
     starts: np.ndarray | None = None,
+    counts_samples: bool = False,
 ) -> Iterator[Record]:
     """Open a path or arrays. Without `names`, each channel of a file counts as a detector.
 
-    `starts` gives the time of each shot's first sample, for arrays that have no clock.
+    `starts` gives the time of each shot's first sample, for arrays that have no clock. A record that
+    `counts_samples` takes their width as 1, if nothing gives it.
     """
     path = Path(given).expanduser() if isinstance(given, str | os.PathLike) else None
     path = given.path if isinstance(given, Held) else path
@@ -136,5 +138,9 @@ def open_record(
                 source = _in_memory(given, names, options, strict, stack)
             if starts is not None:
                 source.starts = starts / options.time_scale
+            if counts_samples and not (source.dt or options.dt):
+                options = replace(options, dt=1)
+                if source.lengths.max(initial=0) > 1:
+                    source.notes.append(f"Times count samples, since there is no {named('dt')}.")
             record = Record.of(name, source, source.channels if names is None else names, options)
         yield record

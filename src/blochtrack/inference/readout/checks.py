@@ -12,6 +12,7 @@ from blochtrack.inference.findings import Finding
 from blochtrack.inference.likelihood.glitches import Screen
 from blochtrack.inference.readout.shots import NEITHER, Shots
 from blochtrack.records.options import named
+from blochtrack.records.record import Record, Span
 
 _RAW_VALUES = 200_000
 _FEWEST_VALUES, _FEWEST_IN_A_CLOUD = 200, 10  # with fewer values, none can be called rare
@@ -22,12 +23,19 @@ _CHANGES = 0.01  # of the error
 _TURNS = 2  # in a shot, from which a boxcar loses the signal
 
 
+def _excerpt(record: Record, size: int) -> list[Span]:
+    """Pick about that many values, and a small record in one read."""
+    return (
+        [record.whole()] if len(record.lengths) * record.longest <= size else record.excerpt(size)
+    )
+
+
 def rails(shots: Shots) -> Iterator[Finding]:
     stored = [record.as_stored() for record in shots.records]
     values = [
         record.raw(span)[0][np.arange(span.samples) < record.lengths_in(span)[:, None]]
         for record in stored
-        for span in record.excerpt(_RAW_VALUES)
+        for span in _excerpt(record, _RAW_VALUES)
     ]
     if found := clipping.fullest_rail(np.concatenate(values), ["the signal"], stored[0].paired):
         yield clipping.finding(*found, "That hides a part of it", 1.0)
@@ -41,7 +49,7 @@ def glitches(shots: Shots) -> np.ndarray:
             for record, shots_used in zip(
                 shots.records, (c != NEITHER for c in shots.classes), strict=True
             )
-            for span in record.excerpt(max(_RAW_VALUES, _FEWEST * shots.samples))
+            for span in _excerpt(record, max(_RAW_VALUES, _FEWEST * shots.samples))
         ]
     )
     if some.size < _FEWEST_VALUES:

@@ -11,24 +11,34 @@ from blochtrack.inference.readout.selection import CELLS, EDGES, REACH
 
 _CENTRES = EDGES[1:] - REACH / CELLS
 _STRAY = 1e-7  # the chance of any cell, so that a far outlier does not widen the peaks
+_STEP = 1e-8
 _NEEDED = 4.5  # of the log-likelihood, for the three shares of shots outside their own peak
 
 
-def _cost(x: np.ndarray, histograms: np.ndarray) -> float:
-    """x has the two centres, the log of the width, and then perhaps the logits of three shares.
+def _costs(x: np.ndarray, histograms: np.ndarray) -> np.ndarray:
+    """x[trial] has the two centres, the log of the width, and perhaps the logits of three shares.
 
     Those are the shots of each class in the other peak, and the excited ones that decay midway.
     """
-    below = ndtr((EDGES - x[:2, None]) / math.exp(x[2]))
+    below = ndtr((EDGES - x.T[:2, :, None]) / np.exp(x[:, 2:3]))
     ground, excited = np.diff(below)
-    between = np.abs(np.diff(below, axis=0)[0])
-    between = (between[1:] + between[:-1] + 1e-300) / (2 * between.sum() + 1e-297)
-    heated, cold, decayed = expit(x[3:]) / 2 if len(x) > 3 else (0, 0, 0)
-    chances = (
+    between = np.abs(below[1] - below[0])
+    total = 2 * between.sum(axis=1, keepdims=True) + 1e-297
+    between = (between[:, 1:] + between[:, :-1] + 1e-300) / total
+    heated, cold, decayed = expit(x.T[3:, :, None]) / 2 if x.shape[1] > 3 else (0, 0, 0)
+    ground, excited = (
         ground + heated * (excited - ground),
         excited + cold * (ground - excited) + decayed * (between - excited),
     )
-    return float(-(histograms * np.log(np.array(chances) + _STRAY)).sum())
+    return np.asarray(
+        -np.log(ground + _STRAY) @ histograms[0] - np.log(excited + _STRAY) @ histograms[1]
+    )
+
+
+def _cost(x: np.ndarray, histograms: np.ndarray) -> tuple[float, np.ndarray]:
+    """Give the cost and its gradient, by differences that are all taken at once."""
+    costs = _costs(x + _STEP * np.eye(len(x) + 1, len(x), -1), histograms)
+    return costs[0], (costs[1:] - costs[0]) / _STEP
 
 
 class Peaks(NamedTuple):
@@ -45,8 +55,8 @@ def fit_peaks(histograms: np.ndarray) -> Peaks:
     narrowest = math.log(REACH / CELLS / 4)
     start = [*middle, math.log(np.min(high - low) / 1.35 + REACH / CELLS)]
     bounds = [(-REACH, REACH)] * 2 + [(narrowest, 2)] + [(-15, 3)] * 3
-    pure = minimize(_cost, start, histograms, bounds=bounds[:3])
-    mixed = minimize(_cost, [*start, -3, -3, -2], histograms, bounds=bounds)
+    pure = minimize(_cost, start, histograms, jac=True, bounds=bounds[:3])
+    mixed = minimize(_cost, [*start, -3, -3, -2], histograms, jac=True, bounds=bounds)
     ground, excited, log_width = (mixed if mixed.fun < pure.fun - _NEEDED else pure).x[:3]
     overlap = ndtr(np.array([ground, -excited]) / math.exp(log_width)).mean()
     return Peaks(float(overlap), float(expit(mixed.x[3]) / 2))

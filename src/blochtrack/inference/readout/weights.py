@@ -79,6 +79,8 @@ def _matched(
     covariance: np.ndarray, signal: np.ndarray, inside: np.ndarray, each: int, stiffness: float
 ) -> np.ndarray:
     """[value, duration]. `inside` marks each duration's values, of which a bin has `each`."""
+    if len(signal) == each and not stiffness:  # points, of which a file may hold hundreds of sets
+        return np.linalg.solve(covariance, signal)[:, None]
     matrix, values = covariance.copy(), np.arange(len(signal))
     matrix[values, values] += stiffness * (1 + (values >= each))
     matrix[values[each:], values[:-each]] -= stiffness
