@@ -7,6 +7,7 @@ import math
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from dataclasses import replace
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -21,15 +22,14 @@ from blochtrack.inference.estimation.optimiser import (
     start_of,
 )
 from blochtrack.inference.estimation.problem import Problem
+from blochtrack.inference.estimation.significance import SIGNIFICANT
 from blochtrack.inference.likelihood.data import Data
 from blochtrack.inference.likelihood.model import Model
 from blochtrack.parameters import Parameter, Parameters
 
 DECISIVE = 8  # in log-likelihood, which is four errors; a fit makes about five such tests
 _DOUBT_OF_ETA = 2  # two errors; keeping eta = 1 wrongly is the costlier mistake
-_DOUBT_OF_A_TURN = 4.5  # three errors; one that is left out moves eta by many of its own
 CONTRADICTING = 12.5  # five errors, for a stated value; a dozen of them may be tested
-_CONTRADICTING_ETA = 4.5  # three errors; a wrong eta does the most harm for the least evidence
 FIRST_CHANCE = 0.02  # of an error, from which it starts once it is free
 _ROUNDS = 3  # of a trial that may well be hopeless
 _STEPS = {"rabi": 0.25, "phase_backaction": 0.5}  # away from a symmetry; a drive's is a share
@@ -38,13 +38,13 @@ _STEPS = {"rabi": 0.25, "phase_backaction": 0.5}  # away from a symmetry; a driv
 def _threshold(row: Parameter) -> float:
     """Give the gain in log-likelihood that frees a parameter."""
     if row.key in _STEPS:
-        return _DOUBT_OF_A_TURN
+        return SIGNIFICANT  # three errors; a turn that is left out moves eta by many of its own
     return _DOUBT_OF_ETA if row.key == "eta" else DECISIVE
 
 
 def contradicting(row: Parameter) -> float:
-    """Give the gain in log-likelihood that rules out a stated value."""
-    return _CONTRADICTING_ETA if row.key == "eta" else CONTRADICTING
+    """Give the gain in log-likelihood that rules out a stated value. A wrong eta harms most."""
+    return SIGNIFICANT if row.key == "eta" else CONTRADICTING
 
 
 class ScoreStatistic(NamedTuple):
@@ -116,9 +116,12 @@ class Selection:
         self._add(model)
         freed = self.problem.optional.among(self.problem.free)
         labels = freed.of_parts("labels")
+        turns = sorted((row for row in freed if row.key in _STEPS), key=self._errors_from_default)
         # Relaxation can imitate wrong labels, so it has to hold its place while those are free.
-        for row in [*reversed(list(freed.without(labels))), *labels]:
+        for row in [*reversed(list(freed.without([*labels, *turns]))), *turns, *labels]:
             self._drop(row)
+        if self.data.is_kept:
+            self._weigh_turns()
         if not self.problem.is_qnd and self.problem.optional.among(self.problem.free).where("t1"):
             self._drop_imitation()
 
@@ -193,21 +196,61 @@ class Selection:
         ]
         return max(rivals, key=lambda rival: rival[1].log_likelihood, default=None)
 
+    def _weigh_turns(self) -> None:
+        """Try each other turn in the place of one that was freed. Of two that tie, free both.
+
+        They look alike, but a detuning changes eta and another phase of the drive does not.
+        """
+        turns = Parameters(row for row in self.problem.optional if row.key in _STEPS)
+        for own, other in product(turns.among(self.problem.free), turns):
+            if other in self.problem.free or own not in self.problem.free:
+                continue
+            free, trials = self.problem.freeing([other]).free.without([own]), []
+            for sign in 1, -1:
+                with suppress(InputError):
+                    model = _stepped(self.optimum.model.with_values({own: 0}), other, free)
+                    model = model.with_values({other: sign * model.value(other)})
+                    trials.append(
+                        maximise(Coordinates(model, free, self.excerpt), self.data, rounds=1)
+                    )
+            best = max(trials, key=lambda trial: trial.log_likelihood, default=None)
+            if (
+                not best
+                or (gain := best.log_likelihood - self.optimum.log_likelihood) < -SIGNIFICANT
+            ):
+                continue
+            self.problem = replace(self.problem, free=free).freeing(
+                [own] if gain < SIGNIFICANT else []
+            )
+            start = (best if gain > 0 else self.optimum).model
+            self.optimum = maximise(Coordinates(start, self.problem.free, self.excerpt), self.data)
+            self.untested = [row for row in self.untested if row != other]
+
+    def _error(self, row: Parameter) -> float:
+        """Give the standard error of a free parameter's coordinate."""
+        information, i = self.optimum.scores.information, self.optimum.coordinates.rows.index(row)
+        return math.sqrt(np.linalg.inv(information + np.eye(len(information)))[i, i])
+
+    def _errors_from_default(self, row: Parameter) -> float:
+        """Give how many of its errors a free parameter lies from its default."""
+        i = self.optimum.coordinates.rows.index(row)
+        default = self.optimum.coordinates.each[i].of(self.problem.guess.value(row))
+        return float(abs(self.optimum.x[i] - default) / self._error(row))
+
     def _drop(self, row: Parameter) -> None:
         """Hold a parameter at its default again, if that loses too little."""
         optimum, problem = self.optimum, self.problem
-        if row not in problem.free:
-            return
-        i = optimum.coordinates.rows.index(row)
-        variance = np.linalg.inv(optimum.scores.information + np.eye(len(optimum.x)))[i, i]
-        coordinate = optimum.coordinates.each[i]
-        if (optimum.x[i] - coordinate.of(problem.guess.value(row))) ** 2 > 8 * DECISIVE * variance:
-            return  # so far from its default that no trial is needed
+        if row not in problem.free or self._errors_from_default(row) ** 2 > 8 * DECISIVE:
+            return  # then no trial is needed
+        error, coordinate = (
+            self._error(row),
+            optimum.coordinates.each[optimum.coordinates.rows.index(row)],
+        )
         rows = [row, *problem.optional.where("excited_population")] if row.key == "t1" else [row]
         other = self._holding(rows, free := problem.free.without(rows))
         if optimum.log_likelihood - other.log_likelihood < _threshold(row):
             self.problem, self.optimum = replace(problem, free=free), improve(other, self.data)
-            if variance > min(coordinate.max_stderr, 0.5) ** 2:
+            if error > min(coordinate.max_stderr, 0.5):
                 self.untested.append(row)
 
     def _drop_imitation(self) -> None:
