@@ -54,3 +54,9 @@ def test_a_study_follows_it_too(tmp_path):
 def test_a_time_that_would_eat_the_signal_is_refused():
     with pytest.raises(bt.InputError, match=r"drift 20 is so short.*at least 6e"):
         bt.track(JUMPS, trace(0)[0], 1, drift=20)
+
+
+def test_shots_that_are_sorted_by_an_unknown_first_state_are_no_drift():
+    rng = np.random.default_rng(1)
+    z = levels(rng, 400, 0.5, 50, 1600, first=np.arange(1600) // 200 % 2)
+    assert bt.fit(Z, z + rng.normal(0, 4, z.shape), 1).status == "ok"

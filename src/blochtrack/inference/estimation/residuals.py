@@ -261,11 +261,17 @@ class Residuals:
         return np.asarray(along)
 
     @cached_property
+    def past(self) -> np.ndarray:
+        """Give the state before each sample and after the last, given the whole shot."""
+        final = np.zeros((len(self.values), 3))
+        return np.asarray(
+            self.runner().smooth(self.seen, self._filtered.states, final, self.lengths)[0]
+        )
+
+    @cached_property
     def levels(self) -> np.ndarray:
         """Mark the samples well within a visit of a QND setup by z = ±1, and the others by 0."""
-        final = np.zeros((len(self.values), 3))
-        past, _ = self.runner().smooth(self.seen, self._filtered.states, final, self.lengths)
-        z = np.pad(np.asarray(past)[:, :, 2], ((0, 0), (1, 1)))
+        z = np.pad(self.past[:, :, 2], ((0, 0), (1, 1)))
         sure = np.sign(z) * (np.abs(z) > _SURE)
         return np.asarray(sure[:, :-3] * (sure[:, :-3] == sure[:, 3:]) * self.valid)
 

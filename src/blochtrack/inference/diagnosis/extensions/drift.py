@@ -13,7 +13,27 @@ from blochtrack.inference.estimation.significance import net_gain
 from blochtrack.inference.likelihood.drift import KNOTS, shortest_time
 from blochtrack.records.options import named
 
-_FEWEST = 20  # stretches
+_FEWEST = 20  # stretches or shots
+_SORTED = 0.3  # the correlation of neighbouring shots' first states
+
+
+def _apart_from_first_states(d: Diagnostics) -> np.ndarray | None:
+    """Give the innovations less what unknown first states explain, or None for a sorted file.
+
+    Runs of shots that were treated alike would pass for a drift. The likelihood is linear in the
+    first state, so a regression on what each shot says of it removes short runs.
+    """
+    assert d.origin
+    record = d.origin.data.record
+    is_known = record.prepared is not None or math.hypot(*d.origin.model.initial) > 0.9
+    if is_known or record.overlap or d.setup.cavity or len(d.values) < _FEWEST:
+        return d.innovations
+    first = d.past[:, 0] - d.past[:, 0].mean(axis=0)
+    if np.vdot(first[1:], first[:-1]) > _SORTED * np.vdot(first, first):
+        return None
+    each = d.innovations.reshape(len(first), -1)
+    left = each - first @ np.linalg.lstsq(first, each, 1e-3)[0]
+    return np.asarray(left.reshape(d.innovations.shape))
 
 
 def propose(d: Diagnostics) -> Iterator[Extension]:
@@ -23,9 +43,11 @@ def propose(d: Diagnostics) -> Iterator[Extension]:
     width = math.ceil(shortest_time(d.setup, record) / d.dt / KNOTS)
     if (count := int(d.valid.sum()) // width) < _FEWEST:
         return
+    if (innovations := _apart_from_first_states(d)) is None:
+        return
     found, memories = [], 2.0 ** np.arange(1, math.log2(count) - 1)
     for k in range(len(d.noise)):
-        sums = d.innovations[:, :, k][d.valid][: count * width].reshape(count, width).sum(axis=1)
+        sums = innovations[:, :, k][d.valid][: count * width].reshape(count, width).sum(axis=1)
         sums = (sums - sums.mean()) / math.sqrt(width)
         for memory in memories:
             expected = lfilter([0, 1], [1, 1 / memory - 1], sums)

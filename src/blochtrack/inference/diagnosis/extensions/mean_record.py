@@ -24,7 +24,11 @@ def _poolings(d: Diagnostics) -> Iterator[tuple[int, np.ndarray]]:
     for k, detector in enumerate(d.setup.detectors):
         sides = np.sign(d.initial @ np.asarray(detector.axis))[:, None]
         yield k, np.ones_like(sides)
-        if sides.min() < 0 < sides.max():
+        if (
+            d.origin
+            and d.origin.problem.record.prepared is not None
+            and sides.min() < 0 < sides.max()
+        ):
             yield k, sides
 
 

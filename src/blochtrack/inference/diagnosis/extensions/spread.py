@@ -20,7 +20,7 @@ from blochtrack.records.options import named
 _FEWEST = 60  # shots or groups; the statistic cannot reach its limit with fewer
 _GROUPS = 128  # of neighbouring shots, which show a slow change over the run
 # The spreads that do a harm of 1: of the offset in levels, and else relative.
-_SPREADS = {"rabi": 0.04, "offset": 0.12, "gain": 0.06, "t1": 0.4}
+_SPREADS = {"rabi": 0.05, "offset": 0.15, "gain": 0.08, "t1": 0.5}
 _MOST_DATASETS = 3
 _WORDS = {"gain": "the noise of {}", "offset": "the offset of {}"}
 
