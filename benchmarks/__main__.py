@@ -15,6 +15,7 @@ NAMES = (
     "laboratory",
     "signal_chain",
     "readout",
+    "calibrations",
     "feedback",
     "reading",
     "pipeline",

@@ -36,8 +36,10 @@ def test_each_method_meets_the_exact_error():
     values, state = white(20_000)
     best = bt.readout(values, prepared=state, dt=1)
     exact = erfc(np.sqrt(best.table["duration"] / 16)) / 2
-    assert set(best.table["method"]) == {"boxcar", "matched", "bayes"}
-    assert (abs(best.table["error"] - exact) < 3.5 * best.table["stderr"]).all()
+    assert set(best.table["method"]) == {"boxcar", "matched", "bayes", "quadratic", "peak"}
+    deviations = (best.table["error"] - exact) / best.table["stderr"]
+    assert (abs(deviations[best.table["method"] != "peak"]) < 3.5).all()
+    assert (deviations > -3.5).all()
     assert (best.method, best.duration, best.status) == ("boxcar", 20, "ok")
     assert best.overlap == pytest.approx(exact.min(), abs=3 * best.stderr)
 
@@ -206,7 +208,7 @@ def test_unequal_lengths_and_a_third_label_are_stated():
         ({"ground": "u"}, "say which shots are which"),
         ({"prepared": np.ones(40)}, "0 shots of the ground state and 40"),
         ({"prepared": np.arange(40) < 3}, "at least 5 of each"),
-        ({"prepared": np.arange(40) % 3}, "must hold two values.*prepared_states"),
+        ({"prepared": np.arange(40) % 4}, "must hold two values.*prepared_states"),
         ({"prepared": np.arange(30) % 2}, "there are 40 shots"),
         ({"prepared": np.arange(40) % 2, "channels": "u,v"}, "a readout takes one"),
         ({"ground": "u", "excited": "w"}, "excited w: no dataset"),

@@ -13,12 +13,13 @@ from blochtrack import progress
 from blochtrack.api.classes import open_shots, unselected_sweeps
 from blochtrack.api.inputs import check_options
 from blochtrack.api.readout_result import Readout, result_of
-from blochtrack.api.readout_sweep import Readouts, in_words
+from blochtrack.api.readout_sweep import Readouts
 from blochtrack.errors import FitWarning, InputError
 from blochtrack.inference.readout.analysis import analyse
 from blochtrack.records.layout.selecting import with_labels
 from blochtrack.records.opening import Held, hold, labels_of
 from blochtrack.records.options import Reading, named, swept_names
+from blochtrack.records.sweeping import in_words
 
 
 def _one(record: Any, channels: dict[str, Any], reading: dict[str, Any]) -> Readout:

@@ -9,9 +9,10 @@ from matplotlib.figure import Figure
 
 from blochtrack import wording
 from blochtrack.api.readout_result import Readout
-from blochtrack.api.readout_sweep import Readouts, as_columns, in_words
+from blochtrack.api.readout_sweep import Readouts
 from blochtrack.inference.readout.analysis import states_of
 from blochtrack.output.style import INK, PALETTE, error_curves, log_axis
+from blochtrack.records.sweeping import as_columns, in_words
 
 _COLOURS = {"ground": PALETTE[0], "excited": PALETTE[4], "second excited": PALETTE[2]}
 _PAIRS = {"": INK, "_gf": PALETTE[1], "_ef": PALETTE[3]}

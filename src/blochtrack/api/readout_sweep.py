@@ -11,23 +11,9 @@ from blochtrack import wording
 from blochtrack.api.outputs import draw
 from blochtrack.api.readout_result import Readout, save_yaml
 from blochtrack.inference.findings import STATUSES, codes_of
+from blochtrack.records.sweeping import Labels, as_columns, in_words
 
-Labels = dict[str, Any]
-_TAKEN = {
-    *("method", "duration", "threshold", "thresholds", "error", "stderr", "overlap", "confusion"),
-    *("excited_population", "iq_angle", "rotated_threshold", "status", "findings", "reason"),
-    *("t", "i", "q", "pair", "record", "parameter", "value", "answer", "warnings"),
-}
 _TIE = 2  # standard errors of a difference
-
-
-def as_columns(labels: Labels) -> Labels:
-    """Rename a label that has the name of one of the results."""
-    return {f"{name}_label" if name in _TAKEN else name: own for name, own in labels.items()}
-
-
-def in_words(labels: Labels) -> str:
-    return ", ".join(f"{name} = {label}" for name, label in labels.items())
 
 
 @dataclass(frozen=True, repr=False, eq=False)

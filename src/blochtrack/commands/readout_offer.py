@@ -32,6 +32,8 @@ def _channel(names: dict[str, str], word: str) -> str | None:
         for name in (name for name in names if name.endswith(form.format(i, word))):
             if (other := name.removesuffix(form.format(i, word)) + form.format(q, word)) in names:
                 return f"{names[name]}+{names[other]}"
+    if word.isdigit():  # alone, it is likelier the number of a shot or a channel
+        return None
     return next(
         (own for name, own in names.items() if re.fullmatch(rf"(.*[_/])?{word}", name)), None
     )

@@ -120,8 +120,8 @@ def open_record(
 ) -> Iterator[Record]:
     """Open a path or arrays. Without `names`, each channel of a file counts as a detector.
 
-    `starts` gives the time of each shot's first sample, for arrays that have no clock. A record that
-    `counts_samples` takes their width as 1, if nothing gives it.
+    `starts` gives the time of each shot's first sample, for arrays that have no clock. A record
+    that `counts_samples` takes their width as 1, if nothing gives it.
     """
     path = Path(given).expanduser() if isinstance(given, str | os.PathLike) else None
     path = given.path if isinstance(given, Held) else path

@@ -21,6 +21,7 @@ _NONLINEAR_SHOTS = 20_000  # of each class, at most
 _TRAINING_VALUES = 2_000_000  # for the smoother's model
 _FEWEST_FOR_BAYES = 30  # shots of each class
 _HALVES = 8000  # shots, from which half of them train the smoother as well as all would
+_BETTER = 0.1  # of the error, which a rule that is not linear has to gain
 _BREAK_THE_MODEL = "clipping", "carrier", "extra_level"
 _CLEARLY, _MATTERS = 4, 0.2  # standard errors, and the share of the error
 
@@ -202,7 +203,7 @@ def _better_rule(others: list[nonlinear.Nonlinear], error: float, stderr: float)
     for best in sorted(others, key=lambda other: error_of(other.chosen, other.counts)[0])[:1]:
         own, doubt = map(float, error_of(best.chosen, best.counts))
         if error - own > max(
-            math.sqrt(2 * SIGNIFICANT) * math.hypot(stderr, doubt), _MATTERS * error
+            math.sqrt(2 * SIGNIFICANT) * math.hypot(stderr, doubt), _BETTER * error
         ):
             message = (
                 f"The method {best.method} errs by only {wording.with_error(own, doubt)}, which no "

@@ -7,7 +7,7 @@ from pydantic import Field, model_validator
 from blochtrack import checks
 from blochtrack.config.fields import Checked, Switch
 from blochtrack.errors import InputError
-from blochtrack.studies.keys.reading import ReadingStudy
+from blochtrack.studies.keys.reading import LabelledStudy
 
 
 def _names(key: str, value: Any) -> list[str]:
@@ -21,7 +21,7 @@ def _names(key: str, value: Any) -> list[str]:
     return [checks.text(key, item) for item in items]
 
 
-class FitStudy(ReadingStudy):
+class FitStudy(LabelledStudy):
     """Fits each file, or a simulated record of each setup."""
 
     kind: Literal["fit"]

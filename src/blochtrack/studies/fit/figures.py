@@ -20,6 +20,7 @@ _MARKS: dict[str, dict[str, Any]] = {
 
 
 def parameters(table: pd.DataFrame, summary: pd.DataFrame) -> Figure:
+    table, summary = drawing.with_labels_in_record(table, summary)
     axes, fitted = drawing.varying(table), iter(table["record"].unique())
     is_fitted = summary["fitted"].to_numpy(bool)
     records = [

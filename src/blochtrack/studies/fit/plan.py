@@ -16,7 +16,7 @@ from blochtrack.studies.sampling.records import Candidate, simulation_job
 
 
 def _spec(study: FitStudy, guess: Candidate, **record: Any) -> FitSpec:
-    asked = study.model_dump(include={"free", "hold", "calibrate"})
+    asked = study.model_dump(include={"free", "hold", "calibrate", "by"})
     return FitSpec(guess=guess, reading=study.options(), **asked, **record)
 
 

@@ -12,13 +12,22 @@ from blochtrack.errors import FitWarning, InputError
 from blochtrack.inference.findings import codes_of
 from blochtrack.inference.likelihood.model import Model
 from blochtrack.parameters import Parameters
+from blochtrack.records.layout.selecting import with_labels
+from blochtrack.records.opening import labels_of
+from blochtrack.records.sweeping import Labels, as_columns
 from blochtrack.studies.fit.spec import FitSpec
 from blochtrack.studies.jobs.job import Part, Points, from_rows
 from blochtrack.studies.sampling.bundles import run_each
 
 
-def _one(spec: FitSpec, *paths: Path) -> Part:
-    setup, initial, reading = spec.guess.setup, spec.guess.initial, spec.reading.given()
+def _refusal(error: InputError, *paths: Path) -> Part:
+    reason = str(error).removeprefix(f"{paths[0]}: " if paths else "")
+    return from_rows([{"parameter": "", "verdict": reason}])
+
+
+def _of_labels(spec: FitSpec, labels: Labels, *paths: Path) -> Part:
+    setup, initial = spec.guess.setup, spec.guess.initial
+    reading = with_labels(spec.reading, labels).given()
     record: Any = spec.simulated.run().record if spec.simulated else paths[0]
     reading |= {"dt": spec.simulated.dt} if spec.simulated else {}
     try:
@@ -34,8 +43,7 @@ def _one(spec: FitSpec, *paths: Path) -> Part:
                 **reading,
             )
     except InputError as error:
-        reason = str(error).removeprefix(f"{paths[0]}: " if paths else "")
-        return from_rows([{"parameter": "", "verdict": reason}])
+        return _refusal(error, *paths)
     model = Model.of(setup, initial)
     truth = {row.name: model.value(row) for row in model.numbers(Parameters.of_fit(setup))}
     own = {
@@ -50,6 +58,14 @@ def _one(spec: FitSpec, *paths: Path) -> Part:
         for name in fitted.table["parameter"]
     ]
     return from_rows(fitted.table.assign(true=true, **own).to_dict("records"))
+
+
+def _one(spec: FitSpec, *paths: Path) -> list[tuple[Labels, Part]]:
+    try:
+        each = labels_of(paths[0], spec.by, spec.reading) if spec.by else [{}]
+    except InputError as error:
+        return [({}, _refusal(error, *paths))]
+    return [(as_columns(labels), _of_labels(spec, labels, *paths)) for labels in each]
 
 
 def run(spec: Points[FitSpec], *paths: Path) -> Part:

@@ -12,5 +12,6 @@ class FitSpec(Spec):
     calibrate: bool
     reading: Reading
     name: str  # of the record
+    by: list[str] | None = None
     content: str = ""  # changes with the file
     simulated: Simulated | None = None

@@ -11,13 +11,14 @@ from scipy.stats import chi2
 from blochtrack import wording
 from blochtrack.config.setups import describe
 from blochtrack.errors import InputError
+from blochtrack.records.sweeping import as_columns, in_words
 from blochtrack.studies.fit.config import FitStudy
 from blochtrack.studies.fit.spec import FitSpec
-from blochtrack.studies.jobs.job import Points
+from blochtrack.studies.jobs.job import Job, Points
 from blochtrack.studies.reporting.merging import Results, Row, Tables
-from blochtrack.studies.sampling.bundles import unbundled
+from blochtrack.studies.sampling.bundles import title, unbundled
 
-_MOST_REASONS = 3  # in the answer
+_MOST_REASONS, _MOST_NAMED = 3, 10  # in the answer
 _COLUMNS = {"record": str, "parameter": str, "value": float, "stderr": float}
 
 
@@ -63,10 +64,28 @@ def _precision(study: FitStudy, labels: Row, rows: pd.DataFrame) -> str:
     )
 
 
-def _file_names(records: list[str]) -> list[str]:
-    """Without the records' endings, unless two would then be the same."""
-    whole = [re.sub(r"[^\w.+-]+", "_", record) for record in records]
-    stems = [name.rpartition(".")[0] or name for name in whole]
+def _over_the_files(study: FitStudy, table: pd.DataFrame, columns: list[str]) -> str:
+    """Say for each label how its parameters vary."""
+    groups = list(table.groupby(columns, sort=False)) if columns else [((), table)]
+    sentences = []
+    for labels, own in groups[:_MOST_NAMED]:
+        drifts = "; ".join(
+            _drift(str(name), rows[rows["is_trusted"]], study.time_unit)
+            for name, rows in _shown(study, own).groupby("parameter", sort=False)
+        )
+        place = in_words(dict(zip(columns, labels, strict=True)))
+        sentences.append(f"with {place}, {drifts}" if place else drifts)
+    more = ["The table has the other labels"] if len(groups) > _MOST_NAMED else []
+    return ". And ".join(sentences) + "".join(f". {words}" for words in more)
+
+
+def _file_names(jobs: list[Job], columns: list[str]) -> list[str]:
+    """Without the records' endings, unless two would then be the same. The labels follow."""
+    whole, stems = [], []
+    for job in jobs:
+        name, labels = job.spec.name, "".join(f"-{job.labels.get(key, '')}" for key in columns)
+        whole.append(re.sub(r"[^\w.+-]+", "_", name + labels))
+        stems.append(re.sub(r"[^\w.+-]+", "_", (name.rpartition(".")[0] or name) + labels))
     counts = Counter(stem.casefold() for stem in stems)
     return [
         f"setups/{stem if counts[stem.casefold()] == 1 else f'{n}-{name}'}.yaml"
@@ -76,12 +95,13 @@ def _file_names(records: list[str]) -> list[str]:
 
 def merge(study: FitStudy, bundles: Results[Points[FitSpec]]) -> Tables:
     results = unbundled(bundles)
+    by, noun = list(as_columns(dict.fromkeys(study.by or ()))), "result" if study.by else "file"
     tables: Tables = {}
     columns = _COLUMNS | ({"true": float} if study.simulate else {})
     frames: list[pd.DataFrame] = []
     summary: list[Row] = []
     for (job, part), file in zip(
-        results, _file_names([job.spec.name for job, _ in results]), strict=True
+        results, _file_names([job for job, _ in results], by), strict=True
     ):
         verdict, fitted = str(part["verdict"][0]), bool(part["parameter"][0])
         row: dict[str, Any] = job.labels | {
@@ -90,7 +110,7 @@ def merge(study: FitStudy, bundles: Results[Points[FitSpec]]) -> Tables:
             "findings": str(part["findings"][0]) if fitted else "",
             "verdict": verdict,
             "warnings": "",
-            "answer": f"{job.spec.name} was not fitted: {verdict}",
+            "answer": f"{title(job, study.by)} was not fitted: {verdict}",
         }
         if fitted:
             frames.append(
@@ -112,22 +132,22 @@ def merge(study: FitStudy, bundles: Results[Points[FitSpec]]) -> Tables:
             f"none of the {wording.counted(len(failed), 'record')} could be fitted. {reasons}"
         )
     table = pd.concat(frames, ignore_index=True)
-    trusted = [row["record"] for row in summary if row["status"] != "misfit"]
-    drifts = "; ".join(
-        _drift(str(name), rows[rows["record"].isin(trusted)], study.time_unit)
-        for name, rows in _shown(study, table).groupby("parameter", sort=False)
-    )
-    poor = [f"{r['record']} ({r['findings']})" for r in summary if r["status"] == "misfit"]
-    answer = f"Fitted {len(frames)} of {wording.counted(len(results), 'file')}: {drifts}."
-    doubtful = [f"{r['record']} ({r['findings']})" for r in summary if r["status"] == "doubtful"]
-    for what, names in (
-        ("The model does not fit", poor),
-        ("In doubt", doubtful),
-    ):
-        answer += f" {what}: {', '.join(names[:10])}{' and more' * (len(names) > 10)}." * bool(
-            names
-        )
-    answer += f" Skipped {wording.counted(len(failed), 'file')}. {reasons}" * bool(failed)
+    fits = [
+        (title(job, study.by), row)
+        for (job, _), row in zip(results, summary, strict=True)
+        if row["fitted"]
+    ]
+    is_trusted = np.repeat([row["status"] != "misfit" for _, row in fits], list(map(len, frames)))
+    drifts = _over_the_files(study, table.assign(is_trusted=is_trusted), by)
+    answer = f"Fitted {len(frames)} of {wording.counted(len(results), noun)}: {drifts}."
+    for status, what in ("misfit", "The model does not fit"), ("doubtful", "In doubt"):
+        if names := [
+            f"{name} ({row['findings']})" for name, row in fits if row["status"] == status
+        ]:
+            more = " and more" if len(names) > _MOST_NAMED else ""
+            answer += f" {what}: {', '.join(names[:_MOST_NAMED])}{more}."
+    if failed:
+        answer += f" Skipped {wording.counted(len(failed), noun)}. {reasons}"
     for row in () if study.simulate else summary:
         row["answer"] = answer
     return tables | {"fit.parquet": table, "summary.csv": pd.DataFrame(summary)}

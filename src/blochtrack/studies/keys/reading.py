@@ -1,12 +1,13 @@
 """What the kinds that read a record share: a file, or a record that is simulated in its place."""
 
-from typing import Self
+from typing import Annotated, Self
 
 from pydantic import Field, model_validator
 
-from blochtrack.config.fields import Count, Positive, RecordPath, Section
+from blochtrack.config.fields import Checked, Count, Positive, RecordPath, Section
 from blochtrack.config.reading import ReadingConfig
 from blochtrack.errors import InputError
+from blochtrack.records.options import swept_names
 from blochtrack.studies.keys.study import SetupStudy
 
 
@@ -28,4 +29,20 @@ class ReadingStudy(SetupStudy, ReadingConfig):
     def _one_source(self) -> Self:
         if (self.record is None) == (self.simulate is None):
             raise InputError("give either `record`, the path of a file, or `simulate`.")
+        return self
+
+
+class LabelledStudy(ReadingStudy):
+    """A kind that can treat each label of a file apart."""
+
+    by: Annotated[
+        list[str] | None, Checked(swept_names, {"type": ["array", "string"]}, optional=True)
+    ] = Field(
+        None, description="Dimensions or columns, for each of whose labels there is a result."
+    )
+
+    @model_validator(mode="after")
+    def _has_a_file(self) -> Self:
+        if self.by and self.simulate:
+            raise InputError("`by` names labels of a file. For a simulated record, use `sweep`.")
         return self

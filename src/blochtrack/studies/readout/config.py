@@ -6,17 +6,19 @@ from pydantic import Field, model_validator
 
 from blochtrack.config.fields import Text
 from blochtrack.errors import InputError
-from blochtrack.studies.keys.reading import ReadingStudy
+from blochtrack.studies.keys.reading import LabelledStudy
 
 _FEWEST_SHOTS = 10
 
 
-class ReadoutStudy(ReadingStudy):
+class ReadoutStudy(LabelledStudy):
     """The weights and the error of each file's readout, or of a simulated one for each setup."""
 
     kind: Literal["readout"]
     ground: Text | None = Field(None, description="The ground state's channel, such as I_g+Q_g.")
     excited: Text | None = Field(None, description="The excited state's channel.")
+
+    second_excited: Text | None = Field(None, description="A third state's channel.")
 
     @model_validator(mode="after")
     def _labelled(self) -> Self:
@@ -32,7 +34,8 @@ class ReadoutStudy(ReadingStudy):
         return self
 
     def _simulated(self, shots: int) -> Self:
-        if self.ground or self.excited or self.options().prepared or self.full_setup().initial:
+        channels = self.ground, self.excited, self.second_excited
+        if any(channels) or self.options().prepared or self.full_setup().initial:
             raise InputError(
                 "simulate prepares half of the shots in each state. Remove ground, excited, "
                 "prepared and initial."

@@ -12,6 +12,7 @@ from blochtrack.studies.reporting.drawing import Drawings
 def errors(table: pd.DataFrame, summary: pd.DataFrame) -> Figure:
     figure = Figure((10.5, 3.9), layout="constrained")
     overall, curves = figure.subplots(1, 2)
+    table, summary = drawing.with_labels_in_record(table, summary)
     axes = drawing.varying(table)
     chosen = summary.assign(record=summary["record"].astype(str)).dropna(subset="error")
     rows = table.drop_duplicates("record")[["record", *axes]].merge(
@@ -19,7 +20,9 @@ def errors(table: pd.DataFrame, summary: pd.DataFrame) -> Figure:
     )
     numbers = [a for a in axes if table[a].dtype == float and np.isfinite(table[a]).all()]
     x = max(numbers, key=lambda axis: table[axis].nunique()) if numbers else "number"
-    others = [axis for axis in axes if axis != x]
+    others = [
+        axis for axis in axes if axis != x and (numbers or not table.attrs["study"].get("by"))
+    ]
     rows["number"] = range(len(rows))
     rows["curve"] = [
         ", ".join(drawing.label(table, a, row[a]) for a in others) for _, row in rows.iterrows()
@@ -41,7 +44,8 @@ def errors(table: pd.DataFrame, summary: pd.DataFrame) -> Figure:
         shown = f"{len(palette)} of {rows['curve'].nunique()} curves"
         overall.legend(title=shown if len(palette) < rows["curve"].nunique() else None)
     best = rows.loc[rows["error"].idxmin()]
-    error_curves(curves, table[table["record"] == best["record"]])
+    own = table[table["record"] == best["record"]]
+    error_curves(curves, own[own["pair"].fillna("ge") == "ge"] if "pair" in own else own)
     title = ", ".join(drawing.label(table, axis, best[axis]) for axis in axes) or best["record"]
     unit = table.attrs["study"].get("time_unit", "time unit of the config")
     curves.set(xlabel=f"duration ({unit})", ylabel="error", title=title)

@@ -13,7 +13,7 @@ from blochtrack.studies.sampling.records import Candidate, simulation_job
 
 
 def plan(study: ReadoutStudy, seed: int) -> Iterator[Job]:
-    asked = study.model_dump(include={"ground", "excited"})
+    asked = study.model_dump(include={"ground", "excited", "second_excited", "by"})
     asked["reading"] = study.options()
     if not study.simulate:
         files = []

@@ -6,27 +6,22 @@ from pathlib import Path
 from typing import Any
 
 from blochtrack.api.readout import readout
+from blochtrack.api.readout_result import Readout
 from blochtrack.errors import FitWarning, InputError
 from blochtrack.inference.findings import codes_of
+from blochtrack.records.sweeping import Labels, as_columns
 from blochtrack.studies.jobs.job import Part, Points, from_rows
 from blochtrack.studies.readout.spec import ReadoutSpec
 from blochtrack.studies.sampling.bundles import run_each
 
 
-def _one(spec: ReadoutSpec, *paths: Path) -> Part:
-    """One row: the summary's columns and the two tables, each as JSON."""
-    given: dict[str, Any] = spec.reading.given() | {"ground": spec.ground, "excited": spec.excited}
-    for key, part in zip(("ground", "excited"), spec.simulated, strict=False):
-        given |= {key: part.run().record[:, :, 0], "dt": part.dt, "axes": "shot,time"}
-    try:
-        with warnings.catch_warnings(action="ignore", category=FitWarning):
-            best = readout(*paths, **given)
-    except InputError as error:
-        reason = str(error).removeprefix(f"{paths[0]}: " if paths else "")
-        return from_rows([{"summary": json.dumps({"warnings": reason})}])
+def _part(best: Readout | str) -> Part:
+    """Give one row: the summary's columns and the two tables, each as JSON."""
+    if isinstance(best, str):
+        return from_rows([{"summary": json.dumps({"warnings": best})}])
     summary = best._numbers() | {
-        "error_ground": best.confusion[0, 1],
-        "error_excited": best.confusion[1, 0],
+        "error_ground": best.confusion[0, 1:].sum(),
+        "error_excited": best.confusion[1, ::2].sum(),
         "status": best.status,
         "findings": codes_of(best.findings),
         "warnings": " ".join([finding.message for finding in best.findings] + best.notes),
@@ -34,6 +29,21 @@ def _one(spec: ReadoutSpec, *paths: Path) -> Part:
     }
     tables = {"readout": best.table.to_dict("list"), "weights": best.weights.to_dict("list")}
     return from_rows([{k: json.dumps(v) for k, v in ({"summary": summary} | tables).items()}])
+
+
+def _one(spec: ReadoutSpec, *paths: Path) -> list[tuple[Labels, Part]]:
+    given: dict[str, Any] = spec.reading.given()
+    given |= spec.model_dump(include={"ground", "excited", "second_excited", "by"})
+    for key, part in zip(("ground", "excited"), spec.simulated, strict=False):
+        given |= {key: part.run().record[:, :, 0], "dt": part.dt, "axes": "shot,time"}
+    try:
+        with warnings.catch_warnings(action="ignore", category=FitWarning):
+            found = readout(*paths, **given)
+    except InputError as error:
+        return [({}, _part(str(error).removeprefix(f"{paths[0]}: " if paths else "")))]
+    if not spec.by:
+        return [({}, _part(found))]
+    return [(as_columns(x), _part(own)) for x, own in zip(found.labels, found.results, strict=True)]
 
 
 def run(spec: Points[ReadoutSpec], *paths: Path) -> Part:

@@ -10,5 +10,7 @@ class ReadoutSpec(Spec):
     name: str  # of the record
     ground: str | None = None
     excited: str | None = None
+    second_excited: str | None = None
+    by: list[str] | None = None
     content: str = ""  # changes with the file
     simulated: tuple[Simulated, ...] = ()  # from the ground state, and from the excited one

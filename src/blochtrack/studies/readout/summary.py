@@ -11,39 +11,46 @@ from blochtrack.studies.jobs.job import Points
 from blochtrack.studies.readout.config import ReadoutStudy
 from blochtrack.studies.readout.spec import ReadoutSpec
 from blochtrack.studies.reporting.merging import Results, Row, Tables
-from blochtrack.studies.sampling.bundles import unbundled
+from blochtrack.studies.sampling.bundles import title, unbundled
 
 _MOST_NAMED = 3  # of the records in doubt, and of those that failed
 
 
-def _over_the_files(done: list[Row], failed: list[Row]) -> str:
-    best, worst = (pick(done, key=lambda row: row["error"]) for pick in (min, max))
-    answer = (
-        f"The best of {wording.counted(len(done), 'file')} is {best['record']}. {best['answer']}"
-    )
-    if len(done) > 1:
-        error = wording.with_error(worst["error"], worst["stderr"])
-        answer += f" The worst is {worst['record']}, with {error}."
-    if doubtful := [f"{row['record']} ({row['findings']})" for row in done if row["findings"]]:
-        more = " and more" * (len(doubtful) > _MOST_NAMED)
-        answer += f" In doubt: {', '.join(doubtful[:_MOST_NAMED])}{more}."
-    return answer + f" Skipped {wording.counted(len(failed), 'file')}. {_reasons(failed)}" * bool(
-        failed
-    )
+def _over_the_files(done: list[Row], failed: list[Row], noun: str) -> str:
+    usable = [row for row in done if row["status"] != "misfit"]
+    answer = f"None of {wording.counted(len(done), noun)} can be used."
+    if usable:
+        best, worst = (pick(usable, key=lambda row: row["error"]) for pick in (min, max))
+        answer = (
+            f"The best of {wording.counted(len(done), noun)} is {best['title']}. {best['answer']}"
+        )
+        if len(usable) > 1:
+            error = wording.with_error(worst["error"], worst["stderr"])
+            answer += f" The worst is {worst['title']}, with {error}."
+    for status, words in ("misfit", "Not usable"), ("doubtful", "In doubt"):
+        if names := [f"{r['title']} ({r['findings']})" for r in done if r["status"] == status]:
+            more = " and more" if len(names) > _MOST_NAMED else ""
+            answer += f" {words}: {', '.join(names[:_MOST_NAMED])}{more}."
+    if failed:
+        answer += f" Skipped {wording.counted(len(failed), noun)}. {_reasons(failed)}"
+    return answer
 
 
 def _reasons(failed: list[Row]) -> str:
-    return " ".join(f"{row['record']}: {row['warnings']}" for row in failed[:_MOST_NAMED])
+    return " ".join(f"{row['title']}: {row['warnings']}" for row in failed[:_MOST_NAMED])
 
 
 def merge(study: ReadoutStudy, bundles: Results[Points[ReadoutSpec]]) -> Tables:
     results = unbundled(bundles)
-    rows = [job.labels | json.loads(part["summary"][0]) for job, part in results]
+    rows = [
+        job.labels | json.loads(part["summary"][0]) | {"title": title(job, study.by)}
+        for job, part in results
+    ]
     done, failed = ([row for row in rows if ("error" in row) == has] for has in (True, False))
     if not done:
         count = wording.counted(len(rows), "record")
         raise InputError(f"none of the {count} could be read out. {_reasons(failed)}")
-    answer = _over_the_files(done, failed)
+    answer = _over_the_files(done, failed, "result" if study.by else "file")
     for (job, _), row in zip(results, rows, strict=True):
         place = describe(
             {key: value for key, value in job.labels.items() if key != "record"}, study.time_unit
@@ -61,4 +68,4 @@ def merge(study: ReadoutStudy, bundles: Results[Points[ReadoutSpec]]) -> Tables:
         )
         for stem in study.tables()
     }
-    return tables | {"summary.csv": pd.DataFrame(rows, columns=list(done[0]))}
+    return tables | {"summary.csv": pd.DataFrame(rows, columns=list(done[0])).drop(columns="title")}

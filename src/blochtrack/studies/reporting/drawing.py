@@ -14,6 +14,7 @@ from matplotlib.lines import Line2D
 from blochtrack import wording
 from blochtrack.config.sweeps import swept_keys
 from blochtrack.output.style import PALETTE, key, log_axis
+from blochtrack.records.sweeping import as_columns
 
 Item = TypeVar("Item")
 # For each figure's stem, a function that draws it. That can ask for a table by its stem.
@@ -39,8 +40,26 @@ def varying(table: pd.DataFrame) -> list[str]:
     """The axes of the setup that have more than one value."""
     study = table.attrs["study"]
     own = study.keys() & {"eta", "latency", "response_time"}
+    own |= as_columns(dict.fromkeys(study.get("by") or ())).keys()
     order = [c for c in table.columns if c in swept_keys(study.get("sweep", {})) or c in own]
     return [column for column in order if table[column].nunique() > 1]
+
+
+def with_labels_in_record(
+    table: pd.DataFrame, summary: pd.DataFrame
+) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Let `record` tell apart the results that `by` has made of one file."""
+    by = list(as_columns(dict.fromkeys(table.attrs["study"].get("by") or ())))
+    if not by:
+        return table, summary
+    is_lone = summary["record"].nunique() == 1
+
+    def named(rows: pd.DataFrame) -> pd.DataFrame:
+        cells = rows[by if is_lone else ["record", *by]].to_numpy(object)
+        words = [[f"{x:.8g}" if isinstance(x, float) else str(x) for x in row] for row in cells]
+        return rows.assign(record=list(map(", ".join, words)))
+
+    return named(table), named(summary)
 
 
 def short(column: str) -> str:

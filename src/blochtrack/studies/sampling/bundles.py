@@ -1,10 +1,12 @@
 """Jobs that each treat several records, one after the other. A record is one of their points."""
 
+import json
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from blochtrack.records.sweeping import Labels, as_columns, in_words
 from blochtrack.studies.jobs.inputs import File
 from blochtrack.studies.jobs.job import (
     Job,
@@ -42,16 +44,38 @@ def file_jobs(files: list[tuple[File, Spec, float]], size: int | None) -> Iterat
     return map(_job, blocks(work, size))
 
 
-def run_each(function: Callable[..., Part], spec: Points, paths: Sequence[Path]) -> Part:
-    """Give a row for each record, which holds its own part. A simulated one has no path."""
-    parts = (function(one, *paths[i : i + 1]) for i, one in enumerate(spec.points))
-    return from_rows([{"part": part_to_json(part)} for part in parts])
+def run_each(
+    function: Callable[..., list[tuple[Labels, Part]]], spec: Points, paths: Sequence[Path]
+) -> Part:
+    """Give a row for each record, which holds the part of each of its labels.
+
+    A simulated record has no path.
+    """
+    found = (function(one, *paths[i : i + 1]) for i, one in enumerate(spec.points))
+    texts = ([(labels, part_to_json(part)) for labels, part in own] for own in found)
+    return from_rows([{"parts": json.dumps(own)} for own in texts])
 
 
 def unbundled(results: list[tuple[Job, Part]]) -> list[tuple[Job, Part]]:
-    """Give what a job for each record would have given."""
+    """Give what a job for each record and label would have given."""
     return [
-        (replace(job, spec=one, labels=job.labels | {"record": one.name}), part_from_json(text))
+        (
+            replace(
+                job,
+                spec=one,
+                labels=job.labels | {"record": one.name} | labels,
+            ),
+            part_from_json(text),
+        )
         for job, part in results
-        for one, text in zip(job.spec.points, part["part"], strict=True)
+        for one, texts in zip(job.spec.points, part["parts"], strict=True)
+        for labels, text in json.loads(texts)
     ]
+
+
+def title(job: Job, by: list[str] | None) -> str:
+    """Name the record of such a job, with its labels."""
+    labels = {
+        key: job.labels[key] for key in as_columns(dict.fromkeys(by or ())) if key in job.labels
+    }
+    return f"{job.spec.name} ({in_words(labels)})" if labels else str(job.spec.name)

@@ -1,0 +1,134 @@
+"""The readout of whole calibration files: its time, its memory, and its errors and false alarms."""
+
+import re
+import tempfile
+import warnings
+from collections.abc import Iterator
+from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from numpy.lib.stride_tricks import sliding_window_view
+from numpy.random import Generator
+
+import blochtrack as bt
+from benchmarks.measuring import Ratio, best_seconds, command, one_core
+
+RECORDS, QUBITS, POWERS, SHOTS = 100, 20, 10, 2000
+_NUMBER = r"[-+]?[\d.]+(?:e[-+]?\d+)?"
+
+
+def noise(rng: Generator, *shape: int) -> np.ndarray:
+    return rng.normal(size=(*shape, 2)) @ [1, 1j]
+
+
+def three_clouds(rng: Generator, shots: int, samples: int = 1) -> tuple[np.ndarray, np.ndarray]:
+    """Draw [shot, sample] of three states whose signal rings up, and their labels."""
+    state, shape = np.arange(shots) % 3, -np.expm1(-3 * np.arange(1, samples + 1) / samples)
+    centres = np.array([2, 2.2j, -1.5 - 0.5j])[state, None] * shape / np.linalg.norm(shape)
+    return 5 + centres + noise(rng, shots, samples), state
+
+
+def blips(rng: Generator, up: np.ndarray, samples: int = 100) -> np.ndarray:
+    """Draw the current of a sensor, where a spin that is up tunnels out and then in again."""
+    t, leaves = np.arange(samples), rng.exponential(20, (len(up), 1))
+    is_out = (t >= leaves) & (t < leaves + rng.exponential(15, (len(up), 1)))
+    return up[:, None] * is_out + 0.25 * rng.normal(size=is_out.shape)
+
+
+def states_by_weights(best: bt.Readout, values: np.ndarray) -> np.ndarray:
+    """Apply the rule for three states, as the manual gives it."""
+
+    def is_above(pair: str, suffix: str) -> np.ndarray:
+        i, q = (best.weights[part + suffix].to_numpy() for part in "iq")
+        return values.real @ i + values.imag @ q > best.thresholds[pair]
+
+    first = is_above("ge", "")
+    return np.where(np.where(first, is_above("ef", "_ef"), is_above("gf", "_gf")), 2, first)
+
+
+def by_rule(message: str, values: np.ndarray) -> np.ndarray:
+    """Mark the excited shots by the rule that the finding `nonlinear` words, for a dt of 1."""
+    rule = message.partition("By its rule")[2].removesuffix(".")
+    if "mean of" in rule:
+        angle, width, end, threshold = map(float, re.findall(_NUMBER, rule))
+        along = (values[:, : round(end)] * np.exp(-1j * angle)).real
+        means = sliding_window_view(along, round(width), axis=1).mean(axis=2)
+        return means.max(axis=1) > threshold if "above" in rule else means.min(axis=1) >= threshold
+    terms, _, names = rule.partition(" > 0")
+    sums, point = values.sum(axis=1), {}
+    for name, part, shift, scale in re.findall(
+        rf"(\w) = \((\w) ({_NUMBER})\) / ({_NUMBER})", names
+    ):
+        point[name] = ((sums.real if part == "I" else sums.imag) + float(shift)) / float(scale)
+    products = re.findall(rf"({_NUMBER})((?: [xy])*)", terms)
+    return sum(float(a) * np.prod([point[x] for x in xs.split()], axis=0) for a, xs in products) > 0
+
+
+def _trial(seed: int) -> dict[str, float]:
+    """Give (stated - fresh) / stderr of each kind of rule, and the false alarms."""
+    warnings.simplefilter("ignore", bt.FitWarning)
+    rng = np.random.default_rng(seed)
+    (values, state), (fresh, true) = (three_clouds(rng, n, 10) for n in (3000, 60_000))
+    best = bt.readout(values, prepared=state, dt=1)
+    found = {
+        "three states": (best.error - np.mean(states_by_weights(best, fresh) != true)) / best.stderr
+    }
+    state, true = np.arange(SHOTS) % 2, np.arange(40_000) % 2
+    for name, draw in {
+        "quadratic": lambda x: (2 * x + (1 + 2 * x) * noise(rng, len(x)))[:, None],
+        "peak": lambda x: blips(rng, x),
+    }.items():
+        best = bt.readout(draw(state), prepared=state, axes="shot,time")
+        [message] = (finding.message for finding in best.findings if finding.code == "nonlinear")
+        stated, stderr = map(float, re.findall(_NUMBER, message.partition("only")[2])[:2])
+        found[name] = (stated - np.mean(by_rule(message, draw(true)) != true)) / stderr
+    best = bt.readout(rng.uniform(1, 7) * state + noise(rng, SHOTS), prepared=state)
+    codes = {finding.code for finding in best.findings}
+    return found | {code: code in codes for code in ("nonlinear", "extra_level")}
+
+
+def honesty() -> Iterator[Ratio]:
+    with ProcessPoolExecutor(2, get_context("spawn")) as pool:
+        found = pd.DataFrame(pool.map(_trial, range(RECORDS)))
+    for name in "three states", "quadratic", "peak":
+        yield Ratio(f"{name}: mean of (stated - fresh) / stderr", found[name].mean(), -0.3, 0.3)
+        yield Ratio(f"{name}: its rms", (found[name] ** 2).mean() ** 0.5, 0.7, 1.3)
+    for code in "nonlinear", "extra_level":
+        yield Ratio(f"false alarms of {code} in {RECORDS}", found[code].sum(), at_most=2)
+
+
+def _scikit_learn(path: Path) -> None:
+    from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
+    from sklearn.mixture import GaussianMixture
+    from sklearn.model_selection import cross_val_score
+
+    with np.load(path) as file:
+        sets = np.concatenate([file["g"], file["e"]], axis=2).reshape(-1, SHOTS, 1).view(float)
+    for points in sets:
+        cross_val_score(LinearDiscriminantAnalysis(), points, np.arange(SHOTS) >= SHOTS // 2, cv=5)
+        for count in 2, 3:
+            GaussianMixture(count, random_state=0).fit(points).bic(points)
+
+
+def whole_file() -> Iterator[Ratio]:
+    rng, powers = np.random.default_rng(1), np.linspace(0.5, 1, POWERS)
+    g, e = noise(rng, 2, QUBITS, POWERS, SHOTS // 2)
+    e += np.outer(rng.uniform(3, 6, QUBITS), powers)[:, :, None]
+    options = {"ground": "g", "excited": "e", "axes": "qubit,power,shot", "by": "qubit,power"}
+    with tempfile.TemporaryDirectory() as folder, one_core():
+        np.savez(path := Path(folder, "run.npz"), g=g, e=e, power=powers)
+        times = best_seconds(
+            2, ours=lambda: bt.readout(path, **options), peer=lambda: _scikit_learn(path)
+        )
+        flags = (f"--{key}={value}" for key, value in options.items())
+        _, peak, _ = command(Path(folder), "readout", "run.npz", *flags, "--out", "readout.yaml")
+    print(f"  seconds each: { {k: round(t / QUBITS / POWERS, 4) for k, t in times.items()} }")
+    yield Ratio("scikit-learn's loop / ours", times["peer"] / times["ours"], at_least=1)
+    yield Ratio(f"GB for {QUBITS} qubits at {POWERS} powers", peak, at_most=1)
+
+
+def run() -> list[Ratio]:
+    return [*whole_file(), *honesty()]

@@ -1,0 +1,200 @@
+"""A readout of whole calibration files: each label, three states, and rules that are not linear."""
+
+import re
+import shlex
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+import yaml
+from matplotlib.image import imread
+from scipy.stats import norm
+
+import blochtrack as bt
+from benchmarks.calibrations import blips, by_rule, noise, states_by_weights, three_clouds
+from benchmarks.readout import traces
+from tests.helpers import blochtrack, run_study
+
+pytestmark = pytest.mark.filterwarnings("ignore::blochtrack.FitWarning")
+AMPLITUDES = np.array([0.5, 0.75, 1.0])
+DISTANCES = np.outer([4, 0, 3], AMPLITUDES)  # the second qubit is dead
+
+
+def rng():
+    return np.random.default_rng(3)
+
+
+def codes(best):
+    return [finding.code for finding in best.findings]
+
+
+def calibration(layout, folder):
+    points = noise(rng(), 2, 3, 3, 800) + np.multiply.outer([0, 1j], DISTANCES)[..., None]
+    labels, dims = {"qubit": ["a", "b", "c"], "amp": AMPLITUDES}, ("qubit", "amp", "n_runs")
+    parts = {"I": points.real, "Q": points.imag}
+    apart = {name + state: part[n] for name, part in parts.items() for n, state in enumerate("ge")}
+    together = xr.Dataset(
+        {k: (("state", *dims), x) for k, x in parts.items()}, labels | {"state": [0, 1]}
+    )
+    path = folder / f"run.{layout}"
+    if layout == "nc":
+        xr.Dataset({name: (dims, part) for name, part in apart.items()}, labels).to_netcdf(path)
+    elif layout == "h5":
+        together.to_netcdf(path, engine="h5netcdf")
+    else:
+        header, *rows = together.to_dataframe().reset_index().to_csv().splitlines()
+        path.write_text("\n".join([header, "unit,,,,,volt,volt", *rows]))
+    return path
+
+
+@pytest.mark.parametrize("layout", ["nc", "h5", "csv"])
+def test_the_command_that_inspect_offers_reads_out_each_label(layout, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    shown = blochtrack("inspect", calibration(layout, tmp_path).name)
+    assert layout == "csv" or "qubit: 3, amp: 3, n_runs: 800" in shown
+    words = shlex.split(shown.splitlines()[-1])[1:]
+    report = blochtrack(*words, "--plot", "p.png", "--table", "t.csv", "--weights", "w.csv")
+    assert "Best: qubit = a, amp = 1.0" in report
+    results = pd.DataFrame(yaml.safe_load((tmp_path / "readout.yaml").read_text())["results"])
+    assert list(results["qubit"]) == list("aaabbbccc")
+    assert list(results["status"] == "misfit") == list(DISTANCES.ravel() == 0)
+    assert (abs(results["error"] - norm.sf(DISTANCES.ravel() / 2)) < 4 * results["stderr"]).all()
+    assert list(pd.read_csv("w.csv"))[:2] == list(pd.read_csv("t.csv"))[:2] == ["qubit", "amp"]
+    assert imread("p.png").std() > 0.05
+
+
+@pytest.mark.parametrize("axis", [0, 1])
+def test_a_bare_sweep_is_no_set_of_traces(axis):
+    g, e = (np.moveaxis(noise(rng(), 12, 500) + x, 0, axis) for x in (0, 2))
+    arrays, channels = (
+        {"g": g, "e": e[::-1], "powers": np.arange(-30, -18)},
+        {"ground": "g", "excited": "e"},
+    )
+    pooled = bt.readout(arrays, **channels)
+    assert pooled.status == "misfit"
+    assert "by powers" in pooled.findings[0].message
+    each = bt.readout(arrays, by="powers", **channels).summary
+    assert list(each["powers"]) == list(range(-30, -18))
+    assert each["error"].mean() == pytest.approx(norm.sf(1), abs=0.015)
+
+
+@pytest.mark.parametrize("fault", [0, np.nan])
+def test_a_channel_without_a_signal_does_not_stop_the_others(fault):
+    g, e = noise(rng(), 2, 2, 300) + np.array([0, 4])[:, None, None]
+    g[0] = e[0] = fault
+    found = bt.readout({"g": g, "e": e}, ground="g", excited="e", axes="qubit,shot", by="qubit")
+    assert list(found.summary["status"]) == ["misfit", "ok"]
+    assert repr(found).splitlines()[-1].startswith("Best: qubit = 1")
+
+
+def test_the_studies_give_a_row_for_each_label(tmp_path):
+    study = {"kind": "readout", "record": str(calibration("nc", tmp_path)), "by": ["qubit", "amp"]}
+    tables = run_study(study | {"ground": "Ig+Qg", "excited": "Ie+Qe"})
+    assert (
+        "best of 9 results is run.nc (qubit = a, amp = 1.0)" in tables["summary.csv"]["answer"][0]
+    )
+    assert list(tables["weights.parquet"]["amp"]) == 3 * list(AMPLITUDES)
+    setups = [bt.Setup([bt.Detector("z", tau)], t1=50, excited_population=0.3) for tau in (1, 2)]
+    records = [
+        bt.simulate(setup, 20_000, 0.5, seed=1, save_every=2).record[0, :, 0] for setup in setups
+    ]
+    np.savez(tmp_path / "two.npz", uz=records, qubit=["q1", "q2"], dt=1)
+    study = {"kind": "fit", "record": str(tmp_path / "two.npz"), "by": "qubit"}
+    result = bt.run_study(**study, setup={"detectors": [{"axis": "z"}]})
+    found = result.table.query("parameter == 'detectors.uz.tau_meas'").set_index("qubit")["value"]
+    assert dict(found) == pytest.approx({"q1": 1, "q2": 2}, rel=0.1)
+    assert "drifts" not in result.summary["answer"][0]
+    assert [x.get_text() for x in result.plot().axes[0].get_xticklabels()] == ["q1", "q2"]
+
+
+@pytest.mark.parametrize("samples", [1, 20])
+def test_three_states_meet_fresh_shots(samples, tmp_path):
+    (values, state), (fresh, true) = (three_clouds(rng(), n, samples) for n in (4500, 60_000))
+    best = bt.readout(values, prepared=np.array(list("gef"))[state], axes="shot,time")
+    assigned = states_by_weights(best, fresh)
+    confusion = np.bincount(3 * true + assigned).reshape(3, 3) / 20_000
+    np.testing.assert_allclose(best.confusion, confusion, atol=0.025)
+    assert best.error == pytest.approx(np.mean(assigned != true), abs=3 * best.stderr)
+    assert best.status == "ok"
+    parts = dict(
+        zip(
+            ("ground", "excited", "second_excited"),
+            (values[state == n] for n in range(3)),
+            strict=True,
+        )
+    )
+    assert bt.readout(**parts, axes="shot,time").error == pytest.approx(best.error)
+    best.plot(tmp_path / "three.png")
+    assert imread(tmp_path / "three.png").std() > 0.05
+
+
+@pytest.mark.parametrize("samples", [1, 10])
+def test_the_angle_and_the_population(samples):
+    state = np.arange(10_000) % 2
+    first = state ^ (rng().random(len(state)) < np.where(state, 0.02, 0.08))
+    values = 3 + np.exp(-2j) * (
+        6 * first[:, None] / samples**0.5 + noise(rng(), len(state), samples)
+    )
+    best = bt.readout(values, prepared=state, axes="shot,time")
+    assert best.excited_population == pytest.approx(first[::2].mean(), abs=0.003)
+    assert best.iq_angle == pytest.approx(-2, abs=0.05)
+    sums = values[:, : round(best.duration)].sum(axis=1)
+    excited = (sums * np.exp(-1j * best.iq_angle)).real > best.rotated_threshold
+    assert np.mean(excited != state) == pytest.approx(best.error, abs=best.stderr)
+
+
+@pytest.mark.parametrize("case", ["wide", "wide and real", "blips", "blips of the ground state"])
+def test_the_rule_of_a_better_method_reaches_its_stated_error(case):
+    def draw(random, shots):
+        state = np.arange(shots) % 2
+        if case.startswith("blips"):
+            return 7 - blips(random, state ^ ("ground" in case)), state
+        points = 50 + 2 * state + (1 + 3 * state) * noise(random, shots)
+        return (points.real if "real" in case else points)[:, None], state
+
+    (values, state), (fresh, true) = draw(rng(), 4000), draw(np.random.default_rng(9), 20_000)
+    best = bt.readout(values, prepared=state, axes="shot,time")
+    assert codes(best) == ["nonlinear"]
+    assert "decay" not in best._answer()
+    [message] = (finding.message for finding in best.findings)
+    stated, stderr = map(float, re.search(r"only (\S+) \+/- (\S+),", message).groups())
+    assert np.mean(by_rule(message, fresh) != true) == pytest.approx(stated, abs=3.5 * stderr)
+
+
+@pytest.mark.parametrize(("share", "distance"), [(0.1, 2.8), (0.3, 2.8), (0.5, 3), (0.02, 12)])
+def test_a_third_cloud_is_found(share, distance):
+    g, e = noise(rng(), 2, 3000)
+    e += 7 + 1j * distance * (rng().random(3000) < share)
+    assert codes(bt.readout(ground=g, excited=e)) == ["extra_level"]
+
+
+@pytest.mark.parametrize("distance", [4, 8, 16])
+def test_decay_is_no_cloud(distance):
+    g, e = noise(rng(), 2, 10_000)
+    assert not bt.readout(
+        ground=g, excited=e + distance * rng().exponential(4, 10_000).clip(0, 1)
+    ).findings
+
+
+def test_a_glitch_is_left_out_and_counted():
+    values, state = traces(2000, 1, 40)
+    clean = bt.readout(values, prepared=state, dt=1)
+    values[7, 3] = 32767
+    best = bt.readout(values, prepared=state, dt=1)
+    assert codes(best) == ["outliers"]
+    assert best.error == pytest.approx(clean.error, abs=clean.stderr)
+
+
+def test_chance_is_a_misfit():
+    best = bt.readout(noise(rng(), 4000), prepared=np.arange(4000) % 2)
+    assert (best.status, codes(best)) == ("misfit", ["unresolved"])
+    assert "Use" not in repr(best)
+
+
+@pytest.mark.parametrize("frequency", [0.2, -0.2, 0.31])
+def test_the_image_of_a_real_tone_is_no_carrier(frequency):
+    state, t = np.arange(2000) % 2, np.arange(100)
+    tone = ((1.5j + 0.5 * state[:, None]) * np.exp(2j * np.pi * frequency * t)).real
+    tone += rng().normal(size=tone.shape)
+    assert bt.readout(tone, prepared=state, dt=1, demodulate=frequency).status == "ok"
