@@ -31,7 +31,7 @@ def _plane(ax: Any, best: Readout) -> None:
         states = states_of(np.array([row[f"i{x}"] * i + row[f"q{x}"] * q - at for x, at in pairs]))
         for state in np.unique(states)[1:]:
             ax.contour(i, q, states == state, [0.5], colors=INK, linewidths=0.8)
-    summed = "summed " if len(best._traces) > 1 else ""
+    summed = "summed " if len(best._times) > 1 else ""
     ax.set(xlabel=f"{summed}I", ylabel=f"{summed}Q")
 
 
@@ -40,14 +40,15 @@ def readout(best: Readout) -> Figure:
     figure = Figure((10, 6.6), layout="constrained")
     (traces, peaks), (weights, errors) = figure.subplots(2, 2)
     lines = {"i": "-", "q": "--"}
-    dots: dict[str, Any] = {"marker": "o"} if len(best._traces) < 8 else {}
-    if len(best._traces) == 1 or len(best.confusion) > 2:
+    dots: dict[str, Any] = {"marker": "o"} if len(best._times) < 8 else {}
+    if len(best._times) == 1 or len(best.confusion) > 2:
         _plane(traces, best)
     else:
         weights.sharex(traces)
-        for (name, part), values in best._traces.items():
-            look = {"color": _COLOURS[name], "ls": lines[part.lower()], "label": f"{name}, {part}"}
-            traces.plot(values, **look, **dots)
+        for (name, colour), means in zip(_COLOURS.items(), best._traces, strict=False):
+            for part, values in zip("IQ", means.T, strict=False):
+                look = {"color": colour, "ls": lines[part.lower()], "label": f"{name}, {part}"}
+                traces.plot(best._times, values, **look, **dots)
         traces.set(xlabel="t (time unit of the record)", ylabel="mean signal")
     kind = "_demodulated" if "i_demodulated" in best.weights else ""
     pairs = {"": INK} if len(best.thresholds) == 1 else _PAIRS

@@ -67,7 +67,8 @@ class Readout:
     iq_angle: float | None
     thresholds: dict[str, float]
     _source: str
-    _traces: pd.DataFrame  # each class's mean, by the time
+    _times: np.ndarray
+    _traces: np.ndarray  # the means [class, sample, quadrature]
     _histograms: tuple[np.ndarray, np.ndarray]  # the counts [class, cell], and the edges
     _points: list[np.ndarray]  # some of each state's sums over the duration
 
@@ -98,7 +99,7 @@ class Readout:
         return causes
 
     def _answer(self) -> str:
-        over = f" over a duration of {self.duration:.4g}" if len(self._traces) > 1 else ""
+        over = f" over a duration of {self.duration:.4g}" if len(self._times) > 1 else ""
         error = f"The error is {wording.with_error(self.error, self.stderr)}{self._causes()}"
         if self.status == "misfit":
             return error
@@ -107,7 +108,7 @@ class Readout:
             rule = "the thresholds " + ", ".join(
                 f"{x:.6g} for {k}" for k, x in self.thresholds.items()
             )
-        elif self.iq_angle is not None and len(self._traces.columns) > 2:
+        elif self.iq_angle is not None and self._traces.shape[2] > 1:
             rule = f"the angle {self.iq_angle:.4g} and {rule}"
         answer = f"Use {self.method} weights{over}, with {rule}. {error}"
         for row in self.table[self.table["method"] == "bayes"].tail(1).itertuples():
@@ -153,24 +154,14 @@ class Readout:
         draw("readout", path, self)
 
 
-def _weights(shots: Shots, of_bins: np.ndarray) -> tuple[pd.DataFrame, float]:
-    """The table, and the factor by which it was scaled."""
+def _weights(shots: Shots, of_bins: np.ndarray) -> tuple[dict[str, np.ndarray], float]:
+    """Give the table's columns, and the factor by which they were scaled."""
     times, slow, stored = shots.on_the_files_clock(of_bins)
     scale = 1 / (np.abs(slow).max() or 1)
     columns = {"t": times, "i": stored.real * scale, "q": stored.imag * scale}
     if shots.records[0].frequencies:
         columns |= {"i_demodulated": slow.real * scale, "q_demodulated": slow.imag * scale}
-    return pd.DataFrame(columns) + 0.0, float(scale)
-
-
-def _traces(shots: Shots, means: np.ndarray) -> pd.DataFrame:
-    record = shots.records[0]
-    columns = {
-        (name, quadrature): means[label, :, k]
-        for label, name in enumerate(STATES[: len(means)])
-        for k, quadrature in enumerate("IQ"[: shots.quadratures])
-    }
-    return pd.DataFrame(columns, record.starts[0] + record.dt * np.arange(shots.samples))
+    return {name: values + 0.0 for name, values in columns.items()}, float(scale)
 
 
 def result_of(found: Analysis, findings: list[Finding], notes: list[str]) -> Readout:
@@ -181,10 +172,11 @@ def result_of(found: Analysis, findings: list[Finding], notes: list[str]) -> Rea
         name: float(rule.threshold * scale)
         for name, rule, scale in zip(PAIRS, found.rules, scales, strict=False)
     }
-    more = (
-        own.iloc[:, 1:].add_suffix(f"_{name}")
-        for name, own in list(zip(PAIRS, tables, strict=False))[1:]
-    )
+    more = {
+        f"{name}_{pair}": values
+        for pair, columns in list(zip(PAIRS, tables, strict=False))[1:]
+        for name, values in list(columns.items())[1:]
+    }
     error, stderr = map(float, error_of(shots.counts - found.assigned.diagonal(), shots.counts))
     confusion = found.assigned / shots.counts[:, None]
     np.fill_diagonal(confusion, 0)
@@ -193,7 +185,7 @@ def result_of(found: Analysis, findings: list[Finding], notes: list[str]) -> Rea
     return Readout(
         "matched" if any(rule.method == "matched" for rule in found.rules) else "boxcar",
         max(rule.duration for rule in found.rules),
-        pd.concat([tables[0], *more], axis=1),
+        pd.DataFrame(tables[0] | more),
         thresholds["ge"],
         error,
         stderr,
@@ -206,7 +198,8 @@ def result_of(found: Analysis, findings: list[Finding], notes: list[str]) -> Rea
         math.remainder(turn + (shots.iq_angle or 0), math.tau) if is_rotation else None,
         thresholds,
         Path(shots.records[0].name).name or "an array",
-        _traces(shots, found.traces),
+        shots.records[0].starts[0] + shots.records[0].dt * np.arange(shots.samples),
+        found.traces,
         (found.histograms, (EDGES + first.threshold) * scales[0]),
         [found.points[shots.labels == label][:_PLOTTED] for label in range(len(shots.counts))],
     )

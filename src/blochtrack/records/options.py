@@ -398,12 +398,12 @@ class Reading:
 
     def given(self) -> dict[str, Any]:
         """The options that differ from their defaults."""
-        usual = vars(Reading())
-        return {name: value for name, value in vars(self).items() if value != usual[name]}
+        return {name: value for name, value in vars(self).items() if value != _USUAL[name]}
 
 
 OPTIONS: dict[str, Option] = {f.name: f.metadata["option"] for f in fields(Reading)}
 DEFAULTS = {f.name: f.default for f in fields(Reading)}
+_USUAL = vars(Reading())
 
 
 def for_each(names: Sequence[str], key: str, values: list[Any]) -> list[Any]:

@@ -1,7 +1,7 @@
 """The whole analysis of a readout, in a few passes over the shots."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -42,6 +42,12 @@ class Rule(NamedTuple):
     threshold: float
 
 
+class Curve(NamedTuple):
+    method: str
+    wrong: np.ndarray  # [duration, class]
+    counts: np.ndarray  # [class]
+
+
 class Comparison(NamedTuple):
     """Two states, with what is chosen without each fold and then with all."""
 
@@ -75,9 +81,9 @@ class Comparison(NamedTuple):
             scores[folds == fold] = linear.columns(np.array(best)).scores(centred[folds == fold])
         return scores
 
-    def table(self) -> pd.DataFrame:
-        curves = zip(METHODS, np.split(self.wrong, 2), strict=True)
-        return pd.concat([_rows(self.shots, *curve, self.shots.counts) for curve in curves])
+    def curves(self) -> list[Curve]:
+        each = zip(METHODS, np.split(self.wrong, 2), strict=True)
+        return [Curve(method, wrong, self.shots.counts) for method, wrong in each]
 
 
 class Assigned(NamedTuple):
@@ -105,17 +111,22 @@ class Analysis(NamedTuple):
 def error_of(wrong: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The error and its standard error from wrong[..., class]. None wrong is still uncertain."""
     cautious = (wrong + 1) / (counts + 2)
-    variance = (cautious * (1 - cautious) / counts).sum(axis=-1) / len(counts) ** 2
+    variance = (cautious * (1 - cautious) / counts).sum(axis=-1) / counts.shape[-1] ** 2
     return (wrong / counts).mean(axis=-1), np.sqrt(variance)
 
 
-def _rows(shots: Shots, method: str, wrong: np.ndarray, counts: np.ndarray) -> pd.DataFrame:
+def _table(shots: Shots, curves: list[Curve]) -> pd.DataFrame:
+    """List the error of each method at each duration. Three states have that of each pair."""
+    wrong, size = np.array([own.wrong for own in curves]), len(shots.ends)
+    counts = np.array([own.counts for own in curves])[:, None]
     error, stderr = error_of(wrong, counts)
-    ground, excited = (wrong / counts).T
-    return pd.DataFrame(
-        {"method": method, "duration": shots.durations, "error": error, "stderr": stderr}
-        | {"error_ground": ground, "error_excited": excited}
-    )
+    ground, excited = (wrong / counts).reshape(-1, 2).T
+    columns: dict[str, Any] = {"method": [own.method for own in curves for _ in range(size)]}
+    columns |= {"duration": np.tile(shots.durations, len(curves)), "error": error.ravel()}
+    columns |= {"stderr": stderr.ravel(), "error_ground": ground, "error_excited": excited}
+    if len(shots.counts) > 2:
+        columns["pair"] = [name for name in PAIRS for _ in range(len(METHODS) * size)]
+    return pd.DataFrame(columns)
 
 
 def survey(shots: Shots) -> Survey:
@@ -246,12 +257,10 @@ def analyse(shots: Shots) -> Analysis:
         *checks.drift(points, states != labels, labels),
     ]
 
-    tables = [own.table() for own in comparisons]
-    if size > 2:
-        tables = [own.assign(pair=name) for own, name in zip(tables, PAIRS, strict=True)]
+    curves = [curve for own in comparisons for curve in own.curves()]
     if not (reason := reason or _misfit(shots, bayes, first.wrong, findings)):
-        tables.append(_rows(shots, "bayes", bayes[0], shots.counts))
-    tables += [_rows(shots, other.method, other.wrong, other.counts) for other in others]
+        curves.append(Curve("bayes", bayes[0], shots.counts))
+    curves += [Curve(other.method, other.wrong, other.counts) for other in others]
 
     histograms = [
         np.array([np.bincount(cells_of(own[labels == c]), minlength=CELLS) for c in part.pair])
@@ -260,7 +269,7 @@ def analyse(shots: Shots) -> Analysis:
     peaks = list(map(fit_peaks, histograms))
     return Analysis(
         shots,
-        pd.concat(tables, ignore_index=True),
+        _table(shots, curves),
         [own.rule for own in comparisons],
         assigned,
         min(sum(own.overlap for own in peaks) * 2 / size, error),

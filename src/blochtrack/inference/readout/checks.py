@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
-from scipy.stats import chi2
+from scipy.special import chdtrc
 
 from blochtrack import wording
 from blochtrack.inference.diagnosis import clipping
@@ -85,10 +85,11 @@ def _range_over_the_run(values: np.ndarray) -> float:
     """Of the means of groups of neighbours, or 0 unless they differ beyond chance."""
     if (count := min(_GROUPS, len(values) // _FEWEST)) < 2 or not values.var():
         return 0.0
-    means = np.array([group.mean() for group in np.array_split(values, count)])
+    edges = np.linspace(0, len(values), count + 1).astype(int)
+    means = np.add.reduceat(values, edges[:-1]) / np.diff(edges)
     # The last term allows for counts of rare errors, which are far from normal.
     variance = values.var() / len(values) * count + (np.ptp(values) * count / len(values)) ** 2
-    return float(np.ptp(means)) * bool(chi2.sf(count * means.var() / variance, count - 1) < _CHANCE)
+    return float(np.ptp(means)) * bool(chdtrc(count - 1, count * means.var() / variance) < _CHANCE)
 
 
 def drift(points: np.ndarray, wrong: np.ndarray, labels: np.ndarray) -> Iterator[Finding]:

@@ -20,16 +20,19 @@ def _costs(x: np.ndarray, histograms: np.ndarray) -> np.ndarray:
 
     Those are the shots of each class in the other peak, and the excited ones that decay midway.
     """
-    below = ndtr((EDGES - x.T[:2, :, None]) / np.exp(x[:, 2:3]))
-    ground, excited = np.diff(below)
-    between = np.abs(below[1] - below[0])
-    total = 2 * between.sum(axis=1, keepdims=True) + 1e-297
-    between = (between[:, 1:] + between[:, :-1] + 1e-300) / total
-    heated, cold, decayed = expit(x.T[3:, :, None]) / 2 if x.shape[1] > 3 else (0, 0, 0)
-    ground, excited = (
-        ground + heated * (excited - ground),
-        excited + cold * (ground - excited) + decayed * (between - excited),
-    )
+    below = ndtr((EDGES - x.T[:2, :4, None]) / np.exp(x[:4, 2:3]))  # later trials vary the shares
+    below = below[:, np.arange(len(x)) * (np.arange(len(x)) < 4)]
+    ground, excited = below[:, :, 1:] - below[:, :, :-1]
+    if x.shape[1] > 3:
+        between = np.abs(below[1] - below[0])
+        total = 2 * between.sum(axis=1, keepdims=True) + 1e-297
+        between = (between[:, 1:] + between[:, :-1] + 1e-300) / total
+        heated, cold, decayed = expit(x.T[3:, :, None]) / 2
+        step = excited - ground
+        ground, excited = (
+            ground + heated * step,
+            excited - cold * step + decayed * (between - excited),
+        )
     return np.asarray(
         -np.log(ground + _STRAY) @ histograms[0] - np.log(excited + _STRAY) @ histograms[1]
     )

@@ -79,11 +79,11 @@ class Shots:
     def folds(self) -> np.ndarray:
         return self.ranks % self.fold_count
 
-    @property
+    @cached_property
     def quadratures(self) -> int:
         return 1 + (self.records[0].paired[0] and self.iq_angle is None)
 
-    @property
+    @cached_property
     def width(self) -> int:
         """The samples in a bin."""
         return -(-self.samples * self.quadratures // _VALUES[self.are_many])
@@ -98,7 +98,7 @@ class Shots:
         tried = [*np.linspace(0, self.bins, _EVEN + 1)[1:], *np.geomspace(1, self.bins, _EARLY)]
         return np.unique(np.maximum(np.round(tried), 1).astype(int))
 
-    @property
+    @cached_property
     def durations(self) -> np.ndarray:
         times = self.ends * self.width * self.records[0].dt
         return np.array([float(f"{time:.12g}") for time in times])

@@ -69,7 +69,7 @@ class Linear(NamedTuple):
 def _penalties(bins: int) -> Iterator[tuple[float, float]]:
     """On the steps and on the size, from the simplest weights to the freest."""
     length = 2.0 * bins
-    while bins > 1 and length > 0.3:
+    while length > 0.3:
         yield length**2, _FLOOR
         length /= _SMOOTHER
     yield from ((0.0, ridge) for ridge in _RIDGES)
@@ -79,8 +79,6 @@ def _matched(
     covariance: np.ndarray, signal: np.ndarray, inside: np.ndarray, each: int, stiffness: float
 ) -> np.ndarray:
     """[value, duration]. `inside` marks each duration's values, of which a bin has `each`."""
-    if len(signal) == each and not stiffness:  # points, of which a file may hold hundreds of sets
-        return np.linalg.solve(covariance, signal)[:, None]
     matrix, values = covariance.copy(), np.arange(len(signal))
     matrix[values, values] += stiffness * (1 + (values >= each))
     matrix[values[each:], values[:-each]] -= stiffness
@@ -104,7 +102,10 @@ def train(shots: Shots, sums: Sums, left_out: frozenset[int]) -> Linear:
     directions = signal.reshape(-1, each).cumsum(axis=0)[shots.ends - 1]
     columns = [np.tile(directions.T, (shots.bins, 1)) * inside]
     noise = max(covariance.diagonal().mean(), _FLOOR * np.mean(signal**2)) or 1.0
-    for stiffness, ridge in _penalties(shots.bins):
+    if shots.bins == 1:  # all ridges at once, since a file may hold hundreds of sets of points
+        shrunk = covariance + np.multiply.outer(_RIDGES, noise * np.eye(each))
+        columns.append(np.linalg.solve(shrunk, signal).T)
+    for stiffness, ridge in _penalties(shots.bins) if shots.bins > 1 else ():
         shrunk = covariance + ridge * noise * np.eye(len(signal))
         columns.append(_matched(shrunk, signal, inside, each, stiffness * noise))
     weights = np.hstack(columns)
