@@ -34,7 +34,7 @@ def run() -> list[Ratio]:
     (folder := OUTPUT / "findings").mkdir(parents=True, exist_ok=True)
     trajectory()
     for make, sizes in faults.SIZES.items():
-        if make is faults.drift:
+        if make in (faults.drift, faults.mapping_error, faults.delay):
             continue
         made, path = make(np.random.default_rng(1), sizes[-1]), folder / f"{make.__name__}.png"
         fit = made.fit()

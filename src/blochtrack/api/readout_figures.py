@@ -16,6 +16,7 @@ from blochtrack.records.sweeping import as_columns, in_words
 
 _COLOURS = {"ground": PALETTE[0], "excited": PALETTE[4], "second excited": PALETTE[2]}
 _PAIRS = {"": INK, "_gf": PALETTE[1], "_ef": PALETTE[3]}
+_LINES = {"i": "-", "q": "--"}
 _MOST_CURVES, _MOST_TICKS = 24, 25
 
 
@@ -35,45 +36,49 @@ def _plane(ax: Any, best: Readout) -> None:
     ax.set(xlabel=f"{summed}I", ylabel=f"{summed}Q")
 
 
-def readout(best: Readout) -> Figure:
-    """Draw the mean traces or the plane, the weights, the histograms and the errors."""
-    figure = Figure((10, 6.6), layout="constrained")
-    (traces, peaks), (weights, errors) = figure.subplots(2, 2)
-    lines = {"i": "-", "q": "--"}
-    dots: dict[str, Any] = {"marker": "o"} if len(best._times) < 8 else {}
-    if len(best._times) == 1 or len(best.confusion) > 2:
-        _plane(traces, best)
-    else:
-        weights.sharex(traces)
-        for (name, colour), means in zip(_COLOURS.items(), best._traces, strict=False):
-            for part, values in zip("IQ", means.T, strict=False):
-                look = {"color": colour, "ls": lines[part.lower()], "label": f"{name}, {part}"}
-                traces.plot(best._times, values, **look, **dots)
-        traces.set(xlabel="t (time unit of the record)", ylabel="mean signal")
+def _traces(ax: Any, best: Readout) -> None:
+    """Draw each state's mean trace."""
+    for (name, colour), means in zip(_COLOURS.items(), best._traces, strict=False):
+        for part, values in zip("IQ", means.T, strict=False):
+            look = {"color": colour, "ls": _LINES[part.lower()], "label": f"{name}, {part}"}
+            ax.plot(best._times, values, marker="o" if len(values) < 8 else "", **look)
+    ax.set(xlabel="t (time unit of the record)", ylabel="mean signal")
+
+
+def _weights(ax: Any, best: Readout) -> None:
+    """Draw the weights, without any carrier."""
     kind = "_demodulated" if "i_demodulated" in best.weights else ""
     pairs = {"": INK} if len(best.thresholds) == 1 else _PAIRS
     for (pair, colour), part in product(pairs.items(), "iq"):
         name = f"{part}{kind}{pair}"
-        look = {"color": colour, "ls": lines[name[0]], "label": name.replace("_", ", ")}
-        weights.plot(best.weights["t"], best.weights[name], drawstyle="steps-post", **look, **dots)
-    weights.set(xlabel="t (time unit of the record)", ylabel=f"{best.method} weights")
+        look = {"color": colour, "ls": _LINES[name[0]], "label": name.replace("_", ", ")}
+        ax.plot(best.weights["t"], best.weights[name], drawstyle="steps-post", **look)
+    ax.set(xlabel="t (time unit of the record)", ylabel=f"{best.method} weights")
+
+
+def _histograms(ax: Any, best: Readout) -> None:
+    """Draw the weighted sums of the ground state and the excited one."""
     counts, edges = best._histograms
     joined = 4 if counts.sum() < 20_000 else 1
     counts, edges = counts.reshape(2, -1, joined).sum(axis=2), edges[::joined]
     for (name, colour), own in zip(_COLOURS.items(), counts, strict=False):
-        peaks.stairs(own, edges, color=colour, label=name)
-    peaks.axvline(best.threshold, color=INK, ls=":", label="threshold")
+        ax.stairs(own, edges, color=colour, label=name)
+    ax.axvline(best.threshold, color=INK, ls=":", label="threshold")
     filled = np.flatnonzero(counts.any(axis=0))
-    peaks.set(xlabel="weighted sum", ylabel="shots")
-    log_axis(peaks.yaxis, 0.7, 10 * counts.max())
-    peaks.set_ylim(0.7, None)
-    peaks.set_xlim(edges[max(filled[0] - 1, 0)], edges[min(filled[-1] + 2, len(edges) - 1)])
+    ax.set(xlabel="weighted sum", ylabel="shots")
+    log_axis(ax.yaxis, 0.7, 10 * counts.max())
+    ax.set_ylim(0.7, None)
+    ax.set_xlim(edges[max(filled[0] - 1, 0)], edges[min(filled[-1] + 2, len(edges) - 1)])
+
+
+def _errors(ax: Any, best: Readout) -> None:
+    """Draw the error against the duration."""
     if "pair" in best.table:
         chosen = best.table[best.table["method"] == best.method]
         for (pair, rows), colour in zip(
             chosen.groupby("pair", sort=False), _PAIRS.values(), strict=True
         ):
-            errors.errorbar(
+            ax.errorbar(
                 rows["duration"],
                 rows["error"],
                 rows["stderr"],
@@ -82,9 +87,19 @@ def readout(best: Readout) -> Figure:
                 label=pair,
             )
     else:
-        error_curves(errors, best.table)
-    errors.plot(best.duration, best.error, "*", ms=11, color=INK, label="chosen")
-    errors.set(xlabel="duration", ylabel="error")
+        error_curves(ax, best.table)
+    ax.plot(best.duration, best.error, "*", ms=11, color=INK, label="chosen")
+    ax.set(xlabel="duration", ylabel="error")
+
+
+def readout(best: Readout) -> Figure:
+    """Draw the traces or the plane and the histograms. Traces add their weights and errors."""
+    panels = [_plane, _histograms]
+    if len(best._times) > 1:
+        panels = [_traces if len(best.confusion) == 2 else _plane, _histograms, _weights, _errors]
+    figure = Figure((10, 0.4 + 1.55 * len(panels)), layout="constrained")
+    for draw, ax in zip(panels, figure.subplots(len(panels) // 2, 2).flat, strict=True):
+        draw(ax, best)
     for ax in figure.axes:
         ax.legend(loc="center left", bbox_to_anchor=(1, 0.5))
     figure.suptitle(f"{best._source}: error {wording.with_error(best.error, best.stderr)}")

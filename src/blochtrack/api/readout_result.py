@@ -93,7 +93,7 @@ class Readout:
             wording.rounded(part, self.stderr) for part in (self.overlap, self.error - self.overlap)
         )
         causes = f": {overlap} from the overlap of the peaks, and {rest} from decay or preparation."
-        if self.error - self.overlap > self.stderr:
+        if self.excited_population > 2 * self.stderr:
             share = wording.rounded(self.excited_population, self.stderr)
             causes += f" Of the ground state's shots, a share of {share} lies in the excited peak."
         return causes

@@ -60,7 +60,7 @@ def _swept(contents: Contents, way: Options) -> Options:
     """Find the sweeps, and for a bare array the `axes` that name them."""
     name = (way.get("ground") or way["channels"]).partition("+")[0]
     [first] = (v for v in contents.variables if v.name == name)
-    used = {way.get("prepared", "")}
+    used = {way["prepared"]} if "prepared" in way else set()
     if contents.is_table:
         return {"by": [v.name for v in contents.variables if sweeps.is_a_setting(v)]}
     found = [sweeps.swept(contents, first, axis, used) for axis in range(len(first.shape))]

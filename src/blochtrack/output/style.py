@@ -78,7 +78,7 @@ def key(text: str, **look: Any) -> Line2D:
 
 
 READOUT_COLOURS = {"boxcar": PALETTE[1], "matched": PALETTE[2], "bayes": PALETTE[3]}
-READOUT_COLOURS |= {"quadratic": PALETTE[5], "peak": PALETTE[6]}
+READOUT_COLOURS |= {"quadratic": PALETTE[5], "peak": PALETTE[7]}
 
 
 def error_curves(ax: Any, table: Any) -> None:

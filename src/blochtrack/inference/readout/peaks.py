@@ -20,7 +20,8 @@ def _costs(x: np.ndarray, histograms: np.ndarray) -> np.ndarray:
 
     Those are the shots of each class in the other peak, and the excited ones that decay midway.
     """
-    below = ndtr((EDGES - x.T[:2, :4, None]) / np.exp(x[:4, 2:3]))  # later trials vary the shares
+    widths = [[math.exp(own)] for own in x[:4, 2]]  # later trials vary only the shares
+    below = ndtr((EDGES - x.T[:2, :4, None]) / widths)
     below = below[:, np.arange(len(x)) * (np.arange(len(x)) < 4)]
     ground, excited = below[:, :, 1:] - below[:, :, :-1]
     if x.shape[1] > 3:
@@ -28,20 +29,19 @@ def _costs(x: np.ndarray, histograms: np.ndarray) -> np.ndarray:
         total = 2 * between.sum(axis=1, keepdims=True) + 1e-297
         between = (between[:, 1:] + between[:, :-1] + 1e-300) / total
         heated, cold, decayed = expit(x.T[3:, :, None]) / 2
-        step = excited - ground
         ground, excited = (
-            ground + heated * step,
-            excited - cold * step + decayed * (between - excited),
+            ground + heated * (excited - ground),
+            excited + cold * (ground - excited) + decayed * (between - excited),
         )
     return np.asarray(
-        -np.log(ground + _STRAY) @ histograms[0] - np.log(excited + _STRAY) @ histograms[1]
+        -(histograms.ravel() * np.log(np.hstack([ground, excited]) + _STRAY)).sum(axis=1)
     )
 
 
 def _cost(x: np.ndarray, histograms: np.ndarray) -> tuple[float, np.ndarray]:
     """Give the cost and its gradient, by differences that are all taken at once."""
     costs = _costs(x + _STEP * np.eye(len(x) + 1, len(x), -1), histograms)
-    return costs[0], (costs[1:] - costs[0]) / _STEP
+    return costs[0], (costs[1:] - costs[0]) / (x + _STEP - x)
 
 
 class Peaks(NamedTuple):
