@@ -167,7 +167,7 @@ def test_a_file_that_another_program_holds_open(path):
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
     with subprocess.Popen([sys.executable, "-c", script, hdf5(path, uz=U)], **pipes) as writer:
         writer.stdout.readline()
-        refused(path, "another program holds the file open", dt=1)
+        refused(path, "another program holds record open", dt=1)
         writer.communicate(b"\n")
 
 

@@ -1,0 +1,131 @@
+"""Opening an HDF5 file, and finding the other files whose data it shows as its own."""
+
+import errno
+import os
+from collections.abc import Iterator
+from contextlib import suppress
+from itertools import count
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from blochtrack.errors import InputError
+
+
+def has_signature(path: Path) -> bool:
+    """The signature may lie behind a user block, of 512 bytes times a power of two."""
+    starts = [0, *(512 << n for n in range(max(path.stat().st_size.bit_length() - 9, 0)))]
+    with path.open("rb") as file:
+        return any(
+            file.seek(start) >= 0 and file.read(8) == b"\x89HDF\r\n\x1a\n" for start in starts
+        )
+
+
+def open_file(path: Path, is_live: bool = False) -> Any:
+    """Open it for reading. One that `is_live` may have a writer, and so may its linked files."""
+    import h5py
+
+    try:
+        return h5py.File(path, "r", rdcc_nbytes=1 << 26, swmr=is_live)
+    except OSError as error:
+        if error.errno in (errno.ENOLCK, errno.ENOSYS):  # a file system without locks
+            return h5py.File(path, "r", rdcc_nbytes=1 << 26, locking=False)
+        reason = str(error).replace("block", "")
+        if not any(words in reason for words in ("lock", "already open", "SWMR")):
+            raise
+    with suppress(OSError):
+        return h5py.File(path, "r", swmr=not is_live)
+    raise InputError(
+        f"another program holds {path.name} open for writing. Close it there. If that program has "
+        "crashed, run `h5clear -s` on the file."
+    )
+
+
+def find_beside(own: Path, name: str, variable: str) -> Path | None:
+    """Look for a file that `own` names, in HDF5's order. The `variable` lists further folders."""
+    if name == ".":
+        return own
+    target = Path(name)
+    short = target.name if target.is_absolute() else name
+    listed = os.environ.get(variable, "").replace("${ORIGIN}", str(own.parent)).split(os.pathsep)
+    folders = [*map(Path, filter(None, listed)), own.parent, Path(), own.resolve().parent]
+    places = [target] * target.is_absolute() + [folder / short for folder in folders]
+    return next(filter(os.path.isfile, places), None)
+
+
+class Mapping(NamedTuple):
+    """One source of a virtual dataset."""
+
+    file_name: str
+    path: Path | None  # if that file is there
+    dataset: str
+    here: Any  # the selection in the virtual dataset
+    there: Any  # and that in the source
+    block: int | None = None  # its number in a series of sources, which has %b in its names
+
+
+def mappings(dataset: Any) -> Iterator[Mapping]:
+    own = Path(dataset.file.filename)
+    for here, file_name, name, there in dataset.virtual_sources():
+        is_series = "%b" in (file_name + name).replace("%%", "")
+        for block in count() if is_series else [None]:
+            file, inner = (
+                "%".join(part.replace("%b", str(block)) for part in text.split("%%"))
+                for text in (file_name, name)
+            )
+            path = find_beside(own, file, "HDF5_VDS_PREFIX")
+            if is_series and not (path and _has(path, inner)):
+                break
+            yield Mapping(file, path, inner, here, there, block)
+
+
+def _has(path: Path, name: str) -> bool:
+    with open_file(path) as file:
+        return name in file
+
+
+def release(dataset: Any) -> None:
+    """Close the description of a virtual dataset, which h5py keeps after its file is closed.
+
+    HDF5 crashes if it has to close that itself when the process ends.
+    """
+    with suppress(AttributeError):
+        dataset._dcpl.close()
+
+
+def _named_in(file: Any) -> Iterator[Path | None]:
+    import h5py
+
+    own, links = Path(file.filename), list[tuple[str, Any]]()
+    file.visititems_links(lambda name, link: links.append((name, link)))
+    for name, link in links:
+        if isinstance(link, h5py.ExternalLink):
+            yield find_beside(own, link.filename, "HDF5_EXT_PREFIX")
+        elif isinstance(link, h5py.HardLink) and isinstance(item := file[name], h5py.Dataset):
+            for raw, _, _ in item.external or ():
+                yield find_beside(own, raw, "HDF5_EXTFILE_PREFIX")
+            if item.is_virtual:
+                try:
+                    yield from [mapping.path for mapping in mappings(item)]
+                finally:
+                    release(item)
+
+
+class Linked(NamedTuple):
+    files: list[Path]
+    is_live: bool  # whether a program is still writing to one
+
+
+def linked_files(path: Path) -> Linked:
+    """Follow links, virtual datasets and external storage. Reading reports what is damaged."""
+    found, is_live = {path.resolve(): path}, False
+    pending = [path]
+    while pending:
+        with suppress(OSError, RuntimeError, KeyError, ValueError):
+            if not has_signature(next_one := pending.pop()):
+                continue
+            with open_file(next_one) as file:
+                is_live |= bool(file.swmr_mode)
+                for other in filter(None, _named_in(file)):
+                    if other.resolve() not in found:
+                        pending.append(found.setdefault(other.resolve(), other))
+    return Linked(list(found.values())[1:], is_live)

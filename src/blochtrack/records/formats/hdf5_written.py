@@ -1,0 +1,171 @@
+"""Which values of an HDF5 dataset were written. HDF5 makes up zeros for the others."""
+
+import math
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from blochtrack.errors import InputError
+from blochtrack.records.arrays import Array, Box, View
+from blochtrack.records.contents import check_size
+from blochtrack.records.formats.hdf5_files import Mapping, mappings, open_file, release
+
+Places = Sequence[np.ndarray]  # an index for each axis, which broadcast against each other
+IsWritten = Callable[[Places], np.ndarray]
+_DEEPEST = 16  # virtual datasets within each other
+_FEWEST, _PIECE = 8, 1 << 16  # values: of an end that counts as blank, and of one look at a source
+_COMMON = 0.25  # a share of the values at which the fill value is one like any other
+
+
+def _nowhere(places: Places) -> np.ndarray:
+    return np.zeros(np.broadcast_shapes(*(index.shape for index in places)), bool)
+
+
+def _of_stored(dataset: Any) -> IsWritten | None:
+    if dataset.external or not dataset.size:
+        return None
+    if not (chunks := dataset.chunks):
+        return None if dataset.id.get_storage_size() else _nowhere
+    grid = [-(-size // chunk) for size, chunk in zip(dataset.shape, chunks, strict=True)]
+    if dataset.id.get_num_chunks() >= math.prod(grid):
+        return None
+    check_size(1, 100 * math.prod(grid))
+    written = np.zeros(grid, bool)
+    dataset.id.chunk_iter(
+        lambda chunk: written.__setitem__(
+            tuple(np.floor_divide(chunk.chunk_offset, chunks).astype(int)), True
+        )
+    )
+    return lambda places: written[tuple(i // n for i, n in zip(places, chunks, strict=True))]
+
+
+def _selected(space: Any, shape: tuple[int, ...], number: int | None = None) -> Places | None:
+    """List what a regular selection takes of each axis. One without a limit ends with `shape`."""
+    from h5py import h5s
+
+    if space.get_select_type() == h5s.SEL_ALL:
+        return [np.arange(size) for size in shape]
+    if not space.is_regular_hyperslab():
+        return None
+    axes = []
+    for size, start, stride, count, block in zip(
+        shape, *space.get_regular_hyperslab(), strict=True
+    ):
+        if count == h5s.UNLIMITED and number is not None:
+            start, count = start + number * stride, 1
+        firsts = np.arange(
+            start, size if count == h5s.UNLIMITED else start + count * stride, stride
+        )
+        index = (firsts[:, None] + np.arange(size if block == h5s.UNLIMITED else block)).ravel()
+        axes.append(index[index < size] if h5s.UNLIMITED in (count, block) else index)
+    return axes
+
+
+def _through(
+    here: Places, there: Places, shape: tuple[int, ...], inner: IsWritten | None, places: Places
+) -> np.ndarray:
+    """Say which of the places one source fills. It maps its values in the order of the rows."""
+    ranks = [np.searchsorted(own, index) for own, index in zip(here, places, strict=True)]
+    found: np.ndarray = np.logical_not(_nowhere(places))
+    for own, rank, index in zip(here, ranks, places, strict=True):
+        found &= np.append(own, -1)[rank] == index
+    if not found.any():
+        return found
+    chosen = [np.broadcast_to(rank, found.shape)[found] for rank in ranks]
+    flat, sizes = np.ravel_multi_index(chosen, list(map(len, here))), list(map(len, there))
+    exists = flat < math.prod(sizes)
+    if exists.any():
+        within = np.unravel_index(flat[exists], sizes)
+        source = np.array([own[rank] for own, rank in zip(there, within, strict=True)])
+        inside = (source < np.array(shape)[:, None]).all(axis=0)
+        inside[inside] = inner(list(source[:, inside])) if inner else True
+        exists[exists] = inside
+    found[found] = exists
+    return found
+
+
+def _rows_before_a_stop(source: Any) -> int | None:
+    """Count the rows before a blank end, which a stopped run leaves within allocated storage."""
+    if source.is_virtual or source.dtype.kind not in "iufc" or not (source.ndim and source.size):
+        return None
+    width, rows = source.size // len(source), len(source)
+    step = max(_PIECE // width, 1)
+    while rows:
+        part = source[max(rows - step, 0) : rows].reshape(-1, width)
+        filled = np.flatnonzero((part != source.fillvalue).any(axis=1))
+        rows -= len(part) - (filled[-1] + 1 if len(filled) else 0)
+        if len(filled):
+            break
+    if (len(source) - rows) * width < _FEWEST:
+        return None
+    if not rows:
+        return 0 if source.ndim > 1 and source.dtype.kind in "fc" else None
+    head = source[: min(step, rows)]
+    is_rare = np.mean(head == source.fillvalue) < _COMMON and len(np.unique(head)) > 3
+    return int(rows) if is_rare else None
+
+
+def _source(name: str, mapping: Mapping, depth: int) -> tuple[tuple[int, ...], IsWritten | None]:
+    if mapping.path and depth < _DEEPEST:
+        with ExitStack() as stack:
+            file = stack.enter_context(open_file(mapping.path))
+            if (source := file.get(mapping.dataset)) is not None and hasattr(source, "is_virtual"):
+                stack.callback(release, source)
+                inner = _written(name, source, depth + 1)
+                if (rows := _rows_before_a_stop(source)) is None:
+                    return source.shape, inner
+                return source.shape, lambda at: (at[0] < rows) & (inner(at) if inner else True)
+    raise InputError(
+        f"'{name}' is virtual, and its source '{mapping.dataset}' in {mapping.file_name} is "
+        "missing. Put that file back beside this one."
+    )
+
+
+def _written(name: str, dataset: Any, depth: int = 0) -> IsWritten | None:
+    """Give a test of places, or None if all were written."""
+    if not dataset.is_virtual:
+        return _of_stored(dataset)
+    sources, covered, is_regular = [], 0, True
+    for mapping in mappings(dataset):
+        shape, inner = _source(name, mapping, depth)
+        here = _selected(mapping.here, dataset.shape, mapping.block)
+        if here is None or (there := _selected(mapping.there, shape)) is None:
+            covered, is_regular = covered + mapping.here.get_select_npoints() * (not inner), False
+            continue
+        sources.append(partial(_through, here, there, shape, inner))
+        stored = math.prod(int((i < size).sum()) for i, size in zip(there, shape, strict=True))
+        covered += 0 if inner else min(math.prod(map(len, here)), stored)
+    if covered >= dataset.size or (np.isnan(dataset.fillvalue) and not is_regular):
+        return None
+    if not is_regular:
+        raise InputError(
+            f"'{name}' is virtual, and its sources fill only {covered} of its {dataset.size} "
+            "values. Give the sources instead."
+        )
+
+    def is_written(places: Places) -> np.ndarray:
+        found = _nowhere(places)
+        for source in sources:
+            found |= source(places)
+        return found
+
+    return is_written
+
+
+def readable(name: str, dataset: Any) -> Array:
+    """Give the dataset, with NaN where nothing was written."""
+    if not (dataset.is_virtual or dataset.dtype.kind in "iufc"):
+        return dataset
+    if (is_written := _written(name, dataset)) is None or dataset.dtype.kind not in "iufc":
+        return dataset
+    if is_written is _nowhere:
+        raise InputError(f"'{name}' was created but never written. Check that the run finished.")
+
+    def read(box: Box) -> np.ndarray:
+        places = (np.arange(*part.indices(n)) for part, n in zip(box, dataset.shape, strict=True))
+        return np.where(is_written(np.ix_(*places)), dataset[box], np.nan)
+
+    return View(dataset.shape, np.result_type(dataset.dtype, np.float32), read)
