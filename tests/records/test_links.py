@@ -8,7 +8,7 @@ import h5py
 import numpy as np
 import pytest
 
-from tests.helpers import command
+from tests.helpers import command, plan_of
 from tests.records.sample import LONG, T, U, reads, refused
 from tests.records.writers import ARRAYS, FORMATS, hdf5
 
@@ -132,3 +132,27 @@ def test_a_process_that_has_read_a_record_ends_well(path, kind):
     track = ["track", path, "--setup", "{detectors: [{axis: z}]}", "--out", f"{path}.csv"]
     main = "from blochtrack.commands.app import main; main()"
     assert "Tracked 6 shots" in command(sys.executable, "-c", main, *track)
+
+
+@pytest.mark.parametrize("kind", ["link", "virtual", "nested", "external"])
+def test_a_study_watches_the_files_behind_its_record(path, kind):
+    source, record = path.with_name("0.h5"), halves(path)
+    if kind == "link":
+        record = linking(path, source)
+    elif kind == "nested":
+        record = linking(path.with_name("outer.h5"), path)
+    elif kind == "external":
+        with h5py.File(path, "w") as file:
+            file.create_dataset("uz", data=U, external=[(source, 0, U.nbytes)])
+    keys = {"record": str(record), "dt": 0.125}
+    setup = {"setup": {"detectors": [{"axis": "z"}]}}
+    studies = [keys | {"kind": kind} | setup for kind in ("fit", "record")]
+    studies.append(keys | {"kind": "readout", "prepared": "state"})
+
+    def jobs():
+        return [set(plan_of(study).jobs) for study in studies]
+
+    before = jobs()
+    assert jobs() == before
+    hdf5(source, uz=-U[:3])
+    assert not any(old & new for old, new in zip(before, jobs(), strict=True))

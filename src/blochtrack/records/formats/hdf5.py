@@ -15,15 +15,15 @@ from blochtrack.errors import InputError
 from blochtrack.records.arrays import Array, padded, transposed
 from blochtrack.records.contents import Contents, Request, Variable, with_fields
 from blochtrack.records.formats import cells, frames
-from blochtrack.records.formats.hdf5_files import (
+from blochtrack.records.formats.hdf5_written import readable
+from blochtrack.records.formats.packing import attribute, decoded
+from blochtrack.records.hdf5_files import (
     find_beside,
     has_signature,
     linked_files,
     open_file,
     release,
 )
-from blochtrack.records.formats.hdf5_written import readable
-from blochtrack.records.formats.packing import attribute, decoded
 
 MAX_DATASETS = 100_000
 _PLACEHOLDER = "This is a netCDF dimension but not a netCDF variable"

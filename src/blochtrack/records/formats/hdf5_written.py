@@ -11,7 +11,7 @@ import numpy as np
 from blochtrack.errors import InputError
 from blochtrack.records.arrays import Array, Box, View
 from blochtrack.records.contents import check_size
-from blochtrack.records.formats.hdf5_files import Mapping, mappings, open_file, release
+from blochtrack.records.hdf5_files import Mapping, mappings, open_file, release
 
 Places = Sequence[np.ndarray]  # an index for each axis, which broadcast against each other
 IsWritten = Callable[[Places], np.ndarray]
@@ -80,7 +80,7 @@ def _through(
     if exists.any():
         within = np.unravel_index(flat[exists], sizes)
         source = np.array([own[rank] for own, rank in zip(there, within, strict=True)])
-        inside = (source < np.array(shape)[:, None]).all(axis=0)
+        inside: Any = (source < np.array(shape)[:, None]).all(axis=0)
         inside[inside] = inner(list(source[:, inside])) if inner else True
         exists[exists] = inside
     found[found] = exists

@@ -12,7 +12,9 @@ import numpy as np
 from blochtrack.errors import InputError, located
 from blochtrack.files import fingerprint
 from blochtrack.records.decoding import check_readable
+from blochtrack.records.hdf5_files import linked_files
 from blochtrack.records.paths import files_of
+from blochtrack.studies.jobs.code_hash import digest
 from blochtrack.studies.jobs.job import MAX_JOBS
 
 
@@ -23,6 +25,17 @@ def record_files(record: str) -> list[Path]:
             with located(file.name if len(files) > 1 else ""):
                 check_readable(file)
     return files
+
+
+def content_of(file: Path) -> str:
+    """Give a text that changes with the file, and with each file whose data it shows as its own.
+
+    Snakemake watches the file's own date, and knows nothing of the others.
+    """
+    others = []
+    with suppress(InputError):  # the job will say why it cannot be read
+        others = [(fingerprint(f), f.stat().st_mtime_ns) for f in linked_files(file).files]
+    return fingerprint(file) + (f"-{digest(others)}" if others else "")
 
 
 def count_samples(files: Sequence[Path], detectors: int) -> tuple[float, float]:
@@ -74,5 +87,5 @@ def each_file(record: str, detectors: int, command: str) -> Iterator[File]:
     for file in files:
         content, size = "", (0.0, 0.0)
         with suppress(OSError):
-            content, size = fingerprint(file), count_samples([file], detectors)
+            content, size = content_of(file), count_samples([file], detectors)
         yield File(file, file.absolute().relative_to(root).as_posix(), content, *size)

@@ -7,11 +7,10 @@ from typing import Any
 from blochtrack.config.sweeps import swept_keys
 from blochtrack.errors import InputError
 from blochtrack.estimators import build, check_algorithms, refusal
-from blochtrack.files import fingerprint
 from blochtrack.model.maps import rates
 from blochtrack.studies.jobs import costs
 from blochtrack.studies.jobs.code_hash import digest
-from blochtrack.studies.jobs.inputs import count_samples, record_files
+from blochtrack.studies.jobs.inputs import content_of, count_samples, record_files
 from blochtrack.studies.jobs.job import Job
 from blochtrack.studies.keys.own import label_of
 from blochtrack.studies.record.config import RecordStudy
@@ -45,7 +44,7 @@ def plan(study: RecordStudy, seed: int) -> Iterator[Job]:
         files = record_files(str(study.record))
         samples, opening = count_samples(files, len(case.setup.detectors))
         dt = reading.dt or 0.05 / rates(case.setup).fastest  # otherwise only the file knows it
-        content = f"{study.record} {digest([(file.name, fingerprint(file)) for file in files])}"
+        content = f"{study.record} {digest([(file.name, content_of(file)) for file in files])}"
         # Thousands of files would not fit on a job's command line. `content` covers them all.
         inputs, pattern = [str(files[0].absolute())], study.record if len(files) > 1 else None
 
