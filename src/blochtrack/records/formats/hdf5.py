@@ -1,5 +1,6 @@
 """HDF5, and with it netCDF 4 and MATLAB 7.3."""
 
+import re
 import sys
 from collections.abc import Iterator
 from contextlib import ExitStack, suppress
@@ -82,7 +83,7 @@ def _variables(name: str, dataset: Any) -> list[Variable]:
     load = partial(readable, name, dataset)
     variable = Variable(name, dataset.shape, dataset.dtype, load, attrs, dims, same_as=dataset.id)
     if matlab:
-        text = matlab in ("char", "string")
+        text = not re.fullmatch(r"double|single|logical|u?int\d+", str(matlab))  # or an object
         variable = replace(
             variable, shape=dataset.shape[::-1], load=lambda: transposed(load()), is_text=text
         )

@@ -10,6 +10,7 @@ import subprocess
 import sys
 import tempfile
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -22,6 +23,7 @@ from blochtrack.records.formats import cells, npz
 
 MAX_BYTES = 2e9  # of the file, and of its arrays as doubles
 _TOO_LARGE = 3  # the converter's exit code
+_OBJECTS = "MatlabOpaque", "MatlabFunction"  # such as a string, a datetime or a table
 
 
 def _is_version_4(head: bytes) -> bool:
@@ -60,7 +62,7 @@ def read(request: Request) -> Contents:
 
 def _flattened(name: str, value: Any) -> Iterator[tuple[str, np.ndarray]]:
     """Fields and unlike cells get paths. What is not an array is kept as a word for its type."""
-    if not isinstance(value, np.ndarray):
+    if not isinstance(value, np.ndarray) or type(value).__name__ in _OBJECTS:
         yield name, np.array(type(value).__name__)
     elif value.dtype.names:
         for field in value.dtype.names:
@@ -77,15 +79,26 @@ def _flattened(name: str, value: Any) -> Iterator[tuple[str, np.ndarray]]:
             yield from _flattened(f"{name}/{number}", item)
 
 
+def _count_values(path: str) -> int:
+    """Count them without loading them. `whosmat` fails on an object, which has no shape."""
+    from scipy.io.matlab import varmats_from_mat, whosmat
+
+    with suppress(TypeError):
+        return sum(math.prod(shape) for _, shape, _ in whosmat(path))
+    count = 0
+    with Path(path).open("rb") as file:
+        for _, alone in varmats_from_mat(file):
+            with suppress(TypeError):
+                count += sum(math.prod(shape) for _, shape, _ in whosmat(alone))
+    return count
+
+
 def convert(path: str, target: str) -> int:
     import zipfile
 
-    from scipy.io import loadmat, whosmat
+    from scipy.io import loadmat
 
-    if (
-        Path(path).stat().st_size > MAX_BYTES
-        or 8 * sum(math.prod(shape) for _, shape, _ in whosmat(path)) > MAX_BYTES
-    ):
+    if Path(path).stat().st_size > MAX_BYTES or 8 * _count_values(path) > MAX_BYTES:
         return _TOO_LARGE
     with zipfile.ZipFile(target, "w") as archive:
         for key, value in loadmat(path).items():

@@ -1,0 +1,36 @@
+"""Ordinary files with something beside their data."""
+
+import struct
+
+import h5py
+import numpy as np
+import scipy.io
+
+from tests.records.sample import T, U, reads, refused
+from tests.records.writers import matlab_7_3
+
+
+def element(kind, content):
+    return struct.pack("<II", kind, len(content)) + content + bytes(-len(content) % 8)
+
+
+def matlab_object(name, kind):
+    """As MATLAB 7 stores one: the class 17, three names, and a handle into its own store."""
+    handle = np.array([0xDD000000, 2, 1, 1, 1, 1], "<u4").tobytes()
+    inner = element(6, struct.pack("<II", 13, 0)) + element(5, struct.pack("<ii", 6, 1))
+    inner += element(1, b"") + element(6, handle)
+    names = b"".join(element(1, text.encode()) for text in (name, "MCOS", kind))
+    return element(14, element(6, struct.pack("<II", 17, 0)) + names + element(14, inner))
+
+
+def test_matlab_objects_beside_the_data(path):
+    scipy.io.savemat(path, {"signal": U, "t": T}, appendmat=False)
+    with path.open("ab") as file:
+        file.write(matlab_object("comment", "string") + matlab_object("when", "datetime"))
+    reads(path)
+
+    matlab_7_3(path, signal=U, t=T, when=np.array([0xDD000000, 2, 1, 1, 1, 1.0]))
+    with h5py.File(path, "r+") as file:
+        file["when"].attrs.update(MATLAB_class=np.bytes_("datetime"), MATLAB_object_decode=3)
+    reads(path)
+    refused(path, "when", channels="when", time="no", dt=1)
