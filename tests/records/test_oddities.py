@@ -34,3 +34,17 @@ def test_matlab_objects_beside_the_data(path):
         file["when"].attrs.update(MATLAB_class=np.bytes_("datetime"), MATLAB_object_decode=3)
     reads(path)
     refused(path, "when", channels="when", time="no", dt=1)
+
+
+@pytest.mark.parametrize("block", [50, 1 << 22])
+@pytest.mark.parametrize("end", ["\n", "\r\n"])
+def test_a_quoted_field_with_a_line_break(path, monkeypatch, block, end):
+    monkeypatch.setattr(body, "BLOCK_BYTES", block)
+    notes = np.full(180, "", object)
+    notes[[0, 17, 179]] = "cooled\ndown", 'he said "stop",\n\nand\n2 more', "end\n"
+    LONG.assign(**{"a\nnote": notes}).to_csv(path, index=False, lineterminator=end)
+    reads(path)
+
+
+def test_stray_quotes_swallow_no_row(path):
+    reads(saved(path, ["t,uz,note"], (f'{t},{u},"' for t, u in zip(T, U[0], strict=True))), U[0])

@@ -14,6 +14,7 @@ from blochtrack.records.contents import MAX_UNPACKED, Contents, Request, Variabl
 from blochtrack.records.decoding import find_encoding
 from blochtrack.records.formats.text.body import BLOCK_BYTES, Body, blocks
 from blochtrack.records.formats.text.heading import find_heading
+from blochtrack.records.formats.text.quoted import with_whole_fields
 from blochtrack.records.options import named
 
 _HEAD_LINES = 2000 + 100  # of preamble, and then a header and some rows
@@ -47,9 +48,9 @@ def read(request: Request) -> Contents:
     if request.path.stat().st_size > MAX_UNPACKED:
         raise InputError(f"text files end at {MAX_UNPACKED / 1e9:g} GB. Convert it to HDF5.")
     encoding = request.options.encoding or find_encoding(request.path, tuple(request.wanted))
-    stream = blocks(request.path, encoding)
-    request.stack.callback(stream.close)
-    first, head = _head(stream)
+    lines = blocks(request.path, encoding)
+    request.stack.callback(lines.close)
+    first, head = _head(stream := with_whole_fields(lines))
     if any("\0" in line.rstrip("\0") or line.count("\0") > 20 for line in head[:5]):
         raise InputError(
             "this is no text, and in no format that is read. If it is raw binary, give "
