@@ -48,3 +48,12 @@ def test_a_quoted_field_with_a_line_break(path, monkeypatch, block, end):
 
 def test_stray_quotes_swallow_no_row(path):
     reads(saved(path, ["t,uz,note"], (f'{t},{u},"' for t, u in zip(T, U[0], strict=True))), U[0])
+
+
+def test_fields_with_greek_names(path):
+    table = LONG.rename(columns={"uz": "σz"}).to_records(index=False)
+    with warnings.catch_warnings(action="ignore"):  # NumPy speaks of its own old releases
+        npz(path, table=table)
+        np.save(single := path.with_suffix(".npy"), table)
+    reads(single, channels="σz")
+    reads(path, channels="table/σz")

@@ -1,5 +1,6 @@
 """NumPy's file of one array. Nothing is unpickled."""
 
+import io
 import math
 import os
 from typing import IO
@@ -17,8 +18,12 @@ def recognises(request: Request) -> bool:
 
 
 def header(file: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype]:
-    if np.lib.format.read_magic(file) == (1, 0):
+    if (version := np.lib.format.read_magic(file)) == (1, 0):
         return np.lib.format.read_array_header_1_0(file)
+    if version == (3, 0):  # as 2.0, but in UTF-8. NumPy has no public reader for it.
+        text = file.read(int.from_bytes(file.read(4), "little")).decode("utf-8", "replace")
+        escaped = text.encode("latin1", "backslashreplace")
+        file = io.BytesIO(len(escaped).to_bytes(4, "little") + escaped)
     return np.lib.format.read_array_header_2_0(file)
 
 
