@@ -57,3 +57,11 @@ def test_fields_with_greek_names(path):
         np.save(single := path.with_suffix(".npy"), table)
     reads(single, channels="σz")
     reads(path, channels="table/σz")
+
+
+@pytest.mark.parametrize("write", ["to_parquet", "to_feather"])
+def test_a_range_index_as_the_time(path, write):
+    getattr(pd.DataFrame({"uz": U[0]}, pd.RangeIndex(8, 128, 4, name="t")), write)(path)
+    assert reads(path, U[0], width=4).starts == [8]
+    reads(path, U[0], time="t", time_scale=1 / 32)
+    reads(path, U[0], dt=0.125)

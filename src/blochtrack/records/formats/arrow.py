@@ -11,8 +11,8 @@ import pyarrow as pa
 
 from blochtrack import progress
 from blochtrack.errors import InputError
-from blochtrack.records.arrays import Array, permuted
-from blochtrack.records.contents import Contents, Request, Variable, check_size
+from blochtrack.records.arrays import Array, Box, View, permuted
+from blochtrack.records.contents import Contents, Request, Variable, check_size, plain
 from blochtrack.records.formats.words import Words
 
 Batches = Callable[[int], Iterable[Any]]  # of the column at a position
@@ -152,6 +152,26 @@ def _fields(field: Any, batches: Callable[[], Iterable[Any]]) -> Iterator[tuple[
         yield from _fields(inner, own)
 
 
+def _range_index(request: Request, schema: Any, rows: int) -> Iterator[Variable]:
+    """pandas keeps a RangeIndex in the metadata alone. It counts if it is asked for or the time."""
+    options, names = request.options, {plain(name) for name in schema.names}
+    times = set() if options.dt or names & {"t", "time"} else {"t", "time"}
+    wanted = times | {plain(name) for name in (options.time, options.shot) if name}
+    with suppress(ValueError, TypeError, KeyError):  # metadata that another program wrote
+        for index in (i for i in schema.pandas_metadata["index_columns"] if isinstance(i, dict)):
+            steps = range(index["start"], index["stop"], index["step"])
+            if plain(index["name"]) in wanted - names and len(steps) == rows:
+                yield Variable.of(index["name"], _counting(steps))
+
+
+def _counting(steps: range) -> Array:
+    def read(box: Box) -> np.ndarray:
+        own = steps[box[0]]
+        return np.arange(own.start, own.stop, own.step)
+
+    return View((len(steps),), np.dtype(np.int64), read)
+
+
 def table(name: str, request: Request, schema: Any, rows: int, batches: Batches) -> Contents:
     check_size(1, rows)
     variables = [
@@ -159,6 +179,7 @@ def table(name: str, request: Request, schema: Any, rows: int, batches: Batches)
         for i, column in enumerate(schema)
         for field, own in _fields(column, partial(batches, i))
     ]
+    variables += _range_index(request, schema, rows)
     pairs = (schema.metadata or {}).items()
     attrs = {
         k.decode("utf-8", "replace"): v.decode("utf-8", "replace")
