@@ -65,3 +65,14 @@ def test_a_range_index_as_the_time(path, write):
     assert reads(path, U[0], width=4).starts == [8]
     reads(path, U[0], time="t", time_scale=1 / 32)
     reads(path, U[0], dt=0.125)
+
+
+def test_only_whole_words_speak_of_shots(path):
+    def table(name):
+        pd.DataFrame({"t": T, "uz": U[0], name: np.arange(30) // 3 % 2}).to_csv(path, index=False)
+        return path
+
+    for name in "prepulse", "repump", "pruned", "framework":
+        reads(table(name), U[0])
+    for name in "rep", "nreps", "RunID", "shotNumber", "repetition_2", "segment":
+        refused(table(name), "labels of shots")

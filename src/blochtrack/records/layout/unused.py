@@ -10,9 +10,13 @@ from blochtrack.records.contents import MAX_SHOTS, Variable, check_size
 from blochtrack.records.layout.timing import sample_width
 from blochtrack.records.options import NO, Undecided, named
 
-_LABEL = re.compile(
-    r"shot|run|rep|trace|seg|trial|chunk|sweep|frame|channel|(\b|_)id\b", re.IGNORECASE
+_LABEL = re.compile(  # one word of a name
+    r"id|(n|i|k|num|sub|single)?"
+    r"(shot|run|rep(eat|etition|licate|lica)?|trace|seg(ment)?|trial|chunk|sweep|frame|channel)"
+    r"s?(id|idx|ind|index|n|no|nr|num|number|count|counter|label|name)?",
+    re.IGNORECASE,
 )
+_WORD = re.compile(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])")  # also of shotNumber
 TIME_LIKE = re.compile(r"time|clock|tick|(^|/)t(list|s|[\W_]|$)", re.IGNORECASE)
 _HEAD = 20_000
 
@@ -72,7 +76,7 @@ def is_label(variable: Variable, column: Array, has_time: bool = False) -> bool:
 
     Where a clock runs on evenly, a quantity that just changes in steps is likelier a setting.
     """
-    rows, hinted = column.shape[0], bool(_LABEL.search(variable.name))
+    rows, hinted = column.shape[0], any(map(_LABEL.fullmatch, _WORD.findall(variable.name)))
     starts, values = runs(column, min(rows, PIECE * 4))
     codes = np.unique(
         values.view(np.uint64) if variable.words and variable.is_text else values,
