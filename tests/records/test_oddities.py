@@ -1,6 +1,7 @@
 """Ordinary files with something beside their data."""
 
 import struct
+from contextlib import closing
 
 import h5py
 import numpy as np
@@ -76,3 +77,9 @@ def test_only_whole_words_speak_of_shots(path):
         reads(table(name), U[0])
     for name in "rep", "nreps", "RunID", "shotNumber", "repetition_2", "segment":
         refused(table(name), "labels of shots")
+
+
+def test_a_database_is_named(path):
+    with closing(sqlite3.connect(path)) as database:
+        LONG.to_sql("results", database)
+    refused(path, "SQLite.*QCoDeS.*export")

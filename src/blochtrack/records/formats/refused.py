@@ -13,6 +13,10 @@ _KNOWN = {
         "a zip archive of several files or none. Unpack it, and give the folder"
     ),
     rb".{257}ustar[\0 ]": "a tar archive. Unpack it, and give the file or the folder",
+    rb"SQLite format 3\0": (
+        "an SQLite database. If QCoDeS wrote it, export the run with "
+        "load_by_id(N).export('netcdf'), and give that file. Otherwise export the table as CSV"
+    ),
     rb"TDS[mh]": "a TDMS file. Export it as HDF5, for example with npTDMS's TdmsFile.as_hdf",
     rb"\x80[\x02\x03][c\]}(X]|\x80[\x04\x05]\x95.{4}\0{4}|(\(dp0|\(lp0|cnumpy[\w.]*|ccopy_reg)\n": (
         "a pickle, which could run code and is never opened. If you trust it, load it in Python "
