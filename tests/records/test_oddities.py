@@ -1,14 +1,19 @@
 """Ordinary files with something beside their data."""
 
+import sqlite3
 import struct
+import warnings
 from contextlib import closing
 
 import h5py
 import numpy as np
+import pandas as pd
+import pytest
 import scipy.io
 
-from tests.records.sample import T, U, reads, refused
-from tests.records.writers import matlab_7_3
+from blochtrack.records.formats.text import body
+from tests.records.sample import LONG, T, U, reads, refused, saved
+from tests.records.writers import matlab_7_3, npz
 
 
 def element(kind, content):
