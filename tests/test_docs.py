@@ -93,7 +93,7 @@ def test_examples_run(paper, tmp_path, monkeypatch, page):
 
 def test_the_example_estimator_needs_only_its_name_in_the_registry(monkeypatch):
     names = {}
-    exec(examples(ROOT / "docs/architecture.md")[0][1], names)
+    exec(examples(ROOT / "docs/architecture.md")[1][1], names)
     monkeypatch.setitem(ALGORITHMS, "two_bins", names["TwoBins"])
     study = {"kind": "binned", "algorithm": "two_bins", "delta_t": 0.4}
     [row] = run_study(study)["fidelity.parquet"].itertuples()

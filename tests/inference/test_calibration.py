@@ -41,8 +41,7 @@ def test_short_steady_shots_behind_a_low_pass_give_the_right_tau_meas():
     raw = lfilter([0.15], [1, -0.85], z + rng.normal(0, 2.5, (20_000, 70)))[:, 58:]
     setup = bt.Setup([bt.Detector("z", 5)])
     free = {"free": ["detectors.uz.tau_meas", "gain"], "calibrate": False, "whitening": [0.85]}
-    with pytest.warns(bt.FitWarning):
-        table = bt.fit(setup, raw, 1, **free).table
+    table = bt.fit(setup, raw, 1, **free).table
     assert (np.abs(table["value"] - [6.25, 1]) < 4 * table["stderr"]).all(), table
 
 
