@@ -3,8 +3,9 @@
 import hashlib
 import os
 import uuid
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 from pathlib import Path
 
 from blochtrack.errors import InputError
@@ -16,26 +17,55 @@ def template() -> Path:
     return package / "template" if (package / "template").is_dir() else package.parents[1]
 
 
+# The files that are replaced together, each with what is ready to take its place.
+_WAITING: ContextVar[dict[Path, Path | None] | None] = ContextVar("waiting", default=None)
+
+
+def _cannot_write(path: Path, error: OSError, replaced: Sequence[Path] = ()) -> InputError:
+    reason = os.strerror(error.errno) if error.errno else error
+    but = f", except for {', '.join(map(str, replaced))}" if replaced else ""
+    return InputError(
+        f"cannot write {path}: {reason}. Free some space or check the permissions, and run "
+        f"again. Earlier results are unchanged{but}."
+    )
+
+
+@contextmanager
+def together(*paths: str | os.PathLike[str] | None) -> Iterator[None]:
+    """Replace none of these files before all that the block writes are complete."""
+    outer, replaced = _WAITING.get() or {}, list[Path]()
+    own = [path for path in dict.fromkeys(map(Path, filter(None, paths))) if path not in outer]
+    token = _WAITING.set(waiting := outer | dict.fromkeys(own))
+    try:
+        yield
+        for path in own:
+            if temporary := waiting[path]:
+                try:
+                    replaced.append(temporary.replace(path))
+                except OSError as error:
+                    raise _cannot_write(path, error, replaced) from None
+    finally:
+        _WAITING.reset(token)
+        outer.update({path: waiting[path] for path in outer})
+        for temporary in filter(None, map(waiting.get, own)):
+            with suppress(OSError):
+                temporary.unlink()
+
+
 @contextmanager
 def replacing(path: Path, sync: bool = True) -> Iterator[Path]:
     """Yield a temporary path, which takes the place of `path` if the block succeeds."""
     temporary = path.with_name(f".{path.name[:100]}.{uuid.uuid4().hex[:8]}.tmp")
-    try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        yield temporary
-        if sync:
-            with temporary.open("r+b") as file:
-                os.fsync(file.fileno())  # a full network disk may only report here
-        temporary.replace(path)
-    except OSError as error:
-        reason = os.strerror(error.errno) if error.errno else error
-        raise InputError(
-            f"cannot write {path}: {reason}. Free some space or check the permissions, and run "
-            "again. Earlier results are unchanged."
-        ) from None
-    finally:
-        with suppress(OSError):
-            temporary.unlink()
+    with together(path):
+        (_WAITING.get() or {})[path] = temporary
+        try:
+            path.parent.mkdir(parents=True, exist_ok=True)
+            yield temporary
+            if sync:
+                with temporary.open("r+b") as file:
+                    os.fsync(file.fileno())  # a full network disk may only report here
+        except OSError as error:
+            raise _cannot_write(path, error) from None
 
 
 def fingerprint(path: Path, whole: bool = False) -> str:

@@ -22,6 +22,7 @@ from blochtrack.estimators.choosing import check_smoothing, chosen_method, make_
 from blochtrack.estimators.general import General
 from blochtrack.estimators.own import Own
 from blochtrack.estimators.runner import Runner
+from blochtrack.files import together
 from blochtrack.inference.diagnosis.comparison import judge, judge_a_pass
 from blochtrack.inference.diagnosis.stated import diagnose
 from blochtrack.inference.estimation.residuals import WIDE
@@ -251,48 +252,58 @@ def track(
         validation=(validation, TABLES + PICTURES),
     )
     start: Any = None if earlier else initial
-    with opened(described, record, reading | {"dt": dt}, start) as (shots, options, first, whole):
-        check_scaled(whole)
-        with located(shots.name):
-            calibration = stated_calibration(shots, whole, options)
-            if options.drift and (earlier or edges is not None):
-                raise InputError(
-                    f"{named('drift')} needs a whole record of one sample width. Leave it out."
-                )
-            if options.drift:
-                shots = followed(shots, calibration, whole, first, options.drift, threads)
-        estimator = make_estimator(whole, shots.dt, method, tau)
-        driver = Driver(shots, calibration, estimator, first, threads, smooth, innovations, widths)
-        _check_request(
-            driver,
-            str(method),
-            likelihood=likelihood,
-            innovations=innovations,
-            validation=validation,
-        )
-        if described._needs_initial and initial is None and shots.prepared is None:
-            raise InputError(
-                "the fit had a first state for each shot. Give those as initial again, or name "
-                f"their column with {named('prepared')}."
+    with together(out, likelihood, validation, plot, jumps_file):
+        with opened(described, record, reading | {"dt": dt}, start) as (
+            shots,
+            options,
+            first,
+            whole,
+        ):
+            check_scaled(whole)
+            with located(shots.name):
+                calibration = stated_calibration(shots, whole, options)
+                if options.drift and (earlier or edges is not None):
+                    raise InputError(
+                        f"{named('drift')} needs a whole record of one sample width. Leave it out."
+                    )
+                if options.drift:
+                    shots = followed(shots, calibration, whole, first, options.drift, threads)
+            estimator = make_estimator(whole, shots.dt, method, tau)
+            driver = Driver(
+                shots, calibration, estimator, first, threads, smooth, innovations, widths
             )
-        driver, times = _on_its_clock(driver, earlier, chosen, edges)
-        result = Tracking(driver, chosen, times, every, options)
-        result.notes += _advice_on_the_method(driver)
-        result._choose(plot_shots if plot else (), Visits(shots, whole, first) if jumps else None)
-        is_checked = check and (not earlier or estimator.is_filter)
-        findings = _check(driver, result.notes) if is_checked else []
-        if out:
-            _into_file(driver, result, Path(out))
-        else:
-            _into_memory(driver, result)
-    result.findings = repeated(
-        findings + (judge_a_pass(driver) if check else []), described.findings
-    )
-    driver.record = driver.record.closed()  # so that the result can be pickled
-    if result.log_likelihood is not None:
-        result.log_likelihood += 0 if earlier is None else np.asarray(earlier.log_likelihood)
-        result.log_likelihood += record._log_jacobian if isinstance(record, Measurement) else 0
-    result._save(likelihood, validation, plot, jumps_file)
+            _check_request(
+                driver,
+                str(method),
+                likelihood=likelihood,
+                innovations=innovations,
+                validation=validation,
+            )
+            if described._needs_initial and initial is None and shots.prepared is None:
+                raise InputError(
+                    "the fit had a first state for each shot. Give those as initial again, or name "
+                    f"their column with {named('prepared')}."
+                )
+            driver, times = _on_its_clock(driver, earlier, chosen, edges)
+            result = Tracking(driver, chosen, times, every, options)
+            result.notes += _advice_on_the_method(driver)
+            result._choose(
+                plot_shots if plot else (), Visits(shots, whole, first) if jumps else None
+            )
+            is_checked = check and (not earlier or estimator.is_filter)
+            findings = _check(driver, result.notes) if is_checked else []
+            if out:
+                _into_file(driver, result, Path(out))
+            else:
+                _into_memory(driver, result)
+        result.findings = repeated(
+            findings + (judge_a_pass(driver) if check else []), described.findings
+        )
+        driver.record = driver.record.closed()  # so that the result can be pickled
+        if result.log_likelihood is not None:
+            result.log_likelihood += 0 if earlier is None else np.asarray(earlier.log_likelihood)
+            result.log_likelihood += record._log_jacobian if isinstance(record, Measurement) else 0
+        result._save(likelihood, validation, plot, jumps_file)
     for finding in result.findings if check else ():
         warnings.warn(finding.message, FitWarning, stacklevel=2)
     return result

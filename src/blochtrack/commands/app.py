@@ -12,6 +12,7 @@ import typer
 import blochtrack
 from blochtrack.commands.flags import flag, initial_of, setup_of, with_reading_flags
 from blochtrack.errors import InputError
+from blochtrack.files import together
 from blochtrack.records.options import Reading
 
 app = typer.Typer(
@@ -111,11 +112,12 @@ def fit(
         threads=threads,
         **flags,
     )
-    fitted.save(out)
-    if table:
-        write_tables({table: fitted.table})
-    if plot:
-        fitted.plot(plot)
+    with together(out, table, plot):
+        fitted.save(out)
+        if table:
+            write_tables({table: fitted.table})
+        if plot:
+            fitted.plot(plot)
     _report(repr(fitted), fitted.notes, strict, fitted.status, out, table, plot)
 
 
@@ -202,12 +204,13 @@ def readout(
     best = blochtrack.readout(
         record, ground=ground, excited=excited, second_excited=second_excited, by=by, **flags
     )
-    best.save(out)
-    write_tables(
-        {file: rows for file, rows in ((table, best.table), (weights, best.weights)) if file}
-    )
-    if plot:
-        best.plot(plot)
+    with together(out, table, weights, plot):
+        best.save(out)
+        write_tables(
+            {file: rows for file, rows in ((table, best.table), (weights, best.weights)) if file}
+        )
+        if plot:
+            best.plot(plot)
     _report(repr(best), best.notes, strict, best.status, out, table, weights, plot)
 
 

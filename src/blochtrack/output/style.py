@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +14,7 @@ from matplotlib.lines import Line2D
 from matplotlib.text import Text
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
-from blochtrack.files import replacing
+from blochtrack.files import replacing, together
 from blochtrack.output.fonts import families_for
 
 PALETTE = [sns.color_palette("colorblind")[i] for i in (0, 1, 2, 4, 3, 9, 5, 7)]
@@ -51,11 +51,12 @@ def _with_fallback_fonts(figure: Figure) -> Any:
 
 
 def save(figure: Figure, *paths: Path) -> None:
-    with ExitStack() as stack, mpl.rc_context(_with_fallback_fonts(figure)):
+    with together(*paths), mpl.rc_context(_with_fallback_fonts(figure)):
         for path in paths:
             kind = path.suffix[1:].lower()
             undated = {"CreationDate": None} if kind == "pdf" else None
-            figure.savefig(stack.enter_context(replacing(path)), format=kind, metadata=undated)
+            with replacing(path) as temporary:
+                figure.savefig(temporary, format=kind, metadata=undated)
             figure.set_layout_engine("none")  # the next file keeps this layout
 
 

@@ -1,7 +1,6 @@
 """Result tables on disk. Their Parquet metadata has the key `blochtrack`, which holds JSON."""
 
 import json
-from contextlib import ExitStack
 from pathlib import Path
 from typing import IO, TYPE_CHECKING, Any
 
@@ -10,7 +9,7 @@ import pyarrow.parquet as pq
 
 from blochtrack import __version__
 from blochtrack.errors import InputError
-from blochtrack.files import replacing
+from blochtrack.files import replacing, together
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -67,15 +66,15 @@ def frame_of(table: pa.Table) -> "pd.DataFrame":
 
 def write_tables(frames: "dict[Path, pd.DataFrame | str]", **fields: Any) -> None:
     """Write text, or Parquet or CSV by the ending. None is replaced unless all can be written."""
-    with ExitStack() as stack:
+    with together(*frames):
         for path, frame in frames.items():
-            temporary = stack.enter_context(replacing(path))
-            if isinstance(frame, str):
-                temporary.write_text(frame, "utf-8")
-            elif path.suffix.lower() == ".csv":
-                write_csv(frame, temporary)
-            else:
-                pq.write_table(arrow_table(frame, **fields), temporary)
+            with replacing(path) as temporary:
+                if isinstance(frame, str):
+                    temporary.write_text(frame, "utf-8")
+                elif path.suffix.lower() == ".csv":
+                    write_csv(frame, temporary)
+                else:
+                    pq.write_table(arrow_table(frame, **fields), temporary)
 
 
 def read_table(path: Path) -> "pd.DataFrame":
