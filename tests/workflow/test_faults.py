@@ -161,3 +161,25 @@ def test_the_display_steps_aside_for_a_changed_snakemake():
     ]
     assert all(map(display.filter, records))
     attach(display.schedule, object())
+
+
+def test_results_two_folders_up_leave_the_local_ones_alone(undisturbed, tmp_path):
+    shutil.copytree(undisturbed.path, here := tmp_path / "a/b")
+    folder = Folder(here, TINY)
+    for seed in 1, 2:
+        folder.configure(TINY | {"results": "../../results", "seed": seed})
+        folder.snakemake(f"../../{MERGED}")
+    assert (tmp_path / "results/w/fidelity.parquet").exists()
+    assert_same_tables(folder.tables(), undisturbed.tables())
+
+
+def test_a_disk_too_full_for_a_copy_of_a_figure(finished):
+    figure = finished.results / "w/figure.png"
+    before = figure.read_bytes()
+    (finished.results / "w/logs/plot.done").unlink()
+    interfere(finished, "plot", "fsync", "raise OSError(28, 'full')")
+    shutil.rmtree(backups := finished.path / ".snakemake/backups", ignore_errors=True)
+    (backups / "results/w").mkdir(parents=True)
+    (backups / "results/w/figure.png").symlink_to("/dev/full")
+    assert "No space left on device. Free some space" in finished.snakemake(ok=False)
+    assert figure.read_bytes() == before

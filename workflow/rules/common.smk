@@ -1,7 +1,7 @@
 # The three steps of every study. The rules of each kind inherit from these, and add their files
 # and `localrule`, which is not inherited.
 # Tables and figures are flagged `update`, so that a failed job leaves the earlier ones in place.
-# Snakemake then gives them a new date, so a `.done` file says whether they are current.
+# A `.done` file then says whether they are current.
 
 
 rule write_plan:

@@ -18,7 +18,7 @@ from blochtrack.studies.config import parse_config
 from blochtrack.studies.jobs.code_hash import digest
 from blochtrack.studies.kept import ANEW
 from blochtrack.studies.kinds import FURTHER
-from blochtrack.workflow import display, shortcuts, slurm
+from blochtrack.workflow import backups, display, shortcuts, slurm
 from blochtrack.workflow.schedule import Entry, Schedule, Scheduled, schedule
 from blochtrack.workflow.settings import is_forced, typed_config
 
@@ -52,10 +52,11 @@ class Run:
             else:
                 config.update(typed_config(config, workflow, default))
                 self.schedule = schedule(parse_config(config), is_forced())
+            self.results, self.studies = self.schedule.results, self.schedule.studies
+            backups.spare(self.results, self.targets())
         except InputError as error:
             # Snakemake would print any other exception with a traceback.
             raise SystemExit(f"Config error: {error}") from None
-        self.results, self.studies = self.schedule.results, self.schedule.studies
         # The rules' commands use this, so that jobs run in this environment whatever PATH says.
         # As a param, the path would rerun everything once the environment moved.
         os.environ["BLOCHTRACK_PYTHON"] = sys.executable
