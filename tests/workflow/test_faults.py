@@ -183,3 +183,11 @@ def test_a_disk_too_full_for_a_copy_of_a_figure(finished):
     (backups / "results/w/figure.png").symlink_to("/dev/full")
     assert "No space left on device. Free some space" in finished.snakemake(ok=False)
     assert figure.read_bytes() == before
+
+
+def test_emptied_results_are_made_again(finished, undisturbed):
+    (finished.results / "w/summary.csv").write_text("\n")
+    (finished.results / "w/figure.png").write_bytes(b"")
+    assert "use exponential" in finished.snakemake()
+    assert_same_tables(finished.tables(), undisturbed.tables())
+    assert (finished.results / "w/figure.png").stat().st_size > 1000

@@ -7,6 +7,7 @@ import os
 import re
 import sys
 import time
+from contextlib import suppress
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -24,6 +25,7 @@ from blochtrack.workflow.settings import is_forced, typed_config
 
 SHORT_SECONDS = 60  # a job below this is not worth a place of its own in a cluster's queue
 _GROUP_SIZE, _FIGURE_SECONDS = 20, 2
+_FEW_BYTES = 16  # as an editor leaves of an emptied file
 _NUMBERS = itertools.count()  # a workflow may load this one as several modules
 
 
@@ -70,11 +72,19 @@ class Run:
             if not workflow.output_settings.dryrun:
                 kernels.require_compiler(os.environ.get("NUMBA_DISABLE_JIT"))
                 os.environ[self.variable] = _submit(self.schedule)
+                self._forget_emptied()
                 slurm.wrap_squeue(Path(".snakemake", "blochtrack").absolute())
         except InputError as error:
             raise SystemExit(f"Error: {error}") from None
         shortcuts.spare_pandas()
         display.attach(self.schedule, workflow)
+
+    def _forget_emptied(self) -> None:
+        """Remove each result that has nothing left in it, so that it is made again."""
+        for path in (Path(file) for file in self.targets() if not file.endswith(".done")):
+            with suppress(OSError):
+                if path.stat().st_size < _FEW_BYTES and not path.read_bytes().strip():
+                    path.unlink()
 
     def report_failures(self) -> None:
         if text := display.failures(self.schedule, self.started):
