@@ -1,6 +1,7 @@
 """Real runs of Snakemake."""
 
 import json
+import os
 import re
 import shutil
 import sys
@@ -10,7 +11,16 @@ import pyarrow.parquet as pq
 import pytest
 import yaml
 
-from tests.helpers import ROOT, SMALL, TINY, Folder, assert_same_tables, command, run_study
+from tests.helpers import (
+    ROOT,
+    SMALL,
+    TINY,
+    Folder,
+    assert_same_tables,
+    command,
+    read_tables,
+    run_study,
+)
 
 REQUIRED = {
     "p/purity.parquet": "eta t purity purity_stderr length length_stderr "
@@ -160,3 +170,22 @@ def test_another_directory_and_files_that_no_longer_apply(tmp_path):
     folder.snakemake("--directory", "else where")
     ours = {"fidelity.parquet", "summary.csv", "figure.png", "figure.pdf", "logs", "parts"}
     assert {path.name for path in results.iterdir()} == ours | {"copy.parquet", "map.png"}
+
+
+@pytest.mark.slow
+def test_all_results_and_answers_come_through_a_storage_provider(tmp_path):
+    setup = {"detectors": [{"axis": "z"}], "rabi": [0, 3, 0]}
+    fit = {"name": "f", "kind": "fit", "setup": setup, "free": "rabi.y"}
+    fit["simulate"] = {"t_max": 5, "dt": 0.05, "shots": 100}
+    config = SMALL | {"studies": [*SMALL["studies"], fit]}
+    near, far = Folder(tmp_path / "near", config), Folder(tmp_path / "far", config)
+    answers = near.snakemake().partition("\np: ")[2]
+    flags = "--default-storage-provider", "folder", "--default-storage-prefix", tmp_path / "store"
+    paths = [str(ROOT / "tests/workflow/storage"), *filter(None, [far.env.get("PYTHONPATH")])]
+    env = far.env | {"PYTHONPATH": os.pathsep.join(paths)}
+    for _ in range(2):  # the second has nothing to do
+        output = command(sys.executable, "-m", "snakemake", *flags, cwd=far.path, env=env)
+        assert answers in output.replace(f"{tmp_path}/store/", "")
+    assert_same_tables(read_tables(tmp_path / "store/results"), near.tables())
+    file = "results/f/setups/simulated-1.yaml"
+    assert (tmp_path / "store" / file).read_text() == (near.path / file).read_text()

@@ -7,6 +7,8 @@ use rule merge as merge_fit with:
     output:
         touch(FOLDER / "logs/merge.done"),
         update(FOLDER / "fit.parquet"),
+        # Only what a rule declares reaches a storage. Elsewhere, Snakemake leaves the folder alone.
+        [directory(FOLDER / "setups")] if RUN.has_storage else [],
         report(
             update(FOLDER / "summary.csv"),
             caption="../report/summary.rst",

@@ -15,6 +15,7 @@ import signal
 import sys
 import threading
 import time
+from collections.abc import Iterable
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -59,26 +60,33 @@ def overview(schedule: Schedule) -> str:
     return "\n".join(lines + notices)
 
 
-def _rows(path: Path, asked: set[str]) -> list[Any]:
-    if str(path) not in asked or not path.exists():
+def _among(asked: Iterable[Any], path: Path) -> Any:
+    """Find Snakemake's file for a result, which lies in a scratch folder if it goes to a storage."""
+    stored = (f for f in asked if f.is_storage and f.endswith(f"/{path.as_posix().lstrip('/')}"))
+    return next((file for file in asked if file == str(path)), None) or next(stored, None)
+
+
+def _rows(file: Any) -> list[Any]:
+    if file and file.is_storage and not Path(file).exists():
+        with suppress(Exception):  # whatever the provider raises
+            Path(file).parent.mkdir(parents=True, exist_ok=True)
+            file.storage_object.retrieve_object()
+    if not (file and Path(file).exists()):
         return []
-    with path.open(encoding="utf-8", newline="") as file:
-        return list(csv.DictReader(file))
+    with Path(file).open(encoding="utf-8", newline="") as text:
+        return list(csv.DictReader(text))
 
 
-def answers(schedule: Schedule, asked: set[str]) -> str:
+def answers(schedule: Schedule, asked: list[Any]) -> str:
     """Of the studies whose summary is among the files that the run was `asked` for."""
-    lines = []
+    lines, shown = [], ("summary.csv", "solution.csv", "figure.png")
+    asked = [file for file in asked if file.endswith(shown)]
     for name, study in schedule.studies.items():
-        folder = Path(schedule.results, name)
-        summary, figure = folder / "summary.csv", folder / "figure.png"
-        if rows := _rows(summary, asked):
-            keys, solution = (
-                json.loads(study.description)["study"],
-                _rows(folder / "solution.csv", asked),
-            )
-            lines += ["", f"{name}: {figure if str(figure) in asked else summary}"]
-            lines += [f"  {line}" for line in closing(keys, rows, solution)]
+        summary, solution, figure = (_among(asked, Path(schedule.results, name, f)) for f in shown)
+        if rows := _rows(summary):
+            keys, file = json.loads(study.description)["study"], figure or summary
+            lines += ["", f"{name}: {file.storage_object.print_query if file.is_storage else file}"]
+            lines += [f"  {line}" for line in closing(keys, rows, _rows(solution))]
     return "\n".join(lines)
 
 
@@ -213,7 +221,7 @@ class Display(logging.Filter):
 
     def _finish(self) -> None:
         self._hide_bar()
-        asked = {str(file) for job in self.workflow.dag.jobs for file in job.output}
+        asked = [file for job in self.workflow.dag.jobs for file in job.output]
         self._say(answers(self.schedule, asked))
         shortcuts.end_timers()
 

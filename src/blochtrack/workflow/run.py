@@ -47,6 +47,7 @@ class Run:
 
     def __init__(self, config: dict[str, Any], workflow: Any, default: str | None) -> None:
         self.variable, self.started = f"BLOCHTRACK_SCHEDULE_{next(_NUMBERS)}", time.time()
+        self.has_storage = bool(workflow.storage_settings.default_storage_provider)
         submitted = "" if workflow.is_main_process else os.environ.get(self.variable, "")
         try:
             if submitted and Path(submitted).is_file():
