@@ -64,7 +64,7 @@ def test_a_cluster_gives_the_same_tables_as_a_laptop(tmp_path, expected, profile
     assert_same_tables(folder.tables(), expected)
     assert [cpus for _, cpus in jobs_of(folder)] == ["1"]  # four short jobs as one group
     [[job, _]] = jobs_of(folder)
-    assert command("squeue", "-h", "-t", "all", "-j", job, "-o", "%l").strip() == "8:00"
+    assert command("squeue", "-h", "-t", "all", "-j", job, "-o", "%l").strip() == "6:00"
     assert re.search("^localrule merge_windows", output, re.MULTILINE)
 
 
@@ -130,3 +130,19 @@ def test_queued_jobs_run_the_config_and_the_code_that_were_submitted(
     for study, table in zip(OWN["studies"], expected, strict=True):
         found = bt.read_study(folder.results / study["name"]).table
         pd.testing.assert_frame_equal(found, table, check_exact=True)
+
+
+def test_twenty_tiny_jobs_share_their_minutes_in_every_attempt(tmp_path):
+    study = TINY["studies"][0] | {"tau": [k / 10 for k in range(1, 21)], "points_per_job": 1}
+    folder = Folder(tmp_path, TINY | {"studies": [study]})
+
+    def asked(*flags):
+        refuse = "echo {resources.runtime} >> minutes; false"
+        own = "--cluster-generic-submit-cmd", refuse
+        folder.snakemake(*PROFILES["cluster-generic"], *own, *flags, ok=False)
+        lines = (tmp_path / "minutes").read_text().split()
+        (tmp_path / "minutes").unlink()
+        return list(map(int, lines))
+
+    assert asked() == [7, 14, 21]
+    assert asked("--set-resources", "simulate_windows:runtime=3", "--retries", "0") == [60]

@@ -61,7 +61,7 @@ def overview(schedule: Schedule) -> str:
 
 
 def _among(asked: Iterable[Any], path: Path) -> Any:
-    """Find Snakemake's file for a result, which lies in a scratch folder if it goes to a storage."""
+    """Find Snakemake's file for a result, which has a longer path if it goes to a storage."""
     stored = (f for f in asked if f.is_storage and f.endswith(f"/{path.as_posix().lstrip('/')}"))
     return next((file for file in asked if file == str(path)), None) or next(stored, None)
 

@@ -7,8 +7,8 @@ import os
 import re
 import sys
 import time
+from collections.abc import Sequence
 from contextlib import suppress
-from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -19,14 +19,19 @@ from blochtrack.studies.config import parse_config
 from blochtrack.studies.jobs.code_hash import digest
 from blochtrack.studies.kept import ANEW
 from blochtrack.studies.kinds import FURTHER
-from blochtrack.workflow import backups, display, shortcuts, slurm
+from blochtrack.workflow import backups, display, groups, shortcuts, slurm
 from blochtrack.workflow.schedule import Entry, Schedule, Scheduled, schedule
 from blochtrack.workflow.settings import is_forced, typed_config
 
 SHORT_SECONDS = 60  # a job below this is not worth a place of its own in a cluster's queue
-_GROUP_SIZE, _FIGURE_SECONDS = 20, 2
+_START_SECONDS, _FIGURE_SECONDS = 1, 2
 _FEW_BYTES = 16  # as an editor leaves of an emptied file
 _NUMBERS = itertools.count()  # a workflow may load this one as several modules
+
+
+def _minutes(jobs: Sequence[Entry], attempt: int) -> int:
+    """Three times the estimate covers slower CPUs, and five minutes a cold compile."""
+    return math.ceil(5 + 3 * sum(job.seconds + _START_SECONDS for job in jobs) / 60) * attempt
 
 
 def _submit(planned: Schedule) -> str:
@@ -78,6 +83,7 @@ class Run:
         except InputError as error:
             raise SystemExit(f"Error: {error}") from None
         shortcuts.spare_pandas()
+        groups.take_minutes_from(self.group_minutes)
         display.attach(self.schedule, workflow)
 
     def _forget_emptied(self) -> None:
@@ -134,22 +140,17 @@ class Run:
         return FURTHER.name if job.runner == FURTHER.name else "short"
 
     def job_minutes(self, wildcards: Any, attempt: int) -> int:
-        """Three times the estimate covers slower CPUs, and five minutes a cold compile.
+        return _minutes([self.job(wildcards)], attempt)
 
-        A group's times add up, so its members share those minutes. A second attempt has its own.
-        """
-        sharing = self._group_size if self.group(wildcards) == "short" and attempt == 1 else 1
-        return math.ceil(5 / sharing + 3 * self.job(wildcards).seconds / 60) * attempt
-
-    @cached_property
-    def _group_size(self) -> int:
-        """The short jobs that are still to run, up to what the profiles put into one group."""
-        pending = (
-            job.seconds < SHORT_SECONDS and job.runner != FURTHER.name and not job.is_done
-            for study in self.studies.values()
-            for job in study.jobs.values()
-        )
-        return min(max(sum(pending), 1), _GROUP_SIZE)
+    def group_minutes(self, members: Sequence[Any]) -> int | None:
+        """Give the time of a group of Snakemake's jobs, unless the user has set that of one."""
+        try:
+            jobs = [self.job(member.wildcards) for member in members]
+        except (AttributeError, KeyError):  # another workflow's
+            return None
+        attempt = max(member.attempt for member in members)
+        asked = [member.resources.get("runtime") for member in members]
+        return _minutes(jobs, attempt) if asked == [_minutes([j], attempt) for j in jobs] else None
 
     def job_priority(self, wildcards: Any) -> float:
         """The longest first, so that no core waits at the end. Other steps have the priority 1.
