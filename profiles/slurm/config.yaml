@@ -21,5 +21,6 @@ latency-wait: 60 # for a network file system to show a new file
 scheduler: greedy
 
 # sacct, the plugin's default, hangs on a cluster without accounting. squeue needs Slurm's
-# MinJobAge to outlast the polling interval; its default of 300 s does.
+# MinJobAge to outlast the polling interval; its default of 300 s does. Below 120 s the plugin
+# takes sacct all the same.
 slurm-status-command: squeue

@@ -79,7 +79,7 @@ class Run:
                 kernels.require_compiler(os.environ.get("NUMBA_DISABLE_JIT"))
                 os.environ[self.variable] = _submit(self.schedule)
                 self._forget_emptied()
-                slurm.wrap_squeue(Path(".snakemake", "blochtrack").absolute())
+                slurm.wrap_queries(Path(".snakemake", "blochtrack").absolute())
         except InputError as error:
             raise SystemExit(f"Error: {error}") from None
         shortcuts.spare_pandas()
