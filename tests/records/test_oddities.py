@@ -11,6 +11,7 @@ import pandas as pd
 import pytest
 import scipy.io
 
+import blochtrack as bt
 from blochtrack.records.formats.text import body
 from tests.records.sample import LONG, T, U, reads, refused, saved
 from tests.records.writers import matlab_7_3, npz
@@ -88,3 +89,17 @@ def test_a_database_is_named(path):
     with closing(sqlite3.connect(path)) as database:
         LONG.to_sql("results", database)
     refused(path, "SQLite.*QCoDeS.*export")
+
+
+@pytest.mark.parametrize(
+    ("i", "q", "words"),
+    [
+        (U[:0], U[:0], "are empty"),
+        (0 * U + 1, 0 * U, "constant"),
+        (U, U[:, :20], r"shapes \(6, 30\) and \(6, 20\)"),
+    ],
+)
+def test_what_is_wrong_with_i_and_q_is_named(path, i, q, words):
+    npz(path, I=i, Q=q, state=np.arange(6) % 2)
+    with pytest.raises(bt.InputError, match=words):
+        bt.readout(path, prepared="state", dt=1)

@@ -10,7 +10,14 @@ from blochtrack.records.contents import Contents, Request, Variable
 from blochtrack.records.layout import labelled, metadata, selecting, unused
 from blochtrack.records.layout.grid import ClockAmongSamples, GridSource
 from blochtrack.records.layout.matrix import as_matrix
-from blochtrack.records.layout.names import USUAL, Channel, Finder, base, require_numbers
+from blochtrack.records.layout.names import (
+    USUAL,
+    Channel,
+    Finder,
+    base,
+    named_as_pairs,
+    require_numbers,
+)
 from blochtrack.records.layout.rows import RowSource
 from blochtrack.records.layout.source import Source
 from blochtrack.records.options import NO, Undecided, named
@@ -30,6 +37,23 @@ def _signals(finder: Finder) -> list[Variable]:
     """The candidates, less clocks, counters and constants."""
     found = finder.candidates()
     return found if not 1 < len(found) <= 50 else [v for v in found if not unused.is_no_signal(v)]
+
+
+def _fault_of_a_pair(in_phase: Variable, quadrature: Variable) -> str:
+    both = f"'{in_phase.name}' and '{quadrature.name}'"
+    if not (in_phase.size or quadrature.size):
+        return f"{both} are empty. Check that the run took data."
+    if in_phase.shape != quadrature.shape:
+        return (
+            f"{both} have the shapes {in_phase.shape} and {quadrature.shape}, so they are no pair. "
+            f"Slice them to one shape in {named('channels')}, or save them again."
+        )
+    if unused.is_no_signal(in_phase) and unused.is_no_signal(quadrature):
+        return (
+            f"{both} begin with values that are constant, missing or only rise, so they show no "
+            "noise. Check that the instrument took data."
+        )
+    return ""
 
 
 def _undecided(finder: Finder, names: Sequence[str] | None, missing: str) -> Undecided:
@@ -55,6 +79,11 @@ def _undecided(finder: Finder, names: Sequence[str] | None, missing: str) -> Und
             if not any(v.name in pair for pair in [*pairs, usual * (len(usual) > 1)])
         ]
     listed, how = [v.name for v in contents.variables][:20], f"with {named('channels')}"
+    faults = [_fault_of_a_pair(*pair) for pair in named_as_pairs(contents.variables)]
+    if faults and all(faults) and not finder.options.channels:
+        return Undecided(
+            f"{faults[0]} If the signal is another of {listed}, name it {how}.", choices
+        )
     if names is None:
         return Undecided(
             f"{'several' if signals else 'none'} of {listed} could be the signal. Name it {how}.",

@@ -60,6 +60,17 @@ def _index(text: str, shape: tuple[int, ...]) -> list[int | slice]:
     )
 
 
+def named_as_pairs(variables: list[Variable]) -> list[tuple[Variable, Variable]]:
+    """Find the variables whose names say that they are I and Q, such as I_g and Q_g."""
+    words = {tuple(re.findall(r"[^\W\d_]+|.", plain(v.name))): v for v in variables}
+    return [
+        (variable, other)
+        for name, variable in words.items()
+        for k, word in enumerate(name)
+        if (other := words.get((*name[:k], PAIRS.get(word, ""), *name[k + 1 :])))
+    ]
+
+
 class Finder:
     """It notes the role of each variable that it hands out."""
 
@@ -218,14 +229,9 @@ class Finder:
         return Channel(variable.name, [variable]) if variable else None
 
     def pairs(self) -> list[tuple[str, str]]:
-        """The variables whose names say that they are I and Q, such as I_g and Q_g."""
-        words = {tuple(re.findall(r"[^\W\d_]+|.", plain(v.name))): v for v in self.candidates()}
+        """The names of the candidates that could be I and Q."""
         return [
-            (variable.name, other.name)
-            for name, variable in words.items()
-            for k, word in enumerate(name)
-            if (other := words.get((*name[:k], PAIRS.get(word, ""), *name[k + 1 :])))
-            and other.shape == variable.shape
+            (i.name, q.name) for i, q in named_as_pairs(self.candidates()) if i.shape == q.shape
         ]
 
     def declines(self, key: str) -> bool:
