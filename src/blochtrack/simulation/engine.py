@@ -139,9 +139,10 @@ class Engine:
             span, axis = dt * max(cavity.linewidth, 2 * abs(cavity.chi), 2 * g), detector.axis
             if span > _FINE * _MOST_STEPS:
                 raise InputError(
-                    f"a sample of {dt:g} lasts {wording.past(span, 'times', _FINE * _MOST_STEPS)} "
-                    "as long as the cavity takes to respond. Check the units, or leave out a "
-                    "cavity that is so fast."
+                    f"the cavity of {detector.name} is too fast for samples of {dt:g}: dt times "
+                    f"its fastest rate is {wording.past(span, 'radians', _FINE * _MOST_STEPS)}. "
+                    "Check that all times are in one unit. If so, leave the cavity out, since it "
+                    "then changes nothing."
                 )
             self.repeats = math.ceil(span / _FINE * (1 - 1e-9))
         self.step, self.size = dt / self.repeats, 4 * self.levels**2
