@@ -97,6 +97,13 @@ def whole(name: str, value: Any, least: int = 1) -> int:
         return int(number)
 
 
+def single(**arguments: Any) -> None:
+    """Refuse an array where a switch or a path belongs, since it is neither true nor false."""
+    for name, value in arguments.items():
+        if getattr(value, "ndim", 0) and value.size != 1:
+            raise InputError(f"{name} takes one value, not an array of {value.size}. Give one.")
+
+
 def choice(options: Iterable[str]) -> Check:
     def check(name: str, value: Any) -> str:
         if value is None:

@@ -191,6 +191,7 @@ def fit(
         >>> fitted.status, round(fitted.setup.rabi[1]), round(fitted.reading["gain"][0], -1)
         ('ok', 3, -40.0)
     """
+    checks.single(calibrate=calibrate)
     guess, threads = describe(setup), parallel.count_threads(threads, named("threads"))
     dressed, free = with_free_cavity(guess.setup, free)
     guess = replace(guess, setup=dressed)

@@ -226,6 +226,8 @@ def track(
         >>> np.allclose(track(setup, run.record, dt=0.01).states, run.states)
         True
     """
+    checks.single(check=check, smooth=smooth, innovations=innovations, jumps=jumps)
+    checks.single(out=out, likelihood=likelihood, validation=validation, plot=plot)
     described, threads = describe(setup), parallel.count_threads(threads, named("threads"))
     earlier, edges, widths = initial if isinstance(initial, Tracking) else None, None, None
     every = checks.whole(named("save_every"), save_every)

@@ -73,6 +73,7 @@ class Feedback:
         own["max_rabi"] = checks.lifetime("max_rabi", self.max_rabi)
         for name in "delta_t", "latency", "response_time":
             own[name] = checks.not_negative(name, own[name])
+        checks.single(follow_drive=self.follow_drive)
         if self.follow_drive not in (True, False):
             raise InputError(f"follow_drive must be True or False, not {self.follow_drive!r}.")
         law, user = LAWS[self.law], f"law {self.law}"

@@ -151,15 +151,14 @@ class Record:
             raise InputError(
                 f"a {named('delay')} of {min(delays):.4g} for "
                 f"{self.names[delays.index(min(delays))]} "
-                "needs "
-                "samples from before the shots begin. Delay the other detectors instead, or raise "
-                f"{named('t_start')}."
+                "needs samples from before the shots begin. Delay the other detectors instead, or "
+                f"raise {named('t_start')}."
             )
-        if self.longest and not record.longest:
+        is_past_all = max(delays) > self.width * self.source.lengths.max(initial=0)
+        if is_past_all or (self.longest and not record.longest):
             raise InputError(
                 f"{named('delay')} {max(delays):g} is longer than every shot, so no sample is "
-                "left. "
-                "Give it in the setup's unit of time."
+                "left. Give it in the setup's unit of time."
             )
         return record
 
