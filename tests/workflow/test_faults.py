@@ -4,6 +4,7 @@ import logging
 import os
 import shutil
 import signal
+import sys
 
 import numpy as np
 import psutil
@@ -14,7 +15,7 @@ from blochtrack.studies.claims.spec import Experiment
 from blochtrack.studies.jobs.parts import read_part, write_part
 from blochtrack.workflow.display import Display, attach
 from blochtrack.workflow.schedule import Schedule
-from tests.helpers import TINY, Folder, assert_same_tables, wait_until
+from tests.helpers import TINY, Folder, assert_same_tables, command, wait_until
 
 pytestmark = pytest.mark.xdist_group("faults")
 MERGED = "results/w/logs/merge.done"  # where drawing again would only take time
@@ -191,3 +192,20 @@ def test_emptied_results_are_made_again(finished, undisturbed):
     assert "use exponential" in finished.snakemake()
     assert_same_tables(finished.tables(), undisturbed.tables())
     assert (finished.results / "w/figure.png").stat().st_size > 1000
+
+
+@pytest.mark.parametrize("module", ["pydantic", "pyarrow.parquet"])
+def test_ctrl_c_while_a_job_imports(tmp_path, module):
+    (tmp_path / "sitecustomize.py").write_text(
+        "import os, signal, sys\n"
+        "signal.signal(signal.SIGINT, signal.default_int_handler)\n"
+        "def hook(event, arguments):\n"
+        f"    if event == 'import' and arguments[0] == {module!r}:\n"
+        "        try: os.kill(os.getpid(), signal.SIGINT); sum(range(10**6))\n"
+        "        except KeyboardInterrupt: raise ImportError('as an extension module does')\n"
+        "sys.addaudithook(hook)\n"
+    )
+    paths = [str(tmp_path), *filter(None, [os.environ.get("PYTHONPATH")])]
+    env = os.environ | {"PYTHONPATH": os.pathsep.join(paths)}
+    job = sys.executable, "-m", "blochtrack.workflow.command", "export", "log", "a", "b"
+    assert command(*job, ok=False, env=env, cwd=tmp_path) == ""

@@ -16,6 +16,9 @@ from importlib import import_module
 from pathlib import Path
 from typing import Any
 
+if __name__ == "__main__" and signal.getsignal(signal.SIGINT) is signal.default_int_handler:
+    signal.signal(signal.SIGINT, signal.SIG_DFL)  # until `main`, Ctrl-C has nothing to clear up
+
 from blochtrack.errors import InputError
 from blochtrack.parallel import RESERVED
 from blochtrack.studies.kinds import KINDS, Kind, spec_type
@@ -173,12 +176,19 @@ def main(action: str, log_file: str, *arguments: str) -> int:
     terminal.setLevel(logging.WARNING)
     log.addHandler(terminal)
     log.setLevel(logging.INFO)
-    started = time.perf_counter()
+    started, interrupts = time.perf_counter(), []
+
+    def interrupt(number: int, frame: Any) -> None:
+        interrupts.append(number)
+        raise KeyboardInterrupt
+
     try:
         log.addHandler(logging.FileHandler(log_file, "w", "utf-8"))
     except OSError as error:
         log.warning("cannot write the log %s: %s", log_file, error.strerror)
     try:
+        if signal.getsignal(signal.SIGINT) is signal.SIG_DFL:
+            signal.signal(signal.SIGINT, interrupt)
         ACTIONS[action](*arguments)
     except InputError as error:
         log.error("Error: %s", error)
@@ -186,6 +196,8 @@ def main(action: str, log_file: str, *arguments: str) -> int:
     except KeyboardInterrupt:
         return 128 + signal.SIGINT  # the run says what is kept
     except Exception:
+        if interrupts:  # a library that is being imported turns it into another error
+            return 128 + signal.SIGINT
         log.exception("Error: %s failed. This is a fault in blochtrack.", action)
         return 1
     log.info("%s took %.2f s", action, time.perf_counter() - started)
