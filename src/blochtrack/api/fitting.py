@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 from threadpoolctl import threadpool_limits
 
-from blochtrack import parallel, wording
+from blochtrack import checks, parallel, wording
 from blochtrack.api.inputs import Measurement, opened
 from blochtrack.api.outputs import draw
 from blochtrack.api.setups import Described, describe
