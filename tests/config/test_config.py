@@ -45,6 +45,12 @@ def test_points_per_job_one_gives_a_job_per_point():
     ("changes", "words"),
     [
         ({"etas": 1}, "unknown key 'etas'. Did you mean 'eta'"),
+        ({"delta_t": 0.1}, "a windows study has no key 'delta_t'.*has it: binned"),
+        ({"tau": {"start": 1, "stop": 2, "step": 0.1}}, "no 'step'.*'points'"),
+        ({"seed": 1}, "'seed' belongs at the top"),
+        ({"rabi": [0, 1, 0]}, "'rabi' belongs under a study's 'setup'"),
+        ({"setup": ONE | {"t1": [1, 2]}}, "under 'sweep', as t1"),
+        ({"setup": {"detectors": [{"axis": "z", "eta": [0.5, 1]}]}}, "as detectors.NAME.eta"),
         ({"kind": "window"}, "Did you mean 'windows'"),
         ({"kind": None}, "'kind' is missing"),
         ({"tau": None}, "'tau' is missing"),

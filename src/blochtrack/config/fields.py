@@ -51,6 +51,12 @@ class Section(BaseModel):
         return {key: value for key, value in given.items() if not is_null(value)} | named
 
 
+def _swept(place: tuple[int | str, ...]) -> str:
+    """Name a setup's key as a sweep does."""
+    inner = place[place.index("setup") + 1 :]
+    return ".".join("NAME" if isinstance(part, int) else part for part in inner)
+
+
 def validate(model: type[Model], given: Any) -> Model:
     try:
         return model.model_validate(given)
@@ -61,6 +67,9 @@ def validate(model: type[Model], given: Any) -> Model:
         message = f"the key '{path.pop()}' is missing. Add it."
     elif error["type"] == "value_error":
         message = str(error["ctx"]["error"])
+        is_one_number = "must be a number" in message and isinstance(error["input"], list | dict)
+        if is_one_number and "setup" in path:
+            message += f" To vary it, list its values under 'sweep', as {_swept(error['loc'])}."
         if path and message.startswith(path[-1]):
             path.pop()
     elif error["type"] == "list_type":
@@ -127,6 +136,11 @@ def directions(name: str, given: Any) -> list[checks.Vector]:
 
 def _range(name: str, given: dict[str, Any], check: Check) -> list[float]:
     with located(name):
+        for word in (word for word in ("step", "steps", "by", "num", "n") if word in given):
+            raise InputError(
+                f"a range has no '{word}'. Give the number of its values as 'points', as in "
+                "{start: 0.1, stop: 2, points: 20}."
+            )
         check_keys(given, ("start", "stop", "points", "spacing"))
     for key in "start", "stop", "points":
         if key not in given:

@@ -9,11 +9,13 @@ from pydantic import Field, model_validator
 
 from blochtrack.checks import choice, is_null
 from blochtrack.config.fields import PathText, Positive, Section, Text, at_least, validate
+from blochtrack.config.setups import SetupConfig
 from blochtrack.errors import InputError, located, suggest
 from blochtrack.studies.keys.study import Study
 from blochtrack.studies.kinds import KINDS
 
 STUDIES = {name: kind.config for name, kind in KINDS.items()}
+_ESTIMATOR = "algorithm", "window", "estimator", "method"  # its key in each kind of study
 if TYPE_CHECKING:
     AnyStudy = Study
 else:
@@ -43,6 +45,26 @@ class Config(Section):
         return self
 
 
+def _check_place(key: Any, kind: str | None) -> None:
+    """Say where a key belongs that is known elsewhere. Without `kind`, it is at the top."""
+    if key in (STUDIES[kind] if kind else Config).model_fields:
+        return
+    kinds = [name for name, model in STUDIES.items() if key in model.model_fields]
+    if key in Config.model_fields:
+        raise InputError(f"'{key}' belongs at the top of the config, beside 'studies'. Move it.")
+    if kinds and not kind:
+        raise InputError(f"'{key}' belongs in a study, under 'studies'. Move it.")
+    if key in SetupConfig.model_fields and not kinds:
+        raise InputError(f"'{key}' belongs under a study's 'setup', or under its 'sweep'. Move it.")
+    if kinds:
+        own = [name for name in _ESTIMATOR if name in STUDIES[str(kind)].model_fields]
+        same = f"Here an estimator is named by '{own[0]}'. " if own and key in _ESTIMATOR else ""
+        raise InputError(
+            f"a {kind} study has no key '{key}'. {same}Remove it, or take a kind that has it: "
+            f"{', '.join(kinds)}."
+        )
+
+
 def parse_study(given: Any, number: int = 1) -> Study:
     named = isinstance(given, dict) and given.get("name") is not None
     with located(f"study '{given['name']}'" if named else f"study {number}"):
@@ -54,6 +76,8 @@ def parse_study(given: Any, number: int = 1) -> Study:
                 raise InputError(f"unknown key '{key}'. {suggest(key, sorted(known))}")
             raise InputError(f"the key 'kind' is missing. Choose from: {', '.join(STUDIES)}.")
         kind = choice(STUDIES)("kind", given["kind"])
+        for key in given:
+            _check_place(key, kind)
         study: Study = validate(STUDIES[kind], given | {"kind": kind})
         if study.name.lower() in (model.export for model in STUDIES.values()):
             raise InputError(
@@ -64,6 +88,8 @@ def parse_study(given: Any, number: int = 1) -> Study:
 
 
 def parse_config(given: Any) -> Config:
+    for key in given if isinstance(given, dict) else ():
+        _check_place(key, None)
     if isinstance(given, dict) and isinstance(studies := given.get("studies"), list):
         if not studies:
             raise InputError("studies is empty. List at least one study.")
