@@ -6,6 +6,7 @@ import pytest
 import xarray as xr
 import yaml
 from matplotlib.image import imread
+from matplotlib.text import Text
 from scipy.signal import lfilter
 from scipy.special import erfc
 
@@ -244,3 +245,19 @@ def test_a_simulated_study_meets_the_exact_error():
     summary = run_study(study | {"sweep": {"detectors.uz.tau_meas": [0.5, 2]}})["summary.csv"]
     exact = erfc(summary["detectors.uz.tau_meas"] ** -0.5) / 2
     assert (abs(summary["error"] - exact) < 3.5 * summary["stderr"]).all()
+
+
+def test_a_study_draws_files_whose_names_look_like_formulas(tmp_path):
+    values, state = points(500)
+    names = ["+3dBm.npz", "-20dBm.npz", "=1.npz"]
+    (data := tmp_path / "data").mkdir()
+    for name in names:
+        np.savez(data / name, u=values, state=state)
+    keys = {"record": str(data), "prepared": "state", "results": str(tmp_path), "name": "r"}
+    bt.run_study(kind="readout", **keys)
+    assert "'-20dBm.npz" in (tmp_path / "r/summary.csv").read_text()
+    stored = bt.read_study(tmp_path / "r")
+    assert sorted(stored.summary["record"]) == names
+    figure = stored.plot()
+    figure.canvas.draw()
+    assert set(names) <= {text.get_text() for text in figure.findobj(Text)}
