@@ -209,3 +209,11 @@ def test_ctrl_c_while_a_job_imports(tmp_path, module):
     env = os.environ | {"PYTHONPATH": os.pathsep.join(paths)}
     job = sys.executable, "-m", "blochtrack.workflow.command", "export", "log", "a", "b"
     assert command(*job, ok=False, env=env, cwd=tmp_path) == ""
+
+
+def test_a_report_without_the_config_of_the_run_names_the_flag(finished):
+    shutil.copy(finished.path / "config/config.yaml", finished.path / "mine.yaml")
+    finished.configure({"studies": [TINY["studies"][0] | {"name": "other"}]})
+    output = finished.snakemake("--report", "report.html", ok=False)
+    assert "other in this config had no run. Give the report the same --configfile" in output
+    assert "no run" not in finished.snakemake("--configfile", "mine.yaml", "--report", "r.html")

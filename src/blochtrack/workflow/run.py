@@ -82,6 +82,8 @@ class Run:
                 slurm.wrap_queries(Path(".snakemake", "blochtrack").absolute())
         except InputError as error:
             raise SystemExit(f"Error: {error}") from None
+        if any(word.partition("=")[0] == "--report" for word in sys.argv):
+            self._warn_of_studies_never_run()
         shortcuts.spare_pandas()
         groups.take_minutes_from(self.group_minutes)
         display.attach(self.schedule, workflow)
@@ -92,6 +94,16 @@ class Run:
             with suppress(OSError):
                 if path.stat().st_size < _FEW_BYTES and not path.read_bytes().strip():
                     path.unlink()
+
+    def _warn_of_studies_never_run(self) -> None:
+        """A report runs nothing, and Snakemake would only name a file that it lacks."""
+        missing = [name for name, s in self.studies.items() if not Path(s.plan_file).exists()]
+        if missing and not self.has_storage and "--report-after-run" not in sys.argv:
+            print(
+                f"Note: a report needs finished studies, and {', '.join(missing)} in this config "
+                "had no run. Give the report the same --configfile as the run, or run first.",
+                file=sys.stderr,
+            )
 
     def report_failures(self) -> None:
         if text := display.failures(self.schedule, self.started):
