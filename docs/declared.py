@@ -12,7 +12,7 @@ from typing import Any
 import typer
 
 from blochtrack.commands.app import app
-from blochtrack.records.options import OPTIONS
+from blochtrack.records.options import OPTIONS, PURPOSES
 from blochtrack.studies.config import Config
 from blochtrack.studies.keys.study import SetupStudy
 from blochtrack.studies.kinds import KINDS
@@ -57,18 +57,21 @@ def keys(section: str) -> str:
     return _table("| key | default | meaning |", rows)
 
 
+def _flag(option: Any) -> tuple[str, ...]:
+    """Its help ends in the default, in brackets."""
+    names = " or ".join(f"`{name}`" for name in (*option.opts, *option.secondary_opts))
+    found = re.search(r" \[([^]]*)\](?=\.$)", option.help)
+    meaning = option.help.replace(found[0], "") if found else option.help
+    return names, "required" if option.required else found[1] if found else "", meaning
+
+
 def flags(section: str) -> str:
-    """A command's own, or the reading options. Their help ends in the default, in brackets."""
+    """A command's own, or the reading options, in the groups of the help."""
     commands: Any = typer.main.get_command(app)
-    rows = []
-    for option in commands.commands["inspect" if section == "reading" else section].params:
-        if option.opts[0].startswith("--") and (option.name in OPTIONS) == (section == "reading"):
-            names = " or ".join(f"`{name}`" for name in (*option.opts, *option.secondary_opts))
-            found = re.search(r" \[([^]]*)\](?=\.$)", option.help)
-            meaning = option.help.replace(found[0], "") if found else option.help
-            rows.append(
-                (names, "required" if option.required else found[1] if found else "", meaning)
-            )
+    is_reading, rows = section == "reading", []
+    for title, options in commands.commands["inspect" if is_reading else section].groups().items():
+        if (title in PURPOSES) == is_reading:
+            rows += [(f"**{title}**", "", ""), *map(_flag, options)]
     return _table("| flag | default | meaning |", rows)
 
 

@@ -1,12 +1,16 @@
+import re
 import shlex
 import sys
 
 import numpy as np
 import pandas as pd
 import pytest
+import typer
 
 import blochtrack as bt
+from blochtrack.commands.app import app
 from blochtrack.records import record as records
+from blochtrack.records.options import OPTIONS, PURPOSES
 from tests.helpers import blochtrack, command
 
 SETUP = bt.Setup([bt.Detector("z", 0.6, 0.4, name="$a^$")], rabi=(0, 2.5, 0))
@@ -133,3 +137,14 @@ def test_a_setup_file_says_how_to_read_and_a_flag_overrides_it(tmp_path):
     setup.write_text(setup.read_text().replace("gain: 7", "time_scale: 0"))
     with pytest.raises(bt.InputError, match=r"s\.yaml: reading: time_scale must be"):
         blochtrack(*flags)
+
+
+@pytest.mark.parametrize("name", ["inspect", "fit", "track", "readout"])
+def test_the_help_has_each_flag_once_under_its_purpose(name):
+    assert sorted(key for keys in PURPOSES.values() for key in keys) == sorted(OPTIONS)
+    text = blochtrack(name, "--help")
+    listed = re.findall(r"^  (--[\w-]+)", text, re.MULTILINE)
+    declared = [p.opts[0] for p in typer.main.get_command(app).commands[name].params][1:]
+    assert sorted(listed) == sorted([*declared, "--help"])
+    assert listed[0] == {"inspect": "--channels", "readout": "--out"}.get(name, "--setup")
+    assert all(f"\n{title}:\n" in text for title in PURPOSES)

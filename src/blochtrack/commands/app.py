@@ -10,7 +10,7 @@ from typing import Annotated, Any
 import typer
 
 import blochtrack
-from blochtrack.commands.flags import flag, initial_of, setup_of, with_reading_flags
+from blochtrack.commands.flags import ByPurpose, flag, initial_of, setup_of, with_reading_flags
 from blochtrack.errors import InputError
 from blochtrack.files import together
 from blochtrack.records.options import Reading
@@ -63,7 +63,7 @@ def init(folder: Annotated[Path, typer.Argument(help="It is created if need be."
     initialise(folder)
 
 
-@app.command()
+@app.command(cls=ByPurpose)
 @with_reading_flags
 def inspect(record: RecordPath, *, flags: dict[str, Any]) -> None:
     """Show what a record holds and how it would be read, and the commands that take it."""
@@ -72,7 +72,7 @@ def inspect(record: RecordPath, *, flags: dict[str, Any]) -> None:
     inspect_file(record, Reading(**flags))
 
 
-@app.command()
+@app.command(cls=ByPurpose)
 @with_reading_flags
 def fit(
     record: RecordPath,
@@ -121,7 +121,7 @@ def fit(
     _report(repr(fitted), fitted.notes, strict, fitted.status, out, table, plot)
 
 
-@app.command()
+@app.command(cls=ByPurpose)
 @with_reading_flags
 def track(
     record: RecordPath,
@@ -179,7 +179,7 @@ def track(
     )
 
 
-@app.command()
+@app.command(cls=ByPurpose)
 @with_reading_flags
 def readout(
     record: RecordPath,

@@ -7,15 +7,46 @@ from collections.abc import Callable
 from typing import Annotated, Any
 
 import typer
+from typer.core import TyperCommand
 
 from blochtrack import checks, progress
 from blochtrack.errors import FitWarning, InputError
 from blochtrack.model import Setup
-from blochtrack.records.options import DEFAULTS, OPTIONS, as_flags, flag_of
+from blochtrack.records.options import DEFAULTS, OPTIONS, PURPOSES, as_flags, flag_of
+
+_OWN_PURPOSES = {
+    "Start with these": ("setup", "out", "free", "ground", "excited", "by", "initial", "plot"),
+    "The estimator": ("method", "tau", "parameters", "smooth"),
+    "Further outputs": (
+        *("table", "weights", "likelihood", "jumps", "validation", "innovations"),
+        *("save_every", "plot_shots"),
+    ),
+    "Further options": (),
+}
 
 
 def flag(text: str, metavar: str) -> Any:
     return typer.Option(help=text, metavar=metavar, show_default=False)
+
+
+class ByPurpose(TyperCommand):
+    """A command whose help lists its flags in groups, with those that most people need first."""
+
+    def groups(self) -> dict[str, list[Any]]:
+        flags = {p.name: p for p in self.params if p.param_type_name == "option"}
+        found = {}
+        for title, names in (*_OWN_PURPOSES.items(), *PURPOSES.items()):
+            found[title] = [flags.pop(name) for name in names if name in flags]
+        found["Further options"] += flags.values()
+        return {title: own for title, own in found.items() if own}
+
+    def format_options(self, ctx: Any, formatter: Any) -> None:
+        arguments: list[Any] = [p for p in self.params if p.param_type_name == "argument"]
+        groups = {"Arguments": arguments} | self.groups()
+        groups["Help"] = [self.get_help_option(ctx)]
+        for title, own in groups.items():
+            with formatter.section(title):
+                formatter.write_dl([option.get_help_record(ctx) for option in own])
 
 
 def _parameter(name: str) -> inspect.Parameter:

@@ -402,6 +402,21 @@ class Reading:
 
 
 OPTIONS: dict[str, Option] = {f.name: f.metadata["option"] for f in fields(Reading)}
+# The options by their purpose, in the order of the help and of the manual.
+PURPOSES = {
+    "What most files need": ("channels", "dt", "time_scale", "axes", "select", "prepared"),
+    "Times and shots": ("time", "shot", "lengths", "t_start", "t_stop"),
+    "Files that do not describe themselves": ("dtype", "shape", "decimal", "encoding"),
+    "The way to the digitiser": ("demodulate", "delay", "rebin"),
+    "The calibration, which a fit finds": (
+        *("iq_angle", "offset", "gain", "whitening", "envelope", "baseline", "drift"),
+    ),
+    "The noise": ("emission", "noise_ratio", "mapping_error", "missing"),
+    "What is known of each shot": (
+        *("prepared_states", "preparation_error", "outcomes", "outcome_axis", "outcome_error"),
+        "scale_by",
+    ),
+}
 DEFAULTS = {f.name: f.default for f in fields(Reading)}
 _USUAL = vars(Reading())
 
