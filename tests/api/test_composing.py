@@ -145,3 +145,21 @@ def test_likelihoods_can_be_compared_between_orders_of_the_whitening():
     assert short.log_likelihood == pytest.approx(long.log_likelihood, abs=2)
     jacobian = -raw.size * np.log(long.reading["gain"][0])
     assert long.log_likelihood == pytest.approx(bt.track(long, raw).log_likelihood.sum() + jacobian)
+
+
+@pytest.mark.parametrize("ending", ["csv", "parquet"])
+def test_a_tracking_saves_and_draws_what_the_command_would(tmp_path, ending):
+    setup = bt.Setup([bt.Detector("z", 0.3)], rabi=(0, 4, 0))
+    record = bt.simulate(setup, t_max=1, dt=0.02, shots=6, seed=1).record
+    record[2, 30:] = np.nan
+    at_once, later = ([tmp_path / f"{name}.{e}" for e in (ending, "png")] for name in "ab")
+    same = {"save_every": 7, "plot_shots": [2, 4], "innovations": True}
+    streamed = bt.track(setup, record, 0.02, out=at_once[0], plot=at_once[1], **same)
+    result = pickle.loads(pickle.dumps(bt.track(setup, record, 0.02, **same)))
+    result.save(later[0])
+    result.plot(later[1])
+    assert [file.read_bytes() for file in later] == [file.read_bytes() for file in at_once]
+    with pytest.raises(bt.InputError, match="went to a file"):
+        streamed.save(later[0])
+    with pytest.raises(bt.InputError, match="must be a file that ends in"):
+        result.save(tmp_path / "states.xlsx")

@@ -25,7 +25,7 @@ def shots(shown: Sequence[Shown]) -> Figure:
     count, across = len(shown[0].signals), min(len(shown), 2)
     down = math.ceil(len(shown) / across)
     figure = Figure((1.5 + 6 * across, (2.4 + count) * down), layout="constrained")
-    for panel, (title, times, signals, states, past) in zip(
+    for panel, (title, times, signals, states, past, *_) in zip(
         figure.subfigures(down, across, squeeze=False).flat, shown, strict=False
     ):
         *upper, lower = panel.subplots(count + 1, sharex=True, height_ratios=[1] * count + [2.2])

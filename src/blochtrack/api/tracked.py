@@ -1,12 +1,13 @@
 """`Tracking`: the result of `track`, and its tables and pictures."""
 
+import os
 from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from blochtrack.api.outputs import TABLES, File, draw, writing
+from blochtrack.api.outputs import TABLES, File, check_outputs, draw, writing
 from blochtrack.errors import InputError
 from blochtrack.estimators.runner import Runner
 from blochtrack.inference.findings import Finding, in_words, status_of
@@ -53,24 +54,29 @@ class Shown(NamedTuple):
     signals: dict[str, np.ndarray]
     states: np.ndarray
     past: np.ndarray | None
+    seen: np.ndarray  # the samples as the estimator got them
+    factors: Any
 
     @classmethod
     def of(cls, driver: Driver, tracked: Tracked, times: np.ndarray, shot: int) -> "Shown":
         record, row = driver.record, shot - tracked.chunk.span.shots.start
         samples = min(tracked.chunk.lengths[row], _PLOTTED_SAMPLES)
-        values, states = (
-            tracked.chunk.values[row, :samples].copy(),
-            tracked.states[row, : samples + 1].copy(),
-        )
+        values, seen = (x[row, :samples].copy() for x in (tracked.chunk.values, tracked.seen))
+        states = tracked.states[row, : samples + 1].copy()
         past = None if tracked.past is None else tracked.past[row, : samples + 1].copy()
-        if past is None and not driver.resumed and driver.estimator.smooths:
-            smoothed, _ = Runner(driver.estimator, states[:1], 1, record.factors_of([shot])).smooth(
-                tracked.seen[row : row + 1, :samples], states[None], np.zeros((1, 3))
-            )
-            past = np.asarray(smoothed)[0]
         title = f"{Path(record.name).name}, shot {record.labels[shot]}".lstrip(", ")
         signals = dict(zip(record.names, values.T, strict=True))
-        return cls(title, record.starts[shot] + times[: samples + 1], signals, states, past)
+        times = record.starts[shot] + times[: samples + 1]
+        return cls(title, times, signals, states, past, seen, record.factors_of([shot]))
+
+    def smoothed(self, driver: Driver) -> "Shown":
+        """Add the past states, where the estimator can give them."""
+        if self.past is not None or driver.resumed or not driver.estimator.smooths:
+            return self
+        past, _ = Runner(driver.estimator, self.states[:1], 1, self.factors).smooth(
+            self.seen[None], self.states[None], np.zeros((1, 3))
+        )
+        return self._replace(past=np.asarray(past)[0])
 
 
 def _shots_labelled(record: Record, labels: Any) -> list[int]:
@@ -196,7 +202,7 @@ class Tracking:
                     "validation", validation, table, self._validation.in_words(True).split("\n")[0]
                 )
         if plot:
-            draw("shots", plot, list(self._shown.values()))
+            self.plot(plot)
 
     @property
     def status(self) -> str:
@@ -228,6 +234,22 @@ class Tracking:
         if self._whole is None:
             raise InputError("the states went to a file. Read that, or track without `out`.")
         return self._whole
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the command's table of the states, as .parquet or .csv."""
+        check_outputs(self._driver.record.name or None, None, path=(path, TABLES))
+        rows = self._in_memory().rows(self._every)
+        with writing(Path(path), self._labels, list(rows)[1:], self._stamp()) as append:
+            append(rows)
+
+    def plot(self, path: str | os.PathLike[str]) -> None:
+        """Draw the record and the states into a .png, .pdf or .svg file.
+
+        It shows the shots that `track` was given as `plot_shots`, or else the first.
+        """
+        if not (shown := [shot for shot in self._shown.values() if shot]):
+            raise InputError("there is no sample to draw. Track a record that has some.")
+        draw("shots", path, [shot.smoothed(self._driver) for shot in shown])
 
     def to_pandas(self) -> "pd.DataFrame":
         """The command's table, with a row for each shot and time."""

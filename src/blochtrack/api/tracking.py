@@ -210,7 +210,7 @@ def track(
         likelihood: write each shot's log-likelihood into this table.
         validation: write the predicted against the observed outcomes, as a table or a picture.
         plot, plot_shots: draw the record and the states of the shots with these labels, or else
-            of the first, into this .png, .pdf or .svg file.
+            of the first, into this .png, .pdf or .svg file. The result's `plot` draws the same.
         jumps: list the visits of the most likely path as `jumps`. A path also gets that table.
         threads: by default, every core that the process may use. No result depends on it.
         reading: the reading options, such as channels. `outcomes` may also be an array of each
@@ -238,10 +238,9 @@ def track(
     if np.ndim(dt):
         usual = earlier._driver.record.dt if earlier else None
         dt, widths = clock.widths_between(edges := np.array(dt), usual)
-    if (jumps and (earlier or edges is not None)) or (plot_shots is not None and not plot):
+    if jumps and (earlier or edges is not None):
         raise InputError(
-            f"{named('jumps')} needs a whole record of one sample width, and {named('plot_shots')} "
-            f"needs {named('plot')}. Check them."
+            f"{named('jumps')} needs a whole record of one sample width. Leave it out."
         )
     jumps_file = None if isinstance(jumps, bool | np.bool_) else jumps
     check_outputs(
@@ -289,9 +288,7 @@ def track(
             driver, times = _on_its_clock(driver, earlier, chosen, edges)
             result = Tracking(driver, chosen, times, every, options)
             result.notes += _advice_on_the_method(driver)
-            result._choose(
-                plot_shots if plot else (), Visits(shots, whole, first) if jumps else None
-            )
+            result._choose(plot_shots, Visits(shots, whole, first) if jumps else None)
             is_checked = check and (not earlier or estimator.is_filter)
             findings = _check(driver, result.notes) if is_checked else []
             if out:

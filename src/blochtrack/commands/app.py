@@ -155,6 +155,8 @@ def track(
     flags: dict[str, Any],
 ) -> None:
     """Track the qubit along a measured record, and write the columns shot, t, x, y, z."""
+    if plot_shots and not plot:
+        raise InputError("--plot-shots needs --plot. Name the picture's file.")
     result = blochtrack.track(
         setup_of(setup, eta, tau_meas),
         record,
