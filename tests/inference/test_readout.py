@@ -261,3 +261,14 @@ def test_a_study_draws_files_whose_names_look_like_formulas(tmp_path):
     figure = stored.plot()
     figure.canvas.draw()
     assert set(names) <= {text.get_text() for text in figure.findobj(Text)}
+
+
+def test_no_result_depends_on_the_threads():
+    rng, state = np.random.default_rng(4), np.arange(3000) % 2
+    level = state[:, None] * (np.arange(40) < rng.exponential(60, (3000, 1)))
+    traces = level + rng.normal(0, 1, level.shape)
+    one, two = (bt.readout(traces, prepared=state, dt=1, threads=n) for n in (1, 2))
+    assert "bayes" in set(one.table["method"])
+    assert one.table.equals(two.table)
+    with pytest.raises(bt.InputError, match="threads"):
+        bt.readout(traces, prepared=state, dt=1, threads=0)

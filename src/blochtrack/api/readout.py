@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from blochtrack import progress
+from blochtrack import parallel, progress
 from blochtrack.api.classes import open_shots, unselected_sweeps
 from blochtrack.api.inputs import check_options
 from blochtrack.api.readout_result import Readout, result_of
@@ -22,14 +22,14 @@ from blochtrack.records.options import Reading, named, swept_names
 from blochtrack.records.sweeping import in_words
 
 
-def _one(record: Any, channels: dict[str, Any], reading: dict[str, Any]) -> Readout:
+def _one(record: Any, channels: dict[str, Any], reading: dict[str, Any], threads: int) -> Readout:
     with ExitStack() as stack:
         shots, notes = open_shots(record, channels, reading, stack)
-        return result_of(analyse(shots), unselected_sweeps(shots), notes)
+        return result_of(analyse(shots, threads), unselected_sweeps(shots), notes)
 
 
 def _each(
-    record: Any, channels: dict[str, Any], reading: dict[str, Any], by: list[str]
+    record: Any, channels: dict[str, Any], reading: dict[str, Any], by: list[str], threads: int
 ) -> Readouts:
     """Read out each combination of labels. One that fails does not stop the others."""
     if record is None or np.ndim(reading.get("prepared", "")):
@@ -50,6 +50,7 @@ def _each(
                             held,
                             channels,
                             reading | {"select": with_labels(options, labels).select},
+                            threads,
                         )
                     )
                 except InputError as error:
@@ -69,6 +70,7 @@ def readout(
     excited: Any = None,
     second_excited: Any = None,
     by: Sequence[str] | str | None = None,
+    threads: int | None = None,
     **reading: Any,
 ) -> Any:
     """Find the weights, the duration and the threshold that best tell prepared states apart.
@@ -82,6 +84,8 @@ def readout(
             as "I_g+Q_g". Without a record, they are the two records themselves.
         second_excited: likewise for a third state. The labels 0, 1, 2 or g, e, f say the same.
         by: dimensions, swept axes or columns, for each of whose labels there is a result.
+        threads: by default, every core that the process may use. They share the smoother's work on
+            traces, and no result depends on their number.
         reading: the reading options. `prepared` names the shots' labels, or is their array. The
             larger label stands for the excited state.
 
@@ -98,13 +102,14 @@ def readout(
         ('boxcar', 1, 0.1)
     """
     channels = {"ground": ground, "excited": excited, "second_excited": second_excited}
+    threads = parallel.count_threads(threads, named("threads"))
     with threadpool_limits(1):  # so that sums keep their order
         if by is None:
-            best = _one(record, channels, reading)
+            best = _one(record, channels, reading, threads)
             for finding in best.findings:
                 warnings.warn(finding.message, FitWarning, stacklevel=2)
             return best
-        found = _each(record, channels, reading, swept_names(named("by"), by))
+        found = _each(record, channels, reading, swept_names(named("by"), by), threads)
     if found.status != "ok":
         warnings.warn(repr(found).partition("\n")[0], FitWarning, stacklevel=2)
     return found

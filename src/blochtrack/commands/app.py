@@ -194,6 +194,7 @@ def readout(
     weights: Annotated[Path | None, flag("The weights, as .csv or .parquet.", "FILE")] = None,
     plot: Annotated[Path | None, flag("Traces, weights, histograms and errors.", "FILE")] = None,
     strict: Strict = False,
+    threads: Threads = None,
     *,
     flags: dict[str, Any],
 ) -> None:
@@ -204,7 +205,13 @@ def readout(
     files = {"table": (table, TABLES), "weights": (weights, TABLES), "plot": (plot, PICTURES)}
     check_outputs(record, None, out=(out, (".yaml", ".yml")), **files)
     best = blochtrack.readout(
-        record, ground=ground, excited=excited, second_excited=second_excited, by=by, **flags
+        record,
+        ground=ground,
+        excited=excited,
+        second_excited=second_excited,
+        by=by,
+        threads=threads,
+        **flags,
     )
     with together(out, table, weights, plot):
         best.save(out)

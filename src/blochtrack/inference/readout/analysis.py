@@ -1,18 +1,19 @@
 """The whole analysis of a readout, in a few passes over the shots."""
 
 import math
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from blochtrack import wording
+from blochtrack import parallel, wording
 from blochtrack.inference.estimation.significance import SIGNIFICANT
 from blochtrack.inference.findings import Finding, codes_of, merged
 from blochtrack.inference.readout import checks, further_cloud, nonlinear
 from blochtrack.inference.readout.peaks import fit_peaks
 from blochtrack.inference.readout.selection import CELLS, METHODS, Selection, cells_of, select
-from blochtrack.inference.readout.shots import EXCITED, GROUND, SECOND, Shots
+from blochtrack.inference.readout.shots import EXCITED, GROUND, SECOND, Block, Shots
 from blochtrack.inference.readout.smoother import Chain, fit_chain
 from blochtrack.inference.readout.weights import Sums
 
@@ -139,16 +140,31 @@ def survey(shots: Shots) -> Survey:
     return Survey(sums, traces / shots.counts[:, None, None], kept, np.concatenate(bins))
 
 
-def _chains(shots: Shots, found: Survey) -> tuple[list[Chain], np.ndarray]:
+def _chains(shots: Shots, found: Survey, threads: int) -> tuple[list[Chain], np.ndarray]:
     """The smoother's model without each group of shots, and each shot's group."""
     count = 2 if len(shots.labels) >= _HALVES else 5
     groups, labels = shots.ranks % count, shots.labels[found.kept]
     others = [groups[found.kept] != group for group in range(count)]
-    return [fit_chain(found.bins[rest], labels[rest], shots.bins) for rest in others], groups
+
+    def fitted(rest: np.ndarray) -> Chain:
+        return fit_chain(found.bins[rest], labels[rest], shots.bins)
+
+    return parallel.each(fitted, others, threads), groups
 
 
-def _assign(shots: Shots, comparisons: list[Comparison], smooth: bool) -> Assigned:
-    chains, groups = _chains(shots, comparisons[0].survey) if smooth else ([], shots.folds)
+def _smoothed(
+    shots: Shots, block: Block, chains: list[Chain], groups: np.ndarray, group: int
+) -> np.ndarray:
+    """Count the smoother's wrong and expected wrong shots of one group, by duration and class."""
+    inside = groups[block.rows] == group
+    excited = chains[group].excited(block.bins[inside], shots.ends)
+    own = shots.labels[block.rows][inside]
+    outcomes = (excited > 0.5) != own[:, None], np.minimum(excited, 1 - excited)
+    return np.array([x.T @ np.eye(2)[own] for x in outcomes])
+
+
+def _assign(shots: Shots, comparisons: list[Comparison], smooth: bool, threads: int) -> Assigned:
+    chains, groups = _chains(shots, comparisons[0].survey, threads) if smooth else ([], shots.folds)
     scores, points = (
         np.empty((len(comparisons), len(shots.labels))),
         np.empty(len(shots.labels), complex),
@@ -156,16 +172,14 @@ def _assign(shots: Shots, comparisons: list[Comparison], smooth: bool) -> Assign
     bayes, end = np.zeros((2, len(shots.ends), 2)), max(own.end for own in comparisons)
     plane = np.tile(np.array([1, 1j])[: shots.quadratures], end)
     for block in shots.blocks("Assigning the shots"):
-        early, labels = block.bins[:, : len(plane)], shots.labels[block.rows]
+        early = block.bins[:, : len(plane)]
         points[block.rows] = early @ plane.real + 1j * (early @ plane.imag)
         scores[:, block.rows] = [
             own.scores(block.bins, shots.folds[block.rows]) for own in comparisons
         ]
-        for group, chain in enumerate(chains):
-            inside = groups[block.rows] == group
-            excited, own = chain.excited(block.bins[inside], shots.ends), labels[inside]
-            outcomes = (excited > 0.5) != own[:, None], np.minimum(excited, 1 - excited)
-            bayes += np.array([x.T @ np.eye(2)[own] for x in outcomes])
+        each = partial(_smoothed, shots, block, chains, groups)
+        for counts in parallel.each(each, range(len(chains)), threads):
+            bayes += counts
     return Assigned(scores, points, bayes)
 
 
@@ -237,13 +251,13 @@ def _chance(assigned: np.ndarray) -> list[Finding]:
     return [Finding("unresolved", message, misfit=True)]
 
 
-def analyse(shots: Shots) -> Analysis:
+def analyse(shots: Shots, threads: int) -> Analysis:
     spoilt = checks.glitches(shots)
     shots = shots.without(spoilt) if spoilt.any() else shots
     labels, size, reason = shots.labels, len(shots.counts), _cannot_smooth(shots)
     parts = [shots] if size == 2 else [shots.of_pair(*pair) for pair in PAIRS.values()]
     comparisons = list(map(Comparison.of, parts))
-    scores, points, bayes = _assign(shots, comparisons, not reason)
+    scores, points, bayes = _assign(shots, comparisons, not reason, threads)
     states, first = states_of(scores), comparisons[0]
     assigned = np.bincount(size * labels + states, minlength=size**2).reshape(size, size)
     error, stderr = map(float, error_of(shots.counts - assigned.diagonal(), shots.counts))
