@@ -2,6 +2,10 @@
 PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
+NO_VENV := Python could not make an environment. On Debian or Ubuntu, install python3-venv.
+NO_INSTALL := The install failed. Unless the network is at fault, a package has no wheel for this \
+	Python: 3.14 needs a C compiler, and later ones are not served. Delete .venv, and try \
+	make PYTHON=python3.13, or 3.12 or 3.11.
 
 .PHONY: results report test test-slow test-install test-cluster lint docs benchmark schema
 
@@ -44,9 +48,9 @@ schema: .venv/has-base
 	$(BIN)/python docs/declared.py
 
 .venv/has-base: pyproject.toml constraints.txt
-	$(PYTHON) -c "import sys; sys.exit(sys.version_info < (3, 11) and 'Set PYTHON to Python 3.11 or newer.')"
-	$(PYTHON) -m venv .venv
-	$(BIN)/python $(INSTALL) --editable .
+	$(PYTHON) -c "import sys; sys.exit(sys.version_info < (3, 11) and 'Set PYTHON to Python 3.11, 3.12 or 3.13.')"
+	$(PYTHON) -m venv .venv || { echo "$(NO_VENV)" >&2; exit 1; }
+	$(BIN)/python $(INSTALL) --editable . || { echo "$(NO_INSTALL)" >&2; exit 1; }
 	touch $@
 
 .venv/has-%: .venv/has-base

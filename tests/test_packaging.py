@@ -1,5 +1,6 @@
 """The three lists of dependencies say the same."""
 
+import shutil
 import tomllib
 
 import yaml
@@ -7,7 +8,7 @@ from packaging.requirements import Requirement
 from packaging.utils import canonicalize_name
 
 import blochtrack as bt
-from tests.helpers import ROOT
+from tests.helpers import ROOT, command
 
 PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
 
@@ -32,3 +33,13 @@ def test_every_dependency_has_a_pin_that_satisfies_it():
 
 def test_the_citation_has_this_version():
     assert yaml.safe_load((ROOT / "CITATION.cff").read_text("utf-8"))["version"] == bt.__version__
+
+
+def test_make_explains_an_install_that_fails(tmp_path):
+    for name in "Makefile", "pyproject.toml", "constraints.txt":
+        shutil.copy(ROOT / name, tmp_path)
+    (python := tmp_path / ".venv/bin/python").parent.mkdir(parents=True)
+    python.symlink_to(shutil.which("false"))
+    output = command("make", "--silent", "PYTHON=true", cwd=tmp_path, ok=False)
+    assert "has no wheel for this Python" in output
+    assert not (tmp_path / ".venv/has-base").exists()
