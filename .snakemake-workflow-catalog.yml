@@ -1,8 +1,10 @@
 usage:
   mandatory-flags:
-    desc: Install the blochtrack package beside Snakemake first, with `pip install .` in a clone.
+    desc: >-
+      Snakemake plans with the blochtrack package, so both must share one environment. In a clone,
+      `conda env create --file environment.yml` makes it. No rule needs another.
   software-stack-deployment:
-    conda: false
+    conda: true
     apptainer: false
     apptainer+conda: false
   report: true

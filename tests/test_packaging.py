@@ -43,3 +43,11 @@ def test_make_explains_an_install_that_fails(tmp_path):
     output = command("make", "--silent", "PYTHON=true", cwd=tmp_path, ok=False)
     assert "has no wheel for this Python" in output
     assert not (tmp_path / ".venv/has-base").exists()
+
+
+def test_the_standard_of_the_workflow_catalog():
+    readme = (ROOT / "README.md").read_text("utf-8").lower()
+    assert "snakemake" in readme and "workflow" in readme
+    assert (ROOT / "workflow/Snakefile").exists() and (ROOT / "config/README.md").exists()
+    usage = yaml.safe_load((ROOT / ".snakemake-workflow-catalog.yml").read_text())["usage"]
+    assert any(usage["software-stack-deployment"].values())
