@@ -62,7 +62,10 @@ def in_words(findings: Sequence[Finding], sentence: str = "") -> list[str]:
 
 
 def repeated(own: Iterable[Finding], of_the_fit: Iterable[Finding]) -> list[Finding]:
-    """The findings on a record, with those that its fitted setup brings along."""
+    """The findings on a record, with the findings and remedies that its fitted setup brings."""
+    of_the_fit = list(of_the_fit)
+    tried = {f.code: f.remedy for f in of_the_fit if f.remedy}
+    own = [replace(f, remedy=f.remedy or tried.get(f.code, {})) for f in own]
     return merged(
         own, (replace(f, message=f"When the setup was fitted: {f.message}") for f in of_the_fit)
     )
