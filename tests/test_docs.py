@@ -147,10 +147,9 @@ def test_every_table_and_column_is_documented(paper):
     stored = read_tables(ROOT / "tests/stored/version-1/results")  # it has a record study
     stored |= read_tables(ROOT / "tests/stored/release-1.1/results")
     stored |= read_tables(ROOT / "tests/stored/release-1.2/results")
-    keys = {"function": lambda run: run.states[:, -1, 2], "simulate": {"t_max": 1, "shots": 9}}
-    stored["statistic.parquet"] = bt.run_study(kind="statistic", **keys).table
+    stored |= read_tables(ROOT / "tests/stored/release-1.3/results")
     for name, table in (stored | paper.tables()).items():
-        swept = {column for column in table if "." in column}
+        swept = {column for column in table if "." in column} | {"power"}  # a label of `by`
         assert {Path(name).name, *table} - swept <= quoted("docs/tables.md"), name
 
 

@@ -26,7 +26,7 @@ if TYPE_CHECKING:
     from blochtrack.studies.result import StudyResult, read_study
     from blochtrack.studies.running import run_study
 
-__version__ = "1.2.0"
+__version__ = "1.3.0"
 __all__ = [
     "Cavity",
     "Detector",

@@ -51,8 +51,9 @@ def test_the_config_still_runs_in_its_folder_and_keeps_its_columns(tmp_path, ver
             assert ((old["fidelity"] - now[name]["fidelity"]).abs() < 4.5 * error).all(), name
 
 
-@pytest.mark.parametrize("release", ["1.1", "1.2"])
-def test_the_tables_that_a_release_added(tmp_path, release):
+@pytest.mark.parametrize("release", ["1.1", "1.2", "1.3"])
+def test_the_tables_that_a_release_added(tmp_path, monkeypatch, release):
+    monkeypatch.chdir(tmp_path)
     shutil.copytree(ROOT / f"tests/stored/release-{release}", tmp_path, dirs_exist_ok=True)
     for study in parse_config(read_yaml(tmp_path / "config.yaml")).studies:
         folder = tmp_path / "results" / study.name
@@ -63,7 +64,7 @@ def test_the_tables_that_a_release_added(tmp_path, release):
         plot(study.kind, str(folder / "figure.png"))
 
 
-@pytest.mark.parametrize("release", ["1.1", "1.2"])
+@pytest.mark.parametrize("release", ["1.1", "1.2", "1.3"])
 def test_a_plain_run_brings_the_results_of_a_release_up_to_date(tmp_path, release):
     shutil.copytree(ROOT / f"tests/stored/release-{release}", tmp_path, dirs_exist_ok=True)
     folder = Folder(tmp_path, {})
@@ -108,3 +109,14 @@ def test_a_cavity_and_an_envelope_that_release_1_2_fitted_give_the_same_states(t
     for name in files.values():
         now, then = (pd.read_parquet(folder / name) for folder in (tmp_path, old))
         pd.testing.assert_frame_equal(now, then, rtol=1e-9, atol=1e-10)
+
+
+def test_a_drift_and_a_remedy_that_release_1_3_fitted(tmp_path):
+    old = ROOT / "tests/stored/setups-1.3"
+    files = {"out": tmp_path / "states.parquet", "likelihood": tmp_path / "likelihood.parquet"}
+    with pytest.warns(bt.FitWarning):
+        result = bt.track(old / "fitted.yaml", old / "run.npz", save_every=500, **files)
+    assert {"free": ["noise_ratio"]} in [finding.remedy for finding in result.findings]
+    for path in files.values():
+        now, then = pd.read_parquet(path), pd.read_parquet(old / path.name)
+        pd.testing.assert_frame_equal(now, then, rtol=1e-7, atol=1e-8)

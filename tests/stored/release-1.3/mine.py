@@ -1,0 +1,2 @@
+def final_z(run):
+    return run.states[:, -1, 2]
