@@ -186,3 +186,9 @@ def test_a_refusal_names_the_drive_that_the_guess_lacks(rabi_counts, stated):
     guess = bt.Setup([bt.Detector("z")], (stated, 0, 0))
     with pytest.raises(bt.InputError, match=r"angular frequency 7\.[3-7].* free rabi.x"):
         bt.fit(guess, rabi_counts[:600], 0.032, threads=1)
+
+
+@pytest.mark.parametrize("seed", [1, 2, 3])
+def test_a_level_with_twice_the_noise_is_not_taken_for_jumps(seed):
+    [finding] = faults.unequal_noise(np.random.default_rng(seed), 2).fit().findings
+    assert (finding.code, finding.remedy) == ("unequal_noise", {"free": ["noise_ratio"]})

@@ -15,6 +15,8 @@ from blochtrack.inference.likelihood.jumps import is_qnd
 _WEAK = 1.5  # from this noise on, a sample's innovation is all but its noise
 _APART = 0.3  # of the predicted signal, from where a sample counts for one state
 _FEWEST = 100  # samples of each state
+_SHORT = 5  # samples in T1
+_REMEDY = Remedy("a noise of its own at each level", {"free": ["noise_ratio"]})
 
 
 def _by_state(d: Diagnostics, k: int) -> Iterator[tuple[np.ndarray, float]]:
@@ -36,10 +38,26 @@ def _by_state(d: Diagnostics, k: int) -> Iterator[tuple[np.ndarray, float]]:
             yield innovations[chosen], float(signal.take(chosen).sum() / max(len(chosen), 1))
 
 
+def _taken_for_visits(d: Diagnostics) -> Iterator[Extension]:
+    """Ask for a trial where the visits are so short that they may be the noisier level's tail.
+
+    The fit's levels then say nothing of the noise. The skewness promises a gain, and only a
+    trial can find a harm.
+    """
+    if d.can_have_other_noise and d.can_free("noise_ratio") and d.origin and d.setup.t1:
+        values = d.values[:, :, 0].ravel()[d.valid.ravel()]
+        skewness = np.mean((values - values.mean()) ** 3) / values.std() ** 3
+        gain = net_gain(d.count * min(skewness**2, 1) / 12, d.count)
+        if gain and d.setup.t1 < _SHORT * d.origin.problem.record.dt:
+            seen = f"The noise of {d.names([0])} is larger at one level, which passes for jumps."
+            yield Extension("unequal_noise", seen, "", gain, 0, (_REMEDY,))
+
+
 def propose(d: Diagnostics) -> Iterator[Extension]:
     """Compare the noise at the two levels."""
     d, emission = d.settled, d.calibration.emission if d.calibration else Gaussian()
     is_equal = isinstance(emission, Gaussian) and emission.noise_ratio == 1
+    yield from _taken_for_visits(d) if is_equal else ()
     for k in range(len(d.noise) if is_equal else 0):
         groups = list(_by_state(d, k))
         if not groups or min(len(noise) for noise, _ in groups) < _FEWEST:
@@ -61,6 +79,5 @@ def propose(d: Diagnostics) -> Iterator[Extension]:
             advice = "Lower the power."
             if d.can_have_other_noise and not d.is_fitted:
                 advice = "Lower the power, or let `blochtrack fit` look for a model of that."
-            remedy = Remedy("a noise of its own at each level", {"free": ["noise_ratio"]})
-            remedies = (remedy,) if d.can_have_other_noise and d.can_free("noise_ratio") else ()
+            remedies = (_REMEDY,) if d.can_have_other_noise and d.can_free("noise_ratio") else ()
             yield Extension("unequal_noise", seen, advice, gain, size, remedies)
