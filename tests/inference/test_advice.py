@@ -66,3 +66,13 @@ def test_a_carrier_gets_its_frequency(tmp_path):
 def test_a_drift_that_hides_the_qubit_is_named_and_not_refused():
     made = faults.drift(np.random.default_rng(1), 0.6)
     assert {"free": ["drift"]} in remedies(made.fit())
+
+
+@pytest.mark.parametrize("name", ["eta", "detectors.uz.eta"])
+def test_a_remedy_releases_what_is_held(name):
+    made = faults.driven(np.random.default_rng(1))
+    [finding] = made.fit(hold=[name, "t1"]).findings
+    assert finding.message.endswith(f"take {name} out of hold.")
+    assert finding.remedy == {"free": ["detectors.uz.eta"], "hold": ["t1"]}
+    mended = made._replace(free=("rabi.y", *finding.remedy["free"]))
+    assert mended.fit(hold=finding.remedy["hold"]).status == "ok"

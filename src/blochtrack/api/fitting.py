@@ -210,10 +210,10 @@ def fit(
                 drift=options.drift,
                 finds_emission=not options.emission,
             )
+            held = problem.table.named("hold", hold)
             if calibrate:
-                optional = problem.at_defaults().apart_from(problem.table.named("hold", hold))
-                problem = replace(problem, optional=optional)
-            fitted = fit_and_judge(problem)
+                problem = replace(problem, optional=problem.at_defaults().apart_from(held))
+            fitted = fit_and_judge(problem, held)
     for finding in fitted.findings:
         warnings.warn(finding.message, FitWarning, stacklevel=2)
     estimate, model = fitted.estimate, fitted.estimate.model

@@ -18,13 +18,14 @@ from blochtrack.inference.diagnosis.presence import OnlyDrift
 from blochtrack.inference.estimation.problem import Problem
 from blochtrack.inference.estimation.residuals import MOST_SAMPLES, Origin
 from blochtrack.inference.estimation.significance import SIGNIFICANT, charge
-from blochtrack.inference.findings import merged, status_of
+from blochtrack.inference.findings import Finding, merged, status_of
 from blochtrack.inference.fit import Fitted, fit_record
 from blochtrack.inference.likelihood.driver import Driver
 from blochtrack.inference.likelihood.evaluation import Likelihood, log_density_terms
 from blochtrack.inference.likelihood.stating import can_be_joined, joined
-from blochtrack.parameters import Parameter, free_parameters, with_free_cavity
+from blochtrack.parameters import Parameter, Parameters, free_parameters, with_free_cavity
 from blochtrack.records import labels
+from blochtrack.records.options import named
 from blochtrack.records.record import Record
 from blochtrack.simulation.modulation import with_scaled
 
@@ -235,11 +236,22 @@ def _with_a_phase(problem: Problem) -> tuple[Problem, Fitted] | None:
     return (problem, fitted) if any(turn**2 / 2 > SIGNIFICANT for turn in turns) else None
 
 
-def fit_and_judge(problem: Problem) -> Fitted:
+def _against_a_hold(finding: Finding, table: Parameters, held: Parameters) -> Finding:
+    """Let a remedy release what the user holds, since `hold` would overrule its `free`."""
+    names = [name for name in finding.remedy.get("free", ()) if name != "cavity"]
+    kept = held.apart_from(table.named("free", names))
+    if not (released := ", ".join(held.without(kept).by_name)):
+        return finding
+    message = f"{finding.message} For that, take {released} out of {named('hold')}."
+    return replace(finding, message=message, remedy=finding.remedy | {"hold": list(kept.by_name)})
+
+
+def fit_and_judge(problem: Problem, held: Parameters) -> Fitted:
     """Fit a record, and give it all findings."""
     problem, fitted = _with_a_phase(problem) or (problem, _fit_or_refuse(problem))
     with progress.task("Comparing wider models", 1):
         findings, notes = judge(fitted.diagnostics, _Trials(problem, fitted), fitted.lines)
+    findings = [_against_a_hold(finding, problem.table, held) for finding in findings]
     findings, doubts = merged(findings, fitted.findings), fitted.doubts
     if status_of(findings) == "misfit":  # doubts of its values would hide the cause
         doubts = [finding for finding in doubts if finding.misfit]
