@@ -17,7 +17,7 @@ from blochtrack.inference.diagnosis.extensions.line import LINE_REMEDY
 from blochtrack.inference.estimation.null_models import LEAST_LEAD, NullModels
 from blochtrack.inference.estimation.problem import Problem
 from blochtrack.inference.estimation.search import SURE, Search
-from blochtrack.inference.estimation.signs import TIE
+from blochtrack.inference.estimation.significance import SIGNIFICANT
 from blochtrack.inference.findings import Finding
 from blochtrack.inference.likelihood.data import Data
 from blochtrack.inference.likelihood.model import Model
@@ -90,14 +90,14 @@ def more_than_drift(problem: Problem, model: Model, *excerpts: Data) -> list[Fin
             break
     # Jumps that nobody has stated need evidence, which the outcomes can give too.
     unstated = bool(problem.optional.among(problem.free).where("t1")) and _is_slow(model.setup)
-    if lead < (TIE if unstated else -LEAST_LEAD) and not problem.has_a_qubit:
+    if lead < (SIGNIFICANT if unstated else -LEAST_LEAD) and not problem.has_a_qubit:
         faster = " If the qubit jumps faster than it is measured, state t1." if unstated else ""
         raise _refusal(
             f"noise whose offset drifts explains it {'better' if lead < 0 else 'as well'}. "
             f"{_REMEDY}{faster}",
             OnlyDrift,
         )
-    if lead < (LEAST_LEAD if unstated else TIE) and not problem.has_a_qubit:
+    if lead < (LEAST_LEAD if unstated else SIGNIFICANT) and not problem.has_a_qubit:
         message = (
             "Two levels are not resolved: noise whose offset drifts explains the record about as "
             "well as a qubit does. Measure more strongly or for longer, or give prepared states."

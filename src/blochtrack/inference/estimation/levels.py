@@ -12,6 +12,7 @@ from scipy.linalg import toeplitz
 
 from blochtrack.errors import InputError
 from blochtrack.inference.estimation.noise import highest_order
+from blochtrack.inference.estimation.significance import charge
 from blochtrack.inference.likelihood.data import Data
 from blochtrack.inference.likelihood.emissions import Bits, Counts
 from blochtrack.inference.likelihood.evaluation import ranked
@@ -111,8 +112,7 @@ def jump_starts(guess: Model, free: Parameters, data: Data) -> list[Model]:
     found = ranked(
         data, models, lambda model: model, max([guess.history, *(m.order for m in models)])
     )
-    price = math.log(data.count) / 2
-    found.sort(key=lambda pair: price * pair[1].order - pair[0])
+    found.sort(key=lambda pair: charge(data.count, pair[1].order) - pair[0])
     firsts: dict[bool, Model] = {}
     for _, model in found:
         firsts.setdefault(model.order > 0, model)

@@ -8,6 +8,7 @@ from scipy.linalg import eigh
 
 from blochtrack.inference.estimation.coordinates import Coordinates
 from blochtrack.inference.estimation.optimiser import scores_at
+from blochtrack.inference.estimation.significance import supported_terms
 from blochtrack.inference.likelihood.calibration import Quadrature
 from blochtrack.inference.likelihood.data import MAX_ORDER, Data
 from blochtrack.inference.likelihood.model import Model
@@ -109,10 +110,8 @@ def with_best_orders(model: Model, free: Parameters, excerpt: Data, data: Data) 
     top = x + covariance @ found.gradient
     for whitening in free.where("whitening"):
         own = [i for i, row in enumerate(coordinates.rows) if row.group == whitening.name]
-        tails = [own[order:] for order in range(most + 1)]
-        wald = [top[t] @ np.linalg.solve(covariance[np.ix_(t, t)], top[t]) for t in tails]
-        orders[whitening.indices[0]] = int(
-            np.argmin(wald + np.arange(most + 1) * math.log(data.count))
+        orders[whitening.indices[0]] = supported_terms(
+            top[own], covariance[np.ix_(own, own)], data.count
         )
     for k, (other, order) in enumerate(zip(model.quiet, orders, strict=True)):
         if other and len(other.whitening) != order:

@@ -9,6 +9,7 @@ from scipy.signal import lfilter
 from scipy.special import entr, gammaln
 
 from blochtrack.inference.estimation.noise import highest_order
+from blochtrack.inference.estimation.significance import charge
 from blochtrack.inference.likelihood.calibration import predictors
 from blochtrack.inference.likelihood.data import Data
 from blochtrack.inference.likelihood.emissions import Bits
@@ -51,7 +52,7 @@ class NullModels:
             )
         )
         self.count = int(self.scored.sum())
-        self.price = math.log(self.count) / 2  # of one more coefficient
+        self.price = charge(self.count)  # of one more coefficient
         alone = replace(model, quiet=(None,) * len(model.quiet))
         [self.own] = log_likelihoods(data, [Likelihood(alone, data)], self.order)
         self.own -= self.count * skew(alone, data.record)

@@ -1,6 +1,5 @@
 """The terms of a ring-up: where a fit starts them, and how many the record supports."""
 
-import math
 from collections.abc import Iterator
 from dataclasses import replace
 
@@ -9,6 +8,7 @@ import numpy as np
 from blochtrack.inference.estimation import signs
 from blochtrack.inference.estimation.coordinates import RING_UPS, Coordinates
 from blochtrack.inference.estimation.optimiser import Optimum, maximise, start_of
+from blochtrack.inference.estimation.significance import charge, supported_terms
 from blochtrack.inference.likelihood.calibration import Calibration, Quadrature
 from blochtrack.inference.likelihood.data import Data
 from blochtrack.inference.likelihood.model import Model
@@ -42,7 +42,7 @@ def _regressed(data: Data, k: int, model: Model, samples: int) -> RingUp:
             for count in range(1, min(most, max(int(data.samples / time / 2), 1)) + 1):
                 solution = np.linalg.lstsq(design[:, : count + 1], target, 1e-3)[0]
                 left = np.linalg.norm(design[:, : count + 1] @ solution - target) ** 2 / variance
-                fits.append((left + count * math.log(data.count), tuple(solution[1:].tolist())))
+                fits.append((left / 2 + charge(data.count, count), tuple(solution[1:].tolist())))
             cost, terms = cost + min(fits)[0], [*terms, min(fits)[1]]
         found.append((cost, RingUp(time * data.dt, data.dt, samples, (), *terms)))
     return min(found)[1]
@@ -107,9 +107,10 @@ def _supported(model: Model, free: Parameters, excerpt: Data, data: Data) -> lis
     top = wide.x[kept] + covariance @ scores.gradient
     for k, key in ((k, key) for k, own in enumerate(sizes) for key in own if own[key]):
         if own := [i for i, row in enumerate(rows) if (row.key, row.indices) == (key, (k,))]:
-            tails = [own[count:] for count in range(1, len(own) + 1)]
-            wald = [top[t] @ np.linalg.solve(covariance[np.ix_(t, t)], top[t]) for t in tails]
-            sizes[k][key] = 1 + int(np.argmin(wald + np.arange(len(own)) * math.log(data.count)))
+            later = own[1:]  # the first term always stays
+            sizes[k][key] = 1 + supported_terms(
+                top[later], covariance[np.ix_(later, later)], data.count
+            )
     return sizes
 
 

@@ -21,6 +21,7 @@ from blochtrack.inference.estimation.optimiser import Optimum, maximise
 from blochtrack.inference.estimation.problem import Problem
 from blochtrack.inference.estimation.residuals import Residuals
 from blochtrack.inference.estimation.selection import FIRST_CHANCE
+from blochtrack.inference.estimation.significance import charge
 from blochtrack.inference.estimation.starts import Starts
 from blochtrack.inference.likelihood.data import MAX_ORDER, Data
 from blochtrack.inference.likelihood.evaluation import Likelihood, log_likelihoods, ranked
@@ -150,7 +151,7 @@ class Search:
         likelihoods = [Likelihood(model, self.small) for model in models]
         totals = log_likelihoods(self.small, likelihoods, max(model.history for model in models))
         sizes = [sum(len(q.whitening) for q in model.quadratures) for model in models]
-        return np.asarray(totals - np.array(sizes) * math.log(self.small.count) / 2)
+        return np.asarray(totals - np.array(sizes) * charge(self.small.count))
 
     def on_small(self, most: int | None = None) -> None:
         """Try starts until one ends in a clear qubit under simple noise, or the best recurs."""

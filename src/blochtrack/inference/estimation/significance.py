@@ -2,7 +2,10 @@
 
 import math
 
+import numpy as np
+
 SIGNIFICANT = 4.5  # in log-likelihood, beyond the charge
+FEWEST_SHOTS = 30  # from which their mean is nearly normal
 
 
 def charge(samples: float, parameters: float = 1, starts: float = 1) -> float:
@@ -17,3 +20,12 @@ def net_gain(gain: float, samples: float, parameters: float = 1, starts: float =
     """
     net = gain - charge(samples, parameters, starts)
     return float(net / samples) if net > SIGNIFICANT else 0.0
+
+
+def supported_terms(terms: np.ndarray, covariance: np.ndarray, samples: float) -> int:
+    """Give how many of a series' first terms gain their charge, if the likelihood is quadratic."""
+    costs = [
+        terms[n:] @ np.linalg.solve(covariance[n:, n:], terms[n:]) / 2 + charge(samples, n)
+        for n in range(len(terms) + 1)
+    ]
+    return int(np.argmin(costs))

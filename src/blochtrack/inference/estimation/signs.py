@@ -9,6 +9,7 @@ from itertools import combinations
 import numpy as np
 
 from blochtrack.inference.estimation.problem import Problem
+from blochtrack.inference.estimation.significance import SIGNIFICANT
 from blochtrack.inference.findings import Finding
 from blochtrack.inference.likelihood.data import Data
 from blochtrack.inference.likelihood.evaluation import ranked
@@ -19,7 +20,6 @@ from blochtrack.records.options import named
 Flip = frozenset[Parameter]  # the parameters that are reversed together
 Ties = dict[Flip, float]  # flips that are about as likely, each with the log-likelihood it loses
 NO_FLIP: Flip = frozenset()
-TIE = 4.5  # in log-likelihood, which is three standard errors
 _EQUAL = 0.01  # in log-likelihood; an exact symmetry holds to far less
 _HOPELESS = -30  # on an excerpt; a flip that loses more is not tried on all shots
 _MOST_FLIPS, _MOST_SIGNS = 16, 7  # to try on all shots, and to combine in every way
@@ -98,7 +98,7 @@ def settled(model: Model, problem: Problem, excerpt: Data, whole: Data) -> tuple
             k, iq_angle=math.remainder(angle, math.tau), offset=offset, gain=gain
         )
     others = {flip ^ best: top - gain for flip, gain in found.items() if flip != best}
-    return model, {flip: loss for flip, loss in others.items() if loss < TIE}
+    return model, {flip: loss for flip, loss in others.items() if loss < SIGNIFICANT}
 
 
 def _settled_by(flip: Flip, names: str, problem: Problem) -> str:

@@ -10,6 +10,7 @@ from blochtrack.inference.diagnosis import harm
 from blochtrack.inference.diagnosis.diagnostics import Diagnostics
 from blochtrack.inference.diagnosis.extensions.extension import Extension, Remedy
 from blochtrack.inference.estimation.moments import SIGMAS
+from blochtrack.inference.estimation.significance import FEWEST_SHOTS
 from blochtrack.inference.likelihood.data import Data
 from blochtrack.records.options import named
 
@@ -18,7 +19,7 @@ _TONE = 1.5  # amplitude of a line in real values, which no state could cause
 _RAW_LINE = 3  # its height over the level beside it
 _SLOW_TURNS = np.arange(-50, 51) / 20  # in a shot; a spectrum cannot tell so few from none
 _ARC = 0.25  # of the mean record's variance, which a steady turn may leave unexplained
-_FEWEST_SHOTS, _FEW_TURNS = 30, 3
+_FEW_TURNS = 3
 
 
 def _refined(data: Data, frequency: float) -> float:
@@ -27,7 +28,7 @@ def _refined(data: Data, frequency: float) -> float:
         ((data.values - data.means) * data.valid[:, :, None]).mean(axis=0),
         np.arange(data.samples),
     )
-    if len(data.values) < _FEWEST_SHOTS or abs(frequency) * data.duration < _FEW_TURNS:
+    if len(data.values) < FEWEST_SHOTS or abs(frequency) * data.duration < _FEW_TURNS:
         return frequency
     window = np.sin(np.pi * (t + 0.5) / len(t)) ** 2
     grid = frequency + np.linspace(-1, 1, 401) / data.duration
@@ -62,7 +63,7 @@ def at_frequency(data: Data, frequency: float, size: float = math.inf) -> Extens
 def _slow_turn(d: Diagnostics, plane: np.ndarray) -> float | None:
     """Find the cycles per sample at which the mean record runs along a circle, if it does."""
     counts = d.valid.sum(axis=0)
-    if (size := int((counts >= _FEWEST_SHOTS).sum())) < _FEWEST_SHOTS:
+    if (size := int((counts >= FEWEST_SHOTS).sum())) < FEWEST_SHOTS:
         return None
     mean = (plane * d.valid).sum(axis=0)[:size] / counts[:size].clip(1)
     mean -= mean.mean()

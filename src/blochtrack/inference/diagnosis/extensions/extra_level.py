@@ -17,13 +17,12 @@ from blochtrack.inference.diagnosis.extensions.extension import Extension
 from blochtrack.inference.estimation.chains import Chain, Series, improved
 from blochtrack.inference.estimation.null_models import running_mean
 from blochtrack.inference.estimation.search import SMALL
-from blochtrack.inference.estimation.significance import net_gain
+from blochtrack.inference.estimation.significance import FEWEST_SHOTS, net_gain
 from blochtrack.inference.likelihood.jumps import is_qnd, moves_of
 
 _MEMORIES = 1, 4, 16, 64, 512  # of the noise, in bins; the first two are an amplifier's
 _SPANS = 3, 12, 48  # bins, over which a first visit is looked for
 _FEWEST = 400  # bins
-_FEWEST_SHOTS = 30  # whose mean is taken out, since a ring-up is no level
 _APART = 0.5  # from every other level, where the qubit's are 2 apart
 _RESTING = 2.5  # bins in a visit
 _OWN = 0.05  # of its gain, which slow noise must leave to it
@@ -50,7 +49,7 @@ def _binned(d: Diagnostics, k: int) -> tuple[Series, np.ndarray, np.ndarray]:
     if plane.dtype.kind == "c":
         parts.append(plane.imag - np.median(plane.imag[valid]) if valid.any() else plane.imag)
     residuals = np.array(parts) * valid
-    if len(valid) >= _FEWEST_SHOTS:
+    if len(valid) >= FEWEST_SHOTS:  # their mean is taken out, since a ring-up is no level
         residuals -= residuals.sum(axis=1, keepdims=True) / valid.sum(axis=0).clip(1) * valid
     earlier = [running_mean(own, n)[valid] for n in _MEMORIES if n < bins for own in residuals]
     values = residuals[:, valid].T.copy()

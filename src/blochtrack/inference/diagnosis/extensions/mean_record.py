@@ -9,12 +9,11 @@ import numpy as np
 from blochtrack.inference.diagnosis import harm
 from blochtrack.inference.diagnosis.diagnostics import Diagnostics
 from blochtrack.inference.diagnosis.extensions.extension import Extension, Remedy
-from blochtrack.inference.estimation.significance import net_gain
+from blochtrack.inference.estimation.significance import FEWEST_SHOTS, net_gain
 from blochtrack.inference.likelihood.jumps import is_qnd
 from blochtrack.parameters import can_ring_up
 from blochtrack.records.options import named
 
-_FEWEST_SHOTS = 30  # from which a mean is nearly normal
 _SETTLED = 0.03  # of the signal, which is what may be left of a ring-up
 _LATEST = 0.7  # of a shot; a transient that lasts longer cannot be cut off
 
@@ -43,7 +42,7 @@ def _departure(d: Diagnostics, k: int, signs: np.ndarray) -> _Departure | None:
     """Give the mean its own value in windows of each width, where that gains more than it costs."""
     e, counts = signs * d.innovations[:, :, k], (d.valid & (signs != 0)).sum(axis=0)
     terms = np.array([e.sum(axis=0), np.maximum(np.einsum("st,st->t", e, e), counts), counts])
-    sums = np.cumsum(np.pad(terms * (counts >= _FEWEST_SHOTS), ((0, 0), (1, 0))), axis=1)
+    sums = np.cumsum(np.pad(terms * (counts >= FEWEST_SHOTS), ((0, 0), (1, 0))), axis=1)
     spread, found = math.sqrt(d.noise[k] ** 2 + 1 - min(np.mean(d.signal(k)[d.valid] ** 2), 1)), []
     for width in (2**n for n in range(len(counts).bit_length())):
         total, variance, count = sums[:, width:] - sums[:, :-width]
