@@ -31,7 +31,7 @@ from blochtrack.records.options import Reading, named
 _REMEDY = "Check the channel, the time range and the guess, or give more shots."
 _RIVAL = 0.5  # of the variance of the fitted signal; a weaker line cannot be its source
 _SEEN = 4.5  # standard deviations, as far as a fit can go on pure noise
-_RAW_LINE, _LINE = 3, 1.5  # heights over the level beside it; a few jumps ripple a spectrum by 2
+_LINE = 1.5  # its height in the innovations, over the level beside it
 
 
 class OnlyDrift(InputError):
@@ -119,10 +119,10 @@ def _foreign_line(found: Search, refused: bool) -> Line | None:
         return None
     d = Diagnostics.of(found.problem, model, data)
     is_raw = refused or _is_slow(model.setup)
-    values = (data.values - data.means) * data.valid[:, :, None] if is_raw else d.innovations
+    values = data.deviations() if is_raw else d.innovations
     for k, channel in enumerate(np.moveaxis(values, 2, 0)):
         spectrum = spectra.welch(channel, data.lengths if is_raw else d.lengths)
-        if spectrum and (line := spectrum.line(_RAW_LINE if is_raw else _LINE)):
+        if spectrum and (line := spectrum.line(spectra.TALL if is_raw else _LINE)):
             signal = model.quadratures[k].gain ** 2 * d.signal(k)[d.valid].var()
             if refused or not is_raw or 2 * line.power > _RIVAL * signal:
                 lines.append(line)
@@ -132,11 +132,11 @@ def _foreign_line(found: Search, refused: bool) -> Line | None:
 def _without_line(data: Data, frequency: float) -> np.ndarray:
     """Give the raw values less that line, and less its strongest harmonics or neighbours."""
     channels = []
-    for values in np.moveaxis((data.values - data.means) * data.valid[:, :, None], 2, 0):
+    for values in np.moveaxis(data.deviations(), 2, 0):
         line: Any = Line(frequency, 0, 0)
         for _ in range(4):
             values = values - spectra.tone(values, data.valid, line.frequency) * data.valid
-            if not (line := (s := spectra.welch(values, data.lengths)) and s.line(_RAW_LINE)):
+            if not (line := (s := spectra.welch(values, data.lengths)) and s.line(spectra.TALL)):
                 break
         channels.append(values)
     return np.stack(channels, axis=2)
@@ -144,7 +144,7 @@ def _without_line(data: Data, frequency: float) -> np.ndarray:
 
 def _demodulated(data: Data, frequency: float) -> np.ndarray:
     """Recover what rides on a tone, in each shot's own phase of that tone."""
-    values = (data.values - data.means) * data.valid[:, :, None]
+    values = data.deviations()
     wave = np.exp(1j * math.tau * frequency * np.arange(data.samples))[:, None]
     tone = wave * np.exp(1j * np.angle((values / wave).sum(axis=1, keepdims=True)))
     # A cosine would modulate real noise, which a fit could take for two levels.

@@ -7,6 +7,7 @@ from blochtrack.inference.estimation import signal_chain
 from blochtrack.inference.estimation.levels import shows_slow_jumps
 from blochtrack.inference.estimation.noise import with_angles
 from blochtrack.inference.estimation.problem import Problem
+from blochtrack.inference.estimation.search import SMALL
 from blochtrack.inference.estimation.selection import FIRST_CHANCE
 from blochtrack.inference.likelihood.data import Data
 from blochtrack.inference.likelihood.emissions import Bits, Gaussian, find_bits, find_counts
@@ -18,7 +19,6 @@ from blochtrack.records.options import named
 from blochtrack.simulation.modulation import needs_engine
 
 _FEWEST_SAMPLES = 50
-_FIRST_LOOK = 50_000  # samples, on which zeros and ones and gross glitches are found
 
 
 def _check_nuisances(problem: Problem) -> None:
@@ -63,7 +63,7 @@ def validated(problem: Problem) -> Problem:
     if replace(problem, free=Parameters()).rings_up:  # as stated, for samples of this width
         free = free.without(free.where("rebin"))
     if record.frequencies and record.rebin == 1 and free.where("rebin"):
-        record = record.rebinned(signal_chain.carrier_rebin(problem, problem.data(_FIRST_LOOK)))
+        record = record.rebinned(signal_chain.carrier_rebin(problem, problem.data(SMALL)))
     return replace(problem, record=record, free=free)
 
 
@@ -118,12 +118,12 @@ def _with_wide_model(problem: Problem) -> Problem:
 
 def after_a_first_look(problem: Problem) -> Problem:
     """Prepare the search: find the emission, gross glitches, and whether the qubit only jumps."""
-    problem = _with_emission(problem, data := problem.data(_FIRST_LOOK))
+    problem = _with_emission(problem, data := problem.data(SMALL))
     if not isinstance(emission := problem.guess.emission, Bits):
         screen = Screen.of_raw(data.values, data.valid, emission.is_discrete)
         problem = replace(problem, screen=screen)
     if watches_z(problem.guess.setup) and not problem.is_qnd and data.spreads.all():
         free = problem.freeing([problem.table["t1"], problem.table["excited_population"]]).free
-        guess = with_angles(problem.guess, free, data := problem.data(_FIRST_LOOK))
+        guess = with_angles(problem.guess, free, data := problem.data(SMALL))
         problem = replace(problem, is_slow=shows_slow_jumps(guess, free, data))
     return _with_wide_model(problem)

@@ -76,7 +76,7 @@ class Search:
     def turns(self) -> bool:
         """Tell whether there is a carrier, which wider bins would pass off as a slow drive."""
         data = self.small
-        channels = np.moveaxis((data.values - data.means) * data.valid[:, :, None], 2, 0)
+        channels = np.moveaxis(data.deviations(), 2, 0)
         is_plane = channels.dtype.kind == "c" and not data.record.shares_channel
         return is_plane and any(spectra.turns(x, data.valid, data.lengths) for x in channels)
 

@@ -190,6 +190,10 @@ class Data:
         """Give the standard deviation of each detector's raw values."""
         return np.array([values.std() for values in self._by_detector()])
 
+    def deviations(self) -> np.ndarray:
+        """Give the raw values less their means, and 0 where they are not valid."""
+        return np.asarray((self.values - self.means) * self.valid[:, :, None])
+
     def centre(self, k: int, angle: float) -> float:
         """Give the mean of one quadrature of a detector."""
         return float((self.means[k] * cmath.exp(-1j * angle)).real)

@@ -16,7 +16,6 @@ from blochtrack.records.options import named
 
 _MATTERS = 0.2  # the amplitude of what turns, in units of the signal
 _TONE = 1.5  # amplitude of a line in real values, which no state could cause
-_RAW_LINE = 3  # its height over the level beside it
 _SLOW_TURNS = np.arange(-50, 51) / 20  # in a shot; a spectrum cannot tell so few from none
 _ARC = 0.25  # of the mean record's variance, which a steady turn may leave unexplained
 _FEW_TURNS = 3
@@ -24,10 +23,7 @@ _FEW_TURNS = 3
 
 def _refined(data: Data, frequency: float) -> float:
     """Move a frequency to the mean record's peak, if all shots start in one phase."""
-    mean, t = (
-        ((data.values - data.means) * data.valid[:, :, None]).mean(axis=0),
-        np.arange(data.samples),
-    )
+    mean, t = data.deviations().mean(axis=0), np.arange(data.samples)
     if len(data.values) < FEWEST_SHOTS or abs(frequency) * data.duration < _FEW_TURNS:
         return frequency
     window = np.sin(np.pi * (t + 0.5) / len(t)) ** 2
@@ -94,7 +90,7 @@ def propose(d: Diagnostics) -> Iterator[Extension]:
                 yield at_frequency(data, frequency / d.dt)
                 return
         elif d.is_fitted and (own := d.spectra[k]):
-            line = own.line(_RAW_LINE)
+            line = own.line(spectra.TALL)
             if line and 2 * math.sqrt(line.power) * d.noise[k] > _TONE:
                 yield at_frequency(data, abs(line.frequency) / d.dt)
                 return
