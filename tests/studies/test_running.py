@@ -1,5 +1,6 @@
 """`run_study` and `read_study`."""
 
+import re
 import shutil
 
 import numpy as np
@@ -98,10 +99,13 @@ def test_the_pipeline_takes_back_a_folder_that_run_study_wrote(tmp_path):
 )
 def test_stored_studies_open_and_can_be_drawn(folder):
     result = bt.read_study(folder)
-    assert {f"{stem}.parquet" for stem in result.tables} == {
-        p.name for p in folder.glob("*.parquet")
-    }
-    assert repr(result).startswith(pd.read_csv(folder / "summary.csv")["answer"][0])
+    files = [*folder.glob("*.parquet"), *folder.glob("solution.csv")]
+    assert set(result.tables) == {path.stem for path in files}
+    answers = pd.read_csv(folder / "summary.csv")["answer"]
+    if "statistic" in result.tables:  # its answers are shown as a table
+        assert re.search(r"\S+ \+/- [\d.]*\d", answers[0])[0] in repr(result)
+    else:
+        assert any(answer in repr(result) for answer in answers)
     assert result.plot().axes
 
 

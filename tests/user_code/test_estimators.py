@@ -156,7 +156,7 @@ def test_short_shots_do_not_hand_their_padding_to_an_estimator():
 
 def test_a_setup_file_cannot_name_code(mine):
     for text in "{method: mine.py:one_pole}", "{reading: {method: 'mine.py:one_pole'}}":
-        with pytest.raises(bt.InputError, match="has no key 'method'"):
+        with pytest.raises(bt.InputError, match="unknown key 'method'"):
             bt.simulate(text, 1, 0.1)
 
 
