@@ -90,3 +90,14 @@ def test_a_ring_up_is_seen_although_it_cancels_between_the_preparations(ring_up)
     mended = bt.fit(Z, record, 1, initial=initial, free="envelope")
     assert mended.status == "ok"
     assert_finds(mended, {"t1": 800, "detectors.uz.tau_meas": 4})
+
+
+@pytest.mark.parametrize(("eta", "shift"), [(0.21, 1.5), (0.21, -4), (0.4, 3)])
+def test_a_faint_ramsey_fringe_is_found_at_any_phase(tmp_path, eta, shift):
+    for seed in range(4):
+        file = saved(tmp_path, ramsey(np.random.default_rng(seed), 8000, 0.5, eta, shift, 0.03))
+        fit = bt.fit(Z, file, free="eta,rabi.z", outcome_error=0.03, **TOMOGRAPHY)
+        assert fit.status == "ok"
+        table = fit.table.set_index("parameter").loc[["eta", "rabi.z"]]
+        assert (abs(table["value"] - [eta, shift]) < 4 * table["stderr"]).all()
+        assert (table["stderr"] < [0.05, 1]).all()

@@ -22,6 +22,7 @@ from blochtrack.inference.estimation.preparing import after_a_first_look, valida
 from blochtrack.inference.estimation.problem import Problem
 from blochtrack.inference.estimation.search import Search, search
 from blochtrack.inference.estimation.selection import Selection
+from blochtrack.inference.estimation.starts import from_outcomes
 from blochtrack.inference.findings import Finding
 from blochtrack.inference.likelihood.data import Data
 from blochtrack.inference.likelihood.drift import followed, levelled
@@ -68,6 +69,8 @@ def _selected(
     if model.ring_ups:
         optimum = maximise(Coordinates(model, problem.free, excerpt), data)
         model = ring_terms.selected(optimum, problem.free, excerpt, data).model
+    if problem.is_qnd and (turned := from_outcomes(model, problem, data)) != model:
+        model = maximise(Coordinates(turned, problem.free, excerpt), data).model
     model, ties = signs.settled(model, problem, excerpt, data)
     selection = Selection(problem, model, excerpt, data)
     if set(selection.problem.free) != set(problem.free):

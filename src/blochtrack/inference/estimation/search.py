@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from functools import cache, cached_property, partial
+from functools import cached_property, partial
 from itertools import islice
 from typing import Any, NamedTuple
 
@@ -22,7 +22,7 @@ from blochtrack.inference.estimation.problem import Problem
 from blochtrack.inference.estimation.residuals import Residuals
 from blochtrack.inference.estimation.selection import FIRST_CHANCE
 from blochtrack.inference.estimation.significance import charge
-from blochtrack.inference.estimation.starts import Starts
+from blochtrack.inference.estimation.starts import Starts, from_outcomes
 from blochtrack.inference.likelihood.data import MAX_ORDER, Data
 from blochtrack.inference.likelihood.evaluation import Likelihood, log_likelihoods, ranked
 from blochtrack.inference.likelihood.jumps import SHARP, coarseness
@@ -174,21 +174,21 @@ class Search:
     def _starts(self, guess: Model) -> Iterator[_Start]:
         """Yield the starts, from levels, a scan and the moments. A larger excerpt gets the best."""
         problem, is_first = self.problem, self.small.count <= 2 * SMALL
-        scan = cache(partial(Starts, guess, self.free, self.small))
         jumps = (
             jump_starts(guess, self.free, self.small) if problem.is_qnd or problem.is_slow else []
         )
         for model in jumps if is_first else jumps[:1]:
-            model = scan().from_outcomes(model) if problem.sees_phase else model
+            model = from_outcomes(model, problem, self.small)
             yield _Start(model, model.history, problem.is_qnd or model.emission.is_discrete)
         if jumps and (guess.emission.is_discrete or (problem.is_qnd and not is_first)):
             return
-        best, *others = scan().best()
-        yield _Start(best, scan().order)
+        scan = Starts(guess, self.free, self.small)
+        best, *others = scan.best()
+        yield _Start(best, scan.order)
         if not problem.is_qnd and (weak := moment_start(problem, guess, self.free, self.small)):
-            yield _Start(weak, max(weak.history, scan().order))
+            yield _Start(weak, max(weak.history, scan.order))
         for model in others if is_first else others[:1]:
-            yield _Start(model, scan().order)
+            yield _Start(model, scan.order)
 
     def _only_drifts(self) -> bool:
         """Tell whether a long whitening chases a drift, which no larger excerpt can mend."""

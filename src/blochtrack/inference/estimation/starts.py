@@ -11,6 +11,7 @@ from scipy.signal import find_peaks
 
 from blochtrack.errors import InputError
 from blochtrack.inference.estimation.noise import burg, highest_order
+from blochtrack.inference.estimation.problem import Problem
 from blochtrack.inference.likelihood.calibration import predictors
 from blochtrack.inference.likelihood.data import Data
 from blochtrack.inference.likelihood.evaluation import ranked
@@ -25,6 +26,7 @@ _FAMILIES = (0,), (1, 2, 3, 4, 5), (6,), (7,)  # white, one pole, two, and as ma
 _WHITE, _TWO_POLES, _WHITENINGS = 0, 6, 8
 _STANDS_OUT = 0.08  # a last coefficient that is more than the qubit's own correlation
 _PHASES = 4  # eighths of a turn to each side, beyond which one duration cannot tell a phase
+_COHERENCES = 0.7, 0.3, 0.12, 0.05  # that the unseen dephasing may leave at a shot's end
 _ALIAS = 2  # in log-likelihood; of values that do as well as that, the nearest to the guess stands
 _GRIDS = {"excited_population": (0.03, 0.2, 0.5), "eta": (0.03, 0.1, 0.3)}
 
@@ -49,6 +51,32 @@ def _spectral_peaks(guess: Model, data: Data) -> list[float]:
             tops = find_peaks(curve)[0]
             found += list(tops[np.argsort(-curve[tops])[:1]] * math.pi / data.duration)
     return list(dict.fromkeys(found))
+
+
+def from_outcomes(model: Model, problem: Problem, data: Data) -> Model:
+    """Scan what a record of jumps cannot show and its outcomes can: a turn and a dephasing.
+
+    They are scanned together, since at a wrong phase the likeliest qubit has lost its phase. So
+    has that of too few shots, and the likelihood is flat there. A larger excerpt scans again.
+    """
+    if not problem.sees_phase:
+        return model
+    free, eighths = problem.free.physical, sorted(range(-_PHASES, _PHASES + 1), key=abs)
+    grids = {
+        row: [problem.guess.value(row) + n * math.pi / 4 / data.duration for n in eighths]
+        for row in free.where("rabi")
+        if row.component == 2 and row.part == "qubit"
+    }
+    for row in [*free.where("eta"), *free.where("t_phi")][:1]:
+        times = [data.duration / -math.log(share) for share in _COHERENCES]
+        etas = [1 / (1 + 2 * min(model.setup.tau_meas) / time) for time in times]
+        grids[row] = [model.value(row), *(etas if row.key == "eta" else times)]
+    if not grids:
+        return model
+    trials = [{}, *(dict(zip(grids, own, strict=True)) for own in product(*grids.values()))]
+    found = ranked(data, trials, model.with_values, model.history)
+    likely = [trial for total, trial in found if total > found[0][0] - _ALIAS]
+    return model.with_values(min(likely, key=trials.index, default={}))
 
 
 class Starts:
@@ -181,25 +209,6 @@ class Starts:
         grid = np.geomspace(dt / 20, min(2 * self.data.duration, 3000 * dt), 10 if self.taus else 1)
         values = [start.values | dict.fromkeys(self.taus, tau) for tau in grid.tolist()]
         return self._scan(Start(v, start.turns, i) for v in values for i in distinct.values())
-
-    def from_outcomes(self, model: Model) -> Model:
-        """Scan what a record of jumps cannot show and its outcomes can, such as a detuning."""
-        if self.data.record.outcomes is None:
-            return model
-        rows = [r for r in self.free.physical if r.key in ("rabi", "eta", "t_phi")]
-        for row in sorted(rows, key=lambda row: row.key != "rabi"):
-            if row.key != "rabi":
-                grid = [model.value(row), *self._grid(row, 1.0)]
-            elif row.component == 2:
-                eighths = sorted(range(-_PHASES, _PHASES + 1), key=abs)
-                grid = [model.value(row) + n * math.pi / 4 / self.data.duration for n in eighths]
-            else:
-                continue
-            trials = [{row: value} for value in grid]
-            found = ranked(self.data, trials, model.with_values, model.history)
-            likely = [trial for total, trial in found if total > found[0][0] - _ALIAS]
-            model = model.with_values(min(likely, key=trials.index))
-        return model
 
     def best(self) -> list[Model]:
         """Give the best start with each family of whitenings, the likeliest first."""
