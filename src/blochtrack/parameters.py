@@ -77,7 +77,11 @@ _INITIAL = Quantity(
 )
 # At 0.5 a label or a sample would say nothing, and no longer tell a sign from its opposite.
 _CHANCE = Quantity(checks.share, low=0, high=0.45, max_stderr=0.1, default=0)
-_LABELS = {"preparation_error": _CHANCE, "outcome_error": _CHANCE}
+_LABELS = {
+    "preparation_error": _CHANCE,
+    "outcome_error": _CHANCE,
+    "outcome_asymmetry": Quantity(low=-1, high=1, default=0),
+}
 _EMISSION = {
     "mapping_error": _CHANCE,
     "noise_ratio": Quantity(checks.positive, "log", low=0.02, high=50, max_stderr=0.5, default=1),

@@ -101,3 +101,19 @@ def test_a_faint_ramsey_fringe_is_found_at_any_phase(tmp_path, eta, shift):
         table = fit.table.set_index("parameter").loc[["eta", "rabi.z"]]
         assert (abs(table["value"] - [eta, shift]) < 4 * table["stderr"]).all()
         assert (table["stderr"] < [0.05, 1]).all()
+
+
+@pytest.mark.parametrize(
+    ("up", "down", "stated"),
+    [(0.06, 0.01, {}), (0, 0.05, {}), (0.06, 0.01, {"outcome_error": 0.035})],
+)
+def test_unequal_errors_of_the_outcomes_are_both_found(tmp_path, up, down, stated):
+    arrays = ramsey(rng := np.random.default_rng(1), 40_000, 0.5, 0.35, 2)
+    arrays["result"] ^= rng.random(40_000) < np.where(arrays["result"], up, down)
+    file = saved(tmp_path, arrays)
+    fit = bt.fit(Z, file, free="eta,rabi.z", **TOMOGRAPHY, **stated)
+    assert fit.status == "ok"
+    assert_finds(fit, {"eta": 0.35, "rabi.z": 2})
+    assert fit.reading["outcome_error"] == pytest.approx([up, down], abs=0.015)
+    fit.save(tmp_path / "fitted.yaml")
+    assert bt.track(tmp_path / "fitted.yaml", file).status == "ok"

@@ -21,7 +21,7 @@ from blochtrack.inference.estimation.optimiser import maximise
 from blochtrack.inference.estimation.preparing import after_a_first_look, validated
 from blochtrack.inference.estimation.problem import Problem
 from blochtrack.inference.estimation.search import Search, search
-from blochtrack.inference.estimation.selection import Selection
+from blochtrack.inference.estimation.selection import DEPENDENT, Selection
 from blochtrack.inference.estimation.starts import from_outcomes
 from blochtrack.inference.findings import Finding
 from blochtrack.inference.likelihood.data import Data
@@ -167,11 +167,14 @@ def _assumptions(selection: Selection, d: Diagnostics) -> tuple[list[Finding], l
     """Report what was freed, and what the record could not test. An untested eta may matter."""
     problem, model, findings = selection.problem, selection.optimum.model, []
     freed = ", ".join(problem.optional.among(problem.free).by_name)
-    untested = problem.table.among(selection.untested)
+    void = [
+        own for key, own in DEPENDENT.items() if model.value(problem.table[key]) in (0, math.inf)
+    ]
+    untested = problem.table.among(row for row in selection.untested if row.key not in void)
     names = {
         "initial" if row.key == "initial" else row.name: None
         for row in untested
-        if row.component in (None, 2) and (model.setup.t1 or row.key != "excited_population")
+        if row.component in (None, 2)
     }
     notes = [f"Freed {freed}."] if freed else []
     if names:
@@ -205,7 +208,7 @@ def _assumptions(selection: Selection, d: Diagnostics) -> tuple[list[Finding], l
             f"The values are counts, with the means {low:.3g} at z = -1 and {high:.3g} at z = +1."
         )
     for row in problem.optional.among(problem.free).of_parts("labels"):
-        if (chance := model.value(row)) > _RARELY_WRONG:
+        if row.key != "outcome_asymmetry" and (chance := model.value(row)) > _RARELY_WRONG:
             message = (
                 f"The fit needs {row.name} = {chance:.2g}, which is high for a label. Check the "
                 "labels and their axis, or state that error if you know it."

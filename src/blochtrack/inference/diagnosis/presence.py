@@ -165,7 +165,7 @@ def _shows_a_qubit(found: Search, values: np.ndarray) -> bool:
         )
         factors = data.record.factors_of(np.concatenate(data.shots))
         record = replace(record, kept=data.lengths, prepared=prepared, factors=factors)
-        free = free.without(free.where("outcome_error"))
+        free = free.without([*free.where("outcome_error"), *free.where("outcome_asymmetry")])
         try:
             other = Search(
                 replace(problem, record=record, free=free.without(free.where("rebin")), screen=None)

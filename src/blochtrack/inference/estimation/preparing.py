@@ -24,8 +24,11 @@ _FEWEST_SAMPLES = 50
 def _check_nuisances(problem: Problem) -> None:
     """Refuse to free the error of a label that the record lacks, or noise that it cannot have."""
     record, guess, free = problem.record, problem.guess, problem.free
-    if free.where("outcome_error") and record.outcomes is None:
-        raise InputError(f"outcome_error needs each shot's final result. Give {named('outcomes')}.")
+    for row in [*free.where("outcome_error"), *free.where("outcome_asymmetry")]:
+        if record.outcomes is None:
+            raise InputError(
+                f"{row.name} needs each shot's final result. Give {named('outcomes')}."
+            )
     if free.where("preparation_error") and record.prepared is None and not any(guess.initial):
         raise InputError(
             f"preparation_error needs labels. Give {named('prepared')}, or state initial."
@@ -101,9 +104,9 @@ def _with_emission(problem: Problem, data: Data) -> Problem:
 def _with_wide_model(problem: Problem) -> Problem:
     """Free for the search what the whitening or tau_meas would otherwise imitate."""
     free, optional = problem.free, problem.optional
-    wanted = list(
-        optional.of_parts("labels") if problem.is_qnd else optional.where("outcome_error")
-    )
+    wanted = list(optional.where("outcome_error"))
+    if problem.is_qnd:
+        wanted += optional.where("preparation_error")
     if problem.sees_phase or not problem.is_qnd:
         wanted += optional.where("eta")
     if problem.sees_phase and problem.is_qnd:

@@ -66,7 +66,7 @@ class Problem:
             rows = [row for row in rows if row.key != "initial"]
             rows.append(self.table["preparation_error"])
         if self.record.outcomes is not None:
-            rows.append(self.table["outcome_error"])
+            rows += [self.table["outcome_error"], self.table["outcome_asymmetry"]]
         return self.table.among(rows).apart_from(self.free)
 
     @cached_property

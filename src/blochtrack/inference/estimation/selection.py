@@ -31,6 +31,7 @@ DECISIVE = 8  # in log-likelihood, which is four errors; a fit makes about five 
 _DOUBT_OF_ETA = 2  # two errors; keeping eta = 1 wrongly is the costlier mistake
 CONTRADICTING = 12.5  # five errors, for a stated value; a dozen of them may be tested
 FIRST_CHANCE = 0.02  # of an error, from which it starts once it is free
+DEPENDENT = {"t1": "excited_population", "outcome_error": "outcome_asymmetry"}  # void without it
 _ROUNDS = 3  # of a trial that may well be hopeless
 _STEPS = {"rabi": 0.25, "phase_backaction": 0.5}  # away from a symmetry; a drive's is a share
 
@@ -246,7 +247,7 @@ class Selection:
             self._error(row),
             optimum.coordinates.each[optimum.coordinates.rows.index(row)],
         )
-        rows = [row, *problem.optional.where("excited_population")] if row.key == "t1" else [row]
+        rows = [row, *problem.optional.where(DEPENDENT.get(row.key, ""))]
         other = self._holding(rows, free := problem.free.without(rows))
         if optimum.log_likelihood - other.log_likelihood < _threshold(row):
             self.problem, self.optimum = replace(problem, free=free), improve(other, self.data)

@@ -5,8 +5,6 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Self
 
-import numpy as np
-
 from blochtrack import checks
 from blochtrack.inference.likelihood.calibration import Calibration, Quadrature, predictors
 from blochtrack.inference.likelihood.emissions import Counts, Emission, Gaussian, Scale
@@ -22,23 +20,24 @@ class Labels(NamedTuple):
 
     preparation_error: float = 0.0
     outcome_error: float = 0.0  # the mean of those for a true +1 and a true -1
+    outcome_asymmetry: float = 0.0  # their difference over their sum
 
     @classmethod
     def of(cls, record: Record) -> Self:
         """Read the chances that a record states."""
-        return cls(record.preparation_error, float(np.mean(record.outcome_error)))
+        up, down = record.outcome_error[0], record.outcome_error[-1]
+        return cls(record.preparation_error, (up + down) / 2, (up - down) / (up + down or 1))
 
     def applied_to(self, record: Record) -> Record:
-        """Give the record these chances. Two of an outcome keep their ratio."""
-        stated = Labels.of(record)
-        if self == stated:
+        """Give the record these chances."""
+        if self == Labels.of(record):
             return record
-        chances: tuple[float, ...] = (self.outcome_error,)
-        if stated.outcome_error:
-            chances = tuple(
-                x * self.outcome_error / stated.outcome_error for x in record.outcome_error
-            )
-        return replace(record, preparation_error=self.preparation_error, outcome_error=chances)
+        chances = [self.outcome_error * (1 + sign * self.outcome_asymmetry) for sign in (1, -1)]
+        return replace(
+            record,
+            preparation_error=self.preparation_error,
+            outcome_error=tuple(dict.fromkeys(chances)),
+        )
 
 
 _PLAIN, _RIGHT = Gaussian(), Labels()
