@@ -76,3 +76,13 @@ def test_a_remedy_releases_what_is_held(name):
     assert finding.remedy == {"free": ["detectors.uz.eta"], "hold": ["t1"]}
     mended = made._replace(free=("rabi.y", *finding.remedy["free"]))
     assert mended.fit(hold=finding.remedy["hold"]).status == "ok"
+
+
+@pytest.mark.parametrize("time", [1.5, 6])
+def test_a_ring_up_is_found_although_the_mean_stays_zero(time):
+    rng = np.random.default_rng(1)
+    z = rng.choice([-1, 1], (8000, 1))
+    record = z * -np.expm1(-(np.arange(30) + 0.5) / time) + rng.normal(0, 3, (8000, 30))
+    assert remedies(bt.fit(Z, record, 1, initial=(1, 0, 0))) == [{"free": ["envelope"]}]
+    mended = bt.fit(Z, record, 1, initial=(1, 0, 0), free="envelope")
+    assert mended.setup.tau_meas[0] == pytest.approx(9, rel=0.1)

@@ -9,13 +9,15 @@ import numpy as np
 from blochtrack.inference.diagnosis import harm
 from blochtrack.inference.diagnosis.diagnostics import Diagnostics
 from blochtrack.inference.diagnosis.extensions.extension import Extension, Remedy
+from blochtrack.inference.estimation.coordinates import RING_UPS
 from blochtrack.inference.estimation.significance import FEWEST_SHOTS, net_gain
-from blochtrack.inference.likelihood.jumps import is_qnd
+from blochtrack.inference.likelihood.jumps import SHARP, is_qnd
 from blochtrack.parameters import can_ring_up
 from blochtrack.records.options import named
 
 _SETTLED = 0.03  # of the signal, which is what may be left of a ring-up
 _LATEST = 0.7  # of a shot; a transient that lasts longer cannot be cut off
+_ENVELOPE = Remedy("a signal that rings up", {"free": ["envelope"]})
 
 
 def _poolings(d: Diagnostics) -> Iterator[tuple[int, np.ndarray]]:
@@ -96,7 +98,7 @@ def _remedies(d: Diagnostics, k: int) -> Iterator[Remedy]:
     if d.calibration or problem.rings_up:
         return
     if d.can_free("envelope", k):
-        yield Remedy("a signal that rings up", {"free": ["envelope"]})
+        yield _ENVELOPE
     else:
         yield Remedy("a baseline that settles", {"free": ["baseline"]})
     if is_lone and not problem.is_qnd and can_ring_up(d.setup.detectors[k]):
@@ -126,6 +128,35 @@ def departures(d: Diagnostics) -> Iterator[Extension]:
     yield Extension("mean_record", seen, advice, gain, harm.of_a_departure(rms), remedies)
 
 
+def _without_a_mean(d: Diagnostics) -> Iterator[Extension]:
+    """Look for a ring-up of jumps whose two levels are equally common, so that the mean stays 0.
+
+    Each sample is compared with the level that the shot's other samples show. That counts each
+    pair of samples twice, so the gain is halved. Only a trial can find a harm.
+    """
+    assert d.origin
+    problem, counts = d.origin.problem, d.valid.sum(axis=0)
+    if (
+        not (d.can_have_other_noise and d.can_free("envelope"))
+        or d.calibration
+        or d.noise[0] < SHARP
+    ):
+        return
+    if problem.rings_up or d.origin.data.record.overlap or counts.max() < FEWEST_SHOTS:
+        return
+    u, variance = d.values[:, :, 0], d.noise[0] ** 2
+    level = (d.past[:, 1:] @ d.setup.detectors[0].axis).clip(-1 + 1e-15, 1 - 1e-15)
+    others = np.tanh(np.arctanh(level) - u / variance) * d.valid
+    scores, weights = (others * (u - others)).sum(axis=0), (others**2).sum(axis=0) + 1e-300
+    gains, t = [0.0], np.arange(len(counts))
+    for time in np.geomspace(0.5, len(t) / RING_UPS, 8):
+        shape = np.exp(-t / time) - np.average(np.exp(-t / time), weights=weights)
+        gains.append(min(shape @ scores, 0) ** 2 / (shape**2 @ weights * variance + 1e-300) / 4)
+    if gain := net_gain(max(gains), d.count, 1, len(gains)):
+        seen = f"The two levels of {d.names([0])} lie closer together early in a shot."
+        yield Extension("mean_record", seen, "", gain, 0, (_ENVELOPE,))
+
+
 def propose(d: Diagnostics) -> Iterator[Extension]:
     """Test the mean, unless a better value explains it. A first state would explain too much.
 
@@ -136,6 +167,5 @@ def propose(d: Diagnostics) -> Iterator[Extension]:
     problem, model, _ = d.origin
     if d.is_fitted or any(model.initial) or problem.record.prepared is not None:
         better = d.alternative or d
-        yield from departures(
-            better if better.origin and better.origin.model.initial == model.initial else d
-        )
+        is_alike = better.origin and better.origin.model.initial == model.initial
+        yield from list(departures(better if is_alike else d)) or _without_a_mean(d)
