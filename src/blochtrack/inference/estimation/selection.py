@@ -25,6 +25,7 @@ from blochtrack.inference.estimation.problem import Problem
 from blochtrack.inference.estimation.significance import SIGNIFICANT
 from blochtrack.inference.likelihood.data import Data
 from blochtrack.inference.likelihood.model import Model
+from blochtrack.model.maps import rates
 from blochtrack.parameters import Parameter, Parameters
 
 DECISIVE = 8  # in log-likelihood, which is four errors; a fit makes about five such tests
@@ -34,6 +35,7 @@ FIRST_CHANCE = 0.02  # of an error, from which it starts once it is free
 DEPENDENT = {"t1": "excited_population", "outcome_error": "outcome_asymmetry"}  # void without it
 _ROUNDS = 3  # of a trial that may well be hopeless
 _STEPS = {"rabi": 0.25, "phase_backaction": 0.5}  # away from a symmetry; a drive's is a share
+_STUCK = 0.2  # of such a step, within which a value may never have left 0
 
 
 def _threshold(row: Parameter) -> float:
@@ -99,13 +101,15 @@ def inside_the_ball(model: Model, row: Parameter) -> Model:
 
 
 def _stepped(model: Model, row: Parameter, free: Parameters) -> Model:
-    """Move a parameter away from 0. A drive turns, so that it keeps its frequency."""
+    """Move a parameter away from 0. A drive turns, unless it is weak, and keeps its frequency."""
     step = _STEPS[row.key]
     if row.key != "rabi":
         return model.with_values({row: step})
+    if (size := math.hypot(*model.setup.rabi)) < step * (dephasing := rates(model.setup).dephasing):
+        return model.with_values({row: step * dephasing})
     others = free.of_parts("qubit").where("rabi")
     values = {other: math.sqrt(1 - step**2) * model.value(other) for other in others}
-    return model.with_values(values | {row: step * math.hypot(*model.setup.rabi)})
+    return model.with_values(values | {row: step * size})
 
 
 class Selection:
@@ -114,7 +118,7 @@ class Selection:
     def __init__(self, problem: Problem, model: Model, excerpt: Data, data: Data) -> None:
         self.problem, self.excerpt, self.data = problem, excerpt, data
         self.untested: list[Parameter] = []
-        self._add(model)
+        self._add(self._off_the_saddles(model) if data.is_kept else model)
         freed = self.problem.optional.among(self.problem.free)
         labels = freed.of_parts("labels")
         turns = sorted((row for row in freed if row.key in _STEPS), key=self._errors_from_default)
@@ -151,6 +155,19 @@ class Selection:
                 self.problem, model = self.problem.freeing([best]), other.model
             else:
                 refused.append(best)
+
+    def _off_the_saddles(self, model: Model) -> Model:
+        """Step away from 0 in what is free, since it may have had no gradient there."""
+        problem = self.problem
+        for row in (r for r in problem.free.of_parts("qubit", "detector") if r.key in _STEPS):
+            with suppress(InputError):
+                other = _stepped(model, row, problem.free)
+                if abs(model.value(row)) < _STUCK * other.value(row):
+                    both = (
+                        with_freed(problem, x, [], self.excerpt, self.data) for x in (model, other)
+                    )
+                    model = max(both, key=lambda optimum: optimum.log_likelihood).model
+        return model
 
     def _beside_a_symmetry(self) -> tuple[Parameter, Optimum] | None:
         """Take a finite step in what the likelihood is even in, since its score at 0 vanishes.
