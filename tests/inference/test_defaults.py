@@ -138,3 +138,15 @@ def test_two_channels_of_heterodyne_fluorescence_may_have_any_phase(phase, tmp_p
         np.abs(np.abs(bt.track(tmp_path / "fitted.yaml", turned).states) - np.abs(true)).mean()
         < 0.03
     )
+
+
+@pytest.mark.parametrize("rabi", [(0, 0.8, 0), (0, 0, 2.5)])
+def test_a_stray_drive_under_two_detectors_is_advised(rabi):
+    truth, first = bt.Setup([bt.Detector(axis, 0.35, 0.5) for axis in "zx"], rabi), (0.6, 0, 0.8)
+    run = bt.simulate(truth, 2, 0.0025, shots=3000, seed=1, initial=first, save_every=4)
+    guess, name = bt.Setup([bt.Detector(axis) for axis in "zx"]), f"rabi.{'xyz'[np.argmax(rabi)]}"
+    [finding] = bt.fit(guess, run.record, 0.01, initial=first).findings
+    assert (finding.code, finding.remedy) == ("contradicted", {"free": [name]})
+    fit = bt.fit(guess, run.record, 0.01, initial=first, **finding.remedy)
+    assert fit.status == "ok"
+    assert_finds(fit, {name: max(rabi), "detectors.uz.eta": 0.5, "detectors.ux.eta": 0.5})

@@ -50,6 +50,13 @@ class Problem:
         return is_qnd(self.guess.setup) and all(row.component == 2 for row in turning)
 
     @property
+    def is_driven(self) -> bool:
+        """Tell whether a drive or a pulse is stated or fitted."""
+        return bool(
+            any(self.guess.setup.rabi) or self.guess.setup.pulses or self.free.where("rabi")
+        )
+
+    @property
     def rings_up(self) -> bool:
         """Tell whether a ring-up is stated or fitted."""
         stated = self.guess.baselines or has_envelope(self.guess.setup)
@@ -94,8 +101,7 @@ class Problem:
             return False
         if self.is_qnd:  # a turn about z shows only in the outcomes
             return self.sees_phase and row.component in (None, 2)
-        is_driven = any(setup.rabi) or self.free.where("rabi")
-        return row.key == "phase_backaction" or bool(is_driven)
+        return row.key == "phase_backaction" or self.is_driven
 
     def at_defaults(self) -> Parameters:
         """Give what the guess says nothing of."""

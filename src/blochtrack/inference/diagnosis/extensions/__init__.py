@@ -7,6 +7,7 @@ from blochtrack.inference.diagnosis.extensions import (
     carrier,
     delay,
     drift,
+    drive,
     extra_level,
     line,
     mapping_error,
@@ -18,6 +19,6 @@ from blochtrack.inference.diagnosis.extensions import (
 
 EXTENSIONS = (
     *(carrier, line, extra_level, unequal_noise, mapping_error),
-    *(stated_value, mean_record, delay, drift, spread),
+    *(stated_value, drive, mean_record, delay, drift, spread),
 )
 UNDER_ANY_CALIBRATION = EXTENSIONS[:4]  # a wrong offset, gain or tau_meas would mislead the others

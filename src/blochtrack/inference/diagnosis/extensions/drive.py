@@ -1,0 +1,38 @@
+"""A drive or a detuning, where the guess has none. A fit advises one, and never adopts it."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+from blochtrack.inference.diagnosis import harm
+from blochtrack.inference.diagnosis.diagnostics import Diagnostics
+from blochtrack.inference.diagnosis.extensions.extension import Extension, Remedy
+from blochtrack.inference.estimation.errors import Estimate
+from blochtrack.inference.estimation.selection import Selection
+
+
+def propose(d: Diagnostics) -> Iterator[Extension]:
+    """Select among the drive's components, as for a guess that has a drive."""
+    if not (d.origin and d.is_fitted and (tests := d.score_tests) and d.is_exact):
+        return
+    problem, model, data = tests.problem, tests.model, tests.data
+    if problem.is_driven or problem.is_qnd:
+        return
+    drive = problem.table.where("rabi")
+    wider = Selection(replace(problem, optional=drive), model, data, data)
+    if not (freed := drive.among(wider.problem.free)):
+        return
+    found = Estimate(wider.optimum, {})
+    errors = {r: e for r, e in zip(found.rows, found.stderr, strict=True) if r in problem.free}
+    sizes = ", ".join(f"{row.name} = {found.model.value(row):.2g}" for row in freed)
+    remedy = Remedy("that drive", {"free": list(freed.by_name)})
+    better = Diagnostics.of(wider.problem, found.model, d.origin.data, is_fitted=True)
+    of_states = harm.of_states(d.states[d.valid], better.states[d.valid])
+    yield Extension(
+        "contradicted",
+        f"The guess has no drive, and the record asks for about {sizes}.",
+        f"State it, or fit with {remedy.typed()}.",
+        (wider.optimum.log_likelihood - tests.wide.log_likelihood) / data.count,
+        max(of_states, harm.of_values(model, found.model, errors)),
+        remedy=remedy.keywords,
+        wider=better,
+    )
