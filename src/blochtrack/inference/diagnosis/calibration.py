@@ -3,14 +3,12 @@
 import math
 from collections.abc import Iterator
 from dataclasses import replace
-from itertools import combinations
 
 import numpy as np
 
 from blochtrack.inference.diagnosis import noise
 from blochtrack.inference.diagnosis.diagnostics import Diagnostics, listed
 from blochtrack.inference.estimation.moments import (
-    CORRELATION_MATTERS,
     MEAN,
     SIGMAS,
     VARIANCE_MATTERS,
@@ -78,22 +76,6 @@ def _plain_noise(d: Diagnostics) -> Iterator[Finding]:
         yield d.misfit("plain_noise", list(range(len(mean))), advice)
 
 
-def _crosstalk(d: Diagnostics) -> Iterator[Finding]:
-    """Look for innovations that correlate between two detectors."""
-    limit = max(CORRELATION_MATTERS, SIGMAS / math.sqrt(d.count))
-    for j, k in combinations(range(len(d.noise)), 2):
-        first, second = d.innovations[:, :, j], d.innovations[:, :, k]
-        shared = np.einsum("st,st->", first, second) / d.count
-        # Both see the part of the signal that the filter does not know yet.
-        if abs(shared) > limit + 1 / (d.noise[j] * d.noise[k]):
-            advice = (
-                f"their noise correlates at {shared:.2f}, but the filter takes it to be "
-                "independent. Check the IQ angles, or combine the channels into one."
-            )
-            yield d.misfit("crosstalk", [j, k], advice)
-            return
-
-
 def _other_emission(d: Diagnostics) -> Iterator[Finding]:
     """Test the variance of innovations that are not Gaussian, against its own scatter."""
     if not d.calibration or isinstance(d.calibration.emission, Bits):  # their mean fixes that
@@ -112,9 +94,4 @@ def check(d: Diagnostics) -> list[Finding]:
     """Give the first fault that is found, since it would mislead the tests after it."""
     if d.calibration:
         return ([] if d.is_discrete else list(_offset(d))) or list(_other_emission(d))
-    return (
-        list(_sign(d))
-        or [*_offset(d), *noise.check(d)]
-        or list(_plain_noise(d))
-        or list(_crosstalk(d))
-    )
+    return list(_sign(d)) or [*_offset(d), *noise.check(d)] or list(_plain_noise(d))

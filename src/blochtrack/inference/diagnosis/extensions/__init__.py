@@ -5,6 +5,7 @@ That yields an `Extension` for each wider model which a quick test finds signifi
 
 from blochtrack.inference.diagnosis.extensions import (
     carrier,
+    crosstalk,
     delay,
     drift,
     drive,
@@ -19,6 +20,6 @@ from blochtrack.inference.diagnosis.extensions import (
 
 EXTENSIONS = (
     *(carrier, line, extra_level, unequal_noise, mapping_error),
-    *(stated_value, drive, mean_record, delay, drift, spread),
+    *(stated_value, drive, mean_record, delay, drift, spread, crosstalk),
 )
 UNDER_ANY_CALIBRATION = EXTENSIONS[:4]  # a wrong offset, gain or tau_meas would mislead the others
