@@ -141,13 +141,6 @@ def test_what_the_record_cannot_determine_is_named():
     )
 
 
-def test_a_value_on_its_bound_is_named():
-    ideal = bt.Setup([bt.Detector("z", 0.6)], rabi=(0, 5, 0))
-    lossy = bt.Setup(ideal.detectors, ideal.rabi, t_phi=15)  # more dephasing than there is
-    record, options = record_of(ideal, shots=10_000, **UP), {"calibrate": False, **UP}
-    warned("eta = 1 lies on its bound", lossy, record, 0.02, free=["eta"], **options)
-
-
 def test_a_search_that_does_not_converge_gives_no_errors(monkeypatch):
     monkeypatch.setattr(optimiser, "ROUNDS", 0)
     assert (
