@@ -179,10 +179,14 @@ def _assumptions(selection: Selection, d: Diagnostics) -> tuple[list[Finding], l
     notes = [f"Freed {freed}."] if freed else []
     if names:
         notes.append(f"The record cannot test {', '.join(names)}.")
-    if "rabi.z" in names and not problem.is_qnd and (fitted := problem.free.where("eta")):
+    trading = {row: own.rivals for row, own in selection.statistics.items()}
+    if "rabi.z" in names and not problem.is_qnd:  # the score is blind at resonance
+        trading[problem.table["rabi.z"]] = list(problem.free.where("eta"))
+    held = problem.table.among(row for row in trading if trading[row]).without(problem.free)
+    if fitted := problem.free.among(rival for row in held for rival in trading[row]):
         notes.append(
-            f"The error of {', '.join(fitted.by_name)} holds only for a drive on resonance. If you "
-            "are not sure of that, free rabi.z."
+            f"The guess's {', '.join(held.by_name)} can trade against "
+            f"{', '.join(fitted.by_name)}, which the errors leave out. If in doubt, free that too."
         )
     if etas := untested.where("eta"):
         other = replace(d, setup=model.with_values(dict.fromkeys(etas, _VAGUE_ETA)).setup)

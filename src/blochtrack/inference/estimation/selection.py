@@ -33,16 +33,12 @@ _DOUBT_OF_ETA = 2  # two errors; keeping eta = 1 wrongly is the costlier mistake
 CONTRADICTING = 12.5  # five errors, for a stated value; a dozen of them may be tested
 FIRST_CHANCE = 0.02  # of an error, from which it starts once it is free
 DEPENDENT = {"t1": "excited_population", "outcome_error": "outcome_asymmetry"}  # void without it
+_TRADING = (
+    1.5  # by that factor a value's error grows, once a parameter that trades against it is free
+)
 _ROUNDS = 3  # of a trial that may well be hopeless
 _STEPS = {"rabi": 0.25, "phase_backaction": 0.5}  # away from a symmetry; a drive's is a share
 _STUCK = 0.2  # of such a step, within which a value may never have left 0
-
-
-def _threshold(row: Parameter) -> float:
-    """Give the gain in log-likelihood that frees a parameter."""
-    if row.key in _STEPS:
-        return SIGNIFICANT  # three errors; a turn that is left out moves eta by many of its own
-    return _DOUBT_OF_ETA if row.key == "eta" else DECISIVE
 
 
 def contradicting(row: Parameter) -> float:
@@ -55,6 +51,7 @@ class ScoreStatistic(NamedTuple):
 
     gain: float  # in log-likelihood
     error: float  # of its coordinate, over the error that leaves it undetermined
+    rivals: list[Parameter]  # the physical values that it trades against
 
 
 def score_statistics(wide: Optimum, held: Iterable[Parameter]) -> dict[Parameter, ScoreStatistic]:
@@ -71,8 +68,12 @@ def score_statistics(wide: Optimum, held: Iterable[Parameter]) -> dict[Parameter
         # A jump that the model forbids gains much within the very first step.
         gain = max(score**2 / curvature / 2, abs(gradient[i]) * DIFFERENCE)
         max_stderr = min(wide.coordinates.each[i].max_stderr, 0.5)
+        growths = np.sqrt(1 + follow**2 / curvature / inverse.diagonal())
+        rivals = [rows[j] for j, growth in zip(others, growths, strict=True) if growth > _TRADING]
         found[row] = ScoreStatistic(
-            0.0 if wide.bounds[i] * score > 0 else gain, curvature**-0.5 / max_stderr
+            0.0 if wide.bounds[i] * score > 0 else gain,
+            curvature**-0.5 / max_stderr,
+            [rival for rival in rivals if rival.is_physical],
         )
     return found
 
@@ -118,6 +119,7 @@ class Selection:
     def __init__(self, problem: Problem, model: Model, excerpt: Data, data: Data) -> None:
         self.problem, self.excerpt, self.data = problem, excerpt, data
         self.untested: list[Parameter] = []
+        self.statistics: dict[Parameter, ScoreStatistic] = {}  # of what was held
         self._add(self._off_the_saddles(model) if data.is_kept else model)
         freed = self.problem.optional.among(self.problem.free)
         labels = freed.of_parts("labels")
@@ -129,6 +131,15 @@ class Selection:
             self._weigh_turns()
         if not self.problem.is_qnd and self.problem.optional.among(self.problem.free).where("t1"):
             self._drop_imitation()
+
+    def _needed(self, row: Parameter) -> float:
+        """Give the gain in log-likelihood that frees a parameter.
+
+        It is lower for one that, if left out, moves a reported value by many of its errors.
+        """
+        if row.key == "eta":
+            return _DOUBT_OF_ETA
+        return SIGNIFICANT if row.key in _STEPS or self.statistics[row].rivals else DECISIVE
 
     def _add(self, model: Model) -> None:
         """Free the most promising parameter, until none gains enough."""
@@ -143,15 +154,16 @@ class Selection:
             self.optimum = improve(Optimum(narrow, wide.x[own], wide.scores.of(own)), self.data)
             found, model = score_statistics(wide, held), self.optimum.model
             self.untested = [row for row, statistic in found.items() if statistic.error > 1]
-            best = max(held, key=lambda row: found[row].gain / _threshold(row), default=None)
-            if best and found[best].gain >= _threshold(best):
+            self.statistics |= found
+            best = max(held, key=lambda row: found[row].gain / self._needed(row), default=None)
+            if best and found[best].gain >= self._needed(best):
                 other = with_freed(self.problem, model, [best], self.excerpt, self.data)
             elif promising := self._beside_a_symmetry():
                 best, other = promising
             else:
                 return
             gain = other.log_likelihood - self.optimum.log_likelihood
-            if gain > _threshold(best) and not self._imitates(best, other):
+            if gain > self._needed(best) and not self._imitates(best, other):
                 self.problem, model = self.problem.freeing([best]), other.model
             else:
                 refused.append(best)
@@ -185,7 +197,7 @@ class Selection:
         self.untested = [row for row in self.untested if row not in seen]
         promises = {row: trial.log_likelihood + trial.distance for row, trial in trials.items()}
         best = max(promises, key=promises.__getitem__, default=None)
-        if best is None or promises[best] < self.optimum.log_likelihood + _threshold(best):
+        if best is None or promises[best] < self.optimum.log_likelihood + self._needed(best):
             return None
         return best, improve(trials[best], self.data)
 
@@ -264,9 +276,10 @@ class Selection:
             self._error(row),
             optimum.coordinates.each[optimum.coordinates.rows.index(row)],
         )
+        self.statistics |= score_statistics(optimum, [row])
         rows = [row, *problem.optional.where(DEPENDENT.get(row.key, ""))]
         other = self._holding(rows, free := problem.free.without(rows))
-        if optimum.log_likelihood - other.log_likelihood < _threshold(row):
+        if optimum.log_likelihood - other.log_likelihood < self._needed(row):
             self.problem, self.optimum = replace(problem, free=free), improve(other, self.data)
             if error > min(coordinate.max_stderr, 0.5):
                 self.untested.append(row)
