@@ -158,3 +158,11 @@ def test_a_relaxation_that_trades_against_eta_is_freed_or_named():
         assert bool(fit.setup.t1) != bool(re.search(r"t1[^.]* can trade against", repr(fit)))
         if t1 == 3:
             assert_finds(fit, {"detectors.uz.eta": 0.4})
+
+
+def test_the_remedy_for_a_warm_first_state_frees_only_what_the_record_shows():
+    record = raw(TRUTH, (0, 0, 0.7))
+    [finding] = bt.fit(GUESS, record, 0.02, initial=UP, free="rabi.x").findings
+    fit = bt.fit(GUESS, record, 0.02, initial=UP, free=["rabi.x", *finding.remedy["free"]])
+    assert fit.status == "ok"
+    assert_finds(fit, {"initial.z": 0.7})

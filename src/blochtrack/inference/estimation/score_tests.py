@@ -9,6 +9,7 @@ from blochtrack.inference.estimation.selection import (
     contradicting,
     inside_the_ball,
     most_doubted,
+    score_statistics,
     with_freed,
 )
 from blochtrack.inference.likelihood.data import Data
@@ -55,6 +56,9 @@ class ScoreTests:
                 rows += stated.where("excited_population")
             start = inside_the_ball(optimum.model, best)
             other = with_freed(problem, start, rows, self.data, self.data)
+            seen = [r for r in rows if r == best or score_statistics(other, [r])[r].error < 1]
+            if seen != rows:  # to advise the others would leave them undetermined
+                rows, other = seen, with_freed(problem, start, seen, self.data, self.data)
             if other.log_likelihood - optimum.log_likelihood < contradicting(best):
                 break
             self.gain += other.log_likelihood - optimum.log_likelihood
