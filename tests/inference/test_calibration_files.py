@@ -3,6 +3,7 @@
 import re
 import shlex
 
+import h5py
 import numpy as np
 import pandas as pd
 import pytest
@@ -42,6 +43,19 @@ def calibration(layout, folder):
         xr.Dataset({name: (dims, part) for name, part in apart.items()}, labels).to_netcdf(path)
     elif layout == "h5":
         together.to_netcdf(path, engine="h5netcdf")
+    elif layout.endswith("hdf5"):
+        is_apart = layout.startswith("apart")
+        states = np.broadcast_to([[0], [1]], (3, 2, 800))
+        with h5py.File(path, "w") as file:
+            file["amp"] = AMPLITUDES
+            for n, name in enumerate(["q0", "q1", "q2"]):
+                own = {key: part[:, n].swapaxes(0, 1).reshape(3, -1) for key, part in parts.items()}
+                own = (
+                    {key: x[n] for key, x in apart.items()}
+                    if is_apart
+                    else own | {"state": states.reshape(3, -1)}
+                )
+                file.update({f"data/{name}/{key}": part for key, part in own.items()})
     else:
         header, *rows = together.to_dataframe().reset_index().to_csv().splitlines()
         path.write_text("\n".join([header, "unit,,,,,volt,volt", *rows]))
@@ -198,3 +212,25 @@ def test_the_image_of_a_real_tone_is_no_carrier(frequency):
     tone = ((1.5j + 0.5 * state[:, None]) * np.exp(2j * np.pi * frequency * t)).real
     tone += rng().normal(size=tone.shape)
     assert bt.readout(tone, prepared=state, dt=1, demodulate=frequency).status == "ok"
+
+
+def offered(path):
+    """Run the command that inspect ends in, and give its results."""
+    blochtrack(*shlex.split(blochtrack("inspect", path.name).splitlines()[-1])[1:])
+    return pd.DataFrame(yaml.safe_load((path.parent / "readout.yaml").read_text())["results"])
+
+
+def assert_true_errors(results):
+    assert (abs(results["error"] - norm.sf(DISTANCES.ravel() / 2)) < 4 * results["stderr"]).all()
+
+
+@pytest.mark.parametrize("layout", ["hdf5", "apart.hdf5"])
+def test_a_group_for_each_qubit(layout, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    results = offered(path := calibration(layout, tmp_path))
+    assert list(results["group"]) == list(np.repeat(["q0", "q1", "q2"], 3))
+    assert_true_errors(results)
+    with pytest.raises(bt.InputError, match="q0, q1, q2 go by the name group"):
+        bt.readout(path, ground="Ig+Qg", excited="Ie+Qe", by="qubit")
+    with pytest.raises(bt.InputError, match="The groups are q0, q1, q2"):
+        bt.readout(path, ground="Ig+Qg", excited="Ie+Qe", select="group=q3")

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterator
 from contextlib import ExitStack
+from dataclasses import replace
 from itertools import product
 from pathlib import Path
 from typing import Any
@@ -10,7 +11,7 @@ from typing import Any
 from blochtrack.api.classes import open_shots
 from blochtrack.errors import InputError
 from blochtrack.records.contents import Contents
-from blochtrack.records.layout import sweeps, unused
+from blochtrack.records.layout import groups, sweeps, unused
 from blochtrack.records.layout.names import PAIRS, base
 from blochtrack.records.layout.selecting import combinations, with_labels
 from blochtrack.records.opening import Held
@@ -22,6 +23,9 @@ _STATES = {
     "second_excited": ("f", "2", "second", ""),
 }
 _PREPARED = re.compile(r"(.*_)?(prep.*|states?|labels?|spin|initial.*)")
+_OF_A_QUBIT = re.compile(
+    r"(^|[/_])(q|qb|qubit|qudit)_?$"
+)  # before a number, which is then no state
 _MOST_CHANNELS = 4  # that are tried
 Options = dict[str, Any]
 
@@ -30,7 +34,9 @@ def _channel(names: dict[str, str], word: str) -> str | None:
     """Find the one dataset with a state's word, or its I and Q, as in g, Ig+Qg or I_0+Q_0."""
     for (i, q), form in product(PAIRS.items(), ("{0}{1}", "{0}_{1}", "{1}_{0}", "{1}/{0}")):
         for name in (name for name in names if name.endswith(form.format(i, word))):
-            if (other := name.removesuffix(form.format(i, word)) + form.format(q, word)) in names:
+            stem = name.removesuffix(form.format(i, word))
+            is_a_qubit = word.isdigit() and _OF_A_QUBIT.search(stem)
+            if (other := stem + form.format(q, word)) in names and not is_a_qubit:
                 return f"{names[name]}+{names[other]}"
     if word.isdigit():  # alone, it is likelier the number of a shot or a channel
         return None
@@ -70,10 +76,24 @@ def _swept(contents: Contents, way: Options) -> Options:
     return {"by": by}
 
 
+def _candidates(contents: Contents) -> Iterator[Options]:
+    """Yield the ways with their sweeps: within each of several groups, and then in the whole."""
+    for label, path in list(groups.alike(contents).items())[:1]:
+        inside = [
+            replace(v, name=v.name.removeprefix(f"{path}/"))
+            for v in groups.only(contents, label).variables
+        ]
+        one = replace(contents, variables=inside)
+        for way in _ways(one):
+            swept = _swept(one, way)
+            yield way | swept | {"by": [groups.GROUP, *swept["by"]]}
+    yield from (way | _swept(contents, way) for way in _ways(contents))
+
+
 def readout_options(path: Path, contents: Contents, stated: Options) -> Options | None:
     """Give the options of the first way in which the file opens for a readout."""
-    for way in _ways(contents):
-        found = way | {key: own for key, own in _swept(contents, way).items() if own} | stated
+    for way in _candidates(contents):
+        found = {key: own for key, own in way.items() if own} | stated
         keywords = {key: own for key, own in found.items() if key not in (*_STATES, "by")}
         try:
             options = Reading(**keywords)

@@ -1,4 +1,4 @@
-"""`select`: the part of a file that has one label in a dimension, a swept axis or a column."""
+"""`select`: the part of a file that has one label in a dimension, an axis, a column or a group."""
 
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
@@ -11,6 +11,7 @@ import numpy as np
 from blochtrack.errors import InputError, suggest
 from blochtrack.records import arrays
 from blochtrack.records.contents import Contents, Variable, plain
+from blochtrack.records.layout import groups
 from blochtrack.records.layout.labels import as_labels
 from blochtrack.records.layout.names import base
 from blochtrack.records.options import AXIS_NAMES, Reading, Undecided, named
@@ -70,9 +71,12 @@ def sweep_of(contents: Contents, options: Reading, name: str) -> Sweep:
         axes = {v: v.shape.index(size) for v in variables if size in v.shape}
     if not axes:
         names = [*(dim for v in variables for dim in v.dims if dim), *(v.name for v in vectors)]
+        advice = f"For a bare array, name that axis with {named('axes')}, as in {name},shot."
+        if found := groups.alike(contents):
+            advice = f"The groups {', '.join(list(found)[:_SHOWN])} go by the name {groups.GROUP}."
         raise InputError(
-            f"there is no dimension or column '{name}'. {suggest(name, dict.fromkeys(names))} For "
-            f"a bare array, name that axis with {named('axes')}, as in {name},shot."
+            f"there is no dimension or column '{name}'. {suggest(name, dict.fromkeys(names))} "
+            f"{advice}"
         )
     size = next(v.shape[axis] for v, axis in axes.items())
     if not (own := [v for v in own if v.size == size]):
@@ -128,6 +132,9 @@ def selected(contents: Contents, options: Reading) -> tuple[Contents, Reading]:
     """Apply `select`. An axis goes if each of its labels is another, and then leaves `axes` too."""
     contents = replace(contents, notes=list(contents.notes))
     for name, _, label in (item.partition("=") for item in options.select or ()):
+        if groups.are_meant(contents, name):
+            contents = groups.only(contents, label)
+            continue
         sweep = sweep_of(contents, options, name)
         places, is_swept = _places(sweep, name, label), name in (options.axes or ())
         is_dropped = len(places) == 1 and not contents.is_table
@@ -154,7 +161,10 @@ def combinations(
 ) -> list[dict[str, Any]]:
     """List the labels under these names, in every combination that occurs."""
     contents, options = selected(contents, options)
-    found = [{names[0]: label} for label in distinct_labels(sweep_of(contents, options, names[0]))]
+    if groups.are_meant(contents, names[0]):
+        found = [{names[0]: label} for label in groups.alike(contents)]
+    else:
+        found = [{names[0]: x} for x in distinct_labels(sweep_of(contents, options, names[0]))]
     if len(names) == 1:
         return found
     return [
