@@ -234,3 +234,50 @@ def test_a_group_for_each_qubit(layout, tmp_path, monkeypatch):
         bt.readout(path, ground="Ig+Qg", excited="Ie+Qe", by="qubit")
     with pytest.raises(bt.InputError, match="The groups are q0, q1, q2"):
         bt.readout(path, ground="Ig+Qg", excited="Ie+Qe", select="group=q3")
+
+
+def other_layout(layout, folder):
+    points = noise(rng(), 2, 3, 3, 800) + np.multiply.outer([0, 1j], DISTANCES)[..., None]
+    labels = {"state": [0, 1], "qubit": ["a", "b", "c"], "amp": AMPLITUDES, "shot": range(800)}
+    named = xr.Dataset({"I": (list(labels), points.real), "Q": (list(labels), points.imag)}, labels)
+    path = folder / layout
+    if layout == "shots.csv":  # their numbers start anew for each state
+        named.to_dataframe().to_csv(path)
+    elif layout == "traces.parquet":
+        clean = np.multiply.outer([0, 1j], DISTANCES)[..., None, None] / 2
+        traces, dims = clean + noise(rng(), 2, 3, 3, 800, 4), [*labels, "time"]
+        parts = {"I": (dims, traces.real), "Q": (dims, traces.imag)}
+        xr.Dataset(parts, labels).to_dataframe().reset_index().to_parquet(path)
+    elif layout == "quadratures.nc":
+        named.to_dataarray("part").to_dataset(name="signal").to_netcdf(path)
+    else:
+        flat = points.reshape(2, 9, 800).transpose(2, 1, 0)
+        data = np.stack([flat.real, flat.imag], axis=-1) if "real" in layout else flat
+        np.savez(path, data=data, amplitudes=np.arange(9) / 10)
+    return path
+
+
+@pytest.mark.parametrize(
+    "layout", ["shots.csv", "traces.parquet", "quadratures.nc", "bare.npz", "real.npz"]
+)
+def test_inspect_offers_the_readout_of_other_layouts(layout, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    assert_true_errors(offered(other_layout(layout, tmp_path)))
+
+
+def test_a_table_whose_sweeps_are_not_selected_is_a_misfit(tmp_path):
+    best = bt.readout(other_layout("shots.csv", tmp_path), channels="I+Q", prepared="state")
+    assert best.status == "misfit"
+    assert "Give by qubit,amp" in best.findings[0].message
+
+
+def test_times_that_are_read_as_shots_get_a_note(tmp_path):
+    path, keywords = other_layout("traces.parquet", tmp_path), {"select": "qubit=a,amp=1"}
+    best = bt.readout(path, channels="I+Q", prepared="state", axes="shot", **keywords)
+    assert "'time' is ignored" in " ".join(best.notes)
+
+
+def test_a_column_of_samples_or_timestamps_is_no_amplitude():
+    table = pd.DataFrame({"I": noise(rng(), 2000).real, "state": np.arange(2000) % 2})
+    table = table.assign(I=table["I"] + 3 * table["state"], timestamp=np.arange(2000) // 500)
+    assert bt.readout(table, channels="I", prepared="state").status == "ok"

@@ -12,8 +12,13 @@ from blochtrack.errors import InputError, located
 from blochtrack.inference.findings import Finding
 from blochtrack.inference.readout.shots import EXCITED, GROUND, NEITHER, SECOND, STATES, Shots
 from blochtrack.records import labels
+from blochtrack.records.contents import Contents
 from blochtrack.records.formats import memory
+from blochtrack.records.layout import sweeps
+from blochtrack.records.layout.array import ArraySource
+from blochtrack.records.layout.grid import GridSource
 from blochtrack.records.layout.names import USUAL, base
+from blochtrack.records.layout.source import Source
 from blochtrack.records.opening import open_record
 from blochtrack.records.options import Reading, Undecided, named
 from blochtrack.records.record import Record
@@ -33,6 +38,14 @@ def _timed(given: Any, reading: Reading, stack: ExitStack) -> Record:
     return stack.enter_context(open_record(given, None, reading, counts_samples=not needs_times))
 
 
+def _speaks_of_traces(contents: Contents, reading: Reading) -> bool:
+    """Tell whether a file has times, lengths, or labels of shots that do more than count points."""
+    found = [v for v in contents.variables if base(v.name) in _OF_TRACES and v.dims != ("shot",)]
+    if contents.is_table and [base(v.name) for v in found] == ["shot"]:
+        return not sweeps.counts_points(contents, reading.prepared)
+    return bool(found)
+
+
 def _as_points(given: Any, reading: Reading, stack: ExitStack) -> Record | None:
     """With one value for each shot, unless the file or an option speaks of traces."""
     if reading.axes or reading.time or reading.shot or reading.lengths or reading.shape:
@@ -44,11 +57,22 @@ def _as_points(given: Any, reading: Reading, stack: ExitStack) -> Record | None:
             raise
         except InputError:
             continue
-        if any(base(v.name) in _OF_TRACES for v in record.source.contents.variables):
+        if _speaks_of_traces(record.source.contents, reading):
             return None
+        if isinstance(record.source, GridSource) and (axis := record.source.iq_axis()) is not None:
+            axes = ["iq" if i == axis else "shot" for i in range(count)]
+            record = _timed(given, replace(reading, axes=axes), stack)
         record.source.notes.append("Each value was read as one shot.")
         return record
     return None
+
+
+def _unused_settings(source: Source) -> tuple[str, ...]:
+    """Name the columns of a table that look swept, and that nothing has been selected from."""
+    if isinstance(source, ArraySource) or not source.contents.is_table:
+        return ()
+    unused = (v for v in source.contents.variables if v.name not in source.roles)
+    return tuple(v.name for v in unused if sweeps.is_a_setting(v))
 
 
 def _record(given: Any, reading: Reading, stack: ExitStack) -> Record:
@@ -62,6 +86,8 @@ def _record(given: Any, reading: Reading, stack: ExitStack) -> Record:
     too_few = len(record.lengths) < FEWEST * (2 if reading.prepared else 1)
     if (too_few or record.source.is_along_shots) and (points := _as_points(given, reading, stack)):
         points.source.swept, record = record.source.swept, points
+    if not reading.axes:
+        record.source.swept += _unused_settings(record.source)
     if len(record.names) > 1:
         with located(record.name):
             raise Undecided(

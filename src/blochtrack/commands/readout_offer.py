@@ -10,12 +10,12 @@ from typing import Any
 
 from blochtrack.api.classes import open_shots
 from blochtrack.errors import InputError
-from blochtrack.records.contents import Contents
+from blochtrack.records.contents import Contents, Variable
 from blochtrack.records.layout import groups, sweeps, unused
 from blochtrack.records.layout.names import PAIRS, base
 from blochtrack.records.layout.selecting import combinations, with_labels
 from blochtrack.records.opening import Held
-from blochtrack.records.options import Reading
+from blochtrack.records.options import GAPS, Reading
 
 _STATES = {
     "ground": ("g", "0", "ground", "off"),
@@ -55,25 +55,48 @@ def _ways(contents: Contents) -> Iterator[Options]:
         }
         if found["ground"] and found["excited"]:
             yield {key: channel for key, channel in found.items() if channel}
-    for labels in (v.name for v in contents.variables if _PREPARED.fullmatch(base(v.name))):
+    stored = [v.name for v in contents.variables if _PREPARED.fullmatch(base(v.name))]
+    is_swept = signals and any(
+        sweeps.swept(contents, signals[0], axis, set()) for axis in range(len(signals[0].shape))
+    )
+    for labels in stored or ["state"] * bool(is_swept):  # then a short axis may hold them
         pair = _channel(names, "") or ""
         lone = [v.name for v in signals if v.name != labels and not unused.is_no_signal(v)]
         for channel in [pair] if "+" in pair else lone[:_MOST_CHANNELS]:
             yield {"channels": channel, "prepared": labels}
 
 
+def _axes(
+    first: Variable, found: list[str], states: Variable | str | None, is_pair: bool
+) -> list[str] | None:
+    """Name a bare array's axes, if beside the sweeps, the states and I and Q only one is left."""
+    axes = [name or "shot" for name in found]
+
+    def with_size(*sizes: int) -> list[int]:
+        return [i for i, size in enumerate(first.shape) if size in sizes and axes[i] == "shot"]
+
+    if isinstance(states, Variable):
+        for axis in with_size(states.size)[: states.size <= len(_STATES)]:
+            axes[axis] = states.name
+    for axis in with_size(2)[-1:] if not is_pair and first.dtype.kind != "c" else ():
+        axes[axis] = "iq"
+    for axis in with_size(2, 3)[:1] if isinstance(states, str) else ():
+        axes[axis] = str(states)
+    return axes if axes.count("shot") == 1 and not set(axes) <= {"shot", "iq"} else None
+
+
 def _swept(contents: Contents, way: Options) -> Options:
     """Find the sweeps, and for a bare array the `axes` that name them."""
-    name = (way.get("ground") or way["channels"]).partition("+")[0]
-    [first] = (v for v in contents.variables if v.name == name)
-    used = {way["prepared"]} if "prepared" in way else set()
     if contents.is_table:
         return {"by": [v.name for v in contents.variables if sweeps.is_a_setting(v)]}
-    found = [sweeps.swept(contents, first, axis, used) for axis in range(len(first.shape))]
-    by = [own.name for own in found if own and own.is_sure]
-    if by and not any(first.dims) and len(found) == len(by) + 1:
-        return {"by": by, "axes": [own.name if own and own.is_sure else "shot" for own in found]}
-    return {"by": by}
+    channel, labels = way.get("ground") or way["channels"], way.get("prepared")
+    variables = {v.name: v for v in contents.variables}
+    first = variables[channel.partition("+")[0]]
+    used = {labels} if labels else set()
+    each = (sweeps.swept(contents, first, axis, used) for axis in range(len(first.shape)))
+    found = [own.name if own and own.is_sure else "" for own in each]
+    axes = _axes(first, found, variables.get(labels or "", labels), "+" in channel)
+    return {"by": list(filter(None, found)), "axes": None if any(first.dims) else axes}
 
 
 def _candidates(contents: Contents) -> Iterator[Options]:
@@ -87,7 +110,10 @@ def _candidates(contents: Contents) -> Iterator[Options]:
         for way in _ways(one):
             swept = _swept(one, way)
             yield way | swept | {"by": [groups.GROUP, *swept["by"]]}
-    yield from (way | _swept(contents, way) for way in _ways(contents))
+    for way in _ways(contents):
+        yield (way := way | _swept(contents, way))
+        if contents.is_table:  # the shots' labels may start anew for each state
+            yield way | {"shot": GAPS}
 
 
 def readout_options(path: Path, contents: Contents, stated: Options) -> Options | None:

@@ -235,6 +235,10 @@ def _with_one_sample(finder: Finder, arranged: labelled.Arranged) -> labelled.Ar
             f"{named('axes')} {','.join(axes)} names {len(axes)} axes, but '{first.name}' has the "
             f"shape {first.shape}. Name each axis; shot may be repeated."
         )
+    for time in finder.matches(*USUAL["time"])[: not finder.options.time]:
+        finder.contents.notes.append(
+            f"{named('axes')} has no time, so '{time.name}' is ignored and each value is one shot."
+        )
     finder.options = replace(finder.options, axes=[*axes, "time"], time=NO)
 
     def longer(part: Variable) -> Variable:
@@ -252,7 +256,9 @@ def _with_one_sample(finder: Finder, arranged: labelled.Arranged) -> labelled.Ar
 
 def lay_out(contents: Contents, request: Request, names: Sequence[str] | None) -> Source:
     """`names` are the detectors'. Without them, the file has to leave no doubt."""
-    contents, options = selecting.selected(contents, request.options)
+    contents, options = selecting.with_labelled_shots(
+        *selecting.selected(contents, request.options)
+    )
     selecting.check_nothing_is_swept(options)
     finder = Finder(contents, request := replace(request, options=options))
     roles = finder.roles

@@ -11,7 +11,7 @@ from blochtrack.records import arrays
 from blochtrack.records.contents import Variable, check_size
 from blochtrack.records.layout import axes, metadata, sweeps, unused
 from blochtrack.records.layout.dates import kept_origin
-from blochtrack.records.layout.labelled import Arranged
+from blochtrack.records.layout.labelled import Arranged, iq_axis
 from blochtrack.records.layout.labels import as_labels
 from blochtrack.records.layout.names import USUAL, Finder, cut_alike, require_numbers, sliced_alike
 from blochtrack.records.layout.rows import at_rows
@@ -315,6 +315,10 @@ class GridSource(Source):
                 f"'{choice['channels'][0]}' as {named('channels')}.",
                 [choice],
             )
+
+    def iq_axis(self) -> int | None:
+        """The axis that the file marks as I and Q, unless the values are paired already."""
+        return None if any(self.paired) else iq_axis(self.finder, self.arrays[0].parts[0])
 
     def slice_before(self, unfinished: np.ndarray) -> tuple[str, int]:
         """The channels that leave out the shots of this mask, and the number of shots that stay."""

@@ -31,7 +31,7 @@ class Arranged(NamedTuple):
     detectors: list[str]  # the labels along their axis, if it has any
 
 
-def _words(values: object) -> list[str]:
+def words_in(values: object) -> list[str]:
     items = values.split(",") if isinstance(values, str) else np.ravel(np.asarray(values, object))
     words = [attribute(item) for item in items]
     return [plain(word) for word in words] if all(isinstance(w, str) for w in words) else []
@@ -48,16 +48,16 @@ def _label_lists(finder: Finder, array: Variable, axis: int) -> Iterator[list[st
         is_text = v.dtype.kind in "USO" and not finder.contents.is_table
         if is_along and is_text and v.shape == (sizes[axis],):
             with suppress(InputError):  # a pickle
-                yield _words(sliced_alike(v, array, axis).whole())
+                yield words_in(sliced_alike(v, array, axis).whole())
     for value in (array.attrs | finder.contents.attrs).values() if is_alone else ():
         if (
             isinstance(value, str | list | np.ndarray)
-            and len(words := _words(value)) == sizes[axis] > 1
+            and len(words := words_in(value)) == sizes[axis] > 1
         ):
             yield [words[i] for i in array.picks[axis]] if array.picks else words
 
 
-def _iq_order(labels: list[str]) -> list[int] | None:
+def iq_order(labels: list[str]) -> list[int] | None:
     for order in ([0, 1], [1, 0]) if len(set(labels)) == len(labels) == 2 else ():
         if re.fullmatch(_IN_PHASE, labels[order[0]]) and re.fullmatch(
             _QUADRATURE, labels[order[1]]
@@ -99,7 +99,7 @@ def _by_labels(
         if places and None not in places:
             positions = [place or 0 for place in places]
             return "detector", positions, [labels[i] for i in positions]
-        if order := _iq_order(labels):
+        if order := iq_order(labels):
             return "iq", order, []
         if names and (set(places) != {None} or all(map(_DETECTOR.fullmatch, labels))):
             raise InputError(
@@ -136,6 +136,15 @@ def _by_names(finder: Finder, array: Variable) -> dict[int, str]:
         kinds = {i: kind for i, kind in kinds.items() if kind != "time"}
         kinds[array.dims.index(dim)] = "time"
     return kinds
+
+
+def iq_axis(finder: Finder, array: Variable) -> int | None:
+    """Find the axis whose name or labels say that it holds I and Q."""
+    kinds = _by_names(finder, array)
+    for axis in range(len(array.shape)):
+        if kinds.get(axis) == "iq" or any(map(iq_order, _label_lists(finder, array, axis))):
+            return axis
+    return None
 
 
 def _like(part: Variable, first: Variable) -> Variable:

@@ -174,11 +174,26 @@ def combinations(
     ]
 
 
+def with_labelled_shots(contents: Contents, options: Reading) -> tuple[Contents, Reading]:
+    """Take an axis that `prepared` or its like names for shots, and give each shot its label."""
+    for name in (name for _, name in options.per_shot() if name in (options.axes or ())):
+        axes, sweep = options.axes or [], sweep_of(contents, options, name)
+        shape = max(sweep.axes, key=lambda v: v.size).shape
+        of_shots = [i for i, kind in enumerate(axes) if kind not in AXIS_NAMES[1:]]
+        column = sweep.labels.reshape([-1 if axes[i] == name else 1 for i in of_shots])
+        each = Variable.of(name, np.broadcast_to(column, [shape[i] for i in of_shots]))
+        others = [v for v in contents.variables if base(v.name) != plain(name)]
+        contents = replace(contents, variables=[*others, each])
+        options = replace(options, axes=["shot" if axis == name else axis for axis in axes])
+    return contents, options
+
+
 def check_nothing_is_swept(options: Reading) -> None:
     """Raise an InputError if `axes` still has a word of the user's own."""
     for word in (axis for axis in options.axes or () if axis not in AXIS_NAMES):
         raise Undecided(
             f"{named('axes')} takes '{word}' for a swept axis. Pick one of its labels with "
             f"{named('select')} {word}=LABEL, or in a readout take each with {named('by')} {word}. "
-            f"If it is no sweep: {suggest(word, AXIS_NAMES)}"
+            f"If it lists the prepared states, give {named('prepared')} {word}. "
+            f"If it is neither: {suggest(word, AXIS_NAMES)}"
         )

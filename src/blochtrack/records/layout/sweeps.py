@@ -8,11 +8,14 @@ import numpy as np
 from blochtrack.errors import InputError
 from blochtrack.records.contents import Contents, Variable
 from blochtrack.records.layout import unused
+from blochtrack.records.layout.labelled import iq_order, words_in
 from blochtrack.records.layout.names import base
 
 SHOTS = re.compile(r"(n_?|num_?)?(shot|rep|run|trace|trial|acq|av(era)?g|iter).*|n", re.IGNORECASE)
 _COUNTERS = re.compile(r"(.*_)?(i|id|idx|index|number|dim_?\d*|samples?)", re.IGNORECASE)
-_SWEPT = re.compile(r"qubit|qudit|amp|power|freq|detun|flux|bias|gain|atten", re.IGNORECASE)
+_SWEPT = re.compile(
+    r"qubit|qudit|(?<![rst])amp|power|freq|detun|flux|bias|gain|atten", re.IGNORECASE
+)
 _MOST_LABELS = 1000
 
 
@@ -37,13 +40,36 @@ def _is_labels(variable: Variable) -> bool:
     return bool((steps > 0).all() or (steps < 0).all())
 
 
+def _is_iq(variable: Variable) -> bool:
+    """Tell whether it labels an axis as I and Q."""
+    return (
+        variable.dtype.kind in "USO"
+        and _is_labels(variable)
+        and bool(iq_order(words_in(variable.whole())))
+    )
+
+
+def _bits(column: Variable) -> np.ndarray:
+    """Give values that differ where the column's do. Words are NaN with different bits."""
+    values = np.ravel(column.whole())
+    return values.view(np.uint64) if values.dtype == float else values
+
+
 def is_a_setting(column: Variable) -> bool:
     """Tell whether a column is named as sweeps are, and has a few values that recur."""
     if not _SWEPT.search(column.name):
         return False
-    values = np.ravel(column.whole())
-    count = len(np.unique(values.view(np.uint64) if values.dtype == float else values))
-    return 1 < count <= min(_MOST_LABELS, len(values) // 10)
+    return 1 < len(np.unique(_bits(column))) <= min(_MOST_LABELS, column.size // 10)
+
+
+def counts_points(contents: Contents, prepared: str | None) -> bool:
+    """Tell whether a table has one row for each shot of each state at each setting."""
+    keys = [
+        np.unique(_bits(v), return_inverse=True)[1]
+        for v in contents.variables
+        if len(v.shape) == 1 and (base(v.name) in ("shot", base(prepared or "")) or is_a_setting(v))
+    ]
+    return bool(keys) and np.unique(keys, axis=1).shape[1] == len(keys[0])
 
 
 def swept(contents: Contents, array: Variable, axis: int, used: set[str]) -> Swept | None:
@@ -60,7 +86,7 @@ def swept(contents: Contents, array: Variable, axis: int, used: set[str]) -> Swe
     ]
     if SHOTS.fullmatch(dim) or any(v.name in used for v in along):
         return None
-    for v in along:
+    for v in (v for v in along if not _is_iq(v)):
         is_counter = SHOTS.fullmatch(base(v.name)) or _COUNTERS.fullmatch(base(v.name))
         if not is_counter and _is_labels(v):
             return Swept(v.name, v.dtype.kind in "USO" or bool(_SWEPT.search(v.name)))
