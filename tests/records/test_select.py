@@ -82,3 +82,13 @@ def test_a_labelled_axis_is_not_taken_for_shots_without_a_word(layout, tmp_path)
 def test_bad_input_is_named(options, message):
     with pytest.raises(bt.InputError, match=message):
         bt.read_record(dataset(), Z, dt=1, **options)
+
+
+@pytest.mark.parametrize("engine", ["scipy", "h5netcdf"])
+def test_labels_that_netcdf_stores_letter_by_letter(engine, tmp_path):
+    values = np.random.default_rng(1).normal(size=(3, 20, 30))
+    named = xr.Dataset({"uz": (("qubit", "shot", "time"), values)}, {"qubit": ["q1", "q2", "q10"]})
+    named.to_netcdf(tmp_path / "run.nc", engine=engine, encoding={"qubit": {"dtype": "S1"}})
+    setup = bt.Setup([bt.Detector("z")])
+    record = bt.read_record(tmp_path / "run.nc", setup, select="qubit=q10", dt=1)
+    np.testing.assert_array_equal(record.values[:, :, 0], values[2])

@@ -79,7 +79,8 @@ def _variables(name: str, dataset: Any) -> list[Variable]:
     dims: tuple[str, ...] = ()
     with suppress(RuntimeError, KeyError, OSError):
         dims = tuple(d[0].name.rsplit("/", 1)[-1] if len(d) else d.label for d in dataset.dims)
-        dims = (name.rsplit("/", 1)[-1],) if dims == ("",) and dataset.is_scale else dims
+        if dims[:1] == ("",) and dataset.is_scale and (len(dims) == 1 or dataset.dtype == "S1"):
+            dims = (name.rsplit("/", 1)[-1], *dims[1:])
     load = partial(readable, name, dataset)
     variable = Variable(name, dataset.shape, dataset.dtype, load, attrs, dims, same_as=dataset.id)
     if matlab:

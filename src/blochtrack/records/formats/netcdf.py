@@ -41,13 +41,6 @@ def _attributes(owner: Any) -> dict[str, Any]:
     return {key: attribute(value) for key, value in owner._attributes.items()}
 
 
-def _as_words(letters: Variable) -> Variable:
-    """The format has no strings, so the letters of each lie along a last axis."""
-    dtype = np.dtype(f"S{max(letters.shape[-1], 1)}")
-    view = View(letters.shape[:-1], dtype, lambda box: letters.array[box].view(dtype)[..., 0])
-    return letters.viewed(view, dtype=dtype, dims=letters.dims[:-1])
-
-
 def read(request: Request) -> Contents:
     if request.head[3] == 5:
         raise InputError("this is netCDF's CDF-5. Convert it with `nccopy -k netCDF-4`.")
@@ -56,6 +49,5 @@ def read(request: Request) -> Contents:
         for name, stored in file.variables.items():
             view = View(stored.data.shape, stored.data.dtype, partial(_values, request.path, name))
             variable = Variable.of(name, view, attrs=_attributes(stored), dims=stored.dimensions)
-            is_text = view.dtype == "S1" and len(view.shape) > 1
-            variables.append(_as_words(variable) if is_text else decoded(variable))
+            variables.append(decoded(variable))
         return Contents("netCDF 3", variables, _attributes(file))

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from blochtrack import checks
-from blochtrack.records.arrays import Array, converted, pieces
+from blochtrack.records.arrays import Array, View, converted, pieces
 from blochtrack.records.contents import Variable, is_long
 
 _FILLS, _LIMITS = ("_FillValue", "missing_value"), ("valid_range", "valid_min", "valid_max")
@@ -161,8 +161,17 @@ def _unpacked(variable: Variable, packing: _Packing) -> Variable:
     return result
 
 
+def _as_words(letters: Variable) -> Variable:
+    """Classic netCDF has no strings, so the letters of each lie along a last axis."""
+    dtype = np.dtype(f"S{max(letters.shape[-1], 1)}")
+    view = View(letters.shape[:-1], dtype, lambda box: letters.array[box].view(dtype)[..., 0])
+    return letters.viewed(view, dtype=dtype, dims=letters.dims[:-1])
+
+
 def decoded(variable: Variable) -> Variable:
     """The variable as its attributes say that it is meant."""
+    if variable.dtype == "S1" and len(variable.shape) > 1 and any(variable.dims):
+        return _as_words(variable)
     if variable.dtype.kind not in "iuf":
         return variable
     packing, blanks = _Packing(variable), [0]
