@@ -2,6 +2,7 @@
 
 import re
 import shlex
+from itertools import product
 
 import h5py
 import numpy as np
@@ -248,6 +249,12 @@ def other_layout(layout, folder):
         traces, dims = clean + noise(rng(), 2, 3, 3, 800, 4), [*labels, "time"]
         parts = {"I": (dims, traces.real), "Q": (dims, traces.imag)}
         xr.Dataset(parts, labels).to_dataframe().reset_index().to_parquet(path)
+    elif layout == "suffixes.nc":
+        parts = {
+            f"{key}_{state}_q{n}": named[key].isel(state=s, qubit=n, drop=True)
+            for key, (s, state), n in product("IQ", enumerate("ge"), range(3))
+        }
+        xr.Dataset(parts).to_netcdf(path)
     elif layout == "quadratures.nc":
         named.to_dataarray("part").to_dataset(name="signal").to_netcdf(path)
     else:
@@ -258,7 +265,8 @@ def other_layout(layout, folder):
 
 
 @pytest.mark.parametrize(
-    "layout", ["shots.csv", "traces.parquet", "quadratures.nc", "bare.npz", "real.npz"]
+    "layout",
+    ["shots.csv", "traces.parquet", "suffixes.nc", "quadratures.nc", "bare.npz", "real.npz"],
 )
 def test_inspect_offers_the_readout_of_other_layouts(layout, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

@@ -3,7 +3,6 @@
 import re
 from collections.abc import Iterator
 from contextlib import ExitStack
-from dataclasses import replace
 from itertools import product
 from pathlib import Path
 from typing import Any
@@ -101,12 +100,8 @@ def _swept(contents: Contents, way: Options) -> Options:
 
 def _candidates(contents: Contents) -> Iterator[Options]:
     """Yield the ways with their sweeps: within each of several groups, and then in the whole."""
-    for label, path in list(groups.alike(contents).items())[:1]:
-        inside = [
-            replace(v, name=v.name.removeprefix(f"{path}/"))
-            for v in groups.only(contents, label).variables
-        ]
-        one = replace(contents, variables=inside)
+    for label in list(groups.alike(contents))[:1]:
+        one = groups.only(contents, label, keeps_paths=False)
         for way in _ways(one):
             swept = _swept(one, way)
             yield way | swept | {"by": [groups.GROUP, *swept["by"]]}

@@ -1,27 +1,42 @@
-"""Groups that hold datasets of the same names, as when a file has a group for each qubit."""
+"""Datasets that a file holds once for each qubit: in groups, or with its name in theirs."""
 
+import re
 from collections import defaultdict
+from collections.abc import Iterator
 from dataclasses import replace
 
 from blochtrack.errors import InputError
-from blochtrack.records.contents import Contents
+from blochtrack.records.contents import Contents, Variable
 from blochtrack.records.options import named
 from blochtrack.records.paths import natural
 
 GROUP = "group"  # the name under which `select` and `by` know them
+_QUBIT = re.compile(r"(q|qb|qubit)\d+", re.IGNORECASE)
+Members = dict[Variable, str]  # of a group, each with its name there
 
 
-def alike(contents: Contents) -> dict[str, str]:
-    """Give the outermost groups that are alike, as the path of each by its own name."""
-    paths = [] if contents.is_table else [v.name.split("/") for v in contents.variables]
-    for depth in range(1, max(map(len, paths), default=0)):
-        inside, kinds = defaultdict(set), defaultdict(list)
-        for path in (path for path in paths if len(path) > depth):
-            inside[tuple(path[:depth])].add(tuple(path[depth:]))
-        for group, names in inside.items():
-            kinds[group[:-1], frozenset(names)].append(group)
-        if len(found := max(kinds.values(), key=len)) > 1:
-            return {own[-1]: "/".join(own) for own in sorted(found, key=lambda x: natural(x[-1]))}
+def _splits(name: str) -> Iterator[tuple[tuple[int, str], str, str]]:
+    """Yield each way to take a label out of a name: its place, the label, and what is left."""
+    path, words = name.split("/"), name.split("_")
+    for depth in range(len(path) - 1):
+        yield (depth, "/".join(path[:depth])), path[depth], "/".join(path[depth + 1 :])
+    for i, word in enumerate(words if len(path) == 1 < len(words) else ()):
+        if _QUBIT.fullmatch(word):
+            yield (0, "_"), word, "_".join(words[:i] + words[i + 1 :])
+
+
+def alike(contents: Contents) -> dict[str, Members]:
+    """Give the outermost groups that hold datasets of the same names, by their labels."""
+    places: dict[tuple[int, str], dict[str, Members]] = defaultdict(lambda: defaultdict(dict))
+    for variable in contents.variables:
+        for place, label, rest in _splits(variable.name):
+            places[place][label][variable] = rest
+    for place in sorted(places):
+        kinds = defaultdict(list)
+        for label, members in places[place].items():
+            kinds[frozenset(members.values())].append(label)
+        if len(labels := max(kinds.values(), key=len)) > 1:
+            return {label: places[place][label] for label in sorted(labels, key=natural)}
     return {}
 
 
@@ -31,13 +46,16 @@ def are_meant(contents: Contents, name: str) -> bool:
     return name == GROUP and not is_taken and bool(alike(contents))
 
 
-def only(contents: Contents, label: str) -> Contents:
-    """Leave out the datasets of the other groups."""
+def only(contents: Contents, label: str, keeps_paths: bool = True) -> Contents:
+    """Leave out the other groups, and take the label out of the names."""
     if label not in (found := alike(contents)):
         raise InputError(
             f"{named('select')} {GROUP}={label} picks nothing. The groups are {', '.join(found)}."
         )
-    others = tuple(f"{path}/" for name, path in found.items() if name != label)
-    return replace(
-        contents, variables=[v for v in contents.variables if not v.name.startswith(others)]
-    )
+    grouped = {variable for members in found.values() for variable in members}
+    own = [  # the file's attributes go by the paths
+        v if keeps_paths and "/" in v.name else replace(v, name=name)
+        for v, name in found[label].items()
+    ]
+    shared = [v for v in contents.variables if v not in grouped]
+    return replace(contents, variables=[*shared, *own], matrix=None)
