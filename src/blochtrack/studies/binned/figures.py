@@ -42,7 +42,7 @@ def curves(table: pd.DataFrame, summary: pd.DataFrame | None = None) -> Figure:
         drawing.scale_x(ax, table[x].dropna())
     keys = [key(text, color=colour, ls=line) for colour, line, text in looks.values()]
     marks = mark_keys(figure.axes, best="best", limit="its widest bin, 95 %")
-    drawing.legend(figure, [*keys, *notes, *limit_keys(table), *marks])
+    drawing.legend(figure, [*keys, *notes, *limit_keys(table, x), *marks])
     return figure
 
 

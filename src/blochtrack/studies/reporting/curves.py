@@ -121,8 +121,8 @@ def has_blind(table: pd.DataFrame) -> bool:
     return "fidelity_blind" in table and bool((table["fidelity_blind"] > 0).any())
 
 
-def limit_keys(table: pd.DataFrame) -> list[Line2D]:
+def limit_keys(table: pd.DataFrame, x: str) -> list[Line2D]:
     keys = [key("ceiling ⟨r⟩", **BOUND)]
-    if "fidelity_exact" in table and table["fidelity_exact"].notna().any():
+    if "fidelity_exact" in table and table[[x, "fidelity_exact"]].notna().all(axis=1).any():
         keys.insert(0, key("exact", **drawing.EXACT))
     return [*keys, key("ignoring the record", **BLIND)] if has_blind(table) else keys

@@ -56,7 +56,7 @@ def curves(table: pd.DataFrame, summary: pd.DataFrame | None = None) -> Figure:
     if table["product"].notna().any():
         notes.append(key("⟨r⟩⟨cos φ⟩", **_PRODUCT))
     marks = mark_keys(figure.axes, best="best, 95 %" if x == "tau" else "best")
-    drawing.legend(figure, [*keys, *notes, *limit_keys(table), *marks])
+    drawing.legend(figure, [*keys, *notes, *limit_keys(table, x), *marks])
     return figure
 
 
