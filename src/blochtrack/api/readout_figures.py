@@ -1,5 +1,6 @@
 """The pictures of `readout`."""
 
+import re
 from itertools import product
 from typing import Any
 
@@ -110,7 +111,8 @@ def readouts(found: Readouts) -> Figure:
     """Draw the error over the last label, with a curve for each value of the others."""
     figure, summary = Figure((7.5, 4.2), layout="constrained"), found.summary
     ax, (*outer, x) = figure.subplots(), as_columns(found.labels[0])
-    is_number, ticks = summary[x].dtype.kind == "f", list(dict.fromkeys(summary[x]))
+    is_number = summary[x].dtype.kind in "fi" and not re.search("qu[bd]it", x, re.IGNORECASE)
+    ticks = list(dict.fromkeys(summary[x]))
     summary["place"] = summary[x] if is_number else summary[x].map(ticks.index)
     groups = list(summary.groupby(outer, sort=False)) if outer else [((), summary)]
     palette = PALETTE if len(groups) <= len(PALETTE) else sns.color_palette("viridis", len(groups))
@@ -130,8 +132,11 @@ def readouts(found: Readouts) -> Figure:
     if not is_number:
         places = range(0, len(ticks), len(ticks) // _MOST_TICKS + 1)
         ax.set_xticks(places, [str(ticks[i]) for i in places], rotation=45 if len(ticks) > 8 else 0)
-    if 0 < 10 * (low := summary["error"].min()) < (high := summary["error"].max()):
+    if 10 * (low := summary[["error", "stderr"]].max(axis=1).min()) < (
+        high := summary["error"].max()
+    ):
         log_axis(ax.yaxis, low, high)
+        ax.set_ylim(bottom=low / 2)  # an error of 0 then leaves by the lower edge
     ax.set(xlabel=x, ylabel="error", title=found._source)
     if names := ax.get_legend_handles_labels()[1]:
         ax.legend(loc="center left", bbox_to_anchor=(1, 0.5), ncols=1 + len(names) // 14)

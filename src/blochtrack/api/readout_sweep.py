@@ -11,7 +11,7 @@ from blochtrack import wording
 from blochtrack.api.outputs import draw
 from blochtrack.api.readout_result import Readout, save_yaml
 from blochtrack.inference.findings import STATUSES, codes_of
-from blochtrack.records.sweeping import Labels, as_columns, in_words
+from blochtrack.records.sweeping import Labels, as_columns, in_words, shown
 
 _TIE = 2  # standard errors of a difference
 
@@ -92,18 +92,20 @@ class Readouts:
         return f"{place}, with an error of {wording.with_error(best.error, best.stderr)}{tied}"
 
     def __repr__(self) -> str:
-        rows, remarks = [[*self.labels[0], "error", "threshold", "status"]], []
+        pairs = self._done[0][1].thresholds
+        heading = f"thresholds of {', '.join(pairs)}" if len(pairs) > 1 else "threshold"
+        rows, remarks = [[*self.labels[0], "error", heading, "status"]], []
         for labels, own in zip(self.labels, self.results, strict=True):
             if isinstance(own, str):
                 cells, said = ["", "", "skipped"], [own]
             else:
                 cells = [
                     wording.with_error(own.error, own.stderr),
-                    f"{own.threshold:.6g}",
+                    " ".join(f"{x:.6g}" for x in own.thresholds.values()),
                     own.status,
                 ]
                 said = [f"{finding.code}: {finding.message}" for finding in own.findings]
-            rows.append([*map(str, labels.values()), *cells])
+            rows.append([*map(shown, labels.values()), *cells])
             remarks += [f"  {in_words(labels)}: {text}" for text in said]
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
         good, first = sum(own.status == "ok" for _, own in self._done), next(iter(self.labels[0]))
