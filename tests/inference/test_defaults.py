@@ -166,3 +166,12 @@ def test_the_remedy_for_a_warm_first_state_frees_only_what_the_record_shows():
     fit = bt.fit(GUESS, record, 0.02, initial=UP, free=["rabi.x", *finding.remedy["free"]])
     assert fit.status == "ok"
     assert_finds(fit, {"initial.z": 0.7})
+
+
+def test_eta_stays_free_beside_a_phase_backaction_that_leaves_it_little_room():
+    truth = bt.Setup([bt.Detector("z", 0.4, 0.55, phase_backaction=0.6)], rabi=(5, 0, 0))
+    guess = bt.Setup([bt.Detector("z")], rabi=(4, 0, 0))
+    fit = bt.fit(
+        guess, raw(truth, shots=200), 0.02, initial=UP, free="rabi.x,detectors.uz.phase_backaction"
+    )
+    assert_finds(fit, {"rabi.x": 5})

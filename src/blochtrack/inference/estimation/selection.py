@@ -278,7 +278,10 @@ class Selection:
         )
         self.statistics |= score_statistics(optimum, [row])
         rows = [row, *problem.optional.where(DEPENDENT.get(row.key, ""))]
-        other = self._holding(rows, free := problem.free.without(rows))
+        try:
+            other = self._holding(rows, free := problem.free.without(rows))
+        except InputError:  # an eta of 1 leaves no room for a phase back-action
+            return
         if optimum.log_likelihood - other.log_likelihood < self._needed(row):
             self.problem, self.optimum = replace(problem, free=free), improve(other, self.data)
             if error > min(coordinate.max_stderr, 0.5):
