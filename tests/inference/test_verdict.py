@@ -192,3 +192,13 @@ def test_a_refusal_names_the_drive_that_the_guess_lacks(rabi_counts, stated):
 def test_a_level_with_twice_the_noise_is_not_taken_for_jumps(seed):
     [finding] = faults.unequal_noise(np.random.default_rng(seed), 2).fit().findings
     assert (finding.code, finding.remedy) == ("unequal_noise", {"free": ["noise_ratio"]})
+
+
+@pytest.mark.parametrize(("share", "level"), [(0.03, -1), (0.2, -1), (0.02, 2.5)])
+def test_shots_in_which_a_driven_qubit_rests(share, level):
+    made = faults.driven(random := rng(), shots=2000)
+    rests = random.random((2000, 1)) < share
+    fit = made._replace(
+        raw=np.where(rests, level + faults.noise(random, 5, made.raw), made.raw)
+    ).fit()
+    assert any(f.code == "mixed_shots" and "rests near" in f.message for f in fit.findings)

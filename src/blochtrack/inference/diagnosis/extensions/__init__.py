@@ -13,6 +13,7 @@ from blochtrack.inference.diagnosis.extensions import (
     line,
     mapping_error,
     mean_record,
+    resting_shots,
     spread,
     stated_value,
     unequal_noise,
@@ -20,6 +21,6 @@ from blochtrack.inference.diagnosis.extensions import (
 
 EXTENSIONS = (
     *(carrier, line, extra_level, unequal_noise, mapping_error),
-    *(stated_value, drive, mean_record, delay, drift, spread, crosstalk),
+    *(stated_value, drive, mean_record, delay, drift, spread, resting_shots, crosstalk),
 )
 UNDER_ANY_CALIBRATION = EXTENSIONS[:4]  # a wrong offset, gain or tau_meas would mislead the others
