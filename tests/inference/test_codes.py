@@ -5,6 +5,7 @@ import pytest
 from scipy.signal import lfilter
 
 import blochtrack as bt
+from benchmarks.faults import telegraph
 from tests.inference.test_fit import record_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::blochtrack.FitWarning")
@@ -71,3 +72,16 @@ def test_a_search_that_is_cut_short(monkeypatch):
     monkeypatch.setattr("blochtrack.inference.estimation.optimiser.ROUNDS", 0)
     fit = bt.fit(ONE, record_of(ONE, shots=5000, **FIRST), 0.02, free="rabi.y", **FIRST)
     assert "not_converged" in codes(fit)
+
+
+@pytest.mark.parametrize(("lag", "is_amplifier"), [(4, False), (20, False), (20, True)])
+def test_jumps_behind_a_narrow_cavity_are_right_or_named(lag, is_amplifier):
+    rng = np.random.default_rng(1)
+    z, white = telegraph(rng, 200, 0.25, 1, 100_000)[0], rng.normal(0, 1, 100_000)
+    record = lfilter([1 / lag], [1, 1 / lag - 1], z + white * is_amplifier) + white * (
+        not is_amplifier
+    )
+    fit = bt.fit(bt.Setup([bt.Detector("z")]), record, 1)
+    is_right = fit.setup.tau_meas[0] == pytest.approx(1, rel=0.2)
+    assert is_right == (is_amplifier or lag == 4)
+    assert codes(fit) == ([] if is_right else ["bandwidth"])

@@ -38,7 +38,7 @@ def _thresholds(means: np.ndarray) -> Iterator[float]:
             yield float(threshold)
 
 
-def _noises(
+def noises_of(
     residuals: np.ndarray, valid: np.ndarray, most: int
 ) -> Iterator[tuple[tuple[float, ...], float]]:
     """Give a whitening of each order, with the variance of the white noise behind it."""
@@ -82,7 +82,7 @@ def _from_path(
         sign * (high - low) / 2,
         min(highest_order(data), 2) if free.where("whitening") else 0,
     )
-    for a, variance in _noises((values - np.where(path, high, low)) * valid, valid, most):
+    for a, variance in noises_of((values - np.where(path, high, low)) * valid, valid, most):
         offset = data.centre(0, angle) + (high + low) / 2
         if isinstance(emission := guess.emission, Bits):
             gain, offset = sign * np.ptp(emission.values) / 2, float(np.mean(emission.values))
