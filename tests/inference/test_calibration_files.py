@@ -184,6 +184,15 @@ def test_a_third_cloud_is_found(share, distance):
     assert codes(bt.readout(ground=g, excited=e)) == ["extra_level"]
 
 
+def test_a_third_cloud_that_overlaps_the_second_is_seldom_missed():
+    random, found = rng(), 0
+    for share in np.linspace(0.1, 0.3, 50):
+        g, e = noise(random, 2, 2000)
+        e += 7 + 2.8j * (random.random(2000) < share)
+        found += "extra_level" in codes(bt.readout(ground=g, excited=e))
+    assert found >= 48
+
+
 @pytest.mark.parametrize("distance", [4, 8, 16])
 def test_decay_is_no_cloud(distance):
     g, e = noise(rng(), 2, 10_000)

@@ -58,11 +58,18 @@ class Points:
         """Mark [class, shot]."""
         return np.eye(self.labels.max() + 1)[:, self.labels]
 
-    def fitted(self, chances: np.ndarray, rounds: int) -> Clouds:
-        """Maximise the likelihood by expectation and maximisation, from chances[cloud, shot]."""
+    def fitted(self, chances: np.ndarray, rounds: int, alike: list[int] | None = None) -> Clouds:
+        """Maximise the likelihood by expectation and maximisation, from chances[cloud, shot].
+
+        The clouds that are `alike` share one covariance.
+        """
         before, counts = -math.inf, self._classes.sum(axis=1)
         for _ in range(rounds):
             centres, covariances = moments_of(chances @ self._terms.T, _NARROWEST)
+            if alike:
+                covariances[alike] = np.average(
+                    covariances[alike], 0, chances[alike].sum(axis=1) + 1e-9
+                )
             shares = (chances @ self._classes.T + 1e-6) / counts
             logs = log_density_factors(centres, covariances) @ self._terms
             logs += np.log(shares) @ self._classes

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from blochtrack.inference.estimation.clouds import Clouds, Points
-from blochtrack.inference.estimation.significance import net_gain
+from blochtrack.inference.estimation.significance import SIGNIFICANT, net_gain
 from blochtrack.inference.findings import Finding
 
 _MOST_POINTS = 20_000
@@ -44,17 +44,36 @@ def _starts(points: Points, narrow: Clouds) -> Iterator[np.ndarray]:
             yield chances
 
 
-def _is_a_state(clouds: Clouds, cloud: int, others: list[int]) -> bool:
-    """Tell whether it has the shape of the others, lies apart from them, and is no decay."""
+def _lines(clouds: Clouds, cloud: int, others: list[int]) -> tuple[np.ndarray, np.ndarray, bool]:
+    """Give the distances and the directions to the others, and whether it lies between two."""
     steps = clouds.centres[others] - clouds.centres[cloud]
     distances = np.linalg.norm(steps, axis=1) + 1e-9
     lines = steps / distances[:, None]
+    return distances, lines, bool((lines @ lines.T).min() < -0.8)
+
+
+def _is_a_state(clouds: Clouds, cloud: int, others: list[int]) -> bool:
+    """Tell whether it has the shape of the others, lies apart from them, and is no decay."""
+    distances, lines, is_between = _lines(clouds, cloud, others)
     own = np.sqrt(np.einsum("oa,ab,ob->o", lines, clouds.covariances[cloud], lines))
     theirs = np.sqrt(np.einsum("oa,oab,ob->o", lines, clouds.covariances[others], lines))
-    is_between = (lines @ lines.T).min() < -0.8
     widest = (_SMEARED if is_between else _ALIKE) * theirs.min()
     is_apart = (distances > _APART * np.maximum(own, theirs)).all()
     return bool(is_apart and theirs.min() / _ALIKE < own.min() and own.max() < widest)
+
+
+def _like_its_neighbour(points: Points, wide: Clouds) -> Clouds:
+    """Give the rarest cloud the shape of the nearest, if that is about as likely.
+
+    Two clouds that overlap can otherwise trade their widths against their distance. One between
+    two others keeps its own shape, which tells it from shots that decay.
+    """
+    rarest, *others = np.argsort(wide.chances.sum(axis=1)).tolist()
+    distances, _, is_between = _lines(wide, rarest, others)
+    if is_between:
+        return wide
+    tied = points.fitted(wide.chances, 80, [rarest, others[distances.argmin()]])
+    return tied if tied.log_likelihood > wide.log_likelihood - SIGNIFICANT else wide
 
 
 def check(values: np.ndarray, labels: np.ndarray) -> Iterator[Finding]:
@@ -74,6 +93,7 @@ def check(values: np.ndarray, labels: np.ndarray) -> Iterator[Finding]:
         wide = points.fitted(wide.chances, 80)
         if not net_gain(wide.log_likelihood - narrow.log_likelihood, len(some), parameters):
             return
+        wide = _like_its_neighbour(points, wide)
         shares = wide.chances.mean(axis=1)
         order = np.argsort(-shares).tolist()
         for cloud in order[states:]:
