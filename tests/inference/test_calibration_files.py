@@ -2,7 +2,7 @@
 
 import re
 import shlex
-from itertools import product
+from itertools import permutations, product
 
 import h5py
 import numpy as np
@@ -308,3 +308,13 @@ def test_a_label_is_shown_with_the_digits_that_select_needs():
     each = bt.readout(arrays, by="amp", **keywords)
     assert "\n0.3162278 " in repr(each)
     assert bt.readout(arrays, select="amp=0.3162278", **keywords).error == each.results[0].error
+
+
+@pytest.mark.parametrize("dims", permutations(["n_runs", "amp", "state"]), ids="-".join)
+def test_a_sweep_that_is_not_selected_is_a_misfit_in_any_order_of_the_axes(dims):
+    points = noise(rng(), 400, 3, 2) + np.outer(AMPLITUDES, [0, 4])
+    named = xr.Dataset(
+        {"z": (["n_runs", "amp", "state"], points)}, {"amp": AMPLITUDES, "state": [0, 1]}
+    )
+    best = bt.readout(named.transpose(*dims), channels="z", prepared="state")
+    assert "Give by amp " in best.findings[0].message

@@ -62,6 +62,8 @@ def _as_points(given: Any, reading: Reading, stack: ExitStack) -> Record | None:
         if isinstance(record.source, GridSource) and (axis := record.source.iq_axis()) is not None:
             axes = ["iq" if i == axis else "shot" for i in range(count)]
             record = _timed(given, replace(reading, axes=axes), stack)
+        if isinstance(record.source, GridSource) and not record.source.contents.is_table:
+            record.source.note_sweeps(is_timed=True)
         record.source.notes.append("Each value was read as one shot.")
         return record
     return None
@@ -85,7 +87,7 @@ def _record(given: Any, reading: Reading, stack: ExitStack) -> Record:
         record = points
     too_few = len(record.lengths) < FEWEST * (2 if reading.prepared else 1)
     if (too_few or record.source.is_along_shots) and (points := _as_points(given, reading, stack)):
-        points.source.swept, record = record.source.swept, points
+        record = points
     if not reading.axes:
         record.source.swept += _unused_settings(record.source)
     if len(record.names) > 1:

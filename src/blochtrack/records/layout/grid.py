@@ -56,7 +56,8 @@ class GridSource(Source):
         if not time and not finder.options.time and metadata.beside(finder, first, "_t0dt") is None:
             self._check_unused(samples)
         self._check_first_rows(samples)
-        self._note_sweeps(first, arranged.kinds, is_timed=bool(time))
+        if not finder.options.axes:
+            self.note_sweeps(is_timed=bool(time) or "time" in arranged.kinds.values())
 
     def _times(self, first: Variable, kinds: dict[int, str]) -> Variable | None:
         """Where the time has a named dimension, its times are a coordinate of that one."""
@@ -262,14 +263,12 @@ class GridSource(Source):
             values = np.broadcast_to(values, (*self.shot_shape, *values.shape[len(dims) :]))
         return as_labels(variable, values) if variable.is_text and variable.words else values
 
-    def _note_sweeps(self, first: Variable, kinds: dict[int, str], is_timed: bool) -> None:
+    def note_sweeps(self, is_timed: bool) -> None:
         """Name each labelled axis that was taken for shots or for the time without being told."""
-        finder, time = self.finder, self.axes.index("time")
-        if finder.options.axes:
-            return
+        finder, first, time = self.finder, self.arrays[0].parts[0], self.axes.index("time")
         used = {name for name, role in finder.roles.items() if not role.startswith("ignored")}
         for axis, kind in enumerate(self.axes):
-            is_open = kind == "shot" or (axis == time and not is_timed and axis not in kinds)
+            is_open = kind == "shot" or (axis == time and not is_timed)
             if is_open and (found := sweeps.swept(finder.contents, first, axis, used)):
                 self.swept += (found.name,) if found.is_sure else ()
                 self.notes.append(
