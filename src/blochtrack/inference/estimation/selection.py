@@ -277,6 +277,8 @@ class Selection:
             optimum.coordinates.each[optimum.coordinates.rows.index(row)],
         )
         self.statistics |= score_statistics(optimum, [row])
+        if row.key == "outcome_error" and self.statistics[row].rivals:
+            return  # no final measurement is perfect, so the errors must allow for that
         rows = [row, *problem.optional.where(DEPENDENT.get(row.key, ""))]
         try:
             other = self._holding(rows, free := problem.free.without(rows))
