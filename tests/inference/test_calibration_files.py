@@ -310,7 +310,7 @@ def test_a_label_is_shown_with_the_digits_that_select_needs():
     assert bt.readout(arrays, select="amp=0.3162278", **keywords).error == each.results[0].error
 
 
-@pytest.mark.parametrize("dims", permutations(["n_runs", "amp", "state"]), ids="-".join)
+@pytest.mark.parametrize("dims", list(permutations(["n_runs", "amp", "state"])), ids="-".join)
 def test_a_sweep_that_is_not_selected_is_a_misfit_in_any_order_of_the_axes(dims):
     points = noise(rng(), 400, 3, 2) + np.outer(AMPLITUDES, [0, 4])
     named = xr.Dataset(

@@ -117,3 +117,17 @@ def test_unequal_errors_of_the_outcomes_are_both_found(tmp_path, up, down, state
     assert fit.reading["outcome_error"] == pytest.approx([up, down], abs=0.015)
     fit.save(tmp_path / "fitted.yaml")
     assert bt.track(tmp_path / "fitted.yaml", file).status == "ok"
+
+
+def test_a_weak_measurement_allows_for_wrong_outcomes_that_it_cannot_show(tmp_path):
+    file = saved(tmp_path, ramsey(np.random.default_rng(1), 15_000, 2.5, 0.5, 2, 0.025))
+    fit = bt.fit(Z, file, free="eta,rabi.z", **TOMOGRAPHY)
+    table = fit.table.set_index("parameter")
+    assert abs(table["value"]["eta"] - 0.5) < 3 * table["stderr"]["eta"]
+    assert "outcome_error" in table.index
+
+
+def test_a_weak_ramsey_sequence_is_not_refused_for_a_free_envelope(tmp_path):
+    file = saved(tmp_path, ramsey(np.random.default_rng(1), 15_000, 2.5, 0.5, 2))
+    fit = bt.fit(Z, file, free="eta,rabi.z,envelope", outcome_error=0.001, **TOMOGRAPHY)
+    assert_finds(fit, {"rabi.z": 2})

@@ -80,6 +80,9 @@ def simplified(problem: Problem, cut: float) -> Problem:
         free, optional = free.without(first_states), optional.without(first_states)
         if is_qnd(setup):
             optional = table.among([*optional, table["initial.z"]])
+            if record.outcomes is not None:  # those across z tell only of the first state
+                along = ~record.outcome_axis[:, :2].any(axis=1)
+                record = replace(record, outcomes=record.outcomes * along)
     if not free.without([*free.where("rebin"), *free.where("whitening")]):
         free = table.among([*free, *(table.separate.where("tau_meas") or table.where("eta", 0))])
     return replace(

@@ -10,7 +10,7 @@ from blochtrack.inference.diagnosis import harm
 from blochtrack.inference.diagnosis.diagnostics import Diagnostics
 from blochtrack.inference.diagnosis.extensions.extension import Extension, Remedy
 from blochtrack.inference.estimation.coordinates import RING_UPS
-from blochtrack.inference.estimation.significance import FEWEST_SHOTS, net_gain
+from blochtrack.inference.estimation.significance import FEWEST_SHOTS, SIGNIFICANT, net_gain
 from blochtrack.inference.likelihood.jumps import SHARP, is_qnd
 from blochtrack.parameters import can_ring_up
 from blochtrack.records.options import named
@@ -132,7 +132,8 @@ def _without_a_mean(d: Diagnostics) -> Iterator[Extension]:
     """Look for a ring-up of jumps whose two levels are equally common, so that the mean stays 0.
 
     Each sample is compared with the level that the shot's other samples show. That counts each
-    pair of samples twice, so the gain is halved. Only a trial can find a harm.
+    pair of samples twice, so the gain is halved. Only a trial can find a harm, so the BIC's
+    charge is left to that.
     """
     assert d.origin
     problem, counts = d.origin.problem, d.valid.sum(axis=0)
@@ -152,7 +153,7 @@ def _without_a_mean(d: Diagnostics) -> Iterator[Extension]:
     for time in np.geomspace(0.5, len(t) / RING_UPS, 8):
         shape = np.exp(-t / time) - np.average(np.exp(-t / time), weights=weights)
         gains.append(min(shape @ scores, 0) ** 2 / (shape**2 @ weights * variance + 1e-300) / 4)
-    if gain := net_gain(max(gains), d.count, 1, len(gains)):
+    if (gain := (max(gains) - SIGNIFICANT) / d.count) > 0:
         seen = f"The two levels of {d.names([0])} lie closer together early in a shot."
         yield Extension("mean_record", seen, "", gain, 0, (_ENVELOPE,))
 
