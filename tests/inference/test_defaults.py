@@ -175,3 +175,11 @@ def test_eta_stays_free_beside_a_phase_backaction_that_leaves_it_little_room():
         guess, raw(truth, shots=200), 0.02, initial=UP, free="rabi.x,detectors.uz.phase_backaction"
     )
     assert_finds(fit, {"rabi.x": 5})
+
+
+def test_wide_samples_of_two_detectors_pass_for_no_drive():
+    setup, first = bt.Setup([bt.Detector(axis, 0.25, 0.42) for axis in "zx"]), (0.6, 0, 0.8)
+    for seed in range(3):
+        run = bt.simulate(setup, 3, 0.0025, shots=3800, seed=seed, initial=first, save_every=8)
+        fit = bt.fit(setup, run.record, 0.02, initial=first, free="eta")
+        assert not any(finding.remedy for finding in fit.findings)

@@ -1,13 +1,28 @@
 """A drive or a detuning, where the guess has none. A fit advises one, and never adopts it."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import replace
 
+from blochtrack.errors import InputError
 from blochtrack.inference.diagnosis import harm
 from blochtrack.inference.diagnosis.diagnostics import Diagnostics
 from blochtrack.inference.diagnosis.extensions.extension import Extension, Remedy
+from blochtrack.inference.estimation.coordinates import Coordinates
 from blochtrack.inference.estimation.errors import Estimate
+from blochtrack.inference.estimation.optimiser import Optimum, maximise, scores_at
 from blochtrack.inference.estimation.selection import Selection
+from blochtrack.inference.estimation.significance import SIGNIFICANT
+from blochtrack.inference.likelihood.data import Data
+
+
+def _exact_top(optimum: Optimum, data: Data) -> float:
+    """Estimate the maximum under the exact filter for bins, from the scores near it."""
+    coordinates, x, _ = optimum
+    exact = optimum._replace(
+        scores=scores_at(coordinates, x, data, optimum.model.history, "optimal")
+    )
+    return exact.log_likelihood + exact.distance
 
 
 def propose(d: Diagnostics) -> Iterator[Extension]:
@@ -21,6 +36,12 @@ def propose(d: Diagnostics) -> Iterator[Extension]:
     wider = Selection(replace(problem, optional=drive), model, data, data)
     if not (freed := drive.among(wider.problem.free)):
         return
+    narrow = maximise(Coordinates(model, problem.free, data), data)
+    gain = wider.optimum.log_likelihood - narrow.log_likelihood
+    with suppress(InputError):  # the bias of wide samples passes for a detuning
+        gain = min(gain, _exact_top(wider.optimum, data) - _exact_top(narrow, data))
+    if gain < SIGNIFICANT * len(freed):
+        return
     found = Estimate(wider.optimum, {})
     errors = {r: e for r, e in zip(found.rows, found.stderr, strict=True) if r in problem.free}
     sizes = ", ".join(f"{row.name} = {found.model.value(row):.2g}" for row in freed)
@@ -31,7 +52,7 @@ def propose(d: Diagnostics) -> Iterator[Extension]:
         "contradicted",
         f"The guess has no drive, and the record asks for about {sizes}.",
         f"State it, or fit with {remedy.typed()}.",
-        (wider.optimum.log_likelihood - tests.wide.log_likelihood) / data.count,
+        gain / data.count,
         max(of_states, harm.of_values(model, found.model, errors)),
         remedy=remedy.keywords,
         wider=better,
