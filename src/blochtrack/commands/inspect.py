@@ -224,6 +224,11 @@ def inspect_file(path: Path, options: Reading) -> None:
         print(*_listing(contents, None if offer and "by" in offer else readings.roles), sep="\n")
     if not (readings.found or offer):
         raise InputError(readings.doubts[-1])
+    if not offer and any(len(v.shape) > 2 and min(v.shape) <= 3 for v in contents.variables):
+        print(
+            "\nIf an axis lists prepared states, name each axis for `blochtrack readout`, as in\n"
+            "--axes qubit,state,shot,iq --prepared state --by qubit."
+        )
     if readings.found and not (offer and "by" in offer):  # a sweep is no record to track
         _offer_to_track(readings)
     if offer:

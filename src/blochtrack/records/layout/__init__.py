@@ -23,6 +23,7 @@ from blochtrack.records.layout.source import Source
 from blochtrack.records.options import NO, Undecided, named
 
 _MOST_CHOICES = 6
+_ANGLE = re.compile(r"deg(rees?)?|rad(ians?)?|°", re.IGNORECASE)
 
 
 def words(names: Sequence[str]) -> list[str]:
@@ -128,8 +129,12 @@ def _stated_channels(finder: Finder, names: Sequence[str] | None) -> list[str] |
     """As the user names them, where a name may hold a comma; or by their place in a bare table."""
     stated, contents = finder.options.channels, finder.contents
     if stated:
+        typed = ",".join(stated)
         whole = [
-            v.name for v in contents.variables if v.name.replace(", ", ",") == ",".join(stated)
+            v.name + typed.removeprefix(name)
+            for v in contents.variables
+            if (name := v.name.replace(", ", ",")) == typed
+            or ("," in name and re.fullmatch(rf"{re.escape(name)}\[[^+\[]*\]", typed))
         ]
         return whole[:1] or stated
     if contents.is_table and not contents.has_header:
@@ -282,6 +287,12 @@ def lay_out(contents: Contents, request: Request, names: Sequence[str] | None) -
             raise InputError(
                 f"'{part.name}' has the axes {part.dims} and '{first.name}' {first.dims}. Save "
                 "them in one order."
+            )
+    for size, phase in (c.parts for c in channels if len(c.parts) == 2):
+        if _ANGLE.fullmatch(unit := str(phase.attrs.get("units", ""))):
+            raise InputError(
+                f"'{phase.name}' has the unit {unit}, so it is a phase and no Q. Save "
+                f"'{size.name}' times its cosine and its sine as I and Q."
             )
     dt = options.dt and options.dt / options.time_scale
     source: Source

@@ -215,7 +215,7 @@ class GridSource(Source):
             if variable
             else metadata.beside(self.finder, first, "_N")
         )
-        if lengths is None:
+        if lengths is None or (samples == 1 and not variable):  # Labber then counts the shots
             return
         lengths = (
             np.ravel(lengths) if variable or lengths.size > 1 else np.full(shots, lengths.item())
