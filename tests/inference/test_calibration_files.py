@@ -340,3 +340,9 @@ def test_a_magnitude_and_a_phase_are_no_i_and_q():
     named = xr.Dataset({"y0": ("n", abs(points)), "y1": ("n", np.angle(points), {"units": "rad"})})
     with pytest.raises(bt.InputError, match="'y1' has the unit rad"):
         bt.readout(named, channels="y0+y1", prepared=np.arange(100) % 2)
+
+
+def test_a_measured_amplitude_in_whole_counts_is_no_sweep():
+    g, e = np.round(3 * noise(rng(), 2, 5000).real + [[0], [9]])
+    table = pd.DataFrame({"amplitude_g": g, "amplitude_e": e})
+    assert bt.readout(table, ground="amplitude_g", excited="amplitude_e").status == "ok"

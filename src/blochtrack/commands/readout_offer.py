@@ -22,9 +22,7 @@ _STATES = {
     "second_excited": ("f", "2", "second", ""),
 }
 _PREPARED = re.compile(r"(.*_)?(prep.*|states?|labels?|spin|initial.*)")
-_OF_A_QUBIT = re.compile(
-    r"(^|[/_])(q|qb|qubit|qudit)_?$"
-)  # before a number, which is then no state
+_OF_A_QUBIT = re.compile(r"(^|[/_])(q|qb|qubit|qudit)_?$")  # so the number after it is no state
 _MOST_CHANNELS = 4  # that are tried
 Options = dict[str, Any]
 
@@ -90,7 +88,7 @@ def _swept(contents: Contents, way: Options) -> Options:
         return {"by": [v.name for v in contents.variables if sweeps.is_a_setting(v)]}
     channel, labels = way.get("ground") or way["channels"], way.get("prepared")
     variables = {v.name: v for v in contents.variables}
-    first = variables[channel.partition("+")[0]]
+    first = variables.get(channel) or variables[channel.partition("+")[0]]
     used = {labels} if labels else set()
     each = (sweeps.swept(contents, first, axis, used) for axis in range(len(first.shape)))
     found = [own.name if own and own.is_sure else "" for own in each]

@@ -56,10 +56,11 @@ def _bits(column: Variable) -> np.ndarray:
 
 
 def is_a_setting(column: Variable) -> bool:
-    """Tell whether a column is named as sweeps are, and has a few values that recur."""
+    """Tell whether a column is named as sweeps are, and has a few values that all recur."""
     if not _SWEPT.search(column.name):
         return False
-    return 1 < len(np.unique(_bits(column))) <= min(_MOST_LABELS, column.size // 10)
+    counts = np.unique(_bits(column), return_counts=True)[1]
+    return bool(1 < len(counts) <= _MOST_LABELS and counts.min() >= 10)
 
 
 def counts_points(contents: Contents, prepared: str | None) -> bool:
