@@ -185,8 +185,8 @@ def _assumptions(selection: Selection, d: Diagnostics) -> tuple[list[Finding], l
     held = problem.table.among(row for row in trading if trading[row]).without(problem.free)
     if fitted := problem.free.among(rival for row in held for rival in trading[row]):
         notes.append(
-            f"The guess's {', '.join(held.by_name)} can trade against "
-            f"{', '.join(fitted.by_name)}, which the errors leave out. If in doubt, free that too."
+            f"Left at the default, {', '.join(held.by_name)} can trade against "
+            f"{', '.join(fitted.by_name)}, which the errors leave out. If in doubt, free that."
         )
     if etas := untested.where("eta"):
         other = replace(d, setup=model.with_values(dict.fromkeys(etas, _VAGUE_ETA)).setup)
