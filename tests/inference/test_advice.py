@@ -79,6 +79,7 @@ def test_a_remedy_releases_what_is_held(name):
 
 
 @pytest.mark.parametrize("time", [1.5, 6])
+@pytest.mark.slow
 def test_a_ring_up_is_found_although_the_mean_stays_zero(time):
     rng = np.random.default_rng(1)
     z = rng.choice([-1, 1], (8000, 1))

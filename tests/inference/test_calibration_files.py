@@ -184,6 +184,7 @@ def test_a_third_cloud_is_found(share, distance):
     assert codes(bt.readout(ground=g, excited=e)) == ["extra_level"]
 
 
+@pytest.mark.slow
 def test_a_third_cloud_that_overlaps_the_second_is_seldom_missed():
     random, found = rng(), 0
     for share in np.linspace(0.1, 0.3, 50):

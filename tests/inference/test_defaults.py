@@ -160,6 +160,7 @@ def test_a_relaxation_that_trades_against_eta_is_freed_or_named():
             assert_finds(fit, {"detectors.uz.eta": 0.4})
 
 
+@pytest.mark.slow
 def test_the_remedy_for_a_warm_first_state_frees_only_what_the_record_shows():
     record = raw(TRUTH, (0, 0, 0.7))
     [finding] = bt.fit(GUESS, record, 0.02, initial=UP, free="rabi.x").findings
@@ -177,6 +178,7 @@ def test_eta_stays_free_beside_a_phase_backaction_that_leaves_it_little_room():
     assert_finds(fit, {"rabi.x": 5})
 
 
+@pytest.mark.slow
 def test_wide_samples_of_two_detectors_pass_for_no_drive():
     setup, first = bt.Setup([bt.Detector(axis, 0.25, 0.42) for axis in "zx"]), (0.6, 0, 0.8)
     for seed in range(3):

@@ -93,6 +93,7 @@ def test_a_ring_up_is_seen_although_it_cancels_between_the_preparations(ring_up)
 
 
 @pytest.mark.parametrize(("eta", "shift"), [(0.21, 1.5), (0.21, -4), (0.4, 3)])
+@pytest.mark.slow
 def test_a_faint_ramsey_fringe_is_found_at_any_phase(tmp_path, eta, shift):
     for seed in range(4):
         file = saved(tmp_path, ramsey(np.random.default_rng(seed), 8000, 0.5, eta, shift, 0.03))
@@ -107,6 +108,7 @@ def test_a_faint_ramsey_fringe_is_found_at_any_phase(tmp_path, eta, shift):
     ("up", "down", "stated"),
     [(0.06, 0.01, {}), (0, 0.05, {}), (0.06, 0.01, {"outcome_error": 0.035})],
 )
+@pytest.mark.slow
 def test_unequal_errors_of_the_outcomes_are_both_found(tmp_path, up, down, stated):
     arrays = ramsey(rng := np.random.default_rng(1), 40_000, 0.5, 0.35, 2)
     arrays["result"] ^= rng.random(40_000) < np.where(arrays["result"], up, down)
@@ -127,6 +129,7 @@ def test_a_weak_measurement_allows_for_wrong_outcomes_that_it_cannot_show(tmp_pa
     assert "outcome_error" in table.index
 
 
+@pytest.mark.slow
 def test_a_weak_ramsey_sequence_is_not_refused_for_a_free_envelope(tmp_path):
     file = saved(tmp_path, ramsey(np.random.default_rng(1), 15_000, 2.5, 0.5, 2))
     fit = bt.fit(Z, file, free="eta,rabi.z,envelope", outcome_error=0.001, **TOMOGRAPHY)
