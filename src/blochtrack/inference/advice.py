@@ -23,7 +23,7 @@ from blochtrack.inference.fit import Fitted, fit_record
 from blochtrack.inference.likelihood.driver import Driver
 from blochtrack.inference.likelihood.evaluation import Likelihood, log_density_terms
 from blochtrack.inference.likelihood.stating import can_be_joined, joined
-from blochtrack.parameters import Parameter, Parameters, free_parameters, with_free_cavity
+from blochtrack.parameters import Parameters, free_parameters, with_free_cavity
 from blochtrack.records import labels
 from blochtrack.records.options import named
 from blochtrack.records.record import Record
@@ -97,11 +97,6 @@ def _states(origin: Origin, lengths: np.ndarray) -> np.ndarray:
     )
 
 
-def _errors(fitted: Fitted) -> dict[Parameter, float]:
-    """Give the error of each fitted value."""
-    return dict(zip(fitted.estimate.rows, fitted.estimate.stderr.tolist(), strict=True))
-
-
 class _Tried(NamedTuple):
     gain: float
     remedy: Remedy
@@ -112,7 +107,7 @@ class _Trials:
     """Fits the remedies that the comparison asks for, on a part of the record if it is large."""
 
     def __init__(self, problem: Problem, fitted: Fitted) -> None:
-        self.problem, self.errors = problem, _errors(fitted)
+        self.problem, self.errors = problem, fitted.estimate.errors
         self.narrow: dict[int, Origin] = {}  # by the number of the earlier winners
 
     def _posed(self, winners: list[Extension], record: Record | None = None) -> Problem:
@@ -134,7 +129,7 @@ class _Trials:
         left = [x for module in (carrier, delay, line) for x in module.propose(wide.diagnostics)]
         if wide.lines or any(x.code == extension.code or x.is_misfit for x in left):
             return extension
-        self.errors = _errors(wide)
+        self.errors = wide.estimate.errors
         return _advising(extension, [_Tried(extension.gain, remedy, wide.diagnostics)], 0)
 
     def _compared(
@@ -148,7 +143,7 @@ class _Trials:
                 fitted = fit_record(problem)
                 self.narrow[len(winners)], self.errors = (
                     _origin(fitted.diagnostics),
-                    _errors(fitted),
+                    fitted.estimate.errors,
                 )
             narrow = self.narrow[len(winners)]
         for remedy in extension.remedies:
@@ -230,7 +225,7 @@ def _with_a_phase(problem: Problem) -> tuple[Problem, Fitted] | None:
         return None
     turns = [
         math.remainder(fitted.estimate.model.value(row) - guess.value(row), math.pi) / error
-        for row, error in _errors(fitted).items()
+        for row, error in fitted.estimate.errors.items()
         if row.key == "iq_angle"
     ]
     return (problem, fitted) if any(turn**2 / 2 > SIGNIFICANT for turn in turns) else None

@@ -112,6 +112,11 @@ class Estimate:
         if optimum.distance > _CONVERGED:
             self.stderr[:], self.covariance[:] = np.nan, np.nan
 
+    @property
+    def errors(self) -> dict[Parameter, float]:
+        """Give the standard error of each fitted value."""
+        return dict(zip(self.rows, self.stderr.tolist(), strict=True))
+
     def _values(self, model: Model) -> np.ndarray:
         """Read the shown parameters off a model."""
         return np.array([model.value(row) for row in self.rows])

@@ -43,7 +43,7 @@ def propose(d: Diagnostics) -> Iterator[Extension]:
     if gain < SIGNIFICANT * len(freed):
         return
     found = Estimate(wider.optimum, {})
-    errors = {r: e for r, e in zip(found.rows, found.stderr, strict=True) if r in problem.free}
+    errors = {row: error for row, error in found.errors.items() if row in problem.free}
     sizes = ", ".join(f"{row.name} = {found.model.value(row):.2g}" for row in freed)
     remedy = Remedy("that drive", {"free": list(freed.by_name)})
     better = Diagnostics.of(wider.problem, found.model, d.origin.data, is_fitted=True)
