@@ -42,8 +42,9 @@ def alike(contents: Contents) -> dict[str, Members]:
 
 def are_meant(contents: Contents, name: str) -> bool:
     """Tell whether a name stands for those groups, and for no dataset or dimension."""
-    is_taken = any(GROUP in (v.name, *v.dims) for v in contents.variables)
-    return name == GROUP and not is_taken and bool(alike(contents))
+    if name != GROUP or any(GROUP in (v.name, *v.dims) for v in contents.variables):
+        return False
+    return bool(alike(contents))
 
 
 def only(contents: Contents, label: str, keeps_paths: bool = True) -> Contents:
