@@ -58,14 +58,16 @@ def test_samples_that_are_too_wide(dt):
     assert "coarse_samples" in codes(bt.fit(ONE, record, dt, free="rabi.y,eta", **FIRST))
 
 
-@pytest.mark.parametrize(("t_phi", "code"), [(15, "on_bound"), (1, "contradicted")])
-def test_an_eta_that_would_have_to_exceed_1(t_phi, code):
+@pytest.mark.parametrize(
+    ("t_phi", "code", "words"),
+    [(15, "on_bound", "eta = 1 lies on its bound"), (1, "contradicted", "t_phi = 1")],
+)
+def test_an_eta_that_would_have_to_exceed_1(t_phi, code, words):
     ideal = bt.Setup([bt.Detector("z", 0.6)], rabi=(0, 5, 0))
     lossy = bt.Setup(ideal.detectors, ideal.rabi, t_phi=t_phi)
     record = record_of(ideal, shots=10_000, initial=(0, 0, 1))
-    assert code in codes(
-        bt.fit(lossy, record, 0.02, free="eta", calibrate=False, initial=(0, 0, 1))
-    )
+    fit = bt.fit(lossy, record, 0.02, free="eta", calibrate=False, initial=(0, 0, 1))
+    assert any(finding.code == code and words in finding.message for finding in fit.findings)
 
 
 def test_a_search_that_is_cut_short(monkeypatch):
