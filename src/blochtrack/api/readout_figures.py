@@ -132,11 +132,11 @@ def readouts(found: Readouts) -> Figure:
     if not is_number:
         places = range(0, len(ticks), len(ticks) // _MOST_TICKS + 1)
         ax.set_xticks(places, [str(ticks[i]) for i in places], rotation=45 if len(ticks) > 8 else 0)
-    if 10 * (low := summary[["error", "stderr"]].max(axis=1).min()) < (
-        high := summary["error"].max()
-    ):
+    low, high = summary[["error", "stderr"]].max(axis=1).min(), summary["error"].max()
+    if 10 * low < high:
         log_axis(ax.yaxis, low, high)
-        ax.set_ylim(bottom=low / 2)  # an error of 0 then leaves by the lower edge
+        if (summary["error"] == 0).any():  # such a curve leaves by the lower edge
+            ax.set_ylim(bottom=low / 2)
     ax.set(xlabel=x, ylabel="error", title=found._source)
     if names := ax.get_legend_handles_labels()[1]:
         ax.legend(loc="center left", bbox_to_anchor=(1, 0.5), ncols=1 + len(names) // 14)
