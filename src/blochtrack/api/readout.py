@@ -18,7 +18,8 @@ from blochtrack.errors import FitWarning, InputError
 from blochtrack.inference.readout.analysis import analyse
 from blochtrack.records.layout.selecting import with_labels
 from blochtrack.records.opening import Held, hold, labels_of
-from blochtrack.records.options import Reading, named, swept_names
+from blochtrack.records.option_values import swept_names
+from blochtrack.records.options import Reading, named
 from blochtrack.records.sweeping import in_words
 
 

@@ -14,7 +14,8 @@ from blochtrack.records.layout import groups, sweeps, unused
 from blochtrack.records.layout.names import PAIRS, base
 from blochtrack.records.layout.selecting import combinations, with_labels
 from blochtrack.records.opening import Held
-from blochtrack.records.options import GAPS, Reading
+from blochtrack.records.option_values import GAPS
+from blochtrack.records.options import Reading
 
 _STATES = {
     "ground": ("g", "0", "ground", "off"),

@@ -21,7 +21,8 @@ from blochtrack.records.layout.array import ArraySource
 from blochtrack.records.layout.files import FilesSource
 from blochtrack.records.layout.source import Source
 from blochtrack.records.layout.stopped import check_finished
-from blochtrack.records.options import NO, Reading, named
+from blochtrack.records.option_values import NO
+from blochtrack.records.options import Reading, named
 from blochtrack.records.paths import files_of
 from blochtrack.records.record import Record
 

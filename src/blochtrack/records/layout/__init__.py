@@ -20,7 +20,8 @@ from blochtrack.records.layout.names import (
 )
 from blochtrack.records.layout.rows import RowSource
 from blochtrack.records.layout.source import Source
-from blochtrack.records.options import NO, Undecided, named
+from blochtrack.records.option_values import NO
+from blochtrack.records.options import Undecided, named
 
 _MOST_CHOICES = 6
 _ANGLE = re.compile(r"deg(rees?)?|rad(ians?)?|°", re.IGNORECASE)

@@ -4,7 +4,8 @@ import numpy as np
 
 from blochtrack.records.contents import COMMENT, EMPTY, HEADER, MARK
 from blochtrack.records.layout.names import Finder
-from blochtrack.records.options import GAPS, NO, Undecided, named
+from blochtrack.records.option_values import GAPS, NO
+from blochtrack.records.options import Undecided, named
 
 _WHAT = {
     HEADER: "repeats the header",

@@ -17,7 +17,8 @@ from blochtrack.records.layout.names import USUAL, Finder, cut_alike, require_nu
 from blochtrack.records.layout.rows import at_rows
 from blochtrack.records.layout.source import Source
 from blochtrack.records.layout.timing import sample_width
-from blochtrack.records.options import AXIS_NAMES, NO, Undecided, named
+from blochtrack.records.option_values import AXIS_NAMES, NO
+from blochtrack.records.options import Undecided, named
 
 
 class ClockAmongSamples(Undecided):

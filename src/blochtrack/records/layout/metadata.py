@@ -12,7 +12,8 @@ from blochtrack.records.contents import Variable
 from blochtrack.records.layout.dates import from_first
 from blochtrack.records.layout.names import USUAL, Finder, base, require_numbers
 from blochtrack.records.layout.timing import sample_width
-from blochtrack.records.options import NO, Undecided, named
+from blochtrack.records.option_values import NO
+from blochtrack.records.options import Undecided, named
 
 WIDTHS = (
     "dt|deltat|deltax|timestep|(x|t|wf|time)?inc(rement)?"

@@ -11,7 +11,8 @@ import numpy as np
 from blochtrack.errors import InputError, located, suggest
 from blochtrack.records import arrays
 from blochtrack.records.contents import Contents, Request, Variable, plain
-from blochtrack.records.options import GAPS, NO, Undecided, named
+from blochtrack.records.option_values import GAPS, NO
+from blochtrack.records.options import Undecided, named
 from blochtrack.records.paths import natural
 
 USUAL = {"time": ("t", "time", "times"), "shot": ("shot",), "lengths": ("lengths",)}

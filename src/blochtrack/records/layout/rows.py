@@ -16,7 +16,8 @@ from blochtrack.records.layout.labels import as_labels
 from blochtrack.records.layout.names import Channel, Finder, require_numbers, sliced_alike
 from blochtrack.records.layout.source import Source
 from blochtrack.records.layout.timing import sample_width
-from blochtrack.records.options import NO, named
+from blochtrack.records.option_values import NO
+from blochtrack.records.options import named
 
 MAX_INTERLEAVED_ROWS = 10**8
 

@@ -14,7 +14,8 @@ from blochtrack.records.contents import Contents, Variable, plain
 from blochtrack.records.layout import groups
 from blochtrack.records.layout.labels import as_labels
 from blochtrack.records.layout.names import base
-from blochtrack.records.options import AXIS_NAMES, Reading, Undecided, named
+from blochtrack.records.option_values import AXIS_NAMES
+from blochtrack.records.options import Reading, Undecided, named
 
 _SHOWN = 12  # labels in a message
 

@@ -7,7 +7,8 @@ import numpy as np
 
 from blochtrack.errors import InputError
 from blochtrack.records.arrays import Array
-from blochtrack.records.options import GAPS, Undecided, named
+from blochtrack.records.option_values import GAPS
+from blochtrack.records.options import Undecided, named
 
 _CHUNK = 1 << 16
 _JITTER = 0.01  # of dt, that a clock may have beyond its rounding

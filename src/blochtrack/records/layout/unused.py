@@ -8,7 +8,8 @@ from blochtrack.errors import InputError
 from blochtrack.records.arrays import PIECE, Array, pieces
 from blochtrack.records.contents import MAX_SHOTS, Variable, check_size
 from blochtrack.records.layout.timing import sample_width
-from blochtrack.records.options import NO, Undecided, named
+from blochtrack.records.option_values import NO
+from blochtrack.records.options import Undecided, named
 
 _LABEL = re.compile(  # one word of a name
     r"id|(n|i|k|num|sub|single)?"

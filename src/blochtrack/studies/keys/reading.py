@@ -7,7 +7,7 @@ from pydantic import Field, model_validator
 from blochtrack.config.fields import Checked, Count, Positive, RecordPath, Section
 from blochtrack.config.reading import ReadingConfig
 from blochtrack.errors import InputError
-from blochtrack.records.options import swept_names
+from blochtrack.records.option_values import swept_names
 from blochtrack.studies.keys.study import SetupStudy
 
 
