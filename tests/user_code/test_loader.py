@@ -88,6 +88,26 @@ def test_a_data_file_that_the_code_or_a_parameter_names_counts(folder):
     assert len(found) == 5
 
 
+@pytest.mark.parametrize(
+    ("file", "spelling", "counts"),
+    [
+        ("tau.txt", "'tau.txt'", True),
+        ("tau", "'tau'", True),
+        ("data/tau.toml", "Path(__file__).parent / 'data' / 'tau.toml'", True),
+        ("calls.log", "'calls.log'", False),
+        ("open", "'tau.txt'", False),
+    ],
+)
+def test_a_data_file_counts_whatever_its_ending(folder, file, spelling, counts):
+    edit(folder / "mine.py", "return 7", f"return open({spelling})")
+    (folder / file).parent.mkdir(exist_ok=True)
+    found = set()
+    for text in "0.1", "0.4":
+        (folder / file).write_text(text)
+        found.add(user_function("mine.py:second"))
+    assert len(found) == 1 + counts
+
+
 def test_a_job_runs_the_snapshot_and_shows_its_lines(folder):
     edit(folder / "helper.py", "2", "5")
     submitted = user_function("mine.py:first")

@@ -7,6 +7,7 @@ import json
 import sys
 import tokenize
 from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from dataclasses import asdict, dataclass
 from pathlib import Path, PurePosixPath
 
@@ -15,10 +16,6 @@ from blochtrack.files import fingerprint, replacing
 
 # Relative to the folder in which Snakemake runs. A job finds what was submitted here.
 SNAPSHOTS = Path(".snakemake", "blochtrack", "code")
-_DATA = (
-    *(".npy", ".npz", ".csv", ".parquet", ".json", ".yaml", ".mat", ".h5", ".hdf5"),
-    *(".pkl", ".pickle", ".joblib", ".pt", ".pth", ".onnx", ".keras", ".safetensors"),
-)
 # With one of these, a module can reach a function without spelling its name.
 _INDIRECT = {"globals", "locals", "vars", "eval", "exec", "modules", "import_module", "__import__"}
 
@@ -107,15 +104,28 @@ def _needed(tree: ast.Module, name: str, elsewhere: set[str]) -> list[ast.stmt]:
         kept = reached
 
 
+def _strings(nodes: Iterable[ast.AST]) -> list[object]:
+    """Collect the constants in some code."""
+    parts = (part for node in nodes for part in ast.walk(node))
+    return [part.value for part in parts if isinstance(part, ast.Constant)]
+
+
 def data_files(words: Iterable[object], *folders: Path) -> list[str]:
-    """Fingerprint the data files that these strings name, such as a network's weights."""
-    names = sorted({word for word in words if isinstance(word, str) and word.endswith(_DATA)})
+    """Fingerprint the files that these strings name, such as a network's weights.
+
+    One string may name the folder of another, as in `Path("data") / "weights.txt"`.
+    """
+    names = sorted({word for word in words if isinstance(word, str) and word.strip("./")})
+    places = [Path(), *folders]
+    for path in [place / name for place in places for name in names]:
+        with suppress(OSError, ValueError):  # most strings are no path
+            if path.is_dir():
+                places.append(path)
     found = []
-    for path in (folder / name for name in names for folder in (Path(), *folders)):
-        try:
-            found.append(fingerprint(path, whole=True))
-        except (OSError, ValueError):
-            continue  # it is no file
+    for path in (place / name for name in names for place in places):
+        with suppress(OSError, ValueError):
+            if path.is_file() and path.suffix != ".log":  # the function itself may write that
+                found.append(fingerprint(path, whole=True))
     return list(dict.fromkeys(found))
 
 
@@ -157,7 +167,7 @@ def read_sources(path: Path, name: str) -> tuple[Sources, str]:
         [line for line in lines.values() if line.strip()],
         [ast.dump(node) for node in needed],  # a blank line counts inside a string
         {file: texts[file] for file in trees},
-        data_files(others.union(*map(_words, needed)), folder),
+        data_files(_strings([*needed, *trees.values()]), folder),
     ]
     digest = hashlib.sha256(json.dumps(identity, sort_keys=True).encode()).hexdigest()[:16]
     return Sources(str(folder), path.name, name, texts), digest
