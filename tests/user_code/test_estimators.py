@@ -88,6 +88,7 @@ def test_the_burn_in_waits_for_a_long_memory_and_stretches_change_nothing(monkey
         (code.both_ways, "looks ahead"),
         (lambda u, dt, setup: np.roll(u, -1, axis=1), "looks ahead"),
         (lambda u, dt, setup: u - u.mean(axis=1, keepdims=True), "looks ahead"),
+        (lambda u, dt, setup: np.cumsum(u, axis=0), "mixes the shots"),
         (lambda u, dt, setup: u + np.random.default_rng().normal(size=u.shape), "each time"),
         (lambda u, dt, setup: np.cumsum(u, axis=1), "still remembers its start"),
         (lambda u, dt, setup: 0 * u, "only zeros"),

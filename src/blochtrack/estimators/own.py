@@ -69,7 +69,7 @@ class Own(Estimator):
         return estimates
 
     def check_causality(self, u: np.ndarray) -> None:
-        """Refuse a function whose estimate changes when only later samples do."""
+        """Refuse a function whose estimate changes when only later samples or other shots do."""
         usual, noise = directions(self.estimates(u.copy())), np.random.default_rng(0)
         for cut in sorted({int(share * u.shape[1]) + n for n, share in enumerate(_CUTS)}):
             if not 0 < cut < u.shape[1]:
@@ -89,6 +89,15 @@ class Own(Estimator):
                 f"when only later samples did, from {cut} on. That would flatter it. Use a causal "
                 "filter, such as lfilter in place of filtfilt, and no mean over the whole shot."
             )
+        for own in (slice(0, None, 2), slice(1, None, 2)) if len(u) > 1 else ():
+            changed = noise.normal(0, 1 + u.std(), u.shape) - u
+            changed[own] = u[own]
+            if np.abs(directions(self.estimates(changed)) - usual)[own].mean() > FADED:
+                raise InputError(
+                    f"{self.function} mixes the shots: its estimates for some changed when only "
+                    "the others did. In u[shot, sample, detector] the time is axis 1, so filter "
+                    "along that."
+                )
 
     @property
     def overlap(self) -> int:
