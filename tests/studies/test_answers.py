@@ -102,6 +102,28 @@ def test_each_latency_gets_its_best_gain():
     assert late["answer_gain"] == late["best_gain"]
 
 
+def stretched(age, size):
+    return np.exp(-age / size)
+
+
+def test_refine_finds_the_best_value_of_an_own_parameter():
+    keys = {"kind": "windows", "window": ["rectangular", stretched], "tau": 1, "refine": 0.02}
+    result = run(**keys, parameters={"size": [0.05, 0.3, 4]})
+    low, high = map(float, re.search(r"size lies between (\S+) and (\S+)", repr(result)).groups())
+    assert 0.98 * 0.6154 < low < 0.6154 < high < 1.02 * 0.6154
+    best = result.table.loc[result.table["fidelity_exact"].idxmax()]
+    assert best["refined"] and low <= best["parameters.size"] <= high
+    assert set(result.table["window"]) == {"rectangular", "stretched"}
+
+
+@pytest.mark.parametrize(("sizes", "is_at_edge"), [([0.1, 0.2], True), ([2, 3], True), (9, False)])
+def test_an_own_parameter_at_the_edge_is_pointed_out_also_if_it_loses(sizes, is_at_edge):
+    windows = ["exponential", stretched]
+    result = run(kind="windows", window=windows, tau=0.6, parameters={"size": sizes})
+    assert "The best of your own is stretched" in repr(result)
+    assert ("widen the grid" in repr(result)) == is_at_edge
+
+
 def test_solve_finds_the_efficiency_that_a_fidelity_needs():
     keys = {"kind": "windows", "eta": [0.2, 1], "tau": [0.1, 3], "latency": [0, 0.2]}
     result = run(**keys, solve={"fidelity": 0.9, "for": "eta"})
@@ -124,9 +146,6 @@ def test_solve_finds_the_efficiency_that_a_fidelity_needs():
 
 
 def test_solve_takes_a_falling_axis_a_swept_one_and_a_parameter():
-    def stretched(age, size):
-        return np.exp(-age / size)
-
     keys = {"kind": "windows", "window": "exponential", "tau": 0.6}
     exact = bt.window_fidelity("exponential", 0.6)
     for axis, more, truth in [

@@ -123,6 +123,7 @@ class Choice(NamedTuple):
     best: Best
     summary: list[Row]
     wanted: list[Any]  # the points that would refine its intervals
+    at_edge: list[str]  # the axes on which a better design may lie beyond the grid
 
 
 class Scored(NamedTuple):

@@ -11,6 +11,7 @@ from blochtrack.model.maps import rates
 from blochtrack.studies.answers import sentences, tracking
 from blochtrack.studies.answers.designs import chosen_cases, in_order, table_and_summary
 from blochtrack.studies.answers.intervals import Interval, crossing
+from blochtrack.studies.answers.parameters import tuning
 from blochtrack.studies.answers.scores import (
     Best,
     Choice,
@@ -62,15 +63,6 @@ def _ties_in_words(bests: dict[str, Best], chosen: str) -> str:
     return f" Within its error, that F is also reached by {' and '.join(ties)}." if ties else ""
 
 
-def _own_in_words(study: BinnedStudy, bests: dict[str, Best], chosen: str) -> str:
-    own = {name: best for name, best in bests.items() if name not in ALGORITHMS}
-    if not own or chosen in own:
-        return ""
-    name, best = max(own.items(), key=lambda item: item[1].value.mean)
-    place = sentences.setting("delta_t", best.place, study.time_unit)
-    return f" The best of your own is {name} at {place}: {sentences.fidelity(best)}."
-
-
 def _widest_in_words(
     study: BinnedStudy, widest: dict[str, Interval], bests: dict[str, Best]
 ) -> str:
@@ -80,7 +72,7 @@ def _widest_in_words(
         able, key=lambda a: (-np.nan_to_num(widest[a].low), -widest[a].best, -bests[a].value.mean)
     )
     spans = {name: sentences.longest("delta_t", widest[name], study.time_unit) for name in able}
-    words = f" Within {study.tolerated_loss:g} of that F, {top} allows"
+    words = f" Within {study.tolerated_loss:g} of the best F of all, {top} allows"
     is_clear = all(widest[name].high < widest[top].low for name in others)
     words += f" the widest bins: {spans[top]}." if is_clear else f" bins up to {spans[top]}."
     if top == CEILING and others:
@@ -138,8 +130,9 @@ def _choice(study: BinnedStudy, case: Scored, labels: Row, rows: pd.DataFrame) -
     )
 
     end = answer(study, case, labels, rows, name, "delta_t", best)
+    tuned = tuning(study, rows, bests, "delta_t", study.refine)
     if end["answer_estimator"] != NONE:
-        end["answer"] += _ties_in_words(bests, name) + _own_in_words(study, bests, name)
+        end["answer"] += _ties_in_words(bests, name) + tuned.words
         end["answer"] += (
             _widest_in_words(study, widest, bests) if rows["delta_t"].nunique() > 1 else ""
         )
@@ -150,14 +143,15 @@ def _choice(study: BinnedStudy, case: Scored, labels: Row, rows: pd.DataFrame) -
     if unable := [a for a in USUAL if a not in curves and refusal(a, [setup], study.delta_t)]:
         end["answer"] += f" This setup and grid rule out {' and '.join(unable)}."
 
-    summary, wanted, narrow = [], [], 0.5 / rates(setup).fastest
+    summary, wanted, narrow = [], list(tuned.wanted), 0.5 / rates(setup).fastest
     for a, curve in curves.items():
         row = _describe(a, curve, bests[a], narrow) | _lead_of(a, spans, planned["delta_t"].max())
         row |= interval_columns("widest_delta_t", widest[a])
         row |= {"at_edge": widest[a].at_edge, "coarse_grid": widest[a].is_coarse}
         summary.append(labels | row | end)
         wanted += wanted_points(curve, "delta_t", widest[a], study.refine)
-    return Choice(labels, {"algorithm": name, "delta_t": best.place.best}, best, summary, wanted)
+    design = {"algorithm": name, "delta_t": best.place.best}
+    return Choice(labels, design, best, summary, wanted, tuned.at_edge)
 
 
 def rows_of(case: Measured) -> pd.DataFrame:
@@ -174,14 +168,18 @@ def choices(study: BinnedStudy, case: Scored) -> Iterator[Choice]:
 def merge(study: BinnedStudy, results: Results) -> Tables:
     tables, found = [], []
     order = {str(method): i for i, method in enumerate(study.variants("algorithm"))}
+    points = []
     for case, own in chosen_cases(study, results):
+        points += list(case.rows["point"])
         rows = case.rows.sort_values("algorithm", key=lambda names: names.map(order), kind="stable")
         tables.append(in_order(rows, *DELAYS, "algorithm", "delta_t"))
         found += own
     table, summary = table_and_summary(study, tables, found)
     return {
-        "fidelity.parquet": with_parameters(table, study, "algorithm"),
-        "summary.csv": with_parameters(summary, study, "algorithm", "answer_estimator"),
+        "fidelity.parquet": with_parameters(table, study, "algorithm", points=points),
+        "summary.csv": with_parameters(
+            summary, study, "algorithm", "answer_estimator", points=points
+        ),
     }
 
 

@@ -215,7 +215,9 @@ def _choices(
         end["warning"] = notes.strip()
         summary = [place | _columns(tuned[d][latency], longest[d]) | end for d in designs]
         design = dict(chosen.near[_DESIGN]) | {key: x.best for key, x in chosen.places.items()}
-        yield Choice(place, design, chosen.best, summary, wanted if latency == latencies[0] else [])
+        at_edge = [key for key, own in chosen.places.items() if own.at_edge]
+        further = wanted if latency == latencies[0] else []
+        yield Choice(place, design, chosen.best, summary, further, at_edge)
 
 
 def _latency_in_words(study: FeedbackStudy, longest: Interval, latencies: int) -> str:

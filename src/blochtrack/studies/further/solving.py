@@ -15,6 +15,7 @@ from blochtrack.studies.answers import sentences
 from blochtrack.studies.answers.curve import Curve
 from blochtrack.studies.answers.designs import choices, scored
 from blochtrack.studies.answers.intervals import Interval, crossing, further_points
+from blochtrack.studies.answers.parameters import moved, value_of
 from blochtrack.studies.answers.scores import Choice, exact_value
 from blochtrack.studies.further.measuring import measure
 from blochtrack.studies.kept import Kept
@@ -25,22 +26,6 @@ from blochtrack.studies.reporting.variants import PREFIX, parameters_of
 
 _TOLERANCE, _MOST_ROUNDS = 0.002, 20  # unless the study has a `refine`
 _CONDITIONS = "target", "delta_t", "response_time", "max_rabi", "latency"
-
-
-def _value_of(point: Any, axis: str) -> Any:
-    """Give a point's value on an axis, or None if it has no such axis."""
-    if not axis.startswith(PREFIX):
-        return getattr(point, axis, None)
-    method = next(iter(vars(point).values()))
-    return dict(getattr(method, "arguments", ())).get(axis.removeprefix(PREFIX))
-
-
-def _moved(point: Any, axis: str, value: float) -> Any:
-    if not axis.startswith(PREFIX):
-        return replace(point, **{axis: value})
-    key, method = next(iter(vars(point).items()))
-    arguments = dict(method.arguments) | {axis.removeprefix(PREFIX): value}
-    return replace(point, **{key: method.given(arguments)})
 
 
 def _some(case: Measured, chosen: list[int]) -> Measured:
@@ -55,7 +40,7 @@ def _along(cases: list[Measured], axis: str) -> dict[float, Measured]:
     [case] = cases
     by_value: dict[float, list[int]] = {}
     for i, point in enumerate(case.points):
-        if (value := _value_of(point, axis)) is not None:
+        if (value := value_of(point, axis)) is not None:
             by_value.setdefault(float(value), []).append(i)
     return {value: _some(case, chosen) for value, chosen in by_value.items()}
 
@@ -101,7 +86,7 @@ class _Line:
                 replace(task, setup=case.setup, initial=case.initial),
             )
         else:
-            points = [_moved(point, self.axis, value) for point in points]
+            points = [moved(point, self.axis, value) for point in points]
         measured = Measured(labels, task, points, measure(self.study, self.kept, task, points))
         [self.found[value]] = choices(self.study, scored(self.study, measured))
 
@@ -113,7 +98,7 @@ class _Line:
     def _with_parameters(self, study: OwnCodeStudy, design: Row, at: float) -> Row:
         """Split the name of a user's function into its label and its parameters."""
         [key], is_moved = study.function_keys, self.axis.startswith(PREFIX)
-        points = [_moved(p, self.axis, at) if is_moved else p for p in self.points]
+        points = [moved(p, self.axis, at) if is_moved else p for p in self.points]
         methods = [getattr(point, key) for point in [*points, *self.planned]]
         method = next(method for method in methods if str(method) == design[key])
         columns = {k: v for k, v in parameters_of(study, method).items() if k != self.axis}

@@ -1,6 +1,7 @@
 """A method with its parameters is one name while a study is merged, and columns in its tables."""
 
 import math
+from collections.abc import Iterable
 from typing import Any
 
 import pandas as pd
@@ -26,9 +27,15 @@ def parameters_of(study: OwnCodeStudy, method: Method) -> dict[str, Any]:
     }
 
 
-def with_parameters(table: pd.DataFrame, study: OwnCodeStudy, *columns: str) -> pd.DataFrame:
-    """Put plain names into these columns, and the first one's parameters after it."""
+def with_parameters(
+    table: pd.DataFrame, study: OwnCodeStudy, *columns: str, points: Iterable[Any] = ()
+) -> pd.DataFrame:
+    """Put plain names into these columns, and the first one's parameters after it.
+
+    Refined `points` have methods that the study does not list.
+    """
     methods = {str(m): m for key in study.function_keys for m in study.variants(key)}
+    methods |= {str(m): m for m in (getattr(point, columns[0]) for point in points)}
     cells = {name: parameters_of(study, method) for name, method in methods.items()}
     table, first = table.copy(), table.columns.get_loc(columns[0]) + 1
     for place, column in enumerate((PREFIX + name for name in study.parameters), first):

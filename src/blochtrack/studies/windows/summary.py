@@ -6,6 +6,7 @@ import pandas as pd
 
 from blochtrack.studies.answers import sentences
 from blochtrack.studies.answers.designs import chosen_cases, in_order, table_and_summary
+from blochtrack.studies.answers.parameters import tuning
 from blochtrack.studies.answers.scores import Best, Choice, Scored, best_along, interval_columns
 from blochtrack.studies.answers.tracking import DELAYS, answer, by_delays, ceiling, rows_of
 from blochtrack.studies.reporting.merging import Results, Row, Tables
@@ -38,27 +39,32 @@ def choices(study: WindowsStudy, case: Scored) -> Iterator[Choice]:
         window, best = max(bests.items(), key=lambda item: item[1].value.mean)
         end = answer(study, case, labels, rows, window, "tau", best)
         end["answer"] += sentences.where_the_best_lies("tau", best.place, study.time_unit)
-        end["answer"] += sentences.at_rest(setup)
+        tuned = tuning(study, rows, bests, "tau", study.refine)
+        end["answer"] += tuned.words + sentences.at_rest(setup)
         if any(setup.rabi) and best.value.mean < _FAR_BELOW * ceiling(rows)[0]:
             end["answer"] += " A window ignores the drive, so try a study of the kind binned."
         summary = [
             labels | {"window": name} | _describe(bests[name], curve) | end
             for name, curve in curves.items()
         ]
-        wanted = [point for one in bests.values() for point in one.wanted]
-        yield Choice(labels, {"window": window, "tau": best.place.best}, best, summary, wanted)
+        wanted = [point for one in bests.values() for point in one.wanted] + tuned.wanted
+        at_edge = ["tau", *tuned.at_edge] if best.place.at_edge else tuned.at_edge
+        design = {"window": window, "tau": best.place.best}
+        yield Choice(labels, design, best, summary, wanted, at_edge)
 
 
 def merge(study: WindowsStudy, results: Results) -> Tables:
     tables, found, keys = [], [], [*DELAYS, "window"]
     order = {str(method): i for i, method in enumerate(study.variants("window"))}
+    points = []
     for case, own in chosen_cases(study, results):
+        points += list(case.rows["point"])
         rows = case.rows.sort_values("window", key=lambda names: names.map(order), kind="stable")
         bests = pd.DataFrame([row for choice in own for row in choice.summary])
         tables.append(in_order(rows, *keys, "tau").merge(bests[[*keys, "best_tau"]], "left"))
         found += own
     table, summary = table_and_summary(study, tables, found)
     return {
-        "fidelity.parquet": with_parameters(table, study, "window"),
-        "summary.csv": with_parameters(summary, study, "window", "answer_estimator"),
+        "fidelity.parquet": with_parameters(table, study, "window", points=points),
+        "summary.csv": with_parameters(summary, study, "window", "answer_estimator", points=points),
     }
