@@ -163,6 +163,43 @@ def test_solve_takes_a_falling_axis_a_swept_one_and_a_parameter():
             assert bt.window_fidelity("exponential", tau) == pytest.approx(0.8, abs=5e-4)
 
 
+@pytest.mark.parametrize(
+    ("taus", "level"), [([0.1, 3], 0.9), ([0.1, 0.6, 3], 0.9), ([0.01, 9], 0.936)]
+)
+def test_solve_gives_both_sides_of_a_maximum(taus, level):
+    keys = {"kind": "windows", "window": "exponential", "tau": taus}
+    rising, falling = (
+        run(**keys, solve={"fidelity": level, "for": "tau"}).tables["solution"].itertuples()
+    )
+    for row, sign in (rising, 1), (falling, -1):
+        low, high = (
+            sign * (bt.window_fidelity("exponential", x) - level) for x in (row.low, row.high)
+        )
+        assert low < 0 < high
+    assert "or more" in rising.answer and "or less" in falling.answer
+
+
+def test_solve_claims_nothing_of_values_that_it_has_not_tried():
+    keys = {"kind": "windows", "window": "exponential", "tau": [0.1, 3]}
+    [row] = run(**keys, solve={"fidelity": 0.94, "for": "tau"}).tables["solution"].itertuples()
+    assert np.isnan(row.value)
+    assert "that were tried" in row.answer and "F = 0.93" in row.answer
+
+
+@pytest.mark.parametrize(
+    ("design", "is_at_edge"),
+    [
+        ({"window": "exponential", "tau": [0.8, 1.6, 3.2]}, True),
+        ({"window": "exponential", "tau": [0.1, 0.4, 1.6]}, False),
+        ({"window": stretched, "tau": 1, "parameters": {"size": [0.1, 0.2]}}, True),
+    ],
+)
+def test_solve_says_if_its_design_lies_at_an_edge(design, is_at_edge):
+    result = run(kind="windows", eta=[0.3, 1], solve={"fidelity": 0.7, "for": "eta"}, **design)
+    [row] = result.tables["solution"].itertuples()
+    assert row.at_edge == ("widen the grid" in row.answer) == is_at_edge
+
+
 def test_solve_on_simulated_values():
     keys = {"kind": "feedback", "eta": [0.1, 1], "gain": [1, 1.4, 2], "delta_t": 0.05}
     [row] = run(**keys, solve={"fidelity": 0.6, "for": "eta"}).tables["solution"].itertuples()

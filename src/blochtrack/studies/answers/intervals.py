@@ -5,6 +5,7 @@ points that are ruled out, unless the neighbouring points show that interpolatio
 """
 
 import math
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -163,6 +164,21 @@ def crossing(curve: Curve, level: Value) -> Interval:
     return bracket._replace(best=best, is_coarse=unevenness[is_log] > 0)
 
 
+def _between(left: float, right: float, share: float = 0.5) -> float:
+    """Give a round value that far across a gap, on a logarithmic scale if it can."""
+    if left > 0:
+        middle = left * (right / left) ** share
+    else:
+        middle = left + (right - left) * share ** (2 if left == 0 else 1)
+    digits = 2 + max(math.ceil(math.log10(abs(middle) / (right - left) + 1e-9)), 0)
+    return float(f"{middle:.{digits + 1}g}")
+
+
+def middles(x: np.ndarray) -> list[float]:
+    """Choose a value in each gap."""
+    return [_between(left, right) for left, right in pairwise(x.tolist())]
+
+
 def further_points(x: np.ndarray, interval: Interval, tolerance: float) -> list[float]:
     """Choose where to split the gaps that keep an interval wider than ± tolerance of its value."""
     if not interval.is_gap_limited:
@@ -172,15 +188,10 @@ def further_points(x: np.ndarray, interval: Interval, tolerance: float) -> list[
         return []
     least = max((high - low) / 4, tolerance * abs(interval.best) / 2, 1e-4 * np.diff(x).max())
     found = []
-    for left, right in zip(x[:-1].tolist(), x[1:].tolist(), strict=True):
+    for left, right in pairwise(x.tolist()):
         if left < high and right > low and right - left > least:
             share = 0.5
             if interval.best in (x[0], x[-1]):  # one point close to an edge can confirm it
                 share = 0.1 if interval.best == x[0] else 0.9
-            if left > 0:
-                middle = left * (right / left) ** share
-            else:
-                middle = left + (right - left) * share ** (2 if left == 0 else 1)
-            digits = 2 + max(math.ceil(math.log10(abs(middle) / (right - left) + 1e-9)), 0)
-            found.append(float(f"{middle:.{digits + 1}g}"))
+            found.append(_between(left, right, share))
     return [value for value in found if value not in x]

@@ -12,9 +12,9 @@ from blochtrack import wording
 from blochtrack.config.setups import Case, describe, make_case
 from blochtrack.errors import located
 from blochtrack.studies.answers import sentences
-from blochtrack.studies.answers.curve import Curve
+from blochtrack.studies.answers.curve import Curve, Z
 from blochtrack.studies.answers.designs import choices, scored
-from blochtrack.studies.answers.intervals import Interval, crossing, further_points
+from blochtrack.studies.answers.intervals import Interval, crossing, further_points, middles, peak
 from blochtrack.studies.answers.parameters import moved, value_of
 from blochtrack.studies.answers.scores import Choice, exact_value
 from blochtrack.studies.further.measuring import measure
@@ -25,6 +25,7 @@ from blochtrack.studies.reporting.merging import Measured, Row
 from blochtrack.studies.reporting.variants import PREFIX, parameters_of
 
 _TOLERANCE, _MOST_ROUNDS = 0.002, 20  # unless the study has a `refine`
+_FEWEST = 5  # values that are tried, before the range is said to hold no solution
 _CONDITIONS = "target", "delta_t", "response_time", "max_rabi", "latency"
 
 
@@ -49,18 +50,32 @@ def _conditions(choice: Choice, axis: str) -> str:
     return json.dumps({k: v for k, v in choice.labels.items() if k in _CONDITIONS and k != axis})
 
 
-def _reaching(curve: Curve, level: float) -> Interval:
-    """Locate where a curve passes a level, upwards or downwards. It is NaN if it never does."""
-    if curve.y[0] >= level:
-        falling = curve.part(slice(0, int(curve.y.argmin()) + 1))
-        return (
-            crossing(falling, exact_value(level)) if falling.y[-1] < level else Interval(math.nan)
-        )
-    rising = curve.part(slice(0, int(curve.y.argmax()) + 1))
-    if rising.y[-1] < level:
-        return Interval(math.nan)
-    mirrored = rising._replace(y=2 * level - rising.y, shared=-rising.shared)
-    return crossing(mirrored, exact_value(level))
+def _falling(curve: Curve, level: float, sign: int) -> Curve:
+    """Give the curve, or its mirror image about the level if `sign` is -1."""
+    return curve._replace(y=level + sign * (curve.y - level), shared=sign * curve.shared)
+
+
+def _passages(curve: Curve, level: float) -> list[Interval]:
+    """Locate where a curve passes a level, and where it clearly comes back if it does."""
+    curve = _falling(curve, level, 1 if curve.y[0] >= level else -1)
+    if curve.y[turn := int(curve.y.argmin())] >= level:
+        return []
+    found = [crossing(curve.part(slice(0, turn + 1)), exact_value(level))]
+    rest = _falling(curve.part(slice(turn, None)), level, -1)
+    if (rest.y + Z * rest.errors()).min() < level:
+        found.append(crossing(rest.part(slice(0, int(rest.y.argmin()) + 1)), exact_value(level)))
+    return found
+
+
+def _further(curve: Curve, level: float, tolerance: float) -> list[float]:
+    """Choose the next values. Where none has reached the level, a maximum between them may."""
+    if places := _passages(curve, level):
+        return sorted({x for place in places for x in further_points(curve.x, place, tolerance)})
+    if len(curve.x) < _FEWEST:
+        return middles(curve.x)
+    top = peak(curve, is_share=bool(curve.x[0] < 0))
+    is_hopeful = curve.y[0] < level and (top.place.is_coarse or top.value.mean + top.error > level)
+    return further_points(curve.x, top.place, tolerance) if is_hopeful else []
 
 
 class _Line:
@@ -90,10 +105,8 @@ class _Line:
         measured = Measured(labels, task, points, measure(self.study, self.kept, task, points))
         [self.found[value]] = choices(self.study, scored(self.study, measured))
 
-    def _interval(self) -> tuple[np.ndarray, Interval]:
-        values = [choice.best.value for choice in self.found.values()]
-        curve = Curve.of(np.array(list(self.found)), values)
-        return curve.x, _reaching(curve, self.level)
+    def _curve(self) -> Curve:
+        return Curve.of(np.array(list(self.found)), [c.best.value for c in self.found.values()])
 
     def _with_parameters(self, study: OwnCodeStudy, design: Row, at: float) -> Row:
         """Split the name of a user's function into its label and its parameters."""
@@ -104,14 +117,23 @@ class _Line:
         columns = {k: v for k, v in parameters_of(study, method).items() if k != self.axis}
         return {key: label_of(method)} | columns | {k: v for k, v in design.items() if k != key}
 
-    def solved(self, tolerance: float) -> Row:
+    def solved(self, tolerance: float) -> list[Row]:
+        """Give a row for each passage through the level, or one that says there is none."""
         for _ in range(_MOST_ROUNDS):
-            x, place = self._interval()
-            if not (further := further_points(x, place, tolerance)):
+            if not (further := _further(self._curve(), self.level, tolerance)):
                 break
             for value in further:
                 self.add(value)
-        place, first = self._interval()[1], next(iter(self.found.values()))
+        places = _passages(curve := self._curve(), self.level) or [Interval(math.nan)]
+        starts_below = bool(curve.y[0] < self.level)
+        is_dip = len(places) == 2 and not starts_below
+        return [
+            self._row(place) | {"rises": starts_below == (n == 0), "is_dip": is_dip}
+            for n, place in enumerate(places)
+        ]
+
+    def _row(self, place: Interval) -> Row:
+        first = next(iter(self.found.values()))
         if math.isnan(place.best):  # then the value that comes nearest is of interest
             at = min(self.found, key=lambda x: abs(self.found[x].best.value.mean - self.level))
         elif (at := float(f"{place.best:.6g}")) not in self.found:
@@ -127,19 +149,14 @@ class _Line:
         design = {key: value for key, value in choice.design.items() if key != self.axis}
         if isinstance(self.study, OwnCodeStudy):
             design = self._with_parameters(self.study, design, at)
-        is_rising = self.found[min(self.found)].best.value.mean < self.level
-        return {
-            "labels": labels,
-            "numbers": numbers,
-            "design": design,
-            "rises": is_rising,
-        } | reached
+        grid = {"tried": len(self.found), "at_edge": choice.at_edge}
+        return {"labels": labels, "numbers": numbers, "design": design} | reached | grid
 
 
 def solve(
     study: StationaryStudy, kept: Kept, cases: list[Case], measured: list[Measured]
 ) -> list[Row]:
-    """Give a row for each set of conditions, from cases that differ only in the axis."""
+    """Give the rows for each set of conditions, from cases that differ only in the axis."""
     assert study.solve
     axis = study.solve["for"]
     lines: dict[str, _Line] = {}
@@ -154,7 +171,7 @@ def solve(
                 lines[key] = _Line(plain, kept, cases[0], case, list(rows["point"]))
             lines[key].found[value] = choice
             lines[key].planned += case.points
-    return [line.solved(study.refine or _TOLERANCE) for line in lines.values()]
+    return [row for line in lines.values() for row in line.solved(study.refine or _TOLERANCE)]
 
 
 def _in_words(study: StationaryStudy, row: Row) -> str:
@@ -166,22 +183,31 @@ def _in_words(study: StationaryStudy, row: Row) -> str:
     if math.isnan(place.best):
         side = "below" if row["rises"] else "above"
         words = (
-            f"the best design stays {side} F = {level:g} over the whole range of {axis}. It comes "
-            f"nearest at {describe({axis: row['at']}, unit)}, where {design} gives F = "
+            f"the best design stays {side} F = {level:g} at all {row['tried']} values of {axis} "
+            f"that were tried. It comes nearest at {describe({axis: row['at']}, unit)}, where "
+            f"{design} gives F = "
             f"{wording.with_error(row['fidelity'], row['error'])}."
         )
     else:
         span = sentences.between(axis, place, unit) or "anywhere in its range"
-        words = (
-            f"F = {level:g} needs {sentences.setting(axis, place, unit)} or "
-            f"{'more' if row['rises'] else 'less'} (95 % {span}). There the best design is "
-            f"{design}."
+        setting = sentences.setting(axis, place, unit)
+        words = f"F = {level:g} needs {setting} or {'more' if row['rises'] else 'less'}"
+        if row["is_dip"]:
+            words = f"F {'rises above' if row['rises'] else 'falls below'} {level:g} at {setting}"
+        words += f" (95 % {span}). There the best design is {design}."
+    if row["at_edge"]:
+        words += (
+            f" A better {' or '.join(row['at_edge'])} may lie beyond the grid and change this "
+            "answer, so widen the grid."
         )
     return sentences.opening(row["labels"], unit, words)
 
 
 def solution_table(study: StationaryStudy, rows: list[Row]) -> pd.DataFrame:
     return pd.DataFrame(
-        row["labels"] | row["numbers"] | row["design"] | {"answer": _in_words(study, row)}
+        row["labels"]
+        | row["numbers"]
+        | row["design"]
+        | {"at_edge": bool(row["at_edge"]), "answer": _in_words(study, row)}
         for row in rows
     )
