@@ -55,6 +55,18 @@ def test_nan_leaves_a_shot_out_and_the_errors_are_honest():
     assert "of 300 shots that are not NaN); never is NaN in all 300 shots" in repr(results[0])
 
 
+def test_a_table_of_several_points_counts_the_shots_that_were_left_out():
+    def above(run, setup, least):
+        z = run.states[:, -1, 2]
+        return {"z": np.where(z >= least, z, np.nan)}
+
+    result = statistic(above, {"t_max": 1, "dt": 0.05, "shots": 400}, parameters={"least": [-1, 0]})
+    _, whole, half, step = repr(result).splitlines()
+    assert "NaN" not in whole
+    assert f"over the {result.table['shots'][1]} of 400 shots" in half
+    assert "dt = 0.05" in step
+
+
 def test_a_rare_event_is_not_taken_for_none():
     def rare(run, setup):
         return {"rare": run.record[:, 0, 0] * np.sqrt(0.05 / 1e8) > 3.719}  # the chance 1e-4

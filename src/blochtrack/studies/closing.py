@@ -68,6 +68,8 @@ def _table(study: Row, rows: list[Row], ranking: Ranking, best: Row | None) -> l
     cells = [[*(column.removeprefix("answer_") for column in columns), ranking.title]]
     for row in shown:
         merit = wording.with_error(_number(row[ranking.merit]), _number(row[ranking.error]))
+        if (kept := _number(row.get("shots"))) < (simulated := _number(row.get("simulated"))):
+            merit += f" over the {kept:.0f} of {simulated:.0f} shots that are not NaN"
         cells.append([*(_text(row[column]) for column in columns), merit])
     lines = _aligned(cells)
     if len(shown) < len(rows):
@@ -80,7 +82,9 @@ def _across_setups(study: Row, summary: list[Row], ranking: Ranking) -> list[str
         lines = _table(study, summary, ranking, None)
         if any(_text(row["index"]) for row in summary):
             lines.append("A curve is represented by its largest value.")
-        return [*lines, "The errors leave out any bias of the step."]
+        steps = [_number(row["dt"]) for row in summary]
+        span = " to ".join(dict.fromkeys(f"{dt:.3g}" for dt in (min(steps), max(steps))))
+        return [*lines, f"The errors leave out any bias of the step, dt = {span}."]
     rows = list({row["answer"]: row for row in summary}.values())
     rows = [row for row in rows if not math.isnan(_number(row[ranking.merit]))]
     best = max(rows, key=lambda row: ranking.sign * _number(row[ranking.merit]))
