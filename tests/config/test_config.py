@@ -45,7 +45,7 @@ def test_points_per_job_one_gives_a_job_per_point():
     ("changes", "words"),
     [
         ({"etas": 1}, "unknown key 'etas'. Did you mean 'eta'"),
-        ({"delta_t": 0.1}, "a windows study has no key 'delta_t'.*has it: binned"),
+        ({"delta_t": 0.1}, "a windows study has no key 'delta_t'.*has it: binned.*'parameters'"),
         ({"tau": {"start": 1, "stop": 2, "step": 0.1}}, "no 'step'.*'points'"),
         ({"seed": 1}, "'seed' belongs at the top"),
         ({"rabi": [0, 1, 0]}, "'rabi' belongs under a study's 'setup'"),

@@ -86,6 +86,7 @@ def test_tracking_with_a_window_is_a_convolution(tau):
         (lambda age: 0 * age, "is 0 at every age"),
         (lambda age: np.exp(-age) / age, "diverges at 0"),
         (lambda age: 1.0, r"gave the shape \(\)"),
+        (lambda age, tau: np.exp(-age / tau), "in units of tau already"),
         (lambda age: None, "gave None"),
         (lambda age: np.exp((1j - 1) * age), "complex numbers"),
         (lambda age: 1 if age < 1 else 0, "it raised ValueError"),

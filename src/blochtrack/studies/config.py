@@ -59,10 +59,11 @@ def _check_place(key: Any, kind: str | None) -> None:
     if kinds:
         own = [name for name in _ESTIMATOR if name in STUDIES[str(kind)].model_fields]
         same = f"Here an estimator is named by '{own[0]}'. " if own and key in _ESTIMATOR else ""
-        raise InputError(
-            f"a {kind} study has no key '{key}'. {same}Remove it, or take a kind that has it: "
-            f"{', '.join(kinds)}."
-        )
+        words = f"a {kind} study has no key '{key}'. {same}Remove it, or take a kind that has it: "
+        words += f"{', '.join(kinds)}."
+        if not same and "parameters" in STUDIES[str(kind)].model_fields:
+            words += " An argument of your own function goes under 'parameters'."
+        raise InputError(words)
 
 
 def parse_study(given: Any, number: int = 1) -> Study:

@@ -146,6 +146,11 @@ class UserFunction:
                 continue
             elif place < len(names) and names[place] in unclaimed and p.kind in _POSITIONAL:
                 value = usual[names[place]]
+            elif p.name == "tau" and "age" in usual:
+                raise InputError(
+                    f"{self.label} needs no argument 'tau', since a window's age is in units of "
+                    "tau already. Write it as f(age), as in np.exp(-age)."
+                )
             else:
                 raise InputError(
                     f"{self.label} needs the argument '{p.name}'. Give it under parameters, as in "
