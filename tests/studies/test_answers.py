@@ -143,6 +143,7 @@ def test_solve_finds_the_efficiency_that_a_fidelity_needs():
     assert "stays below F = 0.9" in missed["answer"]
     assert found["answer"] in repr(result)
     assert len(result.table) == 16
+    assert any(set(line.get_ydata()) == {0.9} for line in result.plot().axes[0].lines)
 
 
 def test_solve_takes_a_falling_axis_a_swept_one_and_a_parameter():

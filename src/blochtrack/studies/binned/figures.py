@@ -16,7 +16,14 @@ from blochtrack.studies.reporting.curves import (
     named_curves,
 )
 from blochtrack.studies.reporting.drawing import Drawings
-from blochtrack.studies.reporting.marks import BEST, LIMIT, mark, mark_keys, recommended
+from blochtrack.studies.reporting.marks import (
+    BEST,
+    LIMIT,
+    draw_asked_fidelity,
+    mark,
+    mark_keys,
+    recommended,
+)
 
 
 def _mark(ax: Axes, rows: pd.DataFrame, x: str, row: pd.Series) -> None:
@@ -42,6 +49,7 @@ def curves(table: pd.DataFrame, summary: pd.DataFrame | None = None) -> Figure:
         drawing.scale_x(ax, table[x].dropna())
     keys = [key(text, color=colour, ls=line) for colour, line, text in looks.values()]
     marks = mark_keys(figure.axes, best="best", limit="its widest bin, 95 %")
+    marks += draw_asked_fidelity(table, figure.axes)
     drawing.legend(figure, [*keys, *notes, *limit_keys(table, x), *marks])
     return figure
 

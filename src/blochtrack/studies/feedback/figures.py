@@ -12,7 +12,14 @@ from blochtrack.studies.feedback.config import CONDITIONS
 from blochtrack.studies.reporting import drawing
 from blochtrack.studies.reporting.curves import BLIND, BOUND
 from blochtrack.studies.reporting.drawing import EXACT, Drawings
-from blochtrack.studies.reporting.marks import BEST, LIMIT, mark, mark_keys, recommended
+from blochtrack.studies.reporting.marks import (
+    BEST,
+    LIMIT,
+    draw_asked_fidelity,
+    mark,
+    mark_keys,
+    recommended,
+)
 
 _EXACT: dict[str, Any] = EXACT | {"ms": 5}
 _SETTINGS = "gain", "threshold", "tau"
@@ -88,7 +95,7 @@ def curves(table: pd.DataFrame, summary: pd.DataFrame | None = None) -> Figure:
     keys.append(key("⟨r⟩ in that loop" if _is_own(views) else "bound on F", **BOUND))
     keys.append(key("without feedback", **BLIND))
     keys += mark_keys(figure.axes, best="best, 95 %", limit="its longest latency, 95 %")
-    drawing.legend(figure, keys)
+    drawing.legend(figure, keys + draw_asked_fidelity(table, figure.axes))
     return figure
 
 

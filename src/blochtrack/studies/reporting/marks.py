@@ -12,6 +12,7 @@ from blochtrack.output.style import key
 _LOOK: dict[str, Any] = {"color": "black", "ls": "", "mew": 0.6, "zorder": 4}
 BEST = _LOOK | {"marker": "*", "ms": 9, "mfc": "gold"}
 LIMIT = _LOOK | {"marker": "D", "ms": 4.5, "mfc": "gold"}
+_ASKED: dict[str, Any] = {"color": "goldenrod", "lw": 1.0, "ls": "-", "zorder": 1}
 
 
 def _printed(values: pd.Series) -> pd.Series:
@@ -53,3 +54,12 @@ def mark_keys(axes: list[Axes], **texts: str) -> list[Line2D]:
     return [
         key(text, **looks[name]) for name, text in texts.items() if looks[name]["marker"] in shown
     ]
+
+
+def draw_asked_fidelity(table: pd.DataFrame, axes: list[Axes]) -> list[Line2D]:
+    """Draw the F that `solve` asks for in each panel, and give its key."""
+    if not (question := table.attrs["study"].get("solve")):
+        return []
+    for ax in axes:
+        ax.axhline(question["fidelity"], **_ASKED)
+    return [key(f"asked for: F = {question['fidelity']:g}", **_ASKED)]

@@ -19,7 +19,13 @@ from blochtrack.studies.reporting.curves import (
     window_looks,
 )
 from blochtrack.studies.reporting.drawing import Drawings
-from blochtrack.studies.reporting.marks import BEST, mark, mark_keys, recommended
+from blochtrack.studies.reporting.marks import (
+    BEST,
+    draw_asked_fidelity,
+    mark,
+    mark_keys,
+    recommended,
+)
 from blochtrack.studies.reporting.variants import variant_names
 
 _PRODUCT: dict[str, Any] = {"ls": ":", "lw": 0.9}
@@ -56,6 +62,7 @@ def curves(table: pd.DataFrame, summary: pd.DataFrame | None = None) -> Figure:
     if table["product"].notna().any():
         notes.append(key("⟨r⟩⟨cos φ⟩", **_PRODUCT))
     marks = mark_keys(figure.axes, best="best, 95 %" if x == "tau" else "best")
+    marks += draw_asked_fidelity(table, figure.axes)
     drawing.legend(figure, [*keys, *notes, *limit_keys(table, x), *marks])
     return figure
 
