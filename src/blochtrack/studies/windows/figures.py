@@ -60,7 +60,9 @@ def curves(table: pd.DataFrame, summary: pd.DataFrame | None = None) -> Figure:
         key(text, ls=line, color=INK if hue else colour) for colour, line, text in looks.values()
     ]
     if table["product"].notna().any():
-        notes.append(key("⟨r⟩⟨cos φ⟩", **_PRODUCT))
+        own = table.dropna(subset="product")["window"].unique()
+        which = f" of {' and '.join(own)}" if len(own) < table["window"].nunique() else ""
+        notes.append(key(f"⟨r⟩⟨cos φ⟩{which}", **_PRODUCT))
     marks = mark_keys(figure.axes, best="best, 95 %" if x == "tau" else "best")
     marks += draw_asked_fidelity(table, figure.axes)
     drawing.legend(figure, [*keys, *notes, *limit_keys(table, x), *marks])
