@@ -184,8 +184,8 @@ def _in_words(study: StationaryStudy, row: Row) -> str:
         side = "below" if row["rises"] else "above"
         words = (
             f"the best design stays {side} F = {level:g} at all {row['tried']} values of {axis} "
-            f"that were tried. It comes nearest at {describe({axis: row['at']}, unit)}, where "
-            f"{design} gives F = "
+            f"that were tried. The nearest of those is {describe({axis: row['at']}, unit)}, "
+            f"where {design} gives F = "
             f"{wording.with_error(row['fidelity'], row['error'])}."
         )
     else:

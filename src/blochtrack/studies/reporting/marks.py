@@ -12,7 +12,7 @@ from blochtrack.output.style import key
 _LOOK: dict[str, Any] = {"color": "black", "ls": "", "mew": 0.6, "zorder": 4}
 BEST = _LOOK | {"marker": "*", "ms": 9, "mfc": "gold"}
 LIMIT = _LOOK | {"marker": "D", "ms": 4.5, "mfc": "gold"}
-_ASKED: dict[str, Any] = {"color": "goldenrod", "lw": 1.0, "ls": "-", "zorder": 1}
+_ASKED: dict[str, Any] = {"color": "0.65", "lw": 1.0, "ls": "-", "zorder": 1}
 
 
 def _printed(values: pd.Series) -> pd.Series:
