@@ -321,11 +321,12 @@ def test_a_sweep_that_is_not_selected_is_a_misfit_in_any_order_of_the_axes(dims)
     assert "Give by amp " in best.findings[0].message
 
 
-def test_the_single_shots_of_a_labber_log(tmp_path):
+def test_the_single_shots_of_a_labber_log(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
     points, name = noise(rng(), 900, 2) + np.array([0, 3]), "Traces/Demod - Single-shot, QB1"
     with h5py.File(tmp_path / "log.hdf5", "w") as file:
         file[name] = np.stack([points.real, points.imag], axis=1)
-        file.update({f"{name}_N": [900], f"{name}_t0dt": [[0, 1.0]]})
+        file.update({f"{name}_N": [900], f"{name}_t0dt": [[0, 1.0]], "Data/Data": [[[0]], [[1.0]]]})
     path, true = tmp_path / "log.hdf5", bt.readout(ground=points[:, 0], excited=points[:, 1]).error
     assert (
         bt.readout(path, ground=f"{name}[:,:,0]", excited=f"{name}[:,:,1]", axes="shot,iq").error
@@ -333,7 +334,7 @@ def test_the_single_shots_of_a_labber_log(tmp_path):
     )
     best = bt.readout(path, channels=name, axes="shot,iq,state", prepared="state")
     assert best.error == pytest.approx(true, abs=best.stderr)
-    assert "--prepared state" in blochtrack("inspect", str(path))
+    assert "--axes shot,iq,state" in blochtrack("inspect", str(path)).splitlines()[-1]
 
 
 def test_a_magnitude_and_a_phase_are_no_i_and_q():

@@ -93,7 +93,9 @@ def _swept(contents: Contents, way: Options) -> Options:
     used = {labels} if labels else set()
     each = (sweeps.swept(contents, first, axis, used) for axis in range(len(first.shape)))
     found = [own.name if own and own.is_sure else "" for own in each]
-    axes = _axes(first, found, variables.get(labels or "", labels), "+" in channel)
+    is_labber = f"{first.name}_t0dt" in variables and first.shape[1:2] == (2,)
+    marked = [found[0], "iq", *found[2:]] if is_labber else found
+    axes = _axes(first, marked, variables.get(labels or "", labels), is_labber or "+" in channel)
     return {"by": list(filter(None, found)), "axes": None if any(first.dims) else axes}
 
 
