@@ -265,6 +265,15 @@ def other_layout(layout, folder):
             for key, (s, state), n in product("IQ", enumerate("ge"), range(3))
         }
         xr.Dataset(parts).to_netcdf(path)
+    elif layout == "columns.npz":
+        table = named.to_dataframe().reset_index()
+        columns = ["I", "Q", "amp", "state"]
+        np.savez(path, **{q: own[columns].to_records(False) for q, own in table.groupby("qubit")})
+    elif layout == "quantify.hdf5":
+        table = named.assign_coords(qubit=[0, 1, 2]).to_dataframe().reset_index()
+        names = {"y0": "I", "y1": "Q", "x0": "state", "x1": "qubit", "x2": "amp"}
+        parts = {key: ("dim_0", table[name], {"name": name}) for key, name in names.items()}
+        xr.Dataset(parts).to_netcdf(path, engine="h5netcdf")
     elif layout == "quadratures.nc":
         named.to_dataarray("part").to_dataset(name="signal").to_netcdf(path)
     else:
@@ -276,7 +285,16 @@ def other_layout(layout, folder):
 
 @pytest.mark.parametrize(
     "layout",
-    ["shots.csv", "traces.parquet", "suffixes.nc", "quadratures.nc", "bare.npz", "real.npz"],
+    [
+        "shots.csv",
+        "traces.parquet",
+        "suffixes.nc",
+        "quadratures.nc",
+        "bare.npz",
+        "real.npz",
+        "columns.npz",
+        "quantify.hdf5",
+    ],
 )
 def test_inspect_offers_the_readout_of_other_layouts(layout, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
@@ -287,6 +305,15 @@ def test_a_table_whose_sweeps_are_not_selected_is_a_misfit(tmp_path):
     best = bt.readout(other_layout("shots.csv", tmp_path), channels="I+Q", prepared="state")
     assert best.status == "misfit"
     assert "Give by qubit,amp" in best.findings[0].message
+
+
+def test_a_swept_column_outside_a_table_is_a_misfit_too(tmp_path):
+    path = other_layout("columns.npz", tmp_path)
+    best = bt.readout(path, channels="I+Q", prepared="state", select="group=a")
+    assert best.status == "misfit"
+    assert "Give by a/amp " in best.findings[0].message
+    each = bt.readout(path, channels="I+Q", prepared="state", select="group=a", by="a/amp")
+    assert each.status == "ok"
 
 
 def test_times_that_are_read_as_shots_get_a_note(tmp_path):

@@ -18,7 +18,6 @@ from blochtrack.records.layout import sweeps
 from blochtrack.records.layout.array import ArraySource
 from blochtrack.records.layout.grid import GridSource
 from blochtrack.records.layout.names import USUAL, base
-from blochtrack.records.layout.source import Source
 from blochtrack.records.opening import open_record
 from blochtrack.records.options import Reading, Undecided, named
 from blochtrack.records.record import Record
@@ -69,12 +68,12 @@ def _as_points(given: Any, reading: Reading, stack: ExitStack) -> Record | None:
     return None
 
 
-def _unused_settings(source: Source) -> tuple[str, ...]:
-    """Name the columns of a table that look swept, and that nothing has been selected from."""
-    if isinstance(source, ArraySource) or not source.contents.is_table:
+def _unused_settings(record: Record) -> tuple[str, ...]:
+    """Name the columns that look swept, and that nothing has been selected from."""
+    if isinstance(source := record.source, ArraySource):
         return ()
-    unused = (v for v in source.contents.variables if v.name not in source.roles)
-    return tuple(v.name for v in unused if sweeps.is_a_setting(v))
+    found = sweeps.settings(source.contents, len(record.lengths))
+    return tuple(name for name in found if name not in source.roles)
 
 
 def _record(given: Any, reading: Reading, stack: ExitStack) -> Record:
@@ -89,7 +88,7 @@ def _record(given: Any, reading: Reading, stack: ExitStack) -> Record:
     if (too_few or record.source.is_along_shots) and (points := _as_points(given, reading, stack)):
         record = points
     if not reading.axes:
-        record.source.swept += _unused_settings(record.source)
+        record.source.swept += _unused_settings(record)
     if len(record.names) > 1:
         with located(record.name):
             raise Undecided(

@@ -22,8 +22,9 @@ _STATES = {
     "excited": ("e", "1", "excited", "on"),
     "second_excited": ("f", "2", "second", ""),
 }
-_PREPARED = re.compile(r"(.*_)?(prep.*|states?|labels?|spin|initial.*)")
+_PREPARED = re.compile(r"(.*_)?(prep.*|states?|labels?|spin|initial.*|acq_index.*)")
 _OF_A_QUBIT = re.compile(r"(^|[/_])(q|qb|qubit|qudit)_?$")  # so the number after it is no state
+_POLAR = re.compile(r"magn.*|phase")
 _MOST_CHANNELS = 4  # that are tried
 Options = dict[str, Any]
 
@@ -43,23 +44,34 @@ def _channel(names: dict[str, str], word: str) -> str | None:
     )
 
 
+def _can_stand_alone(variable: Variable) -> bool:
+    """Tell whether it may be the whole signal, which a magnitude or a phase is not."""
+    is_polar = any(_POLAR.fullmatch(base(title)) for title in sweeps.titles(variable))
+    return not (is_polar or unused.is_no_signal(variable))
+
+
 def _ways(contents: Contents) -> Iterator[Options]:
     """Yield a channel for each state, and then each channel with the labels of its shots."""
     signals = sorted((v for v in contents.variables if v.is_numeric), key=lambda v: -v.size)
-    names = {v.name.casefold(): v.name for v in signals if v.size == signals[0].size}
+    largest = (v for v in signals if v.size == signals[0].size)
+    names = {title.casefold(): v.name for v in largest for title in sweeps.titles(v)}
     for words in zip(*_STATES.values(), strict=True):
         found = {
             key: _channel(names, word) for key, word in zip(_STATES, words, strict=True) if word
         }
         if found["ground"] and found["excited"]:
             yield {key: channel for key, channel in found.items() if channel}
-    stored = [v.name for v in contents.variables if _PREPARED.fullmatch(base(v.name))]
+    stored = [
+        v.name
+        for v in contents.variables
+        if any(_PREPARED.fullmatch(base(title)) for title in sweeps.titles(v))
+    ]
     is_swept = signals and any(
         sweeps.swept(contents, signals[0], axis, set()) for axis in range(len(signals[0].shape))
     )
     for labels in stored or ["state"] * bool(is_swept):  # then a short axis may hold them
         pair = _channel(names, "") or ""
-        lone = [v.name for v in signals if v.name != labels and not unused.is_no_signal(v)]
+        lone = [v.name for v in signals if v.name != labels and _can_stand_alone(v)]
         for channel in [pair] if "+" in pair else lone[:_MOST_CHANNELS]:
             yield {"channels": channel, "prepared": labels}
 
@@ -86,7 +98,7 @@ def _axes(
 def _swept(contents: Contents, way: Options) -> Options:
     """Find the sweeps, and for a bare array the `axes` that name them."""
     if contents.is_table:
-        return {"by": [v.name for v in contents.variables if sweeps.is_a_setting(v)]}
+        return {"by": sweeps.settings(contents, 0)}
     channel, labels = way.get("ground") or way["channels"], way.get("prepared")
     variables = {v.name: v for v in contents.variables}
     first = variables.get(channel) or variables[channel.partition("+")[0]]
@@ -96,7 +108,8 @@ def _swept(contents: Contents, way: Options) -> Options:
     is_labber = f"{first.name}_t0dt" in variables and first.shape[1:2] == (2,)
     marked = [found[0], "iq", *found[2:]] if is_labber else found
     axes = _axes(first, marked, variables.get(labels or "", labels), is_labber or "+" in channel)
-    return {"by": list(filter(None, found)), "axes": None if any(first.dims) else axes}
+    by = [*filter(None, found), *sweeps.settings(contents, first.shape[0])]
+    return {"by": list(dict.fromkeys(by)), "axes": None if any(first.dims) else axes}
 
 
 def _candidates(contents: Contents) -> Iterator[Options]:

@@ -55,12 +55,24 @@ def _bits(column: Variable) -> np.ndarray:
     return values.view(np.uint64) if values.dtype == float else values
 
 
+def titles(variable: Variable) -> list[str]:
+    """Give a variable's name, and the one in its attributes, which quantify gives to x0 or y1."""
+    given = variable.attrs.get("name")
+    return [variable.name, given] if isinstance(given, str) and given else [variable.name]
+
+
 def is_a_setting(column: Variable) -> bool:
     """Tell whether a column is named as sweeps are, and has a few values that all recur."""
-    if not _SWEPT.search(column.name):
+    if not any(map(_SWEPT.search, titles(column))):
         return False
     counts = np.unique(_bits(column), return_counts=True)[1]
     return bool(1 < len(counts) <= _MOST_LABELS and counts.min() >= 10)
+
+
+def settings(contents: Contents, shots: int) -> list[str]:
+    """Name the columns that look swept. Outside a table, those have a value for each shot."""
+    columns = (v for v in contents.variables if contents.is_table or v.shape == (shots,))
+    return [v.name for v in columns if v.dtype.kind in "iufUS" and is_a_setting(v)]
 
 
 def counts_points(contents: Contents, prepared: str | None) -> bool:
