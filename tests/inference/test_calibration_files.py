@@ -375,3 +375,15 @@ def test_a_measured_amplitude_in_whole_counts_is_no_sweep():
     g, e = np.round(3 * noise(rng(), 2, 5000).real + [[0], [9]])
     table = pd.DataFrame({"amplitude_g": g, "amplitude_e": e})
     assert bt.readout(table, ground="amplitude_g", excited="amplitude_e").status == "ok"
+
+
+@pytest.mark.parametrize("axes", ["shot,iq", "iq,shot"])
+def test_bare_pairs_of_i_and_q_are_not_read_as_twice_the_shots(axes):
+    ground, excited = noise(rng(), 2, 1000) + np.array([[2j], [3 + 2j]])
+    pairs = {
+        key: np.stack([own.real, own.imag], axes.split(",").index("iq"))
+        for key, own in {"ground": ground, "excited": excited}.items()
+    }
+    with pytest.raises(bt.InputError, match="axes"):
+        bt.readout(**pairs)
+    assert bt.readout(**pairs, axes=axes).error == bt.readout(ground=ground, excited=excited).error

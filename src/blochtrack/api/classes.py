@@ -45,6 +45,19 @@ def _speaks_of_traces(contents: Contents, reading: Reading) -> bool:
     return bool(found)
 
 
+def _may_hold_i_and_q(record: Record) -> bool:
+    """Tell whether real points have a nameless axis of 2, along which no label changes."""
+    source = record.source
+    if not isinstance(source, GridSource) or any(record.paired) or len(source.shape) < 2:
+        return False
+    labels = np.zeros(len(record.lengths)) if record.prepared is None else record.prepared[:, 2]
+    dims = source.arrays[0].parts[0].dims or [""] * len(source.shape)
+    return any(
+        size == 2 and not dim and not np.diff(labels.reshape(source.shape), axis=axis).any()
+        for axis, (size, dim) in enumerate(zip(source.shape, dims, strict=True))
+    )
+
+
 def _as_points(given: Any, reading: Reading, stack: ExitStack) -> Record | None:
     """With one value for each shot, unless the file or an option speaks of traces."""
     if reading.axes or reading.time or reading.shot or reading.lengths or reading.shape:
@@ -61,6 +74,8 @@ def _as_points(given: Any, reading: Reading, stack: ExitStack) -> Record | None:
         if isinstance(record.source, GridSource) and (axis := record.source.iq_axis()) is not None:
             axes = ["iq" if i == axis else "shot" for i in range(count)]
             record = _timed(given, replace(reading, axes=axes), stack)
+        if _may_hold_i_and_q(record):
+            return None
         if isinstance(record.source, GridSource) and not record.source.contents.is_table:
             record.source.note_sweeps(is_timed=True)
         record.source.notes.append("Each value was read as one shot.")
