@@ -159,6 +159,25 @@ def test_the_angle_and_the_population(samples):
     assert np.mean(excited != state) == pytest.approx(best.error, abs=best.stderr)
 
 
+SHAPES = {
+    "wide ground": lambda random, z: 6 * z + (2 - z) * noise(random, len(z)),
+    "wide excited": lambda random, z: 6 * z + (1 + z / 2) * noise(random, len(z)),
+    "compressed": lambda random, z: np.tanh((5 * z - 2.5 + random.normal(size=len(z))) / 3),
+}
+
+
+@pytest.mark.parametrize("shape", SHAPES)
+@pytest.mark.parametrize("wrong", [0, 0.02])
+def test_the_shape_of_a_peak_is_no_population_and_no_decay(shape, wrong):
+    random, state = rng(), np.arange(30_000) % 2
+    first = state ^ (random.random(len(state)) < wrong)
+    best = bt.readout(SHAPES[shape](random, first), prepared=state)
+    assert best.excited_population == pytest.approx(first[::2].mean(), abs=0.002 + wrong / 10)
+    assert ("split is rough" in repr(best)) == (shape == "compressed")
+    if shape != "compressed":
+        assert best.error - best.overlap == pytest.approx(np.mean(first != state), abs=0.003)
+
+
 @pytest.mark.parametrize("case", ["wide", "wide and real", "blips", "blips of the ground state"])
 def test_the_rule_of_a_better_method_reaches_its_stated_error(case):
     def draw(random, shots):

@@ -44,6 +44,7 @@ class Readout:
         error, stderr: the mean of the states' chances to be read wrongly, and its standard error.
         confusion: [prepared, assigned], with the ground state first.
         overlap: the part of the error that the noise explains. The rest is decay or preparation.
+            It is NaN, as `excited_population` is, if the scores take too few values to form peaks.
         table: the error of each method at each duration.
         status, findings, notes: as in a `Fit`.
         excited_population: the share of the ground state's shots in the excited peak.
@@ -66,6 +67,7 @@ class Readout:
     excited_population: float
     iq_angle: float | None
     thresholds: dict[str, float]
+    _is_skewed: bool
     _source: str
     _times: np.ndarray
     _traces: np.ndarray  # the means [class, sample, quadrature]
@@ -81,18 +83,21 @@ class Readout:
         return None if self.iq_angle is None else self.threshold
 
     def _causes(self) -> str:
-        """Split the error, unless the findings show that two Gaussian peaks do not describe it."""
+        """Split the error, unless the findings show that two peaks do not describe it."""
         codes = {finding.code for finding in self.findings}
         if (
             codes & {"nonlinear", "extra_level"}
             or self.status == "misfit"
             or len(self.confusion) > 2
+            or math.isnan(self.overlap)
         ):
             return "."
         overlap, rest = (
             wording.rounded(part, self.stderr) for part in (self.overlap, self.error - self.overlap)
         )
         causes = f": {overlap} from the overlap of the peaks, and {rest} from decay or preparation."
+        if self._is_skewed:
+            causes += " The peaks are skewed, so that split is rough."
         if self.excited_population > 2 * self.stderr:
             share = wording.rounded(self.excited_population, self.stderr)
             causes += f" Of the ground state's shots, a share of {share} lies in the excited peak."
@@ -197,6 +202,7 @@ def result_of(found: Analysis, findings: list[Finding], notes: list[str]) -> Rea
         found.excited_population,
         math.remainder(turn + (shots.iq_angle or 0), math.tau) if is_rotation else None,
         thresholds,
+        found.is_skewed,
         Path(shots.records[0].name).name or "an array",
         shots.records[0].starts[0] + shots.records[0].dt * np.arange(shots.samples),
         found.traces,

@@ -102,6 +102,7 @@ class Analysis(NamedTuple):
     assigned: np.ndarray  # the shots [prepared, assigned]
     overlap: float
     excited_population: float
+    is_skewed: bool
     histograms: np.ndarray  # [class, cell] of the first rule's scores less its threshold
     traces: np.ndarray
     points: np.ndarray
@@ -288,6 +289,7 @@ def analyse(shots: Shots, threads: int) -> Analysis:
         assigned,
         min(sum(own.overlap for own in peaks) * 2 / size, error),
         peaks[0].excited_population,
+        peaks[0].is_skewed,
         histograms[0],
         traces,
         points,
