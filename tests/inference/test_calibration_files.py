@@ -11,7 +11,7 @@ import pytest
 import xarray as xr
 import yaml
 from matplotlib.image import imread
-from scipy.stats import norm
+from scipy.stats import norm, poisson
 
 import blochtrack as bt
 from benchmarks.calibrations import blips, by_rule, noise, states_by_weights, three_clouds
@@ -406,3 +406,21 @@ def test_bare_pairs_of_i_and_q_are_not_read_as_twice_the_shots(axes):
     with pytest.raises(bt.InputError, match="axes"):
         bt.readout(**pairs)
     assert bt.readout(**pairs, axes=axes).error == bt.readout(ground=ground, excited=excited).error
+
+
+@pytest.mark.parametrize(("dark", "bright"), [(0.01, 3), (0.3, 8), (0.6, 20)])
+@pytest.mark.parametrize("samples", [1, 10])
+def test_photon_counts_neither_clip_nor_form_clouds(dark, bright, samples):
+    state = np.arange(8000) % 2
+    counts = rng().poisson(np.where(state, bright, dark)[:, None] / samples, (len(state), samples))
+    best = bt.readout(counts, prepared=state, axes="shot,time")
+    least = np.minimum(poisson.pmf(range(99), dark), poisson.pmf(range(99), bright)).sum() / 2
+    assert best.error == pytest.approx(least, abs=4 * best.stderr)
+    assert best.status == "ok"
+    assert "from decay" not in repr(best) or best.error - best.overlap < 2 * best.stderr
+
+
+def test_an_unsigned_digitiser_still_clips_at_0():
+    state = np.arange(8000) % 2
+    values = rng().normal(10 + 40 * state, 8).round().clip(0)
+    assert codes(bt.readout(values, prepared=state)) == ["clipping"]

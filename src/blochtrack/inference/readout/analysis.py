@@ -253,7 +253,8 @@ def _chance(assigned: np.ndarray) -> list[Finding]:
 
 
 def analyse(shots: Shots, threads: int) -> Analysis:
-    spoilt = checks.glitches(shots)
+    stored = checks.Stored.of(shots)
+    spoilt = checks.glitches(shots, stored.are_counts)
     shots = shots.without(spoilt) if spoilt.any() else shots
     labels, size, reason = shots.labels, len(shots.counts), _cannot_smooth(shots)
     parts = [shots] if size == 2 else [shots.of_pair(*pair) for pair in PAIRS.values()]
@@ -265,7 +266,7 @@ def analyse(shots: Shots, threads: int) -> Analysis:
     traces = np.array([*first.survey.traces, *(own.survey.traces[1] for own in comparisons[2:])])
     others = _nonlinear(shots, first.survey) if size == 2 else []
 
-    findings = [*checks.rails(shots), *checks.outliers(spoilt), *checks.carrier(shots, traces)]
+    findings = [*checks.rails(stored), *checks.outliers(spoilt), *checks.carrier(shots, traces)]
     findings += _better_rule(others, error, stderr)
     findings += _chance(assigned) or [
         *further_cloud.check(points, labels),

@@ -1,7 +1,8 @@
 """What can be wrong with a readout although its error is honest."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import chdtrc
@@ -9,6 +10,7 @@ from scipy.special import chdtrc
 from blochtrack import wording
 from blochtrack.inference.diagnosis import clipping
 from blochtrack.inference.findings import Finding
+from blochtrack.inference.likelihood.emissions import find_counts
 from blochtrack.inference.likelihood.glitches import Screen
 from blochtrack.inference.readout.shots import NEITHER, Shots
 from blochtrack.records.options import named
@@ -30,18 +32,33 @@ def _excerpt(record: Record, size: int) -> list[Span]:
     )
 
 
-def rails(shots: Shots) -> Iterator[Finding]:
-    stored = [record.as_stored() for record in shots.records]
-    values = [
-        record.raw(span)[0][np.arange(span.samples) < record.lengths_in(span)[:, None]]
-        for record in stored
-        for span in _excerpt(record, _RAW_VALUES)
-    ]
-    if found := clipping.fullest_rail(np.concatenate(values), ["the signal"], stored[0].paired):
+class Stored(NamedTuple):
+    """Some of the values[sample, channel] as they were stored."""
+
+    values: np.ndarray
+    paired: Sequence[bool]
+    are_counts: bool
+
+    @classmethod
+    def of(cls, shots: Shots) -> "Stored":
+        stored, parts = [record.as_stored() for record in shots.records], []
+        for record, classes in zip(stored, shots.classes, strict=True):
+            for span in _excerpt(record, _RAW_VALUES):
+                order = np.argsort(classes[span.rows], kind="stable")  # so neighbours are alike
+                inside = np.arange(span.samples) < record.lengths_in(span)[order, None]
+                parts.append(record.raw(span)[0][order][inside])
+        values, paired = np.concatenate(parts), stored[0].paired
+        return cls(values, paired, not paired[0] and bool(find_counts(values[:, 0].real, 1)))
+
+
+def rails(stored: Stored) -> Iterator[Finding]:
+    """Look for a rail. Counts pile up at 0 without one."""
+    found = clipping.fullest_rail(stored.values, ["the signal"], stored.paired)
+    if found and not stored.are_counts:
         yield clipping.finding(*found, "That hides a part of it", 1.0)
 
 
-def glitches(shots: Shots) -> np.ndarray:
+def glitches(shots: Shots, are_counts: bool) -> np.ndarray:
     """Mark the shots with a sample that lies far outside the bulk of all values, as in a fit."""
     some = np.concatenate(
         [
@@ -55,7 +72,7 @@ def glitches(shots: Shots) -> np.ndarray:
     if some.size < _FEWEST_VALUES:
         return np.zeros(len(shots.labels), bool)
     screen, plain = (
-        Screen.of_raw(some, np.ones(some.shape[:2], bool)),
+        Screen.of_raw(some, np.ones(some.shape[:2], bool), are_counts),
         replace(shots, iq_angle=None),
     )
     marks, far = [], []

@@ -10,6 +10,7 @@ from blochtrack.inference.findings import Finding
 
 _MOST_POINTS = 20_000
 _RAREST = 0.003  # of the shots
+_COARSE = 0.05  # of the shots at one value; each of a few counts would pass for a cloud
 _APART = 2  # widths from every other cloud; a nearer one only bends the shape of that
 _ALIKE = 2.5  # the factor between its width and the narrowest other one's
 _SMEARED = 1.25  # that factor along the line between two clouds, as for shots that decay midway
@@ -79,7 +80,8 @@ def _like_its_neighbour(points: Points, wide: Clouds) -> Clouds:
 def check(values: np.ndarray, labels: np.ndarray) -> Iterator[Finding]:
     """Look at the integrated shots. A cloud that is no state may hide one, so two are tried."""
     some = np.random.default_rng(0).permutation(len(values))[:_MOST_POINTS]
-    if not (found := _whitened(values[some], labels[some])):
+    is_coarse = np.unique(values[some], return_counts=True)[1].max() > _COARSE * len(some)
+    if is_coarse or not (found := _whitened(values[some], labels[some])):
         return
     points, centres = found
     nearest = ((points.values - centres[:, None]) ** 2).sum(axis=2).argmin(axis=0)
@@ -101,8 +103,9 @@ def check(values: np.ndarray, labels: np.ndarray) -> Iterator[Finding]:
                 yield Finding(
                     "extra_level",
                     f"About {shares[cloud]:.1%} of the shots lie in a further cloud. The likely "
-                    "cause is a higher state, which counts as one of the prepared ones. Lower the "
-                    "power of the readout, or leave those shots out.",
+                    "cause is a higher state, which counts as one of the prepared ones. An "
+                    "amplifier that bends a cloud into an arc looks alike, so look at the plot. "
+                    "Lower the power of the readout.",
                 )
                 return
         narrow = wide
