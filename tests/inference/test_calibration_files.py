@@ -230,6 +230,18 @@ def test_a_glitch_is_left_out_and_counted():
     assert best.error == pytest.approx(clean.error, abs=clean.stderr)
 
 
+@pytest.mark.parametrize(
+    ("places", "words"),
+    [([0, 6, 6], "the excited and the second"), ([0, 0, 6j], "the ground and the excited")],
+)
+def test_a_pair_of_three_states_that_cannot_be_told_apart_is_named(places, words):
+    state = np.arange(6000) % 3
+    best = bt.readout(np.take(places, state) + noise(rng(), 6000), prepared=state)
+    assert (best.status, codes(best)) == ("misfit", ["unresolved"])
+    assert words in best.findings[0].message
+    assert best.findings[0].message.count("between") == 1
+
+
 def test_chance_is_a_misfit():
     best = bt.readout(noise(rng(), 4000), prepared=np.arange(4000) % 2)
     assert (best.status, codes(best)) == ("misfit", ["unresolved"])

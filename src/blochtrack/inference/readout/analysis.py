@@ -13,7 +13,7 @@ from blochtrack.inference.findings import Finding, codes_of, merged
 from blochtrack.inference.readout import checks, further_cloud, nonlinear
 from blochtrack.inference.readout.peaks import fit_peaks
 from blochtrack.inference.readout.selection import CELLS, METHODS, Selection, cells_of, select
-from blochtrack.inference.readout.shots import EXCITED, GROUND, SECOND, Block, Shots
+from blochtrack.inference.readout.shots import EXCITED, GROUND, SECOND, STATES, Block, Shots
 from blochtrack.inference.readout.smoother import Chain, fit_chain
 from blochtrack.inference.readout.weights import Sums
 
@@ -239,17 +239,20 @@ def _better_rule(others: list[nonlinear.Nonlinear], error: float, stderr: float)
     return []
 
 
-def _chance(assigned: np.ndarray) -> list[Finding]:
-    """Report weights that do no better than a guess."""
-    counts = assigned.sum(axis=1)
-    error, stderr = error_of(counts - assigned.diagonal(), counts)
-    if error + _CLEARLY * stderr < 1 - 1 / len(counts):
-        return []
+def _chance(scores: np.ndarray, labels: np.ndarray) -> list[Finding]:
+    """Report the pairs of states whose scores[comparison, shot] do no better than a guess."""
+    alike = []
+    for own, (low, high) in zip(scores, PAIRS.values(), strict=False):
+        wrong = np.array([np.sum(own[labels == low] > 0), np.sum(own[labels == high] <= 0)])
+        error, stderr = error_of(wrong, np.bincount(labels)[[low, high]])
+        if error + _CLEARLY * stderr >= 0.5:
+            alike.append(f"the {STATES[low]} and the {STATES[high]} state")
+    which = f" between {', and between '.join(alike)}" if len(scores) > 1 else ""
     message = (
-        "The error is not clearly below that of a guess. Check the labels and the channels, or "
-        "take more shots."
+        f"The error{which} is not clearly below that of a guess. Check the labels and the "
+        "channels, or take more shots."
     )
-    return [Finding("unresolved", message, misfit=True)]
+    return [Finding("unresolved", message, misfit=True)] if alike else []
 
 
 def analyse(shots: Shots, threads: int) -> Analysis:
@@ -268,7 +271,7 @@ def analyse(shots: Shots, threads: int) -> Analysis:
 
     findings = [*checks.rails(stored), *checks.outliers(spoilt), *checks.carrier(shots, traces)]
     findings += _better_rule(others, error, stderr)
-    findings += _chance(assigned) or [
+    findings += _chance(scores, labels) or [
         *further_cloud.check(points, labels),
         *checks.drift(points, states != labels, labels),
     ]
