@@ -74,6 +74,10 @@ def assert_mean(values, expected, sigmas=4.5, bias=0.0):
     assert np.all(deviation <= sigmas * stderr + bias + 1e-12), (deviation / stderr).max()
 
 
+def codes(result):
+    return [finding.code for finding in result.findings]
+
+
 def random_setup(seed, detectors=None):
     rng = np.random.default_rng(seed)
     count = rng.integers(1, 7) if detectors is None else detectors

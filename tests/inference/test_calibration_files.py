@@ -16,7 +16,7 @@ from scipy.stats import norm, poisson
 import blochtrack as bt
 from benchmarks.calibrations import blips, by_rule, noise, states_by_weights, three_clouds
 from benchmarks.readout import traces
-from tests.helpers import blochtrack, run_study
+from tests.helpers import blochtrack, codes, run_study
 
 pytestmark = pytest.mark.filterwarnings("ignore::blochtrack.FitWarning")
 AMPLITUDES = np.array([0.5, 0.75, 1.0])
@@ -25,10 +25,6 @@ DISTANCES = np.outer([4, 0, 3], AMPLITUDES)  # the second qubit is dead
 
 def rng():
     return np.random.default_rng(3)
-
-
-def codes(best):
-    return [finding.code for finding in best.findings]
 
 
 def calibration(layout, folder):

@@ -6,16 +6,13 @@ from scipy.signal import lfilter
 
 import blochtrack as bt
 from benchmarks.faults import telegraph
+from tests.helpers import codes
 from tests.inference.test_fit import record_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::blochtrack.FitWarning")
 FIRST = {"initial": (0.6, 0, 0.8)}
 ONE = bt.Setup([bt.Detector("z", 0.6, 0.4)], rabi=(0, 5, 0))
 TWO = bt.Setup([bt.Detector("z", 0.6, 0.5), bt.Detector("x", 0.6, 0.5)])
-
-
-def codes(result):
-    return [finding.code for finding in result.findings]
 
 
 def noise(like):

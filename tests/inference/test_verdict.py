@@ -9,7 +9,7 @@ import blochtrack as bt
 from benchmarks import faults
 from benchmarks.faults import SHORTEST
 from blochtrack.commands.app import app
-from tests.helpers import run_study
+from tests.helpers import codes, run_study
 from tests.inference.test_fit import assert_finds
 
 pytestmark = pytest.mark.filterwarnings("ignore::blochtrack.FitWarning")
@@ -17,10 +17,6 @@ pytestmark = pytest.mark.filterwarnings("ignore::blochtrack.FitWarning")
 
 def rng():
     return np.random.default_rng(7)
-
-
-def codes(result):
-    return [finding.code for finding in result.findings]
 
 
 def fitted_names(fit):
