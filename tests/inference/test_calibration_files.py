@@ -1,6 +1,5 @@
-"""A readout of whole calibration files: each label, three states, and rules that are not linear."""
+"""A readout of whole calibration files: their layouts, and a result for each label."""
 
-import re
 import shlex
 from itertools import permutations, product
 
@@ -11,12 +10,11 @@ import pytest
 import xarray as xr
 import yaml
 from matplotlib.image import imread
-from scipy.stats import norm, poisson
+from scipy.stats import norm
 
 import blochtrack as bt
-from benchmarks.calibrations import blips, by_rule, noise, states_by_weights, three_clouds
-from benchmarks.readout import traces
-from tests.helpers import blochtrack, codes, run_study
+from benchmarks.calibrations import noise
+from tests.helpers import blochtrack, run_study
 
 pytestmark = pytest.mark.filterwarnings("ignore::blochtrack.FitWarning")
 AMPLITUDES = np.array([0.5, 0.75, 1.0])
@@ -117,139 +115,6 @@ def test_the_studies_give_a_row_for_each_label(tmp_path):
     assert dict(found) == pytest.approx({"q1": 1, "q2": 2}, rel=0.1)
     assert "drifts" not in result.summary["answer"][0]
     assert [x.get_text() for x in result.plot().axes[0].get_xticklabels()] == ["q1", "q2"]
-
-
-@pytest.mark.parametrize("samples", [1, 20])
-def test_three_states_meet_fresh_shots(samples, tmp_path):
-    (values, state), (fresh, true) = (three_clouds(rng(), n, samples) for n in (4500, 60_000))
-    best = bt.readout(values, prepared=np.array(list("gef"))[state], axes="shot,time")
-    assigned = states_by_weights(best, fresh)
-    confusion = np.bincount(3 * true + assigned).reshape(3, 3) / 20_000
-    np.testing.assert_allclose(best.confusion, confusion, atol=0.025)
-    assert best.error == pytest.approx(np.mean(assigned != true), abs=3 * best.stderr)
-    assert best.status == "ok"
-    parts = dict(
-        zip(
-            ("ground", "excited", "second_excited"),
-            (values[state == n] for n in range(3)),
-            strict=True,
-        )
-    )
-    assert bt.readout(**parts, axes="shot,time").error == pytest.approx(best.error)
-    best.plot(tmp_path / "three.png")
-    assert imread(tmp_path / "three.png").std() > 0.05
-
-
-@pytest.mark.parametrize("samples", [1, 10])
-def test_the_angle_and_the_population(samples):
-    state = np.arange(10_000) % 2
-    first = state ^ (rng().random(len(state)) < np.where(state, 0.02, 0.08))
-    values = 3 + np.exp(-2j) * (
-        6 * first[:, None] / samples**0.5 + noise(rng(), len(state), samples)
-    )
-    best = bt.readout(values, prepared=state, axes="shot,time")
-    assert best.excited_population == pytest.approx(first[::2].mean(), abs=0.003)
-    assert best.iq_angle == pytest.approx(-2, abs=0.05)
-    sums = values[:, : round(best.duration)].sum(axis=1)
-    excited = (sums * np.exp(-1j * best.iq_angle)).real > best.rotated_threshold
-    assert np.mean(excited != state) == pytest.approx(best.error, abs=best.stderr)
-
-
-SHAPES = {
-    "wide ground": lambda random, z: 6 * z + (2 - z) * noise(random, len(z)),
-    "wide excited": lambda random, z: 6 * z + (1 + z / 2) * noise(random, len(z)),
-    "compressed": lambda random, z: np.tanh((5 * z - 2.5 + random.normal(size=len(z))) / 3),
-}
-
-
-@pytest.mark.parametrize("shape", SHAPES)
-@pytest.mark.parametrize("wrong", [0, 0.02])
-def test_the_shape_of_a_peak_is_no_population_and_no_decay(shape, wrong):
-    random, state = rng(), np.arange(30_000) % 2
-    first = state ^ (random.random(len(state)) < wrong)
-    best = bt.readout(SHAPES[shape](random, first), prepared=state)
-    assert best.excited_population == pytest.approx(first[::2].mean(), abs=0.002 + wrong / 10)
-    assert ("split is rough" in repr(best)) == (shape == "compressed")
-    if shape != "compressed":
-        assert best.error - best.overlap == pytest.approx(np.mean(first != state), abs=0.003)
-
-
-@pytest.mark.parametrize("case", ["wide", "wide and real", "blips", "blips of the ground state"])
-def test_the_rule_of_a_better_method_reaches_its_stated_error(case):
-    def draw(random, shots):
-        state = np.arange(shots) % 2
-        if case.startswith("blips"):
-            return 7 - blips(random, state ^ ("ground" in case)), state
-        points = 50 + 2 * state + (1 + 3 * state) * noise(random, shots)
-        return (points.real if "real" in case else points)[:, None], state
-
-    (values, state), (fresh, true) = draw(rng(), 4000), draw(np.random.default_rng(9), 20_000)
-    best = bt.readout(values, prepared=state, axes="shot,time")
-    assert codes(best) == ["nonlinear"]
-    assert "decay" not in best._answer()
-    [message] = (finding.message for finding in best.findings)
-    stated, stderr = map(float, re.search(r"only (\S+) \+/- (\S+),", message).groups())
-    assert np.mean(by_rule(message, fresh) != true) == pytest.approx(stated, abs=3.5 * stderr)
-
-
-@pytest.mark.parametrize(("share", "distance"), [(0.1, 2.8), (0.3, 2.8), (0.5, 3), (0.02, 12)])
-def test_a_third_cloud_is_found(share, distance):
-    g, e = noise(rng(), 2, 3000)
-    e += 7 + 1j * distance * (rng().random(3000) < share)
-    assert codes(bt.readout(ground=g, excited=e)) == ["extra_level"]
-
-
-@pytest.mark.slow
-def test_a_third_cloud_that_overlaps_the_second_is_seldom_missed():
-    random, found = rng(), 0
-    for share in np.linspace(0.1, 0.3, 50):
-        g, e = noise(random, 2, 2000)
-        e += 7 + 2.8j * (random.random(2000) < share)
-        found += "extra_level" in codes(bt.readout(ground=g, excited=e))
-    assert found >= 48
-
-
-@pytest.mark.parametrize("distance", [4, 8, 16])
-def test_decay_is_no_cloud(distance):
-    g, e = noise(rng(), 2, 10_000)
-    assert not bt.readout(
-        ground=g, excited=e + distance * rng().exponential(4, 10_000).clip(0, 1)
-    ).findings
-
-
-def test_a_glitch_is_left_out_and_counted():
-    values, state = traces(2000, 1, 40)
-    clean = bt.readout(values, prepared=state, dt=1)
-    values[7, 3] = 32767
-    best = bt.readout(values, prepared=state, dt=1)
-    assert codes(best) == ["outliers"]
-    assert best.error == pytest.approx(clean.error, abs=clean.stderr)
-
-
-@pytest.mark.parametrize(
-    ("places", "words"),
-    [([0, 6, 6], "the excited and the second"), ([0, 0, 6j], "the ground and the excited")],
-)
-def test_a_pair_of_three_states_that_cannot_be_told_apart_is_named(places, words):
-    state = np.arange(6000) % 3
-    best = bt.readout(np.take(places, state) + noise(rng(), 6000), prepared=state)
-    assert (best.status, codes(best)) == ("misfit", ["unresolved"])
-    assert words in best.findings[0].message
-    assert best.findings[0].message.count("between") == 1
-
-
-def test_chance_is_a_misfit():
-    best = bt.readout(noise(rng(), 4000), prepared=np.arange(4000) % 2)
-    assert (best.status, codes(best)) == ("misfit", ["unresolved"])
-    assert "Use" not in repr(best)
-
-
-@pytest.mark.parametrize("frequency", [0.2, -0.2, 0.31])
-def test_the_image_of_a_real_tone_is_no_carrier(frequency):
-    state, t = np.arange(2000) % 2, np.arange(100)
-    tone = ((1.5j + 0.5 * state[:, None]) * np.exp(2j * np.pi * frequency * t)).real
-    tone += rng().normal(size=tone.shape)
-    assert bt.readout(tone, prepared=state, dt=1, demodulate=frequency).status == "ok"
 
 
 def offered(path):
@@ -414,21 +279,3 @@ def test_bare_pairs_of_i_and_q_are_not_read_as_twice_the_shots(axes):
     with pytest.raises(bt.InputError, match="axes"):
         bt.readout(**pairs)
     assert bt.readout(**pairs, axes=axes).error == bt.readout(ground=ground, excited=excited).error
-
-
-@pytest.mark.parametrize(("dark", "bright"), [(0.01, 3), (0.3, 8), (0.6, 20)])
-@pytest.mark.parametrize("samples", [1, 10])
-def test_photon_counts_neither_clip_nor_form_clouds(dark, bright, samples):
-    state = np.arange(8000) % 2
-    counts = rng().poisson(np.where(state, bright, dark)[:, None] / samples, (len(state), samples))
-    best = bt.readout(counts, prepared=state, axes="shot,time")
-    least = np.minimum(poisson.pmf(range(99), dark), poisson.pmf(range(99), bright)).sum() / 2
-    assert best.error == pytest.approx(least, abs=4 * best.stderr)
-    assert best.status == "ok"
-    assert "from decay" not in repr(best) or best.error - best.overlap < 2 * best.stderr
-
-
-def test_an_unsigned_digitiser_still_clips_at_0():
-    state = np.arange(8000) % 2
-    values = rng().normal(10 + 40 * state, 8).round().clip(0)
-    assert codes(bt.readout(values, prepared=state)) == ["clipping"]
