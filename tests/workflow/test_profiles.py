@@ -58,11 +58,12 @@ def test_the_plugin_sees_hidden_jobs_and_the_end_of_preempted_ones(tmp_path, mon
     script = '#!/bin/sh\n[ "$1" = --all ] && printf "1|PREEMPTED\\n2|RUNNING\\n2|REVOKED\\n"\n'
     (mock := tmp_path / "squeue").write_text(script)
     mock.chmod(0o755)
-    (mock := tmp_path / "sacct").write_text('#!/bin/sh\n[ "$1" = -X ] && echo "3|PREEMPTED"\n')
+    script = '#!/bin/sh\n[ "$1" = -X ] && printf "3|PREEMPTED\\n4|CANCELLED by 1000\\n"\n'
+    (mock := tmp_path / "sacct").write_text(script)
     mock.chmod(0o755)
     monkeypatch.setenv("PATH", f"{tmp_path}{os.pathsep}{os.environ['PATH']}")
     monkeypatch.setattr(slurm, "find_spec", lambda name: True)
     for _ in range(2):  # a workflow may load ours twice
         slurm.wrap_queries(tmp_path / "own folder")
     assert command("squeue") == "1|FAILED\n2|RUNNING\n"
-    assert command("sacct", "-X") == "3|FAILED\n"
+    assert command("sacct", "-X") == "3|FAILED\n4|CANCELLED\n"

@@ -3,7 +3,8 @@
 It does not ask squeue for hidden partitions or for the other clusters of a federation. And it takes
 PREEMPTED for a job that will go on, although a job that Slurm requeues is shown as pending. So it
 would wait for ever for any of these. Where Slurm forgets jobs within three of its first polling
-intervals (`MinJobAge`), it asks sacct whatever the profile says, so that is wrapped too.
+intervals (`MinJobAge`), it asks sacct whatever the profile says, so that is wrapped too. sacct
+writes "CANCELLED by 1000", which the plugin does not know as a final state either.
 """
 
 import os
@@ -18,7 +19,8 @@ _FLAGS = {"squeue": "--all --federation", "sacct": ""}
 _WRAPPER = """\
 #!/bin/sh
 jobs=$({program} {flags} "$@") || exit
-[ -z "$jobs" ] || printf '%s\\n' "$jobs" | sed -e '/|REVOKED$/d' -e 's/|PREEMPTED$/|FAILED/'
+[ -z "$jobs" ] || printf '%s\\n' "$jobs" |
+    sed -e '/|REVOKED$/d' -e 's/|PREEMPTED$/|FAILED/' -e 's/|CANCELLED by .*$/|CANCELLED/'
 """
 
 
