@@ -10,7 +10,7 @@ dependencies:
   - h5py>=3.11
   - hdf5plugin>=5.0
   - matplotlib>=3.9
-  - numba>=0.68
+  - numba>=0.68,<0.69
   - numpy>=2.0
   - pandas>=2.2.2
   - platformdirs>=4.0

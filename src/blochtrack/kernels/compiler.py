@@ -24,7 +24,6 @@ from typing import Annotated, Any, TypeAlias, TypeVar, cast
 import numba
 import numpy as np
 import platformdirs
-from numba.core.compiler_lock import global_compiler_lock
 from numba.core.registry import cpu_target
 
 from blochtrack.kernels import require_compiler
@@ -32,7 +31,6 @@ from blochtrack.kernels import require_compiler
 require_compiler(vars(numba.config)["DISABLE_JIT"])
 
 MOST_WAIT = 300  # seconds, for another process to compile a kernel
-_LAST_KNOWN = 0, 68  # the version of numba up to which `_is_restored` has been tested
 Function = TypeVar("Function", bound=Callable[..., Any])
 # A caller's array, with any strides. An Input may be read-only.
 Input: TypeAlias = Annotated[np.ndarray, "input"]
@@ -110,20 +108,6 @@ def _load_from(folder: Path, function: Callable[..., Any], signature: tuple[Any,
         return compiled
 
 
-def _is_restored(dispatcher: Any, signature: tuple[Any, ...]) -> bool:
-    """Load a cached kernel, without first importing all that numba would need to compile one.
-
-    That import takes a third of a small job's time. A kernel calls none of it, as it allocates
-    nothing. This uses numba's internals, so a later version takes the usual way.
-    """
-    if numba.version_info.short > _LAST_KNOWN:
-        return False
-    with global_compiler_lock:
-        if found := dispatcher._cache._load_overload(signature, dispatcher.targetctx):
-            dispatcher.add_overload(found)
-    return bool(found)
-
-
 def _compile(function: Callable[..., Any], signature: tuple[Any, ...], folder: Path | None) -> Any:
     dispatcher = numba.njit(nogil=True, **_OPTIONS)(function)
     if folder:
@@ -136,8 +120,7 @@ def _compile(function: Callable[..., Any], signature: tuple[Any, ...], folder: P
             config.CACHE_DIR = previous
         if not Path(dispatcher.stats.cache_path).is_relative_to(folder):
             raise PermissionError(f"numba cannot use {folder}")
-    if not (folder and _is_restored(dispatcher, signature)):
-        dispatcher.compile(signature)
+    dispatcher.compile(signature)
     dispatcher.disable_compile()
     if dispatcher.stats.cache_misses:
         logging.getLogger(__name__).info("compiled kernel %s", folder.name if folder else function)
