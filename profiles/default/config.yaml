@@ -1,14 +1,12 @@
 # Snakemake reads this file on every run, and its keys override those of --profile.
-# So it is a template that sets nothing once another profile or executor is chosen.
+# So it is a template that sets nothing once another profile is chosen.
 __use_yte__: true
 __definitions__:
   - import os, sys
-  - |
-    def given(*flags):
-        return any(argument.startswith(flags) for argument in sys.argv[1:])
+  - from blochtrack.parallel import allowed_cores
 
-?if not (given("--profile", "--executor", "-e") or os.environ.get("SNAKEMAKE_PROFILE")):
+?if not (any(word.startswith("--prof") for word in sys.argv) or os.environ.get("SNAKEMAKE_PROFILE")):
   scheduler: greedy
   rerun-incomplete: true
-  ?if not given("--jobs", "-j"):
-    cores: all
+  # Locally this stands for --cores, and gives way to both --cores and --jobs.
+  jobs: ?allowed_cores()
