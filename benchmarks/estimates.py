@@ -9,9 +9,11 @@ import pandas as pd
 
 import blochtrack as bt
 from benchmarks.measuring import Ratio, one_core, seconds
+from blochtrack.studies import engine
+from blochtrack.studies.cache import PointCache
 from blochtrack.studies.config import parse_config
+from blochtrack.studies.engine import StudyPlan
 from blochtrack.studies.jobs.job import Job
-from blochtrack.studies.planning import StudyPlan, plan_run
 
 DRIVEN = {
     "detectors": [{"axis": "z", "tau_meas": 0.6, "eta": 0.4}],
@@ -103,10 +105,11 @@ def _studies(folder: Path) -> dict[str, dict[str, Any]]:
 def _time(plan: StudyPlan, job: Job, folder: Path) -> float:
     if job in plan.preparations.values():
         return seconds(
-            lambda: plan.kind.offer("run", "prepare")(job.spec, folder / plan.name_of(job))
+            lambda: plan.kind.offer("run", "prepare")(
+                job.spec, folder / engine.name_of(plan.kind, job)
+            )
         )
-    inputs = [folder / plan.name_of(job.needs)] if job.needs else map(Path, job.inputs)
-    return seconds(lambda: plan.kind.offer("run", "run")(job.spec, *inputs))
+    return seconds(lambda: engine.run_job(plan.study, PointCache(plan.kind, job, []), folder, []))
 
 
 def run() -> list[Ratio]:
@@ -114,7 +117,7 @@ def run() -> list[Ratio]:
     with one_core(), tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         studies = [study | {"name": key} for key, study in _studies(folder).items()]
-        for plan in plan_run(parse_config({"studies": studies})).values():
+        for plan in engine.plan(parse_config({"studies": studies})).values():
             for job in (plan.preparations | plan.jobs).values():
                 real = _time(plan, job, folder)
                 if not factors.get(plan.study.kind):  # the first has loaded or compiled kernels

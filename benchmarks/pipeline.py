@@ -13,12 +13,12 @@ from typing import Any
 
 import psutil
 import yaml
+from blochtrack.studies.kept import ANEW
 
 import blochtrack as bt
 from benchmarks.measuring import Ratio, best_seconds, seconds
+from blochtrack.studies import engine
 from blochtrack.studies.config import parse_config
-from blochtrack.studies.kept import ANEW
-from blochtrack.studies.planning import plan_run
 
 RELEASE = "03c0ee5"  # version 1.2
 _TINY = {"name": "w", "kind": "windows", "window": "exponential", "tau": [0.3, 0.6, 1.2]}
@@ -104,7 +104,7 @@ def _planning_feedback() -> Ratio:
     study |= {"latency": [0.01 * n for n in range(10)], "target_stderr": 0.01}
     etas = (0.5 + 0.01 * n for n in count())  # so that nothing is remembered
     taken = best_seconds(
-        5, plan=lambda: plan_run(parse_config({"studies": [study | {"eta": next(etas)}]}))
+        5, plan=lambda: engine.plan(parse_config({"studies": [study | {"eta": next(etas)}]}))
     )
     return Ratio("ms to plan a point of feedback", taken["plan"] / 300 * 1e3, at_most=1)
 
@@ -121,7 +121,7 @@ def _two_cores(root: Path, target: float) -> Ratio:
 
 def _job_start(root: Path) -> Ratio:
     study = {"name": "w", "kind": "windows", "tau": 0.5, "target_stderr": 0.01}
-    job = next(iter(plan_run(parse_config({"studies": [study]}))["w"].jobs.values()))
+    job = next(iter(engine.plan(parse_config({"studies": [study]}))["w"].jobs.values()))
     (root / "baseline.py").write_text(_BASELINE)
     arguments = (
         "-m",

@@ -5,7 +5,6 @@ import os
 import signal
 import subprocess
 import sys
-import tempfile
 import time
 from pathlib import Path
 
@@ -17,11 +16,11 @@ from typer.testing import CliRunner
 import blochtrack as bt
 from blochtrack.commands.app import app
 from blochtrack.commands.init import initialise
+from blochtrack.studies import engine
 from blochtrack.studies.config import parse_config
-from blochtrack.studies.jobs.parts import write_part
-from blochtrack.studies.kinds import FURTHER, spec_type
-from blochtrack.studies.planning import StudyPlan, plan_run
-from blochtrack.user_code.sources import write_snapshot
+from blochtrack.studies.running import run_jobs
+from blochtrack.studies.trials import restore_study
+from blochtrack.workflow.schedule import job_from_json, job_to_json
 from tests import forked
 
 ROOT = Path(__file__).parents[1]
@@ -90,36 +89,18 @@ def random_setup(seed, detectors=None):
 
 def plan_of(study, seed=1, target=0.003):
     config = {"seed": seed, "target_stderr": target, "studies": [{"name": "s"} | study]}
-    [plan] = plan_run(parse_config(config)).values()
+    [plan] = engine.plan(parse_config(config)).values()
     return plan
 
 
 def run_study(study, seed=1, target=0.003):
-    """A study's tables, made in this process by the code that the workflow's jobs call."""
+    """A study's tables, made in this process. The plan passes through JSON, as for a cluster."""
     plan = plan_of(study, seed, target)
-    stored = json.loads(json.dumps(plan.description))
-    merging = StudyPlan.described(stored)
-    assert merging.jobs == plan.jobs  # the merge plans again, from the plan's file
-
-    for function in plan.functions:
-        write_snapshot(function.origin, function.digest)
-
-    def call(kind, name, job, *paths):
-        function = kind.offer("run", name)
-        return function(spec_type(function).model_validate(json.loads(job.spec.to_json())), *paths)
-
-    with tempfile.TemporaryDirectory() as folder:
-        for name, job in plan.preparations.items():
-            call(plan.kind, "prepare", job, Path(folder, name))
-        results = {}
-        for name, job in plan.jobs.items():
-            paths = [*job.inputs, *([Path(folder, plan.name_of(job.needs))] if job.needs else [])]
-            for other in job.after:
-                write_part(path := Path(folder, other), results[other][1], results[other][0].spec)
-                paths.append(path)
-            part = call(FURTHER if job.after else plan.kind, "run", job, *map(Path, paths))
-            results[name] = job, part
-    return plan.kind.offer("summary", "merge")(merging.study, list(results.values()))
+    plan.study = restore_study(json.loads(json.dumps(plan.description)))
+    plan.jobs = {
+        k: job_from_json(plan.kind, job_to_json(plan.kind, j)) for k, j in plan.jobs.items()
+    }
+    return engine.merge(plan.study, run_jobs(plan, [], threads=1))
 
 
 def assert_sound(tables):

@@ -16,8 +16,8 @@ import blochtrack as bt
 from blochtrack.commands.app import app
 from blochtrack.estimators import ALGORITHMS, METHODS
 from blochtrack.records.options import OPTIONS
+from blochtrack.studies import engine
 from blochtrack.studies.config import Config, parse_config
-from blochtrack.studies.planning import plan_run
 from docs import declared
 from tests.helpers import ROOT, Folder, assert_sound, command, read_tables, run_study
 
@@ -84,7 +84,7 @@ def test_examples_run(paper, tmp_path, monkeypatch, page):
         if language == "yaml" and "studies" in (config := yaml.safe_load(code)):
             configs.append(config)
     for config in configs:
-        plan_run(parse_config(config))
+        engine.plan(parse_config(config))
         made = read_tables(Path(config.get("results", "results")))
         for study in config["studies"]:  # the page may have run it already
             own = {Path(k).name: v for k, v in made.items() if k.startswith(f"{study['name']}/")}

@@ -34,3 +34,4 @@ retries: 2 # each with more time and memory
 rerun-incomplete: true
 latency-wait: 60 # for a network file system to show a new file
 scheduler: greedy
+logger: blochtrack # a progress bar in place of the messages about each job

@@ -6,6 +6,7 @@ __definitions__:
   - from blochtrack.parallel import allowed_cores
 
 ?if not (any(word.startswith("--prof") for word in sys.argv) or os.environ.get("SNAKEMAKE_PROFILE")):
+  logger: blochtrack # a progress bar in place of the messages about each job
   scheduler: greedy
   rerun-incomplete: true
   # Locally this stands for --cores, and gives way to both --cores and --jobs.

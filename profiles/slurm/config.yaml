@@ -19,6 +19,7 @@ retries: 2 # each with more time and memory
 rerun-incomplete: true
 latency-wait: 60 # for a network file system to show a new file
 scheduler: greedy
+logger: blochtrack # a progress bar in place of the messages about each job
 
 # sacct, the plugin's default, hangs on a cluster without accounting. squeue needs Slurm's
 # MinJobAge to outlast the polling interval; its default of 300 s does. Below 120 s the plugin

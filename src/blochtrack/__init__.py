@@ -7,6 +7,7 @@ imports this package when it reads the Snakefile.
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from blochtrack import code_hash as code_hash
 from blochtrack.errors import FitWarning, InputError
 from blochtrack.model import Cavity, Detector, Fluorescence, Pulse, Setup
 

@@ -23,10 +23,10 @@ _WAITING: ContextVar[dict[Path, Path | None] | None] = ContextVar("waiting", def
 
 def _cannot_write(path: Path, error: OSError, replaced: Sequence[Path] = ()) -> InputError:
     reason = os.strerror(error.errno) if error.errno else error
-    but = f", except for {', '.join(map(str, replaced))}" if replaced else ""
+    done = f" These were written already: {', '.join(map(str, replaced))}." if replaced else ""
     return InputError(
         f"cannot write {path}: {reason}. Free some space or check the permissions, and run "
-        f"again. Earlier results are unchanged{but}."
+        f"again.{done}"
     )
 
 
@@ -68,11 +68,11 @@ def replacing(path: Path, sync: bool = True) -> Iterator[Path]:
             raise _cannot_write(path, error) from None
 
 
-def fingerprint(path: Path, whole: bool = False) -> str:
-    """Hash a file or, for speed, 32 pieces of it. A date would miss a file that is older."""
+def fingerprint(path: Path) -> str:
+    """Hash 32 pieces of a file, which may be too large to read whole."""
     size, content, piece = path.stat().st_size, hashlib.sha256(), 1 << 16
     with path.open("rb") as file:
-        for start in range(0, size, piece if whole else max(size // 32, piece)):
+        for start in range(0, size, max(size // 32, piece)):
             file.seek(start)
             content.update(file.read(piece))
     return f"{size}-{content.hexdigest()[:16]}"

@@ -10,8 +10,6 @@ import blochtrack as bt
 from benchmarks.raw_records import CASES, raw_record
 from blochtrack.model import setup_to_dict
 from blochtrack.records import record as records
-from blochtrack.studies.config import parse_config
-from blochtrack.workflow.schedule import schedule
 from tests.helpers import EVERYTHING, Folder, blochtrack, left, run_study
 from tests.records.writers import hdf5
 
@@ -182,8 +180,7 @@ def test_a_file_that_cannot_be_opened_is_left_to_its_job(tmp_path):
     (tmp_path / "data/a.h5").symlink_to("gone.h5")  # even root cannot read this one
     (tmp_path / "data/b.h5").write_text("damaged")
     study = {"name": "s", "kind": "fit", "record": "data", "setup": yaml.safe_load(GUESS)}
-    jobs = schedule(parse_config({"studies": [study]})).studies["s"].jobs.values()
-    assert [(len(job.inputs), len(job.paths)) for job in jobs] == [(1, 2)]
+    Folder(tmp_path, {"studies": [study]}).snakemake("--dry-run")
     with pytest.raises(
         bt.InputError, match=r"none of the 2 records could be fitted\. a\.h5 was not"
     ):

@@ -35,7 +35,7 @@ def test_a_later_output_that_fails_leaves_the_earlier_ones(tmp_path, monkeypatch
 
     with monkeypatch.context() as patch:
         patch.setattr(os, "fsync", fsync)
-        with pytest.raises(bt.InputError, match=r"No space.*Earlier results are unchanged\."):
+        with pytest.raises(bt.InputError, match=r"No space.*and run again\.$"):
             blochtrack(*arguments)
     assert [file.read_bytes() for file in files] == [b"earlier"] * 3
     assert len(list(tmp_path.iterdir())) == 4

@@ -6,8 +6,8 @@ import yaml
 
 from blochtrack import InputError
 from blochtrack.config.loader import read_yaml
+from blochtrack.studies import engine
 from blochtrack.studies.config import json_schema, parse_config, parse_study
-from blochtrack.studies.planning import plan_run
 from tests.helpers import ROOT
 
 STUDY = {"name": "mine", "kind": "windows", "tau": 0.5}
@@ -18,7 +18,7 @@ BINNED = {"kind": "binned", "tau": None, "delta_t": 0.5}
 
 def plan(**changes):
     study = {key: value for key, value in (STUDY | changes).items() if value is not None}
-    return plan_run(parse_config({"studies": [study]}))["mine"]
+    return engine.plan(parse_config({"studies": [study]}))["mine"]
 
 
 def test_the_forms_that_people_type_give_the_same_jobs():
@@ -156,9 +156,9 @@ def validator():
 def test_shipped_configs_meet_the_schema_and_survive_the_plan_file(validator, path):
     given = yaml.safe_load(path.read_text())
     validator.validate(given)
-    for first in plan_run(parse_config(given)).values():
+    for first in engine.plan(parse_config(given)).values():
         stored = json.loads(json.dumps(first.description))
-        again = plan_run(parse_config({"seed": stored["seed"], "studies": [stored["study"]]}))
+        again = engine.plan(parse_config({"seed": stored["seed"], "studies": [stored["study"]]}))
         assert again[first.study.name].jobs == first.jobs
 
 
@@ -180,7 +180,7 @@ def test_a_refused_algorithm_comes_with_those_that_work():
     study = {"name": "s", "kind": "binned", "delta_t": 0.1, "setup": {"detectors": [{"axis": "z"}]}}
     study["algorithm"] = "rotation"
     with pytest.raises(InputError, match=r"\[bayes_vector, bayes_sequential, direction, optimal\]"):
-        plan_run(parse_config({"studies": [study]}))
+        engine.plan(parse_config({"studies": [study]}))
 
 
 def test_the_advised_algorithms_work_at_every_width():

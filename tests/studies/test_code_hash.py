@@ -1,6 +1,6 @@
 import pytest
 
-from blochtrack.studies.jobs import code_hash
+from blochtrack import code_hash
 
 
 @pytest.mark.parametrize(
@@ -18,6 +18,9 @@ def test_the_hash_covers_a_module_however_it_is_imported(tmp_path, monkeypatch, 
     (package := tmp_path / "blochtrack/kind").mkdir(parents=True)
     (package / f"{importer}.py").write_text(line)
     monkeypatch.setattr(code_hash, "_ROOT", tmp_path)
+    (package / "helper.py").touch()
+    monkeypatch.setattr(code_hash, "MODULES", code_hash._find_modules())
+    monkeypatch.setattr(code_hash, "imported", code_hash.imported.__wrapped__)
     monkeypatch.setattr(code_hash, "_source", code_hash._source.__wrapped__)
     hashes = set()
     for value in 1, 2:

@@ -10,8 +10,8 @@ import yaml
 from matplotlib.image import imread
 
 import blochtrack as bt
+from blochtrack.studies import engine
 from blochtrack.studies.config import parse_config
-from blochtrack.studies.planning import plan_run
 from tests.helpers import ROOT, TINY, Folder, assert_sound, read_tables
 
 EXAMPLES = sorted((ROOT / "config/examples").glob("*.yaml"))
@@ -54,7 +54,7 @@ def test_example(tmp_path, monkeypatch, path):
         study | {"target_stderr": max(0.01, 5 * float(study.get("target_stderr", 0)))}
         for study in config["studies"]
     ]
-    plan_run(parse_config(config))
+    engine.plan(parse_config(config))
     run = through_snakemake if path.stem in WITH_RULES_OF_THEIR_OWN else in_this_process
     run(tmp_path, config)
     assert {p.name for p in results.glob("[!.]*")} == {s["name"] for s in config["studies"]}

@@ -161,15 +161,15 @@ def test_a_setup_file_cannot_name_code(mine):
             bt.simulate(text, 1, 0.1)
 
 
-def test_an_edit_reruns_only_that_function_and_a_fault_shows_its_lines(tmp_path, mine):
+def test_an_edit_reruns_no_built_in_estimator_and_a_fault_shows_its_lines(tmp_path, mine):
     study = {"name": "b", "kind": "binned", "delta_t": 0.3, "parameters": {"tau": [0.3, 0.6]}}
     study["algorithm"] = ["direction", "mine.py:one_pole", "mine.py:last_bin"]
     folder = Folder(tmp_path, {"target_stderr": 0.003, "studies": [study]})
-    assert "Trying mine.py:one_pole, mine.py:last_bin" in folder.snakemake()
+    folder.snakemake("results/b/summary.csv")
     before = folder.tables()["b/fidelity.parquet"]
     mine.write_text(mine.read_text().replace("    u *= size\n", "    u *= -size\n    u = u\n"))
-    assert folder.pending().count("simulate_binned") == 1
-    assert "Trying" not in folder.snakemake()
+    assert folder.pending().count("simulate_binned") == 2
+    folder.snakemake("results/b/summary.csv")
     signs = np.sign(folder.tables()["b/fidelity.parquet"]["fidelity"] / before["fidelity"])
     assert signs.tolist() == [1, -1, -1, 1]
 

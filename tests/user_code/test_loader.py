@@ -1,11 +1,12 @@
+import importlib
+import os
 import sys
 
 import numpy as np
 import pytest
 
 import blochtrack as bt
-from blochtrack.user_code import UserFunction, user_function
-from blochtrack.user_code.sources import write_snapshot
+from blochtrack.user_code import user_function
 
 CODE = """\
 import numpy as np
@@ -50,80 +51,50 @@ def edit(path, old, new):
     path.write_text(text.replace(old, new))
 
 
-@pytest.mark.parametrize(
-    ("file", "old", "new", "result"),
-    [
-        ("mine.py", "OFFSET = 1", "OFFSET = 2", 16),
-        ("mine.py", "x + OFFSET", "x - OFFSET", 10),
-        ("helper.py", "2", "3", 16),
-        ("package/deeper.py", "10", "20", 24),
-        ("mine.py", "return 7", "y = 8\n    return y", 14),
-        ("mine.py", "def inner", "def third():\n    pass\n\n\ndef inner", 14),
-        ("unused.py", "", "x = 1", 14),
-    ],
-)
-def test_the_identity_changes_with_just_what_the_result_depends_on(folder, file, old, new, result):
-    before = user_function("mine.py:first")
-    assert before(x=1) == 14
-    edit(folder / file, old, new)
-    after = user_function("mine.py:first")
-    assert after(x=1) == result
-    assert (after == before) == (result == 14)
-
-
-def test_a_function_that_is_reached_without_its_name_counts(folder):
-    edit(folder / "mine.py", "return inner(x)", "return globals()['sec' + 'ond'](x)")
-    before = user_function("mine.py:first")
-    edit(folder / "mine.py", "return 7", "return 8")
-    assert user_function("mine.py:first") != before
-
-
-def test_a_data_file_that_the_code_or_a_parameter_names_counts(folder):
-    edit(folder / "mine.py", "return 7", "return np.load('weights.npy')")
-    found = set()
-    for value in 1, 2:
-        np.save("weights.npy", value)
-        first = user_function("mine.py:first")
-        found |= {user_function("mine.py:second"), first, first.given({"file": "weights.npy"})}
-    assert len(found) == 5
-
-
-@pytest.mark.parametrize(
-    ("file", "spelling", "counts"),
-    [
-        ("tau.txt", "'tau.txt'", True),
-        ("tau", "'tau'", True),
-        ("data/tau.toml", "Path(__file__).parent / 'data' / 'tau.toml'", True),
-        ("calls.log", "'calls.log'", False),
-        ("open", "'tau.txt'", False),
-    ],
-)
-def test_a_data_file_counts_whatever_its_ending(folder, file, spelling, counts):
-    edit(folder / "mine.py", "return 7", f"return open({spelling})")
-    (folder / file).parent.mkdir(exist_ok=True)
-    found = set()
-    for text in "0.1", "0.4":
-        (folder / file).write_text(text)
-        found.add(user_function("mine.py:second"))
-    assert len(found) == 1 + counts
-
-
-def test_a_job_runs_the_snapshot_and_shows_its_lines(folder):
-    edit(folder / "helper.py", "2", "5")
-    submitted = user_function("mine.py:first")
-    write_snapshot(submitted.origin, submitted.digest)
-    (folder / "mine.py").write_text("half typed (")
-    (folder / "helper.py").unlink()
-    queued = UserFunction(submitted.label, submitted.digest)
-    assert queued(x=1) == 20
+def test_a_fault_shows_the_users_lines():
     with pytest.raises(bt.InputError) as caught:
-        queued(x="text")
+        user_function("mine.py:first")(x="text")
     assert str(caught.value).splitlines()[1:] == [
         '  File "mine.py", line 13, in first',
         "    return inner(x) * helper.FACTOR + deep.VALUE",
         '  File "mine.py", line 8, in inner',
         "    return x + OFFSET",
     ]
+
+
+def test_an_edit_takes_effect_and_a_notebook_keeps_its_own_import(folder, monkeypatch):
+    monkeypatch.syspath_prepend(folder)
+    monkeypatch.setattr(sys, "dont_write_bytecode", False)
+    earlier, date = importlib.import_module("helper"), (folder / "helper.py").stat().st_mtime_ns
+    edit(folder / "helper.py", "2", "3")
+    os.utime(folder / "helper.py", ns=(date, date))  # Python itself would take its bytecode
+    assert user_function("mine.py:first")(x=1) == 16
+    assert sys.modules.pop("helper") is earlier
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        "joblib.Parallel(2)(joblib.delayed(work)(v) for v in [x])[0]",
+        "multiprocessing.get_context('spawn').Pool(1).apply(work, [x])",
+        "pickle.loads(pickle.dumps(work))(x)",
+    ],
+)
+def test_a_function_in_a_package_reaches_pickle_and_other_processes(folder, call):
+    (folder / "package/__init__.py").touch()
+    (folder / "package/mine.py").write_text(
+        "import joblib, multiprocessing, pickle\nfrom .deep import VALUE\n"
+        f"def work(x):\n    return x + VALUE\ndef f(x):\n    return {call}\n"
+    )
+    for value in 10, 20:
+        (folder / "package/deeper.py").write_text(f"VALUE = {value}")
+        assert user_function("package/mine.py:f")(x=1) == value + 1
+
+
+def test_a_file_in_utf_16_is_named(folder):
+    (folder / "mine.py").write_text("def f(x): pass", "utf-16")
+    with pytest.raises(bt.InputError, match="Save it in UTF-8"):
+        user_function("mine.py:f")(x=1)
 
 
 def test_two_folders_keep_their_own_helpers(folder):

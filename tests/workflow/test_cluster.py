@@ -2,7 +2,6 @@
 
 import re
 import shutil
-from pathlib import Path
 
 import pandas as pd
 import pytest
@@ -64,8 +63,8 @@ def test_a_cluster_gives_the_same_tables_as_a_laptop(tmp_path, expected, profile
     assert_same_tables(folder.tables(), expected)
     assert [cpus for _, cpus in jobs_of(folder)] == ["1"]  # four short jobs as one group
     [[job, _]] = jobs_of(folder)
-    assert command("squeue", "-h", "-t", "all", "-j", job, "-o", "%l").strip() == "6:00"
-    assert re.search("^localrule merge_windows", output, re.MULTILINE)
+    assert command("squeue", "-h", "-t", "all", "-j", job, "-o", "%l").strip() == "8:00"
+    assert re.search("^localrule merge_w", output, re.MULTILINE)
 
 
 def test_a_grid_that_grew_on_the_cluster_is_the_grid_at_once(tmp_path):
@@ -110,19 +109,16 @@ def test_a_job_that_is_ended_is_submitted_again(tmp_path, profile, how):
 
 
 @pytest.mark.parametrize("profile", PROFILES)
-def test_queued_jobs_run_the_config_and_the_code_that_were_submitted(
-    tmp_path, monkeypatch, profile
-):
+def test_queued_jobs_run_the_config_that_was_submitted(tmp_path, monkeypatch, profile):
     folder = Folder(tmp_path / "cluster", OWN)
     monkeypatch.chdir(folder.path)
-    mine = Path(shutil.copy(ROOT / "tests/user_code/code.py", "mine.py"))
+    shutil.copy(ROOT / "tests/user_code/code.py", "mine.py")
     expected = [bt.run_study(**study).table for study in OWN["studies"]]
     command("scontrol", "update", "PartitionName=main", "State=DOWN")  # jobs queue, none starts
     try:
         snakemake = folder.start(*PROFILES[profile])
         wait_until(lambda: jobs_of(folder, "pending"))
         (folder.path / "config/config.yaml").write_text("studies: [half typed")
-        mine.write_text("def half(typed")
     finally:
         command("scontrol", "update", "PartitionName=main", "State=UP")
     assert snakemake.wait(300) == 0, (folder.path / "output.txt").read_text()
@@ -132,8 +128,8 @@ def test_queued_jobs_run_the_config_and_the_code_that_were_submitted(
         pd.testing.assert_frame_equal(found, table, check_exact=True)
 
 
-def test_twenty_tiny_jobs_share_their_minutes_in_every_attempt(tmp_path):
-    study = TINY["studies"][0] | {"tau": [k / 10 for k in range(1, 21)], "points_per_job": 1}
+def test_twenty_tiny_setups_ask_for_few_minutes_and_more_in_every_attempt(tmp_path):
+    study = TINY["studies"][0] | {"eta": [k / 40 for k in range(21, 41)]}
     folder = Folder(tmp_path, TINY | {"studies": [study]})
 
     def asked(*flags):
@@ -144,5 +140,5 @@ def test_twenty_tiny_jobs_share_their_minutes_in_every_attempt(tmp_path):
         (tmp_path / "minutes").unlink()
         return list(map(int, lines))
 
-    assert asked() == [7, 14, 21]
-    assert asked("--set-resources", "simulate_windows:runtime=3", "--retries", "0") == [60]
+    assert asked() == [2, 4, 6]
+    assert asked("--set-resources", "simulate_windows:runtime=3", "--retries", "0") == [3]

@@ -1,6 +1,5 @@
 """After each fault, a run ends in the same tables as one that was never disturbed."""
 
-import logging
 import os
 import shutil
 import signal
@@ -11,14 +10,11 @@ import psutil
 import pytest
 
 from blochtrack import InputError
-from blochtrack.studies.claims.spec import Experiment
-from blochtrack.studies.jobs.parts import read_part, write_part
-from blochtrack.workflow.display import Display, attach
-from blochtrack.workflow.schedule import Schedule
-from tests.helpers import TINY, Folder, assert_same_tables, command, wait_until
+from blochtrack.studies.jobs.parts import read_parts, write_parts
+from tests.helpers import TINY, Folder, assert_same_tables, command, left, wait_until
 
 pytestmark = pytest.mark.xdist_group("faults")
-MERGED = "results/w/logs/merge.done"  # where drawing again would only take time
+MERGED = "results/w/summary.csv"  # where drawing again would only take time
 RESEEDED = TINY | {"seed": 5}
 
 
@@ -53,7 +49,7 @@ def recover(folder, *targets):
     return folder.tables()
 
 
-@pytest.mark.parametrize("action", ["simulate", "merge"])
+@pytest.mark.parametrize("action", ["run_job", "merge"])
 def test_a_job_killed_while_it_writes(tmp_path, undisturbed, action):
     folder = Folder(tmp_path, TINY)
     interfere(folder, action, "fsync", "os.kill(os.getpid(), signal.SIGKILL)")
@@ -66,7 +62,7 @@ def test_a_job_cancelled_while_it_runs_is_retried(tmp_path, undisturbed):
     def job():
         for process in psutil.Process(snakemake.pid).children(recursive=True):
             try:
-                if {"blochtrack.workflow.command", "simulate"} <= set(process.cmdline()):
+                if {"blochtrack.workflow.command", "run_job"} <= set(process.cmdline()):
                     return process
             except psutil.Error:
                 continue
@@ -80,7 +76,7 @@ def test_a_job_cancelled_while_it_runs_is_retried(tmp_path, undisturbed):
     assert_same_tables(folder.tables(), undisturbed.tables())
 
 
-@pytest.mark.parametrize("action", ["simulate", "merge"])
+@pytest.mark.parametrize("action", ["run_job", "merge"])
 def test_snakemake_itself_killed(tmp_path, undisturbed, action):
     folder = Folder(tmp_path, TINY)
     interfere(folder, action, "fsync", "open('writing', 'w'); time.sleep(100)")
@@ -92,16 +88,28 @@ def test_snakemake_itself_killed(tmp_path, undisturbed, action):
     assert_same_tables(recover(folder, MERGED), undisturbed.tables())
 
 
-def test_a_full_disk_keeps_the_earlier_results(finished, undisturbed, tmp_path_factory):
+def test_earlier_tables_stay_until_their_merge_starts(finished, undisturbed):
+    finished.configure(RESEEDED)
+    interfere(finished, "run_job", "fsync", "raise OSError(28, 'full')")
+    assert "No space left on device. Free some space" in finished.snakemake(ok=False)
+    assert_same_tables(finished.tables(), undisturbed.tables())
+    assert not list(finished.results.rglob("*.tmp"))
+
+
+def test_after_a_failed_merge_no_rule_gets_the_old_table(finished, undisturbed):
+    with (finished.path / "Snakefile").open("a") as file:
+        file.write(
+            f"rule mine:\n input: '{MERGED}'\n output: 'a.csv'\n shell: 'cp {{input}} a.csv'\n"
+        )
+    finished.snakemake("a.csv")
     finished.configure(RESEEDED)
     interfere(finished, "merge", "fsync", "raise OSError(28, 'full')")
-    output = finished.snakemake(ok=False)
-    assert "No space left on device. Free some space" in output
-    assert_same_tables(finished.tables(), undisturbed.tables())
-    assert (finished.results / "w/figure.png").exists()
-    assert not list(finished.results.rglob("*.tmp"))
-    fresh = Folder(tmp_path_factory.mktemp("fresh"), RESEEDED)
-    assert_same_tables(recover(finished), recover(fresh, MERGED))
+    for _ in range(2):
+        assert "No space left on device" in finished.snakemake("a.csv", ok=False)
+    assert not finished.tables()
+    finished.configure(TINY)
+    assert left(finished.snakemake("-n"))[0] == 0
+    assert_same_tables(recover(finished, "a.csv"), undisturbed.tables())
 
 
 def test_parts_of_an_earlier_config_are_never_merged(finished, undisturbed):
@@ -112,8 +120,8 @@ def test_parts_of_an_earlier_config_are_never_merged(finished, undisturbed):
     )
     shutil.rmtree(finished.path / ".snakemake")  # nor does it rest on Snakemake's memory
     finished.configure(TINY)
-    assert "simulate_windows" not in finished.pending()
-    assert_same_tables(recover(finished), undisturbed.tables())
+    assert left(finished.snakemake(MERGED))[0] == 0
+    assert_same_tables(finished.tables(), undisturbed.tables())
 
 
 def test_a_damaged_part_is_named_and_not_merged(finished, undisturbed):
@@ -126,15 +134,14 @@ def test_a_damaged_part_is_named_and_not_merged(finished, undisturbed):
 
 
 def test_no_flipped_bit_or_foreign_job_passes_for_a_part(tmp_path):
-    one, two = (Experiment(name="a", seed=seed, target_stderr=1) for seed in (1, 2))
-    write_part(path := tmp_path / "p.parquet", {"a": np.array([0.1, 0.7])}, one)
-    with pytest.raises(InputError, match="another job"):
-        read_part(path, two)
+    write_parts(path := tmp_path / "p.parquet", {"one": {"a": np.array([0.1, 0.7])}})
+    with pytest.raises(InputError, match="damaged"):
+        read_parts(path, ["two"])
     whole, refused = path.read_bytes(), 0
     for i in range(len(whole)):
         path.write_bytes(whole[:i] + bytes([whole[i] ^ 4]) + whole[i + 1 :])
         try:
-            assert read_part(path, one)["a"].tolist() == [0.1, 0.7]
+            assert read_parts(path, ["one"])["one"]["a"].tolist() == [0.1, 0.7]
         except InputError:
             refused += 1
     assert refused > 16
@@ -149,19 +156,9 @@ def test_ctrl_c_says_what_is_kept_and_how_to_go_on(tmp_path, undisturbed):
     os.killpg(snakemake.pid, signal.SIGINT)
     assert snakemake.wait(60)
     kept, how = (tmp_path / "output.txt").read_text().removeprefix(before).splitlines()
-    assert "kept in results" in kept
+    assert "kept in the results" in kept
     assert "same command" in how
     assert_same_tables(recover(folder, MERGED), undisturbed.tables())
-
-
-def test_the_display_steps_aside_for_a_changed_snakemake():
-    display = Display(Schedule(results="results", studies={}), object(), terse=True)
-    records = [
-        logging.makeLogRecord({"levelno": logging.INFO, "event": e})
-        for e in ("job_finished", "run_info")
-    ]
-    assert all(map(display.filter, records))
-    attach(display.schedule, object())
 
 
 def test_results_two_folders_up_leave_the_local_ones_alone(undisturbed, tmp_path):
@@ -172,18 +169,6 @@ def test_results_two_folders_up_leave_the_local_ones_alone(undisturbed, tmp_path
         folder.snakemake(f"../../{MERGED}")
     assert (tmp_path / "results/w/fidelity.parquet").exists()
     assert_same_tables(folder.tables(), undisturbed.tables())
-
-
-def test_a_disk_too_full_for_a_copy_of_a_figure(finished):
-    figure = finished.results / "w/figure.png"
-    before = figure.read_bytes()
-    (finished.results / "w/logs/plot.done").unlink()
-    interfere(finished, "plot", "fsync", "raise OSError(28, 'full')")
-    shutil.rmtree(backups := finished.path / ".snakemake/backups", ignore_errors=True)
-    (backups / "results/w").mkdir(parents=True)
-    (backups / "results/w/figure.png").symlink_to("/dev/full")
-    assert "No space left on device. Free some space" in finished.snakemake(ok=False)
-    assert figure.read_bytes() == before
 
 
 def test_emptied_results_are_made_again(finished, undisturbed):
@@ -207,13 +192,5 @@ def test_ctrl_c_while_a_job_imports(tmp_path, module):
     )
     paths = [str(tmp_path), *filter(None, [os.environ.get("PYTHONPATH")])]
     env = os.environ | {"PYTHONPATH": os.pathsep.join(paths)}
-    job = sys.executable, "-m", "blochtrack.workflow.command", "export", "log", "a", "b"
+    job = sys.executable, "-m", "blochtrack.workflow.command", "plot", "log", "a", "b", "c"
     assert command(*job, ok=False, env=env, cwd=tmp_path) == ""
-
-
-def test_a_report_without_the_config_of_the_run_names_the_flag(finished):
-    shutil.copy(finished.path / "config/config.yaml", finished.path / "mine.yaml")
-    finished.configure({"studies": [TINY["studies"][0] | {"name": "other"}]})
-    output = finished.snakemake("--report", "report.html", ok=False)
-    assert "other in this config had no run. Give the report the same --configfile" in output
-    assert "no run" not in finished.snakemake("--configfile", "mine.yaml", "--report", "r.html")

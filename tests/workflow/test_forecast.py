@@ -9,9 +9,9 @@ from tests.helpers import Folder
 
 
 def test_it_falls_while_jobs_run_and_learns_their_pace():
-    forecast = Forecast(dict.fromkeys(range(4), 1000))
+    forecast = Forecast({"rule": [1000] * 4})
     for job in 0, 1:
-        forecast.begin(job, 0)
+        forecast.begin(job, "rule", 1000, 0)
     assert forecast.at(0) == (0, 2000)
     assert forecast.at(500) == (0.25, 1500)
     assert forecast.at(3000)[0] < 0.5  # overdue jobs are not done
@@ -28,8 +28,8 @@ def test_a_run_reports_progress_while_its_only_job_runs(tmp_path):
 
 
 def test_a_job_that_is_far_past_its_estimate_is_pointed_out():
-    forecast = Forecast({0: 2, 1: 100})
-    for job in 0, 1:
-        forecast.begin(job, 0)
+    forecast = Forecast({"rule": [2, 100]})
+    for job, seconds in enumerate([2, 100]):
+        forecast.begin(job, "rule", seconds, 0)
     assert forecast.overrun(5) == 0
     assert forecast.overrun(50) == 25

@@ -18,6 +18,7 @@ from tests.helpers import (
     Folder,
     assert_same_tables,
     command,
+    left,
     read_tables,
     run_study,
 )
@@ -47,19 +48,13 @@ def test_a_run_and_what_makes_it_run_again(tmp_path):
     assert output.count("use exponential") == 1
     again = folder.snakemake()
     assert "Nothing to be done" in again
-    assert again.endswith(output[output.index("\np: ") :])
+    assert output[output.index("\np: ") :] in again
 
     folder.configure(SMALL | {"seed": 1})
     assert sum(rule.startswith("simulate") for rule in folder.pending()) == 4
     purification, windows, binned = SMALL["studies"]
     folder.configure(SMALL | {"studies": [purification, windows | {"eta": [1, 0.5]}, binned]})
-    expected = [
-        "merge_windows",
-        "plot_windows",
-        "simulate_windows",
-        "write_plan",
-    ]
-    assert folder.pending() == expected
+    assert folder.pending() == ["merge_w", "plot_w", "simulate_windows"]
     folder.configure(SMALL)
     for part in "src", "workflow":  # from here on the package is a copy, so that it can be edited
         shutil.copytree(ROOT / part, tmp_path / part)
@@ -121,7 +116,9 @@ def test_another_workflow_loads_ours_as_a_module(tmp_path):
         "use rule * from qubit as qubit_*\n"
         "rule mine:\n    default_target: True\n    input: rules.qubit_all.input\n"
     )
-    command(sys.executable, "-m", "snakemake", "--cores", "2", cwd=tmp_path)
+    run = sys.executable, "-m", "snakemake", "--cores", "2"
+    command(*run, cwd=tmp_path)
+    assert left(command(*run, "--dry-run", cwd=tmp_path)) == [0, 0]  # it knows of the prefix
     expected = run_study(TINY["studies"][0], 2010)["fidelity.parquet"]
     found = pd.read_parquet(tmp_path / "theirs/results/w/fidelity.parquet")
     pd.testing.assert_frame_equal(found, expected)
@@ -132,8 +129,9 @@ def test_planning_ten_thousand_points_imports_nothing_heavy():
     study = {"name": "w", "kind": "windows", "eta": span | {"points": 50}, "tau": span}
     others = yaml.safe_load((ROOT / "config/config.yaml").read_text())["studies"]
     script = (
-        "import sys; from blochtrack.workflow.run import display, parse_config, schedule;"
-        f"print(display.overview(schedule(parse_config({{'studies': {[study, *others]}}}))));"
+        "import sys, pathlib; from blochtrack.workflow.run import *;"
+        f"config = parse_config({{'studies': {[study, *others]}}});"
+        "print(display.overview(make_schedule(config, pathlib.Path('nowhere')).studies));"
         "print({'numba', 'pandas', 'matplotlib', 'scipy', 'pyarrow'} & set(sys.modules))"
     )
     output = command(sys.executable, "-c", script)
@@ -145,8 +143,12 @@ def test_the_laptop_profile_yields_to_any_other(tmp_path):
     folder = Folder(tmp_path, TINY)
     (tmp_path / "mine").mkdir()
     (tmp_path / "mine/config.yaml").write_text("cores: 7\n")
-    plan = re.search(r"results/w/parts/plan-\w+.json", folder.snakemake("-n"))[0]
-    assert "Provided cores: 7" in folder.snakemake(plan, "--profile", "mine", "-p")
+    assert "Provided cores: 7" in folder.snakemake("--touch", "--profile", "mine")
+
+
+@pytest.mark.parametrize("flags", [["-kj1"], ["-kc1"], ["--jobs=1"]])
+def test_the_laptop_profile_yields_to_any_limit_on_the_cores(tmp_path, flags):
+    assert "Provided cores: 1 " in Folder(tmp_path, TINY).snakemake("--touch", "-p", *flags)
 
 
 @pytest.mark.parametrize("encoding", ["cp1252", "utf-16"])

@@ -11,7 +11,6 @@ from blochtrack.config.loader import read_yaml
 from blochtrack.config.setup_file import read_setup_file
 from blochtrack.output.tables import FORMAT_VERSION, read_table
 from blochtrack.studies.config import parse_config, parse_study
-from blochtrack.workflow.command import plot
 from tests.helpers import ROOT, Folder, blochtrack, read_tables
 
 versions = pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
@@ -30,7 +29,7 @@ def test_tables_open_whole_and_can_be_drawn(tmp_path, version):
             pd.testing.assert_frame_equal(table, pd.read_parquet(path))
             assert table.attrs["format_version"] == version
             assert parse_study(table.attrs["study"]).name == study.name
-        plot(study.kind, str(figure := tmp_path / study.name / "figure.png"))
+        bt.read_study(tmp_path / study.name).plot(figure := tmp_path / "figure.png")
         assert figure.exists()
 
 
@@ -61,7 +60,7 @@ def test_the_tables_that_a_release_added(tmp_path, monkeypatch, release):
             assert parse_study(
                 read_table(folder / f"{stem}.parquet").attrs["study"]
             ) == study.model_copy(update={"target_stderr": 0.003})
-        plot(study.kind, str(folder / "figure.png"))
+        bt.read_study(folder).plot(folder / "figure.png")
 
 
 @pytest.mark.parametrize("release", ["1.1", "1.2", "1.3"])

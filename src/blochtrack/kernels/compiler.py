@@ -27,6 +27,7 @@ import platformdirs
 from numba.core.registry import cpu_target
 
 from blochtrack.kernels import require_compiler
+from blochtrack.user_code.script import USUAL_NUMBA_CACHE
 
 require_compiler(vars(numba.config)["DISABLE_JIT"])
 
@@ -128,7 +129,8 @@ def _compile(function: Callable[..., Any], signature: tuple[Any, ...], folder: P
 
 
 def _cache_roots() -> Iterator[Path]:
-    if chosen := os.environ.get("NUMBA_CACHE_DIR"):
+    # While a user's function runs, numba's variable names that function's own cache.
+    if chosen := os.environ.get(USUAL_NUMBA_CACHE, os.environ.get("NUMBA_CACHE_DIR")):
         yield Path(chosen).absolute() / "blochtrack"
     yield platformdirs.user_cache_path("blochtrack")
     with suppress(OSError, KeyError, AttributeError):

@@ -30,7 +30,7 @@ def stamp_of(table: pa.Table) -> dict[str, Any]:
 def stored_stamp(path: Path) -> dict[str, Any]:
     """Empty if the file is not one of our tables."""
     try:
-        return stamp_of(pq.read_schema(path).empty_table())
+        return dict(json.loads(pq.read_schema(path).metadata[b"blochtrack"]))
     except (OSError, pa.ArrowException, KeyError, TypeError, ValueError):
         return {}
 

@@ -1,76 +1,67 @@
-"""A study's folder: writing its tables and figures, and reading them again."""
+"""A study's folder: what an earlier study has left in it, and reading its summary."""
 
 import csv
-from collections.abc import Iterable
+from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
-from typing import IO, TYPE_CHECKING
+from typing import IO, TYPE_CHECKING, Any
 
+from blochtrack.config.fields import validate
+from blochtrack.config.setups import SetupConfig
 from blochtrack.errors import InputError
 from blochtrack.output.tables import from_text, stored_stamp, write_tables
+from blochtrack.studies.config import STUDIES
+from blochtrack.studies.keys.study import Study
 
 if TYPE_CHECKING:
     import pandas as pd
 
-    from blochtrack.studies.planning import StudyPlan
     from blochtrack.studies.reporting.merging import Tables
 
 _TEXT = "record", "name", "status", "findings", "warning", "warnings", "verdict", "answer"
 
 
-def _listed(folder: Path, table: Path) -> list[str]:
-    """Give the files that a table's study wrote. A user's copy of a table is not among them."""
-    from blochtrack.studies.config import parse_study
+def _stamps(folder: Path) -> Iterator[tuple[dict[str, Any], list[str]]]:
+    """Yield the study of each table, with its files. A user's copy of a table is left out."""
+    for table in folder.glob("*.parquet"):
+        stamp = stored_stamp(table)
+        keys = stamp.get("study", {})
+        if keys.get("name") == folder.name and keys.get("kind") in STUDIES:
+            files = stamp.get("files") or STUDIES[keys["kind"]].model_construct(**keys).files()
+            if table.name in files:
+                yield keys, files
 
-    stamp = stored_stamp(table)
-    if stamp.get("study", {}).get("name") == folder.name:
-        with suppress(InputError):
-            files: list[str] = stamp.get("files") or parse_study(stamp["study"]).files()
-            return files if table.name in files else []
-    return []
 
-
-def _earlier_files(folder: Path) -> set[str]:
-    from blochtrack.studies.config import STUDIES
-
-    files = {name for table in folder.glob("*.parquet") for name in _listed(folder, table)}
+def obsolete_files(study: Study, folder: Path) -> list[str]:
+    """List what an earlier study wrote into the folder, and this one does not declare."""
+    earlier = {name for _, files in _stamps(folder) for name in files}
     exports = {f"../{model.export}" for model in STUDIES.values()}
-    inside = {name for name in files if (folder / name).resolve().is_relative_to(folder.resolve())}
-    return inside | (files & exports)
+    inside = {n for n in earlier if (folder / n).resolve().is_relative_to(folder.resolve())}
+    return sorted((inside | (earlier & exports)) - set(study.files()))
 
 
-def replaced(plan: "StudyPlan", folder: Path) -> str:
+def replacement_notice(study: Study, folder: Path) -> str:
     """Say so if the folder holds the results of another kind of study, or of another setup."""
-    from blochtrack.studies.config import parse_study
-
-    study = plan.study
-    for stamp in map(stored_stamp, folder.glob("*.parquet")):
-        if stamp.get("study", {}).get("name") != folder.name:
-            continue
-        with suppress(InputError):
-            earlier = parse_study(stamp["study"])
-            other = f"the kind {earlier.kind}" if earlier.kind != study.kind else "another setup"
-            setups = [getattr(one, "setup", None) for one in (earlier, study)]
-            if earlier.kind != study.kind or setups[0] != setups[1]:
-                return (
-                    f"study '{study.name}' replaces the results of a study with {other} in "
-                    f"{folder}. To have both, give them different names."
-                )
+    for earlier, _ in _stamps(folder):
+        other = f"the kind {earlier['kind']}" if earlier["kind"] != study.kind else ""
+        if not other and "setup" in earlier:
+            with suppress(InputError):
+                if validate(SetupConfig, earlier["setup"]) != vars(study)["setup"]:
+                    other = "another setup"
+        if other:
+            return (
+                f"study '{study.name}' replaces the results of a study with {other} in "
+                f"{folder}. To have both, give them different names."
+            )
     return ""
 
 
-def files_of(plan: "StudyPlan", tables: Iterable[str]) -> list[str]:
-    return list(dict.fromkeys([*plan.study.files(), *tables]))
+def stamp_fields(study: Study, description: dict[str, Any], tables: "Tables") -> dict[str, Any]:
+    return description | {"files": list(dict.fromkeys([*study.files(), *tables]))}
 
 
-def write_merged(plan: "StudyPlan", tables: "Tables", folder: Path) -> None:
-    """Write the tables, and remove what the study wrote before and has no longer."""
-    files = files_of(plan, tables)
-    stale = _earlier_files(folder) - set(files)
-    frames = {folder / name: frame for name, frame in tables.items()}
-    write_tables(frames, **plan.description, files=files)
-    for name in stale:
-        (folder / name).unlink(missing_ok=True)
+def write_merged(tables: "Tables", fields: dict[str, Any], folder: Path) -> None:
+    write_tables({folder / name: frame for name, frame in tables.items()}, **fields)
 
 
 def read_summary(file: Path | IO[str]) -> "pd.DataFrame":

@@ -1,6 +1,6 @@
 """What a kind of study must offer, and the registry of kinds.
 
-A kind is a package here and a rule file of the same name. Its modules serve different processes,
+A kind is a package here. Its modules serve different processes,
 so each is imported only when it is needed:
 
 plan.plan(study, seed)         yields the jobs; the type of `study` is the kind's config
@@ -8,6 +8,7 @@ run.run(spec, *inputs)         turns one job into a part; the type of `spec` is 
 run.shared(point)              tells which points gain from running together; by default all
 run.prepare(spec, path)        writes a file that jobs need, if the plan asks for any
 trial.try_out(study, function) tries a user's function, if the kind takes any
+trial.probes(spec)             lists a small call of it for each point; see `jobs/probes.py`
 summary.merge(study, results)  turns the parts into tables
 figures.FIGURES                draws each figure from the tables
 """

@@ -5,10 +5,10 @@ import os
 import tempfile
 import threading
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict
 from pathlib import Path
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -19,18 +19,22 @@ from blochtrack.api.setups import Described
 from blochtrack.config.loader import parse_yaml
 from blochtrack.errors import FitWarning, InputError, located
 from blochtrack.feedback.controller import Feedback
+from blochtrack.files import together
 from blochtrack.model import Setup, setup_to_dict
-from blochtrack.output.tables import arrow_table, frame_of, write_csv, write_tables
+from blochtrack.output.tables import arrow_table, frame_of, write_csv
+from blochtrack.studies import engine
+from blochtrack.studies.cache import CacheBackend, InMemory, OnDisk, PointCache
 from blochtrack.studies.config import Config, parse_config
-from blochtrack.studies.folder import files_of, read_summary, replaced, write_merged
-from blochtrack.studies.further.parts import solutions
-from blochtrack.studies.further.plan import Further
-from blochtrack.studies.further.run import follow
-from blochtrack.studies.further.solving import solution_table
-from blochtrack.studies.jobs.job import Part, as_stored
-from blochtrack.studies.kept import InMemory, Kept, OnDisk
-from blochtrack.studies.keys.study import StationaryStudy
-from blochtrack.studies.planning import StudyPlan, plan_run
+from blochtrack.studies.engine import StudyPlan
+from blochtrack.studies.folder import (
+    obsolete_files,
+    read_summary,
+    replacement_notice,
+    stamp_fields,
+    write_merged,
+)
+from blochtrack.studies.jobs.job import Part
+from blochtrack.studies.keys.study import Study
 from blochtrack.studies.reporting.merging import Results, Tables
 from blochtrack.studies.result import StudyResult
 
@@ -55,7 +59,7 @@ def _plain(value: Any) -> Any:
     return _plain(np.asarray(value).tolist()) if is_array else value
 
 
-def _plan(keys: dict[str, Any]) -> tuple[Config, StudyPlan]:
+def _config(keys: dict[str, Any]) -> Config:
     if "studies" in keys:
         raise InputError("run_study takes the keys of one study, as in run_study(**study).")
     if not isinstance(keys.get("record"), str | os.PathLike | None):
@@ -63,29 +67,25 @@ def _plan(keys: dict[str, Any]) -> tuple[Config, StudyPlan]:
     top = {key: _plain(value) for key, value in keys.items() if key in Config.model_fields}
     study = {key: _plain(value) for key, value in keys.items() if key not in top}
     study["name"] = study.get("name") or str(study.get("kind") or "study")
-    config = parse_config(top | {"studies": [study]})
-    [plan] = plan_run(config).values()
-    return config, plan
+    return parse_config(top | {"studies": [study]})
 
 
-def _run_jobs(
-    plan: StudyPlan, kept: Kept, threads: int, advance: Callable[[float], None]
-) -> Results:
+def run_jobs(plan: StudyPlan, backends: Sequence[CacheBackend], threads: int) -> Results:
     """Run the longest jobs first, so that no thread waits at the end."""
     lock = threading.Lock()
     parts: dict[str, Part] = {}
-    with tempfile.TemporaryDirectory() as folder:
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        progress.task(plan.study.name, plan.seconds or 1) as advance,
+    ):
 
         def run(name: str) -> None:
-            job, paths = plan.jobs[name], list(map(Path, plan.jobs[name].inputs))
-            paths += [Path(folder, f"{plan.name_of(job.needs)}.npz")] if job.needs else []
-            if isinstance(job.spec, Further):
-                inputs = [(plan.jobs[other].spec, parts[other]) for other in job.after]
-                part = follow(cast(StationaryStudy, plan.study), kept, job.spec, inputs)
-            else:
-                part = kept.run(job.spec, *paths)
+            job = plan.jobs[name]
+            cache = PointCache(plan.kind, job, backends)
+            earlier = [(plan.jobs[other], parts[other]) for other in job.after]
+            part = engine.run_job(plan.study, cache, Path(folder), earlier)
             with lock:
-                parts[name] = as_stored(part)
+                parts[name] = part
                 advance(job.seconds)
 
         for name, job in plan.preparations.items():
@@ -97,29 +97,28 @@ def _run_jobs(
     return [(job, parts[name]) for name, job in plan.jobs.items()]
 
 
-def _result(plan: StudyPlan, tables: Tables) -> StudyResult:
+def _result(study: Study, tables: Tables, fields: dict[str, Any]) -> StudyResult:
     """Pass the tables through their formats, so that they are the same as from a folder."""
-    fields = plan.description | {"files": files_of(plan, tables)}
     frames = {
-        stem: frame_of(arrow_table(tables[f"{stem}.parquet"], **fields))
-        for stem in plan.study.tables()
+        stem: frame_of(arrow_table(tables[f"{stem}.parquet"], **fields)) for stem in study.tables()
     }
-    for name in (name for name in tables if name.endswith(".csv")):
-        write_csv(tables[name], text := io.StringIO())
-        frames[name.removesuffix(".csv")] = read_summary(io.StringIO(text.getvalue()))
+    for stem in (stem for stem in ("summary", "solution") if f"{stem}.csv" in tables):
+        write_csv(tables[f"{stem}.csv"], text := io.StringIO())
+        frames[stem] = read_summary(io.StringIO(text.getvalue()))
     summary = frames.pop("summary")
     return StudyResult(frames, summary)
 
 
-def _write(plan: StudyPlan, tables: Tables, result: StudyResult, folder: Path) -> None:
-    for file in folder.glob("parts/plan-*.json"):  # or Snakemake would take the tables for its own
-        file.unlink()
-    write_merged(plan, tables, folder)
-    if plan.study.export:
-        write_tables({folder.parent / plan.study.export: result.table})
-    for name in plan.study.figures():
-        for ending in "png", "pdf":
-            result.plot(folder / f"{name}.{ending}", name=name)
+def _write(study: Study, tables: Tables, result: StudyResult, folder: Path) -> None:
+    """Replace none of the study's files before all are complete."""
+    obsolete = set(obsolete_files(study, folder)) - set(tables)
+    figures = [folder / name for name in study.figure_files()]
+    with together(*(folder / name for name in tables), *figures):
+        write_merged(tables, result.table.attrs, folder)
+        frames = result.tables | {"summary": result.summary}
+        engine.plot(study.kind, frames.__getitem__, figures)
+    for name in obsolete:
+        (folder / name).unlink(missing_ok=True)
 
 
 def run_study(*, threads: int | None = None, **keys: Any) -> StudyResult:
@@ -148,26 +147,20 @@ def run_study(*, threads: int | None = None, **keys: Any) -> StudyResult:
         warnings.warn("run_study writes into results only if it has a name too.", stacklevel=2)
     # As in a job, one thread of BLAS keeps sums in one order.
     with threadpool_limits(1), warnings.catch_warnings(action="ignore", category=FitWarning):
-        config, plan = _plan(keys)
-        name, folder = plan.study.name, Path(config.results).expanduser()
+        config = _config(keys)
+        [plan] = engine.plan(config).values()
+        study, results = plan.study, Path(config.results).expanduser()
         writes = bool(keys.get("results") and keys.get("name"))
-        on_disk = [OnDisk(folder / name, plan.reads_files)] if writes else []
-        kept = Kept(plan.kind, *on_disk, *([] if plan.reads_files else [IN_THIS_PROCESS]))
-        if writes and (notice := replaced(plan, folder / name)):
+        if writes and (notice := replacement_notice(study, results / study.name)):
             warnings.warn(notice, stacklevel=2)
-        with located(f"study '{name}'"):
-            with progress.shown(), progress.task(name, plan.seconds or 1) as advance:
-                results = _run_jobs(plan, kept, threads, advance)
-            tables = plan.kind.offer("summary", "merge")(plan.study, results)
-            for stem in plan.study.tables():
-                if f"{stem}.parquet" not in tables:
-                    tables[f"{stem}.parquet"] = plan.kind.offer("summary", stem)(plan.study)
-    if isinstance(plan.study, StationaryStudy) and plan.study.solve:
-        tables["solution.csv"] = solution_table(plan.study, solutions(results))
-    result = _result(plan, tables)
+        backends: list[CacheBackend] = [OnDisk(results)] if writes else []
+        backends.append(IN_THIS_PROCESS)
+        with located(f"study '{study.name}'"), progress.shown():
+            tables = engine.merge(study, run_jobs(plan, backends, threads))
+    result = _result(study, tables, stamp_fields(study, plan.description, tables))
     for note in result.summary.get("warning", pd.Series()).dropna().unique():
         if "Warning: " in note:
             warnings.warn(note.partition("Warning: ")[2], stacklevel=2)
     if writes:
-        _write(plan, tables, result, folder / name)
+        _write(study, tables, result, results / study.name)
     return result

@@ -1,10 +1,12 @@
 """Trying a study's own functions on a small input, before any job is planned."""
 
 from collections.abc import Sequence
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from blochtrack.errors import located
+from blochtrack.studies.config import parse_study
 from blochtrack.studies.keys.own import OwnCodeStudy
+from blochtrack.studies.keys.study import Study
 from blochtrack.studies.kinds import KINDS
 from blochtrack.user_code import Traits
 from blochtrack.user_code.parameters import check_all_taken
@@ -17,14 +19,26 @@ def ends(items: Sequence[Item]) -> list[Item]:
     return [items[0], items[-1]][: len(items)]
 
 
-def try_functions(study: OwnCodeStudy) -> dict[str, Traits]:
-    """Run each function, and give what planning needs to know of it, by its digest."""
-    try_out, found = KINDS[study.kind].offer("trial", "try_out"), {}
+def with_traits(study: Study) -> Study:
+    """Run each function, and copy the study with what planning needs to know of them."""
+    if not isinstance(study, OwnCodeStudy):
+        return study
+    traits = {}
     with located(f"study '{study.name}'"):
         check_all_taken(study.parameters, study.functions())
         for function in study.functions():
+            try_out = KINDS[study.kind].offer("trial", "try_out")
             takes = tuple(name for name in study.parameters if function.takes(name))
             variants = study.variants_of(function.knowing(takes=takes))
-            tried = [traits for variant in ends(variants) for traits in try_out(study, variant)]
-            found[function.digest] = Traits(*map(max, zip(*tried, strict=True)))
-    return found
+            tried = [found for variant in ends(variants) for found in try_out(study, variant)]
+            traits[function.label] = Traits(*map(max, zip(*tried, strict=True)))
+    return study.knowing(traits)
+
+
+def restore_study(description: dict[str, Any]) -> Study:
+    """Make a planned study again from its description, without running any of its functions."""
+    study = parse_study(description["study"])
+    if isinstance(study, OwnCodeStudy):
+        code = description.get("code", {})
+        return study.knowing({label: Traits(tuple(code[label]["takes"])) for label in code})
+    return study

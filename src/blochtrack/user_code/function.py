@@ -3,28 +3,23 @@
 import functools
 import inspect
 import re
-import sysconfig
 import threading
 import traceback
 import uuid
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, NamedTuple, Self
+from weakref import WeakValueDictionary
 
 import numpy as np
 
 from blochtrack.errors import InputError, located, suggest
-from blochtrack.user_code.modules import Modules
-from blochtrack.user_code.sources import Sources, data_files, read_snapshot, read_sources
+from blochtrack.user_code.script import Script
+from blochtrack.user_code.watching import is_installed, short_path
 
 _ONE_AT_A_TIME = threading.RLock()  # nobody promised that a user's code is safe in threads
-_LIBRARIES = (
-    str(Path(__file__).parents[1]),
-    *(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")),
-    "<frozen",
-)
 _MOST_FRAMES = 8
 _POSITIONAL = inspect.Parameter.POSITIONAL_ONLY, inspect.Parameter.POSITIONAL_OR_KEYWORD
 
@@ -40,15 +35,33 @@ class Traits(NamedTuple):
     variance: float = 0.0  # the largest among a statistic's values
 
 
+@dataclass(eq=False)
+class Code:
+    """The function behind a label. One from a file is loaded when it is first needed."""
+
+    source: str  # FILE.py:NAME, or a random key for a function that was given itself
+    script: Script | None = None
+    function: Callable[..., Any] | None = None
+
+    def __post_init__(self) -> None:
+        _NEWEST[self.source] = self
+
+
+_NEWEST: WeakValueDictionary[str, Code] = WeakValueDictionary()
+
+
+def code_of(source: str) -> Code:
+    """Give the code that a job names. All its points share one loading of the file."""
+    return _NEWEST.get(source) or Code(source, Script(Path(source.rpartition(":")[0])))
+
+
 @dataclass(frozen=True, eq=False)
 class UserFunction:
-    """Two are equal if they give the same results, whatever else their files hold."""
+    """Two are equal if they call the same loaded code with the same arguments."""
 
     label: str  # as it was typed
-    digest: str
+    code: Code = field(repr=False)
     arguments: tuple[tuple[str, Any], ...] = ()
-    data: tuple[str, ...] = ()  # fingerprints of the files that the arguments name
-    origin: Sources | Callable[..., Any] | None = field(default=None, repr=False)
     traits: Traits = field(default=Traits(), repr=False)
 
     def __str__(self) -> str:
@@ -64,47 +77,55 @@ class UserFunction:
 
     def _identity(self) -> tuple[Any, ...]:
         plain = [(key, np.asarray(value, object).tolist()) for key, value in self.arguments]
-        return self.label, self.digest, plain, self.data
+        return self.label, id(self.code), plain
 
     def given(self, arguments: Mapping[str, Any]) -> Self:
-        data = tuple(data_files(arguments.values()))
-        return replace(self, arguments=tuple(arguments.items()), data=data)
+        return replace(self, arguments=tuple(arguments.items()))
+
+    def unloaded(self) -> Self:
+        """Copy it so that its file is loaded anew, and nothing that it has kept hides a read."""
+        script = self.code.script
+        return replace(self, code=Code(self.code.source, Script(script.file))) if script else self
 
     def knowing(self, **traits: Any) -> Self:
         return replace(self, traits=self.traits._replace(**traits))
 
     @contextmanager
-    def _running(self, files: dict[str, str], moment: str = "") -> Iterator[None]:
+    def _running(self, moment: str = "") -> Iterator[None]:
+        script = self.code.script
         try:
-            with _ONE_AT_A_TIME, np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+            with (
+                _ONE_AT_A_TIME,
+                script.running() if script else nullcontext(),
+                np.errstate(divide="ignore", invalid="ignore", over="ignore"),
+            ):
                 yield
         except (Exception, SystemExit) as error:
-            raise InputError(f"{self}: {moment}{_what_went_wrong(error, files)}") from None
+            raise InputError(f"{self}: {moment}{_what_went_wrong(error)}") from None
 
-    def _loaded(self) -> tuple[Callable[..., Any], dict[str, str]]:
-        """Give the function, and the names to show for its files."""
-        if callable(self.origin):
-            return self.origin, {}
+    def _loaded(self) -> Callable[..., Any]:
         with _ONE_AT_A_TIME:
-            modules = _MODULES.get(self.digest)
-            if not modules or self.origin not in (None, modules.sources):
-                with located(self.label):
-                    modules = Modules(self.origin or read_snapshot(self.digest))
-                with self._running(modules.files, "while its file was loaded, "):
-                    modules.run()
-                _MODULES[self.digest] = modules
-        module, file, name = modules.first, modules.sources.file, modules.sources.name
-        if not hasattr(module, name):
+            if self.code.function is None:
+                self.code.function = self._load()
+        return self.code.function
+
+    def _load(self) -> Callable[..., Any]:
+        assert self.code.script
+        file, _, name = self.code.source.rpartition(":")
+        with self._running("while its file was loaded, "):
+            module = self.code.script.load()
+            function = getattr(module, name, None)
+        if function is None:
             defined = [key for key, value in vars(module).items() if inspect.isfunction(value)]
             raise InputError(f"{self.label}: {file} defines no '{name}'. {suggest(name, defined)}")
-        if not callable(function := getattr(module, name)):
+        if not callable(function):
             raise InputError(
                 f"{self.label}: {name} is of the type {type(function).__name__}. Name a function."
             )
-        return function, modules.files
+        return function
 
     def signature(self) -> list[inspect.Parameter]:
-        function = self._loaded()[0]
+        function = self._loaded()
         try:
             return list(inspect.signature(function).parameters.values())
         except (TypeError, ValueError):  # a compiled function may not tell
@@ -165,8 +186,9 @@ class UserFunction:
 
     def __call__(self, **usual: Any) -> Any:
         """Call it with what every function of its kind is given, and with its own arguments."""
-        (function, files), (positional, keywords) = self._loaded(), self._bound(usual)
-        with self._running(files):
+        function = self._loaded()
+        positional, keywords = self._bound(usual)
+        with self._running():
             return function(*positional, **keywords)
 
     def real_array(self, value: Any, what: str) -> np.ndarray:
@@ -183,22 +205,19 @@ class UserFunction:
         raise InputError(f"{self} gave {found} for {what}. Return an array of real numbers.")
 
 
-_MODULES: dict[str, Modules] = {}  # by the digest
-
-
-def _what_went_wrong(error: BaseException, files: dict[str, str]) -> str:
+def _what_went_wrong(error: BaseException) -> str:
     """Describe an exception, with the lines of the user's own code that led to it."""
-    frames = [
-        frame
-        for frame in traceback.extract_tb(error.__traceback__)
-        if frame.filename in files or not frame.filename.startswith(_LIBRARIES)
-    ]
+    if isinstance(error, SyntaxError):
+        if "null bytes" in error.msg or "unicode error" in error.msg or "UTF-8" in error.msg:
+            return f"Python could not decode a file ({error.msg}). Save it in UTF-8."
+        file, line = short_path(error.filename or ""), (error.text or "").strip()
+        return f"{file} has a syntax error on line {error.lineno}: {error.msg}.\n    {line}"
+    frames = [f for f in traceback.extract_tb(error.__traceback__) if not is_installed(f.filename)]
     reason, *further = str(error).strip().splitlines() or [""]
     lines = [f"it raised {type(error).__name__}: {reason}".removesuffix(": ")]
     lines += [f"  {line}" for line in further[:_MOST_FRAMES] if line.strip()]
     for frame in frames[-_MOST_FRAMES:]:
-        file = files.get(frame.filename, frame.filename)
-        lines.append(f'  File "{file}", line {frame.lineno}, in {frame.name}')
+        lines.append(f'  File "{short_path(frame.filename)}", line {frame.lineno}, in {frame.name}')
         lines += [f"    {frame.line}"] if frame.line else []
     return "\n".join(lines)
 
@@ -215,11 +234,11 @@ def _name_of(function: Any) -> str:
 
 
 def user_function(value: Any) -> UserFunction:
-    """Take a function, or read the one that FILE.py:NAME names. Nothing is run."""
+    """Take a function, or find the file that FILE.py:NAME names. Nothing is run."""
     if isinstance(value, UserFunction):
         return value
     if callable(value):  # it may depend on anything in the notebook, so no two are alike
-        return UserFunction(_name_of(value), uuid.uuid4().hex, origin=value)
+        return UserFunction(_name_of(value), Code(uuid.uuid4().hex, function=value))
     label = str(value).strip()
     file, _, name = (part.strip() for part in label.rpartition(":"))
     if not (isinstance(value, str) and file.endswith(".py") and name.isidentifier()):
@@ -227,5 +246,5 @@ def user_function(value: Any) -> UserFunction:
             f"{value!r} names no function. Write FILE.py:NAME without a space, as in mine.py:ramp."
         )
     with located(label):
-        sources, digest = read_sources(Path(file).expanduser(), name)
-    return UserFunction(label, digest, origin=sources)
+        script = Script(Path(file))
+    return UserFunction(label, Code(f"{file}:{name}", script))

@@ -1,6 +1,6 @@
 """The command behind every rule: `python -m blochtrack.workflow.command ACTION LOG ...`.
 
-A job's parameters come as JSON on standard input. Each action imports only what it needs.
+Each action finds its work in the run's schedule, and calls the engine.
 """
 
 import atexit
@@ -8,162 +8,154 @@ import gc
 import json
 import logging
 import os
+import pickle
 import signal
 import sys
 import time
 from collections.abc import Callable
-from importlib import import_module
 from pathlib import Path
 from typing import Any
 
 if __name__ == "__main__" and signal.getsignal(signal.SIGINT) is signal.default_int_handler:
     signal.signal(signal.SIGINT, signal.SIG_DFL)  # until `main`, Ctrl-C has nothing to clear up
 
+from blochtrack.code_hash import is_edited, source_hash
 from blochtrack.errors import InputError
+from blochtrack.files import replacing
 from blochtrack.parallel import RESERVED
-from blochtrack.studies.kinds import KINDS, Kind, spec_type
+from blochtrack.studies import engine
+from blochtrack.studies.cache import OnDisk, PointCache
+from blochtrack.studies.closing import closing
+from blochtrack.studies.config import parse_config
+from blochtrack.studies.jobs.job import Job, Part
+from blochtrack.studies.kinds import KINDS
+from blochtrack.studies.trials import restore_study
+from blochtrack.workflow import freshness
+from blochtrack.workflow.schedule import (
+    READS,
+    VARIABLE,
+    Schedule,
+    ScheduledStudy,
+    job_from_json,
+    make_schedule,
+)
 
 log = logging.getLogger("blochtrack")
 
 
-def write_plan(file: str) -> None:
-    """Only one plan file is kept, so that going back to an earlier config merges again."""
-    from blochtrack.files import replacing
-
-    with replacing(path := Path(file)) as temporary:
-        temporary.write_text(sys.stdin.read())
-    for other in set(path.parent.glob("plan-*.json")) - {path}:
-        other.unlink()
-
-
-def try_out(file: str) -> None:
-    """Write what is found of the functions of the study on standard input, or why one fails."""
-    from blochtrack.files import replacing
-    from blochtrack.studies.planning import StudyPlan
-    from blochtrack.studies.trials import try_functions
-
-    study: Any = StudyPlan.described(json.load(sys.stdin)).study
+def plan(results: str, file: str) -> None:
+    """Write the schedule of the config on standard input, or the reason why there is none."""
     try:
-        found: object = try_functions(study)
+        config = parse_config(pickle.load(sys.stdin.buffer))
+        text = make_schedule(config, Path(results)).model_dump_json()
     except InputError as error:
-        found = str(error)
-    with replacing(Path(file)) as temporary:
-        temporary.write_text(json.dumps(found))
+        text = json.dumps(str(error))
+    with replacing(Path(file), sync=False) as temporary:
+        temporary.write_text(text, "utf-8")
 
 
-def _spec(function: Callable[..., Any]) -> Any:
-    """Read the spec for a function of a kind's `run` from standard input."""
-    log.info("job %s", text := sys.stdin.read())
-    return spec_type(function).model_validate(json.loads(text))
+def _scheduled(name: str) -> list[ScheduledStudy]:
+    """Give the studies of that name. Each module of a workflow has a schedule of its own."""
+    files = (Path(file) for key, file in os.environ.items() if key.startswith(VARIABLE))
+    schedules = (Schedule.model_validate_json(f.read_bytes()) for f in files if f.is_file())
+    return [schedule.studies[name] for schedule in schedules if name in schedule.studies]
 
 
-def prepare(kind: str, path: str) -> None:
-    function = KINDS[kind].offer("run", "prepare")
-    function(_spec(function), Path(path))
+def _check_code(kind: str, step: str, planned: str) -> None:
+    modules = engine.modules_of(KINDS[kind], step)
+    if is_edited(*modules) or source_hash(*modules) != planned:
+        raise InputError("blochtrack has changed since the run was planned. Run it again.")
 
 
-def simulate(kind: str, part: str, *inputs: str) -> None:
-    from blochtrack.studies.jobs.parts import write_part
-    from blochtrack.studies.kept import kept_beside
+def _read(study: ScheduledStudy, folder: Path, files: list[str]) -> dict[str, tuple[Job, Part]]:
+    """Give each job in these parts with its result, by its name."""
+    from blochtrack.studies.jobs.parts import read_parts
 
-    spec, path = _spec(Kind(kind).offer("run", "run")), Path(part)
-    write_part(
-        path, kept_beside(Kind(kind), path, bool(inputs)).run(spec, *map(Path, inputs)), spec
-    )
-
-
-def _plan(file: str) -> Any:
-    from blochtrack.studies.planning import StudyPlan
-
-    try:
-        description = json.loads(Path(file).read_text())
-    except ValueError:
-        raise InputError(f"{file} is damaged. Delete it and run snakemake again.") from None
-    return StudyPlan.described(description)
+    results = {}
+    for file in (file for file in files if file.endswith(".parquet")):
+        jobs = study.bundles[file].jobs
+        for name, part in read_parts(folder / file, list(jobs)).items():
+            results[name] = job_from_json(KINDS[study.kind], jobs[name]), part
+    return results
 
 
-def derive(file: str, table: str) -> None:
-    """A table that follows from the config alone, by the kind's function of the same name."""
-    from blochtrack.output.tables import write_tables
+def run_job(output: str) -> None:
+    """A job is forced if it runs although its file was there when the run was planned."""
+    from blochtrack.studies.jobs.parts import write_parts
 
-    plan, path = _plan(file), Path(table)
-    write_tables({path: plan.kind.offer("summary", path.stem)(plan.study)}, **plan.description)
-
-
-def merge(file: str) -> None:
-    from blochtrack.studies.folder import write_merged
-    from blochtrack.studies.jobs.parts import read_part
-
-    plan = _plan(file)
-    parts, folder = Path(file).parent, Path(file).parent.parent
-    results = [(j, read_part(parts / f"{name}.parquet", j.spec)) for name, j in plan.jobs.items()]
-    tables = plan.kind.offer("summary", "merge")(plan.study, results)
-    write_merged(plan, tables, folder)
-
-
-def collect(file: str, table: str) -> None:
-    """Write the solutions that the jobs of `solve` have found."""
-    from blochtrack.output.tables import write_tables
-    from blochtrack.studies.further.parts import solutions
-    from blochtrack.studies.further.solving import solution_table
-    from blochtrack.studies.jobs.parts import read_part
-
-    plan, parts = _plan(file), Path(file).parent
-    further = {name: job for name, job in plan.jobs.items() if job.after}
-    results = [(j, read_part(parts / f"{name}.parquet", j.spec)) for name, j in further.items()]
-    write_tables({Path(table): solution_table(plan.study, solutions(results))})
+    path = Path(output)
+    studies = [study for study in _scheduled(path.parts[-3]) if path.name in study.bundles]
+    if not studies:
+        raise InputError("the run that planned this job has ended. Run snakemake again.")
+    study = max(studies, key=lambda study: study.bundles[path.name].was_there)
+    bundle, kind = study.bundles[path.name], KINDS[study.kind]
+    _check_code(study.kind, bundle.step, study.code[bundle.step])
+    if path.suffix == ".npz":
+        [text] = bundle.jobs.values()
+        kind.offer("run", "prepare")(job_from_json(kind, text, "prepare").spec, path)
+        return
+    keys = restore_study(json.loads(study.description))
+    earlier = _read(study, path.parent, bundle.inputs)
+    parts = {}
+    for name, text in bundle.jobs.items():
+        log.info("job %s", text)
+        job = job_from_json(kind, text)
+        cache = PointCache(kind, job, [OnDisk(path.parents[2])], is_forced=bundle.was_there)
+        parts[name] = engine.run_job(keys, cache, path.parent, [earlier[n] for n in job.after])
+    _check_code(study.kind, bundle.step, study.code[bundle.step])
+    if job.probed or job.records:
+        with replacing(path.with_name(path.stem + READS)) as temporary:
+            temporary.write_text(json.dumps(cache.reads))
+    write_parts(path, parts)
 
 
-def export(table: str, csv: str) -> None:
-    from blochtrack.output.tables import read_table, write_tables
-
-    write_tables({Path(csv): read_table(Path(table))})
-
-
-def _import_seaborn() -> None:
-    """It works without SciPy, and half of a figure's time would go into importing that for it."""
-    unneeded = {"scipy.stats", "scipy.cluster"} - sys.modules.keys()
-    sys.modules.update(dict.fromkeys(unneeded))  # type: ignore[arg-type]  # None blocks an import
-    try:
-        import_module("seaborn")
-    finally:
-        for name in unneeded:
-            del sys.modules[name]
+def _remove_old_parts(study: ScheduledStudy, folder: Path) -> None:
+    """The cache can make them again. Going back to them would undo a forced run."""
+    current = {Path(file).stem for file in study.bundles}
+    for path in [*folder.glob("parts/*.*")]:
+        stem = path.name.removesuffix(READS) if path.name.endswith(READS) else path.stem
+        if stem not in current and path.is_file() and not stem.startswith("."):
+            path.unlink()
+            (folder / "logs" / f"{stem}.log").unlink(missing_ok=True)
 
 
-def plot(kind: str, *files: str) -> None:
-    """Write each figure as PNG and PDF, from the tables beside it."""
-    _import_seaborn()
-    import pandas as pd
+def merge(summary: str, trigger: str) -> None:
+    from blochtrack.studies.folder import read_summary, stamp_fields, write_merged
 
-    from blochtrack.output import style
+    folder = Path(summary).parent
+    study = next(study for study in _scheduled(folder.name) if study.trigger == trigger)
+    freshness.forget_merges(study)
+    for name in study.obsolete:
+        (folder / name).unlink(missing_ok=True)
+    description = json.loads(study.description)
+    keys = restore_study(description)
+    results = _read(study, folder / "parts", study.parts)
+    tables = engine.merge(keys, [results[name] for name in study.order])
+    _check_code(study.kind, "merge", study.code["merge"])
+    write_merged(tables, stamp_fields(keys, description, tables), folder)
+    rows = read_summary(Path(summary)).to_dict("records")
+    solution = tables["solution.csv"].to_dict("records") if "solution.csv" in tables else []
+    freshness.write_receipt(study, folder, closing(description["study"], rows, solution))
+    _remove_old_parts(study, folder)
+
+
+def plot(kind: str, code: str, *files: str) -> None:
+    """Write the figures, from the tables beside them."""
     from blochtrack.output.tables import read_table
     from blochtrack.studies.folder import read_summary
 
-    drawings, folder = KINDS[kind].offer("figures", "FIGURES"), Path(files[-1]).parent
+    folder = Path(files[0]).parent
 
-    def table(stem: str) -> pd.DataFrame:
+    def table(stem: str) -> Any:
         if stem == "summary":
             return read_summary(folder / "summary.csv")
         return read_table(folder / f"{stem}.parquet")
 
-    with style.applied():
-        for png in (Path(file) for file in files if file.endswith(".png")):
-            style.save(drawings[png.stem](table), png, png.with_suffix(".pdf"))
+    _check_code(kind, "plot", code)
+    engine.plot(kind, table, list(map(Path, files)))
 
 
-_ACTIONS: list[Callable[..., None]] = [
-    write_plan,
-    try_out,
-    prepare,
-    simulate,
-    merge,
-    derive,
-    collect,
-    export,
-    plot,
-]
-ACTIONS = {action.__name__: action for action in _ACTIONS}
+ACTIONS: dict[str, Callable[..., None]] = {f.__name__: f for f in (plan, run_job, merge, plot)}
 
 
 def main(action: str, log_file: str, *arguments: str) -> int:

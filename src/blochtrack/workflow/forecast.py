@@ -6,39 +6,47 @@ _OVERDUE = 0.1  # of the time that a job has run, the least that it is thought t
 
 
 class Forecast:
-    def __init__(self, work: dict[int, float]) -> None:
-        self.work = dict(work)  # the estimated seconds of each job that has not finished, by its id
-        self.total = sum(work.values())
-        self.running: dict[int, float] = {}  # since when
+    def __init__(self, waiting: dict[str, list[float]]) -> None:
+        self.waiting = waiting  # by the rule, the estimated seconds of each job that has not begun
+        self.total = sum(map(sum, waiting.values()))
+        self.running: dict[int, tuple[float, float]] = {}  # its seconds and its start, by its id
         self.slots = 1  # the most jobs that have run at once
         self.estimated = self.taken = _TRUST  # of the finished jobs
 
-    def begin(self, job: int, now: float) -> None:
-        if job in self.work:
-            self.running[job] = now
-            self.slots = max(self.slots, len(self.running))
+    @property
+    def jobs_left(self) -> int:
+        return len(self.running) + sum(map(len, self.waiting.values()))
+
+    def begin(self, job: int, rule: str, seconds: float, now: float) -> None:
+        """Snakemake only counts each rule's jobs, so this one takes the likeliest place."""
+        if job not in self.running and (alike := self.waiting.get(rule)):
+            alike.remove(nearest := min(alike, key=lambda other: abs(other - seconds)))
+            self.total += seconds - nearest
+        self.running[job] = seconds, now
+        self.slots = max(self.slots, len(self.running))
 
     def finish(self, job: int, now: float) -> None:
-        work = self.work.pop(job, 0.0)
         if job in self.running:
-            self.estimated += work
-            self.taken += now - self.running.pop(job)
+            seconds, start = self.running.pop(job)
+            self.estimated += seconds
+            self.taken += now - start
 
     def overrun(self, now: float) -> float:
         """Give the factor by which a job has outlasted its estimate, or 0 unless it is far."""
         pace = self.taken / self.estimated
         factors = [
-            (now - since) / self.work[job]
-            for job, since in self.running.items()
-            if now - since > _FAR * max(pace, 1) * self.work[job] + _TRUST
+            (now - start) / seconds
+            for seconds, start in self.running.values()
+            if now - start > _FAR * max(pace, 1) * seconds + _TRUST
         ]
         return max(factors, default=0.0)
 
     def at(self, now: float) -> tuple[float, float]:
         """The share of the work that is done, and the seconds that are left."""
         pace, left, undone = self.taken / self.estimated, [0.0], 0.0
-        for job, work in self.work.items():
-            spent = now - self.running.get(job, now)
+        waiting = [(seconds, now) for each in self.waiting.values() for seconds in each]
+        for work, start in [*waiting, *self.running.values()]:
+            spent = now - start
             left.append(max(pace * work - spent, _OVERDUE * spent))
             undone += work * left[-1] / (left[-1] + spent)
-        return 1 - undone / self.total, max(sum(left) / self.slots, *left)
+        return 1 - undone / (self.total or 1), max(sum(left) / self.slots, *left)

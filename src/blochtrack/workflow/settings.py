@@ -4,8 +4,6 @@ Snakemake reads YAML 1.1, in which `007` is a number and `1:5` is 65. So the fil
 """
 
 import copy
-import re
-import sys
 from pathlib import Path
 from typing import Any
 
@@ -46,7 +44,8 @@ def typed_config(config: dict[str, Any], workflow: Any, default: str | None) -> 
     """`default` names the file beneath all others, as `configfile:` would in any encoding."""
     for path in (Path(str(file)) for file in workflow.configfiles):
         config = _retyped(config, load_configfile(path), _read(path))
-    for key, _, text in (argument.partition("=") for argument in sys.argv):
+    for argument in workflow.config_settings.config_args or ():
+        key, _, text = argument.partition("=")
         if key in workflow.config_settings.config and type(config.get(key)) in (int, float):
             config = config | {key: text}
     if workflow.modifier.skip_configfile or not (default or "studies" not in config):
@@ -58,13 +57,3 @@ def typed_config(config: dict[str, Any], workflow: Any, default: str | None) -> 
         raise InputError(f"{default or USUAL} is missing. Restore it, or give --configfile.")
     update_config(merged := copy.deepcopy(merged), config)
     return merged
-
-
-def is_forced() -> bool:
-    """Whether the user asks to run all jobs again, or a rule that computes points.
-
-    Snakemake only tells the workflow of that once the Snakefile has been read.
-    """
-    line = " ".join(sys.argv[1:])
-    forcing = r"--forceall|-[npqk]*F[npqk]*|(-R|--forcerun)( [^- ]\S*)*[ =]\w*simulate\w*"
-    return bool(re.search(rf"(^| )({forcing})( |$)", line))

@@ -34,6 +34,3 @@ class BinnedStudy(OwnCodeStudy, StationaryStudy):
 
     def tables(self) -> list[str]:
         return ["fidelity", *["kalman"] * ("kalman" in self.algorithm)]
-
-    def steps(self) -> list[str]:
-        return super().steps() + self.tables()[1:]

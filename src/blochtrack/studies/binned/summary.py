@@ -175,7 +175,8 @@ def merge(study: BinnedStudy, results: Results) -> Tables:
         tables.append(in_order(rows, *DELAYS, "algorithm", "delta_t"))
         found += own
     table, summary = table_and_summary(study, tables, found)
-    return {
+    kalman = {"kalman.parquet": _kalman_table(study)} if "kalman" in study.tables() else {}
+    return kalman | {
         "fidelity.parquet": with_parameters(table, study, "algorithm", points=points),
         "summary.csv": with_parameters(
             summary, study, "algorithm", "answer_estimator", points=points
@@ -183,7 +184,7 @@ def merge(study: BinnedStudy, results: Results) -> Tables:
     }
 
 
-def kalman(study: BinnedStudy) -> pd.DataFrame:
+def _kalman_table(study: BinnedStudy) -> pd.DataFrame:
     """The coefficients of r ← a r + b u + c, for each setup and bin width."""
     rows = []
     for case in study.cases():

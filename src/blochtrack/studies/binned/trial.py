@@ -4,8 +4,10 @@ from collections.abc import Iterator
 
 from blochtrack.estimators.own import Own
 from blochtrack.studies.binned.config import BinnedStudy
+from blochtrack.studies.jobs.probes import Probe
 from blochtrack.studies.sampling import probing
 from blochtrack.studies.sampling.sharding import tasks
+from blochtrack.studies.sampling.task import PointsSpec
 from blochtrack.studies.trials import ends
 from blochtrack.user_code import Traits, UserFunction
 
@@ -17,3 +19,7 @@ def try_out(study: BinnedStudy, function: UserFunction) -> Iterator[Traits]:
                 own = Own(function, task.setup, width)
                 traits = probing.traits_of(task, own)
                 yield traits._replace(nanoseconds=probing.nanoseconds(task, own))
+
+
+def probes(spec: PointsSpec) -> list[Probe]:
+    return [(probing.probe_estimator, p.algorithm, spec.task.setup, p.delta_t) for p in spec.points]

@@ -16,6 +16,3 @@ class ClaimsStudy(Study):
 
     def figures(self) -> list[str]:
         return ["figure", *self.tables()[1:]]
-
-    def steps(self) -> list[str]:
-        return [*super().steps(), "export"]

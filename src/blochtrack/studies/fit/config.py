@@ -24,6 +24,7 @@ def _names(key: str, value: Any) -> list[str]:
 class FitStudy(LabelledStudy):
     """Fits each file, or a simulated record of each setup."""
 
+    subfolder = "setups"
     kind: Literal["fit"]
     free: Annotated[list[str], Checked(_names, {"type": ["array", "string"]})] = Field(
         [], description="Further parameters to fit, by the names of a sweep."

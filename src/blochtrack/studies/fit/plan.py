@@ -3,12 +3,12 @@
 from collections.abc import Iterator
 from typing import Any
 
+from blochtrack.code_hash import digest
 from blochtrack.model import Setup
 from blochtrack.parameters import free_parameters, with_free_cavity
 from blochtrack.studies.fit.config import FitStudy
 from blochtrack.studies.fit.spec import FitSpec
 from blochtrack.studies.jobs import costs
-from blochtrack.studies.jobs.code_hash import digest
 from blochtrack.studies.jobs.inputs import each_file
 from blochtrack.studies.jobs.job import Job, Spec
 from blochtrack.studies.sampling.bundles import bundle, file_jobs

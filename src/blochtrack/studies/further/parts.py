@@ -1,17 +1,19 @@
-"""What the further jobs write, and how a merge takes it in."""
+"""How the further jobs add points, what they write, and how a merge takes it in."""
 
 import json
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from blochtrack.studies.cache import PointCache
 from blochtrack.studies.further.plan import Further
 from blochtrack.studies.jobs.job import Part
 from blochtrack.studies.keys.study import StationaryStudy
 from blochtrack.studies.kinds import KINDS, spec_type
-from blochtrack.studies.reporting.merging import Measured, Results, cases
-from blochtrack.studies.sampling.task import PointsSpec
+from blochtrack.studies.reporting.merging import Measured, Results, cases, pooled
+from blochtrack.studies.sampling.task import PointsSpec, Task
 
 
 def points_spec(study: StationaryStudy) -> Any:
@@ -48,3 +50,10 @@ def with_refinements(study: StationaryStudy, results: Results) -> Iterator[tuple
 
 def solutions(results: Results) -> list[dict[str, Any]]:
     return [row for rows in _contents(results, "solve") for row in rows]
+
+
+def measure(study: StationaryStudy, cache: PointCache, task: Task, points: list[Any]) -> Part:
+    """Simulate further points, just as the planned jobs would."""
+    spec = points_spec(study)
+    shards = (spec(task=replace(task, shard=n), points=points) for n in range(task.shards))
+    return pooled([cache.run(shard) for shard in shards])

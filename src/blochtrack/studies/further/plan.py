@@ -1,11 +1,11 @@
 """A job that refines each case, and one that solves each line of cases along an axis."""
 
 import json
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any, Literal
 
-from blochtrack.studies.jobs.code_hash import digest
-from blochtrack.studies.jobs.job import Job, Spec
+from blochtrack.code_hash import digest
+from blochtrack.studies.jobs.job import Job, Probed, Spec
 from blochtrack.studies.keys.study import StationaryStudy
 
 _POINTS = 6  # that one interval or solution usually takes
@@ -13,7 +13,7 @@ _POINTS = 6  # that one interval or solution usually takes
 
 class Further(Spec):
     action: Literal["refine", "solve"]
-    description: str  # of the study, as JSON
+    study: str  # changes with the study's keys
     cases: list[int]  # the number of each input's case
     inputs: str  # changes with them
 
@@ -22,15 +22,23 @@ def _key(labels: dict[str, Any], *more: object) -> str:
     return json.dumps([labels, *map(repr, more)])
 
 
-def _job(action: Any, description: str, parts: list[tuple[int, str, Job]], share: float) -> Job:
+def _probed(jobs: Iterable[Job]) -> Probed | None:
+    """Give the points that it adds one identity, from those of the planned points."""
+    probed = [job.probed for job in jobs if job.probed]
+    keys = sorted({key for one in probed for key in one.keys})
+    files = {file: content for one in probed for file, content in one.files.items()}
+    return Probed([digest(keys)], [], files) if probed else None
+
+
+def _job(action: Any, study: str, parts: list[tuple[int, str, Job]], share: float) -> Job:
     cases, names, jobs = zip(*parts, strict=True)
-    spec = Further(action=action, description=description, cases=list(cases), inputs=digest(names))
+    spec = Further(action=action, study=study, cases=list(cases), inputs=digest(names))
     seconds, megabytes = (
         share * sum(job.seconds for job in jobs),
         max(job.megabytes for job in jobs),
     )
     labels = jobs[0].labels if action == "refine" else {}
-    return Job(action, spec, seconds, labels, megabytes + 200, after=names)
+    return Job(action, spec, seconds, labels, megabytes + 200, after=names, probed=_probed(jobs))
 
 
 def further_jobs(
@@ -47,7 +55,7 @@ def further_jobs(
     def described(**changes: Any) -> str:
         """What no number depends on is left out, so that changing it reruns nothing."""
         own = description["study"] | {"name": "further", "time_unit": None} | changes
-        return json.dumps(description | {"study": own})
+        return digest(json.dumps(own), description["seed"])
 
     if study.refine:
         by_case: dict[int, list[tuple[int, str, Job]]] = {}

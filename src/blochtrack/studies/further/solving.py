@@ -17,11 +17,11 @@ from blochtrack.studies.answers.designs import choices, scored
 from blochtrack.studies.answers.intervals import Interval, crossing, further_points, middles, peak
 from blochtrack.studies.answers.parameters import moved, value_of
 from blochtrack.studies.answers.scores import Choice, exact_value
-from blochtrack.studies.further.measuring import measure
-from blochtrack.studies.kept import Kept
+from blochtrack.studies.cache import PointCache
+from blochtrack.studies.further.parts import measure, solutions
 from blochtrack.studies.keys.own import OwnCodeStudy, label_of
 from blochtrack.studies.keys.study import StationaryStudy
-from blochtrack.studies.reporting.merging import Measured, Row
+from blochtrack.studies.reporting.merging import Measured, Results, Row
 from blochtrack.studies.reporting.variants import PREFIX, parameters_of
 
 _TOLERANCE, _MOST_ROUNDS = 0.002, 20  # unless the study has a `refine`
@@ -82,11 +82,16 @@ class _Line:
     """The best design at each value of the axis, under one set of the other conditions."""
 
     def __init__(
-        self, study: StationaryStudy, kept: Kept, case: Case, like: Measured, points: list[Any]
+        self,
+        study: StationaryStudy,
+        cache: PointCache,
+        case: Case,
+        like: Measured,
+        points: list[Any],
     ) -> None:
         assert study.solve
         self.study, self.case, self.like, self.points = study, case, like, points
-        self.axis, self.level, self.kept = study.solve["for"], study.solve["fidelity"], kept
+        self.axis, self.level, self.cache = study.solve["for"], study.solve["fidelity"], cache
         self.found: dict[float, Choice] = {}
         self.planned: list[Any] = []  # the points at all planned values
 
@@ -102,7 +107,7 @@ class _Line:
             )
         else:
             points = [moved(point, self.axis, value) for point in points]
-        measured = Measured(labels, task, points, measure(self.study, self.kept, task, points))
+        measured = Measured(labels, task, points, measure(self.study, self.cache, task, points))
         [self.found[value]] = choices(self.study, scored(self.study, measured))
 
     def _curve(self) -> Curve:
@@ -154,7 +159,7 @@ class _Line:
 
 
 def solve(
-    study: StationaryStudy, kept: Kept, cases: list[Case], measured: list[Measured]
+    study: StationaryStudy, cache: PointCache, cases: list[Case], measured: list[Measured]
 ) -> list[Row]:
     """Give the rows for each set of conditions, from cases that differ only in the axis."""
     assert study.solve
@@ -168,7 +173,7 @@ def solve(
                 rows = own.rows
                 for name, condition in json.loads(key).items():
                     rows = rows[rows[name] == condition]
-                lines[key] = _Line(plain, kept, cases[0], case, list(rows["point"]))
+                lines[key] = _Line(plain, cache, cases[0], case, list(rows["point"]))
             lines[key].found[value] = choice
             lines[key].planned += case.points
     return [row for line in lines.values() for row in line.solved(study.refine or _TOLERANCE)]
@@ -203,11 +208,11 @@ def _in_words(study: StationaryStudy, row: Row) -> str:
     return sentences.opening(row["labels"], unit, words)
 
 
-def solution_table(study: StationaryStudy, rows: list[Row]) -> pd.DataFrame:
+def solution_table(study: StationaryStudy, results: Results) -> pd.DataFrame:
     return pd.DataFrame(
         row["labels"]
         | row["numbers"]
         | row["design"]
         | {"at_edge": bool(row["at_edge"]), "answer": _in_words(study, row)}
-        for row in rows
+        for row in solutions(results)
     )

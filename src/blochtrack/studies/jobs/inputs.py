@@ -9,13 +9,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from blochtrack.code_hash import digest
 from blochtrack.errors import InputError, located
 from blochtrack.files import fingerprint
 from blochtrack.records.decoding import check_readable
 from blochtrack.records.hdf5_files import linked_files
 from blochtrack.records.paths import files_of
-from blochtrack.studies.jobs.code_hash import digest
 from blochtrack.studies.jobs.job import MAX_JOBS
+from blochtrack.user_code.watching import CHANGED, short_path
 
 
 def record_files(record: str) -> list[Path]:
@@ -28,14 +29,27 @@ def record_files(record: str) -> list[Path]:
 
 
 def content_of(file: Path) -> str:
-    """Give a text that changes with the file, and with each file whose data it shows as its own.
+    """Give a text that changes with the size or date of a file, or of one that it links to.
 
-    Snakemake watches the file's own date, and knows nothing of the others.
+    The job says why a file cannot be read.
     """
-    others = []
-    with suppress(InputError):  # the job will say why it cannot be read
-        others = [(fingerprint(f), f.stat().st_mtime_ns) for f in linked_files(file).files]
-    return fingerprint(file) + (f"-{digest(others)}" if others else "")
+    files = [file]
+    with suppress(InputError):
+        files += linked_files(file).files
+    with suppress(OSError):
+        return digest(
+            short_path(str(file)), [(fingerprint(one), one.stat().st_mtime_ns) for one in files]
+        )
+    return ""
+
+
+def changed_records(planned: dict[str, str], paths: Sequence[Path]) -> dict[str, str]:
+    """Mark each record that is no longer as planned, so that its result is never used again.
+
+    That is no failure, since an instrument may still be adding shots.
+    """
+    files = (str(path) for path in paths if str(path) in planned)
+    return {file: CHANGED for file in files if content_of(Path(file)) != planned[file]}
 
 
 def count_samples(files: Sequence[Path], detectors: int) -> tuple[float, float]:
@@ -85,7 +99,8 @@ def each_file(record: str, detectors: int, command: str) -> Iterator[File]:
             )
     root = os.path.commonpath([file.absolute().parent for file in files])
     for file in files:
-        content, size = "", (0.0, 0.0)
+        size = 0.0, 0.0
         with suppress(OSError):
-            content, size = content_of(file), count_samples([file], detectors)
-        yield File(file, file.absolute().relative_to(root).as_posix(), content, *size)
+            size = count_samples([file], detectors)
+        name = file.absolute().relative_to(root).as_posix()
+        yield File(file, name, content_of(file), *size)

@@ -4,7 +4,7 @@ import json
 import re
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Annotated, Any, Generic, TypeAlias, TypeVar
+from typing import Annotated, Any, Generic, NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 from pydantic import BaseModel, ConfigDict, PlainSerializer, PlainValidator
@@ -12,6 +12,7 @@ from pydantic import BaseModel, ConfigDict, PlainSerializer, PlainValidator
 from blochtrack.errors import InputError
 from blochtrack.model import Setup, setup_from_dict, setup_to_dict
 from blochtrack.user_code import UserFunction
+from blochtrack.user_code.function import code_of
 
 MAX_JOBS = 5000  # Snakemake's scheduler has been reported to stall near 6000
 
@@ -27,7 +28,7 @@ def _method_from_json(given: Any) -> str | UserFunction:
     if isinstance(given, str | UserFunction):
         return given
     arguments = tuple((name, _as_tuples(value)) for name, value in given["arguments"])
-    return UserFunction(given["label"], given["digest"], arguments, tuple(given["data"]))
+    return UserFunction(given["label"], code_of(given["source"]), arguments)
 
 
 def _as_tuples(value: Any) -> Any:
@@ -35,10 +36,9 @@ def _as_tuples(value: Any) -> Any:
 
 
 def _method_to_json(method: str | UserFunction) -> Any:
-    """Name a function by its digest. Its text would rerun the job after any edit of its file."""
     if isinstance(method, str):
         return method
-    return {key: getattr(method, key) for key in ("label", "digest", "arguments", "data")}
+    return {"label": method.label, "source": method.code.source, "arguments": method.arguments}
 
 
 _FROM_JSON, _TO_JSON = PlainValidator(_method_from_json), PlainSerializer(_method_to_json)
@@ -54,8 +54,15 @@ class Spec(BaseModel):
     )
 
     def to_json(self) -> str:
-        """One string with sorted keys: the only params that Snakemake tracks well."""
         return json.dumps(self.model_dump(mode="json"), sort_keys=True)
+
+    def functions(self) -> list[UserFunction]:
+        """List the user's functions that the job calls."""
+        return []
+
+
+def functions_of(point: Any) -> list[UserFunction]:
+    return [value for value in vars(point).values() if isinstance(value, UserFunction)]
 
 
 Point = TypeVar("Point")
@@ -69,6 +76,17 @@ class Points(Spec, Generic[Point]):
 
     points: list[Point]
 
+    def functions(self) -> list[UserFunction]:
+        return [function for point in self.points for function in functions_of(point)]
+
+
+class Probed(NamedTuple):
+    """What planning has seen of the user's functions in a job."""
+
+    keys: list[str]  # for each point, a hash of all that its function has read and returned
+    checksums: list[list[float]]  # for each point, of what it returned, unless that is random
+    files: dict[str, str]  # the hash of each file that it has read
+
 
 AnySpec = TypeVar("AnySpec", bound=Spec, covariant=True)
 
@@ -80,9 +98,10 @@ class Job(Generic[AnySpec]):
     seconds: float = field(compare=False)  # estimated
     labels: dict[str, Any] = field(default_factory=dict)  # the columns that its rows are given
     megabytes: int = field(default=800, compare=False)
-    inputs: tuple[str, ...] = ()  # the user's files that it reads
+    records: dict[str, str] = field(default_factory=dict)  # `content_of` each one that it reads
     needs: "Job[Spec] | None" = None  # prepares a further input, which jobs may share
-    after: tuple[str, ...] = ()  # the parts that it reads, by their names
+    after: tuple[str, ...] = ()  # the jobs whose parts it reads, by their names
+    probed: Probed | None = None
     # Estimates the seconds for some of its points, which are given by their numbers.
     seconds_for: Callable[[list[int]], float] | None = field(default=None, compare=False)
 

@@ -1,4 +1,4 @@
-"""A job's table. It carries its job and a checksum, so a damaged or foreign one is never merged.
+"""A part: the table of one or more jobs, with a checksum so that no damaged one is merged.
 
 Columns are built from raw buffers, because pyarrow's own conversion imports pandas, which would
 double the time that a job takes to start.
@@ -14,12 +14,12 @@ import pyarrow.parquet as pq
 from blochtrack.errors import InputError
 from blochtrack.files import replacing
 from blochtrack.output.tables import stamp, stamp_of
-from blochtrack.studies.jobs.job import Part, Spec, as_stored
+from blochtrack.studies.jobs.job import Part, as_stored
 
 
-def _checksum(part: Part) -> str:
+def _checksum(part: Part, rows: dict[str, int]) -> str:
     content = b"".join(name.encode() + part[name].tobytes() for name in sorted(part))
-    return hashlib.sha256(content).hexdigest()
+    return hashlib.sha256(content + repr(rows).encode()).hexdigest()
 
 
 def _column(values: np.ndarray) -> pa.Array:
@@ -37,38 +37,29 @@ def _values(column: pa.Array) -> np.ndarray:
     return np.asarray(column)
 
 
-def write_part(path: Path, part: Part, spec: Spec) -> None:
-    part = as_stored(part)
-    metadata = stamp(job=spec.to_json(), checksum=_checksum(part))
-    table = pa.Table.from_arrays(list(map(_column, part.values())), list(part), metadata=metadata)
+def write_parts(path: Path, parts: dict[str, Part]) -> None:
+    """Write the parts of jobs, by their names. They have the same columns."""
+    each = list(parts.values())
+    whole = as_stored({name: np.concatenate([part[name] for part in each]) for name in each[0]})
+    rows = {job: len(next(iter(part.values()))) for job, part in parts.items()}
+    metadata = stamp(rows=rows, checksum=_checksum(whole, rows))
+    table = pa.Table.from_arrays(list(map(_column, whole.values())), list(whole), metadata=metadata)
     with replacing(path) as temporary:
         pq.write_table(table, temporary)
 
 
-def read_part(path: Path, spec: Spec) -> Part:
-    part, job = read_with_job(path)
-    if job != spec.to_json():
-        raise _unusable(path, "belongs to another job")
-    return part
-
-
-def read_with_job(path: Path) -> tuple[Part, str]:
-    """Give a part, and the spec of the job that wrote it."""
+def read_parts(path: Path, jobs: list[str]) -> dict[str, Part]:
+    """Give the part of each of these jobs, which must be the ones that wrote the file."""
     try:
         table = pq.ParquetFile(path).read(use_threads=False)
-        part = {name: _values(table[name].combine_chunks()) for name in table.column_names}
-        fields = stamp_of(table)
-        if fields["checksum"] == _checksum(part):
-            return part, fields["job"]
-    except FileNotFoundError:
-        raise InputError(f"the part {path} is missing. Run snakemake again.") from None
+        whole = {name: _values(table[name].combine_chunks()) for name in table.column_names}
+        rows, checksum = (stamp_of(table)[key] for key in ("rows", "checksum"))
+        if checksum == _checksum(whole, rows) and list(rows) == jobs:
+            owners = np.repeat(jobs, list(rows.values()))
+            return {job: {k: v[owners == job] for k, v in whole.items()} for job in jobs}
     except (OSError, pa.ArrowException, KeyError, TypeError, ValueError):
         pass
-    raise _unusable(path, "is damaged")
-
-
-def _unusable(path: Path, fault: str) -> InputError:
-    return InputError(
-        f"the part {path} {fault}, so nothing was merged. Delete that file and run snakemake "
+    raise InputError(
+        f"the part {path} is damaged, so nothing was merged. Delete that file and run snakemake "
         "again: only its own job is repeated."
     )

@@ -29,7 +29,7 @@ def _methods(options: Iterable[str]) -> fields.Checked:
 
     def check(key: str, given: Any) -> list[Method]:
         values = given if isinstance(given, list | tuple) else [given]
-        distinct = list({id(value): value for value in values}.values())
+        distinct = list({v if isinstance(v, str) else id(v): v for v in values}.values())
         methods: dict[str, Method] = {}
         for method in fields.axis(built_in_or_own(options), numeric=False)(key, distinct):
             names = (f"{method} {number}" if number > 1 else str(method) for number in count(1))
@@ -83,13 +83,13 @@ class OwnCodeStudy(SetupStudy):
         return [method for method in methods if isinstance(method, UserFunction)]
 
     def knowing(self, traits: Mapping[str, Traits]) -> Self:
-        """Copy the study with what is known of each function, by its digest."""
+        """Copy the study with what is known of each function, by its label, and none loaded."""
 
         def known(method: Any) -> Any:
             if isinstance(method, list):
                 return list(map(known, method))
             is_own = isinstance(method, UserFunction)
-            return replace(method, traits=traits[method.digest]) if is_own else method
+            return replace(method.unloaded(), traits=traits[method.label]) if is_own else method
 
         return self.model_copy(
             update={key: known(getattr(self, key)) for key in self.function_keys}

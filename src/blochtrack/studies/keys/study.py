@@ -27,6 +27,7 @@ from blochtrack.errors import InputError, located, suggest
 from blochtrack.estimators import USUAL, refusal
 from blochtrack.model import Setup
 from blochtrack.model.maps import rates
+from blochtrack.user_code import UserFunction
 
 MAX_CASES = 5000
 LONGEST_DELAY = 100  # of the setup's slowest time scale
@@ -68,6 +69,7 @@ def _or_a_path(schema: dict[str, Any]) -> None:
 
 class Study(Section):
     export: ClassVar[str | None] = None  # a file that it writes beside the studies' folders
+    subfolder: ClassVar[str | None] = None  # for files whose names only the merge knows
 
     name: Annotated[str, Checked(_study_name, {"type": "string"})] = Field(
         description="The study's folder: letters, digits, spaces and `_ . + -`."
@@ -103,15 +105,20 @@ class Study(Section):
         """The stems of its figures, each a key of `FIGURES` in the kind's `figures`."""
         return ["figure"]
 
-    def steps(self) -> list[str]:
-        """What follows its jobs. The rule of each step touches `logs/STEP.done`."""
-        return ["merge", "plot"]
+    def table_files(self) -> list[str]:
+        """What its merge writes, relative to its folder."""
+        tables = [f"{stem}.parquet" for stem in self.tables()]
+        return [*tables, "summary.csv", *([f"../{self.export}"] if self.export else [])]
+
+    def figure_files(self) -> list[str]:
+        return [f"{stem}.{ending}" for stem in self.figures() for ending in ("png", "pdf")]
 
     def files(self) -> list[str]:
-        """All that it writes for the user, relative to its folder."""
-        tables = [f"{stem}.parquet" for stem in self.tables()]
-        figures = [f"{stem}.{ending}" for stem in self.figures() for ending in ("png", "pdf")]
-        return [*tables, "summary.csv", *figures, *([f"../{self.export}"] if self.export else [])]
+        return self.table_files() + self.figure_files()
+
+    def functions(self) -> list[UserFunction]:
+        """The user's own functions that it names."""
+        return []
 
 
 class SetupStudy(Study):
@@ -262,11 +269,8 @@ class StationaryStudy(SimulatedStudy):
         """Count the planned points on one of the curves that `refine` adds to."""
         raise NotImplementedError
 
-    def steps(self) -> list[str]:
-        return super().steps() + (["solution"] if self.solve else [])
-
-    def files(self) -> list[str]:
-        return super().files() + (["solution.csv"] if self.solve else [])
+    def table_files(self) -> list[str]:
+        return super().table_files() + (["solution.csv"] if self.solve else [])
 
     def delays(self) -> list[tuple[float, float]]:
         """Each latency and response time."""

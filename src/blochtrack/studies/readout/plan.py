@@ -2,8 +2,8 @@
 
 from collections.abc import Iterator
 
+from blochtrack.code_hash import digest
 from blochtrack.studies.jobs import costs
-from blochtrack.studies.jobs.code_hash import digest
 from blochtrack.studies.jobs.inputs import each_file
 from blochtrack.studies.jobs.job import Job, Spec
 from blochtrack.studies.readout.config import ReadoutStudy

@@ -4,12 +4,12 @@ from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
+from blochtrack.code_hash import digest
 from blochtrack.config.sweeps import swept_keys
 from blochtrack.errors import InputError
 from blochtrack.estimators import build, check_algorithms, refusal
 from blochtrack.model.maps import rates
 from blochtrack.studies.jobs import costs
-from blochtrack.studies.jobs.code_hash import digest
 from blochtrack.studies.jobs.inputs import content_of, count_samples, record_files
 from blochtrack.studies.jobs.job import Job
 from blochtrack.studies.keys.own import label_of
@@ -35,7 +35,7 @@ def plan(study: RecordStudy, seed: int) -> Iterator[Job]:
     if study.delta_t:
         check_algorithms(study.algorithm, [case.setup], study.delta_t)
     stated, reading = Candidate(setup=case.setup, initial=case.initial), study.options()
-    needs, inputs, pattern = None, [], None
+    needs, records, pattern = None, {}, None
     if study.simulate:
         needs = simulation_job(stated, study.simulate, seed)
         samples, opening, dt = study.simulate.samples, 0.0, study.simulate.dt
@@ -44,9 +44,9 @@ def plan(study: RecordStudy, seed: int) -> Iterator[Job]:
         files = record_files(str(study.record))
         samples, opening = count_samples(files, len(case.setup.detectors))
         dt = reading.dt or 0.05 / rates(case.setup).fastest  # otherwise only the file knows it
-        content = f"{study.record} {digest([(file.name, content_of(file)) for file in files])}"
-        # Thousands of files would not fit on a job's command line. `content` covers them all.
-        inputs, pattern = [str(files[0].absolute())], study.record if len(files) > 1 else None
+        records = {str(file.absolute()): content_of(file) for file in files}
+        content = f"{study.record} {digest([file.name for file in files], [*records.values()])}"
+        pattern = study.record if len(files) > 1 else None
 
     method = study.method or full_filter(case.setup, dt * reading.rebin)
     full = build("bayes" if refusal(method, [case.setup], [dt]) else method, case.setup, dt)
@@ -59,7 +59,7 @@ def plan(study: RecordStudy, seed: int) -> Iterator[Job]:
         common: dict[str, Any] = {"stated": stated, "content": content, "reading": reading}
         spec = Pass(action=action, method=study.method, pattern=pattern, **common, **points)
         seconds = opening + 1e-8 * samples + work
-        return Job(f"{action}_{first}", spec, seconds, {}, 1500, tuple(inputs), needs)
+        return Job(f"{action}_{first}", spec, seconds, {}, 1500, records, needs)
 
     windows, algorithms = study.variants("window"), study.variants("algorithm")
     scored = [Scored(estimator=name, tau=tau) for name in windows for tau in study.tau or []]

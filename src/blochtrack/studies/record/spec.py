@@ -8,8 +8,9 @@ from blochtrack.model import Setup
 from blochtrack.model.maps import rates
 from blochtrack.records.options import Reading
 from blochtrack.simulation.modulation import needs_engine
-from blochtrack.studies.jobs.job import MethodField, Spec
+from blochtrack.studies.jobs.job import MethodField, Spec, functions_of
 from blochtrack.studies.sampling.records import Candidate
+from blochtrack.user_code import UserFunction
 
 FINE = 0.02  # of dt times the fastest rate; up to there `bayes` stands in for `optimal`
 
@@ -33,6 +34,9 @@ class Pass(Spec):
     method: str | None
     scored: Sequence[Scored] = ()
     candidates: Sequence[Candidate] = ()
+
+    def functions(self) -> list[UserFunction]:
+        return [function for point in self.scored for function in functions_of(point)]
 
 
 def full_filter(setup: Setup, dt: float) -> str:

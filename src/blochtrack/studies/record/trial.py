@@ -4,7 +4,9 @@ from collections.abc import Iterator
 
 from blochtrack.estimators.own import Own
 from blochtrack.estimators.shaped import traits_of
+from blochtrack.studies.jobs.probes import Probe
 from blochtrack.studies.record.config import RecordStudy
+from blochtrack.studies.record.spec import Pass
 from blochtrack.studies.sampling import probing
 from blochtrack.studies.sampling.task import Task
 from blochtrack.studies.trials import ends
@@ -21,3 +23,12 @@ def try_out(study: RecordStudy, function: UserFunction) -> Iterator[Traits]:
             own = Own(function, case.setup, width)
             own.check_causality(probing.record_of(task, width))
             yield function.traits._replace(nanoseconds=probing.nanoseconds(task, own))
+
+
+def probes(spec: Pass) -> list[Probe]:
+    return [
+        (probing.probe_estimator, point.estimator, spec.stated.setup, point.delta_t)
+        if point.delta_t
+        else (probing.probe_window, point.estimator)
+        for point in spec.scored
+    ]

@@ -33,7 +33,7 @@ def _job(block: Sequence[Work[tuple[File, Spec]]]) -> Job:
         bundle(*specs),
         sum(work.seconds for work in block),
         megabytes=1500,
-        inputs=tuple(str(file.path.absolute()) for file in files),
+        records={str(file.path.absolute()): file.content for file in files},
         seconds_for=lambda chosen: sum(block[i].seconds for i in chosen),
     )
 

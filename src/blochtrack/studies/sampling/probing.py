@@ -10,10 +10,11 @@ from blochtrack.errors import InputError
 from blochtrack.estimators.base import signal_weights
 from blochtrack.estimators.own import FADED, Own, directions
 from blochtrack.kernels import LANES
+from blochtrack.model import Setup
 from blochtrack.simulator import simulate
 from blochtrack.studies.sampling import steps
 from blochtrack.studies.sampling.task import Task
-from blochtrack.user_code import Traits
+from blochtrack.user_code import Traits, UserFunction
 
 _SHOTS, _SHORTEST, _LONGEST = 16, 256, 2**17  # the last two count bins
 _SIXTH_DIFFERENCE = np.array([1, -6, 15, -20, 15, -6, 1])
@@ -91,3 +92,14 @@ def traits_of(task: Task, own: Own) -> Traits:
     lattice_steps = steps.lattice_steps_per_bin(task, own.dt)
     is_smooth = bool(lattice_steps) and _is_smooth(task, own, lattice_steps)
     return own.function.traits._replace(memory=memory, scale=size, is_smooth=is_smooth)
+
+
+def probe_window(function: UserFunction) -> list[np.ndarray]:
+    return [function.real_array(function(age=np.geomspace(1e-3, 1e3, 500)), "the weights")]
+
+
+def probe_estimator(function: UserFunction, setup: Setup, width: float) -> list[np.ndarray]:
+    """Give its estimates for a little noise of the record's size."""
+    noise = np.random.default_rng(0).normal(size=(4, _SHORTEST // 2, len(setup.detectors)))
+    u = noise * np.sqrt(1 + np.array(setup.tau_meas) / width)
+    return [Own(function, setup, width).estimates(u)]

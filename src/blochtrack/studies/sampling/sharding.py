@@ -61,14 +61,14 @@ def blocks(points: Sequence[Work[Point]], size: int | None) -> Iterator[Sequence
 def blocks_by_code(
     points: Sequence[Work[Point]], key: str, size: int | None
 ) -> Iterator[Sequence[Work[Point]]]:
-    """Give each function in the points' field `key` blocks of its own, which its edit reruns.
+    """Give each function in the points' field `key` blocks of its own.
 
     Their size is fixed, so that no job's name depends on a measured time.
     """
     by_code: dict[str, list[Work[Point]]] = {}
     for work in points:
         method = getattr(work.point, key)
-        by_code.setdefault("" if isinstance(method, str) else method.digest, []).append(work)
+        by_code.setdefault("" if isinstance(method, str) else method.code.source, []).append(work)
     for code, own in by_code.items():
         yield from blocks(own, size or (_OWN_POINTS if code else None))
 

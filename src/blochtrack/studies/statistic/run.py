@@ -7,8 +7,8 @@ from itertools import count
 import numpy as np
 
 from blochtrack import parallel
+from blochtrack.code_hash import digest
 from blochtrack.simulator import Simulation, simulate
-from blochtrack.studies.jobs.code_hash import digest
 from blochtrack.studies.jobs.job import Part
 from blochtrack.studies.sampling.task import PointsSpec, Task
 from blochtrack.studies.statistic.spec import Statistic
@@ -35,7 +35,7 @@ def shots_of(task: Task, point: Statistic, shots: int, number: int) -> Simulatio
     )
 
 
-def _copy(run: Simulation) -> Simulation:
+def copy_of(run: Simulation) -> Simulation:
     drive = None if run.drive is None else run.drive.copy()
     arrays = {key: getattr(run, key).copy() for key in ("times", "states", "record")}
     return replace(run, **arrays, drive=drive)
@@ -78,7 +78,7 @@ def run(spec: PointsSpec[Statistic]) -> Part:
         shots = min(size, fixed - number * size) if fixed else size
         simulation, running = shots_of(task, first, shots, number), list(limits)
         for average in running:
-            own = simulation if average is running[-1] else _copy(simulation)  # it may change them
+            own = simulation if average is running[-1] else copy_of(simulation)  # it may edit them
             average.add(average.function(run=own, setup=task.setup), shots)
             needed = fixed or _needed(average, task.own_target)
             if not fixed and average.simulated >= _PILOT and limits[average] == math.inf:

@@ -31,6 +31,3 @@ class WindowsStudy(OwnCodeStudy, StationaryStudy):
 
     def figures(self) -> list[str]:
         return ["figure", "map"] if len(self.eta or []) >= LEAST_ETAS_FOR_MAP else ["figure"]
-
-    def steps(self) -> list[str]:
-        return super().steps() + ["map"] * ("map" in self.figures())

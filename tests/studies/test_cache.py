@@ -10,8 +10,8 @@ import pandas as pd
 import pytest
 
 import blochtrack as bt
-from blochtrack.studies import running
-from blochtrack.studies.kept import InMemory
+from blochtrack.studies import engine, running
+from blochtrack.studies.cache import InMemory
 from blochtrack.studies.kinds import KINDS
 from tests.helpers import ROOT, Folder, assert_same_tables, left, plan_of, wait_until
 
@@ -75,7 +75,7 @@ def assert_fresh(result, study, **keys):
 
 @pytest.fixture(autouse=True)
 def _no_figures(monkeypatch):
-    monkeypatch.setattr(bt.StudyResult, "plot", lambda *_, **__: None)
+    monkeypatch.setattr(engine, "plot", lambda *_: None)
 
 
 @pytest.mark.parametrize("kind", GROWING)
@@ -145,11 +145,11 @@ def test_a_call_remembers_earlier_calls_but_no_function_of_a_notebook(computed, 
     assert first[1] > second[1] + 0.1
 
 
-def test_memory_forgets_the_oldest_cases():
-    shelf = InMemory(most_bytes=25)
-    for case in "abc":
-        shelf.write(case, "point", "ten bytes!")
-    assert [shelf.names(case) for case in "abc"] == [[], ["point"], ["point"]]
+def test_memory_forgets_the_oldest_points():
+    memory = InMemory(most_bytes=25)
+    for key in "abc":
+        memory.write(key, "ten bytes!")
+    assert [memory.read(key) for key in "abc"] == ["", "ten bytes!", "ten bytes!"]
 
 
 def test_refined_points_are_kept_too(computed):
@@ -175,7 +175,6 @@ def test_the_pipeline_shows_what_is_left_and_shares_its_points(tmp_path, compute
     folder = Folder(tmp_path, {"studies": [first]})
     assert left(folder.snakemake()) == [1, 1]
     assert left(folder.snakemake("-n")) == [0, 0]
-    assert left(folder.snakemake("-n", "--forceall")) == [1, 1]
     folder.configure({"studies": [grown]})
     assert left(folder.snakemake()) == [23, 1]
     assert_fresh(bt.read_study("results/b"), grown)

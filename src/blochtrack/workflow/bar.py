@@ -1,0 +1,126 @@
+"""The progress of all jobs, in place of Snakemake's messages about each. See the logger plugin."""
+
+import logging
+import signal
+import sys
+import threading
+import time
+from collections.abc import Callable
+from typing import Any
+
+from rich.console import Console
+from rich.progress import BarColumn, Progress, TaskProgressColumn, TimeElapsedColumn
+from snakemake_interface_logger_plugins.common import LogEvent
+
+from blochtrack.wording import counted, duration
+from blochtrack.workflow.forecast import Forecast
+
+_START_SECONDS, _OTHER_SECONDS = 1.0, 1.0  # of any job, and of one that the plan does not know
+_TICK_SECONDS = 1.0
+_LINES, _QUIET_SECONDS = 10, 600  # off a terminal, a line for each tenth or after that long
+_INTERRUPTED = """\
+Stopped. The jobs that have finished are kept in the results.
+Run the same command again to go on from there."""
+
+
+class Bar:
+    def __init__(self, format: Callable[[logging.LogRecord], str]) -> None:
+        self.format = format
+        self.estimates: dict[tuple[str, str, str], float] = {}  # by the rule, study and part
+        self.forecast: Forecast | None = None
+        self.held_back: list[logging.LogRecord] | None = None  # once the workflow has started
+        self.share = self.overrun = self.last_line = 0.0
+        self.is_ticking = self.is_interrupted = False
+        self.lock = threading.RLock()  # the log's thread and the ticker both draw
+        self.on_terminal = sys.stderr.isatty()  # once the bar runs, stderr is its proxy
+        columns = BarColumn(), TaskProgressColumn(), TimeElapsedColumn(), "{task.description}"
+        self.progress = Progress(*columns, console=Console(stderr=True), transient=True)
+        is_main = threading.current_thread() is threading.main_thread()
+        if is_main and signal.getsignal(signal.SIGINT) is signal.default_int_handler:
+            signal.signal(signal.SIGINT, self._interrupt)
+
+    def emit(self, record: logging.LogRecord) -> None:
+        fields = vars(record)
+        event = fields.get("event")
+        with self.lock:
+            if event == LogEvent.WORKFLOW_STARTED:
+                self.held_back = []
+            elif "blochtrack" in fields or record.levelno > logging.INFO or self.held_back is None:
+                self.estimates |= fields.get("blochtrack") or {}
+                self._say(self.format(record))
+            elif event == LogEvent.RUN_INFO:
+                self._start(fields["stats"])
+            elif not self.forecast:
+                self.held_back.append(record)
+            elif event == LogEvent.JOB_INFO:
+                key = fields["rule_name"], *map(fields["wildcards"].get, ("study", "part"))
+                seconds = _START_SECONDS + self.estimates.get(key, _OTHER_SECONDS)
+                self.forecast.begin(fields["jobid"], key[0], seconds, time.monotonic())
+                self.is_ticking = True
+            elif event == LogEvent.JOB_FINISHED:
+                self.forecast.finish(fields["job_id"], time.monotonic())
+                self._show()
+
+    def close(self) -> None:
+        """Without a job to run, Snakemake's last words say why."""
+        with self.lock:
+            last = self.held_back[-1:] if self.held_back and not self.forecast else []
+            self._say("".join(map(self.format, last)))
+            self.held_back = self.forecast = None
+
+    def _interrupt(self, number: int, frame: Any) -> None:
+        """On Ctrl-C. What Snakemake then says of the jobs that it stops is no news."""
+        if self.forecast:
+            self._say(_INTERRUPTED)
+            self.is_interrupted = True
+        signal.default_int_handler(number, frame)
+
+    def _say(self, text: str) -> None:
+        with self.lock:
+            self.is_ticking = False
+            if self.progress.live.is_started:
+                self.progress.stop()
+            if text and not self.is_interrupted:
+                print(text, file=sys.stderr, flush=True)
+
+    def _start(self, counts: dict[str, int]) -> None:
+        waiting = {}
+        for rule in counts.keys() - {"total"}:
+            known = [seconds for key, seconds in self.estimates.items() if key[0] == rule]
+            likely = (known + [_OTHER_SECONDS] * counts[rule])[: counts[rule]]
+            waiting[rule] = [_START_SECONDS + seconds for seconds in likely]
+        self.forecast = Forecast(waiting)
+        self.last_line = time.monotonic()
+        self.progress.add_task("", total=1)
+        threading.Thread(target=self._tick, daemon=True).start()
+
+    def _tick(self) -> None:
+        while self.forecast:
+            time.sleep(_TICK_SECONDS)
+            with self.lock:
+                if self.is_ticking:
+                    self._show()
+
+    def _show(self) -> None:
+        if self.is_interrupted or not (self.forecast and self.forecast.jobs_left):
+            self._say("")
+            return
+        now = time.monotonic()
+        share, left = self.forecast.at(now)
+        overrun = self.forecast.overrun(now)
+        is_news = int(_LINES * share) > int(_LINES * self.share) or overrun > 2 * self.overrun
+        self.share = max(share, self.share)
+        self.is_ticking = True
+        status = f"{counted(self.forecast.jobs_left, 'job')} to go"
+        if overrun:
+            status += f"; one has run {overrun:.0f} times its estimate, so the time left is unknown"
+        else:
+            status += f", about {duration(left)} left"
+        if self.on_terminal:
+            self.progress.start()
+            self.progress.update(
+                self.progress.task_ids[0], completed=self.share, description=status
+            )
+        elif is_news or now - self.last_line > _QUIET_SECONDS:
+            print(f"{self.share:4.0%} done, {status}", file=sys.stderr, flush=True)
+            self.last_line, self.overrun = now, overrun
