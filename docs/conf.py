@@ -17,7 +17,8 @@ myst_enable_extensions = ["html_image"]
 autodoc_typehints, autodoc_member_order = "none", "bysource"
 napoleon_custom_sections = [("Attributes", "params_style")]  # which may name several at once
 
-_KEYS = "../config/README.md"  # where Snakemake's users look for them
+# The pages that lie where users look for them.
+_ELSEWHERE = {"configuration": "../config/README.md", "changelog": "../CHANGELOG.md"}
 _MEMBERS = "from_response", "isotropic", "save", "plot", "to_pandas", "to_xarray"
 
 
@@ -39,9 +40,11 @@ def _entry(name: str) -> str:
 
 
 def _complete(app: Any, page: str, source: list[str]) -> None:
-    if page == "configuration":
-        source[0] = Path(app.srcdir, _KEYS).read_text("utf-8").replace("../docs/", "")
-    source[0] = source[0].replace(_KEYS, "configuration.md")
+    if page in _ELSEWHERE:
+        text = Path(app.srcdir, _ELSEWHERE[page]).read_text("utf-8")
+        source[0] = re.sub(r"\]\((\.\./)?docs/", "](", text)
+    for name, file in _ELSEWHERE.items():
+        source[0] = source[0].replace(file, f"{name}.md")
     if page == "index":
         source[0] += "\n" + _navigation(source[0])
     if page == "api":

@@ -22,7 +22,8 @@ from docs import declared
 from tests.helpers import ROOT, Folder, assert_sound, command, read_tables, run_study
 
 pytestmark = pytest.mark.xdist_group("paper")
-PAGES = [ROOT / "README.md", ROOT / "config/README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "config/README.md", ROOT / "CHANGELOG.md"]
+PAGES += sorted((ROOT / "docs").glob("*.md"))
 PROGRAMS = Path(sys.executable).parent
 
 # `make` uses the environment that runs the tests, and `make test` is what is running.
