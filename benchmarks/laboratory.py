@@ -119,7 +119,7 @@ def _deviations(trial: Callable[[Generator], Trial], records: int) -> list[Ratio
 def _against_the_release() -> list[Ratio]:
     """Time `track` and a fit of jumps in turns with the earlier release, each at its best."""
     with tempfile.TemporaryDirectory() as folder, one_core():
-        sides = release(Path(folder)), dict(os.environ)
+        sides = release(Path(folder), "03c0ee5"), dict(os.environ)
         command = [sys.executable, "-c", _TIMED]
         times = [
             [json.loads(subprocess.check_output(command, env=env, cwd=folder)) for env in sides]

@@ -6,6 +6,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from contextlib import suppress
 from functools import partial
 from itertools import count
 from pathlib import Path
@@ -13,14 +14,16 @@ from typing import Any
 
 import psutil
 import yaml
-from blochtrack.studies.kept import ANEW
 
 import blochtrack as bt
 from benchmarks.measuring import Ratio, best_seconds, seconds
 from blochtrack.studies import engine
+from blochtrack.studies.cache import OnDisk
 from blochtrack.studies.config import parse_config
+from blochtrack.studies.running import run_jobs
+from blochtrack.workflow.schedule import VARIABLE, make_schedule
 
-RELEASE = "03c0ee5"  # version 1.2
+RELEASE = "56ee8e2"  # version 1.3
 _TINY = {"name": "w", "kind": "windows", "window": "exponential", "tau": [0.3, 0.6, 1.2]}
 _BASELINE = """
 import numba, pyarrow.parquet
@@ -45,10 +48,10 @@ def _folder(path: Path, target: float | None = None, **study: Any) -> Path:
     return path
 
 
-def release(root: Path) -> dict[str, str]:
+def release(root: Path, commit: str = RELEASE) -> dict[str, str]:
     """The environment that runs the earlier release, from the clone's history."""
     here = Path(__file__).parents[1]
-    archive = subprocess.run(["git", "archive", RELEASE], cwd=here, capture_output=True, check=True)
+    archive = subprocess.run(["git", "archive", commit], cwd=here, capture_output=True, check=True)
     (root / "release").mkdir()
     subprocess.run(["tar", "x"], cwd=root / "release", input=archive.stdout, check=True)
     for folder in root / "release", here:
@@ -80,12 +83,12 @@ def _against_the_release(root: Path) -> list[Ratio]:
             ]
             before, now = map(min, zip(*pairs, strict=True))
             what = f"{name}, {'compiling' if is_cold else 'compiled'}"
-            print(f"  {what}: {now:.1f} s; version 1.2: {before:.1f} s", flush=True)
-            ratios.append(Ratio(f"{what}: 1.2 / now", before / now, None if is_cold else 1.5))
+            print(f"  {what}: {now:.1f} s; version 1.3: {before:.1f} s", flush=True)
+            ratios.append(Ratio(f"{what}: 1.3 / now", before / now))
     seeds = count(1)
     call = best_seconds(5, call=lambda: bt.run_study(**_TINY, seed=next(seeds)))["call"]
     print(f"  that study by a repeated run_study: {call:.2f} s")
-    return [*ratios, Ratio("that study by snakemake in 1.2 / by run_study", before / call, 10)]
+    return [*ratios, Ratio("that study by snakemake / by run_study", now / call, 10)]
 
 
 def _eleventh_point() -> Ratio:
@@ -121,20 +124,16 @@ def _two_cores(root: Path, target: float) -> Ratio:
 
 def _job_start(root: Path) -> Ratio:
     study = {"name": "w", "kind": "windows", "tau": 0.5, "target_stderr": 0.01}
-    job = next(iter(engine.plan(parse_config({"studies": [study]}))["w"].jobs.values()))
+    schedule = make_schedule(parse_config({"studies": [study]}), root / "results")
+    [(part, bundle)] = schedule.studies["w"].bundles.items()
+    bundle.was_there = True  # so that it computes each time
+    (root / "schedule.json").write_text(schedule.model_dump_json())
     (root / "baseline.py").write_text(_BASELINE)
-    arguments = (
-        "-m",
-        "blochtrack.workflow.command",
-        "simulate",
-        "job.log",
-        "windows",
-        "results/w/parts/part.parquet",
-    )
-    anew = os.environ | {ANEW: "1"}
+    arguments = "-m", "blochtrack.workflow.command", "run_job", "job.log", f"results/w/parts/{part}"
+    env = os.environ | {f"{VARIABLE}0": "schedule.json"}
     times = best_seconds(
         10,
-        job=lambda: _python(root, *arguments, input=job.spec.to_json().encode(), env=anew),
+        job=lambda: _python(root, *arguments, env=env),
         baseline=lambda: _python(root, "baseline.py"),
     )
     print(f"  smallest job {times['job']:.2f} s, baseline {times['baseline']:.2f} s")
@@ -148,7 +147,8 @@ def _cost(folder: Path, *arguments: str) -> tuple[float, float]:
     quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
     process = psutil.Popen([sys.executable, *arguments], cwd=folder, **quiet)
     while process.poll() is None:
-        peak = max(peak, process.memory_info().rss)
+        with suppress(psutil.Error):
+            peak = max(peak, *(p.memory_info().rss for p in [process, *process.children(True)]))
         time.sleep(0.01)
     assert process.returncode == 0
     return time.perf_counter() - start, peak / 1e6
@@ -163,10 +163,8 @@ def _large_sweeps(root: Path) -> list[Ratio]:
         )
         costs["planning"].append(_cost(folder, "-m", "snakemake", "--dry-run"))
         _python(folder, "-m", "snakemake", "results/w/summary.csv")
-        plan = str(next(folder.glob("results/w/parts/plan-*.json")))
-        costs["merging"].append(
-            _cost(folder, "-m", "blochtrack.workflow.command", "merge", "merge.log", plan)
-        )
+        merge = "-m", "snakemake", "--force", "results/w/summary.csv"
+        costs["merging"].append(_cost(folder, *merge))
     ratios = []
     for step, (small, large) in costs.items():
         print(f"  {step} 1,000 and 10,000 points: {small[0]:.1f} and {large[0]:.1f} s, ", end="")
@@ -178,9 +176,42 @@ def _large_sweeps(root: Path) -> list[Ratio]:
     return ratios
 
 
+def _planning_own_code(root: Path) -> Ratio:
+    """Planning calls the function for each value of its parameter."""
+    folder = _folder(root / "own code")
+    (folder / "mine.py").write_text("def f(run, level):\n    return run.states[:, -1, 2] > level\n")
+    study = {"name": "s", "kind": "statistic", "function": "mine.py:f", "simulate": {"t_max": 1}}
+    times = []
+    for points in 2000, 10000:
+        levels = {"parameters": {"level": {"start": -0.9, "stop": 0.9, "points": points}}}
+        (folder / "config/config.yaml").write_text(yaml.safe_dump({"studies": [study | levels]}))
+        times.append(_cost(folder, "-m", "snakemake", "--dry-run")[0])
+    print(f"  planning 2,000 and 10,000 values of a parameter: {times[0]:.1f} and {times[1]:.1f} s")
+    return Ratio("planning a statistic, 10,000 / 2,000 values", times[1] / times[0], at_most=5)
+
+
+def _planning_kept_points(root: Path) -> Ratio:
+    """All points are in the cache, and none is in a part."""
+    times = []
+    for points in 10000, 40000:
+        study = {"name": "w", "kind": "windows", "window": "exponential", "target_stderr": 0.01}
+        study |= {"tau": {"start": 0.5, "stop": 0.6, "points": 100}}
+        study |= {"latency": {"start": 0, "stop": 0.1, "points": points // 100}}
+        config = parse_config({"studies": [study]})
+        [plan] = engine.plan(config).values()
+        run_jobs(plan, [OnDisk(root / "kept")], threads=2)
+        empty, kept = (seconds(partial(make_schedule, config, root / f)) for f in ("none", "kept"))
+        times.append(kept - empty)
+    print(f"  10,000 and 40,000 kept points add {times[0]:.1f} and {times[1]:.1f} s to planning")
+    return Ratio(
+        "what kept points add to planning, 40,000 / 10,000", times[1] / times[0], at_most=5
+    )
+
+
 def run() -> list[Ratio]:
     with tempfile.TemporaryDirectory() as name:
         root = Path(name)
         sweeps = [_two_cores(root, target) for target in (1.2e-4, 7e-5)]
         small = _eleventh_point(), _planning_feedback(), _job_start(root)
-        return [*_against_the_release(root), *small, *sweeps, *_large_sweeps(root)]
+        large = *_large_sweeps(root), _planning_own_code(root), _planning_kept_points(root)
+        return [*_against_the_release(root), *small, *sweeps, *large]
