@@ -17,9 +17,8 @@ import blochtrack as bt
 from blochtrack.commands.app import app
 from blochtrack.commands.init import initialise
 from blochtrack.studies import engine
-from blochtrack.studies.config import parse_config
+from blochtrack.studies.config import parse_config, restore_study
 from blochtrack.studies.running import run_jobs
-from blochtrack.studies.trials import restore_study
 from blochtrack.workflow.schedule import job_from_json, job_to_json
 from tests import forked
 

@@ -11,8 +11,10 @@ from blochtrack.checks import choice, is_null
 from blochtrack.config.fields import PathText, Positive, Section, Text, at_least, validate
 from blochtrack.config.setups import SetupConfig
 from blochtrack.errors import InputError, located, suggest
+from blochtrack.studies.keys.own import OwnCodeStudy
 from blochtrack.studies.keys.study import Study
 from blochtrack.studies.kinds import KINDS
+from blochtrack.user_code import Traits
 
 STUDIES = {name: kind.config for name, kind in KINDS.items()}
 _ESTIMATOR = "algorithm", "window", "estimator", "method"  # its key in each kind of study
@@ -86,6 +88,15 @@ def parse_study(given: Any, number: int = 1) -> Study:
                 "that name. Choose another."
             )
         return study
+
+
+def restore_study(description: dict[str, Any]) -> Study:
+    """Make a planned study again from its description, without running any of its functions."""
+    study = parse_study(description["study"])
+    if isinstance(study, OwnCodeStudy):
+        code = description.get("code", {})
+        return study.knowing({label: Traits(tuple(code[label]["takes"])) for label in code})
+    return study
 
 
 def parse_config(given: Any) -> Config:

@@ -13,7 +13,6 @@ from blochtrack import wording
 from blochtrack.code_hash import digest, source_hash
 from blochtrack.errors import InputError, located
 from blochtrack.studies.cache import PointCache
-from blochtrack.studies.config import Config
 from blochtrack.studies.further.plan import further_jobs
 from blochtrack.studies.jobs.job import MAX_JOBS, Job, Part, too_many_jobs
 from blochtrack.studies.jobs.probes import check_files, probe_jobs, read_files
@@ -24,6 +23,7 @@ from blochtrack.studies.trials import with_traits
 if TYPE_CHECKING:
     import pandas as pd
 
+    from blochtrack.studies.config import Config
     from blochtrack.studies.reporting.merging import Results, Tables
 
 MAX_JOB_HOURS = 24
@@ -112,7 +112,7 @@ def _check_times(plans: Iterable[StudyPlan], most_hours: float) -> None:
             )
 
 
-def plan(config: Config) -> dict[str, StudyPlan]:
+def plan(config: "Config") -> dict[str, StudyPlan]:
     """Give the jobs of each study, by its name. A run past a limit is refused.
 
     This runs the user's functions, to try them and to see what they depend on.
@@ -135,10 +135,11 @@ def plan(config: Config) -> dict[str, StudyPlan]:
     return plans
 
 
-def run_job(study: Study, cache: PointCache, folder: Path, earlier: "Results") -> Part:
+def run_job(study: Study | None, cache: PointCache, folder: Path, earlier: "Results") -> Part:
     """Compute the part of the job that the cache serves.
 
-    `folder` holds the file that the job `needs`. `earlier` has the jobs that it comes `after`.
+    `folder` holds the file that the job `needs`. Only a job that comes `after` others needs the
+    study, and those jobs with their parts as `earlier`.
     """
     job = cache.job
     if job.after:

@@ -1,10 +1,9 @@
 """Trying a study's own functions on a small input, before any job is planned."""
 
 from collections.abc import Sequence
-from typing import Any, TypeVar
+from typing import TypeVar
 
 from blochtrack.errors import located
-from blochtrack.studies.config import parse_study
 from blochtrack.studies.keys.own import OwnCodeStudy
 from blochtrack.studies.keys.study import Study
 from blochtrack.studies.kinds import KINDS
@@ -33,12 +32,3 @@ def with_traits(study: Study) -> Study:
             tried = [found for variant in ends(variants) for found in try_out(study, variant)]
             traits[function.label] = Traits(*map(max, zip(*tried, strict=True)))
     return study.knowing(traits)
-
-
-def restore_study(description: dict[str, Any]) -> Study:
-    """Make a planned study again from its description, without running any of its functions."""
-    study = parse_study(description["study"])
-    if isinstance(study, OwnCodeStudy):
-        code = description.get("code", {})
-        return study.knowing({label: Traits(tuple(code[label]["takes"])) for label in code})
-    return study

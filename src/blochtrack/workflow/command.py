@@ -1,6 +1,6 @@
 """The command behind every rule: `python -m blochtrack.workflow.command ACTION LOG ...`.
 
-Each action finds its work in the run's schedule, and calls the engine.
+Each action finds its work in the run's schedule, imports only what it needs, and calls the engine.
 """
 
 import atexit
@@ -25,11 +25,8 @@ from blochtrack.files import replacing
 from blochtrack.parallel import RESERVED
 from blochtrack.studies import engine
 from blochtrack.studies.cache import OnDisk, PointCache
-from blochtrack.studies.closing import closing
-from blochtrack.studies.config import parse_config
 from blochtrack.studies.jobs.job import Job, Part
 from blochtrack.studies.kinds import KINDS
-from blochtrack.studies.trials import restore_study
 from blochtrack.workflow import freshness
 from blochtrack.workflow.schedule import (
     READS,
@@ -45,6 +42,8 @@ log = logging.getLogger("blochtrack")
 
 def plan(results: str, file: str) -> None:
     """Write the schedule of the config on standard input, or the reason why there is none."""
+    from blochtrack.studies.config import parse_config
+
     try:
         config = parse_config(pickle.load(sys.stdin.buffer))
         text = make_schedule(config, Path(results)).model_dump_json()
@@ -94,7 +93,11 @@ def run_job(output: str) -> None:
         [text] = bundle.jobs.values()
         kind.offer("run", "prepare")(job_from_json(kind, text, "prepare").spec, path)
         return
-    keys = restore_study(json.loads(study.description))
+    keys = None
+    if bundle.step == "further":
+        from blochtrack.studies.config import restore_study
+
+        keys = restore_study(json.loads(study.description))
     earlier = _read(study, path.parent, bundle.inputs)
     parts = {}
     for name, text in bundle.jobs.items():
@@ -120,6 +123,8 @@ def _remove_old_parts(study: ScheduledStudy, folder: Path) -> None:
 
 
 def merge(summary: str, trigger: str) -> None:
+    from blochtrack.studies.closing import closing
+    from blochtrack.studies.config import restore_study
     from blochtrack.studies.folder import read_summary, stamp_fields, write_merged
 
     folder = Path(summary).parent

@@ -3,17 +3,19 @@
 import json
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from pydantic import BaseModel
 
 from blochtrack.code_hash import digest, source_hash
 from blochtrack.studies import engine
 from blochtrack.studies.cache import OnDisk, PointCache, is_current
-from blochtrack.studies.config import Config
 from blochtrack.studies.jobs.job import Job, Points, Probed
 from blochtrack.studies.kinds import FURTHER, Kind, spec_type
 from blochtrack.user_code.watching import file_hash
+
+if TYPE_CHECKING:
+    from blochtrack.studies.config import Config
 
 VARIABLE = "BLOCHTRACK_SCHEDULE_"  # with a number, it names the file of a schedule
 READS = ".reads.json"  # beside a part: the files that its job read beyond its plan
@@ -158,11 +160,11 @@ def _schedule_study(plan: engine.StudyPlan, results: Path) -> ScheduledStudy:
     )
 
 
-def results_folder(config: Config) -> str:
+def results_folder(config: "Config") -> str:
     return Path(config.results).expanduser().as_posix()
 
 
-def make_schedule(config: Config, results: Path) -> Schedule:
+def make_schedule(config: "Config", results: Path) -> Schedule:
     """`results` is where the config's folder really lies, as under a module's prefix."""
     studies = {name: _schedule_study(plan, results) for name, plan in engine.plan(config).items()}
     return Schedule(results=results_folder(config), studies=studies)
