@@ -18,7 +18,6 @@ import yaml
 import blochtrack as bt
 from benchmarks.measuring import Ratio, best_seconds, seconds
 from blochtrack.studies import engine
-from blochtrack.studies.cache import OnDisk
 from blochtrack.studies.config import parse_config
 from blochtrack.studies.running import run_jobs
 from blochtrack.workflow.schedule import VARIABLE, make_schedule
@@ -199,7 +198,7 @@ def _planning_kept_points(root: Path) -> Ratio:
         study |= {"latency": {"start": 0, "stop": 0.1, "points": points // 100}}
         config = parse_config({"studies": [study]})
         [plan] = engine.plan(config).values()
-        run_jobs(plan, [OnDisk(root / "kept")], threads=2)
+        run_jobs(plan, [root / "kept"], threads=2)
         empty, kept = (seconds(partial(make_schedule, config, root / f)) for f in ("none", "kept"))
         times.append(kept - empty)
     print(f"  10,000 and 40,000 kept points add {times[0]:.1f} and {times[1]:.1f} s to planning")

@@ -1,5 +1,6 @@
 import gc
 import os
+from types import SimpleNamespace
 
 gc.set_threshold(100_000)  # or it keeps walking through the objects of numba and pandas
 
@@ -15,8 +16,9 @@ settings.load_profile("seeded")
 
 
 @pytest.fixture(autouse=True)
-def _no_points_of_other_tests():
+def _no_points_of_other_calls(monkeypatch):
     """Two calls that are compared must both compute, unless a test is about keeping points."""
     from blochtrack.studies import running
 
-    running.IN_THIS_PROCESS.__init__(most_bytes=0)
+    nowhere = SimpleNamespace(name=os.devnull)
+    monkeypatch.setattr(running, "results_of_this_process", lambda: nowhere)

@@ -11,8 +11,8 @@ import pytest
 
 import blochtrack as bt
 from blochtrack.studies import engine, running
-from blochtrack.studies.cache import InMemory
 from blochtrack.studies.kinds import KINDS
+from blochtrack.studies.running import results_of_this_process
 from tests.helpers import ROOT, Folder, assert_same_tables, left, plan_of, wait_until
 
 BINS = {"kind": "binned", "eta": 0.5, "algorithm": ["optimal", "direction"]}
@@ -134,7 +134,7 @@ def test_two_studies_at_once_and_a_folder_that_cannot_be_written(computed, tmp_p
 
 
 def test_a_call_remembers_earlier_calls_but_no_function_of_a_notebook(computed, monkeypatch):
-    monkeypatch.setattr(running, "IN_THIS_PROCESS", InMemory())
+    monkeypatch.setattr(running, "results_of_this_process", results_of_this_process)
     end = [1.0]
     study = {"kind": "windows", "window": ["exponential", lambda age: 1.0 * (age < end[0])]}
     first = bt.run_study(**study, tau=0.6, target_stderr=0.003).table["fidelity"]
@@ -143,13 +143,6 @@ def test_a_call_remembers_earlier_calls_but_no_function_of_a_notebook(computed, 
     assert len(computed) == 3
     assert first[0] == second[0]
     assert first[1] > second[1] + 0.1
-
-
-def test_memory_forgets_the_oldest_points():
-    memory = InMemory(most_bytes=25)
-    for key in "abc":
-        memory.write(key, "ten bytes!")
-    assert [memory.read(key) for key in "abc"] == ["", "ten bytes!", "ten bytes!"]
 
 
 def test_refined_points_are_kept_too(computed):

@@ -182,12 +182,12 @@ def test_an_edit_of_our_own_code_after_its_import_keeps_nothing(tmp_path):
         ROOT / "src/blochtrack", "src/blochtrack", ignore=shutil.ignore_patterns("*.pyc")
     )
     script = (
-        "import blochtrack as bt, blochtrack.studies.windows.run as run\n"
+        "import pathlib, numpy, blochtrack.studies.windows.run as run\n"
         "print('# edited', file=open(run.__file__, 'a'), flush=True)\n"
-        "run.run = lambda spec: {'fidelity': __import__('numpy').ones(2)}\n"
-        "from blochtrack.studies import cache, config, engine, running\n"
+        "run.run = lambda spec: {'fidelity': numpy.ones(2)}\n"
+        "from blochtrack.studies import config, engine, running\n"
         f"plan = engine.plan(config.parse_config({TINY}))['w']\n"
-        "[(_, part)] = running.run_jobs(plan, [cache.OnDisk(__import__('pathlib').Path())], 1)\n"
+        "[(_, part)] = running.run_jobs(plan, [pathlib.Path()], 1)\n"
         "assert len(part['fidelity']) == 2\n"
     )
     command(sys.executable, "-c", script, env=os.environ | {"PYTHONPATH": str(tmp_path / "src")})

@@ -6,11 +6,11 @@ lock, and the folder may be deleted at any time. A job that is not made of point
 """
 
 import json
-import threading
 from collections.abc import Sequence
 from contextlib import suppress
+from itertools import product
 from pathlib import Path
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -26,54 +26,6 @@ from blochtrack.studies.sampling.task import STOPS, PointsSpec
 from blochtrack.user_code.watching import file_hash
 
 FOLDER = ".points"  # no study can have that name
-
-
-class CacheBackend(Protocol):
-    def read(self, key: str) -> str: ...
-
-    def write(self, key: str, text: str) -> None: ...
-
-
-class OnDisk:
-    """A fault of the disk only means that a point is not kept."""
-
-    def __init__(self, results: Path) -> None:
-        self.folder = results / FOLDER
-
-    def read(self, key: str) -> str:
-        with suppress(OSError, ValueError):
-            checksum, _, text = (self.folder / f"{key}.json").read_text("ascii").partition("\n")
-            return text if checksum == digest(key, text) else ""
-        return ""
-
-    def write(self, key: str, text: str) -> None:
-        """Remove the point if the text is empty."""
-        path = self.folder / f"{key}.json"
-        with suppress(InputError, OSError):
-            if not text:
-                path.unlink()
-                return
-            with replacing(path, sync=False) as temporary:
-                temporary.write_text(f"{digest(key, text)}\n{text}", "ascii")
-
-
-class InMemory:
-    """It forgets the oldest points once it is full."""
-
-    def __init__(self, most_bytes: float = 1e8) -> None:
-        self.texts: dict[str, str] = {}
-        self.room = most_bytes
-        self.lock = threading.Lock()
-
-    def read(self, key: str) -> str:
-        return self.texts.get(key, "")
-
-    def write(self, key: str, text: str) -> None:
-        with self.lock:
-            self.room -= len(text) - len(self.read(key))
-            self.texts[key] = text
-            while self.room < 0:
-                self.room += len(self.texts.pop(next(iter(self.texts))))
 
 
 class Entry(NamedTuple):
@@ -93,6 +45,21 @@ def is_current(reads: dict[str, str]) -> bool:
     return all(file_hash(file) == content for file, content in reads.items())
 
 
+def _read(path: Path) -> list[Entry]:
+    with suppress(OSError, ValueError):
+        checksum, _, text = path.read_text("ascii").partition("\n")
+        if checksum == digest(path.parts[-2:], text):
+            return [Entry(*fields) for fields in json.loads(text)]
+    return []
+
+
+def _add(path: Path, entry: Entry) -> None:
+    """A fault of the disk only means that the point is not kept."""
+    text = json.dumps([entry, *(old for old in _read(path) if old.target != entry.target)])
+    with suppress(InputError), replacing(path, sync=False) as temporary:
+        temporary.write_text(f"{digest(path.parts[-2:], text)}\n{text}", "ascii")
+
+
 def _split(part: Part, count: int) -> list[Part]:
     if count == 1:
         return [part]
@@ -109,17 +76,17 @@ def _join(entries: list[Entry]) -> Part:
 
 
 class PointCache:
-    """Serves one job, and computes only the points that no backend has.
+    """Serves one job, and computes only the points that none of the results folders keeps.
 
     A job that `is_forced` first removes each of its points, for every target.
     """
 
     def __init__(
-        self, kind: Kind, job: Job, backends: Sequence[CacheBackend], is_forced: bool = False
+        self, kind: Kind, job: Job, results: Sequence[Path], is_forced: bool = False
     ) -> None:
         self.kind = kind
         self.job = job
-        self.backends = backends
+        self.folders = [folder / FOLDER for folder in results]
         self.is_forced = is_forced
         self.reads: dict[str, str] = {}  # those of all entries that it has served
 
@@ -141,23 +108,15 @@ class PointCache:
             pairs = zip(case.pop("points"), spec.points, strict=True)
             points = [(fields, probed if functions_of(point) else []) for fields, point in pairs]
         folder = digest(case, source_hash(self.kind.module("run")), length=20)
-        return [f"{self.kind.name}-{folder}/{digest(point, length=20)}" for point in points]
+        return [f"{self.kind.name}-{folder}/{digest(point, length=20)}.json" for point in points]
 
     def _look_up(self, key: str, target: float) -> Entry | None:
-        for backend in self.backends:
-            for entry in (Entry(*fields) for fields in json.loads(backend.read(key) or "[]")):
-                if entry.serves(target):
-                    if backend is not self.backends[0]:
-                        self._store(key, entry)
-                    return entry
+        for number, folder in enumerate(self.folders):
+            for entry in (entry for entry in _read(folder / key) if entry.serves(target)):
+                for earlier in self.folders[:number]:
+                    _add(earlier / key, entry)
+                return entry
         return None
-
-    def _store(self, key: str, entry: Entry) -> None:
-        for backend in self.backends:
-            others = [
-                old for old in json.loads(backend.read(key) or "[]") if old[0] != entry.target
-            ]
-            backend.write(key, json.dumps([entry, *others]))
 
     def missing(self) -> list[int]:
         """List the numbers of the points that the job would compute."""
@@ -167,9 +126,8 @@ class PointCache:
     def run(self, spec: Spec, *paths: Path) -> Part:
         """Each group of points is kept as soon as it is done, so that a killed job loses little."""
         keys, target = self._keys(spec), _target(spec)
-        for backend in self.backends if self.is_forced else ():
-            for key in keys:
-                backend.write(key, "")
+        for folder, key in product(self.folders if self.is_forced else (), keys):
+            (folder / key).unlink(missing_ok=True)
         is_usable = not is_edited(self.kind.module("run"))
         entries = [self._look_up(key, target) if is_usable else None for key in keys]
         shared = self.kind.offer("run", "shared", None)
@@ -184,8 +142,8 @@ class PointCache:
             is_usable = not is_edited(self.kind.module("run"))
             for number, entry in zip(numbers, computed, strict=True):
                 entries[number] = entry
-                if is_usable:
-                    self._store(keys[number], entry)
+                for folder in self.folders if is_usable else ():
+                    _add(folder / keys[number], entry)
         complete = [entry for entry in entries if entry]
         for entry in complete:
             self.reads |= entry.reads

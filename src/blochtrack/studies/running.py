@@ -7,6 +7,7 @@ import threading
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -23,7 +24,7 @@ from blochtrack.files import together
 from blochtrack.model import Setup, setup_to_dict
 from blochtrack.output.tables import arrow_table, frame_of, write_csv
 from blochtrack.studies import engine
-from blochtrack.studies.cache import CacheBackend, InMemory, OnDisk, PointCache
+from blochtrack.studies.cache import PointCache
 from blochtrack.studies.config import Config, parse_config
 from blochtrack.studies.engine import StudyPlan
 from blochtrack.studies.folder import (
@@ -38,7 +39,11 @@ from blochtrack.studies.keys.study import Study
 from blochtrack.studies.reporting.merging import Results, Tables
 from blochtrack.studies.result import StudyResult
 
-IN_THIS_PROCESS = InMemory()  # the points of earlier calls
+
+@cache
+def results_of_this_process() -> tempfile.TemporaryDirectory[str]:
+    """It keeps the points of earlier calls, and is removed when Python ends."""
+    return tempfile.TemporaryDirectory(prefix="blochtrack-")
 
 
 def _plain(value: Any) -> Any:
@@ -70,7 +75,7 @@ def _config(keys: dict[str, Any]) -> Config:
     return parse_config(top | {"studies": [study]})
 
 
-def run_jobs(plan: StudyPlan, backends: Sequence[CacheBackend], threads: int) -> Results:
+def run_jobs(plan: StudyPlan, results: Sequence[Path], threads: int) -> Results:
     """Run the longest jobs first, so that no thread waits at the end."""
     lock = threading.Lock()
     parts: dict[str, Part] = {}
@@ -81,9 +86,10 @@ def run_jobs(plan: StudyPlan, backends: Sequence[CacheBackend], threads: int) ->
 
         def run(name: str) -> None:
             job = plan.jobs[name]
-            cache = PointCache(plan.kind, job, backends)
             earlier = [(plan.jobs[other], parts[other]) for other in job.after]
-            part = engine.run_job(plan.study, cache, Path(folder), earlier)
+            part = engine.run_job(
+                plan.study, PointCache(plan.kind, job, results), Path(folder), earlier
+            )
             with lock:
                 parts[name] = part
                 advance(job.seconds)
@@ -153,10 +159,10 @@ def run_study(*, threads: int | None = None, **keys: Any) -> StudyResult:
         writes = bool(keys.get("results") and keys.get("name"))
         if writes and (notice := replacement_notice(study, results / study.name)):
             warnings.warn(notice, stacklevel=2)
-        backends: list[CacheBackend] = [OnDisk(results)] if writes else []
-        backends.append(IN_THIS_PROCESS)
+        folders = [results] if writes else []
+        folders.append(Path(results_of_this_process().name))
         with located(f"study '{study.name}'"), progress.shown():
-            tables = engine.merge(study, run_jobs(plan, backends, threads))
+            tables = engine.merge(study, run_jobs(plan, folders, threads))
     result = _result(study, tables, stamp_fields(study, plan.description, tables))
     for note in result.summary.get("warning", pd.Series()).dropna().unique():
         if "Warning: " in note:

@@ -24,7 +24,7 @@ from blochtrack.errors import InputError
 from blochtrack.files import replacing
 from blochtrack.parallel import RESERVED
 from blochtrack.studies import engine
-from blochtrack.studies.cache import OnDisk, PointCache
+from blochtrack.studies.cache import PointCache
 from blochtrack.studies.jobs.job import Job, Part
 from blochtrack.studies.kinds import KINDS
 from blochtrack.workflow import freshness
@@ -103,7 +103,7 @@ def run_job(output: str) -> None:
     for name, text in bundle.jobs.items():
         log.info("job %s", text)
         job = job_from_json(kind, text)
-        cache = PointCache(kind, job, [OnDisk(path.parents[2])], is_forced=bundle.was_there)
+        cache = PointCache(kind, job, [path.parents[2]], is_forced=bundle.was_there)
         parts[name] = engine.run_job(keys, cache, path.parent, [earlier[n] for n in job.after])
     _check_code(study.kind, bundle.step, study.code[bundle.step])
     if job.probed or job.records:

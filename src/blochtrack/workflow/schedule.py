@@ -9,7 +9,7 @@ from pydantic import BaseModel
 
 from blochtrack.code_hash import digest, source_hash
 from blochtrack.studies import engine
-from blochtrack.studies.cache import OnDisk, PointCache, is_current
+from blochtrack.studies.cache import PointCache, is_current
 from blochtrack.studies.jobs.job import Job, Points, Probed
 from blochtrack.studies.kinds import FURTHER, Kind, spec_type
 from blochtrack.user_code.watching import file_hash
@@ -140,7 +140,7 @@ def _schedule_study(plan: engine.StudyPlan, results: Path) -> ScheduledStudy:
             was_there=(parts / file).exists(),
         )
         for job in () if bundle.was_there else jobs:
-            missing = PointCache(kind, job, [OnDisk(results)]).missing()
+            missing = PointCache(kind, job, [results]).missing()
             bundle.points_left += 0 if job.after or file.endswith(".npz") else len(missing)
             left = job.seconds_for(missing) if job.seconds_for else job.seconds * bool(missing)
             bundle.seconds_left += left
