@@ -113,12 +113,31 @@ def shots_of(path, setup, t_max, dt, shots):
     return {"kind": "record", "record": str(path), "dt": dt}, path
 
 
-def test_wider_bins_never_score_higher_in_a_transient(tmp_path):
-    study, _ = shots_of(tmp_path, bt.Setup.isotropic(0.5), 1, 0.02, 2000)
+def test_wide_bins_are_scored_at_their_ends_and_ranked_by_their_share_of_the_ceiling(tmp_path):
+    setup = bt.Setup.isotropic(0.5)
+    study, path = shots_of(tmp_path, setup, 1, 0.02, 2000)
     study |= {"eta": 0.5, "algorithm": "optimal", "delta_t": [0.02, 0.1, 0.2, 0.5]}
-    table = run_study(study)["fidelity.parquet"]
-    assert table["fidelity"].is_monotonic_decreasing
-    assert table["fidelity"][0] == pytest.approx(table["length"][3], rel=1e-9)
+    tables = run_study(study)
+    table, record = tables["fidelity.parquet"], np.load(path)
+    states = bt.track(setup, record, 0.02, method="optimal", check=False).states[:, 25::25]
+    bins = record.reshape(2000, 2, 25, 3).mean(axis=2)
+    estimates = bt.track(setup, bins, 0.5, method="optimal", check=False).states[:, 1:]
+    overlaps = (np.sum(states * estimates, axis=2) / np.linalg.norm(estimates, axis=2)).mean(axis=1)
+    widest = table.iloc[-1]
+    assert widest["fidelity"] == pytest.approx(overlaps.mean(), rel=1e-6)
+    assert widest["stderr"] == pytest.approx(overlaps.std() / np.sqrt(2000), rel=0.25)
+    assert widest["length"] == pytest.approx(np.linalg.norm(states, axis=2).mean(), rel=1e-6)
+    assert table["fidelity"].idxmax() > 0  # the state is purer at the ends of wide bins
+    assert table["share_of_ceiling"].is_monotonic_decreasing
+    assert tables["summary.csv"]["answer_time"][0] == 0.02
+
+
+def test_the_blind_guess_is_scored_at_the_bins_ends():
+    setup = {"detectors": [{"axis": "z", "tau_meas": 0.5}], "initial": [1, 0, 0]}
+    study = {"kind": "record", "setup": setup, "algorithm": "optimal", "delta_t": [0.1, 0.5]}
+    tables = run_study(study | {"simulate": {"t_max": 1, "dt": 0.01, "shots": 50}})
+    decayed = [np.exp(-np.linspace(width, 1, round(1 / width))).mean() for width in (0.1, 0.5)]
+    np.testing.assert_allclose(tables["fidelity.parquet"]["fidelity_blind"], decayed, rtol=1e-3)
 
 
 def test_an_approximate_filter_on_wide_samples_is_admitted(tmp_path):

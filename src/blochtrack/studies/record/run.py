@@ -149,9 +149,8 @@ def _scan(
 class _Score:
     """An estimator's overlap with the full filter's state, summed in independent groups.
 
-    The groups are shots. Where there are few, each is cut into stretches of time. Wide bins end
-    later in a shot, when the state is purer. So F is the share of the state's length that the
-    estimator gets at the bins' ends, times the mean length over all samples.
+    The groups are shots. Where there are few, each is cut into stretches of time. The estimate,
+    the ceiling and the blind guess are all scored at the bins' ends.
     """
 
     def __init__(self, record: Record, setup: Setup, point: Scored) -> None:
@@ -167,10 +166,10 @@ class _Score:
             raise InputError(f"delta_t = {width:g} is longer than every shot. Remove it.")
         self.estimator = make_estimator(setup, width, point.estimator, point.tau)
         self.stretches = math.ceil(16 / np.count_nonzero(record.lengths))
-        self.sums = np.zeros((4, _GROUPS))  # samples and their length; overlap and length at ends
-        self.estimates = 0
+        self.sums = np.zeros((4, _GROUPS))  # of 1, the overlap, the length and the blind length
 
-    def add(self, chunk: Chunk, reference: np.ndarray, length: np.ndarray, initial: Vector) -> None:
+    def add(self, chunk: Chunk, reference: np.ndarray, blind: np.ndarray, initial: Vector) -> None:
+        """Score against the states reference[shot, sample, 3], and the blind F[shot, sample]."""
         values, factor = chunk.values, self.factor
         if chunk.span.first == 0:
             self.tracker = Runner(self.estimator, self.record.initial(initial)[chunk.span.rows])
@@ -183,29 +182,43 @@ class _Score:
         bins = values[:, : len(ends) * factor].reshape(shape).mean(axis=2)
         self.tracker.feed(bins, estimates, np.searchsorted(ends, chunk.lengths))
 
-        sizes = np.sqrt(np.einsum("stx,stx->st", estimates, estimates)) + 1e-300
-        overlap = np.einsum("stx,stx->st", estimates, reference[:, ends]) / sizes
-        shots, samples = np.array(chunk.span.shots)[:, None], np.arange(reference.shape[1])
+        states = reference[:, ends]
+        overlap = np.einsum("stx,stx->st", estimates, states) / (_lengths(estimates) + 1e-300)
+        shots = np.array(chunk.span.shots)[:, None]
         whole = np.maximum(self.record.lengths[shots], 1)
-        stretch = (chunk.span.first + samples) * self.stretches // whole
+        stretch = (chunk.span.first + ends) * self.stretches // whole
         groups = (shots * self.stretches + stretch) % _GROUPS
-        valid = samples < chunk.lengths[:, None]
-        every: Any = slice(None)
-        terms = (every, valid), (every, length), (ends, overlap), (ends, length[:, ends])
-        for row, (when, weights) in enumerate(terms):
-            kept = (weights * valid[:, when]).ravel()
-            self.sums[row] += np.bincount(groups[:, when].ravel(), kept, _GROUPS)
-        self.estimates += int(valid[:, ends].sum())
+        valid = ends < chunk.lengths[:, None]
+        for row, values in enumerate((valid, overlap, _lengths(states), blind[:, ends])):
+            self.sums[row] += np.bincount(groups[valid], values[valid], _GROUPS)
 
     def result(self) -> dict[str, float]:
-        counts, lengths, overlaps, at_ends = self.sums[:, self.sums[0] > 0]
-        length, share = lengths.sum() / counts.sum(), overlaps.sum() / (at_ends.sum() + 1e-300)
-        errors = share * (lengths - length * counts) / counts.sum()
-        errors += length * (overlaps - share * at_ends) / (at_ends.sum() + 1e-300)
-        groups = len(counts)
-        stderr = math.sqrt(errors @ errors * groups / (groups - 1)) if groups > 1 else math.nan
-        row = {"fidelity": length * share, "stderr": stderr, "length": length}
-        return row | {"samples": self.estimates}
+        counts, overlaps, lengths, blind = self.sums[:, self.sums[0] > 0]
+        fidelity, stderr = _ratio_of_sums(overlaps, counts)
+        share, share_stderr = _ratio_of_sums(overlaps, lengths)
+        return {
+            "fidelity": fidelity,
+            "stderr": stderr,
+            "length": lengths.sum() / counts.sum(),
+            "samples": int(counts.sum()),
+            "fidelity_blind": round(blind.sum() / counts.sum(), 7),
+            "share_of_ceiling": share,
+            "share_of_ceiling_stderr": share_stderr,
+        }
+
+
+def _lengths(vectors: np.ndarray) -> np.ndarray:
+    return np.asarray(np.sqrt(np.einsum("stx,stx->st", vectors, vectors)))
+
+
+def _ratio_of_sums(numerators: np.ndarray, denominators: np.ndarray) -> tuple[float, float]:
+    """Give the ratio estimator over independent groups, and its error by the delta method."""
+    total = denominators.sum() + 1e-300
+    ratio = numerators.sum() / total
+    residuals = (numerators - ratio * denominators) / total
+    groups = len(residuals)
+    variance = residuals @ residuals * groups / (groups - 1) if groups > 1 else math.nan
+    return ratio, math.sqrt(variance)
 
 
 def _deaf(setup: Setup) -> Setup:
@@ -222,14 +235,11 @@ def _deaf(setup: Setup) -> Setup:
 def _score(full: Driver, points: Sequence[Scored]) -> Part:
     scores = [_Score(full.record, plain(full.estimator.setup), point) for point in points]
     deaf = make_estimator(_deaf(full.estimator.setup), full.record.dt, "bayes")
-    blind, lengths = Driver(full.record, full.calibration, deaf, full.initial), 0.0
+    blind = Driver(full.record, full.calibration, deaf, full.initial)
     uncut = any(isinstance(score.estimator, Own) for score in scores)
     for tracked in full.run(full.record.spans(1 if uncut else kernels.WIDTH, uncut)):
-        reference = tracked.states[:, 1:]
-        length = np.sqrt(np.einsum("stx,stx->st", reference, reference))
+        chunk = tracked.chunk._replace(values=tracked.seen)
+        blind_fidelity = _lengths(blind.feed(tracked.chunk).states[:, 1:])
         for score in scores:
-            score.add(tracked.chunk._replace(values=tracked.seen), reference, length, full.initial)
-        means = np.linalg.norm(blind.feed(tracked.chunk).states[:, 1:], axis=2)
-        lengths += means[np.arange(means.shape[1]) < tracked.chunk.lengths[:, None]].sum()
-    without = {"fidelity_blind": round(lengths / full.record.lengths.sum(), 7)}
-    return from_rows([score.result() | without for score in scores])
+            score.add(chunk, tracked.states[:, 1:], blind_fidelity, full.initial)
+    return from_rows([score.result() for score in scores])

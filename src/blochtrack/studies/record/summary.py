@@ -21,20 +21,33 @@ from blochtrack.studies.record.spec import Pass
 from blochtrack.studies.reporting.merging import Results, Row, Tables
 from blochtrack.studies.reporting.variants import with_parameters
 
-_SCORES = "estimator", "tau", "delta_t", "fidelity", "stderr", "length", "samples", "fidelity_blind"
+_SHARE = "share_of_ceiling"
+_SCORES = (
+    *("estimator", "tau", "delta_t", "fidelity", "stderr", "length", "samples", "fidelity_blind"),
+    *(_SHARE, f"{_SHARE}_stderr"),
+)
 _SUMMARY = (
     *("what", "name", "best", "low", "high", "fidelity", "stderr", "at_edge", "coarse_grid"),
-    *("source", "status", "findings"),
+    *(_SHARE, "source", "status", "findings"),
     *("answer_estimator", "answer_time", "answer_fidelity", "fidelity_blind", "ceiling", "answer"),
 )
+
+
+def _beats_blind(row: Row) -> bool:
+    return bool(row["fidelity"] - row["fidelity_blind"] > 3 * np.nan_to_num(row["stderr"]))
+
+
+def _merit(row: Row) -> tuple[bool, float]:
+    """Rank by the share of the ceiling: wide bins end later, when the state may be purer."""
+    return _beats_blind(row), row[_SHARE]
 
 
 def _estimators(scores: pd.DataFrame) -> list[Row]:
     rows = []
     times = np.where(scores["tau"].notna(), "tau", "delta_t")
     for (name, key), curve in scores.groupby(["estimator", times], sort=False):
-        top = curve.loc[curve["fidelity"].idxmax()]
-        x, y, errors = curve.sort_values(key)[[key, "fidelity", "stderr"]].to_numpy().T
+        top = max(curve.to_dict("records"), key=_merit)
+        x, y, errors = curve.sort_values(key)[[key, _SHARE, f"{_SHARE}_stderr"]].to_numpy().T
         # Its points share one record, so taking their errors as independent is on the safe side.
         place = peak(Curve(x, y, np.zeros((len(x), 0)), np.nan_to_num(errors, nan=1) + 1e-9)).place
         best = {
@@ -43,7 +56,7 @@ def _estimators(scores: pd.DataFrame) -> list[Row]:
             "high": max(place.high, top[key]),
         }
         best |= {"at_edge": place.at_edge, "coarse_grid": place.is_coarse}
-        numbers = dict(top[["fidelity", "stderr", "length", "fidelity_blind"]])
+        numbers = {k: top[k] for k in ("fidelity", "stderr", "length", "fidelity_blind", _SHARE)}
         rows.append({"what": key, "name": name} | best | numbers)
     return rows
 
@@ -84,12 +97,12 @@ def _advice(row: Row, time_unit: str | None) -> str:
 
 
 def _recommendation(estimators: list[Row], unit: str | None) -> tuple[Row, list[str]]:
-    top = max(estimators, key=lambda row: row["fidelity"])
+    top = max(estimators, key=_merit)
     blind, error = top["fidelity_blind"], np.nan_to_num(top["stderr"])
     end = {"answer_estimator": top["name"], "answer_time": top["best"]}
     end |= {"answer_fidelity": top["fidelity"], "ceiling": top["length"]}
     limit, without = (wording.rounded(value, error) for value in (top["length"], blind))
-    if top["fidelity"] - blind <= 3 * error:
+    if not _beats_blind(top):
         words = [
             f"Nothing that was tried clearly beats ignoring the record, which gives {without}.",
             f"The best is {_advice(top, unit)}. The ceiling is {limit}.",
@@ -103,7 +116,7 @@ def _recommendation(estimators: list[Row], unit: str | None) -> tuple[Row, list[
         f"Use {_advice(top, unit)}. Ignoring the record gives {without}. The ceiling is {limit}."
     ]
     if windows := [row for row in estimators if row["what"] == "tau"]:
-        best = max(windows, key=lambda row: row["fidelity"])
+        best = max(windows, key=_merit)
         if top["what"] != "tau":
             words.append(f"The best window is {_advice(best, unit)}.")
         place = Interval(*(best[key] for key in ("best", "low", "high", "at_edge", "coarse_grid")))
@@ -140,6 +153,11 @@ def merge(study: RecordStudy, results: Results[Pass]) -> Tables:
     if estimators:
         recommended, advice = _recommendation(estimators, study.time_unit)
         end, words = end | recommended, words + advice
+        if np.ptp(scores["length"]) > scores["stderr"].min():
+            words.append(
+                "Bins of different widths end at different times, so the estimators are ranked by "
+                "their share of the ceiling at those times."
+            )
     if parameters:
         likeliest = ", ".join(_in_words(row, study.time_unit) for row in parameters)
         words.append(f"Most likely, with 95 % intervals: {likeliest}.")
