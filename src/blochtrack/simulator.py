@@ -41,6 +41,7 @@ class Simulation:
     _batches: Sequence[Batch] = ()
     _seed: int | None = None
     drive: np.ndarray | None = None
+    _last_states: np.ndarray | None = None  # as the batches hold them, to tell an edit of `states`
 
     def __repr__(self) -> str:
         shots, samples, detectors = self.record.shape
@@ -48,6 +49,13 @@ class Simulation:
             f"Simulation({shots} shots, {samples} samples of {detectors} detectors, "
             f"t = {self.times[0]:g} to {self.times[-1]:g})"
         )
+
+    def _edited_shots(self) -> np.ndarray:
+        """Tell for each shot whether its last state is no longer the simulated one."""
+        last = self.states[:, -1]
+        if self._last_states is None or len(self._last_states) < len(last):
+            return np.ones(len(last), bool)
+        return np.asarray((last != self._last_states[: len(last)]).any(axis=1))
 
     def _trajectories(self) -> Trajectories:
         shots, samples, _ = self.record.shape
@@ -86,6 +94,11 @@ def simulate(
         raise InputError(
             f"initial is a run of {len(earlier.states)} shots, not {shots}. Leave shots out."
         )
+    if isinstance(initial, np.ndarray) and initial.shape[1:] == (3,) and len(initial) != shots:
+        raise InputError(
+            f"initial has the first states of {wording.counted(len(initial), 'shot')}, but shots "
+            f"is {shots}. Give shots={len(initial)}."
+        )
     seed = earlier._seed if earlier and seed is None else seed
     seed = checks.whole("seed", np.random.SeedSequence().entropy if seed is None else seed, 0)
 
@@ -107,6 +120,7 @@ def simulate(
         )
 
     start = checks.bloch_vectors("initial", earlier.states[:, -1] if earlier else initial, shots)
+    is_edited = earlier._edited_shots() if earlier else np.zeros(shots, bool)
     origin = float(earlier.times[-1]) if earlier else 0.0
     times = origin + np.append(np.arange(samples) * float(every) * dt, t_max)
     states, record = np.empty((shots, samples + 1, 3)), np.empty((shots, samples, count))
@@ -124,14 +138,16 @@ def simulate(
             if before and setup.cavity:  # the Bloch vectors lack the cavity's state
                 batch.state[:] = before.state
         batch = LoopBatch(batch, loop, origin, before) if loop else batch
+        if before and len(lanes := np.flatnonzero(is_edited[some])):
+            batch.set_qubits(lanes, start[some][lanes].T)
         states[some, 0] = start[some]
         _fill(grid, batch, every, states[some, 1:], record[some])
         return batch
 
     batches = parallel.each(run, range(0, shots, kernels.LANES), threads)
-    if not loop:
-        return Simulation(times, states, record, batches, seed)
-    return Simulation(times, states, record[..., :-3], batches, seed, record[..., -3:])
+    signals = record[..., : len(setup.detectors)]
+    drive = record[..., -3:] if loop else None
+    return Simulation(times, states, signals, batches, seed, drive, states[:, -1].copy())
 
 
 def _loop(setup: Setup, feedback: object, dt: float) -> Loop:

@@ -35,8 +35,8 @@ def simulate(
         shots: the number of trajectories, 1 unless given. More leave the first ones unchanged.
         seed: a whole number, or None for a fresh one.
         initial: the Bloch vector at t = 0, by default the centre, or an array (shots, 3). An
-            earlier result goes on for t_max more, with its states, random streams and clock.
-            Another seed branches off.
+            earlier result goes on for t_max more, with its random streams and clock, from its
+            `states[:, -1]`, which you may edit. Another seed branches off.
         save_every: the steps between saved states. The final state is always saved.
         threads: by default, every core that the process may use. No result depends on it.
         feedback: a controller that closes the loop. Its delta_t and latency, and t_max, must be

@@ -210,6 +210,12 @@ class LoopBatch(Batch):
         self.tracker, self.memory = loop.tracker(initial), loop.memory(initial.shape[1], time)
         self.closed_at = self.steps
 
+    def set_qubits(self, lanes: np.ndarray, vectors: np.ndarray) -> None:
+        """A filter is told, as it is of any first state. A window keeps its past signal."""
+        super().set_qubits(lanes, vectors)
+        if not self.loop.feedback.tau:
+            self.tracker.state[:, lanes] = kernels.stepped_state(vectors)
+
     def _run(self, steps: int, states: np.ndarray, record: np.ndarray) -> None:
         source = self.state, self.generator, self.noise
         controller = self.loop.clock, self.tracker, self.loop.rule, self.memory

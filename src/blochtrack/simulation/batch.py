@@ -65,6 +65,10 @@ class Batch:
         """Take the next steps, which start at that time, with these maps."""
         self.splitting = splitting
 
+    def set_qubits(self, lanes: np.ndarray, vectors: np.ndarray) -> None:
+        """Put the qubits of these lanes into the states vectors[axis, lane]."""
+        self.state[: kernels.P, lanes] = vectors * self.state[kernels.P, lanes]
+
     def suits(self, splitting: Splitting | Engine) -> bool:
         """Whether its states can go on under those maps."""
         return isinstance(splitting, Splitting)
@@ -101,6 +105,14 @@ class EngineBatch(Batch):
 
     def aim(self, splitting: Any, time: float) -> None:
         self.splitting, self.time = splitting, time
+
+    def set_qubits(self, lanes: np.ndarray, vectors: np.ndarray) -> None:
+        """A cavity keeps its field: ρ becomes the product of the new qubit and Tr_qubit ρ."""
+        engine = self.splitting
+        joint = self.state[:, lanes].reshape(4, -1, len(lanes))
+        field = np.tensordot(engine.to_lab[3], joint, 1)
+        qubit = engine.frame @ np.vstack([vectors, np.ones(len(lanes))])
+        self.state[:, lanes] = (qubit[:, None] * field).reshape(-1, len(lanes))
 
     def suits(self, splitting: Splitting | Engine) -> bool:
         own = self.splitting
