@@ -1,5 +1,5 @@
 # yaml-language-server: $schema=../../workflow/schemas/config.schema.json
-# With five or more efficiencies, a windows study also draws F as a map over eta and tau.
+# With four or more values on each of two numeric axes, a study's figure is a map over them.
 studies:
   - name: efficiency-map
     kind: windows

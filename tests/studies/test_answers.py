@@ -284,7 +284,7 @@ def test_a_figure_shows_the_axis_that_was_swept():
     sweep = {"detectors.ux.axis.theta": [0, 0.7, 1.4]}
     for keys in {"kind": "binned", "delta_t": 0.2}, {"kind": "feedback", "gain": 1, "delta_t": 0.1}:
         [ax] = run(**keys, sweep=sweep).plot().axes
-        assert ax.get_xlabel().startswith("ux.axis.theta (rad)")
+        assert ax.get_xlabel().startswith("axis angle θ")
         assert [line.get_marker() for line in ax.lines].count("*") == 1
     for setup, is_papers in ({}, True), ({"t1": 9}, False):
         [legend] = run(kind="windows", tau=[0.3, 0.6], setup=setup).plot().legends

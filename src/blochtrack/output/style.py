@@ -1,5 +1,6 @@
 """One look for all figures, and saving them."""
 
+import re
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -7,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import matplotlib as mpl
+import numpy as np
 import seaborn as sns
 from matplotlib import font_manager
 from matplotlib.figure import Figure
@@ -19,6 +21,8 @@ from blochtrack.output.fonts import families_for
 
 PALETTE = [sns.color_palette("colorblind")[i] for i in (0, 1, 2, 4, 3, 9, 5, 7)]
 INK = "0.2"
+ORDERED = "viridis"
+_SUBSCRIPT = re.compile(r"\$_\\mathrm\{[^\W_]+\}\$")
 _FONT = "DejaVu Sans"
 
 
@@ -38,6 +42,28 @@ def applied() -> Iterator[None]:
         yield
 
 
+def ordered_colours(count: int) -> list[Any]:
+    """Give colours from dark to light, short of the yellow that white paper hides."""
+    return [tuple(colour) for colour in mpl.colormaps[ORDERED](np.linspace(0, 0.76, count))]
+
+
+def shades(colour: Any, count: int) -> list[Any]:
+    """Give one hue from dark to light."""
+    return [sns.set_hls_values(colour, l=lightness) for lightness in np.linspace(0.2, 0.66, count)]
+
+
+def subscript(letters: str) -> str:
+    return rf"$_\mathrm{{{letters}}}$" if letters.isalnum() else f" of {letters}"
+
+
+def typeset(figure: Figure) -> None:
+    """Render our subscripts. A text with any other dollar sign is a user's, and stays as it is."""
+    for text in figure.findobj(Text):
+        rest, subscripts = _SUBSCRIPT.subn("", text.get_text())
+        if subscripts and "$" not in rest:
+            text.set_parse_math(True)
+
+
 def _with_fallback_fonts(figure: Figure) -> Any:
     """Give the texts further fonts if ours lacks a letter. Returns the settings that those need."""
     texts, own = figure.findobj(Text), font_manager.get_font(font_manager.findfont(_FONT))
@@ -51,6 +77,7 @@ def _with_fallback_fonts(figure: Figure) -> Any:
 
 
 def save(figure: Figure, *paths: Path) -> None:
+    typeset(figure)
     with together(*paths), mpl.rc_context(_with_fallback_fonts(figure)):
         for path in paths:
             kind = path.suffix[1:].lower()
@@ -63,8 +90,13 @@ def save(figure: Figure, *paths: Path) -> None:
 def log_axis(axis: Any, low: float, high: float) -> None:
     """Make an axis logarithmic, with its ticks in plain digits."""
     (axis.axes.set_xscale if axis.axis_name == "x" else axis.axes.set_yscale)("log")
-    if high / low >= 5:
-        axis.set_major_locator(LogLocator(subs=(1, 2, 5) if high / low < 500 else (1,)))
+    log_ticks(axis, low, high)
+
+
+def log_ticks(axis: Any, low: float, high: float) -> None:
+    if (span := high / low) >= 2.5:
+        subs = (1, 1.5, 2, 3, 5, 7) if span < 8 else (1, 2, 5) if span < 500 else (1,)
+        axis.set_major_locator(LogLocator(subs=subs))
     else:
         axis.set_major_locator(mpl.ticker.MaxNLocator(5))
     axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))

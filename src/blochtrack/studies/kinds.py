@@ -11,6 +11,7 @@ trial.try_out(study, function) tries a user's function, if the kind takes any
 trial.probes(spec)             lists a small call of it for each point; see `jobs/probes.py`
 summary.merge(study, results)  turns the parts into tables
 figures.FIGURES                draws each figure from the tables
+figures.quantities(table)      lists the results that can be drawn along any of their axes
 """
 
 from collections.abc import Callable

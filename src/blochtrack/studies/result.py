@@ -2,6 +2,7 @@
 
 import io
 import os
+import reprlib
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -14,7 +15,7 @@ from blochtrack.errors import InputError, suggest
 from blochtrack.output.tables import read_table, stored_stamp
 from blochtrack.studies.closing import closing
 from blochtrack.studies.folder import read_summary
-from blochtrack.studies.kinds import KINDS
+from blochtrack.studies.kinds import KINDS, Kind
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -48,20 +49,51 @@ class StudyResult:
         rows = self.summary.to_dict("records")
         return "\n".join(closing(self.table.attrs["study"], rows, solution))
 
-    def plot(self, path: File = None, *, name: str = "figure") -> "Figure":
-        """Draw the study's figure, or another such as "map". A path also gets it as a file."""
+    def plot(
+        self, path: File = None, *, name: str = "figure", x: str | None = None, y: str | None = None
+    ) -> "Figure":
+        """Draw the study's figure, or its results along the axes of your choice.
+
+        Args:
+            path: a file that also gets the figure.
+            name: another of the study's figures, such as "curves" or "distribution".
+            x: an axis, by its column in the table. Alone, it gives curves along that axis.
+            y: a second numeric axis, which gives a map over both.
+        """
         from blochtrack.output import style
 
-        drawings = KINDS[self.table.attrs["study"]["kind"]].offer("figures", "FIGURES")
-        if name not in drawings:
-            raise InputError(f"the study has no figure '{name}'. {suggest(name, drawings)}")
         check_outputs(None, None, path=(path, PICTURES))
         with style.applied():
-            figure: Figure = drawings[name]((self.tables | {"summary": self.summary}).__getitem__)
+            figure = self._named_figure(name) if x is y is None else self._figure_over(name, x, y)
+            style.typeset(figure)
             if path:
                 style.save(figure, Path(path))
         vars(figure)["_repr_png_"] = partial(_png, figure)  # a notebook then needs no pyplot
         return figure
+
+    @property
+    def _kind(self) -> Kind:
+        return KINDS[self.table.attrs["study"]["kind"]]
+
+    def _table_by_stem(self, stem: str) -> pd.DataFrame:
+        return self.summary if stem == "summary" else self.tables[stem]
+
+    def _named_figure(self, name: str) -> "Figure":
+        drawings = self._kind.offer("figures", "FIGURES")
+        if name not in drawings:
+            raise InputError(f"the study has no figure '{name}'. {suggest(name, drawings)}")
+        figure: Figure = drawings[name](self._table_by_stem)
+        return figure
+
+    def _figure_over(self, name: str, x: str | None, y: str | None) -> "Figure":
+        from blochtrack.studies.reporting import views
+
+        if x is None:
+            raise InputError(f"y = {y!r} needs x too. For curves along one axis, give x alone.")
+        if name != "figure":
+            raise InputError(f"the figure '{name}' has its own axes. Give either name or x.")
+        quantities = self._kind.offer("figures", "quantities", lambda table: [])
+        return views.draw(views.chosen_views(quantities(self._table_by_stem), x, y))
 
 
 def read_study(folder: str | os.PathLike[str]) -> StudyResult:
@@ -81,6 +113,11 @@ def read_study(folder: str | os.PathLike[str]) -> StudyResult:
         ...     read_study(f"{results}/w").table["window"].tolist()
         ['rectangular', 'exponential']
     """
+    if not isinstance(folder, str | os.PathLike):
+        raise InputError(
+            f"folder must be the path of a study's results, such as 'results/windows', not "
+            f"{reprlib.repr(folder)}."
+        )
     path = Path(folder).expanduser()
     if not (path / "summary.csv").exists():
         beside = [

@@ -12,10 +12,12 @@ from blochtrack.studies.reporting.curves import (
     draw_curve,
     draw_exact,
     draw_limits,
+    fidelity_over_axes,
     limit_keys,
     named_curves,
+    shaded,
 )
-from blochtrack.studies.reporting.drawing import Drawings
+from blochtrack.studies.reporting.drawing import TableByStem
 from blochtrack.studies.reporting.marks import (
     BEST,
     LIMIT,
@@ -24,6 +26,7 @@ from blochtrack.studies.reporting.marks import (
     mark_keys,
     recommended,
 )
+from blochtrack.studies.reporting.views import Quantity, map_or_curves
 
 
 def _mark(ax: Axes, rows: pd.DataFrame, x: str, row: pd.Series) -> None:
@@ -33,10 +36,11 @@ def _mark(ax: Axes, rows: pd.DataFrame, x: str, row: pd.Series) -> None:
         mark(ax, row, "widest_delta_t", level, rows[x], LIMIT)
 
 
-def curves(table: pd.DataFrame, summary: pd.DataFrame | None = None) -> Figure:
-    x, x_label, axes = abscissa(table, "delta_t", "Δt")
+def curves(points: pd.DataFrame, summary: pd.DataFrame | None = None) -> Figure:
+    table = drawing.planned(points)
+    x, x_label, axes = abscissa(table, "delta_t")
     table, notes = named_curves(table, "algorithm", x)
-    looks = algorithm_looks(table["curve"].unique())
+    looks = shaded(algorithm_looks(table["curve"].unique()), table, "algorithm", x)
     figure, panels = drawing.panels(table, axes, x_label, "fidelity F", share_y=True)
     for ax, rows in panels:
         rows = rows.sort_values(x)
@@ -44,6 +48,8 @@ def curves(table: pd.DataFrame, summary: pd.DataFrame | None = None) -> Figure:
         for name, (colour, line, _) in looks.items():
             draw_curve(ax, curve := rows[rows["curve"] == name], x, colour, line)
             draw_exact(ax, curve, x, colour)
+        refined = drawing.refined(points, rows[axes].iloc[0].to_dict())
+        notes += drawing.draw_refined(ax, refined[x], refined["fidelity"])
         if (row := recommended(summary, rows, drawing.varying(table))) is not None:
             _mark(ax, rows, x, row)
         drawing.scale_x(ax, table[x].dropna())
@@ -54,4 +60,8 @@ def curves(table: pd.DataFrame, summary: pd.DataFrame | None = None) -> Figure:
     return figure
 
 
-FIGURES: Drawings = {"figure": lambda table: curves(table("fidelity"), table("summary"))}
+def quantities(table: TableByStem) -> list[Quantity]:
+    return [fidelity_over_axes(table("fidelity"), "algorithm", "delta_t")]
+
+
+FIGURES = map_or_curves(quantities, lambda table: curves(table("fidelity"), table("summary")))

@@ -6,10 +6,11 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 
-from blochtrack.output.style import INK, PALETTE, key, log_axis
+from blochtrack.output.style import INK, PALETTE, key, log_axis, subscript
 from blochtrack.studies.reporting import drawing
 from blochtrack.studies.reporting.drawing import EXACT, Drawings
 
+_UZ = "u" + subscript("z")
 _VERDICTS = {"agrees": PALETTE[0], "differs": PALETTE[4], "inconclusive": "0.6"}
 
 
@@ -62,7 +63,7 @@ def trajectory(table: pd.DataFrame) -> Figure:
     t, signal, state = table["t"], axes["b"], axes["c"]
     _bloch_sphere(axes["a"], table[["x", "y", "z"]].to_numpy(), t.to_numpy())
     signal.plot(t, table["uz"], color="0.5", lw=0.4)
-    signal.set(ylabel="record uz", xlim=(0, t.max()), xticklabels=[])
+    signal.set(ylabel=f"signal {_UZ}", xlim=(0, t.max()), xticklabels=[])
     state.plot(t, table["z"], color=INK, lw=1, label="true state")
     state.plot(t, table["z_exponential"], color=PALETTE[1], lw=1, label="exponential, τ = 0.6")
     state.plot(
@@ -91,7 +92,7 @@ def sphere(table: pd.DataFrame) -> Figure:
 
 def correlators(table: pd.DataFrame) -> Figure:
     figure, [(ax, _)] = drawing.panels(
-        table, [], "lag / τₘ", "correlation of uz with the later state"
+        table, [], "lag / τₘ", f"correlation of {_UZ} with the later state"
     )
     palette = drawing.colours(table, "component")
     for colour, rows in drawing.coloured(table, "component", palette):
@@ -99,7 +100,8 @@ def correlators(table: pd.DataFrame) -> Figure:
         ax.errorbar(rows["lag"], rows["correlator"], rows["stderr"], fmt="o", color=colour, ms=3)
     ax.set(xlim=(0, None), title=f"η = {table['eta'].iloc[0]:g}")
     keys = [
-        key(f"⟨uz(t − lag) {c}(t)⟩", color=v, marker="o", ms=3, ls="") for c, v in palette.items()
+        key(f"⟨{_UZ}(t − lag) {c}(t)⟩", color=v, marker="o", ms=3, ls="")
+        for c, v in palette.items()
     ]
     drawing.legend(figure, [*keys, key("the paper's formula", lw=0.7)])
     return figure

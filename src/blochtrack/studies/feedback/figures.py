@@ -9,9 +9,9 @@ from matplotlib.figure import Figure
 
 from blochtrack.output.style import INK, key
 from blochtrack.studies.feedback.config import CONDITIONS
-from blochtrack.studies.reporting import drawing
+from blochtrack.studies.reporting import drawing, labels
 from blochtrack.studies.reporting.curves import BLIND, BOUND
-from blochtrack.studies.reporting.drawing import EXACT, Drawings
+from blochtrack.studies.reporting.drawing import EXACT, TableByStem
 from blochtrack.studies.reporting.marks import (
     BEST,
     LIMIT,
@@ -20,6 +20,7 @@ from blochtrack.studies.reporting.marks import (
     mark_keys,
     recommended,
 )
+from blochtrack.studies.reporting.views import Quantity, map_or_curves
 
 _EXACT: dict[str, Any] = EXACT | {"ms": 5}
 _SETTINGS = "gain", "threshold", "tau"
@@ -61,19 +62,29 @@ def _mark(ax: Axes, rows: pd.DataFrame, x: str, row: pd.Series) -> None:
         mark(ax, row, "longest_latency", level, rows["x"], LIMIT)
 
 
-def curves(table: pd.DataFrame, summary: pd.DataFrame | None = None) -> Figure:
-    varying = [axis for axis in drawing.varying(table) if axis not in ("latency", *CONDITIONS)]
-    varying += [axis for axis in CONDITIONS if table[axis].nunique() > 1]
+def _conditions(table: pd.DataFrame) -> list[str]:
+    """List the axes of the setup and of the hardware, but for the latency."""
+    swept = [axis for axis in drawing.varying(table) if axis not in ("latency", *CONDITIONS)]
+    return swept + [axis for axis in CONDITIONS if table[axis].nunique() > 1]
+
+
+def _with_loops(table: pd.DataFrame) -> pd.DataFrame:
+    names = table["law"] + " on " + table["estimator"]
+    return table.assign(loop=names.str.removesuffix(" on signal"))
+
+
+def curves(points: pd.DataFrame, summary: pd.DataFrame | None = None) -> Figure:
+    table = _with_loops(drawing.planned(points))
+    varying = _conditions(table)
     abscissas = _abscissas(table, varying)
     axes = [axis for axis in varying if axis not in abscissas]
-    names = (table["law"] + " on " + table["estimator"]).str.removesuffix(" on signal")
-    table = table.assign(loop=names)
-    hue, others = ("loop", axes) if names.nunique() > 1 else drawing.split_axes(table, axes)
+    hue, others = ("loop", axes) if table["loop"].nunique() > 1 else drawing.split_axes(table, axes)
     views = pd.concat([_view(table, axes, x) for x in abscissas], ignore_index=True)
     if others:  # the panels of one setup lie side by side
         views = table[others].drop_duplicates().merge(views, on=others)
     views.attrs, palette = table.attrs, drawing.colours(table, hue)
     figure, panels = drawing.panels(views, [*others, "against"], "", "fidelity F", share_y=True)
+    refined_keys = []
     for ax, rows in panels:
         x, groups = rows["against"].iloc[0], list(drawing.coloured(rows, hue, palette))
         for colour, curve in groups:
@@ -81,13 +92,17 @@ def curves(table: pd.DataFrame, summary: pd.DataFrame | None = None) -> Figure:
         for own in [rows] if hue == "loop" else [curve for _, curve in groups]:
             if (row := recommended(summary, own, [*varying, "latency"])) is not None:
                 _mark(ax, own, x, row)
-        place = [drawing.label(table, axis, rows[axis].iloc[0]) for axis in others]
-        prompt = drawing.label(table, "latency", rows["latency"].min())
+        fixed = [*others, "latency"] if x in _SETTINGS else others
+        refined = drawing.refined(points, rows[fixed].iloc[0].to_dict())
+        if x not in _SETTINGS:  # as on the curves, the setting is at its best
+            refined = _view(_with_loops(refined), axes, x) if len(refined) else refined
+        refined_keys += drawing.draw_refined(ax, refined[x], refined["fidelity"])
+        place = [labels.label(table, axis, rows[axis].iloc[0]) for axis in others]
+        prompt = labels.label(table, "latency", rows["latency"].min())
         is_tuned = x == "latency" and len(abscissas) > 1
         place += ["at the best setting"] if is_tuned else [prompt] if x != "latency" else []
         ax.set_title("\n".join(place), fontsize="medium")
-        is_time = x in ("latency", "tau", "delta_t", "response_time")
-        ax.set_xlabel(drawing.time_label(table, x) if is_time else drawing.axis_label(table, x))
+        ax.set_xlabel(labels.axis_label(table, x))
         drawing.scale_x(ax, rows["x"])
     keys = drawing.colour_keys(table, hue, palette)
     if views["fidelity_exact"].notna().any():
@@ -95,8 +110,15 @@ def curves(table: pd.DataFrame, summary: pd.DataFrame | None = None) -> Figure:
     keys.append(key("⟨r⟩ in that loop" if _is_own(views) else "bound on F", **BOUND))
     keys.append(key("without feedback", **BLIND))
     keys += mark_keys(figure.axes, best="best, 95 %", limit="its longest latency, 95 %")
-    drawing.legend(figure, keys + draw_asked_fidelity(table, figure.axes))
+    drawing.legend(figure, keys + refined_keys + draw_asked_fidelity(table, figure.axes))
     return figure
 
 
-FIGURES: Drawings = {"figure": lambda table: curves(table("fidelity"), table("summary"))}
+def quantities(table: TableByStem) -> list[Quantity]:
+    points = _with_loops(table("fidelity"))
+    grid = drawing.planned(points)
+    swept = [axis for axis in ("latency", *_SETTINGS) if grid[axis].nunique() > 1]
+    return [Quantity(points, ["loop", *_conditions(grid), *swept], "fidelity", "fidelity F")]
+
+
+FIGURES = map_or_curves(quantities, lambda table: curves(table("fidelity"), table("summary")))

@@ -8,8 +8,9 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from blochtrack.output.style import INK, PALETTE, key
-from blochtrack.studies.reporting import drawing
-from blochtrack.studies.reporting.drawing import Drawings
+from blochtrack.studies.reporting import drawing, labels
+from blochtrack.studies.reporting.drawing import TableByStem
+from blochtrack.studies.reporting.views import Quantity, map_or_curves
 
 _RING: dict[str, Any] = {"ls": "", "ms": 9, "mfc": "none", "mew": 1.3}
 _SKIPPED: dict[str, Any] = {"color": "0.6", "ls": ":"}
@@ -17,6 +18,14 @@ _MARKS: dict[str, dict[str, Any]] = {
     "doubtful": _RING | {"marker": "o", "color": PALETTE[1]},
     "misfit": _RING | {"marker": "s", "color": PALETTE[4]},
 }
+
+
+def _shown_parameters(table: pd.DataFrame) -> list[tuple[str, pd.DataFrame]]:
+    return [
+        (name, rows)
+        for name, rows in table.groupby("parameter", sort=False)
+        if not name.startswith("whitening") or name.endswith(".1")
+    ]
 
 
 def parameters(table: pd.DataFrame, summary: pd.DataFrame) -> Figure:
@@ -34,11 +43,7 @@ def parameters(table: pd.DataFrame, summary: pd.DataFrame) -> Figure:
     )
     statuses = dict(zip(records, summary.get("status", ["ok"] * len(summary)), strict=True))
     skipped = [] if swept else np.flatnonzero(~is_fitted).tolist()
-    groups = [
-        (name, rows)
-        for name, rows in table.groupby("parameter", sort=False)
-        if not str(name).startswith("whitening") or str(name).endswith(".1")
-    ]
+    groups = _shown_parameters(table)
     across = min(len(groups), 2 if len(groups) == 4 else 3)
     down = math.ceil(len(groups) / across)
     figure = Figure((3.7 * across + 1.4, 2.7 * down + 0.6), layout="constrained")
@@ -62,8 +67,8 @@ def parameters(table: pd.DataFrame, summary: pd.DataFrame) -> Figure:
             ax.axvline(place, **_SKIPPED)
         if "true" in rows:
             ax.plot(x, rows["true"], "_", ms=12, color=INK)
-        ax.set_ylabel(drawing.axis_label(table, str(name)))
-        ax.set_xlabel(drawing.axis_label(table, swept) if swept else "")
+        ax.set_ylabel(labels.axis_label(table, name, in_words=False))
+        ax.set_xlabel(labels.axis_label(table, swept) if swept else "")
         if swept:
             drawing.scale_x(ax, table[swept])
         else:
@@ -84,4 +89,15 @@ def parameters(table: pd.DataFrame, summary: pd.DataFrame) -> Figure:
     return figure
 
 
-FIGURES: Drawings = {"figure": lambda table: parameters(table("fit"), table("summary"))}
+def quantities(table: TableByStem) -> list[Quantity]:
+    """Give each fitted parameter, where the record determines it."""
+    fits = table("fit")
+    axes = drawing.varying(fits) + drawing.file_axis(fits)
+    fits = fits.assign(**fits[["value", "stderr"]].where(np.isfinite(fits["stderr"])))
+    return [
+        Quantity(rows, axes, "value", f"fitted {labels.axis_label(fits, name, in_words=False)}")
+        for name, rows in _shown_parameters(fits)
+    ]
+
+
+FIGURES = map_or_curves(quantities, lambda table: parameters(table("fit"), table("summary")))

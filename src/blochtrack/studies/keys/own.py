@@ -117,6 +117,10 @@ class OwnCodeStudy(SetupStudy):
         }
         return super().numeric_axes() | own
 
+    def drawn_axes(self) -> dict[str, list[Any]]:
+        parameters = {f"parameters.{name}": values for name, values in self.parameters.items()}
+        return super().drawn_axes() | parameters
+
     def count_values(self, axis: str) -> int:
         is_of_methods = axis in self.function_keys
         return len(self.variants(axis)) if is_of_methods else super().count_values(axis)

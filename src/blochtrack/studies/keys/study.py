@@ -30,6 +30,7 @@ from blochtrack.model.maps import rates
 from blochtrack.user_code import UserFunction
 
 MAX_CASES = 5000
+LEAST_VALUES_FOR_MAP = 4  # on each of its axes
 LONGEST_DELAY = 100  # of the setup's slowest time scale
 
 
@@ -189,6 +190,21 @@ class SetupStudy(Study):
         for grid in grids_of(self.sweep):
             axes |= {key: [*axes.get(key, ()), *values] for key, values in grid.items()}
         return axes
+
+    def drawn_axes(self) -> dict[str, list[Any]]:
+        """List the values of each axis that a figure may run along."""
+        return self.numeric_axes()
+
+    def figures(self) -> list[str]:
+        """Where the main figure is a map, which shows no errors, the curves come beside it."""
+        long_axes = [
+            values
+            for values in self.drawn_axes().values()
+            if isinstance(values, list)
+            and len(values) >= LEAST_VALUES_FOR_MAP
+            and all(isinstance(x, int | float) and math.isfinite(x) for x in values)
+        ]
+        return ["figure", "curves"] if len(long_axes) >= 2 else ["figure"]
 
     def keep_able_algorithms(self, setups: list[Setup], widths: list[float]) -> None:
         """Where the user has named none, the usual algorithms that can serve the study run."""

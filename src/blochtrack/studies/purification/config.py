@@ -27,4 +27,4 @@ class PurificationStudy(SimulatedStudy):
         return ["purity", "distribution"]
 
     def figures(self) -> list[str]:
-        return ["figure", "distribution"]
+        return [*super().figures(), "distribution"]

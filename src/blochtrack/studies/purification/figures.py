@@ -2,18 +2,18 @@
 
 import numpy as np
 import pandas as pd
-import seaborn as sns
 from matplotlib.figure import Figure
 
 from blochtrack.output.style import key
-from blochtrack.studies.reporting import drawing
-from blochtrack.studies.reporting.drawing import EXACT, Drawings
+from blochtrack.studies.reporting import drawing, labels
+from blochtrack.studies.reporting.drawing import EXACT, TableByStem
+from blochtrack.studies.reporting.views import Quantity, map_or_curves
 
 
 def means(table: pd.DataFrame) -> Figure:
     hue, columns = drawing.split_axes(table, drawing.varying(table))
     palette = drawing.colours(table, hue)
-    x_label = drawing.time_label(table, "t")
+    x_label = labels.axis_label(table, "t")
     figure, panels = drawing.panels(table, columns, x_label, "purity ⟨P⟩ and length ⟨r⟩")
     for ax, panel in panels:
         for colour, rows in drawing.coloured(panel, hue, palette):
@@ -34,8 +34,8 @@ def distribution(table: pd.DataFrame) -> Figure:
     later = np.sort(table["t"].unique())[1:]
     picks = np.round(len(later) * np.array([1 / 60, 1 / 15, 1 / 6, 1])).astype(int)
     times = np.unique(later[np.maximum(picks, 1) - 1])
-    palette = dict(zip(times, sns.color_palette("viridis", len(times))[::-1], strict=True))
     shown = table[table["t"].isin(times)]
+    palette = drawing.colours(shown, "t")
     figure, panels = drawing.panels(shown, drawing.varying(table), "purity P", "density p(P, t)")
     for ax, panel in panels:
         for colour, rows in drawing.coloured(panel, "t", palette):
@@ -50,18 +50,20 @@ def distribution(table: pd.DataFrame) -> Figure:
         inner = panel[(panel["purity_low"] > 0) & (panel["purity_high"] < 1)]
         reach = panel.loc[panel["density"] > 1e-3, "purity_high"].max()
         ax.set(xlim=(0, reach), ylim=(0, 1.3 * inner["density"].max() or None))
-    unit = " τₘ" if drawing.time_label(table, "t").endswith("τₘ") else ""
-    keys = [
-        key(drawing.label(table, "t", float(f"{t:.3g}")) + unit, color=colour)
-        for t, colour in palette.items()
-    ]
+    keys = [key(labels.label(table, "t", float(f"{t:.3g}")), color=c) for t, c in palette.items()]
     if table["density_stationary"].notna().any():
         keys += [key("Fokker–Planck", **EXACT), key("stationary, Eq. 7", ls=":", color="black")]
     drawing.legend(figure, keys)
     return figure
 
 
-FIGURES: Drawings = {
-    "figure": lambda table: means(table("purity")),
-    "distribution": lambda table: distribution(table("distribution")),
-}
+def quantities(table: TableByStem) -> list[Quantity]:
+    """Give the purity at all times, and for a view without the time, at the last one."""
+    rows = table("purity")
+    final = rows[rows["t"] == rows["t"].max()]
+    purity = Quantity(final, [*drawing.varying(rows), "t"], "purity", "purity ⟨P⟩", "purity_stderr")
+    return [purity, purity._replace(rows=rows, inner_axis="t")]
+
+
+FIGURES = map_or_curves(quantities, lambda table: means(table("purity")))
+FIGURES["distribution"] = lambda table: distribution(table("distribution"))

@@ -6,8 +6,23 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from blochtrack.output.style import error_curves, log_axis
-from blochtrack.studies.reporting import drawing
-from blochtrack.studies.reporting.drawing import Drawings
+from blochtrack.studies.reporting import drawing, labels
+from blochtrack.studies.reporting.drawing import TableByStem
+from blochtrack.studies.reporting.views import Quantity, map_or_curves
+
+_ERROR = "readout error"
+
+
+def _chosen_errors(table: pd.DataFrame, summary: pd.DataFrame) -> pd.DataFrame:
+    """Give a row for each result, with its axes and the error of the readout that was chosen."""
+    labelled, summary = drawing.with_labels_in_record(table, summary)
+    chosen = summary.assign(record=summary["record"].astype(str)).dropna(subset="error")
+    results = labelled.assign(file=table["record"]).drop_duplicates("record")
+    rows = results[["record", "file", *drawing.varying(table)]].merge(
+        chosen[["record", "error", "stderr"]]
+    )
+    rows.attrs = table.attrs
+    return rows
 
 
 def errors(table: pd.DataFrame, summary: pd.DataFrame) -> Figure:
@@ -15,25 +30,22 @@ def errors(table: pd.DataFrame, summary: pd.DataFrame) -> Figure:
     figure = Figure((10.5 if has_durations else 6, 3.9), layout="constrained")
     overall, *curves = figure.subplots(1, 1 + has_durations, squeeze=False)[0]
     by = table.attrs["study"].get("by") or ()
-    table, summary = drawing.with_labels_in_record(table, summary)
+    rows = _chosen_errors(table, summary)
+    table, _ = drawing.with_labels_in_record(table, summary)
     axes = drawing.varying(table)
-    chosen = summary.assign(record=summary["record"].astype(str)).dropna(subset="error")
-    rows = table.drop_duplicates("record")[["record", *axes]].merge(
-        chosen[["record", "error", "stderr"]]
-    )
     numbers = [a for a in axes if table[a].dtype == float and np.isfinite(table[a]).all()]
     x = max(numbers, key=lambda axis: table[axis].nunique()) if numbers else "number"
     others = [axis for axis in axes if axis != x and (numbers or not by)]
     rows["number"] = range(len(rows))
-    rows["curve"] = [
-        ", ".join(drawing.label(table, a, row[a]) for a in others) for _, row in rows.iterrows()
-    ]
-    palette = drawing.colours(rows, "curve")
-    for colour, own in drawing.coloured(rows, "curve", palette):
-        look = {"color": colour, "marker": "o", "ms": 3.5, "label": own["curve"].iloc[0]}
-        overall.errorbar(own[x], own["error"], own["stderr"], ls="-" if numbers else "", **look)
+    rows["curve"] = [labels.place(table, row[others].to_dict()) for _, row in rows.iterrows()]
+    hue = others[0] if len(others) == 1 else "curve"
+    palette = drawing.colours(rows, hue)
+    for colour, curve in drawing.coloured(rows, hue, palette):
+        look = {"color": colour, "marker": "o", "ms": 3.5, "label": curve["curve"].iloc[0]}
+        line = "-" if numbers else ""
+        overall.errorbar(curve[x], curve["error"], curve["stderr"], ls=line, **look)
     if numbers:
-        overall.set_xlabel(drawing.axis_label(table, x))
+        overall.set_xlabel(labels.axis_label(table, x))
         drawing.scale_x(overall, rows[x])
     else:
         ticks = drawing.thinned(range(len(rows)), 6)
@@ -41,7 +53,7 @@ def errors(table: pd.DataFrame, summary: pd.DataFrame) -> Figure:
         overall.set_xlabel(", ".join(by))
     if 0 < 10 * rows["error"].min() < rows["error"].max():
         log_axis(overall.yaxis, rows["error"].min(), rows["error"].max())
-    overall.set(ylabel="error", title="The best linear readout")
+    overall.set(ylabel=_ERROR, title="The best linear readout")
     if others:
         shown = f"{len(palette)} of {rows['curve'].nunique()} curves"
         overall.legend(title=shown if len(palette) < rows["curve"].nunique() else None)
@@ -54,11 +66,22 @@ def _against_the_duration(ax: Axes, table: pd.DataFrame, best: pd.Series, axes: 
     own = table[table["record"] == best["record"]]
     has_pairs = "pair" in own and own["pair"].notna().any()
     error_curves(ax, own[own["pair"] == "ge"] if has_pairs else own)
-    title = ", ".join(drawing.label(table, axis, best[axis]) for axis in axes) or best["record"]
-    unit = table.attrs["study"].get("time_unit", "time unit of the config")
-    what = "error between ground and excited" if has_pairs else "error"
-    ax.set(xlabel=f"duration ({unit})", ylabel=what, title=title)
+    title = ", ".join(labels.label(table, axis, best[axis]) for axis in axes) or best["record"]
+    what = "error between ground and excited" if has_pairs else _ERROR
+    ax.set(xlabel=labels.axis_label(table, "duration"), ylabel=what, title=title)
     ax.legend()
 
 
-FIGURES: Drawings = {"figure": lambda table: errors(table("readout"), table("summary"))}
+def quantities(table: TableByStem) -> list[Quantity]:
+    """Give the error of the chosen readout, and that of each method at each duration."""
+    every = table("readout")
+    axes = drawing.varying(every) + drawing.file_axis(every)
+    rows = _chosen_errors(every, table("summary"))
+    chosen = Quantity(
+        rows.assign(record=rows["file"]), axes, "error", _ERROR, may_be_logarithmic=True
+    )
+    inner = [axis for axis in ("method", "pair", "duration") if axis in every]
+    return [chosen, chosen._replace(rows=every, axes=axes + inner, inner_axis="duration")]
+
+
+FIGURES = map_or_curves(quantities, lambda table: errors(table("readout"), table("summary")))

@@ -63,5 +63,8 @@ class RecordStudy(OwnCodeStudy, ReadingStudy):
     def tables(self) -> list[str]:
         return ["fidelity", "likelihood"]
 
+    def figures(self) -> list[str]:
+        return ["figure"]  # the likelihood's map is one of its panels
+
     def how_to_save_work(self) -> str:
         return "take fewer shots or points, or lower points_per_job"

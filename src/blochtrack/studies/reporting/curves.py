@@ -1,5 +1,6 @@
 """How a curve of the fidelity looks, for each estimator and in every figure."""
 
+from collections import Counter
 from itertools import cycle
 from typing import Any, NamedTuple
 
@@ -8,9 +9,11 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
-from blochtrack.output.style import INK, PALETTE, key
-from blochtrack.studies.reporting import drawing
-from blochtrack.studies.reporting.variants import parameter_columns, variant_names
+from blochtrack.estimators import METHODS
+from blochtrack.output.style import INK, PALETTE, key, shades
+from blochtrack.studies.reporting import drawing, labels
+from blochtrack.studies.reporting.variants import parameter_columns
+from blochtrack.studies.reporting.views import Quantity
 
 _PAPER_NUMBERS = {"bayes_vector": 1, "rotation": 2, "bayes_sequential": 3, "direction": 4}
 _PAPER_LINES = {"rectangular": "-", "exponential": "--"}
@@ -59,17 +62,54 @@ def algorithm_looks(names: Any) -> dict[str, Look]:
     return looks
 
 
-def abscissa(table: pd.DataFrame, time: str, symbol: str) -> Abscissa:
+def abscissa(table: pd.DataFrame, time: str) -> Abscissa:
     """Choose the time or, if there is only one, the number that has the most values."""
     axes = drawing.varying(table)
     numbers = [a for a in axes if table[a].dtype == float and np.isfinite(table[a]).all()]
     numbers += [column for column in parameter_columns(table) if table[column].dtype == float]
     if table[time].nunique() > 1 or not numbers:
-        return Abscissa(time, drawing.time_label(table, symbol), axes)
+        return Abscissa(time, labels.axis_label(table, time), axes)
     column = max(numbers[::-1], key=lambda axis: table[axis].nunique())
-    place = drawing.label(table, time, table[time].iloc[0]).replace(time, symbol)
-    text = f"{drawing.axis_label(table, column)}, at {place}"
+    place = labels.label(table, time, table[time].iloc[0])
+    text = f"{labels.axis_label(table, column)}, at {place}"
     return Abscissa(column, text, [axis for axis in axes if axis != column])
+
+
+def without_file_names(table: pd.DataFrame, method: str) -> pd.DataFrame:
+    """Call a user's function by its own name, unless another estimator has that too."""
+    short = {name: name.rpartition(".py:")[2] for name in table[method].unique()}
+    counts = Counter([*short.values(), *METHODS])
+    unique = {name: function for name, function in short.items() if counts[function] == 1}
+    return table.assign(**{method: table[method].replace(unique)})
+
+
+def fidelity_over_axes(table: pd.DataFrame, method: str, time: str) -> Quantity:
+    grid = drawing.planned(table)
+    times = [time] if grid[time].nunique() > 1 else []
+    axes = [method, *parameter_columns(grid), *drawing.varying(grid), *times]
+    return Quantity(without_file_names(table, method), axes, "fidelity", "fidelity F")
+
+
+def _variant_names(table: pd.DataFrame, method: str, x: str) -> list[str]:
+    """Name each row's method with its parameters, but for the one that is the axis x."""
+    shown = [column for column in parameter_columns(table) if column != x]
+    names = []
+    for row in table[[method, *shown]].to_dict("records"):
+        name = row.pop(method)
+        names.append(f"{name} ({values})" if (values := labels.place(table, row)) else name)
+    return names
+
+
+def shaded(looks: dict[str, Look], table: pd.DataFrame, method: str, x: str) -> dict[str, Look]:
+    """Give a method's curves ordered shades of one colour, if a single number tells them apart."""
+    looks = dict(looks)
+    for _, rows in table.groupby(method, sort=False):
+        differing = [column for column in parameter_columns(rows) if column != x]
+        if len(differing) == 1 and drawing.is_numeric(rows[differing[0]]):
+            names = rows.sort_values(differing[0])["curve"].unique()
+            for name, colour in zip(names, shades(looks[names[0]].colour, len(names)), strict=True):
+                looks[name] = looks[name]._replace(colour=colour)
+    return looks
 
 
 def named_curves(table: pd.DataFrame, method: str, x: str) -> tuple[pd.DataFrame, list[Line2D]]:
@@ -77,7 +117,8 @@ def named_curves(table: pd.DataFrame, method: str, x: str) -> tuple[pd.DataFrame
 
     It also gives the legend's note on those that are left out.
     """
-    table = table.assign(curve=variant_names(table, method, x))
+    table = without_file_names(table, method)
+    table = table.assign(curve=_variant_names(table, method, x))
     tops = table.groupby([method, "curve"], sort=False)["fidelity"].max()
     ranks = tops.groupby(level=0).rank(method="first", ascending=False).sort_values(kind="stable")
     kept = ranks.index.get_level_values("curve")[: max(_MOST_CURVES, table[method].nunique())]

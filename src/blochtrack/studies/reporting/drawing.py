@@ -1,7 +1,6 @@
 """What the kinds' figures share: their colours and layout over a sweep's axes."""
 
 import math
-import textwrap
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeVar
 
@@ -11,14 +10,14 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from blochtrack import wording
 from blochtrack.config.sweeps import swept_keys
-from blochtrack.output.style import PALETTE, key, log_axis
+from blochtrack.output.style import INK, PALETTE, key, log_axis, ordered_colours, typeset
 from blochtrack.records.sweeping import as_columns
+from blochtrack.studies.reporting import labels
 
 Item = TypeVar("Item")
-# For each figure's stem, a function that draws it. That can ask for a table by its stem.
-Drawings = dict[str, Callable[[Callable[[str], pd.DataFrame]], Figure]]
+TableByStem = Callable[[str], pd.DataFrame]
+Drawings = dict[str, Callable[[TableByStem], Figure]]  # by the figure's stem
 MOST_PANELS, MOST_COLOURS = 48, 8
 EXACT: dict[str, Any] = {
     "ls": "",
@@ -28,6 +27,8 @@ EXACT: dict[str, Any] = {
     "mew": 0.8,
     "zorder": 3,
 }
+_REFINED: dict[str, Any] = {"ls": "", "marker": "+", "ms": 4, "mew": 0.7, "color": INK, "zorder": 3}
+_TITLE_WIDTH = 36
 
 
 def thinned(items: Sequence[Item], most: int) -> list[Item]:
@@ -42,7 +43,14 @@ def varying(table: pd.DataFrame) -> list[str]:
     own = study.keys() & {"eta", "latency", "response_time"}
     own |= as_columns(dict.fromkeys(study.get("by") or ())).keys()
     order = [c for c in table.columns if c in swept_keys(study.get("sweep", {})) or c in own]
-    return [column for column in order if table[column].nunique() > 1]
+    return [column for column in order if planned(table)[column].nunique() > 1]
+
+
+def file_axis(table: pd.DataFrame) -> list[str]:
+    """Give the column that tells measured files apart, if there are several."""
+    return (
+        ["record"] if table.attrs["study"].get("record") and table["record"].nunique() > 1 else []
+    )
 
 
 def with_labels_in_record(
@@ -62,43 +70,32 @@ def with_labels_in_record(
     return named(table), named(summary)
 
 
-def short(column: str) -> str:
-    return "η" if column == "eta" else column.removeprefix("detectors.").removeprefix("parameters.")
+def is_numeric(values: pd.Series) -> bool:
+    """Whether an axis holds finite numbers, wherever a row has it at all."""
+    return values.dtype.kind in "fiu" and bool(np.isfinite(values.dropna()).all())
 
 
-def _time_unit(table: pd.DataFrame) -> str | None:
-    unit: str | None = table.attrs["study"].get("time_unit")
-    return unit
+def planned(table: pd.DataFrame) -> pd.DataFrame:
+    """Select the rows of the grid. Those of `refine` lie off it, in several axes at once."""
+    return table[~table["refined"]] if "refined" in table else table
 
 
-def axis_label(table: pd.DataFrame, column: str) -> str:
-    unit = wording.unit_of(column, _time_unit(table))
-    if column.endswith((".theta", ".phi")) and not column.startswith("parameters."):
-        unit = "rad"
-    return f"{short(column)} ({'1' + unit if unit[0] == '/' else unit})" if unit else short(column)
+def refined(table: pd.DataFrame, place: dict[str, Any]) -> pd.DataFrame:
+    """Select the rows that `refine` has added at these values of some columns."""
+    rows = table[table["refined"]] if "refined" in table else table.iloc[:0]
+    for column, value in place.items():
+        rows = rows[rows[column].isna() if pd.isna(value) else rows[column] == value]
+    return rows
 
 
-def label(table: pd.DataFrame, column: str, value: Any) -> str:
-    if column in ("detectors", "loop", "window", "curve"):
-        return str(value)
-    shown = f"{value:.4g}" if isinstance(value, float) else str(value)
-    return f"{short(column)} = {wording.with_unit(shown, column, _time_unit(table))}"
-
-
-def time_label(table: pd.DataFrame, symbol: str) -> str:
-    if unit := _time_unit(table):
-        return f"{symbol} ({unit})"
-    detectors = table.attrs["study"]["setup"]["detectors"]
-    own_unit = (
-        any(
-            d.keys() & {"tau_meas", "dephasing", "delta_u"} or d.get("kind") == "fluorescence"
-            for d in detectors
-        )
-        or not detectors
-    )
-    swept = swept_keys(table.attrs["study"].get("sweep", {}))
-    own_unit |= any(key.endswith(("tau_meas", "dephasing")) for key in swept)
-    return f"{symbol} (time unit of the config)" if own_unit else f"{symbol} / τₘ"
+def draw_refined(
+    ax: Axes, x: pd.Series, y: pd.Series, look: dict[str, Any] = _REFINED
+) -> list[Line2D]:
+    """Mark refined points, and give their key if there are any."""
+    if not (x.notna() & y.notna()).any():
+        return []
+    ax.plot(x, y, **look)
+    return [key("refined points", **look)]
 
 
 def is_logarithmic(values: Any) -> bool:
@@ -124,7 +121,10 @@ def split_axes(table: pd.DataFrame, axes: list[str]) -> tuple[str | None, list[s
 
 
 def colours(table: pd.DataFrame, column: str | None) -> dict[Any, Any]:
-    """A colour for each value of the column that is shown."""
+    """A colour for each value of the column that is shown. Numbers get ordered ones."""
+    if column and table[column].dtype.kind in "fiu":
+        numbers = thinned(sorted(table[column].dropna().unique()), MOST_COLOURS)
+        return dict(zip(numbers, ordered_colours(len(numbers)), strict=True))
     values = thinned(list(table[column].unique()), MOST_COLOURS) if column else [None]
     return dict(zip(values, PALETTE, strict=False))
 
@@ -150,38 +150,67 @@ def band(ax: Axes, x: Any, y: Any, error: Any, colour: Any, line: Any = "-") -> 
 def colour_keys(table: pd.DataFrame, column: str | None, palette: dict[Any, Any]) -> list[Line2D]:
     if column is None:
         return []
-    keys = [key(label(table, column, value), color=c, lw=3) for value, c in palette.items()]
+    keys = [key(labels.label(table, column, value), color=c, lw=3) for value, c in palette.items()]
     if (total := table[column].nunique()) > len(palette):
-        keys.append(key(f"({total - len(palette)} of {total} values are left out)", ls=""))
+        keys.append(key(f"({len(palette)} of {total} values)", ls=""))
     return keys
+
+
+def groups(table: pd.DataFrame, columns: list[str]) -> list[tuple[dict[str, Any], pd.DataFrame]]:
+    """Give each combination of the columns' values, with its rows."""
+    grouped = table.groupby(columns, sort=False, dropna=False) if columns else [((), table)]
+    return [(dict(zip(columns, values, strict=True)), rows) for values, rows in grouped]
+
+
+def grid_of_panels(count: int, share_y: bool = False) -> tuple[Figure, list[Axes]]:
+    """Make that many panels. If they are too many, it makes fewer and says so."""
+    shown = min(count, MOST_PANELS)
+    across = 2 if shown == 4 else min(shown, 3 if shown <= 12 else 6)
+    down = math.ceil(shown / across)
+    width, height = (4.9, 3.7) if shown == 1 else (3.2, 2.8)
+    figure = Figure((width * across + 0.2, max(height * down, 3.3)), layout="constrained")
+    axes = figure.subplots(down, across, sharey=share_y, squeeze=False).ravel()
+    for ax in axes[shown:]:
+        ax.remove()
+    if shown < count:
+        missing = f"{count - shown} of the {count} panels are left out"
+        figure.suptitle(f"{missing}; the table has them all", size="xx-large", weight="bold")
+    return figure, list(axes[:shown])
+
+
+def title(ax: Axes, text: str) -> None:
+    """Break a long title after its commas, so that a symbol stays with its value."""
+    lines: list[str] = []
+    for part in text.split(", "):
+        if lines and len(lines[-1] + part) < _TITLE_WIDTH:
+            lines[-1] += f", {part}"
+        else:
+            lines.append(part)
+    ax.set_title(",\n".join(lines), fontsize="medium")
 
 
 def panels(
     table: pd.DataFrame, columns: list[str], x: str, y: str, share_y: bool = False
 ) -> tuple[Figure, list[tuple[Axes, pd.DataFrame]]]:
     """A panel for each combination of the columns, or an even choice if there are too many."""
-    groups = list(table.groupby(columns, sort=False, dropna=False)) if columns else [((), table)]
-    shown = thinned(groups, MOST_PANELS)
-    across = 2 if len(shown) == 4 else min(len(shown), 3 if len(shown) <= 12 else 6)
-    down = math.ceil(len(shown) / across)
-    width, height = (4.9, 3.7) if len(shown) == 1 else (3.2, 2.8)
-    figure = Figure((width * across + 2.1, max(height * down, 3.3)), layout="constrained")
-    axes = figure.subplots(down, across, sharey=share_y, squeeze=False).ravel()
-    for i, (ax, (values, _)) in enumerate(zip(axes, shown, strict=False)):
-        title = ", ".join(label(table, c, value) for c, value in zip(columns, values, strict=True))
-        ax.set_title(textwrap.fill(title, 36), fontsize="medium")
-        ax.set_xlabel(x if i + across >= len(shown) else "")
+    every = groups(table, columns)
+    figure, axes = grid_of_panels(len(every), share_y)
+    shown = thinned(every, len(axes))
+    across = figure.axes[0].get_gridspec().ncols  # type: ignore[union-attr]
+    for i, (ax, (place, _)) in enumerate(zip(axes, shown, strict=True)):
+        title(ax, labels.place(table, place))
+        ax.set_xlabel(x if i + across >= len(axes) else "")
         ax.set_ylabel(y if i % across == 0 else "")
-    for ax in axes[len(shown) :]:
-        ax.remove()
-    if len(shown) < len(groups):
-        missing = f"{len(groups) - len(shown)} of the {len(groups)} panels are left out"
-        figure.suptitle(f"{missing}; the table has them all", size="xx-large", weight="bold")
-    return figure, [(ax, rows) for ax, (_, rows) in zip(axes, shown, strict=False)]
+    return figure, [(ax, rows) for ax, (_, rows) in zip(axes, shown, strict=True)]
+
+
+def distinct(keys: list[Line2D]) -> list[Line2D]:
+    return list({entry.get_label(): entry for entry in keys}.values())
 
 
 def legend(figure: Figure, keys: list[Line2D]) -> None:
-    """Put it beside the panels. Long names widen the figure, so that the panels keep their size."""
-    letters = max(len(str(entry.get_label())) for entry in keys)
-    figure.set_figwidth(figure.get_figwidth() + 0.068 * max(letters - 22, 0))
-    figure.legend(handles=keys, loc="outside right center", handlelength=2.4)
+    """Put it beside the panels. It widens the figure, so that the panels keep their size."""
+    if keys:
+        drawn = figure.legend(handles=distinct(keys), loc="outside right center", handlelength=2.4)
+        typeset(figure)
+        figure.set_figwidth(figure.get_figwidth() + drawn.get_window_extent().width / figure.dpi)

@@ -49,19 +49,3 @@ def with_parameters(
 def parameter_columns(table: pd.DataFrame) -> list[str]:
     """List the parameters that have more than one value."""
     return [c for c in table.columns if c.startswith(PREFIX) and table[c].nunique() > 1]
-
-
-def variant_names(table: pd.DataFrame, column: str, besides: str = "") -> pd.Series:
-    """Name each row's method with its parameters, but for the one that a figure has as its axis."""
-    shown = [c for c in parameter_columns(table) if c != besides]
-
-    def name(method: str, *values: Any) -> str:
-        own = [
-            f"{c.removeprefix(PREFIX)} = {f'{v:.4g}' if isinstance(v, float) else v}"
-            for c, v in zip(shown, values, strict=True)
-            if not pd.isna(v)
-        ]
-        return f"{method} ({', '.join(own)})" if own else method
-
-    rows = table[[column, *shown]].itertuples(index=False)
-    return pd.Series([name(*row) for row in rows], table.index, dtype=object)

@@ -113,3 +113,7 @@ class StatisticStudy(OwnCodeStudy, SimulatedStudy):
 
     def tables(self) -> list[str]:
         return ["statistic"]
+
+    def drawn_axes(self) -> dict[str, list[Any]]:
+        controls = {f"feedback.{key}": values for key, values in (self.feedback or {}).items()}
+        return super().drawn_axes() | controls

@@ -30,4 +30,4 @@ class WindowsStudy(OwnCodeStudy, StationaryStudy):
         return ["fidelity"]
 
     def figures(self) -> list[str]:
-        return ["figure", "map"] if len(self.eta or []) >= LEAST_ETAS_FOR_MAP else ["figure"]
+        return super().figures() + (["map"] if len(self.eta or []) >= LEAST_ETAS_FOR_MAP else [])

@@ -2,10 +2,10 @@
 
 from typing import Any
 
-import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
+from blochtrack.errors import InputError
 from blochtrack.estimators import PAPER_WINDOWS
 from blochtrack.output.style import INK, key, log_axis
 from blochtrack.studies.reporting import drawing
@@ -14,11 +14,13 @@ from blochtrack.studies.reporting.curves import (
     draw_curve,
     draw_exact,
     draw_limits,
+    fidelity_over_axes,
     limit_keys,
     named_curves,
+    shaded,
     window_looks,
 )
-from blochtrack.studies.reporting.drawing import Drawings
+from blochtrack.studies.reporting.drawing import TableByStem
 from blochtrack.studies.reporting.marks import (
     BEST,
     draw_asked_fidelity,
@@ -26,19 +28,21 @@ from blochtrack.studies.reporting.marks import (
     mark_keys,
     recommended,
 )
-from blochtrack.studies.reporting.variants import variant_names
+from blochtrack.studies.reporting.views import Quantity, View, draw, map_or_curves
 
 _PRODUCT: dict[str, Any] = {"ls": ":", "lw": 0.9}
 
 
-def curves(table: pd.DataFrame, summary: pd.DataFrame | None = None) -> Figure:
-    x, x_label, axes = abscissa(table, "tau", "τ")
+def curves(points: pd.DataFrame, summary: pd.DataFrame | None = None) -> Figure:
+    table = drawing.planned(points)
+    x, x_label, axes = abscissa(table, "tau")
     table, notes = named_curves(table, "window", x)
     # The paper compares F with this product, for its own setup and windows.
     is_papers = table["length_exact"].notna() & table["window"].isin(PAPER_WINDOWS)
     table = table.assign(product=(table["length"] * table["cos_phi"]).where(is_papers))
     hue, columns = drawing.split_axes(table, axes)
-    palette, looks = drawing.colours(table, hue), window_looks(table["curve"].unique())
+    palette = drawing.colours(table, hue)
+    looks = shaded(window_looks(table["curve"].unique()), table, "window", x)
     figure, panels = drawing.panels(table, columns, x_label, "fidelity F", share_y=True)
     for ax, panel in panels:
         for shade, rows in drawing.coloured(panel, hue, palette):
@@ -51,6 +55,8 @@ def curves(table: pd.DataFrame, summary: pd.DataFrame | None = None) -> Figure:
                 draw_exact(ax, curve, x, colour)
             if (row := recommended(summary, rows, drawing.varying(table))) is not None:
                 mark(ax, row, "best_tau" if x == "tau" else x, row["best_fidelity"], rows[x], BEST)
+        refined = drawing.refined(points, panel[columns].iloc[0].to_dict())
+        notes += drawing.draw_refined(ax, refined[x], refined["fidelity"])
         if x == "tau":
             log_axis(ax.xaxis, table[x].min(), table[x].max())
         else:
@@ -69,48 +75,16 @@ def curves(table: pd.DataFrame, summary: pd.DataFrame | None = None) -> Figure:
     return figure
 
 
-def _cell_edges(centres: np.ndarray) -> np.ndarray:
-    """On a logarithmic axis."""
-    x = np.log(centres)
-    steps = np.diff(x) if len(x) > 1 else np.ones(1)
-    return np.exp(
-        np.concatenate([x[:1] - steps[0] / 2, x[:-1] + np.diff(x) / 2, x[-1:] + steps[-1] / 2])
-    )
+def quantities(table: TableByStem) -> list[Quantity]:
+    return [fidelity_over_axes(table("fidelity"), "window", "tau")]
 
 
-def window_map(table: pd.DataFrame) -> Figure:
-    table = table[~table["refined"]] if "refined" in table else table
-    table = table.assign(window=variant_names(table, "window"))
-    columns = ["window", *(axis for axis in drawing.varying(table) if axis != "eta")]
-    figure, panels = drawing.panels(
-        table, columns, drawing.time_label(table, "τ"), "efficiency η", True
-    )
-    best: dict[str, Any] = {"ls": "", "marker": "o", "ms": 4.5, "mfc": "white", "mec": "black"}
-    edge: dict[str, Any] = best | {"marker": "X", "ms": 6}
-    for ax, rows in panels:
-        grid = rows.pivot(index="eta", columns="tau", values="fidelity")
-        taus, etas = grid.columns.to_numpy(), grid.index.to_numpy()
-        mesh = ax.pcolormesh(
-            _cell_edges(taus),
-            _cell_edges(etas),
-            grid,
-            vmin=table["fidelity"].min(),
-            vmax=table["fidelity"].max(),
-            cmap="viridis",
-            rasterized=True,
-        )
-        peaks = rows.groupby("eta")["best_tau"].first()
-        at_edge = peaks.isin(taus[[0, -1]])
-        ax.plot(peaks[~at_edge], peaks.index[~at_edge], **best)
-        ax.plot(peaks[at_edge], peaks.index[at_edge], **edge)
-        log_axis(ax.xaxis, taus[0], taus[-1])
-        log_axis(ax.yaxis, etas[0], etas[-1])
-    figure.colorbar(mesh, ax=[ax for ax, _ in panels], label="fidelity F")
-    drawing.legend(figure, [key("best τ", **best), key("best τ at the edge", **edge)])
-    return figure
+def efficiency_map(table: TableByStem) -> Figure:
+    [fidelity] = quantities(table)
+    if fidelity.rows["eta"].isna().all():
+        raise InputError("the detectors have no common eta to draw a map over. Give x and y.")
+    return draw([View(fidelity, "tau", "eta")])
 
 
-FIGURES: Drawings = {
-    "figure": lambda table: curves(table("fidelity"), table("summary")),
-    "map": lambda table: window_map(table("fidelity")),
-}
+FIGURES = map_or_curves(quantities, lambda table: curves(table("fidelity"), table("summary")))
+FIGURES["map"] = efficiency_map
