@@ -1,6 +1,7 @@
 # yaml-language-server: $schema=../../workflow/schemas/config.schema.json
 # What does it cost to ignore the cavity? The estimators take it to be infinitely fast, and are
 # scored against the true state. Times are in microseconds, and rates are angular.
+time_unit: µs
 studies:
   - name: cavity
     kind: binned

@@ -2,6 +2,7 @@
 # One z detector holds a state on the equator, as in Patti et al., Phys. Rev. A 96, 022311 (2017).
 # Times are in microseconds. The best fidelity is their radius of 0.64, and a delay or a narrow
 # bandwidth lowers it.
+time_unit: µs
 studies:
   - name: hold
     kind: feedback

@@ -1,6 +1,7 @@
 # yaml-language-server: $schema=../../workflow/schemas/config.schema.json
 # How well would 2,000 SIMULATED shots determine the drive and the efficiency? For a night's files,
 # replace `simulate` and `eta` by `record: data/run-*.h5`. Times are in microseconds.
+time_unit: µs
 studies:
   - name: fit-precision
     kind: fit

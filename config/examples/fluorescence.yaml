@@ -1,6 +1,7 @@
 # yaml-language-server: $schema=../../workflow/schemas/config.schema.json
 # Heterodyne detection of a driven qubit's fluorescence. Times are in microseconds.
 # Each quadrature collects the share eta, so the total efficiency runs from 0.2 to 1.
+time_unit: µs
 target_stderr: 1e-3
 studies:
   - name: fluorescence-windows

@@ -1,5 +1,6 @@
 # yaml-language-server: $schema=../../workflow/schemas/config.schema.json
 # A thermal qubit jumps up and down under one detector. Which window follows it best?
+time_unit: µs
 target_stderr: 1e-3
 studies:
   - name: quantum-jumps

@@ -1,6 +1,7 @@
 # yaml-language-server: $schema=../../workflow/schemas/config.schema.json
 # Which readout error can a design reach? Half of the shots start in each state, and each setup
 # gets its own best weights. Times are in microseconds, and rates are angular.
+time_unit: µs
 studies:
   - name: readout
     kind: readout

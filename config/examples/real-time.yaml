@@ -1,6 +1,7 @@
 # yaml-language-server: $schema=../../workflow/schemas/config.schema.json
 # A tracker for a driven transmon: how wide may a bin be, and what does latency cost?
 # kalman.parquet has the coefficients to load. Times are in microseconds.
+time_unit: µs
 studies:
   - name: real-time
     kind: binned

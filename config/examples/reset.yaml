@@ -1,6 +1,7 @@
 # yaml-language-server: $schema=../../workflow/schemas/config.schema.json
 # Active reset of a warm qubit: flip it whenever the estimate says that it is excited.
 # Times are in microseconds. The population that is left in the excited state is (1 - F) / 2.
+time_unit: µs
 studies:
   - name: reset
     kind: feedback

@@ -1,6 +1,7 @@
 # yaml-language-server: $schema=../../workflow/schemas/config.schema.json
 # A record study on a SIMULATED record. For a measured one, replace `simulate` by
 # `record: my-file.h5`. Times are in microseconds.
+time_unit: µs
 studies:
   - name: simulated-record
     kind: record

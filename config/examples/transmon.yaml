@@ -1,5 +1,6 @@
 # yaml-language-server: $schema=../../workflow/schemas/config.schema.json
 # A transmon under two non-commuting detectors. Times are in microseconds.
+time_unit: µs
 target_stderr: 1e-3
 studies:
   - name: transmon-windows
