@@ -16,6 +16,11 @@ class Value(NamedTuple):
     shared: np.ndarray
     own: float
 
+    def may_reach(self, other: "Value", headroom: float = 0.0) -> bool:
+        """Whether the noise and the headroom can explain that it lies below another."""
+        error = math.hypot(np.linalg.norm(self.shared - other.shared), self.own, other.own)
+        return self.mean + headroom + Z * error >= other.mean
+
 
 class Curve(NamedTuple):
     """The same for each of a rising x. Sharing trajectories makes differences less noisy."""

@@ -13,7 +13,7 @@ from numpy.polynomial import Polynomial
 
 from blochtrack.studies.answers.curve import Curve, Fit, Value, Z, local_fits
 
-_WIDEST_RATIO, _WIDEST_GAP = 2.1, 0.26  # around a maximum: in x, or for an x between 0 and 1
+WIDEST_RATIO, _WIDEST_GAP = 2.1, 0.26  # around a maximum: in x, or for an x between 0 and 1
 _SLOPES, _SLOPES_AT_AN_END = 2.5, 1.4  # the ratio up to which neighbouring gaps count as alike
 # Rivals can agree by chance. So a cubic through four points is also taken to miss a fourth
 # derivative of this many times the second, as sech(log x) has: in log x, or for a share.
@@ -30,6 +30,11 @@ class Interval(NamedTuple):
     at_edge: bool = False  # the truth may lie beyond the grid
     is_coarse: bool = False  # interpolation is not to be trusted, so it reaches to grid points
     is_gap_limited: bool = False  # further points would narrow it more than a smaller error
+    is_tried: bool = False  # F was measured at `best`, so all its digits count
+
+    def is_lone(self) -> bool:
+        """Whether it stands for a value that was given alone."""
+        return math.isnan(self.low) and math.isnan(self.high) and not self.at_edge
 
 
 class Peak(NamedTuple):
@@ -96,7 +101,7 @@ def peak(curve: Curve, is_share: bool = False) -> Peak:
     if is_share:
         is_fine = np.diff(around).max() <= _WIDEST_GAP
     else:
-        is_fine = (around[1:] <= _WIDEST_RATIO * around[:-1]).all()
+        is_fine = (around[1:] <= WIDEST_RATIO * around[:-1]).all()
     skipped = int(x[0] == 0 and not is_share)
     if not is_fine or len(x) - skipped < 4:
         return Peak(bracket._replace(is_coarse=True), curve.at(top))

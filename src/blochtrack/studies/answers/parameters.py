@@ -1,95 +1,171 @@
-"""Where the best value of a parameter of the user's own function lies."""
+"""Tuning the estimators of a `windows` or `binned` study, with the user's own `parameters`.
 
-from collections.abc import Iterator
-from dataclasses import replace
+The variants of a function that differ only in real numbers are a family, which has one maximum.
+Nothing lies between words or a filter's orders, so each of those has a family of its own.
+"""
+
+import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from blochtrack import wording
 from blochtrack.studies.answers import sentences
-from blochtrack.studies.answers.curve import Curve
-from blochtrack.studies.answers.intervals import Interval, further_points, peak
-from blochtrack.studies.answers.scores import Best
-from blochtrack.studies.keys.own import OwnCodeStudy
+from blochtrack.studies.answers.axes import moved, value_of
+from blochtrack.studies.answers.intervals import Interval
+from blochtrack.studies.answers.maximum import Maximum, covering
+from blochtrack.studies.answers.scores import Best, interval_columns
+from blochtrack.studies.keys.own import Method, OwnCodeStudy, label_of
+from blochtrack.studies.reporting.merging import Row
 from blochtrack.studies.reporting.variants import PREFIX
-from blochtrack.user_code import UserFunction
+
+# From rows and the planned values of their real parameters. It adds those of τ or Δt.
+Maximise = Callable[[pd.DataFrame, dict[str, list[float]]], Maximum]
 
 
-def value_of(point: Any, axis: str) -> Any:
-    """Give a point's value on an axis, or None if it has no such axis."""
-    if not axis.startswith(PREFIX):
-        return getattr(point, axis, None)
-    method = next(iter(vars(point).values()))
-    return dict(getattr(method, "arguments", ())).get(axis.removeprefix(PREFIX))
-
-
-def moved(point: Any, axis: str, value: float) -> Any:
-    """Give the point with another value on an axis."""
-    if not axis.startswith(PREFIX):
-        return replace(point, **{axis: value})
-    key, method = next(iter(vars(point).items()))
-    arguments = dict(method.arguments) | {axis.removeprefix(PREFIX): value}
-    return replace(point, **{key: method.given(arguments)})
+class Family(NamedTuple):
+    method: Method  # the best variant
+    maximum: Maximum
 
 
 class Tuning(NamedTuple):
-    """What the other values of its parameters say of the user's best method."""
-
-    words: str
-    at_edge: list[str]  # the axes whose best value may lie beyond the grid
+    curves: dict[str, pd.DataFrame]  # of the planned variants, and of each family's best one
+    bests: dict[str, Best]
+    columns: dict[str, Row]  # for each of those, the best parameters of its family
+    winner: str
+    words: str  # about the best of the user's functions
+    at_edge: list[str]  # the winner's parameters whose best value may lie beyond the grid
     wanted: list[Any]  # the points that would refine the intervals
 
 
-def _siblings(
-    chosen: UserFunction, name: str, methods: list[UserFunction], bests: dict[str, Best]
-) -> Iterator[tuple[float, Best]]:
-    """Yield each value of one parameter with its best F, while the others are as chosen."""
-    for method in methods:
-        if method.label == chosen.label:
-            own = dict(method.arguments)
-            if own | {name: None} == dict(chosen.arguments) | {name: None}:
-                yield float(own[name]), bests[str(method)]
+def _arguments(method: Method) -> dict[str, Any]:
+    return {} if isinstance(method, str) else {PREFIX + k: v for k, v in method.arguments}
 
 
-def _further(x: np.ndarray, place: Interval, tolerance: float) -> list[float]:
-    """Choose values that narrow the interval, and in the end one to recommend within it."""
-    if further := further_points(x, place, tolerance):
-        return further
-    is_empty = place.low < place.high and not ((place.low <= x) & (x <= place.high)).any()
-    return [float(wording.supported(*place[:3]))] if is_empty else []
+def _is_number(value: Any) -> bool:
+    return type(value) in (int, float) and math.isfinite(value)
 
 
-def tuning(
-    study: OwnCodeStudy,
-    rows: pd.DataFrame,
-    bests: dict[str, Best],
-    time: str,
-    tolerance: float | None,
-) -> Tuning:
-    """Find the best of the user's own methods, and its maximum along each numeric parameter."""
-    [key], words, at_edge, wanted = study.function_keys, "", [], []
-    methods = {str(m): m for m in (getattr(point, key) for point in rows["point"])}
-    ranking = sorted(bests, key=lambda name: -bests[name].value.mean)
-    if not (own := [m for m in map(methods.get, ranking) if isinstance(m, UserFunction)]):
-        return Tuning("", [], [])
-    chosen, best = own[0], bests[str(own[0])]
-    if not (is_winner := str(chosen) == ranking[0]):
-        setting = sentences.setting(time, best.place, study.time_unit)
-        words = f" The best of your own is {chosen} at {setting}: {sentences.fidelity(best)}."
-    points = rows["point"][rows[key] == str(chosen)]
-    for name, _ in chosen.arguments:
-        if not all(type(x) in (int, float) and np.isfinite(x) for x in study.parameters[name]):
+def _real_parameters(study: OwnCodeStudy, method: Method) -> list[str]:
+    axes = study.numeric_axes()
+    return [name for name, x in _arguments(method).items() if name in axes and _is_number(x)]
+
+
+def _family_name(study: OwnCodeStudy, method: Method) -> str:
+    real = _real_parameters(study, method)
+    return repr([label_of(method), *(x for x in _arguments(method).items() if x[0] not in real)])
+
+
+def _at_listed_variant(maximum: Maximum, method: Method, best: Best, time: str) -> Maximum:
+    """Recommend a planned variant at its own best time, and widen the intervals to hold it."""
+    design = _arguments(method) | {time: float(sentences.digits(best.place))}
+    places = dict(maximum.places)
+    for name, place in places.items():
+        if not place.is_lone():
+            is_outside = design[name] < place.low or design[name] > place.high
+            is_coarse = place.is_coarse or (is_outside and not place.at_edge)
+            places[name] = covering(place._replace(best=design[name], is_coarse=is_coarse))
+    headroom = max(maximum.best.value.mean + maximum.headroom - best.value.mean, 0)
+    return maximum._replace(best=best, places=places, headroom=headroom)
+
+
+def _among(name: str, chosen: Family, siblings: list[Family], rivals: list[Family]) -> Interval:
+    """Give the nearest whole numbers that are ruled out."""
+    listed = [_arguments(family.method)[name] for family in siblings]
+    possible = [_arguments(family.method)[name] for family in [chosen, *rivals]]
+    low = max((x for x in listed if x < min(possible)), default=math.nan)
+    high = min((x for x in listed if x > max(possible)), default=math.nan)
+    return Interval(possible[0], low, high, math.isnan(low + high), is_tried=True)
+
+
+def _with_siblings(chosen: Family, families: list[Family]) -> tuple[Family, str]:
+    """Widen the intervals to the function's other families that may be as good, and name those."""
+    siblings = [one for one in families if label_of(one.method) == label_of(chosen.method)]
+    rivals = [
+        one for one in siblings if one is not chosen and one.maximum.may_reach(chosen.maximum)
+    ]
+    places = dict(chosen.maximum.places)
+    for rival in rivals:
+        for name, other in rival.maximum.places.items():
+            if name in places and not other.is_lone():
+                is_coarse = places[name].is_coarse or other.is_coarse
+                places[name] = covering(places[name], other)._replace(is_coarse=is_coarse)
+    words = ""
+    for name in _arguments(chosen.method):
+        listed = [_arguments(family.method)[name] for family in siblings]
+        if name in places or len(set(map(repr, listed))) == 1:
             continue
-        axis, found = PREFIX + name, dict(_siblings(chosen, name, own, bests))
-        curve = Curve.of(np.array(list(found)), [best.value for best in found.values()])
-        place = peak(curve, is_share=bool(curve.x[0] < 0)).place
-        is_real = axis in study.numeric_axes()  # nothing lies between a filter's orders
-        if is_real or place.at_edge:
-            words += sentences.where_the_best_lies(axis, place, None)
-        if place.at_edge and is_winner:
-            at_edge.append(axis)
-        for value in _further(curve.x, place, tolerance) if is_real and tolerance else ():
-            wanted += [moved(point, axis, value) for point in points]
-    return Tuning(words, at_edge, wanted)
+        if all(map(_is_number, listed)):
+            is_coarse = any(math.isinf(rival.maximum.headroom) for rival in rivals)
+            places[name] = _among(name, chosen, siblings, rivals)._replace(is_coarse=is_coarse)
+        else:
+            possible = dict.fromkeys(str(_arguments(one.method)[name]) for one in [chosen, *rivals])
+            words += f" The best {name} is {' or '.join(possible)} (95 %)."
+    return chosen._replace(maximum=chosen.maximum._replace(places=places)), words
+
+
+def _columns(study: OwnCodeStudy, family: Family) -> Row:
+    columns: Row = {}
+    for name, values in study.parameters.items():
+        if len(values) > 1 and any(map(_is_number, values)):
+            place = family.maximum.places.get(PREFIX + name, Interval(math.nan))
+            columns |= interval_columns(f"best_{PREFIX}{name}", place)
+    return columns
+
+
+def tuning(study: Any, rows: pd.DataFrame, time: str, maximise: Maximise) -> Tuning:
+    """Find the best design of each family, and of all."""
+    [key] = study.function_keys
+    methods = {
+        name: getattr(point, key) for name, point in zip(rows[key], rows["point"], strict=True)
+    }
+    names = rows[key].map({name: _family_name(study, method) for name, method in methods.items()})
+    curves: dict[str, pd.DataFrame] = {}
+    bests: dict[str, Best] = {}
+    families: list[Family] = []
+    family_of: dict[str, int] = {}
+    wanted: list[Any] = []
+    for _, members in rows.groupby(names, sort=False):
+        planned = members[~members["refined"]]
+        grid = {
+            name: list(dict.fromkeys(value_of(point, name) for point in planned["point"]))
+            for name in _real_parameters(study, methods[members[key].iloc[0]])
+        }
+        maximum = maximise(members, grid)
+        wanted += maximum.best.wanted
+        variants = list(planned[key].unique())
+        name = maximum.row[key]
+        if len(variants) > 1:
+            bests |= {one: maximise(members[members[key] == one], {}).best for one in variants}
+            if not study.refine:
+                name = max(variants, key=lambda one: bests[one].value.mean)
+                maximum = _at_listed_variant(maximum, methods[name], bests[name], time)
+            elif not maximum.best.wanted:  # the best variant gets a whole curve
+                times = np.unique(planned[time]).tolist()
+                wanted += [moved(maximum.row["point"], time, value) for value in times]
+        for one in [*variants, name]:
+            curves[one] = members[members[key] == one]
+            family_of[one] = len(families)
+        families.append(Family(methods[name], maximum))
+
+    ranking = sorted(range(len(families)), key=lambda n: -families[n].maximum.best.value.mean)
+    words, at_edge = "", []
+    if of_user := [n for n in ranking if not isinstance(families[n].method, str)]:
+        chosen, about_words = _with_siblings(families[of_user[0]], families)
+        families[of_user[0]] = chosen
+        places = dict(chosen.maximum.places)
+        best_time = places.pop(time)
+        if of_user[0] == ranking[0]:
+            at_edge = [name for name, place in places.items() if place.at_edge]
+        else:
+            setting = sentences.setting(time, best_time, study.time_unit)
+            fidelity = sentences.fidelity(chosen.maximum.best)
+            words = f" The best of your own is {chosen.method} at {setting}: {fidelity}."
+        for name, place in places.items():
+            words += sentences.where_the_best_lies(name, place, None)
+        words += about_words
+    for method, maximum in families:
+        bests[str(method)] = maximum.best._replace(place=maximum.places[time])
+    columns = {name: _columns(study, families[number]) for name, number in family_of.items()}
+    return Tuning(curves, bests, columns, str(families[ranking[0]].method), words, at_edge, wanted)

@@ -18,7 +18,7 @@ from blochtrack.studies.sampling.task import Task
 HELPERS = ["point", "value", "score", "error"]  # columns that no table keeps
 _STEPS = 16  # sources of bias; points with the same step have much the same
 _ROUGHNESS = 1e-6  # of the exact values, from one point to the next
-_SHARP, _MOST_ROUNDS = 0.002, 12  # the interval that exact values are added for
+SHARP, _MOST_ROUNDS = 0.002, 12  # the interval that exact values are added for
 _CLEARLY = 3  # standard errors
 
 
@@ -33,7 +33,7 @@ def with_scores(rows: pd.DataFrame, case: Measured) -> pd.DataFrame:
     )
     deviations = case.columns["groups"] - case.columns["groups"].mean(axis=1, keepdims=True)
     sizes = np.linalg.norm(deviations, axis=1)
-    steps = np.unique(rows["dt"], return_inverse=True)[1] % _STEPS
+    steps = pd.factorize(rows["dt"])[0] % _STEPS  # further rows change none of these
     shared = np.c_[
         deviations * (stderr / np.maximum(sizes, 1e-300))[:, None],
         np.eye(_STEPS)[steps] * bias[:, None] / 3,
@@ -93,7 +93,7 @@ def best_along(
     if exact and rows["fidelity_exact"].notna().all():
         x, values = list(curve.x), [curve.at(i) for i in range(len(curve.x))]
         for _ in range(_MOST_ROUNDS):
-            further = further_points(np.sort(x), top.place, min(tolerance or 1, _SHARP))
+            further = further_points(np.sort(x), top.place, min(tolerance or 1, SHARP))
             found = [exact(replace(rows["point"].iloc[0], **{key: value})) for value in further]
             if not found or np.isnan(found).any():
                 break
@@ -103,7 +103,7 @@ def best_along(
             there = exact(replace(rows["point"].iloc[0], **{key: top.place.best}))
             top = top if math.isnan(there) else top._replace(value=exact_value(there), error=0.0)
         best, low, high = top.place[:3]  # the errors of the values need not be quite independent
-        low, high = np.minimum(low, best / (1 + _SHARP)), np.maximum(high, best * (1 + _SHARP))
+        low, high = np.minimum(low, best / (1 + SHARP)), np.maximum(high, best * (1 + SHARP))
         place = top.place._replace(low=float(low), high=float(high))
         return Best(place, top.value, ERROR + top.error, ERROR + top.error, [])
     near = rows.iloc[int(np.abs(rows[key] - top.place.best).to_numpy().argmin())]

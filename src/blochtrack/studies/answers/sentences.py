@@ -28,13 +28,19 @@ def opening(labels: Row, unit: str | None, words: str) -> str:
     return f"With {place}, {words}" if place else words[0].upper() + words[1:]
 
 
+def digits(place: Interval) -> str:
+    """Give a value with the digits that its interval supports, and enough to stay inside it."""
+    if place.is_tried:
+        return f"{place.best:.12g}"
+    candidates = [f"{place.best:.{count}g}" for count in range(4, 18)]
+    if not (place.is_coarse or math.isnan(place.low + place.high)):
+        candidates.insert(0, wording.supported(*place[:3]))
+    inside = (x for x in candidates if not (float(x) < place.low or float(x) > place.high))
+    return next(inside, candidates[0])
+
+
 def setting(key: str, place: Interval, unit: str | None) -> str:
-    """Name a value with the digits that its interval supports. A grid's point keeps its own."""
-    if place.is_coarse or math.isnan(place.low + place.high):
-        number = f"{place.best:.4g}"
-    else:
-        number = wording.supported(*place[:3])
-    return f"{key} = {wording.with_unit(number, key, unit)}"
+    return f"{key} = {wording.with_unit(digits(place), key, unit)}"
 
 
 def fidelity(best: Best) -> str:
@@ -54,6 +60,9 @@ def between(key: str, place: Interval, unit: str | None) -> str:
 def where_the_best_lies(key: str, place: Interval, unit: str | None) -> str:
     """Give a maximum's interval. Nothing is said of a value that was given alone."""
     span = between(key, place, unit)
+    if place.at_edge and place.is_coarse:
+        bound = f"only shows that the best {key} lies {span} (95 %)"
+        return f" The grid {bound if span else f'does not bound the best {key}'}, so refine it."
     if not span:
         return (
             f" No {key} of the grid is clearly worse, so widen the grid." if place.at_edge else ""

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -11,6 +12,7 @@ from blochtrack.model.maps import rates
 from blochtrack.studies.answers import sentences, tracking
 from blochtrack.studies.answers.designs import chosen_cases, in_order, table_and_summary
 from blochtrack.studies.answers.intervals import Interval, crossing
+from blochtrack.studies.answers.maximum import Maximum, joint_maximum
 from blochtrack.studies.answers.parameters import tuning
 from blochtrack.studies.answers.scores import (
     Best,
@@ -113,15 +115,22 @@ def _lead_of(name: str, spans: list[tuple[str, Interval]], last: float) -> Row:
     }
 
 
-def _best(rows: pd.DataFrame) -> Best:
-    return best_point(rows)._replace(place=Interval(rows["delta_t"][rows["score"].idxmax()]))
+def _maximum(study: BinnedStudy, rows: pd.DataFrame, parameters: dict[str, list[float]]) -> Maximum:
+    """The narrowest bin is mostly the best, so `refine` tunes Δt only where it clearly is not."""
+    planned = rows[~rows["refined"]]
+    widths = np.unique(planned["delta_t"]).tolist()
+    narrowest = best_point(planned[planned["delta_t"] == widths[0]])
+    if not (study.refine and best_point(planned).beats(narrowest.value.mean + narrowest.error)):
+        widths = [planned["delta_t"][planned["score"].idxmax()]]
+        rows = rows[rows["delta_t"] == widths[0]]
+    return joint_maximum(rows, {"delta_t": widths} | parameters, study.refine)
 
 
 def _choice(study: BinnedStudy, case: Scored, labels: Row, rows: pd.DataFrame) -> Choice:
     setup, unit = case.task.setup, study.time_unit
-    curves = {str(name): curve for name, curve in rows.groupby("algorithm", sort=False)}
-    bests = {name: _best(curve) for name, curve in curves.items()}
-    name, best = max(bests.items(), key=lambda item: item[1].value.mean)
+    tuned = tuning(study, rows, "delta_t", partial(_maximum, study))
+    curves, bests, name = tuned.curves, tuned.bests, tuned.winner
+    best = bests[name]
     level = best.value._replace(mean=best.value.mean - study.tolerated_loss)
     widest = {a: crossing(curve_of(curve, "delta_t"), level) for a, curve in curves.items()}
     planned = rows[~rows["refined"]]
@@ -130,8 +139,8 @@ def _choice(study: BinnedStudy, case: Scored, labels: Row, rows: pd.DataFrame) -
     )
 
     end = answer(study, case, labels, rows, name, "delta_t", best)
-    tuned = tuning(study, rows, bests, "delta_t", study.refine)
     if end["answer_estimator"] != NONE:
+        end["answer"] += sentences.where_the_best_lies("delta_t", best.place, unit)
         end["answer"] += _ties_in_words(bests, name) + tuned.words
         end["answer"] += (
             _widest_in_words(study, widest, bests) if rows["delta_t"].nunique() > 1 else ""
@@ -148,10 +157,12 @@ def _choice(study: BinnedStudy, case: Scored, labels: Row, rows: pd.DataFrame) -
         row = _describe(a, curve, bests[a], narrow) | _lead_of(a, spans, planned["delta_t"].max())
         row |= interval_columns("widest_delta_t", widest[a])
         row |= {"at_edge": widest[a].at_edge, "coarse_grid": widest[a].is_coarse}
-        summary.append(labels | row | end)
-        wanted += wanted_points(curve, "delta_t", widest[a], study.refine)
+        summary.append(labels | row | tuned.columns[a] | end)
+        if set(tuned.wanted) <= set(rows["point"]):  # the level is final
+            wanted += wanted_points(curve, "delta_t", widest[a], study.refine)
     design = {"algorithm": name, "delta_t": best.place.best}
-    return Choice(labels, design, best, summary, wanted, tuned.at_edge)
+    at_edge = ["delta_t", *tuned.at_edge] if best.place.at_edge else tuned.at_edge
+    return Choice(labels, design, best, summary, wanted, at_edge)
 
 
 def rows_of(case: Measured) -> pd.DataFrame:

@@ -16,11 +16,11 @@ from blochtrack.studies.answers import sentences
 from blochtrack.studies.answers.curve import Curve
 from blochtrack.studies.answers.designs import chosen_cases, in_order, table_and_summary
 from blochtrack.studies.answers.intervals import Interval, crossing, further_points
+from blochtrack.studies.answers.maximum import joint_maximum
 from blochtrack.studies.answers.scores import (
     Best,
     Choice,
     Scored,
-    best_along,
     interval_columns,
     with_scores,
 )
@@ -77,23 +77,18 @@ class Tuned(NamedTuple):
         return replace(self.near["point"], **rounded)
 
 
-def _tuned(task: Task, rows: pd.DataFrame, tolerance: float | None) -> Tuned:
-    """Interpolate along the knob and along tau, each through the best row."""
-    top = rows.loc[rows["score"].idxmax()]
-    knob = LAWS[top["law"]].knob
-    along = rows if math.isnan(top["tau"]) else rows[rows["tau"] == top["tau"]]
-    along = along.sort_values(knob)
-    best = best_along(
-        along, knob, tolerance, lambda point: exact_fidelity(task.setup, point, task.initial)
+def _tuned(task: Task, rows: pd.DataFrame, planned: pd.DataFrame, tolerance: float | None) -> Tuned:
+    """Find the maximum over the knob and tau, starting from the planned settings."""
+    grid = {key: planned[key].unique().tolist() for key in _SETTINGS if planned[key].notna().any()}
+    best, places, near, _ = joint_maximum(
+        rows, grid, tolerance, lambda point: exact_fidelity(task.setup, point, task.initial)
     )
-    places, drives = {knob: best.place}, along["rms_rabi"]
-    if not math.isnan(top["tau"]):
-        window = best_along(rows[rows[knob] == top[knob]], "tau", tolerance)
-        places["tau"] = window.place._replace(best=top["tau"])  # at which F was interpolated
-        best = best._replace(wanted=best.wanted + window.wanted)
-    is_finite = np.isfinite(drives).all()
-    drive = np.interp(best.place.best, along[knob], drives) if is_finite else top["rms_rabi"]
-    return Tuned(best, places, top, float(drive))
+    drive = near["rms_rabi"]
+    for key, place in places.items():
+        if place.best != near[key] and np.isfinite(rows["rms_rabi"]).all():  # it is interpolated
+            along = rows.sort_values(key)
+            drive = np.interp(place.best, along[key], along["rms_rabi"])
+    return Tuned(best, places, near, float(drive))
 
 
 def _columns(tuned: Tuned, longest: Interval) -> Row:
@@ -186,7 +181,8 @@ def _choices(
     designs = dict(iter(rows.groupby(["law", "estimator"], sort=False)))
     tuned = {
         design: {
-            late: _tuned(case.task, own, study.refine) for late, own in all_rows.groupby("latency")
+            late: _tuned(case.task, own, all_rows[~all_rows["refined"]], study.refine)
+            for late, own in all_rows.groupby("latency")
         }
         for design, all_rows in designs.items()
     }

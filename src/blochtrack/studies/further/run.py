@@ -9,7 +9,7 @@ from blochtrack.studies.jobs.job import Part
 from blochtrack.studies.keys.study import StationaryStudy
 from blochtrack.studies.reporting.merging import Measured, Results, cases
 
-_MOST_ROUNDS = 40
+_MOST_ROUNDS = 400  # a search takes about ten, and each further latency has its own
 
 
 def refine(study: StationaryStudy, cache: PointCache, case: Measured) -> Part:

@@ -12,10 +12,10 @@ from blochtrack import wording
 from blochtrack.config.setups import Case, describe, make_case
 from blochtrack.errors import located
 from blochtrack.studies.answers import sentences
+from blochtrack.studies.answers.axes import moved, value_of
 from blochtrack.studies.answers.curve import Curve, Z
 from blochtrack.studies.answers.designs import choices, scored
 from blochtrack.studies.answers.intervals import Interval, crossing, further_points, middles, peak
-from blochtrack.studies.answers.parameters import moved, value_of
 from blochtrack.studies.answers.scores import Choice, exact_value
 from blochtrack.studies.cache import PointCache
 from blochtrack.studies.further.parts import measure, solutions

@@ -1,16 +1,19 @@
 """The table of fidelities, and the best window for each setup."""
 
 from collections.abc import Iterator
+from functools import partial
 
 import pandas as pd
 
 from blochtrack.studies.answers import sentences
 from blochtrack.studies.answers.designs import chosen_cases, in_order, table_and_summary
+from blochtrack.studies.answers.maximum import Maximum, joint_maximum
 from blochtrack.studies.answers.parameters import tuning
-from blochtrack.studies.answers.scores import Best, Choice, Scored, best_along, interval_columns
+from blochtrack.studies.answers.scores import Best, Choice, Scored, interval_columns
 from blochtrack.studies.answers.tracking import DELAYS, answer, by_delays, ceiling, rows_of
 from blochtrack.studies.reporting.merging import Results, Row, Tables
 from blochtrack.studies.reporting.variants import with_parameters
+from blochtrack.studies.sampling.task import Task
 from blochtrack.studies.windows.config import WindowsStudy
 
 __all__ = ["choices", "merge", "rows_of"]
@@ -28,29 +31,34 @@ def _describe(best: Best, rows: pd.DataFrame) -> Row:
     }
 
 
+def _maximum(
+    study: WindowsStudy, task: Task, rows: pd.DataFrame, parameters: dict[str, list[float]]
+) -> Maximum:
+    grid = {"tau": rows["tau"][~rows["refined"]].unique().tolist()} | parameters
+    return joint_maximum(rows, grid, study.refine, lambda point: point.exact(task))
+
+
 def choices(study: WindowsStudy, case: Scored) -> Iterator[Choice]:
     setup = case.task.setup
     for labels, rows in by_delays(case):
-        curves = dict(iter(rows.groupby("window", sort=False)))
-        bests = {
-            name: best_along(curve, "tau", study.refine, lambda point: point.exact(case.task))
-            for name, curve in curves.items()
-        }
-        window, best = max(bests.items(), key=lambda item: item[1].value.mean)
+        tuned = tuning(study, rows, "tau", partial(_maximum, study, case.task))
+        window, best = tuned.winner, tuned.bests[tuned.winner]
         end = answer(study, case, labels, rows, window, "tau", best)
         end["answer"] += sentences.where_the_best_lies("tau", best.place, study.time_unit)
-        tuned = tuning(study, rows, bests, "tau", study.refine)
         end["answer"] += tuned.words + sentences.at_rest(setup)
         if any(setup.rabi) and best.value.mean < _FAR_BELOW * ceiling(rows)[0]:
             end["answer"] += " A window ignores the drive, so try a study of the kind binned."
         summary = [
-            labels | {"window": name} | _describe(bests[name], curve) | end
-            for name, curve in curves.items()
+            labels
+            | {"window": name}
+            | _describe(tuned.bests[name], curve)
+            | tuned.columns[name]
+            | end
+            for name, curve in tuned.curves.items()
         ]
-        wanted = [point for one in bests.values() for point in one.wanted] + tuned.wanted
         at_edge = ["tau", *tuned.at_edge] if best.place.at_edge else tuned.at_edge
         design = {"window": window, "tau": best.place.best}
-        yield Choice(labels, design, best, summary, wanted, at_edge)
+        yield Choice(labels, design, best, summary, tuned.wanted, at_edge)
 
 
 def merge(study: WindowsStudy, results: Results) -> Tables:
