@@ -30,7 +30,7 @@ class Interval(NamedTuple):
     at_edge: bool = False  # the truth may lie beyond the grid
     is_coarse: bool = False  # interpolation is not to be trusted, so it reaches to grid points
     is_gap_limited: bool = False  # further points would narrow it more than a smaller error
-    is_tried: bool = False  # F was measured at `best`, so all its digits count
+    is_tried: bool = False  # F was measured at `best`, which is thus not to be rounded
 
     def is_lone(self) -> bool:
         """Whether it stands for a value that was given alone."""

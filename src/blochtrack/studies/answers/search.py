@@ -17,6 +17,7 @@ from blochtrack.studies.answers.surface import Surface, nearest_in_box
 
 _FALL = 25  # standard errors, from the maximum to the last ring
 _MOST_ROUNDS, _MOST_NARROWINGS = 25, 2
+_MOST_STAYS = 5  # rounds at the maximum that only reshape the ring; a lopsided hill suits none
 _WIDEST = 0.6  # of the box: the longest radius of a ring
 _FITTED = 1.5  # radii, within which points enter the fit
 _NEAR = 0.1  # of the fall: a centre that is less below the maximum is near enough
@@ -60,6 +61,7 @@ class Search:
         ]
         self.shape = np.diag(gaps) / 2
         self.is_settled = False
+        self.stays = 0
         self.places: list[Interval] = []  # once it has converged
 
     def _top(self) -> Setting:
@@ -90,6 +92,10 @@ class Search:
         fall = max(np.ptp([value.mean for value in values]), self.fall / 10)
         return Surface(self.centre + offsets[is_near], values, about, self.shape, fall)
 
+    def _is_good(self, setting: Setting) -> bool:
+        """Whether no point that was tried is much better."""
+        return self.tried[setting].may_reach(self.tried[self._top()], _NEAR * self.fall)
+
     def _move_to(self, setting: Setting) -> None:
         self.best = setting
         self.centre = self._position(setting)
@@ -99,21 +105,24 @@ class Search:
         yield self._around(1)
         surface = self._fit(self.centre)
         here = self.tried[self.best].mean
-        gain = max(surface.gain(surface.maximum(1)), (self.tried[self._top()].mean - here) / 2)
         change = np.linalg.svd(surface.inverse @ _reshaped(surface, self.fall), compute_uv=False)
-        self.is_settled = gain < _NEAR * self.fall and change.min() > 0.6 and change.max() < 1.8
+        gain = surface.gain(surface.maximum(1))
+        is_near = gain < max(_NEAR * self.fall, surface.noise) and self._is_good(self.best)
+        self.stays += is_near
+        is_round = (change.min() > 0.6 and change.max() < 1.8) or self.stays > _MOST_STAYS
+        self.is_settled = is_near and is_round
         if self.is_settled:
             return
         steps = list(dict.fromkeys(self._setting(surface.maximum(r)) for r in (1, 3)))
         yield steps
         # Among points that the noise does not tell apart, the fit knows better.
         step = max(steps, key=lambda setting: self.tried[setting].mean)
-        is_good = self.tried[step].mean > self.tried[self._top()].mean - _NEAR * self.fall
-        self._move_to(step if is_good else self._top())
+        self._move_to(step if self._is_good(step) else self._top())
         self.shape = _reshaped(surface, max(self.fall, self.tried[self.best].mean - here))
 
     def steps(self, tolerance: float) -> Iterator[list[Setting]]:
         narrowings = 0
+        misfit = 0.0
         for _ in range(_MOST_ROUNDS):
             yield from self._climb()
             if not self.is_settled:
@@ -124,29 +133,34 @@ class Search:
                 surface = self._fit(surface.maximum(0.25))
             best = self._setting(surface.centre, 0.01)
             yield [best]
-            if self.tried[self._top()].mean - self.tried[best].mean > 2 * _NEAR * self.fall:
+            if not self._is_good(best):
                 self._move_to(self._top())
                 self.shape = self.shape / 2
                 self.fall /= 1.5  # the fit has missed something, so the next one is more local
                 continue
             self._move_to(best)
-            self.places = [self._interval(surface, axis) for axis in range(len(self.axes))]
+            # Where F has once not been quadratic, its maximum is only known up to the misfit.
+            misfit = (
+                max(surface.misfit, misfit / 1.5**3) if misfit or not surface.is_quadratic else 0.0
+            )
+            self.places = [self._interval(surface, i, 2 * misfit) for i in range(len(self.axes))]
             is_narrow = all(p.high - p.low <= 2 * tolerance * abs(p.best) for p in self.places)
-            if is_narrow or not surface.is_rough or narrowings == _MOST_NARROWINGS:
+            can_narrow = narrowings < _MOST_NARROWINGS and self.fall > _FALL * surface.noise
+            if is_narrow or surface.is_quadratic or not can_narrow:
                 return
             narrowings += 1
-            self.fall /= 4
-            self.shape = self.shape / 2
-        self.places = []
+            self.fall /= 2.25
+            self.shape = self.shape / 1.5
+        self.places = []  # it has not converged
         self._move_to(self._top())
 
-    def _interval(self, surface: Surface, index: int) -> Interval:
+    def _interval(self, surface: Surface, index: int, margin: float) -> Interval:
         """Give a profile's interval. A side stays open if a far point there is as good."""
         offsets, distances = self._offsets()
         is_as_good = [value.may_reach(self.tried[self.best]) for value in self.tried.values()]
         rivals = offsets[is_as_good & (distances > 0.8), index] / np.linalg.norm(self.shape[index])
         low, high = (
-            math.nan if (side * rivals > 0.5).any() else surface.profile_end(index, side)
+            math.nan if (side * rivals > 0.5).any() else surface.profile_end(index, side, margin)
             for side in (-1, 1)
         )
         axis = self.axes[index]

@@ -30,10 +30,8 @@ def opening(labels: Row, unit: str | None, words: str) -> str:
 
 def digits(place: Interval) -> str:
     """Give a value with the digits that its interval supports, and enough to stay inside it."""
-    if place.is_tried:
-        return f"{place.best:.12g}"
-    candidates = [f"{place.best:.{count}g}" for count in range(4, 18)]
-    if not (place.is_coarse or math.isnan(place.low + place.high)):
+    candidates = [f"{place.best:.{count}g}" for count in range(5 if place.is_tried else 4, 18)]
+    if not (place.is_tried or place.is_coarse or math.isnan(place.low + place.high)):
         candidates.insert(0, wording.supported(*place[:3]))
     inside = (x for x in candidates if not (float(x) < place.low or float(x) > place.high))
     return next(inside, candidates[0])

@@ -17,6 +17,7 @@ from blochtrack.studies.answers.curve import Value, Z
 _CUBIC = 0.1, 0.3, 1.0
 _ROUGHNESS = 0.0, 0.001, 0.003, 0.01, 0.03, 0.1, 0.3
 _LEAST_CURVATURE = 0.05  # in those units; it keeps a step along a flat direction finite
+_MISFIT = 0.04  # in those units; a quadratic that is further off may hide a kink or a plateau
 _REACH = 1.3  # radii, up to which a profile is followed
 
 
@@ -53,7 +54,8 @@ class Surface:
         higher = fall * np.c_[_monomials(u, 3), _monomials(u, 4) / 2]
         # The covariance of the noise is known too roughly to weight by, so only its size enters.
         unfitted = shared - design @ np.linalg.lstsq(design, shared)[0]
-        variance = np.sum(unfitted**2) / max(len(y) - design.shape[1], 1) + np.mean(independent**2)
+        freedom = max(len(y) - design.shape[1], 1)
+        variance = np.sum(unfitted**2) / freedom + np.mean(independent**2)
         sizes, rotation = np.linalg.eigh(higher @ higher.T)
         fits = []
         for cubic, roughness in product(_CUBIC, _ROUGHNESS):
@@ -67,7 +69,10 @@ class Surface:
             deviance += np.log(variances).sum() + 2 * np.log(np.abs(np.diag(r))).sum()
             fits.append((deviance, cubic, roughness, solver))
         _, cubic, roughness, solver = min(fits, key=lambda fit: fit[0])
-        self.is_rough = (roughness * fall) ** 2 > variance
+        residuals = y - design @ np.linalg.lstsq(design, y)[0]
+        self.misfit = math.sqrt(max(np.sum(residuals**2) / freedom - variance, 0))  # beyond noise
+        self.noise = math.sqrt(variance)  # of a point, without what all share
+        self.is_quadratic = self.misfit < max(_MISFIT * fall, self.noise)
         self.coefficients = solver @ y
         undetermined = 100 * fall * (np.eye(len(solver)) - solver @ design)
         self.errors = np.c_[  # [coefficient, source]
@@ -104,9 +109,11 @@ class Surface:
                 return t
             damping = max(1.5 * damping, _LEAST_CURVATURE)
 
-    def profile_end(self, axis: int, side: int) -> float:
+    def profile_end(self, axis: int, side: int, margin: float) -> float:
         """Follow a parameter down (-1) or up (1), with the others at their best, until F clearly
         falls. That is Fieller's interval for the zero of the slope. It is NaN if F never does.
+
+        F must also have lost `margin` by then.
         """
         start = self.centre[axis]
         room = min(_REACH * np.linalg.norm(self.shape[axis]), 1 - start if side > 0 else start)
@@ -121,4 +128,5 @@ class Surface:
                 t[others] = nearest_in_box(matrix[:, others], target - matrix[:, axis] * t[axis])
         steps = np.diff(self._terms(path), axis=0)
         falls = -steps @ self.coefficients / np.linalg.norm(steps @ self.errors, axis=1)
-        return float(places[1:][falls > Z][0]) if (falls > Z).any() else math.nan
+        is_out = (falls > Z) & (-np.cumsum(steps @ self.coefficients) >= margin)
+        return float(places[1:][is_out][0]) if is_out.any() else math.nan

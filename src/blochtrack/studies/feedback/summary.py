@@ -73,7 +73,7 @@ class Tuned(NamedTuple):
 
     @property
     def point(self) -> Any:
-        rounded = {key: float(f"{place.best:.3g}") for key, place in self.places.items()}
+        rounded = {k: float(f"{x.best:.3g}") for k, x in self.places.items() if not x.is_lone()}
         return replace(self.near["point"], **rounded)
 
 
