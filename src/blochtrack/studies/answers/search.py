@@ -16,7 +16,7 @@ from blochtrack.studies.answers.intervals import Interval
 from blochtrack.studies.answers.surface import Surface, nearest_in_box
 
 _FALL = 25  # standard errors, from the maximum to the last ring
-_MOST_ROUNDS, _MOST_NARROWINGS = 25, 2
+_MOST_ROUNDS, _MOST_NARROWINGS = 25, 4
 _MOST_STAYS = 5  # rounds at the maximum that only reshape the ring; a lopsided hill suits none
 _WIDEST = 0.6  # of the box: the longest radius of a ring
 _FITTED = 1.5  # radii, within which points enter the fit
@@ -146,7 +146,7 @@ class Search:
             self.places = [self._interval(surface, i, 2 * misfit) for i in range(len(self.axes))]
             is_narrow = all(p.high - p.low <= 2 * tolerance * abs(p.best) for p in self.places)
             can_narrow = narrowings < _MOST_NARROWINGS and self.fall > _FALL * surface.noise
-            if is_narrow or surface.is_quadratic or not can_narrow:
+            if is_narrow or not misfit or not can_narrow:
                 return
             narrowings += 1
             self.fall /= 2.25

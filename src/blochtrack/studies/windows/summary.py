@@ -1,7 +1,7 @@
 """The table of fidelities, and the best window for each setup."""
 
 from collections.abc import Iterator
-from functools import partial
+from functools import lru_cache, partial
 
 import pandas as pd
 
@@ -13,6 +13,7 @@ from blochtrack.studies.answers.scores import Best, Choice, Scored, interval_col
 from blochtrack.studies.answers.tracking import DELAYS, answer, by_delays, ceiling, rows_of
 from blochtrack.studies.reporting.merging import Results, Row, Tables
 from blochtrack.studies.reporting.variants import with_parameters
+from blochtrack.studies.sampling.points import WindowPoint
 from blochtrack.studies.sampling.task import Task
 from blochtrack.studies.windows.config import WindowsStudy
 
@@ -31,11 +32,16 @@ def _describe(best: Best, rows: pd.DataFrame) -> Row:
     }
 
 
+@lru_cache(maxsize=4096)  # each round of `refine` retraces the search
+def _exact(task: Task, point: WindowPoint) -> float:
+    return point.exact(task)
+
+
 def _maximum(
     study: WindowsStudy, task: Task, rows: pd.DataFrame, parameters: dict[str, list[float]]
 ) -> Maximum:
     grid = {"tau": rows["tau"][~rows["refined"]].unique().tolist()} | parameters
-    return joint_maximum(rows, grid, study.refine, lambda point: point.exact(task))
+    return joint_maximum(rows, grid, study.refine, partial(_exact, task))
 
 
 def choices(study: WindowsStudy, case: Scored) -> Iterator[Choice]:
