@@ -13,6 +13,7 @@ from scipy.interpolate import CubicSpline
 from scipy.optimize import brentq, minimize_scalar
 
 import blochtrack as bt
+from benchmarks import joint_maxima
 from benchmarks.measuring import Ratio
 from blochtrack.studies.answers.curve import Curve
 from blochtrack.studies.answers.intervals import Interval, crossing, peak
@@ -172,4 +173,5 @@ def run() -> list[Ratio]:
         ratios.append(Ratio(f"{name}: width / scatter on fine grids", width(kind, 20), at_most=3))
         if name.startswith("best"):
             ratios.append(Ratio(f"{name}: F within two errors", quoted_fidelities(kind, 2000), 0.9))
+    ratios += joint_maxima.ratios()
     return [*ratios, Ratio("best_gain: share of 200 real studies held", simulated_gains(200), 0.9)]
