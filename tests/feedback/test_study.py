@@ -38,7 +38,7 @@ def test_direct_on_the_papers_setup():
     np.testing.assert_allclose(table["fidelity_exact"], exact, atol=1e-12)
     assert_meets(table, exact)
     answer = summary["answer"].iloc[-1]
-    assert "use direct at gain = 1.41: F = 0.70" in answer
+    assert "use direct at gain = 1.414: F = 0.70" in answer
     assert "against 0.000" in answer
 
 
