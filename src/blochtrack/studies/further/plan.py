@@ -1,6 +1,7 @@
 """A job that refines each case, and one that solves each line of cases along an axis."""
 
 import json
+import math
 from collections.abc import Iterable, Iterator
 from typing import Any, Literal
 
@@ -9,6 +10,8 @@ from blochtrack.studies.jobs.job import Job, Probed, Spec
 from blochtrack.studies.keys.study import StationaryStudy
 
 _POINTS = 6  # that one interval or solution usually takes
+_JOINT_POINTS = 30  # times the square of the number of parameters, for a joint maximum
+_TUNED = "tau", "gain", "threshold", "parameters."
 
 
 class Further(Spec):
@@ -41,6 +44,17 @@ def _job(action: Any, study: str, parts: list[tuple[int, str, Job]], share: floa
     return Job(action, spec, seconds, labels, megabytes + 200, after=names, probed=_probed(jobs))
 
 
+def _refining_work(study: StationaryStudy) -> float:
+    """Estimate the points that `refine` adds, as a multiple of the planned ones."""
+    sizes = [
+        len(values)
+        for name, values in study.numeric_axes().items()
+        if name.startswith(_TUNED) and len(values) > 1
+    ]
+    joint = _JOINT_POINTS * len(sizes) ** 2 / math.prod(sizes) if len(sizes) > 1 else 0
+    return max(_POINTS / study.count_refined(), joint)
+
+
 def further_jobs(
     study: StationaryStudy, description: dict[str, Any], planned: dict[str, Job]
 ) -> Iterator[Job]:
@@ -62,7 +76,7 @@ def further_jobs(
         for part in parts:
             by_case.setdefault(part[0], []).append(part)
         for own in by_case.values():
-            yield _job("refine", described(solve=None), own, _POINTS / study.count_refined())
+            yield _job("refine", described(solve=None), own, _refining_work(study))
     if study.solve:
         axis = study.solve["for"]
         lines: dict[str, list[tuple[int, str, Job]]] = {}
