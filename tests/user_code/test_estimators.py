@@ -21,6 +21,10 @@ def table_of(study, target=0.002):
     return run_study(study, target=target)["fidelity.parquet"]
 
 
+def binned(function, width):
+    return bt.run_study(kind="binned", algorithm=function, delta_t=width, target_stderr=0.002).table
+
+
 def test_copies_agree_with_the_built_in_estimators_on_the_same_trajectories():
     algorithms = ["direction", "mine.py:last_bin", "bayes_vector", "mine.py:algorithm_1"]
     study = {"kind": "binned", "algorithm": algorithms, "delta_t": [0.1, 0.7]}
@@ -65,6 +69,37 @@ def test_a_threshold_does_not_see_the_cheaper_steps_lattice():
     assert abs(row.fidelity - overlaps.mean()) < 4 * error
 
 
+def test_a_narrow_dead_zone_does_not_see_the_lattices_zeros():
+    """Few Gaussian samples fall into it, so F is that of `direction`."""
+
+    def dead_zone(u):
+        return u + 3 * (np.abs(u) < 1e-5)
+
+    [row] = binned(dead_zone, 0.7).itertuples()
+    assert abs(row.fidelity - bt.window_fidelity("rectangular", 0.7)) < 4 * row.stderr
+
+
+@pytest.mark.parametrize(
+    "flips",
+    [
+        lambda u, rng: rng.random(u.shape[:2]) < 0.2,
+        lambda u, rng: rng.poisson(np.log(5 / 3) / 2 + 20 * (u[:, :, 0] > 8)) % 2,
+    ],
+    ids=["as many for any record", "as many as the record asks for"],
+)
+def test_an_estimator_draws_from_rng(flips):
+    """Turning a fifth of the estimates round leaves 0.6 of F."""
+
+    def unreliable(u, rng):
+        return u * (1 - 2 * flips(u, rng))[:, :, None]
+
+    [row] = binned(unreliable, 0.2).itertuples()
+    assert abs(row.fidelity - 0.6 * bt.window_fidelity("rectangular", 0.2)) < 4 * row.stderr
+    u = bt.simulate(PAPER, 3, 0.2, shots=3, seed=1).record
+    first, second = (bt.track(PAPER, u, 0.2, method=unreliable, check=False) for _ in range(2))
+    np.testing.assert_array_equal(first.states, second.states)
+
+
 def test_the_burn_in_waits_for_a_long_memory_and_stretches_change_nothing(monkeypatch):
     """One detector has collapsed the state, and a boxcar of the length T then has F = erf."""
 
@@ -90,6 +125,8 @@ def test_the_burn_in_waits_for_a_long_memory_and_stretches_change_nothing(monkey
         (lambda u, dt, setup: u - u.mean(axis=1, keepdims=True), "looks ahead"),
         (lambda u, dt, setup: np.cumsum(u, axis=0), "mixes the shots"),
         (lambda u, dt, setup: u + np.random.default_rng().normal(size=u.shape), "each time"),
+        (lambda u: u + np.random.default_rng(0).normal(size=u.shape), "seeds random.*`rng`"),
+        (lambda u, rng: np.roll(u + rng.normal(size=u.shape), -1, axis=1), "looks ahead"),
         (lambda u, dt, setup: np.cumsum(u, axis=1), "still remembers its start"),
         (lambda u, dt, setup: 0 * u, "only zeros"),
         (lambda u, dt, setup: u[:, 1:], r"gave the shape \(16, 255, 3\)"),

@@ -99,3 +99,19 @@ def test_a_faulty_profile_is_named(window, words):
 
 def test_a_long_tail_is_accepted():
     assert 0.85 < bt.window_fidelity(lambda age: 1 / (1 + age**2), 0.4) < 0.93634
+
+
+def test_a_jump_within_a_step_brings_no_bias():
+    """The box ends 0.4 into a step. The samples' mean weights would be off by 0.0018."""
+    [row] = bt.run_study(kind="windows", window=box, tau=1.2, target_stderr=4e-4).table.itertuples()
+    assert abs(row.fidelity - bt.window_fidelity("rectangular", 1.2)) < 3 * row.stderr
+
+
+@pytest.mark.filterwarnings("ignore:at 1 point")
+def test_the_bias_of_a_stated_step_is_measured():
+    def late(age):
+        return (age > 0.3) & (age < 0.42)
+
+    study = {"kind": "windows", "window": late, "tau": 1, "dt": 0.25}
+    [row] = bt.run_study(**study, target_stderr=1e-3).table.itertuples()
+    assert 4 * row.stderr < abs(row.fidelity - row.fidelity_exact) < row.step_bias

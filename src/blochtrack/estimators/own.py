@@ -1,5 +1,6 @@
 """A user's estimator: a function of whole shots, u[shot, sample, detector]."""
 
+import hashlib
 import math
 
 import numpy as np
@@ -23,6 +24,26 @@ def directions(estimates: np.ndarray) -> np.ndarray:
     return np.asarray(estimates / np.maximum(lengths, 1e-300)[:, :, None])
 
 
+def off_zero(u: np.ndarray) -> None:
+    """Nudge a record of the cheaper step, in which a sample can be exactly 0."""
+    u[::2] += 1e-12
+    u[1::2] -= 1e-12
+
+
+def _seed_of(u: np.ndarray) -> int:
+    """Key random numbers by the record, so that each batch has its own and a rerun the same.
+
+    Only whether each sample rises counts, which neither a unit nor rounding changes.
+    """
+    rises = np.packbits(u[:, 1:] > u[:, :-1]) if u.shape[1] > 1 else np.packbits(u > 0)
+    return int.from_bytes(hashlib.sha256(rises.tobytes()).digest()[:16])
+
+
+def _mean_change(one: np.ndarray, other: np.ndarray) -> np.ndarray:
+    """Between two sets of directions, after each sample."""
+    return np.asarray(np.abs(one - other).mean(axis=(0, 2)))
+
+
 class Own(Estimator):
     """The function keeps nothing between calls, so each call begins with earlier samples.
 
@@ -43,10 +64,21 @@ class Own(Estimator):
         lasting = self.function.traits.memory / -math.log(FADED)
         return max(self.dt, lasting - 1 / rates(self.setup).slowest)
 
-    def estimates(self, u: np.ndarray, lengths: np.ndarray | None = None) -> np.ndarray:
+    @property
+    def is_random(self) -> bool:
+        return any(parameter.name == "rng" for parameter in self.function.signature())
+
+    def estimates(
+        self,
+        u: np.ndarray,
+        lengths: np.ndarray | None = None,
+        rng: np.random.Generator | None = None,
+    ) -> np.ndarray:
         """Call the function, which may overwrite u. What lies past a shot's end is not checked."""
         function, expected = self.function, (*u.shape[:2], 3)
-        given = function(u=u, dt=self.dt, setup=self.shown)
+        if rng is None and self.is_random:
+            rng = np.random.default_rng(_seed_of(u))
+        given = function(u=u, dt=self.dt, setup=self.shown, rng=rng)
         estimates = function.real_array(given, "the estimates")
         if estimates.shape != expected:
             raise InputError(
@@ -68,36 +100,72 @@ class Own(Estimator):
                 )
         return estimates
 
+    def directions_for(self, u: np.ndarray, seed: int = 0) -> np.ndarray:
+        """Give the estimates' directions with fixed random numbers, so that records compare."""
+        return directions(self.estimates(u.copy(), rng=np.random.default_rng(seed)))
+
+    def _draws_alike(self, u: np.ndarray, other: np.ndarray) -> bool:
+        """Whether it uses up as many random numbers on both records, as `rng.poisson` does not."""
+        generators = np.random.default_rng(0), np.random.default_rng(0)
+        for record, rng in zip((u, other), generators, strict=True):
+            self.estimates(record.copy(), rng=rng)
+        return generators[0].random() == generators[1].random()
+
+    def _notices(
+        self, u: np.ndarray, usual: np.ndarray, changed: np.ndarray, part: tuple[slice, ...]
+    ) -> bool:
+        """Whether that part of the estimates changes with the rest of the record."""
+        change = _mean_change(self.directions_for(changed)[part], usual[part])
+        if change.max() <= FADED:
+            return False
+        if _mean_change(self.directions_for(u), usual).max() > FADED:
+            raise InputError(
+                f"{self.function} gives other estimates each time for the same record. Keep "
+                "nothing between calls. For random numbers, give it the argument `rng`."
+            )
+        if self._draws_alike(u, changed):
+            return True
+        # Its random numbers have shifted. So only a change beyond that by another seed counts.
+        scatter = _mean_change(self.directions_for(u, 1)[part], usual[part])
+        return bool(change.max() > 2 * scatter.max() + FADED)
+
     def check_causality(self, u: np.ndarray) -> None:
         """Refuse a function whose estimate changes when only later samples or other shots do."""
-        usual, noise = directions(self.estimates(u.copy())), np.random.default_rng(0)
+        usual, noise = self.directions_for(u), np.random.default_rng(1)
         for cut in sorted({int(share * u.shape[1]) + n for n, share in enumerate(_CUTS)}):
             if not 0 < cut < u.shape[1]:
                 continue
             changed = u.copy()
             changed[:, cut:] = noise.normal(0, 1 + u.std(), u[:, cut:].shape) - u[:, cut:]
-            change = np.abs(directions(self.estimates(changed)) - usual)[:, :cut].mean(axis=(0, 2))
-            if change.max() <= FADED:
-                continue
-            if np.abs(directions(self.estimates(u.copy())) - usual).mean(axis=(0, 2)).max() > FADED:
+            if self._notices(u, usual, changed, np.s_[:, :cut]):
+                sample = _mean_change(self.directions_for(changed), usual)[:cut].argmax()
                 raise InputError(
-                    f"{self.function} gives other estimates each time for the same record. Keep "
-                    "nothing between calls, and seed any random numbers inside the function."
+                    f"{self.function} looks ahead: its estimate after sample {sample} changed "
+                    f"when only later samples did, from {cut} on. That would flatter it. Use a "
+                    "causal filter, such as lfilter in place of filtfilt, and no mean over the "
+                    "whole shot."
                 )
-            raise InputError(
-                f"{self.function} looks ahead: its estimate after sample {change.argmax()} changed "
-                f"when only later samples did, from {cut} on. That would flatter it. Use a causal "
-                "filter, such as lfilter in place of filtfilt, and no mean over the whole shot."
-            )
-        for own in (slice(0, None, 2), slice(1, None, 2)) if len(u) > 1 else ():
+        for shots in (slice(0, None, 2), slice(1, None, 2)) if len(u) > 1 else ():
             changed = noise.normal(0, 1 + u.std(), u.shape) - u
-            changed[own] = u[own]
-            if np.abs(directions(self.estimates(changed)) - usual)[own].mean() > FADED:
+            changed[shots] = u[shots]
+            if self._notices(u, usual, changed, (shots,)):
                 raise InputError(
                     f"{self.function} mixes the shots: its estimates for some changed when only "
                     "the others did. In u[shot, sample, detector] the time is axis 1, so filter "
                     "along that."
                 )
+
+    def check_random_numbers(self, u: np.ndarray) -> None:
+        """Refuse a function that seeds itself, since a study's batches must be independent."""
+        usual = self.directions_for(u)
+        if _mean_change(self.directions_for(u[::-1])[::-1], usual).mean() <= FADED:
+            return
+        if np.array_equal(self.directions_for(u, 1), usual):
+            raise InputError(
+                f"{self.function} gives a shot other estimates when the shots are reordered. If it "
+                "seeds random numbers, every batch repeats them, and the error would be wrong. "
+                "Give it the argument `rng`, and draw from that."
+            )
 
     @property
     def overlap(self) -> int:
@@ -117,9 +185,8 @@ class Own(Estimator):
         u[:, :known] = past
         for signal, block in zip(signals, np.split(u[:, known:], len(signals), 1), strict=True):
             kernels.shots.to_shots(signal.record, block)
-        if self.function.traits.is_smooth:  # on the cheaper step a sample can be exactly 0
-            u[::2] += 1e-12
-            u[1::2] -= 1e-12
+        if self.function.traits.is_smooth:
+            off_zero(u)
         past = u[:, -self.overlap :].copy()
         estimates = self.estimates(u)[:, known:]
         if not 1e-3 < self.function.traits.scale < 1e10:  # a tiny one would count as none

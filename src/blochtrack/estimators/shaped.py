@@ -81,22 +81,38 @@ class Shaped(Window):
 
     @cached_property
     def _length(self) -> int:
-        return max(math.ceil(profile_of(self.shape).reach * self.samples), 1)
+        """A continuous one has a spare sample, into which a last jump can be sharpened."""
+        return max(math.ceil(profile_of(self.shape).reach * self.samples), 1) + self.continuous
+
+    @cached_property
+    def _weights(self) -> np.ndarray:
+        """The profile's mean over each sample."""
+        areas = profile_of(self.shape).area(np.arange(self._length + 1) / self.samples)
+        return np.asarray(np.diff(areas) * self.samples)
+
+    @cached_property
+    def stairs(self) -> tuple[np.ndarray, np.ndarray]:
+        """The edges, in samples, and the weights of the stretches that stand for the profile.
+
+        A sample holds only the signal's mean, so it lacks the noise that a weight which changes
+        within it would see. A continuous window makes up for that where the weight changes.
+        """
+        if not self.continuous:
+            return _merged(self._weights, _MOST_TAPS)
+        power = profile_of(self.shape).power * self.samples
+        weights = _sharpened(np.ones(self._length), self._weights, power)
+        edges, means = _merged(weights, pieces := _FEWEST_PIECES)
+        while np.diff(edges) @ means**2 < (1 - self.most_lost) * (weights @ weights):
+            edges, means = _merged(weights, pieces := pieces * 3 // 2)
+        return edges, _sharpened(np.diff(edges), means, power)
 
     @cached_property
     def _taps(self) -> tuple[float, np.ndarray, np.ndarray]:
         """The kernel's keep, lags and weights."""
-        profile = profile_of(self.shape)
-        weights = np.diff(profile.area(np.arange(self._length + 1) / self.samples)) * self.samples
-        size = np.abs(weights).max() or 1.0
+        size = np.abs(self._weights).max() or 1.0
         if not self.continuous and self._length <= _MOST_TAPS:
-            return 0.0, np.arange(self._length), weights / size
-        pieces = _FEWEST_PIECES if self.continuous else _MOST_TAPS
-        edges, means = _merged(weights, pieces)
-        if self.continuous:
-            while np.diff(edges) @ means**2 < (1 - self.most_lost) * (weights @ weights):
-                edges, means = _merged(weights, pieces := pieces * 3 // 2)
-            means = _sharpened(np.diff(edges), means, profile.power * self.samples)
+            return 0.0, np.arange(self._length), self._weights / size
+        edges, means = self.stairs
         return 1.0, edges, np.diff(np.r_[0, means, 0]) / size
 
     def start(self, initial: np.ndarray) -> np.ndarray:

@@ -98,6 +98,12 @@ def of_window(setup: Setup, window: str | UserFunction, tau: float) -> Linear:
     return Linear(_steps_of(window), tau, signal_weights(setup).T[None] / tau, np.zeros(3), False)
 
 
+def of_stairs(setup: Setup, edges: np.ndarray, weights: np.ndarray, tau: float) -> Linear:
+    """Describe a window whose weight is constant between these ages, in units of tau."""
+    basis = signal_weights(setup).T[None] / tau
+    return Linear(Steps.of(edges, weights[:, None]), tau, basis, np.zeros(3), False)
+
+
 def of_kalman(setup: Setup, delta_t: float) -> Linear | None:
     """Unroll r ← a r + b u + c. It gives None if that remembers too many bins."""
     a, b, c = kalman_coefficients(setup, delta_t)

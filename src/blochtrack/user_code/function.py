@@ -32,6 +32,8 @@ class Traits(NamedTuple):
     memory: float = 0.0  # the time in which it forgets; for a window, in units of tau
     scale: float = 1.0  # of a window's detail in units of tau, or of an estimate's length
     is_smooth: bool = False  # whether an estimator may see the cheaper step's lattice
+    halvings: int = 0  # of the step, until it resolves a window
+    bias: float = 0.0  # of F, as measured for a window's stairs or the cheaper step's lattice
     variance: float = 0.0  # the largest among a statistic's values
 
 
@@ -149,10 +151,14 @@ class UserFunction:
         )
 
     def _bound(self, usual: dict[str, Any]) -> tuple[list[Any], dict[str, Any]]:
-        """Match the usual arguments by name or else by place. Those that it lacks are left out."""
-        declared, names = self.signature(), list(usual)
+        """Match the usual arguments by name or else by place. Those that it lacks are left out.
+
+        `rng` is matched by name only.
+        """
+        declared = self.signature()
+        names = [name for name in usual if name != "rng"]
         if not declared or declared[0].kind not in (*_POSITIONAL, inspect.Parameter.VAR_POSITIONAL):
-            raise InputError(f"{self.label} must take the arguments ({', '.join(usual)}).")
+            raise InputError(f"{self.label} must take the arguments ({', '.join(names)}).")
         positional, keywords = [], dict(self.arguments)
         unclaimed = set(names) - {p.name for p in declared}
         for place, p in enumerate(declared):

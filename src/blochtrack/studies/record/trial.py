@@ -21,7 +21,9 @@ def try_out(study: RecordStudy, function: UserFunction) -> Iterator[Traits]:
         task = Task(case.setup, case.initial)
         for width in ends(study.delta_t or []):
             own = Own(function, case.setup, width)
-            own.check_causality(probing.record_of(task, width))
+            record = probing.record_of(task, width)
+            own.check_causality(record)
+            own.check_random_numbers(record)
             yield function.traits._replace(nanoseconds=probing.nanoseconds(task, own))
 
 

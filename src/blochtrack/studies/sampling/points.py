@@ -4,16 +4,16 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cache
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import numpy as np
 
 from blochtrack.errors import InputError
 from blochtrack.estimators import PAPER_WINDOWS, Estimator, build, build_window
 from blochtrack.estimators.own import Own
-from blochtrack.estimators.shaped import traits_of
+from blochtrack.estimators.shaped import Shaped, traits_of
 from blochtrack.exact.fidelity import linear_fidelity
-from blochtrack.exact.weights import of_algorithm, of_window
+from blochtrack.exact.weights import of_algorithm, of_stairs, of_window
 from blochtrack.kernels import LANES
 from blochtrack.model.maps import rates
 from blochtrack.studies.jobs.job import MethodField, Part, from_rows
@@ -22,6 +22,7 @@ from blochtrack.studies.sampling.fidelity import BLOCK, Grid, Scoring
 from blochtrack.studies.sampling.task import Task
 from blochtrack.user_code import UserFunction
 
+_MOST_HALVINGS = 5  # of the step, for a user's window
 _MOST_BYTES = 3e8  # in the memories of the estimators that run side by side
 
 
@@ -36,7 +37,28 @@ class WindowPoint:
         """Copy it with what a user's function turns out to need."""
         if isinstance(self.window, str):
             return self
-        return replace(self, window=replace(self.window, traits=traits_of(self.window)))
+        window = replace(self.window, traits=traits_of(self.window))
+        for halvings in range(1 if task.dt else _MOST_HALVINGS + 1):
+            point = replace(self, window=window.knowing(halvings=halvings))
+            bias = point._bias_of_stairs(task)
+            if bias <= steps.allowed_bias(task):
+                break
+        return replace(self, window=window.knowing(halvings=halvings, bias=bias))
+
+    def _bias_of_stairs(self, task: Task) -> float:
+        """Compare the exact F of the window with that of the stairs which the study puts for it.
+
+        A cavity has no exact F, so it is left out here. Where there still is none, it gives 0.
+        """
+        estimator = cast(Shaped, self.scoring(task)[1].estimator)
+        edges, weights = estimator.stairs
+        stairs = of_stairs(task.setup, edges / estimator.samples, weights, self.tau)
+        window, setup = of_window(task.setup, self.window, self.tau), task.setup.without_cavity()
+        simulated, exact = (
+            linear_fidelity(setup, task.initial, linear, 0.0, self.response_time)
+            for linear in (stairs, window)
+        )
+        return float(np.nan_to_num(abs(simulated - exact)))
 
     def exact(self, task: Task) -> float:
         weights = of_window(task.setup, self.window, self.tau)
@@ -56,6 +78,8 @@ class WindowPoint:
             )
         task, detail = replace(task, response_time=self.response_time), self.tau * self._scale()
         dt = steps.window_step(task, detail)
+        if isinstance(self.window, UserFunction) and not task.dt:
+            dt /= 2**self.window.traits.halvings
         correlation_time = min(detail, 1 / rates(task.setup).fastest)
         every = min(max(2 ** steps.round_up(math.log2(correlation_time / dt) - 2), 2), BLOCK)
         most_lost = steps.allowed_bias(task) / 4
@@ -126,7 +150,9 @@ def measure(task: Task, points: Sequence[WindowPoint | BinPoint]) -> Part:
         point = point.examined(task)
         grid, scoring = point.scoring(task)
         chosen = point.scoring(replace(task, dt=None))[0] if task.dt else grid
-        return grid, scoring, steps.bias_bound(task, grid.dt, chosen.dt)
+        method = point.window if isinstance(point, WindowPoint) else point.algorithm
+        measured = 0.0 if isinstance(method, str) else method.traits.bias
+        return grid, scoring, steps.bias_bound(task, grid.dt, chosen.dt) + measured
 
     for i, point in enumerate(points):
         grid, scoring, bias = prompt(replace(point, latency=0.0))

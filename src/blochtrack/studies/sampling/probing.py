@@ -8,28 +8,48 @@ import numpy as np
 
 from blochtrack.errors import InputError
 from blochtrack.estimators.base import signal_weights
-from blochtrack.estimators.own import FADED, Own, directions
+from blochtrack.estimators.own import FADED, Own, directions, off_zero
 from blochtrack.kernels import LANES
 from blochtrack.model import Setup
-from blochtrack.simulator import simulate
+from blochtrack.simulator import Simulation, simulate
 from blochtrack.studies.sampling import steps
+from blochtrack.studies.sampling.moments import Moments
 from blochtrack.studies.sampling.task import Task
 from blochtrack.user_code import Traits, UserFunction
 
 _SHOTS, _SHORTEST, _LONGEST = 16, 256, 2**17  # the last two count bins
-_SIXTH_DIFFERENCE = np.array([1, -6, 15, -20, 15, -6, 1])
-# Times the roughness of `direction`. Up to here no bias showed at an error of 1e-4, while a
-# threshold is 60 times as rough and had a bias of 5e-3.
-_ROUGHEST = 2.5
+_SIXTH_DIFFERENCE = np.array([1, -6, 15, -20, 15, -6, 1]) / -64  # it keeps what alternates
+_MOST_NOISE = 4  # of that measurement, against `direction`; a Bayesian filter has about 3
+_SCORED = 2**15  # samples over all shots, on which the lattice's bias is measured
+
+
+def _simulate(task: Task, width: float, samples: int, shots: int) -> Simulation:
+    each = steps.LEAST_STEPS_PER_BIN
+    options: dict[str, Any] = {"shots": shots, "seed": 0, "threads": 1, "save_every": each}
+    return simulate(task.setup, samples * width, width / each, initial=task.initial, **options)
 
 
 def record_of(
     task: Task, width: float, samples: int = _SHORTEST, shots: int = _SHOTS
 ) -> np.ndarray:
-    each = steps.LEAST_STEPS_PER_BIN
-    options: dict[str, Any] = {"shots": shots, "seed": 0, "threads": 1, "save_every": each}
-    run = simulate(task.setup, samples * width, width / each, initial=task.initial, **options)
-    return run.record[:, :samples]
+    return _simulate(task, width, samples, shots).record[:, :samples]
+
+
+def _distance(one: np.ndarray, other: np.ndarray) -> np.ndarray:
+    return np.asarray(np.linalg.norm(one - other, axis=2).mean(axis=0))
+
+
+def _lasting_above_scatter(apart: np.ndarray, scatter: np.ndarray) -> int:
+    """Count the samples that a random estimator remembers, if two runs of it never meet.
+
+    They have forgotten their starts once they stay as near as the runs of two seeds. The fading
+    goes on unseen, at the same rate.
+    """
+    *_, earlier, later = (part.mean() for part in np.array_split(apart, 4))
+    if earlier > 1.2 * later or later > 1.2 * scatter[len(scatter) // 2 :].mean():
+        return len(apart)
+    seen = np.argmax(apart <= later) + 1
+    return math.ceil(seen * math.log(FADED) / math.log(min(later, 0.3)))
 
 
 def _memory(task: Task, own: Own) -> tuple[float, float]:
@@ -42,9 +62,12 @@ def _memory(task: Task, own: Own) -> tuple[float, float]:
         u = record_of(task, own.dt, 2 * samples)
         fresh = u.copy()
         fresh[:, :samples] = 1e-3 * u[::-1, :samples]
-        usual, other = (own.estimates(x)[:, samples:] for x in (u, fresh))
-        apart = np.linalg.norm(directions(usual) - directions(other), axis=2).mean(axis=0)
+        usual = own.estimates(u.copy(), rng=np.random.default_rng(0))[:, samples:]
+        apart = _distance(directions(usual), own.directions_for(fresh)[:, samples:])
         lasting = np.flatnonzero(apart > FADED).max(initial=-1) + 1
+        if lasting > samples // 2 and own.is_random:
+            scatter = _distance(directions(usual), own.directions_for(u, 1)[:, samples:])
+            lasting = _lasting_above_scatter(apart, scatter)
         size = float(np.abs(usual[:, samples // 2 :]).mean())
         if size and lasting <= samples // 2:
             return float(lasting * own.dt), size
@@ -59,20 +82,28 @@ def _memory(task: Task, own: Own) -> tuple[float, float]:
         samples = min(4 * samples, _LONGEST)
 
 
-def _is_smooth(task: Task, own: Own, lattice_steps: int) -> bool:
-    """Whether the cheaper step's lattice harms it about as little as it does `direction`.
+def _lattice_biases(task: Task, own: Own, lattice_steps: int, memory: float) -> Moments:
+    """Measure what the cheaper step's lattice does to its F, and to that of `direction`.
 
-    A threshold or a coarse ADC would alias with that lattice. So the record is moved by half its
-    spacing at a time, and the directions' sixth differences are compared.
+    A threshold or an ADC aliases with that lattice. The bias is the part of the score that
+    alternates as a record on the lattice is moved by half its spacing at a time, and a sixth
+    difference picks that part out. The moves vary a little, lest an ADC's levels match them.
     """
-    u = record_of(task, own.dt, _SHORTEST // 2, LANES)
+    settling = math.ceil(memory / own.dt / 2)
+    samples = max(_SHORTEST // 2, settling)
+    run = _simulate(task, own.dt, settling + samples, max(_SCORED // samples, _SHOTS))
     spacing = np.sqrt(3 * np.array(task.setup.tau_meas) / own.dt / lattice_steps)
-    move = np.random.default_rng(0).choice([-0.5, 0.5], u.shape) * spacing
-    records = [u + n * move for n in range(-3, 4)]
-    plain = [directions(x @ signal_weights(task.setup)) for x in records]
-    found = [directions(own.estimates(x)) for x in records]
-    theirs, ours = (np.abs(np.tensordot(_SIXTH_DIFFERENCE, x, 1)).mean() for x in (found, plain))
-    return bool(theirs <= _ROUGHEST * ours)
+    u = np.round(run.record[:, : settling + samples] / spacing) * spacing
+    states = run.states[:, 1 + settling : 1 + settling + samples]
+    rng = np.random.default_rng(0)
+    move = rng.choice([-1, 1], u.shape) * rng.uniform(0.4, 0.6, u.shape) * spacing
+    off_zero(u)
+    scores = np.zeros((2, len(u)))
+    for n, weight in enumerate(_SIXTH_DIFFERENCE, -3):
+        moved = u + n * move
+        both = own.directions_for(moved), directions(moved @ signal_weights(task.setup))
+        scores += [weight * np.einsum("stx,stx->s", e[:, settling:], states) for e in both]
+    return Moments.of(scores / samples)
 
 
 def nanoseconds(task: Task, own: Own) -> float:
@@ -85,13 +116,22 @@ def nanoseconds(task: Task, own: Own) -> float:
 
 def traits_of(task: Task, own: Own) -> Traits:
     """Find all that a point's value depends on. What cannot be scored is refused."""
-    own.check_causality(record_of(task, own.dt))
+    record = record_of(task, own.dt)
+    own.check_causality(record)
+    own.check_random_numbers(record)
     memory, size = _memory(task, own)
     if memory > _SHORTEST * own.dt / 4:  # it may not have started within the first check
         own.check_causality(record_of(task, own.dt, 4 * round(memory / own.dt), 4))
-    lattice_steps = steps.lattice_steps_per_bin(task, own.dt)
-    is_smooth = bool(lattice_steps) and _is_smooth(task, own, lattice_steps)
-    return own.function.traits._replace(memory=memory, scale=size, is_smooth=is_smooth)
+    traits = own.function.traits._replace(memory=memory, scale=size, is_smooth=False, bias=0.0)
+    if lattice_steps := steps.lattice_steps_per_bin(task, own.dt):
+        measured = _lattice_biases(task, own, lattice_steps, memory)
+        (bias, usual), (error, usual_error) = np.abs(measured.mean), measured.stderr
+        allowed = steps.allowed_bias(task)
+        # A jump makes the measurement noisy, and then its small result would prove nothing.
+        is_clear = error <= max(allowed / 2, _MOST_NOISE * usual_error)
+        if is_clear and bias - 2 * error <= max(allowed, usual):
+            return traits._replace(is_smooth=True, bias=float(bias + 2 * error))
+    return traits
 
 
 def probe_window(function: UserFunction) -> list[np.ndarray]:
