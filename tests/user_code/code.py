@@ -39,3 +39,11 @@ def both_ways(u, dt, setup):
 def passage(run, setup, purity):
     reached = np.sum(run.states**2, axis=2) >= purity
     return {"time": np.where(reached.any(axis=1), run.times[reached.argmax(axis=1)], np.nan)}
+
+
+def last_z(run):
+    return {"z": run.states[:, -1, 2]}
+
+
+def quantile(values, p):
+    return {"q": np.quantile(values["z"], p)}

@@ -81,15 +81,17 @@ def test_a_variance_without_bound_ends_and_is_pointed_out():
     def cauchy(run, setup):
         return {"ratio": run.record[:, 0, 0] / run.record[:, 0, 1]}
 
-    assert "heavy tails" in repr(statistic(cauchy, {"t_max": 0.05, "dt": 0.05}, 0.3))
+    with pytest.warns(UserWarning, match="heavy tails"):
+        result = statistic(cauchy, {"t_max": 0.05, "dt": 0.05}, 0.3)
+    assert result.table["stderr"].isna().all()
 
 
 @pytest.mark.parametrize("delta_t", [0, 0.01])
 def test_feedback_closes_the_loop_and_may_be_swept(delta_t):
     def held(run, setup):
-        return {"z": run.states[:, -20:, 2].mean(axis=1), "power": (run.drive**2).mean(axis=(1, 2))}
+        return {"z": run.states[:, run.times > 5, 2].mean(axis=1), "x": run.drive[:, :, 0].mean(1)}
 
-    feedback = {"gain": [0.5, 1], "delta_t": delta_t}
+    feedback = {"gain": [0.3, 0.6], "delta_t": delta_t}
     table = statistic(held, {"t_max": 6, "save_every": 10, "shots": 800}, feedback=feedback).table
     rows = table[table["name"] == "z"]
     for gain, mean, error in rows[["feedback.gain", "mean", "stderr"]].to_numpy():
@@ -136,6 +138,10 @@ def test_columns_that_are_text_become_the_index():
         (lambda run, setup: {"t": 1 / run.states[:, 0, 0]}, "gave inf for 't'"),
         (lambda run, setup: {"s": np.fft.rfft(run.record[:, :, 0])}, "complex numbers"),
         (lambda run, setup: {"z": run.states[:, : len(run.states), 2]}, "other names, lengths"),
+        (lambda run: pd.concat({"r": pd.DataFrame(run.states[:, -1])}, axis=1), "2 levels"),
+        (lambda run: np.random.default_rng(0).random(len(run.states)) < 0.1, "`rng`"),
+        (lambda run: run.states[:, -1, 2] - run.states[:, -1, 2].mean(), "`reduce`"),
+        (lambda run, rng: rng.random() * 0 + np.sort(run.states[:, -1, 2]), "`reduce`"),
         (lambda run, setup: {}, "an empty dict"),
         (lambda run, setup: None, "gave None"),
         (lambda run, setup: run.state, "it raised AttributeError"),

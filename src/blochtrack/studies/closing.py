@@ -68,6 +68,10 @@ def _table(study: Row, rows: list[Row], ranking: Ranking, best: Row | None) -> l
     cells = [[*(column.removeprefix("answer_") for column in columns), ranking.title]]
     for row in shown:
         merit = wording.with_error(_number(row[ranking.merit]), _number(row[ranking.error]))
+        if not ranking.sign and merit == "nan" and _number(row["shots"]):
+            merit = "a curve, which is in the table"
+        if (limit := _number(row.get("upper_limit"))) > 0:
+            merit += f", and any other value has a probability below {limit:.2g}"
         if (kept := _number(row.get("shots"))) < (simulated := _number(row.get("simulated"))):
             merit += f" over the {kept:.0f} of {simulated:.0f} shots that are not NaN"
         cells.append([*(_text(row[column]) for column in columns), merit])
@@ -80,11 +84,14 @@ def _table(study: Row, rows: list[Row], ranking: Ranking, best: Row | None) -> l
 def _across_setups(study: Row, summary: list[Row], ranking: Ranking) -> list[str]:
     if not ranking.sign:
         lines = _table(study, summary, ranking, None)
-        if any(_text(row["index"]) for row in summary):
-            lines.append("A curve is represented by its largest value.")
         steps = [_number(row["dt"]) for row in summary]
         span = " to ".join(dict.fromkeys(f"{dt:.3g}" for dt in (min(steps), max(steps))))
-        return [*lines, f"The errors leave out any bias of the step, dt = {span}."]
+        numbers = [row for row in summary if _text(row["mean"])]
+        if all(_text(row.get("step_bias")) for row in numbers):
+            measured = f"The errors include the bias that is left of the step, dt = {span}."
+            return [*lines, measured] if numbers else lines
+        where = ", where step_bias is empty" if _distinct(numbers, "step_bias") else ""
+        return [*lines, f"The errors leave out any bias of the step, dt = {span}{where}."]
     rows = list({row["answer"]: row for row in summary}.values())
     rows = [row for row in rows if not math.isnan(_number(row[ranking.merit]))]
     best = max(rows, key=lambda row: ranking.sign * _number(row[ranking.merit]))

@@ -94,8 +94,8 @@ def restore_study(description: dict[str, Any]) -> Study:
     """Make a planned study again from its description, without running any of its functions."""
     study = parse_study(description["study"])
     if isinstance(study, OwnCodeStudy):
-        code = description.get("code", {})
-        return study.knowing({label: Traits(tuple(code[label]["takes"])) for label in code})
+        takes = {f.code.source: description["code"][f.label]["takes"] for f in study.functions()}
+        return study.knowing({source: Traits(tuple(names)) for source, names in takes.items()})
     return study
 
 

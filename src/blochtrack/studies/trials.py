@@ -30,5 +30,5 @@ def with_traits(study: Study) -> Study:
             takes = tuple(name for name in study.parameters if function.takes(name))
             variants = study.variants_of(function.knowing(takes=takes))
             tried = [found for variant in ends(variants) for found in try_out(study, variant)]
-            traits[function.label] = Traits(*map(max, zip(*tried, strict=True)))
+            traits[function.code.source] = Traits(*map(max, zip(*tried, strict=True)))
     return study.knowing(traits)

@@ -83,13 +83,15 @@ class OwnCodeStudy(SetupStudy):
         return [method for method in methods if isinstance(method, UserFunction)]
 
     def knowing(self, traits: Mapping[str, Traits]) -> Self:
-        """Copy the study with what is known of each function, by its label, and none loaded."""
+        """Copy the study with what is known of each function, by its source, and none loaded."""
 
         def known(method: Any) -> Any:
             if isinstance(method, list):
                 return list(map(known, method))
             is_own = isinstance(method, UserFunction)
-            return replace(method.unloaded(), traits=traits[method.label]) if is_own else method
+            return (
+                replace(method.unloaded(), traits=traits[method.code.source]) if is_own else method
+            )
 
         return self.model_copy(
             update={key: known(getattr(self, key)) for key in self.function_keys}

@@ -46,21 +46,31 @@ def _controllers(key: str, given: Any) -> dict[str, list[Any]]:
     return axes
 
 
+def agree_on_parameters(function: UserFunction, reduce: UserFunction) -> bool:
+    given = dict(function.arguments)
+    return all(given.get(name, value) == value for name, value in reduce.arguments)
+
+
 class SimulatedShots(Section):
     t_max: Positive = Field(description="The length of a shot.")
-    dt: Positive | None = Field(None, description="The step. Absent: chosen for the target.")
+    dt: Positive | None = Field(None, description="The step. Absent: the limit of short steps.")
     save_every: Count = Field(1, description="The steps between the states that a function sees.")
     shots: Count | None = Field(None, description="Their number. Absent: until the target is met.")
 
 
 class StatisticStudy(OwnCodeStudy, SimulatedStudy):
-    """The mean of your own function of simulated shots."""
+    """The mean of your own function of simulated shots, or any other reduction of it."""
 
-    own_axes = function_keys = ("function",)
+    own_axes = ("function",)
+    function_keys = "function", "reduce"
     kind: Literal["statistic"]
     function: Annotated[Any, Checked(_function, FUNCTION_SCHEMA), PlainSerializer(str)] = Field(
         description="Your function, as `FILE.py:NAME`."
     )
+    reduce: (
+        Annotated[Any, Checked(_function, FUNCTION_SCHEMA, optional=True), PlainSerializer(str)]
+        | None
+    ) = Field(None, description="A function of all shots' values, in place of their means.")
     simulate: SimulatedShots = Field(description="The shots that it is given.")
     feedback: Annotated[Any, Checked(_controllers, {"type": "object"}, optional=True)] = Field(
         None, description="The fields of a `Feedback`, each of which may be an axis."
@@ -87,6 +97,20 @@ class StatisticStudy(OwnCodeStudy, SimulatedStudy):
         settings = product(*self.feedback.values())
         made = (Feedback(**dict(zip(self.feedback, one, strict=True))) for one in settings)
         return list(dict.fromkeys(made))
+
+    def function_pairs(self) -> list[tuple[UserFunction, UserFunction | None]]:
+        """Give the function and `reduce` each combination of the parameters that either takes."""
+        if not self.reduce:
+            return [(function, None) for function in self.variants_of(self.function)]
+        return [
+            (function, reduce)
+            for function in self.variants_of(self.function)
+            for reduce in self.variants_of(self.reduce)
+            if agree_on_parameters(function, reduce)
+        ]
+
+    def count_values(self, axis: str) -> int:
+        return len(self.function_pairs())
 
     def labels_of(self, feedback: Feedback | None) -> dict[str, Any]:
         """Give a column for each field of the controller that is swept."""

@@ -13,6 +13,8 @@ from blochtrack.studies.sampling.task import Task
 from blochtrack.studies.statistic.config import StatisticStudy
 from blochtrack.studies.statistic.spec import Statistic
 
+_RESAMPLING = 1e-5  # seconds for each shot, over all calls of a usual `reduce`
+
 
 def conditions(study: StatisticStudy, seed: int) -> Iterator[tuple[Case, Task, Statistic, Any]]:
     """Yield each case under each controller, with a point that has no parameters yet."""
@@ -25,18 +27,25 @@ def conditions(study: StatisticStudy, seed: int) -> Iterator[tuple[Case, Task, S
 
 
 def _work(task: Task, point: Statistic) -> Work[Statistic]:
-    traits, samples, batch = point.function.traits, point.samples(task), point.batch(task)
+    """Estimate the work at the step for a smooth mean. A job may find that it needs a shorter."""
+    traits, dt = point.function.traits, point.first_step(task)
+    batch = point.batch(task, dt)
     shots = point.own_shots(task) or max(traits.variance / task.own_target**2, batch, 256)
+    samples = point.samples(dt)
+    substeps = point.substeps(task, dt, (shots * task.shards) ** -0.5)
     lanes = shots * max(kernels.WIDTH / batch, 1)
-    steps = lanes * samples * point.save_every * (3 if point.feedback else 1)
+    steps = lanes * samples * point.save_every * substeps * (3 if point.feedback else 1)
+    seconds = costs.simulating(task.setup, steps, lanes * samples)
     own = shots * samples * traits.nanoseconds * costs.NANOSECOND
-    return Work(point, costs.simulating(task.setup, steps, lanes * samples), None, own, 200)
+    if point.reduce:  # it keeps its shots' values, and so runs by itself
+        return Work(point, 0.0, None, seconds + own + shots * _RESAMPLING, 1200)
+    return Work(point, seconds, None, own, 200)
 
 
 def plan(study: StatisticStudy, seed: int) -> Iterator[Job]:
-    functions = study.variants_of(study.function)
+    pairs = study.function_pairs()
     for case, task, point, place in conditions(study, seed):
         with place():
-            points = [_work(task, replace(point, function=function)) for function in functions]
+            points = [_work(task, replace(point, function=f, reduce=reduce)) for f, reduce in pairs]
         for block in blocks_by_code(points, "function", study.points_per_job):
             yield from sharded(case, task, block, study.function.label)

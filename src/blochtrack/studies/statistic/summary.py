@@ -1,80 +1,89 @@
-"""The table of means, and a sentence on each point."""
+"""The table of values, and a sentence on each point."""
 
 import json
+import math
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
-from blochtrack import wording
-from blochtrack.config.setups import describe
 from blochtrack.errors import InputError
-from blochtrack.studies.jobs.job import Part
-from blochtrack.studies.reporting.merging import Results, Row, Tables, summary_table
+from blochtrack.studies.reporting.merging import Results, Tables, summary_table
 from blochtrack.studies.reporting.variants import parameters_of
-from blochtrack.studies.sampling.moments import Moments, pool
 from blochtrack.studies.sampling.task import PointsSpec
+from blochtrack.studies.statistic.bootstrap import Bootstrap
 from blochtrack.studies.statistic.config import StatisticStudy
+from blochtrack.studies.statistic.estimate import pool_means
+from blochtrack.studies.statistic.outcome import Outcome
+from blochtrack.studies.statistic.sentences import NOTES, summary_rows
+from blochtrack.studies.statistic.spec import Statistic
+from blochtrack.studies.statistic.thinning import match_columns
+from blochtrack.studies.statistic.values import Layout
 
 
-def _pooled(study: StatisticStudy, shards: list[Part]) -> pd.DataFrame:
-    first = shards[0]
-    for part in shards[1:]:
-        if any(part[key].tobytes() != first[key].tobytes() for key in ("name", "index", "label")):
+def _pool_shards(point: Statistic, shards: list[Outcome]) -> Outcome:
+    """Shards may have ended at different steps. A curve then keeps the longest step's places."""
+    if len(shards) == 1:
+        return shards[0]
+    coarsest = max(shards, key=lambda shard: shard.dt)
+
+    def columns_in(shard: Outcome, fine: Layout, coarse: Layout, thinning: int = 1) -> np.ndarray:
+        samples, factor = point.samples(shard.dt) // thinning, round(coarsest.dt / shard.dt)
+        matched = match_columns(fine, coarse, samples, factor)
+        if (matched >= 0).sum() < len(coarse.names) or (factor == 1 and fine != coarse):
             raise InputError(
-                f"{study.function} gave other names, lengths or columns in one shard than in "
-                "another. Fix them, and pad with NaN."
+                f"{point.function} gave other names, lengths or columns in one shard than in "
+                "another. Fix them and pad with NaN, or state dt if they follow the step."
             )
-    total = pool(Moments(part["shots"], part["mean"], part["squares"]) for part in shards)
-    with np.errstate(divide="ignore", invalid="ignore"):
-        stderr = np.where(total.trajectories > 1, total.stderr, np.nan)
-    return pd.DataFrame({key: first[key] for key in ("point", "name", "index", "label")}).assign(
-        mean=np.where(total.trajectories > 0, total.mean, np.nan),
-        stderr=stderr,
-        shots=total.trajectories.astype(np.int64),
-        simulated=np.sum([part["simulated"] for part in shards], axis=0).astype(np.int64),
-        dt=first["dt"],
-    )
+        return np.argsort(matched)[-len(coarse.names) :]
 
-
-def _value_in_words(rows: pd.DataFrame, top: Row) -> str:
-    name, simulated = top["name"], top["simulated"]
-    if not top["shots"]:
-        return f"{name} is NaN in all {simulated} shots"
-    if top["shots"] == 1:
-        value = f"{top['mean']:.3g} in a single shot"
+    if point.reduce:
+        levels = min(len(shard.kept) for shard in shards)
+        bootstrap = Bootstrap(point.reduce, point.samples(coarsest.dt))
+        for shard in shards:
+            batch = []
+            for level, (own, like) in enumerate(zip(shard.kept, coarsest.kept, strict=False)):
+                columns = columns_in(shard, own.layout, like.layout, 2**level)
+                batch.append(like._replace(array=own.array[:, columns]))
+            bootstrap.add(batch)
+        estimate = bootstrap.estimate(levels)
     else:
-        value = wording.with_error(top["mean"], top["stderr"])
-    if len(rows) == 1 and pd.isna(top["index"]) and not top["label"]:
-        words = f"{name} = {value}"
-    else:
-        index = top["label"] or f"{top['index']:.4g}"
-        words = f"the largest of the {len(rows)} values of {name} is {value}, at {index}"
-    if top["shots"] < simulated:
-        words += f" (over the {top['shots']} of {simulated} shots that are not NaN)"
-    elif top["stderr"] == 0:
-        words += f" in all {simulated} shots"
-    return words
-
-
-def _summary(study: StatisticStudy, labels: Row, rows: pd.DataFrame) -> list[Row]:
-    """Give a row for each name. A curve is represented by its largest value."""
-    tops, words = [], []
-    for _, own in rows.groupby("name", sort=False):
-        tops.append(own.loc[own["mean"].fillna(-np.inf).idxmax()].to_dict())
-        words.append(_value_in_words(own, tops[-1]))
-    place = describe(labels, study.time_unit).replace("parameters.", "")
-    answer = f"With {place}: " if place else ""
-    step = describe({"dt": float(f"{rows['dt'].iloc[0]:.3g}")}, study.time_unit)
-    answer += f"{'; '.join(words)}. The errors leave out any bias of the step, {step}."
-    assert study.target_stderr
-    warning = ""
-    if not study.simulate.shots and (worst := rows["stderr"].max()) > 1.2 * study.target_stderr:
-        warning = (
-            f"Warning: the largest error stays at {worst:.2g}, above target_stderr, since the "
-            "variance kept growing. The values may have heavy tails, and then the errors are too "
-            "small."
+        layout = coarsest.estimate.layout
+        estimate = pool_means(
+            [s.estimate.at(layout, columns_in(s, s.estimate.layout, layout)) for s in shards]
         )
-    return [labels | top | {"warning": warning, "answer": answer} for top in tops]
+    unsettled = [name for shard in shards for name in shard.unsettled]
+    simulated = sum(shard.simulated for shard in shards)
+    return Outcome(coarsest.dt, simulated, unsettled, estimate.without_shifts(unsettled), [])
+
+
+def _rows(point: Statistic, outcome: Outcome) -> pd.DataFrame:
+    """Give a row for each value. An index that is no number goes into `label`."""
+    estimate = outcome.estimate
+    limit, (names, indices) = estimate.limit(), estimate.layout
+    is_constant = estimate.may_hide_event(limit)
+    has_error = (estimate.shots > 1) & ~is_constant & ~estimate.is_carried_by_few
+    # No event in N shots has the probability (1 - p)^N, which is 5 % at p = 3 / N or so.
+    upper_limit = -np.expm1(math.log(0.05) / np.maximum(estimate.shots, 1))
+    return pd.DataFrame(
+        {
+            "name": names,
+            "index": [float(i) if isinstance(i, int | float) else math.nan for i in indices],
+            "label": [index if isinstance(index, str) else "" for index in indices],
+            "mean": limit.value,
+            "stderr": np.where(has_error, limit.error, np.nan),
+            "shots": estimate.shots.astype(np.int64),
+            "simulated": outcome.simulated,
+            "dt": outcome.dt,
+            "step_bias": limit.bias,
+            "upper_limit": np.where(is_constant & (point.reduce is None), upper_limit, np.nan),
+            "is_extrapolated": limit.is_extrapolated,
+            "is_constant": is_constant,
+            "is_carried_by_few": estimate.is_carried_by_few,
+            "has_heavy_tail": estimate.has_heavy_tail,
+            "is_unsettled": np.isin(names, outcome.unsettled),
+        }
+    )
 
 
 def _with_one_index(table: pd.DataFrame) -> pd.DataFrame:
@@ -82,7 +91,7 @@ def _with_one_index(table: pd.DataFrame) -> pd.DataFrame:
     if table["label"].any():
         numbers = table["index"].map("{:.12g}".format, na_action="ignore")
         table = table.assign(index=table["label"].where(table["label"] != "", numbers))
-    return table.drop(columns=["point", "label"])
+    return table.drop(columns=["label", *NOTES])
 
 
 def merge(study: StatisticStudy, results: Results[PointsSpec]) -> Tables:
@@ -92,16 +101,22 @@ def merge(study: StatisticStudy, results: Results[PointsSpec]) -> Tables:
         blocks.setdefault(key, []).append((job, part))
     tables, summary = [], []
     for shards in blocks.values():
-        job, pooled = shards[0][0], _pooled(study, [part for _, part in shards])
-        for point, (_, rows) in zip(job.spec.points, pooled.groupby("point"), strict=True):
-            labels = job.labels | parameters_of(study, point.function)
+        job = shards[0][0]
+        for number, point in enumerate(job.spec.points):
+            outcomes = [Outcome.from_text(part["outcome"][number]) for _, part in shards]
+            rows = _rows(point, _pool_shards(point, outcomes))
+            arguments = point.function.arguments + (point.reduce.arguments if point.reduce else ())
+            labels = job.labels | parameters_of(study, replace(point.function, arguments=arguments))
             tables.append(pd.DataFrame(labels | dict(rows.items())))
-            summary += _summary(study, labels, rows)
+            summary += summary_rows(study, labels, rows)
     table = pd.concat(tables, ignore_index=True)
     if not table["shots"].any():
         raise InputError(
-            f"{study.function} gave NaN for every shot, which leaves nothing to average. Check "
-            "it, and that t_max is long enough."
+            f"reduce: {study.reduce} gave only NaN. It gets the shots that are NaN too, so leave "
+            "them out, as np.nanmedian does."
+            if study.reduce
+            else f"{study.function} gave NaN for every shot, which leaves nothing to average. "
+            "Check it, and that t_max is long enough."
         )
     return {
         "statistic.parquet": _with_one_index(table),

@@ -1,100 +1,145 @@
-"""What a user's function returns for a batch of shots, and its running means."""
+"""Calling a user's statistic and `reduce`, and checking what they return."""
 
+from collections import Counter
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from blochtrack.errors import InputError
-from blochtrack.studies.sampling.moments import Moments, pool
+from blochtrack.errors import InputError, located
+from blochtrack.model import Setup
+from blochtrack.simulator import Simulation
 from blochtrack.user_code import UserFunction
 
 MAX_VALUES = 100_000  # of a shot
 
 
 class Layout(NamedTuple):
-    """Which value stands in each column. The index of a single number is None."""
+    """Which value stands in each column.
+
+    An index is None for a single number, a whole number in an array, and else a frame's label.
+    """
 
     names: tuple[str, ...]
     indices: tuple[Any, ...]
 
+    def spans(self) -> dict[str, slice]:
+        """Give each name's columns."""
+        counts = Counter(self.names)
+        stops = np.cumsum(list(counts.values())).tolist()
+        return {
+            name: slice(end - counts[name], end) for name, end in zip(counts, stops, strict=True)
+        }
 
-def _index_of(value: Any, size: int) -> list[Any]:
-    columns = np.asarray(getattr(value, "columns", np.arange(size)))
-    return columns.astype(float if columns.dtype.kind in "iuf" else str).tolist()
+
+class Values(NamedTuple):
+    """What a statistic gave for some shots. `reduce` gives the same for a single row."""
+
+    layout: Layout
+    array: np.ndarray  # [shot, value]
+    forms: tuple[str, ...] = ()  # of each name: "frame", or an array's type
 
 
-def _columns(function: UserFunction, name: str, value: Any, shots: int) -> tuple[np.ndarray, list]:
-    array = function.real_array(value, f"'{name}'")
-    if array.shape[:1] != (shots,) or array.ndim > 2 or not array.size:
+def _index_of(function: UserFunction, name: str, labels: Any, size: int) -> list[Any]:
+    if labels is None:
+        return list(range(size))
+    if labels.nlevels > 1:
         raise InputError(
-            f"{function} gave the shape {array.shape} for '{name}' of {shots} shots. It must be "
-            f"({shots},) with a number for each shot, or ({shots}, n) with a curve for each. The "
-            "study takes the mean."
+            f"{function} gave {labels.nlevels} levels of labels for '{name}', and a curve has one. "
+            "Return each curve under a name of its own, or join the labels into one text."
         )
-    if (np.abs(array) > 1e150).any():
-        raise InputError(
-            f"{function} gave {array[np.abs(array) > 1e150][0]} for '{name}', which has no mean. "
-            "Return NaN to leave a shot out."
-        )
-    index = [None] if array.ndim == 1 else _index_of(value, array.shape[1])
+    labels = np.asarray(labels)
+    index: list[Any] = (labels if labels.dtype.kind in "iuf" else labels.astype(str)).tolist()
     if len(set(index)) < len(index):
         raise InputError(f"{function} gave a column of '{name}' twice. Name each one differently.")
-    return array.reshape(shots, -1), index
+    return index
 
 
-def values_of(function: UserFunction, returned: Any, shots: int) -> tuple[Layout, np.ndarray]:
-    """Check a function's result, and give it as [shot, value]."""
+def _named(function: UserFunction, returned: Any) -> dict[str, Any]:
     if not isinstance(returned, Mapping):
-        returned = {function.label.rpartition(":")[2]: returned}
+        return {function.label.rpartition(":")[2]: returned}
     if not returned:
         raise InputError(f"{function} gave an empty dict. Return {{'name': values}}.")
-    names, indices, arrays = [], [], []
-    for name, value in returned.items():
-        array, index = _columns(function, str(name), value, shots)
-        names += [str(name)] * len(index)
-        indices += index
-        arrays.append(array)
+    return {str(name): value for name, value in returned.items()}
+
+
+def _layout(function: UserFunction, indices: dict[str, list[Any]]) -> Layout:
+    names: list[str] = []
+    for name, index in indices.items():
+        names += [name] * len(index)
     if len(names) > MAX_VALUES:
         raise InputError(
-            f"{function} gave {len(names)} values for each shot, past the limit of {MAX_VALUES}. "
-            "Thin out its curves."
+            f"{function} gave {len(names)} values, past the limit of {MAX_VALUES}. Thin out its "
+            "curves."
         )
-    return Layout(tuple(names), tuple(indices)), np.concatenate(arrays, axis=1)
+    return Layout(tuple(names), tuple(place for index in indices.values() for place in index))
 
 
-def moments_of(values: np.ndarray) -> Moments:
-    """Average values[shot, value] over the shots that are not NaN. None gives the mean 0."""
-    is_kept = ~np.isnan(values)
-    counts = is_kept.sum(axis=0)
-    # Measured from one of its values, a constant has no scatter at all.
-    origin = np.nan_to_num(values[is_kept.argmax(axis=0), np.arange(values.shape[1])])
-    shifted = np.where(is_kept, values - origin, 0)
-    mean = shifted.sum(axis=0) / np.maximum(counts, 1)
-    deviations = np.where(is_kept, shifted - mean, 0)
-    return Moments(counts, origin + mean, np.einsum("sv,sv->v", deviations, deviations))
-
-
-class Average:
-    """The means of one function over the batches so far."""
-
-    def __init__(self, function: UserFunction) -> None:
-        self.function, self.simulated = function, 0
-        self.layout, self.moments = Layout((), ()), moments_of(np.empty((1, 0)))
-
-    def add(self, returned: Any, shots: int) -> None:
-        layout, values = values_of(self.function, returned, shots)
-        if self.simulated and layout != self.layout:
+def call_statistic(
+    function: UserFunction, run: Simulation, setup: Setup, rng: np.random.Generator
+) -> Values:
+    """Call it on a batch of shots, which it may overwrite."""
+    shots = len(run.states)
+    indices, arrays, forms = {}, [], []
+    for name, value in _named(function, function(run=run, setup=setup, rng=rng)).items():
+        array = function.real_array(value, f"'{name}'")
+        if array.shape[:1] != (shots,) or array.ndim > 2 or not array.size:
             raise InputError(
-                f"{self.function} gave other names, lengths or columns for one batch of shots than "
-                "for another. Fix them, as by giving a histogram its bins, and pad with NaN."
+                f"{function} gave the shape {array.shape} for '{name}' of {shots} shots. It must "
+                f"be ({shots},) with a number for each shot, or ({shots}, n) with a curve for "
+                "each. The study takes the mean, or gives all shots' values to `reduce`."
             )
-        new = moments_of(values)
-        self.layout, self.moments = layout, pool([self.moments, new]) if self.simulated else new
-        self.simulated += shots
+        if (np.abs(array) > 1e150).any():
+            raise InputError(
+                f"{function} gave {array[np.abs(array) > 1e150][0]} for '{name}', which has no "
+                "mean. Return NaN to leave a shot out."
+            )
+        labels = getattr(value, "columns", None)
+        indices[name] = (
+            [None] if array.ndim == 1 else _index_of(function, name, labels, array.shape[1])
+        )
+        arrays.append(array.reshape(shots, -1))
+        kind = "f" if np.ma.is_masked(value) else np.asarray(value).dtype.kind
+        form = {"b": "bool", "i": "int", "u": "int"}.get(kind, "float")
+        forms.append(form if labels is None else "frame")
+    return Values(_layout(function, indices), np.concatenate(arrays, axis=1), tuple(forms))
 
-    @property
-    def variances(self) -> np.ndarray:
-        """Of each mean, times the number of simulated shots. It is 0 where it is not known."""
-        counts, _, squares = self.moments
-        return np.asarray(squares / np.maximum(counts * (counts - 1.0), 1) * self.simulated)
+
+def as_returned(values: Values) -> dict[str, Any]:
+    """Give the values in the form in which the statistic returned them."""
+    returned = {}
+    for (name, span), form in zip(values.layout.spans().items(), values.forms, strict=True):
+        index, array = values.layout.indices[span], values.array[:, span]
+        if form == "frame":
+            import pandas as pd
+
+            returned[name] = pd.DataFrame(array, columns=list(index), copy=True)
+        else:
+            returned[name] = (array[:, 0] if index[0] is None else array).astype(form)
+    return returned
+
+
+def call_reduce(reduce: UserFunction, values: Values) -> Values:
+    """Call it on the values of all shots. An infinite result counts as NaN."""
+    indices, arrays = {}, []
+    with located("reduce"):
+        for name, value in _named(reduce, reduce(values=as_returned(values))).items():
+            array = reduce.real_array(value, f"'{name}'")
+            if array.ndim > 1 or not array.size:
+                raise InputError(
+                    f"{reduce} gave the shape {array.shape} for '{name}'. Return a number or a "
+                    "curve, which sums up all shots."
+                )
+            labels = value.index if hasattr(value, "iloc") else None
+            indices[name] = _index_of(reduce, name, labels, array.size) if array.ndim else [None]
+            arrays.append(array.ravel())
+        row = np.concatenate(arrays)
+        return Values(_layout(reduce, indices), np.where(np.isinf(row), np.nan, row)[None])
+
+
+def check_same_layout(function: UserFunction, layout: Layout, other: Layout) -> None:
+    if layout != other:
+        raise InputError(
+            f"{function} gave other names, lengths or columns for one batch of shots than for "
+            "another. Fix them, as by giving a histogram its bins, and pad with NaN."
+        )
