@@ -8,5 +8,5 @@ studies:
     function: config/examples/statistics.py:first_passage
     parameters: {purity: [0.5, 0.7, 0.9, 0.99]}
     sweep: {detectors: [[uz], [ux, uy, uz]]}
-    simulate: {t_max: 25, dt: 0.005}
+    simulate: {t_max: 25}
     target_stderr: 0.01

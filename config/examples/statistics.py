@@ -23,14 +23,8 @@ def spectrum(run: bt.Simulation, setup: bt.Setup, longest_lag: float = 30) -> di
 
 
 def first_passage(run: bt.Simulation, setup: bt.Setup, purity: float) -> dict:
-    """The time at which the purity r² first reaches a value. It is NaN if it never does.
-
-    A path can cross between two steps and come back unseen. In artanh r the state diffuses evenly,
-    and lowering the threshold by 0.5826 steps of that diffusion makes up for it.
-    """
-    step = np.sqrt(run.times[1] / setup.tau_meas[0])
-    threshold = np.tanh(np.arctanh(np.sqrt(purity)) - 0.5826 * step) ** 2
-    reached = np.einsum("stx,stx->st", run.states, run.states) >= threshold
+    """The time at which the purity r² first reaches a value. It is NaN if it never does."""
+    reached = np.einsum("stx,stx->st", run.states, run.states) >= purity
     return {"time": np.where(reached.any(axis=1), run.times[reached.argmax(axis=1)], np.nan)}
 
 
