@@ -20,6 +20,7 @@ NAMES = (
     "reading",
     "pipeline",
     "own_code",
+    "own_errors",
     "exact",
     "intervals",
     "estimates",
