@@ -19,7 +19,8 @@ def spectrum(run: bt.Simulation, setup: bt.Setup, longest_lag: float = 30) -> di
     cosines = np.where(lags, 2, 1)[:, None] * np.cos(np.outer(lags * dt, frequencies))
     height = dt * correlator @ cosines / setup.tau_meas[0] - 1
     height /= np.sinc(frequencies * dt / (2 * np.pi)) ** 2  # a sample is a mean over dt
-    return {"peak": height[:, 20], "spectrum": pd.DataFrame(height, columns=frequencies)}
+    curve = pd.DataFrame(height, columns=pd.Index(frequencies, name="angular frequency ω"))
+    return {"peak": height[:, 20], "spectrum": curve}
 
 
 def first_passage(run: bt.Simulation, setup: bt.Setup, purity: float) -> dict:

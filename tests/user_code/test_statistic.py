@@ -155,3 +155,14 @@ def test_a_faulty_statistic_is_refused_before_any_job(function, words):
 def test_a_statistic_that_is_always_nan_is_named():
     with pytest.raises(bt.InputError, match="lambda gave NaN for every shot"):
         statistic(lambda run, setup: np.nan * run.states[:, 0, 0], SHORT | {"shots": 10})
+
+
+def test_a_curves_axis_is_labelled_by_its_columns():
+    def curves(run):
+        z = pd.DataFrame(run.states[:, :, 2], columns=run.times)
+        return {"z": z, "again": z.rename_axis(columns="delay")}
+
+    shots = {"t_max": 1, "dt": 0.25, "shots": 50}
+    result = bt.run_study(kind="statistic", function=curves, simulate=shots, time_unit="µs")
+    first, second = (ax.get_xlabel() for ax in result.plot().axes)
+    assert first.endswith("(µs)") and second == "delay"

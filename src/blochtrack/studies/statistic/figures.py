@@ -2,7 +2,7 @@
 
 import pandas as pd
 
-from blochtrack.studies.reporting import drawing
+from blochtrack.studies.reporting import drawing, labels
 from blochtrack.studies.reporting.drawing import Drawings, TableByStem
 from blochtrack.studies.reporting.variants import parameter_columns
 from blochtrack.studies.reporting.views import Quantity, View, default_map, draw
@@ -17,11 +17,13 @@ def _quantity(name: str, rows: pd.DataFrame, axes: list[str]) -> Quantity:
     # One curve with named columns makes the whole table's index text.
     numbers = pd.to_numeric(rows["index"], errors="coerce")
     is_numeric = numbers.notna().all()
+    index_name = rows["index_name"].iloc[0] if "index_name" in rows else ""
+    index_text = labels.axis_label(rows, "t") if index_name == "t" else index_name
     return quantity._replace(
         rows=rows.assign(index=numbers) if is_numeric else rows,
         axes=[*axes, "index"],
         inner_axis="index",
-        index_text=f"argument of {text}" if is_numeric else "",
+        index_text=index_text or (f"argument of {text}" if is_numeric else ""),
     )
 
 

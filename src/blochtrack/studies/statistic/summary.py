@@ -60,7 +60,7 @@ def _pool_shards(point: Statistic, shards: list[Outcome]) -> Outcome:
 def _rows(point: Statistic, outcome: Outcome) -> pd.DataFrame:
     """Give a row for each value. An index that is no number goes into `label`."""
     estimate = outcome.estimate
-    limit, (names, indices) = estimate.limit(), estimate.layout
+    limit, (names, indices, index_names) = estimate.limit(), estimate.layout
     is_constant = estimate.may_hide_event(limit)
     has_error = (estimate.shots > 1) & ~is_constant & ~estimate.is_carried_by_few
     # No event in N shots has the probability (1 - p)^N, which is 5 % at p = 3 / N or so.
@@ -69,6 +69,7 @@ def _rows(point: Statistic, outcome: Outcome) -> pd.DataFrame:
         {
             "name": names,
             "index": [float(i) if isinstance(i, int | float) else math.nan for i in indices],
+            "index_name": index_names,
             "label": [index if isinstance(index, str) else "" for index in indices],
             "mean": limit.value,
             "stderr": np.where(has_error, limit.error, np.nan),

@@ -22,6 +22,7 @@ class Layout(NamedTuple):
 
     names: tuple[str, ...]
     indices: tuple[Any, ...]
+    index_names: tuple[str, ...]  # what each index stands for, if its frame says so
 
     def spans(self) -> dict[str, slice]:
         """Give each name's columns."""
@@ -63,7 +64,7 @@ def _named(function: UserFunction, returned: Any) -> dict[str, Any]:
     return {str(name): value for name, value in returned.items()}
 
 
-def _layout(function: UserFunction, indices: dict[str, list[Any]]) -> Layout:
+def _layout(function: UserFunction, indices: dict[str, list[Any]], axes: dict[str, Any]) -> Layout:
     names: list[str] = []
     for name, index in indices.items():
         names += [name] * len(index)
@@ -72,7 +73,8 @@ def _layout(function: UserFunction, indices: dict[str, list[Any]]) -> Layout:
             f"{function} gave {len(names)} values, past the limit of {MAX_VALUES}. Thin out its "
             "curves."
         )
-    return Layout(tuple(names), tuple(place for index in indices.values() for place in index))
+    places = (place for index in indices.values() for place in index)
+    return Layout(tuple(names), tuple(places), tuple(str(axes[name] or "") for name in names))
 
 
 def call_statistic(
@@ -80,7 +82,8 @@ def call_statistic(
 ) -> Values:
     """Call it on a batch of shots, which it may overwrite."""
     shots = len(run.states)
-    indices, arrays, forms = {}, [], []
+    indices, axes, arrays, forms = {}, {}, [], []
+    times = run.times.copy()
     for name, value in _named(function, function(run=run, setup=setup, rng=rng)).items():
         array = function.real_array(value, f"'{name}'")
         if array.shape[:1] != (shots,) or array.ndim > 2 or not array.size:
@@ -98,11 +101,13 @@ def call_statistic(
         indices[name] = (
             [None] if array.ndim == 1 else _index_of(function, name, labels, array.shape[1])
         )
+        is_time = labels is not None and any(np.array_equal(labels, times[n:]) for n in (0, 1))
+        axes[name] = getattr(labels, "name", None) or ("t" if is_time else "")
         arrays.append(array.reshape(shots, -1))
         kind = "f" if np.ma.is_masked(value) else np.asarray(value).dtype.kind
         form = {"b": "bool", "i": "int", "u": "int"}.get(kind, "float")
         forms.append(form if labels is None else "frame")
-    return Values(_layout(function, indices), np.concatenate(arrays, axis=1), tuple(forms))
+    return Values(_layout(function, indices, axes), np.concatenate(arrays, axis=1), tuple(forms))
 
 
 def as_returned(values: Values) -> dict[str, Any]:
@@ -113,7 +118,8 @@ def as_returned(values: Values) -> dict[str, Any]:
         if form == "frame":
             import pandas as pd
 
-            returned[name] = pd.DataFrame(array, columns=list(index), copy=True)
+            columns = pd.Index(index, name=values.layout.index_names[span.start] or None)
+            returned[name] = pd.DataFrame(array, columns=columns, copy=True)
         else:
             returned[name] = (array[:, 0] if index[0] is None else array).astype(form)
     return returned
@@ -121,7 +127,7 @@ def as_returned(values: Values) -> dict[str, Any]:
 
 def call_reduce(reduce: UserFunction, values: Values) -> Values:
     """Call it on the values of all shots. An infinite result counts as NaN."""
-    indices, arrays = {}, []
+    indices, axes, arrays = {}, {}, []
     with located("reduce"):
         for name, value in _named(reduce, reduce(values=as_returned(values))).items():
             array = reduce.real_array(value, f"'{name}'")
@@ -132,9 +138,10 @@ def call_reduce(reduce: UserFunction, values: Values) -> Values:
                 )
             labels = value.index if hasattr(value, "iloc") else None
             indices[name] = _index_of(reduce, name, labels, array.size) if array.ndim else [None]
+            axes[name] = getattr(labels, "name", None)
             arrays.append(array.ravel())
         row = np.concatenate(arrays)
-        return Values(_layout(reduce, indices), np.where(np.isinf(row), np.nan, row)[None])
+        return Values(_layout(reduce, indices, axes), np.where(np.isinf(row), np.nan, row)[None])
 
 
 def check_same_layout(function: UserFunction, layout: Layout, other: Layout) -> None:
