@@ -1,15 +1,16 @@
 """Whether the errors of a user's own functions hold, on studies whose answers are known.
 
-With BLOCHTRACK_OTHER set to the Python of another installation, it also times a smooth statistic
-in turns with that one.
+It also times smooth statistics in turns with the last release.
 """
 
 import os
 import subprocess
 import sys
+import tempfile
 import time
 from collections.abc import Callable
 from functools import cache
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,6 +20,7 @@ from scipy.stats import norm
 
 import blochtrack as bt
 from benchmarks.measuring import Ratio
+from benchmarks.pipeline import release
 from blochtrack.exact.fidelity import linear_fidelity
 from blochtrack.exact.weights import of_window
 
@@ -234,14 +236,16 @@ print(seconds(last, 2, 1e-3), seconds(mean, 2, 3e-4), seconds(curve, 3, 2e-3, se
 """
 
 
-def _time_ratios(other: str) -> list[Ratio]:
-    def seconds(python: str) -> np.ndarray:
-        output = subprocess.run([python, "-c", _TIMED], capture_output=True, check=True).stdout
+def _time_ratios() -> list[Ratio]:
+    def seconds(env: dict[str, str]) -> np.ndarray:
+        output = subprocess.check_output([sys.executable, "-c", _TIMED], env=env)
         return np.array(output.split(), float)
 
-    ours, theirs = np.min([[seconds(sys.executable), seconds(other)] for _ in range(3)], axis=0)
+    with tempfile.TemporaryDirectory() as folder:
+        sides = dict(os.environ), release(Path(folder))
+        ours, theirs = np.min([list(map(seconds, sides)) for _ in range(3)], axis=0)
     return [
-        Ratio(f"time of {name} / the other installation's {before:.2f} s", now / before, at_most=2)
+        Ratio(f"time of {name} / version 1.3's {before:.2f} s", now / before, at_most=2)
         for name, now, before in zip(
             ("a last state", "a time average", "a curve"), ours, theirs, strict=True
         )
@@ -250,9 +254,8 @@ def _time_ratios(other: str) -> list[Ratio]:
 
 def run() -> list[Ratio]:
     pulls = np.abs(np.concatenate([pulls_of(family) for family in FAMILIES]))
-    other = os.environ.get("BLOCHTRACK_OTHER")
     return [
         Ratio(f"share of {len(pulls)} studies within two errors", np.mean(pulls < 2), 0.92),
         Ratio("largest deviation, in errors", pulls.max(), at_most=5),
-        *(_time_ratios(other) if other else []),
+        *_time_ratios(),
     ]
