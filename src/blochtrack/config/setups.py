@@ -206,16 +206,9 @@ def make_case(setup: SetupConfig, eta: float | None, changes: dict[str, Any]) ->
         with located(f"pulses.{number}"):
             pulses.append(Pulse(**_changed(pulse, "pulse", number, values)))
     given = _changed(dict(setup) | {"initial": setup.initial or (0, 0, 0)}, "qubit", 0, values)
-    built = Setup(
-        detectors,
-        given["rabi"],
-        given.get("t1"),
-        given.get("t_phi"),
-        given["excited_population"],
-        pulses,
-    )
+    initial = given.pop("initial")
+    built = Setup(**given | {"detectors": detectors, "pulses": pulses})
     etas = {detector.eta for detector in detectors}
     labels: dict[str, float | str] = {"eta": eta or (etas.pop() if len(etas) == 1 else math.nan)}
     labels |= {key: label_of(key, value) for key, value in changes.items()}
-    initial = checks.bloch_vector("initial", given["initial"])
-    return Case(labels, built, initial, changes | {"eta": eta})
+    return Case(labels, built, checks.bloch_vector("initial", initial), changes | {"eta": eta})

@@ -9,18 +9,8 @@ import numpy as np
 
 from blochtrack.errors import InputError
 from blochtrack.model.detectors import AnyDetector, Detector
-from blochtrack.model.setup import Setup
+from blochtrack.model.setup import Setup, cross_matrix, dephasing_matrix, qubit_generator
 from blochtrack.model.timeline import Pieces, drive, edges
-
-
-def cross_matrix(vector: object) -> np.ndarray:
-    x, y, z = np.asarray(vector)
-    return np.array([[0, -z, y], [z, 0, -x], [-y, x, 0]])
-
-
-def _dephasing(axis: object, rate: float) -> np.ndarray:
-    n = np.asarray(axis)
-    return rate * (np.outer(n, n) - np.eye(3))
 
 
 def _emission(rate: float) -> np.ndarray:
@@ -33,34 +23,27 @@ def drive_generator(setup: Setup) -> np.ndarray:
     return matrix
 
 
-def _without_detectors(setup: Setup) -> np.ndarray:
-    """The drive, T1 and T_φ."""
-    decay = 1 / setup.t1 if setup.t1 else 0.0
-    matrix = drive_generator(setup)
-    matrix[:3, :3] += _dephasing((0, 0, 1), decay / 2 + (1 / setup.t_phi if setup.t_phi else 0.0))
-    matrix[2, 2:] -= decay, decay * (1 - 2 * setup.excited_population)
-    return matrix
-
-
 def drift_generator(setup: Setup) -> np.ndarray:
     """The drive, T_φ, and T1 less the emission that detectors collect."""
     collected = sum(d.eta for d in setup.detectors if not isinstance(d, Detector))
-    return _without_detectors(setup) - _emission(min(collected, 1) * setup.decay)
+    return qubit_generator(setup) - _emission(min(collected, 1) * setup.decay)
 
 
 def unmonitored_generator(setup: Setup) -> np.ndarray:
     """All that leaves no trace in the record: the drift and each detector's γ."""
     matrix = drift_generator(setup)
     for detector in (d for d in setup.detectors if isinstance(d, Detector)):
-        matrix[:3, :3] += _dephasing(detector.axis, detector.gamma)
+        matrix[:3, :3] += dephasing_matrix(detector.axis, detector.gamma)
     return matrix
 
 
 def ensemble_generator(setup: Setup) -> np.ndarray:
     """The Lindblad generator L of the mean state."""
-    matrix = _without_detectors(setup)
+    matrix = qubit_generator(setup)
     for detector in (d for d in setup.detectors if isinstance(d, Detector)):
-        matrix[:3, :3] += _dephasing(detector.axis, 1 / (2 * detector.eta * detector.tau_meas))
+        matrix[:3, :3] += dephasing_matrix(
+            detector.axis, 1 / (2 * detector.eta * detector.tau_meas)
+        )
     return matrix
 
 

@@ -169,6 +169,32 @@ class Setup:
         )
 
 
+def cross_matrix(vector: object) -> np.ndarray:
+    """The 3×3 matrix of r → vector × r."""
+    x, y, z = np.asarray(vector)
+    return np.array([[0, -z, y], [z, 0, -x], [-y, x, 0]])
+
+
+def dephasing_matrix(axis: object, rate: float) -> np.ndarray:
+    """The 3×3 generator that damps the part of r across a unit axis at that rate."""
+    n = np.asarray(axis)
+    return rate * (np.outer(n, n) - np.eye(3))
+
+
+def qubit_generator(setup: Setup) -> np.ndarray:
+    """The Bloch equations: the 4×4 Lindblad generator on (x, y, z, 1), without the detectors.
+
+    The simulator, the filters and the exact results all take the qubit's dynamics from here.
+    """
+    relaxation = 1 / setup.t1 if setup.t1 else 0.0
+    pure_dephasing = 1 / setup.t_phi if setup.t_phi else 0.0
+    matrix = np.zeros((4, 4))
+    matrix[:3, :3] = cross_matrix(setup.rabi)
+    matrix[:3, :3] += dephasing_matrix((0, 0, 1), relaxation / 2 + pure_dephasing)
+    matrix[2, 2:] -= relaxation, relaxation * (1 - 2 * setup.excited_population)
+    return matrix
+
+
 def setup_to_dict(setup: Setup) -> dict[str, Any]:
     """As a setup file has it."""
 
@@ -196,7 +222,7 @@ def check_setup(setup: object) -> None:
 
 def is_isotropic(setup: Setup) -> bool:
     """Whether this is the paper's setup in any orientation, for which exact results exist."""
-    if len(setup.detectors) != 3 or any(setup.rabi) or setup.t1 or setup.t_phi or setup.pulses:
+    if len(setup.detectors) != 3 or setup.pulses or qubit_generator(setup).any():
         return False
     return not setup.cavity and all(
         abs(np.asarray(a.axis) @ np.asarray(b.axis)) < 1e-12

@@ -12,7 +12,8 @@ import numpy as np
 from blochtrack import kernels, wording
 from blochtrack.errors import InputError
 from blochtrack.model import AnyDetector, Detector, Setup, joint
-from blochtrack.model.maps import cross_matrix, drift_generator, evolution
+from blochtrack.model.maps import drift_generator, evolution
+from blochtrack.model.setup import cross_matrix
 from blochtrack.model.timeline import Pieces, alike, pieces
 from blochtrack.simulation.modulation import envelope_at, of_a_shot
 

@@ -8,11 +8,11 @@ import numpy as np
 from blochtrack.model import Setup
 from blochtrack.model.maps import (
     backaction_generator,
-    cross_matrix,
     drive_generator,
     ensemble_generator,
     propagator,
 )
+from blochtrack.model.setup import cross_matrix
 from blochtrack.theory.mean import lasting
 
 
