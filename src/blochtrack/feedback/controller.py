@@ -2,13 +2,13 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import dataclass
 from typing import Any
 
 from blochtrack import checks
 from blochtrack.errors import InputError, located
 from blochtrack.estimators import PAPER_WINDOWS
-from blochtrack.feedback.laws import LAWS, Law
+from blochtrack.feedback.laws import LAWS, Law, Settings
 from blochtrack.model import Setup
 from blochtrack.simulation.modulation import needs_engine
 from blochtrack.theory.feedback import direct_fidelity
@@ -27,7 +27,7 @@ def check_threshold(name: str, value: Any) -> float:
 
 
 @dataclass(frozen=True)
-class Feedback:
+class Feedback(Settings):
     """A controller that holds the qubit at a target.
 
     When a bin ends, the controller computes a drive Ω from what it has seen. That drive acts for
@@ -52,19 +52,6 @@ class Feedback:
         >>> Feedback(target="-z", law="flip", threshold=0.5, delta_t=0.05, latency=0.2).target
         (0.0, 0.0, -1.0)
     """
-
-    target: Sequence[float] | str = (0.0, 0.0, 1.0)
-    law: str = "direct"
-    gain: float | None = None
-    _: KW_ONLY
-    threshold: float | None = None
-    estimator: str | None = None
-    tau: float | None = None
-    delta_t: float = 0.0
-    latency: float = 0.0
-    response_time: float = 0.0
-    max_rabi: float | None = None
-    follow_drive: bool = False
 
     def __post_init__(self) -> None:
         own = vars(self)
@@ -91,10 +78,6 @@ class Feedback:
             raise InputError(f"{user} needs {name}. Give one, such as {name} = 1.")
         if is_used:
             vars(self)[name] = check(name, usual if value is None else value)
-
-    @property
-    def target_label(self) -> str:
-        return f"[{', '.join(f'{number:.8g}' for number in self.target)}]"
 
 
 def law_for(setup: Setup, feedback: Feedback) -> Law:

@@ -3,7 +3,8 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, ClassVar
+from dataclasses import KW_ONLY, dataclass
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -12,10 +13,29 @@ from blochtrack.model import Detector, Setup, is_isotropic
 from blochtrack.model.maps import drive_generator, propagator, rates
 from blochtrack.theory.feedback import direct_fidelity, direct_generator, steered_fidelity
 
-if TYPE_CHECKING:
-    from blochtrack.feedback.controller import Feedback
-
 _ALIGNED = 1e-9  # the sine of an angle that counts as 0
+
+
+@dataclass(frozen=True)
+class Settings:
+    """A controller's settings, which a law reads. `Feedback` describes and checks them."""
+
+    target: Sequence[float] | str = (0.0, 0.0, 1.0)
+    law: str = "direct"
+    gain: float | None = None
+    _: KW_ONLY
+    threshold: float | None = None
+    estimator: str | None = None
+    tau: float | None = None
+    delta_t: float = 0.0
+    latency: float = 0.0
+    response_time: float = 0.0
+    max_rabi: float | None = None
+    follow_drive: bool = False
+
+    @property
+    def target_label(self) -> str:
+        return f"[{', '.join(f'{number:.8g}' for number in self.target)}]"
 
 
 class Law(ABC):
@@ -24,7 +44,7 @@ class Law(ABC):
     knob: ClassVar[str] = "gain"  # the setting that tunes it
     estimates: ClassVar[bool] = True  # whether it acts on an estimator, or on the signal itself
 
-    def __init__(self, setup: Setup, feedback: "Feedback") -> None:
+    def __init__(self, setup: Setup, feedback: Settings) -> None:
         self.setup, self.feedback = setup, feedback
         self.target = np.asarray(feedback.target)
         self.axes = np.array([detector.axis for detector in setup.detectors])
