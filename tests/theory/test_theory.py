@@ -7,7 +7,7 @@ from scipy.special import erf
 
 import blochtrack as bt
 from blochtrack.theory import purity
-from blochtrack.theory.sphere import cosine_probability
+from blochtrack.theory.purity import cosine_probability
 
 EDGES = np.linspace(0, 1, 11)
 

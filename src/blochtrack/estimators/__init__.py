@@ -6,11 +6,10 @@ from blochtrack.errors import InputError
 from blochtrack.estimators.base import Estimator, Signal, Window
 from blochtrack.estimators.bayes import Bayes, BayesSequential, BayesVector, Rotation
 from blochtrack.estimators.general import General
-from blochtrack.estimators.kalman import Kalman
 from blochtrack.estimators.optimal import Optimal
 from blochtrack.estimators.own import Own
 from blochtrack.estimators.shaped import Shaped
-from blochtrack.estimators.windows import Direction, Exponential, Rectangular
+from blochtrack.estimators.windows import Direction, Exponential, Kalman, Rectangular
 from blochtrack.model import Setup
 from blochtrack.simulation.modulation import has_envelope, needs_engine, scaled_rows
 from blochtrack.theory.profiles import SHAPES

@@ -1,11 +1,14 @@
-"""The running windows, and Algorithm 4."""
+"""The linear estimators: the paper's running windows, Algorithm 4 and the Kalman filter."""
 
 import math
+from functools import cached_property
 
 import numpy as np
 
 from blochtrack import checks, kernels
 from blochtrack.estimators.base import Estimator, Signal, Window
+from blochtrack.model import Setup
+from blochtrack.theory.linear import check_kalman, kalman_coefficients
 
 
 class Exponential(Window):
@@ -72,3 +75,21 @@ class Direction(Estimator):
 
     def update(self, memory: np.ndarray, signal: Signal, out: np.ndarray) -> None:
         out[:] = signal.vector
+
+
+class Kalman(Estimator):
+    """The steady-state Kalman filter: the best linear filter on bins."""
+
+    def check(self, setup: Setup, dt: float) -> None:
+        check_kalman(setup)
+
+    def cost(self) -> float:
+        return 1.5
+
+    @cached_property
+    def _coefficients(self) -> tuple[np.ndarray, np.ndarray]:
+        a, b, c = kalman_coefficients(self.setup, self.dt)
+        return np.column_stack([a, c]), b.T.copy()
+
+    def update(self, memory: np.ndarray, signal: Signal, out: np.ndarray) -> None:
+        kernels.linear.recursion(memory, *self._coefficients, signal.record, out)

@@ -9,6 +9,7 @@ import ctypes
 import math
 from functools import cache
 from importlib import import_module
+from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -16,11 +17,10 @@ import numpy as np
 from blochtrack.errors import InputError
 
 if TYPE_CHECKING:
-    from blochtrack.kernels import (
+    from blochtrack.kernels import (  # noqa: F401
         bins,
         engine,
         filters,
-        fitting,
         fourier,
         jumps,
         lattice,
@@ -37,27 +37,6 @@ if TYPE_CHECKING:
         windows,
     )
 
-__all__ = [
-    "bins",
-    "engine",
-    "filters",
-    "fitting",
-    "fourier",
-    "jumps",
-    "lattice",
-    "linear",
-    "loop",
-    "loop_estimates",
-    "optimal",
-    "random",
-    "scores",
-    "shots",
-    "simd",
-    "single",
-    "step",
-    "windows",
-]
-
 WIDTH = 16  # lanes in the widest `simd.Pack` of any CPU
 LANES = 128  # lanes in a full batch, whose working set fits the first-level cache
 # The rows of a stepped state after x, y, z. The last two are scratch.
@@ -65,7 +44,7 @@ P, OUTCOME, EVIDENCE = 3, 4, 5
 
 
 def __getattr__(name: str) -> Any:
-    if name in __all__:
+    if find_spec(f"{__name__}.{name}"):
         return import_module(f"{__name__}.{name}")
     raise AttributeError(name)
 

@@ -1,4 +1,4 @@
-"""The detectors that can watch a qubit."""
+"""The detectors that can watch a qubit, and the readout cavity of a dispersive one."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -6,7 +6,34 @@ from typing import ClassVar, Self
 
 from blochtrack import checks, wording
 from blochtrack.errors import InputError
-from blochtrack.model.cavity import Cavity
+
+
+@dataclass(frozen=True)
+class Cavity:
+    """A readout cavity that is driven on resonance.
+
+    Its detector's tau_meas and eta are those of the filled cavity and an undriven qubit.
+
+    Args:
+        linewidth: κ, the angular rate at which the cavity loses energy.
+        chi: the dispersive shift. The cavity's frequency is ±chi for the two states.
+        start: when the tone comes on, counted from a shot's first tracked sample.
+
+    Example:
+        >>> Cavity(linewidth=10, chi=1.5)
+        Cavity(linewidth=10.0, chi=1.5, start=0.0)
+    """
+
+    linewidth: float
+    chi: float = 0.0
+    start: float = 0.0
+
+    def __post_init__(self) -> None:
+        vars(self).update(
+            linewidth=checks.positive("linewidth", self.linewidth),
+            chi=checks.finite("chi", self.chi),
+            start=checks.finite("start", self.start),
+        )
 
 
 @dataclass(frozen=True)

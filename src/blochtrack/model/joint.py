@@ -21,8 +21,7 @@ import numpy as np
 
 from blochtrack import wording
 from blochtrack.errors import InputError
-from blochtrack.model.cavity import Cavity
-from blochtrack.model.detectors import Detector
+from blochtrack.model.detectors import Cavity, Detector
 from blochtrack.model.setup import Setup
 
 MAX_PHOTONS = 2.0  # in that frame; it takes 10 levels, and the work grows as their fourth power

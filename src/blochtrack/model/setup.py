@@ -13,8 +13,7 @@ import numpy as np
 from blochtrack import checks
 from blochtrack.checks import AXES
 from blochtrack.errors import InputError
-from blochtrack.model.cavity import Cavity
-from blochtrack.model.detectors import KINDS, AnyDetector, Detector, Fluorescence
+from blochtrack.model.detectors import KINDS, AnyDetector, Cavity, Detector, Fluorescence
 from blochtrack.model.pulses import Pulse
 
 MAX_DETECTORS = 6

@@ -123,3 +123,13 @@ def naive_purity(eta: float, start: float, times: np.ndarray) -> np.ndarray:
     high = 3 / low
     ratio = (start**2 - low) / (start**2 - high) * np.exp((low - high) * times)
     return np.asarray((low - high * ratio) / (1 - ratio))
+
+
+def cosine_probability(variance: float, edges: np.ndarray) -> np.ndarray:
+    """The probability of cos Θ between the edges, for a pure state that diffuses on the sphere.
+
+    That is the case eta = 1. Its density is the Legendre series with V = `variance`.
+    """
+    n = np.arange(math.ceil(math.sqrt(160 / variance)) + 1)  # later terms are below exp(-40)
+    density = np.polynomial.Legendre((n + 0.5) * np.exp(-n * (n + 1) * variance / 4))
+    return np.diff(density.integ()(edges))

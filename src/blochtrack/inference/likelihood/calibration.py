@@ -62,7 +62,7 @@ class Quadrature(NamedTuple):
         weights = np.array([math.cos(self.iq_angle), math.sin(self.iq_angle), -self.offset])
         taps = _taps(self.whitening, steady)
         ring = kernels.empty(1 << len(self.whitening).bit_length(), raw.shape[2])
-        kernels.fitting.calibrate(raw, weights / self.gain, taps, ring, out, row)
+        kernels.linear.calibrate(raw, weights / self.gain, taps, ring, out, row)
 
     @property
     def log_slopes(self) -> np.ndarray:

@@ -17,7 +17,7 @@ from blochtrack.studies.claims.lab import (
     ratio,
 )
 from blochtrack.theory import purity as theory
-from blochtrack.theory.sphere import cosine_probability
+from blochtrack.theory.purity import cosine_probability
 
 SPHERE_TIMES = 0.1, 0.3, 1.0
 COSINES = np.linspace(-1, 1, 41)
