@@ -76,14 +76,14 @@ _INITIAL = Quantity(
     checks.bloch_vector, low=-1, high=1, max_stderr=0.5, mirror=0, default=0, is_vector=True
 )
 # At 0.5 a label or a sample would say nothing, and no longer tell a sign from its opposite.
-_CHANCE = Quantity(checks.share, low=0, high=0.45, max_stderr=0.1, default=0)
+_ERROR_PROBABILITY = Quantity(checks.share, low=0, high=0.45, max_stderr=0.1, default=0)
 _LABELS = {
-    "preparation_error": _CHANCE,
-    "outcome_error": _CHANCE,
+    "preparation_error": _ERROR_PROBABILITY,
+    "outcome_error": _ERROR_PROBABILITY,
     "outcome_asymmetry": Quantity(low=-1, high=1, default=0),
 }
 _EMISSION = {
-    "mapping_error": _CHANCE,
+    "mapping_error": _ERROR_PROBABILITY,
     "noise_ratio": Quantity(checks.positive, "log", low=0.02, high=50, max_stderr=0.5, default=1),
 }
 _CALIBRATION = dict.fromkeys(("iq_angle", "offset", "gain", "whitening"), Quantity(max_stderr=0.5))
@@ -107,7 +107,7 @@ class Parameter:
     indices: tuple[int, ...] = field(default=(0,), compare=False)  # of the detectors or the pulse
     component: int | None = field(default=None, compare=False)
     group: str = field(default="", compare=False)  # the name that stands for it with others
-    angle: str = field(default="", compare=False)  # theta or phi, if it turns a vector
+    angle: str = field(default="", compare=False)  # theta or phi, if it is an angle of a vector
 
     @property
     def is_common(self) -> bool:
@@ -142,7 +142,7 @@ def _rows(
 def _physical_rows(
     detectors: Sequence[str], cavities: Sequence[bool], pulses: Sequence[int]
 ) -> Iterator[Parameter]:
-    """`pulses` counts the factors of each pulse's shape."""
+    """The rows of a setup. `pulses` counts the factors of each pulse's shape."""
     for k, name in enumerate(detectors):
         yield from _rows(f"detectors.{name}.", "detector", k, _DETECTOR)
         yield from _rows(f"detectors.{name}.cavity.", "cavity", k, _CAVITY if cavities[k] else {})
@@ -161,7 +161,7 @@ def can_ring_up(detector: AnyDetector) -> bool:
     return isinstance(detector, Detector) and not detector.cavity
 
 
-def _of_dispersive_detectors(row: Parameter, setup: Setup) -> Parameter:
+def _restrict_to_dispersive(row: Parameter, setup: Setup) -> Parameter:
     """Leave fluorescence out of the common tau_meas, since its own follows from t1."""
     if row.name != "tau_meas":
         return row
@@ -205,7 +205,7 @@ class Parameters:
             [bool(d.cavity) for d in setup.detectors],
             [len(p.shape) for p in setup.pulses],
         )
-        rows = [_of_dispersive_detectors(row, setup) for row in physical]
+        rows = [_restrict_to_dispersive(row, setup) for row in physical]
         rows = [row for row in rows if _can_be_fitted(row, setup)]
         rows += [*_rows("", "labels", 0, _LABELS), *_rows("", "emission", 0, _EMISSION)]
         rows += [
@@ -275,9 +275,9 @@ class Parameters:
             )
         chosen = []
         for name in (str(name).strip() for name in names):
-            if not (found := [row for row in self if name and name in (row.name, row.group)]):
+            if not (matches := [row for row in self if name and name in (row.name, row.group)]):
                 raise InputError(f"{option} names no parameter '{name}'. {self._advice(name)}")
-            chosen += found
+            chosen += matches
         return self.among(chosen)
 
     def _advice(self, name: str) -> str:
@@ -340,10 +340,10 @@ def free_parameters(setup: Setup, free: Any, calibrate: bool, hold: Any = ()) ->
     return chosen
 
 
-def _turned(name: str, vector: Sequence[float], angle: str, value: float) -> checks.Vector:
+def _set_angle(name: str, vector: Sequence[float], angle: str, value: float) -> checks.Vector:
     """Set a vector's polar or azimuthal angle, and keep its length and its other angle."""
     x, y, z = vector
-    length = math.hypot(x, y, z) or float(name.startswith("initial"))  # the centre turns pure
+    length = math.hypot(x, y, z) or float(name.startswith("initial"))  # the centre becomes pure
     if not length:
         raise InputError(f"{name} turns a vector that is 0. Give it a length in the setup.")
     angles = {"theta": math.atan2(math.hypot(x, y), z), "phi": math.atan2(y, x), angle: value}
@@ -353,15 +353,15 @@ def _turned(name: str, vector: Sequence[float], angle: str, value: float) -> che
     return x, y, z
 
 
-def updated(
+def update_fields(
     fields: Mapping[str, Any], part: Part, index: int, values: Mapping[Parameter, Any]
 ) -> dict[str, Any]:
-    """The fields of one part, with the values that belong to it. Its own win over a tied one."""
+    """A part's fields with its values set. A detector's value overrides a tied one."""
     result = dict(fields)
-    own = [row for row in values if row.part == part and index in row.indices]
-    for row in sorted(own, key=lambda row: (not row.is_common, row.angle == "phi")):
+    rows = [row for row in values if row.part == part and index in row.indices]
+    for row in sorted(rows, key=lambda row: (not row.is_common, row.angle == "phi")):
         if row.angle:
-            result[row.key] = _turned(row.name, result[row.key], row.angle, values[row])
+            result[row.key] = _set_angle(row.name, result[row.key], row.angle, values[row])
         elif row.component is None:
             result[row.key] = values[row]
         else:

@@ -68,7 +68,7 @@ def test_the_estimated_error_holds(seed):
 
 
 def test_what_cannot_be_resolved_is_null(monkeypatch):
-    monkeypatch.setattr(fidelity, "_MOST_WORK", 3e3)
+    monkeypatch.setattr(fidelity, "_MAX_WORK", 3e3)
     assert np.isnan(bt.window_fidelity("exponential", 30, setup=THREE))
 
 

@@ -40,7 +40,7 @@ class Section(BaseModel):
 
     @model_validator(mode="before")
     @classmethod
-    def _known_keys(cls, given: Any) -> Any:
+    def _check_known_keys(cls, given: Any) -> Any:
         """A key without a value keeps its default, unless that would invent a detector."""
         if isinstance(given, cls):
             return given
@@ -51,7 +51,7 @@ class Section(BaseModel):
         return {key: value for key, value in given.items() if not is_null(value)} | named
 
 
-def _swept(place: tuple[int | str, ...]) -> str:
+def _sweep_name(place: tuple[int | str, ...]) -> str:
     """Name a setup's key as a sweep does."""
     inner = place[place.index("setup") + 1 :]
     return ".".join("NAME" if isinstance(part, int) else part for part in inner)
@@ -69,7 +69,9 @@ def validate(model: type[Model], given: Any) -> Model:
         message = str(error["ctx"]["error"])
         is_one_number = "must be a number" in message and isinstance(error["input"], list | dict)
         if is_one_number and "setup" in path:
-            message += f" To vary it, list its values under 'sweep', as {_swept(error['loc'])}."
+            message += (
+                f" To vary it, list its values under 'sweep', as {_sweep_name(error['loc'])}."
+            )
         if path and message.startswith(path[-1]):
             path.pop()
     elif error["type"] == "list_type":
@@ -99,7 +101,7 @@ class Checked:
         return {"anyOf": [self.schema, {"type": "null"}]} if self.optional else dict(self.schema)
 
 
-def _path(key: str, value: Any) -> str:
+def _check_path(key: str, value: Any) -> str:
     folder = text(key, value)
     if re.search(r"[{}\x00-\x1f]|<[a-z]\w*>", folder):
         raise InputError(
@@ -109,7 +111,7 @@ def _path(key: str, value: Any) -> str:
     return folder
 
 
-def _record(key: str, value: Any) -> str:
+def _check_record_path(key: str, value: Any) -> str:
     if "\0" in (path := text(key, value)):
         raise InputError(f"{key} {path!r} has a null character, which no path can have. Remove it.")
     return path
@@ -119,7 +121,7 @@ def switch(key: str, value: Any) -> bool:
     return choice(("true", "false", "yes", "no"))(key, value) in ("true", "yes")
 
 
-def _direction(name: str, value: Any) -> checks.Vector:
+def _check_direction(name: str, value: Any) -> checks.Vector:
     """Numbers stay as they were typed, so that a sweep can replace one of them."""
     unit = unit_axis(name, value)
     return unit if isinstance(value, str) else checks.vector(name, value)
@@ -134,7 +136,7 @@ def directions(name: str, given: Any) -> list[checks.Vector]:
     return list(axis(unit_axis, numeric=False)(name, [given] if is_number else given))
 
 
-def _range(name: str, given: dict[str, Any], check: Check) -> list[float]:
+def _expand_range(name: str, given: dict[str, Any], check: Check) -> list[float]:
     with located(name):
         for word in (word for word in ("step", "steps", "by", "num", "n") if word in given):
             raise InputError(
@@ -158,12 +160,12 @@ def _range(name: str, given: dict[str, Any], check: Check) -> list[float]:
         raise InputError(
             f"{name}.points is 1, but start and stop differ. Give one number or more points."
         )
-    shares = [i / (points - 1) for i in range(1, points - 1)]
+    fractions = [i / (points - 1) for i in range(1, points - 1)]
     if choice(("linear", "log"))(f"{name}.spacing", given.get("spacing", "linear")) == "linear":
-        inner = [start + (stop - start) * share for share in shares]
+        inner = [start + (stop - start) * fraction for fraction in fractions]
         inner = [0.0 if abs(value) < 1e-14 * abs(start) else value for value in inner]
     elif start * stop > 0:
-        inner = [start * (stop / start) ** share for share in shares]
+        inner = [start * (stop / start) ** fraction for fraction in fractions]
     else:
         raise InputError(f"{name} cannot have log spacing from {start:g} to {stop:g}. Use linear.")
     # Rounding makes 0.30000000000000004 the 0.3 that a user will look for, on every CPU.
@@ -175,7 +177,7 @@ def axis(check: Check, *, numeric: bool = True) -> Check:
 
     def check_axis(name: str, given: Any) -> list[Any]:
         if isinstance(given, dict) and numeric:
-            given = _range(name, given, check)
+            given = _expand_range(name, given, check)
         values = given if isinstance(given, list | tuple) else [given]
         if not values:
             raise InputError(f"{name} is empty. Give at least one value.")
@@ -227,8 +229,8 @@ def at_least(least: int) -> Checked:
 
 
 Text = Annotated[str, Checked(text, {"type": "string"})]
-PathText = Annotated[str, Checked(_path, {"type": "string"})]
-RecordPath = Annotated[str, Checked(_record, {"type": "string"})]
+PathText = Annotated[str, Checked(_check_path, {"type": "string"})]
+RecordPath = Annotated[str, Checked(_check_record_path, {"type": "string"})]
 Number = Annotated[float, Checked(checks.finite, _NUMBER)]
 Positive = Annotated[float, Checked(checks.positive, _POSITIVE)]
 Efficiency = Annotated[float, Checked(checks.efficiency, _EFFICIENCY)]
@@ -238,7 +240,7 @@ Switch = Annotated[bool, Checked(switch, {"type": "boolean"})]
 Count = Annotated[int, at_least(1)]
 Vector = Annotated[checks.Vector, Checked(checks.vector, _VECTOR)]
 BlochVector = Annotated[checks.Vector, Checked(checks.bloch_vector, _VECTOR)]
-Axis = Annotated[checks.Vector, Checked(_direction, _DIRECTION)]
+Axis = Annotated[checks.Vector, Checked(_check_direction, _DIRECTION)]
 Times = Annotated[list[float], Checked(axis(checks.positive), _axis_schema(_POSITIVE))]
 Delays = Annotated[list[float], Checked(axis(checks.not_negative), _axis_schema(_NUMBER))]
 Efficiencies = Annotated[list[float], Checked(axis(checks.efficiency), _axis_schema(_EFFICIENCY))]

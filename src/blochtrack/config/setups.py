@@ -24,7 +24,7 @@ from blochtrack.errors import InputError, located
 from blochtrack.model import AXES, AnyDetector, Cavity, Detector, Fluorescence, Pulse, Setup
 from blochtrack.model.detectors import KINDS
 from blochtrack.model.pulses import check_shape
-from blochtrack.parameters import Parameter, Parameters, Part, updated
+from blochtrack.parameters import Parameter, Parameters, Part, update_fields
 
 _DIRECT = "tau_meas", "dephasing", "eta", "phase_backaction"
 _STRENGTHS = "tau_meas", "dephasing"  # either says how strong a detector is
@@ -99,7 +99,7 @@ class SetupConfig(Section):
     )
 
     @model_validator(mode="after")
-    def _nameable(self) -> Self:
+    def _check_names(self) -> Self:
         self.names()
         return self
 
@@ -141,16 +141,18 @@ def label_of(key: str, value: Any) -> float | str:
     return math.inf if value is None else float(value)
 
 
-def _changed(given: Any, part: Part, index: int, values: dict[Parameter, Any]) -> dict[str, Any]:
-    result = updated(dict(given), part, index, values)
+def _fields_at(given: Any, part: Part, index: int, values: dict[Parameter, Any]) -> dict[str, Any]:
+    result = update_fields(dict(given), part, index, values)
     return {key: value for key, value in result.items() if value is not None}
 
 
-def _of_a_detector(config: DetectorConfig, k: int, values: dict[Parameter, Any]) -> dict[str, Any]:
+def _detector_fields(
+    config: DetectorConfig, k: int, values: dict[Parameter, Any]
+) -> dict[str, Any]:
     """Give its fields at one point. A swept tau_meas or dephasing replaces the stated other."""
     if config.kind == Fluorescence.kind:
         values = {row: value for row, value in values.items() if not row.is_common}
-    given = _changed(config, "detector", k, values)
+    given = _fields_at(config, "detector", k, values)
     strengths = [row for row in values if row.key in _STRENGTHS and k in row.indices]
     if strengths:
         winner = min(strengths, key=lambda row: row.is_common)
@@ -158,7 +160,7 @@ def _of_a_detector(config: DetectorConfig, k: int, values: dict[Parameter, Any])
     return given
 
 
-def _detector(given: dict[str, Any], eta: float | None) -> AnyDetector:
+def _build_detector(given: dict[str, Any], eta: float | None) -> AnyDetector:
     if given.pop("kind", None) == Fluorescence.kind:
         for key in sorted(given.keys() - {"axis", "eta", "name"}):
             raise InputError(
@@ -187,27 +189,30 @@ def _detector(given: dict[str, Any], eta: float | None) -> AnyDetector:
 
 
 def make_case(setup: SetupConfig, eta: float | None, changes: dict[str, Any]) -> Case:
-    """The setup at one point of a sweep. `eta` is for each detector whose own is not swept."""
-    names, detectors, pulses = setup.names(), [], []
+    """The setup at one point of a sweep. `eta` is for each detector whose eta is not swept."""
+    names = setup.names()
+    detectors = []
+    pulses = []
     table = setup.parameters()
     values = {table[key]: value for key, value in changes.items() if key != "detectors"}
     emitting = [d for d in setup.detectors if d.kind == Fluorescence.kind]
     for k, (name, config) in enumerate(zip(names, setup.detectors, strict=True)):
         if name in changes.get("detectors", names):
-            own = any(row.key in ("eta", "gamma") and k in row.indices for row in values)
+            is_eta_swept = any(row.key in ("eta", "gamma") and k in row.indices for row in values)
             with located(f"detector '{name}'"):
-                given = _of_a_detector(config, k, values) | {"name": name}
+                given = _detector_fields(config, k, values) | {"name": name}
                 if config.kind == Fluorescence.kind and not any(d.eta for d in emitting):
                     given.setdefault("eta", 1 / len(emitting))
                 if config.cavity:
-                    given["cavity"] = Cavity(**_changed(config.cavity, "cavity", k, values))
-                detectors.append(_detector(given, None if own else eta))
+                    given["cavity"] = Cavity(**_fields_at(config.cavity, "cavity", k, values))
+                detectors.append(_build_detector(given, None if is_eta_swept else eta))
     for number, pulse in enumerate(setup.pulses):
         with located(f"pulses.{number}"):
-            pulses.append(Pulse(**_changed(pulse, "pulse", number, values)))
-    given = _changed(dict(setup) | {"initial": setup.initial or (0, 0, 0)}, "qubit", 0, values)
+            pulses.append(Pulse(**_fields_at(pulse, "pulse", number, values)))
+    given = _fields_at(dict(setup) | {"initial": setup.initial or (0, 0, 0)}, "qubit", 0, values)
     initial = given.pop("initial")
-    built = Setup(**given | {"detectors": detectors, "pulses": pulses})
+    given.update(detectors=detectors, pulses=pulses)
+    built = Setup(**given)
     etas = {detector.eta for detector in detectors}
     labels: dict[str, float | str] = {"eta": eta or (etas.pop() if len(etas) == 1 else math.nan)}
     labels |= {key: label_of(key, value) for key, value in changes.items()}

@@ -47,8 +47,8 @@ def _axis_checks(setup: SetupConfig) -> dict[str, checks.Check]:
             return fields.axis(checks.finite)
         return fields.axis(row.quantity.check, numeric=not row.quantity.is_vector)
 
-    found = {row.name: axis(row) for row in setup.parameters()}
-    return found | {"detectors": fields.axis(subset, numeric=False)}
+    axes = {row.name: axis(row) for row in setup.parameters()}
+    return axes | {"detectors": fields.axis(subset, numeric=False)}
 
 
 def _set_the_same(a: Parameter, b: Parameter) -> bool:
@@ -60,8 +60,8 @@ def _set_the_same(a: Parameter, b: Parameter) -> bool:
 
 
 def _stated_vector(setup: SetupConfig, row: Parameter) -> checks.Vector:
-    owners: Any = {"qubit": [setup], "detector": setup.detectors, "pulse": setup.pulses}
-    return getattr(owners[row.part][row.indices[0]], row.key) or (0.0, 0.0, 0.0)
+    parts: Any = {"qubit": [setup], "detector": setup.detectors, "pulse": setup.pulses}
+    return getattr(parts[row.part][row.indices[0]], row.key) or (0.0, 0.0, 0.0)
 
 
 def _check_grid(grid: Any, setup: SetupConfig) -> Grid:
@@ -105,8 +105,9 @@ def _detector_value(setup: SetupConfig, case: Case, k: int, key: str) -> Any:
     name = setup.names()[k]
     if name not in case.setup.names:
         return math.nan
-    place = case.setup.names.index(name)
-    detector, tau_meas = case.setup.detectors[place], case.setup.tau_meas[place]
+    index = case.setup.names.index(name)
+    detector = case.setup.detectors[index]
+    tau_meas = case.setup.tau_meas[index]
     if key == "tau_meas":
         return tau_meas
     if key == "dephasing" and isinstance(detector, Detector):
@@ -151,8 +152,8 @@ def make_cases(setup: SetupConfig, etas: list[float] | None, sweep: Sweep) -> li
     cases: dict[object, Case] = {}
     keys = swept_keys(sweep)
     for eta, changes in product(etas[::-1] if etas else [None], _settings(sweep)):
-        place = ({"eta": eta} if eta else {}) | {k: label_of(k, v) for k, v in changes.items()}
-        with located(f"setup at {describe(place)}" if place else "setup"):
+        point = ({"eta": eta} if eta else {}) | {k: label_of(k, v) for k, v in changes.items()}
+        with located(f"setup at {describe(point)}" if point else "setup"):
             case = make_case(setup, eta, changes)
         labels = {"eta": case.labels["eta"]}
         for key in keys:

@@ -30,7 +30,7 @@ __all__ = [
     "refusal",
 ]
 
-# These two have recursions of their own. They are also what a study takes unless it names any.
+# These two have recursive kernels. They are also the default windows of a study.
 PAPER_WINDOWS: dict[str, type[Window]] = {"rectangular": Rectangular, "exponential": Exponential}
 WINDOWS: dict[str, type[Window]] = dict.fromkeys(SHAPES, Shaped) | PAPER_WINDOWS
 ALGORITHMS: dict[str, type[Estimator]] = {
@@ -41,13 +41,8 @@ ALGORITHMS: dict[str, type[Estimator]] = {
     "optimal": Optimal,
     "kalman": Kalman,
 }
-USUAL = (
-    "bayes_vector",
-    "rotation",
-    "bayes_sequential",
-    "direction",
-    "optimal",
-)  # unless a study names any
+# The default algorithms of a study.
+USUAL = "bayes_vector", "rotation", "bayes_sequential", "direction", "optimal"
 METHODS: dict[str, type[Estimator]] = {"bayes": Bayes, **ALGORITHMS, **WINDOWS}
 
 

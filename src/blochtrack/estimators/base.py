@@ -10,19 +10,19 @@ import numpy as np
 from blochtrack import kernels
 from blochtrack.errors import InputError
 from blochtrack.model import Setup
-from blochtrack.model.timeline import Pieces, alike, pieces
+from blochtrack.model.timeline import Pieces, constant_runs, pieces
 
 NOTHING = np.empty((0, 3, kernels.WIDTH))  # in place of a block that a kernel may go without
 
 
 def log_density_of_zero(setup: Setup, dt: float) -> float:
-    """Of a sample of pure noise."""
+    """The log density at u = 0 of a sample of pure noise."""
     return float(sum(math.log(dt / tau / math.tau) for tau in setup.tau_meas) / 2)
 
 
 @lru_cache(maxsize=256)
 def signal_weights(setup: Setup) -> np.ndarray:
-    """What a signal of 1 from each detector adds to `Signal.vector`."""
+    """The vectors (detector, 3) that a signal of 1 from each detector adds to `Signal.vector`."""
     axes = np.reshape([detector.axis for detector in setup.detectors], (-1, 3))
     return np.asarray(axes * setup.tau_meas[0] / np.array(setup.tau_meas)[:, None])
 
@@ -53,10 +53,11 @@ class Signal:
         self.due = np.ones(len(record), bool) if due is None else due
 
     def projected(self, factors: list[float]) -> np.ndarray:
+        """Σ_k factors[k] n_k u_k, as [sample, axis, lane]."""
         axes = np.reshape([detector.axis for detector in self.setup.detectors], (-1, 3))
-        return self._weighted(axes * np.array(factors)[:, None])
+        return self._project(axes * np.array(factors)[:, None])
 
-    def _weighted(self, weights: np.ndarray) -> np.ndarray:
+    def _project(self, weights: np.ndarray) -> np.ndarray:
         vectors = kernels.empty(len(self.record), 3, self.record.shape[2])
         kernels.windows.project(self.record, weights, vectors)
         return vectors
@@ -70,10 +71,10 @@ class Signal:
         """Y / scale, where Y = Σ_k n_k ū_k dt / tau_k weights each detector by its strength."""
         if _has_unit_weights(self.setup):
             return self.record
-        return self._weighted(signal_weights(self.setup))
+        return self._project(signal_weights(self.setup))
 
     @cached_property
-    def twist(self) -> np.ndarray:
+    def phase_rotation(self) -> np.ndarray:
         """The rotation Σ_k κ_k y_k n_k by phase back-action. It is empty if there is none."""
         factors = [
             d.phase_backaction * self.dt / tau
@@ -92,7 +93,7 @@ class Signal:
     ) -> None:
         """Add the log density of the samples from `first` until ends[lane], `span` to a row.
 
-        `evidence` is each sample's log ratio to the density of pure noise.
+        evidence[sample, lane] is the log-likelihood ratio against pure noise.
         """
         strengths = [self.dt / tau for tau in self.setup.tau_meas]
         constant = log_density_of_zero(self.setup, self.dt) + log_jacobian
@@ -130,16 +131,16 @@ class Estimator(ABC):
         """The same estimator, with the same memory, for a sample at another time or width."""
         if dt == self.dt and not self.setup.pulses:
             return self
-        twin = object.__new__(type(self))
-        vars(twin).update({k: v for k, v in vars(self).items() if k[0] != "_"}, time=time, dt=dt)
-        twin.check(self.setup, dt)
-        return twin
+        clone = object.__new__(type(self))
+        vars(clone).update({k: v for k, v in vars(self).items() if k[0] != "_"}, time=time, dt=dt)
+        clone.check(self.setup, dt)
+        return clone
 
     def stretches(self, time: float, count: int) -> list[tuple[range, Self]]:
         """The next `count` samples, in runs that one estimator serves."""
         return [
             (run, self.at(time + run.start * self.dt, self.dt))
-            for run in alike(self.setup, time, self.dt, count)
+            for run in constant_runs(self.setup, time, self.dt, count)
         ]
 
     def halves(self) -> tuple[Pieces, Pieces]:
@@ -186,7 +187,7 @@ class Estimator(ABC):
         final: np.ndarray,
         out: np.ndarray,
     ) -> None:
-        """Run backwards, as `kernels.filters.retrodict` does. Only some filters can."""
+        """Run the backward pass, as `kernels.filters.retrodict` does, if it `smooths`."""
         raise NotImplementedError
 
 
@@ -208,7 +209,9 @@ class Window(Estimator):
     ) -> None:
         super().__init__(setup, dt)
         self.usual = dt  # a sample of another width is weighted by it
-        self.samples, self.every, self.continuous = tau / dt, every, continuous
+        self.samples = tau / dt
+        self.every = every
+        self.continuous = continuous
 
     def cost(self) -> float:
         return 1.0

@@ -1,4 +1,4 @@
-"""The full filter, and Algorithms 1 to 3, which approximate it on coarse bins."""
+"""The quantum Bayesian filter, and Algorithms 1 to 3, which approximate it on coarse bins."""
 
 import math
 from functools import cached_property
@@ -13,18 +13,18 @@ from blochtrack.model.maps import drive_generator, evolution, rates, unmonitored
 from blochtrack.simulation.splitting import Splitting, split
 
 
-def _evidence(signal: Signal) -> np.ndarray:
+def _empty_evidence(signal: Signal) -> np.ndarray:
     return kernels.empty(len(signal.record), signal.record.shape[2])
 
 
-def _spread(setup: Setup, weights: np.ndarray | float = 1.0) -> np.ndarray:
+def _noise_covariance(setup: Setup, weights: np.ndarray | float = 1.0) -> np.ndarray:
     """The covariance of the noise in Y, per unit of time."""
     axes = np.array([detector.axis for detector in setup.detectors])
     return np.asarray(axes.T * weights / setup.tau_meas @ axes)
 
 
 class Bayes(Estimator):
-    """The simulator's own step, with the outcomes taken from the record."""
+    """The quantum filter: the simulator's step, with the outcomes taken from the record."""
 
     is_filter = smooths = True
     reverse = True
@@ -43,15 +43,16 @@ class Bayes(Estimator):
         return kernels.stepped_state(initial)
 
     def update(self, memory: np.ndarray, signal: Signal, out: np.ndarray) -> np.ndarray:
-        evidence, (stages, maps) = _evidence(signal), self._splitting
+        evidence = _empty_evidence(signal)
+        stages, maps = self._splitting
         samples = signal.first, signal.record, signal.due
         kernels.filters.condition(
-            memory, stages, maps, self._joined, *samples, -self._log_norm, out, evidence
+            memory, stages, maps, self._fused_maps, *samples, -self._log_norm, out, evidence
         )
         return evidence
 
     @cached_property
-    def _joined(self) -> np.ndarray:
+    def _fused_maps(self) -> np.ndarray:
         """For each parity, the map from the sample before to the first detector."""
         maps = self._splitting.maps
         return np.asarray(maps[:, 0] @ maps[::-1, -1])
@@ -59,7 +60,7 @@ class Bayes(Estimator):
     def follow_one(
         self, memory: np.ndarray, lane: int, first: int, record: np.ndarray, states: np.ndarray
     ) -> float:
-        """What `update` does, for one lane in the caller's layout. Gives the log-likelihood."""
+        """Filter one lane's record (sample, detector) into states (sample, 3). Gives log L."""
         total = kernels.single.follow(memory, lane, *self._splitting, first, record, states)
         return total + len(record) * (log_density_of_zero(self.setup, self.dt) - self._log_norm)
 
@@ -90,7 +91,7 @@ class BayesSequential(Bayes):
 class BayesVector(Estimator):
     """Algorithm 1: Eq. 2 along Y, between two halves of the drive, relaxation and γ.
 
-    Fluorescence is no projection of the spin, so its quadratures get their own joint update.
+    Fluorescence is no projection of the spin, so its quadratures get a joint Kraus operator.
     """
 
     is_filter = True
@@ -109,7 +110,9 @@ class BayesVector(Estimator):
 
         Along a direction in which Y has the variance v, the mean is (1 + v) exp(v / 2).
         """
-        low, middle, high = np.linalg.eigvalsh(self.dt * _spread(self.setup, self._dispersive))
+        low, middle, high = np.linalg.eigvalsh(
+            self.dt * _noise_covariance(self.setup, self._dispersive)
+        )
         cosine, weights = np.polynomial.legendre.leggauss(128)
         azimuth = (np.arange(64)[:, None] + 0.5) * np.pi / 64
         across = low * np.cos(azimuth) ** 2 + middle * np.sin(azimuth) ** 2
@@ -118,25 +121,38 @@ class BayesVector(Estimator):
         return float(math.log(mean) + high / 2)
 
     def update(self, memory: np.ndarray, signal: Signal, out: np.ndarray) -> np.ndarray:
-        evidence = _evidence(signal)
-        scale, emitted, keep = signal.scale, NOTHING, 1.0
+        evidence = _empty_evidence(signal)
+        scale = signal.scale
+        emitted = NOTHING
+        keep = 1.0
         if self._dispersive.all():
             vector = signal.vector
         else:
             strengths = self.dt / np.array(self.setup.tau_meas)
-            scale, vector = 1.0, signal.projected(list(strengths * self._dispersive))
+            scale = 1.0
+            vector = signal.projected(list(strengths * self._dispersive))
             total = strengths[~self._dispersive].sum()
             weights = strengths * ~self._dispersive * math.sqrt(-math.expm1(-total) / total)
-            emitted, keep = signal.projected(list(weights)), math.exp(-total / 2)
+            emitted = signal.projected(list(weights))
+            keep = math.exp(-total / 2)
         first, second = self._halves
         kernels.bins.bayes_vector(
-            memory, first, second, scale, vector, signal.twist, emitted, keep, out, evidence
+            memory,
+            first,
+            second,
+            scale,
+            vector,
+            signal.phase_rotation,
+            emitted,
+            keep,
+            out,
+            evidence,
         )
         return evidence - self._log_norm
 
 
 class Rotation(Estimator):
-    """Algorithm 2: turn a pure estimate towards Y by |Y⊥|, between two halves of the drive."""
+    """Algorithm 2: rotate a pure estimate towards Y by |Y⊥|, between two halves of the drive."""
 
     scatter = 0.13, 0.43, 0.8, 0.25
 
@@ -161,13 +177,13 @@ class Rotation(Estimator):
 
     @cached_property
     def _halves(self) -> list[np.ndarray]:
-        """The drive, and the mean of the term -Y∥ Y⊥ / 2 by which Eq. 2 exceeds the turn.
+        """The drive, and the mean of the term -Y∥ Y⊥ / 2 by which Eq. 2 exceeds the rotation.
 
         That mean vanishes for the paper's detectors. For others, the estimate would miss a pure
         state without it, however narrow the bins.
         """
-        spread = _spread(self.setup)
-        excess = np.pad(spread - np.linalg.eigvalsh(spread)[0] * np.eye(3), (0, 1)) / 2
+        covariance = _noise_covariance(self.setup)
+        excess = np.pad(covariance - np.linalg.eigvalsh(covariance)[0] * np.eye(3), (0, 1)) / 2
         return [
             evolution(lambda setup: drive_generator(setup) - excess, half, self.dt / 2)
             for half in self.halves()
@@ -175,4 +191,6 @@ class Rotation(Estimator):
 
     def update(self, memory: np.ndarray, signal: Signal, out: np.ndarray) -> None:
         first, second = self._halves
-        kernels.bins.rotation(memory, first, second, signal.scale, signal.vector, signal.twist, out)
+        kernels.bins.rotation(
+            memory, first, second, signal.scale, signal.vector, signal.phase_rotation, out
+        )

@@ -10,11 +10,11 @@ from blochtrack.estimators.base import Estimator, Signal
 from blochtrack.model import Setup
 from blochtrack.simulation.engine import Engine, Memory, Outputs, engine_for, projector
 
-_RUN = 256  # samples, so that a runner never cuts one in two and each knows its time
+_RUN_LENGTH = 256  # samples, so that a runner never cuts one in two and each knows its time
 
 
 class General(Estimator):
-    """The simulator's own step for such a setup, with the outcomes taken from the record."""
+    """The quantum filter on the engine's step, with the outcomes taken from the record."""
 
     is_filter = smooths = True
 
@@ -25,16 +25,16 @@ class General(Estimator):
         _ = self.engine.forward
 
     def at(self, time: float, dt: float) -> Self:
-        twin = copy.copy(self)
-        twin.time, twin.dt, twin.engine = (
-            time,
-            dt,
-            self.engine if dt == self.dt else engine_for(self.setup, dt),
-        )
-        return twin
+        clone = copy.copy(self)
+        clone.time = time
+        clone.dt = dt
+        clone.engine = self.engine if dt == self.dt else engine_for(self.setup, dt)
+        return clone
 
     def stretches(self, time: float, count: int) -> list[tuple[range, Self]]:
-        runs = (range(first, min(first + _RUN, count)) for first in range(0, count, _RUN))
+        runs = (
+            range(first, min(first + _RUN_LENGTH, count)) for first in range(0, count, _RUN_LENGTH)
+        )
         return [(run, self.at(time + run.start * self.dt, self.dt)) for run in runs]
 
     def cost(self) -> float:
@@ -53,31 +53,29 @@ class General(Estimator):
     def predicting(
         self, memory: Any, signal: Signal, out: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The evidence and the innovations of an update."""
+        """Update, and give evidence[sample, lane] and innovations[sample, detector, lane]."""
         samples, count, lanes = signal.record.shape
-        found = self._run(
+        outputs = self._run(
             memory, signal, states=out, predicted=kernels.empty(samples, count, 2, lanes)
         )
-        mean, variance = np.moveaxis(found.predicted, 2, 0)
+        mean, variance = np.moveaxis(outputs.predicted, 2, 0)
         variance = np.maximum(variance + np.c_[list(self.setup.tau_meas)] / self.dt, 1e-9)
-        return found.evidence, np.ascontiguousarray((signal.record - mean) / np.sqrt(variance))
+        return outputs.evidence, np.ascontiguousarray((signal.record - mean) / np.sqrt(variance))
 
     def past(self, states: np.ndarray, effects: np.ndarray) -> np.ndarray:
-        """[sample, axis, lane] from the whole states and effects [sample, component, lane]."""
-        frame, to_lab, shape = (
-            self.engine.frame,
-            self.engine.to_lab,
-            (len(states), 4, -1, states.shape[2]),
-        )
+        """The past quantum state [sample, axis, lane], from two [sample, component, lane]."""
+        frame = self.engine.frame
+        to_lab = self.engine.to_lab
+        shape = (len(states), 4, -1, states.shape[2])
         overlaps = np.einsum("sacl,sbcl->sabl", effects.reshape(shape), states.reshape(shape))
-        finding = [[frame @ projector(sign * n) @ to_lab for n in np.eye(3)] for sign in (1, -1)]
-        up, down = np.abs(np.einsum("pxab,sabl->psxl", finding, overlaps, optimize=True))
+        projectors = [[frame @ projector(sign * n) @ to_lab for n in np.eye(3)] for sign in (1, -1)]
+        up, down = np.abs(np.einsum("pxab,sabl->psxl", projectors, overlaps, optimize=True))
         return np.ascontiguousarray((up - down) / (up + down + 1e-280))
 
     def smoothing(
         self, before: Memory | None, effect: Memory, signal: Signal, ends: np.ndarray
     ) -> np.ndarray | None:
-        """Take the effect back to a block's start. Gives past states, from the state `before`."""
+        """Take the effect back to a block's start. Given the state `before`, give past states."""
         samples, _, lanes = signal.record.shape
         if before is None:
             self._run(effect, signal, ends=ends)

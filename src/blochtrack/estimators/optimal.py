@@ -12,7 +12,7 @@ from blochtrack.model import Setup, is_isotropic
 from blochtrack.model.timeline import pieces
 from blochtrack.theory import binned
 
-_MOST_OUTLIERS = 200  # in one block; each costs a quadrature of some milliseconds
+_MAX_OUTLIERS = 200  # in one block; each costs a quadrature of some milliseconds
 
 
 class Optimal(Estimator):
@@ -66,7 +66,8 @@ class Optimal(Estimator):
 
     def _maps(self, signal: Signal) -> tuple[np.ndarray, np.ndarray]:
         samples, _, lanes = signal.record.shape
-        maps, evidence = kernels.empty(samples, 16, lanes), kernels.zeros(samples, lanes)
+        maps = kernels.empty(samples, 16, lanes)
+        evidence = kernels.zeros(samples, lanes)
         if isinstance(self._expansion, binned.RadialTable):
             inputs = *self._expansion, signal.scale, signal.vector
             kernels.optimal.isotropic_maps(*inputs, maps, evidence)
@@ -83,7 +84,7 @@ class Optimal(Estimator):
         kernels.optimal.series_maps(series.powers, series.terms, scales, record, hermite, maps)
         squares = np.einsum("k,skl,skl->sl", scales**2, record, record)
         outliers = np.argwhere(squares > series.reach**2)
-        if len(outliers) > _MOST_OUTLIERS:
+        if len(outliers) > _MAX_OUTLIERS:
             raise InputError(
                 f"{len(outliers)} of {squares.size} samples lie more than 6 standard deviations "
                 "from any signal that this setup can give, which is too many for optimal. "

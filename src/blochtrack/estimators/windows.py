@@ -20,7 +20,7 @@ class Exponential(Window):
 
     @property
     def decay(self) -> float:
-        """Of the memory, in a sample."""
+        """The factor by which the memory decays in a sample."""
         n = self.samples
         return (2 * n - 1) / (2 * n + 1) if self.continuous else math.exp(-self.dt / self.usual / n)
 
@@ -57,7 +57,8 @@ class Rectangular(Window):
         return kernels.zeros(rows, *initial.shape)
 
     def update(self, memory: np.ndarray, signal: Signal, out: np.ndarray) -> None:
-        vector, timing = self.weighted(signal), (signal.first, self.every)
+        vector = self.weighted(signal)
+        timing = (signal.first, self.every)
         if self.continuous:
             kernels.windows.sparse_rectangular(memory, self.length, self.edge, vector, *timing, out)
         else:

@@ -1,7 +1,7 @@
 """The exact stationary fidelity of an estimate that points along Y = y₀ + ∫ G(s) u(t - s) ds.
 
-F is linear in the state, so it follows from x(k) = E[(r, 1) exp(i k·Y)]. From the mean state at the
-oldest age down to the age 0,
+F is linear in the state, and needs only the characteristic function x(k) = E[(r, 1) exp(i k·Y)].
+From the mean state at the oldest age down to the age 0, x obeys the tilted Lindblad equation
 
     dx/dt = (L + i Σ_j (Gᵀk)_j B_j - Σ_j τ_j (Gᵀk)_j² / 2) x,
 
@@ -26,10 +26,10 @@ from blochtrack.model.maps import backaction_generator, ensemble_generator, prop
 from blochtrack.theory.mean import mean_state
 
 ERROR = 2e-5  # a value whose estimated error is larger is not given
-_AIM, _AIM_IF_ISOTROPIC = 1e-5, 5e-7  # for the change from one grid to the next
+_TOLERANCE, _TOLERANCE_IF_ISOTROPIC = 1e-5, 5e-7  # for the change from one grid to the next
 _SLICES = (8, 16, 32, 64, 128, 256, 512, 1024, 2048)
 _ANGLES = (4, 6, 8, 12, 16, 24, 32, 48, 64)  # nodes from the equator to the pole
-_MOST_WORK = 3e7  # wave vectors times slices in one evaluation, which is some seconds
+_MAX_WORK = 3e7  # wave vectors times slices in one evaluation, which is some seconds
 _SIGMAS = 6.0  # of the noise, beyond which nothing counts; in Y, and likewise in k
 _WEAKEST = 1e-6  # of a direction of Y that counts, against the strongest
 
@@ -46,7 +46,7 @@ class Slices(NamedTuple):
 
 
 @cache
-def _gauss(count: int) -> tuple[np.ndarray, np.ndarray]:
+def _gauss_legendre(count: int) -> tuple[np.ndarray, np.ndarray]:
     nodes, weights = np.polynomial.legendre.leggauss(count)
     return (nodes + 1) / 2, weights / 2
 
@@ -55,8 +55,11 @@ class _Integral:
     def __init__(
         self, setup: Setup, initial: tuple[float, ...], linear: Linear, latency: float
     ) -> None:
-        self.setup, self.steps, self.unit = setup, linear.steps, linear.unit
-        self.generator, self.mean = ensemble_generator(setup), mean_state(setup, initial)
+        self.setup = setup
+        self.steps = linear.steps
+        self.unit = linear.unit
+        self.generator = ensemble_generator(setup)
+        self.mean = mean_state(setup, initial)
         self.later = propagator(self.generator, latency) if latency else np.eye(4)
         carried = self.later if linear.has_model else np.eye(4)
         self.basis = self.unit * carried[:3, :3] @ linear.basis  # for ages in that unit
@@ -68,7 +71,8 @@ class _Integral:
         centre = self.offset + np.tensordot(self.steps.moments[0, -1], self.basis, 1) @ signals
         sizes, axes = np.linalg.eigh(self.noise + np.outer(centre, centre))
         spanned = sizes > _WEAKEST**2 * sizes[-1]
-        self.sizes, self.axes = np.sqrt(sizes[spanned][::-1]), axes.T[spanned][::-1]
+        self.sizes = np.sqrt(sizes[spanned][::-1])
+        self.axes = axes.T[spanned][::-1]
         self._slices: dict[int, Slices] = {}
         self._values: dict[tuple[int, int], float] = {}
 
@@ -82,14 +86,13 @@ class _Integral:
         return np.unique(np.r_[0, even, jumps[: 8 * count], len(measure) - 1])
 
     def slices(self, count: int) -> Slices:
-        """Give each slice two constant halves with its first two moments, for the order 4."""
+        """Give each slice two constant halves that match its first two moments (Magnus order 4)."""
         if count not in self._slices:
             chosen = self._edges(count)
-            ages, (areas, firsts) = (
-                self.steps.edges[chosen],
-                np.diff(self.steps.moments[:, chosen], axis=1),
-            )
-            widths, middles = np.diff(ages)[:, None], (ages[1:] + ages[:-1])[:, None] / 2
+            ages = self.steps.edges[chosen]
+            areas, firsts = np.diff(self.steps.moments[:, chosen], axis=1)
+            widths = np.diff(ages)[:, None]
+            middles = (ages[1:] + ages[:-1])[:, None] / 2
             tilt = np.where(
                 np.diff(chosen)[:, None] > 1, 2 * (firsts - middles * areas) / widths, 0
             )
@@ -110,17 +113,18 @@ class _Integral:
             return self.axes, np.ones(1)
         if is_isotropic(self.setup):
             return self.axes[:1], np.full(1, 2.0)
-        (nodes, weights), narrow = _gauss(count), min(self.sizes[1] / self.sizes[0], 1)
+        nodes, weights = _gauss_legendre(count)
+        narrow = min(self.sizes[1] / self.sizes[0], 1)
         end = math.asinh((math.pi / 2 if len(self.axes) == 2 else 1) / narrow)
-        heights, weights = (
-            narrow * np.sinh(end * nodes),
-            weights * narrow * end * np.cosh(end * nodes),
-        )
+        heights = narrow * np.sinh(end * nodes)
+        weights = weights * narrow * end * np.cosh(end * nodes)
         if len(self.axes) == 2:
-            heights, around = np.sin(heights), np.array([[1.0], [-1.0]])
+            heights = np.sin(heights)
+            around = np.array([[1.0], [-1.0]])
         else:
             azimuths = (np.arange(2 * count) + 0.5) * math.pi / count
-            around, weights = np.c_[np.cos(azimuths), np.sin(azimuths)], 2 * weights / count
+            around = np.c_[np.cos(azimuths), np.sin(azimuths)]
+            weights = 2 * weights / count
         across = np.sqrt(1 - heights**2)[:, None, None] * (around @ self.axes[1:])
         vectors = heights[:, None, None] * self.axes[0] + across
         return vectors.reshape(-1, 3), np.repeat(weights / 2, len(around))
@@ -139,21 +143,25 @@ class _Integral:
         """
         if (slices, angles) in self._values:
             return self._values[slices, angles]
-        (n, weights), (widths, couplings) = self.directions(angles), self.slices(slices)
+        n, weights = self.directions(angles)
+        widths, couplings = self.slices(slices)
         noise = np.sqrt(np.einsum("na,ab,nb->n", n, self.noise, n).clip(1e-300))
         offset, reach = n @ self.offset, np.abs(n @ self.bound.T).sum(axis=1) + _SIGMAS * noise
         is_open = np.abs(offset) < reach  # otherwise the sign of n·Y is certain
         step = math.tau / (reach + np.abs(offset))
         counts = np.where(is_open, np.ceil(1.1 * _SIGMAS / noise / step), 0)
-        if counts.sum() * len(widths) > _MOST_WORK:
+        if counts.sum() * len(widths) > _MAX_WORK:
             raise _TooLarge
         which = np.repeat(np.arange(len(n)), counts := counts.astype(int))
         order = np.arange(len(which)) - (np.cumsum(counts) - counts)[which] + 0.5
-        which, order = (x[np.argsort(order, kind="stable")] for x in (which, order))  # alike lanes
-        k, lanes = order * step[which], kernels.lanes_for(len(which))
-        vectors, out = kernels.zeros(3, lanes), kernels.empty(8, lanes)
+        which, order = (x[np.argsort(order, kind="stable")] for x in (which, order))  # similar |k|
+        k = order * step[which]
+        lanes = kernels.lanes_for(len(which))
+        vectors = kernels.zeros(3, lanes)
+        out = kernels.empty(8, lanes)
         vectors[:, : len(k)] = k * n[which].T
-        work, start = kernels.empty(3, 32, kernels.lanes_for(1)), np.append(self.mean, 1)
+        work = kernels.empty(3, 32, kernels.lanes_for(1))
+        start = np.append(self.mean, 1)
         kernels.fourier.transform(self.generator, widths, couplings, start, vectors, work, out)
         x = self.later[:3] @ (out[:4] + 1j * out[4:])[:, : len(k)]
         factor = np.exp(1j * k * offset[which] - (k * noise[which]) ** 2 / 2)
@@ -162,20 +170,22 @@ class _Integral:
         self._values[slices, angles] = float(weights[which] @ terms + weights @ certain)
         return self._values[slices, angles]
 
-    def converged(self) -> float:
+    def refine_until_converged(self) -> float:
         """Refine the slices at coarse angles, and the angles at coarse slices. Both errors add."""
-        aim = _AIM_IF_ISOTROPIC if is_isotropic(self.setup) else _AIM
+        tolerance = _TOLERANCE_IF_ISOTROPIC if is_isotropic(self.setup) else _TOLERANCE
         base = _SLICES[1], _ANGLES[0]
-        total, error = -self.value(*base), 0.0
+        total = -self.value(*base)
+        error = 0.0
         angles = _ANGLES[:1] * 2 if len(self.directions(2)[1]) == 1 else _ANGLES
         for grids in [(n, base[1]) for n in _SLICES], [(base[0], n) for n in angles]:
             value, change = math.nan, math.inf
             for coarse, fine in pairwise(grids):
                 try:
-                    value, change = self.value(*fine), abs(self.value(*fine) - self.value(*coarse))
+                    value = self.value(*fine)
+                    change = abs(self.value(*fine) - self.value(*coarse))
                 except _TooLarge:
                     break
-                if change <= aim:
+                if change <= tolerance:
                     break
             total, error = total + value, error + change
         return total if error <= ERROR else math.nan
@@ -192,6 +202,8 @@ def linear_fidelity(
     if linear is None or setup.cavity:
         return math.nan
     try:
-        return _Integral(setup, initial, linear.behind_low_pass(response_time), latency).converged()
+        return _Integral(
+            setup, initial, linear.behind_low_pass(response_time), latency
+        ).refine_until_converged()
     except _TooLarge:
         return math.nan

@@ -15,7 +15,8 @@ from blochtrack.theory.profiles import profile_of
 from blochtrack.user_code import UserFunction
 
 _SPLIT = 4  # cells for each of a profile's, so that their means lose 1e-7 of ∫g² or so
-_FADED, _MOST_BINS = 1e-8, 2**20  # where the weights of `kalman` end
+_FADED = 1e-8  # of the largest, where the weights of `kalman` end
+_MAX_BINS = 2**20
 _AFTER_A_JUMP = np.geomspace(0.01, 20, 40)  # further edges, in response times
 
 
@@ -33,7 +34,7 @@ class Steps:
 
     @cached_property
     def jumps(self) -> np.ndarray:
-        """At each edge, as a share of the largest value."""
+        """The size of the jump at each edge, as a fraction of the largest value."""
         changes = np.abs(np.diff(self.values, axis=0, prepend=0, append=0)).max(axis=1)
         return np.asarray(changes / np.abs(self.values).max())
 
@@ -60,7 +61,8 @@ class Steps:
         edges = np.unique(np.r_[self.edges, further, tail])
         cells = np.searchsorted(self.edges, edges[:-1], "right") - 1
         inputs = np.pad(self.values, ((0, 1), (0, 0)))[cells]
-        widths, first = np.diff(edges), np.empty_like(inputs)
+        widths = np.diff(edges)
+        first = np.empty_like(inputs)
         kernels.fourier.relax(inputs, np.exp(-widths / response), first)
         gap = first - inputs  # it fades within a cell, and `once` and `twice` integrate its powers
         once, twice = (-np.expm1(-n * widths / response) * response / n for n in (1, 2))
@@ -76,7 +78,7 @@ class Linear(NamedTuple):
     unit: float
     basis: np.ndarray
     offset: np.ndarray
-    has_model: bool  # with which it bridges a latency
+    has_model: bool  # whether it predicts the state across a latency
 
     def behind_low_pass(self, response_time: float) -> "Linear":
         if not response_time:
@@ -107,11 +109,13 @@ def of_stairs(setup: Setup, edges: np.ndarray, weights: np.ndarray, tau: float) 
 def of_kalman(setup: Setup, delta_t: float) -> Linear | None:
     """Unroll r ← a r + b u + c. It gives None if that remembers too many bins."""
     a, b, c = kalman_coefficients(setup, delta_t)
-    weights, power = b[None], a
+    weights = b[None]
+    power = a
     while np.abs(weights[len(weights) // 2 :]).max() > _FADED * np.abs(weights).max():
-        if len(weights) >= _MOST_BINS:
+        if len(weights) >= _MAX_BINS:
             return None
-        weights, power = np.concatenate([weights, power @ weights]), power @ power
+        weights = np.concatenate([weights, power @ weights])
+        power = power @ power
     sizes = np.abs(weights).max(axis=(1, 2))
     count = np.flatnonzero(sizes >= _FADED * sizes.max())[-1] + 1
     steps = Steps.of(np.arange(count + 1.0), weights[:count].reshape(count, -1))

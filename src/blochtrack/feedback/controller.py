@@ -35,8 +35,8 @@ class Feedback(Settings):
 
     Args:
         target: the state to hold: "z", "-x" and so on, or three numbers, which are normalised.
-        law: "direct" feeds the signal back, "steer" turns the estimate towards the target, and
-            "flip" turns the qubit by π when the estimate points away from it.
+        law: "direct" feeds the signal back, "steer" rotates the estimate towards the target, and
+            "flip" applies a π pulse when the estimate points away from it.
         gain: a pure number for "direct", and a rate for "steer".
         threshold: for "flip", how far below 0 the estimate's component along the target must be.
         estimator: for "steer" and "flip": "bayes" (the default), "kalman", "exponential" or
@@ -46,7 +46,7 @@ class Feedback(Settings):
         latency: the time from a bin's end until its drive begins.
         response_time: of a first-order low-pass between the detectors and the controller.
         max_rabi: the largest length of Ω that the controller can apply, or None.
-        follow_drive: whether the target turns with the setup's `rabi`, from t = 0 on.
+        follow_drive: whether the target rotates with the setup's `rabi`, from t = 0 on.
 
     Example:
         >>> Feedback(target="-z", law="flip", threshold=0.5, delta_t=0.05, latency=0.2).target
@@ -54,30 +54,37 @@ class Feedback(Settings):
     """
 
     def __post_init__(self) -> None:
-        own = vars(self)
-        own["target"] = tuple(x + 0.0 for x in checks.unit_axis("target", self.target))
-        own["law"] = checks.choice(LAWS)("law", self.law)
-        own["max_rabi"] = checks.lifetime("max_rabi", self.max_rabi)
+        values = vars(self)
+        values["target"] = tuple(x + 0.0 for x in checks.unit_axis("target", self.target))
+        values["law"] = checks.choice(LAWS)("law", self.law)
+        values["max_rabi"] = checks.lifetime("max_rabi", self.max_rabi)
         for name in "delta_t", "latency", "response_time":
-            own[name] = checks.not_negative(name, own[name])
+            values[name] = checks.not_negative(name, values[name])
         checks.single(follow_drive=self.follow_drive)
         if self.follow_drive not in (True, False):
             raise InputError(f"follow_drive must be True or False, not {self.follow_drive!r}.")
-        law, user = LAWS[self.law], f"law {self.law}"
-        self._take("gain", law.knob == "gain", checks.not_negative, None, user)
-        self._take("threshold", law.knob == "threshold", check_threshold, 0.0, user)
-        self._take("estimator", law.estimates, checks.choice(ESTIMATORS), "bayes", user)
-        user = f"estimator {self.estimator}" if law.estimates else user
-        self._take("tau", self.estimator in PAPER_WINDOWS, checks.positive, None, user)
+        law = LAWS[self.law]
+        needed_by = f"law {self.law}"
+        self._check_setting("gain", law.knob == "gain", checks.not_negative, None, needed_by)
+        self._check_setting("threshold", law.knob == "threshold", check_threshold, 0.0, needed_by)
+        self._check_setting(
+            "estimator", law.estimates, checks.choice(ESTIMATORS), "bayes", needed_by
+        )
+        needed_by = f"estimator {self.estimator}" if law.estimates else needed_by
+        self._check_setting(
+            "tau", self.estimator in PAPER_WINDOWS, checks.positive, None, needed_by
+        )
 
-    def _take(self, name: str, is_used: bool, check: checks.Check, usual: Any, user: str) -> None:
+    def _check_setting(
+        self, name: str, is_used: bool, check: checks.Check, default: Any, needed_by: str
+    ) -> None:
         value = getattr(self, name)
         if not is_used and value is not None:
-            raise InputError(f"{name} = {value!r} has no meaning for {user}. Remove it.")
-        if is_used and value is None and usual is None:
-            raise InputError(f"{user} needs {name}. Give one, such as {name} = 1.")
+            raise InputError(f"{name} = {value!r} has no meaning for {needed_by}. Remove it.")
+        if is_used and value is None and default is None:
+            raise InputError(f"{needed_by} needs {name}. Give one, such as {name} = 1.")
         if is_used:
-            vars(self)[name] = check(name, usual if value is None else value)
+            vars(self)[name] = check(name, default if value is None else value)
 
 
 def law_for(setup: Setup, feedback: Feedback) -> Law:
@@ -106,7 +113,7 @@ def open_fidelity(setup: Setup, feedback: Feedback, initial: Sequence[float]) ->
 
 
 def exact_fidelity(setup: Setup, feedback: Feedback, initial: Sequence[float]) -> float:
-    """NaN where the mean state obeys no closed equation."""
+    """The stationary mean of t·r, or NaN where the mean state obeys no closed equation."""
     if feedback.gain == 0:
         return open_fidelity(setup, feedback, initial)
     is_prompt = not (feedback.delta_t or feedback.latency or feedback.response_time)

@@ -48,23 +48,25 @@ class Law(ABC):
         self.setup, self.feedback = setup, feedback
         self.target = np.asarray(feedback.target)
         self.axes = np.array([detector.axis for detector in setup.detectors])
-        self.gain, self.most = feedback.gain or 0.0, feedback.max_rabi or math.inf
+        self.gain, self.max_rabi = feedback.gain or 0.0, feedback.max_rabi or math.inf
 
     def targets(self) -> np.ndarray:
-        """The target, or a few of the places that it passes with the drive."""
+        """The target (1, 3), or eight points (8, 3) on its orbit under the drive."""
         if not (self.feedback.follow_drive and (speed := math.hypot(*self.setup.rabi))):
             return self.target[None]
-        turns = (propagator(drive_generator(self.setup), i * math.pi / 4 / speed) for i in range(8))
-        return np.array([turn[:3, :3] @ self.target for turn in turns])
+        rotations = (
+            propagator(drive_generator(self.setup), i * math.pi / 4 / speed) for i in range(8)
+        )
+        return np.array([rotation[:3, :3] @ self.target for rotation in rotations])
 
     def _lie_along_target(self, vectors: Any) -> bool:
         sines = np.linalg.norm(np.cross(np.array(vectors)[:, None], self.targets()), axis=2)
         return bool((sines.T <= _ALIGNED * np.linalg.norm(vectors, axis=1)).all())
 
-    def _can_see(self) -> np.ndarray:
+    def _observable_directions(self) -> np.ndarray:
         """The directions in which an estimate can lie."""
-        seen = [*self.axes, *[(0, 0, 1)] * bool(self.setup.t1)]
-        return np.array([*seen, *np.cross(self.setup.rabi, seen)], float)
+        directions = [*self.axes, (0, 0, 1)] if self.setup.t1 else [*self.axes]
+        return np.array([*directions, *np.cross(self.setup.rabi, directions)], float)
 
     @abstractmethod
     def check(self) -> None:
@@ -90,16 +92,18 @@ class Law(ABC):
         """The fidelity without bins, latency or response time, or NaN."""
         return math.nan
 
-    def _against_zeno(self, rabi: float) -> float:
-        """A measurement slows a weak drive's work on the component that it conserves."""
-        own = rates(self.setup)
+    def _zeno_limited_rate(self, rabi: float) -> float:
+        """The slowest rate, given that the Zeno effect slows a weak drive on a conserved axis."""
+        open_loop = rates(self.setup)
         return (
-            min(own.slowest, rabi**2 / own.dephasing or math.inf) if own.conserved else own.slowest
+            min(open_loop.slowest, rabi**2 / open_loop.dephasing or math.inf)
+            if open_loop.conserved
+            else open_loop.slowest
         )
 
 
 class Direct(Law):
-    """Ω = g Σ (n × t)(u - g n·t / 2) / tau_meas, from the last bin's mean signals."""
+    """Markovian feedback of the last bin's signals: Ω = g Σ (n × t)(u - g n·t / 2) / tau_meas."""
 
     estimates = False
 
@@ -112,8 +116,9 @@ class Direct(Law):
             )
         if self.feedback.max_rabi and not (self.feedback.delta_t or self.feedback.response_time):
             raise InputError(
-                f"law direct feeds back white noise at delta_t = 0, and max_rabi = {self.most:g} "
-                "would cut all of it off. Give the controller's delta_t or response_time."
+                f"law direct feeds back white noise at delta_t = 0, and max_rabi = "
+                f"{self.max_rabi:g} would cut all of it off. Give the controller's delta_t or "
+                "response_time."
             )
 
     def terms(self, width: float) -> dict[str, Any]:
@@ -121,21 +126,21 @@ class Direct(Law):
         return {"gain": self.gain, "offset": np.pad(self.gain * spread / 2, (0, 1))}
 
     def _diffusion(self) -> float:
-        """The variance of the angle by which the noise turns the qubit, per unit of time."""
+        """The variance of the angle by which the noise rotates the qubit, per unit of time."""
         sines = np.cross(self.axes, self.targets()[:, None]) ** 2
         return float(self.gain**2 * (sines.sum(axis=2) / self.setup.tau_meas).sum(axis=1).mean())
 
     def speed(self, width: float) -> float:
         smoothing = width + 2 * self.feedback.response_time
         if width:
-            return min(math.sqrt(self._diffusion() / smoothing), self.most)
+            return min(math.sqrt(self._diffusion() / smoothing), self.max_rabi)
         return max(self._diffusion(), math.sqrt(self._diffusion() * rates(self.setup).measurement))
 
     def slowest(self) -> float:
         matrix = np.mean([direct_generator(self.setup, self.gain, t) for t in self.targets()], 0)
         decays = -np.linalg.eigvals(matrix[:3, :3]).real
         closed = min(decays[decays > 1e-11 * decays.max()], default=math.inf)
-        return min(closed, self._against_zeno(self.most))
+        return min(closed, self._zeno_limited_rate(self.max_rabi))
 
     def is_unbounded(self) -> bool:
         return bool(self.gain and not self.feedback.response_time)
@@ -146,10 +151,10 @@ class Direct(Law):
 
 
 class Steer(Law):
-    """Ω = G (e × t), from the estimate e."""
+    """State-based feedback: Ω = G (e × t), from the estimate e."""
 
     def check(self) -> None:
-        if self._lie_along_target(self._can_see()):
+        if self._lie_along_target(self._observable_directions()):
             raise InputError(
                 f"law steer turns the qubit about e × t, which is 0 for the target "
                 f"{self.feedback.target_label}: the estimate e stays on that axis, as every "
@@ -160,34 +165,34 @@ class Steer(Law):
         return {"gain": self.gain}
 
     def speed(self, width: float) -> float:
-        return min(self.gain, self.most)
+        return min(self.gain, self.max_rabi)
 
     def slowest(self) -> float:
-        """An estimate that lies near the target's axis is turned only by the sine of its tilt."""
-        seen = self._can_see()
-        seen = seen[seen.any(axis=1)]
-        sines = np.linalg.norm(np.cross(seen[:, None], self.targets()), axis=2)
-        sine = (sines.T / np.linalg.norm(seen, axis=1)).max()
-        return self._against_zeno(min(self.gain * sine, self.most) / 2)
+        """An estimate that lies near the target's axis is rotated only by the sine of its tilt."""
+        directions = self._observable_directions()
+        directions = directions[directions.any(axis=1)]
+        sines = np.linalg.norm(np.cross(directions[:, None], self.targets()), axis=2)
+        sine = (sines.T / np.linalg.norm(directions, axis=1)).max()
+        return self._zeno_limited_rate(min(self.gain * sine, self.max_rabi) / 2)
 
     def exact(self, initial: Sequence[float]) -> float:
         first = self.setup.detectors[0]
         is_pure = is_isotropic(self.setup) and isinstance(first, Detector) and first.eta == 1
-        if is_pure and self.feedback.estimator == "bayes" and self.gain <= self.most:
+        if is_pure and self.feedback.estimator == "bayes" and self.gain <= self.max_rabi:
             return steered_fidelity(self.gain * self.setup.tau_meas[0])
         return math.nan
 
 
 class Flip(Law):
-    """A turn by π across t when e·t < -threshold, and none while one is under way."""
+    """Bang-bang feedback: a π pulse across t when e·t < -threshold, unless one is under way."""
 
     knob = "threshold"
     # A threshold that is only watched at steps is crossed late, by the order √dt. Carrying the
-    # margin on by this share of its last change leaves a random walk no overshoot on average.
+    # margin on by this fraction of its last change leaves a random walk no overshoot on average.
     _ANTICIPATION = 0.462
 
     def check(self) -> None:
-        if (np.abs(self._can_see() @ self.targets().T) <= _ALIGNED).all():
+        if (np.abs(self._observable_directions() @ self.targets().T) <= _ALIGNED).all():
             raise InputError(
                 f"law flip waits for the estimate to point away from the target "
                 f"{self.feedback.target_label}, but no detector sees that component. Use law "
@@ -195,16 +200,16 @@ class Flip(Law):
             )
 
     def terms(self, width: float) -> dict[str, Any]:
-        turning = max(math.ceil(math.pi / (self.most * width) - 1e-9), 1)
+        flip_bins = max(math.ceil(math.pi / (self.max_rabi * width) - 1e-9), 1)
         return {
             "flips": True,
             "threshold": self.feedback.threshold or 0.0,
             "anticipation": 0.0 if self.feedback.delta_t else self._ANTICIPATION,
-            "wait": float(turning + math.ceil(self.feedback.latency / width - 1e-9)),
+            "wait": float(flip_bins + math.ceil(self.feedback.latency / width - 1e-9)),
         }
 
     def speed(self, width: float) -> float:
-        return min(math.pi / width, self.most) if width else self.feedback.max_rabi or 0.0
+        return min(math.pi / width, self.max_rabi) if width else self.feedback.max_rabi or 0.0
 
     def is_unbounded(self) -> bool:
         return not self.feedback.max_rabi

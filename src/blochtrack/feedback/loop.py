@@ -35,7 +35,7 @@ class Timing(NamedTuple):
 
 
 def on_steps(feedback: Feedback, dt: float) -> Timing:
-    """For a given step. The limit of narrow bins has bins of one step."""
+    """Lay the bins and the latency on steps of dt. In the limit delta_t = 0, a bin is a step."""
     per_bin, late = (whole_steps(key, getattr(feedback, key), dt) for key in ("delta_t", "latency"))
     bins, first = divmod(late, per_bin or 1)
     return Timing((first, (per_bin or 1) - first), (dt, dt), bins)
@@ -52,7 +52,7 @@ def whole_steps(name: str, time: float, dt: float) -> int:
 
 
 def check_memory(feedback: Feedback, timing: Timing) -> None:
-    window = (feedback.tau or 0) * (feedback.estimator == "rectangular") / timing.width
+    window = (feedback.tau or 0) / timing.width if feedback.estimator == "rectangular" else 0
     checks.fits_in_memory(
         f"A controller that remembers {timing.whole_bins + window:.3g} bins",
         24.0 * kernels.LANES * (timing.whole_bins + window),
@@ -68,12 +68,12 @@ class Loop:
     feedback: Feedback
     timing: Timing
 
-    def _drive(self, time: float) -> np.ndarray:
+    def _drive_rotation(self, time: float) -> np.ndarray:
         return propagator(drive_generator(self.setup), time)
 
-    def _aiming(self, time: float) -> np.ndarray:
-        """How the target turns in that time."""
-        return self._drive(time) if self.feedback.follow_drive else np.eye(4)
+    def _target_rotation(self, time: float) -> np.ndarray:
+        """The 4×4 rotation of the target in that time."""
+        return self._drive_rotation(time) if self.feedback.follow_drive else np.eye(4)
 
     @property
     def _middle(self) -> float:
@@ -86,7 +86,8 @@ class Loop:
 
     @cached_property
     def clock(self) -> Any:
-        steps, response = np.array(self.timing.steps), self.feedback.response_time
+        steps = np.array(self.timing.steps)
+        response = self.feedback.response_time
         splittings = [split(self.setup, dt) for dt in self.timing.steps]
         closing = -np.expm1(-steps / response) if response else np.ones(2)
         return kernels.loop.Clock(
@@ -95,7 +96,7 @@ class Loop:
             np.stack([splitting.stages for splitting in splittings]),
             np.stack([splitting.maps for splitting in splittings]),
             np.column_stack([1 - closing, closing * response / steps]),
-            np.stack([self._aiming(dt) for dt in steps]),
+            np.stack([self._target_rotation(dt) for dt in steps]),
             self.timing.width,
             not self.feedback.delta_t,
             self.timing.is_coarse,
@@ -103,29 +104,35 @@ class Loop:
 
     @cached_property
     def rule(self) -> Any:
-        feedback, width = self.feedback, self.timing.width
+        feedback = self.feedback
+        width = self.timing.width
         law = law_for(self.setup, feedback)
-        known = feedback.latency * self._looks_ahead if law.estimates else self._middle - width
+        look_ahead = feedback.latency if self._looks_ahead else 0.0
+        estimate_time = look_ahead if law.estimates else self._middle - width
         idle: dict[str, Any] = {"gain": 0.0, "offset": np.zeros((4, 4)), "flips": False}
         idle |= {"threshold": 0.0, "anticipation": 0.0, "wait": 0.0}
         return kernels.loop.Rule(
             **idle | law.terms(width),
-            most=law.most,
+            max_rabi=law.max_rabi,
             normalises=bool(feedback.tau),
-            look=self._aiming(known),
-            carry=self._aiming(feedback.latency + width - self._middle - known),
+            look=self._target_rotation(estimate_time),
+            carry=self._target_rotation(feedback.latency + width - self._middle - estimate_time),
         )
 
     def _estimator(self, initial: np.ndarray) -> dict[str, Any]:
         """The fields of a tracker that depend on its kind."""
-        setup, feedback, width = self.setup, self.feedback, self.timing.width
-        kinds, is_limit = kernels.loop_estimates, not feedback.delta_t
+        setup = self.setup
+        feedback = self.feedback
+        width = self.timing.width
+        kinds = kernels.loop_estimates
+        is_limit = not feedback.delta_t
         if feedback.estimator == "bayes":  # on the whole signal, it is the state itself
             is_true = is_limit and not feedback.response_time
             return {"kind": kinds.STATE if is_true else kinds.BAYES}
-        if feedback.estimator == "kalman":  # the tracker turns it by the setup's drive as well
+        if feedback.estimator == "kalman":  # the tracker rotates it by the setup's drive as well
             a, b, c = kalman_coefficients(setup, width)
-            early, late = self._drive(self._middle), self._drive(width - self._middle)[:3, :3]
+            early = self._drive_rotation(self._middle)
+            late = self._drive_rotation(width - self._middle)[:3, :3]
             recursion = late.T @ np.column_stack([a, c]) @ early.T
             return {"kind": kinds.KALMAN, "recursion": recursion, "weights": b.T @ late}
         if not feedback.tau:
@@ -139,18 +146,21 @@ class Loop:
         return empty | {"kind": kinds.RECTANGULAR, "fading": window.edge, "ring": ring}
 
     def tracker(self, initial: np.ndarray) -> Any:
-        """One that starts from the Bloch vectors (3, lanes)."""
+        """The kernel's estimator, started from the Bloch vectors (3, lanes)."""
         from scipy.spatial.transform import Rotation
 
-        setup, timing, lanes = self.setup, self.timing, initial.shape[1]
-        undriven, latency = replace(setup, rabi=(0, 0, 0)), self.feedback.latency
+        setup = self.setup
+        timing = self.timing
+        lanes = initial.shape[1]
+        undriven = replace(setup, rabi=(0, 0, 0))
+        latency = self.feedback.latency
         older = timing.counts[0] * timing.steps[0]
         early = min(older, self._middle)
         late = max(timing.width - max(older, self._middle), 0.0)
-        turns = kernels.zeros(4, 4, lanes)
-        turns[:, 3] = 1
+        rotations = kernels.zeros(4, 4, lanes)
+        rotations[:, 3] = 1
         waiting = Rotation.from_rotvec(np.multiply(setup.rabi, latency))
-        turns[kernels.loop_estimates.COMMANDED] = waiting.as_quat()[:, None]
+        rotations[kernels.loop_estimates.COMMANDED] = waiting.as_quat()[:, None]
         axes = np.array([detector.axis for detector in setup.detectors])
         stages, maps = split(undriven, timing.width)
         shared = {
@@ -165,19 +175,22 @@ class Loop:
             "forward": propagator(ensemble_generator(undriven), latency / 2),
             "state": kernels.stepped_state(initial),
             "ring": kernels.zeros(1, 3, lanes),
-            "turns": turns,
+            "rotations": rotations,
             "evidence": kernels.zeros(lanes),
         }
         return kernels.loop_estimates.Tracker(**shared | self._estimator(initial))
 
     def memory(self, lanes: int, time: float) -> Any:
-        """That of a controller which is switched on at that time."""
+        """The memory of a controller that is switched on at that time."""
         target = np.asarray(self.feedback.target)
         across = np.eye(3)[np.abs(target).argmin()]
         across = across - (across @ target) * target
-        aims = np.array([target, across / np.linalg.norm(across)]) @ self._aiming(time)[:3, :3].T
+        targets = (
+            np.array([target, across / np.linalg.norm(across)])
+            @ self._target_rotation(time)[:3, :3].T
+        )
         return kernels.loop.Memory(
-            aims,
+            targets,
             kernels.zeros(self.timing.whole_bins + 2, 3, lanes),
             kernels.zeros(3, len(self.setup.detectors), lanes),
             kernels.zeros(3, lanes),
@@ -207,7 +220,8 @@ class LoopBatch(Batch):
             self.closed_at = earlier.closed_at - earlier.steps + self.steps
             return
         initial = self.state[:3] / self.state[kernels.P]
-        self.tracker, self.memory = loop.tracker(initial), loop.memory(initial.shape[1], time)
+        self.tracker = loop.tracker(initial)
+        self.memory = loop.memory(initial.shape[1], time)
         self.closed_at = self.steps
 
     def set_qubits(self, lanes: np.ndarray, vectors: np.ndarray) -> None:
@@ -229,8 +243,9 @@ class LoopBatch(Batch):
         self._run(every * len(states), states, record)
 
     def means(self, bins: int) -> np.ndarray:
-        """[t·r, |r| or |Ω|², lane], averaged over the next bins."""
-        timing, steps = self.loop.timing, bins * sum(self.loop.timing.counts)
+        """Run that many bins, and give the means of t·r, |r| and |Ω|² over them as (3, lanes)."""
+        timing = self.loop.timing
+        steps = bins * sum(self.loop.timing.counts)
         self.memory.sums.fill(0)
         for done in range(0, steps, MOST_STEPS):
             parallel.checkpoint()
@@ -238,7 +253,7 @@ class LoopBatch(Batch):
         return np.asarray(self.memory.sums / [[bins * timing.width], [bins], [bins]])
 
     def continued(self, splitting: Any) -> Batch:
-        """Without the controller."""
+        """A copy that goes on without the controller."""
         plain = object.__new__(Batch)
         vars(plain).update({key: vars(self)[key] for key in Batch.__annotations__})
         return plain.continued(splitting)

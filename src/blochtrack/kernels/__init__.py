@@ -84,5 +84,6 @@ def zeros(*shape: int) -> np.ndarray:
 def stepped_state(initial: np.ndarray) -> np.ndarray:
     """The array that `step` works on, from Bloch vectors (3, lanes)."""
     state = zeros(EVIDENCE + 1, initial.shape[1])
-    state[:P], state[P] = initial, 1
+    state[:P] = initial
+    state[P] = 1
     return state

@@ -114,7 +114,8 @@ def _compile(function: Callable[..., Any], signature: tuple[Any, ...], folder: P
     if folder:
         config: Any = numba.config
         config.reload_config()
-        previous, config.CACHE_DIR = config.CACHE_DIR, str(folder)
+        previous = config.CACHE_DIR
+        config.CACHE_DIR = str(folder)
         try:
             dispatcher.enable_caching()
         finally:
@@ -130,8 +131,8 @@ def _compile(function: Callable[..., Any], signature: tuple[Any, ...], folder: P
 
 def _cache_roots() -> Iterator[Path]:
     # While a user's function runs, numba's variable names that function's own cache.
-    if chosen := os.environ.get(USUAL_NUMBA_CACHE, os.environ.get("NUMBA_CACHE_DIR")):
-        yield Path(chosen).absolute() / "blochtrack"
+    if folder := os.environ.get(USUAL_NUMBA_CACHE, os.environ.get("NUMBA_CACHE_DIR")):
+        yield Path(folder).absolute() / "blochtrack"
     yield platformdirs.user_cache_path("blochtrack")
     with suppress(OSError, KeyError, AttributeError):
         private = Path(tempfile.gettempdir(), f"blochtrack-{getpass.getuser()}")

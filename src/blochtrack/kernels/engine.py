@@ -1,11 +1,11 @@
 """The general linear engine: a state of any size, under maps that may change with each sample.
 
-A step is half the cavity's own map, half the qubit's drift, each detector in turn, and the other
+A step is half the cavity's map, half the qubit's drift, each detector in turn, and the other
 halves. All are sparse. A detector is a sum of terms, Σ_j c_j M_j, whose coefficients differ
 from lane to lane. The same loop simulates and filters. Given the transposed
-maps and the samples in reverse, it smooths.
+maps and the samples in reverse, it is the backward pass of the smoother.
 
-The cavity's own map is the dearest. So the half that ends a step is `owed`, and is applied as one
+The cavity's map costs the most. So the half that ends a step is `deferred`, and is applied as one
 map with the half that begins the next. In between, only its four rows for the qubit are.
 """
 
@@ -18,9 +18,9 @@ from blochtrack.kernels.compiler import inline, kernel
 from blochtrack.kernels.elementary import cos_sin, exp_minus, log, maximum
 from blochtrack.kernels.random import NORMAL, UNIFORM, refill
 from blochtrack.kernels.simd import PACK, absolute, full, load, sqrt, store, to_float64, where
-from blochtrack.kernels.vectors import TINY, dot, scaled, store3
+from blochtrack.kernels.vectors import TINY, dot, scale3, store3
 
-_LEAST = 1e-100  # of a factor, so that no number becomes subnormal
+_FLUSH = 1e-100  # adding and subtracting it keeps a number from becoming subnormal
 _SAMPLE, _DRIFT, _TERMS = 4, 5, 21  # the rows of `work` after the four that are probed
 
 
@@ -39,7 +39,8 @@ def _apply(
         for row in range(len(starts) - 1):
             a = b = c = d = full(0.0)
             for i in range(starts[row], starts[row + 1]):
-                value, j = values[np.uintp(i)], columns[np.uintp(i)]
+                value = values[np.uintp(i)]
+                j = columns[np.uintp(i)]
                 a, b = a + value * load(x, (j, lane)), b + value * load(x, (j, lane + PACK))
                 c = c + value * load(x, (j, lane + 2 * PACK))
                 d = d + value * load(x, (j, lane + 3 * PACK))
@@ -89,7 +90,8 @@ def _apply_to_cavity(
             a = b = c = d = full(0.0)
             for i in range(starts[row], starts[row + 1]):
                 entry = entries[np.uintp(i)]
-                value, j = entry.value * load(factors, (entry.term, lane)), entry.column
+                value = entry.value * load(factors, (entry.term, lane))
+                j = entry.column
                 a, b = a + value * load(x, (j, lane)), b + value * load(x, (j + size, lane))
                 c = c + value * load(x, (j + 2 * size, lane))
                 d = d + value * load(x, (j + 3 * size, lane))
@@ -99,7 +101,7 @@ def _apply_to_cavity(
 
 @inline
 def _drift(matrix: np.ndarray, x: np.ndarray, out: np.ndarray, lanes: int) -> None:
-    """Each lane's own matrix[4 row + column] on the four blocks of the qubit's components."""
+    """Apply each lane's matrix[4 row + column] on the four blocks of the qubit's components."""
     size = x.shape[0] // 4
     for lane in range(0, lanes, PACK):
         for row in range(4):
@@ -137,22 +139,22 @@ def _predict(size: float, work: np.ndarray, lanes: int) -> None:
 def _draw(stage: Any, size: float, work: np.ndarray, noise: np.ndarray, lanes: int) -> None:
     """A dispersive sample from its exact mixture, and any other with its mean and variance."""
     for lane in range(0, lanes, PACK):
-        mean, variance = load(work, (0, lane)), full(1 / stage.strength)
+        mean = load(work, (0, lane))
+        variance = full(1 / stage.strength)
         if stage.powers:
             variance = maximum(variance + load(work, (1, lane)), 0.0)
         else:
             upward = to_float64(load(noise, (UNIFORM, lane))) * abs(size) < mean
             mean = where(upward, abs(size), -abs(size))
-        store(
-            work, (_SAMPLE, lane), mean + sqrt(variance) * to_float64(load(noise, (NORMAL, lane)))
-        )
+        sample = mean + sqrt(variance) * to_float64(load(noise, (NORMAL, lane)))
+        store(work, (_SAMPLE, lane), sample)
 
 
 @inline
 def _coefficients(
     stage: Any, size: float, work: np.ndarray, evidence: np.ndarray, lanes: int
 ) -> None:
-    """Of a detector's terms. What they are divided by goes into the evidence."""
+    """The coefficients of a detector's Kraus terms. Their common factor goes into the evidence."""
     damping = math.exp(-size * size * stage.dephasing)
     for lane in range(0, lanes, PACK):
         y = (size * stage.outcome) * load(work, (_SAMPLE, lane))
@@ -174,7 +176,7 @@ def _coefficients(
 
 
 @inline
-def _settle(
+def _normalise(
     x: np.ndarray,
     work: np.ndarray,
     state: np.ndarray,
@@ -186,9 +188,10 @@ def _settle(
     for lane in range(0, len(evidence), PACK):
         p = maximum(load(work, (3, lane)), TINY)
         store(evidence, (lane,), load(evidence, (lane,)) + log(p))
-        scale, waits = 1.0 / p, float(sample) < load(waiting, (lane,))
+        scale = 1.0 / p
+        waits = float(sample) < load(waiting, (lane,))
         for row in range(state.shape[0]):
-            new = scale * load(x, (row, lane)) + _LEAST - _LEAST
+            new = scale * load(x, (row, lane)) + _FLUSH - _FLUSH
             store(state, (row, lane), where(waits, load(state, (row, lane)), new))
 
 
@@ -196,12 +199,8 @@ def _settle(
 def _save(work: np.ndarray, states: np.ndarray, sample: int) -> None:
     for lane in range(0, states.shape[2], PACK):
         r = load(work, (0, lane)), load(work, (1, lane)), load(work, (2, lane))
-        store3(
-            states,
-            sample,
-            lane,
-            scaled(1.0 / maximum(load(work, (3, lane)), sqrt(dot(r, r) + TINY)), r),
-        )
+        p = maximum(load(work, (3, lane)), sqrt(dot(r, r) + TINY))
+        store3(states, sample, lane, scale3(1.0 / p, r))
 
 
 @inline
@@ -226,8 +225,8 @@ def _observe(
         _draw(stage, size, work, noise, len(signal))
     for lane in range(0, len(signal), PACK):
         if noise.shape[1]:
-            share = load(work, (_SAMPLE, lane)) * (1 / repeats)
-            store(signal, (lane,), load(signal, (lane,)) + share if within else share)
+            fraction = load(work, (_SAMPLE, lane)) * (1 / repeats)
+            store(signal, (lane,), load(signal, (lane,)) + fraction if within else fraction)
         else:
             store(work, (_SAMPLE, lane), load(signal, (lane,)))
 
@@ -240,7 +239,7 @@ def advance(  # noqa: C901
     stages: np.ndarray,
     starts: np.ndarray,
     entries: np.ndarray,
-    own: tuple[np.ndarray, ...],
+    cavity: tuple[np.ndarray, ...],
     probes: tuple[np.ndarray, ...],
     schedule: tuple[Any, ...],
     step: int,
@@ -253,12 +252,18 @@ def advance(  # noqa: C901
 
     `simulation.engine` describes the arguments. An output that is empty is not filled.
     """
-    nodes, own_starts, own_columns, own_values, mixed = own
+    nodes, cavity_starts, cavity_columns, cavity_values, interpolated = cavity
     probe_starts, probe_columns, probe_values = probes
-    fillings, turns, drifts, groups, sizes, waiting, may_owe = schedule
+    fillings, drift_numbers, drifts, groups, sizes, waiting, may_defer = schedule
     states, evidence, predicted, history = out
-    lanes, count, repeats = record.shape[2], len(stages), fillings.shape[1]
-    x, y, filled, turn, owed = scratch[0], scratch[1], -1.0, -1, False
+    lanes = record.shape[2]
+    count = len(stages)
+    repeats = fillings.shape[1]
+    x = scratch[0]
+    y = scratch[1]
+    filled = -1.0
+    drift_number = -1
+    deferred = False
     rows = len(state)
     for sample in range(record.shape[0]):
         evidence[sample] = 0.0
@@ -268,38 +273,34 @@ def advance(  # noqa: C901
             if noise.shape[3] and not parity:
                 refill(generator, noise)
             for part in range(count + 4):
-                half, k = int(part > 1), count + 1 - part if parity else part - 2
+                half = int(part > 1)
+                k = count + 1 - part if parity else part - 2
                 if part == 0 or part == count + 3:
                     if not len(nodes):
                         continue
-                    if half or not owed:
+                    if half or not deferred:
                         is_last = sample == len(record) - 1 and within == repeats - 1
                         filling = fillings[sample, within, half]
-                        owed = bool(half and may_owe and filling > 0 and not is_last)
-                        if filling + 2 * owed != filled:
-                            filled = filling + 2 * owed
-                            _interpolate(nodes, own_values[int(owed)], filling, mixed)
-                        if owed:
+                        deferred = bool(half and may_defer and filling > 0 and not is_last)
+                        if filling + 2 * deferred != filled:
+                            filled = filling + 2 * deferred
+                            _interpolate(nodes, cavity_values[int(deferred)], filling, interpolated)
+                        if deferred:
                             continue
-                    _apply(own_starts[: rows + 1], own_columns, mixed, x, y, lanes)
+                    _apply(cavity_starts[: rows + 1], cavity_columns, interpolated, x, y, lanes)
                 elif part == 1 or part == count + 2:
-                    if turns[sample, within, half] != turn:
-                        turn = turns[sample, within, half]
+                    if drift_numbers[sample, within, half] != drift_number:
+                        drift_number = drift_numbers[sample, within, half]
                         for term in range(16):
                             for lane in range(lanes):
-                                work[_DRIFT + term, lane] = drifts[turn, groups[lane], term]
+                                work[_DRIFT + term, lane] = drifts[drift_number, groups[lane], term]
                     _drift(work[_DRIFT:], x, y, lanes)
                 else:
-                    size, predicts = sizes[sample, k], len(predicted) and not within
+                    size = sizes[sample, k]
+                    predicts = len(predicted) and not within
                     if noise.shape[3] or predicts:
-                        _apply(
-                            probe_starts[4 + 3 * k : 8 + 3 * k],
-                            probe_columns,
-                            probe_values,
-                            x,
-                            work,
-                            lanes,
-                        )
+                        probe_rows = probe_starts[4 + 3 * k : 8 + 3 * k]
+                        _apply(probe_rows, probe_columns, probe_values, x, work, lanes)
                         _predict(size, work, lanes)
                     if predicts:
                         _copy(work, predicted[sample, k], lanes)
@@ -315,12 +316,12 @@ def advance(  # noqa: C901
             step += 1
             if within % 16 == 15:  # a long sample must not overflow
                 _apply(probe_starts[:5], probe_columns, probe_values, x, work, lanes)
-                _settle(x, work, x, waiting, 2**62, evidence[sample])
-        if owed:
-            _apply(own_starts[rows:], own_columns, mixed, x, work, lanes)
+                _normalise(x, work, x, waiting, 2**62, evidence[sample])
+        if deferred:
+            _apply(cavity_starts[rows:], cavity_columns, interpolated, x, work, lanes)
         else:
             _apply(probe_starts[:5], probe_columns, probe_values, x, work, lanes)
-        _settle(x, work, state, waiting, sample, evidence[sample])
+        _normalise(x, work, state, waiting, sample, evidence[sample])
         if len(states):
             _save(work, states, sample)
         if len(history):

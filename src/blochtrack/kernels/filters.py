@@ -1,4 +1,8 @@
-"""The simulator's step with the outcomes read from a record, forwards and backwards."""
+"""The quantum filter and the backward pass of its forward-backward smoother.
+
+Both are the simulator's step with the outcomes read from a record. The backward pass carries the
+effect matrix E of the past quantum state, as a 4-vector like the state.
+"""
 
 import math
 from typing import Any
@@ -12,22 +16,22 @@ from blochtrack.kernels.simd import PACK, Pack, absolute, anywhere, full, load, 
 from blochtrack.kernels.stages import (
     apply,
     collapse,
-    collapse_finely,
+    collapse_weakly,
     emit,
     normalise,
     normalise_by,
+    phase_backaction,
     rows_of,
-    turn,
     vector,
 )
-from blochtrack.kernels.vectors import TINY, chosen, dot, load3, store3
+from blochtrack.kernels.vectors import TINY, dot, load3, store3, where3
 
-_MILD = 1.5  # up to this outcome, `collapse_finely` is good to 1e-13
-_MOST_PULL = 6.0  # the sum of |outcome| between two normalisations; rounding grows as exp(2 × it)
+_WEAK = 1.5  # up to this outcome, `collapse_weakly` is good to 1e-13
+_MAX_OUTCOME_SUM = 6.0  # Σ|outcome| between two normalisations; rounding grows as exp(2 × it)
 
 
 @inline
-def _read(state: np.ndarray, factor: float, signal: np.ndarray) -> Pack:
+def _set_outcomes(state: np.ndarray, factor: float, signal: np.ndarray) -> Pack:
     """Set the outcomes, and give their largest sizes."""
     largest = full(0.0)
     for lane in range(0, state.shape[1], PACK):
@@ -38,8 +42,8 @@ def _read(state: np.ndarray, factor: float, signal: np.ndarray) -> Pack:
 
 
 @inline
-def _settle(state: np.ndarray, evidence: np.ndarray) -> None:
-    """Normalise, and book the likelihood: p over the factor that the row EVIDENCE has gathered."""
+def _normalise_and_score(state: np.ndarray, evidence: np.ndarray) -> None:
+    """Normalise, and add to `evidence` the log of p over the factor in the row EVIDENCE."""
     for lane in range(0, state.shape[1], PACK):
         gain = log(load(state, (P, lane)) / load(state, (EVIDENCE, lane)))
         store(evidence, (lane,), load(evidence, (lane,)) + gain)
@@ -48,7 +52,7 @@ def _settle(state: np.ndarray, evidence: np.ndarray) -> None:
 
 
 @inline
-def _enclose(state: np.ndarray) -> None:
+def _clip_to_ball(state: np.ndarray) -> None:
     """An outlier magnifies rounding beyond what `normalise` takes back."""
     for lane in range(0, state.shape[1], PACK):
         r = vector(state, lane)
@@ -57,24 +61,26 @@ def _enclose(state: np.ndarray) -> None:
 
 @inline
 def _observe(
-    state: np.ndarray, stage: Any, signal: np.ndarray, evidence: np.ndarray, pull: Pack
+    state: np.ndarray, stage: Any, signal: np.ndarray, evidence: np.ndarray, outcome_sum: Pack
 ) -> Pack:
-    """One detector's update. `pull` sums the outcomes' sizes since the state was normalised."""
-    largest = _read(state, _per_sample(stage), signal[stage.detector])
-    mild, pull = not anywhere(_MILD < largest), pull + largest
-    if not mild or anywhere(_MOST_PULL < pull):
-        _settle(state, evidence)
-        pull = largest
+    """One detector's update. `outcome_sum` is Σ|outcome| since the state was normalised."""
+    largest = _set_outcomes(state, _per_sample(stage), signal[stage.detector])
+    is_weak = not anywhere(_WEAK < largest)
+    outcome_sum = outcome_sum + largest
+    if not is_weak or anywhere(_MAX_OUTCOME_SUM < outcome_sum):
+        _normalise_and_score(state, evidence)
+        outcome_sum = largest
     if stage.emitting:
         for lane in range(0, state.shape[1], PACK):
             emit(state, stage, lane, load(state, (OUTCOME, lane)))
-        if not mild or stage.coupling > 0.5:
-            _enclose(state)
-            pull = full(math.inf)
-    elif mild:
-        rows, damping = rows_of(stage), stage.damping
+        if not is_weak or stage.coupling > 0.5:
+            _clip_to_ball(state)
+            outcome_sum = full(math.inf)
+    elif is_weak:
+        rows = rows_of(stage)
+        damping = stage.damping
         for lane in range(0, state.shape[1], PACK):
-            half = collapse_finely(state, rows, damping, lane, load(state, (OUTCOME, lane)))
+            half = collapse_weakly(state, rows, damping, lane, load(state, (OUTCOME, lane)))
             store(state, (EVIDENCE, lane), 2.0 * half * load(state, (EVIDENCE, lane)))
     else:
         collapse(state, stage)
@@ -82,9 +88,9 @@ def _observe(
             size = absolute(load(state, (OUTCOME, lane)))
             store(evidence, (lane,), load(evidence, (lane,)) + size)
             store(state, (EVIDENCE, lane), 1.0 / load(state, (EVIDENCE, lane)))
-        pull = full(math.inf)
-    turn(state, stage, stage.kappa)
-    return pull
+        outcome_sum = full(math.inf)
+    phase_backaction(state, stage, stage.kappa)
+    return outcome_sum
 
 
 @inline
@@ -96,14 +102,14 @@ def take_sample(
     scratch: np.ndarray,
 ) -> None:
     """The stages of one parity, for signal[detector, lane]. The state ends with p = 1."""
-    pull = full(0.0)
+    outcome_sum = full(0.0)
     for lane in range(0, state.shape[1], PACK):
         store(state, (EVIDENCE, lane), full(1.0))
     for i in range(len(stages)):
         if stages[i].has_map:
             apply(state, maps[i])
         if stages[i].detector >= 0:
-            pull = _observe(state, stages[i], signal, scratch, pull)
+            outcome_sum = _observe(state, stages[i], signal, scratch, outcome_sum)
     normalise(state)
 
 
@@ -112,7 +118,7 @@ def condition(
     state: np.ndarray,
     stages: np.ndarray,
     maps: np.ndarray,
-    joined: np.ndarray,
+    fused: np.ndarray,
     step: int,
     record: np.ndarray,
     due: np.ndarray,
@@ -123,32 +129,41 @@ def condition(
     """Follow record[sample, detector, lane], and fill `states` unless it is empty.
 
     Summed up to the last sample or one that is `due`, evidence[sample, lane] is the logarithm of
-    the growth of p, plus a constant for each sample. Without states, joined[parity] takes the place
+    the growth of p, plus a constant for each sample. Without states, fused[parity] takes the place
     of a sample's last map and the next one's first.
     """
-    last, count, pull = len(record) - 1, stages.shape[1], full(0.0)
+    last = len(record) - 1
+    count = stages.shape[1]
+    outcome_sum = full(0.0)
     for lane in range(0, state.shape[1], PACK):
         store(state, (EVIDENCE, lane), full(1.0))
     for sample in range(len(record)):
-        parity, own = (step + sample) & 1, evidence[sample]
-        is_joined = sample > 0 and not len(states)
+        parity = (step + sample) & 1
+        sample_evidence = evidence[sample]
+        is_fused = sample > 0 and not len(states)
         for lane in range(0, state.shape[1], PACK):
-            store(own, (lane,), full(constant))
+            store(sample_evidence, (lane,), full(constant))
         for i in range(count if len(states) or sample == last else count - 1):
-            stage, joins = stages[parity, i], is_joined and i == 0
-            if stage.has_map or (joins and stages[1 - parity, count - 1].has_map):
-                apply(state, joined[parity] if joins else maps[parity, i])
+            stage = stages[parity, i]
+            fuses = is_fused and i == 0
+            if stage.has_map or (fuses and stages[1 - parity, count - 1].has_map):
+                apply(state, fused[parity] if fuses else maps[parity, i])
             if stage.detector >= 0:
-                pull = _observe(state, stage, record[sample], own, pull)
-        if due[sample] or sample == last or sample & 7 == 7 or anywhere(_MOST_PULL < pull):
-            _settle(state, own)
-            pull = full(0.0)
+                outcome_sum = _observe(state, stage, record[sample], sample_evidence, outcome_sum)
+        if (
+            due[sample]
+            or sample == last
+            or sample & 7 == 7
+            or anywhere(_MAX_OUTCOME_SUM < outcome_sum)
+        ):
+            _normalise_and_score(state, sample_evidence)
+            outcome_sum = full(0.0)
         elif len(states):
             for lane in range(0, state.shape[1], PACK):
                 scale = 1.0 / load(state, (P, lane))
                 store(state, (EVIDENCE, lane), scale * load(state, (EVIDENCE, lane)))
                 normalise_by(state, lane, scale)
-            pull = full(0.0)
+            outcome_sum = full(0.0)
         if len(states):
             for lane in range(0, state.shape[1], PACK):
                 store3(states, sample, lane, vector(state, lane))
@@ -165,11 +180,8 @@ def _apply_transposed(effect: np.ndarray, matrix: np.ndarray) -> None:
     for lane in range(0, effect.shape[1], PACK):
         x, y, z = vector(effect, lane)
         for column in range(3):
-            store(
-                effect,
-                (column, lane),
-                matrix[0, column] * x + matrix[1, column] * y + matrix[2, column] * z,
-            )
+            value = matrix[0, column] * x + matrix[1, column] * y + matrix[2, column] * z
+            store(effect, (column, lane), value)
         shift = matrix[0, 3] * x + matrix[1, 3] * y + matrix[2, 3] * z
         store(effect, (P, lane), maximum(load(effect, (P, lane)) + shift, 1e-100))
 
@@ -207,17 +219,18 @@ def retrodict(
         for i in range(stages.shape[1] - 1, -1, -1):
             stage = stages[parity, i]
             if stage.detector >= 0:
-                largest = _read(effect, _per_sample(stage), record[sample, stage.detector])
-                turn(effect, stage, -stage.kappa)
+                largest = _set_outcomes(effect, _per_sample(stage), record[sample, stage.detector])
+                phase_backaction(effect, stage, -stage.kappa)
                 if stage.emitting:
                     for lane in range(0, effect.shape[1], PACK):
                         _absorb(effect, stage, lane, load(effect, (OUTCOME, lane)))
-                    _enclose(effect)
+                    _clip_to_ball(effect)
                     normalise(effect)
-                elif not anywhere(_MILD < largest):
-                    rows, damping = rows_of(stage), stage.damping
+                elif not anywhere(_WEAK < largest):
+                    rows = rows_of(stage)
+                    damping = stage.damping
                     for lane in range(0, effect.shape[1], PACK):
-                        collapse_finely(effect, rows, damping, lane, load(effect, (OUTCOME, lane)))
+                        collapse_weakly(effect, rows, damping, lane, load(effect, (OUTCOME, lane)))
                 else:
                     normalise(effect)
                     collapse(effect, stage)
@@ -225,7 +238,7 @@ def retrodict(
                 _apply_transposed(effect, maps[parity, i])
         normalise(effect)
         for lane in range(0, effect.shape[1], PACK):
-            e = chosen(
+            e = where3(
                 float(sample) < load(ends, (lane,)), vector(effect, lane), load3(final, 0, lane)
             )
             store3(effects, sample, lane, e)
@@ -242,7 +255,7 @@ def innovations(
     record: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    """Each sample less its prediction, over its predicted spread.
+    """Each sample less its prediction, over its predicted standard deviation.
 
     moments[detector] maps a state to the mean and the mean square of scales[detector] times the
     sample. `before` is the state ahead of the block, and becomes the last of `states`.
@@ -256,9 +269,6 @@ def innovations(
                 variance = maximum(
                     m[1, 0] * x + m[1, 1] * y + m[1, 2] * z + m[1, 3] - mean * mean, 1e-9
                 )
-                store(
-                    out,
-                    (sample, k, lane),
-                    (scales[k] * load(record, (sample, k, lane)) - mean) / sqrt(variance),
-                )
+                residual = scales[k] * load(record, (sample, k, lane)) - mean
+                store(out, (sample, k, lane), residual / sqrt(variance))
             store3(before, 0, lane, load3(states, sample, lane))

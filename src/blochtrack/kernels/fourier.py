@@ -44,27 +44,28 @@ def _times(matrix: np.ndarray, x: Any) -> Any:
 
 
 @inline
-def _series(matrix: np.ndarray, share: float, x: Any) -> Any:
-    """exp(share matrix) x"""
-    term, zero = x, (full(0.0), full(0.0), full(0.0), full(0.0))
+def _taylor_series(matrix: np.ndarray, fraction: float, x: Any) -> Any:
+    """exp(fraction × matrix) x"""
+    term = x
+    zero = (full(0.0), full(0.0), full(0.0), full(0.0))
     for order in range(1, 30):
         re, im = _times(matrix, term)
-        term = _plus(zero, share / order, re), _plus(zero, share / order, im)
+        term = _plus(zero, fraction / order, re), _plus(zero, fraction / order, im)
         x = _plus(x[0], 1.0, term[0]), _plus(x[1], 1.0, term[1])
         size = full(0.0)
         for i in range(4):
             size = size + absolute(term[0][i]) + absolute(term[1][i])
-        if not anywhere(_NEGLIGIBLE * share < size):
+        if not anywhere(_NEGLIGIBLE * fraction < size):
             break
     return x
 
 
 @inline
 def _exponential(work: np.ndarray, parts: int, x: Any) -> Any:
-    """exp(work[0]) x, for a matrix that is small once it is divided into that many parts."""
+    """exp(work[0]) x by scaling and squaring. The matrix over `parts` has a small norm."""
     if parts <= _REPEATS:
         for _ in range(parts):
-            x = _series(work[0], 1.0 / parts, x)
+            x = _taylor_series(work[0], 1.0 / parts, x)
         return x
     power, squared = work[1], work[2]
     for j in range(4):
@@ -74,7 +75,7 @@ def _exponential(work: np.ndarray, parts: int, x: Any) -> Any:
             full(1.0 * (j == 2)),
             full(1.0 * (j == 3)),
         )
-        _put(power, 8 * j, _series(work[0], 1.0 / parts, (unit, _plus(unit, -1.0, unit))))
+        _put(power, 8 * j, _taylor_series(work[0], 1.0 / parts, (unit, _plus(unit, -1.0, unit))))
     while parts > _REPEATS:
         for j in range(4):
             column = _column(power, 8 * j), _column(power, 8 * j + 4)
@@ -104,7 +105,8 @@ def transform(
         re = full(start[0]), full(start[1]), full(start[2]), full(start[3])
         x = re, _plus(re, -1.0, re)
         for s in range(len(widths)):
-            parts, c = 1, couplings[s]
+            parts = 1
+            c = couplings[s]
             for j in range(4):
                 norm = full(0.0)
                 for i in range(4):

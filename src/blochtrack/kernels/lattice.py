@@ -27,7 +27,7 @@ from blochtrack.kernels.simd import (
     where,
 )
 from blochtrack.kernels.stages import apply, rows_of, store_vector, vector
-from blochtrack.kernels.vectors import dot, scaled
+from blochtrack.kernels.vectors import dot, scale3
 
 _COUNTS = P + 1  # the row of `work` with the first detector's count
 _FLUSH = 1e-25  # adding and subtracting it keeps a decaying component from going subnormal
@@ -48,8 +48,8 @@ def _refill(generator: np.ndarray, words: np.ndarray) -> None:
 
 
 @inline
-def _drawn(halves: np.ndarray, third: int, lane: int) -> Pack:
-    """Draw evenly from ±2³¹. The third detector gets the lowest 11 bits of the other two."""
+def _uniform(halves: np.ndarray, third: int, lane: int) -> Pack:
+    """Draw uniformly from ±2³¹. The third detector gets the lowest 11 bits of the other two."""
     if third < 2:
         return signed_to_float32(load(halves, (third, lane)))
     first, second = load(halves, (0, lane)), load(halves, (1, lane))
@@ -58,15 +58,16 @@ def _drawn(halves: np.ndarray, third: int, lane: int) -> Pack:
 
 @inline
 def _measure(
-    work: np.ndarray, row: int, count: int, rule: Any, drawn: Pack, lane: int
+    work: np.ndarray, row: int, count: int, rule: Any, uniform: Pack, lane: int
 ) -> tuple[Pack, Pack]:
     """Update the state by an outcome. Returns whether y ≠ 0, and its sign."""
     spread, edge, odd, even, quiet, one = rule
-    level = cast(drawn, work) * spread
+    level = cast(uniform, work) * spread
     z, p = load(work, (row, lane)), load(work, (P, lane))
     clicks = absolute(level) < edge
     sign = where(clicks, where(level * p < z, one, -one), one - one)
-    odd, even = sign * odd, where(clicks, even, quiet)
+    odd = sign * odd
+    even = where(clicks, even, quiet)
     store(work, (row, lane), fma(even, z, odd * p))
     store(work, (P, lane), fma(even, p, odd * z))
     store(work, (count, lane), load(work, (count, lane)) + sign)
@@ -74,16 +75,18 @@ def _measure(
 
 
 @inline
-def _detect(work: np.ndarray, stage: Any, own: Any, halves: np.ndarray, third: int) -> None:
-    rule = own.spread, own.edge, own.odd, own.even, own.quiet, own.one
-    (row, a, b), count = rows_of(stage), _COUNTS + stage.detector
+def _detect(work: np.ndarray, stage: Any, outcome: Any, halves: np.ndarray, third: int) -> None:
+    rule = outcome.spread, outcome.edge, outcome.odd, outcome.even, outcome.quiet, outcome.one
+    row, a, b = rows_of(stage)
+    count = _COUNTS + stage.detector
     if stage.kappa == 0:
         for lane in range(0, work.shape[1], PACK):
-            _measure(work, row, count, rule, _drawn(halves, third, lane), lane)
+            _measure(work, row, count, rule, _uniform(halves, third, lane), lane)
         return
     for lane in range(0, work.shape[1], PACK):
-        clicks, sign = _measure(work, row, count, rule, _drawn(halves, third, lane), lane)
-        cosine, sine = where(clicks, own.cosine, own.one), own.sine * sign
+        clicks, sign = _measure(work, row, count, rule, _uniform(halves, third, lane), lane)
+        cosine = where(clicks, outcome.cosine, outcome.one)
+        sine = outcome.sine * sign
         first, second = load(work, (a, lane)), load(work, (b, lane))
         store(work, (a, lane), cosine * first - sine * second)
         store(work, (b, lane), sine * first + cosine * second)
@@ -93,9 +96,9 @@ def _detect(work: np.ndarray, stage: Any, own: Any, halves: np.ndarray, third: i
 def _normalise(work: np.ndarray) -> None:
     for lane in range(0, work.shape[1], PACK):
         p = load(work, (P, lane))
-        r = scaled(1.0 / p, vector(work, lane))
+        r = scale3(1.0 / p, vector(work, lane))
         # A run of unlikely outcomes magnifies rounding, so take back what has left the ball.
-        x, y, z = scaled(1.5 - 0.5 * maximum(dot(r, r), 1.0), r)
+        x, y, z = scale3(1.5 - 0.5 * maximum(dot(r, r), 1.0), r)
         store_vector(work, lane, (x + _FLUSH - _FLUSH, y + _FLUSH - _FLUSH, z + _FLUSH - _FLUSH))
         store(work, (P, lane), p - p + 1.0)
 
@@ -113,7 +116,7 @@ def _save(
 ) -> None:
     """Give the Bloch vector and the mean signal, and begin to count anew."""
     for lane in range(0, work.shape[1], PACK):
-        x, y, z = scaled(1.0 / load(work, (P, lane)), vector(work, lane))
+        x, y, z = scale3(1.0 / load(work, (P, lane)), vector(work, lane))
         store_vector(state, lane, (cast(x, state), cast(y, state), cast(z, state)))
     for k in range(len(outcomes)):
         weight = outcomes[k].signal / every
@@ -154,13 +157,14 @@ def _advance(
                 k = stage.detector
                 if k < 0:
                     continue
-                own, drawn = outcomes[k], halves[k // 3 * 8 + (step & 7)]
+                outcome = outcomes[k]
+                uniform = halves[k // 3 * 8 + (step & 7)]
                 if k % 3 == 0:  # as a constant, the third leaves no branch in the loop
-                    _detect(work, stage, own, drawn, 0)
+                    _detect(work, stage, outcome, uniform, 0)
                 elif k % 3 == 1:
-                    _detect(work, stage, own, drawn, 1)
+                    _detect(work, stage, outcome, uniform, 1)
                 else:
-                    _detect(work, stage, own, drawn, 2)
+                    _detect(work, stage, outcome, uniform, 2)
             step += 1
             if step & 7 == 0:
                 _normalise(work)

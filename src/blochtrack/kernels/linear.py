@@ -4,17 +4,21 @@ import numpy as np
 
 from blochtrack.kernels.compiler import kernel
 from blochtrack.kernels.simd import PACK, full, load, store
-from blochtrack.kernels.vectors import load3, mapped, plus, store3
+from blochtrack.kernels.vectors import affine, load3, plus, store3
 
 
 @kernel
 def recursion(
-    memory: np.ndarray, affine: np.ndarray, gains: np.ndarray, record: np.ndarray, out: np.ndarray
+    memory: np.ndarray,
+    transition: np.ndarray,
+    gains: np.ndarray,
+    record: np.ndarray,
+    out: np.ndarray,
 ) -> None:
-    """r ← affine (r, 1) + Σ_k gains[k] u_k"""
+    """The Kalman filter r ← transition (r, 1) + Σ_k gains[k] u_k, of shapes (3, 4) and (k, 3)."""
     for sample in range(record.shape[0]):
         for lane in range(0, record.shape[2], PACK):
-            r = mapped(affine, load3(memory, 0, lane), 1.0)
+            r = affine(transition, load3(memory, 0, lane), 1.0)
             for k in range(record.shape[1]):
                 r = plus(
                     r, load(record, (sample, k, lane)), (gains[k, 0], gains[k, 1], gains[k, 2])
@@ -35,7 +39,8 @@ def low_pass(
     for sample in range(out.shape[0]):
         for k in range(record.shape[1]):
             for lane in range(0, record.shape[2], PACK):
-                state, total = load(memory, (k, lane)), full(0.0)
+                state = load(memory, (k, lane))
+                total = full(0.0)
                 for step in range(sample * every, (sample + 1) * every):
                     u = load(record, (step, k, lane))
                     state, total = u + decay * (state - u), total + u + lag * (state - u)
@@ -58,10 +63,10 @@ def calibrate(
     The order is the highest for which a sample has its history. `v` is a ring of scratch rows,
     whose number is a power of two above that order.
     """
-    history, most, ring = raw.shape[0] - out.shape[0], taps.shape[0] - 1, len(v) - 1
+    history, max_order, ring = raw.shape[0] - out.shape[0], taps.shape[0] - 1, len(v) - 1
     along, across, shift = weights[0], weights[1], weights[2]
-    for sample in range(max(history - most, 0), raw.shape[0]):
-        order = min(sample, most)
+    for sample in range(max(history - max_order, 0), raw.shape[0]):
+        order = min(sample, max_order)
         for lane in range(0, raw.shape[2], PACK):
             value = along * load(raw, (sample, 0, lane)) + shift
             if raw.shape[1] > 1:

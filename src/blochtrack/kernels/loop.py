@@ -13,14 +13,14 @@ from blochtrack.kernels.compiler import inline, kernel
 from blochtrack.kernels.elementary import maximum
 from blochtrack.kernels.loop_estimates import Tracker, estimate, expect
 from blochtrack.kernels.random import NORMAL, refill
-from blochtrack.kernels.rotations import driven, load_rotation, rotated, store_rotation
+from blochtrack.kernels.rotations import drive_rotation, load_rotation, rotate, store_rotation
 from blochtrack.kernels.simd import PACK, Pack, load, sqrt, store, where
 from blochtrack.kernels.stages import bloch_vector, normalise, store_vector, vector
 from blochtrack.kernels.step import take_step
-from blochtrack.kernels.vectors import TINY, Triple, cross, dot, mapped, plus, scaled, store3
+from blochtrack.kernels.vectors import TINY, Triple, affine, cross, dot, plus, scale3, store3
 
 OVERLAP, LENGTH, POWER = range(3)  # the rows of `sums`: ∫t·r dt, and over the bins Σ|r| and Σ|Ω|²
-TO_TURN, TO_WAIT, MARGIN = range(3)  # the rows of `flip`: an angle, a number of bins, the last one
+ANGLE_LEFT, BINS_LEFT, MARGIN = range(3)  # the rows of `flip`; MARGIN is that of the last bin
 
 
 class Clock(NamedTuple):
@@ -30,8 +30,8 @@ class Clock(NamedTuple):
     steps: np.ndarray
     stages: np.ndarray
     maps: np.ndarray
-    low_pass: np.ndarray  # the share of its memory that a step keeps, and that its mean shows
-    turning: np.ndarray  # of the target, in a step
+    low_pass: np.ndarray  # the fraction of its memory that a step keeps, and that its mean shows
+    target_rotation: np.ndarray  # of the target, in a step
     width: float
     kicks: bool  # whether a step's rotation comes wholly before it, and not half on each side
     is_coarse: bool  # whether a step takes the noise of two
@@ -44,47 +44,50 @@ class Rule(NamedTuple):
     offset: np.ndarray
     flips: bool
     threshold: float
-    anticipation: float  # the share of its last change by which a margin is carried on
+    anticipation: float  # the fraction of its last change by which a margin is carried on
     wait: float  # the bins from one flip's command to the next
-    most: float
+    max_rabi: float
     normalises: bool  # whether only the direction of e counts
-    look: np.ndarray  # turns the target from now to the time of which e speaks
-    carry: np.ndarray  # turns Ω from then to the middle of the time in which it acts
+    look: np.ndarray  # rotates the target from now to the time that e estimates
+    carry: np.ndarray  # rotates Ω from then to the middle of the time in which it acts
 
 
 class Memory(NamedTuple):
-    aims: np.ndarray  # the target now, and a direction across it
+    targets: np.ndarray  # the target now, and a direction across it
     queue: np.ndarray  # [bin, axis, lane]
     signals: np.ndarray  # [the step's, the low-pass's or the bin's, detector, lane]
     flip: np.ndarray
     sums: np.ndarray
-    turn: np.ndarray  # scratch, as is the next
+    rotation: np.ndarray  # scratch, as is the next
     estimate: np.ndarray
 
 
 @inline
-def _aim(aims: np.ndarray, row: int, turn: np.ndarray) -> Triple:
-    return mapped(turn, (aims[row, 0], aims[row, 1], aims[row, 2]), 0.0)
+def _rotate_target(targets: np.ndarray, row: int, rotation: np.ndarray) -> Triple:
+    return affine(rotation, (targets[row, 0], targets[row, 1], targets[row, 2]), 0.0)
 
 
 @inline
-def _flipping(rule: Rule, flip: np.ndarray, width: float, margin: Pack, lane: int) -> Pack:
-    """The speed of the next bin's turn. A margin below 0 calls for a flip."""
+def _flip_speed(rule: Rule, flip: np.ndarray, width: float, margin: Pack, lane: int) -> Pack:
+    """The Rabi frequency of the next bin's part of a π pulse. A margin below 0 calls for a flip."""
     soon = margin + rule.anticipation * (margin - load(flip, (MARGIN, lane)))
-    wait = maximum(load(flip, (TO_WAIT, lane)) - 1.0, 0.0)
+    wait = maximum(load(flip, (BINS_LEFT, lane)) - 1.0, 0.0)
     begins = where(wait < 0.5, soon, 1.0) < 0.0
-    angle = where(begins, math.pi, load(flip, (TO_TURN, lane)))
-    left = maximum(angle - rule.most * width, 0.0)
+    angle = where(begins, math.pi, load(flip, (ANGLE_LEFT, lane)))
+    left = maximum(angle - rule.max_rabi * width, 0.0)
     store(flip, (MARGIN, lane), margin)
-    store(flip, (TO_WAIT, lane), where(begins, rule.wait, wait))
-    store(flip, (TO_TURN, lane), left)
+    store(flip, (BINS_LEFT, lane), where(begins, rule.wait, wait))
+    store(flip, (ANGLE_LEFT, lane), left)
     return (angle - left) * (1 / width)
 
 
 @inline
 def _command(rule: Rule, memory: Memory, width: float, out: np.ndarray) -> None:
-    target, across = _aim(memory.aims, 0, rule.look), _aim(memory.aims, 1, rule.look)
-    offset = mapped(rule.offset, target, 0.0)
+    target, across = (
+        _rotate_target(memory.targets, 0, rule.look),
+        _rotate_target(memory.targets, 1, rule.look),
+    )
+    offset = affine(rule.offset, target, 0.0)
     for lane in range(0, out.shape[1], PACK):
         e = vector(memory.estimate, lane)
         if rule.flips:
@@ -92,14 +95,14 @@ def _command(rule: Rule, memory: Memory, width: float, out: np.ndarray) -> None:
             margin = dot(e, target) + rule.threshold
             if rule.normalises:
                 margin = dot(e, target) + rule.threshold * sqrt(dot(e, e))
-            rabi = scaled(_flipping(rule, memory.flip, width, margin, lane), across)
+            rabi = scale3(_flip_speed(rule, memory.flip, width, margin, lane), across)
         else:
             if rule.normalises:
-                e = scaled(1.0 / sqrt(dot(e, e) + TINY), e)
-            rabi = scaled(rule.gain, cross(plus(e, -1.0, offset), target))
-            if rule.most < math.inf:
-                rabi = scaled(rule.most / maximum(sqrt(dot(rabi, rabi)), rule.most), rabi)
-        store_vector(out, lane, mapped(rule.carry, rabi, 0.0))
+                e = scale3(1.0 / sqrt(dot(e, e) + TINY), e)
+            rabi = scale3(rule.gain, cross(plus(e, -1.0, offset), target))
+            if rule.max_rabi < math.inf:
+                rabi = scale3(rule.max_rabi / maximum(sqrt(dot(rabi, rabi)), rule.max_rabi), rabi)
+        store_vector(out, lane, affine(rule.carry, rabi, 0.0))
         store(memory.sums, (POWER, lane), load(memory.sums, (POWER, lane)) + dot(rabi, rabi))
 
 
@@ -115,30 +118,36 @@ def _draw(generator: np.ndarray, noise: np.ndarray, odd: int, is_coarse: bool) -
 
 
 @inline
-def _turn(state: np.ndarray, turn: np.ndarray) -> None:
+def _rotate_state(state: np.ndarray, rotation: np.ndarray) -> None:
     for lane in range(0, state.shape[1], PACK):
-        store_vector(state, lane, rotated(load_rotation(turn, 0, lane), vector(state, lane)))
+        store_vector(state, lane, rotate(load_rotation(rotation, 0, lane), vector(state, lane)))
 
 
 @inline
-def _listen(signals: np.ndarray, low_pass: np.ndarray, share: float, is_first: bool) -> None:
+def _filter_signal(
+    signals: np.ndarray, low_pass: np.ndarray, fraction: float, is_first: bool
+) -> None:
     """Pass a step's signal through the low-pass, into the bin's mean."""
-    keep, shown, earlier = low_pass[0], low_pass[1], 0.0 if is_first else 1.0
+    keep = low_pass[0]
+    shown = low_pass[1]
+    earlier = 0.0 if is_first else 1.0
     for k in range(signals.shape[1]):
         for lane in range(0, signals.shape[2], PACK):
             u = load(signals, (0, k, lane))
             lag = load(signals, (1, k, lane)) - u
             store(signals, (1, k, lane), u + keep * lag)
-            mean = earlier * load(signals, (2, k, lane)) + share * (u + shown * lag)
+            mean = earlier * load(signals, (2, k, lane)) + fraction * (u + shown * lag)
             store(signals, (2, k, lane), mean)
 
 
 @inline
-def _score(state: np.ndarray, memory: Memory, turning: np.ndarray, dt: float, ends: bool) -> None:
-    aims, sums = memory.aims, memory.sums
-    target = _aim(aims, 0, turning)
-    aims[0, 0], aims[0, 1], aims[0, 2] = target
-    aims[1, 0], aims[1, 1], aims[1, 2] = _aim(aims, 1, turning)
+def _score(
+    state: np.ndarray, memory: Memory, target_rotation: np.ndarray, dt: float, ends: bool
+) -> None:
+    targets, sums = memory.targets, memory.sums
+    target = _rotate_target(targets, 0, target_rotation)
+    targets[0, 0], targets[0, 1], targets[0, 2] = target
+    targets[1, 0], targets[1, 1], targets[1, 2] = _rotate_target(targets, 1, target_rotation)
     for lane in range(0, state.shape[1], PACK):
         r = bloch_vector(state, lane)
         store(sums, (OVERLAP, lane), load(sums, (OVERLAP, lane)) + dt * dot(r, target))
@@ -147,12 +156,11 @@ def _score(state: np.ndarray, memory: Memory, turning: np.ndarray, dt: float, en
 
 
 @inline
-def _add(source: np.ndarray, share: float, record: np.ndarray) -> None:
+def _add(source: np.ndarray, fraction: float, record: np.ndarray) -> None:
     for row in range(len(source)):
         for lane in range(0, source.shape[1], PACK):
-            store(
-                record, (row, lane), load(record, (row, lane)) + share * load(source, (row, lane))
-            )
+            total = load(record, (row, lane)) + fraction * load(source, (row, lane))
+            store(record, (row, lane), total)
 
 
 @kernel
@@ -175,28 +183,34 @@ def advance(
     Unless it is empty, `states` is filled at even intervals. The mean signals and then the mean
     drive of each interval are added to record[sample].
     """
-    per_bin, queue, signals = clock.counts.sum(), memory.queue, memory.signals
+    per_bin = clock.counts.sum()
+    queue = memory.queue
+    signals = memory.signals
     number, place = divmod(step - closed_at, per_bin)
-    every, detectors = steps // max(len(states), 1), signals.shape[1]
+    every = steps // max(len(states), 1)
+    detectors = signals.shape[1]
     for done in range(steps):
         segment = 0 if place < clock.counts[0] else 1
-        dt, odd, ends = clock.steps[segment], (step + done) & 1, place + 1 == per_bin
+        dt = clock.steps[segment]
+        odd = (step + done) & 1
+        ends = place + 1 == per_bin
         drive = queue[(number + segment) % len(queue)]
         if done == 0 or place == segment * clock.counts[0]:
             for lane in range(0, state.shape[1], PACK):
-                turn = driven(vector(drive, lane), dt if clock.kicks else dt / 2)
-                store_rotation(memory.turn, 0, lane, turn)
+                rotation = drive_rotation(vector(drive, lane), dt if clock.kicks else dt / 2)
+                store_rotation(memory.rotation, 0, lane, rotation)
         _draw(generator, noise, odd, clock.is_coarse)
         drawn = noise[0 if clock.is_coarse else odd]
-        _turn(state, memory.turn)
-        stages, maps = clock.stages[segment, odd], clock.maps[segment, odd]
+        _rotate_state(state, memory.rotation)
+        stages = clock.stages[segment, odd]
+        maps = clock.maps[segment, odd]
         take_step(state, stages, maps, drawn, signals[0], 1, False)
         if not clock.kicks:
-            _turn(state, memory.turn)
+            _rotate_state(state, memory.rotation)
         if (step + done + 1) & 7 == 0:
             normalise(state)
-        _listen(signals, clock.low_pass[segment], dt / clock.width, place == 0)
-        _score(state, memory, clock.turning[segment], dt, ends)
+        _filter_signal(signals, clock.low_pass[segment], dt / clock.width, place == 0)
+        _score(state, memory, clock.target_rotation[segment], dt, ends)
         if len(states):
             sample = done // every
             _add(signals[0], 1 / every, record[sample])
@@ -209,4 +223,5 @@ def advance(
             estimate(tracker, state, signals[2], older, newer, number, memory.estimate)
             _command(rule, memory, clock.width, older)  # it has served, and makes room
             expect(tracker, older)
-            number, place = number + 1, 0
+            number = number + 1
+            place = 0

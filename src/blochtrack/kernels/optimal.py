@@ -8,7 +8,7 @@ import numpy as np
 from blochtrack.kernels.compiler import inline, kernel
 from blochtrack.kernels.elementary import log, maximum
 from blochtrack.kernels.simd import PACK, Pack, full, load, sqrt, store, where
-from blochtrack.kernels.vectors import Triple, chosen, dot, load3, polar, scaled, store3
+from blochtrack.kernels.vectors import Triple, dot, load3, polar, scale3, store3, where3
 
 
 @inline
@@ -24,7 +24,7 @@ def _lagrange(f: float) -> tuple[float, float, float, float]:
 
 
 @inline
-def _weighted(table: np.ndarray, i: int, column: int, weights: tuple[float, ...]) -> float:
+def _interpolate(table: np.ndarray, i: int, column: int, weights: tuple[float, ...]) -> float:
     a, b, c, d = weights
     total = a * table[i, column] + b * table[i + 1, column]
     return float(total + c * table[i + 2, column] + d * table[i + 3, column])
@@ -52,7 +52,7 @@ def isotropic_maps(
                 i = min(max(int(maps[sample, 0, one]) - 1, 0), rows - 4)
                 weights = _lagrange(maps[sample, 0, one] - i)
                 for column in range(4):
-                    maps[sample, column, one] = _weighted(table, i, column, weights)
+                    maps[sample, column, one] = _interpolate(table, i, column, weights)
             log_p, mixing = load(maps, (sample, 0, lane)), load(maps, (sample, 1, lane))
             along, across = load(maps, (sample, 2, lane)), load(maps, (sample, 3, lane))
             store(evidence, (sample, lane), log_p + sqrt(decay * decay / 4 + y * y) - decay / 2)
@@ -122,7 +122,7 @@ def apply_maps(memory: np.ndarray, maps: np.ndarray, out: np.ndarray, evidence: 
             z, p = _row_times(maps, sample, 2, lane, r), _row_times(maps, sample, 3, lane, r)
             # The maps are approximate, so an outlier could leave the ball by their error.
             p = maximum(p, sqrt(dot((x, y, z), (x, y, z)) + 1e-280))
-            r = scaled(1.0 / p, (x, y, z))
+            r = scale3(1.0 / p, (x, y, z))
             store3(memory, 0, lane, r)
             store3(out, sample, lane, r)
             store(evidence, (sample, lane), load(evidence, (sample, lane)) + log(p))
@@ -146,7 +146,7 @@ def apply_transposed(
             e = load3(effect, 0, lane)
             x, y = _column_times(maps, sample, 0, lane, e), _column_times(maps, sample, 1, lane, e)
             z, p = _column_times(maps, sample, 2, lane, e), _column_times(maps, sample, 3, lane, e)
-            e = scaled(1.0 / maximum(p, sqrt(dot((x, y, z), (x, y, z)) + 1e-280)), (x, y, z))
-            e = chosen(float(sample) < load(ends, (lane,)), e, load3(final, 0, lane))
+            e = scale3(1.0 / maximum(p, sqrt(dot((x, y, z), (x, y, z)) + 1e-280)), (x, y, z))
+            e = where3(float(sample) < load(ends, (lane,)), e, load3(final, 0, lane))
             store3(effect, 0, lane, e)
             store3(effects, sample, lane, e)

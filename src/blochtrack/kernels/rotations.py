@@ -7,7 +7,7 @@ import numpy as np
 from blochtrack.kernels.compiler import inline
 from blochtrack.kernels.elementary import cos_sin
 from blochtrack.kernels.simd import Pack, full, load, store
-from blochtrack.kernels.vectors import Triple, cross, dot, load3, plus, polar, scaled, store3
+from blochtrack.kernels.vectors import Triple, cross, dot, load3, plus, polar, scale3, store3
 
 Rotation: TypeAlias = tuple[Pack, Triple]
 
@@ -25,17 +25,17 @@ def store_rotation(array: np.ndarray, row: int, lane: int, q: Rotation) -> None:
 
 
 @inline
-def driven(rabi: Triple, time: float) -> Rotation:
+def drive_rotation(rabi: Triple, time: float) -> Rotation:
     """What dr/dt = Ω × r does in that time."""
     if time == 0:
         return full(1.0), (full(0.0), full(0.0), full(0.0))
     speed, axis = polar(rabi)
     cosine, sine = cos_sin(speed * (time / 2))
-    return cosine, scaled(sine, axis)
+    return cosine, scale3(sine, axis)
 
 
 @inline
-def after(second: Rotation, first: Rotation) -> Rotation:
+def compose(second: Rotation, first: Rotation) -> Rotation:
     (a, u), (b, v) = second, first
     return a * b - dot(u, v), plus(plus(cross(u, v), a, v), b, u)
 
@@ -46,6 +46,6 @@ def inverse(q: Rotation) -> Rotation:
 
 
 @inline
-def rotated(q: Rotation, v: Triple) -> Triple:
-    twice = scaled(2.0, cross(q[1], v))
+def rotate(q: Rotation, v: Triple) -> Triple:
+    twice = scale3(2.0, cross(q[1], v))
     return plus(plus(v, q[0], twice), 1.0, cross(q[1], twice))

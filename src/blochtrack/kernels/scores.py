@@ -4,7 +4,7 @@ import numpy as np
 
 from blochtrack.kernels.compiler import inline, kernel
 from blochtrack.kernels.simd import PACK, Pack, load, sqrt, store
-from blochtrack.kernels.vectors import TINY, dot, load3, mapped, plus, scaled, store3
+from blochtrack.kernels.vectors import TINY, affine, dot, load3, plus, scale3, store3
 
 _ROUNDING = 1e-18  # a squared length; a sum of lattice outcomes can be 0, and then has no direction
 
@@ -24,7 +24,7 @@ def deviations(
     out: np.ndarray,
     totals: np.ndarray,
 ) -> None:
-    """What all estimators share that are scored after the same samples.
+    """The control variates of all estimators that are scored after the same samples.
 
     out[4 * row] is the state then. The next two rows say by how much it, and the mean signal since
     the last scoring, differ from their means given the state r at that last scoring. The fourth
@@ -37,8 +37,8 @@ def deviations(
             r, total = load3(states, (row + 1) * every - 1, lane), load3(signal, row * every, lane)
             for sample in range(row * every + 1, (row + 1) * every):
                 total = plus(total, 1.0, load3(signal, sample, lane))
-            of_state = plus(r, -1.0, mapped(forward, last, 1.0))
-            of_signal = plus(scaled(1 / every, total), -1.0, mapped(expected, last, 1.0))
+            of_state = plus(r, -1.0, affine(forward, last, 1.0))
+            of_signal = plus(scale3(1 / every, total), -1.0, affine(expected, last, 1.0))
             length = sqrt(dot(r, r) + TINY)
             store3(out, 4 * row, lane, r)
             store3(out, 4 * row + 1, lane, of_state)
@@ -62,7 +62,7 @@ def fidelity(
     for row in range(len(estimates)):
         for lane in range(0, estimates.shape[2], PACK):
             last, e = load3(sums, 3, lane), load3(estimates, row, lane)
-            e = scaled(1.0 / sqrt(dot(e, e) + _ROUNDING), e)
+            e = scale3(1.0 / sqrt(dot(e, e) + _ROUNDING), e)
             overlap = dot(load3(shared, 4 * row, lane), e)
             _add(sums, 0, 0, lane, overlap)
             _add(sums, 0, 1, lane, overlap * load(shared, (4 * row + 3, 0, lane)))
@@ -90,14 +90,11 @@ def delayed_fidelity(
             r, e = load3(states, (row + 1) * every - 1, lane), load3(estimates, row, lane)
             scale = 1.0 / sqrt(dot(e, e) + _ROUNDING)
             for i in range(forward.shape[0]):
-                later = mapped(forward[i], e, 1.0) if carried else e
+                later = affine(forward[i], e, 1.0) if carried else e
                 if carried:
                     scale = 1.0 / sqrt(dot(later, later) + TINY)
-                store(
-                    sums,
-                    (i, lane),
-                    load(sums, (i, lane)) + scale * dot(mapped(forward[i], r, 1.0), later),
-                )
+                total = load(sums, (i, lane)) + scale * dot(affine(forward[i], r, 1.0), later)
+                store(sums, (i, lane), total)
 
 
 @kernel
@@ -124,11 +121,11 @@ def by_phase(source: np.ndarray, wide: np.ndarray) -> None:
 def surprises(states: np.ndarray, mean_map: np.ndarray, fading: float, out: np.ndarray) -> None:
     """out[sample] sums how far each state has overshot its expectation, along that expectation.
 
-    Every term has the mean 0. Earlier ones fade as the purity forgets them.
+    This is a control variate: every term has the mean 0. Old ones fade as the purity forgets.
     """
     for sample in range(1, states.shape[0]):
         for lane in range(0, states.shape[2], PACK):
-            expected = mapped(mean_map, load3(states, sample - 1, lane), 1.0)
+            expected = affine(mean_map, load3(states, sample - 1, lane), 1.0)
             term = dot(expected, plus(load3(states, sample, lane), -1.0, expected))
             store(out, (sample, lane), fading * load(out, (sample - 1, lane)) + term)
 

@@ -1,7 +1,7 @@
 """Between a caller's [shot, sample, component] and the kernels' [sample, component, lane].
 
 Eight shots go together, so that each side is walked in whole cache lines. Where a shot's values are
-contiguous, they move in squares.
+contiguous, they move in square tiles.
 """
 
 import numpy as np
@@ -29,8 +29,8 @@ def _is_contiguous(shots: np.ndarray) -> bool:
 
 
 @inline
-def _in_squares(shots: np.ndarray, block: np.ndarray) -> int:
-    """How many samples of each shot can move in squares."""
+def _count_tiled_samples(shots: np.ndarray, block: np.ndarray) -> int:
+    """How many samples of each shot can move in square tiles."""
     is_alike = _is_contiguous(shots) and block.shape[1] == shots.shape[2]
     return int(shots.shape[1] // TILE * TILE if is_alike else 0)
 
@@ -38,8 +38,10 @@ def _in_squares(shots: np.ndarray, block: np.ndarray) -> int:
 @kernel
 def to_lanes(shots: Input, block: np.ndarray) -> bool:
     """Spare lanes keep their values. Returns whether all values are usable."""
-    count, done = shots.shape[0], _in_squares(shots, block)
-    apart, width = shots.strides[0], 8 * block.shape[2]
+    count = shots.shape[0]
+    done = _count_tiled_samples(shots, block)
+    apart = shots.strides[0]
+    width = 8 * block.shape[2]
     for first in range(0, count - 7, 8):
         for row in range(0, done * shots.shape[2], TILE):
             for lane in first, first + TILE:
@@ -64,8 +66,10 @@ def to_lanes(shots: Input, block: np.ndarray) -> bool:
 
 @kernel
 def to_shots(block: np.ndarray, shots: Output) -> None:
-    count, done = shots.shape[0], _in_squares(shots, block)
-    apart, width = shots.strides[0], 8 * block.shape[2]
+    count = shots.shape[0]
+    done = _count_tiled_samples(shots, block)
+    apart = shots.strides[0]
+    width = 8 * block.shape[2]
     for first in range(0, count - 7, 8):
         for row in range(0, done * shots.shape[2], TILE):
             for lane in first, first + TILE:
@@ -84,21 +88,22 @@ def to_shots(block: np.ndarray, shots: Output) -> None:
 @kernel
 def exceeds(values: Input, limits: np.ndarray) -> bool:
     """Whether any |values[shot, sample, k]| exceeds limits[k]. They are repeated WIDTH times."""
-    found, done = False, values.shape[1] // PACK * PACK if _is_contiguous(values) else 0
+    is_exceeded = False
+    done = values.shape[1] // PACK * PACK if _is_contiguous(values) else 0
     for shot in range(values.shape[0]):
         for sample in range(0, done, PACK):
             for first in range(0, PACK * values.shape[2], PACK):
                 sizes = absolute(load_contiguous(values, (shot, sample, first)))
-                found |= anywhere(load(limits, (first,)) < sizes)
+                is_exceeded |= anywhere(load(limits, (first,)) < sizes)
         for k in range(values.shape[2]):
             for sample in range(done, values.shape[1]):
-                found |= abs(values[shot, sample, k]) > limits[k]
-    return found
+                is_exceeded |= abs(values[shot, sample, k]) > limits[k]
+    return is_exceeded
 
 
 @kernel
 def past(states: np.ndarray, effects: np.ndarray) -> None:
-    """Turn each effect into the expected results of projective measurements along x, y and z."""
+    """The past quantum state: overwrite effects[sample, axis, lane] with retrodicted x, y and z."""
     for sample in range(states.shape[0]):
         for k in range(3):
             for lane in range(0, states.shape[2], PACK):
@@ -129,11 +134,8 @@ def add_likelihood(
             for k in range(record.shape[1]):
                 u = load(record, (sample, k, lane))
                 term = term - halves[k] * u * u
-            store(
-                totals,
-                (row, lane),
-                load(totals, (row, lane)) + where(float(sample) < load(ends, (lane,)), term, 0.0),
-            )
+            term = where(float(sample) < load(ends, (lane,)), term, 0.0)
+            store(totals, (row, lane), load(totals, (row, lane)) + term)
 
 
 @kernel
@@ -145,9 +147,15 @@ def sums(innovations: Input, lengths: Input, span: int, out: np.ndarray) -> None
             left = span
             for sample in range(lengths[shot]):
                 e = innovations[shot, sample, k]
-                total, squares, products, last = total + e, squares + e * e, products + e * last, e
+                total = total + e
+                squares = squares + e * e
+                products = products + e * last
+                last = e
                 run, left = run + e, left - 1
                 if left == 0:
-                    runs, run_squares, run, left = runs + run, run_squares + run * run, 0.0, span
+                    runs = runs + run
+                    run_squares = run_squares + run * run
+                    run = 0.0
+                    left = span
             for i, value in enumerate((total, squares, products, runs, run_squares)):
                 out[shot, k, i] = value

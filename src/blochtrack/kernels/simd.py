@@ -34,7 +34,7 @@ class PackModel(models.PrimitiveModel):
         super().__init__(manager, pack, ir.VectorType(element, PACK))
 
 
-def _spread(context: Any, builder: Any, value: Any, kind: Any, pack: PackType) -> Any:
+def _broadcast(context: Any, builder: Any, value: Any, kind: Any, pack: PackType) -> Any:
     """`value` as a pack, copied to every lane if it is a scalar."""
     if isinstance(kind, PackType):
         return value
@@ -52,7 +52,7 @@ def _common_pack(kinds: tuple[Any, ...]) -> PackType | None:
 def _operands(context: Any, builder: Any, kinds: Any, values: Any) -> list[Any]:
     pack = _common_pack(kinds)
     assert pack is not None
-    return [_spread(context, builder, v, k, pack) for v, k in zip(values, kinds, strict=True)]
+    return [_broadcast(context, builder, v, k, pack) for v, k in zip(values, kinds, strict=True)]
 
 
 def _define_operator(function: Any, emit: Callable[..., Any], result: Any = None) -> None:
@@ -132,7 +132,7 @@ def where(_: Any, condition: Any, a: Any, b: Any) -> Any:
     pack = _common_pack((a, b)) or PackType(a if a == b == types.float32 else types.float64)
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        yes, no = (_spread(context, builder, values[i], signature.args[i], pack) for i in (1, 2))
+        yes, no = (_broadcast(context, builder, values[i], signature.args[i], pack) for i in (1, 2))
         return builder.select(values[0], yes, no)
 
     return pack(condition, a, b), emit
@@ -143,7 +143,7 @@ def full(_: Any, value: Any) -> Any:
     pack = PackType(types.float64)
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return _spread(context, builder, values[0], signature.args[0], pack)
+        return _broadcast(context, builder, values[0], signature.args[0], pack)
 
     return pack(value), emit
 
@@ -252,13 +252,13 @@ def transpose(_: Any, source: Any, origin: Any, target: Any, place: Any) -> Any:
             kind = ir.VectorType(ir.DoubleType(), TILE).as_pointer()
             return [cgutils.pointer_add(builder, data, offset, kind) for offset in offsets]
 
-        def mixed(a: Any, b: Any, *order: int) -> Any:
+        def shuffle(a: Any, b: Any, *order: int) -> Any:
             return builder.shuffle_vector(a, b, ir.VectorType(ir.IntType(32), TILE)(order))
 
         a, b, c, d = (builder.load(row, align=8) for row in rows(0))
-        even = mixed(a, b, 0, 4, 2, 6), mixed(c, d, 0, 4, 2, 6)
-        odd = mixed(a, b, 1, 5, 3, 7), mixed(c, d, 1, 5, 3, 7)
-        columns = [mixed(*pair, n, n + 1, n + 4, n + 5) for n in (0, 2) for pair in (even, odd)]
+        even = shuffle(a, b, 0, 4, 2, 6), shuffle(c, d, 0, 4, 2, 6)
+        odd = shuffle(a, b, 1, 5, 3, 7), shuffle(c, d, 1, 5, 3, 7)
+        columns = [shuffle(*pair, n, n + 1, n + 4, n + 5) for n in (0, 2) for pair in (even, odd)]
         for column, row in zip(columns, rows(2), strict=True):
             builder.store(column, row, align=8)
         return context.get_dummy_value()

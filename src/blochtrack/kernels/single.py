@@ -10,11 +10,11 @@ import numpy as np
 from blochtrack.checks import LARGEST_VALUE
 from blochtrack.kernels.compiler import Input, Output, inline, kernel
 from blochtrack.kernels.elementary import pade
-from blochtrack.kernels.vectors import mapped
+from blochtrack.kernels.vectors import affine
 
 
 @inline
-def _pulled_in(x: float, y: float, z: float, p: float) -> tuple[float, float, float]:
+def _normalise(x: float, y: float, z: float, p: float) -> tuple[float, float, float]:
     scale = 1 / max(p, 1e-140)
     x, y, z = x * scale, y * scale, z * scale
     square = x * x + y * y + z * z
@@ -41,14 +41,18 @@ def follow(
     x, y, z = state[0, lane], state[1, lane], state[2, lane]
     total, growth = 0.0, 1.0
     for sample in range(record.shape[0]):
-        parity, p, scale = (step + sample) & 1, 1.0, 1.0
+        parity = (step + sample) & 1
+        p = 1.0
+        scale = 1.0
         for i in range(stages.shape[1]):
             stage = stages[parity, i]
             if stage.has_map:
-                x, y, z = mapped(maps[parity, i], (x, y, z), p)
+                x, y, z = affine(maps[parity, i], (x, y, z), p)
             if stage.detector < 0:
                 break
-            u, row, keep = record[sample, stage.detector], stage.row, stage.damping
+            u = record[sample, stage.detector]
+            row = stage.row
+            keep = stage.damping
             if not abs(u) < LARGEST_VALUE:
                 return math.nan
             total -= stage.strength / 2 * u * u
@@ -57,13 +61,12 @@ def follow(
                 stage.coupling * math.sqrt(stage.strength) if stage.emitting else stage.strength
             )
             if stage.emitting:
-                excited, across = (p + z) / 2, y if row == 0 else x
+                excited = (p + z) / 2
+                across = y if row == 0 else x
                 ground = p - excited + outcome * (along + outcome * excited)
-                along, z, p = (
-                    keep * (along + 2 * outcome * excited),
-                    keep * keep * excited - ground,
-                    keep * keep * excited + ground,
-                )
+                along = keep * (along + 2 * outcome * excited)
+                z = keep * keep * excited - ground
+                p = keep * keep * excited + ground
                 a, b = (keep * across, z) if row == 0 else (z, keep * across)
                 p = max(p, math.sqrt(along * along + a * a + b * b + 1e-280))
             else:
@@ -73,40 +76,34 @@ def follow(
                     grow, shrink = even + odd, even - odd
                     scale *= 2 * grow * shrink
                 else:  # as in `bayes_rule`
-                    small, total, scale = (
-                        math.exp(-min(abs(outcome), 300.0)),
-                        total + abs(outcome),
-                        2 * scale,
-                    )
+                    small = math.exp(-min(abs(outcome), 300.0))
+                    total = total + abs(outcome)
+                    scale = 2 * scale
                     grow, shrink = (1.0, small) if outcome > 0 else (small, 1.0)
                     least = (a * a + b * b) / max(up, down)
                     up, down = max(up, least), max(down, least)
-                up, down, keep = (
-                    up * (grow * grow),
-                    down * (shrink * shrink),
-                    2 * grow * shrink * keep,
-                )
+                up = up * (grow * grow)
+                down = down * (shrink * shrink)
+                keep = 2 * grow * shrink * keep
                 along, p, a, b = up - down, up + down, a * keep, b * keep
                 if stage.kappa:
-                    cosine, sine = math.cos(stage.kappa * outcome), math.sin(stage.kappa * outcome)
+                    cosine = math.cos(stage.kappa * outcome)
+                    sine = math.sin(stage.kappa * outcome)
                     a, b = cosine * a - sine * b, sine * a + cosine * b
             if not 1e-10 < p < 1e10:
-                total, (along, a, b), p = (
-                    total + math.log(p),
-                    _pulled_in(along / p, a / p, b / p, 1.0),
-                    1.0,
-                )
+                total = total + math.log(p)
+                along, a, b = _normalise(along / p, a / p, b / p, 1.0)
+                p = 1.0
             x, y, z = (along, a, b) if row == 0 else (b, along, a) if row == 1 else (a, b, along)
-        x, y, z = _pulled_in(x, y, z, p)
+        x, y, z = _normalise(x, y, z, p)
         states[sample, 0], states[sample, 1], states[sample, 2] = x, y, z
         growth *= p / scale
         if not 1e-100 < growth < 1e100:
-            total, growth = total + math.log(growth), 1.0
+            total = total + math.log(growth)
+            growth = 1.0
         if sample & 7 == 0:  # a decaying component must not go subnormal
-            x, y, z = (
-                x if abs(x) > 1e-100 else 0.0,
-                y if abs(y) > 1e-100 else 0.0,
-                z if abs(z) > 1e-100 else 0.0,
-            )
+            x = x if abs(x) > 1e-100 else 0.0
+            y = y if abs(y) > 1e-100 else 0.0
+            z = z if abs(z) > 1e-100 else 0.0
     state[0, lane], state[1, lane], state[2, lane] = x, y, z
     return total + math.log(growth)

@@ -15,7 +15,7 @@ from blochtrack.kernels import EVIDENCE, OUTCOME, P
 from blochtrack.kernels.compiler import inline
 from blochtrack.kernels.elementary import cos_sin, maximum, pade
 from blochtrack.kernels.simd import PACK, Pack, full, load, store
-from blochtrack.kernels.vectors import Triple, bayes_rule, dot, mapped, scaled
+from blochtrack.kernels.vectors import Triple, affine, bayes_rule, dot, scale3
 
 _FLUSH = 1e-100  # adding and subtracting it keeps a decaying component from going subnormal
 
@@ -34,21 +34,21 @@ def store_vector(state: np.ndarray, lane: int, v: Triple) -> None:
 
 @inline
 def bloch_vector(state: np.ndarray, lane: int) -> Triple:
-    return scaled(1.0 / load(state, (P, lane)), vector(state, lane))
+    return scale3(1.0 / load(state, (P, lane)), vector(state, lane))
 
 
 @inline
 def apply(state: np.ndarray, matrix: np.ndarray) -> None:
     for lane in range(0, state.shape[1], PACK):
-        store_vector(state, lane, mapped(matrix, vector(state, lane), load(state, (P, lane))))
+        store_vector(state, lane, affine(matrix, vector(state, lane), load(state, (P, lane))))
 
 
 @inline
 def normalise_by(state: np.ndarray, lane: int, scale: Pack) -> None:
     """One pack, whose p is 1 / scale."""
-    r = scaled(scale, vector(state, lane))
+    r = scale3(scale, vector(state, lane))
     # A run of unlikely outcomes magnifies rounding, so take back what has left the ball.
-    x, y, z = scaled(1.5 - 0.5 * maximum(dot(r, r), 1.0), r)
+    x, y, z = scale3(1.5 - 0.5 * maximum(dot(r, r), 1.0), r)
     store(state, (0, lane), x + _FLUSH - _FLUSH)
     store(state, (1, lane), y + _FLUSH - _FLUSH)
     store(state, (2, lane), z + _FLUSH - _FLUSH)
@@ -68,7 +68,7 @@ def rows_of(stage: Any) -> tuple[int, int, int]:
 
 
 @inline
-def collapse_finely(
+def collapse_weakly(
     state: np.ndarray, rows: tuple[int, int, int], damping: float, lane: int, y: Pack
 ) -> Pack:
     """Eq. 2 without a division, for |y| ≤ PADE_RANGE. Returns half the factor that p gains too."""
@@ -88,8 +88,9 @@ def collapse_finely(
 
 @inline
 def collapse(state: np.ndarray, stage: Any) -> None:
-    """Eq. 2 for any y, on a state with p = 1. Leaves the evidence of `bayes_rule` in its row."""
-    (along, a, b), damping = rows_of(stage), stage.damping
+    """The informational back-action, Eq. 2, for any y at p = 1. It sets the row EVIDENCE too."""
+    along, a, b = rows_of(stage)
+    damping = stage.damping
     for lane in range(0, state.shape[1], PACK):
         y, z = load(state, (OUTCOME, lane)), load(state, (along, lane))
         first, second = load(state, (a, lane)), load(state, (b, lane))
@@ -101,8 +102,8 @@ def collapse(state: np.ndarray, stage: Any) -> None:
 
 
 @inline
-def turn(state: np.ndarray, stage: Any, kappa: float) -> None:
-    """The phase back-action: a turn about the axis by κ y."""
+def phase_backaction(state: np.ndarray, stage: Any, kappa: float) -> None:
+    """The phase back-action: a rotation about the axis by κ y."""
     _, a, b = rows_of(stage)
     if kappa != 0:
         for lane in range(0, state.shape[1], PACK):

@@ -14,11 +14,11 @@ from blochtrack.kernels.stages import (
     apply,
     bloch_vector,
     collapse,
-    collapse_finely,
+    collapse_weakly,
     emit,
     normalise,
+    phase_backaction,
     rows_of,
-    turn,
 )
 from blochtrack.kernels.vectors import store3
 
@@ -27,9 +27,10 @@ from blochtrack.kernels.vectors import store3
 def _draw_outcome(
     state: np.ndarray, stage: Any, noise: np.ndarray, signal: np.ndarray, every: int, adding: bool
 ) -> None:
-    """Sample y exactly, and put its share of the mean signal in `signal`."""
+    """Sample y exactly, and put its part of the mean signal in `signal`."""
     row, strength = stage.row, stage.strength
-    spread, weight = math.sqrt(strength), 1 / (strength * every)
+    spread = math.sqrt(strength)
+    weight = 1 / (strength * every)
     for lane in range(0, state.shape[1], PACK):
         z, p = load(state, (row, lane)), load(state, (P, lane))
         upward = to_float64(load(noise, (UNIFORM, lane))) * p < z  # probability (1 + z/p) / 2
@@ -43,7 +44,8 @@ def _fluoresce(
     state: np.ndarray, stage: Any, noise: np.ndarray, signal: np.ndarray, every: int, adding: bool
 ) -> None:
     """Draw X with the mean and variance of its exact density. The sample is X √(tau_meas / dt)."""
-    root, weight = stage.coupling, 1 / (math.sqrt(stage.strength) * every)
+    root = stage.coupling
+    weight = 1 / (math.sqrt(stage.strength) * every)
     if root > 0.5:
         normalise(state)
     for lane in range(0, state.shape[1], PACK):
@@ -67,7 +69,7 @@ def take_step(
     every: int,
     adding: bool,
 ) -> None:
-    """The stages of one parity. signal[detector] gets their share of a mean over `every` steps."""
+    """The stages of one parity. signal[detector] gets their part of a mean over `every` steps."""
     for i in range(len(stages)):
         stage = stages[i]
         if stage.has_map:
@@ -80,13 +82,14 @@ def take_step(
             continue
         _draw_outcome(state, stage, noise[k], signal[k], every, adding)
         if stage.strength + MAX_NORMAL * math.sqrt(stage.strength) <= PADE_RANGE:
-            rows, damping = rows_of(stage), stage.damping
+            rows = rows_of(stage)
+            damping = stage.damping
             for lane in range(0, state.shape[1], PACK):
-                collapse_finely(state, rows, damping, lane, load(state, (OUTCOME, lane)))
+                collapse_weakly(state, rows, damping, lane, load(state, (OUTCOME, lane)))
         else:
             normalise(state)
             collapse(state, stage)
-        turn(state, stage, stage.kappa)
+        phase_backaction(state, stage, stage.kappa)
 
 
 @kernel

@@ -36,7 +36,7 @@ def cross(a: Triple, b: Triple) -> Triple:
 
 
 @inline
-def scaled(factor: Pack, v: Triple) -> Triple:
+def scale3(factor: Pack, v: Triple) -> Triple:
     return factor * v[0], factor * v[1], factor * v[2]
 
 
@@ -47,7 +47,7 @@ def plus(a: Triple, factor: Pack, b: Triple) -> Triple:
 
 
 @inline
-def chosen(condition: Pack, a: Triple, b: Triple) -> Triple:
+def where3(condition: Pack, a: Triple, b: Triple) -> Triple:
     return where(condition, a[0], b[0]), where(condition, a[1], b[1]), where(condition, a[2], b[2])
 
 
@@ -55,11 +55,11 @@ def chosen(condition: Pack, a: Triple, b: Triple) -> Triple:
 def polar(v: Triple) -> tuple[Pack, Triple]:
     """The length and the direction. The zero vector has the direction zero."""
     length = sqrt(dot(v, v) + TINY)
-    return length, scaled(1.0 / length, v)
+    return length, scale3(1.0 / length, v)
 
 
 @inline
-def mapped(matrix: np.ndarray, v: Triple, p: Pack) -> Triple:
+def affine(matrix: np.ndarray, v: Triple, p: Pack) -> Triple:
     """The first three rows of a 4×4 matrix, applied to (v, p)."""
     x, y, z = v
     return (
@@ -70,16 +70,16 @@ def mapped(matrix: np.ndarray, v: Triple, p: Pack) -> Triple:
 
 
 @inline
-def turned(v: Triple, rotation: Triple) -> Triple:
-    """v turned right-handedly about `rotation`, by its length."""
+def rotate_about(v: Triple, rotation: Triple) -> Triple:
+    """Rodrigues' formula: rotate v right-handedly about `rotation`, by its length."""
     angle, n = polar(rotation)
     cosine, sine = cos_sin(angle)
-    return plus(plus(scaled(cosine, v), sine, cross(n, v)), (1.0 - cosine) * dot(n, v), n)
+    return plus(plus(scale3(cosine, v), sine, cross(n, v)), (1.0 - cosine) * dot(n, v), n)
 
 
 @inline
 def bayes_rule(y: Pack, z: Pack, across_squared: Pack) -> tuple[Pack, Pack, Pack]:
-    """Eq. 2 for a state with the component z along the detector's axis.
+    """The quantum Bayes rule, Eq. 2, for a state with the component z along the detector's axis.
 
     Returns the new z, the factor for the part across the axis, and exp(-|y|) (cosh y + z sinh y).
     """

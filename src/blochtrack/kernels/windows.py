@@ -34,7 +34,8 @@ def _accumulate(memory: np.ndarray, decay: float, signal: np.ndarray, sample: in
 def exponential(
     memory: np.ndarray, decay: float, signal: np.ndarray, first: int, every: int, out: np.ndarray
 ) -> None:
-    row, due = 0, every - 1 - first % every
+    row = 0
+    due = every - 1 - first % every
     for sample in range(signal.shape[0]):
         _accumulate(memory, decay, signal, sample)
         if sample == due:
@@ -60,7 +61,9 @@ def sparse_rectangular(
     that sum, memory[1] the last sample, and the rest a ring of the sums at open windows' edges.
     """
     slots = memory.shape[0] - 2
-    row, due, reading = 0, every - 1 - first % every, first // every % slots
+    row = 0
+    due = every - 1 - first % every
+    reading = first // every % slots
     ahead = first + length - 1
     opens, writing = every - 1 - ahead % every, ahead // every % slots
     for sample in range(signal.shape[0]):
@@ -70,12 +73,15 @@ def sparse_rectangular(
                 previous = load3(signal, sample - 1, lane) if sample else load3(memory, 1, lane)
                 old = plus(load3(memory, 0, lane), -edge[0], load3(signal, sample, lane))
                 store3(memory, 2 + writing, lane, plus(old, -edge[1], previous))
-            opens, writing = opens + every, writing + 1 if writing + 1 < slots else 0
+            opens = opens + every
+            writing = writing + 1 if writing + 1 < slots else 0
         if sample == due:
             for lane in range(0, signal.shape[2], PACK):
                 old = load3(memory, 2 + reading, lane)
                 store3(out, row, lane, plus(load3(memory, 0, lane), -1.0, old))
-            row, due, reading = row + 1, due + every, reading + 1 if reading + 1 < slots else 0
+            row = row + 1
+            due = due + every
+            reading = reading + 1 if reading + 1 < slots else 0
     if signal.shape[0]:
         for lane in range(0, signal.shape[2], PACK):
             store3(memory, 1, lane, load3(signal, signal.shape[0] - 1, lane))
@@ -128,8 +134,11 @@ def shaped(
     `memory` is a ring of x, and need not be filled at the start. With keep = 0, x is the signal.
     With keep = 1 it is the cumulative sum, so that a stretch of equal weights needs only its ends.
     """
-    rows, taps = len(memory), 0
-    row, due, slot = 0, every - 1 - first % every, first % rows
+    rows = len(memory)
+    taps = 0
+    row = 0
+    due = every - 1 - first % every
+    slot = first % rows
     for sample in range(signal.shape[0]):
         earlier = slot - 1 if slot else rows - 1
         for lane in range(0, signal.shape[2], PACK):

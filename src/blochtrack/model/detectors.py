@@ -44,7 +44,7 @@ class Detector:
         axis: "x", "-z" and so on, or three numbers, which are normalised.
         tau_meas: the time in which the signal-to-noise ratio reaches 1.
         eta: the efficiency. The ensemble dephases at Γ = 1 / (2 eta tau_meas).
-        phase_backaction: κ = K S / Δu. The state turns about the axis at the rate κ u / tau_meas.
+        phase_backaction: κ = K S / Δu. The state rotates about the axis at the rate κ u / tau_meas.
         name: the detector's column in a record. `Setup` names an unnamed one.
         cavity: a `Cavity` between the qubit and the record, unless that is fast enough to ignore.
 
@@ -79,12 +79,12 @@ class Detector:
                 f"phase_backaction = {self.phase_backaction:g} does not go with a cavity, which is "
                 "read in the quadrature of its signal. Remove one of them."
             )
-        most = 1 / (1 + self.phase_backaction * self.phase_backaction)
-        if self.eta > most * (1 + 1e-12):
+        max_eta = 1 / (1 + self.phase_backaction * self.phase_backaction)
+        if self.eta > max_eta * (1 + 1e-12):
             raise InputError(
                 f"eta = {self.eta} with phase_backaction = {self.phase_backaction} needs a "
-                f"negative dephasing gamma. Lower eta to {wording.at_most(most)} or less, or lower "
-                "phase_backaction."
+                f"negative dephasing gamma. Lower eta to {wording.at_most(max_eta)} or less, or "
+                "lower phase_backaction."
             )
 
     @classmethod
@@ -131,14 +131,14 @@ class Detector:
 
 @dataclass(frozen=True)
 class Fluorescence:
-    """A detector of one quadrature of the emitted field, with record u = n·r + √tau_meas ξ.
+    """Homodyne detection of one quadrature of the emitted field, with record u = n·r + √tau_meas ξ.
 
     Its tau_meas is 1 / (eta γ↓), so it follows from the setup. Heterodyne detection with the
     efficiency η is two of these, on x and y, with eta = η / 2 each.
 
     Args:
         axis: the quadrature, in the xy plane.
-        eta: the share of the emission that it collects.
+        eta: the fraction of the emission that it collects.
         name: the detector's column in a record.
 
     Example:

@@ -4,11 +4,11 @@ In the frame that removes the mean field, with the filling e(t) = 1 - exp(-κ (t
 
     H = σ_n (g e(t) (b + b†) + χ b†b),    g = β (κ²/4 + χ²) / (κ/2),    β² = 1 / (4 κ η tau_meas).
 
-The field leaves through c = i √κ b, and the share η of it is seen.
+The field leaves through c = i √κ b, and the fraction η of it is detected.
 
 The vector holds the components of ρ in an orthonormal basis: |up><up|, |down><down|, σ_x / √2 and
 σ_y / √2 about the detector's axis, each times the N² Hermitian matrices of a cavity of N levels.
-The cavity's own maps then fall into three blocks. A qubit alone has N = 1.
+The cavity's maps then fall into three blocks. A qubit alone has N = 1.
 """
 
 import math
@@ -29,7 +29,7 @@ _LAST_LEVEL = 2e-3  # its largest population; the confidence is then right to ab
 
 
 class Coupling(NamedTuple):
-    """What a setup's cavity does."""
+    """A setup's cavity, its coupling rate g, and the number of Fock levels that are kept."""
 
     detector: Detector
     cavity: Cavity
@@ -59,25 +59,26 @@ def coupling_of(setup: Setup) -> Coupling | None:
 
 
 def frame_of(axis: object) -> np.ndarray:
-    """From (x, y, z, p) to the qubit's four components about that axis."""
+    """The 4×4 change of basis from (x, y, z, p) to the qubit's four components about that axis."""
     n = np.asarray(axis, float)
     first = np.cross(np.eye(3)[np.abs(n).argmin()], n)
     first /= np.linalg.norm(first) * math.sqrt(2)
     return np.array([[*n / 2, 0.5], [*-n / 2, 0.5], [*first, 0], [*np.cross(n, first), 0]])
 
 
-def _hermitian(size: int) -> np.ndarray:
+def _hermitian_basis(size: int) -> np.ndarray:
     basis = np.zeros((size, size, size, size), complex)
     for m, n in product(range(size), repeat=2):
         entry = 1 if m == n else (1 if m < n else 1j) / math.sqrt(2)
-        basis[m, n, m, n], basis[m, n, n, m] = entry, np.conj(entry)
+        basis[m, n, m, n] = entry
+        basis[m, n, n, m] = np.conj(entry)
     return basis.reshape(-1, size, size)
 
 
 @cache
 def _basis(levels: int) -> np.ndarray:
     return np.array(
-        [np.kron(a, b) for a in _hermitian(2)[[0, 3, 1, 2]] for b in _hermitian(levels)]
+        [np.kron(a, b) for a in _hermitian_basis(2)[[0, 3, 1, 2]] for b in _hermitian_basis(levels)]
     )
 
 
@@ -87,17 +88,17 @@ def _components(levels: int, matrices: np.ndarray) -> np.ndarray:
 
 
 def trace_of(levels: int) -> np.ndarray:
-    """The row that traces the cavity out."""
+    """The row (N²,) that takes the partial trace over the cavity."""
     return np.eye(levels).ravel()
 
 
 class Generators(NamedTuple):
-    """Per unit of g, χ, κ and √(ηκ)."""
+    """The cavity's superoperators (4N², 4N²), per unit of g, χ, κ and √(ηκ)."""
 
     drive: np.ndarray
     shift: np.ndarray
     loss: np.ndarray
-    seen: np.ndarray  # ρ → cρ + ρc†
+    measurement: np.ndarray  # ρ → cρ + ρc†
 
 
 @cache
@@ -106,12 +107,12 @@ def generators(levels: int) -> Generators:
     b, z = np.kron(np.eye(2), lower), np.kron(np.diag([1.0, -1.0]), np.eye(levels))
     number = b.T @ b
 
-    def turning(hamiltonian: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+    def commutator(hamiltonian: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
         return lambda rho: -1j * (hamiltonian @ rho - rho @ hamiltonian)
 
     maps: list[Callable[[np.ndarray], np.ndarray]] = [
-        turning(z @ (b + b.T)),
-        turning(z @ number),
+        commutator(z @ (b + b.T)),
+        commutator(z @ number),
         lambda rho: b @ rho @ b.T - (number @ rho + rho @ number) / 2,
         lambda rho: 1j * (b @ rho - rho @ b.T),
     ]
@@ -120,17 +121,19 @@ def generators(levels: int) -> Generators:
 
 
 def filling(cavity: Cavity, times: np.ndarray) -> np.ndarray:
+    """The field's amplitude e(t) during ring-up, as a fraction of its final value."""
     return np.asarray(-np.expm1(-cavity.linewidth / 2 * np.maximum(times - cavity.start, 0)))
 
 
-def joined(coupling: Coupling, qubit: np.ndarray, time: float) -> np.ndarray:
-    """The joint vectors of the qubit's components [4, lane].
+def joint_states(coupling: Coupling, qubit: np.ndarray, time: float) -> np.ndarray:
+    """The joint states [4N², lane] that go with the qubit's components [4, lane].
 
     Once the tone is on, each of the two states has displaced the cavity. Their coherence is kept as
     far as that allows.
     """
     _, cavity, g, levels = coupling
-    age, counts = max(time - cavity.start, 0) * cavity.linewidth / 2, np.arange(levels)
+    age = max(time - cavity.start, 0) * cavity.linewidth / 2
+    counts = np.arange(levels)
     size = -1j * g * (1 - (1 + age) * math.exp(-age))
     amplitudes = np.array(
         [z * size / complex(cavity.linewidth / 2, z * cavity.chi) for z in (1, -1)]
@@ -143,8 +146,8 @@ def joined(coupling: Coupling, qubit: np.ndarray, time: float) -> np.ndarray:
         np.kron(np.diag(np.eye(2)[k]), np.outer(x, x.conj())) for k, x in enumerate((up, down))
     ]
     parts += [x * across + (x * across).conj().T for x in (1, -1j)]
-    most = abs(overlap) * np.sqrt(np.maximum(2 * qubit[0] * qubit[1], 0))
-    kept = np.minimum(most / (np.hypot(*qubit[2:]) + 1e-300), 1) if age else 1
+    max_coherence = abs(overlap) * np.sqrt(np.maximum(2 * qubit[0] * qubit[1], 0))
+    kept = np.minimum(max_coherence / (np.hypot(*qubit[2:]) + 1e-300), 1) if age else 1
     return np.asarray(
         _components(levels, np.array(parts)) @ np.vstack([qubit[:2], kept * qubit[2:]])
     )

@@ -1,4 +1,8 @@
-"""The linear maps of a setup, on 4-vectors (x, y, z, p) whose Bloch vector is (x, y, z) / p."""
+"""The Lindblad and measurement superoperators of a setup, as 4×4 matrices.
+
+They act on the unnormalised state (x, y, z, p), whose Bloch vector is (x, y, z) / p. A generator G
+has the unit 1 / time, and gives the propagator exp(G t).
+"""
 
 import math
 from collections.abc import Callable
@@ -64,7 +68,7 @@ def backaction_generator(detector: AnyDetector) -> np.ndarray:
 
 
 def propagator(generator: np.ndarray, time: float) -> np.ndarray:
-    """For a generator that keeps states in the Bloch ball."""
+    """exp(generator × time), for a generator that keeps states in the Bloch ball."""
     from scipy.linalg import expm  # slow to import, and planning never needs it
 
     with np.errstate(all="ignore"):
@@ -79,11 +83,11 @@ def propagator(generator: np.ndarray, time: float) -> np.ndarray:
 
 
 def evolution(generator: Callable[[Setup], np.ndarray], pieces: Pieces, time: float) -> np.ndarray:
-    """Under a generator such as `drift_generator`, through the pieces of an interval."""
+    """The time-ordered propagator of a generator such as `drift_generator` over an interval."""
     matrix = np.eye(4)
-    for share, setup in pieces:
+    for fraction, setup in pieces:
         if (rates := generator(setup)).any():
-            matrix = propagator(rates, share * time) @ matrix
+            matrix = propagator(rates, fraction * time) @ matrix
     return matrix
 
 
@@ -95,7 +99,7 @@ class Rates(NamedTuple):
     rabi: float  # the strongest drive at any time
     slowest: float  # at which the initial state is forgotten, or 0 if nothing decays
     conserved: bool  # whether the mean state keeps a component for ever
-    cavity: float = 0.0  # that a step has to resolve as finely as the others
+    cavity: float = 0.0  # the cavity's rate, which a step has to resolve as finely as the others
 
     @property
     def of_the_qubit(self) -> float:
@@ -121,8 +125,8 @@ def rates(setup: Setup) -> Rates:
     if not (cavity := setup.cavity):
         return Rates(measurement, dephasing, rabi, slowest, conserved)
     # A cavity passes a signal at the drive's frequency less, so the qubit forgets more slowly.
-    passed = 1 / (1 + (2 * (rabi + abs(cavity.chi)) / cavity.linewidth) ** 2)
-    slowest = min(slowest * passed, cavity.linewidth / 4)
+    transmission = 1 / (1 + (2 * (rabi + abs(cavity.chi)) / cavity.linewidth) ** 2)
+    slowest = min(slowest * transmission, cavity.linewidth / 4)
     return Rates(
         measurement, dephasing, rabi, slowest, conserved, max(cavity.linewidth / 4, abs(cavity.chi))
     )

@@ -56,7 +56,8 @@ class Pulse:
 
     def edges(self) -> list[float]:
         """The times at which its drive changes."""
-        parts, length = len(self.shape) or 1, self.stop - self.start
+        parts = len(self.shape) or 1
+        length = self.stop - self.start
         return [*(self.start + length * part / parts for part in range(parts)), self.stop]
 
     def factor(self, time: float) -> float:

@@ -20,13 +20,13 @@ MAX_DETECTORS = 6
 MAX_PULSES = 1000
 
 
-def _named(detectors: Sequence[AnyDetector]) -> tuple[AnyDetector, ...]:
+def _name_detectors(detectors: Sequence[AnyDetector]) -> tuple[AnyDetector, ...]:
     """Call an unnamed detector ux, uy or uz after its axis if that is unique, else u1, u2, ..."""
     by_axis: dict[object, str] = {axis: f"u{letter}" for letter, axis in AXES.items()}
-    wishes = [detector.name or by_axis.get(detector.axis) for detector in detectors]
+    preferred = [detector.name or by_axis.get(detector.axis) for detector in detectors]
     names = [
-        detector.name or (wish if wish and wishes.count(wish) == 1 else f"u{number}")
-        for number, (detector, wish) in enumerate(zip(detectors, wishes, strict=True), 1)
+        detector.name or (choice if choice and preferred.count(choice) == 1 else f"u{number}")
+        for number, (detector, choice) in enumerate(zip(detectors, preferred, strict=True), 1)
     ]
     folded = [name.casefold() for name in names]
     for name in names:
@@ -73,7 +73,9 @@ class Setup:
                 f"A setup has at most {MAX_DETECTORS} detectors, not {len(self.detectors)}. "
                 "Merge those on one axis: their rates 1/tau_meas add."
             )
-        vars(self).update(detectors=_named(self.detectors), rabi=checks.vector("rabi", self.rabi))
+        vars(self).update(
+            detectors=_name_detectors(self.detectors), rabi=checks.vector("rabi", self.rabi)
+        )
         for name in ("t1", "t_phi"):
             time = getattr(self, name)
             vars(self)[name] = None if time in (None, math.inf) else checks.positive(name, time)
@@ -95,17 +97,17 @@ class Setup:
             )
 
     def _check_fluorescence(self) -> None:
-        shares = {d.name: d.eta for d in self.detectors if isinstance(d, Fluorescence)}
-        if shares and not self.decay:
+        etas = {d.name: d.eta for d in self.detectors if isinstance(d, Fluorescence)}
+        if etas and not self.decay:
             remedy = "Lower excited_population below 1." if self.t1 else "Give a finite t1."
             raise InputError(
-                f"detector '{next(iter(shares))}' collects fluorescence, but the qubit never "
+                f"detector '{next(iter(etas))}' collects fluorescence, but the qubit never "
                 f"emits. {remedy}"
             )
-        if sum(shares.values()) > 1 + 1e-12:
+        if sum(etas.values()) > 1 + 1e-12:
             raise InputError(
-                f"the shares eta of the fluorescence, {shares}, add up to "
-                f"{sum(shares.values()):.10g}, which is more than 1. For heterodyne detection, "
+                f"the efficiencies eta of the fluorescence, {etas}, add up to "
+                f"{sum(etas.values()):.10g}, which is more than 1. For heterodyne detection, "
                 "give each quadrature half the efficiency."
             )
 
@@ -135,7 +137,7 @@ class Setup:
         return next((d.cavity for d in self.detectors if d.cavity), None)
 
     def without_cavity(self) -> Self:
-        """As if it were infinitely fast."""
+        """The same setup in the bad-cavity limit, in which the cavity is infinitely fast."""
         return replace(
             self,
             detectors=[
@@ -161,7 +163,7 @@ class Setup:
 
     @cached_property
     def tau_meas(self) -> tuple[float, ...]:
-        """Of each detector, whatever its kind."""
+        """The measurement time of each detector, whatever its kind."""
         return tuple(
             d.tau_meas if isinstance(d, Detector) else 1 / (d.eta * self.decay)
             for d in self.detectors
@@ -195,14 +197,14 @@ def qubit_generator(setup: Setup) -> np.ndarray:
 
 
 def setup_to_dict(setup: Setup) -> dict[str, Any]:
-    """As a setup file has it."""
+    """The setup as the plain values that a setup file holds."""
 
-    def given(part: Any) -> dict[str, Any]:
+    def to_dict(part: Any) -> dict[str, Any]:
         return {k: v for k, v in asdict(part).items() if v or k not in ("cavity", "shape")}
 
-    own = {field.name: getattr(setup, field.name) for field in dataclasses.fields(Setup)}
-    detectors = [{"kind": d.kind} | given(d) for d in setup.detectors]
-    return own | {"detectors": detectors, "pulses": tuple(map(given, setup.pulses))}
+    values = {field.name: getattr(setup, field.name) for field in dataclasses.fields(Setup)}
+    detectors = [{"kind": d.kind} | to_dict(d) for d in setup.detectors]
+    return values | {"detectors": detectors, "pulses": tuple(map(to_dict, setup.pulses))}
 
 
 def setup_from_dict(fields: dict[str, Any]) -> Setup:

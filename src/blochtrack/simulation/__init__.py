@@ -1,1 +1,1 @@
-"""A setup as the kernel's stages, batches of trajectories, and `simulate`."""
+"""Quantum trajectories: a setup as the kernels' stages and maps, and batches that they advance."""

@@ -32,7 +32,10 @@ def _count_detectors(maps: Splitting | Engine) -> int:
 
 
 class Batch:
-    """`initial` is one Bloch vector for LANES trajectories, or an array (3, lanes)."""
+    """Quantum trajectories that advance together, one in each lane.
+
+    `initial` is one Bloch vector for LANES trajectories, or an array (3, lanes). `key` seeds them.
+    """
 
     splitting: Any
     steps: int
@@ -52,16 +55,17 @@ class Batch:
 
     def advance(self, states: np.ndarray, record: np.ndarray, every: int = 1) -> None:
         """Fill states[sample, axis, lane] and record[sample, detector, lane]."""
-        source, (stages, maps) = (self.state, self.generator, self.noise), self.splitting
+        source = (self.state, self.generator, self.noise)
+        stages, maps = self.splitting
         kernels.step.advance(*source, stages, maps, self.steps, every, states, record)
         self.steps += every * len(states)
 
     @staticmethod
     def outcome_means(strength: float, kappa: float) -> tuple[float, float]:
-        """What `splitting.mean_maps` needs to know of its step."""
+        """The mean factor of the coherence in a step, and an eigenstate's mean signal."""
         return math.exp(-strength * (1 + kappa**2) / 2), 1.0
 
-    def aim(self, splitting: Any, time: float) -> None:
+    def set_maps(self, splitting: Any, time: float) -> None:
         """Take the next steps, which start at that time, with these maps."""
         self.splitting = splitting
 
@@ -75,20 +79,18 @@ class Batch:
 
     def continued(self, splitting: Splitting | Engine) -> "Batch":
         """A copy that goes on with these states and random streams."""
-        twin = copy.copy(self)
-        twin.state, twin.generator, twin.noise = (
-            self.state.copy(),
-            self.generator.copy(),
-            self.noise.copy(),
-        )
+        clone = copy.copy(self)
+        clone.state = self.state.copy()
+        clone.generator = self.generator.copy()
+        clone.noise = self.noise.copy()
         if (detectors := _count_detectors(splitting)) != self.noise.shape[1]:
-            twin.noise = kernels.empty(2, detectors, *self.noise.shape[2:], dtype=np.float32)
-            twin.steps += twin.steps % 2  # an even step draws anew
-        return twin
+            clone.noise = kernels.empty(2, detectors, *self.noise.shape[2:], dtype=np.float32)
+            clone.steps += clone.steps % 2  # an even step draws anew
+        return clone
 
 
 class EngineBatch(Batch):
-    """The same for the general engine, whose maps depend on the time."""
+    """A batch on the general engine, whose maps depend on the time."""
 
     def __init__(self, engine: Engine, initial: Any, key: tuple[object, ...], time: float) -> None:
         super().__init__(engine, initial, key)
@@ -97,13 +99,14 @@ class EngineBatch(Batch):
         self.state = self.memory.state
 
     def advance(self, states: np.ndarray, record: np.ndarray, every: int = 1) -> None:
-        engine, random = self.splitting, (self.generator, self.noise)
+        engine = self.splitting
+        random = (self.generator, self.noise)
         memory = replace(self.memory, state=self.state, setups=[engine.setup])
         engine.run(memory, record, self.time, self.steps, every=every, random=random, states=states)
         self.steps += every * engine.repeats * len(states)
         self.time += every * engine.dt * len(states)
 
-    def aim(self, splitting: Any, time: float) -> None:
+    def set_maps(self, splitting: Any, time: float) -> None:
         self.splitting, self.time = splitting, time
 
     def set_qubits(self, lanes: np.ndarray, vectors: np.ndarray) -> None:
@@ -115,16 +118,16 @@ class EngineBatch(Batch):
         self.state[:, lanes] = (qubit[:, None] * field).reshape(-1, len(lanes))
 
     def suits(self, splitting: Splitting | Engine) -> bool:
-        own = self.splitting
+        engine = self.splitting
         return (
             isinstance(splitting, Engine)
-            and splitting.size == own.size
-            and bool((splitting.frame == own.frame).all())
+            and splitting.size == engine.size
+            and bool((splitting.frame == engine.frame).all())
         )
 
 
 def maps_for(setup: Setup, dt: float, time: float = 0.0) -> Splitting | Engine:
-    """Of the step that starts at that time: for the fast kernel, wherever that can serve."""
+    """The maps of a step from `time` on: the fast kernel's if possible, else the engine's."""
     return engine_for(setup, dt) if needs_engine(setup) else split(setup, dt, time=time)
 
 

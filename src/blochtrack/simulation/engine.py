@@ -14,8 +14,8 @@ from blochtrack.errors import InputError
 from blochtrack.model import AnyDetector, Detector, Setup, joint
 from blochtrack.model.maps import drift_generator, evolution
 from blochtrack.model.setup import cross_matrix
-from blochtrack.model.timeline import Pieces, alike, pieces
-from blochtrack.simulation.modulation import envelope_at, of_a_shot
+from blochtrack.model.timeline import Pieces, constant_runs, pieces
+from blochtrack.simulation.modulation import envelope_at, setup_of_shot
 
 STAGE = np.dtype(
     [
@@ -30,34 +30,38 @@ STAGE = np.dtype(
 ENTRY = np.dtype([("column", np.int32), ("term", np.int32), ("value", np.float64)])
 # Of a step times the cavity's rates; the signal is then right to 0.2 %. It is no round number, so
 # that a fit from a round guess does not take its differences across a change of the step.
-_FINE = 0.4137
-_MOST_STEPS = 512  # in a sample
+_MAX_STEP_ANGLE = 0.4137
+_MAX_STEPS = 512  # in a sample
 _NODES = (1 - np.cos(np.linspace(0, np.pi, 5))) / 2  # fillings, between which maps are interpolated
 _MIXING = 1e-13  # in a half step, so that rounding cannot make a population negative
 _PAD = 8  # spare lanes, which keep a state's rows out of each other's way in the cache
 
 
 def projector(axis: Any) -> np.ndarray:
-    """What finding the spin along that axis does to (x, y, z, p)."""
+    """The 4×4 map of a projective measurement that finds the spin along that unit axis."""
     return np.outer([*axis, 1], [*axis, 1]) / 2
 
 
-def _dispersive(
+def _dispersive_stage(
     detector: Detector, step: float
 ) -> tuple[tuple[Any, ...], list[np.ndarray], np.ndarray]:
     """Its stage, its terms, and the rows that give the mean and the mean square of its signal."""
-    n, strength = np.asarray(detector.axis), step / detector.tau_meas
+    n = np.asarray(detector.axis)
+    strength = step / detector.tau_meas
     across = [np.pad(matrix, (0, 1)) for matrix in (np.eye(3) - np.outer(n, n), cross_matrix(n))]
     stage = 0, strength, strength, detector.gamma * step, detector.phase_backaction, 0
     return stage, [projector(n), projector(-n), *across], np.array([[*n, 0], [0, 0, 0, 1]])
 
 
-def _emitting(
+def _fluorescence_stage(
     detector: AnyDetector, strength: float
 ) -> tuple[tuple[Any, ...], list[np.ndarray], np.ndarray]:
     """Likewise for the Kraus operator diag(√(1 - q), 1) + w σ₋."""
-    q, along = -math.expm1(-strength), np.array([*detector.axis, 0], float)
-    excited, ground, keep = np.array([0, 0, 1, 1]), np.array([0, 0, -1, 1]), math.sqrt(1 - q)
+    q = -math.expm1(-strength)
+    along = np.array([*detector.axis, 0], float)
+    excited = np.array([0, 0, 1, 1])
+    ground = np.array([0, 0, -1, 1])
+    keep = math.sqrt(1 - q)
     terms = [
         np.diag([keep, keep, 0, 0])
         + ((1 - q) * np.outer(excited, excited) + np.outer(ground, ground)) / 2,
@@ -78,7 +82,7 @@ class _Sparse(NamedTuple):
 
 
 def _sparse(matrices: Sequence[np.ndarray] | np.ndarray, copies: int = 1) -> _Sparse:
-    """Of the Kronecker products with an identity of that size."""
+    """The nonzero entries of each matrix's Kronecker product with an identity of size `copies`."""
     dense = np.asarray(matrices)
     terms, rows, columns = (x[:, None] for x in np.nonzero(np.abs(dense) > 1e-15))
     parts = (
@@ -91,11 +95,12 @@ def _sparse(matrices: Sequence[np.ndarray] | np.ndarray, copies: int = 1) -> _Sp
 
 
 @cache
-def _seen(levels: int) -> _Sparse:
+def _cavity_kraus_terms(levels: int) -> _Sparse:
     """exp(w C) on the cavity alone. It is a polynomial, since C only lowers."""
-    seen, terms = joint.generators(levels).seen[: levels**2, : levels**2], [np.eye(levels**2)]
+    measurement = joint.generators(levels).measurement[: levels**2, : levels**2]
+    terms = [np.eye(levels**2)]
     for power in range(1, 2 * levels - 1):
-        terms.append(terms[-1] @ seen / power)
+        terms.append(terms[-1] @ measurement / power)
     return _sparse(terms)
 
 
@@ -132,20 +137,23 @@ class Engine:
     """The maps for samples of the width dt. Creating it raises an InputError if there are none."""
 
     def __init__(self, setup: Setup, dt: float) -> None:
-        self.setup, self.dt, self.coupling = setup, dt, joint.coupling_of(setup)
+        self.setup = setup
+        self.dt = dt
+        self.coupling = joint.coupling_of(setup)
         self.levels, self.repeats = 1, 1
         axis: Any = 0, 0, 1
         if self.coupling:
             detector, cavity, g, self.levels = self.coupling
-            span, axis = dt * max(cavity.linewidth, 2 * abs(cavity.chi), 2 * g), detector.axis
-            if span > _FINE * _MOST_STEPS:
+            span = dt * max(cavity.linewidth, 2 * abs(cavity.chi), 2 * g)
+            axis = detector.axis
+            if span > (limit := _MAX_STEP_ANGLE * _MAX_STEPS):
                 raise InputError(
                     f"the cavity of {detector.name} is too fast for samples of {dt:g}: dt times "
-                    f"its fastest rate is {wording.past(span, 'radians', _FINE * _MOST_STEPS)}. "
+                    f"its fastest rate is {wording.past(span, 'radians', limit)}. "
                     "Check that all times are in one unit. If so, leave the cavity out, since it "
                     "then changes nothing."
                 )
-            self.repeats = math.ceil(span / _FINE * (1 - 1e-9))
+            self.repeats = math.ceil(span / _MAX_STEP_ANGLE * (1 - 1e-9))
         self.step, self.size = dt / self.repeats, 4 * self.levels**2
         self.frame = joint.frame_of(axis)
         self.to_lab = np.linalg.inv(self.frame)
@@ -154,29 +162,22 @@ class Engine:
     def _detectors(self) -> Iterator[tuple[tuple[Any, ...], _Sparse, np.ndarray]]:
         for d, tau in zip(self.setup.detectors, self.setup.tau_meas, strict=True):
             if d.cavity:
-                seen = joint.generators(self.levels).seen * (
-                    rate := math.sqrt(d.eta * d.cavity.linewidth * tau)
-                )
+                rate = math.sqrt(d.eta * d.cavity.linewidth * tau)
+                measurement = joint.generators(self.levels).measurement * rate
                 stage = 2 * self.levels - 1, self.step / tau, rate * self.step / tau, 0, 0, 1
-                yield (
-                    stage,
-                    _seen(self.levels),
-                    np.array([self.qubit[3] @ seen, self.qubit[3] @ seen @ seen]),
-                )
+                mean = self.qubit[3] @ measurement
+                yield stage, _cavity_kraus_terms(self.levels), np.array([mean, mean @ measurement])
                 continue
-            own, terms, probes = (
-                _dispersive(d, self.step)
+            stage, terms, probes = (
+                _dispersive_stage(d, self.step)
                 if isinstance(d, Detector)
-                else _emitting(d, self.step / tau)
+                else _fluorescence_stage(d, self.step / tau)
             )
-            yield (
-                own,
-                _sparse(self.frame @ np.array(terms) @ self.to_lab, self.levels**2),
-                probes @ self.qubit,
-            )
+            sparse = _sparse(self.frame @ np.array(terms) @ self.to_lab, self.levels**2)
+            yield stage, sparse, probes @ self.qubit
 
     @cached_property
-    def _own(self) -> np.ndarray:
+    def _cavity_maps(self) -> np.ndarray:
         """[half or whole, node] of the cavity's map, and below it the half's rows for the qubit.
 
         The half is exp((L - C²/2) step / 2). The whole is a half and the one that follows it.
@@ -185,9 +186,12 @@ class Engine:
 
         if not self.coupling:
             return np.zeros((2, 0, 8, 4))
-        (detector, cavity, g, levels), half = self.coupling, self.step / 2
-        drive, shift, loss, seen = joint.generators(levels)
-        fixed = cavity.chi * shift + cavity.linewidth * (loss - detector.eta * seen @ seen / 2)
+        detector, cavity, g, levels = self.coupling
+        half = self.step / 2
+        drive, shift, loss, measurement = joint.generators(levels)
+        fixed = cavity.chi * shift + cavity.linewidth * (
+            loss - detector.eta * measurement @ measurement / 2
+        )
         fillings = np.stack([_NODES, 1 - (1 - _NODES) * math.exp(-cavity.linewidth / 2 * half)])
         maps = np.zeros((*fillings.shape, self.size + 4, self.size))
         for first, stop in pairwise(np.array([0, 1, 2, 4]) * levels**2):
@@ -206,22 +210,20 @@ class Engine:
             order, bounds = _by_rows(rows, self.size)
             starts.append(bounds + sum(map(len, entries)))
             entries.append(np.rec.fromarrays([columns[order], terms[order], values[order]], ENTRY))
-        maps = self._own[:, :, : self.size].swapaxes(2, 3) if backward else self._own
+        maps = (
+            self._cavity_maps[:, :, : self.size].swapaxes(2, 3) if backward else self._cavity_maps
+        )
         rows, columns = np.nonzero((np.abs(maps) > 1e-15).any(axis=(0, 1)))
         values = np.pad(maps[..., rows, columns], ((0, 0), (0, 0), (0, -len(rows) % kernels.WIDTH)))
-        own = (
-            _NODES[: maps.shape[1]],
-            _by_rows(rows, self.size + 4)[1],
-            columns.copy(),
-            values.copy(),
-        )
+        row_starts = _by_rows(rows, self.size + 4)[1]
+        cavity = _NODES[: maps.shape[1]], row_starts, columns.copy(), values.copy()
         probes = np.vstack([self.qubit, *(np.vstack([p, self.qubit[3]]) for _, _, p in detectors)])
         rows, columns = np.nonzero(np.abs(probes) > 1e-15)
         return (
             np.array([stage for stage, _, _ in detectors], STAGE),
             np.array(starts),
             np.asarray(np.concatenate(entries), ENTRY).view(ENTRY),
-            own,
+            cavity,
             (_by_rows(rows, len(probes))[1], columns.copy(), probes[rows, columns]),
         )
 
@@ -234,30 +236,36 @@ class Engine:
         return self._maps(True)
 
     def memory(self, vectors: np.ndarray, factors: np.ndarray | None = None) -> Memory:
-        """For whole states or effects [component, lane], and the shots' factors [shot, factor]."""
+        """Start from states or effects [component, lane], with factors [shot, factor]."""
         lanes = vectors.shape[1]
-        state, groups = kernels.zeros(self.size, lanes + _PAD), np.zeros(lanes, np.int64)
-        state[:, :lanes], rows = vectors, np.ones((1, len(getattr(self.setup, "scaled", ()))))
+        state = kernels.zeros(self.size, lanes + _PAD)
+        groups = np.zeros(lanes, np.int64)
+        state[:, :lanes] = vectors
+        rows = np.ones((1, len(getattr(self.setup, "scaled", ()))))
         if factors is not None and rows.size:
             rows, groups[: len(factors)] = np.unique(factors, axis=0, return_inverse=True)
-        return Memory(state, [of_a_shot(self.setup, row) for row in rows.tolist()], groups)
+        return Memory(state, [setup_of_shot(self.setup, row) for row in rows.tolist()], groups)
 
     def states_of(self, initial: np.ndarray, time: float) -> np.ndarray:
         """The whole states that go with Bloch vectors [axis, lane] at that time."""
         qubit = self.frame @ np.vstack([initial, np.ones(initial.shape[1])])
-        return joint.joined(self.coupling, qubit, time) if self.coupling else qubit
+        return joint.joint_states(self.coupling, qubit, time) if self.coupling else qubit
 
     def _drifts(
         self, setups: list[Setup], time: float, halves: int
     ) -> tuple[np.ndarray, np.ndarray]:
         """The number of each half step's drift, and the drifts [number, setup, 16]."""
         half = self.step / 2
-        firsts = sorted({run.start for setup in setups for run in alike(setup, time, half, halves)})
+        firsts = sorted(
+            {run.start for setup in setups for run in constant_runs(setup, time, half, halves)}
+        )
         drifts = np.array(
             [[_drift(pieces(s, time + n * half, half), half) for s in setups] for n in firsts]
         )
-        turns = np.repeat(np.arange(len(firsts)), np.diff(firsts, append=halves))
-        return turns, (self.frame @ drifts @ self.to_lab).reshape(len(firsts), len(setups), 16)
+        drift_numbers = np.repeat(np.arange(len(firsts)), np.diff(firsts, append=halves))
+        return drift_numbers, (self.frame @ drifts @ self.to_lab).reshape(
+            len(firsts), len(setups), 16
+        )
 
     def run(
         self,
@@ -278,17 +286,17 @@ class Engine:
         """
         samples, count, lanes = record.shape
         shape = samples, every * self.repeats, 2
-        turns, drifts = self._drifts(memory.setups, time, math.prod(shape))
-        times = time + (np.arange(len(turns)) + 0.5) * self.step / 2
+        drift_numbers, drifts = self._drifts(memory.setups, time, math.prod(shape))
+        times = time + (np.arange(len(drift_numbers)) + 0.5) * self.step / 2
         fillings = joint.filling(self.coupling.cavity, times) if self.coupling else times
         sizes = envelope_at(self.setup, time + (np.arange(samples) + 0.5) * every * self.dt)
         waiting = np.zeros(lanes)
         if ends is not None:
-            record, fillings, turns, sizes = (
-                x[::-1].copy() for x in (record, fillings, turns, sizes)
+            record, fillings, drift_numbers, sizes = (
+                x[::-1].copy() for x in (record, fillings, drift_numbers, sizes)
             )
             drifts = drifts[:, :, np.arange(16).reshape(4, 4).T.ravel()].copy()
-            waiting, step = samples - ends, step + len(turns) // 2
+            waiting, step = samples - ends, step + len(drift_numbers) // 2
         empty = {
             "states": (0, 3),
             "evidence": (samples,),
@@ -296,7 +304,9 @@ class Engine:
             "history": (0, self.size),
         }
         out = Outputs(**{key: kernels.empty(*size, lanes) for key, size in empty.items()} | wanted)
-        stages, starts, entries, own, probes = self.forward if ends is None else self.backward
+        stages, starts, entries, cavity, probes = self.forward if ends is None else self.backward
+        may_defer = ends is None and not len(out.history)
+        per_half_step = fillings.reshape(shape), drift_numbers.reshape(shape)
         kernels.engine.advance(
             memory.state,
             kernels.empty(2, *memory.state.shape),
@@ -304,17 +314,9 @@ class Engine:
             stages,
             starts,
             entries,
-            (*own, np.empty(own[-1].shape[2])),
+            (*cavity, np.empty(cavity[-1].shape[2])),
             probes,
-            (
-                fillings.reshape(shape),
-                turns.reshape(shape),
-                drifts,
-                memory.groups,
-                sizes,
-                waiting,
-                ends is None and not len(out.history),
-            ),
+            (*per_half_step, drifts, memory.groups, sizes, waiting, may_defer),
             step,
             *(random or (np.empty((4, 0), np.uint64), np.empty((2, count, 2, 0), np.float32))),
             record,

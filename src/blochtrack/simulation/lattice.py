@@ -1,4 +1,4 @@
-"""A cheaper step for means, whose record lies on a lattice.
+"""A cheaper step for means: a weak scheme whose three-point outcomes lie on a lattice.
 
 A detector of the strength s = dt / tau_meas gets the outcomes y = 0 and ±a with a = √(3s), in place
 of a Gaussian. With M = (2 + cosh a) / 3, their probabilities are
@@ -20,16 +20,16 @@ from blochtrack.model.maps import rates
 from blochtrack.simulation.batch import Batch
 from blochtrack.simulation.modulation import needs_engine
 
-# A level is drawn evenly from ±2³¹ spread. Within ±edge the detector clicks, upwards if the level
-# is below z. Then (z, p) is mixed by `even` and ±`odd`, and else it is scaled by `quiet`. The
+# A level is uniform in ±2³¹ spread. Within ±edge the detector clicks, upwards if the level is
+# below z. Then (z, p) is mixed by `even` and ±`odd`, and else it is scaled by `quiet`. The
 # signal and the sine of the phase back-action take the click's sign.
 _RULE = "spread", "edge", "odd", "even", "quiet", "cosine", "sine", "one"
 _ROUNDING = 6e-8  # what single precision can do to a step's factors, and in each step alike
-_MOST_GROWTH = 60  # of log p in the eight steps until it is normalised; single precision has 88
+_MAX_GROWTH = 60  # of log p in the eight steps until it is normalised; single precision has 88
 
 
 def can_serve(setup: Setup, dt: float) -> bool:
-    """It has no fluorescence, and no step so long that the state's norm could overflow."""
+    """Whether this step applies: no fluorescence, and no dt at which the norm could overflow."""
     return not needs_engine(setup) and all(
         isinstance(d, Detector) and dt <= d.eta * d.tau_meas for d in setup.detectors
     )
@@ -44,15 +44,16 @@ def single_precision_bias(setup: Setup, dt: float) -> float:
     strengths = [(dt / d.tau_meas, d.eta) for d in setup.detectors if isinstance(d, Detector)]
     growth = 8 * sum(math.sqrt(3 * s) + s / eta / 2 for s, eta in strengths)
     forgotten = rates(setup).slowest * dt
-    return _ROUNDING / forgotten if forgotten and growth < _MOST_GROWTH else math.inf
+    return _ROUNDING / forgotten if forgotten and growth < _MAX_GROWTH else math.inf
 
 
-def _outcomes(stages: np.ndarray, precision: type) -> np.ndarray:
+def _outcome_table(stages: np.ndarray, precision: type) -> np.ndarray:
     fields = [*((name, precision) for name in _RULE), ("signal", float)]
     table = np.zeros(len(stages) - 1, fields)
     for k, strength, damping, kappa in stages[:-1][["detector", "strength", "damping", "kappa"]]:
         a = math.sqrt(3 * strength)
-        cosh, sinh = math.cosh(a), math.sinh(a)
+        cosh = math.cosh(a)
+        sinh = math.sinh(a)
         drawing = (2 + cosh) / sinh / 2**31, cosh / sinh
         mixing = sinh / damping, cosh / damping, 1 / damping
         table[k] = *drawing, *mixing, math.cos(kappa * a), math.sin(kappa * a), 1, a / strength
@@ -64,8 +65,9 @@ class LatticeBatch(Batch):
 
     def __init__(self, batch: Batch, is_single: bool = False) -> None:
         vars(self).update(vars(batch), steps=0)
-        precision, lanes = np.float32 if is_single else np.float64, self.state.shape[1]
-        self.outcomes = _outcomes(self.splitting.stages[0], precision)
+        precision = np.float32 if is_single else np.float64
+        lanes = self.state.shape[1]
+        self.outcomes = _outcome_table(self.splitting.stages[0], precision)
         words = 8 * math.ceil(len(self.outcomes) / 3)
         self.noise = kernels.empty(words, lanes, dtype=np.uint64)
         self.halves = self.noise.view(np.uint32).reshape(words, 2, lanes)
@@ -73,8 +75,11 @@ class LatticeBatch(Batch):
         self.work.fill(0)
 
     def advance(self, states: np.ndarray, record: np.ndarray, every: int = 1) -> None:
-        (stages, maps), own = self.splitting, kernels.lattice
-        step = own.advance_in_single if self.work.dtype == np.float32 else own.advance_in_double
+        stages, maps = self.splitting
+        module = kernels.lattice
+        step = (
+            module.advance_in_single if self.work.dtype == np.float32 else module.advance_in_double
+        )
         source = self.state, self.generator, self.noise, self.halves, self.work
         numbers = stages, maps.astype(self.work.dtype, copy=False), self.outcomes
         step(*source, *numbers, self.steps, every, states, record)

@@ -8,12 +8,12 @@ import numpy as np
 
 from blochtrack.errors import InputError
 from blochtrack.model import Detector, Pulse, Setup
-from blochtrack.parameters import Parameter, Parameters, can_ring_up, updated
+from blochtrack.parameters import Parameter, Parameters, can_ring_up, update_fields
 
 
 @dataclass(frozen=True)
 class Modulated(Setup):
-    """It joins a setup with what the reading options `envelope` and `scale_by` say of it."""
+    """A setup with what the reading options `envelope` and `scale_by` say of it."""
 
     envelopes: tuple[tuple[float, ...], ...] = ()  # of each detector, for its first samples
     width: float = 1.0  # of those samples
@@ -61,30 +61,37 @@ def with_scaled(setup: Setup, names: Sequence[str], factors: np.ndarray, option:
         tuple(setup.names), (False,) * len(setup.names), (0,) * len(setup.pulses)
     )
     emits = not all(isinstance(d, Detector) for d in setup.detectors)
-    keys = "rabi", "start", "stop", "t_phi", *["t1"] * (not emits)
-    able = Parameters(row for row in table if row.key in keys and not row.angle)
-    for name in (name for name in names if name not in able.by_name):
+    keys = ["rabi", "start", "stop", "t_phi"]
+    if not emits:  # t1 sets the tau_meas of fluorescence, which all shots share
+        keys.append("t1")
+    scalable = Parameters(row for row in table if row.key in keys and not row.angle)
+    for name in (name for name in names if name not in scalable.by_name):
         raise InputError(
             f"{option} cannot scale '{name}'. It scales a drive, a pulse's times, t1 or t_phi: "
-            f"{', '.join(list(able.by_name)[:12])}. For anything else, fit the parts one by one."
+            f"{', '.join(list(scalable.by_name)[:12])}. For anything else, fit the parts one by "
+            "one."
         )
     largest = tuple(np.abs(factors).max(axis=0).tolist())
     setup = setup if isinstance(setup, Modulated) else Modulated(**vars(plain(setup)))
-    return replace(setup, scaled=tuple(able[name] for name in names), largest=largest)
+    return replace(setup, scaled=tuple(scalable[name] for name in names), largest=largest)
 
 
-def of_a_shot(setup: Setup, factors: Sequence[float]) -> Setup:
+def setup_of_shot(setup: Setup, factors: Sequence[float]) -> Setup:
     """The plain setup of a shot with these factors."""
     if not (rows := scaled_rows(setup)):
         return plain(setup)
     assert isinstance(setup, Modulated)
-    qubit, pulses = dict(vars(plain(setup))), [dict(vars(p)) for p in setup.pulses]
+    qubit = dict(vars(plain(setup)))
+    pulses = [dict(vars(p)) for p in setup.pulses]
     for row, factor in zip(rows, factors, strict=True):
-        [k], own = row.indices, qubit if row.part == "qubit" else pulses[row.indices[0]]
-        old = own[row.key] if row.component is None else own[row.key][row.component]
+        [k] = row.indices
+        part = qubit if row.part == "qubit" else pulses[row.indices[0]]
+        old = part[row.key] if row.component is None else part[row.key][row.component]
         zero = setup.origin if row.key in ("start", "stop") else 0
         if old is not None:
-            own |= updated(own, row.part, k, {row: zero + factor * (np.asarray(old) - zero)})
+            part |= update_fields(
+                part, row.part, k, {row: zero + factor * (np.asarray(old) - zero)}
+            )
     for pulse in pulses:  # one that is scaled to nothing is left out
         pulse["stop"] = max(pulse["start"], pulse["stop"])
     qubit["pulses"] = [Pulse(**pulse) for pulse in pulses]
@@ -92,18 +99,20 @@ def of_a_shot(setup: Setup, factors: Sequence[float]) -> Setup:
 
 
 def strongest(setup: Setup) -> Setup:
-    """That of a shot with the largest factors."""
-    return of_a_shot(setup, setup.largest) if isinstance(setup, Modulated) else setup
+    """The plain setup of a shot with the largest factors."""
+    return setup_of_shot(setup, setup.largest) if isinstance(setup, Modulated) else setup
 
 
 def largest_factor(setup: Setup, row: Parameter) -> float:
-    """By which a shot multiplies that parameter."""
+    """The largest factor by which a shot multiplies that parameter."""
     pairs = zip(setup.scaled, setup.largest, strict=True) if isinstance(setup, Modulated) else ()
-    return next((size for own, size in pairs if own.name in (row.name, row.group) and size), 1.0)
+    return next(
+        (size for scaled, size in pairs if scaled.name in (row.name, row.group) and size), 1.0
+    )
 
 
 def envelope_at(setup: Setup, times: np.ndarray) -> np.ndarray:
-    """[time, detector] of each signal's size."""
+    """Each signal's amplitude [time, detector] during ring-up. It is 1 afterwards."""
     sizes = np.ones((len(times), len(setup.detectors)))
     if isinstance(setup, Modulated):
         samples = np.maximum((times - setup.origin) // setup.width, 0).astype(int)
@@ -117,6 +126,6 @@ def without_envelopes(setup: Setup) -> Setup:
 
 
 def envelopes_of(setup: Setup) -> tuple[tuple[float, ...], ...]:
-    """One for each detector."""
-    own = setup.envelopes if isinstance(setup, Modulated) else ()
-    return own or ((),) * len(setup.detectors)
+    """An envelope for each detector, which is empty if it has none."""
+    envelopes = setup.envelopes if isinstance(setup, Modulated) else ()
+    return envelopes or ((),) * len(setup.detectors)

@@ -1,7 +1,7 @@
-"""A setup's time step, as the list of stages that `kernels.step` carries out.
+"""The stochastic master equation as the stages of a time step, which `kernels.step` carries out.
 
-One step is half the drift, each detector in turn, and the other half. Odd steps take the
-detectors in reverse, which makes two steps a Strang splitting of weak order 2.
+One step is half the Lindblad drift, each detector's Kraus operator in turn, and the other half. Odd
+steps take the detectors in reverse, which makes two steps a Strang splitting of weak order 2.
 """
 
 import math
@@ -51,27 +51,31 @@ def _frame(detector: AnyDetector) -> tuple[np.ndarray, int]:
 
 
 def split(setup: Setup, dt: float, *, time: float = 0.0, reverse: bool = True) -> Splitting:
-    """For the step that starts at `time`."""
+    """Build the stages of the step from `time` to `time + dt`."""
     return _split(pieces(setup, time, dt / 2), pieces(setup, time + dt / 2, dt / 2), dt, reverse)
 
 
 @lru_cache(maxsize=512)
 def _split(early: Pieces, late: Pieces, dt: float, reverse: bool) -> Splitting:
     setup = early[0][1]
-    count, first = len(setup.detectors), evolution(drift_generator, early, dt / 2)
+    count = len(setup.detectors)
+    first = evolution(drift_generator, early, dt / 2)
     second = first if late == early else evolution(drift_generator, late, dt / 2)
     stages, maps = np.zeros((2, count + 1), STAGE), np.zeros((2, count + 1, 4, 4))
     frames = list(map(_frame, setup.detectors))
     for parity in 0, 1:
         pending = first
         for i, k in enumerate(range(count)[:: -1 if parity and reverse else 1]):
-            detector, strength, (frame, row) = setup.detectors[k], dt / setup.tau_meas[k], frames[k]
-            maps[parity, i], pending = frame @ pending, frame.T
+            detector = setup.detectors[k]
+            strength = dt / setup.tau_meas[k]
+            frame, row = frames[k]
+            maps[parity, i] = frame @ pending
+            pending = frame.T
             if isinstance(detector, Detector):
-                own = 0, strength, math.exp(-detector.gamma * dt), 0.0
+                numbers = 0, strength, math.exp(-detector.gamma * dt), 0.0
             else:
-                own = 1, strength, math.exp(-strength / 2), math.sqrt(-math.expm1(-strength))
-            stages[parity, i] = 0, k, row, *own, detector.phase_backaction
+                numbers = 1, strength, math.exp(-strength / 2), math.sqrt(-math.expm1(-strength))
+            stages[parity, i] = 0, k, row, *numbers, detector.phase_backaction
         maps[parity, count] = second @ pending
     stages["detector"][:, count] = -1
     stages["has_map"] = (maps != np.eye(4)).any(axis=(2, 3))

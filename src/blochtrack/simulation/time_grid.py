@@ -4,7 +4,7 @@ import numpy as np
 
 from blochtrack import kernels, parallel
 from blochtrack.model import Setup
-from blochtrack.model.timeline import alike
+from blochtrack.model.timeline import constant_runs
 from blochtrack.simulation.batch import Batch, maps_for
 
 MOST_STEPS = 2**18  # in a call of the kernel, which cannot be interrupted
@@ -18,22 +18,26 @@ class TimeGrid:
     ) -> None:
         self.runs = [
             (run, dt, maps_for(setup, dt, start + run.start * dt))
-            for run in alike(setup, start, dt, steps)
+            for run in constant_runs(setup, start, dt, steps)
         ]
         if rest:
             self.runs.append(
                 (range(steps, steps + 1), rest, maps_for(setup, rest, start + steps * dt))
             )
-        self.splitting, self.start, self.dt = self.runs[0][2], start, dt
+        self.splitting = self.runs[0][2]
+        self.start = start
+        self.dt = dt
 
     def advance(
         self, batch: Batch, step: int, states: np.ndarray, record: np.ndarray, every: int
     ) -> None:
         """As `Batch.advance`, from this grid's step number `step` on."""
-        stop, time = step + every * len(states), 0.0  # `time` is that of a sample that is begun
+        stop = step + every * len(states)
+        time = 0.0  # that has passed in an unfinished sample
         for run, dt, splitting in self.runs:
-            now, end = max(run.start, step), min(run.stop, stop)
-            batch.aim(splitting, self.start + now * self.dt)
+            now = max(run.start, step)
+            end = min(run.stop, stop)
+            batch.set_maps(splitting, self.start + now * self.dt)
             while now < end:
                 parallel.checkpoint()
                 sample, within = divmod(now - step, every)
@@ -43,10 +47,8 @@ class TimeGrid:
                     )
                     now += whole * every
                     continue
-                count, part = (
-                    min(every - within, end - now, MOST_STEPS),
-                    kernels.empty(1, *record.shape[1:]),
-                )
+                count = min(every - within, end - now, MOST_STEPS)
+                part = kernels.empty(1, *record.shape[1:])
                 batch.advance(states[sample : sample + 1], part, count)
                 time = (time if within else 0.0) + count * dt
                 record[sample] = (

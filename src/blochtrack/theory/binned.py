@@ -39,6 +39,7 @@ class RadialTable(NamedTuple):
 
 @lru_cache(maxsize=64)
 def radial_table(strength: float, eta: float) -> RadialTable:
+    """Tabulate K for the paper's setup, at the strength Δ / tau_meas."""
     decay, knee = strength / eta, 2 + strength
     y = (knee * np.arange(_ROWS) / (_ROWS - np.arange(_ROWS)))[:, None, None]
     nodes = 2 * math.ceil(6 + 2 * strength)
@@ -80,14 +81,15 @@ class HermiteSeries(NamedTuple):
 
 
 def total_strength(setup: Setup, delta_t: float) -> float:
+    """The dimensionless measurement strength Σ (1 + κ²) Δ / tau_meas of a bin."""
     return sum(
         (1 + d.phase_backaction**2) * delta_t / tau
         for d, tau in zip(setup.detectors, setup.tau_meas, strict=True)
     )
 
 
-def couplings_of(setup: Setup, delta_t: float) -> np.ndarray:
-    """The generators per unit of x_k."""
+def backaction_couplings(setup: Setup, delta_t: float) -> np.ndarray:
+    """The back-action generators (detector, 4, 4), per unit of x_k."""
     return np.array(
         [
             math.sqrt(delta_t / tau) * backaction_generator(d)
@@ -118,24 +120,26 @@ def hermite_series(pieces: Pieces, delta_t: float) -> HermiteSeries:
     from scipy.sparse.linalg import expm_multiply
 
     setup = pieces[0][1]
-    strength, detectors = total_strength(setup, delta_t), len(setup.detectors)
-    reach, order = _reach(strength), series_order(strength)
+    strength = total_strength(setup, delta_t)
+    detectors = len(setup.detectors)
+    reach = _reach(strength)
+    order = series_order(strength)
     ranges = [range(order + 1 if k < detectors else 1) for k in range(3)]
     powers = [power for power in product(*ranges) if sum(power) <= order]
-    place = {power: i for i, power in enumerate(powers)}
+    index_of = {power: i for i, power in enumerate(powers)}
 
     # The coefficients obey a linear equation in which C_k raises the power of x_k. They are
     # scaled by √n!, the size of He_n, so that one tolerance suits them all.
     generator = sparse.csr_matrix((4 * len(powers),) * 2)
-    for k, coupling in enumerate(couplings_of(setup, delta_t)):
+    for k, coupling in enumerate(backaction_couplings(setup, delta_t)):
         raised = [power for power in powers if power[k]]
-        lowered = [place[tuple(n - (j == k) for j, n in enumerate(power))] for power in raised]
-        entries = np.sqrt([power[k] for power in raised]), ([place[p] for p in raised], lowered)
+        lowered = [index_of[tuple(n - (j == k) for j, n in enumerate(power))] for power in raised]
+        entries = np.sqrt([power[k] for power in raised]), ([index_of[p] for p in raised], lowered)
         generator += sparse.kron(sparse.coo_matrix(entries, (len(powers),) * 2), coupling)
     terms: np.ndarray = np.eye(4 * len(powers), 4)
-    for share, constant in pieces:
-        own = sparse.kron(sparse.eye(len(powers)), delta_t * ensemble_generator(constant))
-        terms = expm_multiply(share * (own + generator).tocsr(), terms)
+    for fraction, constant in pieces:
+        lindbladian = sparse.kron(sparse.eye(len(powers)), delta_t * ensemble_generator(constant))
+        terms = expm_multiply(fraction * (lindbladian + generator).tocsr(), terms)
     terms = terms.reshape(-1, 4, 4)
     sizes = np.exp([sum(math.lgamma(n + 1) for n in power) / 2 for power in powers])
     return HermiteSeries(
@@ -144,25 +148,27 @@ def hermite_series(pieces: Pieces, delta_t: float) -> HermiteSeries:
 
 
 def bin_map(pieces: Pieces, delta_t: float, x: np.ndarray) -> tuple[np.ndarray, float]:
-    """K at one x by Gauss–Hermite quadrature, as a matrix and the logarithm of its scale.
+    """K at one x (detector,) by Gauss–Hermite quadrature: a 4×4 matrix and its log scale.
 
     This is slow, and holds for any outlier.
     """
     from scipy.linalg import expm
 
-    couplings = couplings_of(pieces[0][1], delta_t)
+    couplings = backaction_couplings(pieces[0][1], delta_t)
     rules = [
         np.polynomial.hermite_e.hermegauss(math.ceil(7 + 3 * np.linalg.norm(c, 2) ** 2))
         for c in couplings
     ]
     z = np.array(list(product(*(nodes for nodes, _ in rules))))
     weights = np.prod(list(product(*(weights for _, weights in rules))), axis=1)
-    maps, scale = np.eye(4), 0.0
-    for share, setup in pieces:
+    maps = np.eye(4)
+    scale = 0.0
+    for fraction, setup in pieces:
         centre = delta_t * ensemble_generator(setup) + np.tensordot(x, couplings, 1)
         growth = float(np.linalg.eigvals(centre).real.max())
         maps = (
-            expm(share * (centre - growth * np.eye(4) + 1j * np.tensordot(z, couplings, 1))) @ maps
+            expm(fraction * (centre - growth * np.eye(4) + 1j * np.tensordot(z, couplings, 1)))
+            @ maps
         )
-        scale += share * growth
+        scale += fraction * growth
     return np.tensordot(weights / weights.sum(), maps.real, 1), scale

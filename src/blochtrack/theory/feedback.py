@@ -13,25 +13,26 @@ from blochtrack.model.maps import (
     propagator,
 )
 from blochtrack.model.setup import cross_matrix
-from blochtrack.theory.mean import lasting
+from blochtrack.theory.mean import stationary_projection
 
 
 def direct_generator(setup: Setup, gain: float, target: np.ndarray) -> np.ndarray:
-    """Of the mean state under Ω = g Σ (n × t)(u - g n·t / 2) / tau_meas, without any delay.
+    """The mean state's 4×4 generator under Markovian feedback towards the unit vector `target`.
 
-    This is the equation of Wiseman and Milburn. Each detector adds the turn that follows from its
-    own back-action, the dephasing by its noise, and the constant part of the drive.
+    This is the Wiseman–Milburn master equation for Ω = g Σ (n × t)(u - g n·t / 2) / tau_meas. Each
+    detector adds a rotation that is correlated with its back-action, the dephasing by its noise,
+    and the constant part of the drive.
     """
     matrix = ensemble_generator(setup)
     for detector, tau in zip(setup.detectors, setup.tau_meas, strict=True):
         axis = np.asarray(detector.axis)
-        turn = gain * np.pad(cross_matrix(np.cross(axis, target)), (0, 1))
+        rotation = gain * np.pad(cross_matrix(np.cross(axis, target)), (0, 1))
         constant = gain * (axis @ target) / 2 * np.eye(4)
-        matrix += turn @ (backaction_generator(detector) + turn / 2 - constant) / tau
+        matrix += rotation @ (backaction_generator(detector) + rotation / 2 - constant) / tau
     return matrix
 
 
-def _periodic(
+def _floquet_map(
     generator: Callable[[np.ndarray], np.ndarray], setup: Setup, target: np.ndarray
 ) -> np.ndarray:
     """The map of one Rabi period, and in a fifth row the mean of t·r over it."""
@@ -60,14 +61,17 @@ def direct_fidelity(
 ) -> float:
     """The stationary mean of t·r. A gain of 0 gives the open loop.
 
-    The first state matters only if a component is conserved. A target that `follows` the setup's
+    The initial state matters only if a component is conserved. A target that `follows` the setup's
     drive makes the equation periodic.
     """
-    aim = np.asarray(target, float)
+    direction = np.asarray(target, float)
     if not (follows and any(setup.rabi)):
-        return float(aim @ lasting(direct_generator(setup, gain, aim), [*initial, 1])[:3])
-    period = _periodic(lambda now: direct_generator(setup, gain, now), setup, aim)
-    return float(period[4] @ lasting(period[:4] - np.eye(4), [*initial, 1]))
+        return float(
+            direction
+            @ stationary_projection(direct_generator(setup, gain, direction), [*initial, 1])[:3]
+        )
+    period = _floquet_map(lambda now: direct_generator(setup, gain, now), setup, direction)
+    return float(period[4] @ stationary_projection(period[:4] - np.eye(4), [*initial, 1]))
 
 
 def steered_fidelity(gain: float) -> float:

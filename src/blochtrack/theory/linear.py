@@ -1,4 +1,4 @@
-"""The first two moments of a bin's samples, and the best linear filter that follows from them.
+"""The first two moments of a bin's samples, and the Kalman filter that follows from them.
 
 A sample is scaled to x_k = ū_k √(Δ / tau_k), whose noise has the variance 1. With the 4-vector s of
 the state before the bin, and the blocks Φ, G and T of one matrix exponential,
@@ -17,7 +17,7 @@ from blochtrack.errors import InputError
 from blochtrack.model import Setup
 from blochtrack.model.maps import backaction_generator, ensemble_generator, rates, stationary_mean
 from blochtrack.model.timeline import Pieces
-from blochtrack.theory.binned import couplings_of
+from blochtrack.theory.binned import backaction_couplings
 
 
 class BinMoments(NamedTuple):
@@ -30,7 +30,7 @@ class BinMoments(NamedTuple):
 def bin_moments(pieces: Pieces, delta_t: float) -> BinMoments:
     from scipy.linalg import expm
 
-    couplings = couplings_of(pieces[0][1], delta_t)
+    couplings = backaction_couplings(pieces[0][1], delta_t)
     count = len(couplings)
     size = 1 + count + count * count
     scale = max(np.abs(couplings).max(initial=0), 1.0)  # keeps the exponential well scaled
@@ -39,9 +39,9 @@ def bin_moments(pieces: Pieces, delta_t: float) -> BinMoments:
         raising[1 + k, :, 0] = couplings[k] / scale
         raising[1 + count + j * count + k, :, 1 + k] = couplings[j] / scale
     blocks: np.ndarray = np.eye(4 * size, 4)
-    for share, setup in pieces:
-        own = np.kron(np.eye(size), delta_t * ensemble_generator(setup))
-        blocks = expm(share * (own + raising.reshape(own.shape))) @ blocks
+    for fraction, setup in pieces:
+        lindbladian = np.kron(np.eye(size), delta_t * ensemble_generator(setup))
+        blocks = expm(fraction * (lindbladian + raising.reshape(lindbladian.shape))) @ blocks
     blocks = blocks.reshape(size, 4, 4)
     ordered = scale**2 * blocks[1 + count :, 3].reshape(count, count, 4)
     second = ordered + ordered.swapaxes(0, 1) + np.eye(count)[:, :, None] * (0, 0, 0, 1)
@@ -71,23 +71,30 @@ def check_kalman(setup: Setup) -> None:
 
 
 def kalman_coefficients(setup: Setup, dt: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Compute a, b and c of the best linear filter on bins, r ← a @ r + b @ u + c."""
+    """Compute the steady-state Kalman filter r ← a @ r + b @ u + c for bins of width dt.
+
+    The shapes are a (3, 3), b (3, detector) and c (3,).
+    """
     from scipy.linalg import solve_discrete_are
 
     check_kalman(setup)
-    dt, mean = checks.positive("dt", dt), np.append(stationary_mean(setup), 1)
+    dt = checks.positive("dt", dt)
+    mean = np.append(stationary_mean(setup), 1)
     with np.errstate(all="ignore"):
         evolution, first, second = bin_moments(((1.0, setup),), dt)
-        step, seen, signal = evolution[:3, :3], first[:, 3, :3], first[:, 3] @ mean
-        spread = second @ mean - np.outer(signal, signal)
-        shared = (first @ mean)[:, :3].T - np.outer(mean[:3], signal)
+        step = evolution[:3, :3]
+        observation = first[:, 3, :3]
+        signal = first[:, 3] @ mean
+        signal_cov = second @ mean - np.outer(signal, signal)
+        cross_cov = (first @ mean)[:, :3].T - np.outer(mean[:3], signal)
         try:  # the estimate's covariance is the negative of a Riccati equation's solution
-            spread = (spread + spread.T) / 2
-            known = -solve_discrete_are(
-                step.T, seen.T, np.zeros((3, 3)), spread, s=shared, balanced=False
+            signal_cov = (signal_cov + signal_cov.T) / 2
+            estimate_cov = -solve_discrete_are(
+                step.T, observation.T, np.zeros((3, 3)), signal_cov, s=cross_cov, balanced=False
             )
             gain = np.linalg.solve(
-                spread - seen @ known @ seen.T, (shared - step @ known @ seen.T).T
+                signal_cov - observation @ estimate_cov @ observation.T,
+                (cross_cov - step @ estimate_cov @ observation.T).T,
             ).T
         except (ValueError, np.linalg.LinAlgError):
             raise InputError(

@@ -35,7 +35,7 @@ def _rapidity(purity: np.ndarray) -> np.ndarray:
 
 
 def stationary(eta: float, edges: np.ndarray | None = None) -> Evolution:
-    """Eq. 7, as an `Evolution` with one time."""
+    """The stationary distribution, Eq. 7, as an `Evolution` with one time."""
     if eta == 1:
         probability = np.ones(1) if edges is None else np.diff(edges >= 1).astype(float)
         return Evolution(np.ones(1), np.ones(1), probability[None])
@@ -65,7 +65,8 @@ def _solve(
     first, last = np.arcsinh((np.array([0, reach]) - focus) / finest)
     faces = focus + finest * np.sinh(np.linspace(first, last, cells + 1))
     faces[0] = 0
-    centres, widths = (faces[1:] + faces[:-1]) / 2, np.diff(faces)
+    centres = (faces[1:] + faces[:-1]) / 2
+    widths = np.diff(faces)
     rise, gaps = np.diff(_log_weight(centres, eta)), np.diff(centres)
     outward = 0.5 / special.exprel(-rise) / gaps / widths[:-1]
     inward = 0.5 / special.exprel(rise) / gaps / widths[1:]
@@ -95,8 +96,9 @@ def _solve(
 
 
 def fokker_planck(eta: float, start: float, times: np.ndarray, edges: np.ndarray) -> Evolution:
-    """The evolution from a state of length `start`, at ascending times above 0.
+    """Solve the Fokker-Planck equation, Eq. 6, from a Bloch vector of length `start`.
 
+    `times` ascend from above 0, in units of tau_meas. `edges` bound the bins of P.
     Where two grids disagree on a mean by more than 3e-4, the result is NaN.
     """
     if eta == 1 and start >= 1:
@@ -108,7 +110,7 @@ def fokker_planck(eta: float, start: float, times: np.ndarray, edges: np.ndarray
 
 
 def purification_rate(purity: np.ndarray | float, eta: float) -> np.ndarray | float:
-    """Eq. 8."""
+    """The Itô drift of P, Eq. 8, in units of 1 / tau_meas."""
     return 2 * (1 - purity / eta) + (1 - purity) ** 2
 
 

@@ -25,7 +25,7 @@ from blochtrack.inference.likelihood.glitches import Screen
 from blochtrack.inference.likelihood.jumps import coarseness, is_qnd
 from blochtrack.inference.likelihood.model import Model
 from blochtrack.model import Detector, Setup
-from blochtrack.model.timeline import alike, pieces
+from blochtrack.model.timeline import constant_runs, pieces
 from blochtrack.simulation.modulation import envelope_at, envelopes_of, needs_engine
 from blochtrack.theory.linear import bin_moments
 
@@ -307,7 +307,7 @@ class Residuals:
             blind.runner().feed(0 * self.values, None, innovations=signal)
             return np.asarray(-signal * blind.noise)
         states = np.column_stack([self.initial, np.ones(len(self.initial))])
-        for run in alike(self.setup, 0.0, self.dt, signal.shape[1]):
+        for run in constant_runs(self.setup, 0.0, self.dt, signal.shape[1]):
             step, first, _ = bin_moments(pieces(self.setup, run.start * self.dt, self.dt), self.dt)
             for sample in run:
                 signal[:, sample], states = states @ first[:, 3].T, states @ step.T

@@ -10,7 +10,7 @@ from blochtrack.inference.likelihood.calibration import Calibration, Quadrature,
 from blochtrack.inference.likelihood.emissions import Counts, Emission, Gaussian, Scale
 from blochtrack.inference.likelihood.ring_up import RingUp
 from blochtrack.model import Setup
-from blochtrack.parameters import RING_UP_TIME, Parameter, Parameters, updated
+from blochtrack.parameters import RING_UP_TIME, Parameter, Parameters, update_fields
 from blochtrack.records.record import Record
 from blochtrack.simulation.modulation import envelopes_of, with_envelopes
 
@@ -126,10 +126,12 @@ class Model:
                 return tuple(owners)
             fields = (x and (vars(x) if hasattr(x, "__dict__") else x._asdict()) for x in owners)
             pairs = enumerate(zip(owners, fields, strict=True))
-            return tuple(x and type(x)(**updated(old, part, i, values)) for i, (x, old) in pairs)
+            return tuple(
+                x and type(x)(**update_fields(old, part, i, values)) for i, (x, old) in pairs
+            )
 
         if any(row.is_physical for row in values):
-            qubit = updated({"rabi": setup.rabi, "initial": initial}, "qubit", 0, values)
+            qubit = update_fields({"rabi": setup.rabi, "initial": initial}, "qubit", 0, values)
             initial = checks.bloch_vector("initial", qubit.pop("initial"))
             detectors, pulses = changed("detector", setup.detectors), changed("pulse", setup.pulses)
             cavities = changed("cavity", [d.cavity for d in detectors])

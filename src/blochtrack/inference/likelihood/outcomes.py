@@ -6,7 +6,7 @@ from blochtrack.model import Setup
 from blochtrack.model.maps import ensemble_generator, evolution
 from blochtrack.model.timeline import pieces
 from blochtrack.records.record import Record
-from blochtrack.simulation.modulation import of_a_shot
+from blochtrack.simulation.modulation import setup_of_shot
 
 _RAREST = 1e-9  # of a chance, so that one result which a model forbids does not rule that model out
 
@@ -23,7 +23,7 @@ def observables(setup: Setup, record: Record, shots: slice | np.ndarray) -> np.n
         factors = np.zeros((len(unread), 0)) if record.factors is None else record.factors[shots]
         kinds, which = np.unique(np.c_[stops, unread, factors][late], axis=0, return_inverse=True)
         maps = [
-            evolution(ensemble_generator, pieces(of_a_shot(setup, own), stop, time), time)
+            evolution(ensemble_generator, pieces(setup_of_shot(setup, own), stop, time), time)
             for stop, time, *own in kinds.tolist()
         ]
         rows[late] = np.einsum("sx,sxy->sy", rows[late], np.array(maps)[which])
