@@ -64,7 +64,9 @@ def test_the_estimated_error_holds(seed):
         of_algorithm(setup, "kalman", time / 5) if seed % 2 else of_window(setup, "gaussian", time)
     )
     integral = fidelity._Integral(setup, CENTRE, linear.behind_low_pass(0.1 * (seed % 3)), 0.2)
-    assert integral.converged() == pytest.approx(integral.value(128, 24), abs=fidelity.ERROR / 2)
+    assert integral.refine_until_converged() == pytest.approx(
+        integral.value(128, 24), abs=fidelity.ERROR / 2
+    )
 
 
 def test_what_cannot_be_resolved_is_null(monkeypatch):
