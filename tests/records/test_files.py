@@ -6,6 +6,7 @@ import pandas as pd
 import pytest
 
 import blochtrack as bt
+from blochtrack.records import decoding
 from blochtrack.records import record as records
 from tests.records.writers import hdf5
 
@@ -90,7 +91,16 @@ def test_encodings(text, encoding):
 
 def test_a_header_in_a_legacy_code_page(text):
     header = "Запись с осциллографа, первый опыт\nshot,t,первый,второй\n"
-    assert_reads(text(header + BODY, "cp1251"), channels="первый,второй")
+    path = text(header + BODY, "cp1251")
+    assert_reads(path, channels="первый,второй", encoding="cp1251")
+    with pytest.raises(bt.InputError, match="encoding"):
+        bt.read_record(path, SETUP, channels="первый,второй")
+
+
+@pytest.mark.parametrize("head_bytes", [200, 204, 208])
+def test_the_encoding_is_not_judged_by_half_a_character(text, monkeypatch, head_bytes):
+    monkeypatch.setattr(decoding, "_HEAD_BYTES", head_bytes)
+    assert_reads(text(f"# a note {'−' * 100}\n" + VARIANTS["typeset minus"]))
 
 
 @pytest.mark.parametrize(

@@ -1,18 +1,15 @@
-"""Finding the encoding of a user's text file."""
+"""The encoding of a user's text file."""
 
-import codecs
-import re
+import math
 from pathlib import Path
+
+from charset_normalizer import from_bytes
 
 from blochtrack.errors import InputError
 
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-    codecs.BOM_UTF8: "utf-8-sig",
-}
+# Among all code pages, a lone µ is taken for Chinese or Baltic. latin_1 decodes any bytes.
+_ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252", "latin_1"]
+_HEAD_BYTES = 1 << 18
 
 
 def check_readable(path: Path) -> None:
@@ -24,34 +21,22 @@ def check_readable(path: Path) -> None:
         raise InputError(f"cannot read the file ({error.strerror}). Check the path.") from None
 
 
-def find_encoding(path: Path, expected: tuple[str, ...] = ()) -> str:
-    """A legacy code page cannot be told for sure, so one that shows the `expected` words wins."""
-    check_readable(path)
-    with path.open("rb") as file:
-        head = file.read(1 << 18)
-    for mark, encoding in _MARKS.items():
-        if head.startswith(mark):
-            return encoding
-    for encoding, high_bytes in ("utf-16-le", head[1::2]), ("utf-16-be", head[::2]):
-        if high_bytes.count(0) > 0.4 * len(head):
-            return encoding
-    try:
-        codecs.getincrementaldecoder("utf-8")().decode(head)
-    except UnicodeDecodeError:
-        from charset_normalizer import from_bytes
+def _encoding_of(content: bytes) -> str:
+    # Tables and YAML are no prose, so the threshold on "mess" must reject none of them.
+    match = from_bytes(
+        content, cp_isolation=_ENCODINGS, threshold=math.inf, preemptive_behaviour=False
+    )[0]
+    return "utf_8_sig" if match.bom and match.encoding == "utf_8" else match.encoding
 
-        candidates = ["cp1252", *(match.encoding for match in from_bytes(head[:8192]))]
-        texts = {name: head.decode(name, "replace").casefold() for name in candidates}
-        return max(texts, key=lambda name: sum(word.casefold() in texts[name] for word in expected))
-    return "utf-8"
+
+def find_encoding(path: Path) -> str:
+    """Name the encoding of a file of any size, from its beginning."""
+    with path.open("rb") as file:
+        head = file.read(_HEAD_BYTES)
+    # The library decodes strictly, so the cut must not fall within a character.
+    end = next((n for n in range(_HEAD_BYTES, 0, -4) if head[n - 1 : n].isascii()), None)
+    return _encoding_of(head[:end])
 
 
 def read_text(path: Path) -> str:
-    """Outside comments, a legacy code page is trusted only for a lone letter such as µ or é."""
-    text = path.read_text(encoding=(encoding := find_encoding(path)), errors="replace")
-    for number, line in enumerate(text.splitlines(), 1) if not encoding.startswith("utf") else ():
-        if found := re.search(r"[^\0-\x7f]{2,}", re.sub(r"(^|\s)#.*", "", line)):
-            raise InputError(
-                f"line {number}: {found[0]!r} is in an unknown encoding. Save the file as UTF-8."
-            )
-    return text
+    return path.read_text(_encoding_of(path.read_bytes()))

@@ -80,7 +80,10 @@ def _undecided(finder: Finder, names: Sequence[str] | None, missing: str) -> Und
             for v in signals[:_MOST_CHOICES]
             if not any(v.name in pair for pair in [*pairs, usual * (len(usual) > 1)])
         ]
-    listed, how = [v.name for v in contents.variables][:20], f"with {named('channels')}"
+    listed = [v.name for v in contents.variables][:20]
+    how = f"with {named('channels')}"
+    if contents.format.endswith("text") and not missing.isascii():
+        how += f" (and give {named('encoding')}, if the names look garbled)"
     faults = [_fault_of_a_pair(*pair) for pair in named_as_pairs(contents.variables)]
     if faults and all(faults) and not finder.options.channels:
         return Undecided(
@@ -100,11 +103,9 @@ def _undecided(finder: Finder, names: Sequence[str] | None, missing: str) -> Und
             choices,
         )
     what = "column for the detector" if contents.is_table else "dataset for"
-    others = [v for v in signals if v.name not in finder.roles]
+    advice = finder.suggestion(missing, [v for v in signals if v.name not in finder.roles])
     return Undecided(
-        f"no {what} '{missing}' among {listed}. Name the right ones {how}. "
-        f"{finder.suggestion(missing, others)}",
-        choices,
+        f"no {what} '{missing}' among {listed}. Name the right ones {how}. {advice}", choices
     )
 
 

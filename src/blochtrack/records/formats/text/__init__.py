@@ -47,7 +47,7 @@ def _head(stream: Iterator[bytes]) -> tuple[bytes, list[str]]:
 def read(request: Request) -> Contents:
     if request.path.stat().st_size > MAX_UNPACKED:
         raise InputError(f"text files end at {MAX_UNPACKED / 1e9:g} GB. Convert it to HDF5.")
-    encoding = request.options.encoding or find_encoding(request.path, tuple(request.wanted))
+    encoding = request.options.encoding or find_encoding(request.path)
     lines = blocks(request.path, encoding)
     request.stack.callback(lines.close)
     first, head = _head(stream := with_whole_fields(lines))

@@ -41,7 +41,7 @@ _FAULT = "\0"  # starts a word that is a message
 def blocks(path: Path, encoding: str) -> Generator[bytes, None, None]:
     """Whole lines in UTF-8 that end in a line feed, except perhaps the last."""
     try:
-        decoder = None if encoding == "utf-8" else codecs.getincrementaldecoder(encoding)("replace")
+        decoder = None if encoding == "utf_8" else codecs.getincrementaldecoder(encoding)("replace")
         with path.open("rb") as file, progress.task("Reading", path.stat().st_size) as advance:
             left = b""
             while block := file.read(BLOCK_BYTES):

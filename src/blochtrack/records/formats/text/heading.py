@@ -159,7 +159,8 @@ def _locate(
     last = next((line.strip() for line in reversed(head) if line.strip()), "")
     raise InputError(
         "found neither a header with the detectors' names nor a row of numbers. The last line "
-        f"tried was {last[:80]!r}. Name the columns with {named('channels')}."
+        f"tried was {last[:80]!r}. Name the columns with {named('channels')}. For raw binary "
+        f"give {named('dtype')}, and for a code page other than cp1252 {named('encoding')}."
     )
 
 
