@@ -4,12 +4,11 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy.fft import fft, rfft
+from scipy import signal
 from scipy.ndimage import median_filter
 from scipy.special import gammainccinv
 
 _LONGEST, _SHORTEST = 4096, 32  # samples in a piece of Welch's estimate
-_CACHED = 16384  # samples that are transformed together, and stay in the cache
 _CHANCE = 1e-10  # that one bin of noise passes for a line
 _MARGIN = 1.3  # for the error of the level beside a line
 _FLANK = 1.3  # a single bin beside a line may be this much above the level, and count for nothing
@@ -67,14 +66,10 @@ def welch(values: np.ndarray, lengths: np.ndarray, longest: int = _LONGEST) -> S
     whole = np.arange(1, count + 1) * size <= lengths[:, None]
     parts = values[:, : count * size].reshape(len(values), count, size)[whole]
     window = np.sin(np.pi * (np.arange(size) + 0.5) / size) ** 2
-    is_complex, mean, step, squares = np.iscomplexobj(parts), parts.mean(), _CACHED // size + 1, []
-    for first in range(0, len(parts), step):
-        centred = (parts[first : first + step] - mean) * window
-        pairs = (fft if is_complex else rfft)(centred).view(centred.real.dtype)
-        squares.append(np.einsum("pf,pf->f", pairs, pairs))
-    power = np.sum(squares, axis=0).reshape(-1, 2).sum(axis=1)
-    power = power if is_complex else np.append(power, power[(size - 1) // 2 : 0 : -1])
-    return Spectrum(power / (len(parts) * window @ window), len(parts))
+    _, power = signal.welch(
+        parts - parts.mean(), window=window, noverlap=0, detrend=False, return_onesided=False
+    )
+    return Spectrum(power.mean(axis=0), len(parts))
 
 
 def tone(values: np.ndarray, valid: np.ndarray, frequency: float) -> np.ndarray:
