@@ -6,18 +6,13 @@ simulated from the setup: a parametric bootstrap.
 """
 
 import math
-from dataclasses import replace
+from collections.abc import Callable
+from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from blochtrack import kernels
-from blochtrack.inference.likelihood.jumps import is_qnd
-from blochtrack.simulator import simulate
-
-if TYPE_CHECKING:
-    from blochtrack.inference.estimation.residuals import Residuals
 
 MEAN, VARIANCE, CORRELATION, SLOW = range(4)
 SIGMAS = 6  # many statistics are tested, and a correct record must pass them all
@@ -25,9 +20,8 @@ MEAN_MATTERS = 0.05  # of the signal; less hardly moves a state
 VARIANCE_MATTERS = 0.15  # this much changes the confidence by about a hundredth
 CORRELATION_MATTERS = 0.1  # it changes the variance of a sum by a fifth
 _SUSPICIOUS = 0.6  # of those limits, from where the bootstrap is worth its time
-_JUMP_STEPS = 8  # in a sample, so that a jump can fall inside one
 _SPANS = 16, 64  # the fewest and the most samples in a sum
-_REPLICAS, _REPLICA_SAMPLES, _MOST_STEPS = 48, 20_000, 10_000  # they bound the bootstrap's time
+REPLICAS = 48  # of the record in the bootstrap
 
 
 def _statistics(innovations: np.ndarray, lengths: np.ndarray, span: int, groups: int) -> np.ndarray:
@@ -51,60 +45,56 @@ def _statistics(innovations: np.ndarray, lengths: np.ndarray, span: int, groups:
     return np.array([mean, np.cbrt(variance), correlation, np.cbrt(slow)])
 
 
+@dataclass(frozen=True)
 class Moments:
     """Its arrays are [statistic, detector]."""
 
-    def __init__(self, residuals: "Residuals") -> None:
-        d = residuals
-        self.d = replace(d)  # which lacks these moments; a cycle would keep the excerpt in memory
-        # A sum spans about tau_meas, over which the filter makes up its mind.
-        span = np.clip(round(min(d.setup.tau_meas) / d.dt), *_SPANS)
-        self.span = int(max(min(span, d.lengths.max() // 2), 1))
-        self.observed = _statistics(d.innovations, d.lengths, self.span, 1)[:, 0]
+    innovations: np.ndarray  # [shot, sample, detector]
+    lengths: np.ndarray
+    count: int  # of the samples that are not left out
+    noise: np.ndarray  # of each detector's samples
+    memory: float  # tau_meas in samples, over which the filter makes up its mind
+    steps: int | None  # in a sample that a simulation needs, if the record can be simulated
+    # Given the steps, the innovations and the lengths of REPLICAS simulated records.
+    simulate: Callable[[int], tuple[np.ndarray, np.ndarray]]
+
+    @cached_property
+    def span(self) -> int:
+        """The number of samples in a sum."""
+        return int(max(min(np.clip(round(self.memory), *_SPANS), self.lengths.max() // 2), 1))
+
+    @cached_property
+    def observed(self) -> np.ndarray:
+        return _statistics(self.innovations, self.lengths, self.span, 1)[:, 0]
 
     @cached_property
     def expected(self) -> tuple[np.ndarray, np.ndarray]:
         """Give the statistics of a correct record, and their spread."""
-        d, zeros = self.d, 0 * self.observed
-        pairs = max(np.maximum(d.lengths - 1, 0).sum(), 1)
-        sums = max((d.lengths // self.span).sum() - 1, 0.1)
-        spread = np.sqrt([1 / d.count, 2 / 9 / d.count, 1 / pairs, 2 / 9 / sums])
+        zeros = 0 * self.observed
+        pairs = max(np.maximum(self.lengths - 1, 0).sum(), 1)
+        sums = max((self.lengths // self.span).sum() - 1, 0.1)
+        spread = np.sqrt([1 / self.count, 2 / 9 / self.count, 1 / pairs, 2 / 9 / sums])
         white = np.array([0, 1, 0, 1])[:, None] + zeros, spread[:, None] + zeros
-        cannot_simulate = d.factors is not None or d.calibration is not None
-        if cannot_simulate or not self._beyond(*white, _SUSPICIOUS).any():
+        if self.steps is None or not self._beyond(*white, _SUSPICIOUS).any():
             return white
-        steps = min(
-            max(2 * math.ceil(5 * d.coarseness), _JUMP_STEPS if is_qnd(d.setup) else 0), _MOST_STEPS
-        )
-        fine = self._bootstrap(steps)
-        if steps > 2 and self._beyond(*fine, 1).any():
+        fine = self._bootstrap(self.steps)
+        if self.steps > 2 and self._beyond(*fine, 1).any():
             coarse = self._bootstrap(1)  # `simulate` may have made it with a step this coarse
             return fine if self._beyond(*coarse, 1).any() else coarse
         return fine
 
     def _bootstrap(self, steps: int) -> tuple[np.ndarray, np.ndarray]:
         """Give the mean and spread of the statistics of records simulated in `steps` per sample."""
-        d, budget = self.d, min(_REPLICA_SAMPLES, 200 * _MOST_STEPS // steps)
-        samples, order = min(int(d.lengths.max()), budget), np.argsort(-d.lengths, kind="stable")
-        shots = order[:: math.ceil(len(order) * samples / budget)]
-        lengths = np.tile(np.minimum(d.lengths[shots], samples), _REPLICAS)
-        initial = np.tile(d.initial[shots], (_REPLICAS, 1))
-        options: dict[str, Any] = {
-            "shots": len(lengths),
-            "seed": 0,
-            "save_every": steps,
-            "threads": d.threads,
-        }
-        run = simulate(d.setup, samples * d.dt, d.dt / steps, initial=initial, **options)
-        replicas = replace(d, values=run.record, lengths=lengths, initial=initial, spoilt=None)
-        found = _statistics(replicas.innovations, lengths, self.span, _REPLICAS)
-        share = lengths.sum() / _REPLICAS / d.count
-        return found.mean(axis=1), found.std(axis=1, ddof=1) * math.sqrt(share + 1 / _REPLICAS)
+        innovations, lengths = self.simulate(steps)
+        replicas = _statistics(innovations, lengths, self.span, REPLICAS)
+        fraction = lengths.sum() / REPLICAS / self.count
+        spread = replicas.std(axis=1, ddof=1) * math.sqrt(fraction + 1 / REPLICAS)
+        return replicas.mean(axis=1), spread
 
     def _beyond(self, centre: np.ndarray, spread: np.ndarray, strictness: float) -> np.ndarray:
         """Mark the statistics that are off both significantly and by enough to matter."""
         matters = (np.cbrt(1 + VARIANCE_MATTERS) - 1) * centre
-        matters[MEAN], matters[CORRELATION] = MEAN_MATTERS / self.d.noise, CORRELATION_MATTERS
+        matters[MEAN], matters[CORRELATION] = MEAN_MATTERS / self.noise, CORRELATION_MATTERS
         spread = spread.copy()
         spread[MEAN] *= np.maximum(self.observed[VARIANCE] / centre[VARIANCE].clip(1e-9), 1) ** 1.5
         return np.abs(self.observed - centre) > strictness * np.maximum(matters, SIGMAS * spread)

@@ -14,7 +14,7 @@ import numpy as np
 from blochtrack.estimators.choosing import make_estimator
 from blochtrack.estimators.runner import Runner
 from blochtrack.inference import spectra
-from blochtrack.inference.estimation.moments import Moments
+from blochtrack.inference.estimation.moments import REPLICAS, Moments
 from blochtrack.inference.estimation.problem import Problem
 from blochtrack.inference.likelihood import glitches
 from blochtrack.inference.likelihood.calibration import Calibration, Quadrature, spread_forward
@@ -27,12 +27,15 @@ from blochtrack.inference.likelihood.model import Model
 from blochtrack.model import Detector, Setup
 from blochtrack.model.timeline import constant_runs, pieces
 from blochtrack.simulation.modulation import envelope_at, envelopes_of, needs_engine
+from blochtrack.simulator import simulate
 from blochtrack.theory.linear import bin_moments
 
 MOST_SAMPLES = 300_000  # in an excerpt, or twice as many if that is the whole record
 _SURE = 0.98  # of |z| in the past state, on both sides of a sample within a visit
 
 
+_JUMP_STEPS = 8  # in a sample, so that a jump can fall inside one
+_REPLICA_SAMPLES, _MOST_STEPS = 20_000, 10_000  # they bound the bootstrap's time
 _SETTLED = 0.05  # of the signal, which is what may be left of a ring-up
 _FAINT = 1e-9  # of the efficiency, at which the filter follows the mean state
 WIDE = 0.2  # of the coarseness; beyond it `optimal` is clearly better than `bayes`
@@ -283,7 +286,37 @@ class Residuals:
     @cached_property
     def moments(self) -> Moments:
         """Compute the statistics of the innovations."""
-        return Moments(self)
+        steps = None
+        if self.factors is None and self.calibration is None:
+            fewest = _JUMP_STEPS if is_qnd(self.setup) else 0
+            steps = min(max(2 * math.ceil(5 * self.coarseness), fewest), _MOST_STEPS)
+        memory = min(self.setup.tau_meas) / self.dt
+        # The copy lacks these moments. A reference cycle would keep the excerpt in memory.
+        simulator = replace(self)._simulate_replicas
+        return Moments(
+            self.innovations, self.lengths, self.count, self.noise, memory, steps, simulator
+        )
+
+    def _simulate_replicas(self, steps: int) -> tuple[np.ndarray, np.ndarray]:
+        """Give the innovations and lengths of records like this one, at `steps` in a sample."""
+        budget = min(_REPLICA_SAMPLES, 200 * _MOST_STEPS // steps)
+        samples = min(int(self.lengths.max()), budget)
+        order = np.argsort(-self.lengths, kind="stable")
+        shots = order[:: math.ceil(len(order) * samples / budget)]
+        lengths = np.tile(np.minimum(self.lengths[shots], samples), REPLICAS)
+        initial = np.tile(self.initial[shots], (REPLICAS, 1))
+        run = simulate(
+            self.setup,
+            samples * self.dt,
+            self.dt / steps,
+            initial=initial,
+            shots=len(lengths),
+            seed=0,
+            save_every=steps,
+            threads=self.threads,
+        )
+        replicas = replace(self, values=run.record, lengths=lengths, initial=initial, spoilt=None)
+        return replicas.innovations, lengths
 
     def overconfidence(self, truer: "Residuals") -> float:
         """Give the claimed fidelity, less the one that is reached if `truer` is right."""
