@@ -117,7 +117,9 @@ class Fit(Described):
         """Draw the record against the model into a .png, .pdf or .svg file."""
         codes = {finding.code for finding in self.findings}
         title = f"{self._source}: {self.status}" + f" ({', '.join(sorted(codes))})" * bool(codes)
-        draw("fit", path, self._diagnostics, self._visits, title, codes)
+        draw(
+            f"{__package__}.fit_figure", "fit", path, self._diagnostics, self._visits, title, codes
+        )
 
 
 def _curves(model: Model) -> dict[str, list[list[float]]]:

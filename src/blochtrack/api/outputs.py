@@ -56,14 +56,16 @@ def check_outputs(record: Any, setup: Any, **outputs: tuple[File, tuple[str, ...
         taken.append(path)
 
 
-def draw(figure: str, path: str | os.PathLike[str], *arguments: Any) -> None:
-    """Save a figure. Its module is imported by name, so that no job's code hash covers it."""
+def draw(module: str, figure: str, path: str | os.PathLike[str], *arguments: Any) -> None:
+    """Save what the function `figure` of that module draws from the arguments.
+
+    The module is imported by name, so that no job's code hash covers it.
+    """
     if Path(path).suffix.lower() not in PICTURES:
         raise InputError(f"{path} must be a file that ends in {' or '.join(PICTURES)}.")
-    home = "readout_figures" if figure.startswith("readout") else "figures"
-    style, figures = map(import_module, ("blochtrack.output.style", f"blochtrack.api.{home}"))
+    style = import_module("blochtrack.output.style")
     with style.applied():
-        style.save(getattr(figures, figure)(*arguments), Path(path))
+        style.save(getattr(import_module(module), figure)(*arguments), Path(path))
 
 
 @contextmanager

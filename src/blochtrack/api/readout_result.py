@@ -156,7 +156,7 @@ class Readout:
 
     def plot(self, path: str | os.PathLike[str]) -> None:
         """Draw the traces, the weights, the histograms and the errors as .png, .pdf or .svg."""
-        draw("readout", path, self)
+        draw(f"{__package__}.readout_figures", "readout", path, self)
 
 
 def _weights(shots: Shots, of_bins: np.ndarray) -> tuple[dict[str, np.ndarray], float]:

@@ -134,4 +134,4 @@ class Readouts:
 
     def plot(self, path: str | os.PathLike[str]) -> None:
         """Draw the error over the labels as .png, .pdf or .svg."""
-        draw("readouts", path, self)
+        draw(f"{__package__}.readout_figures", "readouts", path, self)

@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     import pandas as pd
     import xarray as xr
 
+_FIGURES = f"{__package__}.tracking_figures"
 _PLOTTED_SAMPLES, _MOST_PLOTTED = 20_000, 8
 
 
@@ -198,9 +199,8 @@ class Tracking:
             if Path(validation).suffix.lower() in TABLES:
                 write_tables({Path(validation): table})
             else:
-                draw(
-                    "validation", validation, table, self._validation.in_words(True).split("\n")[0]
-                )
+                title = self._validation.in_words(True).split("\n")[0]
+                draw(_FIGURES, "validation", validation, table, title)
         if plot:
             self.plot(plot)
 
@@ -249,7 +249,7 @@ class Tracking:
         """
         if not (shown := [shot for shot in self._shown.values() if shot]):
             raise InputError("there is no sample to draw. Track a record that has some.")
-        draw("shots", path, [shot.smoothed(self._driver) for shot in shown])
+        draw(_FIGURES, "shots", path, [shot.smoothed(self._driver) for shot in shown])
 
     def to_pandas(self) -> "pd.DataFrame":
         """The command's table, with a row for each shot and time."""
