@@ -15,9 +15,9 @@ from blochtrack.records import labels
 from blochtrack.records.contents import Contents
 from blochtrack.records.formats import memory
 from blochtrack.records.layout import sweeps
-from blochtrack.records.layout.array import ArraySource
 from blochtrack.records.layout.grid import GridSource
 from blochtrack.records.layout.names import USUAL, base
+from blochtrack.records.layout.source import ArraySource
 from blochtrack.records.opening import open_record
 from blochtrack.records.options import Reading, Undecided, named
 from blochtrack.records.record import Record

@@ -196,3 +196,16 @@ class Spool:
             )
         full, array = tuple(size // known if n < 0 else n for n in shape), self.local(array)
         return replace(array, shape=full) if isinstance(array, Mapped) else array.reshape(full)
+
+
+def stack_cells(items: Sequence[Array]) -> View | None:
+    """MATLAB's cells as one array, with a row for each.
+
+    It is None unless all are arrays of numbers, either of one shape or vectors.
+    """
+    if not all(isinstance(i, np.ndarray | View) and i.dtype.kind in "iufc" for i in items):
+        return None
+    if any(math.prod(item.shape) > 1 for item in items):
+        items = [i if math.prod(i.shape) > 1 else np.ravel(i[()]) for i in items]
+    rows = [squeezed(item) for item in items]
+    return stacked(rows) if can_stack(row.shape for row in rows) else None

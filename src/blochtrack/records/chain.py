@@ -1,7 +1,8 @@
-"""Undoing the signal's way to the digitiser: its carrier, and the delay of each channel."""
+"""Undoing the signal chain: the carrier, each channel's delay, and a drifting offset."""
 
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -66,3 +67,16 @@ def spread(weights: np.ndarray, first: int, count: int, delay: float) -> np.ndar
         places = first + reach(delay) - lag + np.arange(len(weights))
         np.add.at(total, places.clip(0, count - 1), tap * weights)
     return total
+
+
+class Drift(NamedTuple):
+    time: float  # over which it was smoothed
+    places: np.ndarray  # of each shot's sample number 0, in the source's samples
+    step: int  # such samples to a knot, which stands in their middle
+    knots: np.ndarray  # [knot, channel], in raw values
+
+    def at(self, shots: slice, first: np.ndarray, count: int) -> np.ndarray:
+        """Give [shot, sample, channel] from each shot's sample `first` on."""
+        places = (self.places[shots] + first)[:, None] + np.arange(count)
+        middles = (np.arange(len(self.knots)) + 0.5) * self.step - 0.5
+        return np.stack([np.interp(places, middles, own) for own in self.knots.T], axis=2)

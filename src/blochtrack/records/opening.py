@@ -17,9 +17,8 @@ from blochtrack.records.contents import Contents, Request
 from blochtrack.records.faults import reading
 from blochtrack.records.formats import memory
 from blochtrack.records.layout import lay_out, selecting, words
-from blochtrack.records.layout.array import ArraySource
 from blochtrack.records.layout.files import FilesSource
-from blochtrack.records.layout.source import Source
+from blochtrack.records.layout.source import ArraySource, Source
 from blochtrack.records.layout.stopped import check_finished
 from blochtrack.records.option_values import NO
 from blochtrack.records.options import Reading, named

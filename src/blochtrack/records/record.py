@@ -12,9 +12,8 @@ import numpy as np
 from blochtrack.checks import LARGEST_VALUE, Vector, first_unusable
 from blochtrack.errors import InputError
 from blochtrack.records import chain, faults, labels
-from blochtrack.records.drift import Drift
-from blochtrack.records.layout.segments import SegmentSource
-from blochtrack.records.layout.source import Source
+from blochtrack.records.chain import Drift
+from blochtrack.records.layout.source import SegmentSource, Source
 from blochtrack.records.options import Reading, Undecided, for_each, named
 
 CHUNK_SAMPLES = 1 << 20

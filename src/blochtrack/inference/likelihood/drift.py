@@ -15,7 +15,7 @@ from blochtrack.inference.likelihood.calibration import Calibration
 from blochtrack.inference.likelihood.driver import Driver, Tracked
 from blochtrack.inference.likelihood.jumps import is_qnd
 from blochtrack.model import Setup
-from blochtrack.records.drift import Drift
+from blochtrack.records.chain import Drift
 from blochtrack.records.options import named
 from blochtrack.records.record import Record, Span
 from blochtrack.simulation.modulation import envelope_at

@@ -13,7 +13,7 @@ from blochtrack.inference.likelihood.jumps import is_qnd, watches_z
 from blochtrack.inference.likelihood.model import Model
 from blochtrack.model import Fluorescence, Setup
 from blochtrack.parameters import Parameter
-from blochtrack.records.layout.quadratures import QuadratureSource
+from blochtrack.records.layout.source import QuadratureSource
 from blochtrack.records.options import Reading, for_each, named
 from blochtrack.records.record import Record
 from blochtrack.simulation.modulation import needs_engine, scaled_rows, with_envelopes, with_scaled

@@ -13,9 +13,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from blochtrack.errors import InputError
-from blochtrack.records.arrays import Array, padded, transposed
+from blochtrack.records.arrays import Array, padded, stack_cells, transposed
 from blochtrack.records.contents import Contents, Request, Variable, with_fields
-from blochtrack.records.formats import cells, frames
+from blochtrack.records.formats import frames
 from blochtrack.records.formats.hdf5_written import readable
 from blochtrack.records.formats.packing import attribute, decoded
 from blochtrack.records.hdf5_files import (
@@ -157,7 +157,7 @@ def _cells(dataset: Any, name: str, above: list[Any], walk: _Walk) -> Iterator[V
     ]
     lone = [each[0].array for each in found if len(each) == 1 and each[0].is_numeric]
     is_flat = all(v.name.rpartition("/")[0] == name for each in found for v in each)
-    if is_flat and len(lone) == len(found) and (array := cells.joined(lone)) is not None:
+    if is_flat and len(lone) == len(found) and (array := stack_cells(lone)) is not None:
         yield Variable.of(name, array)
     else:
         yield from chain.from_iterable(found)

@@ -18,8 +18,9 @@ from typing import Any
 import numpy as np
 
 from blochtrack.errors import InputError
+from blochtrack.records.arrays import stack_cells
 from blochtrack.records.contents import Contents, Request
-from blochtrack.records.formats import cells, npz
+from blochtrack.records.formats import npz
 
 MAX_BYTES = 2e9  # of the file, and of its arrays as doubles
 _TOO_LARGE = 3  # the converter's exit code
@@ -70,7 +71,7 @@ def _flattened(name: str, value: Any) -> Iterator[tuple[str, np.ndarray]]:
             yield from _flattened(f"{name}/{field}", inner)
     elif not value.dtype.hasobject:
         yield name, value
-    elif (array := cells.joined(items := list(value.ravel("F")))) is not None:
+    elif (array := stack_cells(items := list(value.ravel("F")))) is not None:
         if 8 * math.prod(array.shape) > MAX_BYTES:
             sys.exit(_TOO_LARGE)
         yield name, array[()]

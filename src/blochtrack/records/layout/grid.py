@@ -9,14 +9,13 @@ import numpy as np
 from blochtrack.errors import InputError
 from blochtrack.records import arrays
 from blochtrack.records.contents import Variable, check_size
+from blochtrack.records.labels import as_labels
 from blochtrack.records.layout import axes, metadata, sweeps, unused
-from blochtrack.records.layout.dates import kept_origin
 from blochtrack.records.layout.labelled import Arranged, iq_axis
-from blochtrack.records.layout.labels import as_labels
 from blochtrack.records.layout.names import USUAL, Finder, cut_alike, require_numbers, sliced_alike
 from blochtrack.records.layout.rows import at_rows
 from blochtrack.records.layout.source import Source
-from blochtrack.records.layout.timing import sample_width
+from blochtrack.records.layout.timing import kept_origin, sample_width
 from blochtrack.records.option_values import AXIS_NAMES, NO
 from blochtrack.records.options import Undecided, named
 

@@ -11,7 +11,6 @@ from blochtrack.errors import InputError
 from blochtrack.records.arrays import side_by_side
 from blochtrack.records.contents import Contents, Variable, plain
 from blochtrack.records.layout import unused
-from blochtrack.records.layout.breaks import check_skipped
 from blochtrack.records.layout.names import USUAL, Finder
 from blochtrack.records.options import Undecided, named
 
@@ -106,7 +105,7 @@ def as_matrix(finder: Finder) -> Contents:
                 f"out, and name the columns with {named('channels')}."
             )
     if along == "time" and "time" not in finder.roles.values():
-        contents.notes += check_skipped(finder, np.zeros(1, int), columns[0].size)
+        contents.notes += unused.check_skipped(finder, np.zeros(1, int), columns[0].size)
     if along == "shot" and contents.has_header and not options.time:
         with suppress(ValueError):
             times = np.array([float(v.name.replace(",", ".")) for v in columns])

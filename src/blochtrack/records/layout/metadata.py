@@ -9,9 +9,8 @@ import numpy as np
 from blochtrack import checks
 from blochtrack.errors import InputError
 from blochtrack.records.contents import Variable
-from blochtrack.records.layout.dates import from_first
 from blochtrack.records.layout.names import USUAL, Finder, base, require_numbers
-from blochtrack.records.layout.timing import sample_width
+from blochtrack.records.layout.timing import from_first, sample_width
 from blochtrack.records.option_values import NO
 from blochtrack.records.options import Undecided, named
 

@@ -9,13 +9,11 @@ from blochtrack.errors import InputError
 from blochtrack.records import arrays
 from blochtrack.records.arrays import PIECE, Array
 from blochtrack.records.contents import HEADER, Variable, check_size
+from blochtrack.records.labels import as_labels
 from blochtrack.records.layout import metadata, unused
-from blochtrack.records.layout.breaks import check_skipped
-from blochtrack.records.layout.dates import from_first, kept_origin
-from blochtrack.records.layout.labels import as_labels
 from blochtrack.records.layout.names import Channel, Finder, require_numbers, sliced_alike
 from blochtrack.records.layout.source import Source
-from blochtrack.records.layout.timing import sample_width
+from blochtrack.records.layout.timing import from_first, kept_origin, sample_width
 from blochtrack.records.option_values import NO
 from blochtrack.records.options import named
 
@@ -85,7 +83,7 @@ class RowSource(Source):
             axis = int(np.argmax(first.shape))
             self.dt, start, self.stride = metadata.clock(finder, first, axis, dt, self.notes)
             self.starts = np.full(len(self.offsets), start, float)
-            self.notes += check_skipped(finder, self.offsets, self.rows)
+            self.notes += unused.check_skipped(finder, self.offsets, self.rows)
         self.extras = {name: self._per_shot(v) for name, v in finder.per_shot().items()}
         self._check_unused(time is not None, shot is not None)
 

@@ -11,8 +11,8 @@ import numpy as np
 from blochtrack.errors import InputError, suggest
 from blochtrack.records import arrays
 from blochtrack.records.contents import Contents, Variable, plain
+from blochtrack.records.labels import as_labels
 from blochtrack.records.layout import groups
-from blochtrack.records.layout.labels import as_labels
 from blochtrack.records.layout.names import base
 from blochtrack.records.option_values import AXIS_NAMES
 from blochtrack.records.options import Reading, Undecided, named

@@ -1,11 +1,16 @@
-"""What every layout provides: raw values by shot and sample."""
+"""`Source`: raw values by shot and sample. Here are those that need no file."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from itertools import pairwise
 
 import numpy as np
 
+from blochtrack.errors import InputError
 from blochtrack.records.contents import Contents
 from blochtrack.records.options import named
+
+_SPARSE = 4  # a stretch that is this much longer than what is wanted of it is read in parts
 
 
 def to_skip() -> str:
@@ -52,3 +57,93 @@ class Source(ABC):
             f"an array's shots are padded with NaN, give {named('lengths')} as nan."
         )
         return f"{place}: {why or advice} {to_skip()}"
+
+
+def _with_three_axes(values: np.ndarray, names: Sequence[str]) -> np.ndarray:
+    """One shot needs no axis of shots, and one channel no axis of detectors."""
+    shape, count = values.shape, len(names)
+    one_channel = count == 1 or (count == 2 and values.dtype.kind == "c")
+    if one_channel and (values.ndim == 1 or (values.ndim == 2 and shape[1] > count)):
+        values = values[..., None]
+    values = values[None] if values.ndim == 2 else values
+    if values.ndim != 3 or values.shape[2] not in (count, 1 if one_channel else count):
+        raise InputError(
+            f"record must have the shape (shots, samples, {count}) or (samples, {count}) for the "
+            f"detectors {list(names)}, not {shape}. Reorder its axes, or state them with axes."
+        )
+    return values
+
+
+class ArraySource(Source):
+    """NaN at a shot's end is padding."""
+
+    def __init__(self, values: np.ndarray, names: Sequence[str], dt: float | None) -> None:
+        if values.dtype.kind not in "iufc":
+            raise InputError(f"record must hold numbers, not {values.dtype}. Convert it.")
+        self.values, self.dt = _with_three_axes(values, names), dt
+        shots, samples, count = self.values.shape
+        self.channels, self.paired = list(names[:count]), [values.dtype.kind == "c"] * count
+        self.labels, self.starts = np.arange(shots), np.zeros(shots)
+        self.notes, self.roles, self.extras = [], {}, {}
+        self.lengths = np.full(shots, samples)
+        if self.values.size:
+            short = np.flatnonzero(np.isnan(self.values[:, -1, 0]))
+            padding = np.isnan(self.values[short, ::-1]).all(axis=2)
+            self.lengths[short] -= np.logical_and.accumulate(padding, axis=1).sum(axis=1)
+            if not self.lengths.any():
+                raise InputError("record is NaN throughout. Give samples.")
+
+    def read(self, shots: range, first: np.ndarray, count: int) -> np.ndarray:
+        values, start = self.values[shots.start : shots.stop], int(first.max(initial=0))
+        if (first == start).all() and start + count <= values.shape[1]:
+            return np.asarray(values[:, start : start + count], self.dtype)
+        samples = np.clip(first[:, None] + np.arange(count), 0, values.shape[1] - 1)
+        return np.asarray(values[np.arange(len(values))[:, None], samples], self.dtype)
+
+    def place(self, shot: int, sample: int, channel: int) -> tuple[str, str]:
+        return f"record{[shot, sample, channel]}", ""
+
+    def fault(self, shot: int, sample: int, channel: int, value: complex) -> str:
+        place, _ = self.place(shot, sample, channel)
+        return f"{place} is {value}, which is no signal. Cut the shot before it. {to_skip()}"
+
+
+class SegmentSource(Source):
+    """Shot i is the shot parents[i] of another source, so that one can be read many times."""
+
+    def __init__(self, whole: Source, parents: np.ndarray) -> None:
+        self.whole, self.parents, self.lengths = whole, parents, whole.lengths[parents]
+        self.channels, self.paired, self.notes = whole.channels, whole.paired, whole.notes
+
+    def _of_one_shot(self, shot: int, firsts: np.ndarray, count: int) -> list[np.ndarray]:
+        shots, size = range(shot, shot + 1), int(np.ptp(firsts)) + count
+        if size > _SPARSE * len(firsts) * count:
+            return [self.whole.read(shots, np.array([first]), count)[0] for first in firsts]
+        [values] = self.whole.read(shots, firsts.min(keepdims=True), size)
+        return [values[first : first + count] for first in firsts - firsts.min()]
+
+    def read(self, shots: range, first: np.ndarray, count: int) -> np.ndarray:
+        parents, rows = self.parents[shots.start : shots.stop], []
+        for a, b in pairwise([0, *np.flatnonzero(np.diff(parents)) + 1, len(parents)]):
+            rows += self._of_one_shot(int(parents[a]), first[a:b], count)
+        return np.stack(rows)
+
+    def place(self, shot: int, sample: int, channel: int) -> tuple[str, str]:
+        return self.whole.place(int(self.parents[shot]), sample, channel)
+
+    def fault(self, shot: int, sample: int, channel: int, value: complex) -> str:
+        return self.whole.fault(int(self.parents[shot]), sample, channel, value)
+
+
+class QuadratureSource(Source):
+    def __init__(self, apart: Source) -> None:
+        vars(self).update(vars(apart))
+        self.apart, self.channels, self.paired = apart, ["+".join(apart.channels)], [True]
+
+    def read(self, shots: range, first: np.ndarray, count: int) -> np.ndarray:
+        values = self.apart.read(shots, first, count)
+        return np.asarray(values[:, :, :1] + 1j * values[:, :, 1:])
+
+    def place(self, shot: int, sample: int, channel: int) -> tuple[str, str]:
+        in_phase, _ = self.apart.read(range(shot, shot + 1), np.array([sample]), 1)[0, 0]
+        return self.apart.place(shot, sample, int(np.isfinite(in_phase)))

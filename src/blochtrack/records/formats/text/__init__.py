@@ -13,8 +13,8 @@ from blochtrack.records.arrays import Array, View
 from blochtrack.records.contents import MAX_UNPACKED, Contents, Request, Variable
 from blochtrack.records.decoding import find_encoding
 from blochtrack.records.formats.text.body import BLOCK_BYTES, Body, blocks
+from blochtrack.records.formats.text.cells import with_whole_fields
 from blochtrack.records.formats.text.heading import find_heading
-from blochtrack.records.formats.text.quoted import with_whole_fields
 from blochtrack.records.options import named
 
 _HEAD_LINES = 2000 + 100  # of preamble, and then a header and some rows
