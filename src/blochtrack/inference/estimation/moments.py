@@ -51,7 +51,6 @@ class Moments:
 
     innovations: np.ndarray  # [shot, sample, detector]
     lengths: np.ndarray
-    count: int  # of the samples that are not left out
     noise: np.ndarray  # of each detector's samples
     memory: float  # tau_meas in samples, over which the filter makes up its mind
     steps: int | None  # in a sample that a simulation needs, if the record can be simulated
@@ -71,9 +70,10 @@ class Moments:
     def expected(self) -> tuple[np.ndarray, np.ndarray]:
         """Give the statistics of a correct record, and their spread."""
         zeros = 0 * self.observed
+        count = int(self.lengths.sum())
         pairs = max(np.maximum(self.lengths - 1, 0).sum(), 1)
         sums = max((self.lengths // self.span).sum() - 1, 0.1)
-        spread = np.sqrt([1 / self.count, 2 / 9 / self.count, 1 / pairs, 2 / 9 / sums])
+        spread = np.sqrt([1 / count, 2 / 9 / count, 1 / pairs, 2 / 9 / sums])
         white = np.array([0, 1, 0, 1])[:, None] + zeros, spread[:, None] + zeros
         if self.steps is None or not self._beyond(*white, _SUSPICIOUS).any():
             return white
@@ -87,7 +87,7 @@ class Moments:
         """Give the mean and spread of the statistics of records simulated in `steps` per sample."""
         innovations, lengths = self.simulate(steps)
         replicas = _statistics(innovations, lengths, self.span, REPLICAS)
-        fraction = lengths.sum() / REPLICAS / self.count
+        fraction = lengths.sum() / REPLICAS / self.lengths.sum()
         spread = replicas.std(axis=1, ddof=1) * math.sqrt(fraction + 1 / REPLICAS)
         return replicas.mean(axis=1), spread
 

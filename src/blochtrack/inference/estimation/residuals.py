@@ -293,9 +293,7 @@ class Residuals:
         memory = min(self.setup.tau_meas) / self.dt
         # The copy lacks these moments. A reference cycle would keep the excerpt in memory.
         simulator = replace(self)._simulate_replicas
-        return Moments(
-            self.innovations, self.lengths, self.count, self.noise, memory, steps, simulator
-        )
+        return Moments(self.innovations, self.lengths, self.noise, memory, steps, simulator)
 
     def _simulate_replicas(self, steps: int) -> tuple[np.ndarray, np.ndarray]:
         """Give the innovations and lengths of records like this one, at `steps` in a sample."""
