@@ -112,9 +112,10 @@ def test_time_no_ignores_every_clock(path):
     reads(path, axes="time,shot", **options)
     np.savetxt(path, np.c_[3 * T, U[0]])
     reads(path, U[0], **options)
-    for arrays in {"data": np.c_[3 * T, U[0]]}, {"uz": U[0], "t": uneven, "dt": 9}:
-        npz(path, **arrays)
-        reads(path, U[0], **options)
+    npz(path, uz=U[0], t=uneven, dt=9)
+    reads(path, U[0], **options)
+    npz(path, data=np.c_[3 * T, U[0]])
+    refused(path, "looks like a clock", **options)
     reads(U[:, :, None], **options)
 
 

@@ -124,10 +124,6 @@ def test_more_of_pandas_hdf(path):
     reads(path, axes="shot,time")
     pd.Series(U[0], pd.Index(T, name="t"), name="uz").to_hdf(path, key="run", mode="w")
     reads(path, U[0])
-    pd.DataFrame({"ux": OTHER[0], "uz": U[0]}).to_hdf(path, key="run", mode="w")
-    reads(path, U[0], channels="run/block0_values[:,1]", dt=0.125)
-    both = bt.read_record(path, TWO, channels="run/block0_values", dt=1)
-    np.testing.assert_array_equal(both.values, BOTH[:1])
 
 
 @pytest.mark.parametrize("write", [pq.write_table, pyarrow.feather.write_feather])

@@ -17,7 +17,6 @@ from blochtrack.records import formats
 from blochtrack.records.contents import Contents, Variable
 from blochtrack.records.faults import reading
 from blochtrack.records.formats.packing import USED
-from blochtrack.records.layout.grid import GridSource
 from blochtrack.records.layout.names import base
 from blochtrack.records.opening import open_record, request_for
 from blochtrack.records.options import Reading, Undecided
@@ -108,27 +107,6 @@ def _statistics(record: Record) -> tuple[list[tuple[str, ...]], list[float]]:
     return rows, angles
 
 
-def _slices(record: Record, options: Options) -> list[Options]:
-    """A short axis among those of the shots may well count detectors."""
-    source = record.source
-    if (
-        not isinstance(source, GridSource)
-        or "axes" in options
-        or len(source.arrays) > 1
-        or "[" in source.channels[0]
-    ):
-        return []
-    name, short = (
-        source.arrays[0].name,
-        [i for i, n in enumerate(source.shape) if source.axes[i] == "shot" and 1 < n <= 3],
-    )
-    if len(source.shape) < 3 or len(source.arrays[0].parts) > 1:
-        return []
-    return [
-        {"channels": [f"{name}[{':,' * i}{k}]"]} for i in short[-1:] for k in range(source.shape[i])
-    ]
-
-
 def _setup(channels: Sequence[str]) -> str:
     """A detector for each channel, on the axis that its name tells, as ux does."""
     told = [
@@ -159,7 +137,7 @@ class _Readings:
         try:
             with open_record(self.path, None, Reading(**options)) as record:
                 self._describe(record, options)
-                choices = _slices(record, options)
+            return
         except Undecided as doubt:
             choices = [choice for choice in doubt.choices if not choice.keys() & options.keys()]
             if not depth and not choices:

@@ -14,14 +14,8 @@ from blochtrack.records.arrays import Array, View, converted, sliced, transposed
 from blochtrack.records.contents import Contents, Variable, with_fields
 from blochtrack.records.formats.packing import attribute
 
-_INTERNAL = re.compile(r"(^|/)(block\d+_values|values_block_\d+|values|table/.*)$")
 _FRAME = "pandas frame"  # the attribute of a column that names its table
 _LITERALS = {"UNICODE", "STRING", "INT", "LONG", "FLOAT", "NONE"}
-
-
-def is_internal(name: str) -> bool:
-    """Whether a user has named one of the datasets in which pandas keeps the columns."""
-    return bool(_INTERNAL.search(name))
 
 
 def _literals(pickled: Any) -> list[Any]:

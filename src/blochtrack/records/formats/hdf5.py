@@ -106,10 +106,8 @@ def _broken(name: str, link: Any, own: Path) -> Variable:
     return Variable(name, (2,), np.dtype(float), load, {"broken link": link.path})
 
 
-def _walk(
-    group: Any, prefix: str, above: list[Any], walk: _Walk, raw: bool = False
-) -> Iterator[Variable]:
-    """`visititems` would skip soft and external links. `raw` keeps pandas' datasets as they are."""
+def _walk(group: Any, prefix: str, above: list[Any], walk: _Walk) -> Iterator[Variable]:
+    """Yield a group's variables. `visititems` would skip soft and external links."""
     import h5py
 
     walk.attrs.update({prefix + key: value for key, value in _attributes(group).items()})
@@ -122,20 +120,18 @@ def _walk(
                 raise
             yield _broken(prefix + attribute(key), link, Path(group.file.filename))
             continue
-        yield from _within(item, prefix + attribute(key), above, walk, raw)
+        yield from _within(item, prefix + attribute(key), above, walk)
 
 
-def _within(
-    item: Any, name: str, above: list[Any], walk: _Walk, raw: bool = False
-) -> Iterator[Variable]:
+def _within(item: Any, name: str, above: list[Any], walk: _Walk) -> Iterator[Variable]:
     import h5py
 
     if item.id in above:
         return
-    if isinstance(item, h5py.Group) and "pandas_type" in item.attrs and not raw:
+    if isinstance(item, h5py.Group) and "pandas_type" in item.attrs:
         yield from frames.columns(name, item)
     elif isinstance(item, h5py.Group):
-        yield from _walk(item, f"{name}/", [*above, item.id], walk, raw)
+        yield from _walk(item, f"{name}/", [*above, item.id], walk)
     elif not isinstance(item, h5py.Dataset):
         return
     elif h5py.check_ref_dtype(item.dtype) and "#refs#" in item.file:
@@ -167,9 +163,8 @@ def read(request: Request) -> Contents:
     register_filters()
     file = request.stack.enter_context(open_file(request.path, linked_files(request.path).is_live))
     contents = Contents("MATLAB 7.3" if request.head.startswith(b"MATLAB") else "HDF5", [])
-    is_raw = any(map(frames.is_internal, request.wanted))
-    for variable in _walk(file, "", [file["/"].id], _Walk(contents.attrs, request.stack), is_raw):
+    for variable in _walk(file, "", [file["/"].id], _Walk(contents.attrs, request.stack)):
         contents.variables.append(variable)
         if len(contents.variables) > MAX_DATASETS:
             raise InputError(f"it has over {MAX_DATASETS} datasets. Save the shots as one array.")
-    return contents if is_raw else frames.as_table(contents)
+    return frames.as_table(contents)

@@ -8,7 +8,7 @@ from blochtrack.errors import InputError
 from blochtrack.records.arrays import sliced
 from blochtrack.records.contents import Contents, Request, Variable
 from blochtrack.records.layout import labelled, metadata, selecting, unused
-from blochtrack.records.layout.grid import ClockAmongSamples, GridSource
+from blochtrack.records.layout.grid import GridSource
 from blochtrack.records.layout.matrix import as_matrix
 from blochtrack.records.layout.names import (
     USUAL,
@@ -305,13 +305,7 @@ def lay_out(contents: Contents, request: Request, names: Sequence[str] | None) -
     elif columns or (_is_rows(finder, first) and not is_grid):
         source = RowSource(finder, columns or channels, dt)
     else:
-        try:
-            source = GridSource(finder, arranged, len(names) if names else None, dt)
-        except ClockAmongSamples as doubt:
-            if not finder.declines("time") or options.channels or contents.is_table:
-                raise
-            rest = replace(options, channels=doubt.choices[0]["channels"])
-            return lay_out(contents, replace(request, options=rest), names)
+        source = GridSource(finder, arranged, len(names) if names else None, dt)
     source.notes += [*contents.notes, *metadata.unapplied_scales(finder, first)]
     source.contents, source.roles = contents, finder.roles | roles
     return source

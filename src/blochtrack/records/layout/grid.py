@@ -20,10 +20,6 @@ from blochtrack.records.option_values import AXIS_NAMES, NO
 from blochtrack.records.options import Undecided, named
 
 
-class ClockAmongSamples(Undecided):
-    """Its one choice names the clock and the rest of the array."""
-
-
 class GridSource(Source):
     def __init__(
         self, finder: Finder, arranged: Arranged, detectors: int | None, dt: float | None
@@ -309,7 +305,7 @@ class GridSource(Source):
         if unused.is_clock(first) and not unused.is_clock(second):
             name, form = self.arrays[0].name, "[:,{}]" if self.axes[0] == "time" else "[{}]"
             choice = {"time": name + form.format(0), "channels": [name + form.format("1:")]}
-            raise ClockAmongSamples(
+            raise Undecided(
                 f"'{choice['time']}' looks like a clock. Give it as {named('time')}, and "
                 f"'{choice['channels'][0]}' as {named('channels')}.",
                 [choice],

@@ -1,4 +1,4 @@
-"""What an unused column or a skipped line says of the samples, so that none that matters is lost."""
+"""What an unused column or a skipped line says of the samples, so that it is not overlooked."""
 
 import re
 
