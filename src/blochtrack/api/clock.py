@@ -22,9 +22,9 @@ def widths_between(edges: np.ndarray, usual: float | None) -> tuple[float, np.nd
         raise InputError(
             f"the times must rise, but go from {edges[i]} to {edges[i + 1]} at index {i}."
         )
-    rounding = (
-        4 * np.spacing(np.abs(edges).max()) * (edges.dtype.kind == "f") + 1e-12 * widths.max()
-    )
+    rounding = 1e-12 * widths.max()
+    if edges.dtype.kind == "f":
+        rounding += 4 * np.spacing(np.abs(edges).max())
     typical = usual or float(np.sort(widths)[len(widths) // 2])
     same = np.abs(widths - typical) <= rounding
     usual = usual or float(f"{widths[same].mean():.14g}")

@@ -17,31 +17,38 @@ from blochtrack.output.style import INK, PALETTE, log_axis
 _OF_SINGLE_SAMPLES = {"clipping", "outliers"}  # findings whose cause bins would hide
 
 
-def _mean_record(ax: Axes, d: Diagnostics, k: int) -> None:
-    samples = d.values.shape[1]
+def _mean_record(ax: Axes, excerpt: Diagnostics, k: int) -> None:
+    samples = excerpt.values.shape[1]
     starts = np.arange(0, samples, math.ceil(samples / 60))
-    times = (d.skipped + starts + np.diff(starts, append=samples) / 2) * d.dt
-    counts = np.add.reduceat(d.valid, starts, axis=1, dtype=int)
+    times = (excerpt.skipped + starts + np.diff(starts, append=samples) / 2) * excerpt.dt
+    counts = np.add.reduceat(excerpt.valid, starts, axis=1, dtype=int)
     seen, due = (
-        np.add.reduceat(x[:, :, k] * d.valid, starts, axis=1) for x in (d.values, d.mean_signal())
+        np.add.reduceat(x[:, :, k] * excerpt.valid, starts, axis=1)
+        for x in (excerpt.values, excerpt.mean_signal())
     )
     total = counts.sum(axis=0).clip(1)
     left = seen - due - counts * (seen - due).sum(axis=0) / total
-    error = np.linalg.norm(left, axis=0) / total if len(left) > 4 else d.noise[k] / np.sqrt(total)
+    error = (
+        np.linalg.norm(left, axis=0) / total if len(left) > 4 else excerpt.noise[k] / np.sqrt(total)
+    )
     ax.errorbar(
         times, seen.sum(axis=0) / total, error, fmt=".", color=PALETTE[0], lw=0.8, label="record"
     )
-    if not d.is_discrete:
+    if not excerpt.is_discrete:
         ax.plot(times, due.sum(axis=0) / total, color=INK, lw=1, label="model")
-    ax.set(xlabel="time in a shot or segment", ylabel=f"mean of {d.setup.names[k]}")
+    ax.set(xlabel="time in a shot or segment", ylabel=f"mean of {excerpt.setup.names[k]}")
 
 
-def _spectrum(ax: Axes, d: Diagnostics, k: int) -> None:
-    size = int(min(max(d.count // 200, 32), 1024, np.median(d.lengths[d.lengths > 0])))
-    if spectrum := spectra.welch(d.innovations[:, :, k], d.lengths, size):
+def _spectrum(ax: Axes, excerpt: Diagnostics, k: int) -> None:
+    size = int(
+        min(max(excerpt.count // 200, 32), 1024, np.median(excerpt.lengths[excerpt.lengths > 0]))
+    )
+    if spectrum := spectra.welch(excerpt.innovations[:, :, k], excerpt.lengths, size):
         power, spread = spectrum.power[: size // 2], 2 / math.sqrt(spectrum.pieces)
         ax.axhspan(1 - spread, 1 + spread, color=INK, alpha=0.15, lw=0, label="white, 95 %")
-        ax.plot(np.arange(len(power)) / size / d.dt, power, color=PALETTE[0], lw=1, label="record")
+        ax.plot(
+            np.arange(len(power)) / size / excerpt.dt, power, color=PALETTE[0], lw=1, label="record"
+        )
         ax.set(
             xlabel="frequency",
             ylabel="power of the innovations",
@@ -49,14 +56,14 @@ def _spectrum(ax: Axes, d: Diagnostics, k: int) -> None:
         )
 
 
-def _histogram(ax: Axes, d: Diagnostics, k: int) -> None:
+def _histogram(ax: Axes, excerpt: Diagnostics, k: int) -> None:
     """Under QND detectors the two levels' peaks, since jumps give the innovations long tails."""
-    if is_qnd(d.setup):
-        values, width = d.values[:, :, k][d.valid], d.noise[k]
-        centres, label = np.array([-1.0, 1.0]), f"{d.setup.names[k]}, calibrated"
+    if is_qnd(excerpt.setup):
+        values, width = excerpt.values[:, :, k][excerpt.valid], excerpt.noise[k]
+        centres, label = np.array([-1.0, 1.0]), f"{excerpt.setup.names[k]}, calibrated"
     else:
         values, width, centres, label = (
-            d.innovations[:, :, k][d.valid],
+            excerpt.innovations[:, :, k][excerpt.valid],
             1.0,
             np.zeros(2),
             "innovation",
@@ -70,39 +77,38 @@ def _histogram(ax: Axes, d: Diagnostics, k: int) -> None:
         log=True,
         label="record",
     )
-    up = (1 + d.signal(k)[d.valid].mean()) / 2
+    up = (1 + excerpt.signal(k)[excerpt.valid].mean()) / 2
     peaks = np.exp(-(((edges[:, None] - centres) / width) ** 2) / 2) / width / math.sqrt(math.tau)
-    if d.calibration and is_qnd(d.setup):
-        scale = d.calibration.scale(d.setup, d.dt)
-        peaks = np.exp(np.column_stack(d.calibration.emission.log_densities(edges, scale)))
+    if excerpt.calibration and is_qnd(excerpt.setup):
+        scale = excerpt.calibration.scale(excerpt.setup, excerpt.dt)
+        peaks = np.exp(np.column_stack(excerpt.calibration.emission.log_densities(edges, scale)))
     ax.plot(edges, peaks @ [1 - up, up], color=INK, lw=1, label="model")
     log_axis(ax.yaxis, 1e-6, 1)
     ax.set(xlabel=label, ylabel="density", ylim=(0.3 / len(values) / (edges[1] - edges[0]), None))
 
 
-def _plane(ax: Axes, d: Diagnostics, k: int, single: bool) -> None:
+def _plane(ax: Axes, excerpt: Diagnostics, k: int, single: bool) -> None:
     """Single samples, or bins just wide enough to show the levels if the qubit rests that long."""
-    plane = d.planes[k]
-    longest = min(plane.shape[1] // 2, 0.2 / (d.coarseness + 1e-9))
-    span = 1 if single else int(max(min(10 * d.noise[k] ** 2, longest), 1))
-    inside = np.arange(plane.shape[1]) < d.lengths[:, None]
+    plane = excerpt.planes[k]
+    longest = min(plane.shape[1] // 2, 0.2 / (excerpt.coarseness + 1e-9))
+    span = 1 if single else int(max(min(10 * excerpt.noise[k] ** 2, longest), 1))
+    inside = np.arange(plane.shape[1]) < excerpt.lengths[:, None]
     shape = len(plane), plane.shape[1] // span, span
     means, valid = (x[:, : shape[1] * span].reshape(shape).mean(axis=2) for x in (plane, inside))
     points = means[valid == 1]
     centre = 1j * np.median(points.imag)
     ax.hist2d(points.real, (points - centre).imag, 70, norm="log", cmap="mako_r", rasterized=True)
     ax.plot([-1, 1], [0, 0], "x", color=PALETTE[1], mew=2, label="fitted levels")
-    ax.set(xlabel="along the IQ angle" + f", in bins of {span}" * (span > 1), ylabel="across it")
+    binning = f", in bins of {span}" if span > 1 else ""
+    ax.set(xlabel=f"along the IQ angle{binning}", ylabel="across it")
     ax.set_aspect(1, adjustable="datalim")
 
 
-def _dwell_times(ax: Axes, d: Diagnostics, visits: pd.DataFrame) -> None:
+def _dwell_times(ax: Axes, excerpt: Diagnostics, visits: pd.DataFrame) -> None:
     """The share of visits that outlast t, after Kaplan and Meier, as shots cut some short."""
+    first_starts = visits.groupby("shot")["start"].transform("min")
     for z, colour in (1, PALETTE[1]), (-1, PALETTE[0]):
-        own = visits[
-            (visits["z"] == z)
-            & (visits["start"] > visits.groupby("shot")["start"].transform("min"))
-        ]
+        own = visits[(visits["z"] == z) & (visits["start"] > first_starts)]
         times, ended = (own["stop"] - own["start"]).to_numpy(), own["complete"].to_numpy()
         if not ended.any():
             continue
@@ -115,7 +121,7 @@ def _dwell_times(ax: Axes, d: Diagnostics, visits: pd.DataFrame) -> None:
             color=colour,
             label=f"z = {z:+d}",
         )
-        rate = (0.5 - z * (d.setup.excited_population - 0.5)) / (d.setup.t1 or math.inf)
+        rate = (0.5 - z * (excerpt.setup.excited_population - 0.5)) / (excerpt.setup.t1 or math.inf)
         t = np.linspace(0, times.max())
         ax.plot(t, np.exp(-rate * t), color=INK, lw=0.8, label="fitted rate" if z < 0 else None)
     log_axis(ax.yaxis, 1e-3, 1)
@@ -126,19 +132,18 @@ def _dwell_times(ax: Axes, d: Diagnostics, visits: pd.DataFrame) -> None:
     )
 
 
-def fit(d: Diagnostics, visits: pd.DataFrame | None, title: str, codes: set[str]) -> Figure:
+def fit(excerpt: Diagnostics, visits: pd.DataFrame | None, title: str, codes: set[str]) -> Figure:
     """For each detector: the mean record, the spectrum, a histogram and the IQ plane."""
     panels: list[Callable[[Axes], None]] = []
-    for k, plane in enumerate(d.planes):
-        own: list[Callable[..., None]] = [
-            _mean_record,
-            _spectrum,
-            *[_histogram] * (not d.is_discrete),
-            *[partial(_plane, single=bool(codes & _OF_SINGLE_SAMPLES))] * (plane.dtype.kind == "c"),
-        ]
-        panels += [partial(draw, d=d, k=k) for draw in own]
+    for k, plane in enumerate(excerpt.planes):
+        own: list[Callable[..., None]] = [_mean_record, _spectrum]
+        if not excerpt.is_discrete:
+            own.append(_histogram)
+        if plane.dtype.kind == "c":
+            own.append(partial(_plane, single=bool(codes & _OF_SINGLE_SAMPLES)))
+        panels += [partial(draw, excerpt=excerpt, k=k) for draw in own]
     if visits is not None and visits["complete"].any():
-        panels.append(partial(_dwell_times, d=d, visits=visits))
+        panels.append(partial(_dwell_times, excerpt=excerpt, visits=visits))
     across = 4 if len(panels) % 4 == 0 else min(len(panels), 3)
     down = math.ceil(len(panels) / across)
     figure = Figure((3.6 * across, 0.5 + 3 * down), layout="constrained")

@@ -101,7 +101,7 @@ class Fit(Described):
         return [f"{name:{width}}  {text}" for name, text in rows.items()]
 
     def __repr__(self) -> str:
-        note = [f"Note: {' '.join(self._settled)}"] * bool(self._settled)
+        note = [f"Note: {' '.join(self._settled)}"] if self._settled else []
         return "\n".join([*in_words(self.findings), *self._values(), *note])
 
     def _text(self) -> str:
@@ -116,7 +116,9 @@ class Fit(Described):
     def plot(self, path: str | os.PathLike[str]) -> None:
         """Draw the record against the model into a .png, .pdf or .svg file."""
         codes = {finding.code for finding in self.findings}
-        title = f"{self._source}: {self.status}" + f" ({', '.join(sorted(codes))})" * bool(codes)
+        title = f"{self._source}: {self.status}"
+        if codes:
+            title += f" ({', '.join(sorted(codes))})"
         draw(
             f"{__package__}.fit_figure", "fit", path, self._diagnostics, self._visits, title, codes
         )

@@ -105,13 +105,18 @@ def _restored(record: Record, measurement: Measurement) -> Record:
 
 
 def _taken_arrays(options: dict[str, Any], is_file: bool) -> dict[str, Any]:
-    """Remove the options that hold each shot's values themselves, and not their name."""
-    keys = ["outcomes"] * bool(np.ndim(options.get("outcomes", "")))
-    axis, factors = options.get("outcome_axis"), options.get("scale_by")
-    is_named = "outcomes" not in keys and ("outcomes" in options or is_file)
-    keys += ["outcome_axis"] * (axis is not None and (not is_named or np.ndim(axis) == 2))
-    keys += ["scale_by"] * (isinstance(factors, dict) and any(map(np.ndim, factors.values())))
-    return {key: options.pop(key) for key in keys}
+    """Remove and return the options that hold each shot's values themselves, and not a name."""
+    arrays = {}
+    if np.ndim(options.get("outcomes", "")):
+        arrays["outcomes"] = options.pop("outcomes")
+    names_outcomes = not arrays and ("outcomes" in options or is_file)
+    axis = options.get("outcome_axis")
+    if axis is not None and (not names_outcomes or np.ndim(axis) == 2):
+        arrays["outcome_axis"] = options.pop("outcome_axis")
+    factors = options.get("scale_by")
+    if isinstance(factors, dict) and any(map(np.ndim, factors.values())):
+        arrays["scale_by"] = options.pop("scale_by")
+    return arrays
 
 
 def _with_arrays(record: Record, arrays: dict[str, Any]) -> Record:
@@ -124,14 +129,9 @@ def _with_arrays(record: Record, arrays: dict[str, Any]) -> Record:
             )
         record = replace(record, outcomes=np.where(np.asarray(outcomes) > 0, 1.0, -1.0))
     if (axis := arrays.get("outcome_axis")) is not None:
-        is_one = np.ndim(axis) == 0 or (
-            np.shape(axis) == (3,) and np.asarray(axis).dtype.kind != "U"
-        )
-        axes = (
-            checks.unit_axis("outcome_axis", axis)
-            if is_one
-            else labels.axes(np.asarray(axis), shots)
-        )
+        given = np.asarray(axis)
+        is_one = given.ndim == 0 or (given.shape == (3,) and given.dtype.kind != "U")
+        axes = checks.unit_axis("outcome_axis", axis) if is_one else labels.axes(given, shots)
         record = replace(record, outcome_axis=np.broadcast_to(axes, (shots, 3)))
     if factors := arrays.get("scale_by"):
         columns = [labels.numbers("scale_by", np.asarray(x), shots) for x in factors.values()]
@@ -178,13 +178,11 @@ def opened(
             record = _restored(record, measurement) if measurement else record
             record = as_stated(_with_arrays(record, arrays), described.setup, reading)
             if "scale_by" in arrays:  # a record that lacks them is then refused
-                reading = replace(
-                    reading, scale_by=[f"{key}=factors" for key in arrays["scale_by"]]
-                )
+                pairs = [f"{key}=factors" for key in arrays["scale_by"]]
+                reading = replace(reading, scale_by=pairs)
             if np.ndim(initial) == 2:
                 states = checks.bloch_vectors("initial", np.asarray(initial), len(record.lengths))
                 record, initial = replace(record, prepared=states), (0, 0, 0)
-            start = checks.bloch_vector(
-                "initial", described.initial if initial is None else initial
-            )
+            initial = described.initial if initial is None else initial
+            start = checks.bloch_vector("initial", initial)
             yield Opened(record, reading, start, modulated(described.setup, record, reading))

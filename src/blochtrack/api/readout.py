@@ -45,19 +45,12 @@ def _each(
         each = labels_of(held, by, replace(options, channels=names))
         with progress.task("Reading out each label", len(each)) as advance:
             for labels in each:
+                select = with_labels(options, labels).select
                 try:
-                    results.append(
-                        _one(
-                            held,
-                            channels,
-                            reading | {"select": with_labels(options, labels).select},
-                            threads,
-                        )
-                    )
+                    results.append(_one(held, channels, reading | {"select": select}, threads))
                 except InputError as error:
-                    results.append(
-                        str(error).removeprefix(f"{held.path}: " if isinstance(held, Held) else "")
-                    )
+                    prefix = f"{held.path}: " if isinstance(held, Held) else ""
+                    results.append(str(error).removeprefix(prefix))
                 advance(1)
     if all(isinstance(own, str) for own in results):
         raise InputError(f"no label can be read out. With {in_words(each[0])}: {results[0]}")

@@ -85,12 +85,8 @@ class Readout:
     def _causes(self) -> str:
         """Split the error, unless the findings show that two peaks do not describe it."""
         codes = {finding.code for finding in self.findings}
-        if (
-            codes & {"nonlinear", "extra_level"}
-            or self.status == "misfit"
-            or len(self.confusion) > 2
-            or math.isnan(self.overlap)
-        ):
+        has_two_peaks = len(self.confusion) == 2 and not codes & {"nonlinear", "extra_level"}
+        if not has_two_peaks or self.status == "misfit" or math.isnan(self.overlap):
             return "."
         overlap, rest = (
             wording.rounded(part, self.stderr) for part in (self.overlap, self.error - self.overlap)

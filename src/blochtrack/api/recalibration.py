@@ -39,20 +39,12 @@ def combined(names: list[str], read: dict[str, Any], fitted: dict[str, Any]) -> 
     if "dt" not in read:
         del options["dt"]
     if second.emission == "counts" and first.emission == "counts":  # it was fitted to raw counts
-        return (
-            read
-            | options
-            | {
-                "offset": (shifts / first.rebin).tolist(),
-                "gain": (factors / first.rebin).tolist(),
-                "rebin": first.rebin,
-            }
-        )
+        options["offset"] = (shifts / first.rebin).tolist()
+        options["gain"] = (factors / first.rebin).tolist()
+        return read | options | {"rebin": first.rebin}
     options |= {"offset": (offsets + gains * shifts).tolist(), "gain": (gains * factors).tolist()}
-    options |= {
-        "rebin": first.rebin * second.rebin,
-        "whitening": list(map(_in_series, *whitenings)),
-    }
+    options["rebin"] = first.rebin * second.rebin
+    options["whitening"] = list(map(_in_series, *whitenings))
     if any(baselines[0]):
         scaled = [np.array(own) / factor for own, factor in zip(baselines[0], factors, strict=True)]
         options["baseline"] = list(map(_sum, scaled, baselines[1]))

@@ -85,10 +85,8 @@ def _shots_labelled(record: Record, labels: Any) -> list[int]:
     filled = np.flatnonzero(record.lengths)
     if labels is None:
         return [int(shot) for shot in filled[:1]]
-    wanted = [
-        str(label).strip()
-        for label in (labels.split(",") if isinstance(labels, str) else np.ravel(labels))
-    ]
+    labels = labels.split(",") if isinstance(labels, str) else np.ravel(labels)
+    wanted = [str(label).strip() for label in labels]
     if len(wanted) > _MOST_PLOTTED:
         raise InputError(
             f"{named('plot_shots')} names {len(wanted)} shots, and a plot holds {_MOST_PLOTTED}. "
@@ -186,12 +184,9 @@ class Tracking:
             write_tables({Path(jumps): self.jumps} if jumps else {})
         if likelihood and self.log_likelihood is not None:
             filled = self._lengths > 0
-            with writing(
-                Path(likelihood), self._labels, ["log_likelihood"], self._stamp()
-            ) as append:
-                append(
-                    {"shot": self._labels[filled], "log_likelihood": self.log_likelihood[filled]}
-                )
+            rows = {"shot": self._labels[filled], "log_likelihood": self.log_likelihood[filled]}
+            with writing(Path(likelihood), self._labels, list(rows)[1:], self._stamp()) as append:
+                append(rows)
         if validation and self._validation:
             import pandas as pd
 
@@ -211,7 +206,9 @@ class Tracking:
     @property
     def report(self) -> str:
         shots, dt = counted(int(np.count_nonzero(self._lengths)), "shot"), self._driver.record.dt
-        lines = in_words(self.findings, "The checks found nothing unusual." * (not self.findings))
+        lines = in_words(
+            self.findings, "" if self.findings else "The checks found nothing unusual."
+        )
         lines.append(
             f"Tracked {shots}, {self._lengths.sum()} samples of dt = {dt:.8g}, with "
             f"{self._method.method}."

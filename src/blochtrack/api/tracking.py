@@ -94,9 +94,8 @@ def _on_its_clock(
         )
         driver = replace(driver, resumed=clock.started_at(float(edges[0]), runner))
     if edges is not None:
-        return replace(
-            driver, record=replace(driver.record, starts=0 * record.starts)
-        ), edges.astype(float)
+        record = replace(driver.record, starts=0 * record.starts)
+        return replace(driver, record=record), edges.astype(float)
     shift, first = (driver.resumed.shift, driver.resumed.samples) if driver.resumed else (0, 0)
     times = np.arange(first, first + record.longest + 1, dtype=float)
     times *= record.dt  # in place, since a long shot has many
@@ -141,9 +140,11 @@ def _into_file(driver: Driver, result: Tracking, path: Path) -> None:
 
 def _into_memory(driver: Driver, result: Tracking) -> None:
     record = driver.record
-    numbers = (
-        3 + 3 * driver.smooth + len(record.names) * (driver.innovations + 2 * bool(record.name))
-    )
+    numbers = 6 if driver.smooth else 3  # for each shot and time
+    if driver.innovations:
+        numbers += len(record.names)
+    if record.name:  # a file's values are read into memory, raw and calibrated
+        numbers += 2 * len(record.names)
     checks.fits_in_memory(
         f"The output of {len(record.lengths)} shots of {record.longest} samples",
         8.0 * len(record.lengths) * (record.longest + 1) * numbers,
@@ -254,12 +255,8 @@ def track(
     )
     start: Any = None if earlier else initial
     with together(out, likelihood, validation, plot, jumps_file):
-        with opened(described, record, reading | {"dt": dt}, start) as (
-            shots,
-            options,
-            first,
-            whole,
-        ):
+        with opened(described, record, reading | {"dt": dt}, start) as inputs:
+            shots, options, first, whole = inputs
             check_scaled(whole)
             with located(shots.name):
                 calibration = stated_calibration(shots, whole, options)

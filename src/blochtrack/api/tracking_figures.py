@@ -30,15 +30,15 @@ def shots(shown: Sequence[Shown]) -> Figure:
         for k in moving:
             lower.plot(times, states[:, k], color=PALETTE[k], lw=1)
             if past is not None:
-                lower.plot(
-                    times, past[:, k], color=PALETTE[k] if len(moving) > 1 else INK, lw=0.8, ls="--"
-                )
+                colour = PALETTE[k] if len(moving) > 1 else INK
+                lower.plot(times, past[:, k], color=colour, lw=0.8, ls="--")
         lower.set(
             xlabel=_TIME, ylabel="Bloch vector", ylim=(-1.05, 1.05), xlim=(times[0], times[-1])
         )
         panel.suptitle(title)
         keys = [key("xyz"[k], color=PALETTE[k]) for k in moving]
-        keys += [key("smoothed", ls="--", lw=0.8)] * (past is not None)
+        if past is not None:
+            keys.append(key("smoothed", ls="--", lw=0.8))
         lower.legend(handles=keys, loc="center left", bbox_to_anchor=(1, 0.5))
     return figure
 

@@ -142,7 +142,8 @@ class _Readings:
             choices = [choice for choice in doubt.choices if not choice.keys() & options.keys()]
             if not depth and not choices:
                 raise
-            self.doubts += [str(doubt)] * (not self.found)
+            if not self.found:
+                self.doubts.append(str(doubt))
         except InputError as error:
             if not depth:
                 raise
@@ -229,7 +230,7 @@ def _offer_to_track(readings: _Readings) -> None:
         )
         if several:
             print(f"  blochtrack track {arguments} --out states.parquet")
-    arguments, which = readings.found[0][1], " reading 1" * several
+    arguments, which = readings.found[0][1], " reading 1" if several else ""
     print(
         "\nPut your own detectors in --setup, or the name of a setup file.",
         f"To calibrate{which}, as raw counts or volts need:\n",

@@ -69,7 +69,9 @@ def _ways(contents: Contents) -> Iterator[Options]:
     is_swept = signals and any(
         sweeps.swept(contents, signals[0], axis, set()) for axis in range(len(signals[0].shape))
     )
-    for labels in stored or ["state"] * bool(is_swept):  # then a short axis may hold them
+    if is_swept and not stored:
+        stored = ["state"]  # a short axis may hold them
+    for labels in stored:
         pair = _channel(names, "") or ""
         lone = [v.name for v in signals if v.name != labels and _can_stand_alone(v)]
         for channel in [pair] if "+" in pair else lone[:_MOST_CHANNELS]:
@@ -86,7 +88,7 @@ def _axes(
         return [i for i, size in enumerate(first.shape) if size in sizes and axes[i] == "shot"]
 
     if isinstance(states, Variable):
-        for axis in with_size(states.size)[: states.size <= len(_STATES)]:
+        for axis in with_size(states.size)[:1] if states.size <= len(_STATES) else ():
             axes[axis] = states.name
     for axis in with_size(2)[-1:] if not is_pair and first.dtype.kind != "c" else ():
         axes[axis] = "iq"

@@ -32,9 +32,8 @@ class Mapped:
             return np.empty(self.shape, self.dtype)[index]
         content = mmap.mmap(self.file.fileno(), 0, access=mmap.ACCESS_READ)
         order: Any = "F" if self.fortran else "C"
-        return np.array(
-            np.ndarray(self.shape, self.dtype, content, self.offset, order=order)[index]
-        )
+        mapped = np.ndarray(self.shape, self.dtype, content, self.offset, order=order)
+        return np.array(mapped[index])
 
 
 @dataclass(frozen=True)
@@ -52,12 +51,9 @@ def converted(array: Array, dtype: Any, function: Callable[[np.ndarray], np.ndar
     return View(array.shape, np.dtype(dtype), lambda box: function(np.asarray(array[box])))
 
 
-def transposed(array: Array) -> View:
-    return permuted(array, range(len(array.shape))[::-1])
-
-
-def permuted(array: Array, order: Sequence[int]) -> View:
-    """As `numpy.transpose` with these axes."""
+def transpose(array: Array, axes: Sequence[int] | None = None) -> View:
+    """As `numpy.transpose`."""
+    order = axes or range(len(array.shape))[::-1]
 
     def read(box: Box) -> np.ndarray:
         return np.asarray(array[tuple(box[i] for i in np.argsort(order))]).transpose(order)
@@ -65,25 +61,14 @@ def permuted(array: Array, order: Sequence[int]) -> View:
     return View(tuple(array.shape[i] for i in order), array.dtype, read)
 
 
-def taken(array: Array, axis: int, positions: Sequence[int]) -> View:
-    """As `numpy.take` along a short axis."""
+def take(array: Array, axis: int, positions: Sequence[int] | np.ndarray) -> View:
+    """As `numpy.take`. A read covers the range between the positions that it needs."""
 
     def read(box: Box) -> np.ndarray:
-        whole = np.asarray(array[(*box[:axis], slice(None), *box[axis + 1 :])])
-        return whole.take(positions[box[axis]], axis)
-
-    return View((*array.shape[:axis], len(positions), *array.shape[axis + 1 :]), array.dtype, read)
-
-
-def gathered(array: Array, axis: int, positions: np.ndarray) -> View:
-    """As `numpy.take` with rising positions, along an axis of any length."""
-
-    def read(box: Box) -> np.ndarray:
-        some = positions[box[axis]]
-        low, high = (int(some[0]), int(some[-1]) + 1) if len(some) else (0, 0)
-        return np.asarray(array[(*box[:axis], slice(low, high), *box[axis + 1 :])]).take(
-            some - low, axis
-        )
+        wanted = np.asarray(positions[box[axis]], int)
+        low, high = (int(wanted.min()), int(wanted.max()) + 1) if len(wanted) else (0, 0)
+        covering = np.asarray(array[(*box[:axis], slice(low, high), *box[axis + 1 :])])
+        return covering.take(wanted - low, axis)
 
     return View((*array.shape[:axis], len(positions), *array.shape[axis + 1 :]), array.dtype, read)
 
@@ -107,11 +92,8 @@ def sliced(array: Array, index: Sequence[int | slice]) -> View:
 
 
 def squeezed(array: Array) -> Array:
-    return (
-        sliced(array, [0 if n == 1 else slice(None) for n in array.shape])
-        if len(array.shape) > 1
-        else array
-    )
+    index = [0 if size == 1 else slice(None) for size in array.shape]
+    return sliced(array, index) if len(index) > 1 else array
 
 
 def side_by_side(columns: Sequence[Array]) -> View:

@@ -13,7 +13,7 @@ from typing import Any, Self
 import numpy as np
 
 from blochtrack.errors import InputError
-from blochtrack.records.arrays import Array, Spool, View, converted
+from blochtrack.records.arrays import Array, Spool, View, converted, sliced
 from blochtrack.records.options import Reading
 
 MAX_SHOTS = 50_000_000
@@ -73,6 +73,31 @@ class Variable:
         """The same variable with other values."""
         return replace(self, shape=array.shape, load=lambda: array, **changes)
 
+    def subset(self, index: Sequence[int | slice]) -> Self:
+        """Index it with an entry for each axis, and remember what the slice was taken from."""
+        picks = [range(size)[entry] for size, entry in zip(self.shape, index, strict=True)]
+        axes = [axis for axis, entry in enumerate(index) if isinstance(entry, slice)]
+
+        def why_missing(inner: tuple[int, ...]) -> str:
+            rest = iter(inner)
+            return self.why_missing(
+                tuple(pick[next(rest)] if isinstance(pick, range) else pick for pick in picks)
+            )
+
+        return self.viewed(
+            sliced(self.array, index),
+            dims=tuple(self.dims[axis] for axis in axes if axis < len(self.dims)),
+            picks=tuple(picks[axis] for axis in axes),
+            whole_shape=tuple(self.shape[axis] for axis in axes),
+            why_missing=why_missing,
+            cut=(self, index),
+        )
+
+    @property
+    def is_vector(self) -> bool:
+        """Whether it has an axis, and all its values lie along one."""
+        return self.size == max(self.shape, default=0)
+
     @cached_property
     def array(self) -> Array:
         check_size(1, self.size / 12)
@@ -86,6 +111,10 @@ class Variable:
     def is_numeric(self) -> bool:
         return self.dtype.kind in "iufc" and not self.is_text
 
+    def first(self) -> np.ndarray:
+        """Read the first value, as an array that is empty if there is none."""
+        return np.ravel(self.array[(slice(1),) * len(self.shape)])
+
     def whole(self) -> np.ndarray:
         return np.asarray(self.array[()])
 
@@ -96,11 +125,8 @@ def with_fields(name: str, array: Array, **rest: Any) -> list[Variable]:
     if not names:
         return [Variable.of(name, array, **rest)]
     if [n.lower() for n in names] in (["r", "i"], ["re", "im"], ["real", "imag"]):
-        return [
-            Variable.of(
-                name, converted(array, complex, lambda a: a[names[0]] + 1j * a[names[1]]), **rest
-            )
-        ]
+        view = converted(array, complex, lambda a: a[names[0]] + 1j * a[names[1]])
+        return [Variable.of(name, view, **rest)]
     found = []
     for part in names:
         kind = array.dtype[part]

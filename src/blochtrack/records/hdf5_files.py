@@ -48,7 +48,9 @@ def find_beside(own: Path, name: str, variable: str) -> Path | None:
     short = target.name if target.is_absolute() else name
     listed = os.environ.get(variable, "").replace("${ORIGIN}", str(own.parent)).split(os.pathsep)
     folders = [*map(Path, filter(None, listed)), own.parent, Path(), own.resolve().parent]
-    places = [target] * target.is_absolute() + [folder / short for folder in folders]
+    places = [folder / short for folder in folders]
+    if target.is_absolute():
+        places.insert(0, target)
     return next(filter(os.path.isfile, places), None)
 
 

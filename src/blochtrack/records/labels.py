@@ -47,12 +47,14 @@ def numbers(key: str, values: np.ndarray, shots: int) -> np.ndarray:
 def signs(key: str, values: np.ndarray, shots: int) -> np.ndarray:
     """+1 for the larger of two values, and -1 for the other."""
     levels = np.unique(values := numbers(key, values, shots))
-    remedy = f"List their states as {named('prepared_states')}." * (key == "prepared")
+    remedy = "Apply a threshold first."
+    if key == "prepared":
+        remedy = f"List their states as {named('prepared_states')}."
     if len(levels) > 2 or (len(levels) == 1 and levels[0] not in (-1, 0, 1)):
         kind = ThreeStates if key == "prepared" and levels.tolist() == [0, 1, 2] else InputError
         raise kind(
             f"{named(key)} must hold two values, such as 0 and 1, not {levels[:6].tolist()}. "
-            f"{remedy or 'Apply a threshold first.'}"
+            f"{remedy}"
         )
     return np.where(values > (levels[0] if len(levels) == 2 else 0), 1.0, -1.0)
 

@@ -34,18 +34,19 @@ def request_for(
     return Request(path, words(options.channels or names or []), options, stack)
 
 
-def _one_file(
-    path: Path, names: Sequence[str] | None, options: Reading, stack: ExitStack
-) -> Source:
-    request = request_for(path, names, options, stack)
-    check_finished(source := lay_out(formats.read(request), request, names), options)
+def _lay_out_file(contents: Contents, request: Request, names: Sequence[str] | None) -> Source:
+    source = lay_out(contents, request, names)
+    check_finished(source, request.options)
     return source
 
 
 @contextmanager
-def _file(names: Sequence[str] | None, options: Reading, path: Path) -> Iterator[Source]:
+def _open_one_of_many(
+    names: Sequence[str] | None, options: Reading, path: Path
+) -> Iterator[Source]:
     with ExitStack() as stack, reading(path.name):
-        yield _one_file(path, names, options, stack)
+        request = request_for(path, names, options, stack)
+        yield _lay_out_file(formats.read(request), request, names)
 
 
 def _in_memory(
@@ -68,12 +69,6 @@ def _in_memory(
         lengths = options.lengths or ("nan" if given.isnull().any() else None)
         options = replace(options, time=time, lengths=lengths)
     return lay_out(memory.contents(given), request_for(Path(), names, options, stack), names)
-
-
-def _on_disk(path: Path, names: Sequence[str] | None, options: Reading, stack: ExitStack) -> Source:
-    if len(files := files_of(path)) > 1:
-        return FilesSource(files, partial(_file, names, options), Spool(stack))
-    return _one_file(files[0], names, options, stack)
 
 
 class Held(NamedTuple):
@@ -131,9 +126,13 @@ def open_record(
                 raise InputError("the setup has no detector to read. Add one.")
             if isinstance(given, Held):
                 request = request_for(given.path, names, options, stack)
-                check_finished(source := lay_out(given.contents, request, names), options)
+                source = _lay_out_file(given.contents, request, names)
+            elif path and len(files := files_of(path)) > 1:
+                opener = partial(_open_one_of_many, names, options)
+                source = FilesSource(files, opener, Spool(stack))
             elif path:
-                source = _on_disk(path, names, options, stack)
+                request = request_for(files[0], names, options, stack)
+                source = _lay_out_file(formats.read(request), request, names)
             else:
                 source = _in_memory(given, names, options, strict, stack)
             if starts is not None:

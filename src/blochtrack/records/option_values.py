@@ -33,9 +33,8 @@ def axis_names(name: str, value: Any) -> list[str]:
     plain = {"t": "time", "shots": "shot", "detectors": "detector"}
     plain |= {axis: axis for axis in AXIS_NAMES}
     axes = [plain.get(word.lower(), word) for word in word_list(name, value)]  # others are swept
-    if any(axes.count(axis) > 1 for axis in axes if axis != "shot") or not {"shot", "time"} & set(
-        axes
-    ):
+    has_repeats = any(axes.count(axis) > 1 for axis in axes if axis != "shot")
+    if has_repeats or not {"shot", "time"} & set(axes):
         raise InputError(
             f"{name} must name shot or time, and each other axis at most once, as in "
             f"shot,time,detector, not {','.join(axes)}."
@@ -79,9 +78,8 @@ def number_type(name: str, value: Any) -> str:
 def number_lists(name: str, value: Any) -> list[list[float]]:
     """A list for each detector, or one list for all."""
     groups = value.split(";") if isinstance(value, str) else _items(value)
-    if not isinstance(value, str) and not any(
-        np.iterable(g) and not isinstance(g, str) for g in groups
-    ):
+    is_nested = any(np.iterable(group) and not isinstance(group, str) for group in groups)
+    if not is_nested and not isinstance(value, str):
         groups = [groups]
     return [[] if isinstance(g, str) and not g.strip() else number_list(name, g) for g in groups]
 

@@ -58,63 +58,68 @@ _LIST = {"type": ["array", "string", "number"]}
 _NUMBER, _TEXT = {"type": ["number", "string"]}, {"type": "string"}
 _POSITIVE, _COUNT = _NUMBER | {"exclusiveMinimum": 0}, {"type": "integer", "minimum": 1}
 _NAME = {"type": ["string", "integer", "boolean"]}
-_MARKS = ["point", "comma"]
-_MISSING, _EMISSIONS = ["refuse", "skip"], ["gaussian", "counts"]
+_PAIRS = {"type": ["array", "string", "object"]}
 
 
 def _option(default: Any, *declaration: Any) -> Any:
     return field(default=default, metadata={"option": Option(*declaration)})
 
 
+def _list(check: checks.Check, metavar: str, help: str, default: Any = None) -> Any:
+    return _option(default, check, _LIST, metavar, help)
+
+
+def _positive(metavar: str, help: str, default: float | None = None) -> Any:
+    return _option(default, checks.positive, _POSITIVE, metavar, help)
+
+
+def _name(help: str) -> Any:
+    return _option(None, checks.text, _TEXT, "NAME", help)
+
+
+def _column(help: str) -> Any:
+    return _option(None, option_values.column_name, _NAME, "NAME", help)
+
+
+def _choice(choices: list[str], metavar: str, help: str) -> Any:
+    return _option(None, checks.choice(choices), {"enum": choices}, metavar, help)
+
+
+def _probability(help: str) -> Any:
+    return _option(0.0, option_values.small_chance, _NUMBER, "P", help)
+
+
+def _pairs(wanted: str, metavar: str, help: str) -> Any:
+    return _option(None, partial(option_values.named_pairs, wanted), _PAIRS, metavar, help)
+
+
 @dataclass(frozen=True)
 class Reading:
     """The options, checked. One that is None keeps its default."""
 
-    dt: float | None = _option(
-        None, checks.positive, _POSITIVE, "T", "The sample width, if the file has no times."
-    )
-    axes: list[str] | None = _option(
-        None,
+    dt: float | None = _positive("T", "The sample width, if the file has no times.")
+    axes: list[str] | None = _list(
         option_values.axis_names,
-        _LIST,
         "A,B",
         "The array's axes, such as shot,time,detector; or shot alone. Any other word is swept.",
     )
-    channels: list[str] | None = _option(
-        None,
+    channels: list[str] | None = _list(
         option_values.word_list,
-        _LIST,
         "A,B",
         "The columns or datasets, in the detectors' order; or the one array. Also data[1,:,0] and "
         "I+Q.",
     )
-    select: list[str] | None = _option(
-        None,
-        partial(option_values.named_pairs, "name once with a label, as in qubit=q2"),
-        {"type": ["array", "string", "object"]},
+    select: list[str] | None = _pairs(
+        "name once with a label, as in qubit=q2",
         "NAME=LABEL",
         "Keep what has this label in a dimension or a column, as in qubit=q2.",
     )
-    time: str | None = _option(
-        None,
-        option_values.column_name,
-        _NAME,
-        "NAME",
-        "The column or dataset of the samples' times, or no.",
+    time: str | None = _column("The column or dataset of the samples' times, or no.")
+    shot: str | None = _column(
+        "The column of the shots' labels; or no; or gaps, for a shot after each gap."
     )
-    shot: str | None = _option(
-        None,
-        option_values.column_name,
-        _NAME,
-        "NAME",
-        "The column of the shots' labels; or no; or gaps, for a shot after each gap.",
-    )
-    shape: list[int] | None = _option(
-        None,
-        option_values.array_shape,
-        _LIST,
-        "N,N",
-        "Reshape the array first. One size may be -1.",
+    shape: list[int] | None = _list(
+        option_values.array_shape, "N,N", "Reshape the array first. One size may be -1."
     )
     dtype: str | None = _option(
         None,
@@ -123,149 +128,88 @@ class Reading:
         "TYPE",
         "Read a raw binary file of this type, such as int16.",
     )
-    iq_angle: list[float] | None = _option(
-        None,
+    iq_angle: list[float] | None = _list(
         option_values.number_list,
-        _LIST,
         "V,V",
         "value = Re[(I + iQ) exp(-i angle)], in radians, for each detector.",
     )
-    offset: list[float] = _option(
-        0.0,
+    offset: list[float] = _list(
         option_values.number_list,
-        _LIST,
         "V,V",
         "u = (value - offset) / gain, for each detector.",
+        default=0.0,
     )
-    gain: list[float] = _option(
-        1.0,
+    gain: list[float] = _list(
         option_values.number_list,
-        _LIST,
         "V,V",
         "Half the difference between the two states' values.",
+        default=1.0,
     )
-    lengths: str | None = _option(
-        None, checks.text, _TEXT, "NAME", "The dataset of the shots' lengths, or nan."
-    )
-    time_scale: float = _option(
-        1.0, checks.positive, _POSITIVE, "F", "Multiplies the file's times."
-    )
+    lengths: str | None = _name("The dataset of the shots' lengths, or nan.")
+    time_scale: float = _positive("F", "Multiplies the file's times.", default=1.0)
     t_start: float | None = _option(
         None, checks.finite, _NUMBER, "T", "Drop the samples before this time."
     )
     t_stop: float | None = _option(
         None, checks.finite, _NUMBER, "T", "Drop the samples from this time on."
     )
-    decimal: str | None = _option(
-        None,
-        checks.choice(_MARKS),
-        {"enum": _MARKS},
-        "MARK",
-        "The decimal mark of a text file, where it is ambiguous.",
+    decimal: str | None = _choice(
+        ["point", "comma"], "MARK", "The decimal mark of a text file, where it is ambiguous."
     )
-    encoding: str | None = _option(
-        None, checks.text, _TEXT, "NAME", "The encoding of a text file, where it is ambiguous."
-    )
+    encoding: str | None = _name("The encoding of a text file, where it is ambiguous.")
     rebin: int = _option(1, checks.whole, _COUNT, "N", "Average this many samples into one.")
-    whitening: list[list[float]] | None = _option(
-        None,
-        option_values.whitenings,
-        _LIST,
-        "A,A;A,A",
-        "Coefficients that undo a low-pass, for each detector.",
+    whitening: list[list[float]] | None = _list(
+        option_values.whitenings, "A,A;A,A", "Coefficients that undo a low-pass, for each detector."
     )
-    demodulate: list[float] | None = _option(
-        None,
-        option_values.number_list,
-        _LIST,
-        "F",
-        "Multiply the values by exp(-2πi f t), with f in cycles.",
+    demodulate: list[float] | None = _list(
+        option_values.number_list, "F", "Multiply the values by exp(-2πi f t), with f in cycles."
     )
-    delay: list[float] | None = _option(
-        None, option_values.number_list, _LIST, "T,T", "How late each detector's samples are."
+    delay: list[float] | None = _list(
+        option_values.number_list, "T,T", "How late each detector's samples are."
     )
-    envelope: list[list[float]] | None = _option(
-        None,
-        option_values.envelopes,
-        _LIST,
-        "E,E;E,E",
-        "The signal's size in each detector's first samples.",
+    envelope: list[list[float]] | None = _list(
+        option_values.envelopes, "E,E;E,E", "The signal's size in each detector's first samples."
     )
-    baseline: list[list[float]] | None = _option(
-        None,
+    baseline: list[list[float]] | None = _list(
         option_values.number_lists,
-        _LIST,
         "B,B;B,B",
         "What is added to u in each detector's first samples.",
     )
-    drift: float | None = _option(
-        None, checks.positive, _POSITIVE, "T", "Follow a drifting offset over this time."
-    )
-    scale_by: list[str] | None = _option(
-        None,
-        partial(
-            option_values.named_pairs,
-            "parameter once with a column or dataset, as in rabi.y=amplitude",
-        ),
-        {"type": ["array", "string", "object"]},
+    drift: float | None = _positive("T", "Follow a drifting offset over this time.")
+    scale_by: list[str] | None = _pairs(
+        "parameter once with a column or dataset, as in rabi.y=amplitude",
         "P=NAME",
         "In each shot, multiply a parameter by a column or dataset, as in rabi.y=amplitude.",
     )
-    prepared: str | None = _option(
-        None, checks.text, _TEXT, "NAME", "The column or dataset of each shot's first state."
-    )
-    prepared_states: list[list[float]] | None = _option(
-        None,
+    prepared: str | None = _name("The column or dataset of each shot's first state.")
+    prepared_states: list[list[float]] | None = _list(
         option_values.bloch_vectors,
-        _LIST,
         "R;R",
         "The Bloch vectors that the labels 0, 1, ... of the first state stand for.",
     )
-    outcomes: str | None = _option(
-        None, checks.text, _TEXT, "NAME", "The column or dataset of each shot's final result."
-    )
-    outcome_axis: list[float] | str | None = _option(
-        None,
+    outcomes: str | None = _name("The column or dataset of each shot's final result.")
+    outcome_axis: list[float] | str | None = _list(
         option_values.direction,
-        _LIST,
         "AXIS",
         "The axis of that measurement if it is not z, or the column or dataset of each shot's.",
     )
-    outcome_error: list[float] | None = _option(
-        None,
+    outcome_error: list[float] | None = _list(
         option_values.outcome_chances,
-        _LIST,
         "P,P",
         "The chance of a wrong result, or those for a true +1 and -1.",
     )
-    preparation_error: float = _option(
-        0.0,
-        option_values.small_chance,
-        _NUMBER,
-        "P",
-        "The chance that a shot began opposite to its label.",
+    preparation_error: float = _probability("The chance that a shot began opposite to its label.")
+    mapping_error: float = _probability("The chance that one sample shows the other level.")
+    noise_ratio: float = _positive(
+        "F", "The noise's spread at u = +1 over that at u = -1.", default=1.0
     )
-    mapping_error: float = _option(
-        0.0,
-        option_values.small_chance,
-        _NUMBER,
-        "P",
-        "The chance that one sample shows the other level.",
-    )
-    noise_ratio: float = _option(
-        1.0, checks.positive, _POSITIVE, "F", "The noise's spread at u = +1 over that at u = -1."
-    )
-    emission: str | None = _option(
-        None,
-        checks.choice(_EMISSIONS),
-        {"enum": _EMISSIONS},
+    emission: str | None = _choice(
+        ["gaussian", "counts"],
         "KIND",
         "Whether the noise is gaussian or that of counts. A fit finds that itself.",
     )
-    missing: str | None = _option(
-        None,
-        checks.choice(_MISSING),
-        {"enum": _MISSING},
+    missing: str | None = _choice(
+        ["refuse", "skip"],
         "WHAT",
         "With skip, NaN and fill values count as samples that were not seen.",
     )

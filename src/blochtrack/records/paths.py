@@ -17,14 +17,10 @@ def files_of(path: Path) -> list[Path]:
     """In natural order, so that 2 comes before 10. Hidden files are left out."""
     if path.is_dir():
         files = [file for file in path.iterdir() if not file.name.startswith(".")]
-        if len(
-            endings := sorted(
-                {
-                    "/" if file.is_dir() else re.sub(r"^\.\d+$", "", file.suffix.lower())
-                    for file in files
-                }
-            )
-        ) > 1 or endings == ["/"]:
+        endings = sorted(
+            {"/" if f.is_dir() else re.sub(r"^\.\d+$", "", f.suffix.lower()) for f in files}
+        )
+        if len(endings) > 1 or endings == ["/"]:
             raise InputError(
                 "the folder holds different things "
                 f"({', '.join(e or 'no ending' for e in endings)}). Give a pattern in quotes, such "

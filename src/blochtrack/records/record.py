@@ -125,8 +125,15 @@ class Record:
             factors = np.column_stack([labels.numbers("scale_by", x, shots) for x in own])
         carriers = options.demodulate and for_each(names[:count], "demodulate", options.demodulate)
         record = cls(
-            *(name, source, names, width, options.rebin),
-            *(skipped, kept, source.labels, starts),
+            name,
+            source,
+            names,
+            width,
+            options.rebin,
+            skipped,
+            kept,
+            source.labels,
+            starts,
             prepared=prepared,
             outcomes=outcomes,
             outcome_axis=np.broadcast_to(axes, (shots, 3)),
@@ -189,7 +196,7 @@ class Record:
     def paired(self) -> list[bool]:
         """Whether each detector has I and Q."""
         own = [paired or bool(self.frequencies) for paired in self.source.paired]
-        return own * (1 + self.shares_channel)
+        return own * 2 if self.shares_channel else own
 
     @property
     def is_mixed(self) -> bool:
@@ -302,9 +309,8 @@ class Record:
         share = min(size / np.minimum(self.lengths, samples).sum(), 1)
         runs = min(math.ceil(share * len(filled)), runs)
         spans = []
-        for run, (low, high) in enumerate(
-            pairwise(np.linspace(0, len(filled), runs + 1, dtype=int))
-        ):
+        edges = np.linspace(0, len(filled), runs + 1, dtype=int)
+        for run, (low, high) in enumerate(pairwise(edges)):
             count = math.ceil(share * (high - low))
             if self.overlap:
                 low += int(run * _GOLDEN % 1 * (high - low - count + 1))
@@ -316,11 +322,8 @@ class Record:
         """The file's datasets that have a number for each shot, and play no role."""
         source, count = self.source, len(self.lengths)
         variables = source.contents.variables if hasattr(source, "contents") else []
-        return [
-            v.name
-            for v in variables
-            if v.name not in source.roles and v.size == count > 1 and v.is_numeric
-        ]
+        unused = (v for v in variables if v.name not in source.roles)
+        return [v.name for v in unused if v.size == count > 1 and v.is_numeric]
 
     def raw(
         self, span: Span, history: int = 0, checked: bool = True
@@ -335,7 +338,10 @@ class Record:
         ends = self.lengths_in(span) * self.rebin
         with faults.reading(self.name), np.errstate(invalid="ignore", over="ignore"):
             values = chain.aligned(
-                *(self.source, span.shots, origin - before, before + count),
+                self.source,
+                span.shots,
+                origin - before,
+                before + count,
                 cycles=[frequency * self.width for frequency in self.frequencies],
                 delays=[delay / self.width for delay in self.delays],
             )

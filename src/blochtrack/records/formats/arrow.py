@@ -11,8 +11,9 @@ import pyarrow as pa
 
 from blochtrack import progress
 from blochtrack.errors import InputError
-from blochtrack.records.arrays import Array, Box, View, permuted
+from blochtrack.records.arrays import Array, Box, View, transpose
 from blochtrack.records.contents import Contents, Request, Variable, check_size, plain
+from blochtrack.records.formats.packing import attribute
 from blochtrack.records.formats.words import Words
 
 Batches = Callable[[int], Iterable[Any]]  # of the column at a position
@@ -71,9 +72,8 @@ def _padded(column: Any, inner: tuple[int, ...], flat: Callable[[Any], np.ndarra
         return values.reshape(len(sizes), *inner)
     if values.dtype.kind == "i":
         raise ValueError("null")
-    out = np.full(
-        (len(sizes), *inner), "NaT" if values.dtype.kind in "Mm" else np.nan, values.dtype
-    )
+    blank = "NaT" if values.dtype.kind in "Mm" else np.nan
+    out = np.full((len(sizes), *inner), blank, values.dtype)
     out[np.arange(inner[0]) < sizes[:, None]] = values
     return out
 
@@ -95,7 +95,7 @@ def _as_tensor(variable: Variable, kind: Any) -> Variable:
     return replace(
         variable,
         shape=tuple(stored[i] for i in order),
-        load=lambda: permuted(replace(variable.array, shape=stored), order),
+        load=lambda: transpose(replace(variable.array, shape=stored), order),
         dims=tuple(names[i] for i in order) if kind.dim_names else (),
     )
 
@@ -181,9 +181,5 @@ def table(name: str, request: Request, schema: Any, rows: int, batches: Batches)
     ]
     variables += _range_index(request, schema, rows)
     pairs = (schema.metadata or {}).items()
-    attrs = {
-        k.decode("utf-8", "replace"): v.decode("utf-8", "replace")
-        for k, v in pairs
-        if k != b"pandas"
-    }
+    attrs = {attribute(key): attribute(value) for key, value in pairs if key != b"pandas"}
     return Contents(name, variables, attrs, is_table=True)

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from blochtrack.errors import InputError
-from blochtrack.records.arrays import Array, View, converted, sliced, transposed
+from blochtrack.records.arrays import Array, View, converted, sliced, transpose
 from blochtrack.records.contents import Contents, Variable, with_fields
 from blochtrack.records.formats.packing import attribute
 
@@ -102,7 +102,7 @@ def _fixed(group: Any) -> Iterator[Variable]:
         if dataset.dtype.hasobject:
             found += [_unreadable(str(attribute(name)), index[0].size) for name in names]
         else:
-            values = dataset if dataset.attrs.get("transposed", True) else transposed(dataset)
+            values = dataset if dataset.attrs.get("transposed", True) else transpose(dataset)
             found += _block(names, _typed(values, _text(dataset, "value_type")))
     yield from [*index, *_in_order(found, order)]
 

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from blochtrack.errors import InputError
-from blochtrack.records.arrays import Array, padded, stack_cells, transposed
+from blochtrack.records.arrays import Array, padded, stack_cells, transpose
 from blochtrack.records.contents import Contents, Request, Variable, with_fields
 from blochtrack.records.formats import frames
 from blochtrack.records.formats.hdf5_written import readable
@@ -68,11 +68,8 @@ def _variables(name: str, dataset: Any) -> list[Variable]:
     if attrs.get("MATLAB_empty"):  # the dataset holds the shape
         return [Variable.of(name, np.empty((0, 0)), attrs=attrs)]
     if dataset.dtype.names:
-        return with_fields(
-            name,
-            transposed(readable(name, dataset)) if matlab else readable(name, dataset),
-            attrs=attrs,
-        )
+        array = readable(name, dataset)
+        return with_fields(name, transpose(array) if matlab else array, attrs=attrs)
     inner = h5py.check_vlen_dtype(dataset.dtype)
     if isinstance(inner, np.dtype) and inner.kind in "iufc" and dataset.ndim == 1 and dataset.size:
         return [Variable.of(name, _ragged(dataset, inner), attrs=attrs)]
@@ -86,7 +83,7 @@ def _variables(name: str, dataset: Any) -> list[Variable]:
     if matlab:
         text = not re.fullmatch(r"double|single|logical|u?int\d+", str(matlab))  # or an object
         variable = replace(
-            variable, shape=dataset.shape[::-1], load=lambda: transposed(load()), is_text=text
+            variable, shape=dataset.shape[::-1], load=lambda: transpose(load()), is_text=text
         )
     return [decoded(variable)]
 

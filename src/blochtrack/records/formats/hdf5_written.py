@@ -34,11 +34,11 @@ def _of_stored(dataset: Any) -> IsWritten | None:
         return None
     check_size(1, 100 * math.prod(grid))
     written = np.zeros(grid, bool)
-    dataset.id.chunk_iter(
-        lambda chunk: written.__setitem__(
-            tuple(np.floor_divide(chunk.chunk_offset, chunks).astype(int)), True
-        )
-    )
+
+    def mark(chunk: Any) -> None:
+        written[tuple(np.floor_divide(chunk.chunk_offset, chunks).astype(int))] = True
+
+    dataset.id.chunk_iter(mark)
     return lambda places: written[tuple(i // n for i, n in zip(places, chunks, strict=True))]
 
 
@@ -51,14 +51,12 @@ def _selected(space: Any, shape: tuple[int, ...], number: int | None = None) -> 
     if not space.is_regular_hyperslab():
         return None
     axes = []
-    for size, start, stride, count, block in zip(
-        shape, *space.get_regular_hyperslab(), strict=True
-    ):
+    hyperslab = space.get_regular_hyperslab()
+    for size, start, stride, count, block in zip(shape, *hyperslab, strict=True):
         if count == h5s.UNLIMITED and number is not None:
             start, count = start + number * stride, 1
-        firsts = np.arange(
-            start, size if count == h5s.UNLIMITED else start + count * stride, stride
-        )
+        stop = size if count == h5s.UNLIMITED else start + count * stride
+        firsts = np.arange(start, stop, stride)
         index = (firsts[:, None] + np.arange(size if block == h5s.UNLIMITED else block)).ravel()
         axes.append(index[index < size] if h5s.UNLIMITED in (count, block) else index)
     return axes
@@ -133,7 +131,8 @@ def _written(name: str, dataset: Any, depth: int = 0) -> IsWritten | None:
         shape, inner = _source(name, mapping, depth)
         here = _selected(mapping.here, dataset.shape, mapping.block)
         if here is None or (there := _selected(mapping.there, shape)) is None:
-            covered, is_regular = covered + mapping.here.get_select_npoints() * (not inner), False
+            covered += 0 if inner else mapping.here.get_select_npoints()
+            is_regular = False
             continue
         sources.append(partial(_through, here, there, shape, inner))
         stored = math.prod(int((i < size).sum()) for i, size in zip(there, shape, strict=True))

@@ -54,11 +54,10 @@ def read(request: Request) -> Contents:
     variables = []
     for name, (values_file, dtype, _) in fields.items():
         values_file.flush()
-        variables.append(
-            Variable.of(name, Mapped(values_file, 0, dtype, (values_file.tell() // 8,)))
-        )
+        array = Mapped(values_file, 0, dtype, (values_file.tell() // 8,))
+        variables.append(Variable.of(name, array))
     sizes = fields[max(variables, key=lambda variable: variable.size).name][2]
     chunks = request.spool.store((np.full(size, chunk) for chunk, size in sizes), np.int64)
     variables += [Variable.of(name, chunks, same_as="chunk") for name in ("shot", "chunk")]
     note = f"Each chunk is a shot. If they are one stream, give {named('shot')} as no."
-    return Contents("LabOne's CSV", variables, notes=[note] * (not request.options.shot))
+    return Contents("LabOne's CSV", variables, notes=[] if request.options.shot else [note])

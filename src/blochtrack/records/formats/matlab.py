@@ -55,10 +55,8 @@ def read(request: Request) -> Contents:
         )
     if done.returncode:
         raise OSError("".join(done.stderr.strip().splitlines()[-1:]) or "scipy cannot read it")
-    return replace(
-        npz.read(replace(request, path=target)),
-        format=f"MATLAB {4 if _is_version_4(request.head) else 5}",
-    )
+    version = 4 if _is_version_4(request.head) else 5
+    return replace(npz.read(replace(request, path=target)), format=f"MATLAB {version}")
 
 
 def _flattened(name: str, value: Any) -> Iterator[tuple[str, np.ndarray]]:

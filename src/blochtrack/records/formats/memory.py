@@ -18,14 +18,11 @@ def as_array(given: Any) -> np.ndarray:
     except ValueError:
         raise InputError("the shots differ in length. Pad them with NaN.") from None
     if array.dtype.kind in "mM" and array.size:
-        return np.asarray(
-            (array - array.flat[0] if array.dtype.kind == "M" else array) / np.timedelta64(1, "s")
-        )
-    return (
-        array.astype(str)
-        if array.dtype.kind == "O" and array.size and isinstance(array.flat[0], str | datetime.time)
-        else array
-    )
+        durations = array - array.flat[0] if array.dtype.kind == "M" else array
+        return np.asarray(durations / np.timedelta64(1, "s"))
+    if array.dtype.kind == "O" and array.size and isinstance(array.flat[0], str | datetime.time):
+        return array.astype(str)
+    return array
 
 
 def is_labelled(given: Any) -> bool:

@@ -25,9 +25,8 @@ def _opened(path: Path) -> Iterator[Any]:
     from scipy.io import netcdf_file
 
     with warnings.catch_warnings(), path.open("rb") as file:
-        warnings.filterwarnings(
-            "ignore", "Cannot close a netcdf_file"
-        )  # the map goes with its arrays
+        # The memory map is closed together with its arrays.
+        warnings.filterwarnings("ignore", "Cannot close a netcdf_file")
         with netcdf_file(file, mmap=True) as opened:
             yield opened
 

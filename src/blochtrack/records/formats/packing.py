@@ -90,12 +90,8 @@ class _Packing:
     def load(self, result: Variable) -> Array:
         """Long ticks keep every digit: as integers, or else as floats from the first one on."""
         stored, first = self.variable.array, 0
-        if (
-            stored.dtype.kind in "iu"
-            and stored.dtype.itemsize == 8
-            and stored.shape
-            and result.size
-        ):
+        is_long_type = stored.dtype.kind in "iu" and stored.dtype.itemsize == 8
+        if is_long_type and stored.shape and result.size:
             if not self.is_scaled and not any(self.missing(part).any() for part in pieces(stored)):
                 return stored
             head = next(pieces(stored))
@@ -129,16 +125,14 @@ def _as_time(variable: Variable, packing: _Packing, unit: Any, origin: str) -> V
         )
 
         def seconds() -> Array:
-            first = (
-                np.ravel(values.array[(slice(1),) * len(values.shape)])[:1].sum() if origin else 0
-            )
+            first = values.first().sum() if origin else 0
             return converted(values.array, float, lambda part: (part - first) * second)
 
         return replace(values, load=seconds, attrs=attrs)
     dtype, start = np.dtype(f"{'M' if origin else 'm'}8[{unit}]"), 0
     with suppress(ValueError, OverflowError):  # it only matters where dates label the shots
         day = re.sub(r"(Z|\s*UTC|\+\d\d:?\d\d)$", "", origin or "1970")
-        start = int(np.datetime64(day, unit).astype(np.int64)) * bool(origin)
+        start = int(np.datetime64(day, unit).astype(np.int64))
 
     def times(part: np.ndarray) -> np.ndarray:
         ticks, none = part.astype(np.int64), np.iinfo(np.int64).min

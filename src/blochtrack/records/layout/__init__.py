@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from blochtrack.errors import InputError
-from blochtrack.records.arrays import sliced
+from blochtrack.records.arrays import sliced, transpose
 from blochtrack.records.contents import Contents, Request, Variable
 from blochtrack.records.layout import labelled, metadata, selecting, unused
 from blochtrack.records.layout.grid import GridSource
@@ -15,6 +15,7 @@ from blochtrack.records.layout.names import (
     Channel,
     Finder,
     base,
+    common_pattern,
     named_as_pairs,
     require_numbers,
 )
@@ -64,22 +65,17 @@ def _undecided(finder: Finder, names: Sequence[str] | None, missing: str) -> Und
         key=lambda v: (-v.size, len(v.shape) == 1 and v.is_numeric and unused.is_label(v, v.array))
     )
     choices: list[dict[str, object]] = [{"channels": ["+".join(pair)]} for pair in pairs]
+    grouped = {name for pair in pairs for name in pair}
     if len(usual := [v.name for v in signals if re.fullmatch("u[xyz]", base(v.name))]) > 1:
         choices.insert(0, {"channels": usual})
-    if (
-        not contents.is_table
-        and len(signals) > 2
-        and len(patterns := {re.sub(r"\d+", "*", v.name) for v in signals}) == 1
-    ):
-        choices.append({"channels": [min(patterns)]})
+        grouped.update(usual)
+    if not contents.is_table and len(signals) > 2 and (pattern := common_pattern(signals)):
+        choices.append({"channels": [pattern]})
     if contents.is_table and len(signals) > _MOST_CHOICES:
         choices = [{"axes": ["time", "shot"]}, {"axes": ["shot", "time"]}]
     else:
-        choices += [
-            {"channels": [v.name]}
-            for v in signals[:_MOST_CHOICES]
-            if not any(v.name in pair for pair in [*pairs, usual * (len(usual) > 1)])
-        ]
+        lone = (v.name for v in signals[:_MOST_CHOICES] if v.name not in grouped)
+        choices += [{"channels": [name]} for name in lone]
     listed = [v.name for v in contents.variables][:20]
     how = f"with {named('channels')}"
     if contents.format.endswith("text") and not missing.isascii():
@@ -117,7 +113,7 @@ def _unnamed_columns(finder: Finder, count: int | None) -> list[str] | None:
         is_index = unused.counts_rows(columns[0].array) and (count is None or finder.options.dt)
         if finder.declines("time") or (is_index and not finder.options.time):
             finder.roles[columns[0].name] = unused.role_of_clock(columns[0].array)
-            columns = columns[len(columns) > (count or 1) :]
+            columns = columns[1:] if len(columns) > (count or 1) else columns
         elif not finder.options.time:
             finder.options = replace(finder.options, time=columns.pop(0).name)
             contents.notes.append("The first column rises evenly, so it was read as the time.")
@@ -184,54 +180,39 @@ def _is_matrix(finder: Finder, names: Sequence[str] | None) -> bool:
 def _by_rows(finder: Finder, channels: list[Channel], detectors: int) -> list[Channel]:
     """An array (rows, detectors) or (rows, iq) whose rows have labels, column by column."""
     options, first = finder.options, channels[0].parts[0]
-    if (
-        len(channels) > 1
-        or len(channels[0].parts) > 1
-        or len(first.shape) != 2
-        or "shot" in (options.axes or ())
-    ):
+    axes = options.axes or []
+    if len(channels) > 1 or len(channels[0].parts) > 1 or len(first.shape) != 2 or "shot" in axes:
         return []
     labels = finder.matches(options.shot or "shot")
-    time = (
-        (options.axes or ["time"]).index("time")
-        if options.axes
-        else int(first.shape[0] == detectors)
-    )
-    is_iq, count = "iq" in (options.axes or ()), first.shape[1 - time]
-    if (
-        [v.size for v in labels] != [first.shape[time]]
-        or count != (2 if is_iq else detectors)
-        or count < 2
-    ):
+    time = axes.index("time") if axes else int(first.shape[0] == detectors)
+    is_iq = "iq" in axes
+    count = first.shape[1 - time]
+    has_row_labels = [v.size for v in labels] == [first.shape[time]]
+    if not has_row_labels or count != (2 if is_iq else detectors) or count < 2:
         return []
-    indices: list[list[int | slice]] = [
-        [slice(None), k] if time == 0 else [k, slice(None)] for k in range(count)
-    ]
+    by_time = transpose(first.array) if time else first.array
     columns = [
-        Variable.of(f"{first.name} {k + 1}", sliced(first.array, index), attrs=first.attrs)
-        for k, index in enumerate(indices)
+        Variable.of(f"{first.name} {k + 1}", sliced(by_time, [slice(None), k]), attrs=first.attrs)
+        for k in range(count)
     ]
     return [Channel(first.name, columns)] if is_iq else [Channel(v.name, [v]) for v in columns]
 
 
 def _is_rows(finder: Finder, first: Variable) -> bool:
-    options, is_vector = finder.options, first.size == max(first.shape) > 1 or len(first.shape) == 1
-    if len(first.shape) == 1 and (
-        options.axes == ["time"]
-        or (finder.contents.is_table and options.axes == ["time", "detector"])
-    ):
+    """Tell whether the record has a row for each sample, and not an axis of shots."""
+    options = finder.options
+    is_table = finder.contents.is_table
+    if options.axes:
+        is_column = options.axes == ["time"] or (is_table and options.axes == ["time", "detector"])
+        return is_column and len(first.shape) == 1
+    lengths = [] if is_table else finder.matches(options.lengths or "lengths")
+    if (options.lengths or "").lower() == "nan" or any(v.size == 1 for v in lengths):
+        return False
+    if len(first.shape) == 1:
         return True
-    lengths = [] if finder.contents.is_table else finder.matches(options.lengths or "lengths")
-    is_cut = (options.lengths or "").lower() == "nan" or any(v.size == 1 for v in lengths)
-    times = (
-        []
-        if finder.contents.is_table or finder.declines("time")
-        else finder.matches(*USUAL["time"])
-    )
-    has_short_shots = first.shape[1:] == (1, 1) or (
-        len(first.shape) > 1 and any(v.shape == (1,) for v in times)
-    )
-    return is_vector and not options.axes and not is_cut and not has_short_shots
+    times = [] if is_table or finder.declines("time") else finder.matches(*USUAL["time"])
+    has_short_shots = first.shape[1:] == (1, 1) or any(v.shape == (1,) for v in times)
+    return first.is_vector and first.size > 1 and not has_short_shots
 
 
 def _with_one_sample(finder: Finder, arranged: labelled.Arranged) -> labelled.Arranged:
@@ -242,9 +223,10 @@ def _with_one_sample(finder: Finder, arranged: labelled.Arranged) -> labelled.Ar
             f"{named('axes')} {','.join(axes)} names {len(axes)} axes, but '{first.name}' has the "
             f"shape {first.shape}. Name each axis; shot may be repeated."
         )
-    for time in finder.matches(*USUAL["time"])[: not finder.options.time]:
+    if not finder.options.time and (times := finder.matches(*USUAL["time"])):
         finder.contents.notes.append(
-            f"{named('axes')} has no time, so '{time.name}' is ignored and each value is one shot."
+            f"{named('axes')} has no time, so '{times[0].name}' is ignored and each value is "
+            "one shot."
         )
     finder.options = replace(finder.options, axes=[*axes, "time"], time=NO)
 
@@ -263,9 +245,8 @@ def _with_one_sample(finder: Finder, arranged: labelled.Arranged) -> labelled.Ar
 
 def lay_out(contents: Contents, request: Request, names: Sequence[str] | None) -> Source:
     """`names` are the detectors'. Without them, the file has to leave no doubt."""
-    contents, options = selecting.with_labelled_shots(
-        *selecting.selected(contents, request.options)
-    )
+    contents, options = selecting.selected(contents, request.options)
+    contents, options = selecting.with_labelled_shots(contents, options)
     selecting.check_nothing_is_swept(options)
     finder = Finder(contents, request := replace(request, options=options))
     roles = finder.roles

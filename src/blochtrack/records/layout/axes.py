@@ -42,9 +42,8 @@ def _suggests_more(values: np.ndarray, is_time: bool) -> bool:
         values[..., 0].size,
     )
     if is_time:
-        near = (centred[..., 1:, :] * centred[..., :-1, :].conj()).real.mean() / (
-            spreads @ spreads + 1e-300
-        )
+        covariance = (centred[..., 1:, :] * centred[..., :-1, :].conj()).real.mean()
+        near = covariance / (spreads @ spreads + 1e-300)
         return values.ndim > 2 and abs(near) * len(means) > max(_SIGMAS / math.sqrt(count), 0.1)
     apart = max(np.ptp(spreads), abs(means - means[0]).max()) / (spreads.max() + 1e-300)
     return bool(apart > max(_SIGMAS / math.sqrt(count), 0.2))
@@ -59,14 +58,12 @@ def check_short_end(array: Variable, axes: list[str], real: bool, is_doubted: bo
     is_time = axes[position] == "time"
     if shape[position] > _SHORT or max(shape) <= _SHORT or not (is_time or len(shape) > 2):
         return []
-    kinds = ["iq"] * (shape[position] == 2 and real) + ["detector"] * ("detector" not in axes)
+    kinds = ["iq"] if shape[position] == 2 and real else []
+    if "detector" not in axes:
+        kinds.append("detector")
     if position and shape[position] > 1 and not is_doubted:
-        box = (
-            *[slice(16)] * (position - 1),
-            slice(4096),
-            slice(None),
-            *[slice(1)] * (len(shape) - position - 1),
-        )
+        trailing = [slice(1)] * (len(shape) - position - 1)
+        box = (*[slice(16)] * (position - 1), slice(4096), slice(None), *trailing)
         values = np.asarray(array.array[box])
         is_doubted = _suggests_more(values.reshape(values.shape[: position + 1]), is_time)
     if kinds and is_doubted:
@@ -76,9 +73,10 @@ def check_short_end(array: Variable, axes: list[str], real: bool, is_doubted: bo
             f"{named('channels')}.",
             [*({"axes": _with(shape, position, kind)} for kind in kinds), {"axes": axes}],
         )
-    return [
+    note = (
         f"Its last axis has only {shape[position]} values. If they are I and Q, name that axis iq."
-    ] * ("iq" in kinds)
+    )
+    return [note] if "iq" in kinds else []
 
 
 def from_sizes(shape: tuple[int, ...], detectors: int | None, times: int | None) -> list[str]:

@@ -8,7 +8,7 @@ import numpy as np
 
 from blochtrack import progress
 from blochtrack.errors import InputError
-from blochtrack.records.arrays import PIECE, Spool, sliced
+from blochtrack.records.arrays import Spool, sliced
 from blochtrack.records.contents import Variable, check_size
 from blochtrack.records.layout.names import Channel
 from blochtrack.records.layout.rows import gather
@@ -21,15 +21,14 @@ class FilesSource(Source):
     """The files are copied to the spool one by one, as there may be too many to keep open."""
 
     def __init__(self, files: list[Path], opener: Opener, spool: Spool) -> None:
-        self.files, self.opener, self.notes = files, opener, []
+        self.files = files
+        self.opener = opener
         with opener(files[0]) as first:
-            self.channels, self.paired, self.dt = first.channels, first.paired, first.dt
-            self.contents, self.roles, self.stride = first.contents, first.roles, first.stride
-            self.swept, self.is_along_shots = first.swept, first.is_along_shots
-            self.notes = [
-                f"Read {len(files)} files, from {files[0].name} to {files[-1].name}.",
-                *first.notes,
-            ]
+            shared = "channels", "paired", "dt", "contents", "roles", "stride", "swept"
+            for name in (*shared, "is_along_shots"):
+                setattr(self, name, getattr(first, name))
+            note = f"Read {len(files)} files, from {files[0].name} to {files[-1].name}."
+            self.notes = [note, *first.notes]
         self.parts: list[tuple[np.ndarray, np.ndarray, np.ndarray, dict[str, np.ndarray]]] = []
         table = spool.store(self._copies(), self.dtype, (len(self.channels),))
         self.columns = [
@@ -53,13 +52,12 @@ class FilesSource(Source):
             for file in self.files:
                 with self.opener(file) as source:
                     self._check_alike(source)
-                    shots, samples = (
-                        shots + len(source.lengths),
-                        samples + int(source.lengths.sum()),
-                    )
+                    shots += len(source.lengths)
+                    samples += int(source.lengths.sum())
                     check_size(shots, samples)
                     self.parts.append((source.lengths, source.starts, source.labels, source.extras))
-                    yield from _rows(source)
+                    for rows, numbers, values in source.blocks():
+                        yield values[numbers < source.lengths[rows, None]]
                 advance(1)
 
     def _check_alike(self, source: Source) -> None:
@@ -68,19 +66,16 @@ class FilesSource(Source):
                 f"its channels {source.channels} are unlike those of {self.files[0].name}. Read "
                 "the files apart."
             )
-        if (
-            abs((source.dt or 0) - (self.dt or 0)) > 1e-4 * (self.dt or 0)
-            and source.lengths.max() > 1
-        ):
+        widths_differ = abs((source.dt or 0) - (self.dt or 0)) > 1e-4 * (self.dt or 0)
+        if widths_differ and source.lengths.max() > 1:
             raise InputError(
                 f"its sample width is {source.dt}, and that of {self.files[0].name} is {self.dt}. "
                 "Read the files apart."
             )
 
     def read(self, shots: range, first: np.ndarray, count: int) -> np.ndarray:
-        return gather(
-            self.columns, self.offsets[shots.start : shots.stop] + first, count, self.dtype
-        )
+        firsts = self.offsets[shots.start : shots.stop] + first
+        return gather(self.columns, firsts, count, self.dtype)
 
     def place(self, shot: int, sample: int, channel: int) -> tuple[str, str]:
         number = int(np.searchsorted(self.first_shots, shot, "right")) - 1
@@ -92,15 +87,3 @@ class FilesSource(Source):
 def _by_shot(values: np.ndarray, lengths: np.ndarray) -> np.ndarray:
     """Flat, with each shot's vector in one piece."""
     return np.ravel(values.T if values.shape == (3, len(lengths)) != (3, 3) else values)
-
-
-def _rows(source: Source) -> Iterator[np.ndarray]:
-    longest = max(int(source.lengths.max()), 1)
-    step, count = max(PIECE // longest, 1), min(longest, PIECE)
-    for start in range(0, len(source.lengths), step):
-        lengths = source.lengths[start : start + step]
-        for first in range(0, int(lengths.max()), count):
-            values = source.read(
-                range(start, start + len(lengths)), np.full(len(lengths), first), count
-            )
-            yield values[first + np.arange(count) < lengths[:, None]]

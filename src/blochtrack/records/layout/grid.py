@@ -31,11 +31,8 @@ class GridSource(Source):
         stated = self._stated_axes(first, arranged.kinds, bool(time))
         self.axes = stated or self._guessed_axes(arranged.kinds, time, detectors)
         self._set_channels(first, arranged.detectors)
-        time = (
-            sliced_alike(time, first, self.axes.index("time"), rising=True)
-            if time and len(time.shape) == 1
-            else time
-        )
+        if time and len(time.shape) == 1:
+            time = sliced_alike(time, first, self.axes.index("time"), rising=True)
         shots, samples = math.prod(self.shot_shape), self.shape[self.axes.index("time")]
         check_size(shots, shots * samples)
         self.labels, self.starts = np.arange(shots), np.zeros(shots)
@@ -80,14 +77,10 @@ class GridSource(Source):
         if len(self.shape) == 3 and metadata.beside(self.finder, first, "_N") is not None:
             return ["time", "iq" if self.shape[1] == 2 else "shot", "shot"]  # as in Labber's logs
         is_two_columns = self.shape[1:] == (2,) and [c.paired for c in self.arrays] == [False]
-        if (
-            is_two_columns
-            and not has_time
-            and not kinds
-            and unused.is_clock(arrays.sliced(first.array, [slice(None), 0]))
-        ):
-            return ["time", "shot"]  # `_check_first_rows` says what to do
-        return None
+        if not is_two_columns or has_time or kinds:
+            return None
+        has_clock = unused.is_clock(arrays.sliced(first.array, [slice(None), 0]))
+        return ["time", "shot"] if has_clock else None  # `_check_first_rows` says what to do
 
     def _guessed_axes(
         self, kinds: dict[int, str], time: Variable | None, detectors: int | None
@@ -99,22 +92,17 @@ class GridSource(Source):
         if paired and detectors not in others:
             detectors = 1  # two detectors may be the quadratures of one channel
         is_shared = len(self.arrays) == 1 and "detector" not in kinds.values()
-        guessed = iter(
-            axes.from_sizes(
-                others or (1,), (detectors or 1) if is_shared else None, time.size if time else None
-            )
-        )
+        shared = (detectors or 1) if is_shared else None
+        guessed = iter(axes.from_sizes(others or (1,), shared, time.size if time else None))
         found = [kinds.get(i) or next(guessed) for i in range(len(self.shape))]
         is_proven = time and found[-1] == "time" and self.shape[-1] in (time.size, time.size - 1)
-        ends = (
-            [] if kinds or is_proven else axes.check_short_end(first, found, not paired, is_doubted)
-        )
         if any(axis == "shot" and size > 1 for axis, size in zip(found, self.shape, strict=True)):
             self.notes.append(
                 f"The shape {self.shape} is read as {','.join(found)}. State any other order with "
                 f"{named('axes')}."
             )
-        self.notes += ends
+        if not kinds and not is_proven:
+            self.notes += axes.check_short_end(first, found, not paired, is_doubted)
         return found
 
     def _set_channels(self, first: Variable, labels: list[str]) -> None:
@@ -139,35 +127,26 @@ class GridSource(Source):
         self.shot_shape = [size for axis, size in sizes if axis == "shot"]
 
     def _set_times(self, time: Variable, samples: int, dt: float | None) -> None:
-        shots, ticks = (
-            len(self.lengths),
-            metadata.ticks_per_unit(self.finder, self.arrays[0].parts[0], time),
-        )
-        own = [axis for axis in self.axes if axis in ("shot", "time")]
-        dims = [
-            d for d, a in zip(self.arrays[0].parts[0].dims, self.axes, strict=False) if a in own
-        ]
+        shots = len(self.lengths)
+        first = self.arrays[0].parts[0]
+        ticks = metadata.ticks_per_unit(self.finder, first, time)
+        timed_axes = [i for i, axis in enumerate(self.axes) if axis in ("shot", "time")]
+        dims = [first.dims[i] for i in timed_axes if i < len(first.dims)]
         if len(time.dims) > 1 and sorted(time.dims) == sorted(set(dims)):
-            time = time.viewed(
-                arrays.permuted(time.array, [time.dims.index(d) for d in dims]), origin=time.origin
+            time = time.viewed(arrays.transpose(time.array, [time.dims.index(d) for d in dims]))
+        array = time.array
+        offsets = np.zeros(1, int)
+        is_time_last = self.axes[timed_axes[-1]] == "time"
+        is_per_shot = time.shape == tuple(self.shape[i] for i in timed_axes)
+        is_flat = time.shape == (shots * samples,) and self.finder.options.shape
+        if shots > 1 and is_per_shot and (is_time_last or len(timed_axes) == 2):
+            array = self.finder.spool.reshaped(
+                array if is_time_last else arrays.transpose(array), [-1]
             )
-        array, offsets = time.array, np.zeros(1, int)
-        if (
-            shots > 1
-            and list(time.shape)
-            == [n for a, n in zip(self.axes, self.shape, strict=True) if a in own]
-            and (own[-1] == "time" or len(own) == 2)
-        ):
-            array = array if own[-1] == "time" else arrays.transposed(array)
-            array, offsets = self.finder.spool.reshaped(array, [-1]), np.arange(shots) * samples
-        elif (
-            shots > 1
-            and time.shape == (shots * samples,)
-            and self.finder.options.shape
-            and own[-1] == "time"
-        ):
             offsets = np.arange(shots) * samples
-        elif time.size not in (samples, samples + 1) or time.size != max(time.shape, default=0):
+        elif shots > 1 and is_flat and is_time_last:
+            offsets = np.arange(shots) * samples
+        elif time.size not in (samples, samples + 1) or not time.is_vector:
             raise InputError(
                 f"'{time.name}' has the shape {time.shape}, but a shot has {samples} samples. "
                 f"Check {named('axes')}, store one time for each sample, or give {named('time')} "
@@ -200,22 +179,17 @@ class GridSource(Source):
     def _set_lengths(self, first: Variable, samples: int) -> None:
         shots, variable = len(self.lengths), self.finder.helper("lengths")
         if not variable and self.finder.options.lengths:
-            step = max((1 << 21) // samples, 1)
-            for start in range(0, shots, step):
-                some = range(start, min(start + step, shots))
-                filled = ~np.isnan(self.read(some, np.zeros(1, int), samples)).all(axis=2)
-                self.lengths[start : some.stop] = (filled * np.arange(1, samples + 1)).max(axis=1)
+            self.lengths = self.lengths_before(lambda values: np.isnan(values).all(axis=2))
             return
-        lengths = (
-            require_numbers(variable, "iuf").whole()
-            if variable
-            else metadata.beside(self.finder, first, "_N")
-        )
+        lengths: np.ndarray | None
+        if variable:
+            lengths = require_numbers(variable, "iuf").whole()
+        else:
+            lengths = metadata.beside(self.finder, first, "_N")
         if lengths is None or (samples == 1 and not variable):  # Labber then counts the shots
             return
-        lengths = (
-            np.ravel(lengths) if variable or lengths.size > 1 else np.full(shots, lengths.item())
-        )
+        is_shared = not variable and lengths.size <= 1
+        lengths = np.full(shots, lengths.item()) if is_shared else np.ravel(lengths)
         wrong = ~((lengths >= 0) & (lengths <= samples) & (lengths == np.round(lengths)))
         if len(lengths) != shots or wrong.any():
             raise InputError(
@@ -246,16 +220,12 @@ class GridSource(Source):
         variable = cut_alike(variable, first)
         values = (sliced_alike(variable, first, own[0]) if len(own) == 1 else variable).whole()
         dims = [first.dims[i] for i in own] if first.dims else []
-        if (
-            len(set(dims)) == len(dims) > 1
-            and all(variable.dims)
-            and set(variable.dims) & set(dims)
-        ):
+        shares_dims = all(variable.dims) and set(variable.dims) & set(dims)
+        if shares_dims and len(set(dims)) == len(dims) > 1:
             order = [*dims, *(dim for dim in variable.dims if dim not in dims)]
             values = values.transpose([variable.dims.index(d) for d in order if d in variable.dims])
-            values = np.expand_dims(
-                values, [i for i, d in enumerate(dims) if d not in variable.dims]
-            )
+            lacking = [i for i, dim in enumerate(dims) if dim not in variable.dims]
+            values = np.expand_dims(values, lacking)
             values = np.broadcast_to(values, (*self.shot_shape, *values.shape[len(dims) :]))
         return as_labels(variable, values) if variable.is_text and variable.words else values
 
@@ -275,21 +245,18 @@ class GridSource(Source):
 
     def _check_unused(self, samples: int) -> None:
         for variable in self.finder.contents.variables:
-            is_vector = (
-                variable.size == max(variable.shape, default=0) and variable.size in self.shape
-            )
+            is_vector = variable.is_vector and variable.size in self.shape
             if variable.name in self.finder.roles or not is_vector or not variable.is_numeric:
                 continue
             if not unused.is_clock(column := arrays.squeezed(variable.array)):
                 continue
+            has_named_axes = self.finder.options.axes or any(variable.dims)
             if variable.size == samples:
                 unused.check_clock(variable, column, np.zeros(1, int))
                 self.finder.roles[variable.name] = unused.role_of_clock(column)
             elif self.dt and "stamp" in variable.name.lower():
                 self.finder.roles[variable.name] = "ignored: it dates the shots"
-            elif not (self.finder.options.axes or any(variable.dims)) and unused.TIME_LIKE.search(
-                variable.name
-            ):
+            elif not has_named_axes and unused.TIME_LIKE.search(variable.name):
                 raise Undecided(
                     f"'{variable.name}' looks like a clock, but along another axis than the last. "
                     f"Give {named('time')} as '{variable.name}', or as no to ignore it.",
@@ -344,24 +311,22 @@ class GridSource(Source):
         while shot < shots.stop:  # by the largest boxes of the shot axes that fit
             box, size = self._box(shot, shots.stop - shot)
             for k, channel in enumerate(self.arrays):
-                values = channel.read(
-                    self._index(box, time=time, detector=every, iq=every)
-                ).transpose(order)
+                index = self._index(box, time=time, detector=every, iq=every)
+                values = channel.read(index).transpose(order)
                 values = values[..., 0] + 1j * values[..., 1] if "iq" in self.axes else values
                 values = values.reshape(size, -1, self.each)
                 target = out[shot - shots.start :, time.start - low :, k * self.each :]
                 target[:size, : values.shape[1], : self.each] = values
             shot += size
         if high > low:
-            return np.take_along_axis(
-                out, ((first - low)[:, None] + np.arange(count))[:, :, None], 1
-            )
+            samples = (first - low)[:, None] + np.arange(count)
+            return np.take_along_axis(out, samples[:, :, None], 1)
         return out
 
     def _box(self, shot: int, most: int) -> tuple[list[slice], int]:
-        position = [int(i) for i in np.unravel_index(shot, self.shot_shape or 1)][
-            : len(self.shot_shape)
-        ]
+        position = (
+            list(map(int, np.unravel_index(shot, self.shot_shape))) if self.shot_shape else []
+        )
         box, size = [slice(i, i + 1) for i in position], 1
         for axis in reversed(range(len(box))):
             taken = min(self.shot_shape[axis] - position[axis], most // size)
@@ -373,10 +338,8 @@ class GridSource(Source):
 
     def place(self, shot: int, sample: int, channel: int) -> tuple[str, str]:
         position = np.unravel_index(shot, self.shot_shape) if self.shot_shape else ()
-        index = tuple(
-            map(int, self._index(position, time=sample, detector=channel % self.each, iq=0))
-        )
+        index = self._index(position, time=sample, detector=channel % self.each, iq=0)
+        index = tuple(map(int, index))
         array = self.arrays[channel // self.each]
-        return f"'{array.name}'{list(index)} (shot {shot}, sample {sample})", array.why_missing(
-            index
-        )
+        place = f"'{array.name}'{list(index)} (shot {shot}, sample {sample})"
+        return place, array.why_missing(index)

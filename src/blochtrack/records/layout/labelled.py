@@ -50,19 +50,15 @@ def _label_lists(finder: Finder, array: Variable, axis: int) -> Iterator[list[st
             with suppress(InputError):  # a pickle
                 yield words_in(sliced_alike(v, array, axis).whole())
     for value in (array.attrs | finder.contents.attrs).values() if is_alone else ():
-        if (
-            isinstance(value, str | list | np.ndarray)
-            and len(words := words_in(value)) == sizes[axis] > 1
-        ):
+        words = words_in(value) if isinstance(value, str | list | np.ndarray) else []
+        if len(words) == sizes[axis] > 1:
             yield [words[i] for i in array.picks[axis]] if array.picks else words
 
 
 def iq_order(labels: list[str]) -> list[int] | None:
-    for order in ([0, 1], [1, 0]) if len(set(labels)) == len(labels) == 2 else ():
-        if re.fullmatch(_IN_PHASE, labels[order[0]]) and re.fullmatch(
-            _QUADRATURE, labels[order[1]]
-        ):
-            return order
+    for i, q in ((0, 1), (1, 0)) if len(set(labels)) == len(labels) == 2 else ():
+        if re.fullmatch(_IN_PHASE, labels[i]) and re.fullmatch(_QUADRATURE, labels[q]):
+            return [i, q]
     return None
 
 
@@ -120,7 +116,8 @@ def _by_names(finder: Finder, array: Variable) -> dict[int, str]:
     for kind, words in _MEANINGS.items():
         fitting = [i for i, dim in enumerate(array.dims) if re.fullmatch(words, dim.lower())]
         is_possible = len(fitting) == 1 and (kind != "iq" or array.shape[fitting[0]] == 2)
-        kinds |= {fitting[0]: kind} if is_possible else {}
+        if is_possible:
+            kinds[fitting[0]] = kind
     along = [v for v in finder.contents.variables if len(v.dims) == 1 and v.dims[0] in array.dims]
     stated = [v.dims[0] for v in along if v.name == finder.options.time]
     stated += [dim for dim in array.dims if dim == finder.options.time]
@@ -130,9 +127,9 @@ def _by_names(finder: Finder, array: Variable) -> dict[int, str]:
         if (base(v.name) in USUAL["time"] or v.dtype.kind == "m")
         and not re.fullmatch(_SHOTS, v.dims[0].lower())
     }
-    for dim in filter(
-        None, stated[:1] or (clocks if len(clocks) == 1 and "time" not in kinds.values() else ())
-    ):
+    if len(clocks) == 1 and "time" not in kinds.values():
+        stated += clocks
+    if stated and (dim := stated[0]):
         kinds = {i: kind for i, kind in kinds.items() if kind != "time"}
         kinds[array.dims.index(dim)] = "time"
     return kinds
@@ -153,7 +150,7 @@ def _like(part: Variable, first: Variable) -> Variable:
         return part
     order = [part.dims.index(dim) for dim in first.dims]
     return part.viewed(
-        arrays.permuted(part.array, order),
+        arrays.transpose(part.array, order),
         dims=first.dims,
         why_missing=lambda index: part.why_missing(tuple(index[i] for i in np.argsort(order))),
     )
@@ -163,7 +160,7 @@ def _taken(part: Variable, axis: int, positions: list[int]) -> Variable:
     def why_missing(index: tuple[int, ...]) -> str:
         return part.why_missing((*index[:axis], positions[index[axis]], *index[axis + 1 :]))
 
-    return part.viewed(arrays.taken(part.array, axis, positions), why_missing=why_missing)
+    return part.viewed(arrays.take(part.array, axis, positions), why_missing=why_missing)
 
 
 def arranged(finder: Finder, channels: list[Channel], names: Sequence[str] | None) -> Arranged:
@@ -176,12 +173,11 @@ def arranged(finder: Finder, channels: list[Channel], names: Sequence[str] | Non
         for axis in (i for i in range(len(first.shape)) if kinds.get(i) != "time"):
             said = stated[axis] if stated and len(stated) == len(first.shape) else ""
             shared = names if len(channels) == 1 else []
-            found = None if said in ("shot", "time") else _by_labels(finder, first, axis, shared)
-            if found and said in ("", found[0]):
-                kinds = {i: kind for i, kind in kinds.items() if kind != found[0]} | {
-                    axis: found[0]
-                }
-                parts = [[_taken(part, axis, found[1]) for part in own] for own in parts]
-                detectors = found[2] or detectors
-    own = [Channel(channel.name, each) for channel, each in zip(channels, parts, strict=True)]
-    return Arranged(own, kinds, detectors)
+            match = None if said in ("shot", "time") else _by_labels(finder, first, axis, shared)
+            if match and said in ("", match[0]):
+                kind, positions, labels = match
+                kinds = {i: other for i, other in kinds.items() if other != kind} | {axis: kind}
+                parts = [[_taken(part, axis, positions) for part in pair] for pair in parts]
+                detectors = labels or detectors
+    channels = [Channel(c.name, pair) for c, pair in zip(channels, parts, strict=True)]
+    return Arranged(channels, kinds, detectors)

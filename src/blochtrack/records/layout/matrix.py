@@ -24,12 +24,8 @@ def _sample_columns(finder: Finder, along: str, kept: list[Variable]) -> list[Va
     outer = {*others[:3], *others[-1:]} if len(others) > 1 else set()
     for variable in others:
         is_index = contents.has_header and _INDEX.fullmatch(variable.name)
-        is_clock = (
-            along == "time"
-            and variable in outer
-            and variable.is_numeric
-            and unused.is_clock(variable.array)
-        )
+        may_be_clock = along == "time" and variable in outer and variable.is_numeric
+        is_clock = may_be_clock and unused.is_clock(variable.array)
         if finder.declines("time") and plain(variable.name) in USUAL["time"]:
             finder.roles[variable.name] = f"ignored: {named('time')} is no"
         elif is_clock and not unused.counts_rows(variable.array):
@@ -66,11 +62,8 @@ def _check_alike(finder: Finder, columns: list[Variable]) -> None:
 
     stems = [re.sub(r"[-+\d.,]+(e[-+]?\d+)?", "", v.name) for v in columns]
     usual, count = Counter(stems).most_common(1)[0]
-    odd = [
-        v
-        for v, stem in zip(columns, stems, strict=True)
-        if stem != usual and count > max(3, 0.6 * len(columns))
-    ]
+    has_majority = count > max(3, 0.6 * len(columns))
+    odd = [v for v, stem in zip(columns, stems, strict=True) if has_majority and stem != usual]
     if len(columns) > 4 and not finder.contents.has_header and not any(map(is_whole, columns[1:4])):
         odd += filter(is_whole, (columns[0], columns[-1]))
     for variable in odd[:1]:

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterator
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -22,18 +23,8 @@ RATES = "fs|sampl(e|ing)(rate|freq(uency)?)"
 STARTS = "start|t0|xorg|xorigin"
 SEGMENTS = "(num)?segments|segmentcount|fastframecount"
 SCALES = "gain|scale|offset|y(inc(rement)?|mult|org|origin|zero)|vertical(gain|offset)"
-_PREFIXES = {
-    "p": 1e-12,
-    "n": 1e-9,
-    "u": 1e-6,
-    "µ": 1e-6,
-    "μ": 1e-6,
-    "m": 1e-3,
-    "": 1,
-    "k": 1e3,
-    "M": 1e6,
-    "G": 1e9,
-}
+_PREFIXES = {"p": 1e-12, "n": 1e-9, "u": 1e-6, "µ": 1e-6, "μ": 1e-6, "m": 1e-3}
+_PREFIXES |= {"": 1, "k": 1e3, "M": 1e6, "G": 1e9}
 _THOUSANDS = re.compile(r"[1-9]\d{0,2}(,\d00)(,\d{3})*(\.\d*)?")
 _QUANTITY = re.compile(r"([-+]?[\d.,]+(?:[eE][-+]?\d+)?)\s*(?:([pnuµμmkMG]?)(?:s|Hz|Sa?/s|SPS))?")
 
@@ -45,13 +36,9 @@ def _quantity(key: str, value: Any) -> float | None:
     if isinstance(value, int | float) and not isinstance(value, bool):
         return float(value)
     if isinstance(value, str) and (found := _QUANTITY.fullmatch(value.strip())):
-        try:
-            return (
-                float(found[1].replace(",", "" if _THOUSANDS.fullmatch(found[1]) else "."))
-                * _PREFIXES[found[2] or ""]
-            )
-        except ValueError:
-            pass
+        digits = found[1].replace(",", "" if _THOUSANDS.fullmatch(found[1]) else ".")
+        with suppress(ValueError):
+            return float(digits) * _PREFIXES[found[2] or ""]
     return None
 
 
@@ -63,22 +50,18 @@ def entries(finder: Finder, channel: Variable, keys: str) -> Iterator[tuple[str,
         return bool(re.fullmatch(keys, re.sub(r"[\W_]", "", base(name))))
 
     found = [(key, value) for key, value in channel.attrs.items() if fits(key)]
-    others = [(key, value) for key, value in contents.attrs.items() if fits(key)]
-    scalars = []
-    if not contents.is_table:
-        scalars = [
-            v for v in contents.variables if v.size == 1 and v.dtype.kind in "iuf" and fits(v.name)
-        ]
-        others = [(v.name, v.whole().item()) for v in scalars] + others
+    variables = [] if contents.is_table else contents.variables
+    numbers = (v for v in variables if v.size == 1 and v.dtype.kind in "iuf" and fits(v.name))
+    scalars = [(v.name, v.whole().item()) for v in numbers]
+    in_file = scalars + [(key, value) for key, value in contents.attrs.items() if fits(key)]
     near = [
-        pair
-        for pair in others
-        if f"{finder.group}/".startswith(pair[0].rpartition("/")[0] + "/") or "/" not in pair[0]
+        (key, value)
+        for key, value in in_file
+        if "/" not in key or f"{finder.group}/".startswith(key.rpartition("/")[0] + "/")
     ]
-    found += sorted(near, key=lambda pair: -pair[0].count("/")) or others[: len(scalars)]
-    yield from (
-        (key, number) for key, value in found if (number := _quantity(key, value)) is not None
-    )
+    for key, value in found + (sorted(near, key=lambda pair: -pair[0].count("/")) or scalars):
+        if (number := _quantity(key, value)) is not None:
+            yield key, number
 
 
 def beside(finder: Finder, channel: Variable, ending: str) -> np.ndarray | None:
@@ -151,22 +134,14 @@ def clock(
     return width * abs(picks.step), start + width * min(picks[0], picks[-1]), abs(picks.step)
 
 
-def has_width(finder: Finder, channel: Variable) -> bool:
-    """Whether its own group states one."""
-    return bool(finder.group) and any(
-        key.startswith(f"{finder.group}/") or key in channel.attrs
-        for key, _ in entries(finder, channel, WIDTHS)
-    )
-
-
 def times(finder: Finder, channel: Variable) -> Variable | None:
     """The variable of the times, unless only the width is in the channel's own group."""
-    if (
-        not finder.options.time
-        and has_width(finder, channel)
-        and not any(v.name.startswith(f"{finder.group}/") for v in finder.matches(*USUAL["time"]))
-    ):
-        return None
+    if finder.group and not finder.options.time:
+        prefix = f"{finder.group}/"
+        keys = (key for key, _ in entries(finder, channel, WIDTHS))
+        has_width = any(key.startswith(prefix) or key in channel.attrs for key in keys)
+        if has_width and not any(v.name.startswith(prefix) for v in finder.matches(*USUAL["time"])):
+            return None
     return (time := finder.helper("time")) and as_times(finder, time)
 
 
@@ -201,15 +176,15 @@ def segments(finder: Finder, channel: Variable, rows: int) -> np.ndarray | None:
     """The first rows of a sequence's shots."""
     for key, count in entries(finder, channel, SEGMENTS):
         size = next((value for _, value in entries(finder, channel, "segmentsize|recordlength")), 0)
-        count *= bool(size)  # alone, the word could mean anything
-        if count > 1 and count * size != rows:
+        if not (size and count > 1):  # without a size, the word could mean anything
+            continue
+        if count * size != rows:
             raise InputError(
                 f"'{key}' announces {count:g} shots, which its {rows} rows do not fill. Export it "
                 f"again, or give {named('shot')} as no or gaps."
             )
-        if count > 1:
-            finder.roles[key] = "number of shots"
-            return np.arange(0, rows, int(size))
+        finder.roles[key] = "number of shots"
+        return np.arange(0, rows, int(size))
     return None
 
 

@@ -72,6 +72,12 @@ def named_as_pairs(variables: list[Variable]) -> list[tuple[Variable, Variable]]
     ]
 
 
+def common_pattern(variables: list[Variable]) -> str | None:
+    """Give a pattern such as shot_*/uz, if the names differ only in their numbers."""
+    patterns = {re.sub(r"\d+", "*", v.name) for v in variables}
+    return patterns.pop() if len(patterns) == 1 else None
+
+
 class Finder:
     """It notes the role of each variable that it hands out."""
 
@@ -85,31 +91,22 @@ class Finder:
         variables, loose = self.contents.variables, set(map(plain, names))
         found = [v for v in variables if v.name.strip() in (names[0], names[0].strip("/"))]
         if self.group and "/" not in names[0]:
-            found = [
-                v
-                for v in variables
-                if v.name.rpartition("/")[0] == self.group and base(v.name) in loose
-            ] or found
+            in_group = (v for v in variables if v.name.rpartition("/")[0] == self.group)
+            found = [v for v in in_group if base(v.name) in loose] or found
         found = found or [v for v in variables if plain(v.name) in loose]
-        if not self.contents.is_table:
-            found = found or [
-                v for v in variables if any(plain(v.name).endswith(f"/{name}") for name in loose)
-            ]
+        if not found and not self.contents.is_table:
+            endings = tuple(f"/{name}" for name in loose)
+            found = [v for v in variables if plain(v.name).endswith(endings)]
         return distinct(found)
 
     def find(self, key: str, *names: str) -> Variable | None:
         if len(found := self.matches(*names)) > 1:
-            remedy = (
-                "Rename one"
-                if found[0].name == found[1].name
-                else f"Give the whole name as {named(key)}"
-            )
+            names_differ = found[0].name != found[1].name
+            remedy = f"Give the whole name as {named(key)}" if names_differ else "Rename one"
             choices = [{key: v.name} for v in found if key in vars(self.options)]
-            if key == "channels" and len(
-                patterns := {re.sub(r"\d+", "*", v.name) for v in found}
-            ) == 1 < len({v.name for v in found}):
-                choices.insert(0, {key: min(patterns)})
-                remedy += f", or '{min(patterns)}' for all of them as shots"
+            if key == "channels" and names_differ and (pattern := common_pattern(found)):
+                choices.insert(0, {key: pattern})
+                remedy += f", or '{pattern}' for all of them as shots"
             raise Undecided(
                 f"'{found[0].name}' and '{found[1].name}' both fit '{names[0]}'. {remedy}.", choices
             )
@@ -121,16 +118,13 @@ class Finder:
         stated += [name for _, name in self.options.per_shot()]
         taken = {name for names in USUAL.values() for name in names} | {"dt"}
         taken |= {base(_INDEXED.sub(r"\1", name)) for name in stated if name}
-        names = {v.name for v in self.contents.variables}
-        coordinates = {
-            name
-            for v in self.contents.variables
-            for name in str(v.attrs.get("coordinates", "")).split()
-        }
-        traces = [v for v in self.contents.variables if f"{v.name}_t0dt" in names]  # of Labber
+        variables = self.contents.variables
+        names = {v.name for v in variables}
+        coordinates = {x for v in variables for x in str(v.attrs.get("coordinates", "")).split()}
+        traces = [v for v in variables if f"{v.name}_t0dt" in names]  # of Labber
         others = [
             v
-            for v in traces or self.contents.variables
+            for v in traces or variables
             if base(v.name) not in taken
             and v.name not in coordinates
             and (v.size > 1 or self.contents.is_table)
@@ -149,16 +143,14 @@ class Finder:
             flat = np.ravel_multi_index(index, array.shape)
             return variable.why_missing(tuple(map(int, np.unravel_index(flat, variable.shape))))
 
-        return replace(
-            variable, shape=array.shape, load=lambda: array, dims=(), why_missing=why_missing
-        )
+        return variable.viewed(array, dims=(), why_missing=why_missing)
 
     def _stacked(self, pattern: str) -> Variable | None:
         """The datasets that fit a pattern with *, as the rows of one array."""
-        found = sorted(
-            (v for v in self.contents.variables if "*" in pattern and fnmatchcase(v.name, pattern)),
-            key=lambda v: natural(v.name),
-        )
+        found = [
+            v for v in self.contents.variables if "*" in pattern and fnmatchcase(v.name, pattern)
+        ]
+        found.sort(key=lambda v: natural(v.name))
         for other in (v for v in found if not arrays.can_stack([v.shape, found[0].shape])):
             raise InputError(
                 f"'{found[0].name}' and '{other.name}' differ in shape, so '{pattern}' is no "
@@ -185,46 +177,16 @@ class Finder:
             return variable
         with located(f"{named(key)} {text}"):
             index = _index(indexed[2], variable.shape)
-        dims = tuple(
-            d for d, entry in zip(variable.dims, index, strict=False) if isinstance(entry, slice)
-        )
-        view, whole = arrays.sliced(variable.array, index), variable
-
-        def why_missing(inner: tuple[int, ...]) -> str:
-            rest = iter(inner)
-            picks = (range(size)[entry] for size, entry in zip(whole.shape, index, strict=True))
-            return whole.why_missing(
-                tuple(p[next(rest)] if isinstance(p, range) else p for p in picks)
-            )
-
-        name = f"{variable.name}[{indexed[2]}]"
-        return replace(
-            variable,
-            name=name,
-            shape=view.shape,
-            load=lambda: view,
-            dims=dims,
-            picks=tuple(
-                range(n)[e] for n, e in zip(whole.shape, index, strict=True) if isinstance(e, slice)
-            ),
-            whole_shape=tuple(
-                n for n, e in zip(whole.shape, index, strict=True) if isinstance(e, slice)
-            ),
-            why_missing=why_missing,
-            cut=(whole, index),
-        )
+        return replace(variable.subset(index), name=f"{variable.name}[{indexed[2]}]")
 
     def channel(self, text: str, lone: Variable | None = None) -> Channel | None:
-        is_pair = re.search(r"\+", text) and not self.matches(text)
+        is_pair = "+" in text and not self.matches(text)
         for plus in re.finditer(r"\+", text) if is_pair else ():
             sides = text[: plus.start()].strip(), text[plus.end() :].strip()
-            if (
-                all(sides)
-                and len(
-                    parts := [v for side in sides if (v := self.picked("channels", side, lone))]
-                )
-                == 2
-            ):
+            parts = [
+                v for side in sides if all(sides) and (v := self.picked("channels", side, lone))
+            ]
+            if len(parts) == 2:
                 return Channel(text, parts)
         variable = self.picked("channels", text, lone)
         return Channel(variable.name, [variable]) if variable else None
@@ -254,9 +216,8 @@ class Finder:
     def helper(self, key: str) -> Variable | None:
         """The variable that an option names, or else the one with the usual name."""
         text = getattr(self.options, key)
-        if self.declines(key) or (
-            text and text.lower() in (GAPS, "nan") and not self.matches(text)
-        ):
+        is_keyword = text and text.lower() in (GAPS, "nan") and not self.matches(text)
+        if is_keyword or self.declines(key):
             return None
         if text:
             return self._stated(key, text)
@@ -282,11 +243,7 @@ def cut_alike(variable: Variable, channel: Variable) -> Variable:
         index = index[:count]
     else:
         return variable
-    view = arrays.sliced(variable.array, index)
-    dims = tuple(
-        d for d, entry in zip(variable.dims, index, strict=False) if isinstance(entry, slice)
-    )
-    return variable.viewed(view, dims=dims, picks=tuple(map(range, view.shape)))
+    return variable.subset(index)
 
 
 def sliced_alike(
@@ -301,10 +258,7 @@ def sliced_alike(
     picks = channel.picks[axis]
     picks = picks[::-1] if rising and picks.step < 0 else picks
     index = slice(picks.start, picks.stop if picks.stop >= 0 else None, picks.step)
-    return variable.viewed(
-        arrays.sliced(variable.array, [index, *[slice(None)] * (len(variable.shape) - 1)]),
-        origin=variable.origin,
-    )
+    return variable.subset([index, *[slice(None)] * (len(variable.shape) - 1)])
 
 
 def distinct(variables: list[Variable]) -> list[Variable]:

@@ -59,28 +59,23 @@ class RowSource(Source):
         time, shot = metadata.times(finder, first), finder.helper("shot")
         if shot and shot.size != self.rows and not finder.options.shot:
             shot = None
-        self.labels: np.ndarray = np.zeros(0, int)
-        times = (
-            self._column(sliced_alike(time, first, int(np.argmax(first.shape)), True), 1)
-            if time
-            else None
-        )
-        self.offsets = (
-            self._labelled(shot, times is not None) if shot else self._unlabelled(first, times)
-        )
-        self.labels = self.labels if shot else np.arange(len(self.offsets))
+        axis = int(np.argmax(first.shape))
+        times = self._column(sliced_alike(time, first, axis, rising=True), 1) if time else None
+        if shot:
+            self.offsets = self._labelled(shot, times is not None)
+        else:
+            self.offsets = self._unlabelled(first, times)
+            self.labels = np.arange(len(self.offsets))
         self.lengths = np.diff(self.offsets, append=self.rows)
         check_size(len(self.lengths), self.rows)
         self.columns = [Channel(c.name, [self._sorted(part) for part in c.parts]) for c in channels]
         if time and times is not None:
             times, ticks = self._in_order(times), metadata.ticks_per_unit(finder, first, time)
-            width = sample_width(
-                times, self.offsets, dt and dt * ticks, partial(self._time_place, time)
-            )
+            place = partial(self._time_place, time)
+            width = sample_width(times, self.offsets, dt and dt * ticks, place)
             starts = at_rows(times, self.offsets) + kept_origin(time, width, self.notes)
             self.dt, self.starts = width and width / ticks, starts / ticks
         else:
-            axis = int(np.argmax(first.shape))
             self.dt, start, self.stride = metadata.clock(finder, first, axis, dt, self.notes)
             self.starts = np.full(len(self.offsets), start, float)
             self.notes += unused.check_skipped(finder, self.offsets, self.rows)
@@ -88,9 +83,7 @@ class RowSource(Source):
         self._check_unused(time is not None, shot is not None)
 
     def _column(self, variable: Variable, spare: int = 0) -> Array:
-        if not self.rows <= variable.size <= self.rows + spare or variable.size != max(
-            variable.shape, default=0
-        ):
+        if not self.rows <= variable.size <= self.rows + spare or not variable.is_vector:
             raise InputError(
                 f"'{variable.name}' has the shape {variable.shape}, but there are {self.rows} "
                 f"samples. Store one value for each sample, or check {named('shape')}."
@@ -113,12 +106,12 @@ class RowSource(Source):
         """The shots' first rows, in the order in which they begin."""
         offsets, values = unused.runs(self._column(variable))
         labels = as_labels(variable, values)
-        for row in (
-            offsets[np.isin(labels, ("", "None", "nan", "NaT"))][:1]
-            if labels.dtype.kind == "U"
-            else ()
+        if (
+            labels.dtype.kind == "U"
+            and (is_empty := np.isin(labels, ("", "None", "nan", "NaT"))).any()
         ):
-            raise InputError(f"{self._row(row)} has no shot. Give every row its shot.")
+            row = self._row(offsets[np.argmax(is_empty)])
+            raise InputError(f"{row} has no shot. Give every row its shot.")
         self.labels = labels
         _, first, which = np.unique(labels, return_index=True, return_inverse=True)
         if len(first) == len(labels):
@@ -137,11 +130,8 @@ class RowSource(Source):
         """A shot begins where the metadata or the user says, or after a repeated header."""
         finder, asked = self.finder, (self.finder.options.shot or "").lower()
         rows, kinds, _ = finder.contents.skipped.T
-        if (
-            lengths := finder.helper("lengths")
-            if not finder.contents.is_table or finder.options.lengths
-            else None
-        ):
+        may_have_lengths = not finder.contents.is_table or finder.options.lengths
+        if may_have_lengths and (lengths := finder.helper("lengths")):
             sizes = np.ravel(require_numbers(lengths, "iuf").whole()).astype(int)
             if sizes.sum() != self.rows or sizes.min() < 1:
                 raise InputError(
@@ -162,10 +152,11 @@ class RowSource(Source):
                 jumps.append(start + 1 + np.flatnonzero((steps < 0) | (steps > 1.6 * usual)))
                 backs.append(start + 1 + np.flatnonzero(steps < 0))
             jumped = np.concatenate(jumps)
-            unasked = np.union1d(
-                np.intersect1d(marks, jumped), np.intersect1d(rows, np.concatenate(backs))
-            )
-            marks = np.union1d(marks, jumped) if asked else unasked
+            restarts = np.intersect1d(rows, np.concatenate(backs))
+            if asked:
+                marks = np.union1d(marks, jumped)
+            else:
+                marks = np.union1d(np.intersect1d(marks, jumped), restarts)
         if len(marks) and not asked:
             self.notes.append(
                 f"A new shot starts at {self._row(marks[0])}, and after each such break."
@@ -175,7 +166,7 @@ class RowSource(Source):
     def _check_unused(self, has_time: bool, has_shot: bool) -> None:
         finder = self.finder
         for variable in finder.contents.variables:
-            same = variable.size == self.rows == max(variable.shape, default=0)
+            same = variable.size == self.rows and variable.is_vector
             if same and variable.dtype.kind in "Mm" and not has_time:
                 finder.roles.setdefault(variable.name, "ignored: a clock")
             if variable.name in finder.roles or not same or variable.dtype.kind not in "iufUS":
@@ -208,28 +199,22 @@ class RowSource(Source):
                 f"{self._row(row)}: '{variable.name}' changes within this shot. Give each shot one "
                 "value."
             )
-        return (
-            found
-            if variable.is_text or found.dtype.kind != "U"
-            else np.where(found == "", "nan", found).astype(float)
-        )
+        if variable.is_text or found.dtype.kind != "U":
+            return found
+        return np.where(found == "", "nan", found).astype(float)
 
     def _row(self, index: int) -> str:
         row = int(index if self.order is None else self.order[index])
-        return (
-            f"row {self.finder.contents.line(row)}"
-            if self.finder.contents.is_table
-            else f"index {row}"
-        )
+        contents = self.finder.contents
+        return f"row {contents.line(row)}" if contents.is_table else f"index {row}"
 
     def _time_place(self, time: Variable, index: int) -> str:
         why = time.why_missing((index,)) if self.order is None and len(time.shape) == 1 else ""
-        return self._row(index) + f" ({why.split('. ')[0]})" * bool(why)
+        return f"{self._row(index)} ({why.split('. ')[0]})" if why else self._row(index)
 
     def read(self, shots: range, first: np.ndarray, count: int) -> np.ndarray:
-        return gather(
-            self.columns, self.offsets[shots.start : shots.stop] + first, count, self.dtype
-        )
+        firsts = self.offsets[shots.start : shots.stop] + first
+        return gather(self.columns, firsts, count, self.dtype)
 
     def place(self, shot: int, sample: int, channel: int) -> tuple[str, str]:
         index = int(self.offsets[shot] + sample)
@@ -237,7 +222,5 @@ class RowSource(Source):
             index if self.order is None else int(self.order[index]),
             self.original[channel],
         )
-        why = original.why_missing(
-            tuple(row if size > 1 else 0 for size in original.parts[0].shape)
-        )
+        why = original.why_missing(tuple(row if n > 1 else 0 for n in original.parts[0].shape))
         return f"{self._row(index)}, column '{original.name}'", why

@@ -53,10 +53,9 @@ def _of_a_swept_axis(contents: Contents, axes: list[str], name: str) -> dict[Var
 def sweep_of(contents: Contents, options: Reading, name: str) -> Sweep:
     """Find what a name stands for. Without a dataset of its own, its labels count from 0."""
     variables = contents.variables
-    vectors = [v for v in variables if v.shape and v.size == max(v.shape)]
-    own = [v for v in vectors if v.name == name] or [
-        v for v in vectors if base(v.name) == plain(name)
-    ]
+    vectors = [v for v in variables if v.is_vector]
+    own = [v for v in vectors if v.name == name]
+    own = own or [v for v in vectors if base(v.name) == plain(name)]
     dim = own[0].dims[0] if own and len(own[0].dims) == 1 else name
     if name in (options.axes or ()):
         axes = _of_a_swept_axis(contents, options.axes or [], name)
@@ -112,7 +111,7 @@ def _part(variable: Variable, axis: int, places: np.ndarray, is_dropped: bool) -
 
     def load() -> arrays.Array:
         if not is_dropped:
-            return arrays.gathered(variable.array, axis, places)
+            return arrays.take(variable.array, axis, places)
         index = [int(places[0]) if i == axis else slice(None) for i in range(len(variable.shape))]
         return arrays.sliced(variable.array, index)
 

@@ -1,12 +1,13 @@
 """`Source`: raw values by shot and sample. Here are those that need no file."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from itertools import pairwise
 
 import numpy as np
 
 from blochtrack.errors import InputError
+from blochtrack.records.arrays import PIECE
 from blochtrack.records.contents import Contents
 from blochtrack.records.options import named
 
@@ -43,6 +44,26 @@ class Source(ABC):
 
         Whatever lies before a shot's start or past its end is arbitrary.
         """
+
+    def blocks(self) -> Iterator[tuple[slice, np.ndarray, np.ndarray]]:
+        """Yield all samples in order, as the shots, the sample numbers and what `read` gives."""
+        longest = max(int(self.lengths.max()), 1)
+        step = max(PIECE // longest, 1)
+        count = min(longest, PIECE)
+        for start in range(0, len(self.lengths), step):
+            shots = range(start, min(start + step, len(self.lengths)))
+            rows = slice(shots.start, shots.stop)
+            for first in range(0, int(self.lengths[rows].max()), count):
+                values = self.read(shots, np.full(len(shots), first), count)
+                yield rows, first + np.arange(count), values
+
+    def lengths_before(self, is_blank: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+        """Count each shot's samples up to its blank end. The test gives [shot, sample]."""
+        lengths = np.zeros_like(self.lengths)
+        for rows, samples, values in self.blocks():
+            is_written = ~is_blank(values) & (samples < self.lengths[rows, None])
+            lengths[rows] = np.maximum(lengths[rows], (is_written * (samples + 1)).max(axis=1))
+        return lengths
 
     @abstractmethod
     def place(self, shot: int, sample: int, channel: int) -> tuple[str, str]:

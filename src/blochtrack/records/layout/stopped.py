@@ -1,11 +1,11 @@
 """A run that was stopped, and left the end of a preallocated array as it was."""
 
+from functools import partial
 from itertools import product
 
 import numpy as np
 
 from blochtrack.errors import InputError
-from blochtrack.records.arrays import PIECE
 from blochtrack.records.layout.grid import GridSource
 from blochtrack.records.layout.source import Source
 from blochtrack.records.options import Reading, named
@@ -16,39 +16,25 @@ _COMMON = 0.25  # a share of the samples at which it is a value like any other, 
 _LONGER = 10  # times the longest run of it among those samples
 
 
-def _is_blank(values: np.ndarray, blank: float) -> np.ndarray:
+def _is_blank(values: np.ndarray, channel: int, blank: float) -> np.ndarray:
+    values = values[..., channel]
     if np.isnan(blank):
         return np.asarray(np.isnan(values))
     is_pair = values.dtype.kind == "c"
     return np.asarray((values.real == blank) & (not is_pair or np.isin(values.imag, (0, blank))))
 
 
-def _filled(source: Source, channel: int, blank: float) -> np.ndarray:
-    """The samples of each shot up to its last that is not blank."""
-    filled, longest = 0 * source.lengths, int(source.lengths.max())
-    step, count = max(PIECE // longest, 1), min(longest, PIECE)
-    for start in range(0, len(filled), step):
-        shots, own = range(start, min(start + step, len(filled))), slice(start, start + step)
-        for first in range(0, longest, count):
-            values, ends = (
-                source.read(shots, np.full(len(shots), first), count),
-                first + 1 + np.arange(count),
-            )
-            written = ~_is_blank(values[:, :, channel], blank) & (ends <= source.lengths[own, None])
-            filled[own] = np.maximum(filled[own], (written * ends).max(axis=1))
-    return filled
-
-
 def _longest_by_chance(source: Source, channel: int, blank: float) -> int | None:
     """The run of blanks that the first samples make plausible, or None if any run is."""
     count = min(int(source.lengths.max()), _HEAD)
     shots = range(min(_HEAD // count, len(source.lengths)))
-    values = source.read(shots, np.zeros(len(shots), int), count)[:, :, channel]
-    blanks = _is_blank(values, blank) | (np.arange(count) >= source.lengths[: len(shots), None])
+    values = source.read(shots, np.zeros(len(shots), int), count)
+    blanks = _is_blank(values, channel, blank)
+    blanks |= np.arange(count) >= source.lengths[: len(shots), None]
     inner = ~np.logical_and.accumulate(blanks[:, ::-1], axis=1)[:, ::-1]
-    if not inner.any() or (
-        blank == 0 and (blanks[inner].mean() > _COMMON or len(np.unique(values)) < 4)
-    ):
+    if not inner.any():
+        return None
+    if blank == 0 and (blanks[inner].mean() > _COMMON or len(np.unique(values[..., channel])) < 4):
         return None
     return _LONGER * int(np.diff(np.flatnonzero(np.append(True, ~blanks[inner]))).max() - 1)
 
@@ -62,7 +48,7 @@ def _remedy(source: Source, options: Reading, filled: np.ndarray, unfinished: np
         remedy = f"To read the rest, give {named('channels')} as {channels}."
     if samples * len(filled) > kept * source.lengths.max():
         time = (source.starts[shot] + samples * (source.dt or 0)) * options.time_scale
-        return f"To read the rest, give {named('t_stop')}{f' {time:.12g}' * bool(source.dt)}."
+        return f"To read the rest, give {named('t_stop')}{f' {time:.12g}' if source.dt else ''}."
     return remedy
 
 
@@ -73,35 +59,26 @@ def check_finished(source: Source, options: Reading) -> None:
         return
     [end] = source.read(range(last, last + 1), np.array([size - count]), count)
     for channel, blank in product(range(end.shape[1]), (*source.blanks, np.nan)):
-        if not _is_blank(end[:, channel], blank).all():
+        if not _is_blank(end, channel, blank).all():
             continue
         if (chance := _longest_by_chance(source, channel, blank)) is None and not np.isnan(blank):
             continue
-        filled, needed = _filled(source, channel, blank), source.lengths
+        filled = source.lengths_before(partial(_is_blank, channel=channel, blank=blank))
+        needed = source.lengths
         if options.t_stop is not None and source.dt:
-            before = np.ceil(
-                (options.t_stop / options.time_scale - source.starts) / source.dt - 1e-6
-            )
-            needed = np.minimum(needed, before)
+            duration = options.t_stop / options.time_scale - source.starts
+            needed = np.minimum(needed, np.ceil(duration / source.dt - 1e-6))
         tails = source.lengths - filled
-        unfinished = (filled < needed) & (
-            tails >= np.minimum(max(chance or 0, _ENOUGH), source.lengths)
-        )
-        is_padding = np.isnan(blank) and (
-            filled[-1] or (tails * (filled > 0) > 0).sum() > 1 or not filled.any()
-        )
+        shortest_tail = np.minimum(max(chance or 0, _ENOUGH), source.lengths)
+        unfinished = (filled < needed) & (tails >= shortest_tail)
+        short_shots = np.count_nonzero((filled > 0) & (tails > 0))
+        is_padding = np.isnan(blank) and (filled[-1] or short_shots > 1 or not filled.any())
         if unfinished[-1] and tails[unfinished].sum() > (chance or 0) and not is_padding:
             shot = int(np.argmax(unfinished))
-            what = (
-                "nothing"
-                if np.isnan(blank)
-                else f"only the fill value {blank:g}"
-                if blank
-                else "only zeros"
-            )
+            what = f"only the fill value {blank:g}" if blank else "only zeros"
             raise InputError(
                 f"{source.place(shot, int(filled[shot]), channel)[0]}: from here on, shot {shot} "
-                f"holds {what}, as when a run is stopped early. "
+                f"holds {'nothing' if np.isnan(blank) else what}, as when a run is stopped early. "
                 f"{_remedy(source, options, filled, unfinished)} If the shots are padded, give "
-                f"{named('lengths')}{' as nan' * bool(np.isnan(blank))}."
+                f"{named('lengths')}{' as nan' if np.isnan(blank) else ''}."
             )

@@ -42,11 +42,8 @@ def _is_labels(variable: Variable) -> bool:
 
 def _is_iq(variable: Variable) -> bool:
     """Tell whether it labels an axis as I and Q."""
-    return (
-        variable.dtype.kind in "USO"
-        and _is_labels(variable)
-        and bool(iq_order(words_in(variable.whole())))
-    )
+    is_text = variable.dtype.kind in "USO" and _is_labels(variable)
+    return is_text and bool(iq_order(words_in(variable.whole())))
 
 
 def _bits(column: Variable) -> np.ndarray:
@@ -95,7 +92,7 @@ def swept(contents: Contents, array: Variable, axis: int, used: set[str]) -> Swe
     along = [
         v
         for v in contents.variables
-        if (v.dims == (dim,) if dim else v.size == size == max(v.shape, default=0))
+        if (v.dims == (dim,) if dim else v.size == size and v.is_vector)
     ]
     if SHOTS.fullmatch(dim) or any(v.name in used for v in along):
         return None

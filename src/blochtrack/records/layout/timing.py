@@ -107,9 +107,8 @@ def sample_width(
             )
         some.append(values[:: max(count // 20_000, 1)].copy())
     spread = np.concatenate(some)
-    rounding = _rounding(
-        np.append(spread, times[:1000]), bool(np.all(spread == spread.astype(np.float32)))
-    )
+    is_single = bool(np.all(spread == spread.astype(np.float32)))
+    rounding = _rounding(np.append(spread, times[:1000]), is_single)
     ranges = np.array([[0, math.inf]] * 3)  # as stored, as printed, and with jitter
     usual = given
     for rows, numbers, now, before, origin in _stretches(times, offsets):
@@ -162,10 +161,6 @@ def _fault(before: float, now: float, usual: float) -> str:
     )
 
 
-def _first(variable: Variable) -> np.ndarray:
-    return np.ravel(variable.array[(slice(1),) * len(variable.shape)])
-
-
 def _texts(variable: Variable, values: np.ndarray) -> np.ndarray:
     if values.dtype.kind in "SO":
         return np.array([attribute(value) for value in values.tolist()], str)
@@ -180,7 +175,7 @@ def _seconds(variable: Variable, day: str) -> Array:
         texts = np.char.add(day, _texts(variable, values.ravel()))
         return pd.to_datetime(texts, format="ISO8601", utc=True, errors="coerce")
 
-    origin, second = parsed(_first(variable))[0], pd.Timedelta(seconds=1)
+    origin, second = parsed(variable.first())[0], pd.Timedelta(seconds=1)
     return converted(
         variable.array, float, lambda a: np.asarray((parsed(a) - origin) / second).reshape(a.shape)
     )
@@ -191,17 +186,14 @@ def from_first(variable: Variable) -> Variable:
     if not variable.size or not variable.shape:
         return variable
     if variable.is_text or variable.dtype.kind in "USO":
-        if stamp := _STAMP.fullmatch(_texts(variable, _first(variable))[0]):
-            return Variable.of(
-                variable.name,
-                _seconds(variable, "" if stamp[1] else "1970-01-01T"),
-                dims=variable.dims,
-            )
+        if stamp := _STAMP.fullmatch(_texts(variable, variable.first())[0]):
+            seconds = _seconds(variable, "" if stamp[1] else "1970-01-01T")
+            return Variable.of(variable.name, seconds, dims=variable.dims)
     elif variable.dtype.kind in "Mm":
-        zero = _first(variable)[0] if variable.dtype.kind == "M" else np.timedelta64(0, "s")
+        zero = variable.first()[0] if variable.dtype.kind == "M" else np.timedelta64(0, "s")
         seconds = converted(variable.array, float, lambda a: (a - zero) / np.timedelta64(1, "s"))
         return Variable.of(variable.name, seconds, dims=variable.dims)
-    elif variable.array.dtype.kind in "iu" and is_long(first := int(_first(variable)[0])):
+    elif variable.array.dtype.kind in "iu" and is_long(first := int(variable.first()[0])):
         ticks = converted(variable.array, np.int64, lambda a: a.astype(np.int64) - first)
         return replace(variable, load=lambda: ticks, origin=first)
     return variable

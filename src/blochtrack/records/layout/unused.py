@@ -81,10 +81,9 @@ def is_no_signal(variable: Variable) -> bool:
     head = next(pieces(variable.array))[:_HEAD]
     if len(head := head[~np.isnan(head)]) < 5:
         return not len(head)
-    is_vector = variable.size == max(variable.shape) and head.dtype.kind != "c"
-    rises = is_vector and (
-        is_clock(head) or (len(head) > 8 and bool((head[1:] >= head[:-1]).all()))
-    )
+    rises = False
+    if variable.is_vector and head.dtype.kind != "c":
+        rises = is_clock(head) or (len(head) > 8 and bool((head[1:] >= head[:-1]).all()))
     return rises or bool((head == head[0]).all())
 
 
@@ -95,17 +94,12 @@ def is_label(variable: Variable, column: Array, has_time: bool = False) -> bool:
     """
     rows, hinted = column.shape[0], any(map(_LABEL.fullmatch, _WORD.findall(variable.name)))
     starts, values = runs(column, min(rows, PIECE * 4))
-    codes = np.unique(
-        values.view(np.uint64) if variable.words and variable.is_text else values,
-        return_inverse=True,
-    )[1]
+    keys = values.view(np.uint64) if variable.words and variable.is_text else values
+    _, codes = np.unique(keys, return_inverse=True)
     if len(starts) < 2 or 2 * len(starts) > starts[-1] + rows / len(starts):
         period = int(codes.max()) + 1
-        return (
-            hinted
-            and 1 < period <= len(codes) // 2
-            and bool((codes[period:] == codes[:-period]).all())
-        )
+        is_periodic = 1 < period <= len(codes) // 2 and (codes[period:] == codes[:-period]).all()
+        return hinted and bool(is_periodic)
     if hinted:
         return True
     once = codes.max() + 1 == len(codes) and np.diff(starts, append=rows).min() > 1
@@ -134,10 +128,11 @@ def check_clock(variable: Variable, column: Array, offsets: np.ndarray) -> None:
         fault = str(error).split(". ")[0]
         if "uneven" in fault and not TIME_LIKE.search(variable.name):
             return  # some other quantity that rises smoothly
+        as_time = [] if counts_rows(column[:5]) else [{"time": variable.name}]
         raise Undecided(
             f"'{variable.name}' looks like a clock, and is not even ({fault}). Give "
             f"{named('time')} as '{variable.name}', or as no to ignore it.",
-            [*[{"time": variable.name}] * (not counts_rows(column[:5])), {"time": NO}],
+            [*as_time, {"time": NO}],
         ) from None
 
 

@@ -34,12 +34,15 @@ def _head(stream: Iterator[bytes]) -> tuple[bytes, list[str]]:
     for block in stream:
         first += block
         lines = first.count(b"\n") - first.count(b"\n#")
-        if lines >= 8 + _HEAD_LINES * (len(first) < BLOCK_BYTES) or len(first) > _LONGEST_HEAD:
+        enough = 8 + _HEAD_LINES if len(first) < BLOCK_BYTES else 8
+        if lines >= enough or len(first) > _LONGEST_HEAD:
             break
     head, left = [], _HEAD_LINES
     for line in io.BytesIO(first):
         head.append(line.rstrip(b"\n").decode("utf-8", "replace"))
-        if not (left := left - (line[:1] != b"#")):
+        if not line.startswith(b"#"):
+            left -= 1
+        if not left:
             break
     return first, head
 
@@ -70,9 +73,8 @@ def read(request: Request) -> Contents:
         return table[index] if dtype.kind == "c" else table[index].real
 
     def column(position: int) -> Array:
-        return View(
-            (rows,), dtypes[position], lambda box: part(dtypes[position], (box[0], position))
-        )
+        dtype = dtypes[position]
+        return View((rows,), dtype, lambda box: part(dtype, (box[0], position)))
 
     def why_missing(position: int, index: tuple[int, ...]) -> str:
         return body.fault(table[index[0], position : position + 1])

@@ -121,9 +121,11 @@ class Body:
             if lines[i].strip().lstrip("\ufeff") in repeats:
                 allowed = self.heading.titles
             elif allowed and has_data(lines[i]):
-                allowed = allowed if self._may_be_a_title(lines[i]) else 0
-                found |= {i} if allowed else set()
-                allowed -= bool(allowed)
+                if self._may_be_a_title(lines[i]):
+                    found.add(i)
+                    allowed -= 1
+                else:
+                    allowed = 0
         return found
 
     def rows(self, stream: Iterable[bytes]) -> Iterator[np.ndarray]:
@@ -131,9 +133,8 @@ class Body:
             end = block.rfind(b"\n") + 1
             if end:
                 yield self._block(block[:end])
-                self.last_lines = (
-                    block[max(end - 4096, 0) : end].decode("utf-8", "replace").split("\n")[-13:-1]
-                )
+                tail = block[max(end - 4096, 0) : end].decode("utf-8", "replace")
+                self.last_lines = tail.split("\n")[-13:-1]
             if last := block[end:].decode("utf-8", "replace").rstrip("\x1a\0"):
                 self._check_last(last)
                 yield self._block(last.encode() + b"\n")
@@ -145,11 +146,8 @@ class Body:
         values = self._by_arrow(block)
         if values is None or self._repeats_header(block):
             lines, places = self._sifted(block.decode("utf-8", "replace").split("\n")[:-1])
-            tidy = (
-                [" ".join(line.split()) for line in lines]
-                if self.heading.delimiter == " "
-                else lines
-            )
+            is_spaced = self.heading.delimiter == " "
+            tidy = [" ".join(line.split()) for line in lines] if is_spaced else lines
             values = self._by_arrow("\n".join([*tidy, ""]).encode())
             values = self._by_cell(lines, places) if values is None else values
         self.count += len(values)
@@ -157,12 +155,8 @@ class Body:
 
     def _repeats_header(self, block: bytes) -> bool:
         """Arrow would take a header of numbers for a row."""
-        lines = (
-            f"\n{line}\n".encode()
-            for line in self.heading.repeats
-            if is_number(line[-1:]) and len(line) > 8
-        )
-        return any(line in b"\n" + block for line in lines)
+        lines = (line for line in self.heading.repeats if is_number(line[-1:]) and len(line) > 8)
+        return any(f"\n{line}\n".encode() in b"\n" + block for line in lines)
 
     def _sifted(self, lines: list[str]) -> tuple[list[str], list[int]]:
         """The lines that are rows, and their numbers in the file."""
@@ -238,11 +232,7 @@ class Body:
         width, needed = len(heading.names), heading.columns[-1] + 1
         rows = [split(line, heading.delimiter) for line in lines]
         for row, line, place in zip(rows, lines, places, strict=True):
-            if (
-                len(row) > width
-                and (extra := "".join(row[width:]).strip())
-                and not is_comment(extra)
-            ):
+            if (extra := "".join(row[width:]).strip()) and not is_comment(extra):
                 raise InputError(
                     f"row {place} has {len(row)} values for {width} columns. If it has decimal "
                     "commas, separate the columns by semicolons or tabs."
@@ -252,11 +242,9 @@ class Body:
                     raise InputError(f"row {place} {_short(line, len(row), needed)}")
                 row += [f"{_FAULT}the row {_short(line, len(row), needed)}"] * (needed - len(row))
         numeric = [i for i in heading.columns if i not in self.texts]
-        self._find_decimal(
-            [(row[i], place) for row, place in zip(rows, places, strict=True) for i in numeric]
-            if self.decimal is None
-            else []
-        )
+        if self.decimal is None:
+            numbered = zip(rows, places, strict=True)
+            self._find_decimal([(row[i], place) for row, place in numbered for i in numeric])
         values: np.ndarray = np.empty((len(rows), len(heading.columns)), self.dtype)
         for position, i in enumerate(heading.columns):
             convert = self._converter(i)
@@ -318,7 +306,8 @@ class Body:
             return len(re.sub(r"^[^.,]*", "", text.strip()))
 
         others = [decimals(row[-1]) for row in above]
-        if len(others) >= 12 and decimals(cell) < min(others) - 3 * (min(others) < max(others)):
+        slack = 3 if len(set(others)) > 1 else 0  # where trailing zeros are not printed
+        if len(others) >= 12 and decimals(cell) < min(others) - slack:
             raise InputError(
                 f"row {number} ends in {cell!r}, with fewer digits than the rows above and no "
                 "line break, so the file looks truncated. Remove that row or end it with a break."

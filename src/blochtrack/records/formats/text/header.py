@@ -99,7 +99,9 @@ def named_header(
         chosen = [cell for cell, name in zip(cells, header, strict=False) if plain(name) in wanted]
         return bool(chosen) and all(map(is_number, chosen)) and not any(cells[len(header) :])
 
-    best, found, taken = (0, False, 0), None, ""
+    best = 0, False, 0
+    found: tuple[int, str] | None = None
+    taken = ""
     for number, line in enumerate(head):
         if line == taken or not any(word in line.casefold() for word in wanted):
             continue
@@ -108,17 +110,11 @@ def named_header(
         data = list(islice(filter(has_data, head[number + 1 :]), 3))
         for mark in DELIMITERS:
             cells = header_cells(line, mark)
-            score = (
-                len(wanted & set(map(plain, cells))),
-                any(fits(split(t, mark), cells) for t in data),
-                len(cells),
-            )
+            fits_below = any(fits(split(row, mark), cells) for row in data)
+            score = len(wanted & set(map(plain, cells))), fits_below, len(cells)
             between = head[found[0] + 1 : number] if found else []
-            is_later = bool(
-                found
-                and number > found[0]
-                and not any(_all_numbers(split(t, delimiter), dense) for t in between)
-            )
+            has_rows_between = any(_all_numbers(split(row, delimiter), dense) for row in between)
+            is_later = found and number > found[0] and not has_rows_between
             if score[0] and (score > best or (score == best and is_later)):
                 best, found, taken = score, (number, mark), line
     return found
@@ -154,9 +150,8 @@ def _is_ramp(cells: list[str], below: list[list[str]]) -> bool:
     if not cells or cells != [str(i) for i in range(len(cells))] or len(below) < 4:
         return False
     with suppress(ValueError):
-        if (np.diff([float(row[0]) for row in below]) > 0).all() and len(below[0]) == len(
-            cells
-        ) > 1:
+        rises = (np.diff([float(row[0]) for row in below]) > 0).all()
+        if rises and len(below[0]) == len(cells) > 1:
             return False  # a clock that starts at 0
     return all(re.search(r"[.,eE]", cell) for row in below for cell in row[-len(cells) :])
 
@@ -176,12 +171,8 @@ def _is_row(cells: list[str], after: list[str], dense: list[int], usual: int) ->
         and not after[0].strip().lstrip("-").isdecimal()
         and len(words) == len(cells) - 1
     )
-    if (
-        2 * len(filled) < len(dense)
-        or is_title
-        or has_units
-        or (len(cells) != usual and not is_number(cells[0]))
-    ):
+    is_misfit = len(cells) != usual and not is_number(cells[0])
+    if 2 * len(filled) < len(dense) or is_title or has_units or is_misfit:
         return False
     return 2 * numbers > len(filled) or (numbers == 1 and len(filled) == 2 and is_number(filled[0]))
 

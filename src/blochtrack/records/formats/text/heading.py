@@ -54,11 +54,8 @@ def _metadata(lines: Sequence[str], delimiter: str) -> dict[str, str]:
     """Keys with values, written as `key: value`, `key = value` or in neighbouring cells."""
     found: dict[str, str] = {}
     for line in map(uncommented, lines):
-        cells = (
-            split(line, delimiter)
-            if delimiter != " " and delimiter in line
-            else re.split(r";|\t|,(?!\d{3}\b)", line)
-        )
+        is_delimited = delimiter != " " and delimiter in line
+        cells = split(line, delimiter) if is_delimited else re.split(r";|\t|,(?!\d{3}\b)", line)
         cells = [cell.strip() for cell in cells]
         if len(cells) > 2 and is_number(cells[1]) and re.fullmatch(r"\w?(s|Hz|Sa?/s)", cells[2]):
             cells[1:3] = [" ".join(cells[1:3])]
@@ -178,9 +175,8 @@ def find_heading(head: list[str], wanted: Sequence[str], decimal: str | None) ->
         heading.titles = sum(map(has_data, head[:header]))
     else:
         if not decimal:
-            _check_lone_commas(
-                [x.strip() for x in head[start : start + 500] if has_data(x)], wanted
-            )
+            rows = [line.strip() for line in head[start : start + 500] if has_data(line)]
+            _check_lone_commas(rows, wanted)
         above = next((line.strip() for line in reversed(head[:start]) if has_data(line)), "")
         heading, units = (
             Heading(delimiter, start, split(head[start], delimiter), False, set(), above),
