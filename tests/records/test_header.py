@@ -16,11 +16,11 @@ ROWS = [f"{n / 7:.3f};{n * n % 5 / 3:.3f}" for n in range(9)]
     ],
 )
 def test_the_delimiter_and_the_cells_with_numbers(lines, expected):
-    assert header.structure(lines, None) == expected
+    assert header.sniff_delimiter(lines, None) == expected
 
 
 def test_the_header_is_the_line_that_names_what_is_wanted():
-    assert header.named_header(["uz was off", "t;uz", "s;V", *ROWS], {"uz"}, ";", [0, 1]) == (
+    assert header.find_named_header(["uz was off", "t;uz", "s;V", *ROWS], {"uz"}, ";", [0, 1]) == (
         1,
         ";",
     )
@@ -35,4 +35,4 @@ def test_units_are_skipped_and_a_bad_row_is_not(under, row):
     ("above", "expected"), [([], (None, 0)), (["title", "a;b"], (1, 2)), (["a;b", "s;V"], (0, 2))]
 )
 def test_a_header_that_names_nothing_wanted(above, expected):
-    assert header.bare_header([*above, *ROWS], ";", [0, 1]) == expected
+    assert header.find_unnamed_header([*above, *ROWS], ";", [0, 1]) == expected

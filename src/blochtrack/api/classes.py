@@ -16,7 +16,7 @@ from blochtrack.records.contents import Contents
 from blochtrack.records.formats import memory
 from blochtrack.records.layout import sweeps
 from blochtrack.records.layout.grid import GridSource
-from blochtrack.records.layout.names import USUAL, base
+from blochtrack.records.layout.names import DEFAULT_NAMES, base_name
 from blochtrack.records.layout.source import ArraySource
 from blochtrack.records.opening import open_record
 from blochtrack.records.options import Reading, Undecided, named
@@ -24,25 +24,27 @@ from blochtrack.records.record import Record
 
 _THREE = [[0.0, 0.0, -1.0], [0.0, 0.0, 1.0], [1.0, 0.0, 0.0]]  # stand for the labels 0, 1 and 2
 _MOST_AXES = 3  # of points
-FEWEST = 5  # shots of each state
-_OF_TRACES = {name for names in USUAL.values() for name in names}
-_UNNEEDED = (
+MIN_SHOTS = 5  # shots of each state
+_OF_TRACES = {name for names in DEFAULT_NAMES.values() for name in names}
+_UNUSED_OPTIONS = (
     *("offset", "gain", "whitening", "envelope", "baseline"),
     *("emission", "noise_ratio", "drift"),
 )
 
 
-def _timed(given: Any, reading: Reading, stack: ExitStack) -> Record:
+def _open(given: Any, reading: Reading, stack: ExitStack) -> Record:
     needs_times = reading.given().keys() & {"demodulate", "delay", "t_start", "t_stop"}
     return stack.enter_context(open_record(given, None, reading, counts_samples=not needs_times))
 
 
-def _speaks_of_traces(contents: Contents, reading: Reading) -> bool:
+def _describes_traces(contents: Contents, reading: Reading) -> bool:
     """Tell whether a file has times, lengths, or labels of shots that do more than count points."""
-    found = [v for v in contents.variables if base(v.name) in _OF_TRACES and v.dims != ("shot",)]
-    if contents.is_table and [base(v.name) for v in found] == ["shot"]:
+    markers = [
+        v for v in contents.variables if base_name(v.name) in _OF_TRACES and v.dims != ("shot",)
+    ]
+    if contents.is_table and [base_name(v.name) for v in markers] == ["shot"]:
         return not sweeps.counts_points(contents, reading.prepared)
-    return bool(found)
+    return bool(markers)
 
 
 def _may_hold_i_and_q(record: Record) -> bool:
@@ -64,16 +66,16 @@ def _as_points(given: Any, reading: Reading, stack: ExitStack) -> Record | None:
         return None
     for count in range(1, _MOST_AXES + 1):
         try:
-            record = _timed(given, replace(reading, axes=["shot"] * count), stack)
+            record = _open(given, replace(reading, axes=["shot"] * count), stack)
         except labels.ThreeStates:
             raise
         except InputError:
             continue
-        if _speaks_of_traces(record.source.contents, reading):
+        if _describes_traces(record.source.contents, reading):
             return None
         if isinstance(record.source, GridSource) and (axis := record.source.iq_axis()) is not None:
             axes = ["iq" if i == axis else "shot" for i in range(count)]
-            record = _timed(given, replace(reading, axes=axes), stack)
+            record = _open(given, replace(reading, axes=axes), stack)
         if _may_hold_i_and_q(record):
             return None
         if isinstance(record.source, GridSource) and not record.source.contents.is_table:
@@ -87,19 +89,19 @@ def _unused_settings(record: Record) -> tuple[str, ...]:
     """Name the columns that look swept, and that nothing has been selected from."""
     if isinstance(source := record.source, ArraySource):
         return ()
-    found = sweeps.settings(source.contents, len(record.lengths))
-    return tuple(name for name in found if name not in source.roles)
+    columns = sweeps.swept_columns(source.contents, len(record.lengths))
+    return tuple(name for name in columns if name not in source.roles)
 
 
-def _record(given: Any, reading: Reading, stack: ExitStack) -> Record:
+def _open_traces_or_points(given: Any, reading: Reading, stack: ExitStack) -> Record:
     """As traces, or as points where that fails, gives next to no shots, or defies the names."""
     try:
-        record = _timed(given, reading, stack)
+        record = _open(given, reading, stack)
     except InputError:
         if not (points := _as_points(given, reading, stack)):
             raise
         record = points
-    too_few = len(record.lengths) < FEWEST * (2 if reading.prepared else 1)
+    too_few = len(record.lengths) < MIN_SHOTS * (2 if reading.prepared else 1)
     if (too_few or record.source.is_along_shots) and (points := _as_points(given, reading, stack)):
         record = points
     if not reading.axes:
@@ -119,29 +121,29 @@ def _classes(states: np.ndarray, has_three: bool) -> np.ndarray:
     return np.select(poles, [GROUND, EXCITED], SECOND if has_three else NEITHER)
 
 
-def _labelled(
+def _open_labelled(
     given: Any, reading: Reading, prepared: Any, stack: ExitStack
 ) -> tuple[Record, np.ndarray]:
     """Open a record whose shots have labels, which are named in it or come as an array."""
 
-    def opened(three: list[list[float]] | None) -> tuple[Record, np.ndarray]:
+    def open_with(three: list[list[float]] | None) -> tuple[Record, np.ndarray]:
         if reading.prepared:
             listed = reading.prepared_states or three
-            record = _record(given, replace(reading, prepared_states=listed), stack)
+            record = _open_traces_or_points(given, replace(reading, prepared_states=listed), stack)
             assert record.prepared is not None
             return record, _classes(record.prepared, bool(three))
-        record = _record(given, reading, stack)
+        record = _open_traces_or_points(given, reading, stack)
         with located(record.name):
-            states = labels.states(memory.as_array(prepared), len(record.lengths), three)
+            states = labels.prepared_states(memory.as_array(prepared), len(record.lengths), three)
         return record, _classes(states, bool(three))
 
     try:
-        return opened(None)
+        return open_with(None)
     except labels.ThreeStates:
-        return opened(_THREE)
+        return open_with(_THREE)
 
 
-def _sources(
+def _open_records(
     record: Any, channels: dict[str, Any], options: dict[str, Any], stack: ExitStack
 ) -> tuple[list[Record], list[np.ndarray], Reading]:
     if isinstance(record, Measurement):
@@ -163,8 +165,8 @@ def _sources(
             f"{named('channels')}."
         )
     if is_labelled:
-        one, classes = _labelled(record, reading, prepared, stack)
-        return [one], [classes], reading
+        labelled, classes = _open_labelled(record, reading, prepared, stack)
+        return [labelled], [classes], reading
     if reading.channels and record is not None:
         raise InputError(
             f"{named('ground')} and {named('excited')} take the place of {named('channels')}. "
@@ -173,8 +175,10 @@ def _sources(
     records = []
     for key, part in parts.items():
         with located(f"{named(key)} {part}" if isinstance(part, str) else key):
-            own = reading if record is None else replace(reading, channels=part)
-            records.append(_record(part if record is None else record, own, stack))
+            state_reading = reading if record is None else replace(reading, channels=part)
+            records.append(
+                _open_traces_or_points(part if record is None else record, state_reading, stack)
+            )
     for key, other in zip(parts, records, strict=True):
         if other.paired != records[0].paired or abs(records[0].dt / other.dt - 1) > 1e-6:
             raise InputError(
@@ -187,7 +191,11 @@ def _sources(
 
 def unselected_sweeps(shots: Shots) -> list[Finding]:
     """Report a sweep that was read as shots or as time."""
-    names = list(dict.fromkeys(name for own in shots.records for name in own.source.swept))
+    names = list(
+        dict.fromkeys(
+            name for opened_record in shots.records for name in opened_record.source.swept
+        )
+    )
     message = (
         f"The file sweeps {' and '.join(names)}, and all of it was read as one readout. Give "
         f"{named('by')} {','.join(names)} for a result for each label, or {named('select')} one. "
@@ -199,22 +207,28 @@ def unselected_sweeps(shots: Shots) -> list[Finding]:
 def open_shots(
     record: Any, channels: dict[str, Any], keywords: dict[str, Any], stack: ExitStack
 ) -> tuple[Shots, list[str]]:
-    """Give the shots, and notes on how they were read. `channels` has those of each state."""
-    records, classes, reading = _sources(record, channels, check_options(keywords), stack)
-    notes = list(dict.fromkeys(note for own in records for note in own.source.notes))
+    """Open the shots of each prepared state, and give them with notes on how they were read.
+
+    `channels` has the channel or the array of each state, and `keywords` the reading options. The
+    files stay open on `stack`.
+    """
+    records, classes, reading = _open_records(record, channels, check_options(keywords), stack)
+    notes = list(
+        dict.fromkeys(note for opened_record in records for note in opened_record.source.notes)
+    )
     classes = [np.where(r.lengths > 0, c, NEITHER) for r, c in zip(records, classes, strict=True)]
     every = np.concatenate(classes)
     lengths = np.concatenate([r.lengths for r in records])[every != NEITHER]
     counts = np.bincount(every[every != NEITHER], minlength=max(len(records), 2)).tolist()
     with located(records[0].name):
-        if min(counts) < FEWEST:
+        if min(counts) < MIN_SHOTS:
             others = (
                 f" and {n} of the {name} state"
                 for n, name in zip(counts[1:], STATES[1:], strict=False)
             )
             raise InputError(
                 f"it has {wording.counted(counts[0], 'shot')} of the ground state{''.join(others)}"
-                f", and a readout needs at least {FEWEST} of each. Check the "
+                f", and a readout needs at least {MIN_SHOTS} of each. Check the "
                 f"labels, and give {named('axes')} as shot if each value is one shot."
             )
         if reading.iq_angle and (len(reading.iq_angle) > 1 or not records[0].paired[0]):
@@ -229,7 +243,7 @@ def open_shots(
             f"The shots have {lengths.min()} to {lengths.max()} samples. All were cut to the "
             "shortest."
         )
-    if unneeded := [named(key) for key in _UNNEEDED if key in reading.given()]:
+    if unneeded := [named(key) for key in _UNUSED_OPTIONS if key in reading.given()]:
         notes.append(f"The weights act on raw values, so they need no {' or '.join(unneeded)}.")
     angle = reading.iq_angle[0] if reading.iq_angle else None
     return Shots(records, classes, int(lengths.min()), angle), notes

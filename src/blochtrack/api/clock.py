@@ -11,7 +11,10 @@ from blochtrack.estimators.windows import Rectangular
 
 
 def widths_between(edges: np.ndarray, usual: float | None) -> tuple[float, np.ndarray]:
-    """The usual width and each sample's. Those that differ from it by rounding become it."""
+    """Give the usual width and each sample's (n,), from the times of the edges (n + 1,).
+
+    Widths that differ from the usual one by rounding are set to it.
+    """
     if edges.ndim != 1 or edges.dtype.kind not in "iuf" or len(edges) < 2:
         raise InputError(
             "dt must be a number, or the times of the samples' edges, not an array of the shape "
@@ -31,7 +34,7 @@ def widths_between(edges: np.ndarray, usual: float | None) -> tuple[float, np.nd
     return usual, np.where(same, usual, widths)
 
 
-def started_at(time: float, runner: Runner) -> Runner:
+def set_start_time(time: float, runner: Runner) -> Runner:
     """Set a fresh runner's clock. A continued simulation keeps its order of the detectors."""
     dt = runner.estimator.dt
     runner.samples = 0 if isinstance(runner.estimator, Window) else round(time / dt) % 2

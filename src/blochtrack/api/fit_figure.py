@@ -17,34 +17,43 @@ from blochtrack.output.style import INK, PALETTE, log_axis
 _OF_SINGLE_SAMPLES = {"clipping", "outliers"}  # findings whose cause bins would hide
 
 
-def _mean_record(ax: Axes, excerpt: Diagnostics, k: int) -> None:
+def _draw_mean_record(ax: Axes, excerpt: Diagnostics, k: int) -> None:
     samples = excerpt.values.shape[1]
     starts = np.arange(0, samples, math.ceil(samples / 60))
     times = (excerpt.skipped + starts + np.diff(starts, append=samples) / 2) * excerpt.dt
     counts = np.add.reduceat(excerpt.valid, starts, axis=1, dtype=int)
-    seen, due = (
+    observed, expected = (
         np.add.reduceat(x[:, :, k] * excerpt.valid, starts, axis=1)
         for x in (excerpt.values, excerpt.mean_signal())
     )
     total = counts.sum(axis=0).clip(1)
-    left = seen - due - counts * (seen - due).sum(axis=0) / total
+    residuals = observed - expected - counts * (observed - expected).sum(axis=0) / total
     error = (
-        np.linalg.norm(left, axis=0) / total if len(left) > 4 else excerpt.noise[k] / np.sqrt(total)
+        np.linalg.norm(residuals, axis=0) / total
+        if len(residuals) > 4
+        else excerpt.noise[k] / np.sqrt(total)
     )
     ax.errorbar(
-        times, seen.sum(axis=0) / total, error, fmt=".", color=PALETTE[0], lw=0.8, label="record"
+        times,
+        observed.sum(axis=0) / total,
+        error,
+        fmt=".",
+        color=PALETTE[0],
+        lw=0.8,
+        label="record",
     )
     if not excerpt.is_discrete:
-        ax.plot(times, due.sum(axis=0) / total, color=INK, lw=1, label="model")
+        ax.plot(times, expected.sum(axis=0) / total, color=INK, lw=1, label="model")
     ax.set(xlabel="time in a shot or segment", ylabel=f"mean of {excerpt.setup.names[k]}")
 
 
-def _spectrum(ax: Axes, excerpt: Diagnostics, k: int) -> None:
+def _draw_spectrum(ax: Axes, excerpt: Diagnostics, k: int) -> None:
     size = int(
         min(max(excerpt.count // 200, 32), 1024, np.median(excerpt.lengths[excerpt.lengths > 0]))
     )
     if spectrum := spectra.welch(excerpt.innovations[:, :, k], excerpt.lengths, size):
-        power, spread = spectrum.power[: size // 2], 2 / math.sqrt(spectrum.pieces)
+        power = spectrum.power[: size // 2]
+        spread = 2 / math.sqrt(spectrum.pieces)
         ax.axhspan(1 - spread, 1 + spread, color=INK, alpha=0.15, lw=0, label="white, 95 %")
         ax.plot(
             np.arange(len(power)) / size / excerpt.dt, power, color=PALETTE[0], lw=1, label="record"
@@ -56,18 +65,18 @@ def _spectrum(ax: Axes, excerpt: Diagnostics, k: int) -> None:
         )
 
 
-def _histogram(ax: Axes, excerpt: Diagnostics, k: int) -> None:
+def _draw_histogram(ax: Axes, excerpt: Diagnostics, k: int) -> None:
     """Under QND detectors the two levels' peaks, since jumps give the innovations long tails."""
     if is_qnd(excerpt.setup):
-        values, width = excerpt.values[:, :, k][excerpt.valid], excerpt.noise[k]
-        centres, label = np.array([-1.0, 1.0]), f"{excerpt.setup.names[k]}, calibrated"
+        values = excerpt.values[:, :, k][excerpt.valid]
+        width = excerpt.noise[k]
+        centres = np.array([-1.0, 1.0])
+        label = f"{excerpt.setup.names[k]}, calibrated"
     else:
-        values, width, centres, label = (
-            excerpt.innovations[:, :, k][excerpt.valid],
-            1.0,
-            np.zeros(2),
-            "innovation",
-        )
+        values = excerpt.innovations[:, :, k][excerpt.valid]
+        width = 1.0
+        centres = np.zeros(2)
+        label = "innovation"
     edges = np.linspace(-1, 1, 81) * (centres[1] + 6 * width)
     ax.hist(
         values.clip(edges[0], edges[-1]),
@@ -87,7 +96,7 @@ def _histogram(ax: Axes, excerpt: Diagnostics, k: int) -> None:
     ax.set(xlabel=label, ylabel="density", ylim=(0.3 / len(values) / (edges[1] - edges[0]), None))
 
 
-def _plane(ax: Axes, excerpt: Diagnostics, k: int, single: bool) -> None:
+def _draw_iq_plane(ax: Axes, excerpt: Diagnostics, k: int, single: bool) -> None:
     """Single samples, or bins just wide enough to show the levels if the qubit rests that long."""
     plane = excerpt.planes[k]
     longest = min(plane.shape[1] // 2, 0.2 / (excerpt.coarseness + 1e-9))
@@ -104,12 +113,13 @@ def _plane(ax: Axes, excerpt: Diagnostics, k: int, single: bool) -> None:
     ax.set_aspect(1, adjustable="datalim")
 
 
-def _dwell_times(ax: Axes, excerpt: Diagnostics, visits: pd.DataFrame) -> None:
-    """The share of visits that outlast t, after Kaplan and Meier, as shots cut some short."""
+def _draw_dwell_times(ax: Axes, excerpt: Diagnostics, visits: pd.DataFrame) -> None:
+    """Draw the Kaplan–Meier survival function of the visits, which a shot's end censors."""
     first_starts = visits.groupby("shot")["start"].transform("min")
     for z, colour in (1, PALETTE[1]), (-1, PALETTE[0]):
-        own = visits[(visits["z"] == z) & (visits["start"] > first_starts)]
-        times, ended = (own["stop"] - own["start"]).to_numpy(), own["complete"].to_numpy()
+        of_level = visits[(visits["z"] == z) & (visits["start"] > first_starts)]
+        times = (of_level["stop"] - of_level["start"]).to_numpy()
+        ended = of_level["complete"].to_numpy()
         if not ended.any():
             continue
         order = np.lexsort((~ended, times))
@@ -127,7 +137,7 @@ def _dwell_times(ax: Axes, excerpt: Diagnostics, visits: pd.DataFrame) -> None:
     log_axis(ax.yaxis, 1e-3, 1)
     ax.set(
         xlabel="dwell time",
-        ylabel="share of longer visits",
+        ylabel="fraction of longer visits",
         ylim=(0.5 / max(len(visits) / 2, 2), 1.2),
     )
 
@@ -136,14 +146,14 @@ def fit(excerpt: Diagnostics, visits: pd.DataFrame | None, title: str, codes: se
     """For each detector: the mean record, the spectrum, a histogram and the IQ plane."""
     panels: list[Callable[[Axes], None]] = []
     for k, plane in enumerate(excerpt.planes):
-        own: list[Callable[..., None]] = [_mean_record, _spectrum]
+        drawers: list[Callable[..., None]] = [_draw_mean_record, _draw_spectrum]
         if not excerpt.is_discrete:
-            own.append(_histogram)
+            drawers.append(_draw_histogram)
         if plane.dtype.kind == "c":
-            own.append(partial(_plane, single=bool(codes & _OF_SINGLE_SAMPLES)))
-        panels += [partial(draw, excerpt=excerpt, k=k) for draw in own]
+            drawers.append(partial(_draw_iq_plane, single=bool(codes & _OF_SINGLE_SAMPLES)))
+        panels += [partial(draw, excerpt=excerpt, k=k) for draw in drawers]
     if visits is not None and visits["complete"].any():
-        panels.append(partial(_dwell_times, excerpt=excerpt, visits=visits))
+        panels.append(partial(_draw_dwell_times, excerpt=excerpt, visits=visits))
     across = 4 if len(panels) % 4 == 0 else min(len(panels), 3)
     down = math.ceil(len(panels) / across)
     figure = Figure((3.6 * across, 0.5 + 3 * down), layout="constrained")

@@ -15,7 +15,7 @@ import pandas as pd
 from threadpoolctl import threadpool_limits
 
 from blochtrack import checks, parallel, wording
-from blochtrack.api.inputs import Measurement, opened
+from blochtrack.api.inputs import Measurement, open_inputs
 from blochtrack.api.outputs import draw
 from blochtrack.api.setups import Described, describe
 from blochtrack.errors import FitWarning, located
@@ -59,7 +59,7 @@ class Fit(Described):
     covariance: pd.DataFrame
     rates: pd.DataFrame
     log_likelihood: float
-    _settled: list[str]  # the notes that are the fit's own, and not the reader's
+    _fit_notes: list[str]  # the notes that are the fit's own, and not the reader's
     _source: str
     _diagnostics: Diagnostics
     _visits: pd.DataFrame | None
@@ -76,11 +76,14 @@ class Fit(Described):
     def warnings(self) -> list[str]:
         return [finding.message for finding in self.findings]
 
-    def _values(self) -> list[str]:
+    def _format_values(self) -> list[str]:
         """List the physics, and then the calibration with each whitening in one line."""
-        physics, calibration, whitenings = {}, {}, defaultdict(list)
+        physics = {}
+        calibration = {}
+        whitenings = defaultdict(list)
         for name, value, error in [*self.table.values, *self.rates.values]:
-            key, text = name.partition(".")[0], wording.measured(value, error)
+            key = name.partition(".")[0]
+            text = wording.measured(value, error)
             if error == np.inf:
                 text += " (not determined)"
             elif "rabi" in name.split(".")[-2:-1]:
@@ -101,12 +104,12 @@ class Fit(Described):
         return [f"{name:{width}}  {text}" for name, text in rows.items()]
 
     def __repr__(self) -> str:
-        note = [f"Note: {' '.join(self._settled)}"] if self._settled else []
-        return "\n".join([*in_words(self.findings), *self._values(), *note])
+        note = [f"Note: {' '.join(self._fit_notes)}"] if self._fit_notes else []
+        return "\n".join([*in_words(self.findings), *self._format_values(), *note])
 
     def _text(self) -> str:
-        comments = [f"Fitted to {self._source!r}.", *self._values()]
-        comments += [line for note in self._settled for line in textwrap.wrap(note, 98)]
+        comments = [f"Fitted to {self._source!r}.", *self._format_values()]
+        comments += [line for note in self._fit_notes for line in textwrap.wrap(note, 98)]
         return "".join(f"# {line}\n" for line in comments) + self._file_content()
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -124,29 +127,29 @@ class Fit(Described):
         )
 
 
-def _curves(model: Model) -> dict[str, list[list[float]]]:
+def _ring_up_options(model: Model) -> dict[str, list[list[float]]]:
     """The fitted envelopes and baselines as reading options, each until it has settled."""
 
-    def trimmed(curve: tuple[float, ...], final: float) -> list[float]:
+    def trim(curve: tuple[float, ...], final: float) -> list[float]:
         end = np.flatnonzero(abs(np.subtract(curve, final)) > _SETTLED).max(initial=-1) + 1
         return [round(value, 5) for value in curve[:end]]
 
     curves = {"envelope": (envelopes_of(model.setup), 1), "baseline": (model.baselines, 0)}
     return {
-        key: [trimmed(curve, final) for curve in each]
-        for key, (each, final) in curves.items()
-        if model.ring_ups and any(each)
+        key: [trim(curve, final) for curve in per_detector]
+        for key, (per_detector, final) in curves.items()
+        if model.ring_ups and any(per_detector)
     }
 
 
-def _chances(record: Record) -> dict[str, Any]:
+def _error_probabilities(record: Record) -> dict[str, Any]:
     """Give the errors of the labels and of the outcomes as reading options, unless they are 0."""
-    chances: dict[str, Any] = {}
+    probabilities: dict[str, Any] = {}
     if record.preparation_error:
-        chances["preparation_error"] = record.preparation_error
+        probabilities["preparation_error"] = record.preparation_error
     if any(record.outcome_error):
-        chances["outcome_error"] = list(record.outcome_error)
-    return chances
+        probabilities["outcome_error"] = list(record.outcome_error)
+    return probabilities
 
 
 def fit(
@@ -196,16 +199,22 @@ def fit(
         ('ok', 3, -40.0)
     """
     checks.single(calibrate=calibrate)
-    guess, threads = describe(setup), parallel.count_threads(threads, named("threads"))
-    dressed, free = with_free_cavity(guess.setup, free)
-    guess = replace(guess, setup=dressed)
+    guess = describe(setup)
+    threads = parallel.count_threads(threads, named("threads"))
+    with_cavity, free = with_free_cavity(guess.setup, free)
+    guess = replace(guess, setup=with_cavity)
     parameters = free_parameters(guess.setup, free, calibrate, hold)
-    with opened(guess, record, reading | {"dt": dt}, initial) as (shots, options, start, whole):
+    with open_inputs(guess, record, reading | {"dt": dt}, initial) as (
+        shots,
+        options,
+        start,
+        full_setup,
+    ):
         fixed = [k for k in range(len(shots.names)) if not parameters.where("iq_angle", k)]
         # With one thread of BLAS, sums keep their order and `threads` is all that runs.
         with located(shots.name), threadpool_limits(1):
             calibration = Calibration.of(shots, options, any(shots.paired[k] for k in fixed))
-            model = Model.of(whole, start, calibration, shots)
+            model = Model.of(full_setup, start, calibration, shots)
             problem = Problem(
                 shots,
                 model,
@@ -220,15 +229,16 @@ def fit(
             fitted = fit_and_judge(problem, held)
     for finding in fitted.findings:
         warnings.warn(finding.message, FitWarning, stacklevel=2)
-    estimate, model = fitted.estimate, fitted.estimate.model
+    estimate = fitted.estimate
+    model = fitted.estimate.model
     names = [row.name for row in estimate.rows]
     return Fit(
         plain(model.setup),
         model.initial,
         options.given()
         | model.calibration.options(fitted.record)
-        | _curves(model)
-        | _chances(fitted.record),
+        | _ring_up_options(model)
+        | _error_probabilities(fitted.record),
         fitted.findings,
         record._reading if isinstance(record, Measurement) else None,
         np.asarray(initial).ndim == 2,
@@ -241,7 +251,7 @@ def fit(
             [(name, *pair) for name, pair in estimate.jump_rates().items()], columns=_COLUMNS
         ),
         log_likelihood=fitted.log_likelihood,
-        _settled=fitted.notes,
+        _fit_notes=fitted.notes,
         _source=Path(shots.name).name or "an array",
         _visits=None if fitted.visits is None else pd.DataFrame(fitted.visits),
         _diagnostics=replace(fitted.diagnostics, origin=None),

@@ -69,9 +69,10 @@ def calibration_in(reading: Reading) -> dict[str, Any]:
     return {key: given[key] for key in CALIBRATING if given.get(key)}
 
 
-def _still_to_apply(described: Described, measurement: Measurement) -> dict[str, Any]:
+def _remaining_options(described: Described, measurement: Measurement) -> dict[str, Any]:
     """The setup's calibration, unless `read_record` has applied it. Its layout is past."""
-    wanted, applied = calibration_in(Reading(**described.reading)), measurement._applied
+    wanted = calibration_in(Reading(**described.reading))
+    applied = measurement._applied
     fitted_on = calibration_in(Reading(**(described._read or {})))
     if applied and wanted and applied not in (wanted, fitted_on):
         raise InputError(
@@ -93,7 +94,7 @@ def _as_counts(measurement: Measurement, options: dict[str, Any]) -> tuple[Any, 
     return offset + gain * measurement.values, options | {"offset": offset, "gain": gain}
 
 
-def _restored(record: Record, measurement: Measurement) -> Record:
+def _restore_labels(record: Record, measurement: Measurement) -> Record:
     return replace(
         record,
         labels=measurement.labels,
@@ -104,7 +105,7 @@ def _restored(record: Record, measurement: Measurement) -> Record:
     )
 
 
-def _taken_arrays(options: dict[str, Any], is_file: bool) -> dict[str, Any]:
+def _pop_arrays(options: dict[str, Any], is_file: bool) -> dict[str, Any]:
     """Remove and return the options that hold each shot's values themselves, and not a name."""
     arrays = {}
     if np.ndim(options.get("outcomes", "")):
@@ -131,10 +132,14 @@ def _with_arrays(record: Record, arrays: dict[str, Any]) -> Record:
     if (axis := arrays.get("outcome_axis")) is not None:
         given = np.asarray(axis)
         is_one = given.ndim == 0 or (given.shape == (3,) and given.dtype.kind != "U")
-        axes = checks.unit_axis("outcome_axis", axis) if is_one else labels.axes(given, shots)
+        axes = (
+            checks.unit_axis("outcome_axis", axis) if is_one else labels.outcome_axes(given, shots)
+        )
         record = replace(record, outcome_axis=np.broadcast_to(axes, (shots, 3)))
     if factors := arrays.get("scale_by"):
-        columns = [labels.numbers("scale_by", np.asarray(x), shots) for x in factors.values()]
+        columns = [
+            labels.finite_numbers("scale_by", np.asarray(x), shots) for x in factors.values()
+        ]
         record = replace(record, factors=np.column_stack(columns))
     return record
 
@@ -146,7 +151,7 @@ def check_options(keywords: dict[str, Any]) -> dict[str, Any]:
     return {key: value for key, value in keywords.items() if value is not None}
 
 
-class Opened(NamedTuple):
+class Inputs(NamedTuple):
     record: Record
     reading: Reading
     initial: checks.Vector  # of the shots that have no first state of their own
@@ -154,35 +159,43 @@ class Opened(NamedTuple):
 
 
 @contextmanager
-def opened(
+def open_inputs(
     described: Described,
     given: Any,
     keywords: dict[str, Any],
     initial: Any = None,
     strict: bool = True,
-) -> Iterator[Opened]:
-    """Open a record for a setup. The keywords override the setup's reading options."""
+) -> Iterator[Inputs]:
+    """Open a record for a setup. The keywords override the setup's reading options.
+
+    `given` is a path, a `Measurement`, named arrays, or values (shots, samples, detectors).
+    `initial` is a Bloch vector (3,) or one for each shot (shots, 3).
+    """
     typed = check_options(keywords)
     measurement = given if isinstance(given, Measurement) else None
-    is_file, values, starts = isinstance(given, str | os.PathLike), given, None
+    is_file = isinstance(given, str | os.PathLike)
+    values = given
+    starts = None
     options = (described._reading_of_the_file() if is_file else described.reading) | typed
     if measurement:
-        values, starts = measurement.values, measurement.starts
-        options = _still_to_apply(described, measurement) | typed
+        values = measurement.values
+        starts = measurement.starts
+        options = _remaining_options(described, measurement) | typed
         if options.get("emission") == "counts" and not options.keys() & {"offset", "gain"}:
             values, options = _as_counts(measurement, options)
-    arrays = _taken_arrays(options, is_file)
+    arrays = _pop_arrays(options, is_file)
     with as_keys(options.keys() - typed.keys()):
         reading = Reading(**options)
         with open_record(values, described.setup.names, reading, strict, starts) as record:
-            record = _restored(record, measurement) if measurement else record
+            record = _restore_labels(record, measurement) if measurement else record
             record = as_stated(_with_arrays(record, arrays), described.setup, reading)
             if "scale_by" in arrays:  # a record that lacks them is then refused
                 pairs = [f"{key}=factors" for key in arrays["scale_by"]]
                 reading = replace(reading, scale_by=pairs)
             if np.ndim(initial) == 2:
                 states = checks.bloch_vectors("initial", np.asarray(initial), len(record.lengths))
-                record, initial = replace(record, prepared=states), (0, 0, 0)
+                record = replace(record, prepared=states)
+                initial = (0, 0, 0)
             initial = described.initial if initial is None else initial
             start = checks.bloch_vector("initial", initial)
-            yield Opened(record, reading, start, modulated(described.setup, record, reading))
+            yield Inputs(record, reading, start, modulated(described.setup, record, reading))

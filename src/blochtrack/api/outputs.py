@@ -69,7 +69,7 @@ def draw(module: str, figure: str, path: str | os.PathLike[str], *arguments: Any
 
 
 @contextmanager
-def writing(
+def table_writer(
     path: Path, labels: np.ndarray, columns: list[str], metadata: dict[str, str]
 ) -> Iterator[Callable[[dict[str, np.ndarray]], None]]:
     """Yield a function that appends rows to a table of shots, whose labels are of this type."""

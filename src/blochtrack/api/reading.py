@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from blochtrack import checks
-from blochtrack.api.inputs import Measurement, opened
+from blochtrack.api.inputs import Measurement, open_inputs
 from blochtrack.api.setups import describe
 from blochtrack.errors import located
 from blochtrack.inference.likelihood.calibration import Calibration
@@ -29,7 +29,7 @@ def read_record(record: Any, setup: Any, **options: Any) -> Measurement:
         >>> read_record([[90, 110, 130]], setup, dt=0.1, offset=100, gain=10).values.ravel()
         array([-1.,  1.,  3.])
     """
-    with opened(describe(setup), record, options, strict=False) as (shots, reading, _, _):
+    with open_inputs(describe(setup), record, options, strict=False) as (shots, reading, _, _):
         with located(shots.name):
             calibration = Calibration.of(shots, reading)
         shape = len(shots.lengths), shots.longest, len(shots.names)
@@ -38,7 +38,8 @@ def read_record(record: Any, setup: Any, **options: Any) -> Measurement:
             8.0 * np.prod(shape, dtype=float),
             "Pick a part, or give the file to `fit` and `track`, which stream.",
         )
-        values, log_jacobian = np.empty(shape), np.zeros(shape[0])
+        values = np.empty(shape)
+        log_jacobian = np.zeros(shape[0])
         for span in shots.spans():
             chunk = calibration.read(shots, span)
             values[span.rows, span.first : span.first + span.samples] = chunk.values
@@ -50,5 +51,11 @@ def read_record(record: Any, setup: Any, **options: Any) -> Measurement:
         each_shot = shots.lengths, shots.labels, shots.starts, shots.prepared, shots.outcomes
         notes = shots.source.notes
         return Measurement(
-            values, shots.dt, *each_shot, notes, shots.closed(), log_jacobian, reading.given()
+            values,
+            shots.dt,
+            *each_shot,
+            notes,
+            shots.without_source(),
+            log_jacobian,
+            reading.given(),
         )

@@ -17,19 +17,21 @@ from blochtrack.api.readout_sweep import Readouts
 from blochtrack.errors import FitWarning, InputError
 from blochtrack.inference.readout.analysis import analyse
 from blochtrack.records.layout.selecting import with_labels
-from blochtrack.records.opening import Held, hold, labels_of
+from blochtrack.records.opening import LoadedFile, labels_of, preload
 from blochtrack.records.option_values import swept_names
 from blochtrack.records.options import Reading, named
 from blochtrack.records.sweeping import in_words
 
 
-def _one(record: Any, channels: dict[str, Any], reading: dict[str, Any], threads: int) -> Readout:
+def _read_out(
+    record: Any, channels: dict[str, Any], reading: dict[str, Any], threads: int
+) -> Readout:
     with ExitStack() as stack:
         shots, notes = open_shots(record, channels, reading, stack)
         return result_of(analyse(shots, threads), unselected_sweeps(shots), notes)
 
 
-def _each(
+def _read_out_by_label(
     record: Any, channels: dict[str, Any], reading: dict[str, Any], by: list[str], threads: int
 ) -> Readouts:
     """Read out each combination of labels. One that fails does not stop the others."""
@@ -38,23 +40,28 @@ def _each(
             f"{named('by')} needs one record that holds the states and their labels. Give them as "
             "named arrays."
         )
-    options, results = Reading(**check_options(reading)), list[Readout | str]()
-    names = [*(own for own in channels.values() if own), *(options.channels or ()), *by]
+    options = Reading(**check_options(reading))
+    results = list[Readout | str]()
+    names = [*(item for item in channels.values() if item), *(options.channels or ()), *by]
     with ExitStack() as stack:
-        held = hold(record, names, options, stack)
-        each = labels_of(held, by, replace(options, channels=names))
-        with progress.task("Reading out each label", len(each)) as advance:
-            for labels in each:
+        loaded = preload(record, names, options, stack)
+        combinations = labels_of(loaded, by, replace(options, channels=names))
+        with progress.task("Reading out each label", len(combinations)) as advance:
+            for labels in combinations:
                 select = with_labels(options, labels).select
                 try:
-                    results.append(_one(held, channels, reading | {"select": select}, threads))
+                    results.append(
+                        _read_out(loaded, channels, reading | {"select": select}, threads)
+                    )
                 except InputError as error:
-                    prefix = f"{held.path}: " if isinstance(held, Held) else ""
+                    prefix = f"{loaded.path}: " if isinstance(loaded, LoadedFile) else ""
                     results.append(str(error).removeprefix(prefix))
                 advance(1)
-    if all(isinstance(own, str) for own in results):
-        raise InputError(f"no label can be read out. With {in_words(each[0])}: {results[0]}")
-    return Readouts(each, results)
+    if all(isinstance(item, str) for item in results):
+        raise InputError(
+            f"no label can be read out. With {in_words(combinations[0])}: {results[0]}"
+        )
+    return Readouts(combinations, results)
 
 
 def readout(
@@ -99,11 +106,13 @@ def readout(
     threads = parallel.count_threads(threads, named("threads"))
     with threadpool_limits(1):  # so that sums keep their order
         if by is None:
-            best = _one(record, channels, reading, threads)
+            best = _read_out(record, channels, reading, threads)
             for finding in best.findings:
                 warnings.warn(finding.message, FitWarning, stacklevel=2)
             return best
-        found = _each(record, channels, reading, swept_names(named("by"), by), threads)
-    if found.status != "ok":
-        warnings.warn(repr(found).partition("\n")[0], FitWarning, stacklevel=2)
-    return found
+        readouts = _read_out_by_label(
+            record, channels, reading, swept_names(named("by"), by), threads
+        )
+    if readouts.status != "ok":
+        warnings.warn(repr(readouts).partition("\n")[0], FitWarning, stacklevel=2)
+    return readouts

@@ -21,50 +21,53 @@ _LINES = {"i": "-", "q": "--"}
 _MOST_CURVES, _MOST_TICKS = 24, 25
 
 
-def _plane(ax: Any, best: Readout) -> None:
+def _draw_iq_plane(ax: Any, result: Readout) -> None:
     """Draw each state's summed shots. For points, the rule's boundaries lie in that plane too."""
-    for (name, colour), own in zip(_COLOURS.items(), best._points, strict=False):
-        ax.plot(own.real, own.imag, ".", ms=2, alpha=0.5, mew=0, color=colour, rasterized=True)
+    for (name, colour), points in zip(_COLOURS.items(), result._points, strict=False):
+        ax.plot(
+            points.real, points.imag, ".", ms=2, alpha=0.5, mew=0, color=colour, rasterized=True
+        )
         ax.plot([], [], "o", ms=4, color=colour, label=name)
-    if len(best.weights) == 1:
+    if len(result.weights) == 1:
         i, q = np.meshgrid(*(np.linspace(a, b, 500) for a, b in (ax.get_xlim(), ax.get_ylim())))
-        row = best.weights.iloc[0]
-        pairs = zip(_PAIRS, best.thresholds.values(), strict=False)
+        row = result.weights.iloc[0]
+        pairs = zip(_PAIRS, result.thresholds.values(), strict=False)
         states = states_of(np.array([row[f"i{x}"] * i + row[f"q{x}"] * q - at for x, at in pairs]))
         for state in np.unique(states)[1:]:
             ax.contour(i, q, states == state, [0.5], colors=INK, linewidths=0.8)
-    summed = "summed " if len(best._times) > 1 else ""
+    summed = "summed " if len(result._times) > 1 else ""
     ax.set(xlabel=f"{summed}I", ylabel=f"{summed}Q")
 
 
-def _traces(ax: Any, best: Readout) -> None:
+def _draw_traces(ax: Any, result: Readout) -> None:
     """Draw each state's mean trace."""
-    for (name, colour), means in zip(_COLOURS.items(), best._traces, strict=False):
+    for (name, colour), means in zip(_COLOURS.items(), result._traces, strict=False):
         for part, values in zip("IQ", means.T, strict=False):
-            look = {"color": colour, "ls": _LINES[part.lower()], "label": f"{name}, {part}"}
-            ax.plot(best._times, values, marker="o" if len(values) < 8 else "", **look)
+            style = {"color": colour, "ls": _LINES[part.lower()], "label": f"{name}, {part}"}
+            ax.plot(result._times, values, marker="o" if len(values) < 8 else "", **style)
     ax.set(xlabel="t (time unit of the record)", ylabel="mean signal")
 
 
-def _weights(ax: Any, best: Readout) -> None:
+def _draw_weights(ax: Any, result: Readout) -> None:
     """Draw the weights, without any carrier."""
-    kind = "_demodulated" if "i_demodulated" in best.weights else ""
-    pairs = {"": INK} if len(best.thresholds) == 1 else _PAIRS
+    kind = "_demodulated" if "i_demodulated" in result.weights else ""
+    pairs = {"": INK} if len(result.thresholds) == 1 else _PAIRS
     for (pair, colour), part in product(pairs.items(), "iq"):
         name = f"{part}{kind}{pair}"
-        look = {"color": colour, "ls": _LINES[name[0]], "label": name.replace("_", ", ")}
-        ax.plot(best.weights["t"], best.weights[name], drawstyle="steps-post", **look)
-    ax.set(xlabel="t (time unit of the record)", ylabel=f"{best.method} weights")
+        style = {"color": colour, "ls": _LINES[name[0]], "label": name.replace("_", ", ")}
+        ax.plot(result.weights["t"], result.weights[name], drawstyle="steps-post", **style)
+    ax.set(xlabel="t (time unit of the record)", ylabel=f"{result.method} weights")
 
 
-def _histograms(ax: Any, best: Readout) -> None:
+def _draw_histograms(ax: Any, result: Readout) -> None:
     """Draw the weighted sums of the ground state and the excited one."""
-    counts, edges = best._histograms
+    counts, edges = result._histograms
     joined = 4 if counts.sum() < 20_000 else 1
-    counts, edges = counts.reshape(2, -1, joined).sum(axis=2), edges[::joined]
-    for (name, colour), own in zip(_COLOURS.items(), counts, strict=False):
-        ax.stairs(own, edges, color=colour, label=name)
-    ax.axvline(best.threshold, color=INK, ls=":", label="threshold")
+    counts = counts.reshape(2, -1, joined).sum(axis=2)
+    edges = edges[::joined]
+    for (name, colour), state_counts in zip(_COLOURS.items(), counts, strict=False):
+        ax.stairs(state_counts, edges, color=colour, label=name)
+    ax.axvline(result.threshold, color=INK, ls=":", label="threshold")
     filled = np.flatnonzero(counts.any(axis=0))
     ax.set(xlabel="weighted sum", ylabel="shots")
     log_axis(ax.yaxis, 0.7, 10 * counts.max())
@@ -72,10 +75,10 @@ def _histograms(ax: Any, best: Readout) -> None:
     ax.set_xlim(edges[max(filled[0] - 1, 0)], edges[min(filled[-1] + 2, len(edges) - 1)])
 
 
-def _errors(ax: Any, best: Readout) -> None:
+def _draw_errors(ax: Any, result: Readout) -> None:
     """Draw the error against the duration."""
-    if "pair" in best.table:
-        chosen = best.table[best.table["method"] == best.method]
+    if "pair" in result.table:
+        chosen = result.table[result.table["method"] == result.method]
         for (pair, rows), colour in zip(
             chosen.groupby("pair", sort=False), _PAIRS.values(), strict=True
         ):
@@ -88,29 +91,36 @@ def _errors(ax: Any, best: Readout) -> None:
                 label=pair,
             )
     else:
-        error_curves(ax, best.table)
-    ax.plot(best.duration, best.error, "*", ms=11, color=INK, label="chosen")
+        error_curves(ax, result.table)
+    ax.plot(result.duration, result.error, "*", ms=11, color=INK, label="chosen")
     ax.set(xlabel="duration", ylabel="error")
 
 
-def readout(best: Readout) -> Figure:
+def readout(result: Readout) -> Figure:
     """Draw the traces or the plane and the histograms. Traces add their weights and errors."""
-    panels = [_plane, _histograms]
-    if len(best._times) > 1:
-        panels = [_traces if len(best.confusion) == 2 else _plane, _histograms, _weights, _errors]
+    panels = [_draw_iq_plane, _draw_histograms]
+    if len(result._times) > 1:
+        panels = [
+            _draw_traces if len(result.confusion) == 2 else _draw_iq_plane,
+            _draw_histograms,
+            _draw_weights,
+            _draw_errors,
+        ]
     figure = Figure((10, 0.4 + 1.55 * len(panels)), layout="constrained")
     for draw, ax in zip(panels, figure.subplots(len(panels) // 2, 2).flat, strict=True):
-        draw(ax, best)
+        draw(ax, result)
     for ax in figure.axes:
         ax.legend(loc="center left", bbox_to_anchor=(1, 0.5))
-    figure.suptitle(f"{best._source}: error {wording.with_error(best.error, best.stderr)}")
+    figure.suptitle(f"{result._source}: error {wording.with_error(result.error, result.stderr)}")
     return figure
 
 
-def readouts(found: Readouts) -> Figure:
+def readouts(sweep: Readouts) -> Figure:
     """Draw the error over the last label, with a curve for each value of the others."""
-    figure, summary = Figure((7.5, 4.2), layout="constrained"), found.summary
-    ax, (*outer, x) = figure.subplots(), as_columns(found.labels[0])
+    figure = Figure((7.5, 4.2), layout="constrained")
+    summary = sweep.summary
+    ax = figure.subplots()
+    (*outer, x) = as_columns(sweep.labels[0])
     is_number = summary[x].dtype.kind in "fi" and not re.search("qu[bd]it", x, re.IGNORECASE)
     ticks = list(dict.fromkeys(summary[x]))
     summary["place"] = summary[x] if is_number else summary[x].map(ticks.index)
@@ -121,14 +131,14 @@ def readouts(found: Readouts) -> Figure:
             in_words(dict(zip(outer, labels, strict=True))) if len(groups) <= _MOST_CURVES else ""
         )
         rows = rows.sort_values("place")
-        look: dict[str, Any] = {"marker": "o", "ms": 3.5, "ls": "-" if is_number else ""}
-        ax.errorbar(rows["place"], rows["error"], rows["stderr"], color=colour, label=name, **look)
+        style: dict[str, Any] = {"marker": "o", "ms": 3.5, "ls": "-" if is_number else ""}
+        ax.errorbar(rows["place"], rows["error"], rows["stderr"], color=colour, label=name, **style)
     for status, marker in ("doubtful", "o"), ("misfit", "s"):
         if len(rows := summary[(summary["status"] == status) & summary["error"].notna()]):
             ax.plot(rows["place"], rows["error"], marker, ms=9, mfc="none", color=INK, label=status)
     if len(rows := summary[summary["error"].isna()]):
-        look = {"colors": "0.6", "linestyles": ":", "transform": ax.get_xaxis_transform()}
-        ax.vlines(rows["place"], 0, 1, label="skipped", **look)
+        style = {"colors": "0.6", "linestyles": ":", "transform": ax.get_xaxis_transform()}
+        ax.vlines(rows["place"], 0, 1, label="skipped", **style)
     if not is_number:
         places = range(0, len(ticks), len(ticks) // _MOST_TICKS + 1)
         ax.set_xticks(places, [str(ticks[i]) for i in places], rotation=45 if len(ticks) > 8 else 0)
@@ -137,7 +147,7 @@ def readouts(found: Readouts) -> Figure:
         log_axis(ax.yaxis, low, high)
         if (summary["error"] == 0).any():  # such a curve leaves by the lower edge
             ax.set_ylim(bottom=low / 2)
-    ax.set(xlabel=x, ylabel="error", title=found._source)
+    ax.set(xlabel=x, ylabel="error", title=sweep._source)
     if names := ax.get_legend_handles_labels()[1]:
         ax.legend(loc="center left", bbox_to_anchor=(1, 0.5), ncols=1 + len(names) // 14)
     return figure

@@ -41,13 +41,13 @@ class Readout:
         weights: the columns t, i and q, with a row for each stored sample of a shot. For three
             states those tell g from e, and i_gf, q_gf, i_ef and q_ef follow.
         threshold: a shot counts as excited if the sum of i I + q Q exceeds it.
-        error, stderr: the mean of the states' chances to be read wrongly, and its standard error.
+        error, stderr: the mean of the states' assignment errors, and its standard error.
         confusion: [prepared, assigned], with the ground state first.
         overlap: the part of the error that the noise explains. The rest is decay or preparation.
             It is NaN, as `excited_population` is, if the scores take too few values to form peaks.
         table: the error of each method at each duration.
         status, findings, notes: as in a `Fit`.
-        excited_population: the share of the ground state's shots in the excited peak.
+        excited_population: the fraction of the ground state's shots in the excited peak.
         iq_angle, rotated_threshold: for points and for a boxcar, a shot counts as excited if
             Re[(I + iQ) exp(-i iq_angle)] of its sum exceeds that threshold. Otherwise None.
         thresholds: by the pair of states, which is ge, and for three states also gf and ef.
@@ -95,8 +95,10 @@ class Readout:
         if self._is_skewed:
             causes += " The peaks are skewed, so that split is rough."
         if self.excited_population > 2 * self.stderr:
-            share = wording.rounded(self.excited_population, self.stderr)
-            causes += f" Of the ground state's shots, a share of {share} lies in the excited peak."
+            fraction = wording.rounded(self.excited_population, self.stderr)
+            causes += (
+                f" Of the ground state's shots, a share of {fraction} lies in the excited peak."
+            )
         return causes
 
     def _answer(self) -> str:
@@ -118,7 +120,8 @@ class Readout:
 
     def __repr__(self) -> str:
         names = STATES[: len(self.confusion)]
-        width, heads = max(map(len, names)) + 1, [f"  read as {name}" for name in names]
+        width = max(map(len, names)) + 1
+        heads = [f"  read as {name}" for name in names]
         rows = [
             f"prepared {name:{width}}"
             + "".join(f"{x:{len(head)}.4f}" for x, head in zip(row, heads, strict=True))
@@ -155,7 +158,7 @@ class Readout:
         draw(f"{__package__}.readout_figures", "readout", path, self)
 
 
-def _weights(shots: Shots, of_bins: np.ndarray) -> tuple[dict[str, np.ndarray], float]:
+def _weight_columns(shots: Shots, of_bins: np.ndarray) -> tuple[dict[str, np.ndarray], float]:
     """Give the table's columns, and the factor by which they were scaled."""
     times, slow, stored = shots.on_the_files_clock(of_bins)
     scale = 1 / (np.abs(slow).max() or 1)
@@ -165,43 +168,46 @@ def _weights(shots: Shots, of_bins: np.ndarray) -> tuple[dict[str, np.ndarray], 
     return {name: values + 0.0 for name, values in columns.items()}, float(scale)
 
 
-def result_of(found: Analysis, findings: list[Finding], notes: list[str]) -> Readout:
+def result_of(analysis: Analysis, findings: list[Finding], notes: list[str]) -> Readout:
     """Put an analysis into the units of the file."""
-    shots, first = found.shots, found.rules[0]
-    tables, scales = zip(*(_weights(shots, rule.weights) for rule in found.rules), strict=True)
+    shots = analysis.shots
+    first = analysis.rules[0]
+    tables, scales = zip(
+        *(_weight_columns(shots, rule.weights) for rule in analysis.rules), strict=True
+    )
     thresholds = {
         name: float(rule.threshold * scale)
-        for name, rule, scale in zip(PAIRS, found.rules, scales, strict=False)
+        for name, rule, scale in zip(PAIRS, analysis.rules, scales, strict=False)
     }
     more = {
         f"{name}_{pair}": values
         for pair, columns in list(zip(PAIRS, tables, strict=False))[1:]
         for name, values in list(columns.items())[1:]
     }
-    error, stderr = map(float, error_of(shots.counts - found.assigned.diagonal(), shots.counts))
-    confusion = found.assigned / shots.counts[:, None]
+    error, stderr = map(float, error_of(shots.counts - analysis.assigned.diagonal(), shots.counts))
+    confusion = analysis.assigned / shots.counts[:, None]
     np.fill_diagonal(confusion, 0)
     is_rotation = len(tables) == 1 and (first.method == "boxcar" or shots.samples == 1)
-    turn = np.angle(first.weights[: shots.quadratures] @ [1, 1j][: shots.quadratures])
+    phase = np.angle(first.weights[: shots.quadratures] @ [1, 1j][: shots.quadratures])
     return Readout(
-        "matched" if any(rule.method == "matched" for rule in found.rules) else "boxcar",
-        max(rule.duration for rule in found.rules),
+        "matched" if any(rule.method == "matched" for rule in analysis.rules) else "boxcar",
+        max(rule.duration for rule in analysis.rules),
         pd.DataFrame(tables[0] | more),
         thresholds["ge"],
         error,
         stderr,
         confusion + np.diag(1 - confusion.sum(axis=1)),
-        found.overlap,
-        found.table,
-        merged(findings, found.findings),
-        notes + found.notes,
-        found.excited_population,
-        math.remainder(turn + (shots.iq_angle or 0), math.tau) if is_rotation else None,
+        analysis.overlap,
+        analysis.table,
+        merged(findings, analysis.findings),
+        notes + analysis.notes,
+        analysis.excited_population,
+        math.remainder(phase + (shots.iq_angle or 0), math.tau) if is_rotation else None,
         thresholds,
-        found.is_skewed,
+        analysis.is_skewed,
         Path(shots.records[0].name).name or "an array",
         shots.records[0].starts[0] + shots.records[0].dt * np.arange(shots.samples),
-        found.traces,
-        (found.histograms, (EDGES + first.threshold) * scales[0]),
-        [found.points[shots.labels == label][:_PLOTTED] for label in range(len(shots.counts))],
+        analysis.traces,
+        (analysis.histograms, (EDGES + first.threshold) * scales[0]),
+        [analysis.points[shots.labels == label][:_PLOTTED] for label in range(len(shots.counts))],
     )

@@ -11,7 +11,7 @@ from blochtrack import wording
 from blochtrack.api.outputs import draw
 from blochtrack.api.readout_result import Readout, save_yaml
 from blochtrack.inference.findings import STATUSES, codes_of
-from blochtrack.records.sweeping import Labels, as_columns, in_words, shown
+from blochtrack.records.sweeping import Labels, as_columns, format_label, in_words
 
 _TIE = 2  # standard errors of a difference
 
@@ -33,83 +33,94 @@ class Readouts:
     results: list[Readout | str]
 
     @property
-    def _done(self) -> list[tuple[Labels, Readout]]:
+    def _successes(self) -> list[tuple[Labels, Readout]]:
         pairs = zip(self.labels, self.results, strict=True)
-        return [(labels, own) for labels, own in pairs if isinstance(own, Readout)]
+        return [(labels, result) for labels, result in pairs if isinstance(result, Readout)]
 
-    def _stacked(self, key: str) -> pd.DataFrame:
+    def _concatenate(self, key: str) -> pd.DataFrame:
         frames = [
-            pd.DataFrame(as_columns(labels) | dict(getattr(own, key))) for labels, own in self._done
+            pd.DataFrame(as_columns(labels) | dict(getattr(result, key)))
+            for labels, result in self._successes
         ]
         return pd.concat(frames, ignore_index=True)
 
     @property
     def table(self) -> pd.DataFrame:
-        return self._stacked("table")
+        return self._concatenate("table")
 
     @property
     def weights(self) -> pd.DataFrame:
-        return self._stacked("weights")
+        return self._concatenate("weights")
 
     @property
     def summary(self) -> pd.DataFrame:
         rows = [
-            {"status": "misfit", "reason": own}
-            if isinstance(own, str)
-            else own._numbers() | {"status": own.status, "findings": codes_of(own.findings)}
-            for own in self.results
+            {"status": "misfit", "reason": result}
+            if isinstance(result, str)
+            else result._numbers()
+            | {"status": result.status, "findings": codes_of(result.findings)}
+            for result in self.results
         ]
         return pd.DataFrame([as_columns(x) | row for x, row in zip(self.labels, rows, strict=True)])
 
     @property
     def status(self) -> str:
-        each = ("misfit" if isinstance(own, str) else own.status for own in self.results)
-        return max(each, key=STATUSES.index)
+        statuses = (
+            "misfit" if isinstance(result, str) else result.status for result in self.results
+        )
+        return max(statuses, key=STATUSES.index)
 
     @property
     def notes(self) -> list[str]:
-        return list(dict.fromkeys(note for _, own in self._done for note in own.notes))
+        return list(dict.fromkeys(note for _, result in self._successes for note in result.notes))
 
     @property
     def _source(self) -> str:
-        return self._done[0][1]._source
+        return self._successes[0][1]._source
 
     def _usable(self, **fixed: Any) -> list[tuple[Labels, Readout]]:
         """Give the results with these labels that are no misfit, the best first."""
-        found = [pair for pair in self._done if fixed.items() <= pair[0].items()]
-        return sorted((x for x in found if x[1].status != "misfit"), key=lambda x: x[1].error)
+        usable = [pair for pair in self._successes if fixed.items() <= pair[0].items()]
+        return sorted((x for x in usable if x[1].status != "misfit"), key=lambda x: x[1].error)
 
-    def _best(self, **fixed: Any) -> str:
+    def _describe_best(self, **fixed: Any) -> str:
         """Word the best result with these labels, and how many others may be as good."""
-        if not (found := self._usable(**fixed)):
+        if not (usable := self._usable(**fixed)):
             return "none can be used"
-        (labels, best), *others = found
+        (labels, best), *others = usable
         ties = sum(
             x.error - best.error < _TIE * math.hypot(x.stderr, best.stderr) for _, x in others
         )
-        place = in_words({name: own for name, own in labels.items() if name not in fixed})
+        place = in_words({name: label for name, label in labels.items() if name not in fixed})
         tied = f" ({ties} more within two standard errors)" if ties else ""
         return f"{place}, with an error of {wording.with_error(best.error, best.stderr)}{tied}"
 
     def __repr__(self) -> str:
-        pairs = self._done[0][1].thresholds
+        pairs = self._successes[0][1].thresholds
         heading = f"thresholds of {', '.join(pairs)}" if len(pairs) > 1 else "threshold"
-        rows, remarks = [[*self.labels[0], "error", heading, "status"]], []
-        for labels, own in zip(self.labels, self.results, strict=True):
-            if isinstance(own, str):
-                cells, said = ["", "", "skipped"], [own]
+        rows = [[*self.labels[0], "error", heading, "status"]]
+        remarks = []
+        for labels, result in zip(self.labels, self.results, strict=True):
+            if isinstance(result, str):
+                cells = ["", "", "skipped"]
+                messages = [result]
             else:
                 cells = [
-                    wording.with_error(own.error, own.stderr),
-                    " ".join(f"{x:.6g}" for x in own.thresholds.values()),
-                    own.status,
+                    wording.with_error(result.error, result.stderr),
+                    " ".join(f"{x:.6g}" for x in result.thresholds.values()),
+                    result.status,
                 ]
-                said = [f"{finding.code}: {finding.message}" for finding in own.findings]
-            rows.append([*map(shown, labels.values()), *cells])
-            remarks += [f"  {in_words(labels)}: {text}" for text in said]
+                messages = [f"{finding.code}: {finding.message}" for finding in result.findings]
+            rows.append([*map(format_label, labels.values()), *cells])
+            remarks += [f"  {in_words(labels)}: {text}" for text in messages]
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-        good, first = sum(own.status == "ok" for _, own in self._done), next(iter(self.labels[0]))
-        outer = dict.fromkeys(own[first] for own in self.labels) if len(self.labels[0]) > 1 else ()
+        good = sum(result.status == "ok" for _, result in self._successes)
+        first = next(iter(self.labels[0]))
+        outer = (
+            dict.fromkeys(labels[first] for labels in self.labels)
+            if len(self.labels[0]) > 1
+            else ()
+        )
         return "\n".join(
             [
                 f"Status: {self.status}. Of {wording.counted(len(self.results), 'result')}, {good} "
@@ -117,8 +128,8 @@ class Readouts:
                 *remarks,
                 *(f"Note: {note}" for note in self.notes),
                 *("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows),
-                *(f"Best for {first} = {own}: {self._best(**{first: own})}." for own in outer),
-                f"Best: {self._best()}.",
+                *(f"Best for {first} = {x}: {self._describe_best(**{first: x})}." for x in outer),
+                f"Best: {self._describe_best()}.",
             ]
         )
 
@@ -126,8 +137,12 @@ class Readouts:
         """Write the list `results` as YAML, each with its labels, and the labels of the best."""
         results = [
             as_columns(labels)
-            | ({"status": "misfit", "reason": own} if isinstance(own, str) else own._content())
-            for labels, own in zip(self.labels, self.results, strict=True)
+            | (
+                {"status": "misfit", "reason": result}
+                if isinstance(result, str)
+                else result._content()
+            )
+            for labels, result in zip(self.labels, self.results, strict=True)
         ]
         best = next((as_columns(labels) for labels, _ in self._usable()), None)
         save_yaml(path, self._source, {"status": self.status, "best": best, "results": results})

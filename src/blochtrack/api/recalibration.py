@@ -8,27 +8,31 @@ from blochtrack.errors import InputError
 from blochtrack.records.options import Reading, for_each
 
 
-def _in_series(first: list[float], second: list[float]) -> list[float]:
+def _cascade_filters(first: list[float], second: list[float]) -> list[float]:
     """Give the coefficients of two whitenings that follow each other."""
     taps = np.convolve([1, *(-a for a in first)], [1, *(-a for a in second)])
     return [-float(tap) for tap in taps[1:]]
 
 
-def _sum(first: np.ndarray, second: list[float]) -> list[float]:
+def _add_padded(first: np.ndarray, second: list[float]) -> list[float]:
     size = max(len(first), len(second))
     padded = [np.pad(x, (0, size - len(x))) for x in (first, np.array(second))]
     return list(map(float, padded[0] + padded[1]))
 
 
-def combined(names: list[str], read: dict[str, Any], fitted: dict[str, Any]) -> dict[str, Any]:
+def compose_calibrations(
+    names: list[str], read: dict[str, Any], fitted: dict[str, Any]
+) -> dict[str, Any]:
     """Give the options that take a file to the same values as these two sets in turn."""
-    first, second = Reading(**read), Reading(**fitted)
+    first = Reading(**read)
+    second = Reading(**fitted)
 
     def both(key: str, default: Any) -> Any:
         return (for_each(names, key, getattr(one, key) or [default]) for one in (first, second))
 
     (offsets, shifts), (gains, factors) = (map(np.array, both(k, 0.0)) for k in ("offset", "gain"))
-    whitenings, baselines = list(both("whitening", [])), list(both("baseline", []))
+    whitenings = list(both("whitening", []))
+    baselines = list(both("baseline", []))
     is_filtered = any(whitenings[0]) or any(baselines[0])
     if (is_filtered and second.rebin > 1) or (any(baselines[0]) and any(whitenings[1])):
         raise InputError(
@@ -44,10 +48,13 @@ def combined(names: list[str], read: dict[str, Any], fitted: dict[str, Any]) -> 
         return read | options | {"rebin": first.rebin}
     options |= {"offset": (offsets + gains * shifts).tolist(), "gain": (gains * factors).tolist()}
     options["rebin"] = first.rebin * second.rebin
-    options["whitening"] = list(map(_in_series, *whitenings))
+    options["whitening"] = list(map(_cascade_filters, *whitenings))
     if any(baselines[0]):
-        scaled = [np.array(own) / factor for own, factor in zip(baselines[0], factors, strict=True)]
-        options["baseline"] = list(map(_sum, scaled, baselines[1]))
+        scaled = [
+            np.array(baseline) / factor
+            for baseline, factor in zip(baselines[0], factors, strict=True)
+        ]
+        options["baseline"] = list(map(_add_padded, scaled, baselines[1]))
     if first.delay and second.delay:
         options["delay"] = np.add(*both("delay", 0.0)).tolist()
     for key, inner in ("t_start", max), ("t_stop", min):

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from blochtrack import checks
-from blochtrack.api.recalibration import combined
+from blochtrack.api.recalibration import compose_calibrations
 from blochtrack.config.setup_file import parse_setup_file, read_setup_file, setup_file_text
 from blochtrack.config.setups import make_case
 from blochtrack.errors import located
@@ -28,7 +28,7 @@ class Described:
         """Give the reading options that start from the raw values."""
         if self._read is None:
             return self.reading
-        return combined(self.setup.names, self._read, self.reading)
+        return compose_calibrations(self.setup.names, self._read, self.reading)
 
     def _file_content(self) -> str:
         reading = self._reading_of_the_file()

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from blochtrack.api.outputs import TABLES, File, check_outputs, draw, writing
+from blochtrack.api.outputs import TABLES, File, check_outputs, draw, table_writer
 from blochtrack.errors import InputError
 from blochtrack.estimators.runner import Runner
 from blochtrack.inference.findings import Finding, in_words, status_of
@@ -31,7 +31,8 @@ _PLOTTED_SAMPLES, _MOST_PLOTTED = 20_000, 8
 
 def _trajectories(record: Record, tracked: Tracked, times: np.ndarray) -> Trajectories:
     """A chunk's results under the table's names. A row has the innovation that led to it."""
-    span, columns = tracked.chunk.span, by_axis(tracked.states)
+    span = tracked.chunk.span
+    columns = by_axis(tracked.states)
     if tracked.past is not None:
         columns |= by_axis(tracked.past, "_past")
     if tracked.innovations is not None:
@@ -47,7 +48,7 @@ class Method(NamedTuple):
     tau: float | None
 
 
-class Shown(NamedTuple):
+class PlottedShot(NamedTuple):
     """The beginning of a shot, for the plot."""
 
     title: str
@@ -59,8 +60,9 @@ class Shown(NamedTuple):
     factors: Any
 
     @classmethod
-    def of(cls, driver: Driver, tracked: Tracked, times: np.ndarray, shot: int) -> "Shown":
-        record, row = driver.record, shot - tracked.chunk.span.shots.start
+    def of(cls, driver: Driver, tracked: Tracked, times: np.ndarray, shot: int) -> "PlottedShot":
+        record = driver.record
+        row = shot - tracked.chunk.span.shots.start
         samples = min(tracked.chunk.lengths[row], _PLOTTED_SAMPLES)
         values, seen = (x[row, :samples].copy() for x in (tracked.chunk.values, tracked.seen))
         states = tracked.states[row, : samples + 1].copy()
@@ -70,7 +72,7 @@ class Shown(NamedTuple):
         times = record.starts[shot] + times[: samples + 1]
         return cls(title, times, signals, states, past, seen, record.factors_of([shot]))
 
-    def smoothed(self, driver: Driver) -> "Shown":
+    def smoothed(self, driver: Driver) -> "PlottedShot":
         """Add the past states, where the estimator can give them."""
         if self.past is not None or driver.resumed or not driver.estimator.smooths:
             return self
@@ -80,7 +82,7 @@ class Shown(NamedTuple):
         return self._replace(past=np.asarray(past)[0])
 
 
-def _shots_labelled(record: Record, labels: Any) -> list[int]:
+def _find_shots(record: Record, labels: Any) -> list[int]:
     """The numbers of the shots with these labels, or of the first shot if they are None."""
     filled = np.flatnonzero(record.lengths)
     if labels is None:
@@ -122,7 +124,8 @@ class Tracking:
     def __init__(
         self, driver: Driver, method: Method, times: np.ndarray, every: int, reading: Reading
     ) -> None:
-        record, estimator = driver.record, driver.estimator
+        record = driver.record
+        estimator = driver.estimator
         start = record.starts[0] if len(np.unique(record.starts)) == 1 else 0
         self.times = times + start if start else times  # a long shot has many
         self.states: Any = None
@@ -131,10 +134,15 @@ class Tracking:
         self.log_likelihood = np.zeros(len(record.lengths)) if estimator.is_filter else None
         self.findings: list[Finding] = []
         self.notes = list(record.source.notes)
-        self._driver, self._method, self._times, self._every = driver, method, times, every
-        self._labels, self._lengths, self._reading = record.labels, record.lengths, reading
+        self._driver = driver
+        self._method = method
+        self._times = times
+        self._every = every
+        self._labels = record.labels
+        self._lengths = record.lengths
+        self._reading = reading
         self.jumps: pd.DataFrame | None = None
-        self._shown: dict[int, Shown | None] = {}
+        self._plotted: dict[int, PlottedShot | None] = {}
         self._visits: Visits | None = None
         self._whole: Trajectories | None = None
 
@@ -143,36 +151,38 @@ class Tracking:
         return self._driver.validation if self._driver.validation.sums.any() else None
 
     def _choose(self, plotted: Any, visits: Visits | None) -> None:
-        self._shown, self._visits = (
-            dict.fromkeys(_shots_labelled(self._driver.record, plotted)),
-            visits,
-        )
+        self._plotted = dict.fromkeys(_find_shots(self._driver.record, plotted))
+        self._visits = visits
 
     def _add(self, tracked: Tracked) -> Trajectories:
         """Take in what is kept of a chunk, also if its states go to a file."""
-        record, span = self._driver.record, tracked.chunk.span
+        record = self._driver.record
+        span = tracked.chunk.span
         times = self._times[span.first : span.first + span.samples + 1]
         if self.log_likelihood is not None:
             self.log_likelihood[span.rows] += tracked.log_likelihood
         if self._visits:
             self._visits.add(tracked.chunk, tracked.seen)
-        for shot in (shot for shot in self._shown if shot in span.shots and span.first == 0):
-            self._shown[shot] = Shown.of(self._driver, tracked, times, shot)
+        for shot in (shot for shot in self._plotted if shot in span.shots and span.first == 0):
+            self._plotted[shot] = PlottedShot.of(self._driver, tracked, times, shot)
         return _trajectories(record, tracked, times)
 
     def _keep(self, tracked: Tracked) -> None:
         """Take in the whole record's results."""
-        whole, record = self._add(tracked), self._driver.record
+        whole = self._add(tracked)
+        record = self._driver.record
         if (record.lengths < record.longest).any():
             for values in whole.columns.values():
                 values[np.arange(len(self.times)) > record.lengths[:, None]] = np.nan
         shift = self.times[0] - self._times[0]
         self._whole = whole._replace(starts=whole.starts - shift, times=self.times)
-        self.states, self.past = tracked.states, tracked.past
+        self.states = tracked.states
+        self.past = tracked.past
         self.innovations = None if tracked.innovations is None else tracked.innovations[:, 1:]
 
     def _stamp(self) -> dict[str, str]:
-        driver, reading = self._driver, asdict(self._reading) | {"dt": self._driver.record.dt}
+        driver = self._driver
+        reading = asdict(self._reading) | {"dt": self._driver.record.dt}
         setup = {"setup": setup_to_dict(driver.estimator.setup), "initial": driver.initial}
         return stamp(**setup, **self._method._asdict(), reading=reading)
 
@@ -180,12 +190,15 @@ class Tracking:
         if self._visits:
             import pandas as pd
 
-            self.jumps, self._visits = pd.DataFrame(self._visits.table()), None
+            self.jumps = pd.DataFrame(self._visits.table())
+            self._visits = None
             write_tables({Path(jumps): self.jumps} if jumps else {})
         if likelihood and self.log_likelihood is not None:
             filled = self._lengths > 0
             rows = {"shot": self._labels[filled], "log_likelihood": self.log_likelihood[filled]}
-            with writing(Path(likelihood), self._labels, list(rows)[1:], self._stamp()) as append:
+            with table_writer(
+                Path(likelihood), self._labels, list(rows)[1:], self._stamp()
+            ) as append:
                 append(rows)
         if validation and self._validation:
             import pandas as pd
@@ -205,7 +218,8 @@ class Tracking:
 
     @property
     def report(self) -> str:
-        shots, dt = counted(int(np.count_nonzero(self._lengths)), "shot"), self._driver.record.dt
+        shots = counted(int(np.count_nonzero(self._lengths)), "shot")
+        dt = self._driver.record.dt
         lines = in_words(
             self.findings, "" if self.findings else "The checks found nothing unusual."
         )
@@ -236,7 +250,7 @@ class Tracking:
         """Write the command's table of the states, as .parquet or .csv."""
         check_outputs(self._driver.record.name or None, None, path=(path, TABLES))
         rows = self._in_memory().rows(self._every)
-        with writing(Path(path), self._labels, list(rows)[1:], self._stamp()) as append:
+        with table_writer(Path(path), self._labels, list(rows)[1:], self._stamp()) as append:
             append(rows)
 
     def plot(self, path: str | os.PathLike[str]) -> None:
@@ -244,7 +258,7 @@ class Tracking:
 
         It shows the shots that `track` was given as `plot_shots`, or else the first.
         """
-        if not (shown := [shot for shot in self._shown.values() if shot]):
+        if not (shown := [shot for shot in self._plotted.values() if shot]):
             raise InputError("there is no sample to draw. Track a record that has some.")
         draw(_FIGURES, "shots", path, [shot.smoothed(self._driver) for shot in shown])
 

@@ -11,8 +11,8 @@ import numpy as np
 
 from blochtrack import checks, parallel, progress
 from blochtrack.api import clock
-from blochtrack.api.inputs import Measurement, opened
-from blochtrack.api.outputs import PICTURES, TABLES, File, check_outputs, writing
+from blochtrack.api.inputs import Measurement, open_inputs
+from blochtrack.api.outputs import PICTURES, TABLES, File, check_outputs, table_writer
 from blochtrack.api.setups import describe
 from blochtrack.api.tracked import Method, Tracking
 from blochtrack.errors import FitWarning, InputError, located
@@ -49,11 +49,10 @@ def _check_request(driver: Driver, method: str, **wanted: Any) -> None:
         )
 
 
-def _continued(
-    earlier: Tracking, driver: Driver, method: Method, edges: np.ndarray | None
-) -> Driver:
+def _resume(earlier: Tracking, driver: Driver, method: Method, edges: np.ndarray | None) -> Driver:
     """The driver with the memory that an earlier result left."""
-    before, record = earlier._driver, driver.record
+    before = earlier._driver
+    record = driver.record
     is_processed = driver.calibration.order or driver.calibration.baselines or record.rebin > 1
     if np.ptp(before.record.lengths) or is_processed or record.frequencies or record.delays:
         raise InputError(
@@ -79,7 +78,7 @@ def _continued(
     return replace(driver, record=record, resumed=runner)
 
 
-def _on_its_clock(
+def _set_clock(
     driver: Driver, earlier: Tracking | None, method: Method, edges: np.ndarray | None
 ) -> tuple[Driver, np.ndarray]:
     """The driver for a first or a later piece of a record, and the times of its states."""
@@ -87,12 +86,12 @@ def _on_its_clock(
     if driver.widths is not None:
         clock.check_widths(driver.estimator, driver.widths, record.longest)
     if earlier:
-        driver = _continued(earlier, driver, method, edges)
+        driver = _resume(earlier, driver, method, edges)
     elif edges is not None:
         runner = Runner(
             driver.estimator, record.initial(driver.initial), driver.threads, record.factors
         )
-        driver = replace(driver, resumed=clock.started_at(float(edges[0]), runner))
+        driver = replace(driver, resumed=clock.set_start_time(float(edges[0]), runner))
     if edges is not None:
         record = replace(driver.record, starts=0 * record.starts)
         return replace(driver, record=record), edges.astype(float)
@@ -103,12 +102,13 @@ def _on_its_clock(
     return driver, times
 
 
-def _check(driver: Driver, notes: list[str]) -> list[Finding]:
+def _run_checks(driver: Driver, notes: list[str]) -> list[Finding]:
     """Run the checks, note what they skip, and have the driver leave glitches out.
 
     They see the samples up to the first of another width, on the clock of the pulses.
     """
-    record, estimator = driver.record, driver.estimator
+    record = driver.record
+    estimator = driver.estimator
     if driver.widths is not None:
         even = np.argmax(np.append(driver.widths, 0) != record.dt)
         record = replace(record, kept=np.minimum(record.kept, even))
@@ -124,21 +124,22 @@ def _check(driver: Driver, notes: list[str]) -> list[Finding]:
     return verdict.findings
 
 
-def _into_file(driver: Driver, result: Tracking, path: Path) -> None:
-    record, append = driver.record, None
+def _track_into_file(driver: Driver, result: Tracking, path: Path) -> None:
+    record = driver.record
+    append = None
     if driver.resumed:
         raise InputError("out takes a whole record of one sample width. Leave it out.")
     with ExitStack() as stack, progress.task("Tracking", record.lengths.sum()) as advance:
         for tracked in driver.run(record.spans(uncut=isinstance(driver.estimator, Own))):
             rows = result._add(tracked).rows(result._every)
             append = append or stack.enter_context(
-                writing(path, record.labels, list(rows)[1:], result._stamp())
+                table_writer(path, record.labels, list(rows)[1:], result._stamp())
             )
             append(rows)
             advance(int(tracked.chunk.lengths.sum()))
 
 
-def _into_memory(driver: Driver, result: Tracking) -> None:
+def _track_into_memory(driver: Driver, result: Tracking) -> None:
     record = driver.record
     numbers = 6 if driver.smooth else 3  # for each shot and time
     if driver.innovations:
@@ -154,7 +155,8 @@ def _into_memory(driver: Driver, result: Tracking) -> None:
 
 
 def _advice_on_the_method(driver: Driver) -> list[str]:
-    setup, dt = driver.estimator.setup, driver.record.dt
+    setup = driver.estimator.setup
+    dt = driver.record.dt
     if setup.cavity and not isinstance(driver.estimator, General | Own):
         return [
             f"This {named('method')} takes the cavity to be infinitely fast. Only bayes knows it."
@@ -229,8 +231,11 @@ def track(
     """
     checks.single(check=check, smooth=smooth, innovations=innovations, jumps=jumps)
     checks.single(out=out, likelihood=likelihood, validation=validation, plot=plot)
-    described, threads = describe(setup), parallel.count_threads(threads, named("threads"))
-    earlier, edges, widths = initial if isinstance(initial, Tracking) else None, None, None
+    described = describe(setup)
+    threads = parallel.count_threads(threads, named("threads"))
+    earlier = initial if isinstance(initial, Tracking) else None
+    edges = None
+    widths = None
     every = checks.whole(named("save_every"), save_every)
     method, tau = chosen_method(method, tau, parameters)
     chosen = Method(str(method), tau)
@@ -255,20 +260,22 @@ def track(
     )
     start: Any = None if earlier else initial
     with together(out, likelihood, validation, plot, jumps_file):
-        with opened(described, record, reading | {"dt": dt}, start) as inputs:
-            shots, options, first, whole = inputs
-            check_scaled(whole)
+        with open_inputs(described, record, reading | {"dt": dt}, start) as inputs:
+            shots, options, first_state, full_setup = inputs
+            check_scaled(full_setup)
             with located(shots.name):
-                calibration = stated_calibration(shots, whole, options)
+                calibration = stated_calibration(shots, full_setup, options)
                 if options.drift and (earlier or edges is not None):
                     raise InputError(
                         f"{named('drift')} needs a whole record of one sample width. Leave it out."
                     )
                 if options.drift:
-                    shots = followed(shots, calibration, whole, first, options.drift, threads)
-            estimator = make_estimator(whole, shots.dt, method, tau)
+                    shots = followed(
+                        shots, calibration, full_setup, first_state, options.drift, threads
+                    )
+            estimator = make_estimator(full_setup, shots.dt, method, tau)
             driver = Driver(
-                shots, calibration, estimator, first, threads, smooth, innovations, widths
+                shots, calibration, estimator, first_state, threads, smooth, innovations, widths
             )
             _check_request(
                 driver,
@@ -282,20 +289,20 @@ def track(
                     "the fit had a first state for each shot. Give those as initial again, or name "
                     f"their column with {named('prepared')}."
                 )
-            driver, times = _on_its_clock(driver, earlier, chosen, edges)
+            driver, times = _set_clock(driver, earlier, chosen, edges)
             result = Tracking(driver, chosen, times, every, options)
             result.notes += _advice_on_the_method(driver)
-            result._choose(plot_shots, Visits(shots, whole, first) if jumps else None)
+            result._choose(plot_shots, Visits(shots, full_setup, first_state) if jumps else None)
             is_checked = check and (not earlier or estimator.is_filter)
-            findings = _check(driver, result.notes) if is_checked else []
+            findings = _run_checks(driver, result.notes) if is_checked else []
             if out:
-                _into_file(driver, result, Path(out))
+                _track_into_file(driver, result, Path(out))
             else:
-                _into_memory(driver, result)
+                _track_into_memory(driver, result)
         result.findings = repeated(
             findings + (judge_a_pass(driver) if check else []), described.findings
         )
-        driver.record = driver.record.closed()  # so that the result can be pickled
+        driver.record = driver.record.without_source()  # so that the result can be pickled
         if result.log_likelihood is not None:
             result.log_likelihood += 0 if earlier is None else np.asarray(earlier.log_likelihood)
             result.log_likelihood += record._log_jacobian if isinstance(record, Measurement) else 0

@@ -7,16 +7,17 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from blochtrack.api.tracked import Shown
+from blochtrack.api.tracked import PlottedShot
 from blochtrack.inference.validation import BASES
 from blochtrack.output.style import INK, PALETTE, key
 
 _TIME = "t (time unit of the setup)"
 
 
-def shots(shown: Sequence[Shown]) -> Figure:
+def shots(shown: Sequence[PlottedShot]) -> Figure:
     """For each shot: its record above its states. The smoothed state is dashed."""
-    count, across = len(shown[0].signals), min(len(shown), 2)
+    count = len(shown[0].signals)
+    across = min(len(shown), 2)
     down = math.ceil(len(shown) / across)
     figure = Figure((1.5 + 6 * across, (2.4 + count) * down), layout="constrained")
     for panel, (title, times, signals, states, past, *_) in zip(

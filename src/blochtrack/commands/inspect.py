@@ -16,8 +16,8 @@ from blochtrack.errors import InputError
 from blochtrack.records import formats
 from blochtrack.records.contents import Contents, Variable
 from blochtrack.records.faults import reading
-from blochtrack.records.formats.packing import USED
-from blochtrack.records.layout.names import base
+from blochtrack.records.formats.packing import CF_ATTRIBUTES
+from blochtrack.records.layout.names import base_name
 from blochtrack.records.opening import open_record, request_for
 from blochtrack.records.options import Reading, Undecided
 from blochtrack.records.paths import files_of
@@ -72,7 +72,7 @@ def _listing(contents: Contents, roles: dict[str, str] | None) -> Iterator[str]:
                     name,
                     " ".join(str(value).split())[:40],
                     "applied"
-                    if key in (*USED, "MATLAB_class", "decoded")
+                    if key in (*CF_ATTRIBUTES, "MATLAB_class", "decoded")
                     else role(key, "no known meaning"),
                 )
                 for name, key, value in attrs
@@ -83,7 +83,8 @@ def _listing(contents: Contents, roles: dict[str, str] | None) -> Iterator[str]:
 def _statistics(record: Record) -> tuple[list[tuple[str, ...]], list[float]]:
     """A row for each channel or quadrature, and the angle along which each channel spreads most."""
     spans = record.excerpt(_SAMPLES)
-    values, samples = np.concatenate([record.raw(span)[0] for span in spans]), spans[0].samples
+    values = np.concatenate([record.raw(span)[0] for span in spans])
+    samples = spans[0].samples
     valid = (
         np.arange(samples) < np.concatenate([record.lengths_in(span) for span in spans])[:, None]
     )
@@ -94,7 +95,8 @@ def _statistics(record: Record) -> tuple[list[tuple[str, ...]], list[float]]:
     ):
         centred = (channel - (mean := channel[valid].mean())) * valid
         for label, part in ((" (I)", np.real), (" (Q)", np.imag)) if paired else (("", np.real),):
-            x, pairs = part(centred), valid[:, 1:].sum()
+            x = part(centred)
+            pairs = valid[:, 1:].sum()
             variance = (x * x).sum() / valid.sum()
             near = (
                 f"{(x[:, 1:] * x[:, :-1]).sum() / pairs / variance:.2f}"
@@ -109,10 +111,11 @@ def _statistics(record: Record) -> tuple[list[tuple[str, ...]], list[float]]:
 
 def _setup(channels: Sequence[str]) -> str:
     """A detector for each channel, on the axis that its name tells, as ux does."""
-    told = [
-        re.fullmatch(r"(?:u|sigma)_?([xyz])", base(name.partition("[")[0])) for name in channels
+    matches = [
+        re.fullmatch(r"(?:u|sigma)_?([xyz])", base_name(name.partition("[")[0]))
+        for name in channels
     ]
-    axes = [found[1] for found in told if found]
+    axes = [match[1] for match in matches if match]
     if len(set(axes)) < len(channels):
         axes = list("z" if len(channels) == 1 else "xyzxyz"[: len(channels)])
     return f"{{detectors: [{', '.join(f'{{axis: {axis}}}' for axis in axes)}]}}"
@@ -126,13 +129,14 @@ class _Readings:
     """The ways in which the file can be read, each as lines to print."""
 
     def __init__(self, path: Path, stated: Options) -> None:
-        self.path, self.stated = path, stated
-        self.found: list[tuple[list[str], str]] = []  # a description and a command's arguments
+        self.path = path
+        self.stated = stated
+        self.readings: list[tuple[list[str], str]] = []  # a description and a command's arguments
         self.doubts: list[str] = []
         self.roles: dict[str, str] | None = None
 
     def attempt(self, options: Options, depth: int = 0) -> None:
-        if len(self.found) >= _MOST_READINGS:
+        if len(self.readings) >= _MOST_READINGS:
             return
         try:
             with open_record(self.path, None, Reading(**options)) as record:
@@ -142,12 +146,13 @@ class _Readings:
             choices = [choice for choice in doubt.choices if not choice.keys() & options.keys()]
             if not depth and not choices:
                 raise
-            if not self.found:
+            if not self.readings:
                 self.doubts.append(str(doubt))
         except InputError as error:
             if not depth:
                 raise
-            choices, self.doubts = [], [*self.doubts, str(error)]
+            choices = []
+            self.doubts = [*self.doubts, str(error)]
         for choice in choices if depth < _DEEPEST else ():
             self.attempt(options | choice, depth + 1)
 
@@ -182,7 +187,7 @@ class _Readings:
         if "channels" not in options and not is_matrix and names != ["array"]:
             options = {"channels": ["+".join(names)]} | options
         words = [_typed(self.path), *as_arguments(options), "--setup", _setup(record.names)]
-        self.found.append((lines, shlex.join(words)))
+        self.readings.append((lines, shlex.join(words)))
         self.roles = self.roles or record.source.roles
 
 
@@ -201,14 +206,14 @@ def inspect_file(path: Path, options: Reading) -> None:
         others = f", the first of {len(files)} files," if len(files) > 1 else ""
         print(f"{files[0]}{others} is {contents.format} and holds:")
         print(*_listing(contents, None if offer and "by" in offer else readings.roles), sep="\n")
-    if not (readings.found or offer):
+    if not (readings.readings or offer):
         raise InputError(readings.doubts[-1])
     if not offer and any(len(v.shape) > 2 and min(v.shape) <= 3 for v in contents.variables):
         print(
             "\nIf an axis lists prepared states, name each axis for `blochtrack readout`, as in\n"
             "--axes qubit,state,shot,iq --prepared state --by qubit."
         )
-    if readings.found and not (offer and "by" in offer):  # a sweep is no record to track
+    if readings.readings and not (offer and "by" in offer):  # a sweep is no record to track
         _offer_to_track(readings)
     if offer:
         arguments = shlex.join([_typed(path), *as_arguments(offer)])
@@ -219,10 +224,10 @@ def inspect_file(path: Path, options: Reading) -> None:
 def _offer_to_track(readings: _Readings) -> None:
     if readings.doubts:
         print(f"\n{readings.doubts[0]}")
-    several = len(readings.found) > 1
-    for number, (lines, arguments) in enumerate(readings.found, 1):
+    several = len(readings.readings) > 1
+    for number, (lines, arguments) in enumerate(readings.readings, 1):
         print(
-            f"\nReading {number} of {len(readings.found)}:"
+            f"\nReading {number} of {len(readings.readings)}:"
             if several
             else "\nIt would be read as:",
             *lines,
@@ -230,7 +235,8 @@ def _offer_to_track(readings: _Readings) -> None:
         )
         if several:
             print(f"  blochtrack track {arguments} --out states.parquet")
-    arguments, which = readings.found[0][1], " reading 1" if several else ""
+    arguments = readings.readings[0][1]
+    which = " reading 1" if several else ""
     print(
         "\nPut your own detectors in --setup, or the name of a setup file.",
         f"To calibrate{which}, as raw counts or volts need:\n",

@@ -11,9 +11,9 @@ from blochtrack.api.classes import open_shots
 from blochtrack.errors import InputError
 from blochtrack.records.contents import Contents, Variable
 from blochtrack.records.layout import groups, sweeps, unused
-from blochtrack.records.layout.names import PAIRS, base
+from blochtrack.records.layout.names import IQ_NAMES, base_name
 from blochtrack.records.layout.selecting import combinations, with_labels
-from blochtrack.records.opening import Held
+from blochtrack.records.opening import LoadedFile
 from blochtrack.records.option_values import GAPS
 from blochtrack.records.options import Reading
 
@@ -31,7 +31,7 @@ Options = dict[str, Any]
 
 def _channel(names: dict[str, str], word: str) -> str | None:
     """Find the one dataset with a state's word, or its I and Q, as in g, Ig+Qg or I_0+Q_0."""
-    for (i, q), form in product(PAIRS.items(), ("{0}{1}", "{0}_{1}", "{1}_{0}", "{1}/{0}")):
+    for (i, q), form in product(IQ_NAMES.items(), ("{0}{1}", "{0}_{1}", "{1}_{0}", "{1}/{0}")):
         for name in (name for name in names if name.endswith(form.format(i, word))):
             stem = name.removesuffix(form.format(i, word))
             is_a_qubit = word.isdigit() and _OF_A_QUBIT.search(stem)
@@ -40,13 +40,14 @@ def _channel(names: dict[str, str], word: str) -> str | None:
     if word.isdigit():  # alone, it is likelier the number of a shot or a channel
         return None
     return next(
-        (own for name, own in names.items() if re.fullmatch(rf"(.*[_/])?{word}", name)), None
+        (original for name, original in names.items() if re.fullmatch(rf"(.*[_/])?{word}", name)),
+        None,
     )
 
 
 def _can_stand_alone(variable: Variable) -> bool:
     """Tell whether it may be the whole signal, which a magnitude or a phase is not."""
-    is_polar = any(_POLAR.fullmatch(base(title)) for title in sweeps.titles(variable))
+    is_polar = any(_POLAR.fullmatch(base_name(title)) for title in sweeps.titles(variable))
     return not (is_polar or unused.is_no_signal(variable))
 
 
@@ -56,18 +57,19 @@ def _ways(contents: Contents) -> Iterator[Options]:
     largest = (v for v in signals if v.size == signals[0].size)
     names = {title.casefold(): v.name for v in largest for title in sweeps.titles(v)}
     for words in zip(*_STATES.values(), strict=True):
-        found = {
+        channels = {
             key: _channel(names, word) for key, word in zip(_STATES, words, strict=True) if word
         }
-        if found["ground"] and found["excited"]:
-            yield {key: channel for key, channel in found.items() if channel}
+        if channels["ground"] and channels["excited"]:
+            yield {key: channel for key, channel in channels.items() if channel}
     stored = [
         v.name
         for v in contents.variables
-        if any(_PREPARED.fullmatch(base(title)) for title in sweeps.titles(v))
+        if any(_PREPARED.fullmatch(base_name(title)) for title in sweeps.titles(v))
     ]
     is_swept = signals and any(
-        sweeps.swept(contents, signals[0], axis, set()) for axis in range(len(signals[0].shape))
+        sweeps.find_sweep(contents, signals[0], axis, set())
+        for axis in range(len(signals[0].shape))
     )
     if is_swept and not stored:
         stored = ["state"]  # a short axis may hold them
@@ -79,10 +81,10 @@ def _ways(contents: Contents) -> Iterator[Options]:
 
 
 def _axes(
-    first: Variable, found: list[str], states: Variable | str | None, is_pair: bool
+    first: Variable, sweep_names: list[str], states: Variable | str | None, is_pair: bool
 ) -> list[str] | None:
     """Name a bare array's axes, if beside the sweeps, the states and I and Q only one is left."""
-    axes = [name or "shot" for name in found]
+    axes = [name or "shot" for name in sweep_names]
 
     def with_size(*sizes: int) -> list[int]:
         return [i for i, size in enumerate(first.shape) if size in sizes and axes[i] == "shot"]
@@ -100,24 +102,24 @@ def _axes(
 def _swept(contents: Contents, way: Options) -> Options:
     """Find the sweeps, and for a bare array the `axes` that name them."""
     if contents.is_table:
-        return {"by": sweeps.settings(contents, 0)}
+        return {"by": sweeps.swept_columns(contents, 0)}
     channel, labels = way.get("ground") or way["channels"], way.get("prepared")
     variables = {v.name: v for v in contents.variables}
     first = variables.get(channel) or variables[channel.partition("+")[0]]
     used = {labels} if labels else set()
-    each = (sweeps.swept(contents, first, axis, used) for axis in range(len(first.shape)))
-    found = [own.name if own and own.is_sure else "" for own in each]
+    per_axis = (sweeps.find_sweep(contents, first, axis, used) for axis in range(len(first.shape)))
+    sweep_names = [sweep.name if sweep and sweep.is_sure else "" for sweep in per_axis]
     is_labber = f"{first.name}_t0dt" in variables and first.shape[1:2] == (2,)
-    marked = [found[0], "iq", *found[2:]] if is_labber else found
+    marked = [sweep_names[0], "iq", *sweep_names[2:]] if is_labber else sweep_names
     axes = _axes(first, marked, variables.get(labels or "", labels), is_labber or "+" in channel)
-    by = [*filter(None, found), *sweeps.settings(contents, first.shape[0])]
+    by = [*filter(None, sweep_names), *sweeps.swept_columns(contents, first.shape[0])]
     return {"by": list(dict.fromkeys(by)), "axes": None if any(first.dims) else axes}
 
 
 def _candidates(contents: Contents) -> Iterator[Options]:
     """Yield the ways with their sweeps: within each of several groups, and then in the whole."""
-    for label in list(groups.alike(contents))[:1]:
-        one = groups.only(contents, label, keeps_paths=False)
+    for label in list(groups.parallel_groups(contents))[:1]:
+        one = groups.select_group(contents, label, keeps_paths=False)
         for way in _ways(one):
             swept = _swept(one, way)
             yield way | swept | {"by": [groups.GROUP, *swept["by"]]}
@@ -130,16 +132,16 @@ def _candidates(contents: Contents) -> Iterator[Options]:
 def readout_options(path: Path, contents: Contents, stated: Options) -> Options | None:
     """Give the options of the first way in which the file opens for a readout."""
     for way in _candidates(contents):
-        found = {key: own for key, own in way.items() if own} | stated
-        keywords = {key: own for key, own in found.items() if key not in (*_STATES, "by")}
+        offer = {key: value for key, value in way.items() if value} | stated
+        keywords = {key: value for key, value in offer.items() if key not in (*_STATES, "by")}
         try:
             options = Reading(**keywords)
-            if "by" in found:
-                options = with_labels(options, combinations(contents, options, found["by"])[0])
+            if "by" in offer:
+                options = with_labels(options, combinations(contents, options, offer["by"])[0])
             with ExitStack() as stack:
-                channels = {key: found.get(key) for key in _STATES}
-                open_shots(Held(path, contents), channels, options.given(), stack)
+                channels = {key: offer.get(key) for key in _STATES}
+                open_shots(LoadedFile(path, contents), channels, options.given(), stack)
         except InputError:
             continue
-        return found
+        return offer
     return None

@@ -55,7 +55,7 @@ def _widened(problem: Problem, keywords: dict[str, Any]) -> Problem:
     if scaling := keywords.get("scale_by"):
         name, _, dataset = scaling.partition("=")
         [own] = (v for v in record.source.contents.variables if v.name == dataset)
-        factors = labels.numbers("scale_by", own.whole(), len(record.lengths))[:, None]
+        factors = labels.finite_numbers("scale_by", own.read_all(), len(record.lengths))[:, None]
         record, setup = replace(record, factors=factors), with_scaled(setup, [name], factors, "")
     wide = replace(problem, record=record, guess=replace(problem.guess, setup=setup))
     wide = wide.freeing(free_parameters(setup, [*problem.free.by_name, *(names or ())], False))

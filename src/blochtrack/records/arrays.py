@@ -1,4 +1,4 @@
-"""Arrays that stay on disk, and views of them. A read takes a slice for each axis, and copies."""
+"""Arrays that stay on disk, and lazy views of them. A read takes a slice for each axis."""
 
 import math
 import mmap
@@ -14,12 +14,12 @@ from blochtrack.errors import InputError
 
 Array: TypeAlias = Any  # has shape, dtype and __getitem__, as NumPy's and h5py's do
 Box: TypeAlias = tuple[slice, ...]
-PIECE = 1 << 20  # values
+CHUNK_VALUES = 1 << 20  # values
 
 
 @dataclass(frozen=True)
 class Mapped:
-    """A stretch of a file. It is mapped for each read, so that its pages never add up in memory."""
+    """An array within a file. It is memory-mapped anew for each read, so no pages pile up."""
 
     file: IO[bytes]
     offset: int
@@ -47,7 +47,8 @@ class View:
         return self.read(box + (slice(None),) * (len(self.shape) - len(box)))
 
 
-def converted(array: Array, dtype: Any, function: Callable[[np.ndarray], np.ndarray]) -> View:
+def map_values(array: Array, dtype: Any, function: Callable[[np.ndarray], np.ndarray]) -> View:
+    """Apply an elementwise function lazily."""
     return View(array.shape, np.dtype(dtype), lambda box: function(np.asarray(array[box])))
 
 
@@ -73,7 +74,7 @@ def take(array: Array, axis: int, positions: Sequence[int] | np.ndarray) -> View
     return View((*array.shape[:axis], len(positions), *array.shape[axis + 1 :]), array.dtype, read)
 
 
-def sliced(array: Array, index: Sequence[int | slice]) -> View:
+def slice_view(array: Array, index: Sequence[int | slice]) -> View:
     """array[index], with an entry for each axis."""
     picks = [range(size)[entry] for size, entry in zip(array.shape, index, strict=True)]
 
@@ -91,38 +92,39 @@ def sliced(array: Array, index: Sequence[int | slice]) -> View:
     return View(tuple(len(p) for p in picks if isinstance(p, range)), array.dtype, read)
 
 
-def squeezed(array: Array) -> Array:
+def squeeze(array: Array) -> Array:
     index = [0 if size == 1 else slice(None) for size in array.shape]
-    return sliced(array, index) if len(index) > 1 else array
+    return slice_view(array, index) if len(index) > 1 else array
 
 
-def side_by_side(columns: Sequence[Array]) -> View:
+def column_stack(columns: Sequence[Array]) -> View:
     def read(box: Box) -> np.ndarray:
         return np.column_stack([column[box[0]] for column in columns[box[1]]]).astype(float)
 
     return View((columns[0].shape[0], len(columns)), np.dtype(float), read)
 
 
-def stacked(items: Sequence[Array]) -> View:
+def stack_rows(items: Sequence[Array]) -> View:
     """As the rows of one array. They have one shape, except that vectors are padded with NaN."""
-    shape, dtype = max(item.shape for item in items), np.result_type(*{i.dtype for i in items})
+    shape = max(item.shape for item in items)
+    dtype = np.result_type(*{i.dtype for i in items})
     if all(item.shape == shape for item in items):
         return View(
             (len(items), *shape), dtype, lambda box: np.stack([i[box[1:]] for i in items[box[0]]])
         )
-    return padded(len(items), shape[0], dtype, lambda rows: [item[:] for item in items[rows]])
+    return pad_rows(len(items), shape[0], dtype, lambda rows: [item[:] for item in items[rows]])
 
 
-def padded(
+def pad_rows(
     count: int, longest: int, dtype: np.dtype, vectors: Callable[[slice], Sequence[np.ndarray]]
 ) -> View:
     """`vectors` gives some of the rows, whose ends become NaN."""
     dtype = np.result_type(dtype, np.float32)
 
     def read(box: Box) -> np.ndarray:
-        some = vectors(box[0])
-        out = np.full((len(some), longest), np.nan, dtype)
-        for row, vector in zip(out, some, strict=True):
+        chosen = vectors(box[0])
+        out = np.full((len(chosen), longest), np.nan, dtype)
+        for row, vector in zip(out, chosen, strict=True):
             row[: len(vector)] = vector
         return out[:, box[1]]
 
@@ -133,14 +135,16 @@ def can_stack(shapes: Iterable[tuple[int, ...]]) -> bool:
     return len(different := set(shapes)) == 1 or {len(shape) for shape in different} == {1}
 
 
-def pieces(array: Array) -> Iterator[np.ndarray]:
+def iter_chunks(array: Array) -> Iterator[np.ndarray]:
     """All values in C order, some at a time."""
     inner = math.prod(array.shape[1:])
-    if inner > PIECE:
+    if inner > CHUNK_VALUES:
         for row in range(array.shape[0]):
-            yield from pieces(sliced(array, [row, *[slice(None)] * (len(array.shape) - 1)]))
+            yield from iter_chunks(
+                slice_view(array, [row, *[slice(None)] * (len(array.shape) - 1)])
+            )
         return
-    step = PIECE // max(inner, 1)
+    step = CHUNK_VALUES // max(inner, 1)
     for first in range(0, array.shape[0], step):
         yield np.ravel(array[first : first + step])
 
@@ -155,7 +159,9 @@ class Spool:
     def store(self, parts: Iterable[np.ndarray], dtype: Any, inner: tuple[int, ...] = ()) -> Mapped:
         """An array of the shape (n, *inner)."""
         file = self.file or self.stack.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
-        self.file, offset, count = None, file.tell(), 0  # `parts` may store arrays of its own
+        self.file = None  # `parts` may store further arrays meanwhile
+        offset = file.tell()
+        count = 0
         for part in parts:
             file.write(np.ascontiguousarray(part, dtype).reshape(-1).view(np.uint8).data)
             count += part.size
@@ -164,19 +170,21 @@ class Spool:
         return Mapped(file, offset, np.dtype(dtype), (count // math.prod(inner), *inner))
 
     def local(self, array: Array) -> Array:
-        """The same values, in C order and with NumPy's full indexing."""
+        """Give the same values in C order, as an array that has NumPy's full indexing."""
         if isinstance(array, np.ndarray) or (isinstance(array, Mapped) and not array.fortran):
             return array
-        return replace(self.store(pieces(array), array.dtype), shape=array.shape)
+        return replace(self.store(iter_chunks(array), array.dtype), shape=array.shape)
 
-    def reshaped(self, array: Array, shape: Sequence[int]) -> Array:
-        size, known = math.prod(array.shape), abs(math.prod(shape))
+    def reshape(self, array: Array, shape: Sequence[int]) -> Array:
+        size = math.prod(array.shape)
+        known = abs(math.prod(shape))
         if size % known or (-1 not in shape and size != known):
             raise InputError(
                 f"its {size} values do not fill the shape {tuple(shape)}. Check the shape, and "
                 "that the file is complete."
             )
-        full, array = tuple(size // known if n < 0 else n for n in shape), self.local(array)
+        full = tuple(size // known if n < 0 else n for n in shape)
+        array = self.local(array)
         return replace(array, shape=full) if isinstance(array, Mapped) else array.reshape(full)
 
 
@@ -189,5 +197,5 @@ def stack_cells(items: Sequence[Array]) -> View | None:
         return None
     if any(math.prod(item.shape) > 1 for item in items):
         items = [i if math.prod(i.shape) > 1 else np.ravel(i[()]) for i in items]
-    rows = [squeezed(item) for item in items]
-    return stacked(rows) if can_stack(row.shape for row in rows) else None
+    rows = [squeeze(item) for item in items]
+    return stack_rows(rows) if can_stack(row.shape for row in rows) else None

@@ -13,7 +13,7 @@ from typing import Any, Self
 import numpy as np
 
 from blochtrack.errors import InputError
-from blochtrack.records.arrays import Array, Spool, View, converted, sliced
+from blochtrack.records.arrays import Array, Spool, View, map_values, slice_view
 from blochtrack.records.options import Reading
 
 MAX_SHOTS = 50_000_000
@@ -25,13 +25,13 @@ UNIT = re.compile(r"\s*[(\[][^()\[\]]*[)\]]")
 HEADER, COMMENT, MARK, EMPTY = range(4)
 
 
-def plain(name: str) -> str:
+def normalise_name(name: str) -> str:
     """A name without letter case, padding or a unit in brackets."""
     name = unicodedata.normalize("NFC", name)
     return (UNIT.sub("", name).strip() or name).strip(" \t\"'\ufeff").casefold()
 
 
-def is_long(number: float) -> bool:
+def exceeds_float_precision(number: float) -> bool:
     """Whether a whole number needs more digits than a float has, as ticks since 1970 do."""
     return 2**53 < abs(number) < 2**63
 
@@ -46,7 +46,7 @@ def check_size(shots: int, samples: float) -> None:
 
 @dataclass(eq=False)
 class Variable:
-    """A column or a dataset. Text is held as numbers that `words` turns back."""
+    """A column or a dataset, which is loaded on first use. Text is NaN that `words` decodes."""
 
     name: str
     shape: tuple[int, ...]
@@ -69,7 +69,7 @@ class Variable:
     def of(cls, name: str, array: Array, **rest: Any) -> Self:
         return cls(name, array.shape, array.dtype, lambda: array, **rest)
 
-    def viewed(self, array: Array, **changes: Any) -> Self:
+    def with_array(self, array: Array, **changes: Any) -> Self:
         """The same variable with other values."""
         return replace(self, shape=array.shape, load=lambda: array, **changes)
 
@@ -84,8 +84,8 @@ class Variable:
                 tuple(pick[next(rest)] if isinstance(pick, range) else pick for pick in picks)
             )
 
-        return self.viewed(
-            sliced(self.array, index),
+        return self.with_array(
+            slice_view(self.array, index),
             dims=tuple(self.dims[axis] for axis in axes if axis < len(self.dims)),
             picks=tuple(picks[axis] for axis in axes),
             whole_shape=tuple(self.shape[axis] for axis in axes),
@@ -115,19 +115,19 @@ class Variable:
         """Read the first value, as an array that is empty if there is none."""
         return np.ravel(self.array[(slice(1),) * len(self.shape)])
 
-    def whole(self) -> np.ndarray:
+    def read_all(self) -> np.ndarray:
         return np.asarray(self.array[()])
 
 
-def with_fields(name: str, array: Array, **rest: Any) -> list[Variable]:
+def split_fields(name: str, array: Array, **rest: Any) -> list[Variable]:
     """A compound type is a complex number, or else a variable for each field."""
     names = array.dtype.names
     if not names:
         return [Variable.of(name, array, **rest)]
     if [n.lower() for n in names] in (["r", "i"], ["re", "im"], ["real", "imag"]):
-        view = converted(array, complex, lambda a: a[names[0]] + 1j * a[names[1]])
+        view = map_values(array, complex, lambda a: a[names[0]] + 1j * a[names[1]])
         return [Variable.of(name, view, **rest)]
-    found = []
+    variables = []
     for part in names:
         kind = array.dtype[part]
 
@@ -135,12 +135,14 @@ def with_fields(name: str, array: Array, **rest: Any) -> list[Variable]:
             return np.asarray(array[box[: len(array.shape)]][part][(..., *box[len(array.shape) :])])
 
         view = View(array.shape + kind.shape, kind.base, read)
-        found += with_fields(f"{name}/{part}".lstrip("/"), view)
-    return found
+        variables += split_fields(f"{name}/{part}".lstrip("/"), view)
+    return variables
 
 
 @dataclass
 class Contents:
+    """All that a format has read from a file."""
+
     format: str
     variables: list[Variable]
     attrs: dict[str, Any] = field(default_factory=dict)

@@ -14,7 +14,7 @@ _PARSERS = (
 )
 
 
-def _is_about_the_file(error: Exception) -> bool:
+def _is_file_error(error: Exception) -> bool:
     frames = [frame for frame, _ in traceback.walk_tb(error.__traceback__)]
     modules = [type(error).__module__, *(frame.f_globals.get("__name__", "") for frame in frames)]
     return isinstance(error, OSError | EOFError) or any(
@@ -22,7 +22,7 @@ def _is_about_the_file(error: Exception) -> bool:
     )
 
 
-def _in_words(error: Exception) -> str:
+def _describe(error: Exception) -> str:
     if getattr(error, "errno", None) == errno.ENOSPC:
         return "no space to unpack it. Point TMPDIR to a larger disk."
     if isinstance(error, PermissionError):
@@ -38,6 +38,6 @@ def reading(name: object) -> Iterator[None]:
         try:
             yield
         except Exception as error:
-            if isinstance(error, InputError) or not _is_about_the_file(error):
+            if isinstance(error, InputError) or not _is_file_error(error):
                 raise
-            raise InputError(_in_words(error)) from None
+            raise InputError(_describe(error)) from None

@@ -40,14 +40,16 @@ def open_file(path: Path, is_live: bool = False) -> Any:
     )
 
 
-def find_beside(own: Path, name: str, variable: str) -> Path | None:
-    """Look for a file that `own` names, in HDF5's order. The `variable` lists further folders."""
+def find_linked_file(referrer: Path, name: str, variable: str) -> Path | None:
+    """Look for a file that `referrer` names, in HDF5's order. `variable` lists further folders."""
     if name == ".":
-        return own
+        return referrer
     target = Path(name)
     short = target.name if target.is_absolute() else name
-    listed = os.environ.get(variable, "").replace("${ORIGIN}", str(own.parent)).split(os.pathsep)
-    folders = [*map(Path, filter(None, listed)), own.parent, Path(), own.resolve().parent]
+    listed = (
+        os.environ.get(variable, "").replace("${ORIGIN}", str(referrer.parent)).split(os.pathsep)
+    )
+    folders = [*map(Path, filter(None, listed)), referrer.parent, Path(), referrer.resolve().parent]
     places = [folder / short for folder in folders]
     if target.is_absolute():
         places.insert(0, target)
@@ -65,8 +67,8 @@ class Mapping(NamedTuple):
     block: int | None = None  # its number in a series of sources, which has %b in its names
 
 
-def mappings(dataset: Any) -> Iterator[Mapping]:
-    own = Path(dataset.file.filename)
+def virtual_mappings(dataset: Any) -> Iterator[Mapping]:
+    referrer = Path(dataset.file.filename)
     for here, file_name, name, there in dataset.virtual_sources():
         is_series = "%b" in (file_name + name).replace("%%", "")
         for block in count() if is_series else [None]:
@@ -74,13 +76,13 @@ def mappings(dataset: Any) -> Iterator[Mapping]:
                 "%".join(part.replace("%b", str(block)) for part in text.split("%%"))
                 for text in (file_name, name)
             )
-            path = find_beside(own, file, "HDF5_VDS_PREFIX")
-            if is_series and not (path and _has(path, inner)):
+            path = find_linked_file(referrer, file, "HDF5_VDS_PREFIX")
+            if is_series and not (path and _contains(path, inner)):
                 break
             yield Mapping(file, path, inner, here, there, block)
 
 
-def _has(path: Path, name: str) -> bool:
+def _contains(path: Path, name: str) -> bool:
     with open_file(path) as file:
         return name in file
 
@@ -94,20 +96,21 @@ def release(dataset: Any) -> None:
         dataset._dcpl.close()
 
 
-def _named_in(file: Any) -> Iterator[Path | None]:
+def _referenced_files(file: Any) -> Iterator[Path | None]:
     import h5py
 
-    own, links = Path(file.filename), list[tuple[str, Any]]()
+    referrer = Path(file.filename)
+    links = list[tuple[str, Any]]()
     file.visititems_links(lambda name, link: links.append((name, link)))
     for name, link in links:
         if isinstance(link, h5py.ExternalLink):
-            yield find_beside(own, link.filename, "HDF5_EXT_PREFIX")
+            yield find_linked_file(referrer, link.filename, "HDF5_EXT_PREFIX")
         elif isinstance(link, h5py.HardLink) and isinstance(item := file[name], h5py.Dataset):
             for raw, _, _ in item.external or ():
-                yield find_beside(own, raw, "HDF5_EXTFILE_PREFIX")
+                yield find_linked_file(referrer, raw, "HDF5_EXTFILE_PREFIX")
             if item.is_virtual:
                 try:
-                    yield from [mapping.path for mapping in mappings(item)]
+                    yield from [mapping.path for mapping in virtual_mappings(item)]
                 finally:
                     release(item)
 
@@ -119,15 +122,16 @@ class Linked(NamedTuple):
 
 def linked_files(path: Path) -> Linked:
     """Follow links, virtual datasets and external storage. Reading reports what is damaged."""
-    found, is_live = {path.resolve(): path}, False
+    files = {path.resolve(): path}
+    is_live = False
     pending = [path]
     while pending:
         with suppress(OSError, RuntimeError, KeyError, ValueError):
-            if not has_signature(next_one := pending.pop()):
+            if not has_signature(current := pending.pop()):
                 continue
-            with open_file(next_one) as file:
+            with open_file(current) as file:
                 is_live |= bool(file.swmr_mode)
-                for other in filter(None, _named_in(file)):
-                    if other.resolve() not in found:
-                        pending.append(found.setdefault(other.resolve(), other))
-    return Linked(list(found.values())[1:], is_live)
+                for other in filter(None, _referenced_files(file)):
+                    if other.resolve() not in files:
+                        pending.append(files.setdefault(other.resolve(), other))
+    return Linked(list(files.values())[1:], is_live)

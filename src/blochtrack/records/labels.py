@@ -17,8 +17,8 @@ class ThreeStates(InputError):
     """The labels are 0, 1 and 2, which only a readout understands unasked."""
 
 
-def numbers(key: str, values: np.ndarray, shots: int) -> np.ndarray:
-    """A finite number for each shot."""
+def finite_numbers(key: str, values: np.ndarray, shots: int) -> np.ndarray:
+    """Give a finite number for each shot, (shots,). `key` is the option, for messages."""
     if values.size != shots:
         raise InputError(
             f"{named(key)} has the shape {values.shape}, but there are {shots} shots. Give one "
@@ -44,9 +44,9 @@ def numbers(key: str, values: np.ndarray, shots: int) -> np.ndarray:
     return values
 
 
-def signs(key: str, values: np.ndarray, shots: int) -> np.ndarray:
+def binary_signs(key: str, values: np.ndarray, shots: int) -> np.ndarray:
     """+1 for the larger of two values, and -1 for the other."""
-    levels = np.unique(values := numbers(key, values, shots))
+    levels = np.unique(values := finite_numbers(key, values, shots))
     remedy = "Apply a threshold first."
     if key == "prepared":
         remedy = f"List their states as {named('prepared_states')}."
@@ -59,16 +59,18 @@ def signs(key: str, values: np.ndarray, shots: int) -> np.ndarray:
     return np.where(values > (levels[0] if len(levels) == 2 else 0), 1.0, -1.0)
 
 
-def _vectors(values: np.ndarray, shots: int) -> np.ndarray | None:
+def _as_vectors(values: np.ndarray, shots: int) -> np.ndarray | None:
     if values.size != 3 * shots or values.dtype.kind not in "iuf":
         return None
     vectors = values.T if values.shape == (3, shots) != (3, 3) else values.reshape(shots, 3)
     return vectors.astype(float)
 
 
-def _listed(key: str, values: np.ndarray, shots: int, rows: np.ndarray, remedy: str) -> np.ndarray:
+def _look_up_rows(
+    key: str, values: np.ndarray, shots: int, rows: np.ndarray, remedy: str
+) -> np.ndarray:
     """The rows that whole numbers from 0 stand for."""
-    values = numbers(key, values, shots)
+    values = finite_numbers(key, values, shots)
     for shot in np.flatnonzero(~np.isin(values, range(len(rows))))[:1]:
         raise InputError(
             f"{named(key)} is {values[shot]:g} for shot number {shot}, and must be a whole number "
@@ -77,25 +79,25 @@ def _listed(key: str, values: np.ndarray, shots: int, rows: np.ndarray, remedy: 
     return np.asarray(rows[values.astype(int)])
 
 
-def states(values: np.ndarray, shots: int, listed: list[list[float]] | None) -> np.ndarray:
-    """(shots, 3)"""
+def prepared_states(values: np.ndarray, shots: int, listed: list[list[float]] | None) -> np.ndarray:
+    """Give the Bloch vectors (shots, 3), from vectors, two labels, or indices into `listed`."""
     if listed:
         remedy = f"Give {named('prepared_states')} a state for each number."
-        return _listed("prepared", values, shots, np.array(listed), remedy)
-    if (vectors := _vectors(values, shots)) is None:
-        return np.outer(signs("prepared", values, shots), (0, 0, 1))
+        return _look_up_rows("prepared", values, shots, np.array(listed), remedy)
+    if (vectors := _as_vectors(values, shots)) is None:
+        return np.outer(binary_signs("prepared", values, shots), (0, 0, 1))
     return checks.bloch_vectors(named("prepared"), vectors, shots)
 
 
-def axes(values: np.ndarray, shots: int) -> np.ndarray:
-    """(shots, 3), from vectors, from letters, or from 0, 1 and 2 for x, y and z."""
+def outcome_axes(values: np.ndarray, shots: int) -> np.ndarray:
+    """Give unit vectors (shots, 3), from vectors, letters, or 0, 1 and 2 for x, y and z."""
     key = named("outcome_axis")
     if values.dtype.kind in "USO" and values.size == shots:
         words, which = np.unique(np.ravel(values).astype(str), return_inverse=True)
         return np.array([checks.unit_axis(key, word) for word in words.tolist()])[which]
-    if (vectors := _vectors(values, shots)) is None:
+    if (vectors := _as_vectors(values, shots)) is None:
         remedy = "Those stand for x, y and z. Or store letters, or three numbers for each shot."
-        return _listed("outcome_axis", values, shots, np.eye(3), remedy)
+        return _look_up_rows("outcome_axis", values, shots, np.eye(3), remedy)
     sizes = np.linalg.norm(vectors, axis=1, keepdims=True)
     for shot in np.flatnonzero(~((sizes > 0) & np.isfinite(sizes)))[:1]:
         checks.unit_axis(f"{key} of shot number {shot}", vectors[shot].tolist())
@@ -106,12 +108,14 @@ def _are_whole(numbers: np.ndarray) -> np.ndarray:
     return np.asarray((numbers == np.round(numbers)) & (np.abs(numbers) < 2**53))
 
 
-def _texts(variable: Variable, values: np.ndarray) -> np.ndarray:
+def _as_text(variable: Variable, values: np.ndarray) -> np.ndarray:
     if values.dtype.kind != "f":
         return np.array(
             [v.decode("utf-8", "replace") if isinstance(v, bytes) else str(v) for v in values]
         )
-    texts, missing, whole = values.astype(str).astype(object), np.isnan(values), _are_whole(values)
+    texts = values.astype(str).astype(object)
+    missing = np.isnan(values)
+    whole = _are_whole(values)
     texts[whole] = values[whole].astype(np.int64)
     texts[missing] = variable.words(values[missing]) if variable.words else ""
     if TOO_MANY in texts:
@@ -125,7 +129,7 @@ def as_labels(variable: Variable, values: np.ndarray) -> np.ndarray:
     """Whole numbers if all of them are, such as '3' and 3.0. Otherwise text, empty for none."""
     if values.dtype.kind in "iub" or (values.dtype.kind == "f" and _are_whole(values).all()):
         return values.astype(np.int64)
-    texts = _texts(variable, values)
+    texts = _as_text(variable, values)
     with suppress(ValueError):
         if _are_whole(numbers := np.char.replace(texts, ",", ".").astype(float)).all():
             return numbers.astype(np.int64)

@@ -16,7 +16,7 @@ from blochtrack.records.arrays import Spool
 from blochtrack.records.contents import Contents, Request
 from blochtrack.records.faults import reading
 from blochtrack.records.formats import memory
-from blochtrack.records.layout import lay_out, selecting, words
+from blochtrack.records.layout import header_candidates, lay_out, selecting
 from blochtrack.records.layout.files import FilesSource
 from blochtrack.records.layout.source import ArraySource, Source
 from blochtrack.records.layout.stopped import check_finished
@@ -25,13 +25,13 @@ from blochtrack.records.options import Reading, named
 from blochtrack.records.paths import files_of
 from blochtrack.records.record import Record
 
-_OF_THE_LAYOUT = {"axes", "channels", "time", "shot", "shape", "lengths", "select"}
+_LAYOUT_OPTIONS = {"axes", "channels", "time", "shot", "shape", "lengths", "select"}
 
 
 def request_for(
     path: Path, names: Sequence[str] | None, options: Reading, stack: ExitStack
 ) -> Request:
-    return Request(path, words(options.channels or names or []), options, stack)
+    return Request(path, header_candidates(options.channels or names or []), options, stack)
 
 
 def _lay_out_file(contents: Contents, request: Request, names: Sequence[str] | None) -> Source:
@@ -49,7 +49,7 @@ def _open_one_of_many(
         yield _lay_out_file(formats.read(request), request, names)
 
 
-def _in_memory(
+def _lay_out_arrays(
     given: Any, names: Sequence[str] | None, options: Reading, strict: bool, stack: ExitStack
 ) -> Source:
     """A bare array is shots, samples and detectors. Unless `strict`, it may be any file's."""
@@ -57,7 +57,7 @@ def _in_memory(
         given = memory.as_array(given)
         is_usual = strict or (given.ndim == 3 and given.shape[2] == len(names or ()))
         stated = {key for key, value in options.given().items() if value != NO}
-        if is_usual and not stated & _OF_THE_LAYOUT and not options.per_shot():
+        if is_usual and not stated & _LAYOUT_OPTIONS and not options.per_shot():
             return ArraySource(given, names or [], options.dt and options.dt / options.time_scale)
         if given.ndim == 3 and is_usual and not (options.channels or options.shape):
             options = replace(options, axes=options.axes or ["shot", "time", "detector"])
@@ -71,37 +71,39 @@ def _in_memory(
     return lay_out(memory.contents(given), request_for(Path(), names, options, stack), names)
 
 
-class Held(NamedTuple):
+class LoadedFile(NamedTuple):
     """A file that has been read once, so that many parts of it can be opened."""
 
     path: Path
     contents: Contents
 
 
-def hold(given: Any, names: Sequence[str], options: Reading, stack: ExitStack) -> Any:
+def preload(given: Any, names: Sequence[str], options: Reading, stack: ExitStack) -> Any:
     """Read a lone file, and look for these names in it. Anything else stays as it is."""
     if not isinstance(given, str | os.PathLike):
         return given
     with reading(path := Path(given).expanduser()):
         if len(files := files_of(path)) > 1:
             return given
-        return Held(path, formats.read(Request(files[0], words(names), options, stack)))
+        return LoadedFile(
+            path, formats.read(Request(files[0], header_candidates(names), options, stack))
+        )
 
 
 def labels_of(given: Any, names: Sequence[str], options: Reading) -> list[dict[str, Any]]:
     """List the combinations of labels that a record has under these names, in any of its files."""
-    if isinstance(given, Held):
+    if isinstance(given, LoadedFile):
         with reading(given.path):
             return selecting.combinations(given.contents, options, names)
     if not isinstance(given, str | os.PathLike):
         return selecting.combinations(memory.contents(given), options, names)
-    found = []
+    combinations = []
     with reading(path := Path(given).expanduser()):
         for file in files_of(path):
             with ExitStack() as stack:
-                held = hold(file, [*(options.channels or ()), *names], options, stack)
-                found += labels_of(held, names, options)
-    return list({tuple(labels.items()): labels for labels in found}.values())
+                loaded = preload(file, [*(options.channels or ()), *names], options, stack)
+                combinations += labels_of(loaded, names, options)
+    return list({tuple(labels.items()): labels for labels in combinations}.values())
 
 
 @contextmanager
@@ -113,18 +115,20 @@ def open_record(
     starts: np.ndarray | None = None,
     counts_samples: bool = False,
 ) -> Iterator[Record]:
-    """Open a path or arrays. Without `names`, each channel of a file counts as a detector.
+    """Open a file, a folder, a glob pattern, named arrays, or an array (shots, samples, detectors).
 
-    `starts` gives the time of each shot's first sample, for arrays that have no clock. A record
-    that `counts_samples` takes their width as 1, if nothing gives it.
+    `names` are the detectors'. Without them, each channel of a file counts as a detector. If
+    `strict`, a bare array must have its axes in that order. `starts` (shots,) gives the time of
+    each shot's first sample in the setup's unit, for arrays that have no clock. A record that
+    `counts_samples` takes their width as 1, if nothing gives it.
     """
     path = Path(given).expanduser() if isinstance(given, str | os.PathLike) else None
-    path = given.path if isinstance(given, Held) else path
+    path = given.path if isinstance(given, LoadedFile) else path
     with ExitStack() as stack:
         with reading(name := str(path or "")):
             if names == [] and (path or not memory.is_bare(given)):
                 raise InputError("the setup has no detector to read. Add one.")
-            if isinstance(given, Held):
+            if isinstance(given, LoadedFile):
                 request = request_for(given.path, names, options, stack)
                 source = _lay_out_file(given.contents, request, names)
             elif path and len(files := files_of(path)) > 1:
@@ -134,7 +138,7 @@ def open_record(
                 request = request_for(files[0], names, options, stack)
                 source = _lay_out_file(formats.read(request), request, names)
             else:
-                source = _in_memory(given, names, options, strict, stack)
+                source = _lay_out_arrays(given, names, options, strict, stack)
             if starts is not None:
                 source.starts = starts / options.time_scale
             if counts_samples and not (source.dt or options.dt):

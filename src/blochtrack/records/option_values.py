@@ -30,9 +30,9 @@ def word_list(name: str, value: Any) -> list[str]:
 
 
 def axis_names(name: str, value: Any) -> list[str]:
-    plain = {"t": "time", "shots": "shot", "detectors": "detector"}
-    plain |= {axis: axis for axis in AXIS_NAMES}
-    axes = [plain.get(word.lower(), word) for word in word_list(name, value)]  # others are swept
+    aliases = {"t": "time", "shots": "shot", "detectors": "detector"}
+    aliases |= {axis: axis for axis in AXIS_NAMES}
+    axes = [aliases.get(word.lower(), word) for word in word_list(name, value)]  # others are swept
     has_repeats = any(axes.count(axis) > 1 for axis in axes if axis != "shot")
     if has_repeats or not {"shot", "time"} & set(axes):
         raise InputError(
@@ -100,7 +100,7 @@ def whitenings(name: str, value: Any) -> list[list[float]]:
 
 def envelopes(name: str, value: Any) -> list[list[float]]:
     lists = number_lists(name, value)
-    for size in (size for own in lists for size in own if abs(size) > MAX_ENVELOPE):
+    for size in (size for envelope in lists for size in envelope if abs(size) > MAX_ENVELOPE):
         raise InputError(
             f"{name} holds {size:g}, but it is the signal over its settled size, and at most "
             f"{MAX_ENVELOPE}. Divide it by that size, or let a fit find it."
@@ -131,20 +131,22 @@ def bloch_vectors(name: str, value: Any) -> list[list[float]]:
     ]
 
 
-def outcome_chances(name: str, value: Any) -> list[float]:
-    chances = [checks.share(name, item) for item in _items(value)]
-    if len(chances) not in (1, 2) or sum(chances) >= len(chances) / 2:
+def outcome_probabilities(name: str, value: Any) -> list[float]:
+    probabilities = [checks.share(name, item) for item in _items(value)]
+    if len(probabilities) not in (1, 2) or sum(probabilities) >= len(probabilities) / 2:
         raise InputError(
-            f"{name} must be one chance below 0.5, or those for a true +1 and a true -1 with a sum "
-            f"below 1, not {value!r}."
+            f"{name} must be one probability below 0.5, or those for a true +1 and a true -1 with "
+            f"a sum below 1, not {value!r}."
         )
-    return chances
+    return probabilities
 
 
-def small_chance(name: str, value: Any) -> float:
-    if (chance := checks.share(name, value)) >= 0.5:
-        raise InputError(f"{name} must be a chance below 0.5, not {value!r}. Write 2 % as 0.02.")
-    return chance
+def small_probability(name: str, value: Any) -> float:
+    if (probability := checks.share(name, value)) >= 0.5:
+        raise InputError(
+            f"{name} must be a probability below 0.5, not {value!r}. Write 2 % as 0.02."
+        )
+    return probability
 
 
 def named_pairs(wanted: str, name: str, value: Any) -> list[str]:

@@ -19,7 +19,7 @@ def flag_of(name: str) -> str:
 
 
 def named(name: str) -> str:
-    """An option as the user would type it."""
+    """Spell an option as the user would type it: as a flag under a command, else as a key."""
     return flag_of(name) if name in _FLAGS.get() else name
 
 
@@ -86,7 +86,7 @@ def _choice(choices: list[str], metavar: str, help: str) -> Any:
 
 
 def _probability(help: str) -> Any:
-    return _option(0.0, option_values.small_chance, _NUMBER, "P", help)
+    return _option(0.0, option_values.small_probability, _NUMBER, "P", help)
 
 
 def _pairs(wanted: str, metavar: str, help: str) -> Any:
@@ -194,7 +194,7 @@ class Reading:
         "The axis of that measurement if it is not z, or the column or dataset of each shot's.",
     )
     outcome_error: list[float] | None = _list(
-        option_values.outcome_chances,
+        option_values.outcome_probabilities,
         "P,P",
         "The chance of a wrong result, or those for a true +1 and -1.",
     )
@@ -238,13 +238,15 @@ class Reading:
 
     def per_shot(self) -> list[tuple[str, str]]:
         """Each option that names a value for each shot, with that name."""
-        found = [(key, getattr(self, key)) for key in ("prepared", "outcomes", "outcome_axis")]
-        found += [("scale_by", item.partition("=")[2]) for item in self.scale_by or ()]
-        return [(key, name) for key, name in found if isinstance(name, str)]
+        pairs = [(key, getattr(self, key)) for key in ("prepared", "outcomes", "outcome_axis")]
+        pairs += [("scale_by", item.partition("=")[2]) for item in self.scale_by or ()]
+        return [(key, name) for key, name in pairs if isinstance(name, str)]
 
     def given(self) -> dict[str, Any]:
         """The options that differ from their defaults."""
-        return {name: value for name, value in vars(self).items() if value != _USUAL[name]}
+        return {
+            name: value for name, value in vars(self).items() if value != _CHECKED_DEFAULTS[name]
+        }
 
 
 OPTIONS: dict[str, Option] = {f.name: f.metadata["option"] for f in fields(Reading)}
@@ -264,7 +266,7 @@ PURPOSES = {
     ),
 }
 DEFAULTS = {f.name: f.default for f in fields(Reading)}
-_USUAL = vars(Reading())
+_CHECKED_DEFAULTS = vars(Reading())
 
 
 def for_each(names: Sequence[str], key: str, values: list[Any]) -> list[Any]:

@@ -7,7 +7,7 @@ from pathlib import Path
 from blochtrack.errors import InputError
 
 
-def natural(name: object) -> tuple[list[object], str]:
+def natural_sort_key(name: object) -> tuple[list[object], str]:
     """A key that sorts 2 before 10."""
     parts = re.split(r"(\d+)", str(name).casefold())
     return [int(part) if i % 2 else part for i, part in enumerate(parts)], str(name)
@@ -29,8 +29,8 @@ def files_of(path: Path) -> list[Path]:
     elif path.exists() or not glob.has_magic(str(path)):
         return [path]
     else:
-        found = glob.glob(str(path), recursive=True)  # noqa: PTH207
-        files = list(filter(Path.is_file, map(Path, found)))
+        matches = glob.glob(str(path), recursive=True)  # noqa: PTH207
+        files = list(filter(Path.is_file, map(Path, matches)))
     if not files:
         raise InputError("no file is there. Check the path.")
-    return sorted(files, key=natural)
+    return sorted(files, key=natural_sort_key)

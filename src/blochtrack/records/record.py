@@ -53,7 +53,8 @@ def _sample_width(source: Source, options: Reading) -> float:
 
 def _time_range(source: Source, options: Reading, width: float) -> tuple[np.ndarray, np.ndarray]:
     """How many of each shot's samples come before `t_start`, and how many are kept after it."""
-    starts, lengths = source.starts * options.time_scale, source.lengths
+    starts = source.starts * options.time_scale
+    lengths = source.lengths
 
     def samples_before(time: float) -> np.ndarray:
         return np.clip(np.ceil((time - starts) / width - 1e-6), 0, lengths).astype(int)
@@ -102,11 +103,13 @@ class Record:
 
     @classmethod
     def of(cls, name: str, source: Source, names: Sequence[str], options: Reading) -> Self:
-        """The source's shots as the options cut and label them."""
-        count, extras, shots = len(source.channels), source.extras, len(source.lengths)
+        """Apply the options' time range, rebinning, labels and delays to a source's shots."""
+        count = len(source.channels)
+        extras = source.extras
+        shots = len(source.lengths)
         # Two detectors may be the quadratures of one channel.
-        is_plane = count == 1 and bool(source.paired[0] or options.demodulate)
-        if count != len(names) and not (len(names) == 2 and is_plane):
+        is_complex = count == 1 and bool(source.paired[0] or options.demodulate)
+        if count != len(names) and not (len(names) == 2 and is_complex):
             raise InputError(
                 f"reading {', '.join(source.channels[:6])} gives {count} detectors, but the setup "
                 f"has {len(names)}. Check {named('channels')} and {named('axes')}."
@@ -115,14 +118,21 @@ class Record:
         skipped, kept = _time_range(source, options, width)
         is_moved = options.time_scale != 1 or skipped.any()
         starts = source.starts * options.time_scale + skipped * width if is_moved else source.starts
-        prepared, outcomes, axis, factors = None, None, options.outcome_axis or (0, 0, 1.0), None
+        prepared = None
+        outcomes = None
+        axis = options.outcome_axis or (0, 0, 1.0)
+        factors = None
         if options.prepared:
-            prepared = labels.states(extras[options.prepared], shots, options.prepared_states)
+            prepared = labels.prepared_states(
+                extras[options.prepared], shots, options.prepared_states
+            )
         if options.outcomes:
-            outcomes = labels.signs("outcomes", extras[options.outcomes], shots)
-        axes = labels.axes(extras[axis], shots) if isinstance(axis, str) else np.array(axis)
-        if own := [extras[name] for key, name in options.per_shot() if key == "scale_by"]:
-            factors = np.column_stack([labels.numbers("scale_by", x, shots) for x in own])
+            outcomes = labels.binary_signs("outcomes", extras[options.outcomes], shots)
+        axes = labels.outcome_axes(extras[axis], shots) if isinstance(axis, str) else np.array(axis)
+        if columns := [extras[name] for key, name in options.per_shot() if key == "scale_by"]:
+            factors = np.column_stack(
+                [labels.finite_numbers("scale_by", x, shots) for x in columns]
+            )
         carriers = options.demodulate and for_each(names[:count], "demodulate", options.demodulate)
         record = cls(
             name,
@@ -146,7 +156,7 @@ class Record:
         return record.delayed(for_each(names, "delay", options.delay)) if options.delay else record
 
     def delayed(self, delays: Sequence[float]) -> Self:
-        """With these delays of the detectors. Shots end where the latest channel does."""
+        """Delay each detector, in the setup's unit. Shots end where the latest channel does."""
         if self.shares_channel and len(set(delays)) > 1:
             raise InputError(
                 f"two detectors share one channel, so they have one {named('delay')}, not "
@@ -179,7 +189,7 @@ class Record:
 
     @cached_property
     def lengths(self) -> np.ndarray:
-        if not (lost := max((chain.reach(d / self.width) for d in self.delays), default=0)) > 0:
+        if not (lost := max((chain.lookahead(d / self.width) for d in self.delays), default=0)) > 0:
             return self.kept // self.rebin if self.rebin > 1 else self.kept
         return np.clip(self.source.lengths - self.skipped - lost, 0, self.kept) // self.rebin
 
@@ -195,15 +205,15 @@ class Record:
     @property
     def paired(self) -> list[bool]:
         """Whether each detector has I and Q."""
-        own = [paired or bool(self.frequencies) for paired in self.source.paired]
-        return own * 2 if self.shares_channel else own
+        per_channel = [paired or bool(self.frequencies) for paired in self.source.paired]
+        return per_channel * 2 if self.shares_channel else per_channel
 
     @property
     def is_mixed(self) -> bool:
-        """Whether its values are turned or averaged, which hides the digitiser's levels."""
+        """Whether its values are demodulated or averaged, which hides the digitiser's levels."""
         return self.rebin > 1 or bool(self.frequencies) or any(self.delays) or bool(self.drift)
 
-    def closed(self) -> Self:
+    def without_source(self) -> Self:
         """Give a copy that knows all but its samples, and so outlives its file."""
         source: Any = None
         twin = replace(self, source=source)
@@ -252,9 +262,9 @@ class Record:
         )
 
     def initial(self, otherwise: Vector, error: float | None = None) -> np.ndarray:
-        """Give each shot's first state, under the record's preparation error or under that one.
+        """Give each shot's first Bloch vector (shots, 3), shrunk by the preparation error.
 
-        A later segment starts from ignorance.
+        `error` overrides that probability. A later segment starts from the maximally mixed state.
         """
         states = self.prepared
         if states is None:
@@ -283,12 +293,14 @@ class Record:
 
         They come in stretches, unless they are to stay `uncut`.
         """
-        size, start = max(CHUNK_SAMPLES // self.rebin, 1), 0
+        size = max(CHUNK_SAMPLES // self.rebin, 1)
+        start = 0
         while start < len(self.lengths):
             longest = np.maximum.accumulate(self.lengths[start : start + 2**15])
             count = int(np.sum(longest * np.arange(1, len(longest) + 1) <= size))
             shots = range(start, start + min(max(count, together), len(longest)))
-            samples, stretch = int(longest[len(shots) - 1]), max(size // len(shots), 1)
+            samples = int(longest[len(shots) - 1])
+            stretch = max(size // len(shots), 1)
             stretch = max(samples, 1) if uncut else stretch
             for first in range(0, samples, stretch):
                 yield Span(shots, first, min(stretch, samples - first))
@@ -306,12 +318,12 @@ class Record:
         """
         filled = np.flatnonzero(self.lengths)
         samples = min(self.longest, size // min(len(filled), runs))
-        share = min(size / np.minimum(self.lengths, samples).sum(), 1)
-        runs = min(math.ceil(share * len(filled)), runs)
+        fraction = min(size / np.minimum(self.lengths, samples).sum(), 1)
+        runs = min(math.ceil(fraction * len(filled)), runs)
         spans = []
         edges = np.linspace(0, len(filled), runs + 1, dtype=int)
         for run, (low, high) in enumerate(pairwise(edges)):
-            count = math.ceil(share * (high - low))
+            count = math.ceil(fraction * (high - low))
             if self.overlap:
                 low += int(run * _GOLDEN % 1 * (high - low - count + 1))
             spans.append(Span(range(filled[low], filled[low + count - 1] + 1), 0, samples))
@@ -320,7 +332,8 @@ class Record:
     @property
     def unused_of_each_shot(self) -> list[str]:
         """The file's datasets that have a number for each shot, and play no role."""
-        source, count = self.source, len(self.lengths)
+        source = self.source
+        count = len(self.lengths)
         variables = source.contents.variables if hasattr(source, "contents") else []
         unused = (v for v in variables if v.name not in source.roles)
         return [v.name for v in unused if v.size == count > 1 and v.is_numeric]
@@ -333,11 +346,12 @@ class Record:
         `history` earlier samples come first, and the second result counts those that each shot
         has. A caller that notices unusable values itself may leave them unchecked.
         """
-        before, count = history * self.rebin, span.samples * self.rebin
+        before = history * self.rebin
+        count = span.samples * self.rebin
         origin = self.skipped[span.rows] + span.first * self.rebin
         ends = self.lengths_in(span) * self.rebin
         with faults.reading(self.name), np.errstate(invalid="ignore", over="ignore"):
-            values = chain.aligned(
+            values = chain.read_aligned(
                 self.source,
                 span.shots,
                 origin - before,
@@ -347,7 +361,8 @@ class Record:
             )
             usable = (np.abs(values[:, :before]) < LARGEST_VALUE).all(axis=2)
             if self.skips_missing:
-                values, usable = self._with_missing_as_nan(values), np.ones_like(usable)
+                values = self._with_missing_as_nan(values)
+                usable = np.ones_like(usable)
             if self.drift:
                 values = values - self.drift.at(span.rows, origin - before, before + count)
             usable &= np.arange(-before, 0) >= -origin[:, None]
@@ -370,6 +385,6 @@ class Record:
     def _check(self, values: np.ndarray, shots: range, origin: np.ndarray) -> None:
         if index := first_unusable(np.abs(values) if any(self.paired) else values):
             row, sample, channel = index
-            ahead = chain.reach(self.delays[channel] / self.width) if self.delays else 0
+            ahead = chain.lookahead(self.delays[channel] / self.width) if self.delays else 0
             place = shots[row], max(int(origin[row] + sample) + ahead, 0), channel
             raise InputError(self.source.fault(*place, values[index]))

@@ -12,14 +12,14 @@ _TAKEN = {
 
 def as_columns(labels: Labels) -> Labels:
     """Rename a label that has the name of one of the results."""
-    return {f"{name}_label" if name in _TAKEN else name: own for name, own in labels.items()}
+    return {f"{name}_label" if name in _TAKEN else name: label for name, label in labels.items()}
 
 
-def shown(label: Any) -> str:
+def format_label(label: Any) -> str:
     """Write a label. A long number keeps the digits that `select` needs to find it."""
     is_long = isinstance(label, float) and float(f"{label:.12g}") != label
     return str(float(f"{label:.7g}") if is_long else label)
 
 
 def in_words(labels: Labels) -> str:
-    return ", ".join(f"{name} = {shown(label)}" for name, label in labels.items())
+    return ", ".join(f"{name} = {format_label(label)}" for name, label in labels.items())

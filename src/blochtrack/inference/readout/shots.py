@@ -136,7 +136,7 @@ class Shots:
         each = np.repeat(each, self.width * record.rebin) / record.rebin
         each = each * np.exp(1j * (self.iq_angle or 0))
         first, count = int(record.skipped[shot]), int(record.source.lengths[shot])
-        slow = chain.spread(each, first, count, sum(record.delays) / record.width)
+        slow = chain.adjoint_of_delay(each, first, count, sum(record.delays) / record.width)
         turns = sum(record.frequencies) * record.width * np.arange(count)
         stored = slow * np.exp(2j * np.pi * turns)
         times = record.starts[shot] + (np.arange(count) - first) * record.width

@@ -12,8 +12,8 @@ import pyarrow as pa
 from blochtrack import progress
 from blochtrack.errors import InputError
 from blochtrack.records.arrays import Array, Box, View, transpose
-from blochtrack.records.contents import Contents, Request, Variable, check_size, plain
-from blochtrack.records.formats.packing import attribute
+from blochtrack.records.contents import Contents, Request, Variable, check_size, normalise_name
+from blochtrack.records.formats.packing import decode_attribute
 from blochtrack.records.formats.words import Words
 
 Batches = Callable[[int], Iterable[Any]]  # of the column at a position
@@ -24,21 +24,21 @@ def _is_list(kind: Any) -> bool:
     return str(kind).startswith(("list", "large_list", "fixed_size_list"))
 
 
-def numbers(column: Any) -> np.ndarray:
+def as_floats(column: Any) -> np.ndarray:
     """With NaN for null. `to_numpy` would import pandas, which takes longer than most files."""
     if column.null_count or column.type != pa.float64():
         column = column.cast(pa.float64(), safe=False).fill_null(np.nan)
     return np.frombuffer(column.buffers()[1] or b"", float, len(column), 8 * column.offset)
 
 
-def integers(column: Any) -> np.ndarray:
+def as_integers(column: Any) -> np.ndarray:
     """With every digit. A ValueError if one is null or does not fit."""
     if (column := column.cast(pa.int64())).null_count:
         raise ValueError("null")
     return np.frombuffer(column.buffers()[1] or b"", np.int64, len(column), 8 * column.offset)
 
 
-def _stored(column: Any) -> Any:
+def _storage(column: Any) -> Any:
     """Without the extension type that may be wrapped around it."""
     return column.storage if isinstance(column.type, pa.BaseExtensionType) else column
 
@@ -46,7 +46,7 @@ def _stored(column: Any) -> Any:
 def _list_sizes(column: Any) -> np.ndarray:
     import pyarrow.compute
 
-    return integers(pyarrow.compute.list_value_length(column).fill_null(0))
+    return as_integers(pyarrow.compute.list_value_length(column).fill_null(0))
 
 
 def _nesting(kind: Any, batches: Callable[[], Iterable[Any]]) -> tuple[Any, tuple[int, ...]]:
@@ -56,18 +56,21 @@ def _nesting(kind: Any, batches: Callable[[], Iterable[Any]]) -> tuple[Any, tupl
         longest = getattr(kind, "list_size", 0)
         for column in () if longest else batches():
             for _ in sizes:
-                column = _stored(column).flatten()
-            longest = max(longest, int(_list_sizes(_stored(column)).max(initial=0)))
-        kind, sizes = kind.value_type, [*sizes, longest]
+                column = _storage(column).flatten()
+            longest = max(longest, int(_list_sizes(_storage(column)).max(initial=0)))
+        kind = kind.value_type
+        sizes = [*sizes, longest]
     return kind.value_type if pa.types.is_dictionary(kind) else kind, tuple(sizes)
 
 
-def _padded(column: Any, inner: tuple[int, ...], flat: Callable[[Any], np.ndarray]) -> np.ndarray:
+def _pad_lists(
+    column: Any, inner: tuple[int, ...], flat: Callable[[Any], np.ndarray]
+) -> np.ndarray:
     """Nested lists as an array. What a short list or a null lacks is NaN, or no time."""
     if not inner:
-        return flat(_stored(column))
-    sizes = _list_sizes(column := _stored(column))
-    values = _padded(column.flatten(), inner[1:], flat)
+        return flat(_storage(column))
+    sizes = _list_sizes(column := _storage(column))
+    values = _pad_lists(column.flatten(), inner[1:], flat)
     if (sizes == inner[0]).all():
         return values.reshape(len(sizes), *inner)
     if values.dtype.kind == "i":
@@ -91,7 +94,8 @@ def _dtype(kind: Any) -> np.dtype:
 def _as_tensor(variable: Variable, kind: Any) -> Variable:
     """A column of tensors, each of which is stored as one flat list."""
     order = [0, *(1 + i for i in kind.permutation or range(len(kind.shape)))]
-    stored, names = (variable.shape[0], *kind.shape), ["", *(kind.dim_names or ())]
+    stored = (variable.shape[0], *kind.shape)
+    names = ["", *(kind.dim_names or ())]
     return replace(
         variable,
         shape=tuple(stored[i] for i in order),
@@ -103,13 +107,14 @@ def _as_tensor(variable: Variable, kind: Any) -> Variable:
 def _variable(
     request: Request, field: Any, rows: int, batches: Callable[[], Iterable[Any]]
 ) -> Variable:
-    (kind, inner), words = _nesting(field.type, batches), Words()
+    (kind, inner) = _nesting(field.type, batches)
+    words = Words()
     is_text = str(kind) in ("string", "large_string", "string_view")
     dtype = np.dtype(float) if is_text else _dtype(kind)
 
     def ticks(column: Any) -> np.ndarray:
         whole = column.cast(f"int{kind.bit_width}").cast(pa.int64())
-        return integers(whole.fill_null(_NOT_A_TIME)).view(dtype)
+        return as_integers(whole.fill_null(_NOT_A_TIME)).view(dtype)
 
     def store(flat: Callable[[Any], np.ndarray], stored: Any) -> Array:
         def parts() -> Iterator[np.ndarray]:
@@ -117,7 +122,7 @@ def _variable(
                 for column in filter(len, batches()):
                     column.validate(full=True)
                     advance(len(column))
-                    yield _padded(column, inner, flat)
+                    yield _pad_lists(column, inner, flat)
 
         if (array := request.spool.store(parts(), stored, inner)).shape[0] != rows:
             raise OSError(f"column '{field.name}' has {array.shape[0]} of {rows} rows")
@@ -133,8 +138,8 @@ def _variable(
             return store(ticks, dtype)
         if pa.types.is_integer(kind) and kind.bit_width == 64:
             with suppress(ValueError):
-                return store(integers, np.int64)
-        return store(words.of_column if is_text else numbers, float)
+                return store(as_integers, np.int64)
+        return store(words.of_column if is_text else as_floats, float)
 
     texts = words.texts if is_text else None
     variable = Variable(field.name, (rows, *inner), dtype, load, words=texts, is_text=is_text)
@@ -148,38 +153,41 @@ def _fields(field: Any, batches: Callable[[], Iterable[Any]]) -> Iterator[tuple[
         yield field, batches
         return
     for k, inner in enumerate(field.flatten()):
-        own = partial(lambda k: (column.flatten()[k] for column in batches()), k)
-        yield from _fields(inner, own)
+        inner_batches = partial(lambda k: (column.flatten()[k] for column in batches()), k)
+        yield from _fields(inner, inner_batches)
 
 
 def _range_index(request: Request, schema: Any, rows: int) -> Iterator[Variable]:
     """pandas keeps a RangeIndex in the metadata alone. It counts if it is asked for or the time."""
-    options, names = request.options, {plain(name) for name in schema.names}
+    options = request.options
+    names = {normalise_name(name) for name in schema.names}
     times = set() if options.dt or names & {"t", "time"} else {"t", "time"}
-    wanted = times | {plain(name) for name in (options.time, options.shot) if name}
+    wanted = times | {normalise_name(name) for name in (options.time, options.shot) if name}
     with suppress(ValueError, TypeError, KeyError):  # metadata that another program wrote
         for index in (i for i in schema.pandas_metadata["index_columns"] if isinstance(i, dict)):
             steps = range(index["start"], index["stop"], index["step"])
-            if plain(index["name"]) in wanted - names and len(steps) == rows:
-                yield Variable.of(index["name"], _counting(steps))
+            if normalise_name(index["name"]) in wanted - names and len(steps) == rows:
+                yield Variable.of(index["name"], _range_view(steps))
 
 
-def _counting(steps: range) -> Array:
+def _range_view(steps: range) -> Array:
     def read(box: Box) -> np.ndarray:
-        own = steps[box[0]]
-        return np.arange(own.start, own.stop, own.step)
+        chosen = steps[box[0]]
+        return np.arange(chosen.start, chosen.stop, chosen.step)
 
     return View((len(steps),), np.dtype(np.int64), read)
 
 
-def table(name: str, request: Request, schema: Any, rows: int, batches: Batches) -> Contents:
+def read_table(name: str, request: Request, schema: Any, rows: int, batches: Batches) -> Contents:
     check_size(1, rows)
     variables = [
-        _variable(request, field, rows, own)
+        _variable(request, field, rows, field_batches)
         for i, column in enumerate(schema)
-        for field, own in _fields(column, partial(batches, i))
+        for field, field_batches in _fields(column, partial(batches, i))
     ]
     variables += _range_index(request, schema, rows)
     pairs = (schema.metadata or {}).items()
-    attrs = {attribute(key): attribute(value) for key, value in pairs if key != b"pandas"}
+    attrs = {
+        decode_attribute(key): decode_attribute(value) for key, value in pairs if key != b"pandas"
+    }
     return Contents(name, variables, attrs, is_table=True)

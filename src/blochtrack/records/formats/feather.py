@@ -26,6 +26,6 @@ def read(request: Request) -> Contents:
         for number in range(reader.num_record_batches):
             yield reader.get_batch(number).column(0)
 
-    return arrow.table(
+    return arrow.read_table(
         "Feather", request, pa.ipc.open_file(file).schema, sum(map(len, batches(0))), batches
     )

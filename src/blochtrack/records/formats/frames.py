@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 
 from blochtrack.errors import InputError
-from blochtrack.records.arrays import Array, View, converted, sliced, transpose
-from blochtrack.records.contents import Contents, Variable, with_fields
-from blochtrack.records.formats.packing import attribute
+from blochtrack.records.arrays import Array, View, map_values, slice_view, transpose
+from blochtrack.records.contents import Contents, Variable, split_fields
+from blochtrack.records.formats.packing import decode_attribute
 
 _FRAME = "pandas frame"  # the attribute of a column that names its table
 _LITERALS = {"UNICODE", "STRING", "INT", "LONG", "FLOAT", "NONE"}
@@ -20,42 +20,42 @@ _LITERALS = {"UNICODE", "STRING", "INT", "LONG", "FLOAT", "NONE"}
 
 def _literals(pickled: Any) -> list[Any]:
     """The words and numbers in a pickle, which is only scanned and never run."""
-    found: list[Any] = []
+    literals: list[Any] = []
     memo: dict[Any, Any] = {}
     last = ""
     for opcode, value, _ in pickletools.genops(bytes(pickled)):
         if opcode.name in _LITERALS or (opcode.name == "GET" and value in memo):
-            found.append(memo[value] if opcode.name == "GET" else value)
+            literals.append(memo[value] if opcode.name == "GET" else value)
         elif opcode.name == "PUT" and last in _LITERALS:
-            memo[value] = found[-1]
+            memo[value] = literals[-1]
         last = opcode.name
-    return found
+    return literals
 
 
 def _text(item: Any, key: str) -> str:
     """An attribute, which is empty where PyTables has pickled None."""
-    text = str(attribute(item.attrs.get(key, "")))
+    text = str(decode_attribute(item.attrs.get(key, "")))
     return "" if text == "N." else text
 
 
-def _typed(array: Array, kind: str) -> Array:
+def _restore_times(array: Array, kind: str) -> Array:
     if not kind.startswith(("datetime64", "timedelta64")):
         return array
     unit = re.search(r"\[(\w+)", kind)
     dtype = np.dtype(f"{'M' if kind[0] == 'd' else 'm'}8[{unit[1] if unit else 'ns'}]")
-    return converted(array, dtype, lambda part: part.astype(np.int64).view(dtype))
+    return map_values(array, dtype, lambda part: part.astype(np.int64).view(dtype))
 
 
-def _looked_up(codes: Array, values: np.ndarray) -> Array:
+def _decode_categories(codes: Array, values: np.ndarray) -> Array:
     def look_up(part: np.ndarray) -> np.ndarray:
         if (part < 0).any():
             raise InputError("a category or a level of the index is missing in a row. Fill it in.")
         return np.asarray(values[part])
 
-    return converted(codes, values.dtype, look_up)
+    return map_values(codes, values.dtype, look_up)
 
 
-def _unreadable(name: str, rows: int) -> Variable:
+def _pickled_column(name: str, rows: int) -> Variable:
     def load() -> Array:
         raise InputError(
             f"pandas has pickled the column '{name}', and a pickle is never opened. Save the "
@@ -69,8 +69,8 @@ def _block(names: list[Any], values: Array) -> Iterator[Variable]:
     if len(names) != (values.shape[1:] or (1,))[0]:
         raise InputError("the table's columns have several levels of names. Give each one name.")
     for k, name in enumerate(names):
-        column = sliced(values, [slice(None), k]) if len(values.shape) > 1 else values
-        yield Variable.of(str(attribute(name)), column)
+        column = slice_view(values, [slice(None), k]) if len(values.shape) > 1 else values
+        yield Variable.of(str(decode_attribute(name)), column)
 
 
 def _fixed_index(group: Any, key: str) -> Iterator[Variable]:
@@ -80,56 +80,62 @@ def _fixed_index(group: Any, key: str) -> Iterator[Variable]:
         count = int(group.attrs[f"{key}_nlevels"])
         levels = [(group[f"{key}_level{k}"], group[f"{key}_label{k}"]) for k in range(count)]
     for level, codes in levels:
-        values, name = _typed(level, _text(level, "kind")), _text(level, "name") or "index"
+        values = _restore_times(level, _text(level, "kind"))
+        name = _text(level, "name") or "index"
         if level.dtype.hasobject:
-            yield _unreadable(name, len(level if codes is None else codes))
+            yield _pickled_column(name, len(level if codes is None else codes))
         else:
-            yield Variable.of(name, values if codes is None else _looked_up(codes, values[:]))
+            yield Variable.of(
+                name, values if codes is None else _decode_categories(codes, values[:])
+            )
 
 
-def _fixed(group: Any) -> Iterator[Variable]:
+def _fixed_columns(group: Any) -> Iterator[Variable]:
     index = list(_fixed_index(group, "axis1" if "nblocks" in group.attrs else "index"))
     if "nblocks" not in group.attrs:
-        blocks, order = [([_text(group, "name") or "values"], group["values"])], []
+        blocks = [([_text(group, "name") or "values"], group["values"])]
+        order = []
     elif "axis0" not in group:
         raise InputError("the table's columns have several levels of names. Give each one name.")
     else:
         keys = [f"block{k}" for k in range(int(group.attrs["nblocks"]))]
         blocks = [(group[f"{key}_items"][()].tolist(), group[f"{key}_values"]) for key in keys]
         order = group["axis0"][()].tolist()
-    found: list[Variable] = []
+    variables: list[Variable] = []
     for names, dataset in blocks:
         if dataset.dtype.hasobject:
-            found += [_unreadable(str(attribute(name)), index[0].size) for name in names]
+            variables += [
+                _pickled_column(str(decode_attribute(name)), index[0].size) for name in names
+            ]
         else:
             values = dataset if dataset.attrs.get("transposed", True) else transpose(dataset)
-            found += _block(names, _typed(values, _text(dataset, "value_type")))
-    yield from [*index, *_in_order(found, order)]
+            variables += _block(names, _restore_times(values, _text(dataset, "value_type")))
+    yield from [*index, *_sort_columns(variables, order)]
 
 
-def _in_order(found: list[Variable], names: list[Any]) -> list[Variable]:
-    places = {str(attribute(name)): place for place, name in enumerate(names)}
-    return sorted(found, key=lambda variable: places.get(variable.name, 0))
+def _sort_columns(variables: list[Variable], names: list[Any]) -> list[Variable]:
+    places = {str(decode_attribute(name)): place for place, name in enumerate(names)}
+    return sorted(variables, key=lambda variable: places.get(variable.name, 0))
 
 
-def _appendable(group: Any) -> Iterator[Variable]:
+def _table_columns(group: Any) -> Iterator[Variable]:
     table = group["table"]
-    found: list[Variable] = []
-    index, *fields = with_fields("", View(table.shape, table.dtype, table.__getitem__))
+    variables: list[Variable] = []
+    index, *fields = split_fields("", View(table.shape, table.dtype, table.__getitem__))
     info = _literals(group.attrs["info"])
     name = str(info[info.index("index_name") + 1]) if "index_name" in info else "index"
     for field in fields:
-        values = _typed(field.array, _text(table, f"{field.name}_dtype"))
+        values = _restore_times(field.array, _text(table, f"{field.name}_dtype"))
         if _text(table, f"{field.name}_meta") == "category":
-            values = _looked_up(values, group[f"meta/{field.name}/meta/table"]["values"])
-        found += _block(_literals(table.attrs[f"{field.name}_kind"]), values)
-    yield Variable.of(name, _typed(index.array, _text(table, "index_kind")))
-    yield from _in_order(found, _literals(group.attrs["non_index_axes"])[1:])
+            values = _decode_categories(values, group[f"meta/{field.name}/meta/table"]["values"])
+        variables += _block(_literals(table.attrs[f"{field.name}_kind"]), values)
+    yield Variable.of(name, _restore_times(index.array, _text(table, "index_kind")))
+    yield from _sort_columns(variables, _literals(group.attrs["non_index_axes"])[1:])
 
 
 def columns(name: str, group: Any) -> Iterator[Variable]:
     """The index and the columns, as `name/column`."""
-    for column in _appendable(group) if "table" in group else _fixed(group):
+    for column in _table_columns(group) if "table" in group else _fixed_columns(group):
         yield replace(column, name=f"{name}/{column.name}", attrs={_FRAME: name})
 
 
@@ -138,6 +144,8 @@ def as_table(contents: Contents) -> Contents:
     frames = {variable.attrs.get(_FRAME) for variable in contents.variables}
     if len(frames) != 1 or not (frame := frames.pop()):
         return contents
-    plain = partial(replace, attrs={})
-    variables = [plain(v, name=v.name.removeprefix(f"{frame}/")) for v in contents.variables]
+    without_attrs = partial(replace, attrs={})
+    variables = [
+        without_attrs(v, name=v.name.removeprefix(f"{frame}/")) for v in contents.variables
+    ]
     return replace(contents, format="a pandas table in HDF5", variables=variables, is_table=True)

@@ -13,13 +13,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from blochtrack.errors import InputError
-from blochtrack.records.arrays import Array, padded, stack_cells, transpose
-from blochtrack.records.contents import Contents, Request, Variable, with_fields
+from blochtrack.records.arrays import Array, pad_rows, stack_cells, transpose
+from blochtrack.records.contents import Contents, Request, Variable, split_fields
 from blochtrack.records.formats import frames
-from blochtrack.records.formats.hdf5_written import readable
-from blochtrack.records.formats.packing import attribute, decoded
+from blochtrack.records.formats.hdf5_written import mask_unwritten
+from blochtrack.records.formats.packing import decode_attribute, decode_cf
 from blochtrack.records.hdf5_files import (
-    find_beside,
+    find_linked_file,
     has_signature,
     linked_files,
     open_file,
@@ -44,18 +44,18 @@ def register_filters() -> None:
 
 
 def _attributes(item: Any) -> dict[str, Any]:
-    found = {}
+    attrs = {}
     for key in (key for key in item.attrs if key not in _BOOKKEEPING):
         with suppress(OSError, TypeError):  # a type that NumPy lacks
-            found[attribute(key)] = attribute(item.attrs[key])
-    return found
+            attrs[decode_attribute(key)] = decode_attribute(item.attrs[key])
+    return attrs
 
 
 def _ragged(dataset: Any, dtype: np.dtype) -> Array:
     """Vectors of variable length, whose lengths HDF5 only gives with their values."""
     starts = range(0, len(dataset), 256)
     longest = max(len(vector) for start in starts for vector in dataset[start : start + 256])
-    return padded(len(dataset), longest, dtype, dataset.__getitem__)
+    return pad_rows(len(dataset), longest, dtype, dataset.__getitem__)
 
 
 def _variables(name: str, dataset: Any) -> list[Variable]:
@@ -68,8 +68,8 @@ def _variables(name: str, dataset: Any) -> list[Variable]:
     if attrs.get("MATLAB_empty"):  # the dataset holds the shape
         return [Variable.of(name, np.empty((0, 0)), attrs=attrs)]
     if dataset.dtype.names:
-        array = readable(name, dataset)
-        return with_fields(name, transpose(array) if matlab else array, attrs=attrs)
+        array = mask_unwritten(name, dataset)
+        return split_fields(name, transpose(array) if matlab else array, attrs=attrs)
     inner = h5py.check_vlen_dtype(dataset.dtype)
     if isinstance(inner, np.dtype) and inner.kind in "iufc" and dataset.ndim == 1 and dataset.size:
         return [Variable.of(name, _ragged(dataset, inner), attrs=attrs)]
@@ -78,14 +78,14 @@ def _variables(name: str, dataset: Any) -> list[Variable]:
         dims = tuple(d[0].name.rsplit("/", 1)[-1] if len(d) else d.label for d in dataset.dims)
         if dims[:1] == ("",) and dataset.is_scale and (len(dims) == 1 or dataset.dtype == "S1"):
             dims = (name.rsplit("/", 1)[-1], *dims[1:])
-    load = partial(readable, name, dataset)
+    load = partial(mask_unwritten, name, dataset)
     variable = Variable(name, dataset.shape, dataset.dtype, load, attrs, dims, same_as=dataset.id)
     if matlab:
         text = not re.fullmatch(r"double|single|logical|u?int\d+", str(matlab))  # or an object
         variable = replace(
             variable, shape=dataset.shape[::-1], load=lambda: transpose(load()), is_text=text
         )
-    return [decoded(variable)]
+    return [decode_cf(variable)]
 
 
 class _Walk(NamedTuple):
@@ -93,9 +93,11 @@ class _Walk(NamedTuple):
     stack: ExitStack
 
 
-def _broken(name: str, link: Any, own: Path) -> Variable:
+def _broken_link(name: str, link: Any, referrer: Path) -> Variable:
     def load() -> Array:
-        if path := hasattr(link, "filename") and find_beside(own, link.filename, "HDF5_EXT_PREFIX"):
+        if path := hasattr(link, "filename") and find_linked_file(
+            referrer, link.filename, "HDF5_EXT_PREFIX"
+        ):
             open_file(path).close()  # which says so if another program holds it
         place = f" in {link.filename}" if hasattr(link, "filename") else ""
         raise InputError(f"'{name}' links to '{link.path}'{place}, which is missing. Put it back.")
@@ -115,12 +117,12 @@ def _walk(group: Any, prefix: str, above: list[Any], walk: _Walk) -> Iterator[Va
         except (KeyError, RuntimeError, OSError):
             if not isinstance(link, h5py.SoftLink | h5py.ExternalLink):
                 raise
-            yield _broken(prefix + attribute(key), link, Path(group.file.filename))
+            yield _broken_link(prefix + decode_attribute(key), link, Path(group.file.filename))
             continue
-        yield from _within(item, prefix + attribute(key), above, walk)
+        yield from _variables_within(item, prefix + decode_attribute(key), above, walk)
 
 
-def _within(item: Any, name: str, above: list[Any], walk: _Walk) -> Iterator[Variable]:
+def _variables_within(item: Any, name: str, above: list[Any], walk: _Walk) -> Iterator[Variable]:
     import h5py
 
     if item.id in above:
@@ -144,16 +146,16 @@ def _cells(dataset: Any, name: str, above: list[Any], walk: _Walk) -> Iterator[V
     if dataset.size > MAX_DATASETS:
         raise InputError(f"'{name}' has over {MAX_DATASETS} cells. Save the shots as one array.")
     file = dataset.file
-    found = [
-        list(_within(file[reference], f"{name}/{number}", above, walk))
+    cells = [
+        list(_variables_within(file[reference], f"{name}/{number}", above, walk))
         for number, reference in enumerate(np.ravel(dataset[()]), 1)
     ]
-    lone = [each[0].array for each in found if len(each) == 1 and each[0].is_numeric]
-    is_flat = all(v.name.rpartition("/")[0] == name for each in found for v in each)
-    if is_flat and len(lone) == len(found) and (array := stack_cells(lone)) is not None:
+    lone = [cell[0].array for cell in cells if len(cell) == 1 and cell[0].is_numeric]
+    is_flat = all(v.name.rpartition("/")[0] == name for cell in cells for v in cell)
+    if is_flat and len(lone) == len(cells) and (array := stack_cells(lone)) is not None:
         yield Variable.of(name, array)
     else:
-        yield from chain.from_iterable(found)
+        yield from chain.from_iterable(cells)
 
 
 def read(request: Request) -> Contents:

@@ -11,24 +11,24 @@ import numpy as np
 from blochtrack.errors import InputError
 from blochtrack.records.arrays import Array, Box, View
 from blochtrack.records.contents import check_size
-from blochtrack.records.hdf5_files import Mapping, mappings, open_file, release
+from blochtrack.records.hdf5_files import Mapping, open_file, release, virtual_mappings
 
 Places = Sequence[np.ndarray]  # an index for each axis, which broadcast against each other
 IsWritten = Callable[[Places], np.ndarray]
 _DEEPEST = 16  # virtual datasets within each other
 _FEWEST, _PIECE = 8, 1 << 16  # values: of an end that counts as blank, and of one look at a source
-_COMMON = 0.25  # a share of the values at which the fill value is one like any other
+_COMMON = 0.25  # a fraction of the values at which the fill value is one like any other
 
 
-def _nowhere(places: Places) -> np.ndarray:
+def _never_written(places: Places) -> np.ndarray:
     return np.zeros(np.broadcast_shapes(*(index.shape for index in places)), bool)
 
 
-def _of_stored(dataset: Any) -> IsWritten | None:
+def _written_chunks(dataset: Any) -> IsWritten | None:
     if dataset.external or not dataset.size:
         return None
     if not (chunks := dataset.chunks):
-        return None if dataset.id.get_storage_size() else _nowhere
+        return None if dataset.id.get_storage_size() else _never_written
     grid = [-(-size // chunk) for size, chunk in zip(dataset.shape, chunks, strict=True)]
     if dataset.id.get_num_chunks() >= math.prod(grid):
         return None
@@ -42,7 +42,9 @@ def _of_stored(dataset: Any) -> IsWritten | None:
     return lambda places: written[tuple(i // n for i, n in zip(places, chunks, strict=True))]
 
 
-def _selected(space: Any, shape: tuple[int, ...], number: int | None = None) -> Places | None:
+def _hyperslab_indices(
+    space: Any, shape: tuple[int, ...], number: int | None = None
+) -> Places | None:
     """List what a regular selection takes of each axis. One without a limit ends with `shape`."""
     from h5py import h5s
 
@@ -54,7 +56,8 @@ def _selected(space: Any, shape: tuple[int, ...], number: int | None = None) -> 
     hyperslab = space.get_regular_hyperslab()
     for size, start, stride, count, block in zip(shape, *hyperslab, strict=True):
         if count == h5s.UNLIMITED and number is not None:
-            start, count = start + number * stride, 1
+            start = start + number * stride
+            count = 1
         stop = size if count == h5s.UNLIMITED else start + count * stride
         firsts = np.arange(start, stop, stride)
         index = (firsts[:, None] + np.arange(size if block == h5s.UNLIMITED else block)).ravel()
@@ -62,34 +65,36 @@ def _selected(space: Any, shape: tuple[int, ...], number: int | None = None) -> 
     return axes
 
 
-def _through(
+def _filled_by_source(
     here: Places, there: Places, shape: tuple[int, ...], inner: IsWritten | None, places: Places
 ) -> np.ndarray:
     """Say which of the places one source fills. It maps its values in the order of the rows."""
-    ranks = [np.searchsorted(own, index) for own, index in zip(here, places, strict=True)]
-    found: np.ndarray = np.logical_not(_nowhere(places))
-    for own, rank, index in zip(here, ranks, places, strict=True):
-        found &= np.append(own, -1)[rank] == index
-    if not found.any():
-        return found
-    chosen = [np.broadcast_to(rank, found.shape)[found] for rank in ranks]
-    flat, sizes = np.ravel_multi_index(chosen, list(map(len, here))), list(map(len, there))
+    ranks = [np.searchsorted(indices, index) for indices, index in zip(here, places, strict=True)]
+    is_filled: np.ndarray = np.logical_not(_never_written(places))
+    for indices, rank, index in zip(here, ranks, places, strict=True):
+        is_filled &= np.append(indices, -1)[rank] == index
+    if not is_filled.any():
+        return is_filled
+    chosen = [np.broadcast_to(rank, is_filled.shape)[is_filled] for rank in ranks]
+    flat = np.ravel_multi_index(chosen, list(map(len, here)))
+    sizes = list(map(len, there))
     exists = flat < math.prod(sizes)
     if exists.any():
         within = np.unravel_index(flat[exists], sizes)
-        source = np.array([own[rank] for own, rank in zip(there, within, strict=True)])
+        source = np.array([indices[rank] for indices, rank in zip(there, within, strict=True)])
         inside: Any = (source < np.array(shape)[:, None]).all(axis=0)
         inside[inside] = inner(list(source[:, inside])) if inner else True
         exists[exists] = inside
-    found[found] = exists
-    return found
+    is_filled[is_filled] = exists
+    return is_filled
 
 
 def _rows_before_a_stop(source: Any) -> int | None:
     """Count the rows before a blank end, which a stopped run leaves within allocated storage."""
     if source.is_virtual or source.dtype.kind not in "iufc" or not (source.ndim and source.size):
         return None
-    width, rows = source.size // len(source), len(source)
+    width = source.size // len(source)
+    rows = len(source)
     step = max(_PIECE // width, 1)
     while rows:
         part = source[max(rows - step, 0) : rows].reshape(-1, width)
@@ -106,13 +111,15 @@ def _rows_before_a_stop(source: Any) -> int | None:
     return int(rows) if is_rare else None
 
 
-def _source(name: str, mapping: Mapping, depth: int) -> tuple[tuple[int, ...], IsWritten | None]:
+def _inspect_source(
+    name: str, mapping: Mapping, depth: int
+) -> tuple[tuple[int, ...], IsWritten | None]:
     if mapping.path and depth < _DEEPEST:
         with ExitStack() as stack:
             file = stack.enter_context(open_file(mapping.path))
             if (source := file.get(mapping.dataset)) is not None and hasattr(source, "is_virtual"):
                 stack.callback(release, source)
-                inner = _written(name, source, depth + 1)
+                inner = _written_test(name, source, depth + 1)
                 if (rows := _rows_before_a_stop(source)) is None:
                     return source.shape, inner
                 return source.shape, lambda at: (at[0] < rows) & (inner(at) if inner else True)
@@ -122,19 +129,21 @@ def _source(name: str, mapping: Mapping, depth: int) -> tuple[tuple[int, ...], I
     )
 
 
-def _written(name: str, dataset: Any, depth: int = 0) -> IsWritten | None:
+def _written_test(name: str, dataset: Any, depth: int = 0) -> IsWritten | None:
     """Give a test of places, or None if all were written."""
     if not dataset.is_virtual:
-        return _of_stored(dataset)
-    sources, covered, is_regular = [], 0, True
-    for mapping in mappings(dataset):
-        shape, inner = _source(name, mapping, depth)
-        here = _selected(mapping.here, dataset.shape, mapping.block)
-        if here is None or (there := _selected(mapping.there, shape)) is None:
+        return _written_chunks(dataset)
+    sources = []
+    covered = 0
+    is_regular = True
+    for mapping in virtual_mappings(dataset):
+        shape, inner = _inspect_source(name, mapping, depth)
+        here = _hyperslab_indices(mapping.here, dataset.shape, mapping.block)
+        if here is None or (there := _hyperslab_indices(mapping.there, shape)) is None:
             covered += 0 if inner else mapping.here.get_select_npoints()
             is_regular = False
             continue
-        sources.append(partial(_through, here, there, shape, inner))
+        sources.append(partial(_filled_by_source, here, there, shape, inner))
         stored = math.prod(int((i < size).sum()) for i, size in zip(there, shape, strict=True))
         covered += 0 if inner else min(math.prod(map(len, here)), stored)
     if covered >= dataset.size or (np.isnan(dataset.fillvalue) and not is_regular):
@@ -146,21 +155,21 @@ def _written(name: str, dataset: Any, depth: int = 0) -> IsWritten | None:
         )
 
     def is_written(places: Places) -> np.ndarray:
-        found = _nowhere(places)
+        is_filled = _never_written(places)
         for source in sources:
-            found |= source(places)
-        return found
+            is_filled |= source(places)
+        return is_filled
 
     return is_written
 
 
-def readable(name: str, dataset: Any) -> Array:
+def mask_unwritten(name: str, dataset: Any) -> Array:
     """Give the dataset, with NaN where nothing was written."""
     if not (dataset.is_virtual or dataset.dtype.kind in "iufc"):
         return dataset
-    if (is_written := _written(name, dataset)) is None or dataset.dtype.kind not in "iufc":
+    if (is_written := _written_test(name, dataset)) is None or dataset.dtype.kind not in "iufc":
         return dataset
-    if is_written is _nowhere:
+    if is_written is _never_written:
         raise InputError(f"'{name}' was created but never written. Check that the run finished.")
 
     def read(box: Box) -> np.ndarray:

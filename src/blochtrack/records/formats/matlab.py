@@ -59,14 +59,14 @@ def read(request: Request) -> Contents:
     return replace(npz.read(replace(request, path=target)), format=f"MATLAB {version}")
 
 
-def _flattened(name: str, value: Any) -> Iterator[tuple[str, np.ndarray]]:
+def _flatten(name: str, value: Any) -> Iterator[tuple[str, np.ndarray]]:
     """Fields and unlike cells get paths. What is not an array is kept as a word for its type."""
     if not isinstance(value, np.ndarray) or type(value).__name__ in _OBJECTS:
         yield name, np.array(type(value).__name__)
     elif value.dtype.names:
         for field in value.dtype.names:
             inner = value[field].item() if value.size == 1 else value[field]
-            yield from _flattened(f"{name}/{field}", inner)
+            yield from _flatten(f"{name}/{field}", inner)
     elif not value.dtype.hasobject:
         yield name, value
     elif (array := stack_cells(items := list(value.ravel("F")))) is not None:
@@ -75,7 +75,7 @@ def _flattened(name: str, value: Any) -> Iterator[tuple[str, np.ndarray]]:
         yield name, array[()]
     else:
         for number, item in enumerate(items, 1):
-            yield from _flattened(f"{name}/{number}", item)
+            yield from _flatten(f"{name}/{number}", item)
 
 
 def _count_values(path: str) -> int:
@@ -101,7 +101,7 @@ def convert(path: str, target: str) -> int:
         return _TOO_LARGE
     with zipfile.ZipFile(target, "w") as archive:
         for key, value in loadmat(path).items():
-            for name, array in () if key.startswith("__") else _flattened(key, value):
+            for name, array in () if key.startswith("__") else _flatten(key, value):
                 with archive.open(f"{name}.npy", "w", force_zip64=True) as file:
                     np.lib.format.write_array(file, array, allow_pickle=False)
     return 0

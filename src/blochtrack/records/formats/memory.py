@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from blochtrack.errors import InputError
-from blochtrack.records.contents import Contents, Variable, with_fields
+from blochtrack.records.contents import Contents, Variable, split_fields
 
 
 def as_array(given: Any) -> np.ndarray:
@@ -58,5 +58,5 @@ def contents(given: Any) -> Contents:
     if is_table and any(getattr(getattr(given, "index", None), "names", ())):
         given = given.reset_index()
     arrays = given if is_table or isinstance(given, Mapping) else {"array": given}
-    variables = [v for name in arrays for v in with_fields(str(name), as_array(arrays[name]))]
+    variables = [v for name in arrays for v in split_fields(str(name), as_array(arrays[name]))]
     return Contents("arrays in memory", variables, is_table=is_table)

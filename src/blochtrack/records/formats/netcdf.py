@@ -12,7 +12,7 @@ import numpy as np
 from blochtrack.errors import InputError
 from blochtrack.records.arrays import Box, View
 from blochtrack.records.contents import Contents, Request, Variable
-from blochtrack.records.formats.packing import attribute, decoded
+from blochtrack.records.formats.packing import decode_attribute, decode_cf
 
 
 def recognises(request: Request) -> bool:
@@ -20,7 +20,7 @@ def recognises(request: Request) -> bool:
 
 
 @contextmanager
-def _opened(path: Path) -> Iterator[Any]:
+def _open(path: Path) -> Iterator[Any]:
     """For one read, so that the mapped pages never add up."""
     from scipy.io import netcdf_file
 
@@ -32,21 +32,21 @@ def _opened(path: Path) -> Iterator[Any]:
 
 
 def _values(path: Path, name: str, box: Box) -> np.ndarray:
-    with _opened(path) as file:
+    with _open(path) as file:
         return np.array(file.variables[name].data[box], order="C")
 
 
 def _attributes(owner: Any) -> dict[str, Any]:
-    return {key: attribute(value) for key, value in owner._attributes.items()}
+    return {key: decode_attribute(value) for key, value in owner._attributes.items()}
 
 
 def read(request: Request) -> Contents:
     if request.head[3] == 5:
         raise InputError("this is netCDF's CDF-5. Convert it with `nccopy -k netCDF-4`.")
-    with _opened(request.path) as file:
+    with _open(request.path) as file:
         variables = []
         for name, stored in file.variables.items():
             view = View(stored.data.shape, stored.data.dtype, partial(_values, request.path, name))
             variable = Variable.of(name, view, attrs=_attributes(stored), dims=stored.dimensions)
-            variables.append(decoded(variable))
+            variables.append(decode_cf(variable))
         return Contents("netCDF 3", variables, _attributes(file))

@@ -9,7 +9,7 @@ import numpy as np
 
 from blochtrack.errors import InputError
 from blochtrack.records.arrays import Mapped
-from blochtrack.records.contents import Contents, Request, with_fields
+from blochtrack.records.contents import Contents, Request, split_fields
 from blochtrack.records.options import named
 
 
@@ -17,7 +17,7 @@ def recognises(request: Request) -> bool:
     return request.head.startswith(b"\x93NUMPY")
 
 
-def header(file: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype]:
+def read_header(file: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype]:
     if (version := np.lib.format.read_magic(file)) == (1, 0):
         return np.lib.format.read_array_header_1_0(file)
     if version == (3, 0):  # as 2.0, but in UTF-8. NumPy has no public reader for it.
@@ -35,18 +35,18 @@ def refuse_objects(dtype: np.dtype) -> None:
         )
 
 
-def check_length(shape: tuple[int, ...], dtype: np.dtype, found: int) -> None:
-    if found != (due := math.prod(shape) * dtype.itemsize):
+def check_length(shape: tuple[int, ...], dtype: np.dtype, size: int) -> None:
+    if size != (expected := math.prod(shape) * dtype.itemsize):
         raise InputError(
-            f"the array is truncated or damaged, or others follow it: it has {found} of {due} "
+            f"the array is truncated or damaged, or others follow it: it has {size} of {expected} "
             "bytes. Copy it again, or save one array."
         )
 
 
 def read(request: Request) -> Contents:
     file = request.stack.enter_context(request.path.open("rb"))
-    shape, fortran, dtype = header(file)
+    shape, fortran, dtype = read_header(file)
     refuse_objects(dtype)
     check_length(shape, dtype, os.fstat(file.fileno()).st_size - file.tell())
     array = Mapped(file, file.tell(), dtype, shape, fortran)
-    return Contents("npy", with_fields("" if dtype.names else "array", array))
+    return Contents("npy", split_fields("" if dtype.names else "array", array))

@@ -8,7 +8,7 @@ import numpy as np
 
 from blochtrack import progress
 from blochtrack.records.arrays import Mapped
-from blochtrack.records.contents import Contents, Request, Variable, with_fields
+from blochtrack.records.contents import Contents, Request, Variable, split_fields
 from blochtrack.records.formats import npy
 from blochtrack.records.formats.compressed import check_unpacked
 
@@ -20,10 +20,10 @@ def recognises(request: Request) -> bool:
         return any(name.endswith(".npy") for name in archive.namelist())
 
 
-def _unpacked(request: Request, archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> Mapped:
+def _unpack(request: Request, archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> Mapped:
     check_unpacked(member.file_size)
     with archive.open(member) as file, progress.task("Unpacking", member.file_size) as advance:
-        shape, fortran, dtype = npy.header(file)
+        shape, fortran, dtype = npy.read_header(file)
         npy.refuse_objects(dtype)
         npy.check_length(shape, dtype, member.file_size - file.tell())
 
@@ -37,13 +37,15 @@ def _unpacked(request: Request, archive: zipfile.ZipFile, member: zipfile.ZipInf
 
 
 def read(request: Request) -> Contents:
-    archive, variables = request.stack.enter_context(zipfile.ZipFile(request.path)), []
+    archive = request.stack.enter_context(zipfile.ZipFile(request.path))
+    variables = []
     for member in (m for m in archive.filelist if m.filename.endswith(".npy")):
         with archive.open(member) as file:
-            shape, _, dtype = npy.header(file)
-        name, load = member.filename[:-4], partial(_unpacked, request, archive, member)
+            shape, _, dtype = npy.read_header(file)
+        name = member.filename[:-4]
+        load = partial(_unpack, request, archive, member)
         if dtype.names and not dtype.hasobject:
-            variables += with_fields(name, load())
+            variables += split_fields(name, load())
         else:
             variables.append(Variable(name, shape, dtype, load))
     return Contents("npz", variables)

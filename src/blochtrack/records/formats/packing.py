@@ -1,4 +1,4 @@
-"""netCDF's conventions for packed values, missing values and times, which HDF5 files follow too."""
+"""netCDF's CF conventions for packed values, fill values and times, which HDF5 files use too."""
 
 import re
 from contextlib import suppress
@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 
 from blochtrack import checks
-from blochtrack.records.arrays import Array, View, converted, pieces
-from blochtrack.records.contents import Variable, is_long
+from blochtrack.records.arrays import Array, View, iter_chunks, map_values
+from blochtrack.records.contents import Variable, exceeds_float_precision
 
 _FILLS, _LIMITS = ("_FillValue", "missing_value"), ("valid_range", "valid_min", "valid_max")
-USED = "scale_factor", "add_offset", "_Unsigned", *_FILLS, *_LIMITS
+CF_ATTRIBUTES = "scale_factor", "add_offset", "_Unsigned", *_FILLS, *_LIMITS
 _DEFAULT_FILLS = {  # what netCDF leaves where nothing was written
     **{f"i{size}": 1 + size // 8 - 2 ** (8 * size - 1) for size in (1, 2, 4, 8)},
     **{f"u{size}": 2 ** (8 * size) - 1 - size // 8 for size in (1, 2, 4, 8)},
@@ -24,7 +24,7 @@ _UNITS = dict(zip(_WORDS, _CODES, strict=True)) | {"sec": "s", "min": "m", "h": 
 _UNITS |= {code: code for code in _CODES[:5]}
 
 
-def attribute(value: Any) -> Any:
+def decode_attribute(value: Any) -> Any:
     """As text or a number, where it is one."""
     if isinstance(value, np.ndarray | np.generic) and value.size == 1:
         value = value.item()
@@ -39,20 +39,20 @@ class _Packing:
     """How a variable's stored numbers become its values."""
 
     def __init__(self, variable: Variable) -> None:
-        self.variable, self.attrs = variable, (attrs := variable.attrs)
+        self.variable = variable
+        self.attrs = attrs = variable.attrs
         self.fills = _numbers(attrs, *_FILLS)
         self.is_unsigned = str(attrs.get("_Unsigned")).lower() == "true"
         self.is_scaled = bool(attrs.keys() & {"scale_factor", "add_offset"})
         both = _numbers(attrs, "valid_range")
         both = both if len(both) == 2 else []
-        lows, highs = (
-            both[:1] or _numbers(attrs, "valid_min"),
-            both[1:] or _numbers(attrs, "valid_max"),
-        )
+        lows = both[:1] or _numbers(attrs, "valid_min")
+        highs = both[1:] or _numbers(attrs, "valid_max")
         self.limits = [*((-1, x) for x in lows[:1]), *((1, x) for x in highs[:1])]
 
     def _counts(self, stored: Any) -> np.ndarray:
-        stored, size = np.asarray(stored), self.variable.dtype.itemsize
+        stored = np.asarray(stored)
+        size = self.variable.dtype.itemsize
         return (
             stored.astype(f"u{size}") if self.is_unsigned and stored.dtype.kind == "i" else stored
         )
@@ -89,13 +89,19 @@ class _Packing:
 
     def load(self, result: Variable) -> Array:
         """Long ticks keep every digit: as integers, or else as floats from the first one on."""
-        stored, first = self.variable.array, 0
+        stored = self.variable.array
+        first = 0
         is_long_type = stored.dtype.kind in "iu" and stored.dtype.itemsize == 8
         if is_long_type and stored.shape and result.size:
-            if not self.is_scaled and not any(self.missing(part).any() for part in pieces(stored)):
+            if not self.is_scaled and not any(
+                self.missing(part).any() for part in iter_chunks(stored)
+            ):
                 return stored
-            head = next(pieces(stored))
-            first = next((int(n) for n in head[~self.missing(head)][:1] if is_long(int(n))), 0)
+            head = next(iter_chunks(stored))
+            first = next(
+                (int(n) for n in head[~self.missing(head)][:1] if exceeds_float_precision(int(n))),
+                0,
+            )
             result.origin = first and float(self.scaled(first))
         zero = self.scaled(0) if first else 0
 
@@ -103,7 +109,7 @@ class _Packing:
             counts = part.astype(np.int64) - first if first else part
             return np.where(self.missing(part), np.nan, self.scaled(counts) - zero)
 
-        return converted(stored, float, values)
+        return map_values(stored, float, values)
 
 
 def _time_unit(attrs: dict[str, Any]) -> tuple[str, str] | None:
@@ -119,32 +125,32 @@ def _as_time(variable: Variable, packing: _Packing, unit: Any, origin: str) -> V
     attrs = {key: value for key, value in variable.attrs.items() if key != "units"}
     attrs["decoded"] = variable.attrs["units"]
     if variable.dtype.kind == "f" or packing.is_scaled:
-        values, second = (
-            _unpacked(variable, packing),
-            np.timedelta64(1, unit) / np.timedelta64(1, "s"),
-        )
+        values = _unpack(variable, packing)
+        second = np.timedelta64(1, unit) / np.timedelta64(1, "s")
 
         def seconds() -> Array:
             first = values.first().sum() if origin else 0
-            return converted(values.array, float, lambda part: (part - first) * second)
+            return map_values(values.array, float, lambda part: (part - first) * second)
 
         return replace(values, load=seconds, attrs=attrs)
-    dtype, start = np.dtype(f"{'M' if origin else 'm'}8[{unit}]"), 0
+    dtype = np.dtype(f"{'M' if origin else 'm'}8[{unit}]")
+    start = 0
     with suppress(ValueError, OverflowError):  # it only matters where dates label the shots
         day = re.sub(r"(Z|\s*UTC|\+\d\d:?\d\d)$", "", origin or "1970")
         start = int(np.datetime64(day, unit).astype(np.int64))
 
     def times(part: np.ndarray) -> np.ndarray:
-        ticks, none = part.astype(np.int64), np.iinfo(np.int64).min
+        ticks = part.astype(np.int64)
+        none = np.iinfo(np.int64).min
         return np.where(packing.missing(part) | (ticks == none), none, ticks + start).view(dtype)
 
     return replace(
-        variable, dtype=dtype, load=lambda: converted(variable.array, dtype, times), attrs=attrs
+        variable, dtype=dtype, load=lambda: map_values(variable.array, dtype, times), attrs=attrs
     )
 
 
-def _unpacked(variable: Variable, packing: _Packing) -> Variable:
-    if not variable.attrs.keys() & USED:
+def _unpack(variable: Variable, packing: _Packing) -> Variable:
+    if not variable.attrs.keys() & CF_ATTRIBUTES:
         return variable
     result: Variable = replace(
         variable,
@@ -155,24 +161,25 @@ def _unpacked(variable: Variable, packing: _Packing) -> Variable:
     return result
 
 
-def _as_words(letters: Variable) -> Variable:
+def _join_characters(letters: Variable) -> Variable:
     """Classic netCDF has no strings, so the letters of each lie along a last axis."""
     dtype = np.dtype(f"S{max(letters.shape[-1], 1)}")
     view = View(letters.shape[:-1], dtype, lambda box: letters.array[box].view(dtype)[..., 0])
-    return letters.viewed(view, dtype=dtype, dims=letters.dims[:-1])
+    return letters.with_array(view, dtype=dtype, dims=letters.dims[:-1])
 
 
-def decoded(variable: Variable) -> Variable:
-    """The variable as its attributes say that it is meant."""
+def decode_cf(variable: Variable) -> Variable:
+    """Apply a variable's scale, offset, fill values, valid range and unit of time."""
     if variable.dtype == "S1" and len(variable.shape) > 1 and any(variable.dims):
-        return _as_words(variable)
+        return _join_characters(variable)
     if variable.dtype.kind not in "iuf":
         return variable
-    packing, blanks = _Packing(variable), [0]
+    packing = _Packing(variable)
+    blanks = [0]
     if time := _time_unit(variable.attrs):
         return _as_time(variable, packing, *time)
     if any(variable.dims):  # only netCDF names them
         blanks.append(_DEFAULT_FILLS.get(variable.dtype.str[1:], 0))
     with suppress(ValueError):  # a bad scale is reported if the variable is used
         variable.blanks = tuple(packing.scaled(np.array(blanks, variable.dtype)).tolist())
-    return _unpacked(variable, packing)
+    return _unpack(variable, packing)

@@ -26,4 +26,4 @@ def read(request: Request) -> Contents:
         ):
             yield batch.column(0)
 
-    return arrow.table("Parquet", request, schema, file.metadata.num_rows, batches)
+    return arrow.read_table("Parquet", request, schema, file.metadata.num_rows, batches)

@@ -13,7 +13,8 @@ def recognises(request: Request) -> bool:
 
 
 def read(request: Request) -> Contents:
-    dtype, size = np.dtype(request.options.dtype), request.path.stat().st_size
+    dtype = np.dtype(request.options.dtype)
+    size = request.path.stat().st_size
     if size % dtype.itemsize:
         raise InputError(
             f"its {size} bytes are no whole number of {dtype} values. Check {named('dtype')}, and "

@@ -1,4 +1,4 @@
-"""Text in a column of floats. A word is a NaN whose spare bits hold its number."""
+"""Text in a column of floats, by NaN-boxing: a word is a NaN whose payload holds its number."""
 
 from typing import Any
 

@@ -5,16 +5,16 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from blochtrack.errors import InputError
-from blochtrack.records.arrays import sliced, transpose
+from blochtrack.records.arrays import slice_view, transpose
 from blochtrack.records.contents import Contents, Request, Variable
 from blochtrack.records.layout import labelled, metadata, selecting, unused
 from blochtrack.records.layout.grid import GridSource
 from blochtrack.records.layout.matrix import as_matrix
 from blochtrack.records.layout.names import (
-    USUAL,
+    DEFAULT_NAMES,
     Channel,
     Finder,
-    base,
+    base_name,
     common_pattern,
     named_as_pairs,
     require_numbers,
@@ -28,7 +28,7 @@ _MOST_CHOICES = 6
 _ANGLE = re.compile(r"deg(rees?)?|rad(ians?)?|°", re.IGNORECASE)
 
 
-def words(names: Sequence[str]) -> list[str]:
+def header_candidates(names: Sequence[str]) -> list[str]:
     """All that the user's names could mean in a header, which may have a comma of its own."""
     parts = (
         part.strip() for name in names for part in re.split(r"[+\[]", name)[:2] if "]" not in part
@@ -36,13 +36,17 @@ def words(names: Sequence[str]) -> list[str]:
     return list(dict.fromkeys(filter(None, [*names, *parts, ",".join(names), ", ".join(names)])))
 
 
-def _signals(finder: Finder) -> list[Variable]:
+def _signal_candidates(finder: Finder) -> list[Variable]:
     """The candidates, less clocks, counters and constants."""
-    found = finder.candidates()
-    return found if not 1 < len(found) <= 50 else [v for v in found if not unused.is_no_signal(v)]
+    candidates = finder.candidates()
+    return (
+        candidates
+        if not 1 < len(candidates) <= 50
+        else [v for v in candidates if not unused.is_no_signal(v)]
+    )
 
 
-def _fault_of_a_pair(in_phase: Variable, quadrature: Variable) -> str:
+def _describe_bad_pair(in_phase: Variable, quadrature: Variable) -> str:
     both = f"'{in_phase.name}' and '{quadrature.name}'"
     if not (in_phase.size or quadrature.size):
         return f"{both} are empty. Check that the run took data."
@@ -59,14 +63,16 @@ def _fault_of_a_pair(in_phase: Variable, quadrature: Variable) -> str:
     return ""
 
 
-def _undecided(finder: Finder, names: Sequence[str] | None, missing: str) -> Undecided:
-    contents, signals, pairs = finder.contents, _signals(finder), finder.pairs()
+def _no_channel_error(finder: Finder, names: Sequence[str] | None, missing: str) -> Undecided:
+    contents = finder.contents
+    signals = _signal_candidates(finder)
+    pairs = finder.pairs()
     signals.sort(
         key=lambda v: (-v.size, len(v.shape) == 1 and v.is_numeric and unused.is_label(v, v.array))
     )
     choices: list[dict[str, object]] = [{"channels": ["+".join(pair)]} for pair in pairs]
     grouped = {name for pair in pairs for name in pair}
-    if len(usual := [v.name for v in signals if re.fullmatch("u[xyz]", base(v.name))]) > 1:
+    if len(usual := [v.name for v in signals if re.fullmatch("u[xyz]", base_name(v.name))]) > 1:
         choices.insert(0, {"channels": usual})
         grouped.update(usual)
     if not contents.is_table and len(signals) > 2 and (pattern := common_pattern(signals)):
@@ -80,7 +86,7 @@ def _undecided(finder: Finder, names: Sequence[str] | None, missing: str) -> Und
     how = f"with {named('channels')}"
     if contents.format.endswith("text") and not missing.isascii():
         how += f" (and give {named('encoding')}, if the names look garbled)"
-    faults = [_fault_of_a_pair(*pair) for pair in named_as_pairs(contents.variables)]
+    faults = [_describe_bad_pair(*pair) for pair in named_as_pairs(contents.variables)]
     if faults and all(faults) and not finder.options.channels:
         return Undecided(
             f"{faults[0]} If the signal is another of {listed}, name it {how}.", choices
@@ -90,7 +96,7 @@ def _undecided(finder: Finder, names: Sequence[str] | None, missing: str) -> Und
             f"{'several' if signals else 'none'} of {listed} could be the signal. Name it {how}.",
             choices,
         )
-    if contents.is_table and not any(finder.matches(name) for name in words(names)):
+    if contents.is_table and not any(finder.matches(name) for name in header_candidates(names)):
         above = f" The line above the numbers is {contents.above[:80]!r}." if contents.above else ""
         return Undecided(
             f"no header names the detectors {', '.join(names)}.{above} Name the columns {how}, "
@@ -125,7 +131,8 @@ def _unnamed_columns(finder: Finder, count: int | None) -> list[str] | None:
 
 def _stated_channels(finder: Finder, names: Sequence[str] | None) -> list[str] | None:
     """As the user names them, where a name may hold a comma; or by their place in a bare table."""
-    stated, contents = finder.options.channels, finder.contents
+    stated = finder.options.channels
+    contents = finder.contents
     if stated:
         typed = ",".join(stated)
         whole = [
@@ -140,7 +147,7 @@ def _stated_channels(finder: Finder, names: Sequence[str] | None) -> list[str] |
     return None
 
 
-def _unasked_channel(finder: Finder, others: list[Variable], any_column: bool) -> Channel | None:
+def _default_channel(finder: Finder, others: list[Variable], any_column: bool) -> Channel | None:
     """A dataset `record`, a lone array, or a pair I and Q."""
     is_table = finder.contents.is_table and all(len(v.shape) == 1 for v in others)
     only = None if is_table else finder.find("channels", "record")
@@ -150,21 +157,25 @@ def _unasked_channel(finder: Finder, others: list[Variable], any_column: bool) -
     return finder.channel(texts[0], only) if texts else None
 
 
-def _channels(
+def _find_channels(
     finder: Finder, names: Sequence[str] | None
 ) -> tuple[list[Channel], Sequence[str] | None]:
     """The channels, and the names to look for among the labels of their axes."""
     stated = _stated_channels(finder, names)
-    others = _signals(finder) if names is None else finder.candidates()
+    others = _signal_candidates(finder) if names is None else finder.candidates()
     wanted = stated or names or []
-    found = [finder.channel(name, others[0] if len(others) == 1 else None) for name in wanted]
-    if wanted and all(found):
-        return list(filter(None, found)), names
-    if wanted and not any(found) and (array := labelled.with_labels(finder, wanted)):
+    channels = [finder.channel(name, others[0] if len(others) == 1 else None) for name in wanted]
+    if wanted and all(channels):
+        return list(filter(None, channels)), names
+    if wanted and not any(channels) and (array := labelled.find_labelled_array(finder, wanted)):
         return [*filter(None, [finder.channel(array.name)])], names if "+" in wanted[0] else wanted
-    if not stated and not any(found) and (one := _unasked_channel(finder, others, names is None)):
-        return [one], names
-    raise _undecided(finder, stated or names, wanted[found.index(None)] if wanted else "")
+    if (
+        not stated
+        and not any(channels)
+        and (default := _default_channel(finder, others, names is None))
+    ):
+        return [default], names
+    raise _no_channel_error(finder, stated or names, wanted[channels.index(None)] if wanted else "")
 
 
 def _is_matrix(finder: Finder, names: Sequence[str] | None) -> bool:
@@ -177,9 +188,10 @@ def _is_matrix(finder: Finder, names: Sequence[str] | None) -> bool:
     return not has_columns and bool(options.shape or len(options.axes or ()) > 1)
 
 
-def _by_rows(finder: Finder, channels: list[Channel], detectors: int) -> list[Channel]:
+def _split_into_columns(finder: Finder, channels: list[Channel], detectors: int) -> list[Channel]:
     """An array (rows, detectors) or (rows, iq) whose rows have labels, column by column."""
-    options, first = finder.options, channels[0].parts[0]
+    options = finder.options
+    first = channels[0].parts[0]
     axes = options.axes or []
     if len(channels) > 1 or len(channels[0].parts) > 1 or len(first.shape) != 2 or "shot" in axes:
         return []
@@ -192,7 +204,9 @@ def _by_rows(finder: Finder, channels: list[Channel], detectors: int) -> list[Ch
         return []
     by_time = transpose(first.array) if time else first.array
     columns = [
-        Variable.of(f"{first.name} {k + 1}", sliced(by_time, [slice(None), k]), attrs=first.attrs)
+        Variable.of(
+            f"{first.name} {k + 1}", slice_view(by_time, [slice(None), k]), attrs=first.attrs
+        )
         for k in range(count)
     ]
     return [Channel(first.name, columns)] if is_iq else [Channel(v.name, [v]) for v in columns]
@@ -210,56 +224,61 @@ def _is_rows(finder: Finder, first: Variable) -> bool:
         return False
     if len(first.shape) == 1:
         return True
-    times = [] if is_table or finder.declines("time") else finder.matches(*USUAL["time"])
+    times = [] if is_table or finder.declines("time") else finder.matches(*DEFAULT_NAMES["time"])
     has_short_shots = first.shape[1:] == (1, 1) or any(v.shape == (1,) for v in times)
     return first.is_vector and first.size > 1 and not has_short_shots
 
 
 def _with_one_sample(finder: Finder, arranged: labelled.Arranged) -> labelled.Arranged:
     """Integrated points, as shots of one sample. The finder's options get that axis too."""
-    axes, first = finder.options.axes or [], arranged.channels[0].parts[0]
+    axes = finder.options.axes or []
+    first = arranged.channels[0].parts[0]
     if len(axes) != len(first.shape):
         raise InputError(
             f"{named('axes')} {','.join(axes)} names {len(axes)} axes, but '{first.name}' has the "
             f"shape {first.shape}. Name each axis; shot may be repeated."
         )
-    if not finder.options.time and (times := finder.matches(*USUAL["time"])):
+    if not finder.options.time and (times := finder.matches(*DEFAULT_NAMES["time"])):
         finder.contents.notes.append(
             f"{named('axes')} has no time, so '{times[0].name}' is ignored and each value is "
             "one shot."
         )
     finder.options = replace(finder.options, axes=[*axes, "time"], time=NO)
 
-    def longer(part: Variable) -> Variable:
-        return part.viewed(
-            finder.spool.reshaped(part.array, [*part.shape, 1]),
+    def add_time_axis(part: Variable) -> Variable:
+        return part.with_array(
+            finder.spool.reshape(part.array, [*part.shape, 1]),
             dims=part.dims and (*part.dims, ""),
             picks=part.picks and (*part.picks, range(1)),
             whole_shape=part.whole_shape and (*part.whole_shape, 1),
             why_missing=lambda index: part.why_missing(index[:-1]),
         )
 
-    channels = [Channel(c.name, list(map(longer, c.parts))) for c in arranged.channels]
+    channels = [Channel(c.name, list(map(add_time_axis, c.parts))) for c in arranged.channels]
     return arranged._replace(channels=channels, kinds={})
 
 
 def lay_out(contents: Contents, request: Request, names: Sequence[str] | None) -> Source:
-    """`names` are the detectors'. Without them, the file has to leave no doubt."""
-    contents, options = selecting.selected(contents, request.options)
+    """Find the shots, the channels and the clock among a file's variables.
+
+    `names` are the detectors'. Without them, the file has to leave no doubt.
+    """
+    contents, options = selecting.apply_select(contents, request.options)
     contents, options = selecting.with_labelled_shots(contents, options)
     selecting.check_nothing_is_swept(options)
     finder = Finder(contents, request := replace(request, options=options))
     roles = finder.roles
     if _is_matrix(finder, names):
         finder = Finder(as_matrix(finder), request)
-    arranged = labelled.arranged(finder, *_channels(finder, names))
+    arranged = labelled.arrange(finder, *_find_channels(finder, names))
     channels = arranged.channels
     parts = [
         require_numbers(part, "iufc" if len(c.parts) == 1 else "iuf")
         for c in channels
         for part in c.parts
     ]
-    first, finder.group = parts[0], parts[0].name.partition("[")[0].rpartition("/")[0]
+    first = parts[0]
+    finder.group = parts[0].name.partition("[")[0].rpartition("/")[0]
     for part in parts:
         if part.shape != first.shape or not part.size or not part.shape:
             raise InputError(
@@ -279,7 +298,7 @@ def lay_out(contents: Contents, request: Request, names: Sequence[str] | None) -
             )
     dt = options.dt and options.dt / options.time_scale
     source: Source
-    columns = _by_rows(finder, channels, len(names) if names else 1)
+    columns = _split_into_columns(finder, channels, len(names) if names else 1)
     is_grid = len(first.shape) > 1 and "time" in arranged.kinds.values()
     if "time" not in (options.axes or ["time"]):
         source = GridSource(finder, _with_one_sample(finder, arranged), None, dt)
@@ -288,5 +307,6 @@ def lay_out(contents: Contents, request: Request, names: Sequence[str] | None) -
     else:
         source = GridSource(finder, arranged, len(names) if names else None, dt)
     source.notes += [*contents.notes, *metadata.unapplied_scales(finder, first)]
-    source.contents, source.roles = contents, finder.roles | roles
+    source.contents = contents
+    source.roles = finder.roles | roles
     return source

@@ -20,7 +20,7 @@ def _detector_axis(shape: tuple[int, ...], detectors: int | None) -> int | None:
         raise Undecided(
             f"the axis order of the shape {shape} is ambiguous for {detectors} detectors. "
             f"State it with {named('axes')}, such as shot,time,detector.",
-            [{"axes": _with(shape, i, "detector")} for i in fitting],
+            [{"axes": _axes_with(shape, i, "detector")} for i in fitting],
         )
     return fitting[-1]
 
@@ -31,22 +31,22 @@ def _axis_of_times(shape: tuple[int, ...], free: list[int], times: int | None) -
     return next((i for size in sizes for i in free[::-1] if shape[i] == size), None)
 
 
-def _suggests_more(values: np.ndarray, is_time: bool) -> bool:
+def _looks_like_channels(values: np.ndarray, is_time: bool) -> bool:
     """Whether values[..., long axis, short axis] are unlike shots of a few samples, or a few shots.
 
     Shots are independent of their neighbours, and alike.
     """
     centred = values - (means := values.mean(axis=tuple(range(values.ndim - 1))))
-    spreads, count = (
-        np.sqrt((abs(centred) ** 2).reshape(-1, len(means)).mean(axis=0)),
-        values[..., 0].size,
-    )
+    spreads = np.sqrt((abs(centred) ** 2).reshape(-1, len(means)).mean(axis=0))
+    count = values[..., 0].size
     if is_time:
         covariance = (centred[..., 1:, :] * centred[..., :-1, :].conj()).real.mean()
-        near = covariance / (spreads @ spreads + 1e-300)
-        return values.ndim > 2 and abs(near) * len(means) > max(_SIGMAS / math.sqrt(count), 0.1)
-    apart = max(np.ptp(spreads), abs(means - means[0]).max()) / (spreads.max() + 1e-300)
-    return bool(apart > max(_SIGMAS / math.sqrt(count), 0.2))
+        autocorrelation = covariance / (spreads @ spreads + 1e-300)
+        return values.ndim > 2 and abs(autocorrelation) * len(means) > max(
+            _SIGMAS / math.sqrt(count), 0.1
+        )
+    difference = max(np.ptp(spreads), abs(means - means[0]).max()) / (spreads.max() + 1e-300)
+    return bool(difference > max(_SIGMAS / math.sqrt(count), 0.2))
 
 
 def check_short_end(array: Variable, axes: list[str], real: bool, is_doubted: bool) -> list[str]:
@@ -65,13 +65,13 @@ def check_short_end(array: Variable, axes: list[str], real: bool, is_doubted: bo
         trailing = [slice(1)] * (len(shape) - position - 1)
         box = (*[slice(16)] * (position - 1), slice(4096), slice(None), *trailing)
         values = np.asarray(array.array[box])
-        is_doubted = _suggests_more(values.reshape(values.shape[: position + 1]), is_time)
+        is_doubted = _looks_like_channels(values.reshape(values.shape[: position + 1]), is_time)
     if kinds and is_doubted:
         raise Undecided(
             f"the shape {shape} has an axis of only {shape[position]} values at its end. State its "
             f"order with {named('axes')}, such as shot,time,iq, or pick a slice with "
             f"{named('channels')}.",
-            [*({"axes": _with(shape, position, kind)} for kind in kinds), {"axes": axes}],
+            [*({"axes": _axes_with(shape, position, kind)} for kind in kinds), {"axes": axes}],
         )
     note = (
         f"Its last axis has only {shape[position]} values. If they are I and Q, name that axis iq."
@@ -79,7 +79,7 @@ def check_short_end(array: Variable, axes: list[str], real: bool, is_doubted: bo
     return [note] if "iq" in kinds else []
 
 
-def from_sizes(shape: tuple[int, ...], detectors: int | None, times: int | None) -> list[str]:
+def guess_from_sizes(shape: tuple[int, ...], detectors: int | None, times: int | None) -> list[str]:
     """Shots, then time, then the detectors if they share the array; or what the sizes prove."""
     detector = _detector_axis(shape, detectors)
     axes = ["detector" if i == detector else "shot" for i in range(len(shape))]
@@ -91,7 +91,7 @@ def from_sizes(shape: tuple[int, ...], detectors: int | None, times: int | None)
     return axes
 
 
-def _with(shape: tuple[int, ...], position: int, kind: str) -> list[str]:
+def _axes_with(shape: tuple[int, ...], position: int, kind: str) -> list[str]:
     axes = [kind if i == position else "shot" for i in range(len(shape))]
     axes[max(i for i in range(len(shape)) if i != position)] = "time"
     return axes

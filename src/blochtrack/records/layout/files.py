@@ -8,7 +8,7 @@ import numpy as np
 
 from blochtrack import progress
 from blochtrack.errors import InputError
-from blochtrack.records.arrays import Spool, sliced
+from blochtrack.records.arrays import Spool, slice_view
 from blochtrack.records.contents import Variable, check_size
 from blochtrack.records.layout.names import Channel
 from blochtrack.records.layout.rows import gather
@@ -30,9 +30,9 @@ class FilesSource(Source):
             note = f"Read {len(files)} files, from {files[0].name} to {files[-1].name}."
             self.notes = [note, *first.notes]
         self.parts: list[tuple[np.ndarray, np.ndarray, np.ndarray, dict[str, np.ndarray]]] = []
-        table = spool.store(self._copies(), self.dtype, (len(self.channels),))
+        table = spool.store(self._copy_samples(), self.dtype, (len(self.channels),))
         self.columns = [
-            Channel(name, [Variable.of(name, sliced(table, [slice(None), k]))])
+            Channel(name, [Variable.of(name, slice_view(table, [slice(None), k]))])
             for k, name in enumerate(self.channels)
         ]
         lengths, starts, labels, extras = zip(*self.parts, strict=True)
@@ -46,7 +46,7 @@ class FilesSource(Source):
         self.offsets = np.cumsum(self.lengths) - self.lengths
         self.first_shots = np.cumsum([0, *map(len, lengths)])
 
-    def _copies(self) -> Iterator[np.ndarray]:
+    def _copy_samples(self) -> Iterator[np.ndarray]:
         shots = samples = 0
         with progress.task("Reading files", len(self.files)) as advance:
             for file in self.files:

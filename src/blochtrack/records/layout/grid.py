@@ -12,56 +12,73 @@ from blochtrack.records.contents import Variable, check_size
 from blochtrack.records.labels import as_labels
 from blochtrack.records.layout import axes, metadata, sweeps, unused
 from blochtrack.records.layout.labelled import Arranged, iq_axis
-from blochtrack.records.layout.names import USUAL, Finder, cut_alike, require_numbers, sliced_alike
+from blochtrack.records.layout.names import (
+    DEFAULT_NAMES,
+    Finder,
+    index_like_channel,
+    require_numbers,
+    slice_like_channel,
+)
 from blochtrack.records.layout.rows import at_rows
 from blochtrack.records.layout.source import Source
-from blochtrack.records.layout.timing import kept_origin, sample_width
+from blochtrack.records.layout.timing import sample_width, usable_origin
 from blochtrack.records.option_values import AXIS_NAMES, NO
 from blochtrack.records.options import Undecided, named
 
 
 class GridSource(Source):
+    """The shots of arrays whose axes are shots, the time, detectors, and I and Q."""
+
     def __init__(
         self, finder: Finder, arranged: Arranged, detectors: int | None, dt: float | None
     ) -> None:
-        self.finder, self.arrays, self.notes = finder, arranged.channels, []
+        self.finder = finder
+        self.arrays = arranged.channels
+        self.notes = []
         first = self.arrays[0].parts[0]
-        self.shape, self.blanks = first.shape, first.blanks
-        time = self._times(first, arranged.kinds)
+        self.shape = first.shape
+        self.blanks = first.blanks
+        time = self._find_times(first, arranged.kinds)
         stated = self._stated_axes(first, arranged.kinds, bool(time))
-        self.axes = stated or self._guessed_axes(arranged.kinds, time, detectors)
+        self.axes = stated or self._guess_axes(arranged.kinds, time, detectors)
         self._set_channels(first, arranged.detectors)
         if time and len(time.shape) == 1:
-            time = sliced_alike(time, first, self.axes.index("time"), rising=True)
+            time = slice_like_channel(time, first, self.axes.index("time"), rising=True)
         shots, samples = math.prod(self.shot_shape), self.shape[self.axes.index("time")]
         check_size(shots, shots * samples)
-        self.labels, self.starts = np.arange(shots), np.zeros(shots)
+        self.labels = np.arange(shots)
+        self.starts = np.zeros(shots)
         self.lengths = np.full(shots, samples)
         self._set_lengths(first, samples)
         if time:
             self._set_times(require_numbers(time, "iuf"), samples, dt)
         else:
             axis = self.axes.index("time")
-            self.dt, start, self.stride = metadata.clock(finder, first, axis, dt, self.notes)
+            self.dt, start, self.stride = metadata.find_clock(finder, first, axis, dt, self.notes)
             self.starts += start
         self._set_labels()
         self.extras = {name: self._per_shot(v) for name, v in finder.per_shot().items()}
-        if not time and not finder.options.time and metadata.beside(finder, first, "_t0dt") is None:
+        if (
+            not time
+            and not finder.options.time
+            and metadata.companion_dataset(finder, first, "_t0dt") is None
+        ):
             self._check_unused(samples)
         self._check_first_rows(samples)
         if not finder.options.axes:
             self.note_sweeps(is_timed=bool(time) or "time" in arranged.kinds.values())
 
-    def _times(self, first: Variable, kinds: dict[int, str]) -> Variable | None:
+    def _find_times(self, first: Variable, kinds: dict[int, str]) -> Variable | None:
         """Where the time has a named dimension, its times are a coordinate of that one."""
-        finder, axis = self.finder, next((i for i in kinds if kinds[i] == "time"), None)
+        finder = self.finder
+        axis = next((i for i in kinds if kinds[i] == "time"), None)
         dim = "" if axis is None or finder.options.time else first.dims[axis]
-        usual = finder.matches(*USUAL["time"])
+        usual = finder.matches(*DEFAULT_NAMES["time"])
         if not dim or any(dim in v.dims or not any(v.dims) for v in usual):
-            return metadata.times(finder, first)
+            return metadata.find_times(finder, first)
         along = [v for v in finder.contents.variables if v.dims == (dim,)]
-        own = [v for v in along if v.dtype.kind in "Mm" or "decoded" in v.attrs][:1]
-        for time in own or finder.matches(dim)[:1]:
+        dated = [v for v in along if v.dtype.kind in "Mm" or "decoded" in v.attrs][:1]
+        for time in dated or finder.matches(dim)[:1]:
             finder.roles[time.name] = "time"
             return metadata.as_times(finder, time)
         return None
@@ -74,36 +91,40 @@ class GridSource(Source):
             return self.finder.options.axes
         if "time" in kinds.values():
             return [kinds.get(i, "shot") for i in range(len(self.shape))]
-        if len(self.shape) == 3 and metadata.beside(self.finder, first, "_N") is not None:
+        if (
+            len(self.shape) == 3
+            and metadata.companion_dataset(self.finder, first, "_N") is not None
+        ):
             return ["time", "iq" if self.shape[1] == 2 else "shot", "shot"]  # as in Labber's logs
         is_two_columns = self.shape[1:] == (2,) and [c.paired for c in self.arrays] == [False]
         if not is_two_columns or has_time or kinds:
             return None
-        has_clock = unused.is_clock(arrays.sliced(first.array, [slice(None), 0]))
+        has_clock = unused.is_clock(arrays.slice_view(first.array, [slice(None), 0]))
         return ["time", "shot"] if has_clock else None  # `_check_first_rows` says what to do
 
-    def _guessed_axes(
+    def _guess_axes(
         self, kinds: dict[int, str], time: Variable | None, detectors: int | None
     ) -> list[str]:
         """By the sizes of the axes that the file does not explain."""
-        first, paired = self.arrays[0].parts[0], self.arrays[0].paired or "iq" in kinds.values()
+        first = self.arrays[0].parts[0]
+        paired = self.arrays[0].paired or "iq" in kinds.values()
         others = tuple(size for i, size in enumerate(self.shape) if i not in kinds)
         is_doubted = detectors is None or bool(self.finder.options.iq_angle and not paired)
         if paired and detectors not in others:
             detectors = 1  # two detectors may be the quadratures of one channel
         is_shared = len(self.arrays) == 1 and "detector" not in kinds.values()
         shared = (detectors or 1) if is_shared else None
-        guessed = iter(axes.from_sizes(others or (1,), shared, time.size if time else None))
-        found = [kinds.get(i) or next(guessed) for i in range(len(self.shape))]
-        is_proven = time and found[-1] == "time" and self.shape[-1] in (time.size, time.size - 1)
-        if any(axis == "shot" and size > 1 for axis, size in zip(found, self.shape, strict=True)):
+        guessed = iter(axes.guess_from_sizes(others or (1,), shared, time.size if time else None))
+        names = [kinds.get(i) or next(guessed) for i in range(len(self.shape))]
+        is_proven = time and names[-1] == "time" and self.shape[-1] in (time.size, time.size - 1)
+        if any(axis == "shot" and size > 1 for axis, size in zip(names, self.shape, strict=True)):
             self.notes.append(
-                f"The shape {self.shape} is read as {','.join(found)}. State any other order with "
+                f"The shape {self.shape} is read as {','.join(names)}. State any other order with "
                 f"{named('axes')}."
             )
         if not kinds and not is_proven:
-            self.notes += axes.check_short_end(first, found, not paired, is_doubted)
-        return found
+            self.notes += axes.check_short_end(first, names, not paired, is_doubted)
+        return names
 
     def _set_channels(self, first: Variable, labels: list[str]) -> None:
         if len(self.axes) != len(self.shape) or "time" not in self.axes:
@@ -117,13 +138,15 @@ class GridSource(Source):
                 f"the axis iq must have two real values, which '{first.name}' with the shape "
                 f"{self.shape} has not. Check {named('axes')}."
             )
-        self.each = dict(sizes).get("detector", 1)
+        self.per_array = dict(sizes).get("detector", 1)
         self.channels = labels or [
-            f"{c.name} {k + 1}" if self.each > 1 else c.name
+            f"{c.name} {k + 1}" if self.per_array > 1 else c.name
             for c in self.arrays
-            for k in range(self.each)
+            for k in range(self.per_array)
         ]
-        self.paired = [c.paired or "iq" in self.axes for c in self.arrays for _ in range(self.each)]
+        self.paired = [
+            c.paired or "iq" in self.axes for c in self.arrays for _ in range(self.per_array)
+        ]
         self.shot_shape = [size for axis, size in sizes if axis == "shot"]
 
     def _set_times(self, time: Variable, samples: int, dt: float | None) -> None:
@@ -133,14 +156,14 @@ class GridSource(Source):
         timed_axes = [i for i, axis in enumerate(self.axes) if axis in ("shot", "time")]
         dims = [first.dims[i] for i in timed_axes if i < len(first.dims)]
         if len(time.dims) > 1 and sorted(time.dims) == sorted(set(dims)):
-            time = time.viewed(arrays.transpose(time.array, [time.dims.index(d) for d in dims]))
+            time = time.with_array(arrays.transpose(time.array, [time.dims.index(d) for d in dims]))
         array = time.array
         offsets = np.zeros(1, int)
         is_time_last = self.axes[timed_axes[-1]] == "time"
         is_per_shot = time.shape == tuple(self.shape[i] for i in timed_axes)
         is_flat = time.shape == (shots * samples,) and self.finder.options.shape
         if shots > 1 and is_per_shot and (is_time_last or len(timed_axes) == 2):
-            array = self.finder.spool.reshaped(
+            array = self.finder.spool.reshape(
                 array if is_time_last else arrays.transpose(array), [-1]
             )
             offsets = np.arange(shots) * samples
@@ -152,9 +175,11 @@ class GridSource(Source):
                 f"Check {named('axes')}, store one time for each sample, or give {named('time')} "
                 "as no."
             )
-        array, timed = arrays.squeezed(array), np.arange(shots)
+        array = arrays.squeeze(array)
+        timed = np.arange(shots)
         if len(offsets) > 1 and self.lengths.any() and self.lengths.min() < samples:
-            array, timed = self._without_padding(array, samples), np.flatnonzero(self.lengths)
+            array = self._without_padding(array, samples)
+            timed = np.flatnonzero(self.lengths)
             offsets = (self.lengths.cumsum() - self.lengths)[timed]
 
         def place(row: int) -> str:
@@ -164,28 +189,29 @@ class GridSource(Source):
 
         width = sample_width(array, offsets, dt and dt * ticks, place)
         self.dt = width and width / ticks
-        origin = kept_origin(time, width, self.notes)
+        origin = usable_origin(time, width, self.notes)
         self.starts[timed] += (at_rows(array, offsets) + origin) / ticks
 
     def _without_padding(self, times: arrays.Array, samples: int) -> arrays.Array:
         def parts() -> Iterator[np.ndarray]:
-            for start in range(0, times.shape[0], arrays.PIECE):
-                values = times[start : start + arrays.PIECE]
+            for start in range(0, times.shape[0], arrays.CHUNK_VALUES):
+                values = times[start : start + arrays.CHUNK_VALUES]
                 shot, sample = np.divmod(start + np.arange(len(values)), samples)
                 yield values[sample < self.lengths[shot]]
 
         return self.finder.spool.store(parts(), times.dtype, ())
 
     def _set_lengths(self, first: Variable, samples: int) -> None:
-        shots, variable = len(self.lengths), self.finder.helper("lengths")
+        shots = len(self.lengths)
+        variable = self.finder.find_auxiliary("lengths")
         if not variable and self.finder.options.lengths:
             self.lengths = self.lengths_before(lambda values: np.isnan(values).all(axis=2))
             return
         lengths: np.ndarray | None
         if variable:
-            lengths = require_numbers(variable, "iuf").whole()
+            lengths = require_numbers(variable, "iuf").read_all()
         else:
-            lengths = metadata.beside(self.finder, first, "_N")
+            lengths = metadata.companion_dataset(self.finder, first, "_N")
         if lengths is None or (samples == 1 and not variable):  # Labber then counts the shots
             return
         is_shared = not variable and lengths.size <= 1
@@ -201,10 +227,10 @@ class GridSource(Source):
 
     def _set_labels(self) -> None:
         """Only labels that the user names replace the shots' numbers."""
-        if not self.finder.options.shot or not (variable := self.finder.helper("shot")):
+        if not self.finder.options.shot or not (variable := self.finder.find_auxiliary("shot")):
             return
         if variable.size == len(self.labels):
-            labels = as_labels(variable, np.ravel(variable.whole()))
+            labels = as_labels(variable, np.ravel(variable.read_all()))
             if len(np.unique(labels)) == len(labels):
                 self.labels = labels
                 return
@@ -216,10 +242,12 @@ class GridSource(Source):
     def _per_shot(self, variable: Variable) -> np.ndarray:
         """In the order of the shots, also if it has other dimensions or the channel is a slice."""
         first = self.arrays[0].parts[0]
-        own = [i for i, axis in enumerate(self.axes) if axis == "shot"]
-        variable = cut_alike(variable, first)
-        values = (sliced_alike(variable, first, own[0]) if len(own) == 1 else variable).whole()
-        dims = [first.dims[i] for i in own] if first.dims else []
+        shot_axes = [i for i, axis in enumerate(self.axes) if axis == "shot"]
+        variable = index_like_channel(variable, first)
+        values = (
+            slice_like_channel(variable, first, shot_axes[0]) if len(shot_axes) == 1 else variable
+        ).read_all()
+        dims = [first.dims[i] for i in shot_axes] if first.dims else []
         shares_dims = all(variable.dims) and set(variable.dims) & set(dims)
         if shares_dims and len(set(dims)) == len(dims) > 1:
             order = [*dims, *(dim for dim in variable.dims if dim not in dims)]
@@ -231,14 +259,16 @@ class GridSource(Source):
 
     def note_sweeps(self, is_timed: bool) -> None:
         """Name each labelled axis that was taken for shots or for the time without being told."""
-        finder, first, time = self.finder, self.arrays[0].parts[0], self.axes.index("time")
+        finder = self.finder
+        first = self.arrays[0].parts[0]
+        time = self.axes.index("time")
         used = {name for name, role in finder.roles.items() if not role.startswith("ignored")}
         for axis, kind in enumerate(self.axes):
             is_open = kind == "shot" or (axis == time and not is_timed)
-            if is_open and (found := sweeps.swept(finder.contents, first, axis, used)):
-                self.swept += (found.name,) if found.is_sure else ()
+            if is_open and (sweep := sweeps.find_sweep(finder.contents, first, axis, used)):
+                self.swept += (sweep.name,) if sweep.is_sure else ()
                 self.notes.append(
-                    f"The axis of '{found.name}' was read as {kind}. If it is a sweep, pick one of "
+                    f"The axis of '{sweep.name}' was read as {kind}. If it is a sweep, pick one of "
                     f"its labels with {named('select')}."
                 )
         self.is_along_shots = bool(first.dims and sweeps.SHOTS.fullmatch(first.dims[time]))
@@ -248,7 +278,7 @@ class GridSource(Source):
             is_vector = variable.is_vector and variable.size in self.shape
             if variable.name in self.finder.roles or not is_vector or not variable.is_numeric:
                 continue
-            if not unused.is_clock(column := arrays.squeezed(variable.array)):
+            if not unused.is_clock(column := arrays.squeeze(variable.array)):
                 continue
             has_named_axes = self.finder.options.axes or any(variable.dims)
             if variable.size == samples:
@@ -270,7 +300,8 @@ class GridSource(Source):
         values = self.read(range(min(len(self.lengths), 2)), np.zeros(1, int), min(samples, 1000))
         first, second = np.moveaxis(values, 1, 2).reshape(-1, values.shape[1])[:2]
         if unused.is_clock(first) and not unused.is_clock(second):
-            name, form = self.arrays[0].name, "[:,{}]" if self.axes[0] == "time" else "[{}]"
+            name = self.arrays[0].name
+            form = "[:,{}]" if self.axes[0] == "time" else "[{}]"
             choice = {"time": name + form.format(0), "channels": [name + form.format("1:")]}
             raise Undecided(
                 f"'{choice['time']}' looks like a clock. Give it as {named('time')}, and "
@@ -287,10 +318,8 @@ class GridSource(Source):
         firsts = np.argwhere(unfinished.reshape(self.shot_shape)).min(axis=0)
         best = int(np.argmax(firsts / self.shot_shape))
         axis = [i for i, name in enumerate(self.axes) if name == "shot"][best]
-        index, kept = (
-            f"[{':,' * axis}:{firsts[best]}]",
-            len(unfinished) // self.shot_shape[best] * firsts[best],
-        )
+        index = f"[{':,' * axis}:{firsts[best]}]"
+        kept = len(unfinished) // self.shot_shape[best] * firsts[best]
         if self.arrays[0].parts[0].picks or self.finder.options.shape:
             return f"a slice that ends before index {firsts[best]} along axis {axis}", int(kept)
         if self.finder.contents.matrix or "*" in "".join(self.finder.options.channels or ()):
@@ -305,41 +334,44 @@ class GridSource(Source):
     def read(self, shots: range, first: np.ndarray, count: int) -> np.ndarray:
         low, high = int(first.min()), int(first.max())
         out: np.ndarray = np.zeros((len(shots), count + high - low, len(self.channels)), self.dtype)
-        time, every = slice(max(low, 0), max(high + count, 0)), slice(None)
+        time = slice(max(low, 0), max(high + count, 0))
+        every = slice(None)
         order = [i for name in AXIS_NAMES for i, axis in enumerate(self.axes) if axis == name]
         shot = shots.start
         while shot < shots.stop:  # by the largest boxes of the shot axes that fit
-            box, size = self._box(shot, shots.stop - shot)
+            box, size = self._largest_box(shot, shots.stop - shot)
             for k, channel in enumerate(self.arrays):
                 index = self._index(box, time=time, detector=every, iq=every)
                 values = channel.read(index).transpose(order)
                 values = values[..., 0] + 1j * values[..., 1] if "iq" in self.axes else values
-                values = values.reshape(size, -1, self.each)
-                target = out[shot - shots.start :, time.start - low :, k * self.each :]
-                target[:size, : values.shape[1], : self.each] = values
+                values = values.reshape(size, -1, self.per_array)
+                target = out[shot - shots.start :, time.start - low :, k * self.per_array :]
+                target[:size, : values.shape[1], : self.per_array] = values
             shot += size
         if high > low:
             samples = (first - low)[:, None] + np.arange(count)
             return np.take_along_axis(out, samples[:, :, None], 1)
         return out
 
-    def _box(self, shot: int, most: int) -> tuple[list[slice], int]:
+    def _largest_box(self, shot: int, most: int) -> tuple[list[slice], int]:
         position = (
             list(map(int, np.unravel_index(shot, self.shot_shape))) if self.shot_shape else []
         )
-        box, size = [slice(i, i + 1) for i in position], 1
+        box = [slice(i, i + 1) for i in position]
+        size = 1
         for axis in reversed(range(len(box))):
             taken = min(self.shot_shape[axis] - position[axis], most // size)
             if taken:
-                box[axis], size = slice(position[axis], position[axis] + taken), size * taken
+                box[axis] = slice(position[axis], position[axis] + taken)
+                size = size * taken
             if taken < self.shot_shape[axis]:
                 break
         return box, int(size)
 
     def place(self, shot: int, sample: int, channel: int) -> tuple[str, str]:
         position = np.unravel_index(shot, self.shot_shape) if self.shot_shape else ()
-        index = self._index(position, time=sample, detector=channel % self.each, iq=0)
+        index = self._index(position, time=sample, detector=channel % self.per_array, iq=0)
         index = tuple(map(int, index))
-        array = self.arrays[channel // self.each]
+        array = self.arrays[channel // self.per_array]
         place = f"'{array.name}'{list(index)} (shot {shot}, sample {sample})"
         return place, array.why_missing(index)

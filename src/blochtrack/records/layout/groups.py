@@ -8,7 +8,7 @@ from dataclasses import replace
 from blochtrack.errors import InputError
 from blochtrack.records.contents import Contents, Variable
 from blochtrack.records.options import named
-from blochtrack.records.paths import natural
+from blochtrack.records.paths import natural_sort_key
 
 GROUP = "group"  # the name under which `select` and `by` know them
 _QUBIT = re.compile(r"(q|qb|qubit)\d+", re.IGNORECASE)
@@ -25,7 +25,7 @@ def _splits(name: str) -> Iterator[tuple[tuple[int, str], str, str]]:
             yield (0, "_"), word, "_".join(words[:i] + words[i + 1 :])
 
 
-def alike(contents: Contents) -> dict[str, Members]:
+def parallel_groups(contents: Contents) -> dict[str, Members]:
     """Give the outermost groups that hold datasets of the same names, by their labels."""
     places: dict[tuple[int, str], dict[str, Members]] = defaultdict(lambda: defaultdict(dict))
     for variable in contents.variables:
@@ -36,27 +36,27 @@ def alike(contents: Contents) -> dict[str, Members]:
         for label, members in places[place].items():
             kinds[frozenset(members.values())].append(label)
         if len(labels := max(kinds.values(), key=len)) > 1:
-            return {label: places[place][label] for label in sorted(labels, key=natural)}
+            return {label: places[place][label] for label in sorted(labels, key=natural_sort_key)}
     return {}
 
 
-def are_meant(contents: Contents, name: str) -> bool:
+def names_groups(contents: Contents, name: str) -> bool:
     """Tell whether a name stands for those groups, and for no dataset or dimension."""
     if name != GROUP or any(GROUP in (v.name, *v.dims) for v in contents.variables):
         return False
-    return bool(alike(contents))
+    return bool(parallel_groups(contents))
 
 
-def only(contents: Contents, label: str, keeps_paths: bool = True) -> Contents:
+def select_group(contents: Contents, label: str, keeps_paths: bool = True) -> Contents:
     """Leave out the other groups, and take the label out of the names."""
-    if label not in (found := alike(contents)):
+    if label not in (groups := parallel_groups(contents)):
         raise InputError(
-            f"{named('select')} {GROUP}={label} picks nothing. The groups are {', '.join(found)}."
+            f"{named('select')} {GROUP}={label} picks nothing. The groups are {', '.join(groups)}."
         )
-    grouped = {variable for members in found.values() for variable in members}
-    own = [  # the file's attributes go by the paths
+    grouped = {variable for members in groups.values() for variable in members}
+    selected = [  # the file's attributes go by the paths
         v if keeps_paths and "/" in v.name else replace(v, name=name)
-        for v, name in found[label].items()
+        for v, name in groups[label].items()
     ]
     shared = [v for v in contents.variables if v not in grouped]
-    return replace(contents, variables=[*shared, *own], matrix=None)
+    return replace(contents, variables=[*shared, *selected], matrix=None)

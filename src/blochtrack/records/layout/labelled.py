@@ -9,9 +9,15 @@ import numpy as np
 
 from blochtrack.errors import InputError
 from blochtrack.records import arrays
-from blochtrack.records.contents import Variable, plain
-from blochtrack.records.formats.packing import attribute
-from blochtrack.records.layout.names import USUAL, Channel, Finder, base, sliced_alike
+from blochtrack.records.contents import Variable, normalise_name
+from blochtrack.records.formats.packing import decode_attribute
+from blochtrack.records.layout.names import (
+    DEFAULT_NAMES,
+    Channel,
+    Finder,
+    base_name,
+    slice_like_channel,
+)
 from blochtrack.records.options import named
 
 _MOST_LABELS = 64
@@ -33,22 +39,26 @@ class Arranged(NamedTuple):
 
 def words_in(values: object) -> list[str]:
     items = values.split(",") if isinstance(values, str) else np.ravel(np.asarray(values, object))
-    words = [attribute(item) for item in items]
-    return [plain(word) for word in words] if all(isinstance(w, str) for w in words) else []
+    words = [decode_attribute(item) for item in items]
+    return (
+        [normalise_name(word) for word in words] if all(isinstance(w, str) for w in words) else []
+    )
 
 
 def _label_lists(finder: Finder, array: Variable, axis: int) -> Iterator[list[str]]:
     """Text along the axis: by the dimension's name, or else by a size that no other axis has."""
-    sizes, dim = array.whole_shape or array.shape, array.dims[axis] if array.dims else ""
+    sizes = array.whole_shape or array.shape
+    dim = array.dims[axis] if array.dims else ""
     if sizes[axis] > _MOST_LABELS:
         return
-    group, is_alone = array.name.partition("[")[0].rpartition("/")[0], sizes.count(sizes[axis]) == 1
+    group = array.name.partition("[")[0].rpartition("/")[0]
+    is_alone = sizes.count(sizes[axis]) == 1
     for v in sorted(finder.contents.variables, key=lambda v: not v.name.startswith(f"{group}/")):
         is_along = v.dims == (dim,) if dim and any(v.dims) else is_alone
         is_text = v.dtype.kind in "USO" and not finder.contents.is_table
         if is_along and is_text and v.shape == (sizes[axis],):
             with suppress(InputError):  # a pickle
-                yield words_in(sliced_alike(v, array, axis).whole())
+                yield words_in(slice_like_channel(v, array, axis).read_all())
     for value in (array.attrs | finder.contents.attrs).values() if is_alone else ():
         words = words_in(value) if isinstance(value, str | list | np.ndarray) else []
         if len(words) == sizes[axis] > 1:
@@ -62,36 +72,36 @@ def iq_order(labels: list[str]) -> list[int] | None:
     return None
 
 
-def _places(labels: list[str], names: Sequence[str]) -> list[int | None]:
+def _label_positions(labels: list[str], names: Sequence[str]) -> list[int | None]:
     """Where each name stands among the labels. `z` stands for uz."""
     return [
         next((labels.index(x) for x in (name, name.removeprefix("u")) if x in labels), None)
-        for name in map(plain, names)
+        for name in map(normalise_name, names)
     ]
 
 
-def with_labels(finder: Finder, names: Sequence[str]) -> Variable | None:
+def find_labelled_array(finder: Finder, names: Sequence[str]) -> Variable | None:
     """The one array that has all these names as the labels of an axis."""
     words = [word for name in names for word in name.split("+")]
-    found = [
+    matches = [
         v
         for v in finder.candidates()[:_MOST_LABELS]
         if any(
-            None not in _places(labels, words)
+            None not in _label_positions(labels, words)
             for axis in range(len(v.shape))
             for labels in _label_lists(finder, v, axis)
         )
     ]
-    return found[0] if len(found) == 1 else None
+    return matches[0] if len(matches) == 1 else None
 
 
-def _by_labels(
+def _axis_kind_from_labels(
     finder: Finder, array: Variable, axis: int, names: Sequence[str] | None
 ) -> tuple[str, list[int], list[str]] | None:
     """The kind of a labelled axis, the positions to take along it, and their labels."""
     for labels in filter(None, _label_lists(finder, array, axis)):
         wanted = [x for x in labels if _DETECTOR.fullmatch(x)] if names is None else names
-        places = _places(labels, wanted)
+        places = _label_positions(labels, wanted)
         if places and None not in places:
             positions = [place or 0 for place in places]
             return "detector", positions, [labels[i] for i in positions]
@@ -110,7 +120,7 @@ def _by_labels(
     return None
 
 
-def _by_names(finder: Finder, array: Variable) -> dict[int, str]:
+def _axis_kinds_from_names(finder: Finder, array: Variable) -> dict[int, str]:
     """By the dimensions' names. Failing those, the time runs along its coordinate or a clock."""
     kinds: dict[int, str] = {}
     for kind, words in _MEANINGS.items():
@@ -124,7 +134,7 @@ def _by_names(finder: Finder, array: Variable) -> dict[int, str]:
     clocks = {
         v.dims[0]
         for v in along
-        if (base(v.name) in USUAL["time"] or v.dtype.kind == "m")
+        if (base_name(v.name) in DEFAULT_NAMES["time"] or v.dtype.kind == "m")
         and not re.fullmatch(_SHOTS, v.dims[0].lower())
     }
     if len(clocks) == 1 and "time" not in kinds.values():
@@ -137,47 +147,52 @@ def _by_names(finder: Finder, array: Variable) -> dict[int, str]:
 
 def iq_axis(finder: Finder, array: Variable) -> int | None:
     """Find the axis whose name or labels say that it holds I and Q."""
-    kinds = _by_names(finder, array)
+    kinds = _axis_kinds_from_names(finder, array)
     for axis in range(len(array.shape)):
         if kinds.get(axis) == "iq" or any(map(iq_order, _label_lists(finder, array, axis))):
             return axis
     return None
 
 
-def _like(part: Variable, first: Variable) -> Variable:
+def _match_axis_order(part: Variable, first: Variable) -> Variable:
     """With its named dimensions in the order of the first's."""
     if part.dims == first.dims or sorted(part.dims) != sorted(set(first.dims)) or part.picks:
         return part
     order = [part.dims.index(dim) for dim in first.dims]
-    return part.viewed(
+    return part.with_array(
         arrays.transpose(part.array, order),
         dims=first.dims,
         why_missing=lambda index: part.why_missing(tuple(index[i] for i in np.argsort(order))),
     )
 
 
-def _taken(part: Variable, axis: int, positions: list[int]) -> Variable:
+def _take(part: Variable, axis: int, positions: list[int]) -> Variable:
     def why_missing(index: tuple[int, ...]) -> str:
         return part.why_missing((*index[:axis], positions[index[axis]], *index[axis + 1 :]))
 
-    return part.viewed(arrays.take(part.array, axis, positions), why_missing=why_missing)
+    return part.with_array(arrays.take(part.array, axis, positions), why_missing=why_missing)
 
 
-def arranged(finder: Finder, channels: list[Channel], names: Sequence[str] | None) -> Arranged:
+def arrange(finder: Finder, channels: list[Channel], names: Sequence[str] | None) -> Arranged:
     """Labels decide what an axis is, unless the user has stated it to be something else."""
-    first, stated = channels[0].parts[0], finder.options.axes
-    parts = [[_like(part, first) for part in channel.parts] for channel in channels]
-    kinds = _by_names(finder, first)
+    first = channels[0].parts[0]
+    stated = finder.options.axes
+    parts = [[_match_axis_order(part, first) for part in channel.parts] for channel in channels]
+    kinds = _axis_kinds_from_names(finder, first)
     detectors: list[str] = []
-    if len(first.shape) > 1 and all(p.shape == first.shape for own in parts for p in own):
+    if len(first.shape) > 1 and all(p.shape == first.shape for pair in parts for p in pair):
         for axis in (i for i in range(len(first.shape)) if kinds.get(i) != "time"):
-            said = stated[axis] if stated and len(stated) == len(first.shape) else ""
+            stated_kind = stated[axis] if stated and len(stated) == len(first.shape) else ""
             shared = names if len(channels) == 1 else []
-            match = None if said in ("shot", "time") else _by_labels(finder, first, axis, shared)
-            if match and said in ("", match[0]):
+            match = (
+                None
+                if stated_kind in ("shot", "time")
+                else _axis_kind_from_labels(finder, first, axis, shared)
+            )
+            if match and stated_kind in ("", match[0]):
                 kind, positions, labels = match
                 kinds = {i: other for i, other in kinds.items() if other != kind} | {axis: kind}
-                parts = [[_taken(part, axis, positions) for part in pair] for pair in parts]
+                parts = [[_take(part, axis, positions) for part in pair] for pair in parts]
                 detectors = labels or detectors
     channels = [Channel(c.name, pair) for c, pair in zip(channels, parts, strict=True)]
     return Arranged(channels, kinds, detectors)

@@ -8,10 +8,10 @@ from dataclasses import replace
 import numpy as np
 
 from blochtrack.errors import InputError
-from blochtrack.records.arrays import side_by_side
-from blochtrack.records.contents import Contents, Variable, plain
+from blochtrack.records.arrays import column_stack
+from blochtrack.records.contents import Contents, Variable, normalise_name
 from blochtrack.records.layout import unused
-from blochtrack.records.layout.names import USUAL, Finder
+from blochtrack.records.layout.names import DEFAULT_NAMES, Finder
 from blochtrack.records.options import Undecided, named
 
 _INDEX = re.compile(r"|unnamed: 0|index|__index_level_\d+__", re.IGNORECASE)  # as pandas saves it
@@ -19,14 +19,16 @@ _INDEX = re.compile(r"|unnamed: 0|index|__index_level_\d+__", re.IGNORECASE)  # 
 
 def _sample_columns(finder: Finder, along: str, kept: list[Variable]) -> list[Variable]:
     """Those that are neither an index nor a clock. A clock is added to `kept`."""
-    contents, options, columns = finder.contents, finder.options, []
+    contents = finder.contents
+    options = finder.options
+    columns = []
     others = [v for v in contents.variables if v not in kept and len(v.shape) == 1]
     outer = {*others[:3], *others[-1:]} if len(others) > 1 else set()
     for variable in others:
         is_index = contents.has_header and _INDEX.fullmatch(variable.name)
         may_be_clock = along == "time" and variable in outer and variable.is_numeric
         is_clock = may_be_clock and unused.is_clock(variable.array)
-        if finder.declines("time") and plain(variable.name) in USUAL["time"]:
+        if finder.declines("time") and normalise_name(variable.name) in DEFAULT_NAMES["time"]:
             finder.roles[variable.name] = f"ignored: {named('time')} is no"
         elif is_clock and not unused.counts_rows(variable.array):
             if not options.time and "time" not in finder.roles.values():
@@ -77,10 +79,11 @@ def _check_alike(finder: Finder, columns: list[Variable]) -> None:
 
 def as_matrix(finder: Finder) -> Contents:
     """The same contents, with one variable `array` in place of the columns of samples."""
-    contents, options = finder.contents, finder.options
+    contents = finder.contents
+    options = finder.options
     along = options.axes[0] if options.axes and not options.shape else ""
     for key in "time", "shot", "lengths":
-        finder.helper(key)
+        finder.find_auxiliary(key)
     finder.per_shot()
     kept = [v for v in contents.variables if v.name in finder.roles]
     columns = _sample_columns(finder, along, kept)
@@ -105,7 +108,7 @@ def as_matrix(finder: Finder) -> Contents:
             if (np.diff(times) != 1).any():
                 kept.append(Variable.of("t", times))
     array = (
-        contents.matrix(columns) if contents.matrix else side_by_side([v.array for v in columns])
+        contents.matrix(columns) if contents.matrix else column_stack([v.array for v in columns])
     )
 
     def why_missing(index: tuple[int, ...]) -> str:

@@ -10,18 +10,18 @@ import numpy as np
 
 from blochtrack.errors import InputError, located, suggest
 from blochtrack.records import arrays
-from blochtrack.records.contents import Contents, Request, Variable, plain
+from blochtrack.records.contents import Contents, Request, Variable, normalise_name
 from blochtrack.records.option_values import GAPS, NO
 from blochtrack.records.options import Undecided, named
-from blochtrack.records.paths import natural
+from blochtrack.records.paths import natural_sort_key
 
-USUAL = {"time": ("t", "time", "times"), "shot": ("shot",), "lengths": ("lengths",)}
+DEFAULT_NAMES = {"time": ("t", "time", "times"), "shot": ("shot",), "lengths": ("lengths",)}
 _INDEXED = re.compile(r"(.*?)\s*\[([-\d\s:,.]+)\]")
-PAIRS = {"i": "q", "re": "im", "real": "imag"}
+IQ_NAMES = {"i": "q", "re": "im", "real": "imag"}
 
 
-def base(name: str) -> str:
-    return plain(plain(name).rsplit("/", 1)[-1])
+def base_name(name: str) -> str:
+    return normalise_name(normalise_name(name).rsplit("/", 1)[-1])
 
 
 class Channel(NamedTuple):
@@ -40,7 +40,7 @@ class Channel(NamedTuple):
         return next(filter(None, (part.why_missing(index) for part in self.parts)), "")
 
 
-def _index(text: str, shape: tuple[int, ...]) -> list[int | slice]:
+def _parse_index(text: str, shape: tuple[int, ...]) -> list[int | slice]:
     entries = [entry.strip() for entry in text.strip().rstrip(",").split(",")]
     spare = len(shape) - len(entries) + ("..." in entries)
     at = entries.index("...") if "..." in entries else len(entries)
@@ -63,12 +63,12 @@ def _index(text: str, shape: tuple[int, ...]) -> list[int | slice]:
 
 def named_as_pairs(variables: list[Variable]) -> list[tuple[Variable, Variable]]:
     """Find the variables whose names say that they are I and Q, such as I_g and Q_g."""
-    words = {tuple(re.findall(r"[^\W\d_]+|.", plain(v.name))): v for v in variables}
+    words = {tuple(re.findall(r"[^\W\d_]+|.", normalise_name(v.name))): v for v in variables}
     return [
         (variable, other)
         for name, variable in words.items()
         for k, word in enumerate(name)
-        if (other := words.get((*name[:k], PAIRS.get(word, ""), *name[k + 1 :])))
+        if (other := words.get((*name[:k], IQ_NAMES.get(word, ""), *name[k + 1 :])))
     ]
 
 
@@ -79,45 +79,49 @@ def common_pattern(variables: list[Variable]) -> str | None:
 
 
 class Finder:
-    """It notes the role of each variable that it hands out."""
+    """Looks up a file's variables by name, and notes the role of each one that it hands out."""
 
     def __init__(self, contents: Contents, request: Request) -> None:
-        self.contents, self.options, self.spool = contents, request.options, request.spool
+        self.contents = contents
+        self.options = request.options
+        self.spool = request.spool
         self.roles: dict[str, str] = {}
         self.group = ""  # of the channels, where a time or dt is looked for first
 
     def matches(self, *names: str) -> list[Variable]:
         """By the whole name as typed, or else by its last part in any letter case."""
-        variables, loose = self.contents.variables, set(map(plain, names))
-        found = [v for v in variables if v.name.strip() in (names[0], names[0].strip("/"))]
+        variables = self.contents.variables
+        loose = set(map(normalise_name, names))
+        matching = [v for v in variables if v.name.strip() in (names[0], names[0].strip("/"))]
         if self.group and "/" not in names[0]:
             in_group = (v for v in variables if v.name.rpartition("/")[0] == self.group)
-            found = [v for v in in_group if base(v.name) in loose] or found
-        found = found or [v for v in variables if plain(v.name) in loose]
-        if not found and not self.contents.is_table:
+            matching = [v for v in in_group if base_name(v.name) in loose] or matching
+        matching = matching or [v for v in variables if normalise_name(v.name) in loose]
+        if not matching and not self.contents.is_table:
             endings = tuple(f"/{name}" for name in loose)
-            found = [v for v in variables if plain(v.name).endswith(endings)]
-        return distinct(found)
+            matching = [v for v in variables if normalise_name(v.name).endswith(endings)]
+        return distinct(matching)
 
     def find(self, key: str, *names: str) -> Variable | None:
-        if len(found := self.matches(*names)) > 1:
-            names_differ = found[0].name != found[1].name
+        if len(matching := self.matches(*names)) > 1:
+            names_differ = matching[0].name != matching[1].name
             remedy = f"Give the whole name as {named(key)}" if names_differ else "Rename one"
-            choices = [{key: v.name} for v in found if key in vars(self.options)]
-            if key == "channels" and names_differ and (pattern := common_pattern(found)):
+            choices = [{key: v.name} for v in matching if key in vars(self.options)]
+            if key == "channels" and names_differ and (pattern := common_pattern(matching)):
                 choices.insert(0, {key: pattern})
                 remedy += f", or '{pattern}' for all of them as shots"
             raise Undecided(
-                f"'{found[0].name}' and '{found[1].name}' both fit '{names[0]}'. {remedy}.", choices
+                f"'{matching[0].name}' and '{matching[1].name}' both fit '{names[0]}'. {remedy}.",
+                choices,
             )
-        return found[0] if found else None
+        return matching[0] if matching else None
 
     def candidates(self) -> list[Variable]:
         """What could hold a signal."""
-        stated = [getattr(self.options, key) for key in USUAL]
+        stated = [getattr(self.options, key) for key in DEFAULT_NAMES]
         stated += [name for _, name in self.options.per_shot()]
-        taken = {name for names in USUAL.values() for name in names} | {"dt"}
-        taken |= {base(_INDEXED.sub(r"\1", name)) for name in stated if name}
+        taken = {name for names in DEFAULT_NAMES.values() for name in names} | {"dt"}
+        taken |= {base_name(_INDEXED.sub(r"\1", name)) for name in stated if name}
         variables = self.contents.variables
         names = {v.name for v in variables}
         coordinates = {x for v in variables for x in str(v.attrs.get("coordinates", "")).split()}
@@ -125,7 +129,7 @@ class Finder:
         others = [
             v
             for v in traces or variables
-            if base(v.name) not in taken
+            if base_name(v.name) not in taken
             and v.name not in coordinates
             and (v.size > 1 or self.contents.is_table)
             and v.dims != (v.name,)
@@ -133,62 +137,60 @@ class Finder:
         ]
         return distinct([v for v in others if v.is_numeric] or others)
 
-    def reshaped(self, variable: Variable) -> Variable:
+    def reshape(self, variable: Variable) -> Variable:
         if not self.options.shape:
             return variable
         with located(f"'{variable.name}' with {named('shape')}"):
-            array = self.spool.reshaped(variable.array, self.options.shape)
+            array = self.spool.reshape(variable.array, self.options.shape)
 
         def why_missing(index: tuple[int, ...]) -> str:
             flat = np.ravel_multi_index(index, array.shape)
             return variable.why_missing(tuple(map(int, np.unravel_index(flat, variable.shape))))
 
-        return variable.viewed(array, dims=(), why_missing=why_missing)
+        return variable.with_array(array, dims=(), why_missing=why_missing)
 
-    def _stacked(self, pattern: str) -> Variable | None:
+    def _stack_matches(self, pattern: str) -> Variable | None:
         """The datasets that fit a pattern with *, as the rows of one array."""
-        found = [
+        matching = [
             v for v in self.contents.variables if "*" in pattern and fnmatchcase(v.name, pattern)
         ]
-        found.sort(key=lambda v: natural(v.name))
-        for other in (v for v in found if not arrays.can_stack([v.shape, found[0].shape])):
+        matching.sort(key=lambda v: natural_sort_key(v.name))
+        for other in (v for v in matching if not arrays.can_stack([v.shape, matching[0].shape])):
             raise InputError(
-                f"'{found[0].name}' and '{other.name}' differ in shape, so '{pattern}' is no "
+                f"'{matching[0].name}' and '{other.name}' differ in shape, so '{pattern}' is no "
                 "array. Narrow the pattern."
             )
-        if not found:
+        if not matching:
             return None
-        self.roles |= dict.fromkeys((v.name for v in found), "channels")
-        view = arrays.stacked([require_numbers(v).array for v in found])
-        return Variable.of(found[0].name, view, attrs=found[0].attrs)
+        self.roles |= dict.fromkeys((v.name for v in matching), "channels")
+        view = arrays.stack_rows([require_numbers(v).array for v in matching])
+        return Variable.of(matching[0].name, view, attrs=matching[0].attrs)
 
-    def picked(self, key: str, text: str, lone: Variable | None = None) -> Variable | None:
+    def pick(self, key: str, text: str, lone: Variable | None = None) -> Variable | None:
         """A name, perhaps with an index. `lone` is what an index without a name applies to."""
         indexed = _INDEXED.fullmatch(text)
         exact = any(v.name == text for v in self.contents.variables)
         name = indexed[1] if indexed and not exact else text
         if not name and not lone and len(self.contents.variables) == 1:
             lone = self.contents.variables[0]
-        if not (variable := (self.find(key, name) or self._stacked(name)) if name else lone):
+        if not (variable := (self.find(key, name) or self._stack_matches(name)) if name else lone):
             return None
         self.roles[variable.name] = key
-        variable = self.reshaped(variable) if key == "channels" else variable
+        variable = self.reshape(variable) if key == "channels" else variable
         if name == text or not indexed:
             return variable
         with located(f"{named(key)} {text}"):
-            index = _index(indexed[2], variable.shape)
+            index = _parse_index(indexed[2], variable.shape)
         return replace(variable.subset(index), name=f"{variable.name}[{indexed[2]}]")
 
     def channel(self, text: str, lone: Variable | None = None) -> Channel | None:
         is_pair = "+" in text and not self.matches(text)
         for plus in re.finditer(r"\+", text) if is_pair else ():
             sides = text[: plus.start()].strip(), text[plus.end() :].strip()
-            parts = [
-                v for side in sides if all(sides) and (v := self.picked("channels", side, lone))
-            ]
+            parts = [v for side in sides if all(sides) and (v := self.pick("channels", side, lone))]
             if len(parts) == 2:
                 return Channel(text, parts)
-        variable = self.picked("channels", text, lone)
+        variable = self.pick("channels", text, lone)
         return Channel(variable.name, [variable]) if variable else None
 
     def pairs(self) -> list[tuple[str, str]]:
@@ -202,8 +204,8 @@ class Finder:
         text = getattr(self.options, key) or ""
         return text.lower() == NO and all(v.name != text for v in self.contents.variables)
 
-    def _stated(self, key: str, text: str) -> Variable:
-        if not (variable := self.picked(key, text)):
+    def _require(self, key: str, text: str) -> Variable:
+        if not (variable := self.pick(key, text)):
             raise InputError(
                 f"{named(key)} names no column or dataset '{text}'. {self.suggestion(text)}"
             )
@@ -211,17 +213,17 @@ class Finder:
 
     def per_shot(self) -> dict[str, Variable]:
         """The variables that the options name for each shot, by those names."""
-        return {text: self._stated(key, text) for key, text in self.options.per_shot()}
+        return {text: self._require(key, text) for key, text in self.options.per_shot()}
 
-    def helper(self, key: str) -> Variable | None:
+    def find_auxiliary(self, key: str) -> Variable | None:
         """The variable that an option names, or else the one with the usual name."""
         text = getattr(self.options, key)
         is_keyword = text and text.lower() in (GAPS, "nan") and not self.matches(text)
         if is_keyword or self.declines(key):
             return None
         if text:
-            return self._stated(key, text)
-        if variable := self.find(key, *USUAL[key]):
+            return self._require(key, text)
+        if variable := self.find(key, *DEFAULT_NAMES[key]):
             if self.roles.get(variable.name) == "channels":
                 return None
             self.roles[variable.name] = key
@@ -231,11 +233,12 @@ class Finder:
         return suggest(text, [v.name for v in among or self.contents.variables])
 
 
-def cut_alike(variable: Variable, channel: Variable) -> Variable:
+def index_like_channel(variable: Variable, channel: Variable) -> Variable:
     """Apply a channel's index to what shares its named dimensions, or else its first axes."""
     if not channel.cut or variable.picks:
         return variable
-    (whole, index), count = channel.cut, len(variable.shape)
+    (whole, index) = channel.cut
+    count = len(variable.shape)
     if variable.dims and all(variable.dims) and set(variable.dims) & set(whole.dims):
         entries = dict(zip(whole.dims, index, strict=True))
         index = [entries.get(dim, slice(None)) for dim in variable.dims]
@@ -246,7 +249,7 @@ def cut_alike(variable: Variable, channel: Variable) -> Variable:
     return variable.subset(index)
 
 
-def sliced_alike(
+def slice_like_channel(
     variable: Variable, channel: Variable, axis: int, rising: bool = False
 ) -> Variable:
     """What has a row for each place along an axis of the channel, cut as the channel was.

@@ -7,7 +7,7 @@ from itertools import pairwise
 import numpy as np
 
 from blochtrack.errors import InputError
-from blochtrack.records.arrays import PIECE
+from blochtrack.records.arrays import CHUNK_VALUES
 from blochtrack.records.contents import Contents
 from blochtrack.records.options import named
 
@@ -48,8 +48,8 @@ class Source(ABC):
     def blocks(self) -> Iterator[tuple[slice, np.ndarray, np.ndarray]]:
         """Yield all samples in order, as the shots, the sample numbers and what `read` gives."""
         longest = max(int(self.lengths.max()), 1)
-        step = max(PIECE // longest, 1)
-        count = min(longest, PIECE)
+        step = max(CHUNK_VALUES // longest, 1)
+        count = min(longest, CHUNK_VALUES)
         for start in range(0, len(self.lengths), step):
             shots = range(start, min(start + step, len(self.lengths)))
             rows = slice(shots.start, shots.stop)
@@ -82,7 +82,8 @@ class Source(ABC):
 
 def _with_three_axes(values: np.ndarray, names: Sequence[str]) -> np.ndarray:
     """One shot needs no axis of shots, and one channel no axis of detectors."""
-    shape, count = values.shape, len(names)
+    shape = values.shape
+    count = len(names)
     one_channel = count == 1 or (count == 2 and values.dtype.kind == "c")
     if one_channel and (values.ndim == 1 or (values.ndim == 2 and shape[1] > count)):
         values = values[..., None]
@@ -101,11 +102,16 @@ class ArraySource(Source):
     def __init__(self, values: np.ndarray, names: Sequence[str], dt: float | None) -> None:
         if values.dtype.kind not in "iufc":
             raise InputError(f"record must hold numbers, not {values.dtype}. Convert it.")
-        self.values, self.dt = _with_three_axes(values, names), dt
+        self.values = _with_three_axes(values, names)
+        self.dt = dt
         shots, samples, count = self.values.shape
-        self.channels, self.paired = list(names[:count]), [values.dtype.kind == "c"] * count
-        self.labels, self.starts = np.arange(shots), np.zeros(shots)
-        self.notes, self.roles, self.extras = [], {}, {}
+        self.channels = list(names[:count])
+        self.paired = [values.dtype.kind == "c"] * count
+        self.labels = np.arange(shots)
+        self.starts = np.zeros(shots)
+        self.notes = []
+        self.roles = {}
+        self.extras = {}
         self.lengths = np.full(shots, samples)
         if self.values.size:
             short = np.flatnonzero(np.isnan(self.values[:, -1, 0]))
@@ -115,7 +121,8 @@ class ArraySource(Source):
                 raise InputError("record is NaN throughout. Give samples.")
 
     def read(self, shots: range, first: np.ndarray, count: int) -> np.ndarray:
-        values, start = self.values[shots.start : shots.stop], int(first.max(initial=0))
+        values = self.values[shots.start : shots.stop]
+        start = int(first.max(initial=0))
         if (first == start).all() and start + count <= values.shape[1]:
             return np.asarray(values[:, start : start + count], self.dtype)
         samples = np.clip(first[:, None] + np.arange(count), 0, values.shape[1] - 1)
@@ -132,34 +139,42 @@ class ArraySource(Source):
 class SegmentSource(Source):
     """Shot i is the shot parents[i] of another source, so that one can be read many times."""
 
-    def __init__(self, whole: Source, parents: np.ndarray) -> None:
-        self.whole, self.parents, self.lengths = whole, parents, whole.lengths[parents]
-        self.channels, self.paired, self.notes = whole.channels, whole.paired, whole.notes
+    def __init__(self, parent: Source, parents: np.ndarray) -> None:
+        self.parent = parent
+        self.parents = parents
+        self.lengths = parent.lengths[parents]
+        self.channels = parent.channels
+        self.paired = parent.paired
+        self.notes = parent.notes
 
     def _of_one_shot(self, shot: int, firsts: np.ndarray, count: int) -> list[np.ndarray]:
-        shots, size = range(shot, shot + 1), int(np.ptp(firsts)) + count
+        shots = range(shot, shot + 1)
+        size = int(np.ptp(firsts)) + count
         if size > _SPARSE * len(firsts) * count:
-            return [self.whole.read(shots, np.array([first]), count)[0] for first in firsts]
-        [values] = self.whole.read(shots, firsts.min(keepdims=True), size)
+            return [self.parent.read(shots, np.array([first]), count)[0] for first in firsts]
+        [values] = self.parent.read(shots, firsts.min(keepdims=True), size)
         return [values[first : first + count] for first in firsts - firsts.min()]
 
     def read(self, shots: range, first: np.ndarray, count: int) -> np.ndarray:
-        parents, rows = self.parents[shots.start : shots.stop], []
+        parents = self.parents[shots.start : shots.stop]
+        rows = []
         for a, b in pairwise([0, *np.flatnonzero(np.diff(parents)) + 1, len(parents)]):
             rows += self._of_one_shot(int(parents[a]), first[a:b], count)
         return np.stack(rows)
 
     def place(self, shot: int, sample: int, channel: int) -> tuple[str, str]:
-        return self.whole.place(int(self.parents[shot]), sample, channel)
+        return self.parent.place(int(self.parents[shot]), sample, channel)
 
     def fault(self, shot: int, sample: int, channel: int, value: complex) -> str:
-        return self.whole.fault(int(self.parents[shot]), sample, channel, value)
+        return self.parent.fault(int(self.parents[shot]), sample, channel, value)
 
 
 class QuadratureSource(Source):
-    def __init__(self, apart: Source) -> None:
-        vars(self).update(vars(apart))
-        self.apart, self.channels, self.paired = apart, ["+".join(apart.channels)], [True]
+    def __init__(self, separate: Source) -> None:
+        vars(self).update(vars(separate))
+        self.apart = separate
+        self.channels = ["+".join(separate.channels)]
+        self.paired = [True]
 
     def read(self, shots: range, first: np.ndarray, count: int) -> np.ndarray:
         values = self.apart.read(shots, first, count)

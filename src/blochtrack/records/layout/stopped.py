@@ -12,8 +12,8 @@ from blochtrack.records.options import Reading, named
 
 _FEWEST, _ENOUGH = 3, 8  # blank samples at the end: of a very short shot, and of any other
 _HEAD = 1 << 16  # samples that show how often the blank value occurs by itself
-_COMMON = 0.25  # a share of the samples at which it is a value like any other, as among counts
-_LONGER = 10  # times the longest run of it among those samples
+_COMMON = 0.25  # a fraction of the samples at which it is a value like any other, as among counts
+_RUN_FACTOR = 10  # times the longest run of it among those samples
 
 
 def _is_blank(values: np.ndarray, channel: int, blank: float) -> np.ndarray:
@@ -36,13 +36,15 @@ def _longest_by_chance(source: Source, channel: int, blank: float) -> int | None
         return None
     if blank == 0 and (blanks[inner].mean() > _COMMON or len(np.unique(values[..., channel])) < 4):
         return None
-    return _LONGER * int(np.diff(np.flatnonzero(np.append(True, ~blanks[inner]))).max() - 1)
+    return _RUN_FACTOR * int(np.diff(np.flatnonzero(np.append(True, ~blanks[inner]))).max() - 1)
 
 
 def _remedy(source: Source, options: Reading, filled: np.ndarray, unfinished: np.ndarray) -> str:
     """Whichever keeps more: fewer shots, or an earlier end of each."""
-    shot, samples = int(np.argmax(unfinished)), int(filled[unfinished].min())
-    remedy, kept = "Remove that shot and the later ones.", shot
+    shot = int(np.argmax(unfinished))
+    samples = int(filled[unfinished].min())
+    remedy = "Remove that shot and the later ones."
+    kept = shot
     if isinstance(source, GridSource) and len(filled) > 1:
         channels, kept = source.slice_before(unfinished)
         remedy = f"To read the rest, give {named('channels')} as {channels}."
@@ -54,14 +56,17 @@ def _remedy(source: Source, options: Reading, filled: np.ndarray, unfinished: np
 
 def check_finished(source: Source, options: Reading) -> None:
     """Raise an InputError if the last shot ends in what a file holds before it is written."""
-    last, size = len(source.lengths) - 1, int(source.lengths[-1])
+    last = len(source.lengths) - 1
+    size = int(source.lengths[-1])
     if (count := min(size, _ENOUGH)) < _FEWEST:
         return
     [end] = source.read(range(last, last + 1), np.array([size - count]), count)
     for channel, blank in product(range(end.shape[1]), (*source.blanks, np.nan)):
         if not _is_blank(end, channel, blank).all():
             continue
-        if (chance := _longest_by_chance(source, channel, blank)) is None and not np.isnan(blank):
+        if (plausible_run := _longest_by_chance(source, channel, blank)) is None and not np.isnan(
+            blank
+        ):
             continue
         filled = source.lengths_before(partial(_is_blank, channel=channel, blank=blank))
         needed = source.lengths
@@ -69,11 +74,11 @@ def check_finished(source: Source, options: Reading) -> None:
             duration = options.t_stop / options.time_scale - source.starts
             needed = np.minimum(needed, np.ceil(duration / source.dt - 1e-6))
         tails = source.lengths - filled
-        shortest_tail = np.minimum(max(chance or 0, _ENOUGH), source.lengths)
+        shortest_tail = np.minimum(max(plausible_run or 0, _ENOUGH), source.lengths)
         unfinished = (filled < needed) & (tails >= shortest_tail)
         short_shots = np.count_nonzero((filled > 0) & (tails > 0))
         is_padding = np.isnan(blank) and (filled[-1] or short_shots > 1 or not filled.any())
-        if unfinished[-1] and tails[unfinished].sum() > (chance or 0) and not is_padding:
+        if unfinished[-1] and tails[unfinished].sum() > (plausible_run or 0) and not is_padding:
             shot = int(np.argmax(unfinished))
             what = f"only the fill value {blank:g}" if blank else "only zeros"
             raise InputError(

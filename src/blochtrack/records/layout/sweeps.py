@@ -9,7 +9,7 @@ from blochtrack.errors import InputError
 from blochtrack.records.contents import Contents, Variable
 from blochtrack.records.layout import unused
 from blochtrack.records.layout.labelled import iq_order, words_in
-from blochtrack.records.layout.names import base
+from blochtrack.records.layout.names import base_name
 
 SHOTS = re.compile(r"(n_?|num_?)?(shot|rep|run|trace|trial|acq|av(era)?g|iter).*|n", re.IGNORECASE)
 _COUNTERS = re.compile(r"(.*_)?(i|id|idx|index|number|dim_?\d*|samples?)", re.IGNORECASE)
@@ -19,7 +19,7 @@ _SWEPT = re.compile(
 _MOST_LABELS = 1000
 
 
-class Swept(NamedTuple):
+class SweptAxis(NamedTuple):
     """An axis that looks swept."""
 
     name: str  # of its dimension, or of its labels
@@ -31,7 +31,7 @@ def _is_labels(variable: Variable) -> bool:
     if variable.dtype.kind not in "iufUSO" or unused.TIME_LIKE.search(variable.name):
         return False
     try:
-        values = np.ravel(variable.whole())
+        values = np.ravel(variable.read_all())
     except InputError:  # a pickle
         return False
     if variable.dtype.kind in "USO":
@@ -43,12 +43,12 @@ def _is_labels(variable: Variable) -> bool:
 def _is_iq(variable: Variable) -> bool:
     """Tell whether it labels an axis as I and Q."""
     is_text = variable.dtype.kind in "USO" and _is_labels(variable)
-    return is_text and bool(iq_order(words_in(variable.whole())))
+    return is_text and bool(iq_order(words_in(variable.read_all())))
 
 
 def _bits(column: Variable) -> np.ndarray:
     """Give values that differ where the column's do. Words are NaN with different bits."""
-    values = np.ravel(column.whole())
+    values = np.ravel(column.read_all())
     return values.view(np.uint64) if values.dtype == float else values
 
 
@@ -58,7 +58,7 @@ def titles(variable: Variable) -> list[str]:
     return [variable.name, given] if isinstance(given, str) and given else [variable.name]
 
 
-def is_a_setting(column: Variable) -> bool:
+def is_swept_column(column: Variable) -> bool:
     """Tell whether a column is named as sweeps are, and has a few values that all recur."""
     if not any(map(_SWEPT.search, titles(column))):
         return False
@@ -66,10 +66,10 @@ def is_a_setting(column: Variable) -> bool:
     return bool(1 < len(counts) <= _MOST_LABELS and counts.min() >= 10)
 
 
-def settings(contents: Contents, shots: int) -> list[str]:
+def swept_columns(contents: Contents, shots: int) -> list[str]:
     """Name the columns that look swept. Outside a table, those have a value for each shot."""
     columns = (v for v in contents.variables if contents.is_table or v.shape == (shots,))
-    return [v.name for v in columns if v.dtype.kind in "iufUS" and is_a_setting(v)]
+    return [v.name for v in columns if v.dtype.kind in "iufUS" and is_swept_column(v)]
 
 
 def counts_points(contents: Contents, prepared: str | None) -> bool:
@@ -77,18 +77,20 @@ def counts_points(contents: Contents, prepared: str | None) -> bool:
     keys = [
         np.unique(_bits(v), return_inverse=True)[1]
         for v in contents.variables
-        if len(v.shape) == 1 and (base(v.name) in ("shot", base(prepared or "")) or is_a_setting(v))
+        if len(v.shape) == 1
+        and (base_name(v.name) in ("shot", base_name(prepared or "")) or is_swept_column(v))
     ]
     return bool(keys) and np.unique(keys, axis=1).shape[1] == len(keys[0])
 
 
-def swept(contents: Contents, array: Variable, axis: int, used: set[str]) -> Swept | None:
+def find_sweep(contents: Contents, array: Variable, axis: int, used: set[str]) -> SweptAxis | None:
     """Tell whether an axis of the array looks swept. The `used` names have another role."""
-    size, dim = array.shape[axis], array.dims[axis] if array.dims else ""
+    size = array.shape[axis]
+    dim = array.dims[axis] if array.dims else ""
     if not 1 < size <= _MOST_LABELS or dim in used:
         return None
     if _SWEPT.search(dim):
-        return Swept(dim, True)
+        return SweptAxis(dim, True)
     along = [
         v
         for v in contents.variables
@@ -97,7 +99,7 @@ def swept(contents: Contents, array: Variable, axis: int, used: set[str]) -> Swe
     if SHOTS.fullmatch(dim) or any(v.name in used for v in along):
         return None
     for v in (v for v in along if not _is_iq(v)):
-        is_counter = SHOTS.fullmatch(base(v.name)) or _COUNTERS.fullmatch(base(v.name))
+        is_counter = SHOTS.fullmatch(base_name(v.name)) or _COUNTERS.fullmatch(base_name(v.name))
         if not is_counter and _is_labels(v):
-            return Swept(v.name, v.dtype.kind in "USO" or bool(_SWEPT.search(v.name)))
+            return SweptAxis(v.name, v.dtype.kind in "USO" or bool(_SWEPT.search(v.name)))
     return None

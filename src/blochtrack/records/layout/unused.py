@@ -5,7 +5,7 @@ import re
 import numpy as np
 
 from blochtrack.errors import InputError
-from blochtrack.records.arrays import PIECE, Array, pieces
+from blochtrack.records.arrays import CHUNK_VALUES, Array, iter_chunks
 from blochtrack.records.contents import (
     COMMENT,
     EMPTY,
@@ -38,15 +38,19 @@ TIME_LIKE = re.compile(r"time|clock|tick|(^|/)t(list|s|[\W_]|$)", re.IGNORECASE)
 _HEAD = 20_000
 
 
-def runs(column: Array, most: int = 4 * MAX_SHOTS) -> tuple[np.ndarray, np.ndarray]:
+def run_length_encode(column: Array, most: int = 4 * MAX_SHOTS) -> tuple[np.ndarray, np.ndarray]:
     """The first row and the value of each run of equal values. It stops once it has `most`."""
-    starts, values, done, last = [], [], 0, None
-    for piece in pieces(column):
+    starts = []
+    values = []
+    done = 0
+    last = None
+    for piece in iter_chunks(column):
         bits = piece.view(f"u{piece.itemsize}") if piece.dtype.kind == "f" else piece  # for words
         changes = np.flatnonzero(np.append(last is None or bits[0] != last, bits[1:] != bits[:-1]))
         starts.append(done + changes)
         values.append(piece[changes])
-        done, last = done + len(piece), bits[-1]
+        done = done + len(piece)
+        last = bits[-1]
         if sum(map(len, starts)) >= most:
             check_size(most // 4 + 1, 0)
             break
@@ -76,9 +80,9 @@ def is_no_signal(variable: Variable) -> bool:
     """Whether its first values are all equal, or only ever rise, as clocks and counters do."""
     if not variable.is_numeric or not variable.shape or not variable.size:
         return True
-    if variable.size > 64 * PIECE:  # not worth unpacking
+    if variable.size > 64 * CHUNK_VALUES:  # not worth unpacking
         return False
-    head = next(pieces(variable.array))[:_HEAD]
+    head = next(iter_chunks(variable.array))[:_HEAD]
     if len(head := head[~np.isnan(head)]) < 5:
         return not len(head)
     rises = False
@@ -92,8 +96,9 @@ def is_label(variable: Variable, column: Array, has_time: bool = False) -> bool:
 
     Where a clock runs on evenly, a quantity that just changes in steps is likelier a setting.
     """
-    rows, hinted = column.shape[0], any(map(_LABEL.fullmatch, _WORD.findall(variable.name)))
-    starts, values = runs(column, min(rows, PIECE * 4))
+    rows = column.shape[0]
+    hinted = any(map(_LABEL.fullmatch, _WORD.findall(variable.name)))
+    starts, values = run_length_encode(column, min(rows, CHUNK_VALUES * 4))
     keys = values.view(np.uint64) if variable.words and variable.is_text else values
     _, codes = np.unique(keys, return_inverse=True)
     if len(starts) < 2 or 2 * len(starts) > starts[-1] + rows / len(starts):
@@ -112,7 +117,10 @@ def is_label(variable: Variable, column: Array, has_time: bool = False) -> bool:
 
 
 def check_label(variable: Variable, column: Array, offsets: np.ndarray, has_time: bool) -> None:
-    if is_label(variable, column, has_time) and not np.isin(runs(column)[0], offsets).all():
+    if (
+        is_label(variable, column, has_time)
+        and not np.isin(run_length_encode(column)[0], offsets).all()
+    ):
         raise Undecided(
             f"'{variable.name}' changes in steps, as the labels of shots do. Give {named('shot')} "
             f"as '{variable.name}', or as no if all rows are one shot.",
@@ -136,7 +144,7 @@ def check_clock(variable: Variable, column: Array, offsets: np.ndarray) -> None:
         ) from None
 
 
-def _part_shots(skipped: np.ndarray, rows: int) -> bool:
+def _separate_shots(skipped: np.ndarray, rows: int) -> bool:
     """Whether the lines part blocks of equal length, or are the empty lines between long ones."""
     blocks = np.diff(np.unique(skipped[:, 0]), prepend=0, append=rows)
     is_empty = (skipped[:, 1] == EMPTY).all()
@@ -154,7 +162,7 @@ def check_skipped(finder: Finder, offsets: np.ndarray, rows: int) -> list[str]:
     skipped = skipped[~np.isin(skipped[:, 0], offsets)]
     if finder.declines("shot") or not len(skipped):
         return []
-    like_shots = len(offsets) == 1 and _part_shots(skipped, rows)
+    like_shots = len(offsets) == 1 and _separate_shots(skipped, rows)
     for _, kind, line in skipped[np.isin(skipped[:, 1], (HEADER, MARK)) | like_shots][:1]:
         remedy = f"Give {named('shot')} as gaps if a new shot starts there, or as no to read on."
         if "shot" in finder.roles.values():

@@ -13,7 +13,7 @@ from blochtrack.records.arrays import Array, View
 from blochtrack.records.contents import MAX_UNPACKED, Contents, Request, Variable
 from blochtrack.records.decoding import find_encoding
 from blochtrack.records.formats.text.body import BLOCK_BYTES, Body, blocks
-from blochtrack.records.formats.text.cells import with_whole_fields
+from blochtrack.records.formats.text.cells import join_quoted_lines
 from blochtrack.records.formats.text.heading import find_heading
 from blochtrack.records.options import named
 
@@ -37,7 +37,8 @@ def _head(stream: Iterator[bytes]) -> tuple[bytes, list[str]]:
         enough = 8 + _HEAD_LINES if len(first) < BLOCK_BYTES else 8
         if lines >= enough or len(first) > _LONGEST_HEAD:
             break
-    head, left = [], _HEAD_LINES
+    head = []
+    left = _HEAD_LINES
     for line in io.BytesIO(first):
         head.append(line.rstrip(b"\n").decode("utf-8", "replace"))
         if not line.startswith(b"#"):
@@ -53,7 +54,7 @@ def read(request: Request) -> Contents:
     encoding = request.options.encoding or find_encoding(request.path)
     lines = blocks(request.path, encoding)
     request.stack.callback(lines.close)
-    first, head = _head(stream := with_whole_fields(lines))
+    first, head = _head(stream := join_quoted_lines(lines))
     if any("\0" in line.rstrip("\0") or line.count("\0") > 20 for line in head[:5]):
         raise InputError(
             "this is no text, and in no format that is read. If it is raw binary, give "

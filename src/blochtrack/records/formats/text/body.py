@@ -12,8 +12,8 @@ import pyarrow.csv
 
 from blochtrack import progress
 from blochtrack.errors import InputError
-from blochtrack.records.contents import COMMENT, EMPTY, HEADER, MARK, plain
-from blochtrack.records.formats.arrow import integers, numbers
+from blochtrack.records.contents import COMMENT, EMPTY, HEADER, MARK, normalise_name
+from blochtrack.records.formats.arrow import as_floats, as_integers
 from blochtrack.records.formats.text.cells import (
     COMPLEX,
     FILLERS,
@@ -21,7 +21,7 @@ from blochtrack.records.formats.text.cells import (
     is_comment,
     is_number,
     split,
-    uncommented,
+    strip_comment_mark,
 )
 from blochtrack.records.formats.text.header import MISSING
 from blochtrack.records.formats.text.heading import Heading
@@ -66,16 +66,17 @@ def _line_feeds(block: bytes) -> bytes:
 
 
 class Body:
+    """Parses the rows block by block, and notes the lines that it skips."""
+
     def __init__(self, heading: Heading, options: Reading) -> None:
-        self.heading, self.words = heading, Words()
-        self.decimal, self.stated, self.padded = (
-            options.decimal,
-            bool(options.decimal),
-            bool(options.lengths),
-        )
+        self.heading = heading
+        self.words = Words()
+        self.decimal = options.decimal
+        self.stated = bool(options.decimal)
+        self.padded = bool(options.lengths)
         self.dtype = complex if heading.complexes else float
-        shot = plain(options.shot or "shot")
-        labels = {i for i in heading.columns if plain(heading.names[i]) == shot}
+        shot = normalise_name(options.shot or "shot")
+        labels = {i for i in heading.columns if normalise_name(heading.names[i]) == shot}
         self.texts = heading.texts | (labels - heading.counts)  # so that they stay as typed
         self.origins = {i: n for i, n in heading.origins.items() if i not in labels}
         self.count = 0  # of rows so far
@@ -103,7 +104,8 @@ class Body:
         """The same text in blocks that do not part a title from the header below it."""
         left = b""
         for block in stream:
-            block, end = left + block, len(left) + len(block)
+            block = left + block
+            end = len(block)
             while end and len(block) - end < BLOCK_BYTES + len(left):
                 start = block.rfind(b"\n", 0, end - 1) + 1
                 line = block[start:end].decode("utf-8", "replace")
@@ -114,42 +116,43 @@ class Body:
             left = block[end:]
         yield left
 
-    def _titles(self, lines: list[str], repeats: set[str]) -> set[int]:
+    def _find_titles(self, lines: list[str], repeats: set[str]) -> set[int]:
         """The places of the lines of text that stand right above a repeated header."""
-        found, allowed = set(), 0
+        titles = set()
+        allowed = 0
         for i in reversed(range(len(lines))) if self.heading.titles else ():
             if lines[i].strip().lstrip("\ufeff") in repeats:
                 allowed = self.heading.titles
             elif allowed and has_data(lines[i]):
                 if self._may_be_a_title(lines[i]):
-                    found.add(i)
+                    titles.add(i)
                     allowed -= 1
                 else:
                     allowed = 0
-        return found
+        return titles
 
     def rows(self, stream: Iterable[bytes]) -> Iterator[np.ndarray]:
         for block in self._with_whole_titles(stream) if self.heading.titles else stream:
             end = block.rfind(b"\n") + 1
             if end:
-                yield self._block(block[:end])
+                yield self._parse_block(block[:end])
                 tail = block[max(end - 4096, 0) : end].decode("utf-8", "replace")
                 self.last_lines = tail.split("\n")[-13:-1]
             if last := block[end:].decode("utf-8", "replace").rstrip("\x1a\0"):
                 self._check_last(last)
-                yield self._block(last.encode() + b"\n")
+                yield self._parse_block(last.encode() + b"\n")
 
     def _line(self, row: int) -> int:
         return self.heading.start + len(self.skipped) + row + 1
 
-    def _block(self, block: bytes) -> np.ndarray:
-        values = self._by_arrow(block)
+    def _parse_block(self, block: bytes) -> np.ndarray:
+        values = self._parse_with_arrow(block)
         if values is None or self._repeats_header(block):
-            lines, places = self._sifted(block.decode("utf-8", "replace").split("\n")[:-1])
+            lines, places = self._keep_data_lines(block.decode("utf-8", "replace").split("\n")[:-1])
             is_spaced = self.heading.delimiter == " "
             tidy = [" ".join(line.split()) for line in lines] if is_spaced else lines
-            values = self._by_arrow("\n".join([*tidy, ""]).encode())
-            values = self._by_cell(lines, places) if values is None else values
+            values = self._parse_with_arrow("\n".join([*tidy, ""]).encode())
+            values = self._parse_by_cell(lines, places) if values is None else values
         self.count += len(values)
         return values
 
@@ -158,14 +161,12 @@ class Body:
         lines = (line for line in self.heading.repeats if is_number(line[-1:]) and len(line) > 8)
         return any(f"\n{line}\n".encode() in b"\n" + block for line in lines)
 
-    def _sifted(self, lines: list[str]) -> tuple[list[str], list[int]]:
+    def _keep_data_lines(self, lines: list[str]) -> tuple[list[str], list[int]]:
         """The lines that are rows, and their numbers in the file."""
         kept: list[str] = []
-        places, repeats = (
-            [],
-            {line for line in self.heading.repeats if len(line) > 8 or not is_number(line)},
-        )
-        titles = self._titles(lines, repeats)
+        places = []
+        repeats = {line for line in self.heading.repeats if len(line) > 8 or not is_number(line)}
+        titles = self._find_titles(lines, repeats)
         for i, line in enumerate(lines):
             row = self.count + len(kept)
             if i in titles or line.strip().lstrip("\ufeff") in repeats:
@@ -174,13 +175,14 @@ class Body:
                 places.append(self._line(row))
                 kept.append(line)
             else:
-                kind = MARK if _MARK.match(uncommented(line.strip())) else COMMENT
+                kind = MARK if _MARK.match(strip_comment_mark(line.strip())) else COMMENT
                 self.skipped.append((row, kind if line.strip(FILLERS) else EMPTY, self._line(row)))
         return kept, places
 
-    def _by_arrow(self, block: bytes) -> np.ndarray | None:
+    def _parse_with_arrow(self, block: bytes) -> np.ndarray | None:
         """None unless every line is a full row."""
-        heading, comma = self.heading, self.decimal == "comma"
+        heading = self.heading
+        comma = self.decimal == "comma"
         cells = len(split(block[: block.find(b"\n")].decode("utf-8", "replace"), heading.delimiter))
         if not block or not heading.columns[-1] < cells <= min(len(heading.names) + 1, 2000):
             return None
@@ -219,17 +221,18 @@ class Body:
                 elif i in self.texts or column.null_count:
                     return None
                 elif i in self.origins:
-                    values[:, position] = integers(column) - self.origins[i]
+                    values[:, position] = as_integers(column) - self.origins[i]
                 else:
-                    values[:, position] = numbers(column)
+                    values[:, position] = as_floats(column)
             if self.decimal is None and not self.texts and b"." in block:
                 self.decimal = "point"
             return values
         return None
 
-    def _by_cell(self, lines: list[str], places: list[int]) -> np.ndarray:
+    def _parse_by_cell(self, lines: list[str], places: list[int]) -> np.ndarray:
         heading = self.heading
-        width, needed = len(heading.names), heading.columns[-1] + 1
+        width = len(heading.names)
+        needed = heading.columns[-1] + 1
         rows = [split(line, heading.delimiter) for line in lines]
         for row, line, place in zip(rows, lines, places, strict=True):
             if (extra := "".join(row[width:]).strip()) and not is_comment(extra):
@@ -239,8 +242,10 @@ class Body:
                 )
             if len(row) < needed:
                 if heading.delimiter == " " and not self.padded:  # a missing cell shifts the others
-                    raise InputError(f"row {place} {_short(line, len(row), needed)}")
-                row += [f"{_FAULT}the row {_short(line, len(row), needed)}"] * (needed - len(row))
+                    raise InputError(f"row {place} {_describe_short_row(line, len(row), needed)}")
+                row += [f"{_FAULT}the row {_describe_short_row(line, len(row), needed)}"] * (
+                    needed - len(row)
+                )
         numeric = [i for i in heading.columns if i not in self.texts]
         if self.decimal is None:
             numbered = zip(rows, places, strict=True)
@@ -255,16 +260,18 @@ class Body:
         if i in self.texts:
             return self.words.code
         if i in self.heading.complexes:
-            return self._complex
+            return self._parse_complex
         if origin := self.origins.get(i):
-            return lambda cell: (int(cell) if cell.isdecimal() else self._number(cell)) - origin
-        return self._number
+            return lambda cell: (
+                (int(cell) if cell.isdecimal() else self._parse_number(cell)) - origin
+            )
+        return self._parse_number
 
-    def _complex(self, cell: str) -> complex:
+    def _parse_complex(self, cell: str) -> complex:
         if COMPLEX.fullmatch(cell):
             with suppress(ValueError):
                 return complex(re.sub(r"i(?!n)", "j", cell).replace("+-", "-"))
-        return self._number(cell)
+        return self._parse_number(cell)
 
     def _find_decimal(self, cells: list[tuple[str, int]]) -> None:
         cells = [cell for cell in cells if is_number(cell[0])]
@@ -277,7 +284,7 @@ class Body:
         if commas or points:
             self.decimal = "comma" if len(commas) > len(points) else "point"
 
-    def _number(self, cell: str) -> float:
+    def _parse_number(self, cell: str) -> float:
         other = "." if self.decimal == "comma" else ","
         text = cell.strip().strip("'").replace("−", "-")
         if other in text and self.stated and _GROUPED[other].fullmatch(text):
@@ -289,16 +296,15 @@ class Body:
 
     def _check_last(self, line: str) -> None:
         """A file cut inside its last number looks like one that only lacks the last line break."""
-        delimiter, number = self.heading.delimiter, self._line(self.count)
+        delimiter = self.heading.delimiter
+        number = self._line(self.count)
         if not has_data(line):
             return
-        cells, above = (
-            split(line, delimiter),
-            [split(text, delimiter) for text in self.last_lines if has_data(text)],
-        )
+        cells = split(line, delimiter)
+        above = [split(text, delimiter) for text in self.last_lines if has_data(text)]
         needed = min(len(above[-1]), self.heading.columns[-1] + 1) if above else 0
         if len(cells) < needed and not self.padded:
-            raise InputError(f"row {number} {_short(line, len(cells), needed)}")
+            raise InputError(f"row {number} {_describe_short_row(line, len(cells), needed)}")
         if not is_number(cell := cells[-1].strip()):
             return
 
@@ -315,8 +321,8 @@ class Body:
         self.notes.append(f"The last row, {number}, has no line break. Check that it is complete.")
 
 
-def _short(line: str, found: int, needed: int) -> str:
+def _describe_short_row(line: str, count: int, needed: int) -> str:
     return (
-        f"has {found} of {needed} values, so the file is truncated or damaged there: "
+        f"has {count} of {needed} values, so the file is truncated or damaged there: "
         f"{line.strip()[:60]!r}. Export it again or remove the row."
     )

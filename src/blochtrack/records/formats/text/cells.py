@@ -42,7 +42,7 @@ def has_data(line: str) -> bool:
     return (bool(text) and not is_comment(text)) or line.strip() == '""'  # pandas' lone NaN
 
 
-def uncommented(line: str) -> str:
+def strip_comment_mark(line: str) -> str:
     return line.lstrip("#%/ \ufeff")
 
 
@@ -58,11 +58,12 @@ def _in_one_line(field: re.Match[bytes]) -> bytes:
     return field[0] if _ROW.search(field[0]) else field[0].replace(b"\n", b" ")
 
 
-def with_whole_fields(blocks: Iterable[bytes]) -> Iterator[bytes]:
+def join_quoted_lines(blocks: Iterable[bytes]) -> Iterator[bytes]:
     """Give the same text, with a space for each line break within a field."""
     left = b""
-    for own in blocks:
-        block, left = left + own, b""
+    for incoming in blocks:
+        block = left + incoming
+        left = b""
         if b'"' in block and len(_open_lines(block)):
             block = _FIELD.sub(_in_one_line, block)
             starts = _open_lines(block)

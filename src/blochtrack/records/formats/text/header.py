@@ -8,14 +8,14 @@ from itertools import islice, pairwise
 
 import numpy as np
 
-from blochtrack.records.contents import UNIT, plain
+from blochtrack.records.contents import UNIT, normalise_name
 from blochtrack.records.formats.text.cells import (
     DELIMITERS,
     FILLERS,
     has_data,
     is_number,
     split,
-    uncommented,
+    strip_comment_mark,
 )
 
 _UNITS = re.compile(
@@ -30,7 +30,7 @@ def is_unit(cell: str) -> bool:
 
 
 def header_cells(line: str, delimiter: str) -> list[str]:
-    line = uncommented(line)
+    line = strip_comment_mark(line)
     return split(UNIT.sub("", line) if delimiter == " " else line, delimiter)
 
 
@@ -52,7 +52,7 @@ def _has_decimal_commas(rows: list[str], decimal: str | None) -> bool:
     return 2 * spaced > len(rows) or (decimal == "comma" and '"' not in "".join(rows))
 
 
-def structure(head: list[str], decimal: str | None) -> tuple[str, list[int]]:
+def sniff_delimiter(head: list[str], decimal: str | None) -> tuple[str, list[int]]:
     """The delimiter, and the cells that hold numbers in most rows."""
     tail = _last_rows(head)
     for delimiter in DELIMITERS:
@@ -60,82 +60,97 @@ def structure(head: list[str], decimal: str | None) -> tuple[str, list[int]]:
             continue
         rows = [row for line in tail if len(row := split(line, delimiter)) > 1 or delimiter == " "]
         counts = Counter(i for row in rows for i, cell in enumerate(row) if is_number(cell))
-        if dense := sorted(i for i, count in counts.items() if 2 * count > len(tail)):
-            return delimiter, dense
+        if numeric_cells := sorted(i for i, count in counts.items() if 2 * count > len(tail)):
+            return delimiter, numeric_cells
     return ",", []
 
 
-def _all_numbers(cells: list[str], dense: list[int]) -> bool:
-    return bool(dense) and len(cells) > dense[-1] and all(is_number(cells[i]) for i in dense)
+def _all_numbers(cells: list[str], numeric_cells: list[int]) -> bool:
+    return (
+        bool(numeric_cells)
+        and len(cells) > numeric_cells[-1]
+        and all(is_number(cells[i]) for i in numeric_cells)
+    )
 
 
 def with_the_rows_delimiter(
     head: list[str], wanted: Sequence[str], decimal: str | None
 ) -> list[str]:
     """The lines, in which a header such as `t, uz` above rows with spaces is parted like them."""
-    delimiter, dense = structure(head, decimal)
+    delimiter, numeric_cells = sniff_delimiter(head, decimal)
     rows = (
-        n for n, x in enumerate(head) if has_data(x) and _all_numbers(split(x, delimiter), dense)
+        n
+        for n, x in enumerate(head)
+        if has_data(x) and _all_numbers(split(x, delimiter), numeric_cells)
     )
     row = next(rows, 0)
     if (above := next((n for n in reversed(range(row)) if head[n].strip()), None)) is None:
         return head
-    count, known = len(split(head[row], delimiter)), {*map(plain, wanted), *_USUAL}
+    count = len(split(head[row], delimiter))
+    known = {*map(normalise_name, wanted), *_USUAL}
     for mark in delimiter, *DELIMITERS:
         names = [name.strip() for name in header_cells(head[above], mark)]
         is_clean = all(name and name[-1] not in ",;" and not is_number(name) for name in names)
-        if len(names) == count > 1 and is_clean and known & set(map(plain, names)):
+        if len(names) == count > 1 and is_clean and known & set(map(normalise_name, names)):
             line = head[above] if mark == delimiter else delimiter.join(f'"{x}"' for x in names)
             return [*head[:above], line, *head[above + 1 :]]
     return head
 
 
-def named_header(
-    head: list[str], wanted: set[str], delimiter: str, dense: list[int]
+def find_named_header(
+    head: list[str], wanted: set[str], delimiter: str, numeric_cells: list[int]
 ) -> tuple[int, str] | None:
     """The line that names most of what is wanted; of equals, the first that fits the data below."""
 
     def fits(cells: list[str], header: list[str]) -> bool:
-        chosen = [cell for cell, name in zip(cells, header, strict=False) if plain(name) in wanted]
+        chosen = [
+            cell
+            for cell, name in zip(cells, header, strict=False)
+            if normalise_name(name) in wanted
+        ]
         return bool(chosen) and all(map(is_number, chosen)) and not any(cells[len(header) :])
 
     best = 0, False, 0
-    found: tuple[int, str] | None = None
+    header_line: tuple[int, str] | None = None
     taken = ""
     for number, line in enumerate(head):
         if line == taken or not any(word in line.casefold() for word in wanted):
             continue
-        if _all_numbers(split(line, delimiter), dense):
+        if _all_numbers(split(line, delimiter), numeric_cells):
             continue
         data = list(islice(filter(has_data, head[number + 1 :]), 3))
         for mark in DELIMITERS:
             cells = header_cells(line, mark)
             fits_below = any(fits(split(row, mark), cells) for row in data)
-            score = len(wanted & set(map(plain, cells))), fits_below, len(cells)
-            between = head[found[0] + 1 : number] if found else []
-            has_rows_between = any(_all_numbers(split(row, delimiter), dense) for row in between)
-            is_later = found and number > found[0] and not has_rows_between
+            score = len(wanted & set(map(normalise_name, cells))), fits_below, len(cells)
+            between = head[header_line[0] + 1 : number] if header_line else []
+            has_rows_between = any(
+                _all_numbers(split(row, delimiter), numeric_cells) for row in between
+            )
+            is_later = header_line and number > header_line[0] and not has_rows_between
             if score[0] and (score > best or (score == best and is_later)):
-                best, found, taken = score, (number, mark), line
-    return found
+                best = score
+                header_line = (number, mark)
+                taken = line
+    return header_line
 
 
 def _is_first_row(cells: list[str], chosen: list[int]) -> bool:
     """Whether a line under the header is a row, even a bad one, and not a line of units."""
-    own = [cells[i].strip() for i in chosen if i < len(cells)]
-    has_units = not is_number(cells[0]) and all(cell and is_unit(cell) for cell in own)
+    wanted_cells = [cells[i].strip() for i in chosen if i < len(cells)]
+    has_units = not is_number(cells[0]) and all(cell and is_unit(cell) for cell in wanted_cells)
     if any(map(is_number, cells)) and not has_units:
         return True
-    if not any(own):
+    if not any(wanted_cells):
         return len(cells) == 1
     is_missing = all(map(MISSING.fullmatch, cells)) and (len(cells) == 1 or set(cells) != {"-"})
-    return is_missing or any(cell.startswith("#") for cell in own)
+    return is_missing or any(cell.startswith("#") for cell in wanted_cells)
 
 
 def first_row(head: list[str], header: int, delimiter: str, wanted: set[str]) -> int:
     """The first row's line, past any units under the header."""
     names = header_cells(head[header], delimiter)
-    chosen = [i for i, name in enumerate(names) if plain(name) in wanted]
+    chosen = [i for i, name in enumerate(names) if normalise_name(name) in wanted]
     lines = (n for n in range(header + 1, len(head)) if has_data(head[n]))
     return next((n for n in lines if _is_first_row(split(head[n], delimiter), chosen)), len(head))
 
@@ -156,55 +171,63 @@ def _is_ramp(cells: list[str], below: list[list[str]]) -> bool:
     return all(re.search(r"[.,eE]", cell) for row in below for cell in row[-len(cells) :])
 
 
-def _is_row(cells: list[str], after: list[str], dense: list[int], usual: int) -> bool:
+def _is_row(cells: list[str], after: list[str], numeric_cells: list[int], usual: int) -> bool:
     """Also one with a bad cell, which must not be lost as preamble."""
-    filled = [cells[i] for i in dense if i < len(cells) and cells[i].strip()]
+    filled = [cells[i] for i in numeric_cells if i < len(cells) and cells[i].strip()]
     numbers = sum(is_number(cell) or bool(MISSING.fullmatch(cell.strip())) for cell in filled)
-    has_units = len(after) > dense[-1] and all(
-        after[i].strip() and is_unit(after[i]) for i in dense
+    has_units = len(after) > numeric_cells[-1] and all(
+        after[i].strip() and is_unit(after[i]) for i in numeric_cells
     )
     words = [cell for cell in cells if re.match(r"\s*[^\W\d]", cell) and not is_number(cell)]
     is_title = (  # such as "5 shots" above numbers that are not whole
         any(not MISSING.fullmatch(word.strip()) and word not in after for word in words)
-        and len(after) == len(dense)
+        and len(after) == len(numeric_cells)
         and cells[0].isdecimal()
         and not after[0].strip().lstrip("-").isdecimal()
         and len(words) == len(cells) - 1
     )
     is_misfit = len(cells) != usual and not is_number(cells[0])
-    if 2 * len(filled) < len(dense) or is_title or has_units or is_misfit:
+    if 2 * len(filled) < len(numeric_cells) or is_title or has_units or is_misfit:
         return False
     return 2 * numbers > len(filled) or (numbers == 1 and len(filled) == 2 and is_number(filled[0]))
 
 
 def _header_above(
-    lines: list[str], delimiter: str, dense: list[int], rows: list[list[str]]
+    lines: list[str], delimiter: str, numeric_cells: list[int], rows: list[list[str]]
 ) -> int | None:
     """The last of the lines that names the rows' cells, or the one above their units."""
-    header, units = None, False
+    header = None
+    units = False
     for number in [n for n, line in enumerate(lines) if line.strip(FILLERS)][:-4:-1]:
         names = header_cells(lines[number], delimiter)
-        fits = len(names) == len(rows[0]) if delimiter == " " else len(names) > dense[-1]
+        fits = len(names) == len(rows[0]) if delimiter == " " else len(names) > numeric_cells[-1]
         if not fits or not (
-            units or _is_ramp(names, rows[1:]) or not any(is_number(names[i]) for i in dense)
+            units
+            or _is_ramp(names, rows[1:])
+            or not any(is_number(names[i]) for i in numeric_cells)
         ):
             break
         header = number
-        if not (units := all(is_unit(names[i]) for i in dense)):
+        if not (units := all(is_unit(names[i]) for i in numeric_cells)):
             break
     return header
 
 
-def bare_header(head: list[str], delimiter: str, dense: list[int]) -> tuple[int | None, int]:
+def find_unnamed_header(
+    head: list[str], delimiter: str, numeric_cells: list[int]
+) -> tuple[int | None, int]:
     """The line of a header that names nothing wanted, if there is one, and the first row's."""
     numbers = [
-        n for n, line in enumerate(head[: max(2_000_000 // len(dense), 30)]) if has_data(line)
+        n
+        for n, line in enumerate(head[: max(2_000_000 // len(numeric_cells), 30)])
+        if has_data(line)
     ]
     lines = [split(head[n], delimiter) for n in numbers]
     usual = Counter(map(len, lines[-20:])).most_common(1)[0][0]
     pairs = enumerate(pairwise([*lines, []]))
-    first = next((i for i, pair in pairs if _is_row(*pair, dense, usual)), len(lines) - 1)
-    start, rows = numbers[first], lines[first : first + 21]
+    first = next((i for i, pair in pairs if _is_row(*pair, numeric_cells, usual)), len(lines) - 1)
+    start = numbers[first]
+    rows = lines[first : first + 21]
     if _is_ramp(rows[0], rows[1:]) and not (rows[1:] and _is_ramp(rows[1], [])):
         return start, start + 1
-    return _header_above(head[:start], delimiter, dense, rows), start
+    return _header_above(head[:start], delimiter, numeric_cells, rows), start

@@ -6,22 +6,22 @@ from dataclasses import dataclass, field
 from itertools import pairwise
 
 from blochtrack.errors import InputError
-from blochtrack.records.contents import is_long, plain
+from blochtrack.records.contents import exceeds_float_precision, normalise_name
 from blochtrack.records.formats.text.cells import (
     COMPLEX,
     DELIMITERS,
     has_data,
     is_number,
     split,
-    uncommented,
+    strip_comment_mark,
 )
 from blochtrack.records.formats.text.header import (
-    bare_header,
+    find_named_header,
+    find_unnamed_header,
     first_row,
     header_cells,
     is_unit,
-    named_header,
-    structure,
+    sniff_delimiter,
     with_the_rows_delimiter,
 )
 from blochtrack.records.options import Undecided, named
@@ -52,8 +52,8 @@ class Heading:
 
 def _metadata(lines: Sequence[str], delimiter: str) -> dict[str, str]:
     """Keys with values, written as `key: value`, `key = value` or in neighbouring cells."""
-    found: dict[str, str] = {}
-    for line in map(uncommented, lines):
+    attrs: dict[str, str] = {}
+    for line in map(strip_comment_mark, lines):
         is_delimited = delimiter != " " and delimiter in line
         cells = split(line, delimiter) if is_delimited else re.split(r";|\t|,(?!\d{3}\b)", line)
         cells = [cell.strip() for cell in cells]
@@ -61,10 +61,10 @@ def _metadata(lines: Sequence[str], delimiter: str) -> dict[str, str]:
             cells[1:3] = [" ".join(cells[1:3])]
         for cell, after in pairwise([*cells, ""]):
             if pair := _SETTING.fullmatch(cell):
-                found.setdefault(pair[1], pair[2])
+                attrs.setdefault(pair[1], pair[2])
             elif cell and after and not is_number(cell) and (cell is cells[0] or is_number(after)):
-                found.setdefault(cell.rstrip(":= "), after)
-    return found
+                attrs.setdefault(cell.rstrip(":= "), after)
+    return attrs
 
 
 def _notes_beside(heading: Heading, rows: list[list[str]], filled: set[int]) -> int:
@@ -86,7 +86,7 @@ def _classify(heading: Heading, i: int, cells: list[str]) -> None:
         heading.complexes.add(i)
     if len(whole) == len(cells) and all(abs(number) < 2**53 for number in whole):
         heading.counts.add(i)
-    elif whole and len(whole) == numeric and is_long(whole[0]):
+    elif whole and len(whole) == numeric and exceeds_float_precision(whole[0]):
         heading.origins[i] = whole[0]
 
 
@@ -147,12 +147,12 @@ def _locate(
     head: list[str], wanted: Sequence[str], decimal: str | None
 ) -> tuple[str, int | None, int]:
     """The delimiter, the header's line if there is one, and the first row's."""
-    delimiter, dense = structure(head, decimal)
-    words = {plain(word) for word in wanted if not is_number(word)}
-    if found := named_header(head, words, delimiter, dense):
-        return found[1], found[0], first_row(head, *found, words)
-    if dense:
-        return delimiter, *bare_header(head, delimiter, dense)
+    delimiter, numeric_cells = sniff_delimiter(head, decimal)
+    words = {normalise_name(word) for word in wanted if not is_number(word)}
+    if match := find_named_header(head, words, delimiter, numeric_cells):
+        return match[1], match[0], first_row(head, *match, words)
+    if numeric_cells:
+        return delimiter, *find_unnamed_header(head, delimiter, numeric_cells)
     last = next((line.strip() for line in reversed(head) if line.strip()), "")
     raise InputError(
         "found neither a header with the detectors' names nor a row of numbers. The last line "
@@ -167,7 +167,8 @@ def find_heading(head: list[str], wanted: Sequence[str], decimal: str | None) ->
         raise InputError(
             f"text ends at {MAX_COLUMNS} columns. Save a row for each shot, or use HDF5."
         )
-    typed, head = head, with_the_rows_delimiter(head, wanted, decimal)
+    typed = head
+    head = with_the_rows_delimiter(head, wanted, decimal)
     delimiter, header, start = _locate(head, wanted, decimal)
     if header is not None:
         heading, units = _with_header(head, delimiter, header, start)
@@ -178,10 +179,8 @@ def find_heading(head: list[str], wanted: Sequence[str], decimal: str | None) ->
             rows = [line.strip() for line in head[start : start + 500] if has_data(line)]
             _check_lone_commas(rows, wanted)
         above = next((line.strip() for line in reversed(head[:start]) if has_data(line)), "")
-        heading, units = (
-            Heading(delimiter, start, split(head[start], delimiter), False, set(), above),
-            [],
-        )
+        heading = Heading(delimiter, start, split(head[start], delimiter), False, set(), above)
+        units = []
     preamble = [line for line in head[:start] if line.strip() not in heading.repeats]
     heading.attrs = _metadata(preamble[:_MOST_NOTES], delimiter)
     _choose_columns(heading, head, units)
