@@ -191,11 +191,7 @@ def _open_records(
 
 def unselected_sweeps(shots: Shots) -> list[Finding]:
     """Report a sweep that was read as shots or as time."""
-    names = list(
-        dict.fromkeys(
-            name for opened_record in shots.records for name in opened_record.source.swept
-        )
-    )
+    names = list(dict.fromkeys(name for part in shots.records for name in part.source.swept))
     message = (
         f"The file sweeps {' and '.join(names)}, and all of it was read as one readout. Give "
         f"{named('by')} {','.join(names)} for a result for each label, or {named('select')} one. "
@@ -213,9 +209,7 @@ def open_shots(
     files stay open on `stack`.
     """
     records, classes, reading = _open_records(record, channels, check_options(keywords), stack)
-    notes = list(
-        dict.fromkeys(note for opened_record in records for note in opened_record.source.notes)
-    )
+    notes = list(dict.fromkeys(note for part in records for note in part.source.notes))
     classes = [np.where(r.lengths > 0, c, NEITHER) for r, c in zip(records, classes, strict=True)]
     every = np.concatenate(classes)
     lengths = np.concatenate([r.lengths for r in records])[every != NEITHER]

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,6 +15,7 @@ from blochtrack.inference.diagnosis.diagnostics import Diagnostics
 from blochtrack.inference.likelihood.jumps import is_qnd
 from blochtrack.output.style import INK, PALETTE, log_axis
 
+_LEGEND_ABOVE: dict[str, Any] = {"loc": "lower center", "bbox_to_anchor": (0.5, 1)}
 _OF_SINGLE_SAMPLES = {"clipping", "outliers"}  # findings whose cause bins would hide
 
 
@@ -28,20 +30,12 @@ def _draw_mean_record(ax: Axes, excerpt: Diagnostics, k: int) -> None:
     )
     total = counts.sum(axis=0).clip(1)
     residuals = observed - expected - counts * (observed - expected).sum(axis=0) / total
-    error = (
-        np.linalg.norm(residuals, axis=0) / total
-        if len(residuals) > 4
-        else excerpt.noise[k] / np.sqrt(total)
-    )
-    ax.errorbar(
-        times,
-        observed.sum(axis=0) / total,
-        error,
-        fmt=".",
-        color=PALETTE[0],
-        lw=0.8,
-        label="record",
-    )
+    if len(residuals) > 4:
+        error = np.linalg.norm(residuals, axis=0) / total
+    else:
+        error = excerpt.noise[k] / np.sqrt(total)
+    mean = observed.sum(axis=0) / total
+    ax.errorbar(times, mean, error, fmt=".", color=PALETTE[0], lw=0.8, label="record")
     if not excerpt.is_discrete:
         ax.plot(times, expected.sum(axis=0) / total, color=INK, lw=1, label="model")
     ax.set(xlabel="time in a shot or segment", ylabel=f"mean of {excerpt.setup.names[k]}")
@@ -58,11 +52,8 @@ def _draw_spectrum(ax: Axes, excerpt: Diagnostics, k: int) -> None:
         ax.plot(
             np.arange(len(power)) / size / excerpt.dt, power, color=PALETTE[0], lw=1, label="record"
         )
-        ax.set(
-            xlabel="frequency",
-            ylabel="power of the innovations",
-            ylim=(0, 1.3 * max(power.max(initial=0), 1)),
-        )
+        ax.set(xlabel="frequency", ylabel="power of the innovations")
+        ax.set_ylim(0, 1.3 * max(power.max(initial=0), 1))
 
 
 def _draw_histogram(ax: Axes, excerpt: Diagnostics, k: int) -> None:
@@ -78,14 +69,8 @@ def _draw_histogram(ax: Axes, excerpt: Diagnostics, k: int) -> None:
         centres = np.zeros(2)
         label = "innovation"
     edges = np.linspace(-1, 1, 81) * (centres[1] + 6 * width)
-    ax.hist(
-        values.clip(edges[0], edges[-1]),
-        edges.tolist(),
-        density=True,
-        color=PALETTE[0],
-        log=True,
-        label="record",
-    )
+    clipped = values.clip(edges[0], edges[-1])
+    ax.hist(clipped, edges.tolist(), density=True, color=PALETTE[0], log=True, label="record")
     up = (1 + excerpt.signal(k)[excerpt.valid].mean()) / 2
     peaks = np.exp(-(((edges[:, None] - centres) / width) ** 2) / 2) / width / math.sqrt(math.tau)
     if excerpt.calibration and is_qnd(excerpt.setup):
@@ -124,22 +109,14 @@ def _draw_dwell_times(ax: Axes, excerpt: Diagnostics, visits: pd.DataFrame) -> N
             continue
         order = np.lexsort((~ended, times))
         survival = np.cumprod(1 - ended[order] / np.arange(len(order), 0, -1))
-        ax.step(
-            np.append(0, times[order]),
-            np.append(1, survival),
-            where="post",
-            color=colour,
-            label=f"z = {z:+d}",
-        )
+        curve = np.append(0, times[order]), np.append(1, survival)
+        ax.step(*curve, where="post", color=colour, label=f"z = {z:+d}")
         rate = (0.5 - z * (excerpt.setup.excited_population - 0.5)) / (excerpt.setup.t1 or math.inf)
         t = np.linspace(0, times.max())
         ax.plot(t, np.exp(-rate * t), color=INK, lw=0.8, label="fitted rate" if z < 0 else None)
     log_axis(ax.yaxis, 1e-3, 1)
-    ax.set(
-        xlabel="dwell time",
-        ylabel="fraction of longer visits",
-        ylim=(0.5 / max(len(visits) / 2, 2), 1.2),
-    )
+    ax.set(xlabel="dwell time", ylabel="fraction of longer visits")
+    ax.set_ylim(0.5 / max(len(visits) / 2, 2), 1.2)
 
 
 def fit(excerpt: Diagnostics, visits: pd.DataFrame | None, title: str, codes: set[str]) -> Figure:
@@ -160,12 +137,6 @@ def fit(excerpt: Diagnostics, visits: pd.DataFrame | None, title: str, codes: se
     for number, draw in enumerate(panels, 1):
         draw(ax := figure.add_subplot(down, across, number))
         if ax.get_legend_handles_labels()[0]:
-            ax.legend(
-                loc="lower center",
-                bbox_to_anchor=(0.5, 1),
-                ncols=3,
-                fontsize="small",
-                columnspacing=1,
-            )
+            ax.legend(**_LEGEND_ABOVE, ncols=3, fontsize="small", columnspacing=1)
     figure.suptitle(title)
     return figure

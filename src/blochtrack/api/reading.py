@@ -48,14 +48,6 @@ def read_record(record: Any, setup: Any, **options: Any) -> Measurement:
             log_jacobian[span.rows] += chunk.log_jacobian
         if (shots.lengths < shots.longest).any():
             values[np.arange(shots.longest) >= shots.lengths[:, None]] = np.nan
-        each_shot = shots.lengths, shots.labels, shots.starts, shots.prepared, shots.outcomes
-        notes = shots.source.notes
-        return Measurement(
-            values,
-            shots.dt,
-            *each_shot,
-            notes,
-            shots.without_source(),
-            log_jacobian,
-            reading.given(),
-        )
+        per_shot = shots.lengths, shots.labels, shots.starts, shots.prepared, shots.outcomes
+        provenance = shots.without_source(), log_jacobian, reading.given()
+        return Measurement(values, shots.dt, *per_shot, shots.source.notes, *provenance)

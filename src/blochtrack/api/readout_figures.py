@@ -82,14 +82,8 @@ def _draw_errors(ax: Any, result: Readout) -> None:
         for (pair, rows), colour in zip(
             chosen.groupby("pair", sort=False), _PAIRS.values(), strict=True
         ):
-            ax.errorbar(
-                rows["duration"],
-                rows["error"],
-                rows["stderr"],
-                color=colour,
-                marker=".",
-                label=pair,
-            )
+            curve = rows["duration"], rows["error"], rows["stderr"]
+            ax.errorbar(*curve, color=colour, marker=".", label=pair)
     else:
         error_curves(ax, result.table)
     ax.plot(result.duration, result.error, "*", ms=11, color=INK, label="chosen")
@@ -100,12 +94,8 @@ def readout(result: Readout) -> Figure:
     """Draw the traces or the plane and the histograms. Traces add their weights and errors."""
     panels = [_draw_iq_plane, _draw_histograms]
     if len(result._times) > 1:
-        panels = [
-            _draw_traces if len(result.confusion) == 2 else _draw_iq_plane,
-            _draw_histograms,
-            _draw_weights,
-            _draw_errors,
-        ]
+        first = _draw_traces if len(result.confusion) == 2 else _draw_iq_plane
+        panels = [first, _draw_histograms, _draw_weights, _draw_errors]
     figure = Figure((10, 0.4 + 1.55 * len(panels)), layout="constrained")
     for draw, ax in zip(panels, figure.subplots(len(panels) // 2, 2).flat, strict=True):
         draw(ax, result)

@@ -2,6 +2,7 @@
 
 import math
 import os
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -44,6 +45,14 @@ class Readouts:
         ]
         return pd.concat(frames, ignore_index=True)
 
+    def _rows(self, describe: Callable[[Readout], dict[str, Any]]) -> list[dict[str, Any]]:
+        """Give the labels of each result with its description, or with the reason for its lack."""
+        return [
+            as_columns(labels)
+            | ({"status": "misfit", "reason": x} if isinstance(x, str) else describe(x))
+            for labels, x in zip(self.labels, self.results, strict=True)
+        ]
+
     @property
     def table(self) -> pd.DataFrame:
         return self._concatenate("table")
@@ -54,14 +63,11 @@ class Readouts:
 
     @property
     def summary(self) -> pd.DataFrame:
-        rows = [
-            {"status": "misfit", "reason": result}
-            if isinstance(result, str)
-            else result._numbers()
-            | {"status": result.status, "findings": codes_of(result.findings)}
-            for result in self.results
-        ]
-        return pd.DataFrame([as_columns(x) | row for x, row in zip(self.labels, rows, strict=True)])
+        def row(result: Readout) -> dict[str, Any]:
+            verdict = {"status": result.status, "findings": codes_of(result.findings)}
+            return result._numbers() | verdict
+
+        return pd.DataFrame(self._rows(row))
 
     @property
     def status(self) -> str:
@@ -116,11 +122,7 @@ class Readouts:
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
         good = sum(result.status == "ok" for _, result in self._successes)
         first = next(iter(self.labels[0]))
-        outer = (
-            dict.fromkeys(labels[first] for labels in self.labels)
-            if len(self.labels[0]) > 1
-            else ()
-        )
+        outer = dict.fromkeys(labels[first] for labels in self.labels if len(labels) > 1)
         return "\n".join(
             [
                 f"Status: {self.status}. Of {wording.counted(len(self.results), 'result')}, {good} "
@@ -135,15 +137,7 @@ class Readouts:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the list `results` as YAML, each with its labels, and the labels of the best."""
-        results = [
-            as_columns(labels)
-            | (
-                {"status": "misfit", "reason": result}
-                if isinstance(result, str)
-                else result._content()
-            )
-            for labels, result in zip(self.labels, self.results, strict=True)
-        ]
+        results = self._rows(Readout._content)
         best = next((as_columns(labels) for labels, _ in self._usable()), None)
         save_yaml(path, self._source, {"status": self.status, "best": best, "results": results})
 

@@ -10,18 +10,19 @@ from typing import Any
 import numpy as np
 
 from blochtrack import checks, parallel, progress
-from blochtrack.api import clock
 from blochtrack.api.inputs import Measurement, open_inputs
 from blochtrack.api.outputs import PICTURES, TABLES, File, check_outputs, table_writer
 from blochtrack.api.setups import describe
 from blochtrack.api.tracked import Method, Tracking
 from blochtrack.errors import FitWarning, InputError, located
-from blochtrack.estimators import build, refusal
+from blochtrack.estimators import Estimator, Window, build, refusal
 from blochtrack.estimators.bayes import Bayes
 from blochtrack.estimators.choosing import check_smoothing, chosen_method, make_estimator
 from blochtrack.estimators.general import General
 from blochtrack.estimators.own import Own
 from blochtrack.estimators.runner import Runner
+from blochtrack.estimators.shaped import Shaped
+from blochtrack.estimators.windows import Rectangular
 from blochtrack.files import together
 from blochtrack.inference.diagnosis.comparison import judge, judge_a_pass
 from blochtrack.inference.diagnosis.stated import diagnose
@@ -34,7 +35,7 @@ from blochtrack.inference.likelihood.stating import check_scaled, stated_calibra
 from blochtrack.records.options import named
 
 
-def _check_request(driver: Driver, method: str, **wanted: Any) -> None:
+def _check_request(driver: Driver, method: str, wanted: dict[str, Any]) -> None:
     """Refuse what this method or this record cannot give, before any work is done."""
     if driver.smooth:
         check_smoothing(driver.estimator)
@@ -84,14 +85,14 @@ def _set_clock(
     """The driver for a first or a later piece of a record, and the times of its states."""
     record = driver.record
     if driver.widths is not None:
-        clock.check_widths(driver.estimator, driver.widths, record.longest)
+        check_widths(driver.estimator, driver.widths, record.longest)
     if earlier:
         driver = _resume(earlier, driver, method, edges)
     elif edges is not None:
         runner = Runner(
             driver.estimator, record.initial(driver.initial), driver.threads, record.factors
         )
-        driver = replace(driver, resumed=clock.set_start_time(float(edges[0]), runner))
+        driver = replace(driver, resumed=set_start_time(float(edges[0]), runner))
     if edges is not None:
         record = replace(driver.record, starts=0 * record.starts)
         return replace(driver, record=record), edges.astype(float)
@@ -243,7 +244,7 @@ def track(
         earlier._in_memory()
     if np.ndim(dt):
         usual = earlier._driver.record.dt if earlier else None
-        dt, widths = clock.widths_between(edges := np.array(dt), usual)
+        dt, widths = widths_between(edges := np.array(dt), usual)
     if jumps and (earlier or edges is not None):
         raise InputError(
             f"{named('jumps')} needs a whole record of one sample width. Leave it out."
@@ -277,13 +278,12 @@ def track(
             driver = Driver(
                 shots, calibration, estimator, first_state, threads, smooth, innovations, widths
             )
-            _check_request(
-                driver,
-                str(method),
-                likelihood=likelihood,
-                innovations=innovations,
-                validation=validation,
-            )
+            wanted = {
+                "likelihood": likelihood,
+                "innovations": innovations,
+                "validation": validation,
+            }
+            _check_request(driver, str(method), wanted)
             if described._needs_initial and initial is None and shots.prepared is None:
                 raise InputError(
                     "the fit had a first state for each shot. Give those as initial again, or name "
@@ -310,3 +310,52 @@ def track(
     for finding in result.findings if check else ():
         warnings.warn(finding.message, FitWarning, stacklevel=2)
     return result
+
+
+def widths_between(edges: np.ndarray, usual: float | None) -> tuple[float, np.ndarray]:
+    """Give the usual width and each sample's (n,), from the times of the edges (n + 1,).
+
+    Widths that differ from the usual one by rounding are set to it.
+    """
+    if edges.ndim != 1 or edges.dtype.kind not in "iuf" or len(edges) < 2:
+        raise InputError(
+            "dt must be a number, or the times of the samples' edges, not an array of the shape "
+            f"{edges.shape}."
+        )
+    widths = np.diff(edges.astype(float))
+    for i in np.flatnonzero(~((widths > 0) & np.isfinite(widths)))[:1]:
+        raise InputError(
+            f"the times must rise, but go from {edges[i]} to {edges[i + 1]} at index {i}."
+        )
+    rounding = 1e-12 * widths.max()
+    if edges.dtype.kind == "f":
+        rounding += 4 * np.spacing(np.abs(edges).max())
+    typical = usual or float(np.sort(widths)[len(widths) // 2])
+    same = np.abs(widths - typical) <= rounding
+    usual = usual or float(f"{widths[same].mean():.14g}")
+    return usual, np.where(same, usual, widths)
+
+
+def set_start_time(time: float, runner: Runner) -> Runner:
+    """Set a fresh runner's clock. A continued simulation keeps its order of the detectors."""
+    dt = runner.estimator.dt
+    runner.samples = 0 if isinstance(runner.estimator, Window) else round(time / dt) % 2
+    runner.shift = time - runner.samples * dt
+    return runner
+
+
+def check_widths(estimator: Estimator, widths: np.ndarray, samples: int) -> None:
+    if len(widths) != samples:
+        raise InputError(
+            f"dt must be a number, or the {samples + 1} times of the samples' edges, not "
+            f"{len(widths) + 1} times."
+        )
+    if isinstance(estimator, Own) and (widths != estimator.dt).any():
+        raise InputError(
+            f"{estimator.function} is given one dt, but the samples differ in width. Leave out "
+            "those of another width."
+        )
+    if isinstance(estimator, Rectangular | Shaped) and (widths[:-1] != estimator.dt).any():
+        raise InputError(
+            "this window needs samples of one width, except for the last. Use exponential."
+        )

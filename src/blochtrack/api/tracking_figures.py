@@ -52,15 +52,8 @@ def validation(table: pd.DataFrame, title: str) -> Figure:
     for axis, rows in groups:
         label = f"along {axis}" if axis else "groups of shots"
         colour = PALETTE[BASES.index(str(axis or "x"))]
-        ax.errorbar(
-            rows["predicted"],
-            rows["observed"],
-            rows["stderr"],
-            fmt="o",
-            ms=4,
-            color=colour,
-            label=label,
-        )
+        points = rows["predicted"], rows["observed"], rows["stderr"]
+        ax.errorbar(*points, fmt="o", ms=4, color=colour, label=label)
     ax.set(xlabel="predicted probability of +1", ylabel="observed frequency of +1", aspect=1)
     ax.set_ylim(-0.05, 1.05)
     ax.set_title(title, fontsize="medium")

@@ -66,18 +66,16 @@ def _listing(contents: Contents, roles: dict[str, str] | None) -> Iterator[str]:
     ]
     if attrs:
         yield "Metadata:"
-        yield from _table(
-            [
-                (
-                    name,
-                    " ".join(str(value).split())[:40],
-                    "applied"
-                    if key in (*CF_ATTRIBUTES, "MATLAB_class", "decoded")
-                    else role(key, "no known meaning"),
-                )
-                for name, key, value in attrs
-            ]
-        )
+        applied = dict.fromkeys((*CF_ATTRIBUTES, "MATLAB_class", "decoded"), "applied")
+        rows = [
+            (
+                name,
+                " ".join(str(value).split())[:40],
+                applied.get(key, role(key, "no known meaning")),
+            )
+            for name, key, value in attrs
+        ]
+        yield from _table(rows)
 
 
 def _statistics(record: Record) -> tuple[list[tuple[str, ...]], list[float]]:
@@ -226,13 +224,10 @@ def _offer_to_track(readings: _Readings) -> None:
         print(f"\n{readings.doubts[0]}")
     several = len(readings.readings) > 1
     for number, (lines, arguments) in enumerate(readings.readings, 1):
-        print(
-            f"\nReading {number} of {len(readings.readings)}:"
-            if several
-            else "\nIt would be read as:",
-            *lines,
-            sep="\n",
+        title = (
+            f"Reading {number} of {len(readings.readings)}" if several else "It would be read as"
         )
+        print(f"\n{title}:", *lines, sep="\n")
         if several:
             print(f"  blochtrack track {arguments} --out states.parquet")
     arguments = readings.readings[0][1]

@@ -13,7 +13,6 @@ from blochtrack.records.formats import (
     matlab,
     netcdf,
     npy,
-    npz,
     parquet,
     raw,
     refused,
@@ -22,7 +21,7 @@ from blochtrack.records.formats import (
 from blochtrack.records.options import named
 
 # In the order in which they are tried.
-FORMATS = npy, npz, matlab, hdf5, netcdf, parquet, feather, refused, raw, labone, text
+FORMATS = npy, matlab, hdf5, netcdf, parquet, feather, refused, raw, labone, text
 
 
 def read(request: Request) -> Contents:

@@ -20,7 +20,7 @@ import numpy as np
 from blochtrack.errors import InputError
 from blochtrack.records.arrays import stack_cells
 from blochtrack.records.contents import Contents, Request
-from blochtrack.records.formats import npz
+from blochtrack.records.formats import npy
 
 MAX_BYTES = 2e9  # of the file, and of its arrays as doubles
 _TOO_LARGE = 3  # the converter's exit code
@@ -56,7 +56,7 @@ def read(request: Request) -> Contents:
     if done.returncode:
         raise OSError("".join(done.stderr.strip().splitlines()[-1:]) or "scipy cannot read it")
     version = 4 if _is_version_4(request.head) else 5
-    return replace(npz.read(replace(request, path=target)), format=f"MATLAB {version}")
+    return replace(npy.read(replace(request, path=target)), format=f"MATLAB {version}")
 
 
 def _flatten(name: str, value: Any) -> Iterator[tuple[str, np.ndarray]]:

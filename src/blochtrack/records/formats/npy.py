@@ -1,23 +1,30 @@
-"""NumPy's file of one array. Nothing is unpickled."""
+"""NumPy's npy and npz. Nothing is unpickled, and an archive's array is unpacked on first use."""
 
 import io
 import math
 import os
+import zipfile
+from collections.abc import Iterator
+from functools import partial
 from typing import IO
 
 import numpy as np
 
+from blochtrack import progress
 from blochtrack.errors import InputError
 from blochtrack.records.arrays import Mapped
-from blochtrack.records.contents import Contents, Request, split_fields
+from blochtrack.records.contents import Contents, Request, Variable, split_fields
+from blochtrack.records.formats.compressed import check_unpacked
 from blochtrack.records.options import named
+
+_MAGIC = b"\x93NUMPY"
 
 
 def recognises(request: Request) -> bool:
-    return request.head.startswith(b"\x93NUMPY")
+    return request.head.startswith(_MAGIC) or _is_archive(request)
 
 
-def read_header(file: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype]:
+def _read_header(file: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype]:
     if (version := np.lib.format.read_magic(file)) == (1, 0):
         return np.lib.format.read_array_header_1_0(file)
     if version == (3, 0):  # as 2.0, but in UTF-8. NumPy has no public reader for it.
@@ -27,7 +34,7 @@ def read_header(file: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype]:
     return np.lib.format.read_array_header_2_0(file)
 
 
-def refuse_objects(dtype: np.dtype) -> None:
+def _refuse_objects(dtype: np.dtype) -> None:
     if dtype.hasobject:
         raise InputError(
             "it holds Python objects, which are never unpickled. Save a numeric array; pad "
@@ -35,7 +42,7 @@ def refuse_objects(dtype: np.dtype) -> None:
         )
 
 
-def check_length(shape: tuple[int, ...], dtype: np.dtype, size: int) -> None:
+def _check_length(shape: tuple[int, ...], dtype: np.dtype, size: int) -> None:
     if size != (expected := math.prod(shape) * dtype.itemsize):
         raise InputError(
             f"the array is truncated or damaged, or others follow it: it has {size} of {expected} "
@@ -44,9 +51,49 @@ def check_length(shape: tuple[int, ...], dtype: np.dtype, size: int) -> None:
 
 
 def read(request: Request) -> Contents:
+    if not request.head.startswith(_MAGIC):
+        return _read_archive(request)
     file = request.stack.enter_context(request.path.open("rb"))
-    shape, fortran, dtype = read_header(file)
-    refuse_objects(dtype)
-    check_length(shape, dtype, os.fstat(file.fileno()).st_size - file.tell())
+    shape, fortran, dtype = _read_header(file)
+    _refuse_objects(dtype)
+    _check_length(shape, dtype, os.fstat(file.fileno()).st_size - file.tell())
     array = Mapped(file, file.tell(), dtype, shape, fortran)
     return Contents("npy", split_fields("" if dtype.names else "array", array))
+
+
+def _is_archive(request: Request) -> bool:
+    if not request.head.startswith(b"PK\x03\x04"):
+        return False
+    with zipfile.ZipFile(request.path) as archive:
+        return any(name.endswith(".npy") for name in archive.namelist())
+
+
+def _unpack(request: Request, archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> Mapped:
+    check_unpacked(member.file_size)
+    with archive.open(member) as file, progress.task("Unpacking", member.file_size) as advance:
+        shape, fortran, dtype = _read_header(file)
+        _refuse_objects(dtype)
+        _check_length(shape, dtype, member.file_size - file.tell())
+
+        def blocks() -> Iterator[np.ndarray]:
+            while block := file.read(1 << 22):
+                advance(len(block))
+                yield np.frombuffer(block, np.uint8)
+
+        stored = request.spool.store(blocks(), np.uint8)
+    return Mapped(stored.file, stored.offset, dtype, shape, fortran)
+
+
+def _read_archive(request: Request) -> Contents:
+    archive = request.stack.enter_context(zipfile.ZipFile(request.path))
+    variables = []
+    for member in (m for m in archive.filelist if m.filename.endswith(".npy")):
+        with archive.open(member) as file:
+            shape, _, dtype = _read_header(file)
+        name = member.filename[:-4]
+        load = partial(_unpack, request, archive, member)
+        if dtype.names and not dtype.hasobject:
+            variables += split_fields(name, load())
+        else:
+            variables.append(Variable(name, shape, dtype, load))
+    return Contents("npz", variables)

@@ -8,6 +8,7 @@ from blochtrack.errors import InputError
 from blochtrack.records.arrays import slice_view, transpose
 from blochtrack.records.contents import Contents, Request, Variable
 from blochtrack.records.layout import labelled, metadata, selecting, unused
+from blochtrack.records.layout.axes import check_axis_count
 from blochtrack.records.layout.grid import GridSource
 from blochtrack.records.layout.matrix import as_matrix
 from blochtrack.records.layout.names import (
@@ -39,11 +40,9 @@ def header_candidates(names: Sequence[str]) -> list[str]:
 def _signal_candidates(finder: Finder) -> list[Variable]:
     """The candidates, less clocks, counters and constants."""
     candidates = finder.candidates()
-    return (
-        candidates
-        if not 1 < len(candidates) <= 50
-        else [v for v in candidates if not unused.is_no_signal(v)]
-    )
+    if not 1 < len(candidates) <= 50:
+        return candidates
+    return [v for v in candidates if not unused.is_no_signal(v)]
 
 
 def _describe_bad_pair(in_phase: Variable, quadrature: Variable) -> str:
@@ -203,11 +202,9 @@ def _split_into_columns(finder: Finder, channels: list[Channel], detectors: int)
     if not has_row_labels or count != (2 if is_iq else detectors) or count < 2:
         return []
     by_time = transpose(first.array) if time else first.array
+    views = (slice_view(by_time, [slice(None), k]) for k in range(count))
     columns = [
-        Variable.of(
-            f"{first.name} {k + 1}", slice_view(by_time, [slice(None), k]), attrs=first.attrs
-        )
-        for k in range(count)
+        Variable.of(f"{first.name} {k}", x, attrs=first.attrs) for k, x in enumerate(views, 1)
     ]
     return [Channel(first.name, columns)] if is_iq else [Channel(v.name, [v]) for v in columns]
 
@@ -233,11 +230,7 @@ def _with_one_sample(finder: Finder, arranged: labelled.Arranged) -> labelled.Ar
     """Integrated points, as shots of one sample. The finder's options get that axis too."""
     axes = finder.options.axes or []
     first = arranged.channels[0].parts[0]
-    if len(axes) != len(first.shape):
-        raise InputError(
-            f"{named('axes')} {','.join(axes)} names {len(axes)} axes, but '{first.name}' has the "
-            f"shape {first.shape}. Name each axis; shot may be repeated."
-        )
+    check_axis_count(axes, first)
     if not finder.options.time and (times := finder.matches(*DEFAULT_NAMES["time"])):
         finder.contents.notes.append(
             f"{named('axes')} has no time, so '{times[0].name}' is ignored and each value is "

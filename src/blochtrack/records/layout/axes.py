@@ -4,11 +4,20 @@ import math
 
 import numpy as np
 
+from blochtrack.errors import InputError
 from blochtrack.records.contents import Variable
 from blochtrack.records.options import Undecided, named
 
 _SHORT = 3  # an axis this short is as likely I and Q, or detectors, as shots or time
 _SIGMAS = 5  # from which the values are said to contradict a reading
+
+
+def check_axis_count(axes: list[str], array: Variable) -> None:
+    if len(axes) != len(array.shape):
+        raise InputError(
+            f"{named('axes')} {','.join(axes)} names {len(axes)} axes, but '{array.name}' has the "
+            f"shape {array.shape}. Name each axis; shot may be repeated."
+        )
 
 
 def _detector_axis(shape: tuple[int, ...], detectors: int | None) -> int | None:

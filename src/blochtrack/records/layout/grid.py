@@ -127,11 +127,9 @@ class GridSource(Source):
         return names
 
     def _set_channels(self, first: Variable, labels: list[str]) -> None:
-        if len(self.axes) != len(self.shape) or "time" not in self.axes:
-            raise InputError(
-                f"{named('axes')} {','.join(self.axes)} names {len(self.axes)} axes, but "
-                f"'{first.name}' has the shape {self.shape}. Name each axis; shot may be repeated."
-            )
+        axes.check_axis_count(self.axes, first)
+        if "time" not in self.axes:
+            raise InputError(f"no axis of '{first.name}' is the time. State {named('axes')}.")
         sizes = list(zip(self.axes, self.shape, strict=True))
         if "iq" in self.axes and (dict(sizes)["iq"] != 2 or any(c.paired for c in self.arrays)):
             raise InputError(

@@ -83,15 +83,12 @@ def _label_positions(labels: list[str], names: Sequence[str]) -> list[int | None
 def find_labelled_array(finder: Finder, names: Sequence[str]) -> Variable | None:
     """The one array that has all these names as the labels of an axis."""
     words = [word for name in names for word in name.split("+")]
-    matches = [
-        v
-        for v in finder.candidates()[:_MOST_LABELS]
-        if any(
-            None not in _label_positions(labels, words)
-            for axis in range(len(v.shape))
-            for labels in _label_lists(finder, v, axis)
-        )
-    ]
+
+    def has_labels(v: Variable) -> bool:
+        lists = (labels for axis in range(len(v.shape)) for labels in _label_lists(finder, v, axis))
+        return any(None not in _label_positions(labels, words) for labels in lists)
+
+    matches = list(filter(has_labels, finder.candidates()[:_MOST_LABELS]))
     return matches[0] if len(matches) == 1 else None
 
 
@@ -184,11 +181,9 @@ def arrange(finder: Finder, channels: list[Channel], names: Sequence[str] | None
         for axis in (i for i in range(len(first.shape)) if kinds.get(i) != "time"):
             stated_kind = stated[axis] if stated and len(stated) == len(first.shape) else ""
             shared = names if len(channels) == 1 else []
-            match = (
-                None
-                if stated_kind in ("shot", "time")
-                else _axis_kind_from_labels(finder, first, axis, shared)
-            )
+            if stated_kind in ("shot", "time"):
+                continue
+            match = _axis_kind_from_labels(finder, first, axis, shared)
             if match and stated_kind in ("", match[0]):
                 kind, positions, labels = match
                 kinds = {i: other for i, other in kinds.items() if other != kind} | {axis: kind}

@@ -116,8 +116,5 @@ def as_matrix(finder: Finder) -> Contents:
         why = column.why_missing(index[:1])
         return why and f"in row {contents.line(index[0])}, column '{column.name}', {why}"
 
-    return replace(
-        contents,
-        variables=[*kept, Variable.of("array", array, why_missing=why_missing)],
-        is_table=False,
-    )
+    matrix = Variable.of("array", array, why_missing=why_missing)
+    return replace(contents, variables=[*kept, matrix], is_table=False)

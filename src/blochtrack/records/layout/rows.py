@@ -227,11 +227,8 @@ class RowSource(Source):
 
     def _time_place(self, time: Variable, index: int) -> str:
         why = time.why_missing((index,)) if self.order is None and len(time.shape) == 1 else ""
-        return (
-            f"{self._describe_row(index)} ({why.split('. ')[0]})"
-            if why
-            else self._describe_row(index)
-        )
+        row = self._describe_row(index)
+        return f"{row} ({why.split('. ')[0]})" if why else row
 
     def read(self, shots: range, first: np.ndarray, count: int) -> np.ndarray:
         firsts = self.offsets[shots.start : shots.stop] + first

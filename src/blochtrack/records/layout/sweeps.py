@@ -74,12 +74,10 @@ def swept_columns(contents: Contents, shots: int) -> list[str]:
 
 def counts_points(contents: Contents, prepared: str | None) -> bool:
     """Tell whether a table has one row for each shot of each state at each setting."""
-    keys = [
-        np.unique(_bits(v), return_inverse=True)[1]
-        for v in contents.variables
-        if len(v.shape) == 1
-        and (base_name(v.name) in ("shot", base_name(prepared or "")) or is_swept_column(v))
-    ]
+    names = "shot", base_name(prepared or "")
+    columns = (v for v in contents.variables if len(v.shape) == 1)
+    factors = (v for v in columns if base_name(v.name) in names or is_swept_column(v))
+    keys = [np.unique(_bits(v), return_inverse=True)[1] for v in factors]
     return bool(keys) and np.unique(keys, axis=1).shape[1] == len(keys[0])
 
 
@@ -91,11 +89,8 @@ def find_sweep(contents: Contents, array: Variable, axis: int, used: set[str]) -
         return None
     if _SWEPT.search(dim):
         return SweptAxis(dim, True)
-    along = [
-        v
-        for v in contents.variables
-        if (v.dims == (dim,) if dim else v.size == size and v.is_vector)
-    ]
+    vectors = (v for v in contents.variables if v.is_vector)
+    along = [v for v in vectors if (v.dims == (dim,) if dim else v.size == size)]
     if SHOTS.fullmatch(dim) or any(v.name in used for v in along):
         return None
     for v in (v for v in along if not _is_iq(v)):

@@ -110,8 +110,6 @@ def read(request: Request) -> Contents:
         has_header=heading.has_header,
         above=heading.above,
         matrix=matrix,
-        line=lambda row: (
-            heading.start + row + 1 + int(np.searchsorted(skipped[:, 0], row, "right"))
-        ),
+        line=lambda row: heading.start + row + 1 + int(skipped[:, 0].searchsorted(row, "right")),
         skipped=skipped[(skipped[:, 0] > 0) & (skipped[:, 0] < rows)],
     )

@@ -60,28 +60,22 @@ def sniff_delimiter(head: list[str], decimal: str | None) -> tuple[str, list[int
             continue
         rows = [row for line in tail if len(row := split(line, delimiter)) > 1 or delimiter == " "]
         counts = Counter(i for row in rows for i, cell in enumerate(row) if is_number(cell))
-        if numeric_cells := sorted(i for i, count in counts.items() if 2 * count > len(tail)):
-            return delimiter, numeric_cells
+        if numeric := sorted(i for i, count in counts.items() if 2 * count > len(tail)):
+            return delimiter, numeric
     return ",", []
 
 
-def _all_numbers(cells: list[str], numeric_cells: list[int]) -> bool:
-    return (
-        bool(numeric_cells)
-        and len(cells) > numeric_cells[-1]
-        and all(is_number(cells[i]) for i in numeric_cells)
-    )
+def _all_numbers(cells: list[str], numeric: list[int]) -> bool:
+    return bool(numeric) and len(cells) > numeric[-1] and all(is_number(cells[i]) for i in numeric)
 
 
 def with_the_rows_delimiter(
     head: list[str], wanted: Sequence[str], decimal: str | None
 ) -> list[str]:
     """The lines, in which a header such as `t, uz` above rows with spaces is parted like them."""
-    delimiter, numeric_cells = sniff_delimiter(head, decimal)
+    delimiter, numeric = sniff_delimiter(head, decimal)
     rows = (
-        n
-        for n, x in enumerate(head)
-        if has_data(x) and _all_numbers(split(x, delimiter), numeric_cells)
+        n for n, x in enumerate(head) if has_data(x) and _all_numbers(split(x, delimiter), numeric)
     )
     row = next(rows, 0)
     if (above := next((n for n in reversed(range(row)) if head[n].strip()), None)) is None:
@@ -98,7 +92,7 @@ def with_the_rows_delimiter(
 
 
 def find_named_header(
-    head: list[str], wanted: set[str], delimiter: str, numeric_cells: list[int]
+    head: list[str], wanted: set[str], delimiter: str, numeric: list[int]
 ) -> tuple[int, str] | None:
     """The line that names most of what is wanted; of equals, the first that fits the data below."""
 
@@ -116,7 +110,7 @@ def find_named_header(
     for number, line in enumerate(head):
         if line == taken or not any(word in line.casefold() for word in wanted):
             continue
-        if _all_numbers(split(line, delimiter), numeric_cells):
+        if _all_numbers(split(line, delimiter), numeric):
             continue
         data = list(islice(filter(has_data, head[number + 1 :]), 3))
         for mark in DELIMITERS:
@@ -124,9 +118,7 @@ def find_named_header(
             fits_below = any(fits(split(row, mark), cells) for row in data)
             score = len(wanted & set(map(normalise_name, cells))), fits_below, len(cells)
             between = head[header_line[0] + 1 : number] if header_line else []
-            has_rows_between = any(
-                _all_numbers(split(row, delimiter), numeric_cells) for row in between
-            )
+            has_rows_between = any(_all_numbers(split(row, delimiter), numeric) for row in between)
             is_later = header_line and number > header_line[0] and not has_rows_between
             if score[0] and (score > best or (score == best and is_later)):
                 best = score
@@ -171,63 +163,59 @@ def _is_ramp(cells: list[str], below: list[list[str]]) -> bool:
     return all(re.search(r"[.,eE]", cell) for row in below for cell in row[-len(cells) :])
 
 
-def _is_row(cells: list[str], after: list[str], numeric_cells: list[int], usual: int) -> bool:
+def _is_row(cells: list[str], after: list[str], numeric: list[int], usual: int) -> bool:
     """Also one with a bad cell, which must not be lost as preamble."""
-    filled = [cells[i] for i in numeric_cells if i < len(cells) and cells[i].strip()]
+    filled = [cells[i] for i in numeric if i < len(cells) and cells[i].strip()]
     numbers = sum(is_number(cell) or bool(MISSING.fullmatch(cell.strip())) for cell in filled)
-    has_units = len(after) > numeric_cells[-1] and all(
-        after[i].strip() and is_unit(after[i]) for i in numeric_cells
+    has_units = len(after) > numeric[-1] and all(
+        after[i].strip() and is_unit(after[i]) for i in numeric
     )
     words = [cell for cell in cells if re.match(r"\s*[^\W\d]", cell) and not is_number(cell)]
     is_title = (  # such as "5 shots" above numbers that are not whole
         any(not MISSING.fullmatch(word.strip()) and word not in after for word in words)
-        and len(after) == len(numeric_cells)
+        and len(after) == len(numeric)
         and cells[0].isdecimal()
         and not after[0].strip().lstrip("-").isdecimal()
         and len(words) == len(cells) - 1
     )
     is_misfit = len(cells) != usual and not is_number(cells[0])
-    if 2 * len(filled) < len(numeric_cells) or is_title or has_units or is_misfit:
+    if 2 * len(filled) < len(numeric) or is_title or has_units or is_misfit:
         return False
     return 2 * numbers > len(filled) or (numbers == 1 and len(filled) == 2 and is_number(filled[0]))
 
 
 def _header_above(
-    lines: list[str], delimiter: str, numeric_cells: list[int], rows: list[list[str]]
+    lines: list[str], delimiter: str, numeric: list[int], rows: list[list[str]]
 ) -> int | None:
     """The last of the lines that names the rows' cells, or the one above their units."""
     header = None
     units = False
     for number in [n for n, line in enumerate(lines) if line.strip(FILLERS)][:-4:-1]:
         names = header_cells(lines[number], delimiter)
-        fits = len(names) == len(rows[0]) if delimiter == " " else len(names) > numeric_cells[-1]
+        fits = len(names) == len(rows[0]) if delimiter == " " else len(names) > numeric[-1]
         if not fits or not (
-            units
-            or _is_ramp(names, rows[1:])
-            or not any(is_number(names[i]) for i in numeric_cells)
+            units or _is_ramp(names, rows[1:]) or not any(is_number(names[i]) for i in numeric)
         ):
             break
         header = number
-        if not (units := all(is_unit(names[i]) for i in numeric_cells)):
+        if not (units := all(is_unit(names[i]) for i in numeric)):
             break
     return header
 
 
 def find_unnamed_header(
-    head: list[str], delimiter: str, numeric_cells: list[int]
+    head: list[str], delimiter: str, numeric: list[int]
 ) -> tuple[int | None, int]:
     """The line of a header that names nothing wanted, if there is one, and the first row's."""
     numbers = [
-        n
-        for n, line in enumerate(head[: max(2_000_000 // len(numeric_cells), 30)])
-        if has_data(line)
+        n for n, line in enumerate(head[: max(2_000_000 // len(numeric), 30)]) if has_data(line)
     ]
     lines = [split(head[n], delimiter) for n in numbers]
     usual = Counter(map(len, lines[-20:])).most_common(1)[0][0]
     pairs = enumerate(pairwise([*lines, []]))
-    first = next((i for i, pair in pairs if _is_row(*pair, numeric_cells, usual)), len(lines) - 1)
+    first = next((i for i, pair in pairs if _is_row(*pair, numeric, usual)), len(lines) - 1)
     start = numbers[first]
     rows = lines[first : first + 21]
     if _is_ramp(rows[0], rows[1:]) and not (rows[1:] and _is_ramp(rows[1], [])):
         return start, start + 1
-    return _header_above(head[:start], delimiter, numeric_cells, rows), start
+    return _header_above(head[:start], delimiter, numeric, rows), start

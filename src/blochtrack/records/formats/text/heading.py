@@ -147,12 +147,12 @@ def _locate(
     head: list[str], wanted: Sequence[str], decimal: str | None
 ) -> tuple[str, int | None, int]:
     """The delimiter, the header's line if there is one, and the first row's."""
-    delimiter, numeric_cells = sniff_delimiter(head, decimal)
+    delimiter, positions = sniff_delimiter(head, decimal)
     words = {normalise_name(word) for word in wanted if not is_number(word)}
-    if match := find_named_header(head, words, delimiter, numeric_cells):
+    if match := find_named_header(head, words, delimiter, positions):
         return match[1], match[0], first_row(head, *match, words)
-    if numeric_cells:
-        return delimiter, *find_unnamed_header(head, delimiter, numeric_cells)
+    if positions:
+        return delimiter, *find_unnamed_header(head, delimiter, positions)
     last = next((line.strip() for line in reversed(head) if line.strip()), "")
     raise InputError(
         "found neither a header with the detectors' names nor a row of numbers. The last line "
