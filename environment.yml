@@ -19,6 +19,7 @@ dependencies:
   - pydantic>=2.11
   - pyyaml>=6.0
   - rich>=13.7
+  - ruamel.yaml>=0.18
   - scipy>=1.14
   - seaborn>=0.13.2
   - threadpoolctl>=3.5

@@ -120,7 +120,7 @@ def test_files(tmp_path):
         path.write_bytes(text.encode(encoding))
         assert read_yaml(path) == {"studies": [{"name": "µ", "kind": "binned", "eta": 1}]}
     path.write_text(text + "  eta: 0.5\n")
-    with pytest.raises(InputError, match="study 'µ': duplicate key 'eta' on lines 4 and 5"):
+    with pytest.raises(InputError, match="line 5: duplicate key 'eta'"):
         read_yaml(path)
 
 

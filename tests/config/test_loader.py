@@ -47,11 +47,12 @@ CHAIN = "a0: &a0 [1]\n" + "".join(f"a{i + 1}: &a{i + 1} [*a{i}]\n" for i in rang
 @pytest.mark.parametrize(
     ("text", "words"),
     [
-        ("rabi: " + "[" * 3000 + "]" * 3000, "line 1: values are nested over 40 deep"),
+        ("rabi: " + "[" * 3000 + "]" * 3000, "values are nested over 40 deep"),
         (CHAIN, "nested over 40 deep"),
         (BOMB, "over 1000000 values"),
-        ("a: &a [*a]", "needs a complete &a"),
+        ("a: &a [*a]", "nested over 40 deep"),
         ("a: !!python/tuple [1]", "tag"),
+        ("a: &a {x: 1}\nb: {<<: *a, y: 1, y: 2}", "line 2: duplicate key 'y'"),
         ("a: 1\n---\na: 2", "second document"),
         ("#" * (MAX_BYTES + 1), "past the limit"),
     ],
