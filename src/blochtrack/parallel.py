@@ -8,6 +8,7 @@ import math
 import os
 import threading
 from collections.abc import Callable, Sequence
+from concurrent.futures import FIRST_EXCEPTION, CancelledError, ThreadPoolExecutor, wait
 from contextlib import suppress
 from pathlib import Path
 from typing import Any, TypeVar
@@ -18,10 +19,6 @@ Item = TypeVar("Item")
 Result = TypeVar("Result")
 RESERVED = "BLOCHTRACK_CORES"  # the variable in which a pipeline job states what its rule reserves
 _LOCAL = threading.local()
-
-
-class _Stopped(Exception):
-    """Another thread of the same call has failed, or has been interrupted."""
 
 
 def allowed_cores() -> int:
@@ -43,45 +40,28 @@ def count_threads(threads: Any, name: str = "threads") -> int:
 
 
 def checkpoint() -> None:
-    """Long work calls this often, so that Ctrl-C ends all threads."""
+    """Long work calls this often, so that Ctrl-C or another thread's exception ends it."""
     if (stop := getattr(_LOCAL, "stop", None)) and stop.is_set():
-        raise _Stopped
+        raise CancelledError
 
 
 def each(function: Callable[[Item], Result], items: Sequence[Item], threads: int) -> list[Result]:
-    """The results in the items' order. The calling thread takes part."""
+    """Apply a function to all items on a pool of threads, and give the results in their order."""
     if min(threads, len(items)) <= 1:
         return [function(item) for item in items]
     # Neighbouring items write to the same fresh pages, for which two threads would wait in turn.
     size = max(len(items) // (16 * threads), 1)
-    pending, stop = iter(range(0, len(items), size)), threading.Event()
-    results: dict[int, Result] = {}
-    errors: dict[int, BaseException] = {}
+    stop = threading.Event()
 
-    def work() -> None:
-        outer, _LOCAL.stop, number = getattr(_LOCAL, "stop", None), stop, -1
+    def run_chunk(first: int) -> list[Result]:
+        _LOCAL.stop = stop
+        checkpoint()
+        return [function(item) for item in items[first : first + size]]
+
+    with ThreadPoolExecutor(threads) as pool:
         try:
-            for first in pending:
-                for number in range(first, min(first + size, len(items))):
-                    checkpoint()
-                    results[number] = function(items[number])
-        except _Stopped:
-            pass
-        except BaseException as error:
-            errors[number] = error
-            stop.set()
+            chunks = [pool.submit(run_chunk, first) for first in range(0, len(items), size)]
+            finished, _ = wait(chunks, return_when=FIRST_EXCEPTION)
+            return [result for chunk in chunks if chunk in finished for result in chunk.result()]
         finally:
-            _LOCAL.stop = outer
-
-    helpers = [threading.Thread(target=work) for _ in range(min(threads, len(items)) - 1)]
-    try:
-        for helper in helpers:
-            helper.start()
-        work()
-        for helper in helpers:
-            helper.join()
-    finally:
-        stop.set()
-    if errors:
-        raise errors[min(errors)]
-    return [results[number] for number in range(len(items))]
+            stop.set()
