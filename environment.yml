@@ -24,6 +24,7 @@ dependencies:
   - seaborn>=0.13.2
   - threadpoolctl>=3.5
   - typer>=0.17.5
+  - uncertainties>=3.2
   - pip
   - pip:
       - snakemake>=9.27,<10

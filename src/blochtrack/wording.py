@@ -8,47 +8,34 @@ _TIMES = (
     *("t", "t_max", "dt", "tau", "delta_t", "latency", "response_time", "duration"),
     *("t1", "t_phi", "tau_meas", "start", "stop"),
 )
+_ROUNDING = 1e-12  # a relative error below this is none
 _RATES = "rabi", "max_rabi", "dephasing", "gamma", "linewidth", "chi"
 
 
-def rounded(value: float, error: float) -> str:
-    """To the second digit of its error. An error of 0 or NaN gives six digits.
-
-    >>> rounded(0.93634, 0.012), rounded(2500.0, 130), rounded(1.234567e-7, 2e-10)
-    ('0.936', '2500', '1.2346e-07')
-    """
-    if not (0 < error < math.inf and math.isfinite(value)):
-        return f"{value:.6g}"
-    place = math.floor(math.log10(float(f"{error:.2g}"))) - 1
-    size = math.floor(math.log10(max(abs(value), error)))
-    place = max(place, size - 11)  # beyond that lies rounding
-    if -5 <= size < 7:
-        return f"{round(value, -place) + 0.0:.{max(-place, 0)}f}"
-    return f"{value:.{size - place}e}"
-
-
 def with_error(value: float, error: float) -> str:
+    """Give a value and its error, to the second digit of that. Without one, give six digits.
+
+    >>> with_error(0.93634, 0.00012), with_error(2500.0, 130), with_error(1.0, 0.0)
+    ('0.93634 +/- 0.00012', '2500 +/- 130', '1')
+    >>> with_error(3.34e-7, 3.2e-8)
+    '(3.34 +/- 0.32)e-07'
     """
-    >>> with_error(0.93634, 0.00012), with_error(0.9999991, 3e-7), with_error(1.0, 0.0)
-    ('0.93634 +/- 0.00012', '0.99999910 +/- 3.0e-07', '1')
-    """
-    if not 0 < error < math.inf:
-        return rounded(value, error)
-    return f"{rounded(value, error)} +/- {rounded(error, error)}"
+    from uncertainties import ufloat
+
+    if not _ROUNDING * abs(value) < error < math.inf:
+        return f"{value:.6g}"
+    notation = "f" if 1e-5 <= max(abs(value), error) < 1e7 else "e"
+    text = format(ufloat(value, error), f".2u{notation}")
+    return re.sub(r"-(?=0\.?0*\+)", "", text).replace("+/-", " +/- ")  # no -0.00
 
 
-def measured(value: float, error: float) -> str:
-    """Give a value with its error, and one power of ten for both if they are tiny or huge.
+def rounded(value: float, error: float) -> str:
+    """Give the value alone, with the same digits.
 
-    >>> measured(3.34e-5, 3.2e-6), measured(-2.5e7, 1.1e5), measured(0.0334, 0.0032)
-    ('(3.34 +/- 0.32)e-5', '(-2.500 +/- 0.011)e7', '0.0334 +/- 0.0032')
+    >>> rounded(0.93634, 0.012), rounded(1.234567e-7, 2e-10)
+    ('0.936', '1.2346e-07')
     """
-    if not (0 < error < math.inf and math.isfinite(value)):
-        return with_error(value, error)
-    power = math.floor(math.log10(max(abs(value), error)))
-    if -3 <= power < 6:
-        return with_error(value, error)
-    return f"({with_error(value / 10**power, error / 10**power)})e{power}"
+    return re.sub(r"\(| \+/- [\d.]+\)?", "", with_error(value, error))
 
 
 def supported(value: float, low: float, high: float) -> str:
