@@ -18,11 +18,11 @@ dependencies:
   - pyarrow>=17
   - pydantic>=2.11
   - pyyaml>=6.0
-  - rich>=13.7
   - ruamel.yaml>=0.18
   - scipy>=1.14
   - seaborn>=0.13.2
   - threadpoolctl>=3.5
+  - tqdm>=4.66
   - typer>=0.17.5
   - uncertainties>=3.2
   - pip

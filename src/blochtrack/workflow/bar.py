@@ -8,16 +8,15 @@ import time
 from collections.abc import Callable
 from typing import Any
 
-from rich.console import Console
-from rich.progress import BarColumn, Progress, TaskProgressColumn, TimeElapsedColumn
 from snakemake_interface_logger_plugins.common import LogEvent
 
+from blochtrack.progress import new_bar
 from blochtrack.wording import counted, duration
 from blochtrack.workflow.forecast import Forecast
 
-_START_SECONDS, _OTHER_SECONDS = 1.0, 1.0  # of any job, and of one that the plan does not know
+_START_SECONDS = 1.0  # of any job
+_OTHER_SECONDS = 1.0  # of a job that the plan does not know
 _TICK_SECONDS = 1.0
-_LINES, _QUIET_SECONDS = 10, 600  # off a terminal, a line for each tenth or after that long
 _INTERRUPTED = """\
 Stopped. The jobs that have finished are kept in the results.
 Run the same command again to go on from there."""
@@ -29,12 +28,10 @@ class Bar:
         self.estimates: dict[tuple[str, str, str], float] = {}  # by the rule, study and part
         self.forecast: Forecast | None = None
         self.held_back: list[logging.LogRecord] | None = None  # once the workflow has started
-        self.share = self.overrun = self.last_line = 0.0
+        self.bar: Any = None
+        self.overrun = 0.0  # as it was last shown
         self.is_ticking = self.is_interrupted = False
         self.lock = threading.RLock()  # the log's thread and the ticker both draw
-        self.on_terminal = sys.stderr.isatty()  # once the bar runs, stderr is its proxy
-        columns = BarColumn(), TaskProgressColumn(), TimeElapsedColumn(), "{task.description}"
-        self.progress = Progress(*columns, console=Console(stderr=True), transient=True)
         is_main = threading.current_thread() is threading.main_thread()
         if is_main and signal.getsignal(signal.SIGINT) is signal.default_int_handler:
             signal.signal(signal.SIGINT, self._interrupt)
@@ -67,6 +64,8 @@ class Bar:
             last = self.held_back[-1:] if self.held_back and not self.forecast else []
             self._say("".join(map(self.format, last)))
             self.held_back = self.forecast = None
+            if self.bar is not None:
+                self.bar.close()
 
     def _interrupt(self, number: int, frame: Any) -> None:
         """On Ctrl-C. What Snakemake then says of the jobs that it stops is no news."""
@@ -78,8 +77,8 @@ class Bar:
     def _say(self, text: str) -> None:
         with self.lock:
             self.is_ticking = False
-            if self.progress.live.is_started:
-                self.progress.stop()
+            if self.bar is not None:
+                self.bar.clear()
             if text and not self.is_interrupted:
                 print(text, file=sys.stderr, flush=True)
 
@@ -90,8 +89,7 @@ class Bar:
             likely = (known + [_OTHER_SECONDS] * counts[rule])[: counts[rule]]
             waiting[rule] = [_START_SECONDS + seconds for seconds in likely]
         self.forecast = Forecast(waiting)
-        self.last_line = time.monotonic()
-        self.progress.add_task("", total=1)
+        self.bar = new_bar("Jobs", 1.0, first_line_after=_TICK_SECONDS)
         threading.Thread(target=self._tick, daemon=True).start()
 
     def _tick(self) -> None:
@@ -106,21 +104,14 @@ class Bar:
             self._say("")
             return
         now = time.monotonic()
-        share, left = self.forecast.at(now)
+        fraction, left = self.forecast.at(now)
         overrun = self.forecast.overrun(now)
-        is_news = int(_LINES * share) > int(_LINES * self.share) or overrun > 2 * self.overrun
-        self.share = max(share, self.share)
-        self.is_ticking = True
         status = f"{counted(self.forecast.jobs_left, 'job')} to go"
         if overrun:
             status += f"; one has run {overrun:.0f} times its estimate, so the time left is unknown"
         else:
             status += f", about {duration(left)} left"
-        if self.on_terminal:
-            self.progress.start()
-            self.progress.update(
-                self.progress.task_ids[0], completed=self.share, description=status
-            )
-        elif is_news or now - self.last_line > _QUIET_SECONDS:
-            print(f"{self.share:4.0%} done, {status}", file=sys.stderr, flush=True)
-            self.last_line, self.overrun = now, overrun
+        self.bar.set_postfix_str(status, refresh=overrun > 2 * self.overrun)
+        self.bar.update(max(fraction - self.bar.n, 0))
+        self.overrun = overrun if overrun > 2 * self.overrun else self.overrun
+        self.is_ticking = True
