@@ -6,6 +6,7 @@ from typing import Generic
 
 from blochtrack.model import Detector
 from blochtrack.model.maps import rates
+from blochtrack.model.setup import Setup, qubit_generator
 from blochtrack.studies.jobs.job import Point, Points, SetupField
 
 # Two columns of a part, if it has them. Any `own_target` from the first to below the second would
@@ -49,6 +50,8 @@ class Task:
             ]
         if cavity := setup.cavity:
             numbers += [cavity.linewidth / unit, cavity.chi / unit, cavity.start * unit]
+        listed = Setup((), setup.rabi, setup.t1, setup.t_phi, setup.excited_population)
+        numbers += [x / unit for x in (qubit_generator(setup) - qubit_generator(listed)).flat if x]
         return self.seed, self.shard, " ".join(f"{number + 0.0:.9g}" for number in numbers)
 
 
