@@ -10,6 +10,14 @@ from pathlib import Path
 
 from blochtrack.errors import InputError
 
+File = str | os.PathLike[str] | None
+PICTURES = ".png", ".pdf", ".svg"
+
+
+def check_picture(path: File) -> None:
+    if path and (Path(path).suffix.lower() not in PICTURES or Path(path).is_dir()):
+        raise InputError(f"{path} must be a file that ends in {' or '.join(PICTURES)}.")
+
 
 def template() -> Path:
     """The folder with workflow/, config/ and profiles/: in the wheel, or else the checkout."""

@@ -14,13 +14,12 @@ import pyarrow.csv
 import pyarrow.parquet as pq
 
 from blochtrack.errors import InputError, located
-from blochtrack.files import replacing
+from blochtrack.files import File, check_picture, replacing
 from blochtrack.output.tables import as_text
 from blochtrack.records.options import named
 from blochtrack.records.paths import files_of
 
-TABLES, PICTURES = (".parquet", ".csv"), (".png", ".pdf", ".svg")
-File = str | os.PathLike[str] | None
+TABLES = ".parquet", ".csv"
 _LONGEST_NAME = 250  # of a file; a longer setup is its content in braces
 
 
@@ -61,8 +60,7 @@ def draw(module: str, figure: str, path: str | os.PathLike[str], *arguments: Any
 
     The module is imported by name, so that no job's code hash covers it.
     """
-    if Path(path).suffix.lower() not in PICTURES:
-        raise InputError(f"{path} must be a file that ends in {' or '.join(PICTURES)}.")
+    check_picture(path)
     style = import_module("blochtrack.output.style")
     with style.applied():
         style.save(getattr(import_module(module), figure)(*arguments), Path(path))

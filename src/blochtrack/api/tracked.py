@@ -7,9 +7,10 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from blochtrack.api.outputs import TABLES, File, check_outputs, draw, table_writer
+from blochtrack.api.outputs import TABLES, check_outputs, draw, table_writer
 from blochtrack.errors import InputError
 from blochtrack.estimators.runner import Runner
+from blochtrack.files import File
 from blochtrack.inference.findings import Finding, in_words, status_of
 from blochtrack.inference.likelihood.driver import Driver, Tracked
 from blochtrack.inference.likelihood.jumps import Visits

@@ -11,7 +11,7 @@ import numpy as np
 
 from blochtrack import checks, parallel, progress
 from blochtrack.api.inputs import Measurement, open_inputs
-from blochtrack.api.outputs import PICTURES, TABLES, File, check_outputs, table_writer
+from blochtrack.api.outputs import TABLES, check_outputs, table_writer
 from blochtrack.api.setups import describe
 from blochtrack.api.tracked import Method, Tracking
 from blochtrack.errors import FitWarning, InputError, located
@@ -23,7 +23,7 @@ from blochtrack.estimators.own import Own
 from blochtrack.estimators.runner import Runner
 from blochtrack.estimators.shaped import Shaped
 from blochtrack.estimators.windows import Rectangular
-from blochtrack.files import together
+from blochtrack.files import PICTURES, File, together
 from blochtrack.inference.diagnosis.comparison import judge, judge_a_pass
 from blochtrack.inference.diagnosis.stated import diagnose
 from blochtrack.inference.estimation.residuals import WIDE

@@ -96,7 +96,8 @@ def fit(
     flags: dict[str, Any],
 ) -> None:
     """Fit a setup and its calibration to a measured record, by maximum likelihood."""
-    from blochtrack.api.outputs import PICTURES, TABLES, check_outputs
+    from blochtrack.api.outputs import TABLES, check_outputs
+    from blochtrack.files import PICTURES
     from blochtrack.output.tables import write_tables
 
     check_outputs(
@@ -199,7 +200,8 @@ def readout(
     flags: dict[str, Any],
 ) -> None:
     """Find the weights, the duration and the threshold that tell prepared states apart."""
-    from blochtrack.api.outputs import PICTURES, TABLES, check_outputs
+    from blochtrack.api.outputs import TABLES, check_outputs
+    from blochtrack.files import PICTURES
     from blochtrack.output.tables import write_tables
 
     files = {"table": (table, TABLES), "weights": (weights, TABLES), "plot": (plot, PICTURES)}

@@ -12,7 +12,7 @@ from blochtrack.config.loader import parse_yaml, read_yaml
 from blochtrack.config.reading import ReadingConfig
 from blochtrack.config.setups import SetupConfig
 from blochtrack.errors import located
-from blochtrack.inference.findings import STATUSES, Finding, status_of
+from blochtrack.inference.findings import STATUSES, Finding, repeated, status_of
 from blochtrack.model import Setup, setup_to_dict
 
 
@@ -45,6 +45,11 @@ class VerdictConfig(Section):
             )
             for f in self.findings
         ]
+
+    def warning(self) -> str:
+        """What each answer of a study on this setup has to add."""
+        messages = " ".join(finding.message for finding in repeated([], self.repeated()))
+        return f"The setup's status is {self.status}. {messages}" if messages else ""
 
 
 class SetupFile(NamedTuple):

@@ -17,10 +17,9 @@ import numpy as np
 from blochtrack.code_hash import digest, is_edited, source_hash
 from blochtrack.errors import InputError
 from blochtrack.files import replacing
-from blochtrack.studies.jobs.inputs import changed_records
 from blochtrack.studies.jobs.job import Job, Part, Points, Spec, as_stored, functions_of
 from blochtrack.studies.jobs.probes import check_files, check_probes
-from blochtrack.studies.kinds import Kind
+from blochtrack.studies.kinds import KINDS, Kind
 from blochtrack.studies.sampling.steps import allowed_bias
 from blochtrack.studies.sampling.task import STOPS, PointsSpec
 from blochtrack.user_code.watching import file_hash
@@ -154,8 +153,9 @@ class PointCache:
             spec = spec.model_copy(update={"points": [spec.points[n] for n in numbers]})
             paths = [paths[number] for number in numbers if paths]
         part = as_stored(self.kind.offer("run", "run")(spec, *paths))
-        reads = changed_records(self.job.records, paths)
-        reads |= check_files(spec.functions(), self.job.probed.files if self.job.probed else {})
+        reads = check_files(spec.functions(), self.job.probed.files if self.job.probed else {})
+        if self.job.records:
+            reads |= KINDS["record"].offer("files", "changed_records")(self.job.records, paths)
         return [
             Entry(_target(spec), {name: values.tolist() for name, values in one.items()}, reads)
             for one in _split(part, len(numbers))

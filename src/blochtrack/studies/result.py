@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from blochtrack.api.outputs import PICTURES, File, check_outputs
 from blochtrack.errors import InputError, suggest
+from blochtrack.files import File, check_picture
 from blochtrack.output.tables import read_table, stored_stamp
 from blochtrack.studies.closing import closing
 from blochtrack.studies.folder import read_summary
@@ -62,7 +62,7 @@ class StudyResult:
         """
         from blochtrack.output import style
 
-        check_outputs(None, None, path=(path, PICTURES))
+        check_picture(path)
         with style.applied():
             figure = self._named_figure(name) if x is y is None else self._figure_over(name, x, y)
             style.typeset(figure)

@@ -2,13 +2,14 @@
 
 import numpy as np
 
-from blochtrack.api.exact import window_fidelity
-from blochtrack.api.tracking import track
+from blochtrack.estimators.choosing import make_estimator
+from blochtrack.estimators.runner import Runner
 from blochtrack.model import Setup
 from blochtrack.studies.claims.lab import Lab, decay_rate, difference, mean, purities
 from blochtrack.studies.jobs.job import Part
 from blochtrack.studies.sampling.moments import Moments
 from blochtrack.studies.sampling.points import BinPoint, WindowPoint, measure
+from blochtrack.studies.sampling.task import Task
 from blochtrack.user_code import UserFunction
 
 ALGORITHMS = "bayes_vector", "rotation", "bayes_sequential", "direction"
@@ -25,11 +26,22 @@ def _values(part: Part, name: str) -> np.ndarray:
     return np.column_stack([moments.mean, moments.stderr])
 
 
+def _track(
+    record: np.ndarray, dt: float, method: str, tau: float | None = None, z: int = 0
+) -> np.ndarray:
+    """Give the estimates [shot, time, axis] for the ideal detectors, from the state (0, 0, z)."""
+    states = np.empty((len(record), record.shape[1] + 1, 3))
+    states[:, 0] = 0, 0, z
+    estimator = make_estimator(Setup.isotropic(1), dt, method, tau)
+    Runner(estimator, states[:, 0].copy()).feed(record, states[:, 1:])
+    return states
+
+
 def _best_tau(window: str | UserFunction, eta: float) -> float:
     from scipy.optimize import minimize_scalar  # slow to import, and only one experiment needs it
 
     def loss(tau: float) -> float:
-        return -float(window_fidelity(window, tau, eta))
+        return -WindowPoint(window, tau).exact(Task(Setup.isotropic(eta)))
 
     return float(minimize_scalar(loss, bounds=(eta / 5, 2 * eta), options={"xatol": 1e-6}).x)
 
@@ -61,10 +73,7 @@ def algorithms(lab: Lab) -> None:
     setup, changes = Setup.isotropic(1), []
     run = lab.simulate(setup, 30, 0.025, shots=2000, initial=(0, 0, 1), save_every=8)
     for method in ALGORITHMS[:3]:
-        right, wrong = (
-            track(setup, run.record, 0.2, initial=(0, 0, z), method=method, check=False).states
-            for z in (1, -1)
-        )
+        right, wrong = (_track(run.record, 0.2, method, z=z) for z in (1, -1))
         changes.append(mean(((right - wrong) * run.states)[:, 75:].sum(axis=2).mean(axis=1)))
     lab.found["initial"] = max(changes, key=lambda change: abs(change[0]))
 
@@ -104,12 +113,12 @@ def _wei_nazarov(lab: Lab) -> None:
 def _trajectory(lab: Lab) -> None:
     setup = Setup.isotropic(1)
     run = lab.simulate(setup, 6, 0.01, shots=1, save_every=1)
-    window = track(setup, run.record, 0.01, method="exponential", tau=0.6, check=False)
-    bins = run.record.reshape(-1, 25, 3).mean(axis=1)
+    window = _track(run.record, 0.01, "exponential", tau=0.6)
+    bins = run.record.reshape(1, -1, 25, 3).mean(axis=2)
     coarse = np.full(len(run.times), np.nan)
-    coarse[::25] = track(setup, bins, 0.25, method="bayes_vector", check=False).states[0, :, 2]
+    coarse[::25] = _track(bins, 0.25, "bayes_vector")[0, :, 2]
     signal = np.append(np.nan, run.record[0, :, 2])
-    lab.found["trajectory"] = [run.times, signal, *run.states[0].T, window.states[0, :, 2], coarse]
+    lab.found["trajectory"] = [run.times, signal, *run.states[0].T, window[0, :, 2], coarse]
 
 
 def signals(lab: Lab) -> None:

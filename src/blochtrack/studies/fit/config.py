@@ -7,7 +7,7 @@ from pydantic import Field, model_validator
 from blochtrack import checks
 from blochtrack.config.fields import Checked, Switch
 from blochtrack.errors import InputError
-from blochtrack.studies.keys.reading import LabelledStudy
+from blochtrack.studies.record.source import LabelledStudy
 
 
 def _names(key: str, value: Any) -> list[str]:

@@ -9,10 +9,10 @@ from blochtrack.parameters import free_parameters, with_free_cavity
 from blochtrack.studies.fit.config import FitStudy
 from blochtrack.studies.fit.spec import FitSpec
 from blochtrack.studies.jobs import costs
-from blochtrack.studies.jobs.inputs import each_file
 from blochtrack.studies.jobs.job import Job, Spec
-from blochtrack.studies.sampling.bundles import bundle, file_jobs
-from blochtrack.studies.sampling.records import Candidate, simulation_job
+from blochtrack.studies.record.bundles import bundle, file_jobs
+from blochtrack.studies.record.files import each_file
+from blochtrack.studies.record.simulated import Candidate, simulation_job
 
 
 def _spec(study: FitStudy, guess: Candidate, **record: Any) -> FitSpec:

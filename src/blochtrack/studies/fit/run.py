@@ -17,7 +17,7 @@ from blochtrack.records.opening import labels_of
 from blochtrack.records.sweeping import Labels, as_columns
 from blochtrack.studies.fit.spec import FitSpec
 from blochtrack.studies.jobs.job import Part, Points, from_rows
-from blochtrack.studies.sampling.bundles import run_each
+from blochtrack.studies.record.bundles import run_each
 
 
 def _refusal(error: InputError, *paths: Path) -> Part:

@@ -2,7 +2,7 @@
 
 from blochtrack.records.options import Reading
 from blochtrack.studies.jobs.job import Spec
-from blochtrack.studies.sampling.records import Candidate, Simulated
+from blochtrack.studies.record.simulated import Candidate, Simulated
 
 
 class FitSpec(Spec):

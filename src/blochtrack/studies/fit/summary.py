@@ -15,8 +15,8 @@ from blochtrack.records.sweeping import as_columns, in_words
 from blochtrack.studies.fit.config import FitStudy
 from blochtrack.studies.fit.spec import FitSpec
 from blochtrack.studies.jobs.job import Job, Points
+from blochtrack.studies.record.bundles import title, unbundled
 from blochtrack.studies.reporting.merging import Results, Row, Tables
-from blochtrack.studies.sampling.bundles import title, unbundled
 
 _MOST_REASONS, _MOST_NAMED = 3, 10  # in the answer
 _COLUMNS = {"record": str, "parameter": str, "value": float, "stderr": float}

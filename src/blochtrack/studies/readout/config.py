@@ -6,7 +6,7 @@ from pydantic import Field, model_validator
 
 from blochtrack.config.fields import Text
 from blochtrack.errors import InputError
-from blochtrack.studies.keys.reading import LabelledStudy
+from blochtrack.studies.record.source import LabelledStudy
 
 _FEWEST_SHOTS = 10
 

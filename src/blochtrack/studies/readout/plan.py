@@ -4,12 +4,12 @@ from collections.abc import Iterator
 
 from blochtrack.code_hash import digest
 from blochtrack.studies.jobs import costs
-from blochtrack.studies.jobs.inputs import each_file
 from blochtrack.studies.jobs.job import Job, Spec
 from blochtrack.studies.readout.config import ReadoutStudy
 from blochtrack.studies.readout.spec import ReadoutSpec
-from blochtrack.studies.sampling.bundles import bundle, file_jobs
-from blochtrack.studies.sampling.records import Candidate, simulation_job
+from blochtrack.studies.record.bundles import bundle, file_jobs
+from blochtrack.studies.record.files import each_file
+from blochtrack.studies.record.simulated import Candidate, simulation_job
 
 
 def plan(study: ReadoutStudy, seed: int) -> Iterator[Job]:

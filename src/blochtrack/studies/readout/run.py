@@ -12,7 +12,7 @@ from blochtrack.inference.findings import codes_of
 from blochtrack.records.sweeping import Labels, as_columns
 from blochtrack.studies.jobs.job import Part, Points, from_rows
 from blochtrack.studies.readout.spec import ReadoutSpec
-from blochtrack.studies.sampling.bundles import run_each
+from blochtrack.studies.record.bundles import run_each
 
 
 def _part(best: Readout | str) -> Part:

@@ -2,7 +2,7 @@
 
 from blochtrack.records.options import Reading
 from blochtrack.studies.jobs.job import Spec
-from blochtrack.studies.sampling.records import Simulated
+from blochtrack.studies.record.simulated import Simulated
 
 
 class ReadoutSpec(Spec):

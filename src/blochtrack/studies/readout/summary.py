@@ -10,8 +10,8 @@ from blochtrack.errors import InputError
 from blochtrack.studies.jobs.job import Points
 from blochtrack.studies.readout.config import ReadoutStudy
 from blochtrack.studies.readout.spec import ReadoutSpec
+from blochtrack.studies.record.bundles import title, unbundled
 from blochtrack.studies.reporting.merging import Results, Row, Tables
-from blochtrack.studies.sampling.bundles import title, unbundled
 
 _MOST_NAMED = 3  # of the records in doubt, and of those that failed
 

@@ -9,7 +9,7 @@ from blochtrack.config.setups import Case, make_case
 from blochtrack.errors import InputError, located
 from blochtrack.estimators import METHODS, PAPER_WINDOWS, USUAL
 from blochtrack.studies.keys.own import Algorithms, OwnCodeStudy, Windows
-from blochtrack.studies.keys.reading import ReadingStudy
+from blochtrack.studies.record.source import ReadingStudy
 
 FILTERS = [name for name, method in METHODS.items() if method.is_filter]
 

@@ -10,12 +10,12 @@ from blochtrack.errors import InputError
 from blochtrack.estimators import build, check_algorithms, refusal
 from blochtrack.model.maps import rates
 from blochtrack.studies.jobs import costs
-from blochtrack.studies.jobs.inputs import content_of, count_samples, record_files
 from blochtrack.studies.jobs.job import Job
 from blochtrack.studies.keys.own import label_of
 from blochtrack.studies.record.config import RecordStudy
+from blochtrack.studies.record.files import content_of, count_samples, record_files
+from blochtrack.studies.record.simulated import Candidate, simulation_job
 from blochtrack.studies.record.spec import Pass, Scored, full_filter
-from blochtrack.studies.sampling.records import Candidate, simulation_job
 from blochtrack.studies.sampling.sharding import Work, blocks_by_code
 
 _POINTS_PER_JOB = 50

@@ -36,8 +36,8 @@ from blochtrack.records.opening import open_record
 from blochtrack.records.record import Record
 from blochtrack.simulation.modulation import needs_engine, plain
 from blochtrack.studies.jobs.job import Part, from_rows
+from blochtrack.studies.record.simulated import Simulated
 from blochtrack.studies.record.spec import FINE, Pass, Scored, full_filter
-from blochtrack.studies.sampling.records import Simulated
 
 _GROUPS = 1024
 _DEAF = 1e-18  # of the efficiency

@@ -7,7 +7,6 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 import pandas as pd
 
-from blochtrack.inference.findings import repeated
 from blochtrack.studies.jobs.job import AnySpec, Job, Part
 from blochtrack.studies.keys.study import SetupStudy
 from blochtrack.studies.sampling.moments import Moments, pool
@@ -71,8 +70,7 @@ def summary_table(study: SetupStudy, rows: list[Row]) -> pd.DataFrame:
     """Make the summary. Each answer ends in its warning, and in that of the setup's fit."""
     table = pd.DataFrame(rows)
     warnings = table.pop("warning") if "warning" in table else pd.Series("", table.index)
-    if study.fit and (findings := repeated([], study.fit.repeated())):
-        messages = " ".join(finding.message for finding in findings)
-        warnings = (warnings + f" The setup's status is {study.fit.status}. {messages}").str.strip()
+    if study.fit:
+        warnings = (warnings + " " + study.fit.warning()).str.strip()
     answers = (table.pop("answer") + " " + warnings).str.strip()
     return table.assign(warning=warnings, answer=answers)

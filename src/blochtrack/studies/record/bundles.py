@@ -7,7 +7,6 @@ from pathlib import Path
 from typing import Any
 
 from blochtrack.records.sweeping import Labels, as_columns, in_words
-from blochtrack.studies.jobs.inputs import File
 from blochtrack.studies.jobs.job import (
     Job,
     Part,
@@ -17,6 +16,7 @@ from blochtrack.studies.jobs.job import (
     part_from_json,
     part_to_json,
 )
+from blochtrack.studies.record.files import File
 from blochtrack.studies.sampling.sharding import Work, blocks
 
 

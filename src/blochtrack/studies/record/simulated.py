@@ -7,7 +7,7 @@ from blochtrack.model.maps import rates
 from blochtrack.simulator import MAX_STEPS, Simulation, simulate
 from blochtrack.studies.jobs.costs import simulating
 from blochtrack.studies.jobs.job import Job, SetupField, Spec
-from blochtrack.studies.keys.reading import SimulatedRecord
+from blochtrack.studies.record.source import SimulatedRecord
 from blochtrack.studies.sampling.steps import round_up, steps_per_bin
 from blochtrack.studies.sampling.task import Task
 
