@@ -9,7 +9,7 @@ from PIL import Image
 import blochtrack as bt
 from benchmarks import faults
 from benchmarks.measuring import OUTPUT, Ratio
-from blochtrack.output import style
+from blochtrack.support import style
 
 
 def trajectory() -> None:

@@ -12,7 +12,7 @@ import pytest
 
 import blochtrack as bt
 from benchmarks.raw_records import CASES, fitted, raw_record
-from blochtrack import parallel
+from blochtrack.support import parallel
 from tests.helpers import EVERYTHING
 
 

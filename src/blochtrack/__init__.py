@@ -7,9 +7,9 @@ imports this package when it reads the Snakefile.
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from blochtrack import code_hash as code_hash
-from blochtrack.errors import FitWarning, InputError
 from blochtrack.model import Cavity, Detector, Fluorescence, Pulse, Setup
+from blochtrack.support import code_hash as code_hash
+from blochtrack.support.errors import FitWarning, InputError
 
 if TYPE_CHECKING:
     from blochtrack.api.exact import kalman_coefficients, window_fidelity

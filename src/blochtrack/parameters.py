@@ -6,9 +6,9 @@ from dataclasses import dataclass, field, replace
 from functools import lru_cache
 from typing import Any, Literal, NamedTuple, Self
 
-from blochtrack import checks
-from blochtrack.errors import InputError, suggest
 from blochtrack.model import AXES, AnyDetector, Cavity, Detector, Setup
+from blochtrack.support import checks
+from blochtrack.support.errors import InputError, suggest
 
 Part = Literal[
     "qubit",

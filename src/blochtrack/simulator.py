@@ -7,14 +7,15 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from blochtrack import checks, kernels, parallel, wording
-from blochtrack.errors import InputError
+from blochtrack import kernels
 from blochtrack.feedback.controller import Feedback, law_for
 from blochtrack.feedback.loop import Loop, LoopBatch, check_memory, on_steps, whole_steps
 from blochtrack.model import Setup
-from blochtrack.output.trajectories import Trajectories, by_axis
 from blochtrack.simulation.batch import Batch, buffers, in_lanes, new_batch
 from blochtrack.simulation.time_grid import MOST_STEPS, TimeGrid
+from blochtrack.simulation.trajectories import Trajectories, by_axis
+from blochtrack.support import checks, parallel, wording
+from blochtrack.support.errors import InputError
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -6,8 +6,8 @@ import pandas as pd
 import pytest
 
 import blochtrack as bt
-from blochtrack.records import decoding
 from blochtrack.records import record as records
+from blochtrack.support import text_files as decoding
 from tests.records.writers import hdf5
 
 SETUP = bt.Setup([bt.Detector("z"), bt.Detector("x")])

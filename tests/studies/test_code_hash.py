@@ -1,6 +1,6 @@
 import pytest
 
-from blochtrack import code_hash
+from blochtrack.support import code_hash
 
 
 @pytest.mark.parametrize(

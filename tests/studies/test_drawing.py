@@ -6,9 +6,9 @@ from fontTools.pens.ttGlyphPen import TTGlyphPen
 from matplotlib import font_manager
 from matplotlib.figure import Figure
 
-from blochtrack.code_hash import imported
-from blochtrack.output import style
 from blochtrack.studies.binned.figures import curves
+from blochtrack.support import style
+from blochtrack.support.code_hash import imported
 
 
 def figure(etas, widths):

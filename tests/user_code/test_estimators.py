@@ -9,7 +9,7 @@ from blochtrack.records import record as records
 from blochtrack.studies.binned.run import run as run_job
 from blochtrack.studies.sampling import fidelity, probing
 from blochtrack.studies.sampling.task import Task
-from blochtrack.user_code import user_function
+from blochtrack.support.user_code import user_function
 from tests.helpers import Folder, blochtrack, plan_of, run_study
 from tests.user_code import code
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import blochtrack as bt
-from blochtrack.user_code import user_function
+from blochtrack.support.user_code import user_function
 
 CODE = """\
 import numpy as np

@@ -179,7 +179,7 @@ def test_emptied_results_are_made_again(finished, undisturbed):
     assert (finished.results / "w/figure.png").stat().st_size > 1000
 
 
-@pytest.mark.parametrize("module", ["blochtrack.parallel", "pyarrow.parquet"])
+@pytest.mark.parametrize("module", ["blochtrack.support.parallel", "pyarrow.parquet"])
 def test_ctrl_c_while_a_job_imports(tmp_path, module):
     (tmp_path / "sitecustomize.py").write_text(
         "import os, signal, sys\n"

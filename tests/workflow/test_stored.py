@@ -7,10 +7,10 @@ import pandas as pd
 import pytest
 
 import blochtrack as bt
-from blochtrack.config.loader import read_yaml
 from blochtrack.config.setup_file import read_setup_file
-from blochtrack.output.tables import FORMAT_VERSION, read_table
 from blochtrack.studies.config import parse_config, parse_study
+from blochtrack.support.tables import FORMAT_VERSION, read_table
+from blochtrack.support.yaml_files import read_yaml
 from tests.helpers import ROOT, Folder, blochtrack, read_tables
 
 versions = pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))

@@ -6,9 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from blochtrack import wording
 from blochtrack.api.inputs import Measurement, check_options
-from blochtrack.errors import InputError, located
 from blochtrack.inference.findings import Finding
 from blochtrack.inference.readout.shots import EXCITED, GROUND, NEITHER, SECOND, STATES, Shots
 from blochtrack.records import labels
@@ -21,6 +19,8 @@ from blochtrack.records.layout.source import ArraySource
 from blochtrack.records.opening import open_record
 from blochtrack.records.options import Reading, Undecided, named
 from blochtrack.records.record import Record
+from blochtrack.support import wording
+from blochtrack.support.errors import InputError, located
 
 _THREE = [[0.0, 0.0, -1.0], [0.0, 0.0, 1.0], [1.0, 0.0, 0.0]]  # stand for the labels 0, 1 and 2
 _MOST_AXES = 3  # of points

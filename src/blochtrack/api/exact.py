@@ -5,15 +5,15 @@ from typing import Any
 
 import numpy as np
 
-from blochtrack import checks
 from blochtrack.api.setups import describe
-from blochtrack.errors import InputError
 from blochtrack.exact.fidelity import linear_fidelity
 from blochtrack.exact.weights import of_window
 from blochtrack.model import AXES, Detector, Setup
+from blochtrack.support import checks
+from blochtrack.support.errors import InputError
+from blochtrack.support.user_code.parameters import built_in_or_own, with_parameters
 from blochtrack.theory import linear
 from blochtrack.theory.profiles import SHAPES
-from blochtrack.user_code.parameters import built_in_or_own, with_parameters
 
 
 def kalman_coefficients(setup: Any, dt: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 from blochtrack.inference import spectra
 from blochtrack.inference.diagnosis.diagnostics import Diagnostics
 from blochtrack.inference.likelihood.jumps import is_qnd
-from blochtrack.output.style import INK, PALETTE, log_axis
+from blochtrack.support.style import INK, PALETTE, log_axis
 
 _LEGEND_ABOVE: dict[str, Any] = {"loc": "lower center", "bbox_to_anchor": (0.5, 1)}
 _OF_SINGLE_SAMPLES = {"clipping", "outliers"}  # findings whose cause bins would hide

@@ -14,22 +14,22 @@ import numpy as np
 import pandas as pd
 from threadpoolctl import threadpool_limits
 
-from blochtrack import checks, parallel, wording
 from blochtrack.api.inputs import Measurement, open_inputs
 from blochtrack.api.outputs import draw
 from blochtrack.api.setups import Described, describe
-from blochtrack.errors import FitWarning, located
 from blochtrack.inference.advice import fit_and_judge
 from blochtrack.inference.diagnosis.diagnostics import Diagnostics
 from blochtrack.inference.estimation.problem import Problem
 from blochtrack.inference.findings import VERDICTS, in_words, status_of
 from blochtrack.inference.likelihood.calibration import Calibration
 from blochtrack.inference.likelihood.model import Model
-from blochtrack.output.tables import write_tables
 from blochtrack.parameters import free_parameters, with_free_cavity
 from blochtrack.records.options import named
 from blochtrack.records.record import Record
 from blochtrack.simulation.modulation import envelopes_of, plain
+from blochtrack.support import checks, parallel, wording
+from blochtrack.support.errors import FitWarning, located
+from blochtrack.support.tables import write_tables
 
 _SETTLED = 1e-3  # of the signal
 _COLUMNS = ["parameter", "value", "stderr"]

@@ -8,15 +8,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from blochtrack import checks
 from blochtrack.api.setups import Described
-from blochtrack.errors import InputError, suggest
 from blochtrack.inference.likelihood.stating import as_stated, modulated
 from blochtrack.model import Setup
 from blochtrack.records import labels
 from blochtrack.records.opening import open_record
 from blochtrack.records.options import OPTIONS, Reading, as_keys
 from blochtrack.records.record import Record
+from blochtrack.support import checks
+from blochtrack.support.errors import InputError, suggest
 
 # The options that change the values, and those that say what the values mean.
 CALIBRATING = "demodulate", "delay", "iq_angle", "offset", "gain", "whitening", "rebin", "baseline"

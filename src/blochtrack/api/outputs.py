@@ -13,11 +13,11 @@ import pyarrow as pa
 import pyarrow.csv
 import pyarrow.parquet as pq
 
-from blochtrack.errors import InputError, located
-from blochtrack.files import File, check_picture, replacing
-from blochtrack.output.tables import as_text
 from blochtrack.records.options import named
 from blochtrack.records.paths import files_of
+from blochtrack.support.errors import InputError, located
+from blochtrack.support.files import File, check_picture, replacing
+from blochtrack.support.tables import as_text
 
 TABLES = ".parquet", ".csv"
 _LONGEST_NAME = 250  # of a file; a longer setup is its content in braces
@@ -61,7 +61,7 @@ def draw(module: str, figure: str, path: str | os.PathLike[str], *arguments: Any
     The module is imported by name, so that no job's code hash covers it.
     """
     check_picture(path)
-    style = import_module("blochtrack.output.style")
+    style = import_module("blochtrack.support.style")
     with style.applied():
         style.save(getattr(import_module(module), figure)(*arguments), Path(path))
 

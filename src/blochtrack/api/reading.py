@@ -4,11 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from blochtrack import checks
 from blochtrack.api.inputs import Measurement, open_inputs
 from blochtrack.api.setups import describe
-from blochtrack.errors import located
 from blochtrack.inference.likelihood.calibration import Calibration
+from blochtrack.support import checks
+from blochtrack.support.errors import located
 
 
 def read_record(record: Any, setup: Any, **options: Any) -> Measurement:

@@ -9,18 +9,18 @@ from typing import Any
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from blochtrack import parallel, progress
 from blochtrack.api.classes import open_shots, unselected_sweeps
 from blochtrack.api.inputs import check_options
 from blochtrack.api.readout_result import Readout, result_of
 from blochtrack.api.readout_sweep import Readouts
-from blochtrack.errors import FitWarning, InputError
 from blochtrack.inference.readout.analysis import analyse
 from blochtrack.records.layout.selecting import with_labels
 from blochtrack.records.opening import LoadedFile, labels_of, preload
 from blochtrack.records.option_values import swept_names
 from blochtrack.records.options import Reading, named
-from blochtrack.records.sweeping import in_words
+from blochtrack.support import parallel, progress
+from blochtrack.support.errors import FitWarning, InputError
+from blochtrack.support.labels import in_words
 
 
 def _read_out(

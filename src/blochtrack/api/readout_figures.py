@@ -8,12 +8,12 @@ import numpy as np
 import seaborn as sns
 from matplotlib.figure import Figure
 
-from blochtrack import wording
 from blochtrack.api.readout_result import Readout
 from blochtrack.api.readout_sweep import Readouts
 from blochtrack.inference.readout.analysis import states_of
-from blochtrack.output.style import INK, PALETTE, error_curves, log_axis
-from blochtrack.records.sweeping import as_columns, in_words
+from blochtrack.support import wording
+from blochtrack.support.labels import as_columns, in_words
+from blochtrack.support.style import INK, PALETTE, error_curves, log_axis
 
 _COLOURS = {"ground": PALETTE[0], "excited": PALETTE[4], "second excited": PALETTE[2]}
 _PAIRS = {"": INK, "_gf": PALETTE[1], "_ef": PALETTE[3]}

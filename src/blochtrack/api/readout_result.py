@@ -10,13 +10,13 @@ import numpy as np
 import pandas as pd
 import yaml
 
-from blochtrack import wording
 from blochtrack.api.outputs import draw
 from blochtrack.inference.findings import Finding, in_words, merged, status_of
 from blochtrack.inference.readout.analysis import PAIRS, Analysis, error_of
 from blochtrack.inference.readout.selection import EDGES
 from blochtrack.inference.readout.shots import STATES, Shots
-from blochtrack.output.tables import write_tables
+from blochtrack.support import wording
+from blochtrack.support.tables import write_tables
 
 VERDICTS = {
     "ok": "The weights and the threshold can be used.",

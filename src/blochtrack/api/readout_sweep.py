@@ -8,11 +8,11 @@ from typing import Any
 
 import pandas as pd
 
-from blochtrack import wording
 from blochtrack.api.outputs import draw
 from blochtrack.api.readout_result import Readout, save_yaml
 from blochtrack.inference.findings import STATUSES, codes_of
-from blochtrack.records.sweeping import Labels, as_columns, format_label, in_words
+from blochtrack.support import wording
+from blochtrack.support.labels import Labels, as_columns, format_label, in_words
 
 _TIE = 2  # standard errors of a difference
 

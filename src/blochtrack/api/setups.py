@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from blochtrack import checks
 from blochtrack.config.setup_file import parse_setup_file, read_setup_file, setup_file_text
 from blochtrack.config.setups import make_case
-from blochtrack.errors import InputError, located
 from blochtrack.inference.findings import Finding
 from blochtrack.model import Setup, check_setup
 from blochtrack.records.options import Reading, for_each
+from blochtrack.support import checks
+from blochtrack.support.errors import InputError, located
 
 
 @dataclass(frozen=True, repr=False, eq=False)

@@ -8,19 +8,19 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from blochtrack.api.outputs import TABLES, check_outputs, draw, table_writer
-from blochtrack.errors import InputError
 from blochtrack.estimators.runner import Runner
-from blochtrack.files import File
 from blochtrack.inference.findings import Finding, in_words, status_of
 from blochtrack.inference.likelihood.driver import Driver, Tracked
 from blochtrack.inference.likelihood.jumps import Visits
 from blochtrack.inference.validation import Validation
 from blochtrack.model import setup_to_dict
-from blochtrack.output.tables import stamp, write_tables
-from blochtrack.output.trajectories import Trajectories, by_axis
 from blochtrack.records.options import Reading, named
 from blochtrack.records.record import Record
-from blochtrack.wording import counted
+from blochtrack.simulation.trajectories import Trajectories, by_axis
+from blochtrack.support.errors import InputError
+from blochtrack.support.files import File
+from blochtrack.support.tables import stamp, write_tables
+from blochtrack.support.wording import counted
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -9,12 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from blochtrack import checks, parallel, progress
 from blochtrack.api.inputs import Measurement, open_inputs
 from blochtrack.api.outputs import TABLES, check_outputs, table_writer
 from blochtrack.api.setups import describe
 from blochtrack.api.tracked import Method, Tracking
-from blochtrack.errors import FitWarning, InputError, located
 from blochtrack.estimators import Estimator, Window, build, refusal
 from blochtrack.estimators.bayes import Bayes
 from blochtrack.estimators.choosing import check_smoothing, chosen_method, make_estimator
@@ -23,7 +21,6 @@ from blochtrack.estimators.own import Own
 from blochtrack.estimators.runner import Runner
 from blochtrack.estimators.shaped import Shaped
 from blochtrack.estimators.windows import Rectangular
-from blochtrack.files import PICTURES, File, together
 from blochtrack.inference.diagnosis.comparison import judge, judge_a_pass
 from blochtrack.inference.diagnosis.stated import diagnose
 from blochtrack.inference.estimation.residuals import WIDE
@@ -33,6 +30,9 @@ from blochtrack.inference.likelihood.driver import Driver
 from blochtrack.inference.likelihood.jumps import Visits, coarseness
 from blochtrack.inference.likelihood.stating import check_scaled, stated_calibration
 from blochtrack.records.options import named
+from blochtrack.support import checks, parallel, progress
+from blochtrack.support.errors import FitWarning, InputError, located
+from blochtrack.support.files import PICTURES, File, together
 
 
 def _check_request(driver: Driver, method: str, wanted: dict[str, Any]) -> None:

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 from blochtrack.api.tracked import PlottedShot
 from blochtrack.inference.validation import BASES
-from blochtrack.output.style import INK, PALETTE, key
+from blochtrack.support.style import INK, PALETTE, key
 
 _TIME = "t (time unit of the setup)"
 

@@ -11,9 +11,9 @@ import typer
 
 import blochtrack
 from blochtrack.commands.flags import ByPurpose, flag, initial_of, setup_of, with_reading_flags
-from blochtrack.errors import InputError
-from blochtrack.files import together
 from blochtrack.records.options import Reading
+from blochtrack.support.errors import InputError
+from blochtrack.support.files import together
 
 app = typer.Typer(
     add_completion=False,
@@ -97,8 +97,8 @@ def fit(
 ) -> None:
     """Fit a setup and its calibration to a measured record, by maximum likelihood."""
     from blochtrack.api.outputs import TABLES, check_outputs
-    from blochtrack.files import PICTURES
-    from blochtrack.output.tables import write_tables
+    from blochtrack.support.files import PICTURES
+    from blochtrack.support.tables import write_tables
 
     check_outputs(
         record, setup, out=(out, (".yaml", ".yml")), table=(table, TABLES), plot=(plot, PICTURES)
@@ -201,8 +201,8 @@ def readout(
 ) -> None:
     """Find the weights, the duration and the threshold that tell prepared states apart."""
     from blochtrack.api.outputs import TABLES, check_outputs
-    from blochtrack.files import PICTURES
-    from blochtrack.output.tables import write_tables
+    from blochtrack.support.files import PICTURES
+    from blochtrack.support.tables import write_tables
 
     files = {"table": (table, TABLES), "weights": (weights, TABLES), "plot": (plot, PICTURES)}
     check_outputs(record, None, out=(out, (".yaml", ".yml")), **files)

@@ -9,10 +9,10 @@ from typing import Annotated, Any
 import typer
 from typer.core import TyperCommand
 
-from blochtrack import checks, progress
-from blochtrack.errors import FitWarning, InputError
 from blochtrack.model import Setup
 from blochtrack.records.options import DEFAULTS, OPTIONS, PURPOSES, as_flags, flag_of
+from blochtrack.support import checks, progress
+from blochtrack.support.errors import FitWarning, InputError
 
 _OWN_PURPOSES = {
     "Start with these": ("setup", "out", "free", "ground", "excited", "by", "initial", "plot"),

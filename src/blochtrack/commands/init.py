@@ -3,8 +3,8 @@
 import shlex
 from pathlib import Path
 
-from blochtrack.errors import InputError
-from blochtrack.files import replacing, template
+from blochtrack.support.errors import InputError
+from blochtrack.support.files import replacing, template
 
 _SNAKEFILE = """\
 from blochtrack.workflow import SNAKEFILE

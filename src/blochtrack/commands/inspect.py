@@ -12,7 +12,6 @@ import numpy as np
 
 from blochtrack.commands.flags import as_arguments
 from blochtrack.commands.readout_offer import readout_options
-from blochtrack.errors import InputError
 from blochtrack.records import formats
 from blochtrack.records.contents import Contents, Variable
 from blochtrack.records.faults import reading
@@ -22,7 +21,8 @@ from blochtrack.records.opening import open_record, request_for
 from blochtrack.records.options import Reading, Undecided
 from blochtrack.records.paths import files_of
 from blochtrack.records.record import Record
-from blochtrack.wording import counted
+from blochtrack.support.errors import InputError
+from blochtrack.support.wording import counted
 
 _MOST_LINES, _MOST_READINGS, _DEEPEST = 30, 6, 4
 _SAMPLES = 400_000  # that the statistics are taken from

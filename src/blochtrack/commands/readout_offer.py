@@ -8,7 +8,6 @@ from pathlib import Path
 from typing import Any
 
 from blochtrack.api.classes import open_shots
-from blochtrack.errors import InputError
 from blochtrack.records.contents import Contents, Variable
 from blochtrack.records.layout import groups, sweeps, unused
 from blochtrack.records.layout.names import IQ_NAMES, base_name
@@ -16,6 +15,7 @@ from blochtrack.records.layout.selecting import combinations, with_labels
 from blochtrack.records.opening import LoadedFile
 from blochtrack.records.option_values import GAPS
 from blochtrack.records.options import Reading
+from blochtrack.support.errors import InputError
 
 _STATES = {
     "ground": ("g", "0", "ground", "off"),

@@ -14,10 +14,10 @@ from pydantic import (
     model_validator,
 )
 
-from blochtrack import checks
-from blochtrack.checks import Check, choice, is_null, lifetime, text
-from blochtrack.errors import InputError, located, suggest
 from blochtrack.model import unit_axis
+from blochtrack.support import checks
+from blochtrack.support.checks import Check, choice, is_null, lifetime, text
+from blochtrack.support.errors import InputError, located, suggest
 
 Model = TypeVar("Model", bound=BaseModel)
 MAX_POINTS = 100_000

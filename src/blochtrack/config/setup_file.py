@@ -6,14 +6,14 @@ from typing import Annotated, Any, NamedTuple
 
 import yaml
 
-from blochtrack import checks
 from blochtrack.config.fields import Number, Section, Switch, Text, one_of, validate
-from blochtrack.config.loader import parse_yaml, read_yaml
 from blochtrack.config.reading import ReadingConfig
 from blochtrack.config.setups import SetupConfig
-from blochtrack.errors import located
 from blochtrack.inference.findings import STATUSES, Finding, repeated, status_of
 from blochtrack.model import Setup, setup_to_dict
+from blochtrack.support import checks
+from blochtrack.support.errors import located
+from blochtrack.support.yaml_files import parse_yaml, read_yaml
 
 
 class RemedyConfig(Section):

@@ -6,7 +6,6 @@ from typing import Annotated, Any, Self
 
 from pydantic import Field, model_validator
 
-from blochtrack import checks, wording
 from blochtrack.config import fields
 from blochtrack.config.fields import (
     Axis,
@@ -20,11 +19,12 @@ from blochtrack.config.fields import (
     Text,
     Vector,
 )
-from blochtrack.errors import InputError, located
 from blochtrack.model import AXES, AnyDetector, Cavity, Detector, Fluorescence, Pulse, Setup
 from blochtrack.model.detectors import KINDS
 from blochtrack.model.pulses import check_shape
 from blochtrack.parameters import Parameter, Parameters, Part, update_fields
+from blochtrack.support import checks, wording
+from blochtrack.support.errors import InputError, located
 
 _DIRECT = "tau_meas", "dephasing", "eta", "phase_backaction"
 _STRENGTHS = "tau_meas", "dephasing"  # either says how strong a detector is

@@ -6,12 +6,12 @@ from dataclasses import replace
 from itertools import combinations, product
 from typing import Any, TypeAlias
 
-from blochtrack import checks
 from blochtrack.config import fields
 from blochtrack.config.setups import Case, SetupConfig, describe, label_of, make_case
-from blochtrack.errors import InputError, located, suggest
 from blochtrack.model import Detector, Fluorescence
 from blochtrack.parameters import Parameter
+from blochtrack.support import checks
+from blochtrack.support.errors import InputError, located, suggest
 
 Grid: TypeAlias = dict[str, list[Any]]
 Sweep: TypeAlias = Grid | list[Grid]

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 
-from blochtrack.errors import InputError
 from blochtrack.estimators.base import Estimator, Signal, Window
 from blochtrack.estimators.bayes import Bayes, BayesSequential, BayesVector, Rotation
 from blochtrack.estimators.general import General
@@ -12,8 +11,9 @@ from blochtrack.estimators.shaped import Shaped
 from blochtrack.estimators.windows import Direction, Exponential, Kalman, Rectangular
 from blochtrack.model import Setup
 from blochtrack.simulation.modulation import has_envelope, needs_engine, scaled_rows
+from blochtrack.support.errors import InputError
+from blochtrack.support.user_code import UserFunction
 from blochtrack.theory.profiles import SHAPES
-from blochtrack.user_code import UserFunction
 
 __all__ = [
     "ALGORITHMS",

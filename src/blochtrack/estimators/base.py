@@ -8,9 +8,9 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from blochtrack import kernels
-from blochtrack.errors import InputError
 from blochtrack.model import Setup
 from blochtrack.model.timeline import Pieces, constant_runs, pieces
+from blochtrack.support.errors import InputError
 
 NOTHING = np.empty((0, 3, kernels.WIDTH))  # in place of a block that a kernel may go without
 

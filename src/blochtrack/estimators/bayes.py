@@ -6,11 +6,11 @@ from functools import cached_property
 import numpy as np
 
 from blochtrack import kernels
-from blochtrack.errors import InputError
 from blochtrack.estimators.base import NOTHING, Estimator, Signal, log_density_of_zero
 from blochtrack.model import Detector, Setup
 from blochtrack.model.maps import drive_generator, evolution, rates, unmonitored_generator
 from blochtrack.simulation.splitting import Splitting, split
+from blochtrack.support.errors import InputError
 
 
 def _empty_evidence(signal: Signal) -> np.ndarray:

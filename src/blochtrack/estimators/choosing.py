@@ -2,12 +2,12 @@
 
 from typing import Any
 
-from blochtrack import checks
-from blochtrack.errors import InputError, located
 from blochtrack.estimators import METHODS, WINDOWS, Estimator, build, build_window
 from blochtrack.model import Setup
-from blochtrack.user_code import UserFunction
-from blochtrack.user_code.parameters import built_in_or_own, with_parameters
+from blochtrack.support import checks
+from blochtrack.support.errors import InputError, located
+from blochtrack.support.user_code import UserFunction
+from blochtrack.support.user_code.parameters import built_in_or_own, with_parameters
 
 
 def chosen_method(method: Any, tau: Any, parameters: Any) -> tuple[str | UserFunction, Any]:

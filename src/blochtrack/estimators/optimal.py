@@ -5,11 +5,12 @@ from functools import cached_property
 
 import numpy as np
 
-from blochtrack import kernels, wording
-from blochtrack.errors import InputError
+from blochtrack import kernels
 from blochtrack.estimators.base import Estimator, Signal
 from blochtrack.model import Setup, is_isotropic
 from blochtrack.model.timeline import pieces
+from blochtrack.support import wording
+from blochtrack.support.errors import InputError
 from blochtrack.theory import binned
 
 _MAX_OUTLIERS = 200  # in one block; each costs a quadrature of some milliseconds

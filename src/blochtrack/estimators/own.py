@@ -6,12 +6,12 @@ import math
 import numpy as np
 
 from blochtrack import kernels
-from blochtrack.errors import InputError
 from blochtrack.estimators.base import Estimator, Signal
 from blochtrack.model import Setup
 from blochtrack.model.maps import rates
 from blochtrack.simulation.modulation import plain
-from blochtrack.user_code import UserFunction
+from blochtrack.support.errors import InputError
+from blochtrack.support.user_code import UserFunction
 
 FADED = 1e-4  # a difference of two directions that counts as none
 # Where a record is changed to see whether earlier estimates notice. Several, in case the function

@@ -9,8 +9,7 @@ from typing import Any, Self, cast
 
 import numpy as np
 
-from blochtrack import checks, kernels, parallel
-from blochtrack.errors import InputError
+from blochtrack import kernels
 from blochtrack.estimators import Estimator, Signal
 from blochtrack.estimators.base import NOTHING, due_before
 from blochtrack.estimators.bayes import Bayes
@@ -18,6 +17,8 @@ from blochtrack.estimators.general import General
 from blochtrack.estimators.own import Own, directions
 from blochtrack.model.timeline import pieces
 from blochtrack.simulation.batch import buffers, in_lanes
+from blochtrack.support import checks, parallel
+from blochtrack.support.errors import InputError
 from blochtrack.theory.linear import bin_moments
 
 _SAMPLES = 256  # of a full batch in one call of a kernel

@@ -5,11 +5,12 @@ from functools import cached_property
 
 import numpy as np
 
-from blochtrack import checks, kernels
+from blochtrack import kernels
 from blochtrack.estimators.base import Signal, Window
 from blochtrack.model import Setup
+from blochtrack.support import checks
+from blochtrack.support.user_code import Traits, UserFunction
 from blochtrack.theory.profiles import profile_of
-from blochtrack.user_code import Traits, UserFunction
 
 _MOST_TAPS = 4096  # on a record; a longer window is merged into as many stretches of equal weight
 _FEWEST_PIECES = 24  # in a study

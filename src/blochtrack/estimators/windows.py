@@ -5,9 +5,10 @@ from functools import cached_property
 
 import numpy as np
 
-from blochtrack import checks, kernels
+from blochtrack import kernels
 from blochtrack.estimators.base import Estimator, Signal, Window
 from blochtrack.model import Setup
+from blochtrack.support import checks
 from blochtrack.theory.linear import check_kalman, kalman_coefficients
 
 

@@ -10,9 +10,9 @@ import numpy as np
 from blochtrack import kernels
 from blochtrack.estimators.base import signal_weights
 from blochtrack.model import Setup
+from blochtrack.support.user_code import UserFunction
 from blochtrack.theory.linear import kalman_coefficients
 from blochtrack.theory.profiles import profile_of
-from blochtrack.user_code import UserFunction
 
 _SPLIT = 4  # cells for each of a profile's, so that their means lose 1e-7 of ∫g² or so
 _FADED = 1e-8  # of the largest, where the weights of `kalman` end

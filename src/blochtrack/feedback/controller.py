@@ -5,12 +5,12 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from blochtrack import checks
-from blochtrack.errors import InputError, located
 from blochtrack.estimators import PAPER_WINDOWS
 from blochtrack.feedback.laws import LAWS, Law, Settings
 from blochtrack.model import Setup
 from blochtrack.simulation.modulation import needs_engine
+from blochtrack.support import checks
+from blochtrack.support.errors import InputError, located
 from blochtrack.theory.feedback import direct_fidelity
 from blochtrack.theory.linear import check_kalman
 

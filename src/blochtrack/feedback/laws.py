@@ -8,9 +8,9 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from blochtrack.errors import InputError
 from blochtrack.model import Detector, Setup, is_isotropic
 from blochtrack.model.maps import drive_generator, propagator, rates
+from blochtrack.support.errors import InputError
 from blochtrack.theory.feedback import direct_fidelity, direct_generator, steered_fidelity
 
 _ALIGNED = 1e-9  # the sine of an angle that counts as 0

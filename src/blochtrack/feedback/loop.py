@@ -8,8 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from blochtrack import checks, kernels, parallel
-from blochtrack.errors import InputError
+from blochtrack import kernels
 from blochtrack.estimators.base import NOTHING
 from blochtrack.estimators.windows import Exponential, Rectangular
 from blochtrack.feedback.controller import Feedback, law_for
@@ -18,6 +17,8 @@ from blochtrack.model.maps import drive_generator, ensemble_generator, propagato
 from blochtrack.simulation.batch import Batch
 from blochtrack.simulation.splitting import split
 from blochtrack.simulation.time_grid import MOST_STEPS
+from blochtrack.support import checks, parallel
+from blochtrack.support.errors import InputError
 from blochtrack.theory.linear import kalman_coefficients
 
 

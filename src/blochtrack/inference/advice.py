@@ -6,8 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from blochtrack import kernels, progress
-from blochtrack.errors import InputError
+from blochtrack import kernels
 from blochtrack.estimators import build
 from blochtrack.inference.diagnosis import harm
 from blochtrack.inference.diagnosis.comparison import judge
@@ -28,6 +27,8 @@ from blochtrack.records import labels
 from blochtrack.records.options import named
 from blochtrack.records.record import Record
 from blochtrack.simulation.modulation import with_scaled
+from blochtrack.support import progress
+from blochtrack.support.errors import InputError
 
 _MOST_SAMPLES = 2 * MOST_SAMPLES  # of a trial
 _FEWEST_SHOTS = 100  # that a trial keeps; with fewer, it shortens the shots instead

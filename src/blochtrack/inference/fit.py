@@ -6,8 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from blochtrack import kernels, progress
-from blochtrack.errors import InputError
+from blochtrack import kernels
 from blochtrack.estimators import build
 from blochtrack.inference.diagnosis import presence
 from blochtrack.inference.diagnosis.comparison import judge_a_pass
@@ -33,6 +32,8 @@ from blochtrack.inference.likelihood.jumps import Visits, is_qnd
 from blochtrack.inference.likelihood.model import Model
 from blochtrack.records.record import Record
 from blochtrack.simulation.modulation import scaled_rows
+from blochtrack.support import progress
+from blochtrack.support.errors import InputError
 
 _GROWTH = 8  # from one excerpt to the next, whose maximum is then about three of its errors away
 _NEAR = 0.5  # in log-likelihood, which is one error; an excerpt's own maximum is no surer

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from blochtrack import wording
+from blochtrack.support import wording
 
 GROUPS = 10  # of the predicted probability
 BASES = "x", "y", "z", "other"

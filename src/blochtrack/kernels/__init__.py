@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from blochtrack.errors import InputError
+from blochtrack.support.errors import InputError
 
 if TYPE_CHECKING:
     from blochtrack.kernels import (  # noqa: F401

@@ -27,7 +27,7 @@ import platformdirs
 from numba.core.registry import cpu_target
 
 from blochtrack.kernels import require_compiler
-from blochtrack.user_code.script import USUAL_NUMBA_CACHE
+from blochtrack.support.user_code.script import USUAL_NUMBA_CACHE
 
 require_compiler(vars(numba.config)["DISABLE_JIT"])
 

@@ -6,7 +6,6 @@ contiguous, they move in square tiles.
 
 import numpy as np
 
-from blochtrack.checks import LARGEST_VALUE
 from blochtrack.kernels.compiler import Input, Output, inline, kernel
 from blochtrack.kernels.simd import (
     PACK,
@@ -19,6 +18,7 @@ from blochtrack.kernels.simd import (
     transpose,
     where,
 )
+from blochtrack.support.checks import LARGEST_VALUE
 
 
 @inline

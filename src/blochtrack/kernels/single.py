@@ -7,10 +7,10 @@ import math
 
 import numpy as np
 
-from blochtrack.checks import LARGEST_VALUE
 from blochtrack.kernels.compiler import Input, Output, inline, kernel
 from blochtrack.kernels.elementary import pade
 from blochtrack.kernels.vectors import affine
+from blochtrack.support.checks import LARGEST_VALUE
 
 
 @inline

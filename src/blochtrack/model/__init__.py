@@ -1,9 +1,9 @@
 """A qubit and its detectors as frozen data, and their linear maps."""
 
-from blochtrack.checks import AXES, unit_axis
 from blochtrack.model.detectors import AnyDetector, Cavity, Detector, Fluorescence
 from blochtrack.model.pulses import Pulse
 from blochtrack.model.setup import Setup, check_setup, is_isotropic, setup_from_dict, setup_to_dict
+from blochtrack.support.checks import AXES, unit_axis
 
 __all__ = [
     "AXES",

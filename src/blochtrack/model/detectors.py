@@ -4,8 +4,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import ClassVar, Self
 
-from blochtrack import checks, wording
-from blochtrack.errors import InputError
+from blochtrack.support import checks, wording
+from blochtrack.support.errors import InputError
 
 
 @dataclass(frozen=True)

@@ -19,10 +19,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from blochtrack import wording
-from blochtrack.errors import InputError
 from blochtrack.model.detectors import Cavity, Detector
 from blochtrack.model.setup import Setup
+from blochtrack.support import wording
+from blochtrack.support.errors import InputError
 
 MAX_PHOTONS = 2.0  # in that frame; it takes 10 levels, and the work grows as their fourth power
 _LAST_LEVEL = 2e-3  # its largest population; the confidence is then right to about 0.001

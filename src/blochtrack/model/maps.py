@@ -11,10 +11,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from blochtrack.errors import InputError
 from blochtrack.model.detectors import AnyDetector, Detector
 from blochtrack.model.setup import Setup, cross_matrix, dephasing_matrix, qubit_generator
 from blochtrack.model.timeline import Pieces, drive, edges
+from blochtrack.support.errors import InputError
 
 
 def _emission(rate: float) -> np.ndarray:

@@ -4,8 +4,8 @@ from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from blochtrack import checks, wording
-from blochtrack.errors import InputError
+from blochtrack.support import checks, wording
+from blochtrack.support.errors import InputError
 
 MAX_PARTS = 10_000
 

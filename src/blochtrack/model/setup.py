@@ -10,11 +10,11 @@ from typing import Any, Self
 
 import numpy as np
 
-from blochtrack import checks
-from blochtrack.checks import AXES
-from blochtrack.errors import InputError
 from blochtrack.model.detectors import KINDS, AnyDetector, Cavity, Detector, Fluorescence
 from blochtrack.model.pulses import Pulse
+from blochtrack.support import checks
+from blochtrack.support.checks import AXES
+from blochtrack.support.errors import InputError
 
 MAX_DETECTORS = 6
 MAX_PULSES = 1000

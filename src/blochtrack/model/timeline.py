@@ -6,8 +6,8 @@ from dataclasses import replace
 from functools import lru_cache
 from itertools import pairwise
 
-from blochtrack.checks import Vector
 from blochtrack.model.setup import Setup
+from blochtrack.support.checks import Vector
 
 Pieces = tuple[tuple[float, Setup], ...]  # in order of time, each with its fraction of an interval
 _SLIVER = 1e-9  # of an interval; an edge this near to its end lies on it

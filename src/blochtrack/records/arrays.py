@@ -10,7 +10,7 @@ from typing import IO, Any, TypeAlias
 
 import numpy as np
 
-from blochtrack.errors import InputError
+from blochtrack.support.errors import InputError
 
 Array: TypeAlias = Any  # has shape, dtype and __getitem__, as NumPy's and h5py's do
 Box: TypeAlias = tuple[slice, ...]

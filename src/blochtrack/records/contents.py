@@ -12,9 +12,9 @@ from typing import Any, Self
 
 import numpy as np
 
-from blochtrack.errors import InputError
 from blochtrack.records.arrays import Array, Spool, View, map_values, slice_view
 from blochtrack.records.options import Reading
+from blochtrack.support.errors import InputError
 
 MAX_SHOTS = 50_000_000
 MAX_SAMPLES = 2 * 10**10  # of all shots together

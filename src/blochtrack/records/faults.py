@@ -5,7 +5,7 @@ import traceback
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from blochtrack.errors import InputError, located
+from blochtrack.support.errors import InputError, located
 
 # These libraries parse files, and raise errors of every kind on a damaged one.
 _PARSERS = (

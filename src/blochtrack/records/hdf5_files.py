@@ -8,7 +8,7 @@ from itertools import count
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from blochtrack.errors import InputError
+from blochtrack.support.errors import InputError
 
 
 def has_signature(path: Path) -> bool:

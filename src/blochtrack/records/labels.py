@@ -4,11 +4,11 @@ from contextlib import suppress
 
 import numpy as np
 
-from blochtrack import checks
-from blochtrack.errors import InputError
 from blochtrack.records.contents import Variable
 from blochtrack.records.formats.words import MAX_WORDS, TOO_MANY
 from blochtrack.records.options import named
+from blochtrack.support import checks
+from blochtrack.support.errors import InputError
 
 _WORDS = ("false", "true"), ("g", "e", "f"), ("ground", "excited")  # for 0, 1 and 2
 

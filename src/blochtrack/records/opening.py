@@ -10,7 +10,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from blochtrack.errors import InputError
 from blochtrack.records import formats
 from blochtrack.records.arrays import Spool
 from blochtrack.records.contents import Contents, Request
@@ -24,6 +23,7 @@ from blochtrack.records.option_values import NO
 from blochtrack.records.options import Reading, named
 from blochtrack.records.paths import files_of
 from blochtrack.records.record import Record
+from blochtrack.support.errors import InputError
 
 _LAYOUT_OPTIONS = {"axes", "channels", "time", "shot", "shape", "lengths", "select"}
 

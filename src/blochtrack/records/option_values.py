@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from blochtrack import checks
-from blochtrack.errors import InputError
+from blochtrack.support import checks
+from blochtrack.support.errors import InputError
 
 AXIS_NAMES = "shot", "time", "detector", "iq"
 NO, GAPS = "no", "gaps"  # what `time` and `shot` take beside a name

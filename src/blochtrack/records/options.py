@@ -7,9 +7,9 @@ from dataclasses import dataclass, field, fields
 from functools import partial
 from typing import Any, NamedTuple
 
-from blochtrack import checks
-from blochtrack.errors import InputError
 from blochtrack.records import option_values
+from blochtrack.support import checks
+from blochtrack.support.errors import InputError
 
 _FLAGS: ContextVar[frozenset[str]] = ContextVar("flags", default=frozenset())
 

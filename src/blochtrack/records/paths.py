@@ -4,7 +4,7 @@ import glob
 import re
 from pathlib import Path
 
-from blochtrack.errors import InputError
+from blochtrack.support.errors import InputError
 
 
 def natural_sort_key(name: object) -> tuple[list[object], str]:

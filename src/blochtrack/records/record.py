@@ -9,12 +9,12 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from blochtrack.checks import LARGEST_VALUE, Vector, first_unusable
-from blochtrack.errors import InputError
 from blochtrack.records import chain, faults, labels
 from blochtrack.records.chain import Drift
 from blochtrack.records.layout.source import SegmentSource, Source
 from blochtrack.records.options import Reading, Undecided, for_each, named
+from blochtrack.support.checks import LARGEST_VALUE, Vector, first_unusable
+from blochtrack.support.errors import InputError
 
 CHUNK_SAMPLES = 1 << 20
 _RUNS = 16  # of neighbouring shots in an excerpt; each costs a read

@@ -9,13 +9,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from blochtrack import kernels, wording
-from blochtrack.errors import InputError
+from blochtrack import kernels
 from blochtrack.model import AnyDetector, Detector, Setup, joint
 from blochtrack.model.maps import drift_generator, evolution
 from blochtrack.model.setup import cross_matrix
 from blochtrack.model.timeline import Pieces, constant_runs, pieces
 from blochtrack.simulation.modulation import envelope_at, setup_of_shot
+from blochtrack.support import wording
+from blochtrack.support.errors import InputError
 
 STAGE = np.dtype(
     [

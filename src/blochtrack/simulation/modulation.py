@@ -6,9 +6,9 @@ from typing import Self
 
 import numpy as np
 
-from blochtrack.errors import InputError
 from blochtrack.model import Detector, Pulse, Setup
 from blochtrack.parameters import Parameter, Parameters, can_ring_up, update_fields
+from blochtrack.support.errors import InputError
 
 
 @dataclass(frozen=True)

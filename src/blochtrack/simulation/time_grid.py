@@ -2,10 +2,11 @@
 
 import numpy as np
 
-from blochtrack import kernels, parallel
+from blochtrack import kernels
 from blochtrack.model import Setup
 from blochtrack.model.timeline import constant_runs
 from blochtrack.simulation.batch import Batch, maps_for
+from blochtrack.support import parallel
 
 MOST_STEPS = 2**18  # in a call of the kernel, which cannot be interrupted
 

@@ -14,15 +14,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from blochtrack.code_hash import digest, is_edited, source_hash
-from blochtrack.errors import InputError
-from blochtrack.files import replacing
 from blochtrack.studies.jobs.job import Job, Part, Points, Spec, as_stored, functions_of
 from blochtrack.studies.jobs.probes import check_files, check_probes
 from blochtrack.studies.kinds import KINDS, Kind
 from blochtrack.studies.sampling.steps import allowed_bias
 from blochtrack.studies.sampling.task import STOPS, PointsSpec
-from blochtrack.user_code.watching import file_hash
+from blochtrack.support.code_hash import digest, is_edited, source_hash
+from blochtrack.support.errors import InputError
+from blochtrack.support.files import replacing
+from blochtrack.support.user_code.watching import file_hash
 
 FOLDER = ".points"  # no study can have that name
 

@@ -7,8 +7,8 @@ import math
 from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
-from blochtrack import wording
 from blochtrack.config.sweeps import swept_keys
+from blochtrack.support import wording
 
 _MOST_ROWS, _MOST_SENTENCES = 16, 8
 _CONDITIONS = "eta", "target", "delta_t", "response_time", "max_rabi", "latency"

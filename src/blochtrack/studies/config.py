@@ -7,14 +7,14 @@ from typing import TYPE_CHECKING, Annotated, Any, Self
 
 from pydantic import Field, model_validator
 
-from blochtrack.checks import choice, is_null
 from blochtrack.config.fields import PathText, Positive, Section, Text, at_least, validate
 from blochtrack.config.setups import SetupConfig
-from blochtrack.errors import InputError, located, suggest
 from blochtrack.studies.keys.own import OwnCodeStudy
 from blochtrack.studies.keys.study import Study
 from blochtrack.studies.kinds import KINDS
-from blochtrack.user_code import Traits
+from blochtrack.support.checks import choice, is_null
+from blochtrack.support.errors import InputError, located, suggest
+from blochtrack.support.user_code import Traits
 
 STUDIES = {name: kind.config for name, kind in KINDS.items()}
 _ESTIMATOR = "algorithm", "window", "estimator", "method"  # its key in each kind of study

@@ -9,9 +9,6 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from blochtrack import wording
-from blochtrack.code_hash import digest, source_hash
-from blochtrack.errors import InputError, located
 from blochtrack.studies.cache import PointCache
 from blochtrack.studies.further.plan import further_jobs
 from blochtrack.studies.jobs.job import MAX_JOBS, Job, Part, too_many_jobs
@@ -19,6 +16,9 @@ from blochtrack.studies.jobs.probes import check_files, probe_jobs, read_files
 from blochtrack.studies.keys.study import StationaryStudy, Study
 from blochtrack.studies.kinds import FURTHER, KINDS, Kind
 from blochtrack.studies.trials import with_traits
+from blochtrack.support import wording
+from blochtrack.support.code_hash import digest, source_hash
+from blochtrack.support.errors import InputError, located
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -59,8 +59,8 @@ def modules_of(kind: Kind, step: str) -> tuple[str, ...]:
     return {
         "job": (kind.module("run"),),
         "further": (kind.module("run"), FURTHER.module("run"), *summary),
-        "merge": (*summary, "blochtrack.output.tables"),
-        "plot": (kind.module("figures"), "blochtrack.output.style"),
+        "merge": (*summary, "blochtrack.support.tables"),
+        "plot": (kind.module("figures"), "blochtrack.support.style"),
     }[step]
 
 
@@ -165,7 +165,7 @@ def merge(study: Study, results: "Results") -> "Tables":
 
 def plot(kind: str, table: "Callable[[str], pd.DataFrame]", files: list[Path]) -> None:
     """Draw the figures that the files' stems name. `table` gives each table by its stem."""
-    from blochtrack.output import style
+    from blochtrack.support import style
 
     drawings = KINDS[kind].offer("figures", "FIGURES")
     with style.applied():

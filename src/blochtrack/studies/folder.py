@@ -8,10 +8,10 @@ from typing import IO, TYPE_CHECKING, Any
 
 from blochtrack.config.fields import validate
 from blochtrack.config.setups import SetupConfig
-from blochtrack.errors import InputError
-from blochtrack.output.tables import from_text, stored_stamp, write_tables
 from blochtrack.studies.config import STUDIES
 from blochtrack.studies.keys.study import Study
+from blochtrack.support.errors import InputError
+from blochtrack.support.tables import from_text, stored_stamp, write_tables
 
 if TYPE_CHECKING:
     import pandas as pd

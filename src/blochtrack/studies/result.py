@@ -10,12 +10,12 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from blochtrack.errors import InputError, suggest
-from blochtrack.files import File, check_picture
-from blochtrack.output.tables import read_table, stored_stamp
 from blochtrack.studies.closing import closing
 from blochtrack.studies.folder import read_summary
 from blochtrack.studies.kinds import KINDS, Kind
+from blochtrack.support.errors import InputError, suggest
+from blochtrack.support.files import File, check_picture
+from blochtrack.support.tables import read_table, stored_stamp
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -60,7 +60,7 @@ class StudyResult:
             x: an axis, by its column in the table. Alone, it gives curves along that axis.
             y: a second numeric axis, which gives a map over both.
         """
-        from blochtrack.output import style
+        from blochtrack.support import style
 
         check_picture(path)
         with style.applied():

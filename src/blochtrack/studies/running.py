@@ -15,14 +15,9 @@ import numpy as np
 import pandas as pd
 from threadpoolctl import threadpool_limits
 
-from blochtrack import parallel, progress
 from blochtrack.api.setups import Described
-from blochtrack.config.loader import parse_yaml
-from blochtrack.errors import FitWarning, InputError, located
 from blochtrack.feedback.controller import Feedback
-from blochtrack.files import together
 from blochtrack.model import Setup, setup_to_dict
-from blochtrack.output.tables import arrow_table, frame_of, write_csv
 from blochtrack.studies import engine
 from blochtrack.studies.cache import PointCache
 from blochtrack.studies.config import Config, parse_config
@@ -38,6 +33,11 @@ from blochtrack.studies.jobs.job import Part
 from blochtrack.studies.keys.study import Study
 from blochtrack.studies.reporting.merging import Results, Tables
 from blochtrack.studies.result import StudyResult
+from blochtrack.support import parallel, progress
+from blochtrack.support.errors import FitWarning, InputError, located
+from blochtrack.support.files import together
+from blochtrack.support.tables import arrow_table, frame_of, write_csv
+from blochtrack.support.yaml_files import parse_yaml
 
 
 @cache

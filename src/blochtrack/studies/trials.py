@@ -3,12 +3,12 @@
 from collections.abc import Sequence
 from typing import TypeVar
 
-from blochtrack.errors import located
 from blochtrack.studies.keys.own import OwnCodeStudy
 from blochtrack.studies.keys.study import Study
 from blochtrack.studies.kinds import KINDS
-from blochtrack.user_code import Traits
-from blochtrack.user_code.parameters import check_all_taken
+from blochtrack.support.errors import located
+from blochtrack.support.user_code import Traits
+from blochtrack.support.user_code.parameters import check_all_taken
 
 Item = TypeVar("Item")
 

@@ -12,11 +12,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from blochtrack import checks
-from blochtrack.errors import InputError
 from blochtrack.model import Setup
 from blochtrack.model.maps import backaction_generator, ensemble_generator, rates, stationary_mean
 from blochtrack.model.timeline import Pieces
+from blochtrack.support import checks
+from blochtrack.support.errors import InputError
 from blochtrack.theory.binned import backaction_couplings
 
 

@@ -7,8 +7,8 @@ from typing import TypeAlias
 
 import numpy as np
 
-from blochtrack.errors import InputError
-from blochtrack.user_code import UserFunction
+from blochtrack.support.errors import InputError
+from blochtrack.support.user_code import UserFunction
 
 Weight: TypeAlias = Callable[[np.ndarray], np.ndarray]
 # The built-in windows. Each maps an array of ages, in units of tau, to weights of any scale.

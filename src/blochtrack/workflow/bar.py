@@ -10,8 +10,8 @@ from typing import Any
 
 from snakemake_interface_logger_plugins.common import LogEvent
 
-from blochtrack.progress import new_bar
-from blochtrack.wording import counted, duration
+from blochtrack.support.progress import new_bar
+from blochtrack.support.wording import counted, duration
 from blochtrack.workflow.forecast import Forecast
 
 _START_SECONDS = 1.0  # of any job

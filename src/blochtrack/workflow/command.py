@@ -19,14 +19,14 @@ from typing import Any
 if __name__ == "__main__" and signal.getsignal(signal.SIGINT) is signal.default_int_handler:
     signal.signal(signal.SIGINT, signal.SIG_DFL)  # until `main`, Ctrl-C has nothing to clear up
 
-from blochtrack.code_hash import is_edited, source_hash
-from blochtrack.errors import InputError
-from blochtrack.files import replacing
-from blochtrack.parallel import RESERVED
 from blochtrack.studies import engine
 from blochtrack.studies.cache import PointCache
 from blochtrack.studies.jobs.job import Job, Part
 from blochtrack.studies.kinds import KINDS
+from blochtrack.support.code_hash import is_edited, source_hash
+from blochtrack.support.errors import InputError
+from blochtrack.support.files import replacing
+from blochtrack.support.parallel import RESERVED
 from blochtrack.workflow import freshness
 from blochtrack.workflow.schedule import (
     READS,
@@ -146,8 +146,8 @@ def merge(summary: str, trigger: str) -> None:
 
 def plot(kind: str, code: str, *files: str) -> None:
     """Write the figures, from the tables beside them."""
-    from blochtrack.output.tables import read_table
     from blochtrack.studies.folder import read_summary
+    from blochtrack.support.tables import read_table
 
     folder = Path(files[0]).parent
 

@@ -6,7 +6,7 @@ import re
 from collections.abc import Callable, Iterable
 from pathlib import Path
 
-from blochtrack.wording import duration
+from blochtrack.support.wording import duration
 from blochtrack.workflow.schedule import ScheduledStudy
 
 START_SECONDS = 1.0  # of any job

@@ -10,8 +10,8 @@ import json
 import uuid
 from pathlib import Path
 
-from blochtrack.code_hash import digest
-from blochtrack.files import fingerprint, replacing
+from blochtrack.support.code_hash import digest
+from blochtrack.support.files import fingerprint, replacing
 from blochtrack.workflow.schedule import ScheduledStudy
 
 STATE = Path(".snakemake", "blochtrack")

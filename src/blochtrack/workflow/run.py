@@ -17,9 +17,9 @@ from pathlib import Path
 from typing import Any
 
 from blochtrack import __version__, kernels
-from blochtrack.errors import InputError
-from blochtrack.files import replacing
 from blochtrack.studies.config import Config, parse_config
+from blochtrack.support.errors import InputError
+from blochtrack.support.files import replacing
 from blochtrack.workflow import display, freshness, slurm
 from blochtrack.workflow.schedule import (
     VARIABLE,

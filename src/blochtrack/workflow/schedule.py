@@ -7,12 +7,12 @@ from typing import TYPE_CHECKING, Any
 
 from pydantic import BaseModel
 
-from blochtrack.code_hash import digest, source_hash
 from blochtrack.studies import engine
 from blochtrack.studies.cache import PointCache, is_current
 from blochtrack.studies.jobs.job import Job, Points, Probed
 from blochtrack.studies.kinds import FURTHER, Kind, spec_type
-from blochtrack.user_code.watching import file_hash
+from blochtrack.support.code_hash import digest, source_hash
+from blochtrack.support.user_code.watching import file_hash
 
 if TYPE_CHECKING:
     from blochtrack.studies.config import Config

@@ -10,8 +10,8 @@ from typing import Any
 from snakemake.common.configfile import load_configfile
 from snakemake.utils import update_config
 
-from blochtrack.config.loader import read_yaml
-from blochtrack.errors import InputError
+from blochtrack.support.errors import InputError
+from blochtrack.support.yaml_files import read_yaml
 
 USUAL = "config/config.yaml"
 

@@ -13,7 +13,7 @@ import shutil
 from importlib.util import find_spec
 from pathlib import Path
 
-from blochtrack.files import replacing
+from blochtrack.support.files import replacing
 
 _FLAGS = {"squeue": "--all --federation", "sacct": ""}
 _WRAPPER = """\

@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from blochtrack.errors import InputError
 from blochtrack.inference import spectra
 from blochtrack.inference.diagnosis.diagnostics import Diagnostics
 from blochtrack.inference.diagnosis.extensions import carrier
@@ -27,6 +26,7 @@ from blochtrack.model.maps import rates
 from blochtrack.parameters import Parameters
 from blochtrack.records.opening import open_record
 from blochtrack.records.options import Reading, named
+from blochtrack.support.errors import InputError
 
 _REMEDY = "Check the channel, the time range and the guess, or give more shots."
 _RIVAL = 0.5  # of the variance of the fitted signal; a weaker line cannot be its source

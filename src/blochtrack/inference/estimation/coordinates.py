@@ -14,7 +14,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from blochtrack.errors import InputError
 from blochtrack.inference.likelihood.calibration import Quadrature
 from blochtrack.inference.likelihood.data import Data
 from blochtrack.inference.likelihood.emissions import Bits, Counts
@@ -22,6 +21,7 @@ from blochtrack.inference.likelihood.model import Model
 from blochtrack.model import Fluorescence
 from blochtrack.parameters import Parameter, Parameters
 from blochtrack.simulation.modulation import largest_factor
+from blochtrack.support.errors import InputError
 
 _SHORT_SHOT = 200  # samples; a longer shot does not sharpen the scale of a rate
 _FASTEST_CAVITY = 8  # its linewidth times dt; the samples cannot show a faster one

@@ -5,8 +5,6 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
-from blochtrack import wording
-from blochtrack.errors import InputError
 from blochtrack.inference.estimation.delays import Delay
 from blochtrack.inference.estimation.optimiser import Optimum, scores_at
 from blochtrack.inference.estimation.residuals import WIDE
@@ -17,6 +15,8 @@ from blochtrack.inference.likelihood.jumps import coarseness, is_qnd
 from blochtrack.inference.likelihood.model import Model
 from blochtrack.inference.likelihood.scores import Scores
 from blochtrack.parameters import Parameter
+from blochtrack.support import wording
+from blochtrack.support.errors import InputError
 
 _RIDGE = 1e-4  # gives a direction that the record says nothing of an error of 100
 _UNBOUNDED = 10  # an error of a rate's coordinate that comes from that ridge alone

@@ -10,7 +10,6 @@ from contextlib import suppress
 import numpy as np
 from scipy.linalg import toeplitz
 
-from blochtrack.errors import InputError
 from blochtrack.inference.estimation.noise import highest_order
 from blochtrack.inference.estimation.significance import charge
 from blochtrack.inference.likelihood.data import Data
@@ -20,6 +19,7 @@ from blochtrack.inference.likelihood.model import Model
 from blochtrack.model.maps import rates
 from blochtrack.parameters import Parameters
 from blochtrack.simulation.modulation import strongest
+from blochtrack.support.errors import InputError
 
 _ROUNDS = 8  # of moving the threshold to the middle of the two levels
 _FEWEST_BINS = 20

@@ -12,7 +12,6 @@ from typing import NamedTuple
 import numpy as np
 from scipy.fft import irfft, next_fast_len, rfft
 
-from blochtrack.errors import InputError
 from blochtrack.inference.estimation.noise import burg, highest_order
 from blochtrack.inference.estimation.problem import Problem
 from blochtrack.inference.likelihood.calibration import Calibration, Quadrature
@@ -23,6 +22,7 @@ from blochtrack.model import Detector
 from blochtrack.model.maps import backaction_generator, ensemble_generator, propagator
 from blochtrack.parameters import Parameters
 from blochtrack.simulation.modulation import needs_engine
+from blochtrack.support.errors import InputError
 
 _MOST_SAMPLES = 4_000_000  # that are summed
 _LONGEST = 512  # times of the mean, and lags

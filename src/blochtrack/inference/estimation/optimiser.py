@@ -5,12 +5,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from blochtrack.errors import InputError
 from blochtrack.inference.estimation.coordinates import Coordinates
 from blochtrack.inference.likelihood.data import Data
 from blochtrack.inference.likelihood.evaluation import Likelihood, ranked
 from blochtrack.inference.likelihood.model import Model
 from blochtrack.inference.likelihood.scores import Scores, scores
+from blochtrack.support.errors import InputError
 
 ROUNDS, _STEPS = 8, 7  # the curvature is measured anew in each round of that many steps
 DIFFERENCE = 1e-6

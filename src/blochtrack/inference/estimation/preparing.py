@@ -2,7 +2,6 @@
 
 from dataclasses import replace
 
-from blochtrack.errors import InputError
 from blochtrack.inference.estimation import signal_chain
 from blochtrack.inference.estimation.levels import shows_slow_jumps
 from blochtrack.inference.estimation.noise import with_angles
@@ -17,6 +16,7 @@ from blochtrack.inference.likelihood.stating import check_emission, check_scaled
 from blochtrack.parameters import Parameters
 from blochtrack.records.options import named
 from blochtrack.simulation.modulation import needs_engine
+from blochtrack.support.errors import InputError
 
 _FEWEST_SAMPLES = 50
 

@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from blochtrack.errors import InputError
 from blochtrack.inference import spectra
 from blochtrack.inference.estimation import noise, signs
 from blochtrack.inference.estimation.coordinates import Coordinates
@@ -28,6 +27,7 @@ from blochtrack.inference.likelihood.evaluation import Likelihood, log_likelihoo
 from blochtrack.inference.likelihood.jumps import SHARP, coarseness
 from blochtrack.inference.likelihood.model import Model
 from blochtrack.parameters import Parameters
+from blochtrack.support.errors import InputError
 
 SMALL = 50_000  # samples to search on
 _SIZES = SMALL, 250_000, 1_000_000  # in turn, until they show enough

@@ -12,7 +12,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from blochtrack.errors import InputError
 from blochtrack.inference.estimation.coordinates import Coordinates
 from blochtrack.inference.estimation.optimiser import (
     DIFFERENCE,
@@ -27,6 +26,7 @@ from blochtrack.inference.likelihood.data import Data
 from blochtrack.inference.likelihood.model import Model
 from blochtrack.model.maps import rates
 from blochtrack.parameters import Parameter, Parameters
+from blochtrack.support.errors import InputError
 
 DECISIVE = 8  # in log-likelihood, which is four errors; a fit makes about five such tests
 _DOUBT_OF_ETA = 2  # two errors; keeping eta = 1 wrongly is the costlier mistake

@@ -11,7 +11,6 @@ from functools import partial
 
 import numpy as np
 
-from blochtrack.errors import InputError
 from blochtrack.estimators import build
 from blochtrack.inference.estimation import ring_terms, signs
 from blochtrack.inference.estimation.problem import Problem
@@ -23,6 +22,7 @@ from blochtrack.inference.likelihood.jumps import coarseness, is_qnd
 from blochtrack.inference.likelihood.model import Model
 from blochtrack.parameters import Parameters
 from blochtrack.simulation.modulation import without_envelopes
+from blochtrack.support.errors import InputError
 
 CUTS = 0.4, 0.1  # shares of a shot, after which a ring-up is taken to be over
 _LEAK = 0.02  # of a tone that may outlast the rebinning: of the signal's image, or of the noise

@@ -9,7 +9,6 @@ import numpy as np
 from scipy.ndimage import uniform_filter1d
 from scipy.signal import find_peaks
 
-from blochtrack.errors import InputError
 from blochtrack.inference.estimation.noise import burg, highest_order
 from blochtrack.inference.estimation.problem import Problem
 from blochtrack.inference.likelihood.calibration import predictors
@@ -19,6 +18,7 @@ from blochtrack.inference.likelihood.model import Model
 from blochtrack.model.timeline import pieces
 from blochtrack.parameters import Parameter, Parameters
 from blochtrack.simulation.modulation import largest_factor, strongest
+from blochtrack.support.errors import InputError
 from blochtrack.theory.linear import bin_moments
 
 _POLES = 0.4, 0.65, 0.8, 0.9  # of the one-pole whitenings that are always tried

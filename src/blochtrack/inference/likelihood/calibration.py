@@ -9,12 +9,13 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from blochtrack import kernels, parallel
-from blochtrack.errors import InputError
+from blochtrack import kernels
 from blochtrack.inference.likelihood.emissions import Emission, Gaussian, Scale, stated_emission
 from blochtrack.model import Setup
 from blochtrack.records.options import Reading, for_each, named
 from blochtrack.records.record import Record, Span
+from blochtrack.support import parallel
+from blochtrack.support.errors import InputError
 
 _TILE = 1 << 17  # samples × lanes in one call of the kernel; fewer leave threads waiting in turn
 _PLAIN = Gaussian()

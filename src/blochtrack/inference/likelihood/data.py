@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from blochtrack import kernels, parallel
+from blochtrack import kernels
 from blochtrack.inference.likelihood.calibration import (
     Calibration,
     spread_forward,
@@ -20,6 +20,7 @@ from blochtrack.inference.likelihood.calibration import (
 from blochtrack.inference.likelihood.emissions import Emission
 from blochtrack.inference.likelihood.glitches import Screen
 from blochtrack.records.record import Record, Span
+from blochtrack.support import parallel
 
 MAX_ORDER = 16  # of a fitted whitening
 STRETCH = 8  # samples, whose scores are summed for the information

@@ -8,8 +8,6 @@ import numpy as np
 from scipy.ndimage import uniform_filter1d
 
 from blochtrack import kernels
-from blochtrack.checks import Vector
-from blochtrack.errors import InputError
 from blochtrack.estimators import build
 from blochtrack.inference.likelihood.calibration import Calibration
 from blochtrack.inference.likelihood.driver import Driver, Tracked
@@ -19,6 +17,8 @@ from blochtrack.records.chain import Drift
 from blochtrack.records.options import named
 from blochtrack.records.record import Record, Span
 from blochtrack.simulation.modulation import envelope_at
+from blochtrack.support.checks import Vector
+from blochtrack.support.errors import InputError
 
 KNOTS = 5  # within the time of a drift
 _MOST_KNOTS = 200_000

@@ -6,8 +6,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from blochtrack.checks import Vector
-from blochtrack.errors import located
 from blochtrack.estimators import Estimator
 from blochtrack.estimators.base import log_density_of_zero
 from blochtrack.estimators.runner import Runner, UnusableSample
@@ -17,6 +15,8 @@ from blochtrack.inference.likelihood.outcomes import expected_outcomes, observab
 from blochtrack.inference.validation import Validation
 from blochtrack.model import Setup
 from blochtrack.records.record import Record, Span
+from blochtrack.support.checks import Vector
+from blochtrack.support.errors import located
 
 
 def log_density_of_unseen(setup: Setup, dt: float) -> float:

@@ -12,8 +12,8 @@ from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
-from blochtrack.errors import InputError
 from blochtrack.records.options import Reading, named
+from blochtrack.support.errors import InputError
 
 _LEVELS = np.array([-1.0, 1.0])
 _SUREST = 60.0  # of a sample's log ratio; no chain keeps odds against a jump that outweigh it

@@ -10,9 +10,7 @@ from typing import Any, TypeVar
 import numpy as np
 from scipy.fft import irfft, rfft
 
-from blochtrack import kernels, parallel, progress
-from blochtrack.checks import Vector
-from blochtrack.errors import InputError
+from blochtrack import kernels
 from blochtrack.estimators import Estimator, Signal, build
 from blochtrack.estimators.base import NOTHING, due_before, log_density_of_zero
 from blochtrack.inference.likelihood import outcomes
@@ -27,6 +25,9 @@ from blochtrack.model.timeline import pieces
 from blochtrack.records.record import Record
 from blochtrack.simulation.batch import in_lanes
 from blochtrack.simulation.modulation import needs_engine
+from blochtrack.support import parallel, progress
+from blochtrack.support.checks import Vector
+from blochtrack.support.errors import InputError
 
 Item = TypeVar("Item")
 _FADING = 6  # samples

@@ -4,14 +4,15 @@ import math
 
 import numpy as np
 
-from blochtrack import checks, kernels
-from blochtrack.errors import InputError
+from blochtrack import kernels
 from blochtrack.inference.likelihood.calibration import Chunk
 from blochtrack.model import Detector, Setup
 from blochtrack.model.maps import rates
 from blochtrack.records.options import named
 from blochtrack.records.record import Record
 from blochtrack.simulation.modulation import envelope_at, has_envelope, scaled_rows, strongest
+from blochtrack.support import checks
+from blochtrack.support.errors import InputError
 
 SHARP = 0.7  # the noise of a sample below which a jump inside it stands out
 _NEAR_Z = 0.999

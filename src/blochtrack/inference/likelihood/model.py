@@ -5,7 +5,6 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Self
 
-from blochtrack import checks
 from blochtrack.inference.likelihood.calibration import Calibration, Quadrature, predictors
 from blochtrack.inference.likelihood.emissions import Counts, Emission, Gaussian, Scale
 from blochtrack.inference.likelihood.ring_up import RingUp
@@ -13,6 +12,7 @@ from blochtrack.model import Setup
 from blochtrack.parameters import RING_UP_TIME, Parameter, Parameters, update_fields
 from blochtrack.records.record import Record
 from blochtrack.simulation.modulation import envelopes_of, with_envelopes
+from blochtrack.support import checks
 
 
 class Labels(NamedTuple):

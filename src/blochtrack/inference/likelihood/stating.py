@@ -6,7 +6,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from blochtrack.errors import InputError
 from blochtrack.inference.likelihood.calibration import Calibration
 from blochtrack.inference.likelihood.emissions import find_bits
 from blochtrack.inference.likelihood.jumps import is_qnd, watches_z
@@ -17,6 +16,7 @@ from blochtrack.records.layout.source import QuadratureSource
 from blochtrack.records.options import Reading, for_each, named
 from blochtrack.records.record import Record
 from blochtrack.simulation.modulation import needs_engine, scaled_rows, with_envelopes, with_scaled
+from blochtrack.support.errors import InputError
 
 _FIRST_LOOK, _FEW = 50_000, 64  # samples, on which zeros and ones are found or ruled out
 

@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from blochtrack import parallel, wording
 from blochtrack.inference.estimation.significance import SIGNIFICANT
 from blochtrack.inference.findings import Finding, codes_of, merged
 from blochtrack.inference.readout import checks, further_cloud, nonlinear
@@ -16,6 +15,7 @@ from blochtrack.inference.readout.selection import CELLS, METHODS, Selection, ce
 from blochtrack.inference.readout.shots import EXCITED, GROUND, SECOND, STATES, Block, Shots
 from blochtrack.inference.readout.smoother import Chain, fit_chain
 from blochtrack.inference.readout.weights import Sums
+from blochtrack.support import parallel, wording
 
 PAIRS = {"ge": (GROUND, EXCITED), "gf": (GROUND, SECOND), "ef": (EXCITED, SECOND)}
 _NONLINEAR_SHOTS = 20_000  # of each class, at most

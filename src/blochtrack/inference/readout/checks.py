@@ -7,7 +7,6 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import chdtrc
 
-from blochtrack import wording
 from blochtrack.inference.diagnosis import clipping
 from blochtrack.inference.findings import Finding
 from blochtrack.inference.likelihood.emissions import find_counts
@@ -15,6 +14,7 @@ from blochtrack.inference.likelihood.glitches import Screen
 from blochtrack.inference.readout.shots import NEITHER, Shots
 from blochtrack.records.options import named
 from blochtrack.records.record import Record, Span
+from blochtrack.support import wording
 
 _RAW_VALUES = 200_000
 _FEWEST_VALUES, _FEWEST_IN_A_CLOUD = 200, 10  # with fewer values, none can be called rare

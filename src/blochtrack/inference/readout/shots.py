@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from blochtrack import progress
 from blochtrack.records import chain
 from blochtrack.records.record import CHUNK_SAMPLES, Record, Span
+from blochtrack.support import progress
 
 GROUND, EXCITED, SECOND, NEITHER = 0, 1, 2, -1
 STATES = "ground", "excited", "second excited"

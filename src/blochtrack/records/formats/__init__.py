@@ -2,9 +2,7 @@
 
 from dataclasses import replace
 
-from blochtrack.errors import InputError
 from blochtrack.records.contents import Contents, Request
-from blochtrack.records.decoding import check_readable
 from blochtrack.records.formats import (
     compressed,
     feather,
@@ -19,6 +17,8 @@ from blochtrack.records.formats import (
     text,
 )
 from blochtrack.records.options import named
+from blochtrack.support.errors import InputError
+from blochtrack.support.text_files import check_readable
 
 # In the order in which they are tried.
 FORMATS = npy, matlab, hdf5, netcdf, parquet, feather, refused, raw, labone, text

@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from blochtrack import progress
-from blochtrack.errors import InputError
 from blochtrack.records.arrays import Array, Box, View, transpose
 from blochtrack.records.contents import Contents, Request, Variable, check_size, normalise_name
 from blochtrack.records.formats.packing import decode_attribute
 from blochtrack.records.formats.words import Words
+from blochtrack.support import progress
+from blochtrack.support.errors import InputError
 
 Batches = Callable[[int], Iterable[Any]]  # of the column at a position
 _NOT_A_TIME = -(2**63)  # as in NumPy

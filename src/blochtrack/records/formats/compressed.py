@@ -9,9 +9,9 @@ import zipfile
 from pathlib import Path
 from typing import IO, Any
 
-from blochtrack import progress, wording
-from blochtrack.errors import InputError
 from blochtrack.records.contents import MAX_UNPACKED, Request
+from blochtrack.support import progress, wording
+from blochtrack.support.errors import InputError
 
 _TRIAL = 1 << 27  # bytes, after which the whole size is projected
 

@@ -3,8 +3,8 @@
 from collections.abc import Iterator
 from typing import Any
 
-from blochtrack.errors import InputError
 from blochtrack.records.contents import Contents, Request
+from blochtrack.support.errors import InputError
 
 
 def recognises(request: Request) -> bool:

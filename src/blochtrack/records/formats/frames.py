@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from blochtrack.errors import InputError
 from blochtrack.records.arrays import Array, View, map_values, slice_view, transpose
 from blochtrack.records.contents import Contents, Variable, split_fields
 from blochtrack.records.formats.packing import decode_attribute
+from blochtrack.support.errors import InputError
 
 _FRAME = "pandas frame"  # the attribute of a column that names its table
 _LITERALS = {"UNICODE", "STRING", "INT", "LONG", "FLOAT", "NONE"}

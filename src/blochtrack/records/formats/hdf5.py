@@ -12,7 +12,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from blochtrack.errors import InputError
 from blochtrack.records.arrays import Array, pad_rows, stack_cells, transpose
 from blochtrack.records.contents import Contents, Request, Variable, split_fields
 from blochtrack.records.formats import frames
@@ -25,6 +24,7 @@ from blochtrack.records.hdf5_files import (
     open_file,
     release,
 )
+from blochtrack.support.errors import InputError
 
 MAX_DATASETS = 100_000
 _PLACEHOLDER = "This is a netCDF dimension but not a netCDF variable"

@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from blochtrack.errors import InputError
 from blochtrack.records.arrays import Array, Box, View
 from blochtrack.records.contents import check_size
 from blochtrack.records.hdf5_files import Mapping, open_file, release, virtual_mappings
+from blochtrack.support.errors import InputError
 
 Places = Sequence[np.ndarray]  # an index for each axis, which broadcast against each other
 IsWritten = Callable[[Places], np.ndarray]

@@ -6,10 +6,10 @@ from typing import IO
 
 import numpy as np
 
-from blochtrack.errors import InputError
 from blochtrack.records.arrays import Mapped
 from blochtrack.records.contents import Contents, Request, Variable
 from blochtrack.records.options import named
+from blochtrack.support.errors import InputError
 
 _HEADER = re.compile(rb"(?:\xef\xbb\xbf)?chunk([;,\t])timestamp\1size\1fieldname", re.IGNORECASE)
 _MOST_FIELDS = 200

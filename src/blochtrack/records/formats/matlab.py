@@ -17,10 +17,10 @@ from typing import Any
 
 import numpy as np
 
-from blochtrack.errors import InputError
 from blochtrack.records.arrays import stack_cells
 from blochtrack.records.contents import Contents, Request
 from blochtrack.records.formats import npy
+from blochtrack.support.errors import InputError
 
 MAX_BYTES = 2e9  # of the file, and of its arrays as doubles
 _TOO_LARGE = 3  # the converter's exit code

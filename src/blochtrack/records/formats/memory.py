@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from blochtrack.errors import InputError
 from blochtrack.records.contents import Contents, Variable, split_fields
+from blochtrack.support.errors import InputError
 
 
 def as_array(given: Any) -> np.ndarray:

@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from blochtrack.errors import InputError
 from blochtrack.records.arrays import Box, View
 from blochtrack.records.contents import Contents, Request, Variable
 from blochtrack.records.formats.packing import decode_attribute, decode_cf
+from blochtrack.support.errors import InputError
 
 
 def recognises(request: Request) -> bool:

@@ -10,12 +10,12 @@ from typing import IO
 
 import numpy as np
 
-from blochtrack import progress
-from blochtrack.errors import InputError
 from blochtrack.records.arrays import Mapped
 from blochtrack.records.contents import Contents, Request, Variable, split_fields
 from blochtrack.records.formats.compressed import check_unpacked
 from blochtrack.records.options import named
+from blochtrack.support import progress
+from blochtrack.support.errors import InputError
 
 _MAGIC = b"\x93NUMPY"
 

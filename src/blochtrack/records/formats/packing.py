@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from blochtrack import checks
 from blochtrack.records.arrays import Array, View, iter_chunks, map_values
 from blochtrack.records.contents import Variable, exceeds_float_precision
+from blochtrack.support import checks
 
 _FILLS, _LIMITS = ("_FillValue", "missing_value"), ("valid_range", "valid_min", "valid_max")
 CF_ATTRIBUTES = "scale_factor", "add_offset", "_Unsigned", *_FILLS, *_LIMITS

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from blochtrack.errors import InputError
 from blochtrack.records.arrays import Mapped
 from blochtrack.records.contents import Contents, Request, Variable
 from blochtrack.records.options import named
+from blochtrack.support.errors import InputError
 
 
 def recognises(request: Request) -> bool:

@@ -2,8 +2,8 @@
 
 import re
 
-from blochtrack.errors import InputError
 from blochtrack.records.contents import Contents, Request
+from blochtrack.support.errors import InputError
 
 _WORKBOOK = "a spreadsheet workbook. Save the sheet as CSV"
 _KNOWN = {

@@ -4,7 +4,6 @@ import re
 from collections.abc import Sequence
 from dataclasses import replace
 
-from blochtrack.errors import InputError
 from blochtrack.records.arrays import slice_view, transpose
 from blochtrack.records.contents import Contents, Request, Variable
 from blochtrack.records.layout import labelled, metadata, selecting, unused
@@ -24,6 +23,7 @@ from blochtrack.records.layout.rows import RowSource
 from blochtrack.records.layout.source import Source
 from blochtrack.records.option_values import NO
 from blochtrack.records.options import Undecided, named
+from blochtrack.support.errors import InputError
 
 _MOST_CHOICES = 6
 _ANGLE = re.compile(r"deg(rees?)?|rad(ians?)?|°", re.IGNORECASE)

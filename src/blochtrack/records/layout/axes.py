@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from blochtrack.errors import InputError
 from blochtrack.records.contents import Variable
 from blochtrack.records.options import Undecided, named
+from blochtrack.support.errors import InputError
 
 _SHORT = 3  # an axis this short is as likely I and Q, or detectors, as shots or time
 _SIGMAS = 5  # from which the values are said to contradict a reading

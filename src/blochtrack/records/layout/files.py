@@ -6,13 +6,13 @@ from pathlib import Path
 
 import numpy as np
 
-from blochtrack import progress
-from blochtrack.errors import InputError
 from blochtrack.records.arrays import Spool, slice_view
 from blochtrack.records.contents import Variable, check_size
 from blochtrack.records.layout.names import Channel
 from blochtrack.records.layout.rows import gather
 from blochtrack.records.layout.source import Source
+from blochtrack.support import progress
+from blochtrack.support.errors import InputError
 
 Opener = Callable[[Path], AbstractContextManager[Source]]
 

@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from blochtrack.errors import InputError
 from blochtrack.records import arrays
 from blochtrack.records.contents import Variable, check_size
 from blochtrack.records.labels import as_labels
@@ -24,6 +23,7 @@ from blochtrack.records.layout.source import Source
 from blochtrack.records.layout.timing import sample_width, usable_origin
 from blochtrack.records.option_values import AXIS_NAMES, NO
 from blochtrack.records.options import Undecided, named
+from blochtrack.support.errors import InputError
 
 
 class GridSource(Source):

@@ -5,10 +5,10 @@ from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import replace
 
-from blochtrack.errors import InputError
 from blochtrack.records.contents import Contents, Variable
 from blochtrack.records.options import named
 from blochtrack.records.paths import natural_sort_key
+from blochtrack.support.errors import InputError
 
 GROUP = "group"  # the name under which `select` and `by` know them
 _QUBIT = re.compile(r"(q|qb|qubit)\d+", re.IGNORECASE)

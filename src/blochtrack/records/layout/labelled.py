@@ -7,7 +7,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from blochtrack.errors import InputError
 from blochtrack.records import arrays
 from blochtrack.records.contents import Variable, normalise_name
 from blochtrack.records.formats.packing import decode_attribute
@@ -19,6 +18,7 @@ from blochtrack.records.layout.names import (
     slice_like_channel,
 )
 from blochtrack.records.options import named
+from blochtrack.support.errors import InputError
 
 _MOST_LABELS = 64
 _MEANINGS = {

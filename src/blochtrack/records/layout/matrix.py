@@ -7,12 +7,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from blochtrack.errors import InputError
 from blochtrack.records.arrays import column_stack
 from blochtrack.records.contents import Contents, Variable, normalise_name
 from blochtrack.records.layout import unused
 from blochtrack.records.layout.names import DEFAULT_NAMES, Finder
 from blochtrack.records.options import Undecided, named
+from blochtrack.support.errors import InputError
 
 _INDEX = re.compile(r"|unnamed: 0|index|__index_level_\d+__", re.IGNORECASE)  # as pandas saves it
 

@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from blochtrack import checks
-from blochtrack.errors import InputError
 from blochtrack.records.contents import Variable
 from blochtrack.records.layout.names import DEFAULT_NAMES, Finder, base_name, require_numbers
 from blochtrack.records.layout.timing import count_from_first, sample_width
 from blochtrack.records.option_values import NO
 from blochtrack.records.options import Undecided, named
+from blochtrack.support import checks
+from blochtrack.support.errors import InputError
 
 WIDTHS = (
     "dt|deltat|deltax|timestep|(x|t|wf|time)?inc(rement)?"

@@ -8,12 +8,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from blochtrack.errors import InputError, located, suggest
 from blochtrack.records import arrays
 from blochtrack.records.contents import Contents, Request, Variable, normalise_name
 from blochtrack.records.option_values import GAPS, NO
 from blochtrack.records.options import Undecided, named
 from blochtrack.records.paths import natural_sort_key
+from blochtrack.support.errors import InputError, located, suggest
 
 DEFAULT_NAMES = {"time": ("t", "time", "times"), "shot": ("shot",), "lengths": ("lengths",)}
 _INDEXED = re.compile(r"(.*?)\s*\[([-\d\s:,.]+)\]")

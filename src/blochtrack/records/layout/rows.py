@@ -5,7 +5,6 @@ from functools import partial
 
 import numpy as np
 
-from blochtrack.errors import InputError
 from blochtrack.records import arrays
 from blochtrack.records.arrays import CHUNK_VALUES, Array
 from blochtrack.records.contents import HEADER, Variable, check_size
@@ -16,6 +15,7 @@ from blochtrack.records.layout.source import Source
 from blochtrack.records.layout.timing import count_from_first, sample_width, usable_origin
 from blochtrack.records.option_values import NO
 from blochtrack.records.options import named
+from blochtrack.support.errors import InputError
 
 MAX_INTERLEAVED_ROWS = 10**8
 

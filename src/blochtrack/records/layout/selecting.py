@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from blochtrack.errors import InputError, suggest
 from blochtrack.records import arrays
 from blochtrack.records.contents import Contents, Variable, normalise_name
 from blochtrack.records.labels import as_labels
@@ -16,6 +15,7 @@ from blochtrack.records.layout import groups
 from blochtrack.records.layout.names import base_name
 from blochtrack.records.option_values import AXIS_NAMES
 from blochtrack.records.options import Reading, Undecided, named
+from blochtrack.support.errors import InputError, suggest
 
 _SHOWN = 12  # labels in a message
 

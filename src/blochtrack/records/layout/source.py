@@ -6,10 +6,10 @@ from itertools import pairwise
 
 import numpy as np
 
-from blochtrack.errors import InputError
 from blochtrack.records.arrays import CHUNK_VALUES
 from blochtrack.records.contents import Contents
 from blochtrack.records.options import named
+from blochtrack.support.errors import InputError
 
 _SPARSE = 4  # a stretch that is this much longer than what is wanted of it is read in parts
 

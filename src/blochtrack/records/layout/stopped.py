@@ -5,10 +5,10 @@ from itertools import product
 
 import numpy as np
 
-from blochtrack.errors import InputError
 from blochtrack.records.layout.grid import GridSource
 from blochtrack.records.layout.source import Source
 from blochtrack.records.options import Reading, named
+from blochtrack.support.errors import InputError
 
 _FEWEST, _ENOUGH = 3, 8  # blank samples at the end: of a very short shot, and of any other
 _HEAD = 1 << 16  # samples that show how often the blank value occurs by itself

@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from blochtrack.errors import InputError
 from blochtrack.records.contents import Contents, Variable
 from blochtrack.records.layout import unused
 from blochtrack.records.layout.labelled import iq_order, words_in
 from blochtrack.records.layout.names import base_name
+from blochtrack.support.errors import InputError
 
 SHOTS = re.compile(r"(n_?|num_?)?(shot|rep|run|trace|trial|acq|av(era)?g|iter).*|n", re.IGNORECASE)
 _COUNTERS = re.compile(r"(.*_)?(i|id|idx|index|number|dim_?\d*|samples?)", re.IGNORECASE)

@@ -7,12 +7,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from blochtrack.errors import InputError
 from blochtrack.records.arrays import Array, map_values
 from blochtrack.records.contents import Variable, exceeds_float_precision
 from blochtrack.records.formats.packing import decode_attribute
 from blochtrack.records.option_values import GAPS
 from blochtrack.records.options import Undecided, named
+from blochtrack.support.errors import InputError
 
 _STAMP = re.compile(r"(\d{4}-\d\d-\d\d[T ])?\d\d:\d\d:\d\d.*")
 _CHUNK = 1 << 16

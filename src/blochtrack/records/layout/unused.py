@@ -4,7 +4,6 @@ import re
 
 import numpy as np
 
-from blochtrack.errors import InputError
 from blochtrack.records.arrays import CHUNK_VALUES, Array, iter_chunks
 from blochtrack.records.contents import (
     COMMENT,
@@ -19,6 +18,7 @@ from blochtrack.records.layout.names import Finder
 from blochtrack.records.layout.timing import sample_width
 from blochtrack.records.option_values import GAPS, NO
 from blochtrack.records.options import Undecided, named
+from blochtrack.support.errors import InputError
 
 _WHAT = {
     HEADER: "repeats the header",

@@ -5,7 +5,6 @@ import math
 import numpy as np
 import pandas as pd
 
-from blochtrack import wording
 from blochtrack.config.setups import describe
 from blochtrack.config.sweeps import swept_keys
 from blochtrack.exact.fidelity import ERROR
@@ -17,6 +16,7 @@ from blochtrack.studies.keys.study import SetupStudy
 from blochtrack.studies.reporting.merging import Row
 from blochtrack.studies.sampling.steps import allowed_bias
 from blochtrack.studies.sampling.task import Task
+from blochtrack.support import wording
 
 _DISAGREES = 5.5  # standard errors; among 100,000 sound points, one run in 250 has such a point
 _IDLE = {"latency": 0, "response_time": 0, "delta_t": 0, "max_rabi": math.inf}

@@ -6,12 +6,12 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from blochtrack import wording
 from blochtrack.model import Setup, is_isotropic
 from blochtrack.studies.answers import sentences
 from blochtrack.studies.answers.scores import Best, Scored, with_scores
 from blochtrack.studies.keys.study import SetupStudy
 from blochtrack.studies.reporting.merging import Measured, Row
+from blochtrack.support import wording
 from blochtrack.theory import purity
 from blochtrack.theory.mean import blind_fidelity
 

@@ -4,7 +4,6 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from blochtrack.output.style import INK, key
 from blochtrack.studies.reporting import drawing
 from blochtrack.studies.reporting.curves import (
     abscissa,
@@ -27,6 +26,7 @@ from blochtrack.studies.reporting.marks import (
     recommended,
 )
 from blochtrack.studies.reporting.views import Quantity, map_or_curves
+from blochtrack.support.style import INK, key
 
 
 def _mark(ax: Axes, rows: pd.DataFrame, x: str, row: pd.Series) -> None:

@@ -9,7 +9,7 @@ from blochtrack.studies.sampling import probing
 from blochtrack.studies.sampling.sharding import tasks
 from blochtrack.studies.sampling.task import PointsSpec
 from blochtrack.studies.trials import ends
-from blochtrack.user_code import Traits, UserFunction
+from blochtrack.support.user_code import Traits, UserFunction
 
 
 def try_out(study: BinnedStudy, function: UserFunction) -> Iterator[Traits]:

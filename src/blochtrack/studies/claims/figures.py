@@ -6,9 +6,9 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 
-from blochtrack.output.style import INK, PALETTE, key, log_axis, subscript
 from blochtrack.studies.reporting import drawing
 from blochtrack.studies.reporting.drawing import EXACT, Drawings
+from blochtrack.support.style import INK, PALETTE, key, log_axis, subscript
 
 _UZ = "u" + subscript("z")
 _VERDICTS = {"agrees": PALETTE[0], "differs": PALETTE[4], "inconclusive": "0.6"}

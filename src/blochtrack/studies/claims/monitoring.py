@@ -10,7 +10,7 @@ from blochtrack.studies.jobs.job import Part
 from blochtrack.studies.sampling.moments import Moments
 from blochtrack.studies.sampling.points import BinPoint, WindowPoint, measure
 from blochtrack.studies.sampling.task import Task
-from blochtrack.user_code import UserFunction
+from blochtrack.support.user_code import UserFunction
 
 ALGORITHMS = "bayes_vector", "rotation", "bayes_sequential", "direction"
 NARROW = 0.025, 0.05, 0.1, 0.15, 0.2, 0.3, 0.4

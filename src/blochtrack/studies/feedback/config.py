@@ -6,7 +6,6 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, model_validator
 
-from blochtrack import checks
 from blochtrack.config.fields import (
     Delays,
     Directions,
@@ -17,11 +16,12 @@ from blochtrack.config.fields import (
     names,
     numbers,
 )
-from blochtrack.errors import InputError
 from blochtrack.estimators import PAPER_WINDOWS
 from blochtrack.feedback.controller import ESTIMATORS, Feedback, check_threshold
 from blochtrack.feedback.laws import LAWS
 from blochtrack.studies.keys.study import StationaryStudy
+from blochtrack.support import checks
+from blochtrack.support.errors import InputError
 
 CONDITIONS = ["target", "delta_t", "response_time", "max_rabi"]  # that the hardware dictates
 _UNSTATED: list[Any] = [None]  # a controller then takes its default, or asks for a value

@@ -7,7 +7,6 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from blochtrack.output.style import INK, key
 from blochtrack.studies.feedback.config import CONDITIONS
 from blochtrack.studies.reporting import drawing, labels
 from blochtrack.studies.reporting.curves import BLIND, BOUND
@@ -21,6 +20,7 @@ from blochtrack.studies.reporting.marks import (
     recommended,
 )
 from blochtrack.studies.reporting.views import Quantity, map_or_curves
+from blochtrack.support.style import INK, key
 
 _EXACT: dict[str, Any] = EXACT | {"ms": 5}
 _SETTINGS = "gain", "threshold", "tau"

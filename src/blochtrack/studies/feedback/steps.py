@@ -11,7 +11,6 @@ from functools import lru_cache
 from typing import NamedTuple
 
 from blochtrack import kernels
-from blochtrack.errors import InputError
 from blochtrack.estimators import PAPER_WINDOWS
 from blochtrack.feedback.controller import Feedback, exact_fidelity, law_for
 from blochtrack.feedback.laws import Law
@@ -22,6 +21,7 @@ from blochtrack.studies.jobs import costs
 from blochtrack.studies.sampling import steps
 from blochtrack.studies.sampling.fidelity import LEAST_STEPS
 from blochtrack.studies.sampling.task import Task
+from blochtrack.support.errors import InputError
 
 # The bias is at most this times dt² and two rates whose effects do not commute: the qubit's and
 # the controller's.

@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from blochtrack import wording
 from blochtrack.feedback.controller import Feedback, exact_fidelity
 from blochtrack.feedback.laws import LAWS
 from blochtrack.model import is_isotropic
@@ -28,6 +27,7 @@ from blochtrack.studies.answers.tracking import NONE, exact_ceiling
 from blochtrack.studies.feedback.config import CONDITIONS, FeedbackStudy
 from blochtrack.studies.reporting.merging import Measured, Results, Row, Tables
 from blochtrack.studies.sampling.task import Task
+from blochtrack.support import wording
 from blochtrack.theory.mean import blind_fidelity
 
 _DESIGN = ["law", "estimator", "gain", "threshold", "tau"]

@@ -4,10 +4,10 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, model_validator
 
-from blochtrack import checks
 from blochtrack.config.fields import Checked, Switch
-from blochtrack.errors import InputError
 from blochtrack.studies.record.source import LabelledStudy
+from blochtrack.support import checks
+from blochtrack.support.errors import InputError
 
 
 def _names(key: str, value: Any) -> list[str]:

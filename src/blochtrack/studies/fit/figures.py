@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from blochtrack.output.style import INK, PALETTE, key
 from blochtrack.studies.reporting import drawing, labels
 from blochtrack.studies.reporting.drawing import TableByStem
 from blochtrack.studies.reporting.views import Quantity, map_or_curves
+from blochtrack.support.style import INK, PALETTE, key
 
 _RING: dict[str, Any] = {"ls": "", "ms": 9, "mfc": "none", "mew": 1.3}
 _SKIPPED: dict[str, Any] = {"color": "0.6", "ls": ":"}

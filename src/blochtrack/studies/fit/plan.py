@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 from typing import Any
 
-from blochtrack.code_hash import digest
 from blochtrack.model import Setup
 from blochtrack.parameters import free_parameters, with_free_cavity
 from blochtrack.studies.fit.config import FitStudy
@@ -13,6 +12,7 @@ from blochtrack.studies.jobs.job import Job, Spec
 from blochtrack.studies.record.bundles import bundle, file_jobs
 from blochtrack.studies.record.files import each_file
 from blochtrack.studies.record.simulated import Candidate, simulation_job
+from blochtrack.support.code_hash import digest
 
 
 def _spec(study: FitStudy, guess: Candidate, **record: Any) -> FitSpec:

@@ -8,16 +8,16 @@ from typing import Any
 import numpy as np
 
 from blochtrack.api.fitting import fit
-from blochtrack.errors import FitWarning, InputError
 from blochtrack.inference.findings import codes_of
 from blochtrack.inference.likelihood.model import Model
 from blochtrack.parameters import Parameters
 from blochtrack.records.layout.selecting import with_labels
 from blochtrack.records.opening import labels_of
-from blochtrack.records.sweeping import Labels, as_columns
 from blochtrack.studies.fit.spec import FitSpec
 from blochtrack.studies.jobs.job import Part, Points, from_rows
 from blochtrack.studies.record.bundles import run_each
+from blochtrack.support.errors import FitWarning, InputError
+from blochtrack.support.labels import Labels, as_columns
 
 
 def _refusal(error: InputError, *paths: Path) -> Part:

@@ -8,15 +8,15 @@ import numpy as np
 import pandas as pd
 from scipy.stats import chi2
 
-from blochtrack import wording
 from blochtrack.config.setups import describe
-from blochtrack.errors import InputError
-from blochtrack.records.sweeping import as_columns, in_words
 from blochtrack.studies.fit.config import FitStudy
 from blochtrack.studies.fit.spec import FitSpec
 from blochtrack.studies.jobs.job import Job, Points
 from blochtrack.studies.record.bundles import title, unbundled
 from blochtrack.studies.reporting.merging import Results, Row, Tables
+from blochtrack.support import wording
+from blochtrack.support.errors import InputError
+from blochtrack.support.labels import as_columns, in_words
 
 _MOST_REASONS, _MOST_NAMED = 3, 10  # in the answer
 _COLUMNS = {"record": str, "parameter": str, "value": float, "stderr": float}

@@ -5,9 +5,9 @@ import math
 from collections.abc import Iterable, Iterator
 from typing import Any, Literal
 
-from blochtrack.code_hash import digest
 from blochtrack.studies.jobs.job import Job, Probed, Spec
 from blochtrack.studies.keys.study import StationaryStudy
+from blochtrack.support.code_hash import digest
 
 _POINTS = 6  # that one interval or solution usually takes
 _JOINT_POINTS = 30  # times the square of the number of parameters, for a joint maximum

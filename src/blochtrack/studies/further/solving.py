@@ -8,9 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from blochtrack import wording
 from blochtrack.config.setups import Case, describe, make_case
-from blochtrack.errors import located
 from blochtrack.studies.answers import sentences
 from blochtrack.studies.answers.axes import moved, value_of
 from blochtrack.studies.answers.curve import Curve, Z
@@ -23,6 +21,8 @@ from blochtrack.studies.keys.own import OwnCodeStudy, label_of
 from blochtrack.studies.keys.study import StationaryStudy
 from blochtrack.studies.reporting.merging import Measured, Results, Row
 from blochtrack.studies.reporting.variants import PREFIX, parameters_of
+from blochtrack.support import wording
+from blochtrack.support.errors import located
 
 _TOLERANCE, _MOST_ROUNDS = 0.002, 20  # unless the study has a `refine`
 _FEWEST = 5  # values that are tried, before the range is said to hold no solution

@@ -9,10 +9,10 @@ from typing import Annotated, Any, Generic, NamedTuple, TypeAlias, TypeVar
 import numpy as np
 from pydantic import BaseModel, ConfigDict, PlainSerializer, PlainValidator
 
-from blochtrack.errors import InputError
 from blochtrack.model import Setup, setup_from_dict, setup_to_dict
-from blochtrack.user_code import UserFunction
-from blochtrack.user_code.function import code_of
+from blochtrack.support.errors import InputError
+from blochtrack.support.user_code import UserFunction
+from blochtrack.support.user_code.function import code_of
 
 MAX_JOBS = 5000  # Snakemake's scheduler has been reported to stall near 6000
 

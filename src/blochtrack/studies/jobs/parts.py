@@ -11,10 +11,10 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from blochtrack.errors import InputError
-from blochtrack.files import replacing
-from blochtrack.output.tables import stamp, stamp_of
 from blochtrack.studies.jobs.job import Part, as_stored
+from blochtrack.support.errors import InputError
+from blochtrack.support.files import replacing
+from blochtrack.support.tables import stamp, stamp_of
 
 
 def _checksum(part: Part, rows: dict[str, int]) -> str:

@@ -12,12 +12,12 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from blochtrack.code_hash import digest
-from blochtrack.errors import InputError
 from blochtrack.studies.jobs.job import Job, Probed, Spec
 from blochtrack.studies.kinds import Kind
-from blochtrack.user_code import UserFunction
-from blochtrack.user_code.watching import Dependencies
+from blochtrack.support.code_hash import digest
+from blochtrack.support.errors import InputError
+from blochtrack.support.user_code import UserFunction
+from blochtrack.support.user_code.watching import Dependencies
 
 Probe: TypeAlias = tuple[Any, ...]
 _ROUNDING = 1e-5  # by which single precision may differ between the CPUs of a cluster

@@ -8,13 +8,13 @@ from typing import Annotated, Any, ClassVar, Self, TypeAlias
 
 from pydantic import Field, PlainSerializer
 
-from blochtrack import checks
 from blochtrack.config import fields
-from blochtrack.errors import InputError
 from blochtrack.estimators import ALGORITHMS, WINDOWS
 from blochtrack.studies.keys.study import SetupStudy
-from blochtrack.user_code import Traits, UserFunction
-from blochtrack.user_code.parameters import built_in_or_own, check_names, parameter_value
+from blochtrack.support import checks
+from blochtrack.support.errors import InputError
+from blochtrack.support.user_code import Traits, UserFunction
+from blochtrack.support.user_code.parameters import built_in_or_own, check_names, parameter_value
 
 Method: TypeAlias = str | UserFunction
 FUNCTION_SCHEMA = {"type": "string", "pattern": r"\.py:\w+$"}

@@ -6,7 +6,6 @@ from typing import Annotated, Any, ClassVar, Self
 
 from pydantic import Field, ValidationInfo, field_validator, model_validator
 
-from blochtrack.checks import finite, is_null, text
 from blochtrack.config.fields import (
     MAX_POINTS,
     BlochVector,
@@ -23,11 +22,12 @@ from blochtrack.config.reading import ReadingConfig
 from blochtrack.config.setup_file import VerdictConfig, parse_setup_file, read_setup_file
 from blochtrack.config.setups import Case, SetupConfig
 from blochtrack.config.sweeps import check_sweep, count_settings, grids_of, make_cases
-from blochtrack.errors import InputError, located, suggest
 from blochtrack.estimators import USUAL, refusal
 from blochtrack.model import Setup
 from blochtrack.model.maps import rates
-from blochtrack.user_code import UserFunction
+from blochtrack.support.checks import finite, is_null, text
+from blochtrack.support.errors import InputError, located, suggest
+from blochtrack.support.user_code import UserFunction
 
 MAX_CASES = 5000
 LEAST_VALUES_FOR_MAP = 4  # on each of its axes

@@ -4,10 +4,10 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from blochtrack.output.style import key
 from blochtrack.studies.reporting import drawing, labels
 from blochtrack.studies.reporting.drawing import EXACT, TableByStem
 from blochtrack.studies.reporting.views import Quantity, map_or_curves
+from blochtrack.support.style import key
 
 
 def means(table: pd.DataFrame) -> Figure:

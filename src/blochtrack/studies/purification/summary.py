@@ -6,7 +6,6 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from blochtrack import wording
 from blochtrack.config.setups import describe
 from blochtrack.model import Setup, is_isotropic
 from blochtrack.model.maps import rates
@@ -18,6 +17,7 @@ from blochtrack.studies.purification.run import EDGES
 from blochtrack.studies.reporting.merging import Results, Row, Tables, cases, summary_table
 from blochtrack.studies.sampling.steps import bias_bound, steps_per_interval
 from blochtrack.studies.sampling.task import PointsSpec, Task
+from blochtrack.support import wording
 from blochtrack.theory import purity
 
 _COLUMNS = (

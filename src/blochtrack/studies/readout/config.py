@@ -5,8 +5,8 @@ from typing import Literal, Self
 from pydantic import Field, model_validator
 
 from blochtrack.config.fields import Text
-from blochtrack.errors import InputError
 from blochtrack.studies.record.source import LabelledStudy
+from blochtrack.support.errors import InputError
 
 _FEWEST_SHOTS = 10
 

@@ -5,10 +5,10 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from blochtrack.output.style import error_curves, log_axis
 from blochtrack.studies.reporting import drawing, labels
 from blochtrack.studies.reporting.drawing import TableByStem
 from blochtrack.studies.reporting.views import Quantity, map_or_curves
+from blochtrack.support.style import error_curves, log_axis
 
 _ERROR = "readout error"
 

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 
-from blochtrack.code_hash import digest
 from blochtrack.studies.jobs import costs
 from blochtrack.studies.jobs.job import Job, Spec
 from blochtrack.studies.readout.config import ReadoutStudy
@@ -10,6 +9,7 @@ from blochtrack.studies.readout.spec import ReadoutSpec
 from blochtrack.studies.record.bundles import bundle, file_jobs
 from blochtrack.studies.record.files import each_file
 from blochtrack.studies.record.simulated import Candidate, simulation_job
+from blochtrack.support.code_hash import digest
 
 
 def plan(study: ReadoutStudy, seed: int) -> Iterator[Job]:

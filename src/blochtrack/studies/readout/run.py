@@ -7,12 +7,12 @@ from typing import Any
 
 from blochtrack.api.readout import readout
 from blochtrack.api.readout_result import Readout
-from blochtrack.errors import FitWarning, InputError
 from blochtrack.inference.findings import codes_of
-from blochtrack.records.sweeping import Labels, as_columns
 from blochtrack.studies.jobs.job import Part, Points, from_rows
 from blochtrack.studies.readout.spec import ReadoutSpec
 from blochtrack.studies.record.bundles import run_each
+from blochtrack.support.errors import FitWarning, InputError
+from blochtrack.support.labels import Labels, as_columns
 
 
 def _part(best: Readout | str) -> Part:

@@ -4,14 +4,14 @@ import json
 
 import pandas as pd
 
-from blochtrack import wording
 from blochtrack.config.setups import describe
-from blochtrack.errors import InputError
 from blochtrack.studies.jobs.job import Points
 from blochtrack.studies.readout.config import ReadoutStudy
 from blochtrack.studies.readout.spec import ReadoutSpec
 from blochtrack.studies.record.bundles import title, unbundled
 from blochtrack.studies.reporting.merging import Results, Row, Tables
+from blochtrack.support import wording
+from blochtrack.support.errors import InputError
 
 _MOST_NAMED = 3  # of the records in doubt, and of those that failed
 

@@ -6,7 +6,6 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from blochtrack.records.sweeping import Labels, as_columns, in_words
 from blochtrack.studies.jobs.job import (
     Job,
     Part,
@@ -18,6 +17,7 @@ from blochtrack.studies.jobs.job import (
 )
 from blochtrack.studies.record.files import File
 from blochtrack.studies.sampling.sharding import Work, blocks
+from blochtrack.support.labels import Labels, as_columns, in_words
 
 
 def bundle(*specs: Spec) -> Points:

@@ -6,10 +6,10 @@ from pydantic import Field, model_validator
 
 from blochtrack.config.fields import Times, one_of
 from blochtrack.config.setups import Case, make_case
-from blochtrack.errors import InputError, located
 from blochtrack.estimators import METHODS, PAPER_WINDOWS, USUAL
 from blochtrack.studies.keys.own import Algorithms, OwnCodeStudy, Windows
 from blochtrack.studies.record.source import ReadingStudy
+from blochtrack.support.errors import InputError, located
 
 FILTERS = [name for name, method in METHODS.items() if method.is_filter]
 

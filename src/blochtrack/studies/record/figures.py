@@ -9,7 +9,6 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from blochtrack.output.style import INK, PALETTE, key, log_axis, subscript
 from blochtrack.studies.reporting import drawing, labels, views
 from blochtrack.studies.reporting.curves import (
     BLIND,
@@ -24,6 +23,7 @@ from blochtrack.studies.reporting.curves import (
 from blochtrack.studies.reporting.drawing import Drawings, TableByStem
 from blochtrack.studies.reporting.variants import parameter_columns
 from blochtrack.studies.reporting.views import Quantity
+from blochtrack.support.style import INK, PALETTE, key, log_axis, subscript
 
 _FIDELITY = "fidelity F against the full filter"
 _LIKELIHOOD = "log-likelihood ln(L / L" + subscript("max") + ")"

@@ -9,14 +9,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from blochtrack.code_hash import digest
-from blochtrack.errors import InputError, located
-from blochtrack.files import fingerprint
-from blochtrack.records.decoding import check_readable
 from blochtrack.records.hdf5_files import linked_files
 from blochtrack.records.paths import files_of
 from blochtrack.studies.jobs.job import MAX_JOBS
-from blochtrack.user_code.watching import CHANGED, short_path
+from blochtrack.support.code_hash import digest
+from blochtrack.support.errors import InputError, located
+from blochtrack.support.files import fingerprint
+from blochtrack.support.text_files import check_readable
+from blochtrack.support.user_code.watching import CHANGED, short_path
 
 
 def record_files(record: str) -> list[Path]:

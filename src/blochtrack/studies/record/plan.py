@@ -4,9 +4,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
-from blochtrack.code_hash import digest
 from blochtrack.config.sweeps import swept_keys
-from blochtrack.errors import InputError
 from blochtrack.estimators import build, check_algorithms, refusal
 from blochtrack.model.maps import rates
 from blochtrack.studies.jobs import costs
@@ -17,6 +15,8 @@ from blochtrack.studies.record.files import content_of, count_samples, record_fi
 from blochtrack.studies.record.simulated import Candidate, simulation_job
 from blochtrack.studies.record.spec import Pass, Scored, full_filter
 from blochtrack.studies.sampling.sharding import Work, blocks_by_code
+from blochtrack.support.code_hash import digest
+from blochtrack.support.errors import InputError
 
 _POINTS_PER_JOB = 50
 

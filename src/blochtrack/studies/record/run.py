@@ -11,13 +11,10 @@ from typing import Any
 import numpy as np
 
 from blochtrack import kernels
-from blochtrack.checks import Vector
-from blochtrack.errors import InputError, located
 from blochtrack.estimators import refusal
 from blochtrack.estimators.choosing import make_estimator
 from blochtrack.estimators.own import Own
 from blochtrack.estimators.runner import Runner
-from blochtrack.files import replacing
 from blochtrack.inference.diagnosis.comparison import judge, judge_a_pass
 from blochtrack.inference.diagnosis.diagnostics import Diagnostics
 from blochtrack.inference.diagnosis.stated import diagnose
@@ -38,6 +35,9 @@ from blochtrack.simulation.modulation import needs_engine, plain
 from blochtrack.studies.jobs.job import Part, from_rows
 from blochtrack.studies.record.simulated import Simulated
 from blochtrack.studies.record.spec import FINE, Pass, Scored, full_filter
+from blochtrack.support.checks import Vector
+from blochtrack.support.errors import InputError, located
+from blochtrack.support.files import replacing
 
 _GROUPS = 1024
 _DEAF = 1e-18  # of the efficiency

@@ -1,8 +1,6 @@
 """A simulated record, which a study reads in place of a measured one."""
 
-from blochtrack import kernels, wording
-from blochtrack.checks import Vector
-from blochtrack.errors import InputError
+from blochtrack import kernels
 from blochtrack.model.maps import rates
 from blochtrack.simulator import MAX_STEPS, Simulation, simulate
 from blochtrack.studies.jobs.costs import simulating
@@ -10,6 +8,9 @@ from blochtrack.studies.jobs.job import Job, SetupField, Spec
 from blochtrack.studies.record.source import SimulatedRecord
 from blochtrack.studies.sampling.steps import round_up, steps_per_bin
 from blochtrack.studies.sampling.task import Task
+from blochtrack.support import wording
+from blochtrack.support.checks import Vector
+from blochtrack.support.errors import InputError
 
 MAX_SIMULATED_SAMPLES = 5e7
 

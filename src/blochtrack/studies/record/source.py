@@ -6,9 +6,9 @@ from pydantic import Field, model_validator
 
 from blochtrack.config.fields import Checked, Count, Positive, RecordPath, Section
 from blochtrack.config.reading import ReadingConfig
-from blochtrack.errors import InputError
 from blochtrack.records.option_values import swept_names
 from blochtrack.studies.keys.study import SetupStudy
+from blochtrack.support.errors import InputError
 
 
 class SimulatedRecord(Section):

@@ -10,7 +10,7 @@ from blochtrack.records.options import Reading
 from blochtrack.simulation.modulation import needs_engine
 from blochtrack.studies.jobs.job import MethodField, Spec, functions_of
 from blochtrack.studies.record.simulated import Candidate
-from blochtrack.user_code import UserFunction
+from blochtrack.support.user_code import UserFunction
 
 FINE = 0.02  # of dt times the fastest rate; up to there `bayes` stands in for `optimal`
 

@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 from scipy.stats import chi2
 
-from blochtrack import wording
 from blochtrack.config.sweeps import swept_keys
 from blochtrack.inference.findings import Finding, codes_of, repeated, status_of
 from blochtrack.model.maps import rates
@@ -20,6 +19,7 @@ from blochtrack.studies.record.intervals import intervals
 from blochtrack.studies.record.spec import Pass
 from blochtrack.studies.reporting.merging import Results, Row, Tables
 from blochtrack.studies.reporting.variants import with_parameters
+from blochtrack.support import wording
 
 _SHARE = "share_of_ceiling"
 _SCORES = (

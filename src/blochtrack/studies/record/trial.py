@@ -10,7 +10,7 @@ from blochtrack.studies.record.spec import Pass
 from blochtrack.studies.sampling import probing
 from blochtrack.studies.sampling.task import Task
 from blochtrack.studies.trials import ends
-from blochtrack.user_code import Traits, UserFunction
+from blochtrack.support.user_code import Traits, UserFunction
 
 
 def try_out(study: RecordStudy, function: UserFunction) -> Iterator[Traits]:

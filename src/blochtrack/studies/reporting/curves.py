@@ -10,10 +10,10 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
 from blochtrack.estimators import METHODS
-from blochtrack.output.style import INK, PALETTE, key, shades
 from blochtrack.studies.reporting import drawing, labels
 from blochtrack.studies.reporting.variants import parameter_columns
 from blochtrack.studies.reporting.views import Quantity
+from blochtrack.support.style import INK, PALETTE, key, shades
 
 _PAPER_NUMBERS = {"bayes_vector": 1, "rotation": 2, "bayes_sequential": 3, "direction": 4}
 _PAPER_LINES = {"rectangular": "-", "exponential": "--"}

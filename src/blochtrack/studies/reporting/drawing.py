@@ -11,9 +11,9 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from blochtrack.config.sweeps import swept_keys
-from blochtrack.output.style import INK, PALETTE, key, log_axis, ordered_colours, typeset
-from blochtrack.records.sweeping import as_columns
 from blochtrack.studies.reporting import labels
+from blochtrack.support.labels import as_columns
+from blochtrack.support.style import INK, PALETTE, key, log_axis, ordered_colours, typeset
 
 Item = TypeVar("Item")
 TableByStem = Callable[[str], pd.DataFrame]

@@ -5,9 +5,9 @@ from typing import Any
 
 import pandas as pd
 
-from blochtrack import wording
 from blochtrack.config.sweeps import swept_keys
-from blochtrack.output.style import subscript
+from blochtrack.support import wording
+from blochtrack.support.style import subscript
 
 _TAU_MEAS = "τₘ"
 # For the last part of a key: the words that an axis puts before the symbol, and the symbol.

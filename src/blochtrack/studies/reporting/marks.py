@@ -7,7 +7,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
-from blochtrack.output.style import key
+from blochtrack.support.style import key
 
 _LOOK: dict[str, Any] = {"color": "black", "ls": "", "mew": 0.6, "zorder": 4}
 BEST = _LOOK | {"marker": "*", "ms": 9, "mfc": "gold"}

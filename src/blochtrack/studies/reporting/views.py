@@ -10,11 +10,11 @@ from matplotlib.colors import LogNorm, Normalize
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from blochtrack.errors import InputError, suggest
-from blochtrack.output.style import INK, ORDERED, key, log_axis, log_ticks
 from blochtrack.studies.keys.study import LEAST_VALUES_FOR_MAP
 from blochtrack.studies.reporting import drawing, labels
 from blochtrack.studies.reporting.drawing import Drawings, TableByStem
+from blochtrack.support.errors import InputError, suggest
+from blochtrack.support.style import INK, ORDERED, key, log_axis, log_ticks
 
 _LINES = "-", "--"
 _NO_ERROR: dict[str, Any] = {"ls": "", "marker": "s", "ms": 5, "mfc": "white", "zorder": 3}

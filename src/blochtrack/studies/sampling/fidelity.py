@@ -18,7 +18,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from blochtrack import kernels, parallel
+from blochtrack import kernels
 from blochtrack.estimators import Estimator, Signal
 from blochtrack.estimators.base import signal_weights
 from blochtrack.estimators.own import Own
@@ -31,6 +31,7 @@ from blochtrack.studies.jobs import costs
 from blochtrack.studies.sampling.controls import Controlled
 from blochtrack.studies.sampling.steps import round_up, suits_single_precision
 from blochtrack.studies.sampling.task import Task, stops
+from blochtrack.support import parallel
 
 LEAST_STEPS = 2**14  # that a trajectory is averaged over
 LENGTH_PER_BURN_IN = 8

@@ -8,7 +8,6 @@ from typing import Any, Self, cast
 
 import numpy as np
 
-from blochtrack.errors import InputError
 from blochtrack.estimators import PAPER_WINDOWS, Estimator, build, build_window
 from blochtrack.estimators.own import Own
 from blochtrack.estimators.shaped import Shaped, traits_of
@@ -20,7 +19,8 @@ from blochtrack.studies.jobs.job import MethodField, Part, from_rows
 from blochtrack.studies.sampling import fidelity, probing, steps
 from blochtrack.studies.sampling.fidelity import BLOCK, Grid, Scoring
 from blochtrack.studies.sampling.task import Task
-from blochtrack.user_code import UserFunction
+from blochtrack.support.errors import InputError
+from blochtrack.support.user_code import UserFunction
 
 _MOST_HALVINGS = 5  # of the step, for a user's window
 _MOST_BYTES = 3e8  # in the memories of the estimators that run side by side

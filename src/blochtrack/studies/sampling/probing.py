@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from blochtrack.errors import InputError
 from blochtrack.estimators.base import signal_weights
 from blochtrack.estimators.own import FADED, Own, directions, off_zero
 from blochtrack.kernels import LANES
@@ -15,7 +14,8 @@ from blochtrack.simulator import Simulation, simulate
 from blochtrack.studies.sampling import steps
 from blochtrack.studies.sampling.moments import Moments
 from blochtrack.studies.sampling.task import Task
-from blochtrack.user_code import Traits, UserFunction
+from blochtrack.support.errors import InputError
+from blochtrack.support.user_code import Traits, UserFunction
 
 _SHOTS, _SHORTEST, _LONGEST = 16, 256, 2**17  # the last two count bins
 _SIXTH_DIFFERENCE = np.array([1, -6, 15, -20, 15, -6, 1]) / -64  # it keeps what alternates

@@ -6,10 +6,10 @@ from functools import partial
 from typing import Any, Generic, NamedTuple
 
 from blochtrack.config.setups import Case, describe
-from blochtrack.errors import located
 from blochtrack.studies.jobs.job import MAX_JOBS, Job, Point, too_many_jobs
 from blochtrack.studies.keys.study import SimulatedStudy
 from blochtrack.studies.sampling.task import PointsSpec, Task
+from blochtrack.support.errors import located
 
 _BLOCK_SECONDS = 10.0  # of estimated work in a job, unless points_per_job is given
 _OWN_POINTS = 12  # in a job of a user's function

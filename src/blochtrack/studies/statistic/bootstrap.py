@@ -4,14 +4,14 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from blochtrack import parallel
-from blochtrack.errors import InputError
 from blochtrack.studies.statistic.estimate import Estimate, is_rounding
 from blochtrack.studies.statistic.means import Means
 from blochtrack.studies.statistic.spec import THINNINGS
 from blochtrack.studies.statistic.thinning import Shifts, match_columns
 from blochtrack.studies.statistic.values import Values, call_reduce, check_same_layout
-from blochtrack.user_code import UserFunction
+from blochtrack.support import parallel
+from blochtrack.support.errors import InputError
+from blochtrack.support.user_code import UserFunction
 
 _RESAMPLES = 200  # which give an error to 5 %
 _FEW_RESULTS = 10  # distinct ones among the resamples

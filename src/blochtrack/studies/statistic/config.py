@@ -7,14 +7,14 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, PlainSerializer, model_validator
 
-from blochtrack import checks
 from blochtrack.config import fields
 from blochtrack.config.fields import Checked, Count, Positive, Section
-from blochtrack.errors import InputError, located
 from blochtrack.feedback.controller import Feedback
 from blochtrack.studies.keys.own import FUNCTION_SCHEMA, OwnCodeStudy
 from blochtrack.studies.keys.study import SimulatedStudy
-from blochtrack.user_code import UserFunction, user_function
+from blochtrack.support import checks
+from blochtrack.support.errors import InputError, located
+from blochtrack.support.user_code import UserFunction, user_function
 
 
 def _function(key: str, value: Any) -> UserFunction:

@@ -5,8 +5,6 @@ from itertools import count
 
 import numpy as np
 
-from blochtrack import parallel
-from blochtrack.errors import InputError
 from blochtrack.simulator import Simulation
 from blochtrack.studies.jobs.job import Part, from_rows
 from blochtrack.studies.sampling.task import PointsSpec, Task
@@ -18,6 +16,8 @@ from blochtrack.studies.statistic.outcome import Outcome
 from blochtrack.studies.statistic.spec import MOST_KEPT, THINNINGS, Statistic
 from blochtrack.studies.statistic.thinning import Limit
 from blochtrack.studies.statistic.values import Layout, Values, call_statistic, check_same_layout
+from blochtrack.support import parallel
+from blochtrack.support.errors import InputError
 
 _FEWEST = 256  # shots, which give an error to about 5 %
 _FEWEST_KEPT, _FEWEST_CARRIERS = 32, 10  # shots that are not NaN, and that carry the variance

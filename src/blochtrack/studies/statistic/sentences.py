@@ -4,11 +4,11 @@ import math
 
 import pandas as pd
 
-from blochtrack import wording
 from blochtrack.config.setups import describe
 from blochtrack.studies.reporting.merging import Row
 from blochtrack.studies.statistic.config import StatisticStudy
 from blochtrack.studies.statistic.spec import MOST_KEPT
+from blochtrack.support import wording
 
 # Columns that only the sentences use.
 NOTES = "is_extrapolated", "is_constant", "is_carried_by_few", "has_heavy_tail", "is_unsettled"

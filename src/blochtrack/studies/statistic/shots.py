@@ -4,14 +4,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from blochtrack.code_hash import digest
-from blochtrack.errors import InputError
 from blochtrack.model import Setup
 from blochtrack.simulator import Simulation, simulate
 from blochtrack.studies.sampling.task import Task
 from blochtrack.studies.statistic.spec import Statistic
 from blochtrack.studies.statistic.values import call_statistic, check_same_layout
-from blochtrack.user_code import UserFunction
+from blochtrack.support.code_hash import digest
+from blochtrack.support.errors import InputError
+from blochtrack.support.user_code import UserFunction
 
 _ROUNDING = 1e-5  # of a name's largest value; a function may work in single precision
 _REPEATS = 4  # calls that must agree before a value counts as free of random numbers

@@ -4,8 +4,7 @@ import math
 from dataclasses import dataclass, replace
 from fractions import Fraction
 
-from blochtrack import kernels, wording
-from blochtrack.errors import InputError
+from blochtrack import kernels
 from blochtrack.feedback.controller import Feedback, law_for
 from blochtrack.feedback.loop import on_steps, whole_steps
 from blochtrack.model.maps import rates
@@ -13,6 +12,8 @@ from blochtrack.studies.feedback.steps import schedule
 from blochtrack.studies.jobs.job import FunctionField
 from blochtrack.studies.sampling.steps import round_up, steps_per_interval
 from blochtrack.studies.sampling.task import Task
+from blochtrack.support import wording
+from blochtrack.support.errors import InputError
 
 _BATCH_BYTES, _SHOT_BYTES = 4e7, 8e7  # a function may make several arrays of that size
 _MOST_SHOTS = 1024  # in a batch

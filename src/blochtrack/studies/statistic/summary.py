@@ -7,7 +7,6 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from blochtrack.errors import InputError
 from blochtrack.studies.reporting.merging import Results, Tables, summary_table
 from blochtrack.studies.reporting.variants import parameters_of
 from blochtrack.studies.sampling.task import PointsSpec
@@ -19,6 +18,7 @@ from blochtrack.studies.statistic.sentences import NOTES, summary_rows
 from blochtrack.studies.statistic.spec import Statistic
 from blochtrack.studies.statistic.thinning import match_columns
 from blochtrack.studies.statistic.values import Layout
+from blochtrack.support.errors import InputError
 
 
 def _pool_shards(point: Statistic, shards: list[Outcome]) -> Outcome:

@@ -8,8 +8,6 @@ from functools import lru_cache
 
 import numpy as np
 
-from blochtrack import wording
-from blochtrack.errors import InputError
 from blochtrack.simulator import Simulation
 from blochtrack.studies.jobs.probes import Probe
 from blochtrack.studies.sampling.task import PointsSpec, Task
@@ -29,7 +27,9 @@ from blochtrack.studies.statistic.values import (
     check_same_layout,
 )
 from blochtrack.studies.trials import ends
-from blochtrack.user_code import Traits, UserFunction
+from blochtrack.support import wording
+from blochtrack.support.errors import InputError
+from blochtrack.support.user_code import Traits, UserFunction
 
 # Neither is a likely length of a curve, so a result whose axes are swapped is noticed.
 _SHOTS = 7, 251

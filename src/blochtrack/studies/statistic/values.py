@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from blochtrack.errors import InputError, located
 from blochtrack.model import Setup
 from blochtrack.simulator import Simulation
-from blochtrack.user_code import UserFunction
+from blochtrack.support.errors import InputError, located
+from blochtrack.support.user_code import UserFunction
 
 MAX_VALUES = 100_000  # of a shot
 

@@ -5,9 +5,7 @@ from typing import Any
 import pandas as pd
 from matplotlib.figure import Figure
 
-from blochtrack.errors import InputError
 from blochtrack.estimators import PAPER_WINDOWS
-from blochtrack.output.style import INK, key, log_axis
 from blochtrack.studies.reporting import drawing
 from blochtrack.studies.reporting.curves import (
     abscissa,
@@ -29,6 +27,8 @@ from blochtrack.studies.reporting.marks import (
     recommended,
 )
 from blochtrack.studies.reporting.views import Quantity, View, draw, map_or_curves
+from blochtrack.support.errors import InputError
+from blochtrack.support.style import INK, key, log_axis
 
 _PRODUCT: dict[str, Any] = {"ls": ":", "lw": 0.9}
 

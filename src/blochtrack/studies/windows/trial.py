@@ -5,7 +5,7 @@ from blochtrack.studies.jobs.probes import Probe
 from blochtrack.studies.sampling.probing import probe_window
 from blochtrack.studies.sampling.task import PointsSpec
 from blochtrack.studies.windows.config import WindowsStudy
-from blochtrack.user_code import Traits, UserFunction
+from blochtrack.support.user_code import Traits, UserFunction
 
 
 def try_out(study: WindowsStudy, function: UserFunction) -> list[Traits]:

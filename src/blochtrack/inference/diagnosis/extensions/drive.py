@@ -4,7 +4,6 @@ from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
 
-from blochtrack.errors import InputError
 from blochtrack.inference.diagnosis import harm
 from blochtrack.inference.diagnosis.diagnostics import Diagnostics
 from blochtrack.inference.diagnosis.extensions.extension import Extension, Remedy
@@ -14,6 +13,7 @@ from blochtrack.inference.estimation.optimiser import Optimum, maximise, scores_
 from blochtrack.inference.estimation.selection import Selection
 from blochtrack.inference.estimation.significance import SIGNIFICANT
 from blochtrack.inference.likelihood.data import Data
+from blochtrack.support.errors import InputError
 
 
 def _exact_top(optimum: Optimum, data: Data) -> float:

@@ -8,14 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from blochtrack.errors import InputError
 from blochtrack.records.arrays import Array, View
 from blochtrack.records.contents import MAX_UNPACKED, Contents, Request, Variable
-from blochtrack.records.decoding import find_encoding
 from blochtrack.records.formats.text.body import BLOCK_BYTES, Body, blocks
 from blochtrack.records.formats.text.cells import join_quoted_lines
 from blochtrack.records.formats.text.heading import find_heading
 from blochtrack.records.options import named
+from blochtrack.support.errors import InputError
+from blochtrack.support.text_files import find_encoding
 
 _HEAD_LINES = 2000 + 100  # of preamble, and then a header and some rows
 _LONGEST_HEAD = 1 << 26  # bytes

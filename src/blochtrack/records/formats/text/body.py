@@ -10,8 +10,6 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.csv
 
-from blochtrack import progress
-from blochtrack.errors import InputError
 from blochtrack.records.contents import COMMENT, EMPTY, HEADER, MARK, normalise_name
 from blochtrack.records.formats.arrow import as_floats, as_integers
 from blochtrack.records.formats.text.cells import (
@@ -27,6 +25,8 @@ from blochtrack.records.formats.text.header import MISSING
 from blochtrack.records.formats.text.heading import Heading
 from blochtrack.records.formats.words import Words
 from blochtrack.records.options import Reading, named
+from blochtrack.support import progress
+from blochtrack.support.errors import InputError
 
 BLOCK_BYTES = 1 << 22
 _LONGEST_LINE = 1 << 26

@@ -5,7 +5,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from itertools import pairwise
 
-from blochtrack.errors import InputError
 from blochtrack.records.contents import exceeds_float_precision, normalise_name
 from blochtrack.records.formats.text.cells import (
     COMPLEX,
@@ -25,6 +24,7 @@ from blochtrack.records.formats.text.header import (
     with_the_rows_delimiter,
 )
 from blochtrack.records.options import Undecided, named
+from blochtrack.support.errors import InputError
 
 MAX_COLUMNS = 200_000
 _MOST_NOTES = 2100  # lines of a preamble that are searched for metadata

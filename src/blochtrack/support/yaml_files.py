@@ -11,8 +11,8 @@ from typing import Any
 
 from ruamel.yaml import YAML, MappingNode, Node, ScalarNode, YAMLError
 
-from blochtrack.errors import InputError, located
-from blochtrack.records.decoding import check_readable, read_text
+from blochtrack.support.errors import InputError, located
+from blochtrack.support.text_files import check_readable, read_text
 
 MAX_BYTES = 4_000_000
 MAX_DEPTH = 40

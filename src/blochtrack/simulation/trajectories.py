@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from blochtrack.errors import InputError
+from blochtrack.support.errors import InputError
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -13,7 +13,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any, TypeVar
 
-from blochtrack import checks
+from blochtrack.support import checks
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")

@@ -20,8 +20,8 @@ from pathlib import Path
 from types import CodeType, ModuleType
 from typing import Any
 
-from blochtrack.errors import InputError, suggest
-from blochtrack.user_code.watching import Dependencies, is_installed
+from blochtrack.support.errors import InputError, suggest
+from blochtrack.support.user_code.watching import Dependencies, is_installed
 
 USUAL_NUMBA_CACHE = "BLOCHTRACK_NUMBA_CACHE_DIR"  # holds NUMBA_CACHE_DIR while a script runs
 _SHARED = {"__main__", "__mp_main__"}  # the modules that are known to be no script's own

@@ -15,9 +15,9 @@ from weakref import WeakValueDictionary
 
 import numpy as np
 
-from blochtrack.errors import InputError, located, suggest
-from blochtrack.user_code.script import Script
-from blochtrack.user_code.watching import is_installed, short_path
+from blochtrack.support.errors import InputError, located, suggest
+from blochtrack.support.user_code.script import Script
+from blochtrack.support.user_code.watching import is_installed, short_path
 
 _ONE_AT_A_TIME = threading.RLock()  # nobody promised that a user's code is safe in threads
 _MOST_FRAMES = 8

@@ -16,8 +16,8 @@ from matplotlib.lines import Line2D
 from matplotlib.text import Text
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
-from blochtrack.files import replacing, together
-from blochtrack.output.fonts import families_for
+from blochtrack.support.files import replacing, together
+from blochtrack.support.fonts import families_for
 
 PALETTE = [sns.color_palette("colorblind")[i] for i in (0, 1, 2, 4, 3, 9, 5, 7)]
 INK = "0.2"

@@ -12,7 +12,7 @@ from functools import cache
 from importlib.util import resolve_name
 from pathlib import Path
 
-_ROOT = Path(__file__).parents[1]
+_ROOT = Path(__file__).parents[2]
 # Parsing the modules in full would double the time that it takes to read the Snakefile.
 _FROM = re.compile(r"^ *from (blochtrack[\w.]*|\.[\w.]*) import (\([^)]*\)|.*)", re.MULTILINE)
 _IMPORT = re.compile(r"^ *import (blochtrack\.[\w.]+)", re.MULTILINE)

@@ -8,7 +8,7 @@ from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from pathlib import Path
 
-from blochtrack.errors import InputError
+from blochtrack.support.errors import InputError
 
 File = str | os.PathLike[str] | None
 PICTURES = ".png", ".pdf", ".svg"
@@ -21,7 +21,7 @@ def check_picture(path: File) -> None:
 
 def template() -> Path:
     """The folder with workflow/, config/ and profiles/: in the wheel, or else the checkout."""
-    package = Path(__file__).parent
+    package = Path(__file__).parents[1]
     return package / "template" if (package / "template").is_dir() else package.parents[1]
 
 

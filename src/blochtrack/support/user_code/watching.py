@@ -20,13 +20,13 @@ from pathlib import Path, PurePath
 from types import FrameType
 from typing import Any
 
-from blochtrack import code_hash
+from blochtrack.support import code_hash
 
 MISSING, CHANGED = "missing", "changed"  # in place of a file's hash
-_PACKAGE = Path(__file__).parents[1]
+_PACKAGE = Path(__file__).parents[2]
 _ROOTS = {_PACKAGE, Path(sysconfig.get_path("stdlib"))}
 _SYSTEM = "/proc/", "/sys/", "/dev/", "/etc/"  # these differ between the nodes of a cluster
-_ON_OUR_BEHALF = str(_PACKAGE / "kernels"), str(_PACKAGE / "studies")
+_ON_OUR_BEHALF = str(_PACKAGE / "qubit" / "kernels"), str(_PACKAGE / "sweep")
 _CALLER = str(Path(__file__).parent)
 _WRITING = os.O_WRONLY | os.O_CREAT | os.O_TRUNC
 _LARGE = 1 << 20  # bytes, from which a hash is remembered until the file's dates change

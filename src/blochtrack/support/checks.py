@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from blochtrack.errors import InputError, suggest
+from blochtrack.support.errors import InputError, suggest
 
 Vector = tuple[float, float, float]
 Check = Callable[[str, Any], Any]  # takes a name and a value

@@ -8,8 +8,8 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from blochtrack import __version__
-from blochtrack.errors import InputError
-from blochtrack.files import replacing, together
+from blochtrack.support.errors import InputError
+from blochtrack.support.files import replacing, together
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -5,9 +5,9 @@ from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from typing import Any
 
-from blochtrack import checks
-from blochtrack.errors import InputError, located, suggest
-from blochtrack.user_code.function import UserFunction, is_named, user_function
+from blochtrack.support import checks
+from blochtrack.support.errors import InputError, located, suggest
+from blochtrack.support.user_code.function import UserFunction, is_named, user_function
 
 _WORDS = {"true": True, "false": False, "null": None, "none": None}
 _RESERVED = "dt", "setup"  # every estimator is given these

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from charset_normalizer import from_bytes
 
-from blochtrack.errors import InputError
+from blochtrack.support.errors import InputError
 
 # Among all code pages, a lone µ is taken for Chinese or Baltic. latin_1 decodes any bytes.
 _ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252", "latin_1"]

@@ -1,1 +1,0 @@
-"""What is written for the user: tables with their format version, and the look of figures."""

@@ -1,0 +1,1 @@
+"""What all parts share: errors, checks, files, threads, tables and the loader of users' code."""
