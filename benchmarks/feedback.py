@@ -9,10 +9,10 @@ import numpy as np
 import blochtrack as bt
 from benchmarks.kernel import DT, PAPER, STEPS, bare
 from benchmarks.measuring import Ratio, best_seconds, one_core
-from blochtrack import kernels
-from blochtrack.feedback.loop import Loop, LoopBatch, on_steps
-from blochtrack.simulation.batch import Batch
-from blochtrack.simulation.splitting import split
+from blochtrack.qubit import kernels
+from blochtrack.qubit.feedback.loop import Loop, LoopBatch, on_steps
+from blochtrack.qubit.simulation.batch import Batch
+from blochtrack.qubit.simulation.splitting import split
 from blochtrack.studies.feedback.run import measure
 from blochtrack.studies.feedback.steps import schedule
 from blochtrack.studies.sampling.steps import allowed_bias

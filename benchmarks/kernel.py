@@ -15,15 +15,15 @@ import numpy as np
 
 import blochtrack as bt
 from benchmarks.measuring import Ratio, best_seconds, one_core
-from blochtrack import kernels
-from blochtrack.estimators import ALGORITHMS, USUAL
-from blochtrack.simulation.batch import Batch, buffers
-from blochtrack.simulation.lattice import LatticeBatch
-from blochtrack.simulation.splitting import split
+from blochtrack.qubit import kernels
+from blochtrack.qubit.estimators import ALGORITHMS, USUAL
+from blochtrack.qubit.simulation.batch import Batch, buffers
+from blochtrack.qubit.simulation.lattice import LatticeBatch
+from blochtrack.qubit.simulation.splitting import split
+from blochtrack.qubit.theory.purity import stationary
 from blochtrack.studies.jobs import costs
 from blochtrack.studies.sampling.points import BinPoint, WindowPoint, measure
 from blochtrack.studies.sampling.task import Task
-from blochtrack.theory.purity import stationary
 
 PAPER = bt.Setup.isotropic(0.5)
 TILTED = [bt.Detector(axis, 1, 0.5) for axis in ((1, 0.1, 0.2), (0, 1, 0.3), (0.2, 0, 1))]

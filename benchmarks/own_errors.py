@@ -21,8 +21,8 @@ from scipy.stats import norm
 import blochtrack as bt
 from benchmarks.measuring import Ratio
 from benchmarks.pipeline import release
-from blochtrack.exact.fidelity import linear_fidelity
-from blochtrack.exact.weights import of_window
+from blochtrack.qubit.theory.exact.fidelity import linear_fidelity
+from blochtrack.qubit.theory.exact.weights import of_window
 
 EACH = 25  # studies of a family
 Z = {"detectors": [{"axis": "z"}]}  # artanh z then has the drift ±1 and the diffusion 1

@@ -9,7 +9,7 @@ import numpy as np
 
 from benchmarks.measuring import OUTPUT, Ratio, best_seconds, one_core, seconds
 from benchmarks.solvers import ETA, SAVE, SOLVERS, Solver
-from blochtrack.theory.purity import stationary
+from blochtrack.qubit.theory.purity import stationary
 
 BIAS = 2e-4
 SAVES, BURN_IN = 200, 10

@@ -14,7 +14,7 @@ import pandas as pd
 
 import blochtrack as bt
 from benchmarks.measuring import Ratio, best_seconds, command, one_core
-from blochtrack.model.joint import coupling_of
+from blochtrack.qubit.model.joint import coupling_of
 
 DT, RECORDS = 0.02, 50
 TAU, ETA, RABI, LINEWIDTH, CHI = 0.5, 0.4, 4.9, 10, 1.5

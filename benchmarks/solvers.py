@@ -8,10 +8,10 @@ from typing import NamedTuple
 import numpy as np
 
 import blochtrack as bt
-from blochtrack.kernels import LANES
-from blochtrack.simulation.batch import Batch, buffers
-from blochtrack.simulation.lattice import LatticeBatch
-from blochtrack.simulation.splitting import split
+from blochtrack.qubit.kernels import LANES
+from blochtrack.qubit.simulation.batch import Batch, buffers
+from blochtrack.qubit.simulation.lattice import LatticeBatch
+from blochtrack.qubit.simulation.splitting import split
 
 ETA, SAVE = 0.5, 0.2
 

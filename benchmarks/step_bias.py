@@ -11,8 +11,8 @@ import numpy as np
 
 import blochtrack as bt
 from benchmarks.measuring import Ratio
-from blochtrack.estimators import PAPER_WINDOWS, USUAL
-from blochtrack.model.maps import rates
+from blochtrack.qubit.estimators import PAPER_WINDOWS, USUAL
+from blochtrack.qubit.model.maps import rates
 from blochtrack.studies.sampling import fidelity, steps
 from blochtrack.studies.sampling.moments import Moments
 from blochtrack.studies.sampling.points import BinPoint, WindowPoint, exact_values, measure

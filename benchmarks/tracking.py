@@ -10,7 +10,7 @@ import qutip
 import blochtrack as bt
 from benchmarks.kernel import STEPS, bare
 from benchmarks.measuring import Ratio, best_seconds, one_core
-from blochtrack.kernels import LANES
+from blochtrack.qubit.kernels import LANES
 from blochtrack.support import parallel
 
 SETUP, DT, SAMPLES = bt.Setup.isotropic(0.5), 0.01, 200

@@ -14,7 +14,7 @@ import yaml
 
 import blochtrack as bt
 from blochtrack.commands.app import app
-from blochtrack.estimators import ALGORITHMS, METHODS
+from blochtrack.qubit.estimators import ALGORITHMS, METHODS
 from blochtrack.records.options import OPTIONS
 from blochtrack.studies import engine
 from blochtrack.studies.config import Config, parse_config

@@ -7,7 +7,7 @@ imports this package when it reads the Snakefile.
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from blochtrack.model import Cavity, Detector, Fluorescence, Pulse, Setup
+from blochtrack.qubit.model import Cavity, Detector, Fluorescence, Pulse, Setup
 from blochtrack.support import code_hash as code_hash
 from blochtrack.support.errors import FitWarning, InputError
 
@@ -21,9 +21,9 @@ if TYPE_CHECKING:
     from blochtrack.api.simulating import simulate
     from blochtrack.api.tracked import Tracking
     from blochtrack.api.tracking import track
-    from blochtrack.feedback.controller import Feedback
     from blochtrack.inference.findings import Finding
-    from blochtrack.simulator import Simulation
+    from blochtrack.qubit.feedback.controller import Feedback
+    from blochtrack.qubit.simulator import Simulation
     from blochtrack.studies.result import StudyResult, read_study
     from blochtrack.studies.running import run_study
 

@@ -9,7 +9,7 @@ from scipy.linalg import expm
 from scipy.spatial.transform import Rotation
 
 import blochtrack as bt
-from blochtrack.model.maps import ensemble_generator
+from blochtrack.qubit.model.maps import ensemble_generator
 from tests.helpers import EVERYTHING, assert_mean
 
 PAPER = bt.Setup.isotropic(0.5)

@@ -7,8 +7,8 @@ from scipy.signal import lfilter
 from scipy.stats import multivariate_normal
 
 import blochtrack as bt
-from blochtrack import kernels
 from blochtrack.inference.likelihood.calibration import Quadrature, to_lanes
+from blochtrack.qubit import kernels
 
 A = (0.7, -0.2)
 RESPONSE = lfilter([1 - sum(A)], [1, *np.negative(A)], np.eye(1, 400)[0])

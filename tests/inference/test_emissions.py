@@ -14,7 +14,7 @@ from blochtrack.inference.likelihood.evaluation import Likelihood, log_likelihoo
 from blochtrack.inference.likelihood.markov import MarkovChain
 from blochtrack.inference.likelihood.model import Model
 from blochtrack.inference.likelihood.stating import stated_calibration
-from blochtrack.parameters import Parameters
+from blochtrack.qubit.parameters import Parameters
 from blochtrack.records.opening import open_record
 from blochtrack.records.options import Reading
 from tests.helpers import blochtrack

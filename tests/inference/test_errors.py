@@ -12,7 +12,7 @@ from blochtrack.inference.estimation.errors import Estimate, flatness
 from blochtrack.inference.estimation.optimiser import maximise
 from blochtrack.inference.estimation.problem import Problem
 from blochtrack.inference.likelihood.model import Model
-from blochtrack.parameters import free_parameters
+from blochtrack.qubit.parameters import free_parameters
 from blochtrack.records.opening import open_record
 from blochtrack.records.options import Reading
 

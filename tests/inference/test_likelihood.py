@@ -7,14 +7,14 @@ import pytest
 from scipy.stats import norm
 
 import blochtrack as bt
-from blochtrack.estimators import build
-from blochtrack.estimators.runner import Runner
 from blochtrack.inference.estimation.problem import Problem
 from blochtrack.inference.likelihood.calibration import Calibration, Quadrature
 from blochtrack.inference.likelihood.evaluation import Likelihood, log_likelihoods
 from blochtrack.inference.likelihood.glitches import Screen
 from blochtrack.inference.likelihood.model import Model
-from blochtrack.parameters import Parameters
+from blochtrack.qubit.estimators import build
+from blochtrack.qubit.estimators.runner import Runner
+from blochtrack.qubit.parameters import Parameters
 from blochtrack.records.opening import open_record
 from blochtrack.records.options import Reading
 from tests.helpers import EVERYTHING, random_setup

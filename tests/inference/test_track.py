@@ -6,8 +6,8 @@ from scipy.linalg import expm
 from scipy.stats import norm
 
 import blochtrack as bt
-from blochtrack.estimators import METHODS, WINDOWS
-from blochtrack.theory.binned import bin_map
+from blochtrack.qubit.estimators import METHODS, WINDOWS
+from blochtrack.qubit.theory.binned import bin_map
 from tests.helpers import EVERYTHING, assert_mean, random_setup
 
 START = (0.3, -0.5, 0.6)

@@ -11,7 +11,7 @@ import pytest
 from tests.helpers import ROOT, TINY, Folder, command
 
 LOGGING = """
-import logging, numpy as np, blochtrack as bt, blochtrack.kernels
+import logging, numpy as np, blochtrack as bt, blochtrack.qubit.kernels
 logging.basicConfig(level=logging.INFO, format="%(message)s")
 """
 # The cache treats all kernels alike, so one that compiles quickly stands for them.
@@ -96,7 +96,7 @@ def test_a_file_system_without_locks(env):
 
 def test_a_lock_that_is_never_released(env, tmp_path):
     hold = (
-        "import filelock, blochtrack.kernels.compiler as c; c.MOST_WAIT = 0.1\n"
+        "import filelock, blochtrack.qubit.kernels.compiler as c; c.MOST_WAIT = 0.1\n"
         "real, held = filelock.FileLock, []\n"
         "def lock(path, timeout):\n"
         "    if timeout and '/cache/' in str(path): held.append(real(path)); held[-1].acquire()\n"

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from blochtrack import kernels
-from blochtrack.simulation.batch import seeded_generator
+from blochtrack.qubit import kernels
+from blochtrack.qubit.simulation.batch import seeded_generator
 
 
 def draws(*key, repeats=2000):

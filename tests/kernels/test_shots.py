@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from blochtrack import kernels
+from blochtrack.qubit import kernels
 
 LAYOUTS = {
     "contiguous": lambda x: x,

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import blochtrack as bt
-from blochtrack.model import is_isotropic
+from blochtrack.qubit.model import is_isotropic
 
 
 @pytest.mark.parametrize(

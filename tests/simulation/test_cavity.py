@@ -7,9 +7,9 @@ import pytest
 import qutip
 
 import blochtrack as bt
-from blochtrack.estimators.choosing import make_estimator
-from blochtrack.estimators.general import General
-from blochtrack.estimators.runner import Runner
+from blochtrack.qubit.estimators.choosing import make_estimator
+from blochtrack.qubit.estimators.general import General
+from blochtrack.qubit.estimators.runner import Runner
 from tests.helpers import EVERYTHING, assert_mean, assert_sound, plan_of, run_study
 from tests.qutip_model import PAULI, mean_states, spin
 

@@ -4,14 +4,14 @@ import numpy as np
 import pytest
 
 import blochtrack as bt
-from blochtrack.model.maps import ensemble_generator, propagator
-from blochtrack.simulation.batch import Batch, buffers
-from blochtrack.simulation.lattice import LatticeBatch, single_precision_bias
-from blochtrack.simulation.splitting import mean_maps, split
+from blochtrack.qubit.model.maps import ensemble_generator, propagator
+from blochtrack.qubit.simulation.batch import Batch, buffers
+from blochtrack.qubit.simulation.lattice import LatticeBatch, single_precision_bias
+from blochtrack.qubit.simulation.splitting import mean_maps, split
+from blochtrack.qubit.theory.purity import stationary
 from blochtrack.studies.sampling import fidelity, steps
 from blochtrack.studies.sampling.points import BinPoint, WindowPoint
 from blochtrack.studies.sampling.task import Task
-from blochtrack.theory.purity import stationary
 from tests.helpers import EVERYTHING, assert_mean, random_setup
 
 START = np.array([0.6, 0, 0.8])

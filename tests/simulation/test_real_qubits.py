@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import blochtrack as bt
-from blochtrack.estimators import METHODS, WINDOWS
+from blochtrack.qubit.estimators import METHODS, WINDOWS
 from tests.helpers import EVERYTHING, assert_mean, plan_of, run_study
 
 HETERODYNE = {"detectors": [{"kind": "fluorescence", "axis": a, "eta": 0.3} for a in "xy"], "t1": 1}

@@ -9,9 +9,9 @@ from scipy.linalg import expm
 from scipy.spatial.transform import Rotation
 
 import blochtrack as bt
-from blochtrack.model.maps import ensemble_generator
-from blochtrack.simulation.splitting import split
-from blochtrack.theory.purity import stationary
+from blochtrack.qubit.model.maps import ensemble_generator
+from blochtrack.qubit.simulation.splitting import split
+from blochtrack.qubit.theory.purity import stationary
 from tests.helpers import assert_mean, random_setup
 
 START = (0.3, -0.5, 0.6)

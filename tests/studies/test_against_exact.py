@@ -5,10 +5,10 @@ from dataclasses import replace
 import numpy as np
 
 import blochtrack as bt
+from blochtrack.qubit.theory.profiles import SHAPES
 from blochtrack.studies.sampling.moments import Moments
 from blochtrack.studies.sampling.points import BinPoint, WindowPoint, measure
 from blochtrack.studies.sampling.task import Task
-from blochtrack.theory.profiles import SHAPES
 from tests.helpers import random_setup
 
 

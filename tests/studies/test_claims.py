@@ -1,7 +1,7 @@
 import pytest
 
 import blochtrack as bt
-from blochtrack.simulation import splitting
+from blochtrack.qubit.simulation import splitting
 from blochtrack.studies.claims.verdicts import Claim
 from tests.helpers import run_study
 

@@ -39,7 +39,7 @@ def test_axes_follow_the_data_and_the_panels_share_them():
 
 def test_a_steps_code_is_what_it_imports():
     code = imported("blochtrack.studies.binned.run")
-    assert {"blochtrack.kernels.simd", "blochtrack.theory.binned"} <= code
+    assert {"blochtrack.qubit.kernels.simd", "blochtrack.qubit.theory.binned"} <= code
     assert not {"blochtrack.studies.reporting.drawing", "blochtrack.records.record"} & code
 
 

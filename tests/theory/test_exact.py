@@ -5,9 +5,9 @@ import pytest
 from scipy.special import erf
 
 import blochtrack as bt
-from blochtrack.exact import fidelity
-from blochtrack.exact.weights import of_algorithm, of_window
-from blochtrack.theory.mean import blind_fidelity, mean_state
+from blochtrack.qubit.theory.exact import fidelity
+from blochtrack.qubit.theory.exact.weights import of_algorithm, of_window
+from blochtrack.qubit.theory.mean import blind_fidelity, mean_state
 from tests.helpers import assert_mean, random_setup
 
 D = bt.Detector

@@ -6,8 +6,8 @@ from scipy.integrate import quad
 from scipy.special import erf
 
 import blochtrack as bt
-from blochtrack.theory import purity
-from blochtrack.theory.purity import cosine_probability
+from blochtrack.qubit.theory import purity
+from blochtrack.qubit.theory.purity import cosine_probability
 
 EDGES = np.linspace(0, 1, 11)
 

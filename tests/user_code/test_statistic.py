@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import blochtrack as bt
-from blochtrack.theory.feedback import direct_fidelity
+from blochtrack.qubit.theory.feedback import direct_fidelity
 from tests.helpers import plan_of, run_study
 
 pytestmark = pytest.mark.usefixtures("mine")

@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 
 from blochtrack.api.setups import describe
-from blochtrack.exact.fidelity import linear_fidelity
-from blochtrack.exact.weights import of_window
-from blochtrack.model import AXES, Detector, Setup
+from blochtrack.qubit.model import AXES, Detector, Setup
+from blochtrack.qubit.theory import linear
+from blochtrack.qubit.theory.exact.fidelity import linear_fidelity
+from blochtrack.qubit.theory.exact.weights import of_window
+from blochtrack.qubit.theory.profiles import SHAPES
 from blochtrack.support import checks
 from blochtrack.support.errors import InputError
 from blochtrack.support.user_code.parameters import built_in_or_own, with_parameters
-from blochtrack.theory import linear
-from blochtrack.theory.profiles import SHAPES
 
 
 def kalman_coefficients(setup: Any, dt: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -23,10 +23,10 @@ from blochtrack.inference.estimation.problem import Problem
 from blochtrack.inference.findings import VERDICTS, in_words, status_of
 from blochtrack.inference.likelihood.calibration import Calibration
 from blochtrack.inference.likelihood.model import Model
-from blochtrack.parameters import free_parameters, with_free_cavity
+from blochtrack.qubit.parameters import free_parameters, with_free_cavity
+from blochtrack.qubit.simulation.modulation import envelopes_of, plain
 from blochtrack.records.options import named
 from blochtrack.records.record import Record
-from blochtrack.simulation.modulation import envelopes_of, plain
 from blochtrack.support import checks, parallel, wording
 from blochtrack.support.errors import FitWarning, located
 from blochtrack.support.tables import write_tables

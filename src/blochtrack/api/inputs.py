@@ -10,7 +10,7 @@ import numpy as np
 
 from blochtrack.api.setups import Described
 from blochtrack.inference.likelihood.stating import as_stated, modulated
-from blochtrack.model import Setup
+from blochtrack.qubit.model import Setup
 from blochtrack.records import labels
 from blochtrack.records.opening import open_record
 from blochtrack.records.options import OPTIONS, Reading, as_keys

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from blochtrack.config.setup_file import parse_setup_file, read_setup_file, setup_file_text
-from blochtrack.config.setups import make_case
+from blochtrack.config_setup_file import parse_setup_file, read_setup_file, setup_file_text
 from blochtrack.inference.findings import Finding
-from blochtrack.model import Setup, check_setup
+from blochtrack.qubit.config.setups import make_case
+from blochtrack.qubit.model import Setup, check_setup
 from blochtrack.records.options import Reading, for_each
 from blochtrack.support import checks
 from blochtrack.support.errors import InputError, located

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from blochtrack import simulator
 from blochtrack.api.setups import describe
-from blochtrack.feedback.controller import Feedback
-from blochtrack.simulator import Simulation
+from blochtrack.qubit import simulator
+from blochtrack.qubit.feedback.controller import Feedback
+from blochtrack.qubit.simulator import Simulation
 
 
 def simulate(

@@ -8,15 +8,15 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from blochtrack.api.outputs import TABLES, check_outputs, draw, table_writer
-from blochtrack.estimators.runner import Runner
 from blochtrack.inference.findings import Finding, in_words, status_of
 from blochtrack.inference.likelihood.driver import Driver, Tracked
 from blochtrack.inference.likelihood.jumps import Visits
 from blochtrack.inference.validation import Validation
-from blochtrack.model import setup_to_dict
+from blochtrack.qubit.estimators.runner import Runner
+from blochtrack.qubit.model import setup_to_dict
+from blochtrack.qubit.simulation.trajectories import Trajectories, by_axis
 from blochtrack.records.options import Reading, named
 from blochtrack.records.record import Record
-from blochtrack.simulation.trajectories import Trajectories, by_axis
 from blochtrack.support.errors import InputError
 from blochtrack.support.files import File
 from blochtrack.support.tables import stamp, write_tables

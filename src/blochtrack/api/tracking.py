@@ -13,14 +13,6 @@ from blochtrack.api.inputs import Measurement, open_inputs
 from blochtrack.api.outputs import TABLES, check_outputs, table_writer
 from blochtrack.api.setups import describe
 from blochtrack.api.tracked import Method, Tracking
-from blochtrack.estimators import Estimator, Window, build, refusal
-from blochtrack.estimators.bayes import Bayes
-from blochtrack.estimators.choosing import check_smoothing, chosen_method, make_estimator
-from blochtrack.estimators.general import General
-from blochtrack.estimators.own import Own
-from blochtrack.estimators.runner import Runner
-from blochtrack.estimators.shaped import Shaped
-from blochtrack.estimators.windows import Rectangular
 from blochtrack.inference.diagnosis.comparison import judge, judge_a_pass
 from blochtrack.inference.diagnosis.stated import diagnose
 from blochtrack.inference.estimation.residuals import WIDE
@@ -29,6 +21,14 @@ from blochtrack.inference.likelihood.drift import followed
 from blochtrack.inference.likelihood.driver import Driver
 from blochtrack.inference.likelihood.jumps import Visits, coarseness
 from blochtrack.inference.likelihood.stating import check_scaled, stated_calibration
+from blochtrack.qubit.estimators import Estimator, Window, build, refusal
+from blochtrack.qubit.estimators.bayes import Bayes
+from blochtrack.qubit.estimators.choosing import check_smoothing, chosen_method, make_estimator
+from blochtrack.qubit.estimators.general import General
+from blochtrack.qubit.estimators.own import Own
+from blochtrack.qubit.estimators.runner import Runner
+from blochtrack.qubit.estimators.shaped import Shaped
+from blochtrack.qubit.estimators.windows import Rectangular
 from blochtrack.records.options import named
 from blochtrack.support import checks, parallel, progress
 from blochtrack.support.errors import FitWarning, InputError, located

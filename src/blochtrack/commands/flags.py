@@ -9,7 +9,7 @@ from typing import Annotated, Any
 import typer
 from typer.core import TyperCommand
 
-from blochtrack.model import Setup
+from blochtrack.qubit.model import Setup
 from blochtrack.records.options import DEFAULTS, OPTIONS, PURPOSES, as_flags, flag_of
 from blochtrack.support import checks, progress
 from blochtrack.support.errors import FitWarning, InputError

@@ -6,8 +6,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from blochtrack import kernels
-from blochtrack.estimators import build
 from blochtrack.inference.diagnosis import harm
 from blochtrack.inference.diagnosis.comparison import judge
 from blochtrack.inference.diagnosis.diagnostics import Diagnostics
@@ -22,11 +20,13 @@ from blochtrack.inference.fit import Fitted, fit_record
 from blochtrack.inference.likelihood.driver import Driver
 from blochtrack.inference.likelihood.evaluation import Likelihood, log_density_terms
 from blochtrack.inference.likelihood.stating import can_be_joined, joined
-from blochtrack.parameters import Parameters, free_parameters, with_free_cavity
+from blochtrack.qubit import kernels
+from blochtrack.qubit.estimators import build
+from blochtrack.qubit.parameters import Parameters, free_parameters, with_free_cavity
+from blochtrack.qubit.simulation.modulation import with_scaled
 from blochtrack.records import labels
 from blochtrack.records.options import named
 from blochtrack.records.record import Record
-from blochtrack.simulation.modulation import with_scaled
 from blochtrack.support import progress
 from blochtrack.support.errors import InputError
 

@@ -6,8 +6,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from blochtrack import kernels
-from blochtrack.estimators import build
 from blochtrack.inference.diagnosis import presence
 from blochtrack.inference.diagnosis.comparison import judge_a_pass
 from blochtrack.inference.diagnosis.diagnostics import Diagnostics
@@ -30,8 +28,10 @@ from blochtrack.inference.likelihood.emissions import Bits, Counts
 from blochtrack.inference.likelihood.evaluation import skew
 from blochtrack.inference.likelihood.jumps import Visits, is_qnd
 from blochtrack.inference.likelihood.model import Model
+from blochtrack.qubit import kernels
+from blochtrack.qubit.estimators import build
+from blochtrack.qubit.simulation.modulation import scaled_rows
 from blochtrack.records.record import Record
-from blochtrack.simulation.modulation import scaled_rows
 from blochtrack.support import progress
 from blochtrack.support.errors import InputError
 

@@ -7,7 +7,7 @@ import math
 from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
-from blochtrack.config.sweeps import swept_keys
+from blochtrack.studies.keys.grids import swept_keys
 from blochtrack.support import wording
 
 _MOST_ROWS, _MOST_SENTENCES = 16, 8

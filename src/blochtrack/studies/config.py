@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Annotated, Any, Self
 
 from pydantic import Field, model_validator
 
-from blochtrack.config.fields import PathText, Positive, Section, Text, at_least, validate
-from blochtrack.config.setups import SetupConfig
+from blochtrack.qubit.config.fields import PathText, Positive, Section, Text, at_least, validate
+from blochtrack.qubit.config.setups import SetupConfig
 from blochtrack.studies.keys.own import OwnCodeStudy
 from blochtrack.studies.keys.study import Study
 from blochtrack.studies.kinds import KINDS

@@ -6,8 +6,8 @@ from contextlib import suppress
 from pathlib import Path
 from typing import IO, TYPE_CHECKING, Any
 
-from blochtrack.config.fields import validate
-from blochtrack.config.setups import SetupConfig
+from blochtrack.qubit.config.fields import validate
+from blochtrack.qubit.config.setups import SetupConfig
 from blochtrack.studies.config import STUDIES
 from blochtrack.studies.keys.study import Study
 from blochtrack.support.errors import InputError

@@ -16,8 +16,8 @@ import pandas as pd
 from threadpoolctl import threadpool_limits
 
 from blochtrack.api.setups import Described
-from blochtrack.feedback.controller import Feedback
-from blochtrack.model import Setup, setup_to_dict
+from blochtrack.qubit.feedback.controller import Feedback
+from blochtrack.qubit.model import Setup, setup_to_dict
 from blochtrack.studies import engine
 from blochtrack.studies.cache import PointCache
 from blochtrack.studies.config import Config, parse_config

@@ -16,7 +16,8 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from blochtrack import __version__, kernels
+from blochtrack import __version__
+from blochtrack.qubit import kernels
 from blochtrack.studies.config import Config, parse_config
 from blochtrack.support.errors import InputError
 from blochtrack.support.files import replacing

@@ -10,8 +10,8 @@ from blochtrack.inference.estimation.residuals import Residuals
 from blochtrack.inference.estimation.score_tests import ScoreTests
 from blochtrack.inference.findings import Finding
 from blochtrack.inference.likelihood.jumps import is_qnd
-from blochtrack.model import Detector
-from blochtrack.simulation.modulation import needs_engine
+from blochtrack.qubit.model import Detector
+from blochtrack.qubit.simulation.modulation import needs_engine
 
 _WIDE_FOR_A_DRIVE = 1  # the frequency of an oscillation is the last thing to be biased
 _SCORED_IN_TRACKING = 80_000  # samples, so that the tests cost less than tracking a large record

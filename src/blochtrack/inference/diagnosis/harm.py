@@ -9,7 +9,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from blochtrack.inference.likelihood.model import Model
-from blochtrack.parameters import Parameter
+from blochtrack.qubit.parameters import Parameter
 
 MISFIT = 4
 SLIGHT = 0.5  # what looks smaller than this is not worth the fit of a wider model

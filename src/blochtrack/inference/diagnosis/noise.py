@@ -5,7 +5,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from blochtrack.estimators import refusal
 from blochtrack.inference.diagnosis.diagnostics import Diagnostics, listed
 from blochtrack.inference.estimation.moments import (
     CORRELATION,
@@ -14,7 +13,8 @@ from blochtrack.inference.estimation.moments import (
 )
 from blochtrack.inference.estimation.residuals import WIDE
 from blochtrack.inference.findings import Finding
-from blochtrack.model import Detector
+from blochtrack.qubit.estimators import refusal
+from blochtrack.qubit.model import Detector
 from blochtrack.records.options import named
 
 _REBINS = 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128, 192, 256

@@ -21,9 +21,9 @@ from blochtrack.inference.findings import Finding
 from blochtrack.inference.likelihood.data import Data
 from blochtrack.inference.likelihood.model import Model
 from blochtrack.inference.spectra import Line
-from blochtrack.model import Detector, Setup
-from blochtrack.model.maps import rates
-from blochtrack.parameters import Parameters
+from blochtrack.qubit.model import Detector, Setup
+from blochtrack.qubit.model.maps import rates
+from blochtrack.qubit.parameters import Parameters
 from blochtrack.records.opening import open_record
 from blochtrack.records.options import Reading, named
 from blochtrack.support.errors import InputError

@@ -6,7 +6,7 @@ from blochtrack.inference.diagnosis.diagnostics import Diagnostics
 from blochtrack.inference.estimation.problem import Problem
 from blochtrack.inference.likelihood.driver import Driver
 from blochtrack.inference.likelihood.model import Model
-from blochtrack.parameters import Parameters
+from blochtrack.qubit.parameters import Parameters
 
 
 def diagnose(driver: Driver) -> Diagnostics:

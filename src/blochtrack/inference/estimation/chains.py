@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from blochtrack import kernels
+from blochtrack.qubit import kernels
 
 _TOLERANCE = 0.3  # in log-likelihood
 _RAREST = 1e-9  # of a move

@@ -18,9 +18,9 @@ from blochtrack.inference.likelihood.calibration import Quadrature
 from blochtrack.inference.likelihood.data import Data
 from blochtrack.inference.likelihood.emissions import Bits, Counts
 from blochtrack.inference.likelihood.model import Model
-from blochtrack.model import Fluorescence
-from blochtrack.parameters import Parameter, Parameters
-from blochtrack.simulation.modulation import largest_factor
+from blochtrack.qubit.model import Fluorescence
+from blochtrack.qubit.parameters import Parameter, Parameters
+from blochtrack.qubit.simulation.modulation import largest_factor
 from blochtrack.support.errors import InputError
 
 _SHORT_SHOT = 200  # samples; a longer shot does not sharpen the scale of a rate

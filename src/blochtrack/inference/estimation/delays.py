@@ -14,12 +14,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from blochtrack import kernels
-from blochtrack.estimators import build
 from blochtrack.inference.estimation.problem import Problem
 from blochtrack.inference.likelihood.driver import Driver
 from blochtrack.inference.likelihood.model import Model
-from blochtrack.parameters import Parameter
+from blochtrack.qubit import kernels
+from blochtrack.qubit.estimators import build
+from blochtrack.qubit.parameters import Parameter
 
 _REACHES = 1, 2, 4  # h in samples; it grows until the likelihood clearly falls
 _MOST_MOVES = 4  # by h / 2, away from where the search ended

@@ -14,7 +14,7 @@ from blochtrack.inference.likelihood.evaluation import ranked
 from blochtrack.inference.likelihood.jumps import coarseness, is_qnd
 from blochtrack.inference.likelihood.model import Model
 from blochtrack.inference.likelihood.scores import Scores
-from blochtrack.parameters import Parameter
+from blochtrack.qubit.parameters import Parameter
 from blochtrack.support import wording
 from blochtrack.support.errors import InputError
 

@@ -16,9 +16,9 @@ from blochtrack.inference.likelihood.data import Data
 from blochtrack.inference.likelihood.emissions import Bits, Counts
 from blochtrack.inference.likelihood.evaluation import ranked
 from blochtrack.inference.likelihood.model import Model
-from blochtrack.model.maps import rates
-from blochtrack.parameters import Parameters
-from blochtrack.simulation.modulation import strongest
+from blochtrack.qubit.model.maps import rates
+from blochtrack.qubit.parameters import Parameters
+from blochtrack.qubit.simulation.modulation import strongest
 from blochtrack.support.errors import InputError
 
 _ROUNDS = 8  # of moving the threshold to the middle of the two levels

@@ -18,10 +18,10 @@ from blochtrack.inference.likelihood.calibration import Calibration, Quadrature
 from blochtrack.inference.likelihood.data import Data
 from blochtrack.inference.likelihood.jumps import measured_dephasing
 from blochtrack.inference.likelihood.model import Model
-from blochtrack.model import Detector
-from blochtrack.model.maps import backaction_generator, ensemble_generator, propagator
-from blochtrack.parameters import Parameters
-from blochtrack.simulation.modulation import needs_engine
+from blochtrack.qubit.model import Detector
+from blochtrack.qubit.model.maps import backaction_generator, ensemble_generator, propagator
+from blochtrack.qubit.parameters import Parameters
+from blochtrack.qubit.simulation.modulation import needs_engine
 from blochtrack.support.errors import InputError
 
 _MOST_SAMPLES = 4_000_000  # that are summed

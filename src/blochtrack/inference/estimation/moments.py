@@ -12,7 +12,7 @@ from functools import cached_property
 
 import numpy as np
 
-from blochtrack import kernels
+from blochtrack.qubit import kernels
 
 MEAN, VARIANCE, CORRELATION, SLOW = range(4)
 SIGMAS = 6  # many statistics are tested, and a correct record must pass them all

@@ -12,7 +12,7 @@ from blochtrack.inference.estimation.significance import supported_terms
 from blochtrack.inference.likelihood.calibration import Quadrature
 from blochtrack.inference.likelihood.data import MAX_ORDER, Data
 from blochtrack.inference.likelihood.model import Model
-from blochtrack.parameters import Parameters
+from blochtrack.qubit.parameters import Parameters
 
 _SAMPLES_PER_COEFFICIENT = 200
 _ZIGZAG = 0.02  # of the last coefficient from order to order, where a spectrum has a null

@@ -15,7 +15,7 @@ from blochtrack.inference.likelihood.data import Data
 from blochtrack.inference.likelihood.emissions import Bits
 from blochtrack.inference.likelihood.evaluation import Likelihood, log_likelihoods, skew
 from blochtrack.inference.likelihood.model import Model
-from blochtrack.parameters import Parameters
+from blochtrack.qubit.parameters import Parameters
 
 LEAST_LEAD = 15  # a search over many starts gains up to about 10 on pure noise
 _SPARE_ORDERS = 4  # that a null model may have beyond the model's, each at the BIC's price

@@ -13,9 +13,9 @@ from blochtrack.inference.likelihood.emissions import Bits, Gaussian, find_bits,
 from blochtrack.inference.likelihood.glitches import Screen
 from blochtrack.inference.likelihood.jumps import watches_z
 from blochtrack.inference.likelihood.stating import check_emission, check_scaled
-from blochtrack.parameters import Parameters
+from blochtrack.qubit.parameters import Parameters
+from blochtrack.qubit.simulation.modulation import needs_engine
 from blochtrack.records.options import named
-from blochtrack.simulation.modulation import needs_engine
 from blochtrack.support.errors import InputError
 
 _FEWEST_SAMPLES = 50

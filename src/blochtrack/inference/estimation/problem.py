@@ -13,10 +13,10 @@ from blochtrack.inference.likelihood.excerpts import take_excerpt
 from blochtrack.inference.likelihood.glitches import Screen
 from blochtrack.inference.likelihood.jumps import is_qnd
 from blochtrack.inference.likelihood.model import Model
-from blochtrack.model import Fluorescence
-from blochtrack.parameters import Parameter, Parameters
+from blochtrack.qubit.model import Fluorescence
+from blochtrack.qubit.parameters import Parameter, Parameters
+from blochtrack.qubit.simulation.modulation import has_envelope
 from blochtrack.records.record import Record
-from blochtrack.simulation.modulation import has_envelope
 
 _UNSTATED = "rabi", "t_phi", "phase_backaction", "chi"  # at 0 or infinity, `at_defaults` decides
 _ALONG_Z = 0.9  # of an axis

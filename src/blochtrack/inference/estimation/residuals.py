@@ -11,8 +11,6 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from blochtrack.estimators.choosing import make_estimator
-from blochtrack.estimators.runner import Runner
 from blochtrack.inference import spectra
 from blochtrack.inference.estimation.moments import REPLICAS, Moments
 from blochtrack.inference.estimation.problem import Problem
@@ -24,11 +22,13 @@ from blochtrack.inference.likelihood.emissions import Counts, Gaussian
 from blochtrack.inference.likelihood.glitches import Screen
 from blochtrack.inference.likelihood.jumps import coarseness, is_qnd
 from blochtrack.inference.likelihood.model import Model
-from blochtrack.model import Detector, Setup
-from blochtrack.model.timeline import constant_runs, pieces
-from blochtrack.simulation.modulation import envelope_at, envelopes_of, needs_engine
-from blochtrack.simulator import simulate
-from blochtrack.theory.linear import bin_moments
+from blochtrack.qubit.estimators.choosing import make_estimator
+from blochtrack.qubit.estimators.runner import Runner
+from blochtrack.qubit.model import Detector, Setup
+from blochtrack.qubit.model.timeline import constant_runs, pieces
+from blochtrack.qubit.simulation.modulation import envelope_at, envelopes_of, needs_engine
+from blochtrack.qubit.simulator import simulate
+from blochtrack.qubit.theory.linear import bin_moments
 
 MOST_SAMPLES = 300_000  # in an excerpt, or twice as many if that is the whole record
 _SURE = 0.98  # of |z| in the past state, on both sides of a sample within a visit

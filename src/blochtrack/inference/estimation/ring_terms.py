@@ -13,7 +13,7 @@ from blochtrack.inference.likelihood.calibration import Calibration, Quadrature
 from blochtrack.inference.likelihood.data import Data
 from blochtrack.inference.likelihood.model import Model
 from blochtrack.inference.likelihood.ring_up import CURVES, RingUp, basis
-from blochtrack.parameters import Parameters
+from blochtrack.qubit.parameters import Parameters
 
 _MOST_TERMS, _FURTHER = 16, 3  # of a curve, and to try at a time
 _ROUNDS = 5

@@ -15,7 +15,7 @@ from blochtrack.inference.estimation.selection import (
 from blochtrack.inference.likelihood.data import Data
 from blochtrack.inference.likelihood.evaluation import ranked
 from blochtrack.inference.likelihood.model import Model
-from blochtrack.parameters import Parameter, Parameters
+from blochtrack.qubit.parameters import Parameter, Parameters
 
 _MOST_FREED = 3  # one after the other
 

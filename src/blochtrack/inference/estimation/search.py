@@ -26,7 +26,7 @@ from blochtrack.inference.likelihood.data import MAX_ORDER, Data
 from blochtrack.inference.likelihood.evaluation import Likelihood, log_likelihoods, ranked
 from blochtrack.inference.likelihood.jumps import SHARP, coarseness
 from blochtrack.inference.likelihood.model import Model
-from blochtrack.parameters import Parameters
+from blochtrack.qubit.parameters import Parameters
 from blochtrack.support.errors import InputError
 
 SMALL = 50_000  # samples to search on

@@ -24,8 +24,8 @@ from blochtrack.inference.estimation.problem import Problem
 from blochtrack.inference.estimation.significance import SIGNIFICANT
 from blochtrack.inference.likelihood.data import Data
 from blochtrack.inference.likelihood.model import Model
-from blochtrack.model.maps import rates
-from blochtrack.parameters import Parameter, Parameters
+from blochtrack.qubit.model.maps import rates
+from blochtrack.qubit.parameters import Parameter, Parameters
 from blochtrack.support.errors import InputError
 
 DECISIVE = 8  # in log-likelihood, which is four errors; a fit makes about five such tests

@@ -11,7 +11,6 @@ from functools import partial
 
 import numpy as np
 
-from blochtrack.estimators import build
 from blochtrack.inference.estimation import ring_terms, signs
 from blochtrack.inference.estimation.problem import Problem
 from blochtrack.inference.estimation.residuals import Residuals
@@ -20,8 +19,9 @@ from blochtrack.inference.likelihood.data import Data
 from blochtrack.inference.likelihood.evaluation import ranked
 from blochtrack.inference.likelihood.jumps import coarseness, is_qnd
 from blochtrack.inference.likelihood.model import Model
-from blochtrack.parameters import Parameters
-from blochtrack.simulation.modulation import without_envelopes
+from blochtrack.qubit.estimators import build
+from blochtrack.qubit.parameters import Parameters
+from blochtrack.qubit.simulation.modulation import without_envelopes
 from blochtrack.support.errors import InputError
 
 CUTS = 0.4, 0.1  # shares of a shot, after which a ring-up is taken to be over

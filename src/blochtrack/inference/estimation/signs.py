@@ -14,7 +14,7 @@ from blochtrack.inference.findings import Finding
 from blochtrack.inference.likelihood.data import Data
 from blochtrack.inference.likelihood.evaluation import ranked
 from blochtrack.inference.likelihood.model import Model
-from blochtrack.parameters import Parameter, Parameters
+from blochtrack.qubit.parameters import Parameter, Parameters
 from blochtrack.records.options import named
 
 Flip = frozenset[Parameter]  # the parameters that are reversed together

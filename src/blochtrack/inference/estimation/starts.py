@@ -15,11 +15,11 @@ from blochtrack.inference.likelihood.calibration import predictors
 from blochtrack.inference.likelihood.data import Data
 from blochtrack.inference.likelihood.evaluation import ranked
 from blochtrack.inference.likelihood.model import Model
-from blochtrack.model.timeline import pieces
-from blochtrack.parameters import Parameter, Parameters
-from blochtrack.simulation.modulation import largest_factor, strongest
+from blochtrack.qubit.model.timeline import pieces
+from blochtrack.qubit.parameters import Parameter, Parameters
+from blochtrack.qubit.simulation.modulation import largest_factor, strongest
+from blochtrack.qubit.theory.linear import bin_moments
 from blochtrack.support.errors import InputError
-from blochtrack.theory.linear import bin_moments
 
 _POLES = 0.4, 0.65, 0.8, 0.9  # of the one-pole whitenings that are always tried
 _FAMILIES = (0,), (1, 2, 3, 4, 5), (6,), (7,)  # white, one pole, two, and as many as stand out

@@ -9,9 +9,9 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from blochtrack import kernels
 from blochtrack.inference.likelihood.emissions import Emission, Gaussian, Scale, stated_emission
-from blochtrack.model import Setup
+from blochtrack.qubit import kernels
+from blochtrack.qubit.model import Setup
 from blochtrack.records.options import Reading, for_each, named
 from blochtrack.records.record import Record, Span
 from blochtrack.support import parallel

@@ -10,7 +10,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from blochtrack import kernels
 from blochtrack.inference.likelihood.calibration import (
     Calibration,
     spread_forward,
@@ -19,6 +18,7 @@ from blochtrack.inference.likelihood.calibration import (
 )
 from blochtrack.inference.likelihood.emissions import Emission
 from blochtrack.inference.likelihood.glitches import Screen
+from blochtrack.qubit import kernels
 from blochtrack.records.record import Record, Span
 from blochtrack.support import parallel
 

@@ -7,16 +7,16 @@ from dataclasses import replace
 import numpy as np
 from scipy.ndimage import uniform_filter1d
 
-from blochtrack import kernels
-from blochtrack.estimators import build
 from blochtrack.inference.likelihood.calibration import Calibration
 from blochtrack.inference.likelihood.driver import Driver, Tracked
 from blochtrack.inference.likelihood.jumps import is_qnd
-from blochtrack.model import Setup
+from blochtrack.qubit import kernels
+from blochtrack.qubit.estimators import build
+from blochtrack.qubit.model import Setup
+from blochtrack.qubit.simulation.modulation import envelope_at
 from blochtrack.records.chain import Drift
 from blochtrack.records.options import named
 from blochtrack.records.record import Record, Span
-from blochtrack.simulation.modulation import envelope_at
 from blochtrack.support.checks import Vector
 from blochtrack.support.errors import InputError
 

@@ -6,14 +6,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from blochtrack.estimators import Estimator
-from blochtrack.estimators.base import log_density_of_zero
-from blochtrack.estimators.runner import Runner, UnusableSample
 from blochtrack.inference.likelihood.calibration import Calibration, Chunk
 from blochtrack.inference.likelihood.jumps import relaxed
 from blochtrack.inference.likelihood.outcomes import expected_outcomes, observables
 from blochtrack.inference.validation import Validation
-from blochtrack.model import Setup
+from blochtrack.qubit.estimators import Estimator
+from blochtrack.qubit.estimators.base import log_density_of_zero
+from blochtrack.qubit.estimators.runner import Runner, UnusableSample
+from blochtrack.qubit.model import Setup
 from blochtrack.records.record import Record, Span
 from blochtrack.support.checks import Vector
 from blochtrack.support.errors import located

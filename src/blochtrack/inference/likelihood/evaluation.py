@@ -10,21 +10,21 @@ from typing import Any, TypeVar
 import numpy as np
 from scipy.fft import irfft, rfft
 
-from blochtrack import kernels
-from blochtrack.estimators import Estimator, Signal, build
-from blochtrack.estimators.base import NOTHING, due_before, log_density_of_zero
 from blochtrack.inference.likelihood import outcomes
 from blochtrack.inference.likelihood.calibration import Quadrature, subtract
 from blochtrack.inference.likelihood.data import STRETCH, Block, Data
 from blochtrack.inference.likelihood.jumps import turning_rate, watches_z
 from blochtrack.inference.likelihood.markov import TwoLevels
 from blochtrack.inference.likelihood.model import Model
-from blochtrack.model import Setup
-from blochtrack.model.maps import drive_generator, ensemble_generator, evolution, propagator
-from blochtrack.model.timeline import pieces
+from blochtrack.qubit import kernels
+from blochtrack.qubit.estimators import Estimator, Signal, build
+from blochtrack.qubit.estimators.base import NOTHING, due_before, log_density_of_zero
+from blochtrack.qubit.model import Setup
+from blochtrack.qubit.model.maps import drive_generator, ensemble_generator, evolution, propagator
+from blochtrack.qubit.model.timeline import pieces
+from blochtrack.qubit.simulation.batch import in_lanes
+from blochtrack.qubit.simulation.modulation import needs_engine
 from blochtrack.records.record import Record
-from blochtrack.simulation.batch import in_lanes
-from blochtrack.simulation.modulation import needs_engine
 from blochtrack.support import parallel, progress
 from blochtrack.support.checks import Vector
 from blochtrack.support.errors import InputError

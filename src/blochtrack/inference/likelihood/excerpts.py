@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from blochtrack.inference.likelihood.model import Model
-from blochtrack.model.maps import rates
+from blochtrack.qubit.model.maps import rates
 from blochtrack.records.record import Record, Span
 
 _FEW_SHOTS = 32  # fewer leave lanes idle, so long ones are cut into segments

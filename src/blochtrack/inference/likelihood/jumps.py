@@ -4,13 +4,13 @@ import math
 
 import numpy as np
 
-from blochtrack import kernels
 from blochtrack.inference.likelihood.calibration import Chunk
-from blochtrack.model import Detector, Setup
-from blochtrack.model.maps import rates
+from blochtrack.qubit import kernels
+from blochtrack.qubit.model import Detector, Setup
+from blochtrack.qubit.model.maps import rates
+from blochtrack.qubit.simulation.modulation import envelope_at, has_envelope, scaled_rows, strongest
 from blochtrack.records.options import named
 from blochtrack.records.record import Record
-from blochtrack.simulation.modulation import envelope_at, has_envelope, scaled_rows, strongest
 from blochtrack.support import checks
 from blochtrack.support.errors import InputError
 

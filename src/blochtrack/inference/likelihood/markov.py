@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from blochtrack import kernels
-from blochtrack.estimators.base import Estimator, Signal
 from blochtrack.inference.likelihood.jumps import log_odds_weights, moves_of, relaxed
+from blochtrack.qubit import kernels
+from blochtrack.qubit.estimators.base import Estimator, Signal
 
 
 class MarkovChain(NamedTuple):

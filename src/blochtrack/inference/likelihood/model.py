@@ -8,10 +8,10 @@ from typing import Any, NamedTuple, Self
 from blochtrack.inference.likelihood.calibration import Calibration, Quadrature, predictors
 from blochtrack.inference.likelihood.emissions import Counts, Emission, Gaussian, Scale
 from blochtrack.inference.likelihood.ring_up import RingUp
-from blochtrack.model import Setup
-from blochtrack.parameters import RING_UP_TIME, Parameter, Parameters, update_fields
+from blochtrack.qubit.model import Setup
+from blochtrack.qubit.parameters import RING_UP_TIME, Parameter, Parameters, update_fields
+from blochtrack.qubit.simulation.modulation import envelopes_of, with_envelopes
 from blochtrack.records.record import Record
-from blochtrack.simulation.modulation import envelopes_of, with_envelopes
 from blochtrack.support import checks
 
 

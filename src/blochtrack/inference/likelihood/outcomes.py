@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from blochtrack.model import Setup
-from blochtrack.model.maps import ensemble_generator, evolution
-from blochtrack.model.timeline import pieces
+from blochtrack.qubit.model import Setup
+from blochtrack.qubit.model.maps import ensemble_generator, evolution
+from blochtrack.qubit.model.timeline import pieces
+from blochtrack.qubit.simulation.modulation import setup_of_shot
 from blochtrack.records.record import Record
-from blochtrack.simulation.modulation import setup_of_shot
 
 _RAREST = 1e-9  # of a chance, so that one result which a model forbids does not rule that model out
 

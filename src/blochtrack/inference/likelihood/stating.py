@@ -10,12 +10,17 @@ from blochtrack.inference.likelihood.calibration import Calibration
 from blochtrack.inference.likelihood.emissions import find_bits
 from blochtrack.inference.likelihood.jumps import is_qnd, watches_z
 from blochtrack.inference.likelihood.model import Model
-from blochtrack.model import Fluorescence, Setup
-from blochtrack.parameters import Parameter
+from blochtrack.qubit.model import Fluorescence, Setup
+from blochtrack.qubit.parameters import Parameter
+from blochtrack.qubit.simulation.modulation import (
+    needs_engine,
+    scaled_rows,
+    with_envelopes,
+    with_scaled,
+)
 from blochtrack.records.layout.source import QuadratureSource
 from blochtrack.records.options import Reading, for_each, named
 from blochtrack.records.record import Record
-from blochtrack.simulation.modulation import needs_engine, scaled_rows, with_envelopes, with_scaled
 from blochtrack.support.errors import InputError
 
 _FIRST_LOOK, _FEW = 50_000, 64  # samples, on which zeros and ones are found or ruled out

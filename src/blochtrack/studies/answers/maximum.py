@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from blochtrack.exact.fidelity import ERROR
+from blochtrack.qubit.theory.exact.fidelity import ERROR
 from blochtrack.studies.answers.axes import Axis, Setting, moved, value_of
 from blochtrack.studies.answers.curve import Value
 from blochtrack.studies.answers.grid import grid_intervals, headroom

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from blochtrack.exact.fidelity import ERROR
+from blochtrack.qubit.theory.exact.fidelity import ERROR
 from blochtrack.studies.answers.curve import Curve, Value
 from blochtrack.studies.answers.intervals import Interval, further_points, peak
 from blochtrack.studies.reporting.merging import Measured, Row

@@ -5,13 +5,13 @@ import math
 import numpy as np
 import pandas as pd
 
-from blochtrack.config.setups import describe
-from blochtrack.config.sweeps import swept_keys
-from blochtrack.exact.fidelity import ERROR
-from blochtrack.model import Detector, Setup
-from blochtrack.model.maps import ensemble_generator, rates, stationary_mean
+from blochtrack.qubit.config.setups import describe
+from blochtrack.qubit.model import Detector, Setup
+from blochtrack.qubit.model.maps import ensemble_generator, rates, stationary_mean
+from blochtrack.qubit.theory.exact.fidelity import ERROR
 from blochtrack.studies.answers.intervals import Interval
 from blochtrack.studies.answers.scores import Best
+from blochtrack.studies.keys.grids import swept_keys
 from blochtrack.studies.keys.study import SetupStudy
 from blochtrack.studies.reporting.merging import Row
 from blochtrack.studies.sampling.steps import allowed_bias

@@ -6,14 +6,14 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from blochtrack.model import Setup, is_isotropic
+from blochtrack.qubit.model import Setup, is_isotropic
+from blochtrack.qubit.theory import purity
+from blochtrack.qubit.theory.mean import blind_fidelity
 from blochtrack.studies.answers import sentences
 from blochtrack.studies.answers.scores import Best, Scored, with_scores
 from blochtrack.studies.keys.study import SetupStudy
 from blochtrack.studies.reporting.merging import Measured, Row
 from blochtrack.support import wording
-from blochtrack.theory import purity
-from blochtrack.theory.mean import blind_fidelity
 
 DELAYS = "latency", "response_time"
 NONE = "none"  # in place of an estimator or a law that is not worth having

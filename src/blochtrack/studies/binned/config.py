@@ -4,8 +4,8 @@ from typing import Literal, Self
 
 from pydantic import Field, model_validator
 
-from blochtrack.config.fields import Share, Times
-from blochtrack.estimators import USUAL
+from blochtrack.qubit.config.fields import Share, Times
+from blochtrack.qubit.estimators import USUAL
 from blochtrack.studies.keys.own import Algorithms, OwnCodeStudy
 from blochtrack.studies.keys.study import StationaryStudy
 

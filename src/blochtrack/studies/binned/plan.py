@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from blochtrack.estimators import check_algorithms
+from blochtrack.qubit.estimators import check_algorithms
 from blochtrack.studies.binned.config import BinnedStudy
 from blochtrack.studies.jobs.job import Job
 from blochtrack.studies.sampling.points import BinPoint

@@ -7,8 +7,9 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from blochtrack.estimators import ALGORITHMS, USUAL, refusal
-from blochtrack.model.maps import rates
+from blochtrack.qubit.estimators import ALGORITHMS, USUAL, refusal
+from blochtrack.qubit.model.maps import rates
+from blochtrack.qubit.theory.linear import kalman_coefficients
 from blochtrack.studies.answers import sentences, tracking
 from blochtrack.studies.answers.designs import chosen_cases, in_order, table_and_summary
 from blochtrack.studies.answers.intervals import Interval, crossing
@@ -28,7 +29,6 @@ from blochtrack.studies.answers.tracking import DELAYS, NONE, answer, by_delays,
 from blochtrack.studies.binned.config import BinnedStudy
 from blochtrack.studies.reporting.merging import Measured, Results, Row, Tables
 from blochtrack.studies.reporting.variants import with_parameters
-from blochtrack.theory.linear import kalman_coefficients
 
 CEILING = "optimal"
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from blochtrack.estimators.own import Own
+from blochtrack.qubit.estimators.own import Own
 from blochtrack.studies.binned.config import BinnedStudy
 from blochtrack.studies.jobs.probes import Probe
 from blochtrack.studies.sampling import probing

@@ -5,7 +5,9 @@ import math
 
 import numpy as np
 
-from blochtrack.model import Detector, Setup
+from blochtrack.qubit.model import Detector, Setup
+from blochtrack.qubit.theory import purity as theory
+from blochtrack.qubit.theory.purity import cosine_probability
 from blochtrack.studies.claims.lab import (
     Lab,
     Value,
@@ -16,8 +18,6 @@ from blochtrack.studies.claims.lab import (
     purities,
     ratio,
 )
-from blochtrack.theory import purity as theory
-from blochtrack.theory.purity import cosine_probability
 
 SPHERE_TIMES = 0.1, 0.3, 1.0
 COSINES = np.linspace(-1, 1, 41)

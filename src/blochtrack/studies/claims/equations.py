@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from blochtrack.model import Setup
+from blochtrack.qubit.model import Setup
 from blochtrack.studies.claims.lab import Lab, difference, mean, purities
 
 ETA, START, TIME, STEPS = 0.5, 0.5, 0.15, 200

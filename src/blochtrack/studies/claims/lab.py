@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from blochtrack.model import Setup
-from blochtrack.simulator import Simulation, simulate
+from blochtrack.qubit.model import Setup
+from blochtrack.qubit.simulator import Simulation, simulate
 from blochtrack.studies.sampling.task import Task
 
 Value = tuple[float, float]  # a number and its standard error

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from blochtrack.estimators.choosing import make_estimator
-from blochtrack.estimators.runner import Runner
-from blochtrack.model import Setup
+from blochtrack.qubit.estimators.choosing import make_estimator
+from blochtrack.qubit.estimators.runner import Runner
+from blochtrack.qubit.model import Setup
 from blochtrack.studies.claims.lab import Lab, decay_rate, difference, mean, purities
 from blochtrack.studies.jobs.job import Part
 from blochtrack.studies.sampling.moments import Moments

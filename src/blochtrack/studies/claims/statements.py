@@ -11,10 +11,10 @@ from typing import Any
 
 import numpy as np
 
+from blochtrack.qubit.theory import purity
 from blochtrack.studies.claims.lab import difference
 from blochtrack.studies.claims.monitoring import CORRELATOR_ETA, NARROW, SMALL_ETAS, WIDE
 from blochtrack.studies.claims.verdicts import Claim
-from blochtrack.theory import purity
 
 Found = dict[str, Any]
 _CHI = "Chi-squared per degree of freedom of the simulated histogram."

@@ -6,7 +6,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, model_validator
 
-from blochtrack.config.fields import (
+from blochtrack.qubit.config.fields import (
     Delays,
     Directions,
     Limits,
@@ -16,9 +16,9 @@ from blochtrack.config.fields import (
     names,
     numbers,
 )
-from blochtrack.estimators import PAPER_WINDOWS
-from blochtrack.feedback.controller import ESTIMATORS, Feedback, check_threshold
-from blochtrack.feedback.laws import LAWS
+from blochtrack.qubit.estimators import PAPER_WINDOWS
+from blochtrack.qubit.feedback.controller import ESTIMATORS, Feedback, check_threshold
+from blochtrack.qubit.feedback.laws import LAWS
 from blochtrack.studies.keys.study import StationaryStudy
 from blochtrack.support import checks
 from blochtrack.support.errors import InputError

@@ -11,11 +11,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from blochtrack import kernels
-from blochtrack.feedback.controller import Feedback, exact_fidelity, law_for, open_fidelity
-from blochtrack.feedback.loop import Loop, LoopBatch, Timing
-from blochtrack.simulation.batch import Batch
-from blochtrack.simulation.splitting import split
+from blochtrack.qubit import kernels
+from blochtrack.qubit.feedback.controller import Feedback, exact_fidelity, law_for, open_fidelity
+from blochtrack.qubit.feedback.loop import Loop, LoopBatch, Timing
+from blochtrack.qubit.simulation.batch import Batch
+from blochtrack.qubit.simulation.splitting import split
 from blochtrack.studies.feedback.steps import PATIENCE, Schedule, is_left_out, most_work, schedule
 from blochtrack.studies.jobs.job import Part, from_rows
 from blochtrack.studies.sampling.moments import GROUPS, Moments, group_sums, pool

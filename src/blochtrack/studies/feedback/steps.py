@@ -10,13 +10,13 @@ from dataclasses import replace
 from functools import lru_cache
 from typing import NamedTuple
 
-from blochtrack import kernels
-from blochtrack.estimators import PAPER_WINDOWS
-from blochtrack.feedback.controller import Feedback, exact_fidelity, law_for
-from blochtrack.feedback.laws import Law
-from blochtrack.feedback.loop import Timing, check_memory
-from blochtrack.model import Setup
-from blochtrack.model.maps import rates
+from blochtrack.qubit import kernels
+from blochtrack.qubit.estimators import PAPER_WINDOWS
+from blochtrack.qubit.feedback.controller import Feedback, exact_fidelity, law_for
+from blochtrack.qubit.feedback.laws import Law
+from blochtrack.qubit.feedback.loop import Timing, check_memory
+from blochtrack.qubit.model import Setup
+from blochtrack.qubit.model.maps import rates
 from blochtrack.studies.jobs import costs
 from blochtrack.studies.sampling import steps
 from blochtrack.studies.sampling.fidelity import LEAST_STEPS

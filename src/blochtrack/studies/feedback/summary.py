@@ -8,9 +8,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from blochtrack.feedback.controller import Feedback, exact_fidelity
-from blochtrack.feedback.laws import LAWS
-from blochtrack.model import is_isotropic
+from blochtrack.qubit.feedback.controller import Feedback, exact_fidelity
+from blochtrack.qubit.feedback.laws import LAWS
+from blochtrack.qubit.model import is_isotropic
+from blochtrack.qubit.theory.mean import blind_fidelity
 from blochtrack.studies.answers import sentences
 from blochtrack.studies.answers.curve import Curve
 from blochtrack.studies.answers.designs import chosen_cases, in_order, table_and_summary
@@ -28,7 +29,6 @@ from blochtrack.studies.feedback.config import CONDITIONS, FeedbackStudy
 from blochtrack.studies.reporting.merging import Measured, Results, Row, Tables
 from blochtrack.studies.sampling.task import Task
 from blochtrack.support import wording
-from blochtrack.theory.mean import blind_fidelity
 
 _DESIGN = ["law", "estimator", "gain", "threshold", "tau"]
 _SETTINGS = _DESIGN[2:]

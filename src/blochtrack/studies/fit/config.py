@@ -4,7 +4,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, model_validator
 
-from blochtrack.config.fields import Checked, Switch
+from blochtrack.qubit.config.fields import Checked, Switch
 from blochtrack.studies.record.source import LabelledStudy
 from blochtrack.support import checks
 from blochtrack.support.errors import InputError

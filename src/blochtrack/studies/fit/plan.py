@@ -3,8 +3,8 @@
 from collections.abc import Iterator
 from typing import Any
 
-from blochtrack.model import Setup
-from blochtrack.parameters import free_parameters, with_free_cavity
+from blochtrack.qubit.model import Setup
+from blochtrack.qubit.parameters import free_parameters, with_free_cavity
 from blochtrack.studies.fit.config import FitStudy
 from blochtrack.studies.fit.spec import FitSpec
 from blochtrack.studies.jobs import costs

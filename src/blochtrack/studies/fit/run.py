@@ -10,7 +10,7 @@ import numpy as np
 from blochtrack.api.fitting import fit
 from blochtrack.inference.findings import codes_of
 from blochtrack.inference.likelihood.model import Model
-from blochtrack.parameters import Parameters
+from blochtrack.qubit.parameters import Parameters
 from blochtrack.records.layout.selecting import with_labels
 from blochtrack.records.opening import labels_of
 from blochtrack.studies.fit.spec import FitSpec

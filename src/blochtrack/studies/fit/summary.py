@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy.stats import chi2
 
-from blochtrack.config.setups import describe
+from blochtrack.qubit.config.setups import describe
 from blochtrack.studies.fit.config import FitStudy
 from blochtrack.studies.fit.spec import FitSpec
 from blochtrack.studies.jobs.job import Job, Points

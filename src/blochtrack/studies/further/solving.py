@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from blochtrack.config.setups import Case, describe, make_case
+from blochtrack.qubit.config.setups import Case, describe, make_case
 from blochtrack.studies.answers import sentences
 from blochtrack.studies.answers.axes import moved, value_of
 from blochtrack.studies.answers.curve import Curve, Z

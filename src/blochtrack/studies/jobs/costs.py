@@ -4,10 +4,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from blochtrack.estimators import Estimator
-from blochtrack.model import Detector, Setup
-from blochtrack.model.joint import coupling_of
-from blochtrack.model.maps import ensemble_generator, rates, unmonitored_generator
+from blochtrack.qubit.estimators import Estimator
+from blochtrack.qubit.model import Detector, Setup
+from blochtrack.qubit.model.joint import coupling_of
+from blochtrack.qubit.model.maps import ensemble_generator, rates, unmonitored_generator
 
 NANOSECOND = 1e-9
 

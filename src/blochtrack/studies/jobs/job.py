@@ -9,7 +9,7 @@ from typing import Annotated, Any, Generic, NamedTuple, TypeAlias, TypeVar
 import numpy as np
 from pydantic import BaseModel, ConfigDict, PlainSerializer, PlainValidator
 
-from blochtrack.model import Setup, setup_from_dict, setup_to_dict
+from blochtrack.qubit.model import Setup, setup_from_dict, setup_to_dict
 from blochtrack.support.errors import InputError
 from blochtrack.support.user_code import UserFunction
 from blochtrack.support.user_code.function import code_of

@@ -8,8 +8,8 @@ from typing import Annotated, Any, ClassVar, Self, TypeAlias
 
 from pydantic import Field, PlainSerializer
 
-from blochtrack.config import fields
-from blochtrack.estimators import ALGORITHMS, WINDOWS
+from blochtrack.qubit.config import fields
+from blochtrack.qubit.estimators import ALGORITHMS, WINDOWS
 from blochtrack.studies.keys.study import SetupStudy
 from blochtrack.support import checks
 from blochtrack.support.errors import InputError

@@ -6,7 +6,9 @@ from typing import Annotated, Any, ClassVar, Self
 
 from pydantic import Field, ValidationInfo, field_validator, model_validator
 
-from blochtrack.config.fields import (
+from blochtrack.config_reading import ReadingConfig
+from blochtrack.config_setup_file import VerdictConfig, parse_setup_file, read_setup_file
+from blochtrack.qubit.config.fields import (
     MAX_POINTS,
     BlochVector,
     Checked,
@@ -18,13 +20,11 @@ from blochtrack.config.fields import (
     Text,
     check_keys,
 )
-from blochtrack.config.reading import ReadingConfig
-from blochtrack.config.setup_file import VerdictConfig, parse_setup_file, read_setup_file
-from blochtrack.config.setups import Case, SetupConfig
-from blochtrack.config.sweeps import check_sweep, count_settings, grids_of, make_cases
-from blochtrack.estimators import USUAL, refusal
-from blochtrack.model import Setup
-from blochtrack.model.maps import rates
+from blochtrack.qubit.config.setups import Case, SetupConfig
+from blochtrack.qubit.estimators import USUAL, refusal
+from blochtrack.qubit.model import Setup
+from blochtrack.qubit.model.maps import rates
+from blochtrack.studies.keys.grids import check_sweep, count_settings, grids_of, make_cases
 from blochtrack.support.checks import finite, is_null, text
 from blochtrack.support.errors import InputError, located, suggest
 from blochtrack.support.user_code import UserFunction

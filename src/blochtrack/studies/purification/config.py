@@ -4,7 +4,7 @@ from typing import Annotated, Literal
 
 from pydantic import Field
 
-from blochtrack.config.fields import Positive, at_least
+from blochtrack.qubit.config.fields import Positive, at_least
 from blochtrack.studies.keys.study import SimulatedStudy
 
 

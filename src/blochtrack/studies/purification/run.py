@@ -5,12 +5,12 @@ from itertools import count
 
 import numpy as np
 
-from blochtrack import kernels
-from blochtrack.model import is_isotropic
-from blochtrack.simulation.batch import buffers, new_batch
-from blochtrack.simulation.lattice import LatticeBatch, can_serve
-from blochtrack.simulation.splitting import mean_maps, split
-from blochtrack.simulation.time_grid import TimeGrid
+from blochtrack.qubit import kernels
+from blochtrack.qubit.model import is_isotropic
+from blochtrack.qubit.simulation.batch import buffers, new_batch
+from blochtrack.qubit.simulation.lattice import LatticeBatch, can_serve
+from blochtrack.qubit.simulation.splitting import mean_maps, split
+from blochtrack.qubit.simulation.time_grid import TimeGrid
 from blochtrack.studies.jobs.costs import has_control
 from blochtrack.studies.jobs.job import Part
 from blochtrack.studies.purification.spec import Curve
@@ -98,7 +98,7 @@ def _exact(task: Task, times: np.ndarray, at_start: np.ndarray) -> Part:
     part["purity_naive"] = np.full(len(times), np.nan)
     part["probability_exact"] = np.full((len(times), len(at_start)), np.nan)
     if is_isotropic(task.setup) and task.shard == 0:
-        from blochtrack.theory import purity
+        from blochtrack.qubit.theory import purity
 
         eta, start = task.setup.detectors[0].eta, math.hypot(*task.initial)
         exact = purity.fokker_planck(eta, start, times[1:] / task.setup.tau_meas[0], EDGES)

@@ -6,10 +6,11 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from blochtrack.config.setups import describe
-from blochtrack.model import Setup, is_isotropic
-from blochtrack.model.maps import rates
-from blochtrack.model.timeline import edges
+from blochtrack.qubit.config.setups import describe
+from blochtrack.qubit.model import Setup, is_isotropic
+from blochtrack.qubit.model.maps import rates
+from blochtrack.qubit.model.timeline import edges
+from blochtrack.qubit.theory import purity
 from blochtrack.studies.answers.sentences import disagreement
 from blochtrack.studies.jobs.job import Part
 from blochtrack.studies.purification.config import PurificationStudy
@@ -18,7 +19,6 @@ from blochtrack.studies.reporting.merging import Results, Row, Tables, cases, su
 from blochtrack.studies.sampling.steps import bias_bound, steps_per_interval
 from blochtrack.studies.sampling.task import PointsSpec, Task
 from blochtrack.support import wording
-from blochtrack.theory import purity
 
 _COLUMNS = (
     *("t", "purity", "purity_stderr", "length", "length_stderr"),

@@ -4,7 +4,7 @@ from typing import Literal, Self
 
 from pydantic import Field, model_validator
 
-from blochtrack.config.fields import Text
+from blochtrack.qubit.config.fields import Text
 from blochtrack.studies.record.source import LabelledStudy
 from blochtrack.support.errors import InputError
 

@@ -4,7 +4,7 @@ import json
 
 import pandas as pd
 
-from blochtrack.config.setups import describe
+from blochtrack.qubit.config.setups import describe
 from blochtrack.studies.jobs.job import Points
 from blochtrack.studies.readout.config import ReadoutStudy
 from blochtrack.studies.readout.spec import ReadoutSpec

@@ -4,9 +4,9 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
-from blochtrack.config.fields import Times, one_of
-from blochtrack.config.setups import Case, make_case
-from blochtrack.estimators import METHODS, PAPER_WINDOWS, USUAL
+from blochtrack.qubit.config.fields import Times, one_of
+from blochtrack.qubit.config.setups import Case, make_case
+from blochtrack.qubit.estimators import METHODS, PAPER_WINDOWS, USUAL
 from blochtrack.studies.keys.own import Algorithms, OwnCodeStudy, Windows
 from blochtrack.studies.record.source import ReadingStudy
 from blochtrack.support.errors import InputError, located

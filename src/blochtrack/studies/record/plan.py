@@ -4,11 +4,11 @@ from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
-from blochtrack.config.sweeps import swept_keys
-from blochtrack.estimators import build, check_algorithms, refusal
-from blochtrack.model.maps import rates
+from blochtrack.qubit.estimators import build, check_algorithms, refusal
+from blochtrack.qubit.model.maps import rates
 from blochtrack.studies.jobs import costs
 from blochtrack.studies.jobs.job import Job
+from blochtrack.studies.keys.grids import swept_keys
 from blochtrack.studies.keys.own import label_of
 from blochtrack.studies.record.config import RecordStudy
 from blochtrack.studies.record.files import content_of, count_samples, record_files

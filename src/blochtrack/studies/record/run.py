@@ -10,11 +10,6 @@ from typing import Any
 
 import numpy as np
 
-from blochtrack import kernels
-from blochtrack.estimators import refusal
-from blochtrack.estimators.choosing import make_estimator
-from blochtrack.estimators.own import Own
-from blochtrack.estimators.runner import Runner
 from blochtrack.inference.diagnosis.comparison import judge, judge_a_pass
 from blochtrack.inference.diagnosis.diagnostics import Diagnostics
 from blochtrack.inference.diagnosis.stated import diagnose
@@ -28,10 +23,15 @@ from blochtrack.inference.likelihood.stating import (
     modulated,
     stated_calibration,
 )
-from blochtrack.model import Detector, Setup
+from blochtrack.qubit import kernels
+from blochtrack.qubit.estimators import refusal
+from blochtrack.qubit.estimators.choosing import make_estimator
+from blochtrack.qubit.estimators.own import Own
+from blochtrack.qubit.estimators.runner import Runner
+from blochtrack.qubit.model import Detector, Setup
+from blochtrack.qubit.simulation.modulation import needs_engine, plain
 from blochtrack.records.opening import open_record
 from blochtrack.records.record import Record
-from blochtrack.simulation.modulation import needs_engine, plain
 from blochtrack.studies.jobs.job import Part, from_rows
 from blochtrack.studies.record.simulated import Simulated
 from blochtrack.studies.record.spec import FINE, Pass, Scored, full_filter

@@ -1,8 +1,8 @@
 """A simulated record, which a study reads in place of a measured one."""
 
-from blochtrack import kernels
-from blochtrack.model.maps import rates
-from blochtrack.simulator import MAX_STEPS, Simulation, simulate
+from blochtrack.qubit import kernels
+from blochtrack.qubit.model.maps import rates
+from blochtrack.qubit.simulator import MAX_STEPS, Simulation, simulate
 from blochtrack.studies.jobs.costs import simulating
 from blochtrack.studies.jobs.job import Job, SetupField, Spec
 from blochtrack.studies.record.source import SimulatedRecord

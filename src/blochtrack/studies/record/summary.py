@@ -7,13 +7,13 @@ import numpy as np
 import pandas as pd
 from scipy.stats import chi2
 
-from blochtrack.config.sweeps import swept_keys
 from blochtrack.inference.findings import Finding, codes_of, repeated, status_of
-from blochtrack.model.maps import rates
+from blochtrack.qubit.model.maps import rates
 from blochtrack.studies.answers import sentences
 from blochtrack.studies.answers.curve import Curve
 from blochtrack.studies.answers.intervals import Interval, peak
 from blochtrack.studies.answers.tracking import NONE
+from blochtrack.studies.keys.grids import swept_keys
 from blochtrack.studies.record.config import RecordStudy
 from blochtrack.studies.record.intervals import intervals
 from blochtrack.studies.record.spec import Pass

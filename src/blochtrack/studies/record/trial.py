@@ -2,8 +2,8 @@
 
 from collections.abc import Iterator
 
-from blochtrack.estimators.own import Own
-from blochtrack.estimators.shaped import traits_of
+from blochtrack.qubit.estimators.own import Own
+from blochtrack.qubit.estimators.shaped import traits_of
 from blochtrack.studies.jobs.probes import Probe
 from blochtrack.studies.record.config import RecordStudy
 from blochtrack.studies.record.spec import Pass

@@ -9,7 +9,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
-from blochtrack.estimators import METHODS
+from blochtrack.qubit.estimators import METHODS
 from blochtrack.studies.reporting import drawing, labels
 from blochtrack.studies.reporting.variants import parameter_columns
 from blochtrack.studies.reporting.views import Quantity

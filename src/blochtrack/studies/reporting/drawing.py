@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from blochtrack.config.sweeps import swept_keys
+from blochtrack.studies.keys.grids import swept_keys
 from blochtrack.studies.reporting import labels
 from blochtrack.support.labels import as_columns
 from blochtrack.support.style import INK, PALETTE, key, log_axis, ordered_colours, typeset

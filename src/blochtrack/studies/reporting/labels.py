@@ -5,7 +5,7 @@ from typing import Any
 
 import pandas as pd
 
-from blochtrack.config.sweeps import swept_keys
+from blochtrack.studies.keys.grids import swept_keys
 from blochtrack.support import wording
 from blochtrack.support.style import subscript
 

@@ -18,15 +18,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from blochtrack import kernels
-from blochtrack.estimators import Estimator, Signal
-from blochtrack.estimators.base import signal_weights
-from blochtrack.estimators.own import Own
-from blochtrack.model import Setup
-from blochtrack.model.maps import ensemble_generator, propagator
-from blochtrack.simulation.batch import Batch, buffers, maps_for, new_batch
-from blochtrack.simulation.lattice import LatticeBatch
-from blochtrack.simulation.splitting import mean_maps, split
+from blochtrack.qubit import kernels
+from blochtrack.qubit.estimators import Estimator, Signal
+from blochtrack.qubit.estimators.base import signal_weights
+from blochtrack.qubit.estimators.own import Own
+from blochtrack.qubit.model import Setup
+from blochtrack.qubit.model.maps import ensemble_generator, propagator
+from blochtrack.qubit.simulation.batch import Batch, buffers, maps_for, new_batch
+from blochtrack.qubit.simulation.lattice import LatticeBatch
+from blochtrack.qubit.simulation.splitting import mean_maps, split
 from blochtrack.studies.jobs import costs
 from blochtrack.studies.sampling.controls import Controlled
 from blochtrack.studies.sampling.steps import round_up, suits_single_precision

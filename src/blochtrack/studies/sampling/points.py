@@ -8,13 +8,13 @@ from typing import Any, Self, cast
 
 import numpy as np
 
-from blochtrack.estimators import PAPER_WINDOWS, Estimator, build, build_window
-from blochtrack.estimators.own import Own
-from blochtrack.estimators.shaped import Shaped, traits_of
-from blochtrack.exact.fidelity import linear_fidelity
-from blochtrack.exact.weights import of_algorithm, of_stairs, of_window
-from blochtrack.kernels import LANES
-from blochtrack.model.maps import rates
+from blochtrack.qubit.estimators import PAPER_WINDOWS, Estimator, build, build_window
+from blochtrack.qubit.estimators.own import Own
+from blochtrack.qubit.estimators.shaped import Shaped, traits_of
+from blochtrack.qubit.kernels import LANES
+from blochtrack.qubit.model.maps import rates
+from blochtrack.qubit.theory.exact.fidelity import linear_fidelity
+from blochtrack.qubit.theory.exact.weights import of_algorithm, of_stairs, of_window
 from blochtrack.studies.jobs.job import MethodField, Part, from_rows
 from blochtrack.studies.sampling import fidelity, probing, steps
 from blochtrack.studies.sampling.fidelity import BLOCK, Grid, Scoring

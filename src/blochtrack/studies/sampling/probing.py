@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from blochtrack.estimators.base import signal_weights
-from blochtrack.estimators.own import FADED, Own, directions, off_zero
-from blochtrack.kernels import LANES
-from blochtrack.model import Setup
-from blochtrack.simulator import Simulation, simulate
+from blochtrack.qubit.estimators.base import signal_weights
+from blochtrack.qubit.estimators.own import FADED, Own, directions, off_zero
+from blochtrack.qubit.kernels import LANES
+from blochtrack.qubit.model import Setup
+from blochtrack.qubit.simulator import Simulation, simulate
 from blochtrack.studies.sampling import steps
 from blochtrack.studies.sampling.moments import Moments
 from blochtrack.studies.sampling.task import Task

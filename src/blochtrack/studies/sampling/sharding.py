@@ -5,7 +5,7 @@ from dataclasses import replace
 from functools import partial
 from typing import Any, Generic, NamedTuple
 
-from blochtrack.config.setups import Case, describe
+from blochtrack.qubit.config.setups import Case, describe
 from blochtrack.studies.jobs.job import MAX_JOBS, Job, Point, too_many_jobs
 from blochtrack.studies.keys.study import SimulatedStudy
 from blochtrack.studies.sampling.task import PointsSpec, Task

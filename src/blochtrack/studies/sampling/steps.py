@@ -8,8 +8,8 @@ import math
 
 import numpy as np
 
-from blochtrack.model.maps import rates
-from blochtrack.simulation.lattice import can_serve, single_precision_bias
+from blochtrack.qubit.model.maps import rates
+from blochtrack.qubit.simulation.lattice import can_serve, single_precision_bias
 from blochtrack.studies.sampling.task import Task
 
 LEAST_STEPS_PER_BIN = 8  # with fewer, the simulated truth resembles Algorithm 3

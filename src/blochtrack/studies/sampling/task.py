@@ -4,9 +4,9 @@ import math
 from dataclasses import dataclass
 from typing import Generic
 
-from blochtrack.model import Detector
-from blochtrack.model.maps import rates
-from blochtrack.model.setup import Setup, qubit_generator
+from blochtrack.qubit.model import Detector
+from blochtrack.qubit.model.maps import rates
+from blochtrack.qubit.model.setup import Setup, qubit_generator
 from blochtrack.studies.jobs.job import Point, Points, SetupField
 
 # Two columns of a part, if it has them. Any `own_target` from the first to below the second would

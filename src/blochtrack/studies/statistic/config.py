@@ -7,9 +7,9 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, PlainSerializer, model_validator
 
-from blochtrack.config import fields
-from blochtrack.config.fields import Checked, Count, Positive, Section
-from blochtrack.feedback.controller import Feedback
+from blochtrack.qubit.config import fields
+from blochtrack.qubit.config.fields import Checked, Count, Positive, Section
+from blochtrack.qubit.feedback.controller import Feedback
 from blochtrack.studies.keys.own import FUNCTION_SCHEMA, OwnCodeStudy
 from blochtrack.studies.keys.study import SimulatedStudy
 from blochtrack.support import checks

@@ -4,8 +4,8 @@ from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
-from blochtrack import kernels
-from blochtrack.config.setups import Case
+from blochtrack.qubit import kernels
+from blochtrack.qubit.config.setups import Case
 from blochtrack.studies.jobs import costs
 from blochtrack.studies.jobs.job import Job
 from blochtrack.studies.sampling.sharding import Work, blocks_by_code, sharded, tasks

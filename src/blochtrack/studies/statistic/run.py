@@ -5,7 +5,7 @@ from itertools import count
 
 import numpy as np
 
-from blochtrack.simulator import Simulation
+from blochtrack.qubit.simulator import Simulation
 from blochtrack.studies.jobs.job import Part, from_rows
 from blochtrack.studies.sampling.task import PointsSpec, Task
 from blochtrack.studies.statistic import shots as batches

@@ -4,7 +4,7 @@ import math
 
 import pandas as pd
 
-from blochtrack.config.setups import describe
+from blochtrack.qubit.config.setups import describe
 from blochtrack.studies.reporting.merging import Row
 from blochtrack.studies.statistic.config import StatisticStudy
 from blochtrack.studies.statistic.spec import MOST_KEPT

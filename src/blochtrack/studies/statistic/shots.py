@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from blochtrack.model import Setup
-from blochtrack.simulator import Simulation, simulate
+from blochtrack.qubit.model import Setup
+from blochtrack.qubit.simulator import Simulation, simulate
 from blochtrack.studies.sampling.task import Task
 from blochtrack.studies.statistic.spec import Statistic
 from blochtrack.studies.statistic.values import call_statistic, check_same_layout

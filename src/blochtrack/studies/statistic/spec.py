@@ -4,10 +4,10 @@ import math
 from dataclasses import dataclass, replace
 from fractions import Fraction
 
-from blochtrack import kernels
-from blochtrack.feedback.controller import Feedback, law_for
-from blochtrack.feedback.loop import on_steps, whole_steps
-from blochtrack.model.maps import rates
+from blochtrack.qubit import kernels
+from blochtrack.qubit.feedback.controller import Feedback, law_for
+from blochtrack.qubit.feedback.loop import on_steps, whole_steps
+from blochtrack.qubit.model.maps import rates
 from blochtrack.studies.feedback.steps import schedule
 from blochtrack.studies.jobs.job import FunctionField
 from blochtrack.studies.sampling.steps import round_up, steps_per_interval

@@ -8,7 +8,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from blochtrack.simulator import Simulation
+from blochtrack.qubit.simulator import Simulation
 from blochtrack.studies.jobs.probes import Probe
 from blochtrack.studies.sampling.task import PointsSpec, Task
 from blochtrack.studies.statistic.config import StatisticStudy, agree_on_parameters

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from blochtrack.model import Setup
-from blochtrack.simulator import Simulation
+from blochtrack.qubit.model import Setup
+from blochtrack.qubit.simulator import Simulation
 from blochtrack.support.errors import InputError, located
 from blochtrack.support.user_code import UserFunction
 

@@ -4,8 +4,8 @@ from typing import Literal
 
 from pydantic import Field
 
-from blochtrack.config.fields import Times
-from blochtrack.estimators import PAPER_WINDOWS
+from blochtrack.qubit.config.fields import Times
+from blochtrack.qubit.estimators import PAPER_WINDOWS
 from blochtrack.studies.keys.own import OwnCodeStudy, Windows
 from blochtrack.studies.keys.study import StationaryStudy
 

@@ -5,7 +5,7 @@ from typing import Any
 import pandas as pd
 from matplotlib.figure import Figure
 
-from blochtrack.estimators import PAPER_WINDOWS
+from blochtrack.qubit.estimators import PAPER_WINDOWS
 from blochtrack.studies.reporting import drawing
 from blochtrack.studies.reporting.curves import (
     abscissa,

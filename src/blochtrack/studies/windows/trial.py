@@ -1,6 +1,6 @@
 """Trying a user's window."""
 
-from blochtrack.estimators.shaped import traits_of
+from blochtrack.qubit.estimators.shaped import traits_of
 from blochtrack.studies.jobs.probes import Probe
 from blochtrack.studies.sampling.probing import probe_window
 from blochtrack.studies.sampling.task import PointsSpec

@@ -12,7 +12,7 @@ from blochtrack.inference.diagnosis.extensions.extension import Extension, Remed
 from blochtrack.inference.estimation.coordinates import RING_UPS
 from blochtrack.inference.estimation.significance import FEWEST_SHOTS, SIGNIFICANT, net_gain
 from blochtrack.inference.likelihood.jumps import SHARP, is_qnd
-from blochtrack.parameters import can_ring_up
+from blochtrack.qubit.parameters import can_ring_up
 from blochtrack.records.options import named
 
 _SETTLED = 0.03  # of the signal, which is what may be left of a ring-up

@@ -14,7 +14,7 @@ from blochtrack.inference.diagnosis.diagnostics import Diagnostics
 from blochtrack.inference.diagnosis.extensions.extension import Extension, Remedy
 from blochtrack.inference.estimation.score_tests import ScoreTests
 from blochtrack.inference.estimation.significance import net_gain
-from blochtrack.parameters import Parameter
+from blochtrack.qubit.parameters import Parameter
 from blochtrack.records.options import named
 
 _FEWEST = 60  # shots or groups; the statistic cannot reach its limit with fewer

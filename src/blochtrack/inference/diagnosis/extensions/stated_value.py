@@ -8,7 +8,7 @@ from blochtrack.inference.diagnosis.extensions import mean_record, spread
 from blochtrack.inference.diagnosis.extensions.extension import Extension, Remedy
 from blochtrack.inference.estimation.moments import SLOW
 from blochtrack.inference.estimation.significance import charge
-from blochtrack.parameters import Parameter
+from blochtrack.qubit.parameters import Parameter
 
 _MOVES = 0.05  # of a stated value, or of the Bloch ball's radius
 # Bounds of the bias on correct records, in those units, over the square of the coarseness.

@@ -1,0 +1,1 @@
+"""The physics: the model, its exact results, the simulator, the estimators and feedback."""

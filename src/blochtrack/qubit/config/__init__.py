@@ -1,0 +1,1 @@
+"""A setup as people type it in YAML. A mistake is one InputError that names its place."""

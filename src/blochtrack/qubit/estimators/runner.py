@@ -1,0 +1,317 @@
+"""Running one estimator along many shots of a record, a stretch of time after another."""
+
+import copy
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
+from itertools import pairwise
+from typing import Any, Self, cast
+
+import numpy as np
+
+from blochtrack.qubit import kernels
+from blochtrack.qubit.estimators import Estimator, Signal
+from blochtrack.qubit.estimators.base import NOTHING, due_before
+from blochtrack.qubit.estimators.bayes import Bayes
+from blochtrack.qubit.estimators.general import General
+from blochtrack.qubit.estimators.own import Own, directions
+from blochtrack.qubit.model.timeline import pieces
+from blochtrack.qubit.simulation.batch import buffers, in_lanes
+from blochtrack.qubit.theory.linear import bin_moments
+from blochtrack.support import checks, parallel
+from blochtrack.support.errors import InputError
+
+_SAMPLES = 256  # of a full batch in one call of a kernel
+_ALONE = 1 << 20  # samples of a single shot in one call
+# From many shots on, a batch of the fast filter is that much wider. It then spends less of its time
+# in the interpreter, and its state still fits the first-level cache.
+_MANY, _WIDER = 4096, 3
+_CHECKED = 4096  # samples of a few shots, on which a user's estimator must not look ahead
+_FEW = 4  # shots, up to which each is faster on its own
+
+
+def _ends(lengths: np.ndarray | None, shots: slice, lanes: int) -> np.ndarray:
+    ends = np.full(lanes, np.inf)
+    if lengths is not None:
+        ends[: len(lengths[shots])] = lengths[shots]
+    return ends
+
+
+class Runner:
+    """The estimator's memory for the shots that start in initial[shot]."""
+
+    def __init__(
+        self,
+        estimator: Estimator,
+        initial: np.ndarray,
+        threads: int = 1,
+        factors: np.ndarray | None = None,
+    ) -> None:
+        self.estimator, self.initial, self.threads = estimator, initial, threads
+        self.factors = factors  # [shot, factor] for `scale_by`
+        is_wide = isinstance(estimator, Bayes) and len(initial) >= _MANY
+        self.lanes = kernels.LANES * (_WIDER if is_wide else 1)  # of a batch
+        self.samples = 0  # seen so far
+        self.shift = 0.0  # of the clock, from samples × dt
+        self._past: np.ndarray | None = None  # all samples so far, for a user's estimator
+        self._memories: dict[int, tuple[Any, np.ndarray]] = {}  # each with the last estimate
+
+    @property
+    def time(self) -> float:
+        return self.shift + self.samples * self.estimator.dt
+
+    def fork(self) -> Self:
+        """A copy that goes on from here by itself."""
+        twin = copy.copy(self)
+        twin._memories = copy.deepcopy(self._memories)
+        return twin
+
+    def _factors(self, batch: int) -> np.ndarray | None:
+        return None if self.factors is None else self.factors[batch : batch + self.lanes]
+
+    def _memory(self, batch: int) -> tuple[Any, np.ndarray]:
+        if batch not in self._memories:
+            start = in_lanes(self.initial[batch : batch + self.lanes])
+            memory = self.estimator.start_shots(start, self._factors(batch), self.time)
+            self._memories[batch] = memory, start[None]
+        return self._memories[batch]
+
+    def _stretches(self, count: int, widths: np.ndarray | None) -> list[tuple[range, Estimator]]:
+        if widths is None:
+            return self.estimator.stretches(self.time, count)
+        found, time = [], self.time
+        for first, stop in pairwise([0, *np.flatnonzero(np.diff(widths)) + 1, count]):
+            estimator = self.estimator.at(time, float(widths[first]))
+            found += [
+                (range(first + run.start, first + run.stop), own)
+                for run, own in estimator.stretches(time, stop - first)
+            ]
+            time += (stop - first) * estimator.dt
+        return found
+
+    def _blocks(
+        self, record: np.ndarray, stretches: list[tuple[range, Estimator]], order: int = 1
+    ) -> Iterator[tuple[slice, Estimator, Signal, np.ndarray]]:
+        """One batch's samples in the kernels' layout, each with an array for the estimates."""
+        lanes = kernels.lanes_for(len(record))
+        size = max(min(_SAMPLES * self.lanes // lanes, record.shape[1]), 1)
+        out, block = buffers(size, record.shape[2], lanes)
+        block[:, :, len(record) :] = 0
+        for run, estimator in stretches[::order]:
+            for first in range(run.start, run.stop, size)[::order]:
+                parallel.checkpoint()
+                n = min(size, run.stop - first)
+                values = np.require(record[:, first : first + n], float, "A")
+                if not kernels.shots.to_lanes(values, block):
+                    raise UnusableSample
+                yield (
+                    slice(first, first + n),
+                    estimator,
+                    Signal(estimator.setup, estimator.dt, block[:n], self.samples + first),
+                    out[:n],
+                )
+
+    def _alone(
+        self,
+        memory: np.ndarray,
+        lane: int,
+        record: np.ndarray,
+        stretches: list[tuple[range, Any]],
+        states: np.ndarray,
+    ) -> float:
+        total = 0.0
+        for run, estimator in stretches:
+            for first in range(run.start, min(run.stop, len(record)), _ALONE):
+                when = slice(first, min(first + _ALONE, run.stop))
+                total += estimator.follow_one(
+                    memory,
+                    lane,
+                    self.samples + first,
+                    np.require(record[when], float, "A"),
+                    states[when],
+                )
+        if np.isnan(total):
+            raise UnusableSample
+        return total
+
+    def _call(
+        self, own: Own, record: np.ndarray, states: np.ndarray | None, lengths: np.ndarray | None
+    ) -> None:
+        """Give a user's estimator each shot from its beginning, and keep the new estimates."""
+        if not record.size or states is None:
+            return
+        ends = np.full(len(record), record.shape[1]) if lengths is None else lengths
+        new = np.where(np.arange(record.shape[1])[:, None] < ends[:, None, None], record, 1.0)
+        if checks.first_unusable(new):
+            raise UnusableSample
+        seen = 0 if self._past is None else self._past.shape[1]
+        self._past = new if self._past is None else np.concatenate([self._past, new], axis=1)
+        if seen < _CHECKED:
+            own.check_causality(self._past[:_FEW, :_CHECKED])
+        states[:] = directions(own.estimates(self._past.copy(), seen + ends)[:, seen:])
+        self.samples += record.shape[1]
+
+    def feed(
+        self,
+        record: np.ndarray,
+        states: np.ndarray | None,
+        lengths: np.ndarray | None = None,
+        *,
+        widths: np.ndarray | None = None,
+        innovations: np.ndarray | None = None,
+    ) -> np.ndarray:
+        """Follow record[shot, sample, detector], and fill `states` and `innovations` likewise.
+
+        Returns each shot's log-likelihood of its first `lengths` samples; 0 unless it is a filter.
+        `widths` are the samples', if they are not all the estimator's.
+        """
+        count, log_likelihood = record.shape[1], np.zeros(len(record))
+        if isinstance(self.estimator, Own):
+            self._call(self.estimator, record, states, lengths)
+            return log_likelihood
+        stretches = self._stretches(count, widths) if count else []
+        is_plain = innovations is None and isinstance(self.estimator, Bayes)
+
+        def follow(batch: int) -> None:
+            shots = slice(batch, batch + self.lanes)
+            memory, last = self._memory(batch)
+            if len(record) <= _FEW and is_plain:
+                for shot, values in enumerate(record):
+                    out = np.empty((count, 3)) if states is None else states[shot]
+                    end = count if lengths is None else int(lengths[shot])
+                    log_likelihood[shot] = self._alone(memory, shot, values[:end], stretches, out)
+                    out[end:] = last[0, :, shot] = memory[:3, shot]
+                return
+            ends, totals = _ends(lengths, shots, last.shape[2]), np.zeros((1, last.shape[2]))
+            for when, estimator, signal, out in self._blocks(record[shots], stretches):
+                left = ends - when.start
+                signal.due = due_before(left, len(out))
+                saved = NOTHING if is_plain and states is None else out
+                evidence, surprises = _update(
+                    estimator, memory, signal, last, saved, innovations is not None
+                )
+                if evidence is None:
+                    kernels.windows.normalise(out)
+                else:
+                    signal.add_likelihood(evidence, left, totals)
+                if states is not None:
+                    kernels.shots.to_shots(out, states[shots, when])
+                if innovations is not None:
+                    kernels.shots.to_shots(surprises, innovations[shots, when])
+                last[0] = memory[:3] if is_plain else out[-1]
+            log_likelihood[shots] = totals[0, : len(log_likelihood[shots])]
+
+        parallel.each(follow, range(0, len(record), self.lanes), self.threads)
+        self.samples += count
+        self.shift += 0.0 if widths is None else float((widths - self.estimator.dt).sum())
+        return log_likelihood
+
+    def smooth(
+        self,
+        record: np.ndarray,
+        states: np.ndarray | None,
+        final: np.ndarray,
+        lengths: np.ndarray | None = None,
+        widths: np.ndarray | None = None,
+    ) -> tuple[np.ndarray | None, np.ndarray]:
+        """The past states beside `states`, if given, and the effects at the start of `record`.
+
+        `record` is what `feed` would take next, and final[shot] is the effect after it.
+        """
+        count = record.shape[1]
+        stretches = self._stretches(count, widths) if count else []
+        past, effects = None if states is None else np.empty(states.shape), np.empty(final.shape)
+
+        def combine(shots: slice, when: slice, out: np.ndarray) -> None:
+            if states is not None and past is not None:
+                block = kernels.empty(*out.shape)
+                block[:, :, len(past[shots]) :] = 0
+                kernels.shots.to_lanes(states[shots, when], block)
+                kernels.shots.past(block, out)
+                kernels.shots.to_shots(out, past[shots, when])
+
+        def follow(batch: int) -> None:
+            shots = slice(batch, batch + self.lanes)
+            end = in_lanes(final[shots])[None]
+            memory, ends, first = (
+                self.estimator.start(end[0]),
+                _ends(lengths, shots, end.shape[2]),
+                end[0],
+            )
+            combine(shots, slice(count, count + 1), end.copy())
+            for when, estimator, signal, out in self._blocks(record[shots], stretches, -1):
+                estimator.retrodict(memory, signal, ends - when.start, end, out)
+                first = out[0].copy()
+                combine(shots, when, out)
+            effects[shots] = first.T[: len(effects[shots])]
+
+        if isinstance(self.estimator, General):
+            effects = np.empty((len(final), self.estimator.engine.size))
+            follow = partial(self._smooth_jointly, record, stretches, lengths, final, past, effects)
+        parallel.each(follow, range(0, len(record), self.lanes), self.threads)
+        return past, effects
+
+    def _smooth_jointly(
+        self,
+        record: np.ndarray,
+        stretches: list[tuple[range, Any]],
+        lengths: np.ndarray | None,
+        final: np.ndarray,
+        past: np.ndarray | None,
+        effects: np.ndarray,
+        batch: int,
+    ) -> None:
+        """One batch on the engine, whose past needs the whole states, block by block."""
+        shots, general = slice(batch, batch + self.lanes), cast(General, self.estimator)
+        lanes, count = kernels.lanes_for(len(record[shots])), len(record[shots])
+        given = (
+            final[shots]
+            if final.shape[1] > 3
+            else np.c_[final[shots], np.ones(count)] @ general.engine.qubit
+        )
+        effect = general.engine.memory(
+            np.pad(given.T, ((0, 0), (0, lanes - count)), "edge"), self._factors(batch)
+        )
+        ends, memory, befores = _ends(lengths, shots, lanes), self._memory(batch)[0], {}
+        if past is not None:
+            memory = replace(memory, state=memory.state.copy())
+            for when, estimator, signal, out in self._blocks(record[shots], stretches):
+                befores[when.start] = replace(memory, state=memory.state.copy())
+                estimator.update(memory, signal, out)
+            last = general.past(memory.state[None, :, :lanes], effect.state[None, :, :lanes])
+            kernels.shots.to_shots(last, past[shots, -1:])
+        for when, own, signal, _ in self._blocks(record[shots], stretches, -1):
+            found = cast(General, own).smoothing(
+                befores.get(when.start), effect, signal, ends - when.start
+            )
+            if past is not None and found is not None:
+                kernels.shots.to_shots(found, past[shots, when])
+        effects[shots] = effect.state[:, :count].T
+
+
+class UnusableSample(InputError):
+    def __init__(self) -> None:
+        super().__init__(
+            "a calibrated sample is NaN or beyond 1e30. Check the offset and the gain."
+        )
+
+
+def _update(
+    estimator: Estimator,
+    memory: Any,
+    signal: Signal,
+    before: np.ndarray,
+    out: np.ndarray,
+    innovations: bool,
+) -> tuple[np.ndarray | None, np.ndarray]:
+    """A block's evidence, and its innovations if they are wanted."""
+    if innovations and isinstance(estimator, General):
+        return estimator.predicting(memory, signal, out)
+    evidence, setup, dt = estimator.update(memory, signal, out), estimator.setup, estimator.dt
+    if not innovations:
+        return evidence, NOTHING
+    _, first, second = bin_moments(pieces(setup, estimator.time, dt), dt)
+    moments = np.ascontiguousarray(np.stack([first[:, 3], np.einsum("kkx->kx", second)], axis=1))
+    scales, found = np.sqrt(dt / np.array(setup.tau_meas)), kernels.empty(*signal.record.shape)
+    kernels.filters.innovations(before, out, moments, scales, signal.record, found)
+    return evidence, found

@@ -1,0 +1,153 @@
+"""A batch of trajectories that the kernel advances together, and its random stream."""
+
+import copy
+import hashlib
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from blochtrack.qubit import kernels
+from blochtrack.qubit.model import Setup
+from blochtrack.qubit.simulation.engine import Engine, engine_for
+from blochtrack.qubit.simulation.modulation import needs_engine
+from blochtrack.qubit.simulation.splitting import Splitting, split
+
+
+def seeded_generator(*key: object, lanes: int = kernels.LANES) -> np.ndarray:
+    """A xoshiro state for each lane. Different keys give independent streams.
+
+    The states are a hash of the key, so a lane's stream does not depend on the number of lanes.
+    """
+    digest = hashlib.shake_256(repr(key).encode()).digest(32 * lanes)
+    generator = kernels.empty(4, lanes, dtype=np.uint64)
+    generator[:] = np.frombuffer(digest, "<u8").reshape(lanes, 4).T
+    return generator
+
+
+def _count_detectors(maps: Splitting | Engine) -> int:
+    return len(maps.setup.detectors) if isinstance(maps, Engine) else maps.stages.shape[1] - 1
+
+
+class Batch:
+    """Quantum trajectories that advance together, one in each lane.
+
+    `initial` is one Bloch vector for LANES trajectories, or an array (3, lanes). `key` seeds them.
+    """
+
+    splitting: Any
+    steps: int
+    state: np.ndarray
+    generator: np.ndarray
+    noise: np.ndarray
+
+    def __init__(
+        self, splitting: Any, initial: Sequence[float] | np.ndarray, key: tuple[object, ...]
+    ) -> None:
+        lanes = kernels.LANES if np.ndim(initial) == 1 else np.shape(initial)[1]
+        self.splitting = splitting
+        self.steps = 0
+        self.state = kernels.stepped_state(np.reshape(initial, (3, -1)) + np.zeros(lanes))
+        self.generator = seeded_generator(*key, lanes=lanes)
+        self.noise = kernels.empty(2, _count_detectors(splitting), 2, lanes, dtype=np.float32)
+
+    def advance(self, states: np.ndarray, record: np.ndarray, every: int = 1) -> None:
+        """Fill states[sample, axis, lane] and record[sample, detector, lane]."""
+        source = (self.state, self.generator, self.noise)
+        stages, maps = self.splitting
+        kernels.step.advance(*source, stages, maps, self.steps, every, states, record)
+        self.steps += every * len(states)
+
+    @staticmethod
+    def outcome_means(strength: float, kappa: float) -> tuple[float, float]:
+        """The mean factor of the coherence in a step, and an eigenstate's mean signal."""
+        return math.exp(-strength * (1 + kappa**2) / 2), 1.0
+
+    def set_maps(self, splitting: Any, time: float) -> None:
+        """Take the next steps, which start at that time, with these maps."""
+        self.splitting = splitting
+
+    def set_qubits(self, lanes: np.ndarray, vectors: np.ndarray) -> None:
+        """Put the qubits of these lanes into the states vectors[axis, lane]."""
+        self.state[: kernels.P, lanes] = vectors * self.state[kernels.P, lanes]
+
+    def suits(self, splitting: Splitting | Engine) -> bool:
+        """Whether its states can go on under those maps."""
+        return isinstance(splitting, Splitting)
+
+    def continued(self, splitting: Splitting | Engine) -> "Batch":
+        """A copy that goes on with these states and random streams."""
+        clone = copy.copy(self)
+        clone.state = self.state.copy()
+        clone.generator = self.generator.copy()
+        clone.noise = self.noise.copy()
+        if (detectors := _count_detectors(splitting)) != self.noise.shape[1]:
+            clone.noise = kernels.empty(2, detectors, *self.noise.shape[2:], dtype=np.float32)
+            clone.steps += clone.steps % 2  # an even step draws anew
+        return clone
+
+
+class EngineBatch(Batch):
+    """A batch on the general engine, whose maps depend on the time."""
+
+    def __init__(self, engine: Engine, initial: Any, key: tuple[object, ...], time: float) -> None:
+        super().__init__(engine, initial, key)
+        self.time = time
+        self.memory = engine.memory(engine.states_of(self.state[:3], time))
+        self.state = self.memory.state
+
+    def advance(self, states: np.ndarray, record: np.ndarray, every: int = 1) -> None:
+        engine = self.splitting
+        random = (self.generator, self.noise)
+        memory = replace(self.memory, state=self.state, setups=[engine.setup])
+        engine.run(memory, record, self.time, self.steps, every=every, random=random, states=states)
+        self.steps += every * engine.repeats * len(states)
+        self.time += every * engine.dt * len(states)
+
+    def set_maps(self, splitting: Any, time: float) -> None:
+        self.splitting, self.time = splitting, time
+
+    def set_qubits(self, lanes: np.ndarray, vectors: np.ndarray) -> None:
+        """A cavity keeps its field: ρ becomes the product of the new qubit and Tr_qubit ρ."""
+        engine = self.splitting
+        joint = self.state[:, lanes].reshape(4, -1, len(lanes))
+        field = np.tensordot(engine.to_lab[3], joint, 1)
+        qubit = engine.frame @ np.vstack([vectors, np.ones(len(lanes))])
+        self.state[:, lanes] = (qubit[:, None] * field).reshape(-1, len(lanes))
+
+    def suits(self, splitting: Splitting | Engine) -> bool:
+        engine = self.splitting
+        return (
+            isinstance(splitting, Engine)
+            and splitting.size == engine.size
+            and bool((splitting.frame == engine.frame).all())
+        )
+
+
+def maps_for(setup: Setup, dt: float, time: float = 0.0) -> Splitting | Engine:
+    """The maps of a step from `time` on: the fast kernel's if possible, else the engine's."""
+    return engine_for(setup, dt) if needs_engine(setup) else split(setup, dt, time=time)
+
+
+def new_batch(
+    maps: Splitting | Engine, initial: Any, key: tuple[object, ...], time: float = 0.0
+) -> Batch:
+    return (
+        EngineBatch(maps, initial, key, time)
+        if isinstance(maps, Engine)
+        else Batch(maps, initial, key)
+    )
+
+
+def buffers(samples: int, detectors: int, lanes: int = kernels.LANES) -> tuple[np.ndarray, ...]:
+    """Arrays for `Batch.advance` to fill."""
+    return kernels.empty(samples, 3, lanes), kernels.empty(samples, detectors, lanes)
+
+
+def in_lanes(vectors: np.ndarray) -> np.ndarray:
+    """From one batch's vectors (shots, 3) to (3, lanes). Spare lanes hold the centre."""
+    lanes = np.zeros((3, kernels.lanes_for(len(vectors))))
+    lanes[:, : len(vectors)] = vectors.T
+    return lanes

@@ -1,0 +1,174 @@
+"""Trajectories and their records."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from blochtrack.qubit import kernels
+from blochtrack.qubit.feedback.controller import Feedback, law_for
+from blochtrack.qubit.feedback.loop import Loop, LoopBatch, check_memory, on_steps, whole_steps
+from blochtrack.qubit.model import Setup
+from blochtrack.qubit.simulation.batch import Batch, buffers, in_lanes, new_batch
+from blochtrack.qubit.simulation.time_grid import MOST_STEPS, TimeGrid
+from blochtrack.qubit.simulation.trajectories import Trajectories, by_axis
+from blochtrack.support import checks, parallel, wording
+from blochtrack.support.errors import InputError
+
+if TYPE_CHECKING:
+    import pandas as pd
+    import xarray as xr
+
+MAX_STEPS = 1e13  # over all shots: half a day on one core
+_BLOCK_SAMPLES = 256
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Simulation:
+    """The result of `simulate`.
+
+    Attributes:
+        times: (n + 1,)
+        states: (shots, n + 1, 3), the Bloch vectors at `times`.
+        record: (shots, n, detectors), the mean signal between saved times.
+        drive: (shots, n, 3), the mean Ω that the feedback applied between saved times, or None.
+    """
+
+    times: np.ndarray
+    states: np.ndarray
+    record: np.ndarray
+    _batches: Sequence[Batch] = ()
+    _seed: int | None = None
+    drive: np.ndarray | None = None
+    _last_states: np.ndarray | None = None  # as the batches hold them, to tell an edit of `states`
+
+    def __repr__(self) -> str:
+        shots, samples, detectors = self.record.shape
+        return (
+            f"Simulation({shots} shots, {samples} samples of {detectors} detectors, "
+            f"t = {self.times[0]:g} to {self.times[-1]:g})"
+        )
+
+    def _edited_shots(self) -> np.ndarray:
+        """Tell for each shot whether its last state is no longer the simulated one."""
+        last = self.states[:, -1]
+        if self._last_states is None or len(self._last_states) < len(last):
+            return np.ones(len(last), bool)
+        return np.asarray((last != self._last_states[: len(last)]).any(axis=1))
+
+    def _trajectories(self) -> Trajectories:
+        shots, samples, _ = self.record.shape
+        each_shot = np.arange(shots), np.zeros(shots), self.times, np.full(shots, samples)
+        return Trajectories(*each_shot, by_axis(self.states))
+
+    def to_pandas(self) -> "pd.DataFrame":
+        """The states as a table with the columns shot, t, x, y and z."""
+        return self._trajectories().to_pandas()
+
+    def to_xarray(self) -> "xr.Dataset":
+        """The states as a Dataset of x, y and z over shot and t."""
+        return self._trajectories().to_xarray()
+
+
+def simulate(
+    setup: Setup,
+    t_max: float,
+    dt: float,
+    *,
+    shots: int | None = None,
+    seed: int | None = None,
+    initial: Sequence[float] | np.ndarray | Simulation = (0, 0, 0),
+    save_every: int = 1,
+    threads: int | None = None,
+    feedback: Feedback | None = None,
+) -> Simulation:
+    """Run trajectories. `api.simulating` describes the arguments."""
+    t_max, dt = checks.positive("t_max", t_max), checks.positive("dt", dt)
+    earlier = initial if isinstance(initial, Simulation) else None
+    shots = checks.whole(
+        "shots", (len(earlier.states) if earlier else 1) if shots is None else shots
+    )
+    every, threads = checks.whole("save_every", save_every), parallel.count_threads(threads)
+    if earlier and shots != len(earlier.states):
+        raise InputError(
+            f"initial is a run of {len(earlier.states)} shots, not {shots}. Leave shots out."
+        )
+    if isinstance(initial, np.ndarray) and initial.shape[1:] == (3,) and len(initial) != shots:
+        raise InputError(
+            f"initial has the first states of {wording.counted(len(initial), 'shot')}, but shots "
+            f"is {shots}. Give shots={len(initial)}."
+        )
+    seed = earlier._seed if earlier and seed is None else seed
+    seed = checks.whole("seed", np.random.SeedSequence().entropy if seed is None else seed, 0)
+
+    loop = None if feedback is None else _loop(setup, feedback, dt)
+    ratio = whole_steps("t_max", t_max, dt) if loop else t_max / dt
+    whole = math.floor(ratio * (1 + 1e-12))
+    rest = t_max - whole * dt if ratio - whole > 1e-12 * ratio else 0.0
+    samples = -(-(whole + (rest > 0)) // every)
+    count = len(setup.detectors) + 3 * bool(loop)
+    checks.fits_in_memory(
+        f"The output of {shots} shots with {samples + 1:.6g} saved times",
+        8.0 * (samples + 1) * (shots * (3 + count) + 1),
+        "Raise save_every, or lower shots or t_max.",
+    )
+    if (steps := ratio * max(shots, kernels.WIDTH)) > MAX_STEPS:
+        raise InputError(
+            f"{shots} shots of t_max / dt = {ratio:.3g} steps cost as much as "
+            f"{wording.past(steps, 'steps', MAX_STEPS)}. Raise dt, or lower shots or t_max."
+        )
+
+    start = checks.bloch_vectors("initial", earlier.states[:, -1] if earlier else initial, shots)
+    is_edited = earlier._edited_shots() if earlier else np.zeros(shots, bool)
+    origin = float(earlier.times[-1]) if earlier else 0.0
+    times = origin + np.append(np.arange(samples) * float(every) * dt, t_max)
+    states, record = np.empty((shots, samples + 1, 3)), np.empty((shots, samples, count))
+    grid = TimeGrid(setup, dt, whole, origin, rest)
+
+    def run(first: int) -> Batch:
+        some = slice(first, first + kernels.LANES)
+        before = earlier._batches[first // kernels.LANES] if earlier and earlier._batches else None
+        before = before if before and before.suits(grid.splitting) else None
+        if before and earlier and seed == earlier._seed:
+            batch = before.continued(grid.splitting)
+        else:
+            key = (seed, first, origin) if earlier else (seed, first)
+            batch = new_batch(grid.splitting, in_lanes(start[some]), key, origin)
+            if before and setup.cavity:  # the Bloch vectors lack the cavity's state
+                batch.state[:] = before.state
+        batch = LoopBatch(batch, loop, origin, before) if loop else batch
+        if before and len(lanes := np.flatnonzero(is_edited[some])):
+            batch.set_qubits(lanes, start[some][lanes].T)
+        states[some, 0] = start[some]
+        _fill(grid, batch, every, states[some, 1:], record[some])
+        return batch
+
+    batches = parallel.each(run, range(0, shots, kernels.LANES), threads)
+    signals = record[..., : len(setup.detectors)]
+    drive = record[..., -3:] if loop else None
+    return Simulation(times, states, signals, batches, seed, drive, states[:, -1].copy())
+
+
+def _loop(setup: Setup, feedback: object, dt: float) -> Loop:
+    if not isinstance(feedback, Feedback):
+        raise InputError(
+            f"feedback must be a Feedback, such as Feedback('z', 'direct', 1), not {feedback!r}."
+        )
+    law_for(setup, feedback)
+    timing = on_steps(feedback, dt)
+    check_memory(feedback, timing)
+    return Loop(setup, feedback, timing)
+
+
+def _fill(grid: TimeGrid, batch: Batch, every: int, states: np.ndarray, record: np.ndarray) -> None:
+    """Advance by `every` steps for each sample of states[shot, sample] and record[shot, sample]."""
+    samples = states.shape[1]
+    size = max(min(_BLOCK_SAMPLES, MOST_STEPS // every, samples), 1)
+    state_block, record_block = buffers(size, record.shape[2], batch.generator.shape[1])
+    for first in range(0, samples, size):
+        n = min(size, samples - first)
+        grid.advance(batch, first * every, state_block[:n], record_block[:n], every)
+        kernels.shots.to_shots(state_block, states[:, first : first + n])
+        kernels.shots.to_shots(record_block, record[:, first : first + n])

@@ -1,0 +1,163 @@
+"""The config's `sweep`: a grid of axes or a list of such grids, and the cases that it makes."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+from itertools import combinations, product
+from typing import Any, TypeAlias
+
+from blochtrack.qubit.config import fields
+from blochtrack.qubit.config.setups import Case, SetupConfig, describe, label_of, make_case
+from blochtrack.qubit.model import Detector, Fluorescence
+from blochtrack.qubit.parameters import Parameter
+from blochtrack.support import checks
+from blochtrack.support.errors import InputError, located, suggest
+
+Grid: TypeAlias = dict[str, list[Any]]
+Sweep: TypeAlias = Grid | list[Grid]
+
+
+def grids_of(sweep: Sweep) -> list[Grid]:
+    return sweep if isinstance(sweep, list) else [sweep]
+
+
+def swept_keys(sweep: Sweep) -> list[str]:
+    return list(dict.fromkeys(key for grid in grids_of(sweep) for key in grid))
+
+
+def count_settings(sweep: Sweep) -> int:
+    return sum(math.prod(map(len, grid.values())) for grid in grids_of(sweep))
+
+
+def _axis_checks(setup: SetupConfig) -> dict[str, checks.Check]:
+    """Give every key that a sweep may have, with the check of its axis."""
+    names = setup.names()
+
+    def subset(key: str, value: Any) -> tuple[str, ...]:
+        chosen = [str(name) for name in (value if isinstance(value, list | tuple) else [value])]
+        for name in chosen:
+            if name not in names:
+                raise InputError(f"{key} names no detector '{name}'. {suggest(name, names)}")
+        return tuple(name for name in names if name in chosen)
+
+    def axis(row: Parameter) -> checks.Check:
+        if row.angle:
+            return fields.axis(checks.angle)
+        if row.component is not None:
+            return fields.axis(checks.finite)
+        return fields.axis(row.quantity.check, numeric=not row.quantity.is_vector)
+
+    axes = {row.name: axis(row) for row in setup.parameters()}
+    return axes | {"detectors": fields.axis(subset, numeric=False)}
+
+
+def _set_the_same(a: Parameter, b: Parameter) -> bool:
+    if {a.key, b.key} == {"tau_meas", "dephasing"}:
+        return a.is_common == b.is_common and a.indices == b.indices
+    if a.group and a.group == b.group:
+        return bool(a.angle) != bool(b.angle)
+    return a.name == b.group or b.name == a.group
+
+
+def _stated_vector(setup: SetupConfig, row: Parameter) -> checks.Vector:
+    parts: Any = {"qubit": [setup], "detector": setup.detectors, "pulse": setup.pulses}
+    return getattr(parts[row.part][row.indices[0]], row.key) or (0.0, 0.0, 0.0)
+
+
+def _check_grid(grid: Any, setup: SetupConfig) -> Grid:
+    valid = _axis_checks(setup)
+    if isinstance(grid, dict) and "eta" in grid:
+        raise InputError(
+            "eta is a key of the study, beside sweep. Move it there, or sweep one detector's own, "
+            "as in detectors.uz.eta."
+        )
+    fields.check_keys(grid, valid)
+    rows = [row for row in setup.parameters() if row.name in grid]
+    for a, b in combinations(rows, 2):
+        if _set_the_same(a, b):
+            raise InputError(f"{b.name} and {a.name} set the same number. Keep one of them.")
+    for row in rows:
+        if row.is_common and all(d.kind == Fluorescence.kind for d in setup.detectors):
+            raise InputError(f"{row.name} is for dispersive detectors, and there is none.")
+        is_alone = row.angle == "phi" and f"{row.group}.theta" not in grid
+        if is_alone and not any(_stated_vector(setup, row)[:2]):
+            raise InputError(
+                f"{row.name} turns {row.group} about z, but it has no part across z. Give "
+                f"{row.group}.theta too."
+            )
+    return {key: valid[key](key, values) for key, values in grid.items()}
+
+
+def check_sweep(sweep: Any, setup: SetupConfig) -> Sweep:
+    with located("sweep"):
+        if not isinstance(sweep, list | tuple):
+            return _check_grid(sweep, setup)
+        if not sweep:
+            raise InputError("the list is empty. Give a grid, as in `- {t1: [20, 40]}`.")
+        grids = []
+        for number, grid in enumerate(sweep, 1):
+            with located(f"entry {number}"):
+                grids.append(_check_grid(grid, setup))
+        return grids
+
+
+def _detector_value(setup: SetupConfig, case: Case, k: int, key: str) -> Any:
+    name = setup.names()[k]
+    if name not in case.setup.names:
+        return math.nan
+    index = case.setup.names.index(name)
+    detector = case.setup.detectors[index]
+    tau_meas = case.setup.tau_meas[index]
+    if key == "tau_meas":
+        return tau_meas
+    if key == "dephasing" and isinstance(detector, Detector):
+        return float(f"{1 / (2 * detector.eta * tau_meas):.12g}")
+    stated = getattr(setup.detectors[k], key)
+    return getattr(detector, key, math.nan if stated is None else stated)
+
+
+def _value_in(setup: SetupConfig, case: Case, key: str) -> Any:
+    """Look up what a key is in a case whose grid does not name it. NaN means that it has none."""
+    if key == "detectors":
+        return tuple(case.setup.names)
+    row = setup.parameters()[key]
+    if row.is_common:
+        kept = [k for k in row.indices if setup.detectors[k].kind != Fluorescence.kind]
+        values = {_detector_value(setup, case, k, key) for k in kept}
+        return values.pop() if len(values) == 1 else math.nan
+    [index] = row.indices
+    if row.part == "detector":
+        value = _detector_value(setup, case, index, row.key)
+    elif row.part == "cavity":
+        value = getattr(case.setup.cavity, row.key, math.nan)
+    elif row.part == "pulse":
+        value = getattr(case.setup.pulses[index], row.key)
+    else:
+        value = getattr(case if row.key == "initial" else case.setup, row.key)
+    if not isinstance(value, tuple):
+        return value
+    if row.angle:
+        x, y, z = value
+        return math.atan2(y, x) if row.angle == "phi" else math.atan2(math.hypot(x, y), z)
+    return value if row.component is None else value[row.component]
+
+
+def _settings(sweep: Sweep) -> Iterator[dict[str, Any]]:
+    for grid in grids_of(sweep):
+        yield from (dict(zip(grid, values, strict=True)) for values in product(*grid.values()))
+
+
+def make_cases(setup: SetupConfig, etas: list[float] | None, sweep: Sweep) -> list[Case]:
+    """Make a case for each eta and point of the sweep. One that grids share counts once."""
+    cases: dict[object, Case] = {}
+    keys = swept_keys(sweep)
+    for eta, changes in product(etas[::-1] if etas else [None], _settings(sweep)):
+        point = ({"eta": eta} if eta else {}) | {k: label_of(k, v) for k, v in changes.items()}
+        with located(f"setup at {describe(point)}" if point else "setup"):
+            case = make_case(setup, eta, changes)
+        labels = {"eta": case.labels["eta"]}
+        for key in keys:
+            value = changes[key] if key in changes else _value_in(setup, case, key)
+            labels[key] = label_of(key, value)
+        cases.setdefault((repr(labels), case.setup, case.initial), replace(case, labels=labels))
+    return list(cases.values())
