@@ -15,9 +15,9 @@ from scipy.signal import lfilter
 
 import blochtrack as bt
 from benchmarks.measuring import Ratio, best_seconds, command, one_core
-from blochtrack.api.classes import open_shots
-from blochtrack.inference.readout.analysis import survey
-from blochtrack.inference.readout.selection import select
+from blochtrack.lab.readout.analysis import survey
+from blochtrack.lab.readout.opening import open_shots
+from blochtrack.lab.readout.selection import select
 
 RECORDS = 100
 

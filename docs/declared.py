@@ -12,7 +12,7 @@ from typing import Any
 import typer
 
 from blochtrack.commands.app import app
-from blochtrack.records.options import OPTIONS, PURPOSES
+from blochtrack.lab.records.options import OPTIONS, PURPOSES
 from blochtrack.studies.config import Config
 from blochtrack.studies.keys.study import SetupStudy
 from blochtrack.studies.kinds import KINDS

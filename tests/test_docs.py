@@ -14,8 +14,8 @@ import yaml
 
 import blochtrack as bt
 from blochtrack.commands.app import app
+from blochtrack.lab.records.options import OPTIONS
 from blochtrack.qubit.estimators import ALGORITHMS, METHODS
-from blochtrack.records.options import OPTIONS
 from blochtrack.studies import engine
 from blochtrack.studies.config import Config, parse_config
 from docs import declared

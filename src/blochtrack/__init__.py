@@ -12,16 +12,15 @@ from blochtrack.support import code_hash as code_hash
 from blochtrack.support.errors import FitWarning, InputError
 
 if TYPE_CHECKING:
-    from blochtrack.api.exact import kalman_coefficients, window_fidelity
-    from blochtrack.api.fitting import Fit, fit
-    from blochtrack.api.inputs import Measurement
-    from blochtrack.api.reading import read_record
-    from blochtrack.api.readout import readout
-    from blochtrack.api.readout_result import Readout
-    from blochtrack.api.simulating import simulate
-    from blochtrack.api.tracked import Tracking
-    from blochtrack.api.tracking import track
-    from blochtrack.inference.findings import Finding
+    from blochtrack.api import kalman_coefficients, simulate, window_fidelity
+    from blochtrack.lab.findings import Finding
+    from blochtrack.lab.fit.fitting import Fit, fit
+    from blochtrack.lab.inputs import Measurement
+    from blochtrack.lab.reading import read_record
+    from blochtrack.lab.readout.readout import readout
+    from blochtrack.lab.readout.result import Readout
+    from blochtrack.lab.track.result import Tracking
+    from blochtrack.lab.track.tracking import track
     from blochtrack.qubit.feedback.controller import Feedback
     from blochtrack.qubit.simulator import Simulation
     from blochtrack.studies.result import StudyResult, read_study

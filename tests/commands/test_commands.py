@@ -9,8 +9,8 @@ import typer
 
 import blochtrack as bt
 from blochtrack.commands.app import app
-from blochtrack.records import record as records
-from blochtrack.records.options import OPTIONS, PURPOSES
+from blochtrack.lab.records import record as records
+from blochtrack.lab.records.options import OPTIONS, PURPOSES
 from tests.helpers import blochtrack, command
 
 SETUP = bt.Setup([bt.Detector("z", 0.6, 0.4, name="$a^$")], rabi=(0, 2.5, 0))

@@ -8,8 +8,8 @@ from matplotlib.image import imread
 
 import blochtrack as bt
 from benchmarks.raw_records import CASES, raw_record
+from blochtrack.lab.records import record as records
 from blochtrack.qubit.model import setup_to_dict
-from blochtrack.records import record as records
 from tests.helpers import EVERYTHING, Folder, blochtrack, left, run_study
 from tests.records.writers import hdf5
 

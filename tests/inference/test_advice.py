@@ -6,7 +6,7 @@ import pytest
 import blochtrack as bt
 from benchmarks import faults
 from benchmarks.laboratory import Z, levels
-from blochtrack.inference import advice
+from blochtrack.lab.fit import advice
 from tests.inference.test_emissions import record_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::blochtrack.FitWarning")

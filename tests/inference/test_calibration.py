@@ -7,7 +7,7 @@ from scipy.signal import lfilter
 from scipy.stats import multivariate_normal
 
 import blochtrack as bt
-from blochtrack.inference.likelihood.calibration import Quadrature, to_lanes
+from blochtrack.lab.likelihood.calibration import Quadrature, to_lanes
 from blochtrack.qubit import kernels
 
 A = (0.7, -0.2)

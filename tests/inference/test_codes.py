@@ -68,7 +68,7 @@ def test_an_eta_that_would_have_to_exceed_1(t_phi, code, words):
 
 
 def test_a_search_that_is_cut_short(monkeypatch):
-    monkeypatch.setattr("blochtrack.inference.estimation.optimiser.ROUNDS", 0)
+    monkeypatch.setattr("blochtrack.lab.fit.estimation.optimiser.ROUNDS", 0)
     fit = bt.fit(ONE, record_of(ONE, shots=5000, **FIRST), 0.02, free="rabi.y", **FIRST)
     assert "not_converged" in codes(fit)
 

@@ -9,14 +9,14 @@ from scipy.stats import norm
 
 import blochtrack as bt
 from benchmarks.laboratory import counts, levels
-from blochtrack.inference.estimation.problem import Problem
-from blochtrack.inference.likelihood.evaluation import Likelihood, log_likelihoods
-from blochtrack.inference.likelihood.markov import MarkovChain
-from blochtrack.inference.likelihood.model import Model
-from blochtrack.inference.likelihood.stating import stated_calibration
+from blochtrack.lab.fit.estimation.problem import Problem
+from blochtrack.lab.likelihood.evaluation import Likelihood, log_likelihoods
+from blochtrack.lab.likelihood.markov import MarkovChain
+from blochtrack.lab.likelihood.model import Model
+from blochtrack.lab.likelihood.stating import stated_calibration
+from blochtrack.lab.records.opening import open_record
+from blochtrack.lab.records.options import Reading
 from blochtrack.qubit.parameters import Parameters
-from blochtrack.records.opening import open_record
-from blochtrack.records.options import Reading
 from tests.helpers import blochtrack
 from tests.inference.test_fit import assert_finds
 

@@ -6,15 +6,15 @@ import numpy as np
 import pytest
 
 import blochtrack as bt
-from blochtrack.inference.estimation import signs
-from blochtrack.inference.estimation.coordinates import Coordinates
-from blochtrack.inference.estimation.errors import Estimate, flatness
-from blochtrack.inference.estimation.optimiser import maximise
-from blochtrack.inference.estimation.problem import Problem
-from blochtrack.inference.likelihood.model import Model
+from blochtrack.lab.fit.estimation import signs
+from blochtrack.lab.fit.estimation.coordinates import Coordinates
+from blochtrack.lab.fit.estimation.errors import Estimate, flatness
+from blochtrack.lab.fit.estimation.optimiser import maximise
+from blochtrack.lab.fit.estimation.problem import Problem
+from blochtrack.lab.likelihood.model import Model
+from blochtrack.lab.records.opening import open_record
+from blochtrack.lab.records.options import Reading
 from blochtrack.qubit.parameters import free_parameters
-from blochtrack.records.opening import open_record
-from blochtrack.records.options import Reading
 
 pytestmark = pytest.mark.filterwarnings("ignore::blochtrack.FitWarning")
 DRIVEN = bt.Setup([bt.Detector("z", 0.6, 0.4)], rabi=(0, 5, 0))

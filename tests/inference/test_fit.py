@@ -7,8 +7,8 @@ from scipy.signal import butter, lfilter
 import blochtrack as bt
 from benchmarks.raw_records import CASES, deviations, raw_record
 from benchmarks.raw_records import fitted as fit_of
-from blochtrack.inference.estimation import optimiser, search
-from blochtrack.inference.estimation.problem import Problem
+from blochtrack.lab.fit.estimation import optimiser, search
+from blochtrack.lab.fit.estimation.problem import Problem
 from tests.qutip_model import stochastic
 
 pytestmark = pytest.mark.filterwarnings("ignore::blochtrack.FitWarning")
@@ -258,7 +258,7 @@ def test_growing_excerpts_lead_to_the_maximum_of_all_shots(shots, monkeypatch):
 
     monkeypatch.setattr(Problem, "data", noted)
     monkeypatch.setattr(search, "MEDIUM", 50_000)
-    monkeypatch.setattr("blochtrack.inference.fit._GROWTH", 4)
+    monkeypatch.setattr("blochtrack.lab.fit.stages._GROWTH", 4)
     streamed = bt.fit(setup, raw, 0.02, free="rabi.y").table
     assert raw.size // 4 in sizes
     assert list(streamed["parameter"]) == list(at_once["parameter"])

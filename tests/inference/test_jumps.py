@@ -9,7 +9,7 @@ from scipy.linalg import expm
 
 import blochtrack as bt
 from benchmarks.faults import SHORTEST, telegraph
-from blochtrack.records import record as records
+from blochtrack.lab.records import record as records
 from tests.inference.test_fit import assert_finds
 
 WARM = bt.Setup([bt.Detector("z", 0.8)], t1=3, excited_population=0.3)

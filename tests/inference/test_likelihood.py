@@ -7,16 +7,16 @@ import pytest
 from scipy.stats import norm
 
 import blochtrack as bt
-from blochtrack.inference.estimation.problem import Problem
-from blochtrack.inference.likelihood.calibration import Calibration, Quadrature
-from blochtrack.inference.likelihood.evaluation import Likelihood, log_likelihoods
-from blochtrack.inference.likelihood.glitches import Screen
-from blochtrack.inference.likelihood.model import Model
+from blochtrack.lab.fit.estimation.problem import Problem
+from blochtrack.lab.likelihood.calibration import Calibration, Quadrature
+from blochtrack.lab.likelihood.evaluation import Likelihood, log_likelihoods
+from blochtrack.lab.likelihood.glitches import Screen
+from blochtrack.lab.likelihood.model import Model
+from blochtrack.lab.records.opening import open_record
+from blochtrack.lab.records.options import Reading
 from blochtrack.qubit.estimators import build
 from blochtrack.qubit.estimators.runner import Runner
 from blochtrack.qubit.parameters import Parameters
-from blochtrack.records.opening import open_record
-from blochtrack.records.options import Reading
 from tests.helpers import EVERYTHING, random_setup
 
 START, GLITCH = (0.3, -0.5, 0.6), 1e6

@@ -12,7 +12,7 @@ from scipy.special import erfc
 
 import blochtrack as bt
 from benchmarks.readout import error_on, traces
-from blochtrack.inference.readout.weights import _matched
+from blochtrack.lab.readout.weights import _matched
 from tests.helpers import blochtrack, run_study
 
 pytestmark = pytest.mark.filterwarnings("ignore::blochtrack.FitWarning")

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import signal
 
-from blochtrack.inference.spectra import welch
+from blochtrack.lab.spectra import welch
 
 
 @pytest.mark.parametrize("size", [64, 65])

@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
-from blochtrack.inference.diagnosis.clipping import fullest_rail
-from blochtrack.inference.spectra import welch
+from blochtrack.lab.fit.diagnosis.clipping import fullest_rail
+from blochtrack.lab.spectra import welch
 
 
 def test_the_spectrum_counts_every_shot():

@@ -14,7 +14,7 @@ import h5py
 import numpy as np
 import scipy.io
 
-from blochtrack.records.formats import compressed
+from blochtrack.lab.records.formats import compressed
 from tests.records.sample import LONG, OTHER, T, U, reads, refused
 from tests.records.writers import hdf5, matlab_7_3, npz
 

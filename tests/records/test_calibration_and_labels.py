@@ -5,7 +5,7 @@ import pytest
 from scipy.signal import lfilter
 
 import blochtrack as bt
-from blochtrack.records import record as records
+from blochtrack.lab.records import record as records
 from tests.records.sample import LONG, ONE, T, U, reads, refused
 from tests.records.writers import hdf5
 

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from blochtrack.records.formats import words
+from blochtrack.lab.records.formats import words
 from tests.records.sample import LONG, OTHER, T, U, reads, refused, saved
 from tests.records.writers import FORMATS, hdf5
 

@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 import blochtrack as bt
-from blochtrack.records import record as records
+from blochtrack.lab.records import record as records
 from blochtrack.support import text_files as decoding
 from tests.records.writers import hdf5
 

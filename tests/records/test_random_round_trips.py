@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import blochtrack as bt
-from blochtrack.records.formats.text import body
-from blochtrack.records.layout.grid import GridSource
+from blochtrack.lab.records.formats.text import body
+from blochtrack.lab.records.layout.grid import GridSource
 from tests.records.writers import ARRAYS, FORMATS
 
 DT = 0.25

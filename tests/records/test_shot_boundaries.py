@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import blochtrack as bt
-from blochtrack.records.formats.text import body
+from blochtrack.lab.records.formats.text import body
 from tests.helpers import run_study
 from tests.records.sample import LONG, ONE, OTHER, T, U, reads, refused, saved
 from tests.records.writers import hdf5, npz

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from blochtrack.records.formats.text import body, header
+from blochtrack.lab.records.formats.text import body, header
 from tests.records.sample import LONG, OTHER, T, U, reads, refused, saved
 
 ROWS = [f"{n / 7:.3f};{n * n % 5 / 3:.3f}" for n in range(9)]

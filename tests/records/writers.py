@@ -12,7 +12,7 @@ import pandas as pd
 import pyarrow as pa
 import scipy.io
 
-from blochtrack.records.formats.hdf5 import register_filters
+from blochtrack.lab.records.formats.hdf5 import register_filters
 
 
 def hdf5(path, options=None, **datasets):

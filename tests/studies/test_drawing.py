@@ -40,7 +40,7 @@ def test_axes_follow_the_data_and_the_panels_share_them():
 def test_a_steps_code_is_what_it_imports():
     code = imported("blochtrack.studies.binned.run")
     assert {"blochtrack.qubit.kernels.simd", "blochtrack.qubit.theory.binned"} <= code
-    assert not {"blochtrack.studies.reporting.drawing", "blochtrack.records.record"} & code
+    assert not {"blochtrack.studies.reporting.drawing", "blochtrack.lab.records.record"} & code
 
 
 def test_letters_that_our_font_lacks(tmp_path, monkeypatch, caplog):

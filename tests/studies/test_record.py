@@ -5,8 +5,8 @@ import pytest
 from scipy.optimize import minimize_scalar
 
 import blochtrack as bt
+from blochtrack.lab.records import record as records
 from blochtrack.qubit.model.maps import rates
-from blochtrack.records import record as records
 from blochtrack.studies.record.intervals import intervals
 from tests.helpers import Folder, run_study
 

@@ -4,8 +4,8 @@ import pytest
 from scipy.special import erf
 
 import blochtrack as bt
+from blochtrack.lab.records import record as records
 from blochtrack.qubit.estimators.own import Own
-from blochtrack.records import record as records
 from blochtrack.studies.binned.run import run as run_job
 from blochtrack.studies.sampling import fidelity, probing
 from blochtrack.studies.sampling.task import Task

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import blochtrack as bt
-from blochtrack.config_setup_file import read_setup_file
+from blochtrack.lab.setup_file import read_setup_file
 from blochtrack.studies.config import parse_config, parse_study
 from blochtrack.support.tables import FORMAT_VERSION, read_table
 from blochtrack.support.yaml_files import read_yaml

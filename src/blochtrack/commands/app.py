@@ -11,7 +11,7 @@ import typer
 
 import blochtrack
 from blochtrack.commands.flags import ByPurpose, flag, initial_of, setup_of, with_reading_flags
-from blochtrack.records.options import Reading
+from blochtrack.lab.records.options import Reading
 from blochtrack.support.errors import InputError
 from blochtrack.support.files import together
 
@@ -96,7 +96,7 @@ def fit(
     flags: dict[str, Any],
 ) -> None:
     """Fit a setup and its calibration to a measured record, by maximum likelihood."""
-    from blochtrack.api.outputs import TABLES, check_outputs
+    from blochtrack.lab.outputs import TABLES, check_outputs
     from blochtrack.support.files import PICTURES
     from blochtrack.support.tables import write_tables
 
@@ -200,7 +200,7 @@ def readout(
     flags: dict[str, Any],
 ) -> None:
     """Find the weights, the duration and the threshold that tell prepared states apart."""
-    from blochtrack.api.outputs import TABLES, check_outputs
+    from blochtrack.lab.outputs import TABLES, check_outputs
     from blochtrack.support.files import PICTURES
     from blochtrack.support.tables import write_tables
 

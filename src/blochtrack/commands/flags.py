@@ -9,8 +9,8 @@ from typing import Annotated, Any
 import typer
 from typer.core import TyperCommand
 
+from blochtrack.lab.records.options import DEFAULTS, OPTIONS, PURPOSES, as_flags, flag_of
 from blochtrack.qubit.model import Setup
-from blochtrack.records.options import DEFAULTS, OPTIONS, PURPOSES, as_flags, flag_of
 from blochtrack.support import checks, progress
 from blochtrack.support.errors import FitWarning, InputError
 

@@ -12,15 +12,15 @@ import numpy as np
 
 from blochtrack.commands.flags import as_arguments
 from blochtrack.commands.readout_offer import readout_options
-from blochtrack.records import formats
-from blochtrack.records.contents import Contents, Variable
-from blochtrack.records.faults import reading
-from blochtrack.records.formats.packing import CF_ATTRIBUTES
-from blochtrack.records.layout.names import base_name
-from blochtrack.records.opening import open_record, request_for
-from blochtrack.records.options import Reading, Undecided
-from blochtrack.records.paths import files_of
-from blochtrack.records.record import Record
+from blochtrack.lab.records import formats
+from blochtrack.lab.records.contents import Contents, Variable
+from blochtrack.lab.records.faults import reading
+from blochtrack.lab.records.formats.packing import CF_ATTRIBUTES
+from blochtrack.lab.records.layout.names import base_name
+from blochtrack.lab.records.opening import open_record, request_for
+from blochtrack.lab.records.options import Reading, Undecided
+from blochtrack.lab.records.paths import files_of
+from blochtrack.lab.records.record import Record
 from blochtrack.support.errors import InputError
 from blochtrack.support.wording import counted
 

@@ -7,14 +7,14 @@ from itertools import product
 from pathlib import Path
 from typing import Any
 
-from blochtrack.api.classes import open_shots
-from blochtrack.records.contents import Contents, Variable
-from blochtrack.records.layout import groups, sweeps, unused
-from blochtrack.records.layout.names import IQ_NAMES, base_name
-from blochtrack.records.layout.selecting import combinations, with_labels
-from blochtrack.records.opening import LoadedFile
-from blochtrack.records.option_values import GAPS
-from blochtrack.records.options import Reading
+from blochtrack.lab.readout.opening import open_shots
+from blochtrack.lab.records.contents import Contents, Variable
+from blochtrack.lab.records.layout import groups, sweeps, unused
+from blochtrack.lab.records.layout.names import IQ_NAMES, base_name
+from blochtrack.lab.records.layout.selecting import combinations, with_labels
+from blochtrack.lab.records.opening import LoadedFile
+from blochtrack.lab.records.option_values import GAPS
+from blochtrack.lab.records.options import Reading
 from blochtrack.support.errors import InputError
 
 _STATES = {

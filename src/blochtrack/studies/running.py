@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 from threadpoolctl import threadpool_limits
 
-from blochtrack.api.setups import Described
+from blochtrack.lab.setups import Described
 from blochtrack.qubit.feedback.controller import Feedback
 from blochtrack.qubit.model import Setup, setup_to_dict
 from blochtrack.studies import engine

@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from blochtrack.api.fitting import fit
-from blochtrack.inference.findings import codes_of
-from blochtrack.inference.likelihood.model import Model
+from blochtrack.lab.findings import codes_of
+from blochtrack.lab.fit.fitting import fit
+from blochtrack.lab.likelihood.model import Model
+from blochtrack.lab.records.layout.selecting import with_labels
+from blochtrack.lab.records.opening import labels_of
 from blochtrack.qubit.parameters import Parameters
-from blochtrack.records.layout.selecting import with_labels
-from blochtrack.records.opening import labels_of
 from blochtrack.studies.fit.spec import FitSpec
 from blochtrack.studies.jobs.job import Part, Points, from_rows
 from blochtrack.studies.record.bundles import run_each

@@ -1,6 +1,6 @@
 """What a job is told of each record."""
 
-from blochtrack.records.options import Reading
+from blochtrack.lab.records.options import Reading
 from blochtrack.studies.jobs.job import Spec
 from blochtrack.studies.record.simulated import Candidate, Simulated
 

@@ -5,9 +5,9 @@ import warnings
 from pathlib import Path
 from typing import Any
 
-from blochtrack.api.readout import readout
-from blochtrack.api.readout_result import Readout
-from blochtrack.inference.findings import codes_of
+from blochtrack.lab.findings import codes_of
+from blochtrack.lab.readout.readout import readout
+from blochtrack.lab.readout.result import Readout
 from blochtrack.studies.jobs.job import Part, Points, from_rows
 from blochtrack.studies.readout.spec import ReadoutSpec
 from blochtrack.studies.record.bundles import run_each

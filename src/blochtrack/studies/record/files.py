@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from blochtrack.records.hdf5_files import linked_files
-from blochtrack.records.paths import files_of
+from blochtrack.lab.records.hdf5_files import linked_files
+from blochtrack.lab.records.paths import files_of
 from blochtrack.studies.jobs.job import MAX_JOBS
 from blochtrack.support.code_hash import digest
 from blochtrack.support.errors import InputError, located

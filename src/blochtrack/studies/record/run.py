@@ -10,19 +10,16 @@ from typing import Any
 
 import numpy as np
 
-from blochtrack.inference.diagnosis.comparison import judge, judge_a_pass
-from blochtrack.inference.diagnosis.diagnostics import Diagnostics
-from blochtrack.inference.diagnosis.stated import diagnose
-from blochtrack.inference.likelihood.calibration import Calibration, Chunk
-from blochtrack.inference.likelihood.drift import followed
-from blochtrack.inference.likelihood.driver import Driver
-from blochtrack.inference.likelihood.jumps import coarseness
-from blochtrack.inference.likelihood.stating import (
-    as_stated,
-    check_scaled,
-    modulated,
-    stated_calibration,
-)
+from blochtrack.lab.fit.diagnosis.comparison import judge, judge_a_pass
+from blochtrack.lab.fit.diagnosis.diagnostics import Diagnostics
+from blochtrack.lab.fit.diagnosis.stated import diagnose
+from blochtrack.lab.likelihood.calibration import Calibration, Chunk
+from blochtrack.lab.likelihood.drift import followed
+from blochtrack.lab.likelihood.driver import Driver
+from blochtrack.lab.likelihood.jumps import coarseness
+from blochtrack.lab.likelihood.stating import as_stated, check_scaled, modulated, stated_calibration
+from blochtrack.lab.records.opening import open_record
+from blochtrack.lab.records.record import Record
 from blochtrack.qubit import kernels
 from blochtrack.qubit.estimators import refusal
 from blochtrack.qubit.estimators.choosing import make_estimator
@@ -30,8 +27,6 @@ from blochtrack.qubit.estimators.own import Own
 from blochtrack.qubit.estimators.runner import Runner
 from blochtrack.qubit.model import Detector, Setup
 from blochtrack.qubit.simulation.modulation import needs_engine, plain
-from blochtrack.records.opening import open_record
-from blochtrack.records.record import Record
 from blochtrack.studies.jobs.job import Part, from_rows
 from blochtrack.studies.record.simulated import Simulated
 from blochtrack.studies.record.spec import FINE, Pass, Scored, full_filter

@@ -4,9 +4,9 @@ from typing import Annotated, Self
 
 from pydantic import Field, model_validator
 
-from blochtrack.config_reading import ReadingConfig
+from blochtrack.lab.reading_keys import ReadingConfig
+from blochtrack.lab.records.option_values import swept_names
 from blochtrack.qubit.config.fields import Checked, Count, Positive, RecordPath, Section
-from blochtrack.records.option_values import swept_names
 from blochtrack.studies.keys.study import SetupStudy
 from blochtrack.support.errors import InputError
 

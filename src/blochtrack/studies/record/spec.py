@@ -3,11 +3,11 @@
 from collections.abc import Sequence
 from typing import Literal
 
+from blochtrack.lab.records.options import Reading
 from blochtrack.qubit.estimators import refusal
 from blochtrack.qubit.model import Setup
 from blochtrack.qubit.model.maps import rates
 from blochtrack.qubit.simulation.modulation import needs_engine
-from blochtrack.records.options import Reading
 from blochtrack.studies.jobs.job import MethodField, Spec, functions_of
 from blochtrack.studies.record.simulated import Candidate
 from blochtrack.support.user_code import UserFunction

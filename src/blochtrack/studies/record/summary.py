@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy.stats import chi2
 
-from blochtrack.inference.findings import Finding, codes_of, repeated, status_of
+from blochtrack.lab.findings import Finding, codes_of, repeated, status_of
 from blochtrack.qubit.model.maps import rates
 from blochtrack.studies.answers import sentences
 from blochtrack.studies.answers.curve import Curve

@@ -1,1 +1,0 @@
-"""The public functions that open setup files and records, and their results."""

@@ -1,1 +1,0 @@
-"""What a record says of the qubit and of its setup."""

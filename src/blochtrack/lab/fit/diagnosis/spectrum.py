@@ -1,0 +1,63 @@
+"""Innovations with a broad excess of power that no wider model explains."""
+
+import math
+from collections.abc import Iterator
+from itertools import pairwise
+
+import numpy as np
+
+from blochtrack.lab import spectra
+from blochtrack.lab.findings import Finding
+from blochtrack.lab.fit.diagnosis import harm
+from blochtrack.lab.fit.diagnosis.diagnostics import Diagnostics, listed
+from blochtrack.lab.fit.estimation.moments import SIGMAS, SLOW
+
+_MATTERS = 1.25  # the power of a band over the mean, which changes a confidence by about 0.01
+_NEIGHBOURS = 2  # Hann's window makes about that many bins count as one
+_FIT = "Let `blochtrack fit` look for the cause."
+_UNKNOWN = "The cause is unknown. Look at the spectrum in the plot of a fit."
+
+
+def _worst_band(spectrum: spectra.Spectrum) -> tuple[float, float, float] | None:
+    """Give the ratio of the octave that departs most, and its edges in cycles per sample."""
+    size, found = len(spectrum.power), []
+    edges = [0, *(2**n for n in range(1, (size // 2).bit_length())), size // 2 + 1]
+    for low, high in pairwise(edges):
+        ratio = spectrum.power[low:high].mean() / spectrum.power.mean()
+        error = math.sqrt(_NEIGHBOURS / (spectrum.pieces * (high - low)) / 9)  # of its cube root
+        if ratio > _MATTERS and np.cbrt(ratio) - 1 > SIGMAS * error:
+            found.append((ratio, low / size, high / size))
+    return max(found, default=None)
+
+
+def _is_misfit(d: Diagnostics, k: int) -> bool:
+    """Judge the states against those under the noise on the filter's own time scale."""
+    excess = float(d.moments.excess(SLOW)[k].clip(1e-3))
+    truer = d.noisier(k, factor := max(excess, 1 / excess))
+    return (
+        factor > harm.MISFIT
+        or harm.of_states(d.states[d.valid], truer.states[d.valid]) >= harm.MISFIT
+    )
+
+
+def check(d: Diagnostics) -> Iterator[Finding]:
+    """Look for an excess of slow noise, or of any octave."""
+    advice = _UNKNOWN if d.is_fitted else _FIT
+    if not d.calibration and (slow := d.moments.faults()[SLOW]).any():
+        message = (
+            f"In {d.names(slow)}, sums of {d.moments.span} innovations have "
+            f"{listed(d.moments.excess(SLOW)[slow])} times their expected variance, so the "
+            f"filter's confidence is off. {advice}"
+        )
+        yield Finding(
+            "spectrum", message, any(_is_misfit(d, k) for k in np.flatnonzero(slow).tolist())
+        )
+        return
+    for k, spectrum in enumerate(d.spectra if d.is_exact else ()):
+        if spectrum and not spectrum.line(2) and (band := _worst_band(spectrum)):
+            ratio, low, high = band
+            message = (
+                f"The innovations of {d.names([k])} have {ratio:.2g} times their mean power at "
+                f"frequencies from {low / d.dt:.3g} to {high / d.dt:.3g}. {advice}"
+            )
+            yield Finding("spectrum", message, _is_misfit(d, k))

@@ -1,0 +1,256 @@
+"""The log-likelihood of many models, in one pass over the shots."""
+
+import math
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import suppress
+from functools import cache
+from itertools import zip_longest
+from typing import Any, TypeVar
+
+import numpy as np
+from scipy.fft import irfft, rfft
+
+from blochtrack.lab.likelihood import outcomes
+from blochtrack.lab.likelihood.calibration import Quadrature, subtract
+from blochtrack.lab.likelihood.data import STRETCH, Block, Data
+from blochtrack.lab.likelihood.jumps import turning_rate, watches_z
+from blochtrack.lab.likelihood.markov import TwoLevels
+from blochtrack.lab.likelihood.model import Model
+from blochtrack.lab.records.record import Record
+from blochtrack.qubit import kernels
+from blochtrack.qubit.estimators import Estimator, Signal, build
+from blochtrack.qubit.estimators.base import NOTHING, due_before, log_density_of_zero
+from blochtrack.qubit.model import Setup
+from blochtrack.qubit.model.maps import drive_generator, ensemble_generator, evolution, propagator
+from blochtrack.qubit.model.timeline import pieces
+from blochtrack.qubit.simulation.batch import in_lanes
+from blochtrack.qubit.simulation.modulation import needs_engine
+from blochtrack.support import parallel, progress
+from blochtrack.support.checks import Vector
+from blochtrack.support.errors import InputError
+
+Item = TypeVar("Item")
+_FADING = 6  # samples
+_MODELS = 16  # in one task of a scan
+
+
+def skew(model: Model, record: Record) -> float:
+    """Give the log Jacobian of two quadratures of one channel that are not at right angles."""
+    pairs = [(a, b) for a, b in zip(model.quadratures, model.quiet, strict=True) if b]
+    pairs = [(model.quadratures[0], model.quadratures[1])] if record.shares_channel else pairs
+    return sum(math.log(abs(math.sin(a.iq_angle - b.iq_angle)) + 1e-300) for a, b in pairs)
+
+
+def _unwatched(setup: Setup, time: float) -> np.ndarray:
+    """Give the map of the mean state over that time. Backwards, only the drive can be undone."""
+    if time > 0:
+        return evolution(ensemble_generator, pieces(setup, 0.0, time), time)
+    return propagator(drive_generator(setup), time)
+
+
+class Likelihood:
+    """A model, made ready for the kernels. Creating it raises an InputError if it is no model."""
+
+    def __init__(self, model: Model, data: Data, method: str = "bayes") -> None:
+        self.model, setup = model, model.setup
+        if method != "bayes" and setup.cavity:
+            raise InputError("it knows no cavity.")
+        applied = data.record.delays or [0.0] * len(model.delays)
+        self.shifts = [
+            (new - old) / data.dt for new, old in zip(model.delays, applied, strict=False)
+        ]
+        self.lead: np.ndarray | None = None  # maps the first state to that at the first sample
+        if len(self.shifts) == 1 and data.is_aligned and not needs_engine(setup):
+            time = -self.shifts.pop() * data.dt  # for a lone detector, moving the clock is exact
+            self.lead, setup = _unwatched(setup, time), setup.later(time)
+        self.record = model.labels.applied_to(data.record)
+        self.has_outcomes = self.record.outcomes is not None
+        is_chain = watches_z(setup) and not (turning_rate(setup) or needs_engine(setup))
+        self.estimator: Estimator
+        if method == "bayes" and is_chain and not self.has_outcomes:
+            self.estimator = TwoLevels(setup, data.dt)
+        else:
+            self.estimator = build(method, setup, data.dt)
+        self.across = [own.curve("across") if own else () for own in model.ring_ups]
+        self.estimator.prepare()
+        self.needs_states = method != "bayes"
+        self.steady = data.steady
+        quadratures = *model.quadratures, *filter(None, model.quiet)
+        self.log_jacobian = sum(q.log_jacobian for q in quadratures) + skew(model, data.record)
+        if model.emission.is_discrete:
+            self.log_jacobian = 0.0
+        if not model.emission.is_plain:
+            model.emission.check(model.scale(data.dt))
+
+
+class _BlockTerms:
+    """Models on one block. What a model shares with the one before it is not computed again."""
+
+    def __init__(
+        self, data: Data, shots: np.ndarray, block: Block, ends: np.ndarray, order: int
+    ) -> None:
+        self.block, self.dt, lanes = block, data.dt, len(ends)
+        self.left_out, unscored = block.left_out(order), int(data.unscored(shots[0], order))
+        # The likelihood is conditioned on samples that lack their history.
+        self.first, self.ends = max(unscored - block.first, 0), ends - block.first
+        edges = np.append(np.arange(0, block.samples, STRETCH), block.samples).clip(self.first)
+        self.counts = np.diff(np.minimum(edges[:, None], self.ends), axis=0)
+        samples, spoilt = self.left_out
+        np.subtract.at(self.counts, (samples // STRETCH, spoilt), samples >= self.first)
+        cuts = np.concatenate([edges, self.ends, samples, samples + 1])
+        self.due = due_before(cuts, block.samples)
+        self.u = kernels.empty(block.samples, len(block.raw), lanes)
+        self.calibrations: dict[int, Any] = {}  # that each detector's u has at present
+        self.noises: dict[tuple[Any, ...], np.ndarray] = {}
+        self.measured = np.zeros(0, int)  # the lanes whose shots end here, in an outcome
+        if (results := data.record.outcomes) is not None:
+            last = data.record.lengths[shots] - 1 - block.first
+            is_here = (last >= 0) & (last < np.minimum(self.ends[: len(shots)], block.samples))
+            self.measured = np.flatnonzero(is_here & (results[shots] != 0))
+            self.shots, self.last = shots[self.measured], last[self.measured]
+
+    def fill(self, likelihood: Likelihood, memory: np.ndarray, terms: np.ndarray) -> None:
+        """Add the log density of the raw values to terms[stretch, lane]."""
+        model, u, first, parts = likelihood.model, self.u, self.block.first, []
+        for k, own in enumerate(zip_longest(model.quadratures, model.baselines, fillvalue=())):
+            if own != self.calibrations.get(k):
+                self._calibrate(k, *own, likelihood.steady, u, k)
+                self.calibrations[k] = own
+        seen, correction = self._shifted(likelihood.shifts) if any(likelihood.shifts) else u, None
+        if not model.emission.is_plain:
+            u = seen = kernels.empty(*u.shape)
+            seen[:, 0], correction = model.emission.as_gaussian(self.u[:, 0], model.scale(self.dt))
+            seen[:, 0][self.left_out] = 0
+        states = None
+        if likelihood.needs_states or len(self.measured):
+            states = kernels.empty(len(u), 3, u.shape[2])
+        for run, estimator in likelihood.estimator.stretches(first * self.dt, len(u)):
+            when = slice(run.start, run.stop)
+            signal = Signal(model.setup, self.dt, seen[when], first + run.start, self.due[when])
+            out = NOTHING if states is None else states[when]
+            parts.append(np.asarray(estimator.update(memory, signal, out)))
+        evidence = parts[0] if len(parts) == 1 else np.concatenate(parts)
+        if correction is not None:
+            evidence += correction
+        constant = likelihood.log_jacobian
+        evidence[self.left_out] = -log_density_of_zero(model.setup, self.dt) - constant
+        Signal(model.setup, self.dt, u, 0, self.due).add_likelihood(
+            evidence, self.ends, terms, self.first, STRETCH, constant
+        )
+        if states is not None and len(self.measured):
+            terms[self.last // STRETCH, self.measured] += self._outcomes(likelihood, states)
+        for k, quiet in enumerate(model.quiet):
+            if quiet:
+                across = likelihood.across[k] if likelihood.across else ()
+                terms += self._noise(k, quiet, likelihood.steady, across)
+
+    def _outcomes(self, likelihood: Likelihood, states: np.ndarray) -> np.ndarray:
+        """Give the log chance of each outcome that follows a sample of this block."""
+        record = likelihood.record
+        assert record.outcomes is not None
+        rows = outcomes.observables(likelihood.model.setup, record, self.shots)
+        expected = outcomes.expected_outcomes(rows, states[self.last, :, self.measured])
+        return outcomes.log_chances(record.outcomes[self.shots], expected)
+
+    def _shifted(self, shifts: Sequence[float]) -> np.ndarray:
+        """Move each detector of u earlier by so many samples.
+
+        A shift of the phases keeps white noise white, so that the likelihoods compare. It fades out
+        towards a shot's ends, where it would wrap around.
+        """
+        samples = len(u := self.u)
+        moved, t = kernels.empty(*u.shape), np.arange(samples)[:, None] + 0.5
+        moved[:], ends = u, self.ends.clip(1, samples)
+        inside = (np.minimum(t, ends - t) / np.minimum(_FADING, ends / 4)).clip(0, 1)
+        window = np.sin(np.pi / 2 * inside)
+        cycles = np.fft.rfftfreq(samples)[:, None] % 0.5  # the highest frequency cannot turn
+        for k, shift in ((k, shift) for k, shift in enumerate(shifts) if shift):
+            change = rfft(window * u[:, k], axis=0) * np.expm1(1j * math.tau * shift * cycles)
+            moved[:, k] += window * irfft(change, samples, axis=0)
+        return moved
+
+    def _calibrate(
+        self, k: int, own: Any, baseline: Sequence[float], steady: bool, out: np.ndarray, row: int
+    ) -> None:
+        """Fill a row with a quadrature of one detector. A sample of 0 tells the filter nothing."""
+        own.apply(self.block.raw[k], out, row, steady)
+        subtract(out[:, row], baseline, self.block.first)
+        out[:, row][self.left_out] = 0
+
+    def _noise(
+        self, k: int, quiet: Quadrature, steady: bool, baseline: tuple[float, ...]
+    ) -> np.ndarray:
+        """Give the log density of a quadrature without signal."""
+        if (key := (k, quiet, steady, baseline)) not in self.noises:
+            samples, _, lanes = self.u.shape
+            noise, terms = kernels.empty(samples, 1, lanes), kernels.zeros(*self.counts.shape)
+            self._calibrate(k, quiet, baseline, steady, noise, 0)
+            normal = kernels.zeros(samples, lanes), noise, np.full(1, 0.5), -math.log(math.tau) / 2
+            kernels.shots.add_likelihood(*normal, self.first, self.ends, STRETCH, terms)
+            self.noises[key] = terms
+        return self.noises[key]
+
+
+def log_density_terms(
+    data: Data, batch: int, likelihoods: Sequence[Likelihood], order: int
+) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Yield for each block of a batch [model, stretch, lane], and each stretch's samples."""
+    shots = data.shots[batch]
+    ends = np.zeros(kernels.lanes_for(len(shots)))
+    ends[: len(shots)] = np.minimum(data.record.lengths[shots], data.samples)
+    factors = data.record.factors_of(shots)
+
+    @cache
+    def first_states(initial: Vector, error: float) -> np.ndarray:
+        return (1 - 2 * error) * in_lanes(data.record.initial(initial, 0.0)[shots])
+
+    memories = []
+    for x in likelihoods:
+        start = first_states(x.model.initial, x.model.labels.preparation_error)
+        if x.lead is not None:
+            start = x.lead[:3, :3] @ start + x.lead[:3, 3:]
+        memories.append(x.estimator.start_shots(start, factors, 0.0))
+    for block in data.blocks(batch):
+        shared = _BlockTerms(data, shots, block, ends, order)
+        terms = kernels.zeros(len(likelihoods), *shared.counts.shape)
+        for arguments in zip(likelihoods, memories, terms, strict=True):
+            shared.fill(*arguments)
+        yield terms, shared.counts
+
+
+def in_tasks(data: Data, function: Callable[[int], Item], tasks: int) -> list[Item]:
+    """Run tasks on the threads, and show their progress."""
+    with progress.task("A pass over the record", tasks) as advance:
+
+        def counted(task: int) -> Item:
+            result = function(task)
+            advance(1)
+            return result
+
+        return parallel.each(counted, range(tasks), data.threads)
+
+
+def log_likelihoods(data: Data, likelihoods: Sequence[Likelihood], order: int) -> np.ndarray:
+    """Give the total of each model, over the samples that have `order` earlier ones."""
+    groups = [likelihoods[i : i + _MODELS] for i in range(0, len(likelihoods), _MODELS)]
+
+    def run(task: int) -> np.ndarray:
+        batch, group = divmod(task, len(groups))
+        blocks = log_density_terms(data, batch, groups[group], order)
+        return sum((terms.sum(axis=(1, 2)) for terms, _ in blocks), np.zeros(len(groups[group])))
+
+    found = np.concatenate([np.zeros(0), *in_tasks(data, run, len(data.batches) * len(groups))])
+    return np.asarray(np.nan_to_num(found.reshape(len(data.batches), -1).sum(axis=0), nan=-np.inf))
+
+
+def ranked(
+    data: Data, items: Iterable[Item], make: Callable[[Item], Model], order: int
+) -> list[tuple[float, Item]]:
+    """Rank the items that make a model at all by their log-likelihood, the likeliest first."""
+    valid, likelihoods = [], []
+    for item in items:
+        with suppress(InputError):
+            likelihoods.append(Likelihood(make(item), data))
+            valid.append(item)
+    totals = log_likelihoods(data, likelihoods, order).tolist()
+    return sorted(zip(totals, valid, strict=True), key=lambda pair: -pair[0])

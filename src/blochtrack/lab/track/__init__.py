@@ -1,0 +1,1 @@
+"""`track`: the states of a qubit, from its record."""
