@@ -42,7 +42,7 @@ benchmark: .venv/has-benchmark
 	$(BIN)/python -m benchmarks $(ARGS)
 
 schema: .venv/has-base
-	$(BIN)/python -c "from blochtrack.studies.config import json_schema; print(json_schema(), end='')" \
+	$(BIN)/python -c "from blochtrack.sweep.config.top_level import json_schema; print(json_schema(), end='')" \
 		> workflow/schemas/config.schema.json
 	$(BIN)/python docs/declared.py
 

@@ -9,11 +9,11 @@ import pandas as pd
 
 import blochtrack as bt
 from benchmarks.measuring import Ratio, one_core, seconds
-from blochtrack.studies import engine
-from blochtrack.studies.cache import PointCache
-from blochtrack.studies.config import parse_config
-from blochtrack.studies.engine import StudyPlan
-from blochtrack.studies.jobs.job import Job
+from blochtrack.sweep import engine
+from blochtrack.sweep.config.top_level import parse_config
+from blochtrack.sweep.engine import StudyPlan
+from blochtrack.sweep.jobs.cache import PointCache
+from blochtrack.sweep.jobs.job import Job
 
 DRIVEN = {
     "detectors": [{"axis": "z", "tau_meas": 0.6, "eta": 0.4}],

@@ -6,8 +6,8 @@ import numpy as np
 
 import blochtrack as bt
 from benchmarks.measuring import Ratio, best_seconds, one_core
-from blochtrack.studies.sampling.points import WindowPoint, exact_values, measure
-from blochtrack.studies.sampling.task import Task
+from blochtrack.sweep.sampling.points import WindowPoint, exact_values, measure
+from blochtrack.sweep.sampling.task import Task
 
 D = bt.Detector
 SETUPS = {

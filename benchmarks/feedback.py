@@ -13,10 +13,10 @@ from blochtrack.qubit import kernels
 from blochtrack.qubit.feedback.loop import Loop, LoopBatch, on_steps
 from blochtrack.qubit.simulation.batch import Batch
 from blochtrack.qubit.simulation.splitting import split
-from blochtrack.studies.feedback.run import measure
-from blochtrack.studies.feedback.steps import schedule
-from blochtrack.studies.sampling.steps import allowed_bias
-from blochtrack.studies.sampling.task import Task
+from blochtrack.sweep.kinds.feedback.run import measure
+from blochtrack.sweep.kinds.feedback.steps import schedule
+from blochtrack.sweep.sampling.steps import allowed_bias
+from blochtrack.sweep.sampling.task import Task
 
 IDEAL = bt.Setup.isotropic(1)
 ONE = bt.Setup([bt.Detector("z", 0.2, 0.41)], t_phi=40)

@@ -15,8 +15,8 @@ from scipy.optimize import brentq, minimize_scalar
 import blochtrack as bt
 from benchmarks import joint_maxima
 from benchmarks.measuring import Ratio
-from blochtrack.studies.answers.curve import Curve
-from blochtrack.studies.answers.intervals import Interval, crossing, peak
+from blochtrack.sweep.answers.curve import Curve
+from blochtrack.sweep.answers.intervals import Interval, crossing, peak
 
 Shape = Callable[[np.ndarray], np.ndarray]
 

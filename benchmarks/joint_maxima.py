@@ -10,10 +10,10 @@ from typing import NamedTuple
 import numpy as np
 
 from benchmarks.measuring import Ratio
-from blochtrack.studies.answers.axes import Axis, Setting
-from blochtrack.studies.answers.curve import Value
-from blochtrack.studies.answers.grid import grid_intervals
-from blochtrack.studies.answers.search import Search
+from blochtrack.sweep.answers.axes import Axis, Setting
+from blochtrack.sweep.answers.curve import Value
+from blochtrack.sweep.answers.grid import grid_intervals
+from blochtrack.sweep.answers.search import Search
 
 HEIGHT = 0.7
 Hill = Callable[[np.ndarray], float]  # of the logarithms' distance from the maximum at 0

@@ -21,9 +21,9 @@ from blochtrack.qubit.simulation.batch import Batch, buffers
 from blochtrack.qubit.simulation.lattice import LatticeBatch
 from blochtrack.qubit.simulation.splitting import split
 from blochtrack.qubit.theory.purity import stationary
-from blochtrack.studies.jobs import costs
-from blochtrack.studies.sampling.points import BinPoint, WindowPoint, measure
-from blochtrack.studies.sampling.task import Task
+from blochtrack.sweep.jobs import costs
+from blochtrack.sweep.sampling.points import BinPoint, WindowPoint, measure
+from blochtrack.sweep.sampling.task import Task
 
 PAPER = bt.Setup.isotropic(0.5)
 TILTED = [bt.Detector(axis, 1, 0.5) for axis in ((1, 0.1, 0.2), (0, 1, 0.3), (0.2, 0, 1))]

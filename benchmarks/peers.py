@@ -101,8 +101,8 @@ def _measure() -> list[Measured]:
 def _draw(results: list[Measured]) -> None:
     import pandas as pd
 
-    from blochtrack.studies.reporting import drawing
     from blochtrack.support import style
+    from blochtrack.sweep.figures import drawing
 
     errors = np.geomspace(1e-4, 3e-3, 20)
     with style.applied():

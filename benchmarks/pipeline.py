@@ -17,9 +17,9 @@ import yaml
 
 import blochtrack as bt
 from benchmarks.measuring import Ratio, best_seconds, seconds
-from blochtrack.studies import engine
-from blochtrack.studies.config import parse_config
-from blochtrack.studies.running import run_jobs
+from blochtrack.sweep import engine
+from blochtrack.sweep.config.top_level import parse_config
+from blochtrack.sweep.running import run_jobs
 from blochtrack.workflow.schedule import VARIABLE, make_schedule
 
 RELEASE = "56ee8e2"  # version 1.3

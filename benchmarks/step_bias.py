@@ -13,10 +13,10 @@ import blochtrack as bt
 from benchmarks.measuring import Ratio
 from blochtrack.qubit.estimators import PAPER_WINDOWS, USUAL
 from blochtrack.qubit.model.maps import rates
-from blochtrack.studies.sampling import fidelity, steps
-from blochtrack.studies.sampling.moments import Moments
-from blochtrack.studies.sampling.points import BinPoint, WindowPoint, exact_values, measure
-from blochtrack.studies.sampling.task import Task
+from blochtrack.sweep.sampling import fidelity, steps
+from blochtrack.sweep.sampling.moments import Moments
+from blochtrack.sweep.sampling.points import BinPoint, WindowPoint, exact_values, measure
+from blochtrack.sweep.sampling.task import Task
 
 SETUPS = {
     "eta 1": bt.Setup.isotropic(1),

@@ -13,9 +13,9 @@ import typer
 
 from blochtrack.commands.app import app
 from blochtrack.lab.records.options import OPTIONS, PURPOSES
-from blochtrack.studies.config import Config
-from blochtrack.studies.keys.study import SetupStudy
-from blochtrack.studies.kinds import KINDS
+from blochtrack.sweep.config.study import SetupStudy
+from blochtrack.sweep.config.top_level import Config
+from blochtrack.sweep.registry import KINDS
 
 PAGES = [Path(__file__).parents[1] / page for page in ("config/README.md", "docs/commands.md")]
 

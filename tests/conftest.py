@@ -18,7 +18,7 @@ settings.load_profile("seeded")
 @pytest.fixture(autouse=True)
 def _no_points_of_other_calls(monkeypatch):
     """Two calls that are compared must both compute, unless a test is about keeping points."""
-    from blochtrack.studies import running
+    from blochtrack.sweep import running
 
     nowhere = SimpleNamespace(name=os.devnull)
     monkeypatch.setattr(running, "results_of_this_process", lambda: nowhere)

@@ -16,9 +16,9 @@ from typer.testing import CliRunner
 import blochtrack as bt
 from blochtrack.commands.app import app
 from blochtrack.commands.init import initialise
-from blochtrack.studies import engine
-from blochtrack.studies.config import parse_config, restore_study
-from blochtrack.studies.running import run_jobs
+from blochtrack.sweep import engine
+from blochtrack.sweep.config.top_level import parse_config, restore_study
+from blochtrack.sweep.running import run_jobs
 from blochtrack.workflow.schedule import job_from_json, job_to_json
 from tests import forked
 

@@ -16,8 +16,8 @@ import blochtrack as bt
 from blochtrack.commands.app import app
 from blochtrack.lab.records.options import OPTIONS
 from blochtrack.qubit.estimators import ALGORITHMS, METHODS
-from blochtrack.studies import engine
-from blochtrack.studies.config import Config, parse_config
+from blochtrack.sweep import engine
+from blochtrack.sweep.config.top_level import Config, parse_config
 from docs import declared
 from tests.helpers import ROOT, Folder, assert_sound, command, read_tables, run_study
 

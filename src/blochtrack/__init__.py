@@ -23,8 +23,8 @@ if TYPE_CHECKING:
     from blochtrack.lab.track.tracking import track
     from blochtrack.qubit.feedback.controller import Feedback
     from blochtrack.qubit.simulator import Simulation
-    from blochtrack.studies.result import StudyResult, read_study
-    from blochtrack.studies.running import run_study
+    from blochtrack.sweep.result import StudyResult, read_study
+    from blochtrack.sweep.running import run_study
 
 __version__ = "1.3.0"
 __all__ = [
@@ -55,23 +55,23 @@ __all__ = [
 ]
 
 _HOMES = {
-    "Feedback": "feedback.controller",
-    "Finding": "inference.findings",
-    "Fit": "api.fitting",
-    "Measurement": "api.inputs",
-    "Readout": "api.readout_result",
-    "Simulation": "simulator",
-    "StudyResult": "studies.result",
-    "Tracking": "api.tracked",
-    "fit": "api.fitting",
-    "kalman_coefficients": "api.exact",
-    "read_record": "api.reading",
-    "read_study": "studies.result",
-    "readout": "api.readout",
-    "run_study": "studies.running",
-    "simulate": "api.simulating",
-    "track": "api.tracking",
-    "window_fidelity": "api.exact",
+    "Feedback": "qubit.feedback.controller",
+    "Finding": "lab.findings",
+    "Fit": "lab.fit.fitting",
+    "Measurement": "lab.inputs",
+    "Readout": "lab.readout.result",
+    "Simulation": "qubit.simulator",
+    "StudyResult": "sweep.result",
+    "Tracking": "lab.track.result",
+    "fit": "lab.fit.fitting",
+    "kalman_coefficients": "api",
+    "read_record": "lab.reading",
+    "read_study": "sweep.result",
+    "readout": "lab.readout.readout",
+    "run_study": "sweep.running",
+    "simulate": "api",
+    "track": "lab.track.tracking",
+    "window_fidelity": "api",
 }
 
 

@@ -5,9 +5,9 @@ import pytest
 import yaml
 
 from blochtrack import InputError
-from blochtrack.studies import engine
-from blochtrack.studies.config import json_schema, parse_config, parse_study
 from blochtrack.support.yaml_files import read_yaml
+from blochtrack.sweep import engine
+from blochtrack.sweep.config.top_level import json_schema, parse_config, parse_study
 from tests.helpers import ROOT
 
 STUDY = {"name": "mine", "kind": "windows", "tau": 0.5}

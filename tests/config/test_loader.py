@@ -4,8 +4,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from blochtrack import InputError
-from blochtrack.studies.config import parse_study
 from blochtrack.support.yaml_files import MAX_BYTES, parse_yaml, read_yaml
+from blochtrack.sweep.config.top_level import parse_study
 
 NAMES = "2024_01", "1.10", "007", "1e3", "no", "true", "none", "0x10", "2024-01-05", "12", "1.5"
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import blochtrack as bt
-from blochtrack.studies.config import parse_study
+from blochtrack.sweep.config.top_level import parse_study
 from tests.helpers import run_study
 
 Z = {"detectors": [{"axis": "z"}]}

@@ -5,8 +5,8 @@ import pandas as pd
 import pytest
 
 import blochtrack as bt
-from blochtrack.studies.feedback import run, steps
-from blochtrack.studies.sampling.task import Task
+from blochtrack.sweep.kinds.feedback import run, steps
+from blochtrack.sweep.sampling.task import Task
 from tests.helpers import assert_sound, plan_of, run_study
 
 PATTI = {"detectors": [{"axis": "z", "tau_meas": 0.2, "eta": 0.41}], "t_phi": 40}

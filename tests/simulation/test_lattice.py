@@ -9,9 +9,9 @@ from blochtrack.qubit.simulation.batch import Batch, buffers
 from blochtrack.qubit.simulation.lattice import LatticeBatch, single_precision_bias
 from blochtrack.qubit.simulation.splitting import mean_maps, split
 from blochtrack.qubit.theory.purity import stationary
-from blochtrack.studies.sampling import fidelity, steps
-from blochtrack.studies.sampling.points import BinPoint, WindowPoint
-from blochtrack.studies.sampling.task import Task
+from blochtrack.sweep.sampling import fidelity, steps
+from blochtrack.sweep.sampling.points import BinPoint, WindowPoint
+from blochtrack.sweep.sampling.task import Task
 from tests.helpers import EVERYTHING, assert_mean, random_setup
 
 START = np.array([0.6, 0, 0.8])

@@ -6,9 +6,9 @@ import numpy as np
 
 import blochtrack as bt
 from blochtrack.qubit.theory.profiles import SHAPES
-from blochtrack.studies.sampling.moments import Moments
-from blochtrack.studies.sampling.points import BinPoint, WindowPoint, measure
-from blochtrack.studies.sampling.task import Task
+from blochtrack.sweep.sampling.moments import Moments
+from blochtrack.sweep.sampling.points import BinPoint, WindowPoint, measure
+from blochtrack.sweep.sampling.task import Task
 from tests.helpers import random_setup
 
 

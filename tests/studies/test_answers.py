@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import blochtrack as bt
-from blochtrack.studies.feedback import steps
+from blochtrack.sweep.kinds.feedback import steps
 from tests.helpers import plan_of
 
 EMITTING = [{"kind": "fluorescence", "axis": axis, "eta": 0.1} for axis in "xy"]

@@ -10,9 +10,9 @@ import pandas as pd
 import pytest
 
 import blochtrack as bt
-from blochtrack.studies import engine, running
-from blochtrack.studies.kinds import KINDS
-from blochtrack.studies.running import results_of_this_process
+from blochtrack.sweep import engine, running
+from blochtrack.sweep.registry import KINDS
+from blochtrack.sweep.running import results_of_this_process
 from tests.helpers import ROOT, Folder, assert_same_tables, left, plan_of, wait_until
 
 BINS = {"kind": "binned", "eta": 0.5, "algorithm": ["optimal", "direction"]}

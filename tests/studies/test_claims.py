@@ -2,7 +2,7 @@ import pytest
 
 import blochtrack as bt
 from blochtrack.qubit.simulation import splitting
-from blochtrack.studies.claims.verdicts import Claim
+from blochtrack.sweep.kinds.claims.verdicts import Claim
 from tests.helpers import run_study
 
 

@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
-from blochtrack.studies.jobs import costs
-from blochtrack.studies.windows.run import run
+from blochtrack.sweep.jobs import costs
+from blochtrack.sweep.kinds.windows.run import run
 from tests.helpers import plan_of
 
 

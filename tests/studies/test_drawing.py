@@ -6,9 +6,9 @@ from fontTools.pens.ttGlyphPen import TTGlyphPen
 from matplotlib import font_manager
 from matplotlib.figure import Figure
 
-from blochtrack.studies.binned.figures import curves
 from blochtrack.support import style
 from blochtrack.support.code_hash import imported
+from blochtrack.sweep.kinds.binned.figures import curves
 
 
 def figure(etas, widths):
@@ -38,9 +38,9 @@ def test_axes_follow_the_data_and_the_panels_share_them():
 
 
 def test_a_steps_code_is_what_it_imports():
-    code = imported("blochtrack.studies.binned.run")
+    code = imported("blochtrack.sweep.kinds.binned.run")
     assert {"blochtrack.qubit.kernels.simd", "blochtrack.qubit.theory.binned"} <= code
-    assert not {"blochtrack.studies.reporting.drawing", "blochtrack.lab.records.record"} & code
+    assert not {"blochtrack.sweep.figures.drawing", "blochtrack.lab.records.record"} & code
 
 
 def test_letters_that_our_font_lacks(tmp_path, monkeypatch, caplog):

@@ -10,8 +10,8 @@ import yaml
 from matplotlib.image import imread
 
 import blochtrack as bt
-from blochtrack.studies import engine
-from blochtrack.studies.config import parse_config
+from blochtrack.sweep import engine
+from blochtrack.sweep.config.top_level import parse_config
 from tests.helpers import ROOT, TINY, Folder, assert_sound, read_tables
 
 EXAMPLES = sorted((ROOT / "config/examples").glob("*.yaml"))

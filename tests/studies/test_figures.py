@@ -9,8 +9,8 @@ from matplotlib.collections import QuadMesh
 from matplotlib.colors import to_rgb
 
 import blochtrack as bt
-from blochtrack.studies.reporting import labels
-from blochtrack.studies.result import StudyResult
+from blochtrack.sweep.figures import labels
+from blochtrack.sweep.result import StudyResult
 from tests.helpers import ROOT, plan_of
 
 ETAS, TAUS = [0.2, 1.0, 0.4, 0.7], [0.1, 0.2, 0.4, 0.8, 1.6]

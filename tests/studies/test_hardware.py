@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import blochtrack as bt
-from blochtrack.studies.binned.summary import kalman
+from blochtrack.sweep.kinds.binned.summary import kalman
 from tests.helpers import assert_mean, plan_of, random_setup, run_study
 
 DRIVEN = {"detectors": [{"axis": "z", "eta": 0.6}], "rabi": [0, 3, 0]}

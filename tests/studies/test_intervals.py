@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from benchmarks.intervals import KINDS, coverage, quoted_fidelities, width
-from blochtrack.studies.answers.curve import Curve, Value
-from blochtrack.studies.answers.intervals import crossing, further_points, peak
+from blochtrack.sweep.answers.curve import Curve, Value
+from blochtrack.sweep.answers.intervals import crossing, further_points, peak
 
 
 def curve(x, y, error=1e-4):

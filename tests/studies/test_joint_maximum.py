@@ -9,8 +9,8 @@ from scipy.signal import lfilter
 
 import blochtrack as bt
 from benchmarks.joint_maxima import HILLS, ridge, trials
-from blochtrack.studies.answers import sentences
-from blochtrack.studies.answers.intervals import Interval
+from blochtrack.sweep.answers import sentences
+from blochtrack.sweep.answers.intervals import Interval
 
 
 def best_row(**keys):

@@ -7,7 +7,7 @@ from scipy.optimize import minimize_scalar
 import blochtrack as bt
 from blochtrack.lab.records import record as records
 from blochtrack.qubit.model.maps import rates
-from blochtrack.studies.record.intervals import intervals
+from blochtrack.sweep.kinds.record.intervals import intervals
 from tests.helpers import Folder, run_study
 
 TRUE = {"eta": 0.5, "tau_meas": 1.0, "rabi": 1.5}

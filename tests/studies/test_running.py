@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import blochtrack as bt
-from blochtrack.studies.kinds import KINDS
+from blochtrack.sweep.registry import KINDS
 from tests.helpers import ROOT, TINY, Folder
 
 SHOTS = {"t_max": 2, "dt": 0.05, "shots": 200}

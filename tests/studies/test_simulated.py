@@ -9,14 +9,14 @@ import pytest
 from scipy.special import erf
 
 import blochtrack as bt
-from blochtrack.studies.answers.scores import exact_value
-from blochtrack.studies.binned.summary import leads
-from blochtrack.studies.jobs import costs
-from blochtrack.studies.purification import run as purification
-from blochtrack.studies.sampling.controls import Controlled
-from blochtrack.studies.sampling.moments import Moments, pool
-from blochtrack.studies.sampling.points import BinPoint, WindowPoint, measure
-from blochtrack.studies.sampling.task import Task
+from blochtrack.sweep.answers.scores import exact_value
+from blochtrack.sweep.jobs import costs
+from blochtrack.sweep.kinds.binned.summary import leads
+from blochtrack.sweep.kinds.purification import run as purification
+from blochtrack.sweep.sampling.controls import Controlled
+from blochtrack.sweep.sampling.moments import Moments, pool
+from blochtrack.sweep.sampling.points import BinPoint, WindowPoint, measure
+from blochtrack.sweep.sampling.task import Task
 from tests.helpers import plan_of, random_setup, run_study
 
 identical = partial(pd.testing.assert_frame_equal, check_exact=True)

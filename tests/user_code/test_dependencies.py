@@ -10,8 +10,8 @@ import numpy as np
 import pytest
 
 import blochtrack as bt
-from blochtrack.studies import engine
-from blochtrack.studies.running import run_jobs
+from blochtrack.sweep import engine
+from blochtrack.sweep.running import run_jobs
 from tests.helpers import ROOT, TINY, command, plan_of
 
 STUDY = {
@@ -182,10 +182,10 @@ def test_an_edit_of_our_own_code_after_its_import_keeps_nothing(tmp_path):
         ROOT / "src/blochtrack", "src/blochtrack", ignore=shutil.ignore_patterns("*.pyc")
     )
     script = (
-        "import pathlib, numpy, blochtrack.studies.windows.run as run\n"
+        "import pathlib, numpy, blochtrack.sweep.kinds.windows.run as run\n"
         "print('# edited', file=open(run.__file__, 'a'), flush=True)\n"
         "run.run = lambda spec: {'fidelity': numpy.ones(2)}\n"
-        "from blochtrack.studies import config, engine, running\n"
+        "from blochtrack.sweep import config, engine, running\n"
         f"plan = engine.plan(config.parse_config({TINY}))['w']\n"
         "[(_, part)] = running.run_jobs(plan, [pathlib.Path()], 1)\n"
         "assert len(part['fidelity']) == 2\n"

@@ -6,10 +6,10 @@ from scipy.special import erf
 import blochtrack as bt
 from blochtrack.lab.records import record as records
 from blochtrack.qubit.estimators.own import Own
-from blochtrack.studies.binned.run import run as run_job
-from blochtrack.studies.sampling import fidelity, probing
-from blochtrack.studies.sampling.task import Task
 from blochtrack.support.user_code import user_function
+from blochtrack.sweep.kinds.binned.run import run as run_job
+from blochtrack.sweep.sampling import fidelity, probing
+from blochtrack.sweep.sampling.task import Task
 from tests.helpers import Folder, blochtrack, plan_of, run_study
 from tests.user_code import code
 

@@ -7,8 +7,8 @@ from scipy.optimize import brentq
 from scipy.stats import norm
 
 import blochtrack as bt
-from blochtrack.studies.statistic import run as sampling
-from blochtrack.studies.statistic.tails import pareto_shape
+from blochtrack.sweep.kinds.statistic import run as sampling
+from blochtrack.sweep.kinds.statistic.tails import pareto_shape
 from tests.helpers import Folder, plan_of
 
 Z = {"detectors": [{"axis": "z"}]}

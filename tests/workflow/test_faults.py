@@ -10,7 +10,7 @@ import psutil
 import pytest
 
 from blochtrack import InputError
-from blochtrack.studies.jobs.parts import read_parts, write_parts
+from blochtrack.sweep.jobs.parts import read_parts, write_parts
 from tests.helpers import TINY, Folder, assert_same_tables, command, left, wait_until
 
 pytestmark = pytest.mark.xdist_group("faults")

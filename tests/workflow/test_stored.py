@@ -8,9 +8,9 @@ import pytest
 
 import blochtrack as bt
 from blochtrack.lab.setup_file import read_setup_file
-from blochtrack.studies.config import parse_config, parse_study
 from blochtrack.support.tables import FORMAT_VERSION, read_table
 from blochtrack.support.yaml_files import read_yaml
+from blochtrack.sweep.config.top_level import parse_config, parse_study
 from tests.helpers import ROOT, Folder, blochtrack, read_tables
 
 versions = pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))

@@ -19,14 +19,14 @@ from typing import Any
 if __name__ == "__main__" and signal.getsignal(signal.SIGINT) is signal.default_int_handler:
     signal.signal(signal.SIGINT, signal.SIG_DFL)  # until `main`, Ctrl-C has nothing to clear up
 
-from blochtrack.studies import engine
-from blochtrack.studies.cache import PointCache
-from blochtrack.studies.jobs.job import Job, Part
-from blochtrack.studies.kinds import KINDS
 from blochtrack.support.code_hash import is_edited, source_hash
 from blochtrack.support.errors import InputError
 from blochtrack.support.files import replacing
 from blochtrack.support.parallel import RESERVED
+from blochtrack.sweep import engine
+from blochtrack.sweep.jobs.cache import PointCache
+from blochtrack.sweep.jobs.job import Job, Part
+from blochtrack.sweep.registry import KINDS
 from blochtrack.workflow import freshness
 from blochtrack.workflow.schedule import (
     READS,
@@ -42,7 +42,7 @@ log = logging.getLogger("blochtrack")
 
 def plan(results: str, file: str) -> None:
     """Write the schedule of the config on standard input, or the reason why there is none."""
-    from blochtrack.studies.config import parse_config
+    from blochtrack.sweep.config.top_level import parse_config
 
     try:
         config = parse_config(pickle.load(sys.stdin.buffer))
@@ -68,7 +68,7 @@ def _check_code(kind: str, step: str, planned: str) -> None:
 
 def _read(study: ScheduledStudy, folder: Path, files: list[str]) -> dict[str, tuple[Job, Part]]:
     """Give each job in these parts with its result, by its name."""
-    from blochtrack.studies.jobs.parts import read_parts
+    from blochtrack.sweep.jobs.parts import read_parts
 
     results = {}
     for file in (file for file in files if file.endswith(".parquet")):
@@ -80,7 +80,7 @@ def _read(study: ScheduledStudy, folder: Path, files: list[str]) -> dict[str, tu
 
 def run_job(output: str) -> None:
     """A job is forced if it runs although its file was there when the run was planned."""
-    from blochtrack.studies.jobs.parts import write_parts
+    from blochtrack.sweep.jobs.parts import write_parts
 
     path = Path(output)
     studies = [study for study in _scheduled(path.parts[-3]) if path.name in study.bundles]
@@ -95,7 +95,7 @@ def run_job(output: str) -> None:
         return
     keys = None
     if bundle.step == "further":
-        from blochtrack.studies.config import restore_study
+        from blochtrack.sweep.config.top_level import restore_study
 
         keys = restore_study(json.loads(study.description))
     earlier = _read(study, path.parent, bundle.inputs)
@@ -123,9 +123,9 @@ def _remove_old_parts(study: ScheduledStudy, folder: Path) -> None:
 
 
 def merge(summary: str, trigger: str) -> None:
-    from blochtrack.studies.closing import closing
-    from blochtrack.studies.config import restore_study
-    from blochtrack.studies.folder import read_summary, stamp_fields, write_merged
+    from blochtrack.sweep.answers.closing import closing
+    from blochtrack.sweep.config.top_level import restore_study
+    from blochtrack.sweep.folder import read_summary, stamp_fields, write_merged
 
     folder = Path(summary).parent
     study = next(study for study in _scheduled(folder.name) if study.trigger == trigger)
@@ -146,8 +146,8 @@ def merge(summary: str, trigger: str) -> None:
 
 def plot(kind: str, code: str, *files: str) -> None:
     """Write the figures, from the tables beside them."""
-    from blochtrack.studies.folder import read_summary
     from blochtrack.support.tables import read_table
+    from blochtrack.sweep.folder import read_summary
 
     folder = Path(files[0]).parent
 

@@ -18,9 +18,9 @@ from typing import Any
 
 from blochtrack import __version__
 from blochtrack.qubit import kernels
-from blochtrack.studies.config import Config, parse_config
 from blochtrack.support.errors import InputError
 from blochtrack.support.files import replacing
+from blochtrack.sweep.config.top_level import Config, parse_config
 from blochtrack.workflow import display, freshness, slurm
 from blochtrack.workflow.schedule import (
     VARIABLE,
@@ -135,7 +135,10 @@ class Run:
             freshness.demand_merge(study)
         if is_current or not any(folder.glob("*.parquet")):
             return ""
-        from blochtrack.studies.folder import obsolete_files, replacement_notice  # with pyarrow
+        from blochtrack.sweep.folder import (
+            obsolete_files,  # with pyarrow
+            replacement_notice,  # with pyarrow
+        )
 
         study.obsolete = obsolete_files(config, folder)
         return replacement_notice(config, folder)

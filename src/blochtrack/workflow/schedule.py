@@ -7,15 +7,15 @@ from typing import TYPE_CHECKING, Any
 
 from pydantic import BaseModel
 
-from blochtrack.studies import engine
-from blochtrack.studies.cache import PointCache, is_current
-from blochtrack.studies.jobs.job import Job, Points, Probed
-from blochtrack.studies.kinds import FURTHER, Kind, spec_type
 from blochtrack.support.code_hash import digest, source_hash
 from blochtrack.support.user_code.watching import file_hash
+from blochtrack.sweep import engine
+from blochtrack.sweep.jobs.cache import PointCache, is_current
+from blochtrack.sweep.jobs.job import Job, Points, Probed
+from blochtrack.sweep.registry import FURTHER, Kind, spec_type
 
 if TYPE_CHECKING:
-    from blochtrack.studies.config import Config
+    from blochtrack.sweep.config.top_level import Config
 
 VARIABLE = "BLOCHTRACK_SCHEDULE_"  # with a number, it names the file of a schedule
 READS = ".reads.json"  # beside a part: the files that its job read beyond its plan

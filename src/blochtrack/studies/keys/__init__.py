@@ -1,1 +1,0 @@
-"""The config keys that several kinds of study share."""

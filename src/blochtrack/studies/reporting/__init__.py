@@ -1,1 +1,0 @@
-"""From the jobs' parts to tables, answers and figures."""

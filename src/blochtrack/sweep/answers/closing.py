@@ -1,0 +1,120 @@
+"""The words that end a run: a study's answer, or its best setup and a table of all.
+
+The Snakefile's process prints them, so the rows come as dicts and no pandas is needed.
+"""
+
+import math
+from collections.abc import Iterable, Mapping
+from typing import Any, NamedTuple
+
+from blochtrack.support import wording
+from blochtrack.sweep.config.grids import swept_keys
+
+_MOST_ROWS, _MOST_SENTENCES = 16, 8
+_CONDITIONS = "eta", "target", "delta_t", "response_time", "max_rabi", "latency"
+Row = Mapping[str, Any]
+
+
+class Ranking(NamedTuple):
+    """The columns of a summary by which its setups are compared."""
+
+    title: str
+    merit: str
+    error: str
+    sign: int = 1  # 0 if none is better than another
+
+
+_BY_FIDELITY = Ranking("F", "answer_fidelity", "answer_error")
+_RANKINGS = dict.fromkeys(("windows", "binned", "feedback"), _BY_FIDELITY) | {
+    "purification": Ranking("<r>", "final_length", "answer_error"),
+    "readout": Ranking("error", "error", "stderr", -1),
+    "statistic": Ranking("mean", "mean", "stderr", 0),
+}
+
+
+def _number(cell: Any) -> float:
+    try:
+        return float(cell)
+    except (TypeError, ValueError):
+        return math.nan
+
+
+def _text(cell: Any) -> str:
+    if cell is None or cell != cell or cell == "":
+        return ""
+    return str(cell).removeprefix("'") if math.isnan(_number(cell)) else f"{float(cell):.4g}"
+
+
+def _distinct(rows: Iterable[Row], key: str) -> list[str]:
+    return list(dict.fromkeys(row[key] for row in rows if _text(row.get(key))))
+
+
+def _aligned(cells: list[list[str]]) -> list[str]:
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    return ["  ".join(map(str.ljust, row, widths)).rstrip() for row in cells]
+
+
+def _table(study: Row, rows: list[Row], ranking: Ranking, best: Row | None) -> list[str]:
+    names = {*_CONDITIONS, *swept_keys(study.get("sweep", {})), "answer_design"}
+    if not ranking.sign:
+        names |= {"name", "index", *(key for key in rows[0] if "." in key)}
+    columns = [key for key in rows[0] if key in names]
+    columns = [
+        c for c in columns if len({_text(row[c]) for row in rows}) > 1 or c == "answer_design"
+    ]
+    stride = math.ceil(len(rows) / _MOST_ROWS)
+    shown = [row for i, row in enumerate(rows) if i % stride == 0 or row is best]
+    shown = shown if best else rows[:_MOST_ROWS]  # a stride could skip every row of one name
+    cells = [[*(column.removeprefix("answer_") for column in columns), ranking.title]]
+    for row in shown:
+        merit = wording.with_error(_number(row[ranking.merit]), _number(row[ranking.error]))
+        if not ranking.sign and merit == "nan" and _number(row["shots"]):
+            merit = "a curve, which is in the table"
+        if (limit := _number(row.get("upper_limit"))) > 0:
+            merit += f", and any other value has a probability below {limit:.2g}"
+        if (kept := _number(row.get("shots"))) < (simulated := _number(row.get("simulated"))):
+            merit += f" over the {kept:.0f} of {simulated:.0f} shots that are not NaN"
+        cells.append([*(_text(row[column]) for column in columns), merit])
+    lines = _aligned(cells)
+    if len(shown) < len(rows):
+        lines.append(f"These are {len(shown)} of {len(rows)} rows, and the summary has them all.")
+    return lines
+
+
+def _across_setups(study: Row, summary: list[Row], ranking: Ranking) -> list[str]:
+    if not ranking.sign:
+        lines = _table(study, summary, ranking, None)
+        steps = [_number(row["dt"]) for row in summary]
+        span = " to ".join(dict.fromkeys(f"{dt:.3g}" for dt in (min(steps), max(steps))))
+        numbers = [row for row in summary if _text(row["mean"])]
+        if all(_text(row.get("step_bias")) for row in numbers):
+            measured = f"The errors include the bias that is left of the step, dt = {span}."
+            return [*lines, measured] if numbers else lines
+        where = ", where step_bias is empty" if _distinct(numbers, "step_bias") else ""
+        return [*lines, f"The errors leave out any bias of the step, dt = {span}{where}."]
+    rows = list({row["answer"]: row for row in summary}.values())
+    rows = [row for row in rows if not math.isnan(_number(row[ranking.merit]))]
+    best = max(rows, key=lambda row: ranking.sign * _number(row[ranking.merit]))
+    gaps = [abs(_number(row[ranking.merit]) - _number(best[ranking.merit])) for row in rows]
+    errors = [math.hypot(_number(row[ranking.error]), _number(best[ranking.error])) for row in rows]
+    ties = sum(gap <= 2 * error for gap, error in zip(gaps, errors, strict=True)) - 1
+    tied = f", though {ties} more {'are' if ties > 1 else 'is'} as good within the errors"
+    lead = f"The best of {len(rows)}{tied if ties > 0 else ''}: {best['answer']}"
+    return [lead, *_table(study, rows, ranking, best)]
+
+
+def _at_most(sentences: list[str], where: str) -> list[str]:
+    more = len(sentences) - _MOST_SENTENCES
+    return sentences[:_MOST_SENTENCES] + ([f"{more} more are in {where}."] if more > 0 else [])
+
+
+def closing(study: Row, summary: list[Row], solution: list[Row]) -> list[str]:
+    """Give the lines for a study, which is as a table's metadata describes it."""
+    answers, ranking = _distinct(summary, "answer"), _RANKINGS.get(study["kind"])
+    if len(answers) > 1 and ranking and ranking.error in summary[0]:
+        lines = _across_setups(study, summary, ranking)
+        notes = [note for note in _distinct(summary, "warning") if note not in lines[0]]
+        lines += _at_most(notes, "summary.csv")
+    else:
+        lines = _at_most(answers, "summary.csv")
+    return lines + _at_most(_distinct(solution, "answer"), "solution.csv")

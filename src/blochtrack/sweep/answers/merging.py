@@ -1,0 +1,76 @@
+"""What the kinds of study share in merging their parts."""
+
+import json
+from collections.abc import Iterator
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from blochtrack.sweep.config.study import SetupStudy
+from blochtrack.sweep.jobs.job import AnySpec, Job, Part
+from blochtrack.sweep.sampling.moments import Moments, pool
+from blochtrack.sweep.sampling.task import STOPS, PointsSpec, Task
+
+Results: TypeAlias = list[tuple[Job[AnySpec], Part]]
+# A DataFrame or a text file's content, by its path within the study's folder.
+Tables: TypeAlias = dict[str, Any]
+Row: TypeAlias = dict[str, Any]
+_COUNTS = "trajectories", "samples", "histogram"
+
+
+class Measured(NamedTuple):
+    """The points of one case, and their columns with the shards pooled."""
+
+    labels: Row
+    task: Task  # of the first shard
+    points: list[Any]
+    columns: Part
+
+    def joined(self, points: list[Any], columns: Part) -> "Measured":
+        both = {key: np.concatenate([own, columns[key]]) for key, own in self.columns.items()}
+        return self._replace(points=[*self.points, *points], columns=both)
+
+
+def pooled(shards: list[Part]) -> Part:
+    """Shards count by their trajectories. Each `x_squares` gives way to `x_stderr`."""
+    part, counts = dict(shards[0]), np.array([shard["trajectories"] for shard in shards])
+    part = {name: values for name, values in part.items() if name not in STOPS}
+    is_simulated = counts.any(axis=0)
+    for name in [key.removesuffix("_squares") for key in part if key.endswith("_squares")]:
+        total = pool(Moments(s["trajectories"], s[name], s[f"{name}_squares"]) for s in shards)
+        with np.errstate(invalid="ignore"):
+            part[f"{name}_stderr"] = np.where(is_simulated, total.stderr, 0.0)
+        part[name] = np.where(is_simulated, total.mean, part[name])
+        del part[f"{name}_squares"]
+    if "groups" in part:
+        shares = counts / np.maximum(counts.sum(axis=0), 1)
+        part["groups"] = np.einsum("sp,spg->pg", shares, [shard["groups"] for shard in shards])
+    if "burn_in" in part:  # it is NaN unless every shard has settled
+        part["burn_in"] = np.max([shard["burn_in"] for shard in shards], axis=0)
+    for name in part.keys() & _COUNTS:
+        part[name] = np.sum([shard[name] for shard in shards], axis=0).astype(np.int64)
+    return part
+
+
+def cases(results: Results[PointsSpec]) -> Iterator[Measured]:
+    grouped: dict[object, dict[object, Results[PointsSpec]]] = {}
+    for job, part in results:
+        case = json.dumps(job.labels), job.spec.task.setup, job.spec.task.initial
+        grouped.setdefault(case, {}).setdefault(tuple(job.spec.points), []).append((job, part))
+    for blocks in grouped.values():
+        jobs = [shards[0][0] for shards in blocks.values()]
+        parts = [pooled([part for _, part in shards]) for shards in blocks.values()]
+        columns = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+        points = [point for job in jobs for point in job.spec.points]
+        yield Measured(jobs[0].labels, jobs[0].spec.task, points, columns)
+
+
+def summary_table(study: SetupStudy, rows: list[Row]) -> pd.DataFrame:
+    """Make the summary. Each answer ends in its warning, and in that of the setup's fit."""
+    table = pd.DataFrame(rows)
+    warnings = table.pop("warning") if "warning" in table else pd.Series("", table.index)
+    if study.fit:
+        warnings = (warnings + " " + study.fit.warning()).str.strip()
+    answers = (table.pop("answer") + " " + warnings).str.strip()
+    return table.assign(warning=warnings, answer=answers)

@@ -1,0 +1,171 @@
+"""Tuning the estimators of a `windows` or `binned` study, with the user's own `parameters`.
+
+The variants of a function that differ only in real numbers are a family, which has one maximum.
+Nothing lies between words or a filter's orders, so each of those has a family of its own.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from blochtrack.sweep.answers import sentences
+from blochtrack.sweep.answers.axes import moved, value_of
+from blochtrack.sweep.answers.intervals import Interval
+from blochtrack.sweep.answers.maximum import Maximum, covering
+from blochtrack.sweep.answers.merging import Row
+from blochtrack.sweep.answers.scores import Best, interval_columns
+from blochtrack.sweep.answers.variants import PREFIX
+from blochtrack.sweep.config.user_functions import Method, OwnCodeStudy, label_of
+
+# From rows and the planned values of their real parameters. It adds those of τ or Δt.
+Maximise = Callable[[pd.DataFrame, dict[str, list[float]]], Maximum]
+
+
+class Family(NamedTuple):
+    method: Method  # the best variant
+    maximum: Maximum
+
+
+class Tuning(NamedTuple):
+    curves: dict[str, pd.DataFrame]  # of the planned variants, and of each family's best one
+    bests: dict[str, Best]
+    columns: dict[str, Row]  # for each of those, the best parameters of its family
+    winner: str
+    words: str  # about the best of the user's functions
+    at_edge: list[str]  # the winner's parameters whose best value may lie beyond the grid
+    wanted: list[Any]  # the points that would refine the intervals
+
+
+def _arguments(method: Method) -> dict[str, Any]:
+    return {} if isinstance(method, str) else {PREFIX + k: v for k, v in method.arguments}
+
+
+def _is_number(value: Any) -> bool:
+    return type(value) in (int, float) and math.isfinite(value)
+
+
+def _real_parameters(study: OwnCodeStudy, method: Method) -> list[str]:
+    axes = study.numeric_axes()
+    return [name for name, x in _arguments(method).items() if name in axes and _is_number(x)]
+
+
+def _family_name(study: OwnCodeStudy, method: Method) -> str:
+    real = _real_parameters(study, method)
+    return repr([label_of(method), *(x for x in _arguments(method).items() if x[0] not in real)])
+
+
+def _at_listed_variant(maximum: Maximum, method: Method, best: Best, time: str) -> Maximum:
+    """Recommend a planned variant at its own best time, and widen the intervals to hold it."""
+    design = _arguments(method) | {time: float(sentences.digits(best.place))}
+    places = dict(maximum.places)
+    for name, place in places.items():
+        if not place.is_lone():
+            is_outside = design[name] < place.low or design[name] > place.high
+            is_coarse = place.is_coarse or (is_outside and not place.at_edge)
+            places[name] = covering(place._replace(best=design[name], is_coarse=is_coarse))
+    headroom = max(maximum.best.value.mean + maximum.headroom - best.value.mean, 0)
+    return maximum._replace(best=best, places=places, headroom=headroom)
+
+
+def _among(name: str, chosen: Family, siblings: list[Family], rivals: list[Family]) -> Interval:
+    """Give the nearest whole numbers that are ruled out."""
+    listed = [_arguments(family.method)[name] for family in siblings]
+    possible = [_arguments(family.method)[name] for family in [chosen, *rivals]]
+    low = max((x for x in listed if x < min(possible)), default=math.nan)
+    high = min((x for x in listed if x > max(possible)), default=math.nan)
+    return Interval(possible[0], low, high, math.isnan(low + high), is_tried=True)
+
+
+def _with_siblings(chosen: Family, families: list[Family]) -> tuple[Family, str]:
+    """Widen the intervals to the function's other families that may be as good, and name those."""
+    siblings = [one for one in families if label_of(one.method) == label_of(chosen.method)]
+    rivals = [
+        one for one in siblings if one is not chosen and one.maximum.may_reach(chosen.maximum)
+    ]
+    places = dict(chosen.maximum.places)
+    for rival in rivals:
+        for name, other in rival.maximum.places.items():
+            if name in places and not other.is_lone():
+                is_coarse = places[name].is_coarse or other.is_coarse
+                places[name] = covering(places[name], other)._replace(is_coarse=is_coarse)
+    words = ""
+    for name in _arguments(chosen.method):
+        listed = [_arguments(family.method)[name] for family in siblings]
+        if name in places or len(set(map(repr, listed))) == 1:
+            continue
+        if all(map(_is_number, listed)):
+            is_coarse = any(math.isinf(rival.maximum.headroom) for rival in rivals)
+            places[name] = _among(name, chosen, siblings, rivals)._replace(is_coarse=is_coarse)
+        else:
+            possible = dict.fromkeys(str(_arguments(one.method)[name]) for one in [chosen, *rivals])
+            words += f" The best {name} is {' or '.join(possible)} (95 %)."
+    return chosen._replace(maximum=chosen.maximum._replace(places=places)), words
+
+
+def _columns(study: OwnCodeStudy, family: Family) -> Row:
+    columns: Row = {}
+    for name, values in study.parameters.items():
+        if len(values) > 1 and any(map(_is_number, values)):
+            place = family.maximum.places.get(PREFIX + name, Interval(math.nan))
+            columns |= interval_columns(f"best_{PREFIX}{name}", place)
+    return columns
+
+
+def tuning(study: Any, rows: pd.DataFrame, time: str, maximise: Maximise) -> Tuning:
+    """Find the best design of each family, and of all."""
+    [key] = study.function_keys
+    methods = {
+        name: getattr(point, key) for name, point in zip(rows[key], rows["point"], strict=True)
+    }
+    names = rows[key].map({name: _family_name(study, method) for name, method in methods.items()})
+    curves: dict[str, pd.DataFrame] = {}
+    bests: dict[str, Best] = {}
+    families: list[Family] = []
+    family_of: dict[str, int] = {}
+    wanted: list[Any] = []
+    for _, members in rows.groupby(names, sort=False):
+        planned = members[~members["refined"]]
+        grid = {
+            name: list(dict.fromkeys(value_of(point, name) for point in planned["point"]))
+            for name in _real_parameters(study, methods[members[key].iloc[0]])
+        }
+        maximum = maximise(members, grid)
+        wanted += maximum.best.wanted
+        variants = list(planned[key].unique())
+        name = maximum.row[key]
+        if len(variants) > 1:
+            bests |= {one: maximise(members[members[key] == one], {}).best for one in variants}
+            if not study.refine:
+                name = max(variants, key=lambda one: bests[one].value.mean)
+                maximum = _at_listed_variant(maximum, methods[name], bests[name], time)
+            elif not maximum.best.wanted:  # the best variant gets a whole curve
+                times = np.unique(planned[time]).tolist()
+                wanted += [moved(maximum.row["point"], time, value) for value in times]
+        for one in [*variants, name]:
+            curves[one] = members[members[key] == one]
+            family_of[one] = len(families)
+        families.append(Family(methods[name], maximum))
+
+    ranking = sorted(range(len(families)), key=lambda n: -families[n].maximum.best.value.mean)
+    words, at_edge = "", []
+    if of_user := [n for n in ranking if not isinstance(families[n].method, str)]:
+        chosen, about_words = _with_siblings(families[of_user[0]], families)
+        families[of_user[0]] = chosen
+        places = dict(chosen.maximum.places)
+        best_time = places.pop(time)
+        if of_user[0] == ranking[0]:
+            at_edge = [name for name, place in places.items() if place.at_edge]
+        else:
+            setting = sentences.setting(time, best_time, study.time_unit)
+            fidelity = sentences.fidelity(chosen.maximum.best)
+            words = f" The best of your own is {chosen.method} at {setting}: {fidelity}."
+        for name, place in places.items():
+            words += sentences.where_the_best_lies(name, place, None)
+        words += about_words
+    for method, maximum in families:
+        bests[str(method)] = maximum.best._replace(place=maximum.places[time])
+    columns = {name: _columns(study, families[number]) for name, number in family_of.items()}
+    return Tuning(curves, bests, columns, str(families[ranking[0]].method), words, at_edge, wanted)

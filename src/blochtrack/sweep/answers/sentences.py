@@ -1,0 +1,138 @@
+"""The parts of an answer that several kinds of study share."""
+
+import math
+
+import numpy as np
+import pandas as pd
+
+from blochtrack.qubit.config.setups import describe
+from blochtrack.qubit.model import Detector, Setup
+from blochtrack.qubit.model.maps import ensemble_generator, rates, stationary_mean
+from blochtrack.qubit.theory.exact.fidelity import ERROR
+from blochtrack.support import wording
+from blochtrack.sweep.answers.intervals import Interval
+from blochtrack.sweep.answers.merging import Row
+from blochtrack.sweep.answers.scores import Best
+from blochtrack.sweep.config.grids import swept_keys
+from blochtrack.sweep.config.study import SetupStudy
+from blochtrack.sweep.sampling.steps import allowed_bias
+from blochtrack.sweep.sampling.task import Task
+
+_DISAGREES = 5.5  # standard errors; among 100,000 sound points, one run in 250 has such a point
+_IDLE = {"latency": 0, "response_time": 0, "delta_t": 0, "max_rabi": math.inf}
+
+
+def opening(labels: Row, unit: str | None, words: str) -> str:
+    """Begin a sentence with the setup and the conditions that are felt."""
+    place = describe({k: v for k, v in labels.items() if _IDLE.get(k, math.nan) != v}, unit)
+    return f"With {place}, {words}" if place else words[0].upper() + words[1:]
+
+
+def digits(place: Interval) -> str:
+    """Give a value with the digits that its interval supports, and enough to stay inside it."""
+    candidates = [f"{place.best:.{count}g}" for count in range(5 if place.is_tried else 4, 18)]
+    if not (place.is_tried or place.is_coarse or math.isnan(place.low + place.high)):
+        candidates.insert(0, wording.supported(*place[:3]))
+    inside = (x for x in candidates if not (float(x) < place.low or float(x) > place.high))
+    return next(inside, candidates[0])
+
+
+def setting(key: str, place: Interval, unit: str | None) -> str:
+    return f"{key} = {wording.with_unit(digits(place), key, unit)}"
+
+
+def fidelity(best: Best) -> str:
+    return f"F = {wording.with_error(best.value.mean, best.error)}"
+
+
+def between(key: str, place: Interval, unit: str | None) -> str:
+    """Word an interval. It is empty if the grid leaves both ends open."""
+    low, high = wording.outwards(place.low, place.high)
+    if math.isnan(place.low):
+        return "" if math.isnan(place.high) else f"below {wording.with_unit(high, key, unit)}"
+    if math.isnan(place.high):
+        return f"above {wording.with_unit(low, key, unit)}"
+    return f"between {low} and {wording.with_unit(high, key, unit)}"
+
+
+def where_the_best_lies(key: str, place: Interval, unit: str | None) -> str:
+    """Give a maximum's interval. Nothing is said of a value that was given alone."""
+    span = between(key, place, unit)
+    if place.at_edge and place.is_coarse:
+        bound = f"only shows that the best {key} lies {span} (95 %)"
+        return f" The grid {bound if span else f'does not bound the best {key}'}, so refine it."
+    if not span:
+        return (
+            f" No {key} of the grid is clearly worse, so widen the grid." if place.at_edge else ""
+        )
+    words = f" The best {key} lies {span} (95 %)"
+    if place.at_edge:
+        return f"{words}, and may be beyond the edge, so widen the grid."
+    return f"{words}; refine the grid to narrow that." if place.is_coarse else f"{words}."
+
+
+def longest(key: str, place: Interval, unit: str | None) -> str:
+    """Word a crossing. A gap that cannot be bridged gives no single value."""
+    span = between(key, place, unit)
+    if place.at_edge:
+        least = wording.outwards(place.low, math.nan)[0] if span else f"about {place.best:.2g}"
+        return f"{key} = {wording.with_unit(least, key, unit)} or more (widen the grid)"
+    if place.is_coarse or math.isnan(place.low):
+        return f"a {key} {span} (95 %; refine the grid to narrow that)"
+    return f"{setting(key, place, unit)} (95 % {span})"
+
+
+def at_rest(setup: Setup) -> str:
+    """Where the stationary qubit is at rest, a user who prepares states would be misled."""
+    if rates(setup).conserved:
+        rest = "has collapsed for good"
+    elif stationary_mean(setup)[2] < -0.95:
+        rest = "has decayed to z = -1, or nearly so"
+    else:
+        return ""
+    return (
+        f" This is the stationary regime, in which the qubit {rest}. For shots from a prepared "
+        "state, use a record study with `simulate`."
+    )
+
+
+def _hides_dephasing(setup: Setup) -> bool:
+    """Whether all detectors see one component, whose motion the others do not enter."""
+    if setup.cavity or not all(isinstance(d, Detector) for d in setup.detectors):
+        return False
+    axes = np.array([detector.axis for detector in setup.detectors])
+    motion = axes[0] @ ensemble_generator(setup)[:3, :3]
+    across = np.linalg.norm(np.cross([*axes, motion / rates(setup).fastest], axes[0]), axis=1)
+    return bool(across.max() < 1e-9)
+
+
+def held_tau_meas(study: SetupStudy, setup: Setup) -> str:
+    """Say so if the study sweeps an efficiency that cannot change F."""
+    swept = swept_keys(study.sweep)
+    if len(study.eta or []) < 2 and not any(key.endswith(".eta") for key in swept):
+        return ""
+    holds_dephasing = any(key.endswith("dephasing") for key in swept) or any(
+        detector.dephasing for detector in study.setup.detectors
+    )
+    if holds_dephasing or not _hides_dephasing(setup):
+        return ""
+    return (
+        " Here eta does not change F, because tau_meas is held. For a worse amplifier, give the "
+        "detector its dephasing in place of tau_meas."
+    )
+
+
+def disagreement(task: Task, rows: pd.DataFrame, what: str = "F") -> str:
+    """Warn where the simulation is further from an exact value than its error and bias allow."""
+    gaps = (rows["fidelity"] - rows["fidelity_exact"]).abs()
+    wrong = rows[gaps > _DISAGREES * rows["stderr"] + allowed_bias(task) + ERROR]
+    if wrong.empty:
+        return ""
+    worst = wrong.loc[gaps[wrong.index].idxmax()]
+    remedy = "Lower or remove dt" if task.dt else "Please report this"
+    return (
+        f" Warning: at {wording.counted(len(wrong), 'point')} the simulated {what} disagrees with "
+        f"the exact one, by up to {gaps[worst.name]:.2g} or "
+        f"{gaps[worst.name] / max(worst['stderr'], 1e-12):.0f} errors. Go by the exact values. "
+        f"{remedy}."
+    )

@@ -1,0 +1,1 @@
+"""The keys of a config that all kinds of study share."""

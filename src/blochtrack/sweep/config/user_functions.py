@@ -1,0 +1,128 @@
+"""The keys of the kinds that can run a user's own functions."""
+
+import math
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from itertools import count, product
+from typing import Annotated, Any, ClassVar, Self, TypeAlias
+
+from pydantic import Field, PlainSerializer
+
+from blochtrack.qubit.config import fields
+from blochtrack.qubit.estimators import ALGORITHMS, WINDOWS
+from blochtrack.support import checks
+from blochtrack.support.errors import InputError
+from blochtrack.support.user_code import Traits, UserFunction
+from blochtrack.support.user_code.parameters import built_in_or_own, check_names, parameter_value
+from blochtrack.sweep.config.study import SetupStudy
+
+Method: TypeAlias = str | UserFunction
+FUNCTION_SCHEMA = {"type": "string", "pattern": r"\.py:\w+$"}
+
+
+def label_of(method: Method) -> str:
+    return method if isinstance(method, str) else method.label
+
+
+def _methods(options: Iterable[str]) -> fields.Checked:
+    """Check an axis of built-in names and functions, and give each function a name of its own."""
+
+    def check(key: str, given: Any) -> list[Method]:
+        values = given if isinstance(given, list | tuple) else [given]
+        distinct = list({v if isinstance(v, str) else id(v): v for v in values}.values())
+        methods: dict[str, Method] = {}
+        for method in fields.axis(built_in_or_own(options), numeric=False)(key, distinct):
+            names = (f"{method} {number}" if number > 1 else str(method) for number in count(1))
+            if isinstance(method, UserFunction):
+                label = next(name for name in names if name not in (*methods, *options))
+                method = replace(method, label=label)
+            methods[str(method)] = method
+        return list(methods.values())
+
+    schema = fields.one_or_more({"anyOf": [{"enum": list(options)}, FUNCTION_SCHEMA]})
+    return fields.Checked(check, schema)
+
+
+def _parameters(key: str, given: Any) -> dict[str, list[Any]]:
+    if not isinstance(given, dict):
+        raise InputError(f"{key} must be names with values, as in {{tau: [0.1, 0.2]}}: {given!r}.")
+    check_names(given)
+    axes = {}
+    for name, values in given.items():
+        if isinstance(values, dict):
+            axes[name] = fields.axis(checks.finite)(f"{key}.{name}", values)
+            is_whole = isinstance(values["start"], int) and all(v % 1 == 0 for v in axes[name])
+            axes[name] = [int(value) if is_whole else value for value in axes[name]]
+        else:
+            axes[name] = fields.axis(parameter_value, numeric=False)(f"{key}.{name}", values)
+    if (size := math.prod(map(len, axes.values()))) > fields.MAX_POINTS:
+        raise InputError(
+            f"{key} multiply to {size} points, past the limit of {fields.MAX_POINTS}. Use fewer."
+        )
+    return axes
+
+
+_AS_TYPED = PlainSerializer(lambda methods: [str(method) for method in methods])
+Windows = Annotated[list[Any], _methods(WINDOWS), _AS_TYPED]
+Algorithms = Annotated[list[Any], _methods(ALGORITHMS), _AS_TYPED]
+
+
+class OwnCodeStudy(SetupStudy):
+    function_keys: ClassVar[tuple[str, ...]] = ()  # each holds a method, or a list of them
+
+    parameters: Annotated[dict[str, Any], fields.Checked(_parameters, {"type": "object"})] = Field(
+        {}, description="Axes, each for those of your own functions that have such an argument."
+    )
+
+    def _methods_of(self, key: str) -> list[Method]:
+        given = getattr(self, key)
+        return given if isinstance(given, list) else [given]
+
+    def functions(self) -> list[UserFunction]:
+        methods = (method for key in self.function_keys for method in self._methods_of(key))
+        return [method for method in methods if isinstance(method, UserFunction)]
+
+    def knowing(self, traits: Mapping[str, Traits]) -> Self:
+        """Copy the study with what is known of each function, by its source, and none loaded."""
+
+        def known(method: Any) -> Any:
+            if isinstance(method, list):
+                return list(map(known, method))
+            is_own = isinstance(method, UserFunction)
+            return (
+                replace(method.unloaded(), traits=traits[method.code.source]) if is_own else method
+            )
+
+        return self.model_copy(
+            update={key: known(getattr(self, key)) for key in self.function_keys}
+        )
+
+    def variants_of(self, function: UserFunction) -> list[UserFunction]:
+        """Give it each combination of the parameters that it takes."""
+        names = function.traits.takes
+        combinations = product(*(self.parameters[name] for name in names))
+        return [function.given(dict(zip(names, values, strict=True))) for values in combinations]
+
+    def variants(self, key: str) -> list[Method]:
+        """List the methods of an axis, with a function once for each of its combinations."""
+        found: list[Method] = []
+        for method in self._methods_of(key):
+            found += [method] if isinstance(method, str) else self.variants_of(method)
+        return found
+
+    def numeric_axes(self) -> dict[str, list[Any]]:
+        """A whole number stands for a real one, unless all are whole, as a filter's orders are."""
+        own = {
+            f"parameters.{name}": [float(x) if type(x) is int else x for x in values]
+            for name, values in self.parameters.items()
+            if any(isinstance(x, float) for x in values)
+        }
+        return super().numeric_axes() | own
+
+    def drawn_axes(self) -> dict[str, list[Any]]:
+        parameters = {f"parameters.{name}": values for name, values in self.parameters.items()}
+        return super().drawn_axes() | parameters
+
+    def count_values(self, axis: str) -> int:
+        is_of_methods = axis in self.function_keys
+        return len(self.variants(axis)) if is_of_methods else super().count_values(axis)

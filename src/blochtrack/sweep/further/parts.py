@@ -1,0 +1,59 @@
+"""How the further jobs add points, what they write, and how a merge takes it in."""
+
+import json
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from blochtrack.sweep.answers.merging import Measured, Results, cases, pooled
+from blochtrack.sweep.config.study import StationaryStudy
+from blochtrack.sweep.further.plan import Further
+from blochtrack.sweep.jobs.cache import PointCache
+from blochtrack.sweep.jobs.job import Part
+from blochtrack.sweep.registry import KINDS, spec_type
+from blochtrack.sweep.sampling.task import PointsSpec, Task
+
+
+def points_spec(study: StationaryStudy) -> Any:
+    return spec_type(KINDS[study.kind].offer("run", "run"))
+
+
+def as_part(content: Any) -> Part:
+    return {"content": np.array([json.dumps(content)])}
+
+
+def refinement_part(study: StationaryStudy, case: Measured, planned: int) -> Part:
+    spec = points_spec(study)(task=case.task, points=case.points[planned:])
+    columns = {key: values[planned:].tolist() for key, values in case.columns.items()}
+    return as_part({"spec": spec.to_json(), "columns": columns})
+
+
+def _contents(results: Results, action: str) -> Iterator[Any]:
+    for job, part in results:
+        if isinstance(job.spec, Further) and job.spec.action == action:
+            yield json.loads(part["content"][0])
+
+
+def with_refinements(study: StationaryStudy, results: Results) -> Iterator[tuple[Measured, int]]:
+    """Yield each case with its further points, and the number of its planned ones."""
+    refinements = _contents(results, "refine")  # there is one for each case, in their order
+    for case in cases([(job, part) for job, part in results if isinstance(job.spec, PointsSpec)]):
+        planned = len(case.points)
+        if content := next(refinements, None):
+            points = points_spec(study).model_validate(json.loads(content["spec"])).points
+            columns = {key: np.array(values) for key, values in content["columns"].items()}
+            case = case.joined(points, columns) if points else case
+        yield case, planned
+
+
+def solutions(results: Results) -> list[dict[str, Any]]:
+    return [row for rows in _contents(results, "solve") for row in rows]
+
+
+def measure(study: StationaryStudy, cache: PointCache, task: Task, points: list[Any]) -> Part:
+    """Simulate further points, just as the planned jobs would."""
+    spec = points_spec(study)
+    shards = (spec(task=replace(task, shard=n), points=points) for n in range(task.shards))
+    return pooled([cache.run(shard) for shard in shards])

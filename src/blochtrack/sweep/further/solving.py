@@ -1,0 +1,218 @@
+"""Finding the value of an axis at which a study's best design reaches a fidelity."""
+
+import json
+import math
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from blochtrack.qubit.config.setups import Case, describe, make_case
+from blochtrack.support import wording
+from blochtrack.support.errors import located
+from blochtrack.sweep.answers import sentences
+from blochtrack.sweep.answers.axes import moved, value_of
+from blochtrack.sweep.answers.curve import Curve, Z
+from blochtrack.sweep.answers.designs import choices, scored
+from blochtrack.sweep.answers.intervals import Interval, crossing, further_points, middles, peak
+from blochtrack.sweep.answers.merging import Measured, Results, Row
+from blochtrack.sweep.answers.scores import Choice, exact_value
+from blochtrack.sweep.answers.variants import PREFIX, parameters_of
+from blochtrack.sweep.config.study import StationaryStudy
+from blochtrack.sweep.config.user_functions import OwnCodeStudy, label_of
+from blochtrack.sweep.further.parts import measure, solutions
+from blochtrack.sweep.jobs.cache import PointCache
+
+_TOLERANCE, _MOST_ROUNDS = 0.002, 20  # unless the study has a `refine`
+_FEWEST = 5  # values that are tried, before the range is said to hold no solution
+_CONDITIONS = "target", "delta_t", "response_time", "max_rabi", "latency"
+
+
+def _some(case: Measured, chosen: list[int]) -> Measured:
+    columns = {key: values[chosen] for key, values in case.columns.items()}
+    return case._replace(points=[case.points[i] for i in chosen], columns=columns)
+
+
+def _along(cases: list[Measured], axis: str) -> dict[float, Measured]:
+    """Sort the planned points by their value on the axis."""
+    if axis in cases[0].labels:
+        return {case.labels[axis]: case for case in cases}
+    [case] = cases
+    by_value: dict[float, list[int]] = {}
+    for i, point in enumerate(case.points):
+        if (value := value_of(point, axis)) is not None:
+            by_value.setdefault(float(value), []).append(i)
+    return {value: _some(case, chosen) for value, chosen in by_value.items()}
+
+
+def _conditions(choice: Choice, axis: str) -> str:
+    return json.dumps({k: v for k, v in choice.labels.items() if k in _CONDITIONS and k != axis})
+
+
+def _falling(curve: Curve, level: float, sign: int) -> Curve:
+    """Give the curve, or its mirror image about the level if `sign` is -1."""
+    return curve._replace(y=level + sign * (curve.y - level), shared=sign * curve.shared)
+
+
+def _passages(curve: Curve, level: float) -> list[Interval]:
+    """Locate where a curve passes a level, and where it clearly comes back if it does."""
+    curve = _falling(curve, level, 1 if curve.y[0] >= level else -1)
+    if curve.y[turn := int(curve.y.argmin())] >= level:
+        return []
+    found = [crossing(curve.part(slice(0, turn + 1)), exact_value(level))]
+    rest = _falling(curve.part(slice(turn, None)), level, -1)
+    if (rest.y + Z * rest.errors()).min() < level:
+        found.append(crossing(rest.part(slice(0, int(rest.y.argmin()) + 1)), exact_value(level)))
+    return found
+
+
+def _further(curve: Curve, level: float, tolerance: float) -> list[float]:
+    """Choose the next values. Where none has reached the level, a maximum between them may."""
+    if places := _passages(curve, level):
+        return sorted({x for place in places for x in further_points(curve.x, place, tolerance)})
+    if len(curve.x) < _FEWEST:
+        return middles(curve.x)
+    top = peak(curve, is_share=bool(curve.x[0] < 0))
+    is_hopeful = curve.y[0] < level and (top.place.is_coarse or top.value.mean + top.error > level)
+    return further_points(curve.x, top.place, tolerance) if is_hopeful else []
+
+
+class _Line:
+    """The best design at each value of the axis, under one set of the other conditions."""
+
+    def __init__(
+        self,
+        study: StationaryStudy,
+        cache: PointCache,
+        case: Case,
+        like: Measured,
+        points: list[Any],
+    ) -> None:
+        assert study.solve
+        self.study, self.case, self.like, self.points = study, case, like, points
+        self.axis, self.level, self.cache = study.solve["for"], study.solve["fidelity"], cache
+        self.found: dict[float, Choice] = {}
+        self.planned: list[Any] = []  # the points at all planned values
+
+    def add(self, value: float) -> None:
+        labels, task, points = self.like.labels, self.like.task, self.points
+        if self.axis in labels:
+            changes = self.case.changes | {self.axis: value}
+            with located(f"solve: at {describe({self.axis: value})}"):
+                case = make_case(self.study.full_setup(), changes.pop("eta"), changes)
+            labels, task = (
+                labels | case.labels,
+                replace(task, setup=case.setup, initial=case.initial),
+            )
+        else:
+            points = [moved(point, self.axis, value) for point in points]
+        measured = Measured(labels, task, points, measure(self.study, self.cache, task, points))
+        [self.found[value]] = choices(self.study, scored(self.study, measured))
+
+    def _curve(self) -> Curve:
+        return Curve.of(np.array(list(self.found)), [c.best.value for c in self.found.values()])
+
+    def _with_parameters(self, study: OwnCodeStudy, design: Row, at: float) -> Row:
+        """Split the name of a user's function into its label and its parameters."""
+        [key], is_moved = study.function_keys, self.axis.startswith(PREFIX)
+        points = [moved(p, self.axis, at) if is_moved else p for p in self.points]
+        methods = [getattr(point, key) for point in [*points, *self.planned]]
+        method = next(method for method in methods if str(method) == design[key])
+        columns = {k: v for k, v in parameters_of(study, method).items() if k != self.axis}
+        return {key: label_of(method)} | columns | {k: v for k, v in design.items() if k != key}
+
+    def solved(self, tolerance: float) -> list[Row]:
+        """Give a row for each passage through the level, or one that says there is none."""
+        for _ in range(_MOST_ROUNDS):
+            if not (further := _further(self._curve(), self.level, tolerance)):
+                break
+            for value in further:
+                self.add(value)
+        places = _passages(curve := self._curve(), self.level) or [Interval(math.nan)]
+        starts_below = bool(curve.y[0] < self.level)
+        is_dip = len(places) == 2 and not starts_below
+        return [
+            self._row(place) | {"rises": starts_below == (n == 0), "is_dip": is_dip}
+            for n, place in enumerate(places)
+        ]
+
+    def _row(self, place: Interval) -> Row:
+        first = next(iter(self.found.values()))
+        if math.isnan(place.best):  # then the value that comes nearest is of interest
+            at = min(self.found, key=lambda x: abs(self.found[x].best.value.mean - self.level))
+        elif (at := float(f"{place.best:.6g}")) not in self.found:
+            self.add(at)
+        choice = self.found[at]
+        labels = {
+            key: value
+            for key, value in first.labels.items()
+            if key != self.axis and len({repr(c.labels[key]) for c in self.found.values()}) == 1
+        }
+        numbers = {"value": place.best, "low": place.low, "high": place.high}
+        reached = {"at": at, "fidelity": choice.best.value.mean, "error": choice.best.error}
+        design = {key: value for key, value in choice.design.items() if key != self.axis}
+        if isinstance(self.study, OwnCodeStudy):
+            design = self._with_parameters(self.study, design, at)
+        grid = {"tried": len(self.found), "at_edge": choice.at_edge}
+        return {"labels": labels, "numbers": numbers, "design": design} | reached | grid
+
+
+def solve(
+    study: StationaryStudy, cache: PointCache, cases: list[Case], measured: list[Measured]
+) -> list[Row]:
+    """Give the rows for each set of conditions, from cases that differ only in the axis."""
+    assert study.solve
+    axis = study.solve["for"]
+    lines: dict[str, _Line] = {}
+    plain = study.model_copy(update={"refine": None})
+    for value, case in _along(measured, axis).items():
+        own = scored(plain, case)
+        for choice in choices(plain, own):
+            if (key := _conditions(choice, axis)) not in lines:
+                rows = own.rows
+                for name, condition in json.loads(key).items():
+                    rows = rows[rows[name] == condition]
+                lines[key] = _Line(plain, cache, cases[0], case, list(rows["point"]))
+            lines[key].found[value] = choice
+            lines[key].planned += case.points
+    return [row for line in lines.values() for row in line.solved(study.refine or _TOLERANCE)]
+
+
+def _in_words(study: StationaryStudy, row: Row) -> str:
+    assert study.solve
+    axis, level, unit = study.solve["for"], study.solve["fidelity"], study.time_unit
+    place = Interval(*row["numbers"].values())
+    shown = {k: float(f"{v:.3g}") if isinstance(v, float) else v for k, v in row["design"].items()}
+    design = describe(shown, unit)
+    if math.isnan(place.best):
+        side = "below" if row["rises"] else "above"
+        words = (
+            f"the best design stays {side} F = {level:g} at all {row['tried']} values of {axis} "
+            f"that were tried. The nearest of those is {describe({axis: row['at']}, unit)}, "
+            f"where {design} gives F = "
+            f"{wording.with_error(row['fidelity'], row['error'])}."
+        )
+    else:
+        span = sentences.between(axis, place, unit) or "anywhere in its range"
+        setting = sentences.setting(axis, place, unit)
+        words = f"F = {level:g} needs {setting} or {'more' if row['rises'] else 'less'}"
+        if row["is_dip"]:
+            words = f"F {'rises above' if row['rises'] else 'falls below'} {level:g} at {setting}"
+        words += f" (95 % {span}). There the best design is {design}."
+    if row["at_edge"]:
+        words += (
+            f" A better {' or '.join(row['at_edge'])} may lie beyond the grid and change this "
+            "answer, so widen the grid."
+        )
+    return sentences.opening(row["labels"], unit, words)
+
+
+def solution_table(study: StationaryStudy, results: Results) -> pd.DataFrame:
+    return pd.DataFrame(
+        row["labels"]
+        | row["numbers"]
+        | row["design"]
+        | {"at_edge": bool(row["at_edge"]), "answer": _in_words(study, row)}
+        for row in solutions(results)
+    )

@@ -1,0 +1,1 @@
+"""What a job is, what it depends on and costs, and where its results are kept."""

@@ -1,0 +1,208 @@
+"""The table of fidelities, each algorithm's slope and loss, and where the lead changes."""
+
+import math
+from collections.abc import Iterator
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from blochtrack.qubit.estimators import ALGORITHMS, USUAL, refusal
+from blochtrack.qubit.model.maps import rates
+from blochtrack.qubit.theory.linear import kalman_coefficients
+from blochtrack.sweep.answers import sentences, tracking
+from blochtrack.sweep.answers.designs import chosen_cases, in_order, table_and_summary
+from blochtrack.sweep.answers.intervals import Interval, crossing
+from blochtrack.sweep.answers.maximum import Maximum, joint_maximum
+from blochtrack.sweep.answers.merging import Measured, Results, Row, Tables
+from blochtrack.sweep.answers.parameters import tuning
+from blochtrack.sweep.answers.scores import (
+    Best,
+    Choice,
+    Scored,
+    best_point,
+    curve_of,
+    exact_value,
+    interval_columns,
+    wanted_points,
+)
+from blochtrack.sweep.answers.tracking import DELAYS, NONE, answer, by_delays, ceiling
+from blochtrack.sweep.answers.variants import with_parameters
+from blochtrack.sweep.kinds.binned.config import BinnedStudy
+
+CEILING = "optimal"
+
+
+def slope(delta_t: np.ndarray, loss: np.ndarray, stderr: np.ndarray) -> tuple[float, float]:
+    """The slope at 0 of a loss that vanishes there, and its error, from a weighted polynomial."""
+    if len(delta_t) < 2:
+        return math.nan, math.nan
+    powers = np.arange(1, 3 if len(delta_t) < 5 else 4)
+    design = (delta_t[:, None] / delta_t.max()) ** powers
+    solver = np.linalg.pinv(design / np.maximum(stderr, 1e-12)[:, None])[0] / delta_t.max()
+    return float(solver @ (loss / np.maximum(stderr, 1e-12))), float(np.linalg.norm(solver))
+
+
+def leads(rows: pd.DataFrame) -> list[tuple[str, Interval]]:
+    """Find which algorithm is best from which Δt on. A lead changes only beyond 3 errors."""
+    curves = {name: curve_of(own, "delta_t") for name, own in rows.groupby("algorithm", sort=False)}
+    fidelity, widths = np.array([curve.y for curve in curves.values()]), np.unique(rows["delta_t"])
+    bests = np.array(list(curves))[fidelity.argmax(axis=0)].tolist()
+    spans = [(bests[0], Interval(widths[0]))]
+    for i, best in enumerate(bests):
+        (leader, since), rival = spans[-1], curves[best]
+        lead = curves[leader].minus(rival).part(slice(0, i + 2))
+        if lead.y[i] < -3 * lead.errors()[i] and leader != best:
+            ended = lead if lead.y[-1] < 0 else lead.part(slice(0, i + 1))
+            change = crossing(ended, exact_value(0.0))
+            spans.append((best, change if change.best >= since.best else since))
+    return spans
+
+
+def _ties_in_words(bests: dict[str, Best], chosen: str) -> str:
+    least = bests[chosen].value.mean - bests[chosen].error
+    ties = [name for name, best in bests.items() if name != chosen and best.value.mean >= least]
+    return f" Within its error, that F is also reached by {' and '.join(ties)}." if ties else ""
+
+
+def _widest_in_words(
+    study: BinnedStudy, widest: dict[str, Interval], bests: dict[str, Best]
+) -> str:
+    """Rank them by the width that is sure to do, then by the likeliest, and then by F."""
+    able = [name for name, place in widest.items() if not math.isnan(place.best)]
+    top, *others = sorted(
+        able, key=lambda a: (-np.nan_to_num(widest[a].low), -widest[a].best, -bests[a].value.mean)
+    )
+    spans = {name: sentences.longest("delta_t", widest[name], study.time_unit) for name in able}
+    words = f" Within {study.tolerated_loss:g} of the best F of all, {top} allows"
+    is_clear = all(widest[name].high < widest[top].low for name in others)
+    words += f" the widest bins: {spans[top]}." if is_clear else f" bins up to {spans[top]}."
+    if top == CEILING and others:
+        words += f" Of the others, {others[0]} allows bins up to {spans[others[0]]}."
+    return words
+
+
+def _describe(name: str, rows: pd.DataFrame, best: Best, narrow: float) -> Row:
+    # Only an estimator that becomes the full filter on narrow bins has a slope.
+    is_filter = name in ALGORITHMS and ALGORITHMS[name].is_filter
+    converges = is_filter or (name == "rotation" and ceiling(rows)[0] > 1 - 1e-5)
+    converges &= not (rows["latency"].any() or rows["response_time"].any())
+    near = rows[(rows["delta_t"] <= narrow * (1 + 1e-9)) & converges]
+    loss = (near["length"] - near["fidelity"]).to_numpy()
+    fit = slope(near["delta_t"].to_numpy(), loss, near["stderr"].to_numpy())
+    return {
+        "algorithm": name,
+        "best_delta_t": best.place.best,
+        "best_fidelity": best.value.mean,
+        "stderr": best.stderr,
+        "slope": fit[0],
+        "slope_stderr": fit[1],
+        "mean_loss_to_optimal": rows["loss_to_optimal"].mean(),
+        "max_loss_to_optimal": rows["loss_to_optimal"].max(),
+    }
+
+
+def _lead_of(name: str, spans: list[tuple[str, Interval]], last: float) -> Row:
+    stops = [since.best for _, since in spans[1:]] + [last]
+    own = [
+        (since.best, stop)
+        for (leader, since), stop in zip(spans, stops, strict=True)
+        if leader == name
+    ]
+    return {
+        "leads_from": own[0][0] if own else math.nan,
+        "leads_to": own[-1][1] if own else math.nan,
+    }
+
+
+def _maximum(study: BinnedStudy, rows: pd.DataFrame, parameters: dict[str, list[float]]) -> Maximum:
+    """The narrowest bin is mostly the best, so `refine` tunes Δt only where it clearly is not."""
+    planned = rows[~rows["refined"]]
+    widths = np.unique(planned["delta_t"]).tolist()
+    narrowest = best_point(planned[planned["delta_t"] == widths[0]])
+    if not (study.refine and best_point(planned).beats(narrowest.value.mean + narrowest.error)):
+        widths = [planned["delta_t"][planned["score"].idxmax()]]
+        rows = rows[rows["delta_t"] == widths[0]]
+    return joint_maximum(rows, {"delta_t": widths} | parameters, study.refine)
+
+
+def _choice(study: BinnedStudy, case: Scored, labels: Row, rows: pd.DataFrame) -> Choice:
+    setup, unit = case.task.setup, study.time_unit
+    tuned = tuning(study, rows, "delta_t", partial(_maximum, study))
+    curves, bests, name = tuned.curves, tuned.bests, tuned.winner
+    best = bests[name]
+    level = best.value._replace(mean=best.value.mean - study.tolerated_loss)
+    widest = {a: crossing(curve_of(curve, "delta_t"), level) for a, curve in curves.items()}
+    planned = rows[~rows["refined"]]
+    spans = leads(
+        planned if list(curves) == [CEILING] else planned[planned["algorithm"] != CEILING]
+    )
+
+    end = answer(study, case, labels, rows, name, "delta_t", best)
+    if end["answer_estimator"] != NONE:
+        end["answer"] += sentences.where_the_best_lies("delta_t", best.place, unit)
+        end["answer"] += _ties_in_words(bests, name) + tuned.words
+        end["answer"] += (
+            _widest_in_words(study, widest, bests) if rows["delta_t"].nunique() > 1 else ""
+        )
+        for leader, since in spans[1:]:
+            if span := sentences.between("delta_t", since, unit):
+                end["answer"] += f" Of the simple algorithms, {leader} leads from a delta_t {span}."
+    end["answer"] += sentences.at_rest(setup)
+    if unable := [a for a in USUAL if a not in curves and refusal(a, [setup], study.delta_t)]:
+        end["answer"] += f" This setup and grid rule out {' and '.join(unable)}."
+
+    summary, wanted, narrow = [], list(tuned.wanted), 0.5 / rates(setup).fastest
+    for a, curve in curves.items():
+        row = _describe(a, curve, bests[a], narrow) | _lead_of(a, spans, planned["delta_t"].max())
+        row |= interval_columns("widest_delta_t", widest[a])
+        row |= {"at_edge": widest[a].at_edge, "coarse_grid": widest[a].is_coarse}
+        summary.append(labels | row | tuned.columns[a] | end)
+        if set(tuned.wanted) <= set(rows["point"]):  # the level is final
+            wanted += wanted_points(curve, "delta_t", widest[a], study.refine)
+    design = {"algorithm": name, "delta_t": best.place.best}
+    at_edge = ["delta_t", *tuned.at_edge] if best.place.at_edge else tuned.at_edge
+    return Choice(labels, design, best, summary, wanted, at_edge)
+
+
+def rows_of(case: Measured) -> pd.DataFrame:
+    rows, keys = tracking.rows_of(case), [*DELAYS, "delta_t"]
+    optimal = rows.loc[rows["algorithm"] == CEILING, [*keys, "fidelity"]]
+    best = rows[keys].merge(optimal, "left")["fidelity"]
+    return rows.assign(loss_to_optimal=best - rows["fidelity"])
+
+
+def choices(study: BinnedStudy, case: Scored) -> Iterator[Choice]:
+    return (_choice(study, case, labels, rows) for labels, rows in by_delays(case))
+
+
+def merge(study: BinnedStudy, results: Results) -> Tables:
+    tables, found = [], []
+    order = {str(method): i for i, method in enumerate(study.variants("algorithm"))}
+    points = []
+    for case, own in chosen_cases(study, results):
+        points += list(case.rows["point"])
+        rows = case.rows.sort_values("algorithm", key=lambda names: names.map(order), kind="stable")
+        tables.append(in_order(rows, *DELAYS, "algorithm", "delta_t"))
+        found += own
+    table, summary = table_and_summary(study, tables, found)
+    kalman = {"kalman.parquet": _kalman_table(study)} if "kalman" in study.tables() else {}
+    return kalman | {
+        "fidelity.parquet": with_parameters(table, study, "algorithm", points=points),
+        "summary.csv": with_parameters(
+            summary, study, "algorithm", "answer_estimator", points=points
+        ),
+    }
+
+
+def _kalman_table(study: BinnedStudy) -> pd.DataFrame:
+    """The coefficients of r ← a r + b u + c, for each setup and bin width."""
+    rows = []
+    for case in study.cases():
+        for width in study.delta_t:
+            matrices = {
+                k: m.tolist()
+                for k, m in zip("abc", kalman_coefficients(case.setup, width), strict=True)
+            }
+            rows.append(case.labels | {"delta_t": width, "channels": case.setup.names} | matrices)
+    return pd.DataFrame(rows)

@@ -1,0 +1,124 @@
+"""The fidelity of a loop against what was swept: its setting, its latency, or else the setup."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from blochtrack.support.style import INK, key
+from blochtrack.sweep.figures import drawing, labels
+from blochtrack.sweep.figures.curves import BLIND, BOUND
+from blochtrack.sweep.figures.drawing import EXACT, TableByStem
+from blochtrack.sweep.figures.marks import (
+    BEST,
+    LIMIT,
+    draw_asked_fidelity,
+    mark,
+    mark_keys,
+    recommended,
+)
+from blochtrack.sweep.figures.views import Quantity, map_or_curves
+from blochtrack.sweep.kinds.feedback.config import CONDITIONS
+
+_EXACT: dict[str, Any] = EXACT | {"ms": 5}
+_SETTINGS = "gain", "threshold", "tau"
+
+
+def _abscissas(table: pd.DataFrame, axes: list[str]) -> list[str]:
+    if swept := [x for x in (*_SETTINGS, "latency") if table[x].nunique() > 1]:
+        return swept
+    numbers = [a for a in axes if table[a].dtype == float and np.isfinite(table[a]).all()]
+    return [max(numbers, key=lambda axis: table[axis].nunique(), default="latency")]
+
+
+def _view(table: pd.DataFrame, axes: list[str], x: str) -> pd.DataFrame:
+    """Select a panel's rows. What it does not show is at its best, or at the least latency."""
+    rows = table[table["latency"] == table["latency"].min()] if x in _SETTINGS else table
+    best = rows.dropna(subset=x).groupby([*axes, "loop", x], sort=False, dropna=False)["fidelity"]
+    return rows.loc[best.idxmax()].assign(against=x, x=rows[x]).sort_values("x", kind="stable")
+
+
+def _draw(ax: Axes, curve: pd.DataFrame, colour: Any, shared: Any) -> None:
+    drawing.band(ax, curve["x"], curve["fidelity"], curve["stderr"], colour)
+    ax.plot(curve["x"], curve["fidelity_exact"], color=colour, **_EXACT)
+    ax.plot(curve["x"], curve["fidelity_open"], color=shared, **BLIND)
+    ax.plot(curve["x"], curve["bound"], color=colour if _is_own(curve) else shared, **BOUND)
+
+
+def _is_own(rows: pd.DataFrame) -> bool:
+    """Whether the bound is the state's length under each loop, and so no bound on other loops."""
+    return bool(rows["bound"].equals(rows["length"]))
+
+
+def _mark(ax: Axes, rows: pd.DataFrame, x: str, row: pd.Series) -> None:
+    if x in _SETTINGS:
+        mark(ax, row, f"best_{x}", row["best_fidelity"], rows["x"], BEST)
+        return
+    mark(ax, row, x, row["best_fidelity"], rows["x"], BEST)
+    if x == "latency" and rows["x"].nunique() > 1 and pd.notna(row["longest_latency_high"]):
+        level = row["best_fidelity"] - rows.attrs["study"]["tolerated_loss"]
+        mark(ax, row, "longest_latency", level, rows["x"], LIMIT)
+
+
+def _conditions(table: pd.DataFrame) -> list[str]:
+    """List the axes of the setup and of the hardware, but for the latency."""
+    swept = [axis for axis in drawing.varying(table) if axis not in ("latency", *CONDITIONS)]
+    return swept + [axis for axis in CONDITIONS if table[axis].nunique() > 1]
+
+
+def _with_loops(table: pd.DataFrame) -> pd.DataFrame:
+    names = table["law"] + " on " + table["estimator"]
+    return table.assign(loop=names.str.removesuffix(" on signal"))
+
+
+def curves(points: pd.DataFrame, summary: pd.DataFrame | None = None) -> Figure:
+    table = _with_loops(drawing.planned(points))
+    varying = _conditions(table)
+    abscissas = _abscissas(table, varying)
+    axes = [axis for axis in varying if axis not in abscissas]
+    hue, others = ("loop", axes) if table["loop"].nunique() > 1 else drawing.split_axes(table, axes)
+    views = pd.concat([_view(table, axes, x) for x in abscissas], ignore_index=True)
+    if others:  # the panels of one setup lie side by side
+        views = table[others].drop_duplicates().merge(views, on=others)
+    views.attrs, palette = table.attrs, drawing.colours(table, hue)
+    figure, panels = drawing.panels(views, [*others, "against"], "", "fidelity F", share_y=True)
+    refined_keys = []
+    for ax, rows in panels:
+        x, groups = rows["against"].iloc[0], list(drawing.coloured(rows, hue, palette))
+        for colour, curve in groups:
+            _draw(ax, curve, colour, INK if hue == "loop" else colour)
+        for own in [rows] if hue == "loop" else [curve for _, curve in groups]:
+            if (row := recommended(summary, own, [*varying, "latency"])) is not None:
+                _mark(ax, own, x, row)
+        fixed = [*others, "latency"] if x in _SETTINGS else others
+        refined = drawing.refined(points, rows[fixed].iloc[0].to_dict())
+        if x not in _SETTINGS:  # as on the curves, the setting is at its best
+            refined = _view(_with_loops(refined), axes, x) if len(refined) else refined
+        refined_keys += drawing.draw_refined(ax, refined[x], refined["fidelity"])
+        place = [labels.label(table, axis, rows[axis].iloc[0]) for axis in others]
+        prompt = labels.label(table, "latency", rows["latency"].min())
+        is_tuned = x == "latency" and len(abscissas) > 1
+        place += ["at the best setting"] if is_tuned else [prompt] if x != "latency" else []
+        ax.set_title("\n".join(place), fontsize="medium")
+        ax.set_xlabel(labels.axis_label(table, x))
+        drawing.scale_x(ax, rows["x"])
+    keys = drawing.colour_keys(table, hue, palette)
+    if views["fidelity_exact"].notna().any():
+        keys.append(key("exact", **EXACT))
+    keys.append(key("⟨r⟩ in that loop" if _is_own(views) else "bound on F", **BOUND))
+    keys.append(key("without feedback", **BLIND))
+    keys += mark_keys(figure.axes, best="best, 95 %", limit="its longest latency, 95 %")
+    drawing.legend(figure, keys + refined_keys + draw_asked_fidelity(table, figure.axes))
+    return figure
+
+
+def quantities(table: TableByStem) -> list[Quantity]:
+    points = _with_loops(table("fidelity"))
+    grid = drawing.planned(points)
+    swept = [axis for axis in ("latency", *_SETTINGS) if grid[axis].nunique() > 1]
+    return [Quantity(points, ["loop", *_conditions(grid), *swept], "fidelity", "fidelity F")]
+
+
+FIGURES = map_or_curves(quantities, lambda table: curves(table("fidelity"), table("summary")))

@@ -1,0 +1,135 @@
+"""Choosing a loop's steps and burn-in, and estimating the work that follows from them.
+
+With bins, the simulator has the order 2 as it has without feedback. The limit of narrow bins acts
+after every step, and so has the order 1. It is run with the steps dt and 2 dt on the same noise,
+and 2 F(dt) - F(2 dt) has the order 2 again. `benchmarks/feedback.py` measures the bias.
+"""
+
+import math
+from dataclasses import replace
+from functools import lru_cache
+from typing import NamedTuple
+
+from blochtrack.qubit import kernels
+from blochtrack.qubit.estimators import PAPER_WINDOWS
+from blochtrack.qubit.feedback.controller import Feedback, exact_fidelity, law_for
+from blochtrack.qubit.feedback.laws import Law
+from blochtrack.qubit.feedback.loop import Timing, check_memory
+from blochtrack.qubit.model import Setup
+from blochtrack.qubit.model.maps import rates
+from blochtrack.support.errors import InputError
+from blochtrack.sweep.jobs import costs
+from blochtrack.sweep.sampling import steps
+from blochtrack.sweep.sampling.fidelity import LEAST_STEPS
+from blochtrack.sweep.sampling.task import Task
+
+# The bias is at most this times dt² and two rates whose effects do not commute: the qubit's and
+# the controller's.
+_OF_THE_LIMIT, _OF_THE_DRIVE = 0.5, 0.1
+_COARSEST = 0.1  # of dt times the controller's rate, up to which that holds
+_LENGTH_PER_BURN_IN = 3
+_VARIANCE = 0.15  # of a time average of t·r, over one of the loop's slowest time scales
+# Steps over all lanes, which are about half a minute. A point that cannot reach its target stops
+# after these. One that can may take _OVERRUN times its estimate.
+PATIENCE, _OVERRUN = 3e9, 30
+_STEP, _BIN = 4.0, 12.0  # ns that a loop adds to each of the simulator's steps, and for each bin
+
+
+class Schedule(NamedTuple):
+    timing: Timing
+    burn_in: int  # bins
+    length: int  # bins that are averaged
+    extrapolates: bool
+    is_cut: bool = False  # whether the loop forgets its start too slowly for this burn-in
+
+    @property
+    def work(self) -> float:
+        """The steps of one batch, over all its lanes."""
+        return float((self.burn_in + self.length) * sum(self.timing.counts) * kernels.LANES)
+
+    def stretched(self, factor: int) -> "Schedule":
+        return self._replace(burn_in=factor * self.burn_in, length=factor * self.length)
+
+
+def _limit(task: Task, feedback: Feedback, speed: float) -> Timing:
+    """Two steps divide the latency, so that the coarse run has the same one."""
+    own = rates(task.setup).fastest
+    both = own + speed + sum(1 / time for time in (feedback.tau, feedback.response_time) if time)
+    longest = math.sqrt(steps.allowed_bias(task) / (_OF_THE_LIMIT * own * both))
+    dt = task.dt or min(longest, _COARSEST / both)
+    if feedback.tau and 2 * dt > feedback.tau:
+        raise InputError(f"dt = {dt:g} is over half of tau = {feedback.tau:g}. Lower or remove dt.")
+    waiting = 2 * steps.round_up(feedback.latency / dt / 2)
+    dt = feedback.latency / waiting if waiting else dt
+    return Timing((0, 1), (dt, dt), waiting)
+
+
+def _binned(task: Task, feedback: Feedback, speed: float) -> Timing:
+    width = feedback.delta_t
+    task = replace(task, response_time=feedback.response_time)
+    longest = width / steps.steps_per_bin(task, width)
+    if speed and not task.dt:
+        rate = math.sqrt(speed * rates(task.setup).dephasing)
+        longest = min(
+            longest, math.sqrt(steps.allowed_bias(task) / _OF_THE_DRIVE) / rate, 1 / speed
+        )
+    bins = -steps.round_up(-feedback.latency / width)
+    early = feedback.latency - bins * width
+    early *= early > 1e-8 * max(width, feedback.latency)
+    first, second = (2 * steps.round_up(time / longest / 2) for time in (early, width - early))
+    late = (width - early) / second
+    return Timing((first, second), (early / first if first else late, late), bins)
+
+
+@lru_cache(maxsize=4096)
+def _prompt_law(setup: Setup, feedback: Feedback) -> tuple[Law, float]:
+    """Give the law and its slowest rate, which all latencies share."""
+    if feedback.latency:
+        return _prompt_law(setup, replace(feedback, latency=0.0))
+    return (law := law_for(setup, feedback)), law.slowest()
+
+
+def schedule(task: Task, feedback: Feedback) -> Schedule:
+    law, slowest = _prompt_law(task.setup, feedback)
+    timing = (_binned if feedback.delta_t else _limit)(task, feedback, law.speed(feedback.delta_t))
+    check_memory(feedback, timing)
+    memory = feedback.delta_t + feedback.latency + feedback.response_time
+    memory += PAPER_WINDOWS[str(feedback.estimator)].memory * feedback.tau if feedback.tau else 0
+    slower = 1 / slowest - 1 / rates(task.setup).slowest
+    needed, unlooped = (steps.burn_in(task, memory + x) / timing.width for x in (slower, 0))
+    affordable = PATIENCE / 2 / (1 + _LENGTH_PER_BURN_IN) / kernels.LANES / sum(timing.counts)
+    burn_in = min(needed, max(unlooped, affordable))
+    length = max(LEAST_STEPS / sum(timing.counts), _LENGTH_PER_BURN_IN * burn_in)
+    evenly = (8 * steps.round_up(bins / 8) for bins in (burn_in, length))  # a coarse run has half
+    return Schedule(timing, next(evenly), next(evenly), not feedback.delta_t, burn_in < needed)
+
+
+def _work(task: Task, feedback: Feedback, plan: Schedule) -> float:
+    """Estimate the steps that reach the target, over all lanes."""
+    own = rates(task.setup)
+    memory = 1 / max(_prompt_law(task.setup, feedback)[1], own.measurement / 10)
+    needed = _VARIANCE * memory / task.own_target**2 / plan.timing.width
+    return plan.work * max(needed / (plan.length * kernels.LANES), 1)
+
+
+def most_work(task: Task, feedback: Feedback, plan: Schedule) -> float:
+    """Limit a point's steps. No clock enters, so its value stays the same on every machine."""
+    if plan.is_cut:
+        return max(PATIENCE, plan.work)
+    return max(PATIENCE, _OVERRUN * _work(task, feedback, plan))
+
+
+def is_left_out(task: Task, feedback: Feedback, plan: Schedule) -> bool:
+    """Whether it has an exact F that a simulation could not reach."""
+    is_stuck = plan.is_cut or (feedback.gain == 0 and rates(task.setup).conserved)
+    return is_stuck and not math.isnan(exact_fidelity(task.setup, feedback, task.initial))
+
+
+def seconds(task: Task, feedback: Feedback) -> float:
+    plan = schedule(task, feedback)
+    if is_left_out(task, feedback, plan):
+        return 0.0
+    work = max(PATIENCE, plan.work) if plan.is_cut else _work(task, feedback, plan)
+    each = costs.step(task.setup) + _STEP * costs.NANOSECOND
+    each += _BIN * costs.NANOSECOND * (1 if feedback.estimator else 0.3) / sum(plan.timing.counts)
+    return work * each * (1.6 if plan.extrapolates else 1)

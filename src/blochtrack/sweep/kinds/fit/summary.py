@@ -1,0 +1,153 @@
+"""The table of fitted values, each fitted setup, and how the parameters vary."""
+
+import re
+from collections import Counter
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.stats import chi2
+
+from blochtrack.qubit.config.setups import describe
+from blochtrack.support import wording
+from blochtrack.support.errors import InputError
+from blochtrack.support.labels import as_columns, in_words
+from blochtrack.sweep.answers.merging import Results, Row, Tables
+from blochtrack.sweep.jobs.job import Job, Points
+from blochtrack.sweep.kinds.fit.config import FitStudy
+from blochtrack.sweep.kinds.fit.spec import FitSpec
+from blochtrack.sweep.kinds.record.bundles import title, unbundled
+
+_MOST_REASONS, _MOST_NAMED = 3, 10  # in the answer
+_COLUMNS = {"record": str, "parameter": str, "value": float, "stderr": float}
+
+
+def _shown(study: FitStudy, table: pd.DataFrame) -> pd.DataFrame:
+    """The physical parameters if there are any, and else the calibration."""
+    physical = table["parameter"].isin(["eta", *study.setup.parameters().by_name])
+    return table[physical] if physical.any() else table
+
+
+def _drift(name: str, rows: pd.DataFrame, time_unit: str | None) -> str:
+    rows = rows[np.isfinite(rows["stderr"]) & (rows["stderr"] > 0)]
+    if rows.empty:
+        return f"{name} is not determined"
+    weights = rows["stderr"] ** -2
+    mean, error = np.average(rows["value"], weights=weights), weights.sum() ** -0.5
+    if (
+        len(rows) > 1
+        and chi2.sf(((rows["value"] - mean) ** 2 * weights).sum(), len(rows) - 1) < 1e-3
+    ):
+        low, high = (
+            wording.rounded(value, rows["stderr"].median())
+            for value in rows["value"].agg(["min", "max"])
+        )
+        return f"{name} drifts between {low} and {wording.with_unit(high, name, time_unit)}"
+    value = wording.with_unit(wording.with_error(mean, error), name, time_unit)
+    return f"{name} = {value} in all" if len(rows) > 1 else f"{name} = {value}"
+
+
+def _precision(study: FitStudy, labels: Row, rows: pd.DataFrame) -> str:
+    assert study.simulate
+    errors = [
+        f"{name} to +/- {wording.with_unit(f'{error:.2g}', name, study.time_unit)}"
+        if np.isfinite(error)
+        else f"not {name}"
+        for name, error in zip(rows["parameter"], rows["stderr"], strict=True)
+    ]
+    place = describe(
+        {key: value for key, value in labels.items() if key != "record"}, study.time_unit
+    )
+    return (
+        f"{f'With {place}, ' if place else ''}{study.simulate.shots} simulated shots determine "
+        f"{', '.join(errors)}."
+    )
+
+
+def _over_the_files(study: FitStudy, table: pd.DataFrame, columns: list[str]) -> str:
+    """Say for each label how its parameters vary."""
+    groups = list(table.groupby(columns, sort=False)) if columns else [((), table)]
+    sentences = []
+    for labels, own in groups[:_MOST_NAMED]:
+        drifts = "; ".join(
+            _drift(str(name), rows[rows["is_trusted"]], study.time_unit)
+            for name, rows in _shown(study, own).groupby("parameter", sort=False)
+        )
+        place = in_words(dict(zip(columns, labels, strict=True)))
+        sentences.append(f"with {place}, {drifts}" if place else drifts)
+    more = ["The table has the other labels"] if len(groups) > _MOST_NAMED else []
+    return ". And ".join(sentences) + "".join(f". {words}" for words in more)
+
+
+def _file_names(jobs: list[Job], columns: list[str]) -> list[str]:
+    """Without the records' endings, unless two would then be the same. The labels follow."""
+    whole, stems = [], []
+    for job in jobs:
+        name, labels = job.spec.name, "".join(f"-{job.labels.get(key, '')}" for key in columns)
+        whole.append(re.sub(r"[^\w.+-]+", "_", name + labels))
+        stems.append(re.sub(r"[^\w.+-]+", "_", (name.rpartition(".")[0] or name) + labels))
+    counts = Counter(stem.casefold() for stem in stems)
+    return [
+        f"setups/{stem if counts[stem.casefold()] == 1 else f'{n}-{name}'}.yaml"
+        for n, (stem, name) in enumerate(zip(stems, whole, strict=True), 1)
+    ]
+
+
+def merge(study: FitStudy, bundles: Results[Points[FitSpec]]) -> Tables:
+    results = unbundled(bundles)
+    by, noun = list(as_columns(dict.fromkeys(study.by or ()))), "result" if study.by else "file"
+    tables: Tables = {}
+    columns = _COLUMNS | ({"true": float} if study.simulate else {})
+    frames: list[pd.DataFrame] = []
+    summary: list[Row] = []
+    for (job, part), file in zip(
+        results, _file_names([job for job, _ in results], by), strict=True
+    ):
+        verdict, fitted = str(part["verdict"][0]), bool(part["parameter"][0])
+        row: dict[str, Any] = job.labels | {
+            "fitted": fitted,
+            "status": str(part["status"][0]) if fitted else "",
+            "findings": str(part["findings"][0]) if fitted else "",
+            "verdict": verdict,
+            "warnings": "",
+            "answer": f"{title(job, study.by)} was not fitted: {verdict}",
+        }
+        if fitted:
+            frames.append(
+                pd.DataFrame(job.labels | {key: part[key] for key in columns if key in part})
+            )
+            tables[file], row["warnings"] = str(part["setup"][0]), str(part["warnings"][0])
+            row["answer"] = (
+                _precision(study, job.labels, _shown(study, frames[-1])) if study.simulate else ""
+            )
+        if study.simulate and row["findings"]:
+            row["answer"] += f" The fit is {row['status']}: {row['findings']}."
+        summary.append(row)
+    failed = [row["answer"] for row in summary if not row["fitted"]]
+    reasons = " ".join(failed[:_MOST_REASONS]) + " The summary has the others." * (
+        len(failed) > _MOST_REASONS and bool(frames)
+    )
+    if not frames:
+        raise InputError(
+            f"none of the {wording.counted(len(failed), 'record')} could be fitted. {reasons}"
+        )
+    table = pd.concat(frames, ignore_index=True)
+    fits = [
+        (title(job, study.by), row)
+        for (job, _), row in zip(results, summary, strict=True)
+        if row["fitted"]
+    ]
+    is_trusted = np.repeat([row["status"] != "misfit" for _, row in fits], list(map(len, frames)))
+    drifts = _over_the_files(study, table.assign(is_trusted=is_trusted), by)
+    answer = f"Fitted {len(frames)} of {wording.counted(len(results), noun)}: {drifts}."
+    for status, what in ("misfit", "The model does not fit"), ("doubtful", "In doubt"):
+        if names := [
+            f"{name} ({row['findings']})" for name, row in fits if row["status"] == status
+        ]:
+            more = " and more" if len(names) > _MOST_NAMED else ""
+            answer += f" {what}: {', '.join(names[:_MOST_NAMED])}{more}."
+    if failed:
+        answer += f" Skipped {wording.counted(len(failed), noun)}. {reasons}"
+    for row in () if study.simulate else summary:
+        row["answer"] = answer
+    return tables | {"fit.parquet": table, "summary.csv": pd.DataFrame(summary)}

@@ -1,0 +1,81 @@
+"""Jobs that each treat several records, one after the other. A record is one of their points."""
+
+import json
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from blochtrack.support.labels import Labels, as_columns, in_words
+from blochtrack.sweep.jobs.job import (
+    Job,
+    Part,
+    Points,
+    Spec,
+    from_rows,
+    part_from_json,
+    part_to_json,
+)
+from blochtrack.sweep.kinds.record.files import File
+from blochtrack.sweep.sampling.sharding import Work, blocks
+
+
+def bundle(*specs: Spec) -> Points:
+    model: Any = Points.__class_getitem__(type(specs[0]))
+    bundled: Points = model(points=specs)
+    return bundled
+
+
+def _job(block: Sequence[Work[tuple[File, Spec]]]) -> Job:
+    files, specs = zip(*(work.point for work in block), strict=True)
+    return Job(
+        files[0].path.stem,
+        bundle(*specs),
+        sum(work.seconds for work in block),
+        megabytes=1500,
+        records={str(file.path.absolute()): file.content for file in files},
+        seconds_for=lambda chosen: sum(block[i].seconds for i in chosen),
+    )
+
+
+def file_jobs(files: list[tuple[File, Spec, float]], size: int | None) -> Iterator[Job]:
+    """Share out the files, each with its spec and its seconds."""
+    work = [Work((file, spec), file.seconds + seconds, file) for file, spec, seconds in files]
+    return map(_job, blocks(work, size))
+
+
+def run_each(
+    function: Callable[..., list[tuple[Labels, Part]]], spec: Points, paths: Sequence[Path]
+) -> Part:
+    """Give a row for each record, which holds the part of each of its labels.
+
+    A simulated record has no path.
+    """
+    found = (function(one, *paths[i : i + 1]) for i, one in enumerate(spec.points))
+    texts = ([(labels, part_to_json(part)) for labels, part in own] for own in found)
+    return from_rows([{"parts": json.dumps(own)} for own in texts])
+
+
+def unbundled(results: list[tuple[Job, Part]]) -> list[tuple[Job, Part]]:
+    """Give what a job for each record and label would have given."""
+    return [
+        (
+            replace(
+                job,
+                spec=one,
+                labels=job.labels | {"record": one.name} | labels,
+            ),
+            part_from_json(text),
+        )
+        for job, part in results
+        for one, texts in zip(job.spec.points, part["parts"], strict=True)
+        for labels, text in json.loads(texts)
+    ]
+
+
+def title(job: Job, by: list[str] | None) -> str:
+    """Name the record of such a job, with its labels."""
+    labels = {
+        key: job.labels[key] for key in as_columns(dict.fromkeys(by or ())) if key in job.labels
+    }
+    return f"{job.spec.name} ({in_words(labels)})" if labels else str(job.spec.name)

@@ -1,0 +1,86 @@
+"""What the shots so far say about each value of a point, and which values have no error."""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+
+from blochtrack.sweep.kinds.statistic.tails import MANY_CARRIERS
+from blochtrack.sweep.kinds.statistic.thinning import Limit, Shifts, extrapolate
+from blochtrack.sweep.kinds.statistic.values import Layout
+
+_FEWEST_CARRIERS = 5
+_LARGE_KURTOSIS = 20  # it is shots / carriers, and 9 for an exponential distribution
+
+
+class Estimate(NamedTuple):
+    layout: Layout
+    shifts: Shifts
+    shots: np.ndarray  # that are not NaN
+    carriers: np.ndarray  # the effective number of shots that carry the variance
+    shape: np.ndarray  # of the generalised Pareto tail, or NaN
+    typical: np.ndarray  # a median
+
+    def limit(self) -> Limit:
+        return extrapolate(self.shifts, self.shots)
+
+    @property
+    def has_heavy_tail(self) -> np.ndarray:
+        """A fit to a small sample's tail scatters, so the kurtosis must be large too."""
+        is_uneven = self.carriers < np.minimum(MANY_CARRIERS, self.shots / _LARGE_KURTOSIS)
+        return np.asarray((self.shape > 0.5) & is_uneven)
+
+    @property
+    def is_carried_by_few(self) -> np.ndarray:
+        few = self.carriers < np.minimum(_FEWEST_CARRIERS, self.shots / _LARGE_KURTOSIS)
+        return np.asarray(few | self.has_heavy_tail)
+
+    def may_hide_event(self, limit: Limit) -> np.ndarray:
+        """Mark the values that never varied, although a rare shot might differ.
+
+        Within a curve that varies, that takes other places at which most shots have this very
+        value, as in a histogram. The first state of a trajectory is simply known.
+        """
+        is_constant = is_rounding(limit.error, limit.value, self.shots) & (self.shots > 1)
+        for span in self.layout.spans().values():
+            varies = ~is_constant[span] & (self.shots[span] > 1)
+            if varies.any():
+                is_constant[span] &= np.isin(self.typical[span], self.typical[span][varies])
+        return is_constant
+
+    def without_shifts(self, names: Iterable[str]) -> "Estimate":
+        mean = self.shifts.mean.copy()
+        mean[np.isin(self.layout.names, list(names)), 1:] = np.nan
+        return self._replace(shifts=self.shifts._replace(mean=mean))
+
+    def at(self, layout: Layout, columns: np.ndarray) -> "Estimate":
+        shifts = Shifts(*(field[columns] for field in self.shifts))
+        return Estimate(layout, shifts, *(field[columns] for field in self[2:]))
+
+
+def is_rounding(error: np.ndarray, value: np.ndarray, shots: np.ndarray) -> np.ndarray:
+    return np.asarray(error * np.sqrt(shots) <= 1e-13 * np.abs(value))
+
+
+def pool_means(shards: list[Estimate]) -> Estimate:
+    """Give what the shots of all shards together would."""
+    if len(shards) == 1:
+        return shards[0]
+    counts = np.array([shard.shots for shard in shards])
+    total = counts.sum(axis=0)
+    weights = counts / np.maximum(total, 1)
+    means, covariances, curvatures = map(np.array, zip(*(s.shifts for s in shards), strict=True))
+    means[counts == 0] = 0
+    covariances = np.nan_to_num(covariances)
+    mean = np.einsum("sv,svk->vk", weights, means)
+    covariance = np.einsum("sv,svkl->vkl", weights**2, covariances)
+    within = covariances[:, :, 0, 0] * counts * (counts - 1)
+    squares = (within + counts * (means[:, :, 0] - mean[:, 0]) ** 2).sum(axis=0)
+    shapes = np.array([shard.shape for shard in shards])
+    with np.errstate(divide="ignore", invalid="ignore"):
+        covariance[:, 0, 0] = squares / (total * (total - 1.0))
+        carriers = 1 / np.nansum((within / squares) ** 2 / [s.carriers for s in shards], axis=0)
+        shape = np.nansum(shapes, axis=0) / np.isfinite(shapes).sum(axis=0)
+    mean[total == 0] = np.nan
+    shifts = Shifts(mean, covariance, np.einsum("sv,svk->vk", weights, curvatures))
+    return Estimate(shards[0].layout, shifts, total, carriers, shape, shards[0].typical)

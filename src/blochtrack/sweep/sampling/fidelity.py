@@ -1,0 +1,311 @@
+"""The stationary fidelity of estimators that watch the same trajectories.
+
+Each trajectory is burnt in and then averaged over time, and the error comes from the spread of
+these independent averages. Every estimator has its own burn-in and stops at its own batch, so its
+value does not depend on which others are measured with it.
+
+Much of an average's noise is cancelled by four control variates. Between two scorings, the state
+and the mean signal deviate from what the earlier state leads one to expect. These deviations have
+the mean 0, also when they are projected on the earlier state or estimate. That is a property of the
+simulator's own step, and owes nothing to an exact fidelity.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+from functools import lru_cache
+from itertools import count
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from blochtrack.qubit import kernels
+from blochtrack.qubit.estimators import Estimator, Signal
+from blochtrack.qubit.estimators.base import signal_weights
+from blochtrack.qubit.estimators.own import Own
+from blochtrack.qubit.model import Setup
+from blochtrack.qubit.model.maps import ensemble_generator, propagator
+from blochtrack.qubit.simulation.batch import Batch, buffers, maps_for, new_batch
+from blochtrack.qubit.simulation.lattice import LatticeBatch
+from blochtrack.qubit.simulation.splitting import mean_maps, split
+from blochtrack.support import parallel
+from blochtrack.sweep.jobs import costs
+from blochtrack.sweep.sampling.controls import Controlled
+from blochtrack.sweep.sampling.steps import round_up, suits_single_precision
+from blochtrack.sweep.sampling.task import Task, stops
+
+LEAST_STEPS = 2**14  # that a trajectory is averaged over
+LENGTH_PER_BURN_IN = 8
+_AHEAD = 2**20  # samples over all lanes
+BLOCK = 128  # samples in a block, which then stays in the second-level cache
+
+
+class Scoring(NamedTuple):
+    """An estimator, and when it is scored against the true state."""
+
+    estimator: Estimator
+    every: int  # samples between estimates; it divides BLOCK
+    burn_in: float
+    latency: float = 0.0
+    response_time: float = 0.0
+
+
+class Grid(NamedTuple):
+    """An estimator sees the mean signal over `steps` steps of dt.
+
+    A trajectory can be cut into such samples at several evenly spaced offsets, the `phases`. Their
+    estimates are only partly correlated, and cost far less than more trajectories would.
+    """
+
+    dt: float
+    steps: int = 1
+    phases: int = 1
+    lattice: bool = False  # whether it takes the cheaper step
+    ahead: int = 0  # blocks that are simulated at once, for a user's estimator
+
+    @property
+    def block(self) -> int:
+        """The samples in a block."""
+        return max(min(BLOCK, 2048 // self.steps), 1)
+
+    def ahead_for(self, own: Own) -> "Grid":
+        """Let it simulate as many blocks at once as fit, and far more than `own` remembers."""
+        blocks = max(_AHEAD // (self.block * self.phases * kernels.LANES), 1)
+        while blocks * self.block < own.overlap:
+            blocks *= 2
+        return self._replace(ahead=blocks)
+
+    def span(self, scoring: Scoring) -> range:
+        """The blocks in which the estimator is scored."""
+        burn_in, size = scoring.burn_in / self.dt, self.block * self.steps
+        length = max(LEAST_STEPS, LENGTH_PER_BURN_IN * burn_in)
+        return range(first := round_up(burn_in / size), first + round_up(length / size))
+
+
+def seconds(task: Task, grid: Grid, scoring: Scoring, width: float) -> tuple[float, float]:
+    """Estimates of the time for the trajectories, and for the estimator on them."""
+    span = grid.span(scoring)
+    variance_time = costs.variance_time(scoring.estimator, width)
+    least = len(span) * grid.block * grid.steps * kernels.LANES
+    steps = max(least, variance_time / task.own_target**2 / grid.dt) * span.stop / len(span)
+    each = (
+        scoring.estimator.cost()
+        + 2.5 / scoring.every
+        + 0.5 * bool(scoring.response_time) * grid.steps
+    )
+    own = (
+        steps * each * grid.phases / grid.steps * costs.NANOSECOND * (0.3 if scoring.latency else 1)
+    )
+    return steps * (costs.step(task.setup, grid.lattice) + costs.NANOSECOND / 2), own
+
+
+def megabytes(grid: Grid, scoring: Scoring) -> float:
+    """Estimate what an estimator's memory, and the blocks that it needs at once, add to a job."""
+    ahead = 8 * 24 * grid.ahead * grid.block  # the states, the record, and a function's own arrays
+    return (scoring.estimator.bytes_per_lane() + ahead) * grid.phases * kernels.LANES / 1e6
+
+
+def _fine_blocks(
+    batch: Batch, dt: float, every: int, states: np.ndarray, records: dict[float, np.ndarray]
+) -> Iterator[None]:
+    """Fill the states and each response time's record, with a sample each `every` steps."""
+    while list(records) == [0.0]:
+        batch.advance(states, records[0.0], every)
+        yield
+    detectors, size = next(iter(records.values())).shape[1], max(BLOCK // every, 1)
+    all_states, signal = buffers(size * every, detectors)
+    memories = {time: kernels.zeros(detectors, kernels.LANES) for time in records}
+    while True:
+        for first in range(0, len(states), size):
+            steps = every * min(size, len(states) - first)
+            batch.advance(all_states[:steps], signal[:steps])
+            states[first : first + size] = all_states[every - 1 : steps : every]
+            for time, record in records.items():
+                closing = -math.expm1(-dt / time) if time else 1.0
+                kernels.linear.low_pass(
+                    memories[time],
+                    1 - closing,
+                    closing * time / dt,
+                    signal[:steps],
+                    record[first : first + size],
+                )
+        yield
+
+
+def _blocks(
+    batch: Batch, grid: Grid, detectors: int, response_times: set[float]
+) -> Iterator[tuple[np.ndarray, dict[float, np.ndarray]]]:
+    """Blocks of states and records without end. Each phase has a copy of the lanes."""
+    size, phases, lanes = grid.block, grid.phases, kernels.LANES
+    states = kernels.empty(size * phases, 3, lanes)
+    records = {
+        time: kernels.zeros(size * phases + phases - 1, detectors, lanes) for time in response_times
+    }
+    fresh = {time: record[phases - 1 :] for time, record in records.items()}
+    wide_states = kernels.empty(size, 3, phases * lanes)
+    wide = {time: kernels.empty(size, detectors, phases * lanes) for time in records}
+    for _ in _fine_blocks(batch, grid.dt, grid.steps // phases, states, fresh):
+        if phases == 1:
+            yield states, records
+            continue
+        kernels.scores.by_phase(states, wide_states)
+        for time, record in records.items():
+            kernels.scores.by_phase(record, wide[time])
+            record[: phases - 1] = record[size * phases :]
+        yield wide_states, wide
+
+
+class _Block(NamedTuple):
+    number: int
+    before: np.ndarray  # the states ahead of it
+    states: np.ndarray
+    signals: dict[float, Signal]  # by the response time
+
+
+def _stretches(
+    task: Task, grid: Grid, batch: Batch, response_times: set[float], stop: int
+) -> Iterator[list[_Block]]:
+    """Yield one block at a time, or copies of as many as the grid simulates ahead."""
+    blocks = _blocks(batch, grid, len(task.setup.detectors), response_times)
+    before = kernels.zeros(1, 3, grid.phases * kernels.LANES)  # the first block is never scored
+    keep, width = np.copy if grid.ahead else np.asarray, grid.dt * grid.steps
+    stretch = []
+    for number, (states, records) in zip(range(stop), blocks, strict=False):
+        signals = {
+            time: Signal(task.setup, width, keep(record), number * grid.block)
+            for time, record in records.items()
+        }
+        stretch.append(_Block(number, keep(before), keep(states), signals))
+        if len(stretch) >= grid.ahead or number == stop - 1:
+            parallel.checkpoint()
+            yield stretch
+            stretch = []
+        before[0] = states[-1]
+
+
+class _Deviations:
+    """What the estimators share that are scored after each `every` samples of one signal."""
+
+    def __init__(self, task: Task, grid: Grid, every: int) -> None:
+        step, lanes = LatticeBatch if grid.lattice else Batch, grid.phases * kernels.LANES
+        splitting = split(task.setup, grid.dt)
+        self.forward, signals = mean_maps(splitting, every * grid.steps, step.outcome_means)
+        self.expected = signal_weights(task.setup).T @ signals
+        self.rows = kernels.empty(4 * (grid.block // every), 3, lanes)
+        self.totals, self.first = kernels.empty(1, 3, lanes), -1
+
+    def of(self, before: np.ndarray, states: np.ndarray, signal: Signal) -> tuple[Any, Any]:
+        if signal.first != self.first:
+            maps, self.first = (self.forward, self.expected), signal.first
+            kernels.scores.deviations(before, states, signal.vector, *maps, self.rows, self.totals)
+        return self.rows, self.totals
+
+
+class _Watcher:
+    """One estimator on one batch, for the scorings that differ only in their latency."""
+
+    def __init__(
+        self, task: Task, grid: Grid, scorings: dict[int, Scoring], scratch: np.ndarray
+    ) -> None:
+        self.scorings, self.scoring, self.phases = (
+            scorings,
+            next(iter(scorings.values())),
+            grid.phases,
+        )
+        self.span, lanes = grid.span(self.scoring), scratch.shape[2]
+        self.out = scratch[: grid.block // self.scoring.every]
+        self.samples = len(self.span) * len(self.out) * grid.phases  # of a trajectory
+        self.memory = self.scoring.estimator.start(
+            np.reshape(task.initial, (3, 1)) + np.zeros(lanes)
+        )
+        self.latencies = [scoring.latency for scoring in scorings.values() if scoring.latency]
+        self.forward = np.array([_forward(task.setup, latency) for latency in self.latencies])
+        self.sums = kernels.zeros(4, 3, lanes)
+        self.delayed = kernels.zeros(len(self.latencies), lanes)
+        self.has_control = costs.has_control(task.setup)
+
+    def watch(self, stretch: list[_Block], shared: _Deviations) -> None:
+        estimator, every = self.scoring.estimator, self.scoring.every
+        blocks = stretch[: max(self.span.stop - stretch[0].number, 0)]
+        signals = [block.signals[self.scoring.response_time] for block in blocks]
+        memories = [self.memory] * len(blocks)
+        if isinstance(estimator, Own) and blocks:
+            memories, self.memory = estimator.ahead(self.memory, signals)
+        for (number, before, states, _), signal, memory in zip(
+            blocks, signals, memories, strict=True
+        ):
+            estimator.update(memory, signal, self.out)
+            if number not in self.span:
+                continue
+            kernels.scores.fidelity(*shared.of(before, states, signal), self.out, self.sums)
+            if self.latencies:
+                kernels.scores.delayed_fidelity(
+                    states, self.out, every, self.forward, estimator.has_model, self.delayed
+                )
+
+    def _mean(self, sums: Any) -> np.ndarray:
+        return np.asarray(np.reshape(sums, (-1, self.phases, kernels.LANES)).sum(1) / self.samples)
+
+    def averages(self) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
+        """For each scoring, the trajectories' F, length and cos φ, and their controls."""
+        (overlap, cosine, _), (length, *of_state), of_estimate, _ = self.sums
+        known = self.has_control * (1 if self.scoring.response_time else 2)  # the signal may lag
+        controls = self._mean([*of_state[:known], *of_estimate[:known]])
+        for i, scoring in self.scorings.items():
+            late = scoring.latency
+            own = self.delayed[self.latencies.index(late)] if late else overlap
+            yield i, self._mean([own, length, cosine]), controls
+
+
+@lru_cache(maxsize=256)
+def _forward(setup: Setup, latency: float) -> np.ndarray:
+    return propagator(ensemble_generator(setup), latency)
+
+
+def measure(task: Task, grid: Grid, scorings: Sequence[Scoring]) -> list[dict[str, Any]]:
+    """A row for each scoring."""
+    width = grid.dt * grid.steps
+    splitting, stream = maps_for(task.setup, grid.dt), task.stream(grid.dt, width)
+    scratch = kernels.empty(grid.block, 3, grid.phases * kernels.LANES)
+    totals = [Controlled() for _ in scorings]
+    errors: list[list[float]] = [[] for _ in scorings]
+    samples, running = {}, list(range(len(scorings)))
+    keys = {(scoring.every, scoring.response_time) for scoring in scorings}
+    shared = {key: _Deviations(task, grid, key[0]) for key in keys}
+    for number in count():
+        alike: dict[Scoring, dict[int, Scoring]] = {}
+        for i in running:
+            alike.setdefault(scorings[i]._replace(latency=0.0), {})[i] = scorings[i]
+        watchers = [_Watcher(task, grid, group, scratch) for group in alike.values()]
+        batch = new_batch(splitting, task.initial, (*stream, number))
+        batch = (
+            LatticeBatch(batch, suits_single_precision(task, grid.dt)) if grid.lattice else batch
+        )
+        for deviations in shared.values():
+            deviations.first = -1
+        stop = max(watcher.span.stop for watcher in watchers)
+        for stretch in _stretches(task, grid, batch, {s.response_time for s in alike}, stop):
+            for watcher in watchers:
+                watcher.watch(stretch, shared[watcher.scoring.every, watcher.scoring.response_time])
+        for watcher in watchers:
+            for i, values, controls in watcher.averages():
+                totals[i].add(values, controls)
+                samples[i] = watcher.samples
+        for i in running:
+            errors[i].append(totals[i].moments().stderr[0])
+        running = [i for i in running if errors[i][-1] > task.own_target]
+        if not running:
+            break
+    return [
+        _row(totals[i], grid.dt, samples[i], s.latency) | stops(errors[i])
+        for i, s in enumerate(scorings)
+    ]
+
+
+def _row(total: Controlled, dt: float, samples_each: int, latency: float) -> dict[str, Any]:
+    """cos φ is not known a latency later."""
+    moments = total.moments()
+    row = {"dt": dt, "trajectories": moments.trajectories[0], "groups": total.groups()}
+    row["samples"] = row["trajectories"] * samples_each
+    for i, name in enumerate(("fidelity", "length", "cos_phi")):
+        row |= {name: moments.mean[i], f"{name}_squares": moments.squares[i]}
+    return row | dict.fromkeys(("cos_phi", "cos_phi_squares") if latency else (), math.nan)
