@@ -15,8 +15,7 @@ if TYPE_CHECKING:
     from blochtrack.api import kalman_coefficients, simulate, window_fidelity
     from blochtrack.lab.findings import Finding
     from blochtrack.lab.fit.fitting import Fit, fit
-    from blochtrack.lab.inputs import Measurement
-    from blochtrack.lab.reading import read_record
+    from blochtrack.lab.inputs import Measurement, read_record
     from blochtrack.lab.readout.readout import readout
     from blochtrack.lab.readout.result import Readout
     from blochtrack.lab.track.result import Tracking
@@ -65,7 +64,7 @@ _HOMES = {
     "Tracking": "lab.track.result",
     "fit": "lab.fit.fitting",
     "kalman_coefficients": "api",
-    "read_record": "lab.reading",
+    "read_record": "lab.inputs",
     "read_study": "sweep.result",
     "readout": "lab.readout.readout",
     "run_study": "sweep.running",

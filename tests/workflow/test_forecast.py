@@ -4,7 +4,7 @@ import re
 
 import pytest
 
-from blochtrack.workflow.forecast import Forecast
+from blochtrack.workflow.bar import Forecast
 from tests.helpers import Folder
 
 

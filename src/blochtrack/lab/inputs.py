@@ -1,4 +1,4 @@
-"""What `fit`, `track` and `read_record` take alike: a setup, a record and the reading options."""
+"""`read_record`, and what `fit` and `track` take like it: a setup, a record and its options."""
 
 import os
 from collections.abc import Iterator
@@ -8,15 +8,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from blochtrack.lab.likelihood.calibration import Calibration
 from blochtrack.lab.likelihood.stating import as_stated, modulated
 from blochtrack.lab.records import labels
 from blochtrack.lab.records.opening import open_record
 from blochtrack.lab.records.options import OPTIONS, Reading, as_keys
 from blochtrack.lab.records.record import Record
-from blochtrack.lab.setups import Described
+from blochtrack.lab.setups import Described, describe
 from blochtrack.qubit.model import Setup
 from blochtrack.support import checks
-from blochtrack.support.errors import InputError, suggest
+from blochtrack.support.errors import InputError, located, suggest
 
 # The options that change the values, and those that say what the values mean.
 CALIBRATING = "demodulate", "delay", "iq_angle", "offset", "gain", "whitening", "rebin", "baseline"
@@ -199,3 +200,45 @@ def open_inputs(
             initial = described.initial if initial is None else initial
             start = checks.bloch_vector("initial", initial)
             yield Inputs(record, reading, start, modulated(described.setup, record, reading))
+
+
+def read_record(record: Any, setup: Any, **options: Any) -> Measurement:
+    """Read and calibrate a record, as `track` would.
+
+    Args:
+        record: a file, a folder or a glob pattern; or an array, a dict of arrays or a DataFrame.
+        setup: a `Setup`, whose detectors name the channels. The path of a setup file and a `Fit`
+            also bring their reading options.
+        options: the reading options, such as dt, channels, offset and gain.
+
+    Returns:
+        A `Measurement`, which `fit` and `track` take as their record.
+
+    Example:
+        >>> from blochtrack import Detector, Setup
+        >>> setup = Setup([Detector("z")])
+        >>> read_record([[90, 110, 130]], setup, dt=0.1, offset=100, gain=10).values.ravel()
+        array([-1.,  1.,  3.])
+    """
+    with open_inputs(describe(setup), record, options, strict=False) as (shots, reading, _, _):
+        with located(shots.name):
+            calibration = Calibration.of(shots, reading)
+        shape = len(shots.lengths), shots.longest, len(shots.names)
+        checks.fits_in_memory(
+            f"{shots.name or 'The record'}, with {shape[0]} shots of {shape[1]} samples,",
+            8.0 * np.prod(shape, dtype=float),
+            "Pick a part, or give the file to `fit` and `track`, which stream.",
+        )
+        values = np.empty(shape)
+        log_jacobian = np.zeros(shape[0])
+        for span in shots.spans():
+            chunk = calibration.read(shots, span)
+            values[span.rows, span.first : span.first + span.samples] = chunk.values
+            if chunk.spoilt is not None:
+                values[span.rows, span.first : span.first + span.samples][chunk.spoilt] = np.nan
+            log_jacobian[span.rows] += chunk.log_jacobian
+        if (shots.lengths < shots.longest).any():
+            values[np.arange(shots.longest) >= shots.lengths[:, None]] = np.nan
+        per_shot = shots.lengths, shots.labels, shots.starts, shots.prepared, shots.outcomes
+        provenance = shots.without_source(), log_jacobian, reading.given()
+        return Measurement(values, shots.dt, *per_shot, shots.source.notes, *provenance)

@@ -2,18 +2,46 @@
 
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Annotated, Any, NamedTuple
+from typing import TYPE_CHECKING, Annotated, Any, NamedTuple, Self
 
 import yaml
+from pydantic import Field, create_model, model_validator
 
 from blochtrack.lab.findings import STATUSES, Finding, repeated, status_of
-from blochtrack.lab.reading_keys import ReadingConfig
-from blochtrack.qubit.config.fields import Number, Section, Switch, Text, one_of, validate
+from blochtrack.lab.records.options import DEFAULTS, OPTIONS, Reading
+from blochtrack.qubit.config.fields import Checked, Number, Section, Switch, Text, one_of, validate
 from blochtrack.qubit.config.setups import SetupConfig
 from blochtrack.qubit.model import Setup, setup_to_dict
 from blochtrack.support import checks
 from blochtrack.support.errors import located
 from blochtrack.support.yaml_files import parse_yaml, read_yaml
+
+if TYPE_CHECKING:
+    _Keys = Section
+else:
+    _Keys = create_model(
+        "ReadingKeys",
+        __base__=Section,
+        **{
+            name: (
+                Annotated[object, Checked(option.check, option.schema, optional=True)],
+                Field(DEFAULTS[name], description=option.help),
+            )
+            for name, option in OPTIONS.items()
+        },
+    )
+
+
+class ReadingConfig(_Keys):
+    """How to read a record."""
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        self.options()
+        return self
+
+    def options(self) -> Reading:
+        return Reading(**{name: getattr(self, name) for name in OPTIONS})
 
 
 class RemedyConfig(Section):

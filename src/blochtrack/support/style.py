@@ -1,9 +1,11 @@
 """One look for all figures, and saving them."""
 
+import logging
 import re
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -12,12 +14,12 @@ import numpy as np
 import seaborn as sns
 from matplotlib import font_manager
 from matplotlib.figure import Figure
+from matplotlib.ft2font import FT2Font
 from matplotlib.lines import Line2D
 from matplotlib.text import Text
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
 from blochtrack.support.files import replacing, together
-from blochtrack.support.fonts import families_for
 
 PALETTE = [sns.color_palette("colorblind")[i] for i in (0, 1, 2, 4, 3, 9, 5, 7)]
 INK = "0.2"
@@ -121,3 +123,32 @@ def error_curves(ax: Any, table: Any) -> None:
         ax.errorbar(rows["duration"], rows["error"], rows["stderr"], label=method, **look)
     if (low := table["error"].min()) > 0:
         log_axis(ax.yaxis, low, 2 * table["error"].max())
+
+
+@cache
+def _say_that_there_is_none() -> None:
+    logging.getLogger("blochtrack").warning(
+        "Note: no installed font has all letters of the names in a figure, so some show as boxes. "
+        "Install one, such as Noto Sans CJK."
+    )
+
+
+def families_for(codes: set[int]) -> list[str]:
+    """Families that have these code points between them. Upright sans-serif ones come first."""
+
+    def rank(path: str) -> tuple[bool, bool, str]:
+        return "sans" not in path.lower(), "regular" not in path.lower(), path
+
+    families, missing = [], set(codes)
+    for path in sorted(font_manager.findSystemFonts(), key=rank):
+        with suppress(OSError, RuntimeError, NotImplementedError):  # such as a font of bitmaps
+            font = FT2Font(path)
+            found = set(filter(font.get_char_index, missing))
+            if found and "lastresort" not in font.family_name.lower().replace(" ", ""):
+                font_manager.fontManager.addfont(path)
+                families.append(font.family_name)
+                missing -= found
+        if not missing:
+            return families
+    _say_that_there_is_none()
+    return families

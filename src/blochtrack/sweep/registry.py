@@ -7,8 +7,8 @@ plan.plan(study, seed)         yields the jobs; the type of `study` is the kind'
 run.run(spec, *inputs)         turns one job into a part; the type of `spec` is its `Spec`
 run.shared(point)              tells which points gain from running together; by default all
 run.prepare(spec, path)        writes a file that jobs need, if the plan asks for any
-trial.try_out(study, function) tries a user's function, if the kind takes any
-trial.probes(spec)             lists a small call of it for each point; see `jobs/probes.py`
+run.try_out(study, function)   tries a user's function, if the kind takes any
+run.probes(spec)               lists a small call of it for each point; see `jobs/probes.py`
 summary.merge(study, results)  turns the parts into tables
 figures.FIGURES                draws each figure from the tables
 figures.quantities(table)      lists the results that can be drawn along any of their axes

@@ -6,8 +6,12 @@ from typing import Annotated, Any, ClassVar, Self
 
 from pydantic import Field, ValidationInfo, field_validator, model_validator
 
-from blochtrack.lab.reading_keys import ReadingConfig
-from blochtrack.lab.setup_file import VerdictConfig, parse_setup_file, read_setup_file
+from blochtrack.lab.setup_file import (
+    ReadingConfig,
+    VerdictConfig,
+    parse_setup_file,
+    read_setup_file,
+)
 from blochtrack.qubit.config.fields import (
     MAX_POINTS,
     BlochVector,

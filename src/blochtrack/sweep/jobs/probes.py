@@ -1,7 +1,7 @@
 """What the points of a user's function depend on, as planning finds it and as a job checks it.
 
 A *probe* calls a point's function on a small fixed input. The point's identity is what the function
-has read by then, and what it returns. A kind's `trial.probes(spec)` lists each point's probe as a
+has read by then, and what it returns. A kind's `run.probes(spec)` lists each point's probe as a
 hashable tuple: a function that gives a list of arrays, and its arguments.
 """
 
@@ -76,7 +76,7 @@ def probe_jobs(kind: Kind, jobs: Iterable[Job]) -> Iterator[Job]:
             yield job
             continue
         results, files = [], None
-        for probe in kind.offer("trial", "probes")(job.spec):
+        for probe in kind.offer("run", "probes")(job.spec):
             if probe not in known:
                 sums = _repeatable_checksums(probe, dependencies)
                 read = [(one.files, one.environment) for one in dependencies]
@@ -108,7 +108,7 @@ def check_files(functions: Iterable[UserFunction], planned: dict[str, str]) -> d
 def check_probes(kind: Kind, spec: Spec, planned: Probed) -> None:
     """Refuse a function that no longer returns what it did for the plan."""
     functions = spec.functions()
-    probes = dict(zip(kind.offer("trial", "probes")(spec), planned.checksums, strict=True))
+    probes = dict(zip(kind.offer("run", "probes")(spec), planned.checksums, strict=True))
     for probe, expected in probes.items():
         found = _repeatable_checksums(probe, _dependencies(functions))
         if expected and not _agree(expected, found):

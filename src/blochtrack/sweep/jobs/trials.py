@@ -26,7 +26,7 @@ def with_traits(study: Study) -> Study:
     with located(f"study '{study.name}'"):
         check_all_taken(study.parameters, study.functions())
         for function in study.functions():
-            try_out = KINDS[study.kind].offer("trial", "try_out")
+            try_out = KINDS[study.kind].offer("run", "try_out")
             takes = tuple(name for name in study.parameters if function.takes(name))
             variants = study.variants_of(function.knowing(takes=takes))
             tried = [found for variant in ends(variants) for found in try_out(study, variant)]

@@ -9,6 +9,8 @@ from blochtrack.qubit.config.setups import Case, describe
 from blochtrack.support.errors import located
 from blochtrack.sweep.config.study import SimulatedStudy
 from blochtrack.sweep.jobs.job import MAX_JOBS, Job, Point, too_many_jobs
+from blochtrack.sweep.sampling import fidelity
+from blochtrack.sweep.sampling.points import BinPoint, WindowPoint
 from blochtrack.sweep.sampling.task import PointsSpec, Task
 
 _BLOCK_SECONDS = 10.0  # of estimated work in a job, unless points_per_job is given
@@ -90,3 +92,10 @@ def sharded(case: Case, task: Task, block: Sequence[Work[Point]], *words: str) -
         )
         for shard in range(task.shards)
     ]
+
+
+def tracking_work(task: Task, point: WindowPoint | BinPoint, width: float) -> Work[Any]:
+    """Estimate the work of scoring a window or an algorithm of that width."""
+    grid, scoring = point.scoring(task)
+    shared, own = fidelity.seconds(task, grid, scoring, width)
+    return Work(point, shared, grid, own, fidelity.megabytes(grid, scoring))

@@ -1,7 +1,16 @@
 """Simulating a block of algorithms and bin widths."""
 
+from collections.abc import Iterator
+
+from blochtrack.qubit.estimators.own import Own
+from blochtrack.support.user_code import Traits, UserFunction
 from blochtrack.sweep.jobs.job import Part
+from blochtrack.sweep.jobs.probes import Probe
+from blochtrack.sweep.jobs.trials import ends
+from blochtrack.sweep.kinds.binned.plan import BinnedStudy
+from blochtrack.sweep.sampling import probing
 from blochtrack.sweep.sampling.points import BinPoint, exact_values, measure
+from blochtrack.sweep.sampling.sharding import tasks
 from blochtrack.sweep.sampling.task import PointsSpec
 
 
@@ -11,3 +20,16 @@ def run(spec: PointsSpec[BinPoint]) -> Part:
 
 def shared(point: BinPoint) -> object:
     return point.delta_t
+
+
+def try_out(study: BinnedStudy, function: UserFunction) -> Iterator[Traits]:
+    for _, task, place in ends(list(tasks(study, 0))):
+        for width in ends(study.delta_t):
+            with place():
+                own = Own(function, task.setup, width)
+                traits = probing.traits_of(task, own)
+                yield traits._replace(nanoseconds=probing.nanoseconds(task, own))
+
+
+def probes(spec: PointsSpec) -> list[Probe]:
+    return [(probing.probe_estimator, p.algorithm, spec.task.setup, p.delta_t) for p in spec.points]

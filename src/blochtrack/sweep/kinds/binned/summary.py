@@ -28,7 +28,7 @@ from blochtrack.sweep.answers.scores import (
 )
 from blochtrack.sweep.answers.tracking import DELAYS, NONE, answer, by_delays, ceiling
 from blochtrack.sweep.answers.variants import with_parameters
-from blochtrack.sweep.kinds.binned.config import BinnedStudy
+from blochtrack.sweep.kinds.binned.plan import BinnedStudy
 
 CEILING = "optimal"
 

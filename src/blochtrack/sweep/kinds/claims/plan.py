@@ -1,10 +1,33 @@
-"""A job for each experiment."""
+"""The keys of a `claims` study, and its jobs.
+
+A job for each experiment.
+"""
 
 from collections.abc import Iterator
+from typing import Literal
 
-from blochtrack.sweep.jobs.job import Job
-from blochtrack.sweep.kinds.claims.config import ClaimsStudy
-from blochtrack.sweep.kinds.claims.spec import Experiment
+from blochtrack.sweep.config.study import Study
+from blochtrack.sweep.jobs.job import Job, Spec
+
+
+class ClaimsStudy(Study):
+    """Checks every claim of the paper, and writes claims.csv."""
+
+    export = "claims.csv"
+    kind: Literal["claims"]
+
+    def tables(self) -> list[str]:
+        return ["claims", "trajectory", "sphere", "correlators"]
+
+    def figures(self) -> list[str]:
+        return ["figure", *self.tables()[1:]]
+
+
+class Experiment(Spec):
+    name: str
+    seed: int
+    target_stderr: float
+
 
 # Roughly the seconds that each takes at a target of 2e-4.
 EXPERIMENTS = {

@@ -7,7 +7,7 @@ from blochtrack.sweep.kinds.claims.dynamics import ensemble, purity
 from blochtrack.sweep.kinds.claims.equations import equations
 from blochtrack.sweep.kinds.claims.lab import Lab
 from blochtrack.sweep.kinds.claims.monitoring import algorithms, signals, windows
-from blochtrack.sweep.kinds.claims.spec import Experiment
+from blochtrack.sweep.kinds.claims.plan import Experiment
 
 _EXPERIMENTS = {f.__name__: f for f in (ensemble, equations, purity, windows, algorithms, signals)}
 

@@ -4,7 +4,6 @@ import numpy as np
 import pandas as pd
 
 from blochtrack.sweep.answers.merging import Results, Tables
-from blochtrack.sweep.kinds.claims.config import ClaimsStudy
 from blochtrack.sweep.kinds.claims.dynamics import COSINES, SPHERE_TIMES
 from blochtrack.sweep.kinds.claims.monitoring import (
     CORRELATOR_ETA,
@@ -12,7 +11,7 @@ from blochtrack.sweep.kinds.claims.monitoring import (
     SAMPLE,
     TRAJECTORY_COLUMNS,
 )
-from blochtrack.sweep.kinds.claims.spec import Experiment
+from blochtrack.sweep.kinds.claims.plan import ClaimsStudy, Experiment
 from blochtrack.sweep.kinds.claims.statements import SECTIONS, Found
 
 

@@ -20,7 +20,7 @@ from blochtrack.sweep.figures.marks import (
     recommended,
 )
 from blochtrack.sweep.figures.views import Quantity, map_or_curves
-from blochtrack.sweep.kinds.feedback.config import CONDITIONS
+from blochtrack.sweep.kinds.feedback.plan import CONDITIONS
 
 _EXACT: dict[str, Any] = EXACT | {"ms": 5}
 _SETTINGS = "gain", "threshold", "tau"

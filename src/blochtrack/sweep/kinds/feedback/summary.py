@@ -21,7 +21,7 @@ from blochtrack.sweep.answers.maximum import joint_maximum
 from blochtrack.sweep.answers.merging import Measured, Results, Row, Tables
 from blochtrack.sweep.answers.scores import Best, Choice, Scored, interval_columns, with_scores
 from blochtrack.sweep.answers.tracking import NONE, exact_ceiling
-from blochtrack.sweep.kinds.feedback.config import CONDITIONS, FeedbackStudy
+from blochtrack.sweep.kinds.feedback.plan import CONDITIONS, FeedbackStudy
 from blochtrack.sweep.sampling.task import Task
 
 _DESIGN = ["law", "estimator", "gain", "threshold", "tau"]

@@ -16,7 +16,7 @@ from blochtrack.qubit.parameters import Parameters
 from blochtrack.support.errors import FitWarning, InputError
 from blochtrack.support.labels import Labels, as_columns
 from blochtrack.sweep.jobs.job import Part, Points, from_rows
-from blochtrack.sweep.kinds.fit.spec import FitSpec
+from blochtrack.sweep.kinds.fit.plan import FitSpec
 from blochtrack.sweep.kinds.record.bundles import run_each
 
 

@@ -14,8 +14,7 @@ from blochtrack.support.errors import InputError
 from blochtrack.support.labels import as_columns, in_words
 from blochtrack.sweep.answers.merging import Results, Row, Tables
 from blochtrack.sweep.jobs.job import Job, Points
-from blochtrack.sweep.kinds.fit.config import FitStudy
-from blochtrack.sweep.kinds.fit.spec import FitSpec
+from blochtrack.sweep.kinds.fit.plan import FitSpec, FitStudy
 from blochtrack.sweep.kinds.record.bundles import title, unbundled
 
 _MOST_REASONS, _MOST_NAMED = 3, 10  # in the answer

@@ -1,13 +1,48 @@
-"""A job for each case."""
+"""The keys of a `purification` study, and its jobs.
+
+A job for each case.
+"""
 
 from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Annotated, Literal
 
+from pydantic import Field
+
+from blochtrack.qubit.config.fields import Positive, at_least
+from blochtrack.sweep.config.study import SimulatedStudy
 from blochtrack.sweep.jobs import costs
 from blochtrack.sweep.jobs.job import Job
-from blochtrack.sweep.kinds.purification.config import PurificationStudy
-from blochtrack.sweep.kinds.purification.spec import Curve
 from blochtrack.sweep.sampling import steps
 from blochtrack.sweep.sampling.sharding import Work, sharded, tasks
+
+
+class PurificationStudy(SimulatedStudy):
+    """The purity against time, and its distribution."""
+
+    kind: Literal["purification"]
+    t_max: Positive = Field(description="The last time.")
+    t_points: Annotated[int, at_least(2)] = Field(
+        121, le=2001, description="The number of times from 0 to `t_max`, at most 2001."
+    )
+
+    def count_points(self) -> int:
+        return self.count_cases() * self.t_points
+
+    def count_rows(self) -> int:
+        return 50 * self.count_points()
+
+    def tables(self) -> list[str]:
+        return ["purity", "distribution"]
+
+    def figures(self) -> list[str]:
+        return [*super().figures(), "distribution"]
+
+
+@dataclass(frozen=True)
+class Curve:
+    t_max: float
+    t_points: int
 
 
 def plan(study: PurificationStudy, seed: int) -> Iterator[Job]:

@@ -13,7 +13,7 @@ from blochtrack.qubit.simulation.splitting import mean_maps, split
 from blochtrack.qubit.simulation.time_grid import TimeGrid
 from blochtrack.sweep.jobs.costs import has_control
 from blochtrack.sweep.jobs.job import Part
-from blochtrack.sweep.kinds.purification.spec import Curve
+from blochtrack.sweep.kinds.purification.plan import Curve
 from blochtrack.sweep.sampling.moments import Moments
 from blochtrack.sweep.sampling.steps import steps_per_interval, suits_single_precision
 from blochtrack.sweep.sampling.task import PointsSpec, Task, stops

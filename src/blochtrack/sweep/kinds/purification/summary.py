@@ -15,7 +15,7 @@ from blochtrack.support import wording
 from blochtrack.sweep.answers.merging import Results, Row, Tables, cases, summary_table
 from blochtrack.sweep.answers.sentences import disagreement
 from blochtrack.sweep.jobs.job import Part
-from blochtrack.sweep.kinds.purification.config import PurificationStudy
+from blochtrack.sweep.kinds.purification.plan import PurificationStudy
 from blochtrack.sweep.kinds.purification.run import EDGES
 from blochtrack.sweep.sampling.steps import bias_bound, steps_per_interval
 from blochtrack.sweep.sampling.task import PointsSpec, Task

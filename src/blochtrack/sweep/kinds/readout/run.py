@@ -11,7 +11,7 @@ from blochtrack.lab.readout.result import Readout
 from blochtrack.support.errors import FitWarning, InputError
 from blochtrack.support.labels import Labels, as_columns
 from blochtrack.sweep.jobs.job import Part, Points, from_rows
-from blochtrack.sweep.kinds.readout.spec import ReadoutSpec
+from blochtrack.sweep.kinds.readout.plan import ReadoutSpec
 from blochtrack.sweep.kinds.record.bundles import run_each
 
 

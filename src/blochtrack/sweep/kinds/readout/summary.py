@@ -9,8 +9,7 @@ from blochtrack.support import wording
 from blochtrack.support.errors import InputError
 from blochtrack.sweep.answers.merging import Results, Row, Tables
 from blochtrack.sweep.jobs.job import Points
-from blochtrack.sweep.kinds.readout.config import ReadoutStudy
-from blochtrack.sweep.kinds.readout.spec import ReadoutSpec
+from blochtrack.sweep.kinds.readout.plan import ReadoutSpec, ReadoutStudy
 from blochtrack.sweep.kinds.record.bundles import title, unbundled
 
 _MOST_NAMED = 3  # of the records in doubt, and of those that failed

@@ -2,7 +2,7 @@
 
 import json
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -25,14 +25,20 @@ from blochtrack.qubit.estimators import refusal
 from blochtrack.qubit.estimators.choosing import make_estimator
 from blochtrack.qubit.estimators.own import Own
 from blochtrack.qubit.estimators.runner import Runner
+from blochtrack.qubit.estimators.shaped import traits_of
 from blochtrack.qubit.model import Detector, Setup
 from blochtrack.qubit.simulation.modulation import needs_engine, plain
 from blochtrack.support.checks import Vector
 from blochtrack.support.errors import InputError, located
 from blochtrack.support.files import replacing
+from blochtrack.support.user_code import Traits, UserFunction
 from blochtrack.sweep.jobs.job import Part, from_rows
+from blochtrack.sweep.jobs.probes import Probe
+from blochtrack.sweep.jobs.trials import ends
+from blochtrack.sweep.kinds.record.plan import FINE, Pass, RecordStudy, Scored, full_filter
 from blochtrack.sweep.kinds.record.simulated import Simulated
-from blochtrack.sweep.kinds.record.spec import FINE, Pass, Scored, full_filter
+from blochtrack.sweep.sampling import probing
+from blochtrack.sweep.sampling.task import Task
 
 _GROUPS = 1024
 _DEAF = 1e-18  # of the efficiency
@@ -238,3 +244,26 @@ def _score(full: Driver, points: Sequence[Scored]) -> Part:
         for score in scores:
             score.add(chunk, tracked.states[:, 1:], blind_fidelity, full.initial)
     return from_rows([score.result() for score in scores])
+
+
+def try_out(study: RecordStudy, function: UserFunction) -> Iterator[Traits]:
+    if function.given({}) in study.window:
+        yield traits_of(function)
+    if function.given({}) in study.algorithm:
+        case = study.stated_case()
+        task = Task(case.setup, case.initial)
+        for width in ends(study.delta_t or []):
+            own = Own(function, case.setup, width)
+            record = probing.record_of(task, width)
+            own.check_causality(record)
+            own.check_random_numbers(record)
+            yield function.traits._replace(nanoseconds=probing.nanoseconds(task, own))
+
+
+def probes(spec: Pass) -> list[Probe]:
+    return [
+        (probing.probe_estimator, point.estimator, spec.stated.setup, point.delta_t)
+        if point.delta_t
+        else (probing.probe_window, point.estimator)
+        for point in spec.scored
+    ]

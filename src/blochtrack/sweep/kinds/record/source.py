@@ -4,8 +4,8 @@ from typing import Annotated, Self
 
 from pydantic import Field, model_validator
 
-from blochtrack.lab.reading_keys import ReadingConfig
 from blochtrack.lab.records.option_values import swept_names
+from blochtrack.lab.setup_file import ReadingConfig
 from blochtrack.qubit.config.fields import Checked, Count, Positive, RecordPath, Section
 from blochtrack.support.errors import InputError
 from blochtrack.sweep.config.study import SetupStudy

@@ -17,9 +17,8 @@ from blochtrack.sweep.answers.merging import Results, Row, Tables
 from blochtrack.sweep.answers.tracking import NONE
 from blochtrack.sweep.answers.variants import with_parameters
 from blochtrack.sweep.config.grids import swept_keys
-from blochtrack.sweep.kinds.record.config import RecordStudy
 from blochtrack.sweep.kinds.record.intervals import intervals
-from blochtrack.sweep.kinds.record.spec import Pass
+from blochtrack.sweep.kinds.record.plan import Pass, RecordStudy
 
 _SHARE = "share_of_ceiling"
 _SCORES = (

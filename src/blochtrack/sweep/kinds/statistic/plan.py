@@ -1,17 +1,159 @@
-"""Jobs for each case, controller and block of parameters."""
+"""The keys of a `statistic` study, and its jobs.
 
+Jobs for each case, controller and block of parameters.
+"""
+
+import dataclasses
+import math
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any
+from itertools import product
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import Field, PlainSerializer, model_validator
 
 from blochtrack.qubit import kernels
+from blochtrack.qubit.config import fields
+from blochtrack.qubit.config.fields import Checked, Count, Positive, Section
 from blochtrack.qubit.config.setups import Case
+from blochtrack.qubit.feedback.controller import Feedback
+from blochtrack.support import checks
+from blochtrack.support.errors import InputError, located
+from blochtrack.support.user_code import UserFunction, user_function
+from blochtrack.sweep.config.study import SimulatedStudy
+from blochtrack.sweep.config.user_functions import FUNCTION_SCHEMA, OwnCodeStudy
 from blochtrack.sweep.jobs import costs
 from blochtrack.sweep.jobs.job import Job
-from blochtrack.sweep.kinds.statistic.config import StatisticStudy
 from blochtrack.sweep.kinds.statistic.spec import Statistic
 from blochtrack.sweep.sampling.sharding import Work, blocks_by_code, sharded, tasks
 from blochtrack.sweep.sampling.task import Task
+
+
+def _function(key: str, value: Any) -> UserFunction:
+    if isinstance(value, list):
+        raise InputError(f"{key} takes one function. Let it return several values in a dict.")
+    with located(key):
+        return user_function(value)
+
+
+def _as_given(key: str, value: Any) -> Any:
+    if isinstance(value, list | dict):
+        raise InputError(f"{key} must be a value, a list of values or a range, not {value!r}.")
+    return None if checks.is_null(value) else value
+
+
+def _controllers(key: str, given: Any) -> dict[str, list[Any]]:
+    """Make each field of a `Feedback` an axis. The controllers check the values."""
+    axes = {}
+    with located(key):
+        fields.check_keys(given, (field.name for field in dataclasses.fields(Feedback)))
+        for name, values in given.items():
+            if name == "target":
+                axes[name] = fields.directions(name, values)
+            elif isinstance(values, dict):
+                axes[name] = fields.axis(checks.finite)(name, values)
+            else:
+                check = fields.switch if name == "follow_drive" else _as_given
+                axes[name] = fields.axis(check, numeric=False)(name, values)
+    return axes
+
+
+def agree_on_parameters(function: UserFunction, reduce: UserFunction) -> bool:
+    given = dict(function.arguments)
+    return all(given.get(name, value) == value for name, value in reduce.arguments)
+
+
+class SimulatedShots(Section):
+    t_max: Positive = Field(description="The length of a shot.")
+    dt: Positive | None = Field(None, description="The step. Absent: the limit of short steps.")
+    save_every: Count = Field(1, description="The steps between the states that a function sees.")
+    shots: Count | None = Field(None, description="Their number. Absent: until the target is met.")
+
+
+class StatisticStudy(OwnCodeStudy, SimulatedStudy):
+    """The mean of your own function of simulated shots, or any other reduction of it."""
+
+    own_axes = ("function",)
+    function_keys = "function", "reduce"
+    kind: Literal["statistic"]
+    function: Annotated[Any, Checked(_function, FUNCTION_SCHEMA), PlainSerializer(str)] = Field(
+        description="Your function, as `FILE.py:NAME`."
+    )
+    reduce: (
+        Annotated[Any, Checked(_function, FUNCTION_SCHEMA, optional=True), PlainSerializer(str)]
+        | None
+    ) = Field(None, description="A function of all shots' values, in place of their means.")
+    simulate: SimulatedShots = Field(description="The shots that it is given.")
+    feedback: Annotated[Any, Checked(_controllers, {"type": "object"}, optional=True)] = Field(
+        None, description="The fields of a `Feedback`, each of which may be an axis."
+    )
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.dt and self.simulate.dt:
+            raise InputError("dt is given for both the study and simulate. Keep one.")
+        if (dt := self.dt or self.simulate.dt) and dt > self.simulate.t_max:
+            raise InputError(f"simulate: dt = {dt:g} is longer than t_max. Lower it.")
+        if self.simulate.shots and self.simulate.shots < 2 * self.shards:
+            raise InputError(
+                f"simulate: shots = {self.simulate.shots} give no error. Take at least "
+                f"{2 * self.shards}."
+            )
+        with located("feedback"):
+            self.controllers()
+        return self
+
+    def controllers(self) -> list[Feedback | None]:
+        if self.feedback is None:
+            return [None]
+        settings = product(*self.feedback.values())
+        made = (Feedback(**dict(zip(self.feedback, one, strict=True))) for one in settings)
+        return list(dict.fromkeys(made))
+
+    def function_pairs(self) -> list[tuple[UserFunction, UserFunction | None]]:
+        """Give the function and `reduce` each combination of the parameters that either takes."""
+        if not self.reduce:
+            return [(function, None) for function in self.variants_of(self.function)]
+        return [
+            (function, reduce)
+            for function in self.variants_of(self.function)
+            for reduce in self.variants_of(self.reduce)
+            if agree_on_parameters(function, reduce)
+        ]
+
+    def count_values(self, axis: str) -> int:
+        return len(self.function_pairs())
+
+    def labels_of(self, feedback: Feedback | None) -> dict[str, Any]:
+        """Give a column for each field of the controller that is swept."""
+        labels = {}
+        for key, values in (self.feedback or {}).items():
+            value = getattr(feedback, "target_label" if key == "target" else key)
+            if len(values) > 1:
+                labels[f"feedback.{key}"] = math.inf if value is None else value
+        return labels
+
+    def count_points(self) -> int:
+        return super().count_points() * math.prod(map(len, (self.feedback or {}).values()))
+
+    def count_rows(self) -> int:
+        return 100 * self.count_points()
+
+    def how_to_save_work(self) -> str:
+        if self.simulate.shots:
+            return "take fewer or shorter shots"
+        return (
+            f"raise target_stderr from {self.target_stderr:g}, which is in the unit of the "
+            "function's values, or give simulate a number of shots"
+        )
+
+    def tables(self) -> list[str]:
+        return ["statistic"]
+
+    def drawn_axes(self) -> dict[str, list[Any]]:
+        controls = {f"feedback.{key}": values for key, values in (self.feedback or {}).items()}
+        return super().drawn_axes() | controls
+
 
 _RESAMPLING = 1e-5  # seconds for each shot, over all calls of a usual `reduce`
 

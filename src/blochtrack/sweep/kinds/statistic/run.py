@@ -16,6 +16,7 @@ from blochtrack.sweep.kinds.statistic.means import Means
 from blochtrack.sweep.kinds.statistic.outcome import Outcome
 from blochtrack.sweep.kinds.statistic.spec import MOST_KEPT, THINNINGS, Statistic
 from blochtrack.sweep.kinds.statistic.thinning import Limit
+from blochtrack.sweep.kinds.statistic.trial import probes, try_out
 from blochtrack.sweep.kinds.statistic.values import (
     Layout,
     Values,
@@ -24,6 +25,7 @@ from blochtrack.sweep.kinds.statistic.values import (
 )
 from blochtrack.sweep.sampling.task import PointsSpec, Task
 
+__all__ = ["probes", "run", "try_out"]
 _FEWEST = 256  # shots, which give an error to about 5 %
 _FEWEST_KEPT, _FEWEST_CARRIERS = 32, 10  # shots that are not NaN, and that carry the variance
 _PATIENCE = 2**17  # shots that are spent on a value which has no error yet

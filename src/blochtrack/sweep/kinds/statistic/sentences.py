@@ -7,7 +7,7 @@ import pandas as pd
 from blochtrack.qubit.config.setups import describe
 from blochtrack.support import wording
 from blochtrack.sweep.answers.merging import Row
-from blochtrack.sweep.kinds.statistic.config import StatisticStudy
+from blochtrack.sweep.kinds.statistic.plan import StatisticStudy
 from blochtrack.sweep.kinds.statistic.spec import MOST_KEPT
 
 # Columns that only the sentences use.

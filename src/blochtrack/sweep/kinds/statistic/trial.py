@@ -14,9 +14,8 @@ from blochtrack.support.errors import InputError
 from blochtrack.support.user_code import Traits, UserFunction
 from blochtrack.sweep.jobs.probes import Probe
 from blochtrack.sweep.jobs.trials import ends
-from blochtrack.sweep.kinds.statistic.config import StatisticStudy, agree_on_parameters
 from blochtrack.sweep.kinds.statistic.means import Means
-from blochtrack.sweep.kinds.statistic.plan import conditions
+from blochtrack.sweep.kinds.statistic.plan import StatisticStudy, agree_on_parameters, conditions
 from blochtrack.sweep.kinds.statistic.shots import (
     check_shots_are_independent,
     copy_shots,

@@ -1,13 +1,43 @@
-"""Jobs for each case and block of τ. Built-in windows share a job, as they share trajectories."""
+"""The keys of a `windows` study, and its jobs.
+
+Jobs for each case and block of τ. Built-in windows share a job, as they share trajectories.
+"""
 
 from collections.abc import Iterator
+from typing import Literal
 
-from blochtrack.sweep.config.user_functions import label_of
+from pydantic import Field
+
+from blochtrack.qubit.config.fields import Times
+from blochtrack.qubit.estimators import PAPER_WINDOWS
+from blochtrack.sweep.config.study import StationaryStudy
+from blochtrack.sweep.config.user_functions import OwnCodeStudy, Windows, label_of
 from blochtrack.sweep.jobs.job import Job
-from blochtrack.sweep.kinds.windows.config import WindowsStudy
 from blochtrack.sweep.sampling.points import WindowPoint
-from blochtrack.sweep.sampling.sharding import blocks_by_code, sharded, tasks
-from blochtrack.sweep.sampling.work import tracking_work
+from blochtrack.sweep.sampling.sharding import blocks_by_code, sharded, tasks, tracking_work
+
+LEAST_ETAS_FOR_MAP = 5
+
+
+class WindowsStudy(OwnCodeStudy, StationaryStudy):
+    """The fidelity of running windows against their length."""
+
+    own_axes = "window", "tau", "latency", "response_time"
+    function_keys = ("window",)
+    kind: Literal["windows"]
+    window: Windows = Field(
+        list(PAPER_WINDOWS), description="Axis: the window's shape, or your own as `FILE.py:NAME`."
+    )
+    tau: Times = Field(description="Axis: the window's length.")
+
+    def count_refined(self) -> int:
+        return len(self.tau)
+
+    def tables(self) -> list[str]:
+        return ["fidelity"]
+
+    def figures(self) -> list[str]:
+        return super().figures() + (["map"] if len(self.eta or []) >= LEAST_ETAS_FOR_MAP else [])
 
 
 def plan(study: WindowsStudy, seed: int) -> Iterator[Job]:

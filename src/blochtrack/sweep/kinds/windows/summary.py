@@ -13,7 +13,7 @@ from blochtrack.sweep.answers.parameters import tuning
 from blochtrack.sweep.answers.scores import Best, Choice, Scored, interval_columns
 from blochtrack.sweep.answers.tracking import DELAYS, answer, by_delays, ceiling, rows_of
 from blochtrack.sweep.answers.variants import with_parameters
-from blochtrack.sweep.kinds.windows.config import WindowsStudy
+from blochtrack.sweep.kinds.windows.plan import WindowsStudy
 from blochtrack.sweep.sampling.points import WindowPoint
 from blochtrack.sweep.sampling.task import Task
 
