@@ -17,7 +17,7 @@ import numpy as np
 from blochtrack.support.errors import InputError
 
 if TYPE_CHECKING:
-    from blochtrack.qubit.kernels import (
+    from blochtrack.qubit.kernels import (  # noqa: F401
         bins,
         engine,
         filters,
