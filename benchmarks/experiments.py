@@ -8,7 +8,7 @@ from numpy.random import Generator
 from scipy.signal import lfilter
 
 import blochtrack as bt
-from benchmarks.faults import DT, noise, telegraph
+from tests.common.faults import DT, noise, telegraph
 
 Sizes = dict[str, float]
 

@@ -5,7 +5,7 @@ from functools import partial
 import blochtrack as bt
 from benchmarks import jax_fit
 from benchmarks.measuring import Ratio, best_seconds, one_core, seconds
-from benchmarks.raw_records import CASES, DT, GAIN, OFFSET, fitted, raw_record
+from tests.common.raw_records import CASES, DT, GAIN, OFFSET, fitted, raw_record
 
 
 def run() -> list[Ratio]:

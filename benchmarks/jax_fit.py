@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from scipy.optimize import minimize
 
-from benchmarks.raw_records import DT
+from tests.common.raw_records import DT
 
 BATCH = 2000  # shots in a call, which keeps the backward pass in the cache
 

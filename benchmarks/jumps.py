@@ -6,8 +6,8 @@ import numpy as np
 from hmmlearn.hmm import GaussianHMM
 
 import blochtrack as bt
-from benchmarks.faults import SHORTEST, telegraph
 from benchmarks.measuring import Ratio, best_seconds, one_core
+from tests.common.faults import SHORTEST, telegraph
 
 
 def _peer(values: np.ndarray, implementation: str) -> GaussianHMM:

@@ -7,9 +7,9 @@ from matplotlib.figure import Figure
 from PIL import Image
 
 import blochtrack as bt
-from benchmarks import faults
 from benchmarks.measuring import OUTPUT, Ratio
 from blochtrack.support import style
+from tests.common import faults
 
 
 def trajectory() -> None:

@@ -18,7 +18,7 @@ import scipy.io
 
 import blochtrack as bt
 from benchmarks.measuring import Ratio, best_seconds, command, one_core
-from benchmarks.raw_records import CASES, DT, GAIN, OFFSET, raw_record
+from tests.common.raw_records import CASES, DT, GAIN, OFFSET, raw_record
 
 SHOTS, BLOCK, SAMPLES = 1_500_000, 5_000, 200
 SETUP = (

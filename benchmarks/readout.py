@@ -11,30 +11,15 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from scipy.signal import lfilter
 
 import blochtrack as bt
 from benchmarks.measuring import Ratio, best_seconds, command, one_core
 from blochtrack.lab.readout.analysis import survey
 from blochtrack.lab.readout.opening import open_shots
 from blochtrack.lab.readout.selection import select
+from tests.common.calibrations import error_on, traces
 
 RECORDS = 100
-
-
-def traces(shots: int, seed: int, samples: int = 100) -> tuple[np.ndarray, np.ndarray]:
-    """I + iQ with a ring-up, decay and coloured noise, and the labels."""
-    rng, t = np.random.default_rng(seed), (np.arange(samples) + 0.5) / samples
-    state = np.arange(shots) % 2
-    z = np.where(t < rng.exponential(5, (shots, 1)) * state[:, None], 1, -1)
-    noise = rng.normal(0, 0.33 * samples**0.5, (shots, samples + 20, 2)) @ [1, 1j]
-    noise = lfilter([0.4], [1, -0.6], noise)[:, 20:]
-    return 900 + 40 * np.exp(0.7j) * (-np.expm1(-t / 0.2) * (z + 2j) + noise), state
-
-
-def error_on(best: bt.Readout, values: np.ndarray, state: np.ndarray) -> float:
-    sums = values.real @ best.weights["i"].to_numpy() + values.imag @ best.weights["q"].to_numpy()
-    return float(np.mean((sums > best.threshold) != state))
 
 
 def _best_boxcar(values: np.ndarray, state: np.ndarray, fresh: np.ndarray) -> float:

@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 
 import blochtrack as bt
-from benchmarks import faults
 from benchmarks.measuring import Ratio
-from benchmarks.raw_records import CASES, deviations, fitted, raw_record
+from tests.common import faults
+from tests.common.raw_records import CASES, deviations, fitted, raw_record
 
 RECORDS, LARGE_RECORDS, SAMPLES, LARGE_SAMPLES = 100, 20, 200_000, 10_000_000
 NAMES = [*CASES, "jumps"]

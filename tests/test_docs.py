@@ -19,7 +19,7 @@ from blochtrack.qubit.estimators import ALGORITHMS, METHODS
 from blochtrack.sweep import engine
 from blochtrack.sweep.config.top_level import Config, parse_config
 from docs import declared
-from tests.helpers import ROOT, Folder, assert_sound, command, read_tables, run_study
+from tests.common.helpers import ROOT, Folder, assert_sound, command, read_tables, run_study
 
 pytestmark = pytest.mark.xdist_group("paper")
 PAGES = [ROOT / "README.md", ROOT / "config/README.md", ROOT / "CHANGELOG.md"]

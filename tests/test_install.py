@@ -11,8 +11,8 @@ import pandas as pd
 import pytest
 import yaml
 
-from benchmarks.raw_records import CASES, raw_record
-from tests.helpers import OWN, ROOT, TINY, assert_sound, command, read_tables
+from tests.common.helpers import OWN, ROOT, TINY, assert_sound, command, read_tables
+from tests.common.raw_records import CASES, raw_record
 
 pytestmark = pytest.mark.install
 
@@ -41,7 +41,7 @@ def test_init_and_snakemake_run_the_main_job(tmp_path, source):
     table = pd.read_parquet(home / "my study/results/windows/fidelity.parquet")
     assert len(table) == 240
     assert ((table["fidelity"] - table["fidelity_exact"]).abs() < 5 * table["stderr"]).all()
-    shutil.copy(ROOT / "tests/user_code/code.py", home / "my study/mine.py")
+    shutil.copy(ROOT / "tests/common/user_code.py", home / "my study/mine.py")
     (home / "my study/own.yaml").write_text(yaml.safe_dump(OWN))
     output = command(
         programs / "snakemake", "--configfile", "own.yaml", cwd=home / "my study", env=env

@@ -8,7 +8,7 @@ from packaging.requirements import Requirement
 from packaging.utils import canonicalize_name
 
 import blochtrack as bt
-from tests.helpers import ROOT, command
+from tests.common.helpers import ROOT, command
 
 PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
 

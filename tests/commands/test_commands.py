@@ -11,7 +11,7 @@ import blochtrack as bt
 from blochtrack.commands.app import app
 from blochtrack.lab.records import record as records
 from blochtrack.lab.records.options import OPTIONS, PURPOSES
-from tests.helpers import blochtrack, command
+from tests.common.helpers import blochtrack, command
 
 SETUP = bt.Setup([bt.Detector("z", 0.6, 0.4, name="$a^$")], rabi=(0, 2.5, 0))
 RUN = bt.simulate(SETUP, 2, 0.01, shots=5, seed=1, initial=(0, 0, 1))

@@ -7,11 +7,11 @@ import yaml
 from matplotlib.image import imread
 
 import blochtrack as bt
-from benchmarks.raw_records import CASES, raw_record
 from blochtrack.lab.records import record as records
 from blochtrack.qubit.model import setup_to_dict
-from tests.helpers import EVERYTHING, Folder, blochtrack, left, run_study
-from tests.records.writers import hdf5
+from tests.common.helpers import EVERYTHING, Folder, blochtrack, left, run_study
+from tests.common.raw_records import CASES, raw_record
+from tests.common.writers import hdf5
 
 DATA = "{3} <results> {wildcards.x}"  # a path is text
 GUESS = "{detectors: [{axis: z}], rabi: [0, 4, 0], initial: [0, 0, 1]}"

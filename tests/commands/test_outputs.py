@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import blochtrack as bt
-from tests.helpers import blochtrack
+from tests.common.helpers import blochtrack
 
 SETUP = "--setup", "{detectors: [{axis: z}]}"
 COMMANDS = {

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import blochtrack as bt
-from tests.helpers import (
+from tests.common.helpers import (
     OWN,
     ROOT,
     SMALL,
@@ -112,7 +112,7 @@ def test_a_job_that_is_ended_is_submitted_again(tmp_path, profile, how):
 def test_queued_jobs_run_the_config_that_was_submitted(tmp_path, monkeypatch, profile):
     folder = Folder(tmp_path / "cluster", OWN)
     monkeypatch.chdir(folder.path)
-    shutil.copy(ROOT / "tests/user_code/code.py", "mine.py")
+    shutil.copy(ROOT / "tests/common/user_code.py", "mine.py")
     expected = [bt.run_study(**study).table for study in OWN["studies"]]
     command("scontrol", "update", "PartitionName=main", "State=DOWN")  # jobs queue, none starts
     try:

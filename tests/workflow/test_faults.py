@@ -11,7 +11,7 @@ import pytest
 
 from blochtrack import InputError
 from blochtrack.sweep.jobs.parts import read_parts, write_parts
-from tests.helpers import TINY, Folder, assert_same_tables, command, left, wait_until
+from tests.common.helpers import TINY, Folder, assert_same_tables, command, left, wait_until
 
 pytestmark = pytest.mark.xdist_group("faults")
 MERGED = "results/w/summary.csv"  # where drawing again would only take time

@@ -5,7 +5,7 @@ import re
 import pytest
 
 from blochtrack.workflow.bar import Forecast
-from tests.helpers import Folder
+from tests.common.helpers import Folder
 
 
 def test_it_falls_while_jobs_run_and_learns_their_pace():

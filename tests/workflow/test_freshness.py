@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import blochtrack as bt
-from tests.helpers import TINY, Folder, assert_same_tables, left
+from tests.common.helpers import TINY, Folder, assert_same_tables, left
 
 TABLE = "results/s/statistic.parquet"
 # `secret` is read past Python, and only in a whole batch, so only a forced run can follow it.

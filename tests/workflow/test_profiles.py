@@ -5,7 +5,7 @@ import pytest
 from snakemake.profiles import ProfileConfigFileParser
 
 from blochtrack.workflow import slurm
-from tests.helpers import ROOT, command
+from tests.common.helpers import ROOT, command
 
 
 def load(profile):

@@ -11,7 +11,7 @@ import pyarrow.parquet as pq
 import pytest
 import yaml
 
-from tests.helpers import (
+from tests.common.helpers import (
     ROOT,
     SMALL,
     TINY,

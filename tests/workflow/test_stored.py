@@ -11,7 +11,7 @@ from blochtrack.lab.setup_file import read_setup_file
 from blochtrack.support.tables import FORMAT_VERSION, read_table
 from blochtrack.support.yaml_files import read_yaml
 from blochtrack.sweep.config.top_level import parse_config, parse_study
-from tests.helpers import ROOT, Folder, blochtrack, read_tables
+from tests.common.helpers import ROOT, Folder, blochtrack, read_tables
 
 versions = pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
 

@@ -1,0 +1,1 @@
+"""What several tests share. The benchmarks draw their experiments from here too."""
