@@ -59,7 +59,7 @@ def test_a_run_and_what_makes_it_run_again(tmp_path):
     for part in "src", "workflow":  # from here on the package is a copy, so that it can be edited
         shutil.copytree(ROOT / part, tmp_path / part)
     folder.env["PYTHONPATH"] = str(tmp_path / "src")
-    for name, simulations in ("output/style.py", 0), ("kernels/elementary.py", 4):
+    for name, simulations in ("support/style.py", 0), ("qubit/kernels/elementary.py", 4):
         with (tmp_path / "src/blochtrack" / name).open("a") as file:
             file.write("# edited\n")
         pending = folder.pending()

@@ -16,7 +16,7 @@ from blochtrack.lab.likelihood.stating import stated_calibration
 from blochtrack.lab.records.opening import open_record
 from blochtrack.lab.records.options import Reading
 from blochtrack.qubit.parameters import Parameters
-from tests.common.emissions import HOT, T1, record_of
+from tests.common.emissions import HOT, T1, Z, record_of
 from tests.common.experiments import counts
 from tests.common.fits import assert_finds
 from tests.common.helpers import blochtrack

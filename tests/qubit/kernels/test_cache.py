@@ -54,7 +54,7 @@ def test_an_edit_to_a_helper_in_another_file_takes_effect(env, tmp_path):
     shutil.copytree(ROOT / "src", tmp_path / "src")
     env["PYTHONPATH"] = str(tmp_path / "src")
     before, _ = run(env)
-    helper = tmp_path / "src/blochtrack/kernels/simd.py"
+    helper = tmp_path / "src/blochtrack/qubit/kernels/simd.py"
     helper.write_text(helper.read_text().replace('_lanewise("fabs", x)', '_lanewise("sqrt", x)'))
     after, compiled = run(env)
     assert compiled
@@ -74,7 +74,7 @@ def test_nodes_with_different_cpus_share_a_cache(env):
 def test_a_read_only_install_and_home(env, tmp_path, has_temporary_folder):
     # Root ignores permissions, so each place is blocked by a file that stands in its way.
     shutil.copytree(ROOT / "src", tmp_path / "src", ignore=shutil.ignore_patterns("__pycache__"))
-    (tmp_path / "src/blochtrack/kernels/__pycache__").touch()
+    (tmp_path / "src/blochtrack/qubit/kernels/__pycache__").touch()
     (tmp_path / "file").touch()
     if not has_temporary_folder:
         (tmp_path / "blochtrack-someone").touch()
