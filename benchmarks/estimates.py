@@ -10,9 +10,9 @@ import pandas as pd
 import blochtrack as bt
 from benchmarks.measuring import Ratio, one_core, seconds
 from blochtrack.sweep import engine
+from blochtrack.sweep.cache import PointCache
 from blochtrack.sweep.config.top_level import parse_config
 from blochtrack.sweep.engine import StudyPlan
-from blochtrack.sweep.jobs.cache import PointCache
 from blochtrack.sweep.jobs.job import Job
 
 DRIVEN = {

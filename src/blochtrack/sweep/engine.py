@@ -12,9 +12,9 @@ from typing import TYPE_CHECKING, Any
 from blochtrack.support import wording
 from blochtrack.support.code_hash import digest, source_hash
 from blochtrack.support.errors import InputError, located
+from blochtrack.sweep.cache import PointCache
 from blochtrack.sweep.config.study import StationaryStudy, Study
 from blochtrack.sweep.further.plan import further_jobs
-from blochtrack.sweep.jobs.cache import PointCache
 from blochtrack.sweep.jobs.job import MAX_JOBS, Job, Part, too_many_jobs
 from blochtrack.sweep.jobs.probes import check_files, probe_jobs, read_files
 from blochtrack.sweep.jobs.trials import with_traits

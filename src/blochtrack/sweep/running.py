@@ -25,6 +25,7 @@ from blochtrack.support.tables import arrow_table, frame_of, write_csv
 from blochtrack.support.yaml_files import parse_yaml
 from blochtrack.sweep import engine
 from blochtrack.sweep.answers.merging import Results, Tables
+from blochtrack.sweep.cache import PointCache
 from blochtrack.sweep.config.study import Study
 from blochtrack.sweep.config.top_level import Config, parse_config
 from blochtrack.sweep.engine import StudyPlan
@@ -35,7 +36,6 @@ from blochtrack.sweep.folder import (
     stamp_fields,
     write_merged,
 )
-from blochtrack.sweep.jobs.cache import PointCache
 from blochtrack.sweep.jobs.job import Part
 from blochtrack.sweep.result import StudyResult
 

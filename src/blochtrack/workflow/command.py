@@ -24,7 +24,7 @@ from blochtrack.support.errors import InputError
 from blochtrack.support.files import replacing
 from blochtrack.support.parallel import RESERVED
 from blochtrack.sweep import engine
-from blochtrack.sweep.jobs.cache import PointCache
+from blochtrack.sweep.cache import PointCache
 from blochtrack.sweep.jobs.job import Job, Part
 from blochtrack.sweep.registry import KINDS
 from blochtrack.workflow import freshness

@@ -10,7 +10,7 @@ from pydantic import BaseModel
 from blochtrack.support.code_hash import digest, source_hash
 from blochtrack.support.user_code.watching import file_hash
 from blochtrack.sweep import engine
-from blochtrack.sweep.jobs.cache import PointCache, is_current
+from blochtrack.sweep.cache import PointCache, is_current
 from blochtrack.sweep.jobs.job import Job, Points, Probed
 from blochtrack.sweep.registry import FURTHER, Kind, spec_type
 

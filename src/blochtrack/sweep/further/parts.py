@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from blochtrack.sweep.answers.merging import Measured, Results, cases, pooled
+from blochtrack.sweep.cache import PointCache
 from blochtrack.sweep.config.study import StationaryStudy
 from blochtrack.sweep.further.plan import Further
-from blochtrack.sweep.jobs.cache import PointCache
 from blochtrack.sweep.jobs.job import Part
 from blochtrack.sweep.registry import KINDS, spec_type
 from blochtrack.sweep.sampling.task import PointsSpec, Task

@@ -2,11 +2,11 @@
 
 from blochtrack.sweep.answers.designs import choices, scored
 from blochtrack.sweep.answers.merging import Measured, Results, cases
+from blochtrack.sweep.cache import PointCache
 from blochtrack.sweep.config.study import StationaryStudy
 from blochtrack.sweep.further.parts import as_part, measure, refinement_part
 from blochtrack.sweep.further.plan import Further
 from blochtrack.sweep.further.solving import solve
-from blochtrack.sweep.jobs.cache import PointCache
 from blochtrack.sweep.jobs.job import Part
 
 _MOST_ROUNDS = 400  # a search takes about ten, and each further latency has its own

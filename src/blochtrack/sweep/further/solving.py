@@ -19,10 +19,10 @@ from blochtrack.sweep.answers.intervals import Interval, crossing, further_point
 from blochtrack.sweep.answers.merging import Measured, Results, Row
 from blochtrack.sweep.answers.scores import Choice, exact_value
 from blochtrack.sweep.answers.variants import PREFIX, parameters_of
+from blochtrack.sweep.cache import PointCache
 from blochtrack.sweep.config.study import StationaryStudy
 from blochtrack.sweep.config.user_functions import OwnCodeStudy, label_of
 from blochtrack.sweep.further.parts import measure, solutions
-from blochtrack.sweep.jobs.cache import PointCache
 
 _TOLERANCE, _MOST_ROUNDS = 0.002, 20  # unless the study has a `refine`
 _FEWEST = 5  # values that are tried, before the range is said to hold no solution

@@ -1,1 +1,1 @@
-"""What a job is, what it depends on and costs, and where its results are kept."""
+"""What a job is, what it depends on and costs, and the file that it writes."""
