@@ -79,9 +79,12 @@ def test_what_is_dumped_comes_back(value):
     assert parse_yaml(yaml.safe_dump({"key": value})) == {"key": value}
 
 
-def test_a_comment_may_be_in_any_code_page(tmp_path):
+def test_a_code_page_that_cannot_be_told_is_refused_outside_comments(tmp_path):
     (path := tmp_path / "s.yaml").write_bytes("# кубит\nname: q\n".encode("cp1251"))
     assert read_yaml(path) == {"name": "q"}
+    path.write_bytes("name: кубит\n".encode("cp1251"))
+    with pytest.raises(InputError, match=r"line 1: .* Save the file as UTF-8"):
+        read_yaml(path)
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "cp1252"])

@@ -1,6 +1,7 @@
 """The encoding of a user's text file."""
 
 import math
+import re
 from pathlib import Path
 
 from charset_normalizer import from_bytes
@@ -39,4 +40,12 @@ def find_encoding(path: Path) -> str:
 
 
 def read_text(path: Path) -> str:
-    return path.read_text(_encoding_of(path.read_bytes()))
+    """Outside comments, a legacy code page is trusted only for a letter or two, as in Größe."""
+    encoding = _encoding_of(path.read_bytes())
+    text = path.read_text(encoding)
+    for number, line in enumerate([] if encoding.startswith("utf") else text.splitlines(), 1):
+        if word := re.search(r"[^\0-\x7f]{3,}", re.sub(r"(^|\s)#.*", "", line)):
+            raise InputError(
+                f"line {number}: {word[0]!r} is in an unknown encoding. Save the file as UTF-8."
+            )
+    return text
