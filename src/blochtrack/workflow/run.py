@@ -73,7 +73,7 @@ class Run:
     """
 
     def __init__(
-        self, config: dict[str, Any], workflow: Any, logger: logging.Logger, default: str | None
+        self, config: dict[str, Any], workflow: Any, logger: logging.Logger, default: str
     ) -> None:
         self.variable = f"{VARIABLE}{next(_NUMBERS)}"
         self.logger = logger

@@ -13,8 +13,6 @@ from snakemake.utils import update_config
 from blochtrack.support.errors import InputError
 from blochtrack.support.yaml_files import read_yaml
 
-USUAL = "config/config.yaml"
-
 
 def _retyped(config: Any, theirs: Any, ours: Any) -> Any:
     """`config`, in which what came unchanged from `theirs` is taken from `ours`."""
@@ -40,7 +38,7 @@ def _default_file(name: str, workflow: Any) -> Path | None:
     return next((path for path in places[: 2 + (base.name == "workflow")] if path.exists()), None)
 
 
-def typed_config(config: dict[str, Any], workflow: Any, default: str | None) -> dict[str, Any]:
+def typed_config(config: dict[str, Any], workflow: Any, default: str) -> dict[str, Any]:
     """`default` names the file beneath all others, as `configfile:` would in any encoding."""
     for path in (Path(str(file)) for file in workflow.configfiles):
         config = _retyped(config, load_configfile(path), _read(path))
@@ -48,12 +46,12 @@ def typed_config(config: dict[str, Any], workflow: Any, default: str | None) -> 
         key, _, text = argument.partition("=")
         if key in workflow.config_settings.config and type(config.get(key)) in (int, float):
             config = config | {key: text}
-    if workflow.modifier.skip_configfile or not (default or "studies" not in config):
+    if workflow.modifier.skip_configfile:
         return config
     merged: dict[str, Any] = {}
-    if file := _default_file(default or USUAL, workflow):
+    if file := _default_file(default, workflow):
         merged = {} if workflow.config_settings.replace_workflow_config else _read(file)
     elif "studies" not in config:
-        raise InputError(f"{default or USUAL} is missing. Restore it, or give --configfile.")
+        raise InputError(f"{default} is missing. Restore it, or give --configfile.")
     update_config(merged := copy.deepcopy(merged), config)
     return merged
