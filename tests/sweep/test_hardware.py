@@ -47,7 +47,8 @@ def test_reference_fidelities_and_exported_coefficients():
         "delta_t": [0.05, 0.4],
         "algorithm": ["kalman", "optimal"],
     }
-    found = run_study(study, target=7e-4)["fidelity.parquet"]["fidelity"]
+    tables = run_study(study, target=7e-4)
+    found = tables["fidelity.parquet"]["fidelity"]
     np.testing.assert_allclose(found, [0.790, 0.757, 0.820, 0.783], atol=0.004)
     found = run_study({"kind": "binned", "delta_t": 0.05, "algorithm": "kalman"}, target=7e-4)
     assert found["fidelity.parquet"]["fidelity"][0] == pytest.approx(0.935, abs=0.003)
