@@ -90,6 +90,7 @@ WAYS = {
         THREAD,
         text,
     ),
+    "a read in exec": (HIDDEN.format("W"), "exec('W = float(open(\"w.txt\").read())')", text),
     "a C library": (HIDDEN.format("h5py.File('w.h5')['w'][()]"), "", hdf5),
     "a C library, once": (
         HIDDEN.format("load()"),
@@ -167,6 +168,16 @@ def test_a_job_refuses_a_function_that_is_not_as_planned(way):
     change(2)
     with pytest.raises(bt.InputError, match="has changed since the run was planned"):
         run_jobs(plan, [], threads=1)
+
+
+def test_a_job_refuses_mapped_weights_that_change_while_it_runs():
+    np.save("w.npy", [1.0])
+    head = "W = np.load('w.npy', mmap_mode='r')\ndef retrain(run):\n"
+    head += "    return len(run.states) == 200 and os.system('cp new.npy w.npy')"
+    define("retrain(run) + W[0]", head)
+    np.save("new.npy", [2.0])
+    with pytest.raises(bt.InputError, match=r"w\.npy has changed"):
+        means()
 
 
 def test_a_record_counts_as_changed_by_an_older_date():

@@ -21,7 +21,7 @@ from types import CodeType, ModuleType
 from typing import Any
 
 from blochtrack.support.errors import InputError, suggest
-from blochtrack.support.user_code.watching import Dependencies, is_installed
+from blochtrack.support.user_code.watching import Dependencies, file_hash, is_installed, short_path
 
 USUAL_NUMBA_CACHE = "BLOCHTRACK_NUMBA_CACHE_DIR"  # holds NUMBA_CACHE_DIR while a script runs
 _SHARED = {"__main__", "__mp_main__"}  # the modules that are known to be no script's own
@@ -137,6 +137,8 @@ class Script:
     def load(self) -> ModuleType:
         """Import the file, within `running`."""
         importlib.invalidate_caches()
+        # It counts even if it lies among installed packages.
+        self.dependencies.files[short_path(str(self.file))] = file_hash(str(self.file))
         if loky := sys.modules.get("joblib.externals.loky"):
             loky.get_reusable_executor().shutdown()  # its idle workers hold the earlier code
         name, top = self._name, self._name.partition(".")[0]

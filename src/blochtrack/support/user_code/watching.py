@@ -138,8 +138,8 @@ class Dependencies:
             self.is_traced = before
 
     def current_files(self) -> dict[str, str]:
-        """Give the hashes of what was read. A file that may have been read again is checked."""
-        for file in self._handed_over & self.files.keys():
+        """Give the hashes of what was read. Data is checked again, since it may still be open."""
+        for file in [file for file in self.files if not file.endswith(".py")]:
             self.note_read(file)
         return dict(self.files)
 
@@ -191,7 +191,8 @@ def _is_for_the_user() -> bool:
         file = frame.f_code.co_filename
         if not is_installed(file) or file.startswith(_CALLER):
             return True
-        if frame.f_code.co_name == "<module>" or file.startswith(_ON_OUR_BEHALF):
+        is_import = frame.f_code.co_name == "<module>" and file != "<string>"
+        if is_import or file.startswith(_ON_OUR_BEHALF):
             return False
     return True  # a thread that the user's code has started
 
