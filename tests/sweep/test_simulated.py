@@ -13,8 +13,7 @@ from blochtrack.sweep.answers.scores import exact_value
 from blochtrack.sweep.jobs import costs
 from blochtrack.sweep.kinds.binned.summary import leads
 from blochtrack.sweep.kinds.purification import run as purification
-from blochtrack.sweep.sampling.controls import Controlled
-from blochtrack.sweep.sampling.moments import Moments, pool
+from blochtrack.sweep.sampling.moments import Controlled, Moments, pool
 from blochtrack.sweep.sampling.points import BinPoint, WindowPoint, measure
 from blochtrack.sweep.sampling.task import Task
 from tests.common.helpers import plan_of, random_setup, run_study

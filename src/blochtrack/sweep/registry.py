@@ -58,6 +58,4 @@ _NAMES = (
     "claims",
 )
 KINDS = {name: Kind(name) for name in _NAMES}
-FURTHER = Kind(
-    "further", str(__package__)
-)  # no kind of study, but it has jobs and so a module `run`
+FURTHER = Kind("further", str(__package__))  # no kind of study, but it has jobs and so a `run`

@@ -19,9 +19,13 @@ FADED = 1e-4  # a difference of two directions that counts as none
 _CUTS = 0.29, 0.5, 0.83
 
 
+def norms(vectors: np.ndarray) -> np.ndarray:
+    return np.asarray(np.sqrt(np.einsum("stx,stx->st", vectors, vectors)))
+
+
 def directions(estimates: np.ndarray) -> np.ndarray:
-    lengths = np.sqrt(np.einsum("stx,stx->st", estimates, estimates))
-    return np.asarray(estimates / np.maximum(lengths, 1e-300)[:, :, None])
+    """Normalise estimates[shot, sample, axis]. A zero stays zero."""
+    return np.asarray(estimates / np.maximum(norms(estimates), 1e-300)[:, :, None])
 
 
 def off_zero(u: np.ndarray) -> None:
@@ -155,8 +159,9 @@ class Own(Estimator):
                     "along that."
                 )
 
-    def check_random_numbers(self, u: np.ndarray) -> None:
-        """Refuse a function that seeds itself, since a study's batches must be independent."""
+    def check_for_study(self, u: np.ndarray) -> None:
+        """Refuse an acausal function, and one that seeds itself: batches must be independent."""
+        self.check_causality(u)
         usual = self.directions_for(u)
         if _mean_change(self.directions_for(u[::-1])[::-1], usual).mean() <= FADED:
             return

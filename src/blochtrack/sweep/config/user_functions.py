@@ -63,8 +63,10 @@ def _parameters(key: str, given: Any) -> dict[str, list[Any]]:
 
 
 _AS_TYPED = PlainSerializer(lambda methods: [str(method) for method in methods])
-Windows = Annotated[list[Any], _methods(WINDOWS), _AS_TYPED]
-Algorithms = Annotated[list[Any], _methods(ALGORITHMS), _AS_TYPED]
+_WINDOW = Field(description="Axis: the window's shape, or your own as `FILE.py:NAME`.")
+_ALGORITHM = Field(description="Axis: the algorithm, or your own as `FILE.py:NAME`.")
+Windows = Annotated[list[Any], _methods(WINDOWS), _AS_TYPED, _WINDOW]
+Algorithms = Annotated[list[Any], _methods(ALGORITHMS), _AS_TYPED, _ALGORITHM]
 
 
 class OwnCodeStudy(SetupStudy):

@@ -125,12 +125,3 @@ def as_stored(part: Part) -> Part:
     return {
         k: v if v.dtype.kind == "U" else np.ascontiguousarray(v, float) for k, v in part.items()
     }
-
-
-def part_to_json(part: Part) -> str:
-    """Every digit is kept."""
-    return json.dumps({name: values.tolist() for name, values in as_stored(part).items()})
-
-
-def part_from_json(text: str) -> Part:
-    return {name: np.array(values) for name, values in json.loads(text).items()}

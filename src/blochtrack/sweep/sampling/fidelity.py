@@ -29,7 +29,7 @@ from blochtrack.qubit.simulation.lattice import LatticeBatch
 from blochtrack.qubit.simulation.splitting import mean_maps, split
 from blochtrack.support import parallel
 from blochtrack.sweep.jobs import costs
-from blochtrack.sweep.sampling.controls import Controlled
+from blochtrack.sweep.sampling.moments import Controlled
 from blochtrack.sweep.sampling.steps import round_up, suits_single_precision
 from blochtrack.sweep.sampling.task import Task, stops
 

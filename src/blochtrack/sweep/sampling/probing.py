@@ -116,9 +116,7 @@ def nanoseconds(task: Task, own: Own) -> float:
 
 def traits_of(task: Task, own: Own) -> Traits:
     """Find all that a point's value depends on. What cannot be scored is refused."""
-    record = record_of(task, own.dt)
-    own.check_causality(record)
-    own.check_random_numbers(record)
+    own.check_for_study(record_of(task, own.dt))
     memory, size = _memory(task, own)
     if memory > _SHORTEST * own.dt / 4:  # it may not have started within the first check
         own.check_causality(record_of(task, own.dt, 4 * round(memory / own.dt), 4))

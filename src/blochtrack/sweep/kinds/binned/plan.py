@@ -23,9 +23,7 @@ class BinnedStudy(OwnCodeStudy, StationaryStudy):
     own_axes = "algorithm", "delta_t", "latency", "response_time"
     function_keys = ("algorithm",)
     kind: Literal["binned"]
-    algorithm: Algorithms = Field(
-        list(USUAL), description="Axis: the algorithm, or your own as `FILE.py:NAME`."
-    )
+    algorithm: Algorithms = Field(list(USUAL))
     delta_t: Times = Field(description="Axis: the bin width.")
     tolerated_loss: Share = Field(
         0.01, description="The loss of F that still counts as good enough."

@@ -1,4 +1,4 @@
-"""Experiments on the state alone: its mean, its diffusion and its purity."""
+"""Experiments on the state alone: its mean, its diffusion, its purity, and Eqs. 4 to 6."""
 
 import itertools
 import math
@@ -22,6 +22,7 @@ from blochtrack.sweep.kinds.claims.lab import (
 SPHERE_TIMES = 0.1, 0.3, 1.0
 COSINES = np.linspace(-1, 1, 41)
 PURITIES = np.linspace(0, 1, 51)
+ETA, START, TIME, STEPS = 0.5, 0.5, 0.15, 200
 
 
 def ensemble(lab: Lab) -> None:
@@ -82,3 +83,45 @@ def purity(lab: Lab) -> None:
     singles = np.array([_purification_rate(lab, Setup([Detector("z")]), r) for r in tilted])
     single = weights @ singles[:, 0] / 2, float(np.linalg.norm(weights * singles[:, 1])) / 2
     found["speed_up"] = ratio(_purification_rate(lab, Setup.isotropic(1), start), single)
+
+
+def _backaction(r: np.ndarray, signal: np.ndarray) -> np.ndarray:
+    """u (1 - r²) - r × (r × u), for vectors along the first axis."""
+    return np.asarray(signal - r * (r * signal).sum(axis=0))
+
+
+def _stratonovich(r: np.ndarray, noise: np.ndarray, dt: float) -> np.ndarray:
+    """Heun's rule, which converges to the Stratonovich solution."""
+    signal, damping = r * dt + noise, (1 / ETA - 1) * dt
+    first = _backaction(r, signal) - damping * r
+    return np.asarray(r + (first + _backaction(r + first, signal) - damping * (r + first)) / 2)
+
+
+def _ito(r: np.ndarray, noise: np.ndarray, dt: float) -> np.ndarray:
+    return np.asarray(r - r * dt / ETA + _backaction(r, noise))
+
+
+def _radial(r: np.ndarray, noise: np.ndarray, dt: float) -> np.ndarray:
+    """The singular drift 1/r is taken implicitly, which keeps r positive."""
+    rest = r - r * dt / ETA + (1 - r * r) * noise
+    return np.asarray((rest + np.sqrt(rest * rest + 4 * dt)) / 2)
+
+
+def equations(lab: Lab) -> None:
+    """Integrate Eqs. 4 to 6 directly with NumPy, and compare them with the kernel.
+
+    These rules have order 1, so the shots are capped where their bias would begin to show.
+    """
+    shots, dt = min(lab.shots, 40_000), TIME / STEPS
+    run = lab.simulate(Setup.isotropic(ETA), TIME, 0.005, initial=(0, 0, START))
+    kernel = lab.found["kernel"] = mean(purities(run.states[:, -1]))
+    generator = np.random.default_rng(lab.next_seed())
+    for name, rule, rows in ("eq4", _stratonovich, 3), ("eq5", _ito, 3), ("eq6", _radial, 1):
+        ends = []
+        for _ in range(shots // 2000):
+            r = np.zeros((rows, 2000))
+            r[-1] = START
+            for _ in range(STEPS):
+                r = rule(r, math.sqrt(dt) * generator.standard_normal(r.shape), dt)
+            ends.append(purities(r.T))
+        lab.found[name] = difference(mean(np.concatenate(ends)), kernel)

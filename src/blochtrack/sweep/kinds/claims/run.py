@@ -3,8 +3,7 @@
 import numpy as np
 
 from blochtrack.sweep.jobs.job import Part
-from blochtrack.sweep.kinds.claims.dynamics import ensemble, purity
-from blochtrack.sweep.kinds.claims.equations import equations
+from blochtrack.sweep.kinds.claims.dynamics import ensemble, equations, purity
 from blochtrack.sweep.kinds.claims.lab import Lab
 from blochtrack.sweep.kinds.claims.monitoring import algorithms, signals, windows
 from blochtrack.sweep.kinds.claims.plan import Experiment

@@ -19,19 +19,12 @@ from blochtrack.sweep.jobs import costs
 from blochtrack.sweep.jobs.job import Job, Spec
 from blochtrack.sweep.kinds.record.bundles import bundle, file_jobs
 from blochtrack.sweep.kinds.record.files import each_file
-from blochtrack.sweep.kinds.record.simulated import Candidate, Simulated, simulation_job
-from blochtrack.sweep.kinds.record.source import LabelledStudy
+from blochtrack.sweep.kinds.record.source import Candidate, LabelledStudy, Simulated, simulation_job
 
 
 def _names(key: str, value: Any) -> list[str]:
-    items = (
-        value.split(",")
-        if isinstance(value, str)
-        else value
-        if isinstance(value, list)
-        else [value]
-    )
-    return [checks.text(key, item) for item in items]
+    items = value.split(",") if isinstance(value, str) else value
+    return [checks.text(key, item) for item in (items if isinstance(items, list) else [items])]
 
 
 class FitStudy(LabelledStudy):
@@ -57,9 +50,6 @@ class FitStudy(LabelledStudy):
                 "free."
             )
         return self
-
-    def count_points(self) -> int:
-        return self.count_cases() if self.simulate else 0
 
     def tables(self) -> list[str]:
         return ["fit"]

@@ -60,7 +60,7 @@ def _of_labels(spec: FitSpec, labels: Labels, *paths: Path) -> Part:
     return from_rows(fitted.table.assign(true=true, **own).to_dict("records"))
 
 
-def _one(spec: FitSpec, *paths: Path) -> list[tuple[Labels, Part]]:
+def _run_record(spec: FitSpec, *paths: Path) -> list[tuple[Labels, Part]]:
     try:
         each = labels_of(paths[0], spec.by, spec.reading) if spec.by else [{}]
     except InputError as error:
@@ -69,7 +69,7 @@ def _one(spec: FitSpec, *paths: Path) -> list[tuple[Labels, Part]]:
 
 
 def run(spec: Points[FitSpec], *paths: Path) -> Part:
-    return run_each(_one, spec, paths)
+    return run_each(_run_record, spec, paths)
 
 
 def shared(point: FitSpec) -> object:

@@ -16,8 +16,7 @@ from blochtrack.sweep.jobs import costs
 from blochtrack.sweep.jobs.job import Job, Spec
 from blochtrack.sweep.kinds.record.bundles import bundle, file_jobs
 from blochtrack.sweep.kinds.record.files import each_file
-from blochtrack.sweep.kinds.record.simulated import Candidate, Simulated, simulation_job
-from blochtrack.sweep.kinds.record.source import LabelledStudy
+from blochtrack.sweep.kinds.record.source import Candidate, LabelledStudy, Simulated, simulation_job
 
 _FEWEST_SHOTS = 10
 
@@ -59,9 +58,6 @@ class ReadoutStudy(LabelledStudy):
                 "`setup: {detectors: [{axis: z, tau_meas: 0.1}], t1: 20}`."
             )
         return self
-
-    def count_points(self) -> int:
-        return self.count_cases() if self.simulate else 0
 
     def count_rows(self) -> int:
         each = self.simulate.samples / self.simulate.shots if self.simulate else 0

@@ -31,7 +31,7 @@ def _part(best: Readout | str) -> Part:
     return from_rows([{k: json.dumps(v) for k, v in ({"summary": summary} | tables).items()}])
 
 
-def _one(spec: ReadoutSpec, *paths: Path) -> list[tuple[Labels, Part]]:
+def _run_record(spec: ReadoutSpec, *paths: Path) -> list[tuple[Labels, Part]]:
     given: dict[str, Any] = spec.reading.given()
     given |= spec.model_dump(include={"ground", "excited", "second_excited", "by"})
     for key, part in zip(("ground", "excited"), spec.simulated, strict=False):
@@ -47,7 +47,7 @@ def _one(spec: ReadoutSpec, *paths: Path) -> list[tuple[Labels, Part]]:
 
 
 def run(spec: Points[ReadoutSpec], *paths: Path) -> Part:
-    return run_each(_one, spec, paths)
+    return run_each(_run_record, spec, paths)
 
 
 def shared(point: ReadoutSpec) -> object:

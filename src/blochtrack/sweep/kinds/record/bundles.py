@@ -6,16 +6,10 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from blochtrack.support.labels import Labels, as_columns, in_words
-from blochtrack.sweep.jobs.job import (
-    Job,
-    Part,
-    Points,
-    Spec,
-    from_rows,
-    part_from_json,
-    part_to_json,
-)
+from blochtrack.sweep.jobs.job import Job, Part, Points, Spec, as_stored, from_rows
 from blochtrack.sweep.kinds.record.files import File
 from blochtrack.sweep.sampling.sharding import Work, blocks
 
@@ -51,31 +45,28 @@ def run_each(
 
     A simulated record has no path.
     """
-    found = (function(one, *paths[i : i + 1]) for i, one in enumerate(spec.points))
-    texts = ([(labels, part_to_json(part)) for labels, part in own] for own in found)
-    return from_rows([{"parts": json.dumps(own)} for own in texts])
+    rows = []
+    for i, point in enumerate(spec.points):
+        parts = [(labels, as_stored(part)) for labels, part in function(point, *paths[i : i + 1])]
+        rows.append({"parts": json.dumps(parts, default=lambda array: array.tolist())})
+    return from_rows(rows)
 
 
 def unbundled(results: list[tuple[Job, Part]]) -> list[tuple[Job, Part]]:
     """Give what a job for each record and label would have given."""
     return [
         (
-            replace(
-                job,
-                spec=one,
-                labels=job.labels | {"record": one.name} | labels,
-            ),
-            part_from_json(text),
+            replace(job, spec=point, labels=job.labels | {"record": point.name} | labels),
+            {name: np.array(values) for name, values in columns.items()},
         )
         for job, part in results
-        for one, texts in zip(job.spec.points, part["parts"], strict=True)
-        for labels, text in json.loads(texts)
+        for point, text in zip(job.spec.points, part["parts"], strict=True)
+        for labels, columns in json.loads(text)
     ]
 
 
 def title(job: Job, by: list[str] | None) -> str:
     """Name the record of such a job, with its labels."""
-    labels = {
-        key: job.labels[key] for key in as_columns(dict.fromkeys(by or ())) if key in job.labels
-    }
+    columns = as_columns(dict.fromkeys(by or ()))
+    labels = {key: job.labels[key] for key in columns if key in job.labels}
     return f"{job.spec.name} ({in_words(labels)})" if labels else str(job.spec.name)

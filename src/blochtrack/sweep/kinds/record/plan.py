@@ -31,8 +31,7 @@ from blochtrack.sweep.config.user_functions import Algorithms, OwnCodeStudy, Win
 from blochtrack.sweep.jobs import costs
 from blochtrack.sweep.jobs.job import Job, MethodField, Spec, functions_of
 from blochtrack.sweep.kinds.record.files import content_of, count_samples, record_files
-from blochtrack.sweep.kinds.record.simulated import Candidate, simulation_job
-from blochtrack.sweep.kinds.record.source import ReadingStudy
+from blochtrack.sweep.kinds.record.source import Candidate, ReadingStudy, simulation_job
 from blochtrack.sweep.sampling.sharding import Work, blocks_by_code
 
 FILTERS = [name for name, method in METHODS.items() if method.is_filter]
@@ -43,13 +42,9 @@ class RecordStudy(OwnCodeStudy, ReadingStudy):
 
     function_keys = "window", "algorithm"
     kind: Literal["record"]
-    window: Windows = Field(
-        list(PAPER_WINDOWS), description="Axis: the window's shape, or your own as `FILE.py:NAME`."
-    )
+    window: Windows = Field(list(PAPER_WINDOWS))
     tau: Times | None = Field(None, description="Axis: the window's length.")
-    algorithm: Algorithms = Field(
-        list(USUAL), description="Axis: the algorithm, or your own as `FILE.py:NAME`."
-    )
+    algorithm: Algorithms = Field(list(USUAL))
     delta_t: Times | None = Field(None, description="Axis: the bin width, a multiple of dt.")
     method: Annotated[str, one_of(FILTERS)] | None = Field(
         None, description="The full filter. Absent: bayes for fine samples, else optimal."

@@ -23,7 +23,7 @@ from blochtrack.lab.records.record import Record
 from blochtrack.qubit import kernels
 from blochtrack.qubit.estimators import refusal
 from blochtrack.qubit.estimators.choosing import make_estimator
-from blochtrack.qubit.estimators.own import Own
+from blochtrack.qubit.estimators.own import Own, norms
 from blochtrack.qubit.estimators.runner import Runner
 from blochtrack.qubit.estimators.shaped import traits_of
 from blochtrack.qubit.model import Detector, Setup
@@ -36,7 +36,7 @@ from blochtrack.sweep.jobs.job import Part, from_rows
 from blochtrack.sweep.jobs.probes import Probe
 from blochtrack.sweep.jobs.trials import ends
 from blochtrack.sweep.kinds.record.plan import FINE, Pass, RecordStudy, Scored, full_filter
-from blochtrack.sweep.kinds.record.simulated import Simulated
+from blochtrack.sweep.kinds.record.source import Simulated
 from blochtrack.sweep.sampling import probing
 from blochtrack.sweep.sampling.task import Task
 
@@ -61,30 +61,18 @@ def run(spec: Pass, *paths: Path) -> Part:
             calibration = stated_calibration(record, setup, spec.reading)
             if spec.reading.drift:
                 record = followed(record, calibration, setup, initial, spec.reading.drift)
-        diagnostics = diagnose(
-            Driver(record, calibration, make_estimator(setup, record.dt, "bayes"), initial)
-        )
-        calibration = replace(
-            calibration, limits=diagnostics.limits
-        )  # every job leaves out the same
+        bayes = make_estimator(setup, record.dt, "bayes")
+        diagnostics = diagnose(Driver(record, calibration, bayes, initial))
+        # Every job leaves out the same outliers.
+        calibration = replace(calibration, limits=diagnostics.limits)
         method = spec.method or full_filter(setup, record.dt)
         if spec.action == "scan":
-            return from_rows(
-                _scan(
-                    record,
-                    calibration,
-                    method,
-                    [(whole(c.setup), c.initial) for c in spec.candidates],
-                )
-            )
+            cases = [(whole(candidate.setup), candidate.initial) for candidate in spec.candidates]
+            return from_rows(_scan(record, calibration, method, cases))
+        driver = Driver(record, calibration, make_estimator(setup, record.dt, method), initial)
         if spec.action == "score":
-            full = make_estimator(setup, record.dt, method)
-            return _score(Driver(record, calibration, full, initial), spec.scored)
-        return _check(
-            Driver(record, calibration, make_estimator(setup, record.dt, method), initial),
-            method,
-            diagnostics,
-        )
+            return _score(driver, spec.scored)
+        return _check(driver, method, diagnostics)
 
 
 def _check(driver: Driver, method: str, diagnostics: Diagnostics) -> Part:
@@ -184,13 +172,13 @@ class _Score:
         self.tracker.feed(bins, estimates, np.searchsorted(ends, chunk.lengths))
 
         states = reference[:, ends]
-        overlap = np.einsum("stx,stx->st", estimates, states) / (_lengths(estimates) + 1e-300)
+        overlap = np.einsum("stx,stx->st", estimates, states) / (norms(estimates) + 1e-300)
         shots = np.array(chunk.span.shots)[:, None]
         whole = np.maximum(self.record.lengths[shots], 1)
         stretch = (chunk.span.first + ends) * self.stretches // whole
         groups = (shots * self.stretches + stretch) % _GROUPS
         valid = ends < chunk.lengths[:, None]
-        for row, values in enumerate((valid, overlap, _lengths(states), blind[:, ends])):
+        for row, values in enumerate((valid, overlap, norms(states), blind[:, ends])):
             self.sums[row] += np.bincount(groups[valid], values[valid], _GROUPS)
 
     def result(self) -> dict[str, float]:
@@ -206,10 +194,6 @@ class _Score:
             "share_of_ceiling": share,
             "share_of_ceiling_stderr": share_stderr,
         }
-
-
-def _lengths(vectors: np.ndarray) -> np.ndarray:
-    return np.asarray(np.sqrt(np.einsum("stx,stx->st", vectors, vectors)))
 
 
 def _ratio_of_sums(numerators: np.ndarray, denominators: np.ndarray) -> tuple[float, float]:
@@ -240,7 +224,7 @@ def _score(full: Driver, points: Sequence[Scored]) -> Part:
     uncut = any(isinstance(score.estimator, Own) for score in scores)
     for tracked in full.run(full.record.spans(1 if uncut else kernels.WIDTH, uncut)):
         chunk = tracked.chunk._replace(values=tracked.seen)
-        blind_fidelity = _lengths(blind.feed(tracked.chunk).states[:, 1:])
+        blind_fidelity = norms(blind.feed(tracked.chunk).states[:, 1:])
         for score in scores:
             score.add(chunk, tracked.states[:, 1:], blind_fidelity, full.initial)
     return from_rows([score.result() for score in scores])
@@ -253,11 +237,9 @@ def try_out(study: RecordStudy, function: UserFunction) -> Iterator[Traits]:
         case = study.stated_case()
         task = Task(case.setup, case.initial)
         for width in ends(study.delta_t or []):
-            own = Own(function, case.setup, width)
-            record = probing.record_of(task, width)
-            own.check_causality(record)
-            own.check_random_numbers(record)
-            yield function.traits._replace(nanoseconds=probing.nanoseconds(task, own))
+            estimator = Own(function, case.setup, width)
+            estimator.check_for_study(probing.record_of(task, width))
+            yield function.traits._replace(nanoseconds=probing.nanoseconds(task, estimator))
 
 
 def probes(spec: Pass) -> list[Probe]:

@@ -1,5 +1,8 @@
-"""What the shots so far say about each value of a point, and which values have no error."""
+"""A point's estimates from the shots so far, which of them have no error, and their storage."""
 
+import base64
+import io
+import json
 from collections.abc import Iterable
 from typing import NamedTuple
 
@@ -7,7 +10,7 @@ import numpy as np
 
 from blochtrack.sweep.kinds.statistic.tails import MANY_CARRIERS
 from blochtrack.sweep.kinds.statistic.thinning import Limit, Shifts, extrapolate
-from blochtrack.sweep.kinds.statistic.values import Layout
+from blochtrack.sweep.kinds.statistic.values import Layout, Values
 
 _FEWEST_CARRIERS = 5
 _LARGE_KURTOSIS = 20  # it is shots / carriers, and 9 for an exponential distribution
@@ -84,3 +87,35 @@ def pool_means(shards: list[Estimate]) -> Estimate:
     mean[total == 0] = np.nan
     shifts = Shifts(mean, covariance, np.einsum("sv,svk->vk", weights, curvatures))
     return Estimate(shards[0].layout, shifts, total, carriers, shape, shards[0].typical)
+
+
+class Outcome(NamedTuple):
+    """What a job hands to the merge for one point."""
+
+    dt: float
+    simulated: int
+    unsettled: list[str]  # the names that have no limit for short steps
+    estimate: Estimate
+    kept: list[Values]  # at each level, if `reduce` has yet to see the other shards' too
+
+    def to_text(self) -> str:
+        estimate = self.estimate
+        kept = [(values.layout, values.forms) for values in self.kept]
+        header = json.dumps([*self[:3], estimate.layout, kept])
+        arrays = [*estimate.shifts, *estimate[2:], *(values.array for values in self.kept)]
+        np.savez_compressed(file := io.BytesIO(), *arrays)
+        return f"{header}\n{base64.b64encode(file.getvalue()).decode()}"
+
+    @classmethod
+    def from_text(cls, text: str) -> "Outcome":
+        header, content = text.split("\n")
+        dt, simulated, unsettled, layout, kept = json.loads(header)
+        arrays = iter(np.load(io.BytesIO(base64.b64decode(content))).values())
+        shifts = Shifts(*(next(arrays) for _ in Shifts._fields))
+        rest = [next(arrays) for _ in Estimate._fields[2:]]
+        levels = [
+            Values(Layout(*map(tuple, own)), array, tuple(forms))
+            for (own, forms), array in zip(kept, arrays, strict=True)
+        ]
+        estimate = Estimate(Layout(*map(tuple, layout)), shifts, *rest)
+        return cls(dt, simulated, unsettled, estimate, levels)

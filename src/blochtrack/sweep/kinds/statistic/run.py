@@ -11,9 +11,8 @@ from blochtrack.support.errors import InputError
 from blochtrack.sweep.jobs.job import Part, from_rows
 from blochtrack.sweep.kinds.statistic import shots as batches
 from blochtrack.sweep.kinds.statistic.bootstrap import Bootstrap
-from blochtrack.sweep.kinds.statistic.estimate import Estimate
+from blochtrack.sweep.kinds.statistic.estimate import Estimate, Outcome
 from blochtrack.sweep.kinds.statistic.means import Means
-from blochtrack.sweep.kinds.statistic.outcome import Outcome
 from blochtrack.sweep.kinds.statistic.spec import MOST_KEPT, THINNINGS, Statistic
 from blochtrack.sweep.kinds.statistic.thinning import Limit
 from blochtrack.sweep.kinds.statistic.trial import probes, try_out

@@ -11,8 +11,7 @@ from blochtrack.support.errors import InputError
 from blochtrack.sweep.answers.merging import Results, Tables, summary_table
 from blochtrack.sweep.answers.variants import parameters_of
 from blochtrack.sweep.kinds.statistic.bootstrap import Bootstrap
-from blochtrack.sweep.kinds.statistic.estimate import pool_means
-from blochtrack.sweep.kinds.statistic.outcome import Outcome
+from blochtrack.sweep.kinds.statistic.estimate import Outcome, pool_means
 from blochtrack.sweep.kinds.statistic.plan import StatisticStudy
 from blochtrack.sweep.kinds.statistic.sentences import NOTES, summary_rows
 from blochtrack.sweep.kinds.statistic.spec import Statistic

@@ -25,9 +25,7 @@ class WindowsStudy(OwnCodeStudy, StationaryStudy):
     own_axes = "window", "tau", "latency", "response_time"
     function_keys = ("window",)
     kind: Literal["windows"]
-    window: Windows = Field(
-        list(PAPER_WINDOWS), description="Axis: the window's shape, or your own as `FILE.py:NAME`."
-    )
+    window: Windows = Field(list(PAPER_WINDOWS))
     tau: Times = Field(description="Axis: the window's length.")
 
     def count_refined(self) -> int:
