@@ -16,7 +16,7 @@ from blochtrack.qubit.theory.exact.weights import of_window
 from blochtrack.qubit.theory.profiles import SHAPES
 from blochtrack.support import checks
 from blochtrack.support.errors import InputError
-from blochtrack.support.user_code.parameters import built_in_or_own, with_parameters
+from blochtrack.support.user_code.parameters import built_in_or_function, with_parameters
 
 
 def simulate(
@@ -147,7 +147,7 @@ def window_fidelity(
         >>> round(window_fidelity(lambda age: np.clip(1 - age, 0, None), tau=1.4), 3)
         0.926
     """
-    shape = with_parameters(built_in_or_own(SHAPES)("window", window), parameters)
+    shape = with_parameters(built_in_or_function(SHAPES)("window", window), parameters)
     qubit, initial = _setup_of(setup, eta, tau_meas)
     latency = checks.not_negative("latency", latency)
     response_time = checks.not_negative("response_time", response_time)

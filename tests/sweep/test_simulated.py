@@ -13,7 +13,7 @@ from blochtrack.sweep.answers.scores import exact_value
 from blochtrack.sweep.jobs import costs
 from blochtrack.sweep.kinds.binned.summary import leads
 from blochtrack.sweep.kinds.purification import run as purification
-from blochtrack.sweep.sampling.moments import Controlled, Moments, pool
+from blochtrack.sweep.sampling.moments import ControlVariates, Moments, pool
 from blochtrack.sweep.sampling.points import BinPoint, WindowPoint, measure
 from blochtrack.sweep.sampling.task import Task
 from tests.common.helpers import plan_of, random_setup, run_study
@@ -208,7 +208,7 @@ def test_errors_cover_with_the_control_variate_over_many_seeds():
 def test_controls_cancel_their_share_of_the_noise_and_add_no_bias():
     rng, z = np.random.default_rng(1), []
     for _ in range(400):
-        total = Controlled()
+        total = ControlVariates()
         for _ in range(2):
             control, noise = rng.exponential(size=(2, 128)) - 1
             rounding = 1e-17 + 1e-20 * noise

@@ -68,7 +68,7 @@ _QUBIT = {
     "t1": _LIFETIME,
     "t_phi": _LIFETIME,
     "excited_population": Quantity(
-        checks.share, low=0, high=1, max_stderr=0.25, mirror=0.5, default=0
+        checks.fraction, low=0, high=1, max_stderr=0.25, mirror=0.5, default=0
     ),
 }
 _PULSE = {"start": _EDGE, "stop": _EDGE, "rabi": _DRIVE}
@@ -76,7 +76,7 @@ _INITIAL = Quantity(
     checks.bloch_vector, low=-1, high=1, max_stderr=0.5, mirror=0, default=0, is_vector=True
 )
 # At 0.5 a label or a sample would say nothing, and no longer tell a sign from its opposite.
-_ERROR_PROBABILITY = Quantity(checks.share, low=0, high=0.45, max_stderr=0.1, default=0)
+_ERROR_PROBABILITY = Quantity(checks.fraction, low=0, high=0.45, max_stderr=0.1, default=0)
 _LABELS = {
     "preparation_error": _ERROR_PROBABILITY,
     "outcome_error": _ERROR_PROBABILITY,

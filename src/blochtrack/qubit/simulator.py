@@ -90,7 +90,8 @@ def simulate(
     shots = checks.whole(
         "shots", (len(earlier.states) if earlier else 1) if shots is None else shots
     )
-    every, threads = checks.whole("save_every", save_every), parallel.count_threads(threads)
+    every = checks.whole("save_every", save_every)
+    threads = parallel.count_threads(threads)
     if earlier and shots != len(earlier.states):
         raise InputError(
             f"initial is a run of {len(earlier.states)} shots, not {shots}. Leave shots out."
@@ -103,15 +104,15 @@ def simulate(
     seed = earlier._seed if earlier and seed is None else seed
     seed = checks.whole("seed", np.random.SeedSequence().entropy if seed is None else seed, 0)
 
-    loop = None if feedback is None else _loop(setup, feedback, dt)
+    loop = None if feedback is None else _make_loop(setup, feedback, dt)
     ratio = whole_steps("t_max", t_max, dt) if loop else t_max / dt
-    whole = math.floor(ratio * (1 + 1e-12))
-    rest = t_max - whole * dt if ratio - whole > 1e-12 * ratio else 0.0
-    samples = -(-(whole + (rest > 0)) // every)
-    count = len(setup.detectors) + 3 * bool(loop)
+    full_steps = math.floor(ratio * (1 + 1e-12))
+    rest = t_max - full_steps * dt if ratio - full_steps > 1e-12 * ratio else 0.0
+    samples = -(-(full_steps + (rest > 0)) // every)
+    channels = len(setup.detectors) + (3 if loop else 0)  # the drive is saved beside the signals
     checks.fits_in_memory(
         f"The output of {shots} shots with {samples + 1:.6g} saved times",
-        8.0 * (samples + 1) * (shots * (3 + count) + 1),
+        8.0 * (samples + 1) * (shots * (3 + channels) + 1),
         "Raise save_every, or lower shots or t_max.",
     )
     if (steps := ratio * max(shots, kernels.WIDTH)) > MAX_STEPS:
@@ -124,25 +125,25 @@ def simulate(
     is_edited = earlier._edited_shots() if earlier else np.zeros(shots, bool)
     origin = float(earlier.times[-1]) if earlier else 0.0
     times = origin + np.append(np.arange(samples) * float(every) * dt, t_max)
-    states, record = np.empty((shots, samples + 1, 3)), np.empty((shots, samples, count))
-    grid = TimeGrid(setup, dt, whole, origin, rest)
+    states, record = np.empty((shots, samples + 1, 3)), np.empty((shots, samples, channels))
+    grid = TimeGrid(setup, dt, full_steps, origin, rest)
 
     def run(first: int) -> Batch:
-        some = slice(first, first + kernels.LANES)
+        rows = slice(first, first + kernels.LANES)
         before = earlier._batches[first // kernels.LANES] if earlier and earlier._batches else None
         before = before if before and before.suits(grid.splitting) else None
         if before and earlier and seed == earlier._seed:
             batch = before.continued(grid.splitting)
         else:
             key = (seed, first, origin) if earlier else (seed, first)
-            batch = new_batch(grid.splitting, in_lanes(start[some]), key, origin)
+            batch = new_batch(grid.splitting, in_lanes(start[rows]), key, origin)
             if before and setup.cavity:  # the Bloch vectors lack the cavity's state
                 batch.state[:] = before.state
         batch = LoopBatch(batch, loop, origin, before) if loop else batch
-        if before and len(lanes := np.flatnonzero(is_edited[some])):
-            batch.set_qubits(lanes, start[some][lanes].T)
-        states[some, 0] = start[some]
-        _fill(grid, batch, every, states[some, 1:], record[some])
+        if before and len(lanes := np.flatnonzero(is_edited[rows])):
+            batch.set_qubits(lanes, start[rows][lanes].T)
+        states[rows, 0] = start[rows]
+        _fill(grid, batch, every, states[rows, 1:], record[rows])
         return batch
 
     batches = parallel.each(run, range(0, shots, kernels.LANES), threads)
@@ -151,7 +152,7 @@ def simulate(
     return Simulation(times, states, signals, batches, seed, drive, states[:, -1].copy())
 
 
-def _loop(setup: Setup, feedback: object, dt: float) -> Loop:
+def _make_loop(setup: Setup, feedback: object, dt: float) -> Loop:
     if not isinstance(feedback, Feedback):
         raise InputError(
             f"feedback must be a Feedback, such as Feedback('z', 'direct', 1), not {feedback!r}."

@@ -37,8 +37,8 @@ def angle(name: str, value: Any) -> float:
     True
     """
     pattern = r"(-?)(?:(\d+\.?\d*)\*?)?(?:pi|π)(?:/([1-9]\d*))?"
-    if found := re.fullmatch(pattern, str(value).replace(" ", "").lower()):
-        sign, factor, divisor = found.groups()
+    if match := re.fullmatch(pattern, str(value).replace(" ", "").lower()):
+        sign, factor, divisor = match.groups()
         return float(sign + (factor or "1")) * math.pi / float(divisor or 1)
     try:
         return finite(name, value)
@@ -81,7 +81,7 @@ def lifetime(name: str, value: Any) -> float | None:
     return positive(name, value)
 
 
-def share(name: str, value: Any) -> float:
+def fraction(name: str, value: Any) -> float:
     if not 0 <= (number := finite(name, value)) <= 1:
         raise InputError(f"{name} must lie between 0 and 1, not {value!r}. Write 2 % as 0.02.")
     return number

@@ -41,12 +41,15 @@ def _cannot_write(path: Path, error: OSError, replaced: Sequence[Path] = ()) -> 
 @contextmanager
 def together(*paths: str | os.PathLike[str] | None) -> Iterator[None]:
     """Replace none of these files before all that the block writes are complete."""
-    outer, replaced = _WAITING.get() or {}, list[Path]()
-    own = [path for path in dict.fromkeys(map(Path, filter(None, paths))) if path not in outer]
-    token = _WAITING.set(waiting := outer | dict.fromkeys(own))
+    outer = _WAITING.get() or {}
+    replaced = list[Path]()
+    new_paths = [
+        path for path in dict.fromkeys(map(Path, filter(None, paths))) if path not in outer
+    ]
+    token = _WAITING.set(waiting := outer | dict.fromkeys(new_paths))
     try:
         yield
-        for path in own:
+        for path in new_paths:
             if temporary := waiting[path]:
                 try:
                     replaced.append(temporary.replace(path))
@@ -55,7 +58,7 @@ def together(*paths: str | os.PathLike[str] | None) -> Iterator[None]:
     finally:
         _WAITING.reset(token)
         outer.update({path: waiting[path] for path in outer})
-        for temporary in filter(None, map(waiting.get, own)):
+        for temporary in filter(None, map(waiting.get, new_paths)):
             with suppress(OSError):
                 temporary.unlink()
 
@@ -78,7 +81,9 @@ def replacing(path: Path, sync: bool = True) -> Iterator[Path]:
 
 def fingerprint(path: Path) -> str:
     """Hash 32 pieces of a file, which may be too large to read whole."""
-    size, content, piece = path.stat().st_size, hashlib.sha256(), 1 << 16
+    size = path.stat().st_size
+    content = hashlib.sha256()
+    piece = 1 << 16
     with path.open("rb") as file:
         for start in range(0, size, max(size // 32, piece)):
             file.seek(start)

@@ -31,13 +31,9 @@ _FONT = "DejaVu Sans"
 @contextmanager
 def applied() -> Iterator[None]:
     # Without parse_math, a name from a config stays text.
-    own = {
-        "text.parse_math": False,
-        "savefig.dpi": 200,
-        "pdf.fonttype": 42,
-        "legend.frameon": False,
-    }
-    settings = {**sns.axes_style("ticks"), **sns.plotting_context("paper", font_scale=1.1), **own}
+    settings = sns.axes_style("ticks") | sns.plotting_context("paper", font_scale=1.1)
+    settings |= {"text.parse_math": False, "legend.frameon": False}
+    settings |= {"savefig.dpi": 200, "pdf.fonttype": 42}
     settings |= {"axes.spines.top": False, "axes.spines.right": False, "font.family": _FONT}
     with mpl.rc_context(settings), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")  # `save` sees to that
@@ -68,9 +64,10 @@ def typeset(figure: Figure) -> None:
 
 def _with_fallback_fonts(figure: Figure) -> Any:
     """Give the texts further fonts if ours lacks a letter. Returns the settings that those need."""
-    texts, own = figure.findobj(Text), font_manager.get_font(font_manager.findfont(_FONT))
+    texts = figure.findobj(Text)
+    font = font_manager.get_font(font_manager.findfont(_FONT))
     codes = {ord(letter) for text in texts for letter in text.get_text() if letter.isprintable()}
-    missing = {code for code in codes if not own.get_char_index(code)}
+    missing = {code for code in codes if not font.get_char_index(code)}
     if not missing or not (families := families_for(missing)):
         return {}
     for text in texts:
@@ -126,7 +123,7 @@ def error_curves(ax: Any, table: Any) -> None:
 
 
 @cache
-def _say_that_there_is_none() -> None:
+def _warn_of_missing_font() -> None:
     logging.getLogger("blochtrack").warning(
         "Note: no installed font has all letters of the names in a figure, so some show as boxes. "
         "Install one, such as Noto Sans CJK."
@@ -143,12 +140,12 @@ def families_for(codes: set[int]) -> list[str]:
     for path in sorted(font_manager.findSystemFonts(), key=rank):
         with suppress(OSError, RuntimeError, NotImplementedError):  # such as a font of bitmaps
             font = FT2Font(path)
-            found = set(filter(font.get_char_index, missing))
-            if found and "lastresort" not in font.family_name.lower().replace(" ", ""):
+            covered = set(filter(font.get_char_index, missing))
+            if covered and "lastresort" not in font.family_name.lower().replace(" ", ""):
                 font_manager.fontManager.addfont(path)
                 families.append(font.family_name)
-                missing -= found
+                missing -= covered
         if not missing:
             return families
-    _say_that_there_is_none()
+    _warn_of_missing_font()
     return families

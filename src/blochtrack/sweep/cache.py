@@ -163,4 +163,4 @@ class PointCache:
 
 
 def _target(spec: Spec) -> float:
-    return spec.task.own_target if isinstance(spec, PointsSpec) else 0.0
+    return spec.task.shard_target if isinstance(spec, PointsSpec) else 0.0

@@ -46,31 +46,33 @@ def results_of_this_process() -> tempfile.TemporaryDirectory[str]:
     return tempfile.TemporaryDirectory(prefix="blochtrack-")
 
 
-def _plain(value: Any) -> Any:
+def _to_config_value(value: Any) -> Any:
     """Turn arrays, paths and the API's objects into what a config file would hold."""
     if isinstance(value, Described):
         return parse_yaml(value._file_content())
     if isinstance(value, Setup):
-        return _plain(setup_to_dict(value))
+        return _to_config_value(setup_to_dict(value))
     if isinstance(value, Feedback):
-        return _plain(asdict(value))
+        return _to_config_value(asdict(value))
     if isinstance(value, os.PathLike):
         return os.fspath(value)
     if isinstance(value, Mapping):
-        return {key: _plain(item) for key, item in value.items()}
+        return {key: _to_config_value(item) for key, item in value.items()}
     if isinstance(value, list | tuple | range):
-        return [_plain(item) for item in value]
+        return [_to_config_value(item) for item in value]
     is_array = hasattr(value, "__array__") and not callable(value)
-    return _plain(np.asarray(value).tolist()) if is_array else value
+    return _to_config_value(np.asarray(value).tolist()) if is_array else value
 
 
-def _config(keys: dict[str, Any]) -> Config:
+def _parse_keys(keys: dict[str, Any]) -> Config:
     if "studies" in keys:
         raise InputError("run_study takes the keys of one study, as in run_study(**study).")
     if not isinstance(keys.get("record"), str | os.PathLike | None):
         raise InputError("record must be a path. Save an array first, as with np.save.")
-    top = {key: _plain(value) for key, value in keys.items() if key in Config.model_fields}
-    study = {key: _plain(value) for key, value in keys.items() if key not in top}
+    top = {
+        key: _to_config_value(value) for key, value in keys.items() if key in Config.model_fields
+    }
+    study = {key: _to_config_value(value) for key, value in keys.items() if key not in top}
     study["name"] = study.get("name") or str(study.get("kind") or "study")
     return parse_config(top | {"studies": [study]})
 
@@ -153,9 +155,10 @@ def run_study(*, threads: int | None = None, **keys: Any) -> StudyResult:
         warnings.warn("run_study writes into results only if it has a name too.", stacklevel=2)
     # As in a job, one thread of BLAS keeps sums in one order.
     with threadpool_limits(1), warnings.catch_warnings(action="ignore", category=FitWarning):
-        config = _config(keys)
+        config = _parse_keys(keys)
         [plan] = engine.plan(config).values()
-        study, results = plan.study, Path(config.results).expanduser()
+        study = plan.study
+        results = Path(config.results).expanduser()
         writes = bool(keys.get("results") and keys.get("name"))
         if writes and (notice := replacement_notice(study, results / study.name)):
             warnings.warn(notice, stacklevel=2)

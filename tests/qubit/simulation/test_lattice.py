@@ -119,4 +119,6 @@ def test_the_lattices_bias_is_the_estimated_one():
     scoring = BinPoint("direction", 0.1).scoring(task)[1]
     [row] = fidelity.measure(task, fidelity.Grid(0.1 / 4, 4, lattice=True), [scoring])
     loss = bt.window_fidelity("rectangular", 0.1) - row["fidelity"]
-    assert 0.7 < loss / (steps._lattice_share(task, 0.1, 4) * steps.allowed_bias(task)) < 1.15
+    assert (
+        0.7 < loss / (steps._lattice_bias_fraction(task, 0.1, 4) * steps.allowed_bias(task)) < 1.15
+    )

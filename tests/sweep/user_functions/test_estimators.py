@@ -5,7 +5,7 @@ from scipy.special import erf
 
 import blochtrack as bt
 from blochtrack.lab.records import record as records
-from blochtrack.qubit.estimators.own import Own
+from blochtrack.qubit.estimators.user import UserEstimator
 from blochtrack.support.user_code import user_function
 from blochtrack.sweep.kinds.binned.run import run as run_job
 from blochtrack.sweep.sampling import fidelity, probing
@@ -58,7 +58,7 @@ def test_parameters_go_to_the_functions_that_take_them():
 def test_a_threshold_does_not_see_the_cheaper_steps_lattice():
     task = Task(PAPER, target_stderr=2e-4)
     for name, is_smooth in ("one_bit", False), ("last_bin", True), ("algorithm_1", True):
-        own = Own(user_function(f"mine.py:{name}"), PAPER, 0.7)
+        own = UserEstimator(user_function(f"mine.py:{name}"), PAPER, 0.7)
         assert probing.traits_of(task, own).is_smooth == is_smooth
     run = bt.simulate(PAPER, 700, 0.7 / 40, shots=128, seed=1, save_every=40)
     overlaps = np.sum(code.one_bit(run.record, 0.7, PAPER) * run.states[:, 1:], 2)[:, 20:] / 3**0.5

@@ -132,7 +132,7 @@ def bloch_vectors(name: str, value: Any) -> list[list[float]]:
 
 
 def outcome_probabilities(name: str, value: Any) -> list[float]:
-    probabilities = [checks.share(name, item) for item in _items(value)]
+    probabilities = [checks.fraction(name, item) for item in _items(value)]
     if len(probabilities) not in (1, 2) or sum(probabilities) >= len(probabilities) / 2:
         raise InputError(
             f"{name} must be one probability below 0.5, or those for a true +1 and a true -1 with "
@@ -142,7 +142,7 @@ def outcome_probabilities(name: str, value: Any) -> list[float]:
 
 
 def small_probability(name: str, value: Any) -> float:
-    if (probability := checks.share(name, value)) >= 0.5:
+    if (probability := checks.fraction(name, value)) >= 0.5:
         raise InputError(
             f"{name} must be a probability below 0.5, not {value!r}. Write 2 % as 0.02."
         )

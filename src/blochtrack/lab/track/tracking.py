@@ -26,9 +26,9 @@ from blochtrack.qubit.estimators import Estimator, Window, build, refusal
 from blochtrack.qubit.estimators.bayes import Bayes
 from blochtrack.qubit.estimators.choosing import check_smoothing, chosen_method, make_estimator
 from blochtrack.qubit.estimators.general import General
-from blochtrack.qubit.estimators.own import Own
 from blochtrack.qubit.estimators.runner import Runner
 from blochtrack.qubit.estimators.shaped import Shaped
+from blochtrack.qubit.estimators.user import UserEstimator
 from blochtrack.qubit.estimators.windows import Rectangular
 from blochtrack.support import checks, parallel, progress
 from blochtrack.support.errors import FitWarning, InputError, located
@@ -131,7 +131,7 @@ def _track_into_file(driver: Driver, result: Tracking, path: Path) -> None:
     if driver.resumed:
         raise InputError("out takes a whole record of one sample width. Leave it out.")
     with ExitStack() as stack, progress.task("Tracking", record.lengths.sum()) as advance:
-        for tracked in driver.run(record.spans(uncut=isinstance(driver.estimator, Own))):
+        for tracked in driver.run(record.spans(uncut=isinstance(driver.estimator, UserEstimator))):
             rows = result._add(tracked).rows(result._every)
             append = append or stack.enter_context(
                 table_writer(path, record.labels, list(rows)[1:], result._stamp())
@@ -158,7 +158,7 @@ def _track_into_memory(driver: Driver, result: Tracking) -> None:
 def _advice_on_the_method(driver: Driver) -> list[str]:
     setup = driver.estimator.setup
     dt = driver.record.dt
-    if setup.cavity and not isinstance(driver.estimator, General | Own):
+    if setup.cavity and not isinstance(driver.estimator, General | UserEstimator):
         return [
             f"This {named('method')} takes the cavity to be infinitely fast. Only bayes knows it."
         ]
@@ -350,7 +350,7 @@ def check_widths(estimator: Estimator, widths: np.ndarray, samples: int) -> None
             f"dt must be a number, or the {samples + 1} times of the samples' edges, not "
             f"{len(widths) + 1} times."
         )
-    if isinstance(estimator, Own) and (widths != estimator.dt).any():
+    if isinstance(estimator, UserEstimator) and (widths != estimator.dt).any():
         raise InputError(
             f"{estimator.function} is given one dt, but the samples differ in width. Leave out "
             "those of another width."

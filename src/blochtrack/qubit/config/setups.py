@@ -11,11 +11,11 @@ from blochtrack.qubit.config.fields import (
     Axis,
     BlochVector,
     Efficiency,
+    Fraction,
     Lifetime,
     Number,
     Positive,
     Section,
-    Share,
     Text,
     Vector,
 )
@@ -90,7 +90,7 @@ class SetupConfig(Section):
     )
     t1: Lifetime = Field(None, description="The time of relaxation. Absent: infinite.")
     t_phi: Lifetime = Field(None, description="The time of pure dephasing. Absent: infinite.")
-    excited_population: Share = Field(
+    excited_population: Fraction = Field(
         0, description="The probability of z = +1 that it relaxes to."
     )
     pulses: list[PulseConfig] = Field([], description="Further drives, each for a while.")

@@ -6,8 +6,8 @@ from blochtrack.qubit.estimators.base import Estimator, Signal, Window
 from blochtrack.qubit.estimators.bayes import Bayes, BayesSequential, BayesVector, Rotation
 from blochtrack.qubit.estimators.general import General
 from blochtrack.qubit.estimators.optimal import Optimal
-from blochtrack.qubit.estimators.own import Own
 from blochtrack.qubit.estimators.shaped import Shaped
+from blochtrack.qubit.estimators.user import UserEstimator
 from blochtrack.qubit.estimators.windows import Direction, Exponential, Kalman, Rectangular
 from blochtrack.qubit.model import Setup
 from blochtrack.qubit.simulation.modulation import has_envelope, needs_engine, scaled_rows
@@ -63,7 +63,7 @@ def build_window(
 def build(method: str | UserFunction, setup: Setup, dt: float) -> Estimator:
     """A method other than a window. All but `bayes` take a cavity to be infinitely fast."""
     if isinstance(method, UserFunction):
-        return Own(method, setup, dt)
+        return UserEstimator(method, setup, dt)
     if method == "bayes" and needs_engine(setup):
         return General(setup, dt)
     if (has_envelope(setup) or scaled_rows(setup)) and (METHODS | ALGORITHMS)[method].has_model:

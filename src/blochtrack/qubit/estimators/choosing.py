@@ -7,7 +7,7 @@ from blochtrack.qubit.model import Setup
 from blochtrack.support import checks
 from blochtrack.support.errors import InputError, located
 from blochtrack.support.user_code import UserFunction
-from blochtrack.support.user_code.parameters import built_in_or_own, with_parameters
+from blochtrack.support.user_code.parameters import built_in_or_function, with_parameters
 
 
 def chosen_method(method: Any, tau: Any, parameters: Any) -> tuple[str | UserFunction, Any]:
@@ -15,7 +15,7 @@ def chosen_method(method: Any, tau: Any, parameters: Any) -> tuple[str | UserFun
 
     A user's function is a window if it needs one argument. Any other gets tau as a parameter.
     """
-    chosen = with_parameters(built_in_or_own(METHODS)("method", method), parameters)
+    chosen = with_parameters(built_in_or_function(METHODS)("method", method), parameters)
     if isinstance(chosen, str):
         is_window = chosen in WINDOWS
     else:

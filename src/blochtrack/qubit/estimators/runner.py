@@ -14,7 +14,7 @@ from blochtrack.qubit.estimators import Estimator, Signal
 from blochtrack.qubit.estimators.base import NOTHING, due_before
 from blochtrack.qubit.estimators.bayes import Bayes
 from blochtrack.qubit.estimators.general import General
-from blochtrack.qubit.estimators.own import Own, directions
+from blochtrack.qubit.estimators.user import UserEstimator, directions
 from blochtrack.qubit.model.timeline import pieces
 from blochtrack.qubit.simulation.batch import buffers, in_lanes
 from blochtrack.qubit.theory.linear import bin_moments
@@ -22,12 +22,12 @@ from blochtrack.support import checks, parallel
 from blochtrack.support.errors import InputError
 
 _SAMPLES = 256  # of a full batch in one call of a kernel
-_ALONE = 1 << 20  # samples of a single shot in one call
+_SINGLE_SHOT_SAMPLES = 1 << 20  # in one call
 # From many shots on, a batch of the fast filter is that much wider. It then spends less of its time
 # in the interpreter, and its state still fits the first-level cache.
-_MANY, _WIDER = 4096, 3
-_CHECKED = 4096  # samples of a few shots, on which a user's estimator must not look ahead
-_FEW = 4  # shots, up to which each is faster on its own
+_MANY_SHOTS, _WIDER = 4096, 3
+_CAUSALITY_SAMPLES = 4096  # of a few shots, on which a user's estimator must not look ahead
+_FEW_SHOTS = 4  # up to which each is faster by itself
 
 
 def _ends(lengths: np.ndarray | None, shots: slice, lanes: int) -> np.ndarray:
@@ -49,7 +49,7 @@ class Runner:
     ) -> None:
         self.estimator, self.initial, self.threads = estimator, initial, threads
         self.factors = factors  # [shot, factor] for `scale_by`
-        is_wide = isinstance(estimator, Bayes) and len(initial) >= _MANY
+        is_wide = isinstance(estimator, Bayes) and len(initial) >= _MANY_SHOTS
         self.lanes = kernels.LANES * (_WIDER if is_wide else 1)  # of a batch
         self.samples = 0  # seen so far
         self.shift = 0.0  # of the clock, from samples × dt
@@ -79,15 +79,16 @@ class Runner:
     def _stretches(self, count: int, widths: np.ndarray | None) -> list[tuple[range, Estimator]]:
         if widths is None:
             return self.estimator.stretches(self.time, count)
-        found, time = [], self.time
+        stretches = []
+        time = self.time
         for first, stop in pairwise([0, *np.flatnonzero(np.diff(widths)) + 1, count]):
             estimator = self.estimator.at(time, float(widths[first]))
-            found += [
-                (range(first + run.start, first + run.stop), own)
-                for run, own in estimator.stretches(time, stop - first)
+            stretches += [
+                (range(first + run.start, first + run.stop), current)
+                for run, current in estimator.stretches(time, stop - first)
             ]
             time += (stop - first) * estimator.dt
-        return found
+        return stretches
 
     def _blocks(
         self, record: np.ndarray, stretches: list[tuple[range, Estimator]], order: int = 1
@@ -111,7 +112,7 @@ class Runner:
                     out[:n],
                 )
 
-    def _alone(
+    def _follow_one_shot(
         self,
         memory: np.ndarray,
         lane: int,
@@ -119,10 +120,11 @@ class Runner:
         stretches: list[tuple[range, Any]],
         states: np.ndarray,
     ) -> float:
+        """Filter one shot's record[sample, detector], and give its log-likelihood."""
         total = 0.0
         for run, estimator in stretches:
-            for first in range(run.start, min(run.stop, len(record)), _ALONE):
-                when = slice(first, min(first + _ALONE, run.stop))
+            for first in range(run.start, min(run.stop, len(record)), _SINGLE_SHOT_SAMPLES):
+                when = slice(first, min(first + _SINGLE_SHOT_SAMPLES, run.stop))
                 total += estimator.follow_one(
                     memory,
                     lane,
@@ -134,8 +136,12 @@ class Runner:
             raise UnusableSample
         return total
 
-    def _call(
-        self, own: Own, record: np.ndarray, states: np.ndarray | None, lengths: np.ndarray | None
+    def _call_user_estimator(
+        self,
+        estimator: UserEstimator,
+        record: np.ndarray,
+        states: np.ndarray | None,
+        lengths: np.ndarray | None,
     ) -> None:
         """Give a user's estimator each shot from its beginning, and keep the new estimates."""
         if not record.size or states is None:
@@ -146,9 +152,9 @@ class Runner:
             raise UnusableSample
         seen = 0 if self._past is None else self._past.shape[1]
         self._past = new if self._past is None else np.concatenate([self._past, new], axis=1)
-        if seen < _CHECKED:
-            own.check_causality(self._past[:_FEW, :_CHECKED])
-        states[:] = directions(own.estimates(self._past.copy(), seen + ends)[:, seen:])
+        if seen < _CAUSALITY_SAMPLES:
+            estimator.check_causality(self._past[:_FEW_SHOTS, :_CAUSALITY_SAMPLES])
+        states[:] = directions(estimator.estimates(self._past.copy(), seen + ends)[:, seen:])
         self.samples += record.shape[1]
 
     def feed(
@@ -160,14 +166,15 @@ class Runner:
         widths: np.ndarray | None = None,
         innovations: np.ndarray | None = None,
     ) -> np.ndarray:
-        """Follow record[shot, sample, detector], and fill `states` and `innovations` likewise.
+        """Filter record[shot, sample, detector] into states[shot, sample, axis] and `innovations`.
 
         Returns each shot's log-likelihood of its first `lengths` samples; 0 unless it is a filter.
-        `widths` are the samples', if they are not all the estimator's.
+        widths[sample] are the samples' durations, if they are not all the estimator's dt.
         """
-        count, log_likelihood = record.shape[1], np.zeros(len(record))
-        if isinstance(self.estimator, Own):
-            self._call(self.estimator, record, states, lengths)
+        count = record.shape[1]
+        log_likelihood = np.zeros(len(record))
+        if isinstance(self.estimator, UserEstimator):
+            self._call_user_estimator(self.estimator, record, states, lengths)
             return log_likelihood
         stretches = self._stretches(count, widths) if count else []
         is_plain = innovations is None and isinstance(self.estimator, Bayes)
@@ -175,19 +182,22 @@ class Runner:
         def follow(batch: int) -> None:
             shots = slice(batch, batch + self.lanes)
             memory, last = self._memory(batch)
-            if len(record) <= _FEW and is_plain:
+            if len(record) <= _FEW_SHOTS and is_plain:
                 for shot, values in enumerate(record):
                     out = np.empty((count, 3)) if states is None else states[shot]
                     end = count if lengths is None else int(lengths[shot])
-                    log_likelihood[shot] = self._alone(memory, shot, values[:end], stretches, out)
+                    log_likelihood[shot] = self._follow_one_shot(
+                        memory, shot, values[:end], stretches, out
+                    )
                     out[end:] = last[0, :, shot] = memory[:3, shot]
                 return
-            ends, totals = _ends(lengths, shots, last.shape[2]), np.zeros((1, last.shape[2]))
+            ends = _ends(lengths, shots, last.shape[2])
+            totals = np.zeros((1, last.shape[2]))
             for when, estimator, signal, out in self._blocks(record[shots], stretches):
                 left = ends - when.start
                 signal.due = due_before(left, len(out))
                 saved = NOTHING if is_plain and states is None else out
-                evidence, surprises = _update(
+                evidence, residuals = _update(
                     estimator, memory, signal, last, saved, innovations is not None
                 )
                 if evidence is None:
@@ -197,7 +207,7 @@ class Runner:
                 if states is not None:
                     kernels.shots.to_shots(out, states[shots, when])
                 if innovations is not None:
-                    kernels.shots.to_shots(surprises, innovations[shots, when])
+                    kernels.shots.to_shots(residuals, innovations[shots, when])
                 last[0] = memory[:3] if is_plain else out[-1]
             log_likelihood[shots] = totals[0, : len(log_likelihood[shots])]
 
@@ -214,13 +224,14 @@ class Runner:
         lengths: np.ndarray | None = None,
         widths: np.ndarray | None = None,
     ) -> tuple[np.ndarray | None, np.ndarray]:
-        """The past states beside `states`, if given, and the effects at the start of `record`.
+        """Give the past quantum states beside `states`, if given, and the effects at the start.
 
         `record` is what `feed` would take next, and final[shot] is the effect after it.
         """
         count = record.shape[1]
         stretches = self._stretches(count, widths) if count else []
-        past, effects = None if states is None else np.empty(states.shape), np.empty(final.shape)
+        past = None if states is None else np.empty(states.shape)
+        effects = np.empty(final.shape)
 
         def combine(shots: slice, when: slice, out: np.ndarray) -> None:
             if states is not None and past is not None:
@@ -233,11 +244,9 @@ class Runner:
         def follow(batch: int) -> None:
             shots = slice(batch, batch + self.lanes)
             end = in_lanes(final[shots])[None]
-            memory, ends, first = (
-                self.estimator.start(end[0]),
-                _ends(lengths, shots, end.shape[2]),
-                end[0],
-            )
+            memory = self.estimator.start(end[0])
+            ends = _ends(lengths, shots, end.shape[2])
+            first = end[0]
             combine(shots, slice(count, count + 1), end.copy())
             for when, estimator, signal, out in self._blocks(record[shots], stretches, -1):
                 estimator.retrodict(memory, signal, ends - when.start, end, out)
@@ -262,7 +271,8 @@ class Runner:
         batch: int,
     ) -> None:
         """One batch on the engine, whose past needs the whole states, block by block."""
-        shots, general = slice(batch, batch + self.lanes), cast(General, self.estimator)
+        shots = slice(batch, batch + self.lanes)
+        general = cast(General, self.estimator)
         lanes, count = kernels.lanes_for(len(record[shots])), len(record[shots])
         given = (
             final[shots]
@@ -272,7 +282,9 @@ class Runner:
         effect = general.engine.memory(
             np.pad(given.T, ((0, 0), (0, lanes - count)), "edge"), self._factors(batch)
         )
-        ends, memory, befores = _ends(lengths, shots, lanes), self._memory(batch)[0], {}
+        ends = _ends(lengths, shots, lanes)
+        memory = self._memory(batch)[0]
+        befores = {}
         if past is not None:
             memory = replace(memory, state=memory.state.copy())
             for when, estimator, signal, out in self._blocks(record[shots], stretches):
@@ -280,12 +292,12 @@ class Runner:
                 estimator.update(memory, signal, out)
             last = general.past(memory.state[None, :, :lanes], effect.state[None, :, :lanes])
             kernels.shots.to_shots(last, past[shots, -1:])
-        for when, own, signal, _ in self._blocks(record[shots], stretches, -1):
-            found = cast(General, own).smoothing(
+        for when, estimator, signal, _ in self._blocks(record[shots], stretches, -1):
+            smoothed = cast(General, estimator).smoothing(
                 befores.get(when.start), effect, signal, ends - when.start
             )
-            if past is not None and found is not None:
-                kernels.shots.to_shots(found, past[shots, when])
+            if past is not None and smoothed is not None:
+                kernels.shots.to_shots(smoothed, past[shots, when])
         effects[shots] = effect.state[:, :count].T
 
 
@@ -307,11 +319,13 @@ def _update(
     """A block's evidence, and its innovations if they are wanted."""
     if innovations and isinstance(estimator, General):
         return estimator.predicting(memory, signal, out)
-    evidence, setup, dt = estimator.update(memory, signal, out), estimator.setup, estimator.dt
+    evidence = estimator.update(memory, signal, out)
     if not innovations:
         return evidence, NOTHING
+    setup, dt = estimator.setup, estimator.dt
     _, first, second = bin_moments(pieces(setup, estimator.time, dt), dt)
     moments = np.ascontiguousarray(np.stack([first[:, 3], np.einsum("kkx->kx", second)], axis=1))
-    scales, found = np.sqrt(dt / np.array(setup.tau_meas)), kernels.empty(*signal.record.shape)
-    kernels.filters.innovations(before, out, moments, scales, signal.record, found)
-    return evidence, found
+    scales = np.sqrt(dt / np.array(setup.tau_meas))
+    residuals = kernels.empty(*signal.record.shape)
+    kernels.filters.innovations(before, out, moments, scales, signal.record, residuals)
+    return evidence, residuals

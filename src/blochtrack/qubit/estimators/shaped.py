@@ -18,11 +18,12 @@ _FEWEST_PIECES = 24  # in a study
 
 def traits_of(shape: str | UserFunction) -> Traits:
     """Measure a window's shape. A user's function is run for that."""
-    profile, known = profile_of(shape), Traits() if isinstance(shape, str) else shape.traits
+    profile = profile_of(shape)
+    known = Traits() if isinstance(shape, str) else shape.traits
     return known._replace(memory=profile.memory, scale=profile.scale)
 
 
-def _merged(weights: np.ndarray, pieces: int) -> tuple[np.ndarray, np.ndarray]:
+def _merge_weights(weights: np.ndarray, pieces: int) -> tuple[np.ndarray, np.ndarray]:
     """Give the edges and the means of stretches that lose least of Σ weights²."""
     if len(weights) <= pieces:
         return np.arange(len(weights) + 1), weights
@@ -32,11 +33,13 @@ def _merged(weights: np.ndarray, pieces: int) -> tuple[np.ndarray, np.ndarray]:
     return edges, np.add.reduceat(weights, edges[:-1]) / np.diff(edges)
 
 
-def _sharpened(sizes: np.ndarray, means: np.ndarray, power: float) -> np.ndarray:
+def _sharpen_steps(sizes: np.ndarray, means: np.ndarray, power: float) -> np.ndarray:
     """Steepen the steps until Σ sizes means² is `power`, and keep Σ sizes means."""
     flow = np.diff(means) * np.minimum(sizes[:-1], sizes[1:])
     change = -np.diff(np.r_[0, flow, 0]) / sizes
-    a, b, lost = sizes @ change**2, sizes @ (means * change), power - sizes @ means**2
+    a = sizes @ change**2
+    b = sizes @ (means * change)
+    lost = power - sizes @ means**2
     if lost <= 0 or b <= 0:
         return means
     return np.asarray(means + change * lost / (b + math.sqrt(b * b + a * lost)))
@@ -45,8 +48,8 @@ def _sharpened(sizes: np.ndarray, means: np.ndarray, power: float) -> np.ndarray
 class Shaped(Window):
     """`shape` is a built-in profile's name, or a user's function.
 
-    A continuous one merges samples of similar weight, as long as that loses less than the share
-    `most_lost` of ∫g². F changes by less than that share.
+    A continuous one merges samples of similar weight, as long as that loses less than the
+    fraction `most_lost` of ∫g². F changes by less than that fraction.
     """
 
     lasting_scatter = 0.03
@@ -62,7 +65,8 @@ class Shaped(Window):
         most_lost: float = 0.0,
     ) -> None:
         super().__init__(setup, dt, tau, every, continuous)
-        self.shape, self.most_lost = shape, max(most_lost, 1e-9)
+        self.shape = shape
+        self.most_lost = max(most_lost, 1e-9)
 
     @property
     def _traits(self) -> Traits:
@@ -99,13 +103,13 @@ class Shaped(Window):
         within it would see. A continuous window makes up for that where the weight changes.
         """
         if not self.continuous:
-            return _merged(self._weights, _MOST_TAPS)
+            return _merge_weights(self._weights, _MOST_TAPS)
         power = profile_of(self.shape).power * self.samples
-        weights = _sharpened(np.ones(self._length), self._weights, power)
-        edges, means = _merged(weights, pieces := _FEWEST_PIECES)
+        weights = _sharpen_steps(np.ones(self._length), self._weights, power)
+        edges, means = _merge_weights(weights, pieces := _FEWEST_PIECES)
         while np.diff(edges) @ means**2 < (1 - self.most_lost) * (weights @ weights):
-            edges, means = _merged(weights, pieces := pieces * 3 // 2)
-        return edges, _sharpened(np.diff(edges), means, power)
+            edges, means = _merge_weights(weights, pieces := pieces * 3 // 2)
+        return edges, _sharpen_steps(np.diff(edges), means, power)
 
     @cached_property
     def _taps(self) -> tuple[float, np.ndarray, np.ndarray]:

@@ -87,7 +87,7 @@ class Setup:
             raise InputError(
                 f"A setup has at most {MAX_PULSES} pulses, not {len(self.pulses)}. Merge some."
             )
-        population = checks.share("excited_population", self.excited_population)
+        population = checks.fraction("excited_population", self.excited_population)
         vars(self).update(excited_population=population, pulses=tuple(self.pulses))
         self._check_fluorescence()
         if len(names := [d.name for d in self.detectors if d.cavity]) > 1:

@@ -84,12 +84,12 @@ class UserFunction:
     def given(self, arguments: Mapping[str, Any]) -> Self:
         return replace(self, arguments=tuple(arguments.items()))
 
-    def unloaded(self) -> Self:
+    def fresh_copy(self) -> Self:
         """Copy it so that its file is loaded anew, and nothing that it has kept hides a read."""
         script = self.code.script
         return replace(self, code=Code(self.code.source, Script(script.file))) if script else self
 
-    def knowing(self, **traits: Any) -> Self:
+    def with_traits(self, **traits: Any) -> Self:
         return replace(self, traits=self.traits._replace(**traits))
 
     @contextmanager
@@ -103,9 +103,9 @@ class UserFunction:
             ):
                 yield
         except (Exception, SystemExit) as error:
-            raise InputError(f"{self}: {moment}{_what_went_wrong(error)}") from None
+            raise InputError(f"{self}: {moment}{_describe_exception(error)}") from None
 
-    def _loaded(self) -> Callable[..., Any]:
+    def _function(self) -> Callable[..., Any]:
         with _ONE_AT_A_TIME:
             if self.code.function is None:
                 self.code.function = self._load()
@@ -127,7 +127,7 @@ class UserFunction:
         return function
 
     def signature(self) -> list[inspect.Parameter]:
-        function = self._loaded()
+        function = self._function()
         try:
             return list(inspect.signature(function).parameters.values())
         except (TypeError, ValueError):  # a compiled function may not tell
@@ -150,30 +150,30 @@ class UserFunction:
             if p.name not in given
         )
 
-    def _bound(self, usual: dict[str, Any]) -> tuple[list[Any], dict[str, Any]]:
-        """Match the usual arguments by name or else by place. Those that it lacks are left out.
+    def _bind_arguments(self, standard: dict[str, Any]) -> tuple[list[Any], dict[str, Any]]:
+        """Match the standard arguments by name or else by position. Those it lacks are left out.
 
         `rng` is matched by name only.
         """
         declared = self.signature()
-        names = [name for name in usual if name != "rng"]
+        names = [name for name in standard if name != "rng"]
         if not declared or declared[0].kind not in (*_POSITIONAL, inspect.Parameter.VAR_POSITIONAL):
             raise InputError(f"{self.label} must take the arguments ({', '.join(names)}).")
         positional, keywords = [], dict(self.arguments)
         unclaimed = set(names) - {p.name for p in declared}
         for place, p in enumerate(declared):
             if p.kind is p.VAR_POSITIONAL:
-                positional += [usual[name] for name in names[place:]]
+                positional += [standard[name] for name in names[place:]]
                 continue
             if not place:
-                value = usual[names[0]]
-            elif p.name in keywords or p.name in usual:
-                value = (usual | keywords)[p.name]
+                value = standard[names[0]]
+            elif p.name in keywords or p.name in standard:
+                value = (standard | keywords)[p.name]
             elif p.default is not p.empty or p.kind is p.VAR_KEYWORD:
                 continue
             elif place < len(names) and names[place] in unclaimed and p.kind in _POSITIONAL:
-                value = usual[names[place]]
-            elif p.name == "tau" and "age" in usual:
+                value = standard[names[place]]
+            elif p.name == "tau" and "age" in standard:
                 raise InputError(
                     f"{self.label} needs no argument 'tau', since a window's age is in units of "
                     "tau already. Write it as f(age), as in np.exp(-age)."
@@ -190,10 +190,10 @@ class UserFunction:
                 keywords[p.name] = value
         return positional, keywords
 
-    def __call__(self, **usual: Any) -> Any:
-        """Call it with what every function of its kind is given, and with its own arguments."""
-        function = self._loaded()
-        positional, keywords = self._bound(usual)
+    def __call__(self, **standard: Any) -> Any:
+        """Call it with what every function of its kind is given, and with its parameters."""
+        function = self._function()
+        positional, keywords = self._bind_arguments(standard)
         with self._running():
             return function(*positional, **keywords)
 
@@ -205,13 +205,13 @@ class UserFunction:
             array = np.asanyarray(value)
             if array.dtype.kind in "biufO":
                 return np.ma.filled(array.astype(float, copy=False), np.nan)
-            found = "complex numbers" if array.dtype.kind == "c" else "text"
+            description = "complex numbers" if array.dtype.kind == "c" else "text"
         except (TypeError, ValueError, RuntimeError):
-            found = f"a {type(value).__name__} that is no regular array"
-        raise InputError(f"{self} gave {found} for {what}. Return an array of real numbers.")
+            description = f"a {type(value).__name__} that is no regular array"
+        raise InputError(f"{self} gave {description} for {what}. Return an array of real numbers.")
 
 
-def _what_went_wrong(error: BaseException) -> str:
+def _describe_exception(error: BaseException) -> str:
     """Describe an exception, with the lines of the user's own code that led to it."""
     if isinstance(error, SyntaxError):
         if "null bytes" in error.msg or "unicode error" in error.msg or "UTF-8" in error.msg:

@@ -13,7 +13,7 @@ _WORDS = {"true": True, "false": False, "null": None, "none": None}
 _RESERVED = "dt", "setup"  # every estimator is given these
 
 
-def built_in_or_own(options: Iterable[str]) -> checks.Check:
+def built_in_or_function(options: Iterable[str]) -> checks.Check:
     def check(name: str, value: Any) -> str | UserFunction:
         if is_named(value):
             with located(name):

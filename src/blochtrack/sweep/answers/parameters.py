@@ -18,7 +18,7 @@ from blochtrack.sweep.answers.maximum import Maximum, covering
 from blochtrack.sweep.answers.merging import Row
 from blochtrack.sweep.answers.scores import Best, interval_columns
 from blochtrack.sweep.answers.variants import PREFIX
-from blochtrack.sweep.config.user_functions import Method, OwnCodeStudy, label_of
+from blochtrack.sweep.config.user_functions import Method, UserCodeStudy, label_of
 
 # From rows and the planned values of their real parameters. It adds those of τ or Δt.
 Maximise = Callable[[pd.DataFrame, dict[str, list[float]]], Maximum]
@@ -47,12 +47,12 @@ def _is_number(value: Any) -> bool:
     return type(value) in (int, float) and math.isfinite(value)
 
 
-def _real_parameters(study: OwnCodeStudy, method: Method) -> list[str]:
+def _real_parameters(study: UserCodeStudy, method: Method) -> list[str]:
     axes = study.numeric_axes()
     return [name for name, x in _arguments(method).items() if name in axes and _is_number(x)]
 
 
-def _family_name(study: OwnCodeStudy, method: Method) -> str:
+def _family_name(study: UserCodeStudy, method: Method) -> str:
     real = _real_parameters(study, method)
     return repr([label_of(method), *(x for x in _arguments(method).items() if x[0] not in real)])
 
@@ -105,7 +105,7 @@ def _with_siblings(chosen: Family, families: list[Family]) -> tuple[Family, str]
     return chosen._replace(maximum=chosen.maximum._replace(places=places)), words
 
 
-def _columns(study: OwnCodeStudy, family: Family) -> Row:
+def _columns(study: UserCodeStudy, family: Family) -> Row:
     columns: Row = {}
     for name, values in study.parameters.items():
         if len(values) > 1 and any(map(_is_number, values)):

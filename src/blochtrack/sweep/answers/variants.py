@@ -6,7 +6,7 @@ from typing import Any
 
 import pandas as pd
 
-from blochtrack.sweep.config.user_functions import Method, OwnCodeStudy, label_of
+from blochtrack.sweep.config.user_functions import Method, UserCodeStudy, label_of
 
 PREFIX = "parameters."
 
@@ -18,7 +18,7 @@ def _cell(value: Any, axis: list[Any]) -> Any:
     return str(list(value) if isinstance(value, tuple) else value)
 
 
-def parameters_of(study: OwnCodeStudy, method: Method) -> dict[str, Any]:
+def parameters_of(study: UserCodeStudy, method: Method) -> dict[str, Any]:
     """Give a method's value in each column of parameters, which is NaN if it lacks that one."""
     own = {} if isinstance(method, str) else dict(method.arguments)
     return {
@@ -28,7 +28,7 @@ def parameters_of(study: OwnCodeStudy, method: Method) -> dict[str, Any]:
 
 
 def with_parameters(
-    table: pd.DataFrame, study: OwnCodeStudy, *columns: str, points: Iterable[Any] = ()
+    table: pd.DataFrame, study: UserCodeStudy, *columns: str, points: Iterable[Any] = ()
 ) -> pd.DataFrame:
     """Put plain names into these columns, and the first one's parameters after it.
 

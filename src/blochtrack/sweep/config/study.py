@@ -50,9 +50,9 @@ def _study_name(key: str, value: Any) -> str:
 
 
 def _tolerance(key: str, value: Any) -> float:
-    if not 1e-4 <= (share := finite(key, value)) < 1:
+    if not 1e-4 <= (fraction := finite(key, value)) < 1:
         raise InputError(f"{key} must be from 0.0001 to below 1, not {value!r}. Write 2 % as 0.02.")
-    return share
+    return fraction
 
 
 _QUESTION = {"type": "object", "required": ["fidelity", "for"]}
@@ -127,7 +127,7 @@ class Study(Section):
 
 
 class SetupStudy(Study):
-    own_axes: ClassVar[tuple[str, ...]] = ()
+    point_axes: ClassVar[tuple[str, ...]] = ()  # the keys that multiply each case's points
 
     eta: Efficiencies | None = Field(None, description="Axis: sets every detector's efficiency.")
     setup: SetupConfig = Field(
@@ -146,7 +146,7 @@ class SetupStudy(Study):
 
     @model_validator(mode="before")
     @classmethod
-    def _setup_file(cls, given: Any) -> Any:
+    def _read_setup_file(cls, given: Any) -> Any:
         """The study's own keys override the file's reading options."""
         setup = given.get("setup") if isinstance(given, dict) else None
         if isinstance(setup, str) and not is_null(setup):
@@ -164,7 +164,7 @@ class SetupStudy(Study):
         return check_sweep(sweep, info.data["setup"]) if "setup" in info.data else {}
 
     @model_validator(mode="after")
-    def _within_limits(self) -> Self:
+    def _check_limits(self) -> Self:
         if self.initial and self.setup.initial:
             raise InputError("initial is given for both the study and its setup. Keep one.")
         for what, size, limit in (
@@ -185,7 +185,7 @@ class SetupStudy(Study):
         return len(getattr(self, axis))
 
     def count_points(self) -> int:
-        return self.count_cases() * math.prod(map(self.count_values, self.own_axes))
+        return self.count_cases() * math.prod(map(self.count_values, self.point_axes))
 
     def numeric_axes(self) -> dict[str, list[Any]]:
         """List the values of each axis that may be a number, by its column."""
@@ -210,11 +210,11 @@ class SetupStudy(Study):
         ]
         return ["figure", "curves"] if len(long_axes) >= 2 else ["figure"]
 
-    def keep_able_algorithms(self, setups: list[Setup], widths: list[float]) -> None:
+    def choose_default_algorithms(self, setups: list[Setup], widths: list[float]) -> None:
         """Where the user has named none, the usual algorithms that can serve the study run."""
         if "algorithm" not in self.model_fields_set:
-            able = [name for name in USUAL if not refusal(name, setups, widths)]
-            vars(self)["algorithm"] = able or list(USUAL)
+            suitable = [name for name in USUAL if not refusal(name, setups, widths)]
+            vars(self)["algorithm"] = suitable or list(USUAL)
 
     def full_setup(self) -> SetupConfig:
         return self.setup.model_copy(update={"initial": self.initial or self.setup.initial})
@@ -240,14 +240,14 @@ class StationaryStudy(SimulatedStudy):
         [0.0], description="Axis: the time constant of a low-pass on the signal."
     )
     refine: Annotated[float, Checked(_tolerance, {"type": ["number", "string"]})] | None = Field(
-        None, description="Add points until each interval is within ± this share, such as 0.02."
+        None, description="Add points until each interval is within ± this fraction, as in 0.02."
     )
     solve: Annotated[dict[str, Any], Checked(_question, _QUESTION)] | None = Field(
         None, description="Find where an axis reaches an F, as in `{fidelity: 0.9, for: eta}`."
     )
 
     @model_validator(mode="after")
-    def _stationary(self) -> Self:
+    def _check_stationary(self) -> Self:
         if self.setup.pulses:
             raise InputError(
                 f"kind {self.kind} scores a stationary state, which a setup with pulses does not "
@@ -269,10 +269,11 @@ class StationaryStudy(SimulatedStudy):
         return self
 
     @model_validator(mode="after")
-    def _solvable(self) -> Self:
+    def _check_solve(self) -> Self:
         if not self.solve:
             return self
-        name, axes = self.solve["for"], self.numeric_axes()
+        name = self.solve["for"]
+        axes = self.numeric_axes()
         if name not in axes:
             raise InputError(f"solve: '{name}' is no numeric axis here. {suggest(name, axes)}")
         values = axes[name] or []

@@ -13,7 +13,7 @@ from blochtrack.support.checks import choice, is_null
 from blochtrack.support.errors import InputError, located, suggest
 from blochtrack.support.user_code import Traits
 from blochtrack.sweep.config.study import Study
-from blochtrack.sweep.config.user_functions import OwnCodeStudy
+from blochtrack.sweep.config.user_functions import UserCodeStudy
 from blochtrack.sweep.registry import KINDS
 
 STUDIES = {name: kind.config for name, kind in KINDS.items()}
@@ -35,7 +35,7 @@ class Config(Section):
     studies: list[AnyStudy] = Field(min_length=1)
 
     @model_validator(mode="after")
-    def _distinct(self) -> Self:
+    def _check_names_differ(self) -> Self:
         seen: set[str] = set()
         for study in self.studies:
             if study.name.casefold() in seen:  # some file systems ignore case
@@ -59,8 +59,10 @@ def _check_place(key: Any, kind: str | None) -> None:
     if key in SetupConfig.model_fields and not kinds:
         raise InputError(f"'{key}' belongs under a study's 'setup', or under its 'sweep'. Move it.")
     if kinds:
-        own = [name for name in _ESTIMATOR if name in STUDIES[str(kind)].model_fields]
-        same = f"Here an estimator is named by '{own[0]}'. " if own and key in _ESTIMATOR else ""
+        estimator_keys = [name for name in _ESTIMATOR if name in STUDIES[str(kind)].model_fields]
+        same = ""
+        if estimator_keys and key in _ESTIMATOR:
+            same = f"Here an estimator is named by '{estimator_keys[0]}'. "
         words = f"a {kind} study has no key '{key}'. {same}Remove it, or take a kind that has it: "
         words += f"{', '.join(kinds)}."
         if not same and "parameters" in STUDIES[str(kind)].model_fields:
@@ -93,9 +95,9 @@ def parse_study(given: Any, number: int = 1) -> Study:
 def restore_study(description: dict[str, Any]) -> Study:
     """Make a planned study again from its description, without running any of its functions."""
     study = parse_study(description["study"])
-    if isinstance(study, OwnCodeStudy):
+    if isinstance(study, UserCodeStudy):
         takes = {f.code.source: description["code"][f.label]["takes"] for f in study.functions()}
-        return study.knowing({source: Traits(tuple(names)) for source, names in takes.items()})
+        return study.with_traits({code: Traits(tuple(names)) for code, names in takes.items()})
     return study
 
 

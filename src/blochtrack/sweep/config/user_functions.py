@@ -13,7 +13,11 @@ from blochtrack.qubit.estimators import ALGORITHMS, WINDOWS
 from blochtrack.support import checks
 from blochtrack.support.errors import InputError
 from blochtrack.support.user_code import Traits, UserFunction
-from blochtrack.support.user_code.parameters import built_in_or_own, check_names, parameter_value
+from blochtrack.support.user_code.parameters import (
+    built_in_or_function,
+    check_names,
+    parameter_value,
+)
 from blochtrack.sweep.config.study import SetupStudy
 
 Method: TypeAlias = str | UserFunction
@@ -31,7 +35,7 @@ def _methods(options: Iterable[str]) -> fields.Checked:
         values = given if isinstance(given, list | tuple) else [given]
         distinct = list({v if isinstance(v, str) else id(v): v for v in values}.values())
         methods: dict[str, Method] = {}
-        for method in fields.axis(built_in_or_own(options), numeric=False)(key, distinct):
+        for method in fields.axis(built_in_or_function(options), numeric=False)(key, distinct):
             names = (f"{method} {number}" if number > 1 else str(method) for number in count(1))
             if isinstance(method, UserFunction):
                 label = next(name for name in names if name not in (*methods, *options))
@@ -69,7 +73,7 @@ Windows = Annotated[list[Any], _methods(WINDOWS), _AS_TYPED, _WINDOW]
 Algorithms = Annotated[list[Any], _methods(ALGORITHMS), _AS_TYPED, _ALGORITHM]
 
 
-class OwnCodeStudy(SetupStudy):
+class UserCodeStudy(SetupStudy):
     function_keys: ClassVar[tuple[str, ...]] = ()  # each holds a method, or a list of them
 
     parameters: Annotated[dict[str, Any], fields.Checked(_parameters, {"type": "object"})] = Field(
@@ -84,20 +88,18 @@ class OwnCodeStudy(SetupStudy):
         methods = (method for key in self.function_keys for method in self._methods_of(key))
         return [method for method in methods if isinstance(method, UserFunction)]
 
-    def knowing(self, traits: Mapping[str, Traits]) -> Self:
+    def with_traits(self, traits: Mapping[str, Traits]) -> Self:
         """Copy the study with what is known of each function, by its source, and none loaded."""
 
-        def known(method: Any) -> Any:
+        def add_traits(method: Any) -> Any:
             if isinstance(method, list):
-                return list(map(known, method))
-            is_own = isinstance(method, UserFunction)
-            return (
-                replace(method.unloaded(), traits=traits[method.code.source]) if is_own else method
-            )
+                return list(map(add_traits, method))
+            if not isinstance(method, UserFunction):
+                return method
+            return replace(method.fresh_copy(), traits=traits[method.code.source])
 
-        return self.model_copy(
-            update={key: known(getattr(self, key)) for key in self.function_keys}
-        )
+        methods = {key: add_traits(getattr(self, key)) for key in self.function_keys}
+        return self.model_copy(update=methods)
 
     def variants_of(self, function: UserFunction) -> list[UserFunction]:
         """Give it each combination of the parameters that it takes."""
@@ -107,19 +109,19 @@ class OwnCodeStudy(SetupStudy):
 
     def variants(self, key: str) -> list[Method]:
         """List the methods of an axis, with a function once for each of its combinations."""
-        found: list[Method] = []
+        variants: list[Method] = []
         for method in self._methods_of(key):
-            found += [method] if isinstance(method, str) else self.variants_of(method)
-        return found
+            variants += [method] if isinstance(method, str) else self.variants_of(method)
+        return variants
 
     def numeric_axes(self) -> dict[str, list[Any]]:
         """A whole number stands for a real one, unless all are whole, as a filter's orders are."""
-        own = {
+        parameters = {
             f"parameters.{name}": [float(x) if type(x) is int else x for x in values]
             for name, values in self.parameters.items()
             if any(isinstance(x, float) for x in values)
         }
-        return super().numeric_axes() | own
+        return super().numeric_axes() | parameters
 
     def drawn_axes(self) -> dict[str, list[Any]]:
         parameters = {f"parameters.{name}": values for name, values in self.parameters.items()}

@@ -21,7 +21,7 @@ from blochtrack.sweep.answers.scores import Choice, exact_value
 from blochtrack.sweep.answers.variants import PREFIX, parameters_of
 from blochtrack.sweep.cache import PointCache
 from blochtrack.sweep.config.study import StationaryStudy
-from blochtrack.sweep.config.user_functions import OwnCodeStudy, label_of
+from blochtrack.sweep.config.user_functions import UserCodeStudy, label_of
 from blochtrack.sweep.further.parts import measure, solutions
 
 _TOLERANCE, _MOST_ROUNDS = 0.002, 20  # unless the study has a `refine`
@@ -113,7 +113,7 @@ class _Line:
     def _curve(self) -> Curve:
         return Curve.of(np.array(list(self.found)), [c.best.value for c in self.found.values()])
 
-    def _with_parameters(self, study: OwnCodeStudy, design: Row, at: float) -> Row:
+    def _with_parameters(self, study: UserCodeStudy, design: Row, at: float) -> Row:
         """Split the name of a user's function into its label and its parameters."""
         [key], is_moved = study.function_keys, self.axis.startswith(PREFIX)
         points = [moved(p, self.axis, at) if is_moved else p for p in self.points]
@@ -152,7 +152,7 @@ class _Line:
         numbers = {"value": place.best, "low": place.low, "high": place.high}
         reached = {"at": at, "fidelity": choice.best.value.mean, "error": choice.best.error}
         design = {key: value for key, value in choice.design.items() if key != self.axis}
-        if isinstance(self.study, OwnCodeStudy):
+        if isinstance(self.study, UserCodeStudy):
             design = self._with_parameters(self.study, design, at)
         grid = {"tried": len(self.found), "at_edge": choice.at_edge}
         return {"labels": labels, "numbers": numbers, "design": design} | reached | grid

@@ -15,21 +15,19 @@ NANOSECOND = 1e-9
 def step(setup: Setup, lattice: bool = False) -> float:
     """Of one trajectory, with Gaussian outcomes or with the three of the cheaper step."""
     if coupling := coupling_of(setup):
-        return float(
-            NANOSECOND * (coupling.levels**4 + 10 * len(setup.detectors) * coupling.levels**2)
-        )
-    maps = 2 * bool(any(setup.rabi) or setup.t1 or setup.t_phi or setup.pulses)
+        levels = coupling.levels
+        return float(NANOSECOND * (levels**4 + 10 * len(setup.detectors) * levels**2))
+    maps = 2 if any(setup.rabi) or setup.t1 or setup.t_phi or setup.pulses else 0
     maps += sum(np.max(d.axis) < 1 for d in setup.detectors)
     slower = sum(bool(d.phase_backaction) or not isinstance(d, Detector) for d in setup.detectors)
     outcomes = (2.1 * len(setup.detectors) + slower) * (0.17 if lattice else 1)
     return float(NANOSECOND * (0.5 + outcomes + 0.4 * maps))
 
 
-def _lost_share(setup: Setup) -> float:
+def _unmonitored_fraction(setup: Setup) -> float:
     """Of the dephasing, which leaves no trace in the record."""
-    return float(
-        np.trace(unmonitored_generator(setup)) / (np.trace(ensemble_generator(setup)) or 1)
-    )
+    total = np.trace(ensemble_generator(setup)) or 1
+    return float(np.trace(unmonitored_generator(setup)) / total)
 
 
 def variance_time(estimator: Estimator, width: float) -> float:
@@ -38,14 +36,16 @@ def variance_time(estimator: Estimator, width: float) -> float:
     One part follows the state's length, one is new in each bin, and one lasts as long as a window
     remembers. The estimators' constants were fitted to 9 or more setups.
     """
-    (slow, fast, saturation, power), setup = estimator.scatter, estimator.setup
-    r, lost = rates(setup), _lost_share(setup)
+    slow, fast, saturation, power = estimator.scatter
+    setup = estimator.setup
+    r = rates(setup)
+    lost = _unmonitored_fraction(setup)
     purity = 1 - 0.9 * lost
     length = slow * min(1, 4 * lost) * purity**0.5 / r.slowest
     fresh = fast * purity * width / (1 + saturation * width * r.measurement)
     lasting = estimator.lasting_scatter * purity**2 * width
     # The control variates gain most on frequent scorings, and where the estimate turns smoothly.
-    most = (0.3, 1.0, 5.0)[min(len(setup.detectors), 3) - 1] * has_control(setup)
+    most = (0.3, 1.0, 5.0)[min(len(setup.detectors), 3) - 1] if has_control(setup) else 0
     gain = 1 + most / (1 + (8 * estimator.dt * r.fastest) ** 2)
     return float((length + fresh + lasting) / len(setup.detectors) ** power / gain)
 
@@ -57,31 +57,32 @@ def has_control(setup: Setup) -> bool:
     )
 
 
-def purifying(setup: Setup, target: float, times: int, steps: int) -> float:
+def purification_seconds(setup: Setup, target: float, times: int, steps: int) -> float:
     """A control variate takes most of the variance, where there is one."""
-    variance = (
-        (0.05 if has_control(setup) else 0.08) / len(setup.detectors) if setup.detectors else 0
-    )
+    single = 0.05 if has_control(setup) else 0.08
+    variance = single / len(setup.detectors) if setup.detectors else 0
     return max(variance / target**2, 3072) * times * (steps * step(setup) + 10 * NANOSECOND)
 
 
-def filtering(estimator: Estimator, samples: float) -> float:
+def filter_seconds(estimator: Estimator, samples: float) -> float:
     """An estimator with a long series also has to build it."""
-    detectors, own = len(estimator.setup.detectors), estimator.cost()
-    return samples * NANOSECOND * (own + 10 + 3 * detectors) + 2e-4 * own * detectors**2
+    detectors = len(estimator.setup.detectors)
+    cost = estimator.cost()
+    return samples * NANOSECOND * (cost + 10 + 3 * detectors) + 2e-4 * cost * detectors**2
 
 
-def simulating(setup: Setup, steps: float, samples: float) -> float:
+def simulation_seconds(setup: Setup, steps: float, samples: float) -> float:
     return steps * step(setup) + samples * NANOSECOND * (8 + 6 * len(setup.detectors))
 
 
-def fitting(setup: Setup, free: Sequence[str], samples: float) -> float:
+def fit_seconds(setup: Setup, free: Sequence[str], samples: float) -> float:
     """The search on a part of the shots, and some passes over all for each parameter."""
     detectors = len(setup.detectors)
     passes = (len(free) + 2) * (3 * samples + 10 * min(samples, 1e6))
-    return 0.8 * detectors + passes * NANOSECOND * (3 + 6 * detectors + 300 * bool(setup.cavity))
+    per_sample = 3 + 6 * detectors + (300 if setup.cavity else 0)
+    return 0.8 * detectors + passes * NANOSECOND * per_sample
 
 
-def reading_out(samples: float) -> float:
+def readout_seconds(samples: float) -> float:
     """The weights and the smoother's model, and three passes over the samples."""
     return 1.0 + min(samples * 2e-6, 3.0) + samples * 200 * NANOSECOND

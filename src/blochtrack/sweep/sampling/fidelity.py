@@ -1,4 +1,4 @@
-"""The stationary fidelity of estimators that watch the same trajectories.
+"""The stationary fidelity of estimators on the same trajectories (common random numbers).
 
 Each trajectory is burnt in and then averaged over time, and the error comes from the spread of
 these independent averages. Every estimator has its own burn-in and stops at its own batch, so its
@@ -21,7 +21,7 @@ import numpy as np
 from blochtrack.qubit import kernels
 from blochtrack.qubit.estimators import Estimator, Signal
 from blochtrack.qubit.estimators.base import signal_weights
-from blochtrack.qubit.estimators.own import Own
+from blochtrack.qubit.estimators.user import UserEstimator
 from blochtrack.qubit.model import Setup
 from blochtrack.qubit.model.maps import ensemble_generator, propagator
 from blochtrack.qubit.simulation.batch import Batch, buffers, maps_for, new_batch
@@ -29,7 +29,7 @@ from blochtrack.qubit.simulation.lattice import LatticeBatch
 from blochtrack.qubit.simulation.splitting import mean_maps, split
 from blochtrack.support import parallel
 from blochtrack.sweep.jobs import costs
-from blochtrack.sweep.sampling.moments import Controlled
+from blochtrack.sweep.sampling.moments import ControlVariates
 from blochtrack.sweep.sampling.steps import round_up, suits_single_precision
 from blochtrack.sweep.sampling.task import Task, stops
 
@@ -67,16 +67,17 @@ class Grid(NamedTuple):
         """The samples in a block."""
         return max(min(BLOCK, 2048 // self.steps), 1)
 
-    def ahead_for(self, own: Own) -> "Grid":
-        """Let it simulate as many blocks at once as fit, and far more than `own` remembers."""
+    def ahead_for(self, estimator: UserEstimator) -> "Grid":
+        """Simulate as many blocks at once as fit, and far more than the estimator remembers."""
         blocks = max(_AHEAD // (self.block * self.phases * kernels.LANES), 1)
-        while blocks * self.block < own.overlap:
+        while blocks * self.block < estimator.overlap:
             blocks *= 2
         return self._replace(ahead=blocks)
 
     def span(self, scoring: Scoring) -> range:
         """The blocks in which the estimator is scored."""
-        burn_in, size = scoring.burn_in / self.dt, self.block * self.steps
+        burn_in = scoring.burn_in / self.dt
+        size = self.block * self.steps
         length = max(LEAST_STEPS, LENGTH_PER_BURN_IN * burn_in)
         return range(first := round_up(burn_in / size), first + round_up(length / size))
 
@@ -86,16 +87,12 @@ def seconds(task: Task, grid: Grid, scoring: Scoring, width: float) -> tuple[flo
     span = grid.span(scoring)
     variance_time = costs.variance_time(scoring.estimator, width)
     least = len(span) * grid.block * grid.steps * kernels.LANES
-    steps = max(least, variance_time / task.own_target**2 / grid.dt) * span.stop / len(span)
-    each = (
-        scoring.estimator.cost()
-        + 2.5 / scoring.every
-        + 0.5 * bool(scoring.response_time) * grid.steps
-    )
-    own = (
-        steps * each * grid.phases / grid.steps * costs.NANOSECOND * (0.3 if scoring.latency else 1)
-    )
-    return steps * (costs.step(task.setup, grid.lattice) + costs.NANOSECOND / 2), own
+    steps = max(least, variance_time / task.shard_target**2 / grid.dt) * span.stop / len(span)
+    low_pass = 0.5 * grid.steps if scoring.response_time else 0
+    per_sample = scoring.estimator.cost() + 2.5 / scoring.every + low_pass
+    estimating = steps * per_sample * grid.phases / grid.steps * costs.NANOSECOND
+    simulating = steps * (costs.step(task.setup, grid.lattice) + costs.NANOSECOND / 2)
+    return simulating, estimating * (0.3 if scoring.latency else 1)
 
 
 def megabytes(grid: Grid, scoring: Scoring) -> float:
@@ -111,7 +108,8 @@ def _fine_blocks(
     while list(records) == [0.0]:
         batch.advance(states, records[0.0], every)
         yield
-    detectors, size = next(iter(records.values())).shape[1], max(BLOCK // every, 1)
+    detectors = next(iter(records.values())).shape[1]
+    size = max(BLOCK // every, 1)
     all_states, signal = buffers(size * every, detectors)
     memories = {time: kernels.zeros(detectors, kernels.LANES) for time in records}
     while True:
@@ -121,13 +119,9 @@ def _fine_blocks(
             states[first : first + size] = all_states[every - 1 : steps : every]
             for time, record in records.items():
                 closing = -math.expm1(-dt / time) if time else 1.0
-                kernels.linear.low_pass(
-                    memories[time],
-                    1 - closing,
-                    closing * time / dt,
-                    signal[:steps],
-                    record[first : first + size],
-                )
+                out = record[first : first + size]
+                lag = closing * time / dt
+                kernels.linear.low_pass(memories[time], 1 - closing, lag, signal[:steps], out)
         yield
 
 
@@ -167,7 +161,8 @@ def _stretches(
     """Yield one block at a time, or copies of as many as the grid simulates ahead."""
     blocks = _blocks(batch, grid, len(task.setup.detectors), response_times)
     before = kernels.zeros(1, 3, grid.phases * kernels.LANES)  # the first block is never scored
-    keep, width = np.copy if grid.ahead else np.asarray, grid.dt * grid.steps
+    keep = np.copy if grid.ahead else np.asarray
+    width = grid.dt * grid.steps
     stretch = []
     for number, (states, records) in zip(range(stop), blocks, strict=False):
         signals = {
@@ -183,56 +178,56 @@ def _stretches(
 
 
 class _Deviations:
-    """What the estimators share that are scored after each `every` samples of one signal."""
+    """The control variates of all estimators that are scored each `every` samples of one signal."""
 
     def __init__(self, task: Task, grid: Grid, every: int) -> None:
-        step, lanes = LatticeBatch if grid.lattice else Batch, grid.phases * kernels.LANES
+        step = LatticeBatch if grid.lattice else Batch
+        lanes = grid.phases * kernels.LANES
         splitting = split(task.setup, grid.dt)
         self.forward, signals = mean_maps(splitting, every * grid.steps, step.outcome_means)
         self.expected = signal_weights(task.setup).T @ signals
         self.rows = kernels.empty(4 * (grid.block // every), 3, lanes)
-        self.totals, self.first = kernels.empty(1, 3, lanes), -1
+        self.totals = kernels.empty(1, 3, lanes)
+        self.first = -1
 
     def of(self, before: np.ndarray, states: np.ndarray, signal: Signal) -> tuple[Any, Any]:
         if signal.first != self.first:
-            maps, self.first = (self.forward, self.expected), signal.first
+            maps = (self.forward, self.expected)
+            self.first = signal.first
             kernels.scores.deviations(before, states, signal.vector, *maps, self.rows, self.totals)
         return self.rows, self.totals
 
 
-class _Watcher:
+class _Scorer:
     """One estimator on one batch, for the scorings that differ only in their latency."""
 
     def __init__(
         self, task: Task, grid: Grid, scorings: dict[int, Scoring], scratch: np.ndarray
     ) -> None:
-        self.scorings, self.scoring, self.phases = (
-            scorings,
-            next(iter(scorings.values())),
-            grid.phases,
-        )
-        self.span, lanes = grid.span(self.scoring), scratch.shape[2]
+        self.scorings = scorings
+        self.scoring = next(iter(scorings.values()))
+        self.phases = grid.phases
+        self.span = grid.span(self.scoring)
+        lanes = scratch.shape[2]
         self.out = scratch[: grid.block // self.scoring.every]
         self.samples = len(self.span) * len(self.out) * grid.phases  # of a trajectory
-        self.memory = self.scoring.estimator.start(
-            np.reshape(task.initial, (3, 1)) + np.zeros(lanes)
-        )
+        initial = np.reshape(task.initial, (3, 1)) + np.zeros(lanes)
+        self.memory = self.scoring.estimator.start(initial)
         self.latencies = [scoring.latency for scoring in scorings.values() if scoring.latency]
         self.forward = np.array([_forward(task.setup, latency) for latency in self.latencies])
         self.sums = kernels.zeros(4, 3, lanes)
         self.delayed = kernels.zeros(len(self.latencies), lanes)
         self.has_control = costs.has_control(task.setup)
 
-    def watch(self, stretch: list[_Block], shared: _Deviations) -> None:
+    def score(self, stretch: list[_Block], shared: _Deviations) -> None:
         estimator, every = self.scoring.estimator, self.scoring.every
         blocks = stretch[: max(self.span.stop - stretch[0].number, 0)]
         signals = [block.signals[self.scoring.response_time] for block in blocks]
         memories = [self.memory] * len(blocks)
-        if isinstance(estimator, Own) and blocks:
-            memories, self.memory = estimator.ahead(self.memory, signals)
-        for (number, before, states, _), signal, memory in zip(
-            blocks, signals, memories, strict=True
-        ):
+        if isinstance(estimator, UserEstimator) and blocks:
+            memories, self.memory = estimator.estimate_ahead(self.memory, signals)
+        for block, signal, memory in zip(blocks, signals, memories, strict=True):
+            number, before, states, _ = block
             estimator.update(memory, signal, self.out)
             if number not in self.span:
                 continue
@@ -248,12 +243,14 @@ class _Watcher:
     def averages(self) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
         """For each scoring, the trajectories' F, length and cos φ, and their controls."""
         (overlap, cosine, _), (length, *of_state), of_estimate, _ = self.sums
-        known = self.has_control * (1 if self.scoring.response_time else 2)  # the signal may lag
+        known = 0
+        if self.has_control:
+            known = 1 if self.scoring.response_time else 2  # the signal may lag
         controls = self._mean([*of_state[:known], *of_estimate[:known]])
         for i, scoring in self.scorings.items():
-            late = scoring.latency
-            own = self.delayed[self.latencies.index(late)] if late else overlap
-            yield i, self._mean([own, length, cosine]), controls
+            latency = scoring.latency
+            fidelity = self.delayed[self.latencies.index(latency)] if latency else overlap
+            yield i, self._mean([fidelity, length, cosine]), controls
 
 
 @lru_cache(maxsize=256)
@@ -262,37 +259,38 @@ def _forward(setup: Setup, latency: float) -> np.ndarray:
 
 
 def measure(task: Task, grid: Grid, scorings: Sequence[Scoring]) -> list[dict[str, Any]]:
-    """A row for each scoring."""
+    """Give a row for each scoring, adding batches until its standard error meets the target."""
     width = grid.dt * grid.steps
-    splitting, stream = maps_for(task.setup, grid.dt), task.stream(grid.dt, width)
+    splitting = maps_for(task.setup, grid.dt)
+    stream = task.stream(grid.dt, width)
     scratch = kernels.empty(grid.block, 3, grid.phases * kernels.LANES)
-    totals = [Controlled() for _ in scorings]
+    totals = [ControlVariates() for _ in scorings]
     errors: list[list[float]] = [[] for _ in scorings]
-    samples, running = {}, list(range(len(scorings)))
+    samples = {}
+    running = list(range(len(scorings)))
     keys = {(scoring.every, scoring.response_time) for scoring in scorings}
     shared = {key: _Deviations(task, grid, key[0]) for key in keys}
     for number in count():
         alike: dict[Scoring, dict[int, Scoring]] = {}
         for i in running:
             alike.setdefault(scorings[i]._replace(latency=0.0), {})[i] = scorings[i]
-        watchers = [_Watcher(task, grid, group, scratch) for group in alike.values()]
+        scorers = [_Scorer(task, grid, group, scratch) for group in alike.values()]
         batch = new_batch(splitting, task.initial, (*stream, number))
-        batch = (
-            LatticeBatch(batch, suits_single_precision(task, grid.dt)) if grid.lattice else batch
-        )
+        if grid.lattice:
+            batch = LatticeBatch(batch, suits_single_precision(task, grid.dt))
         for deviations in shared.values():
             deviations.first = -1
-        stop = max(watcher.span.stop for watcher in watchers)
+        stop = max(scorer.span.stop for scorer in scorers)
         for stretch in _stretches(task, grid, batch, {s.response_time for s in alike}, stop):
-            for watcher in watchers:
-                watcher.watch(stretch, shared[watcher.scoring.every, watcher.scoring.response_time])
-        for watcher in watchers:
-            for i, values, controls in watcher.averages():
+            for scorer in scorers:
+                scorer.score(stretch, shared[scorer.scoring.every, scorer.scoring.response_time])
+        for scorer in scorers:
+            for i, values, controls in scorer.averages():
                 totals[i].add(values, controls)
-                samples[i] = watcher.samples
+                samples[i] = scorer.samples
         for i in running:
             errors[i].append(totals[i].moments().stderr[0])
-        running = [i for i in running if errors[i][-1] > task.own_target]
+        running = [i for i in running if errors[i][-1] > task.shard_target]
         if not running:
             break
     return [
@@ -301,7 +299,7 @@ def measure(task: Task, grid: Grid, scorings: Sequence[Scoring]) -> list[dict[st
     ]
 
 
-def _row(total: Controlled, dt: float, samples_each: int, latency: float) -> dict[str, Any]:
+def _row(total: ControlVariates, dt: float, samples_each: int, latency: float) -> dict[str, Any]:
     """cos φ is not known a latency later."""
     moments = total.moments()
     row = {"dt": dt, "trajectories": moments.trajectories[0], "groups": total.groups()}

@@ -5,7 +5,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-GROUPS = 32  # of trajectories, whose means show how the errors of two points go together
+GROUPS = 32  # of trajectories, whose means give the covariance of two points
 _LEAST_SPREAD = 1e-7  # of a control; below that it is rounding, whose mean need not be 0
 
 
@@ -15,7 +15,7 @@ def group_sums(values: np.ndarray) -> np.ndarray:
 
 
 class Moments(NamedTuple):
-    """Of `trajectories` independent values. `squares` is the sum of their squared deviations."""
+    """The count, the mean and the sum of squared deviations of independent values."""
 
     trajectories: np.ndarray
     mean: np.ndarray
@@ -46,11 +46,11 @@ def pool(parts: Iterable[Moments]) -> Moments:
     return Moments(total, mean, (squares + counts * (means - mean) ** 2).sum(axis=0))
 
 
-class Controlled:
-    """The means of values over trajectories, each less the controls' best linear prediction of it.
+class ControlVariates:
+    """Means over trajectories, less their regression on control variates, whose mean is 0.
 
-    Each half of the trajectories gets its weights from the other half, so the means have no bias
-    and their errors are honest. Only sums of products are kept.
+    Each half of the trajectories gets its weights from the other (cross-fitting), so the means
+    have no bias and their errors are honest. Only sums of products are kept.
     """
 
     def __init__(self) -> None:
@@ -58,7 +58,7 @@ class Controlled:
         self.sums = np.zeros((1, GROUPS))
 
     def add(self, values: np.ndarray, controls: np.ndarray) -> None:
-        """Both have a column for each new trajectory."""
+        """Add new trajectories, as values[value, trajectory] and controls[control, trajectory]."""
         if not self.origin.size:
             self.origin = values.mean(axis=1)  # so that the squares keep their digits
         rows = np.vstack([np.ones(values.shape[1]), values - self.origin[:, None], controls])
@@ -68,16 +68,17 @@ class Controlled:
 
     def _halves(self) -> Iterator[tuple[np.ndarray, Moments]]:
         """Yield each half's weights of the values and the controls, and its moments."""
-        count, n = self.products[0, 0, 0], len(self.origin)
+        count = self.products[0, 0, 0]
+        n = len(self.origin)
         means = self.products[:, 0, 1:] / count
         scatter = self.products[:, 1:, 1:] - count * means[:, :, None] * means[:, None]
-        for own, other in (0, 1), (1, 0):
+        for half, other in (0, 1), (1, 0):
             used = n + np.flatnonzero(scatter[other].diagonal()[n:] > count * _LEAST_SPREAD**2)
-            mixing = np.eye(n, means.shape[1])
-            among, shared = scatter[other][used][:, used], scatter[other][used, :n]
-            mixing[:, used] = -np.linalg.lstsq(among, shared, rcond=1e-10)[0].T
-            squares = np.einsum("vi,ij,vj->v", mixing, scatter[own], mixing).clip(0)
-            yield mixing, Moments(np.full(n, count), self.origin + mixing @ means[own], squares)
+            weights = np.eye(n, means.shape[1])
+            gram, cross = scatter[other][used][:, used], scatter[other][used, :n]
+            weights[:, used] = -np.linalg.lstsq(gram, cross, rcond=1e-10)[0].T
+            squares = np.einsum("vi,ij,vj->v", weights, scatter[half], weights).clip(0)
+            yield weights, Moments(np.full(n, count), self.origin + weights @ means[half], squares)
 
     def moments(self) -> Moments:
         return pool(moments for _, moments in self._halves())
@@ -85,6 +86,6 @@ class Controlled:
     def groups(self) -> np.ndarray:
         """Give the first value's mean in each group of trajectories."""
         means = np.empty(GROUPS)
-        for half, (mixing, _) in enumerate(self._halves()):
-            means[half::2] = mixing[0] @ self.sums[1:, half::2] / self.sums[0, half::2]
+        for half, (weights, _) in enumerate(self._halves()):
+            means[half::2] = weights[0] @ self.sums[1:, half::2] / self.sums[0, half::2]
         return np.asarray(self.origin[0] + means)

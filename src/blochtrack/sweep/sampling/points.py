@@ -9,8 +9,8 @@ from typing import Any, Self, cast
 import numpy as np
 
 from blochtrack.qubit.estimators import PAPER_WINDOWS, Estimator, build, build_window
-from blochtrack.qubit.estimators.own import Own
 from blochtrack.qubit.estimators.shaped import Shaped, traits_of
+from blochtrack.qubit.estimators.user import UserEstimator
 from blochtrack.qubit.kernels import LANES
 from blochtrack.qubit.model.maps import rates
 from blochtrack.qubit.theory.exact.fidelity import linear_fidelity
@@ -33,17 +33,17 @@ class WindowPoint:
     latency: float = 0.0
     response_time: float = 0.0
 
-    def examined(self, task: Task) -> Self:
+    def with_traits(self, task: Task) -> Self:
         """Copy it with what a user's function turns out to need."""
         if isinstance(self.window, str):
             return self
         window = replace(self.window, traits=traits_of(self.window))
         for halvings in range(1 if task.dt else _MOST_HALVINGS + 1):
-            point = replace(self, window=window.knowing(halvings=halvings))
+            point = replace(self, window=window.with_traits(halvings=halvings))
             bias = point._bias_of_stairs(task)
             if bias <= steps.allowed_bias(task):
                 break
-        return replace(self, window=window.knowing(halvings=halvings, bias=bias))
+        return replace(self, window=window.with_traits(halvings=halvings, bias=bias))
 
     def _bias_of_stairs(self, task: Task) -> float:
         """Compare the exact F of the window with that of the stairs which the study puts for it.
@@ -53,7 +53,8 @@ class WindowPoint:
         estimator = cast(Shaped, self.scoring(task)[1].estimator)
         edges, weights = estimator.stairs
         stairs = of_stairs(task.setup, edges / estimator.samples, weights, self.tau)
-        window, setup = of_window(task.setup, self.window, self.tau), task.setup.without_cavity()
+        window = of_window(task.setup, self.window, self.tau)
+        setup = task.setup.without_cavity()
         simulated, exact = (
             linear_fidelity(setup, task.initial, linear, 0.0, self.response_time)
             for linear in (stairs, window)
@@ -76,7 +77,8 @@ class WindowPoint:
             raise InputError(
                 f"dt = {task.dt:g} is longer than tau = {self.tau:g}. Lower or remove dt."
             )
-        task, detail = replace(task, response_time=self.response_time), self.tau * self._scale()
+        task = replace(task, response_time=self.response_time)
+        detail = self.tau * self._scale()
         dt = steps.window_step(task, detail)
         if isinstance(self.window, UserFunction) and not task.dt:
             dt /= 2**self.window.traits.halvings
@@ -95,11 +97,11 @@ class BinPoint:
     latency: float = 0.0
     response_time: float = 0.0
 
-    def examined(self, task: Task) -> Self:
+    def with_traits(self, task: Task) -> Self:
         """Copy it with what a user's function turns out to need."""
         if isinstance(self.algorithm, str):
             return self
-        traits = probing.traits_of(task, Own(self.algorithm, task.setup, self.delta_t))
+        traits = probing.traits_of(task, UserEstimator(self.algorithm, task.setup, self.delta_t))
         return replace(self, algorithm=replace(self.algorithm, traits=traits))
 
     def exact(self, task: Task) -> float:
@@ -118,7 +120,9 @@ class BinPoint:
         count = 2 * phases * steps.round_up(count / (2 * phases))
         scoring = _scoring(task, estimator, 1, self)
         grid = Grid(self.delta_t / count, count, phases, bool(cheap))
-        return (grid.ahead_for(estimator) if isinstance(estimator, Own) else grid), scoring
+        return (
+            grid.ahead_for(estimator) if isinstance(estimator, UserEstimator) else grid
+        ), scoring
 
 
 def _scoring(
@@ -128,26 +132,26 @@ def _scoring(
     return Scoring(estimator, every, burn_in, point.latency, point.response_time)
 
 
-def _fitting_in_memory(scorings: dict[int, Scoring]) -> list[list[int]]:
+def _group_to_fit_memory(scorings: dict[int, Scoring]) -> list[list[int]]:
     groups: list[list[int]] = []
     size = math.inf
     for i, scoring in scorings.items():
-        own = scoring.estimator.bytes_per_lane() * LANES
-        if (size := size + own) > _MOST_BYTES:
+        needed = scoring.estimator.bytes_per_lane() * LANES
+        if (size := size + needed) > _MOST_BYTES:
             groups.append([])
-            size = own
+            size = needed
         groups[-1].append(i)
     return groups
 
 
 def measure(task: Task, points: Sequence[WindowPoint | BinPoint]) -> Part:
-    """A row for each point. Those on one grid share their trajectories."""
+    """A row for each point. Those on one grid have common random numbers."""
     by_grid: dict[Grid, dict[int, Scoring]] = {}
     biases = []
 
     @cache  # all latencies share one estimator
-    def prompt(point: WindowPoint | BinPoint) -> tuple[Grid, Scoring, float]:
-        point = point.examined(task)
+    def plan_scoring(point: WindowPoint | BinPoint) -> tuple[Grid, Scoring, float]:
+        point = point.with_traits(task)
         grid, scoring = point.scoring(task)
         chosen = point.scoring(replace(task, dt=None))[0] if task.dt else grid
         method = point.window if isinstance(point, WindowPoint) else point.algorithm
@@ -155,12 +159,12 @@ def measure(task: Task, points: Sequence[WindowPoint | BinPoint]) -> Part:
         return grid, scoring, steps.bias_bound(task, grid.dt, chosen.dt) + measured
 
     for i, point in enumerate(points):
-        grid, scoring, bias = prompt(replace(point, latency=0.0))
+        grid, scoring, bias = plan_scoring(replace(point, latency=0.0))
         biases.append(bias)
         by_grid.setdefault(grid, {})[i] = scoring._replace(latency=point.latency)
     rows: dict[int, dict[str, Any]] = {}
     for grid, scorings in by_grid.items():
-        for group in _fitting_in_memory(scorings):
+        for group in _group_to_fit_memory(scorings):
             measured = fidelity.measure(task, grid, [scorings[i] for i in group])
             rows.update(zip(group, measured, strict=True))
     return from_rows([rows[i] | {"step_bias": bias} for i, bias in enumerate(biases)])

@@ -1,5 +1,6 @@
 """Sharing out a simulated study's points over jobs."""
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial
@@ -14,16 +15,16 @@ from blochtrack.sweep.sampling.points import BinPoint, WindowPoint
 from blochtrack.sweep.sampling.task import PointsSpec, Task
 
 _BLOCK_SECONDS = 10.0  # of estimated work in a job, unless points_per_job is given
-_OWN_POINTS = 12  # in a job of a user's function
+_USER_POINTS = 12  # in a job of a user's function
 
 
 class Work(NamedTuple, Generic[Point]):
-    """Points with the same `shared` run on the same trajectories, and cost as the dearest does."""
+    """Points with one `shared` run on the same trajectories, and take as long as the longest."""
 
     point: Point
     seconds: float
     shared: object
-    own: float = 0.0  # further seconds, which no other point shares
+    unshared: float = 0.0  # further seconds, which no other point shares
     megabytes: float = 0.0  # beyond what any job needs
 
 
@@ -39,24 +40,25 @@ def tasks(study: SimulatedStudy, seed: int) -> Iterator[tuple[Case, Task, Any]]:
 
 
 def _seconds(points: Sequence[Work[Point]]) -> float:
-    dearest: dict[object, float] = {}
+    longest: dict[object, float] = {}
     for point in points:
-        dearest[point.shared] = max(dearest.get(point.shared, 0), point.seconds)
-    return sum(dearest.values()) + sum(point.own for point in points)
+        longest[point.shared] = max(longest.get(point.shared, 0), point.seconds)
+    return sum(longest.values()) + sum(point.unshared for point in points)
 
 
 def blocks(points: Sequence[Work[Point]], size: int | None) -> Iterator[Sequence[Work[Point]]]:
+    """Cut the points into blocks of `size`, or else of about `_BLOCK_SECONDS` of work."""
     if size:
         yield from (points[i : i + size] for i in range(0, len(points), size))
         return
-    start, dearest, spent = 0, 0.0, 0.0
+    start, longest, spent = 0, 0.0, 0.0
     for i, point in enumerate(points):
         if i and point.shared != points[i - 1].shared:
-            spent, dearest = spent + dearest, 0.0
-        if (spent > _BLOCK_SECONDS and not dearest) or i - start >= 400:
+            spent, longest = spent + longest, 0.0
+        if (spent > _BLOCK_SECONDS and not longest) or i - start >= 400:
             yield points[start:i]
             start, spent = i, 0.0
-        dearest, spent = max(dearest, point.seconds), spent + point.own
+        longest, spent = max(longest, point.seconds), spent + point.unshared
     yield points[start:]
 
 
@@ -71,15 +73,16 @@ def blocks_by_code(
     for work in points:
         method = getattr(work.point, key)
         by_code.setdefault("" if isinstance(method, str) else method.code.source, []).append(work)
-    for code, own in by_code.items():
-        yield from blocks(own, size or (_OWN_POINTS if code else None))
+    for code, works in by_code.items():
+        yield from blocks(works, size or (_USER_POINTS if code else None))
 
 
-def sharded(case: Case, task: Task, block: Sequence[Work[Point]], *words: str) -> list[Job]:
+def shard_jobs(case: Case, task: Task, block: Sequence[Work[Point]], *words: str) -> list[Job]:
     """The jobs that share one block of points."""
     eta = case.labels["eta"]
-    stem = "_".join([f"eta{eta:g}"] * (eta == eta) + list(words)) or "setup"
-    points, seconds = [work.point for work in block], _seconds(block)
+    stem = "_".join(words if math.isnan(float(eta)) else [f"eta{eta:g}", *words]) or "setup"
+    points = [work.point for work in block]
+    seconds = _seconds(block)
     model: Any = PointsSpec.__class_getitem__(type(points[0]))
     return [
         Job(
@@ -97,5 +100,5 @@ def sharded(case: Case, task: Task, block: Sequence[Work[Point]], *words: str) -
 def tracking_work(task: Task, point: WindowPoint | BinPoint, width: float) -> Work[Any]:
     """Estimate the work of scoring a window or an algorithm of that width."""
     grid, scoring = point.scoring(task)
-    shared, own = fidelity.seconds(task, grid, scoring, width)
-    return Work(point, shared, grid, own, fidelity.megabytes(grid, scoring))
+    shared, unshared = fidelity.seconds(task, grid, scoring, width)
+    return Work(point, shared, grid, unshared, fidelity.megabytes(grid, scoring))

@@ -46,10 +46,11 @@ def _longest_step(task: Task, coefficient: float) -> float:
 def _step_for_response(task: Task, width: float) -> float:
     """A low-pass of the time T sees the noise as constant within a step.
 
-    Of the variance in a sum over `width`, that misses the share dt² / (24 T width), and never more
-    than T / width. F follows a variance by about a third.
+    Of the variance in a sum over `width`, that misses the fraction dt² / (24 T width), and never
+    more than T / width. F follows a variance by about a third.
     """
-    bias, time = allowed_bias(task), task.response_time
+    bias = allowed_bias(task)
+    time = task.response_time
     return math.sqrt(36 * bias * time * width) if time > 3 * bias * width else math.inf
 
 
@@ -69,6 +70,7 @@ def _longest_in_bin(task: Task, delta_t: float) -> float:
 
 
 def steps_per_bin(task: Task, delta_t: float) -> int:
+    """Count the Gaussian steps in a bin of the width `delta_t`, in the setup's unit of time."""
     return _even_steps(delta_t, task.dt or _longest_in_bin(task, delta_t), LEAST_STEPS_PER_BIN)
 
 
@@ -82,11 +84,11 @@ def window_step(task: Task, tau: float) -> float:
     return float(2.0 ** -round_up(-math.log2(longest * fastest)) / fastest)
 
 
-def _lattice_share(task: Task, width: float, steps: float) -> float:
+def _lattice_bias_fraction(task: Task, width: float, steps: float) -> float:
     """Of the allowed bias, what the cheaper step adds to an estimate from a sum of that many steps.
 
     Such a sum lies on a lattice, and its direction has a kink at 0. In d dimensions, that lowers
-    F by the share c / steps^((d + 1) / 2). Only detectors of a similar strength add a dimension.
+    F by the fraction c / steps^((d + 1) / 2). Only detectors of similar strength add a dimension.
     """
     setup = task.setup
     if not can_serve(setup, width / steps):
@@ -101,18 +103,17 @@ def _lattice_share(task: Task, width: float, steps: float) -> float:
 def lattice_steps_per_bin(task: Task, delta_t: float) -> int:
     """As many as the cheaper step needs for the same bias, or 0 if it would not be cheaper."""
     usual = steps_per_bin(task, delta_t)
-    for count in range(
-        usual, usual + 1 if task.dt else int(_CHEAPER * usual), 2 + usual // 100 * 2
-    ):
-        own = 0.5 if task.dt else (delta_t / count / _longest_in_bin(task, delta_t)) ** 2
-        if own + _lattice_share(task, delta_t, count) <= 1:
+    stop = usual + 1 if task.dt else int(_CHEAPER * usual)
+    for count in range(usual, stop, 2 + usual // 100 * 2):
+        step_bias = 0.5 if task.dt else (delta_t / count / _longest_in_bin(task, delta_t)) ** 2
+        if step_bias + _lattice_bias_fraction(task, delta_t, count) <= 1:
             return count
     return 0
 
 
 def window_suits_lattice(task: Task, tau: float, dt: float) -> bool:
     """The step's own bias stays within the other half, on windows that are long enough for this."""
-    return _lattice_share(task, tau, tau / dt) <= 0.5
+    return _lattice_bias_fraction(task, tau, tau / dt) <= 0.5
 
 
 def burn_in(task: Task, memory: float) -> float:

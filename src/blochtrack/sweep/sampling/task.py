@@ -9,8 +9,8 @@ from blochtrack.qubit.model.maps import rates
 from blochtrack.qubit.model.setup import Setup, qubit_generator
 from blochtrack.sweep.jobs.job import Point, Points, SetupField
 
-# Two columns of a part, if it has them. Any `own_target` from the first to below the second would
-# have stopped the point at the same batch.
+# Two columns of a part, if it has them. Any `shard_target` from the first to below the second
+# would have stopped the point at the same batch.
 STOPS = "same_from", "same_below"
 
 
@@ -26,8 +26,8 @@ class Task:
     response_time: float = 0.0  # that its step has to resolve; each point fills in its own
 
     @property
-    def own_target(self) -> float:
-        """This shard's share. The margin covers shards that stop after unequal work."""
+    def shard_target(self) -> float:
+        """This shard's standard error. The margin covers shards that stop after unequal work."""
         return self.target_stderr * (1 if self.shards == 1 else 0.97 * math.sqrt(self.shards))
 
     def stream(self, *times: float) -> tuple[object, ...]:
@@ -42,12 +42,8 @@ class Task:
             numbers += [] if isinstance(d, Detector) else [math.inf]
         numbers += [setup.excited_population] if setup.excited_population else []
         for pulse in setup.pulses:
-            numbers += [
-                pulse.start * unit,
-                pulse.stop * unit,
-                *(rabi / unit for rabi in pulse.rabi),
-                *pulse.shape,
-            ]
+            numbers += [pulse.start * unit, pulse.stop * unit]
+            numbers += [*(rabi / unit for rabi in pulse.rabi), *pulse.shape]
         if cavity := setup.cavity:
             numbers += [cavity.linewidth / unit, cavity.chi / unit, cavity.start * unit]
         listed = Setup((), setup.rabi, setup.t1, setup.t_phi, setup.excited_population)

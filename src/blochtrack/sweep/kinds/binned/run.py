@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from blochtrack.qubit.estimators.own import Own
+from blochtrack.qubit.estimators.user import UserEstimator
 from blochtrack.support.user_code import Traits, UserFunction
 from blochtrack.sweep.jobs.job import Part
 from blochtrack.sweep.jobs.probes import Probe
@@ -26,9 +26,9 @@ def try_out(study: BinnedStudy, function: UserFunction) -> Iterator[Traits]:
     for _, task, place in ends(list(tasks(study, 0))):
         for width in ends(study.delta_t):
             with place():
-                own = Own(function, task.setup, width)
-                traits = probing.traits_of(task, own)
-                yield traits._replace(nanoseconds=probing.nanoseconds(task, own))
+                estimator = UserEstimator(function, task.setup, width)
+                traits = probing.traits_of(task, estimator)
+                yield traits._replace(nanoseconds=probing.nanoseconds(task, estimator))
 
 
 def probes(spec: PointsSpec) -> list[Probe]:

@@ -26,23 +26,24 @@ ETA, START, TIME, STEPS = 0.5, 0.5, 0.15, 200
 
 
 def ensemble(lab: Lab) -> None:
-    found, lossy = lab.found, Setup.isotropic(0.5)
+    lossy = Setup.isotropic(0.5)
     rates = []
     for axis in np.array([0, 0, 1]), np.ones(3) / math.sqrt(3):
         end = lab.simulate(lossy, 0.5, 0.005, initial=axis).states[:, -1]
         rates.append(decay_rate(mean((end * axis).sum(axis=1)), 0.5))
-    found["decay"], found["decay_anisotropy"] = rates[0], difference(*rates)
+    lab.results["decay"] = rates[0]
+    lab.results["decay_anisotropy"] = difference(*rates)
     end = lab.simulate(lossy, 1, 0.01).states[:, -1]
-    found["fourth_moment"] = mean((end**4).sum(axis=1) / purities(end) ** 2)
+    lab.results["fourth_moment"] = mean((end**4).sum(axis=1) / purities(end) ** 2)
 
     states = lab.simulate(Setup.isotropic(1), 1, 0.0025, initial=(0, 0, 1), save_every=40).states
-    found["impurity"] = np.abs(purities(states) - 1).max(), 0
+    lab.results["impurity"] = np.abs(purities(states) - 1).max(), 0
     cosines = states[:, [round(10 * t) for t in SPHERE_TIMES], 2].T
     exact = [cosine_probability(2 * t, COSINES) for t in SPHERE_TIMES]
-    found["variance_rate"] = 2 * np.array(decay_rate(mean(cosines[1]), SPHERE_TIMES[1]))
-    found["legendre"] = chi_squared(cosines[1], COSINES, exact[1])
-    found["sphere"] = [np.histogram(c.clip(-1, 1), COSINES)[0] / len(c) for c in cosines]
-    found["sphere_exact"] = exact
+    lab.results["variance_rate"] = 2 * np.array(decay_rate(mean(cosines[1]), SPHERE_TIMES[1]))
+    lab.results["legendre"] = chi_squared(cosines[1], COSINES, exact[1])
+    lab.results["sphere"] = [np.histogram(c.clip(-1, 1), COSINES)[0] / len(c) for c in cosines]
+    lab.results["sphere_exact"] = exact
 
 
 def _purification_rate(lab: Lab, setup: Setup, start: np.ndarray) -> Value:
@@ -67,22 +68,22 @@ def _equation_7(eta: float) -> np.ndarray:
 
 
 def purity(lab: Lab) -> None:
-    found, lossy = lab.found, Setup.isotropic(0.5)
+    lossy = Setup.isotropic(0.5)
     states = lab.simulate(lossy, 4, 0.01, save_every=50).states
     early, late = purities(states[:, 1]), purities(states[:, -1])
     solved = theory.fokker_planck(0.5, 0, np.array([0.5, 10]), PURITIES).probability
-    found["fokker_planck"] = chi_squared(early, PURITIES, solved[0])
-    found["stationary"] = chi_squared(late, PURITIES, _equation_7(0.5))
-    found["limit"] = np.abs(solved[1] - _equation_7(0.5)).sum() / 2, 0
-    found["stationary_purity"] = mean(late)
+    lab.results["fokker_planck"] = chi_squared(early, PURITIES, solved[0])
+    lab.results["stationary"] = chi_squared(late, PURITIES, _equation_7(0.5))
+    lab.results["limit"] = np.abs(solved[1] - _equation_7(0.5)).sum() / 2, 0
+    lab.results["stationary_purity"] = mean(late)
 
     start = np.array([0.2, 0.4, 0.4])  # P = 0.36
-    found["rate"] = _purification_rate(lab, lossy, start)
+    lab.results["rate"] = _purification_rate(lab, lossy, start)
     cosines, weights = np.polynomial.legendre.leggauss(3)
     tilted = [0.6 * np.array([math.sqrt(1 - c * c), 0, c]) for c in cosines]
     singles = np.array([_purification_rate(lab, Setup([Detector("z")]), r) for r in tilted])
     single = weights @ singles[:, 0] / 2, float(np.linalg.norm(weights * singles[:, 1])) / 2
-    found["speed_up"] = ratio(_purification_rate(lab, Setup.isotropic(1), start), single)
+    lab.results["speed_up"] = ratio(_purification_rate(lab, Setup.isotropic(1), start), single)
 
 
 def _backaction(r: np.ndarray, signal: np.ndarray) -> np.ndarray:
@@ -92,7 +93,8 @@ def _backaction(r: np.ndarray, signal: np.ndarray) -> np.ndarray:
 
 def _stratonovich(r: np.ndarray, noise: np.ndarray, dt: float) -> np.ndarray:
     """Heun's rule, which converges to the Stratonovich solution."""
-    signal, damping = r * dt + noise, (1 / ETA - 1) * dt
+    signal = r * dt + noise
+    damping = (1 / ETA - 1) * dt
     first = _backaction(r, signal) - damping * r
     return np.asarray(r + (first + _backaction(r + first, signal) - damping * (r + first)) / 2)
 
@@ -112,9 +114,10 @@ def equations(lab: Lab) -> None:
 
     These rules have order 1, so the shots are capped where their bias would begin to show.
     """
-    shots, dt = min(lab.shots, 40_000), TIME / STEPS
+    shots = min(lab.shots, 40_000)
+    dt = TIME / STEPS
     run = lab.simulate(Setup.isotropic(ETA), TIME, 0.005, initial=(0, 0, START))
-    kernel = lab.found["kernel"] = mean(purities(run.states[:, -1]))
+    kernel = lab.results["kernel"] = mean(purities(run.states[:, -1]))
     generator = np.random.default_rng(lab.next_seed())
     for name, rule, rows in ("eq4", _stratonovich, 3), ("eq5", _ito, 3), ("eq6", _radial, 1):
         ends = []
@@ -124,4 +127,4 @@ def equations(lab: Lab) -> None:
             for _ in range(STEPS):
                 r = rule(r, math.sqrt(dt) * generator.standard_normal(r.shape), dt)
             ends.append(purities(r.T))
-        lab.found[name] = difference(mean(np.concatenate(ends)), kernel)
+        lab.results[name] = difference(mean(np.concatenate(ends)), kernel)

@@ -20,7 +20,7 @@ class Lab:
     name: str
     seed: int
     target_stderr: float
-    found: dict[str, Any] = field(default_factory=dict)
+    results: dict[str, Any] = field(default_factory=dict)
     _draws: int = 0
 
     @property
@@ -29,9 +29,8 @@ class Lab:
 
     def next_seed(self) -> int:
         self._draws += 1
-        return int.from_bytes(f"{self.seed} {self.name} {self._draws}".encode(), "big") % (
-            2**61 - 1
-        )
+        key = f"{self.seed} {self.name} {self._draws}".encode()
+        return int.from_bytes(key, "big") % (2**61 - 1)
 
     def simulate(self, setup: Setup, t_max: float, dt: float, **options: Any) -> Simulation:
         """By default, `shots` trajectories of which only the end is kept."""

@@ -47,17 +47,17 @@ def _best_tau(window: str | UserFunction, eta: float) -> float:
 
 
 def windows(lab: Lab) -> None:
-    found, excesses = lab.found, []
+    excesses = []
     points = [WindowPoint("exponential", 0.6), WindowPoint("rectangular", 0.9)]
-    found["peaks"] = _values(measure(lab.task(1), points), "fidelity")
-    found["best_taus"] = [_best_tau(point.window, 1) for point in points]
+    lab.results["peaks"] = _values(measure(lab.task(1), points), "fidelity")
+    lab.results["best_taus"] = [_best_tau(point.window, 1) for point in points]
     for eta in SMALL_ETAS:
         best = WindowPoint("exponential", _best_tau("exponential", eta))
         part = measure(lab.task(eta), [best])
         for name in "fidelity", "length", "cos_phi":
-            found.setdefault(name, []).append(_values(part, name)[0])
-        excesses.append(difference(found["fidelity"][-1], found["length"][-1]))
-    found["excess"] = max(excesses)
+            lab.results.setdefault(name, []).append(_values(part, name)[0])
+        excesses.append(difference(lab.results["fidelity"][-1], lab.results["length"][-1]))
+    lab.results["excess"] = max(excesses)
 
 
 def algorithms(lab: Lab) -> None:
@@ -66,16 +66,17 @@ def algorithms(lab: Lab) -> None:
     narrow = _values(measure(lab.task(1), points), "fidelity")
     # Algorithm 1's slope is judged to its last printed digit, which needs a smaller error.
     narrow[::3] = _values(measure(lab.task(1, 0.35), points[::3]), "fidelity")
-    lab.found["narrow"] = narrow
+    lab.results["narrow"] = narrow
     points = [BinPoint(a, width) for width in WIDE for a in ALGORITHMS]
-    lab.found["wide"] = _values(measure(lab.task(1), points), "fidelity")
+    lab.results["wide"] = _values(measure(lab.task(1), points), "fidelity")
 
-    setup, changes = Setup.isotropic(1), []
+    setup = Setup.isotropic(1)
+    changes = []
     run = lab.simulate(setup, 30, 0.025, shots=2000, initial=(0, 0, 1), save_every=8)
     for method in ALGORITHMS[:3]:
         right, wrong = (_track(run.record, 0.2, method, z=z) for z in (1, -1))
         changes.append(mean(((right - wrong) * run.states)[:, 75:].sum(axis=2).mean(axis=1)))
-    lab.found["initial"] = max(changes, key=lambda change: abs(change[0]))
+    lab.results["initial"] = max(changes, key=lambda change: abs(change[0]))
 
 
 def _correlators(lab: Lab) -> None:
@@ -86,18 +87,17 @@ def _correlators(lab: Lab) -> None:
     products = [np.einsum("st,stx->sx", signal[:, :n], states[:, i : i + n]) for i in range(LAGS)]
     values = np.array(products) / n  # [lag, shot, axis]
     moments = Moments.of(values.transpose(0, 2, 1))
-    lab.found["correlators"] = moments.mean, moments.stderr
-    lab.found["z_squared"] = mean((states[:, :, 2] ** 2).mean(axis=1))
+    lab.results["correlators"] = moments.mean, moments.stderr
+    lab.results["z_squared"] = mean((states[:, :, 2] ** 2).mean(axis=1))
     ages = SAMPLE * np.arange(LAGS + 1)
-    expected = (
-        -np.diff(np.exp(-ages / CORRELATOR_ETA)) * CORRELATOR_ETA / SAMPLE
-    )  # mean in a sample
-    lab.found["amplitude"] = mean(values[:10, :, 2].sum(axis=0) / expected[:10].sum())
+    # The mean of the exponential decay over each sample.
+    expected = -np.diff(np.exp(-ages / CORRELATOR_ETA)) * CORRELATOR_ETA / SAMPLE
+    lab.results["amplitude"] = mean(values[:10, :, 2].sum(axis=0) / expected[:10].sum())
     early, late = values[:10, :, 2].sum(axis=0), values[10:20, :, 2].sum(axis=0)
-    share = late.mean() / early.mean()
-    spread = mean((late - share * early) / early.mean())[1]
-    lab.found["correlator_rate"] = decay_rate((share, spread), 10 * SAMPLE)
-    lab.found["vanishing"] = [mean(values[:10, :, axis].mean(axis=0)) for axis in (0, 1)]
+    ratio = late.mean() / early.mean()
+    spread = mean((late - ratio * early) / early.mean())[1]
+    lab.results["correlator_rate"] = decay_rate((ratio, spread), 10 * SAMPLE)
+    lab.results["vanishing"] = [mean(values[:10, :, axis].mean(axis=0)) for axis in (0, 1)]
 
 
 def _wei_nazarov(lab: Lab) -> None:
@@ -105,9 +105,9 @@ def _wei_nazarov(lab: Lab) -> None:
     signal, state = run.record[:, 0], run.states[:, 1]
     overlap = (signal * state).sum(axis=1) / np.sqrt(purities(signal))
     quartiles = np.array_split(np.argsort(purities(signal)), 4)
-    lab.found["quartiles"] = [mean(overlap[shots]) for shots in quartiles]
+    lab.results["quartiles"] = [mean(overlap[shots]) for shots in quartiles]
     cosine = overlap / np.sqrt(purities(state))
-    lab.found["quartile_cosines"] = [cosine[shots].mean() for shots in quartiles]
+    lab.results["quartile_cosines"] = [cosine[shots].mean() for shots in quartiles]
 
 
 def _trajectory(lab: Lab) -> None:
@@ -118,7 +118,7 @@ def _trajectory(lab: Lab) -> None:
     coarse = np.full(len(run.times), np.nan)
     coarse[::25] = _track(bins, 0.25, "bayes_vector")[0, :, 2]
     signal = np.append(np.nan, run.record[0, :, 2])
-    lab.found["trajectory"] = [run.times, signal, *run.states[0].T, window[0, :, 2], coarse]
+    lab.results["trajectory"] = [run.times, signal, *run.states[0].T, window[0, :, 2], coarse]
 
 
 def signals(lab: Lab) -> None:

@@ -1,13 +1,21 @@
-"""The keys of a `claims` study, and its jobs.
-
-A job for each experiment.
-"""
+"""The keys of a `claims` study, and a job for each numerical experiment."""
 
 from collections.abc import Iterator
 from typing import Literal
 
 from blochtrack.sweep.config.study import Study
 from blochtrack.sweep.jobs.job import Job, Spec
+
+# Roughly the seconds that each takes at a target of 2e-4.
+EXPERIMENTS = {
+    "ensemble": 2,
+    "equations": 1.5,
+    "purity": 3,
+    "windows": 1,
+    "algorithms": 6,
+    "signals": 1.5,
+}
+FINEST_TARGET = 1e-4  # the experiments' fixed steps would show beyond it
 
 
 class ClaimsStudy(Study):
@@ -27,18 +35,6 @@ class Experiment(Spec):
     name: str
     seed: int
     target_stderr: float
-
-
-# Roughly the seconds that each takes at a target of 2e-4.
-EXPERIMENTS = {
-    "ensemble": 2,
-    "equations": 1.5,
-    "purity": 3,
-    "windows": 1,
-    "algorithms": 6,
-    "signals": 1.5,
-}
-FINEST_TARGET = 1e-4  # the experiments' fixed steps would show beyond it
 
 
 def plan(study: ClaimsStudy, seed: int) -> Iterator[Job]:

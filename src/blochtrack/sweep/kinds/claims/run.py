@@ -14,4 +14,4 @@ _EXPERIMENTS = {f.__name__: f for f in (ensemble, equations, purity, windows, al
 def run(spec: Experiment) -> Part:
     lab = Lab(spec.name, spec.seed, spec.target_stderr)
     _EXPERIMENTS[lab.name](lab)
-    return {name: np.array(value, float).reshape(1, -1) for name, value in lab.found.items()}
+    return {name: np.array(value, float).reshape(1, -1) for name, value in lab.results.items()}

@@ -17,13 +17,8 @@ from blochtrack.qubit.feedback.loop import Loop, LoopBatch, Timing
 from blochtrack.qubit.simulation.batch import Batch
 from blochtrack.qubit.simulation.splitting import split
 from blochtrack.sweep.jobs.job import Part, from_rows
-from blochtrack.sweep.kinds.feedback.steps import (
-    PATIENCE,
-    Schedule,
-    is_left_out,
-    most_work,
-    schedule,
-)
+from blochtrack.sweep.kinds.feedback import steps
+from blochtrack.sweep.kinds.feedback.steps import PATIENCE, Schedule, schedule
 from blochtrack.sweep.sampling.moments import GROUPS, Moments, group_sums, pool
 from blochtrack.sweep.sampling.steps import allowed_bias, bias_bound
 from blochtrack.sweep.sampling.task import STOPS, PointsSpec, Task, stops
@@ -45,7 +40,8 @@ class Outcome(NamedTuple):
 
     def is_settled(self, task: Task) -> bool:
         """Whether the starts agree, also in the average's first quarter, and that with the rest."""
-        rows, total = [0, _EARLY], self.total
+        rows = [0, _EARLY]
+        total = self.total
         gaps = [*np.diff(self.starts.mean[rows])[:, 0], total.mean[_DRIFT]]
         errors = [*np.hypot(*self.starts.stderr[rows].T), total.stderr[_DRIFT]]
         return bool((np.abs(gaps) <= _UNSETTLED * np.array(errors) + allowed_bias(task) / 5).all())
@@ -64,13 +60,15 @@ def _averages(task: Task, loop: Loop, key: tuple[object, ...], plan: Schedule) -
 def measure(task: Task, feedback: Feedback, plan: Schedule, most: float = math.inf) -> Outcome:
     """Add batches until the target is met, the starts disagree, or `most` steps cannot meet it.
 
-    Controllers on the same steps see the same noise.
+    Controllers on the same steps have common random numbers.
     """
-    (dt, _), waiting = plan.timing.steps, plan.timing.whole_bins
+    dt = plan.timing.steps[0]
+    waiting = plan.timing.whole_bins
     fine = Loop(task.setup, feedback, plan.timing)
     coarse = Loop(task.setup, feedback, Timing((0, 1), (2 * dt, 2 * dt), waiting // 2, True))
     earlier: list[Moments] = []
-    sums, errors = np.zeros(GROUPS), list[float]()
+    sums = np.zeros(GROUPS)
+    errors: list[float] = []
     for batches in count(1):
         key = *task.stream(dt), batches - 1
         values = _averages(task, fine, key, plan)
@@ -80,23 +78,25 @@ def measure(task: Task, feedback: Feedback, plan: Schedule, most: float = math.i
         sums += group_sums(values[0])
         outcome = Outcome(earlier[0], sums * GROUPS / (batches * kernels.LANES), errors)
         errors.append(outcome.total.stderr[0])
-        spent, missed = batches * plan.work, errors[-1] / task.own_target
+        spent = batches * plan.work
+        missed = errors[-1] / task.shard_target
         is_hopeless = spent * missed**2 > most and spent + plan.work > min(PATIENCE, most)
-        is_looked_at = batches & (batches - 1) == 0  # each look is a chance of a false alarm
-        if missed <= 1 or is_hopeless or (is_looked_at and not outcome.is_settled(task)):
+        is_tested = batches & (batches - 1) == 0  # each test risks a false alarm
+        if missed <= 1 or is_hopeless or (is_tested and not outcome.is_settled(task)):
             break
     return outcome
 
 
-def _simulated(task: Task, feedback: Feedback, plan: Schedule) -> dict[str, Any]:
-    left, first = most_work(task, feedback, plan), plan
+def _simulated_row(task: Task, feedback: Feedback, plan: Schedule) -> dict[str, Any]:
+    left = steps.most_work(task, feedback, plan)
+    first = plan
     while True:
         outcome = measure(task, feedback, plan, left)
         left -= len(outcome.errors) * plan.work
         is_settled = outcome.is_settled(task)
         if is_settled or _STRETCH * plan.work > left:
             break
-        plan = plan.stretched(_STRETCH)
+        plan = plan.lengthen(_STRETCH)
     counts, means, squares = outcome.total
     if not is_settled:  # F lies between the two starts, and its error has to say so
         half = max(np.ptp(outcome.starts.mean[0]) / 2, abs(means[_DRIFT]))
@@ -114,7 +114,7 @@ def _simulated(task: Task, feedback: Feedback, plan: Schedule) -> dict[str, Any]
     }
 
 
-def _unsimulated(feedback: Feedback, exact: float) -> dict[str, Any]:
+def _exact_row(feedback: Feedback, exact: float) -> dict[str, Any]:
     """Without a drive, the measurement collapses the state to a pure one."""
     length, power = (1.0, 0.0) if feedback.gain == 0 else (math.nan, math.nan)
     row: dict[str, Any] = {"trajectories": 0, "groups": np.full(GROUPS, exact)}
@@ -124,11 +124,12 @@ def _unsimulated(feedback: Feedback, exact: float) -> dict[str, Any]:
 
 
 def _row(task: Task, feedback: Feedback) -> dict[str, Any]:
-    plan, exact = schedule(task, feedback), exact_fidelity(task.setup, feedback, task.initial)
-    if is_left_out(task, feedback, plan):
-        row = _unsimulated(feedback, exact)
+    plan = schedule(task, feedback)
+    exact = exact_fidelity(task.setup, feedback, task.initial)
+    if steps.is_left_out(task, feedback, plan):
+        row = _exact_row(feedback, exact)
     else:
-        row = _simulated(task, feedback, plan)
+        row = _simulated_row(task, feedback, plan)
     return row | {
         "is_unbounded": float(plan.extrapolates and law_for(task.setup, feedback).is_unbounded()),
         "fidelity_exact": exact,

@@ -1,8 +1,9 @@
 """Choosing a loop's steps and burn-in, and estimating the work that follows from them.
 
 With bins, the simulator has the order 2 as it has without feedback. The limit of narrow bins acts
-after every step, and so has the order 1. It is run with the steps dt and 2 dt on the same noise,
-and 2 F(dt) - F(2 dt) has the order 2 again. `benchmarks/feedback.py` measures the bias.
+after every step, and so has the order 1. It is run with the steps dt and 2 dt on common
+random numbers, and the Richardson extrapolation 2 F(dt) - F(2 dt) has the order 2 again.
+`benchmarks/feedback.py` measures the bias.
 """
 
 import math
@@ -29,9 +30,9 @@ _OF_THE_LIMIT, _OF_THE_DRIVE = 0.5, 0.1
 _COARSEST = 0.1  # of dt times the controller's rate, up to which that holds
 _LENGTH_PER_BURN_IN = 3
 _VARIANCE = 0.15  # of a time average of t·r, over one of the loop's slowest time scales
-# Steps over all lanes, which are about half a minute. A point that cannot reach its target stops
-# after these. One that can may take _OVERRUN times its estimate.
-PATIENCE, _OVERRUN = 3e9, 30
+# Steps over all lanes, about half a minute, after which a point that cannot reach its target stops.
+PATIENCE = 3e9
+_OVERRUN = 30  # times its estimate, which a point that can reach it may take
 _STEP, _BIN = 4.0, 12.0  # ns that a loop adds to each of the simulator's steps, and for each bin
 
 
@@ -47,16 +48,20 @@ class Schedule(NamedTuple):
         """The steps of one batch, over all its lanes."""
         return float((self.burn_in + self.length) * sum(self.timing.counts) * kernels.LANES)
 
-    def stretched(self, factor: int) -> "Schedule":
+    def lengthen(self, factor: int) -> "Schedule":
         return self._replace(burn_in=factor * self.burn_in, length=factor * self.length)
 
 
-def _limit(task: Task, feedback: Feedback, speed: float) -> Timing:
+def _continuous_timing(task: Task, feedback: Feedback, speed: float) -> Timing:
     """Two steps divide the latency, so that the coarse run has the same one."""
-    own = rates(task.setup).fastest
-    both = own + speed + sum(1 / time for time in (feedback.tau, feedback.response_time) if time)
-    longest = math.sqrt(steps.allowed_bias(task) / (_OF_THE_LIMIT * own * both))
-    dt = task.dt or min(longest, _COARSEST / both)
+    qubit_rate = rates(task.setup).fastest
+    total_rate = (
+        qubit_rate
+        + speed
+        + sum(1 / time for time in (feedback.tau, feedback.response_time) if time)
+    )
+    longest = math.sqrt(steps.allowed_bias(task) / (_OF_THE_LIMIT * qubit_rate * total_rate))
+    dt = task.dt or min(longest, _COARSEST / total_rate)
     if feedback.tau and 2 * dt > feedback.tau:
         raise InputError(f"dt = {dt:g} is over half of tau = {feedback.tau:g}. Lower or remove dt.")
     waiting = 2 * steps.round_up(feedback.latency / dt / 2)
@@ -64,7 +69,7 @@ def _limit(task: Task, feedback: Feedback, speed: float) -> Timing:
     return Timing((0, 1), (dt, dt), waiting)
 
 
-def _binned(task: Task, feedback: Feedback, speed: float) -> Timing:
+def _binned_timing(task: Task, feedback: Feedback, speed: float) -> Timing:
     width = feedback.delta_t
     task = replace(task, response_time=feedback.response_time)
     longest = width / steps.steps_per_bin(task, width)
@@ -75,23 +80,25 @@ def _binned(task: Task, feedback: Feedback, speed: float) -> Timing:
         )
     bins = -steps.round_up(-feedback.latency / width)
     early = feedback.latency - bins * width
-    early *= early > 1e-8 * max(width, feedback.latency)
+    if early <= 1e-8 * max(width, feedback.latency):
+        early = 0.0
     first, second = (2 * steps.round_up(time / longest / 2) for time in (early, width - early))
     late = (width - early) / second
     return Timing((first, second), (early / first if first else late, late), bins)
 
 
 @lru_cache(maxsize=4096)
-def _prompt_law(setup: Setup, feedback: Feedback) -> tuple[Law, float]:
+def _undelayed_law(setup: Setup, feedback: Feedback) -> tuple[Law, float]:
     """Give the law and its slowest rate, which all latencies share."""
     if feedback.latency:
-        return _prompt_law(setup, replace(feedback, latency=0.0))
+        return _undelayed_law(setup, replace(feedback, latency=0.0))
     return (law := law_for(setup, feedback)), law.slowest()
 
 
 def schedule(task: Task, feedback: Feedback) -> Schedule:
-    law, slowest = _prompt_law(task.setup, feedback)
-    timing = (_binned if feedback.delta_t else _limit)(task, feedback, law.speed(feedback.delta_t))
+    law, slowest = _undelayed_law(task.setup, feedback)
+    choose_timing = _binned_timing if feedback.delta_t else _continuous_timing
+    timing = choose_timing(task, feedback, law.speed(feedback.delta_t))
     check_memory(feedback, timing)
     memory = feedback.delta_t + feedback.latency + feedback.response_time
     memory += PAPER_WINDOWS[str(feedback.estimator)].memory * feedback.tau if feedback.tau else 0
@@ -106,9 +113,8 @@ def schedule(task: Task, feedback: Feedback) -> Schedule:
 
 def _work(task: Task, feedback: Feedback, plan: Schedule) -> float:
     """Estimate the steps that reach the target, over all lanes."""
-    own = rates(task.setup)
-    memory = 1 / max(_prompt_law(task.setup, feedback)[1], own.measurement / 10)
-    needed = _VARIANCE * memory / task.own_target**2 / plan.timing.width
+    memory = 1 / max(_undelayed_law(task.setup, feedback)[1], rates(task.setup).measurement / 10)
+    needed = _VARIANCE * memory / task.shard_target**2 / plan.timing.width
     return plan.work * max(needed / (plan.length * kernels.LANES), 1)
 
 

@@ -1,7 +1,4 @@
-"""The keys of a `fit` study, and its jobs.
-
-Jobs that share out the files, or one for each simulated setup.
-"""
+"""The keys of a `fit` study, and its jobs for blocks of files or for simulated setups."""
 
 from collections.abc import Iterator
 from typing import Annotated, Any, Literal, Self
@@ -43,7 +40,7 @@ class FitStudy(LabelledStudy):
     )
 
     @model_validator(mode="after")
-    def _one_guess(self) -> Self:
+    def _check_one_guess(self) -> Self:
         if self.record and self.count_cases() > 1:
             raise InputError(
                 "eta and sweep vary a simulated setup. To fit a parameter to files, name it under "
@@ -75,11 +72,11 @@ def _spec(study: FitStudy, guess: Candidate, **record: Any) -> FitSpec:
     return FitSpec(guess=guess, reading=study.options(), **asked, **record)
 
 
-def _files(study: FitStudy, guess: Candidate, fitted: Setup, free: list[str]) -> Iterator[Job]:
+def _file_jobs(study: FitStudy, guess: Candidate, fitted: Setup, free: list[str]) -> Iterator[Job]:
     files = []
     for file in each_file(str(study.record), len(guess.setup.detectors), "fit"):
         spec: Spec = _spec(study, guess, name=file.name, content=file.content)
-        files.append((file, spec, costs.fitting(fitted, free, file.samples)))
+        files.append((file, spec, costs.fit_seconds(fitted, free, file.samples)))
     return file_jobs(files, study.points_per_job)
 
 
@@ -89,10 +86,10 @@ def plan(study: FitStudy, seed: int) -> Iterator[Job]:
         fitted, names = with_free_cavity(case.setup, study.free)
         free = list(free_parameters(fitted, names, study.calibrate, study.hold).by_name)
         if not study.simulate:
-            yield from _files(study, guess, fitted, free)
+            yield from _file_jobs(study, guess, fitted, free)
             continue
         name = f"simulated-{number}"
         record = simulation_job(guess, study.simulate, int(digest(seed, guess.to_json()), 16))
         spec = _spec(study, guess, name=name, simulated=record.spec)
-        seconds = record.seconds + costs.fitting(fitted, free, study.simulate.samples)
+        seconds = record.seconds + costs.fit_seconds(fitted, free, study.simulate.samples)
         yield Job(name, bundle(spec), seconds, case.labels, record.megabytes + 500)

@@ -25,28 +25,20 @@ def _refusal(error: InputError, *paths: Path) -> Part:
     return from_rows([{"parameter": "", "verdict": reason}])
 
 
-def _of_labels(spec: FitSpec, labels: Labels, *paths: Path) -> Part:
+def _fit_selection(spec: FitSpec, labels: Labels, *paths: Path) -> Part:
     setup, initial = spec.guess.setup, spec.guess.initial
     reading = with_labels(spec.reading, labels).given()
     record: Any = spec.simulated.run().record if spec.simulated else paths[0]
     reading |= {"dt": spec.simulated.dt} if spec.simulated else {}
+    options = spec.model_dump(include={"free", "hold", "calibrate"})
     try:
         with warnings.catch_warnings(action="ignore", category=FitWarning):
-            fitted = fit(
-                setup,
-                record,
-                initial=initial,
-                free=spec.free,
-                hold=spec.hold,
-                calibrate=spec.calibrate,
-                threads=1,
-                **reading,
-            )
+            fitted = fit(setup, record, initial=initial, threads=1, **options, **reading)
     except InputError as error:
         return _refusal(error, *paths)
     model = Model.of(setup, initial)
     truth = {row.name: model.value(row) for row in model.numbers(Parameters.of_fit(setup))}
-    own = {
+    columns = {
         "status": fitted.status,
         "findings": codes_of(fitted.findings),
         "verdict": fitted.verdict,
@@ -57,7 +49,7 @@ def _of_labels(spec: FitSpec, labels: Labels, *paths: Path) -> Part:
         truth.get(name, 0.0) if spec.simulated and not name.endswith(".time") else np.nan
         for name in fitted.table["parameter"]
     ]
-    return from_rows(fitted.table.assign(true=true, **own).to_dict("records"))
+    return from_rows(fitted.table.assign(true=true, **columns).to_dict("records"))
 
 
 def _run_record(spec: FitSpec, *paths: Path) -> list[tuple[Labels, Part]]:
@@ -65,7 +57,7 @@ def _run_record(spec: FitSpec, *paths: Path) -> list[tuple[Labels, Part]]:
         each = labels_of(paths[0], spec.by, spec.reading) if spec.by else [{}]
     except InputError as error:
         return [({}, _refusal(error, *paths))]
-    return [(as_columns(labels), _of_labels(spec, labels, *paths)) for labels in each]
+    return [(as_columns(labels), _fit_selection(spec, labels, *paths)) for labels in each]
 
 
 def run(spec: Points[FitSpec], *paths: Path) -> Part:

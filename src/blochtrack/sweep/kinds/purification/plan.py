@@ -1,7 +1,4 @@
-"""The keys of a `purification` study, and its jobs.
-
-A job for each case.
-"""
+"""The keys of a `purification` study, and a job for each case."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -14,7 +11,7 @@ from blochtrack.sweep.config.study import SimulatedStudy
 from blochtrack.sweep.jobs import costs
 from blochtrack.sweep.jobs.job import Job
 from blochtrack.sweep.sampling import steps
-from blochtrack.sweep.sampling.sharding import Work, sharded, tasks
+from blochtrack.sweep.sampling.sharding import Work, shard_jobs, tasks
 
 
 class PurificationStudy(SimulatedStudy):
@@ -49,6 +46,6 @@ def plan(study: PurificationStudy, seed: int) -> Iterator[Job]:
     intervals = study.t_points - 1
     for case, task, _ in tasks(study, seed):
         each = steps.steps_per_interval(task, study.t_max / intervals)
-        seconds = costs.purifying(task.setup, task.own_target, intervals, each)
+        seconds = costs.purification_seconds(task.setup, task.shard_target, intervals, each)
         point = Work(Curve(study.t_max, study.t_points), seconds, None)
-        yield from sharded(case, task, [point])
+        yield from shard_jobs(case, task, [point])

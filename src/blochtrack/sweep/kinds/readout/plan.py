@@ -1,7 +1,4 @@
-"""The keys of a `readout` study, and its jobs.
-
-Jobs that share out the files, or one for each simulated setup.
-"""
+"""The keys of a `readout` study, and its jobs for blocks of files or for simulated setups."""
 
 from collections.abc import Iterator
 from typing import Literal, Self
@@ -27,13 +24,12 @@ class ReadoutStudy(LabelledStudy):
     kind: Literal["readout"]
     ground: Text | None = Field(None, description="The ground state's channel, such as I_g+Q_g.")
     excited: Text | None = Field(None, description="The excited state's channel.")
-
     second_excited: Text | None = Field(None, description="A third state's channel.")
 
     @model_validator(mode="after")
-    def _labelled(self) -> Self:
+    def _check_labels(self) -> Self:
         if self.simulate:
-            return self._simulated(self.simulate.shots)
+            return self._check_simulation(self.simulate.shots)
         if self.count_cases() > 1:
             raise InputError("eta and sweep vary a simulated setup. Remove them, or use simulate.")
         if [self.ground is None, self.excited is None] != [bool(self.options().prepared)] * 2:
@@ -43,7 +39,7 @@ class ReadoutStudy(LabelledStudy):
             )
         return self
 
-    def _simulated(self, shots: int) -> Self:
+    def _check_simulation(self, shots: int) -> Self:
         channels = self.ground, self.excited, self.second_excited
         if any(channels) or self.options().prepared or self.full_setup().initial:
             raise InputError(
@@ -88,7 +84,7 @@ def plan(study: ReadoutStudy, seed: int) -> Iterator[Job]:
         files = []
         for file in each_file(str(study.record), 1, "readout"):
             spec: Spec = ReadoutSpec(name=file.name, content=file.content, **asked)
-            files.append((file, spec, costs.reading_out(file.samples)))
+            files.append((file, spec, costs.readout_seconds(file.samples)))
         yield from file_jobs(files, study.points_per_job)
         return
     half = study.simulate.model_copy(update={"shots": study.simulate.shots // 2})
@@ -97,5 +93,5 @@ def plan(study: ReadoutStudy, seed: int) -> Iterator[Job]:
         parts = [simulation_job(s, half, int(digest(seed, s.to_json()), 16)) for s in starts]
         name = f"simulated-{number}"
         spec = ReadoutSpec(name=name, simulated=tuple(part.spec for part in parts), **asked)
-        seconds = 2 * parts[0].seconds + costs.reading_out(study.simulate.samples)
+        seconds = 2 * parts[0].seconds + costs.readout_seconds(study.simulate.samples)
         yield Job(name, bundle(spec), seconds, case.labels, 2 * parts[0].megabytes)

@@ -38,12 +38,13 @@ def _run_record(spec: ReadoutSpec, *paths: Path) -> list[tuple[Labels, Part]]:
         given |= {key: part.run().record[:, :, 0], "dt": part.dt, "axes": "shot,time"}
     try:
         with warnings.catch_warnings(action="ignore", category=FitWarning):
-            found = readout(*paths, **given)
+            result = readout(*paths, **given)
     except InputError as error:
         return [({}, _part(str(error).removeprefix(f"{paths[0]}: " if paths else "")))]
     if not spec.by:
-        return [({}, _part(found))]
-    return [(as_columns(x), _part(own)) for x, own in zip(found.labels, found.results, strict=True)]
+        return [({}, _part(result))]
+    pairs = zip(result.labels, result.results, strict=True)
+    return [(as_columns(labels), _part(one)) for labels, one in pairs]
 
 
 def run(spec: Points[ReadoutSpec], *paths: Path) -> Part:

@@ -64,13 +64,11 @@ def count_samples(files: Sequence[Path], detectors: int) -> tuple[float, float]:
         return size / (2 + 7 * detectors), size * 1e-8
     if b"\0" not in head and (lines := head.count(b"\n")):
         values = len(re.findall(rb"\d[\s,;|]", head))
-        return size / len(head) * (
-            lines if values < 12 * lines else values / detectors
-        ), size * 1e-8
+        samples = lines if values < 12 * lines else values / detectors
+        return size / len(head) * samples, size * 1e-8
     # The highest byte of a number takes few values, which tells how many bytes a number has.
-    tail = np.frombuffer(head[len(head) // 16 * 8 :][: len(head) // 16 * 8], np.uint8).reshape(
-        -1, 8
-    )
+    half = len(head) // 16 * 8
+    tail = np.frombuffer(head[half : 2 * half], np.uint8).reshape(-1, 8)
     variety = [len(np.unique(column)) for column in tail.T]
     width = 8 // max(sum(count < 64 for count in variety[1::2]), 1) if min(variety) < 64 else 4
     return size / max(width, 2) / detectors, size * 2e-9

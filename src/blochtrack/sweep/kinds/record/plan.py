@@ -1,7 +1,4 @@
-"""The keys of a `record` study, and its jobs.
-
-Jobs that check the fit, score blocks of estimators, and scan blocks of setups.
-"""
+"""The keys of a `record` study, and its jobs, which check, score estimators or scan setups."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -10,16 +7,10 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import Field, model_validator
 
 from blochtrack.lab.records.options import Reading
+from blochtrack.qubit import estimators
 from blochtrack.qubit.config.fields import Times, one_of
 from blochtrack.qubit.config.setups import Case, make_case
-from blochtrack.qubit.estimators import (
-    METHODS,
-    PAPER_WINDOWS,
-    USUAL,
-    build,
-    check_algorithms,
-    refusal,
-)
+from blochtrack.qubit.estimators import METHODS, PAPER_WINDOWS, USUAL, build, refusal
 from blochtrack.qubit.model import Setup
 from blochtrack.qubit.model.maps import rates
 from blochtrack.qubit.simulation.modulation import needs_engine
@@ -27,7 +18,7 @@ from blochtrack.support.code_hash import digest
 from blochtrack.support.errors import InputError, located
 from blochtrack.support.user_code import UserFunction
 from blochtrack.sweep.config.grids import swept_keys
-from blochtrack.sweep.config.user_functions import Algorithms, OwnCodeStudy, Windows, label_of
+from blochtrack.sweep.config.user_functions import Algorithms, UserCodeStudy, Windows, label_of
 from blochtrack.sweep.jobs import costs
 from blochtrack.sweep.jobs.job import Job, MethodField, Spec, functions_of
 from blochtrack.sweep.kinds.record.files import content_of, count_samples, record_files
@@ -35,9 +26,11 @@ from blochtrack.sweep.kinds.record.source import Candidate, ReadingStudy, simula
 from blochtrack.sweep.sampling.sharding import Work, blocks_by_code
 
 FILTERS = [name for name, method in METHODS.items() if method.is_filter]
+FINE = 0.02  # of dt times the fastest rate; up to there `bayes` stands in for `optimal`
+_POINTS_PER_JOB = 50
 
 
-class RecordStudy(OwnCodeStudy, ReadingStudy):
+class RecordStudy(UserCodeStudy, ReadingStudy):
     """Scores estimators on a record against the full filter, and scans its likelihood."""
 
     function_keys = "window", "algorithm"
@@ -51,17 +44,19 @@ class RecordStudy(OwnCodeStudy, ReadingStudy):
     )
 
     @model_validator(mode="after")
-    def _able(self) -> Self:
+    def _check_consistency(self) -> Self:
         for key, time in ("window", "tau"), ("algorithm", "delta_t"):
-            own = [method for method in getattr(self, key) if not isinstance(method, str)]
-            if own and not getattr(self, time):
-                raise InputError(f"{key} {own[0]} is scored at each {time}, and none is given.")
+            functions = [method for method in getattr(self, key) if not isinstance(method, str)]
+            if functions and not getattr(self, time):
+                raise InputError(
+                    f"{key} {functions[0]} is scored at each {time}, and none is given."
+                )
         if self.fit and self.fit.needs_initial and self.record and not self.options().prepared:
             raise InputError(
                 "the setup was fitted with a first state for each shot. Name them with prepared."
             )
         if self.delta_t:
-            self.keep_able_algorithms([self.stated_case().setup], self.delta_t)
+            self.choose_default_algorithms([self.stated_case().setup], self.delta_t)
         return self
 
     def stated_case(self) -> Case:
@@ -75,9 +70,8 @@ class RecordStudy(OwnCodeStudy, ReadingStudy):
 
     def count_points(self) -> int:
         windows = self.count_values("window") * len(self.tau or [])
-        return (
-            self.count_cases() + windows + self.count_values("algorithm") * len(self.delta_t or [])
-        )
+        algorithms = self.count_values("algorithm") * len(self.delta_t or [])
+        return self.count_cases() + windows + algorithms
 
     def tables(self) -> list[str]:
         return ["fidelity", "likelihood"]
@@ -87,9 +81,6 @@ class RecordStudy(OwnCodeStudy, ReadingStudy):
 
     def how_to_save_work(self) -> str:
         return "take fewer shots or points, or lower points_per_job"
-
-
-FINE = 0.02  # of dt times the fastest rate; up to there `bayes` stands in for `optimal`
 
 
 class Scored(Spec):
@@ -121,10 +112,7 @@ def full_filter(setup: Setup, dt: float) -> str:
     return "bayes" if fine or refusal("optimal", [setup], [dt]) else "optimal"
 
 
-_POINTS_PER_JOB = 50
-
-
-def _own_seconds(point: Scored, dt: float) -> float:
+def _user_seconds(point: Scored, dt: float) -> float:
     """Estimate what a user's estimator takes for each sample of the record."""
     if isinstance(point.estimator, str) or not point.delta_t:
         return 0.0
@@ -136,13 +124,16 @@ def plan(study: RecordStudy, seed: int) -> Iterator[Job]:
         raise InputError("sweep: likelihoods of different detectors cannot be compared. Remove it.")
     case = study.stated_case()
     if study.delta_t:
-        check_algorithms(study.algorithm, [case.setup], study.delta_t)
-    stated, reading = Candidate(setup=case.setup, initial=case.initial), study.options()
+        estimators.check_algorithms(study.algorithm, [case.setup], study.delta_t)
+    stated = Candidate(setup=case.setup, initial=case.initial)
+    reading = study.options()
     needs, records, pattern = None, {}, None
     if study.simulate:
         needs = simulation_job(stated, study.simulate, seed)
-        samples, opening, dt = study.simulate.samples, 0.0, study.simulate.dt
-        content, reading = needs.spec.to_json(), replace(reading, axes=["shot", "time", "detector"])
+        samples, dt = study.simulate.samples, study.simulate.dt
+        opening = 0.0
+        content = needs.spec.to_json()
+        reading = replace(reading, axes=["shot", "time", "detector"])
     else:
         files = record_files(str(study.record))
         samples, opening = count_samples(files, len(case.setup.detectors))
@@ -153,10 +144,8 @@ def plan(study: RecordStudy, seed: int) -> Iterator[Job]:
 
     method = study.method or full_filter(case.setup, dt * reading.rebin)
     full = build("bayes" if refusal(method, [case.setup], [dt]) else method, case.setup, dt)
-    filtering, scoring = (
-        costs.filtering(full, samples / reading.rebin),
-        1e-7 * samples / reading.rebin,
-    )
+    filtering = costs.filter_seconds(full, samples / reading.rebin)
+    scoring = 1e-7 * samples / reading.rebin
 
     def job(action: Any, first: object, work: float, **points: Any) -> Job[Pass]:
         common: dict[str, Any] = {"stated": stated, "content": content, "reading": reading}
@@ -167,12 +156,13 @@ def plan(study: RecordStudy, seed: int) -> Iterator[Job]:
     windows, algorithms = study.variants("window"), study.variants("algorithm")
     scored = [Scored(estimator=name, tau=tau) for name in windows for tau in study.tau or []]
     scored += [Scored(estimator=a, delta_t=t) for a in algorithms for t in study.delta_t or []]
-    works = [Work(point, scoring + samples * _own_seconds(point, dt), None) for point in scored]
+    works = [Work(point, scoring + samples * _user_seconds(point, dt), None) for point in scored]
     candidates = [Candidate(setup=c.setup, initial=c.initial) for c in study.cases()]
     size = study.points_per_job or _POINTS_PER_JOB
     yield job("check", 0, filtering + 0.1)
     for block in blocks_by_code(works, "estimator", size):
-        seconds, points = sum(work.seconds for work in block), [work.point for work in block]
+        seconds = sum(work.seconds for work in block)
+        points = [work.point for work in block]
         yield job("score", label_of(points[0].estimator), 2 * filtering + seconds, scored=points)
     for first in range(0, len(candidates), size):
         setups = candidates[first : first + size]

@@ -23,9 +23,9 @@ from blochtrack.lab.records.record import Record
 from blochtrack.qubit import kernels
 from blochtrack.qubit.estimators import refusal
 from blochtrack.qubit.estimators.choosing import make_estimator
-from blochtrack.qubit.estimators.own import Own, norms
 from blochtrack.qubit.estimators.runner import Runner
 from blochtrack.qubit.estimators.shaped import traits_of
+from blochtrack.qubit.estimators.user import UserEstimator, norms
 from blochtrack.qubit.model import Detector, Setup
 from blochtrack.qubit.simulation.modulation import needs_engine, plain
 from blochtrack.support.checks import Vector
@@ -41,7 +41,7 @@ from blochtrack.sweep.sampling import probing
 from blochtrack.sweep.sampling.task import Task
 
 _GROUPS = 1024
-_DEAF = 1e-18  # of the efficiency
+_NEGLIGIBLE = 1e-18  # of the efficiency
 Cases = list[tuple[Setup, Any]]  # each with its initial state
 
 
@@ -80,19 +80,17 @@ def _check(driver: Driver, method: str, diagnostics: Diagnostics) -> Part:
     chunks = (driver.calibration.read(record, span) for span in record.spans(kernels.WIDTH))
     total = sum(driver.log_likelihood(chunk).sum() for chunk in chunks)
     findings = judge(diagnostics).findings + judge_a_pass(driver)
-    notes = _too_wide(driver.estimator.setup, record.dt, method) + record.source.notes
+    notes = _sample_width_notes(driver.estimator.setup, record.dt, method) + record.source.notes
     row = {"log_likelihood": total, "method": method, "duration": record.dt * record.longest}
-    return from_rows(
-        [row | {"findings": json.dumps(list(map(vars, findings))), "notes": " ".join(notes)}]
-    )
+    row |= {"findings": json.dumps(list(map(vars, findings))), "notes": " ".join(notes)}
+    return from_rows([row])
 
 
-def _too_wide(setup: Setup, dt: float, method: str) -> list[str]:
+def _sample_width_notes(setup: Setup, dt: float, method: str) -> list[str]:
     if method == "optimal" or coarseness(setup, dt) <= FINE:
         return []
-    remedy = (
-        "" if needs_engine(setup) or refusal("optimal", [setup], [dt]) else ", or method optimal"
-    )
+    has_optimal = not (needs_engine(setup) or refusal("optimal", [setup], [dt]))
+    remedy = ", or method optimal" if has_optimal else ""
     return [
         f"The filter {method} is only approximate on samples as wide as {dt:.3g}, and the errors "
         f"and intervals leave that bias out. Use narrower samples{remedy}."
@@ -143,7 +141,8 @@ class _Score:
     """
 
     def __init__(self, record: Record, setup: Setup, point: Scored) -> None:
-        self.record, width = record, point.delta_t or record.dt
+        self.record = record
+        width = point.delta_t or record.dt
         self.factor = round(width / record.dt)
         if abs(width / record.dt - self.factor) > 1e-6 * self.factor:
             nearest = max(self.factor, 1) * record.dt
@@ -159,7 +158,8 @@ class _Score:
 
     def add(self, chunk: Chunk, reference: np.ndarray, blind: np.ndarray, initial: Vector) -> None:
         """Score against the states reference[shot, sample, 3], and the blind F[shot, sample]."""
-        values, factor = chunk.values, self.factor
+        values = chunk.values
+        factor = self.factor
         if chunk.span.first == 0:
             self.tracker = Runner(self.estimator, self.record.initial(initial)[chunk.span.rows])
             self.left = values[:, :0]
@@ -184,15 +184,15 @@ class _Score:
     def result(self) -> dict[str, float]:
         counts, overlaps, lengths, blind = self.sums[:, self.sums[0] > 0]
         fidelity, stderr = _ratio_of_sums(overlaps, counts)
-        share, share_stderr = _ratio_of_sums(overlaps, lengths)
+        fraction, fraction_stderr = _ratio_of_sums(overlaps, lengths)
         return {
             "fidelity": fidelity,
             "stderr": stderr,
             "length": lengths.sum() / counts.sum(),
             "samples": int(counts.sum()),
             "fidelity_blind": round(blind.sum() / counts.sum(), 7),
-            "share_of_ceiling": share,
-            "share_of_ceiling_stderr": share_stderr,
+            "share_of_ceiling": fraction,
+            "share_of_ceiling_stderr": fraction_stderr,
         }
 
 
@@ -206,12 +206,12 @@ def _ratio_of_sums(numerators: np.ndarray, denominators: np.ndarray) -> tuple[fl
     return ratio, math.sqrt(variance)
 
 
-def _deaf(setup: Setup) -> Setup:
+def _unmonitored_setup(setup: Setup) -> Setup:
     """Let the detectors dephase the qubit as before and tell nothing, so that the mean remains."""
     detectors = [
-        replace(d, eta=d.eta * _DEAF, tau_meas=d.tau_meas / _DEAF)
+        replace(d, eta=d.eta * _NEGLIGIBLE, tau_meas=d.tau_meas / _NEGLIGIBLE)
         if isinstance(d, Detector)
-        else replace(d, eta=d.eta * _DEAF)
+        else replace(d, eta=d.eta * _NEGLIGIBLE)
         for d in setup.detectors
     ]
     return replace(setup, detectors=detectors)
@@ -219,9 +219,9 @@ def _deaf(setup: Setup) -> Setup:
 
 def _score(full: Driver, points: Sequence[Scored]) -> Part:
     scores = [_Score(full.record, plain(full.estimator.setup), point) for point in points]
-    deaf = make_estimator(_deaf(full.estimator.setup), full.record.dt, "bayes")
-    blind = Driver(full.record, full.calibration, deaf, full.initial)
-    uncut = any(isinstance(score.estimator, Own) for score in scores)
+    unmonitored = make_estimator(_unmonitored_setup(full.estimator.setup), full.record.dt, "bayes")
+    blind = Driver(full.record, full.calibration, unmonitored, full.initial)
+    uncut = any(isinstance(score.estimator, UserEstimator) for score in scores)
     for tracked in full.run(full.record.spans(1 if uncut else kernels.WIDTH, uncut)):
         chunk = tracked.chunk._replace(values=tracked.seen)
         blind_fidelity = norms(blind.feed(tracked.chunk).states[:, 1:])
@@ -237,7 +237,7 @@ def try_out(study: RecordStudy, function: UserFunction) -> Iterator[Traits]:
         case = study.stated_case()
         task = Task(case.setup, case.initial)
         for width in ends(study.delta_t or []):
-            estimator = Own(function, case.setup, width)
+            estimator = UserEstimator(function, case.setup, width)
             estimator.check_for_study(probing.record_of(task, width))
             yield function.traits._replace(nanoseconds=probing.nanoseconds(task, estimator))
 

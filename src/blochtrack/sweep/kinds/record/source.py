@@ -14,7 +14,7 @@ from blochtrack.support import wording
 from blochtrack.support.checks import Vector
 from blochtrack.support.errors import InputError
 from blochtrack.sweep.config.study import SetupStudy
-from blochtrack.sweep.jobs.costs import simulating
+from blochtrack.sweep.jobs.costs import simulation_seconds
 from blochtrack.sweep.jobs.job import Job, SetupField, Spec
 from blochtrack.sweep.sampling.steps import round_up, steps_per_bin
 from blochtrack.sweep.sampling.task import Task
@@ -37,7 +37,7 @@ class ReadingStudy(SetupStudy, ReadingConfig):
     simulate: SimulatedRecord | None = Field(None, description="Simulate the record instead.")
 
     @model_validator(mode="after")
-    def _one_source(self) -> Self:
+    def _check_one_source(self) -> Self:
         if (self.record is None) == (self.simulate is None):
             raise InputError("give either `record`, the path of a file, or `simulate`.")
         return self
@@ -53,7 +53,7 @@ class LabelledStudy(ReadingStudy):
     )
 
     @model_validator(mode="after")
-    def _has_a_file(self) -> Self:
+    def _check_by(self) -> Self:
         if self.by and self.simulate:
             raise InputError("`by` names labels of a file. For a simulated record, use `sweep`.")
         return self
@@ -77,7 +77,8 @@ class Simulated(Spec):
     def run(self) -> Simulation:
         """Each sample is the mean over many steps, as a real detector's would be."""
         setup, dt = self.stated.setup, self.dt
-        steps, samples = steps_per_bin(Task(setup), dt), -round_up(-self.t_max / dt)
+        steps = steps_per_bin(Task(setup), dt)
+        samples = -round_up(-self.t_max / dt)
         return simulate(
             setup,
             samples * dt,
@@ -99,8 +100,8 @@ def simulation_job(stated: Candidate, asked: SimulatedRecord, seed: int) -> Job[
             f"simulate asks for {wording.past(samples, 'samples', MAX_SIMULATED_SAMPLES)}. "
             "Change shots, t_max or dt."
         )
-    each = steps_per_bin(Task(stated.setup), asked.dt)
-    steps = max(asked.shots, kernels.WIDTH) * asked.t_max / asked.dt * each
+    steps_per_sample = steps_per_bin(Task(stated.setup), asked.dt)
+    steps = max(asked.shots, kernels.WIDTH) * asked.t_max / asked.dt * steps_per_sample
     if steps > MAX_STEPS:
         raise InputError(
             f"simulate: dt = {asked.dt:g} spans {asked.dt * rates(stated.setup).fastest:.3g} of "
@@ -109,5 +110,5 @@ def simulation_job(stated: Candidate, asked: SimulatedRecord, seed: int) -> Job[
             f"one unit? If so, lower shots or t_max."
         )
     spec = Simulated(stated=stated, seed=seed, **asked.model_dump())
-    seconds = simulating(stated.setup, steps, samples)
+    seconds = simulation_seconds(stated.setup, steps, samples)
     return Job("simulated", spec, seconds, megabytes=int(800 + samples * 1.1e-4))

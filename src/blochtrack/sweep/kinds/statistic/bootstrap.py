@@ -1,4 +1,4 @@
-"""The values of a user's `reduce`, with errors from resampling whole shots."""
+"""The values of a user's `reduce`, with errors from a bootstrap over whole shots."""
 
 from collections.abc import Iterator
 
@@ -11,7 +11,7 @@ from blochtrack.sweep.kinds.statistic.estimate import Estimate, is_rounding
 from blochtrack.sweep.kinds.statistic.means import Means
 from blochtrack.sweep.kinds.statistic.spec import THINNINGS
 from blochtrack.sweep.kinds.statistic.thinning import Shifts, match_columns
-from blochtrack.sweep.kinds.statistic.values import Values, call_reduce, check_same_layout
+from blochtrack.sweep.kinds.statistic.values import Values, call_reduce, check_layout
 
 _RESAMPLES = 200  # which give an error to 5 %
 _FEW_RESULTS = 10  # distinct ones among the resamples
@@ -55,21 +55,24 @@ class Bootstrap:
     def add(self, levels: list[Values]) -> None:
         self.batches.append(levels)
 
-    def joined(self, levels: int) -> list[Values]:
+    def join_batches(self, levels: int) -> list[Values]:
         by_level = zip(*(batch[:levels] for batch in self.batches), strict=True)
         self.batches = [
-            [own[0]._replace(array=np.concatenate([one.array for one in own])) for own in by_level]
+            [
+                level[0]._replace(array=np.concatenate([one.array for one in level]))
+                for level in by_level
+            ]
         ]
         return self.batches[0]
 
-    def _reduce_some(self, values: Values, shots: np.ndarray, whole: Values) -> np.ndarray:
+    def _reduce_subset(self, values: Values, shots: np.ndarray, whole: Values) -> np.ndarray:
         """A fit may fail on some choice of shots, which gives NaN."""
         parallel.checkpoint()
         try:
             result = call_reduce(self.reduce, values._replace(array=values.array.take(shots, 0)))
         except InputError:
             return np.full(whole.array.size, np.nan)
-        check_same_layout(self.reduce, whole.layout, result.layout)
+        check_layout(self.reduce, whole.layout, result.layout)
         return np.asarray(result.array[0])
 
     def _resample(self, values: Values, whole: Values) -> np.ndarray:
@@ -77,7 +80,7 @@ class Bootstrap:
         shots = len(values.array)
         rng = np.random.default_rng(shots)
         choices = (rng.integers(shots, size=shots) for _ in range(_RESAMPLES))
-        return np.array([self._reduce_some(values, chosen, whole) for chosen in choices])
+        return np.array([self._reduce_subset(values, chosen, whole) for chosen in choices])
 
     def _shifts(self, levels: list[Values], whole: Values, resampled: np.ndarray) -> Shifts:
         count = whole.array.size
@@ -96,7 +99,9 @@ class Bootstrap:
             columns.append(match_columns(whole.layout, result.layout, self.samples, factor))
         shifts = Shifts.unmeasured(whole.array[0], (resampled - whole.array).var(axis=0, ddof=1))
         shared = np.flatnonzero((np.array(columns) >= 0).all(axis=0))
-        table = np.stack([row.T[own[shared]] for row, own in zip(rows, columns, strict=True)], 1)
+        table = np.stack(
+            [row.T[matched[shared]] for row, matched in zip(rows, columns, strict=True)], 1
+        )
         jumps = np.array([_jump(results) for results in table])
         table[:, 1:] -= table[:, :1]  # [value, level, resample]
         table[np.isnan(table).any(axis=2)] = np.nan
@@ -108,22 +113,23 @@ class Bootstrap:
 
     def estimate(self, levels: int) -> Estimate:
         """Resampling fails where one shot moves a result by much of its error, as for a maximum."""
-        kept = self.joined(levels)
+        kept = self.join_batches(levels)
         whole = call_reduce(self.reduce, kept[0])
-        value, shots = whole.array[0], len(kept[0].array)
+        value = whole.array[0]
+        shots = len(kept[0].array)
         resampled = self._resample(kept[0], whole)
         shifts = self._shifts(kept, whole, resampled)
         error = np.sqrt(shifts.covariance[:, 0, 0])
         is_stuck = (resampled == value).mean(axis=0) > 0.5
         counts = np.where(np.isnan(value), 0, shots)
-        carriers = np.where(np.isnan(error), 1, np.inf)
+        n_eff = np.where(np.isnan(error), 1, np.inf)
         shape = np.full(len(value), np.nan)
         for shot, tail in _extreme_shots(kept[0]):
             others = np.delete(np.arange(shots), shot)
-            change = np.abs(self._reduce_some(kept[0], others, whole) - value)
+            change = np.abs(self._reduce_subset(kept[0], others, whole) - value)
             with np.errstate(divide="ignore", invalid="ignore"):
                 alike = np.where(is_stuck, 1, (error / change) ** 2)
-            is_fewer = (alike < carriers) & ~is_rounding(change, value, counts)
-            carriers[is_fewer] = alike[is_fewer]
+            is_fewer = (alike < n_eff) & ~is_rounding(change, value, counts)
+            n_eff[is_fewer] = alike[is_fewer]
             shape[is_fewer] = tail
-        return Estimate(whole.layout, shifts, counts, carriers, shape, value)
+        return Estimate(whole.layout, shifts, counts, n_eff, shape, value)

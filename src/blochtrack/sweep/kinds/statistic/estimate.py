@@ -8,19 +8,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from blochtrack.sweep.kinds.statistic.tails import MANY_CARRIERS
+from blochtrack.sweep.kinds.statistic.tails import MANY_EFFECTIVE
 from blochtrack.sweep.kinds.statistic.thinning import Limit, Shifts, extrapolate
 from blochtrack.sweep.kinds.statistic.values import Layout, Values
 
-_FEWEST_CARRIERS = 5
-_LARGE_KURTOSIS = 20  # it is shots / carriers, and 9 for an exponential distribution
+_FEWEST_EFFECTIVE = 5
+_LARGE_KURTOSIS = 20  # it is shots / n_eff, and 9 for an exponential distribution
 
 
 class Estimate(NamedTuple):
     layout: Layout
     shifts: Shifts
     shots: np.ndarray  # that are not NaN
-    carriers: np.ndarray  # the effective number of shots that carry the variance
+    n_eff: np.ndarray  # the effective number of shots that carry the variance
     shape: np.ndarray  # of the generalised Pareto tail, or NaN
     typical: np.ndarray  # a median
 
@@ -30,12 +30,12 @@ class Estimate(NamedTuple):
     @property
     def has_heavy_tail(self) -> np.ndarray:
         """A fit to a small sample's tail scatters, so the kurtosis must be large too."""
-        is_uneven = self.carriers < np.minimum(MANY_CARRIERS, self.shots / _LARGE_KURTOSIS)
+        is_uneven = self.n_eff < np.minimum(MANY_EFFECTIVE, self.shots / _LARGE_KURTOSIS)
         return np.asarray((self.shape > 0.5) & is_uneven)
 
     @property
     def is_carried_by_few(self) -> np.ndarray:
-        few = self.carriers < np.minimum(_FEWEST_CARRIERS, self.shots / _LARGE_KURTOSIS)
+        few = self.n_eff < np.minimum(_FEWEST_EFFECTIVE, self.shots / _LARGE_KURTOSIS)
         return np.asarray(few | self.has_heavy_tail)
 
     def may_hide_event(self, limit: Limit) -> np.ndarray:
@@ -82,11 +82,11 @@ def pool_means(shards: list[Estimate]) -> Estimate:
     shapes = np.array([shard.shape for shard in shards])
     with np.errstate(divide="ignore", invalid="ignore"):
         covariance[:, 0, 0] = squares / (total * (total - 1.0))
-        carriers = 1 / np.nansum((within / squares) ** 2 / [s.carriers for s in shards], axis=0)
+        n_eff = 1 / np.nansum((within / squares) ** 2 / [s.n_eff for s in shards], axis=0)
         shape = np.nansum(shapes, axis=0) / np.isfinite(shapes).sum(axis=0)
     mean[total == 0] = np.nan
     shifts = Shifts(mean, covariance, np.einsum("sv,svk->vk", weights, curvatures))
-    return Estimate(shards[0].layout, shifts, total, carriers, shape, shards[0].typical)
+    return Estimate(shards[0].layout, shifts, total, n_eff, shape, shards[0].typical)
 
 
 class Outcome(NamedTuple):
@@ -114,8 +114,8 @@ class Outcome(NamedTuple):
         shifts = Shifts(*(next(arrays) for _ in Shifts._fields))
         rest = [next(arrays) for _ in Estimate._fields[2:]]
         levels = [
-            Values(Layout(*map(tuple, own)), array, tuple(forms))
-            for (own, forms), array in zip(kept, arrays, strict=True)
+            Values(Layout(*map(tuple, fields)), array, tuple(forms))
+            for (fields, forms), array in zip(kept, arrays, strict=True)
         ]
         estimate = Estimate(Layout(*map(tuple, layout)), shifts, *rest)
         return cls(dt, simulated, unsettled, estimate, levels)

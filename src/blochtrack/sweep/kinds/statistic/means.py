@@ -84,6 +84,6 @@ class Means:
             covariance[:, :, 0] *= self.compared / self.simulated
             shifts.fill(self.layout, self.columns[0], means - means[:, :1], covariance)
         is_constant = is_rounding(np.sqrt(variances), mean, counts)
-        carriers = self.tails.count_carriers(np.where(is_constant, 0, squares))
-        shape = self.tails.fit_shapes(counts, carriers)
-        return Estimate(self.layout, shifts, counts, carriers, shape, self.tails.median)
+        n_eff = self.tails.effective_shots(np.where(is_constant, 0, squares))
+        shape = self.tails.fit_shapes(counts, n_eff)
+        return Estimate(self.layout, shifts, counts, n_eff, shape, self.tails.median)

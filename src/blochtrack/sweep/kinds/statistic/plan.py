@@ -1,7 +1,4 @@
-"""The keys of a `statistic` study, and its jobs.
-
-Jobs for each case, controller and block of parameters.
-"""
+"""The keys of a `statistic` study, and its jobs for each case, controller and block of points."""
 
 import dataclasses
 import math
@@ -21,12 +18,14 @@ from blochtrack.support import checks
 from blochtrack.support.errors import InputError, located
 from blochtrack.support.user_code import UserFunction, user_function
 from blochtrack.sweep.config.study import SimulatedStudy
-from blochtrack.sweep.config.user_functions import FUNCTION_SCHEMA, OwnCodeStudy
+from blochtrack.sweep.config.user_functions import FUNCTION_SCHEMA, UserCodeStudy
 from blochtrack.sweep.jobs import costs
 from blochtrack.sweep.jobs.job import Job
 from blochtrack.sweep.kinds.statistic.spec import Statistic
-from blochtrack.sweep.sampling.sharding import Work, blocks_by_code, sharded, tasks
+from blochtrack.sweep.sampling.sharding import Work, blocks_by_code, shard_jobs, tasks
 from blochtrack.sweep.sampling.task import Task
+
+_RESAMPLING = 1e-5  # seconds for each shot, over all calls of a usual `reduce`
 
 
 def _function(key: str, value: Any) -> UserFunction:
@@ -70,10 +69,10 @@ class SimulatedShots(Section):
     shots: Count | None = Field(None, description="Their number. Absent: until the target is met.")
 
 
-class StatisticStudy(OwnCodeStudy, SimulatedStudy):
+class StatisticStudy(UserCodeStudy, SimulatedStudy):
     """The mean of your own function of simulated shots, or any other reduction of it."""
 
-    own_axes = ("function",)
+    point_axes = ("function",)
     function_keys = "function", "reduce"
     kind: Literal["statistic"]
     function: Annotated[Any, Checked(_function, FUNCTION_SCHEMA), PlainSerializer(str)] = Field(
@@ -89,7 +88,7 @@ class StatisticStudy(OwnCodeStudy, SimulatedStudy):
     )
 
     @model_validator(mode="after")
-    def _consistent(self) -> Self:
+    def _check_consistency(self) -> Self:
         if self.dt and self.simulate.dt:
             raise InputError("dt is given for both the study and simulate. Keep one.")
         if (dt := self.dt or self.simulate.dt) and dt > self.simulate.t_max:
@@ -155,9 +154,6 @@ class StatisticStudy(OwnCodeStudy, SimulatedStudy):
         return super().drawn_axes() | controls
 
 
-_RESAMPLING = 1e-5  # seconds for each shot, over all calls of a usual `reduce`
-
-
 def conditions(study: StatisticStudy, seed: int) -> Iterator[tuple[Case, Task, Statistic, Any]]:
     """Yield each case under each controller, with a point that has no parameters yet."""
     asked = study.simulate
@@ -170,18 +166,19 @@ def conditions(study: StatisticStudy, seed: int) -> Iterator[tuple[Case, Task, S
 
 def _work(task: Task, point: Statistic) -> Work[Statistic]:
     """Estimate the work at the step for a smooth mean. A job may find that it needs a shorter."""
-    traits, dt = point.function.traits, point.first_step(task)
+    traits = point.function.traits
+    dt = point.first_step(task)
     batch = point.batch(task, dt)
-    shots = point.own_shots(task) or max(traits.variance / task.own_target**2, batch, 256)
+    shots = point.shard_shots(task) or max(traits.variance / task.shard_target**2, batch, 256)
     samples = point.samples(dt)
     substeps = point.substeps(task, dt, (shots * task.shards) ** -0.5)
     lanes = shots * max(kernels.WIDTH / batch, 1)
     steps = lanes * samples * point.save_every * substeps * (3 if point.feedback else 1)
-    seconds = costs.simulating(task.setup, steps, lanes * samples)
-    own = shots * samples * traits.nanoseconds * costs.NANOSECOND
+    seconds = costs.simulation_seconds(task.setup, steps, lanes * samples)
+    in_function = shots * samples * traits.nanoseconds * costs.NANOSECOND
     if point.reduce:  # it keeps its shots' values, and so runs by itself
-        return Work(point, 0.0, None, seconds + own + shots * _RESAMPLING, 1200)
-    return Work(point, seconds, None, own, 200)
+        return Work(point, 0.0, None, seconds + in_function + shots * _RESAMPLING, 1200)
+    return Work(point, seconds, None, in_function, 200)
 
 
 def plan(study: StatisticStudy, seed: int) -> Iterator[Job]:
@@ -190,4 +187,4 @@ def plan(study: StatisticStudy, seed: int) -> Iterator[Job]:
         with place():
             points = [_work(task, replace(point, function=f, reduce=reduce)) for f, reduce in pairs]
         for block in blocks_by_code(points, "function", study.points_per_job):
-            yield from sharded(case, task, block, study.function.label)
+            yield from shard_jobs(case, task, block, study.function.label)

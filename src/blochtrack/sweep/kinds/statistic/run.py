@@ -16,17 +16,13 @@ from blochtrack.sweep.kinds.statistic.means import Means
 from blochtrack.sweep.kinds.statistic.spec import MOST_KEPT, THINNINGS, Statistic
 from blochtrack.sweep.kinds.statistic.thinning import Limit
 from blochtrack.sweep.kinds.statistic.trial import probes, try_out
-from blochtrack.sweep.kinds.statistic.values import (
-    Layout,
-    Values,
-    call_statistic,
-    check_same_layout,
-)
+from blochtrack.sweep.kinds.statistic.values import Layout, Values, call_statistic, check_layout
 from blochtrack.sweep.sampling.task import PointsSpec, Task
 
 __all__ = ["probes", "run", "try_out"]
 _FEWEST = 256  # shots, which give an error to about 5 %
-_FEWEST_KEPT, _FEWEST_CARRIERS = 32, 10  # shots that are not NaN, and that carry the variance
+_FEWEST_KEPT = 32  # shots that are not NaN
+_FEWEST_EFFECTIVE = 10  # shots that carry the variance
 _PATIENCE = 2**17  # shots that are spent on a value which has no error yet
 _MOST_FOR_HEAVY_TAIL = 2**20
 _SPOT_CHECK = 8  # once the step's bias is known, one in so many batches is still thinned
@@ -49,7 +45,7 @@ def _shots_needed(
     needed = np.where(estimate.has_heavy_tail, needed.clip(0, _MOST_FOR_HEAVY_TAIL), needed)
     # The error of a curve's least certain place must be sound. Its far tails never are.
     is_leading = error >= _largest_by_name(estimate.layout, error)
-    is_unsound = estimate.has_heavy_tail | (estimate.carriers < _FEWEST_CARRIERS)
+    is_unsound = estimate.has_heavy_tail | (estimate.n_eff < _FEWEST_EFFECTIVE)
     is_unknown = (estimate.shots < _FEWEST_KEPT) | np.isnan(error) | (is_leading & is_unsound)
     # An event as large as the name's values stays below the target if it is rarer than 1 in `size`.
     size = _largest_by_name(estimate.layout, np.abs(limit.value)) / target
@@ -63,7 +59,8 @@ class _Sampler:
 
     def __init__(self, task: Task, point: Statistic) -> None:
         self.task, self.point = task, point
-        self.first_step, self.fixed = point.first_step(task), point.own_shots(task)
+        self.first_step = point.first_step(task)
+        self.fixed = point.shard_shots(task)
         self.outcome: Outcome | None = None
         self.unsettled: list[str] = []
         self.first_change: dict[str, tuple[float, int]] = {}  # under thinning, and the halvings
@@ -71,25 +68,30 @@ class _Sampler:
         self._start(0)
 
     def _start(self, halvings: int) -> None:
-        self.halvings, self.dt = halvings, self.first_step / 2**halvings
+        self.halvings = halvings
+        self.dt = self.first_step / 2**halvings
         self.substeps = self.point.substeps(self.task, self.dt, self.precision)
         self.samples = self.point.samples(self.dt)
         self.levels = 1 if self.task.dt else 1 + sum(self.samples % k == 0 for k in THINNINGS)
         self.simulated = 0
-        self.next_look: float = min(_FEWEST, self.fixed or _FEWEST)
+        self.next_check: float = min(_FEWEST, self.fixed or _FEWEST)
         self.compares = True
 
-    def _values(self, run: Simulation, number: int, is_shared: bool) -> list[Values]:
+    def _evaluate(self, run: Simulation, number: int, is_shared: bool) -> list[Values]:
         """Call the function on a batch as it is, and thinned. Each call gets the same `rng`."""
-        function, runs = self.point.function, [batches.copy_shots(run) if is_shared else run]
+        function = self.point.function
+        runs = [batches.copy_shots(run) if is_shared else run]
         while len(runs) < self.levels and (self.compares or number % _SPOT_CHECK == 0):
             runs.append(batches.halve_samples(runs[-1]))
-        seed, levels = batches.batch_seed(self.task, self.dt, number), []
-        for level, own in enumerate(runs):
+        seed = batches.batch_seed(self.task, self.dt, number)
+        levels = []
+        for level, thinned in enumerate(runs):
             try:
-                values = call_statistic(function, own, self.task.setup, np.random.default_rng(seed))
+                values = call_statistic(
+                    function, thinned, self.task.setup, np.random.default_rng(seed)
+                )
                 if self.simulated:
-                    check_same_layout(function, self.layouts[level], values.layout)
+                    check_layout(function, self.layouts[level], values.layout)
             except InputError:
                 if not level:
                     raise
@@ -100,8 +102,9 @@ class _Sampler:
 
     def add(self, run: Simulation, number: int, is_shared: bool) -> None:
         if number == 2 * _SPOT_CHECK - 1:  # a larger batch than the trial's shows rarer faults
-            batches.check_shots_are_independent(self.point.function, run, self.task.setup)
-        levels, reduce = self._values(run, number, is_shared), self.point.reduce
+            batches.check_independence(self.point.function, run, self.task.setup)
+        levels = self._evaluate(run, number, is_shared)
+        reduce = self.point.reduce
         if not self.simulated:
             self.layouts: list[Layout] = [values.layout for values in levels]
             self.tally = Bootstrap(reduce, self.samples) if reduce else Means(levels, self.samples)
@@ -111,8 +114,8 @@ class _Sampler:
         most = self.fixed or math.inf
         if reduce and not self.fixed:
             most = MOST_KEPT // (values * self.task.shards) - shots + 1
-        if self.simulated >= min(self.next_look, most):
-            self._look(most)
+        if self.simulated >= min(self.next_check, most):
+            self._check_progress(most)
 
     def _needs_substeps(self, estimate: Estimate, limit: Limit, goal: np.ndarray) -> bool:
         """Whether the simulator's own bias could show, now that the values' size is known."""
@@ -151,7 +154,7 @@ class _Sampler:
         if not is_biased.any():
             return self.halvings
         variance = np.fmax.reduce(estimate.shifts.covariance[:, 0, 0], initial=0)
-        shots = self.fixed or self.simulated * variance / self.task.own_target**2
+        shots = self.fixed or self.simulated * variance / self.task.shard_target**2
         further = 2 if (left > 2 * goal).any() else 1
         while further and not self._can_halve(self.halvings + further, shots):
             further -= 1
@@ -177,8 +180,8 @@ class _Sampler:
                     names.append(name)
         return names
 
-    def _look(self, most: float) -> None:
-        """Finish, change the step, or say when to look again."""
+    def _check_progress(self, most: float) -> None:
+        """Finish, change the step, or say when to check again."""
         task = self.task
         estimate = self.tally.estimate(self.levels).without_shifts(self.unsettled)
         limit = estimate.limit()
@@ -193,37 +196,38 @@ class _Sampler:
                 self._start(halvings)
                 return
         # More shots cannot lower a bias that the shortest step leaves.
-        floor = np.fmax(np.nan_to_num(limit.bias) / task.own_target, 1)
+        floor = np.fmax(np.nan_to_num(limit.bias) / task.shard_target, 1)
         error = np.where(limit.certain_bias > goal / 2, limit.noise / floor, limit.error)
         error[self._is_stuck(estimate, limit, goal)] = 0
         needed = self.fixed or _shots_needed(
-            estimate, limit, error, self.simulated, task.own_target
+            estimate, limit, error, self.simulated, task.shard_target
         )
         if self.simulated >= min(needed, most):
             kept = []
             if isinstance(self.tally, Bootstrap) and task.shards > 1:
-                kept = self.tally.joined(self.levels)
+                kept = self.tally.join_batches(self.levels)
             self.outcome = Outcome(self.dt, self.simulated, self.unsettled, estimate, kept)
             return
-        margin = 1.15 if self.point.reduce else 1.0  # each look resamples anew, at some cost
-        self.next_look = min(margin * needed, 4 * self.simulated)
+        margin = 1.15 if self.point.reduce else 1.0  # each check resamples anew, at some cost
+        self.next_check = min(margin * needed, 4 * self.simulated)
         relative = limit.comparison_noise[goal > 0] / goal[goal > 0]
         excess = (3 * np.fmax.reduce(relative, initial=0)) ** 2 / task.shards
         is_known = excess <= 1
-        if not (is_known or self.point.reduce):  # look when the thinning can be spared
-            self.next_look = min(self.next_look, max(1.1 * excess, 1.3) * self.simulated)
+        if not (is_known or self.point.reduce):  # check when the thinning can be spared
+            self.next_check = min(self.next_check, max(1.1 * excess, 1.3) * self.simulated)
         is_leading = limit.error >= _largest_by_name(estimate.layout, limit.error)
-        is_rare = (is_leading & (estimate.carriers < 100)) | estimate.may_hide_event(limit)
+        is_rare = (is_leading & (estimate.n_eff < 100)) | estimate.may_hide_event(limit)
         self.compares = bool(self.point.reduce or not is_known or is_rare.any())
 
 
 def _sample(task: Task, points: list[Statistic]) -> list[Outcome]:
-    """The points that are at one step see the same shots, and each stops at its own batch."""
+    """Points at one step have common random numbers, and each stops at its own batch."""
     samplers = [_Sampler(task, point) for point in points]
     while waiting := [sampler for sampler in samplers if not sampler.outcome]:
         dt, substeps = max((sampler.dt, sampler.substeps) for sampler in waiting)
         running = [one for one in waiting if (one.dt, one.substeps) == (dt, substeps)]
-        fixed, size = running[0].fixed, points[0].batch(task, dt)
+        fixed = running[0].fixed
+        size = points[0].batch(task, dt)
         for number in count():
             parallel.checkpoint()
             shots = min(size, fixed - number * size) if fixed else size

@@ -10,7 +10,7 @@ from blochtrack.support.code_hash import digest
 from blochtrack.support.errors import InputError
 from blochtrack.support.user_code import UserFunction
 from blochtrack.sweep.kinds.statistic.spec import Statistic
-from blochtrack.sweep.kinds.statistic.values import call_statistic, check_same_layout
+from blochtrack.sweep.kinds.statistic.values import call_statistic, check_layout
 from blochtrack.sweep.sampling.task import Task
 
 _ROUNDING = 1e-5  # of a name's largest value; a function may work in single precision
@@ -65,7 +65,7 @@ def halve_samples(run: Simulation) -> Simulation:
     )
 
 
-def check_shots_are_independent(function: UserFunction, run: Simulation, setup: Setup) -> None:
+def check_independence(function: UserFunction, run: Simulation, setup: Setup) -> None:
     """Refuse a function whose value for a shot changes when the batch is halved and reversed.
 
     A value that also changes from call to call draws fresh random numbers, and may do so.
@@ -76,7 +76,7 @@ def check_shots_are_independent(function: UserFunction, run: Simulation, setup: 
         # A function that continues the run gets fresh random numbers from that, too.
         some = replace(copy_shots(run, shots), _batches=(), _seed=seed)
         values = call_statistic(function, some, setup, np.random.default_rng(seed))
-        check_same_layout(function, first.layout, values.layout)
+        check_layout(function, first.layout, values.layout)
         return values.array
 
     def differ(one: np.ndarray, other: np.ndarray) -> np.ndarray:

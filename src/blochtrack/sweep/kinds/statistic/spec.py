@@ -1,4 +1,4 @@
-"""What a job is told, and the shots that follow from it."""
+"""A point of a `statistic` study, and the step and the batches that follow from it."""
 
 import math
 from dataclasses import dataclass, replace
@@ -24,8 +24,8 @@ MOST_KEPT = 10**7  # shots times values, which `reduce` gets at one point
 
 def _common_interval(longest: float, times: list[float]) -> float:
     """Find the longest interval that goes into each time."""
-    shares = [Fraction(time / times[0]).limit_denominator(10**6) for time in times]
-    common = times[0] / math.lcm(*(share.denominator for share in shares))
+    ratios = [Fraction(time / times[0]).limit_denominator(10**6) for time in times]
+    common = times[0] / math.lcm(*(ratio.denominator for ratio in ratios))
     if common < min(longest, *times) / 50:
         raise InputError(
             "with feedback, t_max, delta_t and latency must be whole numbers of steps, and "
@@ -94,9 +94,8 @@ class Statistic:
             return 1
         precision = min(max(precision, 1e-6), _ROUGH)
         is_split = len(task.setup.detectors) > 1
-        for_moments = rates(task.setup).fastest / math.sqrt(
-            precision / 2 / (1 if is_split else 0.3)
-        )
+        coefficient = 1 if is_split else 0.3
+        for_moments = rates(task.setup).fastest / math.sqrt(precision / 2 / coefficient)
         count = round_up(0.9 * dt * max(for_moments, 1 / self._longest_step(task, precision)))
         return count + count * self.save_every % 2 if is_split else count
 
@@ -104,7 +103,7 @@ class Statistic:
         return round_up(self.t_max / dt / self.save_every)
 
     def _shot_bytes(self, task: Task, dt: float) -> int:
-        return 8 * self.samples(dt) * (3 + len(task.setup.detectors) + 3 * bool(self.feedback))
+        return 8 * self.samples(dt) * (3 + len(task.setup.detectors) + (3 if self.feedback else 0))
 
     def fits(self, task: Task, dt: float) -> bool:
         return self._shot_bytes(task, dt) <= _SHOT_BYTES
@@ -122,6 +121,6 @@ class Statistic:
         shots = int(min(max(_BATCH_BYTES // each, 1), _MOST_SHOTS))
         return shots - shots % kernels.WIDTH or shots
 
-    def own_shots(self, task: Task) -> int | None:
-        """Give this shard's share of a fixed number of shots."""
+    def shard_shots(self, task: Task) -> int | None:
+        """Give this shard's part of a fixed number of shots."""
         return self.shots and (self.shots + task.shard) // task.shards

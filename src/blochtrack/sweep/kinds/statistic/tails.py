@@ -1,4 +1,4 @@
-"""Telling whether a few shots carry a mean, which then has no usable standard error."""
+"""Heavy tails: the effective sample size of a variance, and a generalised Pareto fit."""
 
 import math
 
@@ -6,7 +6,7 @@ import numpy as np
 
 _KEPT = 256  # largest deviations of each value
 _FEWEST_TO_FIT = 20
-MANY_CARRIERS = 50  # with more, a tail is too light or too short to matter
+MANY_EFFECTIVE = 50  # with more, a tail is too light or too short to matter
 
 
 def pareto_shape(excesses: np.ndarray) -> float:
@@ -48,16 +48,16 @@ class Tails:
         both = np.concatenate([self.largest, large], axis=1)
         self.largest = np.partition(both, -_KEPT, axis=1)[:, -_KEPT:]  # the least comes first
 
-    def count_carriers(self, squares: np.ndarray) -> np.ndarray:
+    def effective_shots(self, squares: np.ndarray) -> np.ndarray:
         """Give (Σd²)² / Σd⁴, the effective number of shots that carry the variance."""
         with np.errstate(divide="ignore", invalid="ignore"):
             fractions = (self.largest / np.sqrt(squares)[:, None]) ** 2
             return np.where(squares > 0, 1 / (fractions**2).sum(axis=1), np.inf)
 
-    def fit_shapes(self, shots: np.ndarray, carriers: np.ndarray) -> np.ndarray:
-        """Fit the tail of each value that has few carriers. The others get NaN."""
+    def fit_shapes(self, shots: np.ndarray, n_eff: np.ndarray) -> np.ndarray:
+        """Fit the tail of each value that has few effective shots. The others get NaN."""
         shapes = np.full(len(shots), np.nan)
-        for i in np.flatnonzero(carriers < MANY_CARRIERS):
+        for i in np.flatnonzero(n_eff < MANY_EFFECTIVE):
             size = int(min(shots[i] / 5, 3 * math.sqrt(shots[i]), _KEPT - 1))
             threshold, *tail = np.sort(self.largest[i])[-size - 1 :]
             excesses = np.array(tail) - threshold

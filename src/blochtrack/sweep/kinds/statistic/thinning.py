@@ -40,7 +40,8 @@ def match_columns(fine: Layout, coarse: Layout, samples: int, factor: int) -> np
     def key(place: Any) -> Any:
         return float(f"{place:.9g}") if isinstance(place, float) else place
 
-    columns, spans = np.full(len(fine.names), -1), coarse.spans()
+    columns = np.full(len(fine.names), -1)
+    spans = coarse.spans()
     for name, span in fine.spans().items():
         if name not in spans:
             continue
@@ -71,7 +72,8 @@ class Shifts(NamedTuple):
 
     def fill(self, layout: Layout, shared: np.ndarray, mean: np.ndarray, cov: np.ndarray) -> None:
         """Enter the shifts at the columns that all levels share, and interpolate along curves."""
-        levels, variances = mean.shape[1], self.covariance[:, 0, 0].copy()
+        levels = mean.shape[1]
+        variances = self.covariance[:, 0, 0].copy()
         self.mean[shared, 1:levels] = mean[:, 1:]
         self.covariance[shared, :levels, :levels] = cov
         for span in layout.spans().values():
@@ -111,7 +113,7 @@ class Limit(NamedTuple):
     value: np.ndarray
     noise: np.ndarray  # the statistical error
     bias: np.ndarray  # what may be left of the step's, or NaN if that is not measured
-    certain_bias: np.ndarray  # what every method leaves, beyond doubt
+    certain_bias: np.ndarray  # what every method leaves, beyond check_noise
     comparison_noise: np.ndarray  # what only more comparisons with thinned shots can lower
     is_extrapolated: np.ndarray
 
@@ -130,27 +132,27 @@ def _check(shifts: Shifts, *checks: np.ndarray) -> tuple[np.ndarray, np.ndarray,
 def _measure_bias(shifts: Shifts, noise: np.ndarray, *checks: np.ndarray) -> tuple[np.ndarray, ...]:
     """A check that is noisier than the value itself counts only if it is significant."""
     sizes, noises, certain = _check(shifts, *checks)
-    counts = (certain > 0) | (noises < 0.7 * noise)
-    return np.fmax.reduce(sizes * counts), np.fmax.reduce(certain), np.fmax.reduce(noises)
+    is_counted = (certain > 0) | (noises < 0.7 * noise)
+    return np.fmax.reduce(sizes * is_counted), np.fmax.reduce(certain), np.fmax.reduce(noises)
 
 
-def _plain(shifts: Shifts) -> Limit:
+def _without_extrapolation(shifts: Shifts) -> Limit:
     """Its bias is bounded as if it were all of the order √h."""
     value, noise = shifts.combine(_PLAIN)
     checks = [_change(_PLAIN, 0, k) / (2 ** (k / 2) - 1) for k in range(1, LEVELS)]
-    bias, certain, doubt = _measure_bias(shifts, noise, *checks[:2])
+    bias, certain, check_noise = _measure_bias(shifts, noise, *checks[:2])
     # Where these are noisy, the coarser thinnings tell more, though they overstate a smooth bias.
-    is_unclear = (doubt > noise) & (certain == 0)
+    is_unclear = (check_noise > noise) & (certain == 0)
     coarse_bias, coarse_certain, _ = _measure_bias(shifts, noise, *checks[2:])
     bias = np.fmax(bias, np.where(is_unclear, coarse_bias, np.nan))
     certain = np.fmax(certain, np.where(is_unclear, coarse_certain, np.nan))
     curvature = np.abs(shifts.curvature @ checks[1])
     bias = np.hypot(bias, curvature)
-    certain = np.maximum(certain, curvature - 3 * doubt)
-    return Limit(value, noise, bias, certain, doubt, np.zeros(len(value), bool))
+    certain = np.maximum(certain, curvature - 3 * check_noise)
+    return Limit(value, noise, bias, certain, check_noise, np.zeros(len(value), bool))
 
 
-def _smooth(shifts: Shifts) -> Limit:
+def _extrapolate_smooth(shifts: Shifts) -> Limit:
     """Cancel h and h². That needs evidence against a root, so the check's noise counts as bias.
 
     What is left has the order 3/2 or more if the shifts' noise grows as a smooth function's does.
@@ -158,14 +160,16 @@ def _smooth(shifts: Shifts) -> Limit:
     value, noise = shifts.combine(_SMOOTH)
     first, second = (shifts.combine(_change(_PLAIN, k, k + 1))[1] for k in (0, 1))
     factor = np.where(second >= _SMOOTH_GROWTH * first, 1 / (2**1.5 - 1), 1 / _ROOT)
-    [size], [doubt], [certain] = factor * np.array(_check(shifts, _change(_SMOOTH, 0, 1)))
+    [size], [check_noise], [certain] = factor * np.array(_check(shifts, _change(_SMOOTH, 0, 1)))
     curvature = np.abs(shifts.curvature @ _SMOOTH)
-    bias = np.hypot(np.hypot(size, doubt), curvature)
-    certain = np.where(doubt <= noise, np.maximum(certain, curvature - 3 * doubt), np.nan)
-    return Limit(value, noise, bias, certain, doubt, np.ones(len(value), bool))
+    bias = np.hypot(np.hypot(size, check_noise), curvature)
+    certain = np.where(
+        check_noise <= noise, np.maximum(certain, curvature - 3 * check_noise), np.nan
+    )
+    return Limit(value, noise, bias, certain, check_noise, np.ones(len(value), bool))
 
 
-def _rough(shifts: Shifts, shots: np.ndarray) -> Limit:
+def _extrapolate_rough(shifts: Shifts, shots: np.ndarray) -> Limit:
     """Cancel √h and h, which leaves the order 3/2.
 
     The series is in the ratio of the correction to the spread of the shots. Unless that is small,
@@ -173,23 +177,27 @@ def _rough(shifts: Shifts, shots: np.ndarray) -> Limit:
     """
     value, noise = shifts.combine(_ROUGH)
     checks = _change(_ROUGH, 0, 1) / (2**1.5 - 1), _change(_ROUGH, 1, 2) / (8 - 2**1.5)
-    bias, certain, doubt = _measure_bias(shifts, noise, *checks)
+    bias, certain, check_noise = _measure_bias(shifts, noise, *checks)
     [correction], [correction_noise], [least] = _check(shifts, _ROUGH - _PLAIN)
     variance = shifts.covariance[:, 0, 0] * shots
     third, least_third = (x**3 / np.maximum(variance + x**2, 1e-300) for x in (correction, least))
     curvature = np.abs(shifts.curvature @ _ROUGH)
-    doubt = np.fmax(doubt, correction_noise)
+    check_noise = np.fmax(check_noise, correction_noise)
     bias = np.hypot(np.maximum(bias, third), curvature)
-    certain = np.max([certain, least_third, curvature - 3 * doubt], axis=0)
+    certain = np.max([certain, least_third, curvature - 3 * check_noise], axis=0)
     is_unchecked = np.isnan(shifts.mean).any(axis=1)
     bias[is_unchecked] = certain[is_unchecked] = np.nan
-    return Limit(value, noise, bias, certain, doubt, np.ones(len(value), bool))
+    return Limit(value, noise, bias, certain, check_noise, np.ones(len(value), bool))
 
 
 def extrapolate(shifts: Shifts, shots: np.ndarray) -> Limit:
     """Take each value by the method with the least error. Near a tie, it stays as it is."""
     with np.errstate(over="ignore", invalid="ignore"):
-        limits = _plain(shifts), _smooth(shifts), _rough(shifts, shots)
+        limits = (
+            _without_extrapolation(shifts),
+            _extrapolate_smooth(shifts),
+            _extrapolate_rough(shifts, shots),
+        )
     errors = [
         np.nan_to_num(np.hypot(one.noise, one.bias), nan=np.inf, posinf=np.inf) for one in limits
     ]

@@ -16,17 +16,13 @@ from blochtrack.sweep.jobs.probes import Probe
 from blochtrack.sweep.jobs.trials import ends
 from blochtrack.sweep.kinds.statistic.means import Means
 from blochtrack.sweep.kinds.statistic.plan import StatisticStudy, agree_on_parameters, conditions
-from blochtrack.sweep.kinds.statistic.shots import (
-    check_shots_are_independent,
-    copy_shots,
-    simulate_batch,
-)
+from blochtrack.sweep.kinds.statistic.shots import check_independence, copy_shots, simulate_batch
 from blochtrack.sweep.kinds.statistic.spec import MOST_KEPT, Statistic
 from blochtrack.sweep.kinds.statistic.values import (
     Values,
     call_reduce,
     call_statistic,
-    check_same_layout,
+    check_layout,
 )
 from blochtrack.sweep.sampling.task import PointsSpec, Task
 
@@ -44,11 +40,11 @@ def _try_statistic(study: StatisticStudy, function: UserFunction) -> Iterator[Tr
                 shots = min(wanted, point.batch(task, dt))
                 run = simulate_batch(task, point, dt, shots, number)
                 if results:
-                    check_shots_are_independent(function, run, task.setup)
+                    check_independence(function, run, task.setup)
                 start = time.perf_counter()
                 results.append(call_statistic(function, run, task.setup, np.random.default_rng(0)))
             nanoseconds = (time.perf_counter() - start) * 1e9 / (shots * point.samples(dt))
-            check_same_layout(function, results[0].layout, results[1].layout)
+            check_layout(function, results[0].layout, results[1].layout)
         if study.reduce and (kept := (point.shots or 0) * results[1].array.shape[1]) > MOST_KEPT:
             raise InputError(
                 f"reduce would get {wording.past(kept, 'values', MOST_KEPT)}. Take fewer shots, or "
@@ -62,7 +58,7 @@ def _try_statistic(study: StatisticStudy, function: UserFunction) -> Iterator[Tr
 
 def _try_reduce(study: StatisticStudy, reduce: UserFunction) -> Iterator[Traits]:
     takes = tuple(name for name in study.parameters if study.function.takes(name))
-    variants = study.variants_of(study.function.knowing(takes=takes))
+    variants = study.variants_of(study.function.with_traits(takes=takes))
     function = next(variant for variant in variants if agree_on_parameters(variant, reduce))
     _, task, point, place = next(conditions(study, 0))
     with place():

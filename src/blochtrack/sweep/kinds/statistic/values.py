@@ -56,7 +56,7 @@ def _index_of(function: UserFunction, name: str, labels: Any, size: int) -> list
     return index
 
 
-def _named(function: UserFunction, returned: Any) -> dict[str, Any]:
+def _as_dict(function: UserFunction, returned: Any) -> dict[str, Any]:
     if not isinstance(returned, Mapping):
         return {function.label.rpartition(":")[2]: returned}
     if not returned:
@@ -80,11 +80,11 @@ def _layout(function: UserFunction, indices: dict[str, list[Any]], axes: dict[st
 def call_statistic(
     function: UserFunction, run: Simulation, setup: Setup, rng: np.random.Generator
 ) -> Values:
-    """Call it on a batch of shots, which it may overwrite."""
+    """Call it on a batch of shots, which it may overwrite, and give array[shot, value]."""
     shots = len(run.states)
     indices, axes, arrays, forms = {}, {}, [], []
     times = run.times.copy()
-    for name, value in _named(function, function(run=run, setup=setup, rng=rng)).items():
+    for name, value in _as_dict(function, function(run=run, setup=setup, rng=rng)).items():
         array = function.real_array(value, f"'{name}'")
         if array.shape[:1] != (shots,) or array.ndim > 2 or not array.size:
             raise InputError(
@@ -129,7 +129,7 @@ def call_reduce(reduce: UserFunction, values: Values) -> Values:
     """Call it on the values of all shots. An infinite result counts as NaN."""
     indices, axes, arrays = {}, {}, []
     with located("reduce"):
-        for name, value in _named(reduce, reduce(values=as_returned(values))).items():
+        for name, value in _as_dict(reduce, reduce(values=as_returned(values))).items():
             array = reduce.real_array(value, f"'{name}'")
             if array.ndim > 1 or not array.size:
                 raise InputError(
@@ -144,7 +144,7 @@ def call_reduce(reduce: UserFunction, values: Values) -> Values:
         return Values(_layout(reduce, indices, axes), np.where(np.isinf(row), np.nan, row)[None])
 
 
-def check_same_layout(function: UserFunction, layout: Layout, other: Layout) -> None:
+def check_layout(function: UserFunction, layout: Layout, other: Layout) -> None:
     if layout != other:
         raise InputError(
             f"{function} gave other names, lengths or columns for one batch of shots than for "

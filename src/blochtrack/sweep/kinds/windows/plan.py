@@ -1,7 +1,4 @@
-"""The keys of a `windows` study, and its jobs.
-
-Jobs for each case and block of τ. Built-in windows share a job, as they share trajectories.
-"""
+"""The keys of a `windows` study, and its jobs for each case and block of window lengths τ."""
 
 from collections.abc import Iterator
 from typing import Literal
@@ -11,18 +8,18 @@ from pydantic import Field
 from blochtrack.qubit.config.fields import Times
 from blochtrack.qubit.estimators import PAPER_WINDOWS
 from blochtrack.sweep.config.study import StationaryStudy
-from blochtrack.sweep.config.user_functions import OwnCodeStudy, Windows, label_of
+from blochtrack.sweep.config.user_functions import UserCodeStudy, Windows, label_of
 from blochtrack.sweep.jobs.job import Job
 from blochtrack.sweep.sampling.points import WindowPoint
-from blochtrack.sweep.sampling.sharding import blocks_by_code, sharded, tasks, tracking_work
+from blochtrack.sweep.sampling.sharding import blocks_by_code, shard_jobs, tasks, tracking_work
 
 LEAST_ETAS_FOR_MAP = 5
 
 
-class WindowsStudy(OwnCodeStudy, StationaryStudy):
+class WindowsStudy(UserCodeStudy, StationaryStudy):
     """The fidelity of running windows against their length."""
 
-    own_axes = "window", "tau", "latency", "response_time"
+    point_axes = "window", "tau", "latency", "response_time"
     function_keys = ("window",)
     kind: Literal["windows"]
     window: Windows = Field(list(PAPER_WINDOWS))
@@ -50,4 +47,4 @@ def plan(study: WindowsStudy, seed: int) -> Iterator[Job]:
             ]
         for block in blocks_by_code(points, "window", study.points_per_job):
             first = block[0].point
-            yield from sharded(case, task, block, label_of(first.window), f"tau{first.tau:.4g}")
+            yield from shard_jobs(case, task, block, label_of(first.window), f"tau{first.tau:.4g}")

@@ -16,7 +16,7 @@ from blochtrack.support.user_code import UserFunction
 FADED = 1e-4  # a difference of two directions that counts as none
 # Where a record is changed to see whether earlier estimates notice. Several, in case the function
 # works in blocks.
-_CUTS = 0.29, 0.5, 0.83
+_CUT_FRACTIONS = 0.29, 0.5, 0.83
 
 
 def norms(vectors: np.ndarray) -> np.ndarray:
@@ -28,14 +28,14 @@ def directions(estimates: np.ndarray) -> np.ndarray:
     return np.asarray(estimates / np.maximum(norms(estimates), 1e-300)[:, :, None])
 
 
-def off_zero(u: np.ndarray) -> None:
+def nudge_off_zero(u: np.ndarray) -> None:
     """Nudge a record of the cheaper step, in which a sample can be exactly 0."""
     u[::2] += 1e-12
     u[1::2] -= 1e-12
 
 
 def _seed_of(u: np.ndarray) -> int:
-    """Key random numbers by the record, so that each batch has its own and a rerun the same.
+    """Key random numbers by the record, so that each batch has fresh ones and a rerun the same.
 
     Only whether each sample rises counts, which neither a unit nor rounding changes.
     """
@@ -48,10 +48,10 @@ def _mean_change(one: np.ndarray, other: np.ndarray) -> np.ndarray:
     return np.asarray(np.abs(one - other).mean(axis=(0, 2)))
 
 
-class Own(Estimator):
+class UserEstimator(Estimator):
     """The function keeps nothing between calls, so each call begins with earlier samples.
 
-    `Runner` gives it each shot from its start. A study calls `ahead`, and then `update`.
+    `Runner` gives it each shot from its start. A study calls `estimate_ahead`, and then `update`.
     """
 
     has_model = False
@@ -59,7 +59,8 @@ class Own(Estimator):
 
     def __init__(self, function: UserFunction, setup: Setup, dt: float) -> None:
         super().__init__(setup, dt)
-        self.function, self.shown = function, plain(setup)
+        self.function = function
+        self.plain_setup = plain(setup)
 
     def cost(self) -> float:
         return self.function.traits.nanoseconds + 8
@@ -78,12 +79,16 @@ class Own(Estimator):
         lengths: np.ndarray | None = None,
         rng: np.random.Generator | None = None,
     ) -> np.ndarray:
-        """Call the function, which may overwrite u. What lies past a shot's end is not checked."""
-        function, expected = self.function, (*u.shape[:2], 3)
+        """Map u[shot, sample, detector], which may be overwritten, to [shot, sample, axis].
+
+        What lies past a shot's end, at lengths[shot], is not checked.
+        """
+        function = self.function
+        expected = (*u.shape[:2], 3)
         if rng is None and self.is_random:
             rng = np.random.default_rng(_seed_of(u))
-        given = function(u=u, dt=self.dt, setup=self.shown, rng=rng)
-        estimates = function.real_array(given, "the estimates")
+        returned = function(u=u, dt=self.dt, setup=self.plain_setup, rng=rng)
+        estimates = function.real_array(returned, "the estimates")
         if estimates.shape != expected:
             raise InputError(
                 f"{function} gave the shape {estimates.shape} for a record of the shape {u.shape}. "
@@ -115,7 +120,7 @@ class Own(Estimator):
             self.estimates(record.copy(), rng=rng)
         return generators[0].random() == generators[1].random()
 
-    def _notices(
+    def _depends_on_change(
         self, u: np.ndarray, usual: np.ndarray, changed: np.ndarray, part: tuple[slice, ...]
     ) -> bool:
         """Whether that part of the estimates changes with the rest of the record."""
@@ -135,13 +140,16 @@ class Own(Estimator):
 
     def check_causality(self, u: np.ndarray) -> None:
         """Refuse a function whose estimate changes when only later samples or other shots do."""
-        usual, noise = self.directions_for(u), np.random.default_rng(1)
-        for cut in sorted({int(share * u.shape[1]) + n for n, share in enumerate(_CUTS)}):
+        usual = self.directions_for(u)
+        noise = np.random.default_rng(1)
+        for cut in sorted(
+            {int(fraction * u.shape[1]) + n for n, fraction in enumerate(_CUT_FRACTIONS)}
+        ):
             if not 0 < cut < u.shape[1]:
                 continue
             changed = u.copy()
             changed[:, cut:] = noise.normal(0, 1 + u.std(), u[:, cut:].shape) - u[:, cut:]
-            if self._notices(u, usual, changed, np.s_[:, :cut]):
+            if self._depends_on_change(u, usual, changed, np.s_[:, :cut]):
                 sample = _mean_change(self.directions_for(changed), usual)[:cut].argmax()
                 raise InputError(
                     f"{self.function} looks ahead: its estimate after sample {sample} changed "
@@ -152,7 +160,7 @@ class Own(Estimator):
         for shots in (slice(0, None, 2), slice(1, None, 2)) if len(u) > 1 else ():
             changed = noise.normal(0, 1 + u.std(), u.shape) - u
             changed[shots] = u[shots]
-            if self._notices(u, usual, changed, (shots,)):
+            if self._depends_on_change(u, usual, changed, (shots,)):
                 raise InputError(
                     f"{self.function} mixes the shots: its estimates for some changed when only "
                     "the others did. In u[shot, sample, detector] the time is axis 1, so filter "
@@ -183,15 +191,18 @@ class Own(Estimator):
     def start(self, initial: np.ndarray) -> np.ndarray:
         return np.empty((initial.shape[1], 0, len(self.setup.detectors)))
 
-    def ahead(self, past: np.ndarray, signals: list[Signal]) -> tuple[list[np.ndarray], np.ndarray]:
+    def estimate_ahead(
+        self, past: np.ndarray, signals: list[Signal]
+    ) -> tuple[list[np.ndarray], np.ndarray]:
         """Give the estimates for each of the next blocks, and the samples to remember."""
-        (lanes, known, detectors), size = past.shape, len(signals[0].record)
+        (lanes, known, detectors) = past.shape
+        size = len(signals[0].record)
         u = np.empty((lanes, known + size * len(signals), detectors))
         u[:, :known] = past
         for signal, block in zip(signals, np.split(u[:, known:], len(signals), 1), strict=True):
             kernels.shots.to_shots(signal.record, block)
         if self.function.traits.is_smooth:
-            off_zero(u)
+            nudge_off_zero(u)
         past = u[:, -self.overlap :].copy()
         estimates = self.estimates(u)[:, known:]
         if not 1e-3 < self.function.traits.scale < 1e10:  # a tiny one would count as none
