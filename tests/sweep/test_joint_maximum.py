@@ -10,6 +10,7 @@ from scipy.signal import lfilter
 import blochtrack as bt
 from blochtrack.sweep.answers import sentences
 from blochtrack.sweep.answers.intervals import Interval
+from tests.common.helpers import plan_of
 from tests.common.hills import HILLS, ridge, trials
 
 
@@ -140,3 +141,8 @@ def test_the_gain_and_tau_of_a_loop_are_tuned_together():
 
 def test_a_value_is_not_rounded_out_of_its_interval():
     assert sentences.digits(Interval(1234.5, 1232, 1237)) == "1234"
+
+
+def test_a_loop_without_a_window_can_be_refined():
+    study = {"kind": "feedback", "law": "direct", "gain": [1, 2], "refine": 0.1}
+    assert any(job.after for job in plan_of(study).jobs.values())

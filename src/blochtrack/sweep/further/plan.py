@@ -49,7 +49,7 @@ def _refining_work(study: StationaryStudy) -> float:
     sizes = [
         len(values)
         for name, values in study.numeric_axes().items()
-        if name.startswith(_TUNED) and len(values) > 1
+        if name.startswith(_TUNED) and values and len(values) > 1
     ]
     joint = _JOINT_POINTS * len(sizes) ** 2 / math.prod(sizes) if len(sizes) > 1 else 0
     return max(_POINTS / study.count_refined(), joint)
