@@ -10,6 +10,8 @@ from blochtrack.support import style
 from blochtrack.support.code_hash import imported
 from blochtrack.sweep.kinds.binned.figures import curves
 
+_SUMMARY = ["eta", "best_fidelity", "answer_fidelity", "answer_design"]
+
 
 def figure(etas, widths):
     rows = pd.MultiIndex.from_product([etas, widths], names=["eta", "delta_t"]).to_frame(
@@ -17,9 +19,10 @@ def figure(etas, widths):
     )
     top = np.sqrt(rows["eta"])
     table = rows.assign(algorithm="optimal", fidelity=top * np.exp(-rows["delta_t"]), stderr=1e-4)
-    table = table.assign(length=top, length_exact=top, samples=1)
+    table = table.assign(length=top, length_exact=top, samples=1, refined=False)
+    table = table.assign(fidelity_exact=np.nan, fidelity_blind=0.0)
     table.attrs["study"] = {"eta": etas, "setup": {"detectors": [{"axis": "z"}]}}
-    return curves(table)
+    return curves(table, pd.DataFrame(columns=_SUMMARY))
 
 
 @pytest.mark.parametrize(("setups", "panels"), [(24, 24), (60, 48)])

@@ -11,6 +11,7 @@ from blochtrack.lab.setup_file import read_setup_file
 from blochtrack.support.tables import FORMAT_VERSION, read_table
 from blochtrack.support.yaml_files import read_yaml
 from blochtrack.sweep.config.top_level import parse_config, parse_study
+from blochtrack.sweep.folder import read_summary
 from tests.common.helpers import ROOT, Folder, blochtrack, read_tables
 
 versions = pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
@@ -31,6 +32,24 @@ def test_tables_open_whole_and_can_be_drawn(tmp_path, version):
             assert parse_study(table.attrs["study"]).name == study.name
         bt.read_study(tmp_path / study.name).plot(figure := tmp_path / "figure.png")
         assert figure.exists()
+
+
+@pytest.mark.parametrize(
+    "folder", sorted(ROOT.glob("tests/stored/*/results/*")), ids=lambda f: f"{f.parts[-3]}-{f.name}"
+)
+def test_an_old_table_keeps_its_values_and_gains_only_null_or_neutral_columns(folder):
+    result = bt.read_study(folder)
+    pairs = [(result.summary, read_summary(folder / "summary.csv"))]
+    pairs += [(result.tables[file.stem], read_table(file)) for file in folder.glob("*.parquet")]
+    neutral = {"latency": 0, "response_time": 0, "refined": False, "index_name": ""}
+    for now, then in pairs:
+        pd.testing.assert_frame_equal(now[then.columns], then, check_exact=True)
+        assert now.attrs == then.attrs
+        for name in set(now) - set(then):
+            assert (now[name] == neutral[name] if name in neutral else now[name].isna()).all()
+    assert result.summary.columns[-1] == "answer"
+    assert "nan" not in repr(result).split()
+    assert result.plot().axes
 
 
 @versions

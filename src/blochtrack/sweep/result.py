@@ -12,10 +12,10 @@ import pandas as pd
 
 from blochtrack.support.errors import InputError, suggest
 from blochtrack.support.files import File, check_picture
-from blochtrack.support.tables import read_table, stored_stamp
+from blochtrack.support.tables import stored_stamp
 from blochtrack.sweep.answers.closing import closing
-from blochtrack.sweep.folder import read_summary
 from blochtrack.sweep.registry import KINDS, Kind
+from blochtrack.sweep.stored import read_stored_table
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -130,10 +130,9 @@ def read_study(folder: str | os.PathLike[str]) -> StudyResult:
         if study.get("kind") in KINDS:
             stems = KINDS[study["kind"]].config.model_construct(**study).tables()
             if file.stem in stems:
-                tables = {stem: read_table(path / f"{stem}.parquet") for stem in stems}
-                if study.get("solve"):
-                    tables["solution"] = read_summary(path / "solution.csv")
-                return StudyResult(tables, read_summary(path / "summary.csv"))
+                read = partial(read_stored_table, path, study["kind"])
+                stems = [*stems, "solution"] if study.get("solve") else stems
+                return StudyResult({stem: read(stem) for stem in stems}, read("summary"))
     raise InputError(
         f"{folder} has a summary, but its tables are missing or damaged. Run it again."
     )

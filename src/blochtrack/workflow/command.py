@@ -146,18 +146,11 @@ def merge(summary: str, trigger: str) -> None:
 
 def plot(kind: str, code: str, *files: str) -> None:
     """Write the figures, from the tables beside them."""
-    from blochtrack.support.tables import read_table
-    from blochtrack.sweep.folder import read_summary
+    from blochtrack.sweep.stored import read_stored_table
 
     folder = Path(files[0]).parent
-
-    def table(stem: str) -> Any:
-        if stem == "summary":
-            return read_summary(folder / "summary.csv")
-        return read_table(folder / f"{stem}.parquet")
-
     _check_code(kind, "plot", code)
-    engine.plot(kind, table, list(map(Path, files)))
+    engine.plot(kind, lambda stem: read_stored_table(folder, kind, stem), list(map(Path, files)))
 
 
 ACTIONS: dict[str, Callable[..., None]] = {f.__name__: f for f in (plan, run_job, merge, plot)}

@@ -54,6 +54,17 @@ def _aligned(cells: list[list[str]]) -> list[str]:
     return ["  ".join(map(str.ljust, row, widths)).rstrip() for row in cells]
 
 
+def _with_shots(mean: str, row: Row) -> str:
+    """Add to a statistic's mean what its number of shots implies."""
+    if mean == "nan" and row["shots"]:
+        mean = "a curve, which is in the table"
+    if (limit := _number(row["upper_limit"])) > 0:
+        mean += f", and any other value has a probability below {limit:.2g}"
+    if row["shots"] < row["simulated"]:
+        mean += f" over the {row['shots']:.0f} of {row['simulated']:.0f} shots that are not NaN"
+    return mean
+
+
 def _table(study: Row, rows: list[Row], ranking: Ranking, best: Row | None) -> list[str]:
     names = {*_CONDITIONS, *swept_keys(study.get("sweep", {})), "answer_design"}
     if not ranking.sign:
@@ -68,12 +79,8 @@ def _table(study: Row, rows: list[Row], ranking: Ranking, best: Row | None) -> l
     cells = [[*(column.removeprefix("answer_") for column in columns), ranking.title]]
     for row in shown:
         merit = wording.with_error(_number(row[ranking.merit]), _number(row[ranking.error]))
-        if not ranking.sign and merit == "nan" and _number(row["shots"]):
-            merit = "a curve, which is in the table"
-        if (limit := _number(row.get("upper_limit"))) > 0:
-            merit += f", and any other value has a probability below {limit:.2g}"
-        if (kept := _number(row.get("shots"))) < (simulated := _number(row.get("simulated"))):
-            merit += f" over the {kept:.0f} of {simulated:.0f} shots that are not NaN"
+        if not ranking.sign:
+            merit = _with_shots(merit, row)
         cells.append([*(_text(row[column]) for column in columns), merit])
     lines = _aligned(cells)
     if len(shown) < len(rows):
@@ -87,7 +94,7 @@ def _across_setups(study: Row, summary: list[Row], ranking: Ranking) -> list[str
         steps = [_number(row["dt"]) for row in summary]
         span = " to ".join(dict.fromkeys(f"{dt:.3g}" for dt in (min(steps), max(steps))))
         numbers = [row for row in summary if _text(row["mean"])]
-        if all(_text(row.get("step_bias")) for row in numbers):
+        if all(_text(row["step_bias"]) for row in numbers):
             measured = f"The errors include the bias that is left of the step, dt = {span}."
             return [*lines, measured] if numbers else lines
         where = ", where step_bias is empty" if _distinct(numbers, "step_bias") else ""
@@ -111,7 +118,8 @@ def _at_most(sentences: list[str], where: str) -> list[str]:
 def closing(study: Row, summary: list[Row], solution: list[Row]) -> list[str]:
     """Give the lines for a study, which is as a table's metadata describes it."""
     answers, ranking = _distinct(summary, "answer"), _RANKINGS.get(study["kind"])
-    if len(answers) > 1 and ranking and ranking.error in summary[0]:
+    has_errors = ranking and any(_text(row[ranking.error]) for row in summary)
+    if len(answers) > 1 and ranking and (has_errors or not ranking.sign):
         lines = _across_setups(study, summary, ranking)
         notes = [note for note in _distinct(summary, "warning") if note not in lines[0]]
         lines += _at_most(notes, "summary.csv")

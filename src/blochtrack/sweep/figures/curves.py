@@ -153,17 +153,16 @@ def draw_limits(ax: Axes, rows: pd.DataFrame, x: str, colour: Any) -> None:
 
 
 def draw_exact(ax: Axes, curve: pd.DataFrame, x: str, colour: Any) -> None:
-    if "fidelity_exact" in curve:
-        planned = curve.iloc[drawing.thinned(range(len(curve)), 14)]
-        ax.plot(planned[x], planned["fidelity_exact"], color=colour, **drawing.EXACT)
+    shown = curve.iloc[drawing.thinned(range(len(curve)), 14)]
+    ax.plot(shown[x], shown["fidelity_exact"], color=colour, **drawing.EXACT)
 
 
 def has_blind(table: pd.DataFrame) -> bool:
-    return "fidelity_blind" in table and bool((table["fidelity_blind"] > 0).any())
+    return bool((table["fidelity_blind"] > 0).any())
 
 
 def limit_keys(table: pd.DataFrame, x: str) -> list[Line2D]:
     keys = [key("ceiling ⟨r⟩", **BOUND)]
-    if "fidelity_exact" in table and table[[x, "fidelity_exact"]].notna().all(axis=1).any():
+    if table[[x, "fidelity_exact"]].notna().all(axis=1).any():
         keys.insert(0, key("exact", **drawing.EXACT))
     return [*keys, key("ignoring the record", **BLIND)] if has_blind(table) else keys

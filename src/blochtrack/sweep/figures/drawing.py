@@ -76,7 +76,7 @@ def is_numeric(values: pd.Series) -> bool:
 
 
 def planned(table: pd.DataFrame) -> pd.DataFrame:
-    """Select the rows of the grid. Those of `refine` lie off it, in several axes at once."""
+    """Select the rows of the grid. Only the kinds that offer `refine` have others."""
     return table[~table["refined"]] if "refined" in table else table
 
 

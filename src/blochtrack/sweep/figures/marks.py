@@ -20,14 +20,10 @@ def _printed(values: pd.Series) -> pd.Series:
     return values.map(lambda x: f"{x:.8g}" if isinstance(x, float | int) else str(x))
 
 
-def recommended(summary: pd.DataFrame | None, rows: pd.DataFrame, axes: list[str]) -> Any:
-    """Find the summary's best row among those that lie on these rows of the table, or None.
-
-    A summary of version 1.2 or earlier has no intervals, and gets no marks.
-    """
-    if summary is None or "answer_design" not in summary:
-        return None
-    for axis in (axis for axis in axes if axis in summary):
+def recommended(summary: pd.DataFrame, rows: pd.DataFrame, axes: list[str]) -> Any:
+    """Find the summary's best row among those that lie on these rows of the table, or None."""
+    summary = summary.dropna(subset="answer_design")
+    for axis in axes:
         summary = summary[_printed(summary[axis]).isin(_printed(rows[axis].drop_duplicates()))]
     summary = summary[summary["best_fidelity"] == summary["answer_fidelity"]]
     return None if summary.empty else summary.loc[summary["best_fidelity"].idxmax()]

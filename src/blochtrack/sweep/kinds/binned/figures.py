@@ -36,7 +36,7 @@ def _mark(ax: Axes, rows: pd.DataFrame, x: str, row: pd.Series) -> None:
         mark(ax, row, "widest_delta_t", level, rows[x], LIMIT)
 
 
-def curves(points: pd.DataFrame, summary: pd.DataFrame | None = None) -> Figure:
+def curves(points: pd.DataFrame, summary: pd.DataFrame) -> Figure:
     table = drawing.planned(points)
     x, x_label, axes = abscissa(table, "delta_t")
     table, notes = named_curves(table, "algorithm", x)

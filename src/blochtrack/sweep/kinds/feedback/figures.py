@@ -73,7 +73,7 @@ def _with_loops(table: pd.DataFrame) -> pd.DataFrame:
     return table.assign(loop=names.str.removesuffix(" on signal"))
 
 
-def curves(points: pd.DataFrame, summary: pd.DataFrame | None = None) -> Figure:
+def curves(points: pd.DataFrame, summary: pd.DataFrame) -> Figure:
     table = _with_loops(drawing.planned(points))
     varying = _conditions(table)
     abscissas = _abscissas(table, varying)

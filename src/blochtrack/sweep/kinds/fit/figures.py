@@ -41,7 +41,7 @@ def parameters(table: pd.DataFrame, summary: pd.DataFrame) -> Figure:
         if len(axes) == 1 and table[axes[0]].dtype == float and np.isfinite(table[axes[0]]).all()
         else None
     )
-    statuses = dict(zip(records, summary.get("status", ["ok"] * len(summary)), strict=True))
+    statuses = dict(zip(records, summary["status"], strict=True))
     skipped = [] if swept else np.flatnonzero(~is_fitted).tolist()
     groups = _shown_parameters(table)
     across = min(len(groups), 2 if len(groups) == 4 else 3)

@@ -17,7 +17,7 @@ def _quantity(name: str, rows: pd.DataFrame, axes: list[str]) -> Quantity:
     # One curve with named columns makes the whole table's index text.
     numbers = pd.to_numeric(rows["index"], errors="coerce")
     is_numeric = numbers.notna().all()
-    index_name = rows["index_name"].iloc[0] if "index_name" in rows else ""
+    index_name = rows["index_name"].iloc[0]
     index_text = labels.axis_label(rows, "t") if index_name == "t" else index_name
     return quantity._replace(
         rows=rows.assign(index=numbers) if is_numeric else rows,

@@ -27,7 +27,7 @@ from blochtrack.sweep.figures.views import Quantity, View, draw, map_or_curves
 _PRODUCT: dict[str, Any] = {"ls": ":", "lw": 0.9}
 
 
-def curves(points: pd.DataFrame, summary: pd.DataFrame | None = None) -> Figure:
+def curves(points: pd.DataFrame, summary: pd.DataFrame) -> Figure:
     table = drawing.planned(points)
     x, x_label, axes = abscissa(table, "tau")
     table, notes = named_curves(table, "window", x)
