@@ -87,7 +87,7 @@ def _curve(
 def _answer(question: Question, curve: Curve) -> Interval:
     if question.loss:
         return crossing(curve, curve.at(0)._replace(mean=curve.y[0] - question.loss))
-    return peak(curve, is_share=question.high < 1).place
+    return peak(curve, is_fraction=question.high < 1).place
 
 
 def _grid(question: Question, rng: np.random.Generator) -> np.ndarray:
@@ -112,7 +112,7 @@ def quoted_fidelities(kind: Callable[..., Question], grids: int, seed: int = 0) 
     for _ in range(grids):
         x = _grid(question := kind(rng), rng)
         place, value, error = peak(_curve(question, x, *_noise(rng), rng), question.high < 1)
-        error = np.linalg.norm([*value.shared, value.own, error])
+        error = np.linalg.norm([*value.shared, value.independent, error])
         held += abs(value.mean - question.shape(place.best)) <= 2 * error
     return held / grids
 

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 from blochtrack.support import style
 from blochtrack.support.code_hash import imported
-from blochtrack.sweep.kinds.binned.figures import curves
+from blochtrack.sweep.kinds.binned.figures import draw_curves
 
 _SUMMARY = ["eta", "best_fidelity", "answer_fidelity", "answer_design"]
 
@@ -22,7 +22,7 @@ def figure(etas, widths):
     table = table.assign(length=top, length_exact=top, samples=1, refined=False)
     table = table.assign(fidelity_exact=np.nan, fidelity_blind=0.0)
     table.attrs["study"] = {"eta": etas, "setup": {"detectors": [{"axis": "z"}]}}
-    return curves(table, pd.DataFrame(columns=_SUMMARY))
+    return draw_curves(table, pd.DataFrame(columns=_SUMMARY))
 
 
 @pytest.mark.parametrize(("setups", "panels"), [(24, 24), (60, 48)])

@@ -7,7 +7,7 @@ from scipy.optimize import minimize_scalar
 import blochtrack as bt
 from blochtrack.lab.records import record as records
 from blochtrack.qubit.model.maps import rates
-from blochtrack.sweep.kinds.record.intervals import intervals
+from blochtrack.sweep.kinds.record.intervals import profile_likelihood_intervals
 from tests.common.helpers import Folder, run_study
 
 TRUE = {"eta": 0.5, "tau_meas": 1.0, "rabi": 1.5}
@@ -29,7 +29,7 @@ def test_the_intervals_cover_the_truth_at_their_stated_rate(method, dt, samples)
         setup = driven(*(grid[i] for grid, i in zip(grids, index, strict=True)))
         out = bt.track(setup, record, dt, initial=(0, 0, 1), method=method, check=False)
         surface[:, *index] = out.log_likelihood.reshape(records, shots).sum(axis=1)
-    found = np.array([intervals(grids, one, points=3e4) for one in surface])
+    found = np.array([profile_likelihood_intervals(grids, one, points=3e4) for one in surface])
     truth = np.array(list(TRUE.values()))
     covered = (found[:, :, 1] <= truth) & (truth <= found[:, :, 2])
     assert np.all(covered.mean(axis=0) >= 0.87)  # 3.7 standard errors below 0.95
@@ -39,7 +39,9 @@ def test_the_intervals_cover_the_truth_at_their_stated_rate(method, dt, samples)
 def test_intervals_of_a_correlated_gaussian():
     x, y = np.linspace(-1, 1, 6), np.linspace(0, 4, 5)
     a, b = (x[:, None] - 0.13) / 0.002, (y - 3.9) / 0.1
-    first, second = intervals([x, y], -(a * a - 1.2 * a * b + b * b) / (2 * (1 - 0.36)))
+    first, second = profile_likelihood_intervals(
+        [x, y], -(a * a - 1.2 * a * b + b * b) / (2 * (1 - 0.36))
+    )
     assert first == (
         pytest.approx(0.13, abs=1e-4),
         pytest.approx(0.12608, abs=1e-4),
@@ -95,14 +97,14 @@ def test_a_bin_is_never_rounded_to_the_samples(study):
 def test_an_interval_on_a_coarse_grid_still_holds_the_peak(grid, samples):
     """The log-likelihood of a variance of 1 is far from a polynomial."""
     grid = np.array(grid)
-    [found] = intervals([grid], -samples / 2 * (np.log(grid) + 1 / grid))
+    [found] = profile_likelihood_intervals([grid], -samples / 2 * (np.log(grid) + 1 / grid))
     assert found.low < 1 < found.high
     assert abs(np.log(found.best)) < 0.7
 
 
 def test_an_infinite_lifetime_is_interpolated_as_a_rate_of_zero():
     grid = np.array([5, 10, 20, 60, np.inf])
-    [found] = intervals([grid], -((1 / grid - 0.01) ** 2) / (2 * 0.02**2))
+    [found] = profile_likelihood_intervals([grid], -((1 / grid - 0.01) ** 2) / (2 * 0.02**2))
     assert found.best == pytest.approx(100, rel=0.05)
     assert found[1:] == (pytest.approx(1 / 0.0492, rel=0.01), np.inf, False, False)
 
@@ -188,7 +190,7 @@ def test_an_unflagged_interval_holds_the_likelihoods_maximum_on_any_grid(tau_mea
             for reach in 2.6, 3.6, 100:
                 chosen = np.arange(first, len(rabis), stride)
                 chosen = chosen[np.abs(rabis[chosen] - 2.5) < reach * 0.025 * stride]
-                [found] = intervals([rabis[chosen]], totals[chosen], [line])
+                [found] = profile_likelihood_intervals([rabis[chosen]], totals[chosen], [line])
                 assert found.coarse or found.low < top < found.high, rabis[chosen]
                 trusted += not found.coarse
     assert trusted >= 3  # the finest grid, at each reach

@@ -157,7 +157,7 @@ def test_noise_does_not_change_the_lead():
     def spans(second):
         curves = {"a": [0.9, 0.8, 0.7], "b": second}
         rows = [
-            (a, t, exact_value(f)._replace(own=1e-3))
+            (a, t, exact_value(f)._replace(independent=1e-3))
             for a in curves
             for t, f in zip((1, 2, 3), curves[a], strict=True)
         ]

@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 
 from blochtrack.support import wording
 from blochtrack.sweep.config.grids import swept_keys
+from blochtrack.sweep.kinds.feedback.plan import CONDITIONS
 
 _MOST_ROWS, _MOST_SENTENCES = 16, 8
-_CONDITIONS = "eta", "target", "delta_t", "response_time", "max_rabi", "latency"
 Row = Mapping[str, Any]
 
 
@@ -66,13 +66,11 @@ def _with_shots(mean: str, row: Row) -> str:
 
 
 def _table(study: Row, rows: list[Row], ranking: Ranking, best: Row | None) -> list[str]:
-    names = {*_CONDITIONS, *swept_keys(study.get("sweep", {})), "answer_design"}
+    names = {"eta", *CONDITIONS, "latency", *swept_keys(study.get("sweep", {}))}
     if not ranking.sign:
         names |= {"name", "index", *(key for key in rows[0] if "." in key)}
-    columns = [key for key in rows[0] if key in names]
-    columns = [
-        c for c in columns if len({_text(row[c]) for row in rows}) > 1 or c == "answer_design"
-    ]
+    varying = {key for key in rows[0] if len({_text(row[key]) for row in rows}) > 1}
+    columns = [key for key in rows[0] if key in names & varying or key == "answer_design"]
     stride = math.ceil(len(rows) / _MOST_ROWS)
     shown = [row for i, row in enumerate(rows) if i % stride == 0 or row is best]
     shown = shown if best else rows[:_MOST_ROWS]  # a stride could skip every row of one name

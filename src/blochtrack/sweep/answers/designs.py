@@ -4,22 +4,23 @@ Such a kind's `summary` offers `rows_of(case)`, which makes a case's table, and
 `choices(study, case)`, which finds its best design under each set of conditions.
 """
 
+import math
 from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
 
-from blochtrack.sweep.answers.merging import Measured, Results, summary_table
-from blochtrack.sweep.answers.scores import HELPERS, Choice, Scored
+from blochtrack.sweep.answers.merging import Measured, Results, Row
+from blochtrack.sweep.answers.scores import Choice, Scored
 from blochtrack.sweep.config.study import StationaryStudy
 from blochtrack.sweep.further.parts import with_refinements
 from blochtrack.sweep.registry import KINDS
 
 
-def scored(study: StationaryStudy, case: Measured, planned: int | None = None) -> Scored:
+def scored(study: StationaryStudy, case: Measured, planned: float = math.inf) -> Scored:
     """Make a case's rows. Those past the `planned` number are the refined ones."""
     rows = KINDS[study.kind].offer("summary", "rows_of")(case)
-    is_refined = np.arange(len(rows)) >= (len(rows) if planned is None else planned)
+    is_refined = np.arange(len(rows)) >= planned
     return Scored(case.labels, case.task, rows.assign(refined=is_refined))
 
 
@@ -27,16 +28,13 @@ def choices(study: StationaryStudy, case: Scored) -> list[Choice]:
     return list(KINDS[study.kind].offer("summary", "choices")(study, case))
 
 
-def chosen_cases(study: StationaryStudy, results: Results) -> Iterator[tuple[Scored, list[Choice]]]:
-    for case, planned in with_refinements(study, results):
-        yield (own := scored(study, case, planned)), choices(study, own)
-
-
-def table_and_summary(
-    study: StationaryStudy, tables: list[pd.DataFrame], found: list[Choice]
-) -> tuple[pd.DataFrame, pd.DataFrame]:
-    table = pd.concat([rows.drop(columns=HELPERS) for rows in tables], ignore_index=True)
-    return table, summary_table(study, [row for choice in found for row in choice.summary])
+def best_designs(
+    study: StationaryStudy, results: Results
+) -> Iterator[tuple[pd.DataFrame, list[Row]]]:
+    """Yield each case's points, with those of `refine`, and its rows of the summary."""
+    for measured, planned in with_refinements(study, results):
+        case = scored(study, measured, planned)
+        yield case.rows, [row for choice in choices(study, case) for row in choice.summary]
 
 
 def in_order(rows: pd.DataFrame, *keys: str) -> pd.DataFrame:

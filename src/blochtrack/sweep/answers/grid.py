@@ -30,7 +30,7 @@ def _hidden_gain(axis: Axis, line: np.ndarray) -> float:
 
 
 def headroom(axes: list[Axis], fidelities: np.ndarray) -> float:
-    """Bound how far the maximum may lie above a grid's best point. A coarse grid sets no bound."""
+    """Bound how far the maximum may lie above fidelities[*axes]. A coarse grid sets no bound."""
     top: Any = np.unravel_index(fidelities.argmax(), fidelities.shape)
     lines = (fidelities[(*top[:k], slice(None), *top[k + 1 :])] for k in range(len(axes)))
     return math.fsum(map(_hidden_gain, axes, lines))
@@ -54,9 +54,9 @@ def _possible_range(
 
 
 def _line_interval(axis: Axis, values: list[Value]) -> Interval:
-    place = peak(Curve.of(np.exp(axis.span * axis.positions()), values)).place
-    best, low, high = (axis.value(math.log(x) / axis.span) for x in place[:3])
-    return place._replace(best=best, low=low, high=high)
+    interval = peak(Curve.of(np.exp(axis.span * axis.positions()), values)).place
+    best, low, high = (axis.value(math.log(x) / axis.span) for x in interval[:3])
+    return interval._replace(best=best, low=low, high=high)
 
 
 def _covering(axis: Axis, low: float, high: float) -> list[float]:

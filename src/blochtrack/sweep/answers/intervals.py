@@ -1,4 +1,4 @@
-"""Where a curve is largest and where it falls below a level, each with a 95 % interval.
+"""Where a curve is largest and where it falls below a level, with 95 % confidence intervals.
 
 Between two points nothing is known but that the curve is smooth. So an interval reaches to the
 points that are ruled out, unless the neighbouring points show that interpolation holds.
@@ -16,13 +16,13 @@ from blochtrack.sweep.answers.curve import Curve, Fit, Value, Z, local_fits
 WIDEST_RATIO, _WIDEST_GAP = 2.1, 0.26  # around a maximum: in x, or for an x between 0 and 1
 _SLOPES, _SLOPES_AT_AN_END = 2.5, 1.4  # the ratio up to which neighbouring gaps count as alike
 # Rivals can agree by chance. So a cubic through four points is also taken to miss a fourth
-# derivative of this many times the second, as sech(log x) has: in log x, or for a share.
-_QUARTIC, _QUARTIC_OF_A_SHARE = 5.0, 50.0
+# derivative of this many times the second, as sech(log x) has: in log x, or for a fraction.
+_QUARTIC, _QUARTIC_OF_A_FRACTION = 5.0, 50.0
 _RIVALS = 1.5  # times their distance is taken as the error of an interpolation
 
 
 class Interval(NamedTuple):
-    """An end that the grid leaves open is NaN."""
+    """A 95 % confidence interval, in its axis's unit. An end that the grid leaves open is NaN."""
 
     best: float
     low: float = math.nan
@@ -68,10 +68,10 @@ def _located(
 
 
 def _narrowed(
-    bracket: Interval, x: np.ndarray, found: tuple[float, float, float], is_log: bool
+    bracket: Interval, x: np.ndarray, root: tuple[float, float, float], is_log: bool
 ) -> Interval:
     """Combine the interval of an interpolation with the points that are ruled out."""
-    centre, noise, apart = found
+    centre, noise, apart = root
     half = math.hypot(noise, apart)
     places = np.array([centre, centre - half, centre + half])
     best, low, high = (np.exp(places) if is_log else places).tolist()
@@ -81,10 +81,10 @@ def _narrowed(
     return Interval(best, float(low), float(high), at_edge, False, apart > noise)
 
 
-def peak(curve: Curve, is_share: bool = False) -> Peak:
+def peak(curve: Curve, is_fraction: bool = False) -> Peak:
     """Locate the maximum of a curve that has only one. An x of 0 is no edge, as none lies below.
 
-    A curve is interpolated in log x, or in x itself if that `is_share` of 1.
+    A curve is interpolated in log x, or in x itself if that `is_fraction` of 1.
     """
     x, top = curve.x, int(np.argmax(curve.y))
     if len(x) == 1:
@@ -98,27 +98,29 @@ def peak(curve: Curve, is_share: bool = False) -> Peak:
     if not is_inner:
         return Peak(bracket, curve.at(top))
     around = x[top - 1 : top + 2]
-    if is_share:
+    if is_fraction:
         is_fine = np.diff(around).max() <= _WIDEST_GAP
     else:
         is_fine = (around[1:] <= WIDEST_RATIO * around[:-1]).all()
-    skipped = int(x[0] == 0 and not is_share)
+    skipped = int(x[0] == 0 and not is_fraction)
     if not is_fine or len(x) - skipped < 4:
         return Peak(bracket._replace(is_coarse=True), curve.at(top))
     rest, top = curve.part(slice(skipped, None)), top - skipped
-    t = rest.x if is_share else np.log(rest.x)
+    t = rest.x if is_fraction else np.log(rest.x)
     fits = local_fits(rest, t, slice(top - 1, top + 2))
     bounds = t[max(first - skipped - 1, 0)], t[min(last - skipped + 1, len(t) - 1)]
-    if not (found := _located(fits, 1, bounds, t[top], (t[top + 1] - t[top - 1]) / 2)):
+    if not (root := _located(fits, 1, bounds, t[top], (t[top + 1] - t[top - 1]) / 2)):
         return Peak(bracket._replace(is_coarse=bool(last - first < 2)), rest.at(top))
-    (best, noise, apart), fit = found, fits[0]
+    (best, noise, apart), fit = root, fits[0]
     error = _RIVALS * max(abs(rival.polynomial(best) - fit.polynomial(best)) for rival in fits)
     if len(fit.nodes) == 4:
         missed = Polynomial.fromroots(fit.nodes - best) / 24
-        missed *= _QUARTIC_OF_A_SHARE if is_share else _QUARTIC
+        missed *= _QUARTIC_OF_A_FRACTION if is_fraction else _QUARTIC
         error = max(error, abs(missed(0) * fit.value(best, 2).mean))
         apart = max(apart, _RIVALS * abs(missed.deriv()(0)))
-    return Peak(_narrowed(bracket, x, (best, noise, apart), not is_share), fit.value(best), error)
+    return Peak(
+        _narrowed(bracket, x, (best, noise, apart), not is_fraction), fit.value(best), error
+    )
 
 
 def _unevenness(curve: Curve, t: np.ndarray, gap: int) -> float:
@@ -154,27 +156,27 @@ def crossing(curve: Curve, level: Value) -> Interval:
     scales = {False: x, True: np.log(x)} if x[0] > 0 else {False: x}
     unevenness = {is_log: _unevenness(above, t, gap) for is_log, t in scales.items()}
     is_log = min(unevenness, key=unevenness.__getitem__)
-    t, share = scales[is_log], above.y[gap] / (above.y[gap] - above.y[gap + 1])
-    straight = t[gap] + share * (t[gap + 1] - t[gap])
+    t, fraction = scales[is_log], above.y[gap] / (above.y[gap] - above.y[gap + 1])
+    straight = t[gap] + fraction * (t[gap + 1] - t[gap])
     if unevenness[is_log] <= 1 and len(x) > 2:
         fits = local_fits(above, t, slice(gap, gap + 2))
         bounds = t[sure[-1] if len(sure) else 0], t[min(last + 1, len(t) - 1)]
-        if found := _located(fits, 0, bounds, straight, t[gap + 1] - t[gap]):
-            best, noise, apart = found
+        if root := _located(fits, 0, bounds, straight, t[gap + 1] - t[gap]):
+            best, noise, apart = root
             if len(fits[0].nodes) <= 4:  # rivals can agree by chance, so a line is one more
                 apart = max(apart, abs(best - straight) / 2)
             narrowed = _narrowed(bracket, x, (best, noise, apart), is_log)
             return narrowed._replace(at_edge=math.isnan(narrowed.high))
-    best = float(x[gap] + share * (x[gap + 1] - x[gap]))
+    best = float(x[gap] + fraction * (x[gap + 1] - x[gap]))
     return bracket._replace(best=best, is_coarse=unevenness[is_log] > 0)
 
 
-def _between(left: float, right: float, share: float = 0.5) -> float:
+def _between(left: float, right: float, fraction: float = 0.5) -> float:
     """Give a round value that far across a gap, on a logarithmic scale if it can."""
     if left > 0:
-        middle = left * (right / left) ** share
+        middle = left * (right / left) ** fraction
     else:
-        middle = left + (right - left) * share ** (2 if left == 0 else 1)
+        middle = left + (right - left) * fraction ** (2 if left == 0 else 1)
     digits = 2 + max(math.ceil(math.log10(abs(middle) / (right - left) + 1e-9)), 0)
     return float(f"{middle:.{digits + 1}g}")
 
@@ -185,18 +187,18 @@ def middles(x: np.ndarray) -> list[float]:
 
 
 def further_points(x: np.ndarray, interval: Interval, tolerance: float) -> list[float]:
-    """Choose where to split the gaps that keep an interval wider than ± tolerance of its value."""
+    """Split the gaps of a rising x[point] that keep an interval wider than ± tolerance × best."""
     if not interval.is_gap_limited:
         return []
     low, high = np.fmax(interval.low, x[0]), np.fmin(interval.high, x[-1])
     if max(high - interval.best, interval.best - low) <= tolerance * abs(interval.best):
         return []
     least = max((high - low) / 4, tolerance * abs(interval.best) / 2, 1e-4 * np.diff(x).max())
-    found = []
+    values = []
     for left, right in pairwise(x.tolist()):
         if left < high and right > low and right - left > least:
-            share = 0.5
+            fraction = 0.5
             if interval.best in (x[0], x[-1]):  # one point close to an edge can confirm it
-                share = 0.1 if interval.best == x[0] else 0.9
-            found.append(_between(left, right, share))
-    return [value for value in found if value not in x]
+                fraction = 0.1 if interval.best == x[0] else 0.9
+            values.append(_between(left, right, fraction))
+    return [value for value in values if value not in x]

@@ -29,7 +29,7 @@ class Maximum(NamedTuple):
 
 
 def covering(place: Interval, *others: Interval) -> Interval:
-    """Widen an interval to hold its own best value and the others. An open end stays open."""
+    """Widen an interval to hold its best value and the others. An open end stays open."""
     low = float(np.min([place.best, place.low, *(other.low for other in others)]))
     high = float(np.max([place.best, place.high, *(other.high for other in others)]))
     return place._replace(low=low, high=high, at_edge=math.isnan(low + high))

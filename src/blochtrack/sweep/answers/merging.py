@@ -28,14 +28,14 @@ class Measured(NamedTuple):
     columns: Part
 
     def joined(self, points: list[Any], columns: Part) -> "Measured":
-        both = {key: np.concatenate([own, columns[key]]) for key, own in self.columns.items()}
+        both = {key: np.concatenate([old, columns[key]]) for key, old in self.columns.items()}
         return self._replace(points=[*self.points, *points], columns=both)
 
 
 def pooled(shards: list[Part]) -> Part:
-    """Shards count by their trajectories. Each `x_squares` gives way to `x_stderr`."""
-    part, counts = dict(shards[0]), np.array([shard["trajectories"] for shard in shards])
-    part = {name: values for name, values in part.items() if name not in STOPS}
+    """Average columns[point] over shards, by trajectories. `x_squares` becomes `x_stderr`."""
+    counts = np.array([shard["trajectories"] for shard in shards])
+    part = {name: values for name, values in shards[0].items() if name not in STOPS}
     is_simulated = counts.any(axis=0)
     for name in [key.removesuffix("_squares") for key in part if key.endswith("_squares")]:
         total = pool(Moments(s["trajectories"], s[name], s[f"{name}_squares"]) for s in shards)
@@ -44,8 +44,8 @@ def pooled(shards: list[Part]) -> Part:
         part[name] = np.where(is_simulated, total.mean, part[name])
         del part[f"{name}_squares"]
     if "groups" in part:
-        shares = counts / np.maximum(counts.sum(axis=0), 1)
-        part["groups"] = np.einsum("sp,spg->pg", shares, [shard["groups"] for shard in shards])
+        weights = counts / np.maximum(counts.sum(axis=0), 1)
+        part["groups"] = np.einsum("sp,spg->pg", weights, [shard["groups"] for shard in shards])
     if "burn_in" in part:  # it is NaN unless every shard has settled
         part["burn_in"] = np.max([shard["burn_in"] for shard in shards], axis=0)
     for name in part.keys() & _COUNTS:

@@ -35,7 +35,7 @@ class Tuning(NamedTuple):
     columns: dict[str, Row]  # for each of those, the best parameters of its family
     winner: str
     words: str  # about the best of the user's functions
-    at_edge: list[str]  # the winner's parameters whose best value may lie beyond the grid
+    at_edge: list[str]  # the winner's axes whose best value may lie beyond the grid
     wanted: list[Any]  # the points that would refine the intervals
 
 
@@ -168,4 +168,7 @@ def tuning(study: Any, rows: pd.DataFrame, time: str, maximise: Maximise) -> Tun
     for method, maximum in families:
         bests[str(method)] = maximum.best._replace(place=maximum.places[time])
     columns = {name: _columns(study, families[number]) for name, number in family_of.items()}
-    return Tuning(curves, bests, columns, str(families[ranking[0]].method), words, at_edge, wanted)
+    winner = str(families[ranking[0]].method)
+    if bests[winner].place.at_edge:
+        at_edge.insert(0, time)
+    return Tuning(curves, bests, columns, winner, words, at_edge, wanted)

@@ -28,9 +28,7 @@ def exact_value(fidelity: float) -> Value:
 
 def with_scores(rows: pd.DataFrame, case: Measured) -> pd.DataFrame:
     """Add each row's point, its `Value`, that value's mean as `score`, and the error to print."""
-    stderr, bias, exact = (
-        rows[key].to_numpy() for key in ("stderr", "step_bias", "fidelity_exact")
-    )
+    stderr, bias, exact = rows[["stderr", "step_bias", "fidelity_exact"]].to_numpy(float).T
     deviations = case.columns["groups"] - case.columns["groups"].mean(axis=1, keepdims=True)
     sizes = np.linalg.norm(deviations, axis=1)
     steps = pd.factorize(rows["dt"])[0] % _STEPS  # further rows change none of these
@@ -88,17 +86,18 @@ def best_along(
     exact: Callable[[Any], float] | None = None,
 ) -> Best:
     """Find the top of rows that differ only in `key`. If they are exact, it adds more of those."""
-    curve, is_share = curve_of(rows, key), key == "threshold"
-    top = peak(curve, is_share)
+    curve, is_fraction = curve_of(rows, key), key == "threshold"
+    top = peak(curve, is_fraction)
     if exact and rows["fidelity_exact"].notna().all():
         x, values = list(curve.x), [curve.at(i) for i in range(len(curve.x))]
         for _ in range(_MOST_ROUNDS):
             further = further_points(np.sort(x), top.place, min(tolerance or 1, SHARP))
-            found = [exact(replace(rows["point"].iloc[0], **{key: value})) for value in further]
-            if not found or np.isnan(found).any():
+            added = [exact(replace(rows["point"].iloc[0], **{key: value})) for value in further]
+            if not added or np.isnan(added).any():
                 break
-            x, values = x + further, values + list(map(exact_value, found))
-            top = peak(Curve.of(np.array(x), values), is_share)
+            x += further
+            values += map(exact_value, added)
+            top = peak(Curve.of(np.array(x), values), is_fraction)
         if top.place.best not in x:
             there = exact(replace(rows["point"].iloc[0], **{key: top.place.best}))
             top = top if math.isnan(there) else top._replace(value=exact_value(there), error=0.0)
@@ -107,7 +106,8 @@ def best_along(
         place = top.place._replace(low=float(low), high=float(high))
         return Best(place, top.value, ERROR + top.error, ERROR + top.error, [])
     near = rows.iloc[int(np.abs(rows[key] - top.place.best).to_numpy().argmin())]
-    stderr = math.hypot(np.linalg.norm(top.value.shared[:GROUPS]), top.value.own, top.error)
+    noise = np.linalg.norm(top.value.shared[:GROUPS])
+    stderr = math.hypot(noise, top.value.independent, top.error)
     value = top.value._replace(mean=min(top.value.mean, max(rows["length"].max(), near["score"])))
     wanted = wanted_points(rows, key, top.place, tolerance)
     if tolerance and not wanted and top.error > near["stderr"]:  # so that its F is simulated

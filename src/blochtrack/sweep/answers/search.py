@@ -1,7 +1,7 @@
 """A trust-region search for the joint maximum of noisy values, within the range of a grid.
 
 Each round tries a ring of points on the ellipsoid where F is expected to have fallen by a set
-amount, fits a quadratic, and moves and reshapes the ellipsoid. A ridge thus becomes a round hill.
+amount, fits a response surface, and moves and reshapes the ellipsoid. A ridge thus becomes a hill.
 """
 
 import math
@@ -71,7 +71,7 @@ class Search:
         return np.array([axis.position(x) for axis, x in zip(self.axes, setting, strict=True)])
 
     def _setting(self, t: np.ndarray, precision: float = 0.03) -> Setting:
-        """Round a position, by at most that share of the radius."""
+        """Round a position, by at most that fraction of the radius."""
         steps = precision / np.linalg.norm(np.linalg.inv(self.shape), axis=0)
         return tuple(map(Axis.rounded, self.axes, t.tolist(), steps.tolist()))
 
@@ -140,9 +140,8 @@ class Search:
                 continue
             self._move_to(best)
             # Where F has once not been quadratic, its maximum is only known up to the misfit.
-            misfit = (
-                max(surface.misfit, misfit / 1.5**3) if misfit or not surface.is_quadratic else 0.0
-            )
+            if misfit or not surface.is_quadratic:
+                misfit = max(surface.misfit, misfit / 1.5**3)
             self.places = [self._interval(surface, i, 2 * misfit) for i in range(len(self.axes))]
             is_narrow = all(p.high - p.low <= 2 * tolerance * abs(p.best) for p in self.places)
             can_narrow = narrowings < _MOST_NARROWINGS and self.fall > _FALL * surface.noise

@@ -24,8 +24,18 @@ _IDLE = {"latency": 0, "response_time": 0, "delta_t": 0, "max_rabi": math.inf}
 
 def opening(labels: Row, unit: str | None, words: str) -> str:
     """Begin a sentence with the setup and the conditions that are felt."""
-    place = describe({k: v for k, v in labels.items() if _IDLE.get(k, math.nan) != v}, unit)
-    return f"With {place}, {words}" if place else words[0].upper() + words[1:]
+    setup = describe({k: v for k, v in labels.items() if _IDLE.get(k, math.nan) != v}, unit)
+    return f"With {setup}, {words}" if setup else words[0].upper() + words[1:]
+
+
+def by_status(rows: list[Row], misfit: str, most: int) -> str:
+    """Name at most `most` of the misfits, after the words `misfit`, and of the results in doubt."""
+    words = ""
+    for status, heading in ("misfit", misfit), ("doubtful", "In doubt"):
+        if names := [f"{r['title']} ({r['findings']})" for r in rows if r["status"] == status]:
+            more = " and more" if len(names) > most else ""
+            words += f" {heading}: {', '.join(names[:most])}{more}."
+    return words
 
 
 def digits(place: Interval) -> str:
@@ -62,9 +72,8 @@ def where_the_best_lies(key: str, place: Interval, unit: str | None) -> str:
         bound = f"only shows that the best {key} lies {span} (95 %)"
         return f" The grid {bound if span else f'does not bound the best {key}'}, so refine it."
     if not span:
-        return (
-            f" No {key} of the grid is clearly worse, so widen the grid." if place.at_edge else ""
-        )
+        no_bound = f" No {key} of the grid is clearly worse, so widen the grid."
+        return no_bound if place.at_edge else ""
     words = f" The best {key} lies {span} (95 %)"
     if place.at_edge:
         return f"{words}, and may be beyond the edge, so widen the grid."

@@ -1,4 +1,4 @@
-"""A local quadratic in all of a design's parameters, with its maximum and their profiles.
+"""A quadratic response surface in a design's parameters, with its maximum and their profiles.
 
 A design is a position t in the unit box. The fit is made in u, with t = centre + shape @ u, so that
 the points lie in a round region of the radius 1 however the parameters are correlated.
@@ -22,7 +22,7 @@ _REACH = 1.3  # radii, up to which a profile is followed
 
 
 def _monomials(u: np.ndarray, *degrees: int) -> np.ndarray:
-    """Give [point, term]."""
+    """Give the design matrix[point, term] of these degrees, from u[point, axis]."""
     axes = range(u.shape[1])
     terms = [term for n in degrees for term in combinations_with_replacement(axes, n)]
     return np.stack([u[:, list(term)].prod(axis=1) for term in terms], axis=1)
@@ -38,6 +38,7 @@ class Surface:
 
     Higher orders and roughness enter as random effects, whose sizes maximise the restricted
     likelihood. So they are taken out where the points show them, and else add to the errors.
+    It takes t[point, axis] with F there, centre[axis], shape[axis, axis], and F's fall at |u| = 1.
     """
 
     def __init__(

@@ -1,7 +1,9 @@
-"""What `windows` and `binned` share: their rows, and the answer's first sentences."""
+"""What `windows` and `binned` share: their rows, the answer's first sentences, the merge."""
 
 import math
 from collections.abc import Iterator
+from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,9 +13,12 @@ from blochtrack.qubit.theory import purity
 from blochtrack.qubit.theory.mean import blind_fidelity
 from blochtrack.support import wording
 from blochtrack.sweep.answers import sentences
-from blochtrack.sweep.answers.merging import Measured, Row
-from blochtrack.sweep.answers.scores import Best, Scored, with_scores
+from blochtrack.sweep.answers.designs import best_designs, in_order
+from blochtrack.sweep.answers.merging import Measured, Results, Row, Tables, summary_table
+from blochtrack.sweep.answers.scores import HELPERS, Best, Scored, with_scores
+from blochtrack.sweep.answers.variants import with_parameters
 from blochtrack.sweep.config.study import SetupStudy
+from blochtrack.sweep.sampling.task import Task
 
 DELAYS = "latency", "response_time"
 NONE = "none"  # in place of an estimator or a law that is not worth having
@@ -27,17 +32,19 @@ def exact_ceiling(setup: Setup) -> float:
 
 
 def rows_of(case: Measured) -> pd.DataFrame:
-    columns, setup = dict(case.columns), case.task.setup
-    own = {key: [getattr(point, key) for point in case.points] for key in vars(case.points[0])}
-    method = next(iter(own))
-    own[method], delays = list(map(str, own[method])), {key: own.pop(key) for key in DELAYS}
+    columns = dict(case.columns)
+    setup = case.task.setup
+    axes = {key: [getattr(point, key) for point in case.points] for key in vars(case.points[0])}
+    method = next(iter(axes))
+    axes[method] = list(map(str, axes[method]))
+    delays = {key: axes.pop(key) for key in DELAYS}
     leading = {"fidelity": columns.pop("fidelity"), "stderr": columns.pop("fidelity_stderr")}
     known = {
         "length_exact": exact_ceiling(setup),
         "fidelity_blind": blind_fidelity(setup, case.task.initial),
     }
     del columns["groups"]
-    return with_scores(pd.DataFrame(case.labels | delays | own | leading | columns | known), case)
+    return with_scores(pd.DataFrame(case.labels | delays | axes | leading | columns | known), case)
 
 
 def by_delays(case: Scored) -> Iterator[tuple[Row, pd.DataFrame]]:
@@ -54,38 +61,52 @@ def ceiling(rows: pd.DataFrame) -> tuple[float, float]:
     return float(min(length, 1)), float(top["length_stderr"] + top["step_bias"])
 
 
-def answer(
-    study: SetupStudy,
-    case: Scored,
-    labels: Row,
-    rows: pd.DataFrame,
-    name: str,
-    key: str,
-    best: Best,
+def answer_columns(
+    study: SetupStudy, task: Task, labels: Row, rows: pd.DataFrame, name: str, key: str, best: Best
 ) -> Row:
     """Give the columns that end a summary: which estimator to build, and what to expect of it."""
-    unit, blind, (limit, error) = study.time_unit, rows["fidelity_blind"].iloc[0], ceiling(rows)
-    design = f"{name} at {sentences.setting(key, best.place, unit)}"
+    blind = rows["fidelity_blind"].iloc[0]
+    limit, error = ceiling(rows)
+    design = f"{name} at {sentences.setting(key, best.place, study.time_unit)}"
     without = f"{float(wording.rounded(blind, 1e-3)):g}"
     if best.beats(blind):
         words = f"use {design}: {sentences.fidelity(best)}. Ignoring the record gives {without}."
-        end = {"answer_estimator": name, f"answer_{key}": best.place.best}
-        end |= {"answer_fidelity": best.value.mean, "answer_error": best.error}
+        columns = {"answer_estimator": name, f"answer_{key}": best.place.best}
+        columns |= {"answer_fidelity": best.value.mean, "answer_error": best.error}
     else:
         words = (
             f"nothing that was tried clearly beats ignoring the record, which gives {without}. "
             f"The best, {design}, has {sentences.fidelity(best)}."
         )
-        end = {"answer_estimator": NONE, f"answer_{key}": math.nan}
-        end, design = end | {"answer_fidelity": blind, "answer_error": 0.0}, "ignore the record"
+        columns = {"answer_estimator": NONE, f"answer_{key}": math.nan}
+        columns |= {"answer_fidelity": blind, "answer_error": 0.0}
+        design = "ignore the record"
     top = wording.with_error(limit, error) if error else f"{limit:.5f}"
-    notes = sentences.held_tau_meas(study, case.task.setup) + sentences.disagreement(
-        case.task, rows
-    )
-    return end | {
+    notes = sentences.held_tau_meas(study, task.setup) + sentences.disagreement(task, rows)
+    return columns | {
         "answer_design": design,
         "fidelity_blind": blind,
         "ceiling": limit,
         "warning": notes.strip(),
-        "answer": f"{sentences.opening(labels, unit, words)} The ceiling is {top}.",
+        "answer": f"{sentences.opening(labels, study.time_unit, words)} The ceiling is {top}.",
+    }
+
+
+def merge_estimators(study: Any, results: Results, method: str, time: str) -> Tables:
+    """Make the table and the summary. `method` and `time` name the columns of an estimator."""
+    order = {str(variant): i for i, variant in enumerate(study.variants(method))}
+    keys = [*DELAYS, method]
+    tables, summary, points = [], [], []
+    for rows, answers in best_designs(study, results):
+        points += list(rows["point"])
+        rows = rows.sort_values(method, key=lambda names: names.map(order), kind="stable")
+        rows = in_order(rows, *keys, time).drop(columns=HELPERS)
+        if time == "tau":  # the map over eta and tau draws it
+            rows = rows.merge(pd.DataFrame(answers)[[*keys, "best_tau"]], "left")
+        tables.append(rows)
+        summary += answers
+    split = partial(with_parameters, study=study, points=points)
+    return {
+        "fidelity.parquet": split(pd.concat(tables, ignore_index=True), columns=[method]),
+        "summary.csv": split(summary_table(study, summary), columns=[method, "answer_estimator"]),
     }

@@ -20,15 +20,15 @@ def _cell(value: Any, axis: list[Any]) -> Any:
 
 def parameters_of(study: UserCodeStudy, method: Method) -> dict[str, Any]:
     """Give a method's value in each column of parameters, which is NaN if it lacks that one."""
-    own = {} if isinstance(method, str) else dict(method.arguments)
+    arguments = {} if isinstance(method, str) else dict(method.arguments)
     return {
-        PREFIX + name: _cell(own[name], axis) if name in own else math.nan
+        PREFIX + name: _cell(arguments[name], axis) if name in arguments else math.nan
         for name, axis in study.parameters.items()
     }
 
 
 def with_parameters(
-    table: pd.DataFrame, study: UserCodeStudy, *columns: str, points: Iterable[Any] = ()
+    table: pd.DataFrame, study: UserCodeStudy, columns: list[str], points: Iterable[Any] = ()
 ) -> pd.DataFrame:
     """Put plain names into these columns, and the first one's parameters after it.
 

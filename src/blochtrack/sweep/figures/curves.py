@@ -65,7 +65,7 @@ def algorithm_looks(names: Any) -> dict[str, Look]:
 def abscissa(table: pd.DataFrame, time: str) -> Abscissa:
     """Choose the time or, if there is only one, the number that has the most values."""
     axes = drawing.varying(table)
-    numbers = [a for a in axes if table[a].dtype == float and np.isfinite(table[a]).all()]
+    numbers = drawing.real_axes(table, axes)
     numbers += [column for column in parameter_columns(table) if table[column].dtype == float]
     if table[time].nunique() > 1 or not numbers:
         return Abscissa(time, labels.axis_label(table, time), axes)

@@ -16,18 +16,12 @@ from blochtrack.sweep.config.grids import swept_keys
 from blochtrack.sweep.figures import labels
 
 Item = TypeVar("Item")
+Style = dict[str, Any]  # keywords of `Axes.plot`
 TableByStem = Callable[[str], pd.DataFrame]
 Drawings = dict[str, Callable[[TableByStem], Figure]]  # by the figure's stem
 MOST_PANELS, MOST_COLOURS = 48, 8
-EXACT: dict[str, Any] = {
-    "ls": "",
-    "marker": "o",
-    "ms": 3.5,
-    "mfc": "white",
-    "mew": 0.8,
-    "zorder": 3,
-}
-_REFINED: dict[str, Any] = {"ls": "", "marker": "+", "ms": 4, "mew": 0.7, "color": INK, "zorder": 3}
+EXACT: Style = {"ls": "", "marker": "o", "ms": 3.5, "mfc": "white", "mew": 0.8, "zorder": 3}
+_REFINED: Style = {"ls": "", "marker": "+", "ms": 4, "mew": 0.7, "color": INK, "zorder": 3}
 _TITLE_WIDTH = 36
 
 
@@ -40,17 +34,16 @@ def thinned(items: Sequence[Item], most: int) -> list[Item]:
 def varying(table: pd.DataFrame) -> list[str]:
     """The axes of the setup that have more than one value."""
     study = table.attrs["study"]
-    own = study.keys() & {"eta", "latency", "response_time"}
-    own |= as_columns(dict.fromkeys(study.get("by") or ())).keys()
-    order = [c for c in table.columns if c in swept_keys(study.get("sweep", {})) or c in own]
+    axes = study.keys() & {"eta", "latency", "response_time"}
+    axes |= as_columns(dict.fromkeys(study.get("by") or ())).keys()
+    order = [c for c in table.columns if c in swept_keys(study.get("sweep", {})) or c in axes]
     return [column for column in order if planned(table)[column].nunique() > 1]
 
 
 def file_axis(table: pd.DataFrame) -> list[str]:
     """Give the column that tells measured files apart, if there are several."""
-    return (
-        ["record"] if table.attrs["study"].get("record") and table["record"].nunique() > 1 else []
-    )
+    is_measured = table.attrs["study"].get("record")
+    return ["record"] if is_measured and table["record"].nunique() > 1 else []
 
 
 def with_labels_in_record(
@@ -75,6 +68,11 @@ def is_numeric(values: pd.Series) -> bool:
     return values.dtype.kind in "fiu" and bool(np.isfinite(values.dropna()).all())
 
 
+def real_axes(table: pd.DataFrame, axes: list[str]) -> list[str]:
+    """Select the axes on which every row has a finite real number."""
+    return [axis for axis in axes if table[axis].dtype == float and np.isfinite(table[axis]).all()]
+
+
 def planned(table: pd.DataFrame) -> pd.DataFrame:
     """Select the rows of the grid. Only the kinds that offer `refine` have others."""
     return table[~table["refined"]] if "refined" in table else table
@@ -88,9 +86,7 @@ def refined(table: pd.DataFrame, place: dict[str, Any]) -> pd.DataFrame:
     return rows
 
 
-def draw_refined(
-    ax: Axes, x: pd.Series, y: pd.Series, look: dict[str, Any] = _REFINED
-) -> list[Line2D]:
+def draw_refined(ax: Axes, x: pd.Series, y: pd.Series, look: Style = _REFINED) -> list[Line2D]:
     """Mark refined points, and give their key if there are any."""
     if not (x.notna() & y.notna()).any():
         return []

@@ -70,9 +70,8 @@ def time_unit(table: pd.DataFrame) -> str | None:
         and d.get("kind") != "fluorescence"
         for d in detectors
     )
-    is_swept = any(
-        k.endswith(("tau_meas", "dephasing")) for k in swept_keys(study.get("sweep", {}))
-    )
+    swept = swept_keys(study.get("sweep", {}))
+    is_swept = any(key.endswith(("tau_meas", "dephasing")) for key in swept)
     return _TAU_MEAS if detectors and is_one and not is_swept and not study.get("record") else None
 
 

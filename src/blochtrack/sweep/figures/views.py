@@ -14,13 +14,13 @@ from blochtrack.support.errors import InputError, suggest
 from blochtrack.support.style import INK, ORDERED, key, log_axis, log_ticks
 from blochtrack.sweep.config.study import LEAST_VALUES_FOR_MAP
 from blochtrack.sweep.figures import drawing, labels
-from blochtrack.sweep.figures.drawing import Drawings, TableByStem
+from blochtrack.sweep.figures.drawing import Drawings, Style, TableByStem
 
 _LINES = "-", "--"
-_NO_ERROR: dict[str, Any] = {"ls": "", "marker": "s", "ms": 5, "mfc": "white", "zorder": 3}
-_RIDGE: dict[str, Any] = {"ls": "", "marker": "o", "ms": 4.5, "mfc": "white", "mec": "black"}
-_RIDGE_AT_EDGE: dict[str, Any] = _RIDGE | {"marker": "X", "ms": 6}
-_DOT_ON_MAP: dict[str, Any] = {"ls": "", "marker": "P", "ms": 6, "mfc": "black", "mec": "white"}
+_NO_ERROR: Style = {"ls": "", "marker": "s", "ms": 5, "mfc": "white", "zorder": 3}
+_RIDGE: Style = {"ls": "", "marker": "o", "ms": 4.5, "mfc": "white", "mec": "black"}
+_RIDGE_AT_EDGE: Style = _RIDGE | {"marker": "X", "ms": 6}
+_DOT_ON_MAP: Style = {"ls": "", "marker": "P", "ms": 6, "mfc": "black", "mec": "white"}
 
 
 class Quantity(NamedTuple):
@@ -226,7 +226,8 @@ def _draw_ridge(ax: Axes, rows: pd.DataFrame, x: str, y: str) -> list[Line2D]:
                 (points[at_edge], _RIDGE_AT_EDGE, f"{best} at the edge"),
             ):
                 ax.plot(chosen[x], chosen[y], **look)
-                keys += [key(text, **look)] if len(chosen) else []
+                if len(chosen):
+                    keys.append(key(text, **look))
     return keys
 
 
@@ -268,9 +269,8 @@ def draw(views: list[View]) -> Figure:
         if has_one_legend:
             keys += panel_keys
         elif panel_keys:
-            ax.legend(
-                handles=drawing.distinct(panel_keys), loc="center left", bbox_to_anchor=(1, 0.5)
-            )
+            handles = drawing.distinct(panel_keys)
+            ax.legend(handles=handles, loc="center left", bbox_to_anchor=(1, 0.5))
     for view in views:
         group = [ax for ax, panel in drawn if panel.view is view]
         if group and view.y:

@@ -12,6 +12,7 @@ from blochtrack.sweep.jobs.job import Job, Probed, Spec
 _POINTS = 6  # that one interval or solution usually takes
 _JOINT_POINTS = 30  # times the square of the number of parameters, for a joint maximum
 _TUNED = "tau", "gain", "threshold", "parameters."
+_Inputs = list[tuple[int, str, Job]]  # each with its case's number and its name
 
 
 class Further(Spec):
@@ -33,13 +34,11 @@ def _probed(jobs: Iterable[Job]) -> Probed | None:
     return Probed([digest(keys)], [], files) if probed else None
 
 
-def _job(action: Any, study: str, parts: list[tuple[int, str, Job]], share: float) -> Job:
+def _job(action: Any, study: str, parts: _Inputs, work_ratio: float) -> Job:
     cases, names, jobs = zip(*parts, strict=True)
     spec = Further(action=action, study=study, cases=list(cases), inputs=digest(names))
-    seconds, megabytes = (
-        share * sum(job.seconds for job in jobs),
-        max(job.megabytes for job in jobs),
-    )
+    seconds = work_ratio * sum(job.seconds for job in jobs)
+    megabytes = max(job.megabytes for job in jobs)
     labels = jobs[0].labels if action == "refine" else {}
     return Job(action, spec, seconds, labels, megabytes + 200, after=names, probed=_probed(jobs))
 
@@ -68,23 +67,23 @@ def further_jobs(
 
     def described(**changes: Any) -> str:
         """What no number depends on is left out, so that changing it reruns nothing."""
-        own = description["study"] | {"name": "further", "time_unit": None} | changes
-        return digest(json.dumps(own), description["seed"])
+        keys = description["study"] | {"name": "further", "time_unit": None} | changes
+        return digest(json.dumps(keys), description["seed"])
 
     if study.refine:
-        by_case: dict[int, list[tuple[int, str, Job]]] = {}
+        by_case: dict[int, _Inputs] = {}
         for part in parts:
             by_case.setdefault(part[0], []).append(part)
-        for own in by_case.values():
-            yield _job("refine", described(solve=None), own, _refining_work(study))
+        for inputs in by_case.values():
+            yield _job("refine", described(solve=None), inputs, _refining_work(study))
     if study.solve:
         axis = study.solve["for"]
-        lines: dict[str, list[tuple[int, str, Job]]] = {}
+        lines: dict[str, _Inputs] = {}
         for part in parts:
             others = {key: value for key, value in part[2].labels.items() if key != axis}
             if not study.eta:  # the column then only follows the detectors
                 others.pop("eta", None)
             lines.setdefault(_key(others), []).append(part)
-        share = _POINTS / len(set(study.numeric_axes()[axis]))
-        for own in lines.values():
-            yield _job("solve", described(), own, share)
+        work_ratio = _POINTS / len(set(study.numeric_axes()[axis]))
+        for inputs in lines.values():
+            yield _job("solve", described(), inputs, work_ratio)

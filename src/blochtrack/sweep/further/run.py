@@ -15,9 +15,10 @@ _MOST_ROUNDS = 400  # a search takes about ten, and each further latency has its
 def refine(study: StationaryStudy, cache: PointCache, case: Measured) -> Part:
     planned = len(case.points)
     for _ in range(_MOST_ROUNDS):
-        found, known = choices(study, scored(study, case, planned)), set(case.points)
-        wanted = [point for choice in found for point in choice.wanted if point not in known]
-        if not (wanted := list(dict.fromkeys(wanted))):
+        best = choices(study, scored(study, case, planned))
+        known = set(case.points)
+        wanted = list(dict.fromkeys(p for choice in best for p in choice.wanted if p not in known))
+        if not wanted:
             break
         case = case.joined(wanted, measure(study, cache, case.task, wanted))
     return refinement_part(study, case, planned)

@@ -2,7 +2,7 @@
 
 import json
 import math
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -23,10 +23,10 @@ from blochtrack.sweep.cache import PointCache
 from blochtrack.sweep.config.study import StationaryStudy
 from blochtrack.sweep.config.user_functions import UserCodeStudy, label_of
 from blochtrack.sweep.further.parts import measure, solutions
+from blochtrack.sweep.kinds.feedback.plan import CONDITIONS
 
 _TOLERANCE, _MOST_ROUNDS = 0.002, 20  # unless the study has a `refine`
 _FEWEST = 5  # values that are tried, before the range is said to hold no solution
-_CONDITIONS = "target", "delta_t", "response_time", "max_rabi", "latency"
 
 
 def _some(case: Measured, chosen: list[int]) -> Measured:
@@ -47,7 +47,8 @@ def _along(cases: list[Measured], axis: str) -> dict[float, Measured]:
 
 
 def _conditions(choice: Choice, axis: str) -> str:
-    return json.dumps({k: v for k, v in choice.labels.items() if k in _CONDITIONS and k != axis})
+    others = {*CONDITIONS, "latency"} - {axis}
+    return json.dumps({key: value for key, value in choice.labels.items() if key in others})
 
 
 def _falling(curve: Curve, level: float, sign: int) -> Curve:
@@ -60,11 +61,11 @@ def _passages(curve: Curve, level: float) -> list[Interval]:
     curve = _falling(curve, level, 1 if curve.y[0] >= level else -1)
     if curve.y[turn := int(curve.y.argmin())] >= level:
         return []
-    found = [crossing(curve.part(slice(0, turn + 1)), exact_value(level))]
+    places = [crossing(curve.part(slice(0, turn + 1)), exact_value(level))]
     rest = _falling(curve.part(slice(turn, None)), level, -1)
     if (rest.y + Z * rest.errors()).min() < level:
-        found.append(crossing(rest.part(slice(0, int(rest.y.argmin()) + 1)), exact_value(level)))
-    return found
+        places.append(crossing(rest.part(slice(0, int(rest.y.argmin()) + 1)), exact_value(level)))
+    return places
 
 
 def _further(curve: Curve, level: float, tolerance: float) -> list[float]:
@@ -73,45 +74,41 @@ def _further(curve: Curve, level: float, tolerance: float) -> list[float]:
         return sorted({x for place in places for x in further_points(curve.x, place, tolerance)})
     if len(curve.x) < _FEWEST:
         return middles(curve.x)
-    top = peak(curve, is_share=bool(curve.x[0] < 0))
+    top = peak(curve, is_fraction=bool(curve.x[0] < 0))
     is_hopeful = curve.y[0] < level and (top.place.is_coarse or top.value.mean + top.error > level)
     return further_points(curve.x, top.place, tolerance) if is_hopeful else []
 
 
+@dataclass
 class _Line:
     """The best design at each value of the axis, under one set of the other conditions."""
 
-    def __init__(
-        self,
-        study: StationaryStudy,
-        cache: PointCache,
-        case: Case,
-        like: Measured,
-        points: list[Any],
-    ) -> None:
-        assert study.solve
-        self.study, self.case, self.like, self.points = study, case, like, points
-        self.axis, self.level, self.cache = study.solve["for"], study.solve["fidelity"], cache
-        self.found: dict[float, Choice] = {}
-        self.planned: list[Any] = []  # the points at all planned values
+    study: StationaryStudy
+    cache: PointCache
+    axis: str
+    level: float  # the F that is asked for
+    case: Case
+    like: Measured  # a planned case, whose task further values copy
+    points: list[Any]  # the designs to try at a further value
+    choices: dict[float, Choice] = field(default_factory=dict)
+    planned: list[Any] = field(default_factory=list)  # the points at all planned values
 
     def add(self, value: float) -> None:
-        labels, task, points = self.like.labels, self.like.task, self.points
+        labels, task, _, _ = self.like
+        points = self.points
         if self.axis in labels:
             changes = self.case.changes | {self.axis: value}
             with located(f"solve: at {describe({self.axis: value})}"):
                 case = make_case(self.study.full_setup(), changes.pop("eta"), changes)
-            labels, task = (
-                labels | case.labels,
-                replace(task, setup=case.setup, initial=case.initial),
-            )
+            labels = labels | case.labels
+            task = replace(task, setup=case.setup, initial=case.initial)
         else:
             points = [moved(point, self.axis, value) for point in points]
         measured = Measured(labels, task, points, measure(self.study, self.cache, task, points))
-        [self.found[value]] = choices(self.study, scored(self.study, measured))
+        [self.choices[value]] = choices(self.study, scored(self.study, measured))
 
     def _curve(self) -> Curve:
-        return Curve.of(np.array(list(self.found)), [c.best.value for c in self.found.values()])
+        return Curve.of(np.array(list(self.choices)), [c.best.value for c in self.choices.values()])
 
     def _with_parameters(self, study: UserCodeStudy, design: Row, at: float) -> Row:
         """Split the name of a user's function into its label and its parameters."""
@@ -138,23 +135,23 @@ class _Line:
         ]
 
     def _row(self, place: Interval) -> Row:
-        first = next(iter(self.found.values()))
+        first = next(iter(self.choices.values()))
         if math.isnan(place.best):  # then the value that comes nearest is of interest
-            at = min(self.found, key=lambda x: abs(self.found[x].best.value.mean - self.level))
-        elif (at := float(f"{place.best:.6g}")) not in self.found:
+            at = min(self.choices, key=lambda x: abs(self.choices[x].best.value.mean - self.level))
+        elif (at := float(f"{place.best:.6g}")) not in self.choices:
             self.add(at)
-        choice = self.found[at]
+        choice = self.choices[at]
         labels = {
             key: value
             for key, value in first.labels.items()
-            if key != self.axis and len({repr(c.labels[key]) for c in self.found.values()}) == 1
+            if key != self.axis and len({repr(c.labels[key]) for c in self.choices.values()}) == 1
         }
         numbers = {"value": place.best, "low": place.low, "high": place.high}
         reached = {"at": at, "fidelity": choice.best.value.mean, "error": choice.best.error}
         design = {key: value for key, value in choice.design.items() if key != self.axis}
         if isinstance(self.study, UserCodeStudy):
             design = self._with_parameters(self.study, design, at)
-        grid = {"tried": len(self.found), "at_edge": choice.at_edge}
+        grid = {"tried": len(self.choices), "at_edge": choice.at_edge}
         return {"labels": labels, "numbers": numbers, "design": design} | reached | grid
 
 
@@ -163,25 +160,26 @@ def solve(
 ) -> list[Row]:
     """Give the rows for each set of conditions, from cases that differ only in the axis."""
     assert study.solve
-    axis = study.solve["for"]
+    axis, level = study.solve["for"], study.solve["fidelity"]
     lines: dict[str, _Line] = {}
     plain = study.model_copy(update={"refine": None})
     for value, case in _along(measured, axis).items():
-        own = scored(plain, case)
-        for choice in choices(plain, own):
+        scores = scored(plain, case)
+        for choice in choices(plain, scores):
             if (key := _conditions(choice, axis)) not in lines:
-                rows = own.rows
+                rows = scores.rows
                 for name, condition in json.loads(key).items():
                     rows = rows[rows[name] == condition]
-                lines[key] = _Line(plain, cache, cases[0], case, list(rows["point"]))
-            lines[key].found[value] = choice
+                lines[key] = _Line(plain, cache, axis, level, cases[0], case, list(rows["point"]))
+            lines[key].choices[value] = choice
             lines[key].planned += case.points
     return [row for line in lines.values() for row in line.solved(study.refine or _TOLERANCE)]
 
 
 def _in_words(study: StationaryStudy, row: Row) -> str:
     assert study.solve
-    axis, level, unit = study.solve["for"], study.solve["fidelity"], study.time_unit
+    axis, level = study.solve["for"], study.solve["fidelity"]
+    unit = study.time_unit
     place = Interval(*row["numbers"].values())
     shown = {k: float(f"{v:.3g}") if isinstance(v, float) else v for k, v in row["design"].items()}
     design = describe(shown, unit)

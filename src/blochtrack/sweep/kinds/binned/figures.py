@@ -5,63 +5,45 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from blochtrack.support.style import INK, key
-from blochtrack.sweep.figures import drawing
-from blochtrack.sweep.figures.curves import (
-    abscissa,
-    algorithm_looks,
-    draw_curve,
-    draw_exact,
-    draw_limits,
-    fidelity_over_axes,
-    limit_keys,
-    named_curves,
-    shaded,
-)
+from blochtrack.sweep.figures import curves, drawing, marks
 from blochtrack.sweep.figures.drawing import TableByStem
-from blochtrack.sweep.figures.marks import (
-    BEST,
-    LIMIT,
-    draw_asked_fidelity,
-    mark,
-    mark_keys,
-    recommended,
-)
 from blochtrack.sweep.figures.views import Quantity, map_or_curves
 
 
 def _mark(ax: Axes, rows: pd.DataFrame, x: str, row: pd.Series) -> None:
-    mark(ax, row, "best_delta_t" if x == "delta_t" else x, row["best_fidelity"], rows[x], BEST)
+    column = "best_delta_t" if x == "delta_t" else x
+    marks.mark(ax, row, column, row["best_fidelity"], rows[x], marks.BEST)
     if x == "delta_t" and rows[x].nunique() > 1 and not row["at_edge"]:
         level = row["best_fidelity"] - rows.attrs["study"]["tolerated_loss"]
-        mark(ax, row, "widest_delta_t", level, rows[x], LIMIT)
+        marks.mark(ax, row, "widest_delta_t", level, rows[x], marks.LIMIT)
 
 
-def curves(points: pd.DataFrame, summary: pd.DataFrame) -> Figure:
+def draw_curves(points: pd.DataFrame, summary: pd.DataFrame) -> Figure:
     table = drawing.planned(points)
-    x, x_label, axes = abscissa(table, "delta_t")
-    table, notes = named_curves(table, "algorithm", x)
-    looks = shaded(algorithm_looks(table["curve"].unique()), table, "algorithm", x)
+    x, x_label, axes = curves.abscissa(table, "delta_t")
+    table, notes = curves.named_curves(table, "algorithm", x)
+    looks = curves.shaded(curves.algorithm_looks(table["curve"].unique()), table, "algorithm", x)
     figure, panels = drawing.panels(table, axes, x_label, "fidelity F", share_y=True)
     for ax, rows in panels:
         rows = rows.sort_values(x)
-        draw_limits(ax, rows, x, INK)
+        curves.draw_limits(ax, rows, x, INK)
         for name, (colour, line, _) in looks.items():
-            draw_curve(ax, curve := rows[rows["curve"] == name], x, colour, line)
-            draw_exact(ax, curve, x, colour)
+            curves.draw_curve(ax, curve := rows[rows["curve"] == name], x, colour, line)
+            curves.draw_exact(ax, curve, x, colour)
         refined = drawing.refined(points, rows[axes].iloc[0].to_dict())
         notes += drawing.draw_refined(ax, refined[x], refined["fidelity"])
-        if (row := recommended(summary, rows, drawing.varying(table))) is not None:
+        if (row := marks.recommended(summary, rows, drawing.varying(table))) is not None:
             _mark(ax, rows, x, row)
         drawing.scale_x(ax, table[x].dropna())
     keys = [key(text, color=colour, ls=line) for colour, line, text in looks.values()]
-    marks = mark_keys(figure.axes, best="best", limit="its widest bin, 95 %")
-    marks += draw_asked_fidelity(table, figure.axes)
-    drawing.legend(figure, [*keys, *notes, *limit_keys(table, x), *marks])
+    mark_keys = marks.mark_keys(figure.axes, best="best", limit="its widest bin, 95 %")
+    mark_keys += marks.draw_asked_fidelity(table, figure.axes)
+    drawing.legend(figure, [*keys, *notes, *curves.limit_keys(table, x), *mark_keys])
     return figure
 
 
 def quantities(table: TableByStem) -> list[Quantity]:
-    return [fidelity_over_axes(table("fidelity"), "algorithm", "delta_t")]
+    return [curves.fidelity_over_axes(table("fidelity"), "algorithm", "delta_t")]
 
 
-FIGURES = map_or_curves(quantities, lambda table: curves(table("fidelity"), table("summary")))
+FIGURES = map_or_curves(quantities, lambda table: draw_curves(table("fidelity"), table("summary")))

@@ -10,31 +10,20 @@ import pandas as pd
 from blochtrack.qubit.estimators import ALGORITHMS, USUAL, refusal
 from blochtrack.qubit.model.maps import rates
 from blochtrack.qubit.theory.linear import kalman_coefficients
-from blochtrack.sweep.answers import sentences, tracking
-from blochtrack.sweep.answers.designs import chosen_cases, in_order, table_and_summary
+from blochtrack.sweep.answers import scores, sentences, tracking
 from blochtrack.sweep.answers.intervals import Interval, crossing
 from blochtrack.sweep.answers.maximum import Maximum, joint_maximum
 from blochtrack.sweep.answers.merging import Measured, Results, Row, Tables
 from blochtrack.sweep.answers.parameters import tuning
-from blochtrack.sweep.answers.scores import (
-    Best,
-    Choice,
-    Scored,
-    best_point,
-    curve_of,
-    exact_value,
-    interval_columns,
-    wanted_points,
-)
-from blochtrack.sweep.answers.tracking import DELAYS, NONE, answer, by_delays, ceiling
-from blochtrack.sweep.answers.variants import with_parameters
+from blochtrack.sweep.answers.scores import Best, Choice, Scored, best_point, curve_of
+from blochtrack.sweep.answers.tracking import DELAYS, NONE, by_delays, ceiling
 from blochtrack.sweep.kinds.binned.plan import BinnedStudy
 
 CEILING = "optimal"
 
 
 def slope(delta_t: np.ndarray, loss: np.ndarray, stderr: np.ndarray) -> tuple[float, float]:
-    """The slope at 0 of a loss that vanishes there, and its error, from a weighted polynomial."""
+    """Fit a polynomial through 0 to loss[width], and give its slope there with the error."""
     if len(delta_t) < 2:
         return math.nan, math.nan
     powers = np.arange(1, 3 if len(delta_t) < 5 else 4)
@@ -45,7 +34,8 @@ def slope(delta_t: np.ndarray, loss: np.ndarray, stderr: np.ndarray) -> tuple[fl
 
 def leads(rows: pd.DataFrame) -> list[tuple[str, Interval]]:
     """Find which algorithm is best from which Δt on. A lead changes only beyond 3 errors."""
-    curves = {name: curve_of(own, "delta_t") for name, own in rows.groupby("algorithm", sort=False)}
+    by_algorithm = rows.groupby("algorithm", sort=False)
+    curves = {name: curve_of(group, "delta_t") for name, group in by_algorithm}
     fidelity, widths = np.array([curve.y for curve in curves.values()]), np.unique(rows["delta_t"])
     bests = np.array(list(curves))[fidelity.argmax(axis=0)].tolist()
     spans = [(bests[0], Interval(widths[0]))]
@@ -54,7 +44,7 @@ def leads(rows: pd.DataFrame) -> list[tuple[str, Interval]]:
         lead = curves[leader].minus(rival).part(slice(0, i + 2))
         if lead.y[i] < -3 * lead.errors()[i] and leader != best:
             ended = lead if lead.y[-1] < 0 else lead.part(slice(0, i + 1))
-            change = crossing(ended, exact_value(0.0))
+            change = crossing(ended, scores.exact_value(0.0))
             spans.append((best, change if change.best >= since.best else since))
     return spans
 
@@ -103,16 +93,11 @@ def _describe(name: str, rows: pd.DataFrame, best: Best, narrow: float) -> Row:
 
 
 def _lead_of(name: str, spans: list[tuple[str, Interval]], last: float) -> Row:
-    stops = [since.best for _, since in spans[1:]] + [last]
-    own = [
-        (since.best, stop)
-        for (leader, since), stop in zip(spans, stops, strict=True)
-        if leader == name
-    ]
-    return {
-        "leads_from": own[0][0] if own else math.nan,
-        "leads_to": own[-1][1] if own else math.nan,
-    }
+    changes = [since.best for _, since in spans] + [last]
+    leading = [i for i, (leader, _) in enumerate(spans) if leader == name]
+    if not leading:
+        return {"leads_from": math.nan, "leads_to": math.nan}
+    return {"leads_from": changes[leading[0]], "leads_to": changes[leading[-1] + 1]}
 
 
 def _maximum(study: BinnedStudy, rows: pd.DataFrame, parameters: dict[str, list[float]]) -> Maximum:
@@ -129,22 +114,20 @@ def _maximum(study: BinnedStudy, rows: pd.DataFrame, parameters: dict[str, list[
 def _choice(study: BinnedStudy, case: Scored, labels: Row, rows: pd.DataFrame) -> Choice:
     setup, unit = case.task.setup, study.time_unit
     tuned = tuning(study, rows, "delta_t", partial(_maximum, study))
-    curves, bests, name = tuned.curves, tuned.bests, tuned.winner
-    best = bests[name]
+    curves, bests = tuned.curves, tuned.bests
+    best = bests[tuned.winner]
     level = best.value._replace(mean=best.value.mean - study.tolerated_loss)
     widest = {a: crossing(curve_of(curve, "delta_t"), level) for a, curve in curves.items()}
     planned = rows[~rows["refined"]]
-    spans = leads(
-        planned if list(curves) == [CEILING] else planned[planned["algorithm"] != CEILING]
-    )
+    simple = planned if list(curves) == [CEILING] else planned[planned["algorithm"] != CEILING]
+    spans = leads(simple)
 
-    end = answer(study, case, labels, rows, name, "delta_t", best)
+    end = tracking.answer_columns(study, case.task, labels, rows, tuned.winner, "delta_t", best)
     if end["answer_estimator"] != NONE:
         end["answer"] += sentences.where_the_best_lies("delta_t", best.place, unit)
-        end["answer"] += _ties_in_words(bests, name) + tuned.words
-        end["answer"] += (
-            _widest_in_words(study, widest, bests) if rows["delta_t"].nunique() > 1 else ""
-        )
+        end["answer"] += _ties_in_words(bests, tuned.winner) + tuned.words
+        if rows["delta_t"].nunique() > 1:
+            end["answer"] += _widest_in_words(study, widest, bests)
         for leader, since in spans[1:]:
             if span := sentences.between("delta_t", since, unit):
                 end["answer"] += f" Of the simple algorithms, {leader} leads from a delta_t {span}."
@@ -155,14 +138,13 @@ def _choice(study: BinnedStudy, case: Scored, labels: Row, rows: pd.DataFrame) -
     summary, wanted, narrow = [], list(tuned.wanted), 0.5 / rates(setup).fastest
     for a, curve in curves.items():
         row = _describe(a, curve, bests[a], narrow) | _lead_of(a, spans, planned["delta_t"].max())
-        row |= interval_columns("widest_delta_t", widest[a])
+        row |= scores.interval_columns("widest_delta_t", widest[a])
         row |= {"at_edge": widest[a].at_edge, "coarse_grid": widest[a].is_coarse}
         summary.append(labels | row | tuned.columns[a] | end)
         if set(tuned.wanted) <= set(rows["point"]):  # the level is final
-            wanted += wanted_points(curve, "delta_t", widest[a], study.refine)
-    design = {"algorithm": name, "delta_t": best.place.best}
-    at_edge = ["delta_t", *tuned.at_edge] if best.place.at_edge else tuned.at_edge
-    return Choice(labels, design, best, summary, wanted, at_edge)
+            wanted += scores.wanted_points(curve, "delta_t", widest[a], study.refine)
+    design = {"algorithm": tuned.winner, "delta_t": best.place.best}
+    return Choice(labels, design, best, summary, wanted, tuned.at_edge)
 
 
 def rows_of(case: Measured) -> pd.DataFrame:
@@ -177,22 +159,8 @@ def choices(study: BinnedStudy, case: Scored) -> Iterator[Choice]:
 
 
 def merge(study: BinnedStudy, results: Results) -> Tables:
-    tables, found = [], []
-    order = {str(method): i for i, method in enumerate(study.variants("algorithm"))}
-    points = []
-    for case, own in chosen_cases(study, results):
-        points += list(case.rows["point"])
-        rows = case.rows.sort_values("algorithm", key=lambda names: names.map(order), kind="stable")
-        tables.append(in_order(rows, *DELAYS, "algorithm", "delta_t"))
-        found += own
-    table, summary = table_and_summary(study, tables, found)
     kalman = {"kalman.parquet": _kalman_table(study)} if "kalman" in study.tables() else {}
-    return kalman | {
-        "fidelity.parquet": with_parameters(table, study, "algorithm", points=points),
-        "summary.csv": with_parameters(
-            summary, study, "algorithm", "answer_estimator", points=points
-        ),
-    }
+    return kalman | tracking.merge_estimators(study, results, "algorithm", "delta_t")
 
 
 def _kalman_table(study: BinnedStudy) -> pd.DataFrame:
@@ -200,9 +168,7 @@ def _kalman_table(study: BinnedStudy) -> pd.DataFrame:
     rows = []
     for case in study.cases():
         for width in study.delta_t:
-            matrices = {
-                k: m.tolist()
-                for k, m in zip("abc", kalman_coefficients(case.setup, width), strict=True)
-            }
+            a, b, c = kalman_coefficients(case.setup, width)
+            matrices = {"a": a.tolist(), "b": b.tolist(), "c": c.tolist()}
             rows.append(case.labels | {"delta_t": width, "channels": case.setup.names} | matrices)
     return pd.DataFrame(rows)

@@ -24,9 +24,8 @@ def verdicts(claims: pd.DataFrame) -> Figure:
         ax.plot(distance.iloc[i], i, marker, color=_VERDICTS[str(row.verdict)], ms=5)
     ax.set_yticks(range(len(claims)), claims["claim"], fontsize="small")
     ax.set_xticks([-3, -1, 0, 1, 3], ["≤ −3", "−1", "0", "1", "≥ 3"])
-    ax.set(
-        xlim=(-3.3, 3.3), ylim=(len(claims) - 0.3, -0.7), xlabel="(computed − paper) / tolerance"
-    )
+    ax.set(xlim=(-3.3, 3.3), ylim=(len(claims) - 0.3, -0.7))
+    ax.set_xlabel("(computed − paper) / tolerance")
     keys = [key(name, color=colour, marker="o", ls="") for name, colour in _VERDICTS.items()]
     keys.append(key("claimed to be greater", marker=">", ls=""))
     keys.append(key("claimed to be no greater", marker="<", ls=""))
@@ -66,18 +65,16 @@ def trajectory(table: pd.DataFrame) -> Figure:
     signal.set(ylabel=f"signal {_UZ}", xlim=(0, t.max()), xticklabels=[])
     state.plot(t, table["z"], color=INK, lw=1, label="true state")
     state.plot(t, table["z_exponential"], color=PALETTE[1], lw=1, label="exponential, τ = 0.6")
-    state.plot(
-        t, table["z_bayes_vector"], "o", color=PALETTE[0], ms=4, label="bayes_vector, Δt = 0.25"
-    )
+    label = "bayes_vector, Δt = 0.25"
+    state.plot(t, table["z_bayes_vector"], "o", color=PALETTE[0], ms=4, label=label)
     state.set(xlabel="t / τₘ", ylabel="z", xlim=(0, t.max()), ylim=(-1.05, 1.05))
     state.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, fontsize="small")
     return figure
 
 
 def sphere(table: pd.DataFrame) -> Figure:
-    figure, [(ax, _)] = drawing.panels(
-        table, [], "cos Θ, with Θ the angle from the start", "density"
-    )
+    x_label = "cos Θ, with Θ the angle from the start"
+    figure, [(ax, _)] = drawing.panels(table, [], x_label, "density")
     palette = drawing.colours(table, "t")
     for colour, rows in drawing.coloured(table, "t", palette):
         ax.stairs(rows["density"], [*rows["cosine_low"], 1], color=colour, baseline=None, lw=1.2)
@@ -91,18 +88,15 @@ def sphere(table: pd.DataFrame) -> Figure:
 
 
 def correlators(table: pd.DataFrame) -> Figure:
-    figure, [(ax, _)] = drawing.panels(
-        table, [], "lag / τₘ", f"correlation of {_UZ} with the later state"
-    )
+    y_label = f"correlation of {_UZ} with the later state"
+    figure, [(ax, _)] = drawing.panels(table, [], "lag / τₘ", y_label)
     palette = drawing.colours(table, "component")
     for colour, rows in drawing.coloured(table, "component", palette):
         ax.plot(rows["lag"], rows["correlator_exact"], color=INK, lw=0.7)
         ax.errorbar(rows["lag"], rows["correlator"], rows["stderr"], fmt="o", color=colour, ms=3)
     ax.set(xlim=(0, None), title=f"η = {table['eta'].iloc[0]:g}")
-    keys = [
-        key(f"⟨{_UZ}(t − lag) {c}(t)⟩", color=v, marker="o", ms=3, ls="")
-        for c, v in palette.items()
-    ]
+    dot: drawing.Style = {"marker": "o", "ms": 3, "ls": ""}
+    keys = [key(f"⟨{_UZ}(t − lag) {c}(t)⟩", color=colour, **dot) for c, colour in palette.items()]
     drawing.legend(figure, [*keys, key("the paper's formula", lw=0.7)])
     return figure
 

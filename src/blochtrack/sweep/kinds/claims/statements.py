@@ -1,6 +1,6 @@
 """The paper's claims in its own order, each set against what the experiments found.
 
-Times are in units of tau_meas. `found` maps a finding's name to its numbers, which are pairs of a
+Times are in units of tau_meas. `results` maps a result's name to its numbers, which are pairs of a
 value and its standard error unless the experiment says otherwise.
 """
 
@@ -16,7 +16,7 @@ from blochtrack.sweep.kinds.claims.lab import difference
 from blochtrack.sweep.kinds.claims.monitoring import CORRELATOR_ETA, NARROW, SMALL_ETAS, WIDE
 from blochtrack.sweep.kinds.claims.verdicts import Claim
 
-Found = dict[str, Any]
+ResultByName = dict[str, Any]
 _CHI = "Chi-squared per degree of freedom of the simulated histogram."
 
 
@@ -24,71 +24,53 @@ def _claim(text: str, paper: float, value: Any, **options: Any) -> Claim:
     return Claim(text, paper, float(value[0]), float(value[1]), **options)
 
 
-def _ensemble(found: Found) -> Iterator[Claim]:
+def _ensemble(results: ResultByName) -> Iterator[Claim]:
     note = "At eta = 0.5, from a pure state."
-    yield _claim(
-        "The mean state decays at the rate 2 Gamma", 2, found["decay"], resolution=0.2, note=note
-    )
+    text = "The mean state decays at the rate 2 Gamma"
+    yield _claim(text, 2, results["decay"], resolution=0.2, note=note)
     text, note = (
         "The ensemble decays equally fast along an axis and a diagonal",
         "The difference of the rates.",
     )
-    yield _claim(text, 0, found["decay_anisotropy"], resolution=0.2, note=note)
+    yield _claim(text, 0, results["decay_anisotropy"], resolution=0.2, note=note)
     note = "The mean of nx^4 + ny^4 + nz^4 over the states' directions; 1 if they lay on the axes."
-    yield _claim(
-        "Three identical detectors prefer no direction of the state",
-        0.6,
-        found["fourth_moment"],
-        resolution=0.02,
-        note=note,
-    )
-    note = (
-        f"The equation's mean purity less the simulation's {found['kernel'][0]:.4f}, from 0.25, at "
-        f"t = 0.15."
-    )
+    text = "Three identical detectors prefer no direction of the state"
+    yield _claim(text, 0.6, results["fourth_moment"], resolution=0.02, note=note)
+    simulated = f"{results['kernel'][0]:.4f}"
+    note = f"The equation's mean purity less the simulation's {simulated}, from 0.25, at t = 0.15."
     for number, name in (4, "Stratonovich"), (5, "Ito"), (6, "radial"):
         text = f"The {name} Eq. {number} agrees with the simulation"
-        yield _claim(text, 0, found[f"eq{number}"], resolution=0.02, note=note)
+        yield _claim(text, 0, results[f"eq{number}"], resolution=0.02, note=note)
     note = "The largest |1 - P| of all trajectories."
-    yield _claim("A pure state stays pure at eta = 1", 0, found["impurity"], note=note)
+    yield _claim("A pure state stays pure at eta = 1", 0, results["impurity"], note=note)
     note = "V / t, from the mean cosine of the angle."
-    yield _claim(
-        "Under three ideal detectors a pure state diffuses with the variance V = 2 t",
-        2,
-        found["variance_rate"],
-        resolution=0.2,
-        note=note,
-    )
-    yield _claim(
-        "The angle by which a pure state diffuses follows the Legendre series",
-        1,
-        found["legendre"],
-        note=_CHI,
-    )
+    text = "Under three ideal detectors a pure state diffuses with the variance V = 2 t"
+    yield _claim(text, 2, results["variance_rate"], resolution=0.2, note=note)
+    text = "The angle by which a pure state diffuses follows the Legendre series"
+    yield _claim(text, 1, results["legendre"], note=_CHI)
 
 
-def _purity(found: Found) -> Iterator[Claim]:
+def _purity(results: ResultByName) -> Iterator[Claim]:
     text = "The purity follows the Fokker-Planck equation"
-    yield _claim(text, 1, found["fokker_planck"], note=f"{_CHI} At eta = 0.5 and t = 0.5.")
+    yield _claim(text, 1, results["fokker_planck"], note=f"{_CHI} At eta = 0.5 and t = 0.5.")
     note = "The total variation distance at t = 10; the solver is good to 1e-5."
-    yield Claim(
-        "The Fokker-Planck solution tends to Eq. 7", 0, found["limit"][0], 2.5e-6, note=note
-    )
-    yield _claim("The stationary purity follows Eq. 7", 1, found["stationary"], note=_CHI)
+    text = "The Fokker-Planck solution tends to Eq. 7"
+    yield Claim(text, 0, results["limit"][0], 2.5e-6, note=note)
+    yield _claim("The stationary purity follows Eq. 7", 1, results["stationary"], note=_CHI)
     rate, note = float(purity.purification_rate(0.36, 0.5)), "At P = 0.36 and eta = 0.5."
-    yield _claim("The purification rate is Eq. 8", rate, found["rate"], resolution=0.2, note=note)
+    yield _claim("The purification rate is Eq. 8", rate, results["rate"], resolution=0.2, note=note)
     text = "Three detectors purify 3 times as fast as one, averaged over directions"
-    yield _claim(text, 3, found["speed_up"], resolution=0.3, note="At P = 0.36 and eta = 1.")
+    yield _claim(text, 3, results["speed_up"], resolution=0.3, note="At P = 0.36 and eta = 1.")
     text = "The stationary mean purity lies above the naive fixed point"
     note = f"At eta = 0.5. Eq. 7 gives {purity.stationary(0.5).purity[0]:.5f}."
     yield _claim(
         text,
         purity.naive_fixed_point(0.5),
-        found["stationary_purity"],
+        results["stationary_purity"],
         relation="greater",
         note=note,
     )
-    simulated = dict(zip(SMALL_ETAS, found["length"].reshape(-1, 2), strict=True))
+    simulated = dict(zip(SMALL_ETAS, results["length"].reshape(-1, 2), strict=True))
     for eta, printed in (0.5, 0.732), (0.1, 0.348):
         exact = float(purity.stationary(eta).length[0])
         note = f"Eq. 7 gives {exact:.5f}, and the paper prints {printed}."
@@ -99,26 +81,21 @@ def _purity(found: Found) -> Iterator[Claim]:
         yield _claim(text, exact, simulated[eta], resolution=0.01)
 
 
-def _windows(found: Found) -> Iterator[Claim]:
+def _windows(results: ResultByName) -> Iterator[Claim]:
     printed = ("exponential", 0.6, 0.94), ("rectangular", 0.9, 0.87)
     for (name, tau, fidelity), peak, best in zip(
-        printed, found["peaks"].reshape(-1, 2), found["best_taus"], strict=True
+        printed, results["peaks"].reshape(-1, 2), results["best_taus"], strict=True
     ):
-        yield _claim(
-            f"The {name} window has F = {fidelity} at tau = {tau}", fidelity, peak, digit=0.01
-        )
+        text = f"The {name} window has F = {fidelity} at tau = {tau}"
+        yield _claim(text, fidelity, peak, digit=0.01)
         note = "The maximum of the exact formula."
         yield Claim(f"The {name} window is best at tau = {tau}", tau, best, digit=0.1, note=note)
     note = f"The largest F - <r> at the best tau, for eta in {SMALL_ETAS}."
-    yield _claim(
-        "A window's fidelity F does not exceed <r>",
-        0,
-        found["excess"],
-        relation="at most",
-        resolution=0.01,
-        note=note,
+    text = "A window's fidelity F does not exceed <r>"
+    yield _claim(text, 0, results["excess"], relation="at most", resolution=0.01, note=note)
+    fidelity, length, cosine = (
+        results[n].reshape(-1, 2) for n in ("fidelity", "length", "cos_phi")
     )
-    fidelity, length, cosine = (found[n].reshape(-1, 2) for n in ("fidelity", "length", "cos_phi"))
     note = ", ".join(
         f"{c:.4f} at eta = {eta}" for c, eta in zip(cosine[:, 0], SMALL_ETAS, strict=True)
     )
@@ -132,19 +109,19 @@ def _windows(found: Found) -> Iterator[Claim]:
     yield _claim(text, 0, gap, digit=0.01, note=note)
 
 
-def _correlators(found: Found) -> Iterator[Claim]:
+def _correlators(results: ResultByName) -> Iterator[Claim]:
     note = (
-        f"The correlator's amplitude is the full 1, not <z^2> = {found['z_squared'][0]:.3f}, "
+        f"The correlator's amplitude is the full 1, not <z^2> = {results['z_squared'][0]:.3f}, "
         f"because the noise is correlated with the later state."
     )
     text = "The correlator of u_z with the later z starts at 1"
-    yield _claim(text, 1, found["amplitude"], resolution=0.2, note=note)
+    yield _claim(text, 1, results["amplitude"], resolution=0.2, note=note)
     text, note = (
         "The correlator of u_z with the later z decays at the rate 1 / eta",
         f"At eta = {CORRELATOR_ETA}.",
     )
-    yield _claim(text, 1 / CORRELATOR_ETA, found["correlator_rate"], resolution=0.5, note=note)
-    for axis, value in zip("xy", found["vanishing"].reshape(-1, 2), strict=True):
+    yield _claim(text, 1 / CORRELATOR_ETA, results["correlator_rate"], resolution=0.5, note=note)
+    for axis, value in zip("xy", results["vanishing"].reshape(-1, 2), strict=True):
         text = f"The correlator of u_z with the later {axis} vanishes"
         yield _claim(
             text, 0, value, resolution=0.1, note="The correlator's mean over lags up to 0.5."
@@ -157,9 +134,9 @@ def _near_zero(values: np.ndarray, powers: range) -> tuple[float, float]:
     return float(solver @ ((1 - values[:, 0]) / values[:, 1])), float(np.linalg.norm(solver))
 
 
-def _algorithms(found: Found) -> Iterator[Claim]:
-    narrow = found["narrow"].reshape(len(NARROW), 3, 2).swapaxes(0, 1)
-    wide = dict(zip(WIDE, found["wide"].reshape(len(WIDE), 4, 2), strict=True))
+def _algorithms(results: ResultByName) -> Iterator[Claim]:
+    narrow = results["narrow"].reshape(len(NARROW), 3, 2).swapaxes(0, 1)
+    wide = dict(zip(WIDE, results["wide"].reshape(len(WIDE), 4, 2), strict=True))
     slopes = [_near_zero(values, range(1, 4)) for values in narrow]
     chord = 1 - wide[1.0][0, 0], wide[1.0][0, 1]
     note = (
@@ -171,13 +148,8 @@ def _algorithms(found: Found) -> Iterator[Claim]:
     yield _claim(f"{text} as a chord to delta_t = 1", 0.14, chord, digit=0.01, note=note)
     note = f"The difference of the slopes at 0, {slopes[1][0]:.3f} and {slopes[0][0]:.3f}."
     faster = difference(slopes[1], slopes[0])
-    yield _claim(
-        "Algorithm 2's F falls faster with delta_t than Algorithm 1's",
-        0,
-        faster,
-        relation="greater",
-        note=note,
-    )
+    text = "Algorithm 2's F falls faster with delta_t than Algorithm 1's"
+    yield _claim(text, 0, faster, relation="greater", note=note)
     for number, values in enumerate(narrow, 1):
         loss, error = _near_zero(values, range(4))
         text, note = (
@@ -191,29 +163,19 @@ def _algorithms(found: Found) -> Iterator[Claim]:
     yield _claim(text, 0, at_one, digit=0.01, note=f"The difference of the two F at 1. {note}")
     lead = min(difference(wide[w][3], other) for w in (1.5, 2.0) for other in wide[w][:3])
     note = "Algorithm 4's least lead over another algorithm, at delta_t = 1.5 and 2."
-    yield _claim(
-        "Beyond delta_t = 1, Algorithm 4 is the best of the four algorithms",
-        0,
-        lead,
-        relation="greater",
-        note=note,
-    )
+    text = "Beyond delta_t = 1, Algorithm 4 is the best of the four algorithms"
+    yield _claim(text, 0, lead, relation="greater", note=note)
     note = "The largest change of F after t = 15 if Algorithms 1 to 3 start at the opposite pole."
-    yield _claim(
-        "The initial estimate of Algorithms 1 to 3 does not matter",
-        0,
-        found["initial"],
-        digit=0.01,
-        note=note,
-    )
+    text = "The initial estimate of Algorithms 1 to 3 does not matter"
+    yield _claim(text, 0, results["initial"], digit=0.01, note=note)
 
 
-def _wei_nazarov(found: Found) -> Iterator[Claim]:
-    quartiles = found["quartiles"].reshape(-1, 2)
+def _wei_nazarov(results: ResultByName) -> Iterator[Claim]:
+    quartiles = results["quartiles"].reshape(-1, 2)
     rise = min(difference(after, before) for before, after in pairwise(quartiles))
     overlaps, cosines = (
         ", ".join(f"{value:.3f}" for value in values)
-        for values in (quartiles[:, 0], found["quartile_cosines"])
+        for values in (quartiles[:, 0], results["quartile_cosines"])
     )
     text = "A larger integrated signal points closer to the state (Wei and Nazarov)"
     note = (
@@ -223,7 +185,7 @@ def _wei_nazarov(found: Found) -> Iterator[Claim]:
     yield _claim(text, 0, rise, relation="greater", note=note)
 
 
-SECTIONS: tuple[Callable[[Found], Iterator[Claim]], ...] = (
+SECTIONS: tuple[Callable[[ResultByName], Iterator[Claim]], ...] = (
     _ensemble,
     _purity,
     _windows,

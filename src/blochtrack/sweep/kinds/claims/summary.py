@@ -12,10 +12,10 @@ from blochtrack.sweep.kinds.claims.monitoring import (
     TRAJECTORY_COLUMNS,
 )
 from blochtrack.sweep.kinds.claims.plan import ClaimsStudy, Experiment
-from blochtrack.sweep.kinds.claims.statements import SECTIONS, Found
+from blochtrack.sweep.kinds.claims.statements import SECTIONS, ResultByName
 
 
-def _sphere(found: Found) -> pd.DataFrame:
+def _sphere(numbers: ResultByName) -> pd.DataFrame:
     width, times = COSINES[1] - COSINES[0], len(SPHERE_TIMES)
     columns = {
         "t": np.repeat(SPHERE_TIMES, len(COSINES) - 1),
@@ -23,13 +23,13 @@ def _sphere(found: Found) -> pd.DataFrame:
         "cosine_high": np.tile(COSINES[1:], times),
     }
     return pd.DataFrame(columns).assign(
-        density=found["sphere"] / width, density_exact=found["sphere_exact"] / width
+        density=numbers["sphere"] / width, density_exact=numbers["sphere_exact"] / width
     )
 
 
-def _correlators(found: Found) -> pd.DataFrame:
+def _correlators(numbers: ResultByName) -> pd.DataFrame:
     """The lag runs from the middle of a sample of u_z to the state."""
-    correlator, stderr = found["correlators"].reshape(2, -1)
+    correlator, stderr = numbers["correlators"].reshape(2, -1)
     lag, component = np.repeat(SAMPLE * (np.arange(LAGS) + 0.5), 3), np.tile(list("xyz"), LAGS)
     exact = np.exp(-lag / CORRELATOR_ETA) * (component == "z")
     columns = {"eta": CORRELATOR_ETA, "lag": lag, "component": component}
@@ -39,18 +39,20 @@ def _correlators(found: Found) -> pd.DataFrame:
 
 
 def merge(study: ClaimsStudy, results: Results[Experiment]) -> Tables:
-    found = {name: values[0] for _, part in results for name, values in part.items()}
-    claims = pd.DataFrame([claim.row() for section in SECTIONS for claim in section(found)])
+    numbers = {name: values[0] for _, part in results for name, values in part.items()}
+    claims = pd.DataFrame([claim.row() for section in SECTIONS for claim in section(numbers)])
     counts = claims["verdict"].value_counts().reindex(["agrees", "differs", "inconclusive"])
     summary = counts.fillna(0).astype(int).rename("claims").reset_index()
     totals = ", ".join(f"{row.verdict} {row.claims}" for row in summary.itertuples())
     differing = "; ".join(claims.loc[claims["verdict"] == "differs", "claim"])
-    answer = f"Of {len(claims)} claims: {totals}." + f" Differing: {differing}." * bool(differing)
-    trajectory = found["trajectory"].reshape(len(TRAJECTORY_COLUMNS), -1)
+    answer = f"Of {len(claims)} claims: {totals}."
+    if differing:
+        answer += f" Differing: {differing}."
+    trajectory = numbers["trajectory"].reshape(len(TRAJECTORY_COLUMNS), -1)
     return {
         "claims.parquet": claims,
         "trajectory.parquet": pd.DataFrame(trajectory.T, columns=TRAJECTORY_COLUMNS),
-        "sphere.parquet": _sphere(found),
-        "correlators.parquet": _correlators(found),
+        "sphere.parquet": _sphere(numbers),
+        "correlators.parquet": _correlators(numbers),
         "summary.csv": summary.assign(answer=answer),
     }

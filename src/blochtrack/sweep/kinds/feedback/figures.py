@@ -2,23 +2,14 @@
 
 from typing import Any
 
-import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from blochtrack.support.style import INK, key
-from blochtrack.sweep.figures import drawing, labels
+from blochtrack.sweep.figures import drawing, labels, marks
 from blochtrack.sweep.figures.curves import BLIND, BOUND
 from blochtrack.sweep.figures.drawing import EXACT, TableByStem
-from blochtrack.sweep.figures.marks import (
-    BEST,
-    LIMIT,
-    draw_asked_fidelity,
-    mark,
-    mark_keys,
-    recommended,
-)
 from blochtrack.sweep.figures.views import Quantity, map_or_curves
 from blochtrack.sweep.kinds.feedback.plan import CONDITIONS
 
@@ -29,7 +20,7 @@ _SETTINGS = "gain", "threshold", "tau"
 def _abscissas(table: pd.DataFrame, axes: list[str]) -> list[str]:
     if swept := [x for x in (*_SETTINGS, "latency") if table[x].nunique() > 1]:
         return swept
-    numbers = [a for a in axes if table[a].dtype == float and np.isfinite(table[a]).all()]
+    numbers = drawing.real_axes(table, axes)
     return [max(numbers, key=lambda axis: table[axis].nunique(), default="latency")]
 
 
@@ -44,22 +35,23 @@ def _draw(ax: Axes, curve: pd.DataFrame, colour: Any, shared: Any) -> None:
     drawing.band(ax, curve["x"], curve["fidelity"], curve["stderr"], colour)
     ax.plot(curve["x"], curve["fidelity_exact"], color=colour, **_EXACT)
     ax.plot(curve["x"], curve["fidelity_open"], color=shared, **BLIND)
-    ax.plot(curve["x"], curve["bound"], color=colour if _is_own(curve) else shared, **BOUND)
+    bound_colour = colour if _bound_is_length(curve) else shared
+    ax.plot(curve["x"], curve["bound"], color=bound_colour, **BOUND)
 
 
-def _is_own(rows: pd.DataFrame) -> bool:
+def _bound_is_length(rows: pd.DataFrame) -> bool:
     """Whether the bound is the state's length under each loop, and so no bound on other loops."""
     return bool(rows["bound"].equals(rows["length"]))
 
 
 def _mark(ax: Axes, rows: pd.DataFrame, x: str, row: pd.Series) -> None:
     if x in _SETTINGS:
-        mark(ax, row, f"best_{x}", row["best_fidelity"], rows["x"], BEST)
+        marks.mark(ax, row, f"best_{x}", row["best_fidelity"], rows["x"], marks.BEST)
         return
-    mark(ax, row, x, row["best_fidelity"], rows["x"], BEST)
+    marks.mark(ax, row, x, row["best_fidelity"], rows["x"], marks.BEST)
     if x == "latency" and rows["x"].nunique() > 1 and pd.notna(row["longest_latency_high"]):
         level = row["best_fidelity"] - rows.attrs["study"]["tolerated_loss"]
-        mark(ax, row, "longest_latency", level, rows["x"], LIMIT)
+        marks.mark(ax, row, "longest_latency", level, rows["x"], marks.LIMIT)
 
 
 def _conditions(table: pd.DataFrame) -> list[str]:
@@ -73,7 +65,7 @@ def _with_loops(table: pd.DataFrame) -> pd.DataFrame:
     return table.assign(loop=names.str.removesuffix(" on signal"))
 
 
-def curves(points: pd.DataFrame, summary: pd.DataFrame) -> Figure:
+def draw_curves(points: pd.DataFrame, summary: pd.DataFrame) -> Figure:
     table = _with_loops(drawing.planned(points))
     varying = _conditions(table)
     abscissas = _abscissas(table, varying)
@@ -89,28 +81,29 @@ def curves(points: pd.DataFrame, summary: pd.DataFrame) -> Figure:
         x, groups = rows["against"].iloc[0], list(drawing.coloured(rows, hue, palette))
         for colour, curve in groups:
             _draw(ax, curve, colour, INK if hue == "loop" else colour)
-        for own in [rows] if hue == "loop" else [curve for _, curve in groups]:
-            if (row := recommended(summary, own, [*varying, "latency"])) is not None:
-                _mark(ax, own, x, row)
+        for marked in [rows] if hue == "loop" else [curve for _, curve in groups]:
+            if (row := marks.recommended(summary, marked, [*varying, "latency"])) is not None:
+                _mark(ax, marked, x, row)
         fixed = [*others, "latency"] if x in _SETTINGS else others
         refined = drawing.refined(points, rows[fixed].iloc[0].to_dict())
         if x not in _SETTINGS:  # as on the curves, the setting is at its best
             refined = _view(_with_loops(refined), axes, x) if len(refined) else refined
         refined_keys += drawing.draw_refined(ax, refined[x], refined["fidelity"])
         place = [labels.label(table, axis, rows[axis].iloc[0]) for axis in others]
-        prompt = labels.label(table, "latency", rows["latency"].min())
-        is_tuned = x == "latency" and len(abscissas) > 1
-        place += ["at the best setting"] if is_tuned else [prompt] if x != "latency" else []
+        if x != "latency":
+            place.append(labels.label(table, "latency", rows["latency"].min()))
+        elif len(abscissas) > 1:
+            place.append("at the best setting")
         ax.set_title("\n".join(place), fontsize="medium")
         ax.set_xlabel(labels.axis_label(table, x))
         drawing.scale_x(ax, rows["x"])
     keys = drawing.colour_keys(table, hue, palette)
     if views["fidelity_exact"].notna().any():
         keys.append(key("exact", **EXACT))
-    keys.append(key("⟨r⟩ in that loop" if _is_own(views) else "bound on F", **BOUND))
+    keys.append(key("⟨r⟩ in that loop" if _bound_is_length(views) else "bound on F", **BOUND))
     keys.append(key("without feedback", **BLIND))
-    keys += mark_keys(figure.axes, best="best, 95 %", limit="its longest latency, 95 %")
-    drawing.legend(figure, keys + refined_keys + draw_asked_fidelity(table, figure.axes))
+    keys += marks.mark_keys(figure.axes, best="best, 95 %", limit="its longest latency, 95 %")
+    drawing.legend(figure, keys + refined_keys + marks.draw_asked_fidelity(table, figure.axes))
     return figure
 
 
@@ -121,4 +114,4 @@ def quantities(table: TableByStem) -> list[Quantity]:
     return [Quantity(points, ["loop", *_conditions(grid), *swept], "fidelity", "fidelity F")]
 
 
-FIGURES = map_or_curves(quantities, lambda table: curves(table("fidelity"), table("summary")))
+FIGURES = map_or_curves(quantities, lambda table: draw_curves(table("fidelity"), table("summary")))

@@ -13,13 +13,13 @@ from blochtrack.qubit.feedback.laws import LAWS
 from blochtrack.qubit.model import is_isotropic
 from blochtrack.qubit.theory.mean import blind_fidelity
 from blochtrack.support import wording
-from blochtrack.sweep.answers import sentences
+from blochtrack.sweep.answers import scores, sentences
 from blochtrack.sweep.answers.curve import Curve
-from blochtrack.sweep.answers.designs import chosen_cases, in_order, table_and_summary
+from blochtrack.sweep.answers.designs import best_designs, in_order
 from blochtrack.sweep.answers.intervals import Interval, crossing, further_points
 from blochtrack.sweep.answers.maximum import joint_maximum
-from blochtrack.sweep.answers.merging import Measured, Results, Row, Tables
-from blochtrack.sweep.answers.scores import Best, Choice, Scored, interval_columns, with_scores
+from blochtrack.sweep.answers.merging import Measured, Results, Row, Tables, summary_table
+from blochtrack.sweep.answers.scores import HELPERS, Best, Choice, Scored, interval_columns
 from blochtrack.sweep.answers.tracking import NONE, exact_ceiling
 from blochtrack.sweep.kinds.feedback.plan import CONDITIONS, FeedbackStudy
 from blochtrack.sweep.sampling.task import Task
@@ -54,7 +54,7 @@ def rows_of(case: Measured) -> pd.DataFrame:
         bound=bound,
         **{key: columns[key] for key in ("length", "dt", "step_bias", "burn_in", "trajectories")},
     )
-    return with_scores(table, case)
+    return scores.with_scores(table, case)
 
 
 class Tuned(NamedTuple):
@@ -93,14 +93,10 @@ def _columns(tuned: Tuned, longest: Interval) -> Row:
     row |= dict(tuned.near[["fidelity_open", "fidelity_blind"]])
     row |= {"rms_rabi": tuned.rms_rabi, "bound": tuned.near["bound"]}
     places = [longest, *tuned.places.values()]
-    return (
-        row
-        | interval_columns("longest_latency", longest)
-        | {
-            "at_edge": any(place.at_edge for place in places),
-            "coarse_grid": any(place.is_coarse for place in places),
-        }
-    )
+    row |= interval_columns("longest_latency", longest)
+    row["at_edge"] = any(place.at_edge for place in places)
+    row["coarse_grid"] = any(place.is_coarse for place in places)
+    return row
 
 
 def _shortfalls(task: Task, rows: pd.DataFrame) -> str:
@@ -121,7 +117,8 @@ def _shortfalls(task: Task, rows: pd.DataFrame) -> str:
 
 
 def _answer(study: FeedbackStudy, labels: Row, tuned: Tuned) -> Row:
-    best, near, unit = tuned.best, tuned.near, study.time_unit
+    best, near = tuned.best, tuned.near
+    unit = study.time_unit
     name = near["law"] + (f" on {near['estimator']}" if LAWS[near["law"]].estimates else "")
     settings = ", ".join(sentences.setting(key, x, unit) for key, x in tuned.places.items())
     design, without = f"{name} at {settings}", wording.rounded(near["fidelity_open"], best.error)
@@ -130,10 +127,13 @@ def _answer(study: FeedbackStudy, labels: Row, tuned: Tuned) -> Row:
             f"no loop that was tried clearly beats having none, which gives {without}. The best, "
             f"{design}, has {sentences.fidelity(best)}."
         )
-        end: Row = {f"answer_{key}": NONE for key in _DESIGN[:2]}
-        end |= {f"answer_{key}": math.nan for key in _SETTINGS}
-        end |= {"answer_fidelity": near["fidelity_open"], "answer_error": 0.0}
-        return end | {"answer_design": "no loop", "answer": sentences.opening(labels, unit, words)}
+        columns: Row = {f"answer_{key}": NONE for key in _DESIGN[:2]}
+        columns |= {f"answer_{key}": math.nan for key in _SETTINGS}
+        columns |= {"answer_fidelity": near["fidelity_open"], "answer_error": 0.0}
+        return columns | {
+            "answer_design": "no loop",
+            "answer": sentences.opening(labels, unit, words),
+        }
     words = f"use {design}: {sentences.fidelity(best)}, against {without} without feedback."
     words += "".join(sentences.where_the_best_lies(k, x, unit) for k, x in tuned.places.items())
     if math.isfinite(tuned.rms_rabi):
@@ -141,12 +141,11 @@ def _answer(study: FeedbackStudy, labels: Row, tuned: Tuned) -> Row:
         words += f" It needs a drive of about {drive} rms."
     elif math.isinf(tuned.rms_rabi):
         words += " Its drive has no bound on narrow bins, so give delta_t to learn its size."
-    end = {f"answer_{key}": near[key] for key in _DESIGN[:2]}
-    end |= {
-        f"answer_{k}": tuned.places[k].best if k in tuned.places else math.nan for k in _SETTINGS
-    }
-    end |= {"answer_fidelity": best.value.mean, "answer_error": best.error}
-    return end | {"answer_design": design, "answer": sentences.opening(labels, unit, words)}
+    columns = {f"answer_{key}": near[key] for key in _DESIGN[:2]}
+    for key in _SETTINGS:
+        columns[f"answer_{key}"] = tuned.places[key].best if key in tuned.places else math.nan
+    columns |= {"answer_fidelity": best.value.mean, "answer_error": best.error}
+    return columns | {"answer_design": design, "answer": sentences.opening(labels, unit, words)}
 
 
 def _later_points(
@@ -173,64 +172,61 @@ def _choices(
     study: FeedbackStudy, case: Scored, labels: Row, rows: pd.DataFrame
 ) -> Iterator[Choice]:
     designs = dict(iter(rows.groupby(["law", "estimator"], sort=False)))
-    tuned = {
-        design: {
-            late: _tuned(case.task, own, all_rows[~all_rows["refined"]], study.refine)
-            for late, own in all_rows.groupby("latency")
-        }
-        for design, all_rows in designs.items()
-    }
+    tuned = {}
+    for design, points in designs.items():
+        planned = points[~points["refined"]]
+        groups = points.groupby("latency")
+        tuned[design] = {late: _tuned(case.task, at, planned, study.refine) for late, at in groups}
     latencies = np.unique(rows["latency"][~rows["refined"]]).tolist()
     winners = [max(tuned, key=lambda d: tuned[d][late].best.value.mean) for late in latencies]
     prompt = tuned[winners[0]][latencies[0]].best.value
     level, longest, wanted = prompt._replace(mean=prompt.mean - study.tolerated_loss), {}, []
-    for design, own in tuned.items():
-        curve = Curve.of(np.array(list(own)), [one.best.value for one in own.values()])
+    for design, by_latency in tuned.items():
+        curve = Curve.of(
+            np.array(list(by_latency)), [one.best.value for one in by_latency.values()]
+        )
         longest[design] = crossing(curve, level)
-        wanted += [point for one in own.values() for point in one.best.wanted]
-        wanted += _later_points(designs[design], own, longest[design], study.refine)
+        wanted += [point for one in by_latency.values() for point in one.best.wanted]
+        wanted += _later_points(designs[design], by_latency, longest[design], study.refine)
     for latency, winner in zip(latencies, winners, strict=True):
-        chosen, place = tuned[winner][latency], labels | {"latency": latency}
-        end = _answer(study, place, chosen)
+        chosen, conditions = tuned[winner][latency], labels | {"latency": latency}
+        end = _answer(study, conditions, chosen)
         if latency == latencies[0] and end["answer_law"] != NONE:
             end["answer"] += _latency_in_words(study, longest[winner], len(latencies))
-        is_own = (rows["latency"] == latency) | (latency == latencies[0]) & ~rows["latency"].isin(
-            latencies
-        )
-        notes = _shortfalls(case.task, rows[is_own]) + sentences.disagreement(
-            case.task, rows[is_own]
-        )
+        is_covered = rows["latency"] == latency
+        if latency == latencies[0]:  # its answer also rests on the latencies that `refine` added
+            is_covered |= ~rows["latency"].isin(latencies)
+        notes = _shortfalls(case.task, rows[is_covered])
+        notes += sentences.disagreement(case.task, rows[is_covered])
         if study.law == ["flip"]:  # the other laws turn the part across the axis into view
             notes += sentences.held_tau_meas(study, case.task.setup)
         end["warning"] = notes.strip()
-        summary = [place | _columns(tuned[d][latency], longest[d]) | end for d in designs]
+        summary = [conditions | _columns(tuned[d][latency], longest[d]) | end for d in designs]
         design = dict(chosen.near[_DESIGN]) | {key: x.best for key, x in chosen.places.items()}
-        at_edge = [key for key, own in chosen.places.items() if own.at_edge]
+        at_edge = [key for key, x in chosen.places.items() if x.at_edge]
         further = wanted if latency == latencies[0] else []
-        yield Choice(place, design, chosen.best, summary, further, at_edge)
+        yield Choice(conditions, design, chosen.best, summary, further, at_edge)
 
 
 def _latency_in_words(study: FeedbackStudy, longest: Interval, latencies: int) -> str:
     if latencies == 1:
         return " Sweep latency to learn how late it may act."
     span = sentences.longest("latency", longest, study.time_unit)
-    return (
-        f" Retuned on this grid, it stays within {study.tolerated_loss:g} of that F up to {span}."
-    )
+    loss = study.tolerated_loss
+    return f" Retuned on this grid, it stays within {loss:g} of that F up to {span}."
 
 
 def choices(study: FeedbackStudy, case: Scored) -> Iterator[Choice]:
     for values, rows in case.rows.groupby(CONDITIONS, sort=False):
-        yield from _choices(
-            study, case, case.labels | dict(zip(CONDITIONS, values, strict=True)), rows
-        )
+        labels = case.labels | dict(zip(CONDITIONS, values, strict=True))
+        yield from _choices(study, case, labels, rows)
 
 
 def merge(study: FeedbackStudy, results: Results) -> Tables:
-    tables, found = [], []
-    for case, own in chosen_cases(study, results):
-        keys = *CONDITIONS, "latency", "law", "estimator", "tau", "gain", "threshold"
-        tables.append(in_order(case.rows, *keys) if study.refine else case.rows)
-        found += own
-    table, summary = table_and_summary(study, tables, found)
-    return {"fidelity.parquet": table, "summary.csv": summary}
+    keys = *CONDITIONS, "latency", "law", "estimator", "tau", "gain", "threshold"
+    tables, summary = [], []
+    for rows, answers in best_designs(study, results):
+        tables.append(in_order(rows, *keys) if study.refine else rows)
+        summary += answers
+    table = pd.concat(tables, ignore_index=True).drop(columns=HELPERS)
+    return {"fidelity.parquet": table, "summary.csv": summary_table(study, summary)}

@@ -1,7 +1,6 @@
 """Each parameter with its error, over the files or over a sweep."""
 
 import math
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,12 +8,15 @@ from matplotlib.figure import Figure
 
 from blochtrack.support.style import INK, PALETTE, key
 from blochtrack.sweep.figures import drawing, labels
-from blochtrack.sweep.figures.drawing import TableByStem
+from blochtrack.sweep.figures.drawing import Style, TableByStem
 from blochtrack.sweep.figures.views import Quantity, map_or_curves
 
-_RING: dict[str, Any] = {"ls": "", "ms": 9, "mfc": "none", "mew": 1.3}
-_SKIPPED: dict[str, Any] = {"color": "0.6", "ls": ":"}
-_MARKS: dict[str, dict[str, Any]] = {
+_FITTED: Style = {"ls": "", "marker": "o", "ms": 3.5, "color": PALETTE[0]}
+_UNDETERMINED: Style = {"ls": "", "marker": "x", "color": PALETTE[1]}
+_TRUE: Style = {"ls": "", "marker": "_", "ms": 12, "color": INK}
+_RING: Style = {"ls": "", "ms": 9, "mfc": "none", "mew": 1.3}
+_SKIPPED: Style = {"color": "0.6", "ls": ":"}
+_MARKS: dict[str, Style] = {
     "doubtful": _RING | {"marker": "o", "color": PALETTE[1]},
     "misfit": _RING | {"marker": "s", "color": PALETTE[4]},
 }
@@ -36,11 +38,7 @@ def parameters(table: pd.DataFrame, summary: pd.DataFrame) -> Figure:
         next(fitted) if was else str(name)
         for name, was in zip(summary["record"], is_fitted, strict=True)
     ]
-    swept = (
-        axes[0]
-        if len(axes) == 1 and table[axes[0]].dtype == float and np.isfinite(table[axes[0]]).all()
-        else None
-    )
+    swept = axes[0] if len(axes) == 1 and drawing.real_axes(table, axes) else None
     statuses = dict(zip(records, summary["status"], strict=True))
     skipped = [] if swept else np.flatnonzero(~is_fitted).tolist()
     groups = _shown_parameters(table)
@@ -50,23 +48,16 @@ def parameters(table: pd.DataFrame, summary: pd.DataFrame) -> Figure:
     for i, (name, rows) in enumerate(groups):
         ax, known = figure.add_subplot(down, across, i + 1), np.isfinite(rows["stderr"])
         x = rows[swept] if swept else rows["record"].map(records.index)
-        ax.errorbar(
-            x[known], rows["value"][known], rows["stderr"][known], fmt="o", ms=3.5, color=PALETTE[0]
-        )
-        ax.plot(
-            x[~known],
-            np.full((~known).sum(), 0.04),
-            "x",
-            color=PALETTE[1],
-            transform=ax.get_xaxis_transform(),
-        )
+        ax.errorbar(x[known], rows["value"][known], rows["stderr"][known], **_FITTED)
+        bottom = np.full((~known).sum(), 0.04)
+        ax.plot(x[~known], bottom, transform=ax.get_xaxis_transform(), **_UNDETERMINED)
         for status, look in _MARKS.items():
             marked = known & (rows["record"].map(statuses) == status)
             ax.plot(x[marked], rows["value"][marked], **look)
         for place in skipped:
             ax.axvline(place, **_SKIPPED)
         if "true" in rows:
-            ax.plot(x, rows["true"], "_", ms=12, color=INK)
+            ax.plot(x, rows["true"], **_TRUE)
         ax.set_ylabel(labels.axis_label(table, name, in_words=False))
         ax.set_xlabel(labels.axis_label(table, swept) if swept else "")
         if swept:
@@ -74,13 +65,14 @@ def parameters(table: pd.DataFrame, summary: pd.DataFrame) -> Figure:
         else:
             ticks = drawing.thinned(range(len(records)), 6)
             ax.set_xticks(ticks, [records[tick][-20:] for tick in ticks], rotation=30, ha="right")
-    keys = [key("fitted, with its error", color=PALETTE[0], marker="o", ms=3.5, ls="")]
-    keys += [key("true", marker="_", ms=12, ls="")] * ("true" in table)
-    keys += [key("not determined", color=PALETTE[1], marker="x", ls="")] * (
-        not np.isfinite(table["stderr"]).all()
-    )
+    keys = [key("fitted, with its error", **_FITTED)]
+    if "true" in table:
+        keys.append(key("true", **_TRUE))
+    if not np.isfinite(table["stderr"]).all():
+        keys.append(key("not determined", **_UNDETERMINED))
     keys += [key(status, **look) for status, look in _MARKS.items() if status in statuses.values()]
-    keys += [key("skipped", **_SKIPPED)] * bool(skipped)
+    if skipped:
+        keys.append(key("skipped", **_SKIPPED))
     figure.legend(handles=keys, loc="outside lower center", ncols=3)
     title = "Simulated records" if "true" in table else f"Records {table.attrs['study']['record']}"
     if table["parameter"].str.fullmatch(r"whitening\..*\.2").any():

@@ -2,7 +2,6 @@
 
 import re
 from collections import Counter
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,12 +12,12 @@ from blochtrack.support import wording
 from blochtrack.support.errors import InputError
 from blochtrack.support.labels import as_columns, in_words
 from blochtrack.sweep.answers.merging import Results, Row, Tables
+from blochtrack.sweep.answers.sentences import by_status
 from blochtrack.sweep.jobs.job import Job, Points
 from blochtrack.sweep.kinds.fit.plan import FitSpec, FitStudy
 from blochtrack.sweep.kinds.record.bundles import title, unbundled
 
 _MOST_REASONS, _MOST_NAMED = 3, 10  # in the answer
-_COLUMNS = {"record": str, "parameter": str, "value": float, "stderr": float}
 
 
 def _shown(study: FitStudy, table: pd.DataFrame) -> pd.DataFrame:
@@ -33,14 +32,10 @@ def _drift(name: str, rows: pd.DataFrame, time_unit: str | None) -> str:
         return f"{name} is not determined"
     weights = rows["stderr"] ** -2
     mean, error = np.average(rows["value"], weights=weights), weights.sum() ** -0.5
-    if (
-        len(rows) > 1
-        and chi2.sf(((rows["value"] - mean) ** 2 * weights).sum(), len(rows) - 1) < 1e-3
-    ):
-        low, high = (
-            wording.rounded(value, rows["stderr"].median())
-            for value in rows["value"].agg(["min", "max"])
-        )
+    chi_squared = ((rows["value"] - mean) ** 2 * weights).sum()
+    if len(rows) > 1 and chi2.sf(chi_squared, len(rows) - 1) < 1e-3:
+        typical = rows["stderr"].median()
+        low, high = (wording.rounded(x, typical) for x in rows["value"].agg(["min", "max"]))
         return f"{name} drifts between {low} and {wording.with_unit(high, name, time_unit)}"
     value = wording.with_unit(wording.with_error(mean, error), name, time_unit)
     return f"{name} = {value} in all" if len(rows) > 1 else f"{name} = {value}"
@@ -54,28 +49,24 @@ def _precision(study: FitStudy, labels: Row, rows: pd.DataFrame) -> str:
         else f"not {name}"
         for name, error in zip(rows["parameter"], rows["stderr"], strict=True)
     ]
-    place = describe(
-        {key: value for key, value in labels.items() if key != "record"}, study.time_unit
-    )
-    return (
-        f"{f'With {place}, ' if place else ''}{study.simulate.shots} simulated shots determine "
-        f"{', '.join(errors)}."
-    )
+    setup = describe({k: v for k, v in labels.items() if k != "record"}, study.time_unit)
+    opening = f"With {setup}, " if setup else ""
+    return f"{opening}{study.simulate.shots} simulated shots determine {', '.join(errors)}."
 
 
 def _over_the_files(study: FitStudy, table: pd.DataFrame, columns: list[str]) -> str:
     """Say for each label how its parameters vary."""
     groups = list(table.groupby(columns, sort=False)) if columns else [((), table)]
     sentences = []
-    for labels, own in groups[:_MOST_NAMED]:
+    for labels, fits in groups[:_MOST_NAMED]:
         drifts = "; ".join(
             _drift(str(name), rows[rows["is_trusted"]], study.time_unit)
-            for name, rows in _shown(study, own).groupby("parameter", sort=False)
+            for name, rows in _shown(study, fits).groupby("parameter", sort=False)
         )
         place = in_words(dict(zip(columns, labels, strict=True)))
         sentences.append(f"with {place}, {drifts}" if place else drifts)
-    more = ["The table has the other labels"] if len(groups) > _MOST_NAMED else []
-    return ". And ".join(sentences) + "".join(f". {words}" for words in more)
+    more = ". The table has the other labels" if len(groups) > _MOST_NAMED else ""
+    return ". And ".join(sentences) + more
 
 
 def _file_names(jobs: list[Job], columns: list[str]) -> list[str]:
@@ -96,14 +87,13 @@ def merge(study: FitStudy, bundles: Results[Points[FitSpec]]) -> Tables:
     results = unbundled(bundles)
     by, noun = list(as_columns(dict.fromkeys(study.by or ()))), "result" if study.by else "file"
     tables: Tables = {}
-    columns = _COLUMNS | ({"true": float} if study.simulate else {})
+    columns = ["record", "parameter", "value", "stderr", *(["true"] if study.simulate else [])]
     frames: list[pd.DataFrame] = []
     summary: list[Row] = []
-    for (job, part), file in zip(
-        results, _file_names([job for job, _ in results], by), strict=True
-    ):
+    files = _file_names([job for job, _ in results], by)
+    for (job, part), file in zip(results, files, strict=True):
         verdict, fitted = str(part["verdict"][0]), bool(part["parameter"][0])
-        row: dict[str, Any] = job.labels | {
+        row = job.labels | {
             "fitted": fitted,
             "status": str(part["status"][0]) if fitted else "",
             "findings": str(part["findings"][0]) if fitted else "",
@@ -112,39 +102,29 @@ def merge(study: FitStudy, bundles: Results[Points[FitSpec]]) -> Tables:
             "answer": f"{title(job, study.by)} was not fitted: {verdict}",
         }
         if fitted:
-            frames.append(
-                pd.DataFrame(job.labels | {key: part[key] for key in columns if key in part})
-            )
-            tables[file], row["warnings"] = str(part["setup"][0]), str(part["warnings"][0])
-            row["answer"] = (
-                _precision(study, job.labels, _shown(study, frames[-1])) if study.simulate else ""
-            )
+            values = pd.DataFrame(job.labels | {key: part[key] for key in columns if key in part})
+            frames.append(values)
+            tables[file] = str(part["setup"][0])
+            row["warnings"] = str(part["warnings"][0])
+            if study.simulate:
+                row["answer"] = _precision(study, job.labels, _shown(study, values))
         if study.simulate and row["findings"]:
             row["answer"] += f" The fit is {row['status']}: {row['findings']}."
         summary.append(row)
     failed = [row["answer"] for row in summary if not row["fitted"]]
-    reasons = " ".join(failed[:_MOST_REASONS]) + " The summary has the others." * (
-        len(failed) > _MOST_REASONS and bool(frames)
-    )
+    reasons = " ".join(failed[:_MOST_REASONS])
     if not frames:
-        raise InputError(
-            f"none of the {wording.counted(len(failed), 'record')} could be fitted. {reasons}"
-        )
+        count = wording.counted(len(failed), "record")
+        raise InputError(f"none of the {count} could be fitted. {reasons}")
+    if len(failed) > _MOST_REASONS:
+        reasons += " The summary has the others."
     table = pd.concat(frames, ignore_index=True)
-    fits = [
-        (title(job, study.by), row)
-        for (job, _), row in zip(results, summary, strict=True)
-        if row["fitted"]
-    ]
-    is_trusted = np.repeat([row["status"] != "misfit" for _, row in fits], list(map(len, frames)))
+    titles = [{"title": title(job, study.by)} for job, _ in results]
+    fits = [row | name for row, name in zip(summary, titles, strict=True) if row["fitted"]]
+    is_trusted = np.repeat([row["status"] != "misfit" for row in fits], list(map(len, frames)))
     drifts = _over_the_files(study, table.assign(is_trusted=is_trusted), by)
     answer = f"Fitted {len(frames)} of {wording.counted(len(results), noun)}: {drifts}."
-    for status, what in ("misfit", "The model does not fit"), ("doubtful", "In doubt"):
-        if names := [
-            f"{name} ({row['findings']})" for name, row in fits if row["status"] == status
-        ]:
-            more = " and more" if len(names) > _MOST_NAMED else ""
-            answer += f" {what}: {', '.join(names[:_MOST_NAMED])}{more}."
+    answer += by_status(fits, "The model does not fit", _MOST_NAMED)
     if failed:
         answer += f" Skipped {wording.counted(len(failed), noun)}. {reasons}"
     for row in () if study.simulate else summary:

@@ -40,9 +40,8 @@ def distribution(table: pd.DataFrame) -> Figure:
     for ax, panel in panels:
         for colour, rows in drawing.coloured(panel, "t", palette):
             centres = (rows["purity_low"] + rows["purity_high"]) / 2
-            ax.stairs(
-                rows["density"], [*rows["purity_low"], 1], color=colour, baseline=None, lw=1.2
-            )
+            edges = [*rows["purity_low"], 1]
+            ax.stairs(rows["density"], edges, color=colour, baseline=None, lw=1.2)
             ax.plot(centres[::2], rows["density_exact"][::2], color=colour, **EXACT)
         if rows["density_stationary"].iloc[:-1].sum() > 0:  # at η = 1 it is a δ function
             ax.plot(centres, rows["density_stationary"], ":", color="black")

@@ -37,13 +37,13 @@ def _stationary(setup: Setup) -> tuple[float, float, float, np.ndarray]:
 
 def _distribution(labels: Row, part: Part, stationary: np.ndarray) -> pd.DataFrame:
     width, times = np.diff(EDGES), len(part["t"])
-    share = part["histogram"] / part["trajectories"][:, None]
-    error = np.sqrt(share * (1 - share) / part["trajectories"][:, None])
+    fraction = part["histogram"] / part["trajectories"][:, None]
+    error = np.sqrt(fraction * (1 - fraction) / part["trajectories"][:, None])
     columns = {
         "t": np.repeat(part["t"], len(width)),
         "purity_low": np.tile(EDGES[:-1], times),
         "purity_high": np.tile(EDGES[1:], times),
-        "density": (share / width).ravel(),
+        "density": (fraction / width).ravel(),
         "density_stderr": (error / width).ravel(),
         "density_exact": (part["probability_exact"] / width).ravel(),
         "density_stationary": np.tile(stationary / width, times),
@@ -61,27 +61,26 @@ def _disagreement(task: Task, part: Part) -> str:
 def _summary(
     labels: Row, task: Task, part: Part, exact: tuple[float, float, float], unit: str | None
 ) -> Row:
-    setup, t, mean, length = task.setup, part["t"], part["purity"], part["length"]
+    setup = task.setup
+    t, mean, length = part["t"], part["purity"], part["length"]
     # Settled: the run has outlasted the slowest rate, and its last third moved within its error.
     drift = np.ptp(mean[2 * (len(t) - 1) // 3 :])
-    outlasted = (
-        not rates(setup).slowest
-        or (t[-1] - max(edges(setup), default=0)) * rates(setup).slowest > 3
-    )
+    slowest = rates(setup).slowest
+    outlasted = not slowest or (t[-1] - max(edges(setup), default=0)) * slowest > 3
     settled = bool(outlasted and drift <= 6 * part["purity_stderr"].max() + 1e-4)
     progress = np.maximum.accumulate(np.abs(mean - mean[0]))
     limit = length[-1] if math.isnan(exact[1]) and settled else exact[1]
     chosen = t[1] / steps_per_interval(replace(task, dt=None), t[1])
     bias = bias_bound(task, part["dt"][0], chosen) if setup.detectors else 0.0
-    place, error = describe(labels, unit), part["length_stderr"][-1] + bias
-    sentence = f"{f'With {place}, the' if place else 'The'} full filter reaches <r> = "
-    sentence += f"{wording.with_error(length[-1], error)} at {describe({'t': t[-1]}, unit)}"
-    sentence += (
-        ", which has not settled: raise t_max to find the ceiling."
-        if math.isnan(limit)
-        else f". The stationary ceiling is {'about ' * math.isnan(exact[1])}"
-        f"{wording.rounded(limit, error)}."
-    )
+    error = part["length_stderr"][-1] + bias
+    opening = f"With {place}, the" if (place := describe(labels, unit)) else "The"
+    sentence = f"{opening} full filter reaches <r> = {wording.with_error(length[-1], error)}"
+    sentence += f" at {describe({'t': t[-1]}, unit)}"
+    if math.isnan(limit):
+        sentence += ", which has not settled: raise t_max to find the ceiling."
+    else:
+        about = "about " if math.isnan(exact[1]) else ""
+        sentence += f". The stationary ceiling is {about}{wording.rounded(limit, error)}."
     return labels | {
         "t_max": t[-1],
         "final_purity": mean[-1],
@@ -103,8 +102,7 @@ def _summary(
 def merge(study: PurificationStudy, results: Results[PointsSpec]) -> Tables:
     means, distributions, summary = [], [], []
     for labels, task, _, part in cases(results):
-        setup = task.setup
-        stationary = _stationary(setup)
+        stationary = _stationary(task.setup)
         means.append(pd.DataFrame(labels | {name: part[name] for name in _COLUMNS}))
         distributions.append(_distribution(labels, part, stationary[3]))
         summary.append(_summary(labels, task, part, stationary[:3], study.time_unit))

@@ -1,6 +1,5 @@
 """The error over the files or over a sweep, and against the duration for the best of them."""
 
-import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -18,9 +17,8 @@ def _chosen_errors(table: pd.DataFrame, summary: pd.DataFrame) -> pd.DataFrame:
     labelled, summary = drawing.with_labels_in_record(table, summary)
     chosen = summary.assign(record=summary["record"].astype(str)).dropna(subset="error")
     results = labelled.assign(file=table["record"]).drop_duplicates("record")
-    rows = results[["record", "file", *drawing.varying(table)]].merge(
-        chosen[["record", "error", "stderr"]]
-    )
+    rows = results[["record", "file", *drawing.varying(table)]]
+    rows = rows.merge(chosen[["record", "error", "stderr"]])
     rows.attrs = table.attrs
     return rows
 
@@ -33,7 +31,7 @@ def errors(table: pd.DataFrame, summary: pd.DataFrame) -> Figure:
     rows = _chosen_errors(table, summary)
     table, _ = drawing.with_labels_in_record(table, summary)
     axes = drawing.varying(table)
-    numbers = [a for a in axes if table[a].dtype == float and np.isfinite(table[a]).all()]
+    numbers = drawing.real_axes(table, axes)
     x = max(numbers, key=lambda axis: table[axis].nunique()) if numbers else "number"
     others = [axis for axis in axes if axis != x and (numbers or not by)]
     rows["number"] = range(len(rows))
@@ -63,9 +61,9 @@ def errors(table: pd.DataFrame, summary: pd.DataFrame) -> Figure:
 
 
 def _against_the_duration(ax: Axes, table: pd.DataFrame, best: pd.Series, axes: list[str]) -> None:
-    own = table[table["record"] == best["record"]]
-    has_pairs = "pair" in own and own["pair"].notna().any()
-    error_curves(ax, own[own["pair"] == "ge"] if has_pairs else own)
+    rows = table[table["record"] == best["record"]]
+    has_pairs = "pair" in rows and rows["pair"].notna().any()
+    error_curves(ax, rows[rows["pair"] == "ge"] if has_pairs else rows)
     title = ", ".join(labels.label(table, axis, best[axis]) for axis in axes) or best["record"]
     what = "error between ground and excited" if has_pairs else _ERROR
     ax.set(xlabel=labels.axis_label(table, "duration"), ylabel=what, title=title)
@@ -77,9 +75,8 @@ def quantities(table: TableByStem) -> list[Quantity]:
     every = table("readout")
     axes = drawing.varying(every) + drawing.file_axis(every)
     rows = _chosen_errors(every, table("summary"))
-    chosen = Quantity(
-        rows.assign(record=rows["file"]), axes, "error", _ERROR, may_be_logarithmic=True
-    )
+    rows = rows.assign(record=rows["file"])
+    chosen = Quantity(rows, axes, "error", _ERROR, may_be_logarithmic=True)
     inner = [axis for axis in ("method", "pair", "duration") if axis in every]
     return [chosen, chosen._replace(rows=every, axes=axes + inner, inner_axis="duration")]
 

@@ -8,6 +8,7 @@ from blochtrack.qubit.config.setups import describe
 from blochtrack.support import wording
 from blochtrack.support.errors import InputError
 from blochtrack.sweep.answers.merging import Results, Row, Tables
+from blochtrack.sweep.answers.sentences import by_status
 from blochtrack.sweep.jobs.job import Points
 from blochtrack.sweep.kinds.readout.plan import ReadoutSpec, ReadoutStudy
 from blochtrack.sweep.kinds.record.bundles import title, unbundled
@@ -17,19 +18,15 @@ _MOST_NAMED = 3  # of the records in doubt, and of those that failed
 
 def _over_the_files(done: list[Row], failed: list[Row], noun: str) -> str:
     usable = [row for row in done if row["status"] != "misfit"]
-    answer = f"None of {wording.counted(len(done), noun)} can be used."
+    count = wording.counted(len(done), noun)
+    answer = f"None of {count} can be used."
     if usable:
         best, worst = (pick(usable, key=lambda row: row["error"]) for pick in (min, max))
-        answer = (
-            f"The best of {wording.counted(len(done), noun)} is {best['title']}. {best['answer']}"
-        )
+        answer = f"The best of {count} is {best['title']}. {best['answer']}"
         if len(usable) > 1:
             error = wording.with_error(worst["error"], worst["stderr"])
             answer += f" The worst is {worst['title']}, with {error}."
-    for status, words in ("misfit", "Not usable"), ("doubtful", "In doubt"):
-        if names := [f"{r['title']} ({r['findings']})" for r in done if r["status"] == status]:
-            more = " and more" if len(names) > _MOST_NAMED else ""
-            answer += f" {words}: {', '.join(names[:_MOST_NAMED])}{more}."
+    answer += by_status(done, "Not usable", _MOST_NAMED)
     if failed:
         answer += f" Skipped {wording.counted(len(failed), noun)}. {_reasons(failed)}"
     return answer
@@ -45,26 +42,18 @@ def merge(study: ReadoutStudy, bundles: Results[Points[ReadoutSpec]]) -> Tables:
         job.labels | json.loads(part["summary"][0]) | {"title": title(job, study.by)}
         for job, part in results
     ]
-    done, failed = ([row for row in rows if ("error" in row) == has] for has in (True, False))
+    done = [row for row in rows if "error" in row]
+    failed = [row for row in rows if "error" not in row]
     if not done:
         count = wording.counted(len(rows), "record")
         raise InputError(f"none of the {count} could be read out. {_reasons(failed)}")
     answer = _over_the_files(done, failed, "result" if study.by else "file")
     for (job, _), row in zip(results, rows, strict=True):
-        place = describe(
-            {key: value for key, value in job.labels.items() if key != "record"}, study.time_unit
-        )
-        own = f"With {place}: " * bool(place) + row.get("answer", row["warnings"])
-        row["answer"] = own if study.simulate else answer
-    tables: Tables = {
-        f"{stem}.parquet": pd.concat(
-            [
-                pd.DataFrame(job.labels | json.loads(part[stem][0]))
-                for job, part in results
-                if stem in part
-            ],
-            ignore_index=True,
-        )
-        for stem in study.tables()
-    }
+        setup = describe({k: v for k, v in job.labels.items() if k != "record"}, study.time_unit)
+        sentence = (f"With {setup}: " if setup else "") + row.get("answer", row["warnings"])
+        row["answer"] = sentence if study.simulate else answer
+    tables: Tables = {}
+    for stem in study.tables():
+        columns = [job.labels | json.loads(part[stem][0]) for job, part in results if stem in part]
+        tables[f"{stem}.parquet"] = pd.concat(map(pd.DataFrame, columns), ignore_index=True)
     return tables | {"summary.csv": pd.DataFrame(rows, columns=list(done[0])).drop(columns="title")}

@@ -1,7 +1,6 @@
 """The estimators' scores and the likelihood."""
 
 import math
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,27 +10,16 @@ from matplotlib.lines import Line2D
 
 from blochtrack.support.style import INK, PALETTE, key, log_axis, subscript
 from blochtrack.sweep.answers.variants import parameter_columns
-from blochtrack.sweep.figures import drawing, labels, views
-from blochtrack.sweep.figures.curves import (
-    BLIND,
-    BOUND,
-    algorithm_looks,
-    has_blind,
-    named_curves,
-    shaded,
-    window_looks,
-    without_file_names,
-)
-from blochtrack.sweep.figures.drawing import Drawings, TableByStem
+from blochtrack.sweep.figures import curves, drawing, labels, views
+from blochtrack.sweep.figures.drawing import Drawings, Style, TableByStem
 from blochtrack.sweep.figures.views import Quantity
 
 _FIDELITY = "fidelity F against the full filter"
+_ABOVE: Style = {"loc": "lower center", "bbox_to_anchor": (0.5, 1), "ncols": 2, "fontsize": "small"}
 _LIKELIHOOD = "log-likelihood ln(L / L" + subscript("max") + ")"
 
 
-def _limit(
-    ax: Axes, rows: pd.DataFrame, time: str, column: str, text: str, look: dict[str, Any]
-) -> Line2D:
+def _limit(ax: Axes, rows: pd.DataFrame, time: str, column: str, text: str, look: Style) -> Line2D:
     """Draw a column that depends only on the times that were scored, and give its key."""
     limits = rows.groupby(time)[column].first()
     if len(limits) > 1:
@@ -42,35 +30,34 @@ def _limit(
 
 
 def _scores(ax: Axes, rows: pd.DataFrame, time: str) -> None:
-    rows, notes = named_curves(rows, "estimator", time)
+    rows, notes = curves.named_curves(rows, "estimator", time)
     if time == "tau":
-        looks = window_looks(rows["curve"].unique())
+        looks = curves.window_looks(rows["curve"].unique())
         log_axis(ax.xaxis, rows[time].min(), rows[time].max())
     else:
-        looks = algorithm_looks(rows["curve"].unique())
+        looks = curves.algorithm_looks(rows["curve"].unique())
         drawing.scale_x(ax, rows[time])
-    looks = shaded(looks, rows, "estimator", time)
+    looks = curves.shaded(looks, rows, "estimator", time)
     for name, (colour, line, _) in looks.items():
         curve = rows[rows["curve"] == name]
         drawing.band(ax, curve[time], curve["fidelity"], curve["stderr"], colour, line)
     keys = [key(text, color=colour, ls=line) for colour, line, text in looks.values()]
-    notes.append(_limit(ax, rows, time, "length", "ceiling ⟨r⟩", BOUND))
-    if has_blind(rows):
-        notes.append(_limit(ax, rows, time, "fidelity_blind", "ignoring the record", BLIND))
-    ax.legend(
-        handles=keys + notes, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, fontsize="small"
-    )
-    ax.set_xlabel(labels.axis_label(rows, time))
-    ax.set_ylabel(_FIDELITY)
+    notes.append(_limit(ax, rows, time, "length", "ceiling ⟨r⟩", curves.BOUND))
+    if curves.has_blind(rows):
+        notes.append(_limit(ax, rows, time, "fidelity_blind", "ignoring the record", curves.BLIND))
+    ax.legend(handles=keys + notes, **_ABOVE)
+    ax.set(xlabel=labels.axis_label(rows, time), ylabel=_FIDELITY)
 
 
-def _profile(ax: Axes, scan: pd.DataFrame, axis: str, found: pd.Series) -> None:
+def _profile(ax: Axes, scan: pd.DataFrame, axis: str, estimate: pd.Series) -> None:
     profile = scan.groupby(axis)["log_likelihood"].max() - scan["log_likelihood"].max()
     x = profile.index.to_numpy()
     if x.dtype.kind == "f" and np.isfinite(x).all():
-        ax.axvspan(found["low"], found["high"], color=INK, alpha=0.15, lw=0, label="95 % interval")
-        ax.axvline(float(found["best"]), color=INK, ls=":", lw=0.8, label="most likely")
-        ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, fontsize="small")
+        ax.axvspan(
+            estimate["low"], estimate["high"], color=INK, alpha=0.15, lw=0, label="95 % interval"
+        )
+        ax.axvline(float(estimate["best"]), color=INK, ls=":", lw=0.8, label="most likely")
+        ax.legend(**_ABOVE)
         drawing.scale_x(ax, scan[axis])
     else:
         x = x.astype(str)
@@ -85,7 +72,7 @@ def _likelihood(scan: pd.DataFrame) -> Quantity:
 
 
 def quantities(table: TableByStem) -> list[Quantity]:
-    scores = without_file_names(table("fidelity"), "estimator")
+    scores = curves.without_file_names(table("fidelity"), "estimator")
     fidelities = [
         Quantity(rows, ["estimator", *parameter_columns(rows), time], "fidelity", _FIDELITY)
         for time in ("tau", "delta_t")

@@ -1,4 +1,4 @@
-"""The most likely parameters and their intervals, from a log-likelihood on a grid."""
+"""Maximum-likelihood parameters with 95 % confidence intervals, from a likelihood on a grid."""
 
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -48,7 +48,7 @@ def _around(x: np.ndarray, inside: np.ndarray, margin: int) -> tuple[float, floa
 def _on_spline(
     grids: Sequence[np.ndarray], log_likelihood: np.ndarray, degree: int, size: int
 ) -> np.ndarray:
-    """[axis, (best, low, high)]"""
+    """Interpolate at `size` points along each axis, and give [axis, (best, low, high)]."""
     spans = [(grid[0], grid[-1]) for grid in grids]
     for _ in range(4):  # each round closes in on the peak
         fine = [np.linspace(low, high, size) for low, high in spans]
@@ -57,21 +57,21 @@ def _on_spline(
             surface = make_interp_spline(grid, surface, min(degree, len(grid) - 1), axis=axis)(x)
         curves = [(x, _profile(surface, axis)) for axis, x in enumerate(fine)]
         spans = [_around(x, profile > -4 * DROP, 2) for x, profile in curves]
-    found = []
+    estimates = []
     for x, profile in curves:
         first, last = np.flatnonzero(profile >= -DROP)[[0, -1]]
         low, high = _crossing(x, profile, first, first - 1), _crossing(x, profile, last, last + 1)
-        found.append((x[np.argmax(profile)], low, high))
-    return np.array(found)
+        estimates.append((x[np.argmax(profile)], low, high))
+    return np.array(estimates)
 
 
-def intervals(
+def profile_likelihood_intervals(
     grids: Sequence[np.ndarray],
     log_likelihood: np.ndarray,
     widest: Sequence[float] = (),
     points: float = 2e6,
 ) -> list[Interval]:
-    """Profile-likelihood intervals on a cubic spline. Axes beyond `grids` are maximised over.
+    """Profile log_likelihood[*grids, ...] on a cubic spline. Further axes are maximised over.
 
     The spline is evaluated at about `points` points in each round. Its interval is trusted if it
     stays much the same with a quadratic spline, and without any one of the points around the peak.
@@ -90,7 +90,7 @@ def intervals(
             fewer = [np.delete(x, point) if other is x else other for other in scaled]
             without = _on_spline(fewer, np.delete(log_likelihood, point, axis), 3, min(size, 101))
             shifts = np.maximum(shifts, np.abs(cubic - without)[:, 1:].max(axis=1))
-    found = []
+    intervals = []
     for axis, x in enumerate(scaled):
         best, low, high = cubic[axis]
         coarse = len(x) < 4 or shifts[axis] > (high - low) / 4
@@ -106,5 +106,5 @@ def intervals(
         at_edge = low <= x[0] or (high >= x[-1] and np.isfinite(grids[axis][-1]))
         with np.errstate(divide="ignore"):
             best, low, high = scales[axis][1](np.array([best, low, high])).tolist()
-        found.append(Interval(best, low, high, bool(at_edge), bool(coarse)))
-    return found
+        intervals.append(Interval(best, low, high, bool(at_edge), bool(coarse)))
+    return intervals

@@ -41,9 +41,9 @@ def _pool_shards(point: Statistic, shards: list[Outcome]) -> Outcome:
         bootstrap = Bootstrap(point.reduce, point.samples(coarsest.dt))
         for shard in shards:
             batch = []
-            for level, (own, like) in enumerate(zip(shard.kept, coarsest.kept, strict=False)):
-                columns = columns_in(shard, own.layout, like.layout, 2**level)
-                batch.append(like._replace(array=own.array[:, columns]))
+            for level, (kept, like) in enumerate(zip(shard.kept, coarsest.kept, strict=False)):
+                columns = columns_in(shard, kept.layout, like.layout, 2**level)
+                batch.append(like._replace(array=kept.array[:, columns]))
             bootstrap.add(batch)
         estimate = bootstrap.estimate(levels)
     else:

@@ -8,47 +8,36 @@ from matplotlib.figure import Figure
 from blochtrack.qubit.estimators import PAPER_WINDOWS
 from blochtrack.support.errors import InputError
 from blochtrack.support.style import INK, key, log_axis
-from blochtrack.sweep.figures import drawing
-from blochtrack.sweep.figures.curves import (
-    abscissa,
-    draw_curve,
-    draw_exact,
-    draw_limits,
-    fidelity_over_axes,
-    limit_keys,
-    named_curves,
-    shaded,
-    window_looks,
-)
+from blochtrack.sweep.figures import curves, drawing, marks
 from blochtrack.sweep.figures.drawing import TableByStem
-from blochtrack.sweep.figures.marks import BEST, draw_asked_fidelity, mark, mark_keys, recommended
 from blochtrack.sweep.figures.views import Quantity, View, draw, map_or_curves
 
 _PRODUCT: dict[str, Any] = {"ls": ":", "lw": 0.9}
 
 
-def curves(points: pd.DataFrame, summary: pd.DataFrame) -> Figure:
+def draw_curves(points: pd.DataFrame, summary: pd.DataFrame) -> Figure:
     table = drawing.planned(points)
-    x, x_label, axes = abscissa(table, "tau")
-    table, notes = named_curves(table, "window", x)
+    x, x_label, axes = curves.abscissa(table, "tau")
+    table, notes = curves.named_curves(table, "window", x)
     # The paper compares F with this product, for its own setup and windows.
     is_papers = table["length_exact"].notna() & table["window"].isin(PAPER_WINDOWS)
     table = table.assign(product=(table["length"] * table["cos_phi"]).where(is_papers))
     hue, columns = drawing.split_axes(table, axes)
     palette = drawing.colours(table, hue)
-    looks = shaded(window_looks(table["curve"].unique()), table, "window", x)
+    looks = curves.shaded(curves.window_looks(table["curve"].unique()), table, "window", x)
     figure, panels = drawing.panels(table, columns, x_label, "fidelity F", share_y=True)
     for ax, panel in panels:
         for shade, rows in drawing.coloured(panel, hue, palette):
             rows = rows.sort_values(x)
-            draw_limits(ax, rows, x, shade if hue else INK)
+            curves.draw_limits(ax, rows, x, shade if hue else INK)
             for name, curve in rows.groupby("curve"):
                 colour = shade if hue else looks[name].colour
-                draw_curve(ax, curve, x, colour, looks[name].line)
+                curves.draw_curve(ax, curve, x, colour, looks[name].line)
                 ax.plot(curve[x], curve["product"], color=colour, **_PRODUCT)
-                draw_exact(ax, curve, x, colour)
-            if (row := recommended(summary, rows, drawing.varying(table))) is not None:
-                mark(ax, row, "best_tau" if x == "tau" else x, row["best_fidelity"], rows[x], BEST)
+                curves.draw_exact(ax, curve, x, colour)
+            if (row := marks.recommended(summary, rows, drawing.varying(table))) is not None:
+                column = "best_tau" if x == "tau" else x
+                marks.mark(ax, row, column, row["best_fidelity"], rows[x], marks.BEST)
         refined = drawing.refined(points, panel[columns].iloc[0].to_dict())
         notes += drawing.draw_refined(ax, refined[x], refined["fidelity"])
         if x == "tau":
@@ -56,21 +45,20 @@ def curves(points: pd.DataFrame, summary: pd.DataFrame) -> Figure:
         else:
             drawing.scale_x(ax, table[x].dropna())
     keys = drawing.colour_keys(table, hue, palette)
-    keys += [
-        key(text, ls=line, color=INK if hue else colour) for colour, line, text in looks.values()
-    ]
+    for colour, line, text in looks.values():
+        keys.append(key(text, ls=line, color=INK if hue else colour))
     if table["product"].notna().any():
-        own = table.dropna(subset="product")["window"].unique()
-        which = f" of {' and '.join(own)}" if len(own) < table["window"].nunique() else ""
+        names = table.dropna(subset="product")["window"].unique()
+        which = f" of {' and '.join(names)}" if len(names) < table["window"].nunique() else ""
         notes.append(key(f"⟨r⟩⟨cos φ⟩{which}", **_PRODUCT))
-    marks = mark_keys(figure.axes, best="best, 95 %" if x == "tau" else "best")
-    marks += draw_asked_fidelity(table, figure.axes)
-    drawing.legend(figure, [*keys, *notes, *limit_keys(table, x), *marks])
+    mark_keys = marks.mark_keys(figure.axes, best="best, 95 %" if x == "tau" else "best")
+    mark_keys += marks.draw_asked_fidelity(table, figure.axes)
+    drawing.legend(figure, [*keys, *notes, *curves.limit_keys(table, x), *mark_keys])
     return figure
 
 
 def quantities(table: TableByStem) -> list[Quantity]:
-    return [fidelity_over_axes(table("fidelity"), "window", "tau")]
+    return [curves.fidelity_over_axes(table("fidelity"), "window", "tau")]
 
 
 def efficiency_map(table: TableByStem) -> Figure:
@@ -80,5 +68,5 @@ def efficiency_map(table: TableByStem) -> Figure:
     return draw([View(fidelity, "tau", "eta")])
 
 
-FIGURES = map_or_curves(quantities, lambda table: curves(table("fidelity"), table("summary")))
+FIGURES = map_or_curves(quantities, lambda table: draw_curves(table("fidelity"), table("summary")))
 FIGURES["map"] = efficiency_map
