@@ -9,7 +9,7 @@ import numpy as np
 from blochtrack.sweep.answers.axes import Axis, Setting
 from blochtrack.sweep.answers.curve import Value
 from blochtrack.sweep.answers.grid import grid_intervals
-from blochtrack.sweep.answers.search import Search
+from blochtrack.sweep.answers.search import TrustRegionSearch
 
 HEIGHT = 0.7
 
@@ -63,10 +63,12 @@ def _trial(kind: Callable[..., Hill], count: int, refines: bool, seed: int) -> O
     ends = np.exp(rng.uniform(0.5, 2.5, (count, 2)) * [-1, 1])
     axes = [Axis("x", np.geomspace(*end, n).tolist()) for end, n in zip(ends, sizes, strict=True)]
     grid = {setting: measure(setting) for setting in product(*(axis.grid for axis in axes))}
-    search = Search(axes, grid, stderr)
+    search = TrustRegionSearch(axes, grid, stderr)
     for settings in search.steps(0.02) if refines else ():
         search.tried |= {one: measure(one) for one in settings if one not in search.tried}
-    _, low, high = np.array([place[:3] for place in search.places or grid_intervals(axes, grid)]).T
+    _, low, high = np.array(
+        [place[:3] for place in search.intervals or grid_intervals(axes, grid)]
+    ).T
     return Outcome(
         np.mean(~((low > 1) | (high < 1))),
         np.mean(np.isfinite(low + high)),

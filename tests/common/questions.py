@@ -87,7 +87,7 @@ def _curve(
 def _answer(question: Question, curve: Curve) -> Interval:
     if question.loss:
         return crossing(curve, curve.at(0)._replace(mean=curve.y[0] - question.loss))
-    return peak(curve, is_fraction=question.high < 1).place
+    return peak(curve, is_fraction=question.high < 1).interval
 
 
 def _grid(question: Question, rng: np.random.Generator) -> np.ndarray:

@@ -47,11 +47,11 @@ def test_a_wide_gap_is_not_bridged_by_a_line():
 
 
 def test_open_ends_and_lone_values():
-    rising = peak(curve([1, 2, 4], [0.1, 0.2, 0.3])).place
+    rising = peak(curve([1, 2, 4], [0.1, 0.2, 0.3])).interval
     assert (rising.best, rising.low, rising.at_edge) == (4, 2, True)
     assert math.isnan(rising.high)
-    assert not peak(curve([0, 1], [0.3, 0.1])).place.at_edge  # no gain lies below 0
-    assert not peak(curve([1], [0.5])).place.at_edge
+    assert not peak(curve([0, 1], [0.3, 0.1])).interval.at_edge  # no gain lies below 0
+    assert not peak(curve([1], [0.5])).interval.at_edge
     assert not crossing(curve([1], [0.5]), level(0.4)).at_edge
     assert crossing(curve([1, 2], [0.5, 0.45]), level(0.4)).at_edge
     assert math.isnan(crossing(curve([1, 2], [0.5, 0.45]), level(0.6)).best)

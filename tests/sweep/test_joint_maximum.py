@@ -140,7 +140,7 @@ def test_the_gain_and_tau_of_a_loop_are_tuned_together():
 
 
 def test_a_value_is_not_rounded_out_of_its_interval():
-    assert sentences.digits(Interval(1234.5, 1232, 1237)) == "1234"
+    assert sentences.format_best(Interval(1234.5, 1232, 1237)) == "1234"
 
 
 def test_a_loop_without_a_window_can_be_refined():

@@ -28,7 +28,7 @@ def stamp_of(table: pa.Table) -> dict[str, Any]:
 
 
 def stored_stamp(path: Path) -> dict[str, Any]:
-    """Empty if the file is not one of our tables."""
+    """Read a table's metadata, which is empty if the file is not one of our tables."""
     try:
         return dict(json.loads(pq.read_schema(path).metadata[b"blochtrack"]))
     except (OSError, pa.ArrowException, KeyError, TypeError, ValueError):
@@ -78,7 +78,7 @@ def write_tables(frames: "dict[Path, pd.DataFrame | str]", **fields: Any) -> Non
 
 
 def read_table(path: Path) -> "pd.DataFrame":
-    """A result table, with its metadata in `attrs`."""
+    """Read a table just as it was stored, with its metadata in `attrs`."""
     try:
         table = pq.ParquetFile(path).read()
         fields = stamp_of(table)

@@ -13,7 +13,7 @@ import pandas as pd
 from blochtrack.support.errors import InputError, suggest
 from blochtrack.support.files import File, check_picture
 from blochtrack.support.tables import stored_stamp
-from blochtrack.sweep.answers.closing import closing
+from blochtrack.sweep.answers.closing import closing_lines
 from blochtrack.sweep.registry import KINDS, Kind
 from blochtrack.sweep.stored import read_stored_table
 
@@ -47,7 +47,7 @@ class StudyResult:
     def __repr__(self) -> str:
         solution = self.tables["solution"].to_dict("records") if "solution" in self.tables else []
         rows = self.summary.to_dict("records")
-        return "\n".join(closing(self.table.attrs["study"], rows, solution))
+        return "\n".join(closing_lines(self.table.attrs["study"], rows, solution))
 
     def plot(
         self, path: File = None, *, name: str = "figure", x: str | None = None, y: str | None = None

@@ -123,7 +123,7 @@ def _remove_old_parts(study: ScheduledStudy, folder: Path) -> None:
 
 
 def merge(summary: str, trigger: str) -> None:
-    from blochtrack.sweep.answers.closing import closing
+    from blochtrack.sweep.answers.closing import closing_lines
     from blochtrack.sweep.config.top_level import restore_study
     from blochtrack.sweep.folder import read_summary, stamp_fields, write_merged
 
@@ -140,7 +140,7 @@ def merge(summary: str, trigger: str) -> None:
     write_merged(tables, stamp_fields(keys, description, tables), folder)
     rows = read_summary(Path(summary)).to_dict("records")
     solution = tables["solution.csv"].to_dict("records") if "solution.csv" in tables else []
-    freshness.write_receipt(study, folder, closing(description["study"], rows, solution))
+    freshness.write_receipt(study, folder, closing_lines(description["study"], rows, solution))
     _remove_old_parts(study, folder)
 
 

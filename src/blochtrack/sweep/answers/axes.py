@@ -21,7 +21,7 @@ def value_of(point: Any, axis: str) -> Any:
     return dict(getattr(method, "arguments", ())).get(axis.removeprefix(PREFIX))
 
 
-def moved(point: Any, axis: str, value: float) -> Any:
+def with_value(point: Any, axis: str, value: float) -> Any:
     """Give the point with another value on an axis."""
     if not axis.startswith(PREFIX):
         return replace(point, **{axis: value})
@@ -42,16 +42,16 @@ class Axis:
         self.grid = sorted(set(grid))
         self.has_floor = self.grid[0] == 0 and not name.startswith(PREFIX)  # nothing lies below
         self._is_even = self.grid[0] < 0 or name == "threshold"
-        self._start = self._scaled(self.grid[0])
-        self.span = self._scaled(self.grid[-1]) - self._start
+        self._start = self._scale(self.grid[0])
+        self.span = self._scale(self.grid[-1]) - self._start
 
-    def _scaled(self, value: float) -> float:
+    def _scale(self, value: float) -> float:
         if self._is_even:
             return _EVEN_SPAN * value / (self.grid[-1] - self.grid[0])
         return math.log(value) if self.grid[0] else math.asinh(value / self.grid[1])
 
     def position(self, value: float) -> float:
-        return (self._scaled(value) - self._start) / self.span
+        return (self._scale(value) - self._start) / self.span
 
     def positions(self) -> np.ndarray:
         return np.array([self.position(value) for value in self.grid])
@@ -64,7 +64,7 @@ class Axis:
             value = math.exp(scaled) if self.grid[0] else math.sinh(scaled) * self.grid[1]
         return self._as_listed(value, 1e-12)
 
-    def rounded(self, position: float, precision: float) -> float:
+    def round_value(self, position: float, precision: float) -> float:
         """Give a value of the range with few digits, within `precision` of a position."""
         value = self.value(position)
         step = self.value(position + precision) - value

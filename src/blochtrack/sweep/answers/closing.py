@@ -49,7 +49,7 @@ def _distinct(rows: Iterable[Row], key: str) -> list[str]:
     return list(dict.fromkeys(row[key] for row in rows if _text(row.get(key))))
 
 
-def _aligned(cells: list[list[str]]) -> list[str]:
+def _align_columns(cells: list[list[str]]) -> list[str]:
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
     return ["  ".join(map(str.ljust, row, widths)).rstrip() for row in cells]
 
@@ -80,7 +80,7 @@ def _table(study: Row, rows: list[Row], ranking: Ranking, best: Row | None) -> l
         if not ranking.sign:
             merit = _with_shots(merit, row)
         cells.append([*(_text(row[column]) for column in columns), merit])
-    lines = _aligned(cells)
+    lines = _align_columns(cells)
     if len(shown) < len(rows):
         lines.append(f"These are {len(shown)} of {len(rows)} rows, and the summary has them all.")
     return lines
@@ -113,9 +113,10 @@ def _at_most(sentences: list[str], where: str) -> list[str]:
     return sentences[:_MOST_SENTENCES] + ([f"{more} more are in {where}."] if more > 0 else [])
 
 
-def closing(study: Row, summary: list[Row], solution: list[Row]) -> list[str]:
+def closing_lines(study: Row, summary: list[Row], solution: list[Row]) -> list[str]:
     """Give the lines for a study, which is as a table's metadata describes it."""
-    answers, ranking = _distinct(summary, "answer"), _RANKINGS.get(study["kind"])
+    answers = _distinct(summary, "answer")
+    ranking = _RANKINGS.get(study["kind"])
     has_errors = ranking and any(_text(row[ranking.error]) for row in summary)
     if len(answers) > 1 and ranking and (has_errors or not ranking.sign):
         lines = _across_setups(study, summary, ranking)

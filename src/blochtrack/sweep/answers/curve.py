@@ -60,7 +60,7 @@ class Curve(NamedTuple):
         return math.hypot(shared, self.independent[first], self.independent[second])
 
 
-class Fit:
+class PolynomialFit:
     """A polynomial in t through some of a curve's points, by weighted least squares."""
 
     def __init__(self, curve: Curve, t: np.ndarray, points: slice, degree: int) -> None:
@@ -111,16 +111,16 @@ def _nearest(t: np.ndarray, core: slice, count: int) -> slice:
     return slice(start, stop)
 
 
-def local_fits(curve: Curve, t: np.ndarray, core: slice) -> list[Fit]:
+def local_fits(curve: Curve, t: np.ndarray, core: slice) -> list[PolynomialFit]:
     """Give the best cubic around some points, and then rivals that show how far it may be off.
 
     Where a cubic holds for many points, it averages their noise and needs no rival. It is taken
     one size below the first that fails, since a misfit is there before it shows.
     """
-    accepted: list[Fit] = []
+    accepted: list[PolynomialFit] = []
     count = 6
     while count <= min(len(t), 200):
-        if not (fit := Fit(curve, t, _nearest(t, core, count), 3)).passes_chi_squared():
+        if not (fit := PolynomialFit(curve, t, _nearest(t, core, count), 3)).passes_chi_squared():
             accepted = accepted[:-1] or accepted
             break
         accepted.append(fit)
@@ -128,5 +128,5 @@ def local_fits(curve: Curve, t: np.ndarray, core: slice) -> list[Fit]:
     if accepted and len(accepted[-1].design) > 6:
         return [accepted[-1]]
     degrees = [3, 2, 4][: len(t) - 2] if len(t) > 3 else [2, 1]
-    fits = [Fit(curve, t, _nearest(t, core, degree + 1), degree) for degree in degrees]
+    fits = [PolynomialFit(curve, t, _nearest(t, core, degree + 1), degree) for degree in degrees]
     return [accepted[-1], fits[0]] if accepted else fits

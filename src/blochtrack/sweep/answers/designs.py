@@ -10,21 +10,21 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from blochtrack.sweep.answers.merging import Measured, Results, Row
-from blochtrack.sweep.answers.scores import Choice, Scored
+from blochtrack.sweep.answers.merging import MeasuredCase, Results, Row
+from blochtrack.sweep.answers.scores import Choice, ScoredCase
 from blochtrack.sweep.config.study import StationaryStudy
 from blochtrack.sweep.further.parts import with_refinements
 from blochtrack.sweep.registry import KINDS
 
 
-def scored(study: StationaryStudy, case: Measured, planned: float = math.inf) -> Scored:
+def score_case(study: StationaryStudy, case: MeasuredCase, planned: float = math.inf) -> ScoredCase:
     """Make a case's rows. Those past the `planned` number are the refined ones."""
     rows = KINDS[study.kind].offer("summary", "rows_of")(case)
     is_refined = np.arange(len(rows)) >= planned
-    return Scored(case.labels, case.task, rows.assign(refined=is_refined))
+    return ScoredCase(case.labels, case.task, rows.assign(refined=is_refined))
 
 
-def choices(study: StationaryStudy, case: Scored) -> list[Choice]:
+def choices(study: StationaryStudy, case: ScoredCase) -> list[Choice]:
     return list(KINDS[study.kind].offer("summary", "choices")(study, case))
 
 
@@ -33,7 +33,7 @@ def best_designs(
 ) -> Iterator[tuple[pd.DataFrame, list[Row]]]:
     """Yield each case's points, with those of `refine`, and its rows of the summary."""
     for measured, planned in with_refinements(study, results):
-        case = scored(study, measured, planned)
+        case = score_case(study, measured, planned)
         yield case.rows, [row for choice in choices(study, case) for row in choice.summary]
 
 

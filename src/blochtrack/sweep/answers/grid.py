@@ -54,12 +54,12 @@ def _possible_range(
 
 
 def _line_interval(axis: Axis, values: list[Value]) -> Interval:
-    interval = peak(Curve.of(np.exp(axis.span * axis.positions()), values)).place
+    interval = peak(Curve.of(np.exp(axis.span * axis.positions()), values)).interval
     best, low, high = (axis.value(math.log(x) / axis.span) for x in interval[:3])
     return interval._replace(best=best, low=low, high=high)
 
 
-def _covering(axis: Axis, low: float, high: float) -> list[float]:
+def _bracketing_values(axis: Axis, low: float, high: float) -> list[float]:
     """Give the grid's values in a range, and the next one on each side."""
     first = max((x for x in axis.grid if x <= low), default=-math.inf)
     last = min((x for x in axis.grid if x >= high), default=math.inf)
@@ -73,17 +73,17 @@ def grid_intervals(axes: list[Axis], grid: dict[Setting, Value]) -> list[Interva
     lines: dict[tuple[int, Setting], Interval] = {}
     is_coarse = [False] * len(axes)
     for _, (index, axis) in product(range(_MOST_PASSES), enumerate(axes)):
-        kept = [_covering(other, *ends) for other, ends in zip(axes, ranges, strict=True)]
-        places = []
+        kept = [_bracketing_values(other, *ends) for other, ends in zip(axes, ranges, strict=True)]
+        along = []
         for rest in product(*kept[:index], *kept[index + 1 :]):
             if (index, rest) not in lines:
                 values = [grid[(*rest[:index], x, *rest[index:])] for x in axis.grid]
                 lines[index, rest] = _line_interval(axis, values)
-            places.append(lines[index, rest])
-        low = np.min([best[index], *(place.low for place in places)])
-        high = np.max([best[index], *(place.high for place in places)])
+            along.append(lines[index, rest])
+        low = np.min([best[index], *(interval.low for interval in along)])
+        high = np.max([best[index], *(interval.high for interval in along)])
         ranges[index] = np.fmax(low, ranges[index][0]), np.fmin(high, ranges[index][1])
-        is_coarse[index] = any(place.is_coarse for place in places)
+        is_coarse[index] = any(interval.is_coarse for interval in along)
     ends = np.where(np.isinf(ranges), math.nan, ranges).tolist()
     return [
         Interval(x, low, high, is_coarse=coarse)

@@ -11,11 +11,12 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial import Polynomial
 
-from blochtrack.sweep.answers.curve import Curve, Fit, Value, Z, local_fits
+from blochtrack.sweep.answers.curve import Curve, PolynomialFit, Value, Z, local_fits
 
-WIDEST_RATIO, _WIDEST_GAP = 2.1, 0.26  # around a maximum: in x, or for an x between 0 and 1
+WIDEST_RATIO = 2.1  # of neighbouring x around a maximum
+_WIDEST_GAP = 0.26  # the same for an x between 0 and 1
 _SLOPES, _SLOPES_AT_AN_END = 2.5, 1.4  # the ratio up to which neighbouring gaps count as alike
-# Rivals can agree by chance. So a cubic through four points is also taken to miss a fourth
+# Rivals can agree by accident. So a cubic through four points is also taken to miss a fourth
 # derivative of this many times the second, as sech(log x) has: in log x, or for a fraction.
 _QUARTIC, _QUARTIC_OF_A_FRACTION = 5.0, 50.0
 _RIVALS = 1.5  # times their distance is taken as the error of an interpolation
@@ -38,7 +39,7 @@ class Interval(NamedTuple):
 
 
 class Peak(NamedTuple):
-    place: Interval
+    interval: Interval
     value: Value
     error: float = 0.0  # of interpolating that value
 
@@ -51,8 +52,8 @@ def _root(polynomial: Polynomial, low: float, high: float, near: float) -> float
     return float(falling[np.argmin(np.abs(falling - near))]) if len(falling) else math.nan
 
 
-def _located(
-    fits: list[Fit], order: int, bounds: tuple[float, float], near: float, gap: float
+def _locate_root(
+    fits: list[PolynomialFit], order: int, bounds: tuple[float, float], near: float, gap: float
 ) -> tuple[float, float, float] | None:
     """Find the root of a fit or of its slope. It gives that, its noise and the rivals' distance."""
     low, high = bounds
@@ -67,14 +68,14 @@ def _located(
     return (best, noise, apart) if doubt < 0.7 and apart < gap / 2 + noise else None
 
 
-def _narrowed(
+def _narrow_bracket(
     bracket: Interval, x: np.ndarray, root: tuple[float, float, float], is_log: bool
 ) -> Interval:
     """Combine the interval of an interpolation with the points that are ruled out."""
     centre, noise, apart = root
     half = math.hypot(noise, apart)
-    places = np.array([centre, centre - half, centre + half])
-    best, low, high = (np.exp(places) if is_log else places).tolist()
+    ends = np.array([centre, centre - half, centre + half])
+    best, low, high = (np.exp(ends) if is_log else ends).tolist()
     low = np.fmax(low if low >= x[0] else math.nan, bracket.low)
     high = np.fmin(high if high <= x[-1] else math.nan, bracket.high)
     at_edge = bool(np.isnan([low, high]).any())
@@ -86,14 +87,16 @@ def peak(curve: Curve, is_fraction: bool = False) -> Peak:
 
     A curve is interpolated in log x, or in x itself if that `is_fraction` of 1.
     """
-    x, top = curve.x, int(np.argmax(curve.y))
+    x = curve.x
+    top = int(np.argmax(curve.y))
     if len(x) == 1:
         return Peak(Interval(float(x[0])), curve.at(0))
     below = curve.less(curve.at(top))
     first, last = np.flatnonzero(below.y >= -Z * below.errors())[[0, -1]]
     low = x[first - 1] if first else 0.0 if x[0] == 0 else math.nan
     high = x[last + 1] if last + 1 < len(x) else math.nan
-    is_inner, at_edge = 0 < top < len(x) - 1, bool(np.isnan([low, high]).any())
+    is_inner = 0 < top < len(x) - 1
+    at_edge = bool(np.isnan([low, high]).any())
     bracket = Interval(float(x[top]), float(low), float(high), at_edge, False, True)
     if not is_inner:
         return Peak(bracket, curve.at(top))
@@ -105,13 +108,15 @@ def peak(curve: Curve, is_fraction: bool = False) -> Peak:
     skipped = int(x[0] == 0 and not is_fraction)
     if not is_fine or len(x) - skipped < 4:
         return Peak(bracket._replace(is_coarse=True), curve.at(top))
-    rest, top = curve.part(slice(skipped, None)), top - skipped
+    rest = curve.part(slice(skipped, None))
+    top = top - skipped
     t = rest.x if is_fraction else np.log(rest.x)
     fits = local_fits(rest, t, slice(top - 1, top + 2))
     bounds = t[max(first - skipped - 1, 0)], t[min(last - skipped + 1, len(t) - 1)]
-    if not (root := _located(fits, 1, bounds, t[top], (t[top + 1] - t[top - 1]) / 2)):
+    if not (root := _locate_root(fits, 1, bounds, t[top], (t[top + 1] - t[top - 1]) / 2)):
         return Peak(bracket._replace(is_coarse=bool(last - first < 2)), rest.at(top))
-    (best, noise, apart), fit = root, fits[0]
+    best, noise, apart = root
+    fit = fits[0]
     error = _RIVALS * max(abs(rival.polynomial(best) - fit.polynomial(best)) for rival in fits)
     if len(fit.nodes) == 4:
         missed = Polynomial.fromroots(fit.nodes - best) / 24
@@ -119,7 +124,7 @@ def peak(curve: Curve, is_fraction: bool = False) -> Peak:
         error = max(error, abs(missed(0) * fit.value(best, 2).mean))
         apart = max(apart, _RIVALS * abs(missed.deriv()(0)))
     return Peak(
-        _narrowed(bracket, x, (best, noise, apart), not is_fraction), fit.value(best), error
+        _narrow_bracket(bracket, x, (best, noise, apart), not is_fraction), fit.value(best), error
     )
 
 
@@ -129,7 +134,8 @@ def _unevenness(curve: Curve, t: np.ndarray, gap: int) -> float:
     if abs(curve.y[gap + 1] - curve.y[gap]) < 2 * Z * curve.error_of_step(gap, gap + 1):
         return 0.0  # nothing can hide in it
     others = [other for other in (gap - 1, gap + 1) if 0 <= other < len(slopes)]
-    limit, worst = math.log(_SLOPES if len(others) == 2 else _SLOPES_AT_AN_END), 0.0
+    limit = math.log(_SLOPES if len(others) == 2 else _SLOPES_AT_AN_END)
+    worst = 0.0
     for other in others:
         noise = curve.error_of_step(other, other + 1) / widths[other]
         nearest = np.clip(slopes[gap], slopes[other] - noise, slopes[other] + noise)
@@ -140,13 +146,16 @@ def _unevenness(curve: Curve, t: np.ndarray, gap: int) -> float:
 
 def crossing(curve: Curve, level: Value) -> Interval:
     """Locate the largest x at which a curve still reaches a level. It is NaN if none does."""
-    above, x = curve.less(level), curve.x
-    margin, good = Z * above.errors(), np.flatnonzero(above.y >= 0)
+    above = curve.less(level)
+    x = curve.x
+    margin = Z * above.errors()
+    good = np.flatnonzero(above.y >= 0)
     if not len(good):
         return Interval(math.nan)
     if len(x) == 1:
         return Interval(float(x[0]))
-    gap, last = int(good[-1]), np.flatnonzero(above.y >= -margin)[-1]
+    gap = int(good[-1])
+    last = np.flatnonzero(above.y >= -margin)[-1]
     sure = np.flatnonzero(above.y >= margin)
     low = x[sure[-1]] if len(sure) else 0.0 if x[0] == 0 else math.nan
     high = x[last + 1] if last + 1 < len(x) else math.nan
@@ -156,16 +165,17 @@ def crossing(curve: Curve, level: Value) -> Interval:
     scales = {False: x, True: np.log(x)} if x[0] > 0 else {False: x}
     unevenness = {is_log: _unevenness(above, t, gap) for is_log, t in scales.items()}
     is_log = min(unevenness, key=unevenness.__getitem__)
-    t, fraction = scales[is_log], above.y[gap] / (above.y[gap] - above.y[gap + 1])
+    t = scales[is_log]
+    fraction = above.y[gap] / (above.y[gap] - above.y[gap + 1])
     straight = t[gap] + fraction * (t[gap + 1] - t[gap])
     if unevenness[is_log] <= 1 and len(x) > 2:
         fits = local_fits(above, t, slice(gap, gap + 2))
         bounds = t[sure[-1] if len(sure) else 0], t[min(last + 1, len(t) - 1)]
-        if root := _located(fits, 0, bounds, straight, t[gap + 1] - t[gap]):
+        if root := _locate_root(fits, 0, bounds, straight, t[gap + 1] - t[gap]):
             best, noise, apart = root
-            if len(fits[0].nodes) <= 4:  # rivals can agree by chance, so a line is one more
+            if len(fits[0].nodes) <= 4:  # rivals can agree by accident, so a line is one more
                 apart = max(apart, abs(best - straight) / 2)
-            narrowed = _narrowed(bracket, x, (best, noise, apart), is_log)
+            narrowed = _narrow_bracket(bracket, x, (best, noise, apart), is_log)
             return narrowed._replace(at_edge=math.isnan(narrowed.high))
     best = float(x[gap] + fraction * (x[gap + 1] - x[gap]))
     return bracket._replace(best=best, is_coarse=unevenness[is_log] > 0)

@@ -19,7 +19,7 @@ Row: TypeAlias = dict[str, Any]
 _COUNTS = "trajectories", "samples", "histogram"
 
 
-class Measured(NamedTuple):
+class MeasuredCase(NamedTuple):
     """The points of one case, and their columns with the shards pooled."""
 
     labels: Row
@@ -27,12 +27,12 @@ class Measured(NamedTuple):
     points: list[Any]
     columns: Part
 
-    def joined(self, points: list[Any], columns: Part) -> "Measured":
+    def with_points(self, points: list[Any], columns: Part) -> "MeasuredCase":
         both = {key: np.concatenate([old, columns[key]]) for key, old in self.columns.items()}
         return self._replace(points=[*self.points, *points], columns=both)
 
 
-def pooled(shards: list[Part]) -> Part:
+def pool_shards(shards: list[Part]) -> Part:
     """Average columns[point] over shards, by trajectories. `x_squares` becomes `x_stderr`."""
     counts = np.array([shard["trajectories"] for shard in shards])
     part = {name: values for name, values in shards[0].items() if name not in STOPS}
@@ -53,17 +53,17 @@ def pooled(shards: list[Part]) -> Part:
     return part
 
 
-def cases(results: Results[PointsSpec]) -> Iterator[Measured]:
+def cases(results: Results[PointsSpec]) -> Iterator[MeasuredCase]:
     grouped: dict[object, dict[object, Results[PointsSpec]]] = {}
     for job, part in results:
         case = json.dumps(job.labels), job.spec.task.setup, job.spec.task.initial
         grouped.setdefault(case, {}).setdefault(tuple(job.spec.points), []).append((job, part))
     for blocks in grouped.values():
         jobs = [shards[0][0] for shards in blocks.values()]
-        parts = [pooled([part for _, part in shards]) for shards in blocks.values()]
+        parts = [pool_shards([part for _, part in shards]) for shards in blocks.values()]
         columns = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
         points = [point for job in jobs for point in job.spec.points]
-        yield Measured(jobs[0].labels, jobs[0].spec.task, points, columns)
+        yield MeasuredCase(jobs[0].labels, jobs[0].spec.task, points, columns)
 
 
 def summary_table(study: SetupStudy, rows: list[Row]) -> pd.DataFrame:

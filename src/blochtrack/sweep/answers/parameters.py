@@ -12,9 +12,9 @@ import numpy as np
 import pandas as pd
 
 from blochtrack.sweep.answers import sentences
-from blochtrack.sweep.answers.axes import moved, value_of
+from blochtrack.sweep.answers.axes import value_of, with_value
 from blochtrack.sweep.answers.intervals import Interval
-from blochtrack.sweep.answers.maximum import Maximum, covering
+from blochtrack.sweep.answers.maximum import Maximum, widen
 from blochtrack.sweep.answers.merging import Row
 from blochtrack.sweep.answers.scores import Best, interval_columns
 from blochtrack.sweep.answers.variants import PREFIX
@@ -59,18 +59,20 @@ def _family_name(study: UserCodeStudy, method: Method) -> str:
 
 def _at_listed_variant(maximum: Maximum, method: Method, best: Best, time: str) -> Maximum:
     """Recommend a planned variant at its own best time, and widen the intervals to hold it."""
-    design = _arguments(method) | {time: float(sentences.digits(best.place))}
-    places = dict(maximum.places)
-    for name, place in places.items():
-        if not place.is_lone():
-            is_outside = design[name] < place.low or design[name] > place.high
-            is_coarse = place.is_coarse or (is_outside and not place.at_edge)
-            places[name] = covering(place._replace(best=design[name], is_coarse=is_coarse))
+    design = _arguments(method) | {time: float(sentences.format_best(best.interval))}
+    intervals = dict(maximum.intervals)
+    for name, interval in intervals.items():
+        if not interval.is_lone():
+            is_outside = design[name] < interval.low or design[name] > interval.high
+            is_coarse = interval.is_coarse or (is_outside and not interval.at_edge)
+            intervals[name] = widen(interval._replace(best=design[name], is_coarse=is_coarse))
     headroom = max(maximum.best.value.mean + maximum.headroom - best.value.mean, 0)
-    return maximum._replace(best=best, places=places, headroom=headroom)
+    return maximum._replace(best=best, intervals=intervals, headroom=headroom)
 
 
-def _among(name: str, chosen: Family, siblings: list[Family], rivals: list[Family]) -> Interval:
+def _integer_interval(
+    name: str, chosen: Family, siblings: list[Family], rivals: list[Family]
+) -> Interval:
     """Give the nearest whole numbers that are ruled out."""
     listed = [_arguments(family.method)[name] for family in siblings]
     possible = [_arguments(family.method)[name] for family in [chosen, *rivals]]
@@ -85,36 +87,37 @@ def _with_siblings(chosen: Family, families: list[Family]) -> tuple[Family, str]
     rivals = [
         one for one in siblings if one is not chosen and one.maximum.may_reach(chosen.maximum)
     ]
-    places = dict(chosen.maximum.places)
+    intervals = dict(chosen.maximum.intervals)
     for rival in rivals:
-        for name, other in rival.maximum.places.items():
-            if name in places and not other.is_lone():
-                is_coarse = places[name].is_coarse or other.is_coarse
-                places[name] = covering(places[name], other)._replace(is_coarse=is_coarse)
+        for name, other in rival.maximum.intervals.items():
+            if name in intervals and not other.is_lone():
+                is_coarse = intervals[name].is_coarse or other.is_coarse
+                intervals[name] = widen(intervals[name], other)._replace(is_coarse=is_coarse)
     words = ""
     for name in _arguments(chosen.method):
         listed = [_arguments(family.method)[name] for family in siblings]
-        if name in places or len(set(map(repr, listed))) == 1:
+        if name in intervals or len(set(map(repr, listed))) == 1:
             continue
         if all(map(_is_number, listed)):
             is_coarse = any(math.isinf(rival.maximum.headroom) for rival in rivals)
-            places[name] = _among(name, chosen, siblings, rivals)._replace(is_coarse=is_coarse)
+            interval = _integer_interval(name, chosen, siblings, rivals)
+            intervals[name] = interval._replace(is_coarse=is_coarse)
         else:
             possible = dict.fromkeys(str(_arguments(one.method)[name]) for one in [chosen, *rivals])
             words += f" The best {name} is {' or '.join(possible)} (95 %)."
-    return chosen._replace(maximum=chosen.maximum._replace(places=places)), words
+    return chosen._replace(maximum=chosen.maximum._replace(intervals=intervals)), words
 
 
 def _columns(study: UserCodeStudy, family: Family) -> Row:
     columns: Row = {}
     for name, values in study.parameters.items():
         if len(values) > 1 and any(map(_is_number, values)):
-            place = family.maximum.places.get(PREFIX + name, Interval(math.nan))
-            columns |= interval_columns(f"best_{PREFIX}{name}", place)
+            interval = family.maximum.intervals.get(PREFIX + name, Interval(math.nan))
+            columns |= interval_columns(f"best_{PREFIX}{name}", interval)
     return columns
 
 
-def tuning(study: Any, rows: pd.DataFrame, time: str, maximise: Maximise) -> Tuning:
+def tune_estimators(study: Any, rows: pd.DataFrame, time: str, maximise: Maximise) -> Tuning:
     """Find the best design of each family, and of all."""
     [key] = study.function_keys
     methods = {
@@ -143,32 +146,33 @@ def tuning(study: Any, rows: pd.DataFrame, time: str, maximise: Maximise) -> Tun
                 maximum = _at_listed_variant(maximum, methods[name], bests[name], time)
             elif not maximum.best.wanted:  # the best variant gets a whole curve
                 times = np.unique(planned[time]).tolist()
-                wanted += [moved(maximum.row["point"], time, value) for value in times]
+                wanted += [with_value(maximum.row["point"], time, value) for value in times]
         for one in [*variants, name]:
             curves[one] = members[members[key] == one]
             family_of[one] = len(families)
         families.append(Family(methods[name], maximum))
 
     ranking = sorted(range(len(families)), key=lambda n: -families[n].maximum.best.value.mean)
-    words, at_edge = "", []
+    words = ""
+    at_edge = []
     if of_user := [n for n in ranking if not isinstance(families[n].method, str)]:
         chosen, about_words = _with_siblings(families[of_user[0]], families)
         families[of_user[0]] = chosen
-        places = dict(chosen.maximum.places)
-        best_time = places.pop(time)
+        intervals = dict(chosen.maximum.intervals)
+        best_time = intervals.pop(time)
         if of_user[0] == ranking[0]:
-            at_edge = [name for name, place in places.items() if place.at_edge]
+            at_edge = [name for name, interval in intervals.items() if interval.at_edge]
         else:
             setting = sentences.setting(time, best_time, study.time_unit)
             fidelity = sentences.fidelity(chosen.maximum.best)
             words = f" The best of your own is {chosen.method} at {setting}: {fidelity}."
-        for name, place in places.items():
-            words += sentences.where_the_best_lies(name, place, None)
+        for name, interval in intervals.items():
+            words += sentences.where_the_best_lies(name, interval, None)
         words += about_words
     for method, maximum in families:
-        bests[str(method)] = maximum.best._replace(place=maximum.places[time])
+        bests[str(method)] = maximum.best._replace(interval=maximum.intervals[time])
     columns = {name: _columns(study, families[number]) for name, number in family_of.items()}
     winner = str(families[ranking[0]].method)
-    if bests[winner].place.at_edge:
+    if bests[winner].interval.at_edge:
         at_edge.insert(0, time)
     return Tuning(curves, bests, columns, winner, words, at_edge, wanted)

@@ -11,14 +11,15 @@ import pandas as pd
 from blochtrack.qubit.theory.exact.fidelity import ERROR
 from blochtrack.sweep.answers.curve import Curve, Value
 from blochtrack.sweep.answers.intervals import Interval, further_points, peak
-from blochtrack.sweep.answers.merging import Measured, Row
+from blochtrack.sweep.answers.merging import MeasuredCase, Row
 from blochtrack.sweep.sampling.moments import GROUPS
 from blochtrack.sweep.sampling.task import Task
 
 HELPERS = ["point", "value", "score", "error"]  # columns that no table keeps
 _STEPS = 16  # sources of bias; points with the same step have much the same
 _ROUGHNESS = 1e-6  # of the exact values, from one point to the next
-SHARP, _MOST_ROUNDS = 0.002, 12  # the interval that exact values are added for
+SHARP = 0.002  # the relative half-width of the interval that exact values are added for
+_MOST_ROUNDS = 12
 _CLEARLY = 3  # standard errors
 
 
@@ -26,7 +27,7 @@ def exact_value(fidelity: float) -> Value:
     return Value(fidelity, np.zeros(GROUPS + _STEPS), _ROUGHNESS)
 
 
-def with_scores(rows: pd.DataFrame, case: Measured) -> pd.DataFrame:
+def with_scores(rows: pd.DataFrame, case: MeasuredCase) -> pd.DataFrame:
     """Add each row's point, its `Value`, that value's mean as `score`, and the error to print."""
     stderr, bias, exact = rows[["stderr", "step_bias", "fidelity_exact"]].to_numpy(float).T
     deviations = case.columns["groups"] - case.columns["groups"].mean(axis=1, keepdims=True)
@@ -55,7 +56,7 @@ def curve_of(rows: pd.DataFrame, key: str) -> Curve:
 class Best(NamedTuple):
     """The top of a curve."""
 
-    place: Interval
+    interval: Interval
     value: Value
     stderr: float  # with that of interpolating
     error: float  # to print: it includes the bound on the step's bias
@@ -66,9 +67,9 @@ class Best(NamedTuple):
 
 
 def wanted_points(
-    rows: pd.DataFrame, key: str, place: Interval, tolerance: float | None
+    rows: pd.DataFrame, key: str, interval: Interval, tolerance: float | None
 ) -> list[Any]:
-    further = further_points(np.unique(rows[key]), place, tolerance) if tolerance else []
+    further = further_points(np.unique(rows[key]), interval, tolerance) if tolerance else []
     return [replace(rows["point"].iloc[0], **{key: value}) for value in further]
 
 
@@ -86,33 +87,34 @@ def best_along(
     exact: Callable[[Any], float] | None = None,
 ) -> Best:
     """Find the top of rows that differ only in `key`. If they are exact, it adds more of those."""
-    curve, is_fraction = curve_of(rows, key), key == "threshold"
+    curve = curve_of(rows, key)
+    is_fraction = key == "threshold"
     top = peak(curve, is_fraction)
     if exact and rows["fidelity_exact"].notna().all():
         x, values = list(curve.x), [curve.at(i) for i in range(len(curve.x))]
         for _ in range(_MOST_ROUNDS):
-            further = further_points(np.sort(x), top.place, min(tolerance or 1, SHARP))
+            further = further_points(np.sort(x), top.interval, min(tolerance or 1, SHARP))
             added = [exact(replace(rows["point"].iloc[0], **{key: value})) for value in further]
             if not added or np.isnan(added).any():
                 break
             x += further
             values += map(exact_value, added)
             top = peak(Curve.of(np.array(x), values), is_fraction)
-        if top.place.best not in x:
-            there = exact(replace(rows["point"].iloc[0], **{key: top.place.best}))
+        if top.interval.best not in x:
+            there = exact(replace(rows["point"].iloc[0], **{key: top.interval.best}))
             top = top if math.isnan(there) else top._replace(value=exact_value(there), error=0.0)
-        best, low, high = top.place[:3]  # the errors of the values need not be quite independent
+        best, low, high = top.interval[:3]  # the errors of the values need not be quite independent
         low, high = np.minimum(low, best / (1 + SHARP)), np.maximum(high, best * (1 + SHARP))
-        place = top.place._replace(low=float(low), high=float(high))
-        return Best(place, top.value, ERROR + top.error, ERROR + top.error, [])
-    near = rows.iloc[int(np.abs(rows[key] - top.place.best).to_numpy().argmin())]
+        interval = top.interval._replace(low=float(low), high=float(high))
+        return Best(interval, top.value, ERROR + top.error, ERROR + top.error, [])
+    near = rows.iloc[int(np.abs(rows[key] - top.interval.best).to_numpy().argmin())]
     noise = np.linalg.norm(top.value.shared[:GROUPS])
     stderr = math.hypot(noise, top.value.independent, top.error)
     value = top.value._replace(mean=min(top.value.mean, max(rows["length"].max(), near["score"])))
-    wanted = wanted_points(rows, key, top.place, tolerance)
+    wanted = wanted_points(rows, key, top.interval, tolerance)
     if tolerance and not wanted and top.error > near["stderr"]:  # so that its F is simulated
-        wanted = [replace(near["point"], **{key: float(f"{top.place.best:.3g}")})]
-    return Best(top.place, value, stderr, stderr + near["step_bias"], wanted)
+        wanted = [replace(near["point"], **{key: float(f"{top.interval.best:.3g}")})]
+    return Best(top.interval, value, stderr, stderr + near["step_bias"], wanted)
 
 
 class Choice(NamedTuple):
@@ -126,11 +128,11 @@ class Choice(NamedTuple):
     at_edge: list[str]  # the axes on which a better design may lie beyond the grid
 
 
-class Scored(NamedTuple):
+class ScoredCase(NamedTuple):
     labels: Row
     task: Task
     rows: pd.DataFrame
 
 
-def interval_columns(name: str, place: Interval) -> Row:
-    return {name: place.best, f"{name}_low": place.low, f"{name}_high": place.high}
+def interval_columns(name: str, interval: Interval) -> Row:
+    return {name: interval.best, f"{name}_low": interval.low, f"{name}_high": interval.high}

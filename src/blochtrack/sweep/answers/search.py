@@ -13,7 +13,7 @@ import numpy as np
 from blochtrack.sweep.answers.axes import Axis, Setting
 from blochtrack.sweep.answers.curve import Value
 from blochtrack.sweep.answers.intervals import Interval
-from blochtrack.sweep.answers.surface import Surface, nearest_in_box
+from blochtrack.sweep.answers.surface import ResponseSurface, nearest_in_box
 
 _FALL = 25  # standard errors, from the maximum to the last ring
 _MOST_ROUNDS, _MOST_NARROWINGS = 25, 4
@@ -34,7 +34,7 @@ def _ring(count: int) -> np.ndarray:
     return np.array([*axes, *-axes, *between])
 
 
-def _reshaped(surface: Surface, fall: float) -> np.ndarray:
+def _next_shape(surface: ResponseSurface, fall: float) -> np.ndarray:
     """Give the ellipsoid on which F changes by `fall`, as far as one round may change it."""
     metric = surface.directions * np.abs(surface.curvatures) / 2 @ surface.directions.T / fall
     metric += np.outer(surface.gradient, surface.gradient) / fall**2
@@ -43,10 +43,11 @@ def _reshaped(surface: Surface, fall: float) -> np.ndarray:
     return np.asarray(axes * radii.clip(1e-7, _WIDEST))
 
 
-class Search:
+class TrustRegionSearch:
     """`steps` yields settings, whose values the caller adds to `tried` before it goes on.
 
     Its course depends on those values alone, so that a merge can retrace it from the table.
+    `grid` has F at each setting of the axes, and `stderr` is the error of F near the top.
     """
 
     def __init__(self, axes: list[Axis], grid: dict[Setting, Value], stderr: float) -> None:
@@ -62,7 +63,7 @@ class Search:
         self.shape = np.diag(gaps) / 2
         self.is_settled = False
         self.stays = 0
-        self.places: list[Interval] = []  # once it has converged
+        self.intervals: list[Interval] = []  # once it has converged
 
     def _top(self) -> Setting:
         return max(self.tried, key=lambda setting: self.tried[setting].mean)
@@ -73,7 +74,7 @@ class Search:
     def _setting(self, t: np.ndarray, precision: float = 0.03) -> Setting:
         """Round a position, by at most that fraction of the radius."""
         steps = precision / np.linalg.norm(np.linalg.inv(self.shape), axis=0)
-        return tuple(map(Axis.rounded, self.axes, t.tolist(), steps.tolist()))
+        return tuple(map(Axis.round_value, self.axes, t.tolist(), steps.tolist()))
 
     def _around(self, radius: float) -> list[Setting]:
         inverse = np.linalg.inv(self.shape)
@@ -85,12 +86,12 @@ class Search:
         offsets = np.array(list(map(self._position, self.tried))) - self.centre
         return offsets, np.linalg.norm(np.linalg.solve(self.shape, offsets.T), axis=0)
 
-    def _fit(self, about: np.ndarray) -> Surface:
+    def _fit(self, about: np.ndarray) -> ResponseSurface:
         offsets, distances = self._offsets()
         is_near = distances <= _FITTED
         values = [value for value, near in zip(self.tried.values(), is_near, strict=True) if near]
         fall = max(np.ptp([value.mean for value in values]), self.fall / 10)
-        return Surface(self.centre + offsets[is_near], values, about, self.shape, fall)
+        return ResponseSurface(self.centre + offsets[is_near], values, about, self.shape, fall)
 
     def _is_good(self, setting: Setting) -> bool:
         """Whether no point that was tried is much better."""
@@ -105,7 +106,7 @@ class Search:
         yield self._around(1)
         surface = self._fit(self.centre)
         here = self.tried[self.best].mean
-        change = np.linalg.svd(surface.inverse @ _reshaped(surface, self.fall), compute_uv=False)
+        change = np.linalg.svd(surface.inverse @ _next_shape(surface, self.fall), compute_uv=False)
         gain = surface.gain(surface.maximum(1))
         is_near = gain < max(_NEAR * self.fall, surface.noise) and self._is_good(self.best)
         self.stays += is_near
@@ -118,7 +119,7 @@ class Search:
         # Among points that the noise does not tell apart, the fit knows better.
         step = max(steps, key=lambda setting: self.tried[setting].mean)
         self._move_to(step if self._is_good(step) else self._top())
-        self.shape = _reshaped(surface, max(self.fall, self.tried[self.best].mean - here))
+        self.shape = _next_shape(surface, max(self.fall, self.tried[self.best].mean - here))
 
     def steps(self, tolerance: float) -> Iterator[list[Setting]]:
         narrowings = 0
@@ -142,18 +143,18 @@ class Search:
             # Where F has once not been quadratic, its maximum is only known up to the misfit.
             if misfit or not surface.is_quadratic:
                 misfit = max(surface.misfit, misfit / 1.5**3)
-            self.places = [self._interval(surface, i, 2 * misfit) for i in range(len(self.axes))]
-            is_narrow = all(p.high - p.low <= 2 * tolerance * abs(p.best) for p in self.places)
+            self.intervals = [self._interval(surface, i, 2 * misfit) for i in range(len(self.axes))]
+            is_narrow = all(p.high - p.low <= 2 * tolerance * abs(p.best) for p in self.intervals)
             can_narrow = narrowings < _MOST_NARROWINGS and self.fall > _FALL * surface.noise
             if is_narrow or not misfit or not can_narrow:
                 return
             narrowings += 1
             self.fall /= 2.25
             self.shape = self.shape / 1.5
-        self.places = []  # it has not converged
+        self.intervals = []  # it has not converged
         self._move_to(self._top())
 
-    def _interval(self, surface: Surface, index: int, margin: float) -> Interval:
+    def _interval(self, surface: ResponseSurface, index: int, margin: float) -> Interval:
         """Give a profile's interval. A side stays open if a far point there is as good."""
         offsets, distances = self._offsets()
         is_as_good = [value.may_reach(self.tried[self.best]) for value in self.tried.values()]

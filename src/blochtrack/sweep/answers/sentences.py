@@ -38,57 +38,59 @@ def by_status(rows: list[Row], misfit: str, most: int) -> str:
     return words
 
 
-def digits(place: Interval) -> str:
+def format_best(interval: Interval) -> str:
     """Give a value with the digits that its interval supports, and enough to stay inside it."""
-    candidates = [f"{place.best:.{count}g}" for count in range(5 if place.is_tried else 4, 18)]
-    if not (place.is_tried or place.is_coarse or math.isnan(place.low + place.high)):
-        candidates.insert(0, wording.supported(*place[:3]))
-    inside = (x for x in candidates if not (float(x) < place.low or float(x) > place.high))
+    fewest = 5 if interval.is_tried else 4
+    candidates = [f"{interval.best:.{count}g}" for count in range(fewest, 18)]
+    if not (interval.is_tried or interval.is_coarse or math.isnan(interval.low + interval.high)):
+        candidates.insert(0, wording.supported(*interval[:3]))
+    inside = (x for x in candidates if not (float(x) < interval.low or float(x) > interval.high))
     return next(inside, candidates[0])
 
 
-def setting(key: str, place: Interval, unit: str | None) -> str:
-    return f"{key} = {wording.with_unit(digits(place), key, unit)}"
+def setting(key: str, interval: Interval, unit: str | None) -> str:
+    return f"{key} = {wording.with_unit(format_best(interval), key, unit)}"
 
 
 def fidelity(best: Best) -> str:
     return f"F = {wording.with_error(best.value.mean, best.error)}"
 
 
-def between(key: str, place: Interval, unit: str | None) -> str:
+def interval_in_words(key: str, interval: Interval, unit: str | None) -> str:
     """Word an interval. It is empty if the grid leaves both ends open."""
-    low, high = wording.outwards(place.low, place.high)
-    if math.isnan(place.low):
-        return "" if math.isnan(place.high) else f"below {wording.with_unit(high, key, unit)}"
-    if math.isnan(place.high):
+    low, high = wording.outwards(interval.low, interval.high)
+    if math.isnan(interval.low):
+        return "" if math.isnan(interval.high) else f"below {wording.with_unit(high, key, unit)}"
+    if math.isnan(interval.high):
         return f"above {wording.with_unit(low, key, unit)}"
     return f"between {low} and {wording.with_unit(high, key, unit)}"
 
 
-def where_the_best_lies(key: str, place: Interval, unit: str | None) -> str:
+def where_the_best_lies(key: str, interval: Interval, unit: str | None) -> str:
     """Give a maximum's interval. Nothing is said of a value that was given alone."""
-    span = between(key, place, unit)
-    if place.at_edge and place.is_coarse:
+    span = interval_in_words(key, interval, unit)
+    if interval.at_edge and interval.is_coarse:
         bound = f"only shows that the best {key} lies {span} (95 %)"
         return f" The grid {bound if span else f'does not bound the best {key}'}, so refine it."
     if not span:
         no_bound = f" No {key} of the grid is clearly worse, so widen the grid."
-        return no_bound if place.at_edge else ""
+        return no_bound if interval.at_edge else ""
     words = f" The best {key} lies {span} (95 %)"
-    if place.at_edge:
+    if interval.at_edge:
         return f"{words}, and may be beyond the edge, so widen the grid."
-    return f"{words}; refine the grid to narrow that." if place.is_coarse else f"{words}."
+    return f"{words}; refine the grid to narrow that." if interval.is_coarse else f"{words}."
 
 
-def longest(key: str, place: Interval, unit: str | None) -> str:
+def crossing_in_words(key: str, interval: Interval, unit: str | None) -> str:
     """Word a crossing. A gap that cannot be bridged gives no single value."""
-    span = between(key, place, unit)
-    if place.at_edge:
-        least = wording.outwards(place.low, math.nan)[0] if span else f"about {place.best:.2g}"
+    span = interval_in_words(key, interval, unit)
+    if interval.at_edge:
+        low, _ = wording.outwards(interval.low, math.nan)
+        least = low if span else f"about {interval.best:.2g}"
         return f"{key} = {wording.with_unit(least, key, unit)} or more (widen the grid)"
-    if place.is_coarse or math.isnan(place.low):
+    if interval.is_coarse or math.isnan(interval.low):
         return f"a {key} {span} (95 %; refine the grid to narrow that)"
-    return f"{setting(key, place, unit)} (95 % {span})"
+    return f"{setting(key, interval, unit)} (95 % {span})"
 
 
 def at_rest(setup: Setup) -> str:

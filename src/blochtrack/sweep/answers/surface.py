@@ -33,7 +33,7 @@ def nearest_in_box(matrix: np.ndarray, target: np.ndarray) -> np.ndarray:
     return np.asarray(lsq_linear(matrix, target, (0, 1), "bvls", tol=1e-13).x.clip(0, 1))
 
 
-class Surface:
+class ResponseSurface:
     """The Taylor series of F about a centre to the second order, by generalised least squares.
 
     Higher orders and roughness enter as random effects, whose sizes maximise the restricted
@@ -120,14 +120,14 @@ class Surface:
         room = min(_REACH * np.linalg.norm(self.shape[axis]), 1 - start if side > 0 else start)
         if room < 1e-9:
             return math.nan
-        places = start + side * room * np.r_[0, np.geomspace(1e-3, 1, 60)]
+        positions = start + side * room * np.r_[0, np.geomspace(1e-3, 1, 60)]
         matrix, target = self._as_squares()
         others = np.arange(len(self.centre)) != axis
-        path = np.tile(places[:, None], len(others))
+        path = np.tile(positions[:, None], len(others))
         if others.any():
             for t in path:
                 t[others] = nearest_in_box(matrix[:, others], target - matrix[:, axis] * t[axis])
         steps = np.diff(self._terms(path), axis=0)
         falls = -steps @ self.coefficients / np.linalg.norm(steps @ self.errors, axis=1)
         is_out = (falls > Z) & (-np.cumsum(steps @ self.coefficients) >= margin)
-        return float(places[1:][is_out][0]) if is_out.any() else math.nan
+        return float(positions[1:][is_out][0]) if is_out.any() else math.nan

@@ -14,8 +14,8 @@ from blochtrack.qubit.theory.mean import blind_fidelity
 from blochtrack.support import wording
 from blochtrack.sweep.answers import sentences
 from blochtrack.sweep.answers.designs import best_designs, in_order
-from blochtrack.sweep.answers.merging import Measured, Results, Row, Tables, summary_table
-from blochtrack.sweep.answers.scores import HELPERS, Best, Scored, with_scores
+from blochtrack.sweep.answers.merging import MeasuredCase, Results, Row, Tables, summary_table
+from blochtrack.sweep.answers.scores import HELPERS, Best, ScoredCase, with_scores
 from blochtrack.sweep.answers.variants import with_parameters
 from blochtrack.sweep.config.study import SetupStudy
 from blochtrack.sweep.sampling.task import Task
@@ -31,7 +31,7 @@ def exact_ceiling(setup: Setup) -> float:
     return float(purity.stationary(setup.detectors[0].eta).length[0])
 
 
-def rows_of(case: Measured) -> pd.DataFrame:
+def rows_of(case: MeasuredCase) -> pd.DataFrame:
     columns = dict(case.columns)
     setup = case.task.setup
     axes = {key: [getattr(point, key) for point in case.points] for key in vars(case.points[0])}
@@ -47,7 +47,7 @@ def rows_of(case: Measured) -> pd.DataFrame:
     return with_scores(pd.DataFrame(case.labels | delays | axes | leading | columns | known), case)
 
 
-def by_delays(case: Scored) -> Iterator[tuple[Row, pd.DataFrame]]:
+def by_delays(case: ScoredCase) -> Iterator[tuple[Row, pd.DataFrame]]:
     for values, rows in case.rows.groupby(list(DELAYS)):
         yield case.labels | dict(zip(DELAYS, values, strict=True)), rows
 
@@ -67,11 +67,11 @@ def answer_columns(
     """Give the columns that end a summary: which estimator to build, and what to expect of it."""
     blind = rows["fidelity_blind"].iloc[0]
     limit, error = ceiling(rows)
-    design = f"{name} at {sentences.setting(key, best.place, study.time_unit)}"
+    design = f"{name} at {sentences.setting(key, best.interval, study.time_unit)}"
     without = f"{float(wording.rounded(blind, 1e-3)):g}"
     if best.beats(blind):
         words = f"use {design}: {sentences.fidelity(best)}. Ignoring the record gives {without}."
-        columns = {"answer_estimator": name, f"answer_{key}": best.place.best}
+        columns = {"answer_estimator": name, f"answer_{key}": best.interval.best}
         columns |= {"answer_fidelity": best.value.mean, "answer_error": best.error}
     else:
         words = (

@@ -37,7 +37,8 @@ def with_parameters(
     methods = {str(m): m for key in study.function_keys for m in study.variants(key)}
     methods |= {str(m): m for m in (getattr(point, columns[0]) for point in points)}
     cells = {name: parameters_of(study, method) for name, method in methods.items()}
-    table, first = table.copy(), table.columns.get_loc(columns[0]) + 1
+    table = table.copy()
+    first = table.columns.get_loc(columns[0]) + 1
     for place, column in enumerate((PREFIX + name for name in study.parameters), first):
         values = [cells.get(name, {}).get(column, math.nan) for name in table[columns[0]]]
         table.insert(place, column, values)

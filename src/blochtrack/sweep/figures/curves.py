@@ -51,7 +51,8 @@ def window_looks(names: Any) -> dict[str, Look]:
 def algorithm_looks(names: Any) -> dict[str, Look]:
     """Give each algorithm its look. The paper's have the same in every figure."""
     unused = [PALETTE[number - 1] for name, number in _PAPER_NUMBERS.items() if name not in names]
-    spare, looks = cycle([*unused, *PALETTE[4:]]), {}
+    spare = cycle([*unused, *PALETTE[4:]])
+    looks = {}
     for name in names:
         if number := _PAPER_NUMBERS.get(name):
             looks[name] = Look(PALETTE[number - 1], "-", f"{number}: {name}")
@@ -64,7 +65,7 @@ def algorithm_looks(names: Any) -> dict[str, Look]:
 
 def abscissa(table: pd.DataFrame, time: str) -> Abscissa:
     """Choose the time or, if there is only one, the number that has the most values."""
-    axes = drawing.varying(table)
+    axes = drawing.swept_axes(table)
     numbers = drawing.real_axes(table, axes)
     numbers += [column for column in parameter_columns(table) if table[column].dtype == float]
     if table[time].nunique() > 1 or not numbers:
@@ -84,9 +85,9 @@ def without_file_names(table: pd.DataFrame, method: str) -> pd.DataFrame:
 
 
 def fidelity_over_axes(table: pd.DataFrame, method: str, time: str) -> Quantity:
-    grid = drawing.planned(table)
+    grid = drawing.planned_rows(table)
     times = [time] if grid[time].nunique() > 1 else []
-    axes = [method, *parameter_columns(grid), *drawing.varying(grid), *times]
+    axes = [method, *parameter_columns(grid), *drawing.swept_axes(grid), *times]
     return Quantity(without_file_names(table, method), axes, "fidelity", "fidelity F")
 
 
@@ -100,7 +101,9 @@ def _variant_names(table: pd.DataFrame, method: str, x: str) -> list[str]:
     return names
 
 
-def shaded(looks: dict[str, Look], table: pd.DataFrame, method: str, x: str) -> dict[str, Look]:
+def shade_variants(
+    looks: dict[str, Look], table: pd.DataFrame, method: str, x: str
+) -> dict[str, Look]:
     """Give a method's curves ordered shades of one colour, if a single number tells them apart."""
     looks = dict(looks)
     for _, rows in table.groupby(method, sort=False):
@@ -138,7 +141,7 @@ def draw_curve(ax: Axes, curve: pd.DataFrame, x: str, colour: Any, line: Any) ->
 
 def bound(rows: pd.DataFrame, x: str) -> pd.Series:
     """Give the ceiling at each x, from all the rows that share a setup."""
-    is_of_the_setup = x in drawing.varying(rows)
+    is_of_the_setup = x in drawing.swept_axes(rows)
     groups = rows[x] if is_of_the_setup else np.zeros(len(rows))
     sums = rows.assign(length=rows["length"] * rows["samples"]).groupby(groups)
     simulated = sums["length"].transform("sum") / sums["samples"].transform("sum")
@@ -153,7 +156,7 @@ def draw_limits(ax: Axes, rows: pd.DataFrame, x: str, colour: Any) -> None:
 
 
 def draw_exact(ax: Axes, curve: pd.DataFrame, x: str, colour: Any) -> None:
-    shown = curve.iloc[drawing.thinned(range(len(curve)), 14)]
+    shown = curve.iloc[drawing.thin(range(len(curve)), 14)]
     ax.plot(shown[x], shown["fidelity_exact"], color=colour, **drawing.EXACT)
 
 

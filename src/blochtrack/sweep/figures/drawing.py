@@ -25,19 +25,19 @@ _REFINED: Style = {"ls": "", "marker": "+", "ms": 4, "mew": 0.7, "color": INK, "
 _TITLE_WIDTH = 36
 
 
-def thinned(items: Sequence[Item], most: int) -> list[Item]:
+def thin(items: Sequence[Item], most: int) -> list[Item]:
     """At most `most` items, evenly spread and with both ends."""
     picks = np.linspace(0, len(items) - 1, min(most, len(items))).round().astype(int)
     return [items[i] for i in picks]
 
 
-def varying(table: pd.DataFrame) -> list[str]:
+def swept_axes(table: pd.DataFrame) -> list[str]:
     """The axes of the setup that have more than one value."""
     study = table.attrs["study"]
     axes = study.keys() & {"eta", "latency", "response_time"}
     axes |= as_columns(dict.fromkeys(study.get("by") or ())).keys()
     order = [c for c in table.columns if c in swept_keys(study.get("sweep", {})) or c in axes]
-    return [column for column in order if planned(table)[column].nunique() > 1]
+    return [column for column in order if planned_rows(table)[column].nunique() > 1]
 
 
 def file_axis(table: pd.DataFrame) -> list[str]:
@@ -73,12 +73,12 @@ def real_axes(table: pd.DataFrame, axes: list[str]) -> list[str]:
     return [axis for axis in axes if table[axis].dtype == float and np.isfinite(table[axis]).all()]
 
 
-def planned(table: pd.DataFrame) -> pd.DataFrame:
+def planned_rows(table: pd.DataFrame) -> pd.DataFrame:
     """Select the rows of the grid. Only the kinds that offer `refine` have others."""
     return table[~table["refined"]] if "refined" in table else table
 
 
-def refined(table: pd.DataFrame, place: dict[str, Any]) -> pd.DataFrame:
+def refined_rows(table: pd.DataFrame, place: dict[str, Any]) -> pd.DataFrame:
     """Select the rows that `refine` has added at these values of some columns."""
     rows = table[table["refined"]] if "refined" in table else table.iloc[:0]
     for column, value in place.items():
@@ -119,13 +119,13 @@ def split_axes(table: pd.DataFrame, axes: list[str]) -> tuple[str | None, list[s
 def colours(table: pd.DataFrame, column: str | None) -> dict[Any, Any]:
     """A colour for each value of the column that is shown. Numbers get ordered ones."""
     if column and table[column].dtype.kind in "fiu":
-        numbers = thinned(sorted(table[column].dropna().unique()), MOST_COLOURS)
+        numbers = thin(sorted(table[column].dropna().unique()), MOST_COLOURS)
         return dict(zip(numbers, ordered_colours(len(numbers)), strict=True))
-    values = thinned(list(table[column].unique()), MOST_COLOURS) if column else [None]
+    values = thin(list(table[column].unique()), MOST_COLOURS) if column else [None]
     return dict(zip(values, PALETTE, strict=False))
 
 
-def coloured(
+def split_by_look(
     rows: pd.DataFrame, column: str | None, palette: dict[Any, Any]
 ) -> Iterator[tuple[Any, pd.DataFrame]]:
     for value, colour in palette.items():
@@ -135,7 +135,7 @@ def coloured(
 
 
 def band(ax: Axes, x: Any, y: Any, error: Any, colour: Any, line: Any = "-") -> None:
-    """A simulated curve with one standard error around it."""
+    """Draw y[point] against x[point], with one standard error[point] around it."""
     if len(x) < 8:
         ax.errorbar(x, y, error, color=colour, ls=line, marker=".")
     else:
@@ -188,10 +188,10 @@ def title(ax: Axes, text: str) -> None:
 def panels(
     table: pd.DataFrame, columns: list[str], x: str, y: str, share_y: bool = False
 ) -> tuple[Figure, list[tuple[Axes, pd.DataFrame]]]:
-    """A panel for each combination of the columns, or an even choice if there are too many."""
+    """Make a panel, labelled x and y, for each combination of the columns, or an even choice."""
     every = groups(table, columns)
     figure, axes = grid_of_panels(len(every), share_y)
-    shown = thinned(every, len(axes))
+    shown = thin(every, len(axes))
     across = figure.axes[0].get_gridspec().ncols  # type: ignore[union-attr]
     for i, (ax, (place, _)) in enumerate(zip(axes, shown, strict=True)):
         title(ax, labels.place(table, place))

@@ -15,16 +15,16 @@ LIMIT = _LOOK | {"marker": "D", "ms": 4.5, "mfc": "gold"}
 _ASKED: dict[str, Any] = {"color": "0.65", "lw": 1.0, "ls": "-", "zorder": 1}
 
 
-def _printed(values: pd.Series) -> pd.Series:
+def _as_in_csv(values: pd.Series) -> pd.Series:
     """Format values as a summary's file has them."""
     return values.map(lambda x: f"{x:.8g}" if isinstance(x, float | int) else str(x))
 
 
-def recommended(summary: pd.DataFrame, rows: pd.DataFrame, axes: list[str]) -> Any:
+def recommended_row(summary: pd.DataFrame, rows: pd.DataFrame, axes: list[str]) -> Any:
     """Find the summary's best row among those that lie on these rows of the table, or None."""
     summary = summary.dropna(subset="answer_design")
     for axis in axes:
-        summary = summary[_printed(summary[axis]).isin(_printed(rows[axis].drop_duplicates()))]
+        summary = summary[_as_in_csv(summary[axis]).isin(_as_in_csv(rows[axis].drop_duplicates()))]
     summary = summary[summary["best_fidelity"] == summary["answer_fidelity"]]
     return None if summary.empty else summary.loc[summary["best_fidelity"].idxmax()]
 

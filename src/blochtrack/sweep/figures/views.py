@@ -36,8 +36,8 @@ class Quantity(NamedTuple):
     inner_axis: str | None = None  # such as the time; a view without it prefers other quantities
     is_profiled: bool = False  # whether it is maximised over the axes that a view does not show
 
-    def varying(self) -> list[str]:
-        planned = drawing.planned(self.rows)
+    def swept_axes(self) -> list[str]:
+        planned = drawing.planned_rows(self.rows)
         return [axis for axis in self.axes if planned[axis].nunique() > 1]
 
     def axis_label(self, axis: str) -> str:
@@ -78,8 +78,8 @@ def default_map(quantity: Quantity) -> View | None:
     """Choose the two numeric axes with the most values, if their grid is at least half full."""
     if quantity.inner_axis:
         return None
-    rows = drawing.planned(quantity.rows)
-    numbers = [axis for axis in quantity.varying() if drawing.is_numeric(rows[axis])]
+    rows = drawing.planned_rows(quantity.rows)
+    numbers = [axis for axis in quantity.swept_axes() if drawing.is_numeric(rows[axis])]
     numbers = sorted(numbers, key=lambda axis: rows[axis].nunique())[::-1]
     for first, x in enumerate(numbers, 1):
         for y in numbers[first:]:
@@ -105,7 +105,7 @@ def chosen_views(quantities: list[Quantity], x: str, y: str | None) -> list[View
     if x == y:
         raise InputError(f"x and y are both '{x}'. Leave y out to get curves along it.")
     shown = [x] if y is None else [x, y]
-    axes = list(dict.fromkeys(axis for quantity in quantities for axis in quantity.varying()))
+    axes = list(dict.fromkeys(axis for quantity in quantities for axis in quantity.swept_axes()))
     for name, axis in zip("xy", shown, strict=False):
         if axis not in axes:
             advice = suggest(axis, axes) or "The study has none, so leave x and y out."
@@ -113,7 +113,7 @@ def chosen_views(quantities: list[Quantity], x: str, y: str | None) -> list[View
     able = [
         quantity
         for quantity in quantities
-        if set(shown) <= set(quantity.varying()) and len(quantity.rows.dropna(subset=shown))
+        if set(shown) <= set(quantity.swept_axes()) and len(quantity.rows.dropna(subset=shown))
     ]
     if not able:
         raise InputError(f"no result has both {x} and {y}. Give x alone, to get curves.")
@@ -145,7 +145,7 @@ def _axes_within_a_panel(view: View, rows: pd.DataFrame, others: list[str]) -> l
 
 def panels_of(view: View) -> list[Panel]:
     shown = [axis for axis in (view.x, view.y) if axis]
-    rows = drawing.planned(view.quantity.rows).dropna(subset=shown)
+    rows = drawing.planned_rows(view.quantity.rows).dropna(subset=shown)
     others = [axis for axis in view.quantity.axes if axis not in shown]
     within = _axes_within_a_panel(view, rows, others)
     groups = drawing.groups(rows, [axis for axis in others if axis not in within])
@@ -176,19 +176,19 @@ def _draw_curve(ax: Axes, view: View, rows: pd.DataFrame, colour: Any, line: str
 
 def _draw_curves(ax: Axes, panel: Panel) -> list[Line2D]:
     quantity, x, _ = panel.view
-    grid = drawing.planned(quantity.rows).dropna(subset=[x] if x else [])
+    grid = drawing.planned_rows(quantity.rows).dropna(subset=[x] if x else [])
     palette = drawing.colours(grid, panel.hue) if panel.hue else {None: INK}
     keys = drawing.colour_keys(grid, panel.hue, palette)
     lines = dict(zip(grid[panel.style].unique() if panel.style else [None], _LINES, strict=False))
     if panel.style:
         keys += [key(labels.label(grid, panel.style, v), ls=line) for v, line in lines.items()]
-    for colour, rows in drawing.coloured(panel.rows, panel.hue, palette):
-        for line, curve in drawing.coloured(rows, panel.style, lines):
+    for colour, rows in drawing.split_by_look(panel.rows, panel.hue, palette):
+        for line, curve in drawing.split_by_look(rows, panel.style, lines):
             keys += _draw_curve(ax, panel.view, curve, colour, line)
     if not x:
         ax.set_xticks([])
     elif drawing.is_numeric(grid[x]):
-        refined = drawing.refined(quantity.rows, panel.place)
+        refined = drawing.refined_rows(quantity.rows, panel.place)
         keys += drawing.draw_refined(ax, refined[x], refined[quantity.column])
         drawing.scale_x(ax, grid[x])
     else:
@@ -236,7 +236,7 @@ def draw_map(ax: Axes, panel: Panel) -> list[Line2D]:
     quantity, x, y = panel.view
     assert x and y
     cells = panel.rows.drop_duplicates([x, y]).pivot(index=y, columns=x, values=quantity.column)
-    values = drawing.planned(quantity.rows).dropna(subset=[x, y])[quantity.column].dropna()
+    values = drawing.planned_rows(quantity.rows).dropna(subset=[x, y])[quantity.column].dropna()
     scale = LogNorm if quantity.is_logarithmic() else Normalize
     norm = scale(values.min(), values.max()) if len(values) else None
     centres = cells.columns.to_numpy(float), cells.index.to_numpy(float)
@@ -249,7 +249,7 @@ def draw_map(ax: Axes, panel: Panel) -> list[Line2D]:
             axis.set_ticks(grid, [f"{value:g}" for value in grid])
             axis.set_ticks([], minor=True)
     keys = _draw_ridge(ax, panel.rows, x, y)
-    refined = drawing.refined(quantity.rows, panel.place)
+    refined = drawing.refined_rows(quantity.rows, panel.place)
     keys += drawing.draw_refined(ax, refined[x], refined[y], _DOT_ON_MAP)
     ax.set(xlim=edges[0][[0, -1]], ylim=edges[1][[0, -1]])
     ax.set(xlabel=quantity.axis_label(x), ylabel=quantity.axis_label(y))
@@ -260,7 +260,7 @@ def draw(views: list[View]) -> Figure:
     """Draw each view in as many panels as its other axes need."""
     every = [panel for view in views for panel in panels_of(view)]
     figure, axes = drawing.grid_of_panels(len(every))
-    drawn = list(zip(axes, drawing.thinned(every, len(axes)), strict=True))
+    drawn = list(zip(axes, drawing.thin(every, len(axes)), strict=True))
     has_one_legend = len({(panel.hue, panel.style) for _, panel in drawn if panel.hue}) <= 1
     keys = []
     for ax, panel in drawn:

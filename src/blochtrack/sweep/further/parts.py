@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from blochtrack.sweep.answers.merging import Measured, Results, cases, pooled
+from blochtrack.sweep.answers.merging import MeasuredCase, Results, cases, pool_shards
 from blochtrack.sweep.cache import PointCache
 from blochtrack.sweep.config.study import StationaryStudy
 from blochtrack.sweep.further.plan import Further
@@ -24,7 +24,7 @@ def as_part(content: Any) -> Part:
     return {"content": np.array([json.dumps(content)])}
 
 
-def refinement_part(study: StationaryStudy, case: Measured, planned: int) -> Part:
+def refinement_part(study: StationaryStudy, case: MeasuredCase, planned: int) -> Part:
     spec = points_spec(study)(task=case.task, points=case.points[planned:])
     columns = {key: values[planned:].tolist() for key, values in case.columns.items()}
     return as_part({"spec": spec.to_json(), "columns": columns})
@@ -36,7 +36,9 @@ def _contents(results: Results, action: str) -> Iterator[Any]:
             yield json.loads(part["content"][0])
 
 
-def with_refinements(study: StationaryStudy, results: Results) -> Iterator[tuple[Measured, int]]:
+def with_refinements(
+    study: StationaryStudy, results: Results
+) -> Iterator[tuple[MeasuredCase, int]]:
     """Yield each case with its further points, and the number of its planned ones."""
     refinements = _contents(results, "refine")  # there is one for each case, in their order
     for case in cases([(job, part) for job, part in results if isinstance(job.spec, PointsSpec)]):
@@ -44,7 +46,7 @@ def with_refinements(study: StationaryStudy, results: Results) -> Iterator[tuple
         if content := next(refinements, None):
             points = points_spec(study).model_validate(json.loads(content["spec"])).points
             columns = {key: np.array(values) for key, values in content["columns"].items()}
-            case = case.joined(points, columns) if points else case
+            case = case.with_points(points, columns) if points else case
         yield case, planned
 
 
@@ -56,4 +58,4 @@ def measure(study: StationaryStudy, cache: PointCache, task: Task, points: list[
     """Simulate further points, just as the planned jobs would."""
     spec = points_spec(study)
     shards = (spec(task=replace(task, shard=n), points=points) for n in range(task.shards))
-    return pooled([cache.run(shard) for shard in shards])
+    return pool_shards([cache.run(shard) for shard in shards])

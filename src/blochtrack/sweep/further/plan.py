@@ -26,7 +26,7 @@ def _key(labels: dict[str, Any], *more: object) -> str:
     return json.dumps([labels, *map(repr, more)])
 
 
-def _probed(jobs: Iterable[Job]) -> Probed | None:
+def _combine_probes(jobs: Iterable[Job]) -> Probed | None:
     """Give the points that it adds one identity, from those of the planned points."""
     probed = [job.probed for job in jobs if job.probed]
     keys = sorted({key for one in probed for key in one.keys})
@@ -40,7 +40,8 @@ def _job(action: Any, study: str, parts: _Inputs, work_ratio: float) -> Job:
     seconds = work_ratio * sum(job.seconds for job in jobs)
     megabytes = max(job.megabytes for job in jobs)
     labels = jobs[0].labels if action == "refine" else {}
-    return Job(action, spec, seconds, labels, megabytes + 200, after=names, probed=_probed(jobs))
+    probed = _combine_probes(jobs)
+    return Job(action, spec, seconds, labels, megabytes + 200, after=names, probed=probed)
 
 
 def _refining_work(study: StationaryStudy) -> float:
@@ -65,7 +66,7 @@ def further_jobs(
         for name, job in planned.items()
     ]
 
-    def described(**changes: Any) -> str:
+    def digest_study(**changes: Any) -> str:
         """What no number depends on is left out, so that changing it reruns nothing."""
         keys = description["study"] | {"name": "further", "time_unit": None} | changes
         return digest(json.dumps(keys), description["seed"])
@@ -75,7 +76,7 @@ def further_jobs(
         for part in parts:
             by_case.setdefault(part[0], []).append(part)
         for inputs in by_case.values():
-            yield _job("refine", described(solve=None), inputs, _refining_work(study))
+            yield _job("refine", digest_study(solve=None), inputs, _refining_work(study))
     if study.solve:
         axis = study.solve["for"]
         lines: dict[str, _Inputs] = {}
@@ -86,4 +87,4 @@ def further_jobs(
             lines.setdefault(_key(others), []).append(part)
         work_ratio = _POINTS / len(set(study.numeric_axes()[axis]))
         for inputs in lines.values():
-            yield _job("solve", described(), inputs, work_ratio)
+            yield _job("solve", digest_study(), inputs, work_ratio)

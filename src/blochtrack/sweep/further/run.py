@@ -1,7 +1,7 @@
 """Refining a case's intervals, or solving for an axis, from the parts of the planned jobs."""
 
-from blochtrack.sweep.answers.designs import choices, scored
-from blochtrack.sweep.answers.merging import Measured, Results, cases
+from blochtrack.sweep.answers.designs import choices, score_case
+from blochtrack.sweep.answers.merging import MeasuredCase, Results, cases
 from blochtrack.sweep.cache import PointCache
 from blochtrack.sweep.config.study import StationaryStudy
 from blochtrack.sweep.further.parts import as_part, measure, refinement_part
@@ -12,15 +12,15 @@ from blochtrack.sweep.jobs.job import Part
 _MOST_ROUNDS = 400  # a search takes about ten, and each further latency has its own
 
 
-def refine(study: StationaryStudy, cache: PointCache, case: Measured) -> Part:
+def refine(study: StationaryStudy, cache: PointCache, case: MeasuredCase) -> Part:
     planned = len(case.points)
     for _ in range(_MOST_ROUNDS):
-        best = choices(study, scored(study, case, planned))
+        best = choices(study, score_case(study, case, planned))
         known = set(case.points)
         wanted = list(dict.fromkeys(p for choice in best for p in choice.wanted if p not in known))
         if not wanted:
             break
-        case = case.joined(wanted, measure(study, cache, case.task, wanted))
+        case = case.with_points(wanted, measure(study, cache, case.task, wanted))
     return refinement_part(study, case, planned)
 
 

@@ -12,11 +12,11 @@ from blochtrack.qubit.config.setups import Case, describe, make_case
 from blochtrack.support import wording
 from blochtrack.support.errors import located
 from blochtrack.sweep.answers import sentences
-from blochtrack.sweep.answers.axes import moved, value_of
+from blochtrack.sweep.answers.axes import value_of, with_value
 from blochtrack.sweep.answers.curve import Curve, Z
-from blochtrack.sweep.answers.designs import choices, scored
+from blochtrack.sweep.answers.designs import choices, score_case
 from blochtrack.sweep.answers.intervals import Interval, crossing, further_points, middles, peak
-from blochtrack.sweep.answers.merging import Measured, Results, Row
+from blochtrack.sweep.answers.merging import MeasuredCase, Results, Row
 from blochtrack.sweep.answers.scores import Choice, exact_value
 from blochtrack.sweep.answers.variants import PREFIX, parameters_of
 from blochtrack.sweep.cache import PointCache
@@ -25,16 +25,17 @@ from blochtrack.sweep.config.user_functions import UserCodeStudy, label_of
 from blochtrack.sweep.further.parts import measure, solutions
 from blochtrack.sweep.kinds.feedback.plan import CONDITIONS
 
-_TOLERANCE, _MOST_ROUNDS = 0.002, 20  # unless the study has a `refine`
+_TOLERANCE = 0.002  # unless the study has a `refine`
+_MOST_ROUNDS = 20
 _FEWEST = 5  # values that are tried, before the range is said to hold no solution
 
 
-def _some(case: Measured, chosen: list[int]) -> Measured:
+def _select_points(case: MeasuredCase, chosen: list[int]) -> MeasuredCase:
     columns = {key: values[chosen] for key, values in case.columns.items()}
     return case._replace(points=[case.points[i] for i in chosen], columns=columns)
 
 
-def _along(cases: list[Measured], axis: str) -> dict[float, Measured]:
+def _split_along(cases: list[MeasuredCase], axis: str) -> dict[float, MeasuredCase]:
     """Sort the planned points by their value on the axis."""
     if axis in cases[0].labels:
         return {case.labels[axis]: case for case in cases}
@@ -43,7 +44,7 @@ def _along(cases: list[Measured], axis: str) -> dict[float, Measured]:
     for i, point in enumerate(case.points):
         if (value := value_of(point, axis)) is not None:
             by_value.setdefault(float(value), []).append(i)
-    return {value: _some(case, chosen) for value, chosen in by_value.items()}
+    return {value: _select_points(case, chosen) for value, chosen in by_value.items()}
 
 
 def _conditions(choice: Choice, axis: str) -> str:
@@ -51,32 +52,34 @@ def _conditions(choice: Choice, axis: str) -> str:
     return json.dumps({key: value for key, value in choice.labels.items() if key in others})
 
 
-def _falling(curve: Curve, level: float, sign: int) -> Curve:
+def _mirror(curve: Curve, level: float, sign: int) -> Curve:
     """Give the curve, or its mirror image about the level if `sign` is -1."""
     return curve._replace(y=level + sign * (curve.y - level), shared=sign * curve.shared)
 
 
-def _passages(curve: Curve, level: float) -> list[Interval]:
+def _level_crossings(curve: Curve, level: float) -> list[Interval]:
     """Locate where a curve passes a level, and where it clearly comes back if it does."""
-    curve = _falling(curve, level, 1 if curve.y[0] >= level else -1)
+    curve = _mirror(curve, level, 1 if curve.y[0] >= level else -1)
     if curve.y[turn := int(curve.y.argmin())] >= level:
         return []
-    places = [crossing(curve.part(slice(0, turn + 1)), exact_value(level))]
-    rest = _falling(curve.part(slice(turn, None)), level, -1)
+    intervals = [crossing(curve.part(slice(0, turn + 1)), exact_value(level))]
+    rest = _mirror(curve.part(slice(turn, None)), level, -1)
     if (rest.y + Z * rest.errors()).min() < level:
-        places.append(crossing(rest.part(slice(0, int(rest.y.argmin()) + 1)), exact_value(level)))
-    return places
+        back = rest.part(slice(0, int(rest.y.argmin()) + 1))
+        intervals.append(crossing(back, exact_value(level)))
+    return intervals
 
 
-def _further(curve: Curve, level: float, tolerance: float) -> list[float]:
+def _next_values(curve: Curve, level: float, tolerance: float) -> list[float]:
     """Choose the next values. Where none has reached the level, a maximum between them may."""
-    if places := _passages(curve, level):
-        return sorted({x for place in places for x in further_points(curve.x, place, tolerance)})
+    if crossings := _level_crossings(curve, level):
+        return sorted({x for one in crossings for x in further_points(curve.x, one, tolerance)})
     if len(curve.x) < _FEWEST:
         return middles(curve.x)
     top = peak(curve, is_fraction=bool(curve.x[0] < 0))
-    is_hopeful = curve.y[0] < level and (top.place.is_coarse or top.value.mean + top.error > level)
-    return further_points(curve.x, top.place, tolerance) if is_hopeful else []
+    may_reach = top.interval.is_coarse or top.value.mean + top.error > level
+    is_hopeful = curve.y[0] < level and may_reach
+    return further_points(curve.x, top.interval, tolerance) if is_hopeful else []
 
 
 @dataclass
@@ -88,7 +91,7 @@ class _Line:
     axis: str
     level: float  # the F that is asked for
     case: Case
-    like: Measured  # a planned case, whose task further values copy
+    like: MeasuredCase  # a planned case, whose task further values copy
     points: list[Any]  # the designs to try at a further value
     choices: dict[float, Choice] = field(default_factory=dict)
     planned: list[Any] = field(default_factory=list)  # the points at all planned values
@@ -103,42 +106,43 @@ class _Line:
             labels = labels | case.labels
             task = replace(task, setup=case.setup, initial=case.initial)
         else:
-            points = [moved(point, self.axis, value) for point in points]
-        measured = Measured(labels, task, points, measure(self.study, self.cache, task, points))
-        [self.choices[value]] = choices(self.study, scored(self.study, measured))
+            points = [with_value(point, self.axis, value) for point in points]
+        measured = MeasuredCase(labels, task, points, measure(self.study, self.cache, task, points))
+        [self.choices[value]] = choices(self.study, score_case(self.study, measured))
 
     def _curve(self) -> Curve:
         return Curve.of(np.array(list(self.choices)), [c.best.value for c in self.choices.values()])
 
     def _with_parameters(self, study: UserCodeStudy, design: Row, at: float) -> Row:
         """Split the name of a user's function into its label and its parameters."""
-        [key], is_moved = study.function_keys, self.axis.startswith(PREFIX)
-        points = [moved(p, self.axis, at) if is_moved else p for p in self.points]
+        [key] = study.function_keys
+        is_moved = self.axis.startswith(PREFIX)
+        points = [with_value(p, self.axis, at) if is_moved else p for p in self.points]
         methods = [getattr(point, key) for point in [*points, *self.planned]]
         method = next(method for method in methods if str(method) == design[key])
         columns = {k: v for k, v in parameters_of(study, method).items() if k != self.axis}
         return {key: label_of(method)} | columns | {k: v for k, v in design.items() if k != key}
 
-    def solved(self, tolerance: float) -> list[Row]:
+    def solve(self, tolerance: float) -> list[Row]:
         """Give a row for each passage through the level, or one that says there is none."""
         for _ in range(_MOST_ROUNDS):
-            if not (further := _further(self._curve(), self.level, tolerance)):
+            if not (further := _next_values(self._curve(), self.level, tolerance)):
                 break
             for value in further:
                 self.add(value)
-        places = _passages(curve := self._curve(), self.level) or [Interval(math.nan)]
+        intervals = _level_crossings(curve := self._curve(), self.level) or [Interval(math.nan)]
         starts_below = bool(curve.y[0] < self.level)
-        is_dip = len(places) == 2 and not starts_below
+        is_dip = len(intervals) == 2 and not starts_below
         return [
-            self._row(place) | {"rises": starts_below == (n == 0), "is_dip": is_dip}
-            for n, place in enumerate(places)
+            self._row(interval) | {"rises": starts_below == (n == 0), "is_dip": is_dip}
+            for n, interval in enumerate(intervals)
         ]
 
-    def _row(self, place: Interval) -> Row:
+    def _row(self, interval: Interval) -> Row:
         first = next(iter(self.choices.values()))
-        if math.isnan(place.best):  # then the value that comes nearest is of interest
+        if math.isnan(interval.best):  # then the value that comes nearest is of interest
             at = min(self.choices, key=lambda x: abs(self.choices[x].best.value.mean - self.level))
-        elif (at := float(f"{place.best:.6g}")) not in self.choices:
+        elif (at := float(f"{interval.best:.6g}")) not in self.choices:
             self.add(at)
         choice = self.choices[at]
         labels = {
@@ -146,7 +150,7 @@ class _Line:
             for key, value in first.labels.items()
             if key != self.axis and len({repr(c.labels[key]) for c in self.choices.values()}) == 1
         }
-        numbers = {"value": place.best, "low": place.low, "high": place.high}
+        numbers = {"value": interval.best, "low": interval.low, "high": interval.high}
         reached = {"at": at, "fidelity": choice.best.value.mean, "error": choice.best.error}
         design = {key: value for key, value in choice.design.items() if key != self.axis}
         if isinstance(self.study, UserCodeStudy):
@@ -156,15 +160,15 @@ class _Line:
 
 
 def solve(
-    study: StationaryStudy, cache: PointCache, cases: list[Case], measured: list[Measured]
+    study: StationaryStudy, cache: PointCache, cases: list[Case], measured: list[MeasuredCase]
 ) -> list[Row]:
     """Give the rows for each set of conditions, from cases that differ only in the axis."""
     assert study.solve
     axis, level = study.solve["for"], study.solve["fidelity"]
     lines: dict[str, _Line] = {}
     plain = study.model_copy(update={"refine": None})
-    for value, case in _along(measured, axis).items():
-        scores = scored(plain, case)
+    for value, case in _split_along(measured, axis).items():
+        scores = score_case(plain, case)
         for choice in choices(plain, scores):
             if (key := _conditions(choice, axis)) not in lines:
                 rows = scores.rows
@@ -173,17 +177,17 @@ def solve(
                 lines[key] = _Line(plain, cache, axis, level, cases[0], case, list(rows["point"]))
             lines[key].choices[value] = choice
             lines[key].planned += case.points
-    return [row for line in lines.values() for row in line.solved(study.refine or _TOLERANCE)]
+    return [row for line in lines.values() for row in line.solve(study.refine or _TOLERANCE)]
 
 
 def _in_words(study: StationaryStudy, row: Row) -> str:
     assert study.solve
     axis, level = study.solve["for"], study.solve["fidelity"]
     unit = study.time_unit
-    place = Interval(*row["numbers"].values())
+    interval = Interval(*row["numbers"].values())
     shown = {k: float(f"{v:.3g}") if isinstance(v, float) else v for k, v in row["design"].items()}
     design = describe(shown, unit)
-    if math.isnan(place.best):
+    if math.isnan(interval.best):
         side = "below" if row["rises"] else "above"
         words = (
             f"the best design stays {side} F = {level:g} at all {row['tried']} values of {axis} "
@@ -192,8 +196,8 @@ def _in_words(study: StationaryStudy, row: Row) -> str:
             f"{wording.with_error(row['fidelity'], row['error'])}."
         )
     else:
-        span = sentences.between(axis, place, unit) or "anywhere in its range"
-        setting = sentences.setting(axis, place, unit)
+        span = sentences.interval_in_words(axis, interval, unit) or "anywhere in its range"
+        setting = sentences.setting(axis, interval, unit)
         words = f"F = {level:g} needs {setting} or {'more' if row['rises'] else 'less'}"
         if row["is_dip"]:
             words = f"F {'rises above' if row['rises'] else 'falls below'} {level:g} at {setting}"

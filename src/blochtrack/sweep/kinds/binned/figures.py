@@ -19,10 +19,11 @@ def _mark(ax: Axes, rows: pd.DataFrame, x: str, row: pd.Series) -> None:
 
 
 def draw_curves(points: pd.DataFrame, summary: pd.DataFrame) -> Figure:
-    table = drawing.planned(points)
+    table = drawing.planned_rows(points)
     x, x_label, axes = curves.abscissa(table, "delta_t")
     table, notes = curves.named_curves(table, "algorithm", x)
-    looks = curves.shaded(curves.algorithm_looks(table["curve"].unique()), table, "algorithm", x)
+    looks = curves.algorithm_looks(table["curve"].unique())
+    looks = curves.shade_variants(looks, table, "algorithm", x)
     figure, panels = drawing.panels(table, axes, x_label, "fidelity F", share_y=True)
     for ax, rows in panels:
         rows = rows.sort_values(x)
@@ -30,9 +31,9 @@ def draw_curves(points: pd.DataFrame, summary: pd.DataFrame) -> Figure:
         for name, (colour, line, _) in looks.items():
             curves.draw_curve(ax, curve := rows[rows["curve"] == name], x, colour, line)
             curves.draw_exact(ax, curve, x, colour)
-        refined = drawing.refined(points, rows[axes].iloc[0].to_dict())
+        refined = drawing.refined_rows(points, rows[axes].iloc[0].to_dict())
         notes += drawing.draw_refined(ax, refined[x], refined["fidelity"])
-        if (row := marks.recommended(summary, rows, drawing.varying(table))) is not None:
+        if (row := marks.recommended_row(summary, rows, drawing.swept_axes(table))) is not None:
             _mark(ax, rows, x, row)
         drawing.scale_x(ax, table[x].dropna())
     keys = [key(text, color=colour, ls=line) for colour, line, text in looks.values()]

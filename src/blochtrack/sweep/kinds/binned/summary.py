@@ -13,9 +13,9 @@ from blochtrack.qubit.theory.linear import kalman_coefficients
 from blochtrack.sweep.answers import scores, sentences, tracking
 from blochtrack.sweep.answers.intervals import Interval, crossing
 from blochtrack.sweep.answers.maximum import Maximum, joint_maximum
-from blochtrack.sweep.answers.merging import Measured, Results, Row, Tables
-from blochtrack.sweep.answers.parameters import tuning
-from blochtrack.sweep.answers.scores import Best, Choice, Scored, best_point, curve_of
+from blochtrack.sweep.answers.merging import MeasuredCase, Results, Row, Tables
+from blochtrack.sweep.answers.parameters import tune_estimators
+from blochtrack.sweep.answers.scores import Best, Choice, ScoredCase, best_point, curve_of
 from blochtrack.sweep.answers.tracking import DELAYS, NONE, by_delays, ceiling
 from blochtrack.sweep.kinds.binned.plan import BinnedStudy
 
@@ -36,11 +36,13 @@ def leads(rows: pd.DataFrame) -> list[tuple[str, Interval]]:
     """Find which algorithm is best from which Δt on. A lead changes only beyond 3 errors."""
     by_algorithm = rows.groupby("algorithm", sort=False)
     curves = {name: curve_of(group, "delta_t") for name, group in by_algorithm}
-    fidelity, widths = np.array([curve.y for curve in curves.values()]), np.unique(rows["delta_t"])
+    fidelity = np.array([curve.y for curve in curves.values()])
+    widths = np.unique(rows["delta_t"])
     bests = np.array(list(curves))[fidelity.argmax(axis=0)].tolist()
     spans = [(bests[0], Interval(widths[0]))]
     for i, best in enumerate(bests):
-        (leader, since), rival = spans[-1], curves[best]
+        (leader, since) = spans[-1]
+        rival = curves[best]
         lead = curves[leader].minus(rival).part(slice(0, i + 2))
         if lead.y[i] < -3 * lead.errors()[i] and leader != best:
             ended = lead if lead.y[-1] < 0 else lead.part(slice(0, i + 1))
@@ -59,11 +61,11 @@ def _widest_in_words(
     study: BinnedStudy, widest: dict[str, Interval], bests: dict[str, Best]
 ) -> str:
     """Rank them by the width that is sure to do, then by the likeliest, and then by F."""
-    able = [name for name, place in widest.items() if not math.isnan(place.best)]
+    able = [name for name, interval in widest.items() if not math.isnan(interval.best)]
     top, *others = sorted(
         able, key=lambda a: (-np.nan_to_num(widest[a].low), -widest[a].best, -bests[a].value.mean)
     )
-    spans = {name: sentences.longest("delta_t", widest[name], study.time_unit) for name in able}
+    spans = {a: sentences.crossing_in_words("delta_t", widest[a], study.time_unit) for a in able}
     words = f" Within {study.tolerated_loss:g} of the best F of all, {top} allows"
     is_clear = all(widest[name].high < widest[top].low for name in others)
     words += f" the widest bins: {spans[top]}." if is_clear else f" bins up to {spans[top]}."
@@ -82,7 +84,7 @@ def _describe(name: str, rows: pd.DataFrame, best: Best, narrow: float) -> Row:
     fit = slope(near["delta_t"].to_numpy(), loss, near["stderr"].to_numpy())
     return {
         "algorithm": name,
-        "best_delta_t": best.place.best,
+        "best_delta_t": best.interval.best,
         "best_fidelity": best.value.mean,
         "stderr": best.stderr,
         "slope": fit[0],
@@ -111,9 +113,9 @@ def _maximum(study: BinnedStudy, rows: pd.DataFrame, parameters: dict[str, list[
     return joint_maximum(rows, {"delta_t": widths} | parameters, study.refine)
 
 
-def _choice(study: BinnedStudy, case: Scored, labels: Row, rows: pd.DataFrame) -> Choice:
-    setup, unit = case.task.setup, study.time_unit
-    tuned = tuning(study, rows, "delta_t", partial(_maximum, study))
+def _choice(study: BinnedStudy, case: ScoredCase, labels: Row, rows: pd.DataFrame) -> Choice:
+    setup = case.task.setup
+    tuned = tune_estimators(study, rows, "delta_t", partial(_maximum, study))
     curves, bests = tuned.curves, tuned.bests
     best = bests[tuned.winner]
     level = best.value._replace(mean=best.value.mean - study.tolerated_loss)
@@ -124,18 +126,20 @@ def _choice(study: BinnedStudy, case: Scored, labels: Row, rows: pd.DataFrame) -
 
     end = tracking.answer_columns(study, case.task, labels, rows, tuned.winner, "delta_t", best)
     if end["answer_estimator"] != NONE:
-        end["answer"] += sentences.where_the_best_lies("delta_t", best.place, unit)
+        end["answer"] += sentences.where_the_best_lies("delta_t", best.interval, study.time_unit)
         end["answer"] += _ties_in_words(bests, tuned.winner) + tuned.words
         if rows["delta_t"].nunique() > 1:
             end["answer"] += _widest_in_words(study, widest, bests)
         for leader, since in spans[1:]:
-            if span := sentences.between("delta_t", since, unit):
+            if span := sentences.interval_in_words("delta_t", since, study.time_unit):
                 end["answer"] += f" Of the simple algorithms, {leader} leads from a delta_t {span}."
     end["answer"] += sentences.at_rest(setup)
     if unable := [a for a in USUAL if a not in curves and refusal(a, [setup], study.delta_t)]:
         end["answer"] += f" This setup and grid rule out {' and '.join(unable)}."
 
-    summary, wanted, narrow = [], list(tuned.wanted), 0.5 / rates(setup).fastest
+    summary = []
+    wanted = list(tuned.wanted)
+    narrow = 0.5 / rates(setup).fastest
     for a, curve in curves.items():
         row = _describe(a, curve, bests[a], narrow) | _lead_of(a, spans, planned["delta_t"].max())
         row |= scores.interval_columns("widest_delta_t", widest[a])
@@ -143,18 +147,19 @@ def _choice(study: BinnedStudy, case: Scored, labels: Row, rows: pd.DataFrame) -
         summary.append(labels | row | tuned.columns[a] | end)
         if set(tuned.wanted) <= set(rows["point"]):  # the level is final
             wanted += scores.wanted_points(curve, "delta_t", widest[a], study.refine)
-    design = {"algorithm": tuned.winner, "delta_t": best.place.best}
+    design = {"algorithm": tuned.winner, "delta_t": best.interval.best}
     return Choice(labels, design, best, summary, wanted, tuned.at_edge)
 
 
-def rows_of(case: Measured) -> pd.DataFrame:
-    rows, keys = tracking.rows_of(case), [*DELAYS, "delta_t"]
+def rows_of(case: MeasuredCase) -> pd.DataFrame:
+    rows = tracking.rows_of(case)
+    keys = [*DELAYS, "delta_t"]
     optimal = rows.loc[rows["algorithm"] == CEILING, [*keys, "fidelity"]]
     best = rows[keys].merge(optimal, "left")["fidelity"]
     return rows.assign(loss_to_optimal=best - rows["fidelity"])
 
 
-def choices(study: BinnedStudy, case: Scored) -> Iterator[Choice]:
+def choices(study: BinnedStudy, case: ScoredCase) -> Iterator[Choice]:
     return (_choice(study, case, labels, rows) for labels, rows in by_delays(case))
 
 

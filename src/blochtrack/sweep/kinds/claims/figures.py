@@ -59,7 +59,8 @@ def _bloch_sphere(ax: Axes, path: np.ndarray, times: np.ndarray) -> None:
 def trajectory(table: pd.DataFrame) -> Figure:
     figure = Figure((9.5, 4), layout="constrained")
     axes = figure.subplot_mosaic("ab;ac", width_ratios=[1, 1.8], height_ratios=[1, 1.7])
-    t, signal, state = table["t"], axes["b"], axes["c"]
+    t = table["t"]
+    signal, state = axes["b"], axes["c"]
     _bloch_sphere(axes["a"], table[["x", "y", "z"]].to_numpy(), t.to_numpy())
     signal.plot(t, table["uz"], color="0.5", lw=0.4)
     signal.set(ylabel=f"signal {_UZ}", xlim=(0, t.max()), xticklabels=[])
@@ -76,7 +77,7 @@ def sphere(table: pd.DataFrame) -> Figure:
     x_label = "cos Θ, with Θ the angle from the start"
     figure, [(ax, _)] = drawing.panels(table, [], x_label, "density")
     palette = drawing.colours(table, "t")
-    for colour, rows in drawing.coloured(table, "t", palette):
+    for colour, rows in drawing.split_by_look(table, "t", palette):
         ax.stairs(rows["density"], [*rows["cosine_low"], 1], color=colour, baseline=None, lw=1.2)
         centres = (rows["cosine_low"] + rows["cosine_high"]) / 2
         ax.plot(centres, rows["density_exact"], color=colour, **EXACT)
@@ -91,7 +92,7 @@ def correlators(table: pd.DataFrame) -> Figure:
     y_label = f"correlation of {_UZ} with the later state"
     figure, [(ax, _)] = drawing.panels(table, [], "lag / τₘ", y_label)
     palette = drawing.colours(table, "component")
-    for colour, rows in drawing.coloured(table, "component", palette):
+    for colour, rows in drawing.split_by_look(table, "component", palette):
         ax.plot(rows["lag"], rows["correlator_exact"], color=INK, lw=0.7)
         ax.errorbar(rows["lag"], rows["correlator"], rows["stderr"], fmt="o", color=colour, ms=3)
     ax.set(xlim=(0, None), title=f"η = {table['eta'].iloc[0]:g}")

@@ -28,10 +28,8 @@ def _ensemble(results: ResultByName) -> Iterator[Claim]:
     note = "At eta = 0.5, from a pure state."
     text = "The mean state decays at the rate 2 Gamma"
     yield _claim(text, 2, results["decay"], resolution=0.2, note=note)
-    text, note = (
-        "The ensemble decays equally fast along an axis and a diagonal",
-        "The difference of the rates.",
-    )
+    text = "The ensemble decays equally fast along an axis and a diagonal"
+    note = "The difference of the rates."
     yield _claim(text, 0, results["decay_anisotropy"], resolution=0.2, note=note)
     note = "The mean of nx^4 + ny^4 + nz^4 over the states' directions; 1 if they lay on the axes."
     text = "Three identical detectors prefer no direction of the state"
@@ -57,7 +55,8 @@ def _purity(results: ResultByName) -> Iterator[Claim]:
     text = "The Fokker-Planck solution tends to Eq. 7"
     yield Claim(text, 0, results["limit"][0], 2.5e-6, note=note)
     yield _claim("The stationary purity follows Eq. 7", 1, results["stationary"], note=_CHI)
-    rate, note = float(purity.purification_rate(0.36, 0.5)), "At P = 0.36 and eta = 0.5."
+    rate = float(purity.purification_rate(0.36, 0.5))
+    note = "At P = 0.36 and eta = 0.5."
     yield _claim("The purification rate is Eq. 8", rate, results["rate"], resolution=0.2, note=note)
     text = "Three detectors purify 3 times as fast as one, averaged over directions"
     yield _claim(text, 3, results["speed_up"], resolution=0.3, note="At P = 0.36 and eta = 1.")
@@ -102,10 +101,10 @@ def _windows(results: ResultByName) -> Iterator[Claim]:
     text = "The exponential window's <cos phi> tends to 1 at the best tau for small eta"
     yield _claim(text, 1, cosine[-1], digit=0.01, note=f"<cos phi> is {note}.")
     gap = difference(fidelity[1], (length[1, 0] * cosine[1, 0], length[1, 1]))
-    text, note = (
-        "The state's length r and the window's error phi are practically uncorrelated at small eta",
-        "F - <r><cos phi> at eta = 0.1.",
+    text = (
+        "The state's length r and the window's error phi are practically uncorrelated at small eta"
     )
+    note = "F - <r><cos phi> at eta = 0.1."
     yield _claim(text, 0, gap, digit=0.01, note=note)
 
 
@@ -116,10 +115,8 @@ def _correlators(results: ResultByName) -> Iterator[Claim]:
     )
     text = "The correlator of u_z with the later z starts at 1"
     yield _claim(text, 1, results["amplitude"], resolution=0.2, note=note)
-    text, note = (
-        "The correlator of u_z with the later z decays at the rate 1 / eta",
-        f"At eta = {CORRELATOR_ETA}.",
-    )
+    text = "The correlator of u_z with the later z decays at the rate 1 / eta"
+    note = f"At eta = {CORRELATOR_ETA}."
     yield _claim(text, 1 / CORRELATOR_ETA, results["correlator_rate"], resolution=0.5, note=note)
     for axis, value in zip("xy", results["vanishing"].reshape(-1, 2), strict=True):
         text = f"The correlator of u_z with the later {axis} vanishes"
@@ -152,14 +149,13 @@ def _algorithms(results: ResultByName) -> Iterator[Claim]:
     yield _claim(text, 0, faster, relation="greater", note=note)
     for number, values in enumerate(narrow, 1):
         loss, error = _near_zero(values, range(4))
-        text, note = (
-            f"Algorithm {number} tends to F = 1 on narrow bins",
-            "A cubic through narrow bins, at 0.",
-        )
+        text = f"Algorithm {number} tends to F = 1 on narrow bins"
+        note = "A cubic through narrow bins, at 0."
         yield Claim(text, 1, 1 - loss, error, resolution=0.01, note=note)
     before, at_one = (difference(wide[width][3], wide[width][0]) for width in (0.9, 1.0))
     crossing = 1 - 0.1 * at_one[0] / (at_one[0] - before[0])
-    text, note = "Algorithm 4 meets Algorithm 1 near delta_t = 1", f"They cross at {crossing:.2f}."
+    text = "Algorithm 4 meets Algorithm 1 near delta_t = 1"
+    note = f"They cross at {crossing:.2f}."
     yield _claim(text, 0, at_one, digit=0.01, note=f"The difference of the two F at 1. {note}")
     lead = min(difference(wide[w][3], other) for w in (1.5, 2.0) for other in wide[w][:3])
     note = "Algorithm 4's least lead over another algorithm, at delta_t = 1.5 and 2."

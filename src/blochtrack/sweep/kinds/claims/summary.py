@@ -16,7 +16,8 @@ from blochtrack.sweep.kinds.claims.statements import SECTIONS, ResultByName
 
 
 def _sphere(numbers: ResultByName) -> pd.DataFrame:
-    width, times = COSINES[1] - COSINES[0], len(SPHERE_TIMES)
+    width = COSINES[1] - COSINES[0]
+    times = len(SPHERE_TIMES)
     columns = {
         "t": np.repeat(SPHERE_TIMES, len(COSINES) - 1),
         "cosine_low": np.tile(COSINES[:-1], times),

@@ -56,7 +56,7 @@ def _mark(ax: Axes, rows: pd.DataFrame, x: str, row: pd.Series) -> None:
 
 def _conditions(table: pd.DataFrame) -> list[str]:
     """List the axes of the setup and of the hardware, but for the latency."""
-    swept = [axis for axis in drawing.varying(table) if axis not in ("latency", *CONDITIONS)]
+    swept = [axis for axis in drawing.swept_axes(table) if axis not in ("latency", *CONDITIONS)]
     return swept + [axis for axis in CONDITIONS if table[axis].nunique() > 1]
 
 
@@ -66,7 +66,7 @@ def _with_loops(table: pd.DataFrame) -> pd.DataFrame:
 
 
 def draw_curves(points: pd.DataFrame, summary: pd.DataFrame) -> Figure:
-    table = _with_loops(drawing.planned(points))
+    table = _with_loops(drawing.planned_rows(points))
     varying = _conditions(table)
     abscissas = _abscissas(table, varying)
     axes = [axis for axis in varying if axis not in abscissas]
@@ -74,18 +74,20 @@ def draw_curves(points: pd.DataFrame, summary: pd.DataFrame) -> Figure:
     views = pd.concat([_view(table, axes, x) for x in abscissas], ignore_index=True)
     if others:  # the panels of one setup lie side by side
         views = table[others].drop_duplicates().merge(views, on=others)
-    views.attrs, palette = table.attrs, drawing.colours(table, hue)
+    views.attrs = table.attrs
+    palette = drawing.colours(table, hue)
     figure, panels = drawing.panels(views, [*others, "against"], "", "fidelity F", share_y=True)
     refined_keys = []
     for ax, rows in panels:
-        x, groups = rows["against"].iloc[0], list(drawing.coloured(rows, hue, palette))
+        x = rows["against"].iloc[0]
+        groups = list(drawing.split_by_look(rows, hue, palette))
         for colour, curve in groups:
             _draw(ax, curve, colour, INK if hue == "loop" else colour)
         for marked in [rows] if hue == "loop" else [curve for _, curve in groups]:
-            if (row := marks.recommended(summary, marked, [*varying, "latency"])) is not None:
+            if (row := marks.recommended_row(summary, marked, [*varying, "latency"])) is not None:
                 _mark(ax, marked, x, row)
         fixed = [*others, "latency"] if x in _SETTINGS else others
-        refined = drawing.refined(points, rows[fixed].iloc[0].to_dict())
+        refined = drawing.refined_rows(points, rows[fixed].iloc[0].to_dict())
         if x not in _SETTINGS:  # as on the curves, the setting is at its best
             refined = _view(_with_loops(refined), axes, x) if len(refined) else refined
         refined_keys += drawing.draw_refined(ax, refined[x], refined["fidelity"])
@@ -109,7 +111,7 @@ def draw_curves(points: pd.DataFrame, summary: pd.DataFrame) -> Figure:
 
 def quantities(table: TableByStem) -> list[Quantity]:
     points = _with_loops(table("fidelity"))
-    grid = drawing.planned(points)
+    grid = drawing.planned_rows(points)
     swept = [axis for axis in ("latency", *_SETTINGS) if grid[axis].nunique() > 1]
     return [Quantity(points, ["loop", *_conditions(grid), *swept], "fidelity", "fidelity F")]
 

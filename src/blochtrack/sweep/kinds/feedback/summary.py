@@ -18,8 +18,8 @@ from blochtrack.sweep.answers.curve import Curve
 from blochtrack.sweep.answers.designs import best_designs, in_order
 from blochtrack.sweep.answers.intervals import Interval, crossing, further_points
 from blochtrack.sweep.answers.maximum import joint_maximum
-from blochtrack.sweep.answers.merging import Measured, Results, Row, Tables, summary_table
-from blochtrack.sweep.answers.scores import HELPERS, Best, Choice, Scored, interval_columns
+from blochtrack.sweep.answers.merging import MeasuredCase, Results, Row, Tables, summary_table
+from blochtrack.sweep.answers.scores import HELPERS, Best, Choice, ScoredCase, interval_columns
 from blochtrack.sweep.answers.tracking import NONE, exact_ceiling
 from blochtrack.sweep.kinds.feedback.plan import CONDITIONS, FeedbackStudy
 from blochtrack.sweep.sampling.task import Task
@@ -37,8 +37,9 @@ def _axes(point: Feedback) -> Row:
     return {key: math.nan if given[key] is None else given[key] for key in keys}
 
 
-def rows_of(case: Measured) -> pd.DataFrame:
-    setup, columns = case.task.setup, case.columns
+def rows_of(case: MeasuredCase) -> pd.DataFrame:
+    setup = case.task.setup
+    columns = case.columns
     table = pd.DataFrame([case.labels | _axes(point) for point in case.points])
     power = np.where(columns["is_unbounded"], math.inf, columns["power"].clip(0))
     bound = columns["length"]  # a drive cannot lengthen the state
@@ -57,50 +58,53 @@ def rows_of(case: Measured) -> pd.DataFrame:
     return scores.with_scores(table, case)
 
 
-class Tuned(NamedTuple):
+class TunedLoop(NamedTuple):
     """One law and estimator at one latency, at its best setting."""
 
     best: Best
-    places: dict[str, Interval]  # of its knob, and of tau if it has one
+    intervals: dict[str, Interval]  # of its knob, and of tau if it has one
     near: pd.Series  # the best row
     rms_rabi: float
 
     @property
     def point(self) -> Any:
-        rounded = {k: float(f"{x.best:.3g}") for k, x in self.places.items() if not x.is_lone()}
+        rounded = {k: float(f"{x.best:.3g}") for k, x in self.intervals.items() if not x.is_lone()}
         return replace(self.near["point"], **rounded)
 
 
-def _tuned(task: Task, rows: pd.DataFrame, planned: pd.DataFrame, tolerance: float | None) -> Tuned:
+def _tune_loop(
+    task: Task, rows: pd.DataFrame, planned: pd.DataFrame, tolerance: float | None
+) -> TunedLoop:
     """Find the maximum over the knob and tau, starting from the planned settings."""
     grid = {key: planned[key].unique().tolist() for key in _SETTINGS if planned[key].notna().any()}
-    best, places, near, _ = joint_maximum(
+    best, intervals, near, _ = joint_maximum(
         rows, grid, tolerance, lambda point: exact_fidelity(task.setup, point, task.initial)
     )
     drive = near["rms_rabi"]
-    for key, place in places.items():
-        if place.best != near[key] and np.isfinite(rows["rms_rabi"]).all():  # it is interpolated
+    for key, interval in intervals.items():
+        if interval.best != near[key] and np.isfinite(rows["rms_rabi"]).all():  # it is interpolated
             along = rows.sort_values(key)
-            drive = np.interp(place.best, along[key], along["rms_rabi"])
-    return Tuned(best, places, near, float(drive))
+            drive = np.interp(interval.best, along[key], along["rms_rabi"])
+    return TunedLoop(best, intervals, near, float(drive))
 
 
-def _columns(tuned: Tuned, longest: Interval) -> Row:
+def _columns(tuned: TunedLoop, longest: Interval) -> Row:
     row = dict(tuned.near[["law", "estimator"]])
     for key in _SETTINGS:
-        row |= interval_columns(f"best_{key}", tuned.places.get(key, Interval(math.nan)))
+        row |= interval_columns(f"best_{key}", tuned.intervals.get(key, Interval(math.nan)))
     row |= {"best_fidelity": tuned.best.value.mean, "stderr": tuned.best.stderr}
     row |= dict(tuned.near[["fidelity_open", "fidelity_blind"]])
     row |= {"rms_rabi": tuned.rms_rabi, "bound": tuned.near["bound"]}
-    places = [longest, *tuned.places.values()]
+    intervals = [longest, *tuned.intervals.values()]
     row |= interval_columns("longest_latency", longest)
-    row["at_edge"] = any(place.at_edge for place in places)
-    row["coarse_grid"] = any(place.is_coarse for place in places)
+    row["at_edge"] = any(interval.at_edge for interval in intervals)
+    row["coarse_grid"] = any(interval.is_coarse for interval in intervals)
     return row
 
 
 def _shortfalls(task: Task, rows: pd.DataFrame) -> str:
-    words, unsettled = "", rows["burn_in"].isna()
+    words = ""
+    unsettled = rows["burn_in"].isna()
     if unsettled.any():
         words += (
             f" Warning: {wording.counted(int(unsettled.sum()), 'point')} had not settled within "
@@ -116,12 +120,13 @@ def _shortfalls(task: Task, rows: pd.DataFrame) -> str:
     return words
 
 
-def _answer(study: FeedbackStudy, labels: Row, tuned: Tuned) -> Row:
+def _answer(study: FeedbackStudy, labels: Row, tuned: TunedLoop) -> Row:
     best, near = tuned.best, tuned.near
     unit = study.time_unit
     name = near["law"] + (f" on {near['estimator']}" if LAWS[near["law"]].estimates else "")
-    settings = ", ".join(sentences.setting(key, x, unit) for key, x in tuned.places.items())
-    design, without = f"{name} at {settings}", wording.rounded(near["fidelity_open"], best.error)
+    settings = ", ".join(sentences.setting(key, x, unit) for key, x in tuned.intervals.items())
+    design = f"{name} at {settings}"
+    without = wording.rounded(near["fidelity_open"], best.error)
     if not best.beats(near["fidelity_open"]):
         words = (
             f"no loop that was tried clearly beats having none, which gives {without}. The best, "
@@ -135,7 +140,7 @@ def _answer(study: FeedbackStudy, labels: Row, tuned: Tuned) -> Row:
             "answer": sentences.opening(labels, unit, words),
         }
     words = f"use {design}: {sentences.fidelity(best)}, against {without} without feedback."
-    words += "".join(sentences.where_the_best_lies(k, x, unit) for k, x in tuned.places.items())
+    words += "".join(sentences.where_the_best_lies(k, x, unit) for k, x in tuned.intervals.items())
     if math.isfinite(tuned.rms_rabi):
         drive = wording.with_unit(f"{float(f'{tuned.rms_rabi:.2g}'):g}", "rabi", unit)
         words += f" It needs a drive of about {drive} rms."
@@ -143,13 +148,13 @@ def _answer(study: FeedbackStudy, labels: Row, tuned: Tuned) -> Row:
         words += " Its drive has no bound on narrow bins, so give delta_t to learn its size."
     columns = {f"answer_{key}": near[key] for key in _DESIGN[:2]}
     for key in _SETTINGS:
-        columns[f"answer_{key}"] = tuned.places[key].best if key in tuned.places else math.nan
+        columns[f"answer_{key}"] = tuned.intervals[key].best if key in tuned.intervals else math.nan
     columns |= {"answer_fidelity": best.value.mean, "answer_error": best.error}
     return columns | {"answer_design": design, "answer": sentences.opening(labels, unit, words)}
 
 
 def _later_points(
-    rows: pd.DataFrame, tuned: dict[float, Tuned], longest: Interval, tolerance: float | None
+    rows: pd.DataFrame, tuned: dict[float, TunedLoop], longest: Interval, tolerance: float | None
 ) -> list[Any]:
     """Ask for the latencies that would narrow the longest one, once the others are well tuned.
 
@@ -157,7 +162,8 @@ def _later_points(
     """
     if not tolerance or any(one.best.wanted for one in tuned.values()):
         return []
-    latencies, points = np.array(list(tuned)), []
+    latencies = np.array(list(tuned))
+    points = []
     planned = rows[~rows["refined"] & (rows["latency"] == latencies[0])]
     for latency in further_points(latencies, longest, tolerance):
         if latency < _SHORTEST * planned["dt"].min():
@@ -169,18 +175,20 @@ def _later_points(
 
 
 def _choices(
-    study: FeedbackStudy, case: Scored, labels: Row, rows: pd.DataFrame
+    study: FeedbackStudy, case: ScoredCase, labels: Row, rows: pd.DataFrame
 ) -> Iterator[Choice]:
     designs = dict(iter(rows.groupby(["law", "estimator"], sort=False)))
-    tuned = {}
+    tuned: dict[Any, dict[float, TunedLoop]] = {design: {} for design in designs}
     for design, points in designs.items():
         planned = points[~points["refined"]]
-        groups = points.groupby("latency")
-        tuned[design] = {late: _tuned(case.task, at, planned, study.refine) for late, at in groups}
+        for latency, group in points.groupby("latency"):
+            tuned[design][latency] = _tune_loop(case.task, group, planned, study.refine)
     latencies = np.unique(rows["latency"][~rows["refined"]]).tolist()
     winners = [max(tuned, key=lambda d: tuned[d][late].best.value.mean) for late in latencies]
     prompt = tuned[winners[0]][latencies[0]].best.value
-    level, longest, wanted = prompt._replace(mean=prompt.mean - study.tolerated_loss), {}, []
+    level = prompt._replace(mean=prompt.mean - study.tolerated_loss)
+    longest = {}
+    wanted = []
     for design, by_latency in tuned.items():
         curve = Curve.of(
             np.array(list(by_latency)), [one.best.value for one in by_latency.values()]
@@ -189,7 +197,8 @@ def _choices(
         wanted += [point for one in by_latency.values() for point in one.best.wanted]
         wanted += _later_points(designs[design], by_latency, longest[design], study.refine)
     for latency, winner in zip(latencies, winners, strict=True):
-        chosen, conditions = tuned[winner][latency], labels | {"latency": latency}
+        chosen = tuned[winner][latency]
+        conditions = labels | {"latency": latency}
         end = _answer(study, conditions, chosen)
         if latency == latencies[0] and end["answer_law"] != NONE:
             end["answer"] += _latency_in_words(study, longest[winner], len(latencies))
@@ -202,8 +211,8 @@ def _choices(
             notes += sentences.held_tau_meas(study, case.task.setup)
         end["warning"] = notes.strip()
         summary = [conditions | _columns(tuned[d][latency], longest[d]) | end for d in designs]
-        design = dict(chosen.near[_DESIGN]) | {key: x.best for key, x in chosen.places.items()}
-        at_edge = [key for key, x in chosen.places.items() if x.at_edge]
+        design = dict(chosen.near[_DESIGN]) | {key: x.best for key, x in chosen.intervals.items()}
+        at_edge = [key for key, x in chosen.intervals.items() if x.at_edge]
         further = wanted if latency == latencies[0] else []
         yield Choice(conditions, design, chosen.best, summary, further, at_edge)
 
@@ -211,12 +220,12 @@ def _choices(
 def _latency_in_words(study: FeedbackStudy, longest: Interval, latencies: int) -> str:
     if latencies == 1:
         return " Sweep latency to learn how late it may act."
-    span = sentences.longest("latency", longest, study.time_unit)
+    span = sentences.crossing_in_words("latency", longest, study.time_unit)
     loss = study.tolerated_loss
     return f" Retuned on this grid, it stays within {loss:g} of that F up to {span}."
 
 
-def choices(study: FeedbackStudy, case: Scored) -> Iterator[Choice]:
+def choices(study: FeedbackStudy, case: ScoredCase) -> Iterator[Choice]:
     for values, rows in case.rows.groupby(CONDITIONS, sort=False):
         labels = case.labels | dict(zip(CONDITIONS, values, strict=True))
         yield from _choices(study, case, labels, rows)

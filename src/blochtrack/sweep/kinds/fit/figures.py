@@ -32,7 +32,8 @@ def _shown_parameters(table: pd.DataFrame) -> list[tuple[str, pd.DataFrame]]:
 
 def parameters(table: pd.DataFrame, summary: pd.DataFrame) -> Figure:
     table, summary = drawing.with_labels_in_record(table, summary)
-    axes, fitted = drawing.varying(table), iter(table["record"].unique())
+    axes = drawing.swept_axes(table)
+    fitted = iter(table["record"].unique())
     is_fitted = summary["fitted"].to_numpy(bool)
     records = [
         next(fitted) if was else str(name)
@@ -46,7 +47,8 @@ def parameters(table: pd.DataFrame, summary: pd.DataFrame) -> Figure:
     down = math.ceil(len(groups) / across)
     figure = Figure((3.7 * across + 1.4, 2.7 * down + 0.6), layout="constrained")
     for i, (name, rows) in enumerate(groups):
-        ax, known = figure.add_subplot(down, across, i + 1), np.isfinite(rows["stderr"])
+        ax = figure.add_subplot(down, across, i + 1)
+        known = np.isfinite(rows["stderr"])
         x = rows[swept] if swept else rows["record"].map(records.index)
         ax.errorbar(x[known], rows["value"][known], rows["stderr"][known], **_FITTED)
         bottom = np.full((~known).sum(), 0.04)
@@ -63,7 +65,7 @@ def parameters(table: pd.DataFrame, summary: pd.DataFrame) -> Figure:
         if swept:
             drawing.scale_x(ax, table[swept])
         else:
-            ticks = drawing.thinned(range(len(records)), 6)
+            ticks = drawing.thin(range(len(records)), 6)
             ax.set_xticks(ticks, [records[tick][-20:] for tick in ticks], rotation=30, ha="right")
     keys = [key("fitted, with its error", **_FITTED)]
     if "true" in table:
@@ -84,7 +86,7 @@ def parameters(table: pd.DataFrame, summary: pd.DataFrame) -> Figure:
 def quantities(table: TableByStem) -> list[Quantity]:
     """Give each fitted parameter, where the record determines it."""
     fits = table("fit")
-    axes = drawing.varying(fits) + drawing.file_axis(fits)
+    axes = drawing.swept_axes(fits) + drawing.file_axis(fits)
     fits = fits.assign(**fits[["value", "stderr"]].where(np.isfinite(fits["stderr"])))
     return [
         Quantity(rows, axes, "value", f"fitted {labels.axis_label(fits, name, in_words=False)}")

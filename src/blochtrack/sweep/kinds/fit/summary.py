@@ -20,13 +20,13 @@ from blochtrack.sweep.kinds.record.bundles import title, unbundled
 _MOST_REASONS, _MOST_NAMED = 3, 10  # in the answer
 
 
-def _shown(study: FitStudy, table: pd.DataFrame) -> pd.DataFrame:
+def _reported_rows(study: FitStudy, table: pd.DataFrame) -> pd.DataFrame:
     """The physical parameters if there are any, and else the calibration."""
     physical = table["parameter"].isin(["eta", *study.setup.parameters().by_name])
     return table[physical] if physical.any() else table
 
 
-def _drift(name: str, rows: pd.DataFrame, time_unit: str | None) -> str:
+def _drift_in_words(name: str, rows: pd.DataFrame, time_unit: str | None) -> str:
     rows = rows[np.isfinite(rows["stderr"]) & (rows["stderr"] > 0)]
     if rows.empty:
         return f"{name} is not determined"
@@ -41,7 +41,7 @@ def _drift(name: str, rows: pd.DataFrame, time_unit: str | None) -> str:
     return f"{name} = {value} in all" if len(rows) > 1 else f"{name} = {value}"
 
 
-def _precision(study: FitStudy, labels: Row, rows: pd.DataFrame) -> str:
+def _precision_in_words(study: FitStudy, labels: Row, rows: pd.DataFrame) -> str:
     assert study.simulate
     errors = [
         f"{name} to +/- {wording.with_unit(f'{error:.2g}', name, study.time_unit)}"
@@ -60,8 +60,8 @@ def _over_the_files(study: FitStudy, table: pd.DataFrame, columns: list[str]) ->
     sentences = []
     for labels, fits in groups[:_MOST_NAMED]:
         drifts = "; ".join(
-            _drift(str(name), rows[rows["is_trusted"]], study.time_unit)
-            for name, rows in _shown(study, fits).groupby("parameter", sort=False)
+            _drift_in_words(str(name), rows[rows["is_trusted"]], study.time_unit)
+            for name, rows in _reported_rows(study, fits).groupby("parameter", sort=False)
         )
         place = in_words(dict(zip(columns, labels, strict=True)))
         sentences.append(f"with {place}, {drifts}" if place else drifts)
@@ -73,7 +73,8 @@ def _file_names(jobs: list[Job], columns: list[str]) -> list[str]:
     """Without the records' endings, unless two would then be the same. The labels follow."""
     whole, stems = [], []
     for job in jobs:
-        name, labels = job.spec.name, "".join(f"-{job.labels.get(key, '')}" for key in columns)
+        name = job.spec.name
+        labels = "".join(f"-{job.labels.get(key, '')}" for key in columns)
         whole.append(re.sub(r"[^\w.+-]+", "_", name + labels))
         stems.append(re.sub(r"[^\w.+-]+", "_", (name.rpartition(".")[0] or name) + labels))
     counts = Counter(stem.casefold() for stem in stems)
@@ -85,15 +86,17 @@ def _file_names(jobs: list[Job], columns: list[str]) -> list[str]:
 
 def merge(study: FitStudy, bundles: Results[Points[FitSpec]]) -> Tables:
     results = unbundled(bundles)
-    by, noun = list(as_columns(dict.fromkeys(study.by or ()))), "result" if study.by else "file"
+    by = list(as_columns(dict.fromkeys(study.by or ())))
+    noun = "result" if study.by else "file"
     tables: Tables = {}
     columns = ["record", "parameter", "value", "stderr", *(["true"] if study.simulate else [])]
     frames: list[pd.DataFrame] = []
     summary: list[Row] = []
     files = _file_names([job for job, _ in results], by)
     for (job, part), file in zip(results, files, strict=True):
-        verdict, fitted = str(part["verdict"][0]), bool(part["parameter"][0])
-        row = job.labels | {
+        verdict = str(part["verdict"][0])
+        fitted = bool(part["parameter"][0])
+        row: Row = job.labels | {
             "fitted": fitted,
             "status": str(part["status"][0]) if fitted else "",
             "findings": str(part["findings"][0]) if fitted else "",
@@ -107,7 +110,8 @@ def merge(study: FitStudy, bundles: Results[Points[FitSpec]]) -> Tables:
             tables[file] = str(part["setup"][0])
             row["warnings"] = str(part["warnings"][0])
             if study.simulate:
-                row["answer"] = _precision(study, job.labels, _shown(study, values))
+                reported = _reported_rows(study, values)
+                row["answer"] = _precision_in_words(study, job.labels, reported)
         if study.simulate and row["findings"]:
             row["answer"] += f" The fit is {row['status']}: {row['findings']}."
         summary.append(row)

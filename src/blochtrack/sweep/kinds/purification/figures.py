@@ -11,13 +11,13 @@ from blochtrack.sweep.figures.views import Quantity, map_or_curves
 
 
 def means(table: pd.DataFrame) -> Figure:
-    hue, columns = drawing.split_axes(table, drawing.varying(table))
+    hue, columns = drawing.split_axes(table, drawing.swept_axes(table))
     palette = drawing.colours(table, hue)
     x_label = labels.axis_label(table, "t")
     figure, panels = drawing.panels(table, columns, x_label, "purity ⟨P⟩ and length ⟨r⟩")
     for ax, panel in panels:
-        for colour, rows in drawing.coloured(panel, hue, palette):
-            exact = rows.iloc[drawing.thinned(range(len(rows)), 21)]
+        for colour, rows in drawing.split_by_look(panel, hue, palette):
+            exact = rows.iloc[drawing.thin(range(len(rows)), 21)]
             ax.plot(rows["t"], rows["purity_naive"], ":", color=colour)
             for name, line in ("purity", "-"), ("length", "--"):
                 drawing.band(ax, rows["t"], rows[name], rows[f"{name}_stderr"], colour, line)
@@ -36,9 +36,9 @@ def distribution(table: pd.DataFrame) -> Figure:
     times = np.unique(later[np.maximum(picks, 1) - 1])
     shown = table[table["t"].isin(times)]
     palette = drawing.colours(shown, "t")
-    figure, panels = drawing.panels(shown, drawing.varying(table), "purity P", "density p(P, t)")
+    figure, panels = drawing.panels(shown, drawing.swept_axes(table), "purity P", "density p(P, t)")
     for ax, panel in panels:
-        for colour, rows in drawing.coloured(panel, "t", palette):
+        for colour, rows in drawing.split_by_look(panel, "t", palette):
             centres = (rows["purity_low"] + rows["purity_high"]) / 2
             edges = [*rows["purity_low"], 1]
             ax.stairs(rows["density"], edges, color=colour, baseline=None, lw=1.2)
@@ -60,7 +60,8 @@ def quantities(table: TableByStem) -> list[Quantity]:
     """Give the purity at all times, and for a view without the time, at the last one."""
     rows = table("purity")
     final = rows[rows["t"] == rows["t"].max()]
-    purity = Quantity(final, [*drawing.varying(rows), "t"], "purity", "purity ⟨P⟩", "purity_stderr")
+    axes = [*drawing.swept_axes(rows), "t"]
+    purity = Quantity(final, axes, "purity", "purity ⟨P⟩", "purity_stderr")
     return [purity, purity._replace(rows=rows, inner_axis="t")]
 
 

@@ -36,7 +36,8 @@ def _stationary(setup: Setup) -> tuple[float, float, float, np.ndarray]:
 
 
 def _distribution(labels: Row, part: Part, stationary: np.ndarray) -> pd.DataFrame:
-    width, times = np.diff(EDGES), len(part["t"])
+    width = np.diff(EDGES)
+    times = len(part["t"])
     fraction = part["histogram"] / part["trajectories"][:, None]
     error = np.sqrt(fraction * (1 - fraction) / part["trajectories"][:, None])
     columns = {

@@ -17,7 +17,7 @@ def _chosen_errors(table: pd.DataFrame, summary: pd.DataFrame) -> pd.DataFrame:
     labelled, summary = drawing.with_labels_in_record(table, summary)
     chosen = summary.assign(record=summary["record"].astype(str)).dropna(subset="error")
     results = labelled.assign(file=table["record"]).drop_duplicates("record")
-    rows = results[["record", "file", *drawing.varying(table)]]
+    rows = results[["record", "file", *drawing.swept_axes(table)]]
     rows = rows.merge(chosen[["record", "error", "stderr"]])
     rows.attrs = table.attrs
     return rows
@@ -30,7 +30,7 @@ def errors(table: pd.DataFrame, summary: pd.DataFrame) -> Figure:
     by = table.attrs["study"].get("by") or ()
     rows = _chosen_errors(table, summary)
     table, _ = drawing.with_labels_in_record(table, summary)
-    axes = drawing.varying(table)
+    axes = drawing.swept_axes(table)
     numbers = drawing.real_axes(table, axes)
     x = max(numbers, key=lambda axis: table[axis].nunique()) if numbers else "number"
     others = [axis for axis in axes if axis != x and (numbers or not by)]
@@ -38,7 +38,7 @@ def errors(table: pd.DataFrame, summary: pd.DataFrame) -> Figure:
     rows["curve"] = [labels.place(table, row[others].to_dict()) for _, row in rows.iterrows()]
     hue = others[0] if len(others) == 1 else "curve"
     palette = drawing.colours(rows, hue)
-    for colour, curve in drawing.coloured(rows, hue, palette):
+    for colour, curve in drawing.split_by_look(rows, hue, palette):
         look = {"color": colour, "marker": "o", "ms": 3.5, "label": curve["curve"].iloc[0]}
         line = "-" if numbers else ""
         overall.errorbar(curve[x], curve["error"], curve["stderr"], ls=line, **look)
@@ -46,7 +46,7 @@ def errors(table: pd.DataFrame, summary: pd.DataFrame) -> Figure:
         overall.set_xlabel(labels.axis_label(table, x))
         drawing.scale_x(overall, rows[x])
     else:
-        ticks = drawing.thinned(range(len(rows)), 6)
+        ticks = drawing.thin(range(len(rows)), 6)
         overall.set_xticks(ticks, [rows["record"][i][-20:] for i in ticks], rotation=30, ha="right")
         overall.set_xlabel(", ".join(by))
     if 0 < 10 * rows["error"].min() < rows["error"].max():
@@ -73,7 +73,7 @@ def _against_the_duration(ax: Axes, table: pd.DataFrame, best: pd.Series, axes: 
 def quantities(table: TableByStem) -> list[Quantity]:
     """Give the error of the chosen readout, and that of each method at each duration."""
     every = table("readout")
-    axes = drawing.varying(every) + drawing.file_axis(every)
+    axes = drawing.swept_axes(every) + drawing.file_axis(every)
     rows = _chosen_errors(every, table("summary"))
     rows = rows.assign(record=rows["file"])
     chosen = Quantity(rows, axes, "error", _ERROR, may_be_logarithmic=True)

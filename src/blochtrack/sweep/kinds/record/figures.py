@@ -37,7 +37,7 @@ def _scores(ax: Axes, rows: pd.DataFrame, time: str) -> None:
     else:
         looks = curves.algorithm_looks(rows["curve"].unique())
         drawing.scale_x(ax, rows[time])
-    looks = curves.shaded(looks, rows, "estimator", time)
+    looks = curves.shade_variants(looks, rows, "estimator", time)
     for name, (colour, line, _) in looks.items():
         curve = rows[rows["curve"] == name]
         drawing.band(ax, curve[time], curve["fidelity"], curve["stderr"], colour, line)
@@ -68,7 +68,7 @@ def _profile(ax: Axes, scan: pd.DataFrame, axis: str, estimate: pd.Series) -> No
 
 def _likelihood(scan: pd.DataFrame) -> Quantity:
     rows = scan.assign(relative=scan["log_likelihood"] - scan["log_likelihood"].max())
-    return Quantity(rows, drawing.varying(scan), "relative", _LIKELIHOOD, None, is_profiled=True)
+    return Quantity(rows, drawing.swept_axes(scan), "relative", _LIKELIHOOD, None, is_profiled=True)
 
 
 def quantities(table: TableByStem) -> list[Quantity]:
@@ -83,7 +83,7 @@ def quantities(table: TableByStem) -> list[Quantity]:
 
 def study(scores: pd.DataFrame, scan: pd.DataFrame, summary: pd.DataFrame) -> Figure:
     times = [time for time in ("tau", "delta_t") if scores[time].notna().any()]
-    axes = drawing.varying(scan)
+    axes = drawing.swept_axes(scan)
     surface = views.default_map(_likelihood(scan))
     count = max(len(times) + len(axes) + bool(surface), 1)
     across = min(count, 2 if count == 4 else 3)

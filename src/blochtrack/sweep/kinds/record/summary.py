@@ -25,6 +25,7 @@ _SCORES = (
     *("estimator", "tau", "delta_t", "fidelity", "stderr", "length", "samples", "fidelity_blind"),
     *(_FRACTION, f"{_FRACTION}_stderr"),
 )
+_INTERVAL = "best", "low", "high", "at_edge", "coarse_grid"
 _SUMMARY = (
     *("what", "name", "best", "low", "high", "fidelity", "stderr", "at_edge", "coarse_grid"),
     *(_FRACTION, "source", "status", "findings"),
@@ -48,10 +49,11 @@ def _estimators(scores: pd.DataFrame) -> list[Row]:
         top = max(curve.to_dict("records"), key=_rank)
         x, y, errors = curve.sort_values(key)[[key, _FRACTION, f"{_FRACTION}_stderr"]].to_numpy().T
         # Its points share one record, so taking their errors as independent is on the safe side.
-        place = peak(Curve(x, y, np.zeros((len(x), 0)), np.nan_to_num(errors, nan=1) + 1e-9)).place
+        independent = np.nan_to_num(errors, nan=1) + 1e-9
+        interval = peak(Curve(x, y, np.zeros((len(x), 0)), independent)).interval
         time = top[key]
-        best = {"best": time, "low": min(place.low, time), "high": max(place.high, time)}
-        best |= {"at_edge": place.at_edge, "coarse_grid": place.is_coarse}
+        best = {"best": time, "low": min(interval.low, time), "high": max(interval.high, time)}
+        best |= {"at_edge": interval.at_edge, "coarse_grid": interval.is_coarse}
         numbers = {k: top[k] for k in ("fidelity", "stderr", "length", "fidelity_blind", _FRACTION)}
         rows.append({"what": key, "name": name} | best | numbers)
     return rows
@@ -79,20 +81,20 @@ def _parameters(study: RecordStudy, scan: pd.DataFrame, duration: float) -> list
         profiles = profile_likelihood_intervals(
             grids, surface.reshape(*map(len, grids), -1), widest
         )
-        keys = "best", "low", "high", "at_edge", "coarse_grid"
         for axis, interval in zip(smooth, profiles, strict=True):
-            rows.append({"name": axis} | dict(zip(keys, interval, strict=True)))
+            rows.append({"name": axis} | dict(zip(_INTERVAL, interval, strict=True)))
     return [{"what": "parameter"} | row for row in rows]
 
 
 def _advice(row: Row, time_unit: str | None) -> str:
-    place = sentences.setting(row["what"], Interval(row["best"]), time_unit)
-    return f"{row['name']} at {place}: F = {wording.with_error(row['fidelity'], row['stderr'])}"
+    setting = sentences.setting(row["what"], Interval(row["best"]), time_unit)
+    return f"{row['name']} at {setting}: F = {wording.with_error(row['fidelity'], row['stderr'])}"
 
 
 def _recommendation(estimators: list[Row], unit: str | None) -> tuple[Row, list[str]]:
     top = max(estimators, key=_rank)
-    blind, error = top["fidelity_blind"], np.nan_to_num(top["stderr"])
+    blind = top["fidelity_blind"]
+    error = np.nan_to_num(top["stderr"])
     end = {"answer_estimator": top["name"], "answer_time": top["best"]}
     end |= {"answer_fidelity": top["fidelity"], "ceiling": top["length"]}
     limit, without = (wording.rounded(value, error) for value in (top["length"], blind))
@@ -109,8 +111,8 @@ def _recommendation(estimators: list[Row], unit: str | None) -> tuple[Row, list[
         best = max(windows, key=_rank)
         if top["what"] != "tau":
             words.append(f"The best window is {_advice(best, unit)}.")
-        place = Interval(*(best[key] for key in ("best", "low", "high", "at_edge", "coarse_grid")))
-        words[-1] += sentences.where_the_best_lies("tau", place, unit)
+        interval = Interval(*(best[key] for key in _INTERVAL))
+        words[-1] += sentences.where_the_best_lies("tau", interval, unit)
     return end, words
 
 
@@ -133,15 +135,18 @@ def merge(study: RecordStudy, results: Results[Pass]) -> Tables:
             estimator = dict(job.spec.scored[i]) if job.spec.scored else {}
             estimator |= {"estimator": str(estimator["estimator"])} if estimator else {}
             points[job.spec.action].append(estimator | dict(zip(part, values, strict=True)))
-    check, source = points["check"][0], "simulated" if study.simulate else "measured"
+    check = points["check"][0]
+    source = "simulated" if study.simulate else "measured"
     kinds = dict.fromkeys(_SCORES, float) | {"estimator": str, "samples": int}
     scores = pd.DataFrame(points["score"], columns=_SCORES).astype(kinds)
     scan = pd.DataFrame([case.labels for case in study.cases()])
     scan["log_likelihood"] = [point["log_likelihood"] for point in points["scan"]]
     scan["method"] = [str(point["method"]) for point in points["scan"]]
 
-    estimators, parameters = _estimators(scores), _parameters(study, scan, check["duration"])
-    words, end = [f"The record is {source}."], {"source": source}
+    estimators = _estimators(scores)
+    parameters = _parameters(study, scan, check["duration"])
+    words = [f"The record is {source}."]
+    end = {"source": source}
     if estimators:
         recommended, advice = _recommendation(estimators, study.time_unit)
         end |= recommended
@@ -165,7 +170,7 @@ def merge(study: RecordStudy, results: Results[Pass]) -> Tables:
     end["answer"] = " ".join([*words, *(f.message for f in findings), str(check["notes"])]).strip()
     summary = pd.DataFrame([row | end for row in estimators + parameters or [{}]], columns=_SUMMARY)
     return {
-        "fidelity.parquet": with_parameters(scores, study, "estimator").assign(source=source),
+        "fidelity.parquet": with_parameters(scores, study, ["estimator"]).assign(source=source),
         "likelihood.parquet": scan.assign(source=source),
-        "summary.csv": with_parameters(summary, study, "name", "answer_estimator"),
+        "summary.csv": with_parameters(summary, study, ["name", "answer_estimator"]),
     }

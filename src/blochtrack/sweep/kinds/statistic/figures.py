@@ -30,13 +30,13 @@ def _quantity(name: str, rows: pd.DataFrame, axes: list[str]) -> Quantity:
 def quantities(table: TableByStem) -> list[Quantity]:
     values = table("statistic")
     controls = [column for column in values if column.startswith("feedback.")]
-    axes = [*drawing.varying(values), *controls, *parameter_columns(values)]
+    axes = [*drawing.swept_axes(values), *controls, *parameter_columns(values)]
     return [_quantity(name, rows, axes) for name, rows in values.groupby("name", sort=False)]
 
 
 def _curves(quantity: Quantity) -> View:
     """View a curve along its index, and a number along the numeric axis with the most values."""
-    rows, axes = quantity.rows, quantity.axes
+    rows, axes, *_ = quantity
     numbers = [axis for axis in axes if drawing.is_numeric(rows[axis])]
     longest = max((numbers or axes)[::-1], key=lambda axis: rows[axis].nunique(), default=None)
     return View(quantity, quantity.inner_axis or longest)

@@ -27,7 +27,8 @@ def _pool_shards(point: Statistic, shards: list[Outcome]) -> Outcome:
     coarsest = max(shards, key=lambda shard: shard.dt)
 
     def columns_in(shard: Outcome, fine: Layout, coarse: Layout, thinning: int = 1) -> np.ndarray:
-        samples, factor = point.samples(shard.dt) // thinning, round(coarsest.dt / shard.dt)
+        samples = point.samples(shard.dt) // thinning
+        factor = round(coarsest.dt / shard.dt)
         matched = match_columns(fine, coarse, samples, factor)
         if (matched >= 0).sum() < len(coarse.names) or (factor == 1 and fine != coarse):
             raise InputError(
@@ -59,7 +60,8 @@ def _pool_shards(point: Statistic, shards: list[Outcome]) -> Outcome:
 def _rows(point: Statistic, outcome: Outcome) -> pd.DataFrame:
     """Give a row for each value. An index that is no number goes into `label`."""
     estimate = outcome.estimate
-    limit, (names, indices, index_names) = estimate.limit(), estimate.layout
+    limit = estimate.limit()
+    names, indices, index_names = estimate.layout
     is_constant = estimate.may_hide_event(limit)
     has_error = (estimate.shots > 1) & ~is_constant & ~estimate.is_carried_by_few
     # No event in N shots has the probability (1 - p)^N, which is 5 % at p = 3 / N or so.

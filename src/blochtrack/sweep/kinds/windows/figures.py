@@ -16,7 +16,7 @@ _PRODUCT: dict[str, Any] = {"ls": ":", "lw": 0.9}
 
 
 def draw_curves(points: pd.DataFrame, summary: pd.DataFrame) -> Figure:
-    table = drawing.planned(points)
+    table = drawing.planned_rows(points)
     x, x_label, axes = curves.abscissa(table, "tau")
     table, notes = curves.named_curves(table, "window", x)
     # The paper compares F with this product, for its own setup and windows.
@@ -24,10 +24,10 @@ def draw_curves(points: pd.DataFrame, summary: pd.DataFrame) -> Figure:
     table = table.assign(product=(table["length"] * table["cos_phi"]).where(is_papers))
     hue, columns = drawing.split_axes(table, axes)
     palette = drawing.colours(table, hue)
-    looks = curves.shaded(curves.window_looks(table["curve"].unique()), table, "window", x)
+    looks = curves.shade_variants(curves.window_looks(table["curve"].unique()), table, "window", x)
     figure, panels = drawing.panels(table, columns, x_label, "fidelity F", share_y=True)
     for ax, panel in panels:
-        for shade, rows in drawing.coloured(panel, hue, palette):
+        for shade, rows in drawing.split_by_look(panel, hue, palette):
             rows = rows.sort_values(x)
             curves.draw_limits(ax, rows, x, shade if hue else INK)
             for name, curve in rows.groupby("curve"):
@@ -35,10 +35,10 @@ def draw_curves(points: pd.DataFrame, summary: pd.DataFrame) -> Figure:
                 curves.draw_curve(ax, curve, x, colour, looks[name].line)
                 ax.plot(curve[x], curve["product"], color=colour, **_PRODUCT)
                 curves.draw_exact(ax, curve, x, colour)
-            if (row := marks.recommended(summary, rows, drawing.varying(table))) is not None:
+            if (row := marks.recommended_row(summary, rows, drawing.swept_axes(table))) is not None:
                 column = "best_tau" if x == "tau" else x
                 marks.mark(ax, row, column, row["best_fidelity"], rows[x], marks.BEST)
-        refined = drawing.refined(points, panel[columns].iloc[0].to_dict())
+        refined = drawing.refined_rows(points, panel[columns].iloc[0].to_dict())
         notes += drawing.draw_refined(ax, refined[x], refined["fidelity"])
         if x == "tau":
             log_axis(ax.xaxis, table[x].min(), table[x].max())

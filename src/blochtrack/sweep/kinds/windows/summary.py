@@ -8,8 +8,8 @@ import pandas as pd
 from blochtrack.sweep.answers import sentences, tracking
 from blochtrack.sweep.answers.maximum import Maximum, joint_maximum
 from blochtrack.sweep.answers.merging import Results, Row, Tables
-from blochtrack.sweep.answers.parameters import tuning
-from blochtrack.sweep.answers.scores import Best, Choice, Scored, interval_columns
+from blochtrack.sweep.answers.parameters import tune_estimators
+from blochtrack.sweep.answers.scores import Best, Choice, ScoredCase, interval_columns
 from blochtrack.sweep.answers.tracking import by_delays, ceiling, rows_of
 from blochtrack.sweep.kinds.windows.plan import WindowsStudy
 from blochtrack.sweep.sampling.points import WindowPoint
@@ -21,11 +21,11 @@ _FAR_BELOW = 0.8  # of the ceiling
 
 def _describe(best: Best, rows: pd.DataFrame) -> Row:
     deviation = (rows["fidelity"] - rows["fidelity_exact"]).abs() / rows["stderr"]
-    return interval_columns("best_tau", best.place) | {
+    return interval_columns("best_tau", best.interval) | {
         "best_fidelity": best.value.mean,
         "stderr": best.stderr,
-        "at_edge": best.place.at_edge,
-        "coarse_grid": best.place.is_coarse,
+        "at_edge": best.interval.at_edge,
+        "coarse_grid": best.interval.is_coarse,
         "stderrs_from_exact": deviation.max(),
     }
 
@@ -42,13 +42,13 @@ def _maximum(
     return joint_maximum(rows, grid, study.refine, partial(_exact, task))
 
 
-def choices(study: WindowsStudy, case: Scored) -> Iterator[Choice]:
+def choices(study: WindowsStudy, case: ScoredCase) -> Iterator[Choice]:
     setup = case.task.setup
     for labels, rows in by_delays(case):
-        tuned = tuning(study, rows, "tau", partial(_maximum, study, case.task))
-        window, best = tuned.winner, tuned.bests[tuned.winner]
-        end = tracking.answer_columns(study, case.task, labels, rows, window, "tau", best)
-        end["answer"] += sentences.where_the_best_lies("tau", best.place, study.time_unit)
+        tuned = tune_estimators(study, rows, "tau", partial(_maximum, study, case.task))
+        best = tuned.bests[tuned.winner]
+        end = tracking.answer_columns(study, case.task, labels, rows, tuned.winner, "tau", best)
+        end["answer"] += sentences.where_the_best_lies("tau", best.interval, study.time_unit)
         end["answer"] += tuned.words + sentences.at_rest(setup)
         if any(setup.rabi) and best.value.mean < _FAR_BELOW * ceiling(rows)[0]:
             end["answer"] += " A window ignores the drive, so try a study of the kind binned."
@@ -56,7 +56,7 @@ def choices(study: WindowsStudy, case: Scored) -> Iterator[Choice]:
         for name, curve in tuned.curves.items():
             row = {"window": name} | _describe(tuned.bests[name], curve)
             summary.append(labels | row | tuned.columns[name] | end)
-        design = {"window": window, "tau": best.place.best}
+        design = {"window": tuned.winner, "tau": best.interval.best}
         yield Choice(labels, design, best, summary, tuned.wanted, tuned.at_edge)
 
 
