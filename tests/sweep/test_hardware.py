@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import blochtrack as bt
+from blochtrack.sweep.kinds.binned.summary import kalman_table
 from tests.common.helpers import assert_mean, plan_of, random_setup, run_study
 
 DRIVEN = {"detectors": [{"axis": "z", "eta": 0.6}], "rabi": [0, 3, 0]}
@@ -52,7 +53,7 @@ def test_reference_fidelities_and_exported_coefficients():
     np.testing.assert_allclose(found, [0.790, 0.757, 0.820, 0.783], atol=0.004)
     found = run_study({"kind": "binned", "delta_t": 0.05, "algorithm": "kalman"}, target=7e-4)
     assert found["fidelity.parquet"]["fidelity"][0] == pytest.approx(0.935, abs=0.003)
-    row = tables["kalman.parquet"].iloc[1]
+    row = kalman_table(plan_of(study).study).iloc[1]
     for key, matrix in zip(
         "abc",
         bt.kalman_coefficients(bt.Setup([bt.Detector("z", eta=0.6)], (0, 3, 0)), 0.4),

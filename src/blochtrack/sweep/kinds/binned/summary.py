@@ -164,11 +164,11 @@ def choices(study: BinnedStudy, case: ScoredCase) -> Iterator[Choice]:
 
 
 def merge(study: BinnedStudy, results: Results) -> Tables:
-    kalman = {"kalman.parquet": _kalman_table(study)} if "kalman" in study.tables() else {}
+    kalman = {"kalman.parquet": kalman_table(study)} if "kalman" in study.tables() else {}
     return kalman | tracking.merge_estimators(study, results, "algorithm", "delta_t")
 
 
-def _kalman_table(study: BinnedStudy) -> pd.DataFrame:
+def kalman_table(study: BinnedStudy) -> pd.DataFrame:
     """The coefficients of r ← a r + b u + c, for each setup and bin width."""
     rows = []
     for case in study.cases():
