@@ -76,9 +76,8 @@ def test_the_tables_that_a_release_added(tmp_path, monkeypatch, release):
     for study in parse_config(read_yaml(tmp_path / "config.yaml")).studies:
         folder = tmp_path / "results" / study.name
         for stem in study.tables():
-            assert parse_study(
-                read_table(folder / f"{stem}.parquet").attrs["study"]
-            ) == study.model_copy(update={"target_stderr": 0.003})
+            stored_study = parse_study(read_table(folder / f"{stem}.parquet").attrs["study"])
+            assert stored_study.model_dump() == study.model_dump() | {"target_stderr": 0.003}
         bt.read_study(folder).plot(folder / "figure.png")
 
 
