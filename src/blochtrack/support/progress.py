@@ -9,7 +9,15 @@ from typing import Any
 
 _SHOWN = ContextVar("shown", default=False)
 _BAR = "{desc} {bar} {percentage:3.0f}% {elapsed}{postfix}"
-_LINE = "{desc}: {percentage:.0f}% done{postfix}\n"
+_LINE = "{desc}: {percentage:.0f}% done{postfix}"
+
+
+class _Lines:
+    """For a log, in which a bar cannot be drawn over."""
+
+    def write(self, text: str) -> None:
+        if text.strip():
+            print(text.strip(), file=sys.stderr, flush=True)
 
 
 def new_bar(name: str, total: float, first_line_after: float = 5) -> Any:
@@ -20,6 +28,7 @@ def new_bar(name: str, total: float, first_line_after: float = 5) -> Any:
         look: dict[str, Any] = {"bar_format": _BAR, "miniters": 0}
     else:
         look = {"bar_format": _LINE, "miniters": total / 10, "delay": first_line_after}
+        look["file"] = _Lines()
     return tqdm(desc=name, total=total, leave=False, maxinterval=math.inf, **look)
 
 
