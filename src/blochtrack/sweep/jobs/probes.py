@@ -42,7 +42,7 @@ def _checksums(probe: Probe) -> list[float]:
         is_finite = np.isfinite(array)
         values = np.where(is_finite, array, 0)
         sums += [np.abs(values).sum(), (weights * values).sum(), weights[~is_finite].sum()]
-    return [float(f"{value:.10g}") for value in sums]
+    return list(map(float, sums))
 
 
 def _repeatable_checksums(probe: Probe, dependencies: list[Dependencies]) -> list[float]:
@@ -80,7 +80,8 @@ def probe_jobs(kind: Kind, jobs: Iterable[Job]) -> Iterator[Job]:
             if probe not in known:
                 sums = _repeatable_checksums(probe, dependencies)
                 read = [(one.files, one.environment) for one in dependencies]
-                known[probe] = digest(sources, read, sums, length=20), sums
+                rounded = [f"{value:.10g}" for value in sums]
+                known[probe] = digest(sources, read, rounded, length=20), sums
             results.append(known[probe])
             files = files or read_files(functions)
         keys, checksums = map(list, zip(*results, strict=True))
