@@ -70,7 +70,6 @@ def _rows(point: Statistic, outcome: Outcome) -> pd.DataFrame:
         {
             "name": names,
             "index": [float(i) if isinstance(i, int | float) else math.nan for i in indices],
-            "index_name": index_names,
             "label": [index if isinstance(index, str) else "" for index in indices],
             "mean": limit.value,
             "stderr": np.where(has_error, limit.error, np.nan),
@@ -79,6 +78,7 @@ def _rows(point: Statistic, outcome: Outcome) -> pd.DataFrame:
             "dt": outcome.dt,
             "step_bias": limit.bias,
             "upper_limit": np.where(is_constant & (point.reduce is None), upper_limit, np.nan),
+            "index_name": index_names,
             "is_extrapolated": limit.is_extrapolated,
             "is_constant": is_constant,
             "is_carried_by_few": estimate.is_carried_by_few,
