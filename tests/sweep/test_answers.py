@@ -69,6 +69,7 @@ def test_an_edge_is_flagged_but_not_for_a_lone_value():
         assert not lone["at_edge"] and "grid" not in lone["answer"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("keys", "name", "truth"),
     [

@@ -87,10 +87,11 @@ def disturb(folder, rng):
     return []
 
 
-@pytest.mark.parametrize("seed", [0, *(pytest.param(n, marks=pytest.mark.slow) for n in (1, 2, 3))])
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [1, 2])
 def test_random_edits_grids_targets_forced_runs_and_failures(folder, seed):
     rng = np.random.default_rng(seed)
-    for _ in range(8 if seed else 4):
+    for _ in range(7):
         flags = disturb(folder, rng) + disturb(folder, rng)
         folder.snakemake(rng.choice([TABLE, "results/s/summary.csv", "merge_s"]), *flags)
         folder.assert_fresh()

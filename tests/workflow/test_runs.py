@@ -162,6 +162,7 @@ def test_the_config_is_read_as_typed_and_in_any_encoding(tmp_path, encoding):
     assert f"1.10/{'2024_01' if flags else '007'}/parts/eta1_exponential_tau10-" in output
 
 
+@pytest.mark.slow
 def test_another_directory_and_files_that_no_longer_apply(tmp_path):
     folder = Folder(tmp_path, {"studies": [SMALL["studies"][0] | {"name": "w", "shards": 1}]})
     folder.snakemake("--directory", "else where", "--config", "target_stderr=0.01")

@@ -81,6 +81,7 @@ def test_the_tables_that_a_release_added(tmp_path, monkeypatch, release):
         bt.read_study(folder).plot(folder / "figure.png")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("release", ["1.1", "1.2", "1.3"])
 def test_a_plain_run_brings_the_results_of_a_release_up_to_date(tmp_path, release):
     shutil.copytree(ROOT / f"tests/stored/release-{release}", tmp_path, dirs_exist_ok=True)

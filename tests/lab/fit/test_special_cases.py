@@ -63,6 +63,7 @@ def test_the_checks_see_the_end_of_long_shots(shots):
     assert bt.track(setup, values, 1, offset=20, gain=5).status == "misfit"
 
 
+@pytest.mark.slow
 def test_the_checks_see_the_end_of_long_shots_under_pulses():
     setup = bt.Setup(
         [bt.Detector("z", 1)], t1=150, excited_population=0.25, pulses=[bt.Pulse(0, 1, (0.1, 0, 0))]

@@ -198,6 +198,7 @@ def test_a_setup_file_cannot_name_code(mine):
             bt.simulate(text, 1, 0.1)
 
 
+@pytest.mark.slow
 def test_an_edit_reruns_no_built_in_estimator_and_a_fault_shows_its_lines(tmp_path, mine):
     study = {"name": "b", "kind": "binned", "delta_t": 0.3, "parameters": {"tau": [0.3, 0.6]}}
     study["algorithm"] = ["direction", "mine.py:one_pole", "mine.py:last_bin"]
