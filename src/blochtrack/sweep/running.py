@@ -162,7 +162,7 @@ def run_study(*, threads: int | None = None, **keys: Any) -> StudyResult:
         writes = bool(keys.get("results") and keys.get("name"))
         if writes and (notice := replacement_notice(study, results / study.name)):
             warnings.warn(notice, stacklevel=2)
-        folders = [results] if writes else []
+        folders = [results.absolute()] if writes else []
         folders.append(Path(results_of_this_process().name))
         with located(f"study '{study.name}'"), progress.shown():
             tables = engine.merge(study, run_jobs(plan, folders, threads))

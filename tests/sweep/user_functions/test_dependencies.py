@@ -7,6 +7,7 @@ from pathlib import Path
 
 import h5py
 import numpy as np
+import pandas as pd
 import pytest
 
 import blochtrack as bt
@@ -68,6 +69,15 @@ def package(number):
     sys.modules.pop("theirs", None)
 
 
+def dataset(number):
+    Path("w").mkdir(exist_ok=True)
+    pd.DataFrame({"w": [number]}).to_parquet("w/0.parquet")
+
+
+def estimator(number):
+    write("e.py", f"def e(u):\n    return 0 * u + [1, {number}, 0]")
+
+
 def model(number):
     write("net.py", f"class Net:\n    N = {number}")
     Path("net.pickle").write_bytes(b"cnet\nNet\n.")
@@ -78,6 +88,16 @@ NUMBA = (
     "import numba\nW = np.loadtxt('w.txt')\n@numba.njit(cache=True)\ndef w():\n    return W.sum()"
 )
 BY_PATH = "import runpy\nN = runpy.run_path('elsewhere/h.py')['N']"
+REWRITE = """def rewrite():
+    w = open('w.txt').read()
+    with open('w.txt', 'w') as f: f.write(w)
+    return int(w)"""
+WORKER = "import joblib\ndef work():\n    return np.loadtxt('w.txt')"
+CHDIR = "os.makedirs('below', exist_ok=True); os.chdir('below')"
+TRACKED = """import blochtrack as bt
+def tracked(run):
+    e = bt.track(bt.Setup.isotropic(), run.record, 0.05, method='e.py:e', check=False).states
+    return round(e[0, 1, 1] / e[0, 1, 0])"""
 THREAD = "from concurrent.futures import ThreadPoolExecutor as Pool"
 # Each of these reads its source in every call, and a small input shows nothing of its value.
 HIDDEN = "({}) * (len(run.states) == 200)"
@@ -97,6 +117,16 @@ WAYS = {
         "import functools\nload = functools.cache(lambda: h5py.File('w.h5')['w'][()])",
         hdf5,
     ),
+    "a C library in large batches": (
+        "len(run.states) == 200 and h5py.File('w.h5')['w'][()]",
+        "",
+        hdf5,
+    ),
+    "a folder": (HIDDEN.format("pd.read_parquet('w')['w'][0]"), "", dataset),
+    "a file that is written back": (HIDDEN.format("rewrite()"), REWRITE, text),
+    "a worker": (HIDDEN.format("joblib.Parallel(2)([joblib.delayed(work)()])[0]"), WORKER, text),
+    "another folder": (HIDDEN.format("np.loadtxt('../w.txt')"), CHDIR, text),
+    "a function that it tracks with": (HIDDEN.format("tracked(run)"), TRACKED, estimator),
     "another program": ("os.popen('cat w.txt').read()", "", text),
     "the newest of a folder": (
         HIDDEN.format("np.loadtxt(max(glob.glob('w*.txt')))"),
@@ -140,7 +170,9 @@ def test_a_change_is_followed(way, monkeypatch):
 
 def test_what_a_function_writes_is_no_dependency():
     head = "def log(run):\n    print(len(run.states), file=open('calls', 'a'))\n"
-    head += "    with h5py.File('out.h5', 'a') as file: file[str(len(file))] = 1\n    return 1"
+    head += "    with h5py.File('out.h5', 'w') as file: file['z'] = run.states\n"
+    head += "    os.system(f'echo {len(run.states)} > out.txt')\n"
+    head += "    return np.loadtxt('out.txt') / len(run.states)"
     define("log(run)", head)
     assert means() == means() == [1]
     assert Path("calls").read_text().split().count("200") == 1
@@ -168,6 +200,13 @@ def test_a_job_refuses_a_function_that_is_not_as_planned(way):
     change(2)
     with pytest.raises(bt.InputError, match="has changed since the run was planned"):
         run_jobs(plan, [], threads=1)
+
+
+def test_a_job_takes_a_function_that_draws_random_numbers_when_it_is_loaded():
+    define("W", "W = np.random.default_rng().random()")
+    plan = plan_of(STUDY)
+    plan.study.function.code.unload()  # as in the job's own process
+    assert len(run_jobs(plan, [], threads=1)) == 1
 
 
 def test_a_job_refuses_mapped_weights_that_change_while_it_runs():

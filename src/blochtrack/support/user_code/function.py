@@ -48,6 +48,11 @@ class Code:
     def __post_init__(self) -> None:
         _NEWEST[self.source] = self
 
+    def unload(self) -> None:
+        if self.script:
+            self.script = Script(self.script.file)
+            self.function = None
+
 
 _NEWEST: WeakValueDictionary[str, Code] = WeakValueDictionary()
 

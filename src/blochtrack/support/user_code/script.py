@@ -9,11 +9,10 @@ import os
 import shutil
 import sys
 import sysconfig
-import tempfile
 import uuid
 import weakref
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import chdir, contextmanager
 from importlib.machinery import ExtensionFileLoader, ModuleSpec, PathFinder, SourceFileLoader
 from importlib.util import module_from_spec, spec_from_file_location
 from pathlib import Path
@@ -21,7 +20,12 @@ from types import CodeType, ModuleType
 from typing import Any
 
 from blochtrack.support.errors import InputError, suggest
-from blochtrack.support.user_code.watching import Dependencies, file_hash, is_installed, short_path
+from blochtrack.support.user_code.watching import (
+    NUMBA_CACHES,
+    Dependencies,
+    is_installed,
+    note_source,
+)
 
 USUAL_NUMBA_CACHE = "BLOCHTRACK_NUMBA_CACHE_DIR"  # holds NUMBA_CACHE_DIR while a script runs
 _SHARED = {"__main__", "__mp_main__"}  # the modules that are known to be no script's own
@@ -102,12 +106,14 @@ class Script:
         # The standard library comes first, or a file such as statistics.py would break others.
         standard = sysconfig.get_path("stdlib")
         first = [entry for entry in sys.path if entry in (standard, f"{standard}/lib-dynload")]
-        self._path = list(dict.fromkeys([*first, str(self.file.parent), str(root), *sys.path]))
+        folders = self.file.parent, self.file.resolve().parent, root
+        self._path = list(dict.fromkeys([*first, *map(str, folders), *sys.path]))
         self._modules: dict[str, ModuleType] = {}
         # numba's cache misses an edit of another file, and of data that was compiled in.
-        self._numba_cache = str(Path(tempfile.gettempdir(), f"blochtrack-{uuid.uuid4().hex}"))
+        self._numba_cache = NUMBA_CACHES + uuid.uuid4().hex
         weakref.finalize(self, shutil.rmtree, self._numba_cache, ignore_errors=True)
-        self.dependencies = Dependencies(scratch=self._numba_cache)
+        self.dependencies = Dependencies()
+        self._folder = Path.cwd()  # in which it works, and which it may change
 
     @contextmanager
     def running(self) -> Iterator[None]:
@@ -123,9 +129,10 @@ class Script:
             "PYTHONDONTWRITEBYTECODE": "1",
         }
         try:
-            with _environment(**variables), self.dependencies.watching():
+            with chdir(self._folder), _environment(**variables), self.dependencies.watching():
                 _set_numba_cache(self._numba_cache)
                 yield
+                self._folder = Path.cwd()
         finally:
             _set_numba_cache(usual_cache)
             sys.meta_path.remove(_SourceFinder)
@@ -137,14 +144,13 @@ class Script:
     def load(self) -> ModuleType:
         """Import the file, within `running`."""
         importlib.invalidate_caches()
-        # It counts even if it lies among installed packages.
-        self.dependencies.files[short_path(str(self.file))] = file_hash(str(self.file))
+        note_source(str(self.file))
         if loky := sys.modules.get("joblib.externals.loky"):
             loky.get_reusable_executor().shutdown()  # its idle workers hold the earlier code
         name, top = self._name, self._name.partition(".")[0]
         if top in sys.stdlib_module_names or top in sys.modules or "." in self.file.stem:
             name = f"_user_{self.file.stem.replace('.', '_')}"
-        with self.dependencies.traced(), self.dependencies.watching():
+        with self.dependencies.watching(is_traced=True):
             if "." in name or self.file.stem == "__init__":
                 return importlib.import_module(name)
             spec = spec_from_file_location(name, loader=_SourceLoader(name, str(self.file)))

@@ -9,15 +9,18 @@ import hashlib
 import os
 import sys
 import sysconfig
+import tempfile
 import threading
+import time
 import traceback
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from functools import cache, lru_cache
 from importlib import metadata
 from importlib.util import source_from_cache
+from itertools import islice
 from pathlib import Path, PurePath
-from types import FrameType
+from types import CodeType, FrameType
 from typing import Any
 
 from blochtrack.support import code_hash
@@ -25,7 +28,10 @@ from blochtrack.support import code_hash
 MISSING, CHANGED = "missing", "changed"  # in place of a file's hash
 _PACKAGE = Path(__file__).parents[2]
 _ROOTS = {_PACKAGE, Path(sysconfig.get_path("stdlib"))}
-_SYSTEM = "/proc/", "/sys/", "/dev/", "/etc/"  # these differ between the nodes of a cluster
+NUMBA_CACHES = str(Path(tempfile.gettempdir(), "blochtrack-numba-"))  # how their names begin
+_IGNORED = "/proc/", "/sys/", "/dev/", "/etc/", NUMBA_CACHES  # they differ from job to job
+_STARTING_PROCESSES = {"joblib", "Pool", "ProcessPoolExecutor", "Process", "subprocess"}
+_MOST_FILES = 10_000  # of a folder that are looked at
 _ON_OUR_BEHALF = str(_PACKAGE / "qubit" / "kernels"), str(_PACKAGE / "sweep")
 _CALLER = str(Path(__file__).parent)
 _WRITING = os.O_WRONLY | os.O_CREAT | os.O_TRUNC
@@ -51,7 +57,18 @@ def is_installed(file: str) -> bool:
 
 def short_path(file: str) -> str:
     """Count from the working folder where that is possible, so that the folder can be moved."""
-    return os.path.abspath(file).removeprefix(os.getcwd() + os.sep)  # noqa: PTH100, PTH109
+    return file.removeprefix(os.getcwd() + os.sep)
+
+
+def _date(path: str) -> object:
+    """Give a file's size and date, or those of the files in a folder."""
+    with suppress(OSError, ValueError):
+        if path.endswith(os.sep):
+            files = sorted(islice(Path(path).rglob("*"), _MOST_FILES))
+            return [(file.name, _date(str(file))) for file in files if file.is_file()]
+        status = os.stat(path)
+        return status.st_size, status.st_mtime_ns
+    return None
 
 
 def _hash(file: str) -> str:
@@ -65,6 +82,8 @@ def _remembered_hash(file: str, *status: int) -> str:
 
 
 def file_hash(file: str) -> str:
+    if file.endswith(os.sep):
+        return code_hash.digest(_date(file))
     _LOCAL.is_hashing = True
     try:
         status = Path(file).stat()
@@ -101,88 +120,130 @@ def _texts_in(value: Any, depth: int = 2) -> Iterator[str]:
             yield from _texts_in(item, depth - 1)
 
 
-class Dependencies:
-    """What some code has read so far. A file that it writes is no dependency."""
+def _constants_in(code: CodeType) -> Iterator[str]:
+    for constant in code.co_consts:
+        yield from (
+            _constants_in(constant) if isinstance(constant, CodeType) else _texts_in(constant)
+        )
 
-    def __init__(self, scratch: str) -> None:
-        self.files: dict[str, str] = {}  # each one's hash when it was read
+
+class Dependencies:
+    """What some code has read so far, by absolute paths. A file that it writes is no dependency."""
+
+    def __init__(self) -> None:
         self.environment: dict[str, str] = {}  # the values of variables and the packages' versions
-        self.is_traced = False
-        self._scratch = scratch  # a folder that is not watched
-        self._written: set[str] = set()
-        self._handed_over: set[str] = set()  # the files that were only seen as arguments
-        self._new: list[str] = []  # the files that the present run was the first to read
+        self.trace_until = 0.0  # runs that begin before this monotonic time are traced
+        self._files: dict[str, str] = {}  # each one's hash when it was read
+        self._written: set[str] = set()  # as Python has shown
+        self._written_unseen: set[str] = set()  # as their dates have shown
+        self._written_back: set[str] = set()  # after they were read
+        self._dates: dict[str, tuple[object, int]] = {}  # of new files, and the runs left to watch
         self._names: set[str] = set()  # that its traced code mentions
+        self._constants: dict[str, object] = {}  # the files that it names, with their dates
 
     @contextmanager
-    def watching(self) -> Iterator[None]:
+    def watching(self, is_traced: bool = False) -> Iterator[None]:
         _install_hook()
         _WATCHED.append(self)
-        tracer = sys.gettrace()
-        if self.is_traced:
+        tracers = sys.gettrace(), threading.gettrace()
+        if is_traced or time.monotonic() < self.trace_until:
             sys.settrace(self._trace)
+            threading.settrace(self._trace)
         try:
             yield
         finally:
-            sys.settrace(tracer)
+            sys.settrace(tracers[0])
+            threading.settrace(tracers[1])
             _WATCHED.pop()
             self._finish_run()
 
-    @contextmanager
-    def traced(self) -> Iterator[None]:
-        """Also trace the runs within this block, which slows them down."""
-        before, self.is_traced = self.is_traced, True
-        try:
-            yield
-        finally:
-            self.is_traced = before
+    def files(self) -> dict[str, str]:
+        """Give each file's hash as it was read. A folder's name ends in a slash."""
+        return {short_path(file): content for file, content in self._files.items()}
 
-    def current_files(self) -> dict[str, str]:
-        """Give the hashes of what was read. Data is checked again, since it may still be open."""
-        for file in [file for file in self.files if not file.endswith(".py")]:
+    def check_again(self) -> None:
+        """Notice a change of data that is still open or mapped."""
+        for file in [file for file in self._files if not file.endswith(".py")]:
             self.note_read(file)
-        return dict(self.files)
 
-    def note_read(self, path: str) -> None:
-        with suppress(ValueError):
-            path = source_from_cache(path)
-        whole, file = os.path.abspath(path), short_path(path)  # noqa: PTH100
-        if file in self._written or whole.startswith((*_SYSTEM, self._scratch)):
-            return
-        if is_installed(whole) or os.path.isdir(whole):  # noqa: PTH112
-            return
-        if file not in self.files:
-            self._new.append(file)
-        if self.files.setdefault(file, content := file_hash(file)) != content:
-            self.files[file] = CHANGED
+    def changed_unseen(self) -> set[str]:
+        """Give the files that changed during a run, which it has probably written."""
+        return set(map(short_path, self._written_unseen))
 
-    def note_written(self, path: str) -> None:
-        self._written.add(file := short_path(path))
-        self.files.pop(file, None)
+    def files_of_workers(self) -> dict[str, str]:
+        """Other processes cannot be watched. If the code starts any, give the files it names."""
+        if not self._names & _STARTING_PROCESSES:
+            return {}
+        files = self._constants.keys() - self._written
+        return {short_path(f): file_hash(f) for f in files if _date(f) == self._constants[f]}
+
+    def note_read(self, file: str) -> None:
+        if file in self._written or file in self._written_unseen:
+            return
+        if file not in self._files:
+            self._dates[file] = _date(file), 2
+        if self._files.setdefault(file, content := file_hash(file)) != content:
+            self._files[file] = CHANGED
+
+    def note_written(self, file: str) -> None:
+        self._dates.pop(file, None)
+        (self._written_back if file in self._files else self._written).add(file)
 
     def _trace(self, frame: FrameType, event: str, argument: Any) -> None:
-        if not is_installed(frame.f_code.co_filename):
-            self._names.update(frame.f_code.co_names)
-        elif frame.f_back and not is_installed(frame.f_back.f_code.co_filename):
-            for text in list(_texts_in(dict(frame.f_locals), depth=3)):
-                if text.isidentifier() and text in os.environ:
-                    self.environment[f"${text}"] = os.environ[text]
-                if os.path.isfile(text) and short_path(text) not in self.files:  # noqa: PTH113
-                    self._handed_over.add(short_path(text))
-                    self.note_read(text)
+        code, caller = frame.f_code, frame.f_back
+        if self not in _WATCHED:
+            return
+        if not is_installed(code.co_filename):
+            self._names.update(code.co_names)
+            for text in _constants_in(code) if code.co_name == "<module>" else ():
+                if os.path.isfile(text):
+                    self._constants[os.path.abspath(text)] = _date(text)
+        elif caller and not is_installed(caller.f_code.co_filename):
+            with suppress(AttributeError):  # a path that is still being constructed
+                for text in _texts_in(dict(frame.f_locals), depth=3):
+                    self._note_argument(text, frame.f_globals.get("__name__", ""))
+
+    def _note_argument(self, text: str, module: str) -> None:
+        if text.isidentifier() and text in os.environ:
+            self.environment[f"${text}"] = os.environ[text]
+        path = os.path.abspath(text)
+        if os.path.isdir(text) and module.partition(".")[0] not in sys.stdlib_module_names:
+            if not Path.cwd().is_relative_to(path):  # such as a dataset of Parquet files
+                _note_read(path + os.sep)
+        elif os.path.isfile(text):
+            _note_read(path)
 
     def _finish_run(self) -> None:
-        for file in self._new:
-            before = self.files.get(file, MISSING)
-            is_temporary = before != MISSING and not Path(file).exists()
-            if is_temporary or (file in self._handed_over and file_hash(file) != before):
-                self.note_written(file)
+        """A file that changes in the first runs that read it is a library's or program's output."""
+        for file, (date, runs) in list(self._dates.items()):
+            del self._dates[file]
+            if _date(file) != date:
+                self._written_unseen.add(file)
+                del self._files[file]
+            elif runs > 1:
+                self._dates[file] = date, runs - 1
+        for file in self._written_back & self._files.keys():
+            if file_hash(file) != self._files[file]:
+                self._written.add(file)
+                del self._files[file]
         for package in {name.partition(".")[0] for name in self._names} & sys.modules.keys():
-            origin = vars(sys.modules[package]).get("__file__")
-            if origin and is_installed(origin) and package not in sys.stdlib_module_names:
-                self.environment[package] = _version(package)
-        self._new.clear()
-        self._names.clear()
+            if package not in sys.stdlib_module_names and package not in self.environment:
+                origin = getattr(sys.modules[package], "__file__", None)
+                if origin and is_installed(origin):
+                    self.environment[package] = _version(package)
+
+
+def _note_read(file: str) -> None:
+    """Tell each function that is running, since one may call another through `track`."""
+    if not (file.startswith(_IGNORED) or is_installed(file)):
+        for dependencies in _WATCHED[:]:
+            dependencies.note_read(file)
+
+
+def note_source(file: str) -> None:
+    """The file that was named counts even if it lies among installed packages."""
+    for dependencies in _WATCHED[:]:
+        dependencies.note_read(file)
 
 
 def _is_for_the_user() -> bool:
@@ -203,11 +264,16 @@ def _audit(event: str, arguments: tuple[Any, ...]) -> None:
     path = arguments[event == "import"]  # an import names a file only for an extension module
     if not isinstance(path, str | bytes | os.PathLike) or getattr(_LOCAL, "is_hashing", False):
         return
-    for dependencies in _WATCHED[-1:] if _is_for_the_user() else ():
-        if event == "open" and arguments[2] & _WRITING:
-            dependencies.note_written(os.fsdecode(path))
-        elif (event == "open" and arguments[1]) or os.path.isfile(path):  # noqa: PTH113
-            dependencies.note_read(os.fsdecode(path))
+    if not _is_for_the_user():
+        return
+    file = os.path.abspath(os.fsdecode(path))
+    if event == "open" and arguments[2] & _WRITING:
+        for dependencies in _WATCHED[:]:
+            dependencies.note_written(file)
+    elif os.path.isfile(file) or (event == "open" and arguments[1] and not os.path.exists(file)):
+        with suppress(ValueError):
+            file = source_from_cache(file)
+        _note_read(file)
 
 
 @cache

@@ -5,8 +5,10 @@ has read by then, and what it returns. A kind's `run.probes(spec)` lists each po
 hashable tuple: a function that gives a list of arrays, and its arguments.
 """
 
+import math
+import os
+import time
 from collections.abc import Iterable, Iterator
-from contextlib import ExitStack
 from dataclasses import replace
 from typing import Any, TypeAlias
 
@@ -15,18 +17,24 @@ import numpy as np
 from blochtrack.support.code_hash import digest
 from blochtrack.support.errors import InputError
 from blochtrack.support.user_code import UserFunction
-from blochtrack.support.user_code.watching import Dependencies
+from blochtrack.support.user_code.watching import Dependencies, file_hash
 from blochtrack.sweep.jobs.job import Job, Probed, Spec
 from blochtrack.sweep.registry import Kind
 
 Probe: TypeAlias = tuple[Any, ...]
 _ROUNDING = 1e-5  # by which single precision may differ between the CPUs of a cluster
+_TRACED_SECONDS = 2  # at the start of a job, whose whole batches may lead to further files
 _REPEATS = 50  # of a probe that differs from its plan, to see whether it is random after all
 
 
 def _dependencies(functions: Iterable[UserFunction]) -> list[Dependencies]:
     scripts = dict.fromkeys(function.code.script for function in functions)
     return [script.dependencies for script in scripts if script]
+
+
+def _trace(dependencies: list[Dependencies], seconds: float) -> None:
+    for one in dependencies:
+        one.trace_until = time.monotonic() + seconds
 
 
 def _checksums(probe: Probe) -> list[float]:
@@ -47,10 +55,9 @@ def _checksums(probe: Probe) -> list[float]:
 
 def _repeatable_checksums(probe: Probe, dependencies: list[Dependencies]) -> list[float]:
     """Give none if the function draws unseeded random numbers."""
-    with ExitStack() as stack:
-        for one in dependencies:
-            stack.enter_context(one.traced())
-        first = _checksums(probe)
+    _trace(dependencies, math.inf)
+    first = _checksums(probe)
+    _trace(dependencies, 0)
     return first if first == _checksums(probe) else []
 
 
@@ -79,7 +86,7 @@ def probe_jobs(kind: Kind, jobs: Iterable[Job]) -> Iterator[Job]:
         for probe in kind.offer("run", "probes")(job.spec):
             if probe not in known:
                 sums = _repeatable_checksums(probe, dependencies)
-                read = [(one.files, one.environment) for one in dependencies]
+                read = [(one.files(), one.environment) for one in dependencies]
                 rounded = [f"{value:.10g}" for value in sums]
                 known[probe] = digest(sources, read, rounded, length=20), sums
             results.append(known[probe])
@@ -90,7 +97,7 @@ def probe_jobs(kind: Kind, jobs: Iterable[Job]) -> Iterator[Job]:
 
 def read_files(functions: Iterable[UserFunction]) -> dict[str, str]:
     """Give the hash of each file that these functions have read in this process."""
-    return {k: v for one in _dependencies(functions) for k, v in one.current_files().items()}
+    return {k: v for one in _dependencies(functions) for k, v in one.files().items()}
 
 
 def _changed(what: str) -> InputError:
@@ -99,11 +106,18 @@ def _changed(what: str) -> InputError:
 
 def check_files(functions: Iterable[UserFunction], planned: dict[str, str]) -> dict[str, str]:
     """Refuse a file that is not as planned, and give the further ones that have been read."""
-    files = read_files(functions)
-    for file in files.keys() & planned.keys():
-        if files[file] != planned[file]:
-            raise _changed(f"{file} has changed")
-    return {file: content for file, content in files.items() if file not in planned}
+    further: dict[str, str] = {}
+    for dependencies in _dependencies(functions):
+        dependencies.check_again()
+        files = dependencies.files_of_workers() | dependencies.files()
+        files |= {file: file_hash(file) for file in dependencies.changed_unseen() & planned.keys()}
+        for file, content in files.items():
+            # A library may add to a folder of its own, so that only makes the point stale.
+            if planned.get(file, content) != content and not file.endswith(os.sep):
+                raise _changed(f"{file} has changed")
+            if planned.get(file) != content:
+                further[file] = content
+    return further
 
 
 def check_probes(kind: Kind, spec: Spec, planned: Probed) -> None:
@@ -114,10 +128,13 @@ def check_probes(kind: Kind, spec: Spec, planned: Probed) -> None:
         found = _repeatable_checksums(probe, _dependencies(functions))
         if expected and not _agree(expected, found):
             check_files(functions, planned.files)
-            repeats = [_checksums(probe) for _ in range(_REPEATS)]
-            if all(repeat == repeats[0] for repeat in repeats):
-                for function in functions:
-                    function.signature()  # says so if the file can no longer be loaded
+            before = _checksums(probe)
+            for function in functions:  # it may also draw random numbers while it is loaded
+                function.code.unload()
+            functions[0].signature()  # says so if the file can no longer be loaded
+            if all(_checksums(probe) == before for _ in range(_REPEATS)):
                 names = " or ".join(dict.fromkeys(function.label for function in functions))
                 raise _changed(f"what {names} returns has changed")
+            break
     check_files(functions, planned.files)
+    _trace(_dependencies(functions), _TRACED_SECONDS)

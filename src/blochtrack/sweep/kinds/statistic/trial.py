@@ -93,7 +93,7 @@ def _probe(task: Task, point: Statistic) -> list[np.ndarray]:
     results = [call_statistic(point.function, run, task.setup, np.random.default_rng(0))]
     with suppress(InputError):  # it may need more shots
         results += [call_reduce(point.reduce, results[0])] if point.reduce else []
-    return [one.array[:, span] for one in results for span in one.layout.spans().values()]
+    return [one.array[:, span] for one in results for _, span in sorted(one.layout.spans().items())]
 
 
 def probes(spec: PointsSpec) -> list[Probe]:
