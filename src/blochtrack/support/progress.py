@@ -3,7 +3,7 @@
 import math
 import sys
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from typing import Any
 
@@ -17,7 +17,8 @@ class _Lines:
 
     def write(self, text: str) -> None:
         if text.strip():
-            print(text.strip(), file=sys.stderr, flush=True)
+            with suppress(BrokenPipeError):  # tqdm would keep its lock for ever
+                print(text.strip(), file=sys.stderr, flush=True)
 
 
 def new_bar(name: str, total: float, first_line_after: float = 5) -> Any:

@@ -6,6 +6,7 @@ import sys
 import threading
 import time
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 from snakemake_interface_logger_plugins.common import LogEvent
@@ -131,7 +132,8 @@ class Bar:
             if self.bar is not None:
                 self.bar.clear()
             if text and not self.is_interrupted:
-                print(text, file=sys.stderr, flush=True)
+                with suppress(BrokenPipeError):
+                    print(text, file=sys.stderr, flush=True)
 
     def _start(self, counts: dict[str, int]) -> None:
         waiting = {}
