@@ -1,6 +1,7 @@
 """Simulating a batch of shots, and checking that a statistic treats each by itself."""
 
 from dataclasses import replace
+from functools import lru_cache
 
 import numpy as np
 
@@ -15,10 +16,11 @@ from blochtrack.sweep.sampling.task import Task
 
 _ROUNDING = 1e-5  # of a name's largest value; a function may work in single precision
 _REPEATS = 4  # calls that must agree before a value counts as free of random numbers
+_stream = lru_cache(maxsize=16)(Task.stream)  # it takes as long as a small batch
 
 
 def batch_seed(task: Task, dt: float, number: int) -> int:
-    return int(digest(*task.stream(dt), number), 16)
+    return int(digest(*_stream(task, dt), number), 16)
 
 
 def simulate_batch(
