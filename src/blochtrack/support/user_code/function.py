@@ -44,6 +44,7 @@ class Code:
     source: str  # FILE.py:NAME, or a random key for a function that was given itself
     script: Script | None = None
     function: Callable[..., Any] | None = None
+    signature: list[inspect.Parameter] | None = None
 
     def __post_init__(self) -> None:
         _NEWEST[self.source] = self
@@ -133,10 +134,14 @@ class UserFunction:
 
     def signature(self) -> list[inspect.Parameter]:
         function = self._function()
-        try:
-            return list(inspect.signature(function).parameters.values())
-        except (TypeError, ValueError):  # a compiled function may not tell
-            return [inspect.Parameter("first", inspect.Parameter.POSITIONAL_ONLY)]
+        if self.code.signature is None:
+            try:
+                self.code.signature = list(inspect.signature(function).parameters.values())
+            except (TypeError, ValueError):  # a compiled function may not tell
+                self.code.signature = [
+                    inspect.Parameter("first", inspect.Parameter.POSITIONAL_ONLY)
+                ]
+        return self.code.signature
 
     def takes(self, name: str) -> bool:
         """Whether it has such an argument after its first."""
