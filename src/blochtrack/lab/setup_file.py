@@ -46,6 +46,7 @@ class ReadingConfig(_Keys):
 
 class RemedyConfig(Section):
     free: list[Text] = []  # noqa: RUF012
+    hold: list[Text] = []  # noqa: RUF012
     demodulate: Number | None = None
     scale_by: Text | None = None
 

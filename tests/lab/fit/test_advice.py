@@ -5,6 +5,7 @@ import pytest
 
 import blochtrack as bt
 from blochtrack.lab.fit import advice
+from blochtrack.lab.setup_file import read_setup_file
 from tests.common import faults
 from tests.common.emissions import record_of
 from tests.common.experiments import Z, levels
@@ -87,3 +88,10 @@ def test_a_ring_up_is_found_although_the_mean_stays_zero(time):
     assert remedies(bt.fit(Z, record, 1, initial=(1, 0, 0))) == [{"free": ["envelope"]}]
     mended = bt.fit(Z, record, 1, initial=(1, 0, 0), free="envelope")
     assert mended.setup.tau_meas[0] == pytest.approx(9, rel=0.1)
+
+
+def test_a_setup_whose_remedy_releases_a_held_parameter_opens_again(tmp_path):
+    fit = faults.driven(np.random.default_rng(1)).fit(hold=["eta", "t1"])
+    fit.save(path := tmp_path / "setup.yaml")
+    [finding] = read_setup_file(path).verdict.repeated()
+    assert finding.remedy == {"free": ["detectors.uz.eta"], "hold": ["t1"]}
