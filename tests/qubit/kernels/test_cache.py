@@ -11,13 +11,14 @@ import pytest
 from tests.common.helpers import ROOT, TINY, Folder, command
 
 LOGGING = """
-import logging, numpy as np, blochtrack as bt, blochtrack.qubit.kernels
+import logging, numpy as np, blochtrack as bt
+from blochtrack.qubit import kernels
 logging.basicConfig(level=logging.INFO, format="%(message)s")
 """
 # The cache treats all kernels alike, so one that compiles quickly stands for them.
 SCRIPT = f"""{LOGGING}
-states, effects = np.full((2, 1, 3, bt.kernels.WIDTH), 0.3)
-bt.kernels.shots.past(states, effects)
+states, effects = np.full((2, 1, 3, kernels.WIDTH), 0.3)
+kernels.shots.past(states, effects)
 print(effects.sum())
 """
 SIMULATION = f"""{LOGGING}
