@@ -66,7 +66,7 @@ class Forecast:
         return 1 - undone / (self.total or 1), max(sum(left) / self.slots, *left)
 
 
-_START_SECONDS = 1.0  # of any job
+START_SECONDS = 1.0  # of any job
 _OTHER_SECONDS = 1.0  # of a job that the plan does not know
 _TICK_SECONDS = 1.0
 _INTERRUPTED = """\
@@ -103,7 +103,7 @@ class Bar:
                 self.held_back.append(record)
             elif event == LogEvent.JOB_INFO:
                 key = fields["rule_name"], *map(fields["wildcards"].get, ("study", "part"))
-                seconds = _START_SECONDS + self.estimates.get(key, _OTHER_SECONDS)
+                seconds = START_SECONDS + self.estimates.get(key, _OTHER_SECONDS)
                 self.forecast.begin(fields["jobid"], key[0], seconds, time.monotonic())
                 self.is_ticking = True
             elif event == LogEvent.JOB_FINISHED:
@@ -140,7 +140,7 @@ class Bar:
         for rule in counts.keys() - {"total"}:
             known = [seconds for key, seconds in self.estimates.items() if key[0] == rule]
             likely = (known + [_OTHER_SECONDS] * counts[rule])[: counts[rule]]
-            waiting[rule] = [_START_SECONDS + seconds for seconds in likely]
+            waiting[rule] = [START_SECONDS + seconds for seconds in likely]
         self.forecast = Forecast(waiting)
         self.bar = new_bar("Jobs", 1.0, first_line_after=_TICK_SECONDS)
         threading.Thread(target=self._tick, daemon=True).start()

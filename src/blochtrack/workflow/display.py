@@ -7,9 +7,9 @@ from collections.abc import Callable, Iterable
 from pathlib import Path
 
 from blochtrack.support.wording import duration
+from blochtrack.workflow.bar import START_SECONDS
 from blochtrack.workflow.schedule import ScheduledStudy
 
-START_SECONDS = 1.0  # of any job
 _ERROR = re.compile(r"^Error: .*(?:\n  .*)*", re.MULTILINE)  # with the lines of a user's code
 
 
