@@ -8,7 +8,7 @@ from blochtrack.support import parallel
 from blochtrack.support.errors import InputError
 from blochtrack.support.user_code import UserFunction
 from blochtrack.sweep.kinds.statistic.estimate import Estimate, is_rounding
-from blochtrack.sweep.kinds.statistic.means import Means
+from blochtrack.sweep.kinds.statistic.means import estimate_means
 from blochtrack.sweep.kinds.statistic.spec import THINNINGS
 from blochtrack.sweep.kinds.statistic.thinning import Shifts, match_columns
 from blochtrack.sweep.kinds.statistic.values import Values, call_reduce, check_layout
@@ -19,9 +19,7 @@ _FEW_RESULTS = 10  # distinct ones among the resamples
 
 def _extreme_shots(values: Values) -> Iterator[tuple[int, float]]:
     """Yield the shot with each name's highest and lowest value, with the shape of its tail."""
-    means = Means([values], 0)
-    means.add([values])
-    estimate = means.estimate(1)
+    estimate = estimate_means(values)
     spread = np.sqrt(estimate.shifts.covariance[:, 0, 0])
     for span in values.layout.spans().values():
         with np.errstate(divide="ignore", invalid="ignore"):

@@ -87,3 +87,10 @@ class Means:
         n_eff = self.tails.effective_shots(np.where(is_constant, 0, squares))
         shape = self.tails.fit_shapes(counts, n_eff)
         return Estimate(self.layout, shifts, counts, n_eff, shape, self.tails.median)
+
+
+def estimate_means(values: Values) -> Estimate:
+    """Sum up one batch as it is, without thinning."""
+    means = Means([values], 0)
+    means.add([values])
+    return means.estimate(1)

@@ -14,7 +14,7 @@ from blochtrack.support.errors import InputError
 from blochtrack.support.user_code import Traits, UserFunction
 from blochtrack.sweep.jobs.probes import Probe
 from blochtrack.sweep.jobs.trials import ends
-from blochtrack.sweep.kinds.statistic.means import Means
+from blochtrack.sweep.kinds.statistic.means import estimate_means
 from blochtrack.sweep.kinds.statistic.plan import StatisticStudy, agree_on_parameters, conditions
 from blochtrack.sweep.kinds.statistic.shots import check_independence, copy_shots, simulate_batch
 from blochtrack.sweep.kinds.statistic.spec import MOST_KEPT, Statistic
@@ -50,9 +50,8 @@ def _try_statistic(study: StatisticStudy, function: UserFunction) -> Iterator[Tr
                 f"reduce would get {wording.past(kept, 'values', MOST_KEPT)}. Take fewer shots, or "
                 f"let {function} return shorter curves."
             )
-        means = Means(results[1:], point.samples(dt))
-        means.add(results[1:])
-        variance = np.nan_to_num(means.estimate(1).shifts.covariance[:, 0, 0]).max() * shots
+        covariance = estimate_means(results[1]).shifts.covariance
+        variance = np.nan_to_num(covariance[:, 0, 0]).max() * shots
         yield function.traits._replace(nanoseconds=nanoseconds, variance=float(variance))
 
 
