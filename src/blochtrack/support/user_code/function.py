@@ -52,7 +52,7 @@ class Code:
     def unload(self) -> None:
         if self.script:
             self.script = Script(self.script.file)
-            self.function = None
+            self.function = self.signature = None
 
 
 _NEWEST: WeakValueDictionary[str, Code] = WeakValueDictionary()
