@@ -12,8 +12,10 @@ _ROUNDING = 1e-12  # a relative error below this is none
 _RATES = "rabi", "max_rabi", "dephasing", "gamma", "linewidth", "chi"
 
 
-def with_error(value: float, error: float) -> str:
+def with_error(value: float, error: float, plain: tuple[float, float] = (1e-5, 1e7)) -> str:
     """Give a value and its error, to the second digit of that. Without one, give six digits.
+
+    Sizes outside the range `plain` get one power of ten for both.
 
     >>> with_error(0.93634, 0.00012), with_error(2500.0, 130), with_error(1.0, 0.0)
     ('0.93634 +/- 0.00012', '2500 +/- 130', '1')
@@ -24,9 +26,18 @@ def with_error(value: float, error: float) -> str:
 
     if not _ROUNDING * abs(value) < error < math.inf:
         return f"{value:.6g}"
-    notation = "f" if 1e-5 <= max(abs(value), error) < 1e7 else "e"
+    notation = "f" if plain[0] <= max(abs(value), error) < plain[1] else "e"
     text = format(ufloat(value, error), f".2u{notation}")
     return re.sub(r"-(?=0\.?0*\+)", "", text).replace("+/-", " +/- ")  # no -0.00
+
+
+def measured(value: float, error: float) -> str:
+    """Give a fitted value with its error. In SI units it is often tiny or huge.
+
+    >>> measured(3.34e-5, 3.2e-6), measured(-2.5e7, 1.1e5), measured(0.0334, 0.0032)
+    ('(3.34 +/- 0.32)e-5', '(-2.500 +/- 0.011)e7', '0.0334 +/- 0.0032')
+    """
+    return re.sub(r"\)e\+?(-?)0?", r")e\1", with_error(value, error, plain=(1e-3, 1e6)))
 
 
 def rounded(value: float, error: float) -> str:

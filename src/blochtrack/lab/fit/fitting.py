@@ -83,13 +83,11 @@ class Fit(Described):
         whitenings = defaultdict(list)
         for name, value, error in [*self.table.values, *self.rates.values]:
             key = name.partition(".")[0]
-            text = wording.with_error(value, error)
+            text = wording.measured(value, error)
             if error == np.inf:
                 text += " (not determined)"
             elif "rabi" in name.split(".")[-2:-1]:
-                text += (
-                    f", which is {wording.with_error(value / math.tau, error / math.tau)} cycles"
-                )
+                text += f", which is {wording.measured(value / math.tau, error / math.tau)} cycles"
                 text += " per unit of time"
             if key == "whitening":
                 whitenings[name.rpartition(".")[0]].append(wording.rounded(value, error))
