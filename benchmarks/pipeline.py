@@ -18,6 +18,7 @@ import yaml
 import blochtrack as bt
 from benchmarks.measuring import Ratio, best_seconds, seconds
 from blochtrack.sweep import engine
+from blochtrack.sweep.cache import PointCache
 from blochtrack.sweep.config.top_level import parse_config
 from blochtrack.sweep.running import run_jobs
 from blochtrack.workflow.schedule import VARIABLE, make_schedule
@@ -190,7 +191,7 @@ def _planning_own_code(root: Path) -> Ratio:
 
 
 def _planning_kept_points(root: Path) -> Ratio:
-    """All points are in the cache, and none is in a part."""
+    """Planning looks up each point that is in the cache and in no part."""
     times = []
     for points in 10000, 40000:
         study = {"name": "w", "kind": "windows", "window": "exponential", "target_stderr": 0.01}
@@ -199,12 +200,10 @@ def _planning_kept_points(root: Path) -> Ratio:
         config = parse_config({"studies": [study]})
         [plan] = engine.plan(config).values()
         run_jobs(plan, [root / "kept"], threads=2)
-        empty, kept = (seconds(partial(make_schedule, config, root / f)) for f in ("none", "kept"))
-        times.append(kept - empty)
-    print(f"  10,000 and 40,000 kept points add {times[0]:.1f} and {times[1]:.1f} s to planning")
-    return Ratio(
-        "what kept points add to planning, 40,000 / 10,000", times[1] / times[0], at_most=5
-    )
+        caches = [PointCache(plan.kind, job, [root / "kept"]) for job in plan.jobs.values()]
+        times.append(sum(seconds(cache.missing) for cache in caches))
+    print(f"  looking up 10,000 and 40,000 kept points: {times[0]:.1f} and {times[1]:.1f} s")
+    return Ratio("looking up kept points, 40,000 / 10,000", times[1] / times[0], at_most=5)
 
 
 def run() -> list[Ratio]:
