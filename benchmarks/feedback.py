@@ -10,7 +10,8 @@ import blochtrack as bt
 from benchmarks.kernel import DT, PAPER, STEPS, bare
 from benchmarks.measuring import Ratio, best_seconds, one_core
 from blochtrack.qubit import kernels
-from blochtrack.qubit.feedback.loop import Loop, LoopBatch, on_steps
+from blochtrack.qubit.feedback.batch import LoopBatch
+from blochtrack.qubit.feedback.loop import Loop, on_steps
 from blochtrack.qubit.simulation.batch import Batch
 from blochtrack.qubit.simulation.splitting import split
 from blochtrack.sweep.kinds.feedback.run import measure

@@ -1,6 +1,7 @@
 """The public functions that take a setup in any form: `simulate` and the exact results."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,7 @@ from blochtrack.qubit.theory.exact.fidelity import linear_fidelity
 from blochtrack.qubit.theory.exact.weights import of_window
 from blochtrack.qubit.theory.profiles import SHAPES
 from blochtrack.support import checks
-from blochtrack.support.errors import InputError
+from blochtrack.support.errors import InputError, located
 from blochtrack.support.user_code.parameters import built_in_or_function, with_parameters
 
 
@@ -49,7 +50,8 @@ def simulate(
         threads: by default, every core that the process may use. No result depends on it.
         feedback: a controller that closes the loop. Its delta_t and latency, and t_max, must be
             whole numbers of steps. At delta_t = 0 it acts after every step, and means then err
-            by the order dt.
+            by the order dt. Where a run goes on under an equal controller, that keeps its
+            estimate, its waiting commands and the `memory` of your own law.
 
     Returns:
         A `Simulation`, which holds the times, the states and the record.
@@ -60,6 +62,9 @@ def simulate(
         Simulation(10 shots, 10 samples of 3 detectors, t = 0 to 5)
     """
     described = describe(setup)
+    if isinstance(feedback, Feedback) and feedback.assumed is not None:
+        with located("assumed"):
+            feedback = replace(feedback, assumed=describe(feedback.assumed).setup)
     return simulator.simulate(
         described.setup,
         t_max,

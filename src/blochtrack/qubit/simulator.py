@@ -8,8 +8,17 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from blochtrack.qubit import kernels
+from blochtrack.qubit.feedback.batch import LoopBatch, joined_generator
 from blochtrack.qubit.feedback.controller import Feedback, law_for
-from blochtrack.qubit.feedback.loop import Loop, LoopBatch, check_memory, on_steps, whole_steps
+from blochtrack.qubit.feedback.loop import (
+    Loop,
+    axes_of,
+    batch_lanes,
+    check_memory,
+    command_rows,
+    on_steps,
+    whole_steps,
+)
 from blochtrack.qubit.model import Setup
 from blochtrack.qubit.simulation.batch import Batch, buffers, in_lanes, new_batch
 from blochtrack.qubit.simulation.time_grid import MOST_STEPS, TimeGrid
@@ -34,6 +43,8 @@ class Simulation:
         states: (shots, n + 1, 3), the Bloch vectors at `times`.
         record: (shots, n, detectors), the mean signal between saved times.
         drive: (shots, n, 3), the mean Ω that the feedback applied between saved times, or None.
+        axes: (shots, n, detectors, 3), each detector's mean axis between saved times, or None
+            unless your own law has turned them.
     """
 
     times: np.ndarray
@@ -43,6 +54,7 @@ class Simulation:
     _seed: int | None = None
     drive: np.ndarray | None = None
     _last_states: np.ndarray | None = None  # as the batches hold them, to tell an edit of `states`
+    axes: np.ndarray | None = None
 
     def __repr__(self) -> str:
         shots, samples, detectors = self.record.shape
@@ -110,9 +122,10 @@ def simulate(
     rest = t_max - full_steps * dt if ratio - full_steps > 1e-12 * ratio else 0.0
     samples = -(-(full_steps + (rest > 0)) // every)
     channels = len(setup.detectors) + (3 if loop else 0)  # the drive is saved beside the signals
+    turned = command_rows(setup, loop.feedback) - 3 if loop else 0
     checks.fits_in_memory(
         f"The output of {shots} shots with {samples + 1:.6g} saved times",
-        8.0 * (samples + 1) * (shots * (3 + channels) + 1),
+        8.0 * (samples + 1) * (shots * (3 + channels + turned) + 1),
         "Raise save_every, or lower shots or t_max.",
     )
     if (steps := ratio * max(shots, kernels.WIDTH)) > MAX_STEPS:
@@ -126,30 +139,45 @@ def simulate(
     origin = float(earlier.times[-1]) if earlier else 0.0
     times = origin + np.append(np.arange(samples) * float(every) * dt, t_max)
     states, record = np.empty((shots, samples + 1, 3)), np.empty((shots, samples, channels))
+    changes = np.zeros((shots, samples, turned))  # of the axes; it takes no memory until written
     grid = TimeGrid(setup, dt, full_steps, origin, rest)
+    width = batch_lanes(setup, loop.feedback) if loop else kernels.LANES
+    if earlier and earlier._batches:
+        width = earlier._batches[0].generator.shape[1]
 
     def run(first: int) -> Batch:
-        rows = slice(first, first + kernels.LANES)
-        before = earlier._batches[first // kernels.LANES] if earlier and earlier._batches else None
+        rows = slice(first, first + width)
+        before = earlier._batches[first // width] if earlier and earlier._batches else None
         before = before if before and before.suits(grid.splitting) else None
         if before and earlier and seed == earlier._seed:
             batch = before.continued(grid.splitting)
         else:
-            key = (seed, first, origin) if earlier else (seed, first)
-            batch = new_batch(grid.splitting, in_lanes(start[rows]), key, origin)
+            firsts = range(first, min(first + width, shots), kernels.LANES)
+            keys = [(seed, shot, origin) if earlier else (seed, shot) for shot in firsts]
+            batch = new_batch(grid.splitting, in_lanes(start[rows]), keys[0], origin)
+            if len(keys) > 1:
+                batch.generator[:] = joined_generator(keys)[:, : batch.generator.shape[1]]
             if before and setup.cavity:  # the Bloch vectors lack the cavity's state
                 batch.state[:] = before.state
-        batch = LoopBatch(batch, loop, origin, before) if loop else batch
+        batch = LoopBatch(batch, loop, origin, before, len(start[rows])) if loop else batch
         if before and len(lanes := np.flatnonzero(is_edited[rows])):
             batch.set_qubits(lanes, start[rows][lanes].T)
         states[rows, 0] = start[rows]
-        _fill(grid, batch, every, states[rows, 1:], record[rows])
+        _fill(grid, batch, every, states[rows, 1:], record[rows], changes[rows])
         return batch
 
-    batches = parallel.each(run, range(0, shots, kernels.LANES), threads)
+    batches = parallel.each(run, range(0, shots, width), threads)
     signals = record[..., : len(setup.detectors)]
     drive = record[..., -3:] if loop else None
-    return Simulation(times, states, signals, batches, seed, drive, states[:, -1].copy())
+    axes = None
+    if any(map(_has_turned, batches)):
+        axes = changes.reshape(shots, samples, -1, 3)
+        axes += axes_of(setup)
+    return Simulation(times, states, signals, batches, seed, drive, states[:, -1].copy(), axes)
+
+
+def _has_turned(batch: Batch) -> bool:
+    return isinstance(batch, LoopBatch) and batch.has_turned
 
 
 def _make_loop(setup: Setup, feedback: object, dt: float) -> Loop:
@@ -159,17 +187,28 @@ def _make_loop(setup: Setup, feedback: object, dt: float) -> Loop:
         )
     law_for(setup, feedback)
     timing = on_steps(feedback, dt)
-    check_memory(feedback, timing)
+    check_memory(setup, feedback, timing)
     return Loop(setup, feedback, timing)
 
 
-def _fill(grid: TimeGrid, batch: Batch, every: int, states: np.ndarray, record: np.ndarray) -> None:
-    """Advance by `every` steps for each sample of states[shot, sample] and record[shot, sample]."""
-    samples = states.shape[1]
-    size = max(min(_BLOCK_SAMPLES, MOST_STEPS // every, samples), 1)
-    state_block, record_block = buffers(size, record.shape[2], batch.generator.shape[1])
+def _fill(
+    grid: TimeGrid,
+    batch: Batch,
+    every: int,
+    states: np.ndarray,
+    record: np.ndarray,
+    changes: np.ndarray,
+) -> None:
+    """Advance by `every` steps for each sample of the three arrays [shot, sample, component]."""
+    _, samples, channels = record.shape
+    lanes = batch.generator.shape[1]
+    most = _BLOCK_SAMPLES * kernels.LANES // max(lanes, kernels.LANES)
+    size = max(min(most, MOST_STEPS // every, samples), 1)
+    state_block, record_block = buffers(size, channels + changes.shape[2], lanes)
     for first in range(0, samples, size):
         n = min(size, samples - first)
         grid.advance(batch, first * every, state_block[:n], record_block[:n], every)
         kernels.shots.to_shots(state_block, states[:, first : first + n])
         kernels.shots.to_shots(record_block, record[:, first : first + n])
+        if _has_turned(batch):
+            kernels.shots.to_shots(record_block[:, channels:].copy(), changes[:, first : first + n])

@@ -6,7 +6,6 @@ import tempfile
 import threading
 import warnings
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -53,7 +52,7 @@ def _to_config_value(value: Any) -> Any:
     if isinstance(value, Setup):
         return _to_config_value(setup_to_dict(value))
     if isinstance(value, Feedback):
-        return _to_config_value(asdict(value))
+        return _to_config_value({k: v for k, v in vars(value).items() if v is not None})
     if isinstance(value, os.PathLike):
         return os.fspath(value)
     if isinstance(value, Mapping):

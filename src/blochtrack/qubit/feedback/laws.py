@@ -21,7 +21,7 @@ class Settings:
     """A controller's settings, which a law reads. `Feedback` describes and checks them."""
 
     target: Sequence[float] | str = (0.0, 0.0, 1.0)
-    law: str = "direct"
+    law: Any = "direct"  # a name in LAWS, or a UserFunction
     gain: float | None = None
     _: KW_ONLY
     threshold: float | None = None
@@ -32,6 +32,7 @@ class Settings:
     response_time: float = 0.0
     max_rabi: float | None = None
     follow_drive: bool = False
+    assumed: Any = None
 
     @property
     def target_label(self) -> str:
@@ -39,9 +40,9 @@ class Settings:
 
 
 class Law(ABC):
-    """A controller's law, on a setup."""
+    """A controller's law, on the setup that it assumes."""
 
-    knob: ClassVar[str] = "gain"  # the setting that tunes it
+    knob: ClassVar[str | None] = "gain"  # the setting that tunes it
     estimates: ClassVar[bool] = True  # whether it acts on an estimator, or on the signal itself
 
     def __init__(self, setup: Setup, feedback: Settings) -> None:
@@ -215,4 +216,23 @@ class Flip(Law):
         return not self.feedback.max_rabi
 
 
+class UserLaw(Law):
+    """A user's function, which `user_law.Caller` calls. Only running it shows what it does."""
+
+    knob = None
+
+    def check(self) -> None:
+        """Its first call shows what is wrong with it."""
+
+    def terms(self, width: float) -> dict[str, Any]:
+        return {"is_given": True, "carry": np.eye(4)}
+
+    def speed(self, width: float) -> float:
+        return 0.0
+
+
 LAWS: dict[str, type[Law]] = {"direct": Direct, "steer": Steer, "flip": Flip}
+
+
+def kind_of(law: object) -> type[Law]:
+    return LAWS[law] if isinstance(law, str) else UserLaw

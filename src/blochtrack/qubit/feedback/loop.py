@@ -1,6 +1,5 @@
-"""A batch of trajectories under a controller, and the numbers that its kernel is given."""
+"""A controller on a setup and a grid of steps, as the numbers that the kernels are given."""
 
-import copy
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -9,17 +8,17 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from blochtrack.qubit import kernels
-from blochtrack.qubit.estimators.base import NOTHING
 from blochtrack.qubit.estimators.windows import Exponential, Rectangular
-from blochtrack.qubit.feedback.controller import Feedback, law_for
-from blochtrack.qubit.model import Setup
+from blochtrack.qubit.feedback.controller import Feedback, assumed_setup, law_for
+from blochtrack.qubit.model import Detector, Setup
 from blochtrack.qubit.model.maps import drive_generator, ensemble_generator, propagator
-from blochtrack.qubit.simulation.batch import Batch
-from blochtrack.qubit.simulation.splitting import split
-from blochtrack.qubit.simulation.time_grid import MOST_STEPS
+from blochtrack.qubit.model.setup import qubit_generator
+from blochtrack.qubit.simulation.splitting import Splitting, split
 from blochtrack.qubit.theory.linear import kalman_coefficients
-from blochtrack.support import checks, parallel
+from blochtrack.support import checks
 from blochtrack.support.errors import InputError
+
+_WIDE_LANES = 1024  # of a batch that returns to Python after each bin, which must be worth the call
 
 
 class Timing(NamedTuple):
@@ -52,25 +51,70 @@ def whole_steps(name: str, time: float, dt: float) -> int:
     return count
 
 
-def check_memory(feedback: Feedback, timing: Timing) -> None:
+def runs_in_python(setup: Setup, feedback: Feedback) -> bool:
+    """Whether a part of the controller is not compiled, so that each bin ends in Python."""
+    return feedback.function is not None
+
+
+def batch_lanes(setup: Setup, feedback: Feedback) -> int:
+    return _WIDE_LANES if runs_in_python(setup, feedback) else kernels.LANES
+
+
+def command_rows(setup: Setup, feedback: Feedback) -> int:
+    """Count the numbers in a command: the drive's, and those of each axis that may be turned."""
+    return 3 + (3 * len(setup.detectors) if feedback.function else 0)
+
+
+def check_memory(setup: Setup, feedback: Feedback, timing: Timing) -> None:
     window = (feedback.tau or 0) / timing.width if feedback.estimator == "rectangular" else 0
+    numbers = command_rows(setup, feedback) * timing.whole_bins + 3 * window
     checks.fits_in_memory(
         f"A controller that remembers {timing.whole_bins + window:.3g} bins",
-        24.0 * kernels.LANES * (timing.whole_bins + window),
+        8.0 * batch_lanes(setup, feedback) * numbers,
         "Check that latency, tau and delta_t are in the same unit.",
     )
 
 
+def axes_of(setup: Setup) -> np.ndarray:
+    return np.array([detector.axis for detector in setup.detectors])
+
+
+def _split_for_turning(setup: Setup, dt: float) -> Splitting:
+    """Give the stages that `kernels.loop_axes` describes."""
+    along_z = [replace(d, axis="z") if isinstance(d, Detector) else d for d in setup.detectors]
+    stages, maps = (np.repeat(x, 2, axis=1) for x in split(replace(setup, detectors=along_z), dt))
+    stages["detector"][:, ::2] = -1
+    stages["has_map"][:, 1::2] = 0
+    return Splitting(stages, maps)
+
+
 @dataclass(frozen=True)
 class Loop:
-    """A controller on a setup and a grid of steps."""
+    """The qubit follows `setup`. The estimator, the law and the target follow `assumed`."""
 
     setup: Setup
     feedback: Feedback
     timing: Timing
 
+    @cached_property
+    def assumed(self) -> Setup:
+        return assumed_setup(self.setup, self.feedback)
+
+    @cached_property
+    def estimator(self) -> str | None:
+        """Its name, unless the law has no use for an estimate."""
+        function = self.feedback.function
+        return None if function and not function.takes("e") else self.feedback.estimator
+
+    def is_like(self, other: "Loop") -> bool:
+        """Whether both are the same, though a user's law may have been named twice."""
+        ours, theirs = self.feedback.function, other.feedback.function
+        if ours and theirs and ours.is_like(theirs):
+            other = replace(other, feedback=replace(other.feedback, law=ours))
+        return self == other
+
     def _drive_rotation(self, time: float) -> np.ndarray:
-        return propagator(drive_generator(self.setup), time)
+        return propagator(drive_generator(self.assumed), time)
 
     def _target_rotation(self, time: float) -> np.ndarray:
         """The 4×4 rotation of the target in that time."""
@@ -83,7 +127,7 @@ class Loop:
 
     @property
     def _looks_ahead(self) -> bool:
-        return bool(self.feedback.latency and self.feedback.estimator and not self.feedback.tau)
+        return bool(self.feedback.latency and self.estimator and not self.feedback.tau)
 
     @cached_property
     def clock(self) -> Any:
@@ -101,6 +145,17 @@ class Loop:
             self.timing.width,
             not self.feedback.delta_t,
             self.timing.is_coarse,
+            np.empty((0, 3)),
+        )
+
+    @cached_property
+    def turned_clock(self) -> Any:
+        """The clock from the time on at which a law first turns a detector."""
+        stages, maps = zip(
+            *(_split_for_turning(self.setup, dt) for dt in self.timing.steps), strict=True
+        )
+        return self.clock._replace(
+            stages=np.stack(stages), maps=np.stack(maps), axes=axes_of(self.setup)
         )
 
     @cached_property
@@ -110,25 +165,32 @@ class Loop:
         law = law_for(self.setup, feedback)
         look_ahead = feedback.latency if self._looks_ahead else 0.0
         estimate_time = look_ahead if law.estimates else self._middle - width
-        idle: dict[str, Any] = {"gain": 0.0, "offset": np.zeros((4, 4)), "flips": False}
-        idle |= {"threshold": 0.0, "anticipation": 0.0, "wait": 0.0}
-        return kernels.loop.Rule(
-            **idle | law.terms(width),
-            max_rabi=law.max_rabi,
-            normalises=bool(feedback.tau),
-            look=self._target_rotation(estimate_time),
-            carry=self._target_rotation(feedback.latency + width - self._middle - estimate_time),
-        )
+        usual = {
+            "is_given": False,
+            "gain": 0.0,
+            "offset": np.zeros((4, 4)),
+            "flips": False,
+            "threshold": 0.0,
+            "anticipation": 0.0,
+            "wait": 0.0,
+            "max_rabi": law.max_rabi,
+            "normalises": bool(feedback.tau),
+            "look": self._target_rotation(estimate_time),
+            "carry": self._target_rotation(feedback.latency + width - self._middle - estimate_time),
+        }
+        return kernels.loop.Rule(**usual | law.terms(width))
 
     def _estimator(self, initial: np.ndarray) -> dict[str, Any]:
         """The fields of a tracker that depend on its kind."""
-        setup = self.setup
+        setup = self.assumed
         feedback = self.feedback
         width = self.timing.width
         kinds = kernels.loop_estimates
         is_limit = not feedback.delta_t
+        if not self.estimator:
+            return {"kind": kinds.SIGNAL}
         if feedback.estimator == "bayes":  # on the whole signal, it is the state itself
-            is_true = is_limit and not feedback.response_time
+            is_true = is_limit and not feedback.response_time and setup == self.setup
             return {"kind": kinds.STATE if is_true else kinds.BAYES}
         if feedback.estimator == "kalman":  # the tracker rotates it by the setup's drive as well
             a, b, c = kalman_coefficients(setup, width)
@@ -136,8 +198,7 @@ class Loop:
             late = self._drive_rotation(width - self._middle)[:3, :3]
             recursion = late.T @ np.column_stack([a, c]) @ early.T
             return {"kind": kinds.KALMAN, "recursion": recursion, "weights": b.T @ late}
-        if not feedback.tau:
-            return {"kind": kinds.SIGNAL}
+        assert feedback.tau
         empty = {"state": kernels.stepped_state(0 * initial)}
         shape = setup, width, feedback.tau, 1, is_limit and feedback.tau >= width
         if feedback.estimator == "exponential":
@@ -150,7 +211,7 @@ class Loop:
         """The kernel's estimator, started from the Bloch vectors (3, lanes)."""
         from scipy.spatial.transform import Rotation
 
-        setup = self.setup
+        setup = self.assumed
         timing = self.timing
         lanes = initial.shape[1]
         undriven = replace(setup, rabi=(0, 0, 0))
@@ -162,24 +223,55 @@ class Loop:
         rotations[:, 3] = 1
         waiting = Rotation.from_rotvec(np.multiply(setup.rabi, latency))
         rotations[kernels.loop_estimates.COMMANDED] = waiting.as_quat()[:, None]
-        axes = np.array([detector.axis for detector in setup.detectors])
         stages, maps = split(undriven, timing.width)
         shared = {
             "rabi": setup.rabi,
             "halves": np.array([[early, self._middle - early], [older - early, late]]),
-            "weights": axes / np.array(setup.tau_meas)[:, None],
+            "weights": axes_of(setup) / np.array(setup.tau_meas)[:, None],
             "recursion": np.zeros((3, 4)),
             "fading": (0.0, 0.0),
             "stages": stages,
             "maps": maps,
             "looks_ahead": self._looks_ahead,
             "forward": propagator(ensemble_generator(undriven), latency / 2),
+            "turning": self._turning(0, lanes),
             "state": kernels.stepped_state(initial),
             "ring": kernels.zeros(1, 3, lanes),
             "rotations": rotations,
             "evidence": kernels.zeros(lanes),
         }
         return kernels.loop_estimates.Tracker(**shared | self._estimator(initial))
+
+    def _turning(self, bins: int, lanes: int) -> Any:
+        setup = self.assumed
+        count = len(setup.detectors)
+        axes = kernels.empty(bins, count, 3, lanes)
+        axes[:] = axes_of(setup)[..., None]
+        rates = [
+            (1 / tau, 1 / (2 * d.eta * tau), d.gamma)
+            if isinstance(d, Detector)
+            else (1 / tau, 0, 0)
+            for d, tau in zip(setup.detectors, setup.tau_meas, strict=True)
+        ]
+        scratch = kernels.zeros(count, 4, lanes), kernels.zeros(count, lanes)
+        return kernels.loop_estimates.Turning(axes, np.array(rates), *scratch)
+
+    def turned_tracker(self, tracker: Any) -> Any:
+        """Let a tracker go on along axes that turn. It then applies their dephasing by itself."""
+        if self.estimator == "kalman":
+            raise InputError(
+                f"{self.feedback.law} turns the detectors, but the coefficients of estimator "
+                "kalman are those of fixed axes. Use bayes or a window."
+            )
+        undriven = replace(self.assumed, rabi=(0, 0, 0))
+        stages, maps = _split_for_turning(undriven, self.timing.width)
+        stages["damping"][stages["emitting"] == 0] = 1
+        return tracker._replace(
+            stages=stages,
+            maps=maps,
+            forward=propagator(qubit_generator(undriven), self.feedback.latency / 2),
+            turning=self._turning(self.timing.whole_bins + 2, tracker.state.shape[1]),
+        )
 
     def memory(self, lanes: int, time: float) -> Any:
         """The memory of a controller that is switched on at that time."""
@@ -190,71 +282,15 @@ class Loop:
             np.array([target, across / np.linalg.norm(across)])
             @ self._target_rotation(time)[:3, :3].T
         )
+        detectors = len(self.setup.detectors)
+        rows = command_rows(self.setup, self.feedback)
         return kernels.loop.Memory(
-            targets,
-            kernels.zeros(self.timing.whole_bins + 2, 3, lanes),
-            kernels.zeros(3, len(self.setup.detectors), lanes),
-            kernels.zeros(3, lanes),
-            kernels.zeros(3, lanes),
-            kernels.zeros(1, 4, lanes),
-            kernels.zeros(3, lanes),
+            targets=targets,
+            queue=kernels.zeros(self.timing.whole_bins + 2, rows, lanes),
+            signals=kernels.zeros(3, detectors, lanes),
+            flip=kernels.zeros(3, lanes),
+            sums=kernels.zeros(3, lanes),
+            estimate=kernels.zeros(3, lanes),
+            rotation=kernels.zeros(1, 4, lanes),
+            frames=kernels.zeros(detectors, 4, lanes),
         )
-
-
-class LoopBatch(Batch):
-    """A batch that goes on from `batch` under a controller. Its record ends in the drive's rows.
-
-    The controller keeps what it knew in the `earlier` batch, if that had the same loop.
-    """
-
-    loop: Loop
-    tracker: Any
-    memory: Any
-    closed_at: int
-
-    def __init__(
-        self, batch: Batch, loop: Loop, time: float = 0.0, earlier: Batch | None = None
-    ) -> None:
-        vars(self).update(vars(batch), loop=loop)
-        if isinstance(earlier, LoopBatch) and earlier.loop == loop:
-            self.tracker, self.memory = copy.deepcopy((earlier.tracker, earlier.memory))
-            self.closed_at = earlier.closed_at - earlier.steps + self.steps
-            return
-        initial = self.state[:3] / self.state[kernels.P]
-        self.tracker = loop.tracker(initial)
-        self.memory = loop.memory(initial.shape[1], time)
-        self.closed_at = self.steps
-
-    def set_qubits(self, lanes: np.ndarray, vectors: np.ndarray) -> None:
-        """A filter is told, as it is of any first state. A window keeps its past signal."""
-        super().set_qubits(lanes, vectors)
-        if not self.loop.feedback.tau:
-            self.tracker.state[:, lanes] = kernels.stepped_state(vectors)
-
-    def _run(self, steps: int, states: np.ndarray, record: np.ndarray) -> None:
-        source = self.state, self.generator, self.noise
-        controller = self.loop.clock, self.tracker, self.loop.rule, self.memory
-        kernels.loop.advance(
-            *source, *controller, self.steps, self.closed_at, steps, states, record
-        )
-        self.steps += steps
-
-    def advance(self, states: np.ndarray, record: np.ndarray, every: int = 1) -> None:
-        record.fill(0)
-        self._run(every * len(states), states, record)
-
-    def means(self, bins: int) -> np.ndarray:
-        """Run that many bins, and give the means of t·r, |r| and |Ω|² over them as (3, lanes)."""
-        timing = self.loop.timing
-        steps = bins * sum(self.loop.timing.counts)
-        self.memory.sums.fill(0)
-        for done in range(0, steps, MOST_STEPS):
-            parallel.checkpoint()
-            self._run(min(MOST_STEPS, steps - done), NOTHING, NOTHING)
-        return np.asarray(self.memory.sums / [[bins * timing.width], [bins], [bins]])
-
-    def continued(self, splitting: Any) -> Batch:
-        """A copy that goes on without the controller."""
-        plain = object.__new__(Batch)
-        vars(plain).update({key: vars(self)[key] for key in Batch.__annotations__})
-        return plain.continued(splitting)

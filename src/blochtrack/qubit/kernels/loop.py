@@ -2,6 +2,9 @@
 
 The command of a bin waits in a queue for the latency. Unless that is a whole number of bins, the
 drive changes within a bin. So a bin has two segments, under the older and the newer command.
+
+A bin has three parts: the qubit evolves, the controller estimates, and it commands. `advance` takes
+them in turn for many bins. Each is also a kernel of its own, so that Python can take its place.
 """
 
 import math
@@ -11,6 +14,12 @@ import numpy as np
 
 from blochtrack.qubit.kernels.compiler import inline, kernel
 from blochtrack.qubit.kernels.elementary import maximum
+from blochtrack.qubit.kernels.loop_axes import (
+    enter_frame,
+    is_dispersive,
+    leave_frame,
+    rotation_onto_z,
+)
 from blochtrack.qubit.kernels.loop_estimates import Tracker, estimate, expect
 from blochtrack.qubit.kernels.random import NORMAL, refill
 from blochtrack.qubit.kernels.rotations import drive_rotation, load_rotation, rotate, store_rotation
@@ -35,11 +44,13 @@ class Clock(NamedTuple):
     width: float
     kicks: bool  # whether a step's rotation comes wholly before it, and not half on each side
     is_coarse: bool  # whether a step takes the noise of two
+    axes: np.ndarray  # [detector, axis], from which a law turns them; empty until it does
 
 
 class Rule(NamedTuple):
-    """Ω = gain (e - offset t) × t, or else a flip."""
+    """Ω = gain (e - offset t) × t, or a flip, or what a user's law has given."""
 
+    is_given: bool
     gain: float
     offset: np.ndarray
     flips: bool
@@ -54,12 +65,13 @@ class Rule(NamedTuple):
 
 class Memory(NamedTuple):
     targets: np.ndarray  # the target now, and a direction across it
-    queue: np.ndarray  # [bin, axis, lane]
+    queue: np.ndarray  # [bin, row, lane]: Ω, and under a user's law the change of each axis
     signals: np.ndarray  # [the step's, the low-pass's or the bin's, detector, lane]
     flip: np.ndarray
     sums: np.ndarray
-    rotation: np.ndarray  # scratch, as is the next
     estimate: np.ndarray
+    rotation: np.ndarray  # scratch, as is the next
+    frames: np.ndarray
 
 
 @inline
@@ -100,6 +112,8 @@ def _command(rule: Rule, memory: Memory, width: float, out: np.ndarray) -> None:
             if rule.normalises:
                 e = scale3(1.0 / sqrt(dot(e, e) + TINY), e)
             rabi = scale3(rule.gain, cross(plus(e, -1.0, offset), target))
+            if rule.is_given:
+                rabi = vector(out, lane)
             if rule.max_rabi < math.inf:
                 rabi = scale3(rule.max_rabi / maximum(sqrt(dot(rabi, rabi)), rule.max_rabi), rabi)
         store_vector(out, lane, affine(rule.carry, rabi, 0.0))
@@ -163,6 +177,127 @@ def _add(source: np.ndarray, fraction: float, record: np.ndarray) -> None:
             store(record, (row, lane), total)
 
 
+@inline
+def _begin_segment(clock: Clock, memory: Memory, command: np.ndarray, dt: float) -> None:
+    """Set the rotations of a command's drive and axes."""
+    for lane in range(0, command.shape[1], PACK):
+        rotation = drive_rotation(vector(command, lane), dt if clock.kicks else dt / 2)
+        store_rotation(memory.rotation, 0, lane, rotation)
+    for k in range(len(clock.axes)):
+        usual = clock.axes[k, 0], clock.axes[k, 1], clock.axes[k, 2]
+        for lane in range(0, command.shape[1], PACK):
+            axis = plus(vector(command[3 + 3 * k :], lane), 1.0, usual)
+            store_rotation(memory.frames, k, lane, rotation_onto_z(axis))
+
+
+@inline
+def _measure(
+    state: np.ndarray, clock: Clock, memory: Memory, segment: int, odd: int, drawn: np.ndarray
+) -> None:
+    """The simulator's step, along the axes to which a law may have turned the detectors."""
+    stages, maps = clock.stages[segment, odd], clock.maps[segment, odd]
+    together = 1 if len(clock.axes) else len(stages)
+    for i in range(0, len(stages), together):
+        is_turned = len(clock.axes) > 0 and is_dispersive(stages[i])
+        if is_turned:
+            enter_frame(state, memory.frames, stages[i].detector)
+        take_step(state, stages[i : i + together], maps[i:], drawn, memory.signals[0], 1, False)
+        if is_turned:
+            leave_frame(state, memory.frames, stages[i].detector)
+
+
+@inline
+def _evolve(
+    state: np.ndarray,
+    generator: np.ndarray,
+    noise: np.ndarray,
+    clock: Clock,
+    memory: Memory,
+    step: int,
+    number: int,
+    first: int,
+    steps: int,
+    saved: int,
+    every: int,
+    states: np.ndarray,
+    record: np.ndarray,
+) -> None:
+    queue, signals = memory.queue, memory.signals
+    detectors = signals.shape[1]
+    for done in range(steps):
+        place = first + done
+        segment = 0 if place < clock.counts[0] else 1
+        dt = clock.steps[segment]
+        odd = (step + done) & 1
+        command = queue[(number + segment) % len(queue)]
+        if done == 0 or place == clock.counts[0]:
+            _begin_segment(clock, memory, command, dt)
+        _draw(generator, noise, odd, clock.is_coarse)
+        _rotate_state(state, memory.rotation)
+        _measure(state, clock, memory, segment, odd, noise[0 if clock.is_coarse else odd])
+        if not clock.kicks:
+            _rotate_state(state, memory.rotation)
+        if (step + done + 1) & 7 == 0:
+            normalise(state)
+        _filter_signal(signals, clock.low_pass[segment], dt / clock.width, place == 0)
+        ends = place + 1 == clock.counts[0] + clock.counts[1]
+        _score(state, memory, clock.target_rotation[segment], dt, ends)
+        if len(states):
+            sample, within = divmod(saved + done, every)
+            _add(signals[0], 1 / every, record[sample])
+            _add(command[: 3 + 3 * len(clock.axes)], 1 / every, record[sample, detectors:])
+            for lane in range(0, state.shape[1] if within + 1 == every else 0, PACK):
+                store3(states, sample, lane, bloch_vector(state, lane))
+
+
+@inline
+def _estimate(state: np.ndarray, tracker: Tracker, memory: Memory, number: int) -> None:
+    estimate(tracker, state, memory.signals[2], memory.queue, number, memory.estimate)
+
+
+@inline
+def _enqueue(tracker: Tracker, rule: Rule, memory: Memory, width: float, number: int) -> None:
+    older = memory.queue[number % len(memory.queue)]  # it has served, and makes room
+    _command(rule, memory, width, older)
+    expect(tracker, older)
+
+
+@kernel
+def evolve(
+    state: np.ndarray,
+    generator: np.ndarray,
+    noise: np.ndarray,
+    clock: Clock,
+    memory: Memory,
+    step: int,
+    closed_at: int,
+    steps: int,
+    saved: int,
+    every: int,
+    states: np.ndarray,
+    record: np.ndarray,
+) -> None:
+    """As `advance`, without the controller, and at most to the end of a bin.
+
+    `states` and `record` have a sample for `every` steps, and already hold `saved` steps.
+    """
+    number, place = divmod(step - closed_at, clock.counts.sum())
+    source = state, generator, noise, clock, memory
+    _evolve(*source, step, number, place, steps, saved, every, states, record)
+
+
+@kernel
+def estimate_bin(state: np.ndarray, tracker: Tracker, memory: Memory, number: int) -> None:
+    """Set `memory.estimate`, now that bin `number` has ended."""
+    _estimate(state, tracker, memory, number)
+
+
+@kernel
+def command_bin(tracker: Tracker, rule: Rule, memory: Memory, width: float, number: int) -> None:
+    """Put the command that follows bin `number` into the queue, or limit one that is given."""
+    _enqueue(tracker, rule, memory, width, number)
+
+
 @kernel
 def advance(
     state: np.ndarray,
@@ -181,47 +316,19 @@ def advance(
     """Take `steps` steps from step number `step` on, in a loop that was closed at `closed_at`.
 
     Unless it is empty, `states` is filled at even intervals. The mean signals and then the mean
-    drive of each interval are added to record[sample].
+    command of each interval are added to record[sample].
     """
     per_bin = clock.counts.sum()
-    queue = memory.queue
-    signals = memory.signals
     number, place = divmod(step - closed_at, per_bin)
     every = steps // max(len(states), 1)
-    detectors = signals.shape[1]
-    for done in range(steps):
-        segment = 0 if place < clock.counts[0] else 1
-        dt = clock.steps[segment]
-        odd = (step + done) & 1
-        ends = place + 1 == per_bin
-        drive = queue[(number + segment) % len(queue)]
-        if done == 0 or place == segment * clock.counts[0]:
-            for lane in range(0, state.shape[1], PACK):
-                rotation = drive_rotation(vector(drive, lane), dt if clock.kicks else dt / 2)
-                store_rotation(memory.rotation, 0, lane, rotation)
-        _draw(generator, noise, odd, clock.is_coarse)
-        drawn = noise[0 if clock.is_coarse else odd]
-        _rotate_state(state, memory.rotation)
-        stages = clock.stages[segment, odd]
-        maps = clock.maps[segment, odd]
-        take_step(state, stages, maps, drawn, signals[0], 1, False)
-        if not clock.kicks:
-            _rotate_state(state, memory.rotation)
-        if (step + done + 1) & 7 == 0:
-            normalise(state)
-        _filter_signal(signals, clock.low_pass[segment], dt / clock.width, place == 0)
-        _score(state, memory, clock.target_rotation[segment], dt, ends)
-        if len(states):
-            sample = done // every
-            _add(signals[0], 1 / every, record[sample])
-            _add(drive, 1 / every, record[sample, detectors:])
-            for lane in range(0, state.shape[1] if (done + 1) % every == 0 else 0, PACK):
-                store3(states, sample, lane, bloch_vector(state, lane))
-        place += 1
-        if ends:
-            older, newer = queue[number % len(queue)], queue[(number + 1) % len(queue)]
-            estimate(tracker, state, signals[2], older, newer, number, memory.estimate)
-            _command(rule, memory, clock.width, older)  # it has served, and makes room
-            expect(tracker, older)
-            number = number + 1
-            place = 0
+    source = state, generator, noise, clock, memory
+    done = 0
+    while done < steps:
+        count = min(per_bin - place, steps - done)
+        _evolve(*source, step + done, number, place, count, done, every, states, record)
+        done += count
+        if place + count == per_bin:
+            _estimate(state, tracker, memory, number)
+            _enqueue(tracker, rule, memory, clock.width, number)
+        number += 1
+        place = 0

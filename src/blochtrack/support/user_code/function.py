@@ -71,6 +71,7 @@ class UserFunction:
     code: Code = field(repr=False)
     arguments: tuple[tuple[str, Any], ...] = ()
     traits: Traits = field(default=Traits(), repr=False)
+    by_name: bool = field(default=False, repr=False)  # whether no argument goes by its position
 
     def __str__(self) -> str:
         if not self.arguments:
@@ -87,6 +88,14 @@ class UserFunction:
         plain = [(key, np.asarray(value, object).tolist()) for key, value in self.arguments]
         return self.label, id(self.code), plain
 
+    def is_like(self, other: "UserFunction") -> bool:
+        """Whether both were made from the same function or file, with the same arguments."""
+        if self.code.script:
+            is_same = self.code.source == other.code.source
+        else:
+            is_same = self.code.function == other.code.function
+        return is_same and self._identity()[2] == other._identity()[2]
+
     def given(self, arguments: Mapping[str, Any]) -> Self:
         return replace(self, arguments=tuple(arguments.items()))
 
@@ -99,12 +108,21 @@ class UserFunction:
         return replace(self, traits=self.traits._replace(**traits))
 
     @contextmanager
-    def _running(self, moment: str = "") -> Iterator[None]:
+    def environment(self) -> Iterator[None]:
+        """Enter its file's folder and imports. That is slow, so many calls may share one entry."""
         script = self.code.script
+        with (
+            _ONE_AT_A_TIME if script else nullcontext(),
+            script.running() if script and not script.is_running else nullcontext(),
+        ):
+            yield
+
+    @contextmanager
+    def _running(self, moment: str = "") -> Iterator[None]:
         try:
             with (
                 _ONE_AT_A_TIME,
-                script.running() if script else nullcontext(),
+                self.environment(),
                 np.errstate(divide="ignore", invalid="ignore", over="ignore"),
             ):
                 yield
@@ -143,13 +161,13 @@ class UserFunction:
                 ]
         return self.code.signature
 
+    def named_arguments(self) -> list[inspect.Parameter]:
+        """List the arguments that it can be given by name. The first usually goes by position."""
+        declared = self.signature()[0 if self.by_name else 1 :]
+        return [p for p in declared if p.kind is not p.VAR_POSITIONAL]
+
     def takes(self, name: str) -> bool:
-        """Whether it has such an argument after its first."""
-        return any(
-            p.name == name or p.kind is p.VAR_KEYWORD
-            for p in self.signature()[1:]
-            if p.kind is not p.VAR_POSITIONAL
-        )
+        return any(p.name == name or p.kind is p.VAR_KEYWORD for p in self.named_arguments())
 
     def count_needed(self) -> int:
         """Count the positional arguments that neither a default nor a parameter fills."""
@@ -200,10 +218,30 @@ class UserFunction:
                 keywords[p.name] = value
         return positional, keywords
 
+    def _bind_by_name(self, standard: dict[str, Any]) -> tuple[list[Any], dict[str, Any]]:
+        """Match the standard arguments by name. Those it lacks are left out."""
+        positional, keywords = [], dict(self.arguments)
+        for p in self.named_arguments():
+            if p.kind is p.VAR_KEYWORD:
+                keywords = standard | keywords
+            elif p.name in standard:
+                keywords[p.name] = standard[p.name]
+            elif p.name not in keywords and p.default is p.empty:
+                raise InputError(
+                    f"{self.label} needs the argument '{p.name}', but is only given "
+                    f"{', '.join(standard)}. Rename it, give it a default, or give it under "
+                    f"parameters, as in parameters: {{{p.name}: 1}}."
+                )
+        for p in self.signature():
+            if p.kind is p.POSITIONAL_ONLY:
+                positional.append(keywords.pop(p.name, p.default))
+        return positional, keywords
+
     def __call__(self, **standard: Any) -> Any:
         """Call it with what every function of its kind is given, and with its parameters."""
         function = self._function()
-        positional, keywords = self._bind_arguments(standard)
+        bind = self._bind_by_name if self.by_name else self._bind_arguments
+        positional, keywords = bind(standard)
         with self._running():
             return function(*positional, **keywords)
 

@@ -59,7 +59,7 @@ def check_all_taken(names: Iterable[str], functions: list[UserFunction]) -> None
             )
         if not any(function.takes(name) for function in functions):
             known = [
-                p.name for f in functions for p in f.signature()[1:] if p.name not in _RESERVED
+                p.name for f in functions for p in f.named_arguments() if p.name not in _RESERVED
             ]
             raise InputError(
                 f"parameters: {name} is no argument of {' or '.join(f.label for f in functions)}. "

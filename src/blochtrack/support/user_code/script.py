@@ -114,6 +114,7 @@ class Script:
         weakref.finalize(self, shutil.rmtree, self._numba_cache, ignore_errors=True)
         self.dependencies = Dependencies()
         self._folder = Path.cwd()  # in which it works, and which it may change
+        self.is_running = False
 
     @contextmanager
     def running(self) -> Iterator[None]:
@@ -131,9 +132,11 @@ class Script:
         try:
             with chdir(self._folder), _environment(**variables), self.dependencies.watching():
                 _set_numba_cache(self._numba_cache)
+                self.is_running = True
                 yield
                 self._folder = Path.cwd()
         finally:
+            self.is_running = False
             _set_numba_cache(usual_cache)
             sys.meta_path.remove(_SourceFinder)
             self._modules = _take_out_users_modules()

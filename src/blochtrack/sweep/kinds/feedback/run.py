@@ -12,8 +12,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from blochtrack.qubit import kernels
+from blochtrack.qubit.feedback.batch import LoopBatch
 from blochtrack.qubit.feedback.controller import Feedback, exact_fidelity, law_for, open_fidelity
-from blochtrack.qubit.feedback.loop import Loop, LoopBatch, Timing
+from blochtrack.qubit.feedback.loop import Loop, Timing
 from blochtrack.qubit.simulation.batch import Batch
 from blochtrack.qubit.simulation.splitting import split
 from blochtrack.sweep.jobs.job import Part, from_rows

@@ -99,7 +99,7 @@ def schedule(task: Task, feedback: Feedback) -> Schedule:
     law, slowest = _undelayed_law(task.setup, feedback)
     choose_timing = _binned_timing if feedback.delta_t else _continuous_timing
     timing = choose_timing(task, feedback, law.speed(feedback.delta_t))
-    check_memory(feedback, timing)
+    check_memory(task.setup, feedback, timing)
     memory = feedback.delta_t + feedback.latency + feedback.response_time
     memory += PAPER_WINDOWS[str(feedback.estimator)].memory * feedback.tau if feedback.tau else 0
     slower = 1 / slowest - 1 / rates(task.setup).slowest

@@ -46,11 +46,12 @@ def copy_shots(run: Simulation, shots: slice = slice(None)) -> Simulation:
         states=run.states[shots].copy(),
         record=run.record[shots].copy(),
         drive=None if run.drive is None else run.drive[shots].copy(),
+        axes=None if run.axes is None else run.axes[shots].copy(),
     )
 
 
 def halve_samples(run: Simulation) -> Simulation:
-    """Keep every other state, and average the record and the drive to match."""
+    """Keep every other state, and average the record, the drive and the axes to match."""
 
     def paired(signal: np.ndarray) -> np.ndarray:
         shots, samples, count = signal.shape
@@ -64,6 +65,7 @@ def halve_samples(run: Simulation) -> Simulation:
         states=run.states.take(np.arange(0, len(run.times), 2), axis=1),
         record=paired(run.record),
         drive=None if run.drive is None else paired(run.drive),
+        axes=None if run.axes is None else (run.axes[:, ::2] + run.axes[:, 1::2]) / 2,
     )
 
 
