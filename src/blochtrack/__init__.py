@@ -7,7 +7,7 @@ imports this package when it reads the Snakefile.
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from blochtrack.qubit.model import Cavity, Detector, Fluorescence, Pulse, Setup
+from blochtrack.qubit.model import Cavity, Detector, Fluorescence, Leakage, Noise, Pulse, Setup
 from blochtrack.support import code_hash as code_hash
 from blochtrack.support.errors import FitWarning, InputError
 
@@ -35,7 +35,9 @@ __all__ = [
     "FitWarning",
     "Fluorescence",
     "InputError",
+    "Leakage",
     "Measurement",
+    "Noise",
     "Pulse",
     "Readout",
     "Setup",

@@ -7,6 +7,7 @@ from functools import lru_cache
 from typing import Any, Literal, NamedTuple, Self
 
 from blochtrack.qubit.model import AXES, AnyDetector, Cavity, Detector, Setup
+from blochtrack.qubit.model.noise import check_share
 from blochtrack.support import checks
 from blochtrack.support.errors import InputError, suggest
 
@@ -15,6 +16,8 @@ Part = Literal[
     "detector",
     "cavity",
     "pulse",
+    "noise",
+    "leakage",
     "labels",
     "emission",
     "calibration",
@@ -72,6 +75,18 @@ _QUBIT = {
     ),
 }
 _PULSE = {"start": _EDGE, "stop": _EDGE, "rabi": _DRIVE}
+_OFFSET_SIZE = Quantity(checks.not_negative, low=0)
+_RATE = Quantity(checks.not_negative, scale="per shot", low=0, max_stderr=math.inf)
+_CORRELATION_TIME = Quantity(checks.lifetime, "rate", "shot", max_stderr=math.inf)
+_NOISE = {
+    "gaussian": {"time": _CORRELATION_TIME},
+    "line": {"frequency": Quantity(checks.positive, scale="per shot", low=1e-6)},
+    "telegraph": {
+        "time": _CORRELATION_TIME,
+        "share": Quantity(check_share, low=1e-4, high=1 - 1e-4, max_stderr=0.25),
+    },
+}
+_LEAKAGE = {"rate": _RATE, "time": _CORRELATION_TIME, "signal": Quantity()}
 _INITIAL = Quantity(
     checks.bloch_vector, low=-1, high=1, max_stderr=0.5, mirror=0, default=0, is_vector=True
 )
@@ -104,7 +119,7 @@ class Parameter:
     part: Part = field(compare=False)
     key: str = field(compare=False)
     quantity: Quantity = field(default=Quantity(), compare=False, repr=False)
-    indices: tuple[int, ...] = field(default=(0,), compare=False)  # of the detectors or the pulse
+    indices: tuple[int, ...] = field(default=(0,), compare=False)  # of the detectors, pulse or term
     component: int | None = field(default=None, compare=False)
     group: str = field(default="", compare=False)  # the name that stands for it with others
     angle: str = field(default="", compare=False)  # theta or phi, if it is an angle of a vector
@@ -116,7 +131,7 @@ class Parameter:
 
     @property
     def is_physical(self) -> bool:
-        return self.part in ("qubit", "detector", "cavity", "pulse")
+        return self.part in ("qubit", "detector", "cavity", "pulse", "noise", "leakage")
 
     @property
     def is_shown(self) -> bool:
@@ -154,6 +169,26 @@ def _physical_rows(
     for key in "eta", "tau_meas", "dephasing":
         yield Parameter(key, "detector", key, _DETECTOR[key], tuple(range(len(detectors))))
     yield from _rows("", "qubit", 0, {"initial": _INITIAL})
+
+
+def noise_rows(kinds: Mapping[str, Sequence[str]], has_leakage: bool) -> Iterator[Parameter]:
+    """The rows of the terms, given each name's kinds. An index counts as `Setup.terms` does."""
+    terms = [(name, j, kind) for name, listed in kinds.items() for j, kind in enumerate(listed)]
+    for index, (name, number, kind) in enumerate(terms):
+        prefix = f"noise.{name}." if len(kinds[name]) == 1 else f"noise.{name}.{number}."
+        size = _OFFSET_SIZE if name.endswith("offset") else _RATE
+        yield from _rows(prefix, "noise", index, {"size": size} | _NOISE[kind])
+    if has_leakage:
+        yield from _rows("leakage.", "leakage", 0, _LEAKAGE)
+
+
+def with_noise_values(setup: Setup, values: Mapping[Parameter, Any]) -> Setup:
+    """Set the rows of the parts `noise` and `leakage`."""
+    noise: dict[str, list[Any]] = {name: [] for name in setup.noise}
+    for index, (name, term) in enumerate(setup.terms):
+        noise[name].append(update_fields(vars(term), "noise", index, values))
+    leakage: Any = setup.leakage and update_fields(vars(setup.leakage), "leakage", 0, values)
+    return replace(setup, noise=noise, leakage=leakage)
 
 
 def can_ring_up(detector: AnyDetector) -> bool:
@@ -207,6 +242,8 @@ class Parameters:
         )
         rows = [_restrict_to_dispersive(row, setup) for row in physical]
         rows = [row for row in rows if _can_be_fitted(row, setup)]
+        kinds = {name: [term.kind for term in terms] for name, terms in setup.noise.items()}
+        rows += noise_rows(kinds, bool(setup.leakage))
         rows += [*_rows("", "labels", 0, _LABELS), *_rows("", "emission", 0, _EMISSION)]
         rows += [
             Parameter(f"{key}.{name}", "calibration", key, quantity, (k,), group=key)

@@ -17,7 +17,7 @@ from threadpoolctl import threadpool_limits
 
 from blochtrack.lab.setups import Described
 from blochtrack.qubit.feedback.controller import Feedback
-from blochtrack.qubit.model import Setup, setup_to_dict
+from blochtrack.qubit.model import Leakage, Noise, Setup, setup_to_dict
 from blochtrack.support import parallel, progress
 from blochtrack.support.errors import FitWarning, InputError, located
 from blochtrack.support.files import together
@@ -52,7 +52,7 @@ def _to_config_value(value: Any) -> Any:
         return parse_yaml(value._file_content())
     if isinstance(value, Setup):
         return _to_config_value(setup_to_dict(value))
-    if isinstance(value, Feedback):
+    if isinstance(value, Feedback | Noise | Leakage):
         return _to_config_value(asdict(value))
     if isinstance(value, os.PathLike):
         return os.fspath(value)

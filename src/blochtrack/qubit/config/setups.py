@@ -1,10 +1,11 @@
 """The config's `setup`, and the case that it gives at one point of a sweep."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from itertools import count
 from typing import Annotated, Any, Self
 
-from pydantic import Field, model_validator
+from pydantic import Field, ValidationInfo, field_validator, model_validator
 
 from blochtrack.qubit.config import fields
 from blochtrack.qubit.config.fields import (
@@ -21,8 +22,9 @@ from blochtrack.qubit.config.fields import (
 )
 from blochtrack.qubit.model import AXES, AnyDetector, Cavity, Detector, Fluorescence, Pulse, Setup
 from blochtrack.qubit.model.detectors import KINDS
+from blochtrack.qubit.model.noise import NOISE_KINDS, check_noisy_name, check_share, noisy_names
 from blochtrack.qubit.model.pulses import check_shape
-from blochtrack.qubit.parameters import Parameter, Parameters, Part, update_fields
+from blochtrack.qubit.parameters import Parameter, Parameters, Part, noise_rows, update_fields
 from blochtrack.support import checks, wording
 from blochtrack.support.errors import InputError, located
 
@@ -80,6 +82,52 @@ class PulseConfig(Section):
     )
 
 
+_Size = Annotated[float, fields.Checked(checks.not_negative, {"type": ["number", "string"]})]
+
+
+class NoiseConfig(Section):
+    kind: Annotated[str, fields.one_of(NOISE_KINDS)] = Field(
+        "gaussian", description="The kind of random process."
+    )
+    size: _Size | None = Field(
+        None, description="The rms, a line's amplitude or a telegraph's height. Absent: swept."
+    )
+    time: Lifetime = Field(None, description="The correlation time. Absent: infinite.")
+    frequency: Positive | None = Field(None, description="Of a line, in cycles.")
+    share: Annotated[float, fields.Checked(check_share, {"type": ["number", "string"]})] | None = (
+        Field(None, description="The fraction of the time that a telegraph is on. Absent: 0.5.")
+    )
+    levels: Annotated[int, fields.at_least(3)] | None = Field(
+        None, description="The hidden levels of the filter `bayes`. Absent: chosen for the size."
+    )
+
+
+class LeakageConfig(Section):
+    rate: _Size | None = Field(None, description="At which z = +1 leaks. Absent: swept.")
+    time: Lifetime = Field(None, description="The mean stay in the third level. Absent: infinite.")
+    signal: Number = Field(1, description="The u that the third level shows.")
+
+
+def _or_one_term(schema: dict[str, Any]) -> None:
+    terms = schema["additionalProperties"]
+    schema["additionalProperties"] = {"anyOf": [terms["items"], terms]}
+
+
+def _parse_term(place: str, given: Any) -> NoiseConfig:
+    with located(place):
+        for key, value in given.items() if isinstance(given, dict) else ():
+            if isinstance(value, list | dict):
+                raise InputError(
+                    f"{key} must be one value, not {value!r}. To vary it, list its values under "
+                    f"'sweep', as noise.{place}.{key}."
+                )
+        return fields.validate(NoiseConfig, given)
+
+
+def _names_of(detectors: list[DetectorConfig]) -> list[str]:
+    return Setup([Detector(d.axis, name=d.name or "") for d in detectors]).names
+
+
 class SetupConfig(Section):
     detectors: list[DetectorConfig] = Field(
         [DetectorConfig.model_validate({"axis": axis}) for axis in AXES],
@@ -94,9 +142,36 @@ class SetupConfig(Section):
         0, description="The probability of z = +1 that it relaxes to."
     )
     pulses: list[PulseConfig] = Field([], description="Further drives, each for a while.")
+    noise: dict[str, list[NoiseConfig]] = Field(
+        {},
+        description="For each noisy name, a term or a list of terms. Absent: none.",
+        json_schema_extra=_or_one_term,
+    )
+    leakage: LeakageConfig | None = Field(None, description="A third level. Absent: none.")
     initial: BlochVector | None = Field(
         None, description="The Bloch vector at t = 0. Absent: the centre."
     )
+
+    @field_validator("noise", mode="before")
+    @classmethod
+    def _list_terms(cls, given: Any, info: ValidationInfo) -> Any:
+        if not given or "detectors" not in info.data:
+            return {}
+        if not isinstance(given, dict):
+            raise InputError(
+                f"expected names with terms, as in rabi.z: {{size: 0.5, time: 20}}, not {given!r}."
+            )
+        detectors = _names_of(info.data["detectors"])
+        for name in given:
+            check_noisy_name(name, detectors)
+        noise = {}
+        for name in (name for name in noisy_names(detectors) if name in given):
+            is_list = isinstance(given[name], list | tuple)
+            noise[name] = [
+                _parse_term(f"{name}.{number}" if is_list else name, term)
+                for number, term in enumerate(given[name] if is_list else [given[name]])
+            ]
+        return noise
 
     @model_validator(mode="after")
     def _check_names(self) -> Self:
@@ -104,14 +179,25 @@ class SetupConfig(Section):
         return self
 
     def names(self) -> list[str]:
-        return Setup([Detector(d.axis, name=d.name or "") for d in self.detectors]).names
+        return _names_of(self.detectors)
 
     def parameters(self) -> Parameters:
-        return Parameters.of_sweep(
+        table = Parameters.of_sweep(
             tuple(self.names()),
             tuple(bool(d.cavity) for d in self.detectors),
             tuple(len(p.shape) for p in self.pulses),
         )
+        if not (self.noise or self.leakage):
+            return table
+        kinds = {name: [term.kind for term in terms] for name, terms in self.noise.items()}
+        rows = list(noise_rows(kinds, bool(self.leakage)))
+        numbered = [  # a list of one term may be counted too
+            replace(row, name=f"noise.{name}.0.{row.key}")
+            for name in self.noise
+            for row in rows
+            if row.name == f"noise.{name}.{row.key}"
+        ]
+        return Parameters([*table, *rows, *numbered])
 
 
 @dataclass(frozen=True)
@@ -188,6 +274,22 @@ def _build_detector(given: dict[str, Any], eta: float | None) -> AnyDetector:
     return Detector(**given)
 
 
+def _noise_at(
+    setup: SetupConfig, detectors: list[str], values: dict[Parameter, Any]
+) -> dict[str, Any]:
+    """Give the noise at one point. A detector that the sweep leaves out takes its own along."""
+    numbers = count()
+    noise = {
+        name: [_fields_at(term, "noise", next(numbers), values) for term in terms]
+        for name, terms in setup.noise.items()
+    }
+    return {
+        name: terms[0] if len(terms) == 1 else terms
+        for name, terms in noise.items()
+        if name in noisy_names(detectors)
+    }
+
+
 def make_case(setup: SetupConfig, eta: float | None, changes: dict[str, Any]) -> Case:
     """The setup at one point of a sweep. `eta` is for each detector whose eta is not swept."""
     names = setup.names()
@@ -212,6 +314,9 @@ def make_case(setup: SetupConfig, eta: float | None, changes: dict[str, Any]) ->
     given = _fields_at(dict(setup) | {"initial": setup.initial or (0, 0, 0)}, "qubit", 0, values)
     initial = given.pop("initial")
     given.update(detectors=detectors, pulses=pulses)
+    given["noise"] = _noise_at(setup, [detector.name for detector in detectors], values)
+    if setup.leakage:
+        given["leakage"] = _fields_at(setup.leakage, "leakage", 0, values)
     built = Setup(**given)
     etas = {detector.eta for detector in detectors}
     labels: dict[str, float | str] = {"eta": eta or (etas.pop() if len(etas) == 1 else math.nan)}

@@ -1,6 +1,7 @@
 """A qubit and its detectors as frozen data, and their linear maps."""
 
 from blochtrack.qubit.model.detectors import AnyDetector, Cavity, Detector, Fluorescence
+from blochtrack.qubit.model.noise import Leakage, Noise
 from blochtrack.qubit.model.pulses import Pulse
 from blochtrack.qubit.model.setup import (
     Setup,
@@ -17,6 +18,8 @@ __all__ = [
     "Cavity",
     "Detector",
     "Fluorescence",
+    "Leakage",
+    "Noise",
     "Pulse",
     "Setup",
     "check_setup",

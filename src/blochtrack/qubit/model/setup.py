@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
 from functools import cached_property
 from itertools import combinations
@@ -11,10 +11,11 @@ from typing import Any, Self
 import numpy as np
 
 from blochtrack.qubit.model.detectors import KINDS, AnyDetector, Cavity, Detector, Fluorescence
+from blochtrack.qubit.model.noise import LEAKAGE, Leakage, Noise, check_noise, from_fields
 from blochtrack.qubit.model.pulses import Pulse
 from blochtrack.support import checks
 from blochtrack.support.checks import AXES
-from blochtrack.support.errors import InputError
+from blochtrack.support.errors import InputError, located
 
 MAX_DETECTORS = 6
 MAX_PULSES = 1000
@@ -48,6 +49,9 @@ class Setup:
         t_phi: the time in which pure dephasing damps x and y, or None.
         excited_population: the probability of z = +1 to which the qubit relaxes.
         pulses: further drives, which may overlap.
+        noise: for each noisy name a `Noise`, a dict of its fields, or a list of those. The names
+            are rabi.x, rabi.y, rabi.z, offset, detectors.NAME.offset, rate_up and rate_down.
+        leakage: a `Leakage` or a dict of its fields, or None.
 
     Example:
         >>> Setup([Detector("z", tau_meas=0.6, eta=0.4)], rabi=(0, 5, 0), t1=60).names
@@ -60,6 +64,8 @@ class Setup:
     t_phi: float | None = None
     excited_population: float = 0.0
     pulses: Sequence[Pulse] = ()
+    noise: Mapping[str, Any] = dataclasses.field(default_factory=dict)
+    leakage: Leakage | None = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.detectors, Sequence) or not all(
@@ -95,6 +101,18 @@ class Setup:
                 f"the detectors {' and '.join(names)} each have a cavity, and the limit is one. "
                 "Keep the slowest, and remove the others."
             )
+        vars(self)["noise"] = check_noise(self.noise, self.names)
+        if self.leakage is not None:
+            self._check_leakage()
+
+    def _check_leakage(self) -> None:
+        with located(LEAKAGE):
+            vars(self)["leakage"] = from_fields(Leakage, self.leakage)
+            if self.cavity:
+                raise InputError(
+                    "the model has no field for a cavity whose qubit has leaked. Remove the "
+                    "leakage or the cavity."
+                )
 
     def _check_fluorescence(self) -> None:
         etas = {d.name: d.eta for d in self.detectors if isinstance(d, Fluorescence)}
@@ -144,6 +162,29 @@ class Setup:
                 replace(d, cavity=None) if isinstance(d, Detector) else d for d in self.detectors
             ],
         )
+
+    @property
+    def terms(self) -> list[tuple[str, Noise]]:
+        """Each term of the noise, with the name that it acts on."""
+        return [(name, term) for name, terms in self.noise.items() for term in terms]
+
+    @property
+    def leaks(self) -> bool:
+        return bool(self.leakage and self.leakage.rate)
+
+    @property
+    def is_noisy(self) -> bool:
+        """Whether it has leakage, or noise of a size above 0."""
+        return self.leaks or any(term.size for _, term in self.terms)
+
+    @property
+    def path_names(self) -> list[str]:
+        """The keys of `Simulation.noise` and `Tracking.noise`."""
+        return [*self.noise, *([LEAKAGE] if self.leakage else [])]
+
+    def without_noise(self) -> Self:
+        """The same setup with constant parameters and no leakage."""
+        return replace(self, noise={}, leakage=None) if self.path_names else self
 
     def later(self, time: float) -> Self:
         """The same experiment, on a clock that starts that much later."""
@@ -202,9 +243,21 @@ def setup_to_dict(setup: Setup) -> dict[str, Any]:
     def to_dict(part: Any) -> dict[str, Any]:
         return {k: v for k, v in asdict(part).items() if v or k not in ("cavity", "shape")}
 
+    def stated(part: Any) -> dict[str, Any]:
+        return {key: value for key, value in vars(part).items() if value is not None}
+
     values = {field.name: getattr(setup, field.name) for field in dataclasses.fields(Setup)}
     detectors = [{"kind": d.kind} | to_dict(d) for d in setup.detectors]
-    return values | {"detectors": detectors, "pulses": tuple(map(to_dict, setup.pulses))}
+    values |= {"detectors": detectors, "pulses": tuple(map(to_dict, setup.pulses))}
+    del values["noise"], values["leakage"]
+    if setup.noise:
+        values["noise"] = {
+            name: stated(terms[0]) if len(terms) == 1 else list(map(stated, terms))
+            for name, terms in setup.noise.items()
+        }
+    if setup.leakage:
+        values["leakage"] = stated(setup.leakage)
+    return values
 
 
 def setup_from_dict(fields: dict[str, Any]) -> Setup:
@@ -225,7 +278,7 @@ def is_isotropic(setup: Setup) -> bool:
     """Whether this is the paper's setup in any orientation, for which exact results exist."""
     if len(setup.detectors) != 3 or setup.pulses or qubit_generator(setup).any():
         return False
-    return not setup.cavity and all(
+    return not (setup.cavity or setup.is_noisy) and all(
         abs(np.asarray(a.axis) @ np.asarray(b.axis)) < 1e-12
         and math.isclose(min(setup.tau_meas), max(setup.tau_meas), rel_tol=1e-12)
         and math.isclose(a.eta, b.eta, rel_tol=1e-12)

@@ -54,6 +54,8 @@ def _axis_checks(setup: SetupConfig) -> dict[str, checks.Check]:
 def _set_the_same(a: Parameter, b: Parameter) -> bool:
     if {a.key, b.key} == {"tau_meas", "dephasing"}:
         return a.is_common == b.is_common and a.indices == b.indices
+    if a.part == b.part == "noise":
+        return (a.indices, a.key) == (b.indices, b.key)
     if a.group and a.group == b.group:
         return bool(a.angle) != bool(b.angle)
     return a.name == b.group or b.name == a.group
@@ -71,6 +73,14 @@ def _check_grid(grid: Any, setup: SetupConfig) -> Grid:
             "eta is a key of the study, beside sweep. Move it there, or sweep one detector's own, "
             "as in detectors.uz.eta."
         )
+    for key in map(str, grid if isinstance(grid, dict) else ()):
+        if key.startswith(("noise.", "leakage.")) and key not in valid:
+            stated = ", ".join(name for name in valid if name.startswith(("noise.", "leakage.")))
+            raise InputError(
+                f"{key} names nothing in the setup's noise or leakage. State the term there "
+                f"first, as in noise: {{rabi.z: {{size: 0.5, time: 20}}}}."
+                + (f" So far it has: {stated}." if stated else "")
+            )
     fields.check_keys(grid, valid)
     rows = [row for row in setup.parameters() if row.name in grid]
     for a, b in combinations(rows, 2):
@@ -130,6 +140,12 @@ def _value_in(setup: SetupConfig, case: Case, key: str) -> Any:
         value = _detector_value(setup, case, index, row.key)
     elif row.part == "cavity":
         value = getattr(case.setup.cavity, row.key, math.nan)
+    elif row.part == "noise":
+        terms = [term for terms in setup.noise.values() for term in terms]
+        value = getattr(terms[index], row.key)
+        value = 0.5 if value is None and row.key == "share" else value
+    elif row.part == "leakage":
+        value = getattr(case.setup.leakage, row.key)
     elif row.part == "pulse":
         value = getattr(case.setup.pulses[index], row.key)
     else:

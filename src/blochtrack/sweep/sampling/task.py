@@ -6,6 +6,7 @@ from typing import Generic
 
 from blochtrack.qubit.model import Detector
 from blochtrack.qubit.model.maps import rates
+from blochtrack.qubit.model.noise import noisy_names
 from blochtrack.qubit.model.setup import Setup, qubit_generator
 from blochtrack.sweep.jobs.job import Point, Points, SetupField
 
@@ -48,6 +49,13 @@ class Task:
             numbers += [cavity.linewidth / unit, cavity.chi / unit, cavity.start * unit]
         listed = Setup((), setup.rabi, setup.t1, setup.t_phi, setup.excited_population)
         numbers += [x / unit for x in (qubit_generator(setup) - qubit_generator(listed)).flat if x]
+        for name, term in setup.terms:
+            if term.size:
+                size = term.size if name.endswith("offset") else term.size / unit
+                numbers += [noisy_names(setup.names).index(name), size, term.share or 0]
+                numbers += [term.rate / unit, term.angular_frequency / unit]
+        if (leakage := setup.leakage) and leakage.rate:
+            numbers += [leakage.rate / unit, leakage.return_rate / unit, leakage.signal]
         return self.seed, self.shard, " ".join(f"{number + 0.0:.9g}" for number in numbers)
 
 
