@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -11,9 +11,9 @@ from blochtrack.qubit import kernels
 from blochtrack.qubit.feedback.controller import Feedback, law_for
 from blochtrack.qubit.feedback.loop import Loop, LoopBatch, check_memory, on_steps, whole_steps
 from blochtrack.qubit.model import Setup
-from blochtrack.qubit.simulation.batch import Batch, buffers, in_lanes, new_batch
+from blochtrack.qubit.simulation.batch import Batch, NoisyBatch, in_lanes, new_batch
 from blochtrack.qubit.simulation.time_grid import MOST_STEPS, TimeGrid
-from blochtrack.qubit.simulation.trajectories import Trajectories, by_axis
+from blochtrack.qubit.simulation.trajectories import Trajectories, by_axis, by_name
 from blochtrack.support import checks, parallel, wording
 from blochtrack.support.errors import InputError
 
@@ -34,6 +34,8 @@ class Simulation:
         states: (shots, n + 1, 3), the Bloch vectors at `times`.
         record: (shots, n, detectors), the mean signal between saved times.
         drive: (shots, n, 3), the mean Ω that the feedback applied between saved times, or None.
+        noise: for each noisy name, its path (shots, n + 1) at `times`. With leakage, "leakage" is 1
+            while a qubit has leaked, and else 0.
     """
 
     times: np.ndarray
@@ -43,6 +45,7 @@ class Simulation:
     _seed: int | None = None
     drive: np.ndarray | None = None
     _last_states: np.ndarray | None = None  # as the batches hold them, to tell an edit of `states`
+    noise: dict[str, np.ndarray] = field(default_factory=dict)
 
     def __repr__(self) -> str:
         shots, samples, detectors = self.record.shape
@@ -61,7 +64,7 @@ class Simulation:
     def _trajectories(self) -> Trajectories:
         shots, samples, _ = self.record.shape
         each_shot = np.arange(shots), np.zeros(shots), self.times, np.full(shots, samples)
-        return Trajectories(*each_shot, by_axis(self.states))
+        return Trajectories(*each_shot, by_axis(self.states) | by_name(self.noise))
 
     def to_pandas(self) -> "pd.DataFrame":
         """The states as a table with the columns shot, t, x, y and z."""
@@ -110,9 +113,10 @@ def simulate(
     rest = t_max - full_steps * dt if ratio - full_steps > 1e-12 * ratio else 0.0
     samples = -(-(full_steps + (rest > 0)) // every)
     channels = len(setup.detectors) + (3 if loop else 0)  # the drive is saved beside the signals
+    rows_of_state = 3 + len(setup.path_names)  # the noise is saved beside the states
     checks.fits_in_memory(
         f"The output of {shots} shots with {samples + 1:.6g} saved times",
-        8.0 * (samples + 1) * (shots * (3 + channels) + 1),
+        8.0 * (samples + 1) * (shots * (rows_of_state + channels) + 1),
         "Raise save_every, or lower shots or t_max.",
     )
     if (steps := ratio * max(shots, kernels.WIDTH)) > MAX_STEPS:
@@ -125,7 +129,8 @@ def simulate(
     is_edited = earlier._edited_shots() if earlier else np.zeros(shots, bool)
     origin = float(earlier.times[-1]) if earlier else 0.0
     times = origin + np.append(np.arange(samples) * float(every) * dt, t_max)
-    states, record = np.empty((shots, samples + 1, 3)), np.empty((shots, samples, channels))
+    states = np.empty((shots, samples + 1, rows_of_state))
+    record = np.empty((shots, samples, channels))
     grid = TimeGrid(setup, dt, full_steps, origin, rest)
 
     def run(first: int) -> Batch:
@@ -137,19 +142,23 @@ def simulate(
         else:
             key = (seed, first, origin) if earlier else (seed, first)
             batch = new_batch(grid.splitting, in_lanes(start[rows]), key, origin)
-            if before and setup.cavity:  # the Bloch vectors lack the cavity's state
-                batch.state[:] = before.state
+            if before:
+                batch.take_over(before)
         batch = LoopBatch(batch, loop, origin, before) if loop else batch
         if before and len(lanes := np.flatnonzero(is_edited[rows])):
             batch.set_qubits(lanes, start[rows][lanes].T)
-        states[rows, 0] = start[rows]
+        states[rows, 0, :3] = start[rows]
+        if isinstance(batch, NoisyBatch):
+            states[rows, 0, 3:] = batch.paths.present(setup).T[: len(start[rows])]
         _fill(grid, batch, every, states[rows, 1:], record[rows])
         return batch
 
     batches = parallel.each(run, range(0, shots, kernels.LANES), threads)
     signals = record[..., : len(setup.detectors)]
     drive = record[..., -3:] if loop else None
-    return Simulation(times, states, signals, batches, seed, drive, states[:, -1].copy())
+    noise = {name: states[..., row] for row, name in enumerate(setup.path_names, 3)}
+    states = states[..., :3]
+    return Simulation(times, states, signals, batches, seed, drive, states[:, -1].copy(), noise)
 
 
 def _make_loop(setup: Setup, feedback: object, dt: float) -> Loop:
@@ -167,7 +176,8 @@ def _fill(grid: TimeGrid, batch: Batch, every: int, states: np.ndarray, record: 
     """Advance by `every` steps for each sample of states[shot, sample] and record[shot, sample]."""
     samples = states.shape[1]
     size = max(min(_BLOCK_SAMPLES, MOST_STEPS // every, samples), 1)
-    state_block, record_block = buffers(size, record.shape[2], batch.generator.shape[1])
+    lanes = batch.generator.shape[1]
+    state_block, record_block = (kernels.empty(size, x.shape[2], lanes) for x in (states, record))
     for first in range(0, samples, size):
         n = min(size, samples - first)
         grid.advance(batch, first * every, state_block[:n], record_block[:n], every)

@@ -61,14 +61,17 @@ def build_window(
 
 
 def build(method: str | UserFunction, setup: Setup, dt: float) -> Estimator:
-    """A method other than a window. All but `bayes` take a cavity to be infinitely fast."""
+    """A method other than a window.
+
+    All but `bayes` take a cavity to be infinitely fast, and run as if there were no noise.
+    """
     if isinstance(method, UserFunction):
         return UserEstimator(method, setup, dt)
     if method == "bayes" and needs_engine(setup):
         return General(setup, dt)
     if (has_envelope(setup) or scaled_rows(setup)) and (METHODS | ALGORITHMS)[method].has_model:
         raise InputError("it knows neither envelope nor scale_by. Use bayes.")
-    return (METHODS | ALGORITHMS)[method](setup, dt)
+    return (METHODS | ALGORITHMS)[method](setup.without_noise(), dt)
 
 
 def refusal(method: str | UserFunction, setups: Sequence[Setup], widths: Sequence[float]) -> str:

@@ -44,7 +44,12 @@ class Signal:
 
     Several estimators may read one block, and share what is derived from it. A filter may put off
     a sample's evidence until the next sample that is `due`, or the last. That saves logarithms.
+    A closed loop's record comes with the feedback's drive[sample, 3, lane], and with unit
+    axes[sample, detector, 3, lane] if it turned the detectors. Only `General` follows those.
     """
+
+    drive: np.ndarray | None = None
+    axes: np.ndarray | None = None
 
     def __init__(
         self, setup: Setup, dt: float, record: np.ndarray, first: int, due: np.ndarray | None = None

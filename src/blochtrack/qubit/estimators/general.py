@@ -1,4 +1,4 @@
-"""`bayes` on the general engine: with a cavity, an envelope or a factor for each shot."""
+"""`bayes` on the general engine: with noise, a cavity, an envelope or a drive for each shot."""
 
 import copy
 from typing import Any, Self
@@ -14,7 +14,11 @@ _RUN_LENGTH = 256  # samples, so that a runner never cuts one in two and each kn
 
 
 class General(Estimator):
-    """The quantum filter on the engine's step, with the outcomes taken from the record."""
+    """The quantum filter on the engine's step, with the outcomes taken from the record.
+
+    Where an array for the estimates has rows past x, y and z, they get the mean of the noise, in
+    the order of `Setup.path_names`. That of leakage is the probability of having leaked.
+    """
 
     is_filter = smooths = True
 
@@ -38,39 +42,75 @@ class General(Estimator):
         return [(run, self.at(time + run.start * self.dt, self.dt)) for run in runs]
 
     def cost(self) -> float:
-        return float(self.engine.repeats * (15 + self.engine.levels**4))
+        hidden = self.engine.hidden.count
+        return float(self.engine.repeats * (10 + hidden * (5 + self.engine.levels**4)))
+
+    def bytes_per_lane(self) -> float:
+        return 24.0 * self.engine.size
+
+    def start(self, initial: np.ndarray) -> Any:
+        return self.start_shots(initial, None, self.time)
 
     def start_shots(self, initial: np.ndarray, factors: np.ndarray | None, time: float) -> Any:
         return self.engine.memory(self.engine.states_of(initial, time), factors)
 
     def _run(self, memory: Memory, signal: Signal, **options: Any) -> Outputs:
         step = signal.first * self.engine.repeats
-        return self.engine.run(memory, signal.record, self.time, step, **options)
+        controls = {"drive": signal.drive, "axes": signal.axes}
+        return self.engine.run(memory, signal.record, self.time, step, **controls, **options)
+
+    def _filter(self, memory: Memory, signal: Signal, out: np.ndarray, **options: Any) -> Outputs:
+        samples, rows, lanes = out.shape
+        if rows == 3:
+            return self._run(memory, signal, states=out, **options)
+        weights = kernels.empty(samples, self.engine.hidden.count + 1, lanes)
+        outputs = self._run(memory, signal, states=out, weights=weights, **options)
+        times = self.time + np.arange(1, samples + 1) * self.dt
+        out[:, 3:] = self.engine.hidden.estimates(weights, times)
+        return outputs
 
     def update(self, memory: Any, signal: Signal, out: np.ndarray) -> np.ndarray:
-        return self._run(memory, signal, states=out).evidence
+        return self._filter(memory, signal, out).evidence
 
     def predicting(
         self, memory: Any, signal: Signal, out: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """Update, and give evidence[sample, lane] and innovations[sample, detector, lane]."""
         samples, count, lanes = signal.record.shape
-        outputs = self._run(
-            memory, signal, states=out, predicted=kernels.empty(samples, count, 2, lanes)
+        outputs = self._filter(
+            memory, signal, out, predicted=kernels.empty(samples, count, 2, lanes)
         )
         mean, variance = np.moveaxis(outputs.predicted, 2, 0)
         variance = np.maximum(variance + np.c_[list(self.setup.tau_meas)] / self.dt, 1e-9)
         return outputs.evidence, np.ascontiguousarray((signal.record - mean) / np.sqrt(variance))
 
-    def past(self, states: np.ndarray, effects: np.ndarray) -> np.ndarray:
-        """The past quantum state [sample, axis, lane], from two [sample, component, lane]."""
-        frame = self.engine.frame
-        to_lab = self.engine.to_lab
-        shape = (len(states), 4, -1, states.shape[2])
-        overlaps = np.einsum("sacl,sbcl->sabl", effects.reshape(shape), states.reshape(shape))
-        projectors = [[frame @ projector(sign * n) @ to_lab for n in np.eye(3)] for sign in (1, -1)]
+    def past(self, states: np.ndarray, effects: np.ndarray, time: float) -> np.ndarray:
+        """The past quantum state and the smoothed noise [sample, row, lane], from that time on.
+
+        `states` and `effects` are [sample, component, lane].
+        """
+        engine = self.engine
+        samples, _, lanes = states.shape
+        states, effects = (x.reshape(samples, -1, engine.rows, lanes) for x in (states, effects))
+        joint_states, joint_effects = (
+            x[:, :, : engine.joint_size].reshape(samples, -1, 4, engine.levels**2, lanes)
+            for x in (states, effects)
+        )
+        overlaps = np.einsum("shacl,shbcl->sabl", joint_effects, joint_states)
+        projectors = [
+            [engine.frame @ projector(sign * n) @ engine.to_lab for n in np.eye(3)]
+            for sign in (1, -1)
+        ]
         up, down = np.abs(np.einsum("pxab,sabl->psxl", projectors, overlaps, optimize=True))
-        return np.ascontiguousarray((up - down) / (up + down + 1e-280))
+        outside = slice(engine.joint_size, None)
+        leaked = np.einsum("shrl,shrl->sl", effects[:, :, outside], states[:, :, outside])[:, None]
+        past = (up - down) / (up + down + leaked + 1e-280)
+        if not self.setup.path_names:
+            return np.ascontiguousarray(past)
+        weights = np.abs(np.einsum("shrl,shrl->shl", effects, states))
+        weights = np.hstack([weights, leaked]) / (weights.sum(axis=1, keepdims=True) + 1e-280)
+        times = time + np.arange(samples) * self.dt
+        return np.hstack([past, engine.hidden.estimates(weights, times)])
 
     def smoothing(
         self, before: Memory | None, effect: Memory, signal: Signal, ends: np.ndarray
@@ -84,4 +124,4 @@ class General(Estimator):
         states[0] = before.state[:, :lanes]
         self._run(before, signal, history=states[1:])
         self._run(effect, signal, ends=ends, history=effects[1:])
-        return self.past(states[:-1], effects[:0:-1])
+        return self.past(states[:-1], effects[:0:-1], self.time)

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 from itertools import pairwise
-from typing import Any, Self, cast
+from typing import Any, NamedTuple, Self, cast
 
 import numpy as np
 
@@ -16,7 +16,7 @@ from blochtrack.qubit.estimators.bayes import Bayes
 from blochtrack.qubit.estimators.general import General
 from blochtrack.qubit.estimators.user import UserEstimator, directions
 from blochtrack.qubit.model.timeline import pieces
-from blochtrack.qubit.simulation.batch import buffers, in_lanes
+from blochtrack.qubit.simulation.batch import in_lanes
 from blochtrack.qubit.theory.linear import bin_moments
 from blochtrack.support import checks, parallel
 from blochtrack.support.errors import InputError
@@ -35,6 +35,28 @@ def _ends(lengths: np.ndarray | None, shots: slice, lanes: int) -> np.ndarray:
     if lengths is not None:
         ends[: len(lengths[shots])] = lengths[shots]
     return ends
+
+
+class Controls(NamedTuple):
+    """What a controller did in each sample of a closed loop's record. Only `General` follows it."""
+
+    drive: np.ndarray | None = None  # [shot, sample, 3], which adds to the setup's
+    axes: np.ndarray | None = None  # [shot, sample, detector, 3], of unit length
+
+    def of(self, shots: slice) -> "Controls":
+        return Controls(*(None if values is None else values[shots] for values in self))
+
+    def in_lanes(self, samples: slice, lanes: int) -> list[np.ndarray | None]:
+        """Move the shots to the last axis. Spare lanes repeat the last shot."""
+        return [
+            None
+            if values is None
+            else np.moveaxis(values[:, samples], 0, -1).take(range(lanes), axis=-1, mode="clip")
+            for values in self
+        ]
+
+
+_OPEN_LOOP = Controls()
 
 
 class Runner:
@@ -91,12 +113,17 @@ class Runner:
         return stretches
 
     def _blocks(
-        self, record: np.ndarray, stretches: list[tuple[range, Estimator]], order: int = 1
+        self,
+        record: np.ndarray,
+        stretches: list[tuple[range, Estimator]],
+        order: int = 1,
+        controls: Controls = _OPEN_LOOP,
+        rows: int = 3,
     ) -> Iterator[tuple[slice, Estimator, Signal, np.ndarray]]:
         """One batch's samples in the kernels' layout, each with an array for the estimates."""
         lanes = kernels.lanes_for(len(record))
         size = max(min(_SAMPLES * self.lanes // lanes, record.shape[1]), 1)
-        out, block = buffers(size, record.shape[2], lanes)
+        out, block = (kernels.empty(size, n, lanes) for n in (rows, record.shape[2]))
         block[:, :, len(record) :] = 0
         for run, estimator in stretches[::order]:
             for first in range(run.start, run.stop, size)[::order]:
@@ -105,12 +132,10 @@ class Runner:
                 values = np.require(record[:, first : first + n], float, "A")
                 if not kernels.shots.to_lanes(values, block):
                     raise UnusableSample
-                yield (
-                    slice(first, first + n),
-                    estimator,
-                    Signal(estimator.setup, estimator.dt, block[:n], self.samples + first),
-                    out[:n],
-                )
+                when = slice(first, first + n)
+                signal = Signal(estimator.setup, estimator.dt, block[:n], self.samples + first)
+                signal.drive, signal.axes = controls.in_lanes(when, lanes)
+                yield when, estimator, signal, out[:n]
 
     def _follow_one_shot(
         self,
@@ -165,11 +190,13 @@ class Runner:
         *,
         widths: np.ndarray | None = None,
         innovations: np.ndarray | None = None,
+        controls: Controls = _OPEN_LOOP,
     ) -> np.ndarray:
         """Filter record[shot, sample, detector] into states[shot, sample, axis] and `innovations`.
 
         Returns each shot's log-likelihood of its first `lengths` samples; 0 unless it is a filter.
         widths[sample] are the samples' durations, if they are not all the estimator's dt.
+        `General` puts its estimate of the noise into any further columns of `states`.
         """
         count = record.shape[1]
         log_likelihood = np.zeros(len(record))
@@ -193,7 +220,9 @@ class Runner:
                 return
             ends = _ends(lengths, shots, last.shape[2])
             totals = np.zeros((1, last.shape[2]))
-            for when, estimator, signal, out in self._blocks(record[shots], stretches):
+            rows = 3 if states is None else states.shape[2]
+            blocks = self._blocks(record[shots], stretches, 1, controls.of(shots), rows)
+            for when, estimator, signal, out in blocks:
                 left = ends - when.start
                 signal.due = due_before(left, len(out))
                 saved = NOTHING if is_plain and states is None else out
@@ -208,7 +237,7 @@ class Runner:
                     kernels.shots.to_shots(out, states[shots, when])
                 if innovations is not None:
                     kernels.shots.to_shots(residuals, innovations[shots, when])
-                last[0] = memory[:3] if is_plain else out[-1]
+                last[0] = memory[:3] if is_plain else out[-1, :3]
             log_likelihood[shots] = totals[0, : len(log_likelihood[shots])]
 
         parallel.each(follow, range(0, len(record), self.lanes), self.threads)
@@ -223,10 +252,12 @@ class Runner:
         final: np.ndarray,
         lengths: np.ndarray | None = None,
         widths: np.ndarray | None = None,
+        controls: Controls = _OPEN_LOOP,
     ) -> tuple[np.ndarray | None, np.ndarray]:
         """Give the past quantum states beside `states`, if given, and the effects at the start.
 
-        `record` is what `feed` would take next, and final[shot] is the effect after it.
+        `record` is what `feed` would take next, and final[shot] is the effect after it, as
+        `Engine.effects_of` takes it, or as an earlier call gave it.
         """
         count = record.shape[1]
         stretches = self._stretches(count, widths) if count else []
@@ -256,13 +287,16 @@ class Runner:
 
         if isinstance(self.estimator, General):
             effects = np.empty((len(final), self.estimator.engine.size))
-            follow = partial(self._smooth_jointly, record, stretches, lengths, final, past, effects)
+            follow = partial(
+                self._smooth_jointly, record, controls, stretches, lengths, final, past, effects
+            )
         parallel.each(follow, range(0, len(record), self.lanes), self.threads)
         return past, effects
 
     def _smooth_jointly(
         self,
         record: np.ndarray,
+        controls: Controls,
         stretches: list[tuple[range, Any]],
         lengths: np.ndarray | None,
         final: np.ndarray,
@@ -274,11 +308,10 @@ class Runner:
         shots = slice(batch, batch + self.lanes)
         general = cast(General, self.estimator)
         lanes, count = kernels.lanes_for(len(record[shots])), len(record[shots])
-        given = (
-            final[shots]
-            if final.shape[1] > 3
-            else np.c_[final[shots], np.ones(count)] @ general.engine.qubit
-        )
+        given = final[shots]
+        if final.shape[1] != general.engine.size:
+            given = general.engine.effects_of(given)
+        blocks = partial(self._blocks, record[shots], stretches, controls=controls.of(shots))
         effect = general.engine.memory(
             np.pad(given.T, ((0, 0), (0, lanes - count)), "edge"), self._factors(batch)
         )
@@ -287,17 +320,22 @@ class Runner:
         befores = {}
         if past is not None:
             memory = replace(memory, state=memory.state.copy())
-            for when, estimator, signal, out in self._blocks(record[shots], stretches):
+            for when, estimator, signal, out in blocks():
                 befores[when.start] = replace(memory, state=memory.state.copy())
                 estimator.update(memory, signal, out)
-            last = general.past(memory.state[None, :, :lanes], effect.state[None, :, :lanes])
-            kernels.shots.to_shots(last, past[shots, -1:])
-        for when, estimator, signal, _ in self._blocks(record[shots], stretches, -1):
+            end = (
+                stretches[-1][1].time + len(stretches[-1][0]) * stretches[-1][1].dt
+                if stretches
+                else self.time
+            )
+            last = general.past(memory.state[None, :, :lanes], effect.state[None, :, :lanes], end)
+            kernels.shots.to_shots(last[:, : past.shape[2]].copy(), past[shots, -1:])
+        for when, estimator, signal, _ in blocks(-1):
             smoothed = cast(General, estimator).smoothing(
                 befores.get(when.start), effect, signal, ends - when.start
             )
             if past is not None and smoothed is not None:
-                kernels.shots.to_shots(smoothed, past[shots, when])
+                kernels.shots.to_shots(smoothed[:, : past.shape[2]].copy(), past[shots, when])
         effects[shots] = effect.state[:, :count].T
 
 

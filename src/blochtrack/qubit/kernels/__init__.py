@@ -28,6 +28,7 @@ if TYPE_CHECKING:
         loop,
         loop_estimates,
         optimal,
+        paths,
         random,
         scores,
         shots,

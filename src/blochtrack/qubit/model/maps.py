@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from blochtrack.qubit.model.detectors import AnyDetector, Detector
+from blochtrack.qubit.model.noise import DRIVES, RATES
 from blochtrack.qubit.model.setup import Setup, cross_matrix, dephasing_matrix, qubit_generator
 from blochtrack.qubit.model.timeline import Pieces, drive, edges
 from blochtrack.support.errors import InputError
@@ -25,6 +26,14 @@ def drive_generator(setup: Setup) -> np.ndarray:
     matrix = np.zeros((4, 4))
     matrix[:3, :3] = cross_matrix(setup.rabi)
     return matrix
+
+
+def noise_generator(name: str) -> np.ndarray:
+    """What a unit of noise on a component of the drive, or on a rate, adds to the generator."""
+    if name in DRIVES:
+        return np.pad(cross_matrix(np.eye(3)[DRIVES.index(name)]), (0, 1))
+    mirror = np.diag([1, 1, -1 if name == "rate_up" else 1, 1])
+    return np.asarray(mirror @ _emission(1) @ mirror)
 
 
 def drift_generator(setup: Setup) -> np.ndarray:
@@ -100,6 +109,7 @@ class Rates(NamedTuple):
     slowest: float  # at which the initial state is forgotten, or 0 if nothing decays
     conserved: bool  # whether the mean state keeps a component for ever
     cavity: float = 0.0  # the cavity's rate, which a step has to resolve as finely as the others
+    noise: float = 0.0  # likewise
 
     @property
     def of_the_qubit(self) -> float:
@@ -107,20 +117,57 @@ class Rates(NamedTuple):
 
     @property
     def fastest(self) -> float:
-        return max(self.of_the_qubit, self.cavity)
+        return max(self.of_the_qubit, self.cavity, self.noise)
+
+
+def _slowest_decay(block: np.ndarray) -> tuple[float, bool]:
+    """Give the slowest rate at which a component decays, and whether one is conserved."""
+    decays = -np.linalg.eigvals(block).real
+    decaying = decays[decays > 1e-13 * np.abs(block).max()]
+    return float(min(decaying, default=math.inf)), len(decaying) < 3
+
+
+def _rates_under_noise(setup: Setup) -> Rates:
+    """Noise brings rates to resolve, and may slowly relax what would else be conserved."""
+    quiet = rates(setup.without_noise())
+    block = ensemble_generator(setup)[:3, :3]
+    fastest = [0.0]
+    detuning = 0.0
+    for name, term in setup.terms:
+        fastest.append(term.angular_frequency if term.size else 0.0)
+        if name in DRIVES and term.size:
+            spread = math.sqrt(term.variance)
+            detuning += term.mean + 2 * spread * spread / (spread + term.rate)  # motional narrowing
+            width = quiet.dephasing + term.rate + spread
+            rate = (term.variance + term.mean**2) * width / (width**2 + term.angular_frequency**2)
+            block = block + dephasing_matrix(np.eye(3)[DRIVES.index(name)], rate)
+        elif name in RATES and term.size:
+            fastest.append(term.size)
+            waiting = (term.time or 0.0) * term.size / term.mean  # until it is on
+            block = block + noise_generator(name)[:3, :3] / (1 / term.mean + waiting)
+    decay, conserved = _slowest_decay(block)
+    slowest = min(decay, quiet.slowest or math.inf) if quiet.conserved else quiet.slowest
+    if setup.leakage and setup.leaks:
+        fastest.append(setup.leakage.rate)
+        slowest = min(slowest or math.inf, setup.leakage.return_rate + setup.leakage.rate / 2)
+    return quiet._replace(
+        slowest=slowest if slowest < math.inf else 0.0,
+        conserved=conserved,
+        noise=max(*fastest, math.hypot(quiet.rabi, detuning)),
+    )
 
 
 @lru_cache(maxsize=256)
 def rates(setup: Setup) -> Rates:
+    if setup.is_noisy:
+        return _rates_under_noise(setup)
     block = ensemble_generator(setup)[:3, :3]
     measurement = sum(1 / tau for tau in setup.tau_meas)
     dephasing = float(np.linalg.eigvalsh(-(block + block.T) / 2).max())
-    decays = -np.linalg.eigvals(block).real
-    decaying = decays[decays > 1e-13 * np.abs(block).max()]
-    conserved = len(decaying) < 3
-    # A conserved component is settled by collapse, and 1 - |z| falls as exp(-t / 2 tau_meas).
-    collapse = [measurement / 2] if conserved and measurement else []
-    slowest = float(min([*decaying, *collapse], default=0))
+    slowest, conserved = _slowest_decay(block)
+    if conserved and measurement:  # collapse settles it, and 1 - |z| falls as exp(-t / 2 tau_meas)
+        slowest = min(slowest, measurement / 2)
+    slowest = slowest if slowest < math.inf else 0.0
     rabi = max(math.hypot(*drive(setup, time)) for time in (math.inf, *edges(setup)))
     if not (cavity := setup.cavity):
         return Rates(measurement, dephasing, rabi, slowest, conserved)

@@ -95,6 +95,17 @@ class Noise:
             return self.size**2 * self.share * (1 - self.share)
         return self.size**2 / (2 if self.kind == "line" else 1)
 
+    def step_average(self, step: float) -> float:
+        """The factor by which its deviation from the mean shrinks, if that is held for a step.
+
+        A line then has its exact mean over the step, and any other term its spectral density at 0.
+        """
+        if self.kind == "line":
+            half = self.angular_frequency * step / 2
+            return math.sin(half) / half if half else 1.0
+        half = self.rate * step / 2
+        return math.sqrt(math.tanh(half) / half) if half else 1.0
+
 
 @dataclass(frozen=True)
 class Leakage:

@@ -3,9 +3,10 @@
 import copy
 import hashlib
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from blochtrack.qubit import kernels
 from blochtrack.qubit.model import Setup
 from blochtrack.qubit.simulation.engine import Engine, engine_for
 from blochtrack.qubit.simulation.modulation import needs_engine
+from blochtrack.qubit.simulation.paths import NoisePaths
 from blochtrack.qubit.simulation.splitting import Splitting, split
 
 
@@ -27,8 +29,20 @@ def seeded_generator(*key: object, lanes: int = kernels.LANES) -> np.ndarray:
     return generator
 
 
-def _count_detectors(maps: Splitting | Engine) -> int:
-    return len(maps.setup.detectors) if isinstance(maps, Engine) else maps.stages.shape[1] - 1
+class NoisyMaps(NamedTuple):
+    """The maps of a step of dt without the setup's noise, which each lane adds for itself."""
+
+    quiet: Splitting | Engine
+    setup: Setup
+    dt: float
+
+
+Maps: TypeAlias = Splitting | Engine | NoisyMaps
+_ENGINE_STEPS = 256  # whose noise is drawn at once
+
+
+def _count_detectors(maps: Maps) -> int:
+    return maps.stages.shape[1] - 1 if isinstance(maps, Splitting) else len(maps.setup.detectors)
 
 
 class Batch:
@@ -73,11 +87,14 @@ class Batch:
         """Put the qubits of these lanes into the states vectors[axis, lane]."""
         self.state[: kernels.P, lanes] = vectors * self.state[kernels.P, lanes]
 
-    def suits(self, splitting: Splitting | Engine) -> bool:
+    def suits(self, splitting: Maps) -> bool:
         """Whether its states can go on under those maps."""
         return isinstance(splitting, Splitting)
 
-    def continued(self, splitting: Splitting | Engine) -> "Batch":
+    def take_over(self, earlier: Any) -> None:
+        """Go on from what an earlier batch holds beyond its Bloch vectors."""
+
+    def continued(self, splitting: Maps) -> "Batch":
         """A copy that goes on with these states and random streams."""
         clone = copy.copy(self)
         clone.state = self.state.copy()
@@ -98,11 +115,26 @@ class EngineBatch(Batch):
         self.memory = engine.memory(engine.states_of(self.state[:3], time))
         self.state = self.memory.state
 
-    def advance(self, states: np.ndarray, record: np.ndarray, every: int = 1) -> None:
+    def advance(
+        self,
+        states: np.ndarray,
+        record: np.ndarray,
+        every: int = 1,
+        drive: np.ndarray | None = None,
+    ) -> None:
         engine = self.splitting
         random = (self.generator, self.noise)
         memory = replace(self.memory, state=self.state, setups=[engine.setup])
-        engine.run(memory, record, self.time, self.steps, every=every, random=random, states=states)
+        engine.run(
+            memory,
+            record,
+            self.time,
+            self.steps,
+            every=every,
+            random=random,
+            drive=drive,
+            states=states,
+        )
         self.steps += every * engine.repeats * len(states)
         self.time += every * engine.dt * len(states)
 
@@ -117,7 +149,10 @@ class EngineBatch(Batch):
         qubit = engine.frame @ np.vstack([vectors, np.ones(len(lanes))])
         self.state[:, lanes] = (qubit[:, None] * field).reshape(-1, len(lanes))
 
-    def suits(self, splitting: Splitting | Engine) -> bool:
+    def take_over(self, earlier: Batch) -> None:
+        self.state[:] = earlier.state
+
+    def suits(self, splitting: Maps) -> bool:
         engine = self.splitting
         return (
             isinstance(splitting, Engine)
@@ -126,19 +161,98 @@ class EngineBatch(Batch):
         )
 
 
-def maps_for(setup: Setup, dt: float, time: float = 0.0) -> Splitting | Engine:
+def in_fine_steps(
+    advance: Callable[[int], tuple[np.ndarray, np.ndarray]],
+    states: np.ndarray,
+    record: np.ndarray,
+    every: int,
+) -> None:
+    """Fill a batch's arrays from a function that gives the states and signals of so many steps."""
+    samples = max(_ENGINE_STEPS // every, 1)
+    record.fill(0)
+    for first in range(0, len(states), samples):
+        block = slice(first, first + samples)
+        count = len(states[block])
+        for done in range(0, every, _ENGINE_STEPS):
+            steps = min(_ENGINE_STEPS, every - done)
+            fine_states, signals = advance(count * steps)
+            record[block] += signals.reshape(count, steps, *record.shape[1:]).sum(axis=1) / every
+        states[block] = fine_states[steps - 1 :: steps, : states.shape[1]]
+
+
+class NoisyBatch(Batch):
+    """A batch under noise, around a `quiet` one. Further rows of `states` get the noise's paths."""
+
+    def __init__(self, maps: NoisyMaps, initial: Any, key: tuple[object, ...], time: float) -> None:
+        self.splitting = maps
+        self.quiet = new_batch(maps.quiet, initial, key, time)
+        self.generator = self.quiet.generator
+        lanes = self.generator.shape[1]
+        self.paths = NoisePaths(maps.setup, seeded_generator(*key, "noise", lanes=lanes))
+
+    def advance(self, states: np.ndarray, record: np.ndarray, every: int = 1) -> None:
+        quiet = self.quiet
+        if isinstance(quiet, EngineBatch):
+            in_fine_steps(partial(self._on_the_engine, quiet), states, record, every)
+            return
+        maps, setup, dt = self.splitting
+        source = quiet.state, quiet.generator, quiet.noise
+        noise = self.paths.for_kernel(setup, dt), kernels.empty(*record.shape[1:])
+        kernels.paths.advance(*source, *maps, *noise, quiet.steps, every, states, record)
+        quiet.steps += every * len(states)
+
+    def _on_the_engine(self, quiet: EngineBatch, steps: int) -> tuple[np.ndarray, np.ndarray]:
+        _, setup, dt = self.splitting
+        paths = self.paths.for_kernel(setup, dt)
+        lanes = self.generator.shape[1]
+        means = kernels.empty(steps, *paths.means.shape)
+        saved = kernels.empty(steps, len(setup.path_names), lanes)
+        kernels.paths.draw(paths, means, saved)
+        states, signals = buffers(steps, len(setup.detectors), lanes)
+        offset = kernels.paths.OFFSET
+        quiet.advance(states, signals, drive=means[:, :offset])
+        return np.hstack([states, saved]), signals + means[:, [offset]] + means[:, offset + 1 :]
+
+    def set_maps(self, splitting: Any, time: float) -> None:
+        self.splitting = splitting
+        self.quiet.set_maps(splitting.quiet, time)
+
+    def set_qubits(self, lanes: np.ndarray, vectors: np.ndarray) -> None:
+        self.quiet.set_qubits(lanes, vectors)
+        self.paths.leaked[lanes] = 0
+
+    def suits(self, splitting: Maps) -> bool:
+        return (
+            isinstance(splitting, NoisyMaps)
+            and self.quiet.suits(splitting.quiet)
+            and self.paths.suits(splitting.setup)
+        )
+
+    def take_over(self, earlier: Any) -> None:
+        self.quiet.take_over(earlier.quiet)
+        self.paths.take_over(earlier.paths)
+
+    def continued(self, splitting: Any) -> Batch:
+        clone = copy.copy(self)
+        clone.quiet = self.quiet.continued(splitting.quiet)
+        clone.generator = clone.quiet.generator
+        clone.paths = copy.deepcopy(self.paths)
+        return clone
+
+
+def maps_for(setup: Setup, dt: float, time: float = 0.0) -> Maps:
     """The maps of a step from `time` on: the fast kernel's if possible, else the engine's."""
+    if setup.path_names:
+        return NoisyMaps(maps_for(setup.without_noise(), dt, time), setup, dt)
     return engine_for(setup, dt) if needs_engine(setup) else split(setup, dt, time=time)
 
 
-def new_batch(
-    maps: Splitting | Engine, initial: Any, key: tuple[object, ...], time: float = 0.0
-) -> Batch:
-    return (
-        EngineBatch(maps, initial, key, time)
-        if isinstance(maps, Engine)
-        else Batch(maps, initial, key)
-    )
+def new_batch(maps: Maps, initial: Any, key: tuple[object, ...], time: float = 0.0) -> Batch:
+    if isinstance(maps, NoisyMaps):
+        return NoisyBatch(maps, initial, key, time)
+    if isinstance(maps, Engine):
+        return EngineBatch(maps, initial, key, time)
+    return Batch(maps, initial, key)
 
 
 def buffers(samples: int, detectors: int, lanes: int = kernels.LANES) -> tuple[np.ndarray, ...]:

@@ -12,8 +12,11 @@ import numpy as np
 from blochtrack.qubit import kernels
 from blochtrack.qubit.model import AnyDetector, Detector, Setup, joint
 from blochtrack.qubit.model.maps import drift_generator, evolution
+from blochtrack.qubit.model.noise import DRIVES
 from blochtrack.qubit.model.setup import cross_matrix
 from blochtrack.qubit.model.timeline import Pieces, constant_runs, pieces
+from blochtrack.qubit.simulation import lane_maps
+from blochtrack.qubit.simulation.level_maps import LevelMaps, by_rows
 from blochtrack.qubit.simulation.modulation import envelope_at, setup_of_shot
 from blochtrack.support import wording
 from blochtrack.support.errors import InputError
@@ -26,6 +29,7 @@ STAGE = np.dtype(
         ("dephasing", np.float64),  # γ step
         ("kappa", np.float64),
         ("of_cavity", np.int64),
+        ("leaked_signal", np.float64),
     ]
 )
 ENTRY = np.dtype([("column", np.int32), ("term", np.int32), ("value", np.float64)])
@@ -105,15 +109,26 @@ def _cavity_kraus_terms(levels: int) -> _Sparse:
     return _sparse(terms)
 
 
-def _by_rows(rows: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
-    """The order of the entries by row, and where each row starts in it."""
-    order = np.argsort(rows, kind="stable")
-    return order, np.searchsorted(rows[order], np.arange(size + 1))
-
-
 @lru_cache(maxsize=4096)
 def _drift(pieces: Pieces, time: float) -> np.ndarray:
     return evolution(drift_generator, pieces, time) * np.c_[[1 - _MIXING] * 3 + [1]]
+
+
+@lru_cache(maxsize=32)
+def _drifts(
+    engine: "Engine", setups: tuple[Setup, ...], time: float, halves: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """The number of each half step's drift, and the drifts [number, level, setup, 16]."""
+    half = engine.step / 2
+    firsts = sorted(
+        {run.start for setup in setups for run in constant_runs(setup, time, half, halves)}
+    )
+    drifts = np.array(
+        [[_drift(pieces(s, time + n * half, half), half) for s in setups] for n in firsts]
+    )
+    numbers = np.repeat(np.arange(len(firsts)), np.diff(firsts, append=halves))
+    numbers, drifts = engine.hidden.drifts(numbers, engine.frame @ drifts @ engine.to_lab, time)
+    return numbers, drifts.reshape(*drifts.shape[:3], 16)
 
 
 @dataclass
@@ -132,6 +147,7 @@ class Outputs(NamedTuple):
     evidence: np.ndarray  # [sample, lane], the logarithm of the growth of the trace
     predicted: np.ndarray  # [sample, detector, mean or variance without the noise, lane]
     history: np.ndarray  # [sample, component, lane], the whole state after each sample
+    weights: np.ndarray  # [sample, row of `Engine.populations`, lane]
 
 
 class Engine:
@@ -142,7 +158,13 @@ class Engine:
         self.dt = dt
         self.coupling = joint.coupling_of(setup)
         self.levels, self.repeats = 1, 1
-        axis: Any = 0, 0, 1
+        axis: Any = 0, 0, 1  # leakage needs this one
+        kinds = [d.kind for d in setup.detectors]
+        if kinds == [Detector.kind] and not setup.leaks:
+            axis = setup.detectors[0].axis
+        self.is_diagonal = (
+            kinds == [Detector.kind] and setup.detectors[0].axis == axis and not self.coupling
+        )
         if self.coupling:
             detector, cavity, g, self.levels = self.coupling
             span = dt * max(cavity.linewidth, 2 * abs(cavity.chi), 2 * g)
@@ -155,17 +177,28 @@ class Engine:
                     "then changes nothing."
                 )
             self.repeats = math.ceil(span / _MAX_STEP_ANGLE * (1 - 1e-9))
-        self.step, self.size = dt / self.repeats, 4 * self.levels**2
+        self.step = dt / self.repeats
+        self.joint_size = 4 * self.levels**2  # of the qubit and the cavity
+        self.rows = self.joint_size + setup.leaks  # of a hidden level
         self.frame = joint.frame_of(axis)
+        self.hidden = LevelMaps(setup, self.step, self.frame)
+        self.size = self.hidden.count * self.rows
         self.to_lab = np.linalg.inv(self.frame)
         self.qubit = np.kron(self.to_lab, joint.trace_of(self.levels))  # gives (x, y, z, p)
+
+    @cached_property
+    def populations(self) -> np.ndarray:
+        """The rows that give each hidden level's probability, and last that of having leaked."""
+        trace = np.append(self.qubit[3], [1.0] * self.setup.leaks)
+        leaked = np.tile(np.arange(self.rows) == self.joint_size, self.hidden.count)
+        return np.vstack([np.kron(np.eye(self.hidden.count), trace), leaked])
 
     def _detectors(self) -> Iterator[tuple[tuple[Any, ...], _Sparse, np.ndarray]]:
         for d, tau in zip(self.setup.detectors, self.setup.tau_meas, strict=True):
             if d.cavity:
                 rate = math.sqrt(d.eta * d.cavity.linewidth * tau)
                 measurement = joint.generators(self.levels).measurement * rate
-                stage = 2 * self.levels - 1, self.step / tau, rate * self.step / tau, 0, 0, 1
+                stage = 2 * self.levels - 1, self.step / tau, rate * self.step / tau, 0, 0, 1, 0
                 mean = self.qubit[3] @ measurement
                 yield stage, _cavity_kraus_terms(self.levels), np.array([mean, mean @ measurement])
                 continue
@@ -175,7 +208,11 @@ class Engine:
                 else _fluorescence_stage(d, self.step / tau)
             )
             sparse = _sparse(self.frame @ np.array(terms) @ self.to_lab, self.levels**2)
-            yield stage, sparse, probes @ self.qubit
+            shown = 0.0
+            if self.setup.leakage and self.setup.leaks:  # a fifth term weights the fifth row
+                sparse = _Sparse(*map(np.append, sparse, (4, 4, 4, 1.0)))
+                shown = self.setup.leakage.signal if isinstance(d, Detector) else 0.0
+            yield (*stage, shown), sparse, probes @ self.qubit
 
     @cached_property
     def _cavity_maps(self) -> np.ndarray:
@@ -194,38 +231,51 @@ class Engine:
             loss - detector.eta * measurement @ measurement / 2
         )
         fillings = np.stack([_NODES, 1 - (1 - _NODES) * math.exp(-cavity.linewidth / 2 * half)])
-        maps = np.zeros((*fillings.shape, self.size + 4, self.size))
+        maps = np.zeros((*fillings.shape, self.joint_size + 4, self.joint_size))
         for first, stop in pairwise(np.array([0, 1, 2, 4]) * levels**2):
             block = slice(first, stop), slice(first, stop)
             now, later = expm(half * (fixed[block] + g * fillings[..., None, None] * drive[block]))
             maps[:, :, *block] = now, later @ now
-        maps[:, :, self.size :] = self.qubit @ maps[0, :, : self.size]
+        maps[:, :, self.joint_size :] = self.qubit @ maps[0, :, : self.joint_size]
         return maps
 
     def _maps(self, backward: bool) -> tuple[Any, ...]:
-        """The kernel's arguments from `stages` to `probes`."""
+        """The kernel's arguments from `stages` to `leakage`."""
         detectors = list(self._detectors())
         starts, entries = [], [np.empty(0, ENTRY)]
         for terms, rows, columns, values in (sparse for _, sparse, _ in detectors):
             rows, columns = (columns, rows) if backward else (rows, columns)
-            order, bounds = _by_rows(rows, self.size)
+            order, bounds = by_rows(rows, self.rows)
             starts.append(bounds + sum(map(len, entries)))
             entries.append(np.rec.fromarrays([columns[order], terms[order], values[order]], ENTRY))
-        maps = (
-            self._cavity_maps[:, :, : self.size].swapaxes(2, 3) if backward else self._cavity_maps
-        )
+        maps = self._cavity_maps
+        if backward:
+            maps = maps[:, :, : self.joint_size].swapaxes(2, 3)
         rows, columns = np.nonzero((np.abs(maps) > 1e-15).any(axis=(0, 1)))
         values = np.pad(maps[..., rows, columns], ((0, 0), (0, 0), (0, -len(rows) % kernels.WIDTH)))
-        row_starts = _by_rows(rows, self.size + 4)[1]
+        row_starts = by_rows(rows, self.joint_size + 4)[1]
         cavity = _NODES[: maps.shape[1]], row_starts, columns.copy(), values.copy()
-        probes = np.vstack([self.qubit, *(np.vstack([p, self.qubit[3]]) for _, _, p in detectors)])
+        bloch = np.tile(np.pad(self.qubit[:3], ((0, 0), (0, self.setup.leaks))), self.hidden.count)
+        of_a_level = np.reshape(
+            [[*p, self.qubit[3]] for _, _, p in detectors], (-1, self.joint_size)
+        )
+        probes = np.vstack(
+            [
+                bloch,
+                self.populations[:-1].sum(axis=0),
+                np.pad(of_a_level, ((0, 0), (0, self.size - self.joint_size))),
+                self.populations,
+            ]
+        )
         rows, columns = np.nonzero(np.abs(probes) > 1e-15)
         return (
             np.array([stage for stage, _, _ in detectors], STAGE),
-            np.array(starts),
+            np.array(starts, np.int64).reshape(-1, self.rows + 1),
             np.asarray(np.concatenate(entries), ENTRY).view(ENTRY),
             cavity,
-            (_by_rows(rows, len(probes))[1], columns.copy(), probes[rows, columns]),
+            (by_rows(rows, len(probes))[1], columns.copy(), probes[rows, columns]),
+            self.hidden.mixing(self.rows, backward),
+            self.hidden.leakage(backward),
         )
 
     @cached_property
@@ -250,23 +300,18 @@ class Engine:
     def states_of(self, initial: np.ndarray, time: float) -> np.ndarray:
         """The whole states that go with Bloch vectors [axis, lane] at that time."""
         qubit = self.frame @ np.vstack([initial, np.ones(initial.shape[1])])
-        return joint.joint_states(self.coupling, qubit, time) if self.coupling else qubit
+        state = joint.joint_states(self.coupling, qubit, time) if self.coupling else qubit
+        return np.kron(self.hidden.prior[:, None], np.pad(state, ((0, self.setup.leaks), (0, 0))))
 
-    def _drifts(
-        self, setups: list[Setup], time: float, halves: int
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """The number of each half step's drift, and the drifts [number, setup, 16]."""
-        half = self.step / 2
-        firsts = sorted(
-            {run.start for setup in setups for run in constant_runs(setup, time, half, halves)}
-        )
-        drifts = np.array(
-            [[_drift(pieces(s, time + n * half, half), half) for s in setups] for n in firsts]
-        )
-        drift_numbers = np.repeat(np.arange(len(firsts)), np.diff(firsts, append=halves))
-        return drift_numbers, (self.frame @ drifts @ self.to_lab).reshape(
-            len(firsts), len(setups), 16
-        )
+    def effects_of(self, final: np.ndarray) -> np.ndarray:
+        """The whole effects [shot, component] that go with 1 + final[shot] · σ.
+
+        With leakage, a fourth column of `final` stands for final · σ in the leaked level.
+        """
+        effects = np.c_[final[:, :3], np.ones(len(final))] @ self.qubit
+        if self.setup.leaks:
+            effects = np.c_[effects, 1 + final[:, 3:].sum(axis=1)]
+        return np.tile(effects, self.hidden.count)
 
     def run(
         self,
@@ -278,50 +323,72 @@ class Engine:
         every: int = 1,
         random: tuple[np.ndarray, np.ndarray] | None = None,
         ends: np.ndarray | None = None,
+        drive: np.ndarray | None = None,
+        axes: np.ndarray | None = None,
         **wanted: np.ndarray,
     ) -> Outputs:
         """Follow record[sample, detector, lane], whose first step has that time and number.
 
         With `random`, a batch's generator and noise, it draws each sample over `every` times dt.
         With each lane's `ends`, it takes effects backwards, and the outputs are in reverse.
+        For each dt, drive[:, 3, lane] adds to the setup's, and axes[:, detector, 3, lane] replace
+        its detectors'. Two further rows of `drive` are rates up and down.
         """
         samples, count, lanes = record.shape
         shape = samples, every * self.repeats, 2
-        drift_numbers, drifts = self._drifts(memory.setups, time, math.prod(shape))
+        is_timed = self.hidden.varies(*DRIVES) or bool(self.setup.pulses)
+        setups = tuple(memory.setups)
+        drift_numbers, drifts = _drifts(self, setups, time if is_timed else 0.0, math.prod(shape))
         times = time + (np.arange(len(drift_numbers)) + 0.5) * self.step / 2
         fillings = joint.filling(self.coupling.cavity, times) if self.coupling else times
-        sizes = envelope_at(self.setup, time + (np.arange(samples) + 0.5) * every * self.dt)
+        middles = time + (np.arange(samples) + 0.5) * every * self.dt
+        order = 1
         waiting = np.zeros(lanes)
         if ends is not None:
-            record, fillings, drift_numbers, sizes = (
-                x[::-1].copy() for x in (record, fillings, drift_numbers, sizes)
-            )
-            drifts = drifts[:, :, np.arange(16).reshape(4, 4).T.ravel()].copy()
-            waiting, step = samples - ends, step + len(drift_numbers) // 2
+            order = -1
+            waiting = samples - ends
+            step += len(drift_numbers) // 2
+            record = record[::-1].copy()
         empty = {
             "states": (0, 3),
             "evidence": (samples,),
             "predicted": (0, count, 2),
             "history": (0, self.size),
+            "weights": (0, 0),
         }
         out = Outputs(**{key: kernels.empty(*size, lanes) for key, size in empty.items()} | wanted)
-        stages, starts, entries, cavity, probes = self.forward if ends is None else self.backward
-        may_defer = ends is None and not len(out.history)
-        per_half_step = fillings.reshape(shape), drift_numbers.reshape(shape)
-        kernels.engine.advance(
-            memory.state,
+        no_maps = np.empty((0, 0, 16, lanes))
+        schedule = kernels.engine.Schedule(
+            fillings[::order].reshape(shape).copy(),
+            drift_numbers[::order].reshape(shape).copy(),
+            drifts,
+            memory.groups,
+            envelope_at(self.setup, middles[::order]),
+            self.hidden.offsets(middles[::order], self.dt),
+            np.empty((0, 16, lanes))
+            if drive is None
+            else lane_maps.kicks(drive[::order], self.step / 2, self.frame),
+            no_maps if axes is None else lane_maps.turns(self.setup, axes[::order], self.frame),
+            self.repeats,
+            waiting,
+            ends is not None,
+            ends is None and self.hidden.count == 1 and not (len(out.history) or len(out.weights)),
+            self.is_diagonal
+            and len(setups) == 1
+            and not (axes is not None or random or len(out.predicted)),
+        )
+        maps = self.forward if ends is None else self.backward
+        drift_lanes = lanes + _PAD if len(memory.setups) > 1 else kernels.lanes_for(1)
+        scratch = kernels.engine.Work(
             kernels.empty(2, *memory.state.shape),
-            kernels.zeros(25 + 2 * self.levels, lanes + _PAD),
-            stages,
-            starts,
-            entries,
-            (*cavity, np.empty(cavity[-1].shape[2])),
-            probes,
-            (*per_half_step, drifts, memory.groups, sizes, waiting, may_defer),
-            step,
-            *(random or (np.empty((4, 0), np.uint64), np.empty((2, count, 2, 0), np.float32))),
-            record,
-            tuple(out),
+            kernels.zeros(8, lanes + _PAD),
+            kernels.zeros(self.hidden.offset_classes, 2 * self.levels + 5, lanes + _PAD),
+            kernels.empty(self.hidden.count, 16, drift_lanes),
+            np.empty(maps[3][-1].shape[2]),
+        )
+        random = random or (np.empty((4, 0), np.uint64), np.empty((2, count, 2, 0), np.float32))
+        kernels.engine.advance(
+            memory.state, scratch, *maps, schedule, step, *random, record, tuple(out)
         )
         return out
 

@@ -38,8 +38,8 @@ def has_envelope(setup: Setup) -> bool:
 
 
 def needs_engine(setup: Setup) -> bool:
-    """Whether the fast kernel cannot serve it."""
-    return bool(setup.cavity or has_envelope(setup) or scaled_rows(setup))
+    """Whether the fast filter cannot serve it."""
+    return bool(setup.cavity or has_envelope(setup) or scaled_rows(setup) or setup.path_names)
 
 
 def with_envelopes(setup: Setup, envelopes: Sequence[tuple[float, ...]], width: float) -> Setup:

@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from blochtrack.qubit.model.noise import LEAKAGE
 from blochtrack.support.errors import InputError
 
 if TYPE_CHECKING:
@@ -13,6 +14,11 @@ if TYPE_CHECKING:
 
 def by_axis(states: np.ndarray, ending: str = "") -> dict[str, np.ndarray]:
     return {axis + ending: states[:, :, k] for k, axis in enumerate("xyz")}
+
+
+def by_name(noise: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """Name the noise's paths as columns."""
+    return {name if name == LEAKAGE else f"noise.{name}": path for name, path in noise.items()}
 
 
 class Trajectories(NamedTuple):
