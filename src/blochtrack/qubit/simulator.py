@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -20,9 +20,9 @@ from blochtrack.qubit.feedback.loop import (
     whole_steps,
 )
 from blochtrack.qubit.model import Setup
-from blochtrack.qubit.simulation.batch import Batch, buffers, in_lanes, new_batch
+from blochtrack.qubit.simulation.batch import Batch, NoisyBatch, in_lanes, new_batch
 from blochtrack.qubit.simulation.time_grid import MOST_STEPS, TimeGrid
-from blochtrack.qubit.simulation.trajectories import Trajectories, by_axis
+from blochtrack.qubit.simulation.trajectories import Trajectories, by_axis, by_name
 from blochtrack.support import checks, parallel, wording
 from blochtrack.support.errors import InputError
 
@@ -45,6 +45,8 @@ class Simulation:
         drive: (shots, n, 3), the mean Ω that the feedback applied between saved times, or None.
         axes: (shots, n, detectors, 3), each detector's mean axis between saved times, or None
             unless your own law has turned them.
+        noise: for each noisy name, its path (shots, n + 1) at `times`. With leakage, "leakage" is 1
+            while a qubit has leaked, and else 0.
     """
 
     times: np.ndarray
@@ -54,6 +56,7 @@ class Simulation:
     _seed: int | None = None
     drive: np.ndarray | None = None
     _last_states: np.ndarray | None = None  # as the batches hold them, to tell an edit of `states`
+    noise: dict[str, np.ndarray] = field(default_factory=dict)
     axes: np.ndarray | None = None
 
     def __repr__(self) -> str:
@@ -73,7 +76,7 @@ class Simulation:
     def _trajectories(self) -> Trajectories:
         shots, samples, _ = self.record.shape
         each_shot = np.arange(shots), np.zeros(shots), self.times, np.full(shots, samples)
-        return Trajectories(*each_shot, by_axis(self.states))
+        return Trajectories(*each_shot, by_axis(self.states) | by_name(self.noise))
 
     def to_pandas(self) -> "pd.DataFrame":
         """The states as a table with the columns shot, t, x, y and z."""
@@ -123,9 +126,10 @@ def simulate(
     samples = -(-(full_steps + (rest > 0)) // every)
     channels = len(setup.detectors) + (3 if loop else 0)  # the drive is saved beside the signals
     turned = command_rows(setup, loop.feedback) - 3 if loop else 0
+    rows_of_state = 3 + len(setup.path_names)  # the noise is saved beside the states
     checks.fits_in_memory(
         f"The output of {shots} shots with {samples + 1:.6g} saved times",
-        8.0 * (samples + 1) * (shots * (3 + channels + turned) + 1),
+        8.0 * (samples + 1) * (shots * (rows_of_state + channels + turned) + 1),
         "Raise save_every, or lower shots or t_max.",
     )
     if (steps := ratio * max(shots, kernels.WIDTH)) > MAX_STEPS:
@@ -138,7 +142,8 @@ def simulate(
     is_edited = earlier._edited_shots() if earlier else np.zeros(shots, bool)
     origin = float(earlier.times[-1]) if earlier else 0.0
     times = origin + np.append(np.arange(samples) * float(every) * dt, t_max)
-    states, record = np.empty((shots, samples + 1, 3)), np.empty((shots, samples, channels))
+    states = np.empty((shots, samples + 1, rows_of_state))
+    record = np.empty((shots, samples, channels))
     changes = np.zeros((shots, samples, turned))  # of the axes; it takes no memory until written
     grid = TimeGrid(setup, dt, full_steps, origin, rest)
     width = batch_lanes(setup, loop.feedback) if loop else kernels.LANES
@@ -157,12 +162,14 @@ def simulate(
             batch = new_batch(grid.splitting, in_lanes(start[rows]), keys[0], origin)
             if len(keys) > 1:
                 batch.generator[:] = joined_generator(keys)[:, : batch.generator.shape[1]]
-            if before and setup.cavity:  # the Bloch vectors lack the cavity's state
-                batch.state[:] = before.state
+            if before:
+                batch.take_over(before)
         batch = LoopBatch(batch, loop, origin, before, len(start[rows])) if loop else batch
         if before and len(lanes := np.flatnonzero(is_edited[rows])):
             batch.set_qubits(lanes, start[rows][lanes].T)
-        states[rows, 0] = start[rows]
+        states[rows, 0, :3] = start[rows]
+        if isinstance(batch, NoisyBatch):
+            states[rows, 0, 3:] = batch.paths.present(setup).T[: len(start[rows])]
         _fill(grid, batch, every, states[rows, 1:], record[rows], changes[rows])
         return batch
 
@@ -173,7 +180,10 @@ def simulate(
     if any(map(_has_turned, batches)):
         axes = changes.reshape(shots, samples, -1, 3)
         axes += axes_of(setup)
-    return Simulation(times, states, signals, batches, seed, drive, states[:, -1].copy(), axes)
+    noise = {name: states[..., row] for row, name in enumerate(setup.path_names, 3)}
+    states = states[..., :3]
+    last = states[:, -1].copy()
+    return Simulation(times, states, signals, batches, seed, drive, last, noise, axes)
 
 
 def _has_turned(batch: Batch) -> bool:
@@ -204,7 +214,8 @@ def _fill(
     lanes = batch.generator.shape[1]
     most = _BLOCK_SAMPLES * kernels.LANES // max(lanes, kernels.LANES)
     size = max(min(most, MOST_STEPS // every, samples), 1)
-    state_block, record_block = buffers(size, channels + changes.shape[2], lanes)
+    state_block = kernels.empty(size, states.shape[2], lanes)
+    record_block = kernels.empty(size, channels + changes.shape[2], lanes)
     for first in range(0, samples, size):
         n = min(size, samples - first)
         grid.advance(batch, first * every, state_block[:n], record_block[:n], every)
