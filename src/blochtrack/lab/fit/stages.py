@@ -23,7 +23,7 @@ from blochtrack.lab.fit.estimation.selection import DEPENDENT, Selection
 from blochtrack.lab.fit.estimation.starts import from_outcomes
 from blochtrack.lab.likelihood.data import Data
 from blochtrack.lab.likelihood.drift import followed, levelled
-from blochtrack.lab.likelihood.driver import Driver
+from blochtrack.lab.likelihood.driver import Driver, as_gaussian
 from blochtrack.lab.likelihood.emissions import Bits, Counts
 from blochtrack.lab.likelihood.evaluation import skew
 from blochtrack.lab.likelihood.jumps import Visits, is_qnd
@@ -247,7 +247,7 @@ def _last_pass(problem: Problem, model: Model, d: Diagnostics) -> _Pass:
     for span in record.spans(kernels.LANES):
         chunk = calibration.read(record, span, problem.threads)
         if visits and span.shots.start <= last:
-            visits.add(chunk, driver.as_gaussian(chunk)[0])
+            visits.add(chunk, as_gaussian(calibration, driver.estimator, chunk)[0])
         total += driver.log_likelihood(chunk).sum()
         total += log_jacobian * np.sum(chunk.lengths - chunk.left_out)
     return _Pass(total, driver, visits)

@@ -1,4 +1,4 @@
-"""The one driver, which streams a record through an estimator."""
+"""Taking calibrated chunks through an estimator, and the driver that does so for a whole record."""
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
@@ -12,24 +12,9 @@ from blochtrack.lab.likelihood.outcomes import expected_outcomes, observables
 from blochtrack.lab.records.record import Record, Span
 from blochtrack.lab.validation import Validation
 from blochtrack.qubit.estimators import Estimator
-from blochtrack.qubit.estimators.base import log_density_of_zero
 from blochtrack.qubit.estimators.runner import Runner, UnusableSample
-from blochtrack.qubit.model import Setup
 from blochtrack.support.checks import Vector
 from blochtrack.support.errors import located
-
-
-def log_density_of_unseen(setup: Setup, dt: float) -> float:
-    """Give what a filter counts for the 0 that stands for a sample which is left out."""
-    return log_density_of_zero(setup, dt) - sum(dt / tau for tau in setup.tau_meas) / 2
-
-
-def innovations_of(
-    calibration: Calibration, setup: Setup, dt: float, values: np.ndarray, states: np.ndarray
-) -> np.ndarray:
-    """Standardise the samples of any emission, from the states before each and after the last."""
-    signal = relaxed(setup, states[:, :-1, 2:], dt / 2) * setup.detectors[0].axis[2]
-    return calibration.emission.innovations(values, signal, calibration.scale(setup, dt))
 
 
 class Tracked(NamedTuple):
@@ -41,6 +26,64 @@ class Tracked(NamedTuple):
     past: np.ndarray | None
     innovations: np.ndarray | None
     log_likelihood: np.ndarray
+
+
+def as_gaussian(
+    calibration: Calibration, estimator: Estimator, chunk: Chunk
+) -> tuple[np.ndarray, np.ndarray | float]:
+    """Give the samples as the estimator takes them, and what that adds to each shot's total."""
+    if (emission := calibration.emission).is_plain:
+        return chunk.values, 0.0
+    scale = calibration.scale(estimator.setup, estimator.dt)
+    seen, correction = emission.as_gaussian(chunk.values[:, :, 0], scale)
+    counted = np.arange(seen.shape[1]) < chunk.lengths[:, None]
+    if chunk.spoilt is not None:
+        counted &= ~chunk.spoilt
+    return (seen * counted)[:, :, None], np.asarray((correction * counted).sum(axis=1))
+
+
+def follow(
+    runner: Runner,
+    calibration: Calibration,
+    chunk: Chunk,
+    before: np.ndarray | None = None,
+    *,
+    innovations: bool = False,
+    final: np.ndarray | None = None,
+    widths: np.ndarray | None = None,
+) -> Tracked:
+    """Take a chunk through a runner.
+
+    Given the states before[shot] the chunk, it also gives those within it. Given the effects
+    final[shot] after it, it smooths them.
+    """
+    shots, samples, detectors = chunk.values.shape
+    setup = runner.estimator.setup
+    dt = runner.estimator.dt
+    states = np.empty((shots, 0 if before is None else samples + 1, 3))
+    residuals = None
+    past = None
+    if before is not None:
+        states[:, 0] = before
+    if innovations:
+        residuals = np.empty((shots, samples + 1, detectors))
+        residuals[:, 0] = np.nan
+    backward = None if final is None else runner.fork()
+    seen, correction = as_gaussian(calibration, runner.estimator, chunk)
+    log_likelihood = correction + runner.feed(
+        seen,
+        None if before is None else states[:, 1:],
+        chunk.lengths,
+        left_out=chunk.spoilt,
+        widths=widths,
+        innovations=None if residuals is None else residuals[:, 1:],
+    )
+    if residuals is not None and not (emission := calibration.emission).is_plain:
+        signal = relaxed(setup, states[:, :-1, 2:], dt / 2) * setup.detectors[0].axis[2]
+        residuals[:, 1:] = emission.innovations(chunk.values, signal, calibration.scale(setup, dt))
+    if backward and final is not None:
+        past, _ = backward.smooth(seen, states, final, chunk.lengths, widths)
+    return Tracked(chunk, seen, states, past, residuals, log_likelihood + chunk.log_jacobian)
 
 
 @dataclass
@@ -75,31 +118,17 @@ class Driver:
 
     def feed(self, chunk: Chunk) -> Tracked:
         """Track a chunk that is already calibrated, which several drivers may share."""
-        shots, samples, detectors = chunk.values.shape
-        if chunk.span.first == 0:
-            self._start(chunk.span)
-        states, past, innovations = np.empty((shots, samples + 1, 3)), None, None
-        if self.innovations:
-            innovations = np.full((shots, samples + 1, detectors), np.nan)
-        backward = self.runner.fork() if self.smooth else None
-        seen, correction = self.as_gaussian(chunk)
-        log_likelihood = correction + self.runner.feed(
-            seen,
-            states[:, 1:],
-            chunk.lengths,
+        self._begin(chunk)
+        tracked = follow(
+            self.runner,
+            self.calibration,
+            chunk,
+            self._last,
+            innovations=self.innovations,
+            final=self._effects.get(chunk.span.first),
             widths=self.widths,
-            innovations=None if innovations is None else innovations[:, 1:],
         )
-        states[:, 0], self._last = self._last, states[:, -1].copy()
-        if innovations is not None and not self.calibration.emission.is_plain:
-            setup, dt = self.estimator.setup, self.record.dt
-            innovations[:, 1:] = innovations_of(self.calibration, setup, dt, chunk.values, states)
-        if backward:
-            final = self._effects[chunk.span.first]
-            past, _ = backward.smooth(seen, states, final, chunk.lengths, self.widths)
-        tracked = Tracked(
-            chunk, seen, states, past, innovations, log_likelihood + self._count_left_out(chunk)
-        )
+        self._last = tracked.states[:, -1].copy()
         if self.record.outcomes is not None:
             self.validation.add(*self.predictions(tracked))
         return tracked
@@ -108,35 +137,15 @@ class Driver:
         """Compute each shot's as `feed` does, without the time that it takes to save states."""
         if self.record.outcomes is not None:
             return self.feed(chunk).log_likelihood
-        if chunk.span.first == 0:
-            self._start(chunk.span)
-        seen, correction = self.as_gaussian(chunk)
-        return np.asarray(
-            self.runner.feed(seen, None, chunk.lengths) + correction + self._count_left_out(chunk)
-        )
+        self._begin(chunk)
+        return follow(self.runner, self.calibration, chunk).log_likelihood
 
-    def as_gaussian(self, chunk: Chunk) -> tuple[np.ndarray, np.ndarray | float]:
-        """Give the samples as the estimator takes them, and what that adds to each shot's total."""
-        if (emission := self.calibration.emission).is_plain:
-            return chunk.values, 0.0
-        scale = self.calibration.scale(self.estimator.setup, self.record.dt)
-        seen, correction = emission.as_gaussian(chunk.values[:, :, 0], scale)
-        counted = np.arange(seen.shape[1]) < chunk.lengths[:, None]
-        if chunk.spoilt is not None:
-            counted &= ~chunk.spoilt
-        return (seen * counted)[:, :, None], np.asarray((correction * counted).sum(axis=1))
-
-    def _count_left_out(self, chunk: Chunk) -> np.ndarray:
-        """Count a chunk's glitches, and give what it adds to the filter's log-likelihood.
-
-        That is its Jacobian, less the density of the zeros that stand for what is left out.
-        """
-        setup, dt = self.estimator.setup, self.record.dt
-        self.glitches, self.missing = self.glitches + chunk.glitches, self.missing + chunk.missing
-        return np.asarray(chunk.log_jacobian - chunk.left_out * log_density_of_unseen(setup, dt))
-
-    def _start(self, span: Span) -> None:
-        """Begin the shots of a span."""
+    def _begin(self, chunk: Chunk) -> None:
+        """Count what a chunk leaves out, and start its shots if it is their first."""
+        self.glitches += chunk.glitches
+        self.missing += chunk.missing
+        if (span := chunk.span).first:
+            return
         self._last = self.record.initial(self.initial)[span.rows]
         factors = self.record.factors_of(span.rows)
         self.runner = self.resumed or Runner(self.estimator, self._last, self.threads, factors)
@@ -156,7 +165,8 @@ class Driver:
         for first in firsts[:0:-1]:
             later = self.calibration.read(self.record, span._replace(first=first))
             backward.samples = first
-            _, effect = backward.smooth(self.as_gaussian(later)[0], None, effect, later.lengths)
+            seen, _ = as_gaussian(self.calibration, self.estimator, later)
+            _, effect = backward.smooth(seen, None, effect, later.lengths)
             effects[first - span.samples] = effect
         return effects
 

@@ -19,7 +19,8 @@ from blochtrack.lab.likelihood.model import Model
 from blochtrack.lab.records.record import Record
 from blochtrack.qubit import kernels
 from blochtrack.qubit.estimators import Estimator, Signal, build
-from blochtrack.qubit.estimators.base import NOTHING, due_before, log_density_of_zero
+from blochtrack.qubit.estimators.base import NOTHING
+from blochtrack.qubit.estimators.walk import Scoring, Walk
 from blochtrack.qubit.model import Setup
 from blochtrack.qubit.model.maps import drive_generator, ensemble_generator, evolution, propagator
 from blochtrack.qubit.model.timeline import pieces
@@ -90,15 +91,12 @@ class _BlockTerms:
         self, data: Data, shots: np.ndarray, block: Block, ends: np.ndarray, order: int
     ) -> None:
         self.block, self.dt, lanes = block, data.dt, len(ends)
-        self.left_out, unscored = block.left_out(order), int(data.unscored(shots[0], order))
         # The likelihood is conditioned on samples that lack their history.
-        self.first, self.ends = max(unscored - block.first, 0), ends - block.first
-        edges = np.append(np.arange(0, block.samples, STRETCH), block.samples).clip(self.first)
-        self.counts = np.diff(np.minimum(edges[:, None], self.ends), axis=0)
-        samples, spoilt = self.left_out
-        np.subtract.at(self.counts, (samples // STRETCH, spoilt), samples >= self.first)
-        cuts = np.concatenate([edges, self.ends, samples, samples + 1])
-        self.due = due_before(cuts, block.samples)
+        first = max(int(data.unscored(shots[0], order)) - block.first, 0)
+        self.left_out = block.left_out(order)
+        self.ends = ends - block.first
+        self.scoring = Scoring(block.samples, self.ends, self.left_out, first, STRETCH)
+        self.counts = self.scoring.counts()
         self.u = kernels.empty(block.samples, len(block.raw), lanes)
         self.calibrations: dict[int, Any] = {}  # that each detector's u has at present
         self.noises: dict[tuple[Any, ...], np.ndarray] = {}
@@ -109,9 +107,11 @@ class _BlockTerms:
             self.measured = np.flatnonzero(is_here & (results[shots] != 0))
             self.shots, self.last = shots[self.measured], last[self.measured]
 
-    def fill(self, likelihood: Likelihood, memory: np.ndarray, terms: np.ndarray) -> None:
+    def fill(self, likelihood: Likelihood, walk: Walk, terms: np.ndarray) -> None:
         """Add the log density of the raw values to terms[stretch, lane]."""
-        model, u, first, parts = likelihood.model, self.u, self.block.first, []
+        model = likelihood.model
+        u = self.u
+        first = self.block.first
         for k, own in enumerate(zip_longest(model.quadratures, model.baselines, fillvalue=())):
             if own != self.calibrations.get(k):
                 self._calibrate(k, *own, likelihood.steady, u, k)
@@ -121,23 +121,17 @@ class _BlockTerms:
             u = seen = kernels.empty(*u.shape)
             seen[:, 0], correction = model.emission.as_gaussian(self.u[:, 0], model.scale(self.dt))
             seen[:, 0][self.left_out] = 0
-        states = None
+        states = NOTHING
         if likelihood.needs_states or len(self.measured):
             states = kernels.empty(len(u), 3, u.shape[2])
-        for run, estimator in likelihood.estimator.stretches(first * self.dt, len(u)):
-            when = slice(run.start, run.stop)
-            signal = Signal(model.setup, self.dt, seen[when], first + run.start, self.due[when])
-            out = NOTHING if states is None else states[when]
-            parts.append(np.asarray(estimator.update(memory, signal, out)))
-        evidence = parts[0] if len(parts) == 1 else np.concatenate(parts)
+        signal = Signal(model.setup, self.dt, seen, first, self.scoring.due)
+        stretches = likelihood.estimator.stretches(first * self.dt, len(u))
+        evidence = np.asarray(walk.advance(signal, stretches, states))
         if correction is not None:
             evidence += correction
-        constant = likelihood.log_jacobian
-        evidence[self.left_out] = -log_density_of_zero(model.setup, self.dt) - constant
-        Signal(model.setup, self.dt, u, 0, self.due).add_likelihood(
-            evidence, self.ends, terms, self.first, STRETCH, constant
-        )
-        if states is not None and len(self.measured):
+        unshifted = Signal(model.setup, self.dt, u, first, self.scoring.due)
+        self.scoring.add(unshifted, evidence, terms, likelihood.log_jacobian)
+        if len(self.measured):
             terms[self.last // STRETCH, self.measured] += self._outcomes(likelihood, states)
         for k, quiet in enumerate(model.quiet):
             if quiet:
@@ -186,7 +180,7 @@ class _BlockTerms:
             noise, terms = kernels.empty(samples, 1, lanes), kernels.zeros(*self.counts.shape)
             self._calibrate(k, quiet, baseline, steady, noise, 0)
             normal = kernels.zeros(samples, lanes), noise, np.full(1, 0.5), -math.log(math.tau) / 2
-            kernels.shots.add_likelihood(*normal, self.first, self.ends, STRETCH, terms)
+            kernels.shots.add_likelihood(*normal, self.scoring.first, self.ends, STRETCH, terms)
             self.noises[key] = terms
         return self.noises[key]
 
@@ -204,16 +198,16 @@ def log_density_terms(
     def first_states(initial: Vector, error: float) -> np.ndarray:
         return (1 - 2 * error) * in_lanes(data.record.initial(initial, 0.0)[shots])
 
-    memories = []
+    walks = []
     for x in likelihoods:
         start = first_states(x.model.initial, x.model.labels.preparation_error)
         if x.lead is not None:
             start = x.lead[:3, :3] @ start + x.lead[:3, 3:]
-        memories.append(x.estimator.start_shots(start, factors, 0.0))
+        walks.append(Walk(x.estimator, start, factors, 0.0))
     for block in data.blocks(batch):
         shared = _BlockTerms(data, shots, block, ends, order)
         terms = kernels.zeros(len(likelihoods), *shared.counts.shape)
-        for arguments in zip(likelihoods, memories, terms, strict=True):
+        for arguments in zip(likelihoods, walks, terms, strict=True):
             shared.fill(*arguments)
         yield terms, shared.counts
 

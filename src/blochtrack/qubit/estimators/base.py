@@ -32,13 +32,6 @@ def _has_unit_weights(setup: Setup) -> bool:
     return np.array_equal(signal_weights(setup), np.eye(3))
 
 
-def due_before(edges: np.ndarray, samples: int) -> np.ndarray:
-    """A `Signal.due` with which the evidence can be cut ahead of each of these samples."""
-    due = np.zeros(samples + 2, bool)
-    due[edges.clip(0, samples + 1).astype(int)] = True
-    return due[1:-1]
-
-
 class Signal:
     """A block record[sample, detector, lane] that starts at sample number `first`.
 
@@ -51,6 +44,13 @@ class Signal:
     ) -> None:
         self.setup, self.dt, self.record, self.first = setup, dt, record, first
         self.due = np.ones(len(record), bool) if due is None else due
+
+    def during(self, when: slice) -> "Signal":
+        """A part of the block."""
+        if when.stop - when.start == len(self.record):
+            return self
+        first = self.first + when.start
+        return Signal(self.setup, self.dt, self.record[when], first, self.due[when])
 
     def projected(self, factors: list[float]) -> np.ndarray:
         """Σ_k factors[k] n_k u_k, as [sample, axis, lane]."""
@@ -81,25 +81,6 @@ class Signal:
             for d, tau in zip(self.setup.detectors, self.setup.tau_meas, strict=True)
         ]
         return self.projected(factors) if any(factors) else NOTHING
-
-    def add_likelihood(
-        self,
-        evidence: np.ndarray,
-        ends: np.ndarray,
-        totals: np.ndarray,
-        first: int = 0,
-        span: int = 2**62,
-        log_jacobian: float = 0.0,
-    ) -> None:
-        """Add the log density of the samples from `first` until ends[lane], `span` to a row.
-
-        evidence[sample, lane] is the log-likelihood ratio against pure noise.
-        """
-        strengths = [self.dt / tau for tau in self.setup.tau_meas]
-        constant = log_density_of_zero(self.setup, self.dt) + log_jacobian
-        kernels.shots.add_likelihood(
-            evidence, self.record, np.array(strengths) / 2, constant, first, ends, span, totals
-        )
 
 
 class Estimator(ABC):
@@ -176,7 +157,7 @@ class Estimator(ABC):
     def update(self, memory: np.ndarray, signal: Signal, out: np.ndarray) -> np.ndarray | None:
         """Write the estimate after each sample to out[sample, axis, lane].
 
-        A filter returns evidence[sample, lane] for `Signal.add_likelihood`.
+        A filter returns evidence[sample, lane], the log-likelihood ratio against pure noise.
         """
 
     def retrodict(

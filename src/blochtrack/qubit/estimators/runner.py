@@ -11,13 +11,12 @@ import numpy as np
 
 from blochtrack.qubit import kernels
 from blochtrack.qubit.estimators import Estimator, Signal
-from blochtrack.qubit.estimators.base import NOTHING, due_before
+from blochtrack.qubit.estimators.base import NOTHING
 from blochtrack.qubit.estimators.bayes import Bayes
 from blochtrack.qubit.estimators.general import General
 from blochtrack.qubit.estimators.user import UserEstimator, directions
-from blochtrack.qubit.model.timeline import pieces
+from blochtrack.qubit.estimators.walk import Scoring, Walk
 from blochtrack.qubit.simulation.batch import buffers, in_lanes
-from blochtrack.qubit.theory.linear import bin_moments
 from blochtrack.support import checks, parallel
 from blochtrack.support.errors import InputError
 
@@ -54,7 +53,7 @@ class Runner:
         self.samples = 0  # seen so far
         self.shift = 0.0  # of the clock, from samples × dt
         self._past: np.ndarray | None = None  # all samples so far, for a user's estimator
-        self._memories: dict[int, tuple[Any, np.ndarray]] = {}  # each with the last estimate
+        self._walks: dict[int, Walk] = {}  # by a batch's first shot
 
     @property
     def time(self) -> float:
@@ -63,18 +62,17 @@ class Runner:
     def fork(self) -> Self:
         """A copy that goes on from here by itself."""
         twin = copy.copy(self)
-        twin._memories = copy.deepcopy(self._memories)
+        twin._walks = copy.deepcopy(self._walks)
         return twin
 
     def _factors(self, batch: int) -> np.ndarray | None:
         return None if self.factors is None else self.factors[batch : batch + self.lanes]
 
-    def _memory(self, batch: int) -> tuple[Any, np.ndarray]:
-        if batch not in self._memories:
+    def _walk(self, batch: int) -> Walk:
+        if batch not in self._walks:
             start = in_lanes(self.initial[batch : batch + self.lanes])
-            memory = self.estimator.start_shots(start, self._factors(batch), self.time)
-            self._memories[batch] = memory, start[None]
-        return self._memories[batch]
+            self._walks[batch] = Walk(self.estimator, start, self._factors(batch), self.time)
+        return self._walks[batch]
 
     def _stretches(self, count: int, widths: np.ndarray | None) -> list[tuple[range, Estimator]]:
         if widths is None:
@@ -163,12 +161,14 @@ class Runner:
         states: np.ndarray | None,
         lengths: np.ndarray | None = None,
         *,
+        left_out: np.ndarray | None = None,
         widths: np.ndarray | None = None,
         innovations: np.ndarray | None = None,
     ) -> np.ndarray:
         """Filter record[shot, sample, detector] into states[shot, sample, axis] and `innovations`.
 
         Returns each shot's log-likelihood of its first `lengths` samples; 0 unless it is a filter.
+        left_out[shot, sample] marks the samples that are 0 and do not count.
         widths[sample] are the samples' durations, if they are not all the estimator's dt.
         """
         count = record.shape[1]
@@ -181,34 +181,33 @@ class Runner:
 
         def follow(batch: int) -> None:
             shots = slice(batch, batch + self.lanes)
-            memory, last = self._memory(batch)
-            if len(record) <= _FEW_SHOTS and is_plain:
+            walk = self._walk(batch)
+            if len(record) <= _FEW_SHOTS and is_plain and left_out is None:
                 for shot, values in enumerate(record):
                     out = np.empty((count, 3)) if states is None else states[shot]
                     end = count if lengths is None else int(lengths[shot])
                     log_likelihood[shot] = self._follow_one_shot(
-                        memory, shot, values[:end], stretches, out
+                        walk.memory, shot, values[:end], stretches, out
                     )
-                    out[end:] = last[0, :, shot] = memory[:3, shot]
+                    out[end:] = walk.last[0, :, shot] = walk.memory[:3, shot]
                 return
-            ends = _ends(lengths, shots, last.shape[2])
-            totals = np.zeros((1, last.shape[2]))
+            ends = _ends(lengths, shots, walk.last.shape[2])
+            totals = np.zeros((1, len(ends)))
             for when, estimator, signal, out in self._blocks(record[shots], stretches):
-                left = ends - when.start
-                signal.due = due_before(left, len(out))
+                marks = np.zeros((0, 0)) if left_out is None else left_out[shots, when]
+                scoring = Scoring(len(out), ends - when.start, np.nonzero(marks)[::-1])
+                signal.due = scoring.due
                 saved = NOTHING if is_plain and states is None else out
-                evidence, residuals = _update(
-                    estimator, memory, signal, last, saved, innovations is not None
-                )
+                residuals = NOTHING if innovations is None else kernels.empty(*signal.record.shape)
+                evidence = walk.advance(signal, [(range(len(out)), estimator)], saved, residuals)
                 if evidence is None:
                     kernels.windows.normalise(out)
                 else:
-                    signal.add_likelihood(evidence, left, totals)
+                    scoring.add(signal, evidence, totals)
                 if states is not None:
                     kernels.shots.to_shots(out, states[shots, when])
                 if innovations is not None:
                     kernels.shots.to_shots(residuals, innovations[shots, when])
-                last[0] = memory[:3] if is_plain else out[-1]
             log_likelihood[shots] = totals[0, : len(log_likelihood[shots])]
 
         parallel.each(follow, range(0, len(record), self.lanes), self.threads)
@@ -283,7 +282,7 @@ class Runner:
             np.pad(given.T, ((0, 0), (0, lanes - count)), "edge"), self._factors(batch)
         )
         ends = _ends(lengths, shots, lanes)
-        memory = self._memory(batch)[0]
+        memory = self._walk(batch).memory
         befores = {}
         if past is not None:
             memory = replace(memory, state=memory.state.copy())
@@ -306,26 +305,3 @@ class UnusableSample(InputError):
         super().__init__(
             "a calibrated sample is NaN or beyond 1e30. Check the offset and the gain."
         )
-
-
-def _update(
-    estimator: Estimator,
-    memory: Any,
-    signal: Signal,
-    before: np.ndarray,
-    out: np.ndarray,
-    innovations: bool,
-) -> tuple[np.ndarray | None, np.ndarray]:
-    """A block's evidence, and its innovations if they are wanted."""
-    if innovations and isinstance(estimator, General):
-        return estimator.predicting(memory, signal, out)
-    evidence = estimator.update(memory, signal, out)
-    if not innovations:
-        return evidence, NOTHING
-    setup, dt = estimator.setup, estimator.dt
-    _, first, second = bin_moments(pieces(setup, estimator.time, dt), dt)
-    moments = np.ascontiguousarray(np.stack([first[:, 3], np.einsum("kkx->kx", second)], axis=1))
-    scales = np.sqrt(dt / np.array(setup.tau_meas))
-    residuals = kernels.empty(*signal.record.shape)
-    kernels.filters.innovations(before, out, moments, scales, signal.record, residuals)
-    return evidence, residuals

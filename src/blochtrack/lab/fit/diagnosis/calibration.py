@@ -11,7 +11,6 @@ from blochtrack.lab.fit.diagnosis import noise
 from blochtrack.lab.fit.diagnosis.diagnostics import Diagnostics, listed
 from blochtrack.lab.fit.estimation.moments import MEAN, SIGMAS, VARIANCE_MATTERS
 from blochtrack.lab.fit.estimation.residuals import MOST_SAMPLES, WIDE
-from blochtrack.lab.likelihood.driver import log_density_of_unseen
 from blochtrack.lab.likelihood.emissions import Bits
 from blochtrack.lab.records.options import named
 
@@ -24,8 +23,7 @@ def _sign(d: Diagnostics) -> Iterator[Finding]:
         return
     count, some = len(d.setup.detectors), slice(None, None, math.ceil(3 * d.count / MOST_SAMPLES))
     choices = np.unique(np.vstack([1 - 2 * np.eye(count), -np.ones(count)]), axis=0)
-    values, rows = d.values[some], np.tile(choices[:, None], (d.values.shape[1], 1))
-    totals = [d.runner(some).feed(values * row, None, d.lengths[some]).sum() for row in rows]
+    totals = [d.log_likelihood_with(signs, some) for signs in choices]
     signs = choices[np.argmax(totals)]
     # A true model is outdone by the factor exp(x) with a probability below exp(-x).
     is_likelier = max(totals) > d.log_likelihoods[some].sum() + SIGMAS**2
@@ -62,7 +60,7 @@ def _plain_noise(d: Diagnostics) -> Iterator[Finding]:
     squares = np.einsum("stk,stk->tk", d.values, d.values).sum(axis=0)
     variance = np.maximum(squares / count - mean**2, 1e-300)
     plain = -count / 2 * np.log(math.tau * math.e * variance).sum()
-    own = d.log_likelihoods.sum() - (d.count - count) * log_density_of_unseen(d.setup, d.dt)
+    own = d.log_likelihoods.sum()
     lead = plain - own - 2 * len(mean)  # the noise pays for its two numbers
     if lead > SIGMAS**2 / 2:
         advice = (

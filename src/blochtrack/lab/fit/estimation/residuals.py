@@ -15,13 +15,14 @@ from blochtrack.lab import spectra
 from blochtrack.lab.fit.estimation.moments import REPLICAS, Moments
 from blochtrack.lab.fit.estimation.problem import Problem
 from blochtrack.lab.likelihood import glitches
-from blochtrack.lab.likelihood.calibration import Calibration, Quadrature, spread_forward
+from blochtrack.lab.likelihood.calibration import Calibration, Chunk, Quadrature, spread_forward
 from blochtrack.lab.likelihood.data import Data
-from blochtrack.lab.likelihood.driver import innovations_of
+from blochtrack.lab.likelihood.driver import Tracked, follow
 from blochtrack.lab.likelihood.emissions import Counts, Gaussian
 from blochtrack.lab.likelihood.glitches import Screen
 from blochtrack.lab.likelihood.jumps import coarseness, is_qnd
 from blochtrack.lab.likelihood.model import Model
+from blochtrack.lab.records.record import Span
 from blochtrack.qubit.estimators.choosing import make_estimator
 from blochtrack.qubit.estimators.runner import Runner
 from blochtrack.qubit.model import Detector, Setup
@@ -56,12 +57,6 @@ class Origin(NamedTuple):
     problem: Problem
     model: Model
     data: Data
-
-
-class _Filtered(NamedTuple):
-    states: np.ndarray  # before each sample, and after the last
-    innovations: np.ndarray
-    log_likelihoods: np.ndarray
 
 
 def _glitch_limits(model: Model, u: np.ndarray, seen: np.ndarray, dt: float) -> tuple[float, ...]:
@@ -140,11 +135,10 @@ class Residuals:
         """Drop each shot's first samples, and start from the states that they lead to."""
         if not count:
             return self
-        states, time = np.empty((len(self.values), count, 3)), count * self.dt
-        self.runner().feed(self.seen[:, :count], states)
+        states = self._follow(self._chunk(samples=count), before=self.initial).states
         return replace(
             self,
-            setup=self.setup.later(time),
+            setup=self.setup.later(count * self.dt),
             values=self.values[:, count:],
             lengths=np.maximum(self.lengths - count, 0),
             initial=states[:, -1],
@@ -195,15 +189,6 @@ class Residuals:
         """Tell whether the values are counts, or zeros and ones."""
         return bool(self.calibration and self.calibration.emission.is_discrete)
 
-    @cached_property
-    def seen(self) -> np.ndarray:
-        """Give the values as the filter takes them."""
-        if not self.calibration:
-            return self.values
-        scale = self.calibration.scale(self.setup, self.dt)
-        seen, _ = self.calibration.emission.as_gaussian(self.values, scale)
-        return np.asarray(seen * self.valid[:, :, None])
-
     @property
     def noise(self) -> np.ndarray:
         """Give the spread of each detector's noise."""
@@ -226,30 +211,43 @@ class Residuals:
         factors = None if self.factors is None else self.factors[shots]
         return Runner(estimator, self.initial[shots], self.threads, factors)
 
-    @cached_property
-    def _filtered(self) -> _Filtered:
-        """Run the filter over all shots."""
-        shots, samples, detectors = self.values.shape
-        innovations = np.moveaxis(np.empty((detectors, shots, samples)), 0, 2)  # each is read alone
-        states = np.empty((shots, samples + 1, 3))
-        states[:, 0] = self.initial
-        totals = self.runner().feed(self.seen, states[:, 1:], self.lengths, innovations=innovations)
-        if self.calibration:
-            innovations = innovations_of(self.calibration, self.setup, self.dt, self.values, states)
-        if not self.valid.all():  # the others make up for the variance of what is left out
-            share = max(int(self.valid.sum()), 1) / max(self.count, 1)
-            innovations = innovations * (self.valid / math.sqrt(share))[:, :, None]
-        return _Filtered(states, innovations, totals)
+    def _chunk(self, shots: slice = slice(None), samples: int | None = None) -> Chunk:
+        """Give the first samples of some shots."""
+        values = self.values[shots, :samples]
+        span = Span(range(len(values)), 0, values.shape[1])
+        spoilt = None if self.spoilt is None else self.spoilt[shots, :samples]
+        lengths = np.minimum(self.lengths[shots], span.samples)
+        return Chunk(span, values, lengths, np.zeros(len(values)), spoilt=spoilt)
 
-    @property
+    def _follow(self, chunk: Chunk, shots: slice = slice(None), **wanted: Any) -> Tracked:
+        """Take a chunk of those shots through the filter."""
+        return follow(self.runner(shots), self.calibration or Calibration(()), chunk, **wanted)
+
+    def log_likelihood_with(self, signs: np.ndarray, shots: slice) -> float:
+        """Give the total of some shots, with each detector's values times its sign."""
+        chunk = self._chunk(shots)
+        values = chunk.values * np.tile(signs, (chunk.span.samples, 1))
+        return float(self._follow(chunk._replace(values=values), shots).log_likelihood.sum())
+
+    @cached_property
+    def _filtered(self) -> Tracked:
+        """Run the filter over all shots."""
+        return self._follow(self._chunk(), before=self.initial, innovations=True)
+
+    @cached_property
     def innovations(self) -> np.ndarray:
         """Give [shot, sample, detector], which is 0 where a sample is left out."""
-        return self._filtered.innovations
+        innovations = np.asarray(self._filtered.innovations)[:, 1:]
+        if self.valid.all():
+            return innovations
+        fraction = max(int(self.valid.sum()), 1) / max(self.count, 1)
+        # The others make up for the variance of what is left out.
+        return np.asarray(innovations * (self.valid / math.sqrt(fraction))[:, :, None])
 
     @property
     def log_likelihoods(self) -> np.ndarray:
-        """Give each shot's, as the filter counts it."""
-        return self._filtered.log_likelihoods
+        """Give the log density of each shot's valid values."""
+        return self._filtered.log_likelihood
 
     @property
     def states(self) -> np.ndarray:
@@ -267,9 +265,8 @@ class Residuals:
     def past(self) -> np.ndarray:
         """Give the state before each sample and after the last, given the whole shot."""
         final = np.zeros((len(self.values), 3))
-        return np.asarray(
-            self.runner().smooth(self.seen, self._filtered.states, final, self.lengths)[0]
-        )
+        _, seen, states, *_ = self._filtered
+        return np.asarray(self.runner().smooth(seen, states, final, self.lengths)[0])
 
     @cached_property
     def levels(self) -> np.ndarray:
