@@ -143,8 +143,7 @@ def test_likelihoods_can_be_compared_between_orders_of_the_whitening():
         bt.fit(DRIVEN, raw, 0.02, whitening=a, **options) for a in ([0.6], [0.6, 0, 0, 0])
     )
     assert short.log_likelihood == pytest.approx(long.log_likelihood, abs=2)
-    jacobian = -raw.size * np.log(long.reading["gain"][0])
-    assert long.log_likelihood == pytest.approx(bt.track(long, raw).log_likelihood.sum() + jacobian)
+    assert long.log_likelihood == pytest.approx(bt.track(long, raw).log_likelihood.sum())
 
 
 @pytest.mark.parametrize("ending", ["csv", "parquet"])

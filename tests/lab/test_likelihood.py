@@ -73,3 +73,16 @@ def test_a_run_of_unlikely_samples_cannot_magnify_rounding_without_bound():
     for axis in np.random.default_rng(1).normal(size=(20, 3)):
         setup = bt.Setup([bt.Detector(axis, 1.0, name=name) for name in "abc"])
         assert least - 1e-6 < in_a_fit(setup, record, 0.01, start=setup.detectors[0].axis) < most
+
+
+def test_tracking_and_a_fit_agree_on_fluorescence_with_missing_samples():
+    """A sample of 0 is evidence here, so a missing one must not be scored as such."""
+    setup = bt.Setup([bt.Fluorescence("x", eta=0.8)], rabi=(0, 2, 0), t1=1)
+    record = bt.simulate(setup, 2, 0.05, shots=6, seed=1, initial=START).record
+    record[:, 5:30:3] = np.nan
+    options = {"dt": 0.05, "missing": "skip"}
+    with open_record(record, setup.names, Reading(**options)) as shots:
+        data = Problem(shots, model := Model.of(setup, START), Parameters(), 1).data(None, model)
+        [total] = log_likelihoods(data, [Likelihood(model, data)], 0)
+    tracked = bt.track(setup, record, initial=START, check=False, **options)
+    assert tracked.log_likelihood.sum() == pytest.approx(total, rel=1e-10)

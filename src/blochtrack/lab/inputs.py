@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from blochtrack.lab.likelihood.calibration import Calibration
+from blochtrack.lab.likelihood.evaluation import log_jacobian_of_gains
 from blochtrack.lab.likelihood.stating import as_stated, modulated
 from blochtrack.lab.records import labels
 from blochtrack.lab.records.opening import open_record
@@ -49,7 +50,7 @@ class Measurement:
     outcomes: np.ndarray | None
     notes: list[str]
     _record: Record  # that it is a view of, with its file closed
-    _log_jacobian: np.ndarray
+    _log_jacobian: np.ndarray  # of the calibration, for a sample of each shot
     _reading: dict[str, Any]  # all that it was read with
 
     @property
@@ -103,6 +104,7 @@ def _restore_labels(record: Record, measurement: Measurement) -> Record:
         outcomes=measurement.outcomes,
         outcome_axis=measurement._record.outcome_axis,
         overhang=measurement._record.unread,
+        log_jacobian=measurement._log_jacobian,
     )
 
 
@@ -220,7 +222,7 @@ def read_record(record: Any, setup: Any, **options: Any) -> Measurement:
         >>> read_record([[90, 110, 130]], setup, dt=0.1, offset=100, gain=10).values.ravel()
         array([-1.,  1.,  3.])
     """
-    with open_inputs(describe(setup), record, options, strict=False) as (shots, reading, _, _):
+    with open_inputs(describe(setup), record, options, strict=False) as (shots, reading, _, setup):
         with located(shots.name):
             calibration = Calibration.of(shots, reading)
         shape = len(shots.lengths), shots.longest, len(shots.names)
@@ -231,12 +233,16 @@ def read_record(record: Any, setup: Any, **options: Any) -> Measurement:
         )
         values = np.empty(shape)
         log_jacobian = np.zeros(shape[0])
+        counted = np.zeros(shape[0])
         for span in shots.spans():
             chunk = calibration.read(shots, span)
             values[span.rows, span.first : span.first + span.samples] = chunk.values
             if chunk.spoilt is not None:
                 values[span.rows, span.first : span.first + span.samples][chunk.spoilt] = np.nan
             log_jacobian[span.rows] += chunk.log_jacobian
+            counted[span.rows] += chunk.lengths - chunk.left_out
+        log_jacobian /= counted.clip(1)
+        log_jacobian += log_jacobian_of_gains(setup, calibration, shots)
         if (shots.lengths < shots.longest).any():
             values[np.arange(shots.longest) >= shots.lengths[:, None]] = np.nan
         per_shot = shots.lengths, shots.labels, shots.starts, shots.prepared, shots.outcomes

@@ -71,9 +71,7 @@ def test_each_emission_is_fitted_and_has_one_likelihood(tmp_path, kind):
     assert tracked.status == "ok"
     assert np.nanvar(tracked.innovations[~np.isnan(values)]) == pytest.approx(1, abs=0.12)
     assert len(tracked.jumps) == pytest.approx(2 * HOT * (1 - HOT) * values.size / T1, rel=0.3)
-    per_gain = 0 if kind in ("bits", "counts") else np.log(abs(fit.reading["gain"][0]))
-    total = tracked.log_likelihood.sum() - per_gain * np.isfinite(values).sum()
-    assert total == pytest.approx(fit.log_likelihood, rel=1e-9)
+    assert tracked.log_likelihood.sum() == pytest.approx(fit.log_likelihood, rel=1e-9)
     again = bt.track(saved, bt.read_record(values, saved), check=False)
     np.testing.assert_allclose(again.states, tracked.states, atol=1e-9)
     if kind != "missing":
@@ -100,9 +98,7 @@ def test_the_search_scores_a_model_as_tracking_does(seed):
         model = Model.of(setup, (0, 0, 1), stated_calibration(record, setup, reading), record)
         data = Problem(record, model, Parameters(), 1).data(None, model)
         [total] = log_likelihoods(data, [Likelihood(model, data)], order)
-        scored = np.sum(~data.unseen(order)[:, order:])
-    per_gain = 0 if "emission" in options else np.log(1.5)
-    assert total == pytest.approx(expected - per_gain * scored, rel=1e-9)
+    assert total == pytest.approx(expected, rel=1e-9)
 
 
 def test_a_chain_of_three_levels_is_hmmlearns():

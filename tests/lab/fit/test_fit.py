@@ -39,6 +39,9 @@ def test_a_bare_guess_suffices_in_any_units(volts, unit):
     out = bt.track(fitted.setup, calibrated.values, calibrated.dt, **UP)
     jacobian = -record.size * np.log(abs(fitted.reading["gain"][0]))
     assert fitted.log_likelihood == pytest.approx(out.log_likelihood.sum() + jacobian)
+    for given in volts * (record + 700), calibrated:
+        total = bt.track(fitted, given, check=False).log_likelihood.sum()
+        assert fitted.log_likelihood == pytest.approx(total, rel=1e-9)
     np.testing.assert_allclose(np.diag(fitted.covariance), fitted.table["stderr"] ** 2)
 
 

@@ -25,7 +25,6 @@ from blochtrack.lab.likelihood.data import Data
 from blochtrack.lab.likelihood.drift import followed, levelled
 from blochtrack.lab.likelihood.driver import Driver, as_gaussian
 from blochtrack.lab.likelihood.emissions import Bits, Counts
-from blochtrack.lab.likelihood.evaluation import skew
 from blochtrack.lab.likelihood.jumps import Visits, is_qnd
 from blochtrack.lab.likelihood.model import Model
 from blochtrack.lab.records.record import Record
@@ -237,10 +236,6 @@ def _last_pass(problem: Problem, model: Model, d: Diagnostics) -> _Pass:
     driver = Driver(
         record, calibration, build("bayes", setup, d.dt), model.initial, problem.threads
     )
-    log_jacobian = 0.0  # from the raw values to (value - offset) / gain
-    if not model.emission.is_discrete:
-        alone = replace(model, quiet=(None,) * len(model.quiet))
-        log_jacobian = skew(alone, record) - sum(math.log(abs(q.gain)) for q in model.quadratures)
     total, visits, last = 0.0, None, np.searchsorted(record.lengths.cumsum(), _PLOTTED_SAMPLES)
     if is_qnd(setup) and setup.t1 and not scaled_rows(setup):
         visits = Visits(record, setup, model.initial)
@@ -249,7 +244,6 @@ def _last_pass(problem: Problem, model: Model, d: Diagnostics) -> _Pass:
         if visits and span.shots.start <= last:
             visits.add(chunk, as_gaussian(calibration, driver.estimator, chunk)[0])
         total += driver.log_likelihood(chunk).sum()
-        total += log_jacobian * np.sum(chunk.lengths - chunk.left_out)
     return _Pass(total, driver, visits)
 
 

@@ -2,11 +2,12 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from blochtrack.lab.likelihood.calibration import Calibration, Chunk
+from blochtrack.lab.likelihood.evaluation import log_jacobian_of_gains
 from blochtrack.lab.likelihood.jumps import relaxed
 from blochtrack.lab.likelihood.outcomes import expected_outcomes, observables
 from blochtrack.lab.records.record import Record, Span
@@ -118,7 +119,7 @@ class Driver:
 
     def feed(self, chunk: Chunk) -> Tracked:
         """Track a chunk that is already calibrated, which several drivers may share."""
-        self._begin(chunk)
+        chunk = self._begin(chunk)
         tracked = follow(
             self.runner,
             self.calibration,
@@ -137,15 +138,25 @@ class Driver:
         """Compute each shot's as `feed` does, without the time that it takes to save states."""
         if self.record.outcomes is not None:
             return self.feed(chunk).log_likelihood
-        self._begin(chunk)
+        chunk = self._begin(chunk)
         return follow(self.runner, self.calibration, chunk).log_likelihood
 
-    def _begin(self, chunk: Chunk) -> None:
-        """Count what a chunk leaves out, and start its shots if it is their first."""
+    def _begin(self, chunk: Chunk) -> Chunk:
+        """Count what a chunk leaves out, and give it the Jacobian of the raw values."""
         self.glitches += chunk.glitches
         self.missing += chunk.missing
-        if (span := chunk.span).first:
-            return
+        if chunk.span.first == 0:
+            self._start(chunk.span)
+        if self.calibration.emission.is_discrete:  # then a sample has a probability, and no density
+            return chunk
+        each: Any = log_jacobian_of_gains(self.estimator.setup, self.calibration, self.record)
+        if self.record.log_jacobian is not None:
+            each += self.record.log_jacobian[chunk.span.rows]
+        counted = chunk.lengths - chunk.left_out
+        return chunk._replace(log_jacobian=chunk.log_jacobian + each * counted)
+
+    def _start(self, span: Span) -> None:
+        """Begin the shots of a span."""
         self._last = self.record.initial(self.initial)[span.rows]
         factors = self.record.factors_of(span.rows)
         self.runner = self.resumed or Runner(self.estimator, self._last, self.threads, factors)

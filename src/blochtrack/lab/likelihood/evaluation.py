@@ -11,7 +11,7 @@ import numpy as np
 from scipy.fft import irfft, rfft
 
 from blochtrack.lab.likelihood import outcomes
-from blochtrack.lab.likelihood.calibration import Quadrature, subtract
+from blochtrack.lab.likelihood.calibration import Calibration, Quadrature, subtract
 from blochtrack.lab.likelihood.data import STRETCH, Block, Data
 from blochtrack.lab.likelihood.jumps import turning_rate, watches_z
 from blochtrack.lab.likelihood.markov import TwoLevels
@@ -40,6 +40,12 @@ def skew(model: Model, record: Record) -> float:
     pairs = [(a, b) for a, b in zip(model.quadratures, model.quiet, strict=True) if b]
     pairs = [(model.quadratures[0], model.quadratures[1])] if record.shares_channel else pairs
     return sum(math.log(abs(math.sin(a.iq_angle - b.iq_angle)) + 1e-300) for a, b in pairs)
+
+
+def log_jacobian_of_gains(setup: Setup, calibration: Calibration, record: Record) -> float:
+    """Give a sample's log Jacobian from the raw values to (value - offset) / gain."""
+    gains = sum(math.log(abs(q.gain)) for q in calibration.quadratures)
+    return skew(Model.of(setup, (0, 0, 0), calibration), record) - gains
 
 
 def _unwatched(setup: Setup, time: float) -> np.ndarray:

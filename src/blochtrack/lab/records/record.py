@@ -97,6 +97,7 @@ class Record:
     frequencies: tuple[float, ...] = ()  # of each channel's carrier
     delays: tuple[float, ...] = ()  # of each channel
     drift: Drift | None = None  # is taken from the values
+    log_jacobian: np.ndarray | None = None  # for a sample of each shot, of an earlier calibration
     overhang: np.ndarray | float = 0.0  # how long the shots went on after the source's last samples
     overlap: int = 0  # of a segment with the one before it, if the shots are segments
     heads: int = 0  # then this many come first, and begin a real shot

@@ -111,8 +111,8 @@ class Tracking:
         times: (n + 1,). If the shots start at different times, each counts from its own start.
         states: (shots, n + 1, 3). A filter gives the state, any other method a unit direction. It
             is NaN past a short shot's end.
-        log_likelihood: (shots,), the logarithm of the probability density of each shot's samples.
-            It is None unless the method is a filter.
+        log_likelihood: (shots,), the logarithm of the probability density of each shot's raw
+            values, whose sum is that of a `Fit`. It is None unless the method is a filter.
         past: (shots, n + 1, 3) with `smooth`. Each component is the expected result of a projective
             measurement at that time, given the whole record. It may lie outside the ball.
         innovations: (shots, n, detectors) with `innovations`: each sample less its prediction, over

@@ -13,7 +13,7 @@ from blochtrack.lab.findings import Finding, repeated
 from blochtrack.lab.fit.diagnosis.comparison import judge, judge_a_pass
 from blochtrack.lab.fit.diagnosis.stated import diagnose
 from blochtrack.lab.fit.estimation.residuals import WIDE
-from blochtrack.lab.inputs import Measurement, open_inputs
+from blochtrack.lab.inputs import open_inputs
 from blochtrack.lab.likelihood.drift import followed
 from blochtrack.lab.likelihood.driver import Driver
 from blochtrack.lab.likelihood.jumps import Visits, coarseness
@@ -303,9 +303,8 @@ def track(
             findings + (judge_a_pass(driver) if check else []), described.findings
         )
         driver.record = driver.record.without_source()  # so that the result can be pickled
-        if result.log_likelihood is not None:
-            result.log_likelihood += 0 if earlier is None else np.asarray(earlier.log_likelihood)
-            result.log_likelihood += record._log_jacobian if isinstance(record, Measurement) else 0
+        if earlier and result.log_likelihood is not None:
+            result.log_likelihood += np.asarray(earlier.log_likelihood)
         result._save(likelihood, validation, plot, jumps_file)
     for finding in result.findings if check else ():
         warnings.warn(finding.message, FitWarning, stacklevel=2)
