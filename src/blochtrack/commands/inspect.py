@@ -12,6 +12,7 @@ import numpy as np
 
 from blochtrack.commands.flags import as_arguments
 from blochtrack.commands.readout_offer import readout_options
+from blochtrack.lab import spectra
 from blochtrack.lab.records import formats
 from blochtrack.lab.records.contents import Contents, Variable
 from blochtrack.lab.records.faults import reading
@@ -26,6 +27,11 @@ from blochtrack.support.wording import counted
 
 _MOST_LINES, _MOST_READINGS, _DEEPEST = 30, 6, 4
 _SAMPLES = 400_000  # that the statistics are taken from
+_FEWEST_PIECES = 8  # of those in Welch's estimate; long pieces show a slow or a weak line
+_MOST_TONES = 5  # spectral lines of a channel
+_TONE_HEIGHT = 2  # its least power over the level beside it
+_LOBE = np.arange(-2, 3)  # the bins over which Hann's window spreads a line
+_FLANKS = np.r_[-7:-2, 3:8]
 Options = dict[str, Any]
 
 
@@ -78,23 +84,63 @@ def _listing(contents: Contents, roles: dict[str, str] | None) -> Iterator[str]:
         yield from _table(rows)
 
 
-def _statistics(record: Record) -> tuple[list[tuple[str, ...]], list[float]]:
-    """A row for each channel or quadrature, and the angle along which each channel spreads most."""
+def _excerpt(record: Record) -> tuple[np.ndarray, np.ndarray]:
+    """Give values[channel, shot, sample], which are NaN where there are none, and the lengths."""
     spans = record.excerpt(_SAMPLES)
-    values = np.concatenate([record.raw(span)[0] for span in spans])
-    samples = spans[0].samples
-    valid = (
-        np.arange(samples) < np.concatenate([record.lengths_in(span) for span in spans])[:, None]
-    )
+    values = np.concatenate([record.raw(span)[0] for span in spans]).transpose(2, 0, 1)
+    lengths = np.concatenate([record.lengths_in(span) for span in spans])
+    return np.where(np.arange(spans[0].samples) < lengths[:, None], values, np.nan), lengths
+
+
+def _tones(values: np.ndarray, lengths: np.ndarray) -> Iterator[tuple[float, float]]:
+    """Yield the cycles per sample and the amplitude of each line in values[shot, sample]."""
+    centred = np.nan_to_num(values - np.nanmean(values))
+    if not (spectrum := spectra.welch(centred, lengths, _SAMPLES // _FEWEST_PIECES)):
+        return
+    is_complex = values.dtype.kind == "c"
+    seen = np.count_nonzero(~np.isnan(values)) / lengths.sum()
+    size = len(spectrum.power)
+    among = is_complex | (np.arange(size) <= size // 2)
+    for _ in range(_MOST_TONES):
+        if not (line := spectrum.line(_TONE_HEIGHT, among)):
+            return
+        peak = round(line.frequency * size)
+        among[(peak + _LOBE) % size] = False
+        lobe = spectrum.power[(peak + _LOBE) % size]
+        floor = np.median(spectrum.power[(peak + _FLANKS) % size])  # it follows a steep spectrum
+        if lobe.max() < spectrum.chance_ratio() * floor:
+            continue
+        amplitude = math.sqrt(max((lobe - floor).sum(), 0) / size) / seen
+        if is_complex:
+            yield line.frequency, amplitude
+        else:  # a cosine shares its power with its mirror image, but for the highest frequency
+            yield abs(line.frequency), amplitude * (1 if 2 * abs(peak) == size else 2)
+
+
+def _spectral_lines(record: Record, values: np.ndarray, lengths: np.ndarray) -> list[str]:
+    rows: list[tuple[str, ...]] = [
+        (name, f"{cycles / record.dt:.4g}", f"{amplitude:.2g}")
+        for name, paired, channel in zip(record.names, record.paired, values, strict=True)
+        for cycles, amplitude in _tones(channel if paired else channel.real, lengths)
+    ]
+    if not rows:
+        return []
+    return [
+        "  The spectrum has lines, from hum, a spur, a carrier or the qubit's own oscillation:",
+        *_table([("channel", "frequency in cycles", "amplitude"), *rows]),
+    ]
+
+
+def _statistics(record: Record, values: np.ndarray) -> tuple[list[tuple[str, ...]], list[float]]:
+    """A row for each channel or quadrature, and the angle along which each channel spreads most."""
     rows: list[tuple[str, ...]] = [("channel", "mean", "spread", "correlation of neighbours")]
     angles = []
-    for name, paired, channel in zip(
-        record.names, record.paired, values.transpose(2, 0, 1), strict=True
-    ):
-        centred = (channel - (mean := channel[valid].mean())) * valid
+    for name, paired, channel in zip(record.names, record.paired, values, strict=True):
+        valid = ~np.isnan(channel)
+        centred = np.nan_to_num(channel - (mean := channel[valid].mean()))
         for label, part in ((" (I)", np.real), (" (Q)", np.imag)) if paired else (("", np.real),):
             x = part(centred)
-            pairs = valid[:, 1:].sum()
+            pairs = (valid[:, 1:] & valid[:, :-1]).sum()
             variance = (x * x).sum() / valid.sum()
             near = (
                 f"{(x[:, 1:] * x[:, :-1]).sum() / pairs / variance:.2f}"
@@ -102,7 +148,7 @@ def _statistics(record: Record) -> tuple[list[tuple[str, ...]], list[float]]:
                 else "none"
             )
             rows.append((name + label, f"{part(mean):.4g}", f"{math.sqrt(variance):.4g}", near))
-        sums = np.add.reduceat(centred, np.arange(0, samples, 16), axis=1)
+        sums = np.add.reduceat(centred, np.arange(0, centred.shape[1], 16), axis=1)
         angles.append(round(float(np.angle((sums * sums).sum())) / 2, 3))
     return rows, angles
 
@@ -155,12 +201,14 @@ class _Readings:
             self.attempt(options | choice, depth + 1)
 
     def _describe(self, record: Record, options: Options) -> None:
-        rows, angles = _statistics(record)
+        values, lengths = _excerpt(record)
+        rows, angles = _statistics(record, values)
         low, high = record.lengths.min(), record.lengths.max()
         samples = f"{low} to {high} samples" if low < high else counted(int(high), "sample")
         lines = [
             f"  {counted(len(record.lengths), 'shot')} of {samples}, of width {record.dt:.8g}",
             *_table(rows),
+            *_spectral_lines(record, values, lengths),
         ]
         lines += [f"  {note}" for note in record.source.notes]
         if "dt" in options.keys() - self.stated.keys():
