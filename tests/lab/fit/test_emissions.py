@@ -107,9 +107,13 @@ def test_a_chain_of_three_levels_is_hmmlearns():
     model.means_, model.covars_ = np.c_[[-1.0, 0, 2]], np.c_[[1.0, 0.5, 2]]
     samples = rng.normal(size=(200, 1))
     densities = norm.pdf(samples, [-1, 0, 2], np.sqrt([1, 0.5, 2]))[:, :, None]
-    after, likelihoods = MarkovChain(model.transmat_).filtered(densities, model.startprob_[:, None])
-    assert np.log(likelihoods).sum() == pytest.approx(model.score(samples))
-    np.testing.assert_allclose(after[-1, :, 0], model.predict_proba(samples)[-1])
+    begins = np.isin(np.arange(200), [0, 120])[:, None]
+    chain = MarkovChain(model.transmat_)
+    posterior, counts, total = chain.forward_backward(densities, begins, model.startprob_)
+    assert total == pytest.approx(model.score(samples, [120, 80]))
+    np.testing.assert_allclose(posterior[:, :, 0], model.predict_proba(samples, [120, 80]))
+    model.set_params(n_iter=1, init_params="", params="t").fit(samples, [120, 80])
+    np.testing.assert_allclose(counts / counts.sum(axis=1, keepdims=True), model.transmat_)
 
 
 @pytest.mark.parametrize(("dark", "bright"), [(0, 0.3), (0.02, 0.12), (3, 9), (40, 100)])

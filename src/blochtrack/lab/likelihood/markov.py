@@ -10,32 +10,44 @@ from blochtrack.qubit.estimators.base import Estimator, Signal
 
 
 class MarkovChain(NamedTuple):
-    """moves[a, b] is the chance to go from the level a to b between two samples."""
+    """transitions[a, b] is the probability to go from the level a to b between two samples."""
 
-    moves: np.ndarray
+    transitions: np.ndarray
 
-    def filtered(self, densities: np.ndarray, chances: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Run the forward pass over densities[sample, level, shot], from chances[level, shot].
-
-        It gives the chances after each sample is seen, and each sample's likelihood.
-        """
-        after, likelihoods = np.empty_like(densities), np.empty_like(densities[:, 0])
-        for sample, density in enumerate(densities):
-            joint = chances * density
-            likelihoods[sample] = joint.sum(axis=0)
-            after[sample] = joint / likelihoods[sample]
-            chances = self.moves.T @ after[sample]
-        return after, likelihoods
-
-    def evidence(self, chances: np.ndarray, weights: np.ndarray, record: np.ndarray) -> np.ndarray:
-        """Run the same pass for two levels, in compiled code, and update chances[level, lane].
+    def forward(
+        self, probabilities: np.ndarray, weights: np.ndarray, record: np.ndarray
+    ) -> np.ndarray:
+        """Run the forward algorithm for two levels, and update probabilities[level, lane].
 
         A sample has the densities exp(∓y), with y = weights · record[sample, :, lane]. It gives the
         logarithm of each sample's likelihood.
         """
         evidence = kernels.empty(len(record), record.shape[2])
-        kernels.jumps.forward(chances, self.moves, weights, record, evidence)
+        kernels.jumps.forward(probabilities, self.transitions, weights, record, evidence)
         return evidence
+
+    def forward_backward(
+        self, densities: np.ndarray, begins: np.ndarray, initial: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, float]:
+        """Run the E step of Baum–Welch on densities[sample, level, row].
+
+        A row may hold shots end to end, and begins[sample, row] marks where one starts from the
+        distribution `initial`. It gives the posterior[sample, level, row], the expected
+        transitions[from, to] and the log-likelihood.
+        """
+        samples, levels, rows = densities.shape
+        lanes = kernels.lanes_for(rows)
+        padded, posterior = (kernels.empty(samples, levels, lanes) for _ in range(2))
+        padded[:, :, :rows] = densities
+        padded[:, :, rows:] = 1
+        starts = kernels.zeros(samples, lanes)
+        starts[:, :rows] = begins
+        counts = kernels.zeros(levels, levels, lanes)
+        totals = kernels.zeros(lanes)
+        kernels.jumps.forward_backward(
+            padded, starts, initial, self.transitions, posterior, counts, totals
+        )
+        return posterior[:, :, :rows], counts[:, :, :rows].sum(axis=2), float(totals[:rows].sum())
 
 
 class TwoLevels(Estimator):
@@ -52,6 +64,6 @@ class TwoLevels(Estimator):
         """Advance the chances over a block, and give its evidence."""
         weights = log_odds_weights(self.setup, self.dt)
         chain = MarkovChain(moves_of(self.setup, self.dt))
-        evidence = chain.evidence(memory, weights, signal.record)
+        evidence = chain.forward(memory, weights, signal.record)
         evidence -= np.abs(weights).sum() / 2
         return evidence

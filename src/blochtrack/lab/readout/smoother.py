@@ -11,7 +11,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import eigh_tridiagonal, sqrtm
 
+from blochtrack.lab.likelihood.calibration import to_lanes
 from blochtrack.lab.likelihood.markov import MarkovChain
+from blochtrack.qubit import kernels
 
 _MOST_LAGS = 6
 _ROUNDS = 14
@@ -28,14 +30,10 @@ class Chain(NamedTuple):
     fall: float
     prepared: np.ndarray  # the chance that a shot of each class starts in the excited state
 
-    def densities(self, bins: np.ndarray) -> np.ndarray:
-        """Give [bin, level, shot], over the ground state's."""
+    def log_ratios(self, bins: np.ndarray) -> np.ndarray:
+        """Give [bin, shot], the excited state's log density less the ground state's."""
         logs = self.taps.T @ bins.T + self.constants[:, None]
-        ratios = np.exp(logs.clip(-_LARGEST_RATIO, _LARGEST_RATIO))
-        return np.stack([np.ones_like(ratios), ratios], axis=1)
-
-    def moved(self, chance: np.ndarray) -> np.ndarray:
-        return self.rise + (1 - self.rise - self.fall) * chance
+        return np.asarray(logs.clip(-_LARGEST_RATIO, _LARGEST_RATIO))
 
     @property
     def levels(self) -> MarkovChain:
@@ -43,9 +41,13 @@ class Chain(NamedTuple):
 
     def excited(self, bins: np.ndarray, ends: np.ndarray) -> np.ndarray:
         """Give [shot, duration], the chance that the shot was prepared as excited."""
-        densities = self.densities(bins)
-        down, up = (self.levels.filtered(densities, start[:, None])[1] for start in np.eye(2))
-        contrast = np.tanh(np.log(up / down).cumsum(axis=0)[ends - 1].T / 2)
+        record = to_lanes(self.log_ratios(bins).T)
+        evidence = []
+        for level in range(2):
+            start = kernels.zeros(2, record.shape[2])
+            start[level] = 1
+            evidence.append(self.levels.forward(start, np.array([0.5]), record))
+        contrast = np.tanh((evidence[1] - evidence[0]).cumsum(axis=0)[ends - 1, : len(bins)].T / 2)
         ground, excited = (1 + (2 * chance - 1) * contrast for chance in self.prepared)
         return np.asarray(excited / (ground + excited))
 
@@ -101,20 +103,15 @@ def _evidence(
     return taps, (share - 0.5) * (signal**2).sum(axis=1)
 
 
-def _past(
-    chain: Chain, densities: np.ndarray, labels: np.ndarray
-) -> tuple[np.ndarray, float, float]:
-    """The chances of the excited state given whole shots, and the rates that they imply."""
-    first = chain.prepared[labels]
-    states = chain.levels.filtered(densities, np.array([1 - first, first]))[0][:, 1]
-    rises = falls = 0.0
-    for t in range(len(states) - 2, -1, -1):
-        expected, later = chain.moved(states[t]), states[t + 1]
-        rise = (1 - states[t]) * chain.rise * later / expected
-        fall = states[t] * chain.fall * (1 - later) / (1 - expected)
-        states[t], rises, falls = later - rise + fall, rises + rise.sum(), falls + fall.sum()
-    excited = states[:-1].sum()
-    return states.clip(0, 1), rises / (states[:-1].size - excited + 1), falls / (excited + 1)
+def _past(chain: Chain, bins: np.ndarray, labels: np.ndarray) -> tuple[np.ndarray, float, float]:
+    """The chances [bin, shot] of the excited state given whole shots, and the rates they imply."""
+    ratios = np.exp(chain.log_ratios(bins))
+    ratios[0] *= (chain.prepared / (1 - chain.prepared))[labels]
+    densities = np.stack([np.ones_like(ratios), ratios], axis=1)
+    begins = np.arange(len(ratios))[:, None] == 0
+    posterior, counts, _ = chain.levels.forward_backward(densities, begins, np.full(2, 0.5))
+    rise, fall = counts[[0, 1], [1, 0]] / (counts.sum(axis=1) + 1)
+    return posterior[:, 1].clip(0, 1), rise, fall
 
 
 def fit_chain(bins: np.ndarray, labels: np.ndarray, count: int) -> Chain:
@@ -126,7 +123,7 @@ def fit_chain(bins: np.ndarray, labels: np.ndarray, count: int) -> Chain:
     for _ in range(_ROUNDS):
         taps, constants = _evidence(centred, gram, states)
         chain = Chain(taps, constants - mean @ taps, rates[0], rates[1], prepared)
-        states, *found = _past(chain, chain.densities(bins), labels)
+        states, *found = _past(chain, bins, labels)
         rates = np.clip(found, _RAREST, 0.4)
         prepared = (np.bincount(labels, states[0]) / np.bincount(labels)).clip(_RAREST, 1 - _RAREST)
     return chain

@@ -1,7 +1,5 @@
 """A qubit that only jumps is a hidden Markov model: forward, forward-backward and Viterbi."""
 
-import math
-
 import numpy as np
 
 from blochtrack.qubit.kernels.compiler import Input, kernel
@@ -44,53 +42,51 @@ def forward(
 
 
 @kernel
-def smooth_levels(
-    densities: Input,
-    begins: Input,
+def forward_backward(
+    densities: np.ndarray,
+    begins: np.ndarray,
     initial: np.ndarray,
     transitions: np.ndarray,
-    probabilities: np.ndarray,
+    posterior: np.ndarray,
     counts: np.ndarray,
-    ratios: np.ndarray,
-) -> float:
-    """Run forward-backward, the E step of Baum–Welch, and give the log-likelihood.
+    totals: np.ndarray,
+) -> None:
+    """The E step of Baum–Welch, on densities[sample, level, lane], which it overwrites.
 
-    densities[sample, level] are of shots laid end to end, and `begins` is 1 where one starts from
-    the distribution `initial`. It fills the posterior probabilities[sample, level], and adds the
-    expected transitions to counts[from, to]. ratios[level] is scratch.
+    A lane may hold shots end to end. begins[sample, lane] is 1 where one starts from the
+    distribution initial[level]. It fills posterior[sample, level, lane], and adds the expected
+    transitions to counts[from, to, lane] and the log-likelihood to totals[lane].
     """
-    samples, levels = densities.shape
-    total, product = 0.0, 1.0
+    samples, levels, lanes = densities.shape
     for sample in range(samples):
-        likelihood = 0.0
-        for b in range(levels):
-            expected = initial[b]
-            if not begins[sample]:
-                expected = 0.0
-                for a in range(levels):
-                    expected += probabilities[sample - 1, a] * transitions[a, b]
-            probabilities[sample, b] = expected * densities[sample, b] + 1e-100
-            likelihood += probabilities[sample, b]
-        for b in range(levels):
-            probabilities[sample, b] /= likelihood
-        product *= likelihood
-        if product < _FLOOR:
-            total = total + math.log(product)
-            product = 1.0
-    for sample in range(samples - 2, -1, -1):
-        if not begins[sample + 1]:
+        for lane in range(0, lanes, PACK):
+            likelihood = full(0.0)
             for b in range(levels):
-                expected = _FLOOR
-                for a in range(levels):
-                    expected += probabilities[sample, a] * transitions[a, b]
-                ratios[b] = probabilities[sample + 1, b] / expected
+                prior = full(_FLOOR)
+                for a in range(levels if sample else 0):
+                    prior = prior + load(posterior, (sample - 1, a, lane)) * transitions[a, b]
+                prior = where(0.0 < load(begins, (sample, lane)), initial[b], prior)
+                joint = prior * load(densities, (sample, b, lane)) + 1e-100
+                store(densities, (sample, b, lane), prior)
+                store(posterior, (sample, b, lane), joint)
+                likelihood = likelihood + joint
+            store(totals, (lane,), load(totals, (lane,)) + log(likelihood))
+            for b in range(levels):
+                store(posterior, (sample, b, lane), load(posterior, (sample, b, lane)) / likelihood)
+    for later in range(samples - 1, 0, -1):
+        for lane in range(0, lanes, PACK):
+            is_new = 0.0 < load(begins, (later, lane))
+            for b in range(levels):  # the posterior over the prior
+                ratio = load(posterior, (later, b, lane)) / load(densities, (later, b, lane))
+                store(densities, (later, b, lane), where(is_new, 0.0, ratio))
             for a in range(levels):
-                before = probabilities[sample, a]
-                probabilities[sample, a] = 0.0
+                filtered = load(posterior, (later - 1, a, lane))
+                smoothed = where(is_new, filtered, 0.0)
                 for b in range(levels):
-                    counts[a, b] += before * transitions[a, b] * ratios[b]
-                    probabilities[sample, a] += before * transitions[a, b] * ratios[b]
-    return total + math.log(product)
+                    pair = filtered * transitions[a, b] * load(densities, (later, b, lane))
+                    store(counts, (a, b, lane), load(counts, (a, b, lane)) + pair)
+                    smoothed = smoothed + pair
+                store(posterior, (later - 1, a, lane), smoothed)
 
 
 @kernel

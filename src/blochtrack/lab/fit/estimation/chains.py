@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from blochtrack.lab.likelihood.markov import MarkovChain
 from blochtrack.qubit import kernels
 
 _TOLERANCE = 0.3  # in log-likelihood
@@ -25,6 +26,17 @@ class Series:
     def columns(self) -> np.ndarray:
         """Give the regressors and then the values."""
         return np.hstack([self.regressors, self.values])
+
+    @cached_property
+    def rows(self) -> tuple[np.ndarray, np.ndarray]:
+        """Deal whole shots into rows: give each sample's flat place in begins[sample, row]."""
+        firsts = np.append(np.flatnonzero(self.begins), len(self.begins))
+        edges = firsts[np.searchsorted(firsts, np.linspace(0, firsts[-1], kernels.WIDTH + 1))]
+        row = np.repeat(np.arange(kernels.WIDTH), np.diff(edges))
+        places = (np.arange(len(row)) - edges[row]) * kernels.WIDTH + row
+        begins = np.ones((np.diff(edges).max(), kernels.WIDTH))
+        begins.flat[places] = self.begins
+        return places, begins
 
     @cached_property
     def gram(self) -> np.ndarray:
@@ -75,18 +87,15 @@ def _step(series: Series, chain: Chain) -> Chain:
     means = weights[:levels] @ whitener
     logs = means @ white.T - (means**2).sum(axis=1)[:, None] / 2
     top = logs.max(axis=0)
-    densities = np.ascontiguousarray(np.exp(logs - top).T)
+    places, begins = series.rows
+    densities = np.ones((levels, *begins.shape))
+    for level in range(levels):
+        densities[level].ravel()[places] = np.exp(logs[level] - top)
     first = series.begins @ chain.chances + 0.1
-    chances, counts = np.empty_like(densities), np.zeros((levels, levels))
-    total = kernels.jumps.smooth_levels(
-        densities,
-        series.begins,
-        first / first.sum(),
-        chain.moves,
-        chances,
-        counts,
-        np.empty(levels),
+    posterior, counts, total = MarkovChain(chain.moves).forward_backward(
+        densities.swapaxes(0, 1), begins, first / first.sum()
     )
+    chances = posterior.swapaxes(0, 1).reshape(levels, -1).take(places, axis=1).T
     total += top.sum() - np.vdot(white, white) / 2 + count * np.linalg.slogdet(whitener)[1]
     return Chain(chances, counts, float(total))
 
