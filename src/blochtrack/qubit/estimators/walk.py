@@ -88,7 +88,7 @@ class Walk:
             if len(innovations):
                 self._standardise(estimator, part, states[when], innovations[when])
         if len(states):
-            self.last[0] = states[-1]
+            self.last[0] = states[-1, :3]
         return parts[0] if len(parts) == 1 or parts[0] is None else np.concatenate(parts)
 
     def _standardise(
