@@ -71,9 +71,7 @@ def test_each_emission_is_fitted_and_has_one_likelihood(tmp_path, kind):
     assert tracked.status == "ok"
     assert np.nanvar(tracked.innovations[~np.isnan(values)]) == pytest.approx(1, abs=0.12)
     assert len(tracked.jumps) == pytest.approx(2 * HOT * (1 - HOT) * values.size / T1, rel=0.3)
-    per_gain = 0 if kind in ("bits", "counts") else np.log(abs(fit.reading["gain"][0]))
-    total = tracked.log_likelihood.sum() - per_gain * np.isfinite(values).sum()
-    assert total == pytest.approx(fit.log_likelihood, rel=1e-9)
+    assert tracked.log_likelihood.sum() == pytest.approx(fit.log_likelihood, rel=1e-9)
     again = bt.track(saved, bt.read_record(values, saved), check=False)
     np.testing.assert_allclose(again.states, tracked.states, atol=1e-9)
     if kind != "missing":
@@ -100,9 +98,7 @@ def test_the_search_scores_a_model_as_tracking_does(seed):
         model = Model.of(setup, (0, 0, 1), stated_calibration(record, setup, reading), record)
         data = Problem(record, model, Parameters(), 1).data(None, model)
         [total] = log_likelihoods(data, [Likelihood(model, data)], order)
-        scored = np.sum(~data.unseen(order)[:, order:])
-    per_gain = 0 if "emission" in options else np.log(1.5)
-    assert total == pytest.approx(expected - per_gain * scored, rel=1e-9)
+    assert total == pytest.approx(expected, rel=1e-9)
 
 
 def test_a_chain_of_three_levels_is_hmmlearns():
@@ -111,9 +107,13 @@ def test_a_chain_of_three_levels_is_hmmlearns():
     model.means_, model.covars_ = np.c_[[-1.0, 0, 2]], np.c_[[1.0, 0.5, 2]]
     samples = rng.normal(size=(200, 1))
     densities = norm.pdf(samples, [-1, 0, 2], np.sqrt([1, 0.5, 2]))[:, :, None]
-    after, likelihoods = MarkovChain(model.transmat_).filtered(densities, model.startprob_[:, None])
-    assert np.log(likelihoods).sum() == pytest.approx(model.score(samples))
-    np.testing.assert_allclose(after[-1, :, 0], model.predict_proba(samples)[-1])
+    begins = np.isin(np.arange(200), [0, 120])[:, None]
+    chain = MarkovChain(model.transmat_)
+    posterior, counts, total = chain.forward_backward(densities, begins, model.startprob_)
+    assert total == pytest.approx(model.score(samples, [120, 80]))
+    np.testing.assert_allclose(posterior[:, :, 0], model.predict_proba(samples, [120, 80]))
+    model.set_params(n_iter=1, init_params="", params="t").fit(samples, [120, 80])
+    np.testing.assert_allclose(counts / counts.sum(axis=1, keepdims=True), model.transmat_)
 
 
 @pytest.mark.parametrize(("dark", "bright"), [(0, 0.3), (0.02, 0.12), (3, 9), (40, 100)])
