@@ -156,7 +156,7 @@ def test_bayes_follows_axes_that_jump_and_looks_ahead_along_them(late):
 
     def jump(e, rng):
         estimates.append(e)
-        return {"drive": steer(e, 2), "axes": rng.normal(size=(len(e), 1, 3)) + (2, 0, 0)}
+        return {"drive": steer(e, 2), "axes": rng.normal((2, 0, 0), size=(len(e), 1, 3))}
 
     setup = bt.Setup([bt.Detector("z", 0.5, 0.6, phase_backaction=0.5)], rabi=(0, 1, 0), t1=5)
     done = run(setup, bt.Feedback(law=jump, delta_t=2 * DT, latency=late * DT), 6, 1000)
