@@ -1,6 +1,4 @@
-"""The statistics of spectral-peak.yaml, first-passage.yaml and wrong-eta.yaml."""
-
-from dataclasses import replace
+"""The statistics of spectral-peak.yaml and first-passage.yaml."""
 
 import numpy as np
 import pandas as pd
@@ -27,13 +25,3 @@ def first_passage(run: bt.Simulation, setup: bt.Setup, purity: float) -> dict:
     """The time at which the purity r² first reaches a value. It is NaN if it never does."""
     reached = np.einsum("stx,stx->st", run.states, run.states) >= purity
     return {"time": np.where(reached.any(axis=1), run.times[reached.argmax(axis=1)], np.nan)}
-
-
-def wrong_eta(run: bt.Simulation, setup: bt.Setup, assumed: float) -> dict:
-    """The fidelity that a filter claims, and the one that it reaches, if it assumes another η."""
-    believed = replace(setup, detectors=[replace(d, eta=assumed) for d in setup.detectors])
-    estimates = bt.track(believed, run.record, run.times[1], check=False).states
-    late = run.times > run.times[-1] / 4  # by then it has forgotten its start
-    length = np.linalg.norm(estimates[:, late], axis=2)
-    overlap = np.sum(estimates[:, late] * run.states[:, late], axis=2) / length
-    return {"claimed": length.mean(axis=1), "reached": overlap.mean(axis=1)}

@@ -77,20 +77,21 @@ def delayed_fidelity(
     estimates: np.ndarray,
     every: int,
     forward: np.ndarray,
+    predicted: np.ndarray,
     carried: bool,
     sums: np.ndarray,
 ) -> None:
     """Add r·e, a latency later, to sums[latency].
 
     That is linear in the later state, so its mean forward[latency] (r, 1) stands in for it. An
-    estimate that is `carried` moves on by the same map.
+    estimate that is `carried` moves on by predicted[latency], the map that it believes in.
     """
     for row in range(estimates.shape[0]):
         for lane in range(0, states.shape[2], PACK):
             r, e = load3(states, (row + 1) * every - 1, lane), load3(estimates, row, lane)
             scale = 1.0 / sqrt(dot(e, e) + _ROUNDING)
             for i in range(forward.shape[0]):
-                later = affine(forward[i], e, 1.0) if carried else e
+                later = affine(predicted[i], e, 1.0) if carried else e
                 if carried:
                     scale = 1.0 / sqrt(dot(later, later) + TINY)
                 total = load(sums, (i, lane)) + scale * dot(affine(forward[i], r, 1.0), later)

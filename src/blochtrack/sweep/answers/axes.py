@@ -8,6 +8,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from blochtrack.sweep.answers.variants import PREFIX
+from blochtrack.sweep.config.beliefs import ASSUMED
 
 Setting: TypeAlias = tuple[float, ...]  # a value on each axis
 _EVEN_SPAN = 2.85  # on an even scale, 26 % of the range then count as a factor of 2.1 does
@@ -15,6 +16,8 @@ _EVEN_SPAN = 2.85  # on an even scale, 26 % of the range then count as a factor 
 
 def value_of(point: Any, axis: str) -> Any:
     """Give a point's value on an axis, or None if it has no such axis."""
+    if axis.startswith(ASSUMED):
+        return point.belief.labels().get(axis) if point.belief.is_listed else None
     if not axis.startswith(PREFIX):
         return getattr(point, axis, None)
     method = next(iter(vars(point).values()))

@@ -8,6 +8,7 @@ from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
 from blochtrack.support import wording
+from blochtrack.sweep.config.beliefs import ASSUMED
 from blochtrack.sweep.config.grids import swept_keys
 from blochtrack.sweep.kinds.feedback.plan import CONDITIONS
 
@@ -67,13 +68,16 @@ def _with_shots(mean: str, row: Row) -> str:
 
 def _table(study: Row, rows: list[Row], ranking: Ranking, best: Row | None) -> list[str]:
     names = {"eta", *CONDITIONS, "latency", *swept_keys(study.get("sweep", {}))}
+    names |= {key for key in rows[0] if key.startswith(ASSUMED)}
     if not ranking.sign:
         names |= {"name", "index", *(key for key in rows[0] if "." in key)}
     varying = {key for key in rows[0] if len({_text(row[key]) for row in rows}) > 1}
     columns = [key for key in rows[0] if key in names & varying or key == "answer_design"]
     stride = math.ceil(len(rows) / _MOST_ROWS)
     shown = [row for i, row in enumerate(rows) if i % stride == 0 or row is best]
-    shown = shown if best else rows[:_MOST_ROWS]  # a stride could skip every row of one name
+    shown = (
+        shown if ranking.sign else rows[:_MOST_ROWS]
+    )  # a stride could skip every row of one name
     cells = [[*(column.removeprefix("answer_") for column in columns), ranking.title]]
     for row in shown:
         merit = wording.with_error(_number(row[ranking.merit]), _number(row[ranking.error]))
@@ -99,6 +103,8 @@ def _across_setups(study: Row, summary: list[Row], ranking: Ranking) -> list[str
         return [*lines, f"The errors leave out any bias of the step, dt = {span}{where}."]
     rows = list({row["answer"]: row for row in summary}.values())
     rows = [row for row in rows if not math.isnan(_number(row[ranking.merit]))]
+    if tolerances := _distinct(rows, "tolerance"):  # nobody chooses a belief, so none is the best
+        return [*_at_most(tolerances, "summary.csv"), *_table(study, rows, ranking, None)]
     best = max(rows, key=lambda row: ranking.sign * _number(row[ranking.merit]))
     gaps = [abs(_number(row[ranking.merit]) - _number(best[ranking.merit])) for row in rows]
     errors = [math.hypot(_number(row[ranking.error]), _number(best[ranking.error])) for row in rows]

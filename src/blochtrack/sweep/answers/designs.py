@@ -10,8 +10,10 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
+from blochtrack.sweep.answers import beliefs
 from blochtrack.sweep.answers.merging import MeasuredCase, Results, Row
 from blochtrack.sweep.answers.scores import Choice, ScoredCase
+from blochtrack.sweep.config.beliefs import ASSUMED, assumes
 from blochtrack.sweep.config.study import StationaryStudy
 from blochtrack.sweep.further.parts import with_refinements
 from blochtrack.sweep.registry import KINDS
@@ -21,11 +23,15 @@ def score_case(study: StationaryStudy, case: MeasuredCase, planned: float = math
     """Make a case's rows. Those past the `planned` number are the refined ones."""
     rows = KINDS[study.kind].offer("summary", "rows_of")(case)
     is_refined = np.arange(len(rows)) >= planned
-    return ScoredCase(case.labels, case.task, rows.assign(refined=is_refined))
+    scored = ScoredCase(case.labels, case.task, rows.assign(refined=is_refined))
+    return beliefs.with_beliefs(study, scored) if assumes(study) else scored
 
 
 def choices(study: StationaryStudy, case: ScoredCase) -> list[Choice]:
-    return list(KINDS[study.kind].offer("summary", "choices")(study, case))
+    choose = KINDS[study.kind].offer("summary", "choices")
+    if assumes(study):
+        return beliefs.choices_by_belief(study, case, choose)
+    return list(choose(study, case))
 
 
 def best_designs(
@@ -34,13 +40,15 @@ def best_designs(
     """Yield each case's points, with those of `refine`, and its rows of the summary."""
     for measured, planned in with_refinements(study, results):
         case = score_case(study, measured, planned)
-        yield case.rows, [row for choice in choices(study, case) for row in choice.summary]
+        rows = beliefs.tabled_rows(case.rows) if assumes(study) else case.rows
+        yield rows, [row for choice in choices(study, case) for row in choice.summary]
 
 
 def in_order(rows: pd.DataFrame, *keys: str) -> pd.DataFrame:
-    """Sort by numbers, and keep names in the order in which they first come."""
+    """Sort by the beliefs and then the keys. Names keep the order in which they first come."""
+    assumed = [column for column in rows if column.startswith(ASSUMED)]
 
     def rank(column: pd.Series) -> pd.Series:
         return column if column.dtype == float else pd.Series(pd.factorize(column)[0], column.index)
 
-    return rows.sort_values(list(keys), key=rank, kind="stable")
+    return rows.sort_values([*assumed, *keys], key=rank, kind="stable")

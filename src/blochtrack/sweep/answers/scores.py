@@ -12,10 +12,11 @@ from blochtrack.qubit.theory.exact.fidelity import ERROR
 from blochtrack.sweep.answers.curve import Curve, Value
 from blochtrack.sweep.answers.intervals import Interval, further_points, peak
 from blochtrack.sweep.answers.merging import MeasuredCase, Row
+from blochtrack.sweep.config.beliefs import Belief
 from blochtrack.sweep.sampling.moments import GROUPS
 from blochtrack.sweep.sampling.task import Task
 
-HELPERS = ["point", "value", "score", "error"]  # columns that no table keeps
+HELPERS = ["point", "value", "score", "error", "is_informed"]  # columns that no table keeps
 _STEPS = 16  # sources of bias; points with the same step have much the same
 _ROUGHNESS = 1e-6  # of the exact values, from one point to the next
 SHARP = 0.002  # the relative half-width of the interval that exact values are added for
@@ -41,7 +42,9 @@ def with_scores(rows: pd.DataFrame, case: MeasuredCase) -> pd.DataFrame:
         Value(mean, noise, error / 20 + 1e-9) if math.isnan(known) else exact_value(known)
         for mean, noise, error, known in zip(rows["fidelity"], shared, stderr, exact, strict=True)
     ]
+    beliefs = [getattr(point, "belief", None) for point in case.points]
     return rows.assign(
+        is_informed=[not belief or belief.setup == case.task.setup for belief in beliefs],
         point=pd.Series(case.points, dtype=object),
         value=pd.Series(values, dtype=object),
         score=[value.mean for value in values],
@@ -126,6 +129,7 @@ class Choice(NamedTuple):
     summary: list[Row]
     wanted: list[Any]  # the points that would refine its intervals
     at_edge: list[str]  # the axes on which a better design may lie beyond the grid
+    belief: Belief | None = None  # a further condition, in a study with `assumed`
 
 
 class ScoredCase(NamedTuple):

@@ -21,6 +21,7 @@ from blochtrack.sweep.config.study import SetupStudy
 from blochtrack.sweep.sampling.task import Task
 
 DELAYS = "latency", "response_time"
+CEILING = "optimal"
 NONE = "none"  # in place of an estimator or a law that is not worth having
 
 
@@ -35,6 +36,7 @@ def rows_of(case: MeasuredCase) -> pd.DataFrame:
     columns = dict(case.columns)
     setup = case.task.setup
     axes = {key: [getattr(point, key) for point in case.points] for key in vars(case.points[0])}
+    axes.pop("belief", None)
     method = next(iter(axes))
     axes[method] = list(map(str, axes[method]))
     delays = {key: axes.pop(key) for key in DELAYS}
@@ -61,13 +63,25 @@ def ceiling(rows: pd.DataFrame) -> tuple[float, float]:
     return float(min(length, 1)), float(top["length_stderr"] + top["step_bias"])
 
 
+def is_informed(rows: pd.DataFrame) -> bool:
+    """Whether the estimators of these rows, which share a belief, are built for the true setup."""
+    return bool(rows["is_informed"].iloc[0])
+
+
+def name_in_words(name: str, rows: pd.DataFrame) -> str:
+    """`optimal` is so only for the setup that it is built for."""
+    return "the assumed setup's exact filter" if name == CEILING and not is_informed(rows) else name
+
+
 def answer_columns(
     study: SetupStudy, task: Task, labels: Row, rows: pd.DataFrame, name: str, key: str, best: Best
 ) -> Row:
     """Give the columns that end a summary: which estimator to build, and what to expect of it."""
     blind = rows["fidelity_blind"].iloc[0]
     limit, error = ceiling(rows)
-    design = f"{name} at {sentences.setting(key, best.interval, study.time_unit)}"
+    design = (
+        f"{name_in_words(name, rows)} at {sentences.setting(key, best.interval, study.time_unit)}"
+    )
     without = f"{float(wording.rounded(blind, 1e-3)):g}"
     if best.beats(blind):
         words = f"use {design}: {sentences.fidelity(best)}. Ignoring the record gives {without}."

@@ -1,7 +1,7 @@
 """The config's `sweep`: a grid of axes or a list of such grids, and the cases that it makes."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from itertools import combinations, product
 from typing import Any, TypeAlias
@@ -64,13 +64,7 @@ def _stated_vector(setup: SetupConfig, row: Parameter) -> checks.Vector:
     return getattr(parts[row.part][row.indices[0]], row.key) or (0.0, 0.0, 0.0)
 
 
-def _check_grid(grid: Any, setup: SetupConfig) -> Grid:
-    valid = _axis_checks(setup)
-    if isinstance(grid, dict) and "eta" in grid:
-        raise InputError(
-            "eta is a key of the study, beside sweep. Move it there, or sweep one detector's own, "
-            "as in detectors.uz.eta."
-        )
+def _check_grid(grid: Any, setup: SetupConfig, valid: dict[str, checks.Check]) -> Grid:
     fields.check_keys(grid, valid)
     rows = [row for row in setup.parameters() if row.name in grid]
     for a, b in combinations(rows, 2):
@@ -88,17 +82,50 @@ def _check_grid(grid: Any, setup: SetupConfig) -> Grid:
     return {key: valid[key](key, values) for key, values in grid.items()}
 
 
-def check_sweep(sweep: Any, setup: SetupConfig) -> Sweep:
-    with located("sweep"):
-        if not isinstance(sweep, list | tuple):
-            return _check_grid(sweep, setup)
-        if not sweep:
+def _check_grids(key: str, given: Any, check_grid: Callable[[Any], Grid]) -> Sweep:
+    with located(key):
+        if not isinstance(given, list | tuple):
+            return check_grid(given)
+        if not given:
             raise InputError("the list is empty. Give a grid, as in `- {t1: [20, 40]}`.")
         grids = []
-        for number, grid in enumerate(sweep, 1):
+        for number, grid in enumerate(given, 1):
             with located(f"entry {number}"):
-                grids.append(_check_grid(grid, setup))
+                grids.append(check_grid(grid))
         return grids
+
+
+def check_sweep(sweep: Any, setup: SetupConfig) -> Sweep:
+    def check_grid(grid: Any) -> Grid:
+        if isinstance(grid, dict) and "eta" in grid:
+            raise InputError(
+                "eta is a key of the study, beside sweep. Move it there, or sweep one detector's "
+                "own, as in detectors.uz.eta."
+            )
+        return _check_grid(grid, setup, _axis_checks(setup))
+
+    return _check_grids("sweep", sweep, check_grid)
+
+
+def check_assumed(assumed: Any, setup: SetupConfig, sweep: Sweep) -> Sweep:
+    """Check grids of beliefs. They take `eta`, and all names of a sweep that an estimator uses."""
+    valid = {"eta": fields.axis(checks.efficiency)} | _axis_checks(setup)
+
+    def check_grid(grid: Any) -> Grid:
+        for name in map(str, grid if isinstance(grid, dict) else ()):
+            vector, _, part = name.rpartition(".")
+            if name == "detectors":
+                raise InputError("an estimator sees which detectors there are. Sweep detectors.")
+            if name.split(".")[0] == "initial":
+                raise InputError(f"{name} is forgotten in a stationary state. Remove it.")
+            if part in ("x", "y", "z") and f"{vector}.phi" in swept_keys(sweep):
+                raise InputError(
+                    f"{name} is a component of a vector that sweep turns by {vector}.phi. Use "
+                    "angles in both, or components in both."
+                )
+        return _check_grid(grid, setup, valid)
+
+    return _check_grids("assumed", assumed, check_grid)
 
 
 def _detector_value(setup: SetupConfig, case: Case, k: int, key: str) -> Any:
@@ -142,7 +169,43 @@ def _value_in(setup: SetupConfig, case: Case, key: str) -> Any:
     return value if row.component is None else value[row.component]
 
 
-def _settings(sweep: Sweep) -> Iterator[dict[str, Any]]:
+def label_in(setup: SetupConfig, case: Case, key: str) -> float | str:
+    """Give what a key is in a case, as its column would have it."""
+    if key in case.labels:
+        return case.labels[key]
+    row = setup.parameters()[key]
+    is_swept = any(name.startswith(row.group) for name in case.labels)
+    if row.key == "axis" and row.component is not None and not is_swept:
+        return _stated_vector(setup, row)[row.component]  # the case's is normalised
+    return label_of(key, _value_in(setup, case, key))
+
+
+def _overrides(row: Parameter, other: Parameter) -> bool:
+    """Whether a value for one row leaves nothing of a value for another."""
+    if row.name in (other.name, other.group):
+        return True
+    keys = {row.key, other.key}
+    is_same_number = len(keys) == 1 or keys == {"tau_meas", "dephasing"}
+    is_of_detectors = row.part == other.part == "detector" and "axis" not in keys
+    return is_same_number and is_of_detectors and set(other.indices) <= set(row.indices)
+
+
+def with_values(setup: SetupConfig, case: Case, values: dict[str, Any]) -> Case:
+    """Make a case with further values, which override those of its sweep and its `eta`."""
+    table = setup.parameters()
+    values = dict(values)
+    changes = dict(case.changes)
+    eta = changes.pop("eta")
+    if "eta" in values:
+        eta = values.pop("eta")
+        changes = {k: v for k, v in changes.items() if not k.endswith((".eta", ".gamma"))}
+    for name in [name for name in changes if name != "detectors"]:
+        if any(_overrides(table[key], table[name]) for key in values):
+            del changes[name]
+    return make_case(setup, eta, changes | values)
+
+
+def settings(sweep: Sweep) -> Iterator[dict[str, Any]]:
     for grid in grids_of(sweep):
         yield from (dict(zip(grid, values, strict=True)) for values in product(*grid.values()))
 
@@ -151,7 +214,7 @@ def make_cases(setup: SetupConfig, etas: list[float] | None, sweep: Sweep) -> li
     """Make a case for each eta and point of the sweep. One that grids share counts once."""
     cases: dict[object, Case] = {}
     keys = swept_keys(sweep)
-    for eta, changes in product(etas[::-1] if etas else [None], _settings(sweep)):
+    for eta, changes in product(etas[::-1] if etas else [None], settings(sweep)):
         point = ({"eta": eta} if eta else {}) | {k: label_of(k, v) for k, v in changes.items()}
         with located(f"setup at {describe(point)}" if point else "setup"):
             case = make_case(setup, eta, changes)

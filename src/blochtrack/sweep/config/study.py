@@ -210,17 +210,25 @@ class SetupStudy(Study):
         ]
         return ["figure", "curves"] if len(long_axes) >= 2 else ["figure"]
 
+    def usual_algorithms(self) -> list[str]:
+        return list(USUAL)
+
     def choose_default_algorithms(self, setups: list[Setup], widths: list[float]) -> None:
         """Where the user has named none, the usual algorithms that can serve the study run."""
         if "algorithm" not in self.model_fields_set:
-            suitable = [name for name in USUAL if not refusal(name, setups, widths)]
-            vars(self)["algorithm"] = suitable or list(USUAL)
+            usual = self.usual_algorithms()
+            suitable = [name for name in usual if not refusal(name, setups, widths)]
+            vars(self)["algorithm"] = suitable or usual
 
     def full_setup(self) -> SetupConfig:
         return self.setup.model_copy(update={"initial": self.initial or self.setup.initial})
 
     def cases(self) -> list[Case]:
         return make_cases(self.full_setup(), self.eta, self.sweep)
+
+    def find_case(self, labels: dict[str, Any], setup: Setup) -> Case:
+        """Find the case that a job was planned for. Labels may be NaN, so they compare as text."""
+        return next(c for c in self.cases() if c.setup == setup and repr(c.labels) == repr(labels))
 
 
 class SimulatedStudy(SetupStudy):

@@ -121,6 +121,8 @@ def named_curves(table: pd.DataFrame, method: str, x: str) -> tuple[pd.DataFrame
     It also gives the legend's note on those that are left out.
     """
     table = without_file_names(table, method)
+    if "loss_to_informed" in table:
+        table = table.replace({method: {"optimal": "exact filter of the assumed setup"}})
     table = table.assign(curve=_variant_names(table, method, x))
     tops = table.groupby([method, "curve"], sort=False)["fidelity"].max()
     ranks = tops.groupby(level=0).rank(method="first", ascending=False).sort_values(kind="stable")

@@ -12,6 +12,7 @@ from matplotlib.lines import Line2D
 
 from blochtrack.support.labels import as_columns
 from blochtrack.support.style import INK, PALETTE, key, log_axis, ordered_colours, typeset
+from blochtrack.sweep.config.beliefs import ASSUMED
 from blochtrack.sweep.config.grids import swept_keys
 from blochtrack.sweep.figures import labels
 
@@ -32,10 +33,11 @@ def thin(items: Sequence[Item], most: int) -> list[Item]:
 
 
 def swept_axes(table: pd.DataFrame) -> list[str]:
-    """The axes of the setup that have more than one value."""
+    """The axes of the setup, and of what is assumed of it, that have more than one value."""
     study = table.attrs["study"]
     axes = study.keys() & {"eta", "latency", "response_time"}
     axes |= as_columns(dict.fromkeys(study.get("by") or ())).keys()
+    axes |= {column for column in table.columns if column.startswith(ASSUMED)}
     order = [c for c in table.columns if c in swept_keys(study.get("sweep", {})) or c in axes]
     return [column for column in order if planned_rows(table)[column].nunique() > 1]
 
@@ -81,6 +83,10 @@ def planned_rows(table: pd.DataFrame) -> pd.DataFrame:
 def refined_rows(table: pd.DataFrame, place: dict[str, Any]) -> pd.DataFrame:
     """Select the rows that `refine` has added at these values of some columns."""
     rows = table[table["refined"]] if "refined" in table else table.iloc[:0]
+    planned = planned_rows(table)
+    for column in table.columns:  # a tolerance is refined where the other beliefs are right
+        if column.startswith(ASSUMED) and planned[column].nunique() == 1:
+            place = place | {column: planned[column].iloc[0]}
     for column, value in place.items():
         rows = rows[rows[column].isna() if pd.isna(value) else rows[column] == value]
     return rows

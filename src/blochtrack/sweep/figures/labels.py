@@ -7,6 +7,7 @@ import pandas as pd
 
 from blochtrack.support import wording
 from blochtrack.support.style import subscript
+from blochtrack.sweep.config.beliefs import ASSUMED
 from blochtrack.sweep.config.grids import swept_keys
 
 _TAU_MEAS = "τₘ"
@@ -43,6 +44,9 @@ def _words_and_symbol(column: str) -> tuple[str, str]:
     if column.startswith("parameters."):
         name = column.removeprefix("parameters.")
         return "", _GREEK.get(name, name.replace("_", " "))
+    if column.startswith(ASSUMED):
+        words, symbol = _words_and_symbol(column.removeprefix(ASSUMED))
+        return f"assumed {words}", symbol
     key = re.sub(r"^(detectors|feedback)\.|cavity\.(?!start)", "", column)
     *owners, name = re.sub(r"^pulses\.", "pulse ", key).split(".")
     component = ""
@@ -90,11 +94,12 @@ def _unit(table: pd.DataFrame, column: str) -> str:
 
 
 def symbol(column: str) -> str:
-    return _words_and_symbol(column)[1]
+    name = _words_and_symbol(column)[1]
+    return f"assumed {name}" if column.startswith(ASSUMED) else name
 
 
 def axis_label(table: pd.DataFrame, column: str, in_words: bool = True) -> str:
-    name = " ".join(_words_and_symbol(column)).strip() if in_words else symbol(column)
+    name = " ".join(" ".join(_words_and_symbol(column)).split()) if in_words else symbol(column)
     unit = _unit(table, column)
     if unit == _TAU_MEAS:
         return f"{name} / {unit}"

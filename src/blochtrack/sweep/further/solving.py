@@ -20,6 +20,7 @@ from blochtrack.sweep.answers.merging import MeasuredCase, Results, Row
 from blochtrack.sweep.answers.scores import Choice, exact_value
 from blochtrack.sweep.answers.variants import PREFIX, parameters_of
 from blochtrack.sweep.cache import PointCache
+from blochtrack.sweep.config.beliefs import ASSUMED, assumes
 from blochtrack.sweep.config.study import StationaryStudy
 from blochtrack.sweep.config.user_functions import UserCodeStudy, label_of
 from blochtrack.sweep.further.parts import measure, solutions
@@ -48,7 +49,7 @@ def _split_along(cases: list[MeasuredCase], axis: str) -> dict[float, MeasuredCa
 
 
 def _conditions(choice: Choice, axis: str) -> str:
-    others = {*CONDITIONS, "latency"} - {axis}
+    others = {*CONDITIONS, "latency", *(choice.belief.labels() if choice.belief else ())} - {axis}
     return json.dumps({key: value for key, value in choice.labels.items() if key in others})
 
 
@@ -96,6 +97,13 @@ class _Line:
     choices: dict[float, Choice] = field(default_factory=dict)
     planned: list[Any] = field(default_factory=list)  # the points at all planned values
 
+    def _believing(self, case: Case, values: dict[str, float]) -> list[Any]:
+        """Give the points with their belief made anew for a case, and with further values."""
+        if not assumes(self.study):
+            return self.points
+        belief = self.study.make_belief(case, dict(self.points[0].belief.values) | values)
+        return [replace(point, belief=belief) for point in self.points]
+
     def add(self, value: float) -> None:
         labels, task, _, _ = self.like
         points = self.points
@@ -105,6 +113,9 @@ class _Line:
                 case = make_case(self.study.full_setup(), changes.pop("eta"), changes)
             labels = labels | case.labels
             task = replace(task, setup=case.setup, initial=case.initial)
+            points = self._believing(case, {})
+        elif self.axis.startswith(ASSUMED):
+            points = self._believing(self.case, {self.axis.removeprefix(ASSUMED): value})
         else:
             points = [with_value(point, self.axis, value) for point in points]
         measured = MeasuredCase(labels, task, points, measure(self.study, self.cache, task, points))
@@ -174,7 +185,8 @@ def solve(
                 rows = scores.rows
                 for name, condition in json.loads(key).items():
                     rows = rows[rows[name] == condition]
-                lines[key] = _Line(plain, cache, axis, level, cases[0], case, list(rows["point"]))
+                points = [p for p in rows["point"] if getattr(p, "belief", None) == choice.belief]
+                lines[key] = _Line(plain, cache, axis, level, cases[0], case, points)
             lines[key].choices[value] = choice
             lines[key].planned += case.points
     return [row for line in lines.values() for row in line.solve(study.refine or _TOLERANCE)]

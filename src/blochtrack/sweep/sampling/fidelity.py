@@ -214,7 +214,10 @@ class _Scorer:
         initial = np.reshape(task.initial, (3, 1)) + np.zeros(lanes)
         self.memory = self.scoring.estimator.start(initial)
         self.latencies = [scoring.latency for scoring in scorings.values() if scoring.latency]
+        believed = self.scoring.estimator.setup
+        self.is_informed = believed == task.setup
         self.forward = np.array([_forward(task.setup, latency) for latency in self.latencies])
+        self.predicted = np.array([_forward(believed, latency) for latency in self.latencies])
         self.sums = kernels.zeros(4, 3, lanes)
         self.delayed = kernels.zeros(len(self.latencies), lanes)
         self.has_control = costs.has_control(task.setup)
@@ -228,13 +231,17 @@ class _Scorer:
             memories, self.memory = estimator.estimate_ahead(self.memory, signals)
         for block, signal, memory in zip(blocks, signals, memories, strict=True):
             number, before, states, _ = block
-            estimator.update(memory, signal, self.out)
+            seen = signal  # the control variates weigh the detectors as the true setup does
+            if not self.is_informed:
+                seen = Signal(estimator.setup, signal.dt, signal.record, signal.first)
+            estimator.update(memory, seen, self.out)
             if number not in self.span:
                 continue
             kernels.scores.fidelity(*shared.of(before, states, signal), self.out, self.sums)
             if self.latencies:
+                maps = self.forward, self.predicted
                 kernels.scores.delayed_fidelity(
-                    states, self.out, every, self.forward, estimator.has_model, self.delayed
+                    states, self.out, every, *maps, estimator.has_model, self.delayed
                 )
 
     def _mean(self, sums: Any) -> np.ndarray:

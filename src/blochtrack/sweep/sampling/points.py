@@ -8,15 +8,18 @@ from typing import Any, Self, cast
 
 import numpy as np
 
+from blochtrack.qubit.config.setups import describe
 from blochtrack.qubit.estimators import PAPER_WINDOWS, Estimator, build, build_window
 from blochtrack.qubit.estimators.shaped import Shaped, traits_of
 from blochtrack.qubit.estimators.user import UserEstimator
 from blochtrack.qubit.kernels import LANES
-from blochtrack.qubit.model.maps import rates
+from blochtrack.qubit.model import Setup, is_isotropic
+from blochtrack.qubit.model.maps import ensemble_generator, propagator, rates
 from blochtrack.qubit.theory.exact.fidelity import linear_fidelity
 from blochtrack.qubit.theory.exact.weights import of_algorithm, of_stairs, of_window
 from blochtrack.support.errors import InputError
 from blochtrack.support.user_code import UserFunction
+from blochtrack.sweep.config.beliefs import Belief
 from blochtrack.sweep.jobs.job import MethodField, Part, from_rows
 from blochtrack.sweep.sampling import fidelity, probing, steps
 from blochtrack.sweep.sampling.fidelity import BLOCK, Grid, Scoring
@@ -96,22 +99,39 @@ class BinPoint:
     delta_t: float
     latency: float = 0.0
     response_time: float = 0.0
+    belief: Belief | None = None
+
+    def believed(self, task: Task) -> Setup:
+        """Give the setup that the estimator is built for."""
+        return (self.belief or task).setup
 
     def with_traits(self, task: Task) -> Self:
         """Copy it with what a user's function turns out to need."""
         if isinstance(self.algorithm, str):
             return self
-        traits = probing.traits_of(task, UserEstimator(self.algorithm, task.setup, self.delta_t))
+        estimator = UserEstimator(self.algorithm, self.believed(task), self.delta_t)
+        traits = probing.traits_of(task, estimator)
         return replace(self, algorithm=replace(self.algorithm, traits=traits))
 
     def exact(self, task: Task) -> float:
-        weights = of_algorithm(task.setup, self.algorithm, self.delta_t)
+        believed = self.believed(task)
+        weights = of_algorithm(believed, self.algorithm, self.delta_t)
+        if weights and believed != task.setup:
+            if is_isotropic(task.setup) and not _has_same_symmetry(task.setup, believed):
+                return math.nan
+            if weights.has_model:  # it bridges the latency by its own model
+                carried = propagator(ensemble_generator(believed), self.latency)[:3]
+                offset = carried @ np.append(weights.offset, 1)
+                basis = carried[:, :3] @ weights.basis
+                weights = weights._replace(basis=basis, offset=offset, has_model=False)
         return linear_fidelity(task.setup, task.initial, weights, self.latency, self.response_time)
 
     def scoring(self, task: Task) -> tuple[Grid, Scoring]:
         """A further phase pays once it comes with 16 more steps to simulate."""
         task = replace(task, response_time=self.response_time)
-        estimator = build(self.algorithm, task.setup, self.delta_t)
+        estimator = build(self.algorithm, self.believed(task), self.delta_t)
+        if self.belief and estimator.has_model:
+            _check_that_it_forgets(task, self.belief)
         Estimator.check(estimator, task.setup, self.delta_t)  # even a filter needs a signal
         is_smooth = isinstance(self.algorithm, str) or self.algorithm.traits.is_smooth
         cheap = steps.lattice_steps_per_bin(task, self.delta_t) if is_smooth else 0
@@ -125,10 +145,27 @@ class BinPoint:
         ), scoring
 
 
+def _has_same_symmetry(setup: Setup, believed: Setup) -> bool:
+    """For the paper's setup, the exact F takes the estimator to prefer no direction either."""
+    axes = ([detector.axis for detector in one.detectors] for one in (setup, believed))
+    return is_isotropic(believed) and np.array_equal(*axes)
+
+
+def _check_that_it_forgets(task: Task, belief: Belief) -> None:
+    if rates(belief.setup).conserved and not rates(task.setup).conserved:
+        raise InputError(
+            f"with {describe(belief.labels())}, a filter takes the qubit to collapse for good. It "
+            "then never forgets, and has no stationary fidelity. Remove that value."
+        )
+
+
 def _scoring(
     task: Task, estimator: Estimator, every: int, point: WindowPoint | BinPoint
 ) -> Scoring:
-    burn_in = steps.burn_in(task, estimator.forgetting_time() + point.response_time)
+    memory = estimator.forgetting_time() + point.response_time
+    if estimator.setup != task.setup:  # a filter forgets as slowly as the qubit that it believes in
+        memory += max(1 / rates(estimator.setup).slowest - 1 / rates(task.setup).slowest, 0)
+    burn_in = steps.burn_in(task, memory)
     return Scoring(estimator, every, burn_in, point.latency, point.response_time)
 
 

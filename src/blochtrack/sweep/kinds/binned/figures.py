@@ -5,6 +5,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from blochtrack.support.style import INK, key
+from blochtrack.sweep.config.beliefs import ASSUMED
 from blochtrack.sweep.figures import curves, drawing, marks
 from blochtrack.sweep.figures.drawing import TableByStem
 from blochtrack.sweep.figures.views import Quantity, map_or_curves
@@ -33,11 +34,15 @@ def draw_curves(points: pd.DataFrame, summary: pd.DataFrame) -> Figure:
             curves.draw_exact(ax, curve, x, colour)
         refined = drawing.refined_rows(points, rows[axes].iloc[0].to_dict())
         notes += drawing.draw_refined(ax, refined[x], refined["fidelity"])
-        if (row := marks.recommended_row(summary, rows, drawing.swept_axes(table))) is not None:
+        swept = drawing.swept_axes(table)
+        if x.startswith(ASSUMED):
+            notes += marks.mark_tolerance(ax, marks.rows_on(summary, rows, swept), rows, x)
+        elif (row := marks.recommended_row(summary, rows, swept)) is not None:
             _mark(ax, rows, x, row)
         drawing.scale_x(ax, table[x].dropna())
     keys = [key(text, color=colour, ls=line) for colour, line, text in looks.values()]
-    mark_keys = marks.mark_keys(figure.axes, best="best", limit="its widest bin, 95 %")
+    texts = {} if x.startswith(ASSUMED) else {"best": "best", "limit": "its widest bin, 95 %"}
+    mark_keys = marks.mark_keys(figure.axes, **texts)
     mark_keys += marks.draw_asked_fidelity(table, figure.axes)
     drawing.legend(figure, [*keys, *notes, *curves.limit_keys(table, x), *mark_keys])
     return figure

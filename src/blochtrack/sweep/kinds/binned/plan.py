@@ -5,16 +5,17 @@ from typing import Literal, Self
 
 from pydantic import Field, model_validator
 
-from blochtrack.qubit.config.fields import Fraction, Times
+from blochtrack.qubit.config.fields import Times
 from blochtrack.qubit.estimators import USUAL, check_algorithms
-from blochtrack.sweep.config.study import StationaryStudy
+from blochtrack.qubit.model import Setup
+from blochtrack.sweep.config.beliefs import BeliefStudy, assumes
 from blochtrack.sweep.config.user_functions import Algorithms, UserCodeStudy
 from blochtrack.sweep.jobs.job import Job
 from blochtrack.sweep.sampling.points import BinPoint
 from blochtrack.sweep.sampling.sharding import blocks_by_code, shard_jobs, tasks, tracking_work
 
 
-class BinnedStudy(UserCodeStudy, StationaryStudy):
+class BinnedStudy(UserCodeStudy, BeliefStudy):
     """The fidelity of algorithms on binned signals against the bin width."""
 
     point_axes = "algorithm", "delta_t", "latency", "response_time"
@@ -22,14 +23,18 @@ class BinnedStudy(UserCodeStudy, StationaryStudy):
     kind: Literal["binned"]
     algorithm: Algorithms = Field(list(USUAL))
     delta_t: Times = Field(description="Axis: the bin width.")
-    tolerated_loss: Fraction = Field(
-        0.01, description="The loss of F that still counts as good enough."
-    )
 
     @model_validator(mode="after")
     def _choose_algorithms(self) -> Self:
-        self.choose_default_algorithms([case.setup for case in self.cases()], self.delta_t)
+        self.choose_default_algorithms(self.estimators_setups(), self.delta_t)
         return self
+
+    def usual_algorithms(self) -> list[str]:
+        """`optimal` is no bound under a wrong belief."""
+        return [name for name in USUAL if name != "optimal" or not assumes(self)]
+
+    def estimators_setups(self) -> list[Setup]:
+        return [(belief or case).setup for case in self.cases() for belief in self.beliefs(case)]
 
     def count_refined(self) -> int:
         return len(self.delta_t)
@@ -39,13 +44,15 @@ class BinnedStudy(UserCodeStudy, StationaryStudy):
 
 
 def plan(study: BinnedStudy, seed: int) -> Iterator[Job]:
-    check_algorithms(study.algorithm, [case.setup for case in study.cases()], study.delta_t)
+    check_algorithms(study.algorithm, study.estimators_setups(), study.delta_t)
     algorithms = study.variants("algorithm")
     for case, task, place in tasks(study, seed):
         with place():
+            beliefs = study.beliefs(case)
             points = [
-                tracking_work(task, BinPoint(a, width, *delay), width)
+                tracking_work(task, BinPoint(a, width, *delay, belief), width)
                 for width in study.delta_t
+                for belief in beliefs
                 for a in algorithms
                 for delay in study.delays()
             ]

@@ -1,6 +1,7 @@
 """Simulating a block of algorithms and bin widths."""
 
 from collections.abc import Iterator
+from itertools import product
 
 from blochtrack.qubit.estimators.user import UserEstimator
 from blochtrack.support.user_code import Traits, UserFunction
@@ -23,13 +24,16 @@ def shared(point: BinPoint) -> object:
 
 
 def try_out(study: BinnedStudy, function: UserFunction) -> Iterator[Traits]:
-    for _, task, place in ends(list(tasks(study, 0))):
-        for width in ends(study.delta_t):
+    for case, task, place in ends(list(tasks(study, 0))):
+        for width, belief in product(ends(study.delta_t), ends(study.beliefs(case))):
             with place():
-                estimator = UserEstimator(function, task.setup, width)
+                estimator = UserEstimator(function, (belief or task).setup, width)
                 traits = probing.traits_of(task, estimator)
                 yield traits._replace(nanoseconds=probing.nanoseconds(task, estimator))
 
 
 def probes(spec: PointsSpec) -> list[Probe]:
-    return [(probing.probe_estimator, p.algorithm, spec.task.setup, p.delta_t) for p in spec.points]
+    return [
+        (probing.probe_estimator, point.algorithm, point.believed(spec.task), point.delta_t)
+        for point in spec.points
+    ]

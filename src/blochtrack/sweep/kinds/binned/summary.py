@@ -3,11 +3,12 @@
 import math
 from collections.abc import Iterator
 from functools import partial
+from itertools import product
 
 import numpy as np
 import pandas as pd
 
-from blochtrack.qubit.estimators import ALGORITHMS, USUAL, refusal
+from blochtrack.qubit.estimators import ALGORITHMS, refusal
 from blochtrack.qubit.model.maps import rates
 from blochtrack.qubit.theory.linear import kalman_coefficients
 from blochtrack.sweep.answers import scores, sentences, tracking
@@ -16,10 +17,15 @@ from blochtrack.sweep.answers.maximum import Maximum, joint_maximum
 from blochtrack.sweep.answers.merging import MeasuredCase, Results, Row, Tables
 from blochtrack.sweep.answers.parameters import tune_estimators
 from blochtrack.sweep.answers.scores import Best, Choice, ScoredCase, best_point, curve_of
-from blochtrack.sweep.answers.tracking import DELAYS, NONE, by_delays, ceiling
+from blochtrack.sweep.answers.tracking import (
+    CEILING,
+    DELAYS,
+    NONE,
+    by_delays,
+    ceiling,
+    name_in_words,
+)
 from blochtrack.sweep.kinds.binned.plan import BinnedStudy
-
-CEILING = "optimal"
 
 
 def slope(delta_t: np.ndarray, loss: np.ndarray, stderr: np.ndarray) -> tuple[float, float]:
@@ -51,14 +57,14 @@ def leads(rows: pd.DataFrame) -> list[tuple[str, Interval]]:
     return spans
 
 
-def _ties_in_words(bests: dict[str, Best], chosen: str) -> str:
+def _ties_in_words(bests: dict[str, Best], chosen: str, names: dict[str, str]) -> str:
     least = bests[chosen].value.mean - bests[chosen].error
-    ties = [name for name, best in bests.items() if name != chosen and best.value.mean >= least]
+    ties = [names[a] for a, best in bests.items() if a != chosen and best.value.mean >= least]
     return f" Within its error, that F is also reached by {' and '.join(ties)}." if ties else ""
 
 
 def _widest_in_words(
-    study: BinnedStudy, widest: dict[str, Interval], bests: dict[str, Best]
+    study: BinnedStudy, widest: dict[str, Interval], bests: dict[str, Best], names: dict[str, str]
 ) -> str:
     """Rank them by the width that is sure to do, then by the likeliest, and then by F."""
     able = [name for name, interval in widest.items() if not math.isnan(interval.best)]
@@ -66,7 +72,7 @@ def _widest_in_words(
         able, key=lambda a: (-np.nan_to_num(widest[a].low), -widest[a].best, -bests[a].value.mean)
     )
     spans = {a: sentences.crossing_in_words("delta_t", widest[a], study.time_unit) for a in able}
-    words = f" Within {study.tolerated_loss:g} of the best F of all, {top} allows"
+    words = f" Within {study.tolerated_loss:g} of the best F of all, {names[top]} allows"
     is_clear = all(widest[name].high < widest[top].low for name in others)
     words += f" the widest bins: {spans[top]}." if is_clear else f" bins up to {spans[top]}."
     if top == CEILING and others:
@@ -78,6 +84,7 @@ def _describe(name: str, rows: pd.DataFrame, best: Best, narrow: float) -> Row:
     # Only an estimator that becomes the full filter on narrow bins has a slope.
     is_filter = name in ALGORITHMS and ALGORITHMS[name].is_filter
     converges = is_filter or (name == "rotation" and ceiling(rows)[0] > 1 - 1e-5)
+    converges &= tracking.is_informed(rows)
     converges &= not (rows["latency"].any() or rows["response_time"].any())
     near = rows[(rows["delta_t"] <= narrow * (1 + 1e-9)) & converges]
     loss = (near["length"] - near["fidelity"]).to_numpy()
@@ -124,17 +131,19 @@ def _choice(study: BinnedStudy, case: ScoredCase, labels: Row, rows: pd.DataFram
     simple = planned if list(curves) == [CEILING] else planned[planned["algorithm"] != CEILING]
     spans = leads(simple)
 
+    names = {name: name_in_words(name, rows) for name in [*curves, *bests]}
     end = tracking.answer_columns(study, case.task, labels, rows, tuned.winner, "delta_t", best)
     if end["answer_estimator"] != NONE:
         end["answer"] += sentences.where_the_best_lies("delta_t", best.interval, study.time_unit)
-        end["answer"] += _ties_in_words(bests, tuned.winner) + tuned.words
+        end["answer"] += _ties_in_words(bests, tuned.winner, names) + tuned.words
         if rows["delta_t"].nunique() > 1:
-            end["answer"] += _widest_in_words(study, widest, bests)
+            end["answer"] += _widest_in_words(study, widest, bests, names)
         for leader, since in spans[1:]:
             if span := sentences.interval_in_words("delta_t", since, study.time_unit):
                 end["answer"] += f" Of the simple algorithms, {leader} leads from a delta_t {span}."
     end["answer"] += sentences.at_rest(setup)
-    if unable := [a for a in USUAL if a not in curves and refusal(a, [setup], study.delta_t)]:
+    usual = study.usual_algorithms()
+    if unable := [a for a in usual if a not in curves and refusal(a, [setup], study.delta_t)]:
         end["answer"] += f" This setup and grid rule out {' and '.join(unable)}."
 
     summary = []
@@ -154,8 +163,8 @@ def _choice(study: BinnedStudy, case: ScoredCase, labels: Row, rows: pd.DataFram
 def rows_of(case: MeasuredCase) -> pd.DataFrame:
     rows = tracking.rows_of(case)
     keys = [*DELAYS, "delta_t"]
-    optimal = rows.loc[rows["algorithm"] == CEILING, [*keys, "fidelity"]]
-    best = rows[keys].merge(optimal, "left")["fidelity"]
+    optimal = rows.loc[(rows["algorithm"] == CEILING) & rows["is_informed"], [*keys, "fidelity"]]
+    best = rows[keys].merge(optimal.drop_duplicates(keys), "left")["fidelity"]
     return rows.assign(loss_to_optimal=best - rows["fidelity"])
 
 
@@ -169,11 +178,13 @@ def merge(study: BinnedStudy, results: Results) -> Tables:
 
 
 def kalman_table(study: BinnedStudy) -> pd.DataFrame:
-    """The coefficients of r ← a r + b u + c, for each setup and bin width."""
+    """The coefficients of r ← a r + b u + c, for each setup, belief and bin width."""
     rows = []
     for case in study.cases():
-        for width in study.delta_t:
-            a, b, c = kalman_coefficients(case.setup, width)
+        listed = [belief for belief in study.beliefs(case) if not belief or belief.is_listed]
+        for belief, width in product(listed, study.delta_t):
+            labels = case.labels | (study.true_labels(case) | belief.labels() if belief else {})
+            a, b, c = kalman_coefficients((belief or case).setup, width)
             matrices = {"a": a.tolist(), "b": b.tolist(), "c": c.tolist()}
-            rows.append(case.labels | {"delta_t": width, "channels": case.setup.names} | matrices)
+            rows.append(labels | {"delta_t": width, "channels": case.setup.names} | matrices)
     return pd.DataFrame(rows)
