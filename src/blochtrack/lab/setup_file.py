@@ -11,6 +11,7 @@ from blochtrack.lab.findings import STATUSES, Finding, repeated, status_of
 from blochtrack.lab.records.options import DEFAULTS, OPTIONS, Reading
 from blochtrack.qubit.config.fields import Checked, Number, Section, Switch, Text, one_of, validate
 from blochtrack.qubit.config.setups import SetupConfig
+from blochtrack.qubit.config.uncertainty import Uncertainty
 from blochtrack.qubit.model import Setup, setup_to_dict
 from blochtrack.support import checks
 from blochtrack.support.errors import located
@@ -58,7 +59,7 @@ class FindingConfig(Section):
     remedy: RemedyConfig = RemedyConfig()
 
 
-class VerdictConfig(Section):
+class VerdictConfig(Uncertainty):
     """What the fit that made a setup found."""
 
     status: Annotated[str, one_of(STATUSES)]
@@ -120,6 +121,7 @@ def setup_file_text(
     reading: dict[str, Any],
     findings: Sequence[Finding],
     needs_initial: bool = False,
+    uncertainty: Uncertainty | None = None,
 ) -> str:
     """The content of a fitted setup's file."""
     fields: dict[str, Any] = setup_to_dict(setup) | {"initial": initial}
@@ -132,6 +134,10 @@ def setup_file_text(
     content |= {"reading": reading, "fit": {"status": status_of(findings), "findings": listed}}
     if needs_initial:
         content["fit"]["needs_initial"] = True
+    if uncertainty:
+        content["fit"] |= uncertainty.model_dump(
+            include=set(Uncertainty.model_fields), exclude_defaults=True
+        )
     return yaml.safe_dump(
         content, sort_keys=False, default_flow_style=None, allow_unicode=True, width=100
     )

@@ -10,6 +10,7 @@ from blochtrack.lab.findings import Finding
 from blochtrack.lab.records.options import Reading, for_each
 from blochtrack.lab.setup_file import parse_setup_file, read_setup_file, setup_file_text
 from blochtrack.qubit.config.setups import make_case
+from blochtrack.qubit.config.uncertainty import Uncertainty
 from blochtrack.qubit.model import Setup, check_setup
 from blochtrack.support import checks
 from blochtrack.support.errors import InputError, located
@@ -25,6 +26,7 @@ class Described:
     findings: list[Finding] = field(default_factory=list)
     _read: dict[str, Any] | None = None  # the options of the `read_record` that it was fitted on
     _needs_initial: bool = False  # it was fitted with an array of first states
+    _uncertainty: Uncertainty | None = None
 
     def _reading_of_the_file(self) -> dict[str, Any]:
         """Give the reading options that start from the raw values."""
@@ -35,7 +37,7 @@ class Described:
     def _file_content(self) -> str:
         reading = self._reading_of_the_file()
         return setup_file_text(
-            self.setup, self.initial, reading, self.findings, self._needs_initial
+            self.setup, self.initial, reading, self.findings, self._needs_initial, self._uncertainty
         )
 
 
@@ -56,7 +58,9 @@ def describe(given: Any) -> Described:
     if not (verdict := file.verdict):
         return Described(case.setup, case.initial, file.reading)
     findings = verdict.repeated()
-    return Described(case.setup, case.initial, file.reading, findings, None, verdict.needs_initial)
+    return Described(
+        case.setup, case.initial, file.reading, findings, None, verdict.needs_initial, verdict
+    )
 
 
 def _cascade_filters(first: list[float], second: list[float]) -> list[float]:

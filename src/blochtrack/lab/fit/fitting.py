@@ -18,6 +18,7 @@ from blochtrack.lab.findings import VERDICTS, in_words, status_of
 from blochtrack.lab.fit.advice import fit_and_judge
 from blochtrack.lab.fit.diagnosis.diagnostics import Diagnostics
 from blochtrack.lab.fit.estimation.problem import Problem
+from blochtrack.lab.fit.estimation.uncertainty import uncertainty_of
 from blochtrack.lab.inputs import Measurement, open_inputs
 from blochtrack.lab.likelihood.calibration import Calibration
 from blochtrack.lab.likelihood.model import Model
@@ -240,6 +241,7 @@ def fit(
         fitted.findings,
         record._reading if isinstance(record, Measurement) else None,
         np.asarray(initial).ndim == 2,
+        uncertainty_of(estimate, problem.unmeasured_etas(calibrate).apart_from(held)),
         notes=shots.source.notes + fitted.notes,
         table=pd.DataFrame(
             {"parameter": names, "value": estimate.values, "stderr": estimate.stderr}

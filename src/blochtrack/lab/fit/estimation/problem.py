@@ -111,6 +111,11 @@ class Problem:
             if self.guess.value(row) == self._default(row) and self._is_open(row)
         )
 
+    def unmeasured_etas(self, calibrate: bool) -> Parameters:
+        """Give the efficiencies that nobody has stated, and that the record is not asked for."""
+        is_hidden = self.is_qnd and not self.sees_phase  # jumps show no dephasing
+        return self.at_defaults().where("eta") if is_hidden or not calibrate else Parameters()
+
     def _can_be_tested(self, row: Parameter) -> bool:
         """Tell whether a held value says something. An axis does so against the other detectors."""
         if row.key == "axis":
