@@ -111,10 +111,9 @@ def _setup_of(setup: Any, eta: Any, tau_meas: Any) -> tuple[Setup, checks.Vector
         raise InputError("the setup has no detector, so there is no signal. Add one.")
     if described.setup.pulses:
         raise InputError("a setup with pulses has no stationary fidelity. Remove them.")
-    if described.setup.cavity:
-        raise InputError(
-            "there is no exact fidelity behind a cavity. Run a windows study, or remove it."
-        )
+    if described.setup.cavity or described.setup.is_noisy:
+        cause = "behind a cavity" if described.setup.cavity else "under noise or leakage"
+        raise InputError(f"there is no exact fidelity {cause}. Run a windows study, or remove it.")
     return described.setup, described.initial
 
 
@@ -139,7 +138,7 @@ def window_fidelity(
         latency: how late the estimate comes.
         response_time: of a low-pass between the detectors and the window.
         setup: in place of the paper's, as a `Setup`, a `Fit` or the path of a setup file. It may
-            have neither pulses nor a cavity.
+            have no pulses, cavity, noise or leakage.
         parameters: further arguments of the function.
 
     Returns:

@@ -84,6 +84,20 @@ class General(Estimator):
         variance = np.maximum(variance + np.c_[list(self.setup.tau_meas)] / self.dt, 1e-9)
         return outputs.evidence, np.ascontiguousarray((signal.record - mean) / np.sqrt(variance))
 
+    def forecasting(
+        self, memory: Memory, signal: Signal, out: np.ndarray, latencies: list[float]
+    ) -> list[np.ndarray]:
+        """Update, and give the mean states [sample, axis, lane] each latency after the samples.
+
+        These allow for the noise that has been learnt. It needs a setup without a cavity.
+        """
+        samples, _, lanes = out.shape
+        history = kernels.empty(samples, self.engine.size, lanes)
+        self._filter(memory, signal, out, history=history)
+        history /= (self.engine.populations[:-1].sum(axis=0) @ history)[:, None]
+        times = self.time + np.arange(1, samples + 1) * self.dt
+        return [self.engine.hidden.forecast(latency, times) @ history for latency in latencies]
+
     def past(self, states: np.ndarray, effects: np.ndarray, time: float) -> np.ndarray:
         """The past quantum state and the smoothed noise [sample, row, lane], from that time on.
 

@@ -11,7 +11,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from blochtrack.qubit.model.maps import rates
-from blochtrack.qubit.model.noise import Noise
+from blochtrack.qubit.model.noise import DRIVES, Noise
 from blochtrack.qubit.model.setup import Setup
 from blochtrack.support.errors import InputError
 
@@ -88,9 +88,9 @@ class Levels:
     The offsets come first, so the levels with one offset lie together. There are `offset_classes`.
     """
 
-    def __init__(self, setup: Setup) -> None:
+    def __init__(self, setup: Setup, counts: list[int] | None = None) -> None:
         self.terms = setup.terms
-        self.counts = count_levels(setup)
+        self.counts = count_levels(setup) if counts is None else counts
         self.count = math.prod(self.counts)
         self.indices = np.indices(self.counts).reshape(len(self.counts), self.count)
         self.offset_classes = 1
@@ -137,3 +137,29 @@ class Levels:
                 rows = (matrix / matrix.sum(axis=0))[index]
                 new, old = np.nonzero(rows)
                 yield new, new + (old - index[new]) * stride, rows[new, old]
+
+    def _on_term(self, number: int, matrix: np.ndarray) -> np.ndarray:
+        """Turn a map of one term's levels into that of the joint chain."""
+        before = np.eye(math.prod(self.counts[:number]))
+        after = np.eye(math.prod(self.counts[number + 1 :]))
+        return np.kron(before, np.kron(matrix, after))
+
+    def rate_matrix(self) -> np.ndarray:
+        """Give the chain's generator [new, old]."""
+        total = np.zeros((self.count, self.count))
+        for number, ((_, term), count) in enumerate(zip(self.terms, self.counts, strict=True)):
+            share = term.share or 0.5
+            on = np.arange(1, count)
+            rates = np.diag(share * (count - on), -1) + np.diag((1 - share) * on, 1)
+            total += self._on_term(number, term.rate * (rates - np.diag(rates.sum(axis=0))))
+        return total
+
+    def phase_advance(self) -> np.ndarray:
+        """Give -ω d/dφ for the lines on the drive, by trigonometric interpolation."""
+        total = np.zeros((self.count, self.count))
+        for number, ((name, term), count) in enumerate(zip(self.terms, self.counts, strict=True)):
+            if term.kind == "line" and name in DRIVES:
+                harmonics = 1j * np.fft.fftfreq(count, 1 / count)
+                derivative = np.fft.ifft(harmonics * np.fft.fft(np.eye(count))).real.T
+                total -= self._on_term(number, term.angular_frequency * derivative)
+        return total

@@ -178,6 +178,13 @@ class Setup:
         return self.leaks or any(term.size for _, term in self.terms)
 
     @property
+    def noise_moves_state(self) -> bool:
+        """Whether it has leakage, or noise on anything but an offset."""
+        return self.leaks or any(
+            term.size and not name.endswith("offset") for name, term in self.terms
+        )
+
+    @property
     def path_names(self) -> list[str]:
         """The keys of `Simulation.noise` and `Tracking.noise`."""
         return [*self.noise, *([LEAKAGE] if self.leakage else [])]

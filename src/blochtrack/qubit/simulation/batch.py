@@ -64,6 +64,7 @@ class Batch:
         self.splitting = splitting
         self.steps = 0
         self.state = kernels.stepped_state(np.reshape(initial, (3, -1)) + np.zeros(lanes))
+        self.fresh = self.state.copy()
         self.generator = seeded_generator(*key, lanes=lanes)
         self.noise = kernels.empty(2, _count_detectors(splitting), 2, lanes, dtype=np.float32)
 
@@ -73,6 +74,10 @@ class Batch:
         stages, maps = self.splitting
         kernels.step.advance(*source, stages, maps, self.steps, every, states, record)
         self.steps += every * len(states)
+
+    def restart(self) -> None:
+        """Begin new trajectories from the initial states. The random streams go on."""
+        self.state[:] = self.fresh
 
     @staticmethod
     def outcome_means(strength: float, kappa: float) -> tuple[float, float]:
@@ -114,6 +119,7 @@ class EngineBatch(Batch):
         self.time = time
         self.memory = engine.memory(engine.states_of(self.state[:3], time))
         self.state = self.memory.state
+        self.fresh = self.state.copy()
 
     def advance(
         self,
@@ -212,6 +218,10 @@ class NoisyBatch(Batch):
         offset = kernels.paths.OFFSET
         quiet.advance(states, signals, drive=means[:, :offset])
         return np.hstack([states, saved]), signals + means[:, [offset]] + means[:, offset + 1 :]
+
+    def restart(self) -> None:
+        self.quiet.restart()
+        self.paths = NoisePaths(self.splitting.setup, self.paths.generator)
 
     def set_maps(self, splitting: Any, time: float) -> None:
         self.splitting = splitting

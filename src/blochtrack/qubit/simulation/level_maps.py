@@ -6,7 +6,8 @@ import numpy as np
 
 from blochtrack.qubit.model import Setup
 from blochtrack.qubit.model.levels import Levels
-from blochtrack.qubit.model.maps import noise_generator
+from blochtrack.qubit.model.liouville import liouvillian
+from blochtrack.qubit.model.maps import ensemble_generator, noise_generator
 from blochtrack.qubit.model.noise import DRIVES, RATES
 
 
@@ -24,6 +25,7 @@ class LevelMaps(Levels):
         self.setup = setup
         self.step = step
         self.frame = frame
+        self._forecasts: dict[float, np.ndarray] = {}
 
     def mixing(self, rows: int, backward: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Give each term's transitions as a sparse map of a state with so many rows a level."""
@@ -118,3 +120,21 @@ class LevelMaps(Levels):
         if self.setup.leakage:
             values[:, -1, -1] = 1
         return np.asarray(values @ weights)
+
+    def forecast(self, latency: float, times: np.ndarray) -> np.ndarray:
+        """Give the maps [time, axis, component] from a state to its Bloch vector a latency on."""
+        from scipy.linalg import expm
+
+        if latency not in self._forecasts:
+            generator = liouvillian(self.setup, self, ensemble_generator(self.setup))
+            rows = len(generator) // self.count
+            to_lab = np.eye(rows)
+            to_lab[:4, :4] = np.linalg.inv(self.frame)
+            bloch = np.tile(np.eye(3, rows), self.count) @ expm(generator * latency)
+            self._forecasts[latency] = bloch.reshape(3, self.count, rows) @ to_lab
+        maps = self._forecasts[latency][None]
+        if self.varies(*DRIVES):  # a level's phase is the one that it had at the time 0
+            frequencies, modes = np.linalg.eigh(1j * self.phase_advance())
+            phases = np.exp(-1j * np.outer(times, frequencies))[:, None, :, None]
+            maps = (modes.conj() @ (phases * (modes.T @ maps))).real
+        return maps.reshape(len(maps), 3, -1)

@@ -7,7 +7,8 @@ import pandas as pd
 
 from blochtrack.qubit.config.setups import describe
 from blochtrack.qubit.model import Detector, Setup
-from blochtrack.qubit.model.maps import ensemble_generator, rates, stationary_mean
+from blochtrack.qubit.model.maps import ensemble_generator, rates
+from blochtrack.qubit.theory.mean import mean_state
 from blochtrack.qubit.theory.exact.fidelity import ERROR
 from blochtrack.support import wording
 from blochtrack.sweep.answers.intervals import Interval
@@ -97,7 +98,7 @@ def at_rest(setup: Setup) -> str:
     """Where the stationary qubit is at rest, a user who prepares states would be misled."""
     if rates(setup).conserved:
         rest = "has collapsed for good"
-    elif stationary_mean(setup)[2] < -0.95:
+    elif mean_state(setup, (0.0, 0.0, 0.0))[2] < -0.95:
         rest = "has decayed to z = -1, or nearly so"
     else:
         return ""
@@ -109,7 +110,9 @@ def at_rest(setup: Setup) -> str:
 
 def _hides_dephasing(setup: Setup) -> bool:
     """Whether all detectors see one component, whose motion the others do not enter."""
-    if setup.cavity or not all(isinstance(d, Detector) for d in setup.detectors):
+    if setup.cavity or setup.noise_moves_state:
+        return False
+    if not all(isinstance(d, Detector) for d in setup.detectors):
         return False
     axes = np.array([detector.axis for detector in setup.detectors])
     motion = axes[0] @ ensemble_generator(setup)[:3, :3]

@@ -266,6 +266,15 @@ class StationaryStudy(SimulatedStudy):
                 "latency needs the mean evolution of the qubit alone, which a cavity does not "
                 "allow. Remove one of them."
             )
+        if any(
+            leakage.rate and not leakage.time
+            for case in self.cases()
+            if (leakage := case.setup.leakage)
+        ):
+            raise InputError(
+                f"kind {self.kind} scores a stationary state, and a qubit that never returns from "
+                "leakage ends there for good. Give leakage a time, or use a statistic study."
+            )
         for key in "latency", "response_time":
             time = max(getattr(self, key))
             rate = max(rates(case.setup).slowest for case in self.cases()) if time else 0

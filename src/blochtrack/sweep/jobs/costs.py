@@ -14,6 +14,8 @@ NANOSECOND = 1e-9
 
 def step(setup: Setup, lattice: bool = False) -> float:
     """Of one trajectory, with Gaussian outcomes or with the three of the cheaper step."""
+    if setup.path_names:
+        return step(setup.without_noise()) + NANOSECOND * (3 + 3 * len(setup.path_names))
     if coupling := coupling_of(setup):
         levels = coupling.levels
         return float(NANOSECOND * (levels**4 + 10 * len(setup.detectors) * levels**2))
@@ -50,9 +52,24 @@ def variance_time(estimator: Estimator, width: float) -> float:
     return float((length + fresh + lasting) / len(setup.detectors) ** power / gain)
 
 
+def noise_variance_time(setup: Setup, duration: float) -> float:
+    """What slow noise adds to that, for trajectories of that duration: F follows each one's path."""
+    r = rates(setup.without_noise())
+    total = 0.0
+    for name, term in setup.terms:
+        if term.kind != "line":
+            strength = term.variance / (1 if name.endswith("offset") else r.dephasing**2)
+            total += 0.01 * strength / (1 + strength) * min(2 * (term.time or duration), duration)
+    if setup.leakage and setup.leaks:
+        switching = setup.leakage.rate / 2 + setup.leakage.return_rate
+        leaked = setup.leakage.rate / 2 / switching
+        total += 0.5 * leaked * (1 - leaked) * min(2 / switching, duration)
+    return total
+
+
 def has_control(setup: Setup) -> bool:
     """Whether the mean of the state after a step is known exactly, for a control variate."""
-    return not (setup.pulses or setup.cavity) and all(
+    return not (setup.pulses or setup.cavity or setup.noise_moves_state) and all(
         isinstance(d, Detector) for d in setup.detectors
     )
 
@@ -79,7 +96,7 @@ def fit_seconds(setup: Setup, free: Sequence[str], samples: float) -> float:
     """The search on a part of the shots, and some passes over all for each parameter."""
     detectors = len(setup.detectors)
     passes = (len(free) + 2) * (3 * samples + 10 * min(samples, 1e6))
-    per_sample = 3 + 6 * detectors + (300 if setup.cavity else 0)
+    per_sample = 3 + 6 * detectors + (300 if setup.cavity or setup.is_noisy else 0)
     return 0.8 * detectors + passes * NANOSECOND * per_sample
 
 

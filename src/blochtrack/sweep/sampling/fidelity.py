@@ -7,12 +7,13 @@ value does not depend on which others are measured with it.
 Much of an average's noise is cancelled by four control variates. Between two scorings, the state
 and the mean signal deviate from what the earlier state leads one to expect. These deviations have
 the mean 0, also when they are projected on the earlier state or estimate. That is a property of the
-simulator's own step, and owes nothing to an exact fidelity.
+simulator's own step, and owes nothing to an exact fidelity. Noise on an offset leaves only the
+state's two, and any other noise none.
 """
 
 import math
-from collections.abc import Iterator, Sequence
-from functools import lru_cache
+from collections.abc import Callable, Iterator, Sequence
+from functools import lru_cache, partial
 from itertools import count
 from typing import Any, NamedTuple
 
@@ -21,6 +22,7 @@ import numpy as np
 from blochtrack.qubit import kernels
 from blochtrack.qubit.estimators import Estimator, Signal
 from blochtrack.qubit.estimators.base import signal_weights
+from blochtrack.qubit.estimators.general import General
 from blochtrack.qubit.estimators.user import UserEstimator
 from blochtrack.qubit.model import Setup
 from blochtrack.qubit.model.maps import ensemble_generator, propagator
@@ -29,8 +31,9 @@ from blochtrack.qubit.simulation.lattice import LatticeBatch
 from blochtrack.qubit.simulation.splitting import mean_maps, split
 from blochtrack.support import parallel
 from blochtrack.sweep.jobs import costs
+from blochtrack.sweep.sampling.latency import later_states
 from blochtrack.sweep.sampling.moments import ControlVariates
-from blochtrack.sweep.sampling.steps import round_up, suits_single_precision
+from blochtrack.sweep.sampling.steps import fewest_trajectories, round_up, suits_single_precision
 from blochtrack.sweep.sampling.task import Task, stops
 
 LEAST_STEPS = 2**14  # that a trajectory is averaged over
@@ -86,12 +89,16 @@ def seconds(task: Task, grid: Grid, scoring: Scoring, width: float) -> tuple[flo
     """Estimates of the time for the trajectories, and for the estimator on them."""
     span = grid.span(scoring)
     variance_time = costs.variance_time(scoring.estimator, width)
-    least = len(span) * grid.block * grid.steps * kernels.LANES
+    length = len(span) * grid.block * grid.steps
+    variance_time += costs.noise_variance_time(task.setup, length * grid.dt)
+    least = length * max(kernels.LANES, fewest_trajectories(task, length * grid.dt))
     steps = max(least, variance_time / task.shard_target**2 / grid.dt) * span.stop / len(span)
     low_pass = 0.5 * grid.steps if scoring.response_time else 0
     per_sample = scoring.estimator.cost() + 2.5 / scoring.every + low_pass
     estimating = steps * per_sample * grid.phases / grid.steps * costs.NANOSECOND
     simulating = steps * (costs.step(task.setup, grid.lattice) + costs.NANOSECOND / 2)
+    if scoring.latency and task.setup.noise_moves_state:
+        return simulating, estimating + 3 * simulating
     return simulating, estimating * (0.3 if scoring.latency else 1)
 
 
@@ -153,13 +160,25 @@ class _Block(NamedTuple):
     before: np.ndarray  # the states ahead of it
     states: np.ndarray
     signals: dict[float, Signal]  # by the response time
+    later: dict[float, np.ndarray]  # the states by the latency, if noise moves them
 
 
 def _stretches(
-    task: Task, grid: Grid, batch: Batch, response_times: set[float], stop: int
+    task: Task, grid: Grid, make_batch: Callable[[], Batch], scorings: list[Scoring], stop: int
 ) -> Iterator[list[_Block]]:
     """Yield one block at a time, or copies of as many as the grid simulates ahead."""
-    blocks = _blocks(batch, grid, len(task.setup.detectors), response_times)
+    detectors = len(task.setup.detectors)
+    batch = make_batch()
+    if grid.lattice:
+        batch = LatticeBatch(batch, suits_single_precision(task, grid.dt))
+    blocks = _blocks(batch, grid, detectors, {scoring.response_time for scoring in scorings})
+    later = later_states(
+        {s.latency for s in scorings if s.latency and task.setup.noise_moves_state},
+        grid.dt,
+        detectors,
+        make_batch,
+        lambda copy: (states for states, _ in _blocks(copy, grid, detectors, {0.0})),
+    )
     before = kernels.zeros(1, 3, grid.phases * kernels.LANES)  # the first block is never scored
     keep = np.copy if grid.ahead else np.asarray
     width = grid.dt * grid.steps
@@ -169,7 +188,7 @@ def _stretches(
             time: Signal(task.setup, width, keep(record), number * grid.block)
             for time, record in records.items()
         }
-        stretch.append(_Block(number, keep(before), keep(states), signals))
+        stretch.append(_Block(number, keep(before), keep(states), signals, next(later)))
         if len(stretch) >= grid.ahead or number == stop - 1:
             parallel.checkpoint()
             yield stretch
@@ -215,34 +234,50 @@ class _Scorer:
         self.memory = self.scoring.estimator.start(initial)
         self.latencies = [scoring.latency for scoring in scorings.values() if scoring.latency]
         believed = self.scoring.estimator.setup
-        self.is_informed = believed == task.setup
+        self.is_informed = believed.without_noise() == task.setup.without_noise()
+        self.forecasts = bool(self.latencies) and believed.noise_moves_state
         self.forward = np.array([_forward(task.setup, latency) for latency in self.latencies])
         self.predicted = np.array([_forward(believed, latency) for latency in self.latencies])
         self.sums = kernels.zeros(4, 3, lanes)
         self.delayed = kernels.zeros(len(self.latencies), lanes)
-        self.has_control = costs.has_control(task.setup)
+        self.controls = 0  # of the state's deviation, and of the signal's
+        if costs.has_control(task.setup):  # a signal may lag, or have an offset
+            self.controls = 1 if self.scoring.response_time or task.setup.is_noisy else 2
 
     def score(self, stretch: list[_Block], shared: _Deviations) -> None:
-        estimator, every = self.scoring.estimator, self.scoring.every
+        estimator = self.scoring.estimator
         blocks = stretch[: max(self.span.stop - stretch[0].number, 0)]
         signals = [block.signals[self.scoring.response_time] for block in blocks]
         memories = [self.memory] * len(blocks)
         if isinstance(estimator, UserEstimator) and blocks:
             memories, self.memory = estimator.estimate_ahead(self.memory, signals)
         for block, signal, memory in zip(blocks, signals, memories, strict=True):
-            number, before, states, _ = block
             seen = signal  # the control variates weigh the detectors as the true setup does
             if not self.is_informed:
                 seen = Signal(estimator.setup, signal.dt, signal.record, signal.first)
-            estimator.update(memory, seen, self.out)
-            if number not in self.span:
-                continue
-            kernels.scores.fidelity(*shared.of(before, states, signal), self.out, self.sums)
-            if self.latencies:
-                maps = self.forward, self.predicted
-                kernels.scores.delayed_fidelity(
-                    states, self.out, every, *maps, estimator.has_model, self.delayed
-                )
+            now = estimator.at(signal.first * signal.dt, estimator.dt)
+            forecasts = []
+            if self.forecasts and isinstance(now, General):
+                forecasts = now.forecasting(memory, seen, self.out, self.latencies)
+            else:
+                now.update(memory, seen, self.out)
+            if block.number in self.span:
+                deviations = shared.of(block.before, block.states, signal)
+                kernels.scores.fidelity(*deviations, self.out, self.sums)
+                self._score_later(block, forecasts)
+
+    def _score_later(self, block: _Block, forecasts: list[np.ndarray]) -> None:
+        """Score each latency. Where the later state or estimate is at hand, it needs no map."""
+        for i, latency in enumerate(self.latencies):
+            kernels.scores.delayed_fidelity(
+                block.later.get(latency, block.states),
+                forecasts[i] if forecasts else self.out,
+                self.scoring.every,
+                np.eye(4)[None] if block.later else self.forward[i : i + 1],
+                self.predicted[i : i + 1],
+                self.scoring.estimator.has_model and not forecasts,
+                self.delayed[i : i + 1],
+            )
 
     def _mean(self, sums: Any) -> np.ndarray:
         return np.asarray(np.reshape(sums, (-1, self.phases, kernels.LANES)).sum(1) / self.samples)
@@ -250,10 +285,7 @@ class _Scorer:
     def averages(self) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
         """For each scoring, the trajectories' F, length and cos φ, and their controls."""
         (overlap, cosine, _), (length, *of_state), of_estimate, _ = self.sums
-        known = 0
-        if self.has_control:
-            known = 1 if self.scoring.response_time else 2  # the signal may lag
-        controls = self._mean([*of_state[:known], *of_estimate[:known]])
+        controls = self._mean([*of_state[: self.controls], *of_estimate[: self.controls]])
         for i, scoring in self.scorings.items():
             latency = scoring.latency
             fidelity = self.delayed[self.latencies.index(latency)] if latency else overlap
@@ -282,13 +314,11 @@ def measure(task: Task, grid: Grid, scorings: Sequence[Scoring]) -> list[dict[st
         for i in running:
             alike.setdefault(scorings[i]._replace(latency=0.0), {})[i] = scorings[i]
         scorers = [_Scorer(task, grid, group, scratch) for group in alike.values()]
-        batch = new_batch(splitting, task.initial, (*stream, number))
-        if grid.lattice:
-            batch = LatticeBatch(batch, suits_single_precision(task, grid.dt))
+        make_batch = partial(new_batch, splitting, task.initial, (*stream, number))
         for deviations in shared.values():
             deviations.first = -1
         stop = max(scorer.span.stop for scorer in scorers)
-        for stretch in _stretches(task, grid, batch, {s.response_time for s in alike}, stop):
+        for stretch in _stretches(task, grid, make_batch, [scorings[i] for i in running], stop):
             for scorer in scorers:
                 scorer.score(stretch, shared[scorer.scoring.every, scorer.scoring.response_time])
         for scorer in scorers:
@@ -296,7 +326,9 @@ def measure(task: Task, grid: Grid, scorings: Sequence[Scoring]) -> list[dict[st
                 totals[i].add(values, controls)
                 samples[i] = scorer.samples
         for i in running:
-            errors[i].append(totals[i].moments().stderr[0])
+            duration = len(grid.span(scorings[i])) * grid.block * width
+            is_enough = (number + 1) * kernels.LANES >= fewest_trajectories(task, duration)
+            errors[i].append(totals[i].moments().stderr[0] if is_enough else math.inf)
         running = [i for i in running if errors[i][-1] > task.shard_target]
         if not running:
             break

@@ -51,13 +51,13 @@ class WindowPoint:
     def _bias_of_stairs(self, task: Task) -> float:
         """Compare the exact F of the window with that of the stairs which the study puts for it.
 
-        A cavity has no exact F, so it is left out here. Where there still is none, it gives 0.
+        A cavity and noise have no exact F, so they are left out. If there still is none, it gives 0.
         """
         estimator = cast(Shaped, self.scoring(task)[1].estimator)
         edges, weights = estimator.stairs
         stairs = of_stairs(task.setup, edges / estimator.samples, weights, self.tau)
         window = of_window(task.setup, self.window, self.tau)
-        setup = task.setup.without_cavity()
+        setup = task.setup.without_cavity().without_noise()
         simulated, exact = (
             linear_fidelity(setup, task.initial, linear, 0.0, self.response_time)
             for linear in (stairs, window)
@@ -114,9 +114,11 @@ class BinPoint:
         return replace(self, algorithm=replace(self.algorithm, traits=traits))
 
     def exact(self, task: Task) -> float:
-        believed = self.believed(task)
+        if task.setup.is_noisy:
+            return math.nan
+        believed = self.believed(task).without_noise()
         weights = of_algorithm(believed, self.algorithm, self.delta_t)
-        if weights and believed != task.setup:
+        if weights and believed != task.setup.without_noise():
             if is_isotropic(task.setup) and not _has_same_symmetry(task.setup, believed):
                 return math.nan
             if weights.has_model:  # it bridges the latency by its own model
@@ -166,6 +168,8 @@ def _scoring(
     if estimator.setup != task.setup:  # a filter forgets as slowly as the qubit that it believes in
         memory += max(1 / rates(estimator.setup).slowest - 1 / rates(task.setup).slowest, 0)
     burn_in = steps.burn_in(task, memory)
+    if estimator.has_model and estimator.setup.is_noisy:
+        burn_in += steps.learning_time(task, estimator.setup)
     return Scoring(estimator, every, burn_in, point.latency, point.response_time)
 
 

@@ -8,6 +8,7 @@ import math
 
 import numpy as np
 
+from blochtrack.qubit.model import Setup
 from blochtrack.qubit.model.maps import rates
 from blochtrack.qubit.simulation.lattice import can_serve, single_precision_bias
 from blochtrack.sweep.sampling.task import Task
@@ -17,6 +18,7 @@ LEAST_STEPS_PER_BIN = 8  # with fewer, the simulated truth resembles Algorithm 3
 # The least run already reaches about this error, and the bias should stay hidden behind it.
 _LOOSEST_TARGET = 4e-4
 _KINK = {1: 0.26, 2: 0.165, 3: 0.115}  # from the exact mean length of a sum of 8 or more outcomes
+_FEWEST_EVENTS = 20
 _CHEAPER = 4.0  # the steps with three outcomes that cost as much as a Gaussian one
 
 
@@ -114,6 +116,34 @@ def lattice_steps_per_bin(task: Task, delta_t: float) -> int:
 def window_suits_lattice(task: Task, tau: float, dt: float) -> bool:
     """The step's own bias stays within the other half, on windows that are long enough for this."""
     return _lattice_bias_fraction(task, tau, tau / dt) <= 0.5
+
+
+def learning_time(task: Task, believed: Setup) -> float:
+    """The time after which a filter that knows this setup's noise has learnt its path.
+
+    It forgets its prior at least as fast as the noise changes. What it loses by not yet knowing a
+    value that never changes falls as 1 / (Γ t), and the average runs over eight burn-ins.
+    """
+    times = [term.time or math.inf for _, term in believed.terms if term.size]
+    fading = math.log(10 / allowed_bias(task)) * max(times, default=0.0) / 2
+    return min(fading, 0.06 / allowed_bias(task) / rates(believed.without_noise()).dephasing)
+
+
+def fewest_trajectories(task: Task, duration: float) -> float:
+    """Count the trajectories of that duration which show each rare state of the noise 20 times.
+
+    With fewer, their spread would miss it, and the error would be too small. A state that hardly
+    any trajectory meets stays within the allowed bias.
+    """
+    probabilities = [
+        min(term.share, 1 - term.share) * (1 + duration * term.rate)
+        for _, term in task.setup.terms
+        if term.share and term.size
+    ]
+    if leakage := task.setup.leakage:
+        probabilities.append(leakage.rate / 2 * (duration + (leakage.time or 0)))
+    rarest = min((p for p in probabilities if p > allowed_bias(task)), default=math.inf)
+    return _FEWEST_EVENTS / min(rarest, 1) / task.shards if rarest < math.inf else 0.0
 
 
 def burn_in(task: Task, memory: float) -> float:

@@ -15,7 +15,11 @@ from blochtrack.sweep.jobs.costs import has_control
 from blochtrack.sweep.jobs.job import Part
 from blochtrack.sweep.kinds.purification.plan import Curve
 from blochtrack.sweep.sampling.moments import Moments
-from blochtrack.sweep.sampling.steps import steps_per_interval, suits_single_precision
+from blochtrack.sweep.sampling.steps import (
+    fewest_trajectories,
+    steps_per_interval,
+    suits_single_precision,
+)
 from blochtrack.sweep.sampling.task import PointsSpec, Task, stops
 
 EDGES = np.arange(51) / 50  # of the histogram of P
@@ -51,8 +55,8 @@ def run(spec: PointsSpec[Curve]) -> Part:
     slopes = np.zeros((t_points, 2))
     is_controlled = has_control(task.setup)
     batch = new_batch(grid.splitting, task.initial, stream)
+    fewest = fewest_trajectories(task, t_max)
     cut = -(-_GAUSSIAN_STEPS // steps) if can_serve(task.setup, dt) else t_points
-    fresh = batch.state.copy()
     stretches = [(batch, slice(0, cut + 1))]
     if cut < t_points - 1:
         stretches.append((LatticeBatch(batch, suits_single_precision(task, dt)), slice(cut, None)))
@@ -63,7 +67,7 @@ def run(spec: PointsSpec[Curve]) -> Part:
     fading = float(np.linalg.norm(forward[0][:3, :3], 2) ** 2)
 
     def simulate() -> None:
-        batch.state[:] = fresh  # the random streams go on
+        batch.restart()
         for (stepper, span), mean in zip(stretches, forward, strict=True):
             grid.advance(stepper, span.start * steps, states[span][1:], record[span][1:], steps)
             if is_controlled:
@@ -82,7 +86,7 @@ def run(spec: PointsSpec[Curve]) -> Part:
     for number in count(1):
         simulate()
         kernels.scores.purity(states, control, slopes, number, sums, histogram, places)
-        if number % _BATCHES_PER_CHECK == 0:
+        if number % _BATCHES_PER_CHECK == 0 and number * kernels.LANES >= fewest:
             moments = Moments.of_groups(number, sums[:, :, 0], sums[:, :, 1])
             errors.append(moments.stderr.max())
             if errors[-1] <= task.shard_target:

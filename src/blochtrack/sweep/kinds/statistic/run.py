@@ -17,6 +17,7 @@ from blochtrack.sweep.kinds.statistic.spec import MOST_KEPT, THINNINGS, Statisti
 from blochtrack.sweep.kinds.statistic.thinning import Limit
 from blochtrack.sweep.kinds.statistic.trial import probes, try_out
 from blochtrack.sweep.kinds.statistic.values import Layout, Values, call_statistic, check_layout
+from blochtrack.sweep.sampling.steps import fewest_trajectories
 from blochtrack.sweep.sampling.task import PointsSpec, Task
 
 __all__ = ["probes", "run", "try_out"]
@@ -199,8 +200,9 @@ class _Sampler:
         floor = np.fmax(np.nan_to_num(limit.bias) / task.shard_target, 1)
         error = np.where(limit.certain_bias > goal / 2, limit.noise / floor, limit.error)
         error[self._is_stuck(estimate, limit, goal)] = 0
-        needed = self.fixed or _shots_needed(
-            estimate, limit, error, self.simulated, task.shard_target
+        needed = self.fixed or max(
+            _shots_needed(estimate, limit, error, self.simulated, task.shard_target),
+            fewest_trajectories(task, self.point.t_max),
         )
         if self.simulated >= min(needed, most):
             kept = []

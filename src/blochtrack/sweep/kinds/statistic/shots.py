@@ -47,6 +47,7 @@ def copy_shots(run: Simulation, shots: slice = slice(None)) -> Simulation:
         record=run.record[shots].copy(),
         drive=None if run.drive is None else run.drive[shots].copy(),
         axes=None if run.axes is None else run.axes[shots].copy(),
+        noise={name: path[shots].copy() for name, path in run.noise.items()},
     )
 
 
@@ -66,6 +67,7 @@ def halve_samples(run: Simulation) -> Simulation:
         record=paired(run.record),
         drive=None if run.drive is None else paired(run.drive),
         axes=None if run.axes is None else (run.axes[:, ::2] + run.axes[:, 1::2]) / 2,
+        noise={name: path[:, ::2].copy() for name, path in run.noise.items()},
     )
 
 

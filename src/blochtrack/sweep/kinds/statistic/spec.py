@@ -103,7 +103,8 @@ class Statistic:
         return round_up(self.t_max / dt / self.save_every)
 
     def _shot_bytes(self, task: Task, dt: float) -> int:
-        return 8 * self.samples(dt) * (3 + len(task.setup.detectors) + (3 if self.feedback else 0))
+        rows = 3 + len(task.setup.detectors) + len(task.setup.path_names)
+        return 8 * self.samples(dt) * (rows + (3 if self.feedback else 0))
 
     def fits(self, task: Task, dt: float) -> bool:
         return self._shot_bytes(task, dt) <= _SHOT_BYTES
