@@ -4,6 +4,8 @@ import numpy as np
 import pytest
 
 import blochtrack as bt
+from blochtrack.qubit import kernels
+from blochtrack.qubit.estimators import Signal, build
 from blochtrack.qubit.theory.mean import mean_state
 from blochtrack.sweep.sampling.latency import lead_weights
 from tests.common.helpers import run_study
@@ -98,9 +100,6 @@ def test_the_filter_that_knows_the_noise_is_best_also_after_a_latency(kind):
 
 @pytest.mark.parametrize("kind", NOISES)
 def test_a_forecast_is_the_filter_on_a_record_that_tells_nothing(kind):
-    from blochtrack.qubit import kernels
-    from blochtrack.qubit.estimators import Signal, build
-
     setup = setup_of(DRIVEN | NOISES[kind])
     run = bt.simulate(setup, 7.3, 0.01, shots=kernels.WIDTH, seed=3)
     record = kernels.empty(730, 1, kernels.WIDTH)
@@ -129,7 +128,7 @@ def test_a_statistic_gets_the_paths_and_meets_the_closed_form(tmp_path):
         "def f(run):\n"
         "    return {'x': run.states[:, -1, 0], 'power': (run.noise['rabi.z'] ** 2).mean(axis=1)}\n"
     )
-    setup = {"detectors": [], "initial": "x", "noise": {"rabi.z": {"size": 1, "time": 2}}}
+    setup = {"detectors": [], "initial": [1, 0, 0], "noise": {"rabi.z": {"size": 1, "time": 2}}}
     table = run_study(
         {
             "kind": "statistic",
@@ -147,7 +146,7 @@ def test_a_statistic_gets_the_paths_and_meets_the_closed_form(tmp_path):
 
 
 def test_each_trajectory_of_a_purification_has_a_fresh_path():
-    setup = {"detectors": [], "initial": "z", "leakage": {"rate": 0.5, "time": 1}}
+    setup = {"detectors": [], "initial": [0, 0, 1], "leakage": {"rate": 0.5, "time": 1}}
     study = {"kind": "purification", "setup": setup, "t_max": 2, "t_points": 5}
     table = run_study(study | {"target_stderr": 0.004})["purity.parquet"]
     stays = 1 - 0.5 / 1.5 * (1 - np.exp(-1.5 * table["t"]))

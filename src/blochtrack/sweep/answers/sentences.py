@@ -8,8 +8,8 @@ import pandas as pd
 from blochtrack.qubit.config.setups import describe
 from blochtrack.qubit.model import Detector, Setup
 from blochtrack.qubit.model.maps import ensemble_generator, rates
-from blochtrack.qubit.theory.mean import mean_state
 from blochtrack.qubit.theory.exact.fidelity import ERROR
+from blochtrack.qubit.theory.mean import mean_state
 from blochtrack.support import wording
 from blochtrack.sweep.answers.intervals import Interval
 from blochtrack.sweep.answers.merging import Row

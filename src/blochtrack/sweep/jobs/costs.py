@@ -53,7 +53,7 @@ def variance_time(estimator: Estimator, width: float) -> float:
 
 
 def noise_variance_time(setup: Setup, duration: float) -> float:
-    """What slow noise adds to that, for trajectories of that duration: F follows each one's path."""
+    """What slow noise adds to that, for trajectories of that duration, whose F follows it."""
     r = rates(setup.without_noise())
     total = 0.0
     for name, term in setup.terms:

@@ -51,7 +51,7 @@ class WindowPoint:
     def _bias_of_stairs(self, task: Task) -> float:
         """Compare the exact F of the window with that of the stairs which the study puts for it.
 
-        A cavity and noise have no exact F, so they are left out. If there still is none, it gives 0.
+        A cavity and noise have no exact F, so they are left out. If there is still none, this is 0.
         """
         estimator = cast(Shaped, self.scoring(task)[1].estimator)
         edges, weights = estimator.stairs

@@ -198,7 +198,7 @@ def linear_fidelity(
     latency: float = 0.0,
     response_time: float = 0.0,
 ) -> float:
-    """Compute F, or give NaN for a cavity, for noise, and wherever it cannot be had to within ERROR."""
+    """Compute F. It is NaN for a cavity, for noise, and where it cannot be had to within ERROR."""
     if linear is None or setup.cavity or setup.is_noisy:
         return math.nan
     try:
