@@ -1,4 +1,4 @@
-"""The statistics of spectral-peak.yaml and first-passage.yaml."""
+"""The statistics of spectral-peak.yaml, first-passage.yaml and field-tracking.yaml."""
 
 import numpy as np
 import pandas as pd
@@ -25,3 +25,10 @@ def first_passage(run: bt.Simulation, setup: bt.Setup, purity: float) -> dict:
     """The time at which the purity r² first reaches a value. It is NaN if it never does."""
     reached = np.einsum("stx,stx->st", run.states, run.states) >= purity
     return {"time": np.where(reached.any(axis=1), run.times[reached.argmax(axis=1)], np.nan)}
+
+
+def field_error(run: bt.Simulation, setup: bt.Setup) -> dict:
+    """The mean squared error of the filter's estimate of a field, in the second half of a shot."""
+    tracked = bt.track(setup, run.record, dt=run.times[1], check=False)
+    errors = (tracked.noise["rabi.y"] - run.noise["rabi.y"])[:, len(run.times) // 2 :]
+    return {"squared error": np.mean(errors**2, axis=1)}
