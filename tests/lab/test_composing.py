@@ -35,10 +35,12 @@ def test_python_gives_what_the_commands_give(tmp_path, fitted):
     blochtrack("fit", str(RECORD), "--setup", GUESS, "--free=rabi.y,eta", "--out=a.yaml", *flags)
     fitted.save("b.yaml")
     assert (tmp_path / "a.yaml").read_text() == (tmp_path / "b.yaml").read_text()
-    assert yaml.safe_load((tmp_path / "a.yaml").read_text())["fit"] == {
-        "status": "ok",
-        "findings": [],
-    }
+    stored = yaml.safe_load((tmp_path / "a.yaml").read_text())["fit"]
+    assert (stored["status"], stored["findings"]) == ("ok", [])
+    names = ["rabi.y", "eta"]
+    covariance = pd.DataFrame(stored["covariance"], list(stored["covariance"]))
+    covariance = covariance.loc[["rabi.y", "detectors.uz.eta"], ["rabi.y", "detectors.uz.eta"]]
+    np.testing.assert_allclose(covariance, fitted.covariance.loc[names, names], rtol=1e-6)
     blochtrack(
         "track", str(RECORD), "--setup=a.yaml", "--out=s.parquet", "--smooth", "--innovations"
     )
