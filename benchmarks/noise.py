@@ -1,7 +1,8 @@
-"""What noise adds to a step, and what hidden levels add to a sample of the filter."""
+"""What noise adds to a step and to a sample of the filter, and what control variates save."""
 
 from dataclasses import replace
 from functools import partial
+from unittest import mock
 
 import numpy as np
 
@@ -10,7 +11,10 @@ from benchmarks.measuring import Ratio, best_seconds, one_core
 from blochtrack.qubit import kernels
 from blochtrack.qubit.estimators import Signal, build
 from blochtrack.qubit.model.levels import Levels
-from blochtrack.qubit.simulation.batch import buffers, maps_for, new_batch
+from blochtrack.qubit.simulation.batch import Batch, NoisyBatch, buffers, maps_for, new_batch
+from blochtrack.sweep.jobs import costs
+from blochtrack.sweep.sampling.points import BinPoint, WindowPoint, measure
+from blochtrack.sweep.sampling.task import Task
 
 DRIVEN = bt.Setup([bt.Detector("z", 0.6, 0.4)], rabi=(0, 5, 0), t1=60)
 DT = 0.02
@@ -49,6 +53,20 @@ def filter_ratio(setup: bt.Setup) -> float:
     return times["noisy"] / times["plain"]
 
 
+def variance_gain(setup: bt.Setup) -> float:
+    """A trajectory's variance without the control variates over that with them, on average."""
+    points = [WindowPoint("exponential", 0.5), BinPoint("bayes_sequential", 0.1)]
+    job = partial(measure, Task(setup, target_stderr=4e-4), points)
+    controlled = job()
+    with (
+        mock.patch.object(costs, "has_control", return_value=False),
+        mock.patch.object(NoisyBatch, "noise_controls", Batch.noise_controls),
+    ):
+        plain = job()
+    before, after = (row["fidelity_squares"] / row["trajectories"] for row in (plain, controlled))
+    return float(np.mean(before / after))
+
+
 def run() -> list[Ratio]:
     setups = {name: replace(DRIVEN, noise=noise) for name, noise in FILTERED.items()}
     setups["leakage"] = replace(DRIVEN, leakage=bt.Leakage(0.03, 10, 1.3))
@@ -64,4 +82,8 @@ def run() -> list[Ratio]:
             levels = Levels(setup).count + setup.leaks
             text = f"the filter with {name}, K = {levels} / the plain one"
             ratios.append(Ratio(text, filter_ratio(setup), at_most=2 * levels))
+    heterodyne = bt.Setup([bt.Fluorescence(axis, 0.3) for axis in "xy"], (0, 1, 0), t1=1)
+    drifting = replace(DRIVEN, noise={"rabi.y": bt.Noise(1, 20)})
+    for name, setup in ("fluorescence", heterodyne), ("a drifting drive", drifting):
+        ratios.append(Ratio(f"the control variates' gain under {name}", variance_gain(setup)))
     return ratios

@@ -8,6 +8,8 @@ from blochtrack.qubit import kernels
 from blochtrack.qubit.estimators import Signal, build
 from blochtrack.qubit.theory.mean import mean_state
 from blochtrack.sweep.sampling.latency import lead_weights
+from blochtrack.sweep.sampling.points import WindowPoint, measure
+from blochtrack.sweep.sampling.task import Task
 from tests.common.helpers import run_study
 
 DRIVEN = {"detectors": [{"axis": "z", "tau_meas": 0.6, "eta": 0.6}], "rabi": [0, 3, 0]}
@@ -40,7 +42,7 @@ def test_the_blind_guess_is_the_mean_of_simulated_shots(kind):
 
 
 def test_a_window_under_a_slow_detuning_has_the_mean_of_the_exact_fidelities():
-    """The value holds for a whole trajectory, so the error is mostly that of drawing it."""
+    """The value holds for a whole trajectory, and the control variates take out its spread."""
     noise = {"rabi.z": {"kind": "telegraph", "size": 2.0, "share": 0.3}}
     table = fidelities(
         kind="windows",
@@ -59,7 +61,17 @@ def test_a_window_under_a_slow_detuning_has_the_mean_of_the_exact_fidelities():
         )
         assert abs(row.fidelity - (0.7 * still + 0.3 * turning)) < 4 * row.stderr
         spread = abs(still - turning) * np.sqrt(0.3 * 0.7 / row.trajectories)
-        assert 0.9 < row.stderr / spread < 1.2
+        assert row.stderr < spread / 2
+
+
+def test_the_errors_cover_the_scatter_under_a_slow_gaussian_noise():
+    """Its fourth moment, which no control variate takes, is a large part of what is left."""
+    setup = setup_of(DRIVEN | {"noise": {"rabi.y": {"size": 1.5}}})
+    tasks = (Task(setup, seed=seed, target_stderr=0.01, dt=0.05) for seed in range(40))
+    parts = [measure(task, [WindowPoint("exponential", 0.5)]) for task in tasks]
+    stated = [part["fidelity_squares"] / part["trajectories"] ** 2 for part in parts]
+    scatter = np.std([part["fidelity"] for part in parts], ddof=1)
+    assert scatter / np.sqrt(np.mean(stated)) == pytest.approx(1, abs=3 / np.sqrt(2 * 40))
 
 
 def test_a_rare_slow_state_of_the_noise_is_met():

@@ -220,9 +220,13 @@ def test_controls_cancel_their_share_of_the_noise_and_add_no_bias():
     assert stated.mean() == pytest.approx(1 / 16, rel=0.03)
 
 
+HETERODYNE = bt.Setup([bt.Fluorescence(axis, 0.3) for axis in "xy"], (0, 1, 0), t1=1)
+
+
+@pytest.mark.parametrize("setup", [random_setup(2, 3), HETERODYNE], ids=["random", "fluorescence"])
 @pytest.mark.parametrize("point", [WindowPoint("exponential", 0.3), BinPoint("rotation", 0.15)])
-def test_controls_keep_the_plain_mean_on_any_setup_and_lower_its_variance(monkeypatch, point):
-    task, rows = Task(random_setup(2, 3), target_stderr=3e-4), []
+def test_controls_keep_the_plain_mean_and_lower_its_variance(monkeypatch, point, setup):
+    task, rows = Task(setup, target_stderr=3e-4), []
     for has_control in True, False:
         monkeypatch.setattr(costs, "has_control", lambda _, answer=has_control: answer)
         rows.append(measure(task, [point]))

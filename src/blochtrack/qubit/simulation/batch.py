@@ -79,6 +79,10 @@ class Batch:
         """Begin new trajectories from the initial states. The random streams go on."""
         self.state[:] = self.fresh
 
+    def noise_controls(self) -> np.ndarray:
+        """Give functions [control, lane] of the present noise, whose means are 0."""
+        return np.zeros((0, self.generator.shape[1]))
+
     @staticmethod
     def outcome_means(strength: float, kappa: float) -> tuple[float, float]:
         """The mean factor of the coherence in a step, and an eigenstate's mean signal."""
@@ -222,6 +226,9 @@ class NoisyBatch(Batch):
     def restart(self) -> None:
         self.quiet.restart()
         self.paths = NoisePaths(self.splitting.setup, self.paths.generator)
+
+    def noise_controls(self) -> np.ndarray:
+        return self.paths.deviations(self.splitting.setup)
 
     def set_maps(self, splitting: Any, time: float) -> None:
         self.splitting = splitting

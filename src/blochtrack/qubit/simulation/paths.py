@@ -129,3 +129,21 @@ class NoisePaths:
         if setup.leakage:
             noise[-1] = self.leaked
         return noise
+
+    def deviations(self, setup: Setup) -> np.ndarray:
+        """Give control variates [2 × name, lane]: each name's noise and its square, less the means.
+
+        They are in units of its spread. A line is left out, since it averages out by itself.
+        """
+        rows = []
+        for name in setup.noise:
+            terms = [
+                (term, values[0])
+                for (on, term), values in zip(setup.terms, self.values, strict=True)
+                if on == name and term.size and term.kind != "line"
+            ]
+            if terms:
+                noise = sum(term.size * values - term.mean for term, values in terms)
+                standard = noise / math.sqrt(sum(term.variance for term, _ in terms))
+                rows += [standard, standard**2 - 1]
+        return np.reshape(rows, (len(rows), len(self.leaked)))

@@ -87,9 +87,9 @@ def mean_maps(
 ) -> tuple[np.ndarray, np.ndarray]:
     """From a state to the mean state after an even number of steps, and to their mean signals.
 
-    Both are exact for the steps as they are taken, if all detectors are dispersive. For a
-    detector's strength and κ, `means` gives the mean factor of the part of r across its axis, and
-    the mean signal of an eigenstate.
+    For a dispersive detector both are exact for the steps as they are taken. From its strength and
+    κ, `means` gives the mean factor of the part of r across its axis, and an eigenstate's mean
+    signal. Fluorescence draws an outcome with two exact moments, so its map errs by dt³ in a step.
     """
     detectors = splitting.stages.shape[1] - 1
     total = np.eye(4 + detectors)  # the further rows add up the signals
@@ -97,7 +97,14 @@ def mean_maps(
         splitting.stages.ravel(), splitting.maps.reshape(-1, 4, 4), strict=True
     ):
         total[:4] = before @ total[:4]
-        if (k := stage["detector"]) >= 0:
+        if (k := stage["detector"]) < 0:
+            continue
+        if stage["emitting"]:
+            signal = stage["coupling"] / math.sqrt(stage["strength"])
+            total[4 + k] += signal / steps * total[stage["row"]]
+            total[:2] *= stage["damping"]
+            total[2] -= stage["coupling"] ** 2 * (total[2] + total[3])
+        else:
             coherence, signal = means(stage["strength"], stage["kappa"])
             total[4 + k] += signal / steps * total[stage["row"]]
             total[:3][np.arange(3) != stage["row"]] *= stage["damping"] * coherence

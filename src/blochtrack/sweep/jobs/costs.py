@@ -59,7 +59,7 @@ def noise_variance_time(setup: Setup, duration: float) -> float:
     for name, term in setup.terms:
         if term.kind != "line":
             strength = term.variance / (1 if name.endswith("offset") else r.dephasing**2)
-            total += 0.01 * strength / (1 + strength) * min(2 * (term.time or duration), duration)
+            total += 0.003 * strength / (1 + strength) * min(2 * (term.time or duration), duration)
     if setup.leakage and setup.leaks:
         switching = setup.leakage.rate / 2 + setup.leakage.return_rate
         leaked = setup.leakage.rate / 2 / switching
@@ -68,10 +68,8 @@ def noise_variance_time(setup: Setup, duration: float) -> float:
 
 
 def has_control(setup: Setup) -> bool:
-    """Whether the mean of the state after a step is known exactly, for a control variate."""
-    return not (setup.pulses or setup.cavity or setup.noise_moves_state) and all(
-        isinstance(d, Detector) for d in setup.detectors
-    )
+    """Whether the mean of the state after a step is known, for a control variate."""
+    return not (setup.pulses or setup.cavity or setup.noise_moves_state)
 
 
 def purification_seconds(setup: Setup, target: float, times: int, steps: int) -> float:

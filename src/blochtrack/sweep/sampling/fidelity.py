@@ -8,7 +8,7 @@ Much of an average's noise is cancelled by four control variates. Between two sc
 and the mean signal deviate from what the earlier state leads one to expect. These deviations have
 the mean 0, also when they are projected on the earlier state or estimate. That is a property of the
 simulator's own step, and owes nothing to an exact fidelity. Noise on an offset leaves only the
-state's two, and any other noise none.
+state's two, and any other noise none. The first two moments of the noise's path then serve.
 """
 
 import math
@@ -161,6 +161,7 @@ class _Block(NamedTuple):
     states: np.ndarray
     signals: dict[float, Signal]  # by the response time
     later: dict[float, np.ndarray]  # the states by the latency, if noise moves them
+    noise: np.ndarray  # the control variates of the noise at its end
 
 
 def _stretches(
@@ -188,7 +189,8 @@ def _stretches(
             time: Signal(task.setup, width, keep(record), number * grid.block)
             for time, record in records.items()
         }
-        stretch.append(_Block(number, keep(before), keep(states), signals, next(later)))
+        noise = batch.noise_controls()
+        stretch.append(_Block(number, keep(before), keep(states), signals, next(later), noise))
         if len(stretch) >= grid.ahead or number == stop - 1:
             parallel.checkpoint()
             yield stretch
@@ -240,6 +242,7 @@ class _Scorer:
         self.predicted = np.array([_forward(believed, latency) for latency in self.latencies])
         self.sums = kernels.zeros(4, 3, lanes)
         self.delayed = kernels.zeros(len(self.latencies), lanes)
+        self.noise: Any = 0.0
         self.controls = 0  # of the state's deviation, and of the signal's
         if costs.has_control(task.setup):  # a signal may lag, or have an offset
             self.controls = 1 if self.scoring.response_time or task.setup.is_noisy else 2
@@ -265,6 +268,7 @@ class _Scorer:
                 deviations = shared.of(block.before, block.states, signal)
                 kernels.scores.fidelity(*deviations, self.out, self.sums)
                 self._score_later(block, forecasts)
+                self.noise = self.noise + block.noise
 
     def _score_later(self, block: _Block, forecasts: list[np.ndarray]) -> None:
         """Score each latency. Where the later state or estimate is at hand, it needs no map."""
@@ -286,6 +290,7 @@ class _Scorer:
         """For each scoring, the trajectories' F, length and cos φ, and their controls."""
         (overlap, cosine, _), (length, *of_state), of_estimate, _ = self.sums
         controls = self._mean([*of_state[: self.controls], *of_estimate[: self.controls]])
+        controls = np.vstack([controls, self.noise / len(self.span)])
         for i, scoring in self.scorings.items():
             latency = scoring.latency
             fidelity = self.delayed[self.latencies.index(latency)] if latency else overlap
