@@ -15,7 +15,7 @@ from blochtrack.lab.likelihood.model import Model
 from blochtrack.lab.records.opening import open_record
 from blochtrack.lab.records.options import Reading
 from blochtrack.qubit.estimators import build
-from blochtrack.qubit.estimators.runner import Runner
+from blochtrack.qubit.estimators.runner import Controls, Runner
 from blochtrack.qubit.parameters import Parameters
 from tests.common.helpers import EVERYTHING, random_setup
 
@@ -23,9 +23,10 @@ START, GLITCH = (0.3, -0.5, 0.6), 1e6
 
 
 def one_by_one(setup, record, dt):
-    """The log density of each sample of one shot."""
+    """The log density of each sample of one shot. A sample of 0 is missing."""
     runner = Runner(build("bayes", setup, dt), np.array([START]))
-    return np.array([runner.feed(sample[None, None], None)[0] for sample in record])
+    samples = record[:, None, None]
+    return np.array([runner.feed(x, None, controls=Controls(unseen=~x.any(2)))[0] for x in samples])
 
 
 def in_a_fit(setup, record, dt, unscored=0, start=START):

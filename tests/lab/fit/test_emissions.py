@@ -158,13 +158,6 @@ def test_a_missing_sample_is_refused_by_the_flag_that_skips_it(tmp_path, monkeyp
     assert np.isfinite(bt.track("fitted.yaml", "run.npz").states).all()
 
 
-def test_missing_samples_of_a_driven_qubit_are_pointed_out():
-    setup = bt.Setup([bt.Detector("z", 0.5)], (0, 3, 0))
-    record = bt.simulate(setup, 4, 0.02, shots=200, seed=1).record.copy()
-    record[:, 5:-1:20] = np.nan
-    assert [f.code for f in bt.track(setup, record, 0.02, missing="skip").findings] == ["outliers"]
-
-
 @pytest.mark.parametrize(
     ("setup", "options", "message"),
     [

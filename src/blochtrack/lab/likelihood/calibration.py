@@ -85,7 +85,6 @@ class Chunk(NamedTuple):
     log_jacobian: np.ndarray  # of the whitening, for each shot
     left_out: np.ndarray | int = 0  # each shot's samples that were set to 0, which tells nothing
     glitches: int = 0  # that they were left out for
-    missing: int = 0  # likewise, the samples that were not seen
     spoilt: np.ndarray | None = None  # [shot, sample] of what is left out
 
 
@@ -230,10 +229,10 @@ class Calibration:
         """Set glitches and missing samples to 0, with those that the whitening takes from them."""
         samples = chunk.span.samples
         inside = np.arange(samples) < chunk.lengths[:, None]
-        spoilt, unseen, glitches = np.zeros_like(inside), 0, 0
+        spoilt = np.zeros_like(inside)
+        glitches = 0
         if missing is not None:
             spoilt = spread_forward(missing, self.order)[:, -samples:] & inside
-            unseen = int((missing[:, -samples:] & inside).sum())
         if far is not None:
             far = far & inside & ~spoilt
             echoes = np.pad(spread_forward(far, max(self.order - 1, 0)), ((0, 0), (1, 0)))[:, :-1]
@@ -246,7 +245,6 @@ class Calibration:
             - left_out * sum(q.log_slopes[-1] for q in self.quadratures),
             left_out=left_out,
             glitches=glitches,
-            missing=unseen,
             spoilt=spoilt,
         )
 

@@ -13,7 +13,7 @@ from blochtrack.lab.likelihood.outcomes import expected_outcomes, observables
 from blochtrack.lab.records.record import Record, Span
 from blochtrack.lab.validation import Validation
 from blochtrack.qubit.estimators import Estimator
-from blochtrack.qubit.estimators.runner import Runner, UnusableSample
+from blochtrack.qubit.estimators.runner import Controls, Runner, UnusableSample
 from blochtrack.support.checks import Vector
 from blochtrack.support.errors import located
 
@@ -27,6 +27,7 @@ class Tracked(NamedTuple):
     past: np.ndarray | None
     innovations: np.ndarray | None
     log_likelihood: np.ndarray
+    controls: Controls
 
 
 def as_gaussian(
@@ -69,13 +70,14 @@ def follow(
     if innovations:
         residuals = np.empty((shots, samples + 1, detectors))
         residuals[:, 0] = np.nan
+    controls = Controls(unseen=chunk.spoilt)
     backward = None if final is None else runner.fork()
     seen, correction = as_gaussian(calibration, runner.estimator, chunk)
     log_likelihood = correction + runner.feed(
         seen,
         None if before is None else states[:, 1:],
         chunk.lengths,
-        left_out=chunk.spoilt,
+        controls=controls,
         widths=widths,
         innovations=None if residuals is None else residuals[:, 1:],
     )
@@ -83,8 +85,9 @@ def follow(
         signal = relaxed(setup, states[:, :-1, 2:], dt / 2) * setup.detectors[0].axis[2]
         residuals[:, 1:] = emission.innovations(chunk.values, signal, calibration.scale(setup, dt))
     if backward and final is not None:
-        past, _ = backward.smooth(seen, states, final, chunk.lengths, widths)
-    return Tracked(chunk, seen, states, past, residuals, log_likelihood + chunk.log_jacobian)
+        past, _ = backward.smooth(seen, states, final, chunk.lengths, widths, controls)
+    log_likelihood += chunk.log_jacobian
+    return Tracked(chunk, seen, states, past, residuals, log_likelihood, controls)
 
 
 @dataclass
@@ -105,7 +108,6 @@ class Driver:
     _effects: dict[int, np.ndarray] = field(init=False)
     validation: Validation = field(init=False, default_factory=Validation)  # of the shots so far
     glitches: int = field(init=False, default=0)
-    missing: int = field(init=False, default=0)
 
     def run(self, spans: Iterable[Span]) -> Iterator[Tracked]:
         """Read, calibrate and track each span."""
@@ -142,9 +144,8 @@ class Driver:
         return follow(self.runner, self.calibration, chunk).log_likelihood
 
     def _begin(self, chunk: Chunk) -> Chunk:
-        """Count what a chunk leaves out, and give it the Jacobian of the raw values."""
+        """Count a chunk's glitches, and give it the Jacobian of the raw values."""
         self.glitches += chunk.glitches
-        self.missing += chunk.missing
         if chunk.span.first == 0:
             self._start(chunk.span)
         if self.calibration.emission.is_discrete:  # then a sample has a probability, and no density
@@ -177,7 +178,8 @@ class Driver:
             later = self.calibration.read(self.record, span._replace(first=first))
             backward.samples = first
             seen, _ = as_gaussian(self.calibration, self.estimator, later)
-            _, effect = backward.smooth(seen, None, effect, later.lengths)
+            controls = Controls(unseen=later.spoilt)
+            _, effect = backward.smooth(seen, None, effect, later.lengths, None, controls)
             effects[first - span.samples] = effect
         return effects
 

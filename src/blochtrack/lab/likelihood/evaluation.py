@@ -131,6 +131,7 @@ class _BlockTerms:
         if likelihood.needs_states or len(self.measured):
             states = kernels.empty(len(u), 3, u.shape[2])
         signal = Signal(model.setup, self.dt, seen, first, self.scoring.due)
+        signal.unseen = self.scoring.unseen
         stretches = likelihood.estimator.stretches(first * self.dt, len(u))
         evidence = np.asarray(walk.advance(signal, stretches, states))
         if correction is not None:

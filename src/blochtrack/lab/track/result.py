@@ -14,7 +14,7 @@ from blochtrack.lab.outputs import TABLES, check_outputs, draw, table_writer
 from blochtrack.lab.records.options import Reading, named
 from blochtrack.lab.records.record import Record
 from blochtrack.lab.validation import Validation
-from blochtrack.qubit.estimators.runner import Runner
+from blochtrack.qubit.estimators.runner import Controls, Runner
 from blochtrack.qubit.model import setup_to_dict
 from blochtrack.qubit.simulation.trajectories import Trajectories, by_axis
 from blochtrack.support.errors import InputError
@@ -59,6 +59,7 @@ class PlottedShot(NamedTuple):
     past: np.ndarray | None
     seen: np.ndarray  # the samples as the estimator got them
     factors: Any
+    controls: Controls
 
     @classmethod
     def of(cls, driver: Driver, tracked: Tracked, times: np.ndarray, shot: int) -> "PlottedShot":
@@ -71,14 +72,15 @@ class PlottedShot(NamedTuple):
         title = f"{Path(record.name).name}, shot {record.labels[shot]}".lstrip(", ")
         signals = dict(zip(record.names, values.T, strict=True))
         times = record.starts[shot] + times[: samples + 1]
-        return cls(title, times, signals, states, past, seen, record.factors_of([shot]))
+        controls = Controls(*(x if x is None else x[[row], :samples] for x in tracked.controls))
+        return cls(title, times, signals, states, past, seen, record.factors_of([shot]), controls)
 
     def smoothed(self, driver: Driver) -> "PlottedShot":
         """Add the past states, where the estimator can give them."""
         if self.past is not None or driver.resumed or not driver.estimator.smooths:
             return self
         past, _ = Runner(driver.estimator, self.states[:1], 1, self.factors).smooth(
-            self.seen[None], self.states[None], np.zeros((1, 3))
+            self.seen[None], self.states[None], np.zeros((1, 3)), controls=self.controls
         )
         return self._replace(past=np.asarray(past)[0])
 

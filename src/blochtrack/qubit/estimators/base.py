@@ -9,10 +9,12 @@ import numpy as np
 
 from blochtrack.qubit import kernels
 from blochtrack.qubit.model import Setup
+from blochtrack.qubit.model.maps import ensemble_generator, evolution
 from blochtrack.qubit.model.timeline import Pieces, constant_runs, pieces
 from blochtrack.support.errors import InputError
 
 NOTHING = np.empty((0, 3, kernels.WIDTH))  # in place of a block that a kernel may go without
+ALL_SEEN = np.empty((0, kernels.WIDTH))
 
 
 def log_density_of_zero(setup: Setup, dt: float) -> float:
@@ -37,10 +39,12 @@ class Signal:
 
     Several estimators may read one block, and share what is derived from it. A filter may put off
     a sample's evidence until the next sample that is `due`, or the last. That saves logarithms.
+    Where unseen[sample, lane] is 1 the record is 0, and a filter takes the ensemble's map.
     A closed loop's record comes with the feedback's drive[sample, 3, lane], and with unit
     axes[sample, detector, 3, lane] if it turned the detectors. Only `General` follows those.
     """
 
+    unseen: np.ndarray = ALL_SEEN
     drive: np.ndarray | None = None
     axes: np.ndarray | None = None
 
@@ -56,6 +60,7 @@ class Signal:
             return self
         first = self.first + when.start
         part = Signal(self.setup, self.dt, self.record[when], first, self.due[when])
+        part.unseen = self.unseen[when]
         part.drive, part.axes = (None if x is None else x[when] for x in (self.drive, self.axes))
         return part
 
@@ -134,6 +139,11 @@ class Estimator(ABC):
     def halves(self) -> tuple[Pieces, Pieces]:
         half = self.dt / 2
         return pieces(self.setup, self.time, half), pieces(self.setup, self.time + half, half)
+
+    @cached_property
+    def _ensemble_map(self) -> np.ndarray:
+        """The map of the mean state over a sample."""
+        return evolution(ensemble_generator, pieces(self.setup, self.time, self.dt), self.dt)
 
     def prepare(self) -> None:  # noqa: B027
         """Do now what could raise an InputError in the first update."""

@@ -12,6 +12,8 @@ from blochtrack.qubit.model.maps import drive_generator, evolution, rates, unmon
 from blochtrack.qubit.simulation.splitting import Splitting, split
 from blochtrack.support.errors import InputError
 
+_UNUSED = np.empty((0, 0, 4, 4))
+
 
 def _empty_evidence(signal: Signal) -> np.ndarray:
     return kernels.empty(len(signal.record), signal.record.shape[2])
@@ -44,11 +46,9 @@ class Bayes(Estimator):
 
     def update(self, memory: np.ndarray, signal: Signal, out: np.ndarray) -> np.ndarray:
         evidence = _empty_evidence(signal)
-        stages, maps = self._splitting
-        samples = signal.first, signal.record, signal.due
-        kernels.filters.condition(
-            memory, stages, maps, self._fused_maps, *samples, -self._log_norm, out, evidence
-        )
+        maps = *self._splitting, self._fused_maps, self._averages if len(signal.unseen) else _UNUSED
+        samples = signal.first, signal.record, signal.unseen, signal.due
+        kernels.filters.condition(memory, *maps, *samples, -self._log_norm, out, evidence)
         return evidence
 
     @cached_property
@@ -57,12 +57,24 @@ class Bayes(Estimator):
         maps = self._splitting.maps
         return np.asarray(maps[:, 0] @ maps[::-1, -1])
 
+    @cached_property
+    def _averages(self) -> np.ndarray:
+        return self._splitting.averages()
+
     def follow_one(
-        self, memory: np.ndarray, lane: int, first: int, record: np.ndarray, states: np.ndarray
+        self,
+        memory: np.ndarray,
+        lane: int,
+        first: int,
+        record: np.ndarray,
+        unseen: np.ndarray,
+        states: np.ndarray,
     ) -> float:
         """Filter one lane's record (sample, detector) into states (sample, 3). Gives log L."""
-        total = kernels.single.follow(memory, lane, *self._splitting, first, record, states)
-        return total + len(record) * (log_density_of_zero(self.setup, self.dt) - self._log_norm)
+        maps = *self._splitting, self._averages
+        total = kernels.single.follow(memory, lane, *maps, first, record, unseen, states)
+        count = len(record) - np.count_nonzero(unseen)
+        return total + count * (log_density_of_zero(self.setup, self.dt) - self._log_norm)
 
     @cached_property
     def _log_norm(self) -> float:
@@ -77,9 +89,9 @@ class Bayes(Estimator):
         final: np.ndarray,
         out: np.ndarray,
     ) -> None:
-        kernels.filters.retrodict(
-            memory, *self._splitting, signal.first, signal.record, ends, final, out
-        )
+        maps = *self._splitting, self._averages.swapaxes(2, 3).copy()
+        samples = signal.first, signal.record, signal.unseen
+        kernels.filters.retrodict(memory, *maps, *samples, ends, final, out)
 
 
 class BayesSequential(Bayes):
@@ -145,6 +157,8 @@ class BayesVector(Estimator):
             signal.phase_rotation,
             emitted,
             keep,
+            signal.unseen,
+            self._ensemble_map,
             out,
             evidence,
         )

@@ -56,7 +56,7 @@ class General(Estimator):
 
     def _run(self, memory: Memory, signal: Signal, **options: Any) -> Outputs:
         step = signal.first * self.engine.repeats
-        controls = {"drive": signal.drive, "axes": signal.axes}
+        controls = {"drive": signal.drive, "axes": signal.axes, "unseen": signal.unseen}
         return self.engine.run(memory, signal.record, self.time, step, **controls, **options)
 
     def _filter(self, memory: Memory, signal: Signal, out: np.ndarray, **options: Any) -> Outputs:

@@ -74,6 +74,8 @@ class Optimal(Estimator):
             kernels.optimal.isotropic_maps(*inputs, maps, evidence)
         else:
             self._series_maps(self._expansion, signal.record, maps, evidence)
+        if len(signal.unseen):
+            maps.swapaxes(1, 2)[signal.unseen > 0] = self._ensemble_map.ravel()
         return maps, evidence
 
     def _series_maps(

@@ -37,22 +37,24 @@ def _ends(lengths: np.ndarray | None, shots: slice, lanes: int) -> np.ndarray:
 
 
 class Controls(NamedTuple):
-    """What a controller did in each sample of a closed loop's record. Only `General` follows it."""
+    """What was done in each sample of a record. Only `General` follows a drive or axes."""
 
     drive: np.ndarray | None = None  # [shot, sample, 3], which adds to the setup's
     axes: np.ndarray | None = None  # [shot, sample, detector, 3], of unit length
+    unseen: np.ndarray | None = None  # [shot, sample] of the samples that are 0 and do not count
 
     def of(self, shots: slice) -> "Controls":
         return Controls(*(None if values is None else values[shots] for values in self))
 
-    def in_lanes(self, samples: slice, lanes: int) -> list[np.ndarray | None]:
-        """Move the shots to the last axis. Spare lanes repeat the last shot."""
-        return [
-            None
-            if values is None
-            else np.moveaxis(values[:, samples], 0, -1).take(range(lanes), axis=-1, mode="clip")
-            for values in self
-        ]
+    def attach(self, samples: slice, signal: Signal) -> None:
+        """Give the signal these samples, with the shots last. Spare lanes repeat the last shot."""
+        for name, values in self._asdict().items():
+            if values is not None:
+                moved = np.moveaxis(values[:, samples], 0, -1)
+                block = kernels.empty(*moved.shape[:-1], signal.record.shape[2])
+                block[..., : len(values)] = moved
+                block[..., len(values) :] = moved[..., -1:]
+                setattr(signal, name, block)
 
 
 _OPEN_LOOP = Controls()
@@ -132,7 +134,7 @@ class Runner:
                     raise UnusableSample
                 when = slice(first, first + n)
                 signal = Signal(estimator.setup, estimator.dt, block[:n], self.samples + first)
-                signal.drive, signal.axes = controls.in_lanes(when, lanes)
+                controls.attach(when, signal)
                 yield when, estimator, signal, out[:n]
 
     def _follow_one_shot(
@@ -140,6 +142,7 @@ class Runner:
         memory: np.ndarray,
         lane: int,
         record: np.ndarray,
+        unseen: np.ndarray,
         stretches: list[tuple[range, Any]],
         states: np.ndarray,
     ) -> float:
@@ -153,6 +156,7 @@ class Runner:
                     lane,
                     self.samples + first,
                     np.require(record[when], float, "A"),
+                    unseen[when].copy(),
                     states[when],
                 )
         if np.isnan(total):
@@ -186,7 +190,6 @@ class Runner:
         states: np.ndarray | None,
         lengths: np.ndarray | None = None,
         *,
-        left_out: np.ndarray | None = None,
         widths: np.ndarray | None = None,
         innovations: np.ndarray | None = None,
         controls: Controls = _OPEN_LOOP,
@@ -194,7 +197,6 @@ class Runner:
         """Filter record[shot, sample, detector] into states[shot, sample, axis] and `innovations`.
 
         Returns each shot's log-likelihood of its first `lengths` samples; 0 unless it is a filter.
-        left_out[shot, sample] marks the samples that are 0 and do not count.
         widths[sample] are the samples' durations, if they are not all the estimator's dt.
         `General` puts its estimate of the noise into any further columns of `states`.
         """
@@ -209,12 +211,15 @@ class Runner:
         def follow(batch: int) -> None:
             shots = slice(batch, batch + self.lanes)
             walk = self._walk(batch)
-            if len(record) <= _FEW_SHOTS and is_plain and left_out is None:
+            if len(record) <= _FEW_SHOTS and is_plain:
+                unseen = controls.unseen
+                if unseen is None:
+                    unseen = np.zeros((len(record), 0), bool)
                 for shot, values in enumerate(record):
                     out = np.empty((count, 3)) if states is None else states[shot]
                     end = count if lengths is None else int(lengths[shot])
                     log_likelihood[shot] = self._follow_one_shot(
-                        walk.memory, shot, values[:end], stretches, out
+                        walk.memory, shot, values[:end], unseen[shot, :end], stretches, out
                     )
                     out[end:] = walk.last[0, :, shot] = walk.memory[:3, shot]
                 return
@@ -223,8 +228,7 @@ class Runner:
             rows = 3 if states is None else states.shape[2]
             blocks = self._blocks(record[shots], stretches, 1, controls.of(shots), rows)
             for when, estimator, signal, out in blocks:
-                marks = np.zeros((0, 0)) if left_out is None else left_out[shots, when]
-                scoring = Scoring(len(out), ends - when.start, np.nonzero(marks)[::-1])
+                scoring = Scoring(len(out), ends - when.start, np.nonzero(signal.unseen))
                 signal.due = scoring.due
                 saved = NOTHING if is_plain and states is None else out
                 residuals = NOTHING if innovations is None else kernels.empty(*signal.record.shape)
@@ -278,7 +282,8 @@ class Runner:
             ends = _ends(lengths, shots, end.shape[2])
             first = end[0]
             combine(shots, slice(count, count + 1), end.copy())
-            for when, estimator, signal, out in self._blocks(record[shots], stretches, -1):
+            blocks = self._blocks(record[shots], stretches, -1, controls.of(shots))
+            for when, estimator, signal, out in blocks:
                 estimator.retrodict(memory, signal, ends - when.start, end, out)
                 first = out[0].copy()
                 combine(shots, when, out)

@@ -4,11 +4,18 @@ A fit takes many models through each block, and a `Runner` takes one through a c
 """
 
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 
 from blochtrack.qubit import kernels
-from blochtrack.qubit.estimators.base import NOTHING, Estimator, Signal, log_density_of_zero
+from blochtrack.qubit.estimators.base import (
+    ALL_SEEN,
+    NOTHING,
+    Estimator,
+    Signal,
+    log_density_of_zero,
+)
 from blochtrack.qubit.estimators.general import General
 from blochtrack.qubit.model.timeline import pieces
 from blochtrack.qubit.theory.linear import bin_moments
@@ -35,6 +42,15 @@ class Scoring:
         is_cut = np.zeros(samples + 2, bool)
         is_cut[cuts.clip(0, samples + 1).astype(int)] = True
         self.due = is_cut[1:-1]  # a `Signal.due` with which the evidence can be cut there
+
+    @cached_property
+    def unseen(self) -> np.ndarray:
+        """Give what is left out as a `Signal.unseen`."""
+        if not len(self.left_out[0]):
+            return ALL_SEEN
+        unseen = kernels.zeros(len(self.due), len(self.ends))
+        unseen[self.left_out] = 1
+        return unseen
 
     def counts(self) -> np.ndarray:
         """Count the samples of each [term, lane]."""

@@ -8,7 +8,7 @@ import numpy as np
 
 from blochtrack.qubit.kernels.compiler import inline, kernel
 from blochtrack.qubit.kernels.elementary import cos_sin, log, maximum
-from blochtrack.qubit.kernels.simd import PACK, Pack, sqrt, store, where
+from blochtrack.qubit.kernels.simd import PACK, Pack, load, sqrt, store, where
 from blochtrack.qubit.kernels.vectors import (
     TINY,
     Triple,
@@ -21,6 +21,7 @@ from blochtrack.qubit.kernels.vectors import (
     rotate_about,
     scale3,
     store3,
+    where3,
 )
 
 
@@ -45,10 +46,15 @@ def bayes_vector(
     phase_rotation: np.ndarray,
     emitted: np.ndarray,
     keep: float,
+    unseen: np.ndarray,
+    ensemble: np.ndarray,
     out: np.ndarray,
     evidence: np.ndarray,
 ) -> None:
-    """Eq. 2 along Y with y = |Y|, and then any fluorescence. `evidence` is the growth of log p."""
+    """Eq. 2 along Y with y = |Y|, and then any fluorescence. `evidence` is the growth of log p.
+
+    A sample that is marked in unseen[sample, lane] takes the `ensemble`'s map.
+    """
     for sample in range(signal.shape[0]):
         for lane in range(0, signal.shape[2], PACK):
             r = affine(first_half, load3(memory, 0, lane), 1.0)
@@ -65,6 +71,9 @@ def bayes_vector(
                 r, growth = _emit(r, load3(emitted, sample, lane), keep)
                 y = y + log(growth)
             r = affine(second_half, r, 1.0)
+            if len(unseen):
+                mean = affine(ensemble, load3(memory, 0, lane), 1.0)
+                r = where3(0.0 < load(unseen, (sample, lane)), mean, r)
             store3(memory, 0, lane, r)
             store3(out, sample, lane, r)
             store(evidence, (sample, lane), log(gain) + y)

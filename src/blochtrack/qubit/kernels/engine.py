@@ -253,6 +253,24 @@ def _coefficients(
 
 
 @inline
+def _average(stage: Any, size: float, unseen: np.ndarray, out: np.ndarray) -> None:
+    """Replace the coefficients by their mean over pure noise, where the sample was not seen."""
+    variance = (size * stage.outcome) ** 2 / stage.strength
+    coherence = math.exp(-size * size * stage.dephasing - variance * (1 + stage.kappa**2) / 2)
+    moment = 1.0
+    for j in range(len(out)):
+        if j >= (stage.powers if stage.powers else 3):
+            mean = 0.0
+        elif not stage.powers:
+            mean = coherence if j == 2 else 1.0
+        else:
+            mean = 0.0 if j & 1 else moment
+            moment *= j * variance if j & 1 else 1.0
+        for lane in range(0, len(unseen), PACK):
+            store(out, (j, lane), where(0.0 < load(unseen, (lane,)), mean, load(out, (j, lane))))
+
+
+@inline
 def _take_out_largest_factor(
     coefficients: np.ndarray, terms: int, leaks: bool, evidence: np.ndarray
 ) -> None:
@@ -345,6 +363,7 @@ class Schedule(NamedTuple):
     offsets: np.ndarray  # [sample, detector, class of levels]
     kicks: np.ndarray  # [interval, 16, lane], each lane's own map for half a step
     turns: np.ndarray  # [detector, interval, 16, lane], onto the axis that the setup states
+    unseen: np.ndarray  # [sample, lane], 1 where the sample is missing
     steps_per_interval: int
     waiting: np.ndarray  # [lane], the samples before it starts
     is_backward: bool
@@ -548,6 +567,8 @@ def advance(  # noqa: C901
                         _coefficients(
                             stage, size, offsets[c], work[_SAMPLE], coefficients[c], lanes
                         )
+                        if len(schedule.unseen):
+                            _average(stage, size, schedule.unseen[sample], coefficients[c])
                     terms = stage.powers if stage.powers else 4
                     _take_out_largest_factor(
                         coefficients, terms, len(leakage) > 0, evidence[sample]

@@ -12,7 +12,17 @@ import numpy as np
 from blochtrack.qubit.kernels import EVIDENCE, OUTCOME, P
 from blochtrack.qubit.kernels.compiler import inline, kernel
 from blochtrack.qubit.kernels.elementary import log, maximum
-from blochtrack.qubit.kernels.simd import PACK, Pack, absolute, anywhere, full, load, sqrt, store
+from blochtrack.qubit.kernels.simd import (
+    PACK,
+    Pack,
+    absolute,
+    anywhere,
+    full,
+    load,
+    sqrt,
+    store,
+    where,
+)
 from blochtrack.qubit.kernels.stages import (
     apply,
     collapse,
@@ -22,9 +32,10 @@ from blochtrack.qubit.kernels.stages import (
     normalise_by,
     phase_backaction,
     rows_of,
+    store_vector,
     vector,
 )
-from blochtrack.qubit.kernels.vectors import TINY, dot, load3, store3, where3
+from blochtrack.qubit.kernels.vectors import TINY, affine, dot, load3, store3, where3
 
 _WEAK = 1.5  # up to this outcome, `collapse_weakly` is good to 1e-13
 _MAX_OUTCOME_SUM = 6.0  # Σ|outcome| between two normalisations; rounding grows as exp(2 × it)
@@ -94,6 +105,18 @@ def _observe(
 
 
 @inline
+def _average(state: np.ndarray, matrix: np.ndarray, unseen: np.ndarray) -> None:
+    """Apply a 4×4 map in the lanes whose sample was not seen."""
+    for lane in range(0, state.shape[1], PACK):
+        is_unseen = 0.0 < load(unseen, (lane,))
+        if anywhere(is_unseen):
+            r, p = vector(state, lane), load(state, (P, lane))
+            store_vector(state, lane, where3(is_unseen, affine(matrix, r, p), r))
+            gain = matrix[3, 0] * r[0] + matrix[3, 1] * r[1] + matrix[3, 2] * r[2]
+            store(state, (P, lane), where(is_unseen, gain + matrix[3, 3] * p, p))
+
+
+@inline
 def take_sample(
     state: np.ndarray,
     stages: np.ndarray,
@@ -119,8 +142,10 @@ def condition(
     stages: np.ndarray,
     maps: np.ndarray,
     fused: np.ndarray,
+    averages: np.ndarray,
     step: int,
     record: np.ndarray,
+    unseen: np.ndarray,
     due: np.ndarray,
     constant: float,
     states: np.ndarray,
@@ -130,7 +155,8 @@ def condition(
 
     Summed up to the last sample or one that is `due`, evidence[sample, lane] is the logarithm of
     the growth of p, plus a constant for each sample. Without states, fused[parity] takes the place
-    of a sample's last map and the next one's first.
+    of a sample's last map and the next one's first. Where unseen[sample, lane] is 1, unless that
+    is empty, averages[parity, stage] turns a sample of 0 into the mean over all samples.
     """
     last = len(record) - 1
     count = stages.shape[1]
@@ -149,6 +175,8 @@ def condition(
             if stage.has_map or (fuses and stages[1 - parity, count - 1].has_map):
                 apply(state, fused[parity] if fuses else maps[parity, i])
             if stage.detector >= 0:
+                if len(unseen):
+                    _average(state, averages[parity, i], unseen[sample])
                 outcome_sum = _observe(state, stage, record[sample], sample_evidence, outcome_sum)
         if (
             due[sample]
@@ -204,15 +232,17 @@ def retrodict(
     effect: np.ndarray,
     stages: np.ndarray,
     maps: np.ndarray,
+    averages: np.ndarray,
     step: int,
     record: np.ndarray,
+    unseen: np.ndarray,
     ends: np.ndarray,
     final: np.ndarray,
     effects: np.ndarray,
 ) -> None:
     """Run the transposed maps backwards. effects[sample] is the effect at that sample's start.
 
-    From the sample ends[lane] on, a lane keeps its effect final[0].
+    From the sample ends[lane] on, a lane keeps its effect final[0]. `averages` come transposed.
     """
     for sample in range(record.shape[0] - 1, -1, -1):
         parity = (step + sample) & 1
@@ -234,6 +264,8 @@ def retrodict(
                 else:
                     normalise(effect)
                     collapse(effect, stage)
+                if len(unseen):
+                    _average(effect, averages[parity, i], unseen[sample])
             if stage.has_map:
                 _apply_transposed(effect, maps[parity, i])
         normalise(effect)

@@ -30,8 +30,10 @@ def follow(
     lane: int,
     stages: np.ndarray,
     maps: np.ndarray,
+    averages: np.ndarray,
     step: int,
     record: Input,
+    unseen: np.ndarray,
     states: Output,
 ) -> float:
     """As `filters.condition`, on record[sample, detector] and states[sample, axis].
@@ -50,6 +52,11 @@ def follow(
                 x, y, z = affine(maps[parity, i], (x, y, z), p)
             if stage.detector < 0:
                 break
+            if len(unseen) and unseen[sample]:
+                average = averages[parity, i]
+                gain = average[3, 0] * x + average[3, 1] * y + average[3, 2] * z
+                x, y, z = affine(average, (x, y, z), p)
+                p = gain + average[3, 3] * p
             u = record[sample, stage.detector]
             row = stage.row
             keep = stage.damping

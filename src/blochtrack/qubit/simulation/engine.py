@@ -325,6 +325,7 @@ class Engine:
         ends: np.ndarray | None = None,
         drive: np.ndarray | None = None,
         axes: np.ndarray | None = None,
+        unseen: np.ndarray | None = None,
         **wanted: np.ndarray,
     ) -> Outputs:
         """Follow record[sample, detector, lane], whose first step has that time and number.
@@ -332,7 +333,8 @@ class Engine:
         With `random`, a batch's generator and noise, it draws each sample over `every` times dt.
         With each lane's `ends`, it takes effects backwards, and the outputs are in reverse.
         For each dt, drive[:, 3, lane] adds to the setup's, and axes[:, detector, 3, lane] replace
-        its detectors'. Two further rows of `drive` are rates up and down.
+        its detectors'. Two further rows of `drive` are rates up and down. A sample that is marked
+        in unseen[sample, lane] is averaged over.
         """
         samples, count, lanes = record.shape
         shape = samples, every * self.repeats, 2
@@ -369,6 +371,7 @@ class Engine:
             if drive is None
             else lane_maps.kicks(drive[::order], self.step / 2, self.frame),
             no_maps if axes is None else lane_maps.turns(self.setup, axes[::order], self.frame),
+            np.empty((0, lanes)) if unseen is None else unseen[::order].copy(),
             self.repeats,
             waiting,
             ends is not None,

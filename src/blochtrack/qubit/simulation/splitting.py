@@ -33,6 +33,17 @@ class Splitting(NamedTuple):
     stages: np.ndarray  # (parity, stage)
     maps: np.ndarray  # (parity, stage, 4, 4)
 
+    def averages(self) -> np.ndarray:
+        """Give the maps ahead of each stage that turn an outcome of 0 into the mean over all."""
+        averages = np.tile(np.eye(4), (*self.stages.shape, 1, 1))
+        for stage, matrix in zip(self.stages.ravel(), averages.reshape(-1, 4, 4), strict=True):
+            if stage["emitting"]:  # the ground state gains what was emitted
+                matrix += stage["coupling"] ** 2 * np.outer([0, 0, -1, 1], [0, 0, 1, 1]) / 2
+            else:
+                across = [row for row in range(3) if row != stage["row"]]
+                matrix[across] *= math.exp(-stage["strength"] * (1 + stage["kappa"] ** 2) / 2)
+        return averages
+
 
 def _frame(detector: AnyDetector) -> tuple[np.ndarray, int]:
     """A rotation from the laboratory frame, and the row that then lies along the detector."""

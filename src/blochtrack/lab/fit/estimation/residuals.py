@@ -265,8 +265,11 @@ class Residuals:
     def past(self) -> np.ndarray:
         """Give the state before each sample and after the last, given the whole shot."""
         final = np.zeros((len(self.values), 3))
-        _, seen, states, *_ = self._filtered
-        return np.asarray(self.runner().smooth(seen, states, final, self.lengths)[0])
+        filtered = self._filtered
+        past, _ = self.runner().smooth(
+            filtered.seen, filtered.states, final, self.lengths, None, filtered.controls
+        )
+        return np.asarray(past)
 
     @cached_property
     def levels(self) -> np.ndarray:
