@@ -9,7 +9,7 @@ import numpy as np
 from blochtrack.lab.likelihood.calibration import Calibration, Chunk
 from blochtrack.lab.likelihood.evaluation import log_jacobian_of_gains
 from blochtrack.lab.likelihood.jumps import relaxed
-from blochtrack.lab.likelihood.outcomes import expected_outcomes, observables
+from blochtrack.lab.likelihood.outcomes import expected_outcomes, final_effects, hidden_size
 from blochtrack.lab.records.record import Record, Span
 from blochtrack.lab.validation import Validation
 from blochtrack.qubit.estimators import Estimator
@@ -28,6 +28,7 @@ class Tracked(NamedTuple):
     innovations: np.ndarray | None
     log_likelihood: np.ndarray
     controls: Controls
+    ended: np.ndarray | None  # the whole state after each shot's last sample, if it was asked for
 
 
 def as_gaussian(
@@ -51,13 +52,14 @@ def follow(
     before: np.ndarray | None = None,
     *,
     innovations: bool = False,
+    ended: np.ndarray | None = None,
     final: np.ndarray | None = None,
     widths: np.ndarray | None = None,
 ) -> Tracked:
     """Take a chunk through a runner.
 
     Given the states before[shot] the chunk, it also gives those within it. Given the effects
-    final[shot] after it, it smooths them.
+    final[shot] after it, it smooths them. It fills `ended` as `Runner.feed` does.
     """
     shots, samples, detectors = chunk.values.shape
     setup = runner.estimator.setup
@@ -78,6 +80,7 @@ def follow(
         None if before is None else states[:, 1:],
         chunk.lengths,
         controls=controls,
+        ended=ended,
         widths=widths,
         innovations=None if residuals is None else residuals[:, 1:],
     )
@@ -87,7 +90,7 @@ def follow(
     if backward and final is not None:
         past, _ = backward.smooth(seen, states, final, chunk.lengths, widths, controls)
     log_likelihood += chunk.log_jacobian
-    return Tracked(chunk, seen, states, past, residuals, log_likelihood, controls)
+    return Tracked(chunk, seen, states, past, residuals, log_likelihood, controls, ended)
 
 
 @dataclass
@@ -122,12 +125,14 @@ class Driver:
     def feed(self, chunk: Chunk) -> Tracked:
         """Track a chunk that is already calibrated, which several drivers may share."""
         chunk = self._begin(chunk)
+        size = 0 if self.record.outcomes is None else hidden_size(self.estimator)
         tracked = follow(
             self.runner,
             self.calibration,
             chunk,
             self._last,
             innovations=self.innovations,
+            ended=np.empty((len(chunk.values), size)) if size else None,
             final=self._effects.get(chunk.span.first),
             widths=self.widths,
         )
@@ -165,12 +170,7 @@ class Driver:
 
     def _later_effects(self, span: Span) -> dict[int, np.ndarray]:
         """Give the effects after each stretch, by its first sample. Long shots are read twice."""
-        effect = np.zeros((len(span.shots), 3))
-        if self.record.outcomes is not None:
-            result = self.record.outcomes[span.rows, None] * observables(
-                self.estimator.setup, self.record, span.rows
-            )
-            effect = result[:, :3] / np.maximum(1 + result[:, 3:], 1e-300)
+        effect = final_effects(self.estimator, self.record, span.rows)
         longest = int(self.record.lengths[span.rows].max(initial=0))
         firsts = range(0, max(longest, 1), max(span.samples, 1))
         effects, backward = {firsts[-1]: effect}, self.runner.fork()
@@ -188,6 +188,7 @@ class Driver:
         span, lengths, record = tracked.chunk.span, tracked.chunk.lengths, self.record
         assert record.outcomes is not None
         ends = (lengths > 0) & (record.lengths[span.rows] == span.first + lengths)
-        rows = observables(self.estimator.setup, record, span.rows)[ends]
-        expected = expected_outcomes(rows, tracked.states[ends, lengths[ends]])
-        return expected, record.outcomes[span.rows][ends], record.outcome_axis[span.rows][ends]
+        last = tracked.states[ends, lengths[ends]] if tracked.ended is None else tracked.ended[ends]
+        shots = span.shots.start + np.flatnonzero(ends)
+        expected = expected_outcomes(self.estimator, record, shots, last)
+        return expected, record.outcomes[shots], record.outcome_axis[shots]

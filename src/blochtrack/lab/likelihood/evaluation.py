@@ -78,6 +78,8 @@ class Likelihood:
             self.estimator = TwoLevels(setup, data.dt)
         else:
             self.estimator = build(method, setup, data.dt)
+        # An outcome goes by the record's clock, which the lead has not moved.
+        self.on_time = self.estimator if self.lead is None else build(method, model.setup, data.dt)
         self.across = [own.curve("across") if own else () for own in model.ring_ups]
         self.estimator.prepare()
         self.needs_states = method != "bayes"
@@ -128,29 +130,32 @@ class _BlockTerms:
             seen[:, 0], correction = model.emission.as_gaussian(self.u[:, 0], model.scale(self.dt))
             seen[:, 0][self.left_out] = 0
         states = NOTHING
-        if likelihood.needs_states or len(self.measured):
+        is_hidden = len(self.measured) and outcomes.hidden_size(likelihood.estimator)
+        if likelihood.needs_states or (len(self.measured) and not is_hidden):
             states = kernels.empty(len(u), 3, u.shape[2])
         signal = Signal(model.setup, self.dt, seen, first, self.scoring.due)
         signal.unseen = self.scoring.unseen
         stretches = likelihood.estimator.stretches(first * self.dt, len(u))
-        evidence = np.asarray(walk.advance(signal, stretches, states))
+        ends = self.ends if is_hidden else None
+        evidence = np.asarray(walk.advance(signal, stretches, states, ends=ends))
         if correction is not None:
             evidence += correction
         unshifted = Signal(model.setup, self.dt, u, first, self.scoring.due)
         self.scoring.add(unshifted, evidence, terms, likelihood.log_jacobian)
         if len(self.measured):
-            terms[self.last // STRETCH, self.measured] += self._outcomes(likelihood, states)
+            lanes = self.measured
+            last = walk.ended.T[lanes] if is_hidden else states[self.last, :, lanes]
+            terms[self.last // STRETCH, lanes] += self._outcomes(likelihood, last)
         for k, quiet in enumerate(model.quiet):
             if quiet:
                 across = likelihood.across[k] if likelihood.across else ()
                 terms += self._noise(k, quiet, likelihood.steady, across)
 
-    def _outcomes(self, likelihood: Likelihood, states: np.ndarray) -> np.ndarray:
+    def _outcomes(self, likelihood: Likelihood, last: np.ndarray) -> np.ndarray:
         """Give the log chance of each outcome that follows a sample of this block."""
         record = likelihood.record
         assert record.outcomes is not None
-        rows = outcomes.observables(likelihood.model.setup, record, self.shots)
-        expected = outcomes.expected_outcomes(rows, states[self.last, :, self.measured])
+        expected = outcomes.expected_outcomes(likelihood.on_time, record, self.shots, last)
         return outcomes.log_chances(record.outcomes[self.shots], expected)
 
     def _shifted(self, shifts: Sequence[float]) -> np.ndarray:

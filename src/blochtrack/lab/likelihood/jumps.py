@@ -10,6 +10,7 @@ from blochtrack.lab.records.record import Record
 from blochtrack.qubit import kernels
 from blochtrack.qubit.model import Detector, Setup
 from blochtrack.qubit.model.maps import rates
+from blochtrack.qubit.model.noise import RATES
 from blochtrack.qubit.simulation.modulation import envelope_at, has_envelope, scaled_rows, strongest
 from blochtrack.support import checks
 from blochtrack.support.errors import InputError
@@ -44,11 +45,18 @@ def measured_dephasing(setup: Setup) -> float:
     )
 
 
-def is_qnd(setup: Setup) -> bool:
-    """Tell whether every detector measures z, and next to nothing but relaxation changes it."""
-    if not watches_z(setup):
+def only_jumps(setup: Setup) -> bool:
+    """Tell whether every detector measures z, and next to nothing turns the qubit away from it."""
+    is_turned = any(term.size for name, term in setup.terms if name in ("rabi.x", "rabi.y"))
+    if is_turned or not watches_z(setup):
         return False
     return turning_rate(setup) * (setup.t1 or _FOR_EVER / measured_dephasing(setup)) <= _NEGLIGIBLE
+
+
+def is_qnd(setup: Setup) -> bool:
+    """Tell whether the record shows two fixed levels, between which only relaxation moves it."""
+    is_noisy = setup.leaks or any(term.size for name, term in setup.terms if name != "rabi.z")
+    return only_jumps(setup) and not is_noisy
 
 
 def coarseness(setup: Setup, dt: float) -> float:
@@ -57,7 +65,13 @@ def coarseness(setup: Setup, dt: float) -> float:
     QND measurements commute, so the filter is exact for them however strong a sample is.
     """
     setup = strongest(setup)
-    return dt / (setup.t1 or math.inf) if is_qnd(setup) else dt * rates(setup).of_the_qubit
+    if not only_jumps(setup):
+        return dt * rates(setup).of_the_qubit
+    jump_rates = [1 / (setup.t1 or math.inf)]
+    jump_rates += [term.size for name, term in setup.terms if name in RATES]
+    if setup.leakage and setup.leaks:
+        jump_rates += setup.leakage.rate, setup.leakage.return_rate
+    return dt * max(jump_rates)
 
 
 def relaxed(setup: Setup, z: np.ndarray, time: float) -> np.ndarray:
@@ -84,8 +98,8 @@ class Visits:
         if not is_qnd(setup) or scaled_rows(setup):
             raise InputError(
                 f"{named('jumps')} needs a qubit that only jumps: detectors along z, without a "
-                f"drive, pulses, a cavity or {named('scale_by')}. For this setup, use "
-                f"{named('smooth')}."
+                f"drive, pulses, a cavity, noise, leakage or {named('scale_by')}. For this setup, "
+                f"use {named('smooth')}."
             )
         self.record, self.setup, self.initial = record, setup, initial
         self.weights = 2 * log_odds_weights(setup, record.dt)

@@ -84,6 +84,20 @@ class General(Estimator):
         variance = np.maximum(variance + np.c_[list(self.setup.tau_meas)] / self.dt, 1e-9)
         return outputs.evidence, np.ascontiguousarray((signal.record - mean) / np.sqrt(variance))
 
+    def unwatched(
+        self, vectors: np.ndarray, factors: np.ndarray | None, samples: int, back: bool
+    ) -> np.ndarray:
+        """Take whole states [shot, component] through unseen samples, or effects back."""
+        lanes = kernels.lanes_for(len(vectors))
+        padded = np.pad(vectors.T, ((0, 0), (0, lanes - len(vectors))), "edge")
+        memory = self.engine.memory(padded, factors)
+        for run, estimator in self.stretches(self.time, samples)[:: -1 if back else 1]:
+            record = kernels.zeros(len(run), len(self.setup.detectors), lanes)
+            signal = Signal(self.setup, self.dt, record, run.start)
+            signal.unseen = kernels.zeros(len(run), lanes) + 1
+            estimator._run(memory, signal, ends=np.full(lanes, np.inf) if back else None)
+        return memory.state[:, : len(vectors)].T
+
     def past(self, states: np.ndarray, effects: np.ndarray, time: float) -> np.ndarray:
         """The past quantum state and the smoothed noise [sample, row, lane], from that time on.
 

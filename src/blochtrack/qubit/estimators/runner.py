@@ -192,13 +192,15 @@ class Runner:
         *,
         widths: np.ndarray | None = None,
         innovations: np.ndarray | None = None,
+        ended: np.ndarray | None = None,
         controls: Controls = _OPEN_LOOP,
     ) -> np.ndarray:
         """Filter record[shot, sample, detector] into states[shot, sample, axis] and `innovations`.
 
         Returns each shot's log-likelihood of its first `lengths` samples; 0 unless it is a filter.
         widths[sample] are the samples' durations, if they are not all the estimator's dt.
-        `General` puts its estimate of the noise into any further columns of `states`.
+        `General` puts its estimate of the noise into any further columns of `states`, and its
+        whole state after `lengths` samples into ended[shot, component].
         """
         count = record.shape[1]
         log_likelihood = np.zeros(len(record))
@@ -207,6 +209,7 @@ class Runner:
             return log_likelihood
         stretches = self._stretches(count, widths) if count else []
         is_plain = innovations is None and isinstance(self.estimator, Bayes)
+        is_lean = states is innovations is None and isinstance(self.estimator, Bayes | General)
 
         def follow(batch: int) -> None:
             shots = slice(batch, batch + self.lanes)
@@ -230,9 +233,11 @@ class Runner:
             for when, estimator, signal, out in blocks:
                 scoring = Scoring(len(out), ends - when.start, np.nonzero(signal.unseen))
                 signal.due = scoring.due
-                saved = NOTHING if is_plain and states is None else out
+                saved = NOTHING if is_lean else out
                 residuals = NOTHING if innovations is None else kernels.empty(*signal.record.shape)
-                evidence = walk.advance(signal, [(range(len(out)), estimator)], saved, residuals)
+                stops = None if ended is None else scoring.ends
+                stretch = range(len(out)), estimator
+                evidence = walk.advance(signal, [stretch], saved, residuals, stops)
                 if evidence is None:
                     kernels.windows.normalise(out)
                 else:
@@ -241,6 +246,8 @@ class Runner:
                     kernels.shots.to_shots(out, states[shots, when])
                 if innovations is not None:
                     kernels.shots.to_shots(residuals, innovations[shots, when])
+            if ended is not None and count:
+                ended[shots] = walk.ended.T[: len(ended[shots])]
             log_likelihood[shots] = totals[0, : len(log_likelihood[shots])]
 
         parallel.each(follow, range(0, len(record), self.lanes), self.threads)

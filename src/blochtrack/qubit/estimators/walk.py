@@ -3,8 +3,10 @@
 A fit takes many models through each block, and a `Runner` takes one through a caller's arrays.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import cached_property
+from itertools import pairwise
+from typing import Any
 
 import numpy as np
 
@@ -71,6 +73,15 @@ class Scoring:
         )
 
 
+def _cut(stretches: Stretches, ends: np.ndarray) -> Iterator[tuple[range, Estimator]]:
+    """Cut the stretches ahead of these samples."""
+    for run, estimator in stretches:
+        cuts = np.unique(ends[(ends > run.start) & (ends < run.stop)]).astype(int).tolist()
+        for first, stop in pairwise([run.start, *cuts, run.stop]):
+            time = estimator.time + (first - run.start) * estimator.dt
+            yield range(first, stop), estimator.at(time, estimator.dt)
+
+
 class Walk:
     """An estimator's memory of shots that begin at `time` in the states initial[axis, lane]."""
 
@@ -79,6 +90,7 @@ class Walk:
     ) -> None:
         self.memory = estimator.start_shots(initial, factors, time)
         self.last = initial[None].copy()  # the estimate before the next block
+        self.ended = np.empty((0, initial.shape[1]))  # [component, lane], see `advance`
 
     def advance(
         self,
@@ -86,23 +98,32 @@ class Walk:
         stretches: Stretches,
         states: np.ndarray = NOTHING,
         innovations: np.ndarray = NOTHING,
+        ends: np.ndarray | None = None,
     ) -> np.ndarray | None:
         """Take a block, and give a filter's evidence[sample, lane].
 
         It fills states[sample, axis, lane] and innovations[sample, detector, lane], unless they
-        are empty. Innovations need the states, and so does any method but `bayes`.
+        are empty. Innovations need the states, and so does any method but `bayes`. Given
+        ends[lane], which only `General` takes, it keeps the whole states at those as `ended`.
         """
-        parts = []
+        parts: list[Any] = []
+        if ends is not None:
+            stretches = list(_cut(stretches, ends))
+            if not len(self.ended):
+                self.ended = self.memory.state[:, : len(ends)].copy()
         for run, estimator in stretches:
             when = slice(run.start, run.stop)
             part = signal.during(when)
             if len(innovations) and isinstance(estimator, General):
                 evidence, innovations[when] = estimator.predicting(self.memory, part, states[when])
                 parts.append(evidence)
-                continue
-            parts.append(estimator.update(self.memory, part, states[when]))
-            if len(innovations):
-                self._standardise(estimator, part, states[when], innovations[when])
+            else:
+                parts.append(estimator.update(self.memory, part, states[when]))
+                if len(innovations):
+                    self._standardise(estimator, part, states[when], innovations[when])
+            if ends is not None:
+                lanes = np.flatnonzero(ends == run.stop)
+                self.ended[:, lanes] = self.memory.state[:, lanes]
         if len(states):
             self.last[0] = states[-1, :3]
         return parts[0] if len(parts) == 1 or parts[0] is None else np.concatenate(parts)

@@ -20,7 +20,7 @@ from blochtrack.lab.likelihood.data import Data
 from blochtrack.lab.likelihood.driver import Tracked, follow
 from blochtrack.lab.likelihood.emissions import Counts, Gaussian
 from blochtrack.lab.likelihood.glitches import Screen
-from blochtrack.lab.likelihood.jumps import coarseness, is_qnd
+from blochtrack.lab.likelihood.jumps import coarseness, only_jumps
 from blochtrack.lab.likelihood.model import Model
 from blochtrack.lab.records.record import Span
 from blochtrack.qubit.estimators.choosing import make_estimator
@@ -59,6 +59,15 @@ class Origin(NamedTuple):
     data: Data
 
 
+def _reach(setup: Setup, k: int, largest: float) -> float:
+    """Give the largest |u| of a detector without its white noise, if the qubit's is `largest`."""
+    if setup.leakage and setup.leaks:
+        largest = max(largest, abs(setup.leakage.signal))
+    names = "offset", f"detectors.{setup.names[k]}.offset"
+    terms = [term for name, term in setup.terms if name in names]
+    return largest + sum(term.size * (4 if term.kind == "gaussian" else 1) for term in terms)
+
+
 def _glitch_limits(model: Model, u: np.ndarray, seen: np.ndarray, dt: float) -> tuple[float, ...]:
     """Find each detector's limit of |u|. Zeros and ones need none."""
     if isinstance(emission := model.emission, Counts):
@@ -68,7 +77,8 @@ def _glitch_limits(model: Model, u: np.ndarray, seen: np.ndarray, dt: float) -> 
     wider, limits = max(emission.noise_ratio, 1 / emission.noise_ratio), []
     for k, envelope in enumerate(envelopes_of(model.setup)):
         noise = math.sqrt(wider * model.setup.tau_meas[k] / dt)
-        limits.append(glitches.limit(u[:, :, k], seen, max([1, *map(abs, envelope)]), noise))
+        reach = _reach(model.setup, k, max([1, *map(abs, envelope)]))
+        limits.append(glitches.limit(u[:, :, k], seen, reach, noise))
     return tuple(limits)
 
 
@@ -202,7 +212,7 @@ class Residuals:
     @property
     def is_exact(self) -> bool:
         """Tell whether the filter is so near to exact that no bootstrap is needed to judge it."""
-        widest = 1 if is_qnd(self.setup) else _WIDE_FOR_ONE if len(self.noise) == 1 else WIDE
+        widest = 1 if only_jumps(self.setup) else _WIDE_FOR_ONE if len(self.noise) == 1 else WIDE
         return self.coarseness <= widest
 
     def runner(self, shots: slice = slice(None)) -> Runner:
@@ -288,7 +298,7 @@ class Residuals:
         """Compute the statistics of the innovations."""
         steps = None
         if self.factors is None and self.calibration is None:
-            fewest = _JUMP_STEPS if is_qnd(self.setup) else 0
+            fewest = _JUMP_STEPS if only_jumps(self.setup) else 0
             steps = min(max(2 * math.ceil(5 * self.coarseness), fewest), _MOST_STEPS)
         memory = min(self.setup.tau_meas) / self.dt
         # The copy lacks these moments. A reference cycle would keep the excerpt in memory.
