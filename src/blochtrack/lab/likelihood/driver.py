@@ -9,11 +9,11 @@ import numpy as np
 from blochtrack.lab.likelihood.calibration import Calibration, Chunk
 from blochtrack.lab.likelihood.evaluation import log_jacobian_of_gains
 from blochtrack.lab.likelihood.jumps import relaxed
-from blochtrack.lab.likelihood.outcomes import expected_outcomes, observables
+from blochtrack.lab.likelihood.outcomes import expected_outcomes, final_effects, hidden_size
 from blochtrack.lab.records.record import Record, Span
 from blochtrack.lab.validation import Validation
 from blochtrack.qubit.estimators import Estimator
-from blochtrack.qubit.estimators.runner import Runner, UnusableSample
+from blochtrack.qubit.estimators.runner import Controls, Runner, UnusableSample
 from blochtrack.support.checks import Vector
 from blochtrack.support.errors import located
 
@@ -27,6 +27,8 @@ class Tracked(NamedTuple):
     past: np.ndarray | None
     innovations: np.ndarray | None
     log_likelihood: np.ndarray
+    controls: Controls
+    ended: np.ndarray | None  # the whole state after each shot's last sample, if it was asked for
 
 
 def as_gaussian(
@@ -50,13 +52,14 @@ def follow(
     before: np.ndarray | None = None,
     *,
     innovations: bool = False,
+    ended: np.ndarray | None = None,
     final: np.ndarray | None = None,
     widths: np.ndarray | None = None,
 ) -> Tracked:
     """Take a chunk through a runner.
 
     Given the states before[shot] the chunk, it also gives those within it. Given the effects
-    final[shot] after it, it smooths them.
+    final[shot] after it, it smooths them. It fills `ended` as `Runner.feed` does.
     """
     shots, samples, detectors = chunk.values.shape
     setup = runner.estimator.setup
@@ -69,13 +72,15 @@ def follow(
     if innovations:
         residuals = np.empty((shots, samples + 1, detectors))
         residuals[:, 0] = np.nan
+    controls = Controls(unseen=chunk.spoilt)
     backward = None if final is None else runner.fork()
     seen, correction = as_gaussian(calibration, runner.estimator, chunk)
     log_likelihood = correction + runner.feed(
         seen,
         None if before is None else states[:, 1:],
         chunk.lengths,
-        left_out=chunk.spoilt,
+        controls=controls,
+        ended=ended,
         widths=widths,
         innovations=None if residuals is None else residuals[:, 1:],
     )
@@ -83,8 +88,9 @@ def follow(
         signal = relaxed(setup, states[:, :-1, 2:], dt / 2) * setup.detectors[0].axis[2]
         residuals[:, 1:] = emission.innovations(chunk.values, signal, calibration.scale(setup, dt))
     if backward and final is not None:
-        past, _ = backward.smooth(seen, states, final, chunk.lengths, widths)
-    return Tracked(chunk, seen, states, past, residuals, log_likelihood + chunk.log_jacobian)
+        past, _ = backward.smooth(seen, states, final, chunk.lengths, widths, controls)
+    log_likelihood += chunk.log_jacobian
+    return Tracked(chunk, seen, states, past, residuals, log_likelihood, controls, ended)
 
 
 @dataclass
@@ -105,7 +111,6 @@ class Driver:
     _effects: dict[int, np.ndarray] = field(init=False)
     validation: Validation = field(init=False, default_factory=Validation)  # of the shots so far
     glitches: int = field(init=False, default=0)
-    missing: int = field(init=False, default=0)
 
     def run(self, spans: Iterable[Span]) -> Iterator[Tracked]:
         """Read, calibrate and track each span."""
@@ -120,12 +125,14 @@ class Driver:
     def feed(self, chunk: Chunk) -> Tracked:
         """Track a chunk that is already calibrated, which several drivers may share."""
         chunk = self._begin(chunk)
+        size = 0 if self.record.outcomes is None else hidden_size(self.estimator)
         tracked = follow(
             self.runner,
             self.calibration,
             chunk,
             self._last,
             innovations=self.innovations,
+            ended=np.empty((len(chunk.values), size)) if size else None,
             final=self._effects.get(chunk.span.first),
             widths=self.widths,
         )
@@ -142,9 +149,8 @@ class Driver:
         return follow(self.runner, self.calibration, chunk).log_likelihood
 
     def _begin(self, chunk: Chunk) -> Chunk:
-        """Count what a chunk leaves out, and give it the Jacobian of the raw values."""
+        """Count a chunk's glitches, and give it the Jacobian of the raw values."""
         self.glitches += chunk.glitches
-        self.missing += chunk.missing
         if chunk.span.first == 0:
             self._start(chunk.span)
         if self.calibration.emission.is_discrete:  # then a sample has a probability, and no density
@@ -164,12 +170,7 @@ class Driver:
 
     def _later_effects(self, span: Span) -> dict[int, np.ndarray]:
         """Give the effects after each stretch, by its first sample. Long shots are read twice."""
-        effect = np.zeros((len(span.shots), 3))
-        if self.record.outcomes is not None:
-            result = self.record.outcomes[span.rows, None] * observables(
-                self.estimator.setup, self.record, span.rows
-            )
-            effect = result[:, :3] / np.maximum(1 + result[:, 3:], 1e-300)
+        effect = final_effects(self.estimator, self.record, span.rows)
         longest = int(self.record.lengths[span.rows].max(initial=0))
         firsts = range(0, max(longest, 1), max(span.samples, 1))
         effects, backward = {firsts[-1]: effect}, self.runner.fork()
@@ -177,7 +178,8 @@ class Driver:
             later = self.calibration.read(self.record, span._replace(first=first))
             backward.samples = first
             seen, _ = as_gaussian(self.calibration, self.estimator, later)
-            _, effect = backward.smooth(seen, None, effect, later.lengths)
+            controls = Controls(unseen=later.spoilt)
+            _, effect = backward.smooth(seen, None, effect, later.lengths, None, controls)
             effects[first - span.samples] = effect
         return effects
 
@@ -186,6 +188,7 @@ class Driver:
         span, lengths, record = tracked.chunk.span, tracked.chunk.lengths, self.record
         assert record.outcomes is not None
         ends = (lengths > 0) & (record.lengths[span.rows] == span.first + lengths)
-        rows = observables(self.estimator.setup, record, span.rows)[ends]
-        expected = expected_outcomes(rows, tracked.states[ends, lengths[ends]])
-        return expected, record.outcomes[span.rows][ends], record.outcome_axis[span.rows][ends]
+        last = tracked.states[ends, lengths[ends]] if tracked.ended is None else tracked.ended[ends]
+        shots = span.shots.start + np.flatnonzero(ends)
+        expected = expected_outcomes(self.estimator, record, shots, last)
+        return expected, record.outcomes[shots], record.outcome_axis[shots]
