@@ -2,8 +2,9 @@
 
 import math
 from collections.abc import Callable, Sequence
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from functools import partial
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -25,20 +26,28 @@ def _never_written(places: Places) -> np.ndarray:
 
 
 def _written_chunks(dataset: Any) -> IsWritten | None:
+    """Try to read each chunk, until all that are stored have been found.
+
+    HDF5's list of chunks has wrong places in the latest layout, if the one axis that can grow is
+    not the first.
+    """
     if dataset.external or not dataset.size:
         return None
     if not (chunks := dataset.chunks):
         return None if dataset.id.get_storage_size() else _never_written
-    grid = [-(-size // chunk) for size, chunk in zip(dataset.shape, chunks, strict=True)]
-    if dataset.id.get_num_chunks() >= math.prod(grid):
+    starts = [range(0, size, chunk) for size, chunk in zip(dataset.shape, chunks, strict=True)]
+    grid = list(map(len, starts))
+    if (left := dataset.id.get_num_chunks()) >= math.prod(grid):
         return None
     check_size(1, 100 * math.prod(grid))
     written = np.zeros(grid, bool)
-
-    def mark(chunk: Any) -> None:
-        written[tuple(np.floor_divide(chunk.chunk_offset, chunks).astype(int))] = True
-
-    dataset.id.chunk_iter(mark)
+    for number, offset in enumerate(product(*starts)):
+        if not left:
+            break
+        with suppress(RuntimeError, OSError):  # it is not stored
+            dataset.id.read_direct_chunk(offset)
+            written.flat[number] = True
+            left -= 1
     return lambda places: written[tuple(i // n for i, n in zip(places, chunks, strict=True))]
 
 
