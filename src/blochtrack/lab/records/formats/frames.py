@@ -1,16 +1,18 @@
 """The tables that pandas' `to_hdf` writes, in its formats `fixed` and `table`."""
 
+import math
 import pickletools
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from blochtrack.lab.records.arrays import Array, View, map_values, slice_view, transpose
+from blochtrack.lab.records.arrays import Array, map_values, slice_view, transpose
 from blochtrack.lab.records.contents import Contents, Variable, split_fields
+from blochtrack.lab.records.formats.hdf5_types import has_bit_fields, readable_attributes, values_of
 from blochtrack.lab.records.formats.packing import decode_attribute
 from blochtrack.support.errors import InputError
 
@@ -38,14 +40,6 @@ def _text(item: Any, key: str) -> str:
     return "" if text == "N." else text
 
 
-def _restore_times(array: Array, kind: str) -> Array:
-    if not kind.startswith(("datetime64", "timedelta64")):
-        return array
-    unit = re.search(r"\[(\w+)", kind)
-    dtype = np.dtype(f"{'M' if kind[0] == 'd' else 'm'}8[{unit[1] if unit else 'ns'}]")
-    return map_values(array, dtype, lambda part: part.astype(np.int64).view(dtype))
-
-
 def _decode_categories(codes: Array, values: np.ndarray) -> Array:
     def look_up(part: np.ndarray) -> np.ndarray:
         if (part < 0).any():
@@ -53,6 +47,16 @@ def _decode_categories(codes: Array, values: np.ndarray) -> Array:
         return np.asarray(values[part])
 
     return map_values(codes, values.dtype, look_up)
+
+
+def _restore_type(array: Array, kind: str) -> Array:
+    if kind == "bool":
+        return map_values(array, bool, lambda part: part != 0)
+    if not kind.startswith(("datetime64", "timedelta64")):
+        return array
+    unit = re.search(r"\[(\w+)", kind)
+    dtype = np.dtype(f"{'M' if kind[0] == 'd' else 'm'}8[{unit[1] if unit else 'ns'}]")
+    return map_values(array, dtype, lambda part: part.astype(np.int64).view(dtype))
 
 
 def _pickled_column(name: str, rows: int) -> Variable:
@@ -65,23 +69,32 @@ def _pickled_column(name: str, rows: int) -> Variable:
     return Variable(name, (rows,), np.dtype(object), load)
 
 
-def _block(names: list[Any], values: Array) -> Iterator[Variable]:
-    if len(names) != (values.shape[1:] or (1,))[0]:
-        raise InputError("the table's columns have several levels of names. Give each one name.")
+def _join_levels(levels: Sequence[Sequence[Any]]) -> list[str]:
+    """Name the columns. Several levels of names make a path, such as q1/I."""
+    names = zip(*levels, strict=True)
+    return ["/".join(filter(None, (str(decode_attribute(x)) for x in name))) for name in names]
+
+
+def _block(names: list[str], values: Array) -> Iterator[Variable]:
     for k, name in enumerate(names):
         column = slice_view(values, [slice(None), k]) if len(values.shape) > 1 else values
-        yield Variable.of(str(decode_attribute(name)), column)
+        yield Variable.of(name, column)
+
+
+def _fixed_levels(group: Any, key: str) -> list[tuple[Any, Any]]:
+    """List the levels of an index, each as its values and any codes that pick from them."""
+    if f"{key}_categories" in group:
+        return [(group[f"{key}_categories"], group[key])]
+    if key in group:
+        return [(group[key], None)]
+    count = int(group.attrs[f"{key}_nlevels"])
+    return [(group[f"{key}_level{k}"], group[f"{key}_label{k}"]) for k in range(count)]
 
 
 def _fixed_index(group: Any, key: str) -> Iterator[Variable]:
-    if key in group:
-        levels = [(group[key], None)]
-    else:
-        count = int(group.attrs[f"{key}_nlevels"])
-        levels = [(group[f"{key}_level{k}"], group[f"{key}_label{k}"]) for k in range(count)]
-    for level, codes in levels:
-        values = _restore_times(level, _text(level, "kind"))
-        name = _text(level, "name") or "index"
+    for level, codes in _fixed_levels(group, key):
+        values = _restore_type(values_of(level), _text(level, "kind"))
+        name = _text(group.get(key, level), "name") or "index"
         if level.dtype.hasobject:
             yield _pickled_column(name, len(level if codes is None else codes))
         else:
@@ -90,47 +103,77 @@ def _fixed_index(group: Any, key: str) -> Iterator[Variable]:
             )
 
 
+def _fixed_names(group: Any, key: str) -> list[str]:
+    """Name the columns. There are no names if pandas has pickled them, for their mixed types."""
+    levels = _fixed_levels(group, key)
+    if any(level.dtype.hasobject for level, _ in levels):
+        return []
+    names = (values_of(level)[:][() if codes is None else codes[:]] for level, codes in levels)
+    return _join_levels([level.tolist() for level in names])
+
+
 def _fixed_columns(group: Any) -> Iterator[Variable]:
-    index = list(_fixed_index(group, "axis1" if "nblocks" in group.attrs else "index"))
-    if "nblocks" not in group.attrs:
+    if "nblocks" in group.attrs:
+        keys = [f"block{k}" for k in range(int(group.attrs["nblocks"]))]
+        blocks = [(_fixed_names(group, f"{key}_items"), group[f"{key}_values"]) for key in keys]
+        order = _fixed_names(group, "axis0")
+    else:
         blocks = [([_text(group, "name") or "values"], group["values"])]
         order = []
-    elif "axis0" not in group:
-        raise InputError("the table's columns have several levels of names. Give each one name.")
-    else:
-        keys = [f"block{k}" for k in range(int(group.attrs["nblocks"]))]
-        blocks = [(group[f"{key}_items"][()].tolist(), group[f"{key}_values"]) for key in keys]
-        order = group["axis0"][()].tolist()
+    if not blocks or "shape" in blocks[0][1].attrs:  # an empty table holds a made-up value
+        return
+    index = list(_fixed_index(group, "axis1" if "nblocks" in group.attrs else "index"))
     variables: list[Variable] = []
     for names, dataset in blocks:
-        if dataset.dtype.hasobject:
-            variables += [
-                _pickled_column(str(decode_attribute(name)), index[0].size) for name in names
-            ]
+        if dataset.dtype.hasobject or not names:
+            pickled = names or [dataset.name.rpartition("/")[2]]
+            variables += [_pickled_column(name, index[0].size) for name in pickled]
         else:
-            values = dataset if dataset.attrs.get("transposed", True) else transpose(dataset)
-            variables += _block(names, _restore_times(values, _text(dataset, "value_type")))
+            values = values_of(dataset)
+            if not readable_attributes(dataset).get("transposed", True):
+                values = transpose(values)
+            kind = "bool" if has_bit_fields(dataset) else _text(dataset, "value_type")
+            variables += _block(names, _restore_type(values, kind))
     yield from [*index, *_sort_columns(variables, order)]
 
 
-def _sort_columns(variables: list[Variable], names: list[Any]) -> list[Variable]:
-    places = {str(decode_attribute(name)): place for place, name in enumerate(names)}
+def _sort_columns(variables: list[Variable], names: list[str]) -> list[Variable]:
+    places = {name: place for place, name in enumerate(names)}
     return sorted(variables, key=lambda variable: places.get(variable.name, 0))
+
+
+def _table_names(literals: list[Any], columns: int, has_levels: bool) -> list[str]:
+    """Name the columns from a list that has the same number of entries for each in turn."""
+    entries = len(literals) // columns
+    if not entries or len(literals) % columns:  # the names are of mixed types
+        return [str(k) for k in range(columns)]
+    return _join_levels([literals[k::entries] for k in range(entries if has_levels else 1)])
+
+
+def _table_values(group: Any, field: Variable, kind: str) -> Array:
+    """Decode a field. `kind` is the attribute that holds its type."""
+    table = group["table"]
+    if _text(table, f"{field.name}_meta") != "category":
+        return _restore_type(field.array, _text(table, kind))
+    stored = group.get(f"meta/{field.name}/meta/table")  # there is none if all are missing
+    categories = np.zeros(0) if stored is None else values_of(stored)[:]["values"]
+    return _decode_categories(field.array, categories)
 
 
 def _table_columns(group: Any) -> Iterator[Variable]:
     table = group["table"]
     variables: list[Variable] = []
-    index, *fields = split_fields("", View(table.shape, table.dtype, table.__getitem__))
+    index, *fields = split_fields("", values_of(table))
     info = _literals(group.attrs["info"])
     name = str(info[info.index("index_name") + 1]) if "index_name" in info else "index"
+    has_levels = "MultiIndex" in info
     for field in fields:
-        values = _restore_times(field.array, _text(table, f"{field.name}_dtype"))
-        if _text(table, f"{field.name}_meta") == "category":
-            values = _decode_categories(values, group[f"meta/{field.name}/meta/table"]["values"])
-        variables += _block(_literals(table.attrs[f"{field.name}_kind"]), values)
-    yield Variable.of(name, _restore_times(index.array, _text(table, "index_kind")))
-    yield from _sort_columns(variables, _literals(group.attrs["non_index_axes"])[1:])
+        literals = _literals(table.attrs[f"{field.name}_kind"])
+        names = _table_names(literals, math.prod(field.shape[1:]), has_levels)
+        variables += _block(names, _table_values(group, field, f"{field.name}_dtype"))
+    yield Variable.of(name, _table_values(group, index, "index_kind"))
+    order = _table_names(_literals(group.attrs["non_index_axes"])[1:], len(variables), has_levels)
+    yield from _sort_columns(variables, order)
 
 
 def columns(name: str, group: Any) -> Iterator[Variable]:

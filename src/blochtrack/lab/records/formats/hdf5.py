@@ -15,6 +15,12 @@ import numpy as np
 from blochtrack.lab.records.arrays import Array, pad_rows, stack_cells, transpose
 from blochtrack.lab.records.contents import Contents, Request, Variable, split_fields
 from blochtrack.lab.records.formats import frames
+from blochtrack.lab.records.formats.hdf5_types import (
+    CONVERSION_ERRORS,
+    has_numpy_type,
+    readable_attributes,
+    values_of,
+)
 from blochtrack.lab.records.formats.hdf5_written import mask_unwritten
 from blochtrack.lab.records.formats.packing import decode_attribute, decode_cf
 from blochtrack.lab.records.hdf5_files import (
@@ -28,7 +34,6 @@ from blochtrack.support.errors import InputError
 
 MAX_DATASETS = 100_000
 _PLACEHOLDER = "This is a netCDF dimension but not a netCDF variable"
-_BOOKKEEPING = "DIMENSION_LIST", "REFERENCE_LIST", "CLASS", "_Netcdf4Dimid", "_Netcdf4Coordinates"
 
 
 def recognises(request: Request) -> bool:
@@ -43,14 +48,6 @@ def register_filters() -> None:
     hdf5plugin.register(force="netCDF4" in sys.modules)
 
 
-def _attributes(item: Any) -> dict[str, Any]:
-    attrs = {}
-    for key in (key for key in item.attrs if key not in _BOOKKEEPING):
-        with suppress(OSError, TypeError):  # a type that NumPy lacks
-            attrs[decode_attribute(key)] = decode_attribute(item.attrs[key])
-    return attrs
-
-
 def _ragged(dataset: Any, dtype: np.dtype) -> Array:
     """Vectors of variable length, whose lengths HDF5 only gives with their values."""
     starts = range(0, len(dataset), 256)
@@ -61,7 +58,7 @@ def _ragged(dataset: Any, dtype: np.dtype) -> Array:
 def _variables(name: str, dataset: Any) -> list[Variable]:
     import h5py
 
-    attrs = _attributes(dataset)
+    attrs = readable_attributes(dataset)
     if dataset.shape is None or str(attrs.get("NAME")).startswith(_PLACEHOLDER):
         return []
     matlab = attrs.get("MATLAB_class")
@@ -74,7 +71,7 @@ def _variables(name: str, dataset: Any) -> list[Variable]:
     if isinstance(inner, np.dtype) and inner.kind in "iufc" and dataset.ndim == 1 and dataset.size:
         return [Variable.of(name, _ragged(dataset, inner), attrs=attrs)]
     dims: tuple[str, ...] = ()
-    with suppress(RuntimeError, KeyError, OSError):
+    with suppress(*CONVERSION_ERRORS):
         dims = tuple(d[0].name.rsplit("/", 1)[-1] if len(d) else d.label for d in dataset.dims)
         if dims[:1] == ("",) and dataset.is_scale and (len(dims) == 1 or dataset.dtype == "S1"):
             dims = (name.rsplit("/", 1)[-1], *dims[1:])
@@ -109,7 +106,7 @@ def _walk(group: Any, prefix: str, above: list[Any], walk: _Walk) -> Iterator[Va
     """Yield a group's variables. `visititems` would skip soft and external links."""
     import h5py
 
-    walk.attrs.update({prefix + key: value for key, value in _attributes(group).items()})
+    walk.attrs.update({prefix + key: value for key, value in readable_attributes(group).items()})
     for key in (key for key in group if key not in ("#refs#", "#subsystem#")):
         link = group.get(key, getlink=True)
         try:
@@ -133,6 +130,8 @@ def _variables_within(item: Any, name: str, above: list[Any], walk: _Walk) -> It
         yield from _walk(item, f"{name}/", [*above, item.id], walk)
     elif not isinstance(item, h5py.Dataset):
         return
+    elif not has_numpy_type(item):
+        yield from split_fields(name, values_of(item)) if item.shape else ()
     elif h5py.check_ref_dtype(item.dtype) and "#refs#" in item.file:
         yield from _cells(item, name, [*above, item.id], walk)
     else:

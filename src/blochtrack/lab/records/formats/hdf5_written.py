@@ -11,6 +11,7 @@ import numpy as np
 
 from blochtrack.lab.records.arrays import Array, Box, View
 from blochtrack.lab.records.contents import check_size
+from blochtrack.lab.records.formats.hdf5_types import values_of
 from blochtrack.lab.records.hdf5_files import Mapping, open_file, release, virtual_mappings
 from blochtrack.support.errors import InputError
 
@@ -174,15 +175,16 @@ def _written_test(name: str, dataset: Any, depth: int = 0) -> IsWritten | None:
 
 def mask_unwritten(name: str, dataset: Any) -> Array:
     """Give the dataset, with NaN where nothing was written."""
+    values = values_of(dataset)
     if not (dataset.is_virtual or dataset.dtype.kind in "iufc"):
-        return dataset
+        return values
     if (is_written := _written_test(name, dataset)) is None or dataset.dtype.kind not in "iufc":
-        return dataset
+        return values
     if is_written is _never_written:
         raise InputError(f"'{name}' was created but never written. Check that the run finished.")
 
     def read(box: Box) -> np.ndarray:
         places = (np.arange(*part.indices(n)) for part, n in zip(box, dataset.shape, strict=True))
-        return np.where(is_written(np.ix_(*places)), dataset[box], np.nan)
+        return np.where(is_written(np.ix_(*places)), values[box], np.nan)
 
     return View(dataset.shape, np.result_type(dataset.dtype, np.float32), read)
