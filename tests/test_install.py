@@ -16,6 +16,9 @@ from tests.common.raw_records import CASES, raw_record
 
 pytestmark = pytest.mark.install
 
+LIBRARIES = "h5netcdf", "netCDF4", "tables", "xarray"  # that write files, beside our dependencies
+READER_TESTS = "binary_formats", "healthy_hdf5_files", "reads_as_xarray_pandas_and_arrow"
+
 
 @pytest.mark.parametrize("source", ["wheel", "git"])
 def test_init_and_snakemake_run_the_main_job(tmp_path, source):
@@ -26,13 +29,17 @@ def test_init_and_snakemake_run_the_main_job(tmp_path, source):
     if source == "wheel":
         command(*pip, "wheel", "--no-deps", "--wheel-dir", tmp_path, ROOT)
     package = next(tmp_path.glob("*.whl")) if source == "wheel" else f"git+{ROOT.as_uri()}"
-    pins = ROOT / "constraints.txt"
     if source == "wheel":  # on the lowest versions that are allowed
         needs = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["dependencies"]
         (pins := tmp_path / "lowest.txt").write_text("\n".join(needs).replace(">=", "=="))
-    command(*pip, "install", "--no-compile", "--constraint", pins, package)
+        command(*pip, "install", "--no-compile", "--constraint", pins, package)
+    else:  # on the newest, since our pins would hide a change in how a library writes its files
+        command(*pip, "install", "--no-compile", package, *LIBRARIES, "hypothesis", "pytest")
 
     env = {key: value for key, value in os.environ.items() if not key.startswith("PYTHON")}
+    if source == "git":
+        tests = [f"tests/lab/records/test_{name}.py" for name in READER_TESTS]
+        command(programs / "pytest", "-p", "no:cacheprovider", *tests, cwd=ROOT, env=env)
     command(programs / "blochtrack", "init", "my study", cwd=home, env=env)
     # Both sources give the same package, so one of them stops at the paper's main figure.
     targets = [] if source == "wheel" else ["results/windows/figure.png"]
