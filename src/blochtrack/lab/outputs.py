@@ -72,7 +72,7 @@ def table_writer(
 ) -> Iterator[Callable[[dict[str, np.ndarray]], None]]:
     """Yield a function that appends rows to a table of shots, whose labels are of this type."""
     is_csv = path.suffix.lower() == ".csv"
-    kind = pa.string() if labels.dtype.kind == "U" else pa.int64()
+    kind = pa.string() if labels.dtype.kind == "U" else pa.from_numpy_dtype(labels.dtype)
     schema = pa.schema([("shot", kind), *((name, pa.float64()) for name in columns)], metadata)
     with replacing(path) as temporary, temporary.open("wb") as file:
         if is_csv:

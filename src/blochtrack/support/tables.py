@@ -47,7 +47,11 @@ def from_text(value: object) -> object:
 
 
 def write_csv(frame: "pd.DataFrame", file: Path | IO[str]) -> None:
-    frame.map(as_text).to_csv(file, index=False, float_format="%.8g")
+    """Write floats with eight digits, but the columns that `attrs["labels"]` names with all."""
+    cells = frame.map(as_text)
+    for name in frame.attrs.get("labels", ()):
+        cells[name] = frame[name].astype(object).map(lambda x: str(as_text(x)), na_action="ignore")
+    cells.to_csv(file, index=False, float_format="%.8g")
 
 
 def arrow_table(frame: "pd.DataFrame", **fields: Any) -> pa.Table:

@@ -9,6 +9,7 @@ from typing import IO, TYPE_CHECKING, Any
 from blochtrack.qubit.config.fields import validate
 from blochtrack.qubit.config.setups import SetupConfig
 from blochtrack.support.errors import InputError
+from blochtrack.support.labels import label_columns
 from blochtrack.support.tables import from_text, stored_stamp, write_tables
 from blochtrack.sweep.config.study import Study
 from blochtrack.sweep.config.top_level import STUDIES
@@ -19,6 +20,7 @@ if TYPE_CHECKING:
     from blochtrack.sweep.answers.merging import Tables
 
 _TEXT = "record", "name", "status", "findings", "warning", "warnings", "verdict", "answer"
+_NULLABLE = {"i": "Int64", "b": "boolean"}  # a refused record has no labels
 
 
 def _stamps(folder: Path) -> Iterator[tuple[dict[str, Any], list[str]]]:
@@ -64,17 +66,31 @@ def write_merged(tables: "Tables", fields: dict[str, Any], folder: Path) -> None
     write_tables({folder / name: frame for name, frame in tables.items()}, **fields)
 
 
-def read_summary(file: Path | IO[str]) -> "pd.DataFrame":
-    """Read a summary with its names as they were, also those that look like numbers or formulas."""
+def read_summary(file: Path | IO[str], table: "pd.DataFrame | None" = None) -> "pd.DataFrame":
+    """Read a summary with its names as they were, also those that look like numbers or formulas.
+
+    The labels that `by` went through get the types that they have in the study's `table`.
+    """
     import pandas as pd
 
+    labels = {}
+    if table is not None:
+        labels = dict(table.dtypes.filter(label_columns(table.attrs["study"].get("by"))))
+    types = {name: _NULLABLE.get(dtype.kind, str) for name, dtype in labels.items()}
     try:
-        options = {"keep_default_na": False, "na_values": [""], "dtype": dict.fromkeys(_TEXT, str)}
-        summary = pd.read_csv(file, **options)
+        options = {"keep_default_na": False, "na_values": [""]}
+        summary = pd.read_csv(file, dtype=dict.fromkeys(_TEXT, str) | types, **options)
     except (OSError, ValueError, csv.Error):
         raise InputError(f"{file} is missing or damaged. Run the study again.") from None
     for column in summary.select_dtypes(exclude=["number", "bool"]):
         summary[column] = (
             summary[column].map(from_text, na_action="ignore").astype(summary[column].dtype)
         )
+    for name, dtype in labels.items():
+        if dtype.kind == "f":  # pandas' own parser may miss the last digit
+            summary[name] = summary[name].map(float).astype(float)
+        elif dtype.kind not in _NULLABLE:
+            summary[name] = summary[name].fillna("")
+        elif not summary[name].hasnans:
+            summary[name] = summary[name].astype(dtype)
     return summary

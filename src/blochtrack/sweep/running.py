@@ -111,7 +111,7 @@ def _result(study: Study, tables: Tables, fields: dict[str, Any]) -> StudyResult
     }
     for stem in (stem for stem in ("summary", "solution") if f"{stem}.csv" in tables):
         write_csv(tables[f"{stem}.csv"], text := io.StringIO())
-        frames[stem] = read_summary(io.StringIO(text.getvalue()))
+        frames[stem] = read_summary(io.StringIO(text.getvalue()), frames.get(study.kind))
     summary = frames.pop("summary")
     return StudyResult(frames, summary)
 

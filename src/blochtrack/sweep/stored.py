@@ -6,7 +6,7 @@ from typing import Any
 
 import pandas as pd
 
-from blochtrack.support.tables import read_table
+from blochtrack.support.tables import read_table, stored_stamp
 from blochtrack.sweep.folder import read_summary
 
 _ANSWER = {"answer_design": None, "answer_error": nan}
@@ -27,7 +27,9 @@ _ADDED_COLUMNS: dict[str, dict[str, Any]] = {
 def read_stored_table(folder: Path, kind: str, stem: str) -> pd.DataFrame:
     """Read a table by its file's stem. Columns that it lacks are added, as null or neutral."""
     if stem in ("summary", "solution"):
-        table = read_summary(folder / f"{stem}.csv")
+        main = folder / f"{kind}.parquet"
+        has_labels = stored_stamp(main).get("study", {}).get("by")
+        table = read_summary(folder / f"{stem}.csv", read_table(main) if has_labels else None)
     else:
         table = read_table(folder / f"{stem}.parquet")
     added = _ADDED_COLUMNS.get(kind, {}).get(stem, {})

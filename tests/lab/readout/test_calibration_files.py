@@ -220,13 +220,13 @@ def test_a_column_of_samples_or_timestamps_is_no_amplitude():
     assert bt.readout(table, channels="I", prepared="state").status == "ok"
 
 
-def test_a_label_is_shown_with_the_digits_that_select_needs():
+def test_a_label_is_shown_in_full_and_selected_by_fewer_digits():
     amplitudes = 10 ** np.array([-0.5, 0.1, 0.8])
     points = noise(rng(), 3, 2, 500) + np.outer(amplitudes, [0, 2])[:, :, None]
     arrays = {"data": points, "amp": amplitudes}
     keywords = {"channels": "data", "axes": "amp,state,shot", "prepared": "state"}
     each = bt.readout(arrays, by="amp", **keywords)
-    assert "\n0.3162278 " in repr(each)
+    assert "\n0.316227766016838 " in repr(each)
     assert bt.readout(arrays, select="amp=0.3162278", **keywords).error == each.results[0].error
 
 

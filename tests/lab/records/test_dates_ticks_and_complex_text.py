@@ -70,12 +70,10 @@ def test_long_labels_keep_every_digit(path, name, labels):
 
 
 @pytest.mark.parametrize("name", ["csv", "parquet"])
-def test_labels_are_whole_numbers_or_as_typed(path, name):
+def test_labels_are_as_typed(path, name):
     for labels in ["a", "1", "2.50", "03", "4e0", "f"], ["0.50", "1", "2", "3", "4", "5"]:
         FORMATS[name](path, shot=np.repeat(labels, 30), uz=U.ravel())
         assert reads(path, dt=0.125).labels.tolist() == labels
-    FORMATS[name](path, shot=np.repeat(["00", "01", "2.0", "3", "4", "5"], 30), uz=U.ravel())
-    assert reads(path, dt=0.125).labels.tolist() == list(range(6))
     FORMATS[name](path, shot=np.repeat(DATES[:6], 30), uz=U.ravel())
     assert pd.DatetimeIndex(reads(path, dt=0.125).labels).equals(DATES[:6])
 

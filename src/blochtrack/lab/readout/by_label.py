@@ -43,7 +43,9 @@ class Readouts:
             pd.DataFrame(as_columns(labels) | dict(getattr(result, key)))
             for labels, result in self._successes
         ]
-        return pd.concat(frames, ignore_index=True)
+        table = pd.concat(frames, ignore_index=True)
+        table.attrs["labels"] = list(as_columns(self.labels[0]))
+        return table
 
     def _rows(self, describe: Callable[[Readout], dict[str, Any]]) -> list[dict[str, Any]]:
         """Give the labels of each result with its description, or with the reason for its lack."""

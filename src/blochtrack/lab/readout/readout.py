@@ -42,10 +42,10 @@ def _read_out_by_label(
         )
     options = Reading(**check_options(reading))
     results = list[Readout | str]()
-    names = [*(item for item in channels.values() if item), *(options.channels or ()), *by]
+    names = [*(item for item in channels.values() if item), *(options.channels or ())]
     with ExitStack() as stack:
-        loaded = preload(record, names, options, stack)
-        combinations = labels_of(loaded, by, replace(options, channels=names))
+        loaded = preload(record, names, by, options, stack)
+        combinations = labels_of(loaded, by, replace(options, channels=names or None))
         with progress.task("Reading out each label", len(combinations)) as advance:
             for labels in combinations:
                 select = with_labels(options, labels).select

@@ -26,9 +26,13 @@ HEADER, COMMENT, MARK, EMPTY = range(4)
 
 
 def normalise_name(name: str) -> str:
-    """A name without letter case, padding or a unit in brackets."""
+    """A name without letter case, padding, quotes or a unit in brackets."""
     name = unicodedata.normalize("NFC", name)
-    return (UNIT.sub("", name).strip() or name).strip(" \t\"'\ufeff").casefold()
+    return (UNIT.sub("", name).strip() or name).replace('"', "").strip(" \t'\ufeff").casefold()
+
+
+def base_name(name: str) -> str:
+    return normalise_name(normalise_name(name).rsplit("/", 1)[-1])
 
 
 def exceeds_float_precision(number: float) -> bool:
@@ -64,6 +68,9 @@ class Variable:
     blanks: tuple[float, ...] = (0.0,)  # what is read where nothing was written
     origin: float = 0  # was subtracted from the values, which were too long
     same_as: object = None  # links to one dataset share it
+    decimal_marks: str = ""  # of a text file, whose cells have no type and may spell numbers
+    # Gives all values in their stored type, where `array` has converted them.
+    read_stored: Callable[[], np.ndarray] | None = None
 
     @classmethod
     def of(cls, name: str, array: Array, **rest: Any) -> Self:
@@ -71,7 +78,7 @@ class Variable:
 
     def with_array(self, array: Array, **changes: Any) -> Self:
         """The same variable with other values."""
-        return replace(self, shape=array.shape, load=lambda: array, **changes)
+        return replace(self, shape=array.shape, load=lambda: array, read_stored=None, **changes)
 
     def subset(self, index: Sequence[int | slice]) -> Self:
         """Index it with an entry for each axis, and remember what the slice was taken from."""
@@ -164,6 +171,13 @@ class Request:
     wanted: Sequence[str]  # names to look for, where the file does not mark its header
     options: Reading
     stack: ExitStack
+    by: Sequence[str] = ()  # whose labels will be selected in turn
+
+    @property
+    def selected(self) -> set[str]:
+        """The base names of the columns whose labels select a part."""
+        names = [item.partition("=")[0] for item in self.options.select or ()]
+        return set(map(base_name, [*names, *self.by]))
 
     @cached_property
     def spool(self) -> Spool:

@@ -1,11 +1,7 @@
-"""What is known of each shot beside its samples: its label, first state, factors and outcome."""
-
-from contextlib import suppress
+"""What is known of each shot beside its samples: its first state, factors and outcome."""
 
 import numpy as np
 
-from blochtrack.lab.records.contents import Variable
-from blochtrack.lab.records.formats.words import MAX_WORDS, TOO_MANY
 from blochtrack.lab.records.options import named
 from blochtrack.support import checks
 from blochtrack.support.errors import InputError
@@ -102,35 +98,3 @@ def outcome_axes(values: np.ndarray, shots: int) -> np.ndarray:
     for shot in np.flatnonzero(~((sizes > 0) & np.isfinite(sizes)))[:1]:
         checks.unit_axis(f"{key} of shot number {shot}", vectors[shot].tolist())
     return np.asarray(vectors / sizes)
-
-
-def _are_whole(numbers: np.ndarray) -> np.ndarray:
-    return np.asarray((numbers == np.round(numbers)) & (np.abs(numbers) < 2**53))
-
-
-def _as_text(variable: Variable, values: np.ndarray) -> np.ndarray:
-    if values.dtype.kind != "f":
-        return np.array(
-            [v.decode("utf-8", "replace") if isinstance(v, bytes) else str(v) for v in values]
-        )
-    texts = values.astype(str).astype(object)
-    missing = np.isnan(values)
-    whole = _are_whole(values)
-    texts[whole] = values[whole].astype(np.int64)
-    texts[missing] = variable.words(values[missing]) if variable.words else ""
-    if TOO_MANY in texts:
-        raise InputError(
-            f"'{variable.name}' has over {MAX_WORDS} different texts. Number the shots from 0."
-        )
-    return texts.astype(str)
-
-
-def as_labels(variable: Variable, values: np.ndarray) -> np.ndarray:
-    """Whole numbers if all of them are, such as '3' and 3.0. Otherwise text, empty for none."""
-    if values.dtype.kind in "iub" or (values.dtype.kind == "f" and _are_whole(values).all()):
-        return values.astype(np.int64)
-    texts = _as_text(variable, values)
-    with suppress(ValueError):
-        if _are_whole(numbers := np.char.replace(texts, ",", ".").astype(float)).all():
-            return numbers.astype(np.int64)
-    return texts

@@ -24,6 +24,7 @@ from blochtrack.lab.records.options import Reading, named
 from blochtrack.lab.records.paths import files_of
 from blochtrack.lab.records.record import Record
 from blochtrack.support.errors import InputError
+from blochtrack.support.labels import of_one_type
 
 _LAYOUT_OPTIONS = {"axes", "channels", "time", "shot", "shape", "lengths", "select"}
 
@@ -78,16 +79,17 @@ class LoadedFile(NamedTuple):
     contents: Contents
 
 
-def preload(given: Any, names: Sequence[str], options: Reading, stack: ExitStack) -> Any:
-    """Read a lone file, and look for these names in it. Anything else stays as it is."""
+def preload(
+    given: Any, names: Sequence[str], by: Sequence[str], options: Reading, stack: ExitStack
+) -> Any:
+    """Read a lone file that has these signals, and labels under `by`. Anything else stays as is."""
     if not isinstance(given, str | os.PathLike):
         return given
     with reading(path := Path(given).expanduser()):
         if len(files := files_of(path)) > 1:
             return given
-        return LoadedFile(
-            path, formats.read(Request(files[0], header_candidates(names), options, stack))
-        )
+        request = Request(files[0], header_candidates([*names, *by]), options, stack, by)
+        return LoadedFile(path, formats.read(request))
 
 
 def labels_of(given: Any, names: Sequence[str], options: Reading) -> list[dict[str, Any]]:
@@ -101,9 +103,9 @@ def labels_of(given: Any, names: Sequence[str], options: Reading) -> list[dict[s
     with reading(path := Path(given).expanduser()):
         for file in files_of(path):
             with ExitStack() as stack:
-                loaded = preload(file, [*(options.channels or ()), *names], options, stack)
+                loaded = preload(file, options.channels or (), names, options, stack)
                 combinations += labels_of(loaded, names, options)
-    return list({tuple(labels.items()): labels for labels in combinations}.values())
+    return list({tuple(labels.items()): labels for labels in of_one_type(combinations)}.values())
 
 
 @contextmanager

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from blochtrack.lab.records.label_spelling import QUOTED, spell
 from blochtrack.support import checks
 from blochtrack.support.errors import InputError
 
@@ -155,3 +156,16 @@ def named_pairs(wanted: str, name: str, value: Any) -> list[str]:
     if not all(map(all, pairs)) or len({pair[0] for pair in pairs}) < len(pairs):
         raise InputError(f"{name} must pair each {wanted}, not {str(value)[:60]!r}.")
     return ["".join(pair) for pair in pairs]
+
+
+def selections(name: str, value: Any) -> list[str]:
+    """Check pairs of a name and a label. The labels stay as typed, but for spaces around them."""
+    if isinstance(value, dict):
+        value = [f"{key}={spell(label)}" for key, label in value.items()]
+    elif isinstance(value, str):  # a comma parts two pairs only before a name, and outside quotes
+        value = re.findall(rf'(?:{QUOTED}|[^,]|,(?![^,="]*=))+', value) or [value]
+    pairs = named_pairs("name once with a label, as in qubit=q2", name, value)
+    return [
+        f"{pair.partition('=')[0]}={item.partition('=')[2].strip()}"
+        for pair, item in zip(pairs, _items(value), strict=True)
+    ]

@@ -109,8 +109,10 @@ class Reading:
         "The columns or datasets, in the detectors' order; or the one array. Also data[1,:,0] and "
         "I+Q.",
     )
-    select: list[str] | None = _pairs(
-        "name once with a label, as in qubit=q2",
+    select: list[str] | None = _option(
+        None,
+        option_values.selections,
+        _PAIRS,
         "NAME=LABEL",
         "Keep what has this label in a dimension or a column, as in qubit=q2.",
     )

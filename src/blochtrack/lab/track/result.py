@@ -11,6 +11,7 @@ from blochtrack.lab.findings import Finding, in_words, status_of
 from blochtrack.lab.likelihood.driver import Driver, Tracked
 from blochtrack.lab.likelihood.jumps import Visits
 from blochtrack.lab.outputs import TABLES, check_outputs, draw, table_writer
+from blochtrack.lab.records.label_spelling import match_label
 from blochtrack.lab.records.options import Reading, named
 from blochtrack.lab.records.record import Record
 from blochtrack.lab.validation import Validation
@@ -97,13 +98,14 @@ def _find_shots(record: Record, labels: Any) -> list[int]:
             f"{named('plot_shots')} names {len(wanted)} shots, and a plot holds {_MOST_PLOTTED}. "
             "Name fewer."
         )
-    known = record.labels[filled].astype(str) if wanted else np.zeros(0, str)
-    for label in (label for label in wanted if label not in known):
+    known = record.labels[filled]
+    matches = {label: match_label(known, label) for label in wanted}
+    for label in (label for label in wanted if not matches[label].any()):
         raise InputError(
             f"{named('plot_shots')} names no shot '{label}'. The labels run from {known[0]} to "
             f"{known[-1]}."
         )
-    return [int(filled[np.argmax(known == label)]) for label in dict.fromkeys(wanted)]
+    return [int(filled[np.argmax(is_match)]) for is_match in matches.values()]
 
 
 class Tracking:

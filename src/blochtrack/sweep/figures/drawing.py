@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from blochtrack.support.labels import as_columns
+from blochtrack.support.labels import label_columns
 from blochtrack.support.style import INK, PALETTE, key, log_axis, ordered_colours, typeset
 from blochtrack.sweep.config.beliefs import ASSUMED
 from blochtrack.sweep.config.grids import swept_keys
@@ -36,7 +36,7 @@ def swept_axes(table: pd.DataFrame) -> list[str]:
     """The axes of the setup, and of what is assumed of it, that have more than one value."""
     study = table.attrs["study"]
     axes = study.keys() & {"eta", "latency", "response_time"}
-    axes |= as_columns(dict.fromkeys(study.get("by") or ())).keys()
+    axes |= set(label_columns(study.get("by")))
     axes |= {column for column in table.columns if column.startswith(ASSUMED)}
     order = [c for c in table.columns if c in swept_keys(study.get("sweep", {})) or c in axes]
     return [column for column in order if planned_rows(table)[column].nunique() > 1]
@@ -52,14 +52,18 @@ def with_labels_in_record(
     table: pd.DataFrame, summary: pd.DataFrame
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
     """Let `record` tell apart the results that `by` has made of one file."""
-    by = list(as_columns(dict.fromkeys(table.attrs["study"].get("by") or ())))
+    by = label_columns(table.attrs["study"].get("by"))
     if not by:
         return table, summary
     is_lone = summary["record"].nunique() == 1
+    floats = {x for name in by for x in summary[name].dropna() if isinstance(x, float)}
+    form = ".8g" if len({f"{x:.8g}" for x in floats}) == len(floats) else ""
 
     def named(rows: pd.DataFrame) -> pd.DataFrame:
         cells = rows[by if is_lone else ["record", *by]].to_numpy(object)
-        words = [[f"{x:.8g}" if isinstance(x, float) else str(x) for x in row] for row in cells]
+        words = [
+            [format(x, form) if isinstance(x, float) else str(x) for x in row] for row in cells
+        ]
         return rows.assign(record=list(map(", ".join, words)))
 
     return named(table), named(summary)

@@ -31,11 +31,19 @@ def as_floats(column: Any) -> np.ndarray:
     return np.frombuffer(column.buffers()[1] or b"", float, len(column), 8 * column.offset)
 
 
-def as_integers(column: Any) -> np.ndarray:
+def as_integers(column: Any, dtype: str = "int64") -> np.ndarray:
     """With every digit. A ValueError if one is null or does not fit."""
-    if (column := column.cast(pa.int64())).null_count:
+    if (column := column.cast(dtype)).null_count:
         raise ValueError("null")
-    return np.frombuffer(column.buffers()[1] or b"", np.int64, len(column), 8 * column.offset)
+    return np.frombuffer(column.buffers()[1] or b"", dtype, len(column), 8 * column.offset)
+
+
+def code_column(column: Any, code: Callable[[str], float]) -> np.ndarray:
+    """Code a column of text, with one call for each different word. Null is NaN."""
+    encoded = column.dictionary_encode()
+    codes = np.array([*(code(word or "") for word in encoded.dictionary.to_pylist()), np.nan])
+    indices = encoded.indices.fill_null(-1) if encoded.indices.null_count else encoded.indices
+    return np.asarray(codes[as_integers(indices)])
 
 
 def _storage(column: Any) -> Any:
@@ -73,7 +81,7 @@ def _pad_lists(
     values = _pad_lists(column.flatten(), inner[1:], flat)
     if (sizes == inner[0]).all():
         return values.reshape(len(sizes), *inner)
-    if values.dtype.kind == "i":
+    if values.dtype.kind in "iu":
         raise ValueError("null")
     blank = "NaT" if values.dtype.kind in "Mm" else np.nan
     out = np.full((len(sizes), *inner), blank, values.dtype)
@@ -136,13 +144,24 @@ def _variable(
             )
         if dtype.kind in "Mm":
             return store(ticks, dtype)
-        if pa.types.is_integer(kind) and kind.bit_width == 64:
+        is_whole = pa.types.is_integer(kind) or (pa.types.is_decimal(kind) and not kind.scale)
+        for stored in ("int64", "uint64") if is_whole and kind.bit_width >= 64 else ():
             with suppress(ValueError):
-                return store(as_integers, np.int64)
-        return store(words.of_column if is_text else as_floats, float)
+                return store(partial(as_integers, dtype=stored), stored)
+        return store(partial(code_column, code=words.code) if is_text else as_floats, float)
+
+    def read_stored() -> np.ndarray:
+        values = variable.read_all()
+        if values.dtype.kind != "f":
+            return values
+        if pa.types.is_floating(kind) or not (pa.types.is_decimal(kind) or np.isnan(values).any()):
+            return values.astype(kind.to_pandas_dtype())
+        return np.array([value for column in batches() for value in column.to_pylist()], object)
 
     texts = words.texts if is_text else None
     variable = Variable(field.name, (rows, *inner), dtype, load, words=texts, is_text=is_text)
+    if not (is_text or inner):
+        variable.read_stored = read_stored
     is_tensor = isinstance(field.type, pa.FixedShapeTensorType)
     return _as_tensor(variable, field.type) if is_tensor else variable
 

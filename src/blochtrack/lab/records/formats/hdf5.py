@@ -140,6 +140,10 @@ def _variables_within(item: Any, name: str, above: list[Any], walk: _Walk) -> It
         yield from _variables(name, item)
 
 
+def _is_matlab_text(variable: Variable) -> bool:
+    return variable.attrs.get("MATLAB_class") == "char" and variable.is_vector
+
+
 def _cells(dataset: Any, name: str, above: list[Any], walk: _Walk) -> Iterator[Variable]:
     """MATLAB stores cells, and a field of several structs, as references."""
     if dataset.size > MAX_DATASETS:
@@ -153,6 +157,9 @@ def _cells(dataset: Any, name: str, above: list[Any], walk: _Walk) -> Iterator[V
     is_flat = all(v.name.rpartition("/")[0] == name for cell in cells for v in cell)
     if is_flat and len(lone) == len(cells) and (array := stack_cells(lone)) is not None:
         yield Variable.of(name, array)
+    elif is_flat and len(cells) > 1 and all(len(c) == 1 and _is_matlab_text(c[0]) for c in cells):
+        units = (cell[0].read_all().astype("<u2").tobytes() for cell in cells)
+        yield Variable.of(name, np.array([text.decode("utf-16-le", "replace") for text in units]))
     else:
         yield from chain.from_iterable(cells)
 

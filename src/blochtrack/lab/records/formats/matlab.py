@@ -59,6 +59,10 @@ def read(request: Request) -> Contents:
     return replace(npy.read(replace(request, path=target)), format=f"MATLAB {version}")
 
 
+def _is_text(value: Any) -> bool:
+    return isinstance(value, np.ndarray) and value.dtype.kind == "U"
+
+
 def _flatten(name: str, value: Any) -> Iterator[tuple[str, np.ndarray]]:
     """Fields and unlike cells get paths. What is not an array is kept as a word for its type."""
     if not isinstance(value, np.ndarray) or type(value).__name__ in _OBJECTS:
@@ -68,7 +72,9 @@ def _flatten(name: str, value: Any) -> Iterator[tuple[str, np.ndarray]]:
             inner = value[field].item() if value.size == 1 else value[field]
             yield from _flatten(f"{name}/{field}", inner)
     elif not value.dtype.hasobject:
-        yield name, value
+        yield name, np.char.rstrip(value, " ") if _is_text(value) else value  # rows are padded
+    elif value.size > 1 and all(_is_text(cell) and cell.size <= 1 for cell in value.flat):
+        yield name, np.array(["".join(cell.flat) for cell in value.ravel("F")])
     elif (array := stack_cells(items := list(value.ravel("F")))) is not None:
         if 8 * math.prod(array.shape) > MAX_BYTES:
             sys.exit(_TOO_LARGE)

@@ -2,6 +2,7 @@
 
 import datetime
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -25,6 +26,13 @@ def as_array(given: Any) -> np.ndarray:
     return array
 
 
+def _as_stored(given: Any) -> np.ndarray:
+    """Keep dates, and whole numbers among which some are missing. Those become None."""
+    if getattr(given, "hasnans", False) and given.dtype.kind != "f":
+        return np.asarray(given.to_numpy(object, na_value=None))
+    return as_array(given) if np.ma.is_masked(given) else np.asarray(given)
+
+
 def is_labelled(given: Any) -> bool:
     """Whether it is xarray's."""
     return hasattr(given, "dims") and hasattr(given, "coords")
@@ -34,7 +42,11 @@ def _of_xarray(given: Any) -> Contents:
     data = given.data_vars if hasattr(given, "data_vars") else {given.name or "array": given}
     variables = [
         Variable.of(
-            str(name), as_array(v.values), dims=tuple(map(str, v.dims)), attrs=dict(v.attrs)
+            str(name),
+            as_array(v.values),
+            dims=tuple(map(str, v.dims)),
+            attrs=dict(v.attrs),
+            read_stored=partial(_as_stored, v.values),
         )
         for name, v in {**given.coords, **data}.items()
     ]
@@ -58,5 +70,11 @@ def contents(given: Any) -> Contents:
     if is_table and any(getattr(getattr(given, "index", None), "names", ())):
         given = given.reset_index()
     arrays = given if is_table or isinstance(given, Mapping) else {"array": given}
-    variables = [v for name in arrays for v in split_fields(str(name), as_array(arrays[name]))]
+    variables = [
+        variable
+        for name in arrays
+        for variable in split_fields(
+            str(name), as_array(arrays[name]), read_stored=partial(_as_stored, arrays[name])
+        )
+    ]
     return Contents("arrays in memory", variables, is_table=is_table)

@@ -87,6 +87,13 @@ class _Packing:
             )
         return self.variable.why_missing(index)
 
+    def read_stored(self) -> np.ndarray:
+        """Give values that need no scaling, as text if some are missing."""
+        stored = self.variable.read_all()
+        counts = self._counts(stored)
+        missing = self.missing(stored) | np.isnan(stored)
+        return np.where(missing, "", counts.astype(str)) if missing.any() else counts
+
     def load(self, result: Variable) -> Array:
         """Long ticks keep every digit: as integers, or else as floats from the first one on."""
         stored = self.variable.array
@@ -132,7 +139,7 @@ def _as_time(variable: Variable, packing: _Packing, unit: Any, origin: str) -> V
             first = values.first().sum() if origin else 0
             return map_values(values.array, float, lambda part: (part - first) * second)
 
-        return replace(values, load=seconds, attrs=attrs)
+        return replace(values, load=seconds, attrs=attrs, read_stored=None)
     dtype = np.dtype(f"{'M' if origin else 'm'}8[{unit}]")
     start = 0
     with suppress(ValueError, OverflowError):  # it only matters where dates label the shots
@@ -157,6 +164,7 @@ def _unpack(variable: Variable, packing: _Packing) -> Variable:
         dtype=np.dtype(float),
         load=lambda: packing.load(result),
         why_missing=packing.why_missing,
+        read_stored=None if packing.is_scaled else packing.read_stored,
     )
     return result
 

@@ -1,12 +1,13 @@
 """Text in a column of floats, by NaN-boxing: a word is a NaN whose payload holds its number."""
 
-from typing import Any
+import re
 
 import numpy as np
 
 MAX_WORDS = 2_000_000  # in one file
 TOO_MANY = "(too many words)"  # stands for any more
 _NAN = 0x7FFC << 48  # arithmetic never makes this one
+_COUNT = re.compile(r"0|-?[1-9]\d{0,14}", re.ASCII)
 
 
 class Words:
@@ -20,13 +21,9 @@ class Words:
         number = self.numbers.setdefault(word if known else TOO_MANY, len(self.numbers))
         return float(np.array(_NAN + number, np.uint64).view(float))
 
-    def of_column(self, column: Any) -> np.ndarray:
-        """From Arrow's text."""
-        encoded = column.dictionary_encode()
-        codes = np.array(
-            [*(self.code((word or "").strip()) for word in encoded.dictionary.to_pylist()), np.nan]
-        )
-        return np.asarray(codes[np.asarray(encoded.indices.cast("int64").fill_null(-1))])
+    def code_label(self, word: str) -> float:
+        """A whole number stands for itself, if a float holds it and prints it as it was typed."""
+        return float(word) if _COUNT.fullmatch(word) else self.code(word)
 
     def texts(self, values: np.ndarray) -> np.ndarray:
         """Each value's word, which is empty where there is none."""

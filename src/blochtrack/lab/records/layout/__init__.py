@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from blochtrack.lab.records.arrays import slice_view, transpose
-from blochtrack.lab.records.contents import Contents, Request, Variable
+from blochtrack.lab.records.contents import Contents, Request, Variable, base_name
 from blochtrack.lab.records.layout import labelled, metadata, selecting, unused
 from blochtrack.lab.records.layout.axes import check_axis_count
 from blochtrack.lab.records.layout.grid import GridSource
@@ -14,7 +14,6 @@ from blochtrack.lab.records.layout.names import (
     DEFAULT_NAMES,
     Channel,
     Finder,
-    base_name,
     common_pattern,
     named_as_pairs,
     require_numbers,

@@ -36,7 +36,9 @@ class FilesSource(Source):
             for k, name in enumerate(self.channels)
         ]
         lengths, starts, labels, extras = zip(*self.parts, strict=True)
-        self.lengths, self.starts, self.labels = map(np.concatenate, (lengths, starts, labels))
+        self.lengths, self.starts = map(np.concatenate, (lengths, starts))
+        is_one_type = len({part.dtype.kind for part in labels}) == 1
+        self.labels = np.concatenate([x if is_one_type else x.astype(str) for x in labels])
         if len(np.unique(self.labels)) < len(self.labels):
             self.labels = np.arange(len(self.labels))
         self.extras = {

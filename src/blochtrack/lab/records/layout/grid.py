@@ -8,7 +8,7 @@ import numpy as np
 
 from blochtrack.lab.records import arrays
 from blochtrack.lab.records.contents import Variable, check_size
-from blochtrack.lab.records.labels import as_labels
+from blochtrack.lab.records.label_values import as_quantities, as_shot_labels
 from blochtrack.lab.records.layout import axes, metadata, sweeps, unused
 from blochtrack.lab.records.layout.labelled import Arranged, iq_axis
 from blochtrack.lab.records.layout.names import (
@@ -228,7 +228,7 @@ class GridSource(Source):
         if not self.finder.options.shot or not (variable := self.finder.find_auxiliary("shot")):
             return
         if variable.size == len(self.labels):
-            labels = as_labels(variable, np.ravel(variable.read_all()))
+            labels = as_shot_labels(variable, np.ravel(variable.read_all()))
             if len(np.unique(labels)) == len(labels):
                 self.labels = labels
                 return
@@ -253,7 +253,7 @@ class GridSource(Source):
             lacking = [i for i, dim in enumerate(dims) if dim not in variable.dims]
             values = np.expand_dims(values, lacking)
             values = np.broadcast_to(values, (*self.shot_shape, *values.shape[len(dims) :]))
-        return as_labels(variable, values) if variable.is_text and variable.words else values
+        return as_quantities(variable, values) if variable.words else values
 
     def note_sweeps(self, is_timed: bool) -> None:
         """Name each labelled axis that was taken for shots or for the time without being told."""

@@ -5,7 +5,10 @@ from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import replace
 
+import numpy as np
+
 from blochtrack.lab.records.contents import Contents, Variable
+from blochtrack.lab.records.label_spelling import match_label
 from blochtrack.lab.records.options import named
 from blochtrack.lab.records.paths import natural_sort_key
 from blochtrack.support.errors import InputError
@@ -49,14 +52,15 @@ def names_groups(contents: Contents, name: str) -> bool:
 
 def select_group(contents: Contents, label: str, keeps_paths: bool = True) -> Contents:
     """Leave out the other groups, and take the label out of the names."""
-    if label not in (groups := parallel_groups(contents)):
+    groups = parallel_groups(contents)
+    if not (is_match := match_label(np.array(list(groups)), label)).any():
         raise InputError(
             f"{named('select')} {GROUP}={label} picks nothing. The groups are {', '.join(groups)}."
         )
     grouped = {variable for members in groups.values() for variable in members}
     selected = [  # the file's attributes go by the paths
         v if keeps_paths and "/" in v.name else replace(v, name=name)
-        for v, name in groups[label].items()
+        for v, name in list(groups.values())[np.argmax(is_match)].items()
     ]
     shared = [v for v in contents.variables if v not in grouped]
     return replace(contents, variables=[*shared, *selected], matrix=None)

@@ -8,13 +8,12 @@ from typing import NamedTuple
 import numpy as np
 
 from blochtrack.lab.records import arrays
-from blochtrack.lab.records.contents import Variable, normalise_name
+from blochtrack.lab.records.contents import Variable, base_name, normalise_name
 from blochtrack.lab.records.formats.packing import decode_attribute
 from blochtrack.lab.records.layout.names import (
     DEFAULT_NAMES,
     Channel,
     Finder,
-    base_name,
     slice_like_channel,
 )
 from blochtrack.lab.records.options import named

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from blochtrack.lab.records.contents import Variable
-from blochtrack.lab.records.layout.names import DEFAULT_NAMES, Finder, base_name, require_numbers
+from blochtrack.lab.records.contents import Variable, base_name
+from blochtrack.lab.records.layout.names import DEFAULT_NAMES, Finder, require_numbers
 from blochtrack.lab.records.layout.timing import count_from_first, sample_width
 from blochtrack.lab.records.option_values import NO
 from blochtrack.lab.records.options import Undecided, named

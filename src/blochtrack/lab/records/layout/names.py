@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from blochtrack.lab.records import arrays
-from blochtrack.lab.records.contents import Contents, Request, Variable, normalise_name
+from blochtrack.lab.records.contents import Contents, Request, Variable, base_name, normalise_name
 from blochtrack.lab.records.option_values import GAPS, NO
 from blochtrack.lab.records.options import Undecided, named
 from blochtrack.lab.records.paths import natural_sort_key
@@ -18,10 +18,6 @@ from blochtrack.support.errors import InputError, located, suggest
 DEFAULT_NAMES = {"time": ("t", "time", "times"), "shot": ("shot",), "lengths": ("lengths",)}
 _INDEXED = re.compile(r"(.*?)\s*\[([-\d\s:,.]+)\]")
 IQ_NAMES = {"i": "q", "re": "im", "real": "imag"}
-
-
-def base_name(name: str) -> str:
-    return normalise_name(normalise_name(name).rsplit("/", 1)[-1])
 
 
 class Channel(NamedTuple):

@@ -8,7 +8,7 @@ import numpy as np
 from blochtrack.lab.records import arrays
 from blochtrack.lab.records.arrays import CHUNK_VALUES, Array
 from blochtrack.lab.records.contents import HEADER, Variable, check_size
-from blochtrack.lab.records.labels import as_labels
+from blochtrack.lab.records.label_values import as_quantities, as_shot_labels
 from blochtrack.lab.records.layout import metadata, unused
 from blochtrack.lab.records.layout.names import Channel, Finder, require_numbers, slice_like_channel
 from blochtrack.lab.records.layout.source import Source
@@ -118,7 +118,7 @@ class RowSource(Source):
     def _offsets_from_labels(self, variable: Variable, has_time: bool) -> np.ndarray:
         """The shots' first rows, in the order in which they begin."""
         offsets, values = unused.run_length_encode(self._column(variable))
-        labels = as_labels(variable, values)
+        labels = as_shot_labels(variable, values)
         if (
             labels.dtype.kind == "U"
             and (is_empty := np.isin(labels, ("", "None", "nan", "NaT"))).any()
@@ -203,22 +203,22 @@ class RowSource(Source):
         """From a value for each shot, or from a column that is constant or else empty in a shot."""
         if variable.size != self.rows or self.rows == len(self.offsets):
             whole = np.atleast_1d(variable.read_all())
+            whole = as_quantities(variable, whole) if variable.words else whole
             return whole[self.offsets] if len(whole) == self.rows and self.order is None else whole
         starts, values = unused.run_length_encode(self._in_order(self._column(variable)))
         edges = np.union1d(starts, self.offsets)
-        labels = as_labels(variable, values)[np.searchsorted(starts, edges, "right") - 1]
-        filled = labels != "" if labels.dtype.kind == "U" else np.ones(len(labels), bool)
+        values = as_quantities(variable, values)[np.searchsorted(starts, edges, "right") - 1]
+        is_text = values.dtype.kind == "U"
+        filled = values != "" if is_text else ~np.isnan(values)
         shots = np.searchsorted(self.offsets, edges[filled], "right") - 1
-        per_shot = np.zeros(len(self.offsets), labels.dtype)
-        per_shot[shots] = labels[filled]
-        for row in edges[filled][per_shot[shots] != labels[filled]][:1]:
+        per_shot = np.full(len(self.offsets), "" if is_text else np.nan, values.dtype)
+        per_shot[shots] = values[filled]
+        for row in edges[filled][per_shot[shots] != values[filled]][:1]:
             raise InputError(
                 f"{self._describe_row(row)}: '{variable.name}' changes within this shot. Give "
                 "each shot one value."
             )
-        if variable.is_text or per_shot.dtype.kind != "U":
-            return per_shot
-        return np.where(per_shot == "", "nan", per_shot).astype(float)
+        return per_shot
 
     def _describe_row(self, index: int) -> str:
         row = int(index if self.order is None else self.order[index])

@@ -1,7 +1,6 @@
 """`select`: the part of a file that has one label in a dimension, an axis, a column or a group."""
 
 from collections.abc import Mapping, Sequence
-from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -9,10 +8,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from blochtrack.lab.records import arrays
-from blochtrack.lab.records.contents import Contents, Variable, normalise_name
-from blochtrack.lab.records.labels import as_labels
+from blochtrack.lab.records.contents import Contents, Variable, base_name, normalise_name
+from blochtrack.lab.records.label_spelling import match_label, spell, spell_exactly
+from blochtrack.lab.records.label_values import as_labels
 from blochtrack.lab.records.layout import groups
-from blochtrack.lab.records.layout.names import base_name
 from blochtrack.lab.records.option_values import AXIS_NAMES
 from blochtrack.lab.records.options import Reading, Undecided, named
 from blochtrack.support.errors import InputError, suggest
@@ -28,12 +27,7 @@ class Sweep(NamedTuple):
 
 
 def _labels_in(variable: Variable) -> np.ndarray:
-    values = np.ravel(variable.read_all())
-    is_number = values.dtype.kind == "f" and not variable.is_text and np.isfinite(values).all()
-    if is_number and (values != np.round(values)).any():
-        distinct, which = np.unique(values, return_inverse=True)
-        return np.asarray(distinct.astype(str).astype(float)[which])  # a float32's 0.1 stays 0.1
-    return as_labels(variable, values)
+    return as_labels(variable, np.ravel((variable.read_stored or variable.read_all)()))
 
 
 def _variables_along(contents: Contents, axes: list[str], name: str) -> dict[Variable, int]:
@@ -95,13 +89,8 @@ def distinct_labels(sweep: Sweep) -> list[Any]:
 
 
 def _positions_of_label(sweep: Sweep, name: str, label: str) -> np.ndarray:
-    is_match = sweep.labels == label if sweep.labels.dtype.kind == "U" else np.zeros(1, bool)
-    if sweep.labels.dtype.kind != "U":
-        with suppress(ValueError):  # it is no number
-            distances = np.abs(sweep.labels - float(label))
-            is_match = (distances == distances.min()) & (distances <= 1e-6 * abs(float(label)))
-    if not is_match.any():
-        labels = [str(known) for known in distinct_labels(sweep)]
+    if not (is_match := match_label(sweep.labels, label)).any():
+        labels = list(map(spell, distinct_labels(sweep)))
         more = f" and {len(labels) - _SHOWN} more" if len(labels) > _SHOWN else ""
         raise InputError(
             f"{named('select')} {name}={label} picks nothing. The labels are "
@@ -127,9 +116,14 @@ def _select_along_axis(
         place, rest = (0, index[axis:]) if is_dropped else (index[axis], index[axis + 1 :])
         return variable.why_missing((*index[:axis], int(places[place]), *rest))
 
+    def read_stored() -> np.ndarray:
+        values = (variable.read_stored or variable.read_all)()
+        return np.asarray(values.take(places[0] if is_dropped else places, axis))
+
     shape = (*before, *after) if is_dropped else (*before, len(places), *after)
     dims = variable.dims[:axis] + variable.dims[axis + is_dropped :]
-    return replace(variable, shape=shape, load=load, dims=dims, why_missing=why_missing)
+    cut = replace(variable, shape=shape, load=load, dims=dims, why_missing=why_missing)
+    return replace(cut, read_stored=read_stored) if variable.read_stored else cut
 
 
 def _line(contents: Contents, places: np.ndarray, row: int) -> int:
@@ -162,8 +156,8 @@ def apply_select(contents: Contents, options: Reading) -> tuple[Contents, Readin
 
 def with_labels(options: Reading, labels: Mapping[str, Any]) -> Reading:
     """Add these labels to `select`."""
-    pairs = [*(options.select or ()), *(f"{name}={label}" for name, label in labels.items())]
-    return replace(options, select=pairs or None)
+    pairs = [f"{name}={spell_exactly(label)}" for name, label in labels.items()]
+    return replace(options, select=[*(options.select or ()), *pairs] or None)
 
 
 def combinations(

@@ -5,10 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from blochtrack.lab.records.contents import Contents, Variable
+from blochtrack.lab.records.contents import Contents, Variable, base_name
 from blochtrack.lab.records.layout import unused
 from blochtrack.lab.records.layout.labelled import iq_order, words_in
-from blochtrack.lab.records.layout.names import base_name
 from blochtrack.support.errors import InputError
 
 SHOTS = re.compile(r"(n_?|num_?)?(shot|rep|run|trace|trial|acq|av(era)?g|iter).*|n", re.IGNORECASE)

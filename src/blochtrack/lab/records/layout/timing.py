@@ -168,7 +168,7 @@ def _describe_bad_step(before: float, now: float, usual: float) -> str:
 def _texts(variable: Variable, values: np.ndarray) -> np.ndarray:
     if values.dtype.kind in "SO":
         return np.array([decode_attribute(value) for value in values.tolist()], str)
-    return (variable.words(values) if variable.words else values).astype(str)
+    return np.char.strip((variable.words(values) if variable.words else values).astype(str))
 
 
 def _seconds(variable: Variable, day: str) -> Array:

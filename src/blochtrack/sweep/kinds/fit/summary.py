@@ -10,12 +10,12 @@ from scipy.stats import chi2
 from blochtrack.qubit.config.setups import describe
 from blochtrack.support import wording
 from blochtrack.support.errors import InputError
-from blochtrack.support.labels import as_columns, in_words
+from blochtrack.support.labels import in_words, label_columns
 from blochtrack.sweep.answers.merging import Results, Row, Tables
 from blochtrack.sweep.answers.sentences import by_status
 from blochtrack.sweep.jobs.job import Job, Points
 from blochtrack.sweep.kinds.fit.plan import FitSpec, FitStudy
-from blochtrack.sweep.kinds.record.bundles import title, unbundled
+from blochtrack.sweep.kinds.record.bundles import title, unbundled, with_exact_labels
 
 _MOST_REASONS, _MOST_NAMED = 3, 10  # in the answer
 
@@ -86,7 +86,7 @@ def _file_names(jobs: list[Job], columns: list[str]) -> list[str]:
 
 def merge(study: FitStudy, bundles: Results[Points[FitSpec]]) -> Tables:
     results = unbundled(bundles)
-    by = list(as_columns(dict.fromkeys(study.by or ())))
+    by = label_columns(study.by)
     noun = "result" if study.by else "file"
     tables: Tables = {}
     columns = ["record", "parameter", "value", "stderr", *(["true"] if study.simulate else [])]
@@ -133,4 +133,5 @@ def merge(study: FitStudy, bundles: Results[Points[FitSpec]]) -> Tables:
         answer += f" Skipped {wording.counted(len(failed), noun)}. {reasons}"
     for row in () if study.simulate else summary:
         row["answer"] = answer
-    return tables | {"fit.parquet": table, "summary.csv": pd.DataFrame(summary)}
+    tables["fit.parquet"] = table
+    return tables | {"summary.csv": with_exact_labels(pd.DataFrame(summary), results, study.by)}

@@ -11,7 +11,7 @@ from blochtrack.sweep.answers.merging import Results, Row, Tables
 from blochtrack.sweep.answers.sentences import by_status
 from blochtrack.sweep.jobs.job import Points
 from blochtrack.sweep.kinds.readout.plan import ReadoutSpec, ReadoutStudy
-from blochtrack.sweep.kinds.record.bundles import title, unbundled
+from blochtrack.sweep.kinds.record.bundles import title, unbundled, with_exact_labels
 
 _MOST_NAMED = 3  # of the records in doubt, and of those that failed
 
@@ -56,4 +56,5 @@ def merge(study: ReadoutStudy, bundles: Results[Points[ReadoutSpec]]) -> Tables:
     for stem in study.tables():
         columns = [job.labels | json.loads(part[stem][0]) for job, part in results if stem in part]
         tables[f"{stem}.parquet"] = pd.concat(map(pd.DataFrame, columns), ignore_index=True)
-    return tables | {"summary.csv": pd.DataFrame(rows, columns=list(done[0])).drop(columns="title")}
+    summary = pd.DataFrame(rows, columns=list(done[0])).drop(columns="title")
+    return tables | {"summary.csv": with_exact_labels(summary, results, study.by)}

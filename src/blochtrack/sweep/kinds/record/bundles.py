@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from blochtrack.support.labels import Labels, as_columns, in_words
+from blochtrack.support.labels import Labels, in_words, label_columns, of_one_type
 from blochtrack.sweep.jobs.job import Job, Part, Points, Spec, as_stored, from_rows
 from blochtrack.sweep.kinds.record.files import File
 from blochtrack.sweep.sampling.sharding import Work, blocks
@@ -54,19 +54,34 @@ def run_each(
 
 def unbundled(results: list[tuple[Job, Part]]) -> list[tuple[Job, Part]]:
     """Give what a job for each record and label would have given."""
+    entries = [
+        (job, point, labels, columns)
+        for job, part in results
+        for point, text in zip(job.spec.points, part["parts"], strict=True)
+        for labels, columns in json.loads(text)
+    ]
+    each = of_one_type([labels for _, _, labels, _ in entries])
     return [
         (
             replace(job, spec=point, labels=job.labels | {"record": point.name} | labels),
             {name: np.array(values) for name, values in columns.items()},
         )
-        for job, part in results
-        for point, text in zip(job.spec.points, part["parts"], strict=True)
-        for labels, columns in json.loads(text)
+        for (job, point, _, columns), labels in zip(entries, each, strict=True)
     ]
+
+
+def with_exact_labels(summary: Any, results: list[tuple[Job, Part]], by: list[str] | None) -> Any:
+    """Keep a summary's labels from being rounded, also where a refused record has none."""
+    names = label_columns(by)
+    labels = {
+        name: np.array([job.labels.get(name) for job, _ in results], object) for name in names
+    }
+    summary = summary.assign(**labels).astype(dict.fromkeys(names, object))
+    summary.attrs["labels"] = names
+    return summary
 
 
 def title(job: Job, by: list[str] | None) -> str:
     """Name the record of such a job, with its labels."""
-    columns = as_columns(dict.fromkeys(by or ()))
-    labels = {key: job.labels[key] for key in columns if key in job.labels}
+    labels = {key: job.labels[key] for key in label_columns(by) if key in job.labels}
     return f"{job.spec.name} ({in_words(labels)})" if labels else str(job.spec.name)

@@ -9,10 +9,11 @@ from typing import Any
 import numpy as np
 
 from blochtrack.lab.records.arrays import Array, View
-from blochtrack.lab.records.contents import MAX_UNPACKED, Contents, Request, Variable
+from blochtrack.lab.records.contents import MAX_UNPACKED, Contents, Request, Variable, base_name
 from blochtrack.lab.records.formats.text.body import BLOCK_BYTES, Body, blocks
 from blochtrack.lab.records.formats.text.cells import join_quoted_lines
 from blochtrack.lab.records.formats.text.heading import find_heading
+from blochtrack.lab.records.formats.text.marked_rows import find_marked_rows
 from blochtrack.lab.records.options import named
 from blochtrack.support.errors import InputError
 from blochtrack.support.text_files import find_encoding
@@ -60,10 +61,13 @@ def read(request: Request) -> Contents:
             "this is no text, and in no format that is read. If it is raw binary, give "
             f"{named('dtype')} and {named('shape')}. Otherwise export it as HDF5 or CSV."
         )
+    marked = find_marked_rows(head, request.selected, request.options.decimal)
+    head = marked.quote_head(head) if marked else head
     heading = find_heading(head, request.wanted, request.options.decimal)
+    heading = heading.with_labels({base_name(request.options.shot or "shot"), *request.selected})
     body = Body(heading, request.options)
     rest = b"".join(first.split(b"\n", heading.start)[heading.start :])
-    parts = body.rows(chain([rest], stream))
+    parts = body.rows((marked.quote_blocks if marked else iter)(chain([rest], stream)))
     table = request.spool.store(parts, body.dtype, (len(heading.columns),))
     if not (rows := table.shape[0]):
         raise InputError("there are no samples below the header. Export the file again.")
@@ -89,7 +93,8 @@ def read(request: Request) -> Contents:
             words=body.words.texts,
             is_text=cell in heading.texts,
             why_missing=partial(why_missing, i),
-            origin=body.origins.get(cell, 0),
+            origin=heading.origins.get(cell, 0),
+            decimal_marks=body.decimal_marks,
         )
         for i, cell in enumerate(heading.columns)
     ]

@@ -5,17 +5,19 @@ import re
 from collections.abc import Callable, Generator, Iterable, Iterator
 from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.csv
 
-from blochtrack.lab.records.contents import COMMENT, EMPTY, HEADER, MARK, normalise_name
-from blochtrack.lab.records.formats.arrow import as_floats, as_integers
+from blochtrack.lab.records.contents import COMMENT, EMPTY, HEADER, MARK
+from blochtrack.lab.records.formats.arrow import as_floats, as_integers, code_column
 from blochtrack.lab.records.formats.text.cells import (
     COMPLEX,
     FILLERS,
     has_data,
+    has_row_shape,
     is_comment,
     is_number,
     split,
@@ -65,6 +67,11 @@ def _line_feeds(block: bytes) -> bytes:
     return block.replace(b"\r\n", b"\n").replace(b"\r", b"\n") if b"\r" in block else block
 
 
+def _with_single_spaces(line: str) -> str:
+    """Part the cells by one space. Those within quotes stay."""
+    return " ".join(re.findall(r'"[^"]*"|\S+', line) if '"' in line else line.split())
+
+
 class Body:
     """Parses the rows block by block, and notes the lines that it skips."""
 
@@ -75,14 +82,20 @@ class Body:
         self.stated = bool(options.decimal)
         self.padded = bool(options.lengths)
         self.dtype = complex if heading.complexes else float
-        shot = normalise_name(options.shot or "shot")
-        labels = {i for i in heading.columns if normalise_name(heading.names[i]) == shot}
-        self.texts = heading.texts | (labels - heading.counts)  # so that they stay as typed
-        self.origins = {i: n for i, n in heading.origins.items() if i not in labels}
+        self.texts = heading.texts | heading.labels
+        self.origins = heading.origins
         self.count = 0  # of rows so far
         self.skipped: list[tuple[int, int, int]] = []
         self.notes: list[str] = []
         self.last_lines: list[str] = []
+        self.has_struck_row = False
+
+    @property
+    def decimal_marks(self) -> str:
+        """Those that a label may have, if it is a number."""
+        if self.decimal == "comma":
+            return ","
+        return "." if self.decimal or self.heading.delimiter == "," else ".,"
 
     def fault(self, value: np.ndarray) -> str:
         """Why a cell is no number, if it is not just empty."""
@@ -148,10 +161,10 @@ class Body:
     def _parse_block(self, block: bytes) -> np.ndarray:
         values = self._parse_with_arrow(block)
         if values is None or self._repeats_header(block):
-            lines, places = self._keep_data_lines(block.decode("utf-8", "replace").split("\n")[:-1])
-            is_spaced = self.heading.delimiter == " "
-            tidy = [" ".join(line.split()) for line in lines] if is_spaced else lines
-            values = self._parse_with_arrow("\n".join([*tidy, ""]).encode())
+            text = block.decode("utf-8", "backslashreplace")
+            lines, places = self._keep_data_lines(text.split("\n")[:-1])
+            tidy = map(_with_single_spaces, lines) if self.heading.delimiter == " " else lines
+            values = self._parse_with_arrow("\n".join([*tidy, ""]).encode(), are_rows=True)
             values = self._parse_by_cell(lines, places) if values is None else values
         self.count += len(values)
         return values
@@ -177,10 +190,22 @@ class Body:
             else:
                 kind = MARK if _MARK.match(strip_comment_mark(line.strip())) else COMMENT
                 self.skipped.append((row, kind if line.strip(FILLERS) else EMPTY, self._line(row)))
+                self._note_struck_row(line, self.skipped[-1][2])
         return kept, places
 
-    def _parse_with_arrow(self, block: bytes) -> np.ndarray | None:
-        """None unless every line is a full row."""
+    def _note_struck_row(self, line: str, number: int) -> None:
+        """Note the first comment that may be a row, whose label begins with the comment's mark."""
+        heading = self.heading
+        is_like_row = 0 in self.texts and has_row_shape(line, heading.delimiter, len(heading.names))
+        if is_like_row and not self.has_struck_row:
+            self.has_struck_row = True
+            self.notes.append(
+                f"Row {number} was skipped as a comment, and so are others like it: "
+                f"{line[:40]!r}. If it begins with a label, put that in double quotes."
+            )
+
+    def _parse_with_arrow(self, block: bytes, are_rows: bool = False) -> np.ndarray | None:
+        """None unless every line is a full row. `are_rows` says that none is a comment."""
         heading = self.heading
         comma = self.decimal == "comma"
         cells = len(split(block[: block.find(b"\n")].decode("utf-8", "replace"), heading.delimiter))
@@ -214,17 +239,19 @@ class Body:
             values = np.empty((len(table), len(heading.columns)))
             for position, i in enumerate(heading.columns):
                 column = table.column(position).chunk(0)
-                if i in self.texts and not (
-                    i == 0 and any(map(is_comment, column.unique().to_pylist()))
-                ):
-                    values[:, position] = self.words.of_column(column)
-                elif i in self.texts or column.null_count:
+                if i in self.texts:
+                    firsts = () if i or are_rows else column.unique().to_pylist()
+                    if any(is_comment(cell.strip()) for cell in firsts):
+                        return None
+                    values[:, position] = code_column(column, self._converter(i))
+                elif column.null_count:
                     return None
                 elif i in self.origins:
                     values[:, position] = as_integers(column) - self.origins[i]
                 else:
                     values[:, position] = as_floats(column)
-            if self.decimal is None and not self.texts and b"." in block:
+            has_points = self.decimal is None and b"." in block
+            if has_points and (not self.texts or (np.abs(np.modf(values)[0]) > 0).any()):
                 self.decimal = "point"
             return values
         return None
@@ -256,9 +283,10 @@ class Body:
             values[:, position] = [convert(row[i].strip()) for row in rows]
         return values
 
-    def _converter(self, i: int) -> Callable[[str], complex]:
+    def _converter(self, i: int) -> Callable[[str], Any]:
         if i in self.texts:
-            return self.words.code
+            code = self.words.code_label if i in self.heading.labels else self.words.code
+            return lambda cell: code(cell.strip())
         if i in self.heading.complexes:
             return self._parse_complex
         if origin := self.origins.get(i):

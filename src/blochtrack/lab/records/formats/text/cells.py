@@ -16,6 +16,7 @@ _NUMBER = re.compile(r"[-+−]?(nan|inf|[\d.,]*\d[.,]?(e[-+−]?\d+)?)", re.IGNO
 _REAL = r"(?:nan|inf|\d+\.?\d*(?:[eE][-+]?\d+)?)"
 COMPLEX = re.compile(rf"\(?[-+]?{_REAL}(?:[-+]{{1,2}}{_REAL}[ij]|j)\)?")  # as in NumPy or MATLAB
 _ERROR_VALUE = re.compile(r"#(N/?[AVD]|[A-ZÁ¡¿/0]+[!?])($|[\s,;|\"])")  # a spreadsheet's
+_QUOTED_LABEL = re.compile(r'"(?:[^"]|"")*+"(?=[\s,;|]).*[\s,;|"][-+(]?\.?\d')  # then a number
 
 
 def split(line: str, delimiter: str) -> list[str]:
@@ -39,7 +40,15 @@ def is_comment(text: str) -> bool:
 
 def has_data(line: str) -> bool:
     text = line.strip(FILLERS)
-    return (bool(text) and not is_comment(text)) or line.strip() == '""'  # pandas' lone NaN
+    if is_comment(text):
+        return bool(_QUOTED_LABEL.match(line))
+    return bool(text) or line.strip() == '""'  # pandas' lone NaN
+
+
+def has_row_shape(line: str, delimiter: str, width: int) -> bool:
+    """Tell whether a line has a cell for each column, and a number in one after the first."""
+    cells = split(line, delimiter)
+    return len(cells) == width and any(map(is_number, reversed(cells[1:])))
 
 
 def strip_comment_mark(line: str) -> str:

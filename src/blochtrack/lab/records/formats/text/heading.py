@@ -2,10 +2,10 @@
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import pairwise
 
-from blochtrack.lab.records.contents import exceeds_float_precision, normalise_name
+from blochtrack.lab.records.contents import base_name, exceeds_float_precision, normalise_name
 from blochtrack.lab.records.formats.text.cells import (
     COMPLEX,
     DELIMITERS,
@@ -44,10 +44,16 @@ class Heading:
     columns: list[int] = field(default_factory=list)  # the cells that are read
     texts: set[int] = field(default_factory=set)  # those of them that hold words
     complexes: set[int] = field(default_factory=set)
-    counts: set[int] = field(default_factory=set)  # whole numbers that a float can hold
-    origins: dict[int, int] = field(default_factory=dict)  # the first of those that it cannot
+    labels: set[int] = field(default_factory=set)  # those whose cells stay as they were typed
+    origins: dict[int, int] = field(default_factory=dict)  # the first of ticks too long for a float
     attrs: dict[str, str] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
+
+    def with_labels(self, names: set[str]) -> "Heading":
+        """Take the columns with these base names for labels."""
+        labels = {i for i in self.columns if base_name(self.names[i]) in names}
+        origins = {i: origin for i, origin in self.origins.items() if i not in labels}
+        return replace(self, labels=labels, complexes=self.complexes - labels, origins=origins)
 
 
 def _metadata(lines: Sequence[str], delimiter: str) -> dict[str, str]:
@@ -77,16 +83,14 @@ def _notes_beside(heading: Heading, rows: list[list[str]], filled: set[int]) -> 
 
 
 def _classify(heading: Heading, i: int, cells: list[str]) -> None:
-    """Note whether a column holds words, complex numbers, counts or long ticks."""
+    """Note whether a column holds words, complex numbers or long ticks."""
     numeric = sum(map(is_number, cells))
     whole = [int(cell) for cell in cells if _WHOLE.fullmatch(cell)]
     if cells and not numeric:
         heading.texts.add(i)
     if any(map(COMPLEX.fullmatch, cells)):
         heading.complexes.add(i)
-    if len(whole) == len(cells) and all(abs(number) < 2**53 for number in whole):
-        heading.counts.add(i)
-    elif whole and len(whole) == numeric and exceeds_float_precision(whole[0]):
+    if whole and len(whole) == numeric and exceeds_float_precision(whole[0]):
         heading.origins[i] = whole[0]
 
 
