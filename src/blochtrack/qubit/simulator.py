@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from blochtrack.qubit import kernels
-from blochtrack.qubit.feedback.batch import LoopBatch, joined_generator
+from blochtrack.qubit.feedback.batch import LoopBatch, wide_batch
 from blochtrack.qubit.feedback.controller import Feedback, law_for
 from blochtrack.qubit.feedback.loop import (
     Loop,
@@ -20,7 +20,7 @@ from blochtrack.qubit.feedback.loop import (
     whole_steps,
 )
 from blochtrack.qubit.model import Setup
-from blochtrack.qubit.simulation.batch import Batch, NoisyBatch, in_lanes, new_batch
+from blochtrack.qubit.simulation.batch import Batch, NoisyBatch, in_lanes
 from blochtrack.qubit.simulation.time_grid import MOST_STEPS, TimeGrid
 from blochtrack.qubit.simulation.trajectories import Trajectories, by_axis, by_name
 from blochtrack.support import checks, parallel, wording
@@ -159,16 +159,14 @@ def simulate(
         else:
             firsts = range(first, min(first + width, shots), kernels.LANES)
             keys = [(seed, shot, origin) if earlier else (seed, shot) for shot in firsts]
-            batch = new_batch(grid.splitting, in_lanes(start[rows]), keys[0], origin)
-            if len(keys) > 1:
-                batch.generator[:] = joined_generator(keys)[:, : batch.generator.shape[1]]
+            batch = wide_batch(grid.splitting, in_lanes(start[rows]), keys, origin)
             if before:
                 batch.take_over(before)
         batch = LoopBatch(batch, loop, origin, before, len(start[rows])) if loop else batch
         if before and len(lanes := np.flatnonzero(is_edited[rows])):
             batch.set_qubits(lanes, start[rows][lanes].T)
         states[rows, 0, :3] = start[rows]
-        if isinstance(batch, NoisyBatch):
+        if isinstance(batch, NoisyBatch | LoopBatch):
             states[rows, 0, 3:] = batch.paths.present(setup).T[: len(start[rows])]
         _fill(grid, batch, every, states[rows, 1:], record[rows], changes[rows])
         return batch

@@ -10,10 +10,12 @@ import numpy as np
 from blochtrack.qubit.estimators import PAPER_WINDOWS
 from blochtrack.qubit.feedback.laws import LAWS, Law, Settings, kind_of
 from blochtrack.qubit.model import Setup
+from blochtrack.qubit.model.levels import count_levels
+from blochtrack.qubit.model.maps import rates
 from blochtrack.qubit.model.setup import check_setup
 from blochtrack.qubit.simulation.modulation import needs_engine
-from blochtrack.qubit.theory.feedback import direct_fidelity
 from blochtrack.qubit.theory.linear import check_kalman
+from blochtrack.qubit.theory.mean import mean_state
 from blochtrack.support import checks, wording
 from blochtrack.support.errors import InputError, located
 from blochtrack.support.user_code import UserFunction
@@ -50,12 +52,14 @@ class Feedback(Settings):
             "flip" applies a π pulse when the estimate points away from it. A function of your
             own, itself or as "FILE.py:NAME", is called for a whole batch when a bin ends. It
             takes any of the estimate `e[shot, 3]`, the bin's mean signal `u[shot, detector]`, the
-            time `t`, the bin width `dt`, a dict `memory`, `setup` and `rng`. It returns Ω[shot, 3],
-            or {"drive": Ω, "axes": n[shot, detector, 3]} to turn the dispersive detectors.
+            time `t`, the bin width `dt`, a dict `memory`, `setup`, `rng`, and `noise`, the estimate
+            [shot] of each noisy name. It returns Ω[shot, 3], or {"drive": Ω, "axes": n[shot,
+            detector, 3]} to turn the dispersive detectors.
         gain: a pure number for "direct", and a rate for "steer".
         threshold: for "flip", how far below 0 the estimate's component along the target must be.
         estimator: for every law but "direct": "bayes" (the default), "kalman", "exponential" or
-            "rectangular". A window's estimate is a direction, of length 1.
+            "rectangular". A window's estimate is a direction, of length 1. Only "bayes" allows for
+            the setup's noise and leakage.
         tau: the length of a window.
         delta_t: the width of a bin. 0 is the limit of narrow bins, for a built-in law.
         latency: the time from a bin's end until its drive begins.
@@ -107,6 +111,12 @@ class Feedback(Settings):
         """The law, if it is a user's own."""
         return None if isinstance(self.law, str) else self.law
 
+    @property
+    def uses_estimate(self) -> bool:
+        if self.function:
+            return self.function.takes("e") or self.function.takes("noise")
+        return self.estimator is not None
+
     def _check_function(self, function: UserFunction) -> None:
         if not self.delta_t:
             raise InputError(
@@ -135,7 +145,7 @@ class Feedback(Settings):
 
 
 def _check_constant(setup: Setup) -> None:
-    if needs_engine(setup) or setup.pulses:
+    if needs_engine(setup.without_noise()) or setup.pulses:
         raise InputError(
             "feedback needs a setup that stays the same in time, without a cavity or pulses. "
             "Remove them. A response_time of 2 / linewidth stands in for a fast cavity."
@@ -166,7 +176,9 @@ def law_for(setup: Setup, feedback: Feedback) -> Law:
         raise InputError("follow_drive needs a drive to follow. Give the setup rabi, or remove it.")
     if feedback.estimator == "kalman":
         with located("estimator kalman"):
-            check_kalman(assumed)
+            check_kalman(assumed.without_noise())
+    if feedback.uses_estimate and feedback.estimator == "bayes":
+        count_levels(assumed)
     law = kind_of(feedback.law)(assumed, feedback)
     law.check()
     return law
@@ -178,14 +190,14 @@ def open_fidelity(setup: Setup, feedback: Feedback, initial: Sequence[float]) ->
     if feedback.follow_drive:
         rabi = np.asarray(assumed_setup(setup, feedback).rabi)
         target = rabi * (rabi @ target) / (rabi @ rabi)
-    return direct_fidelity(setup, 0.0, list(target), initial, follows=False)
+    return float(target @ mean_state(setup, tuple(initial)))
 
 
 def exact_fidelity(setup: Setup, feedback: Feedback, initial: Sequence[float]) -> float:
     """The stationary mean of t·r, or NaN where the mean state obeys no closed equation."""
-    if feedback.gain == 0:
+    if feedback.gain == 0 and (rates(setup).conserved or not setup.noise_moves_state):
         return open_fidelity(setup, feedback, initial)
     is_prompt = not (feedback.delta_t or feedback.latency or feedback.response_time)
-    if not is_prompt or assumed_setup(setup, feedback) != setup:
+    if not is_prompt or setup.is_noisy or assumed_setup(setup, feedback) != setup:
         return math.nan
     return law_for(setup, feedback).exact(initial)

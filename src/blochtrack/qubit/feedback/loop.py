@@ -51,9 +51,15 @@ def whole_steps(name: str, time: float, dt: float) -> int:
     return count
 
 
+def filters_levels(setup: Setup, feedback: Feedback) -> bool:
+    """Whether the controller's estimator is the hidden-level filter."""
+    is_bayes = feedback.uses_estimate and feedback.estimator == "bayes"
+    return is_bayes and assumed_setup(setup, feedback).is_noisy
+
+
 def runs_in_python(setup: Setup, feedback: Feedback) -> bool:
     """Whether a part of the controller is not compiled, so that each bin ends in Python."""
-    return feedback.function is not None
+    return feedback.function is not None or filters_levels(setup, feedback)
 
 
 def batch_lanes(setup: Setup, feedback: Feedback) -> int:
@@ -88,6 +94,21 @@ def _split_for_turning(setup: Setup, dt: float) -> Splitting:
     return Splitting(stages, maps)
 
 
+def _backaction(setup: Setup, steps: np.ndarray) -> Any:
+    turns = [
+        np.multiply(d.phase_backaction, d.axis)
+        if isinstance(d, Detector)
+        else np.cross(np.eye(3)[2], np.asarray(d.axis))
+        for d in setup.detectors
+    ]
+    return kernels.loop_controls.Backaction(
+        np.sqrt(steps[:, None] / setup.tau_meas),
+        axes_of(setup),
+        np.array(turns, float),
+        np.array([d.phase_backaction for d in setup.detectors], float),
+    )
+
+
 @dataclass(frozen=True)
 class Loop:
     """The qubit follows `setup`. The estimator, the law and the target follow `assumed`."""
@@ -103,8 +124,7 @@ class Loop:
     @cached_property
     def estimator(self) -> str | None:
         """Its name, unless the law has no use for an estimate."""
-        function = self.feedback.function
-        return None if function and not function.takes("e") else self.feedback.estimator
+        return self.feedback.estimator if self.feedback.uses_estimate else None
 
     def is_like(self, other: "Loop") -> bool:
         """Whether both are the same, though a user's law may have been named twice."""
@@ -113,12 +133,12 @@ class Loop:
             other = replace(other, feedback=replace(other.feedback, law=ours))
         return self == other
 
-    def _drive_rotation(self, time: float) -> np.ndarray:
+    def drive_rotation(self, time: float) -> np.ndarray:
         return propagator(drive_generator(self.assumed), time)
 
     def _target_rotation(self, time: float) -> np.ndarray:
         """The 4×4 rotation of the target in that time."""
-        return self._drive_rotation(time) if self.feedback.follow_drive else np.eye(4)
+        return self.drive_rotation(time) if self.feedback.follow_drive else np.eye(4)
 
     @property
     def _middle(self) -> float:
@@ -126,7 +146,7 @@ class Loop:
         return self.timing.width / 2 if self.feedback.delta_t else self.timing.width
 
     @property
-    def _looks_ahead(self) -> bool:
+    def looks_ahead(self) -> bool:
         return bool(self.feedback.latency and self.estimator and not self.feedback.tau)
 
     @cached_property
@@ -146,6 +166,7 @@ class Loop:
             not self.feedback.delta_t,
             self.timing.is_coarse,
             np.empty((0, 3)),
+            _backaction(self.setup, steps),
         )
 
     @cached_property
@@ -163,9 +184,9 @@ class Loop:
         feedback = self.feedback
         width = self.timing.width
         law = law_for(self.setup, feedback)
-        look_ahead = feedback.latency if self._looks_ahead else 0.0
+        look_ahead = feedback.latency if self.looks_ahead else 0.0
         estimate_time = look_ahead if law.estimates else self._middle - width
-        usual = {
+        usual: dict[str, Any] = {
             "is_given": False,
             "gain": 0.0,
             "offset": np.zeros((4, 4)),
@@ -182,20 +203,23 @@ class Loop:
 
     def _estimator(self, initial: np.ndarray) -> dict[str, Any]:
         """The fields of a tracker that depend on its kind."""
-        setup = self.assumed
+        setup = self.assumed.without_noise()
         feedback = self.feedback
         width = self.timing.width
         kinds = kernels.loop_estimates
         is_limit = not feedback.delta_t
         if not self.estimator:
             return {"kind": kinds.SIGNAL}
+        if filters_levels(self.setup, feedback):
+            return {"kind": kinds.LEVELS}
         if feedback.estimator == "bayes":  # on the whole signal, it is the state itself
-            is_true = is_limit and not feedback.response_time and setup == self.setup
+            is_true = is_limit and not (feedback.response_time or self.setup.is_noisy)
+            is_true &= setup == self.setup.without_noise()
             return {"kind": kinds.STATE if is_true else kinds.BAYES}
         if feedback.estimator == "kalman":  # the tracker rotates it by the setup's drive as well
             a, b, c = kalman_coefficients(setup, width)
-            early = self._drive_rotation(self._middle)
-            late = self._drive_rotation(width - self._middle)[:3, :3]
+            early = self.drive_rotation(self._middle)
+            late = self.drive_rotation(width - self._middle)[:3, :3]
             recursion = late.T @ np.column_stack([a, c]) @ early.T
             return {"kind": kinds.KALMAN, "recursion": recursion, "weights": b.T @ late}
         assert feedback.tau
@@ -232,7 +256,7 @@ class Loop:
             "fading": (0.0, 0.0),
             "stages": stages,
             "maps": maps,
-            "looks_ahead": self._looks_ahead,
+            "looks_ahead": self.looks_ahead,
             "forward": propagator(ensemble_generator(undriven), latency / 2),
             "turning": self._turning(0, lanes),
             "state": kernels.stepped_state(initial),
@@ -273,7 +297,7 @@ class Loop:
             turning=self._turning(self.timing.whole_bins + 2, tracker.state.shape[1]),
         )
 
-    def memory(self, lanes: int, time: float) -> Any:
+    def memory(self, lanes: int, time: float, controls: bool) -> Any:
         """The memory of a controller that is switched on at that time."""
         target = np.asarray(self.feedback.target)
         across = np.eye(3)[np.abs(target).argmin()]
@@ -291,6 +315,8 @@ class Loop:
             flip=kernels.zeros(3, lanes),
             sums=kernels.zeros(3, lanes),
             estimate=kernels.zeros(3, lanes),
+            controls=kernels.zeros(kernels.loop_controls.CONTROLS if controls else 0, lanes),
             rotation=kernels.zeros(1, 4, lanes),
             frames=kernels.zeros(detectors, 4, lanes),
+            held=kernels.zeros(kernels.paths.OFFSET + 3 + detectors, lanes),
         )

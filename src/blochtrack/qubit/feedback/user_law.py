@@ -32,6 +32,7 @@ class Caller:
         self.setup = plain(setup)
         self.delta_t = delta_t
         self.rng = rng
+        self.takes_noise = function.takes("noise")
         self.memory: dict[Any, Any] = {}
 
     def copy_memory(self) -> dict[Any, Any]:
@@ -43,10 +44,9 @@ class Caller:
                 f"be copied ({error}). Keep numbers and arrays in it."
             ) from None
 
-    def __call__(self, e: np.ndarray, u: np.ndarray, t: float) -> Command:
-        returned = self.function(
-            e=e, u=u, t=t, dt=self.delta_t, memory=self.memory, setup=self.setup, rng=self.rng
-        )
+    def __call__(self, e: np.ndarray, u: np.ndarray, t: float, noise: Any) -> Command:
+        lasting = {"dt": self.delta_t, "memory": self.memory, "setup": self.setup, "rng": self.rng}
+        returned = self.function(e=e, u=u, t=t, noise=noise, **lasting)
         if not isinstance(returned, Mapping):
             return Command(self._check_drive(returned, len(e), t), None)
         for key in returned.keys() - {"drive", "axes"}:

@@ -20,7 +20,16 @@ from blochtrack.qubit.kernels.loop_axes import (
     leave_frame,
     rotation_onto_z,
 )
+from blochtrack.qubit.kernels.loop_controls import Backaction, add_controls, row_of
 from blochtrack.qubit.kernels.loop_estimates import Tracker, estimate, expect
+from blochtrack.qubit.kernels.paths import (
+    Paths,
+    advance_paths,
+    advance_paths_twice,
+    begin_step,
+    end_step,
+    save_paths,
+)
 from blochtrack.qubit.kernels.random import NORMAL, refill
 from blochtrack.qubit.kernels.rotations import drive_rotation, load_rotation, rotate, store_rotation
 from blochtrack.qubit.kernels.simd import PACK, Pack, load, sqrt, store, where
@@ -30,6 +39,15 @@ from blochtrack.qubit.kernels.vectors import TINY, Triple, affine, cross, dot, p
 
 OVERLAP, LENGTH, POWER = range(3)  # the rows of `sums`: ∫t·r dt, and over the bins Σ|r| and Σ|Ω|²
 ANGLE_LEFT, BINS_LEFT, MARGIN = range(3)  # the rows of `flip`; MARGIN is that of the last bin
+
+
+class Qubit(NamedTuple):
+    """The true state of a batch, and its sources of noise."""
+
+    state: np.ndarray
+    generator: np.ndarray
+    noise: np.ndarray
+    paths: tuple[Paths, Paths]  # for the steps of each segment
 
 
 class Clock(NamedTuple):
@@ -45,6 +63,7 @@ class Clock(NamedTuple):
     kicks: bool  # whether a step's rotation comes wholly before it, and not half on each side
     is_coarse: bool  # whether a step takes the noise of two
     axes: np.ndarray  # [detector, axis], from which a law turns them; empty until it does
+    backaction: Backaction
 
 
 class Rule(NamedTuple):
@@ -70,13 +89,15 @@ class Memory(NamedTuple):
     flip: np.ndarray
     sums: np.ndarray
     estimate: np.ndarray
-    rotation: np.ndarray  # scratch, as is the next
+    controls: np.ndarray  # [control variate, lane], unless it is empty
+    rotation: np.ndarray  # scratch, as are the next
     frames: np.ndarray
+    held: np.ndarray
 
 
 @inline
 def _rotate_target(targets: np.ndarray, row: int, rotation: np.ndarray) -> Triple:
-    return affine(rotation, (targets[row, 0], targets[row, 1], targets[row, 2]), 0.0)
+    return affine(rotation, row_of(targets, row), 0.0)
 
 
 @inline
@@ -148,10 +169,11 @@ def _filter_signal(
     for k in range(signals.shape[1]):
         for lane in range(0, signals.shape[2], PACK):
             u = load(signals, (0, k, lane))
-            lag = load(signals, (1, k, lane)) - u
-            store(signals, (1, k, lane), u + keep * lag)
-            mean = earlier * load(signals, (2, k, lane)) + fraction * (u + shown * lag)
-            store(signals, (2, k, lane), mean)
+            if shown:
+                lag = load(signals, (1, k, lane)) - u
+                store(signals, (1, k, lane), u + keep * lag)
+                u = u + shown * lag
+            store(signals, (2, k, lane), earlier * load(signals, (2, k, lane)) + fraction * u)
 
 
 @inline
@@ -184,7 +206,7 @@ def _begin_segment(clock: Clock, memory: Memory, command: np.ndarray, dt: float)
         rotation = drive_rotation(vector(command, lane), dt if clock.kicks else dt / 2)
         store_rotation(memory.rotation, 0, lane, rotation)
     for k in range(len(clock.axes)):
-        usual = clock.axes[k, 0], clock.axes[k, 1], clock.axes[k, 2]
+        usual = row_of(clock.axes, k)
         for lane in range(0, command.shape[1], PACK):
             axis = plus(vector(command[3 + 3 * k :], lane), 1.0, usual)
             store_rotation(memory.frames, k, lane, rotation_onto_z(axis))
@@ -207,10 +229,36 @@ def _measure(
 
 
 @inline
+def _take_step(
+    qubit: Qubit, clock: Clock, memory: Memory, command: np.ndarray, segment: int, odd: int
+) -> None:
+    """The drive acts outermost, then the classical noise, and the detectors in the middle."""
+    state = qubit.state
+    paths = qubit.paths[segment]
+    is_noisy = len(paths.terms) + len(paths.leakage) > 0
+    _draw(qubit.generator, qubit.noise, odd, clock.is_coarse)
+    drawn = qubit.noise[0 if clock.is_coarse else odd]
+    _rotate_state(state, memory.rotation)
+    if is_noisy:
+        if clock.is_coarse:
+            advance_paths_twice(paths, memory.held)
+        else:
+            advance_paths(paths)
+        begin_step(paths, state)
+    if len(memory.controls) and not odd:
+        changes = command[3 : 3 + 3 * len(clock.axes)]
+        source = state, clock.backaction, segment, qubit.noise, changes
+        add_controls(*source, memory.targets, paths.leaked, memory.controls)
+    _measure(state, clock, memory, segment, odd, drawn)
+    if is_noisy:
+        end_step(paths, state, drawn, memory.signals[0])
+    if not clock.kicks:
+        _rotate_state(state, memory.rotation)
+
+
+@inline
 def _evolve(
-    state: np.ndarray,
-    generator: np.ndarray,
-    noise: np.ndarray,
+    qubit: Qubit,
     clock: Clock,
     memory: Memory,
     step: int,
@@ -222,21 +270,17 @@ def _evolve(
     states: np.ndarray,
     record: np.ndarray,
 ) -> None:
+    state = qubit.state
     queue, signals = memory.queue, memory.signals
     detectors = signals.shape[1]
     for done in range(steps):
         place = first + done
         segment = 0 if place < clock.counts[0] else 1
         dt = clock.steps[segment]
-        odd = (step + done) & 1
         command = queue[(number + segment) % len(queue)]
         if done == 0 or place == clock.counts[0]:
             _begin_segment(clock, memory, command, dt)
-        _draw(generator, noise, odd, clock.is_coarse)
-        _rotate_state(state, memory.rotation)
-        _measure(state, clock, memory, segment, odd, noise[0 if clock.is_coarse else odd])
-        if not clock.kicks:
-            _rotate_state(state, memory.rotation)
+        _take_step(qubit, clock, memory, command, segment, (step + done) & 1)
         if (step + done + 1) & 7 == 0:
             normalise(state)
         _filter_signal(signals, clock.low_pass[segment], dt / clock.width, place == 0)
@@ -246,8 +290,10 @@ def _evolve(
             sample, within = divmod(saved + done, every)
             _add(signals[0], 1 / every, record[sample])
             _add(command[: 3 + 3 * len(clock.axes)], 1 / every, record[sample, detectors:])
-            for lane in range(0, state.shape[1] if within + 1 == every else 0, PACK):
-                store3(states, sample, lane, bloch_vector(state, lane))
+            if within + 1 == every:
+                for lane in range(0, state.shape[1], PACK):
+                    store3(states, sample, lane, bloch_vector(state, lane))
+                save_paths(qubit.paths[segment], states[sample, 3:])
 
 
 @inline
@@ -264,9 +310,7 @@ def _enqueue(tracker: Tracker, rule: Rule, memory: Memory, width: float, number:
 
 @kernel
 def evolve(
-    state: np.ndarray,
-    generator: np.ndarray,
-    noise: np.ndarray,
+    qubit: Qubit,
     clock: Clock,
     memory: Memory,
     step: int,
@@ -282,7 +326,7 @@ def evolve(
     `states` and `record` have a sample for `every` steps, and already hold `saved` steps.
     """
     number, place = divmod(step - closed_at, clock.counts.sum())
-    source = state, generator, noise, clock, memory
+    source = qubit, clock, memory
     _evolve(*source, step, number, place, steps, saved, every, states, record)
 
 
@@ -300,9 +344,7 @@ def command_bin(tracker: Tracker, rule: Rule, memory: Memory, width: float, numb
 
 @kernel
 def advance(
-    state: np.ndarray,
-    generator: np.ndarray,
-    noise: np.ndarray,
+    qubit: Qubit,
     clock: Clock,
     tracker: Tracker,
     rule: Rule,
@@ -316,19 +358,20 @@ def advance(
     """Take `steps` steps from step number `step` on, in a loop that was closed at `closed_at`.
 
     Unless it is empty, `states` is filled at even intervals. The mean signals and then the mean
-    command of each interval are added to record[sample].
+    command of each interval are added to record[sample]. Rows of `states` past the third get the
+    paths of the noise.
     """
     per_bin = clock.counts.sum()
     number, place = divmod(step - closed_at, per_bin)
     every = steps // max(len(states), 1)
-    source = state, generator, noise, clock, memory
+    source = qubit, clock, memory
     done = 0
     while done < steps:
         count = min(per_bin - place, steps - done)
         _evolve(*source, step + done, number, place, count, done, every, states, record)
         done += count
         if place + count == per_bin:
-            _estimate(state, tracker, memory, number)
+            _estimate(qubit.state, tracker, memory, number)
             _enqueue(tracker, rule, memory, clock.width, number)
         number += 1
         place = 0

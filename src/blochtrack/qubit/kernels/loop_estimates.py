@@ -31,7 +31,8 @@ from blochtrack.qubit.kernels.simd import PACK, full, load, store
 from blochtrack.qubit.kernels.stages import bloch_vector, store_vector, vector
 from blochtrack.qubit.kernels.vectors import Triple, affine, load3, plus, polar, scale3, store3
 
-SIGNAL, STATE, BAYES, KALMAN, EXPONENTIAL, RECTANGULAR = range(6)
+# With hidden LEVELS, a bin has been filtered before `estimate` is called, which only looks ahead.
+SIGNAL, STATE, LEVELS, BAYES, KALMAN, EXPONENTIAL, RECTANGULAR = range(7)
 # The rows of `rotations`: the last bin's halves, and all that was ever applied or commanded.
 EARLY, LATE, APPLIED, COMMANDED = range(4)
 
@@ -66,7 +67,7 @@ class Tracker(NamedTuple):
 
 
 @inline
-def _follow_drive(tracker: Tracker, older: np.ndarray, newer: np.ndarray, half: int) -> None:
+def follow_drive(tracker: Tracker, older: np.ndarray, newer: np.ndarray, half: int) -> None:
     first, second = tracker.halves[half, 0], tracker.halves[half, 1]
     for lane in range(0, older.shape[1], PACK):
         rotation = drive_rotation(plus(vector(newer, lane), 1.0, tracker.rabi), second)
@@ -199,9 +200,9 @@ def estimate(
         for lane in lanes:
             store_vector(out, lane, _project(tracker.weights, signal, lane))
         return
-    for half in range(2):
+    for half in range(0 if kind == LEVELS else 2):
         if (kind != STATE or tracker.looks_ahead) and tracker.halves[half].sum() > 0:
-            _follow_drive(tracker, older, newer, half)
+            follow_drive(tracker, older, newer, half)
         if half == LATE or kind == STATE:
             continue
         if kind == BAYES:

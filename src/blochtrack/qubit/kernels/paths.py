@@ -13,7 +13,17 @@ from blochtrack.qubit.kernels.compiler import inline, kernel
 from blochtrack.qubit.kernels.elementary import exp_minus, pade
 from blochtrack.qubit.kernels.random import NORMAL, UNIFORM, refill
 from blochtrack.qubit.kernels.rotations import drive_rotation, load_rotation, rotate, store_rotation
-from blochtrack.qubit.kernels.simd import PACK, Pack, absolute, full, load, store, to_float64, where
+from blochtrack.qubit.kernels.simd import (
+    PACK,
+    Pack,
+    absolute,
+    cast,
+    full,
+    load,
+    store,
+    to_float64,
+    where,
+)
 from blochtrack.qubit.kernels.stages import bloch_vector, normalise, store_vector, vector
 from blochtrack.qubit.kernels.step import take_step
 from blochtrack.qubit.kernels.vectors import TINY, Triple, cross, dot, plus, scale3, store3
@@ -130,9 +140,30 @@ def _relax_state(paths: Paths, state: np.ndarray) -> None:
 
 
 @inline
+def advance_paths_twice(paths: Paths, first: np.ndarray) -> None:
+    """Draw two steps of the `terms` as one step of twice their length. `first` is scratch."""
+    means = paths.means
+    for half in range(2):
+        advance_paths(paths)
+        for row in range(len(means)):
+            for lane in range(0, means.shape[1], PACK):
+                mean = load(means, (row, lane))
+                store(first, (row, lane), 0.5 * (mean + load(first, (row, lane))) if half else mean)
+                store(means, (row, lane), load(first, (row, lane)))
+        for lane in range(0, means.shape[1] if len(paths.leakage) else 0, PACK):
+            one = _uniform(paths.random, 0, len(paths.terms), lane)
+            other = _uniform(paths.random, 1, len(paths.terms), lane)
+            least = where(one < other, one, other)  # so that both see the same jumps
+            store(first, (len(means) + half, lane), least * (2.0 - least))
+    for half in range(2 if len(paths.leakage) else 0):
+        for lane in range(0, means.shape[1], PACK):
+            uniform = cast(load(first, (len(means) + half, lane)), paths.random)
+            store(paths.random, (half, len(paths.terms), UNIFORM, lane), uniform)
+
+
+@inline
 def begin_step(paths: Paths, state: np.ndarray) -> None:
-    """Draw the noise of a step, and let it act for the first half."""
-    advance_paths(paths)
+    """Let the noise that has been drawn for a step act for the first half."""
     for lane in range(0, state.shape[1] if paths.turns else 0, PACK):
         angle = scale3(paths.dt / 2, vector(paths.means, lane))
         square = dot(angle, angle)
@@ -202,6 +233,7 @@ def advance(
             odd = step & 1
             if not odd:
                 refill(generator, noise)
+            advance_paths(paths)
             begin_step(paths, state)
             take_step(state, stages[odd], maps[odd], noise[odd], signal, 1, False)
             end_step(paths, state, noise[odd], signal)

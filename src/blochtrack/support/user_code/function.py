@@ -35,6 +35,8 @@ class Traits(NamedTuple):
     halvings: int = 0  # of the step, until it resolves a window
     bias: float = 0.0  # of F, as measured for a window's stairs or the cheaper step's lattice
     variance: float = 0.0  # the largest among a statistic's values
+    speed: float = 0.0  # the rms of a law's drive
+    uses_estimate: bool = True  # whether a law has any use for an estimator
 
 
 @dataclass(eq=False)
@@ -225,7 +227,7 @@ class UserFunction:
             if p.kind is p.VAR_KEYWORD:
                 keywords = standard | keywords
             elif p.name in standard:
-                keywords[p.name] = standard[p.name]
+                keywords.setdefault(p.name, standard[p.name])
             elif p.name not in keywords and p.default is p.empty:
                 raise InputError(
                     f"{self.label} needs the argument '{p.name}', but is only given "
