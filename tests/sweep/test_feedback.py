@@ -1,13 +1,18 @@
 """The feedback study, against exact results."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.linalg import block_diag, null_space
 
 import blochtrack as bt
+from blochtrack.qubit.feedback.loop import Loop
+from blochtrack.qubit.theory.feedback import direct_generator
 from blochtrack.sweep.kinds.feedback import run, steps
 from blochtrack.sweep.sampling.task import Task
-from tests.common.helpers import assert_sound, plan_of, run_study
+from tests.common.helpers import assert_mean, assert_sound, plan_of, run_study
 
 PATTI = {"detectors": [{"axis": "z", "tau_meas": 0.2, "eta": 0.41}], "t_phi": 40}
 UNEQUAL = {
@@ -126,10 +131,55 @@ def test_a_burn_in_that_is_too_short_is_noticed_and_stretched(monkeypatch):
     task, feedback = Task(bt.Setup.isotropic(1), target_stderr=0.002), bt.Feedback("z", gain=1)
     hasty = steps.schedule(task, feedback)._replace(burn_in=32, length=96)
     outcome = run.measure(task, feedback, hasty)
-    assert outcome.total.mean[0] < 0.9
+    assert outcome.total.moments().mean[0] < 0.9
     assert not outcome.is_settled(task)
     monkeypatch.setattr(run, "schedule", lambda *_: hasty)
     assert run._row(task, feedback)["fidelity"] > 0.98  # it is 1 in the stationary state
+
+
+def test_the_control_variates_take_most_of_the_variance_and_leave_the_mean():
+    task = Task(bt.Setup.isotropic(0.5), target_stderr=1)
+    feedback = bt.Feedback("z", "steer", 3, delta_t=0.05, latency=0.1)
+    plan = steps.schedule(task, feedback)._replace(lanes=512, length=800)
+    means, _ = run._averages(Loop(task.setup, feedback, plan.timing), (1,), plan)
+    outcome = run.Outcome()
+    outcome.add(*means)
+    plain = (means[0, 0] + 3 * means[1, 0]) / 4
+    assert plain.var() / len(plain) > 15 * outcome.errors[0] ** 2
+    assert_mean(plain, outcome.total.moments().mean[0])
+
+
+def test_direct_under_a_telegraph_meets_the_joint_master_equation():
+    size, time, share = 3, 4, 0.3
+    noise = {"rabi.x": {"kind": "telegraph", "size": size, "time": time, "share": share}}
+    table, _ = study(eta=0.5, setup={"noise": noise}, gain=1.4)
+    levels = [replace(bt.Setup.isotropic(0.5), rabi=(x, 0, 0)) for x in (0, size)]
+    generator = block_diag(*(direct_generator(one, 1.4, np.eye(3)[2]) for one in levels))
+    generator += np.kron([[-share, 1 - share], [share, share - 1]], np.eye(4)) / time
+    state = null_space(generator).reshape(2, 4).sum(axis=0)
+    assert_meets(table, state[2] / state[3])
+    assert table["fidelity"].item() < 0.68  # it is 0.707 without the noise
+    assert table["fidelity_exact"].isna().all()
+
+
+def test_a_reset_gains_from_knowing_of_an_offset():
+    setup = {"detectors": [{"axis": "z", "tau_meas": 0.3}], "t1": 2, "excited_population": 0.4}
+    setup["noise"] = {"offset": {"size": 0.8, "time": 3}}
+    keys = {"law": "flip", "target": "-z", "delta_t": 0.1, "target_stderr": 0.003}
+    table, _ = study(setup=setup, assumed={"noise.offset.size": [0, 0.8]}, **keys)
+    assert table["loss_to_informed"].iloc[0] > 5 * table["stderr"].max()
+    assert table["loss_to_informed"].iloc[1] == 0
+
+
+def test_the_answer_says_how_far_off_a_belief_may_be():
+    keys = {"setup": {"rabi": [0, 0, 2]}, "eta": 0.5, "law": "steer", "gain": 4, "delta_t": 0.1}
+    _, summary = study(assumed={"rabi.z": [0.5, 1.25, 2, 2.75, 3.5]}, refine=0.03, **keys)
+    row = summary.iloc[0]
+    assert row["lowest_assumed.rabi.z"] < 2 < row["highest_assumed.rabi.z"]
+    assert "assumed.rabi.z may go from the true 2" in row["answer"]
+    limits = [row[f"{side}_assumed.rabi.z"] for side in ("lowest", "highest")]
+    table, _ = study(assumed={"rabi.z": limits}, **keys)
+    np.testing.assert_allclose(table["loss_to_informed"], 0.01, atol=0.002)
 
 
 @pytest.mark.parametrize(

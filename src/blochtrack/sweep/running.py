@@ -6,6 +6,7 @@ import tempfile
 import threading
 import warnings
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -51,6 +52,10 @@ def _to_config_value(value: Any) -> Any:
         return parse_yaml(value._file_content())
     if isinstance(value, Setup):
         return _to_config_value(setup_to_dict(value))
+    if isinstance(value, Feedback) and value.function and value.function.arguments:
+        parameters = {name: [x] for name, x in value.function.arguments}  # none is an axis
+        bare = _to_config_value(replace(value, law=value.function.given({})))
+        return bare | {"parameters": _to_config_value(parameters)}
     if isinstance(value, Feedback | Noise | Leakage):
         return _to_config_value({k: v for k, v in vars(value).items() if v is not None})
     if isinstance(value, os.PathLike):

@@ -7,8 +7,10 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
+from blochtrack.support.user_code import UserFunction
 from blochtrack.sweep.answers.variants import PREFIX
 from blochtrack.sweep.config.beliefs import ASSUMED
+from blochtrack.sweep.jobs.job import functions_of
 
 Setting: TypeAlias = tuple[float, ...]  # a value on each axis
 _EVEN_SPAN = 2.85  # on an even scale, 26 % of the range then count as a factor of 2.1 does
@@ -20,15 +22,15 @@ def value_of(point: Any, axis: str) -> Any:
         return point.belief.labels().get(axis) if point.belief.is_listed else None
     if not axis.startswith(PREFIX):
         return getattr(point, axis, None)
-    method = next(iter(vars(point).values()))
-    return dict(getattr(method, "arguments", ())).get(axis.removeprefix(PREFIX))
+    functions = functions_of(point)
+    return dict(functions[0].arguments).get(axis.removeprefix(PREFIX)) if functions else None
 
 
 def with_value(point: Any, axis: str, value: float) -> Any:
     """Give the point with another value on an axis."""
     if not axis.startswith(PREFIX):
         return replace(point, **{axis: value})
-    key, method = next(iter(vars(point).items()))
+    key, method = next(item for item in vars(point).items() if isinstance(item[1], UserFunction))
     arguments = dict(method.arguments) | {axis.removeprefix(PREFIX): value}
     return replace(point, **{key: method.given(arguments)})
 

@@ -122,6 +122,8 @@ def joint_maximum(
     `tolerance`, the search for it asks for further points.
     The tolerance is a relative half-width. `exact` gives a point's exact F, or else NaN.
     """
+    if not grid:
+        return Maximum(best_point(rows), {}, rows.loc[rows["score"].idxmax()], 0)
     axes = [Axis(name, values) for name, values in grid.items() if len(set(values)) > 1]
     intervals = {name: Interval(values[0]) for name, values in grid.items()}
     if len(axes) > 1 or any(axis.name.startswith(PREFIX) for axis in axes):

@@ -1,11 +1,11 @@
-"""Tuning the estimators of a `windows` or `binned` study, with the user's own `parameters`.
+"""Tuning the estimators or the laws of a study, with the user's own `parameters`.
 
 The variants of a function that differ only in real numbers are a family, which has one maximum.
 Nothing lies between words or a filter's orders, so each of those has a family of its own.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -108,7 +108,7 @@ def _with_siblings(chosen: Family, families: list[Family]) -> tuple[Family, str]
     return chosen._replace(maximum=chosen.maximum._replace(intervals=intervals)), words
 
 
-def _columns(study: UserCodeStudy, family: Family) -> Row:
+def parameter_intervals(study: UserCodeStudy, family: Family) -> Row:
     columns: Row = {}
     for name, values in study.parameters.items():
         if len(values) > 1 and any(map(_is_number, values)):
@@ -117,24 +117,49 @@ def _columns(study: UserCodeStudy, family: Family) -> Row:
     return columns
 
 
+def _families(
+    study: UserCodeStudy, rows: pd.DataFrame, key: str, methods: dict[str, Method]
+) -> Iterator[pd.DataFrame]:
+    names = rows[key].map({name: _family_name(study, method) for name, method in methods.items()})
+    return (members for _, members in rows.groupby(names, sort=False))
+
+
+def _planned_values(study: UserCodeStudy, method: Method, points: Any) -> dict[str, list[float]]:
+    names = _real_parameters(study, method)
+    return {name: list(dict.fromkeys(value_of(point, name) for point in points)) for name in names}
+
+
+def tune_method(
+    study: UserCodeStudy, rows: pd.DataFrame, planned: pd.DataFrame, key: str, maximise: Maximise
+) -> tuple[Family, str]:
+    """Find the best variant of one method, and word those of other families that are as good."""
+    methods = {str(getattr(point, key)): getattr(point, key) for point in rows["point"]}
+    families = []
+    for members in _families(study, rows, key, methods):
+        grid = _planned_values(study, methods[members[key].iloc[0]], planned["point"])
+        maximum = maximise(members, {name: x for name, x in grid.items() if len(x) > 1})
+        families.append(Family(methods[maximum.row[key]], maximum))
+    (method, maximum), words = _with_siblings(
+        max(families, key=lambda family: family.maximum.best.value.mean), families
+    )
+    best = maximum.best._replace(wanted=[p for one in families for p in one.maximum.best.wanted])
+    return Family(method, maximum._replace(best=best)), words
+
+
 def tune_estimators(study: Any, rows: pd.DataFrame, time: str, maximise: Maximise) -> Tuning:
     """Find the best design of each family, and of all."""
     [key] = study.function_keys
     methods = {
         name: getattr(point, key) for name, point in zip(rows[key], rows["point"], strict=True)
     }
-    names = rows[key].map({name: _family_name(study, method) for name, method in methods.items()})
     curves: dict[str, pd.DataFrame] = {}
     bests: dict[str, Best] = {}
     families: list[Family] = []
     family_of: dict[str, int] = {}
     wanted: list[Any] = []
-    for _, members in rows.groupby(names, sort=False):
+    for members in _families(study, rows, key, methods):
         planned = members[~members["refined"]]
-        grid = {
-            name: list(dict.fromkeys(value_of(point, name) for point in planned["point"]))
-            for name in _real_parameters(study, methods[members[key].iloc[0]])
-        }
+        grid = _planned_values(study, methods[members[key].iloc[0]], planned["point"])
         maximum = maximise(members, grid)
         wanted += maximum.best.wanted
         variants = list(planned[key].unique())
@@ -171,7 +196,9 @@ def tune_estimators(study: Any, rows: pd.DataFrame, time: str, maximise: Maximis
         words += about_words
     for method, maximum in families:
         bests[str(method)] = maximum.best._replace(interval=maximum.intervals[time])
-    columns = {name: _columns(study, families[number]) for name, number in family_of.items()}
+    columns = {
+        name: parameter_intervals(study, families[number]) for name, number in family_of.items()
+    }
     winner = str(families[ranking[0]].method)
     if bests[winner].interval.at_edge:
         at_edge.insert(0, time)

@@ -24,7 +24,7 @@ from blochtrack.qubit.config.fields import (
     Text,
     check_keys,
 )
-from blochtrack.qubit.config.setups import Case, SetupConfig
+from blochtrack.qubit.config.setups import Case, SetupConfig, make_case
 from blochtrack.qubit.estimators import USUAL, refusal
 from blochtrack.qubit.model import Setup
 from blochtrack.qubit.model.maps import rates
@@ -66,6 +66,12 @@ def _question(key: str, given: Any) -> dict[str, Any]:
         if not -1 < (level := finite("fidelity", given["fidelity"])) < 1:
             raise InputError(f"fidelity must be below 1, not {level:g}. Write 90 % as 0.9.")
         return {"fidelity": level, "for": text("for", given["for"])}
+
+
+def stated_setup(given: Any) -> Setup:
+    """Make the setup of a setup file, from its path or its content."""
+    file = read_setup_file(given) if isinstance(given, str) else parse_setup_file(given)
+    return make_case(file.setup, None, {}).setup
 
 
 def _or_a_path(schema: dict[str, Any]) -> None:

@@ -10,6 +10,7 @@ from pydantic import Field, PlainSerializer
 
 from blochtrack.qubit.config import fields
 from blochtrack.qubit.estimators import ALGORITHMS, WINDOWS
+from blochtrack.qubit.feedback.laws import LAWS
 from blochtrack.support import checks
 from blochtrack.support.errors import InputError
 from blochtrack.support.user_code import Traits, UserFunction
@@ -28,7 +29,7 @@ def label_of(method: Method) -> str:
     return method if isinstance(method, str) else method.label
 
 
-def _methods(options: Iterable[str]) -> fields.Checked:
+def methods_axis(options: Iterable[str], by_name: bool = False) -> fields.Checked:
     """Check an axis of built-in names and functions, and give each function a name of its own."""
 
     def check(key: str, given: Any) -> list[Method]:
@@ -39,7 +40,7 @@ def _methods(options: Iterable[str]) -> fields.Checked:
             names = (f"{method} {number}" if number > 1 else str(method) for number in count(1))
             if isinstance(method, UserFunction):
                 label = next(name for name in names if name not in (*methods, *options))
-                method = replace(method, label=label)
+                method = replace(method, label=label, by_name=by_name)
             methods[str(method)] = method
         return list(methods.values())
 
@@ -69,12 +70,14 @@ def _parameters(key: str, given: Any) -> dict[str, list[Any]]:
 _AS_TYPED = PlainSerializer(lambda methods: [str(method) for method in methods])
 _WINDOW = Field(description="Axis: the window's shape, or your own as `FILE.py:NAME`.")
 _ALGORITHM = Field(description="Axis: the algorithm, or your own as `FILE.py:NAME`.")
-Windows = Annotated[list[Any], _methods(WINDOWS), _AS_TYPED, _WINDOW]
-Algorithms = Annotated[list[Any], _methods(ALGORITHMS), _AS_TYPED, _ALGORITHM]
+_LAW = Field(description="Axis: the law, or your own as `FILE.py:NAME`.")
+Windows = Annotated[list[Any], methods_axis(WINDOWS), _AS_TYPED, _WINDOW]
+Algorithms = Annotated[list[Any], methods_axis(ALGORITHMS), _AS_TYPED, _ALGORITHM]
+Laws = Annotated[list[Any], methods_axis(LAWS, by_name=True), _AS_TYPED, _LAW]
 
 
 class UserCodeStudy(SetupStudy):
-    function_keys: ClassVar[tuple[str, ...]] = ()  # each holds a method, or a list of them
+    function_keys: ClassVar[tuple[str, ...]] = ()  # each holds a method, a list, or a controller
 
     parameters: Annotated[dict[str, Any], fields.Checked(_parameters, {"type": "object"})] = Field(
         {}, description="Axes, each for those of your own functions that have such an argument."
@@ -82,7 +85,8 @@ class UserCodeStudy(SetupStudy):
 
     def _methods_of(self, key: str) -> list[Method]:
         given = getattr(self, key)
-        return given if isinstance(given, list) else [given]
+        given = given.get("law", []) if isinstance(given, dict) else given
+        return given if isinstance(given, list) else [given] if given else []
 
     def functions(self) -> list[UserFunction]:
         methods = (method for key in self.function_keys for method in self._methods_of(key))
@@ -92,6 +96,8 @@ class UserCodeStudy(SetupStudy):
         """Copy the study with what is known of each function, by its source, and none loaded."""
 
         def add_traits(method: Any) -> Any:
+            if isinstance(method, dict):
+                return {key: add_traits(values) for key, values in method.items()}
             if isinstance(method, list):
                 return list(map(add_traits, method))
             if not isinstance(method, UserFunction):
@@ -105,7 +111,8 @@ class UserCodeStudy(SetupStudy):
         """Give it each combination of the parameters that it takes."""
         names = function.traits.takes
         combinations = product(*(self.parameters[name] for name in names))
-        return [function.given(dict(zip(names, values, strict=True))) for values in combinations]
+        given = dict(function.arguments)
+        return [function.given(given | dict(zip(names, x, strict=True))) for x in combinations]
 
     def variants(self, key: str) -> list[Method]:
         """List the methods of an axis, with a function once for each of its combinations."""

@@ -24,7 +24,7 @@ SetupField = Annotated[
 ]
 
 
-def _method_from_json(given: Any) -> str | UserFunction:
+def method_from_json(given: Any) -> str | UserFunction:
     if isinstance(given, str | UserFunction):
         return given
     arguments = tuple((name, _as_tuples(value)) for name, value in given["arguments"])
@@ -35,13 +35,13 @@ def _as_tuples(value: Any) -> Any:
     return tuple(map(_as_tuples, value)) if isinstance(value, list) else value
 
 
-def _method_to_json(method: str | UserFunction) -> Any:
+def method_to_json(method: str | UserFunction) -> Any:
     if isinstance(method, str):
         return method
     return {"label": method.label, "source": method.code.source, "arguments": method.arguments}
 
 
-_FROM_JSON, _TO_JSON = PlainValidator(_method_from_json), PlainSerializer(_method_to_json)
+_FROM_JSON, _TO_JSON = PlainValidator(method_from_json), PlainSerializer(method_to_json)
 MethodField = Annotated[str | UserFunction, _FROM_JSON, _TO_JSON]
 FunctionField = Annotated[UserFunction, _FROM_JSON, _TO_JSON]
 
@@ -62,7 +62,9 @@ class Spec(BaseModel):
 
 
 def functions_of(point: Any) -> list[UserFunction]:
-    return [value for value in vars(point).values() if isinstance(value, UserFunction)]
+    """List a point's functions, and its controller's."""
+    values = [*vars(point).values(), getattr(getattr(point, "feedback", None), "law", None)]
+    return [value for value in values if isinstance(value, UserFunction)]
 
 
 Point = TypeVar("Point")

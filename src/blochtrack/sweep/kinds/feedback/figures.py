@@ -1,5 +1,6 @@
 """The fidelity of a loop against what was swept: its setting, its latency, or else the setup."""
 
+from functools import partial
 from typing import Any
 
 import pandas as pd
@@ -7,8 +8,10 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from blochtrack.support.style import INK, key
+from blochtrack.sweep.answers.variants import PREFIX, parameter_columns
+from blochtrack.sweep.config.beliefs import ASSUMED
 from blochtrack.sweep.figures import drawing, labels, marks
-from blochtrack.sweep.figures.curves import BLIND, BOUND
+from blochtrack.sweep.figures.curves import BLIND, BOUND, without_file_names
 from blochtrack.sweep.figures.drawing import EXACT, TableByStem
 from blochtrack.sweep.figures.views import Quantity, map_or_curves
 from blochtrack.sweep.kinds.feedback.plan import CONDITIONS
@@ -17,8 +20,18 @@ _EXACT: dict[str, Any] = EXACT | {"ms": 5}
 _SETTINGS = "gain", "threshold", "tau"
 
 
+def _settings(table: pd.DataFrame) -> list[str]:
+    """List the swept numbers that tune a law."""
+    parameters = [c for c in parameter_columns(table) if drawing.is_numeric(table[c])]
+    return [x for x in _SETTINGS if table[x].nunique() > 1] + parameters
+
+
+def _is_setting(x: str) -> bool:
+    return x in _SETTINGS or x.startswith(PREFIX)
+
+
 def _abscissas(table: pd.DataFrame, axes: list[str]) -> list[str]:
-    if swept := [x for x in (*_SETTINGS, "latency") if table[x].nunique() > 1]:
+    if swept := [x for x in (*_settings(table), "latency") if table[x].nunique() > 1]:
         return swept
     numbers = drawing.real_axes(table, axes)
     return [max(numbers, key=lambda axis: table[axis].nunique(), default="latency")]
@@ -26,7 +39,7 @@ def _abscissas(table: pd.DataFrame, axes: list[str]) -> list[str]:
 
 def _view(table: pd.DataFrame, axes: list[str], x: str) -> pd.DataFrame:
     """Select a panel's rows. What it does not show is at its best, or at the least latency."""
-    rows = table[table["latency"] == table["latency"].min()] if x in _SETTINGS else table
+    rows = table[table["latency"] == table["latency"].min()] if _is_setting(x) else table
     best = rows.dropna(subset=x).groupby([*axes, "loop", x], sort=False, dropna=False)["fidelity"]
     return rows.loc[best.idxmax()].assign(against=x, x=rows[x]).sort_values("x", kind="stable")
 
@@ -45,7 +58,7 @@ def _bound_is_length(rows: pd.DataFrame) -> bool:
 
 
 def _mark(ax: Axes, rows: pd.DataFrame, x: str, row: pd.Series) -> None:
-    if x in _SETTINGS:
+    if _is_setting(x):
         marks.mark(ax, row, f"best_{x}", row["best_fidelity"], rows["x"], marks.BEST)
         return
     marks.mark(ax, row, x, row["best_fidelity"], rows["x"], marks.BEST)
@@ -61,8 +74,14 @@ def _conditions(table: pd.DataFrame) -> list[str]:
 
 
 def _with_loops(table: pd.DataFrame) -> pd.DataFrame:
-    names = table["law"] + " on " + table["estimator"]
-    return table.assign(loop=names.str.removesuffix(" on signal"))
+    """Name each row's law and estimator, and its parameters that are no numbers."""
+    names = without_file_names(table, "law")["law"] + " on " + table["estimator"]
+    names = names.str.removesuffix(" on signal")
+    for column in parameter_columns(table):
+        if not drawing.is_numeric(table[column]):
+            words = table[column].map(partial(labels.label, table, column), na_action="ignore")
+            names = (names + ", " + words).fillna(names)
+    return table.assign(loop=names)
 
 
 def draw_curves(points: pd.DataFrame, summary: pd.DataFrame) -> Figure:
@@ -84,11 +103,14 @@ def draw_curves(points: pd.DataFrame, summary: pd.DataFrame) -> Figure:
         for colour, curve in groups:
             _draw(ax, curve, colour, INK if hue == "loop" else colour)
         for marked in [rows] if hue == "loop" else [curve for _, curve in groups]:
-            if (row := marks.recommended_row(summary, marked, [*varying, "latency"])) is not None:
+            if x.startswith(ASSUMED):
+                on_rows = marks.rows_on(summary, marked, varying)
+                refined_keys += marks.mark_tolerance(ax, on_rows, marked, x)
+            elif (row := marks.recommended_row(summary, marked, [*varying, "latency"])) is not None:
                 _mark(ax, marked, x, row)
-        fixed = [*others, "latency"] if x in _SETTINGS else others
+        fixed = [*others, "latency"] if _is_setting(x) else others
         refined = drawing.refined_rows(points, rows[fixed].iloc[0].to_dict())
-        if x not in _SETTINGS:  # as on the curves, the setting is at its best
+        if not _is_setting(x):  # as on the curves, the setting is at its best
             refined = _view(_with_loops(refined), axes, x) if len(refined) else refined
         refined_keys += drawing.draw_refined(ax, refined[x], refined["fidelity"])
         place = [labels.label(table, axis, rows[axis].iloc[0]) for axis in others]
@@ -104,7 +126,8 @@ def draw_curves(points: pd.DataFrame, summary: pd.DataFrame) -> Figure:
         keys.append(key("exact", **EXACT))
     keys.append(key("⟨r⟩ in that loop" if _bound_is_length(views) else "bound on F", **BOUND))
     keys.append(key("without feedback", **BLIND))
-    keys += marks.mark_keys(figure.axes, best="best, 95 %", limit="its longest latency, 95 %")
+    if not abscissas[0].startswith(ASSUMED):
+        keys += marks.mark_keys(figure.axes, best="best, 95 %", limit="its longest latency, 95 %")
     drawing.legend(figure, keys + refined_keys + marks.draw_asked_fidelity(table, figure.axes))
     return figure
 
@@ -112,7 +135,7 @@ def draw_curves(points: pd.DataFrame, summary: pd.DataFrame) -> Figure:
 def quantities(table: TableByStem) -> list[Quantity]:
     points = _with_loops(table("fidelity"))
     grid = drawing.planned_rows(points)
-    swept = [axis for axis in ("latency", *_SETTINGS) if grid[axis].nunique() > 1]
+    swept = [axis for axis in ("latency", *_settings(grid)) if grid[axis].nunique() > 1]
     return [Quantity(points, ["loop", *_conditions(grid), *swept], "fidelity", "fidelity F")]
 
 

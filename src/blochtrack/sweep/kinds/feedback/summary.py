@@ -3,13 +3,13 @@
 import math
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from blochtrack.qubit.feedback.controller import Feedback, exact_fidelity
-from blochtrack.qubit.feedback.laws import LAWS
 from blochtrack.qubit.model import is_isotropic
 from blochtrack.qubit.theory.mean import blind_fidelity
 from blochtrack.support import wording
@@ -17,22 +17,27 @@ from blochtrack.sweep.answers import scores, sentences
 from blochtrack.sweep.answers.curve import Curve
 from blochtrack.sweep.answers.designs import best_designs, in_order
 from blochtrack.sweep.answers.intervals import Interval, crossing, further_points
-from blochtrack.sweep.answers.maximum import joint_maximum
+from blochtrack.sweep.answers.maximum import Maximum, joint_maximum
 from blochtrack.sweep.answers.merging import MeasuredCase, Results, Row, Tables, summary_table
+from blochtrack.sweep.answers.parameters import parameter_intervals, tune_method
 from blochtrack.sweep.answers.scores import HELPERS, Best, Choice, ScoredCase, interval_columns
 from blochtrack.sweep.answers.tracking import NONE, exact_ceiling
+from blochtrack.sweep.answers.variants import with_parameters
+from blochtrack.sweep.config.user_functions import label_of
 from blochtrack.sweep.kinds.feedback.plan import CONDITIONS, FeedbackStudy
 from blochtrack.sweep.sampling.task import Task
 
 _DESIGN = ["law", "estimator", "gain", "threshold", "tau"]
 _SETTINGS = _DESIGN[2:]
+_SIGNAL = "signal"  # in place of an estimator
 _SHORTEST = 0.1  # of a step, for a further latency; a shorter one needs too many of its own steps
 _MISSED = 1.5  # times the target, from where a point's error is pointed out
 
 
-def _axes(point: Feedback) -> Row:
+def _axes(point: Feedback, uses_estimate: bool) -> Row:
     labels = {"target": point.target_label, "max_rabi": point.max_rabi or math.inf}
-    given = vars(point) | labels | {"estimator": point.estimator or "signal"}
+    names = {"law": str(point.law), "estimator": point.estimator if uses_estimate else _SIGNAL}
+    given = vars(point) | labels | names
     keys = [*CONDITIONS, "latency", *_DESIGN]
     return {key: math.nan if given[key] is None else given[key] for key in keys}
 
@@ -40,12 +45,13 @@ def _axes(point: Feedback) -> Row:
 def rows_of(case: MeasuredCase) -> pd.DataFrame:
     setup = case.task.setup
     columns = case.columns
-    table = pd.DataFrame([case.labels | _axes(point) for point in case.points])
+    axes = map(_axes, case.points, columns["uses_estimate"])
+    table = pd.DataFrame([case.labels | row for row in axes])
     power = np.where(columns["is_unbounded"], math.inf, columns["power"].clip(0))
     bound = columns["length"]  # a drive cannot lengthen the state
     if is_isotropic(setup):  # and what is known of it fades while the drive is on its way
         fading = table["latency"].to_numpy() / (setup.detectors[0].eta * setup.tau_meas[0])
-        bound = exact_ceiling(setup) * np.exp(-fading)
+        bound = np.where(columns["has_turned"], bound, exact_ceiling(setup) * np.exp(-fading))
     table = table.assign(
         fidelity=columns["fidelity"],
         stderr=columns["fidelity_stderr"],
@@ -62,36 +68,48 @@ class TunedLoop(NamedTuple):
     """One law and estimator at one latency, at its best setting."""
 
     best: Best
-    intervals: dict[str, Interval]  # of its knob, and of tau if it has one
+    intervals: dict[str, Interval]  # of its knob or its parameters, and of tau if it has one
     near: pd.Series  # the best row
     rms_rabi: float
+    parameters: Row  # the summary's columns for those of a user's law
+    words: str  # on such parameters as are no numbers
 
     @property
     def point(self) -> Any:
-        rounded = {k: float(f"{x.best:.3g}") for k, x in self.intervals.items() if not x.is_lone()}
+        rounded = {
+            key: float(f"{interval.best:.3g}")
+            for key, interval in self.intervals.items()
+            if key in _SETTINGS and not interval.is_lone()
+        }
         return replace(self.near["point"], **rounded)
 
 
 def _tune_loop(
-    task: Task, rows: pd.DataFrame, planned: pd.DataFrame, tolerance: float | None
+    study: FeedbackStudy, task: Task, rows: pd.DataFrame, planned: pd.DataFrame
 ) -> TunedLoop:
-    """Find the maximum over the knob and tau, starting from the planned settings."""
+    """Find the maximum over the knob, the parameters and tau, from the planned settings on."""
     grid = {key: planned[key].unique().tolist() for key in _SETTINGS if planned[key].notna().any()}
-    best, intervals, near, _ = joint_maximum(
-        rows, grid, tolerance, lambda point: exact_fidelity(task.setup, point, task.initial)
-    )
+
+    def maximise(members: pd.DataFrame, parameters: dict[str, list[float]]) -> Maximum:
+        exact = partial(exact_fidelity, task.setup, initial=task.initial)
+        return joint_maximum(members, grid | parameters, study.refine, exact)
+
+    family, words = tune_method(study, rows, planned, "law", maximise)
+    best, intervals, near, _ = family.maximum
     drive = near["rms_rabi"]
-    for key, interval in intervals.items():
-        if interval.best != near[key] and np.isfinite(rows["rms_rabi"]).all():  # it is interpolated
-            along = rows.sort_values(key)
-            drive = np.interp(interval.best, along[key], along["rms_rabi"])
-    return TunedLoop(best, intervals, near, float(drive))
+    for key in grid:
+        is_interpolated = intervals[key].best != near[key]
+        if is_interpolated and np.isfinite(rows["rms_rabi"]).all():
+            along = rows[rows["law"] == near["law"]].sort_values(key)
+            drive = np.interp(intervals[key].best, along[key], along["rms_rabi"])
+    return TunedLoop(best, intervals, near, float(drive), parameter_intervals(study, family), words)
 
 
 def _columns(tuned: TunedLoop, longest: Interval) -> Row:
     row = dict(tuned.near[["law", "estimator"]])
     for key in _SETTINGS:
         row |= interval_columns(f"best_{key}", tuned.intervals.get(key, Interval(math.nan)))
+    row |= tuned.parameters
     row |= {"best_fidelity": tuned.best.value.mean, "stderr": tuned.best.stderr}
     row |= dict(tuned.near[["fidelity_open", "fidelity_blind"]])
     row |= {"rms_rabi": tuned.rms_rabi, "bound": tuned.near["bound"]}
@@ -123,9 +141,9 @@ def _shortfalls(task: Task, rows: pd.DataFrame) -> str:
 def _answer(study: FeedbackStudy, labels: Row, tuned: TunedLoop) -> Row:
     best, near = tuned.best, tuned.near
     unit = study.time_unit
-    name = near["law"] + (f" on {near['estimator']}" if LAWS[near["law"]].estimates else "")
-    settings = ", ".join(sentences.setting(key, x, unit) for key, x in tuned.intervals.items())
-    design = f"{name} at {settings}"
+    name = near["law"] + (f" on {near['estimator']}" if near["estimator"] != _SIGNAL else "")
+    settings = [sentences.setting(k, x, unit) for k, x in tuned.intervals.items() if k in _SETTINGS]
+    design = f"{name} at {', '.join(settings)}" if settings else name
     without = wording.rounded(near["fidelity_open"], best.error)
     if not best.beats(near["fidelity_open"]):
         words = (
@@ -140,7 +158,9 @@ def _answer(study: FeedbackStudy, labels: Row, tuned: TunedLoop) -> Row:
             "answer": sentences.opening(labels, unit, words),
         }
     words = f"use {design}: {sentences.fidelity(best)}, against {without} without feedback."
-    words += "".join(sentences.where_the_best_lies(k, x, unit) for k, x in tuned.intervals.items())
+    for key, interval in tuned.intervals.items():
+        words += sentences.where_the_best_lies(key, interval, unit if key in _SETTINGS else None)
+    words += tuned.words
     if math.isfinite(tuned.rms_rabi):
         drive = wording.with_unit(f"{float(f'{tuned.rms_rabi:.2g}'):g}", "rabi", unit)
         words += f" It needs a drive of about {drive} rms."
@@ -177,12 +197,13 @@ def _later_points(
 def _choices(
     study: FeedbackStudy, case: ScoredCase, labels: Row, rows: pd.DataFrame
 ) -> Iterator[Choice]:
-    designs = dict(iter(rows.groupby(["law", "estimator"], sort=False)))
+    laws = rows["point"].map(lambda point: label_of(point.law))
+    designs = dict(iter(rows.groupby([laws, "estimator"], sort=False)))
     tuned: dict[Any, dict[float, TunedLoop]] = {design: {} for design in designs}
     for design, points in designs.items():
         planned = points[~points["refined"]]
         for latency, group in points.groupby("latency"):
-            tuned[design][latency] = _tune_loop(case.task, group, planned, study.refine)
+            tuned[design][latency] = _tune_loop(study, case.task, group, planned)
     latencies = np.unique(rows["latency"][~rows["refined"]]).tolist()
     winners = [max(tuned, key=lambda d: tuned[d][late].best.value.mean) for late in latencies]
     prompt = tuned[winners[0]][latencies[0]].best.value
@@ -211,7 +232,8 @@ def _choices(
             notes += sentences.held_tau_meas(study, case.task.setup)
         end["warning"] = notes.strip()
         summary = [conditions | _columns(tuned[d][latency], longest[d]) | end for d in designs]
-        design = dict(chosen.near[_DESIGN]) | {key: x.best for key, x in chosen.intervals.items()}
+        design = dict(chosen.near[_DESIGN])
+        design |= {key: x.best for key, x in chosen.intervals.items() if key in _SETTINGS}
         at_edge = [key for key, x in chosen.intervals.items() if x.at_edge]
         further = wanted if latency == latencies[0] else []
         yield Choice(conditions, design, chosen.best, summary, further, at_edge)
@@ -237,5 +259,11 @@ def merge(study: FeedbackStudy, results: Results) -> Tables:
     for rows, answers in best_designs(study, results):
         tables.append(in_order(rows, *keys) if study.refine else rows)
         summary += answers
-    table = pd.concat(tables, ignore_index=True).drop(columns=HELPERS)
-    return {"fidelity.parquet": table, "summary.csv": summary_table(study, summary)}
+    table = pd.concat(tables, ignore_index=True)
+    points = list(table["point"])
+    return {
+        "fidelity.parquet": with_parameters(table.drop(columns=HELPERS), study, ["law"], points),
+        "summary.csv": with_parameters(
+            summary_table(study, summary), study, ["law", "answer_law"], points
+        ),
+    }

@@ -14,11 +14,19 @@ from blochtrack.qubit.config import fields
 from blochtrack.qubit.config.fields import Checked, Count, Positive, Section
 from blochtrack.qubit.config.setups import Case
 from blochtrack.qubit.feedback.controller import Feedback
+from blochtrack.qubit.feedback.laws import LAWS
+from blochtrack.qubit.model import Setup, setup_to_dict
 from blochtrack.support import checks
 from blochtrack.support.errors import InputError, located
 from blochtrack.support.user_code import UserFunction, user_function
-from blochtrack.sweep.config.study import SimulatedStudy
-from blochtrack.sweep.config.user_functions import FUNCTION_SCHEMA, UserCodeStudy
+from blochtrack.sweep.config.study import SimulatedStudy, stated_setup
+from blochtrack.sweep.config.user_functions import (
+    FUNCTION_SCHEMA,
+    Method,
+    UserCodeStudy,
+    label_of,
+    methods_axis,
+)
 from blochtrack.sweep.jobs import costs
 from blochtrack.sweep.jobs.job import Job
 from blochtrack.sweep.kinds.statistic.spec import Statistic
@@ -41,14 +49,28 @@ def _as_given(key: str, value: Any) -> Any:
     return None if checks.is_null(value) else value
 
 
+def _assumed_setup(given: Any) -> Setup | None:
+    with located("assumed"):
+        return None if checks.is_null(given) else stated_setup(given)
+
+
+def _controllers_as_typed(axes: dict[str, list[Any]]) -> dict[str, list[Any]]:
+    forms: dict[str, Any] = {"law": str, "assumed": lambda setup: setup and setup_to_dict(setup)}
+    return {k: list(map(forms[k], values)) if k in forms else values for k, values in axes.items()}
+
+
 def _controllers(key: str, given: Any) -> dict[str, list[Any]]:
     """Make each field of a `Feedback` an axis. The controllers check the values."""
-    axes = {}
+    axes: dict[str, list[Any]] = {}
     with located(key):
         fields.check_keys(given, (field.name for field in dataclasses.fields(Feedback)))
         for name, values in given.items():
             if name == "target":
                 axes[name] = fields.directions(name, values)
+            elif name == "law":
+                axes[name] = methods_axis(LAWS, by_name=True).check(name, values)
+            elif name == "assumed":
+                axes[name] = [_assumed_setup(values)]
             elif isinstance(values, dict):
                 axes[name] = fields.axis(checks.finite)(name, values)
             else:
@@ -57,9 +79,10 @@ def _controllers(key: str, given: Any) -> dict[str, list[Any]]:
     return axes
 
 
-def agree_on_parameters(function: UserFunction, reduce: UserFunction) -> bool:
-    given = dict(function.arguments)
-    return all(given.get(name, value) == value for name, value in reduce.arguments)
+def agree_on_parameters(*methods: Method | None) -> bool:
+    pairs = [pair for one in methods if isinstance(one, UserFunction) for pair in one.arguments]
+    given = dict(pairs)
+    return all(given[name] == value for name, value in pairs)
 
 
 class SimulatedShots(Section):
@@ -73,7 +96,7 @@ class StatisticStudy(UserCodeStudy, SimulatedStudy):
     """The mean of your own function of simulated shots, or any other reduction of it."""
 
     point_axes = ("function",)
-    function_keys = "function", "reduce"
+    function_keys = "function", "reduce", "feedback"
     kind: Literal["statistic"]
     function: Annotated[Any, Checked(_function, FUNCTION_SCHEMA), PlainSerializer(str)] = Field(
         description="Your function, as `FILE.py:NAME`."
@@ -83,9 +106,24 @@ class StatisticStudy(UserCodeStudy, SimulatedStudy):
         | None
     ) = Field(None, description="A function of all shots' values, in place of their means.")
     simulate: SimulatedShots = Field(description="The shots that it is given.")
-    feedback: Annotated[Any, Checked(_controllers, {"type": "object"}, optional=True)] = Field(
-        None, description="The fields of a `Feedback`, each of which may be an axis."
-    )
+    feedback: Annotated[
+        Any,
+        Checked(_controllers, {"type": "object"}, optional=True),
+        PlainSerializer(_controllers_as_typed, when_used="unless-none"),
+    ] = Field(None, description="The fields of a `Feedback`, each of which may be an axis.")
+
+    @model_validator(mode="before")
+    @classmethod
+    def _take_parameters_of_the_law(cls, given: Any) -> Any:
+        """They may stand beside the law, as they do in a `Feedback`."""
+        feedback = given.get("feedback") if isinstance(given, dict) else None
+        if not (isinstance(feedback, dict) and "parameters" in feedback):
+            return given
+        feedback = dict(feedback)
+        inner, outer = feedback.pop("parameters"), given.get("parameters") or {}
+        if not (isinstance(inner, dict) and isinstance(outer, dict)) or inner.keys() & outer.keys():
+            raise InputError("feedback: give parameters as in {gain: [1, 2]}, and each only once.")
+        return given | {"feedback": feedback, "parameters": outer | inner}
 
     @model_validator(mode="after")
     def _check_consistency(self) -> Self:
@@ -105,35 +143,32 @@ class StatisticStudy(UserCodeStudy, SimulatedStudy):
     def controllers(self) -> list[Feedback | None]:
         if self.feedback is None:
             return [None]
-        settings = product(*self.feedback.values())
-        made = (Feedback(**dict(zip(self.feedback, one, strict=True))) for one in settings)
+        axes = self.feedback | {"law": self.variants("feedback") or ["direct"]}
+        made = (Feedback(**dict(zip(axes, one, strict=True))) for one in product(*axes.values()))
         return list(dict.fromkeys(made))
 
-    def function_pairs(self) -> list[tuple[UserFunction, UserFunction | None]]:
-        """Give the function and `reduce` each combination of the parameters that either takes."""
-        if not self.reduce:
-            return [(function, None) for function in self.variants_of(self.function)]
-        return [
-            (function, reduce)
-            for function in self.variants_of(self.function)
-            for reduce in self.variants_of(self.reduce)
-            if agree_on_parameters(function, reduce)
-        ]
+    def function_pairs(self, law: Method) -> list[tuple[UserFunction, UserFunction | None]]:
+        """Give the function and `reduce` each combination of parameters that goes with a law's."""
+        reduces = self.variants_of(self.reduce) if self.reduce else [None]
+        pairs = product(self.variants_of(self.function), reduces)
+        return [pair for pair in pairs if agree_on_parameters(*pair, law)]
 
     def count_values(self, axis: str) -> int:
-        return len(self.function_pairs())
+        return sum(len(self.function_pairs(law)) for law in self.variants("feedback") or ["direct"])
 
     def labels_of(self, feedback: Feedback | None) -> dict[str, Any]:
         """Give a column for each field of the controller that is swept."""
         labels = {}
         for key, values in (self.feedback or {}).items():
             value = getattr(feedback, "target_label" if key == "target" else key)
+            value = label_of(value) if key == "law" else value
             if len(values) > 1:
                 labels[f"feedback.{key}"] = math.inf if value is None else value
         return labels
 
     def count_points(self) -> int:
-        return super().count_points() * math.prod(map(len, (self.feedback or {}).values()))
+        axes = [values for key, values in (self.feedback or {}).items() if key != "law"]
+        return super().count_points() * math.prod(map(len, axes))
 
     def count_rows(self) -> int:
         return 100 * self.count_points()
@@ -175,6 +210,9 @@ def _work(task: Task, point: Statistic) -> Work[Statistic]:
     lanes = shots * max(kernels.WIDTH / batch, 1)
     steps = lanes * samples * point.save_every * substeps * (3 if point.feedback else 1)
     seconds = costs.simulation_seconds(task.setup, steps, lanes * samples)
+    if point.feedback and point.feedback.function:
+        bins = shots * point.t_max / point.feedback.delta_t
+        seconds = max(seconds, bins * point.feedback.function.traits.nanoseconds * costs.NANOSECOND)
     in_function = shots * samples * traits.nanoseconds * costs.NANOSECOND
     if point.reduce:  # it keeps its shots' values, and so runs by itself
         return Work(point, 0.0, None, seconds + in_function + shots * _RESAMPLING, 1200)
@@ -182,8 +220,8 @@ def _work(task: Task, point: Statistic) -> Work[Statistic]:
 
 
 def plan(study: StatisticStudy, seed: int) -> Iterator[Job]:
-    pairs = study.function_pairs()
     for case, task, point, place in conditions(study, seed):
+        pairs = study.function_pairs(point.feedback.law if point.feedback else "")
         with place():
             points = [_work(task, replace(point, function=f, reduce=reduce)) for f, reduce in pairs]
         for block in blocks_by_code(points, "function", study.points_per_job):

@@ -1,6 +1,7 @@
 """Simulating batches of shots, until each value is known well and the step is short enough."""
 
 import math
+from dataclasses import replace
 from itertools import count
 
 import numpy as np
@@ -9,6 +10,7 @@ from blochtrack.qubit.simulator import Simulation
 from blochtrack.support import parallel
 from blochtrack.support.errors import InputError
 from blochtrack.sweep.jobs.job import Part, from_rows
+from blochtrack.sweep.kinds.feedback.trial import with_measured_speed
 from blochtrack.sweep.kinds.statistic import shots as batches
 from blochtrack.sweep.kinds.statistic.bootstrap import Bootstrap
 from blochtrack.sweep.kinds.statistic.estimate import Estimate, Outcome
@@ -244,6 +246,10 @@ def _sample(task: Task, points: list[Statistic]) -> list[Outcome]:
 
 def run(spec: PointsSpec[Statistic]) -> Part:
     """Points with a `reduce` keep their shots' values, so they take turns."""
-    groups = [[point] for point in spec.points] if spec.points[0].reduce else [spec.points]
+    points = spec.points
+    if feedback := points[0].feedback:  # all have the same
+        feedback = with_measured_speed(spec.task, feedback, points[0].t_max)
+        points = [replace(point, feedback=feedback) for point in points]
+    groups = [[point] for point in points] if points[0].reduce else [points]
     outcomes = (outcome for group in groups for outcome in _sample(spec.task, group))
     return from_rows([{"outcome": outcome.to_text()} for outcome in outcomes])

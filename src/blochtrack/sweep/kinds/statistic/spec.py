@@ -5,12 +5,13 @@ from dataclasses import dataclass, replace
 from fractions import Fraction
 
 from blochtrack.qubit import kernels
-from blochtrack.qubit.feedback.controller import Feedback, law_for
+from blochtrack.qubit.feedback.controller import law_for
 from blochtrack.qubit.feedback.loop import on_steps, whole_steps
 from blochtrack.qubit.model.maps import rates
 from blochtrack.support import wording
 from blochtrack.support.errors import InputError
 from blochtrack.sweep.jobs.job import FunctionField
+from blochtrack.sweep.kinds.feedback.points import FeedbackField
 from blochtrack.sweep.kinds.feedback.steps import schedule
 from blochtrack.sweep.sampling.steps import round_up, steps_per_interval
 from blochtrack.sweep.sampling.task import Task
@@ -40,7 +41,7 @@ class Statistic:
     t_max: float
     save_every: int = 1
     shots: int | None = None  # of all shards together
-    feedback: Feedback | None = None
+    feedback: FeedbackField | None = None
     reduce: FunctionField | None = None
 
     def _longest_step(self, task: Task, precision: float) -> float:

@@ -10,6 +10,7 @@ import pandas as pd
 from blochtrack.support.errors import InputError
 from blochtrack.sweep.answers.merging import Results, Tables, summary_table
 from blochtrack.sweep.answers.variants import parameters_of
+from blochtrack.sweep.jobs.job import functions_of
 from blochtrack.sweep.kinds.statistic.bootstrap import Bootstrap
 from blochtrack.sweep.kinds.statistic.estimate import Outcome, pool_means
 from blochtrack.sweep.kinds.statistic.plan import StatisticStudy
@@ -107,7 +108,7 @@ def merge(study: StatisticStudy, results: Results[PointsSpec]) -> Tables:
         for number, point in enumerate(job.spec.points):
             outcomes = [Outcome.from_text(part["outcome"][number]) for _, part in shards]
             rows = _rows(point, _pool_shards(point, outcomes))
-            arguments = point.function.arguments + (point.reduce.arguments if point.reduce else ())
+            arguments = tuple(pair for one in functions_of(point) for pair in one.arguments)
             labels = job.labels | parameters_of(study, replace(point.function, arguments=arguments))
             tables.append(pd.DataFrame(labels | dict(rows.items())))
             summary += summary_rows(study, labels, rows)

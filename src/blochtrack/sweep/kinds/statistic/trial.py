@@ -14,6 +14,7 @@ from blochtrack.support.errors import InputError
 from blochtrack.support.user_code import Traits, UserFunction
 from blochtrack.sweep.jobs.probes import Probe
 from blochtrack.sweep.jobs.trials import ends
+from blochtrack.sweep.kinds.feedback.trial import probe_law, try_law, with_speed
 from blochtrack.sweep.kinds.statistic.means import estimate_means
 from blochtrack.sweep.kinds.statistic.plan import StatisticStudy, agree_on_parameters, conditions
 from blochtrack.sweep.kinds.statistic.shots import check_independence, copy_shots, simulate_batch
@@ -74,10 +75,32 @@ def _try_reduce(study: StatisticStudy, reduce: UserFunction) -> Iterator[Traits]
     yield reduce.traits
 
 
+def _try_law(study: StatisticStudy, law: UserFunction) -> Iterator[Traits]:
+    alone = study.model_copy(update={"feedback": study.feedback | {"law": [law]}})
+    for _, task, point, place in ends(list(conditions(alone, 0))):
+        assert point.feedback
+        with place():
+            point.first_step(task)
+            yield try_law(task, replace(point.feedback, law=law), point.t_max)
+
+
+def _with_first_parameters(study: StatisticStudy) -> StatisticStudy:
+    """Copy the study with each law at the first values of its parameters, for a trial."""
+    laws = [
+        law
+        if isinstance(law, str)
+        else law.given({k: x[0] for k, x in study.parameters.items() if law.takes(k)})
+        for law in (study.feedback or {}).get("law", ())
+    ]
+    return study.model_copy(update={"feedback": study.feedback | {"law": laws}}) if laws else study
+
+
 def try_out(study: StatisticStudy, function: UserFunction) -> Iterator[Traits]:
+    if function.by_name:
+        return _try_law(study, function)
     if function.code is study.function.code:
-        return _try_statistic(study, function)
-    return _try_reduce(study, function)
+        return _try_statistic(_with_first_parameters(study), function)
+    return _try_reduce(_with_first_parameters(study), function)
 
 
 @lru_cache(maxsize=1)
@@ -87,12 +110,14 @@ def _probing_shots(task: Task, point: Statistic, shots: int) -> Simulation:
 
 
 def _probe(task: Task, point: Statistic) -> list[np.ndarray]:
-    bare = replace(point, function=point.function.given({}), reduce=None)
+    feedback = point.feedback and with_speed(point.feedback, 0.0)  # as a job first knows it
+    bare = replace(point, function=point.function.given({}), feedback=feedback, reduce=None)
     run = copy_shots(_probing_shots(task, bare, _SHOTS[1] if point.reduce else _PROBED_SHOTS))
     results = [call_statistic(point.function, run, task.setup, np.random.default_rng(0))]
     with suppress(InputError):  # it may need more shots
         results += [call_reduce(point.reduce, results[0])] if point.reduce else []
-    return [one.array[:, span] for one in results for _, span in sorted(one.layout.spans().items())]
+    arrays = [x.array[:, span] for x in results for _, span in sorted(x.layout.spans().items())]
+    return arrays + (probe_law(task.setup, feedback) if feedback and feedback.function else [])
 
 
 def probes(spec: PointsSpec) -> list[Probe]:
