@@ -39,6 +39,14 @@ def test_an_attribute_or_a_dataset_of_an_odd_type_spoils_nothing(path, kind):
     reads(path)
 
 
+def test_a_name_in_a_code_page_or_an_empty_attribute_spoils_nothing(path):
+    with h5py.File(hdf5(path, uz=U, t=T), "r+") as file:
+        file.create_group("°C".encode("cp1252"))["µs".encode("cp1252")] = [1, 2]
+        file["uz"].attrs["µs".encode("cp1252")] = 1
+        file["uz"].attrs["scale_factor"] = file["uz"].attrs["_FillValue"] = h5py.Empty("f")
+    reads(path)
+
+
 def test_booleans_of_one_bit_are_read(path):
     with h5py.File(hdf5(path, uz=U, t=T), "r+") as file:
         dataset = h5d.create(file.id, b"state", one_bit(), h5s.create_simple((6,)))

@@ -96,13 +96,27 @@ def release(dataset: Any) -> None:
         dataset._dcpl.close()
 
 
+def link_of(group: Any, name: str | bytes) -> Any:
+    """Give the link of this name. h5py's own look-up fails on a name that is not UTF-8."""
+    import h5py
+
+    key = name.encode() if isinstance(name, str) else name
+    kind = group.id.links.get_info(key).type
+    if kind == h5py.h5l.TYPE_SOFT:
+        return h5py.SoftLink(os.fsdecode(group.id.links.get_val(key)))
+    if kind == h5py.h5l.TYPE_EXTERNAL:
+        return h5py.ExternalLink(*map(os.fsdecode, group.id.links.get_val(key)))
+    return h5py.HardLink()
+
+
 def _referenced_files(file: Any) -> Iterator[Path | None]:
     import h5py
 
     referrer = Path(file.filename)
-    links = list[tuple[str, Any]]()
-    file.visititems_links(lambda name, link: links.append((name, link)))
-    for name, link in links:
+    names = list[bytes]()
+    file.id.links.visit(names.append)
+    for name in names:
+        link = link_of(file, name)
         if isinstance(link, h5py.ExternalLink):
             yield find_linked_file(referrer, link.filename, "HDF5_EXT_PREFIX")
         elif isinstance(link, h5py.HardLink) and isinstance(item := file[name], h5py.Dataset):

@@ -26,6 +26,7 @@ from blochtrack.lab.records.formats.packing import decode_attribute, decode_cf
 from blochtrack.lab.records.hdf5_files import (
     find_linked_file,
     has_signature,
+    link_of,
     linked_files,
     open_file,
     release,
@@ -108,11 +109,10 @@ def _walk(group: Any, prefix: str, above: list[Any], walk: _Walk) -> Iterator[Va
 
     walk.attrs.update({prefix + key: value for key, value in readable_attributes(group).items()})
     for key in (key for key in group if key not in ("#refs#", "#subsystem#")):
-        link = group.get(key, getlink=True)
         try:
             item = group[key]
         except (KeyError, RuntimeError, OSError):
-            if not isinstance(link, h5py.SoftLink | h5py.ExternalLink):
+            if not isinstance(link := link_of(group, key), h5py.SoftLink | h5py.ExternalLink):
                 raise
             yield _broken_link(prefix + decode_attribute(key), link, Path(group.file.filename))
             continue

@@ -13,11 +13,14 @@ CONVERSION_ERRORS = OSError, TypeError, ValueError, KeyError, RuntimeError  # an
 
 
 def readable_attributes(item: Any) -> dict[str, Any]:
-    """Give a group's or a dataset's attributes, without those that h5py cannot read."""
+    """Give a group's or a dataset's attributes, without the empty and the unreadable ones."""
+    from h5py import Empty
+
     attrs = {}
     for key in (key for key in item.attrs if key not in _BOOKKEEPING):
         with suppress(*CONVERSION_ERRORS):
-            attrs[decode_attribute(key)] = decode_attribute(item.attrs[key])
+            if not isinstance(value := item.attrs[key], Empty):
+                attrs[decode_attribute(key)] = decode_attribute(value)
     return attrs
 
 
