@@ -61,6 +61,7 @@ TYPED = {
     "npz": npz,
     "hdf5": _hdf5,
     "pandas": lambda path, **c: pd.DataFrame(c).to_hdf(path, key="run", format="table"),
+    "pandas' default": lambda path, **c: pd.DataFrame(c).to_hdf(path, key="run"),
     "netcdf": lambda path, **c: _dataset(**c).to_netcdf(path, engine="h5netcdf"),
     "frame": lambda path, **c: pd.DataFrame(c),
     "xarray": lambda path, **c: _dataset(**c),

@@ -113,9 +113,14 @@ def test_a_random_frame_is_read_as_pandas_reads_it(path, format):
         assert record.dt == pytest.approx(width(back["t"]), rel=1e-9)
 
 
+@pytest.mark.filterwarnings("ignore::pandas.errors.PerformanceWarning")
 def test_more_of_pandas_hdf(path):
     named = LONG.assign(shot="n" + LONG.shot.astype(str))
-    named.to_hdf(path, key="run", mode="w")
+    two = named.assign(lab=np.repeat(["b", "01", None], 60))
+    for frame in two, two.astype({"shot": object, "lab": object}):  # apart, or in one block
+        frame.to_hdf(path, key="run", mode="w")
+        assert reads(path, U[2:4], select="lab=01").labels.tolist() == ["n2", "n3"]
+    LONG.assign(shot=[(shot,) for shot in LONG.shot]).to_hdf(path, key="run", mode="w")
     refused(path, "pickled the column 'shot'")
     for frame in named, named.astype({"shot": "category"}):
         frame.to_hdf(path, key="run", mode="w", format="table")

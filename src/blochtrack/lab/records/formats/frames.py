@@ -1,7 +1,6 @@
 """The tables that pandas' `to_hdf` writes, in its formats `fixed` and `table`."""
 
 import math
-import pickletools
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -14,24 +13,10 @@ from blochtrack.lab.records.arrays import Array, map_values, slice_view, transpo
 from blochtrack.lab.records.contents import Contents, Variable, split_fields
 from blochtrack.lab.records.formats.hdf5_types import has_bit_fields, readable_attributes, values_of
 from blochtrack.lab.records.formats.packing import decode_attribute
+from blochtrack.lab.records.formats.pickles import scan_literals, scan_texts
 from blochtrack.support.errors import InputError
 
 _FRAME = "pandas frame"  # the attribute of a column that names its table
-_LITERALS = {"UNICODE", "STRING", "INT", "LONG", "FLOAT", "NONE"}
-
-
-def _literals(pickled: Any) -> list[Any]:
-    """The words and numbers in a pickle, which is only scanned and never run."""
-    literals: list[Any] = []
-    memo: dict[Any, Any] = {}
-    last = ""
-    for opcode, value, _ in pickletools.genops(bytes(pickled)):
-        if opcode.name in _LITERALS or (opcode.name == "GET" and value in memo):
-            literals.append(memo[value] if opcode.name == "GET" else value)
-        elif opcode.name == "PUT" and last in _LITERALS:
-            memo[value] = literals[-1]
-        last = opcode.name
-    return literals
 
 
 def _text(item: Any, key: str) -> str:
@@ -67,6 +52,19 @@ def _pickled_column(name: str, rows: int) -> Variable:
         )
 
     return Variable(name, (rows,), np.dtype(object), load)
+
+
+def _text_columns(names: list[str], dataset: Any, rows: int) -> list[Variable]:
+    """Read a block that pandas has pickled. It is refused on use, unless it holds only text."""
+
+    def load(k: int) -> Array:
+        if (texts := scan_texts(dataset[0])) is None or len(texts) != rows * len(names):
+            return _pickled_column(names[k], rows).array
+        return np.array(texts[k :: len(names)], object)
+
+    return [
+        Variable(name, (rows,), np.dtype(object), partial(load, k)) for k, name in enumerate(names)
+    ]
 
 
 def _join_levels(levels: Sequence[Sequence[Any]]) -> list[str]:
@@ -125,9 +123,10 @@ def _fixed_columns(group: Any) -> Iterator[Variable]:
     index = list(_fixed_index(group, "axis1" if "nblocks" in group.attrs else "index"))
     variables: list[Variable] = []
     for names, dataset in blocks:
-        if dataset.dtype.hasobject or not names:
-            pickled = names or [dataset.name.rpartition("/")[2]]
-            variables += [_pickled_column(name, index[0].size) for name in pickled]
+        if not names:
+            variables.append(_pickled_column(dataset.name.rpartition("/")[2], index[0].size))
+        elif dataset.dtype.hasobject:
+            variables += _text_columns(names, dataset, index[0].size)
         else:
             values = values_of(dataset)
             if not readable_attributes(dataset).get("transposed", True):
@@ -164,15 +163,17 @@ def _table_columns(group: Any) -> Iterator[Variable]:
     table = group["table"]
     variables: list[Variable] = []
     index, *fields = split_fields("", values_of(table))
-    info = _literals(group.attrs["info"])
+    info = scan_literals(group.attrs["info"])
     name = str(info[info.index("index_name") + 1]) if "index_name" in info else "index"
     has_levels = "MultiIndex" in info
     for field in fields:
-        literals = _literals(table.attrs[f"{field.name}_kind"])
+        literals = scan_literals(table.attrs[f"{field.name}_kind"])
         names = _table_names(literals, math.prod(field.shape[1:]), has_levels)
         variables += _block(names, _table_values(group, field, f"{field.name}_dtype"))
     yield Variable.of(name, _table_values(group, index, "index_kind"))
-    order = _table_names(_literals(group.attrs["non_index_axes"])[1:], len(variables), has_levels)
+    order = _table_names(
+        scan_literals(group.attrs["non_index_axes"])[1:], len(variables), has_levels
+    )
     yield from _sort_columns(variables, order)
 
 
