@@ -140,6 +140,16 @@ def test_narrow_and_wide_types(tmp_path, format):
         assert_selects_each(written(TYPED[format], tmp_path / str(number), "lab", stored), expected)
 
 
+def test_arrows_bytes_are_text(path):
+    assert_selects_each(written(TYPED["parquet"], path, "lab", [b"1", b"01"]), ["1", "01"])
+
+
+def test_a_column_that_is_selected_may_have_a_space_after_the_mark(path):
+    written(TEXT["csv"], path, "lab", ["a", "# 1"])
+    path.write_text(path.read_text() + "# a,9.5\n")
+    assert_selects_each(path, ["a", "# 1"])
+
+
 def test_long_labels_stay_apart_beside_a_missing_one(path):
     labels = np.repeat([2**62, 2**62 + 1, None], SAMPLES).tolist()
     pq.write_table(pa.table({"lab": labels, "uz": signal(3).ravel()}), path)

@@ -41,7 +41,9 @@ def as_integers(column: Any, dtype: str = "int64") -> np.ndarray:
 def code_column(column: Any, code: Callable[[str], float]) -> np.ndarray:
     """Code a column of text, with one call for each different word. Null is NaN."""
     encoded = column.dictionary_encode()
-    codes = np.array([*(code(word or "") for word in encoded.dictionary.to_pylist()), np.nan])
+    words = (word or "" for word in encoded.dictionary.to_pylist())
+    texts = (x.decode("utf-8", "backslashreplace") if isinstance(x, bytes) else x for x in words)
+    codes = np.array([*map(code, texts), np.nan])
     indices = encoded.indices.fill_null(-1) if encoded.indices.null_count else encoded.indices
     return np.asarray(codes[as_integers(indices)])
 
@@ -117,7 +119,7 @@ def _variable(
 ) -> Variable:
     (kind, inner) = _nesting(field.type, batches)
     words = Words()
-    is_text = str(kind) in ("string", "large_string", "string_view")
+    is_text = str(kind).removeprefix("large_").removesuffix("_view") in ("string", "binary")
     dtype = np.dtype(float) if is_text else _dtype(kind)
 
     def ticks(column: Any) -> np.ndarray:

@@ -36,14 +36,16 @@ class MarkedRows(NamedTuple):
 
     def _quote_labels(self, lines: list[str]) -> list[str]:
         """Quote the marked labels. A mark before another row's label strikes its row out."""
-        unmarked = set() if self.is_named else set(map(self._first_cell, lines)) - {""}
+        labels = set(map(self._first_cell, lines)) - {""}
+        may_have_space = self.is_named and self.delimiter != " "
 
         def quote(line: str) -> str:
-            is_marked = _TIGHT_MARK.match(line) and is_comment(line)
+            is_marked = is_comment(line) and (may_have_space or _TIGHT_MARK.match(line))
             if not is_marked or not has_row_shape(line, self.delimiter, self.width):
                 return line
             label = self._first_cell(line)
-            if label.lstrip("#/%") in unmarked:
+            is_struck = label.lstrip("#/% ") in labels
+            if is_struck and not (self.is_named and _TIGHT_MARK.match(line)):
                 return line
             return '"' + label.replace('"', '""') + '"' + line[len(label) :]
 
