@@ -108,3 +108,8 @@ def test_a_folder_and_a_pattern(tmp_path):
     refused(pattern, "trace_9.csv: row 3")
     saved(tmp_path / "trace_9.csv", ["t,uz", "0,1", "0.25,1"])
     refused(pattern, "trace_9.csv: its sample width")
+
+
+def test_a_row_of_totals_is_no_shot(path):
+    path.write_text(LONG.to_csv(index=False) + "Total,326.25,12.5\n")
+    refused(path, "row 182 has the label 'Total'")

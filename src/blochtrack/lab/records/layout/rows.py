@@ -18,6 +18,7 @@ from blochtrack.lab.records.options import named
 from blochtrack.support.errors import InputError
 
 MAX_INTERLEAVED_ROWS = 10**8
+_TOTALS = {"total", "totals", "grand total", "sum", "mean", "average"}  # a spreadsheet's last row
 
 
 def at_rows(column: Array, rows: np.ndarray) -> np.ndarray:
@@ -125,6 +126,11 @@ class RowSource(Source):
         ):
             row = self._describe_row(offsets[np.argmax(is_empty)])
             raise InputError(f"{row} has no shot. Give every row its shot.")
+        if offsets[-1] == self.rows - 1 and str(labels[-1]).casefold().rstrip(":") in _TOTALS:
+            raise InputError(
+                f"{self._describe_row(self.rows - 1)} has the label '{labels[-1]}', so it sums up "
+                "the table and is no shot. Remove that row."
+            )
         self.labels = labels
         _, first, which = np.unique(labels, return_index=True, return_inverse=True)
         if len(first) == len(labels):
