@@ -24,6 +24,7 @@ NAMES = (
     "own_errors",
     "exact",
     "intervals",
+    "fitted_sweeps",
     "estimates",
     "step_bias",
     "pictures",

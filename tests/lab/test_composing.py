@@ -38,7 +38,7 @@ def test_python_gives_what_the_commands_give(tmp_path, fitted):
     stored = yaml.safe_load((tmp_path / "a.yaml").read_text())["fit"]
     assert (stored["status"], stored["findings"]) == ("ok", [])
     names = ["rabi.y", "eta"]
-    covariance = pd.DataFrame(stored["covariance"], list(stored["covariance"]))
+    covariance = pd.DataFrame(stored["covariance"])
     covariance = covariance.loc[["rabi.y", "detectors.uz.eta"], ["rabi.y", "detectors.uz.eta"]]
     np.testing.assert_allclose(covariance, fitted.covariance.loc[names, names], rtol=1e-6)
     blochtrack(

@@ -88,6 +88,18 @@ class SetupFile(NamedTuple):
     verdict: VerdictConfig | None
 
 
+def _with_hidden_etas(verdict: VerdictConfig, setup: SetupConfig) -> VerdictConfig:
+    """Releases before 2.0 kept no errors, and wrote the efficiency 1 for a record of jumps."""
+    is_along_z = all(d.kind != "fluorescence" and not any(d.axis[:2]) for d in setup.detectors)
+    if not is_along_z or any(setup.rabi[:2]) or setup.pulses:
+        return verdict
+    detectors = zip(setup.names(), setup.detectors, strict=True)
+    names = [f"detectors.{name}.eta" for name, detector in detectors if detector.eta == 1]
+    return verdict.model_copy(
+        update={"values": dict.fromkeys(names, 1.0), "undetermined": dict.fromkeys(names, 0.5)}
+    )
+
+
 def parse_setup_file(given: Any) -> SetupFile:
     sections: dict[str, Any] = {"reading": None, "fit": None}
     for _ in range(2):  # the whole may stand under `setup`, as in a study
@@ -102,7 +114,10 @@ def parse_setup_file(given: Any) -> SetupFile:
         )
     with located("fit"):
         verdict = None if checks.is_null(verdict) else validate(VerdictConfig, verdict)
-    return SetupFile(validate(SetupConfig, given), options, verdict)
+    setup = validate(SetupConfig, given)
+    if verdict and verdict.covariance is None and not verdict.values:
+        verdict = _with_hidden_etas(verdict, setup)
+    return SetupFile(setup, options, verdict)
 
 
 def read_setup_file(path: Path | str) -> SetupFile:

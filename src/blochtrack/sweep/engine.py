@@ -13,7 +13,7 @@ from blochtrack.support import wording
 from blochtrack.support.code_hash import digest, source_hash
 from blochtrack.support.errors import InputError, located
 from blochtrack.sweep.cache import PointCache
-from blochtrack.sweep.config.study import StationaryStudy, Study
+from blochtrack.sweep.config.study import SimulatedStudy, StationaryStudy, Study
 from blochtrack.sweep.further.plan import further_jobs
 from blochtrack.sweep.jobs.job import MAX_JOBS, Job, Part, too_many_jobs
 from blochtrack.sweep.jobs.probes import check_files, probe_jobs, read_files
@@ -28,7 +28,12 @@ if TYPE_CHECKING:
 
 MAX_JOB_HOURS = 24
 MAX_RUN_POINTS = 200_000
-STEPS = "job", "further", "merge", "plot"  # further jobs are those of `refine` and `solve`
+STEPS = (
+    "job",
+    "further",
+    "merge",
+    "plot",
+)  # further jobs are of `refine`, `solve` and a fit's errors
 _OVERRIDDEN = "target_stderr", "time_unit"  # the top level's, unless a study has its own
 
 
@@ -88,7 +93,7 @@ def _plan_study(study: Study, seed: int) -> StudyPlan:
                 raise too_many_jobs(len(planned))
         jobs = {name_of(kind, job): job for job in probe_jobs(kind, planned)}
         description = _describe(study, seed)
-        if isinstance(study, StationaryStudy):
+        if isinstance(study, SimulatedStudy):
             jobs |= {name_of(kind, job): job for job in further_jobs(study, description, jobs)}
     return StudyPlan(study, description, jobs)
 

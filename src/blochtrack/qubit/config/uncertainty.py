@@ -17,8 +17,8 @@ class Uncertainty(Section):
     values: dict[str, Number | None] = Field(
         {}, description="What was fitted. A value that has since been changed counts as exact."
     )
-    covariance: dict[str, list[Number]] | None = Field(
-        None, description="Of the values that the record determines, as a row for each."
+    covariance: dict[str, dict[str, Number]] | None = Field(
+        None, description="Of the values that the record determines, by two names."
     )
     undetermined: dict[str, Number | None] = Field(
         {}, description="For each of the others, a second value that the record allows."
@@ -32,13 +32,10 @@ class Uncertainty(Section):
             if name not in self.values:
                 raise InputError(f"values lacks {name}. {remedy}")
         for name, row in rows.items():
-            if len(row) != len(rows):
-                raise InputError(
-                    f"covariance has {len(rows)} rows, and that of {name} has {len(row)} numbers. "
-                    + remedy
-                )
+            if odd := row.keys() ^ rows.keys():
+                raise InputError(f"covariance of {name}: {min(odd)} is not in every row. {remedy}")
         if rows:
-            matrix = np.array(list(rows.values()))
+            matrix = np.array([[rows[a][b] for b in rows] for a in rows])
             errors = np.sqrt(np.abs(matrix.diagonal())) + 1e-150
             correlation = matrix / errors / errors[:, None]
             is_symmetric = np.allclose(correlation, correlation.T, 0, _ROUNDING)

@@ -223,15 +223,16 @@ def _with_tolerance(
     names = [top[key] for key in _METHOD if key in choice.design]
     method = " on ".join(name for name in names if name != "signal")
     design = f"{method} at {describe(settings, study.time_unit)}".removesuffix(" at ")
+    reached = sentences.fidelity(best_point(informed), top["fit"])
     words = (
-        f"if it knows the true setup, {design} has {sentences.fidelity(best_point(informed))}. "
+        f"if it knows the true setup, {design} has {reached}. "
         f"It stays within {study.tolerated_loss:g} of that while one value at a time is off as "
         "follows."
     ) + tolerance.words
     summary = []
     for row in choice.summary:
         rows = _matching(informed, {key: row[key] for key in _METHOD if key in row})
-        columns = dict.fromkeys(tolerance.columns, math.nan)
+        columns: Row = dict.fromkeys(tolerance.columns, math.nan)
         if len(rows):
             columns = tolerances.of_design(rows.loc[rows["score"].idxmax()], False).columns
         columns["tolerance"] = sentences.opening(conditions, study.time_unit, words)

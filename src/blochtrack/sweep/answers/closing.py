@@ -90,6 +90,12 @@ def _table(study: Row, rows: list[Row], ranking: Ranking, best: Row | None) -> l
     return lines
 
 
+def _own_error(row: Row, ranking: Ranking) -> float:
+    """Leave out a fitted setup's part of the error, which moves all rows alike."""
+    shared = _number(row["fit_error"]) if _text(row.get("fit_error")) else 0.0
+    return math.sqrt(max(_number(row[ranking.error]) ** 2 - shared**2, 0))
+
+
 def _across_setups(study: Row, summary: list[Row], ranking: Ranking) -> list[str]:
     if not ranking.sign:
         lines = _table(study, summary, ranking, None)
@@ -107,7 +113,7 @@ def _across_setups(study: Row, summary: list[Row], ranking: Ranking) -> list[str
         return [*_at_most(tolerances, "summary.csv"), *_table(study, rows, ranking, None)]
     best = max(rows, key=lambda row: ranking.sign * _number(row[ranking.merit]))
     gaps = [abs(_number(row[ranking.merit]) - _number(best[ranking.merit])) for row in rows]
-    errors = [math.hypot(_number(row[ranking.error]), _number(best[ranking.error])) for row in rows]
+    errors = [math.hypot(_own_error(row, ranking), _own_error(best, ranking)) for row in rows]
     ties = sum(gap <= 2 * error for gap, error in zip(gaps, errors, strict=True)) - 1
     tied = f", though {ties} more {'are' if ties > 1 else 'is'} as good within the errors"
     lead = f"The best of {len(rows)}{tied if ties > 0 else ''}: {best['answer']}"

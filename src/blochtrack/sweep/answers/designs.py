@@ -11,11 +11,12 @@ import numpy as np
 import pandas as pd
 
 from blochtrack.sweep.answers import beliefs
+from blochtrack.sweep.answers.fit_errors import FitError
 from blochtrack.sweep.answers.merging import MeasuredCase, Results, Row
 from blochtrack.sweep.answers.scores import Choice, ScoredCase
 from blochtrack.sweep.config.beliefs import ASSUMED, assumes
 from blochtrack.sweep.config.study import StationaryStudy
-from blochtrack.sweep.further.parts import with_refinements
+from blochtrack.sweep.further.parts import completed_cases
 from blochtrack.sweep.registry import KINDS
 
 
@@ -23,7 +24,8 @@ def score_case(study: StationaryStudy, case: MeasuredCase, planned: float = math
     """Make a case's rows. Those past the `planned` number are the refined ones."""
     rows = KINDS[study.kind].offer("summary", "rows_of")(case)
     is_refined = np.arange(len(rows)) >= planned
-    scored = ScoredCase(case.labels, case.task, rows.assign(refined=is_refined))
+    fit_errors = pd.Series(case.fit_errors or [FitError()] * len(rows), dtype=object)
+    scored = ScoredCase(case.labels, case.task, rows.assign(refined=is_refined, fit=fit_errors))
     return beliefs.with_beliefs(study, scored) if assumes(study) else scored
 
 
@@ -38,7 +40,7 @@ def best_designs(
     study: StationaryStudy, results: Results
 ) -> Iterator[tuple[pd.DataFrame, list[Row]]]:
     """Yield each case's points, with those of `refine`, and its rows of the summary."""
-    for measured, planned in with_refinements(study, results):
+    for measured, planned in completed_cases(study, results):
         case = score_case(study, measured, planned)
         rows = beliefs.tabled_rows(case.rows) if assumes(study) else case.rows
         yield rows, [row for choice in choices(study, case) for row in choice.summary]

@@ -1,13 +1,14 @@
 """What the kinds of study share in merging their parts."""
 
 import json
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
 
-from blochtrack.sweep.config.study import SetupStudy
+from blochtrack.sweep.answers.fit_errors import FitError
+from blochtrack.sweep.config.study import SimulatedStudy
 from blochtrack.sweep.jobs.job import AnySpec, Job, Part
 from blochtrack.sweep.sampling.moments import Moments, pool
 from blochtrack.sweep.sampling.task import STOPS, PointsSpec, Task
@@ -26,6 +27,7 @@ class MeasuredCase(NamedTuple):
     task: Task  # of the first shard
     points: list[Any]
     columns: Part
+    fit_errors: Sequence[FitError] = ()  # for each point, that of the answer which it belongs to
 
     def with_points(self, points: list[Any], columns: Part) -> "MeasuredCase":
         both = {key: np.concatenate([old, columns[key]]) for key, old in self.columns.items()}
@@ -66,11 +68,24 @@ def cases(results: Results[PointsSpec]) -> Iterator[MeasuredCase]:
         yield MeasuredCase(jobs[0].labels, jobs[0].spec.task, points, columns)
 
 
-def summary_table(study: SetupStudy, rows: list[Row]) -> pd.DataFrame:
+def _left_out_errors(study: SimulatedStudy) -> str:
+    """Say so if the answers lack the errors of a fitted setup."""
+    if study.fit and not study.propagates_fit:
+        return "The errors leave out those of the setup's fit. Sweep a fitted value to see them."
+    if study.fit and study.fit.covariance is None:
+        return "The errors leave out those of the fit, whose file has no covariance. Fit it again."
+    return ""
+
+
+def summary_table(study: SimulatedStudy, rows: list[Row]) -> pd.DataFrame:
     """Make the summary. Each answer ends in its warning, and in that of the setup's fit."""
     table = pd.DataFrame(rows)
     warnings = table.pop("warning") if "warning" in table else pd.Series("", table.index)
     if study.fit:
-        warnings = (warnings + " " + study.fit.warning()).str.strip()
+        of_fit = f"{study.fit.warning()} {_left_out_errors(study)}".strip()
+        warnings = (warnings + " " + of_fit).str.strip()
+    if "fit_error" in table:
+        has_interval = table["answer"].str.contains("95 %")
+        table.loc[has_interval, "answer"] += " The intervals take the fitted values as exact."
     answers = (table.pop("answer") + " " + warnings).str.strip()
     return table.assign(warning=warnings, answer=answers)

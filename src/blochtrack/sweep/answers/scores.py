@@ -16,7 +16,7 @@ from blochtrack.sweep.config.beliefs import Belief
 from blochtrack.sweep.sampling.moments import GROUPS
 from blochtrack.sweep.sampling.task import Task
 
-HELPERS = ["point", "value", "score", "error", "is_informed"]  # columns that no table keeps
+HELPERS = ["point", "value", "score", "error", "is_informed", "fit"]  # columns that no table keeps
 _STEPS = 16  # sources of bias; points with the same step have much the same
 _ROUGHNESS = 1e-6  # of the exact values, from one point to the next
 SHARP = 0.002  # the relative half-width of the interval that exact values are added for

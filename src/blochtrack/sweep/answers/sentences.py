@@ -11,6 +11,7 @@ from blochtrack.qubit.model.maps import ensemble_generator, rates
 from blochtrack.qubit.theory.exact.fidelity import ERROR
 from blochtrack.qubit.theory.mean import mean_state
 from blochtrack.support import wording
+from blochtrack.sweep.answers.fit_errors import FitError
 from blochtrack.sweep.answers.intervals import Interval
 from blochtrack.sweep.answers.merging import Row
 from blochtrack.sweep.answers.scores import Best
@@ -53,8 +54,8 @@ def setting(key: str, interval: Interval, unit: str | None) -> str:
     return f"{key} = {wording.with_unit(format_best(interval), key, unit)}"
 
 
-def fidelity(best: Best) -> str:
-    return f"F = {wording.with_error(best.value.mean, best.error)}"
+def fidelity(best: Best, fit: FitError | None = None) -> str:
+    return f"F = {(fit or FitError()).with_error(best.value.mean, best.error)}"
 
 
 def interval_in_words(key: str, interval: Interval, unit: str | None) -> str:

@@ -78,22 +78,25 @@ def answer_columns(
 ) -> Row:
     """Give the columns that end a summary: which estimator to build, and what to expect of it."""
     blind = rows["fidelity_blind"].iloc[0]
+    fit = rows["fit"].iloc[0]
     limit, error = ceiling(rows)
+    error = math.hypot(error, fit.ceiling or 0)
+    reached = sentences.fidelity(best, fit)
     design = (
         f"{name_in_words(name, rows)} at {sentences.setting(key, best.interval, study.time_unit)}"
     )
     without = f"{float(wording.rounded(blind, 1e-3)):g}"
     if best.beats(blind):
-        words = f"use {design}: {sentences.fidelity(best)}. Ignoring the record gives {without}."
+        words = f"use {design}: {reached}. Ignoring the record gives {without}."
         columns = {"answer_estimator": name, f"answer_{key}": best.interval.best}
-        columns |= {"answer_fidelity": best.value.mean, "answer_error": best.error}
+        columns |= {"answer_fidelity": best.value.mean} | fit.columns(best.error)
     else:
         words = (
             f"nothing that was tried clearly beats ignoring the record, which gives {without}. "
-            f"The best, {design}, has {sentences.fidelity(best)}."
+            f"The best, {design}, has {reached}."
         )
         columns = {"answer_estimator": NONE, f"answer_{key}": math.nan}
-        columns |= {"answer_fidelity": blind, "answer_error": 0.0}
+        columns |= {"answer_fidelity": blind} | fit.columns(None)
         design = "ignore the record"
     top = wording.with_error(limit, error) if error else f"{limit:.5f}"
     notes = sentences.held_tau_meas(study, task.setup) + sentences.disagreement(task, rows)
@@ -101,7 +104,7 @@ def answer_columns(
         "answer_design": design,
         "fidelity_blind": blind,
         "ceiling": limit,
-        "warning": notes.strip(),
+        "warning": (notes + fit.warning).strip(),
         "answer": f"{sentences.opening(labels, study.time_unit, words)} The ceiling is {top}.",
     }
 

@@ -62,6 +62,9 @@ class BeliefStudy(StationaryStudy):
     def count_points(self) -> int:
         return super().count_points() * grids.count_settings(self.assumed)
 
+    def count_answers(self) -> int:
+        return super().count_answers() * grids.count_settings(self.assumed)
+
     def numeric_axes(self) -> dict[str, list[Any]]:
         axes = super().numeric_axes()
         for grid in grids.grids_of(self.assumed):

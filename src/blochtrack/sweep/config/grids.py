@@ -1,7 +1,7 @@
 """The config's `sweep`: a grid of axes or a list of such grids, and the cases that it makes."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from dataclasses import replace
 from itertools import combinations, product
 from typing import Any, TypeAlias
@@ -202,23 +202,25 @@ def _overrides(row: Parameter, other: Parameter) -> bool:
         return True
     keys = {row.key, other.key}
     is_same_number = len(keys) == 1 or keys == {"tau_meas", "dephasing"}
-    is_of_detectors = row.part == other.part == "detector" and "axis" not in keys
-    return is_same_number and is_of_detectors and set(other.indices) <= set(row.indices)
+    is_scalar = row.part == other.part in ("detector", "noise") and "axis" not in keys
+    return is_same_number and is_scalar and set(other.indices) <= set(row.indices)
+
+
+def is_overridden(setup: SetupConfig, name: str, keys: Collection[str]) -> bool:
+    """Whether values for these keys, which may include `eta`, leave nothing of one for a name."""
+    table = setup.parameters()
+    if name not in table.by_name:
+        return name in keys
+    if "eta" in keys and table[name].key in ("eta", "gamma"):
+        return True
+    return any(_overrides(table[key], table[name]) for key in keys if key in table.by_name)
 
 
 def with_values(setup: SetupConfig, case: Case, values: dict[str, Any]) -> Case:
     """Make a case with further values, which override those of its sweep and its `eta`."""
-    table = setup.parameters()
-    values = dict(values)
-    changes = dict(case.changes)
-    eta = changes.pop("eta")
-    if "eta" in values:
-        eta = values.pop("eta")
-        changes = {k: v for k, v in changes.items() if not k.endswith((".eta", ".gamma"))}
-    for name in [name for name in changes if name != "detectors"]:
-        if any(_overrides(table[key], table[name]) for key in values):
-            del changes[name]
-    return make_case(setup, eta, changes | values)
+    kept = {name: x for name, x in case.changes.items() if not is_overridden(setup, name, values)}
+    changes = kept | values
+    return make_case(setup, changes.pop("eta"), changes)
 
 
 def settings(sweep: Sweep) -> Iterator[dict[str, Any]]:

@@ -31,6 +31,7 @@ from blochtrack.qubit.model.maps import rates
 from blochtrack.support.checks import finite, is_null, text
 from blochtrack.support.errors import InputError, located, suggest
 from blochtrack.support.user_code import UserFunction
+from blochtrack.sweep.config.fitted import FittedSetup
 from blochtrack.sweep.config.grids import check_sweep, count_settings, grids_of, make_cases
 
 MAX_CASES = 5000
@@ -230,7 +231,13 @@ class SetupStudy(Study):
         return self.setup.model_copy(update={"initial": self.initial or self.setup.initial})
 
     def cases(self) -> list[Case]:
-        return make_cases(self.full_setup(), self.eta, self.sweep)
+        cases = make_cases(self.full_setup(), self.eta, self.sweep)
+        fitted = self.fitted_setup()
+        return list(map(fitted.without_unknown_eta, cases)) if fitted else cases
+
+    def fitted_setup(self) -> FittedSetup | None:
+        """Give what the fit knows of the setup's errors, if the setup brings that along."""
+        return FittedSetup(self.full_setup(), self.fit) if self.fit and self.fit.values else None
 
     def find_case(self, labels: dict[str, Any], setup: Setup) -> Case:
         """Find the case that a job was planned for. Labels may be NaN, so they compare as text."""
@@ -238,8 +245,14 @@ class SetupStudy(Study):
 
 
 class SimulatedStudy(SetupStudy):
+    propagates_fit: ClassVar[bool] = True  # whether its answers include a fitted setup's errors
+
     dt: Positive | None = Field(None, description="The step. Absent: chosen for the target.")
     shards: Count = Field(1, description="The number of jobs that share each point.")
+
+    def count_answers(self) -> int:
+        """Of one case: there is one for each set of conditions."""
+        return 1
 
     def how_to_split(self, factor: float) -> str:
         shards = math.ceil(self.shards * factor * 1.2)
@@ -308,6 +321,9 @@ class StationaryStudy(SimulatedStudy):
                 "[0.1, 1.0]."
             )
         return self
+
+    def count_answers(self) -> int:
+        return len(self.delays())
 
     def count_refined(self) -> int:
         """Count the planned points on one of the curves that `refine` adds to."""

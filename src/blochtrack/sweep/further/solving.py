@@ -9,21 +9,22 @@ import numpy as np
 import pandas as pd
 
 from blochtrack.qubit.config.setups import Case, describe, make_case
-from blochtrack.support import wording
 from blochtrack.support.errors import located
 from blochtrack.sweep.answers import sentences
 from blochtrack.sweep.answers.axes import value_of, with_value
 from blochtrack.sweep.answers.curve import Curve, Z
 from blochtrack.sweep.answers.designs import choices, score_case
+from blochtrack.sweep.answers.fit_errors import FitError
 from blochtrack.sweep.answers.intervals import Interval, crossing, further_points, middles, peak
 from blochtrack.sweep.answers.merging import MeasuredCase, Results, Row
-from blochtrack.sweep.answers.scores import Choice, exact_value
+from blochtrack.sweep.answers.scores import Choice, ScoredCase, exact_value
 from blochtrack.sweep.answers.variants import PREFIX, parameters_of
 from blochtrack.sweep.cache import PointCache
 from blochtrack.sweep.config.beliefs import ASSUMED, assumes
 from blochtrack.sweep.config.study import StationaryStudy
 from blochtrack.sweep.config.user_functions import UserCodeStudy, label_of
 from blochtrack.sweep.further.parts import measure, solutions
+from blochtrack.sweep.further.propagation import of_best_row
 from blochtrack.sweep.kinds.feedback.plan import CONDITIONS
 
 _TOLERANCE = 0.002  # unless the study has a `refine`
@@ -58,22 +59,26 @@ def _mirror(curve: Curve, level: float, sign: int) -> Curve:
     return curve._replace(y=level + sign * (curve.y - level), shared=sign * curve.shared)
 
 
-def _level_crossings(curve: Curve, level: float) -> list[Interval]:
-    """Locate where a curve passes a level, and where it clearly comes back if it does."""
+def _level_crossings(curve: Curve, level: float, error: float) -> list[Interval]:
+    """Locate where a curve passes a level, and where it clearly comes back if it does.
+
+    `error` is common to the whole curve, and so acts as an error of the level.
+    """
+    uncertain = exact_value(level)._replace(independent=max(error, exact_value(level).independent))
     curve = _mirror(curve, level, 1 if curve.y[0] >= level else -1)
     if curve.y[turn := int(curve.y.argmin())] >= level:
         return []
-    intervals = [crossing(curve.part(slice(0, turn + 1)), exact_value(level))]
+    intervals = [crossing(curve.part(slice(0, turn + 1)), uncertain)]
     rest = _mirror(curve.part(slice(turn, None)), level, -1)
     if (rest.y + Z * rest.errors()).min() < level:
         back = rest.part(slice(0, int(rest.y.argmin()) + 1))
-        intervals.append(crossing(back, exact_value(level)))
+        intervals.append(crossing(back, uncertain))
     return intervals
 
 
-def _next_values(curve: Curve, level: float, tolerance: float) -> list[float]:
+def _next_values(curve: Curve, level: float, error: float, tolerance: float) -> list[float]:
     """Choose the next values. Where none has reached the level, a maximum between them may."""
-    if crossings := _level_crossings(curve, level):
+    if crossings := _level_crossings(curve, level, error):
         return sorted({x for one in crossings for x in further_points(curve.x, one, tolerance)})
     if len(curve.x) < _FEWEST:
         return middles(curve.x)
@@ -96,6 +101,7 @@ class _Line:
     points: list[Any]  # the designs to try at a further value
     choices: dict[float, Choice] = field(default_factory=dict)
     planned: list[Any] = field(default_factory=list)  # the points at all planned values
+    fit: FitError = field(default_factory=FitError)  # at the solution
 
     def _believing(self, case: Case, values: dict[str, float]) -> list[Any]:
         """Give the points with their belief made anew for a case, and with further values."""
@@ -104,14 +110,16 @@ class _Line:
         belief = self.study.make_belief(case, dict(self.points[0].belief.values) | values)
         return [replace(point, belief=belief) for point in self.points]
 
-    def add(self, value: float) -> None:
-        labels, task, _, _ = self.like
+    def _measure(self, value: float) -> tuple[Case, ScoredCase]:
+        labels, task = self.like.labels, self.like.task
+        case = self.case
         points = self.points
         if self.axis in labels:
+            fitted = self.study.fitted_setup()
             changes = self.case.changes | {self.axis: value}
             with located(f"solve: at {describe({self.axis: value})}"):
                 case = make_case(self.study.full_setup(), changes.pop("eta"), changes)
-            labels = labels | case.labels
+            labels = labels | (fitted.without_unknown_eta(case) if fitted else case).labels
             task = replace(task, setup=case.setup, initial=case.initial)
             points = self._believing(case, {})
         elif self.axis.startswith(ASSUMED):
@@ -119,7 +127,31 @@ class _Line:
         else:
             points = [with_value(point, self.axis, value) for point in points]
         measured = MeasuredCase(labels, task, points, measure(self.study, self.cache, task, points))
-        [self.choices[value]] = choices(self.study, score_case(self.study, measured))
+        return case, score_case(self.study, measured)
+
+    def add(self, value: float) -> None:
+        [self.choices[value]] = choices(self.study, self._measure(value)[1])
+
+    def _fit_error_at(self, value: float) -> FitError:
+        case, scored = self._measure(value)
+        return of_best_row(self.study, self.cache, case, scored.task, scored.rows)
+
+    def _value_near(self, interval: Interval) -> float:
+        """Give the solution, or without one the value that comes nearest."""
+        if math.isnan(interval.best):
+            return min(
+                self.choices, key=lambda x: abs(self.choices[x].best.value.mean - self.level)
+            )
+        return float(f"{interval.best:.6g}")
+
+    def _search(self, tolerance: float) -> list[Interval]:
+        error = self.fit.answer or 0.0
+        for _ in range(_MOST_ROUNDS):
+            if not (further := _next_values(self._curve(), self.level, error, tolerance)):
+                break
+            for value in further:
+                self.add(value)
+        return _level_crossings(self._curve(), self.level, error) or [Interval(math.nan)]
 
     def _curve(self) -> Curve:
         return Curve.of(np.array(list(self.choices)), [c.best.value for c in self.choices.values()])
@@ -136,13 +168,12 @@ class _Line:
 
     def solve(self, tolerance: float) -> list[Row]:
         """Give a row for each passage through the level, or one that says there is none."""
-        for _ in range(_MOST_ROUNDS):
-            if not (further := _next_values(self._curve(), self.level, tolerance)):
-                break
-            for value in further:
-                self.add(value)
-        intervals = _level_crossings(curve := self._curve(), self.level) or [Interval(math.nan)]
-        starts_below = bool(curve.y[0] < self.level)
+        intervals = self._search(tolerance)
+        if self.study.fitted_setup():
+            errors = [self._fit_error_at(self._value_near(one)) for one in intervals]
+            self.fit = max(errors, key=lambda error: error.answer or 0)
+            intervals = self._search(tolerance)
+        starts_below = bool(self._curve().y[0] < self.level)
         is_dip = len(intervals) == 2 and not starts_below
         return [
             self._row(interval) | {"rises": starts_below == (n == 0), "is_dip": is_dip}
@@ -151,9 +182,7 @@ class _Line:
 
     def _row(self, interval: Interval) -> Row:
         first = next(iter(self.choices.values()))
-        if math.isnan(interval.best):  # then the value that comes nearest is of interest
-            at = min(self.choices, key=lambda x: abs(self.choices[x].best.value.mean - self.level))
-        elif (at := float(f"{interval.best:.6g}")) not in self.choices:
+        if (at := self._value_near(interval)) not in self.choices:
             self.add(at)
         choice = self.choices[at]
         labels = {
@@ -166,7 +195,7 @@ class _Line:
         design = {key: value for key, value in choice.design.items() if key != self.axis}
         if isinstance(self.study, UserCodeStudy):
             design = self._with_parameters(self.study, design, at)
-        grid = {"tried": len(self.choices), "at_edge": choice.at_edge}
+        grid = {"tried": len(self.choices), "at_edge": choice.at_edge, "fit": self.fit}
         return {"labels": labels, "numbers": numbers, "design": design} | reached | grid
 
 
@@ -197,6 +226,7 @@ def _in_words(study: StationaryStudy, row: Row) -> str:
     axis, level = study.solve["for"], study.solve["fidelity"]
     unit = study.time_unit
     interval = Interval(*row["numbers"].values())
+    fit = FitError(*row["fit"])
     shown = {k: float(f"{v:.3g}") if isinstance(v, float) else v for k, v in row["design"].items()}
     design = describe(shown, unit)
     if math.isnan(interval.best):
@@ -205,7 +235,7 @@ def _in_words(study: StationaryStudy, row: Row) -> str:
             f"the best design stays {side} F = {level:g} at all {row['tried']} values of {axis} "
             f"that were tried. The nearest of those is {describe({axis: row['at']}, unit)}, "
             f"where {design} gives F = "
-            f"{wording.with_error(row['fidelity'], row['error'])}."
+            f"{fit.with_error(row['fidelity'], row['error'])}."
         )
     else:
         span = sentences.interval_in_words(axis, interval, unit) or "anywhere in its range"
@@ -213,13 +243,14 @@ def _in_words(study: StationaryStudy, row: Row) -> str:
         words = f"F = {level:g} needs {setting} or {'more' if row['rises'] else 'less'}"
         if row["is_dip"]:
             words = f"F {'rises above' if row['rises'] else 'falls below'} {level:g} at {setting}"
+        span += ", with the errors of the setup's fit" if fit.answer else ""
         words += f" (95 % {span}). There the best design is {design}."
     if row["at_edge"]:
         words += (
             f" A better {' or '.join(row['at_edge'])} may lie beyond the grid and change this "
             "answer, so widen the grid."
         )
-    return sentences.opening(row["labels"], unit, words)
+    return sentences.opening(row["labels"], unit, words + fit.warning)
 
 
 def solution_table(study: StationaryStudy, results: Results) -> pd.DataFrame:

@@ -149,8 +149,8 @@ class BinPoint:
 
 def _has_same_symmetry(setup: Setup, believed: Setup) -> bool:
     """For the paper's setup, the exact F takes the estimator to prefer no direction either."""
-    axes = ([detector.axis for detector in one.detectors] for one in (setup, believed))
-    return is_isotropic(believed) and np.array_equal(*axes)
+    true, assumed = ([detector.axis for detector in one.detectors] for one in (setup, believed))
+    return is_isotropic(believed) and true == assumed
 
 
 def _check_that_it_forgets(task: Task, belief: Belief) -> None:

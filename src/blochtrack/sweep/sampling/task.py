@@ -25,6 +25,7 @@ class Task:
     shards: int = 1
     shard: int = 0
     response_time: float = 0.0  # that its step has to resolve; each point fills in its own
+    is_paired: bool = False  # with those on nearby setups, by common random numbers
 
     @property
     def shard_target(self) -> float:
@@ -33,6 +34,8 @@ class Task:
 
     def stream(self, *times: float) -> tuple[object, ...]:
         """A key for random numbers: the same in any unit of time, and for no other physics."""
+        if self.is_paired:
+            return self.seed, self.shard, "paired"
         unit = rates(self.setup).fastest or 1 / times[0]
         setup = self.setup
         numbers = [*self.initial, *(time * unit for time in times)]

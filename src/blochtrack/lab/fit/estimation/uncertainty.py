@@ -31,7 +31,7 @@ def _or_none(value: float) -> float | None:
 def uncertainty_of(estimate: Estimate, unmeasured_etas: Iterable[Parameter]) -> Uncertainty:
     """Keep what concerns the setup. A value that several detectors share is listed for each."""
     if np.isnan(estimate.stderr).any():  # the search did not converge
-        return Uncertainty()
+        return Uncertainty(values={}, covariance=None, undetermined={})
     detectors = estimate.model.setup.names
     places: dict[str, int] = {}
     for i, row in enumerate(estimate.rows):
@@ -42,7 +42,7 @@ def uncertainty_of(estimate: Estimate, unmeasured_etas: Iterable[Parameter]) -> 
     values = {name: _or_none(estimate.values[i]) for name, i in places.items()}
     known = {name: i for name, i in places.items() if not estimate.vague[i]}
     covariance = {
-        name: [float(f"{estimate.covariance[i, j]:.7g}") for j in known.values()]
+        name: {other: float(f"{estimate.covariance[i, j]:.7g}") for other, j in known.items()}
         for name, i in known.items()
     }
     undetermined = {

@@ -144,20 +144,22 @@ def _answer(study: FeedbackStudy, labels: Row, tuned: TunedLoop) -> Row:
     name = near["law"] + (f" on {near['estimator']}" if near["estimator"] != _SIGNAL else "")
     settings = [sentences.setting(k, x, unit) for k, x in tuned.intervals.items() if k in _SETTINGS]
     design = f"{name} at {', '.join(settings)}" if settings else name
+    fit = near["fit"]
+    reached = sentences.fidelity(best, fit)
     without = wording.rounded(near["fidelity_open"], best.error)
     if not best.beats(near["fidelity_open"]):
         words = (
             f"no loop that was tried clearly beats having none, which gives {without}. The best, "
-            f"{design}, has {sentences.fidelity(best)}."
+            f"{design}, has {reached}."
         )
         columns: Row = {f"answer_{key}": NONE for key in _DESIGN[:2]}
         columns |= {f"answer_{key}": math.nan for key in _SETTINGS}
-        columns |= {"answer_fidelity": near["fidelity_open"], "answer_error": 0.0}
+        columns |= {"answer_fidelity": near["fidelity_open"]} | fit.columns(None)
         return columns | {
             "answer_design": "no loop",
             "answer": sentences.opening(labels, unit, words),
         }
-    words = f"use {design}: {sentences.fidelity(best)}, against {without} without feedback."
+    words = f"use {design}: {reached}, against {without} without feedback."
     for key, interval in tuned.intervals.items():
         words += sentences.where_the_best_lies(key, interval, unit if key in _SETTINGS else None)
     words += tuned.words
@@ -169,7 +171,7 @@ def _answer(study: FeedbackStudy, labels: Row, tuned: TunedLoop) -> Row:
     columns = {f"answer_{key}": near[key] for key in _DESIGN[:2]}
     for key in _SETTINGS:
         columns[f"answer_{key}"] = tuned.intervals[key].best if key in tuned.intervals else math.nan
-    columns |= {"answer_fidelity": best.value.mean, "answer_error": best.error}
+    columns |= {"answer_fidelity": best.value.mean} | fit.columns(best.error)
     return columns | {"answer_design": design, "answer": sentences.opening(labels, unit, words)}
 
 
@@ -230,7 +232,7 @@ def _choices(
         notes += sentences.disagreement(case.task, rows[is_covered])
         if study.law == ["flip"]:  # the other laws turn the part across the axis into view
             notes += sentences.held_tau_meas(study, case.task.setup)
-        end["warning"] = notes.strip()
+        end["warning"] = (notes + chosen.near["fit"].warning).strip()
         summary = [conditions | _columns(tuned[d][latency], longest[d]) | end for d in designs]
         design = dict(chosen.near[_DESIGN])
         design |= {key: x.best for key, x in chosen.intervals.items() if key in _SETTINGS}

@@ -12,13 +12,15 @@ from blochtrack.qubit.model.maps import rates
 from blochtrack.qubit.model.timeline import edges
 from blochtrack.qubit.theory import purity
 from blochtrack.support import wording
-from blochtrack.sweep.answers.merging import Results, Row, Tables, cases, summary_table
+from blochtrack.sweep.answers.fit_errors import FitError
+from blochtrack.sweep.answers.merging import MeasuredCase, Results, Row, Tables, summary_table
 from blochtrack.sweep.answers.sentences import disagreement
+from blochtrack.sweep.further.parts import completed_cases
 from blochtrack.sweep.jobs.job import Part
 from blochtrack.sweep.kinds.purification.plan import PurificationStudy
 from blochtrack.sweep.kinds.purification.run import EDGES
 from blochtrack.sweep.sampling.steps import bias_bound, steps_per_interval
-from blochtrack.sweep.sampling.task import PointsSpec, Task
+from blochtrack.sweep.sampling.task import Task
 
 _COLUMNS = (
     *("t", "purity", "purity_stderr", "length", "length_stderr"),
@@ -59,9 +61,9 @@ def _disagreement(task: Task, part: Part) -> str:
     return disagreement(task, pd.DataFrame(rows), "<r>").strip()
 
 
-def _summary(
-    labels: Row, task: Task, part: Part, exact: tuple[float, float, float], unit: str | None
-) -> Row:
+def _summary(case: MeasuredCase, exact: tuple[float, float, float], unit: str | None) -> Row:
+    labels, task, part = case.labels, case.task, case.columns
+    [fit] = case.fit_errors or [FitError()]
     setup = task.setup
     t, mean, length = part["t"], part["purity"], part["length"]
     # Settled: the run has outlasted the slowest rate, and its last third moved within its error.
@@ -75,7 +77,7 @@ def _summary(
     bias = bias_bound(task, part["dt"][0], chosen) if setup.detectors else 0.0
     error = part["length_stderr"][-1] + bias
     opening = f"With {place}, the" if (place := describe(labels, unit)) else "The"
-    sentence = f"{opening} full filter reaches <r> = {wording.with_error(length[-1], error)}"
+    sentence = f"{opening} full filter reaches <r> = {fit.with_error(length[-1], error)}"
     sentence += f" at {describe({'t': t[-1]}, unit)}"
     if math.isnan(limit):
         sentence += ", which has not settled: raise t_max to find the ceiling."
@@ -94,19 +96,20 @@ def _summary(
         "stationary_purity_naive": exact[2],
         "stationary_length": exact[1],
         "ceiling": limit,
-        "answer_error": error,
-        "warning": _disagreement(task, part),
+        **fit.columns(error),
+        "warning": (_disagreement(task, part) + fit.warning).strip(),
         "answer": sentence,
     }
 
 
-def merge(study: PurificationStudy, results: Results[PointsSpec]) -> Tables:
+def merge(study: PurificationStudy, results: Results) -> Tables:
     means, distributions, summary = [], [], []
-    for labels, task, _, part in cases(results):
-        stationary = _stationary(task.setup)
+    for case, _ in completed_cases(study, results):
+        labels, part = case.labels, case.columns
+        stationary = _stationary(case.task.setup)
         means.append(pd.DataFrame(labels | {name: part[name] for name in _COLUMNS}))
         distributions.append(_distribution(labels, part, stationary[3]))
-        summary.append(_summary(labels, task, part, stationary[:3], study.time_unit))
+        summary.append(_summary(case, stationary[:3], study.time_unit))
     return {
         "purity.parquet": pd.concat(means, ignore_index=True),
         "distribution.parquet": pd.concat(distributions, ignore_index=True),

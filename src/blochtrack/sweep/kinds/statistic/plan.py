@@ -97,6 +97,7 @@ class StatisticStudy(UserCodeStudy, SimulatedStudy):
 
     point_axes = ("function",)
     function_keys = "function", "reduce", "feedback"
+    propagates_fit = False
     kind: Literal["statistic"]
     function: Annotated[Any, Checked(_function, FUNCTION_SCHEMA), PlainSerializer(str)] = Field(
         description="Your function, as `FILE.py:NAME`."
