@@ -139,3 +139,57 @@ def test_a_belief_overrides_the_sweep():
 def test_bad_beliefs_are_refused_before_any_job(keys, message):
     with pytest.raises(bt.InputError, match=message):
         plan_of(STUDY | keys)
+
+
+NOISY = SETUP | {"noise": {"rabi.y": {"size": 1.5, "time": 10}}}
+FOUR_TERMS = "offset", "rabi.x", "rabi.y", "rabi.z"
+
+
+def test_a_filter_is_best_if_it_assumes_the_true_noise():
+    assumed = [{"noise.rabi.y.size": [0, 1.5, 5]}, {"noise.rabi.y.time": [0.1, 10]}]
+    keys = {"setup": NOISY, "algorithm": "bayes", "assumed": assumed, "time_unit": "µs"}
+    result = bt.run_study(**STUDY | keys, target_stderr=0.003)
+    assert sorted(result.table["loss_to_informed"] > 0.015) == [False, True, True, True]
+    row = result.summary.iloc[0]
+    assert 0 < row["lowest_assumed.noise.rabi.y.size"] < 1.5
+    assert "assumed.noise.rabi.y.time may go from the true 10 µs" in row["answer"]
+    size, time = (ax.get_xlabel() for ax in result.plot().axes)
+    assert size.startswith("assumed σ on Ω") and size.endswith("(rad/µs)")
+    assert time.startswith("assumed T") and time.endswith("(µs)")
+
+
+def test_bayes_runs_under_noise_and_nothing_is_called_optimal():
+    usual = plan_of({"kind": "binned", "setup": NOISY, "delta_t": 0.1}).study.algorithm
+    assert "bayes" in usual and "optimal" not in usual
+    keys = {"setup": NOISY, "algorithm": "optimal", "delta_t": [0.1, 0.3], "target_stderr": 0.01}
+    keys |= {"sweep": {"noise.rabi.y.size": [0.5, 2]}, "assumed": {"eta": 0.4}}
+    result = bt.run_study(**STUDY | keys, solve={"fidelity": 0.6, "for": "noise.rabi.y.size"})
+    assert "optimal" not in repr(result) + " ".join(result.summary["answer"])
+    assert result.table["loss_to_optimal"].isna().all()
+    assert result.summary["slope"].isna().all()
+    assert "optimal" not in [text.get_text() for text in result.plot().legends[0].texts]
+
+
+def test_a_filter_that_takes_noisy_jumps_for_a_collapse_does_not_run():
+    setup = {"detectors": [{"axis": "z"}], "noise": {"rabi.x": {"size": 1, "time": 1}}}
+    study = {"kind": "binned", "setup": setup, "delta_t": 0.1}
+    assert plan_of(study).study.algorithm == ["bayes", "direction"]
+    with pytest.raises(bt.InputError, match="never forgets"):
+        plan_of(study | {"algorithm": "bayes_vector"})
+
+
+@pytest.mark.parametrize("key", ["sweep", "assumed"])
+@pytest.mark.parametrize(
+    ("axes", "message"),
+    [
+        ({"noise.rabi.y.size": [1, -1]}, "0 or more"),
+        ({"noise.rabi.y.time": [1, -1]}, "greater than 0"),
+        ({"leakage.rate": -1}, "0 or more"),
+        ({f"noise.{name}.size": [0, 1] for name in FOUR_TERMS}, "625 hidden levels"),
+    ],
+)
+def test_bad_noise_on_an_axis_is_refused_before_any_job(key, axes, message):
+    noise = {name: {"size": 0, "time": 3} for name in FOUR_TERMS}
+    setup = SETUP | {"noise": noise, "leakage": {"rate": 0, "time": 1}}
+    with pytest.raises(bt.InputError, match=message):
+        plan_of({"kind": "binned", "setup": setup, "delta_t": 0.1, key: axes})

@@ -6,10 +6,10 @@ from decimal import ROUND_CEILING, ROUND_FLOOR, Context
 
 _TIMES = (
     *("t", "t_max", "dt", "tau", "delta_t", "latency", "response_time", "duration"),
-    *("t1", "t_phi", "tau_meas", "start", "stop"),
+    *("t1", "t_phi", "tau_meas", "start", "stop", "time"),
 )
 _ROUNDING = 1e-12  # a relative error below this is none
-_RATES = "rabi", "max_rabi", "dephasing", "gamma", "linewidth", "chi"
+_RATES = "rabi", "max_rabi", "dephasing", "gamma", "linewidth", "chi", "rate", "frequency"
 
 
 def with_error(value: float, error: float, plain: tuple[float, float] = (1e-5, 1e7)) -> str:
@@ -124,7 +124,8 @@ def unit_of(key: str, time_unit: str | None) -> str:
         return ""
     if last in _TIMES:
         return time_unit
-    return f"/{time_unit}" if last in _RATES else ""
+    is_size_of_a_rate = last == "size" and "offset" not in key.split(".")
+    return f"/{time_unit}" if last in _RATES or is_size_of_a_rate else ""
 
 
 def with_unit(number: str, key: str, time_unit: str | None) -> str:

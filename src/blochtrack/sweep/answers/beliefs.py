@@ -123,6 +123,8 @@ def _limit_in_words(column: str, sign: int, limit: Interval, truth: float, unit:
         sure = limit.low if sign > 0 else limit.high
         if math.isnan(sure) or math.isclose(sure, truth):
             return f"the errors are too large to tell how far {direction}"
+        if math.isinf(sure):
+            return "up without a limit"
         least = wording.with_unit(f"{sure:.6g}", column, unit)
         return f"{direction} to {least} at least, with no limit found in the grid"
     if math.isinf(limit.high):
@@ -221,6 +223,7 @@ def _with_tolerance(
     tolerance = tolerances.of_design(top, is_refined)
     settings = {key: top[key] for key in choice.design if key not in _METHOD}
     names = [top[key] for key in _METHOD if key in choice.design]
+    names = [sentences.name_in_words(name, tolerances.case.task.setup, informed) for name in names]
     method = " on ".join(name for name in names if name != "signal")
     design = f"{method} at {describe(settings, study.time_unit)}".removesuffix(" at ")
     reached = sentences.fidelity(best_point(informed), top["fit"])

@@ -130,6 +130,7 @@ class Choice(NamedTuple):
     wanted: list[Any]  # the points that would refine its intervals
     at_edge: list[str]  # the axes on which a better design may lie beyond the grid
     belief: Belief | None = None  # a further condition, in a study with `assumed`
+    name: str | None = None  # of its algorithm, as a sentence may call it
 
 
 class ScoredCase(NamedTuple):

@@ -20,6 +20,7 @@ from blochtrack.sweep.config.study import SetupStudy
 from blochtrack.sweep.sampling.steps import allowed_bias
 from blochtrack.sweep.sampling.task import Task
 
+OPTIMAL = "optimal"
 _DISAGREES = 5.5  # standard errors; among 100,000 sound points, one run in 250 has such a point
 _IDLE = {"latency": 0, "response_time": 0, "delta_t": 0, "max_rabi": math.inf}
 
@@ -38,6 +39,19 @@ def by_status(rows: list[Row], misfit: str, most: int) -> str:
             more = " and more" if len(names) > most else ""
             words += f" {heading}: {', '.join(names[:most])}{more}."
     return words
+
+
+def is_optimal(setup: Setup, rows: pd.DataFrame) -> bool:
+    """Whether `optimal` deserves its name in these rows, which share a belief."""
+    return bool(rows["is_informed"].iloc[0]) and not setup.is_noisy
+
+
+def name_in_words(name: str, setup: Setup, rows: pd.DataFrame) -> str:
+    """`optimal` is so only for the setup that it is built for, which has no noise."""
+    if name != OPTIMAL or is_optimal(setup, rows):
+        return name
+    owner = "the" if rows["is_informed"].iloc[0] else "the assumed setup's"
+    return f"{owner} {'noise-blind ' if setup.is_noisy else ''}exact filter"
 
 
 def format_best(interval: Interval) -> str:

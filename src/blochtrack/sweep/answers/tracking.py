@@ -21,7 +21,6 @@ from blochtrack.sweep.config.study import SetupStudy
 from blochtrack.sweep.sampling.task import Task
 
 DELAYS = "latency", "response_time"
-CEILING = "optimal"
 NONE = "none"  # in place of an estimator or a law that is not worth having
 
 
@@ -63,16 +62,6 @@ def ceiling(rows: pd.DataFrame) -> tuple[float, float]:
     return float(min(length, 1)), float(top["length_stderr"] + top["step_bias"])
 
 
-def is_informed(rows: pd.DataFrame) -> bool:
-    """Whether the estimators of these rows, which share a belief, are built for the true setup."""
-    return bool(rows["is_informed"].iloc[0])
-
-
-def name_in_words(name: str, rows: pd.DataFrame) -> str:
-    """`optimal` is so only for the setup that it is built for."""
-    return "the assumed setup's exact filter" if name == CEILING and not is_informed(rows) else name
-
-
 def answer_columns(
     study: SetupStudy, task: Task, labels: Row, rows: pd.DataFrame, name: str, key: str, best: Best
 ) -> Row:
@@ -82,9 +71,8 @@ def answer_columns(
     limit, error = ceiling(rows)
     error = math.hypot(error, fit.ceiling or 0)
     reached = sentences.fidelity(best, fit)
-    design = (
-        f"{name_in_words(name, rows)} at {sentences.setting(key, best.interval, study.time_unit)}"
-    )
+    method = sentences.name_in_words(name, task.setup, rows)
+    design = f"{method} at {sentences.setting(key, best.interval, study.time_unit)}"
     without = f"{float(wording.rounded(blind, 1e-3)):g}"
     if best.beats(blind):
         words = f"use {design}: {reached}. Ignoring the record gives {without}."
@@ -99,6 +87,7 @@ def answer_columns(
         columns |= {"answer_fidelity": blind} | fit.columns(None)
         design = "ignore the record"
     top = wording.with_error(limit, error) if error else f"{limit:.5f}"
+    top += ", which needs the path of the noise" if task.setup.is_noisy else ""
     notes = sentences.held_tau_meas(study, task.setup) + sentences.disagreement(task, rows)
     return columns | {
         "answer_design": design,

@@ -72,7 +72,7 @@ _WINDOW = Field(description="Axis: the window's shape, or your own as `FILE.py:N
 _ALGORITHM = Field(description="Axis: the algorithm, or your own as `FILE.py:NAME`.")
 _LAW = Field(description="Axis: the law, or your own as `FILE.py:NAME`.")
 Windows = Annotated[list[Any], methods_axis(WINDOWS), _AS_TYPED, _WINDOW]
-Algorithms = Annotated[list[Any], methods_axis(ALGORITHMS), _AS_TYPED, _ALGORITHM]
+Algorithms = Annotated[list[Any], methods_axis(["bayes", *ALGORITHMS]), _AS_TYPED, _ALGORITHM]
 Laws = Annotated[list[Any], methods_axis(LAWS, by_name=True), _AS_TYPED, _LAW]
 
 

@@ -56,8 +56,8 @@ def algorithm_looks(names: Any) -> dict[str, Look]:
     for name in names:
         if number := _PAPER_NUMBERS.get(name):
             looks[name] = Look(PALETTE[number - 1], "-", f"{number}: {name}")
-        elif name == "optimal":
-            looks[name] = Look(INK, "--", name)
+        elif name in ("optimal", "bayes"):
+            looks[name] = Look(INK, "--" if name == "optimal" else "-", name)
         else:
             looks[name] = Look(next(spare), "-", name)
     return looks
@@ -77,10 +77,18 @@ def abscissa(table: pd.DataFrame, time: str) -> Abscissa:
 
 
 def without_file_names(table: pd.DataFrame, method: str) -> pd.DataFrame:
-    """Call a user's function by its own name, unless another estimator has that too."""
+    """Call a user's function by its own name, unless another estimator has that too.
+
+    `optimal` keeps its name only where it deserves that.
+    """
     short = {name: name.rpartition(".py:")[2] for name in table[method].unique()}
     counts = Counter([*short.values(), *METHODS])
     unique = {name: function for name, function in short.items() if counts[function] == 1}
+    setup = table.attrs["study"]["setup"]
+    if setup.get("noise") or setup.get("leakage"):
+        unique["optimal"] = "noise-blind exact filter"
+    elif "loss_to_informed" in table:
+        unique["optimal"] = "exact filter of the assumed setup"
     return table.assign(**{method: table[method].replace(unique)})
 
 
@@ -121,8 +129,6 @@ def named_curves(table: pd.DataFrame, method: str, x: str) -> tuple[pd.DataFrame
     It also gives the legend's note on those that are left out.
     """
     table = without_file_names(table, method)
-    if "loss_to_informed" in table:
-        table = table.replace({method: {"optimal": "exact filter of the assumed setup"}})
     table = table.assign(curve=_variant_names(table, method, x))
     tops = table.groupby([method, "curve"], sort=False)["fidelity"].max()
     ranks = tops.groupby(level=0).rank(method="first", ascending=False).sort_values(kind="stable")

@@ -203,6 +203,8 @@ def panels(
     figure, axes = grid_of_panels(len(every), share_y)
     shown = thin(every, len(axes))
     across = figure.axes[0].get_gridspec().ncols  # type: ignore[union-attr]
+    if across > 1 and len(x) > _TITLE_WIDTH:
+        x = x.replace(", at ", ",\nat ")
     for i, (ax, (place, _)) in enumerate(zip(axes, shown, strict=True)):
         title(ax, labels.place(table, place))
         ax.set_xlabel(x if i + across >= len(axes) else "")

@@ -34,6 +34,17 @@ _SYMBOLS = {
     "excited_population": ("excited population", "p" + subscript("e")),
     "initial": ("first state", "r"),
     "iq_angle": ("", "IQ angle"),
+    "rate_up": ("rate", "Γ↑"),
+    "rate_down": ("rate", "Γ↓"),
+    "leakage.rate": ("leakage rate", "Γ" + subscript("L")),
+    "leakage.time": ("stay in the leaked level", "T" + subscript("L")),
+    "leakage.signal": ("signal of the leaked level", "u" + subscript("L")),
+}
+_NOISE_SYMBOLS = {
+    "size": ("noise size", "σ"),
+    "time": ("correlation time", "T" + subscript("c")),
+    "frequency": ("line frequency", "f"),
+    "share": ("duty cycle", "p"),
 }
 _GREEK_NAMES = "alpha beta gamma delta epsilon eta theta kappa mu nu sigma tau phi chi omega"
 _GREEK = dict(zip(_GREEK_NAMES.split(), "αβγδεηθκμνστφχω", strict=True))
@@ -47,6 +58,13 @@ def _words_and_symbol(column: str) -> tuple[str, str]:
     if column.startswith(ASSUMED):
         words, symbol = _words_and_symbol(column.removeprefix(ASSUMED))
         return f"assumed {words}", symbol
+    if column in _SYMBOLS:
+        return _SYMBOLS[column]
+    if term := re.fullmatch(r"noise\.(.+?)(?:\.(\d+))?\.(size|time|frequency|share)", column):
+        noisy, number, field = term.groups()
+        words, symbol = _NOISE_SYMBOLS[field]
+        owner = _words_and_symbol(noisy)[1] + (f", term {number}" if number else "")
+        return words, f"{symbol} on {owner}"
     key = re.sub(r"^(detectors|feedback)\.|cavity\.(?!start)", "", column)
     *owners, name = re.sub(r"^pulses\.", "pulse ", key).split(".")
     component = ""
@@ -89,7 +107,9 @@ def _unit(table: pd.DataFrame, column: str) -> str:
     if column == "gain" and time and table.attrs["study"].get("law") == ["steer"]:
         return f"/{time}"
     unit = wording.unit_of(column, time)
-    is_angular = unit and time != _TAU_MEAS and re.search(r"rabi|\.chi$", column)
+    is_angular = (
+        unit and time != _TAU_MEAS and re.search(r"rabi(\.[xyz]|\..*size)?$|\.chi$", column)
+    )
     return f"rad{unit}" if is_angular else unit
 
 

@@ -13,6 +13,7 @@ from blochtrack.sweep.config.beliefs import ASSUMED
 _LOOK: dict[str, Any] = {"color": "black", "ls": "", "mew": 0.6, "zorder": 4}
 BEST = _LOOK | {"marker": "*", "ms": 9, "mfc": "gold"}
 LIMIT = _LOOK | {"marker": "D", "ms": 4.5, "mfc": "gold"}
+_INFORMED = _LOOK | {"marker": "s", "ms": 4, "mfc": "white"}
 _ASKED: dict[str, Any] = {"color": "0.65", "lw": 1.0, "ls": "-", "zorder": 1}
 _TRUTH: dict[str, Any] = {"color": "0.4", "lw": 0.8, "ls": ":", "zorder": 1}
 
@@ -63,9 +64,11 @@ def mark_tolerance(ax: Axes, summary: pd.DataFrame, rows: pd.DataFrame, x: str) 
     others = [column for column in rows if column.startswith(ASSUMED) and column != x]
     row = summary.loc[summary["informed_fidelity"].idxmax()]
     if all(_as_in_csv(row[[c, f"true.{c[len(ASSUMED) :]}"]]).nunique() == 1 for c in others):
+        ax.plot(truth, row["informed_fidelity"], **_INFORMED)
+        keys.append(key("best, if it knows that", **_INFORMED))
         level = row["informed_fidelity"] - rows.attrs["study"]["tolerated_loss"]
         for name in f"lowest_{x}", f"highest_{x}":
-            if row[[f"{name}_low", f"{name}_high"]].notna().all():
+            if math.isfinite(row[f"{name}_low"] + row[f"{name}_high"]):
                 mark(ax, row, name, level, rows[x], LIMIT)
                 keys.append(key("tolerated loss, 95 %", **LIMIT))
     return keys

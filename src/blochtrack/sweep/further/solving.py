@@ -196,6 +196,7 @@ class _Line:
         if isinstance(self.study, UserCodeStudy):
             design = self._with_parameters(self.study, design, at)
         grid = {"tried": len(self.choices), "at_edge": choice.at_edge, "fit": self.fit}
+        grid["name"] = choice.name if choice.name != choice.design.get("algorithm") else None
         return {"labels": labels, "numbers": numbers, "design": design} | reached | grid
 
 
@@ -228,7 +229,7 @@ def _in_words(study: StationaryStudy, row: Row) -> str:
     interval = Interval(*row["numbers"].values())
     fit = FitError(*row["fit"])
     shown = {k: float(f"{v:.3g}") if isinstance(v, float) else v for k, v in row["design"].items()}
-    design = describe(shown, unit)
+    design = describe(shown | ({"algorithm": row["name"]} if row["name"] else {}), unit)
     if math.isnan(interval.best):
         side = "below" if row["rises"] else "above"
         words = (

@@ -132,8 +132,8 @@ class BinPoint:
         """A further phase pays once it comes with 16 more steps to simulate."""
         task = replace(task, response_time=self.response_time)
         estimator = build(self.algorithm, self.believed(task), self.delta_t)
-        if self.belief and estimator.has_model:
-            _check_that_it_forgets(task, self.belief)
+        if estimator.has_model and never_forgets(estimator.setup, task.setup):
+            raise self._never_forgetting(task)
         Estimator.check(estimator, task.setup, self.delta_t)  # even a filter needs a signal
         is_smooth = isinstance(self.algorithm, str) or self.algorithm.traits.is_smooth
         cheap = steps.lattice_steps_per_bin(task, self.delta_t) if is_smooth else 0
@@ -146,6 +146,17 @@ class BinPoint:
             grid.ahead_for(estimator) if isinstance(estimator, UserEstimator) else grid
         ), scoring
 
+    def _never_forgetting(self, task: Task) -> InputError:
+        cause = f"{self.algorithm} knows no noise or leakage, and so"
+        remedy = "Use bayes."
+        if self.belief and never_forgets(self.belief.setup, task.setup):
+            cause = f"with {describe(self.belief.labels())}, a filter"
+            remedy = "Remove that value."
+        return InputError(
+            f"{cause} takes the qubit to collapse for good. It then never forgets, and has no "
+            f"stationary fidelity. {remedy}"
+        )
+
 
 def _has_same_symmetry(setup: Setup, believed: Setup) -> bool:
     """For the paper's setup, the exact F takes the estimator to prefer no direction either."""
@@ -153,12 +164,9 @@ def _has_same_symmetry(setup: Setup, believed: Setup) -> bool:
     return is_isotropic(believed) and true == assumed
 
 
-def _check_that_it_forgets(task: Task, belief: Belief) -> None:
-    if rates(belief.setup).conserved and not rates(task.setup).conserved:
-        raise InputError(
-            f"with {describe(belief.labels())}, a filter takes the qubit to collapse for good. It "
-            "then never forgets, and has no stationary fidelity. Remove that value."
-        )
+def never_forgets(believed: Setup, true: Setup) -> bool:
+    """Whether a filter's qubit collapses for good, while the true one goes on moving."""
+    return bool(rates(believed).conserved and not rates(true).conserved)
 
 
 def _scoring(

@@ -6,12 +6,13 @@ from typing import Literal, Self
 from pydantic import Field, model_validator
 
 from blochtrack.qubit.config.fields import Times
-from blochtrack.qubit.estimators import USUAL, check_algorithms
+from blochtrack.qubit.estimators import METHODS, USUAL, check_algorithms
 from blochtrack.qubit.model import Setup
+from blochtrack.qubit.model.levels import count_levels
 from blochtrack.sweep.config.beliefs import BeliefStudy, assumes
 from blochtrack.sweep.config.user_functions import Algorithms, UserCodeStudy
 from blochtrack.sweep.jobs.job import Job
-from blochtrack.sweep.sampling.points import BinPoint
+from blochtrack.sweep.sampling.points import BinPoint, never_forgets
 from blochtrack.sweep.sampling.sharding import blocks_by_code, shard_jobs, tasks, tracking_work
 
 
@@ -26,12 +27,21 @@ class BinnedStudy(UserCodeStudy, BeliefStudy):
 
     @model_validator(mode="after")
     def _choose_algorithms(self) -> Self:
-        self.choose_default_algorithms(self.estimators_setups(), self.delta_t)
+        if "algorithm" not in self.model_fields_set:
+            setups = self.estimators_setups()
+            for setup in setups:  # so that `bayes` is not quietly left out
+                count_levels(setup)
+            self.choose_default_algorithms(setups, self.delta_t)
         return self
 
     def usual_algorithms(self) -> list[str]:
-        """`optimal` is no bound under a wrong belief."""
-        return [name for name in USUAL if name != "optimal" or not assumes(self)]
+        """`optimal` is no bound under a wrong belief or noise, and only `bayes` knows the noise."""
+        if not (self.setup.noise or self.setup.leakage):
+            return [name for name in USUAL if name != "optimal" or not assumes(self)]
+        names = [name for name in USUAL if name != "optimal"]
+        if any(never_forgets(c.setup.without_noise(), c.setup) for c in self.cases()):
+            names = [name for name in names if not METHODS[name].has_model]
+        return ["bayes", *names]
 
     def estimators_setups(self) -> list[Setup]:
         return [(belief or case).setup for case in self.cases() for belief in self.beliefs(case)]

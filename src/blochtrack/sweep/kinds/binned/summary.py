@@ -8,24 +8,22 @@ from itertools import product
 import numpy as np
 import pandas as pd
 
-from blochtrack.qubit.estimators import ALGORITHMS, refusal
+from blochtrack.qubit.estimators import METHODS, refusal
+from blochtrack.qubit.model import Setup
 from blochtrack.qubit.model.maps import rates
 from blochtrack.qubit.theory.linear import kalman_coefficients
+from blochtrack.support import wording
 from blochtrack.sweep.answers import scores, sentences, tracking
 from blochtrack.sweep.answers.intervals import Interval, crossing
 from blochtrack.sweep.answers.maximum import Maximum, joint_maximum
 from blochtrack.sweep.answers.merging import MeasuredCase, Results, Row, Tables
 from blochtrack.sweep.answers.parameters import tune_estimators
 from blochtrack.sweep.answers.scores import Best, Choice, ScoredCase, best_point, curve_of
-from blochtrack.sweep.answers.tracking import (
-    CEILING,
-    DELAYS,
-    NONE,
-    by_delays,
-    ceiling,
-    name_in_words,
-)
+from blochtrack.sweep.answers.sentences import OPTIMAL, is_optimal, name_in_words
+from blochtrack.sweep.answers.tracking import DELAYS, NONE, by_delays, ceiling
 from blochtrack.sweep.kinds.binned.plan import BinnedStudy
+
+_FULL_FILTERS = OPTIMAL, "bayes"  # the others are simple enough for hardware
 
 
 def slope(delta_t: np.ndarray, loss: np.ndarray, stderr: np.ndarray) -> tuple[float, float]:
@@ -75,17 +73,31 @@ def _widest_in_words(
     words = f" Within {study.tolerated_loss:g} of the best F of all, {names[top]} allows"
     is_clear = all(widest[name].high < widest[top].low for name in others)
     words += f" the widest bins: {spans[top]}." if is_clear else f" bins up to {spans[top]}."
-    if top == CEILING and others:
-        words += f" Of the others, {others[0]} allows bins up to {spans[others[0]]}."
+    if top in _FULL_FILTERS and others:
+        words += f" Of the others, {names[others[0]]} allows bins up to {spans[others[0]]}."
     return words
 
 
-def _describe(name: str, rows: pd.DataFrame, best: Best, narrow: float) -> Row:
+def _gain_in_words(bests: dict[str, Best], names: dict[str, str]) -> str:
+    """Say what it is worth to know the noise. A function of the user's may know it too."""
+    blind = [name for name in bests if name in METHODS and name != "bayes"]
+    if "bayes" not in bests or not blind:
+        return ""
+    rival = max(blind, key=lambda name: bests[name].value.mean)
+    knowing, ignoring = bests["bayes"].value, bests[rival].value
+    if ignoring.may_reach(knowing):
+        return f" Knowing the noise gains nothing clear over {names[rival]}, which ignores it."
+    gain = wording.rounded(knowing.mean - ignoring.mean, 10 * bests["bayes"].error)
+    return f" Knowing the noise gains {gain} over {names[rival]}, the best of the others here."
+
+
+def _describe(name: str, setup: Setup, rows: pd.DataFrame, best: Best) -> Row:
     # Only an estimator that becomes the full filter on narrow bins has a slope.
-    is_filter = name in ALGORITHMS and ALGORITHMS[name].is_filter
+    is_filter = name in METHODS and METHODS[name].is_filter
     converges = is_filter or (name == "rotation" and ceiling(rows)[0] > 1 - 1e-5)
-    converges &= tracking.is_informed(rows)
+    converges &= is_optimal(setup, rows)
     converges &= not (rows["latency"].any() or rows["response_time"].any())
+    narrow = 0.5 / rates(setup).fastest
     near = rows[(rows["delta_t"] <= narrow * (1 + 1e-9)) & converges]
     loss = (near["length"] - near["fidelity"]).to_numpy()
     fit = slope(near["delta_t"].to_numpy(), loss, near["stderr"].to_numpy())
@@ -128,17 +140,19 @@ def _choice(study: BinnedStudy, case: ScoredCase, labels: Row, rows: pd.DataFram
     level = best.value._replace(mean=best.value.mean - study.tolerated_loss)
     widest = {a: crossing(curve_of(curve, "delta_t"), level) for a, curve in curves.items()}
     planned = rows[~rows["refined"]]
-    simple = planned if list(curves) == [CEILING] else planned[planned["algorithm"] != CEILING]
-    spans = leads(simple)
+    simple = planned[~planned["algorithm"].isin(_FULL_FILTERS)]
+    spans = leads(simple if len(simple) else planned)
 
-    names = {name: name_in_words(name, rows) for name in [*curves, *bests]}
+    names = {name: name_in_words(name, setup, rows) for name in [*curves, *bests]}
     end = tracking.answer_columns(study, case.task, labels, rows, tuned.winner, "delta_t", best)
     if end["answer_estimator"] != NONE:
         end["answer"] += sentences.where_the_best_lies("delta_t", best.interval, study.time_unit)
         end["answer"] += _ties_in_words(bests, tuned.winner, names) + tuned.words
+        if setup.is_noisy and rows["is_informed"].all():
+            end["answer"] += _gain_in_words(bests, names)
         if rows["delta_t"].nunique() > 1:
             end["answer"] += _widest_in_words(study, widest, bests, names)
-        for leader, since in spans[1:]:
+        for leader, since in spans[1:] if len(simple) else ():
             if span := sentences.interval_in_words("delta_t", since, study.time_unit):
                 end["answer"] += f" Of the simple algorithms, {leader} leads from a delta_t {span}."
     end["answer"] += sentences.at_rest(setup)
@@ -148,22 +162,22 @@ def _choice(study: BinnedStudy, case: ScoredCase, labels: Row, rows: pd.DataFram
 
     summary = []
     wanted = list(tuned.wanted)
-    narrow = 0.5 / rates(setup).fastest
     for a, curve in curves.items():
-        row = _describe(a, curve, bests[a], narrow) | _lead_of(a, spans, planned["delta_t"].max())
+        row = _describe(a, setup, curve, bests[a]) | _lead_of(a, spans, planned["delta_t"].max())
         row |= scores.interval_columns("widest_delta_t", widest[a])
         row |= {"at_edge": widest[a].at_edge, "coarse_grid": widest[a].is_coarse}
         summary.append(labels | row | tuned.columns[a] | end)
         if set(tuned.wanted) <= set(rows["point"]):  # the level is final
             wanted += scores.wanted_points(curve, "delta_t", widest[a], study.refine)
     design = {"algorithm": tuned.winner, "delta_t": best.interval.best}
-    return Choice(labels, design, best, summary, wanted, tuned.at_edge)
+    return Choice(labels, design, best, summary, wanted, tuned.at_edge, name=names[tuned.winner])
 
 
 def rows_of(case: MeasuredCase) -> pd.DataFrame:
     rows = tracking.rows_of(case)
     keys = [*DELAYS, "delta_t"]
-    optimal = rows.loc[(rows["algorithm"] == CEILING) & rows["is_informed"], [*keys, "fidelity"]]
+    is_bound = (rows["algorithm"] == OPTIMAL) & rows["is_informed"] & (not case.task.setup.is_noisy)
+    optimal = rows.loc[is_bound, [*keys, "fidelity"]]
     best = rows[keys].merge(optimal.drop_duplicates(keys), "left")["fidelity"]
     return rows.assign(loss_to_optimal=best - rows["fidelity"])
 
