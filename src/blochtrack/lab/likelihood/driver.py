@@ -13,6 +13,7 @@ from blochtrack.lab.likelihood.outcomes import expected_outcomes, final_effects,
 from blochtrack.lab.records.record import Record, Span
 from blochtrack.lab.validation import Validation
 from blochtrack.qubit.estimators import Estimator
+from blochtrack.qubit.estimators.general import General
 from blochtrack.qubit.estimators.runner import Controls, Runner, UnusableSample
 from blochtrack.support.checks import Vector
 from blochtrack.support.errors import located
@@ -28,7 +29,14 @@ class Tracked(NamedTuple):
     innovations: np.ndarray | None
     log_likelihood: np.ndarray
     controls: Controls
+    noise: np.ndarray  # [shot, time, name], if it was asked for
+    past_noise: np.ndarray | None
     ended: np.ndarray | None  # the whole state after each shot's last sample, if it was asked for
+
+
+def noise_names(estimator: Estimator) -> list[str]:
+    """List the paths of the noise that an estimator follows."""
+    return estimator.setup.path_names if isinstance(estimator, General) else []
 
 
 def as_gaussian(
@@ -52,23 +60,26 @@ def follow(
     before: np.ndarray | None = None,
     *,
     innovations: bool = False,
+    noise: bool = False,
     ended: np.ndarray | None = None,
     final: np.ndarray | None = None,
     widths: np.ndarray | None = None,
 ) -> Tracked:
     """Take a chunk through a runner.
 
-    Given the states before[shot] the chunk, it also gives those within it. Given the effects
-    final[shot] after it, it smooths them. It fills `ended` as `Runner.feed` does.
+    Given the states before[shot] the chunk, it also gives those within it, and on request the
+    `noise`. Given the effects final[shot] after it, it smooths both. It fills `ended` as
+    `Runner.feed` does.
     """
     shots, samples, detectors = chunk.values.shape
     setup = runner.estimator.setup
     dt = runner.estimator.dt
-    states = np.empty((shots, 0 if before is None else samples + 1, 3))
+    paths = len(noise_names(runner.estimator)) if noise else 0
+    states = np.empty((shots, 0 if before is None else samples + 1, 3 + paths))
     residuals = None
     past = None
     if before is not None:
-        states[:, 0] = before
+        states[:, 0] = np.c_[before, runner.noise()] if paths else before
     if innovations:
         residuals = np.empty((shots, samples + 1, detectors))
         residuals[:, 0] = np.nan
@@ -85,12 +96,23 @@ def follow(
         innovations=None if residuals is None else residuals[:, 1:],
     )
     if residuals is not None and not (emission := calibration.emission).is_plain:
-        signal = relaxed(setup, states[:, :-1, 2:], dt / 2) * setup.detectors[0].axis[2]
+        signal = relaxed(setup, states[:, :-1, 2:3], dt / 2) * setup.detectors[0].axis[2]
         residuals[:, 1:] = emission.innovations(chunk.values, signal, calibration.scale(setup, dt))
     if backward and final is not None:
         past, _ = backward.smooth(seen, states, final, chunk.lengths, widths, controls)
     log_likelihood += chunk.log_jacobian
-    return Tracked(chunk, seen, states, past, residuals, log_likelihood, controls, ended)
+    return Tracked(
+        chunk,
+        seen,
+        states[:, :, :3],
+        None if past is None else past[:, :, :3],
+        residuals,
+        log_likelihood,
+        controls,
+        states[:, :, 3:],
+        None if past is None else past[:, :, 3:],
+        ended,
+    )
 
 
 @dataclass
@@ -106,6 +128,7 @@ class Driver:
     innovations: bool = False
     widths: np.ndarray | None = None  # of the samples, if they differ; then one span has them all
     resumed: Runner | None = None  # takes the place of a fresh start
+    noise: bool = False  # whether its estimates are wanted
     runner: Runner = field(init=False)
     _last: np.ndarray = field(init=False)  # the states after the last chunk
     _effects: dict[int, np.ndarray] = field(init=False)
@@ -132,6 +155,7 @@ class Driver:
             chunk,
             self._last,
             innovations=self.innovations,
+            noise=self.noise,
             ended=np.empty((len(chunk.values), size)) if size else None,
             final=self._effects.get(chunk.span.first),
             widths=self.widths,

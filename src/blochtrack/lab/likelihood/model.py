@@ -107,6 +107,8 @@ class Model:
             "cavity": [d.cavity for d in self.setup.detectors],
             "ring_up": self.ring_ups,
             "pulse": self.setup.pulses,
+            "noise": [term for _, term in self.setup.terms],
+            "leakage": [self.setup.leakage],
             "labels": [self.labels],
             "emission": [self.emission],
             "calibration": self.quadratures,

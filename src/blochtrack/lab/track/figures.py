@@ -9,22 +9,26 @@ from matplotlib.figure import Figure
 
 from blochtrack.lab.track.result import PlottedShot
 from blochtrack.lab.validation import BASES
+from blochtrack.qubit.model.noise import LEAKAGE
 from blochtrack.support.style import INK, PALETTE, key
 
 _TIME = "t (time unit of the setup)"
 
 
 def shots(shown: Sequence[PlottedShot]) -> Figure:
-    """For each shot: its record above its states. The smoothed state is dashed."""
+    """For each shot: its record, its states and the noise. What is smoothed is dashed."""
     count = len(shown[0].signals)
+    names = shown[0].noise_names
+    heights = [1] * count + [2.2] + [1.2] * len(names)
     across = min(len(shown), 2)
     down = math.ceil(len(shown) / across)
-    figure = Figure((1.5 + 6 * across, (2.4 + count) * down), layout="constrained")
+    figure = Figure((1.5 + 6 * across, (0.2 + sum(heights)) * down), layout="constrained")
     for panel, (title, times, signals, states, past, *_) in zip(
         figure.subfigures(down, across, squeeze=False).flat, shown, strict=False
     ):
-        *upper, lower = panel.subplots(count + 1, sharex=True, height_ratios=[1] * count + [2.2])
-        for ax, (name, values) in zip(upper, signals.items(), strict=True):
+        axes = panel.subplots(len(heights), sharex=True, height_ratios=heights, squeeze=False)[:, 0]
+        lower = axes[count]
+        for ax, (name, values) in zip(axes, signals.items(), strict=False):
             ax.stairs(values, times, baseline=None, color="0.45", lw=0.5)
             ax.set_ylabel(name)
         moving = [k for k in range(3) if np.ptp(states[:, k]) > 1e-9] or [2]
@@ -33,9 +37,13 @@ def shots(shown: Sequence[PlottedShot]) -> Figure:
             if past is not None:
                 colour = PALETTE[k] if len(moving) > 1 else INK
                 lower.plot(times, past[:, k], color=colour, lw=0.8, ls="--")
-        lower.set(
-            xlabel=_TIME, ylabel="Bloch vector", ylim=(-1.05, 1.05), xlim=(times[0], times[-1])
-        )
+        lower.set(ylabel="Bloch vector", ylim=(-1.05, 1.05), xlim=(times[0], times[-1]))
+        for row, (ax, name) in enumerate(zip(axes[count + 1 :], names, strict=True), 3):
+            ax.plot(times, states[:, row], color=PALETTE[3], lw=1)
+            if past is not None:
+                ax.plot(times, past[:, row], color=INK, lw=0.8, ls="--")
+            ax.set_ylabel("P(leaked)" if name == LEAKAGE else f"noise on\n{name}")
+        axes[-1].set_xlabel(_TIME)
         panel.suptitle(title)
         keys = [key("xyz"[k], color=PALETTE[k]) for k in moving]
         if past is not None:

@@ -8,15 +8,15 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from blochtrack.lab.findings import Finding, in_words, status_of
-from blochtrack.lab.likelihood.driver import Driver, Tracked
+from blochtrack.lab.likelihood.driver import Driver, Tracked, noise_names
 from blochtrack.lab.likelihood.jumps import Visits
 from blochtrack.lab.outputs import TABLES, check_outputs, draw, table_writer
 from blochtrack.lab.records.options import Reading, named
 from blochtrack.lab.records.record import Record
 from blochtrack.lab.validation import Validation
 from blochtrack.qubit.estimators.runner import Controls, Runner
-from blochtrack.qubit.model import setup_to_dict
-from blochtrack.qubit.simulation.trajectories import Trajectories, by_axis
+from blochtrack.qubit.model import Setup, setup_to_dict
+from blochtrack.qubit.simulation.trajectories import Trajectories, by_axis, by_name
 from blochtrack.support.errors import InputError
 from blochtrack.support.files import File
 from blochtrack.support.tables import stamp, write_tables
@@ -30,13 +30,25 @@ _FIGURES = f"{__package__}.figures"
 _PLOTTED_SAMPLES, _MOST_PLOTTED = 20_000, 8
 
 
-def _trajectories(record: Record, tracked: Tracked, times: np.ndarray) -> Trajectories:
+def _paths(driver: Driver, noise: np.ndarray) -> dict[str, np.ndarray]:
+    """Split noise[..., name] by name."""
+    return dict(zip(noise_names(driver.estimator), np.moveaxis(noise, -1, 0), strict=True))
+
+
+def _trajectories(driver: Driver, tracked: Tracked, times: np.ndarray) -> Trajectories:
     """A chunk's results under the table's names. A row has the innovation that led to it."""
+    record = driver.record
     span = tracked.chunk.span
     columns = by_axis(tracked.states)
     if tracked.past is not None:
         columns |= by_axis(tracked.past, "_past")
+    columns |= by_name(_paths(driver, tracked.noise))
+    if tracked.past_noise is not None:
+        smoothed = by_name(_paths(driver, tracked.past_noise))
+        columns |= {f"{name}_past": path for name, path in smoothed.items()}
     if tracked.innovations is not None:
+        if tracked.chunk.spoilt is not None:
+            tracked.innovations[:, 1:][tracked.chunk.spoilt] = np.nan
         columns |= {
             f"innovation_{n}": tracked.innovations[:, :, k] for k, n in enumerate(record.names)
         }
@@ -55,8 +67,9 @@ class PlottedShot(NamedTuple):
     title: str
     times: np.ndarray
     signals: dict[str, np.ndarray]
-    states: np.ndarray
+    states: np.ndarray  # [time, row], with the noise after x, y and z
     past: np.ndarray | None
+    noise_names: list[str]
     seen: np.ndarray  # the samples as the estimator got them
     factors: Any
     controls: Controls
@@ -67,19 +80,24 @@ class PlottedShot(NamedTuple):
         row = shot - tracked.chunk.span.shots.start
         samples = min(tracked.chunk.lengths[row], _PLOTTED_SAMPLES)
         values, seen = (x[row, :samples].copy() for x in (tracked.chunk.values, tracked.seen))
-        states = tracked.states[row, : samples + 1].copy()
-        past = None if tracked.past is None else tracked.past[row, : samples + 1].copy()
+        shown = row, slice(samples + 1)
+        states = np.c_[tracked.states[shown], tracked.noise[shown]]
+        past = None
+        if tracked.past is not None and tracked.past_noise is not None:
+            past = np.c_[tracked.past[shown], tracked.past_noise[shown]]
         title = f"{Path(record.name).name}, shot {record.labels[shot]}".lstrip(", ")
         signals = dict(zip(record.names, values.T, strict=True))
         times = record.starts[shot] + times[: samples + 1]
         controls = Controls(*(x if x is None else x[[row], :samples] for x in tracked.controls))
-        return cls(title, times, signals, states, past, seen, record.factors_of([shot]), controls)
+        names = noise_names(driver.estimator)
+        factors = record.factors_of([shot])
+        return cls(title, times, signals, states, past, names, seen, factors, controls)
 
     def smoothed(self, driver: Driver) -> "PlottedShot":
         """Add the past states, where the estimator can give them."""
         if self.past is not None or driver.resumed or not driver.estimator.smooths:
             return self
-        past, _ = Runner(driver.estimator, self.states[:1], 1, self.factors).smooth(
+        past, _ = Runner(driver.estimator, self.states[:1, :3], 1, self.factors).smooth(
             self.seen[None], self.states[None], np.zeros((1, 3)), controls=self.controls
         )
         return self._replace(past=np.asarray(past)[0])
@@ -107,7 +125,7 @@ def _find_shots(record: Record, labels: Any) -> list[int]:
 
 
 class Tracking:
-    """The result of `track`. With `out`, the states went to that file and are None here.
+    """The result of `track`. With `out`, the arrays over time went to that file and are None here.
 
     Attributes:
         times: (n + 1,). If the shots start at different times, each counts from its own start.
@@ -117,15 +135,24 @@ class Tracking:
             values, whose sum is that of a `Fit`. It is None unless the method is a filter.
         past: (shots, n + 1, 3) with `smooth`. Each component is the expected result of a projective
             measurement at that time, given the whole record. It may lie outside the ball.
+        noise: for each noisy name of the setup, the filter's estimate (shots, n + 1) of what is
+            added to it. "leakage" is the probability of having leaked. Only bayes gives any.
+        past_noise: the same given the whole record, with `smooth`.
         innovations: (shots, n, detectors) with `innovations`: each sample less its prediction, over
-            its predicted spread.
+            its predicted spread. It is NaN where a sample was left out.
         jumps: with `jumps`, a row for each visit: shot, start, stop, z, and whether it is complete.
         status, findings, notes: as for a `Fit`.
         report: what the command prints.
     """
 
     def __init__(
-        self, driver: Driver, method: Method, times: np.ndarray, every: int, reading: Reading
+        self,
+        driver: Driver,
+        setup: Setup,
+        method: Method,
+        times: np.ndarray,
+        every: int,
+        reading: Reading,
     ) -> None:
         record = driver.record
         estimator = driver.estimator
@@ -133,11 +160,14 @@ class Tracking:
         self.times = times + start if start else times  # a long shot has many
         self.states: Any = None
         self.past: np.ndarray | None = None
+        self.noise: dict[str, np.ndarray] | None = None
+        self.past_noise: dict[str, np.ndarray] | None = None
         self.innovations: np.ndarray | None = None
         self.log_likelihood = np.zeros(len(record.lengths)) if estimator.is_filter else None
         self.findings: list[Finding] = []
         self.notes = list(record.source.notes)
         self._driver = driver
+        self._setup = setup
         self._method = method
         self._times = times
         self._every = every
@@ -159,7 +189,6 @@ class Tracking:
 
     def _add(self, tracked: Tracked) -> Trajectories:
         """Take in what is kept of a chunk, also if its states go to a file."""
-        record = self._driver.record
         span = tracked.chunk.span
         times = self._times[span.first : span.first + span.samples + 1]
         if self.log_likelihood is not None:
@@ -168,7 +197,7 @@ class Tracking:
             self._visits.add(tracked.chunk, tracked.seen)
         for shot in (shot for shot in self._plotted if shot in span.shots and span.first == 0):
             self._plotted[shot] = PlottedShot.of(self._driver, tracked, times, shot)
-        return _trajectories(record, tracked, times)
+        return _trajectories(self._driver, tracked, times)
 
     def _keep(self, tracked: Tracked) -> None:
         """Take in the whole record's results."""
@@ -181,12 +210,15 @@ class Tracking:
         self._whole = whole._replace(starts=whole.starts - shift, times=self.times)
         self.states = tracked.states
         self.past = tracked.past
+        self.noise = _paths(self._driver, tracked.noise)
+        if tracked.past_noise is not None:
+            self.past_noise = _paths(self._driver, tracked.past_noise)
         self.innovations = None if tracked.innovations is None else tracked.innovations[:, 1:]
 
     def _stamp(self) -> dict[str, str]:
         driver = self._driver
         reading = asdict(self._reading) | {"dt": self._driver.record.dt}
-        setup = {"setup": setup_to_dict(driver.estimator.setup), "initial": driver.initial}
+        setup = {"setup": setup_to_dict(self._setup), "initial": driver.initial}
         return stamp(**setup, **self._method._asdict(), reading=reading)
 
     def _save(self, likelihood: File, validation: File, plot: File, jumps: File) -> None:

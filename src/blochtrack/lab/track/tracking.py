@@ -15,7 +15,7 @@ from blochtrack.lab.fit.diagnosis.stated import diagnose
 from blochtrack.lab.fit.estimation.residuals import WIDE
 from blochtrack.lab.inputs import open_inputs
 from blochtrack.lab.likelihood.drift import followed
-from blochtrack.lab.likelihood.driver import Driver
+from blochtrack.lab.likelihood.driver import Driver, noise_names
 from blochtrack.lab.likelihood.jumps import Visits, coarseness
 from blochtrack.lab.likelihood.stating import check_scaled, stated_calibration
 from blochtrack.lab.outputs import TABLES, check_outputs, table_writer
@@ -30,6 +30,7 @@ from blochtrack.qubit.estimators.runner import Runner
 from blochtrack.qubit.estimators.shaped import Shaped
 from blochtrack.qubit.estimators.user import UserEstimator
 from blochtrack.qubit.estimators.windows import Rectangular
+from blochtrack.qubit.model import Setup
 from blochtrack.support import checks, parallel, progress
 from blochtrack.support.errors import FitWarning, InputError, located
 from blochtrack.support.files import PICTURES, File, together
@@ -103,20 +104,19 @@ def _set_clock(
     return driver, times
 
 
-def _run_checks(driver: Driver, notes: list[str]) -> list[Finding]:
+def _run_checks(driver: Driver, setup: Setup, notes: list[str]) -> list[Finding]:
     """Run the checks, note what they skip, and have the driver leave glitches out.
 
     They see the samples up to the first of another width, on the clock of the pulses.
     """
     record = driver.record
-    estimator = driver.estimator
     if driver.widths is not None:
         even = np.argmax(np.append(driver.widths, 0) != record.dt)
         record = replace(record, kept=np.minimum(record.kept, even))
     if not (record.longest and record.names):
         return []
     time = driver.resumed.time if driver.resumed else 0
-    shifted = build("bayes", estimator.setup.later(time), record.dt)
+    shifted = build("bayes", setup.later(time), record.dt)
     diagnostics = diagnose(replace(driver, record=record, estimator=shifted))
     if driver.widths is None:
         driver.calibration = replace(driver.calibration, limits=diagnostics.limits)
@@ -142,7 +142,9 @@ def _track_into_file(driver: Driver, result: Tracking, path: Path) -> None:
 
 def _track_into_memory(driver: Driver, result: Tracking) -> None:
     record = driver.record
-    numbers = 6 if driver.smooth else 3  # for each shot and time
+    numbers = 3 + len(noise_names(driver.estimator))  # for each shot and time
+    if driver.smooth:
+        numbers *= 2
     if driver.innovations:
         numbers += len(record.names)
     if record.name:  # a file's values are read into memory, raw and calibrated
@@ -155,12 +157,16 @@ def _track_into_memory(driver: Driver, result: Tracking) -> None:
     result._keep(*driver.run([record.whole()]))
 
 
-def _advice_on_the_method(driver: Driver) -> list[str]:
-    setup = driver.estimator.setup
+def _advice_on_the_method(driver: Driver, setup: Setup) -> list[str]:
     dt = driver.record.dt
     if setup.cavity and not isinstance(driver.estimator, General | UserEstimator):
         return [
             f"This {named('method')} takes the cavity to be infinitely fast. Only bayes knows it."
+        ]
+    if setup.is_noisy and not isinstance(driver.estimator, General | UserEstimator | Window):
+        return [
+            f"This {named('method')} runs as if the setup had no noise or leakage. Only bayes "
+            "knows them."
         ]
     is_wide = type(driver.estimator) is Bayes and coarseness(setup, dt) > WIDE
     advice = f"On samples this wide, {named('method')} optimal is more accurate."
@@ -276,7 +282,15 @@ def track(
                     )
             estimator = make_estimator(full_setup, shots.dt, method, tau)
             driver = Driver(
-                shots, calibration, estimator, first_state, threads, smooth, innovations, widths
+                shots,
+                calibration,
+                estimator,
+                first_state,
+                threads,
+                smooth,
+                innovations,
+                widths,
+                noise=True,
             )
             wanted = {
                 "likelihood": likelihood,
@@ -290,11 +304,11 @@ def track(
                     f"their column with {named('prepared')}."
                 )
             driver, times = _set_clock(driver, earlier, chosen, edges)
-            result = Tracking(driver, chosen, times, every, options)
-            result.notes += _advice_on_the_method(driver)
+            result = Tracking(driver, full_setup, chosen, times, every, options)
+            result.notes += _advice_on_the_method(driver, full_setup)
             result._choose(plot_shots, Visits(shots, full_setup, first_state) if jumps else None)
             is_checked = check and (not earlier or estimator.is_filter)
-            findings = _run_checks(driver, result.notes) if is_checked else []
+            findings = _run_checks(driver, full_setup, result.notes) if is_checked else []
             if out:
                 _track_into_file(driver, result, Path(out))
             else:

@@ -84,6 +84,11 @@ class General(Estimator):
         variance = np.maximum(variance + np.c_[list(self.setup.tau_meas)] / self.dt, 1e-9)
         return outputs.evidence, np.ascontiguousarray((signal.record - mean) / np.sqrt(variance))
 
+    def noise_of(self, memory: Memory, time: float) -> np.ndarray:
+        """The mean of the noise [name, lane] in that memory, at that time."""
+        weights = self.engine.populations @ memory.state
+        return np.asarray(self.engine.hidden.estimates(weights[None], np.array([time]))[0])
+
     def unwatched(
         self, vectors: np.ndarray, factors: np.ndarray | None, samples: int, back: bool
     ) -> np.ndarray:

@@ -98,6 +98,15 @@ class Runner:
             self._walks[batch] = Walk(self.estimator, start, self._factors(batch), self.time)
         return self._walks[batch]
 
+    def noise(self) -> np.ndarray:
+        """Give the present estimate of the noise [shot, name], which only `General` has."""
+        general = cast(General, self.estimator)
+        parts = [
+            general.noise_of(self._walk(batch).memory, self.time).T[: self.lanes]
+            for batch in range(0, len(self.initial), self.lanes)
+        ]
+        return np.concatenate(parts)[: len(self.initial)]
+
     def _stretches(self, count: int, widths: np.ndarray | None) -> list[tuple[range, Estimator]]:
         if widths is None:
             return self.estimator.stretches(self.time, count)

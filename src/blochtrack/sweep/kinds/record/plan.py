@@ -125,6 +125,11 @@ def plan(study: RecordStudy, seed: int) -> Iterator[Job]:
     case = study.stated_case()
     if study.delta_t:
         estimators.check_algorithms(study.algorithm, [case.setup], study.delta_t)
+    if study.method not in (None, "bayes") and case.setup.path_names:
+        raise InputError(
+            f"method {study.method} knows no noise or leakage, so it is not this setup's full "
+            "filter. Leave method out."
+        )
     stated = Candidate(setup=case.setup, initial=case.initial)
     reading = study.options()
     needs, records, pattern = None, {}, None
