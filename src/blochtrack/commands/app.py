@@ -138,6 +138,9 @@ def track(
     parameters: Annotated[
         str | None, flag("Further arguments of your own method.", "A=1,B=2")
     ] = None,
+    drive: Annotated[
+        Path | None, flag("A closed loop's drive, as .npy. Give turned --axes likewise.", "FILE")
+    ] = None,
     save_every: Annotated[int, flag("Write each Nth state and the last [1].", "N")] = 1,
     likelihood: Annotated[Path | None, flag("Each shot's log-likelihood.", "FILE")] = None,
     plot: Annotated[Path | None, flag("Record and states, as .png, .pdf or .svg.", "FILE")] = None,
@@ -165,6 +168,7 @@ def track(
         method=method,
         tau=tau,
         parameters=parameters,
+        drive=drive,
         smooth=smooth,
         innovations=innovations,
         out=out,

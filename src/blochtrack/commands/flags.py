@@ -16,7 +16,7 @@ from blochtrack.support.errors import FitWarning, InputError
 
 _OWN_PURPOSES = {
     "Start with these": ("setup", "out", "free", "ground", "excited", "by", "initial", "plot"),
-    "The estimator": ("method", "tau", "parameters", "smooth"),
+    "The estimator": ("method", "tau", "parameters", "drive", "smooth"),
     "Further outputs": (
         *("table", "weights", "likelihood", "jumps", "validation", "innovations"),
         *("save_every", "plot_shots"),

@@ -149,6 +149,11 @@ def _with_arrays(record: Record, arrays: dict[str, Any]) -> Record:
 
 def check_options(keywords: dict[str, Any]) -> dict[str, Any]:
     """The reading options that have a value."""
+    if "drive" in keywords:
+        raise InputError(
+            "only track follows a closed loop's drive. Calibrate on a record that was taken with "
+            "the loop open."
+        )
     for key in keywords.keys() - OPTIONS.keys():
         raise InputError(f"unknown option '{key}'. {suggest(key, OPTIONS)}")
     return {key: value for key, value in keywords.items() if value is not None}

@@ -86,6 +86,7 @@ class Chunk(NamedTuple):
     left_out: np.ndarray | int = 0  # each shot's samples that were set to 0, which tells nothing
     glitches: int = 0  # that they were left out for
     spoilt: np.ndarray | None = None  # [shot, sample] of what is left out
+    steering: tuple[np.ndarray | None, ...] = None, None  # a closed loop's drive and axes
 
 
 def to_lanes(values: np.ndarray) -> np.ndarray:
@@ -210,6 +211,7 @@ class Calibration:
             first, stop = (np.minimum(n, len(slopes)) for n in (known, known + lengths))
             log_jacobian += lengths * slopes[-1] + lacking[stop] - lacking[first]
         chunk, far = Chunk(span, values, lengths, log_jacobian), self.glitches(raw, values, threads)
+        chunk = chunk._replace(steering=record.controls(span.rows, span.first, span.samples))
         if far is None and missing is None:
             return chunk
         record.raw(span)  # an overload is no glitch, and is refused

@@ -39,6 +39,11 @@ def noise_names(estimator: Estimator) -> list[str]:
     return estimator.setup.path_names if isinstance(estimator, General) else []
 
 
+def _controls(chunk: Chunk) -> Controls:
+    drive, axes = chunk.steering
+    return Controls(drive, axes, chunk.spoilt)
+
+
 def as_gaussian(
     calibration: Calibration, estimator: Estimator, chunk: Chunk
 ) -> tuple[np.ndarray, np.ndarray | float]:
@@ -83,7 +88,7 @@ def follow(
     if innovations:
         residuals = np.empty((shots, samples + 1, detectors))
         residuals[:, 0] = np.nan
-    controls = Controls(unseen=chunk.spoilt)
+    controls = _controls(chunk)
     backward = None if final is None else runner.fork()
     seen, correction = as_gaussian(calibration, runner.estimator, chunk)
     log_likelihood = correction + runner.feed(
@@ -202,8 +207,7 @@ class Driver:
             later = self.calibration.read(self.record, span._replace(first=first))
             backward.samples = first
             seen, _ = as_gaussian(self.calibration, self.estimator, later)
-            controls = Controls(unseen=later.spoilt)
-            _, effect = backward.smooth(seen, None, effect, later.lengths, None, controls)
+            _, effect = backward.smooth(seen, None, effect, later.lengths, None, _controls(later))
             effects[first - span.samples] = effect
         return effects
 

@@ -20,7 +20,7 @@ from blochtrack.lab.records.record import Record
 from blochtrack.qubit import kernels
 from blochtrack.qubit.estimators import Estimator, Signal, build
 from blochtrack.qubit.estimators.base import NOTHING
-from blochtrack.qubit.estimators.walk import Scoring, Walk
+from blochtrack.qubit.estimators.walk import Scoring, Walk, shots_last
 from blochtrack.qubit.model import Setup
 from blochtrack.qubit.model.maps import drive_generator, ensemble_generator, evolution, propagator
 from blochtrack.qubit.model.timeline import pieces
@@ -104,6 +104,8 @@ class _BlockTerms:
         self.left_out = block.left_out(order)
         self.ends = ends - block.first
         self.scoring = Scoring(block.samples, self.ends, self.left_out, first, STRETCH)
+        steering = data.record.controls(shots, block.first, block.samples)
+        self.steering = [x if x is None else shots_last(x, lanes) for x in steering]
         self.counts = self.scoring.counts()
         self.u = kernels.empty(block.samples, len(block.raw), lanes)
         self.calibrations: dict[int, Any] = {}  # that each detector's u has at present
@@ -135,6 +137,7 @@ class _BlockTerms:
             states = kernels.empty(len(u), 3, u.shape[2])
         signal = Signal(model.setup, self.dt, seen, first, self.scoring.due)
         signal.unseen = self.scoring.unseen
+        signal.drive, signal.axes = self.steering
         stretches = likelihood.estimator.stretches(first * self.dt, len(u))
         ends = self.ends if is_hidden else None
         evidence = np.asarray(walk.advance(signal, stretches, states, ends=ends))

@@ -11,7 +11,13 @@ from blochtrack.qubit import kernels
 from blochtrack.qubit.model import Detector, Setup
 from blochtrack.qubit.model.maps import rates
 from blochtrack.qubit.model.noise import RATES
-from blochtrack.qubit.simulation.modulation import envelope_at, has_envelope, scaled_rows, strongest
+from blochtrack.qubit.simulation.modulation import (
+    envelope_at,
+    has_envelope,
+    is_steered,
+    scaled_rows,
+    strongest,
+)
 from blochtrack.support import checks
 from blochtrack.support.errors import InputError
 
@@ -22,11 +28,15 @@ _FOR_EVER = 1e11  # dephasing times, which stand in for a t1 that is infinite
 
 
 def watches_z(setup: Setup) -> bool:
-    """Tell whether all detectors are dispersive and near z, without pulses or a cavity."""
+    """Tell whether all detectors are dispersive and near z, without pulses, a cavity or a loop."""
     is_along_z = all(
         isinstance(d, Detector) and abs(float(d.axis[2])) > _NEAR_Z for d in setup.detectors
     )
-    return bool(setup.detectors) and is_along_z and not (setup.pulses or setup.cavity)
+    return (
+        bool(setup.detectors)
+        and is_along_z
+        and not (setup.pulses or setup.cavity or is_steered(setup))
+    )
 
 
 def turning_rate(setup: Setup) -> float:

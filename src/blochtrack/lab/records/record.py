@@ -13,6 +13,7 @@ from blochtrack.lab.records import chain, faults, labels
 from blochtrack.lab.records.chain import Drift
 from blochtrack.lab.records.layout.source import SegmentSource, Source
 from blochtrack.lab.records.options import Reading, Undecided, for_each, named
+from blochtrack.lab.records.steering import Steering
 from blochtrack.support.checks import LARGEST_VALUE, Vector, first_unusable
 from blochtrack.support.errors import InputError
 
@@ -94,6 +95,7 @@ class Record:
     preparation_error: float = 0.0
     skips_missing: bool = False  # then `raw` gives NaN for a sample that was not seen
     factors: np.ndarray | None = None  # (shots, parameters) of `scale_by`
+    steering: Steering | None = None  # of a closed loop
     frequencies: tuple[float, ...] = ()  # of each channel's carrier
     delays: tuple[float, ...] = ()  # of each channel
     drift: Drift | None = None  # is taken from the values
@@ -217,7 +219,7 @@ class Record:
     def without_source(self) -> Self:
         """Give a copy that knows all but its samples, and so outlives its file."""
         source: Any = None
-        twin = replace(self, source=source)
+        twin = replace(self, source=source, steering=None)
         vars(twin).update(lengths=self.lengths, unread=self.unread)
         return twin
 
@@ -257,6 +259,7 @@ class Record:
             outcome_axis=self.outcome_axis[parents],
             overhang=np.broadcast_to(self.overhang, len(heads))[parents],
             factors=None if self.factors is None else self.factors[parents],
+            steering=self.steering and self.steering._replace(rows=self.steering.rows[parents]),
             drift=self.drift and self.drift._replace(places=self.drift.places[parents]),
             overlap=overlap,
             heads=len(heads),
@@ -282,6 +285,13 @@ class Record:
 
     def factors_of(self, shots: Any) -> np.ndarray | None:
         return None if self.factors is None else self.factors[shots]
+
+    def controls(self, shots: Any, first: int, samples: int) -> tuple[np.ndarray | None, ...]:
+        """Read a closed loop's drive and axes in that many samples of some shots."""
+        if not self.steering:
+            return None, None
+        origin = self.skipped[shots] + first * self.rebin
+        return self.steering.read(shots, origin, self.lengths[shots] - first, samples, self.rebin)
 
     def lengths_in(self, span: Span) -> np.ndarray:
         return np.clip(self.lengths[span.rows] - span.first, 0, span.samples)

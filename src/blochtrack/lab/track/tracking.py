@@ -20,7 +20,9 @@ from blochtrack.lab.likelihood.jumps import Visits, coarseness
 from blochtrack.lab.likelihood.stating import check_scaled, stated_calibration
 from blochtrack.lab.outputs import TABLES, check_outputs, table_writer
 from blochtrack.lab.records.options import named
+from blochtrack.lab.records.steering import are_vectors
 from blochtrack.lab.setups import describe
+from blochtrack.lab.track.closed_loop import close_the_loop, in_causal_order
 from blochtrack.lab.track.result import Method, Tracking
 from blochtrack.qubit.estimators import Estimator, Window, build, refusal
 from blochtrack.qubit.estimators.bayes import Bayes
@@ -31,6 +33,7 @@ from blochtrack.qubit.estimators.shaped import Shaped
 from blochtrack.qubit.estimators.user import UserEstimator
 from blochtrack.qubit.estimators.windows import Rectangular
 from blochtrack.qubit.model import Setup
+from blochtrack.qubit.simulation.modulation import has_late_drive, is_steered, steered
 from blochtrack.support import checks, parallel, progress
 from blochtrack.support.errors import FitWarning, InputError, located
 from blochtrack.support.files import PICTURES, File, together
@@ -40,6 +43,9 @@ def _check_request(driver: Driver, method: str, wanted: dict[str, Any]) -> None:
     """Refuse what this method or this record cannot give, before any work is done."""
     if driver.smooth:
         check_smoothing(driver.estimator)
+    steering = driver.record.steering
+    if steering and steering.axes is not None and not isinstance(driver.estimator, General):
+        raise InputError(f"{method} cannot follow {named('axes')} that turn. Use bayes.")
     for what in (what for what in wanted if wanted[what] and not driver.estimator.is_filter):
         raise InputError(
             f"{method} gives no {what}. Use a filter, such as bayes, for {named(what)}."
@@ -64,8 +70,8 @@ def _resume(earlier: Tracking, driver: Driver, method: Method, edges: np.ndarray
     old, new = ((d.estimator.setup, d.record.dt, type(d.estimator)) for d in (before, driver))
     if old != new or earlier._method != method or len(earlier.states) != len(record.lengths):
         raise InputError(
-            "initial is a result with another setup, dt, method, tau or number of shots. "
-            "Use the same, or start anew from initial.states[:, -1]."
+            "initial is a result with another setup, dt, method, tau or number of shots, or only "
+            "one of the two has a drive. Use the same, or start anew from initial.states[:, -1]."
         )
     if edges is not None and abs(edges[0] - earlier.times[-1]) > 1e-6 * record.dt:
         raise InputError(
@@ -159,6 +165,8 @@ def _track_into_memory(driver: Driver, result: Tracking) -> None:
 
 def _advice_on_the_method(driver: Driver, setup: Setup) -> list[str]:
     dt = driver.record.dt
+    if is_steered(setup) and not isinstance(driver.estimator, General):
+        return [f"This {named('method')} ignores the {named('drive')}. Only bayes follows it."]
     if setup.cavity and not isinstance(driver.estimator, General | UserEstimator):
         return [
             f"This {named('method')} takes the cavity to be infinitely fast. Only bayes knows it."
@@ -182,6 +190,7 @@ def track(
     method: Any = "bayes",
     tau: float | None = None,
     parameters: Mapping[str, Any] | str | None = None,
+    drive: Any = None,
     check: bool = True,
     smooth: bool = False,
     innovations: bool = False,
@@ -212,6 +221,9 @@ def track(
             or estimator, as a function or as "FILE.py:NAME".
         tau: the length of a window. Your own estimator gets it if it has such an argument.
         parameters: further arguments of your own function.
+        drive: for a closed loop's record, the mean Ω (shots, samples, 3) that the controller added
+            in each stored sample, as an array or a .npy file. If it turned the detectors, give
+            their `axes` (shots, samples, detectors, 3) likewise. A `Simulation` has both.
         check: leave glitches out, and warn with `FitWarning` of each finding on the record and of
             those that a fitted setup brings.
         smooth, innovations: also give `past` or `innovations`.
@@ -265,11 +277,14 @@ def track(
         plot=(plot, PICTURES),
         validation=(validation, TABLES + PICTURES),
     )
+    axes = reading.pop("axes") if are_vectors(reading.get("axes")) else None
     start: Any = None if earlier else initial
     with together(out, likelihood, validation, plot, jumps_file):
         with open_inputs(described, record, reading | {"dt": dt}, start) as inputs:
             shots, options, first_state, full_setup = inputs
             check_scaled(full_setup)
+            if drive is not None or axes is not None:
+                shots, full_setup = close_the_loop(shots, full_setup, drive, axes)
             with located(shots.name):
                 calibration = stated_calibration(shots, full_setup, options)
                 if options.drift and (earlier or edges is not None):
@@ -280,6 +295,10 @@ def track(
                     shots = followed(
                         shots, calibration, full_setup, first_state, options.drift, threads
                     )
+            if drive is not None and earlier:
+                full_setup = steered(full_setup, has_late_drive(earlier._setup))
+            elif drive is not None:
+                full_setup = in_causal_order(full_setup, shots, calibration, first_state)
             estimator = make_estimator(full_setup, shots.dt, method, tau)
             driver = Driver(
                 shots,

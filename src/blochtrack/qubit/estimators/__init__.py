@@ -10,7 +10,12 @@ from blochtrack.qubit.estimators.shaped import Shaped
 from blochtrack.qubit.estimators.user import UserEstimator
 from blochtrack.qubit.estimators.windows import Direction, Exponential, Kalman, Rectangular
 from blochtrack.qubit.model import Setup
-from blochtrack.qubit.simulation.modulation import has_envelope, needs_engine, scaled_rows
+from blochtrack.qubit.simulation.modulation import (
+    has_envelope,
+    is_steered,
+    needs_engine,
+    scaled_rows,
+)
 from blochtrack.qubit.theory.profiles import SHAPES
 from blochtrack.support.errors import InputError
 from blochtrack.support.user_code import UserFunction
@@ -69,6 +74,8 @@ def build(method: str | UserFunction, setup: Setup, dt: float) -> Estimator:
         return UserEstimator(method, setup, dt)
     if method == "bayes" and needs_engine(setup):
         return General(setup, dt)
+    if is_steered(setup) and METHODS[method].has_model:
+        raise InputError("it cannot follow a closed loop's drive or axes. Use bayes.")
     if (has_envelope(setup) or scaled_rows(setup)) and (METHODS | ALGORITHMS)[method].has_model:
         raise InputError("it knows neither envelope nor scale_by. Use bayes.")
     return (METHODS | ALGORITHMS)[method](setup.without_noise(), dt)

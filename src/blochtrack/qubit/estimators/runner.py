@@ -15,7 +15,7 @@ from blochtrack.qubit.estimators.base import NOTHING
 from blochtrack.qubit.estimators.bayes import Bayes
 from blochtrack.qubit.estimators.general import General
 from blochtrack.qubit.estimators.user import UserEstimator, directions
-from blochtrack.qubit.estimators.walk import Scoring, Walk
+from blochtrack.qubit.estimators.walk import Scoring, Walk, shots_last
 from blochtrack.qubit.simulation.batch import in_lanes
 from blochtrack.support import checks, parallel
 from blochtrack.support.errors import InputError
@@ -47,14 +47,10 @@ class Controls(NamedTuple):
         return Controls(*(None if values is None else values[shots] for values in self))
 
     def attach(self, samples: slice, signal: Signal) -> None:
-        """Give the signal these samples, with the shots last. Spare lanes repeat the last shot."""
+        """Give a signal what was done in these samples."""
         for name, values in self._asdict().items():
             if values is not None:
-                moved = np.moveaxis(values[:, samples], 0, -1)
-                block = kernels.empty(*moved.shape[:-1], signal.record.shape[2])
-                block[..., : len(values)] = moved
-                block[..., len(values) :] = moved[..., -1:]
-                setattr(signal, name, block)
+                setattr(signal, name, shots_last(values[:, samples], signal.record.shape[2]))
 
 
 _OPEN_LOOP = Controls()

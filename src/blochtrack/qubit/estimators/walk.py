@@ -26,6 +26,14 @@ Stretches = Sequence[tuple[range, Estimator]]
 Places = tuple[np.ndarray, ...]  # samples, and their lanes
 
 
+def shots_last(values: np.ndarray, lanes: int) -> np.ndarray:
+    """Turn values[shot, ...] into [..., lane]. Spare lanes repeat the last shot."""
+    block = kernels.empty(*values.shape[1:], lanes)
+    block[..., : len(values)] = np.moveaxis(values, 0, -1)
+    block[..., len(values) :] = values[-1, ..., None]
+    return block
+
+
 class Scoring:
     """The samples of a block that count: from `first` until ends[lane], but for those `left_out`.
 

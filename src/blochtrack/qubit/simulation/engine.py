@@ -17,7 +17,7 @@ from blochtrack.qubit.model.setup import cross_matrix
 from blochtrack.qubit.model.timeline import Pieces, constant_runs, pieces
 from blochtrack.qubit.simulation import lane_maps
 from blochtrack.qubit.simulation.level_maps import LevelMaps, by_rows
-from blochtrack.qubit.simulation.modulation import envelope_at, setup_of_shot
+from blochtrack.qubit.simulation.modulation import envelope_at, has_late_drive, setup_of_shot
 from blochtrack.support import wording
 from blochtrack.support.errors import InputError
 
@@ -359,7 +359,12 @@ class Engine:
             "weights": (0, 0),
         }
         out = Outputs(**{key: kernels.empty(*size, lanes) for key, size in empty.items()} | wanted)
-        no_maps = np.empty((0, 0, 16, lanes))
+        turns = np.empty((0, 0, 16, lanes))
+        if axes is not None:
+            turns = lane_maps.turns(self.setup, axes[::order], self.frame)
+        if drive is not None and has_late_drive(self.setup):
+            undoing = lane_maps.kicks(drive[::order], -self.step / 2, self.frame)
+            turns = lane_maps.preceded_by(undoing, turns, count)
         schedule = kernels.engine.Schedule(
             fillings[::order].reshape(shape).copy(),
             drift_numbers[::order].reshape(shape).copy(),
@@ -370,7 +375,7 @@ class Engine:
             np.empty((0, 16, lanes))
             if drive is None
             else lane_maps.kicks(drive[::order], self.step / 2, self.frame),
-            no_maps if axes is None else lane_maps.turns(self.setup, axes[::order], self.frame),
+            turns,
             np.empty((0, lanes)) if unseen is None else unseen[::order].copy(),
             self.repeats,
             waiting,
@@ -378,7 +383,7 @@ class Engine:
             ends is None and self.hidden.count == 1 and not (len(out.history) or len(out.weights)),
             self.is_diagonal
             and len(setups) == 1
-            and not (axes is not None or random or len(out.predicted)),
+            and not (len(turns) or random or len(out.predicted)),
         )
         maps = self.forward if ends is None else self.backward
         drift_lanes = lanes + _PAD if len(memory.setups) > 1 else kernels.lanes_for(1)

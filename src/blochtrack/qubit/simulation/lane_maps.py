@@ -29,3 +29,15 @@ def turns(setup: Setup, axes: np.ndarray, frame: np.ndarray) -> np.ndarray:
         normal = np.where(sine > 1e-9, normal / np.maximum(sine, 1e-9), across)
         rotations.append(kicks(angle * normal, 1.0, frame))
     return np.array(rotations)
+
+
+def preceded_by(rotations: np.ndarray, turns: np.ndarray, detectors: int) -> np.ndarray:
+    """Put a rotation ahead of each detector's turn, if there is any. It is reversed afterwards.
+
+    One that undoes the first half of a kick so moves all of that kick behind the measurement.
+    """
+    if not len(turns):
+        return np.array([rotations] * detectors)
+    samples, _, lanes = rotations.shape
+    first, second = rotations.reshape(samples, 4, 4, lanes), turns.reshape(-1, samples, 4, 4, lanes)
+    return np.einsum("ksabl,sbcl->ksacl", second, first, order="C").reshape(turns.shape)

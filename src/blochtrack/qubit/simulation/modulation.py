@@ -20,6 +20,8 @@ class Modulated(Setup):
     origin: float = 0.0  # the time at which they begin
     scaled: tuple[Parameter, ...] = ()  # each is multiplied by a factor of the shot
     largest: tuple[float, ...] = ()  # of those factors
+    is_steered: bool = False  # whether each sample comes with a drive or with axes of its own
+    drive_is_late: bool = False  # whether that drive acts wholly after the sample's measurement
 
     def later(self, time: float) -> Self:
         return replace(super().later(time), origin=self.origin - time)
@@ -37,9 +39,24 @@ def has_envelope(setup: Setup) -> bool:
     return isinstance(setup, Modulated) and any(setup.envelopes)
 
 
+def is_steered(setup: Setup) -> bool:
+    return isinstance(setup, Modulated) and setup.is_steered
+
+
+def has_late_drive(setup: Setup) -> bool:
+    return isinstance(setup, Modulated) and setup.drive_is_late
+
+
 def needs_engine(setup: Setup) -> bool:
     """Whether the fast filter cannot serve it."""
-    return bool(setup.cavity or has_envelope(setup) or scaled_rows(setup) or setup.path_names)
+    is_modulated = has_envelope(setup) or scaled_rows(setup) or is_steered(setup)
+    return bool(is_modulated or setup.cavity or setup.path_names)
+
+
+def steered(setup: Setup, drive_is_late: bool = False) -> Setup:
+    """The setup of a closed loop's record."""
+    setup = setup if isinstance(setup, Modulated) else Modulated(**vars(plain(setup)))
+    return replace(setup, is_steered=True, drive_is_late=drive_is_late)
 
 
 def with_envelopes(setup: Setup, envelopes: Sequence[tuple[float, ...]], width: float) -> Setup:

@@ -27,7 +27,12 @@ from blochtrack.qubit.estimators.choosing import make_estimator
 from blochtrack.qubit.estimators.runner import Runner
 from blochtrack.qubit.model import Detector, Setup
 from blochtrack.qubit.model.timeline import constant_runs, pieces
-from blochtrack.qubit.simulation.modulation import envelope_at, envelopes_of, needs_engine
+from blochtrack.qubit.simulation.modulation import (
+    envelope_at,
+    envelopes_of,
+    is_steered,
+    needs_engine,
+)
 from blochtrack.qubit.simulator import simulate
 from blochtrack.qubit.theory.linear import bin_moments
 
@@ -103,6 +108,7 @@ class Residuals:
     ] = ()  # each detector's values before the whitening, I + iQ if any
     origin: Origin | None = None
     factors: np.ndarray | None = None  # of each shot, for `scale_by`
+    steering: tuple[np.ndarray | None, ...] = None, None  # a closed loop's drive and axes
 
     @classmethod
     def of(
@@ -138,6 +144,7 @@ class Residuals:
             planes,
             Origin(problem, model, data),
             record.factors_of(np.concatenate(data.shots)),
+            record.controls(np.concatenate(data.shots), 0, data.samples),
         )
         return whole._after(min(max(model.order, record.overlap), data.samples // 2))
 
@@ -154,6 +161,7 @@ class Residuals:
             initial=states[:, -1],
             skipped=self.skipped + count,
             spoilt=None if self.spoilt is None else self.spoilt[:, count:],
+            steering=self._steering_of(slice(None), slice(count, None)),
             planes=tuple(plane[:, count:] for plane in self.planes),
         )
 
@@ -221,13 +229,17 @@ class Residuals:
         factors = None if self.factors is None else self.factors[shots]
         return Runner(estimator, self.initial[shots], self.threads, factors)
 
+    def _steering_of(self, shots: slice, samples: slice) -> tuple[np.ndarray | None, ...]:
+        return tuple(None if x is None else x[shots, samples] for x in self.steering)
+
     def _chunk(self, shots: slice = slice(None), samples: int | None = None) -> Chunk:
         """Give the first samples of some shots."""
         values = self.values[shots, :samples]
         span = Span(range(len(values)), 0, values.shape[1])
         spoilt = None if self.spoilt is None else self.spoilt[shots, :samples]
         lengths = np.minimum(self.lengths[shots], span.samples)
-        return Chunk(span, values, lengths, np.zeros(len(values)), spoilt=spoilt)
+        steering = self._steering_of(shots, slice(samples))
+        return Chunk(span, values, lengths, np.zeros(len(values)), spoilt=spoilt, steering=steering)
 
     def _follow(self, chunk: Chunk, shots: slice = slice(None), **wanted: Any) -> Tracked:
         """Take a chunk of those shots through the filter."""
@@ -297,7 +309,7 @@ class Residuals:
     def moments(self) -> Moments:
         """Compute the statistics of the innovations."""
         steps = None
-        if self.factors is None and self.calibration is None:
+        if self.factors is None and self.calibration is None and not is_steered(self.setup):
             fewest = _JUMP_STEPS if only_jumps(self.setup) else 0
             steps = min(max(2 * math.ceil(5 * self.coarseness), fewest), _MOST_STEPS)
         memory = min(self.setup.tau_meas) / self.dt
@@ -335,7 +347,12 @@ class Residuals:
         )
 
     def mean_signal(self) -> np.ndarray:
-        """Give what the setup predicts for each sample before any is seen."""
+        """Give what the setup predicts for each sample before any is seen.
+
+        A loop's drive depends on the record, so there it is the filter's prediction.
+        """
+        if is_steered(self.setup):
+            return np.asarray(self.values - self.innovations * self.noise)
         signal: np.ndarray = np.empty(self.values.shape)
         if needs_engine(self.setup):
             detectors = [
