@@ -2,14 +2,16 @@
 
 import math
 from collections.abc import Callable, Sequence
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from functools import partial
+from itertools import product
 from typing import Any
 
 import numpy as np
 
 from blochtrack.lab.records.arrays import Array, Box, View
 from blochtrack.lab.records.contents import check_size
+from blochtrack.lab.records.formats.hdf5_types import values_of
 from blochtrack.lab.records.hdf5_files import Mapping, open_file, release, virtual_mappings
 from blochtrack.support.errors import InputError
 
@@ -25,20 +27,28 @@ def _never_written(places: Places) -> np.ndarray:
 
 
 def _written_chunks(dataset: Any) -> IsWritten | None:
+    """Try to read each chunk, until all that are stored have been found.
+
+    HDF5's list of chunks has wrong places in the latest layout, if the one axis that can grow is
+    not the first.
+    """
     if dataset.external or not dataset.size:
         return None
     if not (chunks := dataset.chunks):
         return None if dataset.id.get_storage_size() else _never_written
-    grid = [-(-size // chunk) for size, chunk in zip(dataset.shape, chunks, strict=True)]
-    if dataset.id.get_num_chunks() >= math.prod(grid):
+    starts = [range(0, size, chunk) for size, chunk in zip(dataset.shape, chunks, strict=True)]
+    grid = list(map(len, starts))
+    if (left := dataset.id.get_num_chunks()) >= math.prod(grid):
         return None
     check_size(1, 100 * math.prod(grid))
     written = np.zeros(grid, bool)
-
-    def mark(chunk: Any) -> None:
-        written[tuple(np.floor_divide(chunk.chunk_offset, chunks).astype(int))] = True
-
-    dataset.id.chunk_iter(mark)
+    for number, offset in enumerate(product(*starts)):
+        if not left:
+            break
+        with suppress(RuntimeError, OSError):  # it is not stored
+            dataset.id.read_direct_chunk(offset)
+            written.flat[number] = True
+            left -= 1
     return lambda places: written[tuple(i // n for i, n in zip(places, chunks, strict=True))]
 
 
@@ -165,15 +175,16 @@ def _written_test(name: str, dataset: Any, depth: int = 0) -> IsWritten | None:
 
 def mask_unwritten(name: str, dataset: Any) -> Array:
     """Give the dataset, with NaN where nothing was written."""
+    values = values_of(dataset)
     if not (dataset.is_virtual or dataset.dtype.kind in "iufc"):
-        return dataset
+        return values
     if (is_written := _written_test(name, dataset)) is None or dataset.dtype.kind not in "iufc":
-        return dataset
+        return values
     if is_written is _never_written:
         raise InputError(f"'{name}' was created but never written. Check that the run finished.")
 
     def read(box: Box) -> np.ndarray:
         places = (np.arange(*part.indices(n)) for part, n in zip(box, dataset.shape, strict=True))
-        return np.where(is_written(np.ix_(*places)), dataset[box], np.nan)
+        return np.where(is_written(np.ix_(*places)), values[box], np.nan)
 
     return View(dataset.shape, np.result_type(dataset.dtype, np.float32), read)
