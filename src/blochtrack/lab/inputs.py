@@ -24,7 +24,7 @@ from blochtrack.support.errors import InputError, located, suggest
 CALIBRATING = "demodulate", "delay", "iq_angle", "offset", "gain", "whitening", "rebin", "baseline"
 _DESCRIBING = (
     *("envelope", "scale_by", "outcome_error", "preparation_error"),
-    *("mapping_error", "noise_ratio", "emission", "missing", "drift"),
+    *("mapping_error", "noise_ratio", "emission", "missing", "drift", "time_unit"),
 )
 
 

@@ -89,17 +89,19 @@ class SetupFile(NamedTuple):
 
 
 def parse_setup_file(given: Any) -> SetupFile:
-    sections: dict[str, Any] = {"reading": None, "fit": None}
+    sections: dict[str, Any] = {"reading": None, "fit": None, "time_unit": None}
     for _ in range(2):  # the whole may stand under `setup`, as in a study
         if isinstance(given, dict):
             sections |= {key: given[key] for key in sections if key in given}
             given = {key: value for key, value in given.items() if key not in sections}
             given = given["setup"] if list(given) == ["setup"] else given
-    reading, verdict = sections.values()
+    reading, verdict, unit = sections.values()
     with located("reading"):
         options = (
             {} if checks.is_null(reading) else validate(ReadingConfig, reading).options().given()
         )
+    if not checks.is_null(unit):  # it may stand at the top, as in a config
+        options = {"time_unit": checks.text("time_unit", unit)} | options
     with located("fit"):
         verdict = None if checks.is_null(verdict) else validate(VerdictConfig, verdict)
     return SetupFile(validate(SetupConfig, given), options, verdict)

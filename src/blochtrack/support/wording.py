@@ -127,5 +127,13 @@ def unit_of(key: str, time_unit: str | None) -> str:
     return f"/{time_unit}" if last in _RATES else ""
 
 
+def axis_title(words: str, unit: str | None) -> str:
+    """
+    >>> axis_title("t", "µs"), axis_title("t", None)
+    ('t (µs)', 't')
+    """
+    return f"{words} ({unit})" if unit else words
+
+
 def with_unit(number: str, key: str, time_unit: str | None) -> str:
     return f"{number} {unit_of(key, time_unit)}".rstrip()

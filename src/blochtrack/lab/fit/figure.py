@@ -14,12 +14,13 @@ from blochtrack.lab import spectra
 from blochtrack.lab.fit.diagnosis.diagnostics import Diagnostics
 from blochtrack.lab.likelihood.jumps import is_qnd
 from blochtrack.support.style import INK, PALETTE, log_axis
+from blochtrack.support.wording import axis_title
 
 _LEGEND_ABOVE: dict[str, Any] = {"loc": "lower center", "bbox_to_anchor": (0.5, 1)}
 _OF_SINGLE_SAMPLES = {"clipping", "outliers"}  # findings whose cause bins would hide
 
 
-def _draw_mean_record(ax: Axes, excerpt: Diagnostics, k: int) -> None:
+def _draw_mean_record(ax: Axes, excerpt: Diagnostics, k: int, unit: str | None) -> None:
     samples = excerpt.values.shape[1]
     starts = np.arange(0, samples, math.ceil(samples / 60))
     times = (excerpt.skipped + starts + np.diff(starts, append=samples) / 2) * excerpt.dt
@@ -38,10 +39,13 @@ def _draw_mean_record(ax: Axes, excerpt: Diagnostics, k: int) -> None:
     ax.errorbar(times, mean, error, fmt=".", color=PALETTE[0], lw=0.8, label="record")
     if not excerpt.is_discrete:
         ax.plot(times, expected.sum(axis=0) / total, color=INK, lw=1, label="model")
-    ax.set(xlabel="time in a shot or segment", ylabel=f"mean of {excerpt.setup.names[k]}")
+    ax.set(
+        xlabel=axis_title("time in a shot or segment", unit),
+        ylabel=f"mean of {excerpt.setup.names[k]}",
+    )
 
 
-def _draw_spectrum(ax: Axes, excerpt: Diagnostics, k: int) -> None:
+def _draw_spectrum(ax: Axes, excerpt: Diagnostics, k: int, unit: str | None) -> None:
     size = int(
         min(max(excerpt.count // 200, 32), 1024, np.median(excerpt.lengths[excerpt.lengths > 0]))
     )
@@ -52,7 +56,10 @@ def _draw_spectrum(ax: Axes, excerpt: Diagnostics, k: int) -> None:
         ax.plot(
             np.arange(len(power)) / size / excerpt.dt, power, color=PALETTE[0], lw=1, label="record"
         )
-        ax.set(xlabel="frequency", ylabel="power of the innovations")
+        ax.set(
+            xlabel=axis_title("frequency", unit and f"cycles/{unit}"),
+            ylabel="power of the innovations",
+        )
         ax.set_ylim(0, 1.3 * max(power.max(initial=0), 1))
 
 
@@ -98,7 +105,9 @@ def _draw_iq_plane(ax: Axes, excerpt: Diagnostics, k: int, single: bool) -> None
     ax.set_aspect(1, adjustable="datalim")
 
 
-def _draw_dwell_times(ax: Axes, excerpt: Diagnostics, visits: pd.DataFrame) -> None:
+def _draw_dwell_times(
+    ax: Axes, excerpt: Diagnostics, visits: pd.DataFrame, unit: str | None
+) -> None:
     """Draw the Kaplan–Meier survival function of the visits, which a shot's end censors."""
     first_starts = visits.groupby("shot")["start"].transform("min")
     for z, colour in (1, PALETTE[1]), (-1, PALETTE[0]):
@@ -115,22 +124,27 @@ def _draw_dwell_times(ax: Axes, excerpt: Diagnostics, visits: pd.DataFrame) -> N
         t = np.linspace(0, times.max())
         ax.plot(t, np.exp(-rate * t), color=INK, lw=0.8, label="fitted rate" if z < 0 else None)
     log_axis(ax.yaxis, 1e-3, 1)
-    ax.set(xlabel="dwell time", ylabel="fraction of longer visits")
+    ax.set(xlabel=axis_title("dwell time", unit), ylabel="fraction of longer visits")
     ax.set_ylim(0.5 / max(len(visits) / 2, 2), 1.2)
 
 
-def fit(excerpt: Diagnostics, visits: pd.DataFrame | None, title: str, codes: set[str]) -> Figure:
+def fit(
+    excerpt: Diagnostics, visits: pd.DataFrame | None, title: str, codes: set[str], unit: str | None
+) -> Figure:
     """For each detector: the mean record, the spectrum, a histogram and the IQ plane."""
     panels: list[Callable[[Axes], None]] = []
     for k, plane in enumerate(excerpt.planes):
-        drawers: list[Callable[..., None]] = [_draw_mean_record, _draw_spectrum]
+        drawers: list[Callable[..., None]] = [
+            partial(_draw_mean_record, unit=unit),
+            partial(_draw_spectrum, unit=unit),
+        ]
         if not excerpt.is_discrete:
             drawers.append(_draw_histogram)
         if plane.dtype.kind == "c":
             drawers.append(partial(_draw_iq_plane, single=bool(codes & _OF_SINGLE_SAMPLES)))
         panels += [partial(draw, excerpt=excerpt, k=k) for draw in drawers]
     if visits is not None and visits["complete"].any():
-        panels.append(partial(_draw_dwell_times, excerpt=excerpt, visits=visits))
+        panels.append(partial(_draw_dwell_times, excerpt=excerpt, visits=visits, unit=unit))
     across = 4 if len(panels) % 4 == 0 else min(len(panels), 3)
     down = math.ceil(len(panels) / across)
     figure = Figure((3.6 * across, 0.5 + 3 * down), layout="constrained")

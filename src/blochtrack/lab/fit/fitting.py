@@ -123,7 +123,8 @@ class Fit(Described):
         title = f"{self._source}: {self.status}"
         if codes:
             title += f" ({', '.join(sorted(codes))})"
-        draw(f"{__package__}.figure", "fit", path, self._diagnostics, self._visits, title, codes)
+        shown = self._diagnostics, self._visits, title, codes, self.reading.get("time_unit")
+        draw(f"{__package__}.figure", "fit", path, *shown)
 
 
 def _ring_up_options(model: Model) -> dict[str, list[list[float]]]:

@@ -149,6 +149,9 @@ class Reading:
     )
     lengths: str | None = _name("The dataset of the shots' lengths, or nan.")
     time_scale: float = _positive("F", "Multiplies the file's times.", default=1.0)
+    time_unit: str | None = _option(
+        None, checks.text, _TEXT, "UNIT", "The name of the unit of time, such as µs, for plots."
+    )
     t_start: float | None = _option(
         None, checks.finite, _NUMBER, "T", "Drop the samples before this time."
     )
@@ -255,7 +258,7 @@ OPTIONS: dict[str, Option] = {f.name: f.metadata["option"] for f in fields(Readi
 # The options by their purpose, in the order of the help and of the manual.
 PURPOSES = {
     "What most files need": ("channels", "dt", "time_scale", "axes", "select", "prepared"),
-    "Times and shots": ("time", "shot", "lengths", "t_start", "t_stop"),
+    "Times and shots": ("time", "shot", "lengths", "t_start", "t_stop", "time_unit"),
     "Files that do not describe themselves": ("dtype", "shape", "decimal", "encoding"),
     "The way to the digitiser": ("demodulate", "delay", "rebin"),
     "The calibration, which a fit finds": (

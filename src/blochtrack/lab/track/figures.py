@@ -9,13 +9,20 @@ from matplotlib.figure import Figure
 
 from blochtrack.lab.track.result import PlottedShot
 from blochtrack.lab.validation import BASES
-from blochtrack.qubit.model.noise import LEAKAGE
+from blochtrack.qubit.model.noise import DRIVES, LEAKAGE
 from blochtrack.support.style import INK, PALETTE, key
+from blochtrack.support.wording import axis_title
 
-_TIME = "t (time unit of the setup)"
+
+def _noise_title(name: str, time_unit: str | None) -> str:
+    if name == LEAKAGE:
+        return "P(leaked)"
+    if name.endswith("offset") or not time_unit:
+        return f"noise on\n{name}"
+    return f"noise on\n{name} ({'rad' if name in DRIVES else '1'}/{time_unit})"
 
 
-def shots(shown: Sequence[PlottedShot]) -> Figure:
+def shots(shown: Sequence[PlottedShot], time_unit: str | None) -> Figure:
     """For each shot: its record, its states and the noise. What is smoothed is dashed."""
     count = len(shown[0].signals)
     names = shown[0].noise_names
@@ -42,8 +49,10 @@ def shots(shown: Sequence[PlottedShot]) -> Figure:
             ax.plot(times, states[:, row], color=PALETTE[3], lw=1)
             if past is not None:
                 ax.plot(times, past[:, row], color=INK, lw=0.8, ls="--")
-            ax.set_ylabel("P(leaked)" if name == LEAKAGE else f"noise on\n{name}")
-        axes[-1].set_xlabel(_TIME)
+            ax.set_ylabel(_noise_title(name, time_unit))
+            if name == LEAKAGE:
+                ax.set_ylim(-0.05, 1.05)
+        axes[-1].set_xlabel(axis_title("t", time_unit))
         panel.suptitle(title)
         keys = [key("xyz"[k], color=PALETTE[k]) for k in moving]
         if past is not None:

@@ -297,7 +297,8 @@ class Tracking:
         """
         if not (shown := [shot for shot in self._plotted.values() if shot]):
             raise InputError("there is no sample to draw. Track a record that has some.")
-        draw(_FIGURES, "shots", path, [shot.smoothed(self._driver) for shot in shown])
+        smoothed = [shot.smoothed(self._driver) for shot in shown]
+        draw(_FIGURES, "shots", path, smoothed, self._reading.time_unit)
 
     def to_pandas(self) -> "pd.DataFrame":
         """The command's table, with a row for each shot and time."""

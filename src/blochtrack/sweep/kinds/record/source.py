@@ -1,10 +1,12 @@
 """What the kinds that read a record share: a file, or a record that is simulated in its place."""
 
+from dataclasses import replace
 from typing import Annotated, Self
 
 from pydantic import Field, model_validator
 
 from blochtrack.lab.records.option_values import swept_names
+from blochtrack.lab.records.options import Reading
 from blochtrack.lab.setup_file import ReadingConfig
 from blochtrack.qubit import kernels
 from blochtrack.qubit.config.fields import Checked, Count, Positive, RecordPath, Section
@@ -41,6 +43,10 @@ class ReadingStudy(SetupStudy, ReadingConfig):
         if (self.record is None) == (self.simulate is None):
             raise InputError("give either `record`, the path of a file, or `simulate`.")
         return self
+
+    def options(self) -> Reading:
+        """A study's time unit only labels its results, so no job depends on it."""
+        return replace(super().options(), time_unit=None)
 
 
 class LabelledStudy(ReadingStudy):

@@ -1,0 +1,30 @@
+"""The unit of time on the axes of the plots of one record."""
+
+import matplotlib as mpl
+import pytest
+
+import blochtrack as bt
+from blochtrack.support import style
+
+
+@pytest.fixture
+def labels(monkeypatch):
+    """The labels of the horizontal axes of all that is drawn."""
+    drawn = set()
+
+    def save(figure, *_):
+        drawn.update(ax.get_xlabel() for ax in figure.findobj(mpl.axes.Axes))
+
+    monkeypatch.setattr(style, "save", save)
+    return drawn
+
+
+def test_a_setups_unit_reaches_the_plots_through_a_fitted_file(tmp_path, labels):
+    record = bt.simulate(bt.Setup([bt.Detector("z", 0.2)], t1=5), 10, 0.05, shots=40, seed=1).record
+    guess = "{time_unit: µs, detectors: [{axis: z, tau_meas: 0.2}], t1: 5}"
+    fitted = bt.fit(guess, record, dt=0.05, free="t1", calibrate=False)
+    fitted.plot("fit.png")
+    assert {"time in a shot or segment (µs)", "frequency (cycles/µs)"} <= labels
+    fitted.save(tmp_path / "fitted.yaml")
+    bt.track(tmp_path / "fitted.yaml", record, check=False).plot("shot.png")
+    assert "t (µs)" in labels
