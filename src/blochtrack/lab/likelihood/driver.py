@@ -83,11 +83,10 @@ def follow(
     states = np.empty((shots, 0 if before is None else samples + 1, 3 + paths))
     residuals = None
     past = None
-    if before is not None:
-        states[:, 0] = np.c_[before, runner.noise()] if paths else before
+    if before is not None and paths:
+        before = np.c_[before, runner.noise()]
     if innovations:
         residuals = np.empty((shots, samples + 1, detectors))
-        residuals[:, 0] = np.nan
     controls = _controls(chunk)
     backward = None if final is None else runner.fork()
     seen, correction = as_gaussian(calibration, runner.estimator, chunk)
@@ -100,6 +99,11 @@ def follow(
         widths=widths,
         innovations=None if residuals is None else residuals[:, 1:],
     )
+    # The first rows come last, so that the threads share the work of touching fresh memory.
+    if before is not None:
+        states[:, 0] = before
+    if residuals is not None:
+        residuals[:, 0] = np.nan
     if residuals is not None and not (emission := calibration.emission).is_plain:
         signal = relaxed(setup, states[:, :-1, 2:3], dt / 2) * setup.detectors[0].axis[2]
         residuals[:, 1:] = emission.innovations(chunk.values, signal, calibration.scale(setup, dt))

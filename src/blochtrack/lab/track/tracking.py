@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from blochtrack.lab.findings import Finding, repeated
 from blochtrack.lab.fit.diagnosis.comparison import judge, judge_a_pass
@@ -123,10 +124,11 @@ def _run_checks(driver: Driver, setup: Setup, notes: list[str]) -> list[Finding]
         return []
     time = driver.resumed.time if driver.resumed else 0
     shifted = build("bayes", setup.later(time), record.dt)
-    diagnostics = diagnose(replace(driver, record=record, estimator=shifted))
+    with threadpool_limits(1):  # the matrices are small, and idle threads of BLAS would spin
+        diagnostics = diagnose(replace(driver, record=record, estimator=shifted))
+        verdict = judge(diagnostics)
     if driver.widths is None:
         driver.calibration = replace(driver.calibration, limits=diagnostics.limits)
-    verdict = judge(diagnostics)
     notes += diagnostics.notes + verdict.notes
     return verdict.findings
 
