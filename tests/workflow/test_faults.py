@@ -9,7 +9,6 @@ import numpy as np
 import psutil
 import pytest
 
-from blochtrack import InputError
 from blochtrack.sweep.jobs.parts import read_parts, write_parts
 from tests.common.helpers import TINY, Folder, assert_same_tables, command, left, wait_until
 
@@ -124,26 +123,43 @@ def test_parts_of_an_earlier_config_are_never_merged(finished, undisturbed):
     assert_same_tables(finished.tables(), undisturbed.tables())
 
 
-def test_a_damaged_part_is_named_and_not_merged(finished, undisturbed):
+def test_a_damaged_part_is_made_again(finished, undisturbed):
     [part] = finished.results.glob("w/parts/*.parquet")
-    part.write_bytes(part.read_bytes()[:-50])
-    output = finished.snakemake(ok=False)
-    assert f"{part.name} is damaged, so nothing was merged. Delete that file" in output
-    part.unlink()
-    assert_same_tables(recover(finished), undisturbed.tables())
+    whole = part.read_bytes()
+    part.write_bytes(whole[:-50])
+    shutil.rmtree(finished.results / ".points")
+    finished.snakemake(MERGED)
+    assert part.read_bytes() == whole
+    assert_same_tables(finished.tables(), undisturbed.tables())
+    assert "Nothing to be done" in finished.snakemake(MERGED)
+
+
+@pytest.mark.slow
+def test_so_are_a_simulated_record_and_a_part_that_a_further_job_reads(tmp_path):
+    record = {"name": "r", "kind": "record", "simulate": {"t_max": 2, "dt": 0.02, "shots": 50}}
+    solved = TINY["studies"][0] | {"solve": {"fidelity": 0.92, "for": "tau"}}
+    folder = Folder(tmp_path, TINY | {"studies": [record | {"tau": 0.5}, solved]})
+    targets = "results/r/summary.csv", MERGED
+    folder.snakemake(*targets)
+    before = folder.tables()
+    for part in [*folder.results.glob("r/parts/*.npz"), *folder.results.glob("w/parts/eta*")]:
+        content = bytearray(part.read_bytes())
+        content[len(content) // 2 : len(content) // 2 + 400] = bytes(400)
+        part.write_bytes(content)
+    assert folder.snakemake(*targets).count("is made again") >= 2
+    assert_same_tables(folder.tables(), before)
+    assert "Nothing to be done" in folder.snakemake(*targets)
 
 
 def test_no_flipped_bit_or_foreign_job_passes_for_a_part(tmp_path):
     write_parts(path := tmp_path / "p.parquet", {"one": {"a": np.array([0.1, 0.7])}})
-    with pytest.raises(InputError, match="damaged"):
-        read_parts(path, ["two"])
+    assert read_parts(path, ["two"]) is None
     whole, refused = path.read_bytes(), 0
     for i in range(len(whole)):
         path.write_bytes(whole[:i] + bytes([whole[i] ^ 4]) + whole[i + 1 :])
-        try:
-            assert read_parts(path, ["one"])["one"]["a"].tolist() == [0.1, 0.7]
-        except InputError:
-            refused += 1
+        parts = read_parts(path, ["one"])
+        assert parts is None or parts["one"]["a"].tolist() == [0.1, 0.7]
+        refused += parts is None
     assert refused > 16
 
 

@@ -66,27 +66,39 @@ def _check_code(kind: str, step: str, planned: str) -> None:
         raise InputError("blochtrack has changed since the run was planned. Run it again.")
 
 
+def _make_again(study: ScheduledStudy, path: Path) -> None:
+    """Replace a damaged part. It keeps its date, so that nothing that has read it runs again."""
+    log.warning("The part %s is damaged, and is made again.", path)
+    before = path.stat()
+    _make_part(study, path, is_forced=False)
+    os.utime(path, ns=(before.st_atime_ns, before.st_mtime_ns))
+
+
 def _read(study: ScheduledStudy, folder: Path, files: list[str]) -> dict[str, tuple[Job, Part]]:
-    """Give each job in these parts with its result, by its name."""
-    from blochtrack.sweep.jobs.parts import read_parts
+    """Give each job in these parts with its result, by its name. A damaged part is mended."""
+    from blochtrack.sweep.jobs.parts import is_whole_archive, read_parts
 
     results = {}
-    for file in (file for file in files if file.endswith(".parquet")):
-        jobs = study.bundles[file].jobs
-        for name, part in read_parts(folder / file, list(jobs)).items():
+    for file in files:
+        path, jobs = folder / file, study.bundles[file].jobs
+        if path.suffix == ".npz":
+            if not is_whole_archive(path):
+                _make_again(study, path)
+            continue
+        if (parts := read_parts(path, list(jobs))) is None:
+            _make_again(study, path)
+            if (parts := read_parts(path, list(jobs))) is None:
+                raise InputError(
+                    f"the part {path} is damaged as soon as it is written. Check the disk."
+                )
+        for name, part in parts.items():
             results[name] = job_from_json(KINDS[study.kind], jobs[name]), part
     return results
 
 
-def run_job(output: str) -> None:
-    """A job is forced if it runs although its file was there when the run was planned."""
+def _make_part(study: ScheduledStudy, path: Path, is_forced: bool) -> None:
     from blochtrack.sweep.jobs.parts import write_parts
 
-    path = Path(output)
-    studies = [study for study in _scheduled(path.parts[-3]) if path.name in study.bundles]
-    if not studies:
-        raise InputError("the run that planned this job has ended. Run snakemake again.")
-    study = max(studies, key=lambda study: study.bundles[path.name].was_there)
     bundle, kind = study.bundles[path.name], KINDS[study.kind]
     _check_code(study.kind, bundle.step, study.code[bundle.step])
     if path.suffix == ".npz":
@@ -103,13 +115,23 @@ def run_job(output: str) -> None:
     for name, text in bundle.jobs.items():
         log.info("job %s", text)
         job = job_from_json(kind, text)
-        cache = PointCache(kind, job, [path.parents[2]], is_forced=bundle.was_there)
+        cache = PointCache(kind, job, [path.parents[2]], is_forced)
         parts[name] = engine.run_job(keys, cache, path.parent, [earlier[n] for n in job.after])
     _check_code(study.kind, bundle.step, study.code[bundle.step])
     if job.probed or job.records:
         with replacing(path.with_name(path.stem + READS)) as temporary:
             temporary.write_text(json.dumps(cache.reads))
     write_parts(path, parts)
+
+
+def run_job(output: str) -> None:
+    """A job is forced if it runs although its file was there when the run was planned."""
+    path = Path(output)
+    studies = [study for study in _scheduled(path.parts[-3]) if path.name in study.bundles]
+    if not studies:
+        raise InputError("the run that planned this job has ended. Run snakemake again.")
+    study = max(studies, key=lambda study: study.bundles[path.name].was_there)
+    _make_part(study, path, study.bundles[path.name].was_there)
 
 
 def _remove_old_parts(study: ScheduledStudy, folder: Path) -> None:

@@ -5,13 +5,14 @@ double the time that a job takes to start.
 """
 
 import hashlib
+import zipfile
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from blochtrack.support.errors import InputError
 from blochtrack.support.files import replacing
 from blochtrack.support.tables import stamp, stamp_of
 from blochtrack.sweep.jobs.job import Part, as_stored
@@ -48,8 +49,8 @@ def write_parts(path: Path, parts: dict[str, Part]) -> None:
         pq.write_table(table, temporary)
 
 
-def read_parts(path: Path, jobs: list[str]) -> dict[str, Part]:
-    """Give the part of each of these jobs, which must be the ones that wrote the file."""
+def read_parts(path: Path, jobs: list[str]) -> dict[str, Part] | None:
+    """Give the part of each of these jobs, or None unless the file is as they wrote it."""
     try:
         table = pq.ParquetFile(path).read(use_threads=False)
         whole = {name: _values(table[name].combine_chunks()) for name in table.column_names}
@@ -59,7 +60,11 @@ def read_parts(path: Path, jobs: list[str]) -> dict[str, Part]:
             return {job: {k: v[owners == job] for k, v in whole.items()} for job in jobs}
     except (OSError, pa.ArrowException, KeyError, TypeError, ValueError):
         pass
-    raise InputError(
-        f"the part {path} is damaged, so nothing was merged. Delete that file and run snakemake "
-        "again: only its own job is repeated."
-    )
+    return None
+
+
+def is_whole_archive(path: Path) -> bool:
+    """Check the simulated record that jobs share, by the checksums of its format."""
+    with suppress(zipfile.BadZipFile, NotImplementedError), zipfile.ZipFile(path) as archive:
+        return archive.testzip() is None
+    return False
