@@ -1,7 +1,12 @@
-"""The filter against the simulator, a plain loop and QuTiP, and two threads against one."""
+"""The filter against the simulator, a plain loop, QuTiP and version 1.3, and two threads against one."""
 
 import math
+import os
+import subprocess
+import sys
+import tempfile
 from functools import partial
+from pathlib import Path
 
 import numba
 import numpy as np
@@ -10,6 +15,7 @@ import qutip
 import blochtrack as bt
 from benchmarks.kernel import STEPS, bare
 from benchmarks.measuring import Ratio, best_seconds, one_core
+from benchmarks.pipeline import release
 from blochtrack.qubit.kernels import LANES
 from blochtrack.support import parallel
 
@@ -79,6 +85,32 @@ def _one_long_shot() -> float:
     return times["ours"] / times["loop"]
 
 
+_TIMED = """
+import time, blochtrack as bt
+setup = bt.Setup.isotropic(0.5)
+record = bt.simulate(setup, 5, 0.01, shots=20_000, seed=1).record
+def seconds(check):
+    start = time.process_time()
+    bt.track(setup, record, 0.01, check=check, threads=1)
+    return time.process_time() - start
+print(*(min(seconds(check) for _ in range(5)) for check in (True, False)))
+"""
+
+
+def _against_the_release(sides: list[dict[str, str]], where: str) -> Ratio:
+    """The CPU time of 20,000 shots of 500 samples, in turns."""
+
+    def seconds(env: dict[str, str]) -> np.ndarray:
+        output = subprocess.check_output([sys.executable, "-c", _TIMED], env=env)
+        return np.array(output.split(), float)
+
+    ours, theirs = np.min([list(map(seconds, sides)) for _ in range(3)], axis=0)
+    print(
+        f"  {where}, with and without checks: {ours.round(2)} s; version 1.3: {theirs.round(2)} s"
+    )
+    return Ratio(f"track with its checks, {where}: 1.3 / now", theirs[0] / ours[0], at_least=1.3)
+
+
 def _fill(threads: int) -> None:
     """As much as `simulate` writes, with nothing to compute."""
     parallel.each(lambda part: part.fill(1), np.split(np.empty(SHOTS * SAMPLES * 6), 32), threads)
@@ -110,7 +142,13 @@ def run() -> list[Ratio]:
         8,
         **{f"{name} {n}": partial(call, threads=n) for name, call in calls.items() for n in (1, 2)},
     )
+    with tempfile.TemporaryDirectory() as folder:
+        sides = [dict(os.environ), release(Path(folder))]
+        gains = [_against_the_release(sides, "threads=1 on all cores")]
+        with one_core():
+            gains.append(_against_the_release(sides, "on one core"))
     return [
+        *gains,
         *(
             Ratio(
                 f"{name} on two threads / one",

@@ -4,7 +4,6 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy import signal
 from scipy.ndimage import median_filter
 from scipy.special import gammainccinv
 
@@ -66,10 +65,14 @@ def welch(values: np.ndarray, lengths: np.ndarray, longest: int = _LONGEST) -> S
     whole = np.arange(1, count + 1) * size <= lengths[:, None]
     parts = values[:, : count * size].reshape(len(values), count, size)[whole]
     window = np.sin(np.pi * (np.arange(size) + 0.5) / size) ** 2
-    _, power = signal.welch(
-        parts - parts.mean(), window=window, noverlap=0, detrend=False, return_onesided=False
-    )
-    return Spectrum(power.mean(axis=0), len(parts))
+    parts = parts - parts.mean(dtype=np.result_type(parts, float))
+    parts *= window / np.linalg.norm(window)
+    is_complex = parts.dtype.kind == "c"
+    transforms = (np.fft.fft if is_complex else np.fft.rfft)(parts).view(float)
+    power = np.einsum("pf,pf->f", transforms, transforms).reshape(-1, 2).sum(axis=1) / len(parts)
+    if not is_complex:
+        power = np.append(power, power[(size - 1) // 2 : 0 : -1])
+    return Spectrum(power, len(parts))
 
 
 def tone(values: np.ndarray, valid: np.ndarray, frequency: float) -> np.ndarray:

@@ -32,7 +32,7 @@ def _apart_from_first_states(d: Diagnostics) -> np.ndarray | None:
     if np.vdot(first[1:], first[:-1]) > _SORTED * np.vdot(first, first):
         return None
     each = d.innovations.reshape(len(first), -1)
-    left = each - first @ np.linalg.lstsq(first, each, 1e-3)[0]
+    left = each - first @ (np.linalg.pinv(first, 1e-3) @ each)
     return np.asarray(left.reshape(d.innovations.shape))
 
 
