@@ -72,6 +72,16 @@ def _with_single_spaces(line: str) -> str:
     return " ".join(re.findall(r'"[^"]*"|\S+', line) if '"' in line else line.split())
 
 
+def _as_counts(column: Any) -> np.ndarray | None:
+    """Give at once what `Words.code_label` gives cell by cell, if all are plain whole numbers."""
+    with suppress(ValueError):
+        whole = column.cast(pa.int64())
+        counts = as_integers(whole)
+        if whole.cast(column.type).equals(column) and (np.abs(counts.astype(float)) < 1e15).all():
+            return counts
+    return None
+
+
 class Body:
     """Parses the rows block by block, and notes the lines that it skips."""
 
@@ -239,7 +249,9 @@ class Body:
             values = np.empty((len(table), len(heading.columns)))
             for position, i in enumerate(heading.columns):
                 column = table.column(position).chunk(0)
-                if i in self.texts:
+                if i in heading.labels and (counts := _as_counts(column)) is not None:
+                    values[:, position] = counts
+                elif i in self.texts:
                     firsts = () if i or are_rows else column.unique().to_pylist()
                     if any(is_comment(cell.strip()) for cell in firsts):
                         return None
