@@ -1,4 +1,4 @@
-"""The filter against the simulator, a plain loop, QuTiP and version 1.3, and two threads against one."""
+"""The filter against the simulator, a plain loop, QuTiP and version 1.3, and on two threads."""
 
 import math
 import os
