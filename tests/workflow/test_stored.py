@@ -138,3 +138,14 @@ def test_a_drift_and_a_remedy_that_release_1_3_fitted(tmp_path):
     for path in files.values():
         now, then = pd.read_parquet(path), pd.read_parquet(old / path.name)
         pd.testing.assert_frame_equal(now, then, rtol=1e-7, atol=1e-8)
+
+
+def test_a_setup_that_release_1_3_fitted_with_a_hold():
+    old = ROOT / "tests/stored/setups-1.3-hold"
+    with pytest.warns(bt.FitWarning):
+        result = bt.track(old / "fitted.yaml", old / "run.npz", axes="shot,time")
+    assert {"free": ["rabi.y"], "hold": ["t1"]} in [finding.remedy for finding in result.findings]
+    study = {"kind": "windows", "tau": 0.3, "target_stderr": 0.01}
+    [answer] = set(bt.run_study(**study, setup=old / "fitted.yaml").summary["answer"])
+    assert "misfit" in answer
+    assert "leave out those of the fit" in answer
