@@ -14,9 +14,8 @@ import pandas as pd
 
 import blochtrack as bt
 from benchmarks.measuring import Ratio, best_seconds, command, one_core
-from blochtrack.lab.readout.analysis import survey
 from blochtrack.lab.readout.opening import open_shots
-from blochtrack.lab.readout.selection import select
+from blochtrack.lab.readout.selection import compare
 from tests.common.calibrations import error_on, traces
 
 RECORDS = 100
@@ -70,7 +69,7 @@ def against_scikit_learn() -> Iterator[Ratio]:
         def linear(values: np.ndarray = values, state: np.ndarray = state) -> None:
             with ExitStack() as stack:
                 opened, _ = open_shots(values, {}, {"prepared": state, "dt": 1}, stack)
-                select(opened, survey(opened).sums)
+                compare(opened)
 
         curve = partial(_discriminant, values, state, ours["duration"].to_numpy(int))
         with one_core():

@@ -7,7 +7,7 @@ _TAKEN = {
     *("method", "duration", "threshold", "thresholds", "error", "stderr", "overlap", "confusion"),
     *("excited_population", "iq_angle", "rotated_threshold", "status", "findings", "reason"),
     *("t", "i", "q", "pair", "record", "parameter", "value", "answer", "warnings"),
-    *("fitted", "verdict", "true", "title", "error_ground", "error_excited"),
+    *("fitted", "verdict", "true", "title", "error_ground", "error_excited", "pulse_success"),
 }
 
 

@@ -9,6 +9,7 @@ from matplotlib.image import imread
 from matplotlib.text import Text
 from scipy.signal import lfilter
 from scipy.special import erfc
+from scipy.stats import bernoulli, norm, poisson
 
 import blochtrack as bt
 from blochtrack.lab.readout.weights import _matched
@@ -67,6 +68,35 @@ def test_bayes_is_the_smoother_of_the_true_model():
     assert best.duration < 1.5
     assert best.confusion[1, 0] > 2 * best.confusion[0, 1]
     assert best.overlap < best.error / 2
+
+
+EMISSIONS = {
+    "counts": (poisson(0.55), poisson(0.005)),
+    "clicks": (bernoulli(0.3), bernoulli(0.01)),
+    "unequal noise": (norm(0, 1), norm(0.6, 1.6)),
+}
+
+
+@pytest.mark.parametrize("emission", EMISSIONS)
+def test_bayes_reaches_the_likelihood_ratio(emission):
+    rng, state, t = np.random.default_rng(1), np.arange(12_000) % 2, np.arange(40)
+    is_excited = t < state[:, None] * (rng.geometric(0.004, (len(state), 1)))
+    levels = EMISSIONS[emission]
+    values = np.choose(is_excited, [level.rvs(is_excited.shape, rng) for level in levels])
+    down, up = (x.logpdf(values) if hasattr(x, "pdf") else x.logpmf(values) for x in levels)
+    lifetimes = np.append(0.004 * 0.996 ** t[:-1], 0.996 ** t[-1])
+    exact = np.mean((np.exp((up - down).cumsum(axis=1)) @ lifetimes > 1) != state)
+    best = bt.readout(values, prepared=state, dt=1)
+    bayes = best.table.query("method == 'bayes'").iloc[-1]
+    assert bayes["error"] == pytest.approx(exact, abs=bayes["stderr"])
+    assert bayes["error"] < best.error - 2 * bayes["stderr"]
+
+
+def test_bayes_takes_quadratures_that_are_proportional():
+    values, state = white(2000)
+    real, turned = (bt.readout(values.real * x, prepared=state, dt=1) for x in (1, 1 + 2j))
+    errors = (best.table.query("method == 'bayes'")["error"].iloc[-1] for best in (real, turned))
+    assert next(errors) == pytest.approx(next(errors), abs=real.stderr)
 
 
 def test_matched_weights_reach_the_bound_for_coloured_noise():

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from scipy.stats import poisson
+from scipy.stats import norm, poisson
 
 import blochtrack as bt
 from tests.common.calibrations import noise, traces
@@ -33,11 +33,46 @@ def test_a_third_cloud_that_overlaps_the_second_is_seldom_missed():
 
 
 @pytest.mark.parametrize("distance", [4, 8, 16])
-def test_decay_is_no_cloud(distance):
+def test_decay_is_no_cloud_and_no_fault_of_the_preparation(distance):
     g, e = noise(rng(), 2, 10_000)
-    assert not bt.readout(
-        ground=g, excited=e + distance * rng().exponential(4, 10_000).clip(0, 1)
-    ).findings
+    best = bt.readout(ground=g, excited=e + distance * rng().exponential(4, 10_000).clip(0, 1))
+    assert not best.findings
+    assert "fault of the preparation" not in repr(best)
+    assert best.overlap == pytest.approx(norm.sf(distance / 2), abs=0.004)
+
+
+def test_a_double_cloud_is_found_among_stray_shots():
+    random = rng()
+    g, e = noise(random, 2, 4000)
+    e += 6 + 3j * (random.random(4000) < 0.4)
+    g[::100], e[::100] = 3 + 5 * noise(random, 2, 40)
+    best = bt.readout(ground=g, excited=e)
+    assert "extra_level" in codes(best)
+    assert max(best.overlap, best.excited_population) < 0.003
+
+
+@pytest.mark.parametrize(
+    ("hot", "success", "remedy"),
+    [(0.012, 0.14, "pulses"), (0.3, 0.7, "reset"), (0.7, 0.99, "labels"), (0.03, 0.9, None)],
+)
+def test_a_faulty_preparation_is_named(hot, success, remedy):
+    random, state = rng(), np.arange(10_000) % 2
+    first = random.random(len(state)) < np.where(state, success, hot)
+    best = bt.readout(6j * first + noise(random, len(state)), prepared=state)
+    assert codes(best) == (["preparation"] if remedy else [])
+    assert all(remedy in finding.message for finding in best.findings)
+    assert "fault of the preparation" in repr(best)
+    assert best.overlap == pytest.approx(norm.sf(3), rel=0.3)
+    assert best.excited_population == pytest.approx(first[::2].mean(), abs=0.002)
+    assert best.pulse_success == pytest.approx(first[1::2].mean(), abs=0.002)
+
+
+@pytest.mark.parametrize("distance", [0, 1.5])
+def test_unresolved_clouds_give_no_population(distance):
+    g, e = noise(rng(), 2, 3000)
+    best = bt.readout(ground=g, excited=e + distance)
+    assert np.isnan([best.excited_population, best.pulse_success]).all()
+    assert "preparation" not in codes(best)
 
 
 def test_a_glitch_is_left_out_and_counted():
@@ -84,7 +119,7 @@ def test_photon_counts_neither_clip_nor_form_clouds(dark, bright, samples):
     least = np.minimum(poisson.pmf(range(99), dark), poisson.pmf(range(99), bright)).sum() / 2
     assert best.error == pytest.approx(least, abs=4 * best.stderr)
     assert best.status == "ok"
-    assert "from decay" not in repr(best) or best.error - best.overlap < 2 * best.stderr
+    assert best.overlap == pytest.approx(least, abs=2 * best.stderr)
 
 
 def test_an_unsigned_digitiser_still_clips_at_0():

@@ -56,6 +56,7 @@ def test_the_angle_and_the_population(samples):
 SHAPES = {
     "wide ground": lambda random, z: 6 * z + (2 - z) * noise(random, len(z)),
     "wide excited": lambda random, z: 6 * z + (1 + z / 2) * noise(random, len(z)),
+    "elongated": lambda random, z: 5 * z + random.normal(size=(len(z), 2)) @ [1 + 2j, 0.5j],
     "compressed": lambda random, z: np.tanh((5 * z - 2.5 + random.normal(size=len(z))) / 3),
 }
 
@@ -70,6 +71,17 @@ def test_the_shape_of_a_peak_is_no_population_and_no_decay(shape, wrong):
     assert ("split is rough" in repr(best)) == (shape == "compressed")
     if shape != "compressed":
         assert best.error - best.overlap == pytest.approx(np.mean(first != state), abs=0.003)
+
+
+def test_three_preparations_share_their_clouds():
+    random, state = rng(), np.arange(12_000) % 3
+    populations = np.array([[0.95, 0.05, 0], [0.6, 0.4, 0], [0.55, 0.15, 0.3]])
+    first = random.multinomial(1, populations[state]).argmax(axis=1)
+    best = bt.readout(np.array([0, 7, 4 + 6j])[first] + noise(random, len(state)), prepared=state)
+    assert codes(best) == ["preparation"]
+    assert best.overlap < 0.001
+    assert best.excited_population == pytest.approx(first[::3].mean(), abs=0.002)
+    assert best.pulse_success == pytest.approx(first[1::3].mean(), abs=0.002)
 
 
 @pytest.mark.parametrize("case", ["wide", "wide and real", "blips", "blips of the ground state"])

@@ -8,7 +8,7 @@ import numpy as np
 import seaborn as sns
 from matplotlib.figure import Figure
 
-from blochtrack.lab.readout.analysis import states_of
+from blochtrack.lab.readout.analysis import assign_states
 from blochtrack.lab.readout.by_label import Readouts
 from blochtrack.lab.readout.result import Readout
 from blochtrack.support import wording
@@ -24,18 +24,17 @@ _MOST_CURVES, _MOST_TICKS = 24, 25
 def _draw_iq_plane(ax: Any, result: Readout) -> None:
     """Draw each state's summed shots. For points, the rule's boundaries lie in that plane too."""
     for (name, colour), points in zip(_COLOURS.items(), result._points, strict=False):
-        ax.plot(
-            points.real, points.imag, ".", ms=2, alpha=0.5, mew=0, color=colour, rasterized=True
-        )
+        ax.plot(points.real, points.imag, ".", ms=2, alpha=0.5, mew=0, c=colour, rasterized=True)
         ax.plot([], [], "o", ms=4, color=colour, label=name)
     if len(result.weights) == 1:
         i, q = np.meshgrid(*(np.linspace(a, b, 500) for a, b in (ax.get_xlim(), ax.get_ylim())))
         row = result.weights.iloc[0]
         pairs = zip(_PAIRS, result.thresholds.values(), strict=False)
-        states = states_of(np.array([row[f"i{x}"] * i + row[f"q{x}"] * q - at for x, at in pairs]))
+        scores = [row[f"i{x}"] * i + row[f"q{x}"] * q - threshold for x, threshold in pairs]
+        states = assign_states(np.array(scores))
         for state in np.unique(states)[1:]:
             ax.contour(i, q, states == state, [0.5], colors=INK, linewidths=0.8)
-    summed = "summed " if len(result._times) > 1 else ""
+    summed = "integrated " if len(result._times) > 1 else ""
     ax.set(xlabel=f"{summed}I", ylabel=f"{summed}Q")
 
 
@@ -61,28 +60,24 @@ def _draw_weights(ax: Any, result: Readout) -> None:
 
 def _draw_histograms(ax: Any, result: Readout) -> None:
     """Draw the weighted sums of the ground state and the excited one."""
-    counts, edges = result._histograms
-    joined = 4 if counts.sum() < 20_000 else 1
-    counts = counts.reshape(2, -1, joined).sum(axis=2)
-    edges = edges[::joined]
+    every = np.concatenate(result._sums)
+    low, high = np.quantile(every, [1e-3, 0.999])
+    limits = low - (high - low) / 8, high + (high - low) / 8
+    edges = np.histogram_bin_edges(every, 64 if len(every) < 20_000 else 128, limits)
+    counts = np.array([np.histogram(sums, edges)[0] for sums in result._sums])
     for (name, colour), state_counts in zip(_COLOURS.items(), counts, strict=False):
         ax.stairs(state_counts, edges, color=colour, label=name)
     ax.axvline(result.threshold, color=INK, ls=":", label="threshold")
-    filled = np.flatnonzero(counts.any(axis=0))
-    ax.set(xlabel="weighted sum", ylabel="shots")
     log_axis(ax.yaxis, 0.7, 10 * counts.max())
-    ax.set_ylim(0.7, None)
-    ax.set_xlim(edges[max(filled[0] - 1, 0)], edges[min(filled[-1] + 2, len(edges) - 1)])
+    ax.set(xlabel="weighted sum", ylabel="shots", ylim=(0.7, None))
 
 
 def _draw_errors(ax: Any, result: Readout) -> None:
     """Draw the error against the duration."""
     if "pair" in result.table:
         chosen = result.table[result.table["method"] == result.method]
-        for (pair, rows), colour in zip(
-            chosen.groupby("pair", sort=False), _PAIRS.values(), strict=True
-        ):
-            curve = rows["duration"], rows["error"], rows["stderr"]
+        for pair, colour in zip(result.thresholds, _PAIRS.values(), strict=True):
+            curve = chosen.loc[chosen["pair"] == pair, ["duration", "error", "stderr"]].to_numpy().T
             ax.errorbar(*curve, color=colour, marker=".", label=pair)
     else:
         error_curves(ax, result.table)
@@ -116,10 +111,9 @@ def readouts(sweep: Readouts) -> Figure:
     summary["place"] = summary[x] if is_number else summary[x].map(ticks.index)
     groups = list(summary.groupby(outer, sort=False)) if outer else [((), summary)]
     palette = PALETTE if len(groups) <= len(PALETTE) else sns.color_palette("viridis", len(groups))
+    is_named = len(groups) <= _MOST_CURVES
     for (labels, rows), colour in zip(groups, palette, strict=False):
-        name = (
-            in_words(dict(zip(outer, labels, strict=True))) if len(groups) <= _MOST_CURVES else ""
-        )
+        name = in_words(dict(zip(outer, labels, strict=True))) if is_named else ""
         rows = rows.sort_values("place")
         style: dict[str, Any] = {"marker": "o", "ms": 3.5, "ls": "-" if is_number else ""}
         ax.errorbar(rows["place"], rows["error"], rows["stderr"], color=colour, label=name, **style)

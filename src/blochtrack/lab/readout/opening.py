@@ -8,6 +8,7 @@ import numpy as np
 
 from blochtrack.lab.findings import Finding
 from blochtrack.lab.inputs import Measurement, check_options
+from blochtrack.lab.likelihood.emissions import Counts
 from blochtrack.lab.readout.shots import EXCITED, GROUND, NEITHER, SECOND, STATES, Shots
 from blochtrack.lab.records import labels
 from blochtrack.lab.records.contents import Contents
@@ -26,10 +27,7 @@ _THREE = [[0.0, 0.0, -1.0], [0.0, 0.0, 1.0], [1.0, 0.0, 0.0]]  # stand for the l
 _MOST_AXES = 3  # of points
 MIN_SHOTS = 5  # shots of each state
 _OF_TRACES = {name for names in DEFAULT_NAMES.values() for name in names}
-_UNUSED_OPTIONS = (
-    *("offset", "gain", "whitening", "envelope", "baseline"),
-    *("emission", "noise_ratio", "drift"),
-)
+_UNUSED_OPTIONS = "offset", "gain", "whitening", "envelope", "baseline", "noise_ratio", "drift"
 
 
 def _open(given: Any, reading: Reading, stack: ExitStack) -> Record:
@@ -240,4 +238,5 @@ def open_shots(
     if unneeded := [named(key) for key in _UNUSED_OPTIONS if key in reading.given()]:
         notes.append(f"The weights act on raw values, so they need no {' or '.join(unneeded)}.")
     angle = reading.iq_angle[0] if reading.iq_angle else None
-    return Shots(records, classes, int(lengths.min()), angle), notes
+    emission = Counts() if reading.emission == "counts" else None
+    return Shots(records, classes, int(lengths.min()), angle, emission), notes

@@ -13,7 +13,7 @@ from blochtrack.lab.inputs import check_options
 from blochtrack.lab.readout.analysis import analyse
 from blochtrack.lab.readout.by_label import Readouts
 from blochtrack.lab.readout.opening import open_shots, unselected_sweeps
-from blochtrack.lab.readout.result import Readout, result_of
+from blochtrack.lab.readout.result import Readout
 from blochtrack.lab.records.layout.selecting import with_labels
 from blochtrack.lab.records.opening import LoadedFile, labels_of, preload
 from blochtrack.lab.records.option_values import swept_names
@@ -28,7 +28,7 @@ def _read_out(
 ) -> Readout:
     with ExitStack() as stack:
         shots, notes = open_shots(record, channels, reading, stack)
-        return result_of(analyse(shots, threads), unselected_sweeps(shots), notes)
+        return analyse(shots, unselected_sweeps(shots), notes, threads)
 
 
 def _read_out_by_label(

@@ -7,15 +7,24 @@ from typing import NamedTuple
 
 import numpy as np
 
+from blochtrack.lab.likelihood.emissions import Counts, Emission
 from blochtrack.lab.records import chain
 from blochtrack.lab.records.record import CHUNK_SAMPLES, Record, Span
 from blochtrack.support import progress
 
 GROUND, EXCITED, SECOND, NEITHER = 0, 1, 2, -1
 STATES = "ground", "excited", "second excited"
+PAIRS = {"ge": (GROUND, EXCITED), "gf": (GROUND, SECOND), "ef": (EXCITED, SECOND)}
 _MANY = 1000  # shots; with fewer, each counts for the training, and fine weights are mostly noise
 _FOLDS, _VALUES = (10, 5), (128, 400)  # for few shots and for many; the values are a shot's
 _EVEN, _EARLY = 24, 8  # durations that are spaced evenly, and by a factor
+
+
+def assignment_error(wrong: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Give the error from wrong[..., class], and its standard error by Laplace's rule."""
+    cautious = (wrong + 1) / (counts + 2)
+    variance = (cautious * (1 - cautious) / counts).sum(axis=-1) / counts.shape[-1] ** 2
+    return (wrong / counts).mean(axis=-1), np.sqrt(variance)
 
 
 class Block(NamedTuple):
@@ -32,13 +41,14 @@ class Shots:
     classes: Sequence[np.ndarray]  # of each record's shots
     samples: int  # that every shot has
     iq_angle: float | None = None  # of the only quadrature to use
+    emission: Emission | None = None  # if the values are counts or bits
     whole: "Shots | None" = None  # if these are two of its classes, they have its folds and bins
     pair: tuple[int, int] = (GROUND, EXCITED)  # those two
 
     @cached_property
     def labels(self) -> np.ndarray:
         """The class of each shot that is used."""
-        return np.concatenate([own[own != NEITHER] for own in self.classes]).astype(np.intp)
+        return np.concatenate([c[c != NEITHER] for c in self.classes]).astype(np.intp)
 
     @cached_property
     def counts(self) -> np.ndarray:
@@ -46,9 +56,7 @@ class Shots:
 
     def of_pair(self, low: int, high: int) -> "Shots":
         """Give two of the classes, as the ground state and the excited one."""
-        classes = [
-            np.select([c == low, c == high], [GROUND, EXCITED], NEITHER) for c in self.classes
-        ]
+        classes = [np.select([c == low, c == high], PAIRS["ge"], NEITHER) for c in self.classes]
         return replace(self, classes=classes, whole=self, pair=(low, high))
 
     def without(self, left_out: np.ndarray) -> "Shots":
@@ -56,6 +64,10 @@ class Shots:
         every = np.concatenate(self.classes)
         every[np.flatnonzero(every != NEITHER)[left_out]] = NEITHER
         return replace(self, classes=np.split(every, np.cumsum(list(map(len, self.classes)))[:-1]))
+
+    @property
+    def are_counts(self) -> bool:
+        return isinstance(self.emission, Counts)
 
     @property
     def are_many(self) -> bool:
@@ -70,7 +82,8 @@ class Shots:
         """A fixed shuffle within each class, so that no pattern of the run can line up with it."""
         if self.whole:
             return self.whole.ranks[np.isin(self.whole.labels, self.pair)]
-        ranks, rng = np.empty_like(self.labels), np.random.default_rng(0)
+        ranks = np.empty_like(self.labels)
+        rng = np.random.default_rng(0)
         for label, count in enumerate(self.counts):
             ranks[self.labels == label] = rng.permutation(count)
         return ranks
@@ -82,6 +95,11 @@ class Shots:
     @cached_property
     def quadratures(self) -> int:
         return 1 + (self.records[0].paired[0] and self.iq_angle is None)
+
+    @property
+    def phases(self) -> np.ndarray:
+        """The factors that make I + iQ of the quadratures."""
+        return np.array([1, 1j])[: self.quadratures]
 
     @cached_property
     def width(self) -> int:
@@ -103,11 +121,6 @@ class Shots:
         times = self.ends * self.width * self.records[0].dt
         return np.array([float(f"{time:.12g}") for time in times])
 
-    def _quadratures(self, values: np.ndarray) -> np.ndarray:
-        if self.iq_angle is not None:
-            values = (values * np.exp(-1j * self.iq_angle)).real
-        return np.ascontiguousarray(values).view(float)
-
     def blocks(self, purpose: str) -> Iterator[Block]:
         done = 0
         with progress.task(purpose, len(self.labels)) as advance:
@@ -118,7 +131,10 @@ class Shots:
                     if not (count := int(used.sum())):
                         continue
                     raw, _ = record.raw(Span(range(first, first + len(used)), 0, self.samples))
-                    values = bins = self._quadratures(raw if used.all() else raw[used])
+                    raw = raw if used.all() else raw[used]
+                    if self.iq_angle is not None:
+                        raw = (raw * np.exp(-1j * self.iq_angle)).real
+                    values = bins = np.ascontiguousarray(raw).view(float)
                     if self.width > 1:
                         stop = self.bins * self.width
                         bins = np.add.reduceat(values[:, :stop], range(0, stop, self.width), axis=1)
@@ -126,18 +142,20 @@ class Shots:
                     done += count
                     advance(count)
 
-    def on_the_files_clock(self, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """From the bins' weights: the time of each stored sample, and its weight as i + iq.
-
-        The second weights are for the demodulated samples, and the third for the stored ones.
-        """
-        record, shot = self.records[0], int(np.argmax(self.classes[0] != NEITHER))
-        each = weights.reshape(self.bins, -1) @ np.array([1, 1j])[: self.quadratures]
-        each = np.repeat(each, self.width * record.rebin) / record.rebin
-        each = each * np.exp(1j * (self.iq_angle or 0))
-        first, count = int(record.skipped[shot]), int(record.source.lengths[shot])
-        slow = chain.adjoint_of_delay(each, first, count, sum(record.delays) / record.width)
-        turns = sum(record.frequencies) * record.width * np.arange(count)
-        stored = slow * np.exp(2j * np.pi * turns)
-        times = record.starts[shot] + (np.arange(count) - first) * record.width
-        return times, slow, stored if record.source.paired[0] else stored.real + 0j
+    def weight_columns(self, weights: np.ndarray) -> tuple[dict[str, np.ndarray], float]:
+        """Spread the bins' weights over the stored samples. Also give the factor of their scale."""
+        record = self.records[0]
+        shot = int(np.argmax(self.classes[0] != NEITHER))
+        first = int(record.skipped[shot])
+        samples = np.arange(record.source.lengths[shot])
+        slow = weights.reshape(self.bins, -1) @ self.phases * np.exp(1j * (self.iq_angle or 0))
+        slow = np.repeat(slow, self.width * record.rebin) / record.rebin
+        slow = chain.adjoint_of_delay(slow, first, len(samples), sum(record.delays) / record.width)
+        scale = 1 / float(np.abs(slow).max() or 1)
+        slow = slow * scale
+        stored = slow * np.exp(2j * np.pi * sum(record.frequencies) * record.width * samples)
+        columns = {"t": record.starts[shot] + (samples - first) * record.width, "i": stored.real}
+        columns["q"] = stored.imag * record.source.paired[0]
+        if record.frequencies:
+            columns |= {"i_demodulated": slow.real, "q_demodulated": slow.imag}
+        return {name: values + 0.0 for name, values in columns.items()}, scale  # without any -0.0

@@ -5,52 +5,50 @@ and in the limit a boxcar. One on their size suits a signal that turns. Since a 
 a leading block of that system, one Cholesky factor serves all durations.
 """
 
-from collections.abc import Iterator
-from dataclasses import dataclass
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import cholesky, solve_triangular
 
-from blochtrack.lab.readout.shots import Block, Shots
+from blochtrack.lab.readout.shots import Shots
 
 _RIDGES = 3.0, 0.3, 0.03, 1e-3  # of the noise's variance
 _FLOOR = 1e-7  # of the same, so that a constant value does no harm
 _SMOOTHER = 3.0  # the factor from one smoothing length to the next
+_KEPT_VALUES = 2_000_000  # of each class, for the methods that are not linear
 
 
-@dataclass
-class Sums:
-    """Of the bins less `origin`, for each fold."""
+class Survey(NamedTuple):
+    """The sufficient statistics of each fold's bins less `origin`, and some of the shots."""
 
-    origin: np.ndarray
+    origin: np.ndarray  # so that an offset does not swallow the digits
     counts: np.ndarray  # [fold, class]
-    first: np.ndarray  # [fold, class, value]
-    second: np.ndarray  # [fold, value, value]
+    sums: np.ndarray  # [fold, class, value]
+    products: np.ndarray  # [fold, value, value]
+    traces: np.ndarray  # the means [class, sample, quadrature]
+    kept: np.ndarray  # a mask of the shots that stay in memory
+    bins: np.ndarray  # of those
 
-    @classmethod
-    def empty(cls, shots: Shots) -> Self:
-        folds, size = shots.fold_count, shots.bins * shots.quadratures
-        shapes = (size,), (folds, 2), (folds, 2, size), (folds, size, size)
-        return cls(*map(np.zeros, shapes))
 
-    def add(self, shots: Shots, block: Block) -> None:
-        if not self.counts.any():
-            self.origin = block.bins.mean(axis=0)  # an offset must not swallow the digits
-        for fold in range(len(self.counts)):
+def survey_shots(shots: Shots) -> Survey:
+    folds, size = shots.fold_count, shots.bins * shots.quadratures
+    counts = np.bincount(2 * shots.folds + shots.labels).reshape(folds, 2)
+    sums, products = np.zeros((folds, 2, size)), np.zeros((folds, size, size))
+    traces = np.zeros((2, shots.samples, shots.quadratures))
+    kept = shots.ranks < _KEPT_VALUES / size
+    bins = list[np.ndarray]()
+    for block in shots.blocks("Averaging the shots"):
+        if not bins:
+            origin = block.bins.mean(axis=0)
+        classes = np.eye(2)[:, shots.labels[block.rows]]
+        for fold in range(folds):
             inside = shots.folds[block.rows] == fold
-            values = block.bins[inside] - self.origin
-            classes = np.eye(2)[:, shots.labels[block.rows][inside]]
-            self.counts[fold] += classes.sum(axis=1)
-            self.first[fold] += classes @ values
-            self.second[fold] += values.T @ values
-
-    def without(self, folds: frozenset[int]) -> tuple[np.ndarray, np.ndarray]:
-        """The means of the two classes and their pooled covariance, over the other folds."""
-        kept = np.array([fold not in folds for fold in range(len(self.counts))], float)
-        counts, first = kept @ self.counts, np.tensordot(kept, self.first, 1)
-        means = first / counts[:, None]
-        return means, (np.tensordot(kept, self.second, 1) - first.T @ means) / (counts.sum() - 2)
+            values = block.bins[inside] - origin
+            sums[fold] += classes[:, inside] @ values
+            products[fold] += values.T @ values
+        traces += np.tensordot(classes / shots.counts[:, None], block.samples, 1)
+        bins.append(block.bins[kept[block.rows]])
+    return Survey(origin, counts, sums, products, traces, kept, np.concatenate(bins))
 
 
 class Linear(NamedTuple):
@@ -62,24 +60,19 @@ class Linear(NamedTuple):
     def columns(self, which: np.ndarray) -> "Linear":
         return Linear(self.weights[:, which], self.offsets[which])
 
-    def scores(self, values: np.ndarray) -> np.ndarray:
-        return np.asarray(values @ self.weights - self.offsets)
 
-
-def _penalties(bins: int) -> Iterator[tuple[float, float]]:
-    """On the steps and on the size, from the simplest weights to the freest."""
-    length = 2.0 * bins
-    while length > 0.3:
-        yield length**2, _FLOOR
-        length /= _SMOOTHER
-    yield from ((0.0, ridge) for ridge in _RIDGES)
+def _penalties(bins: int) -> list[tuple[float, float]]:
+    """List those on the steps and on the size, from the simplest weights to the freest."""
+    lengths = 2 * bins / _SMOOTHER ** np.arange(8)
+    return [(x**2, _FLOOR) for x in lengths[lengths > 0.3]] + [(0.0, ridge) for ridge in _RIDGES]
 
 
 def _matched(
     covariance: np.ndarray, signal: np.ndarray, inside: np.ndarray, each: int, stiffness: float
 ) -> np.ndarray:
-    """[value, duration]. `inside` marks each duration's values, of which a bin has `each`."""
-    matrix, values = covariance.copy(), np.arange(len(signal))
+    """Give [value, duration]. `inside` marks each duration's values, and a bin has `each`."""
+    matrix = covariance.copy()
+    values = np.arange(len(signal))
     matrix[values, values] += stiffness * (1 + (values >= each))
     matrix[values[each:], values[:-each]] -= stiffness
     factor = cholesky(matrix, lower=True, overwrite_a=True, check_finite=False)
@@ -94,10 +87,14 @@ def _matched(
     return np.asarray(solve_triangular(factor, right, trans=1, lower=True, check_finite=False))
 
 
-def train(shots: Shots, sums: Sums, left_out: frozenset[int]) -> Linear:
-    """A column for each duration of the boxcar, and then of each penalty."""
-    means, covariance = sums.without(left_out)
-    signal, each = means[1] - means[0], shots.quadratures
+def train(shots: Shots, survey: Survey, left_out: frozenset[int]) -> Linear:
+    """Give a column for each duration of the boxcar, and then of each penalty."""
+    used = np.array([fold not in left_out for fold in range(shots.fold_count)], float)
+    counts, sums = used @ survey.counts, np.tensordot(used, survey.sums, 1)
+    means = sums / counts[:, None]
+    covariance = (np.tensordot(used, survey.products, 1) - sums.T @ means) / (counts.sum() - 2)
+    signal = means[1] - means[0]
+    each = shots.quadratures
     inside = np.arange(len(signal))[:, None] < shots.ends * each
     directions = signal.reshape(-1, each).cumsum(axis=0)[shots.ends - 1]
     columns = [np.tile(directions.T, (shots.bins, 1)) * inside]
@@ -114,9 +111,9 @@ def train(shots: Shots, sums: Sums, left_out: frozenset[int]) -> Linear:
     return Linear(weights, means.mean(axis=0) @ weights)
 
 
-def held_out(linear: Linear, sums: Sums, fold: int) -> np.ndarray:
-    """[3, column]: the sums of each class's scores in that fold, and of the squares of all."""
-    counts, first = sums.counts[fold], sums.first[fold] @ linear.weights
-    squares = np.einsum("vc,vc->c", linear.weights, sums.second[fold] @ linear.weights)
+def held_out_sums(linear: Linear, survey: Survey, fold: int) -> np.ndarray:
+    """Give [3, column]: the sums of each class's scores in that fold, and of the squares of all."""
+    counts, first = survey.counts[fold], survey.sums[fold] @ linear.weights
+    squares = np.einsum("vc,vc->c", linear.weights, survey.products[fold] @ linear.weights)
     squares += linear.offsets * (counts.sum() * linear.offsets - 2 * first.sum(axis=0))
     return np.vstack([first - np.outer(counts, linear.offsets), squares])
