@@ -10,6 +10,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from scipy.stats import norm
 
 import blochtrack as bt
 from benchmarks.measuring import Ratio, best_seconds, command, one_core
@@ -22,7 +23,8 @@ from tests.common.calibrations import (
     three_clouds,
 )
 
-RECORDS, QUBITS, POWERS, SHOTS = 100, 20, 10, 2000
+RECORDS, CALIBRATIONS = 100, 200
+QUBITS, POWERS, SHOTS = 20, 10, 2000
 
 
 def _trial(seed: int) -> dict[str, float]:
@@ -58,6 +60,36 @@ def honesty() -> Iterator[Ratio]:
         yield Ratio(f"false alarms of {code} in {RECORDS}", found[code].sum(), at_most=2)
 
 
+def _causes_trial(seed: int) -> dict[str, float]:
+    """Give by how much the causes of the error are off, on two Gaussian clouds of random sizes."""
+    warnings.simplefilter("ignore", bt.FitWarning)
+    rng = np.random.default_rng(seed)
+    state = np.arange(2 * round(10 ** rng.uniform(3, 4))) % 2
+    distance, hot, success = rng.uniform([3, 0, 0.1], [10, 0.05, 0.99])
+    is_excited = rng.random(len(state)) < np.where(state, success, hot)
+    points = (distance * is_excited + noise(rng, len(state))) * np.exp(7j * rng.random())
+    best = bt.readout(points, prepared=state)
+    return {
+        "overlap": abs(best.overlap - norm.sf(distance / 2)),
+        "excited_population": abs(best.excited_population - hot),
+        "pulse_success": abs(best.pulse_success - is_excited[1::2].mean()),
+        "extra_level": any(finding.code == "extra_level" for finding in best.findings),
+    }
+
+
+def causes() -> Iterator[Ratio]:
+    found = pd.DataFrame(map(_causes_trial, range(CALIBRATIONS)))
+    alarms = 100 * found.pop("extra_level").mean()
+    yield Ratio("false alarms of extra_level in 100, with faulty preparations", alarms, at_most=2)
+    for name, misses in found.items():
+        yield Ratio(f"{name}: fraction within 0.01", (misses < 0.01).mean(), at_least=0.95)
+    yield Ratio(
+        "the overlap and the population at once",
+        (found.iloc[:, :2] < 0.01).all(axis=1).mean(),
+        at_least=0.95,
+    )
+
+
 def _scikit_learn(path: Path) -> None:
     from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
     from sklearn.mixture import GaussianMixture
@@ -89,4 +121,4 @@ def whole_file() -> Iterator[Ratio]:
 
 
 def run() -> list[Ratio]:
-    return [*whole_file(), *honesty()]
+    return [*whole_file(), *causes(), *honesty()]
