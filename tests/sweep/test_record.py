@@ -194,3 +194,16 @@ def test_an_unflagged_interval_holds_the_likelihoods_maximum_on_any_grid(tau_mea
                 assert found.coarse or found.low < top < found.high, rabis[chosen]
                 trusted += not found.coarse
     assert trusted >= 3  # the finest grid, at each reach
+
+
+def test_under_noise_the_filter_that_knows_it_is_scored_and_scanned():
+    hum = {"kind": "line", "size": 1.5, "frequency": 0.3}
+    setup = {"detectors": [{"axis": "z", "tau_meas": 0.5}], "rabi": [0, 3, 0]}
+    study = {"kind": "record", "setup": setup | {"noise": {"offset": hum}}, "delta_t": 0.1}
+    study |= {"simulate": {"t_max": 10, "dt": 0.02, "shots": 40}}
+    tables = run_study(study | {"sweep": {"noise.offset.size": [1, 1.5, 2]}})
+    assert tables["summary.csv"]["answer_estimator"][0] == "bayes"
+    assert tables["summary.csv"]["status"][0] == "ok"
+    assert tables["likelihood.parquet"]["log_likelihood"].idxmax() == 1
+    with pytest.raises(bt.InputError, match="knows no noise"):
+        run_study(study | {"method": "optimal"})

@@ -56,8 +56,8 @@ class General(Estimator):
 
     def _run(self, memory: Memory, signal: Signal, **options: Any) -> Outputs:
         step = signal.first * self.engine.repeats
-        controls = {"drive": signal.drive, "axes": signal.axes, "unseen": signal.unseen}
-        return self.engine.run(memory, signal.record, self.time, step, **controls, **options)
+        options |= {"drive": signal.drive, "axes": signal.axes, "unseen": signal.unseen}
+        return self.engine.run(memory, signal.record, self.time, step, **options)
 
     def _filter(self, memory: Memory, signal: Signal, out: np.ndarray, **options: Any) -> Outputs:
         samples, rows, lanes = out.shape

@@ -218,6 +218,9 @@ class SetupStudy(Study):
         return ["figure", "curves"] if len(long_axes) >= 2 else ["figure"]
 
     def usual_algorithms(self) -> list[str]:
+        """Only `bayes` knows noise and leakage, so it then takes the place of `optimal`."""
+        if self.setup.noise or self.setup.leakage:
+            return ["bayes", *(name for name in USUAL if name != "optimal")]
         return list(USUAL)
 
     def choose_default_algorithms(self, setups: list[Setup], widths: list[float]) -> None:

@@ -38,10 +38,10 @@ class BinnedStudy(UserCodeStudy, BeliefStudy):
         """`optimal` is no bound under a wrong belief or noise, and only `bayes` knows the noise."""
         if not (self.setup.noise or self.setup.leakage):
             return [name for name in USUAL if name != "optimal" or not assumes(self)]
-        names = [name for name in USUAL if name != "optimal"]
+        names = super().usual_algorithms()
         if any(never_forgets(c.setup.without_noise(), c.setup) for c in self.cases()):
-            names = [name for name in names if not METHODS[name].has_model]
-        return ["bayes", *names]
+            return [name for name in names if name == "bayes" or not METHODS[name].has_model]
+        return names
 
     def estimators_setups(self) -> list[Setup]:
         return [(belief or case).setup for case in self.cases() for belief in self.beliefs(case)]

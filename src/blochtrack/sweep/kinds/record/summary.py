@@ -151,6 +151,8 @@ def merge(study: RecordStudy, results: Results[Pass]) -> Tables:
         recommended, advice = _recommendation(estimators, study.time_unit)
         end |= recommended
         words += advice
+        if recommended["answer_estimator"] == "optimal" and study.stated_case().setup.is_noisy:
+            words.append("That filter ignores the noise, so it is no bound here. Try bayes.")
         if np.ptp(scores["length"]) > scores["stderr"].min():
             words.append(
                 "Bins of different widths end at different times, so the estimators are ranked by "
