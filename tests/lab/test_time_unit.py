@@ -1,6 +1,7 @@
 """The unit of time on the axes of the plots of one record."""
 
 import matplotlib as mpl
+import numpy as np
 import pytest
 
 import blochtrack as bt
@@ -28,3 +29,9 @@ def test_a_setups_unit_reaches_the_plots_through_a_fitted_file(tmp_path, labels)
     fitted.save(tmp_path / "fitted.yaml")
     bt.track(tmp_path / "fitted.yaml", record, check=False).plot("shot.png")
     assert "t (µs)" in labels
+
+
+def test_a_readout_names_the_unit_that_it_is_given(labels):
+    ground, excited = np.random.default_rng(1).normal([[[-1]], [[1]]], 3, (2, 300, 12))
+    bt.readout(ground=ground, excited=excited, dt=20, time_unit="ns").plot("readout.png")
+    assert {"t (ns)", "duration (ns)"} <= labels

@@ -44,7 +44,7 @@ def _draw_traces(ax: Any, result: Readout) -> None:
         for part, values in zip("IQ", means.T, strict=False):
             style = {"color": colour, "ls": _LINES[part.lower()], "label": f"{name}, {part}"}
             ax.plot(result._times, values, marker="o" if len(values) < 8 else "", **style)
-    ax.set(xlabel="t (time unit of the record)", ylabel="mean signal")
+    ax.set(xlabel=wording.axis_title("t", result._time_unit), ylabel="mean signal")
 
 
 def _draw_weights(ax: Any, result: Readout) -> None:
@@ -55,7 +55,7 @@ def _draw_weights(ax: Any, result: Readout) -> None:
         name = f"{part}{kind}{pair}"
         style = {"color": colour, "ls": _LINES[name[0]], "label": name.replace("_", ", ")}
         ax.plot(result.weights["t"], result.weights[name], drawstyle="steps-post", **style)
-    ax.set(xlabel="t (time unit of the record)", ylabel=f"{result.method} weights")
+    ax.set(xlabel=wording.axis_title("t", result._time_unit), ylabel=f"{result.method} weights")
 
 
 def _draw_histograms(ax: Any, result: Readout) -> None:
@@ -82,7 +82,7 @@ def _draw_errors(ax: Any, result: Readout) -> None:
     else:
         error_curves(ax, result.table)
     ax.plot(result.duration, result.error, "*", ms=11, color=INK, label="chosen")
-    ax.set(xlabel="duration", ylabel="error")
+    ax.set(xlabel=wording.axis_title("duration", result._time_unit), ylabel="error")
 
 
 def readout(result: Readout) -> Figure:

@@ -28,7 +28,8 @@ def _read_out(
 ) -> Readout:
     with ExitStack() as stack:
         shots, notes = open_shots(record, channels, reading, stack)
-        return analyse(shots, unselected_sweeps(shots), notes, threads)
+        result = analyse(shots, unselected_sweeps(shots), notes, threads)
+    return replace(result, _time_unit=reading.get("time_unit"))
 
 
 def _read_out_by_label(

@@ -72,6 +72,7 @@ class Readout:
     _traces: np.ndarray  # the means [class, sample, quadrature]
     _sums: list[np.ndarray]  # each state's shots under the weights
     _points: list[np.ndarray]  # and some of them in the IQ plane
+    _time_unit: str | None = None
 
     @property
     def status(self) -> str:
