@@ -1,6 +1,7 @@
 """The keys of the kinds that can run a user's own functions."""
 
 import math
+from collections import ChainMap
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from itertools import count, product
@@ -9,7 +10,7 @@ from typing import Annotated, Any, ClassVar, Self, TypeAlias
 from pydantic import Field, PlainSerializer
 
 from blochtrack.qubit.config import fields
-from blochtrack.qubit.estimators import ALGORITHMS, WINDOWS
+from blochtrack.qubit.estimators import ALGORITHMS, METHODS, WINDOWS
 from blochtrack.qubit.feedback.laws import LAWS
 from blochtrack.support import checks
 from blochtrack.support.errors import InputError
@@ -67,12 +68,13 @@ def _parameters(key: str, given: Any) -> dict[str, list[Any]]:
     return axes
 
 
+_BINNED = ChainMap(ALGORITHMS, {"bayes": METHODS["bayes"]})
 _AS_TYPED = PlainSerializer(lambda methods: [str(method) for method in methods])
 _WINDOW = Field(description="Axis: the window's shape, or your own as `FILE.py:NAME`.")
 _ALGORITHM = Field(description="Axis: the algorithm, or your own as `FILE.py:NAME`.")
 _LAW = Field(description="Axis: the law, or your own as `FILE.py:NAME`.")
 Windows = Annotated[list[Any], methods_axis(WINDOWS), _AS_TYPED, _WINDOW]
-Algorithms = Annotated[list[Any], methods_axis(["bayes", *ALGORITHMS]), _AS_TYPED, _ALGORITHM]
+Algorithms = Annotated[list[Any], methods_axis(_BINNED), _AS_TYPED, _ALGORITHM]
 Laws = Annotated[list[Any], methods_axis(LAWS, by_name=True), _AS_TYPED, _LAW]
 
 
