@@ -143,3 +143,13 @@ def test_the_widest_bin_lies_between_the_points_or_is_flagged():
 def test_absurd_times_are_refused(keys, words):
     with pytest.raises(bt.InputError, match=words):
         plan_of({"kind": "windows", "tau": 1} | keys)
+
+
+def test_the_exported_forecast_is_the_mean_state_a_latency_later():
+    setup = {"detectors": [{"axis": "z"}], "rabi": [0, 3, 0], "t1": 2}
+    study = {"kind": "binned", "algorithm": "kalman", "delta_t": 0.2, "latency": [0, 0.4]}
+    [row] = run_study(study | {"setup": setup}, target=0.01)["kalman.parquet"].itertuples()
+    qubit = bt.Setup([bt.Detector("z")], (0, 3, 0), t1=2)
+    states = bt.simulate(qubit, 0.4, 0.005, shots=2000, seed=1, initial=(0.6, 0, 0.8)).states
+    assert row.latencies == [0, 0.4]
+    assert_mean(states[:, -1], np.array(row.forecasts[1]) @ (0.6, 0, 0.8, 1))

@@ -10,7 +10,7 @@ import pandas as pd
 
 from blochtrack.qubit.estimators import METHODS, refusal
 from blochtrack.qubit.model import Setup
-from blochtrack.qubit.model.maps import rates
+from blochtrack.qubit.model.maps import ensemble_generator, propagator, rates
 from blochtrack.qubit.theory.linear import kalman_coefficients
 from blochtrack.support import wording
 from blochtrack.sweep.answers import scores, sentences, tracking
@@ -200,5 +200,9 @@ def kalman_table(study: BinnedStudy) -> pd.DataFrame:
             labels = case.labels | (study.true_labels(case) | belief.labels() if belief else {})
             a, b, c = kalman_coefficients((belief or case).setup, width)
             matrices = {"a": a.tolist(), "b": b.tolist(), "c": c.tolist()}
+            if any(study.latency):
+                generator = ensemble_generator((belief or case).setup.without_noise())
+                forecasts = [propagator(generator, time)[:3].tolist() for time in study.latency]
+                matrices |= {"latencies": study.latency, "forecasts": forecasts}
             rows.append(labels | {"delta_t": width, "channels": case.setup.names} | matrices)
     return pd.DataFrame(rows)
