@@ -146,7 +146,9 @@ class SetupStudy(Study):
         {}, description="Further axes, each a field of the setup, or a list of such grids."
     )
     initial: BlochVector | None = Field(None, description="A shorthand for the setup's `initial`.")
-    fit: VerdictConfig | None = Field(None, description="A fitted setup brings this verdict along.")
+    fit: VerdictConfig | None = Field(
+        None, description="A fitted setup brings its verdict and its errors along."
+    )
     points_per_job: Count | None = Field(
         None, description="1 gives each point its own job. Absent: jobs of about 10 s."
     )
