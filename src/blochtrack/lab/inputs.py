@@ -15,6 +15,7 @@ from blochtrack.lab.records import labels
 from blochtrack.lab.records.opening import open_record
 from blochtrack.lab.records.options import OPTIONS, Reading, as_keys
 from blochtrack.lab.records.record import Record
+from blochtrack.lab.records.steering import are_vectors
 from blochtrack.lab.setups import Described, describe
 from blochtrack.qubit.model import Setup
 from blochtrack.support import checks
@@ -149,10 +150,10 @@ def _with_arrays(record: Record, arrays: dict[str, Any]) -> Record:
 
 def check_options(keywords: dict[str, Any]) -> dict[str, Any]:
     """The reading options that have a value."""
-    if "drive" in keywords:
+    if "drive" in keywords or are_vectors(keywords.get("axes")):
         raise InputError(
-            "only track follows a closed loop's drive. Calibrate on a record that was taken with "
-            "the loop open."
+            "only track follows a closed loop's drive or axes. Calibrate on a record that was "
+            "taken with the loop open."
         )
     for key in keywords.keys() - OPTIONS.keys():
         raise InputError(f"unknown option '{key}'. {suggest(key, OPTIONS)}")

@@ -83,7 +83,7 @@ def follow(
     states = np.empty((shots, 0 if before is None else samples + 1, 3 + paths))
     residuals = None
     past = None
-    if before is not None and paths:
+    if before is not None and paths and shots:
         before = np.c_[before, runner.noise()]
     if innovations:
         residuals = np.empty((shots, samples + 1, detectors))
@@ -100,7 +100,7 @@ def follow(
         innovations=None if residuals is None else residuals[:, 1:],
     )
     # The first rows come last, so that the threads share the work of touching fresh memory.
-    if before is not None:
+    if before is not None and shots:
         states[:, 0] = before
     if residuals is not None:
         residuals[:, 0] = np.nan

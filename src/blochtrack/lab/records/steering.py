@@ -18,9 +18,11 @@ def are_vectors(given: Any) -> bool:
     """Tell the detectors' axes from the reading option `axes`, which names an array's axes."""
     if isinstance(given, str | os.PathLike):
         return os.fspath(given).lower().endswith(".npy")
+    depth = 0
     while isinstance(given, list | tuple) and given:
         given = given[0]
-    return np.asarray(given[:0] if np.ndim(given) else given).dtype.kind in "iufc"
+        depth += 1
+    return depth + np.ndim(given) > 1
 
 
 def _load(name: str, given: Any) -> np.ndarray:
