@@ -66,3 +66,10 @@ def test_another_method_ignores_the_noise_and_the_checks_do_not():
     np.testing.assert_array_equal(result.states, plain.states)
     assert (result.status, result.noise) == ("ok", {})
     assert any("no noise" in note for note in result.notes)
+
+
+def test_a_piece_that_begins_with_leaked_qubits_is_no_misfit():
+    setup = NOISY["leakage"]
+    record = bt.simulate(setup, 8, 0.02, shots=300, seed=4).record
+    first = bt.track(setup, record[:, :300], 0.02, check=False)
+    assert bt.track(setup, record[:, 300:], 0.02, initial=first).status == "ok"

@@ -111,7 +111,9 @@ def _set_clock(
     return driver, times
 
 
-def _run_checks(driver: Driver, setup: Setup, notes: list[str]) -> list[Finding]:
+def _run_checks(
+    driver: Driver, setup: Setup, is_continued: bool, notes: list[str]
+) -> list[Finding]:
     """Run the checks, note what they skip, and have the driver leave glitches out.
 
     They see the samples up to the first of another width, on the clock of the pulses.
@@ -126,9 +128,12 @@ def _run_checks(driver: Driver, setup: Setup, notes: list[str]) -> list[Finding]
     shifted = build("bayes", setup.later(time), record.dt)
     with threadpool_limits(1):  # the matrices are small, and idle threads of BLAS would spin
         diagnostics = diagnose(replace(driver, record=record, estimator=shifted))
+        if driver.widths is None:
+            driver.calibration = replace(driver.calibration, limits=diagnostics.limits)
+        if is_continued and setup.is_noisy:  # the checks would start without the hidden levels
+            notes.append("Under noise or leakage, only a record's first piece is checked in full.")
+            return []
         verdict = judge(diagnostics)
-    if driver.widths is None:
-        driver.calibration = replace(driver.calibration, limits=diagnostics.limits)
     notes += diagnostics.notes + verdict.notes
     return verdict.findings
 
@@ -329,7 +334,9 @@ def track(
             result.notes += _advice_on_the_method(driver, full_setup)
             result._choose(plot_shots, Visits(shots, full_setup, first_state) if jumps else None)
             is_checked = check and (not earlier or estimator.is_filter)
-            findings = _run_checks(driver, full_setup, result.notes) if is_checked else []
+            findings = (
+                _run_checks(driver, full_setup, bool(earlier), result.notes) if is_checked else []
+            )
             if out:
                 _track_into_file(driver, result, Path(out))
             else:
