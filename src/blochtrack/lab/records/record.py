@@ -11,7 +11,8 @@ import numpy as np
 
 from blochtrack.lab.records import chain, faults, labels
 from blochtrack.lab.records.chain import Drift
-from blochtrack.lab.records.layout.source import SegmentSource, Source
+from blochtrack.lab.records.layout.source import SegmentSource, Source, to_skip
+from blochtrack.lab.records.layout.stopped import lost_shots
 from blochtrack.lab.records.options import Reading, Undecided, for_each, named
 from blochtrack.lab.records.steering import Steering
 from blochtrack.support.checks import LARGEST_VALUE, Vector, first_unusable
@@ -371,8 +372,17 @@ class Record:
                 delays=[delay / self.width for delay in self.delays],
             )
             usable = (np.abs(values[:, :before]) < LARGEST_VALUE).all(axis=2)
+            lost = lost_shots(self.source, values[:, before:], ends)
+            if len(lost) and not self.skips_missing:
+                shot = span.shots[lost[0]]
+                place, _ = self.source.place(shot, int(origin[lost[0]]), 0)
+                raise InputError(
+                    f"{place}: shot {shot} holds only zeros from here on, as after a missed "
+                    f"trigger. Remove such shots. {to_skip()}"
+                )
             if self.skips_missing:
                 values = self._with_missing_as_nan(values)
+                values[lost] = np.nan
                 usable = np.ones_like(usable)
             if self.drift:
                 values = values - self.drift.at(span.rows, origin - before, before + count)

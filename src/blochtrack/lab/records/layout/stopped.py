@@ -1,4 +1,4 @@
-"""A run that was stopped, and left the end of a preallocated array as it was."""
+"""A run that was stopped or lost some shots, and left part of a preallocated array as it was."""
 
 from functools import partial
 from itertools import product
@@ -87,3 +87,16 @@ def check_finished(source: Source, options: Reading) -> None:
                 f"{_remedy(source, options, filled, unfinished)} If the shots are padded, give "
                 f"{named('lengths')}{' as nan' if np.isnan(blank) else ''}."
             )
+
+
+def lost_shots(source: Source, values: np.ndarray, lengths: np.ndarray) -> np.ndarray:
+    """Find the rows of values[shot, sample, channel] that are all zeros, and too long for chance.
+
+    Such a shot was never written, as after a missed trigger.
+    """
+    rows = np.flatnonzero((lengths >= _ENOUGH) & ~values[:, :1].any(axis=(1, 2)))
+    is_inside = np.arange(values.shape[1]) < lengths[rows, None]
+    rows = rows[~(values[rows].any(axis=2) & is_inside).any(axis=1)]
+    if not len(rows) or (plausible_run := _longest_by_chance(source, 0, 0.0)) is None:
+        return rows[:0]
+    return np.asarray(rows[lengths[rows] > plausible_run])
