@@ -149,6 +149,7 @@ def test_every_table_and_column_is_documented(paper):
     stored |= read_tables(ROOT / "tests/stored/release-1.1/results")
     stored |= read_tables(ROOT / "tests/stored/release-1.2/results")
     stored |= read_tables(ROOT / "tests/stored/release-1.3/results")
+    stored |= read_tables(ROOT / "tests/stored/release-2.0/results")
     for name, table in (stored | paper.tables()).items():
         swept = {column for column in table if "." in column} | {"power"}  # a label of `by`
         assert {Path(name).name, *table} - swept <= quoted("docs/tables.md"), name

@@ -69,7 +69,7 @@ def test_the_config_still_runs_in_its_folder_and_keeps_its_columns(tmp_path, ver
             assert ((old["fidelity"] - now[name]["fidelity"]).abs() < 4.5 * error).all(), name
 
 
-@pytest.mark.parametrize("release", ["1.1", "1.2", "1.3"])
+@pytest.mark.parametrize("release", ["1.1", "1.2", "1.3", "2.0"])
 def test_the_tables_that_a_release_added(tmp_path, monkeypatch, release):
     monkeypatch.chdir(tmp_path)
     shutil.copytree(ROOT / f"tests/stored/release-{release}", tmp_path, dirs_exist_ok=True)
