@@ -7,7 +7,7 @@ import pytest
 from scipy.linalg import expm
 
 import blochtrack as bt
-from blochtrack.qubit.feedback import batch
+from blochtrack.qubit.feedback import loop
 from blochtrack.qubit.model.maps import ensemble_generator
 from tests.common.helpers import EVERYTHING, assert_mean
 
@@ -66,7 +66,7 @@ def test_a_copy_of_direct_gets_the_bins_signal_and_the_assumed_setup():
 def test_a_built_in_law_gives_the_same_bin_by_bin(law, monkeypatch):
     feedback = bt.Feedback("z", law, 4 if law == "steer" else None, delta_t=0.04, latency=0.07)
     compiled = run(GENERAL, feedback)
-    monkeypatch.setattr(batch, "runs_in_python", lambda *_: True)
+    monkeypatch.setattr(loop, "runs_in_python", lambda *_: True)
     assert_same(run(GENERAL, feedback), compiled)
 
 

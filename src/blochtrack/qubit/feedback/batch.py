@@ -10,7 +10,7 @@ import numpy as np
 from blochtrack.qubit import kernels
 from blochtrack.qubit.estimators.base import NOTHING
 from blochtrack.qubit.feedback.levels import LevelFilter
-from blochtrack.qubit.feedback.loop import Loop, axes_of, filters_levels, runs_in_python
+from blochtrack.qubit.feedback.loop import Loop, axes_of
 from blochtrack.qubit.feedback.user_law import Caller
 from blochtrack.qubit.model import Detector
 from blochtrack.qubit.simulation.batch import (
@@ -86,7 +86,7 @@ class LoopBatch(Batch):
             rng = np.random.default_rng(self.generator[:, 0])
             self.caller = Caller(function, loop.assumed, loop.feedback.delta_t, rng)
         initial = self.state[:3] / self.state[kernels.P]
-        if filters_levels(loop.setup, loop.feedback):
+        if loop.filters_levels:
             self.levels = LevelFilter(loop, initial)
         if isinstance(earlier, LoopBatch) and earlier.loop.is_like(loop):
             self._take_over(earlier)
@@ -204,7 +204,7 @@ class LoopBatch(Batch):
                     self._command(number)
 
     def _run(self, steps: int, states: np.ndarray, record: np.ndarray) -> None:
-        if runs_in_python(self.loop.setup, self.loop.feedback):
+        if self.loop.runs_in_python:
             self._run_bin_by_bin(steps, states, record)
             return
         controller = self.loop.clock, self.tracker, self.loop.rule, self.memory

@@ -75,7 +75,8 @@ class LevelFilter:
         kernels.loop_levels.drive_levels(*bin_, kernels.loop_estimates.EARLY, *levels)
         axes = self._mean_axes(tracker, number)
         engine.run(self.memory, memory.signals[2:], time, number, axes=axes)
-        kernels.loop_levels.drive_levels(*bin_, kernels.loop_estimates.LATE, *levels)
+        if self.loop.feedback.delta_t:  # else the drive has come wholly before the signal
+            kernels.loop_levels.drive_levels(*bin_, kernels.loop_estimates.LATE, *levels)
         if self.ahead and self.ahead.varies(*DRIVES):
             self.readout = self._readout(time + engine.dt)
         np.matmul(self.readout, state[:, : self.lanes], out=tracker.state[:3])

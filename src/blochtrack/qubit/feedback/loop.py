@@ -201,8 +201,8 @@ class Loop:
         }
         return kernels.loop.Rule(**usual | law.terms(width))
 
-    def _estimator(self, initial: np.ndarray) -> dict[str, Any]:
-        """The fields of a tracker that depend on its kind."""
+    def _estimator(self) -> dict[str, Any]:
+        """The numbers of a tracker that depend on its kind."""
         setup = self.assumed.without_noise()
         feedback = self.feedback
         width = self.timing.width
@@ -210,7 +210,7 @@ class Loop:
         is_limit = not feedback.delta_t
         if not self.estimator:
             return {"kind": kinds.SIGNAL}
-        if filters_levels(self.setup, feedback):
+        if self.filters_levels:
             return {"kind": kinds.LEVELS}
         if feedback.estimator == "bayes":  # on the whole signal, it is the state itself
             is_true = is_limit and not (feedback.response_time or self.setup.is_noisy)
@@ -223,30 +223,22 @@ class Loop:
             recursion = late.T @ np.column_stack([a, c]) @ early.T
             return {"kind": kinds.KALMAN, "recursion": recursion, "weights": b.T @ late}
         assert feedback.tau
-        empty = {"state": kernels.stepped_state(0 * initial)}
         shape = setup, width, feedback.tau, 1, is_limit and feedback.tau >= width
         if feedback.estimator == "exponential":
-            return empty | {"kind": kinds.EXPONENTIAL, "fading": (Exponential(*shape).decay, 0.0)}
+            return {"kind": kinds.EXPONENTIAL, "fading": (Exponential(*shape).decay, 0.0)}
         window = Rectangular(*shape)
-        ring = kernels.zeros(window.length, *initial.shape)
-        return empty | {"kind": kinds.RECTANGULAR, "fading": window.edge, "ring": ring}
+        ring = np.empty((window.length, 3, 0))
+        return {"kind": kinds.RECTANGULAR, "fading": window.edge, "ring": ring}
 
-    def tracker(self, initial: np.ndarray) -> Any:
-        """The kernel's estimator, started from the Bloch vectors (3, lanes)."""
-        from scipy.spatial.transform import Rotation
-
+    @cached_property
+    def _tracker(self) -> Any:
+        """A tracker without lanes, whose numbers all batches share."""
         setup = self.assumed
         timing = self.timing
-        lanes = initial.shape[1]
         undriven = replace(setup, rabi=(0, 0, 0))
-        latency = self.feedback.latency
         older = timing.counts[0] * timing.steps[0]
         early = min(older, self._middle)
         late = max(timing.width - max(older, self._middle), 0.0)
-        rotations = kernels.zeros(4, 4, lanes)
-        rotations[:, 3] = 1
-        waiting = Rotation.from_rotvec(np.multiply(setup.rabi, latency))
-        rotations[kernels.loop_estimates.COMMANDED] = waiting.as_quat()[:, None]
         stages, maps = split(undriven, timing.width)
         shared = {
             "rabi": setup.rabi,
@@ -257,14 +249,38 @@ class Loop:
             "stages": stages,
             "maps": maps,
             "looks_ahead": self.looks_ahead,
-            "forward": propagator(ensemble_generator(undriven), latency / 2),
-            "turning": self._turning(0, lanes),
-            "state": kernels.stepped_state(initial),
-            "ring": kernels.zeros(1, 3, lanes),
-            "rotations": rotations,
-            "evidence": kernels.zeros(lanes),
+            "forward": propagator(ensemble_generator(undriven), self.feedback.latency / 2),
+            "turning": self._turning(0, 0),
+            "state": np.empty((0, 0)),
+            "ring": np.empty((1, 3, 0)),
+            "rotations": np.empty((0, 0, 0)),
+            "evidence": np.empty(0),
         }
-        return kernels.loop_estimates.Tracker(**shared | self._estimator(initial))
+        return kernels.loop_estimates.Tracker(**shared | self._estimator())
+
+    def tracker(self, initial: np.ndarray) -> Any:
+        """The kernel's estimator, started from the Bloch vectors (3, lanes). A window is empty."""
+        lanes = initial.shape[1]
+        waiting = np.multiply(self.assumed.rabi, self.feedback.latency / 2)
+        angle = np.linalg.norm(waiting)
+        rotations = kernels.zeros(4, 4, lanes)
+        rotations[:, 3] = 1
+        quaternion = np.append(waiting * np.sinc(angle / np.pi), np.cos(angle))
+        rotations[kernels.loop_estimates.COMMANDED] = quaternion[:, None]
+        return self._tracker._replace(
+            state=kernels.stepped_state(0 * initial if self.feedback.tau else initial),
+            ring=kernels.zeros(len(self._tracker.ring), 3, lanes),
+            rotations=rotations,
+            evidence=kernels.zeros(lanes),
+        )
+
+    @cached_property
+    def filters_levels(self) -> bool:
+        return filters_levels(self.setup, self.feedback)
+
+    @cached_property
+    def runs_in_python(self) -> bool:
+        return runs_in_python(self.setup, self.feedback)
 
     def _turning(self, bins: int, lanes: int) -> Any:
         setup = self.assumed

@@ -121,10 +121,11 @@ class UserFunction:
 
     @contextmanager
     def _running(self, moment: str = "") -> Iterator[None]:
+        script = self.code.script
         try:
             with (
                 _ONE_AT_A_TIME,
-                self.environment(),
+                script.running() if script and not script.is_running else nullcontext(),
                 np.errstate(divide="ignore", invalid="ignore", over="ignore"),
             ):
                 yield

@@ -31,7 +31,7 @@ _OF_THE_LIMIT, _OF_THE_DRIVE = 0.5, 0.1
 _COARSEST = 0.1  # of dt times the controller's rate, up to which that holds
 _LENGTH_PER_BURN_IN = 3
 _VARIANCE = 0.15  # of a time average of t·r, over one of the loop's slowest time scales
-_GAIN = 10  # the usual factor by which the control variates lower that variance
+_GAIN = 20  # the usual factor by which the control variates lower that variance
 # Steps over all lanes, about half a minute, after which a point that cannot reach its target stops.
 PATIENCE = 3e9
 _OVERRUN = 30  # times its estimate, which a point that can reach it may take
@@ -105,7 +105,7 @@ def _effort(setup: Setup, feedback: Feedback, timing: Timing) -> float:
     if not filters_levels(setup, feedback):
         return 1.0
     levels = math.prod(count_levels(assumed_setup(setup, feedback)))
-    return 1 + (_LEVELS_CALL + levels * len(setup.detectors)) / sum(timing.counts)
+    return 1 + (_LEVELS_CALL + 2 * levels * len(setup.detectors)) / sum(timing.counts)
 
 
 def schedule(task: Task, feedback: Feedback) -> Schedule:

@@ -247,7 +247,7 @@ def _sample(task: Task, points: list[Statistic]) -> list[Outcome]:
 def run(spec: PointsSpec[Statistic]) -> Part:
     """Points with a `reduce` keep their shots' values, so they take turns."""
     points = spec.points
-    if feedback := points[0].feedback:  # all have the same
+    if (feedback := points[0].feedback) and not spec.task.dt:  # all have the same
         feedback = with_measured_speed(spec.task, feedback, points[0].t_max)
         points = [replace(point, feedback=feedback) for point in points]
     groups = [[point] for point in points] if points[0].reduce else [points]
