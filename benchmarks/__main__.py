@@ -18,6 +18,7 @@ NAMES = (
     "readout",
     "calibrations",
     "feedback",
+    "laws",
     "reading",
     "pipeline",
     "own_code",
