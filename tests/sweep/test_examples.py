@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 import yaml
 from matplotlib.image import imread
+from scipy.linalg import expm
 
 import blochtrack as bt
 from blochtrack.sweep import engine
@@ -96,3 +97,21 @@ def test_the_mean_first_passage_times_are_the_exact_ones(monkeypatch):
     a = np.arctanh(np.sqrt(table["parameters.purity"]))
     exact = np.where(table["detectors"] == "uz", a * np.tanh(a), (a / np.tanh(2 * a) - 0.5) / 2)
     assert (np.abs(table["mean"] - exact) < 4 * table["stderr"]).all()
+
+
+def test_rapid_purification_meets_jacobs_law_and_beats_a_fixed_detector(monkeypatch):
+    table = example_table(monkeypatch, "rapid-purification", target_stderr=0.012)
+    fixed, turned = (rows for _, rows in table.groupby("parameters.turn"))
+    t = turned["index"].to_numpy()
+    jacobs = np.exp(-t * (1 - 0.005 / 2))  # to first order in the bin width
+    assert (np.abs(turned["mean"] - jacobs) <= 4.5 * turned["stderr"] + 1e-9).all()
+    x, weights = np.polynomial.hermite_e.hermegauss(80)
+    exact = np.exp(-t / 2) * (weights / weights.sum() / np.cosh(np.outer(t**0.5, x))).sum(axis=1)
+    assert (np.abs(fixed["mean"] - exact) <= 4.5 * fixed["stderr"] + 1e-9).all()
+
+
+def test_zeno_dragging_meets_the_master_equation_of_the_turning_frame(monkeypatch):
+    table = example_table(monkeypatch, "zeno-dragging", target_stderr=0.012)
+    rates = 1 / (2 * table["detectors.uz.tau_meas"])
+    along = np.array([expm([[0, np.pi], [-np.pi, -rate]])[0, 0] for rate in rates])
+    assert (np.abs(table["mean"] - (1 + along) / 2) < 4 * table["stderr"]).all()
