@@ -111,7 +111,7 @@ class StatisticStudy(UserCodeStudy, SimulatedStudy):
         Any,
         Checked(_controllers, {"type": "object"}, optional=True),
         PlainSerializer(_controllers_as_typed, when_used="unless-none"),
-    ] = Field(None, description="The fields of a `Feedback`, each of which may be an axis.")
+    ] = Field(None, description="The fields of a `Feedback`. Each but `assumed` may be an axis.")
 
     @model_validator(mode="before")
     @classmethod
