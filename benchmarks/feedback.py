@@ -150,11 +150,12 @@ def against_qutip() -> Iterator[Ratio]:
 
 
 def _bias(setup: bt.Setup, feedback: bt.Feedback) -> float:
-    """Measured at about four times the step, and scaled down as dt²."""
+    """Measured at about four times the step, or eight under noise, and scaled down as dt²."""
+    factor, error = (8, 5e-4) if setup.is_noisy else (4, 1e-4)
     task = Task(setup, target_stderr=2e-4)
     fine = schedule(task, feedback)
-    coarse = schedule(replace(task, dt=4 * fine.timing.steps[1]), feedback)
-    exacting = replace(task, target_stderr=1e-4)
+    coarse = schedule(replace(task, dt=factor * fine.timing.steps[1]), feedback)
+    exacting = replace(task, target_stderr=error)
     first, second = (
         measure(exacting, feedback, plan).total.moments().mean[0] for plan in (coarse, fine)
     )

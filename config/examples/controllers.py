@@ -7,7 +7,7 @@ import blochtrack as bt
 
 
 def over_time(run: bt.Simulation, values: np.ndarray) -> pd.DataFrame:
-    return pd.DataFrame(values, columns=pd.Index(run.times, name="time"))
+    return pd.DataFrame(values, columns=pd.Index(run.times, name="time t"))
 
 
 def across(e: np.ndarray, turn: bool) -> dict:

@@ -41,7 +41,11 @@ def _view(table: pd.DataFrame, axes: list[str], x: str) -> pd.DataFrame:
     """Select a panel's rows. What it does not show is at its best, or at the least latency."""
     rows = table[table["latency"] == table["latency"].min()] if _is_setting(x) else table
     best = rows.dropna(subset=x).groupby([*axes, "loop", x], sort=False, dropna=False)["fidelity"]
-    return rows.loc[best.idxmax()].assign(against=x, x=rows[x]).sort_values("x", kind="stable")
+    views = [rows.loc[best.idxmax()].assign(x=rows[x])]
+    if _is_setting(x):  # a law that has no swept setting is a level line
+        untuned = rows[rows[_settings(table)].isna().all(axis=1)]
+        views += [untuned.assign(x=end) for end in rows[x].agg(["min", "max"]) if len(untuned)]
+    return pd.concat(views).assign(against=x).sort_values("x", kind="stable")
 
 
 def _draw(ax: Axes, curve: pd.DataFrame, colour: Any, shared: Any) -> None:
