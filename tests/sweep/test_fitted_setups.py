@@ -76,6 +76,12 @@ def test_a_value_that_is_swept_or_edited_counts_as_exact():
     assert answer(KALMAN | {"eta": 0.4, "sweep": sweep}, fitted())["fit_error"] == 0
 
 
+def test_the_errors_survive_a_noise_that_only_the_sweep_completes():
+    setup = fitted(driven() | {"noise": {"rabi.z": {"time": 1}}})
+    row = answer(KALMAN | {"sweep": {"noise.rabi.z.size": 0}}, setup)
+    assert row["fit_error"] == pytest.approx(answer(KALMAN, fitted())["fit_error"], rel=0.05)
+
+
 def test_a_value_at_which_f_is_stationary_counts_and_one_on_its_bound_too():
     fit = {"values": {"rabi.z": 0.0}, "covariance": {"rabi.z": {"rabi.z": 0.25}}}
     change = exact_kalman(driven() | {"rabi": [0, 5, 0.5]}) - exact_kalman(driven())

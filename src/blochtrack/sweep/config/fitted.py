@@ -36,19 +36,24 @@ def _add_error(setup: SetupConfig, name: str, value: float, error: float) -> flo
 
 
 class FittedSetup:
-    def __init__(self, setup: SetupConfig, fit: Uncertainty) -> None:
+    def __init__(
+        self, setup: SetupConfig, fit: Uncertainty, eta: float | None, sweep: grids.Sweep
+    ) -> None:
+        """`eta` and `sweep` only serve to complete a setup that needs them."""
         self.setup = setup
         self.fit = fit
         self.covariance = fit.covariance or {}
         errors = {name: math.sqrt(row[name]) for name, row in self.covariance.items()}
         self.values: dict[str, float] = {}  # those that are still as they were fitted
-        with suppress(InputError):  # then the file has been edited, and only a sweep completes it
+        try:
             stated = make_case(setup, None, {})
-            for name in fit.values.keys() & setup.parameters().by_name:
-                value = float(grids.label_in(setup, stated, name))
-                fitted = math.inf if (number := fit.values[name]) is None else number
-                if math.isclose(value, fitted, abs_tol=_ROUNDED * errors.get(name, 0)):
-                    self.values[name] = value
+        except InputError:  # such as a noise that was added to the file, and whose size is swept
+            stated = make_case(setup, eta, next(grids.settings(sweep)))
+        for name in fit.values.keys() & setup.parameters().by_name:
+            value = float(grids.label_in(setup, stated, name))
+            fitted = math.inf if (number := fit.values[name]) is None else number
+            if math.isclose(value, fitted, abs_tol=_ROUNDED * errors.get(name, 0)):
+                self.values[name] = value
 
     def _open_names(self, case: Case, names: list[str]) -> list[str]:
         changes = {key: x for key, x in case.changes.items() if key != "eta" or x is not None}

@@ -242,7 +242,11 @@ class SetupStudy(Study):
 
     def fitted_setup(self) -> FittedSetup | None:
         """Give what the fit knows of the setup's errors, if the setup brings that along."""
-        return FittedSetup(self.full_setup(), self.fit) if self.fit and self.fit.values else None
+        if not (self.fit and self.fit.values):
+            return None
+        return FittedSetup(
+            self.full_setup(), self.fit, min(self.eta) if self.eta else None, self.sweep
+        )
 
     def find_case(self, labels: dict[str, Any], setup: Setup) -> Case:
         """Find the case that a job was planned for. Labels may be NaN, so they compare as text."""
