@@ -221,6 +221,12 @@ def test_bayes_is_left_out_where_the_noise_is_not_its_models():
     assert "its model does not fit" in best.notes[-1]
 
 
+def test_training_shots_that_are_all_dark_are_no_crash():
+    counts = np.zeros((15, 12))
+    counts[7:9] = np.random.default_rng(1).poisson([[700], [1100]], (2, 12))
+    assert codes(bt.readout(counts, prepared=np.arange(15) % 3, axes="shot,time")) == {"unresolved"}
+
+
 def test_unequal_lengths_and_a_third_label_are_stated():
     (values, state), label = white(300), np.arange(300) % 3
     values[7, 15:] = np.nan

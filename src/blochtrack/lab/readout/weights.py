@@ -98,7 +98,8 @@ def train(shots: Shots, survey: Survey, left_out: frozenset[int]) -> Linear:
     inside = np.arange(len(signal))[:, None] < shots.ends * each
     directions = signal.reshape(-1, each).cumsum(axis=0)[shots.ends - 1]
     columns = [np.tile(directions.T, (shots.bins, 1)) * inside]
-    noise = max(covariance.diagonal().mean(), _FLOOR * np.mean(signal**2)) or 1.0
+    power = survey.products.diagonal(0, 1, 2).sum(axis=0).mean() / counts.sum()
+    noise = max(covariance.diagonal().mean(), 1e-5 * power) or 1.0  # above any rounding error
     if shots.bins == 1:  # all ridges at once, since a file may hold hundreds of sets of points
         shrunk = covariance + np.multiply.outer(_RIDGES, noise * np.eye(each))
         columns.append(np.linalg.solve(shrunk, signal).T)
