@@ -76,7 +76,7 @@ def analyse(shots: Shots, opening: list[Finding], notes: list[str], threads: int
     better = nonlinear.report_better_rule(rules, error, stderr)
     unresolved = checks.unresolved(scores, labels)
     photons = np.rint(points.real * shots.records[0].rebin).clip(0) if shots.are_counts else points
-    has_blips = better and min(rules, key=lambda rule: rule.error).method == "peak"
+    has_blips = better and any(x.method == "peak" and x.error[0] < error / 2 for x in rules)
     clouds = Clouds() if unresolved or has_blips else fit_clouds(photons, labels, shots.are_counts)
     findings = [] if shots.are_counts or clouds.is_poisson else checks.rails(shots, stored)
     findings = findings or checks.extra_level(clouds)  # the shots on a rail form a cloud too
