@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from blochtrack.lab.findings import Finding, repeated
 from blochtrack.lab.fit.diagnosis.comparison import judge, judge_a_pass
@@ -110,7 +111,9 @@ def _set_clock(
     return driver, times
 
 
-def _run_checks(driver: Driver, setup: Setup, notes: list[str]) -> list[Finding]:
+def _run_checks(
+    driver: Driver, setup: Setup, is_continued: bool, notes: list[str]
+) -> list[Finding]:
     """Run the checks, note what they skip, and have the driver leave glitches out.
 
     They see the samples up to the first of another width, on the clock of the pulses.
@@ -123,10 +126,14 @@ def _run_checks(driver: Driver, setup: Setup, notes: list[str]) -> list[Finding]
         return []
     time = driver.resumed.time if driver.resumed else 0
     shifted = build("bayes", setup.later(time), record.dt)
-    diagnostics = diagnose(replace(driver, record=record, estimator=shifted))
-    if driver.widths is None:
-        driver.calibration = replace(driver.calibration, limits=diagnostics.limits)
-    verdict = judge(diagnostics)
+    with threadpool_limits(1):  # the matrices are small, and idle threads of BLAS would spin
+        diagnostics = diagnose(replace(driver, record=record, estimator=shifted))
+        if driver.widths is None:
+            driver.calibration = replace(driver.calibration, limits=diagnostics.limits)
+        if is_continued and setup.is_noisy:  # the checks would start without the hidden levels
+            notes.append("Under noise or leakage, only a record's first piece is checked in full.")
+            return []
+        verdict = judge(diagnostics)
     notes += diagnostics.notes + verdict.notes
     return verdict.findings
 
@@ -327,7 +334,9 @@ def track(
             result.notes += _advice_on_the_method(driver, full_setup)
             result._choose(plot_shots, Visits(shots, full_setup, first_state) if jumps else None)
             is_checked = check and (not earlier or estimator.is_filter)
-            findings = _run_checks(driver, full_setup, result.notes) if is_checked else []
+            findings = (
+                _run_checks(driver, full_setup, bool(earlier), result.notes) if is_checked else []
+            )
             if out:
                 _track_into_file(driver, result, Path(out))
             else:

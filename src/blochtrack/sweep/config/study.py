@@ -146,7 +146,9 @@ class SetupStudy(Study):
         {}, description="Further axes, each a field of the setup, or a list of such grids."
     )
     initial: BlochVector | None = Field(None, description="A shorthand for the setup's `initial`.")
-    fit: VerdictConfig | None = Field(None, description="A fitted setup brings this verdict along.")
+    fit: VerdictConfig | None = Field(
+        None, description="A fitted setup brings its verdict and its errors along."
+    )
     points_per_job: Count | None = Field(
         None, description="1 gives each point its own job. Absent: jobs of about 10 s."
     )
@@ -218,6 +220,9 @@ class SetupStudy(Study):
         return ["figure", "curves"] if len(long_axes) >= 2 else ["figure"]
 
     def usual_algorithms(self) -> list[str]:
+        """Only `bayes` knows noise and leakage, so it then takes the place of `optimal`."""
+        if self.setup.noise or self.setup.leakage:
+            return ["bayes", *(name for name in USUAL if name != "optimal")]
         return list(USUAL)
 
     def choose_default_algorithms(self, setups: list[Setup], widths: list[float]) -> None:
@@ -237,7 +242,11 @@ class SetupStudy(Study):
 
     def fitted_setup(self) -> FittedSetup | None:
         """Give what the fit knows of the setup's errors, if the setup brings that along."""
-        return FittedSetup(self.full_setup(), self.fit) if self.fit and self.fit.values else None
+        if not (self.fit and self.fit.values):
+            return None
+        return FittedSetup(
+            self.full_setup(), self.fit, min(self.eta) if self.eta else None, self.sweep
+        )
 
     def find_case(self, labels: dict[str, Any], setup: Setup) -> Case:
         """Find the case that a job was planned for. Labels may be NaN, so they compare as text."""
