@@ -249,12 +249,14 @@ SLOW = {
     "gain": 1,
     "delta_t": 0.1,
 }
+# Linearised about each pole, the first two moments of x give the rates at which z leaves it.
+SLOW_FIDELITY = (5.215e-4 - 0.768e-4) / (5.215e-4 + 0.768e-4)
 
 
 def test_a_slow_loop_is_not_taken_for_settled_at_its_start():
     with pytest.warns(UserWarning, match="limit on the work"):
         [row] = run(**SLOW).table.itertuples()
-    assert abs(row.fidelity - 0.72) < 4 * row.stderr < 0.12  # from a long run of `simulate`
+    assert abs(row.fidelity - SLOW_FIDELITY) < 4 * row.stderr < 0.12
 
 
 def test_starts_that_still_disagree_give_their_gap_as_the_error(monkeypatch):
@@ -262,7 +264,7 @@ def test_starts_that_still_disagree_give_their_gap_as_the_error(monkeypatch):
     with pytest.warns(UserWarning, match="had not settled"):
         [row] = run(**SLOW).table.itertuples()
     assert np.isnan(row.burn_in)
-    assert abs(row.fidelity - 0.72) < row.stderr < 1.01
+    assert abs(row.fidelity - SLOW_FIDELITY) < row.stderr < 1.01
 
 
 def test_what_is_exact_and_cannot_converge_is_not_simulated():
