@@ -136,7 +136,7 @@ def test_a_statistic_shares_its_parameters_with_the_law():
         "simulate": {"t_max": 1, "shots": 300},
     }
     parameters = {"strength": [1, 4], "power": [1, 2]}
-    feedback = {"law": "laws.py:steer", "delta_t": 0.1}
+    feedback = {"law": "laws.py:steer", "delta_t": 0.1, "assumed": {"t1": 50}}
     table = run_study(keys | {"parameters": parameters, "feedback": feedback})["statistic.parquet"]
     seen = table[table["name"] == "strength"]
     assert seen["mean"].tolist() == seen["parameters.strength"].tolist() == [1, 1, 4, 4]

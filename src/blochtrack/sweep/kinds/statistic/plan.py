@@ -54,9 +54,13 @@ def _assumed_setup(given: Any) -> Setup | None:
         return None if checks.is_null(given) else stated_setup(given)
 
 
-def _controllers_as_typed(axes: dict[str, list[Any]]) -> dict[str, list[Any]]:
-    forms: dict[str, Any] = {"law": str, "assumed": lambda setup: setup and setup_to_dict(setup)}
-    return {k: list(map(forms[k], values)) if k in forms else values for k, values in axes.items()}
+def _controllers_as_typed(axes: dict[str, list[Any]]) -> dict[str, Any]:
+    typed: dict[str, Any] = dict(axes)
+    if "law" in axes:
+        typed["law"] = list(map(str, axes["law"]))
+    for setup in axes.get("assumed", ()):
+        typed["assumed"] = setup and setup_to_dict(setup)
+    return typed
 
 
 def _controllers(key: str, given: Any) -> dict[str, list[Any]]:
