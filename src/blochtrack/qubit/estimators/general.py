@@ -104,7 +104,7 @@ class General(Estimator):
         return memory.state[:, : len(vectors)].T
 
     def forecasting(
-        self, memory: Memory, signal: Signal, out: np.ndarray, latencies: list[float]
+        self, memory: Any, signal: Signal, out: np.ndarray, latencies: list[float]
     ) -> list[np.ndarray]:
         """Update, and give the mean states [sample, axis, lane] each latency after the samples.
 

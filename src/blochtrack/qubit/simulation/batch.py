@@ -205,10 +205,10 @@ class NoisyBatch(Batch):
         if isinstance(quiet, EngineBatch):
             in_fine_steps(partial(self._on_the_engine, quiet), states, record, every)
             return
-        maps, setup, dt = self.splitting
+        (stages, maps), setup, dt = self.splitting
         source = quiet.state, quiet.generator, quiet.noise
         noise = self.paths.for_kernel(setup, dt), kernels.empty(*record.shape[1:])
-        kernels.paths.advance(*source, *maps, *noise, quiet.steps, every, states, record)
+        kernels.paths.advance(*source, stages, maps, *noise, quiet.steps, every, states, record)
         quiet.steps += every * len(states)
 
     def _on_the_engine(self, quiet: EngineBatch, steps: int) -> tuple[np.ndarray, np.ndarray]:
@@ -259,9 +259,9 @@ class NoisyBatch(Batch):
 
 def maps_for(setup: Setup, dt: float, time: float = 0.0) -> Maps:
     """The maps of a step from `time` on: the fast kernel's if possible, else the engine's."""
-    if setup.path_names:
-        return NoisyMaps(maps_for(setup.without_noise(), dt, time), setup, dt)
-    return engine_for(setup, dt) if needs_engine(setup) else split(setup, dt, time=time)
+    quiet = setup.without_noise()
+    maps = engine_for(quiet, dt) if needs_engine(quiet) else split(quiet, dt, time=time)
+    return NoisyMaps(maps, setup, dt) if setup.path_names else maps
 
 
 def new_batch(maps: Maps, initial: Any, key: tuple[object, ...], time: float = 0.0) -> Batch:

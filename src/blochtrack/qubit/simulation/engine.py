@@ -395,9 +395,8 @@ class Engine:
             np.empty(maps[3][-1].shape[2]),
         )
         random = random or (np.empty((4, 0), np.uint64), np.empty((2, count, 2, 0), np.float32))
-        kernels.engine.advance(
-            memory.state, scratch, *maps, schedule, step, *random, record, tuple(out)
-        )
+        arguments: tuple[Any, ...] = *maps, schedule, step, *random, record, tuple(out)
+        kernels.engine.advance(memory.state, scratch, *arguments)
         return out
 
 

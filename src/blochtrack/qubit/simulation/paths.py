@@ -116,9 +116,8 @@ class NoisePaths:
         lanes = len(self.leaked)
         means = kernels.zeros(kernels.paths.OFFSET + 1 + len(setup.detectors), lanes)
         present = self.values, self.leaked, self.generator, self.random
-        return kernels.paths.Paths(
-            *_numbers(setup, dt), *present, means, kernels.empty(2, 4, lanes)
-        )
+        scratch = means, kernels.empty(2, 4, lanes)
+        return kernels.paths.Paths._make((*_numbers(setup, dt), *present, *scratch))
 
     def present(self, setup: Setup) -> np.ndarray:
         """Give the noise now, as [name, lane] in the order of `Setup.path_names`."""

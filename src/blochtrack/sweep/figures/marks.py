@@ -13,7 +13,7 @@ from blochtrack.sweep.config.beliefs import ASSUMED
 _LOOK: dict[str, Any] = {"color": "black", "ls": "", "mew": 0.6, "zorder": 4}
 BEST = _LOOK | {"marker": "*", "ms": 9, "mfc": "gold"}
 LIMIT = _LOOK | {"marker": "D", "ms": 4.5, "mfc": "gold"}
-_INFORMED = _LOOK | {"marker": "s", "ms": 4, "mfc": "white"}
+_INFORMED: dict[str, Any] = _LOOK | {"marker": "s", "ms": 4, "mfc": "white"}
 _ASKED: dict[str, Any] = {"color": "0.65", "lw": 1.0, "ls": "-", "zorder": 1}
 _TRUTH: dict[str, Any] = {"color": "0.4", "lw": 0.8, "ls": ":", "zorder": 1}
 
