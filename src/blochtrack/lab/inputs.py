@@ -22,7 +22,10 @@ from blochtrack.support import checks
 from blochtrack.support.errors import InputError, located, suggest
 
 # The options that change the values, and those that say what the values mean.
-CALIBRATING = "demodulate", "delay", "iq_angle", "offset", "gain", "whitening", "rebin", "baseline"
+CALIBRATING = (
+    *("demodulate", "delay", "iq_angle", "offset", "gain"),
+    *("whitening", "rebin", "baseline", "highpass"),
+)
 _DESCRIBING = (
     *("envelope", "scale_by", "outcome_error", "preparation_error"),
     *("mapping_error", "noise_ratio", "emission", "missing", "drift", "time_unit"),

@@ -94,6 +94,11 @@ def compose_calibrations(
             "the fit rebins or whitens values that read_record had already whitened or taken a "
             "baseline from, and no reading options do both to the file. Fit the file itself."
         )
+    if first.highpass:
+        raise InputError(
+            "read_record had undone a highpass, and no reading options calibrate the file once "
+            "more after that. Fit the file itself."
+        )
     options = fitted | {key: read[key] for key in ("dt", "scale_by", "iq_angle") if key in read}
     if "dt" not in read:
         del options["dt"]

@@ -7,7 +7,7 @@ from functools import lru_cache
 from typing import Any, Literal, NamedTuple, Self
 
 from blochtrack.qubit.model import AXES, AnyDetector, Cavity, Detector, Setup
-from blochtrack.qubit.model.noise import check_share
+from blochtrack.qubit.model.noise import check_share, noisy_names
 from blochtrack.support import checks
 from blochtrack.support.errors import InputError, suggest
 
@@ -24,6 +24,7 @@ Part = Literal[
     "quiet",
     "ring_up",
     "delay",
+    "highpass",
     "drift",
 ]
 
@@ -75,18 +76,17 @@ _QUBIT = {
     ),
 }
 _PULSE = {"start": _EDGE, "stop": _EDGE, "rabi": _DRIVE}
-_OFFSET_SIZE = Quantity(checks.not_negative, low=0)
-_RATE = Quantity(checks.not_negative, scale="per shot", low=0, max_stderr=math.inf)
-_CORRELATION_TIME = Quantity(checks.lifetime, "rate", "shot", max_stderr=math.inf)
+_OFFSET_SIZE = Quantity(checks.not_negative, low=0, default=0)
+_RATE = Quantity(checks.not_negative, scale="per shot", low=0, max_stderr=math.inf, default=0)
 _NOISE = {
-    "gaussian": {"time": _CORRELATION_TIME},
+    "gaussian": {"time": _LIFETIME},
     "line": {"frequency": Quantity(checks.positive, scale="per shot", low=1e-6)},
     "telegraph": {
-        "time": _CORRELATION_TIME,
+        "time": _LIFETIME,
         "share": Quantity(check_share, low=1e-4, high=1 - 1e-4, max_stderr=0.25),
     },
 }
-_LEAKAGE = {"rate": _RATE, "time": _CORRELATION_TIME, "signal": Quantity()}
+_LEAKAGE = {"rate": _RATE, "time": _LIFETIME, "signal": Quantity()}
 _INITIAL = Quantity(
     checks.bloch_vector, low=-1, high=1, max_stderr=0.5, mirror=0, default=0, is_vector=True
 )
@@ -107,6 +107,7 @@ _CHAIN: dict[str, tuple[Part, Quantity]] = {  # what calibrating leaves alone
     "envelope": ("ring_up", _TERM),
     "baseline": ("ring_up", _TERM),
     "delay": ("delay", Quantity(scale="sample")),
+    "highpass": ("highpass", Quantity(checks.not_negative, scale="per shot", low=0)),
 }
 RING_UP_TIME = Quantity(transform="log", scale="sample", low=0.3, max_stderr=math.inf)
 
@@ -375,6 +376,21 @@ def free_parameters(setup: Setup, free: Any, calibrate: bool, hold: Any = ()) ->
             "something, such as rabi.y."
         )
     return chosen
+
+
+def held_parameters(setup: Setup, hold: Any) -> tuple[frozenset[str], Parameters]:
+    """The names in `hold` and their rows. One may also forbid a part that the setup lacks."""
+    table = Parameters.of_fit(setup)
+    names = hold.split(",") if isinstance(hold, str) else hold
+    if not isinstance(names, list | tuple | set):
+        return frozenset(), table.named("hold", hold)
+    held = frozenset(str(name).strip() for name in names)
+    kinds = {"noise", "leakage", "cavity", "demodulate", "scale_by"}
+    kinds |= {f"noise.{name}" for name in noisy_names(setup.names)}
+    rows = list(table.named("hold", sorted(held - kinds)))
+    for kind in held & kinds:
+        rows += [row for row in table if kind == row.part or row.name.startswith(f"{kind}.")]
+    return held, table.among(rows)
 
 
 def _set_angle(name: str, vector: Sequence[float], angle: str, value: float) -> checks.Vector:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from itertools import pairwise
 from typing import Any, NamedTuple, Self
@@ -105,6 +105,23 @@ def subtract(values: np.ndarray, baseline: Sequence[float], start: int) -> None:
         values[: len(part)] -= np.array(part)[:, None]
 
 
+def highpass_step(corner: float, dt: float) -> float:
+    """Give the c of u_k = v_k + c (Σ_(j≤k) v_j - v_k / 2), which undoes a one-pole high-pass."""
+    return 2 * math.tanh(math.pi * corner * dt)
+
+
+def undo_highpass(values: np.ndarray, step: float, before: Any = 0.0) -> np.ndarray:
+    """Add the integral to values[sample, shot], whose earlier samples have the sum `before`.
+
+    It gives the sum up to their end. What the coupling held when a shot began is left as an offset.
+    """
+    sums = np.cumsum(values, axis=0)
+    sums += before
+    values *= 1 - step / 2
+    values += step * sums
+    return np.asarray(sums[-1:].sum(axis=0))
+
+
 def spread_forward(mask: np.ndarray, count: int) -> np.ndarray:
     """Extend a mask [shot, sample] over the `count` samples after each marked one."""
     sums = np.cumsum(mask, axis=1)
@@ -148,6 +165,7 @@ class Calibration:
     limits: tuple[float, ...] = ()
     baselines: tuple[tuple[float, ...], ...] = ()  # taken from each detector's first samples of u
     emission: Emission = _PLAIN
+    highpass: tuple[float, ...] = ()  # each detector's corner in cycles, if any has one
 
     @classmethod
     def of(cls, record: Record, options: Reading, needs_angles: bool = True) -> Self:
@@ -166,7 +184,15 @@ class Calibration:
         )
         baselines = tuple(map(tuple, for_each(names, "baseline", options.baseline or [[]])))
         baselines = baselines if any(baselines) else ()
-        return cls(tuple(map(Quadrature, *fields)), (), baselines, stated_emission(options))
+        corners = tuple(for_each(names, "highpass", options.highpass or [0.0]))
+        if max(corners, default=0) * record.dt >= 0.5:
+            raise InputError(
+                f"{named('highpass')} {max(corners):g} lies above half the sampling rate, "
+                f"{0.5 / record.dt:g}. Give it in cycles per unit of the setup's time."
+            )
+        quadratures = tuple(map(Quadrature, *fields))
+        corners = corners if any(corners) else ()
+        return cls(quadratures, (), baselines, stated_emission(options), corners)
 
     def options(self, record: Record) -> dict[str, Any]:
         """Give the reading options that give this calibration of that record."""
@@ -176,6 +202,7 @@ class Calibration:
         found |= {"offset": offsets, "gain": gains, "rebin": record.rebin}
         found |= {"delay": list(record.delays)} if record.delays else {}
         found |= {"drift": record.drift.time} if record.drift else {}
+        found |= {"highpass": list(self.highpass)} if self.highpass else {}
         found |= {"baseline": list(map(list, self.baselines))} if self.baselines else {}
         return found | {"whitening": list(map(list, whitening))} | self.emission.options()
 
@@ -187,7 +214,26 @@ class Calibration:
     @property
     def is_plain(self) -> bool:
         """Tell whether it leaves real values as they are."""
-        return not self.baselines and all(q == Quadrature() for q in self.quadratures)
+        is_shifted = self.baselines or self.highpass
+        return not is_shifted and all(q == Quadrature() for q in self.quadratures)
+
+    def log_jacobian_of_highpass(self, dt: float) -> float:
+        """Give what undoing the AC couplings adds to the log density of a sample."""
+        return sum(math.log1p(highpass_step(corner, dt) / 2) for corner in self.highpass)
+
+    def integrate(self, values: np.ndarray, dt: float, before: Any = 0.0) -> None:
+        """Undo the AC couplings in u[shot, sample, detector], after the sums [shot, detector]."""
+        before = np.broadcast_to(before, (len(values), values.shape[2]))
+        for k, corner in enumerate(self.highpass):
+            undo_highpass(values[:, :, k].T, highpass_step(corner, dt), before[:, k])
+
+    def _sums_before(self, record: Record, span: Span, threads: int) -> Any:
+        """Sum the samples that precede a span of long shots, as the couplings have left them."""
+        coupled = replace(self, highpass=(), limits=())
+        size = max(span.samples, _TILE // len(span.shots))
+        firsts = range(0, span.first, size)
+        earlier = (Span(span.shots, n, min(size, span.first - n)) for n in firsts)
+        return sum(coupled.read(record, part, threads).values.sum(axis=1) for part in earlier)
 
     @property
     def order(self) -> int:
@@ -203,9 +249,11 @@ class Calibration:
         raw, known = record.raw(span, history, checked or is_copied or not self.emission.is_plain)
         raw, missing = without_missing(raw) if record.skips_missing else (raw, None)
         values = self.apply(raw, history, threads, span.first, known)
+        if self.highpass:
+            self.integrate(values, record.dt, self._sums_before(record, span, threads))
         if is_copied and (lengths < span.samples).any():
             values[np.arange(span.samples) >= lengths[:, None]] = 0
-        log_jacobian = np.zeros(len(span.shots))
+        log_jacobian = lengths * float(self.log_jacobian_of_highpass(record.dt))
         for slopes in (q.log_slopes for q in self.quadratures if q.whitening):
             lacking = np.append(0, np.cumsum(slopes - slopes[-1]))  # summed over the first samples
             first, stop = (np.minimum(n, len(slopes)) for n in (known, known + lengths))

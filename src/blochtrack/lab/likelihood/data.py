@@ -210,4 +210,5 @@ class Data:
     def calibrated(self, calibration: Calibration) -> np.ndarray:
         """Compute u[shot, sample, detector], which is 0 past a shot's end."""
         u = calibration.apply(self.values, 0, self.threads)
+        calibration.integrate(u, self.dt)
         return u if self.inside.all() else u * self.inside[:, :, None]

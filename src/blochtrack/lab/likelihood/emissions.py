@@ -206,10 +206,11 @@ def stated_emission(options: Reading) -> Emission:
     """Build the emission that the reading options state."""
     if options.emission != "counts":
         return Gaussian(mapping_error=options.mapping_error, noise_ratio=options.noise_ratio)
-    if options.noise_ratio != 1 or any(options.whitening or ()) or any(options.baseline or ()):
+    filters = options.whitening, options.baseline, options.highpass
+    if options.noise_ratio != 1 or any(any(own or ()) for own in filters):
         raise InputError(
             f"counts have a noise of their own, so they take no {named('noise_ratio')}, "
-            f"{named('whitening')} or {named('baseline')}. Leave those out."
+            f"{named('whitening')}, {named('highpass')} or {named('baseline')}. Leave those out."
         )
     return Counts(mapping_error=options.mapping_error, rebin=options.rebin)
 

@@ -11,7 +11,13 @@ import numpy as np
 from scipy.fft import irfft, rfft
 
 from blochtrack.lab.likelihood import outcomes
-from blochtrack.lab.likelihood.calibration import Calibration, Quadrature, subtract
+from blochtrack.lab.likelihood.calibration import (
+    Calibration,
+    Quadrature,
+    highpass_step,
+    subtract,
+    undo_highpass,
+)
 from blochtrack.lab.likelihood.data import STRETCH, Block, Data
 from blochtrack.lab.likelihood.jumps import turning_rate, watches_z
 from blochtrack.lab.likelihood.markov import TwoLevels
@@ -60,8 +66,8 @@ class Likelihood:
 
     def __init__(self, model: Model, data: Data, method: str = "bayes") -> None:
         self.model, setup = model, model.setup
-        if method != "bayes" and setup.cavity:
-            raise InputError("it knows no cavity.")
+        if method != "bayes" and (setup.cavity or setup.path_names):
+            raise InputError("it knows no cavity and no noise.")
         applied = data.record.delays or [0.0] * len(model.delays)
         self.shifts = [
             (new - old) / data.dt for new, old in zip(model.delays, applied, strict=False)
@@ -86,6 +92,7 @@ class Likelihood:
         self.steady = data.steady
         quadratures = *model.quadratures, *filter(None, model.quiet)
         self.log_jacobian = sum(q.log_jacobian for q in quadratures) + skew(model, data.record)
+        self.log_jacobian += model.calibration.log_jacobian_of_highpass(data.dt)
         if model.emission.is_discrete:
             self.log_jacobian = 0.0
         if not model.emission.is_plain:
@@ -109,6 +116,7 @@ class _BlockTerms:
         self.counts = self.scoring.counts()
         self.u = kernels.empty(block.samples, len(block.raw), lanes)
         self.calibrations: dict[int, Any] = {}  # that each detector's u has at present
+        self.sums: dict[Any, np.ndarray] = {}  # behind a high-pass, of u up to the block's end
         self.noises: dict[tuple[Any, ...], np.ndarray] = {}
         self.measured = np.zeros(0, int)  # the lanes whose shots end here, in an outcome
         if (results := data.record.outcomes) is not None:
@@ -117,14 +125,20 @@ class _BlockTerms:
             self.measured = np.flatnonzero(is_here & (results[shots] != 0))
             self.shots, self.last = shots[self.measured], last[self.measured]
 
-    def fill(self, likelihood: Likelihood, walk: Walk, terms: np.ndarray) -> None:
-        """Add the log density of the raw values to terms[stretch, lane]."""
+    def fill(self, likelihood: Likelihood, walk: Walk, terms: np.ndarray, sums: dict) -> None:
+        """Add the log density of the raw values to terms[stretch, lane], after those `sums`."""
         model = likelihood.model
         u = self.u
         first = self.block.first
-        for k, own in enumerate(zip_longest(model.quadratures, model.baselines, fillvalue=())):
+        chain = zip_longest(model.quadratures, model.baselines, model.highpass, fillvalue=())
+        for k, own in enumerate(chain):
             if own != self.calibrations.get(k):
-                self._calibrate(k, *own, likelihood.steady, u, k)
+                quadrature, baseline, corner = own
+                self._calibrate(k, quadrature, baseline, likelihood.steady, u, k)
+                if corner:
+                    step = highpass_step(corner, self.dt)
+                    self.sums[k, own] = undo_highpass(u[:, k], step, sums.get((k, own), 0.0))
+                    u[:, k][self.left_out] = 0
                 self.calibrations[k] = own
         seen, correction = self._shifted(likelihood.shifts) if any(likelihood.shifts) else u, None
         if not model.emission.is_plain:
@@ -219,11 +233,13 @@ def log_density_terms(
         if x.lead is not None:
             start = x.lead[:3, :3] @ start + x.lead[:3, 3:]
         walks.append(Walk(x.estimator, start, factors, 0.0))
+    sums: dict[Any, np.ndarray] = {}
     for block in data.blocks(batch):
         shared = _BlockTerms(data, shots, block, ends, order)
         terms = kernels.zeros(len(likelihoods), *shared.counts.shape)
         for arguments in zip(likelihoods, walks, terms, strict=True):
-            shared.fill(*arguments)
+            shared.fill(*arguments, sums)
+        sums = shared.sums
         yield terms, shared.counts
 
 

@@ -10,7 +10,13 @@ from blochtrack.lab.likelihood.emissions import Counts, Emission, Gaussian, Scal
 from blochtrack.lab.likelihood.ring_up import RingUp
 from blochtrack.lab.records.record import Record
 from blochtrack.qubit.model import Setup
-from blochtrack.qubit.parameters import RING_UP_TIME, Parameter, Parameters, update_fields
+from blochtrack.qubit.parameters import (
+    RING_UP_TIME,
+    Parameter,
+    Parameters,
+    update_fields,
+    with_noise_values,
+)
 from blochtrack.qubit.simulation.modulation import envelopes_of, with_envelopes
 from blochtrack.support import checks
 
@@ -60,6 +66,7 @@ class Model:
     delays: tuple[float, ...] = ()  # where they are fitted; the record has applied most of each
     emission: Emission = _PLAIN
     labels: Labels = _RIGHT
+    highpass: tuple[float, ...] = ()
 
     @classmethod
     def of(
@@ -80,12 +87,13 @@ class Model:
             calibration.baselines,
             emission=calibration.emission,
             labels=Labels.of(record) if record else _RIGHT,
+            highpass=calibration.highpass,
         )
 
     @property
     def calibration(self) -> Calibration:
         """Give what turns raw values into u, with the emission."""
-        return Calibration(self.quadratures, (), self.baselines, self.emission)
+        return Calibration(self.quadratures, (), self.baselines, self.emission, self.highpass)
 
     @property
     def order(self) -> int:
@@ -101,6 +109,8 @@ class Model:
         """Look a parameter up. An infinite time has the value inf."""
         if row.part == "delay":
             return self.delays[row.indices[0]]
+        if row.part == "highpass":
+            return self.highpass[row.indices[0]] if self.highpass else 0.0
         owners: Any = {
             "qubit": [self if row.key == "initial" else self.setup],
             "detector": self.setup.detectors,
@@ -140,6 +150,12 @@ class Model:
             pairs = zip(detectors, cavities, strict=True)
             detectors = tuple(replace(d, cavity=cavity) if cavity else d for d, cavity in pairs)
             setup = replace(setup, detectors=detectors, pulses=pulses, **qubit)
+        if parts & {"noise", "leakage"}:
+            setup = with_noise_values(setup, values)
+        corners = list(self.highpass)
+        for row in (row for row in values if row.part == "highpass"):
+            corners = corners or [0.0] * len(self.quadratures)
+            corners[row.indices[0]] = values[row]
         delays = {row.indices[0]: value for row, value in values.items() if row.part == "delay"}
         model = replace(
             self,
@@ -150,6 +166,7 @@ class Model:
             emission=changed("emission", [self.emission])[0],
             labels=changed("labels", [self.labels])[0],
             delays=tuple(delays.get(k, old) for k, old in enumerate(self.delays)),
+            highpass=tuple(corners),
         )
         return model.ringing(changed("ring_up", self.ring_ups)) if "ring_up" in parts else model
 

@@ -27,7 +27,10 @@ _THREE = [[0.0, 0.0, -1.0], [0.0, 0.0, 1.0], [1.0, 0.0, 0.0]]  # stand for the l
 _MOST_AXES = 3  # of points
 MIN_SHOTS = 5  # shots of each state
 _OF_TRACES = {name for names in DEFAULT_NAMES.values() for name in names}
-_UNUSED_OPTIONS = "offset", "gain", "whitening", "envelope", "baseline", "noise_ratio", "drift"
+_UNUSED_OPTIONS = (
+    *("offset", "gain", "whitening", "envelope", "baseline"),
+    *("noise_ratio", "drift", "highpass"),
+)
 
 
 def _open(given: Any, reading: Reading, stack: ExitStack) -> Record:

@@ -169,6 +169,9 @@ class Reading:
     demodulate: list[float] | None = _list(
         option_values.number_list, "F", "Multiply the values by exp(-2πi f t), with f in cycles."
     )
+    highpass: list[float] | None = _list(
+        option_values.number_list, "F,F", "The corner of each detector's AC coupling, in cycles."
+    )
     delay: list[float] | None = _list(
         option_values.number_list, "T,T", "How late each detector's samples are."
     )
@@ -227,6 +230,11 @@ class Reading:
             raise InputError(
                 f"{named('gain')} is 0. Give half the difference between the states' values."
             )
+        if min(self.highpass or [0]) < 0:
+            raise InputError(
+                f"{named('highpass')} is {min(self.highpass or [0]):g}. Give the corner frequency "
+                "in cycles, which is not negative."
+            )
         if self.t_start is not None and self.t_stop is not None and self.t_start >= self.t_stop:
             raise InputError(
                 f"{named('t_start')} {self.t_start:g} is not before {named('t_stop')} "
@@ -260,7 +268,7 @@ PURPOSES = {
     "What most files need": ("channels", "dt", "time_scale", "axes", "select", "prepared"),
     "Times and shots": ("time", "shot", "lengths", "t_start", "t_stop", "time_unit"),
     "Files that do not describe themselves": ("dtype", "shape", "decimal", "encoding"),
-    "The way to the digitiser": ("demodulate", "delay", "rebin"),
+    "The way to the digitiser": ("demodulate", "highpass", "delay", "rebin"),
     "The calibration, which a fit finds": (
         *("iq_angle", "offset", "gain", "whitening", "envelope", "baseline", "drift"),
     ),
