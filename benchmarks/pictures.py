@@ -37,7 +37,7 @@ def run() -> list[Ratio]:
         if make in (faults.drift, faults.mapping_error, faults.delay):
             continue
         made, path = make(np.random.default_rng(1), sizes[-1]), folder / f"{make.__name__}.png"
-        fit = made.fit()
+        fit = made.fit(hold="noise,leakage,envelope,noise_ratio,demodulate")  # to show the fault
         print(f"  {fit.warnings[0]}", flush=True)
         if make is faults.outcomes:
             with warnings.catch_warnings(action="ignore", category=bt.FitWarning):

@@ -13,6 +13,7 @@ _MARGIN = 1.3  # for the error of the level beside a line
 _FLANK = 1.3  # a single bin beside a line may be this much above the level, and count for nothing
 _SIDEBANDS, _SIGMAS = 1.02, 6  # the power around a carrier, over that around its mirror image
 TALL = 3  # a line over the level beside it, in raw values; a few jumps ripple their spectrum by 2
+_PADDING = 4  # of a periodogram, whose peak is then nearly a parabola over three bins
 _LOBE = 2  # bins on each side of a line, over which Hann's window spreads it
 
 
@@ -73,6 +74,19 @@ def welch(values: np.ndarray, lengths: np.ndarray, longest: int = _LONGEST) -> S
     if not is_complex:
         power = np.append(power, power[(size - 1) // 2 : 0 : -1])
     return Spectrum(power, len(parts))
+
+
+def peak_frequency(values: np.ndarray) -> float:
+    """Where the summed periodograms of real values[shot, sample] peak, in cycles per sample.
+
+    They have no window, so that a line of few cycles stays as narrow as it can be.
+    """
+    size = _PADDING * values.shape[1]
+    power = (np.abs(np.fft.rfft(values.astype(np.float32), size)) ** 2).sum(axis=0, dtype=float)
+    top = 1 + int(power[1:-1].argmax())
+    before, peak, after = power[top - 1 : top + 2]
+    shift = (after - before) / (4 * peak - 2 * before - 2 * after + 1e-300)
+    return float(top + np.clip(shift, -0.5, 0.5)) / size
 
 
 def tone(values: np.ndarray, valid: np.ndarray, frequency: float) -> np.ndarray:

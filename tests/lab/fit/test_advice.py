@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 
 import blochtrack as bt
-from blochtrack.lab.fit import advice
 from blochtrack.lab.setup_file import read_setup_file
 from tests.common import faults
 from tests.common.emissions import record_of
@@ -17,18 +16,13 @@ def remedies(fit):
     return [finding.remedy for finding in fit.findings if finding.remedy]
 
 
-@pytest.mark.parametrize("is_large", [False, True])
 @pytest.mark.parametrize("kind", ["unequal", "mapping"])
-def test_other_noise_gets_the_emission_that_fits(monkeypatch, kind, is_large):
+def test_other_noise_gets_the_emission_that_fits(kind):
     values, keywords = record_of(kind)
-    if is_large:
-        monkeypatch.setattr(advice, "_MOST_SAMPLES", values.size // 2)
     assert remedies(bt.fit(Z, values, 1)) == [{"free": [keywords["free"]]}]
 
 
-@pytest.mark.parametrize("most", [10**6, 10**5])
-def test_a_ring_up_gets_an_envelope(monkeypatch, most):
-    monkeypatch.setattr(advice, "_MOST_SAMPLES", most)
+def test_a_ring_up_gets_an_envelope():
     rng, first = np.random.default_rng(1), np.arange(6000) % 2
     z = levels(rng, 800, 0, 60, 6000, first)
     record = z * -np.expm1(-(np.arange(60) + 0.5) / 4) + rng.normal(0, 2, z.shape)

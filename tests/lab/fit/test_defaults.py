@@ -121,7 +121,15 @@ def test_heterodyne_fluorescence_needs_no_efficiency_in_its_guess():
     detectors = [{"kind": "fluorescence", "axis": axis} for axis in "xy"]
     fit = bt.fit({"detectors": detectors, "t1": 1, "initial": [1, 0, 0]}, field, 0.02)
     assert fit.status == "ok"
-    assert_finds(fit, {"detectors.ux.eta": 0.25, "detectors.uy.eta": 0.25, "iq_angle.ux": 0.5})
+    assert_finds(fit, {"eta": 0.25, "iq_angle.ux": 0.5})
+
+
+def test_fluorescence_detectors_share_an_eta_unless_the_record_rules_that_out():
+    truth = bt.Setup([bt.Fluorescence("x", 0.15), bt.Fluorescence("y", 0.6)], t1=1)
+    first, detectors = (0.7, 0.7, 0), [{"kind": "fluorescence", "axis": axis} for axis in "xy"]
+    guess, record = {"detectors": detectors, "t1": 1}, raw(truth, first, 1500)
+    fit = bt.fit(guess, record, 0.02, initial=first, hold="iq_angle")
+    assert list(fit.table.set_index("parameter")["value"][:2]) == pytest.approx([0.15, 0.6], 0.35)
 
 
 @pytest.mark.parametrize("phase", [0, 0.5, -2.2])

@@ -15,10 +15,10 @@ import pandas as pd
 from threadpoolctl import threadpool_limits
 
 from blochtrack.lab.findings import VERDICTS, in_words, status_of
-from blochtrack.lab.fit.advice import fit_and_judge
 from blochtrack.lab.fit.diagnosis.diagnostics import Diagnostics
 from blochtrack.lab.fit.estimation.problem import Problem
 from blochtrack.lab.fit.estimation.uncertainty import uncertainty_of
+from blochtrack.lab.fit.stages import fit_record
 from blochtrack.lab.inputs import Measurement, open_inputs
 from blochtrack.lab.likelihood.calibration import Calibration
 from blochtrack.lab.likelihood.model import Model
@@ -26,7 +26,7 @@ from blochtrack.lab.outputs import draw
 from blochtrack.lab.records.options import named
 from blochtrack.lab.records.record import Record
 from blochtrack.lab.setups import Described, describe
-from blochtrack.qubit.parameters import free_parameters, with_free_cavity
+from blochtrack.qubit.parameters import free_parameters, held_parameters, with_free_cavity
 from blochtrack.qubit.simulation.modulation import envelopes_of, plain
 from blochtrack.support import checks, parallel, wording
 from blochtrack.support.errors import FitWarning, located
@@ -34,7 +34,7 @@ from blochtrack.support.tables import write_tables
 
 _SETTLED = 1e-3  # of the signal
 _COLUMNS = ["parameter", "value", "stderr"]
-_CALIBRATION = "iq_angle", "offset", "gain", "envelope", "baseline", "delay"
+_CALIBRATION = "iq_angle", "offset", "gain", "envelope", "baseline", "delay", "highpass"
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -178,10 +178,12 @@ def fit(
         free: parameters to fit, by the names of a sweep, such as "rabi.y" or "detectors.uz.eta".
             "cavity" gives the dispersive detector one if it has none, and fits its linewidth.
             "drift" follows a drifting offset, over the time that predicts it best.
-        hold: parameters that keep their value, whatever else would free them.
+        hold: parameters that keep their value, whatever else would free them. It also forbids
+            what the fit would adopt: "noise", "noise.offset", "leakage", "highpass", "cavity".
         calibrate: also fit offset, gain, iq_angle, whitening, rebin and each dispersive detector's
             tau_meas. If the record asks for it, also free what stands at its default, such as
-            eta, t1, initial, a detuning, or the errors of labels and outcomes.
+            eta, t1, initial, a detuning, or the errors of labels and outcomes, and adopt a wider
+            model, such as one with a spur or with leakage.
             Otherwise only what `free` names is fitted.
         threads: by default, every core that the process may use. No result depends on it.
         reading: the reading options, such as channels. `outcomes` may also be an array.
@@ -203,7 +205,8 @@ def fit(
     threads = parallel.count_threads(threads, named("threads"))
     with_cavity, free = with_free_cavity(guess.setup, free)
     guess = replace(guess, setup=with_cavity)
-    parameters = free_parameters(guess.setup, free, calibrate, hold)
+    held, held_rows = held_parameters(guess.setup, hold)
+    parameters = free_parameters(guess.setup, free, calibrate, list(held_rows.by_name))
     with open_inputs(guess, record, reading | {"dt": dt}, initial) as (
         shots,
         options,
@@ -222,11 +225,12 @@ def fit(
                 threads,
                 drift=options.drift,
                 finds_emission=not options.emission,
+                held=held,
+                adopts=bool(calibrate),
             )
-            held = problem.table.named("hold", hold)
             if calibrate:
-                problem = replace(problem, optional=problem.at_defaults().apart_from(held))
-            fitted = fit_and_judge(problem, held)
+                problem = replace(problem, optional=problem.at_defaults().apart_from(held_rows))
+            fitted = fit_record(problem)
     for finding in fitted.findings:
         warnings.warn(finding.message, FitWarning, stacklevel=2)
     estimate = fitted.estimate
@@ -236,13 +240,14 @@ def fit(
         plain(model.setup),
         model.initial,
         options.given()
+        | dict(fitted.problem.options)
         | model.calibration.options(fitted.record)
         | _ring_up_options(model)
         | _error_probabilities(fitted.record),
         fitted.findings,
         record._reading if isinstance(record, Measurement) else None,
         np.asarray(initial).ndim == 2,
-        uncertainty_of(estimate, problem.unmeasured_etas(calibrate).apart_from(held)),
+        uncertainty_of(estimate, problem.unmeasured_etas(calibrate).apart_from(held_rows)),
         notes=shots.source.notes + fitted.notes,
         table=pd.DataFrame(
             {"parameter": names, "value": estimate.values, "stderr": estimate.stderr}

@@ -6,12 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from blochtrack.lab.findings import Finding
+from blochtrack.lab.findings import Finding, merged, status_of
+from blochtrack.lab.fit.assumptions import Assumptions
 from blochtrack.lab.fit.diagnosis import presence
-from blochtrack.lab.fit.diagnosis.comparison import judge_a_pass
 from blochtrack.lab.fit.diagnosis.diagnostics import Diagnostics
-from blochtrack.lab.fit.diagnosis.extensions.extension import Extension
 from blochtrack.lab.fit.estimation import ring_terms, signal_chain, signs
+from blochtrack.lab.fit.estimation.candidates import Candidate
 from blochtrack.lab.fit.estimation.coordinates import Coordinates
 from blochtrack.lab.fit.estimation.delays import balanced_delays
 from blochtrack.lab.fit.estimation.errors import Estimate, flatness, upper_limits
@@ -19,14 +19,15 @@ from blochtrack.lab.fit.estimation.optimiser import maximise
 from blochtrack.lab.fit.estimation.preparing import after_a_first_look, validated
 from blochtrack.lab.fit.estimation.problem import Problem
 from blochtrack.lab.fit.estimation.search import Search, search
-from blochtrack.lab.fit.estimation.selection import DEPENDENT, Selection
+from blochtrack.lab.fit.estimation.significance import SIGNIFICANT
 from blochtrack.lab.fit.estimation.starts import from_outcomes
-from blochtrack.lab.likelihood.data import Data
+from blochtrack.lab.fit.selection import Searched, Selection
+from blochtrack.lab.fit.verdict import judge, judge_a_pass
 from blochtrack.lab.likelihood.drift import followed, levelled
 from blochtrack.lab.likelihood.driver import Driver, as_gaussian
-from blochtrack.lab.likelihood.emissions import Bits, Counts
 from blochtrack.lab.likelihood.jumps import Visits, is_qnd
 from blochtrack.lab.likelihood.model import Model
+from blochtrack.lab.likelihood.stating import can_be_joined, joined
 from blochtrack.lab.records.record import Record
 from blochtrack.qubit import kernels
 from blochtrack.qubit.estimators import build
@@ -38,189 +39,158 @@ _GROWTH = 8  # from one excerpt to the next, whose maximum is then about three o
 _NEAR = 0.5  # in log-likelihood, which is one error; an excerpt's own maximum is no surer
 _PLOTTED_SAMPLES = 2_000_000  # whose shots give the dwell times for the plot
 _DRIFT_ROUNDS, _SETTLED = 4, 0.03  # at most, and the change of tau_meas that ends them
-_RARELY_WRONG = 0.1  # of the labels or the outcomes; more of them point to another fault
-_ETA_MATTERS = 0.02  # in the claimed fidelity
-_VAGUE_ETA = 0.25  # a record that cannot tell this from 1 has not tested eta
 
 
 class Fitted(NamedTuple):
+    problem: Problem  # with what was adopted
     estimate: Estimate
     record: Record  # as it was rebinned
     log_likelihood: float
-    findings: list[Finding]  # of the search and of the last pass
-    doubts: list[Finding]  # of its values, which a misfit makes moot
-    lines: list[Extension]  # that the search had to set aside
+    findings: list[Finding]
     notes: list[str]
     diagnostics: Diagnostics
     visits: dict[str, np.ndarray] | None  # of the first shots, if the qubit jumps
 
 
-class _Presence(NamedTuple):
-    """What the comparison with models that lack a qubit has left open."""
-
-    doubts: list[Finding]
-    lines: list[Extension]
-
-
-def _selected(
-    problem: Problem, model: Model, excerpt: Data, data: Data
-) -> tuple[Selection, signs.Ties]:
-    """Give the maximum with the likeliest signs and the parameters that the data ask for."""
-    if model.ring_ups:
-        optimum = maximise(Coordinates(model, problem.free, excerpt), data)
-        model = ring_terms.selected(optimum, problem.free, excerpt, data).model
-    if problem.is_qnd and (turned := from_outcomes(model, problem, data)) != model:
-        model = maximise(Coordinates(turned, problem.free, excerpt), data).model
-    model, ties = signs.settled(model, problem, excerpt, data)
-    selection = Selection(problem, model, excerpt, data)
-    if set(selection.problem.free) != set(problem.free):
-        model, ties = signs.settled(selection.optimum.model, selection.problem, excerpt, data)
-        if model != selection.optimum.model:
-            selection.optimum = maximise(Coordinates(model, selection.problem.free, excerpt), data)
-    return selection, ties
+def _settled(found: Candidate) -> tuple[Candidate, signs.Ties]:
+    """Choose what no gradient leads to: the terms of a ring-up, a turn's alias and the signs."""
+    problem, excerpt, data = found.problem, found.excerpt, found.data
+    if found.model.ring_ups:
+        optimum = ring_terms.selected(found.optimum, problem.free, excerpt, data)
+        found = replace(found, optimum=optimum)
+    if problem.is_qnd and (turned := from_outcomes(found.model, problem, data)) != found.model:
+        found = found.refitted(problem, turned)
+    model, ties = signs.settled(found.model, problem, excerpt, data)
+    return found if model == found.model else found.refitted(problem, model), ties
 
 
-def _on_excerpts(found: Search) -> tuple[Selection, signs.Ties, _Presence]:
-    """Select the model on the medium excerpt. Raises an InputError if it shows no qubit."""
+def _narrowest(found: Candidate) -> Candidate:
+    """Take a search's result to its maximum, without the defaults that it has freed in vain."""
+    return _settled(found)[0].off_the_saddles().pruned()
+
+
+def _on_excerpts(found: Search) -> Searched:
+    """Converge on the medium excerpt. Raises an InputError if it shows no qubit."""
     problem, model = replace(found.problem, free=found.free), found.optimum.model
-    refusal, doubts, lines = None, [], []
+    refusal, doubts, hiding = None, [], []
     try:
         presence.require_more_than_noise(found)
     except InputError as error:
-        lines = presence.beside_lines(found, refusal := error)
+        hiding = presence.beside_lines(found, refusal := error)
     problem = replace(problem, screen=Diagnostics.of(found.problem, model, found.small).screen())
     data = replace(found.medium, screen=problem.screen)
-    selection, ties = _selected(problem, model, found.small, data)
+    best = _narrowest(Candidate.near(problem, model, found.small, data))
     if not refusal:
         try:
-            doubts = presence.more_than_drift(
-                selection.problem, selection.optimum.model, found.small, data
-            )
+            doubts = presence.more_than_drift(*best.posed, found.small, data)
         except InputError as error:
             refusal = error
-        lines = presence.beside_lines(found, refusal)
-    return selection, ties, _Presence(doubts, lines)
+        hiding = presence.beside_lines(found, refusal)
+    return Searched(best, hiding, doubts)
 
 
-def _searched(problem: Problem) -> tuple[Data, Selection, signs.Ties, _Presence]:
-    """Give the small excerpt, and the model as it is selected on the medium one."""
+def _searched(problem: Problem) -> Searched:
+    """Find the maximum on the medium excerpt. A signal chain starts from a simpler problem."""
     if not signal_chain.is_involved(problem):
-        found = search(after_a_first_look(problem))
-        return found.small, *_on_excerpts(found)
+        return _on_excerpts(search(after_a_first_look(problem)))
     for cut in signal_chain.CUTS:
         try:
             simple = search(after_a_first_look(signal_chain.simplified(problem, cut)))
-            *_, present = _on_excerpts(simple)
+            present = _on_excerpts(simple)
             break
         except InputError:
             if cut == signal_chain.CUTS[-1] or not problem.free.of_parts("ring_up"):
                 raise
     found = signal_chain.completed(problem, simple)
-    return (
-        found.small,
-        *_selected(found.problem, found.optimum.model, found.small, found.medium),
-        present,
-    )
+    best = Candidate.near(found.problem, found.optimum.model, found.small, found.medium)
+    return present._replace(candidate=_narrowest(best))
 
 
-def _searched_under_drift(
-    problem: Problem,
-) -> tuple[Data, Selection, signs.Ties, _Presence]:
+def _searched_under_drift(problem: Problem) -> Searched:
     """Search and follow the offset in turns, until that no longer changes it."""
     drifts = problem.free.where("drift")
     time, problem = None if drifts else problem.drift, replace(problem, drift=None)
     problem = replace(problem, free=problem.free.without(drifts))
     hopeful = replace(problem, has_a_qubit=True)  # that is judged once the drift is gone
     try:
-        found = _searched(problem)
+        found = _searched(replace(problem, has_a_qubit=False))
     except InputError:
         found = _searched(replace(hopeful, record=levelled(problem.record)))
     for _ in range(_DRIFT_ROUNDS):
-        model, own = found[1].optimum.model, found[1].problem
+        own, model = found.candidate.posed
         record = model.labels.applied_to(signal_chain.aligned(own, model).record)
         now = followed(record, model.calibration, model.setup, model.initial, time, own.threads)
         found = _searched(replace(hopeful, record=replace(problem.record, drift=now.drift)))
-        before, model = model, found[1].optimum.model
-        if np.allclose(model.setup.tau_meas, before.setup.tau_meas, rtol=_SETTLED, atol=0):
+        after = found.candidate.model.setup.tau_meas
+        if np.allclose(after, model.setup.tau_meas, rtol=_SETTLED, atol=0):
             break
-    small, selection, ties, present = found
-    if not signal_chain.is_involved(problem):
-        judged = replace(selection.problem, has_a_qubit=False)
-        present = present._replace(
-            doubts=presence.more_than_drift(judged, model, small, selection.data)
-        )
-    return small, selection, ties, present
+    if signal_chain.is_involved(problem):
+        return found
+    best = found.candidate
+    judged = replace(best.problem, has_a_qubit=False)
+    return found._replace(
+        doubts=presence.more_than_drift(judged, best.model, best.excerpt, best.data)
+    )
 
 
-def _approach_maximum(problem: Problem, model: Model, small: Data, medium: Data) -> Model:
+def search_problem(problem: Problem) -> Searched:
+    """Search from scratch. Raises an InputError if the record shows no sign of a qubit."""
+    drifts = problem.drift or problem.free.where("drift")
+    return (_searched_under_drift if drifts else _searched)(validated(problem))
+
+
+def _with_a_phase(problem: Problem) -> tuple[Problem, Searched] | None:
+    """Fit two channels of heterodyne fluorescence as I and Q, if the record shows them turned."""
+    angles = problem.free.where("iq_angle")
+    if len(angles) < 2 or not can_be_joined(problem.record, problem.guess.setup):
+        return None
+    guess = problem.guess.with_quadrature(1, iq_angle=math.pi / 2)
+    problem = replace(problem, record=joined(problem.record), guess=guess)
+    try:
+        found = search_problem(problem)
+    except InputError:
+        return None
+    turns = [
+        math.remainder(found.candidate.model.value(row) - guess.value(row), math.pi) / error
+        for row, error in Estimate(found.candidate.optimum, {}).errors.items()
+        if row.key == "iq_angle"
+    ]
+    return (problem, found) if any(turn**2 / 2 > SIGNIFICANT for turn in turns) else None
+
+
+def _select_model(problem: Problem) -> tuple[Selection, list[Finding]]:
+    """Search and select on excerpts, and give the doubts of whether there is a qubit.
+
+    Technical noise can hide a qubit and can pass for one, so that is asked again of the winner.
+    """
+    refusal = None
+    with progress.task("Finding starting values", 1):
+        try:
+            problem, found = _with_a_phase(problem) or (problem, search_problem(problem))
+        except presence.OnlyDrift as error:
+            if problem.drift or problem.free.where("drift"):
+                raise
+            refusal = error
+            found = search_problem(problem := replace(problem, has_a_qubit=True))
+    selection = Selection(found, problem, search_problem)
+    selection.run()
+    doubts = list(selection.searched.doubts)
+    if not selection.searched.hiding:
+        doubts = presence.beside_the_noise(selection.best, doubts, refusal)
+    return selection, doubts
+
+
+def _on_all_shots(found: Candidate) -> Candidate:
     """Go near the maximum of ever larger excerpts, from where all shots need only one step."""
+    problem, model = found.posed
     sizes = [int(problem.record.lengths.sum())]
-    while sizes[-1] // _GROWTH > 2 * medium.count:
+    while sizes[-1] // _GROWTH > 2 * found.data.count:
         sizes.append(sizes[-1] // _GROWTH)
     for size in sizes[:0:-1]:
         data = problem.data(size, model, kept=False)
-        model = maximise(Coordinates(model, problem.free, small), data, tolerance=_NEAR).model
-    return model
-
-
-def _assumptions(selection: Selection, d: Diagnostics) -> tuple[list[Finding], list[str]]:
-    """Report what was freed, and what the record could not test. An untested eta may matter."""
-    problem, model, findings = selection.problem, selection.optimum.model, []
-    freed = ", ".join(problem.optional.among(problem.free).by_name)
-    void = [
-        own for key, own in DEPENDENT.items() if model.value(problem.table[key]) in (0, math.inf)
-    ]
-    untested = problem.table.among(row for row in selection.untested if row.key not in void)
-    names = {
-        "initial" if row.key == "initial" else row.name: None
-        for row in untested
-        if row.component in (None, 2)
-    }
-    notes = [f"Freed {freed}."] if freed else []
-    if names:
-        notes.append(f"The record cannot test {', '.join(names)}.")
-    trading = {row: own.rivals for row, own in selection.statistics.items()}
-    if "rabi.z" in names and not problem.is_qnd:  # the score is blind at resonance
-        trading[problem.table["rabi.z"]] = list(problem.free.where("eta"))
-    held = problem.table.among(row for row in trading if trading[row]).without(problem.free)
-    if fitted := problem.free.among(rival for row in held for rival in trading[row]):
-        notes.append(
-            f"Left at the default, {', '.join(held.by_name)} can trade against "
-            f"{', '.join(fitted.by_name)}, which the errors leave out. If in doubt, free that."
-        )
-    if etas := untested.where("eta"):
-        other = replace(d, setup=model.with_values(dict.fromkeys(etas, _VAGUE_ETA)).setup)
-        if (harm := d.overconfidence(other)) > _ETA_MATTERS:
-            message = (
-                f"The record cannot test {', '.join(etas.by_name)}, which was left at 1. If it "
-                "were "
-                f"{_VAGUE_ETA}, the fidelity would be {harm:.2f} lower than claimed. State it in "
-                "the guess."
-            )
-            findings.append(Finding("undetermined", message))
-    if isinstance(model.emission, Bits):
-        wrong = np.exp(model.emission.log_chances(model.scale(d.dt))[[1, 0], [0, 1]])
-        low, high = wrong[:: round(float(model.setup.detectors[0].axis[2]))]
-        notes.append(
-            f"A readout errs with the chance {low:.3g} at z = -1 and {high:.3g} at z = +1."
-        )
-    if isinstance(model.emission, Counts):
-        low, high = model.emission.means(model.scale(d.dt))[
-            :: round(float(model.setup.detectors[0].axis[2]))
-        ]
-        notes.append(
-            f"The values are counts, with the means {low:.3g} at z = -1 and {high:.3g} at z = +1."
-        )
-    for row in problem.optional.among(problem.free).of_parts("labels"):
-        if row.key != "outcome_asymmetry" and (chance := model.value(row)) > _RARELY_WRONG:
-            message = (
-                f"The fit needs {row.name} = {chance:.2g}, which is high for a label. Check the "
-                "labels and their axis, or state that error if you know it."
-            )
-            findings.append(
-                Finding("outcomes" if row.key == "outcome_error" else "contradicted", message)
-            )
-    return findings, notes
+        coordinates = Coordinates(model, problem.free, found.excerpt)
+        model = maximise(coordinates, data, tolerance=_NEAR).model
+    return Candidate.near(problem, model, found.excerpt, problem.data(None, model))
 
 
 class _Pass(NamedTuple):
@@ -249,41 +219,43 @@ def _last_pass(problem: Problem, model: Model, d: Diagnostics) -> _Pass:
 
 def fit_record(problem: Problem) -> Fitted:
     """Fit a model to a record. Raises an InputError if it shows no sign of a qubit."""
-    # Start, optimise and select the model, on excerpts.
-    searched = _searched_under_drift if problem.drift or problem.free.where("drift") else _searched
-    with progress.task("Finding starting values", 1):
-        small, selection, ties, present = searched(validated(problem))
-        problem, model, medium = selection.problem, selection.optimum.model, selection.data
-        flat = flatness(selection.optimum, medium)
+    selection, presence_doubts = _select_model(problem)
+    best = selection.as_stated()
+    medium = best.data
+    flat = flatness(best.optimum, medium)
 
-    # Optimise and select again, on all shots.
+    # All shots may ask for more of the defaults, unless those would make up for a stated value.
     if not medium.is_whole:
-        model = _approach_maximum(problem, model, small, medium)
-        untested = selection.untested
-        selection, ties = _selected(problem, model, small, problem.data(None, model))
-        selection.untested = [row for row in selection.untested if row in untested]
+        best = _on_all_shots(best)
+        if selection.may_adopt and not selection.kept.problem.doubted:
+            again = Selection(Searched(best))
+            again.run(thorough=False)
+            best = again.kept
+    best, ties = _settled(best)
 
-    # Estimate the errors.
-    problem, optimum = selection.problem, selection.optimum
-    limits, delays = upper_limits(optimum, selection.data), balanced_delays(problem, optimum.model)
-    estimate = Estimate(optimum, flat, limits, delays)
-    problem = signal_chain.aligned(problem, estimate.model)
+    limits = upper_limits(best.optimum, best.data)
+    estimate = Estimate(best.optimum, flat, limits, balanced_delays(*best.posed))
+    problem = signal_chain.aligned(best.problem, estimate.model)
     open_signs, notes = signs.open_signs(ties, estimate.zeros(), problem)
 
-    # Look at what was assumed, and track all shots.
     with progress.task("Checking the model", 1):
         diagnostics = Diagnostics.of(problem, estimate.model, is_fitted=True)
-        doubts, assumed = _assumptions(selection, diagnostics)
-        doubts += [*estimate.findings(), *estimate.coarse_samples(medium), *open_signs]
+        assumptions = Assumptions(problem, estimate.model, selection.statistics)
+        nuisances = problem.freed.without(problem.freed.where("eta"))
+        doubts = [*estimate.findings(nuisances), *estimate.coarse_samples(medium), *open_signs]
+        doubts += assumptions.findings(diagnostics)
         log_likelihood, driver, visits = _last_pass(problem, estimate.model, diagnostics)
+        verdict = judge(diagnostics, selection)
+    findings = merged(verdict.findings, judge_a_pass(driver) + presence_doubts)
+    if status_of(findings) == "misfit":  # doubts of its values would hide the cause
+        doubts = [finding for finding in doubts if finding.misfit]
     return Fitted(
+        problem,
         estimate,
         driver.record,
         log_likelihood,
-        judge_a_pass(driver) + present.doubts,
-        doubts,
-        present.lines,
-        assumed + notes + diagnostics.notes,
+        merged(findings, doubts),
+        [*assumptions.notes(), *notes, *diagnostics.notes, *verdict.notes],
         diagnostics,
         visits.table() if visits else None,
     )

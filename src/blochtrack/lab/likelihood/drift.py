@@ -9,7 +9,7 @@ from scipy.ndimage import uniform_filter1d
 
 from blochtrack.lab.likelihood.calibration import Calibration
 from blochtrack.lab.likelihood.driver import Driver, Tracked
-from blochtrack.lab.likelihood.jumps import is_qnd
+from blochtrack.lab.likelihood.jumps import is_qnd, only_jumps
 from blochtrack.lab.records.chain import Drift
 from blochtrack.lab.records.options import named
 from blochtrack.lab.records.record import Record, Span
@@ -29,7 +29,7 @@ _LAST_ROUNDS = 3
 
 def shortest_time(setup: Setup, record: Record) -> float:
     """Give the time below which following the offset would eat the qubit's own signal."""
-    visit = min(setup.t1 or 0, record.longest * record.dt) if is_qnd(setup) else 0
+    visit = min(setup.t1 or 0, record.longest * record.dt) if only_jumps(setup) else 0
     return max(32 * min(setup.tau_meas), 64 * record.dt, 4 * visit)
 
 

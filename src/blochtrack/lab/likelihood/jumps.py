@@ -15,6 +15,7 @@ from blochtrack.qubit.simulation.modulation import (
     envelope_at,
     has_envelope,
     is_steered,
+    needs_engine,
     scaled_rows,
     strongest,
 )
@@ -37,6 +38,13 @@ def watches_z(setup: Setup) -> bool:
         and is_along_z
         and not (setup.pulses or setup.cavity or is_steered(setup))
     )
+
+
+def has_two_levels(setup: Setup) -> bool:
+    """Tell whether one detector along z shows the same two levels at all times."""
+    is_steady = not setup.leakage and all(name in RATES for name in setup.noise)
+    is_plain = is_steady and not needs_engine(setup.without_noise())
+    return len(setup.detectors) == 1 and watches_z(setup) and is_plain
 
 
 def turning_rate(setup: Setup) -> float:

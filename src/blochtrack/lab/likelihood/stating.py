@@ -8,7 +8,7 @@ import numpy as np
 
 from blochtrack.lab.likelihood.calibration import Calibration
 from blochtrack.lab.likelihood.emissions import find_bits
-from blochtrack.lab.likelihood.jumps import is_qnd, watches_z
+from blochtrack.lab.likelihood.jumps import has_two_levels, only_jumps
 from blochtrack.lab.likelihood.model import Model
 from blochtrack.lab.records.layout.source import QuadratureSource
 from blochtrack.lab.records.options import Reading, for_each, named
@@ -16,7 +16,6 @@ from blochtrack.lab.records.record import Record
 from blochtrack.qubit.model import Fluorescence, Setup
 from blochtrack.qubit.parameters import Parameter
 from blochtrack.qubit.simulation.modulation import (
-    needs_engine,
     scaled_rows,
     with_envelopes,
     with_scaled,
@@ -71,11 +70,11 @@ def check_emission(calibration: Calibration, setup: Setup, record: Record) -> No
     emission = calibration.emission
     if emission.is_plain:
         return
-    if len(setup.detectors) > 1 or not watches_z(setup) or needs_engine(setup):
+    if not has_two_levels(setup):
         raise InputError(
             f"counts, {named('mapping_error')} and {named('noise_ratio')} describe the two levels "
-            "of one detector along z, without pulses, a cavity, an envelope or scaling. Leave them "
-            "out for this setup."
+            "of one detector along z, without pulses, a cavity, an envelope, scaling, leakage or "
+            "noise on the offset. Leave them out for this setup."
         )
     if emission.is_discrete and any(record.paired):
         raise InputError(
@@ -89,7 +88,7 @@ def stated_calibration(record: Record, setup: Setup, options: Reading) -> Calibr
     check_emission(calibration, setup, record)
     if not calibration.emission.is_plain:
         calibration.emission.check(calibration.scale(setup, record.dt))
-    can_be_bits = len(setup.detectors) == 1 and is_qnd(setup) and not needs_engine(setup)
+    can_be_bits = has_two_levels(setup) and only_jumps(setup) and not calibration.highpass
     is_open = not options.emission and options.noise_ratio == 1 and not calibration.order
     if not (can_be_bits and is_open and record.longest) or any(record.paired):
         return calibration

@@ -11,9 +11,9 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from blochtrack.lab.findings import Finding, repeated
-from blochtrack.lab.fit.diagnosis.comparison import judge, judge_a_pass
 from blochtrack.lab.fit.diagnosis.stated import diagnose
 from blochtrack.lab.fit.estimation.residuals import WIDE
+from blochtrack.lab.fit.verdict import judge, judge_a_pass
 from blochtrack.lab.inputs import open_inputs
 from blochtrack.lab.likelihood.drift import followed
 from blochtrack.lab.likelihood.driver import Driver, noise_names
@@ -62,11 +62,15 @@ def _resume(earlier: Tracking, driver: Driver, method: Method, edges: np.ndarray
     """The driver with the memory that an earlier result left."""
     before = earlier._driver
     record = driver.record
-    is_processed = driver.calibration.order or driver.calibration.baselines or record.rebin > 1
+    calibration = driver.calibration
+    is_processed = (
+        calibration.order or calibration.baselines or calibration.highpass or record.rebin > 1
+    )
     if np.ptp(before.record.lengths) or is_processed or record.frequencies or record.delays:
         raise InputError(
-            "only shots of one length go on exactly, without whitening, rebin, baseline, delay or "
-            "demodulate. Track the whole record at once, or start anew from the last states."
+            "only shots of one length go on exactly, without whitening, rebin, baseline, highpass, "
+            "delay or demodulate. Track the whole record at once, or start anew from the last "
+            "states."
         )
     old, new = ((d.estimator.setup, d.record.dt, type(d.estimator)) for d in (before, driver))
     if old != new or earlier._method != method or len(earlier.states) != len(record.lengths):

@@ -1,5 +1,5 @@
-"""The verdict on a model.
+"""What is wrong with a model.
 
-The `comparison` ranks the wider models of `extensions/` by their likelihood, and `harm` sets the
-status. The tests of `calibration` and `spectrum` then look at the residuals that are left.
+The `extensions` propose wider models, and `harm` measures what leaving one out does. The tests of
+`calibration` and `spectrum` look at the residuals that are left.
 """

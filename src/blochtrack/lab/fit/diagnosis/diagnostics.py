@@ -1,26 +1,28 @@
-"""What the checks look at: the residuals of a model, and a better model if the scores find one."""
+"""What the checks look at: the residuals of a model."""
 
 from collections.abc import Iterable
 from dataclasses import replace
-from functools import cached_property
 
 import numpy as np
 
 from blochtrack.lab.findings import Finding
 from blochtrack.lab.fit.estimation.residuals import Residuals
-from blochtrack.lab.fit.estimation.score_tests import ScoreTests
-from blochtrack.lab.likelihood.jumps import is_qnd
-from blochtrack.qubit.model import Detector
-from blochtrack.qubit.simulation.modulation import needs_engine
+from blochtrack.lab.likelihood.data import Data
+from blochtrack.lab.likelihood.jumps import coarseness, has_two_levels, only_jumps
+from blochtrack.qubit.model import Detector, Setup
 
 _WIDE_FOR_A_DRIVE = 1  # the frequency of an oscillation is the last thing to be biased
-_SCORED_IN_TRACKING = 80_000  # samples, so that the tests cost less than tracking a large record
 _FEWEST_SCORED = 2000  # samples; with fewer, a score is far from normal
 
 
 def listed(values: Iterable[float]) -> str:
     """Write numbers as a list."""
     return ", ".join(f"{value:.3g}" for value in values)
+
+
+def can_be_scored(setup: Setup, data: Data) -> bool:
+    """Tell whether the likelihood is smooth and the record long enough for score tests."""
+    return data.count >= _FEWEST_SCORED and coarseness(setup, data.dt) <= _WIDE_FOR_A_DRIVE
 
 
 class Diagnostics(Residuals):
@@ -31,32 +33,6 @@ class Diagnostics(Residuals):
             return []
         but = " but the drive" if self.coarseness <= _WIDE_FOR_A_DRIVE else ""
         return [f"The samples are too wide to look for hum, or to test any stated value{but}."]
-
-    @cached_property
-    def score_tests(self) -> ScoreTests | None:
-        """Score the stated values, unless the likelihood is too rough or the record too short."""
-        if not self.origin or self.count < _FEWEST_SCORED:
-            return None
-        problem, model, data = self.origin
-        if not self.is_exact:
-            stated = problem.stated()
-            if self.coarseness > _WIDE_FOR_A_DRIVE or not stated.where("rabi"):
-                return None
-            problem = problem.freeing(stated.without(stated.where("rabi")))
-        is_small = self.is_fitted or data.count <= _SCORED_IN_TRACKING
-        data = data if is_small else problem.data(_SCORED_IN_TRACKING, model)
-        return ScoreTests(
-            problem,
-            model,
-            replace(data, screen=self.screen()),
-        )
-
-    @cached_property
-    def alternative(self) -> "Diagnostics | None":
-        """Give the same shots under the better model that the score tests find, if they do."""
-        if not (self.origin and self.score_tests and (better := self.score_tests.alternative())):
-            return None
-        return Diagnostics.of(better[0], better[1], self.origin.data, self.is_fitted)
 
     def noisier(self, k: int, factor: float) -> "Diagnostics":
         """Give the same shots under a detector whose noise has that many times the variance."""
@@ -75,8 +51,7 @@ class Diagnostics(Residuals):
     @property
     def can_have_other_noise(self) -> bool:
         """Tell whether these are jumps under one detector, which an emission can describe."""
-        is_plain = not (needs_engine(self.setup) or self.is_discrete)
-        return len(self.noise) == 1 and is_qnd(self.setup) and is_plain
+        return has_two_levels(self.setup) and only_jumps(self.setup) and not self.is_discrete
 
     def names(self, detectors: np.ndarray | list[int]) -> str:
         """Name the detectors that are given by a mask or by their numbers."""

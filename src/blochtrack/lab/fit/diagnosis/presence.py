@@ -9,11 +9,13 @@ from typing import Any
 import numpy as np
 
 from blochtrack.lab import spectra
-from blochtrack.lab.findings import Finding
+from blochtrack.lab.findings import Finding, merged
 from blochtrack.lab.fit.diagnosis.diagnostics import Diagnostics
 from blochtrack.lab.fit.diagnosis.extensions import carrier
 from blochtrack.lab.fit.diagnosis.extensions.extension import Extension
 from blochtrack.lab.fit.diagnosis.extensions.line import LINE_REMEDY
+from blochtrack.lab.fit.estimation import terms
+from blochtrack.lab.fit.estimation.candidates import Candidate
 from blochtrack.lab.fit.estimation.null_models import LEAST_LEAD, NullModels
 from blochtrack.lab.fit.estimation.problem import Problem
 from blochtrack.lab.fit.estimation.search import SURE, Search
@@ -112,6 +114,54 @@ def more_than_drift(problem: Problem, model: Model, *excerpts: Data) -> list[Fin
     return findings
 
 
+def _only_a_line(frequency: float) -> InputError:
+    """Build the error for a record of noise and a line."""
+    return _refusal(
+        f"apart from a line at the frequency {abs(frequency):.4g}, it is noise. If that is the "
+        f"qubit's oscillation, state rabi, of about {math.tau * abs(frequency):.3g}. If it is a "
+        f"carrier, give it as {named('demodulate')}."
+    )
+
+
+def beside_the_noise(
+    best: Candidate, doubts: list[Finding], refusal: InputError | None
+) -> list[Finding]:
+    """Raise an InputError unless the selected model beats its technical noise without a qubit.
+
+    `doubts` and `refusal` are the verdict on the narrow model.
+    """
+    problem, model = best.posed
+    if not problem.free.where("gain"):
+        return doubts
+    adopted = terms.adopted_terms(problem, model).values()
+    kinds = {term.value.kind for term in adopted if term.name.endswith("offset")}
+    for data in best.excerpt, best.data:  # a larger one is costly, and seldom needed
+        nulls = NullModels(model, problem.free, data)
+        lead, frequency = nulls.lead_over_a_line()
+        over_drift = nulls.lead_over_drift(within_shots=True) if "gaussian" in kinds else math.inf
+        if min(lead, over_drift) > SURE:
+            break
+    is_line = frequency * data.duration > 0.5  # a slower one is an offset of the whole shot
+    if is_line and lead < (LEAST_LEAD if kinds else -SIGNIFICANT):
+        raise _only_a_line(frequency)
+    if over_drift < LEAST_LEAD:
+        raise refusal or _refusal(f"noise whose offset drifts explains it as well. {_REMEDY}")
+    if kinds or (refusal and not problem.record.drift):
+        doubts = more_than_drift(
+            replace(problem, has_a_qubit=False), model, best.excerpt, best.data
+        )
+    if refusal and any(finding.code == "unresolved" for finding in doubts):
+        raise refusal
+    if lead < SIGNIFICANT:
+        rival = f"A spur at the frequency {frequency:.4g}" if is_line else "A wandering offset"
+        message = (
+            f"{rival} explains the record at least as well as a qubit does. Give longer shots or "
+            f"prepared states, or state {named('iq_angle')} and hold it."
+        )
+        return merged([Finding("unresolved", message, lead < -SIGNIFICANT)], doubts)
+    return doubts
+
+
 def _foreign_line(found: Search, refused: bool) -> Line | None:
     """Find the strongest line that is not the qubit's, and could hide one or pass for one."""
     model, data, lines = found.optimum.model, found.small, []
@@ -201,6 +251,11 @@ def _missing_drive(found: Search) -> InputError | None:
     return None
 
 
+def _has_two_levels(found: Search) -> bool:
+    """Tell whether jumps beat a line by far, as they do if regular stays are what makes that."""
+    return found.nulls.lead > SURE and found.nulls.lead_over_a_line()[0] > SURE
+
+
 def beside_lines(found: Search, refusal: InputError | None) -> list[Extension]:
     """Raise an InputError unless there is a qubit, apart from any line in the spectrum.
 
@@ -210,14 +265,12 @@ def beside_lines(found: Search, refusal: InputError | None) -> list[Extension]:
         if refusal:
             raise _missing_drive(found) or refusal
         return []
+    if not refusal and _is_slow(found.optimum.model.setup) and _has_two_levels(found):
+        return []
     data, frequency = found.small, line.frequency / found.small.dt
     hidden = f"A line at the frequency {frequency:.4g} hides the qubit."
     if _shows_a_qubit(found, _without_line(data, line.frequency)):
         return [Extension("spectrum", hidden, LINE_REMEDY, math.inf, math.inf)] if refusal else []
     if _shows_a_qubit(found, _demodulated(data, line.frequency)):
         return [carrier.at_frequency(data, frequency)]
-    raise _refusal(
-        f"apart from a line at the frequency {abs(frequency):.4g}, it is noise. If that is the "
-        f"qubit's oscillation, state rabi, of about {math.tau * abs(frequency):.3g}. If it is a "
-        f"carrier, give it as {named('demodulate')}."
-    )
+    raise _only_a_line(frequency)

@@ -11,8 +11,12 @@ from blochtrack.lab.findings import Finding
 from blochtrack.lab.fit.diagnosis import harm
 from blochtrack.lab.fit.diagnosis.diagnostics import Diagnostics, listed
 from blochtrack.lab.fit.estimation.moments import SIGMAS, SLOW
+from blochtrack.lab.records.options import named
 
 _MATTERS = 1.25  # the power of a band over the mean, which changes a confidence by about 0.01
+LINE = 2  # a peak's height over the level beside it; less is a broad excess
+_UNSTEADY = 0.08  # the relative spread of the noise's size that does a harm of 1
+_FEWEST_SHOTS = 60
 _NEIGHBOURS = 2  # Hann's window makes about that many bins count as one
 _FIT = "Let `blochtrack fit` look for the cause."
 _UNKNOWN = "The cause is unknown. Look at the spectrum in the plot of a fit."
@@ -40,8 +44,29 @@ def _is_misfit(d: Diagnostics, k: int) -> bool:
     )
 
 
+def _unsteady(d: Diagnostics) -> Iterator[Finding]:
+    """Look for shots whose innovations differ in size, by an analysis of variance."""
+    counts = d.valid.sum(axis=1)
+    if d.calibration or not d.is_exact or (is_used := counts > 1).sum() < _FEWEST_SHOTS:
+        return
+    for k in range(len(d.noise)):
+        squares = d.innovations[is_used, :, k] ** 2
+        n = counts[is_used]
+        means = squares.sum(axis=1) / n
+        within = (np.einsum("st,st->s", squares, squares) / n - means**2) / (n - 1)
+        excess = (means - means.mean()) ** 2 - within
+        spread = math.sqrt(max(excess.mean(), 0)) / (2 * means.mean() + 1e-300)
+        if spread > _UNSTEADY and excess.mean() > 4 * excess.std() / math.sqrt(len(n)):
+            message = (
+                f"The shots do not follow one model: the noise of {d.names([k])} varies by about "
+                f"{spread:.0%}. Fit the parts one by one, as with a slice in {named('channels')}."
+            )
+            yield Finding("mixed_shots", message, spread > harm.MISFIT * _UNSTEADY)
+
+
 def check(d: Diagnostics) -> Iterator[Finding]:
-    """Look for an excess of slow noise, or of any octave."""
+    """Look for noise of a changing size, and for an excess of slow noise or of any octave."""
+    yield from _unsteady(d)
     advice = _UNKNOWN if d.is_fitted else _FIT
     if not d.calibration and (slow := d.moments.faults()[SLOW]).any():
         message = (
@@ -54,7 +79,7 @@ def check(d: Diagnostics) -> Iterator[Finding]:
         )
         return
     for k, spectrum in enumerate(d.spectra if d.is_exact else ()):
-        if spectrum and not spectrum.line(2) and (band := _worst_band(spectrum)):
+        if spectrum and not spectrum.line(LINE) and (band := _worst_band(spectrum)):
             ratio, low, high = band
             message = (
                 f"The innovations of {d.names([k])} have {ratio:.2g} times their mean power at "

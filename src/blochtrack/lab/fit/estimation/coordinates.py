@@ -18,7 +18,8 @@ from blochtrack.lab.likelihood.calibration import Quadrature
 from blochtrack.lab.likelihood.data import Data
 from blochtrack.lab.likelihood.emissions import Bits, Counts
 from blochtrack.lab.likelihood.model import Model
-from blochtrack.qubit.model import Fluorescence
+from blochtrack.qubit.model import Fluorescence, Noise
+from blochtrack.qubit.model.levels import count_levels
 from blochtrack.qubit.parameters import Parameter, Parameters
 from blochtrack.qubit.simulation.modulation import largest_factor
 from blochtrack.support.errors import InputError
@@ -26,6 +27,7 @@ from blochtrack.support.errors import InputError
 _SHORT_SHOT = 200  # samples; a longer shot does not sharpen the scale of a rate
 _FASTEST_CAVITY = 8  # its linewidth times dt; the samples cannot show a faster one
 RING_UPS = 3  # of their times in a shot, at least, or they could not be told from the gain
+_LONGEST_NOISE = 30  # segments; they cannot show a longer time, and their shot needs a finite one
 _FARTHEST = 200  # of a calibration's coordinate, whose exponential must stay finite
 _DARKEST = -12.0  # the logarithm of a level's mean count, over the mean of all
 
@@ -81,6 +83,8 @@ def _coordinate(row: Parameter, model: Model, data: Data) -> Coordinate:
         low, high = math.log(low), math.log(high)
     elif quantity.transform == "rate":  # up to ten in a sample, and fluorescence needs some decay
         low, high = 1e-4 if row.key == "t1" and any(emitting) else 0.0, 10 * shot / dt
+        if row.part == "noise" and data.record.overlap:
+            low = shot / data.duration / _LONGEST_NOISE
     elif quantity.scale == "samples":
         max_stderr = shot / scales["samples"]
     elif quantity.scale == "per shot":
@@ -89,10 +93,21 @@ def _coordinate(row: Parameter, model: Model, data: Data) -> Coordinate:
     return Coordinate(row, scale, low, high, max_stderr)
 
 
+def _with_fixed_levels(model: Model) -> Model:
+    """State each term's number of hidden levels, since the likelihood jumps where that changes."""
+    noise: dict[str, list[Noise]] = {name: [] for name in model.setup.noise}
+    for (name, term), count in zip(model.setup.terms, count_levels(model.setup), strict=True):
+        is_fixed = term.kind == "telegraph" or not term.size
+        noise[name].append(term if is_fixed else replace(term, levels=count))
+    return replace(model, setup=replace(model.setup, noise=noise))
+
+
 class Coordinates:
     """The models that differ from `base` in what is free. An excerpt sets the scales."""
 
     def __init__(self, base: Model, free: Parameters, excerpt: Data) -> None:
+        if free.of_parts("noise"):
+            base = _with_fixed_levels(base)
         self.base, self.excerpt, self.rows = base, excerpt, base.numbers(free)
         if isinstance(base.emission, Bits):  # the offset and tau_meas already set both error rates
             self.rows = [row for row in self.rows if row.key != "gain"]

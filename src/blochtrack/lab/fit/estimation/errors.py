@@ -11,10 +11,10 @@ from blochtrack.lab.fit.estimation.optimiser import Optimum, scores_at
 from blochtrack.lab.fit.estimation.residuals import WIDE
 from blochtrack.lab.likelihood.data import Data
 from blochtrack.lab.likelihood.evaluation import ranked
-from blochtrack.lab.likelihood.jumps import coarseness, is_qnd
+from blochtrack.lab.likelihood.jumps import coarseness, only_jumps
 from blochtrack.lab.likelihood.model import Model
 from blochtrack.lab.likelihood.scores import Scores
-from blochtrack.qubit.parameters import Parameter
+from blochtrack.qubit.parameters import Parameter, Parameters
 from blochtrack.support import wording
 from blochtrack.support.errors import InputError
 
@@ -138,7 +138,9 @@ class Estimate:
             gain = abs(self.model.quadratures[row.indices[0]].gain)
             return bool(self.stderr[i] > _VAGUE_GAINS[row.key] * gain)
         if coordinate.is_rate:
-            return row in self.limits or bool(self.optimum.x[i] < _LIMIT * self.spreads[i])
+            # Fluorescence that is seen at all shows that the qubit decays.
+            errors = 1 if row.key == "t1" and coordinate.low else _LIMIT
+            return row in self.limits or bool(self.optimum.x[i] < errors * self.spreads[i])
         return bool(self.spreads[i] > coordinate.max_stderr)
 
     def _pushes_past_its_bound(self, i: int) -> bool:
@@ -154,7 +156,7 @@ class Estimate:
         """Give the rates up and down with their errors, where the fit of jumps has found either."""
         setup, found = self.model.setup, {}
         own = [i for i, row in enumerate(self.rows) if row.key in ("t1", "excited_population")]
-        if not (own and setup.t1 and is_qnd(setup)):
+        if not (own and setup.t1 and only_jumps(setup)):
             return {}
         for name, sign in ("rate_up", 1), ("rate_down", -1):
             rate = (0.5 + sign * (setup.excited_population - 0.5)) / setup.t1
@@ -173,8 +175,11 @@ class Estimate:
             if row.quantity.mirror is not None and abs(value - row.quantity.mirror) < 3 * error
         }
 
-    def findings(self) -> Iterator[Finding]:
-        """Report a search that did not converge, and what is undetermined or on a bound."""
+    def findings(self, nuisances: Parameters) -> Iterator[Finding]:
+        """Report a search that did not converge, and what is undetermined or on a bound.
+
+        The `nuisances` are only free so that the other errors allow for them.
+        """
         if self.optimum.distance > _CONVERGED:
             message = (
                 "The search did not converge, so the values are no result and have no errors. "
@@ -190,6 +195,8 @@ class Estimate:
                     f"shows that it is below about {self.limits[row]:.2g}. Use narrower samples."
                 )
                 yield Finding("undetermined", message)
+            elif self.vague[i] and row in nuisances:
+                continue
             elif self.vague[i] and coordinate.is_rate and self.spreads[i] < _UNBOUNDED:
                 least = coordinate.value(self.optimum.x[i] + _LIMIT * self.spreads[i])
                 state = "lies on its bound, infinity" if math.isinf(value) else "is not determined"
@@ -227,7 +234,7 @@ class Estimate:
     def coarse_samples(self, data: Data) -> Iterator[Finding]:
         """Report samples so wide that they bias a value by more than its error."""
         width, harm = coarseness(self.model.setup, data.dt), ""
-        if width <= _FINE or is_qnd(self.model.setup):  # the check `inner_jumps` serves those
+        if width <= _FINE or only_jumps(self.model.setup):  # the check `inner_jumps` serves those
             return
         try:
             biased = [

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.linalg import eigh
 
 from blochtrack.lab.fit.estimation.coordinates import Coordinates
-from blochtrack.lab.fit.estimation.optimiser import scores_at
+from blochtrack.lab.fit.estimation.optimiser import Optimum, start_of
 from blochtrack.lab.fit.estimation.significance import supported_terms
 from blochtrack.lab.likelihood.calibration import Quadrature
 from blochtrack.lab.likelihood.data import MAX_ORDER, Data
@@ -93,26 +93,31 @@ def with_angles(guess: Model, free: Parameters, data: Data) -> Model:
     return replace(guess, quiet=tuple(quiet))
 
 
-def with_best_orders(model: Model, free: Parameters, excerpt: Data, data: Data) -> Model:
-    """Choose each whitening's order by the BIC, on a quadratic model of the likelihood.
+def with_supported_orders(optimum: Optimum, free: Parameters, count: int) -> Model:
+    """Cut each whitening to the order that the BIC chooses, if the likelihood is quadratic."""
+    coordinates, x, scores = optimum
+    model = optimum.model
+    orders = [len(q.whitening) for q in model.quadratures]
+    covariance = np.linalg.inv(scores.information + np.eye(len(x)))
+    top = x + covariance @ scores.gradient
+    for whitening in free.where("whitening"):
+        own = [i for i, row in enumerate(coordinates.rows) if row.group == whitening.name]
+        orders[whitening.indices[0]] = supported_terms(
+            top[own], covariance[np.ix_(own, own)], count
+        )
+    return model.with_orders(orders)
 
-    The quiet quadrature gets as many coefficients as the one with the signal.
-    """
+
+def with_best_orders(model: Model, free: Parameters, excerpt: Data, data: Data) -> Model:
+    """Choose each whitening's order, and give the quiet quadrature as many coefficients."""
     most, quiet = max(highest_order(excerpt), model.order), list(model.quiet)
     most = most if data is excerpt else min(most, model.order + _FURTHER_ORDERS)
     orders = [len(q.whitening) for q in model.quadratures]
     wide = model.with_orders(
         [most if free.where("whitening", k) else n for k, n in enumerate(orders)]
     )
-    coordinates = Coordinates(wide, free, excerpt)
-    found = scores_at(coordinates, x := coordinates.point(wide), data, wide.order)
-    covariance = np.linalg.inv(found.information + np.eye(len(x)))
-    top = x + covariance @ found.gradient
-    for whitening in free.where("whitening"):
-        own = [i for i, row in enumerate(coordinates.rows) if row.group == whitening.name]
-        orders[whitening.indices[0]] = supported_terms(
-            top[own], covariance[np.ix_(own, own)], data.count
-        )
+    scored = start_of(Coordinates(wide, free, excerpt), data, wide.order)
+    orders = [len(q.whitening) for q in with_supported_orders(scored, free, data.count).quadratures]
     for k, (other, order) in enumerate(zip(model.quiet, orders, strict=True)):
         if other and len(other.whitening) != order:
             quiet[k] = burg(excerpt, k, other.iq_angle, order)[-1]

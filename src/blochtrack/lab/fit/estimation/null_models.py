@@ -6,8 +6,9 @@ from dataclasses import replace
 
 import numpy as np
 from scipy.signal import lfilter
-from scipy.special import entr, gammaln
+from scipy.special import entr, gammaln, logsumexp, softmax
 
+from blochtrack.lab import spectra
 from blochtrack.lab.fit.estimation.noise import highest_order
 from blochtrack.lab.fit.estimation.significance import charge
 from blochtrack.lab.likelihood.calibration import predictors
@@ -20,6 +21,7 @@ from blochtrack.qubit.parameters import Parameters
 LEAST_LEAD = 15  # a search over many starts gains up to about 10 on pure noise
 _SPARE_ORDERS = 4  # that a null model may have beyond the model's, each at the BIC's price
 _ROWS = 100_000  # of a regression at a time
+_PHASES, _EM_ROUNDS = 64, 8  # of a line, and to find its amplitude
 _SCALES_APART = 4  # the ratio of one running mean's memory to the next
 
 
@@ -52,6 +54,8 @@ class NullModels:
             )
         )
         self.count = int(self.scored.sum())
+        # Hidden levels learn from the samples before the scored ones, so their rivals may too.
+        self.earlier = data.valid & ~self.scored & bool(model.setup.noise)
         self.price = charge(self.count)  # of one more coefficient
         alone = replace(model, quiet=(None,) * len(model.quiet))
         [self.own] = log_likelihoods(data, [Likelihood(alone, data)], self.order)
@@ -130,17 +134,62 @@ class NullModels:
     def _wandering_offset(self, k: int) -> float:
         """Give the log-likelihood of noise with a Gaussian offset for each shot."""
         found, (angle, _, _, whitening) = [], self.model.quadratures[k]
-        counts, alike = np.unique(self.scored.sum(axis=1), return_inverse=True)
-        shares = np.geomspace(1e-2, 1e4, 200)[:, None] / counts[alike].mean()  # of the variance
-        log_spreads = np.log1p(counts * shares) @ np.bincount(alike) / 2
+        shares = np.geomspace(1e-2, 1e4, 200)[:, None] / self.scored.sum(axis=1).mean()
+        parts = []  # the likelihood of all samples, over that of the earlier ones
+        for sign, mask in (1, self.scored | self.earlier), (-1, self.earlier):
+            parts.append((sign, mask, *np.unique(mask.sum(axis=1), return_inverse=True)))
         for a in predictors(whitening):
             residuals = lfilter([1, *(-x for x in a)], 1, self.data.centred(k, angle))
-            residuals = (residuals - residuals[self.scored].mean()) * self.scored
-            sums = np.bincount(alike, residuals.sum(axis=1) ** 2)
-            squares = np.vdot(residuals, residuals) - (shares / (1 + counts * shares)) @ sums
+            residuals -= residuals[self.scored].mean()
+            squares = np.vdot(residuals * self.scored, residuals)
+            log_spreads = 0.0
+            for sign, mask, counts, alike in parts:
+                sums = np.bincount(alike, (residuals * mask).sum(axis=1) ** 2)
+                squares = squares - sign * (shares / (1 + counts * shares)) @ sums
+                log_spreads += sign * np.log1p(counts * shares) @ np.bincount(alike) / 2
             best = (_gaussian(squares, self.count) - log_spreads).max()
             found.append(best + (len(whitening) - len(a)) * self.price)
         return float(max(found))
+
+    def _line(self, k: int) -> tuple[float, float]:
+        """Give the log-likelihood of noise with a line of a random phase, and its frequency.
+
+        That is in cycles per sample. The line lies at the peak of the summed periodograms.
+        """
+        angle, _, _, whitening = self.model.quadratures[k]
+        residuals = lfilter([1, *(-x for x in whitening)], 1, self.data.centred(k, angle))
+        residuals -= residuals[self.scored].mean()
+        earlier = residuals * self.earlier
+        residuals *= self.scored
+        frequency = spectra.peak_frequency(residuals)
+        t = np.arange(self.data.samples)[:, None]
+        waves = np.cos(math.tau * (frequency * t + np.arange(_PHASES) / _PHASES))
+        products = residuals @ waves
+        energies = self.scored @ waves**2
+        squares = np.vdot(residuals, residuals)
+        weights = softmax(products / math.sqrt(squares / len(residuals)), axis=1)
+        for _ in range(_EM_ROUNDS):
+            size = np.vdot(weights, products) / np.vdot(weights, energies)
+            variance = (squares - size * np.vdot(weights, products)) / self.count
+            logs = size * (products - size * energies / 2) / variance
+            weights = softmax(logs, axis=1)
+        prior = softmax(
+            size * (earlier @ waves - size * (self.earlier @ waves**2) / 2) / variance, 1
+        )
+        total = logsumexp(logs, axis=1, b=prior).sum() - squares / variance / 2
+        return float(total - self.count * math.log(math.tau * variance) / 2), frequency
+
+    def lead_over_a_line(self) -> tuple[float, float]:
+        """Give the model's lead over noise with a line, and the line's frequency in cycles."""
+        if self.model.emission.is_discrete:
+            return math.inf, 0.0
+        lines = [self._line(k) for k in range(len(self.noises))]
+        gains = [
+            max(total - noise, 0) for (total, _), noise in zip(lines, self.noises, strict=True)
+        ]
+        if max(gains) < LEAST_LEAD:
+            return math.inf, 0.0
+        return self.lead - sum(gains), lines[int(np.argmax(gains))][1] / self.data.dt
 
     @property
     def lead(self) -> float:

@@ -1,5 +1,6 @@
 """From a start to the nearest maximum of the likelihood."""
 
+from collections.abc import Sequence
 from contextlib import suppress
 from typing import Any, NamedTuple
 
@@ -19,9 +20,17 @@ _ON_BOUND = 1e-7
 
 
 def scores_at(
-    coordinates: Coordinates, x: np.ndarray, data: Data, order: int, method: str = "bayes"
+    coordinates: Coordinates,
+    x: np.ndarray,
+    data: Data,
+    order: int,
+    method: str = "bayes",
+    probes: Sequence[Likelihood] = (),
 ) -> Scores:
-    """Give the scores at a point. A coordinate that is hemmed in on both sides has none."""
+    """Give the scores at a point, and after them the differences to each probe.
+
+    A coordinate that is hemmed in on both sides has none.
+    """
     centre = Likelihood(coordinates.model(x), data, method)
 
     def neighbour(i: int) -> tuple[float, Likelihood]:
@@ -31,7 +40,7 @@ def scores_at(
         return 1.0, centre
 
     steps, others = zip(*map(neighbour, range(len(x))), strict=True)
-    return scores(data, [centre, *others], np.array(steps), order)
+    return scores(data, [centre, *others, *probes], np.array([*steps, *[1] * len(probes)]), order)
 
 
 class Optimum(NamedTuple):

@@ -3,19 +3,18 @@
 from dataclasses import replace
 
 from blochtrack.lab.fit.estimation import signal_chain
+from blochtrack.lab.fit.estimation.candidates import FIRST_CHANCE
 from blochtrack.lab.fit.estimation.levels import shows_slow_jumps
 from blochtrack.lab.fit.estimation.noise import with_angles
 from blochtrack.lab.fit.estimation.problem import Problem
 from blochtrack.lab.fit.estimation.search import SMALL
-from blochtrack.lab.fit.estimation.selection import FIRST_CHANCE
 from blochtrack.lab.likelihood.data import Data
 from blochtrack.lab.likelihood.emissions import Bits, Gaussian, find_bits, find_counts
 from blochtrack.lab.likelihood.glitches import Screen
-from blochtrack.lab.likelihood.jumps import watches_z
+from blochtrack.lab.likelihood.jumps import has_two_levels, watches_z
 from blochtrack.lab.likelihood.stating import check_emission, check_scaled
 from blochtrack.lab.records.options import named
 from blochtrack.qubit.parameters import Parameters
-from blochtrack.qubit.simulation.modulation import needs_engine
 from blochtrack.support.errors import InputError
 
 _FEWEST_SAMPLES = 50
@@ -73,7 +72,7 @@ def validated(problem: Problem) -> Problem:
 def _with_emission(problem: Problem, data: Data) -> Problem:
     """Find zeros and ones or counts, where one detector along z is calibrated by the fit."""
     guess, free, record = problem.guess, problem.free, problem.record
-    is_one = len(record.names) == 1 and watches_z(guess.setup) and not needs_engine(guess.setup)
+    is_one = has_two_levels(guess.setup) and not problem.has_highpass
     is_free = free.where("gain") and free.where("offset") and not free.where("noise_ratio")
     is_plain = guess.emission == Gaussian(mapping_error=guess.emission.mapping_error)
     if (
@@ -105,6 +104,8 @@ def _with_wide_model(problem: Problem) -> Problem:
     """Free for the search what the whitening or tau_meas would otherwise imitate."""
     free, optional = problem.free, problem.optional
     wanted = list(optional.where("outcome_error"))
+    if wanted:
+        wanted += optional.where("outcome_asymmetry")
     if problem.is_qnd:
         wanted += optional.where("preparation_error")
     if problem.sees_phase or not problem.is_qnd:

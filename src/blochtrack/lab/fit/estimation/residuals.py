@@ -338,14 +338,6 @@ class Residuals:
         replicas = replace(self, values=run.record, lengths=lengths, initial=initial, spoilt=None)
         return replicas.innovations, lengths
 
-    def overconfidence(self, truer: "Residuals") -> float:
-        """Give the claimed fidelity, less the one that is reached if `truer` is right."""
-        own, true = self.states[self.valid], truer.states[self.valid]
-        return float(
-            np.mean(np.einsum("sx,sx->s", own, own - true) / (np.linalg.norm(own, axis=1) + 1e-300))
-            / 2
-        )
-
     def mean_signal(self) -> np.ndarray:
         """Give what the setup predicts for each sample before any is seen.
 

@@ -1,67 +1,88 @@
-"""The scores of a model on an excerpt, and the better model that they may point to."""
+"""Rao's score test of many wider models, in one pass over the data.
 
-from functools import partial
+A held parameter is tested by its gradient. That vanishes where the likelihood is even, as in a
+detuning or in the size of a noise. Such a model is tested by a probe, a finite step towards it.
+"""
+
+import math
+from collections.abc import Iterable, Mapping
+from contextlib import suppress
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from blochtrack.lab.fit.estimation.coordinates import Coordinates
-from blochtrack.lab.fit.estimation.optimiser import Optimum, maximise, start_of
-from blochtrack.lab.fit.estimation.problem import Problem
-from blochtrack.lab.fit.estimation.selection import (
-    contradicting,
-    inside_the_ball,
-    most_doubted,
-    score_statistics,
-    with_freed,
-)
+from blochtrack.lab.fit.estimation.optimiser import DIFFERENCE, Optimum, scores_at
 from blochtrack.lab.likelihood.data import Data
-from blochtrack.lab.likelihood.evaluation import ranked
+from blochtrack.lab.likelihood.evaluation import Likelihood
 from blochtrack.lab.likelihood.model import Model
-from blochtrack.qubit.parameters import Parameter, Parameters
+from blochtrack.qubit.parameters import Parameter
+from blochtrack.support.errors import InputError
 
-_MOST_FREED = 3  # one after the other
+_TRADING = 1.3  # by that factor a value's error grows, once what trades against it is free
+_CLEAR = 4  # errors above 0, from which a rate is well determined
+_VAGUE = 0.5  # an error of a coordinate, or of a probe's step, from which it is undetermined
 
 
-class ScoreTests:
-    """`wide` has the scores of what is free and of what is stated."""
+class ScoreStatistic(NamedTuple):
+    """What widening a model would bring, while its free parameters follow."""
 
-    def __init__(self, problem: Problem, model: Model, data: Data) -> None:
-        self.problem, self.model, self.data = problem, model, data
-        self.wide, self.gain = self._scores(problem, model), 0.0  # that the alternative has made
+    gain: float  # in log-likelihood
+    step: float  # to the maximum, in the coordinate or in multiples of the probe's
+    is_determined: bool
+    rivals: list[Parameter]  # the qubit's free values that it trades against
+    is_separable: bool  # so that it and they stay determined once it is free
 
-    def _scores(self, problem: Problem, model: Model) -> Optimum:
-        """Score what is free and what is stated."""
-        return start_of(
-            Coordinates(model, problem.freeing(problem.stated()).free, self.data), self.data
-        )
 
-    def _too_pure(self, wide: Optimum, stated: Parameters) -> Parameter | None:
-        """Give an eta of 1 that a finite step speaks against."""
-        pure = [row for row in stated.where("eta") if wide.model.value(row) == 1]
-        found = ranked(self.data, pure, partial(inside_the_ball, wide.model), wide.model.history)
-        return next(
-            (r for total, r in found if total > wide.log_likelihood + contradicting(r)), None
-        )
+def score_statistic(wide: Optimum, i: int, free: Iterable[Parameter]) -> ScoreStatistic:
+    """Test the score number i, which is that of a probe if it comes after the coordinates'."""
+    rows = wide.coordinates.rows
+    gradient = wide.scores.gradient
+    information = wide.scores.information
+    others = [j for j in map(rows.index, free) if j != i and not wide.bounds[j]]
+    inverse = np.linalg.inv(information[np.ix_(others, others)] + np.eye(len(others)))
+    follow = inverse @ information[others, i]
+    score = gradient[i] - follow @ gradient[others]
+    curvature = max(information[i, i] - follow @ information[others, i], 0) + 1
+    if i >= len(rows):  # a finite step has also paid half its curvature
+        score = max(score + information[i, i] / 2, 0)
+        least = gradient[i]
+        max_stderr = math.sqrt(_VAGUE)
+    else:  # a jump that the model forbids gains much within the very first step
+        score *= wide.bounds[i] * score <= 0
+        least = abs(gradient[i]) * DIFFERENCE * bool(score)
+        max_stderr = min(wide.coordinates.each[i].max_stderr, _VAGUE)
+    growths = np.sqrt(1 + follow**2 / curvature / inverse.diagonal())
+    errors = growths * np.sqrt(inverse.diagonal())
+    rivals = {
+        j: error
+        for j, growth, error in zip(others, growths, errors, strict=True)
+        if growth > _TRADING and rows[j].is_physical and rows[j].part not in ("noise", "leakage")
+    }
+    each = wide.coordinates.each
+    is_determined = curvature**-0.5 < max_stderr
+    limits = {j: wide.x[j] / _CLEAR if each[j].is_rate else each[j].max_stderr / 2 for j in rivals}
+    return ScoreStatistic(
+        float(np.nan_to_num(max(score**2 / curvature / 2, least))),
+        float(score / curvature),
+        is_determined,
+        [rows[j] for j in rivals],
+        is_determined and all(rivals[j] < limits[j] for j in rivals),
+    )
 
-    def alternative(self) -> tuple[Problem, Model] | None:
-        """Give a far likelier model in which stated values are free too, with its problem."""
-        problem, wide, optimum = self.problem, self.wide, None
-        for _ in range(_MOST_FREED):
-            stated = problem.stated()
-            if not (best := most_doubted(wide, stated) or self._too_pure(wide, stated)):
-                break
-            optimum = optimum or maximise(
-                Coordinates(self.model, problem.free, self.data), self.data
-            )
-            rows = list(stated.where("initial")) if best.key == "initial" else [best]
-            if best.key == "t1" and not problem.guess.setup.t1:
-                rows += stated.where("excited_population")
-            start = inside_the_ball(optimum.model, best)
-            other = with_freed(problem, start, rows, self.data, self.data)
-            seen = [r for r in rows if r == best or score_statistics(other, [r])[r].error < 1]
-            if seen != rows:  # to advise the others would leave them undetermined
-                rows, other = seen, with_freed(problem, start, seen, self.data, self.data)
-            if other.log_likelihood - optimum.log_likelihood < contradicting(best):
-                break
-            self.gain += other.log_likelihood - optimum.log_likelihood
-            problem, optimum = problem.freeing(rows), other
-            wide = self._scores(problem, other.model)
-        return (problem, optimum.model) if optimum and problem is not self.problem else None
+
+def run_score_tests(
+    wide: Coordinates, free: list[Parameter], probes: Mapping[Any, Model], data: Data
+) -> dict[Any, ScoreStatistic]:
+    """Give a statistic for each coordinate that is not free, and for each probe."""
+    likelihoods = {}
+    for key, model in probes.items():
+        with suppress(InputError):  # this setup cannot have it
+            likelihoods[key] = Likelihood(model, data)
+    x = wide.point(wide.base)
+    scores = scores_at(wide, x, data, wide.base.history, probes=list(likelihoods.values()))
+    return {
+        key: score_statistic(Optimum(wide, x, scores), i, free)
+        for i, key in enumerate([*wide.rows, *likelihoods])
+        if key not in free
+    }

@@ -11,6 +11,7 @@ import numpy as np
 
 from blochtrack.lab import spectra
 from blochtrack.lab.fit.estimation import noise, signs
+from blochtrack.lab.fit.estimation.candidates import FIRST_CHANCE
 from blochtrack.lab.fit.estimation.coordinates import Coordinates
 from blochtrack.lab.fit.estimation.levels import jump_starts
 from blochtrack.lab.fit.estimation.moment_starts import moment_start
@@ -19,7 +20,6 @@ from blochtrack.lab.fit.estimation.null_models import LEAST_LEAD, NullModels
 from blochtrack.lab.fit.estimation.optimiser import Optimum, maximise
 from blochtrack.lab.fit.estimation.problem import Problem
 from blochtrack.lab.fit.estimation.residuals import Residuals
-from blochtrack.lab.fit.estimation.selection import FIRST_CHANCE
 from blochtrack.lab.fit.estimation.significance import charge
 from blochtrack.lab.fit.estimation.starts import Starts, from_outcomes
 from blochtrack.lab.likelihood.data import MAX_ORDER, Data

@@ -93,7 +93,8 @@ def simplified(problem: Problem, cut: float) -> Problem:
 def _seed(problem: Problem, simple: Search) -> Model:
     """Give the guess with what the simpler problem has shown."""
     found, free = simple.optimum.model, problem.free
-    rows = Parameters([*free.physical, *free.of_parts("labels", "emission")]).among(simple.free)
+    rows = Parameters([*free.physical, *free.of_parts("labels", "emission", "highpass")])
+    rows = rows.among(simple.free)
     if problem.rings_up:
         rows = rows.without([*rows.where("start"), *rows.where("stop")])
     model = problem.guess.with_values({row: found.value(row) for row in rows})

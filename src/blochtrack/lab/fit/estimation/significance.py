@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 SIGNIFICANT = 4.5  # in log-likelihood, beyond the charge
+DECISIVE = 8  # four errors, for what biases no other value; a fit makes a dozen such tests
 FEWEST_SHOTS = 30  # from which their mean is nearly normal
 
 

@@ -53,6 +53,14 @@ def _spectral_peaks(guess: Model, data: Data) -> list[float]:
     return list(dict.fromkeys(found))
 
 
+def _nearest_alias(model: Model, row: Parameter, problem: Problem) -> float:
+    """Move a turn about z by whole cycles in a shot, to the value that is nearest to the guess."""
+    record = problem.record
+    duration = float(np.median((record.lengths * record.dt + record.unread)[record.lengths > 0]))
+    guess = problem.guess.value(row)
+    return guess + math.remainder(model.value(row) - guess, math.tau / duration)
+
+
 def from_outcomes(model: Model, problem: Problem, data: Data) -> Model:
     """Scan what a record of jumps cannot show and its outcomes can: a turn and a dephasing.
 
@@ -73,7 +81,12 @@ def from_outcomes(model: Model, problem: Problem, data: Data) -> Model:
         grids[row] = [model.value(row), *(etas if row.key == "eta" else times)]
     if not grids:
         return model
-    trials = [{}, *(dict(zip(grids, own, strict=True)) for own in product(*grids.values()))]
+    aliases = {row: _nearest_alias(model, row, problem) for row in grids if row.key == "rabi"}
+    trials = [
+        aliases,
+        {},
+        *(dict(zip(grids, own, strict=True)) for own in product(*grids.values())),
+    ]
     found = ranked(data, trials, model.with_values, model.history)
     likely = [trial for total, trial in found if total > found[0][0] - _ALIAS]
     return model.with_values(min(likely, key=trials.index, default={}))

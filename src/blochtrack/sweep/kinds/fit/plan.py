@@ -8,7 +8,7 @@ from pydantic import Field, model_validator
 from blochtrack.lab.records.options import Reading
 from blochtrack.qubit.config.fields import Checked, Switch
 from blochtrack.qubit.model import Setup
-from blochtrack.qubit.parameters import free_parameters, with_free_cavity
+from blochtrack.qubit.parameters import free_parameters, held_parameters, with_free_cavity
 from blochtrack.support import checks
 from blochtrack.support.code_hash import digest
 from blochtrack.support.errors import InputError
@@ -84,7 +84,8 @@ def plan(study: FitStudy, seed: int) -> Iterator[Job]:
     for number, case in enumerate(study.cases(), 1):
         guess = Candidate(setup=case.setup, initial=case.initial)
         fitted, names = with_free_cavity(case.setup, study.free)
-        free = list(free_parameters(fitted, names, study.calibrate, study.hold).by_name)
+        held = list(held_parameters(fitted, study.hold)[1].by_name)
+        free = list(free_parameters(fitted, names, study.calibrate, held).by_name)
         if not study.simulate:
             yield from _file_jobs(study, guess, fitted, free)
             continue

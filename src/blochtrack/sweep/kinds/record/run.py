@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from blochtrack.lab.fit.diagnosis.comparison import judge, judge_a_pass
 from blochtrack.lab.fit.diagnosis.diagnostics import Diagnostics
 from blochtrack.lab.fit.diagnosis.stated import diagnose
+from blochtrack.lab.fit.verdict import judge, judge_a_pass
 from blochtrack.lab.likelihood.calibration import Calibration, Chunk
 from blochtrack.lab.likelihood.drift import followed
 from blochtrack.lab.likelihood.driver import Driver

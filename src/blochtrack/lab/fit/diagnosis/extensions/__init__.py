@@ -1,6 +1,6 @@
-"""The ways in which a model can be too narrow. Each is a module with `propose(diagnostics)`.
+"""The ways in which a model can be too narrow. Each module's `propose` yields an `Extension`.
 
-That yields an `Extension` for each wider model which a quick test finds significant.
+Score tests propose those of `values` and `hidden_noise`. The others test the residuals.
 """
 
 from blochtrack.lab.fit.diagnosis.extensions import (
@@ -8,19 +8,13 @@ from blochtrack.lab.fit.diagnosis.extensions import (
     crosstalk,
     delay,
     drift,
-    drive,
     extra_level,
     line,
     mapping_error,
     mean_record,
-    resting_shots,
-    spread,
-    stated_value,
     unequal_noise,
 )
 
-EXTENSIONS = (
-    *(carrier, line, extra_level, unequal_noise, mapping_error),
-    *(stated_value, drive, mean_record, delay, drift, spread, resting_shots, crosstalk),
-)
-UNDER_ANY_CALIBRATION = EXTENSIONS[:4]  # a wrong offset, gain or tau_meas would mislead the others
+UNDER_ANY_CALIBRATION = carrier, line, extra_level, unequal_noise
+# A wrong offset, gain or tau_meas would mislead the others.
+QUICK_TESTS = *UNDER_ANY_CALIBRATION, mapping_error, mean_record, delay, drift, crosstalk

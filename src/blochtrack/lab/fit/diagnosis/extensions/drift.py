@@ -40,6 +40,9 @@ def propose(d: Diagnostics) -> Iterator[Extension]:
     """Predict each stretch of innovations by a running mean of the earlier ones."""
     if not (d.origin and d.is_exact) or d.is_discrete or (record := d.origin.problem.record).drift:
         return
+    is_cut = bool(d.origin.data.record.overlap)
+    if not is_cut and any(n.endswith("offset") and x.kind == "gaussian" for n, x in d.setup.terms):
+        return  # each shot finds its own offset
     width = math.ceil(shortest_time(d.setup, record) / d.dt / KNOTS)
     if (count := int(d.valid.sum()) // width) < _FEWEST:
         return
@@ -63,8 +66,8 @@ def propose(d: Diagnostics) -> Iterator[Extension]:
         yield Extension(
             "mixed_shots" if time > record.longest * d.dt else "spectrum",
             seen,
-            "Look for its source." if d.is_fitted else f"Fit it with {named('free')} drift.",
+            f"Look for its source, or fit it with {named('free')} drift.",
             net_gain(explained / 2, d.count),
             harm.of_a_departure(size / 2),  # the filter follows it in part
-            (Remedy("an offset that drifts", {"free": ["drift"]}),),
+            (Remedy("an offset that drifts", {"free": ["drift"]}),) if is_cut else (),
         )

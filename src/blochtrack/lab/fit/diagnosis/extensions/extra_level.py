@@ -13,18 +13,23 @@ from scipy.ndimage import uniform_filter1d
 
 from blochtrack.lab.fit.diagnosis import harm
 from blochtrack.lab.fit.diagnosis.diagnostics import Diagnostics
-from blochtrack.lab.fit.diagnosis.extensions.extension import Extension
+from blochtrack.lab.fit.diagnosis.extensions import hidden_noise
+from blochtrack.lab.fit.diagnosis.extensions.extension import Extension, Remedy
 from blochtrack.lab.fit.estimation.chains import Chain, Series, improved
 from blochtrack.lab.fit.estimation.null_models import running_mean
 from blochtrack.lab.fit.estimation.search import SMALL
 from blochtrack.lab.fit.estimation.significance import FEWEST_SHOTS, net_gain
+from blochtrack.lab.fit.estimation.terms import Term
 from blochtrack.lab.likelihood.jumps import is_qnd, moves_of
+from blochtrack.qubit.model import Leakage
+from blochtrack.qubit.model.noise import LEAKAGE
 
 _MEMORIES = 1, 4, 16, 64, 512  # of the noise, in bins; the first two are an amplifier's
 _SPANS = 3, 12, 48  # bins, over which a first visit is looked for
 _FEWEST = 400  # bins
 _APART = 0.5  # from every other level, where the qubit's are 2 apart
 _RESTING = 2.5  # bins in a visit
+_FROM_ABOVE = 0.7  # of its visits, from which a level counts as leakage
 _OWN = 0.05  # of its gain, which slow noise must leave to it
 
 
@@ -107,6 +112,19 @@ def _harm_to_the_rates(narrow: Chain, wide: Chain) -> float:
     )
 
 
+def _leakage(d: Diagnostics, k: int, chain: Chain, places: np.ndarray) -> Iterator[Remedy]:
+    """Give the model with leakage, if the level lies in line and is reached from z = +1."""
+    level = int(np.argmax(np.minimum(abs(places - 1), abs(places + 1))))
+    upper = int(np.argmin(abs(places - d.setup.detectors[k].axis[2])))
+    entries = np.delete(chain.counts[:, level], level).sum()
+    is_from_above = upper != level and chain.counts[upper, level] > _FROM_ABOVE * entries
+    if abs(places[level].imag) < _APART and is_from_above and not d.calibration:
+        stay = _width(d, k) * d.dt / (1 - chain.moves[level, level] + 1e-9)
+        excited = max(float(np.mean(1 + d.states[d.valid][:, 2])) / 2, 0.01)
+        leakage = Leakage(chain.shares[level] / excited / stay, stay, places[level].real)
+        yield hidden_noise.remedy_of(Term(LEAKAGE, leakage))
+
+
 def _of_one_detector(d: Diagnostics, k: int) -> Extension | None:
     """Fit both chains, and give the extension if the wider one wins."""
     series, plane, residuals = _binned(d, k)
@@ -130,6 +148,7 @@ def _of_one_detector(d: Diagnostics, k: int) -> Extension | None:
     if own < _OWN * whole:
         return None
     share = wide.shares.min()
+    remedies = tuple(_leakage(d, k, wide, places)) if levels == 2 else ()
     return Extension(
         "extra_level",
         f"{d.names([k])} has more than two levels, and rests at the rarest for about {share:.1%} "
@@ -138,6 +157,8 @@ def _of_one_detector(d: Diagnostics, k: int) -> Extension | None:
         "lower the power of the readout.",
         net_gain(whole, count, parameters) / _width(d, k),
         max(harm.of_wrong_states(share), _harm_to_the_rates(narrow, wide) if levels == 2 else 0),
+        remedies,
+        subject=LEAKAGE,
     )
 
 

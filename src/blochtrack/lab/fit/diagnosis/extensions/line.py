@@ -1,35 +1,88 @@
-"""A line in the spectrum of the innovations, such as mains hum."""
+"""A line that stands out in the spectrum of the innovations, such as mains hum."""
 
 import math
 from collections.abc import Iterator
 
-from blochtrack.lab.fit.diagnosis import harm
-from blochtrack.lab.fit.diagnosis.diagnostics import Diagnostics
-from blochtrack.lab.fit.diagnosis.extensions.extension import Extension
-from blochtrack.lab.fit.estimation.significance import net_gain
+import numpy as np
 
-_HEIGHT = 2  # over the level beside it; less is a broad excess
+from blochtrack.lab.fit.diagnosis import harm, spectrum
+from blochtrack.lab.fit.diagnosis.diagnostics import Diagnostics
+from blochtrack.lab.fit.diagnosis.extensions import hidden_noise
+from blochtrack.lab.fit.diagnosis.extensions.extension import Extension, Remedy
+from blochtrack.lab.fit.estimation.significance import net_gain
+from blochtrack.lab.fit.estimation.terms import Term
+from blochtrack.lab.records.record import Span
+from blochtrack.qubit.model import Noise
+
 _MISCALIBRATED = 2  # a factor in the variance beside the line, which another finding names
+_LEFT = 0.3  # of a line's amplitude, which its hidden phases may miss
+_COHERENT = 0.8  # of its amplitude, which has to keep one phase throughout a shot
+_LONGEST, _BLOCK, _PADDING = 1 << 22, 128, 16  # samples in which that is tested, and in one sum
 LINE_REMEDY = (
     "If it is hum or a spur, remove it at its source or with a notch filter. If it is the qubit's "
     "oscillation, correct the drive."
 )
 
 
+def _over_a_whole_shot(d: Diagnostics, k: int, frequency: float) -> tuple[float, float]:
+    """Give the amplitude and the frequency of what is coherent in the longest shot."""
+    assert d.origin
+    record = d.origin.problem.record
+    shot = int(record.lengths.argmax())
+    span = Span(range(shot, shot + 1), 0, min(record.longest, _LONGEST) // _BLOCK * _BLOCK)
+    u = d.origin.model.calibration.read(record, span).values[0, :, k].reshape(-1, _BLOCK)
+    turn = -1j * math.tau * frequency * d.dt
+    sums = (u - u.mean()) @ np.exp(turn * np.arange(_BLOCK))
+    sums *= np.exp(turn * _BLOCK * np.arange(len(u)))
+    shifts = np.fft.fftfreq(_PADDING * len(u), _BLOCK * d.dt)
+    is_near = np.abs(shifts) * d.values.shape[1] * d.dt < 1
+    amplitudes = 2 * np.abs(np.fft.fft(sums, len(shifts))) / u.size * is_near
+    return float(amplitudes.max()), frequency + float(shifts[amplitudes.argmax()])
+
+
+def _remedies(d: Diagnostics, k: int, term: Term) -> Iterator[Remedy]:
+    """Give the model with that line. Segments know its frequency too roughly for their shot."""
+    if not d.origin or d.calibration or not hidden_noise.has_room(d.setup):
+        return
+    if not d.origin.data.record.overlap:
+        yield hidden_noise.remedy_of(term)
+        return
+    size, frequency = _over_a_whole_shot(d, k, term.value.frequency)
+    if size > _COHERENT * term.value.size:
+        line = Noise(size, kind="line", frequency=frequency)
+        yield hidden_noise.remedy_of(Term(term.name, line), "frequency")
+
+
+def _is_modelled(d: Diagnostics, line: Noise) -> bool:
+    """Tell whether it is only what the hidden phases of a modelled line leave over."""
+    width = math.tau / d.values.shape[1] / d.dt
+    return any(
+        abs(term.angular_frequency - line.angular_frequency) < width
+        and line.size < _LEFT * term.size
+        for _, term in d.setup.terms
+    )
+
+
 def propose(d: Diagnostics) -> Iterator[Extension]:
     """Look for a line in each detector's innovations."""
-    for k, spectrum in enumerate(d.spectra if d.is_exact and not d.is_discrete else ()):
-        if not (spectrum and (line := spectrum.line(_HEIGHT))):
+    for k, own in enumerate(d.spectra if d.is_exact and not d.is_discrete else ()):
+        if not (own and (line := own.line(spectrum.LINE))):
             continue
-        rest = spectrum.power.mean() - 2 * line.power
+        rest = own.power.mean() - 2 * line.power
         if not d.is_fitted and not 1 / _MISCALIBRATED < rest < _MISCALIBRATED:
             continue  # the filter cannot follow even the qubit's own line
-        share = min(2 * line.power / spectrum.power.mean(), 0.99)
-        size = math.sqrt(share) * d.noise[k]
-        if gain := net_gain(-d.count / 2 * math.log1p(-share), d.count, 2, len(spectrum.power)):
+        fraction = min(2 * line.power / own.power.mean(), 0.99)
+        rms = math.sqrt(fraction) * d.noise[k]
+        noise = Noise(math.sqrt(2) * rms, kind="line", frequency=abs(line.frequency) / d.dt)
+        gain = net_gain(-d.count / 2 * math.log1p(-fraction), d.count, 2, len(own.power))
+        if gain and not _is_modelled(d, noise):
             seen = (
                 f"The innovations of {d.names([k])} have a line at the frequency "
-                f"{abs(line.frequency) / d.dt:.4g}, with {math.sqrt(2) * size:.2g} times the "
-                "signal's amplitude."
+                f"{noise.frequency:.4g}, with {noise.size:.2g} times the signal's amplitude."
             )
-            yield Extension("spectrum", seen, LINE_REMEDY, gain, harm.of_a_departure(size))
+            term = Term(hidden_noise.offset_name(d.setup, k), noise)
+            remedies = tuple(_remedies(d, k, term))
+            size = harm.of_a_departure(rms)
+            yield Extension(
+                "spectrum", seen, LINE_REMEDY, gain, size, remedies, subject=term.subject
+            )

@@ -159,7 +159,7 @@ def _without_a_mean(d: Diagnostics) -> Iterator[Extension]:
 
 
 def propose(d: Diagnostics) -> Iterator[Extension]:
-    """Test the mean, unless a better value explains it. A first state would explain too much.
+    """Test the mean, if the first state is known or fitted.
 
     To start a filter from the centre is honest ignorance, and its mean then has to depart.
     """
@@ -167,6 +167,4 @@ def propose(d: Diagnostics) -> Iterator[Extension]:
         return
     problem, model, _ = d.origin
     if d.is_fitted or any(model.initial) or problem.record.prepared is not None:
-        better = d.alternative or d
-        is_alike = better.origin and better.origin.model.initial == model.initial
-        yield from list(departures(better if is_alike else d)) or _without_a_mean(d)
+        yield from list(departures(d)) or _without_a_mean(d)

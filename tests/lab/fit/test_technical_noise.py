@@ -1,0 +1,134 @@
+"""One call finds a laboratory's noise, adopts it, and gives values that allow for it."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from scipy.signal import lfilter
+
+import blochtrack as bt
+from tests.common.experiments import Z, levels, ramsey
+from tests.common.fits import assert_finds, record_of
+from tests.common.helpers import codes
+
+pytestmark = pytest.mark.filterwarnings("ignore::blochtrack.FitWarning")
+DT, TAU = 0.02, 0.4
+TRUTH = bt.Setup([bt.Detector("z", TAU, 0.4)], rabi=(0, 5, 0))
+GUESS = bt.Setup([bt.Detector("z")], rabi=(0, 4.5, 0))
+KNOWN = {"initial": (0, 0, 1), "threads": 1}
+VALUES = {"detectors.uz.tau_meas": TAU, "eta": 0.4, "rabi.y": 5}
+
+
+def fit(record, **options):
+    return bt.fit(GUESS, 300 + 40 * record, DT, free="rabi.y,eta", **KNOWN, **options)
+
+
+@pytest.fixture(scope="module")
+def u():
+    return record_of(TRUTH, 3, shots=600, **KNOWN)[:, :, 0]
+
+
+def spur(shape, size, frequency):
+    phases = np.random.default_rng(1).uniform(0, 2 * np.pi, (shape[0], 1))
+    return size * np.cos(2 * np.pi * frequency * DT * np.arange(shape[1]) + phases)
+
+
+def coupled(u, corner):
+    """Put the shots behind a high-pass, which has seen only noise before each."""
+    keep = np.exp(-2 * np.pi * corner * DT)
+    before = np.random.default_rng(1).normal(0, np.sqrt(TAU / DT), (len(u), 300))
+    return lfilter(np.array([1, -1]) * (1 + keep) / 2, [1, -keep], np.hstack([before, u]))[:, 300:]
+
+
+def test_a_spur_in_the_band_of_the_drive_is_adopted_and_kept(u, tmp_path):
+    record = u + spur(u.shape, 0.9, 0.65)
+    fitted = fit(record)
+    assert (fitted.status, codes(fitted)) == ("doubtful", ["spectrum"])
+    assert_finds(fitted, VALUES | {"noise.offset.size": 0.9, "noise.offset.frequency": 0.65})
+    fitted.save(tmp_path / "fitted.yaml")
+    tracked = bt.track(tmp_path / "fitted.yaml", 300 + 40 * record, check=False)
+    assert tracked.log_likelihood.sum() == pytest.approx(fitted.log_likelihood, rel=1e-9)
+    assert "spectrum" in codes(bt.track(TRUTH, record, DT, **KNOWN))
+
+
+def test_hold_forbids_a_kind_of_noise(u):
+    held = fit(u + spur(u.shape, 0.9, 0.65), hold="noise,t1")
+    assert not held.setup.noise
+    [finding] = (finding for finding in held.findings if finding.code == "spectrum")
+    assert finding.remedy == {"hold": ["t1"]}
+
+
+def test_an_ac_coupling_is_adopted(u):
+    fitted = fit(coupled(u, 0.15))
+    assert codes(fitted) == ["spectrum"]
+    assert_finds(fitted, VALUES | {"highpass.uz": 0.15})
+    assert fitted.reading["highpass"] == pytest.approx([0.15], rel=0.3)
+
+
+@pytest.mark.parametrize("shape", [(5, 100), (300, 5000)], ids=["whole", "in stretches"])
+def test_highpass_undoes_a_coupling(shape):
+    values = np.random.default_rng(1).normal(size=shape)
+    keep = np.exp(-2 * np.pi * 0.1 * DT)
+    raw = 7 + 2 * lfilter(np.array([1, -1]) * (1 + keep) / 2, [1, -keep], values)
+    options = {"dt": DT, "offset": 7, "gain": 2, "highpass": 0.1}
+    np.testing.assert_allclose(bt.read_record(raw, Z, **options).values[:, :, 0], values, atol=1e-8)
+    states = bt.track(TRUTH, raw, check=False, **options).states
+    np.testing.assert_allclose(states, bt.track(TRUTH, values, DT, check=False).states, atol=1e-6)
+
+
+@pytest.mark.parametrize(("corner", "words"), [(-1, "not negative"), (30, "half the sampling")])
+def test_a_corner_that_cannot_be(corner, words):
+    with pytest.raises(bt.InputError, match=words):
+        bt.read_record(np.zeros((2, 9)), Z, dt=DT, highpass=corner)
+
+
+def test_leakage_is_not_taken_for_a_detuning():
+    leaking = replace(TRUTH, leakage=bt.Leakage(0.15, signal=1.3))
+    fitted = fit(record_of(leaking, 3, shots=1200, **KNOWN))
+    assert codes(fitted) == ["extra_level"]
+    assert not fitted.setup.rabi[2]
+    assert_finds(fitted, VALUES | {"leakage.rate": 0.15, "leakage.signal": 1.3})
+
+
+def test_a_rate_that_switches_is_named():
+    rng = np.random.default_rng(1)
+    z = np.hstack([levels(rng, 50, 0.5, 30_000), levels(rng, 90, 0.1, 30_000)])
+    fitted = bt.fit(Z, z + rng.normal(0, 0.7, z.shape), 1, threads=1)
+    assert (codes(fitted), list(fitted.setup.noise)) == (["mixed_shots"], ["rate_up"])
+
+
+@pytest.mark.parametrize("frequency", [0.75, 2])
+def test_a_spur_without_a_qubit_is_refused(frequency):
+    noise = np.random.default_rng(2).normal(0, np.sqrt(TAU / DT), (400, 150))
+    with pytest.raises(bt.InputError, match="no sign of a qubit"):
+        fit(noise + spur(noise.shape, 1, frequency))
+
+
+@pytest.mark.parametrize("shape", [8, 100])
+def test_jumps_with_regular_stays_are_no_carrier(shape):
+    rng = np.random.default_rng(1)
+    stays = rng.gamma(shape, np.array([150, 50]) / shape, (400, 2)).ravel()
+    z = 2.0 * (np.searchsorted(stays.cumsum(), np.arange(50_000)) % 2) - 1
+    fitted = bt.fit(Z, z + rng.normal(0, 0.7, (1, len(z))), 1, threads=1)
+    assert "carrier" not in codes(fitted)
+    assert list(fitted.rates["value"]) == pytest.approx([1 / 150, 1 / 50], rel=0.15)
+
+
+def test_a_ramsey_fit_takes_the_alias_that_is_nearest_to_the_guess():
+    arrays = ramsey(np.random.default_rng(1), 4000, 0.5, 0.5, 2)
+    known = {"outcomes": arrays["result"], "outcome_axis": arrays["basis"], "initial": (1, 0, 0)}
+    guess = bt.Setup([bt.Detector("z")], rabi=(0, 0, 2 + 2 * np.pi / 0.5 - 3))
+    fitted = bt.fit(guess, arrays["uz"], DT, free="eta,rabi.z", **known)
+    assert_finds(fitted, {"rabi.z": 2 + 2 * np.pi / 0.5})
+    assert "eta includes all dephasing" in " ".join(fitted.notes)
+
+
+def test_samples_that_are_too_wide_for_the_checks_are_not_ok():
+    record = record_of(TRUTH, 6, dt=0.15, shots=300, steps=10, **KNOWN)
+    fitted = bt.fit(TRUTH, record, 0.15, free="gain", calibrate=False, **KNOWN)
+    assert "coarse_samples" in codes(fitted)
+
+
+def test_a_noise_whose_size_changes_over_the_shots_is_named(u):
+    sizes = np.where(np.arange(len(u)) % 2, 0.85, 1.15)[:, None]
+    assert "mixed_shots" in codes(fit(u * sizes))
