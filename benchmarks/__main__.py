@@ -11,7 +11,7 @@ NAMES = (
     "tracking",
     "fitting",
     "verdict",
-    "advice",
+    "first_call",
     "jumps",
     "laboratory",
     "signal_chain",

@@ -8,6 +8,7 @@ from numpy.random import Generator
 from scipy.signal import lfilter
 
 import blochtrack as bt
+from tests.common.experiments import ramsey
 from tests.common.faults import DT, noise, telegraph
 
 Sizes = dict[str, float]
@@ -19,9 +20,17 @@ class Fault(NamedTuple):
     codes: tuple[str, ...]  # that name its cause
 
 
-# Amplitudes are in units of the signal, and times in samples.
+# Amplitudes are in units of the signal, and times in samples. A high-pass has its corner and
+# leakage its rate, in the setup's unit of time.
 FAULTS = {
-    "hum": Fault(0.05, 0.8, ("spectrum",)),
+    "hum": Fault(0.05, 1.5, ("spectrum",)),
+    "slow hum": Fault(0.05, 1.5, ("spectrum", "mixed_shots")),
+    "1/f noise": Fault(0.05, 0.8, ("spectrum", "mixed_shots")),
+    "high-pass": Fault(0.005, 0.15, ("spectrum",)),
+    "leakage": Fault(0.003, 0.1, ("extra_level",)),
+    "spread of the detuning": Fault(0.03, 0.5, ("mixed_shots",)),
+    "switching rate": Fault(0.2, 10, ("mixed_shots",)),
+    "wrong results": Fault(0.005, 0.1, ("outcomes",)),
     "drift": Fault(0.05, 0.6, ("spectrum", "mixed_shots")),
     "clipping": Fault(0.001, 0.1, ("clipping",)),
     "glitches": Fault(4, 40, ("outliers",)),
@@ -39,7 +48,7 @@ FAULTS = {
     "tilt": Fault(0.03, 0.5, ("contradicted",)),
     "delay": Fault(1, 12, ("delay",)),
 }
-_OF_ANY = "hum", "drift", "clipping", "glitches"
+_OF_ANY = "hum", "1/f noise", "drift", "clipping", "glitches"
 
 
 @dataclass
@@ -67,9 +76,16 @@ def _seen(rng: Generator, z: np.ndarray, sigma: float, sizes: Sizes) -> np.ndarr
 
 def jumps(rng: Generator, sizes: Sizes) -> Drawn:
     t1, hot, sigma = rng.uniform([100, 0.15, 0.5], [300, 0.35, 1.8])
-    z = telegraph(rng, t1, hot, 1, 60_000)[0]
     truth = {"t1": t1, "excited_population": hot, "tau_meas": sigma**2}
-    return Drawn(_seen(rng, z, sigma, sizes), bt.Setup([bt.Detector("z")]), {"dt": 1}, truth)
+    spread = 1 + sizes.get("switching rate", 0)  # the rate up in one half, over that in the other
+    halves = []
+    for up in hot * np.array([2, 2 * spread]) / (1 + spread):
+        total = up + 1 - hot
+        halves.append(telegraph(rng, t1 / total, up / total, 1, 30_000)[0])
+    u = _seen(rng, np.hstack(halves), sigma, sizes)
+    phases = 2 * np.pi * np.arange(60_000) / np.exp(rng.uniform(*np.log([300, 20_000])))
+    u += sizes.get("slow hum", 0) * np.sin(phases + rng.uniform(0, 2 * np.pi))[:, None]
+    return Drawn(u, bt.Setup([bt.Detector("z")]), {"dt": 1}, truth)
 
 
 def prepared_shots(rng: Generator, sizes: Sizes) -> Drawn:
@@ -83,16 +99,42 @@ def prepared_shots(rng: Generator, sizes: Sizes) -> Drawn:
     return Drawn(_seen(rng, z, sigma, sizes), bt.Setup([bt.Detector("z")]), keywords, truth)
 
 
+def ramsey_sequence(rng: Generator, sizes: Sizes) -> Drawn:
+    tau, eta, shift = rng.uniform([0.35, 0.3, 1], [0.7, 0.5, 2.5])
+    arrays = ramsey(rng, 6000, tau, eta, shift)
+    errors = sizes.get("wrong results", 0) * np.where(arrays["result"], 1, 0.25)
+    keywords = {"dt": DT, "initial": (1, 0, 0), "free": ["eta", "rabi.z"]}
+    keywords["outcomes"] = arrays["result"] ^ (rng.random(len(errors)) < errors)
+    keywords["outcome_axis"] = arrays["basis"]
+    guess = bt.Setup([bt.Detector("z")], (0, 0, 1.5))
+    u = (arrays["uz"][:, :, None] - 300) / 40
+    return Drawn(u, guess, keywords, {"tau_meas": tau, "eta": eta, "rabi.z": shift})
+
+
+def _coupled(rng: Generator, u: np.ndarray, tau: float, sizes: Sizes) -> np.ndarray:
+    """Put u behind a high-pass, which has seen only noise before each shot."""
+    if not (corner := sizes.get("high-pass")):
+        return u
+    keep = np.exp(-2 * np.pi * corner * DT)
+    held = rng.normal(0, np.sqrt(np.pi * corner * tau), (len(u), 1, u.shape[2]))
+    return lfilter(np.array([1, -1]) * (1 + keep) / 2, [1, -keep], u - held, axis=1)
+
+
 def driven(rng: Generator, sizes: Sizes) -> Drawn:
     rabi, tau, eta = rng.uniform([4, 0.25, 0.3], [7, 0.5, 0.48])
     cavity = bt.Cavity(2 / (sizes["cavity"] * DT)) if "cavity" in sizes else None
     kappa = 0 if cavity else sizes.get("pump phase", 0)
     detector, parts = bt.Detector("z", tau, eta, kappa, cavity=cavity), []
-    for factor in 1 + sizes.get("spread of the drive", 0) * np.arange(-2, 3) / np.sqrt(2):
-        setup = bt.Setup([detector], (0, rabi * factor, rabi * sizes.get("detuning", 0)))
+    steps = np.arange(-2, 3) / np.sqrt(2)
+    factors = 1 + sizes.get("spread of the drive", 0) * steps
+    detunings = sizes.get("detuning", 0) + sizes.get("spread of the detuning", 0) * steps
+    leakage = bt.Leakage(sizes["leakage"], signal=1.3) if "leakage" in sizes else None
+    for factor, detuning in zip(factors, rng.permutation(detunings), strict=True):
+        drive = 0, rabi * factor, rabi * detuning
+        setup = bt.Setup([detector], drive, leakage=None if cavity else leakage)
         options = {"shots": 200, "seed": _seed(rng), "initial": (0, 0, 1), "threads": 1}
         parts.append(bt.simulate(setup, 120 * DT, DT / 4, save_every=4, **options).record)
-    u = rng.permutation(np.concatenate(parts))
+    u = _coupled(rng, rng.permutation(np.concatenate(parts)), tau, sizes)
     u = u + 1j * rng.normal(0, np.sqrt(tau / DT), u.shape)
     if turns := sizes.get("turns of a carrier"):
         u = (u + 3j) * np.exp(2j * np.pi * turns * np.arange(120)[:, None] / 120)
@@ -111,17 +153,20 @@ def two_detectors(rng: Generator, sizes: Sizes) -> Drawn:
     if late := round(sizes.get("delay", 0)):
         u[:, :, 1] = np.hstack([rng.normal(0, np.sqrt(tau / DT), (700, late)), u[:, :-late, 1]])
     guess = bt.Setup([bt.Detector("z"), bt.Detector("x")])
+    u = _coupled(rng, u, tau, sizes)
     return Drawn(u, guess, {"dt": DT, "initial": first}, {"tau_meas": tau, "eta": eta})
 
 
 SETUPS = {
-    jumps: ("third level", "unequal noise", "flipped readouts"),
+    jumps: ("third level", "unequal noise", "flipped readouts", "slow hum", "switching rate"),
+    ramsey_sequence: ("wrong results",),
     prepared_shots: ("ring-up", "wrong labels", "third level"),
     driven: (
         *("detuning", "pump phase", "spread of the drive"),
         *("cavity", "wrong stated eta", "turns of a carrier"),
+        *("high-pass", "leakage", "spread of the detuning"),
     ),
-    two_detectors: ("tilt", "delay"),
+    two_detectors: ("tilt", "delay", "high-pass"),
 }
 
 
@@ -133,6 +178,9 @@ def _digitised(rng: Generator, u: np.ndarray, sizes: Sizes) -> np.ndarray:
     memory = count / rng.uniform(10, 40)
     slow = lfilter([1], [1, 1 / memory - 1], rng.normal(size=count)).reshape(t.shape)
     u = u + sizes.get("drift", 0) * (slow - slow.mean()) / slow.std()
+    frequencies = np.arange(count // 2 + 1.0)
+    pink = np.fft.irfft(noise(rng, 1, frequencies) * (frequencies > 0) / frequencies.clip(1) ** 0.5)
+    u = u + sizes.get("1/f noise", 0) * (pink / pink.std()).reshape(t.shape)
     u = u + sizes.get("glitches", 0) * spread * (rng.random(u.shape) < 3e-4)
     raw = 40 * u * np.exp(0.7j) if u.dtype.kind == "c" else 500 + 40 * u
     if share := sizes.get("clipping"):
@@ -144,7 +192,8 @@ def _digitised(rng: Generator, u: np.ndarray, sizes: Sizes) -> np.ndarray:
 def draw(number: int) -> tuple[str, Sizes, Drawn]:
     """Give the setup's name, the size of each fault, and the experiment."""
     rng = np.random.default_rng(number)
-    make, own = list(SETUPS.items())[rng.integers(len(SETUPS))]
+    weights = np.array([len(own) + len(_OF_ANY) for own in SETUPS.values()])
+    make, own = list(SETUPS.items())[rng.choice(len(SETUPS), p=weights / weights.sum())]
     names = rng.choice([*own, *_OF_ANY], rng.choice(3, p=[0.25, 0.5, 0.25]), replace=False)
     sizes = {str(n): float(np.exp(rng.uniform(*np.log(FAULTS[n][:2])))) for n in names}
     drawn = make(rng, sizes)
