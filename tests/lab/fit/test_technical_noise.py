@@ -51,6 +51,21 @@ def test_a_spur_in_the_band_of_the_drive_is_adopted_and_kept(u, tmp_path):
     assert "spectrum" in codes(bt.track(TRUTH, record, DT, **KNOWN))
 
 
+def test_a_strong_spur_does_not_pass_for_the_drive(u):
+    fitted = fit(u + spur(u.shape, 1.3, 3.4))
+    assert codes(fitted) == ["spectrum"]
+    assert_finds(fitted, VALUES | {"noise.offset.frequency": 3.4})
+
+
+@pytest.mark.slow
+def test_strong_slow_hum_does_not_hide_the_jumps():
+    z = levels(rng := np.random.default_rng(1), 150, 0.25, 60_000)
+    record = z + rng.normal(0, 1, z.shape) + 1.2 * np.sin(2 * np.pi * np.arange(60_000) / 600)
+    fitted = bt.fit(Z, record, 1, threads=1)
+    assert (fitted.status, codes(fitted)) == ("doubtful", ["spectrum"])
+    assert_finds(fitted, {"t1": 150, "detectors.uz.tau_meas": 1})
+
+
 def test_hold_forbids_a_kind_of_noise(u):
     held = fit(u + spur(u.shape, 0.9, 0.65), hold="noise,t1")
     assert not held.setup.noise

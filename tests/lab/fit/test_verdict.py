@@ -65,7 +65,9 @@ def test_a_third_level_is_not_taken_for_unequal_noise(is_complex):
 def test_an_offset_across_the_signal_that_drifts_is_no_level():
     made = faults.driven(rng())
     slow = np.convolve(rng().normal(size=1019), np.ones(20), "valid") / 20**0.5
-    assert "extra_level" not in codes(made._replace(raw=made.raw + 1j * slow[:, None]).fit())
+    fit = made._replace(raw=made.raw + 1j * slow[:, None]).fit()
+    assert codes(fit) == ["mixed_shots"]
+    assert_finds(fit, {"rabi.y": 5, "detectors.uz.tau_meas": 0.5})
 
 
 def test_eta_is_freed_unless_it_is_held():

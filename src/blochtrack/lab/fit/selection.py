@@ -131,7 +131,8 @@ def _with_noise_of(wide: Candidate, narrow: Candidate) -> Candidate:
     )
     posed = problem.freeing(corners), replace(wide.model, highpass=narrow.model.highpass)
     adopted = terms.adopted_terms(*narrow.posed)
-    for size, term in adopted.items():
+    present = [term.subject for term in terms.adopted_terms(*wide.posed).values()]
+    for size, term in (pair for pair in adopted.items() if pair[1].subject not in present):
         posed = terms.add_term(*posed, term, terms.held_fields(narrow.problem, size))
     return wide.refitted(*posed, tolerance=ROUGH) if adopted or corners else wide
 

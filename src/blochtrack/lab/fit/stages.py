@@ -1,6 +1,7 @@
 """The stages of a fit. It converges on an excerpt of the shots before it touches them all."""
 
 import math
+from contextlib import suppress
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -11,10 +12,11 @@ from blochtrack.lab.fit.assumptions import Assumptions
 from blochtrack.lab.fit.diagnosis import presence
 from blochtrack.lab.fit.diagnosis.diagnostics import Diagnostics
 from blochtrack.lab.fit.estimation import ring_terms, signal_chain, signs
-from blochtrack.lab.fit.estimation.candidates import Candidate
+from blochtrack.lab.fit.estimation.candidates import ROUGH, Candidate
 from blochtrack.lab.fit.estimation.coordinates import Coordinates
 from blochtrack.lab.fit.estimation.delays import balanced_delays
 from blochtrack.lab.fit.estimation.errors import Estimate, flatness, upper_limits
+from blochtrack.lab.fit.estimation.hum import find_hum
 from blochtrack.lab.fit.estimation.optimiser import maximise
 from blochtrack.lab.fit.estimation.preparing import after_a_first_look, validated
 from blochtrack.lab.fit.estimation.problem import Problem
@@ -92,7 +94,11 @@ def _on_excerpts(found: Search) -> Searched:
 def _searched(problem: Problem) -> Searched:
     """Find the maximum on the medium excerpt. A signal chain starts from a simpler problem."""
     if not signal_chain.is_involved(problem):
-        return _on_excerpts(search(after_a_first_look(problem)))
+        found = search(after_a_first_look(problem))
+        if posed := presence.start_beside_a_spur(found):
+            rough = Candidate.near(*posed, found.small, found.small, tolerance=ROUGH)
+            return Searched(_narrowest(Candidate.near(*rough.posed, found.small, found.medium)))
+        return _on_excerpts(found)
     for cut in signal_chain.CUTS:
         try:
             simple = search(after_a_first_look(signal_chain.simplified(problem, cut)))
@@ -175,9 +181,50 @@ def _select_model(problem: Problem) -> tuple[Selection, list[Finding]]:
     selection = Selection(found, problem, search_problem)
     selection.run()
     doubts = list(selection.searched.doubts)
-    if not selection.searched.hiding:
-        doubts = presence.beside_the_noise(selection.best, doubts, refusal)
-    return selection, doubts
+    if selection.searched.hiding:
+        return selection, doubts
+    try:
+        return selection, presence.beside_the_noise(selection.best, doubts, refusal)
+    except presence.OnlyDrift:
+        with suppress(InputError):
+            if any((model := found.candidate.model).quiet):
+                return _across_the_drift(problem, model)
+        raise
+
+
+def _across_the_drift(problem: Problem, drifting: Model) -> tuple[Selection, list[Finding]]:
+    """Look for the qubit in the other quadrature, since a strong drift attracts the angle."""
+    guess = problem.guess
+    for k, quadrature in enumerate(drifting.quadratures):
+        guess = guess.with_quadrature(k, iq_angle=quadrature.iq_angle + math.pi / 2)
+    free = problem.free.without(problem.free.where("iq_angle"))
+    selection, doubts = _select_model(replace(problem, guess=guess, free=free, has_a_qubit=False))
+    message = (
+        "The offset drifts strongly along one direction of the IQ plane, so the fit has taken the "
+        "quadrature across that. It may hold only a part of the signal. Look for the source."
+    )
+    return selection, [*doubts, Finding("mixed_shots", message)]
+
+
+def _select_even_under_hum(problem: Problem) -> tuple[Selection, list[Finding]]:
+    """Select the model. If hum hides the qubit, find it without the hum, and then add a line."""
+    refusal = None
+    try:
+        plain = _select_model(problem)
+        if not any(extension.code == "spectrum" for extension in plain[0].searched.hiding):
+            return plain
+    except InputError as error:
+        refusal = error
+    with suppress(InputError):
+        if not (problem.drift or problem.free.where("drift")) and (hum := find_hum(problem)):
+            found = search_problem(replace(problem, record=hum.taken_from(problem.record)))
+            if not (found.hiding or found.doubts or found.candidate.model.emission.is_discrete):
+                start = Searched(hum.added_to(found.candidate, problem.record))
+                (selection := Selection(start, problem, search_problem)).run()
+                return selection, []
+    if refusal:
+        raise refusal
+    return plain
 
 
 def _on_all_shots(found: Candidate) -> Candidate:
@@ -219,7 +266,7 @@ def _last_pass(problem: Problem, model: Model, d: Diagnostics) -> _Pass:
 
 def fit_record(problem: Problem) -> Fitted:
     """Fit a model to a record. Raises an InputError if it shows no sign of a qubit."""
-    selection, presence_doubts = _select_model(problem)
+    selection, presence_doubts = _select_even_under_hum(problem)
     best = selection.as_stated()
     medium = best.data
     flat = flatness(best.optimum, medium)

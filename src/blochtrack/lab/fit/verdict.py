@@ -1,5 +1,6 @@
 """The verdict: the findings that a selection leads to, and the tests of what is left."""
 
+import math
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from typing import NamedTuple
@@ -128,6 +129,10 @@ def _of_the_winners(selection: Selection, is_fitted: bool) -> Verdict:
         is_misfit = trial.harm >= harm.MISFIT and not trial.is_adopted
         finding = Finding(code, message, is_misfit, trial.remedy.keywords if is_fitted else {})
         verdict.findings.append(_against_a_hold(finding, trial.remedy.names, trial.wide.problem))
+    for term in terms.adopted_terms(*selection.best.posed).values():
+        if term.subject.endswith("line") and all(x.extension.name != term.subject for x in by_harm):
+            code, seen = hidden_noise.describe(term, math.inf)  # the search needed it to begin with
+            verdict.findings.append(Finding(code, f"{seen} The fit's values allow for it."))
     for trial in selection.harmless:
         if described := _described(trial, trial.wide):
             verdict.notes.append(f"{described[1]} That does next to no harm.")

@@ -25,7 +25,7 @@ from blochtrack.lab.likelihood.model import Model
 from blochtrack.lab.records.opening import open_record
 from blochtrack.lab.records.options import Reading, named
 from blochtrack.lab.spectra import Line
-from blochtrack.qubit.model import Detector, Setup
+from blochtrack.qubit.model import Detector, Noise, Setup
 from blochtrack.qubit.model.maps import rates
 from blochtrack.qubit.parameters import Parameters
 from blochtrack.support.errors import InputError
@@ -145,7 +145,8 @@ def beside_the_noise(
     if is_line and lead < (LEAST_LEAD if kinds else -SIGNIFICANT):
         raise _only_a_line(frequency)
     if over_drift < LEAST_LEAD:
-        raise refusal or _refusal(f"noise whose offset drifts explains it as well. {_REMEDY}")
+        reason = f"noise whose offset drifts explains it as well. {_REMEDY}"
+        raise refusal or _refusal(reason, OnlyDrift)
     if kinds or (refusal and not problem.record.drift):
         doubts = more_than_drift(
             replace(problem, has_a_qubit=False), model, best.excerpt, best.data
@@ -202,8 +203,8 @@ def _demodulated(data: Data, frequency: float) -> np.ndarray:
     return np.asarray(_without_line(data, frequency) * mixer)
 
 
-def _shows_a_qubit(found: Search, values: np.ndarray) -> bool:
-    """Tell whether a search finds one in other values of the same excerpt."""
+def _search_in(found: Search, values: np.ndarray) -> Search | None:
+    """Search other values of the same excerpt. It gives None if they show no qubit."""
     problem, data = found.problem, found.small
     angles = problem.table.where("iq_angle") if values.dtype.kind == "c" else Parameters()
     free = problem.freeing([*angles, *problem.table.where("offset")]).free
@@ -224,8 +225,32 @@ def _shows_a_qubit(found: Search, values: np.ndarray) -> bool:
             require_more_than_noise(other)
             more_than_drift(other.problem, other.optimum.model, other.small)
         except InputError:
-            return False
-    return True
+            return None
+    return other
+
+
+def start_beside_a_spur(found: Search) -> terms.Posed | None:
+    """Give a start with a line, if the search has taken a spur for the qubit's oscillation."""
+    problem, data, model = replace(found.problem, free=found.free), found.small, found.optimum.model
+    if not (problem.adopts and problem.free.where("rabi")) or problem.blocking(["noise.offset"]):
+        return None
+    if len(model.quadratures) > 1 or data.record.overlap or model.setup.noise:
+        return None
+    lead, frequency = found.nulls.lead_over_a_line()
+    guessed, fitted = (
+        abs(math.hypot(*own.setup.rabi) / math.tau - frequency) * data.duration < 1
+        for own in (problem.guess, model)
+    )
+    if lead > 0 or guessed or not fitted:
+        return None
+    tone = spectra.tone(data.deviations()[:, :, 0], data.valid, frequency * data.dt) * data.valid
+    if not (other := _search_in(found, data.deviations() - tone[:, :, None])):
+        return None
+    angle, offset, gain, _ = other.optimum.model.quadratures[0]
+    start = other.optimum.model.with_quadrature(0, offset=offset + data.centre(0, angle))
+    size = math.sqrt(2) * (tone * np.exp(-1j * angle)).real[data.valid].std() / abs(gain)
+    line = terms.Term("offset", Noise(size, kind="line", frequency=frequency))
+    return terms.add_term(problem, replace(start, labels=model.labels), line)
 
 
 def _missing_drive(found: Search) -> InputError | None:
@@ -269,8 +294,8 @@ def beside_lines(found: Search, refusal: InputError | None) -> list[Extension]:
         return []
     data, frequency = found.small, line.frequency / found.small.dt
     hidden = f"A line at the frequency {frequency:.4g} hides the qubit."
-    if _shows_a_qubit(found, _without_line(data, line.frequency)):
+    if _search_in(found, _without_line(data, line.frequency)):
         return [Extension("spectrum", hidden, LINE_REMEDY, math.inf, math.inf)] if refusal else []
-    if _shows_a_qubit(found, _demodulated(data, line.frequency)):
+    if _search_in(found, _demodulated(data, line.frequency)):
         return [carrier.at_frequency(data, frequency)]
     raise _only_a_line(frequency)

@@ -63,11 +63,13 @@ def propose(d: Diagnostics) -> Iterator[Extension]:
         seen = (
             f"The offset of {d.names([k])} drifts, by an rms of at least {size:.2g} of the signal."
         )
+        has_hum = any(term.kind == "line" for _, term in d.setup.terms)  # a search would follow it
+        remedy = Remedy("an offset that drifts", {"free": ["drift"]})
         yield Extension(
             "mixed_shots" if time > record.longest * d.dt else "spectrum",
             seen,
             f"Look for its source, or fit it with {named('free')} drift.",
             net_gain(explained / 2, d.count),
             harm.of_a_departure(size / 2),  # the filter follows it in part
-            (Remedy("an offset that drifts", {"free": ["drift"]}),) if is_cut else (),
+            (remedy,) if is_cut and not has_hum else (),
         )

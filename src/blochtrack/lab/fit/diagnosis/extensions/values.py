@@ -18,7 +18,7 @@ from blochtrack.qubit.parameters import Parameter, Parameters
 from blochtrack.support.errors import InputError
 
 _IMPURE = 0.5  # the eta of a probe
-_APART = 0.9  # the factor by which a probe lowers one of the etas that are shared
+_APART = 0.5  # the factor by which a probe lowers one of the etas that are shared
 
 
 class Step(NamedTuple):
@@ -37,7 +37,12 @@ def _stepped(problem: Problem, model: Model, row: Parameter) -> Model:
     """Step away from a symmetry, or from an eta of 1, whose pure states mislead the score."""
     if row.key in TURNS:
         return turned(model, row, problem.free)
-    return model.with_values({row: _APART * model.value(row) if _sharing(problem) else _IMPURE})
+    probe = model.with_values({row: _APART * model.value(row) if _sharing(problem) else _IMPURE})
+    for k in row.indices:  # the noise of fluorescence keeps its raw size
+        factor = math.sqrt(model.setup.tau_meas[k] / probe.setup.tau_meas[k])
+        if problem.free.where("gain", k):
+            probe = probe.with_quadrature(k, gain=factor * model.quadratures[k].gain)
+    return probe
 
 
 def probes(problem: Problem, model: Model, held: Parameters) -> dict[Any, Model]:
