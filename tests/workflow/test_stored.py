@@ -149,3 +149,14 @@ def test_a_setup_that_release_1_3_fitted_with_a_hold():
     [answer] = set(bt.run_study(**study, setup=old / "fitted.yaml").summary["answer"])
     assert "misfit" in answer
     assert "leave out those of the fit" in answer
+
+
+def test_a_hum_that_release_2_0_fitted_gives_the_same_states(tmp_path):
+    old = ROOT / "tests/stored/setups-2.0"
+    with pytest.warns(bt.FitWarning):
+        bt.track(old / "fitted.yaml", old / "run.npz", save_every=100, out=tmp_path / "s.parquet")
+    now, then = pd.read_parquet(tmp_path / "s.parquet"), pd.read_parquet(old / "states.parquet")
+    pd.testing.assert_frame_equal(now, then, rtol=1e-7, atol=1e-8)
+    assert "noise.offset" in now
+    study = {"kind": "binned", "algorithm": "bayes", "delta_t": 0.2, "target_stderr": 0.01}
+    assert bt.run_study(**study, setup=old / "fitted.yaml").summary["fit_error"][0] > 0.005
