@@ -1,5 +1,7 @@
 """A sweep on a fitted setup: the fit's part of its errors, and what was not determined."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -143,6 +145,15 @@ def test_an_eta_that_no_record_measured_is_named_only_where_it_matters(jumps, is
     stated = answer(moving | {"eta": 1}, setup)["answer"]
     assert stated.startswith("With eta = 1")
     assert "depends on" not in stated
+
+
+def test_nor_does_a_record_measure_eta_if_its_drive_commutes_with_the_detector():
+    setup = bt.Setup([bt.Detector("x", 0.3, 0.4)], rabi=(2, 0, 0))
+    record = bt.simulate(setup, 2, 0.01, shots=300, seed=1, save_every=2).record
+    with warnings.catch_warnings(action="ignore", category=bt.FitWarning):
+        fit = bt.fit(bt.Setup([bt.Detector("x")], rabi=(2, 0, 0)), record, 0.02)
+    result = bt.run_study(kind="windows", setup=fit, tau=1, target_stderr=0.01)
+    assert result.table["eta"].isna().all()
 
 
 @pytest.mark.parametrize(

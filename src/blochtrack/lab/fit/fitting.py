@@ -236,6 +236,7 @@ def fit(
     estimate = fitted.estimate
     model = fitted.estimate.model
     names = [row.name for row in estimate.rows]
+    unmeasured = problem.unmeasured_etas(calibrate).apart_from(held_rows)
     return Fit(
         plain(model.setup),
         model.initial,
@@ -247,7 +248,7 @@ def fit(
         fitted.findings,
         record._reading if isinstance(record, Measurement) else None,
         np.asarray(initial).ndim == 2,
-        uncertainty_of(estimate, problem.unmeasured_etas(calibrate).apart_from(held_rows)),
+        uncertainty_of(estimate, [*unmeasured, *fitted.untested.where("eta")]),
         notes=shots.source.notes + fitted.notes,
         table=pd.DataFrame(
             {"parameter": names, "value": estimate.values, "stderr": estimate.stderr}

@@ -31,6 +31,7 @@ from blochtrack.lab.likelihood.stating import can_be_joined, joined
 from blochtrack.lab.records.record import Record
 from blochtrack.qubit import kernels
 from blochtrack.qubit.estimators import build
+from blochtrack.qubit.parameters import Parameters
 from blochtrack.qubit.simulation.modulation import scaled_rows
 from blochtrack.support import progress
 from blochtrack.support.errors import InputError
@@ -50,6 +51,7 @@ class Fitted(NamedTuple):
     notes: list[str]
     diagnostics: Diagnostics
     visits: dict[str, np.ndarray] | None  # of the first shots, if the qubit jumps
+    untested: Parameters  # what stays at its default because the record says too little of it
 
 
 def _settled(found: Candidate) -> tuple[Candidate, signs.Ties]:
@@ -258,4 +260,5 @@ def fit_record(problem: Problem) -> Fitted:
         [*assumptions.notes(), *notes, *diagnostics.notes, *verdict.notes],
         diagnostics,
         visits.table() if visits else None,
+        assumptions.untested,
     )

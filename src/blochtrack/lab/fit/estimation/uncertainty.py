@@ -48,8 +48,8 @@ def uncertainty_of(estimate: Estimate, unmeasured_etas: Iterable[Parameter]) -> 
     undetermined = {
         name: _or_none(_other_value(estimate, i)) for name, i in places.items() if name not in known
     }
-    for row in unmeasured_etas:
-        if row.name not in values:
-            values[row.name] = eta = float(estimate.model.value(row))
-            undetermined[row.name] = eta / 2
+    for k in (k for row in unmeasured_etas for k in row.indices):
+        if (name := f"detectors.{detectors[k]}.eta") not in values:
+            values[name] = eta = float(estimate.model.setup.detectors[k].eta)
+            undetermined[name] = eta / 2
     return Uncertainty(values=values, covariance=covariance, undetermined=undetermined)
