@@ -102,7 +102,7 @@ def test_the_filter_that_knows_the_noise_is_best_also_after_a_latency(kind):
     assert (gain > 0.004).all()
     setup = setup_of(DRIVEN | NOISES[kind])
     run = bt.simulate(setup, 60, 0.0125, shots=512, seed=2, save_every=8)
-    estimates = bt.track(run.record, setup, dt=0.1).states[:, 200:]
+    estimates = bt.track(setup, run.record, dt=0.1, check=False).states[:, 200:]
     estimates = estimates / np.linalg.norm(estimates, axis=2, keepdims=True)
     overlaps = np.einsum("stx,stx->st", estimates, run.states[:, 200:]).mean(axis=1)
     row = table.loc["bayes", 0]
