@@ -25,7 +25,7 @@ if TYPE_CHECKING:
     from blochtrack.sweep.result import StudyResult, read_study
     from blochtrack.sweep.running import run_study
 
-__version__ = "1.3.0"
+__version__ = "2.0.0"
 __all__ = [
     "Cavity",
     "Detector",
