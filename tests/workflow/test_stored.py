@@ -103,6 +103,17 @@ def test_the_setup_file_of_a_fit_study_of_release_1_1():
     assert reading["dt"] == 0.02
 
 
+def upgraded(path):
+    """Read a table of `track`. Before 2.0 a log-likelihood lacked the Jacobian of the gain."""
+    table = (pd.read_csv if path.suffix == ".csv" else pd.read_parquet)(path)
+    if "log_likelihood" in table:
+        setup = path.with_name("fitted.yaml")
+        gains = np.abs(read_setup_file(setup)[1]["gain"])
+        samples = bt.read_record(path.with_name("run.npz"), setup).lengths
+        table["log_likelihood"] -= samples * np.log(gains).sum()
+    return table
+
+
 def test_a_setup_that_release_1_1_fitted_gives_the_same_tables(tmp_path):
     old = ROOT / "tests/stored/setups-1.1"
     files = {"out": "states.parquet", "likelihood": "likelihood.parquet"}
@@ -112,7 +123,7 @@ def test_a_setup_that_release_1_1_fitted_gives_the_same_tables(tmp_path):
     blochtrack("track", str(old / "run.npz"), "--setup", str(old / "fitted.yaml"), *flags)
     for name in files.values():
         read = pd.read_csv if name.endswith(".csv") else pd.read_parquet
-        pd.testing.assert_frame_equal(read(tmp_path / name), read(old / name), rtol=1e-9)
+        pd.testing.assert_frame_equal(read(tmp_path / name), upgraded(old / name), rtol=1e-9)
     assert list(read_table(old / "table.parquet")) == ["parameter", "value", "stderr"]
 
 
@@ -125,7 +136,7 @@ def test_a_cavity_and_an_envelope_that_release_1_2_fitted_give_the_same_states(t
     flags += ["--smooth", "--save-every=20"]
     blochtrack("track", str(old / "run.npz"), "--setup", str(old / "fitted.yaml"), *flags)
     for name in files.values():
-        now, then = (pd.read_parquet(folder / name) for folder in (tmp_path, old))
+        now, then = pd.read_parquet(tmp_path / name), upgraded(old / name)
         pd.testing.assert_frame_equal(now, then, rtol=1e-9, atol=1e-10)
 
 
@@ -136,7 +147,7 @@ def test_a_drift_and_a_remedy_that_release_1_3_fitted(tmp_path):
         result = bt.track(old / "fitted.yaml", old / "run.npz", save_every=500, **files)
     assert {"free": ["noise_ratio"]} in [finding.remedy for finding in result.findings]
     for path in files.values():
-        now, then = pd.read_parquet(path), pd.read_parquet(old / path.name)
+        now, then = pd.read_parquet(path), upgraded(old / path.name)
         pd.testing.assert_frame_equal(now, then, rtol=1e-7, atol=1e-8)
 
 
