@@ -24,7 +24,6 @@ class Scores(NamedTuple):
     information: np.ndarray  # the scatter of short stretches' scores, which estimates the curvature
     scatter: np.ndarray  # that of whole shots', which also holds if the model is slightly off
     shots: int
-    by_shot: np.ndarray  # [sum or sum of squares, parameter, shot] of an excerpt's stretches
 
     @property
     def gradient(self) -> np.ndarray:
@@ -38,7 +37,6 @@ class Scores(NamedTuple):
             by_batch=self.by_batch[:, chosen],
             information=self.information[square],
             scatter=self.scatter[square],
-            by_shot=self.by_shot[:, chosen],
         )
 
 
@@ -51,7 +49,6 @@ class _Sums(NamedTuple):
     stretches: int
     shot_products: np.ndarray
     shots: int
-    by_shot: np.ndarray
 
 
 def _sum_batch(
@@ -59,7 +56,7 @@ def _sum_batch(
 ) -> _Sums:
     """Sum the scores of one batch of shots."""
     size, total, stretches = len(steps), 0.0, 0
-    products, squares = np.zeros((size, size)), np.zeros((size, 1))
+    products = np.zeros((size, size))
     sums: list[np.ndarray] = []  # [parameter, lane], of the whole shots or of each block
     for terms, counts in log_density_terms(data, batch, likelihoods, order):
         each = terms[1:]
@@ -70,13 +67,9 @@ def _sum_batch(
         sums.append(each.sum(axis=1))
         if data.filled >= _FEW_SHOTS:
             sums = [np.sum(sums, axis=0)]
-        if data.is_kept:
-            squares = squares + np.einsum("psl,psl->pl", each, each)
-    shots, kept = np.hstack(sums or [np.zeros((size, 1))]), np.zeros((2, size, 0))
-    if data.is_kept and sums:
-        kept = np.stack([np.sum(sums, axis=0), squares])[:, :, : len(data.shots[batch])]
+    shots = np.hstack(sums or [np.zeros((size, 1))])
     count = int(shots.any(axis=0).sum())
-    return _Sums(total, shots.sum(axis=1), products, stretches, shots @ shots.T, count, kept)
+    return _Sums(total, shots.sum(axis=1), products, stretches, shots @ shots.T, count)
 
 
 def scores(data: Data, likelihoods: Sequence[Likelihood], steps: np.ndarray, order: int) -> Scores:
@@ -91,6 +84,5 @@ def scores(data: Data, likelihoods: Sequence[Likelihood], steps: np.ndarray, ord
     scatter = sum(b.shot_products for b in batches) - outer / max(shots, 1)
     if likelihoods[0].shifts and shots > _SHOTS_PER_DELAY * len(steps):
         information = scatter  # a shift moves the scores from one stretch into the next
-    by_shot = np.concatenate([batch.by_shot for batch in batches], axis=2)
     total = sum(batch.log_likelihood for batch in batches)
-    return Scores(total, by_batch, information, scatter, shots, by_shot)
+    return Scores(total, by_batch, information, scatter, shots)

@@ -72,6 +72,8 @@ def _coordinate(row: Parameter, model: Model, data: Data) -> Coordinate:
     if row.key == "eta":
         turning = max(1 + model.setup.detectors[k].phase_backaction ** 2 for k in row.indices)
         high /= max(turning, sum(emitting[k] for k in row.indices))
+        if emitting[row.indices[0]]:  # eta / t1 is known, so it is determined as long as t1 is
+            max_stderr = 1
     scale, factor = scales[quantity.scale], largest_factor(model.setup, row)
     if row.key == "linewidth":
         high = _FASTEST_CAVITY * shot / dt
