@@ -323,10 +323,8 @@ class Calibration:
         """
         if self.is_plain and raw.dtype.kind != "c":
             return raw[:, history:]
-        samples, counts = (
-            raw.shape[1] - history,
-            np.full(len(raw), history) if known is None else known,
-        )
+        samples = raw.shape[1] - history
+        counts = np.full(len(raw), history) if known is None else known
         values = np.empty((len(raw), samples, raw.shape[2]))
         size = max(_TILE // max(samples, 1) // kernels.WIDTH, 1) * kernels.WIDTH
         edges = np.union1d(

@@ -37,10 +37,8 @@ def _flat(record: Record, time: float) -> Drift:
     """Lay the shots end to end, with knots that resolve that time."""
     total = int(record.kept.sum())
     step = max(math.ceil(time / record.width / KNOTS), total // _MOST_KNOTS)
-    shape, kind = (
-        (total // step + 1, len(record.source.channels)),
-        complex if any(record.paired) else float,
-    )
+    shape = (total // step + 1, len(record.source.channels))
+    kind = complex if any(record.paired) else float
     return Drift(
         time, record.kept.cumsum() - record.kept - record.skipped, step, np.zeros(shape, kind)
     )

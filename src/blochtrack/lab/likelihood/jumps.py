@@ -133,10 +133,8 @@ class Visits:
             )
             self.memory = np.zeros((len(z), 3))
             self.memory[:, 0] = np.log(1 + z + 1e-300) - np.log(1 - z + 1e-300)
-        out, lengths = (
-            np.empty((chunk.lengths.sum(), 3)),
-            self.record.lengths[span.rows].astype(np.int64),
-        )
+        out = np.empty((chunk.lengths.sum(), 3))
+        lengths = self.record.lengths[span.rows].astype(np.int64)
         if has_envelope(self.setup):
             times = (span.first + np.arange(span.samples) + 0.5) * self.record.dt
             values = values * envelope_at(self.setup, times)

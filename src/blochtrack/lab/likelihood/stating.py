@@ -53,10 +53,8 @@ def as_stated(record: Record, setup: Setup, options: Reading) -> Record:
 
 def check_scaled(setup: Setup, free: Iterable[Parameter] = ()) -> None:
     """Refuse a `scale_by` of a value that no factor can change, unless a fit frees that value."""
-    freed, model = (
-        {name for row in free for name in (row.name, row.group)},
-        Model.of(setup, (0, 0, 0)),
-    )
+    freed = {name for row in free for name in (row.name, row.group)}
+    model = Model.of(setup, (0, 0, 0))
     for row in scaled_rows(setup):
         if row.name not in freed and np.isin(model.value(row), (0, np.inf)).all():
             raise InputError(

@@ -38,10 +38,8 @@ def _is_misfit(d: Diagnostics, k: int) -> bool:
     """Judge the states against those under the noise on the filter's own time scale."""
     excess = float(d.moments.excess(SLOW)[k].clip(1e-3))
     truer = d.noisier(k, factor := max(excess, 1 / excess))
-    return (
-        factor > harm.MISFIT
-        or harm.of_states(d.states[d.valid], truer.states[d.valid]) >= harm.MISFIT
-    )
+    of_states = harm.of_states(d.states[d.valid], truer.states[d.valid])
+    return factor > harm.MISFIT or of_states >= harm.MISFIT
 
 
 def _unsteady(d: Diagnostics) -> Iterator[Finding]:

@@ -78,10 +78,8 @@ def _from_path(
         "initial": 0.9 * sign * (2 * above[:, 0].mean() - 1),
     }
     found = {r: known[r.key] for r in free if r.key in known and r.component in (None, 2)}
-    gain, most = (
-        sign * (high - low) / 2,
-        min(highest_order(data), 2) if free.where("whitening") else 0,
-    )
+    gain = sign * (high - low) / 2
+    most = min(highest_order(data), 2) if free.where("whitening") else 0
     for a, variance in noises_of((values - np.where(path, high, low)) * valid, valid, most):
         offset = data.centre(0, angle) + (high + low) / 2
         if isinstance(emission := guess.emission, Bits):

@@ -91,10 +91,8 @@ def _match(model: Model, moments: SecondMoments, dt: float) -> _Match:
     states = _powers(half @ half, (half @ moments.first)[None], size)[:, 0]
     gained, gains, levels = 0.0, [], []
     for k, detector in enumerate(model.setup.detectors):
-        axis, kicked = (
-            np.append(detector.axis, 0),
-            backaction_generator(detector) @ states.mean(axis=0),
-        )
+        axis = np.append(detector.axis, 0)
+        kicked = backaction_generator(detector) @ states.mean(axis=0)
         covariance = _powers(half @ half, kicked[None], size)[:, 0] @ axis
         of_mean, gain = _regressed(moments.means[k], states @ axis, moments.counts)
         of_lags, squared = _regressed(moments.covariances[k], covariance, moments.pairs)

@@ -84,11 +84,8 @@ def with_angles(guess: Model, free: Parameters, data: Data) -> Model:
     for [k] in (row.indices for row in free.where("iq_angle") if not data.record.shares_channel):
         angle, across = _principal_angles(data, k)
         guess = guess.with_quadrature(k, iq_angle=angle)
-        order = (
-            min(highest_order(data), _FIRST_QUIET_ORDER)
-            if free.where("whitening", k)
-            else guess.order
-        )
+        first = min(highest_order(data), _FIRST_QUIET_ORDER)
+        order = first if free.where("whitening", k) else guess.order
         quiet[k] = None if across is None else burg(data, k, across, order)[-1]
     return replace(guess, quiet=tuple(quiet))
 

@@ -41,18 +41,10 @@ def running_mean(values: np.ndarray, memory: float) -> np.ndarray:
 class NullModels:
     def __init__(self, model: Model, free: Parameters, data: Data) -> None:
         self.model, self.free, self.data = model, free, data
-        wanted = (
-            min(model.order + _SPARE_ORDERS, highest_order(data)) if free.where("whitening") else 0
-        )
-        self.order = max(wanted, model.order)
-        self.scored = (
-            data.valid
-            & ~data.unseen(self.order)
-            & (
-                np.arange(data.samples)
-                >= data.unscored(np.concatenate(data.shots), self.order)[:, None]
-            )
-        )
+        most = highest_order(data) if free.where("whitening") else 0
+        self.order = max(min(model.order + _SPARE_ORDERS, most), model.order)
+        first = data.unscored(np.concatenate(data.shots), self.order)[:, None]
+        self.scored = data.valid & ~data.unseen(self.order) & (np.arange(data.samples) >= first)
         self.count = int(self.scored.sum())
         # Hidden levels learn from the samples before the scored ones, so their rivals may too.
         self.earlier = data.valid & ~self.scored & bool(model.setup.noise)
@@ -106,25 +98,18 @@ class NullModels:
         first, gram = len(memories) + 1, np.zeros((most + len(memories) + 2,) * 2)
         for shots in np.array_split(range(len(values)), min(len(values), self.count // _ROWS + 1)):
             some, scored = values[shots], self.scored[shots]
-            rows = [
-                np.full(scored.sum(), data.spreads[k]),
-                *(running_mean(some, n)[scored] for n in memories),
-            ]
-            rows += [
-                some[:, most - j : data.samples - j][scored[:, most:]]
-                for j in (*range(1, most + 1), 0)
-            ]
+            rows = [np.full(scored.sum(), data.spreads[k])]
+            rows += [running_mean(some, n)[scored] for n in memories]
+            lags = *range(1, most + 1), 0
+            rows += [some[:, most - j : data.samples - j][scored[:, most:]] for j in lags]
             gram += (design := np.stack(rows)) @ design.T
         if not self.free.where("offset", k):  # then it has no mean either
             gram[0, 1:] = gram[1:, 0] = 0
         factor = np.linalg.cholesky(gram + 1e-13 * np.trace(gram) * np.eye(len(gram)))
         squares = np.cumsum(factor[-1, ::-1] ** 2)[::-1][first:]  # of each order
         sizes = np.arange(len(squares)) + len(memories) / 2 - len(whitening)
-        return float(
-            (_gaussian(squares, self.count) - self.price * sizes)[
-                0 if memories else len(whitening) :
-            ].max()
-        )
+        totals = _gaussian(squares, self.count) - self.price * sizes
+        return float(totals[0 if memories else len(whitening) :].max())
 
     def _slow_noise(self, k: int) -> float:
         """Give the log-likelihood of Gaussian noise with a drift on any time scale."""

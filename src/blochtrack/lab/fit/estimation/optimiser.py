@@ -136,10 +136,8 @@ def _round(start: Optimum, data: Data, order: int, tolerance: float) -> Optimum:
 
 def start_of(coordinates: Coordinates, data: Data, order: int | None = None) -> Optimum:
     """Give the coordinates' base, with its scores."""
-    x, order = (
-        coordinates.point(coordinates.base),
-        coordinates.base.history if order is None else order,
-    )
+    x = coordinates.point(coordinates.base)
+    order = coordinates.base.history if order is None else order
     return Optimum(coordinates, x, scores_at(coordinates, x, data, order))
 
 

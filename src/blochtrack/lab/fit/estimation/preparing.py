@@ -75,13 +75,8 @@ def _with_emission(problem: Problem, data: Data) -> Problem:
     is_one = has_two_levels(guess.setup) and not problem.has_highpass
     is_free = free.where("gain") and free.where("offset") and not free.where("noise_ratio")
     is_plain = guess.emission == Gaussian(mapping_error=guess.emission.mapping_error)
-    if (
-        problem.finds_emission
-        and is_one
-        and is_free
-        and is_plain
-        and not (guess.order or any(record.paired))
-    ):
+    is_real_and_white = not (guess.order or any(record.paired))
+    if problem.finds_emission and is_one and is_free and is_plain and is_real_and_white:
         raw, error = data.values[:, :, 0][data.valid], guess.emission.mapping_error
         found = find_bits(raw, error) if problem.is_qnd else None
         guess = replace(

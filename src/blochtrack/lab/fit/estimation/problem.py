@@ -206,15 +206,5 @@ class Problem:
         history = model.history if model and not kept else max(MAX_ORDER, self.guess.order)
         steady = self.record.prepared is None and not (any(self.guess.initial) or self.rings_up)
         screen, emission = self.screen, self.guess.emission
-        return Data(
-            record,
-            spans,
-            is_whole,
-            kept,
-            self.threads,
-            history,
-            steady,
-            screen,
-            emission,
-            self.is_aligned,
-        )
+        reading = history, steady, screen, emission, self.is_aligned
+        return Data(record, spans, is_whole, kept, self.threads, *reading)

@@ -177,11 +177,9 @@ class Residuals:
         """Build the screen for glitches in the quadratures with the signal and the quiet ones."""
         assert self.origin
         _, model, data = self.origin
-        detectors, quadratures, limits = (
-            list(range(len(self.limits))),
-            list(model.quadratures),
-            list(self.limits),
-        )
+        detectors = list(range(len(self.limits)))
+        quadratures = list(model.quadratures)
+        limits = list(self.limits)
         baselines = list(model.baselines or [()] * len(quadratures))
         for k, quiet in ((k, quiet) for k, quiet in enumerate(model.quiet) if quiet):
             own = model.ring_ups[k] if model.ring_ups else None

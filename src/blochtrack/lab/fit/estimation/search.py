@@ -120,11 +120,8 @@ class Search:
         Jumps inside the samples would pass for colour, and the first samples would go unscored.
         """
         is_sharp = max(model.setup.tau_meas) < SHARP**2 * data.dt
-        if not (
-            is_sharp
-            and (self.problem.is_qnd or self.problem.is_slow)
-            and self.free.where("whitening")
-        ):
+        jumps = self.problem.is_qnd or self.problem.is_slow
+        if not (is_sharp and jumps and self.free.where("whitening")):
             return None
         white = [
             q and noise.burg(self.small, k, q.iq_angle, 0)[0] for k, q in enumerate(model.quiet)

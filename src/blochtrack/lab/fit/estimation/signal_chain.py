@@ -133,11 +133,7 @@ def _scanned_delays(model: Model, free: Parameters, data: Data, larger: Data) ->
     most = min(data.samples // 2, _MOST_SHIFT)
     for row in free.of_parts("delay"):
         flips = [flip for flip in signs.flips(model, free) if len(flip) == 1]
-        own = [
-            flip
-            for flip in flips
-            if all(r.key == "gain" and r.indices == row.indices for r in flip)
-        ]
+        own = [f for f in flips if all(r.key == "gain" and r.indices == row.indices for r in f)]
         images = map(partial(signs.flipped, model, free), [signs.NO_FLIP, *own])
         shifts = sorted(range(-most, most + 1), key=abs)
         delays = [{row: model.value(row) + shift * data.dt} for shift in shifts]
@@ -155,11 +151,9 @@ def aligned(problem: Problem, model: Model, whole: bool = False) -> Problem:
     delays, dt = list(model.delays), problem.record.dt
     for [k] in (row.indices for row in problem.free.of_parts("delay") if whole):
         delays[k] = round(delays[k] / dt) * dt
-    return (
-        replace(problem, record=problem.record.delayed(delays), is_aligned=True)
-        if delays
-        else problem
-    )
+    if not delays:
+        return problem
+    return replace(problem, record=problem.record.delayed(delays), is_aligned=True)
 
 
 def _centred(problem: Problem, model: Model, size: int) -> Search:

@@ -87,12 +87,7 @@ def settled(model: Model, problem: Problem, excerpt: Data, whole: Data) -> tuple
     best = max(images, key=lambda flip: _preference(images[flip], problem))
     model = images[best]
     for k, (angle, offset, gain, _) in enumerate(model.quadratures):
-        if (
-            free.where("iq_angle", k)
-            and free.where("gain", k)
-            and free.where("offset", k)
-            and gain < 0
-        ):
+        if gain < 0 and all(free.where(key, k) for key in ("iq_angle", "gain", "offset")):
             angle, offset, gain = angle + math.pi, -offset, -gain
         model = model.with_quadrature(
             k, iq_angle=math.remainder(angle, math.tau), offset=offset, gain=gain

@@ -149,11 +149,9 @@ class Starts:
 
     def _drives(self, row: Parameter, now: float) -> list[float]:
         """List values for a drive's component: from the spectrum, on a grid, and near the guess."""
-        dt, duration, factor = (
-            self.data.dt,
-            self.data.duration,
-            largest_factor(self.guess.setup, row),
-        )
+        dt = self.data.dt
+        duration = self.data.duration
+        factor = largest_factor(self.guess.setup, row)
         guess = abs(self.guess.value(row)) * factor
         if row.part == "pulse":
             pulse = self.guess.setup.pulses[row.indices[0]]
@@ -215,10 +213,8 @@ class Starts:
 
     def _scan_noise(self, start: Start, whitenings: Iterable[int]) -> list[Start]:
         """Scan tau_meas together with the whitening."""
-        dt, distinct = (
-            self.data.dt,
-            {tuple(own[i] for own in self.whitenings): i for i in whitenings},
-        )
+        dt = self.data.dt
+        distinct = {tuple(own[i] for own in self.whitenings): i for i in whitenings}
         grid = np.geomspace(dt / 20, min(2 * self.data.duration, 3000 * dt), 10 if self.taus else 1)
         values = [start.values | dict.fromkeys(self.taus, tau) for tau in grid.tolist()]
         return self._scan(Start(v, start.turns, i) for v in values for i in distinct.values())

@@ -21,11 +21,9 @@ def propose(d: Diagnostics) -> Iterator[Extension]:
     problem, model, _ = d.origin
     if d.noise[0] > _WEAK or model.emission.mapping_error or problem.rings_up or not model.setup.t1:
         return
-    t1, chance, data = (
-        problem.table["t1"],
-        problem.table["mapping_error"],
-        problem.data(SMALL, model),
-    )
+    t1 = problem.table["t1"]
+    chance = problem.table["mapping_error"]
+    data = problem.data(SMALL, model)
     bases = [model, model.with_orders([0])] if model.order else [model]
     starts = [
         base.with_values({chance: own, t1: factor * model.value(t1)})

@@ -25,11 +25,8 @@ def _poolings(d: Diagnostics) -> Iterator[tuple[int, np.ndarray]]:
     for k, detector in enumerate(d.setup.detectors):
         sides = np.sign(d.initial @ np.asarray(detector.axis))[:, None]
         yield k, np.ones_like(sides)
-        if (
-            d.origin
-            and d.origin.problem.record.prepared is not None
-            and sides.min() < 0 < sides.max()
-        ):
+        is_prepared = d.origin and d.origin.problem.record.prepared is not None
+        if is_prepared and sides.min() < 0 < sides.max():
             yield k, sides
 
 
@@ -137,11 +134,8 @@ def _without_a_mean(d: Diagnostics) -> Iterator[Extension]:
     """
     assert d.origin
     problem, counts = d.origin.problem, d.valid.sum(axis=0)
-    if (
-        not (d.can_have_other_noise and d.can_free("envelope"))
-        or d.calibration
-        or d.noise[0] < SHARP
-    ):
+    can_ring = d.can_have_other_noise and d.can_free("envelope") and not d.calibration
+    if not can_ring or d.noise[0] < SHARP:
         return
     if problem.rings_up or d.origin.data.record.overlap or counts.max() < FEWEST_SHOTS:
         return

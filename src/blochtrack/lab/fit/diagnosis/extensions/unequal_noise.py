@@ -22,15 +22,10 @@ _REMEDY = Remedy("a noise of its own at each level", {"free": ["noise_ratio"]})
 def _by_state(d: Diagnostics, k: int) -> Iterator[tuple[np.ndarray, float]]:
     """Yield for each state the noise of its samples, and how nearly the qubit is in it."""
     if is_qnd(d.setup) and d.noise[k] < _WEAK:  # the innovations would count the jumps as noise
-        is_right = (
-            d.values[:, :, k] * d.levels * d.setup.detectors[k].axis[2] > 0
-            if d.calibration
-            else True
-        )
-        yield from (
-            (d.values[:, :, k][(d.levels == z) & is_right], z * float(d.setup.detectors[k].axis[2]))
-            for z in (1, -1)
-        )
+        u = d.values[:, :, k]
+        sign = float(d.setup.detectors[k].axis[2])
+        is_right = u * d.levels * sign > 0 if d.calibration else True
+        yield from ((u[(d.levels == z) & is_right], z * sign) for z in (1, -1))
     elif d.is_exact:
         signal, innovations = d.signal(k), d.innovations[:, :, k].ravel()
         for is_there in signal > _APART, signal < -_APART:
