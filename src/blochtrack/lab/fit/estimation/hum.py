@@ -17,7 +17,7 @@ from blochtrack.lab.records.record import Record, Span
 from blochtrack.qubit.model import Noise
 
 _SHORTEST, _LONGEST = 5000, 1 << 21  # samples of the trace, and those that are read
-_STRONG = 0.05  # of the raw variance
+_STRONG = 60  # the line's gain in log-likelihood against white noise, whatever the samples' width
 _KNOTS = 32  # in a cycle
 
 
@@ -59,6 +59,7 @@ def find_hum(problem: Problem) -> Hum | None:
     frequency = spectra.peak_frequency(np.stack([values.real, values.imag]))
     phases = math.tau * frequency * (np.arange(len(values)) + 0.5)
     cosine, sine = (2 * np.mean(values * wave(phases)) for wave in (np.cos, np.sin))
-    is_strong = (abs(cosine) ** 2 + abs(sine) ** 2) / 2 > _STRONG * values.var()
+    power = (abs(cosine) ** 2 + abs(sine) ** 2) / 2
+    is_strong = len(values) * power / 2 > _STRONG * values.var()
     is_line = frequency * len(values) > 3  # or else it is a drift
     return Hum(frequency / record.dt, cosine, sine) if is_strong and is_line else None
