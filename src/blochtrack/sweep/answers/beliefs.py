@@ -212,6 +212,18 @@ def _matching(rows: pd.DataFrame, cells: Row) -> pd.DataFrame:
     return rows
 
 
+def _past_the_grid(settings: Row, rows: pd.DataFrame) -> str:
+    """Name the tuned axes on which the best design has the first or the last value."""
+    at_edge = []
+    for key, best in settings.items():
+        values = pd.to_numeric(rows[key], errors="coerce").dropna()
+        if key != "delta_t" and values.nunique() > 1 and best in (values.min(), values.max()):
+            at_edge.append(key)
+    if not at_edge:
+        return ""
+    return f"A better {' or '.join(at_edge)} may lie beyond the grid, so widen that. "
+
+
 def _with_tolerance(
     choice: Choice, informed: pd.DataFrame, tolerances: _Tolerances, is_refined: bool
 ) -> Choice:
@@ -228,7 +240,7 @@ def _with_tolerance(
     design = f"{method} at {describe(settings, study.time_unit)}".removesuffix(" at ")
     reached = sentences.fidelity(best_point(informed), top["fit"])
     words = (
-        f"if it knows the true setup, {design} has {reached}. "
+        f"if it knows the true setup, {design} has {reached}. {_past_the_grid(settings, informed)}"
         f"It stays within {study.tolerated_loss:g} of that while one value at a time is off as "
         "follows."
     ) + tolerance.words
