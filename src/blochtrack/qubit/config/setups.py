@@ -115,6 +115,8 @@ def _or_one_term(schema: dict[str, Any]) -> None:
 
 def _parse_term(place: str, given: Any) -> NoiseConfig:
     with located(place):
+        if isinstance(given, int | float):
+            raise InputError(f"a term has keys, as in {{size: {given!r}, time: 20}}. Write it so.")
         for key, value in given.items() if isinstance(given, dict) else ():
             if isinstance(value, list | dict):
                 raise InputError(

@@ -191,7 +191,9 @@ def noisy_names(detectors: Sequence[str]) -> list[str]:
 
 def check_noisy_name(name: object, detectors: Sequence[str]) -> None:
     if name not in (valid := noisy_names(detectors)):
-        raise InputError(f"'{name}' cannot have noise. These can: {', '.join(valid)}.")
+        raise InputError(
+            f"'{name}' cannot have noise. These can: {', '.join(valid)}. A detuning is rabi.z."
+        )
 
 
 def check_noise(given: Any, detectors: Sequence[str]) -> NoiseTerms:

@@ -29,7 +29,9 @@ class Config(Section):
 
     results: PathText = Field("results", description="The output folder.")
     seed: Annotated[int, at_least(0)] = Field(2010, description="Fixes every random number.")
-    target_stderr: Positive = Field(2e-4, description="Each point runs until it has this error.")
+    target_stderr: Positive = Field(
+        2e-4, description="Each point runs until it has this error, and for at least one batch."
+    )
     max_cpu_hours: Positive = Field(1000, description="A run estimated to need more is refused.")
     time_unit: Text | None = Field(None, description="Such as `µs`, for figures and answers.")
     studies: list[AnyStudy] = Field(min_length=1)
