@@ -199,7 +199,9 @@ class Selection:
         if is_named or not can_be_scored(model.setup, data := self._scored_data()):
             return self.unexplained
         statistics = self._score(data, (), hidden_noise.probes(d, problem, model, data))
-        return [*self.unexplained, *hidden_noise.propose(d, problem, statistics, data.count)]
+        drifts = any(x.code == "mixed_shots" and not x.remedies for x in self.unexplained)
+        noises = hidden_noise.propose(d, problem, statistics, data.count, drifts)
+        return [*self.unexplained, *noises]
 
     def _narrow_on_fewer_samples(self, promise: float) -> Candidate:
         """Give the present model on an excerpt that is ample for a gain of that size."""

@@ -221,9 +221,16 @@ def _companions(d: Diagnostics, problem: Problem, count: int) -> Iterator[Extens
 
 
 def propose(
-    d: Diagnostics, problem: Problem, statistics: Mapping[Any, ScoreStatistic], count: int
+    d: Diagnostics,
+    problem: Problem,
+    statistics: Mapping[Any, ScoreStatistic],
+    count: int,
+    drifts: bool,
 ) -> Iterator[Extension]:
-    """Propose the most promising probe of each kind of noise, if it promises enough."""
+    """Propose the most promising probe of each kind of noise, if it promises enough.
+
+    An offset that is known to drift over the shots needs less evidence within each.
+    """
     yield from _companions(d, problem, count)
     by_subject: dict[str, list[Term | Coupling]] = {}
     for key in (key for key in statistics if isinstance(key, Term | Coupling)):
@@ -233,6 +240,8 @@ def propose(
         gain, step, _, rivals, _ = statistics[key]
         starts = d.values.shape[1] / 2 if subject.endswith("line") else len(keys)
         needed = (SIGNIFICANT + 1 if rivals else DECISIVE) + math.log(starts)
+        if drifts and subject.endswith("offset gaussian"):
+            needed = SIGNIFICANT
         is_slight = "offset" in subject and gain / count * d.noise.max() ** 2 < _SLIGHT
         if gain < needed - _SHORTFALL or (is_slight and not rivals):
             continue
