@@ -297,6 +297,8 @@ class Selection:
                 refused.add(extension.name)
             if extension.is_misfit and extension.code not in _OVERLAPPING:
                 floor = max(floor, extension.gain / _BEHIND)
+            if extension.code == "crosstalk" and extension.harm >= 1:
+                floor = max(floor, extension.gain)  # fast noise on all offsets would imitate it
         standing = (x for x in trials.values() if x.gain >= floor or not x.extension.code)
         return max(standing, key=lambda trial: trial.gain, default=None)
 
