@@ -58,6 +58,16 @@ def test_a_strong_spur_does_not_pass_for_the_drive(u):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("shots", [400, 1])
+def test_hum_as_strong_as_the_signal_does_not_pass_for_a_drive_that_is_not_guessed(shots):
+    options = {"shots": shots, "seed": 5, "initial": (0, 0, -1), "save_every": 2, "threads": 1}
+    u = bt.simulate(TRUTH, 6 if shots > 1 else 1500, DT / 2, **options).record[:, :, 0]
+    fitted = bt.fit(Z, 300 + 40 * (u + spur(u.shape, 1.0, 0.31)), DT, free="rabi.y", threads=1)
+    assert (fitted.status, codes(fitted)) == ("doubtful", ["spectrum"])
+    assert_finds(fitted, {"detectors.uz.tau_meas": TAU, "rabi.y": 5, "noise.offset.size": 1})
+
+
+@pytest.mark.slow
 def test_strong_slow_hum_does_not_hide_the_jumps():
     z = levels(rng := np.random.default_rng(1), 150, 0.25, 60_000)
     record = z + rng.normal(0, 1, z.shape) + 1.2 * np.sin(2 * np.pi * np.arange(60_000) / 600)

@@ -93,14 +93,30 @@ def _on_excerpts(found: Search) -> Searched:
     return Searched(best, hiding, doubts)
 
 
+def _beside_a_spur(asked: Problem, found: Search, problem: Problem, start: Model) -> Searched:
+    """Search anew from the start's drive, since the spur has also set `rebin` and the whitening.
+
+    If the spur captures that search too, go on from the start itself.
+    """
+    drive = {row: start.value(row) for row in asked.free.of_parts("qubit").where("rabi")}
+    again = search(after_a_first_look(replace(asked, guess=asked.guess.with_values(drive))))
+    spur, qubit, reached = (
+        math.hypot(*model.setup.rabi) for model in (found.optimum.model, start, again.optimum.model)
+    )
+    if abs(reached - qubit) < abs(spur - qubit) / 2:
+        with suppress(InputError):
+            if not (searched := _on_excerpts(again)).hiding:
+                return searched
+    rough = Candidate.near(problem, start, found.small, found.small, tolerance=ROUGH)
+    return Searched(_narrowest(Candidate.near(*rough.posed, found.small, found.medium)))
+
+
 def _searched(problem: Problem) -> Searched:
     """Find the maximum on the medium excerpt. A signal chain starts from a simpler problem."""
     if not signal_chain.is_involved(problem):
         found = search(after_a_first_look(problem))
-        if posed := presence.start_beside_a_spur(found):
-            rough = Candidate.near(*posed, found.small, found.small, tolerance=ROUGH)
-            return Searched(_narrowest(Candidate.near(*rough.posed, found.small, found.medium)))
-        return _on_excerpts(found)
+        posed = presence.start_beside_a_spur(found)
+        return _beside_a_spur(problem, found, *posed) if posed else _on_excerpts(found)
     for cut in signal_chain.CUTS:
         try:
             simple = search(after_a_first_look(signal_chain.simplified(problem, cut)))

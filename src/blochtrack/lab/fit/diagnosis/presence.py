@@ -118,8 +118,9 @@ def _only_a_line(frequency: float) -> InputError:
     """Build the error for a record of noise and a line."""
     return _refusal(
         f"apart from a line at the frequency {abs(frequency):.4g}, it is noise. If that is the "
-        f"qubit's oscillation, state rabi, of about {math.tau * abs(frequency):.3g}. If it is a "
-        f"carrier, give it as {named('demodulate')}."
+        f"qubit's oscillation, state rabi, of about {math.tau * abs(frequency):.3g}. If it is "
+        "hum, state the rabi that you expect. "
+        f"If it is a carrier, give it as {named('demodulate')}."
     )
 
 
@@ -230,7 +231,10 @@ def _search_in(found: Search, values: np.ndarray) -> Search | None:
 
 
 def start_beside_a_spur(found: Search) -> terms.Posed | None:
-    """Give a start with a line, if the search has taken a spur for the qubit's oscillation."""
+    """Give a start with a line, if the search has taken a spur for the qubit's oscillation.
+
+    A qubit's oscillation loses its phase, so of two the spur is that which a line explains better.
+    """
     problem, data, model = replace(found.problem, free=found.free), found.small, found.optimum.model
     if not (problem.adopts and problem.free.where("rabi")) or problem.blocking(["noise.offset"]):
         return None
@@ -241,16 +245,20 @@ def start_beside_a_spur(found: Search) -> terms.Posed | None:
         abs(math.hypot(*own.setup.rabi) / math.tau - frequency) * data.duration < 1
         for own in (problem.guess, model)
     )
-    if lead > 0 or guessed or not fitted or found.turns():
+    if lead > _RIVAL * found.nulls.lead or guessed or not fitted or found.turns():
         return None
     tone = spectra.tone(data.deviations()[:, :, 0], data.valid, frequency * data.dt) * data.valid
     if not (other := _search_in(found, data.deviations() - tone[:, :, None])):
+        return None
+    drive = math.hypot(*other.optimum.model.setup.rabi) / math.tau
+    is_same = abs(drive - frequency) * data.duration < 1
+    if lead > 0 and (is_same or other.nulls.lead_over_a_line()[0] < lead):
         return None
     angle, offset, gain, _ = other.optimum.model.quadratures[0]
     start = other.optimum.model.with_quadrature(0, offset=offset + data.centre(0, angle))
     size = math.sqrt(2) * (tone * np.exp(-1j * angle)).real[data.valid].std() / abs(gain)
     line = terms.Term("offset", Noise(size, kind="line", frequency=frequency))
-    return terms.add_term(problem, replace(start, labels=model.labels), line)
+    return terms.add_term(problem, replace(start, labels=model.labels, quiet=model.quiet), line)
 
 
 def _missing_drive(found: Search) -> InputError | None:
