@@ -101,10 +101,11 @@ def test_the_filter_that_knows_the_noise_is_best_also_after_a_latency(kind):
     gain = table.loc["bayes", "fidelity"] - table.loc["optimal", "fidelity"]
     assert (gain > 0.004).all()
     setup = setup_of(DRIVEN | NOISES[kind])
-    run = bt.simulate(setup, 60, 0.0125, shots=512, seed=2, save_every=8)
-    estimates = bt.track(setup, run.record, dt=0.1, check=False).states[:, 200:]
+    run = bt.simulate(setup, 300, 0.0125, shots=128, seed=2, save_every=8)
+    late = slice(1500, None)  # a line's phase takes that long to learn
+    estimates = bt.track(setup, run.record, dt=0.1, check=False).states[:, late]
     estimates = estimates / np.linalg.norm(estimates, axis=2, keepdims=True)
-    overlaps = np.einsum("stx,stx->st", estimates, run.states[:, 200:]).mean(axis=1)
+    overlaps = np.einsum("stx,stx->st", estimates, run.states[:, late]).mean(axis=1)
     row = table.loc["bayes", 0]
     error = np.hypot(row["stderr"], overlaps.std() / np.sqrt(len(overlaps)))
     assert abs(row["fidelity"] - overlaps.mean()) < 4 * error

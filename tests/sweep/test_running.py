@@ -101,7 +101,8 @@ def test_stored_studies_open_and_can_be_drawn(folder):
     result = bt.read_study(folder)
     files = [*folder.glob("*.parquet"), *folder.glob("solution.csv")]
     assert set(result.tables) == {path.stem for path in files}
-    answers = pd.read_csv(folder / "summary.csv")["answer"]
+    summary = pd.read_csv(folder / "summary.csv")
+    answers = summary.get("tolerance", summary["answer"])  # under `assumed`, that is shown
     if "statistic" in result.tables:  # its answers are shown as a table
         assert re.search(r"\S+ \+/- [\d.]*\d", answers[0])[0] in repr(result)
     else:
