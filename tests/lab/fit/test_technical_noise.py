@@ -76,6 +76,19 @@ def test_strong_slow_hum_does_not_hide_the_jumps():
     assert_finds(fitted, {"t1": 150, "detectors.uz.tau_meas": 1})
 
 
+def test_the_visits_allow_for_hum_and_for_a_rate_that_switches():
+    z = levels(rng := np.random.default_rng(1), 150, 0.25, 30_000)
+    record = z + rng.normal(0, 1, z.shape) + 1.2 * np.sin(2 * np.pi * np.arange(30_000) / 600)
+    noise = {
+        "offset": bt.Noise(1.2, kind="line", frequency=1 / 600),
+        "rate_up": bt.Noise(0.5 / 150, 1000, "telegraph"),
+    }
+    setup = bt.Setup([bt.Detector("z")], t1=200, noise=noise)
+    visits = bt.track(setup, record, 1, jumps=True, check=False).jumps
+    path = visits["z"].repeat(np.rint(visits["stop"] - visits["start"]).astype(int))
+    assert np.mean(path != np.ravel(z)) < 0.02
+
+
 def test_hold_forbids_a_kind_of_noise(u):
     held = fit(u + spur(u.shape, 0.9, 0.65), hold="noise,t1")
     assert not held.setup.noise

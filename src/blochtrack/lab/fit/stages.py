@@ -277,7 +277,7 @@ def _last_pass(problem: Problem, model: Model, d: Diagnostics) -> _Pass:
     for span in record.spans(kernels.LANES):
         chunk = calibration.read(record, span, problem.threads)
         if visits and span.shots.start <= last:
-            visits.add(chunk, as_gaussian(calibration, driver.estimator, chunk)[0])
+            visits.add(chunk, as_gaussian(calibration, driver.estimator, chunk)[0], {})
         total += driver.log_likelihood(chunk).sum()
     return _Pass(total, driver, visits)
 

@@ -1,6 +1,8 @@
 """Quantum jumps: a qubit under QND detectors, which is a chain of two classical states."""
 
 import math
+from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
 
@@ -109,24 +111,43 @@ def moves_of(setup: Setup, dt: float) -> np.ndarray:
     return np.column_stack([1 - after, 1 + after]) / 2
 
 
+def _with_mean_rates(setup: Setup) -> Setup:
+    """Give the setup without noise, whose steady rates include the means of those that switch."""
+    up, down = (sum(term.mean for term in setup.noise.get(name, ())) for name in RATES)
+    if not (up or down):
+        return setup.without_noise()
+    steady = 1 / (setup.t1 or math.inf)
+    total = steady + up + down
+    population = (steady * setup.excited_population + up) / total
+    return replace(setup.without_noise(), t1=1 / total, excited_population=population)
+
+
 class Visits:
-    """The stays at one level along the most likely path. It takes a record's chunks in order."""
+    """The stays at one level along the most likely path. It takes a record's chunks in order.
+
+    A rate that switches counts with its mean, and an offset with the filter's estimate of it.
+    """
 
     def __init__(self, record: Record, setup: Setup, initial: checks.Vector) -> None:
-        if not is_qnd(setup) or scaled_rows(setup):
+        if not only_jumps(setup) or setup.leaks or scaled_rows(setup):
             raise InputError(
                 f"{named('jumps')} needs a qubit that only jumps: detectors along z, without a "
-                f"drive, pulses, a cavity, noise, leakage or {named('scale_by')}. For this setup, "
+                f"drive, pulses, a cavity, leakage or {named('scale_by')}. For this setup, "
                 f"use {named('smooth')}."
             )
+        setup = _with_mean_rates(setup)
         self.record, self.setup, self.initial = record, setup, initial
         self.weights = 2 * log_odds_weights(setup, record.dt)
         self.moves = np.log(moves_of(setup, record.dt) + 1e-300)
         self.found: list[np.ndarray] = []
 
-    def add(self, chunk: Chunk, values: np.ndarray) -> None:
-        """Take in a chunk, with its values as the filter sees them."""
+    def add(self, chunk: Chunk, values: np.ndarray, noise: Mapping[str, np.ndarray]) -> None:
+        """Take in a chunk, with the filter's values and its estimates noise[name][shot, time]."""
         span = chunk.span
+        for name, path in noise.items():
+            is_shifted = [name in ("offset", f"detectors.{d}.offset") for d in self.setup.names]
+            shift = (path[:, :-1, None] + path[:, 1:, None]) / 2 * is_shifted
+            values = values - (shift if chunk.spoilt is None else shift * ~chunk.spoilt[:, :, None])
         if span.first == 0:
             z = relaxed(
                 self.setup, self.record.initial(self.initial)[span.rows, 2], self.record.dt / 2

@@ -196,7 +196,7 @@ class Tracking:
         if self.log_likelihood is not None:
             self.log_likelihood[span.rows] += tracked.log_likelihood
         if self._visits:
-            self._visits.add(tracked.chunk, tracked.seen)
+            self._visits.add(tracked.chunk, tracked.seen, _paths(self._driver, tracked.noise))
         for shot in (shot for shot in self._plotted if shot in span.shots and span.first == 0):
             self._plotted[shot] = PlottedShot.of(self._driver, tracked, times, shot)
         return _trajectories(self._driver, tracked, times)
