@@ -5,6 +5,7 @@ import os
 import re
 import shutil
 import sys
+import warnings
 from pathlib import Path
 
 import pandas as pd
@@ -75,6 +76,8 @@ def test_examples_run(paper, tmp_path, monkeypatch, page):
     path = f"{PROGRAMS}{os.pathsep}{os.environ['PATH']}"
     env = os.environ | {"PATH": path, "PROGRAMS": str(PROGRAMS), "MAKEFILE": str(ROOT / "Makefile")}
     names, configs = {}, []
+    if page.name == "fitting.md":  # it shows a finding
+        warnings.filterwarnings("ignore", "The offset has a line", bt.FitWarning)
     for language, code in examples(page):
         if language == "python":
             exec(code, names)
