@@ -17,7 +17,7 @@ def record():
 
 
 def test_a_shot_of_zeros_is_named(record, tmp_path):
-    np.savez(tmp_path / "run.npz", uz=record[:, :, 0], dt=0.02)
+    np.savez(tmp_path / "run.npz", uz=np.where(record, record + 2048, 0)[:, :, 0], dt=0.02)
     for given in record, tmp_path / "run.npz":
         with pytest.raises(bt.InputError, match="shot 7 holds only zeros"):
             bt.track(SETUP, given, dt=0.02)
@@ -30,7 +30,8 @@ def test_it_can_be_skipped_like_one_that_was_not_seen(record):
     assert not skipped.log_likelihood[[7, 30]].any()
 
 
-def test_a_dark_shot_among_photon_counts_is_data():
-    counts = np.random.default_rng(1).poisson(0.3, (60, 20, 1))
+@pytest.mark.parametrize("bright", [0.3, 5])
+def test_a_dark_shot_among_photon_counts_is_data(bright):
+    counts = np.random.default_rng(1).poisson(bright, (60, 100, 1))
     counts[7] = 0
     assert np.array_equal(bt.read_record(counts, SETUP, dt=0.02).values, counts)

@@ -13,6 +13,7 @@ from blochtrack.support.errors import InputError
 _FEWEST, _ENOUGH = 3, 8  # blank samples at the end: of a very short shot, and of any other
 _HEAD = 1 << 16  # samples that show how often the blank value occurs by itself
 _COMMON = 0.25  # a fraction of the samples at which it is a value like any other, as among counts
+_FAR = 6  # standard deviations
 _RUN_FACTOR = 10  # times the longest run of it among those samples
 
 
@@ -92,11 +93,18 @@ def check_finished(source: Source, options: Reading) -> None:
 def lost_shots(source: Source, values: np.ndarray, lengths: np.ndarray) -> np.ndarray:
     """Find the rows of values[shot, sample, channel] that are all zeros, and too long for chance.
 
-    Such a shot was never written, as after a missed trigger.
+    Such a shot was never written, as after a missed trigger. Among photon counts it is a dark one,
+    so the other values must have both signs, or lie far from 0.
     """
     rows = np.flatnonzero((lengths >= _ENOUGH) & ~values[:, :1].any(axis=(1, 2)))
     is_inside = np.arange(values.shape[1]) < lengths[rows, None]
     rows = rows[~(values[rows].any(axis=2) & is_inside).any(axis=1)]
     if not len(rows) or (plausible_run := _longest_by_chance(source, 0, 0.0)) is None:
+        return rows[:0]
+    is_written = np.arange(values.shape[1]) < lengths[:, None]
+    is_written[rows] = False
+    others = values[is_written].real
+    others = others[np.isfinite(others)]
+    if not others.size or (others.min() >= 0 and others.mean() < _FAR * others.std()):
         return rows[:0]
     return np.asarray(rows[lengths[rows] > plausible_run])
