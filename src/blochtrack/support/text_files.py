@@ -24,9 +24,12 @@ def check_readable(path: Path) -> None:
 
 def _encoding_of(content: bytes) -> str:
     # Tables and YAML are no prose, so the threshold on "mess" must reject none of them.
-    match = from_bytes(
+    matches = from_bytes(
         content, cp_isolation=_ENCODINGS, threshold=math.inf, preemptive_behaviour=False
-    )[0]
+    )
+    match = matches[0]
+    if not match.encoding.startswith("utf"):  # it ranks by language, even above valid UTF-8
+        match = next((one for one in matches if one.encoding == "utf_8"), match)
     return "utf_8_sig" if match.bom and match.encoding == "utf_8" else match.encoding
 
 
