@@ -1,6 +1,7 @@
 """Whatever a fit writes into a setup file, the next command reads back unchanged."""
 
 import tempfile
+import unicodedata
 from dataclasses import replace
 from pathlib import Path
 
@@ -90,9 +91,8 @@ remedies = st.fixed_dictionaries(
     {}, optional={"free": names, "hold": names, "demodulate": signed, "scale_by": words}
 )
 messages = st.text(st.characters(categories=["L", "N", "P", "S"]) | st.just(" "), min_size=1)
-findings = st.builds(
-    Finding, words, messages.map(lambda text: f"The {text}."), st.booleans(), remedies
-)
+sentences = messages.map(lambda text: unicodedata.normalize("NFC", f"The {text}."))  # as it is read
+findings = st.builds(Finding, words, sentences, st.booleans(), remedies)
 
 
 def uncertainty_of(setup, seed):
