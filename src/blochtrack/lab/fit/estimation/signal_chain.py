@@ -20,7 +20,7 @@ from blochtrack.lab.likelihood.evaluation import ranked
 from blochtrack.lab.likelihood.jumps import coarseness, is_qnd
 from blochtrack.lab.likelihood.model import Model
 from blochtrack.qubit.estimators import build
-from blochtrack.qubit.parameters import Parameters
+from blochtrack.qubit.parameters import Parameter, Parameters
 from blochtrack.qubit.simulation.modulation import without_envelopes
 from blochtrack.support.errors import InputError
 
@@ -28,6 +28,7 @@ CUTS = 0.4, 0.1  # shares of a shot, after which a ring-up is taken to be over
 _LEAK = 0.02  # of a tone that may outlast the rebinning: of the signal's image, or of the noise
 _MOST_REBIN, _FEWEST_SAMPLES = 256, 8
 _COARSEST = 0.5  # of bins that cancel an offset; wider ones would cost more than the offset does
+_FILLED = 5  # over the linewidth, after which the field is at 92 % and its onset still shows
 _SHORTER = 1, 0.7, 0.5, 0.35  # a cavity that is left out makes tau_meas come out too long
 _RECENTRINGS = 3  # of the record on the delays that are found
 _ON_A_SAMPLE = 0.1  # a fitted fraction of a sample, below which the next sample cannot be nearer
@@ -117,6 +118,12 @@ def _cavities(model: Model, free: Parameters, data: Data) -> Iterator[Model]:
             yield model.with_values(values | width)
 
 
+def _filled_before(model: Model, onset: Parameter) -> Model:
+    """Let the tone come on before the record. An empty cavity could only imitate that if fast."""
+    assert model.setup.cavity
+    return model.with_values({onset: -_FILLED / model.setup.cavity.linewidth})
+
+
 def _best(models: list[Model], data: Data) -> Model:
     """Pick the likeliest model, or raise an InputError if none suits the record."""
     if not (found := ranked(data, models, lambda model: model, models[0].history)):
@@ -202,7 +209,11 @@ def completed(problem: Problem, simple: Search) -> Search:
     data = replace(data, screen=Residuals.of(problem, model, data).screen())
     problem = replace(problem, screen=data.screen)
     if model.setup.cavity:
-        model = _best(list(_cavities(model, free, data)), data)
+        starts = list(_cavities(model, free, data))
+        onsets = problem.optional.of_parts("cavity").where("start")
+        starts += [_filled_before(start, row) for row in onsets for start in starts]
+        model = _best(starts, data)
+        problem = problem.freeing(row for row in onsets if model.value(row))
     size = simple.size
     if free.of_parts("delay"):
         size = max(size, MEDIUM)
