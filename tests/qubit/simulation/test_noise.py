@@ -164,7 +164,7 @@ def test_a_new_seed_goes_on_from_the_noise_that_a_run_ended_with():
         ({"noise": {"offset": {"size": 1, "frequency": 2}}}, "or give kind: line"),
         ({"noise": {"offset": {"size": 1, "kind": "line"}}}, "needs its frequency"),
         ({"noise": {"offset": {"sise": 1}}}, "Did you mean 'size'"),
-        ({"noise": {"offset": 0.5}}, "expected keys with values"),
+        ({"noise": {"offset": 0.5}}, "as in {size: 0.5, time: 20}"),
         ({"leakage": {"time": 3}}, "leakage: the key 'rate' is missing"),
         ({"leakage": {"rate": -3}}, "leakage: rate must be 0 or more"),
     ],
