@@ -150,8 +150,9 @@ class Candidate:
         if self._wald(row) > (4 if row.part == "noise" else 8) * needed:
             return None
         void = self.problem.optional.where(DEPENDENT.get(row.key, ""))
+        options = {"rounds": 3, "tolerance": min(ROUGH, needed), "aim": self.top - needed}
         try:
-            narrow = self.holding([row, *void], rounds=3, tolerance=min(ROUGH, needed))
+            narrow = self.holding([row, *void], **options)
         except InputError:  # an eta of 1 leaves no room for a phase back-action
             return None
         return narrow if self.top - narrow.top < needed else None

@@ -17,6 +17,7 @@ ROUNDS, _STEPS = 8, 7  # the curvature is measured anew in each round of that ma
 DIFFERENCE = 1e-6
 _TOLERANCE = 0.02  # in log-likelihood, which is a fifth of a standard error
 _ON_BOUND = 1e-7
+_HOPE = 4  # times the predicted gain, which a maximum is taken not to exceed
 
 
 def scores_at(
@@ -147,11 +148,12 @@ def improve(
     order: int | None = None,
     tolerance: float = _TOLERANCE,
     rounds: int | None = None,
+    aim: float = -np.inf,
 ) -> Optimum:
-    """Go on to the nearest maximum."""
+    """Go on to the nearest maximum, unless that lies far below the log-likelihood `aim`."""
     order = optimum.coordinates.base.history if order is None else order
     for _ in range(ROUNDS if rounds is None else rounds):
-        if optimum.distance < tolerance:
+        if optimum.distance < tolerance or aim - optimum.log_likelihood > _HOPE * optimum.distance:
             break
         before, optimum = optimum, _round(optimum, data, order, tolerance)
         if optimum.log_likelihood - before.log_likelihood < tolerance / 10:
