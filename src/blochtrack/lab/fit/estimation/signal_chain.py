@@ -12,6 +12,7 @@ from functools import partial
 import numpy as np
 
 from blochtrack.lab.fit.estimation import ring_terms, signs
+from blochtrack.lab.fit.estimation.candidates import ROUGH
 from blochtrack.lab.fit.estimation.problem import Problem
 from blochtrack.lab.fit.estimation.residuals import Residuals
 from blochtrack.lab.fit.estimation.search import MEDIUM, Search
@@ -218,6 +219,11 @@ def completed(problem: Problem, simple: Search) -> Search:
     if free.of_parts("delay"):
         size = max(size, MEDIUM)
         model = _scanned_delays(model, free, data, problem.data(size))
+    elif model.setup.cavity:  # it is costly, and changes neither the signs nor the noise's colour
+        found = Search(problem, size)
+        found.optimum = found.maximise(model, found.small, tolerance=ROUGH)
+        found.medium = problem.data(max(size, MEDIUM), found.optimum.model)
+        return found
     found = _centred(problem, model, size)
     found.on_medium(found.optimum.model)
     return found
