@@ -15,6 +15,8 @@ _SIDEBANDS, _SIGMAS = 1.02, 6  # the power around a carrier, over that around it
 TALL = 3  # a line over the level beside it, in raw values; a few jumps ripple their spectrum by 2
 _PADDING = 4  # of a periodogram, whose peak is then nearly a parabola over three bins
 _LOBE = 2  # bins on each side of a line, over which Hann's window spreads it
+_NEAR = 12  # bins on each side of a coherent line, which give the level beside it
+_FALSE_LINE = 1e-4  # about the chance that a shot of noise shows such a line
 
 
 class Line(NamedTuple):
@@ -87,6 +89,19 @@ def peak_frequency(values: np.ndarray) -> float:
     before, peak, after = power[top - 1 : top + 2]
     shift = (after - before) / (4 * peak - 2 * before - 2 * after + 1e-300)
     return float(top + np.clip(shift, -0.5, 0.5)) / size
+
+
+def coherent_line(values: np.ndarray) -> Line | None:
+    """A line that keeps its phase throughout one long shot of nearly white, unit noise."""
+    size = len(values)
+    frequency = peak_frequency(values[None])
+    turned = values * np.exp(-1j * math.tau * frequency * np.arange(size))
+    power = np.abs(np.fft.fft(turned)) ** 2 / size
+    beside = np.r_[power[_LOBE:_NEAR], power[1 - _NEAR : 1 - _LOBE]].mean()
+    height = float(power[0] / max(beside, 1))
+    if frequency * size < _NEAR or height < math.log(size / _FALSE_LINE):
+        return None
+    return Line(frequency, float(power[0] / size), height)
 
 
 def tone(values: np.ndarray, valid: np.ndarray, frequency: float) -> np.ndarray:

@@ -76,6 +76,14 @@ def test_strong_slow_hum_does_not_hide_the_jumps():
     assert_finds(fitted, {"t1": 150, "detectors.uz.tau_meas": 1})
 
 
+def test_weak_hum_on_a_long_trace_is_found():
+    options = {"seed": 1, "save_every": 4, "threads": 1}
+    u = bt.simulate(TRUTH, 1200, DT / 4, **options).record[:, :, 0]
+    fitted = fit(u + spur(u.shape, 0.5, 0.9))
+    assert "spectrum" in codes(fitted)
+    assert_finds(fitted, VALUES | {"noise.offset.size": 0.5})
+
+
 def test_the_visits_allow_for_hum_and_for_a_rate_that_switches():
     z = levels(rng := np.random.default_rng(1), 150, 0.25, 30_000)
     record = z + rng.normal(0, 1, z.shape) + 1.2 * np.sin(2 * np.pi * np.arange(30_000) / 600)

@@ -2,9 +2,11 @@
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
+from blochtrack.lab import spectra
 from blochtrack.lab.fit.diagnosis import harm, spectrum
 from blochtrack.lab.fit.diagnosis.diagnostics import Diagnostics
 from blochtrack.lab.fit.diagnosis.extensions import hidden_noise
@@ -12,12 +14,14 @@ from blochtrack.lab.fit.diagnosis.extensions.extension import Extension, Remedy
 from blochtrack.lab.fit.estimation.significance import net_gain
 from blochtrack.lab.fit.estimation.terms import Term
 from blochtrack.lab.records.record import Span
+from blochtrack.lab.spectra import Line
 from blochtrack.qubit.model import Noise
 
 _MISCALIBRATED = 2  # a factor in the variance beside the line, which another finding names
 _LEFT = 0.3  # of a line's amplitude, which its hidden phases may miss
 _COHERENT = 0.8  # of its amplitude, which has to keep one phase throughout a shot
 _LONGEST, _BLOCK, _PADDING = 1 << 22, 128, 16  # samples in which that is tested, and in one sum
+_TRACKED = 150_000  # samples of one shot, in which a weak line is looked for
 LINE_REMEDY = (
     "If it is hum or a spur, remove it at its source or with a notch filter. If it is the qubit's "
     "oscillation, correct the drive."
@@ -38,6 +42,17 @@ def _over_a_whole_shot(d: Diagnostics, k: int, frequency: float) -> tuple[float,
     is_near = np.abs(shifts) * d.values.shape[1] * d.dt < 1
     amplitudes = 2 * np.abs(np.fft.fft(sums, len(shifts))) / u.size * is_near
     return float(amplitudes.max()), frequency + float(shifts[amplitudes.argmax()])
+
+
+def _in_a_whole_shot(d: Diagnostics, k: int) -> Line | None:
+    """Find a line that is too weak for the segments, in the innovations of the longest shot."""
+    if not (d.origin and d.origin.data.record.overlap):
+        return None
+    problem, model, data = d.origin
+    shot = int(problem.record.lengths.argmax())
+    span = Span(range(shot, shot + 1), 0, min(problem.record.longest, _TRACKED))
+    whole = Diagnostics.of(problem, model, replace(data, record=problem.record, spans=[span]))
+    return spectra.coherent_line(whole.innovations[0, :, k])
 
 
 def _remedies(d: Diagnostics, k: int, term: Term) -> Iterator[Remedy]:
@@ -66,7 +81,7 @@ def _is_modelled(d: Diagnostics, line: Noise) -> bool:
 def propose(d: Diagnostics) -> Iterator[Extension]:
     """Look for a line in each detector's innovations."""
     for k, own in enumerate(d.spectra if d.is_exact and not d.is_discrete else ()):
-        if not (own and (line := own.line(spectrum.LINE))):
+        if not (own and (line := own.line(spectrum.LINE) or _in_a_whole_shot(d, k))):
             continue
         rest = own.power.mean() - 2 * line.power
         if not d.is_fitted and not 1 / _MISCALIBRATED < rest < _MISCALIBRATED:
