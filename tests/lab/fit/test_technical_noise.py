@@ -104,6 +104,14 @@ def test_hold_forbids_a_kind_of_noise(u):
     assert finding.remedy == {"hold": ["t1"]}
 
 
+def test_a_spur_on_one_side_of_the_iq_spectrum_is_no_carrier(u):
+    rng = np.random.default_rng(1)
+    phases = 2 * np.pi * (2.1 * DT * np.arange(u.shape[1]) + rng.random((len(u), 1)))
+    fitted = fit(u + 1j * rng.normal(0, np.sqrt(TAU / DT), u.shape) + 0.9 * np.exp(1j * phases))
+    assert (fitted.status, codes(fitted)) == ("doubtful", ["spectrum"])
+    assert_finds(fitted, VALUES | {"noise.offset.frequency": 2.1})
+
+
 def test_an_ac_coupling_is_adopted(u):
     fitted = fit(coupled(u, 0.15))
     assert codes(fitted) == ["spectrum"]

@@ -78,12 +78,15 @@ def propose(d: Diagnostics) -> Iterator[Extension]:
     """Look for a carrier. A shared channel may well turn, as a detuned qubit does."""
     if not d.origin or d.is_discrete or (data := d.origin.data).record.shares_channel:
         return
+    allows_a_spur = d.is_fitted or d.setup.noise or d.origin.model.baselines
     d = d.settled
     for k, plane in enumerate(d.planes):
         if plane.dtype.kind == "c":
             centred = (plane - plane[d.valid].mean()) * d.valid
             line = spectra.one_sided_line(centred, d.lengths)
             if line and (amplitude := math.sqrt(line.power)) > _MATTERS:
+                if allows_a_spur and not spectra.turns(centred, d.valid, d.lengths):
+                    continue
                 yield at_frequency(data, line.frequency / d.dt, amplitude)
                 return
             if frequency := _slow_turn(d, plane):
