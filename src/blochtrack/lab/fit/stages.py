@@ -199,7 +199,8 @@ def _select_model(problem: Problem) -> tuple[Selection, list[Finding]]:
     selection = Selection(found, problem, search_problem)
     selection.run()
     doubts = list(selection.searched.doubts)
-    if selection.searched.hiding:
+    has_carrier = any(x.code == "carrier" and x.is_misfit for x in selection.unexplained)
+    if selection.searched.hiding or has_carrier:
         return selection, doubts
     try:
         return selection, presence.beside_the_noise(selection.best, doubts, refusal)

@@ -245,7 +245,10 @@ def start_beside_a_spur(found: Search) -> terms.Posed | None:
         abs(math.hypot(*own.setup.rabi) / math.tau - frequency) * data.duration < 1
         for own in (problem.guess, model)
     )
-    if lead > _RIVAL * found.nulls.lead or guessed or not fitted:
+    keeps_phase = rates(model.setup).dephasing * data.duration < _COHERENT
+    if (lead > _RIVAL * found.nulls.lead and not keeps_phase) or guessed or not fitted:
+        return None
+    if found.turns():  # it is a carrier
         return None
     tone = spectra.tone(data.deviations()[:, :, 0], data.valid, frequency * data.dt) * data.valid
     if not (other := _search_in(found, data.deviations() - tone[:, :, None])):
