@@ -46,6 +46,7 @@ _KEPT = 0.5  # of the gain that a quick test promised; a search that makes less 
 # and a trial with hidden levels takes no more samples than promise it.
 _AMPLE = 60
 _SCORED_WITH_LEVELS = 150_000  # samples, for the same reason
+_SPARE_ORDERS = 2  # of a whitening, which the whole excerpt may need beyond a part of it
 _OVERLAPPING = "spectrum", "mixed_shots"  # codes of quick tests that several wider models explain
 
 
@@ -108,6 +109,12 @@ def _harm(narrow: Candidate, wide: Candidate) -> float:
     return max(harms)
 
 
+def _orders(found: Candidate, spare: int = 0) -> list[int]:
+    """Give the orders that the whitenings need, now that they no longer imitate a noise."""
+    needed = noise.supported_orders(found.optimum, found.problem.free, found.data.count)
+    return [min(n + spare, own) for n, own in zip(needed, found.model.orders, strict=True)]
+
+
 def _urgency(extension: Extension) -> float:
     """Rank a proposal by its promise. One whose trial is costly lets the cheap ones go first."""
     is_costly = extension.is_dear or any(remedy.group for remedy in extension.remedies)
@@ -134,7 +141,10 @@ def _with_noise_of(wide: Candidate, narrow: Candidate) -> Candidate:
     present = [term.subject for term in terms.adopted_terms(*wide.posed).values()]
     for size, term in (pair for pair in adopted.items() if pair[1].subject not in present):
         posed = terms.add_term(*posed, term, terms.held_fields(narrow.problem, size))
-    return wide.refitted(*posed, tolerance=ROUGH) if adopted or corners else wide
+    if not (adopted or corners):
+        return wide
+    start = posed[1].with_orders(narrow.model.orders)  # its own whitening imitates that noise
+    return wide.refitted(posed[0], start, tolerance=ROUGH)
 
 
 class Selection:
@@ -307,10 +317,12 @@ class Selection:
         wide = trial.wide
         if not trial.searched:
             start = terms.with_open_levels(*wide.posed)
+            if trial.remedy.group and wide.data is not self.best.data:
+                start = start.with_orders(_orders(wide, _SPARE_ORDERS))
             if wide.data is not self.best.data or start != wide.model:
                 wide = self.best.refitted(wide.problem, start, tolerance=ROUGH)
         if trial.remedy.group:
-            start = noise.with_supported_orders(wide.optimum, wide.problem.free, wide.data.count)
+            start = wide.model.with_orders(_orders(wide))
             if start.order < wide.model.order:
                 wide = wide.refitted(wide.problem, start, tolerance=ROUGH)
         return wide.pruned()

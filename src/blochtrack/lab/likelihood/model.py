@@ -101,6 +101,11 @@ class Model:
         return self.calibration.order
 
     @property
+    def orders(self) -> list[int]:
+        """Give each whitening's number of coefficients."""
+        return [len(quadrature.whitening) for quadrature in self.quadratures]
+
+    @property
     def history(self) -> int:
         """Give the earlier samples that a sample needs in order to be scored."""
         return max([self.order, *(len(quiet.whitening) for quiet in self.quiet if quiet)])

@@ -90,31 +90,27 @@ def with_angles(guess: Model, free: Parameters, data: Data) -> Model:
     return replace(guess, quiet=tuple(quiet))
 
 
-def with_supported_orders(optimum: Optimum, free: Parameters, count: int) -> Model:
-    """Cut each whitening to the order that the BIC chooses, if the likelihood is quadratic."""
+def supported_orders(optimum: Optimum, free: Parameters, count: int) -> list[int]:
+    """Give the order of each whitening that the BIC chooses, if the likelihood is quadratic."""
     coordinates, x, scores = optimum
-    model = optimum.model
-    orders = [len(q.whitening) for q in model.quadratures]
+    orders = optimum.model.orders
     covariance = np.linalg.inv(scores.information + np.eye(len(x)))
     top = x + covariance @ scores.gradient
     for whitening in free.where("whitening"):
         own = [i for i, row in enumerate(coordinates.rows) if row.group == whitening.name]
-        orders[whitening.indices[0]] = supported_terms(
-            top[own], covariance[np.ix_(own, own)], count
-        )
-    return model.with_orders(orders)
+        [k] = whitening.indices
+        orders[k] = supported_terms(top[own], covariance[np.ix_(own, own)], count)
+    return orders
 
 
 def with_best_orders(model: Model, free: Parameters, excerpt: Data, data: Data) -> Model:
     """Choose each whitening's order, and give the quiet quadrature as many coefficients."""
     most, quiet = max(highest_order(excerpt), model.order), list(model.quiet)
     most = most if data is excerpt else min(most, model.order + _FURTHER_ORDERS)
-    orders = [len(q.whitening) for q in model.quadratures]
-    wide = model.with_orders(
-        [most if free.where("whitening", k) else n for k, n in enumerate(orders)]
-    )
+    orders = [most if free.where("whitening", k) else n for k, n in enumerate(model.orders)]
+    wide = model.with_orders(orders)
     scored = start_of(Coordinates(wide, free, excerpt), data, wide.order)
-    orders = [len(q.whitening) for q in with_supported_orders(scored, free, data.count).quadratures]
+    orders = supported_orders(scored, free, data.count)
     for k, (other, order) in enumerate(zip(model.quiet, orders, strict=True)):
         if other and len(other.whitening) != order:
             quiet[k] = burg(excerpt, k, other.iq_angle, order)[-1]

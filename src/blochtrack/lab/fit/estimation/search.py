@@ -137,9 +137,9 @@ class Search:
         seen = []
         for _ in range(3 if self.free.where("whitening") else 0):
             model = noise.with_best_orders(model, self.free, self.small, data)
-            if (orders := [len(q.whitening) for q in model.quadratures]) in seen:
+            if model.orders in seen:
                 break
-            seen.append(orders)
+            seen.append(model.orders)
             model = (optimum := self.maximise(model, data)).model
         return optimum or self.maximise(model, data)
 
@@ -147,7 +147,7 @@ class Search:
         """Give each log-likelihood on the small excerpt, less the BIC's price of the whitening."""
         likelihoods = [Likelihood(model, self.small) for model in models]
         totals = log_likelihoods(self.small, likelihoods, max(model.history for model in models))
-        sizes = [sum(len(q.whitening) for q in model.quadratures) for model in models]
+        sizes = [sum(model.orders) for model in models]
         return np.asarray(totals - np.array(sizes) * charge(self.small.count))
 
     def on_small(self, most: int | None = None) -> None:
