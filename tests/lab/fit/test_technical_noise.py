@@ -97,6 +97,18 @@ def test_the_visits_allow_for_hum_and_for_a_rate_that_switches():
     assert np.mean(path != np.ravel(z)) < 0.02
 
 
+@pytest.mark.parametrize(
+    ("size", "frequency"), [(0.5, 0.7), pytest.param(1, 2.1, marks=pytest.mark.slow)]
+)
+def test_hum_with_one_phase_in_all_shots_becomes_the_baseline(u, size, frequency):
+    hum = size * np.sin(2 * np.pi * frequency * DT * np.arange(u.shape[1]) + 1)
+    fitted = fit(u + hum)
+    assert (fitted.status, codes(fitted)) == ("doubtful", ["spectrum"])
+    assert_finds(fitted, VALUES | {"offset.uz": 300})
+    assert np.std(fitted.reading["baseline"][0] - hum) < 0.2 * size
+    assert bt.track(fitted, 300 + 40 * (u + hum)).status == "doubtful"
+
+
 def test_hold_forbids_a_kind_of_noise(u):
     held = fit(u + spur(u.shape, 0.9, 0.65), hold="noise,t1")
     assert not held.setup.noise

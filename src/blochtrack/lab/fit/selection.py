@@ -334,7 +334,9 @@ class Selection:
         is_partial = not trial.searched and trial.wide.data is not narrow.data
         wide = self._completed(trial) if is_partial else trial.wide
         if extension.seen:
-            size = extension.harm if extension.has_other_samples else _harm(narrow, wide)
+            is_new_hum = wide.model.has_locked_hum and not narrow.model.has_locked_hum
+            is_known = extension.has_other_samples or is_new_hum
+            size = extension.harm if is_known else _harm(narrow, wide)
             trial = trial._replace(harm=size)
             if size < harm.SLIGHT:
                 self.harmless.append(trial)

@@ -110,6 +110,11 @@ class Model:
         """Give the earlier samples that a sample needs in order to be scored."""
         return max([self.order, *(len(quiet.whitening) for quiet in self.quiet if quiet)])
 
+    @property
+    def has_locked_hum(self) -> bool:
+        """Tell whether a fitted baseline is hum, and so never settles."""
+        return any(own and own.is_hum for own in self.ring_ups)
+
     def value(self, row: Parameter) -> float:
         """Look a parameter up. An infinite time has the value inf."""
         if row.part == "delay":

@@ -26,11 +26,15 @@ class RingUp(NamedTuple):
     envelope: tuple[float, ...] = ()
     baseline: tuple[float, ...] = ()
     across: tuple[float, ...] = ()
+    is_hum: bool = False  # then the two terms are those of cos(t / time) and sin(t / time)
 
     def curve(self, key: str) -> tuple[float, ...]:
         """Evaluate a curve at each sample, or give nothing if it has no terms."""
         if not (terms := getattr(self, key)):
             return ()
+        if self.is_hum:
+            phases = (np.arange(self.samples) + 0.5) * self.dt / self.time
+            return tuple((terms[0] * np.cos(phases) + terms[1] * np.sin(phases)).tolist())
         values = basis(self.time / self.dt, len(terms), self.samples) @ terms
         return tuple((1 - values if key == "envelope" else values).tolist())
 

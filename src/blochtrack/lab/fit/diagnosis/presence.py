@@ -33,6 +33,7 @@ from blochtrack.support.errors import InputError
 _REMEDY = "Check the channel, the time range and the guess, or give more shots."
 _RIVAL = 0.5  # of the variance of the fitted signal; a weaker line cannot be its source
 _SEEN = 4.5  # standard deviations, as far as a fit can go on pure noise
+_COHERENT = 3  # dephasing times in a shot, below which an oscillation may be a spur's
 _LINE = 1.5  # its height in the innovations, over the level beside it
 
 
@@ -255,7 +256,7 @@ def start_beside_a_spur(found: Search) -> terms.Posed | None:
         return None
     drive = math.hypot(*other.optimum.model.setup.rabi) / math.tau
     is_same = abs(drive - frequency) * data.duration < 1
-    if lead > 0 and (is_same or other.nulls.lead_over_a_line()[0] < lead):
+    if lead > 0 and (is_same or other.nulls.lead_over_a_line()[0] < min(lead, SURE)):
         return None
     angle, offset, gain, _ = other.optimum.model.quadratures[0]
     start = other.optimum.model.with_quadrature(0, offset=offset + data.centre(0, angle))

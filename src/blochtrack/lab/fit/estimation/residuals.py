@@ -169,7 +169,8 @@ class Residuals:
     def settled(self) -> Self:
         """Drop the ring-up, during which the levels move."""
         curves = [np.subtract(envelope, 1) for envelope in envelopes_of(self.setup)]
-        curves += map(np.array, self.origin.model.baselines if self.origin else ())
+        if self.origin and not self.origin.model.has_locked_hum:
+            curves += map(np.array, self.origin.model.baselines)
         end = max(np.flatnonzero(abs(curve) > _SETTLED).max(initial=-1) + 1 for curve in curves)
         return self._after(int(np.clip(end - self.skipped, 0, 0.7 * self.values.shape[1])))
 

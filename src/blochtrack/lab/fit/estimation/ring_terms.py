@@ -80,7 +80,8 @@ def starts(model: Model, free: Parameters, data: Data) -> Iterator[Model]:
 def _sizes(model: Model) -> list[dict[str, int]]:
     """Count the terms of each detector's curves."""
     return [
-        {key: len(getattr(own, key)) for key in CURVES} if own else {} for own in model.ring_ups
+        {key: len(getattr(own, key)) for key in CURVES if own and not own.is_hum}
+        for own in model.ring_ups
     ]
 
 

@@ -10,6 +10,7 @@ from blochtrack.lab.fit.diagnosis.extensions import (
     drift,
     extra_level,
     line,
+    locked_hum,
     mapping_error,
     mean_record,
     unequal_noise,
@@ -17,4 +18,12 @@ from blochtrack.lab.fit.diagnosis.extensions import (
 
 UNDER_ANY_CALIBRATION = carrier, line, extra_level, unequal_noise
 # A wrong offset, gain or tau_meas would mislead the others.
-QUICK_TESTS = *UNDER_ANY_CALIBRATION, mapping_error, mean_record, delay, drift, crosstalk
+QUICK_TESTS = (
+    *UNDER_ANY_CALIBRATION,
+    mapping_error,
+    mean_record,
+    locked_hum,
+    delay,
+    drift,
+    crosstalk,
+)
