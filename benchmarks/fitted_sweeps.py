@@ -1,6 +1,6 @@
 """Whether the answers of sweeps on fitted setups scatter as much as their errors say.
 
-One experiment is repeated 50 times. Each record is fitted from a rough guess, and then swept.
+One experiment is repeated 100 times. Each record is fitted from a rough guess, and then swept.
 """
 
 import warnings
@@ -10,7 +10,7 @@ import numpy as np
 import blochtrack as bt
 from benchmarks.measuring import Ratio
 
-_RECORDS = 50
+_RECORDS = 100
 _UP = 0, 0, 1
 _DRIVEN = bt.Setup([bt.Detector("z", 0.6, 0.4)], rabi=(0, 5, 0))
 _JUMPING = bt.Setup([bt.Detector("z", 0.3, 0.4)], t1=10, excited_population=0.3)
@@ -49,7 +49,8 @@ def run() -> list[Ratio]:
         for study in studies:
             truth, _ = _answer(true, study | {"target_stderr": 0.001}, 0)
             answers, errors = np.array([_answer(one, study, n) for n, one in enumerate(fits)]).T
-            scatter = float(np.sqrt(np.mean(((answers - truth) / errors) ** 2)))
+            squares = ((answers - truth) / errors) ** 2
             title = f"{name}, {study['kind']}: rms of (answer - truth) / its error"
-            ratios.append(Ratio(title, scatter, 0.75, 1.3))
+            print(f"  {title}, in each half: {np.sqrt(squares.reshape(2, -1).mean(axis=1))}")
+            ratios.append(Ratio(title, float(np.sqrt(squares.mean())), 0.75, 1.3))
     return ratios
