@@ -6,6 +6,8 @@ from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
 from typing import NamedTuple
 
+import numpy as np
+
 import blochtrack as bt
 from benchmarks.experiments import FAULTS, draw
 from benchmarks.measuring import Ratio
@@ -63,7 +65,12 @@ def summary(found: list[Outcome]) -> list[Ratio]:
         for fault in FAULTS
         if (count := sum(fault in x.faults for x in found))
     ]
+    usual = np.median([x.seconds for x in sound])
+    factors = np.array([x.seconds for x in faulty]) / usual
+    print(f"  A sound fit takes {usual:.2f} s, and {(factors > 10).sum()} take over 10 times that.")
     return [
+        Ratio("a faulty record's fit / a sound one's, in the median", np.median(factors)),
+        Ratio("the same, at most", factors.max(), at_most=10),
         Ratio("share that ends in ok with a wrong value", len(silent) / len(found), at_most=0.01),
         Ratio("the same share, for the worst kind of fault", max(by_kind), at_most=0.1),
         Ratio("share of the faulty that are right or named", 1 - len(lost) / len(faulty), 0.9),
