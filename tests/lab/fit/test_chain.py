@@ -88,7 +88,7 @@ def test_a_delay_is_found_from_a_scan_that_ends_a_sample_short(monkeypatch):
     def short(model, free, *excerpts):
         return model.with_values(dict.fromkeys(free.of_parts("delay"), 5 * DT))
 
-    monkeypatch.setattr("blochtrack.lab.fit.estimation.signal_chain._scanned_delays", short)
+    monkeypatch.setattr("blochtrack.lab.fit.estimation.signal_chain._scan_delays", short)
     u = simulated(TWO, 1000, initial=(0.6, 0, 0.8)).record.copy()
     u[:, :, 1] = np.hstack([u[::-1, :6, 1], u[:, :-6, 1]])
     fit = bt.fit(TWO, 100 + 30 * u, DT, initial=(0.6, 0, 0.8), free="delay.ux")

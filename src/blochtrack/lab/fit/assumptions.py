@@ -39,7 +39,7 @@ class Assumptions:
         self.held = Parameters(row for row in held if row.key not in void)
         self.untested = self.held.among(values.untested(statistics))
 
-    def _included(self) -> Iterator[str]:
+    def _describe_what_is_included(self) -> Iterator[str]:
         """Say which of the values at their defaults the reported ones include."""
         problem = self.problem
         detectors = self.model.setup.detectors
@@ -77,15 +77,15 @@ class Assumptions:
         }
         if names:
             yield f"The record cannot test {', '.join(names)}."
-        yield from self._included()
+        yield from self._describe_what_is_included()
         emission = self.model.emission
         if not emission.is_discrete:
             return
         scale = self.model.scale(self.problem.record.dt)
         order = slice(None, None, round(float(self.model.setup.detectors[0].axis[2])))
         if isinstance(emission, Bits):
-            low, high = np.exp(emission.log_chances(scale)[[1, 0], [0, 1]])[order]
-            yield f"A readout errs with the chance {low:.3g} at z = -1 and {high:.3g} at z = +1."
+            low, high = np.exp(emission.log_probabilities(scale)[[1, 0], [0, 1]])[order]
+            yield f"A readout's error rate is {low:.3g} at z = -1 and {high:.3g} at z = +1."
         if isinstance(emission, Counts):
             low, high = emission.means(scale)[order]
             yield (

@@ -22,7 +22,7 @@ from blochtrack.lab.fit.diagnosis.extensions import (
 )
 from blochtrack.lab.fit.diagnosis.extensions.extension import Extension, Remedy
 from blochtrack.lab.fit.estimation import noise, terms
-from blochtrack.lab.fit.estimation.candidates import ROUGH, TURNS, Candidate, rescored
+from blochtrack.lab.fit.estimation.candidates import ROUGH, TURNS, Candidate, score_at_probe
 from blochtrack.lab.fit.estimation.coordinates import Coordinates
 from blochtrack.lab.fit.estimation.errors import Estimate
 from blochtrack.lab.fit.estimation.optimiser import scores_at
@@ -30,7 +30,7 @@ from blochtrack.lab.fit.estimation.problem import Problem
 from blochtrack.lab.fit.estimation.score_tests import ScoreStatistic, run_score_tests
 from blochtrack.lab.fit.estimation.search import MEDIUM, SMALL
 from blochtrack.lab.fit.estimation.signal_chain import aligned
-from blochtrack.lab.fit.estimation.significance import DECISIVE, charge
+from blochtrack.lab.fit.estimation.significance import DECISIVE, bic_penalty
 from blochtrack.lab.likelihood.data import Data
 from blochtrack.lab.likelihood.evaluation import Likelihood, log_likelihoods
 from blochtrack.qubit.parameters import Parameter
@@ -75,8 +75,10 @@ def _diagnose(candidate: Candidate, is_fitted: bool = True) -> Diagnostics:
     return Diagnostics.of(aligned(*candidate.posed), candidate.model, is_fitted=is_fitted)
 
 
-def _evidence(candidate: Candidate, cut_like: Candidate, narrow: Problem, order: int) -> float:
-    """Give the log-likelihood for each sample of one excerpt, less the BIC's charge.
+def _bic_per_sample(
+    candidate: Candidate, cut_like: Candidate, narrow: Problem, order: int
+) -> float:
+    """Give the log-likelihood for each sample of one excerpt, less the BIC's penalty.
 
     A drift pays 1 for each stretch that it is free in, as it would on samples that it has not seen.
     """
@@ -84,13 +86,13 @@ def _evidence(candidate: Candidate, cut_like: Candidate, narrow: Problem, order:
     problem = replace(cut_like.problem, record=record, screen=narrow.screen)
     data = problem.data(MEDIUM, cut_like.model)
     [total] = log_likelihoods(data, [Likelihood(candidate.model, data)], order)
-    total -= charge(data.count, len(candidate.model.numbers(candidate.problem.free)))
+    total -= bic_penalty(data.count, len(candidate.model.numbers(candidate.problem.free)))
     if drift := record.drift:
         total -= data.count * record.dt / drift.time * drift.knots[:1].view(float).size
     return float(total / data.count)
 
 
-def _exact_top(candidate: Candidate) -> float:
+def _exact_maximum(candidate: Candidate) -> float:
     """Estimate the maximum under the exact filter for bins, from the scores near it."""
     coordinates, x, _ = candidate.optimum
     scores = scores_at(coordinates, x, candidate.data, candidate.model.history, "optimal")
@@ -109,10 +111,10 @@ def _harm(narrow: Candidate, wide: Candidate) -> float:
     return max(harms)
 
 
-def _orders(found: Candidate, spare: int = 0) -> list[int]:
+def _orders(candidate: Candidate, spare: int = 0) -> list[int]:
     """Give the orders that the whitenings need, now that they no longer imitate a noise."""
-    needed = noise.supported_orders(found.optimum, found.problem.free, found.data.count)
-    return [min(n + spare, own) for n, own in zip(needed, found.model.orders, strict=True)]
+    needed = noise.supported_orders(candidate.optimum, candidate.problem.free, candidate.data.count)
+    return [min(n + spare, own) for n, own in zip(needed, candidate.model.orders, strict=True)]
 
 
 def _urgency(extension: Extension) -> float:
@@ -184,7 +186,7 @@ class Selection:
         wide = Coordinates(model, problem.freeing(held).free, self.best.excerpt)
         return run_score_tests(wide, self.best.optimum.coordinates.rows, probes, data)
 
-    def _other_values(self, with_stated: bool) -> list[Extension]:
+    def _propose_values(self, with_stated: bool) -> list[Extension]:
         """Propose other values for what stands at its default, and perhaps for what is stated."""
         problem, model = self.best.posed
         data = self._scored_data()
@@ -194,10 +196,12 @@ class Selection:
         self.statistics = self._score(data, held, probes)
         for step, start in probes.items() if data is self.best.data else ():
             if step.row.key in TURNS and step in self.statistics and self.statistics[step].rivals:
-                self.statistics[step] = rescored(self.statistics[step], self.best, step.row, start)
+                self.statistics[step] = score_at_probe(
+                    self.statistics[step], self.best, step.row, start
+                )
         return list(values.propose(problem, self.statistics, data.count))
 
-    def _faults(self) -> list[Extension]:
+    def _propose_faults(self) -> list[Extension]:
         """Propose what the probes of noise and the tests of the residuals find significant."""
         d = self.diagnostics = self.diagnostics or _diagnose(self.best, bool(self.search))
         self.unexplained = list(self.searched.hiding)
@@ -224,7 +228,7 @@ class Selection:
             self._arena = Candidate.near(problem, model, self.best.excerpt, data, tolerance=ROUGH)
         return self._arena
 
-    def _from_its_start(self, extension: Extension, remedy: Remedy) -> Trial | None:
+    def _try_from_start(self, extension: Extension, remedy: Remedy) -> Trial | None:
         """Maximise a wider model that lies near the present one."""
         assert remedy.start
         narrow = self.best
@@ -233,10 +237,10 @@ class Selection:
             narrow = self._narrow_on_fewer_samples(extension.gain)
         tolerance = min(ROUGH, max(extension.needed, 0.02))
         wide = narrow.refitted(problem, start, rounds=3, tolerance=tolerance)
-        gain = wide.top - narrow.top
+        gain = wide.maximum - narrow.maximum
         if gain > extension.needed and problem.is_driven and not narrow.problem.is_driven:
             with suppress(InputError):  # the bias of wide samples passes for a detuning
-                gain = min(gain, _exact_top(wide) - _exact_top(narrow))
+                gain = min(gain, _exact_maximum(wide) - _exact_maximum(narrow))
         if gain <= extension.needed:
             return None
         # A wrong statement is likelier than an unstated effect that imitates it.
@@ -244,7 +248,7 @@ class Selection:
         gain += DECISIVE / 2 if is_stated else -extension.needed
         return Trial(extension, remedy, wide, gain / narrow.data.count)
 
-    def _by_a_search(self, extension: Extension, remedy: Remedy) -> Trial | None:
+    def _try_by_search(self, extension: Extension, remedy: Remedy) -> Trial | None:
         """Search the problem that a remedy's keywords pose."""
         if not (self.search and self.asked):
             return None
@@ -266,7 +270,7 @@ class Selection:
         searched = self.search(replace(problem, record=record, free=free))
         wide = _with_noise_of(searched.candidate, narrow)
         order = max(narrow.model.history, wide.model.history)
-        wider, narrower = (_evidence(x, wide, narrow.problem, order) for x in (wide, narrow))
+        wider, narrower = (_bic_per_sample(x, wide, narrow.problem, order) for x in (wide, narrow))
         gain = wider - narrower
         if searched.hiding or gain < max(
             _KEPT * extension.gain, extension.needed / wide.data.count
@@ -279,7 +283,7 @@ class Selection:
         trials = []
         for remedy in extension.remedies:
             self.best = self.best.converged()
-            fit = self._from_its_start if remedy.start else self._by_a_search
+            fit = self._try_from_start if remedy.start else self._try_by_search
             with suppress(InputError):  # this setup cannot have it, or it leaves no qubit
                 if trial := fit(extension, remedy):
                     trials.append(trial)
@@ -290,7 +294,7 @@ class Selection:
         near = best.gain - extension.needed / self.best.data.count
         return best._replace(ties=tuple(x.remedy for x in others if x.searched and x.gain > near))
 
-    def _winner(self, proposals: list[Extension], refused: set[str]) -> Trial | None:
+    def _find_winner(self, proposals: list[Extension], refused: set[str]) -> Trial | None:
         """Fit the leading proposals. A misfit that has no model hides the far smaller faults."""
         trials: dict[str, Trial] = {}
         floor = 0.0
@@ -312,7 +316,7 @@ class Selection:
         standing = (x for x in trials.values() if x.gain >= floor or not x.extension.code)
         return max(standing, key=lambda trial: trial.gain, default=None)
 
-    def _completed(self, trial: Trial) -> Candidate:
+    def _complete_trial(self, trial: Trial) -> Candidate:
         """Take a winner to its maximum on the whole excerpt, without what only imitated it."""
         wide = trial.wide
         if not trial.searched:
@@ -332,7 +336,7 @@ class Selection:
         narrow = self.best
         extension = trial.extension
         is_partial = not trial.searched and trial.wide.data is not narrow.data
-        wide = self._completed(trial) if is_partial else trial.wide
+        wide = self._complete_trial(trial) if is_partial else trial.wide
         if extension.seen:
             is_new_hum = wide.model.has_locked_hum and not narrow.model.has_locked_hum
             is_known = extension.has_other_samples or is_new_hum
@@ -341,7 +345,7 @@ class Selection:
             if size < harm.SLIGHT:
                 self.harmless.append(trial)
                 return False
-        wide = wide if is_partial else self._completed(trial)
+        wide = wide if is_partial else self._complete_trial(trial)
         trial = trial._replace(wide=wide)
         problem = narrow.problem
         is_allowed = problem.adopts and not problem.blocking(trial.remedy.names)
@@ -368,12 +372,12 @@ class Selection:
         is_due = thorough  # the present model has yet to be searched for faults
         with progress.task("Comparing wider models", _ROUNDS) as advance:
             for _ in range(_ROUNDS):
-                proposals = [] if self.searched.hiding else self._other_values(thorough)
+                proposals = [] if self.searched.hiding else self._propose_values(thorough)
                 promises = [x.gain for x in proposals if not x.code and x.name not in refused]
                 if is_due and max(promises, default=0) * self.best.data.count < _AMPLE:
-                    proposals += self._faults()
+                    proposals += self._propose_faults()
                     is_due = False
-                while (trial := self._winner(proposals, refused)) and not self._adopt(trial):
+                while (trial := self._find_winner(proposals, refused)) and not self._adopt(trial):
                     refused.add(trial.extension.name)
                 advance(1)
                 if not (trial or is_due):
@@ -396,7 +400,7 @@ class Selection:
                 elif not trial.remedy.group:  # once it is dropped again, it stays so
                     refused.add(extension.name)
             if is_due:
-                self._faults()
+                self._propose_faults()
         if self.may_adopt:
             self.kept = self.best
         settled = {trial.extension.name for trial in self.harmless}

@@ -18,14 +18,14 @@ from blochtrack.lab.fit.estimation.delays import balanced_delays
 from blochtrack.lab.fit.estimation.errors import Estimate, flatness, upper_limits
 from blochtrack.lab.fit.estimation.hum import find_hum
 from blochtrack.lab.fit.estimation.optimiser import maximise
-from blochtrack.lab.fit.estimation.preparing import after_a_first_look, validated
+from blochtrack.lab.fit.estimation.preparing import prepare_search, validate_problem
 from blochtrack.lab.fit.estimation.problem import Problem
-from blochtrack.lab.fit.estimation.search import Search, search
+from blochtrack.lab.fit.estimation.search import Search, search_over_rebins
 from blochtrack.lab.fit.estimation.significance import SIGNIFICANT
-from blochtrack.lab.fit.estimation.starts import from_outcomes
+from blochtrack.lab.fit.estimation.starts import scan_phase_and_dephasing
 from blochtrack.lab.fit.selection import Searched, Selection
 from blochtrack.lab.fit.verdict import judge, judge_a_pass
-from blochtrack.lab.likelihood.drift import followed, levelled
+from blochtrack.lab.likelihood.drift import follow_drift, subtract_running_mean
 from blochtrack.lab.likelihood.driver import Driver, as_gaussian
 from blochtrack.lab.likelihood.jumps import Visits, is_qnd
 from blochtrack.lab.likelihood.model import Model
@@ -56,95 +56,107 @@ class Fitted(NamedTuple):
     untested: Parameters  # what stays at its default because the record says too little of it
 
 
-def _settled(found: Candidate) -> tuple[Candidate, signs.Ties]:
+def _choose_terms_and_signs(candidate: Candidate) -> tuple[Candidate, signs.Ties]:
     """Choose what no gradient leads to: the terms of a ring-up, a turn's alias and the signs."""
-    problem, excerpt, data = found.problem, found.excerpt, found.data
-    if found.model.ring_ups:
-        optimum = ring_terms.selected(found.optimum, problem.free, excerpt, data)
-        found = replace(found, optimum=optimum)
-    if problem.is_qnd and (turned := from_outcomes(found.model, problem, data)) != found.model:
-        found = found.refitted(problem, turned)
-    model, ties = signs.settled(found.model, problem, excerpt, data)
-    return found if model == found.model else found.refitted(problem, model), ties
+    problem, excerpt, data = candidate.problem, candidate.excerpt, candidate.data
+    if candidate.model.ring_ups:
+        optimum = ring_terms.select_terms(candidate.optimum, problem.free, excerpt, data)
+        candidate = replace(candidate, optimum=optimum)
+    if (
+        problem.is_qnd
+        and (turned := scan_phase_and_dephasing(candidate.model, problem, data)) != candidate.model
+    ):
+        candidate = candidate.refitted(problem, turned)
+    model, ties = signs.choose_signs(candidate.model, problem, excerpt, data)
+    return candidate if model == candidate.model else candidate.refitted(problem, model), ties
 
 
-def _narrowest(found: Candidate) -> Candidate:
+def _converge_and_prune(candidate: Candidate) -> Candidate:
     """Take a search's result to its maximum, without the defaults that it has freed in vain."""
-    return _settled(found)[0].off_the_saddles().pruned()
+    return _choose_terms_and_signs(candidate)[0].leave_saddle_points().pruned()
 
 
-def _on_excerpts(found: Search) -> Searched:
+def _converge_on_excerpts(search: Search) -> Searched:
     """Converge on the medium excerpt. Raises an InputError if it shows no qubit."""
-    problem, model = replace(found.problem, free=found.free), found.optimum.model
+    problem, model = replace(search.problem, free=search.free), search.optimum.model
     refusal, doubts, hiding = None, [], []
     try:
-        presence.require_more_than_noise(found)
+        presence.require_more_than_noise(search)
     except InputError as error:
-        hiding = presence.beside_lines(found, refusal := error)
-    problem = replace(problem, screen=Diagnostics.of(found.problem, model, found.small).screen())
-    data = replace(found.medium, screen=problem.screen)
-    best = _narrowest(Candidate.near(problem, model, found.small, data))
+        hiding = presence.require_qubit_beside_lines(search, refusal := error)
+    problem = replace(problem, screen=Diagnostics.of(search.problem, model, search.small).screen())
+    data = replace(search.medium, screen=problem.screen)
+    best = _converge_and_prune(Candidate.near(problem, model, search.small, data))
     if not refusal:
         try:
-            doubts = presence.more_than_drift(*best.posed, found.small, data)
+            doubts = presence.require_more_than_drift(*best.posed, search.small, data)
         except InputError as error:
             refusal = error
-        hiding = presence.beside_lines(found, refusal)
+        hiding = presence.require_qubit_beside_lines(search, refusal)
     return Searched(best, hiding, doubts)
 
 
-def _beside_a_spur(asked: Problem, found: Search, problem: Problem, start: Model) -> Searched:
+def _search_beside_a_spur(
+    asked: Problem, search: Search, problem: Problem, start: Model
+) -> Searched:
     """Search anew from the start's drive, since the spur has also set `rebin` and the whitening.
 
     If the spur captures that search too, go on from the start itself.
     """
     drive = {row: start.value(row) for row in asked.free.of_parts("qubit").where("rabi")}
-    again = search(after_a_first_look(replace(asked, guess=asked.guess.with_values(drive))))
+    again = search_over_rebins(prepare_search(replace(asked, guess=asked.guess.with_values(drive))))
     spur, qubit, reached = (
-        math.hypot(*model.setup.rabi) for model in (found.optimum.model, start, again.optimum.model)
+        math.hypot(*model.setup.rabi)
+        for model in (search.optimum.model, start, again.optimum.model)
     )
     if abs(reached - qubit) < abs(spur - qubit) / 2:
         with suppress(InputError):
-            if not (searched := _on_excerpts(again)).hiding:
+            if not (searched := _converge_on_excerpts(again)).hiding:
                 return searched
-    rough = Candidate.near(problem, start, found.small, found.small, tolerance=ROUGH)
-    return Searched(_narrowest(Candidate.near(*rough.posed, found.small, found.medium)))
+    rough = Candidate.near(problem, start, search.small, search.small, tolerance=ROUGH)
+    return Searched(_converge_and_prune(Candidate.near(*rough.posed, search.small, search.medium)))
 
 
-def _searched(problem: Problem) -> Searched:
+def _search_steady_offset(problem: Problem) -> Searched:
     """Find the maximum on the medium excerpt. A signal chain starts from a simpler problem."""
     if not signal_chain.is_involved(problem):
-        found = search(after_a_first_look(problem))
+        found = search_over_rebins(prepare_search(problem))
         posed = presence.start_beside_a_spur(found)
-        return _beside_a_spur(problem, found, *posed) if posed else _on_excerpts(found)
+        return (
+            _search_beside_a_spur(problem, found, *posed) if posed else _converge_on_excerpts(found)
+        )
     for cut in signal_chain.CUTS:
         try:
-            simple = search(after_a_first_look(signal_chain.simplified(problem, cut)))
-            present = _on_excerpts(simple)
+            simple = search_over_rebins(prepare_search(signal_chain.simplify(problem, cut)))
+            present = _converge_on_excerpts(simple)
             break
         except InputError:
             if cut == signal_chain.CUTS[-1] or not problem.free.of_parts("ring_up"):
                 raise
-    found = signal_chain.completed(problem, simple)
+    found = signal_chain.complete_search(problem, simple)
     best = Candidate.near(found.problem, found.optimum.model, found.small, found.medium)
-    return present._replace(candidate=_narrowest(best))
+    return present._replace(candidate=_converge_and_prune(best))
 
 
-def _searched_under_drift(problem: Problem) -> Searched:
+def _search_under_drift(problem: Problem) -> Searched:
     """Search and follow the offset in turns, until that no longer changes it."""
     drifts = problem.free.where("drift")
     time, problem = None if drifts else problem.drift, replace(problem, drift=None)
     problem = replace(problem, free=problem.free.without(drifts))
     hopeful = replace(problem, has_a_qubit=True)  # that is judged once the drift is gone
     try:
-        found = _searched(replace(problem, has_a_qubit=False))
+        found = _search_steady_offset(replace(problem, has_a_qubit=False))
     except InputError:
-        found = _searched(replace(hopeful, record=levelled(problem.record)))
+        found = _search_steady_offset(
+            replace(hopeful, record=subtract_running_mean(problem.record))
+        )
     for _ in range(_DRIFT_ROUNDS):
         own, model = found.candidate.posed
         record = model.labels.applied_to(signal_chain.aligned(own, model).record)
-        now = followed(record, model.calibration, model.setup, model.initial, time, own.threads)
-        found = _searched(replace(hopeful, record=replace(problem.record, drift=now.drift)))
+        now = follow_drift(record, model.calibration, model.setup, model.initial, time, own.threads)
+        found = _search_steady_offset(
+            replace(hopeful, record=replace(problem.record, drift=now.drift))
+        )
         after = found.candidate.model.setup.tau_meas
         if np.allclose(after, model.setup.tau_meas, rtol=_SETTLED, atol=0):
             break
@@ -153,17 +165,17 @@ def _searched_under_drift(problem: Problem) -> Searched:
     best = found.candidate
     judged = replace(best.problem, has_a_qubit=False)
     return found._replace(
-        doubts=presence.more_than_drift(judged, best.model, best.excerpt, best.data)
+        doubts=presence.require_more_than_drift(judged, best.model, best.excerpt, best.data)
     )
 
 
 def search_problem(problem: Problem) -> Searched:
     """Search from scratch. Raises an InputError if the record shows no sign of a qubit."""
     drifts = problem.drift or problem.free.where("drift")
-    return (_searched_under_drift if drifts else _searched)(validated(problem))
+    return (_search_under_drift if drifts else _search_steady_offset)(validate_problem(problem))
 
 
-def _with_a_phase(problem: Problem) -> tuple[Problem, Searched] | None:
+def _search_heterodyne_phase(problem: Problem) -> tuple[Problem, Searched] | None:
     """Fit two channels of heterodyne fluorescence as I and Q, if the record shows them turned."""
     angles = problem.free.where("iq_angle")
     if len(angles) < 2 or not can_be_joined(problem.record, problem.guess.setup):
@@ -190,7 +202,7 @@ def _select_model(problem: Problem) -> tuple[Selection, list[Finding]]:
     refusal = None
     with progress.task("Finding starting values", 1):
         try:
-            problem, found = _with_a_phase(problem) or (problem, search_problem(problem))
+            problem, found = _search_heterodyne_phase(problem) or (problem, search_problem(problem))
         except presence.OnlyDrift as error:
             if problem.drift or problem.free.where("drift"):
                 raise
@@ -203,15 +215,15 @@ def _select_model(problem: Problem) -> tuple[Selection, list[Finding]]:
     if selection.searched.hiding or has_carrier:
         return selection, doubts
     try:
-        return selection, presence.beside_the_noise(selection.best, doubts, refusal)
+        return selection, presence.require_qubit_beside_noise(selection.best, doubts, refusal)
     except presence.OnlyDrift:
         with suppress(InputError):
             if any((model := found.candidate.model).quiet):
-                return _across_the_drift(problem, model)
+                return _select_across_the_drift(problem, model)
         raise
 
 
-def _across_the_drift(problem: Problem, drifting: Model) -> tuple[Selection, list[Finding]]:
+def _select_across_the_drift(problem: Problem, drifting: Model) -> tuple[Selection, list[Finding]]:
     """Look for the qubit in the other quadrature, since a strong drift attracts the angle."""
     guess = problem.guess
     for k, quadrature in enumerate(drifting.quadratures):
@@ -246,17 +258,17 @@ def _select_even_under_hum(problem: Problem) -> tuple[Selection, list[Finding]]:
     return plain
 
 
-def _on_all_shots(found: Candidate) -> Candidate:
+def _converge_on_all_shots(candidate: Candidate) -> Candidate:
     """Go near the maximum of ever larger excerpts, from where all shots need only one step."""
-    problem, model = found.posed
+    problem, model = candidate.posed
     sizes = [int(problem.record.lengths.sum())]
-    while sizes[-1] // _GROWTH > 2 * found.data.count:
+    while sizes[-1] // _GROWTH > 2 * candidate.data.count:
         sizes.append(sizes[-1] // _GROWTH)
     for size in sizes[:0:-1]:
         data = problem.data(size, model, kept=False)
-        coordinates = Coordinates(model, problem.free, found.excerpt)
+        coordinates = Coordinates(model, problem.free, candidate.excerpt)
         model = maximise(coordinates, data, tolerance=_NEAR).model
-    return Candidate.near(problem, model, found.excerpt, problem.data(None, model))
+    return Candidate.near(problem, model, candidate.excerpt, problem.data(None, model))
 
 
 class _Pass(NamedTuple):
@@ -265,7 +277,7 @@ class _Pass(NamedTuple):
     visits: Visits | None
 
 
-def _last_pass(problem: Problem, model: Model, d: Diagnostics) -> _Pass:
+def _track_all_shots(problem: Problem, model: Model, d: Diagnostics) -> _Pass:
     """Track all shots, just as `track` would."""
     record, setup = model.labels.applied_to(problem.record), model.setup
     calibration = replace(model.calibration, limits=d.limits)
@@ -292,12 +304,12 @@ def fit_record(problem: Problem) -> Fitted:
 
     # All shots may ask for more of the defaults, unless those would make up for a stated value.
     if not medium.is_whole:
-        best = _on_all_shots(best)
+        best = _converge_on_all_shots(best)
         if selection.may_adopt and not selection.kept.problem.doubted:
             again = Selection(Searched(best))
             again.run(thorough=False)
             best = again.kept
-    best, ties = _settled(best)
+    best, ties = _choose_terms_and_signs(best)
 
     limits = upper_limits(best.optimum, best.data)
     estimate = Estimate(best.optimum, flat, limits, balanced_delays(*best.posed))
@@ -310,7 +322,7 @@ def fit_record(problem: Problem) -> Fitted:
         nuisances = problem.freed.without(problem.freed.where("eta"))
         doubts = [*estimate.findings(nuisances), *estimate.coarse_samples(medium), *open_signs]
         doubts += assumptions.findings(diagnostics)
-        log_likelihood, driver, visits = _last_pass(problem, estimate.model, diagnostics)
+        log_likelihood, driver, visits = _track_all_shots(problem, estimate.model, diagnostics)
         verdict = judge(diagnostics, selection)
     findings = merged(verdict.findings, judge_a_pass(driver) + presence_doubts)
     if status_of(findings) == "misfit":  # doubts of its values would hide the cause

@@ -39,7 +39,7 @@ class Verdict(NamedTuple):
     notes: list[str]
 
 
-def _against_a_hold(finding: Finding, names: list[str], problem: Problem) -> Finding:
+def _release_hold(finding: Finding, names: list[str], problem: Problem) -> Finding:
     """Let a remedy release what the user holds, since `hold` would overrule it."""
     if not (released := problem.blocking(names)):
         return finding
@@ -80,10 +80,10 @@ def _contradictions(d: Diagnostics, better: Candidate) -> Iterator[Finding]:
         message = f"{seen} Correct the setup, or fit with {remedy.typed()}."
         keywords = remedy.keywords if d.is_fitted else {}
         finding = Finding("contradicted", message, size >= harm.MISFIT, keywords)
-        yield _against_a_hold(finding, remedy.names, problem)
+        yield _release_hold(finding, remedy.names, problem)
 
 
-def _described(trial: Trial, last: Candidate) -> tuple[str, str] | None:
+def _describe_winner(trial: Trial, last: Candidate) -> tuple[str, str] | None:
     """Give a winner's code and what it is. It is None if a later winner has taken its place."""
     extension = trial.extension
     problem, model = last.posed
@@ -114,12 +114,12 @@ def _advice(trial: Trial, is_fitted: bool) -> str:
     return advice
 
 
-def _of_the_winners(selection: Selection, is_fitted: bool) -> Verdict:
+def _judge_winners(selection: Selection, is_fitted: bool) -> Verdict:
     """Name what has won and does harm. That is no misfit once it has been adopted."""
     verdict = Verdict([], [])
     by_harm = sorted((x for x in selection.winners if x.extension.seen), key=lambda x: x.harm)
     for trial in reversed({x.extension.name: x for x in by_harm}.values()):
-        if not (described := _described(trial, selection.best)):
+        if not (described := _describe_winner(trial, selection.best)):
             continue
         code, seen = described
         message = f"{seen} {_advice(trial, is_fitted)}"
@@ -128,18 +128,18 @@ def _of_the_winners(selection: Selection, is_fitted: bool) -> Verdict:
             continue
         is_misfit = trial.harm >= harm.MISFIT and not trial.is_adopted
         finding = Finding(code, message, is_misfit, trial.remedy.keywords if is_fitted else {})
-        verdict.findings.append(_against_a_hold(finding, trial.remedy.names, trial.wide.problem))
+        verdict.findings.append(_release_hold(finding, trial.remedy.names, trial.wide.problem))
     for term in terms.adopted_terms(*selection.best.posed).values():
         if term.subject.endswith("line") and all(x.extension.name != term.subject for x in by_harm):
             code, seen = hidden_noise.describe(term, math.inf)  # the search needed it to begin with
             verdict.findings.append(Finding(code, f"{seen} The fit's values allow for it."))
     for trial in selection.harmless:
-        if described := _described(trial, trial.wide):
+        if described := _describe_winner(trial, trial.wide):
             verdict.notes.append(f"{described[1]} That does next to no harm.")
     return verdict
 
 
-def _of_the_rest(d: Diagnostics, unexplained: Iterable[Extension]) -> list[Finding]:
+def _judge_residuals(d: Diagnostics, unexplained: Iterable[Extension]) -> list[Finding]:
     """Name what no wider model has explained. A misfit hides all that is smaller."""
     findings = []
     for extension in sorted(unexplained, key=lambda x: -x.gain):
@@ -176,13 +176,13 @@ def judge(d: Diagnostics, selection: Selection | None = None) -> Verdict:
         if not (is_calibrated and d.origin and can_be_scored(d.setup, d.origin.data)):
             modules = QUICK_TESTS if is_calibrated else UNDER_ANY_CALIBRATION
             seen = [x for module in modules for x in module.propose(d)]
-            return Verdict(findings + _of_the_rest(d, seen), [])
+            return Verdict(findings + _judge_residuals(d, seen), [])
         selection = _select(d)
     is_best = selection.may_adopt and not selection.best.problem.doubted
     widest = d if is_best else selection.diagnostics or d
     has_slow_noise = not widest.calibration and widest.moments.faults()[SLOW].any()
-    rest = _of_the_rest(d if has_slow_noise else widest, selection.unexplained)
-    winners, notes = _of_the_winners(selection, d.is_fitted)
+    rest = _judge_residuals(d if has_slow_noise else widest, selection.unexplained)
+    winners, notes = _judge_winners(selection, d.is_fitted)
     if status_of(rest) != "misfit" and not has_slow_noise:  # else other values may imitate that
         findings += _contradictions(d, selection.best)
     return Verdict(findings + winners + rest, notes)

@@ -263,7 +263,7 @@ class Calibration:
         if far is None and missing is None:
             return chunk
         record.raw(span)  # an overload is no glitch, and is refused
-        return self._leaving_out(chunk, far, missing)
+        return self._leave_out(chunk, far, missing)
 
     def glitches(self, raw: np.ndarray, values: np.ndarray, threads: int = 1) -> np.ndarray | None:
         """Mark [shot, sample] of what is beyond a limit or impossible, or give None."""
@@ -273,9 +273,7 @@ class Calibration:
             return far
         return strays if far is None else far | strays
 
-    def _leaving_out(
-        self, chunk: Chunk, far: np.ndarray | None, missing: np.ndarray | None
-    ) -> Chunk:
+    def _leave_out(self, chunk: Chunk, far: np.ndarray | None, missing: np.ndarray | None) -> Chunk:
         """Set glitches and missing samples to 0, with those that the whitening takes from them."""
         samples = chunk.span.samples
         inside = np.arange(samples) < chunk.lengths[:, None]

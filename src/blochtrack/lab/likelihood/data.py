@@ -45,7 +45,7 @@ class Block(NamedTuple):
         return np.nonzero(spoilt)[::-1]
 
 
-def _batched(record: Record, spans: Sequence[Span], lanes: int) -> list[list[range]]:
+def _form_batches(record: Record, spans: Sequence[Span], lanes: int) -> list[list[range]]:
     """Give the spans' shots, in batches that fill the lanes. Later segments have their own."""
     fitting = _SAMPLES // (spans[0].samples + STRETCH)  # short shots fill a block together
     size, batches = _SEGMENT_LANES if record.overlap else lanes * max(fitting, 1), []
@@ -85,7 +85,7 @@ class Data:
         self.dt, self.samples = self.record.dt, self.spans[0].samples
         is_wide = not self.is_kept and sum(len(span.shots) for span in self.spans) >= _MANY
         self.lanes = _WIDE if is_wide else _LANES
-        self.batches = _batched(self.record, self.spans, self.lanes)
+        self.batches = _form_batches(self.record, self.spans, self.lanes)
         self.shots = [np.concatenate([np.arange(r.start, r.stop) for r in b]) for b in self.batches]
         self.lengths = np.minimum(self.record.lengths[np.concatenate(self.shots)], self.samples)
         self.count, self.duration = int(self.lengths.sum()), self.samples * self.dt
@@ -107,7 +107,7 @@ class Data:
         values = np.concatenate(parts) if len(parts) > 1 else parts[0]
         return without_missing(values) if self.record.skips_missing else (values, None)
 
-    def _spoilt(self, values: np.ndarray, valid: np.ndarray, first: int) -> np.ndarray:
+    def _mark_spoilt(self, values: np.ndarray, valid: np.ndarray, first: int) -> np.ndarray:
         """Mark [shot, sample] of the strays, and of the glitches with what they may spoil."""
         far = self.screen.far(values, min(first, self.history), first) if self.screen else None
         spoilt = np.zeros_like(valid)
@@ -133,7 +133,7 @@ class Data:
             if is_new:
                 valid = np.arange(first, first + count) < lengths[:, None]
                 self._left_out[key] = np.divmod(
-                    np.flatnonzero(self._spoilt(values, valid, first)), count
+                    np.flatnonzero(self._mark_spoilt(values, valid, first)), count
                 )[::-1]
             raw = [to_lanes(channel) for channel in np.moveaxis(values, 2, 0)]
             yield Block(first, count, raw, self._left_out[key], missing)
@@ -170,7 +170,9 @@ class Data:
     @cached_property
     def valid(self) -> np.ndarray:
         """Mark [shot, sample] of what lies within a shot, and is not left out."""
-        return np.asarray(self.inside & ~self._spoilt(self.values, self.inside, 0) & ~self.unseen())
+        return np.asarray(
+            self.inside & ~self._mark_spoilt(self.values, self.inside, 0) & ~self.unseen()
+        )
 
     @cached_property
     def valid_fractions(self) -> np.ndarray:

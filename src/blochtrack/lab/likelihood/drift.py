@@ -33,7 +33,7 @@ def shortest_time(setup: Setup, record: Record) -> float:
     return max(32 * min(setup.tau_meas), 64 * record.dt, 4 * visit)
 
 
-def _flat(record: Record, time: float) -> Drift:
+def _zero_drift(record: Record, time: float) -> Drift:
     """Lay the shots end to end, with knots that resolve that time."""
     total = int(record.kept.sum())
     step = max(math.ceil(time / record.width / KNOTS), total // _MOST_KNOTS)
@@ -89,7 +89,7 @@ def _residuals(driver: Driver, drift: Drift) -> tuple[np.ndarray, np.ndarray]:
     return (sums if any(record.paired) else sums.real), counts
 
 
-def _smoothed(sums: np.ndarray, counts: np.ndarray, width: int, unseen: bool = False) -> np.ndarray:
+def _smooth(sums: np.ndarray, counts: np.ndarray, width: int, unseen: bool = False) -> np.ndarray:
     """Average with a triangular window of about `width` knots, perhaps without each knot's own."""
     width |= 1
 
@@ -107,26 +107,26 @@ def _best_width(sums: np.ndarray, counts: np.ndarray, least: int, gains: np.ndar
     widths = least * 2 ** np.arange(max(math.floor(math.log2(len(counts) / least)), 0) + 1)
     means = sums / counts[:, None].clip(1)
     losses = [
-        counts @ np.abs(means - _smoothed(sums, counts, width, unseen=True)) ** 2 @ gains**-2
+        counts @ np.abs(means - _smooth(sums, counts, width, unseen=True)) ** 2 @ gains**-2
         for width in widths.tolist()
     ]
     return int(widths[np.argmin(losses)])
 
 
-def levelled(record: Record) -> Record:
+def subtract_running_mean(record: Record) -> Record:
     """Give the record less the slow changes of its own mean, which needs no model of the qubit."""
-    drift = _flat(record, record.kept.sum() * record.width / _STRETCHES)
+    drift = _zero_drift(record, record.kept.sum() * record.width / _STRETCHES)
     sums, counts = np.zeros_like(drift.knots), np.zeros(len(drift.knots))
     for span in record.spans():
         raw = record.raw(span)[0][:, :, : len(sums[0])]
         seen = (np.arange(span.samples) < record.lengths_in(span)[:, None]) & ~np.isnan(raw).any(2)
         np.add.at(sums, knots := _knots_of(record, drift, span)[seen], raw[seen])
         counts += np.bincount(knots, minlength=len(counts))
-    means = _smoothed(sums, counts, KNOTS) - sums.sum(axis=0) / counts.sum()
+    means = _smooth(sums, counts, KNOTS) - sums.sum(axis=0) / counts.sum()
     return replace(record, drift=drift._replace(knots=means))
 
 
-def followed(
+def follow_drift(
     record: Record,
     calibration: Calibration,
     setup: Setup,
@@ -143,7 +143,7 @@ def followed(
             f"{named('drift')} {time:g} is so short that it would take the qubit's signal for an "
             f"offset. Give at least {shortest:.2g}."
         )
-    drift = _flat(record, time or shortest)
+    drift = _zero_drift(record, time or shortest)
     estimator, unlabelled = build("bayes", setup, record.dt), replace(record, outcomes=None)
     driver = Driver(
         unlabelled, calibration, estimator, initial, threads, is_qnd(setup), not is_qnd(setup)
@@ -155,6 +155,6 @@ def followed(
         if not time and number == len(_FIRST_ROUNDS):
             gains = np.array([own.gain for own in calibration.quadratures[: len(sums[0])]])
             width = _best_width(sums, counts, width, gains)
-        drift = drift._replace(knots=_smoothed(sums, counts, multiple * width))
+        drift = drift._replace(knots=_smooth(sums, counts, multiple * width))
     time = time or float(f"{width * drift.step * record.width:.3g}")
     return replace(record, drift=drift._replace(time=time))

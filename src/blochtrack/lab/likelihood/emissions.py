@@ -33,7 +33,7 @@ class Scale(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True)
 class Emission(ABC):
-    mapping_error: float = 0.0  # the chance that a sample shows the other level
+    mapping_error: float = 0.0  # the probability that a sample shows the other level
 
     is_discrete: ClassVar[bool] = True  # then a sample has a probability, and no density
 
@@ -134,7 +134,7 @@ class Bits(Emission):
         """Calibrate the two values, the lower first."""
         return np.sort((np.array(self.values) - scale.offset) / scale.gain)
 
-    def log_chances(self, scale: Scale) -> np.ndarray:
+    def log_probabilities(self, scale: Scale) -> np.ndarray:
         """Give [value, level], with the lower value of u first."""
         low, high = 2 * scale.strength * self._in_u(scale)
         if not low < 0 < high:
@@ -144,14 +144,16 @@ class Bits(Emission):
         return np.array([[right - low, right], [wrong, wrong + high]])
 
     def _log_densities(self, u: np.ndarray, scale: Scale) -> tuple[Any, Any]:
-        """Look each sample's two chances up."""
-        down, up = (np.where(u > 0, high, low) for low, high in self.log_chances(scale).T)
+        """Look each sample's two probabilities up."""
+        down, up = (np.where(u > 0, high, low) for low, high in self.log_probabilities(scale).T)
         return down, up
 
     def _moments(self, scale: Scale) -> tuple[np.ndarray, np.ndarray]:
         """Give the moments of a choice between the two values."""
-        (low, high), chances = self._in_u(scale), np.exp(self.log_chances(scale)[1])
-        return low + chances * (high - low), chances * (1 - chances) * (high - low) ** 2
+        (low, high), probabilities = self._in_u(scale), np.exp(self.log_probabilities(scale)[1])
+        return low + probabilities * (high - low), probabilities * (1 - probabilities) * (
+            high - low
+        ) ** 2
 
     def strays(self, raw: np.ndarray) -> np.ndarray:
         """Mark what is neither of the two values."""

@@ -54,7 +54,7 @@ def log_jacobian_of_gains(setup: Setup, calibration: Calibration, record: Record
     return skew(Model.of(setup, (0, 0, 0), calibration), record) - gains
 
 
-def _unwatched(setup: Setup, time: float) -> np.ndarray:
+def _ensemble_map(setup: Setup, time: float) -> np.ndarray:
     """Give the map of the mean state over that time. Backwards, only the drive can be undone."""
     if time > 0:
         return evolution(ensemble_generator, pieces(setup, 0.0, time), time)
@@ -75,7 +75,7 @@ class Likelihood:
         self.lead: np.ndarray | None = None  # maps the first state to that at the first sample
         if len(self.shifts) == 1 and data.is_aligned and not needs_engine(setup):
             time = -self.shifts.pop() * data.dt  # for a lone detector, moving the clock is exact
-            self.lead, setup = _unwatched(setup, time), setup.later(time)
+            self.lead, setup = _ensemble_map(setup, time), setup.later(time)
         self.record = model.labels.applied_to(data.record)
         self.has_outcomes = self.record.outcomes is not None
         is_chain = watches_z(setup) and not (turning_rate(setup) or needs_engine(setup))
@@ -140,7 +140,10 @@ class _BlockTerms:
                     self.sums[k, own] = undo_highpass(u[:, k], step, sums.get((k, own), 0.0))
                     u[:, k][self.left_out] = 0
                 self.calibrations[k] = own
-        seen, correction = self._shifted(likelihood.shifts) if any(likelihood.shifts) else u, None
+        seen, correction = (
+            self._shift_detectors(likelihood.shifts) if any(likelihood.shifts) else u,
+            None,
+        )
         if not model.emission.is_plain:
             u = seen = kernels.empty(*u.shape)
             seen[:, 0], correction = model.emission.as_gaussian(self.u[:, 0], model.scale(self.dt))
@@ -169,13 +172,13 @@ class _BlockTerms:
                 terms += self._noise(k, quiet, likelihood.steady, across)
 
     def _outcomes(self, likelihood: Likelihood, last: np.ndarray) -> np.ndarray:
-        """Give the log chance of each outcome that follows a sample of this block."""
+        """Give the log probability of each outcome that follows a sample of this block."""
         record = likelihood.record
         assert record.outcomes is not None
         expected = outcomes.expected_outcomes(likelihood.on_time, record, self.shots, last)
-        return outcomes.log_chances(record.outcomes[self.shots], expected)
+        return outcomes.log_probabilities(record.outcomes[self.shots], expected)
 
-    def _shifted(self, shifts: Sequence[float]) -> np.ndarray:
+    def _shift_detectors(self, shifts: Sequence[float]) -> np.ndarray:
         """Move each detector of u earlier by so many samples.
 
         A shift of the phases keeps white noise white, so that the likelihoods compare. It fades out
@@ -268,7 +271,7 @@ def log_likelihoods(data: Data, likelihoods: Sequence[Likelihood], order: int) -
     return np.asarray(np.nan_to_num(found.reshape(len(data.batches), -1).sum(axis=0), nan=-np.inf))
 
 
-def ranked(
+def rank_by_likelihood(
     data: Data, items: Iterable[Item], make: Callable[[Item], Model], order: int
 ) -> list[tuple[float, Item]]:
     """Rank the items that make a model at all by their log-likelihood, the likeliest first."""

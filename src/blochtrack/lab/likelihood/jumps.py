@@ -105,8 +105,8 @@ def log_odds_weights(setup: Setup, dt: float) -> np.ndarray:
     return np.asarray(dt * np.array([d.axis[2] for d in setup.detectors]) / setup.tau_meas)
 
 
-def moves_of(setup: Setup, dt: float) -> np.ndarray:
-    """Give [from, to] of the chances over one sample, where 1 is z = +1."""
+def transition_matrix(setup: Setup, dt: float) -> np.ndarray:
+    """Give [from, to] of the probabilities over one sample, where 1 is z = +1."""
     after = relaxed(setup, np.array([-1.0, 1.0]), dt)
     return np.column_stack([1 - after, 1 + after]) / 2
 
@@ -138,7 +138,7 @@ class Visits:
         setup = _with_mean_rates(setup)
         self.record, self.setup, self.initial = record, setup, initial
         self.weights = 2 * log_odds_weights(setup, record.dt)
-        self.moves = np.log(moves_of(setup, record.dt) + 1e-300)
+        self.moves = np.log(transition_matrix(setup, record.dt) + 1e-300)
         self.found: list[np.ndarray] = []
 
     def add(self, chunk: Chunk, values: np.ndarray, noise: Mapping[str, np.ndarray]) -> None:

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from blochtrack.lab.likelihood.jumps import log_odds_weights, moves_of, relaxed
+from blochtrack.lab.likelihood.jumps import log_odds_weights, relaxed, transition_matrix
 from blochtrack.qubit import kernels
 from blochtrack.qubit.estimators.base import Estimator, Signal
 
@@ -54,16 +54,16 @@ class TwoLevels(Estimator):
     """The likelihood that `bayes` gives a QND setup, far faster. It gives no states."""
 
     def start(self, initial: np.ndarray) -> np.ndarray:
-        """Give the two levels' chances in the middle of the first sample."""
-        chances = kernels.empty(2, initial.shape[1])
+        """Give the two levels' probabilities in the middle of the first sample."""
+        probabilities = kernels.empty(2, initial.shape[1])
         z = relaxed(self.setup, initial[2], self.dt / 2)
-        chances[:] = (1 - z) / 2, (1 + z) / 2
-        return chances
+        probabilities[:] = (1 - z) / 2, (1 + z) / 2
+        return probabilities
 
     def update(self, memory: np.ndarray, signal: Signal, out: np.ndarray) -> np.ndarray:
-        """Advance the chances over a block, and give its evidence."""
+        """Advance the probabilities over a block, and give its evidence."""
         weights = log_odds_weights(self.setup, self.dt)
-        chain = MarkovChain(moves_of(self.setup, self.dt))
+        chain = MarkovChain(transition_matrix(self.setup, self.dt))
         evidence = chain.forward(memory, weights, signal.record)
         evidence -= np.abs(weights).sum() / 2
         return evidence

@@ -22,7 +22,7 @@ from blochtrack.support import checks
 
 
 class Labels(NamedTuple):
-    """The chances that what is known of a shot's two ends is wrong."""
+    """The probabilities that what is known of a shot's two ends is wrong."""
 
     preparation_error: float = 0.0
     outcome_error: float = 0.0  # the mean of those for a true +1 and a true -1
@@ -30,19 +30,21 @@ class Labels(NamedTuple):
 
     @classmethod
     def of(cls, record: Record) -> Self:
-        """Read the chances that a record states."""
+        """Read the probabilities that a record states."""
         up, down = record.outcome_error[0], record.outcome_error[-1]
         return cls(record.preparation_error, (up + down) / 2, (up - down) / (up + down or 1))
 
     def applied_to(self, record: Record) -> Record:
-        """Give the record these chances."""
+        """Give the record these probabilities."""
         if self == Labels.of(record):
             return record
-        chances = [self.outcome_error * (1 + sign * self.outcome_asymmetry) for sign in (1, -1)]
+        probabilities = [
+            self.outcome_error * (1 + sign * self.outcome_asymmetry) for sign in (1, -1)
+        ]
         return replace(
             record,
             preparation_error=self.preparation_error,
-            outcome_error=tuple(dict.fromkeys(chances)),
+            outcome_error=tuple(dict.fromkeys(probabilities)),
         )
 
 

@@ -1,4 +1,4 @@
-"""A shot's final projective result s = ±1, which has the chance (1 + s (1 - 2ε) n·r) / 2.
+"""A shot's final projective result s = ±1, which has the probability (1 + s (1 - 2ε) n·r) / 2.
 
 A qubit that has leaked reads as +1. If a shot goes on past the time range, the qubit evolves
 unwatched until it is measured. Under noise both need the filter's whole state, and not only r.
@@ -18,7 +18,9 @@ from blochtrack.qubit.model.timeline import pieces
 from blochtrack.qubit.simulation.modulation import setup_of_shot
 
 Shots = slice | np.ndarray
-_RAREST = 1e-9  # of a chance, so that one result which a model forbids does not rule that model out
+_RAREST = (
+    1e-9  # of a probability, so that one result which a model forbids does not rule that model out
+)
 
 
 def hidden_size(estimator: Estimator) -> int:
@@ -100,6 +102,6 @@ def final_effects(estimator: Estimator, record: Record, shots: Shots) -> np.ndar
     return _through_the_unread_time(estimator, record, shots, effects, back=True)
 
 
-def log_chances(outcomes: np.ndarray, expected: np.ndarray) -> np.ndarray:
-    """Give the log chance of each outcome, from its expected value."""
+def log_probabilities(outcomes: np.ndarray, expected: np.ndarray) -> np.ndarray:
+    """Give the log probability of each outcome, from its expected value."""
     return np.asarray(np.log((1 + outcomes * expected).clip(0) / 2 + _RAREST))

@@ -21,8 +21,8 @@ class Scores(NamedTuple):
 
     log_likelihood: float
     by_batch: np.ndarray  # [batch, parameter] of the gradient
-    information: np.ndarray  # the scatter of short stretches' scores, which estimates the curvature
-    scatter: np.ndarray  # that of whole shots', which also holds if the model is slightly off
+    information: np.ndarray  # Fisher's, by the outer products of short stretches' scores
+    scatter: np.ndarray  # those of whole shots' scores, for the sandwich estimate of the covariance
     shots: int
 
     @property

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import gammaln
 
-from blochtrack.lab.fit.estimation.significance import SIGNIFICANT, charge
+from blochtrack.lab.fit.estimation.significance import SIGNIFICANT, bic_penalty
 
 _PRIOR_SHOTS = 2  # of unit covariance in each shape, so that no cloud collapses onto a few points
 _TOLERANCE = 0.05  # in log-likelihood
@@ -187,13 +187,13 @@ def _extensions(mixture: Mixture) -> Iterator[tuple[Mixture, float]]:
     states, size = len(mixture.weights), mixture.centres.shape[1]
     of_a_shape = size * (size + 1) // 2
     negligible = _NEGLIGIBLE * shots
-    yield _add_cloud(mixture, False), negligible + charge(shots, size + states)
+    yield _add_cloud(mixture, False), negligible + bic_penalty(shots, size + states)
     if not mixture.weights[1, 1]:
         weights = mixture.weights.copy()
         weights[:, 1 : mixture.first_cloud] = 0.01
         yield mixture._replace(weights=weights / weights.sum(axis=1, keepdims=True)), states
     if not mixture.histogram.is_poisson:
-        yield _add_cloud(mixture, True), negligible + charge(shots, size + states + of_a_shape)
+        yield _add_cloud(mixture, True), negligible + bic_penalty(shots, size + states + of_a_shape)
         if tied := len(mixture.shapes) - len(set(mixture.shapes)):
             untied = mixture._replace(shapes=np.arange(len(mixture.shapes)))
             yield untied, negligible + tied * of_a_shape

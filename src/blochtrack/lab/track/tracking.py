@@ -15,7 +15,7 @@ from blochtrack.lab.fit.diagnosis.stated import diagnose
 from blochtrack.lab.fit.estimation.residuals import WIDE
 from blochtrack.lab.fit.verdict import judge, judge_a_pass
 from blochtrack.lab.inputs import open_inputs
-from blochtrack.lab.likelihood.drift import followed
+from blochtrack.lab.likelihood.drift import follow_drift
 from blochtrack.lab.likelihood.driver import Driver, noise_names
 from blochtrack.lab.likelihood.jumps import Visits, coarseness
 from blochtrack.lab.likelihood.stating import check_scaled, stated_calibration
@@ -303,7 +303,7 @@ def track(
                         f"{named('drift')} needs a whole record of one sample width. Leave it out."
                     )
                 if options.drift:
-                    shots = followed(
+                    shots = follow_drift(
                         shots, calibration, full_setup, first_state, options.drift, threads
                     )
             if drive is not None and earlier:

@@ -17,7 +17,7 @@ from blochtrack.lab.records.options import named
 _ROUNDS = 8  # the filter takes part of an offset for signal, so one look falls short
 
 
-def _sign(d: Diagnostics) -> Iterator[Finding]:
+def _check_sign(d: Diagnostics) -> Iterator[Finding]:
     """Try the record with each detector's sign reversed, and with all."""
     if d.is_fitted or d.coarseness > 1:  # then the filter's likelihood is too rough
         return
@@ -35,7 +35,7 @@ def _sign(d: Diagnostics) -> Iterator[Finding]:
         yield d.misfit("sign", signs < 0, advice)
 
 
-def _offset(d: Diagnostics) -> Iterator[Finding]:
+def _check_offset(d: Diagnostics) -> Iterator[Finding]:
     """Test the mean of the innovations, and find the offset that mends it."""
     if not (off := d.moments.faults()[MEAN]).any():
         return
@@ -51,7 +51,7 @@ def _offset(d: Diagnostics) -> Iterator[Finding]:
     yield d.misfit("offset", off, advice)
 
 
-def _plain_noise(d: Diagnostics) -> Iterator[Finding]:
+def _compare_with_white_noise(d: Diagnostics) -> Iterator[Finding]:
     """Compare the setup's likelihood with that of white noise."""
     if d.coarseness > 2 * WIDE:
         return
@@ -70,7 +70,7 @@ def _plain_noise(d: Diagnostics) -> Iterator[Finding]:
         yield d.misfit("plain_noise", list(range(len(mean))), advice)
 
 
-def _other_emission(d: Diagnostics) -> Iterator[Finding]:
+def _check_emission_variance(d: Diagnostics) -> Iterator[Finding]:
     """Test the variance of innovations that are not Gaussian, against its own scatter."""
     if not d.calibration or isinstance(d.calibration.emission, Bits):  # their mean fixes that
         return
@@ -87,5 +87,11 @@ def _other_emission(d: Diagnostics) -> Iterator[Finding]:
 def check(d: Diagnostics) -> list[Finding]:
     """Give the first fault that is found, since it would mislead the tests after it."""
     if d.calibration:
-        return ([] if d.is_discrete else list(_offset(d))) or list(_other_emission(d))
-    return list(_sign(d)) or [*_offset(d), *noise.check(d)] or list(_plain_noise(d))
+        return ([] if d.is_discrete else list(_check_offset(d))) or list(
+            _check_emission_variance(d)
+        )
+    return (
+        list(_check_sign(d))
+        or [*_check_offset(d), *noise.check(d)]
+        or list(_compare_with_white_noise(d))
+    )

@@ -8,7 +8,7 @@ from scipy.ndimage import minimum_filter1d
 
 from blochtrack.lab.findings import Finding
 from blochtrack.lab.fit.diagnosis.diagnostics import Diagnostics
-from blochtrack.lab.fit.estimation.levels import noises_of
+from blochtrack.lab.fit.estimation.levels import yule_walker_by_order
 from blochtrack.lab.fit.estimation.moments import SIGMAS
 from blochtrack.lab.likelihood.jumps import SHARP, is_qnd
 
@@ -18,7 +18,7 @@ _LONG = 100  # tau_meas in t1; among shorter visits, the sure ones are those wit
 _EDGE = 2  # lengths of the whitening, on each side of a jump
 
 
-def _sluggish(d: Diagnostics) -> Iterator[Finding]:
+def _check_edges(d: Diagnostics) -> Iterator[Finding]:
     """Fit the whitening anew far from the jumps, since it may have taken their edges for noise."""
     assert d.origin and d.setup.t1
     order, is_sure = d.origin.model.order, d.setup.t1 > _LONG * d.setup.tau_meas[0]
@@ -28,7 +28,7 @@ def _sluggish(d: Diagnostics) -> Iterator[Finding]:
     if 4 * deep.sum() < max(d.count, _FEWEST * order):
         return
     residuals = (d.planes[0].real - d.levels * d.setup.detectors[0].axis[2]) * deep
-    *_, (_, variance) = noises_of(residuals, deep, order)
+    *_, (_, variance) = yule_walker_by_order(residuals, deep, order)
     ratio = d.noise[0] ** 2 / variance
     if ratio > _MATTERS + 2 * SIGMAS * math.sqrt(order / deep.sum()):
         message = (
@@ -43,7 +43,7 @@ def check(d: Diagnostics) -> Iterator[Finding]:
     """Compare the fitted noise with that within the visits."""
     if d.calibration or not (d.is_fitted and is_qnd(d.setup) and d.setup.t1):
         return
-    yield from _sluggish(d)
+    yield from _check_edges(d)
     for k in np.flatnonzero(d.noise < SHARP).tolist():
         groups = [group for z in (1, -1) if len(group := d.values[:, :, k][d.levels == z])]
         if (count := sum(map(len, groups))) < _FEWEST:

@@ -20,7 +20,7 @@ _NEAR, _FAR = 0.3, 0.7  # in the logarithm: a variance fits a factor, and that f
 _INCREMENTS = {0: "u dt", 0.5: "u dt / √tau_meas", 1: "u dt / tau_meas"}  # by the power of tau_meas
 
 
-def _with_tau_meas_fitted(d: Diagnostics, chosen: np.ndarray) -> Diagnostics | None:
+def _fit_tau_meas(d: Diagnostics, chosen: np.ndarray) -> Diagnostics | None:
     """Fit tau_meas to the variance, or give None if no detector could have so little."""
     for _ in range(5):
         factors = np.where(chosen, d.moments.excess(VARIANCE).clip(1e-20, 1e20), 1)
@@ -39,7 +39,7 @@ def _is_white(d: Diagnostics | None) -> bool:
     return d is not None and not d.moments.faults(_MARGIN)[VARIANCE:SLOW].any()
 
 
-def _mended_by_rebinning(d: Diagnostics) -> Diagnostics | None:
+def _rebin_until_white(d: Diagnostics) -> Diagnostics | None:
     """Give the narrowest bins that are white, if need be with another tau_meas."""
     fallback = None
     for coarse in (d.rebinned(n) for n in _REBINS if 2 * n <= d.lengths.max()):
@@ -49,8 +49,7 @@ def _mended_by_rebinning(d: Diagnostics) -> Diagnostics | None:
             return coarse
         faults = coarse.moments.faults(_MARGIN)  # a wrong tau_meas adds correlation too
         if not fallback and (
-            not faults[CORRELATION].any()
-            or _is_white(_with_tau_meas_fitted(coarse, faults[VARIANCE]))
+            not faults[CORRELATION].any() or _is_white(_fit_tau_meas(coarse, faults[VARIANCE]))
         ):
             fallback = coarse
     return fallback
@@ -58,11 +57,11 @@ def _mended_by_rebinning(d: Diagnostics) -> Diagnostics | None:
 
 def _bandwidth_advice(d: Diagnostics) -> str:
     """Word a rebinning that has been tried."""
-    if not (coarse := _mended_by_rebinning(d)):
+    if not (coarse := _rebin_until_white(d)):
         return f"No rebinning mends it; check {named('gain')}, the drive and t1."
     advice = f"To mend it, use {named('rebin')} {coarse.rebin}"
     if not _is_white(coarse):
-        if not (fitted := _with_tau_meas_fitted(coarse, np.ones(len(d.noise), bool))):
+        if not (fitted := _fit_tau_meas(coarse, np.ones(len(d.noise), bool))):
             return f"The noise is also too weak; check {named('gain')}."
         advice += f" and set the detectors' tau_meas to {listed(fitted.setup.tau_meas)}"
     if coarse.coarseness > WIDE:
@@ -85,7 +84,7 @@ def _level_advice(d: Diagnostics, chosen: np.ndarray) -> str:
     if not all(isinstance(d.setup.detectors[int(k)], Detector) for k in np.flatnonzero(chosen)):
         return f"Check eta and t1, or multiply {gain} by {listed(excess**0.5)}."
     advice = f"{gain} must be multiplied by {listed(excess**0.5)}, or dt is in another unit."
-    if fitted := _with_tau_meas_fitted(d, chosen):
+    if fitted := _fit_tau_meas(d, chosen):
         return f"Either tau_meas is {listed(np.array(fitted.setup.tau_meas)[chosen])}, or {advice}"
     return f"Either {advice}"
 
@@ -101,7 +100,7 @@ def check(d: Diagnostics) -> Iterator[Finding]:
         return
     excess = d.moments.excess(VARIANCE)
     if coloured.any() and wrong.any():  # a wrong level misleads the filter, which adds correlation
-        fitted = _with_tau_meas_fitted(d, wrong) if excess.min() > 1e-20 else None
+        fitted = _fit_tau_meas(d, wrong) if excess.min() > 1e-20 else None
         coloured = coloured & (fitted is not None and fitted.moments.faults()[CORRELATION])
     if coloured.any():
         correlations = listed(d.moments.observed[CORRELATION, coloured])

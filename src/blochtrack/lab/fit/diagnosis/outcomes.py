@@ -13,7 +13,7 @@ _MATTERS = 0.02  # of the accuracy
 _MISFIT = 0.1  # a final measurement seldom errs this often
 
 
-def _judged(validation: Validation, basis: str) -> Iterator[Finding]:
+def _judge_validation(validation: Validation, basis: str) -> Iterator[Finding]:
     """Compare the claimed accuracy with the reached one, in one basis or in all."""
     claimed, reached, error = validation.accuracy(basis)
     gap = claimed - reached
@@ -39,6 +39,10 @@ def _judged(validation: Validation, basis: str) -> Iterator[Finding]:
 def check(driver: Driver) -> Iterator[Finding]:
     """Judge the outcomes, and name the basis if only some are at fault."""
     if driver.estimator.is_filter and (validation := driver.validation).sums.any():
-        each = [finding for basis in validation.bases for finding in _judged(validation, basis)]
-        overall = list(_judged(validation, ""))
+        each = [
+            finding
+            for basis in validation.bases
+            for finding in _judge_validation(validation, basis)
+        ]
+        overall = list(_judge_validation(validation, ""))
         yield from overall if overall and len(each) in (0, len(validation.bases)) else each

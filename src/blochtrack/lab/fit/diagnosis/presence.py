@@ -56,9 +56,9 @@ def _is_slow(setup: Setup) -> bool:
     return one_axis and not setup.pulses and bool(turning < rates(setup).dephasing / 2)
 
 
-def require_more_than_noise(found: Search) -> None:
+def require_more_than_noise(search: Search) -> None:
     """Raise an InputError if coloured noise explains the record as well."""
-    lead, calibrating = found.nulls.lead, bool(found.free.where("gain"))
+    lead, calibrating = search.nulls.lead, bool(search.free.where("gain"))
     if lead < LEAST_LEAD / (1 if calibrating else 3):
         how = "is no better than plain noise"
         if lead > 0.05:
@@ -67,7 +67,7 @@ def require_more_than_noise(found: Search) -> None:
         raise _refusal(f"the best fit {how}. {remedy}")
 
 
-def _silent(problem: Problem, model: Model, data: Data) -> Iterator[str]:
+def _silent_detectors(problem: Problem, model: Model, data: Data) -> Iterator[str]:
     """Give the detectors whose samples do not follow what the filter predicts for them.
 
     If the setup fixes a detector's tau_meas, its noise calibrates it, however weak its signal is.
@@ -82,7 +82,7 @@ def _silent(problem: Problem, model: Model, data: Data) -> Iterator[str]:
             yield name
 
 
-def more_than_drift(problem: Problem, model: Model, *excerpts: Data) -> list[Finding]:
+def require_more_than_drift(problem: Problem, model: Model, *excerpts: Data) -> list[Finding]:
     """List the doubts of a fit that found the gain, or raise an InputError for mere drift."""
     if not problem.free.where("gain"):
         return []
@@ -106,7 +106,7 @@ def more_than_drift(problem: Problem, model: Model, *excerpts: Data) -> list[Fin
             "well as a qubit does. Measure more strongly or for longer, or give prepared states."
         )
         findings.append(Finding("unresolved", message))
-    if len(model.quadratures) > 1 and (silent := list(_silent(problem, model, data))):
+    if len(model.quadratures) > 1 and (silent := list(_silent_detectors(problem, model, data))):
         message = (
             f"The record of {', '.join(silent)} shows no sign of the qubit, so its calibration "
             "means nothing. Check that channel, or remove its detector."
@@ -115,7 +115,7 @@ def more_than_drift(problem: Problem, model: Model, *excerpts: Data) -> list[Fin
     return findings
 
 
-def _only_a_line(frequency: float) -> InputError:
+def _line_refusal(frequency: float) -> InputError:
     """Build the error for a record of noise and a line."""
     return _refusal(
         f"apart from a line at the frequency {abs(frequency):.4g}, it is noise. If that is the "
@@ -125,7 +125,7 @@ def _only_a_line(frequency: float) -> InputError:
     )
 
 
-def beside_the_noise(
+def require_qubit_beside_noise(
     best: Candidate, doubts: list[Finding], refusal: InputError | None
 ) -> list[Finding]:
     """Raise an InputError unless the selected model beats its technical noise without a qubit.
@@ -145,12 +145,12 @@ def beside_the_noise(
             break
     is_line = frequency * data.duration > 0.5  # a slower one is an offset of the whole shot
     if is_line and lead < (LEAST_LEAD if kinds else -SIGNIFICANT):
-        raise _only_a_line(frequency)
+        raise _line_refusal(frequency)
     if over_drift < LEAST_LEAD:
         reason = f"noise whose offset drifts explains it as well. {_REMEDY}"
         raise refusal or _refusal(reason, OnlyDrift)
     if kinds or (refusal and not problem.record.drift):
-        doubts = more_than_drift(
+        doubts = require_more_than_drift(
             replace(problem, has_a_qubit=False), model, best.excerpt, best.data
         )
     if refusal and any(finding.code == "unresolved" for finding in doubts):
@@ -165,12 +165,12 @@ def beside_the_noise(
     return doubts
 
 
-def _foreign_line(found: Search, refused: bool) -> Line | None:
+def _foreign_line(search: Search, refused: bool) -> Line | None:
     """Find the strongest line that is not the qubit's, and could hide one or pass for one."""
-    model, data, lines = found.optimum.model, found.small, []
+    model, data, lines = search.optimum.model, search.small, []
     if model.emission.is_discrete:
         return None
-    d = Diagnostics.of(found.problem, model, data)
+    d = Diagnostics.of(search.problem, model, data)
     is_raw = refused or _is_slow(model.setup)
     values = data.deviations() if is_raw else d.innovations
     for k, channel in enumerate(np.moveaxis(values, 2, 0)):
@@ -182,7 +182,7 @@ def _foreign_line(found: Search, refused: bool) -> Line | None:
     return max(lines, key=lambda line: line.height, default=None)
 
 
-def _without_line(data: Data, frequency: float) -> np.ndarray:
+def _subtract_line(data: Data, frequency: float) -> np.ndarray:
     """Give the raw values less that line, and less its strongest harmonics or neighbours."""
     channels = []
     for values in np.moveaxis(data.deviations(), 2, 0):
@@ -195,19 +195,19 @@ def _without_line(data: Data, frequency: float) -> np.ndarray:
     return np.stack(channels, axis=2)
 
 
-def _demodulated(data: Data, frequency: float) -> np.ndarray:
+def _demodulate(data: Data, frequency: float) -> np.ndarray:
     """Recover what rides on a tone, in each shot's own phase of that tone."""
     values = data.deviations()
     wave = np.exp(1j * math.tau * frequency * np.arange(data.samples))[:, None]
     tone = wave * np.exp(1j * np.angle((values / wave).sum(axis=1, keepdims=True)))
     # A cosine would modulate real noise, which a fit could take for two levels.
     mixer = tone.conj() if values.dtype.kind == "c" else np.sign(tone.real)
-    return np.asarray(_without_line(data, frequency) * mixer)
+    return np.asarray(_subtract_line(data, frequency) * mixer)
 
 
-def _search_in(found: Search, values: np.ndarray) -> Search | None:
+def _search_in(search: Search, values: np.ndarray) -> Search | None:
     """Search other values of the same excerpt. It gives None if they show no qubit."""
-    problem, data = found.problem, found.small
+    problem, data = search.problem, search.small
     angles = problem.table.where("iq_angle") if values.dtype.kind == "c" else Parameters()
     free = problem.freeing([*angles, *problem.table.where("offset")]).free
     values = values[:, :, :1] if data.record.shares_channel else values
@@ -225,34 +225,38 @@ def _search_in(found: Search, values: np.ndarray) -> Search | None:
             )
             other.run()
             require_more_than_noise(other)
-            more_than_drift(other.problem, other.optimum.model, other.small)
+            require_more_than_drift(other.problem, other.optimum.model, other.small)
         except InputError:
             return None
     return other
 
 
-def start_beside_a_spur(found: Search) -> terms.Posed | None:
+def start_beside_a_spur(search: Search) -> terms.Posed | None:
     """Give a start with a line, if the search has taken a spur for the qubit's oscillation.
 
     A qubit's oscillation loses its phase, so of two the spur is that which a line explains better.
     """
-    problem, data, model = replace(found.problem, free=found.free), found.small, found.optimum.model
+    problem, data, model = (
+        replace(search.problem, free=search.free),
+        search.small,
+        search.optimum.model,
+    )
     if not (problem.adopts and problem.free.where("rabi")) or problem.blocking(["noise.offset"]):
         return None
     if len(model.quadratures) > 1 or data.record.overlap or model.setup.noise:
         return None
-    lead, frequency = found.nulls.lead_over_a_line()
+    lead, frequency = search.nulls.lead_over_a_line()
     guessed, fitted = (
         abs(math.hypot(*own.setup.rabi) / math.tau - frequency) * data.duration < 1
         for own in (problem.guess, model)
     )
     keeps_phase = rates(model.setup).dephasing * data.duration < _COHERENT
-    if (lead > _RIVAL * found.nulls.lead and not keeps_phase) or guessed or not fitted:
+    if (lead > _RIVAL * search.nulls.lead and not keeps_phase) or guessed or not fitted:
         return None
-    if found.turns():  # it is a carrier
+    if search.turns():  # it is a carrier
         return None
     tone = spectra.tone(data.deviations()[:, :, 0], data.valid, frequency * data.dt) * data.valid
-    if not (other := _search_in(found, data.deviations() - tone[:, :, None])):
+    if not (other := _search_in(search, data.deviations() - tone[:, :, None])):
         return None
     drive = math.hypot(*other.optimum.model.setup.rabi) / math.tau
     is_same = abs(drive - frequency) * data.duration < 1
@@ -265,9 +269,9 @@ def start_beside_a_spur(found: Search) -> terms.Posed | None:
     return terms.add_term(problem, replace(start, labels=model.labels, quiet=model.quiet), line)
 
 
-def _missing_drive(found: Search) -> InputError | None:
+def _missing_drive(search: Search) -> InputError | None:
     """Give the refusal of a guess whose drive is all that keeps the qubit from being seen."""
-    problem = replace(found.problem, free=found.free.without(found.problem.optional))
+    problem = replace(search.problem, free=search.free.without(search.problem.optional))
     setup = problem.guess.setup
     if problem.free.where("rabi") or setup.pulses or problem.guess.emission.is_discrete:
         return None
@@ -275,11 +279,11 @@ def _missing_drive(found: Search) -> InputError | None:
     stated = [row for row in problem.table.where("rabi") if problem.guess.value(row)]
     rows = stated or [row for row in problem.table.where("rabi") if row.component == across]
     with suppress(InputError):  # that only the best start is tried keeps a refusal quick
-        other = Search(problem.freeing([*rows, *problem.optional.where("eta")]), found.size)
+        other = Search(problem.freeing([*rows, *problem.optional.where("eta")]), search.size)
         other.on_small(most=1)
         model = other.optimum.model
         if other.nulls.lead >= LEAST_LEAD and not _is_slow(model.setup):
-            more_than_drift(other.problem, model, other.small)
+            require_more_than_drift(other.problem, model, other.small)
             return InputError(
                 "the guess does not describe the record, which shows a qubit that is driven at "
                 f"the angular frequency {math.hypot(*model.setup.rabi):.3g}. Correct rabi, or fit "
@@ -288,26 +292,26 @@ def _missing_drive(found: Search) -> InputError | None:
     return None
 
 
-def _has_two_levels(found: Search) -> bool:
+def _has_two_levels(search: Search) -> bool:
     """Tell whether jumps beat a line by far, as they do if regular stays are what makes that."""
-    return found.nulls.lead > SURE and found.nulls.lead_over_a_line()[0] > SURE
+    return search.nulls.lead > SURE and search.nulls.lead_over_a_line()[0] > SURE
 
 
-def beside_lines(found: Search, refusal: InputError | None) -> list[Extension]:
+def require_qubit_beside_lines(search: Search, refusal: InputError | None) -> list[Extension]:
     """Raise an InputError unless there is a qubit, apart from any line in the spectrum.
 
     A line can pass for a qubit, and it can hide one. `refusal` is the verdict with the line in.
     """
-    if not (line := _foreign_line(found, refusal is not None)):
+    if not (line := _foreign_line(search, refusal is not None)):
         if refusal:
-            raise _missing_drive(found) or refusal
+            raise _missing_drive(search) or refusal
         return []
-    if not refusal and _is_slow(found.optimum.model.setup) and _has_two_levels(found):
+    if not refusal and _is_slow(search.optimum.model.setup) and _has_two_levels(search):
         return []
-    data, frequency = found.small, line.frequency / found.small.dt
+    data, frequency = search.small, line.frequency / search.small.dt
     hidden = f"A line at the frequency {frequency:.4g} hides the qubit."
-    if _search_in(found, _without_line(data, line.frequency)):
+    if _search_in(search, _subtract_line(data, line.frequency)):
         return [Extension("spectrum", hidden, LINE_REMEDY, math.inf, math.inf)] if refusal else []
-    if _search_in(found, _demodulated(data, line.frequency)):
+    if _search_in(search, _demodulate(data, line.frequency)):
         return [carrier.at_frequency(data, frequency)]
-    raise _only_a_line(frequency)
+    raise _line_refusal(frequency)

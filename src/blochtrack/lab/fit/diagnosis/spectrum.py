@@ -42,7 +42,7 @@ def _is_misfit(d: Diagnostics, k: int) -> bool:
     return factor > harm.MISFIT or of_states >= harm.MISFIT
 
 
-def _unsteady(d: Diagnostics) -> Iterator[Finding]:
+def _check_variance_over_shots(d: Diagnostics) -> Iterator[Finding]:
     """Look for shots whose innovations differ in size, by an analysis of variance."""
     counts = d.valid.sum(axis=1)
     if d.calibration or not d.is_exact or (is_used := counts > 1).sum() < _FEWEST_SHOTS:
@@ -64,7 +64,7 @@ def _unsteady(d: Diagnostics) -> Iterator[Finding]:
 
 def check(d: Diagnostics) -> Iterator[Finding]:
     """Look for noise of a changing size, and for an excess of slow noise or of any octave."""
-    yield from _unsteady(d)
+    yield from _check_variance_over_shots(d)
     advice = _UNKNOWN if d.is_fitted else _FIT
     if not d.calibration and (slow := d.moments.faults()[SLOW]).any():
         message = (

@@ -21,7 +21,7 @@ from blochtrack.qubit.model.maps import rates
 from blochtrack.qubit.parameters import Parameter, Parameters
 from blochtrack.support.errors import InputError
 
-FIRST_CHANCE = 0.02  # of an error, from which it starts once it is free
+FIRST_PROBABILITY = 0.02  # of an error, from which it starts once it is free
 DEPENDENT = {"t1": "excited_population", "outcome_error": "outcome_asymmetry"}  # void without it
 TURNS = {"rabi": 0.25, "phase_backaction": 0.5}  # steps away from a symmetry; a drive's is relative
 ROUGH = 0.3  # in log-likelihood: the tolerance while models are compared
@@ -59,7 +59,7 @@ def needed_gain(problem: Problem, row: Parameter, statistic: ScoreStatistic) -> 
     return _TWO_ERRORS if statistic.rivals else DECISIVE
 
 
-def turned(model: Model, row: Parameter, free: Parameters) -> Model:
+def step_from_zero(model: Model, row: Parameter, free: Parameters) -> Model:
     """Move a parameter away from 0. A drive turns, unless it is weak, and keeps its frequency."""
     step = TURNS[row.key]
     if row.key != "rabi":
@@ -97,7 +97,7 @@ class Candidate:
         return self.problem, self.model
 
     @property
-    def top(self) -> float:
+    def maximum(self) -> float:
         """Give the log-likelihood, with what a rough maximum has left to gain."""
         return self.optimum.log_likelihood + min(self.optimum.distance, ROUGH)
 
@@ -109,18 +109,18 @@ class Candidate:
         """Go on from a rough maximum."""
         return replace(self, optimum=improve(self.optimum, self.data))
 
-    def off_the_saddles(self) -> Self:
+    def leave_saddle_points(self) -> Self:
         """Step away from 0 in what is free, since it may have had no gradient there."""
         best = self
         free = self.problem.free
         for row in (row for row in free.of_parts("qubit", "detector") if row.key in TURNS):
             with suppress(InputError):
-                start = turned(best.model, row, free)
+                start = step_from_zero(best.model, row, free)
                 if abs(best.model.value(row)) < _STUCK * start.value(row):
-                    best = max(best, best.refitted(self.problem, start), key=lambda c: c.top)
+                    best = max(best, best.refitted(self.problem, start), key=lambda c: c.maximum)
         return best
 
-    def _wald(self, row: Parameter) -> float:
+    def _wald_statistic(self, row: Parameter) -> float:
         """Estimate from its error what holding a free parameter would lose in log-likelihood."""
         coordinates, x, scores = self.optimum
         i = coordinates.rows.index(row)
@@ -138,7 +138,7 @@ class Candidate:
         problem = replace(problem, free=free, doubted=problem.doubted.among(free))
         return self.refitted(problem, model, **options)
 
-    def _without(self, row: Parameter) -> Self | None:
+    def _try_to_drop(self, row: Parameter) -> Self | None:
         """Give the maximum with a parameter held again, if that loses too little."""
         rows = self.optimum.coordinates.rows
         if row not in rows or (row.key == "time" and self.data.record.overlap):
@@ -147,32 +147,34 @@ class Candidate:
             self.problem, row, score_statistic(self.optimum, rows.index(row), rows)
         )
         # Where the likelihood is even in a value, Wald's estimate is four times too high.
-        if self._wald(row) > (4 if row.part == "noise" else 8) * needed:
+        if self._wald_statistic(row) > (4 if row.part == "noise" else 8) * needed:
             return None
         void = self.problem.optional.where(DEPENDENT.get(row.key, ""))
-        options = {"rounds": 3, "tolerance": min(ROUGH, needed), "aim": self.top - needed}
+        options = {"rounds": 3, "tolerance": min(ROUGH, needed), "aim": self.maximum - needed}
         try:
             narrow = self.holding([row, *void], **options)
         except InputError:  # an eta of 1 leaves no room for a phase back-action
             return None
-        return narrow if self.top - narrow.top < needed else None
+        return narrow if self.maximum - narrow.maximum < needed else None
 
     def pruned(self) -> Self:
         """Drop each parameter that the user did not ask for, and that gains too little."""
         freed = self.problem.freed
         last = [*freed.of_parts("labels"), *freed.among(self.problem.doubted)]
-        turns = sorted((row for row in freed.without(last) if row.key in TURNS), key=self._wald)
+        turns = sorted(
+            (row for row in freed.without(last) if row.key in TURNS), key=self._wald_statistic
+        )
         best = self
         # Relaxation can imitate wrong labels, so it has to hold its place while those are free.
         for row in [*reversed(list(freed.without([*last, *turns]))), *turns, *last]:
             if row in best.problem.freed and (
-                narrow := best._without(best.problem.table[row.name])
+                narrow := best._try_to_drop(best.problem.table[row.name])
             ):
                 best = narrow
         return best.converged()
 
 
-def rescored(
+def score_at_probe(
     statistic: ScoreStatistic, narrow: Candidate, row: Parameter, probe: Model
 ) -> ScoreStatistic:
     """Take the scores at a probe. Its rivals imitate a small step so well that it shows little."""

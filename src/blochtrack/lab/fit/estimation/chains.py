@@ -45,9 +45,9 @@ class Series:
 
 
 class Chain(NamedTuple):
-    """The levels' chances[sample, level] given all samples, and what belongs to them."""
+    """The levels' probabilities[sample, level] given all samples, and what belongs to them."""
 
-    chances: np.ndarray
+    posterior: np.ndarray
     counts: np.ndarray  # [from, to] of the moves
     log_likelihood: float = -math.inf
 
@@ -59,26 +59,26 @@ class Chain(NamedTuple):
         return cls(np.eye(levels)[path], counts + 0.5)
 
     @property
-    def moves(self) -> np.ndarray:
-        """Give [from, to] of the chances over one sample."""
+    def transitions(self) -> np.ndarray:
+        """Give [from, to] of the probabilities over one sample."""
         counts = self.counts + _RAREST
         return np.asarray(counts / counts.sum(axis=1, keepdims=True))
 
     @property
-    def shares(self) -> np.ndarray:
+    def fractions(self) -> np.ndarray:
         """Give each level's share of the time."""
-        return np.asarray(np.ones(len(self.chances)) @ self.chances / len(self.chances))
+        return np.asarray(np.ones(len(self.posterior)) @ self.posterior / len(self.posterior))
 
     def means(self, values: np.ndarray) -> np.ndarray:
         """Average values[..., sample] within each level."""
-        return np.asarray(values @ self.chances / (self.shares * len(self.chances) + 1e-300))
+        return np.asarray(values @ self.posterior / (self.fractions * len(self.posterior) + 1e-300))
 
 
-def _step(series: Series, chain: Chain) -> Chain:
+def _baum_welch_step(series: Series, chain: Chain) -> Chain:
     """Fit the means, the linear term and the noise by least squares, and find the levels anew."""
-    (count, levels), size = chain.chances.shape, series.values.shape[1]
-    shared = chain.chances.T @ series.columns
-    gram = np.block([[np.diag(chain.shares * count), shared], [shared.T, series.gram]])
+    (count, levels), size = chain.posterior.shape, series.values.shape[1]
+    shared = chain.posterior.T @ series.columns
+    gram = np.block([[np.diag(chain.fractions * count), shared], [shared.T, series.gram]])
     ridge = 1e-9 * np.diag(gram.diagonal() + 1e-9)
     weights = np.linalg.solve((gram + ridge)[:-size, :-size], gram[:-size, -size:])
     covariance = ((gram + ridge)[-size:, -size:] - gram[-size:, :-size] @ weights) / count
@@ -91,20 +91,20 @@ def _step(series: Series, chain: Chain) -> Chain:
     densities = np.ones((levels, *begins.shape))
     for level in range(levels):
         densities[level].ravel()[places] = np.exp(logs[level] - top)
-    first = series.begins @ chain.chances + 0.1
-    posterior, counts, total = MarkovChain(chain.moves).forward_backward(
+    first = series.begins @ chain.posterior + 0.1
+    posterior, counts, total = MarkovChain(chain.transitions).forward_backward(
         densities.swapaxes(0, 1), begins, first / first.sum()
     )
-    chances = posterior.swapaxes(0, 1).reshape(levels, -1).take(places, axis=1).T
+    posterior = posterior.swapaxes(0, 1).reshape(levels, -1).take(places, axis=1).T
     total += top.sum() - np.vdot(white, white) / 2 + count * np.linalg.slogdet(whitener)[1]
-    return Chain(chances, counts, float(total))
+    return Chain(posterior, counts, float(total))
 
 
-def improved(series: Series, chain: Chain, rounds: int) -> Chain:
+def baum_welch(series: Series, chain: Chain, rounds: int) -> Chain:
     """Iterate at most that often, or until it gains next to nothing."""
     chain = chain._replace(log_likelihood=-math.inf)
     for _ in range(rounds):
-        before, chain = chain, _step(series, chain)
+        before, chain = chain, _baum_welch_step(series, chain)
         if chain.log_likelihood - before.log_likelihood < _TOLERANCE:
             break
     return chain

@@ -44,7 +44,7 @@ def _evidence(problem: Problem, model: Model, delays: list[float], lengths: np.n
     return totals
 
 
-def _balanced(problem: Problem, model: Model, k: int, reach: float) -> Delay | None:
+def _balance_sides(problem: Problem, model: Model, k: int, reach: float) -> Delay | None:
     """Find where the two sides balance, or None if they do not nearby."""
     record, step = problem.record, reach / 2
     latest = [*model.delays[:k], model.delays[k] + (_MOST_MOVES + 3) * step, *model.delays[k + 1 :]]
@@ -89,7 +89,7 @@ def balanced_delays(problem: Problem, model: Model) -> dict[Parameter, Delay]:
     for row in problem.free.of_parts("delay"):
         found[row] = Delay(model.value(row), math.inf)
         for reach in (samples * problem.record.dt for samples in _REACHES):
-            delay = _balanced(problem, model, row.indices[0], reach)
+            delay = _balance_sides(problem, model, row.indices[0], reach)
             if delay and delay.stderr < reach / 2:
                 found[row] = delay._replace(value=max(delay.value, problem.record.earliest))
                 break

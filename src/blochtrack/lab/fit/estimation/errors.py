@@ -10,7 +10,7 @@ from blochtrack.lab.fit.estimation.delays import Delay
 from blochtrack.lab.fit.estimation.optimiser import Optimum, scores_at
 from blochtrack.lab.fit.estimation.residuals import WIDE
 from blochtrack.lab.likelihood.data import Data
-from blochtrack.lab.likelihood.evaluation import ranked
+from blochtrack.lab.likelihood.evaluation import rank_by_likelihood
 from blochtrack.lab.likelihood.jumps import coarseness, only_jumps
 from blochtrack.lab.likelihood.model import Model
 from blochtrack.lab.likelihood.scores import Scores
@@ -29,7 +29,7 @@ _CONVERGED = 1  # in log-likelihood, that could still be gained
 _FINE = 0.02  # of dt times the fastest rate; up to there the bias is a few parts in 1e5
 
 
-def _inverse(information: np.ndarray) -> np.ndarray:
+def _invert_information(information: np.ndarray) -> np.ndarray:
     """Invert the information, with a ridge for what the record says nothing of."""
     values, vectors = np.linalg.eigh(information)
     return np.asarray(vectors / (np.maximum(values, 0) + _RIDGE) @ vectors.T)
@@ -40,13 +40,17 @@ def flatness(optimum: Optimum, data: Data) -> dict[Parameter, float]:
 
     Outliers do that: they swell the scatter of the scores, which stands in for the curvature.
     """
-    coordinates, covariance, found = optimum.coordinates, _inverse(optimum.scores.information), {}
+    coordinates, covariance, found = (
+        optimum.coordinates,
+        _invert_information(optimum.scores.information),
+        {},
+    )
     for i, row in enumerate(coordinates.rows):
         step = _PROBE * covariance[i] / math.sqrt(covariance[i, i])
         points = np.array([optimum.x + step, optimum.x - step])
         inside = (coordinates.low <= points).all() and (points <= coordinates.high).all()
         if row.is_physical and np.abs(step).max() < 1 and inside:
-            sides = ranked(data, points, coordinates.model, coordinates.base.history)
+            sides = rank_by_likelihood(data, points, coordinates.model, coordinates.base.history)
             drop = optimum.log_likelihood - sum(total for total, _ in sides) / 2
             if len(sides) == 2 and drop < _FLAT * _PROBE**2 / 2:
                 found[row] = _PROBE**2 / 2 / max(drop, 0.1)
@@ -64,7 +68,7 @@ def upper_limits(optimum: Optimum, data: Data) -> dict[Parameter, float]:
         if coordinate.is_rate and model.value(row) < data.dt:
             times = np.geomspace(coordinate.value(coordinate.high), 3 * data.dt, 25).tolist()
             trials = [{row: time} for time in (model.value(row), *times)]
-            found = ranked(data, trials, model.with_values, model.history)
+            found = rank_by_likelihood(data, trials, model.with_values, model.history)
             drops = {trial[row]: found[0][0] - total for total, trial in found}
             if drops.get(times[0], math.inf) < _PUSHING**2 / 2:
                 allowed = max(time for time, drop in drops.items() if drop < _LIMIT**2 / 2)
@@ -72,9 +76,9 @@ def upper_limits(optimum: Optimum, data: Data) -> dict[Parameter, float]:
     return limits
 
 
-def _sandwich(scores: Scores) -> np.ndarray:
+def _sandwich_covariance(scores: Scores) -> np.ndarray:
     """Give the covariance of the coordinates, which also holds if the model is slightly off."""
-    inverse = _inverse(scores.information)
+    inverse = _invert_information(scores.information)
     if scores.shots < _SHOTS_PER_PARAMETER * len(inverse):
         return inverse
     return np.asarray(inverse @ (scores.scatter + _RIDGE * np.eye(len(inverse))) @ inverse)
@@ -95,7 +99,7 @@ class Estimate:
         self.rows = [row for row in coordinates.rows if row.is_shown]  # they come first
         self.values = self._values(self.model)
         factors = [flat.get(row, 1.0) for row in coordinates.rows]
-        inner = _sandwich(optimum.scores) * np.outer(factors, factors)
+        inner = _sandwich_covariance(optimum.scores) * np.outer(factors, factors)
         for row, delay in delays.items():
             i = self.rows.index(row)
             inner[i, i] = max(inner[i, i], min(delay.stderr / coordinates.each[i].scale, 1e6) ** 2)
@@ -225,7 +229,7 @@ class Estimate:
         """Give each value's bias, by the exact filter for bins on the same shots, and its error."""
         point = self.optimum.coordinates, self.optimum.x, data, self.model.history
         found = [scores_at(*point, method) for method in ("bayes", "optimal")]
-        ours, exact = (each.by_batch @ _inverse(each.information) for each in found)
+        ours, exact = (each.by_batch @ _invert_information(each.information) for each in found)
         shifts = (ours - exact) @ self.jacobian.T
         if data.is_whole:
             return shifts.sum(axis=0), np.zeros(shifts.shape[1])

@@ -36,16 +36,16 @@ class Hum(NamedTuple):
         knots = self.cosine * np.cos(phases) + self.sine * np.sin(phases)
         return replace(record, drift=Drift(math.inf, -record.skipped, step, knots[:, None]))
 
-    def added_to(self, found: Candidate, record: Record) -> Candidate:
+    def added_to(self, candidate: Candidate, record: Record) -> Candidate:
         """Take a maximum of the record without it to one of the record, with a line."""
-        angle, _, gain, _ = found.model.quadratures[0]
+        angle, _, gain, _ = candidate.model.quadratures[0]
         along = [(part * cmath.exp(-1j * angle)).real for part in (self.cosine, self.sine)]
         line = Noise(math.hypot(*along) / abs(gain), kind="line", frequency=self.frequency)
-        record = replace(found.problem.record, drift=record.drift)
-        problem = replace(found.problem, record=record, screen=None)
-        problem, model = add_term(problem, found.model, Term("offset", line), ["frequency"])
+        record = replace(candidate.problem.record, drift=record.drift)
+        problem = replace(candidate.problem, record=record, screen=None)
+        problem, model = add_term(problem, candidate.model, Term("offset", line), ["frequency"])
         data = problem.data(MEDIUM, model)
-        return Candidate.near(problem, model, problem.data(found.excerpt.count), data)
+        return Candidate.near(problem, model, problem.data(candidate.excerpt.count), data)
 
 
 def find_hum(problem: Problem) -> Hum | None:

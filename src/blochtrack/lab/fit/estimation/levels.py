@@ -11,10 +11,10 @@ import numpy as np
 from scipy.linalg import toeplitz
 
 from blochtrack.lab.fit.estimation.noise import highest_order
-from blochtrack.lab.fit.estimation.significance import charge
+from blochtrack.lab.fit.estimation.significance import bic_penalty
 from blochtrack.lab.likelihood.data import Data
 from blochtrack.lab.likelihood.emissions import Bits, Counts
-from blochtrack.lab.likelihood.evaluation import ranked
+from blochtrack.lab.likelihood.evaluation import rank_by_likelihood
 from blochtrack.lab.likelihood.model import Model
 from blochtrack.qubit.model.maps import rates
 from blochtrack.qubit.parameters import Parameters
@@ -38,7 +38,7 @@ def _thresholds(means: np.ndarray) -> Iterator[float]:
             yield float(threshold)
 
 
-def noises_of(
+def yule_walker_by_order(
     residuals: np.ndarray, valid: np.ndarray, most: int
 ) -> Iterator[tuple[tuple[float, ...], float]]:
     """Give a whitening of each order, with the variance of the white noise behind it."""
@@ -51,7 +51,7 @@ def noises_of(
         yield tuple(a.tolist()), float((lags[0] - a @ lags[1 : order + 1]) / (1 - a.sum()) ** 2)
 
 
-def _driven(model: Model, free: Parameters, t1: float) -> Model:
+def _explain_by_drive(model: Model, free: Parameters, t1: float) -> Model:
     """Let a free drive cause the jumps, unless t1 is free to. Its rate is Ω² / Γ."""
     drives = [row for row in free.where("rabi") if row.component != 2]
     if free.where("t1") or not drives:
@@ -61,7 +61,7 @@ def _driven(model: Model, free: Parameters, t1: float) -> Model:
     return model.with_values({drives[0]: math.copysign(size, model.value(drives[0]))})
 
 
-def _from_path(
+def _models_from_path(
     guess: Model, free: Parameters, data: Data, above: np.ndarray, usable: np.ndarray, span: int
 ) -> Iterator[Model]:
     """Give the models whose levels and rates are those of a path above[shot, bin]."""
@@ -80,7 +80,9 @@ def _from_path(
     found = {r: known[r.key] for r in free if r.key in known and r.component in (None, 2)}
     gain = sign * (high - low) / 2
     most = min(highest_order(data), 2) if free.where("whitening") else 0
-    for a, variance in noises_of((values - np.where(path, high, low)) * valid, valid, most):
+    for a, variance in yule_walker_by_order(
+        (values - np.where(path, high, low)) * valid, valid, most
+    ):
         offset = data.centre(0, angle) + (high + low) / 2
         if isinstance(emission := guess.emission, Bits):
             gain, offset = sign * np.ptp(emission.values) / 2, float(np.mean(emission.values))
@@ -91,7 +93,7 @@ def _from_path(
         if free.where("whitening"):
             model = model.with_quadrature(0, whitening=a)
         with suppress(InputError):
-            yield _driven(model.with_values(found | noise), free, known["t1"])
+            yield _explain_by_drive(model.with_values(found | noise), free, known["t1"])
 
 
 def jump_starts(guess: Model, free: Parameters, data: Data) -> list[Model]:
@@ -102,15 +104,15 @@ def jump_starts(guess: Model, free: Parameters, data: Data) -> list[Model]:
     models: list[Model] = []
     while means.shape[1] and usable.sum() >= _FEWEST_BINS:
         for threshold in set(_thresholds(means[usable])):
-            models += _from_path(guess, free, data, means > threshold, usable, span)
+            models += _models_from_path(guess, free, data, means > threshold, usable, span)
         count = means.shape[1] // (step := 4 if means.shape[1] >= 8 else 2)
         means = means[:, : count * step].reshape(len(means), count, step).mean(axis=2)
         usable = np.all(usable[:, : count * step].reshape(len(means), count, step), axis=2)
         span *= step
-    found = ranked(
+    found = rank_by_likelihood(
         data, models, lambda model: model, max([guess.history, *(m.order for m in models)])
     )
-    found.sort(key=lambda pair: charge(data.count, pair[1].order) - pair[0])
+    found.sort(key=lambda pair: bic_penalty(data.count, pair[1].order) - pair[0])
     firsts: dict[bool, Model] = {}
     for _, model in found:
         firsts.setdefault(model.order > 0, model)

@@ -41,7 +41,9 @@ class SecondMoments(NamedTuple):
     first: np.ndarray  # the mean first state (r, 1), or the centre if the shots differ in it
 
 
-def _summed(problem: Problem, noises: tuple[Quadrature, ...], initial: np.ndarray) -> SecondMoments:
+def _sum_moments(
+    problem: Problem, noises: tuple[Quadrature, ...], initial: np.ndarray
+) -> SecondMoments:
     """Sum the mean record and the autocovariance over the shots."""
     record, calibration = problem.record, Calibration(noises)
     size = min(record.longest, _LONGEST)
@@ -77,7 +79,7 @@ class _Match(NamedTuple):
     levels: list[float]  # the mean of its signal
 
 
-def _regressed(seen: np.ndarray, due: np.ndarray, weights: np.ndarray) -> tuple[float, float]:
+def _regress(seen: np.ndarray, due: np.ndarray, weights: np.ndarray) -> tuple[float, float]:
     """Fit a multiple of one curve and a constant to another. Give the χ² gained and the factor."""
     due = due - np.average(due, weights=weights + 1e-300)
     shared, own = weights @ (seen * due), weights @ due**2 + 1e-9
@@ -94,8 +96,8 @@ def _match(model: Model, moments: SecondMoments, dt: float) -> _Match:
         axis = np.append(detector.axis, 0)
         kicked = backaction_generator(detector) @ states.mean(axis=0)
         covariance = _powers(half @ half, kicked[None], size)[:, 0] @ axis
-        of_mean, gain = _regressed(moments.means[k], states @ axis, moments.counts)
-        of_lags, squared = _regressed(moments.covariances[k], covariance, moments.pairs)
+        of_mean, gain = _regress(moments.means[k], states @ axis, moments.counts)
+        of_lags, squared = _regress(moments.covariances[k], covariance, moments.pairs)
         if squared > 0 and of_lags > of_mean:
             gain = math.copysign(math.sqrt(squared), gain)
         gained += of_mean + (of_lags if squared > 0 else 0.0)
@@ -104,7 +106,7 @@ def _match(model: Model, moments: SecondMoments, dt: float) -> _Match:
     return _Match(gained, gains, levels)
 
 
-def _dephased(guess: Model, taus: Parameters, rate: float) -> Model:
+def _set_dephasing(guess: Model, taus: Parameters, rate: float) -> Model:
     """Scale all tau_meas alike, so that the detectors dephase the qubit at that rate together."""
     factor = measured_dephasing(guess.setup) / rate
     return guess.with_values({row: guess.value(row) * factor for row in taus})
@@ -119,12 +121,12 @@ def _trials(guess: Model, free: Parameters, dt: float, size: int) -> list[Model]
         sizes = np.arange(1, _MOST_DRIVES + 1) * max(1 / duration, 1 / dt / _MOST_DRIVES)
         drives += [{row: math.copysign(x, guess.value(row))} for x in sizes[sizes < 1.5 / dt]]
     return [
-        _dephased(guess.with_values(drive), free.where("tau_meas"), rate)
+        _set_dephasing(guess.with_values(drive), free.where("tau_meas"), rate)
         for drive, rate in product(drives, decays)
     ]
 
 
-def _calibrated(
+def _calibrate_from_match(
     model: Model, free: Parameters, noises: tuple[Quadrature, ...], match: _Match, dt: float
 ) -> Model:
     """Turn the gains into a calibration and tau_meas. A free eta keeps the dephasing."""
@@ -159,11 +161,11 @@ def moment_start(problem: Problem, guess: Model, free: Parameters, data: Data) -
             noise if free.where("whitening", k) else noise._replace(whitening=own.whitening)
         )
     first = np.append(problem.record.initial(guess.initial).mean(axis=0), 1)
-    moments = _summed(problem, tuple(noises), first)
+    moments = _sum_moments(problem, tuple(noises), first)
     trials = _trials(guess, free, data.dt, len(moments.counts))
     matches = [_match(trial, moments, data.dt) for trial in trials]
     best = int(np.argmax([match.gained for match in matches]))
     if matches[best].gained > _CLEAR:
         with suppress(InputError):
-            return _calibrated(trials[best], free, tuple(noises), matches[best], data.dt)
+            return _calibrate_from_match(trials[best], free, tuple(noises), matches[best], data.dt)
     return None

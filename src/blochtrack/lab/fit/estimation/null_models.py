@@ -10,7 +10,7 @@ from scipy.special import entr, gammaln, logsumexp, softmax
 
 from blochtrack.lab import spectra
 from blochtrack.lab.fit.estimation.noise import highest_order
-from blochtrack.lab.fit.estimation.significance import charge
+from blochtrack.lab.fit.estimation.significance import bic_penalty
 from blochtrack.lab.likelihood.calibration import predictors
 from blochtrack.lab.likelihood.data import Data
 from blochtrack.lab.likelihood.emissions import Bits
@@ -19,13 +19,13 @@ from blochtrack.lab.likelihood.model import Model
 from blochtrack.qubit.parameters import Parameters
 
 LEAST_LEAD = 15  # a search over many starts gains up to about 10 on pure noise
-_SPARE_ORDERS = 4  # that a null model may have beyond the model's, each at the BIC's price
+_SPARE_ORDERS = 4  # that a null model may have beyond the model's, each at the BIC's penalty
 _ROWS = 100_000  # of a regression at a time
 _PHASES, _EM_ROUNDS = 64, 8  # of a line, and to find its amplitude
 _SCALES_APART = 4  # the ratio of one running mean's memory to the next
 
 
-def _gaussian(squares: np.ndarray, count: float) -> np.ndarray:
+def _gaussian_log_likelihood(squares: np.ndarray, count: float) -> np.ndarray:
     """Give the log-likelihood of Gaussian noise with that sum of squares."""
     return np.asarray(-count / 2 * np.log(math.tau * math.e * squares / count + 1e-300))
 
@@ -48,14 +48,14 @@ class NullModels:
         self.count = int(self.scored.sum())
         # Hidden levels learn from the samples before the scored ones, so their rivals may too.
         self.earlier = data.valid & ~self.scored & bool(model.setup.noise)
-        self.price = charge(self.count)  # of one more coefficient
+        self.price = bic_penalty(self.count)  # of one more coefficient
         alone = replace(model, quiet=(None,) * len(model.quiet))
         [self.own] = log_likelihoods(data, [Likelihood(alone, data)], self.order)
         self.own -= self.count * skew(alone, data.record)
         self.own -= self._outcomes()
-        noise: Callable[[int], float] = self._regression
+        noise: Callable[[int], float] = self._autoregression
         if model.emission.is_discrete:
-            noise = self._coin if isinstance(model.emission, Bits) else self._poisson
+            noise = self._bernoulli if isinstance(model.emission, Bits) else self._poisson
         self.noises = [noise(k) for k in range(len(model.quadratures))]
 
     def _outcomes(self) -> float:
@@ -81,12 +81,12 @@ class NullModels:
             self.count * (-entr(counts.mean()) - counts.mean()) - gammaln(counts + 1).sum()
         )
 
-    def _coin(self, k: int) -> float:
+    def _bernoulli(self, k: int) -> float:
         """Give the log-likelihood of independent zeros and ones."""
         share = np.mean(self.data.centred(k, 0)[self.scored] > 0)
         return float(-self.count * (entr(share) + entr(1 - share)))
 
-    def _regression(self, k: int, memories: Sequence[float] = ()) -> float:
+    def _autoregression(self, k: int, memories: Sequence[float] = ()) -> float:
         """Give the log-likelihood of Gaussian noise whose mean is linear in the earlier samples.
 
         It is predicted from the last few of them, and from running means with these memories.
@@ -108,13 +108,13 @@ class NullModels:
         factor = np.linalg.cholesky(gram + 1e-13 * np.trace(gram) * np.eye(len(gram)))
         squares = np.cumsum(factor[-1, ::-1] ** 2)[::-1][first:]  # of each order
         sizes = np.arange(len(squares)) + len(memories) / 2 - len(whitening)
-        totals = _gaussian(squares, self.count) - self.price * sizes
+        totals = _gaussian_log_likelihood(squares, self.count) - self.price * sizes
         return float(totals[0 if memories else len(whitening) :].max())
 
     def _slow_noise(self, k: int) -> float:
         """Give the log-likelihood of Gaussian noise with a drift on any time scale."""
         scales = max(math.ceil(math.log(self.data.samples, _SCALES_APART)), 1)
-        return self._regression(k, [_SCALES_APART**n for n in range(1, scales + 1)])
+        return self._autoregression(k, [_SCALES_APART**n for n in range(1, scales + 1)])
 
     def _wandering_offset(self, k: int) -> float:
         """Give the log-likelihood of noise with a Gaussian offset for each shot."""
@@ -132,7 +132,7 @@ class NullModels:
                 sums = np.bincount(alike, (residuals * mask).sum(axis=1) ** 2)
                 squares = squares - sign * (shares / (1 + counts * shares)) @ sums
                 log_spreads += sign * np.log1p(counts * shares) @ np.bincount(alike) / 2
-            best = (_gaussian(squares, self.count) - log_spreads).max()
+            best = (_gaussian_log_likelihood(squares, self.count) - log_spreads).max()
             found.append(best + (len(whitening) - len(a)) * self.price)
         return float(max(found))
 

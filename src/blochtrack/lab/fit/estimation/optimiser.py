@@ -8,7 +8,7 @@ import numpy as np
 
 from blochtrack.lab.fit.estimation.coordinates import Coordinates
 from blochtrack.lab.likelihood.data import Data
-from blochtrack.lab.likelihood.evaluation import Likelihood, ranked
+from blochtrack.lab.likelihood.evaluation import Likelihood, rank_by_likelihood
 from blochtrack.lab.likelihood.model import Model
 from blochtrack.lab.likelihood.scores import Scores, scores
 from blochtrack.support.errors import InputError
@@ -80,7 +80,7 @@ class _Arrived(Exception):
     """SLSQP would go on for another pass over the record."""
 
 
-def _round(start: Optimum, data: Data, order: int, tolerance: float) -> Optimum:
+def _run_slsqp(start: Optimum, data: Data, order: int, tolerance: float) -> Optimum:
     """Run SLSQP in a basis in which the first curvature is the identity that it assumes."""
     from scipy.optimize import minimize  # slow to import, and tracking seldom needs it
 
@@ -105,7 +105,7 @@ def _round(start: Optimum, data: Data, order: int, tolerance: float) -> Optimum:
         if is_first_try and not data.is_kept:  # it nearly always stands, and reading is dear
             with suppress(InputError):
                 found = np.nan_to_num(scored(z).log_likelihood, nan=-np.inf)
-        elif valid := ranked(data, [point(z)], coordinates.model, order):
+        elif valid := rank_by_likelihood(data, [point(z)], coordinates.model, order):
             found = valid[0][0]
         is_first_try = False
         return float(min(start.log_likelihood - found, 1e3 * (1 + z @ z)))
@@ -155,7 +155,7 @@ def improve(
     for _ in range(ROUNDS if rounds is None else rounds):
         if optimum.distance < tolerance or aim - optimum.log_likelihood > _HOPE * optimum.distance:
             break
-        before, optimum = optimum, _round(optimum, data, order, tolerance)
+        before, optimum = optimum, _run_slsqp(optimum, data, order, tolerance)
         if optimum.log_likelihood - before.log_likelihood < tolerance / 10:
             break
     return optimum

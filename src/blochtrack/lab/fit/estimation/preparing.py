@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 from blochtrack.lab.fit.estimation import signal_chain
-from blochtrack.lab.fit.estimation.candidates import FIRST_CHANCE
+from blochtrack.lab.fit.estimation.candidates import FIRST_PROBABILITY
 from blochtrack.lab.fit.estimation.levels import shows_slow_jumps
 from blochtrack.lab.fit.estimation.noise import with_angles
 from blochtrack.lab.fit.estimation.problem import Problem
@@ -34,7 +34,7 @@ def _check_nuisances(problem: Problem) -> None:
         )
     calibration = guess.calibration
     if free.of_parts("emission") and calibration.emission.is_plain:
-        calibration = replace(calibration, emission=Gaussian(mapping_error=FIRST_CHANCE))
+        calibration = replace(calibration, emission=Gaussian(mapping_error=FIRST_PROBABILITY))
     check_emission(calibration, guess.setup, record)
     if free.of_parts("ring_up") and not calibration.emission.is_plain:
         raise InputError(
@@ -43,7 +43,7 @@ def _check_nuisances(problem: Problem) -> None:
         )
 
 
-def validated(problem: Problem) -> Problem:
+def validate_problem(problem: Problem) -> Problem:
     """Validate the problem, and drop what cannot be free, such as the angle of real values."""
     record, angles = problem.record, problem.free.where("iq_angle")
     free = problem.free.without(row for row in angles if not record.paired[row.indices[0]])
@@ -115,7 +115,7 @@ def _with_wide_model(problem: Problem) -> Problem:
     return problem.freeing(wanted)
 
 
-def after_a_first_look(problem: Problem) -> Problem:
+def prepare_search(problem: Problem) -> Problem:
     """Prepare the search: find the emission, gross glitches, and whether the qubit only jumps."""
     problem = _with_emission(problem, data := problem.data(SMALL))
     if not isinstance(emission := problem.guess.emission, Bits):

@@ -8,7 +8,7 @@ import numpy as np
 from blochtrack.lab.fit.estimation import signs
 from blochtrack.lab.fit.estimation.coordinates import RING_UPS, Coordinates
 from blochtrack.lab.fit.estimation.optimiser import Optimum, maximise, start_of
-from blochtrack.lab.fit.estimation.significance import charge, supported_terms
+from blochtrack.lab.fit.estimation.significance import bic_penalty, supported_terms
 from blochtrack.lab.likelihood.calibration import Calibration, Quadrature
 from blochtrack.lab.likelihood.data import Data
 from blochtrack.lab.likelihood.model import Model
@@ -26,7 +26,7 @@ def _mean(data: Data, k: int, quadrature: Quadrature) -> tuple[np.ndarray, float
     return mean, float((u - mean)[data.valid].var()) + 1e-300
 
 
-def _regressed(data: Data, k: int, model: Model, samples: int) -> RingUp:
+def _regress_mean_record(data: Data, k: int, model: Model, samples: int) -> RingUp:
     """Give the time and the terms that describe the mean record best, by the BIC."""
     means = [_mean(data, k, q) for q in (model.quadratures[k], model.quiet[k]) if q]
     first, found = model.history, []
@@ -42,9 +42,12 @@ def _regressed(data: Data, k: int, model: Model, samples: int) -> RingUp:
             for count in range(1, min(most, max(int(data.samples / time / 2), 1)) + 1):
                 solution = np.linalg.lstsq(design[:, : count + 1], target, 1e-3)[0]
                 left = np.linalg.norm(design[:, : count + 1] @ solution - target) ** 2 / variance
-                fits.append((left / 2 + charge(data.count, count), tuple(solution[1:].tolist())))
+                fits.append(
+                    (left / 2 + bic_penalty(data.count, count), tuple(solution[1:].tolist()))
+                )
             cost, terms = cost + min(fits)[0], [*terms, min(fits)[1]]
-        found.append((cost, RingUp(time * data.dt, data.dt, samples, (), *terms)))
+        baseline, across = (*terms, ())[:2]
+        found.append((cost, RingUp(time * data.dt, data.dt, samples, (), baseline, across)))
     return min(found)[1]
 
 
@@ -57,7 +60,7 @@ def starts(model: Model, free: Parameters, data: Data) -> Iterator[Model]:
         ),
     )
     ring_ups = [
-        _regressed(data, k, model, data.record.longest)
+        _regress_mean_record(data, k, model, data.record.longest)
         if free.of_parts("ring_up").where("baseline", k) or free.where("envelope", k)
         else None
         for k in range(len(model.quadratures))
@@ -85,21 +88,23 @@ def _sizes(model: Model) -> list[dict[str, int]]:
     ]
 
 
-def _resized(model: Model, sizes: list[dict[str, int]]) -> Model:
+def _resize(model: Model, sizes: list[dict[str, int]]) -> Model:
     """Give the curves those numbers of terms."""
     return model.ringing(
         [x and x.with_sizes(n) for x, n in zip(model.ring_ups, sizes, strict=True)]
     )
 
 
-def _supported(model: Model, free: Parameters, excerpt: Data, data: Data) -> list[dict[str, int]]:
+def _supported_sizes(
+    model: Model, free: Parameters, excerpt: Data, data: Data
+) -> list[dict[str, int]]:
     """Give the number of each curve's terms by the BIC, on a quadratic model of the likelihood."""
     most = int(np.clip(data.samples // 4, 1, _MOST_TERMS))
     sizes = [
         {key: n and min(n + _FURTHER, max(most, n)) for key, n in own.items()}
         for own in _sizes(model)
     ]
-    wide = start_of(Coordinates(_resized(model, sizes), free, excerpt), data)
+    wide = start_of(Coordinates(_resize(model, sizes), free, excerpt), data)
     kept = [
         i for i, row in enumerate(wide.coordinates.rows) if row.key != "time" and not wide.bounds[i]
     ]
@@ -115,12 +120,12 @@ def _supported(model: Model, free: Parameters, excerpt: Data, data: Data) -> lis
     return sizes
 
 
-def selected(optimum: Optimum, free: Parameters, excerpt: Data, data: Data) -> Optimum:
+def select_terms(optimum: Optimum, free: Parameters, excerpt: Data, data: Data) -> Optimum:
     """Choose the numbers of terms and maximise, in turns."""
     seen = [_sizes(optimum.model)]
     for _ in range(_ROUNDS if optimum.model.ring_ups else 0):
-        if (sizes := _supported(optimum.model, free, excerpt, data)) in seen:
+        if (sizes := _supported_sizes(optimum.model, free, excerpt, data)) in seen:
             break
         seen.append(sizes)
-        optimum = maximise(Coordinates(_resized(optimum.model, sizes), free, excerpt), data)
+        optimum = maximise(Coordinates(_resize(optimum.model, sizes), free, excerpt), data)
     return optimum

@@ -11,7 +11,7 @@ import numpy as np
 
 from blochtrack.lab import spectra
 from blochtrack.lab.fit.estimation import noise, signs
-from blochtrack.lab.fit.estimation.candidates import FIRST_CHANCE
+from blochtrack.lab.fit.estimation.candidates import FIRST_PROBABILITY
 from blochtrack.lab.fit.estimation.coordinates import Coordinates
 from blochtrack.lab.fit.estimation.levels import jump_starts
 from blochtrack.lab.fit.estimation.moment_starts import moment_start
@@ -20,10 +20,10 @@ from blochtrack.lab.fit.estimation.null_models import LEAST_LEAD, NullModels
 from blochtrack.lab.fit.estimation.optimiser import Optimum, maximise
 from blochtrack.lab.fit.estimation.problem import Problem
 from blochtrack.lab.fit.estimation.residuals import Residuals
-from blochtrack.lab.fit.estimation.significance import charge
-from blochtrack.lab.fit.estimation.starts import Starts, from_outcomes
+from blochtrack.lab.fit.estimation.significance import bic_penalty
+from blochtrack.lab.fit.estimation.starts import Starts, scan_phase_and_dephasing
 from blochtrack.lab.likelihood.data import MAX_ORDER, Data
-from blochtrack.lab.likelihood.evaluation import Likelihood, log_likelihoods, ranked
+from blochtrack.lab.likelihood.evaluation import Likelihood, log_likelihoods, rank_by_likelihood
 from blochtrack.lab.likelihood.jumps import SHARP, coarseness
 from blochtrack.lab.likelihood.model import Model
 from blochtrack.qubit.parameters import Parameters
@@ -49,10 +49,10 @@ class _Start(NamedTuple):
     may_end: bool = True  # the search, if it leads to a clear qubit
 
 
-def _with_chances(guess: Model, free: Parameters) -> Model:
-    """Start each free chance of an error above 0, where one wrong label would be impossible."""
-    chances = [row for row in free.of_parts("labels", "emission") if not guess.value(row)]
-    return guess.with_values(dict.fromkeys(chances, FIRST_CHANCE))
+def _with_error_probabilities(guess: Model, free: Parameters) -> Model:
+    """Start each free error rate above 0, where one wrong label would be impossible."""
+    probabilities = [row for row in free.of_parts("labels", "emission") if not guess.value(row)]
+    return guess.with_values(dict.fromkeys(probabilities, FIRST_PROBABILITY))
 
 
 class Search:
@@ -86,7 +86,7 @@ class Search:
         """Maximise over what is free in this search."""
         return maximise(Coordinates(model, self.free, self.small), data, order, **options)
 
-    def _exchanged(self, model: Model) -> Model:
+    def _exchange_detectors(self, model: Model) -> Model:
         """Exchange the two detectors of one channel."""
         taus = list(self.free.where("tau_meas"))
         values = dict(zip(taus, map(model.value, taus[::-1]), strict=True))
@@ -96,8 +96,8 @@ class Search:
         """Yield starts with other signs, and with the detectors of one channel exchanged."""
         flips = signs.flips(model, self.free)
         if self.problem.record.shares_channel and self.free.where("iq_angle"):
-            mirrored = partial(signs.flipped, self._exchanged(model), self.free)
-            found = ranked(self.small, [signs.NO_FLIP, *flips], mirrored, order)
+            mirrored = partial(signs.flipped, self._exchange_detectors(model), self.free)
+            found = rank_by_likelihood(self.small, [signs.NO_FLIP, *flips], mirrored, order)
             yield from (mirrored(flip) for _, flip in found[:1])
         gains = signs.gains(model, self.free, flips, self.small, order)
         distinct = {
@@ -114,7 +114,7 @@ class Search:
         optima += [rough(other, rounds=1) for other in self._other_maxima(optima[0].model, order)]
         return self.with_orders(max(optima, key=lambda o: o.log_likelihood).model, self.small)
 
-    def _sharp_and_white(self, model: Model, data: Data) -> Optimum | None:
+    def _maximise_without_whitening(self, model: Model, data: Data) -> Optimum | None:
         """Give the maximum without a whitening, if single samples resolve the jumps and need none.
 
         Jumps inside the samples would pass for colour, and the first samples would go unscored.
@@ -132,7 +132,7 @@ class Search:
 
     def with_orders(self, model: Model, data: Data) -> Optimum:
         """Choose the whitening's orders and maximise, in turns."""
-        if optimum := self._sharp_and_white(model, data):
+        if optimum := self._maximise_without_whitening(model, data):
             return optimum
         seen = []
         for _ in range(3 if self.free.where("whitening") else 0):
@@ -143,12 +143,12 @@ class Search:
             model = (optimum := self.maximise(model, data)).model
         return optimum or self.maximise(model, data)
 
-    def penalised(self, models: Sequence[Model]) -> np.ndarray:
-        """Give each log-likelihood on the small excerpt, less the BIC's price of the whitening."""
+    def penalised_likelihoods(self, models: Sequence[Model]) -> np.ndarray:
+        """Give each log-likelihood on the small excerpt, less the whitening's BIC penalty."""
         likelihoods = [Likelihood(model, self.small) for model in models]
         totals = log_likelihoods(self.small, likelihoods, max(model.history for model in models))
         sizes = [sum(model.orders) for model in models]
-        return np.asarray(totals - np.array(sizes) * charge(self.small.count))
+        return np.asarray(totals - np.array(sizes) * bic_penalty(self.small.count))
 
     def on_small(self, most: int | None = None) -> None:
         """Try starts until one ends in a clear qubit under simple noise, or the best recurs."""
@@ -157,9 +157,9 @@ class Search:
             angles = self.free.where("iq_angle")
             self.free = self.free.without(row for row in angles if not guess.quiet[row.indices[0]])
         optima = []
-        for start in islice(self._starts(_with_chances(guess, self.free)), most):
+        for start in islice(self._starts(_with_error_probabilities(guess, self.free)), most):
             optima.append(self.from_start(start.model, start.order))
-            totals = self.penalised([o.model for o in optima])
+            totals = self.penalised_likelihoods([o.model for o in optima])
             self.optimum = optima[np.argmax(totals)]
             self.nulls = NullModels(self.optimum.model, self.free, self.small)
             order, recurrences = self.optimum.model.order, np.sum(totals > totals.max() - _SAME)
@@ -175,7 +175,7 @@ class Search:
             jump_starts(guess, self.free, self.small) if problem.is_qnd or problem.is_slow else []
         )
         for model in jumps if is_first else jumps[:1]:
-            model = from_outcomes(model, problem, self.small)
+            model = scan_phase_and_dephasing(model, problem, self.small)
             yield _Start(model, model.history, problem.is_qnd or model.emission.is_discrete)
         if jumps and (guess.emission.is_discrete or (problem.is_qnd and not is_first)):
             return
@@ -225,7 +225,7 @@ class Search:
         return self.nulls.lead >= LEAST_LEAD and is_strained and not (is_coarse or self.drifts)
 
 
-def search(problem: Problem) -> Search:
+def search_over_rebins(problem: Problem) -> Search:
     """Search at the finest samples whose noise the whitening can describe."""
     record = problem.record
     tried: list[Search] = []

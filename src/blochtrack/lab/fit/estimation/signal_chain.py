@@ -17,7 +17,7 @@ from blochtrack.lab.fit.estimation.problem import Problem
 from blochtrack.lab.fit.estimation.residuals import Residuals
 from blochtrack.lab.fit.estimation.search import MEDIUM, Search
 from blochtrack.lab.likelihood.data import Data
-from blochtrack.lab.likelihood.evaluation import ranked
+from blochtrack.lab.likelihood.evaluation import rank_by_likelihood
 from blochtrack.lab.likelihood.jumps import coarseness, is_qnd
 from blochtrack.lab.likelihood.model import Model
 from blochtrack.qubit.estimators import build
@@ -68,7 +68,7 @@ def carrier_rebin(problem: Problem, data: Data) -> int:
     return int(counts[good.argmax()])
 
 
-def simplified(problem: Problem, cut: float) -> Problem:
+def simplify(problem: Problem, cut: float) -> Problem:
     """Remove the cavity, hold the delays, and cut that share off a shot if it rings up."""
     record, guess, table = problem.record, problem.guess, problem.table
     free = problem.free.without(problem.free.of_parts("cavity", "ring_up", "delay"))
@@ -119,21 +119,21 @@ def _cavities(model: Model, free: Parameters, data: Data) -> Iterator[Model]:
             yield model.with_values(values | width)
 
 
-def _filled_before(model: Model, onset: Parameter) -> Model:
+def _fill_before_the_record(model: Model, onset: Parameter) -> Model:
     """Let the tone come on before the record. An empty cavity could only imitate that if fast."""
     assert model.setup.cavity
     return model.with_values({onset: -_FILLED / model.setup.cavity.linewidth})
 
 
-def _best(models: list[Model], data: Data) -> Model:
+def _pick_likeliest(models: list[Model], data: Data) -> Model:
     """Pick the likeliest model, or raise an InputError if none suits the record."""
-    if not (found := ranked(data, models, lambda model: model, models[0].history)):
+    if not (found := rank_by_likelihood(data, models, lambda model: model, models[0].history)):
         build("bayes", models[0].setup, data.dt)  # it says why
         raise InputError("no setup near the guess suits the record. Check the guess.")
     return found[0][1]
 
 
-def _scanned_delays(model: Model, free: Parameters, data: Data, larger: Data) -> Model:
+def _scan_delays(model: Model, free: Parameters, data: Data, larger: Data) -> Model:
     """Scan each delay by whole samples, with either sign of its detector.
 
     A delay shows only faintly, so the best few on the small excerpt compete on the larger one.
@@ -146,8 +146,8 @@ def _scanned_delays(model: Model, free: Parameters, data: Data, larger: Data) ->
         shifts = sorted(range(-most, most + 1), key=abs)
         delays = [{row: model.value(row) + shift * data.dt} for shift in shifts]
         models = [image.with_values(delay) for image in images for delay in delays]
-        found = ranked(data, models, lambda model: model, model.history)[:_FINALISTS]
-        model = _best([finalist for _, finalist in found] or models, larger)
+        found = rank_by_likelihood(data, models, lambda model: model, model.history)[:_FINALISTS]
+        model = _pick_likeliest([finalist for _, finalist in found] or models, larger)
     return model
 
 
@@ -164,7 +164,7 @@ def aligned(problem: Problem, model: Model, whole: bool = False) -> Problem:
     return replace(problem, record=problem.record.delayed(delays), is_aligned=True)
 
 
-def _centred(problem: Problem, model: Model, size: int) -> Search:
+def _fit_centred_on_delays(problem: Problem, model: Model, size: int) -> Search:
     """Fit on the record that is aligned on the whole samples nearest to its delays.
 
     A fitted delay falls short, towards the sample on which the record is aligned. So rounding it
@@ -192,7 +192,7 @@ def _centred(problem: Problem, model: Model, size: int) -> Search:
     return found
 
 
-def completed(problem: Problem, simple: Search) -> Search:
+def complete_search(problem: Problem, simple: Search) -> Search:
     """Search the whole problem, from where the search of the simpler one has ended."""
     if simple.problem.guess.emission.is_discrete:
         raise InputError(
@@ -206,24 +206,24 @@ def completed(problem: Problem, simple: Search) -> Search:
     )
     model, free, data = _seed(problem, simple), problem.free, problem.data(simple.size)
     if free.of_parts("ring_up"):
-        model = _best(list(ring_terms.starts(model, free, data)), data)
+        model = _pick_likeliest(list(ring_terms.starts(model, free, data)), data)
     data = replace(data, screen=Residuals.of(problem, model, data).screen())
     problem = replace(problem, screen=data.screen)
     if model.setup.cavity:
         starts = list(_cavities(model, free, data))
         onsets = problem.optional.of_parts("cavity").where("start")
-        starts += [_filled_before(start, row) for row in onsets for start in starts]
-        model = _best(starts, data)
+        starts += [_fill_before_the_record(start, row) for row in onsets for start in starts]
+        model = _pick_likeliest(starts, data)
         problem = problem.freeing(row for row in onsets if model.value(row))
     size = simple.size
     if free.of_parts("delay"):
         size = max(size, MEDIUM)
-        model = _scanned_delays(model, free, data, problem.data(size))
+        model = _scan_delays(model, free, data, problem.data(size))
     elif model.setup.cavity:  # it is costly, and changes neither the signs nor the noise's colour
         found = Search(problem, size)
         found.optimum = found.maximise(model, found.small, tolerance=ROUGH)
         found.medium = problem.data(max(size, MEDIUM), found.optimum.model)
         return found
-    found = _centred(problem, model, size)
+    found = _fit_centred_on_delays(problem, model, size)
     found.on_medium(found.optimum.model)
     return found

@@ -12,7 +12,7 @@ from blochtrack.lab.findings import Finding
 from blochtrack.lab.fit.estimation.problem import Problem
 from blochtrack.lab.fit.estimation.significance import SIGNIFICANT
 from blochtrack.lab.likelihood.data import Data
-from blochtrack.lab.likelihood.evaluation import ranked
+from blochtrack.lab.likelihood.evaluation import rank_by_likelihood
 from blochtrack.lab.likelihood.model import Model
 from blochtrack.lab.records.options import named
 from blochtrack.qubit.parameters import Parameter, Parameters
@@ -51,7 +51,9 @@ def gains(
     model: Model, free: Parameters, among: Iterable[Flip], data: Data, order: int
 ) -> dict[Flip, float]:
     """Measure what each flip, and `NO_FLIP`, adds to the log-likelihood. The best comes first."""
-    found = ranked(data, dict.fromkeys([NO_FLIP, *among]), partial(flipped, model, free), order)
+    found = rank_by_likelihood(
+        data, dict.fromkeys([NO_FLIP, *among]), partial(flipped, model, free), order
+    )
     totals = {flip: total for total, flip in found}
     return {flip: total - totals[NO_FLIP] for flip, total in totals.items()}
 
@@ -74,7 +76,7 @@ def _preference(model: Model, problem: Problem) -> tuple[float, ...]:
     return as_guessed, cold, rare, hand, round(upright, 6), positive
 
 
-def settled(model: Model, problem: Problem, excerpt: Data, whole: Data) -> tuple[Model, Ties]:
+def choose_signs(model: Model, problem: Problem, excerpt: Data, whole: Data) -> tuple[Model, Ties]:
     """Give the model with the likeliest signs, and the flips that are about as likely."""
     free, order = problem.free, model.history
     found = gains(model, free, flips(model, free), excerpt, order)

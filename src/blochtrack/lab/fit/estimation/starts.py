@@ -13,7 +13,7 @@ from blochtrack.lab.fit.estimation.noise import burg, highest_order
 from blochtrack.lab.fit.estimation.problem import Problem
 from blochtrack.lab.likelihood.calibration import predictors
 from blochtrack.lab.likelihood.data import Data
-from blochtrack.lab.likelihood.evaluation import ranked
+from blochtrack.lab.likelihood.evaluation import rank_by_likelihood
 from blochtrack.lab.likelihood.model import Model
 from blochtrack.qubit.model.timeline import pieces
 from blochtrack.qubit.parameters import Parameter, Parameters
@@ -61,7 +61,7 @@ def _nearest_alias(model: Model, row: Parameter, problem: Problem) -> float:
     return guess + math.remainder(model.value(row) - guess, math.tau / duration)
 
 
-def from_outcomes(model: Model, problem: Problem, data: Data) -> Model:
+def scan_phase_and_dephasing(model: Model, problem: Problem, data: Data) -> Model:
     """Scan what a record of jumps cannot show and its outcomes can: a turn and a dephasing.
 
     They are scanned together, since at a wrong phase the likeliest qubit has lost its phase. So
@@ -87,7 +87,7 @@ def from_outcomes(model: Model, problem: Problem, data: Data) -> Model:
         {},
         *(dict(zip(grids, own, strict=True)) for own in product(*grids.values())),
     ]
-    found = ranked(data, trials, model.with_values, model.history)
+    found = rank_by_likelihood(data, trials, model.with_values, model.history)
     likely = [trial for total, trial in found if total > found[0][0] - _ALIAS]
     return model.with_values(min(likely, key=trials.index, default={}))
 
@@ -179,7 +179,7 @@ class Starts:
 
     def _scan(self, starts: Iterable[Start]) -> list[Start]:
         """Sort starts by their likelihood, the likeliest first."""
-        if not (found := ranked(self.data, starts, self.model, self.order)):
+        if not (found := rank_by_likelihood(self.data, starts, self.model, self.order)):
             raise InputError(
                 f"no setup near the guess suits samples of the width {self.data.dt:g}. Check that "
                 "all times are in one unit."

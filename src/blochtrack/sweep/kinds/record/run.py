@@ -14,7 +14,7 @@ from blochtrack.lab.fit.diagnosis.diagnostics import Diagnostics
 from blochtrack.lab.fit.diagnosis.stated import diagnose
 from blochtrack.lab.fit.verdict import judge, judge_a_pass
 from blochtrack.lab.likelihood.calibration import Calibration, Chunk
-from blochtrack.lab.likelihood.drift import followed
+from blochtrack.lab.likelihood.drift import follow_drift
 from blochtrack.lab.likelihood.driver import Driver
 from blochtrack.lab.likelihood.jumps import coarseness
 from blochtrack.lab.likelihood.stating import as_stated, check_scaled, modulated, stated_calibration
@@ -60,7 +60,7 @@ def run(spec: Pass, *paths: Path) -> Part:
         with located(record.name):
             calibration = stated_calibration(record, setup, spec.reading)
             if spec.reading.drift:
-                record = followed(record, calibration, setup, initial, spec.reading.drift)
+                record = follow_drift(record, calibration, setup, initial, spec.reading.drift)
         bayes = make_estimator(setup, record.dt, "bayes")
         diagnostics = diagnose(Driver(record, calibration, bayes, initial))
         # Every job leaves out the same outliers.

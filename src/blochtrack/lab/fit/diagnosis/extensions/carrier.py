@@ -21,7 +21,7 @@ _ARC = 0.25  # of the mean record's variance, which a steady turn may leave unex
 _FEW_TURNS = 3
 
 
-def _refined(data: Data, frequency: float) -> float:
+def _refine_frequency(data: Data, frequency: float) -> float:
     """Move a frequency to the mean record's peak, if all shots start in one phase."""
     mean, t = data.deviations().mean(axis=0), np.arange(data.samples)
     if len(data.values) < FEWEST_SHOTS or abs(frequency) * data.duration < _FEW_TURNS:
@@ -38,7 +38,7 @@ def at_frequency(data: Data, frequency: float, size: float = math.inf) -> Extens
 
     It spoils every other model, so it is taken first.
     """
-    frequency, applied = _refined(data, frequency), (*data.record.frequencies, 0.0)[0]
+    frequency, applied = _refine_frequency(data, frequency), (*data.record.frequencies, 0.0)[0]
     seen = (
         "The signal turns in the IQ plane, or rides on a tone, at a frequency of about f = "
         f"{frequency:.4g}."
@@ -56,7 +56,7 @@ def at_frequency(data: Data, frequency: float, size: float = math.inf) -> Extens
     return Extension("carrier", seen, advice, math.inf, damage, remedies, has_other_samples=True)
 
 
-def _slow_turn(d: Diagnostics, plane: np.ndarray) -> float | None:
+def _find_slow_rotation(d: Diagnostics, plane: np.ndarray) -> float | None:
     """Find the cycles per sample at which the mean record runs along a circle, if it does."""
     counts = d.valid.sum(axis=0)
     if (size := int((counts >= FEWEST_SHOTS).sum())) < FEWEST_SHOTS:
@@ -89,7 +89,7 @@ def propose(d: Diagnostics) -> Iterator[Extension]:
                     continue
                 yield at_frequency(data, line.frequency / d.dt, amplitude)
                 return
-            if frequency := _slow_turn(d, plane):
+            if frequency := _find_slow_rotation(d, plane):
                 yield at_frequency(data, frequency / d.dt)
                 return
         elif d.is_fitted and (own := d.spectra[k]):

@@ -15,12 +15,12 @@ from blochtrack.lab.fit.diagnosis import harm
 from blochtrack.lab.fit.diagnosis.diagnostics import Diagnostics
 from blochtrack.lab.fit.diagnosis.extensions import hidden_noise
 from blochtrack.lab.fit.diagnosis.extensions.extension import Extension, Remedy
-from blochtrack.lab.fit.estimation.chains import Chain, Series, improved
+from blochtrack.lab.fit.estimation.chains import Chain, Series, baum_welch
 from blochtrack.lab.fit.estimation.null_models import running_mean
 from blochtrack.lab.fit.estimation.search import SMALL
 from blochtrack.lab.fit.estimation.significance import FEWEST_SHOTS, net_gain
 from blochtrack.lab.fit.estimation.terms import Term
-from blochtrack.lab.likelihood.jumps import is_qnd, moves_of
+from blochtrack.lab.likelihood.jumps import is_qnd, transition_matrix
 from blochtrack.qubit.model import Leakage
 from blochtrack.qubit.model.noise import LEAKAGE
 
@@ -33,16 +33,16 @@ _FROM_ABOVE = 0.7  # of its visits, from which a level counts as leakage
 _OWN = 0.05  # of its gain, which slow noise must leave to it
 
 
-def _width(d: Diagnostics, k: int) -> int:
+def _bin_width(d: Diagnostics, k: int) -> int:
     """Give the samples in a bin, over which a weak record tells about as much as its noise."""
     return int(np.clip(d.noise[k] ** 2 / 2, 1, max(d.values.shape[1] // 16, 1)))
 
 
-def _binned(d: Diagnostics, k: int) -> tuple[Series, np.ndarray, np.ndarray]:
+def _bin_series(d: Diagnostics, k: int) -> tuple[Series, np.ndarray, np.ndarray]:
     """Give the series, with its bins' unwhitened values and their residuals."""
     if is_qnd(d.setup):  # a first state would tell the regressors what the chains cannot know
         d = replace(d, initial=0 * d.initial)
-    width = _width(d, k)
+    width = _bin_width(d, k)
     bins = min(d.values.shape[1] // width, 2 * SMALL)
     shots = slice(None, None, math.ceil(len(d.values) * bins / (2 * SMALL)))
 
@@ -64,20 +64,22 @@ def _binned(d: Diagnostics, k: int) -> tuple[Series, np.ndarray, np.ndarray]:
     return series, plane[valid], residuals[:, valid].T
 
 
-def _narrow_chain(d: Diagnostics, k: int, series: Series) -> Chain:
+def _fit_narrow_chain(d: Diagnostics, k: int, series: Series) -> Chain:
     """Fit the chain of the model's own levels. It starts from its rates, which settle slowly."""
     if not is_qnd(d.setup):
-        return improved(series, Chain.along(series, np.zeros(len(series.values), int), 1), 1)
+        return baum_welch(series, Chain.along(series, np.zeros(len(series.values), int), 1), 1)
     chain = Chain.along(series, 1 * (uniform_filter1d(series.values[:, 0], _SPANS[1]) > 0), 2)
     order = slice(None, None, round(float(d.setup.detectors[k].axis[2])))
-    counts = moves_of(d.setup, d.dt * _width(d, k))[order, order] * len(series.values) + 0.5
-    return improved(series, chain._replace(counts=counts), 20)
+    counts = (
+        transition_matrix(d.setup, d.dt * _bin_width(d, k))[order, order] * len(series.values) + 0.5
+    )
+    return baum_welch(series, chain._replace(counts=counts), 20)
 
 
 def _starts(series: Series, narrow: Chain, residuals: np.ndarray) -> Iterator[Chain]:
     """Put a further level where the record strays farthest, with every stretch that is nearest."""
     levels = len(narrow.counts)
-    means, path = narrow.means(series.values.T).T, narrow.chances.argmax(axis=1)
+    means, path = narrow.means(series.values.T).T, narrow.posterior.argmax(axis=1)
     for span in _SPANS:
         smooth, strays = (uniform_filter1d(x, span, axis=0) for x in (series.values, residuals))
         sizes = np.einsum("sq,sq->s", strays, strays)
@@ -89,7 +91,7 @@ def _starts(series: Series, narrow: Chain, residuals: np.ndarray) -> Iterator[Ch
 def _is_a_level(chain: Chain, places: np.ndarray, noise: float) -> bool:
     """Tell whether each level lies apart and is no passage of a jump, nor a tail of the noise."""
     distances = np.abs(places - places[:, None]) + np.diag(np.full(len(places), np.inf))
-    stays = 1 / (1 - chain.moves.diagonal() + 1e-300)
+    stays = 1 / (1 - chain.transitions.diagonal() + 1e-300)
     for level in range(3) if len(places) == 3 else ():
         a, b = (other for other in range(3) if other != level)
         is_between = distances[a, level] + distances[level, b] < 1.1 * distances[a, b]
@@ -105,57 +107,60 @@ def _is_a_level(chain: Chain, places: np.ndarray, noise: float) -> bool:
 
 def _harm_to_the_rates(narrow: Chain, wide: Chain) -> float:
     """Judge how far the rate of jumps between the two commonest levels moves."""
-    a, b = np.argsort(wide.shares)[1:]
-    old, new = narrow.moves[0, 1] + narrow.moves[1, 0], wide.moves[a, b] + wide.moves[b, a]
+    a, b = np.argsort(wide.fractions)[1:]
+    old, new = (
+        narrow.transitions[0, 1] + narrow.transitions[1, 0],
+        wide.transitions[a, b] + wide.transitions[b, a],
+    )
     return harm.of_a_value(
         new - old, old, old / math.sqrt(narrow.counts[0, 1] + narrow.counts[1, 0] + 1)
     )
 
 
-def _leakage(d: Diagnostics, k: int, chain: Chain, places: np.ndarray) -> Iterator[Remedy]:
+def _leakage_remedies(d: Diagnostics, k: int, chain: Chain, places: np.ndarray) -> Iterator[Remedy]:
     """Give the model with leakage, if the level lies in line and is reached from z = +1."""
     level = int(np.argmax(np.minimum(abs(places - 1), abs(places + 1))))
     upper = int(np.argmin(abs(places - d.setup.detectors[k].axis[2])))
     entries = np.delete(chain.counts[:, level], level).sum()
     is_from_above = upper != level and chain.counts[upper, level] > _FROM_ABOVE * entries
     if abs(places[level].imag) < _APART and is_from_above and not d.calibration:
-        stay = _width(d, k) * d.dt / (1 - chain.moves[level, level] + 1e-9)
+        stay = _bin_width(d, k) * d.dt / (1 - chain.transitions[level, level] + 1e-9)
         excited = max(float(np.mean(1 + d.states[d.valid][:, 2])) / 2, 0.01)
-        leakage = Leakage(chain.shares[level] / excited / stay, stay, places[level].real)
+        leakage = Leakage(chain.fractions[level] / excited / stay, stay, places[level].real)
         yield hidden_noise.remedy_of(Term(LEAKAGE, leakage))
 
 
-def _of_one_detector(d: Diagnostics, k: int) -> Extension | None:
+def _compare_chains(d: Diagnostics, k: int) -> Extension | None:
     """Fit both chains, and give the extension if the wider one wins."""
-    series, plane, residuals = _binned(d, k)
+    series, plane, residuals = _bin_series(d, k)
     if (count := len(plane)) < _FEWEST or not series.values.std(axis=0).all():
         return None
-    narrow = _narrow_chain(d, k, series)
+    narrow = _fit_narrow_chain(d, k, series)
     levels = len(narrow.counts)
-    starts = [improved(series, start, 2) for start in _starts(series, narrow, residuals)]
+    starts = [baum_welch(series, start, 2) for start in _starts(series, narrow, residuals)]
     wide, parameters = max(starts, key=lambda chain: chain.log_likelihood), 2 * levels + 2
-    wide = improved(series, wide, 3)
+    wide = baum_welch(series, wide, 3)
     if wide.log_likelihood < narrow.log_likelihood + parameters:
         return None
-    wide, narrow = improved(series, wide, 30), improved(series, narrow, 30)
+    wide, narrow = baum_welch(series, wide, 30), baum_welch(series, narrow, 30)
     own = wide.log_likelihood - narrow.log_likelihood
     places = wide.means(plane if levels == 2 else plane.imag)
-    noise = float(np.std(plane - (wide.chances @ places) * (1 if levels == 2 else 1j)))
+    noise = float(np.std(plane - (wide.posterior @ places) * (1 if levels == 2 else 1j)))
     if not (net_gain(own, count, parameters, len(starts)) and _is_a_level(wide, places, noise)):
         return None
     quick = replace(series, regressors=series.regressors[:, : 2 * residuals.shape[1]])
-    whole = wide.log_likelihood - improved(quick, narrow, 4).log_likelihood
+    whole = wide.log_likelihood - baum_welch(quick, narrow, 4).log_likelihood
     if own < _OWN * whole:
         return None
-    share = wide.shares.min()
-    remedies = tuple(_leakage(d, k, wide, places)) if levels == 2 else ()
+    share = wide.fractions.min()
+    remedies = tuple(_leakage_remedies(d, k, wide, places)) if levels == 2 else ()
     return Extension(
         "extra_level",
         f"{d.names([k])} has more than two levels, and rests at the rarest for about {share:.1%} "
         "of the time.",
         "The likely cause is a state above the qubit's. Leave out the shots that reach it, or "
         "lower the power of the readout.",
-        net_gain(whole, count, parameters) / _width(d, k),
+        net_gain(whole, count, parameters) / _bin_width(d, k),
         max(harm.of_wrong_states(share), _harm_to_the_rates(narrow, wide) if levels == 2 else 0),
         remedies,
         subject=LEAKAGE,
@@ -168,6 +173,6 @@ def propose(d: Diagnostics) -> Iterator[Extension]:
         return
     for k, plane in enumerate(d.planes):
         if (is_qnd(d.setup) or plane.dtype.kind == "c") and (
-            found := _of_one_detector(d.settled, k)
+            found := _compare_chains(d.settled, k)
         ):
             yield found

@@ -64,7 +64,7 @@ def offset_name(setup: Setup, k: int) -> str:
     return f"detectors.{setup.names[k]}.offset" if len(setup.detectors) > 1 else "offset"
 
 
-def _on_offsets(d: Diagnostics, data: Data, duration: float) -> Iterator[Term | Coupling]:
+def _offset_probes(d: Diagnostics, data: Data, duration: float) -> Iterator[Term | Coupling]:
     """List slow noise and lines on each detector's offset, and on all together."""
     setup = d.setup
     is_cut = bool(data.record.overlap)
@@ -97,7 +97,7 @@ def _jump_rates(setup: Setup) -> dict[str, float]:
     return {name: p / (setup.t1 or math.inf) for name, p in zip(RATES, (up, 1 - up), strict=True)}
 
 
-def _of_the_qubit(d: Diagnostics, data: Data, duration: float) -> Iterator[Term]:
+def _qubit_probes(d: Diagnostics, data: Data, duration: float) -> Iterator[Term]:
     """List a rate that switches, or else leakage and a drive and a detuning that vary."""
     setup = d.setup
     time = duration if data.record.overlap else None
@@ -118,7 +118,7 @@ def _of_the_qubit(d: Diagnostics, data: Data, duration: float) -> Iterator[Term]
         yield from (Term(LEAKAGE, Leakage(rate, stay, level)) for level in _LEVELS)
 
 
-def _keeping_the_mean(model: Model, term: Term) -> Model:
+def _subtract_mean_rate(model: Model, term: Term) -> Model:
     """Take the mean of a rate that switches out of the steady rates."""
     if term.name not in RATES:
         return model
@@ -129,7 +129,7 @@ def _keeping_the_mean(model: Model, term: Term) -> Model:
     return replace(model, setup=setup)
 
 
-def _coupled(problem: Problem, model: Model, coupling: Coupling) -> tuple[Model, Term]:
+def _add_coupling(problem: Problem, model: Model, coupling: Coupling) -> tuple[Model, Term]:
     """Undo an AC coupling. What it held when a shot began is a Gaussian offset of that shot."""
     k, corner, _ = coupling
     memory = Noise(math.sqrt(math.pi * corner * model.setup.tau_meas[k]))
@@ -142,23 +142,25 @@ def probes(d: Diagnostics, problem: Problem, model: Model, data: Data) -> dict[A
     if not d.is_exact or not has_room(model.setup):
         return {}
     duration = float(np.median(data.lengths[data.lengths > 0])) * data.dt
-    keys: list[Term | Coupling] = list(_of_the_qubit(d, data, duration))
+    keys: list[Term | Coupling] = list(_qubit_probes(d, data, duration))
     if d.calibration:  # another emission knows only its two levels
         keys = [key for key in keys if key[0] in RATES]
     else:
-        keys += _on_offsets(d, data, duration)
+        keys += _offset_probes(d, data, duration)
     found = {}
     for key in keys:
-        base, term = _coupled(problem, model, key) if isinstance(key, Coupling) else (model, key)
+        base, term = (
+            _add_coupling(problem, model, key) if isinstance(key, Coupling) else (model, key)
+        )
         if term.name != LEAKAGE and term.value.kind != "telegraph":
             term = term._replace(value=replace(term.value, levels=FEWEST_LEVELS))
-        found[key] = with_term(_keeping_the_mean(base, term), term)
+        found[key] = with_term(_subtract_mean_rate(base, term), term)
     return found
 
 
 def _start(term: Term, held: tuple[str, ...], problem: Problem, model: Model) -> Posed:
     """Pose the problem with a further term. Under a rate that switches, the steady ones follow."""
-    wide, start = add_term(problem, _keeping_the_mean(model, term), term, held)
+    wide, start = add_term(problem, _subtract_mean_rate(model, term), term, held)
     if term.name in RATES:
         steady = wide.table.among([wide.table["t1"], wide.table["excited_population"]])
         doubted = [*wide.doubted, *steady.without([*wide.free, *wide.optional])]
@@ -173,7 +175,7 @@ def remedy_of(term: Term, *held: str) -> Remedy:
 
 
 def _start_coupled(coupling: Coupling, problem: Problem, model: Model) -> Posed:
-    model, term = _coupled(problem, model, coupling)
+    model, term = _add_coupling(problem, model, coupling)
     rows = problem.table.where("highpass", coupling.k)
     problem = replace(problem, optional=problem.table.among([*problem.optional, *rows]))
     return add_term(problem.freeing(rows), model, term, ["time"])

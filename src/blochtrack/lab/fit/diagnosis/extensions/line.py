@@ -28,7 +28,7 @@ LINE_REMEDY = (
 )
 
 
-def _over_a_whole_shot(d: Diagnostics, k: int, frequency: float) -> tuple[float, float]:
+def _measure_coherent_part(d: Diagnostics, k: int, frequency: float) -> tuple[float, float]:
     """Give the amplitude and the frequency of what is coherent in the longest shot."""
     assert d.origin
     record = d.origin.problem.record
@@ -44,7 +44,7 @@ def _over_a_whole_shot(d: Diagnostics, k: int, frequency: float) -> tuple[float,
     return float(amplitudes.max()), frequency + float(shifts[amplitudes.argmax()])
 
 
-def _in_a_whole_shot(d: Diagnostics, k: int) -> Line | None:
+def _find_weak_line(d: Diagnostics, k: int) -> Line | None:
     """Find a line that is too weak for the segments, in the innovations of the longest shot."""
     if not (d.origin and d.origin.data.record.overlap):
         return None
@@ -62,7 +62,7 @@ def _remedies(d: Diagnostics, k: int, term: Term) -> Iterator[Remedy]:
     if not d.origin.data.record.overlap:
         yield hidden_noise.remedy_of(term)
         return
-    size, frequency = _over_a_whole_shot(d, k, term.value.frequency)
+    size, frequency = _measure_coherent_part(d, k, term.value.frequency)
     if size > _COHERENT * term.value.size:
         line = Noise(size, kind="line", frequency=frequency)
         yield hidden_noise.remedy_of(Term(term.name, line), "frequency")
@@ -81,7 +81,7 @@ def _is_modelled(d: Diagnostics, line: Noise) -> bool:
 def propose(d: Diagnostics) -> Iterator[Extension]:
     """Look for a line in each detector's innovations."""
     for k, own in enumerate(d.spectra if d.is_exact and not d.is_discrete else ()):
-        if not (own and (line := own.line(spectrum.LINE) or _in_a_whole_shot(d, k))):
+        if not (own and (line := own.line(spectrum.LINE) or _find_weak_line(d, k))):
             continue
         rest = own.power.mean() - 2 * line.power
         if not d.is_fitted and not 1 / _MISCALIBRATED < rest < _MISCALIBRATED:

@@ -8,7 +8,7 @@ from blochtrack.lab.fit.diagnosis.diagnostics import Diagnostics
 from blochtrack.lab.fit.diagnosis.extensions.extension import Extension, Remedy
 from blochtrack.lab.fit.estimation.search import SMALL
 from blochtrack.lab.fit.estimation.significance import net_gain
-from blochtrack.lab.likelihood.evaluation import ranked
+from blochtrack.lab.likelihood.evaluation import rank_by_likelihood
 
 _CHANCES, _LONGER = (0.002, 0.01, 0.05), (1.3, 4, 16)  # to start from, with so many times the T1
 _WEAK = 1.5  # of the noise; from there on a wrong sample looks like any other
@@ -29,7 +29,7 @@ def propose(d: Diagnostics) -> Iterator[Extension]:
         base.with_values({chance: own, t1: factor * model.value(t1)})
         for base, own, factor in product(bases, _CHANCES, _LONGER)
     ]
-    found = ranked(data, [model, *starts], lambda start: start, model.history)
+    found = rank_by_likelihood(data, [model, *starts], lambda start: start, model.history)
     (best, start), [own] = found[0], [total for total, other in found if other is model]
     if gain := net_gain(best - own, data.count, 1, len(starts)):
         seen = f"Single samples of {d.names([0])} show the other level, although the qubit stays."

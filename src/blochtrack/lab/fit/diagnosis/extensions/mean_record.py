@@ -125,7 +125,7 @@ def departures(d: Diagnostics) -> Iterator[Extension]:
     yield Extension("mean_record", seen, advice, gain, harm.of_a_departure(rms), remedies)
 
 
-def _without_a_mean(d: Diagnostics) -> Iterator[Extension]:
+def _propose_symmetric_ring_up(d: Diagnostics) -> Iterator[Extension]:
     """Look for a ring-up of jumps whose two levels are equally common, so that the mean stays 0.
 
     Each sample is compared with the level that the shot's other samples show. That counts each
@@ -161,4 +161,4 @@ def propose(d: Diagnostics) -> Iterator[Extension]:
         return
     problem, model, _ = d.origin
     if d.is_fitted or any(model.initial) or problem.record.prepared is not None:
-        yield from list(departures(d)) or _without_a_mean(d)
+        yield from list(departures(d)) or _propose_symmetric_ring_up(d)

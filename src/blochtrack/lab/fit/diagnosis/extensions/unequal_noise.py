@@ -19,7 +19,7 @@ _SHORT = 5  # samples in T1
 _REMEDY = Remedy("a noise of its own at each level", {"free": ["noise_ratio"]})
 
 
-def _by_state(d: Diagnostics, k: int) -> Iterator[tuple[np.ndarray, float]]:
+def _noise_by_state(d: Diagnostics, k: int) -> Iterator[tuple[np.ndarray, float]]:
     """Yield for each state the noise of its samples, and how nearly the qubit is in it."""
     if is_qnd(d.setup) and d.noise[k] < _WEAK:  # the innovations would count the jumps as noise
         u = d.values[:, :, k]
@@ -33,7 +33,7 @@ def _by_state(d: Diagnostics, k: int) -> Iterator[tuple[np.ndarray, float]]:
             yield innovations[chosen], float(signal.take(chosen).sum() / max(len(chosen), 1))
 
 
-def _taken_for_visits(d: Diagnostics) -> Iterator[Extension]:
+def _propose_from_skewness(d: Diagnostics) -> Iterator[Extension]:
     """Ask for a trial where the visits are so short that they may be the noisier level's tail.
 
     The fit's levels then say nothing of the noise. The skewness promises a gain, and only a
@@ -52,9 +52,9 @@ def propose(d: Diagnostics) -> Iterator[Extension]:
     """Compare the noise at the two levels."""
     d, emission = d.settled, d.calibration.emission if d.calibration else Gaussian()
     is_equal = isinstance(emission, Gaussian) and emission.noise_ratio == 1
-    yield from _taken_for_visits(d) if is_equal else ()
+    yield from _propose_from_skewness(d) if is_equal else ()
     for k in range(len(d.noise) if is_equal else 0):
-        groups = list(_by_state(d, k))
+        groups = list(_noise_by_state(d, k))
         if not groups or min(len(noise) for noise, _ in groups) < _FEWEST:
             continue
         squares = [(noise - noise.mean()) ** 2 for noise, _ in groups]

@@ -8,7 +8,12 @@ from functools import partial
 from typing import Any, NamedTuple
 
 from blochtrack.lab.fit.diagnosis.extensions.extension import Extension, Remedy
-from blochtrack.lab.fit.estimation.candidates import FIRST_CHANCE, TURNS, needed_gain, turned
+from blochtrack.lab.fit.estimation.candidates import (
+    FIRST_PROBABILITY,
+    TURNS,
+    needed_gain,
+    step_from_zero,
+)
 from blochtrack.lab.fit.estimation.problem import Problem
 from blochtrack.lab.fit.estimation.score_tests import ScoreStatistic
 from blochtrack.lab.fit.estimation.significance import DECISIVE
@@ -27,17 +32,19 @@ class Step(NamedTuple):
     row: Parameter
 
 
-def _sharing(problem: Problem) -> Parameters:
+def _shared_etas(problem: Problem) -> Parameters:
     """List the etas that share one value only because the guess states none."""
     is_shared = any(row.is_common for row in problem.freed.where("eta"))
     return problem.table.separate.where("eta") if is_shared else Parameters()
 
 
-def _stepped(problem: Problem, model: Model, row: Parameter) -> Model:
+def _step_from_default(problem: Problem, model: Model, row: Parameter) -> Model:
     """Step away from a symmetry, or from an eta of 1, whose pure states mislead the score."""
     if row.key in TURNS:
-        return turned(model, row, problem.free)
-    probe = model.with_values({row: _APART * model.value(row) if _sharing(problem) else _IMPURE})
+        return step_from_zero(model, row, problem.free)
+    probe = model.with_values(
+        {row: _APART * model.value(row) if _shared_etas(problem) else _IMPURE}
+    )
     for k in row.indices:  # the noise of fluorescence keeps its raw size
         factor = math.sqrt(model.setup.tau_meas[k] / probe.setup.tau_meas[k])
         if problem.free.where("gain", k):
@@ -50,21 +57,21 @@ def probes(problem: Problem, model: Model, held: Parameters) -> dict[Any, Model]
     rows = [row for row in held.among(problem.optional) if row.key in TURNS]
     rows += [row for row in held.where("eta") if model.value(row) == 1]
     steps = {}
-    for row in *rows, *_sharing(problem):
+    for row in *rows, *_shared_etas(problem):
         with suppress(InputError):
-            steps[Step(row)] = _stepped(problem, model, row)
+            steps[Step(row)] = _step_from_default(problem, model, row)
     return steps
 
 
 def _start(row: Parameter, steps: bool, duration: float, problem: Problem, model: Model) -> Posed:
     """Free a parameter. A rate of 0 starts from one event in that duration."""
     if steps:
-        model = _stepped(problem, model, row)
+        model = _step_from_default(problem, model, row)
     elif math.isinf(model.value(row)):
         model = model.with_values({row: duration})
     elif row.part == "labels" and not model.value(row):
-        model = model.with_values({row: FIRST_CHANCE})
-    if row in (etas := _sharing(problem)):
+        model = model.with_values({row: FIRST_PROBABILITY})
+    if row in (etas := _shared_etas(problem)):
         free = problem.free.without(problem.free.where("eta"))
         optional = problem.table.among([*problem.optional.apart_from(etas), *etas])
         return replace(problem, free=free, optional=optional).freeing(etas), model
