@@ -176,3 +176,9 @@ def test_a_faulty_law_is_refused_before_any_job(keys, message):
 def test_a_job_names_a_law_that_fails_late():
     with pytest.raises(bt.InputError, match=r"laws.py:late gave the shape"):
         study(law="laws.py:late", delta_t=0.3)
+
+
+@pytest.mark.parametrize("key", ["sweep", "assumed"])
+def test_an_argument_of_the_law_among_the_setups_axes_gets_its_place(key):
+    with pytest.raises(bt.InputError, match="goes under 'parameters'"):
+        bt.run_study(kind="feedback", law=lambda e, k: k * e, delta_t=0.1, **{key: {"k": [1, 2]}})

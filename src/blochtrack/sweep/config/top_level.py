@@ -2,6 +2,7 @@
 
 import json
 import operator
+import re
 from functools import reduce
 from typing import TYPE_CHECKING, Annotated, Any, Self
 
@@ -17,6 +18,7 @@ from blochtrack.sweep.config.user_functions import UserCodeStudy
 from blochtrack.sweep.registry import KINDS
 
 STUDIES = {name: kind.config for name, kind in KINDS.items()}
+_PARAMETERS = "An argument of your own function goes under 'parameters'."
 _ESTIMATOR = "algorithm", "window", "estimator", "method"  # its key in each kind of study
 if TYPE_CHECKING:
     AnyStudy = Study
@@ -68,7 +70,7 @@ def _check_place(key: Any, kind: str | None) -> None:
         words = f"a {kind} study has no key '{key}'. {same}Remove it, or take a kind that has it: "
         words += f"{', '.join(kinds)}."
         if not same and "parameters" in STUDIES[str(kind)].model_fields:
-            words += " An argument of your own function goes under 'parameters'."
+            words += f" {_PARAMETERS}"
         raise InputError(words)
 
 
@@ -85,7 +87,13 @@ def parse_study(given: Any, number: int = 1) -> Study:
         kind = choice(STUDIES)("kind", given["kind"])
         for key in given:
             _check_place(key, kind)
-        study: Study = validate(STUDIES[kind], given | {"kind": kind})
+        try:
+            study: Study = validate(STUDIES[kind], given | {"kind": kind})
+        except InputError as error:
+            is_axis = re.match("(sweep|assumed): unknown key .* Choose from", str(error))
+            if is_axis and "parameters" in STUDIES[kind].model_fields:
+                raise InputError(f"{error} {_PARAMETERS}") from None
+            raise
         if study.name.lower() in (model.export for model in STUDIES.values()):
             raise InputError(
                 f"name {study.name!r} cannot be a folder inside the results, where a file has "
