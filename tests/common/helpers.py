@@ -44,6 +44,8 @@ OWN = {
         | {"parameters": {"tau": [0.3, 0.6]}, "target_stderr": 0.003},
         {"name": "s", "kind": "statistic", "function": "mine.py:passage"}
         | {"parameters": {"purity": 0.5}, "simulate": {"t_max": 3, "shots": 500}},
+        {"name": "f", "kind": "feedback", "law": "mine.py:steer", "delta_t": 0.2}
+        | {"parameters": {"gain": 2}, "target_stderr": 0.01},
     ]
 }
 _COMPARED = [

@@ -47,3 +47,7 @@ def last_z(run):
 
 def quantile(values, p):
     return {"q": np.quantile(values["z"], p)}
+
+
+def steer(e, gain):
+    return gain * np.cross(e, (0, 0, 1))
