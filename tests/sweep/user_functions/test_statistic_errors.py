@@ -205,3 +205,18 @@ def test_a_curve_is_not_summed_up_by_its_largest_value():
     result = statistic(lambda run: {"u": run.record[:, :, 0]}, {"t_max": 2, "dt": 0.05}, 0.1)
     assert result.summary["mean"].isna().all()
     assert "u is a curve of 40 values" in repr(result)
+
+
+def test_a_quantile_does_not_stick_where_a_long_step_puts_many_shots():
+    """A faint measurement makes z a Brownian motion, whose time above 0 follows the arcsine law."""
+    table = bt.run_study(
+        kind="statistic",
+        function=lambda run: {"above": (run.states[:, 1:, 2] > 0).mean(axis=1)},
+        reduce=lambda values: {"decile": np.quantile(values["above"], 0.1), "one": 1.0},
+        setup={"detectors": [{"axis": "z", "tau_meas": 100}]},
+        simulate={"t_max": 1},
+        target_stderr=0.005,
+    ).table.set_index("name")
+    decile, error = table.loc["decile", ["mean", "stderr"]]
+    assert abs(decile - np.sin(0.05 * np.pi) ** 2) < 3 * error < 0.02
+    assert table.loc["one", "mean"] == 1

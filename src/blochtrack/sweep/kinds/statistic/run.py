@@ -30,6 +30,7 @@ _PATIENCE = 2**17  # shots that are spent on a value which has no error yet
 _MOST_FOR_HEAVY_TAIL = 2**20
 _SPOT_CHECK = 8  # once the step's bias is known, one in so many batches is still thinned
 _MOST_HALVINGS = 8
+_PROBING_HALVINGS = 4  # that are tried on a reduced value which never varies
 _MOST_STEPS = 5e9  # of a point's shots in one job, up to which the step is halved more than twice
 
 
@@ -68,6 +69,8 @@ class _Sampler:
         self.unsettled: list[str] = []
         self.first_change: dict[str, tuple[float, int]] = {}  # under thinning, and the halvings
         self.precision = math.inf  # relative to the values' size, once that is known
+        self.constants: set[str] = set()  # names that a far shorter step has been tried for
+        self.suspected: tuple[set[str], int] | None = None  # during that, with the former halvings
         self._start(0)
 
     def _start(self, halvings: int) -> None:
@@ -174,14 +177,37 @@ class _Sampler:
         changes = np.fmax.reduce(np.abs(estimate.shifts.mean[:, 1:3]), axis=1)
         names = []
         for name, span in estimate.layout.spans().items():
-            if is_biased[span].any():
-                change = np.nanmax(changes[span])
+            if is_biased[span].any() and (change := np.nanmax(changes[span])):
                 first, halvings = self.first_change.setdefault(name, (change, self.halvings))
                 since = self.halvings - halvings
                 has_stayed = since >= (2 if is_last else 4) and change > 0.8 * first
                 if has_stayed or (since >= 2 and change > 0.8 * 2**since * first):
                     names.append(name)
         return names
+
+    def _restarts_for_constants(self, estimate: Estimate, limit: Limit) -> bool:
+        """Try a far shorter step on what `reduce` gives without any scatter, and go back in vain.
+
+        A quantile can stick at a value that only a long step makes common, such as a time of 0.
+        Thinning makes that value commoner still, and so shows no bias.
+        """
+        names = set(np.array(estimate.layout.names)[estimate.may_hide_event(limit)].tolist())
+        suspects = names - self.constants
+        self.constants |= names
+        shots = self.simulated
+        if self.suspected:
+            suspects, halvings = self.suspected
+            self.suspected = None
+            if suspects <= names:
+                self._start(halvings)
+            return suspects <= names
+        finer = range(self.halvings + _PROBING_HALVINGS, self.halvings, -1) if suspects else ()
+        if (halvings := next((n for n in finer if self._can_halve(n, shots)), 0)) == 0:
+            return False
+        self.suspected = suspects, self.halvings
+        self._start(halvings)
+        self.next_check = shots
+        return True
 
     def _check_progress(self, most: float) -> None:
         """Finish, change the step, or say when to check again."""
@@ -193,6 +219,8 @@ class _Sampler:
             fraction = math.sqrt(self.simulated / self.point.shots)
             goal = _largest_by_name(estimate.layout, limit.noise) * fraction
         if not task.dt:
+            if self.point.reduce and self._restarts_for_constants(estimate, limit):
+                return
             needs_substeps = self._needs_substeps(estimate, limit, goal)
             halvings = self._halvings_needed(estimate, limit, goal)
             if needs_substeps or halvings != self.halvings:
