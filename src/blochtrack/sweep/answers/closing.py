@@ -29,7 +29,7 @@ _BY_FIDELITY = Ranking("F", "answer_fidelity", "answer_error")
 _RANKINGS = dict.fromkeys(("windows", "binned", "feedback"), _BY_FIDELITY) | {
     "purification": Ranking("<r>", "final_length", "answer_error"),
     "readout": Ranking("error", "error", "stderr", -1),
-    "statistic": Ranking("mean", "mean", "stderr", 0),
+    "statistic": Ranking("value", "mean", "stderr", 0),
 }
 
 
@@ -59,6 +59,8 @@ def _with_shots(mean: str, row: Row) -> str:
     """Add to a statistic's mean what its number of shots implies."""
     if mean == "nan" and row["shots"]:
         mean = "a curve, which is in the table"
+    elif row["shots"] and not (_text(row["stderr"]) or _text(row["upper_limit"])):
+        mean += ", with no error"
     if (limit := _number(row["upper_limit"])) > 0:
         mean += f", and any other value has a probability below {limit:.2g}"
     if row["shots"] < row["simulated"]:
