@@ -86,9 +86,9 @@ def _gain_in_words(bests: dict[str, Best], names: dict[str, str]) -> str:
     rival = max(blind, key=lambda name: bests[name].value.mean)
     knowing, ignoring = bests["bayes"].value, bests[rival].value
     if ignoring.may_reach(knowing):
-        return f" Knowing the noise gains nothing clear over {names[rival]}, which ignores it."
+        return f" bayes knows the noise, but gains nothing clear over {names[rival]}."
     gain = wording.rounded(knowing.mean - ignoring.mean, 10 * bests["bayes"].error)
-    return f" Knowing the noise gains {gain} over {names[rival]}, the best of the others here."
+    return f" bayes knows the noise, and gains {gain} over {names[rival]}, the best of the rest."
 
 
 def _describe(name: str, setup: Setup, rows: pd.DataFrame, best: Best) -> Row:
