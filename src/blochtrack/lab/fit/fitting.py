@@ -89,7 +89,7 @@ class Fit(Described):
                 text += " (not determined)"
             elif "rabi" in name.split(".")[-2:-1]:
                 text += f", which is {wording.measured(value / math.tau, error / math.tau)} cycles"
-                text += " per unit of time"
+                text += f" per {self.reading.get('time_unit', 'unit of time')}"
             if key == "whitening":
                 whitenings[name.rpartition(".")[0]].append(wording.rounded(value, error))
             elif key in _CALIBRATION:

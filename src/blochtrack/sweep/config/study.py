@@ -165,7 +165,8 @@ class SetupStudy(Study):
         else:
             return given
         reads = issubclass(cls, ReadingConfig) and "record" in given
-        return (reading if reads else {}) | {"fit": verdict} | given | {"setup": setup}
+        reading = {key: value for key, value in reading.items() if reads or key == "time_unit"}
+        return reading | {"fit": verdict} | given | {"setup": setup}
 
     @field_validator("sweep", mode="before")
     @classmethod
