@@ -41,7 +41,7 @@ def test_a_sound_record_frees_neither():
     assert fit.status == "ok"
     assert fit.setup.rabi[1:] == (0, 0)
     assert not fit.setup.detectors[0].phase_backaction
-    assert re.search(r"rabi.z.* can trade against .*eta", repr(fit))
+    assert re.search(r"errors of .*eta.* assume the default for .*rabi.z", repr(fit))
 
 
 def test_a_further_component_does_not_make_up_for_a_drive_that_is_stated_too_small():
@@ -163,7 +163,7 @@ def test_a_stray_drive_under_two_detectors_is_advised(rabi):
 def test_a_relaxation_that_trades_against_eta_is_freed_or_named():
     for t1 in 3, 5, 8, None:
         fit = bt.fit(GUESS, raw(replace(TRUTH, t1=t1)), 0.02, initial=UP, free="rabi.x")
-        assert bool(fit.setup.t1) != bool(re.search(r"t1[^.]* can trade against", repr(fit)))
+        assert bool(fit.setup.t1) != bool(re.search(r"assume the default for .*t1", repr(fit)))
         if t1 == 3:
             assert_finds(fit, {"detectors.uz.eta": 0.4})
 

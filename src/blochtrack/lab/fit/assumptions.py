@@ -16,6 +16,7 @@ from blochtrack.lab.fit.estimation.problem import Problem
 from blochtrack.lab.fit.estimation.score_tests import ScoreStatistic
 from blochtrack.lab.likelihood.emissions import Bits, Counts
 from blochtrack.lab.likelihood.model import Model
+from blochtrack.lab.records.options import named
 from blochtrack.qubit.model import Detector
 from blochtrack.qubit.parameters import Parameters
 
@@ -60,10 +61,11 @@ class Assumptions:
         if (detuning := problem.table["rabi.z"]) in self.untested and not problem.is_qnd:
             rivals[detuning] += etas  # the score is blind at resonance
         if fitted := problem.free.among(rival for each in rivals.values() for rival in each):
+            names = [row.name for row in rivals if rivals[row]]
             yield (
-                f"Left at the default, {', '.join(row.name for row in rivals if rivals[row])} can "
-                f"trade against {', '.join(fitted.by_name)}, which the errors leave out. If in "
-                "doubt, free that."
+                f"The errors of {' and '.join(fitted.by_name)} assume the default for "
+                f"{' and '.join(names)}. To allow for other values, add {','.join(names)} to "
+                f"{named('free')}."
             )
 
     def notes(self) -> Iterator[str]:

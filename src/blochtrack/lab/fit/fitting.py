@@ -105,8 +105,8 @@ class Fit(Described):
         return [f"{name:{width}}  {text}" for name, text in rows.items()]
 
     def __repr__(self) -> str:
-        note = [f"Note: {' '.join(self._fit_notes)}"] if self._fit_notes else []
-        return "\n".join([*in_words(self.findings), *self._format_values(), *note])
+        notes = [f"Note: {note}" for note in self._fit_notes]
+        return "\n".join([*in_words(self.findings), *self._format_values(), *notes])
 
     def _text(self) -> str:
         comments = [f"Fitted to {self._source!r}.", *self._format_values()]
