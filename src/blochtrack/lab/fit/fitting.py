@@ -97,6 +97,11 @@ class Fit(Described):
             else:
                 physics[name] = text
         rows = physics | calibration | {name: ", ".join(a) for name, a in whitenings.items()}
+        if self.setup.noise and not any(name.startswith("iq_angle") for name in rows):
+            for name, angle in zip(
+                self.setup.names, self.reading.get("iq_angle", ()), strict=False
+            ):
+                rows[f"iq_angle.{name}"] = f"{angle:.3g} (held)"
         if self.reading["rebin"] > 1:
             rows["rebin"] = str(self.reading["rebin"])
         if "drift" in self.reading:
