@@ -35,3 +35,9 @@ def test_a_readout_names_the_unit_that_it_is_given(labels):
     ground, excited = np.random.default_rng(1).normal([[[-1]], [[1]]], 3, (2, 300, 12))
     bt.readout(ground=ground, excited=excited, dt=20, time_unit="ns").plot("readout.png")
     assert {"t (ns)", "duration (ns)"} <= labels
+
+
+def test_a_sweep_takes_the_unit_of_its_setup_file():
+    setup = "{time_unit: µs, detectors: [{axis: z}], rabi: [0, 2, 0]}"
+    study = {"kind": "binned", "algorithm": "bayes_vector", "delta_t": 0.1, "target_stderr": 0.01}
+    assert "0.1 µs" in bt.run_study(setup=setup, **study).summary["answer"][0]
