@@ -106,7 +106,7 @@ def _time(plan: StudyPlan, job: Job, folder: Path) -> float:
     if job in plan.preparations.values():
         return seconds(
             lambda: plan.kind.offer("run", "prepare")(
-                job.spec, folder / engine.name_of(plan.kind, job)
+                job.spec, folder / f"{engine.name_of(plan.kind, job)}.npz"
             )
         )
     return seconds(lambda: engine.run_job(plan.study, PointCache(plan.kind, job, []), folder, []))
