@@ -134,3 +134,12 @@ def test_a_weak_ramsey_sequence_is_not_refused_for_a_free_envelope(tmp_path):
     file = saved(tmp_path, ramsey(np.random.default_rng(1), 15_000, 2.5, 0.5, 2))
     fit = bt.fit(Z, file, free="eta,rabi.z,envelope", outcome_error=0.001, **TOMOGRAPHY)
     assert_finds(fit, {"rabi.z": 2})
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_shots_that_start_alike_show_no_further_level(seed):
+    rng, step = np.random.default_rng(seed), 2  # these are the shots of the ground state
+    arrays = calibration(rng, 6000, *rng.uniform([400, 0.015], [1500, 0.05]))
+    initial = np.outer(2 * arrays["state"] - 1, (0, 0, 1))
+    fitted = bt.fit(Z, arrays["uz"][::step], 1, initial=initial[::step], threads=1)
+    assert "extra_level" not in [finding.code for finding in fitted.findings]

@@ -40,6 +40,7 @@ def _bin_width(d: Diagnostics, k: int) -> int:
 
 def _bin_series(d: Diagnostics, k: int) -> tuple[Series, np.ndarray, np.ndarray]:
     """Give the series, with its bins' unwhitened values and their residuals."""
+    informed = d
     if is_qnd(d.setup):  # a first state would tell the regressors what the chains cannot know
         d = replace(d, initial=0 * d.initial)
     width = _bin_width(d, k)
@@ -54,8 +55,11 @@ def _bin_series(d: Diagnostics, k: int) -> tuple[Series, np.ndarray, np.ndarray]
     if plane.dtype.kind == "c":
         parts.append(plane.imag - np.median(plane.imag[valid]) if valid.any() else plane.imag)
     residuals = np.array(parts) * valid
-    if len(valid) >= FEWEST_SHOTS:  # their mean is taken out, since a ring-up is no level
-        residuals -= residuals.sum(axis=1, keepdims=True) / valid.sum(axis=0).clip(1) * valid
+    if len(valid) >= FEWEST_SHOTS:  # the mean departure is taken out, since a ring-up is no level
+        departures = residuals.copy()
+        if is_qnd(d.setup):  # without the first states, the mean departs although nothing is wrong
+            departures[0] += (signal - binned(informed.signal(k))) * valid
+        residuals -= departures.sum(axis=1, keepdims=True) / valid.sum(axis=0).clip(1) * valid
     earlier = [running_mean(own, n)[valid] for n in _MEMORIES if n < bins for own in residuals]
     values = residuals[:, valid].T.copy()
     values[:, 0] += signal[valid] if is_qnd(d.setup) else 0
