@@ -276,4 +276,6 @@ def describe(term: Term, duration: float) -> tuple[str, str]:
     if value.kind == "telegraph":
         seen = f"{what} switches {when}, and is {value.size:.2g} higher in {value.share:.0%}."
     is_fast = name.endswith("offset") and (value.time or math.inf) < duration
+    if is_fast and value.kind == "gaussian":
+        seen += " Any faster part of that noise counts towards tau_meas, and can bias the rates."
     return "spectrum" if is_fast else "mixed_shots", f"{seen} Look for its source."
