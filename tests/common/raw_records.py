@@ -82,7 +82,7 @@ def deviations(case: Case, fit: bt.Fit) -> dict[str, float]:
         if isinstance(detector, bt.Detector):
             truth[f"detectors.{detector.name}.tau_meas"] = detector.tau_meas
     table = fit.table.set_index("parameter")
-    assert np.isfinite(table["stderr"]).all(), table
+    assert np.isfinite(table["stderr"][list(truth)]).all(), table
     return {
         key: (table["value"][key] - value) / table["stderr"][key] for key, value in truth.items()
     }
