@@ -16,7 +16,6 @@ from blochtrack.lab.fit.estimation.problem import Problem
 from blochtrack.lab.fit.estimation.score_tests import ScoreStatistic
 from blochtrack.lab.likelihood.emissions import Bits, Counts
 from blochtrack.lab.likelihood.model import Model
-from blochtrack.lab.records.options import named
 from blochtrack.qubit.model import Detector
 from blochtrack.qubit.parameters import Parameters
 
@@ -64,8 +63,7 @@ class Assumptions:
             names = [row.name for row in rivals if rivals[row]]
             yield (
                 f"The errors of {' and '.join(fitted.by_name)} assume the default for "
-                f"{' and '.join(names)}. To allow for other values, add {','.join(names)} to "
-                f"{named('free')}."
+                f"{' and '.join(names)}. To allow for other values, free {','.join(names)}."
             )
 
     def notes(self) -> Iterator[str]:
@@ -87,7 +85,7 @@ class Assumptions:
         order = slice(None, None, round(float(self.model.setup.detectors[0].axis[2])))
         if isinstance(emission, Bits):
             low, high = np.exp(emission.log_probabilities(scale)[[1, 0], [0, 1]])[order]
-            yield f"A readout's error rate is {low:.3g} at z = -1 and {high:.3g} at z = +1."
+            yield f"A readout errs with the rate {low:.3g} at z = -1 and {high:.3g} at z = +1."
         if isinstance(emission, Counts):
             low, high = emission.means(scale)[order]
             yield (
