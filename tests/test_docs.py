@@ -52,6 +52,7 @@ def paper(tmp_path_factory):
     return folder
 
 
+@pytest.mark.slow
 def test_the_paper_comes_with_its_claims_and_report(paper):
     paper.snakemake("--report", "report.html")
     claims = pd.read_csv(paper.results / "claims.csv")
@@ -69,6 +70,7 @@ def test_the_paper_comes_with_its_claims_and_report(paper):
 
 
 @pytest.mark.parametrize("page", [*filter(examples, PAGES)], ids=lambda p: str(p.relative_to(ROOT)))
+@pytest.mark.slow
 def test_examples_run(paper, tmp_path, monkeypatch, page):
     """In the order of the page. A block that starts with `# NAME` is saved as that file."""
     shutil.copytree(paper.path, tmp_path, dirs_exist_ok=True)

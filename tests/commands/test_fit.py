@@ -117,6 +117,7 @@ def test_past_states_and_innovations_stream(tmp_path, monkeypatch, chunk):
         )
 
 
+@pytest.mark.slow
 def test_a_nights_files_with_one_that_is_unreadable(tmp_path):
     study = {
         "name": "drift",

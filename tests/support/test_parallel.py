@@ -28,6 +28,7 @@ def assert_same(first, others):
             np.testing.assert_array_equal(ours, theirs)
 
 
+@pytest.mark.slow
 def test_one_two_and_five_threads_agree_bit_for_bit(monkeypatch):
     monkeypatch.setattr(parallel, "allowed_cores", lambda: 8)
     raw = raw_record(CASES["driven"], 1, 6000)

@@ -253,6 +253,7 @@ SLOW = {
 SLOW_FIDELITY = (5.215e-4 - 0.768e-4) / (5.215e-4 + 0.768e-4)
 
 
+@pytest.mark.slow
 def test_a_slow_loop_is_not_taken_for_settled_at_its_start():
     with pytest.warns(UserWarning, match="limit on the work"):
         [row] = run(**SLOW).table.itertuples()

@@ -163,6 +163,7 @@ def test_replacing_another_study_is_pointed_out(computed):
         kept(GROWING["binned"][0])
 
 
+@pytest.mark.slow
 def test_the_pipeline_shows_what_is_left_and_shares_its_points(tmp_path, computed):
     first, _, grown = ({"name": "b", "target_stderr": 0.003} | s for s in GROWING["binned"])
     folder = Folder(tmp_path, {"studies": [first]})
@@ -180,6 +181,7 @@ def test_the_pipeline_shows_what_is_left_and_shares_its_points(tmp_path, compute
     assert "replaces the results of a study with the kind binned" in folder.snakemake("-n")
 
 
+@pytest.mark.slow
 def test_small_files_share_a_job_and_only_a_changed_one_is_read_again(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     rng, keys = np.random.default_rng(0), {"ground": "g", "excited": "e", "record": "q*.npz"}
@@ -203,6 +205,7 @@ def test_small_files_share_a_job_and_only_a_changed_one_is_read_again(tmp_path, 
     pd.testing.assert_series_equal(alone["error"], after["error"])
 
 
+@pytest.mark.slow
 def test_a_killed_job_keeps_the_points_that_it_has_finished(tmp_path):
     study = LOOP | {"name": "f", "gain": np.linspace(0.2, 3, 30).tolist(), "points_per_job": 30}
     folder = Folder(tmp_path, {"studies": [study | {"target_stderr": 0.003}]})

@@ -47,6 +47,7 @@ def in_this_process(path, config):
 
 
 @pytest.mark.parametrize("path", EXAMPLES, ids=lambda path: path.stem)
+@pytest.mark.slow
 def test_example(tmp_path, monkeypatch, path):
     shutil.copytree(ROOT / "config/examples", tmp_path / "config/examples")
     monkeypatch.chdir(tmp_path)

@@ -158,6 +158,7 @@ def test_a_scan_survives_a_setup_that_is_far_from_the_record(tmp_path):
     assert scan["log_likelihood"].idxmax() == 1
 
 
+@pytest.mark.slow
 def test_a_record_replaced_by_an_older_file_is_tracked_again_and_its_fault_comes_last(tmp_path):
     study, path = shots_of(tmp_path, bt.Setup.isotropic(), 1, 0.02, 20)
     study |= {"name": "r", "sweep": {"t1": [5, 10], "rabi.y": [0, 1]}}  # not alphabetical

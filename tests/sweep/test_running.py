@@ -86,6 +86,7 @@ def test_arrays_objects_and_functions_are_taken_and_nothing_is_written(tmp_path,
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.slow
 def test_the_pipeline_takes_back_a_folder_that_run_study_wrote(tmp_path):
     folder = Folder(tmp_path, TINY)
     folder.snakemake()

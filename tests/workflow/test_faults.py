@@ -95,6 +95,7 @@ def test_earlier_tables_stay_until_their_merge_starts(finished, undisturbed):
     assert not list(finished.results.rglob("*.tmp"))
 
 
+@pytest.mark.slow
 def test_after_a_failed_merge_no_rule_gets_the_old_table(finished, undisturbed):
     with (finished.path / "Snakefile").open("a") as file:
         file.write(
@@ -111,6 +112,7 @@ def test_after_a_failed_merge_no_rule_gets_the_old_table(finished, undisturbed):
     assert_same_tables(recover(finished, "a.csv"), undisturbed.tables())
 
 
+@pytest.mark.slow
 def test_parts_of_an_earlier_config_are_never_merged(finished, undisturbed):
     finished.configure(RESEEDED)
     assert (

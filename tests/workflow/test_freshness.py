@@ -98,6 +98,7 @@ def test_random_edits_grids_targets_forced_runs_and_failures(folder, seed):
     assert "Nothing to be done" in folder.snakemake(TABLE)
 
 
+@pytest.mark.slow
 def test_a_file_that_only_the_job_reads_is_followed(folder):
     for number in 1, 2:
         folder.write("late.txt", number)
@@ -106,6 +107,7 @@ def test_a_file_that_only_the_job_reads_is_followed(folder):
     assert "Nothing to be done" in folder.snakemake(TABLE)
 
 
+@pytest.mark.slow
 def test_a_forced_run_computes_and_no_earlier_target_comes_back(folder):
     folder.snakemake(TABLE)
     folder.change(target_stderr=0.03)
@@ -118,6 +120,7 @@ def test_a_forced_run_computes_and_no_earlier_target_comes_back(folder):
     folder.assert_fresh()
 
 
+@pytest.mark.slow
 def test_weights_that_change_in_the_queue_are_not_kept(folder):
     plain = (folder.path / "Snakefile").read_text()
     folder.write("Snakefile", plain + "\nonstart:\n    Path('w.txt').write_text('2')\n")
@@ -128,6 +131,7 @@ def test_weights_that_change_in_the_queue_are_not_kept(folder):
     folder.assert_fresh()
 
 
+@pytest.mark.slow
 def test_snakemakes_own_commands_and_a_profile_without_the_plugin(tmp_path):
     folder = Folder(tmp_path, TINY)
     output = folder.snakemake("--workflow-profile", "none", "--cores", "2")

@@ -32,6 +32,7 @@ REQUIRED = {
 }
 
 
+@pytest.mark.slow
 def test_a_run_and_what_makes_it_run_again(tmp_path):
     folder = Folder(tmp_path / "run", SMALL)
     output = folder.snakemake()
@@ -68,6 +69,7 @@ def test_a_run_and_what_makes_it_run_again(tmp_path):
         assert simulations or len(pending) == 3
 
 
+@pytest.mark.slow
 def test_cores_and_job_size_change_nothing(tmp_path):
     one, two = Folder(tmp_path / "1", TINY), Folder(tmp_path / "2", TINY)
     two.configure(TINY | {"studies": [TINY["studies"][0] | {"points_per_job": 1}]})
@@ -109,6 +111,7 @@ def test_a_config_error_is_one_message_before_any_job(tmp_path):
     assert not folder.results.exists()
 
 
+@pytest.mark.slow
 def test_another_workflow_loads_ours_as_a_module(tmp_path):
     (tmp_path / "Snakefile").write_text(
         "from blochtrack.workflow import SNAKEFILE\n"

@@ -58,6 +58,7 @@ def test_a_carrier_gets_its_frequency(tmp_path):
     assert made.fit(**finding.remedy).status == "ok"
 
 
+@pytest.mark.slow
 def test_a_drift_that_hides_the_qubit_is_named_and_not_refused():
     made = faults.drift(np.random.default_rng(1), 0.6)
     assert {"free": ["drift"]} in remedies(made.fit())

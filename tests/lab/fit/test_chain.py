@@ -189,6 +189,7 @@ def test_a_factor_of_a_pulses_shape_is_fitted():
     assert_found(fit, {"pulses.0.shape.1": 0.5})
 
 
+@pytest.mark.slow
 def test_the_advice_on_a_cavity_mends_it():
     setup = replace(DRIVEN, detectors=[bt.Detector("z", 0.5, 0.7, cavity=bt.Cavity(9))])
     run = simulated(setup, 1500, 100)

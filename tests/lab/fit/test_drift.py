@@ -41,6 +41,7 @@ def test_short_shots_are_laid_end_to_end_and_both_quadratures_are_followed():
     assert abs(fit.reading["iq_angle"][0]) < 0.06
 
 
+@pytest.mark.slow
 def test_a_study_follows_it_too(tmp_path):
     np.savez(tmp_path / "run.npz", uz=trace(0.9)[1], dt=1)
     setup = {"detectors": [{"axis": "z", "tau_meas": 2.25}], "t1": 150, "excited_population": 0.25}

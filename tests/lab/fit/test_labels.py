@@ -33,6 +33,7 @@ def test_a_ramsey_sequence_gives_eta_the_stark_shift_and_the_outcomes_error(
     assert bt.track(fit, file).status == "ok"
 
 
+@pytest.mark.slow
 def test_a_few_wrong_outcomes_are_not_taken_for_relaxation(tmp_path):
     arrays = ramsey(rng := np.random.default_rng(3), 10_000, 0.5, 0.4, 1.5)
     for _ in range(8):

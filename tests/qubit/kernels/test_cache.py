@@ -62,6 +62,7 @@ def test_an_edit_to_a_helper_in_another_file_takes_effect(env, tmp_path):
     assert abs(after - before) > 1e-3
 
 
+@pytest.mark.slow
 def test_nodes_with_different_cpus_share_a_cache(env):
     older = env | {"NUMBA_CPU_NAME": "generic", "NUMBA_CPU_FEATURES": ""}
     (here, _), (there, compiled) = run(env, SIMULATION), run(older, SIMULATION)
