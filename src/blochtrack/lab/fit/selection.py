@@ -21,7 +21,7 @@ from blochtrack.lab.fit.diagnosis.extensions import (
     values,
 )
 from blochtrack.lab.fit.diagnosis.extensions.extension import Extension, Remedy
-from blochtrack.lab.fit.estimation import noise, terms
+from blochtrack.lab.fit.estimation import noise, signs, terms
 from blochtrack.lab.fit.estimation.candidates import ROUGH, TURNS, Candidate, score_at_probe
 from blochtrack.lab.fit.estimation.coordinates import Coordinates
 from blochtrack.lab.fit.estimation.errors import Estimate
@@ -129,7 +129,9 @@ def _outdoes(trial: Trial, extension: Extension) -> bool:
         return trial.gain > _BEHIND * extension.gain
     if trial.searched:
         return _KEPT * trial.gain > extension.gain
-    return trial.gain > extension.gain / (1 if trial.extension.code else _BEHIND)
+    # Locked hum is the very departure of the mean for which a ring-up or a cavity is proposed.
+    goes_first = not trial.extension.code or trial.wide.model.has_locked_hum
+    return trial.gain > extension.gain / (_BEHIND if goes_first else 1)
 
 
 def _with_noise_of(wide: Candidate, narrow: Candidate) -> Candidate:
@@ -325,10 +327,13 @@ class Selection:
                 start = start.with_orders(_orders(wide, _SPARE_ORDERS))
             if wide.data is not self.best.data or start != wide.model:
                 wide = self.best.refitted(wide.problem, start, tolerance=ROUGH)
-        if trial.remedy.group:
+        if trial.remedy.group or wide.model.has_locked_hum:
             start = wide.model.with_orders(_orders(wide))
             if start.order < wide.model.order:
                 wide = wide.refitted(wide.problem, start, tolerance=ROUGH)
+        if wide.model.has_locked_hum:  # it may have passed for the qubit, and so chosen the signs
+            start, _ = signs.choose_signs(wide.model, wide.problem, wide.excerpt, wide.data)
+            wide = wide.refitted(wide.problem, start, tolerance=ROUGH)
         return wide.pruned()
 
     def _adopt(self, trial: Trial) -> bool:
