@@ -56,6 +56,7 @@ class Searched(NamedTuple):
     candidate: Candidate
     hiding: Sequence[Extension] = ()  # what hides the qubit from it
     doubts: Sequence[Finding] = ()  # whether there is a qubit
+    refusal: InputError | None = None  # a drift explains as much, unless a wider model does better
 
 
 class Trial(NamedTuple):
@@ -164,6 +165,7 @@ class Selection:
         self.best = start.candidate
         self.kept = self.best  # the last that could be adopted
         self.searched = start
+        self.refusal = start.refusal
         self.asked = asked
         self.search = search
         self.diagnostics = diagnostics  # of the best, unless that has hardly changed since
@@ -259,17 +261,20 @@ class Selection:
         freed = narrow.problem.freed.of_parts("qubit", "detector", "cavity", "pulse", "labels")
         doubted = freed.without([*problem.optional, *problem.free])
         problem = replace(problem, doubted=problem.table.among(doubted)).freeing(freed)
+        if not extension.has_other_samples:
+            record = replace(problem.record, rebin=narrow.problem.record.rebin)
+            free = problem.free.without(problem.free.where("rebin"))
+            problem = replace(problem, record=record, free=free)
+        searched = self.search(problem)
+        if searched.refusal and not self.refusal:
+            return None
         if extension.has_other_samples:
-            searched = self.search(problem)
             d = _diagnose(searched.candidate)
             left = [*searched.hiding, *carrier.propose(d), *delay.propose(d)]
             is_left = any(x.code == extension.code or x.is_misfit for x in left)
             if is_left or not d.is_exact:
                 return None
             return Trial(extension, remedy, searched.candidate, extension.gain, searched)
-        record = replace(problem.record, rebin=narrow.problem.record.rebin)
-        free = problem.free.without(problem.free.where("rebin"))
-        searched = self.search(replace(problem, record=record, free=free))
         wide = _with_noise_of(searched.candidate, narrow)
         order = max(narrow.model.history, wide.model.history)
         wider, narrower = (_bic_per_sample(x, wide, narrow.problem, order) for x in (wide, narrow))

@@ -79,21 +79,20 @@ def _converge_and_prune(candidate: Candidate) -> Candidate:
 def _converge_on_excerpts(search: Search) -> Searched:
     """Converge on the medium excerpt. Raises an InputError if it shows no qubit."""
     problem, model = replace(search.problem, free=search.free), search.optimum.model
-    refusal, doubts, hiding = None, [], []
+    hiding = []
     try:
         presence.require_more_than_noise(search)
     except InputError as error:
-        hiding = presence.require_qubit_beside_lines(search, refusal := error)
+        if not (hiding := presence.require_qubit_beside_lines(search, error)):
+            raise
     problem = replace(problem, screen=Diagnostics.of(search.problem, model, search.small).screen())
     data = replace(search.medium, screen=problem.screen)
     best = _converge_and_prune(Candidate.near(problem, model, search.small, data))
-    if not refusal:
-        try:
-            doubts = presence.require_more_than_drift(*best.posed, search.small, data)
-        except InputError as error:
-            refusal = error
-        hiding = presence.require_qubit_beside_lines(search, refusal)
-    return Searched(best, hiding, doubts)
+    if hiding:
+        return Searched(best, hiding)
+    doubts, refusal = presence.compare_with_drift(*best.posed, search.small, data)
+    hiding = presence.require_qubit_beside_lines(search, refusal)
+    return Searched(best, hiding, doubts, None if hiding else refusal)
 
 
 def _search_beside_a_spur(
@@ -111,7 +110,7 @@ def _search_beside_a_spur(
     )
     if abs(reached - qubit) < abs(spur - qubit) / 2:
         with suppress(InputError):
-            if not (searched := _converge_on_excerpts(again)).hiding:
+            if not ((searched := _converge_on_excerpts(again)).hiding or searched.refusal):
                 return searched
     rough = Candidate.near(problem, start, search.small, search.small, tolerance=ROUGH)
     return Searched(_converge_and_prune(Candidate.near(*rough.posed, search.small, search.medium)))
@@ -126,12 +125,13 @@ def _search_steady_offset(problem: Problem) -> Searched:
             _search_beside_a_spur(problem, found, *posed) if posed else _converge_on_excerpts(found)
         )
     for cut in signal_chain.CUTS:
+        is_last = cut == signal_chain.CUTS[-1] or not problem.free.of_parts("ring_up")
         try:
             simple = search_over_rebins(prepare_search(signal_chain.simplify(problem, cut)))
-            present = _converge_on_excerpts(simple)
-            break
+            if not (present := _converge_on_excerpts(simple)).refusal or is_last:
+                break
         except InputError:
-            if cut == signal_chain.CUTS[-1] or not problem.free.of_parts("ring_up"):
+            if is_last:
                 raise
     found = signal_chain.complete_search(problem, simple)
     best = Candidate.near(found.problem, found.optimum.model, found.small, found.medium)
@@ -143,30 +143,26 @@ def _search_under_drift(problem: Problem) -> Searched:
     drifts = problem.free.where("drift")
     time, problem = None if drifts else problem.drift, replace(problem, drift=None)
     problem = replace(problem, free=problem.free.without(drifts))
-    hopeful = replace(problem, has_a_qubit=True)  # that is judged once the drift is gone
-    try:
-        found = _search_steady_offset(replace(problem, has_a_qubit=False))
-    except InputError:
+    found = None
+    with suppress(InputError):
+        found = _search_steady_offset(problem)
+    if not found or found.refusal:
         found = _search_steady_offset(
-            replace(hopeful, record=subtract_running_mean(problem.record))
+            replace(problem, record=subtract_running_mean(problem.record))
         )
     for _ in range(_DRIFT_ROUNDS):
         own, model = found.candidate.posed
         record = model.labels.applied_to(signal_chain.aligned(own, model).record)
         now = follow_drift(record, model.calibration, model.setup, model.initial, time, own.threads)
         found = _search_steady_offset(
-            replace(hopeful, record=replace(problem.record, drift=now.drift))
+            replace(problem, record=replace(problem.record, drift=now.drift))
         )
         after = found.candidate.model.setup.tau_meas
         if np.allclose(after, model.setup.tau_meas, rtol=_SETTLED, atol=0):
             break
-    if signal_chain.is_involved(problem):
-        return found
-    best = found.candidate
-    judged = replace(best.problem, has_a_qubit=False)
-    return found._replace(
-        doubts=presence.require_more_than_drift(judged, best.model, best.excerpt, best.data)
-    )
+    if found.refusal and not signal_chain.is_involved(problem):
+        raise found.refusal
+    return found._replace(refusal=None)
 
 
 def search_problem(problem: Problem) -> Searched:
@@ -191,7 +187,8 @@ def _search_heterodyne_phase(problem: Problem) -> tuple[Problem, Searched] | Non
         for row, error in Estimate(found.candidate.optimum, {}).errors.items()
         if row.key == "iq_angle"
     ]
-    return (problem, found) if any(turn**2 / 2 > SIGNIFICANT for turn in turns) else None
+    is_turned = any(turn**2 / 2 > SIGNIFICANT for turn in turns)
+    return (problem, found) if is_turned and not found.refusal else None
 
 
 def _select_model(problem: Problem) -> tuple[Selection, list[Finding]]:
@@ -199,15 +196,8 @@ def _select_model(problem: Problem) -> tuple[Selection, list[Finding]]:
 
     Technical noise can hide a qubit and can pass for one, so that is asked again of the winner.
     """
-    refusal = None
     with progress.task("Finding starting values", 1):
-        try:
-            problem, found = _search_heterodyne_phase(problem) or (problem, search_problem(problem))
-        except presence.OnlyDrift as error:
-            if problem.drift or problem.free.where("drift"):
-                raise
-            refusal = error
-            found = search_problem(problem := replace(problem, has_a_qubit=True))
+        problem, found = _search_heterodyne_phase(problem) or (problem, search_problem(problem))
     selection = Selection(found, problem, search_problem)
     selection.run()
     doubts = list(selection.searched.doubts)
@@ -215,7 +205,7 @@ def _select_model(problem: Problem) -> tuple[Selection, list[Finding]]:
     if selection.searched.hiding or has_carrier:
         return selection, doubts
     try:
-        return selection, presence.require_qubit_beside_noise(selection.best, doubts, refusal)
+        return selection, presence.require_qubit_beside_noise(selection.best, doubts, found.refusal)
     except presence.OnlyDrift:
         with suppress(InputError):
             if any((model := found.candidate.model).quiet):
@@ -229,7 +219,7 @@ def _select_across_the_drift(problem: Problem, drifting: Model) -> tuple[Selecti
     for k, quadrature in enumerate(drifting.quadratures):
         guess = guess.with_quadrature(k, iq_angle=quadrature.iq_angle + math.pi / 2)
     free = problem.free.without(problem.free.where("iq_angle"))
-    selection, doubts = _select_model(replace(problem, guess=guess, free=free, has_a_qubit=False))
+    selection, doubts = _select_model(replace(problem, guess=guess, free=free))
     message = (
         "The offset drifts strongly along one direction of the IQ plane, so the fit has taken the "
         "quadrature across that. It may hold only a part of the signal. Look for the source."
@@ -249,7 +239,8 @@ def _select_even_under_hum(problem: Problem) -> tuple[Selection, list[Finding]]:
     with suppress(InputError):
         if not (problem.drift or problem.free.where("drift")) and (hum := find_hum(problem)):
             found = search_problem(replace(problem, record=hum.taken_from(problem.record)))
-            if not (found.hiding or found.doubts or found.candidate.model.emission.is_discrete):
+            is_clear = not (found.hiding or found.doubts or found.refusal)
+            if is_clear and not found.candidate.model.emission.is_discrete:
                 start = Searched(hum.added_to(found.candidate, problem.record))
                 (selection := Selection(start, problem, search_problem)).run()
                 return selection, []

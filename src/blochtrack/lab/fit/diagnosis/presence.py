@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -39,6 +39,13 @@ _LINE = 1.5  # its height in the innovations, over the level beside it
 
 class OnlyDrift(InputError):
     """Noise whose offset drifts explains the record as well as a qubit does."""
+
+
+class Presence(NamedTuple):
+    """What speaks against a qubit."""
+
+    doubts: list[Finding]
+    refusal: InputError | None = None
 
 
 def _refusal(reason: str, kind: type[InputError] = InputError) -> InputError:
@@ -82,10 +89,11 @@ def _silent_detectors(problem: Problem, model: Model, data: Data) -> Iterator[st
             yield name
 
 
-def require_more_than_drift(problem: Problem, model: Model, *excerpts: Data) -> list[Finding]:
-    """List the doubts of a fit that found the gain, or raise an InputError for mere drift."""
+def compare_with_drift(problem: Problem, model: Model, *excerpts: Data) -> Presence:
+    """Give the doubts of a fit that found the gain, and the refusal of mere drift."""
     if not problem.free.where("gain"):
-        return []
+        return Presence([])
+    refusal = None
     findings = []
     for data in excerpts:  # a larger one is costly, and seldom needed
         nulls = NullModels(model, problem.free, data)
@@ -93,14 +101,14 @@ def require_more_than_drift(problem: Problem, model: Model, *excerpts: Data) -> 
             break
     # Jumps that nobody has stated need evidence, which the outcomes can give too.
     unstated = bool(problem.optional.among(problem.free).where("t1")) and _is_slow(model.setup)
-    if lead < (SIGNIFICANT if unstated else -LEAST_LEAD) and not problem.has_a_qubit:
+    if lead < (SIGNIFICANT if unstated else -LEAST_LEAD):
         faster = " If the qubit jumps faster than it is measured, state t1." if unstated else ""
-        raise _refusal(
+        refusal = _refusal(
             f"noise whose offset drifts explains it {'better' if lead < 0 else 'as well'}. "
             f"{_REMEDY}{faster}",
             OnlyDrift,
         )
-    if lead < (LEAST_LEAD if unstated else SIGNIFICANT) and not problem.has_a_qubit:
+    elif lead < (LEAST_LEAD if unstated else SIGNIFICANT):
         message = (
             "Two levels are not resolved: noise whose offset drifts explains the record about as "
             "well as a qubit does. Measure more strongly or for longer, or give prepared states."
@@ -112,7 +120,15 @@ def require_more_than_drift(problem: Problem, model: Model, *excerpts: Data) -> 
             "means nothing. Check that channel, or remove its detector."
         )
         findings.append(Finding("silent_detector", message))
-    return findings
+    return Presence(findings, refusal)
+
+
+def require_more_than_drift(problem: Problem, model: Model, *excerpts: Data) -> list[Finding]:
+    """Give those doubts, or raise that refusal."""
+    doubts, refusal = compare_with_drift(problem, model, *excerpts)
+    if refusal:
+        raise refusal
+    return doubts
 
 
 def _line_refusal(frequency: float) -> InputError:
@@ -150,9 +166,7 @@ def require_qubit_beside_noise(
         reason = f"noise whose offset drifts explains it as well. {_REMEDY}"
         raise refusal or _refusal(reason, OnlyDrift)
     if kinds or (refusal and not problem.record.drift):
-        doubts = require_more_than_drift(
-            replace(problem, has_a_qubit=False), model, best.excerpt, best.data
-        )
+        doubts = require_more_than_drift(problem, model, best.excerpt, best.data)
     if refusal and any(finding.code == "unresolved" for finding in doubts):
         raise refusal
     if lead < SIGNIFICANT:
@@ -298,13 +312,13 @@ def _has_two_levels(search: Search) -> bool:
 
 
 def require_qubit_beside_lines(search: Search, refusal: InputError | None) -> list[Extension]:
-    """Raise an InputError unless there is a qubit, apart from any line in the spectrum.
+    """Give what hides the qubit, or raise an InputError if a line or a drive explains the record.
 
     A line can pass for a qubit, and it can hide one. `refusal` is the verdict with the line in.
     """
     if not (line := _foreign_line(search, refusal is not None)):
-        if refusal:
-            raise _missing_drive(search) or refusal
+        if refusal and (missing := _missing_drive(search)):
+            raise missing
         return []
     if not refusal and _is_slow(search.optimum.model.setup) and _has_two_levels(search):
         return []

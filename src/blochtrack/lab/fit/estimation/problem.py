@@ -33,7 +33,6 @@ class Problem:
     screen: Screen | None = None  # finds the glitches
     drift: float | None = None  # the time over which the offset is followed, if that is stated
     finds_emission: bool = True  # unless one is stated
-    has_a_qubit: bool = False  # as a wider model has shown, although a drift explains more
     is_aligned: bool = False  # on the fitted delays, to within about a sample
     is_slow: bool = False  # the record shows jumps, although the model has a drive or a tilt
     doubted: Parameters = field(default_factory=Parameters)  # stated, and free only on trial
