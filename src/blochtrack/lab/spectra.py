@@ -4,8 +4,10 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from scipy.fft import rfft
 from scipy.ndimage import median_filter
-from scipy.special import gammainccinv
+from scipy.signal import find_peaks
+from scipy.special import fdtri, gammainccinv
 
 _LONGEST, _SHORTEST = 4096, 32  # samples in a piece of Welch's estimate
 _CHANCE = 1e-10  # that one bin of noise passes for a line
@@ -16,6 +18,8 @@ TALL = 3  # a line over the level beside it, in raw values; a few jumps ripple t
 _PADDING = 4  # of a periodogram, whose peak is then nearly a parabola over three bins
 _LOBE = 2  # bins on each side of a line, over which Hann's window spreads it
 _NEAR = 12  # bins on each side of a coherent line, which give the level beside it
+_NEIGHBOURS = 24  # of a peak on each side, summed over the shots
+_STRONG = 0.005  # of the variance, in one bin
 _FALSE_LINE = 1e-4  # about the chance that a shot of noise shows such a line
 
 
@@ -78,6 +82,13 @@ def welch(values: np.ndarray, lengths: np.ndarray, longest: int = _LONGEST) -> S
     return Spectrum(power, len(parts))
 
 
+def _interpolate_peak(power: np.ndarray, top: int) -> float:
+    """Where the parabola through the three points around `top` has its vertex."""
+    before, peak, after = power[top - 1 : top + 2]
+    shift = (after - before) / (4 * peak - 2 * before - 2 * after + 1e-300)
+    return float(top + np.clip(shift, -0.5, 0.5))
+
+
 def peak_frequency(values: np.ndarray) -> float:
     """Where the summed periodograms of real values[shot, sample] peak, in cycles per sample.
 
@@ -85,10 +96,7 @@ def peak_frequency(values: np.ndarray) -> float:
     """
     size = _PADDING * values.shape[1]
     power = (np.abs(np.fft.rfft(values.astype(np.float32), size)) ** 2).sum(axis=0, dtype=float)
-    top = 1 + int(power[1:-1].argmax())
-    before, peak, after = power[top - 1 : top + 2]
-    shift = (after - before) / (4 * peak - 2 * before - 2 * after + 1e-300)
-    return float(top + np.clip(shift, -0.5, 0.5)) / size
+    return _interpolate_peak(power, 1 + int(power[1:-1].argmax())) / size
 
 
 def coherent_line(values: np.ndarray) -> Line | None:
@@ -104,11 +112,76 @@ def coherent_line(values: np.ndarray) -> Line | None:
     return Line(frequency, float(power[0] / size), height)
 
 
-def tone(values: np.ndarray, valid: np.ndarray, frequency: float) -> np.ndarray:
+class Periodogram(NamedTuple):
+    """The mean periodogram of shots, without a window, at `_PADDING` points in each bin.
+
+    A line that keeps its phase throughout a shot has nulls at the neighbouring bins.
+    """
+
+    power: np.ndarray
+    shots: int
+
+    @property
+    def neighbours(self) -> int:
+        """The bins on each side of a peak that give the level beside it."""
+        return max(_NEIGHBOURS // self.shots, 1)
+
+    def heights(self, peaks: np.ndarray) -> np.ndarray:
+        """The power at these points, over the higher of the levels on their two sides."""
+        steps = _PADDING * np.arange(1, self.neighbours + 1)
+        above = self.power.take(peaks[:, None] + steps, mode="clip").mean(axis=1)
+        is_inside = (lower := peaks[:, None] - steps) >= _PADDING
+        below = (self.power[lower * is_inside] * is_inside).sum(axis=1)
+        # The lowest bins have no lower neighbour, and jumps or a drift rise there as 1/f².
+        floor = np.median(self.power)
+        risen = floor + (above - floor) * (1 + _PADDING / peaks) ** 2
+        below = np.where(is_inside.any(axis=1), below / is_inside.sum(axis=1).clip(1), risen)
+        return np.asarray(self.power[peaks] / (np.maximum(above, below) + 1e-300))
+
+    def _line_at(self, peak: int) -> Line:
+        [height] = self.heights(np.array([peak]))
+        frequency = _interpolate_peak(self.power, peak) / (2 * len(self.power) - 2)
+        return Line(frequency, float(_PADDING * self.power[peak] / self.power.sum()), float(height))
+
+    def peak_near(self, frequency: float, width: float) -> Line:
+        """The highest point within that many cycles per sample of a frequency."""
+        ends = np.array([frequency - width, frequency + width]) * (2 * len(self.power) - 2)
+        low, high = np.rint(ends).astype(int).clip(1, len(self.power) - 2)
+        return self._line_at(low + int(self.power[low : high + 1].argmax()))
+
+    def narrowest_peak(self, least: float) -> Line | None:
+        """The highest of the peaks that hold much of the variance, if it stands out enough."""
+        peaks, _ = find_peaks(self.power, _STRONG * self.power.sum() / _PADDING)
+        peaks = peaks[peaks >= _PADDING * (1 if self.neighbours == 1 else _LOBE)]
+        chance = fdtri(2 * self.shots, 2 * self.shots * self.neighbours, 1 - _FALSE_LINE)
+        heights = self.heights(peaks)
+        if heights.max(initial=0) < max(least, chance):
+            return None
+        return self._line_at(peaks[heights.argmax()])
+
+
+def periodogram(values: np.ndarray, valid: np.ndarray) -> Periodogram:
+    """Of values[shot, sample] less each shot's mean. I and Q count by their strongest axis."""
+    counts = valid.sum(axis=1, keepdims=True)
+    values = (values - (values * valid).sum(axis=1, keepdims=True) / counts.clip(1)) * valid
+    parts = [values.real, values.imag] if values.dtype.kind == "c" else [values]
+    scale = np.abs(values).max() + 1e-300  # so that single precision holds values in any unit
+    transforms = [rfft((x / scale).astype(np.float32), _PADDING * x.shape[1]) for x in parts]
+    powers = [(np.abs(x) ** 2).sum(axis=0, dtype=float) for x in transforms]
+    power = powers[0]
+    if len(parts) == 2:  # the larger eigenvalue of the cross-spectral matrix
+        cross = (transforms[0] * transforms[1].conj()).real.sum(axis=0, dtype=float)
+        power = (powers[0] + powers[1]) / 2 + np.hypot((powers[0] - powers[1]) / 2, cross)
+    return Periodogram(power, max(int(counts.sum() / values.shape[1]), 1))
+
+
+def tone(
+    values: np.ndarray, valid: np.ndarray, frequency: float, chirps: bool = True
+) -> np.ndarray:
     """The part of values[shot, sample] at ±frequency, with each shot's amplitude and chirp."""
     t = np.arange(values.shape[1])
     waves = np.stack([np.cos(math.tau * frequency * t), np.sin(math.tau * frequency * t)])
-    basis = np.vstack([np.ones(len(t)), waves, waves * (t / len(t) - 0.5)])
+    basis = np.vstack([np.ones(len(t)), waves, chirps * waves * (t / len(t) - 0.5)])
     gram = np.einsum("st,at,bt->sab", valid, basis, basis, optimize=True) + 1e-9 * np.eye(5)
     weights = np.linalg.solve(gram, ((values * valid) @ basis.T)[:, :, None])[:, :, 0]
     return np.asarray(weights[:, 1:] @ basis[1:])

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from blochtrack.lab import spectra
 from blochtrack.lab.likelihood.calibration import (
     Calibration,
     spread_forward,
@@ -196,6 +197,17 @@ class Data:
     def deviations(self) -> np.ndarray:
         """Give the raw values less their means, and 0 where they are not valid."""
         return np.asarray((self.values - self.means) * self.valid[:, :, None])
+
+    def turns(self) -> bool:
+        """Tell whether there is a carrier, which wider bins would pass off as a slow drive."""
+        channels = np.moveaxis(self.deviations(), 2, 0)
+        is_plane = channels.dtype.kind == "c" and not self.record.shares_channel
+        return is_plane and any(spectra.turns(x, self.valid, self.lengths) for x in channels)
+
+    def as_record(self, values: np.ndarray) -> Record:
+        """Give a record of these shots that has other values[shot, sample, detector]."""
+        values = np.where(self.unseen()[:, :, None], np.nan, values)
+        return self.record.with_values(np.concatenate(self.shots), values)
 
     def centre(self, k: int, angle: float) -> float:
         """Give the mean of one quadrature of a detector."""

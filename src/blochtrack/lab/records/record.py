@@ -11,7 +11,7 @@ import numpy as np
 
 from blochtrack.lab.records import chain, faults, labels
 from blochtrack.lab.records.chain import Drift
-from blochtrack.lab.records.layout.source import SegmentSource, Source, to_skip
+from blochtrack.lab.records.layout.source import ArraySource, SegmentSource, Source, to_skip
 from blochtrack.lab.records.layout.stopped import lost_shots
 from blochtrack.lab.records.options import Reading, Undecided, for_each, named
 from blochtrack.lab.records.steering import Steering
@@ -264,6 +264,31 @@ class Record:
             drift=self.drift and self.drift._replace(places=self.drift.places[parents]),
             overlap=overlap,
             heads=len(heads),
+        )
+
+    def with_values(self, shots: np.ndarray, values: np.ndarray) -> Self:
+        """Give some shots with values[shot, sample, detector] in place of what `raw` gives."""
+        source = ArraySource(values[:, :, : len(self.source.channels)], self.names, self.dt)
+        source.lengths = np.minimum(self.lengths[shots], values.shape[1])
+        outcomes = None
+        if self.outcomes is not None:
+            outcomes = self.outcomes[shots] * (source.lengths == self.lengths[shots])
+        return replace(
+            self.as_stored(),
+            source=source,
+            width=self.dt,
+            skipped=0 * source.lengths,
+            kept=source.lengths,
+            starts=np.zeros(len(shots)),
+            prepared=None if self.prepared is None else self.initial((0, 0, 0), 0.0)[shots],
+            outcomes=outcomes,
+            outcome_axis=self.outcome_axis[shots],
+            overhang=self.unread[shots],
+            factors=self.factors_of(shots),
+            steering=None,
+            log_jacobian=None,
+            overlap=0,
+            heads=0,
         )
 
     def initial(self, otherwise: Vector, error: float | None = None) -> np.ndarray:

@@ -1,5 +1,6 @@
 """What the checks look at: the residuals of a model."""
 
+import math
 from collections.abc import Iterable
 from dataclasses import replace
 
@@ -12,6 +13,7 @@ from blochtrack.lab.likelihood.jumps import coarseness, has_two_levels, only_jum
 from blochtrack.qubit.model import Detector, Setup
 
 _WIDE_FOR_A_DRIVE = 1  # the frequency of an oscillation is the last thing to be biased
+_LEFT = 0.2  # of a line's amplitude, as an rms; eight phases miss up to 0.28, and 0.16 on average
 _FEWEST_SCORED = 2000  # samples; with fewer, a score is far from normal
 
 
@@ -52,6 +54,12 @@ class Diagnostics(Residuals):
     def can_have_other_noise(self) -> bool:
         """Tell whether these are jumps under one detector, which an emission can describe."""
         return has_two_levels(self.setup) and only_jumps(self.setup) and not self.is_discrete
+
+    def left_by_lines(self, low: float = 0.0, high: float = math.inf) -> float:
+        """Give the rms that the few hidden phases of the lines in that band may miss."""
+        lines = (term for _, term in self.setup.terms if term.kind == "line")
+        sizes = [x.size for x in lines if low <= x.angular_frequency / math.tau <= high]
+        return _LEFT * max(sizes, default=0)
 
     def names(self, detectors: np.ndarray | list[int]) -> str:
         """Name the detectors that are given by a mask or by their numbers."""

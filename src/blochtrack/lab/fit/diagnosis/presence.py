@@ -22,10 +22,9 @@ from blochtrack.lab.fit.estimation.search import SURE, Search
 from blochtrack.lab.fit.estimation.significance import SIGNIFICANT
 from blochtrack.lab.likelihood.data import Data
 from blochtrack.lab.likelihood.model import Model
-from blochtrack.lab.records.opening import open_record
-from blochtrack.lab.records.options import Reading, named
+from blochtrack.lab.records.options import named
 from blochtrack.lab.spectra import Line
-from blochtrack.qubit.model import Detector, Noise, Setup
+from blochtrack.qubit.model import Detector, Setup
 from blochtrack.qubit.model.maps import rates
 from blochtrack.qubit.parameters import Parameters
 from blochtrack.support.errors import InputError
@@ -33,7 +32,6 @@ from blochtrack.support.errors import InputError
 _REMEDY = "Check the channel, the time range and the guess, or give more shots."
 _RIVAL = 0.5  # of the variance of the fitted signal; a weaker line cannot be its source
 _SEEN = 4.5  # standard deviations, as far as a fit can go on pure noise
-_COHERENT = 3  # dephasing times in a shot, below which an oscillation may be a spur's
 _LINE = 1.5  # its height in the innovations, over the level beside it
 
 
@@ -219,68 +217,20 @@ def _demodulate(data: Data, frequency: float) -> np.ndarray:
     return np.asarray(_subtract_line(data, frequency) * mixer)
 
 
-def _search_in(search: Search, values: np.ndarray) -> Search | None:
-    """Search other values of the same excerpt. It gives None if they show no qubit."""
+def _show_a_qubit(search: Search, values: np.ndarray) -> bool:
+    """Search other values of the same excerpt."""
     problem, data = search.problem, search.small
     angles = problem.table.where("iq_angle") if values.dtype.kind == "c" else Parameters()
     free = problem.freeing([*angles, *problem.table.where("offset")]).free
-    values = values[:, :, :1] if data.record.shares_channel else values
-    with open_record(values, data.record.names, Reading(dt=data.dt), strict=True) as record:
-        prepared = data.record.prepared
-        prepared = (
-            None if prepared is None else data.record.initial((0, 0, 0))[np.concatenate(data.shots)]
-        )
-        factors = data.record.factors_of(np.concatenate(data.shots))
-        record = replace(record, kept=data.lengths, prepared=prepared, factors=factors)
-        free = free.without([*free.where("outcome_error"), *free.where("outcome_asymmetry")])
-        try:
-            other = Search(
-                replace(problem, record=record, free=free.without(free.where("rebin")), screen=None)
-            )
-            other.run()
-            require_more_than_noise(other)
-            require_more_than_drift(other.problem, other.optimum.model, other.small)
-        except InputError:
-            return None
-    return other
-
-
-def start_beside_a_spur(search: Search) -> terms.Posed | None:
-    """Give a start with a line, if the search has taken a spur for the qubit's oscillation.
-
-    A qubit's oscillation loses its phase, so of two the spur is that which a line explains better.
-    """
-    problem, data, model = (
-        replace(search.problem, free=search.free),
-        search.small,
-        search.optimum.model,
-    )
-    if not (problem.adopts and problem.free.where("rabi")) or problem.blocking(["noise.offset"]):
-        return None
-    if len(model.quadratures) > 1 or data.record.overlap or model.setup.noise:
-        return None
-    lead, frequency = search.nulls.lead_over_a_line()
-    guessed, fitted = (
-        abs(math.hypot(*own.setup.rabi) / math.tau - frequency) * data.duration < 1
-        for own in (problem.guess, model)
-    )
-    keeps_phase = rates(model.setup).dephasing * data.duration < _COHERENT
-    if (lead > _RIVAL * search.nulls.lead and not keeps_phase) or guessed or not fitted:
-        return None
-    if search.turns():  # it is a carrier
-        return None
-    tone = spectra.tone(data.deviations()[:, :, 0], data.valid, frequency * data.dt) * data.valid
-    if not (other := _search_in(search, data.deviations() - tone[:, :, None])):
-        return None
-    drive = math.hypot(*other.optimum.model.setup.rabi) / math.tau
-    is_same = abs(drive - frequency) * data.duration < 1
-    if lead > 0 and (is_same or other.nulls.lead_over_a_line()[0] < min(lead, SURE)):
-        return None
-    angle, offset, gain, _ = other.optimum.model.quadratures[0]
-    start = other.optimum.model.with_quadrature(0, offset=offset + data.centre(0, angle))
-    size = math.sqrt(2) * (tone * np.exp(-1j * angle)).real[data.valid].std() / abs(gain)
-    line = terms.Term("offset", Noise(size, kind="line", frequency=frequency))
-    return terms.add_term(problem, replace(start, labels=model.labels, quiet=model.quiet), line)
+    free = free.without(free.where("rebin"))
+    try:
+        other = Search(replace(problem, record=data.as_record(values), free=free, screen=None))
+        other.run()
+        require_more_than_noise(other)
+        require_more_than_drift(other.problem, other.optimum.model, other.small)
+    except InputError:
+        return False
+    return True
 
 
 def _missing_drive(search: Search) -> InputError | None:
@@ -324,8 +274,8 @@ def require_qubit_beside_lines(search: Search, refusal: InputError | None) -> li
         return []
     data, frequency = search.small, line.frequency / search.small.dt
     hidden = f"A line at the frequency {frequency:.4g} hides the qubit."
-    if _search_in(search, _subtract_line(data, line.frequency)):
+    if _show_a_qubit(search, _subtract_line(data, line.frequency)):
         return [Extension("spectrum", hidden, LINE_REMEDY, math.inf, math.inf)] if refusal else []
-    if _search_in(search, _demodulate(data, line.frequency)):
+    if _show_a_qubit(search, _demodulate(data, line.frequency)):
         return [carrier.at_frequency(data, frequency)]
     raise _line_refusal(frequency)

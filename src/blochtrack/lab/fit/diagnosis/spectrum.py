@@ -79,6 +79,9 @@ def check(d: Diagnostics) -> Iterator[Finding]:
     for k, spectrum in enumerate(d.spectra if d.is_exact else ()):
         if spectrum and not spectrum.line(LINE) and (band := _worst_band(spectrum)):
             ratio, low, high = band
+            rms = math.sqrt(2 * (ratio - 1) * (high - low)) * d.noise[k]
+            if rms < d.left_by_lines(low / 2 / d.dt, 2 * high / d.dt):
+                continue
             message = (
                 f"The innovations of {d.names([k])} have {ratio:.2g} times their mean power at "
                 f"frequencies from {low / d.dt:.3g} to {high / d.dt:.3g}. {advice}"

@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from blochtrack.lab import spectra
 from blochtrack.lab.fit.estimation import noise, signs
 from blochtrack.lab.fit.estimation.candidates import FIRST_PROBABILITY
 from blochtrack.lab.fit.estimation.coordinates import Coordinates
@@ -72,13 +71,6 @@ class Search:
         """Tell whether any detector's spectrum has a null."""
         turned = noise.with_angles(self.problem.guess, self.free, self.small).quadratures
         return any(noise.is_oversampled(self.small, k, q.iq_angle) for k, q in enumerate(turned))
-
-    def turns(self) -> bool:
-        """Tell whether there is a carrier, which wider bins would pass off as a slow drive."""
-        data = self.small
-        channels = np.moveaxis(data.deviations(), 2, 0)
-        is_plane = channels.dtype.kind == "c" and not data.record.shares_channel
-        return is_plane and any(spectra.turns(x, data.valid, data.lengths) for x in channels)
 
     def maximise(
         self, model: Model, data: Data, order: int | None = None, **options: Any
@@ -233,11 +225,12 @@ def search_over_rebins(problem: Problem) -> Search:
     factors = [n for n in _REBINS if n == 1 or (problem.free.where("rebin") and n <= widest)]
     for factor in factors:
         found = Search(replace(problem, record=record.rebinned(factor)))
-        if not tried and factor < factors[-1] and found.is_oversampled() and not found.turns():
+        may_skip = not tried and factor < factors[-1]
+        if may_skip and found.is_oversampled() and not found.small.turns():
             continue
         found.run()
         tried.append(found)
-        if len(tried) == _MOST_REBINS or not found.wants_wider_bins() or found.turns():
+        if len(tried) == _MOST_REBINS or not found.wants_wider_bins() or found.small.turns():
             break
     if len(tried) == 1:
         return tried[0]

@@ -32,6 +32,11 @@ class Term(NamedTuple):
         return LEAKAGE if self.name == LEAKAGE else f"{self.group} {self.value.kind}"
 
 
+def offset_name(setup: Setup, k: int) -> str:
+    """Name the noise on one detector's offset."""
+    return f"detectors.{setup.names[k]}.offset" if len(setup.detectors) > 1 else "offset"
+
+
 def _with_terms(setup: Setup, terms: Iterable[tuple[str, Any]]) -> Setup:
     noise: dict[str, list[Any]] = {}
     for name, value in terms:

@@ -25,6 +25,7 @@ from blochtrack.lab.fit.estimation.terms import (
     Term,
     add_term,
     adopted_terms,
+    offset_name,
     with_term,
 )
 from blochtrack.lab.likelihood.data import Data
@@ -57,11 +58,6 @@ class Coupling(NamedTuple):
 def has_room(setup: Setup) -> bool:
     """Tell whether the filter can afford a further term."""
     return math.prod(count_levels(setup)) <= _MOST_LEVELS
-
-
-def offset_name(setup: Setup, k: int) -> str:
-    """Name the noise on one detector's offset."""
-    return f"detectors.{setup.names[k]}.offset" if len(setup.detectors) > 1 else "offset"
 
 
 def _offset_probes(d: Diagnostics, data: Data, duration: float) -> Iterator[Term | Coupling]:
@@ -233,6 +229,7 @@ def propose(
 
     An offset that is known to drift over the shots needs less evidence within each.
     """
+    assert d.origin
     yield from _companions(d, problem, count)
     by_subject: dict[str, list[Term | Coupling]] = {}
     for key in (key for key in statistics if isinstance(key, Term | Coupling)):
@@ -245,6 +242,8 @@ def propose(
         if drifts and subject.endswith("offset gaussian"):
             needed = SIGNIFICANT
         is_slight = "offset" in subject and gain / count * d.noise.max() ** 2 < _SLIGHT
+        if subject.endswith("offset gaussian") and d.origin.data.record.overlap:
+            is_slight |= key.value.size * math.sqrt(step) < d.left_by_lines()
         if gain < needed - _SHORTFALL or (is_slight and not rivals):
             continue
         code = "spectrum"

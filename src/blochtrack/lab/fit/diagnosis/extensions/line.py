@@ -12,13 +12,12 @@ from blochtrack.lab.fit.diagnosis.diagnostics import Diagnostics
 from blochtrack.lab.fit.diagnosis.extensions import hidden_noise
 from blochtrack.lab.fit.diagnosis.extensions.extension import Extension, Remedy
 from blochtrack.lab.fit.estimation.significance import net_gain
-from blochtrack.lab.fit.estimation.terms import Term
+from blochtrack.lab.fit.estimation.terms import Term, offset_name
 from blochtrack.lab.records.record import Span
 from blochtrack.lab.spectra import Line
 from blochtrack.qubit.model import Noise
 
 _MISCALIBRATED = 2  # a factor in the variance beside the line, which another finding names
-_LEFT = 0.3  # of a line's amplitude, which its hidden phases may miss
 _COHERENT = 0.8  # of its amplitude, which has to keep one phase throughout a shot
 _LONGEST, _BLOCK, _PADDING = 1 << 22, 128, 16  # samples in which that is tested, and in one sum
 _TRACKED = 150_000  # samples of one shot, in which a weak line is looked for
@@ -68,16 +67,6 @@ def _remedies(d: Diagnostics, k: int, term: Term) -> Iterator[Remedy]:
         yield hidden_noise.remedy_of(Term(term.name, line), "frequency")
 
 
-def _is_modelled(d: Diagnostics, line: Noise) -> bool:
-    """Tell whether it is only what the hidden phases of a modelled line leave over."""
-    width = math.tau / d.values.shape[1] / d.dt
-    return any(
-        abs(term.angular_frequency - line.angular_frequency) < width
-        and line.size < _LEFT * term.size
-        for _, term in d.setup.terms
-    )
-
-
 def propose(d: Diagnostics) -> Iterator[Extension]:
     """Look for a line in each detector's innovations."""
     for k, own in enumerate(d.spectra if d.is_exact and not d.is_discrete else ()):
@@ -90,12 +79,13 @@ def propose(d: Diagnostics) -> Iterator[Extension]:
         rms = math.sqrt(fraction) * d.noise[k]
         noise = Noise(math.sqrt(2) * rms, kind="line", frequency=abs(line.frequency) / d.dt)
         gain = net_gain(-d.count / 2 * math.log1p(-fraction), d.count, 2, len(own.power))
-        if gain and not _is_modelled(d, noise):
+        width = 1 / d.values.shape[1] / d.dt
+        if gain and rms > d.left_by_lines(noise.frequency - width, noise.frequency + width):
             seen = (
                 f"The innovations of {d.names([k])} have a line at the frequency "
                 f"{noise.frequency:.4g}, with {noise.size:.2g} times the signal's amplitude."
             )
-            term = Term(hidden_noise.offset_name(d.setup, k), noise)
+            term = Term(offset_name(d.setup, k), noise)
             remedies = tuple(_remedies(d, k, term))
             size = harm.of_a_departure(rms)
             yield Extension(
