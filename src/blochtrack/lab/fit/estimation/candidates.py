@@ -59,6 +59,13 @@ def needed_gain(problem: Problem, row: Parameter, statistic: ScoreStatistic) -> 
     return _TWO_ERRORS if statistic.rivals else DECISIVE
 
 
+def _overestimate_of_wald(row: Parameter) -> float:
+    """Bound the ratio of Wald's statistic to the true loss. It is 4 if the likelihood is even."""
+    if row.part in ("highpass", "leakage", "labels") or row.key in ("t1", "excited_population"):
+        return 2  # the record depends on these linearly
+    return 4 if row.part == "noise" else 8
+
+
 def step_from_zero(model: Model, row: Parameter, free: Parameters) -> Model:
     """Move a parameter away from 0. A drive turns, unless it is weak, and keeps its frequency."""
     step = TURNS[row.key]
@@ -146,8 +153,7 @@ class Candidate:
         needed = needed_gain(
             self.problem, row, score_statistic(self.optimum, rows.index(row), rows)
         )
-        # Where the likelihood is even in a value, Wald's estimate is four times too high.
-        if self._wald_statistic(row) > (4 if row.part == "noise" else 8) * needed:
+        if self._wald_statistic(row) > _overestimate_of_wald(row) * needed:
             return None
         void = self.problem.optional.where(DEPENDENT.get(row.key, ""))
         options = {"rounds": 3, "tolerance": min(ROUGH, needed), "aim": self.maximum - needed}
