@@ -109,6 +109,18 @@ def test_hum_with_one_phase_in_all_shots_becomes_the_baseline(u, size, frequency
     assert bt.track(fitted, 300 + 40 * (u + hum)).status == "doubtful"
 
 
+@pytest.mark.slow
+def test_such_hum_on_two_detectors_becomes_both_baselines():
+    truth = bt.Setup([bt.Detector(axis, TAU, 0.5) for axis in "zx"])
+    known = {"initial": (0.6, 0, 0.8), "threads": 1}
+    record = record_of(truth, 2.4, shots=700, **known)
+    hum = 1.5 * np.sin(0.3 * np.arange(record.shape[1]) + 1)
+    guess = bt.Setup([bt.Detector("z"), bt.Detector("x")])
+    fitted = bt.fit(guess, record + hum[:, None], DT, **known)
+    assert (fitted.status, fitted.setup.noise) == ("doubtful", {})
+    assert np.std(np.array(fitted.reading["baseline"]) - hum) < 0.3
+
+
 def test_hold_forbids_a_kind_of_noise(u):
     held = fit(u + spur(u.shape, 0.9, 0.65), hold="noise,t1")
     assert not held.setup.noise
