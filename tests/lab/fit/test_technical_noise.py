@@ -67,13 +67,23 @@ def test_hum_as_strong_as_the_signal_does_not_pass_for_a_drive_that_is_not_guess
     assert_finds(fitted, {"detectors.uz.tau_meas": TAU, "rabi.y": 5, "noise.offset.size": 1})
 
 
-@pytest.mark.slow
-def test_strong_slow_hum_does_not_hide_the_jumps():
+@pytest.mark.parametrize(
+    ("size", "period"),
+    [(1.6, 23), *(pytest.param(1.2, period, marks=pytest.mark.slow) for period in (600, 7000))],
+)
+def test_strong_hum_does_not_hide_the_jumps(size, period):
     z = levels(rng := np.random.default_rng(1), 150, 0.25, 60_000)
-    record = z + rng.normal(0, 1, z.shape) + 1.2 * np.sin(2 * np.pi * np.arange(60_000) / 600)
+    record = z + rng.normal(0, 1, z.shape) + size * np.sin(2 * np.pi * np.arange(60_000) / period)
     fitted = bt.fit(Z, record, 1, threads=1)
     assert (fitted.status, codes(fitted)) == ("doubtful", ["spectrum"])
-    assert_finds(fitted, {"t1": 150, "detectors.uz.tau_meas": 1})
+    assert fitted.reading["rebin"] == 1
+    assert_finds(fitted, {"t1": 150, "detectors.uz.tau_meas": 1, "noise.offset.size": size})
+
+
+def test_a_spur_far_above_the_signal_sets_neither_the_whitening_nor_the_rebinning(u):
+    fitted = fit(u + spur(u.shape, 3.7, 3.4))
+    assert (codes(fitted), fitted.reading["rebin"]) == (["spectrum"], 1)
+    assert_finds(fitted, VALUES | {"noise.offset.size": 3.7})
 
 
 def test_weak_hum_on_a_long_trace_is_found():

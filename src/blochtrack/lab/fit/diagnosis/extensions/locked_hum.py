@@ -23,10 +23,8 @@ def _start(hums: dict[int, RingUp], problem: Problem, model: Model) -> Posed:
     """Pose the problem with these baselines, in place of any line of a random phase there."""
     for size, (_, term) in adopted_terms(problem, model).items():
         if size.part == "noise" and term.kind == "line":
-            slips = [
-                (term.angular_frequency - 1 / x.time) * x.samples * x.dt for x in hums.values()
-            ]
-            if min(map(abs, slips)) < math.pi:
+            detuning = min(abs(term.angular_frequency - 1 / hum.time) for hum in hums.values())
+            if detuning * problem.record.longest * problem.record.dt < math.pi:
                 return _start(hums, *remove_term(problem, model, size))
     ring_ups = list(model.ring_ups or [None] * len(model.quadratures))
     for k, hum in hums.items():
