@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from functools import cache
 from itertools import zip_longest
 from typing import Any, TypeVar
@@ -66,6 +67,7 @@ class Likelihood:
 
     def __init__(self, model: Model, data: Data, method: str = "bayes") -> None:
         self.model, setup = model, model.setup
+        self.signal_model = replace(model, quiet=(), ring_ups=())  # all that the filter depends on
         if method != "bayes" and (setup.cavity or setup.path_names):
             raise InputError("it knows no cavity and no noise.")
         applied = data.record.delays or [0.0] * len(model.delays)
@@ -126,7 +128,7 @@ class _BlockTerms:
             self.shots, self.last = shots[self.measured], last[self.measured]
 
     def fill(self, likelihood: Likelihood, walk: Walk, terms: np.ndarray, sums: dict) -> None:
-        """Add the log density of the raw values to terms[stretch, lane], after those `sums`."""
+        """Add the log density of the signals to terms[stretch, lane], after those `sums`."""
         model = likelihood.model
         u = self.u
         first = self.block.first
@@ -166,7 +168,10 @@ class _BlockTerms:
             lanes = self.measured
             last = walk.ended.T[lanes] if is_hidden else states[self.last, :, lanes]
             terms[self.last // STRETCH, lanes] += self._outcomes(likelihood, last)
-        for k, quiet in enumerate(model.quiet):
+
+    def add_quiet(self, likelihood: Likelihood, terms: np.ndarray) -> None:
+        """Add the log density of the quadratures without signal."""
+        for k, quiet in enumerate(likelihood.model.quiet):
             if quiet:
                 across = likelihood.across[k] if likelihood.across else ()
                 terms += self._noise(k, quiet, likelihood.steady, across)
@@ -236,12 +241,19 @@ def log_density_terms(
         if x.lead is not None:
             start = x.lead[:3, :3] @ start + x.lead[:3, 3:]
         walks.append(Walk(x.estimator, start, factors, 0.0))
+    first = likelihoods[0]
+    repeats_first = [x is not first and x.signal_model == first.signal_model for x in likelihoods]
     sums: dict[Any, np.ndarray] = {}
     for block in data.blocks(batch):
         shared = _BlockTerms(data, shots, block, ends, order)
         terms = kernels.zeros(len(likelihoods), *shared.counts.shape)
-        for arguments in zip(likelihoods, walks, terms, strict=True):
-            shared.fill(*arguments, sums)
+        for i, x in enumerate(likelihoods):
+            if repeats_first[i]:
+                terms[i] = terms[0] + (x.log_jacobian - first.log_jacobian) * shared.counts
+            else:
+                shared.fill(x, walks[i], terms[i], sums)
+        for x, row in zip(likelihoods, terms, strict=True):
+            shared.add_quiet(x, row)
         sums = shared.sums
         yield terms, shared.counts
 
