@@ -9,7 +9,7 @@ import numpy as np
 from blochtrack.lab.fit.diagnosis import presence
 from blochtrack.lab.fit.diagnosis.diagnostics import Diagnostics
 from blochtrack.lab.fit.estimation import ring_terms, signal_chain, signs
-from blochtrack.lab.fit.estimation.candidates import Candidate
+from blochtrack.lab.fit.estimation.candidates import ROUGH, Candidate
 from blochtrack.lab.fit.estimation.errors import Estimate
 from blochtrack.lab.fit.estimation.null_models import NullModels
 from blochtrack.lab.fit.estimation.preparing import prepare_search, validate_problem
@@ -87,8 +87,9 @@ def _search_without_noise(problem: Problem) -> Searched:
             if is_last:
                 raise
     found = signal_chain.complete_search(problem, simple)
-    best = Candidate.near(found.problem, found.optimum.model, found.small, found.medium)
-    return present._replace(candidate=_converge_and_prune(best))
+    options = {"rounds": 1, "tolerance": ROUGH}  # only a winner is worth its exact maximum
+    rough = Candidate.near(found.problem, found.optimum.model, found.small, found.medium, **options)
+    return present._replace(candidate=choose_terms_and_signs(rough)[0])
 
 
 def _search_beside(line: StrongLine, problem: Problem) -> Searched | None:

@@ -60,6 +60,8 @@ def _select_model(problem: Problem) -> tuple[Selection, list[Finding]]:
     """
     with progress.task("Finding starting values", 1):
         problem, found = search_heterodyne_phase(problem) or (problem, search_problem(problem))
+        if signal_chain.is_involved(problem):
+            found = found._replace(candidate=found.candidate.converged().pruned())
     selection = Selection(found, problem, search_problem)
     selection.run()
     doubts = list(selection.searched.doubts)

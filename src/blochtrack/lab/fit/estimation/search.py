@@ -100,11 +100,11 @@ class Search:
         yield from (signs.flipped(model, self.free, flip) for flip in list(distinct.values())[:2])
 
     def from_start(self, start: Model, order: int) -> Optimum:
-        """Go from a start to the best maximum near it or near its mirror images."""
+        """Go from a start to the best rough maximum near it or near its mirror images."""
         rough = partial(self.maximise, data=self.small, order=order, tolerance=_ROUGH)
         optima = [rough(start, rounds=3)]
         optima += [rough(other, rounds=1) for other in self._other_maxima(optima[0].model, order)]
-        return self.with_orders(max(optima, key=lambda o: o.log_likelihood).model, self.small)
+        return max(optima, key=lambda optimum: optimum.log_likelihood)
 
     def _maximise_without_whitening(self, model: Model, data: Data) -> Optimum | None:
         """Give the maximum without a whitening, if single samples resolve the jumps and need none.
@@ -150,7 +150,8 @@ class Search:
             self.free = self.free.without(row for row in angles if not guess.quiet[row.indices[0]])
         optima = []
         for start in islice(self._starts(_with_error_probabilities(guess, self.free)), most):
-            optima.append(self.from_start(start.model, start.order))
+            rough = self.from_start(start.model, start.order)
+            optima.append(self.with_orders(rough.model, self.small))
             totals = self.penalised_likelihoods([o.model for o in optima])
             self.optimum = optima[np.argmax(totals)]
             self.nulls = NullModels(self.optimum.model, self.free, self.small)

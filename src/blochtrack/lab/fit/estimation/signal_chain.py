@@ -221,7 +221,7 @@ def complete_search(problem: Problem, simple: Search) -> Search:
         model = _scan_delays(model, free, data, problem.data(size))
     elif model.setup.cavity:  # it is costly, and changes neither the signs nor the noise's colour
         found = Search(problem, size)
-        found.optimum = found.maximise(model, found.small, tolerance=ROUGH)
+        found.optimum = found.maximise(model, found.small, tolerance=ROUGH, rounds=1)
         found.medium = problem.data(max(size, MEDIUM), found.optimum.model)
         return found
     found = _fit_centred_on_delays(problem, model, size)
