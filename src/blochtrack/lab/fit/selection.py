@@ -240,8 +240,10 @@ class Selection:
         if start.setup.path_names:
             narrow = self._narrow_on_fewer_samples(extension.gain)
         tolerance = min(ROUGH, max(extension.needed, 0.02))
-        wide = narrow.refitted(problem, start, rounds=3, tolerance=tolerance)
-        gain = wide.maximum - narrow.maximum
+        order = narrow.model.history  # so that both score the same samples
+        wide = narrow.refitted(problem, start, order=order, rounds=3, tolerance=tolerance)
+        spared = sum(narrow.model.orders) - sum(start.orders)
+        gain = wide.maximum - narrow.maximum + bic_penalty(narrow.data.count, spared)
         if gain > extension.needed and problem.is_driven and not narrow.problem.is_driven:
             with suppress(InputError):  # the bias of wide samples passes for a detuning
                 gain = min(gain, _exact_maximum(wide) - _exact_maximum(narrow))
@@ -287,8 +289,10 @@ class Selection:
 
     def _try(self, extension: Extension) -> Trial | None:
         """Fit each remedy, and give the likeliest that wins."""
-        trials = []
+        trials: list[Trial] = []
         for remedy in extension.remedies:
+            if remedy.start and trials:  # the cheaper start comes first
+                continue
             self.best = self.best.converged()
             fit = self._try_from_start if remedy.start else self._try_by_search
             with suppress(InputError):  # this setup cannot have it, or it leaves no qubit
@@ -332,10 +336,9 @@ class Selection:
                 start = start.with_orders(_orders(wide, _SPARE_ORDERS))
             if wide.data is not self.best.data or start != wide.model:
                 wide = self.best.refitted(wide.problem, start, tolerance=ROUGH)
-        if trial.remedy.group or wide.model.has_locked_hum:
-            start = wide.model.with_orders(_orders(wide))
-            if start.order < wide.model.order:
-                wide = wide.refitted(wide.problem, start, tolerance=ROUGH)
+        if self.best.model.order and (trial.remedy.group or wide.model.has_locked_hum):
+            start = noise.with_best_orders(wide.model, wide.problem.free, wide.excerpt, wide.data)
+            wide = wide.refitted(wide.problem, start, tolerance=ROUGH)
         if wide.model.has_locked_hum:  # it may have passed for the qubit, and so chosen the signs
             start, _ = signs.choose_signs(wide.model, wide.problem, wide.excerpt, wide.data)
             wide = wide.refitted(wide.problem, start, tolerance=ROUGH)

@@ -41,7 +41,8 @@ def propose(d: Diagnostics) -> Iterator[Extension]:
     if not (d.origin and d.is_exact) or d.is_discrete or (record := d.origin.problem.record).drift:
         return
     is_cut = bool(d.origin.data.record.overlap)
-    if not is_cut and any(n.endswith("offset") and x.kind == "gaussian" for n, x in d.setup.terms):
+    has_term = any(n.endswith("offset") and x.kind == "gaussian" for n, x in d.setup.terms)
+    if has_term and not is_cut:
         return  # each shot finds its own offset
     width = math.ceil(shortest_time(d.setup, record) / d.dt / KNOTS)
     if (count := int(d.valid.sum()) // width) < _FEWEST:
@@ -71,5 +72,5 @@ def propose(d: Diagnostics) -> Iterator[Extension]:
             f"Look for its source, or fit it with {named('free')} drift.",
             net_gain(explained / 2, d.count),
             harm.of_a_departure(size / 2),  # the filter follows it in part
-            (remedy,) if is_cut and not has_hum else (),
+            (remedy,) if is_cut and not has_hum and d.calibration else (),
         )

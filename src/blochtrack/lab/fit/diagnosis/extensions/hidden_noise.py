@@ -170,6 +170,22 @@ def remedy_of(term: Term, *held: str) -> Remedy:
     return Remedy(cause, {}, partial(_start, term, held), term.group)
 
 
+def _start_white(term: Term, problem: Problem, model: Model) -> Posed:
+    """Pose that problem without the whitening, which has only imitated the term."""
+    for [k] in (row.indices for row in problem.free.where("whitening")):
+        passed = (1 - sum(model.quadratures[k].whitening)) ** 2
+        taus = {row: model.value(row) * passed for row in problem.free.where("tau_meas", k)}
+        model = model.with_values(taus).with_quadrature(k, whitening=())
+    return _start(term, (), problem, model)
+
+
+def _in_place_of_whitening(term: Term, problem: Problem, model: Model) -> Iterator[Remedy]:
+    """Give the model in which slow noise on an offset takes the place of a fitted whitening."""
+    is_slow_noise = term.subject.endswith("offset gaussian")
+    if is_slow_noise and model.order and problem.free.where("whitening"):
+        yield Remedy("that noise", {}, partial(_start_white, term), term.group)
+
+
 def _start_coupled(coupling: Coupling, problem: Problem, model: Model) -> Posed:
     model, term = _add_coupling(problem, model, coupling)
     rows = problem.table.where("highpass", coupling.k)
@@ -177,7 +193,9 @@ def _start_coupled(coupling: Coupling, problem: Problem, model: Model) -> Posed:
     return add_term(problem.freeing(rows), model, term, ["time"])
 
 
-def _remedies(key: Term | Coupling, step: float, problem: Problem) -> Iterator[Remedy]:
+def _remedies(
+    key: Term | Coupling, step: float, problem: Problem, model: Model
+) -> Iterator[Remedy]:
     """Scale a probe to where its score points. What varies over the shots may have been swept."""
     step = float(np.clip(step, 1, _MOST_GROWTH))
     if isinstance(key, Coupling):
@@ -189,7 +207,9 @@ def _remedies(key: Term | Coupling, step: float, problem: Problem) -> Iterator[R
         yield remedy_of(Term(name, replace(value, rate=value.rate * step)))
         return
     factor = min(math.sqrt(step), 0.8 / _STEP) if name in RATES else math.sqrt(step)
-    yield remedy_of(Term(name, replace(value, size=value.size * factor)))
+    term = Term(name, replace(value, size=value.size * factor))
+    yield from _in_place_of_whitening(term, problem, model)
+    yield remedy_of(term)
     name = "t1" if name in RATES else name
     if name in (*DRIVES, "t1") and problem.record.factors is None:
         for dataset in problem.record.unused_of_each_shot[:_MOST_DATASETS]:
@@ -204,18 +224,19 @@ def _companions(d: Diagnostics, problem: Problem, count: int) -> Iterator[Extens
     """
     assert d.origin
     model = d.origin.model
-    if model.highpass or d.origin.data.record.overlap or not has_room(d.setup):
+    if model.highpass or not (problem.adopts and has_room(d.setup)):
         return
     for name, value in adopted_terms(problem, model).values():
-        if name.endswith("offset") and value.kind == "gaussian":
-            kinds = [term.kind for term in d.setup.noise[name]]
-            time = max(min(d.origin.data.duration, value.time or math.inf) / 8, 4 * d.dt)
-            remedy = remedy_of(
-                Term(name, Noise(value.size / 2, time, levels=FEWEST_LEVELS)), "time"
-            )
-            if kinds.count("gaussian") == 1 and problem.adopts:
-                gain = ONE_ERROR / count
-                yield Extension("spectrum", "", "", gain, 0, (remedy,), needed=ONE_ERROR)
+        if not (name.endswith("offset") and value.kind == "gaussian"):
+            continue
+        time = max(min(d.origin.data.duration, value.time or math.inf) / 8, 4 * d.dt)
+        term = Term(name, Noise(value.size / 2, time, levels=FEWEST_LEVELS))
+        remedies = list(_in_place_of_whitening(term, problem, model))
+        if not d.origin.data.record.overlap:  # in a long shot, the probes see it
+            remedies.append(remedy_of(term, "time"))
+        if remedies and [x.kind for x in d.setup.noise[name]].count("gaussian") == 1:
+            gain = ONE_ERROR / count
+            yield Extension("spectrum", "", "", gain, 0, tuple(remedies), needed=ONE_ERROR)
 
 
 def propose(
@@ -251,7 +272,7 @@ def propose(
         if isinstance(key, Term):
             code = "mixed_shots"
             seen = f"The shots do not follow one model: {key.name} varies from one to another."
-        remedies = tuple(_remedies(key, step, problem))
+        remedies = tuple(_remedies(key, step, problem, d.origin.model))
         promise = max(gain - needed, 1) / count
         yield Extension(code, seen, "", promise, 0, remedies, subject=subject, needed=needed)
 
