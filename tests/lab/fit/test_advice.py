@@ -59,9 +59,11 @@ def test_a_carrier_gets_its_frequency(tmp_path):
 
 
 @pytest.mark.slow
-def test_a_drift_that_hides_the_qubit_is_named_and_not_refused():
-    made = faults.drift(np.random.default_rng(1), 0.6)
-    assert {"free": ["drift"]} in remedies(made.fit())
+@pytest.mark.parametrize("size", [0.6, 1.3])
+def test_a_drift_that_hides_the_qubit_is_named_and_not_refused(size):
+    fit = faults.drift(np.random.default_rng(1), size).fit()
+    assert (fit.status, {finding.code for finding in fit.findings}) == ("doubtful", {"spectrum"})
+    assert fit.setup.t1 == pytest.approx(200, rel=0.3)
 
 
 @pytest.mark.parametrize("name", ["eta", "detectors.uz.eta"])

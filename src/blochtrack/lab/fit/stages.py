@@ -1,7 +1,5 @@
 """The stages of a fit. It converges on an excerpt of the shots before it touches them all."""
 
-import math
-from contextlib import suppress
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -68,27 +66,29 @@ def _select_model(problem: Problem) -> tuple[Selection, list[Finding]]:
     has_carrier = any(x.code == "carrier" and x.is_misfit for x in selection.unexplained)
     if selection.searched.hiding or has_carrier:
         return selection, doubts
+    return selection, presence.require_qubit_beside_noise(selection.best, doubts, found.refusal)
+
+
+def _select_even_under_drift(problem: Problem) -> tuple[Selection, list[Finding]]:
+    """Select the model. If a drift seems to be all that there is, follow it and look again."""
     try:
-        return selection, presence.require_qubit_beside_noise(selection.best, doubts, found.refusal)
-    except presence.OnlyDrift:
-        with suppress(InputError):
-            if any((model := found.candidate.model).quiet):
-                return _select_across_the_drift(problem, model)
-        raise
-
-
-def _select_across_the_drift(problem: Problem, drifting: Model) -> tuple[Selection, list[Finding]]:
-    """Look for the qubit in the other quadrature, since a strong drift attracts the angle."""
-    guess = problem.guess
-    for k, quadrature in enumerate(drifting.quadratures):
-        guess = guess.with_quadrature(k, iq_angle=quadrature.iq_angle + math.pi / 2)
-    free = problem.free.without(problem.free.where("iq_angle"))
-    selection, doubts = _select_model(replace(problem, guess=guess, free=free))
+        return _select_model(problem)
+    except presence.OnlyDrift as refusal:
+        is_followed = problem.drift or problem.free.where("drift")
+        if is_followed or not problem.adopts or problem.blocking(["drift"]):
+            raise
+        try:
+            selection, doubts = _select_model(problem.widened({"free": ["drift"]}))
+        except InputError:
+            raise refusal from None
+        if any(doubt.code == "unresolved" for doubt in doubts):
+            raise
     message = (
-        "The offset drifts strongly along one direction of the IQ plane, so the fit has taken the "
-        "quadrature across that. It may hold only a part of the signal. Look for the source."
+        "The offset drifts so strongly that it hides the qubit. The fit follows it, so its values "
+        "allow for that. Look for its source."
     )
-    return selection, [*doubts, Finding("mixed_shots", message)]
+    code = "mixed_shots" if len(problem.record.lengths) > 1 else "spectrum"
+    return selection, [*doubts, Finding(code, message, remedy={"free": ["drift"]})]
 
 
 def _converge_on_all_shots(candidate: Candidate) -> Candidate:
@@ -130,7 +130,7 @@ def _track_all_shots(problem: Problem, model: Model, d: Diagnostics) -> _Pass:
 
 def fit_record(problem: Problem) -> Fitted:
     """Fit a model to a record. Raises an InputError if it shows no sign of a qubit."""
-    selection, presence_doubts = _select_model(problem)
+    selection, presence_doubts = _select_even_under_drift(problem)
     best = selection.as_stated()
     medium = best.data
     flat = flatness(best.optimum, medium)

@@ -20,7 +20,7 @@ from blochtrack.lab.fit.estimation.null_models import LEAST_LEAD, NullModels
 from blochtrack.lab.fit.estimation.problem import Problem
 from blochtrack.lab.fit.estimation.search import SURE, Search
 from blochtrack.lab.fit.estimation.significance import SIGNIFICANT
-from blochtrack.lab.likelihood.data import Data
+from blochtrack.lab.likelihood.data import MAX_ORDER, Data
 from blochtrack.lab.likelihood.model import Model
 from blochtrack.lab.records.options import named
 from blochtrack.lab.spectra import Line
@@ -69,7 +69,8 @@ def require_more_than_noise(search: Search) -> None:
         if lead > 0.05:
             how = f"beats plain noise by only {lead:.1f} in the log-likelihood"
         remedy = _REMEDY if calibrating else f"{_REMEDY} Or calibrate it."
-        raise _refusal(f"the best fit {how}. {remedy}")
+        may_drift = search.optimum.model.order > MAX_ORDER // 2
+        raise _refusal(f"the best fit {how}. {remedy}", OnlyDrift if may_drift else InputError)
 
 
 def _silent_detectors(problem: Problem, model: Model, data: Data) -> Iterator[str]:
