@@ -192,6 +192,15 @@ def test_a_spur_without_a_qubit_is_refused(frequency):
         fit(noise + spur(noise.shape, 1, frequency))
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("size", [0.25, 0.55])
+def test_a_drift_without_a_qubit_is_refused(size):
+    rng = np.random.default_rng(1)
+    slow = lfilter([1], [1, 1 / 2000 - 1], rng.normal(size=60_000))
+    with pytest.raises(bt.InputError, match="no sign of a qubit"):
+        bt.fit(Z, rng.normal(size=(1, 60_000)) + size * slow / slow.std(), 1, threads=1)
+
+
 @pytest.mark.parametrize("shape", [8, 100])
 def test_jumps_with_regular_stays_are_no_carrier(shape):
     rng = np.random.default_rng(1)

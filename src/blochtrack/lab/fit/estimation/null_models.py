@@ -11,6 +11,7 @@ from scipy.special import entr, gammaln, logsumexp, softmax
 from blochtrack.lab import spectra
 from blochtrack.lab.fit.estimation.noise import highest_order
 from blochtrack.lab.fit.estimation.significance import bic_penalty
+from blochtrack.lab.fit.estimation.terms import has_slow_offset
 from blochtrack.lab.likelihood.calibration import predictors
 from blochtrack.lab.likelihood.data import Data
 from blochtrack.lab.likelihood.emissions import Bits
@@ -107,7 +108,9 @@ class NullModels:
             gram[0, 1:] = gram[1:, 0] = 0
         factor = np.linalg.cholesky(gram + 1e-13 * np.trace(gram) * np.eye(len(gram)))
         squares = np.cumsum(factor[-1, ::-1] ** 2)[::-1][first:]  # of each order
-        sizes = np.arange(len(squares)) + len(memories) / 2 - len(whitening)
+        sizes = np.arange(len(squares)) - len(whitening)
+        if not has_slow_offset(self.model.setup):  # or else the model has such parameters too
+            sizes = sizes + len(memories) / 2
         totals = _gaussian_log_likelihood(squares, self.count) - self.price * sizes
         return float(totals[0 if memories else len(whitening) :].max())
 

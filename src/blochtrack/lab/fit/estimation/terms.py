@@ -37,6 +37,11 @@ def offset_name(setup: Setup, k: int) -> str:
     return f"detectors.{setup.names[k]}.offset" if len(setup.detectors) > 1 else "offset"
 
 
+def has_slow_offset(setup: Setup) -> bool:
+    """Tell whether any offset has Gaussian noise."""
+    return any(name.endswith("offset") and term.kind == "gaussian" for name, term in setup.terms)
+
+
 def _with_terms(setup: Setup, terms: Iterable[tuple[str, Any]]) -> Setup:
     noise: dict[str, list[Any]] = {}
     for name, value in terms:

@@ -10,6 +10,7 @@ from blochtrack.lab.fit.diagnosis import harm
 from blochtrack.lab.fit.diagnosis.diagnostics import Diagnostics
 from blochtrack.lab.fit.diagnosis.extensions.extension import Extension, Remedy
 from blochtrack.lab.fit.estimation.significance import net_gain
+from blochtrack.lab.fit.estimation.terms import has_slow_offset
 from blochtrack.lab.likelihood.drift import KNOTS, shortest_time
 from blochtrack.lab.records.options import named
 
@@ -41,8 +42,7 @@ def propose(d: Diagnostics) -> Iterator[Extension]:
     if not (d.origin and d.is_exact) or d.is_discrete or (record := d.origin.problem.record).drift:
         return
     is_cut = bool(d.origin.data.record.overlap)
-    has_term = any(n.endswith("offset") and x.kind == "gaussian" for n, x in d.setup.terms)
-    if has_term and not is_cut:
+    if has_slow_offset(d.setup) and not is_cut:
         return  # each shot finds its own offset
     width = math.ceil(shortest_time(d.setup, record) / d.dt / KNOTS)
     if (count := int(d.valid.sum()) // width) < _FEWEST:
@@ -64,7 +64,6 @@ def propose(d: Diagnostics) -> Iterator[Extension]:
         seen = (
             f"The offset of {d.names([k])} drifts, by an rms of at least {size:.2g} of the signal."
         )
-        has_hum = any(term.kind == "line" for _, term in d.setup.terms)  # a search would follow it
         remedy = Remedy("an offset that drifts", {"free": ["drift"]})
         yield Extension(
             "mixed_shots" if time > record.longest * d.dt else "spectrum",
@@ -72,5 +71,5 @@ def propose(d: Diagnostics) -> Iterator[Extension]:
             f"Look for its source, or fit it with {named('free')} drift.",
             net_gain(explained / 2, d.count),
             harm.of_a_departure(size / 2),  # the filter follows it in part
-            (remedy,) if is_cut and not has_hum and d.calibration else (),
+            (remedy,) if is_cut and d.calibration else (),  # that emission allows no hidden offset
         )
