@@ -47,6 +47,7 @@ _KEPT = 0.5  # of the gain that a quick test promised; a search that makes less 
 _AMPLE = 60
 _SCORED_WITH_LEVELS = 150_000  # samples, for the same reason
 _SPARE_ORDERS = 2  # of a whitening, which the whole excerpt may need beyond a part of it
+_FASTEST_CAVITY = 4  # its linewidth times dt; a faster one is costly, and shows only as a delay
 _OVERLAPPING = "spectrum", "mixed_shots"  # codes of quick tests that several wider models explain
 
 
@@ -277,6 +278,10 @@ class Selection:
             if is_left or not d.is_exact:
                 return None
             return Trial(extension, remedy, searched.candidate, extension.gain, searched)
+        cavity = searched.candidate.model.setup.cavity
+        is_new = cavity and not narrow.model.setup.cavity
+        if cavity and is_new and cavity.linewidth * problem.record.dt > _FASTEST_CAVITY:
+            return None
         wide = _with_noise_of(searched.candidate, narrow)
         order = max(narrow.model.history, wide.model.history)
         wider, narrower = (_bic_per_sample(x, wide, narrow.problem, order) for x in (wide, narrow))
