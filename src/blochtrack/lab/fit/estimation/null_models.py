@@ -109,7 +109,7 @@ class NullModels:
         factor = np.linalg.cholesky(gram + 1e-13 * np.trace(gram) * np.eye(len(gram)))
         squares = np.cumsum(factor[-1, ::-1] ** 2)[::-1][first:]  # of each order
         sizes = np.arange(len(squares)) - len(whitening)
-        if not has_slow_offset(self.model.setup):  # or else the model has such parameters too
+        if not (has_slow_offset(self.model.setup) or data.record.drift):  # as the model has
             sizes = sizes + len(memories) / 2
         totals = _gaussian_log_likelihood(squares, self.count) - self.price * sizes
         return float(totals[0 if memories else len(whitening) :].max())
