@@ -16,7 +16,7 @@ from blochtrack.lab.records.options import named
 
 _MATTERS = 0.2  # the amplitude of what turns, in units of the signal
 _TONE = 1.5  # amplitude of a line in real values, which no state could cause
-_SLOW_TURNS = np.arange(-50, 51) / 20  # in a shot; a spectrum cannot tell so few from none
+_SLOW_TURNS = np.arange(-80, 81) / 20  # in a shot; a spectrum cannot show the sidebands of so few
 _ARC = 0.25  # of the mean record's variance, which a steady turn may leave unexplained
 _FEW_TURNS = 3
 
@@ -85,10 +85,9 @@ def propose(d: Diagnostics) -> Iterator[Extension]:
             centred = (plane - plane[d.valid].mean()) * d.valid
             line = spectra.one_sided_line(centred, d.lengths)
             if line and (amplitude := math.sqrt(line.power)) > _MATTERS:
-                if allows_a_spur and not spectra.turns(centred, d.valid, d.lengths):
-                    continue
-                yield at_frequency(data, line.frequency / d.dt, amplitude)
-                return
+                if not allows_a_spur or spectra.turns(centred, d.valid, d.lengths):
+                    yield at_frequency(data, line.frequency / d.dt, amplitude)
+                    return
             if frequency := _find_slow_rotation(d, plane):
                 yield at_frequency(data, frequency / d.dt)
                 return
