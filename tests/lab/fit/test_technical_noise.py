@@ -178,6 +178,13 @@ def test_leakage_is_not_taken_for_a_detuning():
     assert_finds(fitted, VALUES | {"leakage.rate": 0.15, "leakage.signal": 1.3})
 
 
+def test_a_detuning_that_is_not_stated_does_not_lower_eta():
+    detuned = replace(TRUTH, rabi=(0, 5, 2.8))
+    fitted = fit(record_of(detuned, 2.4, shots=1500, **KNOWN))
+    assert abs(fitted.setup.rabi[2]) == pytest.approx(2.8, rel=0.25)
+    assert_finds(fitted, VALUES)
+
+
 def test_a_rate_that_switches_is_named():
     rng = np.random.default_rng(1)
     z = np.hstack([levels(rng, 50, 0.5, 30_000), levels(rng, 90, 0.1, 30_000)])

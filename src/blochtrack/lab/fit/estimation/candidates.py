@@ -23,7 +23,7 @@ from blochtrack.support.errors import InputError
 
 FIRST_PROBABILITY = 0.02  # of an error, from which it starts once it is free
 DEPENDENT = {"t1": "excited_population", "outcome_error": "outcome_asymmetry"}  # void without it
-TURNS = {"rabi": 0.25, "phase_backaction": 0.5}  # steps away from a symmetry; a drive's is relative
+TURNS = {"rabi": 0.45, "phase_backaction": 0.5}  # steps away from a symmetry; a drive's is relative
 ROUGH = 0.3  # in log-likelihood: the tolerance while models are compared
 ONE_ERROR, _TWO_ERRORS = 0.5, 2  # in log-likelihood
 _OFF_ITS_BOUND = 0.03  # likewise
@@ -54,6 +54,8 @@ def needed_gain(problem: Problem, row: Parameter, statistic: ScoreStatistic) -> 
         return SIGNIFICANT
     if (row.part == "labels" and statistic.rivals) or (is_nuisance and row.key != "t1"):
         return _OFF_ITS_BOUND
+    if row.name == "rabi.z":  # it trades against eta, which no score shows at resonance
+        return _TWO_ERRORS
     if row.key in TURNS:
         return SIGNIFICANT
     return _TWO_ERRORS if statistic.rivals else DECISIVE
