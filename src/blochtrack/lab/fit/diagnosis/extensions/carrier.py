@@ -84,10 +84,11 @@ def propose(d: Diagnostics) -> Iterator[Extension]:
         if plane.dtype.kind == "c":
             centred = (plane - plane[d.valid].mean()) * d.valid
             line = spectra.one_sided_line(centred, d.lengths)
-            if line and (amplitude := math.sqrt(line.power)) > _MATTERS:
-                if not allows_a_spur or spectra.turns(centred, d.valid, d.lengths):
-                    yield at_frequency(data, line.frequency / d.dt, amplitude)
-                    return
+            is_large = line and math.sqrt(line.power) > _MATTERS
+            is_spur = is_large and allows_a_spur and not spectra.turns(centred, d.valid, d.lengths)
+            if line and is_large and not is_spur:
+                yield at_frequency(data, line.frequency / d.dt, math.sqrt(line.power))
+                return
             if frequency := _find_slow_rotation(d, plane):
                 yield at_frequency(data, frequency / d.dt)
                 return
