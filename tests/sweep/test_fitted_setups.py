@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import yaml
+from scipy.linalg import expm
 
 import blochtrack as bt
 from tests.common.helpers import Folder, plan_of, run_study
@@ -178,3 +179,29 @@ def test_the_pipeline_gives_the_same(tmp_path):
     assert "the setup's fit alone" in folder.snakemake()
     error = folder.tables()["s/summary.csv"]["fit_error"][0]
     assert error == pytest.approx(answer(KALMAN, fitted())["fit_error"])
+
+
+def final_z(run):
+    return {"z": run.states[:, -1, 2], "curve": run.states[:, :: len(run.times) - 1, 2]}
+
+
+@pytest.mark.parametrize("shards", [1, 2])
+def test_a_statistic_has_the_error_that_the_master_equation_gives(shards):
+    def exact(setup):
+        [detector], rabi = setup["detectors"], setup["rabi"][1]
+        dephasing = 1 / (2 * detector["eta"] * detector["tau_meas"])
+        return expm(np.array([[-dephasing, rabi], [-rabi, 0]]))[1, 1]
+
+    study = {"kind": "statistic", "function": final_z, "simulate": {"t_max": 1}, "shards": shards}
+    result = bt.run_study(**study, setup=fitted() | {"initial": [0, 0, 1]}, target_stderr=0.004)
+    row = result.summary.set_index("name").loc["z"]
+    assert row["fit_error"] == pytest.approx(delta_method(exact), rel=0.15)
+    assert row["answer_error"] == pytest.approx(np.hypot(row["stderr"], row["fit_error"]))
+    assert "fit alone gives" in row["answer"]
+
+
+def test_a_statistic_says_if_it_depends_on_what_the_record_did_not_determine():
+    setup = fitted(undetermined={"t1": 0.5}, values=VALUES | {"t1": None}) | {"initial": [0, 0, 1]}
+    study = {"kind": "statistic", "function": final_z, "simulate": {"t_max": 1}}
+    with pytest.warns(UserWarning, match="did not determine t1"):
+        bt.run_study(**study, setup=setup, target_stderr=0.01)

@@ -70,8 +70,6 @@ def cases(results: Results[PointsSpec]) -> Iterator[MeasuredCase]:
 
 def _left_out_errors(study: SimulatedStudy) -> str:
     """Say so if the answers lack the errors of a fitted setup."""
-    if study.fit and not study.propagates_fit:
-        return "The errors leave out those of the setup's fit. Sweep a fitted value to see them."
     if study.fit and study.fit.covariance is None:
         return "The errors leave out those of the fit, whose file has no covariance. Fit it again."
     return ""

@@ -255,7 +255,7 @@ class SetupStudy(Study):
 
 
 class SimulatedStudy(SetupStudy):
-    propagates_fit: ClassVar[bool] = True  # whether its answers include a fitted setup's errors
+    propagates_fit: ClassVar[bool] = True  # whether further jobs add a fitted setup's errors
 
     dt: Positive | None = Field(None, description="The step. Absent: chosen for the target.")
     shards: Count = Field(1, description="The number of jobs that share each point.")

@@ -29,6 +29,7 @@ from blochtrack.sweep.config.user_functions import (
 )
 from blochtrack.sweep.jobs import costs
 from blochtrack.sweep.jobs.job import Job
+from blochtrack.sweep.kinds.statistic.fit_errors import nearby_setups
 from blochtrack.sweep.kinds.statistic.spec import Statistic
 from blochtrack.sweep.sampling.sharding import Work, blocks_by_code, shard_jobs, tasks
 from blochtrack.sweep.sampling.task import Task
@@ -101,7 +102,7 @@ class StatisticStudy(UserCodeStudy, SimulatedStudy):
 
     point_axes = ("function",)
     function_keys = "function", "reduce", "feedback"
-    propagates_fit = False
+    propagates_fit = False  # each point does that itself
     kind: Literal["statistic"]
     function: Annotated[Any, Checked(_function, FUNCTION_SCHEMA), PlainSerializer(str)] = Field(
         description="Your function, as `FILE.py:NAME`."
@@ -212,6 +213,7 @@ def _work(task: Task, point: Statistic) -> Work[Statistic]:
     shots = point.shard_shots(task) or max(traits.variance / task.shard_target**2, batch, 256)
     samples = point.samples(dt)
     substeps = point.substeps(task, dt, (shots * task.shards) ** -0.5)
+    shots *= 2 if point.nearby else 1
     lanes = shots * max(kernels.WIDTH / batch, 1)
     steps = lanes * samples * point.save_every * substeps * (3 if point.feedback else 1)
     seconds = costs.simulation_seconds(task.setup, steps, lanes * samples)
@@ -225,7 +227,9 @@ def _work(task: Task, point: Statistic) -> Work[Statistic]:
 
 
 def plan(study: StatisticStudy, seed: int) -> Iterator[Job]:
-    for case, task, point, place in conditions(study, seed):
+    fitted = study.fitted_setup()
+    for case, task, bare, place in conditions(study, seed):
+        point = replace(bare, nearby=nearby_setups(fitted, case))
         pairs = study.function_pairs(point.feedback.law if point.feedback else "")
         with place():
             points = [_work(task, replace(point, function=f, reduce=reduce)) for f, reduce in pairs]

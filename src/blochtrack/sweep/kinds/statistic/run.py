@@ -14,6 +14,7 @@ from blochtrack.sweep.kinds.feedback.trial import with_measured_speed
 from blochtrack.sweep.kinds.statistic import shots as batches
 from blochtrack.sweep.kinds.statistic.bootstrap import Bootstrap
 from blochtrack.sweep.kinds.statistic.estimate import Estimate, Outcome
+from blochtrack.sweep.kinds.statistic.fit_errors import squared_changes
 from blochtrack.sweep.kinds.statistic.means import Means
 from blochtrack.sweep.kinds.statistic.spec import MOST_KEPT, THINNINGS, Statistic
 from blochtrack.sweep.kinds.statistic.thinning import Limit
@@ -280,4 +281,9 @@ def run(spec: PointsSpec[Statistic]) -> Part:
         points = [replace(point, feedback=feedback) for point in points]
     groups = [[point] for point in points] if points[0].reduce else [points]
     outcomes = (outcome for group in groups for outcome in _sample(spec.task, group))
-    return from_rows([{"outcome": outcome.to_text()} for outcome in outcomes])
+    rows = []
+    for point, outcome in zip(points, outcomes, strict=True):
+        rows.append({"outcome": outcome.to_text()})
+        if point.nearby:
+            rows[-1]["squared_changes"] = squared_changes(spec.task, point, outcome, _sample)
+    return from_rows(rows)

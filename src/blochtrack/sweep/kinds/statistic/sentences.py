@@ -6,12 +6,20 @@ import pandas as pd
 
 from blochtrack.qubit.config.setups import describe
 from blochtrack.support import wording
+from blochtrack.sweep.answers.fit_errors import FitError
 from blochtrack.sweep.answers.merging import Row
 from blochtrack.sweep.kinds.statistic.plan import StatisticStudy
 from blochtrack.sweep.kinds.statistic.spec import MOST_KEPT
 
 # Columns that only the sentences use.
-NOTES = "is_extrapolated", "is_constant", "is_carried_by_few", "has_heavy_tail", "is_unsettled"
+NOTES = (
+    "is_extrapolated",
+    "is_constant",
+    "is_carried_by_few",
+    "has_heavy_tail",
+    "is_unsettled",
+    "depends_on",
+)
 _MOST_LISTED = 4  # values of a curve
 
 
@@ -20,7 +28,9 @@ def _value(row: Row) -> str:
         return "NaN"
     if math.isnan(row["stderr"]):
         return f"{row['mean']:.{6 if row['is_constant'] else 3}g}"
-    return wording.with_error(row["mean"], row["stderr"])
+    if math.isnan(row.get("fit_error", math.nan)):
+        return wording.with_error(row["mean"], row["stderr"])
+    return FitError(row["fit_error"]).with_error(row["mean"], row["stderr"])
 
 
 def _number_in_words(row: Row) -> str:
@@ -103,6 +113,13 @@ def _warnings(study: StatisticStudy, rows: pd.DataFrame) -> str:
             f"Shorter steps keep changing {names}, so the result holds only for this step. State "
             "the dt that you mean."
         )
+    for unknown in filter(None, rows["depends_on"].unique()):
+        notes.append(
+            f"The record did not determine {unknown}, and that matters for "
+            f"{_names(rows, rows['depends_on'] == unknown)}. State it in the setup, or sweep it."
+        )
+    if "fit_error" in rows and (names := _names(rows, rows["fit_error"].isna())):
+        notes.append(f"The error of {names} lacks the fit's part, since nearby setups give none.")
     worst = rows.loc[rows["stderr"].fillna(0).idxmax()]
     if not study.simulate.shots and worst["stderr"] > 1.2 * study.target_stderr:
         stays = f"The error of {worst['name']} stays at {worst['stderr']:.2g}, above target_stderr"
@@ -127,6 +144,9 @@ def summary_rows(study: StatisticStudy, labels: Row, rows: pd.DataFrame) -> list
         if others:
             blank = dict.fromkeys(("index", "mean", "stderr", "step_bias", "upper_limit"), math.nan)
             first = first | blank | {"label": "", "shots": group["shots"].max()}
+        if "fit_error" in first:
+            part = math.nan if others else first["fit_error"]
+            first = first | {"answer_error": math.hypot(first["stderr"], part), "fit_error": part}
         summary.append(first)
     place = describe(labels, study.time_unit).replace("parameters.", "")
     answer = f"With {place}: " if place else ""

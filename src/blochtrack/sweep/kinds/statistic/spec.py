@@ -10,7 +10,7 @@ from blochtrack.qubit.feedback.loop import on_steps, whole_steps
 from blochtrack.qubit.model.maps import rates
 from blochtrack.support import wording
 from blochtrack.support.errors import InputError
-from blochtrack.sweep.jobs.job import FunctionField
+from blochtrack.sweep.jobs.job import FunctionField, SetupField
 from blochtrack.sweep.kinds.feedback.points import FeedbackField
 from blochtrack.sweep.kinds.feedback.steps import schedule
 from blochtrack.sweep.sampling.steps import round_up, steps_per_interval
@@ -36,6 +36,15 @@ def _common_interval(longest: float, times: list[float]) -> float:
 
 
 @dataclass(frozen=True)
+class Nearby:
+    """A setup that a fit cannot tell from the fitted one."""
+
+    undetermined: str  # the parameter that has another value, or nothing for a sigma point
+    setup: SetupField
+    initial: tuple[float, float, float]
+
+
+@dataclass(frozen=True)
 class Statistic:
     function: FunctionField
     t_max: float
@@ -43,6 +52,7 @@ class Statistic:
     shots: int | None = None  # of all shards together
     feedback: FeedbackField | None = None
     reduce: FunctionField | None = None
+    nearby: tuple[Nearby, ...] = ()
 
     def _longest_step(self, task: Task, precision: float) -> float:
         """Bound the simulator's own bias by a fraction `precision` of a smooth mean."""

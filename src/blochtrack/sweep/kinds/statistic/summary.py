@@ -13,6 +13,7 @@ from blochtrack.sweep.answers.variants import parameters_of
 from blochtrack.sweep.jobs.job import functions_of
 from blochtrack.sweep.kinds.statistic.bootstrap import Bootstrap
 from blochtrack.sweep.kinds.statistic.estimate import Outcome, pool_means
+from blochtrack.sweep.kinds.statistic.fit_errors import with_fit_errors
 from blochtrack.sweep.kinds.statistic.plan import StatisticStudy
 from blochtrack.sweep.kinds.statistic.sentences import NOTES, summary_rows
 from blochtrack.sweep.kinds.statistic.spec import Statistic
@@ -85,6 +86,7 @@ def _rows(point: Statistic, outcome: Outcome) -> pd.DataFrame:
             "is_carried_by_few": estimate.is_carried_by_few,
             "has_heavy_tail": estimate.has_heavy_tail,
             "is_unsettled": np.isin(names, outcome.unsettled),
+            "depends_on": "",
         }
     )
 
@@ -107,7 +109,10 @@ def merge(study: StatisticStudy, results: Results[PointsSpec]) -> Tables:
         job = shards[0][0]
         for number, point in enumerate(job.spec.points):
             outcomes = [Outcome.from_text(part["outcome"][number]) for _, part in shards]
-            rows = _rows(point, _pool_shards(point, outcomes))
+            rows = _rows(point, pooled := _pool_shards(point, outcomes))
+            if point.nearby:
+                alike = (p for (_, p), x in zip(shards, outcomes, strict=True) if x.dt == pooled.dt)
+                rows = with_fit_errors(rows, point, [p["squared_changes"][number] for p in alike])
             arguments = tuple(pair for one in functions_of(point) for pair in one.arguments)
             labels = job.labels | parameters_of(study, replace(point.function, arguments=arguments))
             tables.append(pd.DataFrame(labels | dict(rows.items())))
