@@ -1,6 +1,7 @@
 """The search from scratch, which gives the selection its start. It works on excerpts."""
 
 import math
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
 
@@ -129,7 +130,7 @@ def _start_with_other_drive(problem: Problem, search: Search) -> Candidate | Non
         return None
     lead, frequency = search.nulls.lead_over_a_line()
 
-    def is_at_the_line(rabi: tuple[float, ...]) -> bool:
+    def is_at_the_line(rabi: Sequence[float]) -> bool:
         return abs(math.hypot(*rabi) / math.tau - frequency) * data.duration < 1
 
     keeps_phase = rates(setup).dephasing * data.duration < _COHERENT

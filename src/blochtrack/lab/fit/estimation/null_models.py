@@ -108,9 +108,9 @@ class NullModels:
             gram[0, 1:] = gram[1:, 0] = 0
         factor = np.linalg.cholesky(gram + 1e-13 * np.trace(gram) * np.eye(len(gram)))
         squares = np.cumsum(factor[-1, ::-1] ** 2)[::-1][first:]  # of each order
-        sizes = np.arange(len(squares)) - len(whitening)
+        sizes = np.arange(len(squares), dtype=float) - len(whitening)
         if not (has_slow_offset(self.model.setup) or data.record.drift):  # as the model has
-            sizes = sizes + len(memories) / 2
+            sizes += len(memories) / 2
         totals = _gaussian_log_likelihood(squares, self.count) - self.price * sizes
         return float(totals[0 if memories else len(whitening) :].max())
 

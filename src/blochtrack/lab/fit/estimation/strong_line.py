@@ -92,7 +92,7 @@ def _measure_in(data: Data, values: np.ndarray, frequency: float) -> StrongLine:
     resolution = 1 / min(data.samples, _FIRST_LOOK)
     peaks = [x.peak_near(frequency * data.dt, resolution / 2) for x in periodograms]
     cycles = max(peaks, key=lambda peak: peak.height).frequency
-    chirps = data.filled < FEWEST_SHOTS  # a few shots tell the frequency only roughly
+    chirps = bool(data.filled < FEWEST_SHOTS)  # a few shots tell the frequency only roughly
     parts = [
         (1 - max(peak.height, 1) ** -0.5) * spectra.tone(channel, data.valid, cycles, chirps)
         for peak, channel in zip(peaks, channels, strict=True)

@@ -260,10 +260,11 @@ def propose(
         gain, step, _, rivals, _ = statistics[key]
         starts = d.values.shape[1] / 2 if subject.endswith("line") else len(keys)
         needed = (SIGNIFICANT + 1 if rivals else DECISIVE) + math.log(starts)
-        if drifts and subject.endswith("offset gaussian"):
+        is_slow_offset = subject.endswith("offset gaussian")
+        if drifts and is_slow_offset:
             needed = SIGNIFICANT
         is_slight = "offset" in subject and gain / count * d.noise.max() ** 2 < _SLIGHT
-        if subject.endswith("offset gaussian") and d.origin.data.record.overlap:
+        if isinstance(key, Term) and is_slow_offset and d.origin.data.record.overlap:
             is_slight |= key.value.size * math.sqrt(step) < d.left_by_lines()
         if gain < needed - _SHORTFALL or (is_slight and not rivals):
             continue
