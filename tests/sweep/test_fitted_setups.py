@@ -200,6 +200,14 @@ def test_a_statistic_has_the_error_that_the_master_equation_gives(shards):
     assert "fit alone gives" in row["answer"]
 
 
+def test_the_printed_table_of_a_statistic_has_the_whole_error():
+    study = {"kind": "statistic", "function": final_z, "simulate": {"t_max": 1}}
+    setup = fitted() | {"initial": [0, 0, 1]}
+    result = bt.run_study(**study, setup=setup, sweep={"t1": [5, 9]}, target_stderr=0.002)
+    errors = result.summary.set_index("name").loc["z", "answer_error"]
+    assert all(f"+/- {error:.3f}" in str(result) for error in errors)
+
+
 def test_a_statistic_says_if_it_depends_on_what_the_record_did_not_determine():
     setup = fitted(undetermined={"t1": 0.5}, values=VALUES | {"t1": None}) | {"initial": [0, 0, 1]}
     study = {"kind": "statistic", "function": final_z, "simulate": {"t_max": 1}}

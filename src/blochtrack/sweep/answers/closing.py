@@ -82,7 +82,8 @@ def _table(study: Row, rows: list[Row], ranking: Ranking, best: Row | None) -> l
     )  # a stride could skip every row of one name
     cells = [[*(column.removeprefix("answer_") for column in columns), ranking.title]]
     for row in shown:
-        merit = wording.with_error(_number(row[ranking.merit]), _number(row[ranking.error]))
+        error = row["answer_error" if _text(row.get("fit_error")) else ranking.error]
+        merit = wording.with_error(_number(row[ranking.merit]), _number(error))
         if not ranking.sign:
             merit = _with_shots(merit, row)
         cells.append([*(_text(row[column]) for column in columns), merit])

@@ -28,7 +28,7 @@ def _value(row: Row) -> str:
         return "NaN"
     if math.isnan(row["stderr"]):
         return f"{row['mean']:.{6 if row['is_constant'] else 3}g}"
-    if math.isnan(row.get("fit_error", math.nan)):
+    if not row.get("fit_error", 0) > 0:
         return wording.with_error(row["mean"], row["stderr"])
     return FitError(row["fit_error"]).with_error(row["mean"], row["stderr"])
 
