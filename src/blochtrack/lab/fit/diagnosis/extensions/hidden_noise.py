@@ -18,7 +18,7 @@ from blochtrack.lab.fit.diagnosis.extensions.extension import Extension, Remedy
 from blochtrack.lab.fit.estimation.candidates import ONE_ERROR
 from blochtrack.lab.fit.estimation.problem import Problem
 from blochtrack.lab.fit.estimation.score_tests import ScoreStatistic
-from blochtrack.lab.fit.estimation.significance import DECISIVE, SIGNIFICANT
+from blochtrack.lab.fit.estimation.significance import DECISIVE, SIGNIFICANT, bic_penalty
 from blochtrack.lab.fit.estimation.terms import (
     FEWEST_LEVELS,
     Posed,
@@ -274,6 +274,8 @@ def propose(
             code = "mixed_shots"
             seen = f"The shots do not follow one model: {key.name} varies from one to another."
         remedies = tuple(_remedies(key, step, problem, d.origin.model))
+        if is_slow_offset and problem.free.where("whitening"):  # it may spare all of that
+            gain += bic_penalty(count, sum(d.origin.model.orders))
         promise = max(gain - needed, 1) / count
         yield Extension(code, seen, "", promise, 0, remedies, subject=subject, needed=needed)
 
