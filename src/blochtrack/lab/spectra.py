@@ -15,6 +15,7 @@ _MARGIN = 1.3  # for the error of the level beside a line
 _FLANK = 1.3  # a single bin beside a line may be this much above the level, and count for nothing
 _SIDEBANDS, _SIGMAS = 1.02, 6  # the power around a carrier, over that around its mirror image
 TALL = 3  # a line over the level beside it, in raw values; a few jumps ripple their spectrum by 2
+FEW_TURNS = 4  # of a carrier in a shot; a spectrum cannot show the sidebands of fewer
 _PADDING = 4  # of a periodogram, whose peak is then nearly a parabola over three bins
 _LOBE = 2  # bins on each side of a line, over which Hann's window spreads it
 _NEAR = 12  # bins on each side of a coherent line, which give the level beside it

@@ -199,10 +199,15 @@ class Data:
         return np.asarray((self.values - self.means) * self.valid[:, :, None])
 
     def turns(self) -> bool:
-        """Tell whether there is a carrier, which wider bins would pass off as a slow drive."""
-        channels = np.moveaxis(self.deviations(), 2, 0)
-        is_plane = channels.dtype.kind == "c" and not self.record.shares_channel
-        return is_plane and any(spectra.turns(x, self.valid, self.lengths) for x in channels)
+        """Tell whether there may be a carrier, which wider bins would pass off as a slow drive."""
+        if self.values.dtype.kind != "c" or self.record.shares_channel:
+            return False
+        for channel in np.moveaxis(self.deviations(), 2, 0):
+            line = spectra.one_sided_line(channel, self.lengths)
+            is_slow = line and abs(line.frequency) * self.samples < spectra.FEW_TURNS
+            if is_slow or (line and spectra.turns(channel, self.valid, self.lengths)):
+                return True
+        return False
 
     def as_record(self, values: np.ndarray) -> Record:
         """Give a record of these shots that has other values[shot, sample, detector]."""

@@ -16,7 +16,7 @@ from blochtrack.lab.records.options import named
 
 _MATTERS = 0.2  # the amplitude of what turns, in units of the signal
 _TONE = 1.5  # amplitude of a line in real values, which no state could cause
-_SLOW_TURNS = np.arange(-80, 81) / 20  # in a shot; a spectrum cannot show the sidebands of so few
+_SLOW_TURNS = np.linspace(-spectra.FEW_TURNS, spectra.FEW_TURNS, 161)  # in a shot
 _ARC = 0.25  # of the mean record's variance, which a steady turn may leave unexplained
 _FEW_TURNS = 3
 
