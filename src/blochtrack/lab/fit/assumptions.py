@@ -34,7 +34,11 @@ class Assumptions:
         self.model = model
         self.statistics = statistics
         table = problem.table
-        void = [own for key, own in DEPENDENT.items() if model.value(table[key]) in (0, math.inf)]
+        void = [
+            dependent
+            for key, dependent in DEPENDENT.items()
+            if model.value(table[key]) in (0, math.inf)
+        ]
         held = problem.optional.without([*problem.free, *table.of_parts("noise", "leakage")])
         self.held = Parameters(row for row in held if row.key not in void)
         self.untested = self.held.among(values.untested(statistics))

@@ -87,9 +87,11 @@ def _search_without_noise(problem: Problem) -> Searched:
         except InputError:
             if is_last:
                 raise
-    found = signal_chain.complete_search(problem, simple)
+    search = signal_chain.complete_search(problem, simple)
     options = {"rounds": 1, "tolerance": ROUGH}  # only a winner is worth its exact maximum
-    rough = Candidate.near(found.problem, found.optimum.model, found.small, found.medium, **options)
+    rough = Candidate.near(
+        search.problem, search.optimum.model, search.small, search.medium, **options
+    )
     return present._replace(candidate=choose_terms_and_signs(rough)[0])
 
 
@@ -167,26 +169,28 @@ def _search_under_drift(problem: Problem) -> Searched:
     drifts = problem.free.where("drift")
     time, problem = None if drifts else problem.drift, replace(problem, drift=None)
     problem = replace(problem, free=problem.free.without(drifts))
-    found = None
+    searched = None
     with suppress(InputError):
-        found = _search_without_noise(problem)
-    if not found or found.refusal:
-        found = _search_without_noise(
+        searched = _search_without_noise(problem)
+    if not searched or searched.refusal:
+        searched = _search_without_noise(
             replace(problem, record=subtract_running_mean(problem.record))
         )
     for _ in range(_DRIFT_ROUNDS):
-        own, model = found.candidate.posed
-        record = model.labels.applied_to(signal_chain.aligned(own, model).record)
-        now = follow_drift(record, model.calibration, model.setup, model.initial, time, own.threads)
-        found = _search_without_noise(
+        posed, model = searched.candidate.posed
+        record = model.labels.applied_to(signal_chain.aligned(posed, model).record)
+        now = follow_drift(
+            record, model.calibration, model.setup, model.initial, time, posed.threads
+        )
+        searched = _search_without_noise(
             replace(problem, record=replace(problem.record, drift=now.drift))
         )
-        after = found.candidate.model.setup.tau_meas
+        after = searched.candidate.model.setup.tau_meas
         if np.allclose(after, model.setup.tau_meas, rtol=_SETTLED, atol=0):
             break
-    if found.refusal and not signal_chain.is_involved(problem):
-        raise found.refusal
-    return found._replace(refusal=None)
+    if searched.refusal and not signal_chain.is_involved(problem):
+        raise searched.refusal
+    return searched._replace(refusal=None)
 
 
 def search_problem(problem: Problem) -> Searched:
@@ -203,13 +207,13 @@ def search_heterodyne_phase(problem: Problem) -> tuple[Problem, Searched] | None
     guess = problem.guess.with_quadrature(1, iq_angle=math.pi / 2)
     problem = replace(problem, record=joined(problem.record), guess=guess)
     try:
-        found = search_problem(problem)
+        searched = search_problem(problem)
     except InputError:
         return None
     turns = [
-        math.remainder(found.candidate.model.value(row) - guess.value(row), math.pi) / error
-        for row, error in Estimate(found.candidate.optimum, {}).errors.items()
+        math.remainder(searched.candidate.model.value(row) - guess.value(row), math.pi) / error
+        for row, error in Estimate(searched.candidate.optimum, {}).errors.items()
         if row.key == "iq_angle"
     ]
     is_turned = any(turn**2 / 2 > SIGNIFICANT for turn in turns)
-    return (problem, found) if is_turned and not found.refusal else None
+    return (problem, searched) if is_turned and not searched.refusal else None

@@ -57,16 +57,16 @@ def _select_model(problem: Problem) -> tuple[Selection, list[Finding]]:
     Technical noise can hide a qubit and can pass for one, so that is asked again of the winner.
     """
     with progress.task("Finding starting values", 1):
-        problem, found = search_heterodyne_phase(problem) or (problem, search_problem(problem))
+        problem, start = search_heterodyne_phase(problem) or (problem, search_problem(problem))
         if signal_chain.is_involved(problem):
-            found = found._replace(candidate=found.candidate.converged().pruned())
-    selection = Selection(found, problem, search_problem)
+            start = start._replace(candidate=start.candidate.converged().pruned())
+    selection = Selection(start, problem, search_problem)
     selection.run()
     doubts = list(selection.searched.doubts)
     has_carrier = any(x.code == "carrier" and x.is_misfit for x in selection.unexplained)
     if selection.searched.hiding or has_carrier:
         return selection, doubts
-    return selection, presence.require_qubit_beside_noise(selection.best, doubts, found.refusal)
+    return selection, presence.require_qubit_beside_noise(selection.best, doubts, start.refusal)
 
 
 def _select_even_under_drift(problem: Problem) -> tuple[Selection, list[Finding]]:

@@ -71,9 +71,9 @@ def _contradictions(d: Diagnostics, better: Candidate) -> Iterator[Finding]:
     seen = f"The record rules out {values}."
     size = float(any(old != row.quantity.default for row, (old, _) in moved.items()))
     if d.dt == problem.record.dt:
-        own, true = harm.paired_states(d.origin[:2], better.posed)
-        size = max(harm.of_states(own, true), size)
-        if harm.of_wrong_states(max(overstated := harm.overconfidence(own, true), 0)) > 1:
+        claimed, true = harm.paired_states(d.origin[:2], better.posed)
+        size = max(harm.of_states(claimed, true), size)
+        if harm.of_wrong_states(max(overstated := harm.overconfidence(claimed, true), 0)) > 1:
             seen += f" The filter overstates its fidelity by {overstated:.2f}."
     if size >= 1:
         remedy = Remedy("these values free", {"free": [row.name for row in moved]})

@@ -23,13 +23,13 @@ _PLAIN = Gaussian()
 
 def predictors(coefficients: Sequence[float]) -> list[list[float]]:
     """Give the best predictor of each order from 0 on, by Levinson's recursion in reverse."""
-    found = [list(coefficients)]
-    while a := found[0]:
+    by_order = [list(coefficients)]
+    while a := by_order[0]:
         if not abs(last := a[-1]) < 1:
             raise InputError("the whitening is not stable.")
         pairs = zip(a[:-1], a[-2::-1], strict=True)
-        found.insert(0, [(x + last * y) / (1 - last**2) for x, y in pairs])
-    return found
+        by_order.insert(0, [(x + last * y) / (1 - last**2) for x, y in pairs])
+    return by_order
 
 
 @lru_cache(maxsize=256)
@@ -197,14 +197,14 @@ class Calibration:
     def options(self, record: Record) -> dict[str, Any]:
         """Give the reading options that give this calibration of that record."""
         angles, offsets, gains, whitening = map(list, zip(*self.quadratures, strict=True))
-        found: dict[str, Any] = {"dt": float(f"{record.width / record.source.stride:.15g}")}
-        found |= {"iq_angle": angles} if any(record.paired) else {}
-        found |= {"offset": offsets, "gain": gains, "rebin": record.rebin}
-        found |= {"delay": list(record.delays)} if record.delays else {}
-        found |= {"drift": record.drift.time} if record.drift else {}
-        found |= {"highpass": list(self.highpass)} if self.highpass else {}
-        found |= {"baseline": list(map(list, self.baselines))} if self.baselines else {}
-        return found | {"whitening": list(map(list, whitening))} | self.emission.options()
+        reading: dict[str, Any] = {"dt": float(f"{record.width / record.source.stride:.15g}")}
+        reading |= {"iq_angle": angles} if any(record.paired) else {}
+        reading |= {"offset": offsets, "gain": gains, "rebin": record.rebin}
+        reading |= {"delay": list(record.delays)} if record.delays else {}
+        reading |= {"drift": record.drift.time} if record.drift else {}
+        reading |= {"highpass": list(self.highpass)} if self.highpass else {}
+        reading |= {"baseline": list(map(list, self.baselines))} if self.baselines else {}
+        return reading | {"whitening": list(map(list, whitening))} | self.emission.options()
 
     def scale(self, setup: Setup, dt: float) -> Scale:
         """Give what the emission needs to know of the one detector that it can have."""

@@ -56,12 +56,12 @@ def _departures(driver: Driver, tracked: Tracked) -> np.ndarray:
     noise = np.sqrt(np.array(setup.tau_meas) / dt)
     if tracked.past is None:
         assert tracked.innovations is not None
-        found = tracked.innovations[:, 1:] * noise
+        departures = tracked.innovations[:, 1:] * noise
     else:
         z = (tracked.past[:, :-1, 2:] + tracked.past[:, 1:, 2:]) / 2
         sizes = envelope_at(setup, (span.first + np.arange(span.samples) + 0.5) * dt)
-        found = tracked.chunk.values - z * sizes * [d.axis[2] for d in setup.detectors]
-    return np.asarray(found.clip(-3 * noise - 1, 3 * noise + 1))  # a glitch counts for little
+        departures = tracked.chunk.values - z * sizes * [d.axis[2] for d in setup.detectors]
+    return np.asarray(departures.clip(-3 * noise - 1, 3 * noise + 1))  # a glitch counts for little
 
 
 def _residuals(driver: Driver, drift: Drift) -> tuple[np.ndarray, np.ndarray]:
@@ -76,15 +76,17 @@ def _residuals(driver: Driver, drift: Drift) -> tuple[np.ndarray, np.ndarray]:
         knots = _knots_of(record, drift, span)[seen]
         along = _departures(driver, tracked)[seen]
         counts += np.bincount(knots, minlength=len(counts))
-        for k, own in enumerate(quadratures):
-            turn, channel = cmath.exp(1j * own.iq_angle), min(k, sums.shape[1] - 1)
-            sums[:, channel] += turn * own.gain * np.bincount(knots, along[:, k], len(counts))
+        for k, quadrature in enumerate(quadratures):
+            turn, channel = cmath.exp(1j * quadrature.iq_angle), min(k, sums.shape[1] - 1)
+            sums[:, channel] += (
+                turn * quadrature.gain * np.bincount(knots, along[:, k], len(counts))
+            )
             if record.paired[k] and not record.shares_channel and len(knots):
                 across = (record.raw(span)[0][:, :, k][seen] / turn).imag
                 across = across.clip(*np.quantile(across, [0.002, 0.998]))
                 sums[:, channel] += 1j * turn * np.bincount(knots, across, len(counts))
-    for k, own in enumerate(quadratures if not record.shares_channel else ()):
-        turn = cmath.exp(1j * own.iq_angle)  # the quiet quadrature keeps its mean
+    for k, quadrature in enumerate(quadratures if not record.shares_channel else ()):
+        turn = cmath.exp(1j * quadrature.iq_angle)  # the quiet quadrature keeps its mean
         sums[:, k] -= 1j * turn * (sums[:, k].sum() / turn).imag * counts / counts.sum()
     return (sums if any(record.paired) else sums.real), counts
 
@@ -153,7 +155,7 @@ def follow_drift(
         sums, counts = _residuals(driver, drift)
         sums += counts[:, None] * drift.knots
         if not time and number == len(_FIRST_ROUNDS):
-            gains = np.array([own.gain for own in calibration.quadratures[: len(sums[0])]])
+            gains = np.array([q.gain for q in calibration.quadratures[: len(sums[0])]])
             width = _best_width(sums, counts, width, gains)
         drift = drift._replace(knots=_smooth(sums, counts, multiple * width))
     time = time or float(f"{width * drift.step * record.width:.3g}")

@@ -120,8 +120,8 @@ class Gaussian(Emission):
 
     def options(self) -> dict[str, Any]:
         """Add the ratio of the spreads, unless it is 1."""
-        own = {} if self.noise_ratio == 1 else {"noise_ratio": self.noise_ratio}
-        return super().options() | own
+        of_ratio = {} if self.noise_ratio == 1 else {"noise_ratio": self.noise_ratio}
+        return super().options() | of_ratio
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -209,7 +209,7 @@ def stated_emission(options: Reading) -> Emission:
     if options.emission != "counts":
         return Gaussian(mapping_error=options.mapping_error, noise_ratio=options.noise_ratio)
     filters = options.whitening, options.baseline, options.highpass
-    if options.noise_ratio != 1 or any(any(own or ()) for own in filters):
+    if options.noise_ratio != 1 or any(any(terms or ()) for terms in filters):
         raise InputError(
             f"counts have a noise of their own, so they take no {named('noise_ratio')}, "
             f"{named('whitening')}, {named('highpass')} or {named('baseline')}. Leave those out."
@@ -238,16 +238,16 @@ def find_counts(raw: np.ndarray, rebin: int, mapping_error: float = 0.0) -> Coun
     Given their sum, two counts of one mean are binomial. So their squared difference over that sum
     has the mean 1, at the dark level as at the bright one.
     """
-    found = Counts(mapping_error=mapping_error, rebin=rebin)
-    if len(raw) <= _FEWEST or found.strays(raw).mean() > _MOST_STRAYS:
+    emission = Counts(mapping_error=mapping_error, rebin=rebin)
+    if len(raw) <= _FEWEST or emission.strays(raw).mean() > _MOST_STRAYS:
         return None
     first, second = rebin * raw[:-1:2], rebin * raw[1::2]
     sums = first + second
     ratios, sums = (first - second)[sums > 1] ** 2 / sums[sums > 1], sums[sums > 1]
     if not len(sums):
         return None
-    for own in np.array_split(ratios[np.argsort(sums, kind="stable")], min(2, len(sums))):
-        own = own[own < _TAIL * 2]  # without the jumps
-        if not len(own) or abs(own.mean() - 1) > max(_POISSON, 4 * math.sqrt(2 / len(own))):
+    for half in np.array_split(ratios[np.argsort(sums, kind="stable")], min(2, len(sums))):
+        half = half[half < _TAIL * 2]  # without the jumps
+        if not len(half) or abs(half.mean() - 1) > max(_POISSON, 4 * math.sqrt(2 / len(half))):
             return None
-    return found
+    return emission

@@ -88,7 +88,7 @@ class Likelihood:
             self.estimator = build(method, setup, data.dt)
         # An outcome goes by the record's clock, which the lead has not moved.
         self.on_time = self.estimator if self.lead is None else build(method, model.setup, data.dt)
-        self.across = [own.curve("across") if own else () for own in model.ring_ups]
+        self.across = [ring_up.curve("across") if ring_up else () for ring_up in model.ring_ups]
         self.estimator.prepare()
         self.needs_states = method != "bayes"
         self.steady = data.steady
@@ -133,15 +133,17 @@ class _BlockTerms:
         u = self.u
         first = self.block.first
         chain = zip_longest(model.quadratures, model.baselines, model.highpass, fillvalue=())
-        for k, own in enumerate(chain):
-            if own != self.calibrations.get(k):
-                quadrature, baseline, corner = own
+        for k, settings in enumerate(chain):
+            if settings != self.calibrations.get(k):
+                quadrature, baseline, corner = settings
                 self._calibrate(k, quadrature, baseline, likelihood.steady, u, k)
                 if corner:
                     step = highpass_step(corner, self.dt)
-                    self.sums[k, own] = undo_highpass(u[:, k], step, sums.get((k, own), 0.0))
+                    self.sums[k, settings] = undo_highpass(
+                        u[:, k], step, sums.get((k, settings), 0.0)
+                    )
                     u[:, k][self.left_out] = 0
-                self.calibrations[k] = own
+                self.calibrations[k] = settings
         seen, correction = (
             self._shift_detectors(likelihood.shifts) if any(likelihood.shifts) else u,
             None,
@@ -201,10 +203,16 @@ class _BlockTerms:
         return moved
 
     def _calibrate(
-        self, k: int, own: Any, baseline: Sequence[float], steady: bool, out: np.ndarray, row: int
+        self,
+        k: int,
+        quadrature: Any,
+        baseline: Sequence[float],
+        steady: bool,
+        out: np.ndarray,
+        row: int,
     ) -> None:
         """Fill a row with a quadrature of one detector. A sample of 0 tells the filter nothing."""
-        own.apply(self.block.raw[k], out, row, steady)
+        quadrature.apply(self.block.raw[k], out, row, steady)
         subtract(out[:, row], baseline, self.block.first)
         out[:, row][self.left_out] = 0
 
@@ -279,8 +287,8 @@ def log_likelihoods(data: Data, likelihoods: Sequence[Likelihood], order: int) -
         blocks = log_density_terms(data, batch, groups[group], order)
         return sum((terms.sum(axis=(1, 2)) for terms, _ in blocks), np.zeros(len(groups[group])))
 
-    found = np.concatenate([np.zeros(0), *in_tasks(data, run, len(data.batches) * len(groups))])
-    return np.asarray(np.nan_to_num(found.reshape(len(data.batches), -1).sum(axis=0), nan=-np.inf))
+    totals = np.concatenate([np.zeros(0), *in_tasks(data, run, len(data.batches) * len(groups))])
+    return np.asarray(np.nan_to_num(totals.reshape(len(data.batches), -1).sum(axis=0), nan=-np.inf))
 
 
 def rank_by_likelihood(

@@ -42,11 +42,11 @@ def limit(u: np.ndarray, valid: np.ndarray, reach: float, noise: float) -> float
     sizes = np.abs(u)
     tail = sizes[valid & (sizes > reach + _NEAR * spread)]
     is_heavy = (tail > reach + (_NEAR + 1) * spread).sum() >= max(_HEAVY * len(tail), _FEWEST_HEAVY)
-    found = reach + (_NEAR if is_heavy else _FAR) * spread
-    if not (far := np.count_nonzero(tail > found)):
-        return found
-    is_signal = far > _MOST * count or _is_a_level(u, valid & (sizes > found), spread)
-    return math.inf if is_signal else found
+    largest = reach + (_NEAR if is_heavy else _FAR) * spread
+    if not (far := np.count_nonzero(tail > largest)):
+        return largest
+    is_signal = far > _MOST * count or _is_a_level(u, valid & (sizes > largest), spread)
+    return math.inf if is_signal else largest
 
 
 class Screen(NamedTuple):
@@ -75,14 +75,18 @@ class Screen(NamedTuple):
 
     def beyond(self, values: np.ndarray) -> np.ndarray:
         """Mark [shot] of those with a glitch in values[shot, sample, I or Q], without a kernel."""
-        found = np.zeros(len(values), bool)
-        for own, most in zip(self.calibration.quadratures, self.calibration.limits, strict=True):
-            part = values[:, :, int(own.iq_angle > 0)]
-            found |= (
-                np.maximum(part.max(axis=1) - own.offset, own.offset - part.min(axis=1))
-                > most * own.gain
+        is_beyond = np.zeros(len(values), bool)
+        for quadrature, most in zip(
+            self.calibration.quadratures, self.calibration.limits, strict=True
+        ):
+            part = values[:, :, int(quadrature.iq_angle > 0)]
+            is_beyond |= (
+                np.maximum(
+                    part.max(axis=1) - quadrature.offset, quadrature.offset - part.min(axis=1)
+                )
+                > most * quadrature.gain
             )
-        return found
+        return is_beyond
 
     def far(self, values: np.ndarray, history: int = 0, start: int = 0) -> np.ndarray | None:
         """Mark [shot, sample] of the glitches in raw values from `start` on, after `history`."""

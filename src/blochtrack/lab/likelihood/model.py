@@ -115,7 +115,7 @@ class Model:
     @property
     def has_locked_hum(self) -> bool:
         """Tell whether a fitted baseline is hum, and so never settles."""
-        return any(own and own.is_hum for own in self.ring_ups)
+        return any(ring_up and ring_up.is_hum for ring_up in self.ring_ups)
 
     def value(self, row: Parameter) -> float:
         """Look a parameter up. An infinite time has the value inf."""
@@ -186,18 +186,18 @@ class Model:
         """Give it the envelopes and the baselines of these ring-ups."""
         setup, envelopes = self.setup, list(envelopes_of(self.setup))
         baselines = list(self.baselines or [()] * len(ring_ups))
-        for k, own in ((k, own) for k, own in enumerate(ring_ups) if own):
-            envelopes[k] = own.curve("envelope") or envelopes[k]
-            baselines[k] = own.curve("baseline") or baselines[k]
-            setup = with_envelopes(setup, envelopes, own.dt)
+        for k, ring_up in ((k, ring_up) for k, ring_up in enumerate(ring_ups) if ring_up):
+            envelopes[k] = ring_up.curve("envelope") or envelopes[k]
+            baselines[k] = ring_up.curve("baseline") or baselines[k]
+            setup = with_envelopes(setup, envelopes, ring_up.dt)
         return replace(self, setup=setup, baselines=tuple(baselines), ring_ups=tuple(ring_ups))
 
     def reversed(self, k: int) -> Self:
         """Give it the baseline that a detector has once its sign is reversed."""
-        if not (self.ring_ups and (own := self.ring_ups[k])):
+        if not (self.ring_ups and (ring_up := self.ring_ups[k])):
             return self
-        own = own._replace(baseline=tuple(-term for term in own.baseline))
-        return self.ringing([own if j == k else other for j, other in enumerate(self.ring_ups)])
+        ring_up = ring_up._replace(baseline=tuple(-term for term in ring_up.baseline))
+        return self.ringing([ring_up if j == k else other for j, other in enumerate(self.ring_ups)])
 
     def with_quadrature(self, k: int, **changes: Any) -> Self:
         """Change one detector's calibration."""
@@ -246,9 +246,9 @@ class Model:
 
     def _terms(self, row: Parameter, free: Parameters) -> list[Parameter]:
         """List the rows of one curve of a ring-up, with its time."""
-        if not (self.ring_ups and (own := self.ring_ups[row.indices[0]])):
+        if not (self.ring_ups and (ring_up := self.ring_ups[row.indices[0]])):
             return []
-        rows = [row.element(j, j + 1) for j in range(len(getattr(own, row.key)))]
+        rows = [row.element(j, j + 1) for j in range(len(getattr(ring_up, row.key)))]
         if row.key == "envelope" or not free.where("envelope", row.indices[0]):
             rows.insert(
                 0, Parameter(f"{row.name}.time", "ring_up", "time", RING_UP_TIME, row.indices)

@@ -39,8 +39,8 @@ def _observables(setup: Setup, record: Record, shots: Shots) -> np.ndarray:
         factors = np.zeros((len(unread), 0)) if record.factors is None else record.factors[shots]
         kinds, which = np.unique(np.c_[stops, unread, factors][late], axis=0, return_inverse=True)
         maps = [
-            evolution(ensemble_generator, pieces(setup_of_shot(setup, own), stop, time), time)
-            for stop, time, *own in kinds.tolist()
+            evolution(ensemble_generator, pieces(setup_of_shot(setup, settings), stop, time), time)
+            for stop, time, *settings in kinds.tolist()
         ]
         rows[late] = np.einsum("sx,sxy->sy", rows[late], np.array(maps)[which])
     slope, bias = _errors(record)

@@ -60,8 +60,8 @@ def _compare_with_white_noise(d: Diagnostics) -> Iterator[Finding]:
     squares = np.einsum("stk,stk->tk", d.values, d.values).sum(axis=0)
     variance = np.maximum(squares / count - mean**2, 1e-300)
     plain = -count / 2 * np.log(math.tau * math.e * variance).sum()
-    own = d.log_likelihoods.sum()
-    lead = plain - own - 2 * len(mean)  # the noise pays for its two numbers
+    of_model = d.log_likelihoods.sum()
+    lead = plain - of_model - 2 * len(mean)  # the noise pays for its two numbers
     if lead > SIGMAS**2 / 2:
         advice = (
             f"plain noise explains the record better, by {lead:.3g} in the log-likelihood, so the "

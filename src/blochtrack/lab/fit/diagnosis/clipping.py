@@ -34,8 +34,8 @@ def fullest_rail(
     """Give the share of raw[sample, channel] that lies on it, and its place in words."""
     rails = []
     for k, name in enumerate(names):
-        own = raw[:, k]
-        parts = {" (I)": own.real, " (Q)": own.imag} if paired[k] else {"": own.real}
+        channel = raw[:, k]
+        parts = {" (I)": channel.real, " (Q)": channel.imag} if paired[k] else {"": channel.real}
         for label, part in parts.items():
             values = np.ascontiguousarray(part)
             rails += [
@@ -64,5 +64,5 @@ def check(d: Diagnostics) -> Iterator[Finding]:
         data = replace(problem, record=(record := record.as_stored())).data(_SAMPLES)
     raw = data.values.reshape(-1, len(d.noise)) if data.inside.all() else data.values[data.inside]
     names = d.setup.names[: 1 if record.shares_channel else None]
-    if found := fullest_rail(raw, names, record.paired):
-        yield finding(*found, "That biases tau_meas and the levels")
+    if rail := fullest_rail(raw, names, record.paired):
+        yield finding(*rail, "That biases tau_meas and the levels")

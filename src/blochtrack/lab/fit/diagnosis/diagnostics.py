@@ -39,9 +39,11 @@ class Diagnostics(Residuals):
     def noisier(self, k: int, factor: float) -> "Diagnostics":
         """Give the same shots under a detector whose noise has that many times the variance."""
         detectors = list(self.setup.detectors)
-        own = replace(detectors[k], eta=detectors[k].eta / factor)
+        detector = replace(detectors[k], eta=detectors[k].eta / factor)
         detectors[k] = (
-            replace(own, tau_meas=own.tau_meas * factor) if isinstance(own, Detector) else own
+            replace(detector, tau_meas=detector.tau_meas * factor)
+            if isinstance(detector, Detector)
+            else detector
         )
         return replace(self, setup=replace(self.setup, detectors=detectors))
 

@@ -39,22 +39,24 @@ def paired_states(narrow: Posed, wide: Posed) -> list[np.ndarray]:
         Residuals.of(*posed, replace(data, spans=spans))
         for posed, data in zip((narrow, wide), excerpts, strict=True)
     ]
-    parts = [slice(max(x.skipped for x in both) - own.skipped, None) for own in both]
+    parts = [slice(max(x.skipped for x in both) - residuals.skipped, None) for residuals in both]
     valid = both[0].valid[:, parts[0]] & both[1].valid[:, parts[1]]
-    return [own.states[:, part][valid] for own, part in zip(both, parts, strict=True)]
+    return [residuals.states[:, part][valid] for residuals, part in zip(both, parts, strict=True)]
 
 
-def overconfidence(own: np.ndarray, true: np.ndarray) -> float:
+def overconfidence(estimated: np.ndarray, true: np.ndarray) -> float:
     """Give the fidelity that states[sample, axis] claim, less the one that they reach."""
-    excess = np.einsum("sx,sx->s", own, own - true) / (np.linalg.norm(own, axis=1) + 1e-300)
+    excess = np.einsum("sx,sx->s", estimated, estimated - true) / (
+        np.linalg.norm(estimated, axis=1) + 1e-300
+    )
     return float(excess.mean() / 2)
 
 
-def of_states(own: np.ndarray, true: np.ndarray) -> float:
+def of_states(estimated: np.ndarray, true: np.ndarray) -> float:
     """Judge the fidelity that states[sample, axis] overstate or lose. A mirror image is as good."""
-    own = own * np.where(np.einsum("sx,sx->x", own, true) < 0, -1, 1)
-    claimed, best = np.linalg.norm(own, axis=1), np.linalg.norm(true, axis=1)
-    reached = np.mean(np.einsum("sx,sx->s", own, true) / (claimed + 1e-300))
+    estimated = estimated * np.where(np.einsum("sx,sx->x", estimated, true) < 0, -1, 1)
+    claimed, best = np.linalg.norm(estimated, axis=1), np.linalg.norm(true, axis=1)
+    reached = np.mean(np.einsum("sx,sx->s", estimated, true) / (claimed + 1e-300))
     return of_wrong_states(max(abs(claimed.mean() - reached), best.mean() - reached) / 2)
 
 
@@ -72,14 +74,14 @@ def of_a_value(shift: float, size: float, error: float) -> float:
     return abs(shift) / max(_VALUE * abs(size), _ERRORS * error, 1e-300)
 
 
-def of_values(own: Model, true: Model, errors: Mapping[Parameter, float]) -> float:
+def of_values(fitted: Model, true: Model, errors: Mapping[Parameter, float]) -> float:
     """Judge the physical values that a fit has determined. A component counts by its vector."""
     harms = [0.0]
     for row, error in errors.items():
         if row.is_physical and row.part not in ("noise", "leakage") and math.isfinite(error):
-            old, new, mirror = own.value(row), true.value(row), row.quantity.mirror
+            old, new, mirror = fitted.value(row), true.value(row), row.quantity.mirror
             shift = min(abs(new - old), math.inf if mirror is None else abs(new + old - 2 * mirror))
-            sizes = {"rabi": math.hypot(*own.setup.rabi, 0), "initial": 1, "axis": 1}
+            sizes = {"rabi": math.hypot(*fitted.setup.rabi, 0), "initial": 1, "axis": 1}
             harms.append(of_a_value(shift, sizes.get(row.key) or old, error))
     return max(harms)
 

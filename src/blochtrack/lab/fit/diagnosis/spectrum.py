@@ -24,14 +24,14 @@ _UNKNOWN = "The cause is unknown. Look at the spectrum in the plot of a fit."
 
 def _worst_band(spectrum: spectra.Spectrum) -> tuple[float, float, float] | None:
     """Give the ratio of the octave that departs most, and its edges in cycles per sample."""
-    size, found = len(spectrum.power), []
+    size, bands = len(spectrum.power), []
     edges = [0, *(2**n for n in range(1, (size // 2).bit_length())), size // 2 + 1]
     for low, high in pairwise(edges):
         ratio = spectrum.power[low:high].mean() / spectrum.power.mean()
         error = math.sqrt(_NEIGHBOURS / (spectrum.pieces * (high - low)) / 9)  # of its cube root
         if ratio > _MATTERS and np.cbrt(ratio) - 1 > SIGMAS * error:
-            found.append((ratio, low / size, high / size))
-    return max(found, default=None)
+            bands.append((ratio, low / size, high / size))
+    return max(bands, default=None)
 
 
 def _is_misfit(d: Diagnostics, k: int) -> bool:

@@ -125,9 +125,11 @@ class Coordinates:
             self.rows += [
                 Parameter(f"{key} {k}", "quiet", key, indices=(k,)) for key in ("iq_angle", "gain")
             ]
-            own = base.ring_ups[k] if base.ring_ups else None
+            ring_up = base.ring_ups[k] if base.ring_ups else None
             across = Parameter(f"across {k}", "ring_up", "across", indices=(k,))
-            self.rows += [across.element(j, j) for j in range(len(own.across) if own else 0)]
+            self.rows += [
+                across.element(j, j) for j in range(len(ring_up.across) if ring_up else 0)
+            ]
         self.each = [_coordinate(row, base, excerpt) for row in self.rows]
         self.low, self.high = np.array([(c.low, c.high) for c in self.each]).reshape(-1, 2).T
         self.low[self.means] = _DARKEST
@@ -148,8 +150,8 @@ class Coordinates:
 
     def _quiet_offset(self, model: Model, k: int, quiet: Quadrature) -> float:
         """Give the record's mean, less the share that a ring-up has in it."""
-        own, data = model.ring_ups[k] if model.ring_ups else None, self.excerpt
-        curve = own.curve("across")[: data.samples] if own else ()
+        ring_up, data = model.ring_ups[k] if model.ring_ups else None, self.excerpt
+        curve = ring_up.curve("across")[: data.samples] if ring_up else ()
         mean = data.valid_fractions[: len(curve)] @ curve if curve else 0.0
         return data.centre(k, quiet.iq_angle) - quiet.gain * float(mean)
 

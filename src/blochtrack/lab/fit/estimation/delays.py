@@ -83,14 +83,14 @@ def balanced_delays(problem: Problem, model: Model) -> dict[Parameter, Delay]:
 
     A lone detector is only late against the drive's clock. That leaves its likelihood smooth.
     """
-    found: dict[Parameter, Delay] = {}
+    delays: dict[Parameter, Delay] = {}
     if len(model.quadratures) == 1:
-        return found
+        return delays
     for row in problem.free.of_parts("delay"):
-        found[row] = Delay(model.value(row), math.inf)
+        delays[row] = Delay(model.value(row), math.inf)
         for reach in (samples * problem.record.dt for samples in _REACHES):
             delay = _balance_sides(problem, model, row.indices[0], reach)
             if delay and delay.stderr < reach / 2:
-                found[row] = delay._replace(value=max(delay.value, problem.record.earliest))
+                delays[row] = delay._replace(value=max(delay.value, problem.record.earliest))
                 break
-    return found
+    return delays

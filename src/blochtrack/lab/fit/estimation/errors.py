@@ -40,11 +40,9 @@ def flatness(optimum: Optimum, data: Data) -> dict[Parameter, float]:
 
     Outliers do that: they swell the scatter of the scores, which stands in for the curvature.
     """
-    coordinates, covariance, found = (
-        optimum.coordinates,
-        _invert_information(optimum.scores.information),
-        {},
-    )
+    coordinates = optimum.coordinates
+    covariance = _invert_information(optimum.scores.information)
+    factors = {}
     for i, row in enumerate(coordinates.rows):
         step = _PROBE * covariance[i] / math.sqrt(covariance[i, i])
         points = np.array([optimum.x + step, optimum.x - step])
@@ -53,8 +51,8 @@ def flatness(optimum: Optimum, data: Data) -> dict[Parameter, float]:
             sides = rank_by_likelihood(data, points, coordinates.model, coordinates.base.history)
             drop = optimum.log_likelihood - sum(total for total, _ in sides) / 2
             if len(sides) == 2 and drop < _FLAT * _PROBE**2 / 2:
-                found[row] = _PROBE**2 / 2 / max(drop, 0.1)
-    return found
+                factors[row] = _PROBE**2 / 2 / max(drop, 0.1)
+    return factors
 
 
 def upper_limits(optimum: Optimum, data: Data) -> dict[Parameter, float]:
@@ -68,8 +66,8 @@ def upper_limits(optimum: Optimum, data: Data) -> dict[Parameter, float]:
         if coordinate.is_rate and model.value(row) < data.dt:
             times = np.geomspace(coordinate.value(coordinate.high), 3 * data.dt, 25).tolist()
             trials = [{row: time} for time in (model.value(row), *times)]
-            found = rank_by_likelihood(data, trials, model.with_values, model.history)
-            drops = {trial[row]: found[0][0] - total for total, trial in found}
+            ranked = rank_by_likelihood(data, trials, model.with_values, model.history)
+            drops = {trial[row]: ranked[0][0] - total for total, trial in ranked}
             if drops.get(times[0], math.inf) < _PUSHING**2 / 2:
                 allowed = max(time for time, drop in drops.items() if drop < _LIMIT**2 / 2)
                 limits[row] = min((time for time in times if time > allowed), default=times[-1])
@@ -158,18 +156,18 @@ class Estimate:
 
     def jump_rates(self) -> dict[str, tuple[float, float]]:
         """Give the rates up and down with their errors, where the fit of jumps has found either."""
-        setup, found = self.model.setup, {}
-        own = [i for i, row in enumerate(self.rows) if row.key in ("t1", "excited_population")]
-        if not (own and setup.t1 and only_jumps(setup)):
+        setup, by_name = self.model.setup, {}
+        indices = [i for i, row in enumerate(self.rows) if row.key in ("t1", "excited_population")]
+        if not (indices and setup.t1 and only_jumps(setup)):
             return {}
         for name, sign in ("rate_up", 1), ("rate_down", -1):
             rate = (0.5 + sign * (setup.excited_population - 0.5)) / setup.t1
             slopes = {"t1": -rate / setup.t1, "excited_population": sign / setup.t1}
-            gradient = np.array([slopes[self.rows[i].key] for i in own])
+            gradient = np.array([slopes[self.rows[i].key] for i in indices])
             with np.errstate(invalid="ignore"):
-                error = np.sqrt(gradient @ self.covariance[np.ix_(own, own)] @ gradient)
-            found[name] = rate, math.inf if self.vague[own].any() else float(error)
-        return found
+                error = np.sqrt(gradient @ self.covariance[np.ix_(indices, indices)] @ gradient)
+            by_name[name] = rate, math.inf if self.vague[indices].any() else float(error)
+        return by_name
 
     def zeros(self) -> set[Parameter]:
         """Give the parameters that equal their mirror image, within three errors."""
@@ -228,8 +226,8 @@ class Estimate:
     def _bias(self, data: Data) -> tuple[np.ndarray, np.ndarray]:
         """Give each value's bias, by the exact filter for bins on the same shots, and its error."""
         point = self.optimum.coordinates, self.optimum.x, data, self.model.history
-        found = [scores_at(*point, method) for method in ("bayes", "optimal")]
-        ours, exact = (each.by_batch @ _invert_information(each.information) for each in found)
+        by_method = [scores_at(*point, method) for method in ("bayes", "optimal")]
+        ours, exact = (each.by_batch @ _invert_information(each.information) for each in by_method)
         shifts = (ours - exact) @ self.jacobian.T
         if data.is_whole:
             return shifts.sum(axis=0), np.zeros(shifts.shape[1])

@@ -77,7 +77,7 @@ def _models_from_path(
         "excited_population": min(share, 1 - share),
         "initial": 0.9 * sign * (2 * above[:, 0].mean() - 1),
     }
-    found = {r: known[r.key] for r in free if r.key in known and r.component in (None, 2)}
+    starting = {r: known[r.key] for r in free if r.key in known and r.component in (None, 2)}
     gain = sign * (high - low) / 2
     most = min(highest_order(data), 2) if free.where("whitening") else 0
     for a, variance in yule_walker_by_order(
@@ -93,7 +93,7 @@ def _models_from_path(
         if free.where("whitening"):
             model = model.with_quadrature(0, whitening=a)
         with suppress(InputError):
-            yield _explain_by_drive(model.with_values(found | noise), free, known["t1"])
+            yield _explain_by_drive(model.with_values(starting | noise), free, known["t1"])
 
 
 def jump_starts(guess: Model, free: Parameters, data: Data) -> list[Model]:
@@ -109,12 +109,12 @@ def jump_starts(guess: Model, free: Parameters, data: Data) -> list[Model]:
         means = means[:, : count * step].reshape(len(means), count, step).mean(axis=2)
         usable = np.all(usable[:, : count * step].reshape(len(means), count, step), axis=2)
         span *= step
-    found = rank_by_likelihood(
+    ranked = rank_by_likelihood(
         data, models, lambda model: model, max([guess.history, *(m.order for m in models)])
     )
-    found.sort(key=lambda pair: bic_penalty(data.count, pair[1].order) - pair[0])
+    ranked.sort(key=lambda pair: bic_penalty(data.count, pair[1].order) - pair[0])
     firsts: dict[bool, Model] = {}
-    for _, model in found:
+    for _, model in ranked:
         firsts.setdefault(model.order > 0, model)
     return list(firsts.values())
 

@@ -67,10 +67,10 @@ def _sum_moments(
 
 def _powers(step: np.ndarray, vectors: np.ndarray, count: int) -> np.ndarray:
     """Apply 0 to count - 1 steps to vectors[:, 4], by doubling."""
-    found = vectors[None]
-    while len(found) < count:
-        found, step = np.concatenate([found, found @ step.T]), step @ step
-    return found[:count]
+    powers = vectors[None]
+    while len(powers) < count:
+        powers, step = np.concatenate([powers, powers @ step.T]), step @ step
+    return powers[:count]
 
 
 class _Match(NamedTuple):
@@ -82,8 +82,8 @@ class _Match(NamedTuple):
 def _regress(seen: np.ndarray, due: np.ndarray, weights: np.ndarray) -> tuple[float, float]:
     """Fit a multiple of one curve and a constant to another. Give the χ² gained and the factor."""
     due = due - np.average(due, weights=weights + 1e-300)
-    shared, own = weights @ (seen * due), weights @ due**2 + 1e-9
-    return float(shared**2 / own), float(shared / own)
+    shared, squared = weights @ (seen * due), weights @ due**2 + 1e-9
+    return float(shared**2 / squared), float(shared / squared)
 
 
 def _match(model: Model, moments: SecondMoments, dt: float) -> _Match:
@@ -154,11 +154,11 @@ def moment_start(problem: Problem, guess: Model, free: Parameters, data: Data) -
     if not (is_open and all(isinstance(d, Detector) for d in setup.detectors)):
         return None
     noises = []
-    for k, own in enumerate(guess.quadratures):
+    for k, quadrature in enumerate(guess.quadratures):
         order = min(highest_order(data), 2) if free.where("whitening", k) else 0
-        noise = burg(data, k, own.iq_angle, order)[-1]
+        noise = burg(data, k, quadrature.iq_angle, order)[-1]
         noises.append(
-            noise if free.where("whitening", k) else noise._replace(whitening=own.whitening)
+            noise if free.where("whitening", k) else noise._replace(whitening=quadrature.whitening)
         )
     first = np.append(problem.record.initial(guess.initial).mean(axis=0), 1)
     moments = _sum_moments(problem, tuple(noises), first)

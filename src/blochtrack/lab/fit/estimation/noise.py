@@ -31,7 +31,7 @@ def burg(data: Data, k: int, angle: float, most: int) -> list[Quadrature]:
     """Fit for each order the quadrature that gives unit white noise, after Burg."""
     forward = backward = data.centred(k, angle)
     a, variance = np.zeros(0), float(np.vdot(forward, forward) / data.count)
-    found = [Quadrature(angle, data.centre(k, angle), math.sqrt(variance))]
+    by_order = [Quadrature(angle, data.centre(k, angle), math.sqrt(variance))]
     for order in range(1, min(most, data.samples - 1) + 1):
         forward, backward = forward[:, 1:], backward[:, :-1] * data.valid[:, order:]
         power = np.vdot(forward, forward) + np.vdot(backward, backward) + 1e-300
@@ -40,8 +40,8 @@ def burg(data: Data, k: int, angle: float, most: int) -> list[Quadrature]:
         a = np.append(a - reflection * a[::-1], reflection)
         variance *= 1 - reflection**2
         gain = math.sqrt(variance) / float(1 - a.sum())
-        found.append(found[0]._replace(gain=gain, whitening=tuple(a.tolist())))
-    return found
+        by_order.append(by_order[0]._replace(gain=gain, whitening=tuple(a.tolist())))
+    return by_order
 
 
 def is_oversampled(data: Data, k: int, angle: float) -> bool:
@@ -97,9 +97,9 @@ def supported_orders(optimum: Optimum, free: Parameters, count: int) -> list[int
     covariance = np.linalg.inv(scores.information + np.eye(len(x)))
     top = x + covariance @ scores.gradient
     for whitening in free.where("whitening"):
-        own = [i for i, row in enumerate(coordinates.rows) if row.group == whitening.name]
+        indices = [i for i, row in enumerate(coordinates.rows) if row.group == whitening.name]
         [k] = whitening.indices
-        orders[k] = supported_terms(top[own], covariance[np.ix_(own, own)], count)
+        orders[k] = supported_terms(top[indices], covariance[np.ix_(indices, indices)], count)
     return orders
 
 

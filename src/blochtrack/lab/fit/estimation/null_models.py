@@ -121,7 +121,7 @@ class NullModels:
 
     def _wandering_offset(self, k: int) -> float:
         """Give the log-likelihood of noise with a Gaussian offset for each shot."""
-        found, (angle, _, _, whitening) = [], self.model.quadratures[k]
+        totals, (angle, _, _, whitening) = [], self.model.quadratures[k]
         shares = np.geomspace(1e-2, 1e4, 200)[:, None] / self.scored.sum(axis=1).mean()
         parts = []  # the likelihood of all samples, over that of the earlier ones
         for sign, mask in (1, self.scored | self.earlier), (-1, self.earlier):
@@ -136,8 +136,8 @@ class NullModels:
                 squares = squares - sign * (shares / (1 + counts * shares)) @ sums
                 log_spreads += sign * np.log1p(counts * shares) @ np.bincount(alike) / 2
             best = (_gaussian_log_likelihood(squares, self.count) - log_spreads).max()
-            found.append(best + (len(whitening) - len(a)) * self.price)
-        return float(max(found))
+            totals.append(best + (len(whitening) - len(a)) * self.price)
+        return float(max(totals))
 
     def _line(self, k: int) -> tuple[float, float]:
         """Give the log-likelihood of noise with a line of a random phase, and its frequency.

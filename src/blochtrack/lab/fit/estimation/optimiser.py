@@ -101,14 +101,14 @@ def _run_slsqp(start: Optimum, data: Data, order: int, tolerance: float) -> Opti
         nonlocal is_first_try
         if not z.any():
             return 0.0
-        found = -np.inf
+        total = -np.inf
         if is_first_try and not data.is_kept:  # it nearly always stands, and reading is dear
             with suppress(InputError):
-                found = np.nan_to_num(scored(z).log_likelihood, nan=-np.inf)
+                total = np.nan_to_num(scored(z).log_likelihood, nan=-np.inf)
         elif valid := rank_by_likelihood(data, [point(z)], coordinates.model, order):
-            found = valid[0][0]
+            total = valid[0][0]
         is_first_try = False
-        return float(min(start.log_likelihood - found, 1e3 * (1 + z @ z)))
+        return float(min(start.log_likelihood - total, 1e3 * (1 + z @ z)))
 
     def gradient(z: np.ndarray) -> np.ndarray:
         nonlocal best, is_first_try

@@ -78,9 +78,9 @@ def _with_emission(problem: Problem, data: Data) -> Problem:
     is_real_and_white = not (guess.order or any(record.paired))
     if problem.finds_emission and is_one and is_free and is_plain and is_real_and_white:
         raw, error = data.values[:, :, 0][data.valid], guess.emission.mapping_error
-        found = find_bits(raw, error) if problem.is_qnd else None
+        bits = find_bits(raw, error) if problem.is_qnd else None
         guess = replace(
-            guess, emission=found or find_counts(raw, record.rebin, error) or guess.emission
+            guess, emission=bits or find_counts(raw, record.rebin, error) or guess.emission
         )
     if not guess.emission.is_discrete:
         return problem

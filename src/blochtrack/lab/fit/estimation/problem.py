@@ -96,8 +96,8 @@ class Problem:
             record = replace(record, frequencies=(frequency,) * len(record.source.channels))
         if scaling := keywords.get("scale_by"):
             name, _, dataset = scaling.partition("=")
-            [own] = (v for v in record.source.contents.variables if v.name == dataset)
-            factors = finite_numbers("scale_by", own.read_all(), len(record.lengths))[:, None]
+            [variable] = (v for v in record.source.contents.variables if v.name == dataset)
+            factors = finite_numbers("scale_by", variable.read_all(), len(record.lengths))[:, None]
             record = replace(record, factors=factors)
             setup = with_scaled(setup, [name], factors, "")
         options = {key: [value] for key, value in keywords.items() if key != "free"}

@@ -183,8 +183,8 @@ class Residuals:
         limits = list(self.limits)
         baselines = list(model.baselines or [()] * len(quadratures))
         for k, quiet in ((k, quiet) for k, quiet in enumerate(model.quiet) if quiet):
-            own = model.ring_ups[k] if model.ring_ups else None
-            baselines.append(own.curve("across") if own else ())
+            ring_up = model.ring_ups[k] if model.ring_ups else None
+            baselines.append(ring_up.curve("across") if ring_up else ())
             noise = Calibration((quiet,), (), (baselines[-1],)).apply(data.values[:, :, k : k + 1])
             detectors, quadratures = [*detectors, k], [*quadratures, quiet]
             limits.append(glitches.limit(noise[:, :, 0], data.valid, 0, 1))

@@ -29,7 +29,7 @@ def _mean(data: Data, k: int, quadrature: Quadrature) -> tuple[np.ndarray, float
 def _regress_mean_record(data: Data, k: int, model: Model, samples: int) -> RingUp:
     """Give the time and the terms that describe the mean record best, by the BIC."""
     means = [_mean(data, k, q) for q in (model.quadratures[k], model.quiet[k]) if q]
-    first, found = model.history, []
+    first, by_time = model.history, []
     weights = np.sqrt(data.valid.sum(axis=0))[first:]
     most = int(np.clip(data.samples // 4, 1, _MOST_TERMS))
     for time in np.geomspace(0.5, max(data.samples / RING_UPS / 2, 0.6), 12).tolist():
@@ -47,18 +47,14 @@ def _regress_mean_record(data: Data, k: int, model: Model, samples: int) -> Ring
                 )
             cost, terms = cost + min(fits)[0], [*terms, min(fits)[1]]
         baseline, across = (*terms, ())[:2]
-        found.append((cost, RingUp(time * data.dt, data.dt, samples, (), baseline, across)))
-    return min(found)[1]
+        by_time.append((cost, RingUp(time * data.dt, data.dt, samples, (), baseline, across)))
+    return min(by_time)[1]
 
 
 def starts(model: Model, free: Parameters, data: Data) -> Iterator[Model]:
     """Yield starts with each free sign, and with a signal that begins at nothing or in full."""
-    model = replace(
-        model,
-        baselines=tuple(
-            () if free.where("baseline", k) else own for k, own in enumerate(model.baselines)
-        ),
-    )
+    stated = (() if free.where("baseline", k) else x for k, x in enumerate(model.baselines))
+    model = replace(model, baselines=tuple(stated))
     ring_ups = [
         _regress_mean_record(data, k, model, data.record.longest)
         if free.of_parts("ring_up").where("baseline", k) or free.where("envelope", k)
@@ -66,7 +62,7 @@ def starts(model: Model, free: Parameters, data: Data) -> Iterator[Model]:
         for k in range(len(model.quadratures))
     ]
     for missing in 1.0, 0.0:
-        own = [
+        curves = [
             x
             and x._replace(
                 envelope=(missing,) if free.where("envelope", k) else (),
@@ -74,7 +70,7 @@ def starts(model: Model, free: Parameters, data: Data) -> Iterator[Model]:
             )
             for k, x in enumerate(ring_ups)
         ]
-        start = model.ringing(own)
+        start = model.ringing(curves)
         yield from (
             signs.flipped(start, free, f) for f in [signs.NO_FLIP, *signs.flips(start, free)]
         )
@@ -83,8 +79,8 @@ def starts(model: Model, free: Parameters, data: Data) -> Iterator[Model]:
 def _sizes(model: Model) -> list[dict[str, int]]:
     """Count the terms of each detector's curves."""
     return [
-        {key: len(getattr(own, key)) for key in CURVES if own and not own.is_hum}
-        for own in model.ring_ups
+        {key: len(getattr(ring_up, key)) for key in CURVES if ring_up and not ring_up.is_hum}
+        for ring_up in model.ring_ups
     ]
 
 
@@ -101,8 +97,8 @@ def _supported_sizes(
     """Give the number of each curve's terms by the BIC, on a quadratic model of the likelihood."""
     most = int(np.clip(data.samples // 4, 1, _MOST_TERMS))
     sizes = [
-        {key: n and min(n + _FURTHER, max(most, n)) for key, n in own.items()}
-        for own in _sizes(model)
+        {key: n and min(n + _FURTHER, max(most, n)) for key, n in counts.items()}
+        for counts in _sizes(model)
     ]
     wide = start_of(Coordinates(_resize(model, sizes), free, excerpt), data)
     kept = [
@@ -111,9 +107,9 @@ def _supported_sizes(
     rows, scores = [wide.coordinates.rows[i] for i in kept], wide.scores.of(kept)
     covariance = np.linalg.inv(scores.information + np.eye(len(kept)))
     top = wide.x[kept] + covariance @ scores.gradient
-    for k, key in ((k, key) for k, own in enumerate(sizes) for key in own if own[key]):
-        if own := [i for i, row in enumerate(rows) if (row.key, row.indices) == (key, (k,))]:
-            later = own[1:]  # the first term always stays
+    for k, key in ((k, key) for k, counts in enumerate(sizes) for key in counts if counts[key]):
+        if terms := [i for i, row in enumerate(rows) if (row.key, row.indices) == (key, (k,))]:
+            later = terms[1:]  # the first term always stays
             sizes[k][key] = 1 + supported_terms(
                 top[later], covariance[np.ix_(later, later)], data.count
             )

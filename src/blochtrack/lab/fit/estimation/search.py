@@ -89,8 +89,8 @@ class Search:
         flips = signs.flips(model, self.free)
         if self.problem.record.shares_channel and self.free.where("iq_angle"):
             mirrored = partial(signs.flipped, self._exchange_detectors(model), self.free)
-            found = rank_by_likelihood(self.small, [signs.NO_FLIP, *flips], mirrored, order)
-            yield from (mirrored(flip) for _, flip in found[:1])
+            ranked = rank_by_likelihood(self.small, [signs.NO_FLIP, *flips], mirrored, order)
+            yield from (mirrored(flip) for _, flip in ranked[:1])
         gains = signs.gains(model, self.free, flips, self.small, order)
         distinct = {
             round(gain, 3): flip
@@ -225,13 +225,13 @@ def search_over_rebins(problem: Problem) -> Search:
     widest = np.median(record.lengths[record.lengths > 0]) // _FEWEST_SAMPLES
     factors = [n for n in _REBINS if n == 1 or (problem.free.where("rebin") and n <= widest)]
     for factor in factors:
-        found = Search(replace(problem, record=record.rebinned(factor)))
+        search = Search(replace(problem, record=record.rebinned(factor)))
         may_skip = not tried and factor < factors[-1]
-        if may_skip and found.is_oversampled() and not found.small.turns():
+        if may_skip and search.is_oversampled() and not search.small.turns():
             continue
-        found.run()
-        tried.append(found)
-        if len(tried) == _MOST_REBINS or not found.wants_wider_bins() or found.small.turns():
+        search.run()
+        tried.append(search)
+        if len(tried) == _MOST_REBINS or not search.wants_wider_bins() or search.small.turns():
             break
     if len(tried) == 1:
         return tried[0]

@@ -94,16 +94,16 @@ def simplify(problem: Problem, cut: float) -> Problem:
 
 def _seed(problem: Problem, simple: Search) -> Model:
     """Give the guess with what the simpler problem has shown."""
-    found, free = simple.optimum.model, problem.free
+    fitted, free = simple.optimum.model, problem.free
     rows = Parameters([*free.physical, *free.of_parts("labels", "emission", "highpass")])
     rows = rows.among(simple.free)
     if problem.rings_up:
         rows = rows.without([*rows.where("start"), *rows.where("stop")])
-    model = problem.guess.with_values({row: found.value(row) for row in rows})
+    model = problem.guess.with_values({row: fitted.value(row) for row in rows})
     delays: tuple[float, ...] = ()
     if free.of_parts("delay"):
         delays = problem.record.delays or (0.0,) * len(model.quadratures)
-    return replace(model, quadratures=found.quadratures, quiet=found.quiet, delays=delays)
+    return replace(model, quadratures=fitted.quadratures, quiet=fitted.quiet, delays=delays)
 
 
 def _cavities(model: Model, free: Parameters, data: Data) -> Iterator[Model]:
@@ -127,10 +127,10 @@ def _fill_before_the_record(model: Model, onset: Parameter) -> Model:
 
 def _pick_likeliest(models: list[Model], data: Data) -> Model:
     """Pick the likeliest model, or raise an InputError if none suits the record."""
-    if not (found := rank_by_likelihood(data, models, lambda model: model, models[0].history)):
+    if not (ranked := rank_by_likelihood(data, models, lambda model: model, models[0].history)):
         build("bayes", models[0].setup, data.dt)  # it says why
         raise InputError("no setup near the guess suits the record. Check the guess.")
-    return found[0][1]
+    return ranked[0][1]
 
 
 def _scan_delays(model: Model, free: Parameters, data: Data, larger: Data) -> Model:
@@ -141,13 +141,13 @@ def _scan_delays(model: Model, free: Parameters, data: Data, larger: Data) -> Mo
     most = min(data.samples // 2, _MOST_SHIFT)
     for row in free.of_parts("delay"):
         flips = [flip for flip in signs.flips(model, free) if len(flip) == 1]
-        own = [f for f in flips if all(r.key == "gain" and r.indices == row.indices for r in f)]
-        images = map(partial(signs.flipped, model, free), [signs.NO_FLIP, *own])
+        of_gain = [f for f in flips if all(r.key == "gain" and r.indices == row.indices for r in f)]
+        images = map(partial(signs.flipped, model, free), [signs.NO_FLIP, *of_gain])
         shifts = sorted(range(-most, most + 1), key=abs)
         delays = [{row: model.value(row) + shift * data.dt} for shift in shifts]
         models = [image.with_values(delay) for image in images for delay in delays]
-        found = rank_by_likelihood(data, models, lambda model: model, model.history)[:_FINALISTS]
-        model = _pick_likeliest([finalist for _, finalist in found] or models, larger)
+        ranked = rank_by_likelihood(data, models, lambda model: model, model.history)[:_FINALISTS]
+        model = _pick_likeliest([finalist for _, finalist in ranked] or models, larger)
     return model
 
 
@@ -178,18 +178,18 @@ def _fit_centred_on_delays(problem: Problem, model: Model, size: int) -> Search:
         values = [search.optimum.model.value(row) / dt for row in rows]
         return search, values - np.round([start.value(row) / dt for row in rows])
 
-    found, fractions = fitted(model)
+    best, fractions = fitted(model)
     for k, row in list(enumerate(rows)) * _RECENTRINGS:
         if abs(fractions[k]) < _ON_A_SAMPLE:
             continue
-        model = found.optimum.model
+        model = best.optimum.model
         beyond = math.copysign(max(1, round(abs(fractions[k]))), fractions[k]) - fractions[k]
         other, left = fitted(model.with_values({row: model.value(row) + beyond * dt}))
         if abs(left[k]) < abs(fractions[k]):
-            found, fractions = other, left
+            best, fractions = other, left
         else:
             fractions[k] = 0  # it is settled
-    return found
+    return best
 
 
 def complete_search(problem: Problem, simple: Search) -> Search:
@@ -220,10 +220,10 @@ def complete_search(problem: Problem, simple: Search) -> Search:
         size = max(size, MEDIUM)
         model = _scan_delays(model, free, data, problem.data(size))
     elif model.setup.cavity:  # it is costly, and changes neither the signs nor the noise's colour
-        found = Search(problem, size)
-        found.optimum = found.maximise(model, found.small, tolerance=ROUGH, rounds=1)
-        found.medium = problem.data(max(size, MEDIUM), found.optimum.model)
-        return found
-    found = _fit_centred_on_delays(problem, model, size)
-    found.on_medium(found.optimum.model)
-    return found
+        search = Search(problem, size)
+        search.optimum = search.maximise(model, search.small, tolerance=ROUGH, rounds=1)
+        search.medium = problem.data(max(size, MEDIUM), search.optimum.model)
+        return search
+    search = _fit_centred_on_delays(problem, model, size)
+    search.on_medium(search.optimum.model)
+    return search

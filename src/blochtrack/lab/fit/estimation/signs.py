@@ -51,10 +51,10 @@ def gains(
     model: Model, free: Parameters, among: Iterable[Flip], data: Data, order: int
 ) -> dict[Flip, float]:
     """Measure what each flip, and `NO_FLIP`, adds to the log-likelihood. The best comes first."""
-    found = rank_by_likelihood(
+    ranked = rank_by_likelihood(
         data, dict.fromkeys([NO_FLIP, *among]), partial(flipped, model, free), order
     )
-    totals = {flip: total for total, flip in found}
+    totals = {flip: total for total, flip in ranked}
     return {flip: total - totals[NO_FLIP] for flip, total in totals.items()}
 
 
@@ -79,12 +79,12 @@ def _preference(model: Model, problem: Problem) -> tuple[float, ...]:
 def choose_signs(model: Model, problem: Problem, excerpt: Data, whole: Data) -> tuple[Model, Ties]:
     """Give the model with the likeliest signs, and the flips that are about as likely."""
     free, order = problem.free, model.history
-    found = gains(model, free, flips(model, free), excerpt, order)
-    hopeful = [flip for flip, gain in found.items() if flip and gain > _HOPELESS][:_MOST_FLIPS]
-    found = gains(model, free, hopeful, whole, order) if hopeful else {NO_FLIP: 0.0}
-    top = max(found.values())
+    by_flip = gains(model, free, flips(model, free), excerpt, order)
+    hopeful = [flip for flip, gain in by_flip.items() if flip and gain > _HOPELESS][:_MOST_FLIPS]
+    by_flip = gains(model, free, hopeful, whole, order) if hopeful else {NO_FLIP: 0.0}
+    top = max(by_flip.values())
     images = {
-        flip: flipped(model, free, flip) for flip, gain in found.items() if gain > top - _EQUAL
+        flip: flipped(model, free, flip) for flip, gain in by_flip.items() if gain > top - _EQUAL
     }
     best = max(images, key=lambda flip: _preference(images[flip], problem))
     model = images[best]
@@ -94,7 +94,7 @@ def choose_signs(model: Model, problem: Problem, excerpt: Data, whole: Data) -> 
         model = model.with_quadrature(
             k, iq_angle=math.remainder(angle, math.tau), offset=offset, gain=gain
         )
-    others = {flip ^ best: top - gain for flip, gain in found.items() if flip != best}
+    others = {flip ^ best: top - gain for flip, gain in by_flip.items() if flip != best}
     return model, {flip: loss for flip, loss in others.items() if loss < SIGNIFICANT}
 
 

@@ -41,7 +41,7 @@ class Start(NamedTuple):
 
 def _spectral_peaks(guess: Model, data: Data) -> list[float]:
     """Find the angular frequencies that stand out in the mean's spectrum or the mean spectrum."""
-    found = []
+    peaks = []
     for k, quadrature in enumerate(guess.quadratures):
         spectra = np.fft.rfft(data.centred(k, quadrature.iq_angle), 2 * data.samples)
         power = (np.abs(spectra) ** 2).mean(axis=0)
@@ -49,8 +49,8 @@ def _spectral_peaks(guess: Model, data: Data) -> list[float]:
         smooth = uniform_filter1d(power, len(power) // 200 + 1, mode="mirror")
         for curve in np.abs(spectra.mean(axis=0)) ** 2 / level, power / level, smooth / level:
             tops = find_peaks(curve)[0]
-            found += list(tops[np.argsort(-curve[tops])[:1]] * math.pi / data.duration)
-    return list(dict.fromkeys(found))
+            peaks += list(tops[np.argsort(-curve[tops])[:1]] * math.pi / data.duration)
+    return list(dict.fromkeys(peaks))
 
 
 def _nearest_alias(model: Model, row: Parameter, problem: Problem) -> float:
@@ -85,10 +85,10 @@ def scan_phase_and_dephasing(model: Model, problem: Problem, data: Data) -> Mode
     trials = [
         aliases,
         {},
-        *(dict(zip(grids, own, strict=True)) for own in product(*grids.values())),
+        *(dict(zip(grids, node, strict=True)) for node in product(*grids.values())),
     ]
-    found = rank_by_likelihood(data, trials, model.with_values, model.history)
-    likely = [trial for total, trial in found if total > found[0][0] - _ALIAS]
+    ranked = rank_by_likelihood(data, trials, model.with_values, model.history)
+    likely = [trial for total, trial in ranked if total > ranked[0][0] - _ALIAS]
     return model.with_values(min(likely, key=trials.index, default={}))
 
 
@@ -100,7 +100,7 @@ class Starts:
         self.taus, detectors = list(free.where("tau_meas")), range(len(guess.quadratures))
         self.spreads = [burg(data, k, guess.quadratures[k].iq_angle, 0)[0].gain for k in detectors]
         self.whitenings = [self._whitenings(k) for k in detectors]
-        self.order = max(guess.history, *(len(a) for own in self.whitenings for a in own))
+        self.order = max(guess.history, *(len(a) for choices in self.whitenings for a in choices))
         self.turns = self._turns()
 
     def _whitenings(self, k: int) -> list[tuple[float, ...]]:
@@ -179,12 +179,12 @@ class Starts:
 
     def _scan(self, starts: Iterable[Start]) -> list[Start]:
         """Sort starts by their likelihood, the likeliest first."""
-        if not (found := rank_by_likelihood(self.data, starts, self.model, self.order)):
+        if not (ranked := rank_by_likelihood(self.data, starts, self.model, self.order)):
             raise InputError(
                 f"no setup near the guess suits samples of the width {self.data.dt:g}. Check that "
                 "all times are in one unit."
             )
-        return [start for _, start in found]
+        return [start for _, start in ranked]
 
     def _first(self) -> Start:
         """Give the guess, where it suits the record's time scales."""
@@ -214,7 +214,7 @@ class Starts:
     def _scan_noise(self, start: Start, whitenings: Iterable[int]) -> list[Start]:
         """Scan tau_meas together with the whitening."""
         dt = self.data.dt
-        distinct = {tuple(own[i] for own in self.whitenings): i for i in whitenings}
+        distinct = {tuple(choices[i] for choices in self.whitenings): i for i in whitenings}
         grid = np.geomspace(dt / 20, min(2 * self.data.duration, 3000 * dt), 10 if self.taus else 1)
         values = [start.values | dict.fromkeys(self.taus, tau) for tau in grid.tolist()]
         return self._scan(Start(v, start.turns, i) for v in values for i in distinct.values())
@@ -224,8 +224,8 @@ class Starts:
         start = self._best_values(self._first(), with_signs=True)
         if len(self.taus) < len(self.free.physical):
             start = self._scan_noise(start, (_TWO_POLES, _WHITE))[0]
-        found = self._scan_noise(
+        ranked = self._scan_noise(
             self._best_values(start, with_signs=False), reversed(range(_WHITENINGS))
         )
-        firsts = {next((i for i, s in enumerate(found) if s.whitening in f), 0) for f in _FAMILIES}
-        return [self.model(found[i]) for i in sorted(firsts)]
+        firsts = {next((i for i, s in enumerate(ranked) if s.whitening in f), 0) for f in _FAMILIES}
+        return [self.model(ranked[i]) for i in sorted(firsts)]

@@ -60,8 +60,8 @@ def _rows_of(problem: Problem, value: Any) -> Parameters:
     """List the rows of one of the guess's terms, or of its leakage."""
     terms = problem.guess.setup.terms
     rows = problem.table.of_parts("noise")
-    found = Parameters(row for row in rows if terms[row.indices[0]][1] is value)
-    return found or problem.table.of_parts("leakage")
+    of_term = Parameters(row for row in rows if terms[row.indices[0]][1] is value)
+    return of_term or problem.table.of_parts("leakage")
 
 
 def _with_guess(problem: Problem, guess: Model) -> Problem:
@@ -100,10 +100,10 @@ def adopted_terms(problem: Problem, model: Model) -> dict[Parameter, Term]:
     """List the terms that the guess did not state, each by the row of its size."""
     terms = model.setup.terms
     sizes = problem.optional.of_parts("noise").where("size")
-    found = {row: Term(*terms[row.indices[0]]) for row in sizes}
+    adopted = {row: Term(*terms[row.indices[0]]) for row in sizes}
     for row in problem.optional.of_parts("leakage").where("rate"):
-        found[row] = Term(LEAKAGE, model.setup.leakage)
-    return found
+        adopted[row] = Term(LEAKAGE, model.setup.leakage)
+    return adopted
 
 
 def remove_term(problem: Problem, model: Model, size: Parameter) -> Posed:

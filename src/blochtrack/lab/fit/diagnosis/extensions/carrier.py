@@ -92,8 +92,8 @@ def propose(d: Diagnostics) -> Iterator[Extension]:
             if frequency := _find_slow_rotation(d, plane):
                 yield at_frequency(data, frequency / d.dt)
                 return
-        elif d.is_fitted and (own := d.spectra[k]):
-            line = own.line(spectra.TALL)
+        elif d.is_fitted and (spectrum := d.spectra[k]):
+            line = spectrum.line(spectra.TALL)
             if line and 2 * math.sqrt(line.power) * d.noise[k] > _TONE:
                 yield at_frequency(data, abs(line.frequency) / d.dt)
                 return

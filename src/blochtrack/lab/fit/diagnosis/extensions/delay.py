@@ -30,9 +30,11 @@ def propose(d: Diagnostics) -> Iterator[Extension]:
     shots = slice(None, None, math.ceil(d.count / SMALL / 2))
     shifts = [sign * n for n in _SHIFTS if 4 * n <= d.values.shape[1] for sign in (1, -1)]
     moves = [(k, shift) for k in range(1 if count == 2 else 0, count) for shift in shifts]
-    own = _evidence(d, shots, 0, 0)
-    best, k, shift = max([(own, 0, 0), *((_evidence(d, shots, *move), *move) for move in moves)])
-    if gain := net_gain(best - own, d.lengths[shots].sum(), 1, max(len(moves), 1)):
+    unshifted = _evidence(d, shots, 0, 0)
+    best, k, shift = max(
+        [(unshifted, 0, 0), *((_evidence(d, shots, *move), *move) for move in moves)]
+    )
+    if gain := net_gain(best - unshifted, d.lengths[shots].sum(), 1, max(len(moves), 1)):
         late = [name for j, name in enumerate(d.setup.names) if (j == k) == (shift > 0)]
         seen = f"The samples of {', '.join(late)} are roughly {abs(shift) * d.dt:.2g} late."
         remedy = Remedy("a delay", {"free": [f"delay.{name}" for name in late]})

@@ -49,17 +49,17 @@ def propose(d: Diagnostics) -> Iterator[Extension]:
         return
     if (innovations := _apart_from_first_states(d)) is None:
         return
-    found, memories = [], 2.0 ** np.arange(1, math.log2(count) - 1)
+    predictions, memories = [], 2.0 ** np.arange(1, math.log2(count) - 1)
     for k in range(len(d.noise)):
         sums = innovations[:, :, k][d.valid][: count * width].reshape(count, width).sum(axis=1)
         sums = (sums - sums.mean()) / math.sqrt(width)
         for memory in memories:
             expected = lfilter([0, 1], [1, 1 / memory - 1], sums)
             explained = max(sums @ expected, 0) ** 2 / (expected @ expected + 1e-300)
-            found.append((explained, k, memory * width * d.dt, max(sums.var(), 1)))
-    explained, k, time, variance = max(found)
+            predictions.append((explained, k, memory * width * d.dt, max(sums.var(), 1)))
+    explained, k, time, variance = max(predictions)
     size = math.sqrt(explained / count / width) * d.noise[k]
-    is_sure = net_gain(explained / variance / 2, d.count, 1, len(found))
+    is_sure = net_gain(explained / variance / 2, d.count, 1, len(predictions))
     if is_sure and harm.of_a_departure(size) > harm.SLIGHT:
         seen = (
             f"The offset of {d.names([k])} drifts, by an rms of at least {size:.2g} of the signal."

@@ -60,7 +60,7 @@ def _bin_series(d: Diagnostics, k: int) -> tuple[Series, np.ndarray, np.ndarray]
         if is_qnd(d.setup):  # without the first states, the mean departs although nothing is wrong
             departures[0] += (signal - binned(informed.signal(k))) * valid
         residuals -= departures.sum(axis=1, keepdims=True) / valid.sum(axis=0).clip(1) * valid
-    earlier = [running_mean(own, n)[valid] for n in _MEMORIES if n < bins for own in residuals]
+    earlier = [running_mean(part, n)[valid] for n in _MEMORIES if n < bins for part in residuals]
     values = residuals[:, valid].T.copy()
     values[:, 0] += signal[valid] if is_qnd(d.setup) else 0
     begins = (valid & (valid.cumsum(axis=1) == 1))[valid].astype(float)
@@ -147,14 +147,16 @@ def _compare_chains(d: Diagnostics, k: int) -> Extension | None:
     if wide.log_likelihood < narrow.log_likelihood + parameters:
         return None
     wide, narrow = baum_welch(series, wide, 30), baum_welch(series, narrow, 30)
-    own = wide.log_likelihood - narrow.log_likelihood
+    of_level = wide.log_likelihood - narrow.log_likelihood
     places = wide.means(plane if levels == 2 else plane.imag)
     noise = float(np.std(plane - (wide.posterior @ places) * (1 if levels == 2 else 1j)))
-    if not (net_gain(own, count, parameters, len(starts)) and _is_a_level(wide, places, noise)):
+    if not (
+        net_gain(of_level, count, parameters, len(starts)) and _is_a_level(wide, places, noise)
+    ):
         return None
     quick = replace(series, regressors=series.regressors[:, : 2 * residuals.shape[1]])
     whole = wide.log_likelihood - baum_welch(quick, narrow, 4).log_likelihood
-    if own < _OWN * whole:
+    if of_level < _OWN * whole:
         return None
     share = wide.fractions.min()
     remedies = tuple(_leakage_remedies(d, k, wide, places)) if levels == 2 else ()
@@ -177,6 +179,6 @@ def propose(d: Diagnostics) -> Iterator[Extension]:
         return
     for k, plane in enumerate(d.planes):
         if (is_qnd(d.setup) or plane.dtype.kind == "c") and (
-            found := _compare_chains(d.settled, k)
+            extension := _compare_chains(d.settled, k)
         ):
-            yield found
+            yield extension

@@ -143,15 +143,15 @@ def probes(d: Diagnostics, problem: Problem, model: Model, data: Data) -> dict[A
         keys = [key for key in keys if key[0] in RATES]
     else:
         keys += _offset_probes(d, data, duration)
-    found = {}
+    models = {}
     for key in keys:
         base, term = (
             _add_coupling(problem, model, key) if isinstance(key, Coupling) else (model, key)
         )
         if term.name != LEAKAGE and term.value.kind != "telegraph":
             term = term._replace(value=replace(term.value, levels=FEWEST_LEVELS))
-        found[key] = with_term(_subtract_mean_rate(base, term), term)
-    return found
+        models[key] = with_term(_subtract_mean_rate(base, term), term)
+    return models
 
 
 def _start(term: Term, held: tuple[str, ...], problem: Problem, model: Model) -> Posed:

@@ -69,16 +69,16 @@ def _remedies(d: Diagnostics, k: int, term: Term) -> Iterator[Remedy]:
 
 def propose(d: Diagnostics) -> Iterator[Extension]:
     """Look for a line in each detector's innovations."""
-    for k, own in enumerate(d.spectra if d.is_exact and not d.is_discrete else ()):
-        if not (own and (line := own.line(spectrum.LINE) or _find_weak_line(d, k))):
+    for k, welch in enumerate(d.spectra if d.is_exact and not d.is_discrete else ()):
+        if not (welch and (line := welch.line(spectrum.LINE) or _find_weak_line(d, k))):
             continue
-        rest = own.power.mean() - 2 * line.power
+        rest = welch.power.mean() - 2 * line.power
         if not d.is_fitted and not 1 / _MISCALIBRATED < rest < _MISCALIBRATED:
             continue  # the filter cannot follow even the qubit's own line
-        fraction = min(2 * line.power / own.power.mean(), 0.99)
+        fraction = min(2 * line.power / welch.power.mean(), 0.99)
         rms = math.sqrt(fraction) * d.noise[k]
         noise = Noise(math.sqrt(2) * rms, kind="line", frequency=abs(line.frequency) / d.dt)
-        gain = net_gain(-d.count / 2 * math.log1p(-fraction), d.count, 2, len(own.power))
+        gain = net_gain(-d.count / 2 * math.log1p(-fraction), d.count, 2, len(welch.power))
         width = 1 / d.values.shape[1] / d.dt
         if gain and rms > d.left_by_lines(noise.frequency - width, noise.frequency + width):
             seen = (

@@ -62,8 +62,8 @@ def propose(d: Diagnostics) -> Iterator[Extension]:
     hums = {}
     gains = {}
     for k in range(len(d.noise)):
-        if d.can_free("baseline", k) and (found := _find_oscillation(d, k, problem.record.longest)):
-            hums[k], gains[k] = found
+        if d.can_free("baseline", k) and (tone := _find_oscillation(d, k, problem.record.longest)):
+            hums[k], gains[k] = tone
     if not hums:
         return
     k = max(gains, key=gains.__getitem__)

@@ -26,12 +26,13 @@ def propose(d: Diagnostics) -> Iterator[Extension]:
     data = problem.data(SMALL, model)
     bases = [model, model.with_orders([0])] if model.order else [model]
     starts = [
-        base.with_values({chance: own, t1: factor * model.value(t1)})
-        for base, own, factor in product(bases, _CHANCES, _LONGER)
+        base.with_values({chance: probability, t1: factor * model.value(t1)})
+        for base, probability, factor in product(bases, _CHANCES, _LONGER)
     ]
-    found = rank_by_likelihood(data, [model, *starts], lambda start: start, model.history)
-    (best, start), [own] = found[0], [total for total, other in found if other is model]
-    if gain := net_gain(best - own, data.count, 1, len(starts)):
+    ranked = rank_by_likelihood(data, [model, *starts], lambda start: start, model.history)
+    best, start = ranked[0]
+    [present] = (total for total, other in ranked if other is model)
+    if gain := net_gain(best - present, data.count, 1, len(starts)):
         seen = f"Single samples of {d.names([0])} show the other level, although the qubit stays."
         size = harm.of_a_value(start.value(t1) / model.value(t1) - 1, 1, 0)
         remedy = Remedy("samples that show the wrong level", {"free": ["mapping_error"]})

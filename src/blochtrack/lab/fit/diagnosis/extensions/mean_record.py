@@ -42,7 +42,10 @@ def _departure(d: Diagnostics, k: int, signs: np.ndarray) -> _Departure | None:
     e, counts = signs * d.innovations[:, :, k], (d.valid & (signs != 0)).sum(axis=0)
     terms = np.array([e.sum(axis=0), np.maximum(np.einsum("st,st->t", e, e), counts), counts])
     sums = np.cumsum(np.pad(terms * (counts >= FEWEST_SHOTS), ((0, 0), (1, 0))), axis=1)
-    spread, found = math.sqrt(d.noise[k] ** 2 + 1 - min(np.mean(d.signal(k)[d.valid] ** 2), 1)), []
+    spread, windows = (
+        math.sqrt(d.noise[k] ** 2 + 1 - min(np.mean(d.signal(k)[d.valid] ** 2), 1)),
+        [],
+    )
     for width in (2**n for n in range(len(counts).bit_length())):
         total, variance, count = sums[:, width:] - sums[:, :-width]
         gains, sizes = total**2 / (variance + 1e-9) / 2, spread * total / np.maximum(count, 1)
@@ -50,10 +53,14 @@ def _departure(d: Diagnostics, k: int, signs: np.ndarray) -> _Departure | None:
         # Chance gains a half in each window, and as much again is charged.
         gain = net_gain(max(gains[first], apart.sum() - len(apart)), d.count, 1, len(counts))
         if gain and harm.of_a_departure(sizes[first]) > harm.SLIGHT:
-            found.append(
+            windows.append(
                 (gains[first], _Departure(gain, float(sizes[first]), first, first + width))
             )
-    return max(found)[1]._replace(gain=max(own.gain for _, own in found)) if found else None
+    return (
+        max(windows)[1]._replace(gain=max(departure.gain for _, departure in windows))
+        if windows
+        else None
+    )
 
 
 def _ring_up_time(d: Diagnostics, k: int, signs: np.ndarray) -> tuple[float, float] | None:
@@ -79,9 +86,9 @@ def _advice(d: Diagnostics, k: int, signs: np.ndarray, start: float) -> str:
     """Say what can be done where no wider model has been fitted, or none has won."""
     assert d.origin
     cause = "The cause is unknown" if d.is_fitted else "Let `blochtrack fit` look for the cause"
-    if d.is_discrete or d.origin.problem.rings_up or not (found := _ring_up_time(d, k, signs)):
+    if d.is_discrete or d.origin.problem.rings_up or not (transient := _ring_up_time(d, k, signs)):
         return f"{cause}. Check the first state, the drive and the pulses."
-    time, end = found[0] * d.dt, start + math.ceil(found[1]) * d.dt
+    time, end = transient[0] * d.dt, start + math.ceil(transient[1]) * d.dt
     return (
         f"It looks like a signal that rings up in about {time:.2g}. {cause}. Give "
         f"{named('t_start')} {end:.4g} to cut it off, and leave the first state unstated."
@@ -108,10 +115,10 @@ def departures(d: Diagnostics) -> Iterator[Extension]:
     """Propose the mean that departs most from the model's."""
     if not (d.origin and d.is_exact) or d.origin.data.record.overlap:
         return
-    found = [(own, k, signs) for k, signs in _poolings(d) if (own := _departure(d, k, signs))]
-    if not found:
+    means = [(mean, k, signs) for k, signs in _poolings(d) if (mean := _departure(d, k, signs))]
+    if not means:
         return
-    (_, size, first, stop), k, signs = max(found, key=lambda each: each[0].gain)
+    (_, size, first, stop), k, signs = max(means, key=lambda each: each[0].gain)
     record = d.origin.problem.record
     start = record.starts[record.lengths > 0][0] + d.skipped * d.dt
     what = "difference of the preparations in" if signs.min() < 0 else "mean of"
@@ -119,7 +126,7 @@ def departures(d: Diagnostics) -> Iterator[Extension]:
         f"The {what} {d.names([k])} departs from the model's, by {size:.2f} of the signal "
         f"from t = {start + first * d.dt:.4g} to {start + stop * d.dt:.4g}."
     )
-    gain, advice = sum(own.gain for own, *_ in found), _advice(d, k, signs, start)
+    gain, advice = sum(mean.gain for mean, *_ in means), _advice(d, k, signs, start)
     remedies = tuple(_remedies(d, k)) if d.is_fitted else ()
     rms = math.sqrt(size**2 * (stop - first) / d.values.shape[1] + 2 * gain * d.noise[k] ** 2)
     yield Extension("mean_record", seen, advice, gain, harm.of_a_departure(rms), remedies)

@@ -59,7 +59,7 @@ def propose(d: Diagnostics) -> Iterator[Extension]:
             continue
         squares = [(noise - noise.mean()) ** 2 for noise, _ in groups]
         difference = squares[0].mean() - squares[1].mean()
-        variance = sum(own.var() / len(own) for own in squares) + 1e-300
+        variance = sum(group.var() / len(group) for group in squares) + 1e-300
         slope = difference / (groups[0][1] - groups[1][1])
         middle = squares[0].mean() - slope * groups[0][1]
         ratio = math.sqrt(
