@@ -46,7 +46,6 @@ _KEPT = 0.5  # of the gain that a quick test promised; a search that makes less 
 # and a trial with hidden levels takes no more samples than promise it.
 _AMPLE = 60
 _SCORED_WITH_LEVELS = 150_000  # samples, for the same reason
-_SPARE_ORDERS = 2  # of a whitening, which the whole excerpt may need beyond a part of it
 _FASTEST_CAVITY = 4  # its linewidth times dt; a faster one is costly, and shows only as a delay
 _OVERLAPPING = "spectrum", "mixed_shots"  # codes of quick tests that several wider models explain
 
@@ -111,12 +110,6 @@ def _harm(narrow: Candidate, wide: Candidate) -> float:
     if not narrow.model.setup.leakage:
         harms.append(harm.of_leakage(wide.model.setup, wide.data.duration))
     return max(harms)
-
-
-def _orders(candidate: Candidate, spare: int = 0) -> list[int]:
-    """Give the orders that the whitenings need, now that they no longer imitate a noise."""
-    needed = noise.supported_orders(candidate.optimum, candidate.problem.free, candidate.data.count)
-    return [min(n + spare, own) for n, own in zip(needed, candidate.model.orders, strict=True)]
 
 
 def _urgency(extension: Extension) -> float:
@@ -337,8 +330,6 @@ class Selection:
         wide = trial.wide
         if not trial.searched:
             start = terms.with_open_levels(*wide.posed)
-            if trial.remedy.group and wide.data is not self.best.data:
-                start = start.with_orders(_orders(wide, _SPARE_ORDERS))
             if wide.data is not self.best.data or start != wide.model:
                 wide = self.best.refitted(wide.problem, start, tolerance=ROUGH)
         if self.best.model.order and (trial.remedy.group or wide.model.has_locked_hum):
