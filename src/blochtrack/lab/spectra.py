@@ -183,7 +183,7 @@ def tone(
     t = np.arange(values.shape[1])
     waves = np.stack([np.cos(math.tau * frequency * t), np.sin(math.tau * frequency * t)])
     basis = np.vstack([np.ones(len(t)), waves, chirps * waves * (t / len(t) - 0.5)])
-    gram = np.einsum("st,at,bt->sab", valid, basis, basis, optimize=True) + 1e-9 * np.eye(5)
+    gram = np.stack([(valid * row) @ basis.T for row in basis], axis=1) + 1e-9 * np.eye(5)
     weights = np.linalg.solve(gram, ((values * valid) @ basis.T)[:, :, None])[:, :, 0]
     return np.asarray(weights[:, 1:] @ basis[1:])
 
