@@ -23,7 +23,7 @@ from blochtrack.lab.likelihood.model import Model
 from blochtrack.qubit.model import Noise
 
 _FIRST_LOOK = 1 << 18  # samples of a long trace
-_SEARCHED = 1 << 21  # samples, which are searched without the line
+_SEARCHED = 1 << 20  # samples, which are searched without the line
 _HEIGHT = 1.5  # over the spectrum beside it
 _HEIGHT_NEAR_THE_DRIVE = 3  # where the qubit's own oscillation makes a peak too
 
