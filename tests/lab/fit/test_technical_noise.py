@@ -80,6 +80,16 @@ def test_strong_hum_does_not_hide_the_jumps(size, period):
     assert_finds(fitted, {"t1": 150, "detectors.uz.tau_meas": 1, "noise.offset.size": size})
 
 
+@pytest.mark.slow
+def test_hum_whose_phase_wanders_along_a_trace_is_no_line():
+    z = levels(rng := np.random.default_rng(1), 150, 0.25, 60_000)
+    t = np.arange(60_000)
+    hum = 1.2 * np.sin(t / 20 + np.sin(2 * np.pi * t / 30_000))
+    fitted = bt.fit(Z, z + rng.normal(0, 1, z.shape) + hum, 1, threads=1)
+    assert "spectrum" in codes(fitted)
+    assert all(term.kind != "line" for _, term in fitted.setup.terms)
+
+
 def test_a_spur_far_above_the_signal_sets_neither_the_whitening_nor_the_rebinning(u):
     fitted = fit(u + spur(u.shape, 3.7, 3.4))
     assert (codes(fitted), fitted.reading["rebin"]) == (["spectrum"], 1)

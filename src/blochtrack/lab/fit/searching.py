@@ -112,7 +112,7 @@ def _start_with_strong_line(problem: Problem) -> Candidate | None:
         line = line.refined(problem, beside.candidate.model)
         beside = _search_beside(line, problem) or beside
     start = line.added_to(beside.candidate, problem)
-    if not signal_chain.is_involved(problem):
+    if start and not signal_chain.is_involved(problem):
         rival = Search(prepare_search(replace(problem, record=start.problem.record)))
         rival.on_small(most=1)
         with_line, without = rival.penalised_likelihoods([start.model, rival.optimum.model])

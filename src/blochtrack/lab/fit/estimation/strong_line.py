@@ -24,6 +24,7 @@ from blochtrack.qubit.model import Noise
 
 _FIRST_LOOK = 1 << 18  # samples of a long trace
 _SEARCHED = 1 << 20  # samples, which are searched without the line
+COHERENT = 0.9  # of a line's amplitude, which has to keep one phase throughout a shot
 _HEIGHT = 1.5  # over the spectrum beside it
 _HEIGHT_NEAR_THE_DRIVE = 3  # where the qubit's own oscillation makes a peak too
 
@@ -50,8 +51,11 @@ class StrongLine(NamedTuple):
             values[:, :, k] -= gain * direction * residuals.signal(k) * self.data.valid
         return _measure_in(self.data, values, self.frequency)
 
-    def added_to(self, candidate: Candidate, problem: Problem) -> Candidate:
-        """Take a maximum without the line to a rough one of the problem's own record."""
+    def added_to(self, candidate: Candidate, problem: Problem) -> Candidate | None:
+        """Take a maximum without the line to a rough one of the problem's own record.
+
+        It gives None if the line keeps its phase within the segments of a shot, but not throughout.
+        """
         model = candidate.model
         record = problem.record.rebinned(candidate.problem.record.rebin)
         problem = replace(candidate.problem, record=record, screen=problem.screen)
@@ -67,7 +71,9 @@ class StrongLine(NamedTuple):
             for name, size in sizes.items()
         ]
         _, posed = rank_by_likelihood(excerpt, starts, lambda posed: posed[1], model.history)[0]
-        return Candidate.near(*posed, excerpt, problem.data(MEDIUM, model), tolerance=ROUGH)
+        wide = Candidate.near(*posed, excerpt, problem.data(MEDIUM, model), tolerance=ROUGH)
+        [(name, line)] = [term for term in wide.model.setup.terms if term[1].kind == "line"]
+        return None if held and sizes[name] < COHERENT * line.size else wide
 
 
 def can_adopt_a_line(problem: Problem) -> bool:

@@ -12,13 +12,13 @@ from blochtrack.lab.fit.diagnosis.diagnostics import Diagnostics
 from blochtrack.lab.fit.diagnosis.extensions import hidden_noise
 from blochtrack.lab.fit.diagnosis.extensions.extension import Extension, Remedy
 from blochtrack.lab.fit.estimation.significance import net_gain
+from blochtrack.lab.fit.estimation.strong_line import COHERENT
 from blochtrack.lab.fit.estimation.terms import Term, offset_name
 from blochtrack.lab.records.record import Span
 from blochtrack.lab.spectra import Line
 from blochtrack.qubit.model import Noise
 
 _MISCALIBRATED = 2  # a factor in the variance beside the line, which another finding names
-_COHERENT = 0.8  # of its amplitude, which has to keep one phase throughout a shot
 _LONGEST, _BLOCK, _PADDING = 1 << 22, 128, 16  # samples in which that is tested, and in one sum
 _TRACKED = 150_000  # samples of one shot, in which a weak line is looked for
 LINE_REMEDY = (
@@ -62,7 +62,7 @@ def _remedies(d: Diagnostics, k: int, term: Term) -> Iterator[Remedy]:
         yield hidden_noise.remedy_of(term)
         return
     size, frequency = _measure_coherent_part(d, k, term.value.frequency)
-    if size > _COHERENT * term.value.size:
+    if size > COHERENT * term.value.size:
         line = Noise(size, kind="line", frequency=frequency)
         yield hidden_noise.remedy_of(Term(term.name, line), "frequency")
 
