@@ -54,7 +54,7 @@ def needed_gain(problem: Problem, row: Parameter, statistic: ScoreStatistic) -> 
         return SIGNIFICANT
     if (row.part == "labels" and statistic.rivals) or (is_nuisance and row.key != "t1"):
         return _OFF_ITS_BOUND
-    if row.name == "rabi.z":  # it trades against eta, which no score shows at resonance
+    if row.name == "rabi.z" and problem.free.where("eta"):  # no score shows that they trade
         return _TWO_ERRORS
     if row.key in TURNS:
         return SIGNIFICANT
