@@ -90,6 +90,13 @@ def test_hum_whose_phase_wanders_along_a_trace_is_no_line():
     assert all(term.kind != "line" for _, term in fitted.setup.terms)
 
 
+def test_strong_hum_is_named_where_the_emission_allows_no_line():
+    z = levels(rng := np.random.default_rng(1), 150, 0.25, 20_000)
+    record = z + rng.normal(0, 1, z.shape) + 1.2 * np.sin(np.arange(20_000) / 20)
+    fitted = bt.fit(Z, record, 1, free="noise_ratio", threads=1)
+    assert (fitted.status, fitted.setup.noise) == ("misfit", {})
+
+
 def test_a_spur_far_above_the_signal_sets_neither_the_whitening_nor_the_rebinning(u):
     fitted = fit(u + spur(u.shape, 3.7, 3.4))
     assert (codes(fitted), fitted.reading["rebin"]) == (["spectrum"], 1)

@@ -16,7 +16,7 @@ from blochtrack.lab.fit.estimation.problem import Problem
 from blochtrack.lab.fit.estimation.residuals import Residuals
 from blochtrack.lab.fit.estimation.search import MEDIUM, SMALL
 from blochtrack.lab.fit.estimation.significance import FEWEST_SHOTS
-from blochtrack.lab.fit.estimation.terms import Term, add_term, offset_name
+from blochtrack.lab.fit.estimation.terms import Term, add_term, has_room, offset_name
 from blochtrack.lab.likelihood.data import Data
 from blochtrack.lab.likelihood.evaluation import rank_by_likelihood
 from blochtrack.lab.likelihood.model import Model
@@ -70,7 +70,9 @@ class StrongLine(NamedTuple):
             add_term(problem, model, Term(name, Noise(size, None, "line", self.frequency)), held)
             for name, size in sizes.items()
         ]
-        _, posed = rank_by_likelihood(excerpt, starts, lambda posed: posed[1], model.history)[0]
+        if not (ranked := rank_by_likelihood(excerpt, starts, lambda x: x[1], model.history)):
+            return None
+        _, posed = ranked[0]
         wide = Candidate.near(*posed, excerpt, problem.data(MEDIUM, model), tolerance=ROUGH)
         [(name, line)] = [term for term in wide.model.setup.terms if term[1].kind == "line"]
         return None if held and sizes[name] < COHERENT * line.size else wide
@@ -78,11 +80,12 @@ class StrongLine(NamedTuple):
 
 def can_adopt_a_line(problem: Problem) -> bool:
     """Tell whether the fit may add a line, and the record can be searched without it."""
-    is_allowed = problem.adopts and not problem.blocking(["noise.offset"])
-    is_moved = problem.free.of_parts("delay")
-    has_line = any(term.kind == "line" for _, term in problem.guess.setup.terms)
-    is_special = problem.record.steering or problem.guess.emission.is_discrete
-    return is_allowed and not (is_moved or has_line or is_special)
+    setup = problem.guess.setup
+    is_allowed = problem.adopts and has_room(setup) and not problem.blocking(["noise.offset"])
+    is_gaussian = problem.guess.emission.is_plain and not problem.free.of_parts("emission")
+    can_be_copied = not (problem.record.steering or problem.free.of_parts("delay"))
+    has_line = any(term.kind == "line" for _, term in setup.terms)
+    return is_allowed and is_gaussian and can_be_copied and not has_line
 
 
 def _uncut_excerpt(problem: Problem, size: int) -> Data:

@@ -1,5 +1,6 @@
 """Adding and removing a term of noise or a leakage, which changes the table of parameters."""
 
+import math
 from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -7,11 +8,13 @@ from typing import Any, NamedTuple
 from blochtrack.lab.fit.estimation.problem import Problem
 from blochtrack.lab.likelihood.model import Model
 from blochtrack.qubit.model import Setup
+from blochtrack.qubit.model.levels import count_levels
 from blochtrack.qubit.model.noise import LEAKAGE
 from blochtrack.qubit.parameters import Parameter, Parameters
 
 Posed = tuple[Problem, Model]
 FEWEST_LEVELS = 3  # they serve a term so small that only its variance counts
+_MOST_LEVELS = 16  # of a model that may get a further term, since their levels multiply
 _DROPPED_AT_DEFAULT = "size", "rate", "time"
 
 
@@ -30,6 +33,11 @@ class Term(NamedTuple):
     def subject(self) -> str:
         """Give that name with its kind."""
         return LEAKAGE if self.name == LEAKAGE else f"{self.group} {self.value.kind}"
+
+
+def has_room(setup: Setup) -> bool:
+    """Tell whether the filter can afford a further term."""
+    return math.prod(count_levels(setup)) <= _MOST_LEVELS
 
 
 def offset_name(setup: Setup, k: int) -> str:

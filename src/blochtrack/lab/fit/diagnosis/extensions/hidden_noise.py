@@ -25,6 +25,7 @@ from blochtrack.lab.fit.estimation.terms import (
     Term,
     add_term,
     adopted_terms,
+    has_room,
     offset_name,
     with_term,
 )
@@ -33,11 +34,9 @@ from blochtrack.lab.likelihood.drift import shortest_time
 from blochtrack.lab.likelihood.jumps import only_jumps
 from blochtrack.lab.likelihood.model import Model
 from blochtrack.qubit.model import Detector, Leakage, Noise, Setup
-from blochtrack.qubit.model.levels import count_levels
 from blochtrack.qubit.model.maps import rates
 from blochtrack.qubit.model.noise import DRIVES, LEAKAGE, RATES
 
-_MOST_LEVELS = 16  # of a model that may get a further term, since their levels multiply
 _STEP = 0.3  # the size of a probe, over what one shot or one correlation time resolves
 _LEAKED = 0.01  # the fraction of the shots that leak in a probe
 _LEVELS = 0, 1.3, -1.3  # that they show
@@ -53,11 +52,6 @@ class Coupling(NamedTuple):
     k: int
     corner: float
     subject: str = "highpass"
-
-
-def has_room(setup: Setup) -> bool:
-    """Tell whether the filter can afford a further term."""
-    return math.prod(count_levels(setup)) <= _MOST_LEVELS
 
 
 def _offset_probes(d: Diagnostics, data: Data, duration: float) -> Iterator[Term | Coupling]:

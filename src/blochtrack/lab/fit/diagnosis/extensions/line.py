@@ -13,7 +13,7 @@ from blochtrack.lab.fit.diagnosis.extensions import hidden_noise
 from blochtrack.lab.fit.diagnosis.extensions.extension import Extension, Remedy
 from blochtrack.lab.fit.estimation.significance import net_gain
 from blochtrack.lab.fit.estimation.strong_line import COHERENT
-from blochtrack.lab.fit.estimation.terms import Term, offset_name
+from blochtrack.lab.fit.estimation.terms import Term, has_room, offset_name
 from blochtrack.lab.records.record import Span
 from blochtrack.lab.spectra import Line
 from blochtrack.qubit.model import Noise
@@ -56,7 +56,7 @@ def _find_weak_line(d: Diagnostics, k: int) -> Line | None:
 
 def _remedies(d: Diagnostics, k: int, term: Term) -> Iterator[Remedy]:
     """Give the model with that line. Segments know its frequency too roughly for their shot."""
-    if not d.origin or d.calibration or not hidden_noise.has_room(d.setup):
+    if not d.origin or d.calibration or not has_room(d.setup):
         return
     if not d.origin.data.record.overlap:
         yield hidden_noise.remedy_of(term)
