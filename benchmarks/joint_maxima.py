@@ -10,12 +10,11 @@ from tests.common.hills import HILLS, trials
 
 
 def ratios() -> list[Ratio]:
-    return [
-        Ratio(
-            f"{kind.__name__} of {count}, {'refined' if refines else 'grid'}: share held",
-            trials(kind, count, refines, 100 if count == 2 else 40).held,
-            0.9,
-        )
-        for kind, count, refines in product(HILLS, (2, 3), (True, False))
-        if refines or count == 2
-    ]
+    shares = []
+    for kind, count, refines in product(HILLS, (2, 3), (True, False)):
+        if refines or count == 2:
+            name = f"{kind.__name__} of {count}, {'refined' if refines else 'grid'}"
+            held, closed, loss, points = trials(kind, count, refines, 100 if count == 2 else 40)
+            print(f"  {name}: both ends {closed:.2f}, loss {loss:.3f}, points {points:.0f}")
+            shares.append(Ratio(f"{name}: share held", held, 0.9))
+    return shares
