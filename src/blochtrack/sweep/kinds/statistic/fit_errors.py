@@ -12,25 +12,14 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from blochtrack.qubit.config.setups import Case
 from blochtrack.support.errors import InputError
-from blochtrack.sweep.config.fitted import FittedSetup
 from blochtrack.sweep.kinds.statistic.estimate import Outcome
-from blochtrack.sweep.kinds.statistic.spec import Nearby, Statistic
+from blochtrack.sweep.kinds.statistic.spec import Statistic
 from blochtrack.sweep.sampling.task import Task
 
 Sampler = Callable[[Task, list[Statistic]], list[Outcome]]
 _FEWEST = 512  # shots of one run
 _CLEARLY = 2  # errors, by which an undetermined value has to move a result
-
-
-def nearby_setups(fitted: FittedSetup | None, case: Case) -> tuple[Nearby, ...]:
-    """List the sigma points, and a second value for what the record did not determine."""
-    if not fitted:
-        return ()
-    named = [("", moved) for pair in fitted.sigma_points(case) for moved in pair]
-    named += [(other.name, other.case) for other in fitted.alternatives(case) if other.case]
-    return tuple(Nearby(name, moved.setup, moved.initial) for name, moved in named)
 
 
 def squared_changes(task: Task, point: Statistic, outcome: Outcome, sample: Sampler) -> str:

@@ -19,6 +19,7 @@ from blochtrack.qubit.model import Setup, setup_to_dict
 from blochtrack.support import checks
 from blochtrack.support.errors import InputError, located
 from blochtrack.support.user_code import UserFunction, user_function
+from blochtrack.sweep.config.fitted import FittedSetup
 from blochtrack.sweep.config.study import SimulatedStudy, stated_setup
 from blochtrack.sweep.config.user_functions import (
     FUNCTION_SCHEMA,
@@ -29,8 +30,7 @@ from blochtrack.sweep.config.user_functions import (
 )
 from blochtrack.sweep.jobs import costs
 from blochtrack.sweep.jobs.job import Job
-from blochtrack.sweep.kinds.statistic.fit_errors import nearby_setups
-from blochtrack.sweep.kinds.statistic.spec import Statistic
+from blochtrack.sweep.kinds.statistic.spec import Nearby, Statistic
 from blochtrack.sweep.sampling.sharding import Work, blocks_by_code, shard_jobs, tasks
 from blochtrack.sweep.sampling.task import Task
 
@@ -226,10 +226,19 @@ def _work(task: Task, point: Statistic) -> Work[Statistic]:
     return Work(point, seconds, None, in_function, 200)
 
 
+def _nearby_setups(fitted: FittedSetup | None, case: Case) -> tuple[Nearby, ...]:
+    """List the sigma points, and a second value for what the record did not determine."""
+    if not fitted:
+        return ()
+    named = [("", moved) for pair in fitted.sigma_points(case) for moved in pair]
+    named += [(other.name, other.case) for other in fitted.alternatives(case) if other.case]
+    return tuple(Nearby(name, moved.setup, moved.initial) for name, moved in named)
+
+
 def plan(study: StatisticStudy, seed: int) -> Iterator[Job]:
     fitted = study.fitted_setup()
     for case, task, bare, place in conditions(study, seed):
-        point = replace(bare, nearby=nearby_setups(fitted, case))
+        point = replace(bare, nearby=_nearby_setups(fitted, case))
         pairs = study.function_pairs(point.feedback.law if point.feedback else "")
         with place():
             points = [_work(task, replace(point, function=f, reduce=reduce)) for f, reduce in pairs]
