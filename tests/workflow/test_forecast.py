@@ -20,9 +20,10 @@ def test_it_falls_while_jobs_run_and_learns_their_pace():
     assert forecast.at(3000) == (0.5, pytest.approx(3000, rel=0.01))
 
 
+@pytest.mark.slow
 def test_a_run_reports_progress_while_its_only_job_runs(tmp_path):
     study = {"name": "w", "kind": "windows", "window": "exponential", "tau": 0.1}
-    folder = Folder(tmp_path, {"target_stderr": 6e-5, "studies": [study]})
+    folder = Folder(tmp_path, {"target_stderr": 2.5e-5, "studies": [study]})  # seconds on any CPU
     said = folder.snakemake("results/w/summary.csv")
     assert len(set(re.findall(r"(\d+)% done, 2 jobs to go", said))) >= 2, said  # the other merges
 
