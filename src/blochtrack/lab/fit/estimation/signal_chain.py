@@ -225,5 +225,7 @@ def complete_search(problem: Problem, simple: Search) -> Search:
         search.medium = problem.data(max(size, MEDIUM), search.optimum.model)
         return search
     search = _fit_centred_on_delays(problem, model, size)
-    search.on_medium(search.optimum.model)
+    search.medium = search.problem.data(max(size, MEDIUM), search.optimum.model)
+    # The simpler problem's whitening may have imitated the signal chain.
+    search.optimum = search.with_orders(search.optimum.model, search.medium)
     return search
