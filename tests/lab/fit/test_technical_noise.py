@@ -253,3 +253,16 @@ def test_samples_that_are_too_wide_for_the_checks_are_not_ok():
 def test_a_noise_whose_size_changes_over_the_shots_is_named(u):
     sizes = np.where(np.arange(len(u)) % 2, 0.85, 1.15)[:, None]
     assert "mixed_shots" in codes(fit(u * sizes))
+
+
+@pytest.mark.slow
+def test_a_delay_leaves_no_whitening_behind():
+    truth = bt.Setup([bt.Detector(axis, 0.25, 0.5) for axis in "zx"])
+    known = {"initial": (0.6, 0, 0.8), "threads": 1}
+    record = record_of(truth, 4, shots=1500, **known)
+    record[:, :, 1] = np.roll(record[:, :, 1], 6, axis=1)
+    record[:, :6, 1] = np.random.default_rng(1).normal(0, np.sqrt(0.25 / DT), (1500, 6))
+    guess = bt.Setup([bt.Detector("z"), bt.Detector("x")])
+    fitted = bt.fit(guess, record, DT, free="eta,delay.ux", **known)
+    assert not any(name.startswith("whitening") for name in fitted.table["parameter"])
+    assert_finds(fitted, {"detectors.ux.tau_meas": 0.25, "delay.ux": 6 * DT})
