@@ -195,13 +195,9 @@ class Search:
             if self.nulls.lead > SURE or self.small.is_whole or self.drifts:
                 break
         if self.nulls.lead > 0 and not self.drifts:
-            self.on_medium(self.optimum.model)
-
-    def on_medium(self, model: Model) -> None:
-        """Converge on the medium excerpt."""
-        self.medium = self.problem.data(max(self.size, MEDIUM), model)
-        if self.medium.count != self.small.count or model != self.optimum.model:
-            self.optimum = self.with_orders(model, self.medium)
+            self.medium = self.problem.data(max(self.size, MEDIUM), self.optimum.model)
+            if self.medium.count != self.small.count:
+                self.optimum = self.with_orders(self.optimum.model, self.medium)
 
     @cached_property
     def colour(self) -> float:
