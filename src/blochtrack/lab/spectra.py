@@ -6,7 +6,6 @@ from typing import NamedTuple
 import numpy as np
 from scipy.fft import rfft
 from scipy.ndimage import median_filter
-from scipy.signal import find_peaks
 from scipy.special import fdtri, gammainccinv
 
 _LONGEST, _SHORTEST = 4096, 32  # samples in a piece of Welch's estimate
@@ -152,6 +151,8 @@ class Periodogram(NamedTuple):
 
     def narrowest_peak(self, least: float) -> Line | None:
         """The highest of the peaks that hold much of the variance, if it stands out enough."""
+        from scipy.signal import find_peaks  # slow to import, and only a fit needs it
+
         peaks, _ = find_peaks(self.power, _STRONG * self.power.sum() / _PADDING)
         peaks = peaks[peaks >= _PADDING * (1 if self.neighbours == 1 else _LOBE)]
         chance = fdtri(2 * self.shots, 2 * self.shots * self.neighbours, 1 - _FALSE_LINE)
